@@ -1,0 +1,1 @@
+"""Synthetic surveys whose true totals are known."""

@@ -1,0 +1,229 @@
+"""A seeded synthetic survey: the four input tables, and the truth behind them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.simulation.basque import BRANCHES
+from industrial_sae.simulation.population import (
+    Establishments,
+    Flags,
+    Floats,
+    Integers,
+    draw_establishments,
+    draw_values,
+)
+
+KEYING_ERROR = 100
+MIN_UNITS = 5
+# Surplus is value added less personnel costs, so a questionnaire gives all three or none.
+LINKED = ("value_added", "personnel_costs", "gross_operating_surplus")
+
+
+@dataclass(frozen=True)
+class SyntheticSurvey:
+    """The input tables of a run, and `population`: the directory with every unit's true values.
+
+    `miskeyed_id` is the unit whose net sales stand 100 times too high in `sample`, unflagged.
+    It is None when net sales are not among the variables.
+    """
+
+    directory: pl.DataFrame
+    sample: pl.DataFrame
+    sectors: pl.DataFrame
+    controls: pl.DataFrame
+    population: pl.DataFrame
+    miskeyed_id: str | None
+
+    @property
+    def true_totals(self) -> pl.DataFrame:
+        """Columns: variable, province, district, total."""
+        area = ["province", "district"]
+        variables = [name for name in self.population.columns if name not in self.directory]
+        return (
+            self.population.group_by(area)
+            .agg(pl.col(variables).sum().round(1))
+            .sort(area)
+            .unpivot(index=area, variable_name="variable", value_name="total")
+            .select("variable", *area, "total")
+        )
+
+
+def synthetic_survey(
+    establishments: int = 15_000,
+    *,
+    subclasses: int = 300,
+    districts: int = 20,
+    sampled: int = 3_000,
+    variables: int = 6,
+    seed: int = 2006,
+) -> SyntheticSurvey:
+    """Draw a survey; by default it has the size and proportions of Basque industry in 2003.
+
+    Any number of districts but 20 gets invented names. So that `establishments` can be lowered
+    on its own, `sampled` is held to a half of it and `subclasses` to a quarter.
+    """
+    for name, value, least in (
+        ("districts", districts, 1),
+        ("subclasses", subclasses, 1),
+        ("variables", variables, 1),
+        ("sampled", sampled, 30),
+        ("establishments", establishments, max(60, 2 * districts)),
+    ):
+        if value < least:
+            raise ValueError(f"{name} must be at least {least}, not {value}")
+    sampled = min(sampled, establishments // 2)
+    subclasses = min(subclasses, establishments // 4)
+    large_count = int(min(0.12 * establishments, 0.6 * sampled))
+
+    rng = np.random.default_rng(seed)
+    units = draw_establishments(rng, establishments, large_count, subclasses, districts)
+    rows, weight = _draw_sample(rng, units, sampled)
+
+    # An atypical unit had an exceptional year: its values are true, but say nothing of others.
+    few = max(1, sampled // 400)
+    unusual = rng.choice(rows[~units.large[rows]], 2 * few, replace=False)
+    closed, atypical = np.isin(rows, unusual[:few]), np.isin(rows, unusual[few:])
+    activity = np.ones(establishments)
+    activity[rows[closed]] = 0
+    activity[rows[atypical]] = rng.uniform(5, 10, few)
+    values = draw_values(rng, units, activity, variables)
+
+    valid = ~(closed | atypical)
+    reported = {name: value[rows] for name, value in values.items()}
+    for together in (LINKED, *([name] for name in values if name not in LINKED)):
+        blank = rng.choice(np.flatnonzero(valid), few, replace=False)
+        for name in reported.keys() & together:
+            reported[name][blank] = np.nan
+    controls = _controls(rng, units, values, rows, reported)
+
+    directory = _directory(units)
+    ids = directory["id"].gather(rows)
+    miskeyed_id = None
+    if (sales := reported.get("net_sales")) is not None:
+        candidates = np.flatnonzero(valid & ~units.large[rows] & (sales > 0))
+        miskeyed = int(candidates[_most_telling(units, values["net_sales"], rows[candidates])])
+        sales[miskeyed] = round(sales[miskeyed] * KEYING_ERROR, 1)
+        miskeyed_id = ids[miskeyed]
+
+    flags = {"closed": closed.astype(np.int64), "atypical": atypical.astype(np.int64)}
+    return SyntheticSurvey(
+        directory=directory,
+        sample=pl.DataFrame({"id": ids, **reported, "weight": weight, **flags}, nan_to_null=True),
+        sectors=_sectors(),
+        controls=controls,
+        population=directory.hstack(pl.DataFrame(values)),
+        miskeyed_id=miskeyed_id,
+    )
+
+
+def _draw_sample(
+    rng: np.random.Generator, units: Establishments, sampled: int
+) -> tuple[Integers, Floats]:
+    """The rows that answered, in order, and their design weights."""
+    large, small = np.flatnonzero(units.large), np.flatnonzero(~units.large)
+    respondents = rng.choice(large, len(large) - max(1, len(large) // 200), replace=False)
+    wanted = sampled - len(respondents)
+
+    # A systematic sample by subclass and province, at a higher rate in the thinner strata.
+    stratum = units.subclass[small] * len(units.provinces) + units.province[small]
+    order = np.lexsort((rng.random(len(small)), stratum))
+    chance = np.bincount(stratum)[stratum[order]] ** -0.15
+    chance *= wanted / chance.sum()
+    while chance.max() > 1:
+        certain = chance >= 1
+        chance[certain] = 1
+        chance[~certain] *= (wanted - certain.sum()) / chance[~certain].sum()
+    hits = np.searchsorted(np.cumsum(chance)[:-1], rng.random() + np.arange(wanted))
+
+    weight = np.zeros(len(units.employment))
+    weight[respondents] = 1
+    weight[small[order[hits]]] = np.round(1 / chance[hits], 3)
+    rows = np.flatnonzero(weight)
+    return rows, weight[rows]
+
+
+def _by_province(units: Establishments, activity: Integers, values: Floats | Flags) -> Floats:
+    """Sums with a row for each activity and a column for each province."""
+    shape = (activity.max() + 1, len(units.provinces))
+    sums = np.bincount(activity * shape[1] + units.province, values, shape[0] * shape[1])
+    return np.asarray(sums, dtype=np.float64).reshape(shape)
+
+
+def _controls(
+    rng: np.random.Generator,
+    units: Establishments,
+    values: dict[str, Floats],
+    rows: Integers,
+    reported: dict[str, Floats],
+) -> pl.DataFrame:
+    """Branch totals as an office would publish them: in error only where it had to estimate."""
+    totals: dict[str, Floats] = {}
+    for name, value in values.items():
+        if name == "gross_operating_surplus":
+            totals[name] = totals["value_added"] - totals["personnel_costs"]
+            continue
+        unobserved = value.copy()
+        unobserved[rows[~np.isnan(reported[name])]] = 0
+        estimated = _by_province(units, units.branch, unobserved)
+        error = estimated * rng.normal(0, 0.03, estimated.shape)
+        totals[name] = _by_province(units, units.branch, value) + error
+    branch, province = np.nonzero(_by_province(units, units.branch, np.ones(len(units.branch))))
+    return pl.concat(
+        pl.DataFrame(
+            {
+                "sector": [BRANCHES[index].name for index in branch],
+                "province": [units.provinces[index] for index in province],
+                "variable": name,
+                "total": np.rint(total[branch, province]).astype(np.int64),
+            }
+        )
+        for name, total in totals.items()
+    )
+
+
+def _most_telling(units: Establishments, sales: Floats, valid: Integers) -> int:
+    """The position in `valid` where a keying error would stand out most in calibration.
+
+    The error raises its subclass's rate in every province. The best unit is the one that, under
+    a ratio model, inflates its own branch and province furthest beyond any other.
+    """
+    subclass, branch, province = units.subclass[valid], units.branch[valid], units.province[valid]
+    persons = np.where(units.large, 0.0, np.maximum(units.employment, 1))
+    small_persons = _by_province(units, units.subclass, persons)[subclass]
+    raised_rate = KEYING_ERROR * sales[valid] / np.bincount(subclass, persons[valid])[subclass]
+    total = np.maximum(_by_province(units, units.branch, sales), 1)[branch]
+    inflation = np.log1p(raised_rate[:, None] * small_persons / total)
+    own = np.arange(len(valid)), province
+    margin = inflation[own]
+    inflation[own] = 0
+    margin -= inflation.max(axis=1)
+
+    small_sales = _by_province(units, units.branch, sales * ~units.large)[branch, province]
+    mostly_small = small_sales > total[own] / 2
+    has_own_fit = np.bincount(subclass)[subclass] >= MIN_UNITS
+    return int(np.lexsort((margin, mostly_small, has_own_fit, margin > 0))[-1])
+
+
+def _directory(units: Establishments) -> pl.DataFrame:
+    count = len(units.employment)
+    digits = max(5, len(str(count)))
+    return pl.DataFrame(
+        {
+            "id": np.arange(count),
+            "nace": pl.Series(units.codes).gather(units.subclass),
+            "province": pl.Series(units.provinces).gather(units.province),
+            "district": pl.Series([d.name for d in units.districts]).gather(units.district),
+            "employment": units.employment,
+            "enterprise": units.enterprise,
+        }
+    ).with_columns(
+        (letter + (pl.col(name) + 1).cast(pl.String).str.zfill(digits)).alias(name)
+        for name, letter in (("id", "E"), ("enterprise", "F"))
+    )
+
+
+def _sectors() -> pl.DataFrame:
+    rows = [(prefix, b.name, b.group) for b in BRANCHES for prefix in b.prefixes.split()]
+    return pl.DataFrame(sorted(rows), schema=["nace", "branch", "group"], orient="row")
