@@ -1,0 +1,31 @@
+"""District totals with honest errors, from an industrial survey and its directory."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from industrial_sae.errors import InputError
+
+if TYPE_CHECKING:
+    from industrial_sae.runs.run import Run, estimate, load
+    from industrial_sae.simulation.synthetic import synthetic_survey
+
+__all__ = ["InputError", "Run", "estimate", "load", "synthetic_survey"]
+
+# Names load on first use, so that a command pays only for what it needs.
+_HOMES = {
+    "runs.run": ("Run", "estimate", "load"),
+    "simulation.synthetic": ("synthetic_survey",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("industrial-sae")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from industrial_sae.cli.main import main
+
+main()

@@ -1,0 +1,29 @@
+"""Small array operations that several estimators share."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from industrial_sae.survey import Floats, Integers
+
+
+def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
+    """Sums over the last axis of ``values``, by a key that runs from 0 up to ``size``."""
+    *leading, length = values.shape
+    rows = values.reshape(int(np.prod(leading)), length)
+    sums = np.empty((len(rows), size))
+    for target, row in zip(sums, rows, strict=True):
+        target[:] = np.bincount(key, row, size)
+    return sums.reshape(*leading, size)
+
+
+def renumber(key: Integers, size: int) -> tuple[Integers, Integers]:
+    """The keys in use, sorted, and each entry's position among them; np.unique without a sort."""
+    used = np.zeros(size, np.bool_)
+    used[key] = True
+    return np.flatnonzero(used), (np.cumsum(used) - 1)[key]
+
+
+def divide(top: NDArray[np.generic], bottom: NDArray[np.generic], otherwise: float = 0) -> Floats:
+    """top / bottom, and ``otherwise`` where bottom is zero."""
+    result = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise, np.float64)
+    return np.divide(top, bottom, out=result, where=bottom != 0)

@@ -1,0 +1,45 @@
+"""The industrial-sae command. Each command imports its work when it runs, to start quickly."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import industrial_sae
+from industrial_sae.cli import production
+from industrial_sae.cli.terminal import prepare_streams, say, tell
+from industrial_sae.errors import InputError
+
+BAD_INPUT = 2
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (production.demo, production.run):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"industrial-sae {industrial_sae.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """District totals with honest errors, from an industrial survey and its directory."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    prepare_streams()
+    # Leave through the clean-up blocks, so that no draft folder stays behind.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(arguments, prog_name="industrial-sae")
+    except InputError as error:
+        for fault in error.faults:
+            tell(f"error: {fault.describe()}")
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,100 @@
+"""Flags made from the settings' own definitions, so that the two cannot drift apart."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import typer
+from pydantic.fields import FieldInfo
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.settings import Model, Settings, read_survey_file, validated
+
+Command = Callable[..., None]
+SINGULAR = {"variables": "variable", "columns": "column", "covariates": "covariate"}
+
+SurveyFile = Annotated[
+    Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")
+]
+RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A run's folder.")]
+
+
+def file_option(help: str) -> Any:
+    return typer.Option(help=help, metavar="FILE", show_default=False)
+
+
+DirectoryFile = Annotated[Path | None, file_option("Every establishment.")]
+SampleFile = Annotated[Path | None, file_option("The surveyed values.")]
+ControlsFile = Annotated[Path | None, file_option("Province totals to calibrate to.")]
+SectorsFile = Annotated[Path | None, file_option("Each activity code's sectors.")]
+
+
+def with_settings(
+    model: type[Model], leave_out: Collection[str] = ("override",)
+) -> Callable[[Command], Command]:
+    """Add a flag for each setting. The command gets those that were given, as ``flags``."""
+    fields = {name: field for name, field in model.model_fields.items() if name not in leave_out}
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**arguments: Any) -> None:
+            given = {name: arguments.pop(name) for name in fields}
+            flags = {name: value for name, value in given.items() if value not in (None, [])}
+            if "columns" in flags:
+                flags["columns"] = dict(map(_pair, flags["columns"]))
+            command(**arguments, flags=flags)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
+        parameters = [*own, *(_parameter(name, field) for name, field in fields.items())]
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return wrapper
+
+    return decorate
+
+
+def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Values stay text, so that flags and files get the same checks and messages."""
+    flag, annotation = SINGULAR.get(name, name).replace("_", "-"), field.annotation
+    kinds = [annotation, *get_args(annotation)]
+    choices = [str(c) for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
+    kind: Any = str | None
+    names, metavar = f"--{flag}", "|".join(choices) or "TEXT"
+    if annotation is bool:
+        kind, names = bool | None, f"--{flag}/--no-{flag}"
+    elif get_origin(annotation) in (tuple, dict):
+        kind, metavar = list[str] | None, "NAME"
+    elif int in kinds or float in kinds:
+        metavar = "N"
+    shown = field.default not in (None, (), {}) and not field.is_required()
+    option = typer.Option(
+        names,
+        help=f"{field.description}{f' Default: {field.default}.' if shown else ''}",
+        metavar=None if annotation is bool else metavar,
+        show_default=False,
+        rich_help_panel="Settings",
+    )
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option]
+    )
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(Fault("--column", f"'{text}' has no '='", "Write it as id=NIF."))
+    return name.strip(), value
+
+
+def survey_arguments(
+    survey: Path | None, flags: dict[str, Any], **files: Path | None
+) -> tuple[dict[str, Any], Settings]:
+    """The input files and the settings; flags win over the survey file."""
+    named, values = read_survey_file(survey) if survey else ({}, {})
+    stored = validated(Settings, values, str(survey))
+    if "columns" in flags:
+        flags = flags | {"columns": stored.columns | flags["columns"]}
+    sources = {role: path or named.get(role) for role, path in files.items()}
+    return sources, validated(Settings, values | flags, "flags")

@@ -1,0 +1,52 @@
+"""The commands that make a run."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from industrial_sae.cli import options
+from industrial_sae.cli.terminal import tell
+from industrial_sae.settings import Settings
+
+
+@options.with_settings(Settings)
+def run(
+    survey: options.SurveyFile = None,
+    *,
+    out: Annotated[Path, typer.Option(metavar="RUN", help="A new folder for the run.")],
+    directory: options.DirectoryFile = None,
+    sample: options.SampleFile = None,
+    controls: options.ControlsFile = None,
+    sectors: options.SectorsFile = None,
+    flags: dict[str, Any],
+) -> None:
+    """The yearly run: calibrated totals and errors for every activity and area."""
+    sources, settings = options.survey_arguments(
+        survey, flags, directory=directory, sample=sample, controls=controls, sectors=sectors
+    )
+    _produce(sources, settings, out)
+
+
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new folder.")] = Path("demo"),
+) -> None:
+    """Write a synthetic survey with a commented survey.toml, and run it."""
+    from industrial_sae.simulation.demo import write_demo
+
+    survey = write_demo(folder)
+    tell(f"Wrote a synthetic survey to {folder}. Copy {survey} to start your own.")
+    tables = dict.fromkeys(("directory", "sample", "controls", "sectors"))
+    _produce(*options.survey_arguments(survey, {}, **tables), folder / "run")
+
+
+def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
+    from industrial_sae.cli.summary import show_summary
+    from industrial_sae.inputs.read import read_inputs
+    from industrial_sae.runs.run import run_on
+    from industrial_sae.writing import require_unused
+
+    require_unused(out)
+    result = run_on(read_inputs(sources, settings), settings)
+    result.save(out)
+    show_summary(result, out)

@@ -1,0 +1,50 @@
+"""Check the settings that name things in the data: variables, subclasses and ids."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from industrial_sae.errors import Fault, suggest
+from industrial_sae.inputs.sample import variables_of
+from industrial_sae.settings import Override, Settings
+
+
+def choice_faults(settings: Settings, sample: pl.DataFrame, subclasses: list[str]) -> list[Fault]:
+    variables = variables_of(sample)
+    faults = [
+        Fault("non_negative", f"'{name}' is not a variable of the run", suggest(name, variables))
+        for name in settings.non_negative
+        if name not in variables
+    ]
+    for override in settings.override:
+        faults += _override_faults(override, sample, variables, subclasses)
+    return faults
+
+
+def _override_faults(
+    override: Override, sample: pl.DataFrame, variables: list[str], subclasses: list[str]
+) -> Iterator[Fault]:
+    code, source = override.subclass, f"override for {override.subclass}"
+    if code not in subclasses:
+        yield Fault(source, "the directory has no such subclass", suggest(code, subclasses))
+        return
+    if override.variable not in (None, *variables):
+        problem = f"'{override.variable}' is not a variable of the run"
+        yield Fault(source, problem, suggest(str(override.variable), variables))
+    if override.fit_digits not in (None, 0, *range(2, len(code) + 1)):
+        remedy = f"Use 2 to {len(code)}, or 0 for all activities."
+        yield Fault(source, f"fit_digits cannot be {override.fit_digits}", remedy)
+    if not override.atypical:
+        return
+    units = sample.filter(pl.col("id").is_in(override.atypical))
+    belongs = dict(units.select("id", "nace").rows())
+    strangers = [
+        f"{unit} belongs to subclass {belongs[unit]}"
+        if unit in belongs
+        else f"{unit} is not sampled"
+        for unit in override.atypical
+        if belongs.get(unit) != code
+    ]
+    if strangers:
+        problem = "an atypical id is not a sampled unit of this subclass"
+        yield Fault(source, problem, "Name each unit under its own subclass.", records=strangers)

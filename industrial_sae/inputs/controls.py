@@ -1,0 +1,121 @@
+"""Check the controls: the published total of each variable, sector and province."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.inputs.labels import Labels
+from industrial_sae.inputs.reader import Reader, fold
+
+SCHEMA = {"sector": pl.String, "province": pl.String, "variable": pl.String, "total": pl.Float64}
+
+
+@dataclass(frozen=True)
+class Controlled:
+    """What controls may be given for."""
+
+    variables: list[str]
+    grouping: str
+    pairs: set[tuple[str, str]]  # the sectors and provinces that have establishments
+
+
+def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
+    """Long or wide; the result is long, without blanks."""
+    reader.require("sector", "province")
+    sector, province = reader.labels("sector"), reader.labels("province")
+    keys = pl.DataFrame({"sector": sector.series(), "province": province.series()}).cast(pl.String)
+    estimated = {fold(reader.settings.columns.get(name, name)): name for name in wanted.variables}
+    estimated |= {fold(name): name for name in wanted.variables}
+
+    if reader.header("variable"):
+        reader.require("total")
+        given = reader.labels("variable")
+        names = given.names
+        variable = given.renamed([estimated.get(fold(name)) for name in names]).series()
+        parts = {"total": keys.with_columns(variable=variable.cast(pl.String))}
+    else:
+        names = reader.others(["sector", "province"])
+        parts = {
+            header: keys.with_columns(variable=pl.lit(estimated[fold(header)]))
+            for header in names
+            if fold(header) in estimated
+        }
+    _report_unused(reader, names, [n for n in names if fold(n) not in estimated], wanted)
+
+    empty = np.array([None not in key and key not in wanted.pairs for key in keys.rows()])
+    checked = [_with_totals(reader, name, rows) for name, rows in parts.items()]
+    _report_unbacked(reader, sector, province, checked, empty, wanted)
+    usable = [rows.filter(~empty).drop_nulls() for rows in checked]
+    return pl.concat([pl.DataFrame(schema=SCHEMA), *usable]).sort("variable", "sector", "province")
+
+
+def _report_unused(reader: Reader, names: list[str], unused: list[str], wanted: Controlled) -> None:
+    if len(unused) == len(names):
+        raise InputError(
+            Fault(
+                reader.table.name,
+                f"has no control for any variable of the run; it has: {listed(names) or 'none'}",
+                f"Use the sample's names: {listed(wanted.variables)}.",
+            )
+        )
+    if unused:
+        reader.findings.notes.add(
+            "warning",
+            "control_unused",
+            f"{reader.table.name}: {listed(unused)} not estimated, so those controls are not used.",
+        )
+
+
+def _with_totals(reader: Reader, name: str, rows: pl.DataFrame) -> pl.DataFrame:
+    complete = rows.select(pl.all_horizontal(pl.all().is_not_null())).to_series()
+    reader.fault(
+        name,
+        rows.is_duplicated() & complete,
+        "is one of several for the same variable, sector and province",
+        "Keep one row for each.",
+        lambda position: " for {2}, sector {0}, {1}".format(*rows.row(position)),
+    )
+    return rows.with_columns(total=reader.numbers(name))
+
+
+def _report_unbacked(
+    reader: Reader,
+    sector: Labels,
+    province: Labels,
+    checked: list[pl.DataFrame],
+    empty: np.ndarray,
+    wanted: Controlled,
+) -> None:
+    if not empty.any():
+        return
+    non_zero = np.any(
+        [(rows["total"].fill_null(0) != 0) & rows["variable"].is_not_null() for rows in checked],
+        axis=0,
+    )
+    sectors, provinces = (sorted(set(names)) for names in zip(*wanted.pairs, strict=True))
+
+    def hint(position: int) -> str:
+        name, area = sector.names[sector.index[position]], province.names[province.index[position]]
+        if name not in sectors:
+            return f" in {area} is no sector of '{wanted.grouping}'. {suggest(name, sectors)}"
+        if area not in provinces:
+            return f" in {area}, which is no province. {suggest(area, provinces)}"
+        return f" in {area}"
+
+    reader.fault(
+        "sector",
+        empty & non_zero,
+        "a non-zero control has no establishment behind it",
+        "Correct the sector or province, add the establishments to the directory,"
+        " or set calibrate_by to the grouping that the controls use.",
+        hint,
+    )
+    if zeros := int((empty & ~non_zero).sum()):
+        reader.findings.notes.add(
+            "info",
+            "control_unused",
+            f"{reader.table.name}: {counted(zeros, 'row')} with no establishment and no total"
+            " other than zero left aside.",
+        )

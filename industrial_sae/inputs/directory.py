@@ -1,0 +1,62 @@
+"""Check the directory: every establishment, with its subclass, area and employment."""
+
+from collections import defaultdict
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, counted
+from industrial_sae.inputs.labels import Labels, as_text, pairs_in_use
+from industrial_sae.inputs.reader import Reader
+
+REQUIRED = ("id", "nace", "province", "district", "employment")
+COLUMNS = (*REQUIRED, "enterprise")
+
+
+def check_directory(reader: Reader) -> pl.DataFrame:
+    reader.require(*REQUIRED)
+    ids, nace = reader.ids(), reader.codes("nace")
+    province, district = reader.labels("province"), reader.labels("district")
+    _require_one_province(reader, district, province)
+    employment = reader.numbers("employment", required=True)
+    reader.fault("employment", employment < 0, "is negative", "Write 0 or more.")
+    columns = {
+        "id": ids,
+        "nace": nace.series(),
+        "province": province.series(),
+        "district": district.series(),
+        "employment": employment,
+    }
+    if reader.header("enterprise"):
+        columns["enterprise"] = (
+            as_text(reader.raw("enterprise")).str.strip_chars().replace("", None)
+        )
+    return pl.DataFrame(columns)
+
+
+def _require_one_province(reader: Reader, district: Labels, province: Labels) -> None:
+    homes = defaultdict(list)
+    for of_district, of_province, count in pairs_in_use(district, province).tolist():
+        homes[of_district].append((of_province, count))
+
+    def describe(of_district: int, of_province: int, count: int) -> str:
+        first = int(np.argmax((district.index == of_district) & (province.index == of_province)))
+        where = f"row {reader.table.row_number(first)}, id {reader.raw('id')[first]}"
+        return f"{province.names[of_province]} ({counted(count, 'row')}, first at {where})"
+
+    records = [
+        f"{district.names[at]}: " + " and ".join(describe(at, *home) for home in found)
+        for at, found in homes.items()
+        if len(found) > 1
+    ]
+    if records:
+        reader.findings.faults.append(
+            Fault(
+                reader.table.name,
+                f"{counted(len(records), 'district lies', 'districts lie')} in several provinces",
+                "Correct the province of those rows. If these are different districts that share"
+                " a code, make the codes distinct by putting the province in front, as in 01-02.",
+                reader.header("district"),
+                records,
+            )
+        )

@@ -1,0 +1,69 @@
+"""Check the sectors table, and give each subclass its sector in every grouping."""
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.inputs.labels import BLANK, Labels
+from industrial_sae.inputs.reader import Reader, fold
+from industrial_sae.survey import ALL
+
+DIVISION = "division"
+
+
+def assign_sectors(reader: Reader | None, subclasses: list[str]) -> pl.DataFrame:
+    """One row for each subclass: nace, the user's groupings, and division."""
+    divisions = [code[:2] for code in subclasses]
+    groupings: dict[str, list[str | None]] = {}
+    if reader is not None:
+        reader.require("nace")
+        codes, headers = reader.codes("nace"), reader.others(["nace"])
+        if not headers:
+            problem = "has no grouping beside the codes"
+            raise InputError(Fault(reader.table.name, problem, "Add a column of sector names."))
+        for header in headers:
+            sectors = _longest_matches(reader, header, codes, subclasses)
+            if fold(header) in ("subclass", ALL) or (
+                fold(header) == DIVISION and sectors != divisions
+            ):
+                problem = "has the name of a built-in activity level"
+                reader.findings.faults.append(
+                    Fault(reader.table.name, problem, "Rename the column.", header)
+                )
+            else:
+                groupings[DIVISION if fold(header) == DIVISION else header.strip()] = sectors
+    columns = {"nace": subclasses, **groupings, DIVISION: divisions}
+    return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+
+
+def _longest_matches(
+    reader: Reader, header: str, codes: Labels, subclasses: list[str]
+) -> list[str | None]:
+    sectors = reader.labels(header, required=False)
+    by_code: dict[str, set[str]] = {}
+    for code, sector in zip(codes.index.tolist(), sectors.index.tolist(), strict=True):
+        if BLANK not in (code, sector):
+            by_code.setdefault(codes.names[code], set()).add(sectors.names[sector])
+    reader.fault(
+        header,
+        codes.where([len(by_code.get(code, ())) > 1 for code in codes.names]),
+        "gives one code several sectors",
+        "Keep one row for each code.",
+        lambda position: f" for {codes.names[codes.index[position]]}",
+    )
+
+    def match(subclass: str) -> str | None:
+        prefixes = (subclass[:length] for length in range(len(subclass), 0, -1))
+        return next((min(by_code[prefix]) for prefix in prefixes if prefix in by_code), None)
+
+    matches = [match(subclass) for subclass in subclasses]
+    if missed := [code for code, found in zip(subclasses, matches, strict=True) if found is None]:
+        reader.findings.faults.append(
+            Fault(
+                reader.table.name,
+                f"no sector covers {counted(len(missed), 'subclass', 'subclasses')} in use",
+                "Add a row for each, or for a shorter code that it begins with.",
+                header,
+                missed,
+            )
+        )
+    return matches

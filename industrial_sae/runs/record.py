@@ -1,0 +1,52 @@
+"""What a run holds."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from platform import python_version
+from typing import Any
+from uuid import uuid4
+
+import polars as pl
+
+from industrial_sae.inputs.read import Inputs, calibration_grouping
+from industrial_sae.inputs.sample import variables_of
+from industrial_sae.settings import Settings
+
+TABLES = ("estimates", "fits", "calibration", "survey", "cells", "error_terms", "notes")
+PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": python_version(), **{name: version(name) for name in PACKAGES}}
+
+
+def new_provenance() -> dict[str, Any]:
+    created = datetime.now(UTC).isoformat(timespec="seconds")
+    return {"id": uuid4().hex, "created": created, "versions": dict(_versions()), "history": []}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RunRecord:
+    settings: Settings
+    inputs: Inputs
+    estimates: pl.DataFrame
+    fits: pl.DataFrame
+    calibration: pl.DataFrame
+    survey: pl.DataFrame
+    cells: pl.DataFrame
+    error_terms: pl.DataFrame
+    notes: pl.DataFrame
+    provenance: dict[str, Any]
+
+    @property
+    def variables(self) -> list[str]:
+        """The variables that were estimated."""
+        return variables_of(self.inputs.sample)
+
+    @property
+    def calibrate_by(self) -> str:
+        """The grouping whose sectors have controls."""
+        return calibration_grouping(self.inputs.sectors, self.settings)

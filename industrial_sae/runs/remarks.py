@@ -1,0 +1,151 @@
+"""Notes on what the method did with the data."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import counted
+from industrial_sae.inputs.read import Inputs
+from industrial_sae.inputs.status import unit_status
+from industrial_sae.notes import Notes
+from industrial_sae.runs.tables import named
+from industrial_sae.settings import Settings
+from industrial_sae.survey import LARGE, Flags, Survey
+from industrial_sae.unit.method import Estimation
+
+
+def remarks(
+    inputs: Inputs, settings: Settings, survey: Survey, result: Estimation, fits: pl.DataFrame
+) -> pl.DataFrame:
+    notes = Notes(inputs.notes)
+    _zero_employment(notes, inputs, settings)
+    _closed_and_atypical(notes, inputs, settings, survey)
+    if result.cells.units[:, LARGE].any():
+        _large_non_response(notes, inputs, settings, survey)
+    _fits(notes, settings, fits)
+    _controls(notes, inputs, survey, result)
+    return notes.table()
+
+
+def marked_units(sample: pl.DataFrame, variables: list[str], marked: Flags) -> pl.DataFrame:
+    """A row for each mark in [V, n]: variable, id, subclass and district."""
+    variable, unit = np.nonzero(marked)
+    return sample.select("id", "district", subclass="nace")[unit].with_columns(
+        variable=named(variables, variable)
+    )
+
+
+def _zero_employment(notes: Notes, inputs: Inputs, settings: Settings) -> None:
+    if count := int((inputs.directory["employment"] == 0).sum()):
+        notes.add(
+            "info",
+            "zero_employment",
+            f"Employment is 0 for {counted(count, 'establishment')};"
+            f" the models count it as {settings.zero_employment:g}.",
+        )
+
+
+def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
+    status = unit_status(inputs.sample, settings)
+    blank = np.isnan(status.reported)
+    overruled = status.closed & ~blank & (status.reported != 0)
+    if overruled.any():
+        notes.add_each(
+            "warning",
+            "closed_with_value",
+            marked_units(inputs.sample, survey.variables, overruled).with_columns(
+                value=status.reported[overruled]
+            ),
+            pl.format("Marked closed, so its value {} counts as 0.", "value"),
+        )
+    if (idle := status.marked & blank & ~status.closed).any():
+        notes.add_each(
+            "info",
+            "atypical_without_value",
+            marked_units(inputs.sample, survey.variables, idle),
+            pl.lit("Marked atypical but blank, so it is predicted like any unobserved unit."),
+        )
+
+
+def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
+    large = inputs.directory.filter(pl.col("employment") >= settings.take_all_from)
+    absent = large.join(inputs.sample.select("id"), on="id", how="anti").sort("nace", "id")
+    notes.add_each(
+        "warning",
+        "large_non_response",
+        absent.with_columns(subclass="nace"),
+        pl.format("A large unit in {} is not in the sample; it is predicted.", "district"),
+    )
+    blank = np.isnan(survey.sample.values) & survey.sample.large
+    notes.add_each(
+        "warning",
+        "large_non_response",
+        marked_units(inputs.sample, survey.variables, blank),
+        pl.format("A large unit in {} has no value; it is predicted.", "district"),
+    )
+
+
+def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
+    notes.add_each(
+        "warning",
+        "few_units",
+        fits.filter(fits["units"] < settings.min_units),
+        pl.format(
+            f"The {{}} units' fit rests on only {{}} valid units (code {{}}),"
+            f" under min_units = {settings.min_units}.",
+            "stratum",
+            "units",
+            "fitted_on",
+        ),
+    )
+    notes.add_each(
+        "warning",
+        "both_strata",
+        fits.filter(fits["pool"] == "both"),
+        pl.lit("Too few large units are valid, so small units help to predict the missing ones."),
+    )
+    for override in settings.override:
+        if override.model is None and override.fit_digits is None:
+            continue
+        reached = fits.filter(subclass=override.subclass, stratum="small")["variable"]
+        if reached.is_empty() or override.variable not in (None, *reached):
+            message = "The override's model and level do nothing: no small unit is predicted."
+            notes.add("warning", "override_unused", message, override.variable, override.subclass)
+
+
+def _controls(notes: Notes, inputs: Inputs, survey: Survey, result: Estimation) -> None:
+    found = result.calibration
+    if found is None:
+        if inputs.controls is not None:
+            notes.add("warning", "control_unused", "Calibration is off: the controls are not used.")
+        return
+
+    def columns(marked: Flags) -> pl.DataFrame:
+        variable, column = np.nonzero(marked)
+        return pl.DataFrame(
+            {
+                "variable": named(survey.variables, variable),
+                "sector": named(survey.sectors.labels, found.sector[column]),
+                "province": named(survey.layout.provinces, found.province[column]),
+            }
+        )
+
+    if inputs.controls is None:
+        notes.add(
+            "info", "survey_controls", "No controls given: the survey's estimator gives them."
+        )
+    elif not found.given.all():
+        message = "Sector {} in {} has no control; it takes the survey's own estimate."
+        notes.add_each(
+            "warning",
+            "control_missing",
+            columns(~found.given),
+            pl.format(message, "sector", "province"),
+        )
+    if found.moved_observed.any():
+        message = "Sector {} in {} has nothing predicted, so calibration moved observed values."
+        notes.add_each(
+            "warning",
+            "observed_moved",
+            columns(found.moved_observed),
+            pl.format(message, "sector", "province"),
+        )

@@ -1,0 +1,142 @@
+"""A run's folder: writing it, checking it against its manifest, and reading it back."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.inputs.read import Inputs
+from industrial_sae.runs.record import TABLES, RunRecord
+from industrial_sae.settings import Settings, validated
+from industrial_sae.writing import new_folder, write_csv
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
+INPUTS = ("directory", "sample", "sectors", "controls", "notes")
+PROVENANCE = ("id", "created", "versions", "history")
+RESTORE = "Restore the folder from a backup, or make the run again."
+
+
+class DamagedRun(InputError):
+    """The folder holds a run, but not as it was written."""
+
+
+def save_run(run: RunRecord, folder: Path) -> None:
+    frames = {f"{name}.parquet": getattr(run, name) for name in TABLES}
+    frames |= {f"{name}.csv": getattr(run, name) for name in ALSO_AS_CSV}
+    frames |= {f"inputs/{name}.parquet": getattr(run.inputs, name) for name in INPUTS}
+    with new_folder(folder) as draft:
+        (draft / "inputs").mkdir()
+        files = {
+            name: _write(frame, draft / name) for name, frame in frames.items() if frame is not None
+        }
+        settings = run.settings.model_dump(mode="json")
+        manifest = {
+            "format": FORMAT,
+            **run.provenance,
+            "settings": settings,
+            "settings_sha256": _digest(settings),
+            "inputs": run.inputs.sources,
+            "files": files,
+        }
+        text = json.dumps(manifest, indent=2, ensure_ascii=False) + "\n"
+        (draft / MANIFEST).write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def _write(frame: pl.DataFrame, path: Path) -> str:
+    if path.suffix == ".csv":
+        write_csv(frame, path)
+    else:
+        with path.open("wb") as file:
+            frame.write_parquet(file, compression="snappy", statistics=False)
+    return _sha256(path)
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _digest(settings: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not any((folder / name).exists() for name in (MANIFEST, "estimates.parquet")):
+        problem = "is not a run's folder" if folder.exists() else "does not exist"
+        raise InputError(Fault(str(folder), problem, "Give the folder that --out named."))
+    try:
+        manifest = json.loads(path.read_bytes())
+        if manifest["format"] > FORMAT:
+            problem = f"has format {manifest['format']}, and this version reads up to {FORMAT}"
+            raise InputError(Fault(str(folder), problem, "Install a newer industrial-sae."))
+        kinds = {"settings": dict, "inputs": dict, "files": dict, "history": list, "versions": dict}
+        kinds |= dict.fromkeys(("id", "created", "settings_sha256"), str)
+        if manifest["format"] >= 1 and all(isinstance(manifest[k], t) for k, t in kinds.items()):
+            return manifest
+        problem = "is damaged"
+    except InputError:
+        raise
+    except OSError as error:
+        problem = f"cannot be read: {error.strerror}"
+    except (ValueError, KeyError, TypeError):
+        problem = "is damaged"
+    raise DamagedRun(Fault(str(path), problem, RESTORE))
+
+
+def damage(folder: Path, manifest: dict[str, Any]) -> list[Fault]:
+    """Every file that is not as the manifest says."""
+    expected = [f"{name}.parquet" for name in TABLES] + [f"{name}.csv" for name in ALSO_AS_CSV]
+    given = "controls" in manifest["inputs"]
+    expected += [f"inputs/{name}.parquet" for name in INPUTS if given or name != "controls"]
+    problems = {}
+    if _digest(manifest["settings"]) != manifest["settings_sha256"]:
+        problems[MANIFEST] = "has settings that do not match their hash"
+    for name in expected:
+        try:
+            if _sha256(folder / name) != manifest["files"].get(name):
+                problems[name] = "does not match its hash: it changed after the run was written"
+        except FileNotFoundError:
+            problems[name] = "is missing"
+        except OSError as error:
+            problems[name] = f"cannot be read: {error.strerror}"
+    return [Fault(str(folder / name), problem, RESTORE) for name, problem in problems.items()]
+
+
+def read_run(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a RunRecord, whether or not the files match their hashes."""
+
+    def read(name: str) -> pl.DataFrame:
+        path = folder / f"{name}.parquet"
+        try:
+            with path.open("rb") as file:
+                return pl.read_parquet(file)
+        except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
+
+    inputs = Inputs(
+        directory=read("inputs/directory"),
+        sample=read("inputs/sample"),
+        sectors=read("inputs/sectors"),
+        controls=read("inputs/controls") if "controls" in manifest["inputs"] else None,
+        notes=read("inputs/notes"),
+        sources=manifest["inputs"],
+    )
+    return {
+        "settings": validated(Settings, manifest["settings"], str(folder / MANIFEST)),
+        "inputs": inputs,
+        "provenance": {key: manifest[key] for key in PROVENANCE},
+        **{name: read(name) for name in TABLES},
+    }
+
+
+def load_run(folder: Path) -> dict[str, Any]:
+    manifest = read_manifest(folder)
+    if faults := damage(folder, manifest):
+        raise DamagedRun(*faults)
+    return read_run(folder, manifest)

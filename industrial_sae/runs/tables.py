@@ -1,0 +1,187 @@
+"""Lay the estimation's arrays out as the run's tables."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.arrays import divide
+from industrial_sae.survey import ALL, LARGE, SMALL, STRATA, Floats, Integers, Survey
+from industrial_sae.unit.domains import AREA_LEVELS, Domains
+from industrial_sae.unit.method import Estimation
+from industrial_sae.unit.prasad_rao import TERMS
+from industrial_sae.unit.rules import REASONS, Rule
+
+
+def named(labels: Sequence[str | None], index: np.ndarray) -> pl.Series:
+    return pl.Series(labels, dtype=pl.String).gather(index)
+
+
+def by_variable(
+    variables: list[str], columns: Mapping[str, pl.Series | np.ndarray]
+) -> pl.DataFrame:
+    """One block of rows for each variable, from [V, row] arrays and columns that they share."""
+    length = next(iter(columns.values())).shape[-1]
+    # Blocks share their label buffers: at national size, copies would take gigabytes.
+    name = [pl.repeat(variable, length, dtype=pl.String, eager=True) for variable in variables]
+    series = {"variable": pl.concat(name, rechunk=False)}
+    for header, values in columns.items():
+        if values.shape == (length,):
+            blocks = [pl.Series(values)] * len(variables)
+        else:
+            blocks = [pl.Series(row, nan_to_null=True) for row in values]
+        series[header] = pl.concat(blocks, rechunk=False)
+    return pl.DataFrame(series)
+
+
+def relative(error: Floats, total: Floats) -> Floats:
+    return divide(error, np.abs(total), np.nan)
+
+
+def domain_keys(survey: Survey, domains: Domains) -> dict[str, pl.Series]:
+    layout, levels = survey.layout, domains.activity_levels
+    first_activity = np.cumsum([0, *(len(level.labels) for level in levels.values())])
+    activities = [label for level in levels.values() for label in level.labels]
+    area = np.cumsum([0, len(layout.districts), len(layout.provinces)])[domains.area_level]
+    area += domains.area
+    homes = [layout.provinces[province] for province in layout.district_province]
+    return {
+        "activity_level": named(list(levels), domains.activity_level),
+        "activity": named(activities, first_activity[domains.activity_level] + domains.activity),
+        "area_level": named(AREA_LEVELS, domains.area_level),
+        "area": named([*layout.districts, *layout.provinces, ALL], area),
+        "province": named([*homes, *layout.provinces, None], area),
+    }
+
+
+def estimates_table(survey: Survey, result: Estimation) -> pl.DataFrame:
+    add_up = result.domains.add_up
+    units = add_up(survey.directory.units.sum(axis=0))
+    total, rmse = result.total, result.rmse
+    return by_variable(
+        survey.variables,
+        {
+            **domain_keys(survey, result.domains),
+            "units": units.astype(np.int64),
+            "sampled": add_up(result.cells.sampled).astype(np.int64),
+            "employment": add_up(survey.directory.employment),
+            "observed": add_up(result.cells.observed),
+            "model_total": result.model_total,
+            "model_rmse": np.sqrt(result.mse),
+            "total": total,
+            "mean": total / units,
+            "rmse": rmse,
+            "cv": relative(rmse, total),
+        },
+    )
+
+
+def cells_table(survey: Survey, result: Estimation) -> pl.DataFrame:
+    layout, cells = survey.layout, result.cells
+    return by_variable(
+        survey.variables,
+        {
+            "subclass": named(layout.subclasses, layout.cell_subclass),
+            "district": named(layout.districts, layout.cell_district),
+            "observed": cells.observed,
+            "kept": cells.kept,
+            "small_units": cells.units[:, SMALL].astype(np.int64),
+            "small_employment": cells.x[:, SMALL],
+            "large_units": cells.units[:, LARGE].astype(np.int64),
+            "large_employment": cells.x[:, LARGE],
+            "predicted": result.predicted,
+            "gamma": result.prediction.gamma,
+            "district_effect": result.prediction.effect,
+            **dict(zip(TERMS, result.terms[..., : layout.cells], strict=True)),
+            "shift": result.shift,
+        },
+    )
+
+
+def error_terms_table(survey: Survey, result: Estimation) -> pl.DataFrame:
+    """The terms of every total above the cells, whose own are in the cells table."""
+    above = slice(survey.layout.cells, None)
+    keys = domain_keys(survey, result.domains)
+    return by_variable(
+        survey.variables,
+        {name: column[above] for name, column in keys.items() if name != "province"}
+        | dict(zip(TERMS, result.terms[..., above], strict=True)),
+    )
+
+
+def fits_table(survey: Survey, result: Estimation, min_units: int) -> pl.DataFrame:
+    levels, groups, rule = result.levels, result.groups, result.prediction.rule
+    fit, group = result.models.fits[result.prediction.fit], groups.of_target
+    raw = result.models.raw[group]
+    both = (levels.stratum == LARGE) & levels.both_strata[levels.variable]
+    return pl.DataFrame(
+        {
+            "variable": named(survey.variables, levels.variable),
+            "subclass": named(survey.layout.subclasses, levels.subclass),
+            "stratum": named(STRATA, levels.stratum),
+            "fitted_on": named(result.tree.codes, levels.node),
+            "pool": named((*STRATA, "both"), levels.stratum + both),
+            "units": np.diff(groups.member_start)[group],
+            "districts": np.diff(groups.slot_start)[group],
+            "model": named(("ratio", "mixed"), result.prediction.fit % 2),
+            "rule": named([each.name.lower() for each in Rule], rule),
+            "reason": _reasons(result, rule, min_units),
+            "intercept": fit["level"] - fit["slope"] * fit["centre"],
+            "slope": fit["slope"],
+            "sigma2_v": fit["sv"],
+            "sigma2_e": fit["se"],
+            "sigma2_v_raw": raw["sv"],
+            "sigma2_e_raw": raw["se"],
+            "var_intercept": fit["var_level"] + fit["var_slope"] * fit["centre"] ** 2,
+            "var_slope": fit["var_slope"],
+            "covariance": 0.0 - fit["var_slope"] * fit["centre"],
+        },
+        nan_to_null=True,
+    )
+
+
+def _reasons(result: Estimation, rule: Integers, min_units: int) -> pl.Series:
+    levels = result.levels
+    borrows = levels.node != result.tree.chain[levels.subclass, 0]
+    why_level = (
+        "",
+        f"longer codes have under {min_units} valid units; ",
+        "an override sets the level; ",
+    )
+    sentences = [level + REASONS[each] for level in why_level for each in Rule]
+    return named(sentences, np.where(levels.forced, 2, borrows) * len(Rule) + rule)
+
+
+def survey_table(survey: Survey, result: Estimation) -> pl.DataFrame:
+    own, rmse = result.own, np.sqrt(result.own.mse)
+    return by_variable(
+        survey.variables,
+        {
+            "subclass": named(survey.layout.subclasses, own.subclass),
+            "province": named(survey.layout.provinces, own.province),
+            "total": own.total,
+            "rmse": rmse,
+            "cv": relative(rmse, own.total),
+        },
+    )
+
+
+def calibration_table(survey: Survey, result: Estimation) -> pl.DataFrame:
+    found = result.calibration
+    if found is None:
+        text, number = pl.String, pl.Float64
+        keys = dict.fromkeys(("variable", "sector", "province"), text)
+        figures = {"model_total": number, "control": number, "source": text, "factor": number}
+        return pl.DataFrame(schema=keys | figures)
+    table = by_variable(
+        survey.variables,
+        {
+            "sector": named(survey.sectors.labels, found.sector),
+            "province": named(survey.layout.provinces, found.province),
+            "model_total": found.model_total,
+            "control": found.control,
+            "factor": divide(found.control, found.model_total, np.nan),
+        },
+    )
+    source = named(("survey", "given"), found.given.ravel().astype(np.int64))
+    return table.insert_column(5, source.alias("source"))

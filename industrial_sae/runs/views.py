@@ -1,0 +1,21 @@
+"""Orderings of the estimates that several outputs share."""
+
+import polars as pl
+
+from industrial_sae.survey import ALL
+
+AREA_RANK = {"region": 0, "province": 1, "district": 2}
+
+
+def under_provinces(rows: pl.DataFrame, *before: str) -> pl.DataFrame:
+    """The region, then each province followed by its districts."""
+    rank = pl.col("area_level").replace_strict(AREA_RANK, return_dtype=pl.Int8)
+    return rows.sort(*before, "province", rank, "area", nulls_last=False)
+
+
+def all_activities(estimates: pl.DataFrame, variable: str) -> pl.DataFrame:
+    return under_provinces(estimates.filter(activity_level=ALL, variable=variable))
+
+
+def area_label(area_level: str, area: str) -> str:
+    return "Region" if area_level == "region" else area

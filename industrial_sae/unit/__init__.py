@@ -1,0 +1,1 @@
+"""The yearly method on arrays; ``method.py`` is its table of contents."""

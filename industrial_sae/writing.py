@@ -1,0 +1,126 @@
+"""Write files and folders whole or not at all, and keep users' text as text."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError
+
+FORMULA_START = r"^[=+\-@\t\r]"
+
+
+def write_csv(frame: pl.DataFrame, path: Path) -> None:
+    """An apostrophe goes before any text that a spreadsheet would run as a formula."""
+    columns = [_as_plain_text(column) for column in frame.get_columns()]
+    headers = _as_plain_text(pl.Series(frame.columns, dtype=pl.String))
+    with path.open("wb") as file:
+        pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(file)
+
+
+def _as_plain_text(column: pl.Series) -> pl.Series:
+    if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
+        return column
+    return column.cast(pl.String).str.replace(FORMULA_START, "'$0")
+
+
+def require_unused(folder: Path) -> None:
+    if folder.is_symlink() or (folder.exists() and (not folder.is_dir() or any(folder.iterdir()))):
+        remedy = "Choose a new folder: results are never overwritten."
+        raise InputError(Fault(str(folder), "already exists", remedy))
+
+
+@contextmanager
+def new_folder(folder: Path) -> Iterator[Path]:
+    """A private draft, renamed to ``folder`` when the block ends well and removed otherwise."""
+    with _reporting(folder):
+        require_unused(folder)
+        target = folder.resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        prefix = f".{target.name}.partial-"
+        _remove_abandoned(target.parent, prefix)
+        draft = Path(tempfile.mkdtemp(prefix=prefix, dir=target.parent))
+        try:
+            with _held(draft):
+                yield draft
+                for path in (*draft.rglob("*"), draft):
+                    path.chmod(0o700 if path.is_dir() else 0o600)
+                    _flush(path)
+                with suppress(OSError):
+                    target.rmdir()  # succeeds only on an empty folder
+                try:
+                    draft.rename(target)
+                except OSError:
+                    require_unused(folder)  # another process got there first
+                    raise
+            _flush(target.parent)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[Path]:
+    """A private draft that replaces ``path`` when the block ends well."""
+    with _reporting(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        handle, name = tempfile.mkstemp(prefix=f".{path.name}.partial-", dir=path.parent)
+        os.close(handle)
+        draft = Path(name)
+        try:
+            yield draft
+            _flush(draft)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pl.exceptions.ComputeError) as error:  # polars wraps a failed write
+        problem = f"cannot be written: {getattr(error, 'strerror', None) or error}"
+        remedy = "Nothing was kept. Check the path, its permissions and the free space."
+        raise InputError(Fault(str(path), problem, remedy)) from None
+
+
+def _flush(path: Path) -> None:
+    if path.is_dir() and sys.platform == "win32":
+        return
+    handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)
+
+
+@contextmanager
+def _held(draft: Path) -> Iterator[bool]:
+    """Lock a draft, if it can be locked. The system frees the lock when its process dies."""
+    if sys.platform == "win32":
+        yield False
+        return
+    import fcntl
+
+    handle, locked = os.open(draft, os.O_RDONLY), False
+    try:
+        with suppress(OSError):
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            locked = True
+        yield locked
+    finally:
+        os.close(handle)
+
+
+def _remove_abandoned(parent: Path, prefix: str) -> None:
+    """A killed process leaves its draft behind, with microdata in it."""
+    for draft in parent.iterdir():
+        if draft.name.startswith(prefix):
+            with suppress(OSError), _held(draft) as abandoned:
+                if abandoned:
+                    shutil.rmtree(draft)
