@@ -53,6 +53,17 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Use one of: {listed(names, 30)}."
 
 
+def suggest_code(code: str, known: Sequence[str]) -> str:
+    """Offer the activity codes that share most leading digits, or that lost a leading zero."""
+
+    def distance(other: str) -> tuple[bool, int, int]:
+        gap = abs(int(other) - int(code[: len(other)].ljust(len(other), "0")))
+        shared = sum(other.startswith(code[: length + 1]) for length in range(len(code)))
+        return other.lstrip("0") != code.lstrip("0"), -shared, gap
+
+    return f"The nearest are: {listed(sorted(known, key=distance)[:5])}."
+
+
 def listed(names: Sequence[object], limit: int = RECORDS_SHOWN) -> str:
     shown = ", ".join(str(name) for name in names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"

@@ -20,8 +20,9 @@ class Notes:
         message: str,
         variable: str | None = None,
         subclass: str | None = None,
+        unit: str | None = None,
     ) -> None:
-        row = (severity, kind, variable, subclass, None, message)
+        row = (severity, kind, variable, subclass, unit, message)
         self._frames.append(pl.DataFrame([row], schema=SCHEMA, orient="row"))
 
     def add_each(self, severity: Severity, kind: str, rows: pl.DataFrame, message: pl.Expr) -> None:

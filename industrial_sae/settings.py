@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
+import tomli_w
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from industrial_sae.errors import Fault, InputError, suggest
@@ -142,3 +143,14 @@ def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
         ) from None
     files = {name: path.parent / str(values.pop(name)) for name in INPUT_TABLES if name in values}
     return files, values
+
+
+def overrides_as_toml(settings: Settings) -> str:
+    blocks = [
+        "\n[[override]]\n" + tomli_w.dumps(override.model_dump(exclude_defaults=True))
+        for override in settings.override
+    ]
+    return (
+        "# The overrides of this run. Paste those that still hold at the end of survey.toml.\n"
+        + "".join(blocks)
+    )

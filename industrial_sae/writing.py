@@ -29,6 +29,19 @@ def _as_plain_text(column: pl.Series) -> pl.Series:
     return column.cast(pl.String).str.replace(FORMULA_START, "'$0")
 
 
+def save_table(frame: pl.DataFrame, path: Path) -> None:
+    """As Parquet if the name ends so, and as CSV if it ends in .csv or .txt."""
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".txt", ".parquet"):
+        problem = "is not a kind of file that this table is written as"
+        raise InputError(Fault(str(path), problem, "End the name in .csv or .parquet."))
+    with new_file(path) as draft:
+        if suffix == ".parquet":
+            frame.write_parquet(draft)
+        else:
+            write_csv(frame, draft)
+
+
 def require_unused(folder: Path) -> None:
     if folder.is_symlink() or (folder.exists() and (not folder.is_dir() or any(folder.iterdir()))):
         remedy = "Choose a new folder: results are never overwritten."
@@ -67,6 +80,7 @@ def new_folder(folder: Path) -> Iterator[Path]:
 def new_file(path: Path) -> Iterator[Path]:
     """A private draft that replaces ``path`` when the block ends well."""
     with _reporting(path):
+        _protect_runs(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         handle, name = tempfile.mkstemp(prefix=f".{path.name}.partial-", dir=path.parent)
         os.close(handle)
@@ -77,6 +91,12 @@ def new_file(path: Path) -> Iterator[Path]:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _protect_runs(path: Path) -> None:
+    in_run = any((folder / "estimates.parquet").exists() for folder in path.resolve().parents[:2])
+    if in_run and path.exists() and path.suffix != ".html":
+        raise InputError(Fault(str(path), "is part of a stored run", "Choose another name."))
 
 
 @contextmanager

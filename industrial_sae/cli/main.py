@@ -7,20 +7,27 @@ from typing import Annotated
 import typer
 
 import industrial_sae
-from industrial_sae.cli import production
-from industrial_sae.cli.terminal import prepare_streams, say, tell
+from industrial_sae.cli import production, review
+from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
 
 BAD_INPUT = 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (production.demo, production.run):
+for command in (
+    production.demo,
+    production.run,
+    review.explain,
+    review.recompute,
+    review.audit,
+    review.compare,
+):
     app.command()(command)
 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        say(f"industrial-sae {industrial_sae.__version__}")
+        typer.echo(f"industrial-sae {industrial_sae.__version__}")
         raise typer.Exit
 
 

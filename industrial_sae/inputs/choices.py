@@ -4,29 +4,41 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from industrial_sae.errors import Fault, suggest
+from industrial_sae.errors import Fault, suggest, suggest_code
 from industrial_sae.inputs.sample import variables_of
 from industrial_sae.settings import Override, Settings
 
 
-def choice_faults(settings: Settings, sample: pl.DataFrame, subclasses: list[str]) -> list[Fault]:
+def choice_faults(
+    settings: Settings, directory: pl.DataFrame, sample: pl.DataFrame, subclasses: list[str]
+) -> list[Fault]:
     variables = variables_of(sample)
     faults = [
         Fault("non_negative", f"'{name}' is not a variable of the run", suggest(name, variables))
         for name in settings.non_negative
         if name not in variables
     ]
+    named = [unit for override in settings.override for unit in override.atypical]
+    belongs = subclass_of(directory, named) if named else {}
     for override in settings.override:
-        faults += _override_faults(override, sample, variables, subclasses)
+        faults += _override_faults(override, belongs, variables, subclasses)
     return faults
 
 
+def subclass_of(directory: pl.DataFrame, ids: list[str]) -> dict[str, str]:
+    return dict(directory.filter(pl.col("id").is_in(ids)).select("id", "nace").rows())
+
+
 def _override_faults(
-    override: Override, sample: pl.DataFrame, variables: list[str], subclasses: list[str]
+    override: Override, belongs: dict[str, str], variables: list[str], subclasses: list[str]
 ) -> Iterator[Fault]:
     code, source = override.subclass, f"override for {override.subclass}"
     if code not in subclasses:
-        yield Fault(source, "the directory has no such subclass", suggest(code, subclasses))
+        yield Fault(
+            source,
+            "the directory has no such subclass",
+            suggest_code("".join(filter(str.isdigit, code)), subclasses),
+        )
         return
     if override.variable not in (None, *variables):
         problem = f"'{override.variable}' is not a variable of the run"
@@ -34,17 +46,13 @@ def _override_faults(
     if override.fit_digits not in (None, 0, *range(2, len(code) + 1)):
         remedy = f"Use 2 to {len(code)}, or 0 for all activities."
         yield Fault(source, f"fit_digits cannot be {override.fit_digits}", remedy)
-    if not override.atypical:
-        return
-    units = sample.filter(pl.col("id").is_in(override.atypical))
-    belongs = dict(units.select("id", "nace").rows())
     strangers = [
         f"{unit} belongs to subclass {belongs[unit]}"
         if unit in belongs
-        else f"{unit} is not sampled"
+        else f"{unit} is not in the directory"
         for unit in override.atypical
         if belongs.get(unit) != code
     ]
     if strangers:
-        problem = "an atypical id is not a sampled unit of this subclass"
+        problem = "an atypical id is not a unit of this subclass"
         yield Fault(source, problem, "Name each unit under its own subclass.", records=strangers)

@@ -54,7 +54,7 @@ def read_inputs(sources: dict[str, "Source | None"], settings: Settings) -> Inpu
             sectors = assign_sectors(readers.get("sectors"), subclasses)
     with findings.collecting():
         if sample is not None and directory is not None:
-            findings.faults += choice_faults(settings, sample, subclasses)
+            findings.faults += choice_faults(settings, directory, sample, subclasses)
             if sectors is not None:
                 grouping = calibration_grouping(sectors, settings)
                 if "controls" in readers:

@@ -10,6 +10,7 @@ from industrial_sae.settings import Settings
 FLAGS = ("closed", "atypical")
 ATYPICAL_FOR = "atypical_"
 RESERVED = (*directory_table.COLUMNS, "weight", *FLAGS)
+ORDER = ("nace", "district", "id")
 # A column counts as text, not as a variable with bad cells, below this share of numbers.
 FEWEST_NUMBERS = 0.2
 
@@ -24,25 +25,35 @@ def check_sample(
 ) -> pl.DataFrame:
     """The sample with its directory columns, in an order that no input order changes."""
     reader.require("id")
-    others = reader.others(RESERVED)
-    marks = [header for header in others if fold(header).startswith(ATYPICAL_FOR)]
-    candidates = [header for header in others if header not in marks]
-    variables = _choose_variables(reader, candidates, settings)
+    variables = _choose_variables(reader, value_headers(reader), settings)
+    sample = sample_columns(reader, variables, value_headers(reader))
+    if directory is None:
+        return sample
+    sample = with_directory(reader, sample, directory)
+    if "weight" in sample and (lacking := lacks_weight(sample, settings)).any():
+        reader.fault(
+            "weight",
+            lacking & ~reader.parse_numbers("weight")[1],
+            "is blank or not above zero for a small unit with values",
+            "Give the sampling weight, or remove the column to weight by employment.",
+        )
+    return sample.sort(ORDER)
 
+
+def value_headers(reader: Reader) -> list[str]:
+    return [name for name in reader.others(RESERVED) if not fold(name).startswith(ATYPICAL_FOR)]
+
+
+def sample_columns(reader: Reader, variables: list[str], candidates: list[str]) -> pl.DataFrame:
+    """The id, weight, flags and those of the variables that the table has."""
+    marks = [name for name in reader.others(RESERVED) if fold(name).startswith(ATYPICAL_FOR)]
     columns = {"id": reader.ids()}
     if reader.header("weight"):
         columns["weight"] = reader.numbers("weight")
     columns |= {name: reader.flags(name) for name in FLAGS if reader.header(name)}
     columns |= _atypical_by_variable(reader, marks, variables, candidates)
-    columns |= {name: reader.numbers(name) for name in variables}
-    sample = pl.DataFrame(columns)
-    if directory is None:
-        return sample
-
-    sample = _with_directory(reader, sample, directory)
-    if "weight" in sample:
-        _require_weights(reader, sample, settings)
-    return sample.sort("nace", "district", "id")
+    columns |= {name: reader.numbers(name) for name in variables if reader.header(name)}
+    return pl.DataFrame(columns)
 
 
 def _choose_variables(reader: Reader, candidates: list[str], settings: Settings) -> list[str]:
@@ -101,7 +112,7 @@ def _atypical_by_variable(
     return columns
 
 
-def _with_directory(reader: Reader, sample: pl.DataFrame, directory: pl.DataFrame) -> pl.DataFrame:
+def with_directory(reader: Reader, sample: pl.DataFrame, directory: pl.DataFrame) -> pl.DataFrame:
     ids = sample.select("id")
     known = (
         directory.select(directory_table.REQUIRED)
@@ -119,18 +130,14 @@ def _with_directory(reader: Reader, sample: pl.DataFrame, directory: pl.DataFram
     return units.drop("listed").hstack(sample.get_columns()[1:])
 
 
-def _require_weights(reader: Reader, sample: pl.DataFrame, settings: Settings) -> None:
+def lacks_weight(sample: pl.DataFrame, settings: Settings) -> pl.Series:
     """Only the valid small units' weights are ever used."""
     weight = sample["weight"]
-    used = (sample["employment"] < settings.take_all_from) & (weight.is_null() | (weight <= 0))
+    lacking = (sample["employment"] < settings.take_all_from) & (weight.is_null() | (weight <= 0))
     for flag in FLAGS:
         if flag in sample:
-            used &= ~sample[flag]
-    if used.any():
-        answered = pl.DataFrame([sample[name].is_not_null() for name in variables_of(sample)])
-        reader.fault(
-            "weight",
-            used & (answered.sum_horizontal() > 0) & ~reader.parse_numbers("weight")[1],
-            "is blank or not above zero for a small unit with values",
-            "Give the sampling weight, or remove the column to weight by employment.",
-        )
+            lacking &= ~sample[flag]
+    if lacking.any() and (variables := variables_of(sample)):
+        answered = pl.DataFrame([sample[name].is_not_null() for name in variables])
+        lacking &= answered.sum_horizontal() > 0
+    return lacking

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from platform import python_version
 from typing import Any
 from uuid import uuid4
 
 import polars as pl
 
+from industrial_sae.errors import Fault, InputError, suggest, suggest_code
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
 from industrial_sae.settings import Settings
@@ -25,7 +27,13 @@ def _versions() -> dict[str, str]:
 
 def new_provenance() -> dict[str, Any]:
     created = datetime.now(UTC).isoformat(timespec="seconds")
-    return {"id": uuid4().hex, "created": created, "versions": dict(_versions()), "history": []}
+    return {
+        "id": uuid4().hex,
+        "created": created,
+        "versions": dict(_versions()),
+        "parent": None,
+        "history": [],
+    }
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,6 +48,7 @@ class RunRecord:
     error_terms: pl.DataFrame
     notes: pl.DataFrame
     provenance: dict[str, Any]
+    folder: Path | None = None  # where it was loaded from
 
     @property
     def variables(self) -> list[str]:
@@ -50,3 +59,19 @@ class RunRecord:
     def calibrate_by(self) -> str:
         """The grouping whose sectors have controls."""
         return calibration_grouping(self.inputs.sectors, self.settings)
+
+
+def find_subclass(run: RunRecord, code: str | int) -> str:
+    known = run.inputs.sectors["nace"].to_list()
+    digits = "".join(filter(str.isdigit, str(code)))
+    if digits not in known:
+        raise InputError(Fault("subclass", f"the run has no '{code}'", suggest_code(digits, known)))
+    return digits
+
+
+def find_variable(run: RunRecord, name: str) -> str:
+    if name not in run.variables:
+        raise InputError(
+            Fault("variable", f"the run has no '{name}'", suggest(name, run.variables))
+        )
+    return name

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import counted
+from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.notes import Notes
@@ -19,6 +19,7 @@ def remarks(
     notes = Notes(inputs.notes)
     _zero_employment(notes, inputs, settings)
     _closed_and_atypical(notes, inputs, settings, survey)
+    _unsampled_atypical(notes, inputs, settings)
     if result.cells.units[:, LARGE].any():
         _large_non_response(notes, inputs, settings, survey)
     _fits(notes, settings, fits)
@@ -64,6 +65,13 @@ def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings, surve
             marked_units(inputs.sample, survey.variables, idle),
             pl.lit("Marked atypical but blank, so it is predicted like any unobserved unit."),
         )
+
+
+def _unsampled_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> None:
+    for override in settings.override:
+        if absent := [unit for unit in override.atypical if unit not in inputs.sample["id"]]:
+            message = f"The override marks {listed(absent)} atypical: not sampled, so no effect."
+            notes.add("warning", "override_unused", message, override.variable, override.subclass)
 
 
 def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:

@@ -1,15 +1,19 @@
 """The run as users meet it in Python."""
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from industrial_sae.errors import counted
 from industrial_sae.inputs.read import Inputs, read_inputs
 from industrial_sae.inputs.table import Source
-from industrial_sae.runs.record import RunRecord, new_provenance
+from industrial_sae.runs.amend import amend
+from industrial_sae.runs.explain import explain
+from industrial_sae.runs.explanation import Explanation
+from industrial_sae.runs.record import RunRecord, find_subclass, new_provenance
 from industrial_sae.runs.store import load_run, save_run
-from industrial_sae.settings import Settings, validated
+from industrial_sae.settings import Override, Settings, validated
 
 
 class Run(RunRecord):
@@ -36,6 +40,47 @@ class Run(RunRecord):
         """Write the run to a new folder that only its owner can read; see ``load``."""
         save_run(self, Path(path))
 
+    def explain(self, subclass: str, variable: str | None = None) -> Explanation:
+        """How one subclass's totals came about, for one variable (by default the first).
+
+        >>> import industrial_sae as sae
+        >>> survey = sae.synthetic_survey(600)
+        >>> run = sae.estimate(survey.directory, survey.sample)
+        >>> story = run.explain(run.fits["subclass"][0], "net_sales")
+        >>> "Levels tried" in str(story)
+        True
+        """
+        return explain(self, subclass, variable)
+
+    def recompute(
+        self,
+        subclass: str,
+        *,
+        sample: "Source | None" = None,
+        atypical: str | Sequence[str] = (),
+        model: Literal["ratio"] | None = None,
+        fit_digits: int | None = None,
+        controls: "Source | None" = None,
+        variable: str | None = None,
+        reason: str | None = None,
+    ) -> "Run":
+        """A new run with one subclass corrected, equal to a full run on the corrected data.
+
+        ``sample`` holds corrected rows and ``controls`` corrected controls; what they leave
+        out stays as it was. ``variable`` confines the change to one variable.
+
+        >>> import industrial_sae as sae
+        >>> survey = sae.synthetic_survey(600)
+        >>> run = sae.estimate(survey.directory, survey.sample)
+        >>> code = run.fits["subclass"][0]
+        >>> new = run.recompute(code, model="ratio", reason="Too few districts to trust")
+        >>> new.fits.filter(subclass=code)["model"].unique().to_list()
+        ['ratio']
+        """
+        asked: dict[str, Any] = {"variable": variable, "model": model, "fit_digits": fit_digits}
+        asked |= {"subclass": find_subclass(self, subclass), "atypical": atypical, "reason": reason}
+        return run_on(*amend(self, validated(Override, asked, "recompute"), sample, controls))
+
 
 def estimate(
     directory: Source,
@@ -60,11 +105,12 @@ def estimate(
     return run_on(read_inputs(sources, checked), checked)
 
 
-def run_on(inputs: Inputs, settings: Settings) -> Run:
+def run_on(inputs: Inputs, settings: Settings, provenance: dict[str, Any] | None = None) -> Run:
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
     from industrial_sae.runs.pipeline import compute_tables
 
-    return Run(settings, inputs, provenance=new_provenance(), **compute_tables(inputs, settings))
+    tables: dict[str, Any] = compute_tables(inputs, settings)
+    return Run(settings, inputs, provenance=provenance or new_provenance(), **tables)
 
 
 def load(path: str | PathLike[str]) -> Run:
@@ -80,3 +126,7 @@ def load(path: str | PathLike[str]) -> Run:
     True
     """
     return Run(**load_run(Path(path)))
+
+
+def opened(run: "RunRecord | str | PathLike[str]") -> RunRecord:
+    return run if isinstance(run, RunRecord) else load(run)

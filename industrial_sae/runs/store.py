@@ -10,14 +10,15 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.runs.record import TABLES, RunRecord
-from industrial_sae.settings import Settings, validated
+from industrial_sae.settings import Settings, overrides_as_toml, validated
 from industrial_sae.writing import new_folder, write_csv
 
 FORMAT = 1
 MANIFEST = "manifest.json"
+OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
 INPUTS = ("directory", "sample", "sectors", "controls", "notes")
-PROVENANCE = ("id", "created", "versions", "history")
+PROVENANCE = ("id", "created", "versions", "parent", "history")
 RESTORE = "Restore the folder from a backup, or make the run again."
 
 
@@ -34,6 +35,8 @@ def save_run(run: RunRecord, folder: Path) -> None:
         files = {
             name: _write(frame, draft / name) for name, frame in frames.items() if frame is not None
         }
+        (draft / OVERRIDES).write_bytes(overrides_as_toml(run.settings).encode())
+        files[OVERRIDES] = _sha256(draft / OVERRIDES)
         settings = run.settings.model_dump(mode="json")
         manifest = {
             "format": FORMAT,
@@ -94,6 +97,7 @@ def damage(folder: Path, manifest: dict[str, Any]) -> list[Fault]:
     expected = [f"{name}.parquet" for name in TABLES] + [f"{name}.csv" for name in ALSO_AS_CSV]
     given = "controls" in manifest["inputs"]
     expected += [f"inputs/{name}.parquet" for name in INPUTS if given or name != "controls"]
+    expected.append(OVERRIDES)
     problems = {}
     if _digest(manifest["settings"]) != manifest["settings_sha256"]:
         problems[MANIFEST] = "has settings that do not match their hash"
@@ -130,7 +134,8 @@ def read_run(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
     return {
         "settings": validated(Settings, manifest["settings"], str(folder / MANIFEST)),
         "inputs": inputs,
-        "provenance": {key: manifest[key] for key in PROVENANCE},
+        "provenance": {key: manifest.get(key) for key in PROVENANCE},
+        "folder": folder,
         **{name: read(name) for name in TABLES},
     }
 

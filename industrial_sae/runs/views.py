@@ -19,3 +19,12 @@ def all_activities(estimates: pl.DataFrame, variable: str) -> pl.DataFrame:
 
 def area_label(area_level: str, area: str) -> str:
     return "Region" if area_level == "region" else area
+
+
+def indented(area_level: str, area: str) -> str:
+    return ("  " if area_level == "district" else "") + area_label(area_level, area)
+
+
+def headline_rows(rows: pl.DataFrame) -> list[int]:
+    """The positions of the region and the provinces."""
+    return (rows["area_level"] != "district").arg_true().to_list()

@@ -1,0 +1,95 @@
+"""The commands that question, correct and check a stored run."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import industrial_sae as sae
+from industrial_sae.cli.options import RunFolder, file_option
+from industrial_sae.cli.terminal import quoted, tell
+
+AUDIT_FAILED = 1
+
+Subclass = Annotated[str, typer.Option(metavar="CODE", help="The subclass's activity code.")]
+
+
+def explain(
+    run: RunFolder,
+    subclass: Subclass,
+    variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The variable. Default: the first.")
+    ] = None,
+) -> None:
+    """Follow one subclass from its sample to its published totals."""
+    sae.load(run).explain(subclass, variable).page().show()
+
+
+def recompute(
+    run: RunFolder,
+    subclass: Subclass,
+    out: Annotated[Path, typer.Option(metavar="NEW", help="A new folder for the new run.")],
+    sample: Annotated[Path | None, file_option("Corrected rows of this subclass.")] = None,
+    atypical: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="A unit to mark atypical; repeatable.")
+    ] = None,
+    model: Annotated[str | None, typer.Option(metavar="ratio", help="Force this model.")] = None,
+    fit_digits: Annotated[
+        int | None, typer.Option(metavar="N", help="Fit on this many digits; 0 for all activities.")
+    ] = None,
+    controls: Annotated[Path | None, file_option("Controls that replace the run's.")] = None,
+    variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Change only this variable.")
+    ] = None,
+    reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Why, for the record.")] = None,
+) -> None:
+    """Correct one subclass and write a new run; the old one is untouched."""
+    from industrial_sae.runs.spread import spread_page
+    from industrial_sae.writing import require_unused
+
+    require_unused(out)
+    before = sae.load(run)
+    choices: dict[str, Any] = {"model": model, "fit_digits": fit_digits, "atypical": atypical or ()}
+    after = before.recompute(
+        subclass, sample=sample, controls=controls, variable=variable, reason=reason, **choices
+    )
+    after.save(out)
+    spread_page(before, after, after.provenance["history"][-1]["subclass"]).show()
+    known = set(before.notes.rows())
+    for note in after.notes.iter_rows(named=True):
+        if tuple(note.values()) not in known or note["kind"] == "stale_control":
+            about = ", ".join(filter(None, (note["variable"], note["id"])))
+            tell(f"{note['severity']}: {note['message']}{f' ({about})' if about else ''}")
+    tell(f"Wrote {out}. Next: industrial-sae audit {quoted(out)}")
+
+
+def audit(
+    run: RunFolder,
+    controls: Annotated[Path | None, file_option("Other controls to check against.")] = None,
+    factor_low: Annotated[float, typer.Option(metavar="N", help="Warn of factors below.")] = 0.8,
+    factor_high: Annotated[float, typer.Option(metavar="N", help="Warn of factors above.")] = 1.25,
+    limit: Annotated[int, typer.Option(metavar="N", min=1, help="Rows shown of each kind.")] = 5,
+    json: Annotated[bool, typer.Option("--json", help="Write every finding as JSON.")] = False,
+) -> None:
+    """Check a run's files, sums and calibration. Exit status 1 if it fails."""
+    verdict = sae.audit(run, controls, factor_low=factor_low, factor_high=factor_high)
+    if json:
+        typer.echo(verdict.to_json())
+    else:
+        verdict.page(limit).show()
+    if not verdict.passed:
+        raise typer.Exit(AUDIT_FAILED)
+
+
+def compare(
+    earlier: Annotated[Path, typer.Argument(metavar="EARLIER", help="The earlier run's folder.")],
+    later: Annotated[Path, typer.Argument(metavar="LATER", help="The later run's folder.")],
+    out: Annotated[Path | None, file_option("Also write the table as CSV.")] = None,
+) -> None:
+    """Set two runs side by side, with the percent change."""
+    from industrial_sae.writing import save_table
+
+    comparison = sae.compare(earlier, later)
+    if out:
+        save_table(comparison.table, out)
+    comparison.page().show()

@@ -1,0 +1,100 @@
+"""Lay corrected rows over a checked sample."""
+
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.inputs import directory as directory_table
+from industrial_sae.inputs import sample as sample_table
+from industrial_sae.inputs.read import Inputs
+from industrial_sae.inputs.reader import Reader
+from industrial_sae.settings import Override, Settings
+
+Edit = dict[str, Any]  # id, column, before, after
+
+
+def correct_sample(
+    reader: Reader, inputs: Inputs, settings: Settings, scope: Override
+) -> tuple[pl.DataFrame, list[Edit]]:
+    """Rows and columns that the corrections leave out stay as they were."""
+    old, variables = inputs.sample, sample_table.variables_of(inputs.sample)
+    rows = _checked_rows(reader, inputs, variables, scope.subclass)
+    columns = [name for name in rows.columns if name not in directory_table.REQUIRED]
+    before = {row["id"]: row for row in old.filter(nace=scope.subclass).iter_rows(named=True)}
+    own = (scope.variable, f"{sample_table.ATYPICAL_FOR}{scope.variable}")
+
+    edits, left_aside = [], set()
+    for row in rows.iter_rows(named=True):
+        for name in columns:
+            was = before.get(row["id"], {}).get(name, _blank(rows[name]))
+            if was == row[name]:
+                continue
+            if scope.variable is None or name in own or (name == "weight" and was is None):
+                edits.append({"id": row["id"], "column": name, "before": was, "after": row[name]})
+            else:
+                left_aside.add(name)
+    if left_aside:
+        reader.findings.notes.add(
+            "warning",
+            "correction_unused",
+            f"{reader.table.name}: changes to {listed(sorted(left_aside))} are not applied,"
+            f" since only {scope.variable} was asked for.",
+            subclass=scope.subclass,
+        )
+
+    added = rows.filter(pl.col("id").is_in([e["id"] for e in edits if e["id"] not in before]))
+    sample = _edited(old, added.select(directory_table.REQUIRED), edits, rows.schema)
+    if "weight" in sample and (lacking := sample_table.lacks_weight(sample, settings)).any():
+        raise InputError(
+            Fault(
+                reader.table.name,
+                "these small units would have values but no weight above zero",
+                "Give their weights, or none at all if the run has none.",
+                "weight",
+                sample["id"].filter(lacking).to_list(),
+            )
+        )
+    return sample, edits
+
+
+def _checked_rows(
+    reader: Reader, inputs: Inputs, variables: list[str], subclass: str
+) -> pl.DataFrame:
+    reader.require("id")
+    headers = sample_table.value_headers(reader)
+    rows = sample_table.sample_columns(reader, variables, [*headers, *variables])
+    if rows.width == 1:
+        problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
+        raise InputError(Fault(reader.table.name, problem, f"Use any of: {listed(variables)}."))
+    if unused := [name for name in headers if name not in map(reader.header, variables)]:
+        message = f"{reader.table.name}: {listed(unused)} not in the run, so left aside."
+        reader.findings.notes.add("warning", "correction_unused", message, subclass=subclass)
+    rows = sample_table.with_directory(reader, rows, inputs.directory)
+    reader.fault(
+        "id",
+        rows["nace"] != subclass,
+        f"is not a unit of subclass {subclass}",
+        "Recompute each subclass in turn, with its own rows.",
+        lambda position: f" belongs to subclass {rows['nace'][position]}",
+    )
+    reader.findings.raise_faults()
+    return rows
+
+
+def _blank(column: pl.Series) -> bool | None:
+    return False if column.dtype == pl.Boolean else None
+
+
+def _edited(
+    old: pl.DataFrame, added: pl.DataFrame, edits: list[Edit], types: pl.Schema
+) -> pl.DataFrame:
+    sample = pl.concat([old, added], how="diagonal", rechunk=True)
+    for name in dict.fromkeys(edit["column"] for edit in edits):
+        blank = pl.repeat(None, len(sample), dtype=types[name], eager=True).alias(name)
+        column = sample[name].clone() if name in sample else blank
+        for edit in edits:
+            if edit["column"] == name:
+                column[sample["id"].index_of(edit["id"])] = edit["after"]  # type: ignore[index]
+        sample = sample.with_columns(column)
+    return sample.with_columns(pl.col(pl.Boolean).fill_null(False)).sort(sample_table.ORDER)

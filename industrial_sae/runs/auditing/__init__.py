@@ -1,0 +1,1 @@
+"""The audit: checks that are worked out again from the stored estimates."""

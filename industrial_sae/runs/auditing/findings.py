@@ -1,0 +1,26 @@
+"""The shape that every failure and warning of the audit takes."""
+
+import polars as pl
+
+TEXT = ("check", "variable", "activity", "area", "message", "subclasses")
+SCHEMA = {**dict.fromkeys(TEXT, pl.String), "size": pl.Float64}
+
+
+def number(column: str | pl.Expr, digits: int = 7) -> pl.Expr:
+    value = pl.col(column) if isinstance(column, str) else column
+    text = value.cast(pl.Float64).round_sig_figs(digits).cast(pl.String)
+    return text.str.strip_suffix(".0").fill_null("nothing")
+
+
+def findings(check: str, rows: pl.DataFrame, message: pl.Expr, size: pl.Expr) -> pl.DataFrame:
+    """One finding for each row, largest first."""
+    lacking = {name: pl.lit(None) for name in TEXT if name not in rows.columns}
+    return (
+        rows.with_columns(**lacking | {"check": pl.lit(check), "message": message, "size": size})
+        .select(pl.col(name).cast(kind) for name, kind in SCHEMA.items())
+        .sort("size", "variable", "activity", "area", descending=[True, False, False, False])
+    )
+
+
+def gathered(parts: list[pl.DataFrame]) -> pl.DataFrame:
+    return pl.concat([pl.DataFrame(schema=SCHEMA), *parts])

@@ -1,0 +1,93 @@
+"""Gather one subclass's story from a run's stored tables."""
+
+import polars as pl
+
+from industrial_sae.runs.explanation import Explanation
+from industrial_sae.runs.record import RunRecord, find_subclass, find_variable
+from industrial_sae.runs.residuals import district_means, observed_units, pool_of, with_residuals
+from industrial_sae.runs.shares import calibration_shares
+from industrial_sae.runs.views import under_provinces
+from industrial_sae.survey import ALL
+
+LARGEST_RESIDUALS = 5
+
+
+def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
+    subclass = find_subclass(run, code)
+    variable = find_variable(run, variable or run.variables[0])
+    units = observed_units(run, variable)
+    fits = run.fits.filter(variable=variable, subclass=subclass)
+    rows = run.estimates.filter(activity_level="subclass", activity=subclass)
+    sector = run.inputs.sectors.filter(nace=subclass)[run.calibrate_by].item()
+
+    small = fits.filter(stratum="small").to_dicts()
+    members = pool_of(units, "small", small[0]["fitted_on"]) if small else units.clear()
+    residuals = pl.concat(
+        [
+            with_residuals(
+                units.clear(), {"intercept": 0, "slope": 0, "sigma2_v": 0, "sigma2_e": 1}
+            ),
+            *(
+                with_residuals(pool_of(units, f["pool"], f["fitted_on"]), f)
+                for f in fits.to_dicts()
+            ),
+        ]
+    )
+    cells = run.cells.filter(variable=variable, subclass=subclass)
+    shares = calibration_shares(run, variable, sector).filter(subclass=subclass)
+    details = (
+        cells.drop("variable", "subclass", "observed")
+        .join(district_means(members), on="district", how="left")
+        .join(
+            shares.select(
+                "district", "weight", "cell_weights", "district_weight", "district_weights"
+            ),
+            on="district",
+        )
+        .with_columns(area_level=pl.lit("district"))
+        .rename({"district": "area"})
+    )
+    terms = run.error_terms.filter(variable=variable, activity_level="subclass", activity=subclass)
+    areas = rows.filter(variable=variable).join(
+        pl.concat([details, terms.drop("variable", "activity_level", "activity")], how="diagonal"),
+        on=["area_level", "area"],
+    )
+    provinces = areas["province"].drop_nulls().to_list()
+    return Explanation(
+        subclass=subclass,
+        variable=variable,
+        sector=sector,
+        settings=run.settings,
+        levels=_levels_tried(units, fits, subclass),
+        fits=fits,
+        areas=under_provinces(areas.with_columns(shift=pl.col("total") - pl.col("model_total"))),
+        calibration=run.calibration.filter(
+            pl.col("province").is_in(provinces), variable=variable, sector=sector
+        ),
+        atypical=units.filter("atypical", subclass=subclass),
+        residuals=residuals.sort(pl.col("residual").abs(), "id", descending=[True, False])
+        .unique("id", keep="first", maintain_order=True)
+        .head(LARGEST_RESIDUALS),
+        variables=rows.filter(area_level="region").join(
+            run.fits.filter(subclass=subclass, stratum="small").select(
+                "variable", "model", "fitted_on"
+            ),
+            on="variable",
+            how="left",
+            maintain_order="left",
+        ),
+        notes=run.notes.filter(
+            pl.col("variable").fill_null(variable) == variable, subclass=subclass
+        ),
+    )
+
+
+def _levels_tried(units: pl.DataFrame, fits: pl.DataFrame, subclass: str) -> pl.DataFrame:
+    chain = [*(subclass[:digits] for digits in range(len(subclass), 1, -1)), ALL]
+    rows = [
+        (stratum, code, len(pool_of(units, pool, code)), code == used)
+        for stratum, pool, used in fits.select("stratum", "pool", "fitted_on").rows()
+        for code in chain[: chain.index(used) + 1]
+    ]
+    schema = {"stratum": pl.String, "code": pl.String, "units": pl.Int64, "used": pl.Boolean}
+    return pl.DataFrame(rows, schema, orient="row")

@@ -1,0 +1,139 @@
+"""Stored runs keep opening, and are written whole or not at all."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import industrial_sae as sae
+from industrial_sae.runs import store
+from industrial_sae.runs.record import TABLES
+from tests.surveys import SMALL_CASE, assert_same_table, small_case
+
+STORED = sorted(SMALL_CASE.parent.glob("runs/format-*"))
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and limits")
+
+
+@pytest.fixture(scope="module")
+def run():
+    return sae.estimate(*small_case())
+
+
+def test_the_current_format_has_a_fixture():
+    assert [path.name for path in STORED] == [f"format-{n + 1}" for n in range(store.FORMAT)]
+
+
+@pytest.mark.parametrize("folder", STORED, ids=lambda path: path.name)
+def test_a_stored_run_opens_whole(folder, run, tmp_path):
+    stored = sae.load(folder)
+    for name in TABLES:
+        assert getattr(stored, name).schema == getattr(run, name).schema
+        if (path := folder / f"{name}.parquet").exists():
+            written = pl.read_parquet(path)
+            assert getattr(stored, name).select(written.columns).equals(written)
+    assert sae.audit(folder).passed
+    assert "E0002" in str(stored.explain("25110"))
+    assert_same_table(stored.recompute("25110").estimates, stored.estimates, "estimates")
+    stored.save(tmp_path / "copy")
+    assert sae.load(tmp_path / "copy").provenance == stored.provenance
+
+
+@pytest.mark.parametrize(
+    ("name", "edit", "expected"),
+    [
+        ("manifest.json", lambda m: m | {"format": 99}, "format 99.*\n.*newer"),
+        ("manifest.json", lambda m: m | {"files": None}, "manifest.json: is damaged"),
+        ("manifest.json", lambda m: [], "manifest.json: is damaged"),
+        ("manifest.json", lambda m: m | {"settings": {"min_units": 9}}, "settings"),
+        ("cells.parquet", None, "cells.parquet: is missing"),
+        ("estimates.parquet", b"PAR1", "estimates.parquet: does not match"),
+    ],
+)
+def test_harm_is_named(run, tmp_path, name, edit, expected):
+    run.save(tmp_path / "run")
+    path = tmp_path / "run" / name
+    if callable(edit):
+        path.write_text(json.dumps(edit(json.loads(path.read_text()))))
+    else:
+        path.write_bytes(edit) if edit else path.unlink()
+    with pytest.raises(sae.InputError, match=expected):
+        sae.load(tmp_path / "run")
+
+
+def copy_in_subprocess(folder, preamble):
+    script = f"import industrial_sae as sae\nrun = sae.load('earlier')\n{preamble}\nrun.save('new')"
+    return subprocess.run(
+        [sys.executable, "-c", script], cwd=folder, capture_output=True, text=True
+    )
+
+
+@posix_only
+def test_a_killed_run_leaves_no_half_run(run, tmp_path):
+    run.save(tmp_path / "earlier")
+    kill = "import signal, industrial_sae.runs.store as store\n"
+    kill += "store.write_csv = lambda *_: signal.raise_signal(signal.SIGKILL)"
+    assert copy_in_subprocess(tmp_path, kill).returncode == -9
+    (draft,) = tmp_path.glob(".new.partial-*")
+    assert not (tmp_path / "new").exists()
+    assert not (draft / "manifest.json").exists()
+    run.save(tmp_path / "new")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["earlier", "new"]
+    assert sae.audit(tmp_path / "earlier").passed
+
+
+@posix_only
+@pytest.mark.parametrize("room", [100, 30_000])
+def test_a_full_disk_leaves_nothing(run, tmp_path, room):
+    run.save(tmp_path / "earlier")
+    limit = f"import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))"
+    assert "InputError: new: cannot be written" in copy_in_subprocess(tmp_path, limit).stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["earlier"]
+    assert sae.audit(tmp_path / "earlier").passed
+
+
+def test_one_of_two_racing_runs_wins_whole(run, tmp_path, monkeypatch):
+    runs, barrier = [run, run.recompute("25110", model="ratio")], threading.Barrier(2)
+    overrides_as_toml = store.overrides_as_toml
+
+    def meet_midway(settings):
+        barrier.wait(timeout=30)
+        return overrides_as_toml(settings)
+
+    monkeypatch.setattr(store, "overrides_as_toml", meet_midway)
+    with ThreadPoolExecutor(2) as pool:
+        errors = [job.exception() for job in [pool.submit(r.save, tmp_path / "run") for r in runs]]
+    (loser,) = filter(None, errors)
+    assert "already exists" in str(loser)
+    assert sae.load(tmp_path / "run").estimates.equals(runs[errors.index(None)].estimates)
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_the_thread_count_changes_no_figure(tmp_path):
+    script = (
+        "import industrial_sae as sae, sys\ns = sae.synthetic_survey(4000)\n"
+        "sae.estimate(s.directory, s.sample, s.controls, s.sectors).save(sys.argv[1])"
+    )
+    for threads in "14":
+        limits = dict.fromkeys(
+            ("POLARS_MAX_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"), threads
+        )
+        subprocess.run(
+            [sys.executable, "-c", script, tmp_path / threads], env=os.environ | limits, check=True
+        )
+    for name in store.ALSO_AS_CSV:
+        assert (tmp_path / "1" / f"{name}.csv").read_bytes() == (
+            tmp_path / "4" / f"{name}.csv"
+        ).read_bytes()
+
+
+def test_the_audit_does_not_load_numba():
+    script = (
+        "import industrial_sae as s, sys\ns.audit(sys.argv[1])\nassert 'numba' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script, Path(STORED[-1])], check=True)

@@ -1,0 +1,53 @@
+"""Every command and snippet in the manual runs, and prints what the manual says."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+RUNNABLE = re.compile(r"^```python|^industrial-sae ", re.MULTILINE)
+PAGES = [
+    page for page in sorted(ROOT.glob("docs/*.md")) if RUNNABLE.search(page.read_text("utf-8"))
+]
+
+
+def words(text):
+    return " ".join(text.split())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_from_top_to_bottom(page, cli):
+    namespace, printed = {}, ""
+    for language, name, text in BLOCK.findall(page.read_text("utf-8")):
+        if name:
+            Path(name).write_text(text, "utf-8")
+        elif language == "python":
+            exec(text, namespace)
+        elif language == "text":
+            assert words(text) in words(printed)
+        elif language == "sh":
+            for line in text.replace("\\\n", "").splitlines():
+                if line.startswith("industrial-sae "):
+                    status, printed, errors = cli(*shlex.split(line)[1:])
+                    assert status == 0, errors
+
+
+def test_the_walkthrough_ends_with_the_fault_gone(cli):
+    test_a_page_runs_from_top_to_bottom(ROOT / "docs" / "corrections.md", cli)
+    flagged = re.compile(r"net_sales +Meat, dairy and other food +Gipuzkoa +factor")
+    assert flagged.search(cli("audit", "demo/run", "--limit", 50).out)
+    assert not flagged.search(cli("audit", "demo/fixed", "--limit", 50).out)
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\(([^):#]+)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_continuous_integration_runs_the_readmes_test_command():
+    (command,) = re.findall(r"^python3 .*pytest$", (ROOT / "README.md").read_text("utf-8"), re.M)
+    assert command in (ROOT / ".ci" / "run").read_text()
