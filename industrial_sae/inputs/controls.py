@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
-from industrial_sae.inputs.labels import Labels
-from industrial_sae.inputs.reader import Reader, fold
+from industrial_sae.reading.labels import Labels
+from industrial_sae.reading.reader import Reader, fold
 
 SCHEMA = {"sector": pl.String, "province": pl.String, "variable": pl.String, "total": pl.Float64}
 

@@ -8,7 +8,7 @@ from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs import directory as directory_table
 from industrial_sae.inputs import sample as sample_table
 from industrial_sae.inputs.read import Inputs
-from industrial_sae.inputs.reader import Reader
+from industrial_sae.reading.reader import Reader
 from industrial_sae.settings import Override, Settings
 
 Edit = dict[str, Any]  # id, column, before, after

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, counted
-from industrial_sae.inputs.labels import Labels, as_text, pairs_in_use
-from industrial_sae.inputs.reader import Reader
+from industrial_sae.reading.labels import Labels, as_text, pairs_in_use
+from industrial_sae.reading.reader import Reader
 
 REQUIRED = ("id", "nace", "province", "district", "employment")
 COLUMNS = (*REQUIRED, "enterprise")

@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.arrays import renumber, sum_by
-from industrial_sae.inputs.labels import factorize
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
 from industrial_sae.inputs.status import unit_status
+from industrial_sae.reading.labels import factorize
 from industrial_sae.settings import Settings
 from industrial_sae.survey import (
     NOT_FORCED,

@@ -8,12 +8,12 @@ from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.choices import choice_faults
 from industrial_sae.inputs.controls import Controlled, check_controls
 from industrial_sae.inputs.directory import check_directory
-from industrial_sae.inputs.findings import Findings
-from industrial_sae.inputs.labels import factorize, pairs_in_use
-from industrial_sae.inputs.reader import Reader, fold
 from industrial_sae.inputs.sample import check_sample, variables_of
 from industrial_sae.inputs.sectors import assign_sectors
-from industrial_sae.inputs.table import Source
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.labels import factorize, pairs_in_use
+from industrial_sae.reading.reader import Reader, fold
+from industrial_sae.reading.table import Source
 from industrial_sae.settings import Settings
 
 

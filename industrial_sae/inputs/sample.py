@@ -4,7 +4,7 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs import directory as directory_table
-from industrial_sae.inputs.reader import Reader, fold
+from industrial_sae.reading.reader import Reader, fold
 from industrial_sae.settings import Settings
 
 FLAGS = ("closed", "atypical")

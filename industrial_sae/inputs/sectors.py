@@ -3,8 +3,8 @@
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.inputs.labels import BLANK, Labels
-from industrial_sae.inputs.reader import Reader, fold
+from industrial_sae.reading.labels import BLANK, Labels
+from industrial_sae.reading.reader import Reader, fold
 from industrial_sae.survey import ALL
 
 DIVISION = "division"

@@ -9,11 +9,11 @@ from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.inputs.choices import choice_faults
 from industrial_sae.inputs.controls import check_controls
 from industrial_sae.inputs.corrections import Edit, correct_sample
-from industrial_sae.inputs.findings import Findings
 from industrial_sae.inputs.read import Inputs, controlled, origin
-from industrial_sae.inputs.reader import Reader
-from industrial_sae.inputs.table import Source
 from industrial_sae.notes import Notes
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Source
 from industrial_sae.runs.record import RunRecord, find_variable, new_provenance
 from industrial_sae.settings import Override, Settings
 

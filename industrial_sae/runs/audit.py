@@ -7,10 +7,10 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.controls import check_controls
-from industrial_sae.inputs.findings import Findings
 from industrial_sae.inputs.read import controlled
-from industrial_sae.inputs.reader import Reader
-from industrial_sae.inputs.table import Source
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Source
 from industrial_sae.runs import store
 from industrial_sae.runs.auditing import failures
 from industrial_sae.runs.auditing.findings import findings, gathered

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from industrial_sae.errors import counted
 from industrial_sae.inputs.read import Inputs, read_inputs
-from industrial_sae.inputs.table import Source
+from industrial_sae.reading.table import Source
 from industrial_sae.runs.amend import amend
 from industrial_sae.runs.explain import explain
 from industrial_sae.runs.explanation import Explanation

@@ -6,12 +6,25 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import polars as pl
 
+from industrial_sae.notes import Severity
 from industrial_sae.survey import Integers
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Source: TypeAlias = "str | PathLike[str] | pl.DataFrame | pl.LazyFrame | pd.DataFrame"
+Remark: TypeAlias = tuple[Severity, str, str]  # severity, kind, message
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is known of a table before it is opened."""
+
+    role: str
+    # For each required column, the folded headers that may stand for it. The first is the key.
+    required: tuple[frozenset[str], ...] = ()
+    sheet: str | None = None
+    encoding: str | None = None
 
 
 @dataclass(frozen=True)
@@ -22,6 +35,10 @@ class Table:
     rows: Integers | None = None  # each row's number, where rows were skipped in between
     sha256: str | None = None
     understood: dict[str, str] = field(default_factory=dict)
+    # For a text column in which some cells were stored as numbers: those numbers, else null.
+    stored: dict[str, pl.Series] = field(default_factory=dict)
+    repeated: frozenset[str] = frozenset()  # headers that a different column also had
+    remarks: tuple[Remark, ...] = ()
 
     def row_number(self, position: int) -> int:
         return self.first_row + position if self.rows is None else int(self.rows[position])

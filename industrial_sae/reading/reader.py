@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed
-from industrial_sae.inputs.files import open_table
-from industrial_sae.inputs.findings import Findings, Records
-from industrial_sae.inputs.labels import BLANK, Labels, as_text, factorize
-from industrial_sae.inputs.table import Source
+from industrial_sae.reading.files import open_table
+from industrial_sae.reading.findings import Findings, Records
+from industrial_sae.reading.labels import BLANK, Labels, as_text, factorize
+from industrial_sae.reading.table import Source
 from industrial_sae.settings import ReadSettings
 from industrial_sae.survey import Flags
 

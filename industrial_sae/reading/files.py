@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.inputs.table import Source, Table
+from industrial_sae.reading.table import Source, Table
 
 
 def open_table(source: Source, role: str) -> Table:

@@ -1,0 +1,1 @@
+"""One tolerant reader for every table: files and frames in, typed columns and faults out."""
