@@ -23,7 +23,8 @@ MARKUP = {
     "JSON": re.compile(rb'\s*(\{\s*"|\[\s*[\[{])'),
 }
 CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
-CHUNK_CELLS = 200_000
+CHUNK_CELLS = 20_000
+TAIL_LINES = 60
 
 
 def open_delimited(name: str, data: bytes, request: Request) -> Table:
@@ -53,7 +54,16 @@ def open_delimited(name: str, data: bytes, request: Request) -> Table:
     if regular is not None:
         grid.frame = regular
         return tidy(grid, request, laid_out=True)
-    odd = _read_irregular(grid, data, start)
+    # A footer should not slow down the whole of a long file.
+    if height > 10 * TAIL_LINES and not lone_returns:
+        cut = len(data) - 1
+        for _ in range(TAIL_LINES):
+            cut = data.rindex(b"\n", 0, cut)
+        regular = _read_regular(data[: cut + 1], start, height - TAIL_LINES)
+    if regular is None:
+        odd = _read_irregular(grid, data, start, start.last_line)
+    else:
+        odd = _read_irregular(grid, data[cut + 1 :], start, 0, regular)
     return _judge_lengths(tidy(grid, request, laid_out=True), odd, start.separator)
 
 
@@ -105,17 +115,19 @@ def _read_regular(data: bytes, start: Start, height: int) -> pl.DataFrame | None
     return frame.slice(1)
 
 
-def _records(name: str, data: bytes, start: Start) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    name: str, data: bytes, start: Start, skip: int, line: int
+) -> Iterator[tuple[int, list[str]]]:
     """Each row below the header with its first line. A quote may not swallow other rows."""
     taken: list[str] = []
 
     def feed() -> Iterator[str]:
-        for text in islice(lines_of(data), start.last_line, None):
+        for text in islice(lines_of(data), skip, None):
             taken.append(text)
             yield text
         taken.append("")  # within a record only if its quote is still open
 
-    line, needed = start.last_line + 1, max(len(start.header) - 1, 1)
+    needed = max(len(start.header) - 1, 1)
     try:
         for row in csv.reader(feed(), delimiter=start.separator):
             if len(taken) > 1 and (
@@ -133,14 +145,20 @@ def _records(name: str, data: bytes, start: Start) -> Iterator[tuple[int, list[s
     raise InputError(Fault(name, problem, "Close the quotation mark or remove it."))
 
 
-def _read_irregular(grid: Grid, data: bytes, start: Start) -> dict[str, list[int]]:
-    """Fill the grid, and return the lines of odd length by kind."""
+def _read_irregular(
+    grid: Grid, data: bytes, start: Start, skip: int, before: pl.DataFrame | None = None
+) -> dict[str, list[int]]:
+    """Fill the grid, after any rows read before, and return the lines of odd length by kind."""
     width = len(start.header)
     named = max(at for at, cell in enumerate(start.header, 1) if cell.strip())
     schema = {str(at): pl.String for at in range(width)}
     odd: dict[str, list[int]] = defaultdict(list)
-    frames, numbers, exact = [pl.DataFrame(schema=schema)], [np.empty(0, np.int64)], False
-    records = _records(grid.name, data, start)
+    frames = [
+        pl.DataFrame(None if before is None else dict(zip(schema, before, strict=True)), schema)
+    ]
+    done = frames[0].height
+    numbers, exact = [np.arange(done) + grid.first_row], done > 0
+    records = _records(grid.name, data, start, skip, grid.first_row + done)
     while chunk := list(islice(records, CHUNK_CELLS // width + 1)):
         for line, row in chunk:
             if len(row) > width:

@@ -31,7 +31,7 @@ def to_utf8(name: str, data: bytes, asked: str | None) -> tuple[bytes, str, list
     if asked and not marked:
         return _recode(name, data, asked), asked, []
     if data.decode("utf-8", "ignore").isascii():
-        text = codecs.charmap_decode(data, "strict", WESTERN)[0]  # type: ignore[arg-type]
+        text = codecs.charmap_decode(data, "strict", WESTERN)[0]
         return text.encode(), "Windows-1252", [guessed_western(name)]
     text = data.decode("utf-8", "surrogateescape")
     text = ESCAPED.sub(lambda found: WESTERN[ord(found[0]) - 0xDC00], text)

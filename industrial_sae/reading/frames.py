@@ -134,7 +134,7 @@ def _from_pandas(column: Any) -> Column:
         return cells.gather(codes), None if numbers is None else numbers.gather(codes)
     typed = column.dtype.kind in "iufbM" or isinstance(column.dtype, pd.StringDtype)
     if typed and not isinstance(column.dtype, pd.SparseDtype):
-        return _from_polars(pl.from_pandas(column.rename("cells")))
+        return _from_polars(pl.from_pandas(column.to_frame("cells")).to_series())
     values = column.to_numpy(object, copy=True)
     values[column.isna().to_numpy(bool)] = None
     return from_objects(values)

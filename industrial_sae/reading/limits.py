@@ -7,7 +7,7 @@ from industrial_sae.errors import Fault, InputError
 
 GIB = 2**30
 MAX_ROWS = 50_000_000
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 5_000
 MAX_CELLS = 2_000_000_000
 MAX_SHEET_CELLS = 100_000_000
 MAX_FILE_BYTES = 8 * GIB

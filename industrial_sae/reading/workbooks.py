@@ -20,6 +20,7 @@ from industrial_sae.reading.table import Remark, Request, Table
 ZIP = b"PK\x03\x04"
 OLE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 KINDS = {"xl/workbook.xml": "xlsx", "xl/workbook.bin": "xlsb", "content.xml": "ods"}
+LAST_ROW = {"xls": 2**16, "xlsx": 2**20, "xlsb": 2**20, "ods": 2**20}
 ODS_ERROR = b' office:string-value="" calcext:value-type="error"'
 UNCALCULATED = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
@@ -34,11 +35,15 @@ def open_workbook(name: str, data: bytes, request: Request) -> Table:
     sheets = isolated("sheet_names", data, size=size)
     index = _choose_sheet(name, data, size, sheets, request)
     most = min(limits.MAX_SHEET_CELLS, limits.cells_allowed(size))
-    found = isolated("sheet_cells", data, index, most, size=size)
+    found = isolated("sheet_cells", data, index, most, limits.MAX_COLUMNS, size=size)
     height, width = found["shape"]
     if height * width > most:
         raise limits.too_sparse(name, height, width)
     limits.check_shape(name, height - 1, width)
+    if height >= LAST_ROW[kind]:
+        problem = f"reaches row {LAST_ROW[kind]:,}, a sheet's last, so rows have probably been lost"
+        remedy = "Export the table from its source as CSV or Parquet."
+        raise InputError(Fault(name, problem, remedy))
 
     columns = _columns(found) if height * width else []
     frame = pl.DataFrame({str(at): texts for at, (texts, _) in enumerate(columns)})

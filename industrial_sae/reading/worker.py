@@ -47,7 +47,7 @@ def sheet_heads(data: bytes, rows: int) -> list[list[tuple[str | None, ...]]]:
     return heads
 
 
-def sheet_cells(data: bytes, index: int, most: int) -> dict[str, Any]:
+def sheet_cells(data: bytes, index: int, most: int, widest: int) -> dict[str, Any]:
     """A sheet read as text, as numbers and as truth values, with its error cells."""
     import fastexcel
 
@@ -55,7 +55,7 @@ def sheet_cells(data: bytes, index: int, most: int) -> dict[str, Any]:
     for kind in ("string", "float", "boolean"):
         sheet = book.load_sheet(index, header_row=None, skip_rows=0, dtypes=kind)
         found["shape"] = sheet.height, sheet.width
-        if not 0 < sheet.height * sheet.width <= most:
+        if not 0 < sheet.height * sheet.width <= most or sheet.width > widest:
             break
         if kind != "string":
             found[kind] = sheet.to_arrow()
@@ -93,7 +93,9 @@ def _limit_memory(size: int) -> None:
 
 
 def serve() -> None:
-    jobs = {job.__name__: job for job in (sheet_names, sheet_heads, sheet_cells, statistical)}
+    jobs: dict[str, Any] = {
+        job.__name__: job for job in (sheet_names, sheet_heads, sheet_cells, statistical)
+    }
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a parser prints must not mix with the answers
     while True:

@@ -85,3 +85,11 @@ def test_a_separator_after_every_row(read):
 )
 def test_row_names_from_r(read, text):
     assert read(text).frame.rows() == [("7", "a"), ("8", "b")]
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+def test_a_long_file_with_an_irregular_end(read, end):
+    body = "".join(f"{number},a,1\n" for number in range(1000))
+    table = read(f"Title\nid,district,x\n{body}1000,b\n\nSource: a, b, c, d{end}")
+    assert table.frame["id"].to_list() == [str(number) for number in range(1001)]
+    assert table.row_number(1000) == 1003 and "(1003)" in table.remarks[-1][2]

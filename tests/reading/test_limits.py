@@ -44,3 +44,11 @@ def test_one_far_cell(tmp_path, far):
     book.save(tmp_path / "book")
     with pytest.raises(InputError, match="too many cells"):
         open_table(tmp_path / "book", REQUEST)
+
+
+def test_a_full_sheet_has_lost_rows(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["A1048576"] = "id"
+    book.save(tmp_path / "book")
+    with pytest.raises(InputError, match="probably been lost"):
+        open_table(tmp_path / "book", REQUEST)
