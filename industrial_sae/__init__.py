@@ -7,15 +7,17 @@ from industrial_sae.errors import InputError
 
 if TYPE_CHECKING:
     from industrial_sae.runs.audit import audit
+    from industrial_sae.runs.check import check
     from industrial_sae.runs.compare import compare
     from industrial_sae.runs.run import Run, estimate, load
     from industrial_sae.simulation.synthetic import synthetic_survey
 
-__all__ = ["InputError", "Run", "audit", "compare", "estimate", "load", "synthetic_survey"]
+__all__ = ["InputError", "Run", "audit", "check", "compare", "estimate", "load", "synthetic_survey"]
 
 # Names load on first use, so that a command pays only for what it needs.
 _HOMES = {
     "runs.audit": ("audit",),
+    "runs.check": ("check",),
     "runs.compare": ("compare",),
     "runs.run": ("Run", "estimate", "load"),
     "simulation.synthetic": ("synthetic_survey",),

@@ -1,16 +1,16 @@
 """Settings, defined once: a field is a key of survey.toml, a flag and a Python keyword."""
 
-import tomllib
+import codecs
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-import tomli_w
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from industrial_sae.errors import Fault, InputError, suggest
 
 INPUT_TABLES = ("directory", "sample", "controls", "sectors")
+TABLES = (*INPUT_TABLES, "population")
+EVERY_TABLE = "all"
 
 
 def _as_many(value: Any) -> Any:
@@ -32,6 +32,32 @@ def _flatten(columns: Any) -> Any:
     return flat
 
 
+def _per_table(value: Any) -> Any:
+    """One value for every table, or a value for each."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        return {EVERY_TABLE: value}
+    for table in value:
+        if table not in (*TABLES, EVERY_TABLE):
+            raise ValueError(suggest(str(table), TABLES).rstrip("."))
+    return value
+
+
+def _text_encoding(name: str) -> str:
+    try:
+        b"a".decode(name, "ignore")
+    except (LookupError, ValueError):
+        raise ValueError("It should be an encoding such as cp1252, latin-2 or cp850") from None
+    return codecs.lookup(name).name
+
+
+def _decimal_mark(value: Any) -> Any:
+    return {"point": ".", "dot": ".", "comma": ","}.get(str(value), value)
+
+
+T = TypeVar("T")
+PerTable = Annotated[dict[str, T], BeforeValidator(_per_table)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_many)]
 
 
@@ -63,6 +89,30 @@ class ReadSettings(Model):
         default={},
         description="A column's name in your files, as id=NIF or sample.id=NIF. Repeatable.",
     )
+    decimal: PerTable[Annotated[Literal[".", ","], BeforeValidator(_decimal_mark)]] = Field(
+        default={},
+        description="point or comma, where a table does not show which; or sample=comma.",
+    )
+    digits: PerTable[Annotated[int, Field(ge=0, le=20)]] = Field(
+        default={}, description="The length of activity codes that lost zeros; 0 for as written."
+    )
+    sheet: PerTable[str] = Field(
+        default={}, description="A workbook's sheet, by name or number; or sample=NAME."
+    )
+    encoding: PerTable[Annotated[str, AfterValidator(_text_encoding)]] = Field(
+        default={}, description="The encoding of text that is not Unicode. Default: Windows-1252."
+    )
+
+    def of(self, setting: str, table: str) -> Any:
+        values = getattr(self, setting)
+        return values.get(table, values.get(EVERY_TABLE))
+
+    def with_reading(self, given: Mapping[str, Any]) -> Self:
+        """These settings, for reading a further table with some more given."""
+        new = validated(ReadSettings, given)
+        update = {"columns": self.columns | new.columns, "sheet": new.sheet}
+        update |= {name: getattr(new, name) for name in new.model_fields_set - {"columns"}}
+        return self.model_copy(update=update)
 
 
 class Settings(ReadSettings):
@@ -74,6 +124,9 @@ class Settings(ReadSettings):
     )
     title: str | None = Field(default=None, description="A title for the outputs.")
     period: str | None = Field(default=None, description="The year or period, for the outputs.")
+    classification: Literal["nace1.1", "nace2", "nace2.1"] | None = Field(
+        default=None, description="Checks the divisions, and adds the standard groupings."
+    )
     min_units: int = Field(
         default=5, ge=2, description="Valid units that a fit needs; with fewer, it falls back."
     )
@@ -86,9 +139,17 @@ class Settings(ReadSettings):
     estimator: Literal["standard", "ratio"] = Field(
         default="standard", description="standard: the mixed model, else the ratio model."
     )
+    variance: Literal["moments", "reml"] = Field(
+        default="moments", description="How the mixed model's variances are estimated."
+    )
     prediction: Literal["predictive", "projective"] = Field(
         default="predictive", description="projective also predicts the valid small units."
     )
+    mse: Literal["analytic", "bootstrap"] = Field(
+        default="analytic", description="How rmse is computed: by Prasad-Rao, or by simulation."
+    )
+    replicates: int = Field(default=500, ge=2, le=1_000_000, description="Bootstrap replicates.")
+    seed: int = Field(default=1, ge=0, lt=2**63, description="The seed of any simulation.")
     aggregate_error: Literal["shared", "independent"] = Field(
         default="shared",
         description="independent adds the MSEs of provinces and subclasses, as Eustat does.",
@@ -119,6 +180,7 @@ def validated(model: type[M], values: Mapping[str, Any], source: str = "settings
 def _fault(model: type[Model], source: str, found: Mapping[str, Any]) -> Fault:
     path = found["loc"]
     key = " ".join(str(part + 1) if isinstance(part, int) else part for part in path)
+    key = key.removesuffix(f" {EVERY_TABLE}")
     if found["type"] == "extra_forbidden":
         known = (Override if len(path) > 1 else model).model_fields
         tables = INPUT_TABLES if model is Settings and len(path) == 1 else ()
@@ -126,31 +188,6 @@ def _fault(model: type[Model], source: str, found: Mapping[str, Any]) -> Fault:
     if found["type"] == "missing":
         return Fault(source, f"'{key}' is missing", "Add it.")
     remedy = found["msg"].replace("Input should", "It should").replace("valid tuple", "list")
-    return Fault(source, f"'{key}' cannot be {found['input']!r}", f"{remedy}.")
-
-
-def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
-    """The input files that a survey.toml names, relative to it, and its settings."""
-    try:
-        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(
-            Fault(str(path), f"cannot be read: {error.strerror}", "Check the path.")
-        ) from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(
-            Fault(str(path), f"is not valid TOML: {error}", "Correct that line.")
-        ) from None
-    files = {name: path.parent / str(values.pop(name)) for name in INPUT_TABLES if name in values}
-    return files, values
-
-
-def overrides_as_toml(settings: Settings) -> str:
-    blocks = [
-        "\n[[override]]\n" + tomli_w.dumps(override.model_dump(exclude_defaults=True))
-        for override in settings.override
-    ]
-    return (
-        "# The overrides of this run. Paste those that still hold at the end of survey.toml.\n"
-        + "".join(blocks)
-    )
+    remedy = remedy.removeprefix("Value error, ")
+    remedy += "" if remedy.endswith("?") else "."
+    return Fault(source, f"'{key}' cannot be {found['input']!r}", remedy)

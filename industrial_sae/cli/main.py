@@ -16,6 +16,7 @@ BAD_INPUT = 2
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (
     production.demo,
+    production.check,
     production.run,
     review.explain,
     review.recompute,

@@ -10,10 +10,13 @@ import typer
 from pydantic.fields import FieldInfo
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.settings import Model, Settings, read_survey_file, validated
+from industrial_sae.settings import EVERY_TABLE, TABLES, Model, Settings, validated
+from industrial_sae.survey_file import read_survey_file
 
 Command = Callable[..., None]
 SINGULAR = {"variables": "variable", "columns": "column", "covariates": "covariate"}
+
+PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 
 SurveyFile = Annotated[
     Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")
@@ -44,6 +47,9 @@ def with_settings(
             flags = {name: value for name, value in given.items() if value not in (None, [])}
             if "columns" in flags:
                 flags["columns"] = dict(map(_pair, flags["columns"]))
+            flags |= {
+                name: dict(map(_for_table, flags[name])) for name in PER_TABLE if name in flags
+            }
             command(**arguments, flags=flags)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
@@ -65,7 +71,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     if annotation is bool:
         kind, names = bool | None, f"--{flag}/--no-{flag}"
     elif get_origin(annotation) in (tuple, dict):
-        kind, metavar = list[str] | None, "NAME"
+        kind, metavar = list[str] | None, "[TABLE=]VALUE" if name in PER_TABLE else "NAME"
     elif int in kinds or float in kinds:
         metavar = "N"
     shown = field.default not in (None, (), {}) and not field.is_required()
@@ -88,13 +94,21 @@ def _pair(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
+def _for_table(text: str) -> tuple[str, str]:
+    table, equals, value = text.partition("=")
+    return (table, value) if equals and table in TABLES else (EVERY_TABLE, text)
+
+
 def survey_arguments(
     survey: Path | None, flags: dict[str, Any], **files: Path | None
 ) -> tuple[dict[str, Any], Settings]:
     """The input files and the settings; flags win over the survey file."""
     named, values = read_survey_file(survey) if survey else ({}, {})
     stored = validated(Settings, values, str(survey))
-    if "columns" in flags:
-        flags = flags | {"columns": stored.columns | flags["columns"]}
+    flags = flags | {
+        name: getattr(stored, name) | flags[name]
+        for name in ("columns", *PER_TABLE)
+        if name in flags and (name == "columns" or EVERY_TABLE not in flags[name])
+    }
     sources = {role: path or named.get(role) for role, path in files.items()}
     return sources, validated(Settings, values | flags, "flags")

@@ -1,4 +1,4 @@
-"""The commands that make a run."""
+"""The commands that check the inputs and make a run."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,6 +7,7 @@ import typer
 
 from industrial_sae.cli import options
 from industrial_sae.cli.terminal import tell
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.settings import Settings
 
 
@@ -28,6 +29,37 @@ def run(
     _produce(sources, settings, out)
 
 
+@options.with_settings(Settings)
+def check(
+    survey: options.SurveyFile = None,
+    *,
+    directory: options.DirectoryFile = None,
+    sample: options.SampleFile = None,
+    controls: options.ControlsFile = None,
+    sectors: options.SectorsFile = None,
+    faults: Annotated[Path | None, options.file_option("Write every fault to this file.")] = None,
+    flags: dict[str, Any],
+) -> None:
+    """Validate the inputs without estimating, and say how they were understood."""
+    from industrial_sae.runs.check import check_sources
+    from industrial_sae.writing import new_file
+
+    sources, settings = options.survey_arguments(
+        survey, flags, directory=directory, sample=sample, controls=controls, sectors=sectors
+    )
+    if faults and faults.resolve() in [p.resolve() for p in (survey, *sources.values()) if p]:
+        raise InputError(Fault(str(faults), "is one of the inputs", "Choose another name."))
+    result = check_sources(sources, settings)
+    result.page().show()
+    for severity, message in result.notes.select("severity", "message").rows():
+        tell(f"{severity}: {message}")
+    if faults:
+        with new_file(faults) as draft, draft.open("w", encoding="utf-8") as file:
+            file.writelines(f"{fault.describe(None)}\n" for fault in result.faults)
+    if result.faults:
+        raise InputError(*result.faults)
+
+
 def demo(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new folder.")] = Path("demo"),
 ) -> None:
@@ -47,6 +79,6 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     from industrial_sae.writing import require_unused
 
     require_unused(out)
-    result = run_on(read_inputs(sources, settings), settings)
+    result = run_on(*read_inputs(sources, settings))
     result.save(out)
     show_summary(result, out)

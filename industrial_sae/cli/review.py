@@ -6,10 +6,12 @@ from typing import Annotated, Any
 import typer
 
 import industrial_sae as sae
-from industrial_sae.cli.options import RunFolder, file_option
+from industrial_sae.cli.options import RunFolder, file_option, with_settings
 from industrial_sae.cli.terminal import quoted, tell
+from industrial_sae.settings import ReadSettings
 
 AUDIT_FAILED = 1
+reading_flags = with_settings(ReadSettings, leave_out=["digits"])
 
 Subclass = Annotated[str, typer.Option(metavar="CODE", help="The subclass's activity code.")]
 
@@ -25,6 +27,7 @@ def explain(
     sae.load(run).explain(subclass, variable).page().show()
 
 
+@reading_flags
 def recompute(
     run: RunFolder,
     subclass: Subclass,
@@ -42,6 +45,8 @@ def recompute(
         str | None, typer.Option(metavar="NAME", help="Change only this variable.")
     ] = None,
     reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Why, for the record.")] = None,
+    *,
+    flags: dict[str, Any],
 ) -> None:
     """Correct one subclass and write a new run; the old one is untouched."""
     from industrial_sae.runs.spread import spread_page
@@ -51,7 +56,13 @@ def recompute(
     before = sae.load(run)
     choices: dict[str, Any] = {"model": model, "fit_digits": fit_digits, "atypical": atypical or ()}
     after = before.recompute(
-        subclass, sample=sample, controls=controls, variable=variable, reason=reason, **choices
+        subclass,
+        sample=sample,
+        controls=controls,
+        variable=variable,
+        reason=reason,
+        **choices,
+        **flags,
     )
     after.save(out)
     spread_page(before, after, after.provenance["history"][-1]["subclass"]).show()
@@ -63,6 +74,7 @@ def recompute(
     tell(f"Wrote {out}. Next: industrial-sae audit {quoted(out)}")
 
 
+@reading_flags
 def audit(
     run: RunFolder,
     controls: Annotated[Path | None, file_option("Other controls to check against.")] = None,
@@ -70,9 +82,11 @@ def audit(
     factor_high: Annotated[float, typer.Option(metavar="N", help="Warn of factors above.")] = 1.25,
     limit: Annotated[int, typer.Option(metavar="N", min=1, help="Rows shown of each kind.")] = 5,
     json: Annotated[bool, typer.Option("--json", help="Write every finding as JSON.")] = False,
+    *,
+    flags: dict[str, Any],
 ) -> None:
     """Check a run's files, sums and calibration. Exit status 1 if it fails."""
-    verdict = sae.audit(run, controls, factor_low=factor_low, factor_high=factor_high)
+    verdict = sae.audit(run, controls, factor_low=factor_low, factor_high=factor_high, **flags)
     if json:
         typer.echo(verdict.to_json())
     else:

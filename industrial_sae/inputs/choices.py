@@ -6,7 +6,42 @@ import polars as pl
 
 from industrial_sae.errors import Fault, suggest, suggest_code
 from industrial_sae.inputs.sample import variables_of
+from industrial_sae.reading.codes import find_code
+from industrial_sae.reading.keys import id_candidates, match_name
 from industrial_sae.settings import Override, Settings
+
+
+def settled(
+    settings: Settings, directory: pl.DataFrame, sample: pl.DataFrame, subclasses: list[str]
+) -> Settings:
+    """With each name in the data's own spelling, where it has one."""
+    variables = variables_of(sample)
+    update = {
+        "non_negative": tuple(match_name(n, variables) or n for n in settings.non_negative),
+        "override": tuple(
+            settled_override(override, directory, variables, subclasses)
+            for override in settings.override
+        ),
+    }
+    return settings.model_copy(update=update)
+
+
+def settled_override(
+    override: Override, directory: pl.DataFrame, variables: list[str], subclasses: list[str]
+) -> Override:
+    atypical = override.atypical
+    if atypical and len(subclass_of(directory, list(atypical))) < len(atypical):
+        candidates = id_candidates(pl.Series(atypical), directory["id"]).to_list()
+        atypical = tuple(
+            found[0] if len(found) == 1 else unit
+            for unit, found in zip(atypical, candidates, strict=True)
+        )
+    update = {
+        "subclass": find_code(override.subclass, subclasses) or override.subclass,
+        "variable": match_name(override.variable or "", variables) or override.variable,
+        "atypical": atypical,
+    }
+    return override.model_copy(update=update)
 
 
 def choice_faults(

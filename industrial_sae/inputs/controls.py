@@ -6,9 +6,14 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.reading.headers import mapping_for
+from industrial_sae.reading.keys import match_names
 from industrial_sae.reading.labels import Labels
-from industrial_sae.reading.reader import Reader, fold
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.spelling import fold
 
+REQUIRED = ("sector", "province")
+TOTALS = ("total", "totales", "total_general", "guztira", "all", "todos", "todas")
 SCHEMA = {"sector": pl.String, "province": pl.String, "variable": pl.String, "total": pl.Float64}
 
 
@@ -23,10 +28,12 @@ class Controlled:
 
 def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
     """Long or wide; the result is long, without blanks."""
-    reader.require("sector", "province")
-    sector, province = reader.labels("sector"), reader.labels("province")
+    reader.require(*REQUIRED)
+    sector = _matched(reader, "sector", {sector for sector, _ in wanted.pairs})
+    province = _matched(reader, "province", {province for _, province in wanted.pairs})
     keys = pl.DataFrame({"sector": sector.series(), "province": province.series()}).cast(pl.String)
-    estimated = {fold(reader.settings.columns.get(name, name)): name for name in wanted.variables}
+    mapped = mapping_for("sample", reader.settings)
+    estimated = {fold(mapped.get(name, name)): name for name in wanted.variables}
     estimated |= {fold(name): name for name in wanted.variables}
 
     if reader.header("variable"):
@@ -36,7 +43,7 @@ def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
         variable = given.renamed([estimated.get(fold(name)) for name in names]).series()
         parts = {"total": keys.with_columns(variable=variable.cast(pl.String))}
     else:
-        names = reader.others(["sector", "province"])
+        names = reader.others(REQUIRED)
         parts = {
             header: keys.with_columns(variable=pl.lit(estimated[fold(header)]))
             for header in names
@@ -44,11 +51,25 @@ def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
         }
     _report_unused(reader, names, [n for n in names if fold(n) not in estimated], wanted)
 
+    reader.settle_decimal(list(parts), [n for n in reader.others(REQUIRED) if n not in parts])
     empty = np.array([None not in key and key not in wanted.pairs for key in keys.rows()])
     checked = [_with_totals(reader, name, rows) for name, rows in parts.items()]
     _report_unbacked(reader, sector, province, checked, empty, wanted)
     usable = [rows.filter(~empty).drop_nulls() for rows in checked]
     return pl.concat([pl.DataFrame(schema=SCHEMA), *usable]).sort("variable", "sector", "province")
+
+
+def _matched(reader: Reader, name: str, known: set[str]) -> Labels:
+    """In the directory's spelling. A subtotal's row comes back blank, and so is not used."""
+    labels = reader.distinct(name)
+    pairs = list(zip(labels.names, match_names(labels.names, known, name == "sector"), strict=True))
+    reader.note_changes("info", "spelling", name, "read", [(old, new or "") for old, new in pairs])
+    sums = [new is None and fold(old) in TOTALS for old, new in pairs]
+    if rows := int(labels.where(sums).sum()):
+        reader.note("info", "rows_skipped", name, f"{counted(rows, 'row')} of totals left aside.")
+    return labels.renamed(
+        [None if is_sum else new or old for (old, new), is_sum in zip(pairs, sums, strict=True)]
+    )
 
 
 def _report_unused(reader: Reader, names: list[str], unused: list[str], wanted: Controlled) -> None:
@@ -88,7 +109,7 @@ def _report_unbacked(
     empty: np.ndarray,
     wanted: Controlled,
 ) -> None:
-    if not empty.any():
+    if not empty.any() or not wanted.pairs:  # no pairs: another table is at fault
         return
     non_zero = np.any(
         [(rows["total"].fill_null(0) != 0) & rows["variable"].is_not_null() for rows in checked],

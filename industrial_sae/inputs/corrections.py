@@ -7,6 +7,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs import directory as directory_table
 from industrial_sae.inputs import sample as sample_table
+from industrial_sae.inputs.matching import note_disagreements, with_directory
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.reading.reader import Reader
 from industrial_sae.settings import Override, Settings
@@ -67,10 +68,11 @@ def _checked_rows(
     if rows.width == 1:
         problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
         raise InputError(Fault(reader.table.name, problem, f"Use any of: {listed(variables)}."))
-    if unused := [name for name in headers if name not in map(reader.header, variables)]:
+    if unused := [n for n in headers if reader.header(n) not in map(reader.header, variables)]:
         message = f"{reader.table.name}: {listed(unused)} not in the run, so left aside."
         reader.findings.notes.add("warning", "correction_unused", message, subclass=subclass)
-    rows = sample_table.with_directory(reader, rows, inputs.directory)
+    rows = with_directory(reader, rows, inputs.directory)
+    note_disagreements(reader, rows)
     reader.fault(
         "id",
         rows["nace"] != subclass,

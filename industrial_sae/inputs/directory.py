@@ -6,17 +6,28 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, counted
-from industrial_sae.reading.labels import Labels, as_text, pairs_in_use
+from industrial_sae.inputs.classification import divisions_of
+from industrial_sae.reading.labels import Labels, pairs_in_use
 from industrial_sae.reading.reader import Reader
 
 REQUIRED = ("id", "nace", "province", "district", "employment")
 COLUMNS = (*REQUIRED, "enterprise")
 
 
-def check_directory(reader: Reader) -> pl.DataFrame:
+def check_directory(reader: Reader, classification: str | None = None) -> pl.DataFrame:
     reader.require(*REQUIRED)
-    ids, nace = reader.ids(), reader.codes("nace")
-    province, district = reader.labels("province"), reader.labels("district")
+    divisions = divisions_of(classification)
+    ids, nace = reader.ids(), reader.codes("nace", divisions)
+    if divisions:
+        reader.fault(
+            "nace",
+            nace.where([code[:2] not in divisions for code in nace.names]),
+            f"is in no division of {classification}",
+            "Correct the code, or check 'classification'. If zeros were lost, give --digits.",
+        )
+    province = reader.labels("province")
+    district = reader.labels("district", within=province)
+    reader.settle_decimal(["employment"], reader.others(COLUMNS))
     _require_one_province(reader, district, province)
     employment = reader.numbers("employment", required=True)
     reader.fault("employment", employment < 0, "is negative", "Write 0 or more.")
@@ -28,9 +39,7 @@ def check_directory(reader: Reader) -> pl.DataFrame:
         "employment": employment,
     }
     if reader.header("enterprise"):
-        columns["enterprise"] = (
-            as_text(reader.raw("enterprise")).str.strip_chars().replace("", None)
-        )
+        columns["enterprise"] = reader.text("enterprise")
     return pl.DataFrame(columns)
 
 

@@ -1,20 +1,32 @@
 """Read and check the four input tables together."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.inputs.choices import choice_faults
+from industrial_sae.inputs import controls as controls_table
+from industrial_sae.inputs import directory as directory_table
+from industrial_sae.inputs.choices import choice_faults, settled
 from industrial_sae.inputs.controls import Controlled, check_controls
 from industrial_sae.inputs.directory import check_directory
-from industrial_sae.inputs.sample import check_sample, variables_of
+from industrial_sae.inputs.sample import FLAGS, check_sample, variables_of
 from industrial_sae.inputs.sectors import assign_sectors
 from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.headers import table_of
 from industrial_sae.reading.labels import factorize, pairs_in_use
-from industrial_sae.reading.reader import Reader, fold
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.spelling import fold
 from industrial_sae.reading.table import Source
-from industrial_sae.settings import Settings
+from industrial_sae.settings import ReadSettings, Settings
+
+REQUIRED = {
+    "directory": directory_table.REQUIRED,
+    "sample": ("id",),
+    "controls": controls_table.REQUIRED,
+    "sectors": ("nace",),
+}
 
 
 @dataclass(frozen=True)
@@ -29,46 +41,89 @@ class Inputs:
     sources: dict[str, dict[str, str | None]]  # by table: its name, SHA-256 and form
 
 
-def read_inputs(sources: dict[str, "Source | None"], settings: Settings) -> Inputs:
-    findings = Findings()
-    readers: dict[str, Reader] = {}
+@dataclass
+class Reading:
+    """The tables as far as they could be read, and what was found in them."""
+
+    settings: Settings  # with names in the data's own spelling
+    findings: Findings = field(default_factory=Findings)
+    readers: dict[str, Reader] = field(default_factory=dict)
+    directory: pl.DataFrame | None = None
+    sample: pl.DataFrame | None = None
+    sectors: pl.DataFrame | None = None
+    controls: pl.DataFrame | None = None
+
+    def inputs(self) -> Inputs:
+        self.findings.raise_faults()
+        assert self.directory is not None and self.sample is not None and self.sectors is not None
+        origins = {role: origin(reader) for role, reader in self.readers.items()}
+        notes = self.findings.notes.table()
+        return Inputs(self.directory, self.sample, self.sectors, self.controls, notes, origins)
+
+
+def read_inputs(sources: dict[str, "Source | None"], settings: Settings) -> tuple[Inputs, Settings]:
+    reading = read_tables(sources, settings)
+    return reading.inputs(), reading.settings
+
+
+def open_input(source: Source, role: str, settings: ReadSettings, findings: Findings) -> Reader:
+    return Reader(source, role, REQUIRED[role], settings, findings)
+
+
+def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Reading:
+    read = Reading(settings)
+    findings, readers = read.findings, read.readers
     for role, source in sources.items():
         with findings.collecting():
             if source is not None:
-                readers[role] = Reader(source, role, settings, findings)
+                readers[role] = open_input(source, role, settings, findings)
             elif role in ("directory", "sample"):
                 remedy = f"Name it in survey.toml, or with --{role}."
                 raise InputError(Fault(role, "is not given", remedy))
+    if not findings.faults:
+        findings.faults += _unused_mappings(readers, settings)
 
     # Each step runs if those that it needs gave a table, even one with faulty rows.
-    directory = sample = sectors = controls = None
     with findings.collecting():
         if "directory" in readers:
-            directory = check_directory(readers["directory"])
-    subclasses = [] if directory is None else factorize(directory["nace"]).names
+            read.directory = check_directory(readers["directory"], settings.classification)
+    subclasses = [] if read.directory is None else factorize(read.directory["nace"]).names
     with findings.collecting():
         if "sample" in readers:
-            sample = check_sample(readers["sample"], directory, settings)
+            read.sample = check_sample(readers["sample"], read.directory, settings)
     with findings.collecting():
         if sources.get("sectors") is None or "sectors" in readers:
-            sectors = assign_sectors(readers.get("sectors"), subclasses)
+            read.sectors = assign_sectors(
+                readers.get("sectors"), subclasses, settings.classification
+            )
+    if read.sample is None or read.directory is None:
+        return read
+    read.settings = settled(settings, read.directory, read.sample, subclasses)
+    findings.faults += choice_faults(read.settings, read.directory, read.sample, subclasses)
     with findings.collecting():
-        if sample is not None and directory is not None:
-            findings.faults += choice_faults(settings, directory, sample, subclasses)
-            if sectors is not None:
-                grouping = calibration_grouping(sectors, settings)
-                if "controls" in readers:
-                    wanted = controlled(directory, sample, sectors, grouping)
-                    controls = check_controls(readers["controls"], wanted)
-    findings.raise_faults()
+        if read.sectors is not None:
+            grouping = calibration_grouping(read.sectors, settings)
+            if "controls" in readers:
+                wanted = controlled(read.directory, read.sample, read.sectors, grouping)
+                read.controls = check_controls(readers["controls"], wanted)
+    return read
 
-    assert directory is not None and sample is not None and sectors is not None
-    origins = {role: origin(reader) for role, reader in readers.items()}
-    return Inputs(directory, sample, sectors, controls, findings.notes.table(), origins)
+
+def _unused_mappings(readers: dict[str, Reader], settings: Settings) -> Iterator[Fault]:
+    """A misspelt mapping of an optional column, such as the weight, would change the figures."""
+    for key in settings.columns:
+        table = table_of(key)
+        name = key.partition(".")[2] if table else key
+        home = table or ("directory" if name == "enterprise" else "sample")
+        if home not in readers or any(name in names for names in REQUIRED.values()):
+            continue
+        places = [readers[home]] if table or name in ("weight", *FLAGS) else readers.values()
+        if name not in ("variable", "total") and not any(r.header(name) for r in places):
+            yield readers[home].headers.missing(name)
 
 
 def origin(reader: Reader) -> dict[str, str | None]:
-    return {"name": reader.table.name, "sha256": reader.table.sha256, **reader.table.understood}
+    return {"name": reader.table.name, "sha256": reader.table.sha256, **reader.understood}
 
 
 def calibration_grouping(sectors: pl.DataFrame, settings: Settings) -> str:

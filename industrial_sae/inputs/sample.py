@@ -4,7 +4,9 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs import directory as directory_table
-from industrial_sae.reading.reader import Reader, fold
+from industrial_sae.inputs.matching import note_disagreements, with_directory
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.spelling import fold
 from industrial_sae.settings import Settings
 
 FLAGS = ("closed", "atypical")
@@ -13,6 +15,7 @@ RESERVED = (*directory_table.COLUMNS, "weight", *FLAGS)
 ORDER = ("nace", "district", "id")
 # A column counts as text, not as a variable with bad cells, below this share of numbers.
 FEWEST_NUMBERS = 0.2
+ALMOST_NUMBER = r"^\s*[-(]?[0-9][0-9., ]*\)?\s*(%|\*|[kKmM]?[€$]|[kKM]|mil)\s*$"
 
 
 def variables_of(sample: pl.DataFrame) -> list[str]:
@@ -30,10 +33,11 @@ def check_sample(
     if directory is None:
         return sample
     sample = with_directory(reader, sample, directory)
+    note_disagreements(reader, sample)
     if "weight" in sample and (lacking := lacks_weight(sample, settings)).any():
         reader.fault(
             "weight",
-            lacking & ~reader.parse_numbers("weight")[1],
+            lacking & ~reader.unreadable("weight"),
             "is blank or not above zero for a small unit with values",
             "Give the sampling weight, or remove the column to weight by employment.",
         )
@@ -48,6 +52,7 @@ def sample_columns(reader: Reader, variables: list[str], candidates: list[str]) 
     """The id, weight, flags and those of the variables that the table has."""
     marks = [name for name in reader.others(RESERVED) if fold(name).startswith(ATYPICAL_FOR)]
     columns = {"id": reader.ids()}
+    reader.settle_decimal(["weight", *variables], [n for n in candidates if n not in variables])
     if reader.header("weight"):
         columns["weight"] = reader.numbers("weight")
     columns |= {name: reader.flags(name) for name in FLAGS if reader.header(name)}
@@ -58,14 +63,15 @@ def sample_columns(reader: Reader, variables: list[str], candidates: list[str]) 
 
 def _choose_variables(reader: Reader, candidates: list[str], settings: Settings) -> list[str]:
     if settings.variables:
-        unknown = [name for name in settings.variables if reader.header(name) not in candidates]
+        headers = set(map(reader.header, candidates))
+        unknown = [name for name in settings.variables if reader.header(name) not in headers]
         reader.findings.faults += [
             Fault(reader.table.name, f"has no variable '{name}'", suggest(name, candidates))
             for name in unknown
         ]
         named = {reader.header(name): name for name in settings.variables if name not in unknown}
         return list(named.values())
-    variables = [header.strip() for header in candidates if _is_variable(reader, header)]
+    variables = [header for header in candidates if _is_variable(reader, header)]
     if not variables:
         raise InputError(
             Fault(reader.table.name, "has no numeric column to estimate", "Add one beside the id.")
@@ -74,17 +80,19 @@ def _choose_variables(reader: Reader, candidates: list[str], settings: Settings)
 
 
 def _is_variable(reader: Reader, header: str) -> bool:
-    values, unreadable = reader.parse_numbers(header)
-    numbers = values.drop_nulls()
+    cells = reader.cells(header)
+    values = cells.either
+    numbers, unreadable = values.drop_nulls(), cells.filled & values.is_null()
     if not unreadable.any():
         if len(numbers):
             return True
         why = "is empty"
     else:
         distinct = numbers.n_unique()
-        if distinct >= FEWEST_NUMBERS * (
-            distinct + reader.raw(header).filter(unreadable).n_unique()
-        ):
+        others = reader.raw(header).filter(unreadable).cast(pl.String).unique()
+        # Numbers with a unit or a percent sign are a variable's bad cells too.
+        almost = int(others.str.contains(ALMOST_NUMBER).sum())
+        if distinct + almost >= FEWEST_NUMBERS * (distinct + len(others)):
             return True
         why = "holds text"
     reader.findings.notes.add(
@@ -110,24 +118,6 @@ def _atypical_by_variable(
                 Fault(reader.table.name, "marks no variable", suggest(name, candidates), header)
             )
     return columns
-
-
-def with_directory(reader: Reader, sample: pl.DataFrame, directory: pl.DataFrame) -> pl.DataFrame:
-    ids = sample.select("id")
-    known = (
-        directory.select(directory_table.REQUIRED)
-        .join(ids, on="id", how="semi")
-        .unique("id")
-        .with_columns(listed=True)
-    )
-    units = ids.join(known, on="id", how="left", maintain_order="left")
-    reader.fault(
-        "id",
-        units["listed"].is_null() & units["id"].is_not_null(),
-        "is not in the directory",
-        "Correct the id, or add the establishment to the directory.",
-    )
-    return units.drop("listed").hstack(sample.get_columns()[1:])
 
 
 def lacks_weight(sample: pl.DataFrame, settings: Settings) -> pl.Series:

@@ -1,37 +1,52 @@
 """Check the sectors table, and give each subclass its sector in every grouping."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.inputs.classification import standard_groupings
+from industrial_sae.reading.keys import match_names
 from industrial_sae.reading.labels import BLANK, Labels
-from industrial_sae.reading.reader import Reader, fold
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.spelling import fold
 from industrial_sae.survey import ALL
 
 DIVISION = "division"
 
 
-def assign_sectors(reader: Reader | None, subclasses: list[str]) -> pl.DataFrame:
-    """One row for each subclass: nace, the user's groupings, and division."""
+def assign_sectors(
+    reader: Reader | None, subclasses: list[str], classification: str | None = None
+) -> pl.DataFrame:
+    """One row for each subclass: nace, the user's groupings, division, and the standard ones."""
     divisions = [code[:2] for code in subclasses]
     groupings: dict[str, list[str | None]] = {}
     if reader is not None:
         reader.require("nace")
-        codes, headers = reader.codes("nace"), reader.others(["nace"])
+        codes, headers = reader.codes("nace", covering=subclasses), reader.others(["nace"])
         if not headers:
             problem = "has no grouping beside the codes"
             raise InputError(Fault(reader.table.name, problem, "Add a column of sector names."))
         for header in headers:
             sectors = _longest_matches(reader, header, codes, subclasses)
             if fold(header) in ("subclass", ALL) or (
-                fold(header) == DIVISION and sectors != divisions
+                fold(header) == DIVISION
+                and match_names([s or "" for s in sectors], set(divisions), codes=True) != divisions
             ):
                 problem = "has the name of a built-in activity level"
                 reader.findings.faults.append(
                     Fault(reader.table.name, problem, "Rename the column.", header)
                 )
             else:
-                groupings[DIVISION if fold(header) == DIVISION else header.strip()] = sectors
-    columns = {"nace": subclasses, **groupings, DIVISION: divisions}
+                groupings[DIVISION if fold(header) == DIVISION else header] = sectors
+    columns: dict[str, Sequence[str | None]] = {
+        "nace": subclasses,
+        **groupings,
+        DIVISION: divisions,
+    }
+    for name, sector_of in standard_groupings(classification).items():
+        if fold(name) not in map(fold, columns):  # the user's own version wins
+            columns[name] = [sector_of.get(division) for division in divisions]
     return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
 
 

@@ -36,7 +36,7 @@ def _is_footer(cells: list[str], above: pl.DataFrame, required: Sequence[int], k
     filled = [cell for cell in cells if cell]
     if not filled:
         return True
-    if NOTE.match(fold(filled[0])) and (filled[0] == cells[0] or not cells[key]):
+    if NOTE.match(fold(filled[0])) and (filled[0] in (cells[0], cells[key]) or not cells[key]):
         return True
     if len(filled) == 1 and ROW_COUNT.fullmatch(fold(filled[0])):
         return True

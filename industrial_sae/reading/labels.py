@@ -60,6 +60,8 @@ def as_text(column: pl.Series) -> pl.Series:
     """Whole numbers lose the ".0" that a float column gives them."""
     if column.dtype.is_float():
         return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    if column.dtype.is_decimal():
+        return column.cast(pl.String).str.replace(r"\.0+$", "")
     return column.cast(pl.String)
 
 

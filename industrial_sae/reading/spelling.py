@@ -4,6 +4,28 @@ import re
 import unicodedata
 
 GAPS = re.compile(r"[\s_\-‐-―]+")
+# In lower case. SAS also writes .A to .Z and ._ for its special missing values.
+MISSING = [
+    *("na", "n/a", "#n/a", "n.a.", "nd", "n/d", "#n/d", "n.d.", "nan", "null", "none", "<na>"),
+    *(".", "..", "...", "…", "\\n", "(null)", *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz_")),
+]
+YES = (
+    "1",
+    "1.0",
+    "1,0",
+    "1.00",
+    "1,00",
+    "true",
+    "t",
+    "verdadero",
+    "yes",
+    "y",
+    "si",
+    "s",
+    "bai",
+    "x",
+)
+NO = ("0", "0.0", "0,0", "0.00", "0,00", "false", "f", "falso", "no", "n", "ez")
 
 
 def fold(text: str) -> str:
@@ -16,3 +38,11 @@ def fold(text: str) -> str:
         parts = unicodedata.normalize("NFKD", text)
         text = "".join(c for c in parts if unicodedata.category(c) not in ("Mn", "Cf"))
     return GAPS.sub("_", text.strip().casefold())
+
+
+def unwrapped(text: str) -> str:
+    """Without the ="007" or '007 that keeps a spreadsheet from changing a cell."""
+    text = text.strip()
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1].strip()
+    return text.removeprefix("'")

@@ -6,10 +6,10 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.inputs.choices import choice_faults
+from industrial_sae.inputs.choices import choice_faults, settled_override
 from industrial_sae.inputs.controls import check_controls
 from industrial_sae.inputs.corrections import Edit, correct_sample
-from industrial_sae.inputs.read import Inputs, controlled, origin
+from industrial_sae.inputs.read import Inputs, controlled, open_input, origin
 from industrial_sae.notes import Notes
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
@@ -22,14 +22,19 @@ STALE = "stale_control"
 
 
 def amend(
-    run: RunRecord, asked: Override, sample: "Source | None", controls: "Source | None"
+    run: RunRecord,
+    asked: Override,
+    sample: "Source | None",
+    controls: "Source | None",
+    reading: dict[str, Any],
 ) -> tuple[Inputs, Settings, dict[str, Any]]:
     if asked.variable is not None:
         find_variable(run, asked.variable)
     inputs, settings, findings = run.inputs, run.settings, Findings()
+    subclasses, how = inputs.sectors["nace"].to_list(), settings.with_reading(reading)
+    asked = settled_override(asked, inputs.directory, run.variables, subclasses)
     if asked.atypical or asked.model or asked.fit_digits is not None:
         settings = settings.model_copy(update={"override": (*settings.override, asked)})
-    subclasses = inputs.sectors["nace"].to_list()
     findings.faults += choice_faults(settings, inputs.directory, inputs.sample, subclasses)
 
     change: dict[str, Any] = asked.model_dump(mode="json")
@@ -37,12 +42,12 @@ def amend(
     renewed: list[tuple[str, ...]] = []
     with findings.collecting():
         if controls is not None:
-            reader = Reader(controls, "controls", settings, findings)
+            reader = open_input(controls, "controls", how, findings)
             inputs, renewed = _with_controls(reader, inputs, run.calibrate_by)
             change["controls"] = origin(reader)
     findings.raise_faults()
     if sample is not None:
-        reader = Reader(sample, "sample", settings, findings)
+        reader = open_input(sample, "sample", how, findings)
         corrected, edits = correct_sample(reader, inputs, settings, asked)
         inputs = replace(inputs, sample=corrected)
         change |= {"sample": origin(reader), "edits": edits}

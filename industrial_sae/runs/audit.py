@@ -2,12 +2,13 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.controls import check_controls
-from industrial_sae.inputs.read import controlled
+from industrial_sae.inputs.read import controlled, open_input
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Source
@@ -18,6 +19,7 @@ from industrial_sae.runs.auditing.verdict import Audit
 from industrial_sae.runs.auditing.warnings import doubts
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.shares import CONTROL
+from industrial_sae.settings import ReadSettings, validated
 
 
 def audit(
@@ -26,11 +28,13 @@ def audit(
     *,
     factor_low: float = 0.8,
     factor_high: float = 1.25,
+    **reading: Any,
 ) -> Audit:
     """Check a run, or a run's folder with its hashes, from the stored estimates.
 
     ``controls`` is another table to check against, allowing for its rounding. Calibration
-    factors outside ``factor_low`` to ``factor_high`` get a warning.
+    factors outside ``factor_low`` to ``factor_high`` get a warning. Other keywords say how to
+    read ``controls``: ``columns``, ``decimal``, ``sheet`` and ``encoding``.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -40,15 +44,16 @@ def audit(
     if not factor_low < factor_high:
         problem = f"is {factor_low}, which is not below factor_high, {factor_high}"
         raise InputError(Fault("factor_low", problem, "Give a range such as 0.8 to 1.25."))
+    validated(ReadSettings, reading)
     if isinstance(run, RunRecord):
-        return _audit(run, controls, factor_low, factor_high, [], [])
+        return _audit(run, controls, reading, factor_low, factor_high, [], [])
     folder, damage = Path(run), []
     try:
         manifest = store.read_manifest(folder)
         damage = store.damage(folder, manifest)
         record = RunRecord(**store.read_run(folder, manifest))
         remarks = [] if damage else ["Every file matches its hash."]
-        return _audit(record, controls, factor_low, factor_high, [_files(damage)], remarks)
+        return _audit(record, controls, reading, factor_low, factor_high, [_files(damage)], remarks)
     except store.DamagedRun as error:
         damage = damage or list(error.faults)
     except (InputError, pl.exceptions.PolarsError):
@@ -65,6 +70,7 @@ def _files(damage: list[Fault]) -> pl.DataFrame:
 def _audit(
     run: RunRecord,
     controls: "Source | None",
+    reading: dict[str, Any],
     low: float,
     high: float,
     failed: list[pl.DataFrame],
@@ -83,7 +89,8 @@ def _audit(
         failed.append(failures.missed_controls("control", totals, pl.lit(0)))
         failed.append(failures.calibration_table_differs(run, totals))
     if controls is not None:
-        failed.append(_against_other(run, totals, controls, remarks))
+        reader = open_input(controls, "controls", run.settings.with_reading(reading), Findings())
+        failed.append(_against_other(run, totals, reader, remarks))
     failed += [*failures.unequal_sums(run), failures.broken_rule(run, totals)]
     failed.append(failures.wrong_errors(run))
     remarks.append(f"Checked that {len(run.estimates):,} totals add up by area and by activity.")
@@ -91,10 +98,9 @@ def _audit(
 
 
 def _against_other(
-    run: RunRecord, totals: pl.DataFrame, controls: Source, remarks: list[str]
+    run: RunRecord, totals: pl.DataFrame, reader: Reader, remarks: list[str]
 ) -> pl.DataFrame:
-    inputs, found = run.inputs, Findings()
-    reader = Reader(controls, "controls", run.settings, found)
+    inputs, found = run.inputs, reader.findings
     wanted = controlled(inputs.directory, inputs.sample, inputs.sectors, run.calibrate_by)
     other = check_controls(reader, wanted).rename({"total": "control"})
     found.raise_faults()

@@ -14,6 +14,8 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
+from industrial_sae.reading.codes import find_code
+from industrial_sae.reading.keys import match_name
 from industrial_sae.settings import Settings
 
 TABLES = ("estimates", "fits", "calibration", "survey", "cells", "error_terms", "notes")
@@ -64,14 +66,14 @@ class RunRecord:
 def find_subclass(run: RunRecord, code: str | int) -> str:
     known = run.inputs.sectors["nace"].to_list()
     digits = "".join(filter(str.isdigit, str(code)))
-    if digits not in known:
+    if (found := find_code(str(code), known)) is None:
         raise InputError(Fault("subclass", f"the run has no '{code}'", suggest_code(digits, known)))
-    return digits
+    return found
 
 
 def find_variable(run: RunRecord, name: str) -> str:
-    if name not in run.variables:
+    if (found := match_name(name, run.variables)) is None:
         raise InputError(
             Fault("variable", f"the run has no '{name}'", suggest(name, run.variables))
         )
-    return name
+    return found

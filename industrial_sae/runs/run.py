@@ -63,11 +63,13 @@ class Run(RunRecord):
         controls: "Source | None" = None,
         variable: str | None = None,
         reason: str | None = None,
+        **reading: Any,
     ) -> "Run":
         """A new run with one subclass corrected, equal to a full run on the corrected data.
 
         ``sample`` holds corrected rows and ``controls`` corrected controls; what they leave
-        out stays as it was. ``variable`` confines the change to one variable.
+        out stays as it was. ``variable`` confines the change to one variable. Other keywords
+        say how to read the tables: ``columns``, ``decimal``, ``sheet`` and ``encoding``.
 
         >>> import industrial_sae as sae
         >>> survey = sae.synthetic_survey(600)
@@ -79,7 +81,8 @@ class Run(RunRecord):
         """
         asked: dict[str, Any] = {"variable": variable, "model": model, "fit_digits": fit_digits}
         asked |= {"subclass": find_subclass(self, subclass), "atypical": atypical, "reason": reason}
-        return run_on(*amend(self, validated(Override, asked, "recompute"), sample, controls))
+        override = validated(Override, asked, "recompute")
+        return run_on(*amend(self, override, sample, controls, reading))
 
 
 def estimate(
@@ -102,7 +105,7 @@ def estimate(
     """
     checked = validated(Settings, settings)
     sources = {"directory": directory, "sample": sample, "controls": controls, "sectors": sectors}
-    return run_on(read_inputs(sources, checked), checked)
+    return run_on(*read_inputs(sources, checked))
 
 
 def run_on(inputs: Inputs, settings: Settings, provenance: dict[str, Any] | None = None) -> Run:

@@ -10,7 +10,8 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.runs.record import TABLES, RunRecord
-from industrial_sae.settings import Settings, overrides_as_toml, validated
+from industrial_sae.settings import Settings, validated
+from industrial_sae.survey_file import overrides_as_toml
 from industrial_sae.writing import new_folder, write_csv
 
 FORMAT = 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from industrial_sae.compiled import kernel
-from industrial_sae.survey import Flags, Floats, Integers, Survey
+from industrial_sae.survey import Flags, Floats, Integers, Layout, Survey
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,10 @@ class CellSums:
     kept: Floats  # [V, C] the part of that sum which no prediction replaces
     units: Floats  # [V, stratum, C] units to predict: R
     x: Floats  # [V, stratum, C] their employment: X
+
+    def needed(self, layout: Layout) -> Flags:
+        """[V, stratum, S] whether there is anything to predict."""
+        return np.add.reduceat(self.units, layout.cell_start[:-1], axis=-1) > 0
 
 
 def sum_cells(survey: Survey, projective: bool) -> CellSums:

@@ -62,8 +62,7 @@ def apply_method(survey: Survey, settings: Settings) -> Estimation:
     tree, domains = activity_tree(layout.subclasses), list_domains(layout)
 
     cells = sum_cells(survey, projective)
-    needed = np.add.reduceat(cells.units, layout.cell_start[:-1], axis=-1) > 0
-    levels = choose_levels(survey, tree, needed, settings.min_units)
+    levels = choose_levels(survey, tree, cells.needed(layout), settings.min_units)
     groups = form_groups(survey, tree, levels)
     models = fit_models(sum_groups(groups, groups.member_y))
 

@@ -105,7 +105,7 @@ def test_given_controls_warn_until_they_are_renewed(run):
         ("25110", {"variable": "sale"}, "Did you mean 'sales'"),
         ("25110", {"model": "mixed"}, "'ratio'"),
         ("25112", {}, "nearest are: 25111, 25110"),
-        ("8110", {}, "nearest are: 08110"),
+        ("08111", {}, "nearest are: 08110"),
     ],
 )
 def test_refusals_name_the_cause(run, subclass, change, expected):

@@ -1,0 +1,146 @@
+"""Validate the inputs without estimating, and say how they were understood."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, counted, listed
+from industrial_sae.inputs.encode import encode
+from industrial_sae.inputs.read import Reading, read_tables
+from industrial_sae.page import Page, Printable, percent
+from industrial_sae.reading.table import Source
+from industrial_sae.settings import Settings, validated
+from industrial_sae.survey import SMALL, Survey
+from industrial_sae.unit.cells import sum_cells
+from industrial_sae.unit.fallback import choose_levels
+from industrial_sae.unit.tree import activity_tree
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Printable):
+    """``faults`` would stop a run and ``notes`` would not.
+
+    ``fallbacks`` lists each variable and subclass whose small units would be fitted on a
+    shorter code; it is None while there are faults.
+    """
+
+    faults: tuple[Fault, ...]
+    notes: pl.DataFrame
+    fallbacks: pl.DataFrame | None
+    _reading: Reading
+    _survey: Survey | None
+
+    @property
+    def passed(self) -> bool:
+        return not self.faults
+
+    def page(self) -> Page:
+        page = Page()
+        _tables(page, self._reading)
+        if self._survey is not None:
+            _units(page, self._survey)
+        if self.fallbacks is not None:
+            _fallbacks(page, self.fallbacks, self._reading.settings.min_units)
+        page.heading(f"Found {counted(len(self.faults), 'fault')}.")
+        return page
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self.page()), *(fault.describe() for fault in self.faults)])
+
+
+def check(
+    directory: Source,
+    sample: Source,
+    controls: "Source | None" = None,
+    sectors: "Source | None" = None,
+    **settings: Any,
+) -> Check:
+    """Read the tables as ``estimate`` would, and return their faults instead of raising them.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> sae.check(survey.directory.tail(500), survey.sample).faults[0].column
+    'id'
+    """
+    sources = {"directory": directory, "sample": sample, "controls": controls, "sectors": sectors}
+    return check_sources(sources, validated(Settings, settings))
+
+
+def check_sources(sources: dict[str, "Source | None"], settings: Settings) -> Check:
+    reading = read_tables(sources, settings)
+    findings, survey, fallbacks = reading.findings, None, None
+    if not findings.faults:
+        survey = encode(reading.inputs(), reading.settings)
+        with findings.collecting():
+            fallbacks = _fallback_table(survey, reading.settings)
+    return Check(tuple(findings.faults), findings.notes.table(), fallbacks, reading, survey)
+
+
+def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:
+    tree = activity_tree(survey.layout.subclasses)
+    needed = sum_cells(survey, settings.prediction == "projective").needed(survey.layout)
+    levels = choose_levels(survey, tree, needed, settings.min_units)
+    own = tree.chain[levels.subclass, 0]
+    return pl.DataFrame(
+        {
+            "variable": pl.Series(survey.variables).gather(levels.variable),
+            "subclass": pl.Series(survey.layout.subclasses).gather(levels.subclass),
+            "units": levels.counts[levels.variable, SMALL, own],
+            "fitted_on": pl.Series(tree.codes).gather(levels.node),
+        }
+    ).filter((levels.stratum == SMALL) & (levels.node != own))
+
+
+def _tables(page: Page, reading: Reading) -> None:
+    for role, reader in reading.readers.items():
+        table = reader.table
+        page.heading(role if table.name == role else f"{role}: {table.name}")
+        form = [f"{key}: {value}" for key, value in reader.understood.items()]
+        page.say("  " + "; ".join([counted(len(table.frame), "row"), *form]))
+        used = [n if n == header else f"{n} = {header}" for n, header in reader.used.items()]
+        if used:
+            page.say(f"  columns read: {listed(used, 40)}")
+        if unused := [name for name in table.frame.columns if name not in reader.used.values()]:
+            page.say(f"  columns not read: {listed(unused, 40)}")
+
+
+def _units(page: Page, survey: Survey) -> None:
+    sample, layout = survey.sample, survey.layout
+    strata = (~sample.large, sample.large)
+    page.heading(
+        f"Units in {counted(len(layout.subclasses), 'subclass', 'subclasses')},"
+        f" {counted(len(layout.districts), 'district')}"
+        f" and {counted(len(layout.provinces), 'province')}"
+    )
+    counts = zip(("small", "large"), survey.directory.units.sum(axis=1), strata, strict=True)
+    page.table(
+        ["stratum", "directory", "sample"],
+        ([name, f"{units:,}", f"{sampled.sum():,}"] for name, units, sampled in counts),
+    )
+    page.heading("Response by variable")
+    observed = ~np.isnan(sample.values)
+    page.table(
+        ["variable", "with a value", "of the sample", "valid small", "valid large"],
+        (
+            [
+                name,
+                f"{observed[at].sum():,}",
+                percent(observed[at].mean()),
+                *(f"{(sample.valid[at] & stratum).sum():,}" for stratum in strata),
+            ]
+            for at, name in enumerate(survey.variables)
+        ),
+    )
+
+
+def _fallbacks(page: Page, fallbacks: pl.DataFrame, min_units: int) -> None:
+    page.heading(f"Subclasses that will fall back (fewer than {min_units} valid small units)")
+    if fallbacks.is_empty():
+        page.say("  none")
+    for (variable,), rows in fallbacks.group_by("variable", maintain_order=True):
+        moves = [
+            f"{code} to {level}" for code, level in rows.select("subclass", "fitted_on").rows()
+        ]
+        page.say(f"  {variable}: {len(rows):,} ({listed(moves, 5)})")
