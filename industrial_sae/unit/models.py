@@ -36,7 +36,7 @@ class Models:
     sums: GroupSums
 
 
-def fit_models(sums: GroupSums) -> Models:
+def fit_models(sums: GroupSums, reml: bool = False) -> Models:
     verdict = _screen(sums)
     raw = np.full(len(verdict), np.nan, VARIANCES)
     _moments(sums.group, sums.slot, sums.slot_start, verdict == Rule.MIXED, raw)
