@@ -73,6 +73,28 @@ def form_groups(survey: Survey, tree: ActivityTree, levels: Levels) -> Groups:
     )  # fmt: skip
 
 
+def copy_groups(groups: Groups, chosen: Integers, of_target: Integers) -> Groups:
+    """The chosen groups, which may repeat, with their members in order of district and x."""
+    member_start, member = _ranges(groups.member_start, chosen)
+    slot_start, slot = _ranges(groups.slot_start, chosen)
+    moved = np.repeat(slot_start[:-1] - groups.slot_start[chosen], np.diff(member_start))
+    member_slot = groups.member_slot[member] + moved
+    order = np.lexsort((groups.member_x[member], member_slot))
+    member = member[order]
+    return Groups(
+        of_target, groups.variable[chosen], member_start, groups.member_unit[member],
+        member_slot[order], groups.member_x[member], groups.member_y[member], slot_start,
+        groups.slot_district[slot],
+    )  # fmt: skip
+
+
+def _ranges(start: Integers, chosen: Integers) -> tuple[Integers, Integers]:
+    """The chosen ranges laid end to end: where each now starts, and the old positions."""
+    sizes = np.diff(start)[chosen]
+    new_start = np.append(0, np.cumsum(sizes))
+    return new_start, np.arange(new_start[-1]) + np.repeat(start[chosen] - new_start[:-1], sizes)
+
+
 def sum_groups(groups: Groups, y: Floats) -> GroupSums:
     """The sums of every group, given its members' values ``y``."""
     slots = len(groups.slot_district)

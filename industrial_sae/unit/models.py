@@ -24,6 +24,9 @@ FIT = record("level", "centre", "slope", "var_level", "var_slope", "sv", "se", "
 ROUNDING = 1e-12
 ROUNDING_OF_MAGNITUDE = 1e-28
 
+# REML scans sv / se upwards from where the largest gamma is about 0.06, by this factor.
+FIRST_RATIO, RATIO_STEP = 1 / 16, 2.0
+
 
 @dataclass(frozen=True)
 class Models:
@@ -43,8 +46,11 @@ def fit_models(sums: GroupSums, reml: bool = False) -> Models:
 
     group = sums.group
     noise = np.maximum(ROUNDING * group["spread"], ROUNDING_OF_MAGNITUDE * group["magnitude"])
-    verdict[raw["sv"] <= 0] = Rule.NO_DISTRICT_VARIANCE
     verdict[raw["se"] <= noise / group["n"]] = Rule.NO_UNIT_VARIANCE
+    if reml:
+        # After that test, since an exact fit within districts makes the likelihood unbounded.
+        _reml(group, sums.slot, sums.slot_start, verdict == Rule.MIXED, raw)
+    verdict[(verdict == Rule.MIXED) & (raw["sv"] <= 0)] = Rule.NO_DISTRICT_VARIANCE
 
     fits = np.zeros(2 * len(verdict), FIT)
     ratio = fits[::2]
@@ -137,6 +143,77 @@ def _moments(
         out[index]["sv"] = sv
         out[index]["se"] = se
         out[index]["h"] = se**2 * var_v + sv**2 * var_e - 2 * se * sv * cov
+
+
+@kernel
+def _score(group: np.void, slots: Records, ratio: float) -> tuple[float, bool]:
+    """A number with the sign of the deviance's slope, and whether that stays positive from here.
+
+    The slope is n1 - (n - 2) |Z'M y|^2 / rss. The quotient of its terms is linear in the ratio
+    for a balanced design, so secants find its root in few steps.
+    """
+    weight, centre, level, xx, slope, rss = _line(group, slots, ratio)
+    n1 = pull = 0.0
+    for slot in slots:
+        w, dx = slot["c"] / (1 + ratio * slot["c"]), slot["x_mean"] - centre
+        n1 += w * (1 - w * (1 / weight + dx * dx / xx))
+        pull += (w * (slot["y_mean"] - level - slope * dx)) ** 2
+    # ratio n1 only rises, and the right side, which bounds ratio times the second term, only falls.
+    settled = ratio * n1 > (group["n"] - 2) * (1 - group["within_rss"] / rss)
+    return n1 * rss / ((group["n"] - 2) * pull) - 1, settled
+
+
+@kernel
+def _deviance(group: np.void, slots: Records, ratio: float) -> float:
+    """-2 log restricted likelihood, with se profiled out, up to a constant."""
+    weight, _, _, xx, _, rss = _line(group, slots, ratio)
+    deviance = (group["n"] - 2) * np.log(rss) + np.log(weight * xx)
+    for slot in slots:
+        deviance += np.log1p(ratio * slot["c"])
+    return deviance
+
+
+@kernel
+def _root(group: np.void, slots: Records, a: float, at_a: float, b: float, at_b: float) -> float:
+    """The score's root between a and b, by the Illinois form of false position."""
+    for _ in range(100):
+        ratio = (a * at_b - b * at_a) / (at_b - at_a)
+        score = _score(group, slots, ratio)[0]
+        if abs(score) <= ROUNDING or abs(ratio - b) <= ROUNDING * ratio:
+            break
+        a, at_a = (b, at_b) if score * at_b < 0 else (a, at_a / 2)
+        b, at_b = ratio, score
+    return ratio
+
+
+@kernel
+def _reml(
+    groups: Records, all_slots: Records, start: Integers, fittable: np.ndarray, out: Records
+) -> None:
+    """Small unbalanced groups can have several local maxima, so the scan compares them all."""
+    for index in range(len(groups)):
+        if not fittable[index]:
+            continue
+        group, slots = groups[index], all_slots[start[index] : start[index + 1]]
+        largest = low = best = 0.0
+        for slot in slots:
+            largest = max(largest, slot["c"])
+        high, at_low = FIRST_RATIO / largest, _score(group, slots, low)[0]
+        settled = False
+        while not settled and high < np.inf:
+            at_high, settled = _score(group, slots, high)
+            if at_low < 0 <= at_high:
+                ratio = _root(group, slots, low, at_low, high, at_high)
+                if _deviance(group, slots, ratio) < _deviance(group, slots, best):
+                    best = ratio if ratio * largest > ROUNDING else 0.0
+            low, at_low, high = high, at_high, high * RATIO_STEP
+
+        weight, centre, _, xx, _, rss = _line(group, slots, best)
+        n1, n2 = _traces(slots, best, weight, centre, xx)
+        se = rss / (group["n"] - 2)
+        out[index]["sv"], out[index]["se"] = best * se, se
+        # The inverse information matrix, put into the definition of h, comes down to this.
+        out[index]["h"] = 2 * se**4 / (n2 - n1**2 / (group["n"] - 2))
 
 
 @kernel
