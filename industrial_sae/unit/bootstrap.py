@@ -71,7 +71,7 @@ def bootstrap_mse(
     in_cells = variable * layout.cells + cell
 
     def by_row(by_part: Floats) -> Floats:
-        by_cell = np.bincount(in_cells, by_part, cells.kept.size)
+        by_cell = np.asarray(np.bincount(in_cells, by_part, cells.kept.size), np.float64)
         return domains.add_up(by_cell.reshape(cells.kept.shape))
 
     def squared_errors(first: int) -> Floats:
