@@ -7,9 +7,11 @@ from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.notes import Notes
+from industrial_sae.page import figure
 from industrial_sae.runs.tables import named
 from industrial_sae.settings import Settings
 from industrial_sae.survey import LARGE, Flags, Survey
+from industrial_sae.unit.influence import influential_units
 from industrial_sae.unit.method import Estimation
 
 
@@ -24,6 +26,7 @@ def remarks(
         _large_non_response(notes, inputs, settings, survey)
     _fits(notes, settings, fits)
     _controls(notes, inputs, survey, result)
+    _influential(notes, inputs, settings, survey, result)
     return notes.table()
 
 
@@ -157,3 +160,20 @@ def _controls(notes: Notes, inputs: Inputs, survey: Survey, result: Estimation) 
             columns(found.moved_observed),
             pl.format(message, "sector", "province"),
         )
+
+
+def _influential(
+    notes: Notes, inputs: Inputs, settings: Settings, survey: Survey, result: Estimation
+) -> None:
+    found = influential_units(survey, settings, result)
+    by = "by" if found.exact else "by about"
+    messages = [
+        f"Marking it atypical would move the total of {survey.layout.districts[district]}"
+        f" {by} {'+' if move > 0 else '-'}{figure(abs(move))} ({relative:+.1%})."
+        for district, move, relative in zip(found.district, found.move, found.relative, strict=True)
+    ]
+    rows = inputs.sample.select("id", subclass="nace")[found.unit].with_columns(
+        variable=named(survey.variables, found.variable),
+        message=pl.Series(messages, dtype=pl.String),
+    )
+    notes.add_each("info", "influential", rows, pl.col("message"))
