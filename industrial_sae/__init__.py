@@ -10,9 +10,20 @@ if TYPE_CHECKING:
     from industrial_sae.runs.check import check
     from industrial_sae.runs.compare import compare
     from industrial_sae.runs.run import Run, estimate, load
+    from industrial_sae.simulation.evaluate import evaluate
     from industrial_sae.simulation.synthetic import synthetic_survey
 
-__all__ = ["InputError", "Run", "audit", "check", "compare", "estimate", "load", "synthetic_survey"]
+__all__ = [
+    "InputError",
+    "Run",
+    "audit",
+    "check",
+    "compare",
+    "estimate",
+    "evaluate",
+    "load",
+    "synthetic_survey",
+]
 
 # Names load on first use, so that a command pays only for what it needs.
 _HOMES = {
@@ -20,6 +31,7 @@ _HOMES = {
     "runs.check": ("check",),
     "runs.compare": ("compare",),
     "runs.run": ("Run", "estimate", "load"),
+    "simulation.evaluate": ("evaluate",),
     "simulation.synthetic": ("synthetic_survey",),
 }
 

@@ -4,7 +4,16 @@ import codecs
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 from industrial_sae.errors import Fault, InputError, suggest
 
@@ -136,8 +145,9 @@ class Settings(ReadSettings):
     zero_employment: float = Field(
         default=1, gt=0, allow_inf_nan=False, description="What an employment of 0 counts as."
     )
-    estimator: Literal["standard", "ratio"] = Field(
-        default="standard", description="standard: the mixed model, else the ratio model."
+    estimator: Literal["standard", "ratio", "pooled"] = Field(
+        default="standard",
+        description="standard: the mixed model, else the ratio model. pooled: one model across activities.",
     )
     variance: Literal["moments", "reml"] = Field(
         default="moments", description="How the mixed model's variances are estimated."
@@ -165,6 +175,23 @@ class Settings(ReadSettings):
         default=(), description="A variable that the mixed model must not predict below zero."
     )
     override: Annotated[tuple[Override, ...], BeforeValidator(_as_many)] = ()
+
+    @field_validator("mse", "aggregate_error")
+    @classmethod
+    def _needs_separate_fits(cls, value: str, given: ValidationInfo) -> str:
+        if value in ("bootstrap", "independent") and given.data.get("estimator") == "pooled":
+            raise ValueError(
+                "It treats each activity's fit on its own, and the pooled estimator has one fit"
+                " for all. Leave out one of the two settings"
+            )
+        return value
+
+
+class EvaluateSettings(Settings):
+    fraction: float = Field(
+        default=0.2, gt=0, le=1, description="The share of small units drawn in each stratum."
+    )
+    draws: int = Field(default=200, ge=1, description="How many samples to draw.")
 
 
 M = TypeVar("M", bound=Model)

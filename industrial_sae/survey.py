@@ -17,6 +17,8 @@ SMALL, LARGE = 0, 1
 STRATA = ("small", "large")
 ALL = "all"
 NOT_FORCED = -1
+NORMAL_95 = 1.959963984540054
+SIZE_CLASSES = 8  # of small units: no employment, and then each half as large as the one before
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class Directory:
     units: Integers  # [stratum, C]
     x: Floats  # [stratum, C]
     employment: Floats  # [C]
+    small_x: Floats  # [size class, C]
+    largest_small: float  # the employment at the top of size class 1
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ class Sample:
     cell: Integers
     x: Floats
     large: Flags
+    size: Integers  # a small unit's size class
     weight: Floats | None
     values: Floats  # [V, n], NaN where unobserved
     atypical: Flags  # [V, n], observed units only

@@ -29,14 +29,23 @@ def _as_plain_text(column: pl.Series) -> pl.Series:
     return column.cast(pl.String).str.replace(FORMULA_START, "'$0")
 
 
-def save_table(frame: pl.DataFrame, path: Path) -> None:
-    """As Parquet if the name ends so, and as CSV if it ends in .csv or .txt."""
-    suffix = path.suffix.lower()
-    if suffix not in (".csv", ".txt", ".parquet"):
+def require_no_input(path: Path, *inputs: Path | None) -> None:
+    if path.resolve() in [given.resolve() for given in inputs if given]:
+        raise InputError(Fault(str(path), "is one of the inputs", "Choose another name."))
+
+
+def require_table_name(path: Path, *inputs: Path | None) -> None:
+    require_no_input(path, *inputs)
+    if path.suffix.lower() not in (".csv", ".txt", ".parquet"):
         problem = "is not a kind of file that this table is written as"
         raise InputError(Fault(str(path), problem, "End the name in .csv or .parquet."))
+
+
+def save_table(frame: pl.DataFrame, path: Path) -> None:
+    """As Parquet if the name ends so, and as CSV if it ends in .csv or .txt."""
+    require_table_name(path)
     with new_file(path) as draft:
-        if suffix == ".parquet":
+        if path.suffix.lower() == ".parquet":
             frame.write_parquet(draft)
         else:
             write_csv(frame, draft)

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from industrial_sae.cli import options
-from industrial_sae.cli.terminal import tell
-from industrial_sae.errors import Fault, InputError
+from industrial_sae.cli.terminal import tell, tell_notes
+from industrial_sae.errors import InputError
 from industrial_sae.settings import Settings
 
 
@@ -42,17 +42,16 @@ def check(
 ) -> None:
     """Validate the inputs without estimating, and say how they were understood."""
     from industrial_sae.runs.check import check_sources
-    from industrial_sae.writing import new_file
+    from industrial_sae.writing import new_file, require_no_input
 
     sources, settings = options.survey_arguments(
         survey, flags, directory=directory, sample=sample, controls=controls, sectors=sectors
     )
-    if faults and faults.resolve() in [p.resolve() for p in (survey, *sources.values()) if p]:
-        raise InputError(Fault(str(faults), "is one of the inputs", "Choose another name."))
+    if faults:
+        require_no_input(faults, survey, *sources.values())
     result = check_sources(sources, settings)
     result.page().show()
-    for severity, message in result.notes.select("severity", "message").rows():
-        tell(f"{severity}: {message}")
+    tell_notes(result.notes)
     if faults:
         with new_file(faults) as draft, draft.open("w", encoding="utf-8") as file:
             file.writelines(f"{fault.describe(None)}\n" for fault in result.faults)

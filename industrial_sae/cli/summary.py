@@ -82,7 +82,7 @@ def _totals(page: Page, run: RunRecord) -> None:
     page.heading(f"{run.variables[0]}, all activities")
     shown = areas.head(MOST_AREAS)
     page.table(
-        ["area", "units", "sampled", "total", "CV"],
+        ["area", "units", "sampled", "total", "CV", "robust CV"],
         (
             [
                 indented(row["area_level"], row["area"]),
@@ -90,6 +90,7 @@ def _totals(page: Page, run: RunRecord) -> None:
                 f"{row['sampled']:,}",
                 figure(row["total"]),
                 percent(row["cv"]),
+                percent(row["robust_rmse"] / abs(row["total"]) if row["total"] else None),
             ]
             for row in shown.iter_rows(named=True)
         ),

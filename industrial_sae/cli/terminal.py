@@ -5,12 +5,21 @@ import os
 import shlex
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from industrial_sae.page import Page
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 def tell(text: str) -> None:
     Page(text).show(stderr=True)
+
+
+def tell_notes(notes: "pl.DataFrame") -> None:
+    for severity, message in notes.select("severity", "message").rows():
+        tell(f"{severity}: {message}")
 
 
 def quoted(argument: str | Path) -> str:

@@ -1,6 +1,7 @@
 """Check the directory: every establishment, with its subclass, area and employment."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -14,7 +15,9 @@ REQUIRED = ("id", "nace", "province", "district", "employment")
 COLUMNS = (*REQUIRED, "enterprise")
 
 
-def check_directory(reader: Reader, classification: str | None = None) -> pl.DataFrame:
+def check_directory(
+    reader: Reader, classification: str | None = None, variables: Sequence[str] = ()
+) -> pl.DataFrame:
     reader.require(*REQUIRED)
     divisions = divisions_of(classification)
     ids, nace = reader.ids(), reader.codes("nace", divisions)
@@ -27,7 +30,7 @@ def check_directory(reader: Reader, classification: str | None = None) -> pl.Dat
         )
     province = reader.labels("province")
     district = reader.labels("district", within=province)
-    reader.settle_decimal(["employment"], reader.others(COLUMNS))
+    reader.settle_decimal(["employment", *variables], reader.others([*COLUMNS, *variables]))
     _require_one_province(reader, district, province)
     employment = reader.numbers("employment", required=True)
     reader.fault("employment", employment < 0, "is negative", "Write 0 or more.")

@@ -11,10 +11,12 @@ from industrial_sae.reading.labels import factorize
 from industrial_sae.settings import Settings
 from industrial_sae.survey import (
     NOT_FORCED,
+    SIZE_CLASSES,
     Choices,
     Directory,
     Floats,
     Grouping,
+    Integers,
     Layout,
     Sample,
     Survey,
@@ -29,7 +31,7 @@ def encode(inputs: Inputs, settings: Settings) -> Survey:
         variables,
         layout,
         directory,
-        _sample(inputs.sample, layout, settings),
+        _sample(inputs.sample, layout, directory, settings),
         _choices(variables, layout, settings),
         grouping,
         _controls(inputs.controls, variables, layout, layout.groupings[grouping]),
@@ -38,6 +40,18 @@ def encode(inputs: Inputs, settings: Settings) -> Survey:
 
 def model_employment(employment: Floats, settings: Settings) -> Floats:
     return np.where(employment == 0, settings.zero_employment, employment)
+
+
+def top_of_small(employment: Floats, settings: Settings) -> float:
+    return float(np.max(employment * (employment < settings.take_all_from)))
+
+
+def size_classes(employment: Floats, largest_small: float) -> Integers:
+    """Class 0 has no employment; class k runs from largest / 2^k (excluded) to twice that."""
+    size = np.ones(len(employment), np.int8)
+    for halvings in range(1, SIZE_CLASSES - 1):
+        size += employment <= largest_small / 2**halvings
+    return (size * (employment > 0)).astype(np.int64)
 
 
 def encode_directory(
@@ -61,15 +75,22 @@ def encode_directory(
     )
 
     employment = frame["employment"].to_numpy()
-    place, size = cell + len(keys) * (employment >= settings.take_all_from), 2 * len(keys)
+    x, large = model_employment(employment, settings), employment >= settings.take_all_from
+    place, size = cell + len(keys) * large, 2 * len(keys)
+    largest_small = top_of_small(employment, settings)
+    by_size = cell + len(keys) * size_classes(employment, largest_small)
     return layout, Directory(
         units=np.bincount(place, minlength=size).reshape(2, -1),
-        x=sum_by(place, model_employment(employment, settings), size).reshape(2, -1),
+        x=sum_by(place, x, size).reshape(2, -1),
         employment=sum_by(cell, employment, len(keys)),
+        small_x=sum_by(by_size, x * ~large, SIZE_CLASSES * len(keys)).reshape(SIZE_CLASSES, -1),
+        largest_small=largest_small,
     )
 
 
-def _sample(frame: pl.DataFrame, layout: Layout, settings: Settings) -> Sample:
+def _sample(
+    frame: pl.DataFrame, layout: Layout, directory: Directory, settings: Settings
+) -> Sample:
     employment = frame["employment"].to_numpy()
     status = unit_status(frame, settings)
     return Sample(
@@ -79,6 +100,7 @@ def _sample(frame: pl.DataFrame, layout: Layout, settings: Settings) -> Sample:
         ),
         x=model_employment(employment, settings),
         large=employment >= settings.take_all_from,
+        size=size_classes(employment, directory.largest_small),
         weight=frame["weight"].to_numpy() if "weight" in frame else None,
         values=status.values,
         atypical=status.atypical,

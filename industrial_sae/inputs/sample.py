@@ -28,7 +28,7 @@ def check_sample(
 ) -> pl.DataFrame:
     """The sample with its directory columns, in an order that no input order changes."""
     reader.require("id")
-    variables = _choose_variables(reader, value_headers(reader), settings)
+    variables = choose_variables(reader, value_headers(reader), settings)
     sample = sample_columns(reader, variables, value_headers(reader))
     if directory is None:
         return sample
@@ -61,7 +61,7 @@ def sample_columns(reader: Reader, variables: list[str], candidates: list[str]) 
     return pl.DataFrame(columns)
 
 
-def _choose_variables(reader: Reader, candidates: list[str], settings: Settings) -> list[str]:
+def choose_variables(reader: Reader, candidates: list[str], settings: Settings) -> list[str]:
     if settings.variables:
         headers = set(map(reader.header, candidates))
         unknown = [name for name in settings.variables if reader.header(name) not in headers]

@@ -10,10 +10,9 @@ from industrial_sae.page import Page, Printable, figure, percent
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.run import opened
 from industrial_sae.runs.views import headline_rows, indented, under_provinces
-from industrial_sae.survey import ALL
+from industrial_sae.survey import ALL, NORMAL_95
 
 EMPLOYMENT = "employment"
-NORMAL_95 = 1.959963984540054
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,8 +34,8 @@ class Comparison(Printable):
                 bold=headline_rows(rows),
             )
         page.say(
-            "\n* The change is larger than its error; ** it is significant at 95%."
-            " Both take the two runs as independent.\n"
+            "\n* The change is larger than its error; ** it is significant at 95%; *** also by the robust"
+            " errors.\nAll take the two runs as independent.\n"
             "No percent change is given from zero or across a change of sign."
         )
         groups = self.unmatched.group_by("only_in", "kind", maintain_order=True).agg("name")
@@ -54,7 +53,8 @@ class Comparison(Printable):
                 for t in (figure(row[f"total_{p}"]), percent(row[f"cv_{p}"]))
             ),
             "" if change is None else f"{change:+.1f}%",
-            "**" if row["significant"] else "*" if row["exceeds_error"] else "",
+            "*" * (bool(row["exceeds_error"]) + bool(row["significant"]))
+            + "*" * bool(row["significant"] and row["robustly_significant"]),
         ]
 
 
@@ -79,6 +79,7 @@ def compare(
 
     change = (pl.col("total") - pl.col("total_before")).abs()
     error = (pl.col("rmse") ** 2 + pl.col("rmse_before") ** 2).sqrt()
+    robust = (pl.col("robust_rmse") ** 2 + pl.col("robust_rmse_before") ** 2).sqrt()
     table = under_provinces(both.cast({"variable": pl.Enum(order)}), "variable").select(
         pl.col("variable").cast(pl.String),
         "area_level",
@@ -92,6 +93,8 @@ def compare(
         change_rmse=error,
         exceeds_error=change > error,
         significant=change > NORMAL_95 * error,
+        change_robust_rmse=robust,
+        robustly_significant=change > NORMAL_95 * robust,
     )
     names = [_names(run) for run in runs]
     unmatched = pl.concat(
@@ -118,7 +121,7 @@ def _totals(run: RunRecord) -> pl.DataFrame:
     employment = rows.filter(variable=run.variables[0]).select(
         *areas, variable=pl.lit(EMPLOYMENT), total=EMPLOYMENT
     )
-    figures = rows.select(*areas, "variable", "total", "cv", "rmse")
+    figures = rows.select(*areas, "variable", "total", "cv", "rmse", "robust_rmse")
     return pl.concat([employment, figures], how="diagonal")
 
 

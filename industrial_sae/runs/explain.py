@@ -3,8 +3,9 @@
 import polars as pl
 
 from industrial_sae.runs.explanation import Explanation
+from industrial_sae.runs.pooled_story import own_factors, pooled_steps
 from industrial_sae.runs.record import RunRecord, find_subclass, find_variable
-from industrial_sae.runs.residuals import district_means, observed_units, pool_of, with_residuals
+from industrial_sae.runs.residuals import district_means, fit_residuals, observed_units, pool_of
 from industrial_sae.runs.shares import calibration_shares
 from industrial_sae.runs.views import under_provinces
 from industrial_sae.survey import ALL
@@ -22,17 +23,12 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
 
     small = fits.filter(stratum="small").to_dicts()
     members = pool_of(units, "small", small[0]["fitted_on"]) if small else units.clear()
-    residuals = pl.concat(
-        [
-            with_residuals(
-                units.clear(), {"intercept": 0, "slope": 0, "sigma2_v": 0, "sigma2_e": 1}
-            ),
-            *(
-                with_residuals(pool_of(units, f["pool"], f["fitted_on"]), f)
-                for f in fits.to_dicts()
-            ),
-        ]
-    )
+    residuals = [units.clear().with_columns(fitted=0.0, residual=0.0)]
+    for fit in fits.to_dicts():
+        found = fit_residuals(run, units, fit)
+        residuals.append(found.filter(subclass=subclass) if fit["model"] == "pooled" else found)
+    kept = units.filter("atypical") if run.settings.prediction == "projective" else units
+    pooled = "pooled" in fits["model"]
     cells = run.cells.filter(variable=variable, subclass=subclass)
     shares = calibration_shares(run, variable, sector).filter(subclass=subclass)
     details = (
@@ -60,12 +56,15 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         settings=run.settings,
         levels=_levels_tried(units, fits, subclass),
         fits=fits,
+        factors=own_factors(run, variable, subclass),
+        steps=pooled_steps(run, variable, subclass, kept["id"]) if pooled else pl.DataFrame(),
         areas=under_provinces(areas.with_columns(shift=pl.col("total") - pl.col("model_total"))),
         calibration=run.calibration.filter(
             pl.col("province").is_in(provinces), variable=variable, sector=sector
         ),
         atypical=units.filter("atypical", subclass=subclass),
-        residuals=residuals.sort(pl.col("residual").abs(), "id", descending=[True, False])
+        residuals=pl.concat(residuals)
+        .sort(pl.col("residual").abs(), "id", descending=[True, False])
         .unique("id", keep="first", maintain_order=True)
         .head(LARGEST_RESIDUALS),
         variables=rows.filter(area_level="region").join(

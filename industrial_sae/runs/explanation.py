@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.page import Page, Printable, figure, percent
+from industrial_sae.runs.pooled_story import tell_pooled
 from industrial_sae.runs.views import headline_rows, indented
 from industrial_sae.settings import Settings
 
@@ -24,6 +25,8 @@ class Explanation(Printable):
     settings: Settings
     levels: pl.DataFrame
     fits: pl.DataFrame
+    factors: pl.DataFrame
+    steps: pl.DataFrame
     areas: pl.DataFrame
     calibration: pl.DataFrame
     atypical: pl.DataFrame
@@ -51,6 +54,10 @@ class Explanation(Printable):
 
     def _fit(self, page: Page, fit: dict[str, Any]) -> None:
         page.heading(f"{fit['stratum'].capitalize()} units: the {fit['model']} model")
+        if fit["model"] == "pooled":
+            page.say(f"Fitted on all {fit['units']:,} valid small units. Why: {fit['reason']}.")
+            tell_pooled(page, self.factors, self.steps)
+            return
         tried = self.levels.filter(stratum=fit["stratum"]).select("code", "units").rows()
         page.say(
             f"Levels tried (valid units, {self.settings.min_units} needed): "
@@ -86,9 +93,12 @@ class Explanation(Printable):
         columns |= {"district_effect": "v"} if mixed else {}
         columns |= {"large_employment": "X large"} if large else {}
         columns |= {"predicted": "predicted", "model_total": "model total"}
+        small = "R (b0 + v) + X b1" if mixed else "X b1"
+        if "pooled" in self.fits["model"]:
+            small = "the amount of gains - that of any losses"
         page.heading("Totals")
         page.say(
-            f"predicted = {'R (b0 + v) + X b1' if mixed else 'X b1'}"
+            f"predicted = {small}"
             f"{' + (X large)(b1 of the large units)' if large else ''},"
             " for R small units to predict, with employment X."
         )
@@ -99,7 +109,18 @@ class Explanation(Printable):
     def _errors(self, page: Page) -> None:
         columns = {name: name for name in ("g1", "g2", "g3", "g4", "rmse")}
         page.heading("Errors")
-        page.say("rmse^2 = g1 + g2 + 2 g3 + g4 + shift^2.")
+        if self.settings.mse == "bootstrap":
+            columns = {name: name for name in ("g1", "g2", "g3", "g4", "model_rmse", "rmse")}
+            page.say(
+                f"rmse^2 = model_rmse^2 + shift^2. model_rmse is from {self.settings.replicates:,}"
+                " bootstrap replicates; g1 to g4 are the analytic terms, for comparison."
+            )
+        else:
+            page.say("rmse^2 = g1 + g2 + 2 g3 + g4 + shift^2.")
+        if self.settings.estimator == "pooled":
+            page.say(
+                "g1 is the variance from the area factors, g2 from the rates, g4 from the units."
+            )
         if "mixed" in self.fits["model"]:
             page.say(
                 "The fit's n valid units in the district give c = sum of 1/x and the c-weighted"
@@ -109,6 +130,10 @@ class Explanation(Printable):
             means = {"n": "n", "c": "c", "x_mean": "xbar", "y_mean": "ybar", "gamma": "gamma"}
             columns = means | columns
         self._by_area(page, columns, self.areas)
+        page.heading("Robust errors")
+        page.say("robust_rmse^2 = reference_rmse^2 + (total - reference_total)^2; the interval is 95%.")
+        robust = ("reference_total", "reference_rmse", "robust_rmse", "lower", "upper")
+        self._by_area(page, {name: name for name in robust}, self.areas)
 
     def _calibration(self, page: Page) -> None:
         page.heading("Calibration")

@@ -2,24 +2,50 @@
 
 import polars as pl
 
+from industrial_sae.errors import listed
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import Inputs
+from industrial_sae.notes import Notes
 from industrial_sae.runs import tables
+from industrial_sae.runs.factors import factors_table
 from industrial_sae.runs.remarks import remarks
+from industrial_sae.runs.views import area_label
 from industrial_sae.settings import Settings
+from industrial_sae.survey import ALL
 from industrial_sae.unit.method import apply_method
+
+FAR = 1.5
 
 
 def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame]:
     survey = encode(inputs, settings)
     result = apply_method(survey, settings)
     fits = tables.fits_table(survey, result, settings.min_units)
+    estimates = tables.estimates_table(survey, result)
+    notes = Notes(remarks(inputs, settings, survey, result, fits))
+    _understated_errors(notes, estimates)
     return {
-        "estimates": tables.estimates_table(survey, result),
+        "estimates": estimates,
         "fits": fits,
         "calibration": tables.calibration_table(survey, result),
         "survey": tables.survey_table(survey, result),
         "cells": tables.cells_table(survey, result),
         "error_terms": tables.error_terms_table(survey, result),
-        "notes": remarks(inputs, settings, survey, result, fits),
+        "factors": factors_table(survey, result),
+        "notes": notes.table(),
     }
+
+
+def _understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
+    far = estimates.filter(
+        pl.col("robust_rmse") > FAR * pl.col("rmse") + 1e-9 * pl.col("total").abs(),
+        activity_level=ALL,
+    )
+    for (variable,), rows in far.group_by("variable", maintain_order=True):
+        worst = rows.sort(pl.col("rmse") / pl.col("robust_rmse"), maintain_order=True)
+        areas = [area_label(*area) for area in worst.select("area_level", "area").rows()]
+        message = (
+            f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
+            " too hopeful. Go by lower and upper."
+        )
+        notes.add("warning", "error_understated", message, str(variable))

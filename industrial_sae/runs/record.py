@@ -18,7 +18,7 @@ from industrial_sae.reading.codes import find_code
 from industrial_sae.reading.keys import match_name
 from industrial_sae.settings import Settings
 
-TABLES = ("estimates", "fits", "calibration", "survey", "cells", "error_terms", "notes")
+TABLES = ("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes")
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
 
@@ -48,6 +48,7 @@ class RunRecord:
     survey: pl.DataFrame
     cells: pl.DataFrame
     error_terms: pl.DataFrame
+    factors: pl.DataFrame
     notes: pl.DataFrame
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from

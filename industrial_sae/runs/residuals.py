@@ -7,6 +7,7 @@ import polars as pl
 
 from industrial_sae.inputs.encode import model_employment
 from industrial_sae.inputs.status import unit_status
+from industrial_sae.runs.pooled_story import pooled_residuals
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.survey import ALL
 
@@ -21,6 +22,7 @@ def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
         .with_columns(
             subclass=sample["nace"].cast(pl.String),
             stratum=pl.Series(["small", "large"])[(employment >= run.settings.take_all_from) * 1],
+            employment=employment,
             x=model_employment(employment, run.settings),
             y=values,
             closed=status.closed,
@@ -45,6 +47,14 @@ def district_means(members: pl.DataFrame) -> pl.DataFrame:
     return members.group_by("district").agg(
         n=pl.len(), c=c, x_mean=pl.len() / c, y_mean=(pl.col("y") / pl.col("x")).sum() / c
     )
+
+
+def fit_residuals(run: RunRecord, units: pl.DataFrame, fit: dict[str, Any]) -> pl.DataFrame:
+    """The valid units behind a row of the fits table, with ``fitted`` and ``residual``."""
+    members = pool_of(units, fit["pool"], fit["fitted_on"])
+    if fit["model"] == "pooled":
+        return pooled_residuals(run, fit["variable"], members)
+    return with_residuals(members, fit)
 
 
 def with_residuals(members: pl.DataFrame, fit: dict[str, Any]) -> pl.DataFrame:

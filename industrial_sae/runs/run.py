@@ -19,8 +19,8 @@ from industrial_sae.settings import Override, Settings, validated
 class Run(RunRecord):
     """The tables of one run, as polars frames, with the settings and inputs that gave them.
 
-    ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms`` and
-    ``notes`` are described in docs/reference.md.
+    ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms``,
+    ``factors`` and ``notes`` are described in docs/reference.md.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)

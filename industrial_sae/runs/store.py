@@ -9,12 +9,13 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.read import Inputs
+from industrial_sae.runs.migration import from_format_1
 from industrial_sae.runs.record import TABLES, RunRecord
 from industrial_sae.settings import Settings, validated
 from industrial_sae.survey_file import overrides_as_toml
 from industrial_sae.writing import new_folder, write_csv
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "manifest.json"
 OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
@@ -93,9 +94,14 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     raise DamagedRun(Fault(str(path), problem, RESTORE))
 
 
+def _tables(manifest: dict[str, Any]) -> list[str]:
+    return [name for name in TABLES if name != "factors" or manifest["format"] > 1]
+
+
 def damage(folder: Path, manifest: dict[str, Any]) -> list[Fault]:
     """Every file that is not as the manifest says."""
-    expected = [f"{name}.parquet" for name in TABLES] + [f"{name}.csv" for name in ALSO_AS_CSV]
+    expected = [f"{name}.parquet" for name in _tables(manifest)]
+    expected += [f"{name}.csv" for name in ALSO_AS_CSV]
     given = "controls" in manifest["inputs"]
     expected += [f"inputs/{name}.parquet" for name in INPUTS if given or name != "controls"]
     expected.append(OVERRIDES)
@@ -132,13 +138,14 @@ def read_run(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
         notes=read("inputs/notes"),
         sources=manifest["inputs"],
     )
-    return {
+    fields = {
         "settings": validated(Settings, manifest["settings"], str(folder / MANIFEST)),
         "inputs": inputs,
         "provenance": {key: manifest.get(key) for key in PROVENANCE},
         "folder": folder,
-        **{name: read(name) for name in TABLES},
+        **{name: read(name) for name in _tables(manifest)},
     }
+    return from_format_1(fields) if manifest["format"] == 1 else fields
 
 
 def load_run(folder: Path) -> dict[str, Any]:

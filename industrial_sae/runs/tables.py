@@ -1,16 +1,19 @@
 """Lay the estimation's arrays out as the run's tables."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from industrial_sae.arrays import divide
-from industrial_sae.survey import ALL, LARGE, SMALL, STRATA, Floats, Integers, Survey
+from industrial_sae.survey import ALL, LARGE, NORMAL_95, SMALL, STRATA, Floats, Integers, Survey
 from industrial_sae.unit.domains import AREA_LEVELS, Domains
 from industrial_sae.unit.method import Estimation
+from industrial_sae.unit.pooled import RATE
 from industrial_sae.unit.prasad_rao import TERMS
 from industrial_sae.unit.rules import REASONS, Rule
+from industrial_sae.unit.totals import Pooled
 
 
 def named(labels: Sequence[str | None], index: np.ndarray) -> pl.Series:
@@ -58,6 +61,7 @@ def estimates_table(survey: Survey, result: Estimation) -> pl.DataFrame:
     add_up = result.domains.add_up
     units = add_up(survey.directory.units.sum(axis=0))
     total, rmse = result.total, result.rmse
+    robust, observed = result.robust_rmse, add_up(result.cells.observed)
     return by_variable(
         survey.variables,
         {
@@ -65,19 +69,25 @@ def estimates_table(survey: Survey, result: Estimation) -> pl.DataFrame:
             "units": units.astype(np.int64),
             "sampled": add_up(result.cells.sampled).astype(np.int64),
             "employment": add_up(survey.directory.employment),
-            "observed": add_up(result.cells.observed),
+            "observed": observed,
             "model_total": result.model_total,
             "model_rmse": np.sqrt(result.mse),
             "total": total,
             "mean": total / units,
             "rmse": rmse,
             "cv": relative(rmse, total),
+            "robust_rmse": robust,
+            "lower": total - NORMAL_95 * robust,
+            "upper": total + NORMAL_95 * robust,
+            "reference_total": observed + add_up(result.yardstick.predicted),
+            "reference_rmse": np.sqrt(result.yardstick.mse),
         },
     )
 
 
 def cells_table(survey: Survey, result: Estimation) -> pl.DataFrame:
     layout, cells = survey.layout, result.cells
+    pooled = result.takes_pooled[:, layout.cell_subclass]
     return by_variable(
         survey.variables,
         {
@@ -90,8 +100,8 @@ def cells_table(survey: Survey, result: Estimation) -> pl.DataFrame:
             "large_units": cells.units[:, LARGE].astype(np.int64),
             "large_employment": cells.x[:, LARGE],
             "predicted": result.predicted,
-            "gamma": result.prediction.gamma,
-            "district_effect": result.prediction.effect,
+            "gamma": np.where(pooled, np.nan, result.prediction.gamma),
+            "district_effect": np.where(pooled, np.nan, result.prediction.effect),
             **dict(zip(TERMS, result.terms[..., : layout.cells], strict=True)),
             "shift": result.shift,
         },
@@ -114,7 +124,7 @@ def fits_table(survey: Survey, result: Estimation, min_units: int) -> pl.DataFra
     fit, group = result.models.fits[result.prediction.fit], groups.of_target
     raw = result.models.raw[group]
     both = (levels.stratum == LARGE) & levels.both_strata[levels.variable]
-    return pl.DataFrame(
+    table = pl.DataFrame(
         {
             "variable": named(survey.variables, levels.variable),
             "subclass": named(survey.layout.subclasses, levels.subclass),
@@ -137,6 +147,32 @@ def fits_table(survey: Survey, result: Estimation, min_units: int) -> pl.DataFra
             "covariance": 0.0 - fit["var_slope"] * fit["centre"],
         },
         nan_to_null=True,
+    )
+    return table if result.pooled is None else _with_pooled(table, survey, result, result.pooled)
+
+
+def _with_pooled(
+    table: pl.DataFrame, survey: Survey, result: Estimation, pooled: Pooled
+) -> pl.DataFrame:
+    """The pooled model's rows; their slope is the subclass's rate, gains less losses."""
+    levels, pool = result.levels, result.levels.pool[:, SMALL]
+    rates = np.zeros(result.takes_pooled.shape)
+    for variable, fit in enumerate(pooled.fits):
+        for part in fit.parts:
+            rates[variable] += part.sign * part.factors[RATE].value[pooled.trees[RATE].leaves]
+    districts = np.array([len(np.unique(survey.sample_district[units])) for units in pool])
+    columns: dict[str, Any] = dict.fromkeys(table.columns[table.get_column_index("intercept") :])
+    columns |= {"fitted_on": ALL, "model": "pooled", "rule": "pooled", "intercept": 0.0}
+    columns |= {
+        "reason": REASONS[Rule.POOLED],
+        "units": pool.sum(axis=1)[levels.variable],
+        "districts": districts[levels.variable],
+        "slope": rates[levels.variable, levels.subclass],
+    }
+    taken = (levels.stratum == SMALL) & result.takes_pooled[levels.variable, levels.subclass]
+    return table.with_columns(
+        pl.when(pl.Series(taken)).then(pl.lit(values)).otherwise(name).alias(name)
+        for name, values in columns.items()
     )
 
 

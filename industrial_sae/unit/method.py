@@ -1,4 +1,4 @@
-"""The yearly method, step by step."""
+"""The yearly method: the totals, and then their errors."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,37 +7,19 @@ import numpy as np
 
 from industrial_sae.settings import Settings
 from industrial_sae.survey import Floats, Survey
-from industrial_sae.unit.calibration import Calibration, calibrate
-from industrial_sae.unit.cells import CellSums, sum_cells
+from industrial_sae.unit.bootstrap import bootstrap_mse
 from industrial_sae.unit.domains import Domains, list_domains
-from industrial_sae.unit.fallback import Levels, choose_levels
-from industrial_sae.unit.groups import Groups, form_groups, sum_groups
-from industrial_sae.unit.models import Models, fit_models
 from industrial_sae.unit.prasad_rao import error_terms, mean_squared_error
-from industrial_sae.unit.prediction import Prediction, predict
-from industrial_sae.unit.survey_estimator import SurveyEstimate, survey_estimate
-from industrial_sae.unit.tree import ActivityTree, activity_tree
+from industrial_sae.unit.robust import Yardstick, yardstick
+from industrial_sae.unit.totals import Totals, estimate_totals
 
 
 @dataclass(frozen=True)
-class Estimation:
-    tree: ActivityTree
+class Estimation(Totals):
     domains: Domains
-    cells: CellSums
-    levels: Levels
-    groups: Groups
-    models: Models
-    prediction: Prediction
-    predicted: Floats  # [V, C] both strata
     terms: Floats  # [term, V, row]
     mse: Floats  # [V, row]
-    own: SurveyEstimate
-    calibration: Calibration | None
-
-    @cached_property
-    def shift(self) -> Floats:
-        """[V, C] what calibration adds to each cell."""
-        return np.zeros_like(self.predicted) if self.calibration is None else self.calibration.shift
+    yardstick: Yardstick
 
     @cached_property
     def model_total(self) -> Floats:
@@ -56,29 +38,28 @@ class Estimation:
     def rmse(self) -> Floats:
         return np.sqrt(self.mse + self.row_shift**2)
 
+    @cached_property
+    def robust_rmse(self) -> Floats:
+        return self.yardstick.rmse_of(self.beyond_observed + self.shift)
 
-def apply_method(survey: Survey, settings: Settings) -> Estimation:
-    layout, projective = survey.layout, settings.prediction == "projective"
-    tree, domains = activity_tree(layout.subclasses), list_domains(layout)
 
-    cells = sum_cells(survey, projective)
-    levels = choose_levels(survey, tree, cells.needed(layout), settings.min_units)
-    groups = form_groups(survey, tree, levels)
-    models = fit_models(sum_groups(groups, groups.member_y))
-
-    prediction = predict(survey, cells, levels, groups, models, settings.estimator == "ratio")
-    predicted = prediction.predicted.sum(axis=1)
-    terms = error_terms(
-        layout, domains, cells, levels, groups, models, prediction.fit, projective,
-        independent=settings.aggregate_error == "independent",
-    )  # fmt: skip
-
-    own = survey_estimate(survey, tree, cells, prediction.predicted)
-    calibration = None
-    if settings.calibration != "none":
-        unobserved = settings.calibration == "unobserved"
-        calibration = calibrate(survey, cells, predicted, own.controls, unobserved)
-    return Estimation(
-        tree, domains, cells, levels, groups, models, prediction, predicted, terms,
-        mean_squared_error(terms), own, calibration,
-    )  # fmt: skip
+def apply_method(survey: Survey, settings: Settings, known: Yardstick | None = None) -> Estimation:
+    """``known`` is this survey's yardstick, where another estimator has already made it."""
+    totals = estimate_totals(survey, settings)
+    domains = known.domains if known else list_domains(survey.layout)
+    robust = known or yardstick(survey, domains, totals)
+    fitted = (totals.cells, totals.levels, totals.groups, totals.models)
+    if settings.estimator == "pooled":
+        terms = robust.terms.copy()
+        terms[1] += robust.squared_gap(totals.beyond_observed)  # bias, overrides and projection
+    else:
+        terms = error_terms(
+            survey.layout, domains, *fitted, totals.prediction.fit,
+            projective=settings.prediction == "projective",
+            independent=settings.aggregate_error == "independent",
+        )  # fmt: skip
+    if settings.mse == "bootstrap":
+        mse = bootstrap_mse(survey, domains, *fitted, totals.prediction, settings)
+    else:
+        mse = mean_squared_error(terms)
+    return Estimation(**vars(totals), domains=domains, terms=terms, mse=mse, yardstick=robust)

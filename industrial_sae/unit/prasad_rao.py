@@ -13,7 +13,7 @@ Blocks are independent, so their terms add.
 import numpy as np
 
 from industrial_sae.compiled import kernel
-from industrial_sae.survey import Floats, Integers, Layout
+from industrial_sae.survey import Flags, Floats, Integers, Layout
 from industrial_sae.unit.cells import CellSums
 from industrial_sae.unit.domains import DISTRICT, PROVINCE, REGION, Domains
 from industrial_sae.unit.fallback import Levels
@@ -33,15 +33,17 @@ def error_terms(
     fit_of: Integers,
     projective: bool,
     independent: bool,
+    only: Flags | None = None,
 ) -> Floats:
-    """The terms as [term, V, row]."""
+    """The terms as [term, V, row], of all targets or ``only`` some."""
     terms = np.zeros((len(TERMS), len(cells.units), len(domains)))
     districts = len(layout.districts)
+    targets = np.arange(len(fit_of)) if only is None else np.flatnonzero(only)
     for level, grouping in enumerate(domains.activity_levels.values()):
         activity = levels.subclass if independent else grouping.of_subclass[levels.subclass]
-        order, block_start = blocks(fit_of, activity)
+        order, block_start = blocks(fit_of[targets], activity[targets])
         _add_terms(
-            order, block_start, levels.variable, levels.stratum, levels.subclass, fit_of,
+            targets[order], block_start, levels.variable, levels.stratum, levels.subclass, fit_of,
             layout.cell_start, layout.cell_district, layout.district_province,
             domains.row_of_cell[level], cells.units, cells.x, models.fits, models.sums.slot,
             groups.slot_start, groups.slot_district, projective, independent,

@@ -14,6 +14,7 @@ class Rule(IntEnum):
     OVERRIDE = 7
     RATIO_ESTIMATOR = 8
     NON_RESPONSE = 9
+    POOLED = 10
 
 
 REASONS = {
@@ -27,4 +28,5 @@ REASONS = {
     Rule.OVERRIDE: "an override asks for the ratio model",
     Rule.RATIO_ESTIMATOR: "the estimator setting asks for the ratio model",
     Rule.NON_RESPONSE: "large non-respondents take the ratio model",
+    Rule.POOLED: "the estimator setting asks for the pooled model",
 }

@@ -15,8 +15,9 @@ def notes_of(kind, settings=None, **tables):
     return sae.estimate(*SURVEY._replace(**tables), **settings or {}).notes.filter(kind=kind)
 
 
-def test_a_tidy_survey_has_no_warning():
-    assert sae.estimate(*SURVEY).notes.filter(severity="warning").is_empty()
+def test_a_tidy_survey_has_no_warning_about_its_data():
+    warnings = sae.estimate(*SURVEY).notes.filter(severity="warning")
+    assert set(warnings["kind"]) <= {"error_understated"}
 
 
 def test_zero_employment():

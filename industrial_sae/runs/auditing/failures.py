@@ -8,7 +8,7 @@ import polars as pl
 from industrial_sae.runs.auditing.findings import findings, number
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.shares import CONTROL, calibration_shares
-from industrial_sae.survey import ALL
+from industrial_sae.survey import ALL, NORMAL_95
 
 # Rounding in sums of doubles, relative to the size of what was summed.
 ROUNDING = 1e-10
@@ -158,4 +158,20 @@ def wrong_errors(run: RunRecord) -> pl.DataFrame:
         "rmse is {} and cv {}; the model's error and the shift give an rmse of {}",
         *map(number, (rmse, pl.col("cv"), expected)),
     )
-    return findings("errors", wrong, message, (rmse - expected).abs())
+    return pl.concat([findings("errors", wrong, message, (rmse - expected).abs()), _intervals(run)])
+
+
+def _intervals(run: RunRecord) -> pl.DataFrame:
+    total, pooled, robust = pl.col("total"), pl.col("reference_total"), pl.col("robust_rmse")
+    expected = (pl.col("reference_rmse") ** 2 + (total - pooled) ** 2).sqrt()
+    allowed = ROUNDING * (total.abs() + pooled.abs() + robust)
+    wrong = run.estimates.filter(
+        apart(robust, expected, allowed)
+        | apart(pl.col("lower"), total - NORMAL_95 * robust, allowed)
+        | apart(pl.col("upper"), total + NORMAL_95 * robust, allowed)
+    )
+    message = pl.format(
+        "robust_rmse is {} and the interval {} to {}; the pooled model gives a robust_rmse of {}",
+        *map(number, (robust, pl.col("lower"), pl.col("upper"), expected)),
+    )
+    return findings("errors", wrong, message, (robust - expected).abs())

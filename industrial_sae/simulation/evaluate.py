@@ -1,0 +1,143 @@
+"""Draw the survey's sample from a known population many times, and score each estimator."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.arrays import renumber, sum_by
+from industrial_sae.inputs.encode import encode
+from industrial_sae.inputs.population import read_population
+from industrial_sae.page import Page, Printable, percent
+from industrial_sae.progress import tracked
+from industrial_sae.reading.table import Source
+from industrial_sae.settings import EvaluateSettings, validated
+from industrial_sae.simulation.rivals import Strata, outcomes
+from industrial_sae.simulation.scores import Score
+from industrial_sae.survey import ALL, SMALL, Flags, Sample, Survey
+from industrial_sae.unit.domains import AREA_LEVELS, DISTRICT, Domains, list_domains
+
+SECTOR_BY_DISTRICT = "sector by district"
+FIGURES = (
+    *("relative_bias", "absolute_relative_bias", "relative_rmse", "median_relative_rmse"),
+    *("coverage", "stated_over_true", "robust_coverage", "robust_stated_over_true"),
+)
+COLUMNS = {
+    **dict.fromkeys(("variable", "level", "estimator"), pl.String),
+    "calibrated": pl.Boolean,
+    "totals": pl.Int64,
+    **dict.fromkeys(FIGURES, pl.Float64),
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evaluation(Printable):
+    """``table`` has a row for each variable, level and estimator, calibrated or not."""
+
+    table: pl.DataFrame
+    notes: pl.DataFrame
+    design: str
+
+    def page(self) -> Page:
+        page = Page(self.design)
+        for (variable, level), rows in self.table.group_by(
+            "variable", "level", maintain_order=True
+        ):
+            page.heading(f"{variable}, {level} ({rows['totals'][0]:,})")
+            page.table(
+                [
+                    *("estimator", "bias", "RMSE", "median RMSE"),
+                    *("coverage", "stated/true", "robust coverage", "robust/true"),
+                ],
+                (_line(row) for row in rows.iter_rows(named=True)),
+            )
+        page.say(
+            "\nBias and RMSE are relative, and averaged over the totals. Coverage is that of 95%"
+            " intervals;\nstated/true is the median total's stated error over its true error."
+        )
+        return page
+
+
+def _line(row: dict[str, Any]) -> list[str]:
+    line = [row["estimator"] + ", calibrated" * row["calibrated"]]
+    line += [percent(row[n]) for n in ("relative_bias", "relative_rmse", "median_relative_rmse")]
+    for prefix in ("", "robust_"):
+        ratio = row[f"{prefix}stated_over_true"]
+        line += [percent(row[f"{prefix}coverage"]), "" if ratio is None else f"{ratio:.2f}"]
+    return line
+
+
+def evaluate(population: Source, sectors: "Source | None" = None, **settings: Any) -> Evaluation:
+    """How well each estimator, and each stated error, does on a population with known values.
+
+    ``population`` is a directory with a column for each variable. The keywords are ``fraction``,
+    ``draws``, ``seed`` and the settings of ``estimate``.
+
+    >>> import industrial_sae as sae
+    >>> study = sae.evaluate(sae.synthetic_survey(600).population, draws=5, variables="net_sales")
+    >>> study.table.filter(level="district", calibrated=True)["estimator"].to_list()
+    ['direct', 'survey', 'ratio', 'standard', 'pooled']
+    """
+    asked = validated(EvaluateSettings, settings)
+    inputs, settled = read_population(population, sectors, asked)
+    census = encode(inputs, settled)
+    strata, domains = _strata(census, asked.fraction), list_domains(census.layout)
+    truth = domains.add_up(sum_by(census.sample.cell, census.sample.values, census.layout.cells))
+
+    scores: dict[tuple[str, bool], Score] = {}
+    for draw in tracked(range(asked.draws), "Drawing samples"):
+        survey = _drawn(census, strata, np.random.default_rng([asked.seed, draw]))
+        for outcome in outcomes(survey, strata, settled):
+            if (key := (outcome.estimator, outcome.calibrated)) not in scores:
+                scores[key] = Score(truth)
+            scores[key].add(outcome)
+
+    rows = [
+        {"variable": name, "level": level, "estimator": estimator, "calibrated": calibrated}
+        | score.summary(at, scored)
+        for at, name in enumerate(census.variables)
+        for level, members in _levels(census, domains).items()
+        if (scored := members & (truth[at] != 0)).any()
+        for (estimator, calibrated), score in scores.items()
+    ]
+    design = (
+        f"{asked.draws:,} samples from {len(census.sample.x):,} units: all"
+        f" {census.sample.large.sum():,} large ones, and {strata.taken.sum():,.0f} small ones."
+    )
+    return Evaluation(pl.DataFrame(rows, schema=COLUMNS), inputs.notes, design)
+
+
+def _strata(census: Survey, fraction: float) -> Strata:
+    layout, provinces = census.layout, len(census.layout.provinces)
+    keys, of_cell = renumber(
+        layout.cell_subclass * provinces + layout.cell_province, len(layout.subclasses) * provinces
+    )
+    size = sum_by(of_cell, census.directory.units[SMALL], len(keys))
+    return Strata(of_cell, size, np.minimum(np.maximum(np.round(fraction * size), 1), size))
+
+
+def _drawn(census: Survey, strata: Strata, rng: np.random.Generator) -> Survey:
+    units = census.sample
+    small = np.flatnonzero(~units.large)
+    stratum = strata.of_cell[units.cell[small]]
+    order = np.argsort(stratum + rng.random(len(small)) / 2)
+    rank = np.arange(len(small)) - (np.cumsum(strata.size) - strata.size)[stratum[order]]
+    chosen = units.large.copy()
+    chosen[small[order]] = rank < strata.taken[stratum[order]]
+    at = np.flatnonzero(chosen)
+    values, atypical = units.values.take(at, axis=1), units.atypical.take(at, axis=1)
+    sample = Sample(
+        units.cell[at], units.x[at], units.large[at], units.size[at], None, values, atypical
+    )
+    return replace(census, sample=sample)
+
+
+def _levels(census: Survey, domains: Domains) -> dict[str, Flags]:
+    """The totals to score. One with no small unit is always right, and would flatter."""
+    names = list(domains.activity_levels)
+    estimated = domains.add_up(census.directory.units[SMALL]) > 0
+    whole = estimated & (domains.activity_level == names.index(ALL))
+    sector = estimated & (domains.activity_level == names.index(census.calibrate_by))
+    levels = {name: whole & (domains.area_level == at) for at, name in enumerate(AREA_LEVELS)}
+    return levels | {SECTOR_BY_DISTRICT: sector & (domains.area_level == DISTRICT)}
