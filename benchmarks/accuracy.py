@@ -23,7 +23,12 @@ def cases(folder: Path) -> Iterator[Case]:
     yield "Estonia state taxes", estonia, "state_taxes", {}
     for period, large in (("2017Q1", 20), ("2017Q3", 20), ("2018Q1", 20), ("2017Q2", 50)):
         quarter = panel.filter(period=period).drop_nulls("turnover")
-        yield f"Turnover {period}, large from {large}", quarter, "turnover", {"take_all_from": large}
+        yield (
+            f"Turnover {period}, large from {large}",
+            quarter,
+            "turnover",
+            {"take_all_from": large},
+        )
     synthetic = sae.synthetic_survey().population
     yield "Synthetic profits", synthetic, "pre_tax_result", {}
     yield "Synthetic investment", synthetic, "investment", {}
@@ -31,7 +36,9 @@ def cases(folder: Path) -> Iterator[Case]:
 
 def line(name: str, table: pl.DataFrame, level: str) -> str:
     def row(estimator: str, calibrated: bool) -> dict[str, float]:
-        return table.filter(level=level, estimator=estimator, calibrated=calibrated).row(0, named=True)
+        return table.filter(level=level, estimator=estimator, calibrated=calibrated).row(
+            0, named=True
+        )
 
     def holds(found: dict[str, float], prefix: str = "robust_") -> str:
         return f"{found[prefix + 'coverage']:.1%} ({found[prefix + 'stated_over_true']:.2f})"

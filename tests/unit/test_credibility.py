@@ -39,9 +39,9 @@ def test_the_variance_between_groups_is_recovered():
     rng = np.random.default_rng(1)
     leaf = np.repeat(np.arange(2000), 5)
     values = 70 * (1 + rng.normal(0, 0.2, 2000)[leaf] + rng.normal(0, 0.1, len(leaf)))
-    assert shrink(hierarchy(2000), leaf, values, np.full(len(leaf), 100.0)).tau2[1] == pytest.approx(
-        0.04, rel=0.1
-    )
+    assert shrink(hierarchy(2000), leaf, values, np.full(len(leaf), 100.0)).tau2[
+        1
+    ] == pytest.approx(0.04, rel=0.1)
 
 
 def test_the_error_of_every_total_is_the_dense_quadratic_form():

@@ -19,7 +19,9 @@ def test_nothing_depends_on_the_unit_or_the_sign(scale):
     scaled = pooled(directory, sample.with_columns(pl.col(VARIABLES) * scale)).estimates
     assert (scaled["total"] / scale).to_numpy() == pytest.approx(plain["total"].to_numpy(), 1e-8)
     for name in ("rmse", "robust_rmse"):
-        assert (scaled[name] / abs(scale)).to_numpy() == pytest.approx(plain[name].to_numpy(), 1e-8, 1e-9)
+        assert (scaled[name] / abs(scale)).to_numpy() == pytest.approx(
+            plain[name].to_numpy(), 1e-8, 1e-9
+        )
 
 
 def test_nothing_depends_on_the_unit_of_employment():
@@ -37,11 +39,17 @@ def test_the_explained_steps_give_each_cell_s_prediction(variable, prediction):
     run = pooled(*survey, prediction=prediction)
     story = run.explain("25110", variable)
     sign = pl.when(part="gains").then(1).otherwise(-1)
-    amounts = story.steps.group_by("district").agg((sign * pl.col("x") * pl.col("s") * pl.col("rate") * pl.col("u")).sum().alias("amount"))
+    amounts = story.steps.group_by("district").agg(
+        (sign * pl.col("x") * pl.col("s") * pl.col("rate") * pl.col("u")).sum().alias("amount")
+    )
     cells = run.cells.filter(variable=variable, subclass="25110").join(amounts, on="district")
     assert len(cells) > 3
     assert cells["amount"].to_list() == pytest.approx(cells["predicted"].to_list())
-    rates = story.factors.filter(factor="rate", part="gains").select("mean", "credibility", "value").rows()
+    rates = (
+        story.factors.filter(factor="rate", part="gains")
+        .select("mean", "credibility", "value")
+        .rows()
+    )
     for (*_, above), (mean, credibility, value) in zip(rates, rates[1:], strict=False):
         assert value == pytest.approx(above + credibility * (mean - above))
     assert "the pooled model" in str(story)
