@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from industrial_sae.errors import InputError
 
 if TYPE_CHECKING:
+    from industrial_sae.reporting.report import report
     from industrial_sae.runs.audit import audit
     from industrial_sae.runs.check import check
     from industrial_sae.runs.compare import compare
@@ -22,11 +23,13 @@ __all__ = [
     "estimate",
     "evaluate",
     "load",
+    "report",
     "synthetic_survey",
 ]
 
 # Names load on first use, so that a command pays only for what it needs.
 _HOMES = {
+    "reporting.report": ("report",),
     "runs.audit": ("audit",),
     "runs.check": ("check",),
     "runs.compare": ("compare",),

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import industrial_sae
-from industrial_sae.cli import production, review, study
+from industrial_sae.cli import production, report, review, study
 from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
 
@@ -22,6 +22,7 @@ for command in (
     review.recompute,
     review.audit,
     review.compare,
+    report.report,
     study.evaluate,
 ):
     app.command()(command)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from industrial_sae.cli import options
+from industrial_sae.cli.report import report
 from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.errors import InputError
 from industrial_sae.settings import Settings
@@ -62,13 +63,14 @@ def check(
 def demo(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new folder.")] = Path("demo"),
 ) -> None:
-    """Write a synthetic survey with a commented survey.toml, and run it."""
+    """Write a synthetic survey with a commented survey.toml, run it and write its report."""
     from industrial_sae.simulation.demo import write_demo
 
     survey = write_demo(folder)
     tell(f"Wrote a synthetic survey to {folder}. Copy {survey} to start your own.")
     tables = dict.fromkeys(("directory", "sample", "controls", "sectors"))
     _produce(*options.survey_arguments(survey, {}, **tables), folder / "run")
+    report(folder / "run", out=folder / "report.html")
 
 
 def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
