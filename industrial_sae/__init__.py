@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from industrial_sae.errors import InputError
 
 if TYPE_CHECKING:
+    from industrial_sae.publishing.publish import publish
     from industrial_sae.reporting.report import report
     from industrial_sae.runs.audit import audit
     from industrial_sae.runs.check import check
@@ -23,6 +24,7 @@ __all__ = [
     "estimate",
     "evaluate",
     "load",
+    "publish",
     "report",
     "synthetic_survey",
 ]
@@ -30,6 +32,7 @@ __all__ = [
 # Names load on first use, so that a command pays only for what it needs.
 _HOMES = {
     "reporting.report": ("report",),
+    "publishing.publish": ("publish",),
     "runs.audit": ("audit",),
     "runs.check": ("check",),
     "runs.compare": ("compare",),

@@ -147,7 +147,7 @@ class Settings(ReadSettings):
     )
     estimator: Literal["standard", "ratio", "pooled"] = Field(
         default="standard",
-        description="standard: the mixed model, else the ratio model. pooled: one model across activities.",
+        description="standard: mixed, else ratio models. pooled: one model across activities.",
     )
     variance: Literal["moments", "reml"] = Field(
         default="moments", description="How the mixed model's variances are estimated."
@@ -192,6 +192,37 @@ class EvaluateSettings(Settings):
         default=0.2, gt=0, le=1, description="The share of small units drawn in each stratum."
     )
     draws: int = Field(default=200, ge=1, description="How many samples to draw.")
+
+
+class PublishSettings(Model):
+    """What is flagged, and what is hidden."""
+
+    caution: float = Field(default=0.1, ge=0, description="Flag a CV above this fraction.")
+    unreliable: float = Field(
+        default=0.2, ge=0, validate_default=True, description="Flag as unreliable a CV above this."
+    )
+    min_enterprises: int = Field(default=3, ge=1, description="A cell with fewer is sensitive.")
+    p_percent: float = Field(
+        default=10, ge=0, le=100, description="The p of the p% rule, and of the range to leave."
+    )
+    controls_public: bool = Field(
+        default=False, description="Take each sector's province totals as already published."
+    )
+    same_cells: bool = Field(default=False, description="Hide the same cells in every variable.")
+
+    @field_validator("unreliable")
+    @classmethod
+    def _above_caution(cls, value: float, given: ValidationInfo) -> float:
+        if value < given.data.get("caution", 0):
+            raise ValueError("It should be no lower than 'caution'")
+        return value
+
+    @field_validator("caution", "unreliable")
+    @classmethod
+    def _a_fraction(cls, value: float) -> float:
+        if 1 < value < float("inf"):
+            raise ValueError("It is a fraction: write 0.1 for 10%")
+        return value
 
 
 M = TypeVar("M", bound=Model)

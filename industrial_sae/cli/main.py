@@ -8,6 +8,7 @@ import typer
 
 import industrial_sae
 from industrial_sae.cli import production, report, review, study
+from industrial_sae.cli.publish import publish
 from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
 
@@ -23,6 +24,7 @@ for command in (
     review.audit,
     review.compare,
     report.report,
+    publish,
     study.evaluate,
 ):
     app.command()(command)

@@ -34,8 +34,8 @@ class Comparison(Printable):
                 bold=headline_rows(rows),
             )
         page.say(
-            "\n* The change is larger than its error; ** it is significant at 95%; *** also by the robust"
-            " errors.\nAll take the two runs as independent.\n"
+            "\n* The change is larger than its error; ** it is significant at 95%; *** also by"
+            " the robust errors.\nAll take the two runs as independent.\n"
             "No percent change is given from zero or across a change of sign."
         )
         groups = self.unmatched.group_by("only_in", "kind", maintain_order=True).agg("name")

@@ -132,7 +132,9 @@ class Explanation(Printable):
         self._by_area(page, columns, self.areas)
         page.heading("Robust errors")
         page.say(
-            "robust_rmse^2 = reference_rmse^2 + (total - reference_total)^2; the interval is 95%.\nThe reference is the pooled model's total, moved by the bias in its residuals."
+            "robust_rmse^2 = reference_rmse^2 + (total - reference_total)^2;"
+            " the interval is 95%.\n"
+            "The reference is the pooled model's total, moved by the bias in its residuals."
         )
         robust = ("reference_total", "reference_rmse", "robust_rmse", "lower", "upper")
         self._by_area(page, {name: name for name in robust}, self.areas)

@@ -51,6 +51,12 @@ def pooled_residuals(run: RunRecord, variable: str, members: pl.DataFrame) -> pl
     )
 
 
+def pooled_rates(run: RunRecord, variable: str, units: pl.DataFrame, key: str) -> pl.DataFrame:
+    """By key: the predicted value per employee, as ``rate``."""
+    steps = _with_factors(run.factors.filter(variable=variable), units)
+    return steps.group_by(key).agg(rate=(SIGN * pl.col("s") * pl.col("rate") * pl.col("u")).sum())
+
+
 def pooled_steps(run: RunRecord, variable: str, subclass: str, kept: pl.Series) -> pl.DataFrame:
     """By part, district and size class: the employment to predict, and its factors."""
     units = run.inputs.directory.filter(

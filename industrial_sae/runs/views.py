@@ -7,7 +7,7 @@ from industrial_sae.survey import ALL
 AREA_RANK = {"region": 0, "province": 1, "district": 2}
 
 
-def under_provinces(rows: pl.DataFrame, *before: str) -> pl.DataFrame:
+def under_provinces(rows: pl.DataFrame, *before: str | pl.Expr) -> pl.DataFrame:
     """The region, then each province followed by its districts."""
     rank = pl.col("area_level").replace_strict(AREA_RANK, return_dtype=pl.Int8)
     return rows.sort(*before, "province", rank, "area", nulls_last=False)

@@ -46,7 +46,7 @@ class Shrunk:
 
 
 def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:
-    """From each leaf's group within each level above, the widest first. The root and leaves are added."""
+    """From each leaf's group at each level between the root and the leaves, the widest first."""
     groups = [np.zeros(leaves, np.int64)]
     for level in levels:
         width = int(level.max()) + 1

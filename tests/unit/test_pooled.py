@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import polars as pl
 import pytest
@@ -50,7 +52,7 @@ def test_the_explained_steps_give_each_cell_s_prediction(variable, prediction):
         .select("mean", "credibility", "value")
         .rows()
     )
-    for (*_, above), (mean, credibility, value) in zip(rates, rates[1:], strict=False):
+    for (*_, above), (mean, credibility, value) in pairwise(rates):
         assert value == pytest.approx(above + credibility * (mean - above))
     assert "the pooled model" in str(story)
 

@@ -1,0 +1,1 @@
+"""Tables for the public: quality flags, confidentiality, and the workbook."""
