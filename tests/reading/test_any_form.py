@@ -12,7 +12,7 @@ import pyreadstat
 import pytest
 
 import industrial_sae as sae
-from tests.surveys import assert_same_run, small_case
+from tests.surveys import SMALL_CASE, assert_same_run, small_case
 
 NUMBER_COLUMNS = ("employment", "value_added", "profit", "total")
 CODE_FORMS = [
@@ -124,3 +124,9 @@ def test_any_form_gives_the_same_run(clean, tmp_path, seed):
     rng = random.Random(seed)
     sources = {role: written(frame, role, tmp_path, rng) for role, frame in tables.items()}
     assert_same_run(sae.estimate(**sources, variables=expected.variables), expected)
+
+
+def test_a_sas_data_set_gives_the_same_run():
+    directory, sample = small_case()
+    run = sae.estimate(directory, SMALL_CASE.with_name("sas") / "sample.sas7bdat")
+    assert_same_run(run, sae.estimate(directory, sample))
