@@ -18,7 +18,7 @@ class Regression:
     intercept: float
     slope: float
     p: float
-    square_roots: bool  # they steady the variance, and are taken unless a value is negative
+    weighted: bool  # by 1 / model, if every model estimate is positive
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,15 @@ def brown_checks(
 
 
 def _regression(x: NDArray[np.float64], y: NDArray[np.float64]) -> Regression | None:
-    if roots := bool(min(x.min(), y.min()) >= 0):
-        x, y = np.sqrt(x), np.sqrt(y)
+    """Weights steady the variance. Square roots would too, but they bias noisy values down."""
     if np.ptp(x) <= 1e-12 * np.abs(x).max():
         return None
-    centred = x - x.mean()
-    slope = centred @ y / (centred @ centred)
-    intercept = y.mean() - slope * x.mean()
-    free, tied = np.sum((y - intercept - slope * x) ** 2), np.sum((y - x) ** 2)
-    rounding, freedom = 1e-20 * (y @ y + x @ x), len(x) - 2
-    f = max(tied - free, 0) / 2 / (max(free, rounding) / freedom)
-    return Regression(float(intercept), float(slope), float(fdtrc(2, freedom, f)), roots)
+    weighted = bool(x.min() > 0)
+    w = 1 / x if weighted else np.ones_like(x)
+    centred = x - np.average(x, weights=w)
+    slope = w @ (centred * y) / (w @ centred**2)
+    intercept = np.average(y - slope * x, weights=w)
+    free, tied = w @ (y - intercept - slope * x) ** 2, w @ (y - x) ** 2
+    rounding, freedom = 1e-20 * w @ (y**2 + x**2), len(x) - 2
+    f = np.maximum(tied - free, 0) / 2 / (np.maximum(free, rounding) / freedom)
+    return Regression(float(intercept), float(slope), float(fdtrc(2, freedom, f)), weighted)

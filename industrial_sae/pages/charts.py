@@ -77,7 +77,7 @@ def scatter(
             names = [plain(name).plain for name in series]
             axes.legend(lines, names, frameon=False, borderpad=0, handletextpad=0, **place)
         _numbered(axes.xaxis, x_label)
-        _numbered(axes.yaxis, y_label)
+        _numbered(axes.yaxis, y_label, ticks=7)
         return _image(axes)
 
 
@@ -121,8 +121,8 @@ def thinned(x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.intp]:
 
 def short_number(value: float) -> str:
     """
-    >>> short_number(2_500_000), short_number(-0.5)
-    ('2.5M', '−0.5')
+    >>> short_number(2_500_000), short_number(0.5)
+    ('2.5M', '0.5')
     """
     units = ((1e12, "T"), (1e9, "bn"), (1e6, "M"), (1e3, "k"))
     size, suffix = next((unit for unit in units if abs(value) >= unit[0]), (1, ""))

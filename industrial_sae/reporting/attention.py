@@ -7,9 +7,16 @@ from typing import NamedTuple
 import polars as pl
 
 from industrial_sae.errors import counted, listed
-from industrial_sae.pages.html import percent
+from industrial_sae.pages.html import number, percent
 from industrial_sae.reporting.maps import Atlas
-from industrial_sae.reporting.sections import CAUTION, FACTOR_HIGH, FACTOR_LOW, UNRELIABLE, Section
+from industrial_sae.reporting.sections import (
+    CAUTION,
+    FACTOR_HIGH,
+    FACTOR_LOW,
+    UNRELIABLE,
+    Row,
+    Section,
+)
 from industrial_sae.runs.auditing.verdict import TITLES, Audit
 
 NOTABLE_MOVE = 0.05
@@ -33,11 +40,7 @@ def attention(
         lead = "Model and direct estimates disagree"
         yield Point(lead, f"for {listed(names, 3)}.", f"{doubted[0].anchor}-model")
     yield from _influential(sections)
-    if outside := sum(s.factors.outside for s in sections):
-        most = max(sections, key=lambda s: s.factors.outside)
-        lead = f"{counted(outside, 'calibration factor')} outside {FACTOR_LOW} to {FACTOR_HIGH}."
-        detail = f"{most.factors.outside:,} of them in {most.name}."
-        yield Point(lead, detail, f"{most.anchor}-factors")
+    yield from _far_factors(sections)
     yield from _warnings(notes.filter(severity="warning"))
     if atlas and atlas.no_shape:
         lead = f"The maps lack {counted(len(atlas.no_shape), 'district')}:"
@@ -66,6 +69,21 @@ def _influential(sections: Sequence[Section]) -> Iterator[Point]:
         _, note, own = largest
         lead = f"Unit {note['id']} weighs on {own.name}."
         yield Point(lead, note["message"], f"{own.anchor}-units")
+
+
+def _far_factors(sections: Sequence[Section]) -> Iterator[Point]:
+    def weight(pair: tuple[Row, Section]) -> float:
+        row, own = pair
+        return abs(row["control"] - row["model_total"]) / (abs(own.rows[0]["total"]) or 1)
+
+    if far := [(row, s) for s in sections for row in s.factors.outside]:
+        row, own = max(far, key=weight)
+        lead = f"{counted(len(far), 'calibration factor')} outside {FACTOR_LOW} to {FACTOR_HIGH}."
+        detail = (
+            f"The one that moves most is {number(row['factor'], 2)}, for {own.name}"
+            f" in {row['sector']}, {row['province']}."
+        )
+        yield Point(lead, detail, f"{own.anchor}-factors")
 
 
 def _warnings(warnings: pl.DataFrame) -> Iterator[Point]:

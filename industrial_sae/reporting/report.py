@@ -1,6 +1,7 @@
 """Gather the report's parts and write it."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -55,33 +56,38 @@ def write_report(
     require_page_name(out, boundaries)
     if boundary_name is not None and boundaries is None:
         logger.warning("warning: the boundary name has no effect without boundaries.")
-    verdict = audit(run, factor_low=sections.FACTOR_LOW, factor_high=sections.FACTOR_HIGH)
-    if isinstance(run, RunRecord):
-        values = _contents(run, verdict, boundaries, boundary_name)
-    else:
-        # A changed file makes a report that says so, as long as the tables still make sense.
-        folder = Path(run)
-        manifest = store.read_manifest(folder)
-        record = RunRecord(**store.read_run(folder, manifest))
-        try:
-            values = _contents(record, verdict, boundaries, boundary_name)
-        except (pl.exceptions.PolarsError, LookupError, TypeError):
-            if damage := store.damage(folder, manifest):
-                raise store.DamagedRun(*damage) from None
-            raise
-    hashed = not isinstance(run, RunRecord)
-    write_page(out, "industrial_sae.reporting", "report.html", hashed=hashed, **values)
+    # On a large run the audit takes as long as the charts, and polars leaves Python free for them.
+    with ThreadPoolExecutor(1) as pool:
+        limits = {"factor_low": sections.FACTOR_LOW, "factor_high": sections.FACTOR_HIGH}
+        auditing = pool.submit(audit, run, None, **limits)
+        if isinstance(run, RunRecord):
+            values = _contents(run, boundaries, boundary_name)
+        else:
+            values = _stored_contents(Path(run), boundaries, boundary_name)
+        verdict = auditing.result()
+    points = list(attention(verdict, values["sections"], values["notes"], values["atlas"]))
+    values |= {"verdict": verdict, "points": points, "hashed": not isinstance(run, RunRecord)}
+    write_page(out, "industrial_sae.reporting", "report.html", **values)
     return verdict
 
 
-def _contents(
-    run: RunRecord, verdict: Audit, boundaries: Path | None, boundary_name: str | None
-) -> dict[str, Any]:
+def _stored_contents(folder: Path, boundaries: Path | None, named_by: str | None) -> dict[str, Any]:
+    """A changed file makes a report that says so, as long as the tables still make sense."""
+    manifest = store.read_manifest(folder)
+    try:
+        return _contents(RunRecord(**store.read_run(folder, manifest)), boundaries, named_by)
+    except (pl.exceptions.PolarsError, LookupError, TypeError):
+        if damage := store.damage(folder, manifest):
+            raise store.DamagedRun(*damage) from None
+        raise
+
+
+def _contents(run: RunRecord, boundaries: Path | None, named_by: str | None) -> dict[str, Any]:
     areas = all_activities(run.estimates, run.variables[0])
     districts = areas.filter(area_level="district")["area"].to_list()
-    atlas = None if boundaries is None else _atlas(boundaries, districts, boundary_name)
+    atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
     direct = direct_estimates(run)
-    parts = [sections.section(run, variable, direct) for variable in run.variables]
+    parts = [sections.section(run, variable, direct, bool(atlas)) for variable in run.variables]
     notes = run.notes.filter(pl.col("kind") != "influential")
     notes = notes.sort("severity", descending=True, maintain_order=True)
     return {
@@ -89,12 +95,10 @@ def _contents(
         "establishments": areas["units"][0],
         "districts": len(districts),
         "provinces": len(areas.filter(area_level="province")),
-        "verdict": verdict,
         "titles": TITLES,
         "sections": parts,
         "limits": sections,
         "atlas": atlas,
-        "points": list(attention(verdict, parts, notes, atlas)),
         "notes": notes,
         "settings": _settings(run),
     }

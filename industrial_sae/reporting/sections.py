@@ -26,7 +26,7 @@ class Factors:
     """A grid of sectors by provinces where that fits, and else only the furthest from 1."""
 
     count: int
-    outside: int
+    outside: list[Row]
     provinces: list[str]
     grid: dict[str, dict[str, float | None]]
     furthest: list[Row]
@@ -58,7 +58,7 @@ class Section:
         return rows.sort("larger_cv", descending=True, maintain_order=True)
 
 
-def section(run: RunRecord, variable: str, direct: pl.DataFrame) -> Section:
+def section(run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool) -> Section:
     total, employment = pl.col("total"), pl.col("employment")
     rows = (
         all_activities(run.estimates, variable)
@@ -81,7 +81,7 @@ def section(run: RunRecord, variable: str, direct: pl.DataFrame) -> Section:
         districts=districts,
         decimals=decimals_for(districts["total"]),
         rate_decimals=decimals_for(districts["per_employee"]),
-        charts=_charts(districts, pairs, residuals),
+        charts=_totals(districts, mapped) | _diagnostics(pairs, residuals),
         per_employee=maps.by_quantiles(dict(districts.select("area", "per_employee").rows())),
         errors=maps.by_error(dict(districts.select("area", "robust_cv").rows())),
         checks=brown_checks(
@@ -97,16 +97,24 @@ def section(run: RunRecord, variable: str, direct: pl.DataFrame) -> Section:
     )
 
 
-def _charts(
-    districts: pl.DataFrame, pairs: pl.DataFrame, residuals: pl.DataFrame
-) -> dict[str, str]:
+def _totals(districts: pl.DataFrame, mapped: bool) -> dict[str, str]:
+    """Where no map shows the totals per employee, a second chart does."""
     top = districts.sort(pl.col("total").abs(), descending=True, maintain_order=True)
     top = top.head(MOST_BARS).sort("total", descending=True, maintain_order=True)
-    drawn = {
-        "totals": charts.interval_chart(
-            top["area"].to_list(), top["total"], top["lower"], top["upper"], "Total"
+    tables = {"Total": top}
+    if not mapped and len(staffed := top.filter(pl.col("employment") > 0)):
+        rates = pl.col("total", "lower", "upper") / pl.col("employment")
+        tables["Total per employee"] = staffed.with_columns(rates)
+    return {
+        label: charts.interval_chart(
+            rows["area"].to_list(), rows["total"], rows["lower"], rows["upper"], label
         )
+        for label, rows in tables.items()
     }
+
+
+def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame) -> dict[str, str]:
+    drawn = {}
     if len(pairs):
         drawn["direct"] = charts.scatter(
             {"Districts": (pairs["model"], pairs["direct"])},
@@ -144,5 +152,5 @@ def _factors(table: pl.DataFrame) -> Factors:
     known = table.filter(factor.is_finite())
     distance = factor.clip(lower_bound=1e-300).log().abs()
     furthest = known.sort(distance, descending=True, maintain_order=True).head(MOST_ROWS)
-    outside = len(known.filter(~factor.is_between(FACTOR_LOW, FACTOR_HIGH)))
+    outside = known.filter(~factor.is_between(FACTOR_LOW, FACTOR_HIGH)).to_dicts()
     return Factors(len(table), outside, provinces, grid, furthest.to_dicts())

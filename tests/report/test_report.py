@@ -1,0 +1,200 @@
+"""The page as a whole: its figures, its safety, and every kind of run."""
+
+import base64
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import polars as pl
+import pytest
+
+import industrial_sae as sae
+from tests.surveys import DISTRICTS, random_survey
+
+HOSTILE = "\"'><x-evil>{{7*7}}$\\frac$&amp;"
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+class Parsed(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.parts = [], []
+        self.feed(Path(path).read_text("utf-8"))
+        self.text = " ".join(" ".join(self.parts).split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        if self.lasttag != "style":
+            self.parts.append(data)
+
+    def values(self, name):
+        return [attributes[name] for _, attributes in self.tags if name in attributes]
+
+    def charts(self):
+        images = [base64.b64decode(source.split(",")[1]) for source in self.values("src")]
+        return [ElementTree.fromstring(image) for image in images]
+
+
+def write_boundaries(path, names):
+    features = [
+        {
+            "properties": {"name": name},
+            "geometry": {"type": "Polygon", "coordinates": [[[x, 0], [x + 1, 0], [x, 3], [x, 0]]]},
+        }
+        for x, name in enumerate(names)
+    ]
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    return path
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    survey = sae.synthetic_survey(3000, sampled=1000, variables=2)
+    run = sae.estimate(survey.directory, survey.sample, survey.controls, survey.sectors)
+    run.save(folder / "run")
+    names = survey.directory["district"].unique().sort().to_list()
+    boundaries = write_boundaries(folder / "map.geojson", names)
+    return run, folder, sae.report(folder / "run", folder / "report.html", boundaries)
+
+
+def test_the_page_holds_the_figures_and_needs_nothing_else(stored):
+    run, _, path = stored
+    page = Parsed(path)
+    for row in run.estimates.filter(activity_level="all").to_dicts():
+        robust = row["robust_rmse"] / row["total"]
+        figures = "{total:,.0f} {cv:.1%} {0:.1%} {lower:,.0f} to {upper:,.0f}".format(robust, **row)
+        assert figures.replace("-", "−") in page.text
+    for words in ("Confidential", "Audit passed", "Every file matches its hash", "Goodness of fit"):
+        assert words in page.text
+    ids = page.values("id")
+    assert len(set(ids)) == len(ids)
+    assert set(page.values("href")) <= {f"#{name}" for name in ids}
+    assert len(page.charts()) == 10
+    tags = [tag for tag, _ in page.tags]
+    assert (tags.count("path"), tags.count("use"), tags.count("script")) == (20, 80, 0)
+    assert os.name == "nt" or path.stat().st_mode & 0o077 == 0
+
+
+def test_users_text_stays_text(tmp_path):
+    directory, sample, *_ = random_survey(1)
+    marked = pl.col("id") + HOSTILE
+    directory = directory.with_columns(marked, pl.col("province") + HOSTILE)
+    district = directory["district"][0]
+    directory = directory.with_columns(pl.col("district").replace(district, "$a^$<x-evil>&漢"))
+    sample = sample.select(marked, "atypical", pl.col("sales").alias(HOSTILE))
+    run = sae.estimate(directory, sample, title=f"T{HOSTILE}\u202e", period=f"P{HOSTILE}")
+    run = run.recompute(run.fits["subclass"][0], model="ratio", reason=f"R{HOSTILE}")
+    boundaries = write_boundaries(tmp_path / "map", ["$a^$<x-evil>&漢", f"G{HOSTILE}\ud800"])
+    page = Parsed(sae.report(run, tmp_path / "report.html", boundaries))
+    assert "x-evil" not in [tag for tag, _ in page.tags]
+    assert all(f"{start}{HOSTILE}" in page.text for start in "TPRG")
+    assert run.notes.filter(kind="influential")["id"][0] in page.text
+    assert "\u202e" not in page.text
+    assert "$a^$<x-evil>&漢" in page.charts()[0].itertext()
+
+
+def odd_survey(kind):
+    directory, sample, *_ = random_survey(2)
+    sample = sample.drop("sales", "investment")
+    if kind == "zeros":
+        sample = sample.with_columns(profit=0.0)
+    elif kind == "census":
+        sample = directory.select("id", profit=pl.col("employment") ** 2 - 9)
+    elif kind == "one district":
+        directory = directory.with_columns(district=pl.lit("D"), province=pl.lit("P"))
+    elif kind == "many provinces":
+        directory = directory.with_columns(province="district")
+    return directory, sample
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "words"),
+    [
+        ("losses", {"estimator": "pooled"}, "pooled all activities"),
+        ("losses", {"estimator": "ratio", "calibration": "none"}, "The run is not calibrated"),
+        ("zeros", {}, "Not made"),
+        ("zeros", {"estimator": "pooled"}, "Not made"),
+        ("census", {}, "No small unit is predicted"),
+        ("one district", {}, "1 district in 1 province"),
+        ("many provinces", {}, "none further from 1"),
+    ],
+)
+def test_every_kind_of_run_has_a_report(tmp_path, kind, settings, words):
+    run = sae.estimate(*odd_survey(kind), **settings)
+    boundaries = write_boundaries(tmp_path / "map", [*DISTRICTS, "D"])
+    text = Parsed(sae.report(run, tmp_path / "report.html", boundaries)).text
+    assert words in text
+    assert not re.search(r"\b(nan|inf|null)\b|None[^. ]", text)
+
+
+def test_the_command_lists_what_does_not_match(cli, tmp_path):
+    sae.estimate(*odd_survey("zeros")).save("run")
+    lacking, *others = DISTRICTS
+    write_boundaries(tmp_path / "map", [*others, "Atlantis"])
+    status, _, errors = cli("report", "run", "--boundaries", "map")
+    assert status == 0
+    for text in (errors, Parsed("run/report.html").text):
+        assert f"no shape: {lacking}" in text
+        assert "no district: Atlantis" in text
+    assert cli("audit", "run").status == 0
+    assert cli("report", "run", "--out", "map").status == 2
+    assert cli("report", "nowhere").status == 2
+    assert not Path("nowhere").exists()
+
+
+def test_a_changed_run_gets_a_report_that_says_so(cli):
+    run = sae.estimate(*odd_survey("zeros"))
+    run.save("run")
+    Path("run/fits.csv").write_text("changed")
+    assert cli("report", "run").status == 1
+    assert "Do not sign" in Parsed("run/report.html").text
+    run.estimates.drop("total").write_parquet("run/estimates.parquet")
+    status, _, errors = cli("report", "run")
+    assert status == 2
+    assert "does not match its hash" in errors
+
+
+def test_a_stored_run_is_reported_without_numba(tmp_path):
+    folder = Path(__file__).parents[2] / "fixtures" / "runs" / "format-2"
+    script = (
+        "import sys, industrial_sae as sae\n"
+        "sae.report(*sys.argv[1:])\nassert 'numba' not in sys.modules and callable(sae.report)"
+    )
+    subprocess.run([sys.executable, "-c", script, folder, tmp_path / "page.html"], check=True)
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+def test_a_browser_shows_every_chart_and_fits_a_phone(stored, tmp_path):
+    # The page forbids scripts, so a frame around it does the measuring.
+    source = stored[2].read_text("utf-8").replace("&", "&amp;").replace('"', "&quot;")
+    probe = """const page = this.contentDocument, all = s => [...page.querySelectorAll(s)];
+        document.title = [
+            all('img').filter(image => image.naturalWidth).length,
+            all('use').filter(shape => shape.getBBox().width).length,
+            all('html, .scroll').filter(box => box.scrollWidth > box.clientWidth).length]"""
+    frame = f'<iframe width="375" onload="{probe}" srcdoc="{source}"></iframe>'
+    (tmp_path / "frame.html").write_text(f'<meta charset="utf-8">{frame}', "utf-8")
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+    flags += ["--disable-background-networking", "--disable-component-update", "--hide-scrollbars"]
+    flags += [f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
+    flags += ["--no-sandbox"] if os.name != "nt" and os.geteuid() == 0 else []
+    command = [CHROMIUM, *flags, (tmp_path / "frame.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
+    assert re.search("<title>(.*?)</title>", shown)[1] == "10,80,0"
+
+
+def test_the_demo_ends_with_its_report(cli):
+    status, _, errors = cli("demo")
+    assert status == 0
+    assert str(Path("demo/report.html")) in errors.splitlines()[-1]
+    assert Path("demo/report.html").stat().st_size < 5e6
+    assert "The same, per employee" in Parsed("demo/report.html").text
