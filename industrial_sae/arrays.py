@@ -27,3 +27,13 @@ def divide(top: NDArray[np.generic], bottom: NDArray[np.generic], otherwise: flo
     """top / bottom, and ``otherwise`` where bottom is zero."""
     result = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise, np.float64)
     return np.divide(top, bottom, out=result, where=bottom != 0)
+
+
+def share_gap(gap: Floats, whole: Integers, size: Floats, x: Floats) -> Floats:
+    """Share each whole's gap among its parts by |size|, or by x where all sizes are zero."""
+    weight = np.abs(size)
+    total = sum_by(whole, weight, gap.shape[-1])
+    if not total.all():
+        weight = np.where((total == 0)[..., whole], x, weight)
+        total = sum_by(whole, weight, gap.shape[-1])
+    return divide(gap, total)[..., whole] * weight

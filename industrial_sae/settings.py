@@ -18,7 +18,7 @@ from pydantic import (
 from industrial_sae.errors import Fault, InputError, suggest
 
 INPUT_TABLES = ("directory", "sample", "controls", "sectors")
-TABLES = (*INPUT_TABLES, "population")
+TABLES = (*INPUT_TABLES, "population", "panel", "auxiliary", "rates", "shares", "national", "cells")
 EVERY_TABLE = "all"
 
 

@@ -14,7 +14,7 @@ BLANK = -1
 
 @dataclass(frozen=True)
 class Labels:
-    names: list[str]  # sorted, and all in use
+    names: list[str]  # all in use; sorted, unless they are periods
     index: NDArray[np.int32]  # [row] position among the names, or BLANK
 
     def renamed(self, names: Sequence[str | None]) -> "Labels":

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from industrial_sae.arrays import divide, renumber, sum_by
+from industrial_sae.arrays import renumber, share_gap, sum_by
 from industrial_sae.survey import Flags, Floats, Integers, Survey
 from industrial_sae.unit.cells import CellSums
 
@@ -65,13 +65,3 @@ def calibrate(
     pair_shift = share_gap(gap, column_of_pair, pair_size, pair_x)
     shift = share_gap(pair_shift, pair_of_cell, size, x)
     return Calibration(sector, province, model_total, control, given, moved_observed, shift)
-
-
-def share_gap(gap: Floats, whole: Integers, size: Floats, x: Floats) -> Floats:
-    """Share each whole's gap among its parts by |size|, or by x where all sizes are zero."""
-    weight = np.abs(size)
-    total = sum_by(whole, weight, gap.shape[-1])
-    if not total.all():
-        weight = np.where((total == 0)[..., whole], x, weight)
-        total = sum_by(whole, weight, gap.shape[-1])
-    return divide(gap, total)[..., whole] * weight

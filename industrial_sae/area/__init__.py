@@ -1,0 +1,1 @@
+"""The companion estimators, for areas without a unit-level directory."""
