@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 
 from industrial_sae.errors import Fault, listed
-from industrial_sae.reading.spelling import fold
+from industrial_sae.reading.spelling import fold, header_key
 from industrial_sae.reading.table import Request, Table
 from industrial_sae.settings import TABLES, ReadSettings
 
@@ -31,18 +31,18 @@ class Headers:
     def __init__(self, table: Table, role: str, settings: ReadSettings) -> None:
         self._table, self._role = table, role
         self._mapping = mapping_for(role, settings)
-        own = {fold(header): header for header in table.frame.columns}
-        mapped = {name: own[fold(h)] for name, h in self._mapping.items() if fold(h) in own}
+        own = {header_key(header): header for header in table.frame.columns}
+        mapped = {n: own[header_key(h)] for n, h in self._mapping.items() if header_key(h) in own}
         self._names = {header: name for name, header in mapped.items()}
-        self._found = own | {fold(name): header for name, header in mapped.items()}
+        self._found = own | {header_key(name): header for name, header in mapped.items()}
         self._own = own
 
     def find(self, name: str) -> str | None:
-        return self._found.get(fold(name))
+        return self._found.get(header_key(name))
 
     def others(self, names: Sequence[str]) -> list[str]:
         """The columns that stand for none of these names, each under its mapped name if any."""
-        taken = {self.find(name) for name in names} | {self._own.get(fold(n)) for n in names}
+        taken = {self.find(name) for name in names} | {self._own.get(header_key(n)) for n in names}
         return [
             self._names.get(header, header)
             for header in self._table.frame.columns

@@ -10,7 +10,7 @@ import polars as pl
 from industrial_sae.errors import counted, listed
 from industrial_sae.notes import Severity
 from industrial_sae.reading.footers import count_footers
-from industrial_sae.reading.spelling import fold
+from industrial_sae.reading.spelling import fold, header_key
 from industrial_sae.reading.table import Remark, Request, Table
 from industrial_sae.survey import Integers
 
@@ -164,7 +164,7 @@ def _name_columns(grid: Grid) -> Table:
     repeated, empty = set(), 0
     given = grid.frame.get_columns()
     for at, (text, column) in enumerate(zip(grid.header, given, strict=True)):
-        header, folded = text.strip(), fold(text)
+        header, folded = text.strip(), header_key(text)
         if not folded or UNNAMED.fullmatch(header):
             if _blank(column).all():
                 empty += 1

@@ -40,6 +40,11 @@ def fold(text: str) -> str:
     return GAPS.sub("_", text.strip().casefold())
 
 
+def header_key(text: str) -> str:
+    """Headers fold, but for N and n: a population's size and its sample's."""
+    return "N" if text.strip() == "N" else fold(text)
+
+
 def unwrapped(text: str) -> str:
     """Without the ="007" or '007 that keeps a spreadsheet from changing a cell."""
     text = text.strip()

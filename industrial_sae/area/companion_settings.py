@@ -1,0 +1,56 @@
+"""The settings of the direct, composite and class-by-area estimators."""
+
+from typing import Literal
+
+from pydantic import Field, ValidationInfo, field_validator
+
+from industrial_sae.settings import Names, ReadSettings
+
+
+class DirectSettings(ReadSettings):
+    variables: Names = Field(
+        default=(), description="A variable to total; repeatable. Default: the numeric columns."
+    )
+
+
+class CompositeSettings(ReadSettings):
+    bias: Literal["area", "common"] = Field(
+        default="area", description="common: one squared bias for all areas, for short series."
+    )
+    overlap: float = Field(
+        default=0, ge=0, le=1, description="The correlation of successive samples' estimates."
+    )
+    joint: bool = Field(
+        default=False, description="Weight several variables' rates at once, by a matrix."
+    )
+
+
+class ClassSettings(ReadSettings):
+    variables: Names = Field(
+        default=(), description="A column of sample means; repeatable. Default: mean."
+    )
+    binary: bool = Field(default=False, description="The means are shares of a yes/no variable.")
+    rate: bool = Field(
+        default=False,
+        description="Give A / (A + B) of two yes/no variables that exclude each other.",
+    )
+    s2: float | None = Field(
+        default=None, ge=0, allow_inf_nan=False, description="The units' variance in every class."
+    )
+    rho: float | None = Field(
+        default=None, ge=0, lt=1, description="The correlation of units within a cell."
+    )
+    estimate_rho: bool = Field(
+        default=False, description="Estimate rho for yes/no variables too, rather than take 0."
+    )
+
+    @field_validator("rate")
+    @classmethod
+    def _needs_two_variables(cls, value: bool, given: ValidationInfo) -> bool:
+        if value and len(set(given.data.get("variables", ()))) != 2:
+            raise ValueError("It needs two variables: name A, then B")
+        return value
+
+    @property
+    def yes_no(self) -> bool:
+        return self.binary or self.rate
