@@ -41,7 +41,8 @@ def require_distinct(reader: Reader, keys: pl.DataFrame) -> None:
 
 
 def require_constant(reader: Reader, name: str, values: pl.Series, keys: pl.DataFrame) -> None:
-    varies = keys.select(pl.lit(values).n_unique().over(keys.columns) > 1).to_series()
+    rows = keys.with_columns(value=values)
+    varies = rows.select(pl.col("value").n_unique().over(keys.columns) > 1).to_series()
     group = " and ".join(filter(reader.header, keys.columns)) or "sample"
     reader.fault(name, varies, f"varies within one {group}", "Give the same in each of its rows.")
 
