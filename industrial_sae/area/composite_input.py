@@ -53,7 +53,7 @@ def _direct_rates(reader: Reader, settings: CompositeSettings, own_synthetic: bo
     reader.require("area", "period", "rate", error, *synthetic, *["variable"] * settings.joint)
     keys = read_keys(reader, *KEYS)
     require_distinct(reader, keys)
-    variables = keys["variable"].unique().drop_nulls().sort() if settings.joint else []
+    variables = keys["variable"].unique().drop_nulls().sort().to_list() if settings.joint else []
     correlations = [CORRELATION + name for name in variables]
     reader.settle_decimal(["rate", error, "overlap", "sample_share", *synthetic, *correlations])
     rate, given = reader.numbers("rate"), reader.numbers(error)
