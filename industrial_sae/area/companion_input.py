@@ -1,4 +1,4 @@
-"""Reading steps that the direct, composite and class-by-area estimators share."""
+"""Reading steps that the companion estimators share."""
 
 from collections.abc import Sequence
 
@@ -30,13 +30,14 @@ def optional_numbers(reader: Reader, name: str) -> pl.Series:
     return pl.repeat(None, len(reader.table.frame), dtype=pl.Float64, eager=True)
 
 
-def require_distinct(reader: Reader, keys: pl.DataFrame) -> None:
+def require_distinct(reader: Reader, keys: pl.DataFrame, among: pl.Series | bool = True) -> None:
+    names = [name for name in keys.columns if reader.header(name)]
     reader.fault(
-        keys.columns[0],
-        keys.is_duplicated(),
+        names[0] if names else reader.table.frame.columns[0],
+        keys.with_columns(among=among).is_duplicated() & among,
         "is repeated",
         f"Keep one row for each {' and '.join(keys.columns)}.",
-        lambda position: "".join(f", {key}" for key in keys.row(position)[1:]),
+        lambda position: "".join(f", {keys[name][position]}" for name in names[1:]),
     )
 
 
@@ -50,9 +51,13 @@ def require_constant(reader: Reader, name: str, values: pl.Series, keys: pl.Data
 def spelt_as(reader: Reader, rows: pl.DataFrame, model: pl.DataFrame) -> pl.DataFrame:
     """Text keys in the spelling of the model's columns, where they have one."""
     for name in (name for name in model.columns if name in rows):
-        own, known = (frame[name].unique().sort().to_list() for frame in (rows, model))
+        own, known = (
+            as_text(f[[name]])[name].drop_nulls().unique().sort().to_list() for f in (rows, model)
+        )
         by_time = {period_key(period): period for period in known if name == "period"}
         found = [by_time.get(period_key(p)) for p in own] if by_time else match_names(own, known)
+        if not own:
+            continue
         pairs = [(old, new or old) for old, new in zip(own, found, strict=True)]
         reader.note_changes("info", "spelling", name, "read", pairs)
         rows = rows.with_columns(pl.col(name).replace(dict(pairs)))

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import industrial_sae
-from industrial_sae.cli import production, report, review, study
+from industrial_sae.cli import area, production, report, review, study
 from industrial_sae.cli.publish import publish
 from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
@@ -28,6 +28,7 @@ for command in (
     study.evaluate,
 ):
     app.command()(command)
+app.add_typer(area.app, name="area")
 
 
 def _show_version(asked: bool) -> None:

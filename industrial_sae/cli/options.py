@@ -14,7 +14,12 @@ from industrial_sae.settings import EVERY_TABLE, TABLES, Model, Settings, valida
 from industrial_sae.survey_file import read_survey_file
 
 Command = Callable[..., None]
-SINGULAR = {"variables": "variable", "columns": "column", "covariates": "covariate"}
+SINGULAR = {
+    "variables": "variable",
+    "columns": "column",
+    "covariates": "covariate",
+    "log_covariates": "log_covariate",
+}
 
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 

@@ -107,6 +107,22 @@ def interval_chart(
         return _image(axes)
 
 
+def series_chart(
+    periods: Sequence[str], points: ArrayLike, line: ArrayLike, margin: ArrayLike
+) -> str:
+    """Points by period, and a line with a band of ``margin`` on each side."""
+    at, middle = np.arange(len(periods)), np.asarray(line, dtype=float)
+    half = np.asarray(margin, dtype=float)
+    with _axes(2.1, left=0.72, top=0.1) as axes:
+        axes.fill_between(at, middle - half, middle + half, color="#b5d5ea", linewidth=0)
+        axes.plot(at, middle, ".-", color=BLUE, ms=3)
+        axes.plot(at, np.asarray(points, dtype=float), "^", color=ORANGE, ms=4.5, mew=0)
+        shown = at[:: len(at) // 5 + 1]
+        axes.set_xticks(shown, [_shortened(plain(periods[i]).plain) for i in shown])
+        _numbered(axes.yaxis, "", ticks=4)
+        return _image(axes)
+
+
 def thinned(x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.intp]:
     """The points to draw: one in each square of a grid, so lone points and extremes stay."""
     kept, squares = np.arange(len(x)), 160

@@ -6,10 +6,9 @@ the survey. That leaves out weak links, and takes the pooled model to first orde
 
 import numpy as np
 
-from industrial_sae.arrays import divide, renumber, sum_by
+from industrial_sae.arrays import divide, renumber, share_gap, sum_by
 from industrial_sae.settings import Settings
 from industrial_sae.survey import LARGE, SMALL, Floats, Integers, Layout, Survey
-from industrial_sae.unit.calibration import share_gap
 from industrial_sae.unit.groups import Groups, sum_groups
 from industrial_sae.unit.models import fit_models
 from industrial_sae.unit.pooled import AREA, LEAST_SHARE, RATE
