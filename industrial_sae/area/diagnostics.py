@@ -8,7 +8,6 @@ import polars as pl
 
 from industrial_sae.area.periods import period_key
 from industrial_sae.pages import charts
-from industrial_sae.pages.brown import brown_checks
 from industrial_sae.pages.html import write_page
 from industrial_sae.survey import NORMAL_95
 
@@ -16,21 +15,20 @@ MOST_SERIES = 24
 
 
 def write_diagnostics(path: Path, rows: pl.DataFrame, values: dict[str, Any]) -> None:
-    direct, variance, eblup, mse = (
-        rows[n].to_numpy() for n in ("direct", "variance", "eblup", "mse")
-    )
+    direct, eblup = rows["direct"].to_numpy(), rows["eblup"].to_numpy()
     direct_cv = (rows["variance"].sqrt() / rows["direct"].abs()).to_numpy()
     if rows["sampled"].count():
         size, size_label = rows["sampled"].to_numpy(), "Sample size"
     else:
         size, size_label = (1 / rows["variance"]).to_numpy(), "Precision (1 / variance)"
-    cvs = {"Model": (size, 100 * rows["cv"].to_numpy()), "Direct": (size, 100 * direct_cv)}
+    both = {"Model": rows["cv"].to_numpy(), "Direct": direct_cv}
+    cvs = {name: (size, 100 * np.minimum(cv, 1)) for name, cv in both.items()}
     residual = rows["residual"].to_numpy()
     images = {
         "against": charts.scatter(
             {"": (eblup, direct)}, "Model", "Direct", diagonal=True, log_x=True, log_y=True
         ),
-        "cv": charts.scatter(cvs, size_label, "CV, %", levels=[20], log_x=True),
+        "cv": charts.scatter(cvs, size_label, "CV, % (cut at 100)", levels=[20], log_x=True),
         "residuals": charts.scatter(
             {"": (size, residual)}, size_label, "Standardised residual", levels=[-2, 2], log_x=True
         ),
@@ -41,7 +39,6 @@ def write_diagnostics(path: Path, rows: pl.DataFrame, values: dict[str, Any]) ->
         __package__,
         "diagnostics.html",
         images=images,
-        checks=brown_checks(direct, variance, eblup, mse),
         series=_series(rows),
         areas=rows["area"].n_unique(),
         **values,
