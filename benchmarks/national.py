@@ -34,8 +34,12 @@ def compare(label: str, folder: Path, kind: str, repeats: int, **environment: st
     for _ in range(repeats):
         shutil.rmtree(folder / "run", ignore_errors=True)
         ours.append(process(run, **environment))
-        theirs.append(process([sys.executable, PEERS / "join.py", directory, sample], **environment))
-    (time, memory), (floor, least) = (map(median, zip(*runs, strict=True)) for runs in (ours, theirs))
+        theirs.append(
+            process([sys.executable, PEERS / "join.py", directory, sample], **environment)
+        )
+    (time, memory), (floor, least) = (
+        map(median, zip(*runs, strict=True)) for runs in (ours, theirs)
+    )
     baseline = f"polars: {shown(floor)}, {least:.1f} GiB"
     row(label, f"{shown(time)}, {memory:.1f} GiB", baseline, f"{time / floor:.1f} times its time")
 

@@ -1,3 +1,3 @@
-from industrial_sae.cli.main import main
+from industrial_sae.cli.main import command
 
-main()
+command()

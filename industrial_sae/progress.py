@@ -1,17 +1,52 @@
-"""A progress bar for long work, on standard error and only on a terminal."""
+"""Progress of long work, on standard error and only on a terminal."""
 
 import sys
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 T = TypeVar("T")
 
 
-def tracked(steps: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
-    if sys.stderr is None or not sys.stderr.isatty():
-        yield from steps
-        return
-    from rich.console import Console
-    from rich.progress import track
+def tracked(steps: Iterable[T], description: str, total: int) -> Iterator[T]:
+    with _task(description, total) as task:
+        for step in steps:
+            yield step
+            if task is not None:
+                _display().advance(task)
 
-    yield from track(steps, description, total, console=Console(stderr=True), transient=True)
+
+@contextmanager
+def stage(description: str) -> Iterator[None]:
+    """For work whose length is not known."""
+    with _task(description, None):
+        yield
+
+
+@cache
+def _display() -> "Progress":
+    """One for all tasks, since they nest."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    return Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+
+
+@contextmanager
+def _task(description: str, total: int | None) -> Iterator["TaskID | None"]:
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield None
+        return
+    display = _display()
+    task = display.add_task(description, total=total)
+    display.start()
+    try:
+        yield task
+    finally:
+        display.remove_task(task)
+        if not display.tasks:
+            display.stop()

@@ -68,7 +68,7 @@ class Directory:
     x: Floats  # [stratum, C]
     employment: Floats  # [C]
     small_x: Floats  # [size class, C]
-    largest_small: float  # the employment at the top of size class 1
+    size_tops: Floats  # [size class - 1]
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,11 @@ class Survey:
     choices: Choices
     calibrate_by: str
     controls: Floats  # [V, sectors, P], NaN where the user gave none
+
+    @property
+    def is_large(self) -> bool:
+        """Whether threads pay: on short arrays they only queue for the interpreter."""
+        return self.layout.cells + len(self.sample.x) > 30_000
 
     @property
     def sectors(self) -> Grouping:

@@ -16,8 +16,11 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(work: Callable[[A], B], tasks: Iterable[A]) -> Iterator[B]:
+def in_parallel(work: Callable[[A], B], tasks: Iterable[A], worth_it: bool = True) -> Iterator[B]:
     """The results in the tasks' order, so that their sum is the same on any number of threads."""
+    if not worth_it:
+        yield from map(work, tasks)
+        return
     pool = ThreadPoolExecutor(thread_count())
     try:
         yield from pool.map(work, tasks)

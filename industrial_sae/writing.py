@@ -26,7 +26,10 @@ def write_csv(frame: pl.DataFrame, path: Path) -> None:
 def _as_plain_text(column: pl.Series) -> pl.Series:
     if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
         return column
-    return column.cast(pl.String).str.replace(FORMULA_START, "'$0")
+    text = column.cast(pl.String)
+    # Comparing is much quicker than matching, and clears nearly every column.
+    suspect = (text < ".").any() or ((text >= "=") & (text < "A")).any()
+    return text.str.replace(FORMULA_START, "'$0") if suspect else text
 
 
 def require_no_input(path: Path, *inputs: Path | None) -> None:

@@ -1,5 +1,6 @@
 """The industrial-sae command. Each command imports its work when it runs, to start quickly."""
 
+import gc
 import signal
 import sys
 from typing import Annotated
@@ -15,7 +16,7 @@ from industrial_sae.errors import InputError
 BAD_INPUT = 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (
+for each in (
     production.demo,
     production.check,
     production.run,
@@ -27,7 +28,7 @@ for command in (
     publish,
     study.evaluate,
 ):
-    app.command()(command)
+    app.command()(each)
 app.add_typer(area.app, name="area")
 
 
@@ -44,6 +45,15 @@ def _root(
     ] = False,
 ) -> None:
     """District totals with honest errors, from an industrial survey and its directory."""
+
+
+def command() -> None:
+    """The program's entry point. Collecting garbage during imports and exit would only cost time."""
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -11,7 +11,6 @@ from pydantic.fields import FieldInfo
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.settings import EVERY_TABLE, TABLES, Model, Settings, validated
-from industrial_sae.survey_file import read_survey_file
 
 Command = Callable[..., None]
 SINGULAR = {
@@ -108,6 +107,8 @@ def survey_arguments(
     survey: Path | None, flags: dict[str, Any], **files: Path | None
 ) -> tuple[dict[str, Any], Settings]:
     """The input files and the settings; flags win over the survey file."""
+    from industrial_sae.survey_file import read_survey_file
+
     named, values = read_survey_file(survey) if survey else ({}, {})
     stored = validated(Settings, values, str(survey))
     flags = flags | {

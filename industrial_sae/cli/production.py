@@ -1,6 +1,7 @@
 """The commands that check the inputs and make a run."""
 
 from pathlib import Path
+from threading import Thread
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +10,7 @@ from industrial_sae.cli import options
 from industrial_sae.cli.report import report
 from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.errors import InputError
+from industrial_sae.progress import stage
 from industrial_sae.settings import Settings
 
 
@@ -73,6 +75,12 @@ def demo(
     report(folder / "run", out=folder / "report.html")
 
 
+def _start_numba() -> None:
+    from numba.core.registry import cpu_target
+
+    cpu_target.target_context.refresh()
+
+
 def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     from industrial_sae.cli.summary import show_summary
     from industrial_sae.inputs.read import read_inputs
@@ -80,6 +88,16 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     from industrial_sae.writing import require_unused
 
     require_unused(out)
-    result = run_on(*read_inputs(sources, settings))
-    result.save(out)
+    # Numba takes a second to start, which it can do while the files are read.
+    loading = Thread(target=_start_numba, daemon=True)
+    loading.start()
+    try:
+        with stage("Reading the inputs"):
+            inputs, settings = read_inputs(sources, settings)
+    finally:
+        loading.join()
+    with stage("Estimating"):
+        result = run_on(inputs, settings)
+    with stage("Writing the run"):
+        result.save(out)
     show_summary(result, out)

@@ -3,9 +3,11 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.arrays import renumber, sum_by
+from industrial_sae.arrays import renumber
+from industrial_sae.compiled import kernel
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
+from industrial_sae.inputs.sizes import model_employment, size_classes, size_tops
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.reading.labels import factorize
 from industrial_sae.settings import Settings
@@ -38,22 +40,6 @@ def encode(inputs: Inputs, settings: Settings) -> Survey:
     )
 
 
-def model_employment(employment: Floats, settings: Settings) -> Floats:
-    return np.where(employment == 0, settings.zero_employment, employment)
-
-
-def top_of_small(employment: Floats, settings: Settings) -> float:
-    return float(np.max(employment * (employment < settings.take_all_from)))
-
-
-def size_classes(employment: Floats, largest_small: float) -> Integers:
-    """Class 0 has no employment; class k runs from largest / 2^k (excluded) to twice that."""
-    size = np.ones(len(employment), np.int8)
-    for halvings in range(1, SIZE_CLASSES - 1):
-        size += employment <= largest_small / 2**halvings
-    return (size * (employment > 0)).astype(np.int64)
-
-
 def encode_directory(
     frame: pl.DataFrame, sectors: pl.DataFrame, settings: Settings
 ) -> tuple[Layout, Directory]:
@@ -61,9 +47,8 @@ def encode_directory(
     districts = len(district.names)
     district_province = np.empty(districts, np.int64)
     district_province[district.index] = province.index
-    keys, cell = renumber(
-        nace.index.astype(np.int64) * districts + district.index, len(nace.names) * districts
-    )
+    key = nace.index.astype(np.int64 if len(nace.names) * districts >= 2**31 else np.int32)
+    keys, cell = renumber(key * districts + district.index, len(nace.names) * districts)
     groupings = {column.name: factorize(column) for column in sectors.get_columns()[1:]}
     layout = Layout(
         nace.names,
@@ -74,18 +59,30 @@ def encode_directory(
         *np.divmod(keys, districts),
     )
 
-    employment = frame["employment"].to_numpy()
-    x, large = model_employment(employment, settings), employment >= settings.take_all_from
-    place, size = cell + len(keys) * large, 2 * len(keys)
-    largest_small = top_of_small(employment, settings)
-    by_size = cell + len(keys) * size_classes(employment, largest_small)
-    return layout, Directory(
-        units=np.bincount(place, minlength=size).reshape(2, -1),
-        x=sum_by(place, x, size).reshape(2, -1),
-        employment=sum_by(cell, employment, len(keys)),
-        small_x=sum_by(by_size, x * ~large, SIZE_CLASSES * len(keys)).reshape(SIZE_CLASSES, -1),
-        largest_small=largest_small,
-    )
+    employment = frame["employment"].to_numpy(writable=True)
+    tops, count = size_tops(employment, settings), len(keys)
+    units, x = np.zeros((2, count), np.int64), np.zeros((2, count))
+    sums = Directory(units, x, np.zeros(count), np.zeros((SIZE_CLASSES, count)), tops)
+    _sum_directory(
+        cell, employment, size_classes(employment, tops), float(settings.take_all_from),
+        float(settings.zero_employment), units, x, sums.employment, sums.small_x,
+    )  # fmt: skip
+    return layout, sums
+
+
+@kernel
+def _sum_directory(
+    cell: Integers, employment: Floats, size: Integers, take_all_from: float, for_zero: float,
+    units: Integers, x: Floats, employed: Floats, small_x: Floats,
+) -> None:  # fmt: skip
+    for unit in range(len(cell)):
+        at, stratum = cell[unit], 1 if employment[unit] >= take_all_from else 0
+        own_x = employment[unit] if employment[unit] else for_zero
+        units[stratum, at] += 1
+        x[stratum, at] += own_x
+        employed[at] += employment[unit]
+        if stratum == 0:
+            small_x[size[unit], at] += own_x
 
 
 def _sample(
@@ -100,7 +97,7 @@ def _sample(
         ),
         x=model_employment(employment, settings),
         large=employment >= settings.take_all_from,
-        size=size_classes(employment, directory.largest_small),
+        size=size_classes(employment, directory.size_tops).astype(np.int64),
         weight=frame["weight"].to_numpy() if "weight" in frame else None,
         values=status.values,
         atypical=status.atypical,

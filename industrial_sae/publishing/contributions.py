@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from industrial_sae.inputs.encode import model_employment
+from industrial_sae.inputs.sizes import model_employment
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.publishing.grid import Grid
 from industrial_sae.reading.keys import id_keys

@@ -36,7 +36,7 @@ def release(run: RunRecord, settings: PublishSettings) -> Release:
 
     anywhere = np.zeros(contributors.grid.size, np.bool_)
     tables, reasons = {}, {}
-    for group in tracked([*groups, [EMPLOYMENT]], "Protecting cells"):
+    for group in tracked([*groups, [EMPLOYMENT]], "Protecting cells", len(groups) + 1):
         # A cell's employment gives its other figures away, roughly.
         sources = list(problems) if group == [EMPLOYMENT] else group
         sensitive = np.any([problems[name].sensitive for name in sources], axis=0)

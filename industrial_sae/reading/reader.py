@@ -120,13 +120,15 @@ class Reader:
             largest = 2**24 if column.dtype == pl.Float32 else LARGEST_EXACT
             remedy = "A number this long has lost digits. Export the column as text."
             self.fault(name, column.fill_nan(None).abs() >= largest, "is not exact", remedy)
-        return as_text(column).str.strip_chars().replace("", None)
+        text = as_text(column).str.strip_chars()
+        return text.replace("", None) if (text == "").any() else text
 
     def ids(self, name: str = "id") -> pl.Series:
         """Text that must be filled in, and different in each row."""
         ids = self.text(name)
         self.fault(name, ids.is_null(), "is blank", "Give every row an id.")
-        if ids.n_unique() < len(ids):
+        hashes = np.sort(ids.hash().to_numpy())  # far quicker than comparing millions of texts
+        if (hashes[1:] == hashes[:-1]).any():
             repeated = ids.is_duplicated() & ids.is_not_null()
             remedy = "Keep one row for each establishment."
             if ids.filter(repeated).str.contains(r"^[0-9][.,][0-9]+E\+[0-9]+$").any():

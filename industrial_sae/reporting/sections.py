@@ -6,9 +6,9 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.pages import charts
-from industrial_sae.reporting.brown import Checks, brown_checks
 from industrial_sae.pages.html import decimals_for
 from industrial_sae.reporting import diagnostics, maps
+from industrial_sae.reporting.brown import Checks, brown_checks
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.residuals import observed_units
 from industrial_sae.runs.views import all_activities

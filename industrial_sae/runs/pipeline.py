@@ -1,5 +1,7 @@
 """From cleaned inputs to a run's tables."""
 
+from operator import call
+
 import polars as pl
 
 from industrial_sae.errors import listed
@@ -12,6 +14,7 @@ from industrial_sae.runs.remarks import remarks
 from industrial_sae.runs.views import area_label
 from industrial_sae.settings import Settings
 from industrial_sae.survey import ALL
+from industrial_sae.threads import in_parallel
 from industrial_sae.unit.method import apply_method
 
 FAR = 1.5
@@ -21,19 +24,19 @@ def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame
     survey = encode(inputs, settings)
     result = apply_method(survey, settings)
     fits = tables.fits_table(survey, result, settings.min_units)
-    estimates = tables.estimates_table(survey, result)
-    notes = Notes(remarks(inputs, settings, survey, result, fits))
-    _understated_errors(notes, estimates)
-    return {
-        "estimates": estimates,
-        "fits": fits,
-        "calibration": tables.calibration_table(survey, result),
-        "survey": tables.survey_table(survey, result),
-        "cells": tables.cells_table(survey, result),
-        "error_terms": tables.error_terms_table(survey, result),
-        "factors": factors_table(survey, result),
-        "notes": notes.table(),
+    makers = {
+        "notes": lambda: remarks(inputs, settings, survey, result, fits),
+        "estimates": lambda: tables.estimates_table(survey, result),
+        "calibration": lambda: tables.calibration_table(survey, result),
+        "survey": lambda: tables.survey_table(survey, result),
+        "cells": lambda: tables.cells_table(survey, result),
+        "error_terms": lambda: tables.error_terms_table(survey, result),
+        "factors": lambda: factors_table(survey, result),
     }
+    made = dict(zip(makers, in_parallel(call, makers.values(), survey.is_large), strict=True))
+    notes = Notes(made["notes"])
+    _understated_errors(notes, made["estimates"])
+    return made | {"fits": fits, "notes": notes.table()}
 
 
 def _understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from industrial_sae.inputs.encode import model_employment, size_classes, top_of_small
+from industrial_sae.inputs.sizes import model_employment, size_classes, size_tops
 from industrial_sae.page import Page, figure
 from industrial_sae.runs.record import RunRecord
 
@@ -12,8 +12,8 @@ SIGN = pl.when(part="gains").then(1).otherwise(-1)
 
 def with_size(run: RunRecord, units: pl.DataFrame) -> pl.DataFrame:
     """Adds the size class of units that have an ``employment``."""
-    top = top_of_small(run.inputs.directory["employment"].to_numpy(), run.settings)
-    size = pl.Series(size_classes(units["employment"].to_numpy(), top))
+    tops = size_tops(run.inputs.directory["employment"].to_numpy(), run.settings)
+    size = pl.Series(size_classes(units["employment"].to_numpy(), tops))
     return units.with_columns(size="size " + size.cast(pl.String))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from industrial_sae.inputs.encode import model_employment
+from industrial_sae.inputs.sizes import model_employment
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.runs.pooled_story import pooled_residuals
 from industrial_sae.runs.record import RunRecord

@@ -13,6 +13,7 @@ from industrial_sae.runs.migration import from_format_1
 from industrial_sae.runs.record import TABLES, RunRecord
 from industrial_sae.settings import Settings, validated
 from industrial_sae.survey_file import overrides_as_toml
+from industrial_sae.threads import in_parallel
 from industrial_sae.writing import new_folder, write_csv
 
 FORMAT = 2
@@ -29,14 +30,14 @@ class DamagedRun(InputError):
 
 
 def save_run(run: RunRecord, folder: Path) -> None:
-    frames = {f"{name}.parquet": getattr(run, name) for name in TABLES}
-    frames |= {f"{name}.csv": getattr(run, name) for name in ALSO_AS_CSV}
+    frames = {f"{name}.csv": getattr(run, name) for name in ALSO_AS_CSV}
+    frames |= {f"{name}.parquet": getattr(run, name) for name in TABLES}
     frames |= {f"inputs/{name}.parquet": getattr(run.inputs, name) for name in INPUTS}
     with new_folder(folder) as draft:
         (draft / "inputs").mkdir()
-        files = {
-            name: _write(frame, draft / name) for name, frame in frames.items() if frame is not None
-        }
+        names = [name for name, frame in frames.items() if frame is not None]
+        hashes = in_parallel(lambda name: _write(frames[name], draft / name), names)
+        files = dict(zip(names, hashes, strict=True))
         (draft / OVERRIDES).write_bytes(overrides_as_toml(run.settings).encode())
         files[OVERRIDES] = _sha256(draft / OVERRIDES)
         settings = run.settings.model_dump(mode="json")

@@ -86,7 +86,7 @@ def evaluate(population: Source, sectors: "Source | None" = None, **settings: An
     truth = domains.add_up(sum_by(census.sample.cell, census.sample.values, census.layout.cells))
 
     scores: dict[tuple[str, bool], Score] = {}
-    for draw in tracked(range(asked.draws), "Drawing samples"):
+    for draw in tracked(range(asked.draws), "Drawing samples", asked.draws):
         survey = _drawn(census, strata, np.random.default_rng([asked.seed, draw]))
         for outcome in outcomes(survey, strata, settled):
             if (key := (outcome.estimator, outcome.calibrated)) not in scores:

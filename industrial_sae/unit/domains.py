@@ -61,6 +61,11 @@ def list_domains(layout: Layout) -> Domains:
 @kernel
 def _add_up(row_of_cell: Integers, values: Floats, totals: Floats) -> None:
     for series in range(len(values)):
-        for cell in range(values.shape[1]):
-            for level in range(len(row_of_cell)):
-                totals[series, row_of_cell[level, cell]] += values[series, cell]
+        for rows in row_of_cell:
+            row, running = rows[0], 0.0  # neighbouring cells often share their row
+            for cell in range(values.shape[1]):
+                if rows[cell] != row:
+                    totals[series, row] += running
+                    row, running = rows[cell], 0.0
+                running += values[series, cell]
+            totals[series, row] += running

@@ -8,7 +8,7 @@ import numpy as np
 
 from industrial_sae.compiled import kernel
 from industrial_sae.survey import Floats, Integers, Layout
-from industrial_sae.unit.credibility import Hierarchy, Shrunk
+from industrial_sae.unit.credibility import Hierarchy
 from industrial_sae.unit.domains import Domains
 from industrial_sae.unit.pooled import AREA, RATE, PooledFit
 
@@ -22,41 +22,45 @@ def pooled_terms(
     """
     terms = np.zeros((4, len(domains)))
     cells, parts = np.arange(layout.cells), fit.predict(x)
-    sums = domains.add_up(parts)
-    for part, predicted, total in zip(fit.parts, parts, sums, strict=True):
+    rows = domains.row_of_cell.reshape(-1, layout.cells)
+    for part, predicted in zip(fit.parts, parts, strict=True):
         for which, leaf, order, term in (
             (AREA, cells, trees[AREA].order, terms[0]),
             (RATE, layout.cell_subclass, cells, terms[1]),
         ):
-            loading = _loadings(trees[which], part.factors[which])
-            for rows in domains.row_of_cell.reshape(-1, layout.cells):
-                _add_squares(order, rows, leaf, trees[which].path, loading, predicted, term)
-        terms[0] -= total**2 / part.precision  # both hierarchies count the overall mean's error
+            tree, factor = trees[which], part.factors[which]
+            _add_squares(
+                order, rows, tree.leaves.start + leaf, tree.parent, factor.credibility,
+                factor.variance, predicted, np.zeros((len(domains), len(tree.path), 2)), term,
+            )  # fmt: skip
+        # Both hierarchies count the error of the overall mean.
+        terms[0] -= domains.add_up(predicted) ** 2 / part.precision
     terms[0] = np.maximum(terms[0], 0)
     terms[3] = domains.add_up(fit.noise(x))
     return terms
 
 
-def _loadings(tree: Hierarchy, factor: Shrunk) -> Floats:
-    """[level, leaf]: the standard deviation that each ancestor's own error gives the leaf."""
-    passed = np.ones(tree.path.shape)
-    passed[:-1] = np.cumprod(1 - factor.credibility[tree.path[:0:-1]], axis=0)[::-1]
-    return passed * np.sqrt(factor.variance)[tree.path]
-
-
 @kernel
 def _add_squares(
-    order: Integers, row_of_cell: Integers, leaf: Integers, path: Integers, loading: Floats,
-    predicted: Floats, total: Floats,
+    order: Integers, row_of_cell: Integers, leaf: Integers, parent: Integers, credibility: Floats,
+    variance: Floats, predicted: Floats, running: Floats, total: Floats,
 ) -> None:  # fmt: skip
-    first = row_of_cell.min()
-    running = np.zeros(row_of_cell.max() + 1 - first)
-    node_of = np.full(len(running), -1)
-    for level in range(len(path)):
-        for cell in order:
-            row, node = row_of_cell[cell] - first, path[level, leaf[cell]]
-            if node_of[row] != node:
-                node_of[row], running[row] = node, 0.0
-            term = predicted[cell] * loading[level, leaf[cell]]
-            total[first + row] += term * (2 * running[row] + term)
-            running[row] += term
+    """Cells come node by node. ``running[row, level]`` holds the latest node, and its sum."""
+    levels = running.shape[1]
+    nodes, terms = np.empty(levels), np.empty(levels)
+    for cell in order:
+        node, amount = leaf[cell], predicted[cell]
+        if amount == 0:
+            continue
+        for level in range(levels):
+            nodes[level], terms[level] = node, amount * np.sqrt(variance[node])
+            amount *= 1 - credibility[node]
+            node = parent[node]
+        for kind in range(len(row_of_cell)):
+            row, added = row_of_cell[kind, cell], 0.0
+            for level in range(levels):
+                so_far = running[row, level, 1] * (running[row, level, 0] == nodes[level])
+                added += terms[level] * (2 * so_far + terms[level])
+                running[row, level, 0] = nodes[level]
+                running[row, level, 1] = so_far + terms[level]
+            total[row] += added

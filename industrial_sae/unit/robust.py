@@ -52,5 +52,5 @@ def yardstick(survey: Survey, domains: Domains, totals: Totals) -> Yardstick:
         predicted[variable] += parts.sum(axis=0) + fit.bias * np.abs(parts).sum(axis=0)
         terms[:, variable] += pooled_terms(survey.layout, domains, pooled.trees, fit, x)
 
-    list(in_parallel(add_small_units, range(len(survey.variables))))
+    list(in_parallel(add_small_units, range(len(survey.variables)), survey.is_large))
     return Yardstick(domains, predicted, terms)

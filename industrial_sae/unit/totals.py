@@ -85,5 +85,7 @@ def estimate_totals(survey: Survey, settings: Settings) -> Totals:
 
 def pool_activities(survey: Survey, tree: ActivityTree) -> Pooled:
     trees = hierarchies(survey.layout, tree)
-    fits = in_parallel(lambda at: fit_pooled(survey, trees, at), range(len(survey.variables)))
+    fits = in_parallel(
+        lambda at: fit_pooled(survey, trees, at), range(len(survey.variables)), survey.is_large
+    )
     return Pooled(trees, list(fits))

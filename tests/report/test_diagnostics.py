@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import industrial_sae as sae
-from industrial_sae.reporting.brown import brown_checks
 from industrial_sae.pages.charts import MOST_POINTS, thinned
+from industrial_sae.reporting.brown import brown_checks
 from industrial_sae.reporting.diagnostics import model_shares, small_residuals
 from industrial_sae.runs.direct import direct_estimates
 from industrial_sae.runs.residuals import fit_residuals, observed_units

@@ -1,0 +1,24 @@
+"""A unit's size as the models see it."""
+
+import numpy as np
+
+from industrial_sae.settings import Settings
+from industrial_sae.survey import SIZE_CLASSES, Floats, Integers
+
+
+def model_employment(employment: Floats, settings: Settings) -> Floats:
+    return np.where(employment == 0, settings.zero_employment, employment)
+
+
+def size_tops(employment: Floats, settings: Settings) -> Floats:
+    """The top of size classes 1 and on: the largest small unit's employment, then its halves."""
+    largest = np.max(employment, where=employment < settings.take_all_from, initial=0)
+    return largest / 2.0 ** np.arange(SIZE_CLASSES - 1)
+
+
+def size_classes(employment: Floats, tops: Floats) -> Integers:
+    """Class 0 has no employment. Any other unit has the last class whose top it does not pass."""
+    size = np.ones(len(employment), np.int8)
+    for top in tops[1:]:
+        size += employment <= top
+    return size * (employment > 0)
