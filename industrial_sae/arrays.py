@@ -1,19 +1,36 @@
 """Small array operations that several estimators share."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
+from industrial_sae.compiled import kernel
 from industrial_sae.survey import Floats, Integers
 
 
 def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
     """Sums over the last axis of ``values``, by a key that runs from 0 up to ``size``."""
     *leading, length = values.shape
-    rows = values.reshape(int(np.prod(leading)), length)
-    sums = np.empty((len(rows), size))
-    for target, row in zip(sums, rows, strict=True):
-        target[:] = np.bincount(key, row, size)
+    # One kind of array, so that the kernel is compiled once.
+    rows = np.require(values, np.float64, "CW").reshape(math.prod(leading), length)
+    sums = np.zeros((len(rows), size))
+    if not _sum_by(np.require(key, np.int64, "CW"), rows, sums):
+        raise IndexError("a key is out of range")
     return sums.reshape(*leading, size)
+
+
+@kernel
+def _sum_by(key: Integers, rows: Floats, sums: Floats) -> bool:
+    if len(key) != rows.shape[1]:
+        return False
+    for at in key:
+        if not 0 <= at < sums.shape[1]:
+            return False
+    for row in range(len(rows)):
+        for entry in range(len(key)):
+            sums[row, key[entry]] += rows[row, entry]
+    return True
 
 
 def renumber(key: Integers, size: int) -> tuple[Integers, Integers]:
@@ -25,7 +42,7 @@ def renumber(key: Integers, size: int) -> tuple[Integers, Integers]:
 
 def divide(top: NDArray[np.generic], bottom: NDArray[np.generic], otherwise: float = 0) -> Floats:
     """top / bottom, and ``otherwise`` where bottom is zero."""
-    result = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise, np.float64)
+    result = np.full(np.broadcast(top, bottom).shape, otherwise, np.float64)
     return np.divide(top, bottom, out=result, where=bottom != 0)
 
 

@@ -48,7 +48,7 @@ def _root(
 
 
 def command() -> None:
-    """The program's entry point. Collecting garbage during imports and exit would only cost time."""
+    """The entry point. Collecting garbage during imports and exit would only cost time."""
     gc.set_threshold(200_000)
     try:
         main()

@@ -31,7 +31,7 @@ class Labels:
         return np.array([*(position.get(name, BLANK) for name in self.names), BLANK])[self.index]
 
     def series(self) -> pl.Series:
-        return pl.Series([*self.names, None], dtype=pl.Enum(self.names)).gather(self.index)
+        return pl.Series([*self.names, None], dtype=pl.Enum(self.names))[self.index]
 
 
 def _labels(names: Sequence[str | None], index: NDArray[np.integer]) -> Labels:

@@ -40,15 +40,17 @@ def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame
 
 
 def _understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
-    far = estimates.filter(
-        pl.col("robust_rmse") > FAR * pl.col("rmse") + 1e-9 * pl.col("total").abs(),
-        activity_level=ALL,
+    top = estimates.filter(activity_level=ALL).select(
+        "variable", "area_level", "area", "total", "rmse", "robust_rmse"
     )
-    for (variable,), rows in far.group_by("variable", maintain_order=True):
-        worst = rows.sort(pl.col("rmse") / pl.col("robust_rmse"), maintain_order=True)
-        areas = [area_label(*area) for area in worst.select("area_level", "area").rows()]
+    far: dict[str, list[tuple[float, str]]] = {}
+    for variable, level, area, total, rmse, robust in top.rows():
+        if robust > FAR * rmse + 1e-9 * abs(total):
+            far.setdefault(variable, []).append((rmse / robust, area_label(level, area)))
+    for variable, found in far.items():
+        areas = [area for _, area in sorted(found)]
         message = (
             f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
             " too hopeful. Go by lower and upper."
         )
-        notes.add("warning", "error_understated", message, str(variable))
+        notes.add("warning", "error_understated", message, variable)

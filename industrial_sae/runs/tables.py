@@ -17,7 +17,7 @@ from industrial_sae.unit.totals import Pooled
 
 
 def named(labels: Sequence[str | None], index: np.ndarray) -> pl.Series:
-    return pl.Series(labels, dtype=pl.String).gather(index)
+    return pl.Series(labels, dtype=pl.String)[index]
 
 
 def by_variable(
@@ -25,15 +25,15 @@ def by_variable(
 ) -> pl.DataFrame:
     """One block of rows for each variable, from [V, row] arrays and columns that they share."""
     length = next(iter(columns.values())).shape[-1]
-    # Blocks share their label buffers: at national size, copies would take gigabytes.
-    name = [pl.repeat(variable, length, dtype=pl.String, eager=True) for variable in variables]
-    series = {"variable": pl.concat(name, rechunk=False)}
+    series = {
+        "variable": named(variables, np.repeat(np.arange(len(variables), dtype=np.uint32), length))
+    }
     for header, values in columns.items():
-        if values.shape == (length,):
-            blocks = [pl.Series(values)] * len(variables)
+        if isinstance(values, pl.Series):
+            series[header] = pl.concat([values] * len(variables), rechunk=True)
         else:
-            blocks = [pl.Series(row, nan_to_null=True) for row in values]
-        series[header] = pl.concat(blocks, rechunk=False)
+            rows = np.broadcast_to(values, (len(variables), length))
+            series[header] = pl.Series(rows.ravel(), nan_to_null=True)
     return pl.DataFrame(series)
 
 

@@ -1,0 +1,151 @@
+"""Every line of docs/speed.md, each beside its baseline."""
+
+import argparse
+import tempfile
+import warnings
+from collections.abc import Callable
+from itertools import count
+from pathlib import Path
+from statistics import median
+from typing import TYPE_CHECKING
+
+from measure import faster, in_r, process, row, seconds, shown
+from national import SAE, national
+
+if TYPE_CHECKING:
+    from industrial_sae import Run
+
+
+def nlme_seconds(run: "Run", path: Path, repeats: int) -> tuple[int, float | None]:
+    """How many groups of small units the run fitted, and nlme's time for the same ones."""
+    import polars as pl
+
+    from industrial_sae.runs.residuals import observed_units, pool_of
+
+    groups = []
+    for variable in run.variables:
+        units = observed_units(run, variable)
+        for code in run.fits.filter(variable=variable, stratum="small")["fitted_on"].unique():
+            members = pool_of(units, "small", code)
+            groups.append(members.select("district", "x", "y", group=len(groups)))
+    pl.concat(groups).write_csv(path)
+    times = in_r("mixed.R", "nlme", path, repeats)
+    return len(groups), times and median(times)
+
+
+def estonia(scratch: Path, repeats: int, data: Path | None) -> None:
+    import polars as pl
+
+    import industrial_sae as sae
+
+    label = "`sae.estimate`, 20% of Estonia, 3 variables"
+    if data is None:
+        return row(label, "skipped: no data folder", "", "")
+    units = pl.read_csv(data / "estonia_industry.csv", schema_overrides={"nace": pl.String})
+    large = pl.col("employment") >= 20
+    stratum = ("province", "nace", large)
+    taken = (pl.len().over(stratum) / 5).round().clip(1)
+    sample = units.filter(large | (pl.int_range(pl.len()).shuffle(1).over(stratum) < taken))
+    tables = units[:, :5], sample.drop(units.columns[1:5])
+    ours = seconds(lambda: sae.estimate(*tables), 7 * repeats)
+    groups, theirs = nlme_seconds(sae.estimate(*tables), scratch / "groups.csv", repeats)
+    row(label, shown(ours), f"nlme, {groups} fits alone: {shown(theirs)}", faster(ours, theirs))
+
+
+def bootstrap(scratch: Path, repeats: int, _: Path | None) -> None:
+    import industrial_sae as sae
+
+    survey = sae.synthetic_survey()
+    tables = survey.directory, survey.sample, survey.controls, survey.sectors
+    ours = seconds(lambda: sae.estimate(*tables, mse="bootstrap", replicates=500), repeats)
+    groups, once = nlme_seconds(sae.estimate(*tables), scratch / "groups.csv", repeats)
+    theirs = once and 500 * once
+    baseline = f"nlme, 500 times {groups:,} fits, scaled up: {shown(theirs)}"
+    row("the demo with 500 bootstrap replicates", shown(ours), baseline, faster(ours, theirs))
+
+
+def one_group(scratch: Path, repeats: int, _: Path | None) -> None:
+    import numpy as np
+    import polars as pl
+
+    import industrial_sae as sae
+
+    rng, size = np.random.default_rng(1), 20_000
+    district, x = rng.integers(0, 200, 2 * size), rng.integers(1, 20, 2 * size)
+    y = 50 * x + rng.normal(0, 30, 200)[district] + rng.normal(0, 15, 2 * size) * np.sqrt(x)
+    units = pl.DataFrame({"district": district, "employment": x, "y": y}).with_row_index("id")
+    units = units.with_columns(nace=pl.lit("2511"), province=1)
+    tables = units.drop("y"), units.head(size).select("id", "y")
+    ours, theirs = seconds(lambda: sae.estimate(*tables, variance="reml"), repeats), None
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            from samplics.sae import EblupUnitModel
+        except ImportError:
+            pass
+        else:
+            arguments = y[:size], x[:size, None] * 1.0, district[:size]
+            theirs = seconds(
+                lambda: EblupUnitModel().fit(*arguments, scales=np.sqrt(x[:size])), repeats
+            )
+    label = "a whole run on one group of 20,000 units in 200 districts, REML"
+    row(label, shown(ours), f"samplics, the fit alone: {shown(theirs)}", faster(ours, theirs))
+
+
+def demo(scratch: Path, repeats: int, _: Path | None) -> None:
+    process([*SAE, "demo", scratch / "demo"])
+    folders = count()
+
+    def run(cache: str) -> float:
+        command = [
+            *SAE,
+            "run",
+            scratch / "demo" / "survey.toml",
+            "--out",
+            scratch / str(next(folders)),
+        ]
+        return process(command, NUMBA_CACHE_DIR=str(scratch / cache))[0]
+
+    row(
+        "the demo's `run`, the first time",
+        shown(median(run(f"cache{n}") for n in range(repeats))),
+        "",
+        "",
+    )
+    row("the demo's `run`, warm", shown(median(run("cache0") for _ in range(repeats))), "", "")
+
+
+def rao_yu(scratch: Path, repeats: int, _: Path | None) -> None:
+    import industrial_sae as sae
+
+    def fit(areas: int, **settings: object) -> float:
+        panel, model = sae.synthetic_panel(areas, 18), {"time_effects": "ar1", "area_effect": True}
+        return seconds(lambda: sae.area_model(panel, covariates="x", **model, **settings), repeats)
+
+    sae.synthetic_panel(86, 18).write_csv(scratch / "panel.csv")
+    theirs = (in_r("rao_yu.R", "metafor", scratch / "panel.csv") or [None])[0]
+    baseline = f"metafor, one fit, once: {shown(theirs)}"
+    for label, ours in (
+        ("Rao-Yu AR(1), 86 areas by 18 periods", fit(86)),
+        ("the same with 500 bootstrap replicates", fit(86, mse="bootstrap")),
+    ):
+        row(label, shown(ours), baseline, faster(ours, theirs))
+    row("the same fit, 860 and 8,600 areas", f"{shown(fit(860))} and {shown(fit(8600))}", "", "")
+
+
+# The processes come first, while this one is still small.
+PARTS: dict[str, Callable[[Path, int, Path | None], None]] = {
+    "national": lambda scratch, repeats, _: national(scratch, repeats),
+    **{part.__name__: part for part in (demo, estonia, bootstrap, one_group, rao_yu)},
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, nargs="?", help="the folder of estonia_industry.csv")
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=list(PARTS))
+    parser.add_argument("--repeats", type=int, default=3)
+    asked = parser.parse_args()
+    row("work", "industrial-sae", "baseline", "ratio")
+    row(*["---"] * 4)
+    for name in asked.only:
+        with tempfile.TemporaryDirectory() as folder:
+            PARTS[name](Path(folder), asked.repeats, asked.data)
