@@ -13,7 +13,7 @@ WRITE = """
 import sys, industrial_sae as sae
 folder, share = sys.argv[1], float(sys.argv[2])
 survey = sae.synthetic_survey(
-    int(5_000_000 * share), subclasses=700, districts=400, sampled=int(200_000 * share), variables=10
+    int(5e6 * share), subclasses=700, districts=400, sampled=int(2e5 * share), variables=10
 )
 for name in ("directory", "sample"):
     getattr(survey, name).write_parquet(f"{folder}/{name}.parquet")

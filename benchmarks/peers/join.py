@@ -14,5 +14,5 @@ def read(path: str) -> pl.DataFrame:
 directory, sample = map(read, sys.argv[1:])
 if any(table["id"].n_unique() < len(table) for table in (directory, sample)):
     sys.exit("repeated ids")
-units = directory.join(sample, on="id", how="left")
-print(units.group_by("nace", "district").agg(pl.selectors.numeric().sum()).shape)
+for units in (directory, sample.join(directory, on="id")):
+    print(units.group_by("nace", "district").agg(pl.selectors.numeric().sum()).shape)

@@ -20,9 +20,13 @@ def with_directory(reader: Reader, sample: pl.DataFrame, directory: pl.DataFrame
     ids, known = sample["id"], directory["id"]
     units = _looked_up(ids, directory)
     unmatched = units["listed"].is_null() & ids.is_not_null()
-    if unmatched.any() or (reader.held_numbers("id") and known.str.starts_with("0").any()):
+    if unmatched.any() or (reader.held_numbers("id") and _has_leading_zeros(known)):
         units = _looked_up(_respelt(reader, ids, known, unmatched), directory)
     return units.drop("listed").hstack(sample.get_columns()[1:])
+
+
+def _has_leading_zeros(ids: pl.Series) -> bool:
+    return bool(((ids > "0") & (ids < "1")).any())
 
 
 def _looked_up(ids: pl.Series, directory: pl.DataFrame) -> pl.DataFrame:
