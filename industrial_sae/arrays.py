@@ -13,9 +13,9 @@ def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
     """Sums over the last axis of ``values``, by a key that runs from 0 up to ``size``."""
     *leading, length = values.shape
     # One kind of array, so that the kernel is compiled once.
-    rows = np.require(values, np.float64, "CW").reshape(math.prod(leading), length)
+    rows = np.require(values, np.float64, ["C", "W"]).reshape(math.prod(leading), length)
     sums = np.zeros((len(rows), size))
-    if not _sum_by(np.require(key, np.int64, "CW"), rows, sums):
+    if not _sum_by(np.require(key, np.int64, ["C", "W"]), rows, sums):
         raise IndexError("a key is out of range")
     return sums.reshape(*leading, size)
 

@@ -67,6 +67,7 @@ def area_model(
         problem = "has variances too far apart in size for the model to be computed"
         raise InputError(Fault("panel", problem, "Check them, or fit on the log scale."))
     terms = np.stack([term(fit.point) for term in (g1, g2, g3)])
+    terms[2] = _bounded(terms[2], fit, findings.notes)
     mse, failed = _mse(fit, terms, asked, findings.notes)
     estimates = tables.estimates_table(rows, design, fit, terms, mse, asked.log)
     _note_fit(findings.notes, design, fit, estimates)
@@ -80,6 +81,20 @@ def area_model(
         condition_number=float(design.condition),
         failed_replicates=failed,
     )
+
+
+def _bounded(g3: Floats, fit: Fit, notes: Notes) -> Floats:
+    """g3 is a Taylor term, and explodes where the effects' variance is near zero and unsure.
+
+    Other variances can only move a prediction between the direct and the synthetic estimate,
+    so it is cut at the variance of their difference.
+    """
+    panel = fit.point.panel
+    most = fit.point.g[0, 0] + np.where(panel.observed, panel.psi, panel.psi[panel.observed].max())
+    if (g3 > most)[panel.psi >= np.median(panel.psi[panel.observed]) * 1e-4].any():
+        message = "The variances are too uncertain for the analytic MSE, so g3 was cut"
+        notes.add("warning", "g3_cut", f"{message}. A bootstrap MSE is safer here.")
+    return np.minimum(g3, most)
 
 
 def _mse(fit: Fit, terms: Floats, settings: AreaSettings, notes: Notes) -> tuple[Floats, int]:

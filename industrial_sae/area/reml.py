@@ -12,7 +12,7 @@ LOWER, UPPER = np.array([0, -LARGEST_RHO, 0]), np.array([np.inf, LARGEST_RHO, np
 MOST_STEPS, MOST_HALVINGS = 200, 30
 # Twice the gain that the next step promises: the square of its length in standard errors.
 DONE, LOST_IN_ROUNDING, NEAR = 1e-11, 1e-6, 4.0
-OTHER_STARTS = (0.9, -0.6)
+OTHER_STARTS = ((1.0, 0.9), (1.0, -0.6))  # a share of the first variance, and rho
 RHO_GRID = np.linspace(-0.95, 0.95, 39)
 
 
@@ -28,10 +28,13 @@ class Fit:
 
 
 def fit_reml(panel: Panel) -> Fit:
-    """An AR(1) likelihood can have several tops, so it is climbed from several starts."""
+    """The likelihood can have several tops, so it is climbed from several starts."""
     start = _henderson(panel) / (1 + panel.free[SV])
-    starts = (0.0, *OTHER_STARTS) if panel.free[RHO] else (0.0,)
-    fits = [climb(Point(panel, np.array([start, rho, start * panel.free[SV]]))) for rho in starts]
+    starts = [(1.0, 0.0), (0.01, 0.0), *(OTHER_STARTS if panel.free[RHO] else ())]
+    fits = [
+        climb(Point(panel, np.array([start * share, rho, start * panel.free[SV]])))
+        for share, rho in starts
+    ]
     best = fits[0]
     for fit in fits[1:]:
         gain = fit.point.log_likelihood - best.point.log_likelihood

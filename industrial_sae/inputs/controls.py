@@ -64,7 +64,10 @@ def _matched(reader: Reader, name: str, known: set[str]) -> Labels:
     labels = reader.distinct(name)
     pairs = list(zip(labels.names, match_names(labels.names, known, name == "sector"), strict=True))
     reader.note_changes("info", "spelling", name, "read", [(old, new or "") for old, new in pairs])
-    sums = [new is None and fold(old) in TOTALS for old, new in pairs]
+    sums = [
+        new is None and (fold(old) in TOTALS or fold(old).startswith("total_"))
+        for old, new in pairs
+    ]
     if rows := int(labels.where(sums).sum()):
         reader.note("info", "rows_skipped", name, f"{counted(rows, 'row')} of totals left aside.")
     return labels.renamed(

@@ -42,7 +42,7 @@ def check_directory(
         "employment": employment,
     }
     if reader.header("enterprise"):
-        columns["enterprise"] = reader.text("enterprise")
+        columns["enterprise"] = reader.optional_text("enterprise")
     return pl.DataFrame(columns)
 
 

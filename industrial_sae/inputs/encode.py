@@ -47,8 +47,9 @@ def encode_directory(
     districts = len(district.names)
     district_province = np.empty(districts, np.int64)
     district_province[district.index] = province.index
-    key = nace.index.astype(np.int64 if len(nace.names) * districts >= 2**31 else np.int32)
-    keys, cell = renumber(key * districts + district.index, len(nace.names) * districts)
+    key = nace.index.astype(np.int64) * districts
+    key += district.index
+    keys, cell = renumber(key, len(nace.names) * districts)
     groupings = {column.name: factorize(column) for column in sectors.get_columns()[1:]}
     layout = Layout(
         nace.names,
@@ -72,7 +73,7 @@ def encode_directory(
 
 @kernel
 def _sum_directory(
-    cell: Integers, employment: Floats, size: Integers, take_all_from: float, for_zero: float,
+    cell: Integers, employment: Floats, size: np.ndarray, take_all_from: float, for_zero: float,
     units: Integers, x: Floats, employed: Floats, small_x: Floats,
 ) -> None:  # fmt: skip
     for unit in range(len(cell)):

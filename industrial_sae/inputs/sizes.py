@@ -1,9 +1,10 @@
 """A unit's size as the models see it."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from industrial_sae.settings import Settings
-from industrial_sae.survey import SIZE_CLASSES, Floats, Integers
+from industrial_sae.survey import SIZE_CLASSES, Floats
 
 
 def model_employment(employment: Floats, settings: Settings) -> Floats:
@@ -16,7 +17,7 @@ def size_tops(employment: Floats, settings: Settings) -> Floats:
     return largest / 2.0 ** np.arange(SIZE_CLASSES - 1)
 
 
-def size_classes(employment: Floats, tops: Floats) -> Integers:
+def size_classes(employment: Floats, tops: Floats) -> NDArray[np.int8]:
     """Class 0 has no employment. Any other unit has the last class whose top it does not pass."""
     size = np.ones(len(employment), np.int8)
     for top in tops[1:]:

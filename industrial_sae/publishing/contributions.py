@@ -113,12 +113,12 @@ class Contributors:
 
 def _owners(directory: pl.DataFrame) -> Integers:
     """A number for each enterprise. An establishment that names none is its own."""
-    own = directory["id"].rank("ordinal").to_numpy().astype(np.int64) - 1
-    if "enterprise" not in directory or directory["enterprise"].is_null().all():
-        return own
-    # Two spellings of one owner must not pass for two owners.
-    named = id_keys(directory["enterprise"]).str.replace_all(r"[\W_]", "").rank("dense")
-    return np.where(named.is_null(), own, named.fill_null(0).to_numpy().astype(np.int64) + len(own))
+    owner = directory["id"].hash(seed=1)
+    if "enterprise" in directory:
+        # Two spellings of one owner must not pass for two owners.
+        named = id_keys(directory["enterprise"]).str.replace_all(r"[\W_]", "")
+        owner = named.hash(seed=2).zip_with(named.is_not_null(), owner)
+    return np.unique(owner.to_numpy(), return_inverse=True)[1]
 
 
 def _first_and_rest(cell: Integers, shares: Floats, size: int) -> tuple[Floats, Floats]:

@@ -120,7 +120,8 @@ class _Search:
         if grid.is_district[cell]:
             cells = self._rectangle(cell, direction, amount, hidden)
             near = self.province == self.province[cell]
-            leads_out = hidden[grid.area == self.province[cell]].any()
+            # A move can leave the province only in an activity whose total there is hidden.
+            leads_out = np.repeat(hidden.reshape(grid.shape)[:, self.province[cell]], grid.shape[1])
             scope = (near & (usable if may_hide else hidden)) | (hidden & leads_out)
         if cells is None:
             cells = self._cheapest(cell, direction, amount, scope)

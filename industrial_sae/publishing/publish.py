@@ -9,7 +9,8 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.page import Page, Printable
-from industrial_sae.publishing.release import CONFIDENTIAL, EMPLOYMENT, KEYS, release
+from industrial_sae.publishing.figures import CONFIDENTIAL, EMPLOYMENT, KEYS
+from industrial_sae.publishing.release import release
 from industrial_sae.publishing.workbook import write_workbook
 from industrial_sae.runs.compare import percent_change, period_names
 from industrial_sae.runs.record import RunRecord

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,15 +9,12 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.progress import tracked
 from industrial_sae.publishing.contributions import Contributors
+from industrial_sae.publishing.figures import EMPLOYMENT, KEYS, shown, with_blurred_errors
 from industrial_sae.publishing.protection import Problem, protect
 from industrial_sae.publishing.verification import unprotected
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings import PublishSettings
 from industrial_sae.survey import Flags, Floats
-
-EMPLOYMENT, CONFIDENTIAL = "employment", "confidential"
-KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
-FIGURES = ["total", "cv", "robust_cv", "lower", "upper"]
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,8 @@ def release(run: RunRecord, settings: PublishSettings) -> Release:
             hidden, unsafe[name] = pattern.hidden, unprotected(problem, pattern)
         anywhere = anywhere | hidden
         for name in group:
-            tables[name] = _shown(rows[name], hidden, settings)
+            blurred = with_blurred_errors(rows[name], contributors.grid, hidden)
+            tables[name] = shown(blurred, hidden, np.isfinite(problems[name].room), settings)
             few = contributors.enterprises < settings.min_enterprises
             reasons[name] = _reasons(
                 rows[name], hidden, few, problems[name].sensitive, unsafe[name]
@@ -121,23 +118,6 @@ def _problem(
         sensitive=sensitive,
         need=size * max(settings.p_percent, 0.01) / 100,
         sole=contributors.sole,
-    )
-
-
-def _shown(rows: pl.DataFrame, hidden: Flags, settings: PublishSettings) -> pl.DataFrame:
-    size, is_hidden = pl.col("total").abs(), pl.lit(pl.Series(hidden))
-    error = pl.max_horizontal("rmse", "robust_rmse")
-    flag: Any = pl.when(is_hidden).then(pl.lit(CONFIDENTIAL))
-    for name in ("unreliable", "caution"):
-        flag = flag.when((error > 0) & (error / size > getattr(settings, name))).then(pl.lit(name))
-    return (
-        rows.with_columns(
-            cv=pl.when(size > 0).then(pl.col("rmse") / size),
-            robust_cv=pl.when(size > 0).then(pl.col("robust_rmse") / size),
-            flag=flag,
-        )
-        .select(*KEYS, "province", *(pl.when(~is_hidden).then(name) for name in FIGURES), "flag")
-        .drop_nulls("variable")
     )
 
 

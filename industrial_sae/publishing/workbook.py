@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 import xlsxwriter
 
-from industrial_sae.publishing.release import CONFIDENTIAL, EMPLOYMENT
+from industrial_sae.publishing.figures import CONFIDENTIAL, EMPLOYMENT
 from industrial_sae.runs.views import area_label
 from industrial_sae.settings import PublishSettings
 from industrial_sae.survey import ALL
@@ -150,7 +150,7 @@ def _write_legend(sheet: Any, style: Any, settings: PublishSettings, compared: b
         "Total": "The estimate. Districts add up to provinces, and sectors to all activities.",
         "CV": "The error as a share of the total, by the estimator's own model.",
         "Robust CV": "The same, allowing for a district being high or low in all activities.",
-        "95% interval": "From the robust error.",
+        "95% interval": "From the robust error; cut at 0 for a variable that is never negative.",
         "caution": above(settings.caution),
         "unreliable": above(settings.unreliable),
         f"{HIDDEN_MARK}, confidential": "Withheld, so that no enterprise's figures can be told.",

@@ -22,13 +22,25 @@ WORDS = re.compile(r"[^\W\d_]{2}.*\s.*[^\W\d_]{2}")
 
 def count_footers(frame: pl.DataFrame, required: Sequence[int], key: int) -> int:
     """How many of the last rows are not data. The columns are given by position."""
-    count = 0
+    count = _below_a_note(frame)
     while count < min(MAX_FOOTERS, frame.height):
         last = frame.height - count - 1
         cells = [(cell or "").strip() for cell in frame.row(last)]
         if not _is_footer(cells, frame.head(last), required, key):
             break
         count += 1
+    return count
+
+
+def _below_a_note(frame: pl.DataFrame) -> int:
+    """A source line and whatever lone cells follow it, such as a date or a web address."""
+    count = 0
+    for height, row in enumerate(reversed(frame.tail(MAX_FOOTERS).rows()), 1):
+        filled = [text for cell in row if cell and (text := cell.strip())]
+        if len(filled) > 1:
+            break
+        if filled and NOTE.match(fold(filled[0])):
+            count = height
     return count
 
 

@@ -29,7 +29,7 @@ def request_for(role: str, required: Sequence[str], settings: ReadSettings) -> R
 
 class Headers:
     def __init__(self, table: Table, role: str, settings: ReadSettings) -> None:
-        self._table, self._role = table, role
+        self._table = table
         self._mapping = mapping_for(role, settings)
         own = {header_key(header): header for header in table.frame.columns}
         mapped = {n: own[header_key(h)] for n, h in self._mapping.items() if header_key(h) in own}

@@ -84,9 +84,15 @@ def id_keys(ids: pl.Series) -> pl.Series:
     """``key_of`` for millions of ids, which may also have been shown with thousands marks."""
     text = pl.col("id").str.replace(r"""^="(.*)"$|^'(.*)$""", "${1}${2}").str.strip_chars()
     text = text.str.normalize("NFKD").str.replace_all(r"[\p{Mn}\p{Cf}]", "").str.to_lowercase()
-    grouped = pl.col("id").str.contains(r"^[1-9][0-9]{0,2}([., ][0-9]{3})+$")
-    whole = pl.col("id").str.replace(WHOLE, "${1}")
-    key = pl.when(grouped).then(pl.col("id").str.replace_all("[., ]", "")).otherwise(whole)
+    unit = pl.col("id")
+    bare = unit.str.replace("[.,]00?$", "")
+    key = (
+        pl.when(unit.str.contains(r"^[1-9][0-9]{0,2}([., ][0-9]{3})+([.,]00?)?$"))
+        .then(bare.str.replace_all("[., ]", ""))
+        .when(unit.str.contains(r"^[1-9]e\+0[5-9]$"))  # as R writes 100000
+        .then(unit.cast(pl.Float64, strict=False).cast(pl.Int64, strict=False).cast(pl.String))
+        .otherwise(unit.str.replace(WHOLE, "${1}"))
+    )
     return ids.to_frame("id").select(text).select(key).to_series()
 
 

@@ -29,6 +29,19 @@ class NumberCells:
     def either(self) -> pl.Series:
         return self.read[POINT].fill_null(self.read[COMMA])
 
+    def looks_grouped(self, mark: str) -> bool:
+        """Whole numbers under 1,000 and cells like 1.234, which ``mark`` would take for decimals.
+
+        One column can be formatted unlike the rest, so their evidence does not settle this one.
+        """
+        odd = sum(self.evidence.values())
+        if odd > FEW or self.ambiguous <= 2 * odd:
+            return False
+        own, other = self.read[mark], self.read[COMMA if mark == POINT else POINT]
+        whole = own.filter((own == other) & (own != 0)).abs()
+        enough = len(whole) >= 10 * odd + (3 if self.ambiguous >= 3 else 20)
+        return enough and not (whole >= 1000).any() and (own.abs() < other.abs()).any()
+
 
 def number_cells(column: pl.Series, stored: pl.Series | None = None) -> NumberCells:
     if column.dtype.is_numeric():
@@ -116,4 +129,5 @@ def decimal_mark(columns: Sequence[NumberCells], asked: str | None) -> str | Non
         return mark if votes[mark] else asked or POINT
     if asked:
         return asked
-    return None if votes[mark] <= FEW and ambiguous >= OUTNUMBERED * votes[mark] else mark
+    slight = votes[mark] <= FEW and ambiguous >= OUTNUMBERED * votes[mark]
+    return None if slight or any(cells.looks_grouped(mark) for cells in columns) else mark

@@ -123,6 +123,14 @@ class Reader:
         text = as_text(column).str.strip_chars()
         return text.replace("", None) if (text == "").any() else text
 
+    def optional_text(self, name: str) -> pl.Series:
+        text = self.text(name)
+        short = text.filter(text.str.len_bytes() <= max(map(len, MISSING))).unique()
+        if marks := [mark for mark in short if mark.lower() in MISSING]:
+            self.note("info", "missing_mark", name, f"{listed(sorted(marks))} taken as missing.")
+            return text.replace(marks, None)
+        return text
+
     def ids(self, name: str = "id") -> pl.Series:
         """Text that must be filled in, and different in each row."""
         ids = self.text(name)

@@ -10,7 +10,7 @@ from industrial_sae.notes import Notes
 from industrial_sae.page import figure
 from industrial_sae.runs.tables import named
 from industrial_sae.settings import Settings
-from industrial_sae.survey import LARGE, Flags, Survey
+from industrial_sae.survey import LARGE, SMALL, Flags, Survey
 from industrial_sae.unit.influence import influential_units
 from industrial_sae.unit.method import Estimation
 
@@ -24,6 +24,7 @@ def remarks(
     _unsampled_atypical(notes, inputs, settings)
     if result.cells.units[:, LARGE].any():
         _large_non_response(notes, inputs, settings, survey)
+    _all_zero(notes, survey, result)
     _fits(notes, settings, fits)
     _controls(notes, inputs, survey, result)
     _influential(notes, inputs, settings, survey, result)
@@ -93,6 +94,17 @@ def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey
         marked_units(inputs.sample, survey.variables, blank),
         pl.format("A large unit in {} has no value; it is predicted.", "district"),
     )
+
+
+def _all_zero(notes: Notes, survey: Survey, result: Estimation) -> None:
+    sample = survey.sample
+    varies = (sample.valid & ~sample.large & (sample.values != 0)).any(axis=1)
+    for variable in np.flatnonzero(~varies & result.cells.units[:, SMALL].any(axis=1)):
+        message = (
+            "Every valid small unit is 0, so the others are predicted as 0 with no error at all."
+            " The errors do not allow for a rare value that the sample missed."
+        )
+        notes.add("warning", "all_zero", message, survey.variables[variable])
 
 
 def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:

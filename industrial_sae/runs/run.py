@@ -37,7 +37,14 @@ class Run(RunRecord):
         )
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the run to a new folder that only its owner can read; see ``load``."""
+        """Write the run to a new folder that only its owner can read.
+
+        >>> import tempfile
+        >>> import industrial_sae as sae
+        >>> survey = sae.synthetic_survey(600)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sae.estimate(survey.directory, survey.sample).save(f"{folder}/2003")
+        """
         save_run(self, Path(path))
 
     def explain(self, subclass: str, variable: str | None = None) -> Explanation:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.simulation.basque import BRANCHES
 from industrial_sae.simulation.population import (
     Establishments,
@@ -63,6 +64,11 @@ def synthetic_survey(
 
     Any number of districts but 20 gets invented names. So that `establishments` can be lowered
     on its own, `sampled` is held to a half of it and `subclasses` to a quarter.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> len(survey.directory), len(survey.sample)
+    (600, 300)
     """
     for name, value, least in (
         ("districts", districts, 1),
@@ -72,7 +78,7 @@ def synthetic_survey(
         ("establishments", establishments, max(60, 2 * districts)),
     ):
         if value < least:
-            raise ValueError(f"{name} must be at least {least}, not {value}")
+            raise InputError(Fault(name, f"must be at least {least}, not {value}", "Ask for more."))
     sampled = min(sampled, establishments // 2)
     subclasses = min(subclasses, establishments // 4)
     large_count = int(min(0.12 * establishments, 0.6 * sampled))

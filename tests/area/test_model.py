@@ -190,3 +190,16 @@ def test_failed_refits_are_counted_and_left_out(monkeypatch):
     assert (
         f"{fit.failed_replicates} of 30" in fit.notes.filter(kind="failed_replicates")["message"][0]
     )
+
+
+def test_a_census_cell_does_not_blow_up_its_area_s_errors():
+    fits = []
+    for seed in range(12):
+        panel = sae.synthetic_panel(20, 4, sigma2_u=0.01, sigma2_v=0.01, seed=seed)
+        panel = panel.with_columns(
+            estimate=pl.when(pl.int_range(pl.len()) == 0).then("truth").otherwise("estimate"),
+            variance=pl.col("variance") * (pl.int_range(pl.len()) > 0),
+        )
+        fits.append(sae.area_model(panel, covariates="x", area_effect=True))
+    assert max(fit.estimates["mse"].max() for fit in fits) < 4
+    assert any("g3_cut" in fit.notes["kind"] for fit in fits)

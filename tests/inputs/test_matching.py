@@ -2,6 +2,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
+from industrial_sae.reading.keys import id_keys
 from tests.surveys import assert_same_run, random_survey, small_case, with_cell
 
 
@@ -107,3 +108,22 @@ def test_a_classification_checks_divisions_and_adds_groupings():
     assert sectors.columns == ["nace", "division", "A38", "section"]
     with pytest.raises(sae.InputError, match=r"no division of nace1\.1"):
         sae.estimate(directory, sample, classification="nace1.1")
+
+
+def test_ids_as_r_and_excel_show_them():
+    keys = id_keys(pl.Series(["1e+05", "1.004,00", "1,004", "1004.0", "E+05", "1.5"]))
+    assert keys.to_list() == ["100000", "1004", "1004", "1004", "e+05", "1.5"]
+
+
+def test_a_mark_for_missing_is_no_enterprise():
+    directory, sample = small_case()
+    owners = pl.Series(["B1", "NA", ".", *[None] * (len(directory) - 3)])
+    run = sae.estimate(directory.with_columns(enterprise=owners), sample)
+    assert run.inputs.directory["enterprise"].drop_nulls().to_list() == ["B1"]
+
+
+def test_lines_below_a_source_are_no_units(tmp_path):
+    directory, sample = small_case()
+    path = tmp_path / "sample.csv"
+    path.write_text(sample.write_csv() + "Fuente: synthetic\n12/03/2025\nexample.org\n")
+    assert_same_run(sae.estimate(directory, path), sae.estimate(directory, sample))

@@ -168,3 +168,12 @@ def test_unit_values_add_up_to_the_model_totals(estimator):
         assert sums["value"].to_list() == pytest.approx(
             (cells["kept"] + cells["predicted"]).to_list()
         )
+
+
+def test_the_cv_of_a_sum_over_observed_hidden_cells_is_rounded(tmp_path):
+    units = even_table({(3011, "A"): 1})
+    totals = {"sector": ["10", "20", "30"], "province": "P", "sales": [207.0, 391.0, 505.0]}
+    run = sae.estimate(units, units, pl.DataFrame(totals))
+    table = sae.publish(run, tmp_path / "out").table.filter(activity="all", area="A")
+    exact = run.estimates.filter(activity="all", area="A")["cv"].item()
+    assert table["cv"].item() == pytest.approx(np.ceil(100 * exact) / 100) != exact

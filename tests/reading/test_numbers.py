@@ -80,3 +80,17 @@ def test_yes_and_no():
     reader = reader_of([*yes, *no, "maybe"])
     assert reader.flags("value").to_list() == [True] * len(yes) + [False] * (len(no) + 1)
     assert "'maybe'" in reader.findings.faults[0].describe()
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"value": ["3.079", "12", "1.656", "870", "25.400", "9"], "weight": ["1.0"] * 6},
+        {"value": ["1.069", "1.656", "2.300", "4.0", *["7"] * 20]},
+        {"value": ["1,656", *["7"] * 20], "other": ["2511,2562"] * 21},
+    ],
+)
+def test_thousands_are_not_made_decimals_on_another_cell_s_word(columns):
+    reader = Reader(pl.DataFrame(columns), "sample", [], ReadSettings(), Findings())
+    reader.settle_decimal(["value", "weight"], ["other"] if "other" in columns else [])
+    assert "--decimal" in reader.findings.faults[0].remedy

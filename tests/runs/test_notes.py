@@ -67,3 +67,10 @@ def test_an_override_with_nothing_to_predict():
 def test_wide_controls_equal_long_ones():
     wide = CONTROLS.pivot("variable", index=["sector", "province"], values="total")
     assert sae.estimate(DIRECTORY, SAMPLE, wide).estimates.equals(sae.estimate(*SURVEY).estimates)
+
+
+def test_a_variable_that_is_zero_in_every_small_unit():
+    assert (
+        notes_of("all_zero", sample=SURVEY.sample.with_columns(profit=0))["variable"].item()
+        == "profit"
+    )

@@ -4,6 +4,7 @@ from importlib.resources import files
 import polars as pl
 import pytest
 
+from industrial_sae import InputError
 from industrial_sae.simulation.basque import DISTRICTS, VARIABLES
 from industrial_sae.simulation.synthetic import synthetic_survey
 
@@ -167,7 +168,7 @@ def test_a_small_directory_lowers_the_other_sizes():
 
 @pytest.mark.parametrize("size", [{"establishments": 10}, {"districts": 0}, {"subclasses": 3_000}])
 def test_impossible_sizes_are_refused(size):
-    with pytest.raises(ValueError, match=f"{next(iter(size))} must be"):
+    with pytest.raises(InputError, match=f"{next(iter(size))}: must be"):
         synthetic_survey(**size)
 
 

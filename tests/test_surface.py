@@ -1,0 +1,103 @@
+"""What users' programs rely on. Add to fixtures/surface.json; never take from it."""
+
+import inspect
+import json
+import subprocess
+import sys
+from importlib.resources import files
+
+import polars as pl
+import pytest
+import typer
+
+import industrial_sae as sae
+from industrial_sae import settings
+from industrial_sae.area import companion_settings
+from industrial_sae.area.settings import AreaSettings
+from industrial_sae.cli.main import app
+from tests.surveys import SMALL_CASE, small_case
+
+PINNED = SMALL_CASE.with_name("surface.json")
+SETTINGS = (
+    *(settings.Settings, settings.Override, settings.EvaluateSettings, settings.PublishSettings),
+    *(AreaSettings, companion_settings.DirectSettings, companion_settings.CompositeSettings),
+    companion_settings.ClassSettings,
+)
+
+
+def commands(command=None, path=""):
+    command = command or typer.main.get_command(app)
+    yield path or "industrial-sae", command
+    for name, each in getattr(command, "commands", {}).items():
+        yield from commands(each, f"{path} {name}".strip())
+
+
+def results(folder):
+    directory, sample = small_case()
+    run, panel = sae.estimate(directory, sample), sae.synthetic_panel(6, 3)
+    rates = panel.select("area", "period", rate="estimate", synthetic="truth", cv=0.01)
+    cells = pl.DataFrame({"area": ["A", "B"], "class": "c", "N": 50, "n": 10, "a": 0.2, "b": 0.5})
+    survey = sae.synthetic_survey(600)
+    return {
+        "estimate": run,
+        "explain": run.explain("25110"),
+        "check": sae.check(directory, sample),
+        "audit": sae.audit(run),
+        "compare": sae.compare(run, run),
+        "publish": sae.publish(run, folder / "tables"),
+        "evaluate": sae.evaluate(survey.population, draws=1, variables="net_sales"),
+        "area_model": sae.area_model(panel),
+        "direct": sae.direct(panel.select("area", "period", "truth", weight=2)),
+        "composite": sae.composite(rates),
+        "class_predictor": sae.class_predictor(cells, variables=["a", "b"], rate=True),
+        "synthetic_survey": survey,
+    }
+
+
+def public_functions():
+    found = {name: getattr(sae, name) for name in sae.__all__}
+    return found | {
+        f"Run.{name}": getattr(sae.Run, name) for name in ("save", "explain", "recompute")
+    }
+
+
+def surface(folder):
+    found = {"names": sae.__all__}
+    for name, function in public_functions().items():
+        if inspect.isfunction(function):
+            found[f"arguments of {name}"] = list(inspect.signature(function).parameters)
+    for model in SETTINGS:
+        found[model.__name__] = list(model.model_fields)
+    for path, command in commands():
+        found[f"flags of {path}"] = [o for p in command.params for o in p.opts + p.secondary_opts]
+    for name, result in results(folder).items():
+        found[f"result of {name}"] = [key for key in dir(result) if not key.startswith("_")]
+        for key in found[f"result of {name}"]:
+            if isinstance(table := getattr(result, key), pl.DataFrame):
+                found[f"columns of {name}.{key}"] = table.columns
+    return {key: " ".join(words) for key, words in found.items()}
+
+
+def test_the_surface_is_the_pinned_one(tmp_path):
+    assert surface(tmp_path) == json.loads(PINNED.read_text())
+
+
+@pytest.mark.parametrize("name", public_functions())
+def test_a_public_name_has_an_example(name):
+    assert ">>>" in public_functions()[name].__doc__
+
+
+def test_every_command_and_flag_has_help():
+    for path, command in commands():
+        assert command.help and all(parameter.help for parameter in command.params), path
+
+
+def test_the_types_ship():
+    assert (files("industrial_sae") / "py.typed").is_file()
+
+
+def test_the_command_line_loads_without_the_heavy_libraries():
+    script = (
+        "import sys, industrial_sae.cli.main\nassert not {'numba', 'polars'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
