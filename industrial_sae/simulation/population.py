@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.simulation.basque import BRANCHES, DISTRICTS, SPECIALITIES, VARIABLES, District
 
 Floats = NDArray[np.float64]
@@ -168,7 +169,8 @@ def _subclasses(count: int) -> tuple[list[str], Integers, Floats]:
         for code, share in zip(classes, branch.share * shares / shares.sum(), strict=True):
             candidates += [(share * 0.06**split, code, split + 1, index) for split in range(9)]
     if count > len(candidates):
-        raise ValueError(f"subclasses must be at most {len(candidates)}, not {count}")
+        problem = f"must be at most {len(candidates)}, not {count}"
+        raise InputError(Fault("subclasses", problem, "Ask for fewer."))
     chosen = sorted(candidates, reverse=True)[:count]
     splits = Counter(code for _, code, _, _ in chosen)
     # As in national classifications, a class that is not split ends in 0.
