@@ -21,7 +21,8 @@ def period_key(period: str) -> tuple[int, ...]:
     >>> period_key("2009Q3"), period_key("3T 2009"), period_key("jul-2009"), period_key("2003.0")
     ((2009, 3), (2009, 3), (2009, 7), (2003,))
     """
-    words = re.findall(r"[0-9]+|[a-z]+", re.sub(r"\.0$", "", fold(period)))
+    text = re.sub(r"^([12])[.,_]([0-9]{3})$", r"\1\2", fold(period))  # 2003 shown as 2.003
+    words = re.findall(r"[0-9]+|[a-z]+", re.sub(r"\.0$", "", text))
     numbers = [int(w) if w.isdigit() else ROMAN.get(w) or WORDS.get(w[:3]) for w in words]
     found = [number for number in numbers if number is not None]
     year_last = len(found) > 1 and found[-1] >= 1000 > found[0]

@@ -26,7 +26,7 @@ class Domains:
     def __len__(self) -> int:
         return len(self.area)
 
-    def add_up(self, by_cell: Floats) -> Floats:
+    def add_up(self, by_cell: Floats | Integers) -> Floats:
         """Totals [..., row] of values [..., C]."""
         values = np.ascontiguousarray(by_cell, np.float64).reshape(-1, by_cell.shape[-1])
         totals = np.zeros((len(values), len(self)))

@@ -12,6 +12,7 @@ AR1 = {"covariates": ["x"], "time_effects": "ar1"}
     "write",
     [
         str,
+        lambda n: f"2.{n:03}",
         lambda n: f"{2009 + n // 4}Q{n % 4 + 1}",
         lambda n: f"T{n % 4 + 1}-{2009 + n // 4}",
         lambda n: f"{2009 + (n + 5) // 12}-{(n + 5) % 12 + 1}",
