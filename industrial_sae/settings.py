@@ -20,6 +20,9 @@ from industrial_sae.errors import Fault, InputError, suggest
 INPUT_TABLES = ("directory", "sample", "controls", "sectors")
 TABLES = (*INPUT_TABLES, "population", "panel", "auxiliary", "rates", "shares", "national", "cells")
 EVERY_TABLE = "all"
+# Defaults that the report shares with publish and audit.
+CAUTION, UNRELIABLE = 0.1, 0.2
+FACTOR_LOW, FACTOR_HIGH = 0.8, 1.25
 
 
 def _as_many(value: Any) -> Any:
@@ -197,9 +200,12 @@ class EvaluateSettings(Settings):
 class PublishSettings(Model):
     """What is flagged, and what is hidden."""
 
-    caution: float = Field(default=0.1, ge=0, description="Flag a CV above this fraction.")
+    caution: float = Field(default=CAUTION, ge=0, description="Flag a CV above this fraction.")
     unreliable: float = Field(
-        default=0.2, ge=0, validate_default=True, description="Flag as unreliable a CV above this."
+        default=UNRELIABLE,
+        ge=0,
+        validate_default=True,
+        description="Flag as unreliable a CV above this.",
     )
     min_enterprises: int = Field(default=3, ge=1, description="A cell with fewer is sensitive.")
     p_percent: float = Field(

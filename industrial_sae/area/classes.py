@@ -7,12 +7,13 @@ import polars as pl
 
 from industrial_sae.area.class_input import N, m, n, read_cells
 from industrial_sae.area.companion_input import as_text, key_names
-from industrial_sae.area.companion_result import Estimates, cv_of
+from industrial_sae.area.companion_result import Estimates
 from industrial_sae.area.companion_settings import ClassSettings
 from industrial_sae.errors import listed
 from industrial_sae.notes import Notes
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.table import Source
+from industrial_sae.runs.views import cv_of
 from industrial_sae.settings import validated
 
 CLASS = ["variable", "class"]

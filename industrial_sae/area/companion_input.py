@@ -54,10 +54,10 @@ def spelt_as(reader: Reader, rows: pl.DataFrame, model: pl.DataFrame) -> pl.Data
         own, known = (
             as_text(f[[name]])[name].drop_nulls().unique().sort().to_list() for f in (rows, model)
         )
-        by_time = {period_key(period): period for period in known if name == "period"}
-        found = [by_time.get(period_key(p)) for p in own] if by_time else match_names(own, known)
         if not own:
             continue
+        by_time = {period_key(period): period for period in known if name == "period"}
+        found = [by_time.get(period_key(p)) for p in own] if by_time else match_names(own, known)
         pairs = [(old, new or old) for old, new in zip(own, found, strict=True)]
         reader.note_changes("info", "spelling", name, "read", pairs)
         rows = rows.with_columns(pl.col(name).replace(dict(pairs)))

@@ -35,7 +35,3 @@ def _cell(name: str, value: Any) -> str:
     if isinstance(value, str):
         return value
     return percent(value) if name == "cv" else figure(value)
-
-
-def cv_of(value: str, error: pl.Expr) -> pl.Expr:
-    return pl.when(pl.col(value) != 0).then(error / pl.col(value).abs())

@@ -12,7 +12,7 @@ from industrial_sae.area.companion_input import (
     read_keys,
     require_constant,
 )
-from industrial_sae.area.companion_result import Estimates, cv_of
+from industrial_sae.area.companion_result import Estimates
 from industrial_sae.area.companion_settings import DirectSettings
 from industrial_sae.area.design_variance import (
     DOMAIN,
@@ -27,6 +27,7 @@ from industrial_sae.notes import Notes
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Source
+from industrial_sae.runs.views import cv_of
 from industrial_sae.settings import Settings, validated
 
 DESIGN = ("area", "period", "stratum", "cluster", "weight", "stratum_size", "N", "n")

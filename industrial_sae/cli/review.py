@@ -8,7 +8,7 @@ import typer
 import industrial_sae as sae
 from industrial_sae.cli.options import RunFolder, file_option, with_settings
 from industrial_sae.cli.terminal import quoted, tell
-from industrial_sae.settings import ReadSettings
+from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW, ReadSettings
 
 AUDIT_FAILED = 1
 reading_flags = with_settings(ReadSettings, leave_out=["digits"])
@@ -78,8 +78,12 @@ def recompute(
 def audit(
     run: RunFolder,
     controls: Annotated[Path | None, file_option("Other controls to check against.")] = None,
-    factor_low: Annotated[float, typer.Option(metavar="N", help="Warn of factors below.")] = 0.8,
-    factor_high: Annotated[float, typer.Option(metavar="N", help="Warn of factors above.")] = 1.25,
+    factor_low: Annotated[
+        float, typer.Option(metavar="N", help="Warn of factors below.")
+    ] = FACTOR_LOW,
+    factor_high: Annotated[
+        float, typer.Option(metavar="N", help="Warn of factors above.")
+    ] = FACTOR_HIGH,
     limit: Annotated[int, typer.Option(metavar="N", min=1, help="Rows shown of each kind.")] = 5,
     json: Annotated[bool, typer.Option("--json", help="Write every finding as JSON.")] = False,
     *,

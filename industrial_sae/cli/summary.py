@@ -9,7 +9,7 @@ from industrial_sae.errors import counted
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.page import Page, figure, percent
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import all_activities, headline_rows, indented
+from industrial_sae.runs.views import all_activities, cv_of, headline_rows, indented
 from industrial_sae.survey import ALL
 
 MOST_AREAS = 60
@@ -80,7 +80,7 @@ def _models(page: Page, run: RunRecord) -> None:
 def _totals(page: Page, run: RunRecord) -> None:
     areas = all_activities(run.estimates, run.variables[0])
     page.heading(f"{run.variables[0]}, all activities")
-    shown = areas.head(MOST_AREAS)
+    shown = areas.head(MOST_AREAS).with_columns(robust_cv=cv_of("total", pl.col("robust_rmse")))
     page.table(
         ["area", "units", "sampled", "total", "CV", "robust CV"],
         (
@@ -90,7 +90,7 @@ def _totals(page: Page, run: RunRecord) -> None:
                 f"{row['sampled']:,}",
                 figure(row["total"]),
                 percent(row["cv"]),
-                percent(row["robust_rmse"] / abs(row["total"]) if row["total"] else None),
+                percent(row["robust_cv"]),
             ]
             for row in shown.iter_rows(named=True)
         ),

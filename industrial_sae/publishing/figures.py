@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.publishing.grid import Grid
+from industrial_sae.runs.views import KEYS, cv_of
 from industrial_sae.settings import PublishSettings
 from industrial_sae.survey import NORMAL_95, Flags
 
-EMPLOYMENT, CONFIDENTIAL = "employment", "confidential"
-KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
+CONFIDENTIAL = "confidential"
 FIGURES = ["total", "cv", "robust_cv", "lower", "upper"]
 
 
@@ -50,8 +50,8 @@ def shown(
         )
     return (
         rows.with_columns(
-            cv=pl.when(size > 0).then(pl.col("rmse") / size),
-            robust_cv=pl.when(size > 0).then(pl.col("robust_rmse") / size),
+            cv=cv_of("total", pl.col("rmse")),
+            robust_cv=cv_of("total", pl.col("robust_rmse")),
             flag=flag,
             lower=pl.when(
                 pl.lit(pl.Series(floored)) & (pl.col("lower") < 0) & (pl.col("total") >= 0)

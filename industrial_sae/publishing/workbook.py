@@ -10,8 +10,8 @@ from typing import Any
 import polars as pl
 import xlsxwriter
 
-from industrial_sae.publishing.figures import CONFIDENTIAL, EMPLOYMENT
-from industrial_sae.runs.views import area_label
+from industrial_sae.publishing.figures import CONFIDENTIAL
+from industrial_sae.runs.views import EMPLOYMENT, area_label
 from industrial_sae.settings import PublishSettings
 from industrial_sae.survey import ALL
 

@@ -9,15 +9,9 @@ import polars as pl
 from industrial_sae.errors import counted, listed
 from industrial_sae.pages.html import number, percent
 from industrial_sae.reporting.maps import Atlas
-from industrial_sae.reporting.sections import (
-    CAUTION,
-    FACTOR_HIGH,
-    FACTOR_LOW,
-    UNRELIABLE,
-    Row,
-    Section,
-)
+from industrial_sae.reporting.sections import Row, Section
 from industrial_sae.runs.auditing.verdict import TITLES, Audit
+from industrial_sae.settings import CAUTION, FACTOR_HIGH, FACTOR_LOW, UNRELIABLE
 
 NOTABLE_MOVE = 0.05
 MOVE = re.compile(r"\(([+-][0-9.]+)%\)\.$")  # how an influential unit's note ends

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import bdtrc, chdtrc, fdtrc, ndtri
+from scipy.special import bdtrc, chdtrc, fdtrc
+
+from industrial_sae.survey import NORMAL_95
 
 LEAST_AREAS = 3
 # A page holds many tests, and at 5% some would fail by chance alone.
@@ -46,7 +48,7 @@ def brown_checks(
         return None
     squares = (y - x) ** 2 / (v + m)
     # Brown's intervals are narrowed so that they part exactly when this test rejects.
-    apart, wald = int((squares > ndtri(0.975) ** 2).sum()), float(squares.sum())
+    apart, wald = int((squares > NORMAL_95**2).sum()), float(squares.sum())
     apart_p = float(bdtrc(apart - 1, areas, 0.05)) if apart else 1.0
     return Checks(areas, _regression(x, y), wald, float(chdtrc(areas, wald)), apart, apart_p)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from industrial_sae import settings
 from industrial_sae.errors import counted, listed
 from industrial_sae.page import plain
 from industrial_sae.pages.html import require_page_name, write_page
@@ -58,8 +59,7 @@ def write_report(
         logger.warning("warning: the boundary name has no effect without boundaries.")
     # On a large run the audit takes as long as the charts, and polars leaves Python free for them.
     with ThreadPoolExecutor(1) as pool:
-        limits = {"factor_low": sections.FACTOR_LOW, "factor_high": sections.FACTOR_HIGH}
-        auditing = pool.submit(audit, run, None, **limits)
+        auditing = pool.submit(audit, run)
         if isinstance(run, RunRecord):
             values = _contents(run, boundaries, boundary_name)
         else:
@@ -98,6 +98,7 @@ def _contents(run: RunRecord, boundaries: Path | None, named_by: str | None) -> 
         "titles": TITLES,
         "sections": parts,
         "limits": sections,
+        "defaults": settings,
         "atlas": atlas,
         "notes": notes,
         "settings": _settings(run),

@@ -11,10 +11,9 @@ from industrial_sae.reporting import diagnostics, maps
 from industrial_sae.reporting.brown import Checks, brown_checks
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.residuals import observed_units
-from industrial_sae.runs.views import all_activities
+from industrial_sae.runs.views import all_activities, cv_of
+from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW
 
-CAUTION, UNRELIABLE = 0.1, 0.2
-FACTOR_LOW, FACTOR_HIGH = 0.8, 1.25
 # With fewer units, a direct estimate's variance is too rough to test anything against.
 LEAST_SAMPLED = 10
 MOST_BARS, MOST_ROWS, MOST_SECTORS, MOST_PROVINCES = 30, 10, 40, 6
@@ -63,7 +62,7 @@ def section(run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool) -
     rows = (
         all_activities(run.estimates, variable)
         .with_columns(
-            robust_cv=pl.when(total != 0).then(pl.col("robust_rmse") / total.abs()),
+            robust_cv=cv_of("total", pl.col("robust_rmse")),
             per_employee=pl.when(employment > 0).then(total / employment),
         )
         .fill_nan(None)

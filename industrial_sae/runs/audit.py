@@ -19,15 +19,15 @@ from industrial_sae.runs.auditing.verdict import Audit
 from industrial_sae.runs.auditing.warnings import doubts
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.shares import CONTROL
-from industrial_sae.settings import ReadSettings, validated
+from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW, ReadSettings, validated
 
 
 def audit(
     run: "RunRecord | str | PathLike[str]",
     controls: "Source | None" = None,
     *,
-    factor_low: float = 0.8,
-    factor_high: float = 1.25,
+    factor_low: float = FACTOR_LOW,
+    factor_high: float = FACTOR_HIGH,
     **reading: Any,
 ) -> Audit:
     """Check a run, or a run's folder with its hashes, from the stored estimates.

@@ -9,10 +9,8 @@ from industrial_sae.errors import listed
 from industrial_sae.page import Page, Printable, figure, percent
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.run import opened
-from industrial_sae.runs.views import headline_rows, indented, under_provinces
+from industrial_sae.runs.views import EMPLOYMENT, headline_rows, indented, under_provinces
 from industrial_sae.survey import ALL, NORMAL_95
-
-EMPLOYMENT = "employment"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

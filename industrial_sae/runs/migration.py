@@ -4,6 +4,7 @@ from typing import Any
 
 import polars as pl
 
+from industrial_sae.runs.views import robust_error
 from industrial_sae.survey import NORMAL_95
 
 
@@ -14,9 +15,7 @@ def from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
     fresh = compute_tables(fields["inputs"], fields["settings"])
     pooled = fresh["estimates"].select("reference_total", "reference_rmse")
     estimates = fields["estimates"].hstack(pooled)
-    robust = (
-        pl.col("reference_rmse") ** 2 + (pl.col("total") - pl.col("reference_total")) ** 2
-    ).sqrt()
+    robust = robust_error()
     estimates = estimates.with_columns(
         robust_rmse=robust,
         lower=pl.col("total") - NORMAL_95 * robust,

@@ -4,20 +4,15 @@ from operator import call
 
 import polars as pl
 
-from industrial_sae.errors import listed
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.notes import Notes
 from industrial_sae.runs import tables
 from industrial_sae.runs.factors import factors_table
-from industrial_sae.runs.remarks import remarks
-from industrial_sae.runs.views import area_label
+from industrial_sae.runs.remarks import note_understated_errors, remarks
 from industrial_sae.settings import Settings
-from industrial_sae.survey import ALL
 from industrial_sae.threads import in_parallel
 from industrial_sae.unit.method import apply_method
-
-FAR = 1.5
 
 
 def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame]:
@@ -35,22 +30,5 @@ def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame
     }
     made = dict(zip(makers, in_parallel(call, makers.values(), survey.is_large), strict=True))
     notes = Notes(made["notes"])
-    _understated_errors(notes, made["estimates"])
+    note_understated_errors(notes, made["estimates"])
     return made | {"fits": fits, "notes": notes.table()}
-
-
-def _understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
-    top = estimates.filter(activity_level=ALL).select(
-        "variable", "area_level", "area", "total", "rmse", "robust_rmse"
-    )
-    far: dict[str, list[tuple[float, str]]] = {}
-    for variable, level, area, total, rmse, robust in top.rows():
-        if robust > FAR * rmse + 1e-9 * abs(total):
-            far.setdefault(variable, []).append((rmse / robust, area_label(level, area)))
-    for variable, found in far.items():
-        areas = [area for _, area in sorted(found)]
-        message = (
-            f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
-            " too hopeful. Go by lower and upper."
-        )
-        notes.add("warning", "error_understated", message, variable)

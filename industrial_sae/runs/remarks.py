@@ -9,10 +9,13 @@ from industrial_sae.inputs.status import unit_status
 from industrial_sae.notes import Notes
 from industrial_sae.page import figure
 from industrial_sae.runs.tables import named
+from industrial_sae.runs.views import area_label
 from industrial_sae.settings import Settings
-from industrial_sae.survey import LARGE, SMALL, Flags, Survey
+from industrial_sae.survey import ALL, LARGE, SMALL, Flags, Survey
 from industrial_sae.unit.influence import influential_units
 from industrial_sae.unit.method import Estimation
+
+FAR = 1.5  # a robust error this many times rmse gets a warning
 
 
 def remarks(
@@ -189,3 +192,20 @@ def _influential(
         message=pl.Series(messages, dtype=pl.String),
     )
     notes.add_each("info", "influential", rows, pl.col("message"))
+
+
+def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
+    top = estimates.filter(activity_level=ALL).select(
+        "variable", "area_level", "area", "total", "rmse", "robust_rmse"
+    )
+    far: dict[str, list[tuple[float, str]]] = {}
+    for variable, level, area, total, rmse, robust in top.rows():
+        if robust > FAR * rmse + 1e-9 * abs(total):
+            far.setdefault(variable, []).append((rmse / robust, area_label(level, area)))
+    for variable, found in far.items():
+        areas = [area for _, area in sorted(found)]
+        message = (
+            f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
+            " too hopeful. Go by lower and upper."
+        )
+        notes.add("warning", "error_understated", message, variable)

@@ -5,11 +5,10 @@ import polars as pl
 from industrial_sae.errors import counted
 from industrial_sae.page import Page, figure, percent
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import headline_rows, indented, under_provinces
+from industrial_sae.runs.views import KEYS, headline_rows, indented, under_provinces
 
 SHOWN = 10
 ROUNDING = 1e-10
-KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
 
 
 def spread_page(before: RunRecord, after: RunRecord, subclass: str) -> Page:

@@ -1,10 +1,22 @@
-"""Orderings of the estimates that several outputs share."""
+"""Keys, figures and orderings of the estimates that several outputs share."""
 
 import polars as pl
 
 from industrial_sae.survey import ALL
 
+KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
+EMPLOYMENT = "employment"  # shown beside the variables, as if it were one
 AREA_RANK = {"region": 0, "province": 1, "district": 2}
+
+
+def cv_of(value: str, error: pl.Expr) -> pl.Expr:
+    return pl.when(pl.col(value) != 0).then(error / pl.col(value).abs())
+
+
+def robust_error() -> pl.Expr:
+    """From the stored reference."""
+    gap = pl.col("total") - pl.col("reference_total")
+    return (pl.col("reference_rmse") ** 2 + gap**2).sqrt()
 
 
 def under_provinces(rows: pl.DataFrame, *before: str | pl.Expr) -> pl.DataFrame:

@@ -14,14 +14,20 @@ from industrial_sae.unit.pooled import AREA, RATE, PooledFit
 
 
 def pooled_terms(
-    layout: Layout, domains: Domains, trees: list[Hierarchy], fit: PooledFit, x: Floats
+    layout: Layout,
+    domains: Domains,
+    trees: list[Hierarchy],
+    fit: PooledFit,
+    parts: Floats,
+    x: Floats,
 ) -> Floats:
     """[term, row], in the places of g1 to g4: area factors, rates, nothing, and units.
 
-    ``x[size class, C]`` is the employment of the units that are not observed.
+    ``x[size class, C]`` is the employment of the units that are not observed, and
+    ``parts[part, C]`` their prediction.
     """
     terms = np.zeros((4, len(domains)))
-    cells, parts = np.arange(layout.cells), fit.predict(x)
+    cells = np.arange(layout.cells)
     rows = domains.row_of_cell.reshape(-1, layout.cells)
     for part, predicted in zip(fit.parts, parts, strict=True):
         for which, leaf, order, term in (

@@ -50,7 +50,7 @@ def yardstick(survey: Survey, domains: Domains, totals: Totals) -> Yardstick:
         x = employment_left(survey, ~np.isnan(survey.sample.values[variable]))
         parts = fit.predict(x)
         predicted[variable] += parts.sum(axis=0) + fit.bias * np.abs(parts).sum(axis=0)
-        terms[:, variable] += pooled_terms(survey.layout, domains, pooled.trees, fit, x)
+        terms[:, variable] += pooled_terms(survey.layout, domains, pooled.trees, fit, parts, x)
 
     list(in_parallel(add_small_units, range(len(survey.variables)), survey.is_large))
     return Yardstick(domains, predicted, terms)

@@ -8,12 +8,12 @@ import polars as pl
 from industrial_sae.runs.auditing.findings import findings, number
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.shares import CONTROL, calibration_shares
+from industrial_sae.runs.views import KEYS, robust_error
 from industrial_sae.survey import ALL, NORMAL_95
 
 # Rounding in sums of doubles, relative to the size of what was summed.
 ROUNDING = 1e-10
 ADDITIVE = ("units", "sampled", "employment", "observed", "model_total", "total")
-KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
 
 
 def apart(found: pl.Expr, expected: pl.Expr, allowed: pl.Expr) -> pl.Expr:
@@ -163,7 +163,7 @@ def wrong_errors(run: RunRecord) -> pl.DataFrame:
 
 def _intervals(run: RunRecord) -> pl.DataFrame:
     total, pooled, robust = pl.col("total"), pl.col("reference_total"), pl.col("robust_rmse")
-    expected = (pl.col("reference_rmse") ** 2 + (total - pooled) ** 2).sqrt()
+    expected = robust_error()
     allowed = ROUNDING * (total.abs() + pooled.abs() + robust)
     wrong = run.estimates.filter(
         apart(robust, expected, allowed)
