@@ -20,7 +20,7 @@ def nlme_seconds(run: "Run", path: Path, repeats: int) -> tuple[int, float | Non
     """How many groups of small units the run fitted, and nlme's time for the same ones."""
     import polars as pl
 
-    from industrial_sae.runs.residuals import observed_units, pool_of
+    from industrial_sae.review.residuals import observed_units, pool_of
 
     groups = []
     for variable in run.variables:

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from industrial_sae.errors import InputError
 
 if TYPE_CHECKING:
-    from industrial_sae.area.classes import class_predictor
-    from industrial_sae.area.composite import composite
-    from industrial_sae.area.direct import direct
-    from industrial_sae.area.model import area_model
+    from industrial_sae.area.classes.estimate import class_predictor
+    from industrial_sae.area.composite.estimate import composite
+    from industrial_sae.area.direct.estimate import direct
+    from industrial_sae.area.models.fit import area_model
     from industrial_sae.publishing.publish import publish
-    from industrial_sae.reporting.report import report
-    from industrial_sae.runs.audit import audit
+    from industrial_sae.review.audit.steps import audit
+    from industrial_sae.review.compare import compare
+    from industrial_sae.review.report.document import report
+    from industrial_sae.run import Run, estimate, load
     from industrial_sae.runs.check import check
-    from industrial_sae.runs.compare import compare
-    from industrial_sae.runs.run import Run, estimate, load
     from industrial_sae.simulation.evaluate import evaluate
     from industrial_sae.simulation.panel import synthetic_panel
     from industrial_sae.simulation.synthetic import synthetic_survey
@@ -28,28 +28,26 @@ __all__ = [
 
 # Names load on first use, so that a command pays only for what it needs.
 _HOMES = {
-    "area.classes": ("class_predictor",),
-    "area.composite": ("composite",),
-    "area.direct": ("direct",),
-    "area.model": ("area_model",),
-    "publishing.publish": ("publish",),
-    "reporting.report": ("report",),
-    "runs.audit": ("audit",),
-    "runs.check": ("check",),
-    "runs.compare": ("compare",),
-    "runs.run": ("Run", "estimate", "load"),
-    "simulation.evaluate": ("evaluate",),
-    "simulation.panel": ("synthetic_panel",),
-    "simulation.synthetic": ("synthetic_survey",),
-}
+    "area_model": "area.models.fit",
+    "audit": "review.audit.steps",
+    "check": "runs.check",
+    "class_predictor": "area.classes.estimate",
+    "compare": "review.compare",
+    "composite": "area.composite.estimate",
+    "direct": "area.direct.estimate",
+    "evaluate": "simulation.evaluate",
+    "publish": "publishing.publish",
+    "report": "review.report.document",
+    "synthetic_panel": "simulation.panel",
+    "synthetic_survey": "simulation.synthetic",
+} | dict.fromkeys(("Run", "estimate", "load"), "run")
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("industrial-sae")
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,29 +1,56 @@
-"""The settings of the area-level model."""
+"""The settings of the direct, composite and class-by-area estimators."""
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from industrial_sae.settings import Names, ReadSettings
 
 
-class AreaSettings(ReadSettings):
-    covariates: Names = Field(default=(), description="A covariate's column; repeatable.")
-    variable: str | None = Field(
-        default=None, description="The variable to fit, where the panel or the runs have several."
+class DirectSettings(ReadSettings):
+    variables: Names = Field(
+        default=(), description="A variable to total; repeatable. Default: the numeric columns."
     )
-    time_effects: Literal["independent", "ar1"] = Field(
-        default="independent", description="How an area's effects in different periods relate."
+
+
+class CompositeSettings(ReadSettings):
+    bias: Literal["area", "common"] = Field(
+        default="area", description="common: one squared bias for all areas, for short series."
     )
-    area_effect: bool = Field(
-        default=False, description="Add a lasting effect of each area (Rao-Yu)."
+    overlap: float = Field(
+        default=0, ge=0, le=1, description="The correlation of successive samples' estimates."
     )
-    log: bool = Field(default=False, description="Fit the logarithm of the estimates.")
-    log_covariates: Names = Field(
-        default=(), description="A covariate to take the logarithm of; repeatable."
+    joint: bool = Field(
+        default=False, description="Weight several variables' rates at once, by a matrix."
     )
-    mse: Literal["analytic", "bootstrap", "bootstrap-terms", "bootstrap-corrected"] = Field(
-        default="analytic", description="How the mean squared error is estimated."
+
+
+class ClassSettings(ReadSettings):
+    variables: Names = Field(
+        default=(), description="A column of sample means; repeatable. Default: mean."
     )
-    replicates: int = Field(default=500, ge=2, le=1_000_000, description="Bootstrap replicates.")
-    seed: int = Field(default=1, ge=0, lt=2**63, description="The bootstrap's seed.")
+    binary: bool = Field(default=False, description="The means are shares of a yes/no variable.")
+    rate: bool = Field(
+        default=False,
+        description="Give A / (A + B) of two yes/no variables that exclude each other.",
+    )
+    s2: float | None = Field(
+        default=None, ge=0, allow_inf_nan=False, description="The units' variance in every class."
+    )
+    rho: float | None = Field(
+        default=None, ge=0, lt=1, description="The correlation of units within a cell."
+    )
+    estimate_rho: bool = Field(
+        default=False, description="Estimate rho for yes/no variables too, rather than take 0."
+    )
+
+    @field_validator("rate")
+    @classmethod
+    def _needs_two_variables(cls, value: bool, given: ValidationInfo) -> bool:
+        if value and len(set(given.data.get("variables", ()))) != 2:
+            raise ValueError("It needs two variables: name A, then B")
+        return value
+
+    @property
+    def yes_no(self) -> bool:
+        return self.binary or self.rate

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import industrial_sae as sae
-from industrial_sae.area.settings import AreaSettings
+from industrial_sae.area.models.settings import AreaSettings
 from industrial_sae.cli import companions, options
 from industrial_sae.cli.terminal import tell, tell_notes
 
@@ -24,7 +24,7 @@ def fit(
     flags: dict[str, Any],
 ) -> None:
     """Fay-Herriot and Rao-Yu models of direct estimates, with time effects."""
-    from industrial_sae.writing import require_unused
+    from industrial_sae.support.writing import require_unused
 
     require_unused(out)
     result = sae.area_model(panel if len(panel) > 1 else panel[0], auxiliary, controls, **flags)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import industrial_sae as sae
-from industrial_sae.area.companion_settings import ClassSettings, CompositeSettings, DirectSettings
+from industrial_sae.area.settings import ClassSettings, CompositeSettings, DirectSettings
 from industrial_sae.cli import options
 from industrial_sae.cli.terminal import tell, tell_notes
 
 if TYPE_CHECKING:
-    from industrial_sae.area.companion_result import Estimates
+    from industrial_sae.area.estimates import Estimates
 
 OutFile = Annotated[Path | None, options.file_option("Write the estimates, as .csv or .parquet.")]
 
@@ -61,14 +61,14 @@ def classes(
 
 
 def _check_out(out: Path | None, *inputs: Path | None) -> None:
-    from industrial_sae.writing import require_table_name
+    from industrial_sae.support.writing import require_table_name
 
     if out:
         require_table_name(out, *inputs)
 
 
 def _deliver(result: "Estimates", out: Path | None) -> None:
-    from industrial_sae.writing import save_table
+    from industrial_sae.support.writing import save_table
 
     result.page().show()
     tell_notes(result.notes)

@@ -107,7 +107,7 @@ def survey_arguments(
     survey: Path | None, flags: dict[str, Any], **files: Path | None
 ) -> tuple[dict[str, Any], Settings]:
     """The input files and the settings; flags win over the survey file."""
-    from industrial_sae.survey_file import read_survey_file
+    from industrial_sae.inputs.toml_file import read_survey_file
 
     named, values = read_survey_file(survey) if survey else ({}, {})
     stored = validated(Settings, values, str(survey))

@@ -9,8 +9,8 @@ import typer
 from industrial_sae.cli import options
 from industrial_sae.cli.report import report
 from industrial_sae.cli.terminal import tell, tell_notes
+from industrial_sae.display.progress import stage
 from industrial_sae.errors import InputError
-from industrial_sae.progress import stage
 from industrial_sae.settings import Settings
 
 
@@ -45,7 +45,7 @@ def check(
 ) -> None:
     """Validate the inputs without estimating, and say how they were understood."""
     from industrial_sae.runs.check import check_sources
-    from industrial_sae.writing import new_file, require_no_input
+    from industrial_sae.support.writing import new_file, require_no_input
 
     sources, settings = options.survey_arguments(
         survey, flags, directory=directory, sample=sample, controls=controls, sectors=sectors
@@ -84,8 +84,8 @@ def _start_numba() -> None:
 def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     from industrial_sae.cli.summary import show_summary
     from industrial_sae.inputs.read import read_inputs
-    from industrial_sae.runs.run import run_on
-    from industrial_sae.writing import require_unused
+    from industrial_sae.run import run_on
+    from industrial_sae.support.writing import require_unused
 
     require_unused(out)
     # Numba takes a second to start, which it can do while the files are read.

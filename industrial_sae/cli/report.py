@@ -22,7 +22,7 @@ def report(
     out: Annotated[Path | None, file_option("The page. Default: RUN/report.html.")] = None,
 ) -> None:
     """Write one HTML page for reviewing a run. Exit status 1 if its audit fails."""
-    from industrial_sae.reporting.report import write_report
+    from industrial_sae.review.report.document import write_report
 
     out = out or run / "report.html"
     verdict = write_report(run, out, boundaries, boundary_name)

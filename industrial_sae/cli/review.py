@@ -49,8 +49,8 @@ def recompute(
     flags: dict[str, Any],
 ) -> None:
     """Correct one subclass and write a new run; the old one is untouched."""
-    from industrial_sae.runs.spread import spread_page
-    from industrial_sae.writing import require_unused
+    from industrial_sae.review.revision import revision_page
+    from industrial_sae.support.writing import require_unused
 
     require_unused(out)
     before = sae.load(run)
@@ -65,7 +65,7 @@ def recompute(
         **flags,
     )
     after.save(out)
-    spread_page(before, after, after.provenance["history"][-1]["subclass"]).show()
+    revision_page(before, after, after.provenance["history"][-1]["subclass"]).show()
     known = set(before.notes.rows())
     for note in after.notes.iter_rows(named=True):
         if tuple(note.values()) not in known or note["kind"] == "stale_control":
@@ -105,7 +105,7 @@ def compare(
     out: Annotated[Path | None, file_option("Also write the table as CSV.")] = None,
 ) -> None:
     """Set two runs side by side, with the percent change."""
-    from industrial_sae.writing import save_table
+    from industrial_sae.support.writing import save_table
 
     comparison = sae.compare(earlier, later)
     if out:

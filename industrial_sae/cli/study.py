@@ -24,7 +24,7 @@ def evaluate(
     flags: dict[str, Any],
 ) -> None:
     """Draw many samples from a known population, and score each estimator and its errors."""
-    from industrial_sae.writing import require_table_name, save_table
+    from industrial_sae.support.writing import require_table_name, save_table
 
     require_table_name(out, population, sectors)
     study = sae.evaluate(population, sectors, **flags)

@@ -5,12 +5,12 @@ from pathlib import Path
 import polars as pl
 
 from industrial_sae.cli.terminal import quoted, tell
+from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import counted
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.status import unit_status
-from industrial_sae.page import Page, figure, percent
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import all_activities, cv_of, headline_rows, indented
-from industrial_sae.survey import ALL
 
 MOST_AREAS = 60
 

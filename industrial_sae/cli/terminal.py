@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from industrial_sae.page import Page
+from industrial_sae.display.text import Page
 
 if TYPE_CHECKING:
     import polars as pl

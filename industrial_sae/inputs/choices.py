@@ -6,9 +6,9 @@ import polars as pl
 
 from industrial_sae.errors import Fault, suggest, suggest_code
 from industrial_sae.inputs.sample import variables_of
-from industrial_sae.reading.codes import find_code
-from industrial_sae.reading.keys import id_candidates, match_name
 from industrial_sae.settings import Override, Settings
+from industrial_sae.tables.values.codes import find_code
+from industrial_sae.tables.values.keys import id_candidates, match_name
 
 
 def settled(

@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
-from industrial_sae.reading.headers import mapping_for
-from industrial_sae.reading.keys import match_names
-from industrial_sae.reading.labels import Labels
-from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.spelling import fold
+from industrial_sae.tables.layout.headers import mapping_for
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.keys import match_names
+from industrial_sae.tables.values.labels import Labels
+from industrial_sae.tables.values.spelling import fold
 
 REQUIRED = ("sector", "province")
 TOTALS = ("total", "totales", "total_general", "guztira", "all", "todos", "todas")

@@ -8,8 +8,8 @@ import polars as pl
 
 from industrial_sae.errors import Fault, counted
 from industrial_sae.inputs.classification import divisions_of
-from industrial_sae.reading.labels import Labels, pairs_in_use
-from industrial_sae.reading.reader import Reader
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.labels import Labels, pairs_in_use
 
 REQUIRED = ("id", "nace", "province", "district", "employment")
 COLUMNS = (*REQUIRED, "enterprise")

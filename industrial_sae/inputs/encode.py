@@ -3,26 +3,25 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.arrays import renumber
-from industrial_sae.compiled import kernel
-from industrial_sae.inputs.read import Inputs, calibration_grouping
-from industrial_sae.inputs.sample import variables_of
-from industrial_sae.inputs.sizes import model_employment, size_classes, size_tops
-from industrial_sae.inputs.status import unit_status
-from industrial_sae.reading.labels import factorize
-from industrial_sae.settings import Settings
-from industrial_sae.survey import (
+from industrial_sae.estimation.survey import (
     NOT_FORCED,
     SIZE_CLASSES,
     Choices,
     Directory,
-    Floats,
     Grouping,
-    Integers,
     Layout,
     Sample,
     Survey,
 )
+from industrial_sae.inputs.read import Inputs, calibration_grouping
+from industrial_sae.inputs.sample import variables_of
+from industrial_sae.inputs.sizes import model_employment, size_classes, size_tops
+from industrial_sae.inputs.status import unit_status
+from industrial_sae.settings import Settings
+from industrial_sae.support.arrays import renumber
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Floats, Integers
+from industrial_sae.tables.values.labels import factorize
 
 
 def encode(inputs: Inputs, settings: Settings) -> Survey:

@@ -7,10 +7,10 @@ import polars as pl
 
 from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.directory import REQUIRED
-from industrial_sae.reading.codes import find_code
-from industrial_sae.reading.keys import id_candidates, match_name, nearest_id
-from industrial_sae.reading.labels import as_text
-from industrial_sae.reading.reader import Reader
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.codes import find_code
+from industrial_sae.tables.values.keys import id_candidates, match_name, nearest_id
+from industrial_sae.tables.values.labels import as_text
 
 MOST_HINTS = 100  # each one searches the directory
 

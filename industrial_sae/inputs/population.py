@@ -7,11 +7,11 @@ from industrial_sae.inputs.directory import REQUIRED, check_directory
 from industrial_sae.inputs.read import Inputs, open_input
 from industrial_sae.inputs.sample import ORDER, choose_variables, value_headers
 from industrial_sae.inputs.sectors import assign_sectors
-from industrial_sae.reading.findings import Findings
-from industrial_sae.reading.labels import factorize
-from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.table import Source
 from industrial_sae.settings import Settings
+from industrial_sae.tables.findings import Findings
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.table import Source
+from industrial_sae.tables.values.labels import factorize
 
 
 def read_population(

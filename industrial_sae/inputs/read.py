@@ -13,13 +13,13 @@ from industrial_sae.inputs.controls import Controlled, check_controls
 from industrial_sae.inputs.directory import check_directory
 from industrial_sae.inputs.sample import FLAGS, check_sample, variables_of
 from industrial_sae.inputs.sectors import assign_sectors
-from industrial_sae.reading.findings import Findings
-from industrial_sae.reading.headers import table_of
-from industrial_sae.reading.labels import factorize, pairs_in_use
-from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.spelling import fold
-from industrial_sae.reading.table import Source
 from industrial_sae.settings import ReadSettings, Settings
+from industrial_sae.tables.findings import Findings
+from industrial_sae.tables.layout.headers import table_of
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.table import Source
+from industrial_sae.tables.values.labels import factorize, pairs_in_use
+from industrial_sae.tables.values.spelling import fold
 
 REQUIRED = {
     "directory": directory_table.REQUIRED,

@@ -5,9 +5,9 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs import directory as directory_table
 from industrial_sae.inputs.matching import note_disagreements, with_directory
-from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.spelling import fold
 from industrial_sae.settings import Settings
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.spelling import fold
 
 FLAGS = ("closed", "atypical")
 ATYPICAL_FOR = "atypical_"

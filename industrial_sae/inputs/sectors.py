@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.classification import standard_groupings
-from industrial_sae.reading.keys import match_names
-from industrial_sae.reading.labels import BLANK, Labels
-from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.spelling import fold
-from industrial_sae.survey import ALL
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.keys import match_names
+from industrial_sae.tables.values.labels import BLANK, Labels
+from industrial_sae.tables.values.spelling import fold
 
 DIVISION = "division"
 

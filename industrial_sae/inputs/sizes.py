@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from industrial_sae.estimation.survey import SIZE_CLASSES
 from industrial_sae.settings import Settings
-from industrial_sae.survey import SIZE_CLASSES, Floats
+from industrial_sae.support.types import Floats
 
 
 def model_employment(employment: Floats, settings: Settings) -> Floats:

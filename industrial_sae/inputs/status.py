@@ -7,7 +7,7 @@ import polars as pl
 
 from industrial_sae.inputs.sample import ATYPICAL_FOR, variables_of
 from industrial_sae.settings import Settings
-from industrial_sae.survey import Flags, Floats
+from industrial_sae.support.types import Flags, Floats
 
 
 @dataclass(frozen=True)

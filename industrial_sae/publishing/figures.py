@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from industrial_sae.publishing.grid import Grid
+from industrial_sae.estimation.survey import NORMAL_95
+from industrial_sae.publishing.confidentiality.grid import Grid
 from industrial_sae.runs.views import KEYS, cv_of
 from industrial_sae.settings import PublishSettings
-from industrial_sae.survey import NORMAL_95, Flags
+from industrial_sae.support.types import Flags
 
 CONFIDENTIAL = "confidential"
 FIGURES = ["total", "cv", "robust_cv", "lower", "upper"]

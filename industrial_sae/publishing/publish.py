@@ -7,18 +7,18 @@ from typing import Any
 
 import polars as pl
 
+from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import Fault, InputError, counted, listed
-from industrial_sae.page import Page, Printable
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.publishing.figures import CONFIDENTIAL
 from industrial_sae.publishing.release import release
 from industrial_sae.publishing.workbook import write_workbook
-from industrial_sae.runs.compare import percent_change, period_names
+from industrial_sae.review.compare import percent_change, period_names
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.run import opened
+from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import EMPLOYMENT, KEYS, under_provinces
 from industrial_sae.settings import PublishSettings, validated
-from industrial_sae.survey import ALL
-from industrial_sae.writing import new_folder, require_unused, write_csv
+from industrial_sae.support.writing import new_folder, require_unused, write_csv
 
 CSV_COLUMNS = [*KEYS, "total", "cv", "robust_cv", "flag"]
 

@@ -6,16 +6,16 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
+from industrial_sae.display.progress import tracked
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.progress import tracked
-from industrial_sae.publishing.contributions import Contributors
+from industrial_sae.publishing.confidentiality.contributions import Contributors
+from industrial_sae.publishing.confidentiality.protection import Problem, protect
+from industrial_sae.publishing.confidentiality.verification import unprotected
 from industrial_sae.publishing.figures import shown, with_blurred_errors
-from industrial_sae.publishing.protection import Problem, protect
-from industrial_sae.publishing.verification import unprotected
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import EMPLOYMENT, KEYS
 from industrial_sae.settings import PublishSettings
-from industrial_sae.survey import Flags, Floats
+from industrial_sae.support.types import Flags, Floats
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from typing import Any
 import polars as pl
 import xlsxwriter
 
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.publishing.figures import CONFIDENTIAL
 from industrial_sae.runs.views import EMPLOYMENT, area_label
 from industrial_sae.settings import PublishSettings
-from industrial_sae.survey import ALL
 
 LEGEND, HIDDEN_MARK, LONGEST_NAME, HEADER_ROW = "Legend", "c", 31, 3
 INK, BAND = "#1F3A5F", "#EAF0F7"

@@ -1,1 +1,1 @@
-"""A run: making it, storing it, and questioning it."""
+"""Making a run, its tables, its folder, and recomputing it."""

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from industrial_sae.display.text import Page, Printable, percent
 from industrial_sae.errors import Fault, counted, listed
+from industrial_sae.estimation.activity_tree import activity_tree
+from industrial_sae.estimation.cells import sum_cells
+from industrial_sae.estimation.published.fallback import choose_levels
+from industrial_sae.estimation.survey import SMALL, Survey
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import Reading, read_tables
-from industrial_sae.page import Page, Printable, percent
-from industrial_sae.reading.table import Source
 from industrial_sae.settings import Settings, validated
-from industrial_sae.survey import SMALL, Survey
-from industrial_sae.unit.cells import sum_cells
-from industrial_sae.unit.fallback import choose_levels
-from industrial_sae.unit.tree import activity_tree
+from industrial_sae.tables.table import Source
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,8 +4,8 @@ from typing import Any
 
 import polars as pl
 
+from industrial_sae.estimation.survey import NORMAL_95
 from industrial_sae.runs.views import robust_error
-from industrial_sae.survey import NORMAL_95
 
 
 def from_format_1(fields: dict[str, Any]) -> dict[str, Any]:

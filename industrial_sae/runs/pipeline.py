@@ -4,15 +4,15 @@ from operator import call
 
 import polars as pl
 
+from industrial_sae.estimation.method import apply_method
+from industrial_sae.estimation.pooled.factors import factors_table
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.notes import Notes
 from industrial_sae.runs import tables
-from industrial_sae.runs.factors import factors_table
-from industrial_sae.runs.remarks import note_understated_errors, remarks
+from industrial_sae.runs.method_notes import method_notes, note_understated_errors
 from industrial_sae.settings import Settings
-from industrial_sae.threads import in_parallel
-from industrial_sae.unit.method import apply_method
+from industrial_sae.support.threads import in_parallel
 
 
 def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame]:
@@ -20,7 +20,7 @@ def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame
     result = apply_method(survey, settings)
     fits = tables.fits_table(survey, result, settings.min_units)
     makers = {
-        "notes": lambda: remarks(inputs, settings, survey, result, fits),
+        "notes": lambda: method_notes(inputs, settings, survey, result, fits),
         "estimates": lambda: tables.estimates_table(survey, result),
         "calibration": lambda: tables.calibration_table(survey, result),
         "survey": lambda: tables.survey_table(survey, result),

@@ -14,9 +14,9 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
-from industrial_sae.reading.codes import find_code
-from industrial_sae.reading.keys import match_name
 from industrial_sae.settings import Settings
+from industrial_sae.tables.values.codes import find_code
+from industrial_sae.tables.values.keys import match_name
 
 TABLES = ("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes")
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")

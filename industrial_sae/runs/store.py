@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,12 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.read import Inputs
+from industrial_sae.inputs.toml_file import overrides_as_toml
 from industrial_sae.runs.migration import from_format_1
 from industrial_sae.runs.record import TABLES, RunRecord
 from industrial_sae.settings import Settings, validated
-from industrial_sae.survey_file import overrides_as_toml
-from industrial_sae.threads import in_parallel
-from industrial_sae.writing import new_folder, write_csv
+from industrial_sae.support.threads import in_parallel
+from industrial_sae.support.writing import new_folder, write_csv
 
 FORMAT = 2
 MANIFEST = "manifest.json"
@@ -154,3 +155,7 @@ def load_run(folder: Path) -> dict[str, Any]:
     if faults := damage(folder, manifest):
         raise DamagedRun(*faults)
     return read_run(folder, manifest)
+
+
+def opened(run: "RunRecord | str | PathLike[str]") -> RunRecord:
+    return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run)))

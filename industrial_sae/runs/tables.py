@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from industrial_sae.arrays import divide
-from industrial_sae.survey import ALL, LARGE, NORMAL_95, SMALL, STRATA, Floats, Integers, Survey
-from industrial_sae.unit.domains import AREA_LEVELS, Domains
-from industrial_sae.unit.method import Estimation
-from industrial_sae.unit.pooled import RATE
-from industrial_sae.unit.prasad_rao import TERMS
-from industrial_sae.unit.rules import REASONS, Rule
-from industrial_sae.unit.totals import Pooled
+from industrial_sae.estimation.domains import AREA_LEVELS, Domains
+from industrial_sae.estimation.method import Estimation
+from industrial_sae.estimation.pooled.model import RATE
+from industrial_sae.estimation.published.prasad_rao import TERMS
+from industrial_sae.estimation.published.rules import REASONS, Rule
+from industrial_sae.estimation.survey import ALL, LARGE, NORMAL_95, SMALL, STRATA, Survey
+from industrial_sae.estimation.totals import Pooled
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.types import Floats, Integers
 
 
 def named(labels: Sequence[str | None], index: np.ndarray) -> pl.Series:

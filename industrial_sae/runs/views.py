@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from industrial_sae.survey import ALL
+from industrial_sae.estimation.survey import ALL
 
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
 EMPLOYMENT = "employment"  # shown beside the variables, as if it were one

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from industrial_sae.settings import INPUT_TABLES
 from industrial_sae.simulation.synthetic import synthetic_survey
-from industrial_sae.writing import new_folder, write_csv
+from industrial_sae.support.writing import new_folder, write_csv
 
 
 def write_demo(folder: Path) -> Path:

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from industrial_sae.arrays import renumber, sum_by
+from industrial_sae.display.progress import tracked
+from industrial_sae.display.text import Page, Printable, percent
+from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, Domains, list_domains
+from industrial_sae.estimation.survey import ALL, SMALL, Sample, Survey
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.population import read_population
-from industrial_sae.page import Page, Printable, percent
-from industrial_sae.progress import tracked
-from industrial_sae.reading.table import Source
 from industrial_sae.settings import EvaluateSettings, validated
-from industrial_sae.simulation.rivals import Strata, outcomes
+from industrial_sae.simulation.outcomes import Strata, outcomes
 from industrial_sae.simulation.scores import Score
-from industrial_sae.survey import ALL, SMALL, Flags, Sample, Survey
-from industrial_sae.unit.domains import AREA_LEVELS, DISTRICT, Domains, list_domains
+from industrial_sae.support.arrays import renumber, sum_by
+from industrial_sae.support.types import Flags
+from industrial_sae.tables.table import Source
 
 SECTOR_BY_DISTRICT = "sector by district"
 FIGURES = (

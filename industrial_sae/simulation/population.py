@@ -4,14 +4,10 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.simulation.basque import BRANCHES, DISTRICTS, SPECIALITIES, VARIABLES, District
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from industrial_sae.support.types import Flags, Floats, Integers
 
 TAKE_ALL_FROM = 20
 MEAN_LARGE_EMPLOYMENT = 107

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from industrial_sae.simulation.rivals import Outcome
-from industrial_sae.survey import NORMAL_95, Flags, Floats
+from industrial_sae.estimation.survey import NORMAL_95
+from industrial_sae.simulation.outcomes import Outcome
+from industrial_sae.support.types import Flags, Floats
 
 ROUNDING = 1e-9
 

@@ -7,14 +7,8 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.simulation.basque import BRANCHES
-from industrial_sae.simulation.population import (
-    Establishments,
-    Flags,
-    Floats,
-    Integers,
-    draw_establishments,
-    draw_values,
-)
+from industrial_sae.simulation.population import Establishments, draw_establishments, draw_values
+from industrial_sae.support.types import Flags, Floats, Integers
 
 KEYING_ERROR = 100
 MIN_UNITS = 5

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.area.from_runs import panel_from_runs
+from industrial_sae.area.models.from_runs import panel_from_runs
 
 # In the order: subclass, district, employment, value.
 UNITS = [

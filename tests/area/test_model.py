@@ -7,12 +7,12 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.area import bootstrap, reml
-from industrial_sae.area.design import lay_out
-from industrial_sae.area.likelihood import Point, correlation
-from industrial_sae.area.panel import read_panel
-from industrial_sae.area.settings import AreaSettings
-from industrial_sae.reading.findings import Findings
+from industrial_sae.area.models import bootstrap, reml
+from industrial_sae.area.models.design import lay_out
+from industrial_sae.area.models.likelihood import Point, correlation
+from industrial_sae.area.models.panel import read_panel
+from industrial_sae.area.models.settings import AreaSettings
+from industrial_sae.tables.findings import Findings
 from tests.surveys import SMALL_CASE
 
 FIXTURES = SMALL_CASE.with_name("area")

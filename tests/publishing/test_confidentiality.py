@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 
 import industrial_sae as sae
 from industrial_sae.publishing import release
-from industrial_sae.publishing.contributions import Contributors
-from industrial_sae.publishing.protection import Pattern
+from industrial_sae.publishing.confidentiality.contributions import Contributors
+from industrial_sae.publishing.confidentiality.protection import Pattern
 from tests.surveys import VARIABLES, random_survey
 
 

@@ -1,0 +1,1 @@
+"""Royall's predictor from class-by-area cells."""

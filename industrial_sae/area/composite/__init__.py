@@ -1,0 +1,1 @@
+"""Growth rates drawn towards synthetic ones."""

@@ -1,0 +1,1 @@
+"""Design-based totals by area."""

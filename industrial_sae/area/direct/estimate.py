@@ -1,0 +1,118 @@
+"""Direct estimates by area and period, from a sample and its design."""
+
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.area.columns import (
+    as_text,
+    first_found,
+    key_names,
+    optional_numbers,
+    read_keys,
+    require_constant,
+)
+from industrial_sae.area.direct.strata import (
+    DOMAIN,
+    STRATUM,
+    area_totals,
+    single_cluster_message,
+    strata_of,
+)
+from industrial_sae.area.estimates import Estimates
+from industrial_sae.area.settings import DirectSettings
+from industrial_sae.errors import listed
+from industrial_sae.inputs.sample import choose_variables
+from industrial_sae.notes import Notes
+from industrial_sae.runs.views import cv_of
+from industrial_sae.settings import Settings, validated
+from industrial_sae.tables.findings import Findings
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.table import Source
+
+DESIGN = ("area", "period", "stratum", "cluster", "weight", "stratum_size", "N", "n")
+LABELS = ("id", "nace", "province", "district")
+
+
+def direct(sample: Source, **settings: Any) -> Estimates:
+    """Weighted totals by area and period, with their design variances.
+
+    ``sample`` has area, weight and the variables; optionally period, stratum, cluster and N.
+    The keywords are the settings of docs/companions.md.
+
+    >>> import industrial_sae as sae
+    >>> sample = pl.DataFrame({"area": ["A", "A", "B"], "weight": 10, "sales": [1, 2, 3]})
+    >>> sae.direct(sample).estimates.select("area", "estimate", pl.col("variance").round()).rows()
+    [('A', 30.0, 300.0), ('B', 30.0, 900.0)]
+    """
+    asked, findings = validated(DirectSettings, settings), Findings()
+    reader = Reader(sample, "sample", ["area", "weight"], asked, findings)
+    units, values = _read(reader, asked)
+    strata = strata_of(units)
+    every = units.select("area").unique().join(units.select("period").unique(), how="cross")
+    totals = pl.concat(
+        every.join(area_totals(units.with_columns(y=y), strata), on=DOMAIN, how="left")
+        .sort("area", "period")
+        .with_columns(pl.col("sampled").fill_null(0), variable=pl.lit(name))
+        for name, y in values.items()
+    )
+    period = ["period"] if reader.header("period") else []
+    _note_design(findings.notes, strata, totals, period)
+    estimates = totals.with_columns(cv=cv_of("estimate", pl.col("variance").sqrt())).select(
+        "variable", "area", *period, "estimate", "variance", "cv", "sampled"
+    )
+    return Estimates(as_text(estimates), findings.notes.table())
+
+
+def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
+    size = first_found(reader, "stratum_size", "N")
+    reader.require("area", *([] if reader.header(size) else ["weight"]))
+    candidates = reader.others(DESIGN if settings.variables else DESIGN + LABELS)
+    variables = choose_variables(reader, candidates, Settings(variables=settings.variables))
+    reader.settle_decimal(["weight", size, *variables])
+    values = {name: reader.numbers(name) for name in variables}
+    for name in variables:
+        remedy = "A blank would count as zero. Impute it, or remove the row and adjust the weights."
+        reader.fault(name, ~reader.cells(name).filled, "is missing", remedy)
+
+    units = read_keys(reader, "area", "period", "stratum")
+    units = units.with_columns(
+        *(pl.lit("all").alias(name) for name in STRATUM if name not in units),
+        cluster=pl.Series(reader.distinct("cluster").index)
+        if reader.header("cluster")
+        else pl.int_range(pl.len()),
+        N=optional_numbers(reader, size),
+    )
+    n = units.select(pl.col("cluster").n_unique().over(STRATUM)).to_series()
+    if reader.header(size):
+        require_constant(reader, size, units["N"], units.select(STRATUM))
+        remedy = "Give the stratum's count in the population: of clusters, if there are any."
+        reader.fault(size, units["N"] < n, "is below n", remedy, lambda at: f", with n = {n[at]}")
+    if reader.header("weight"):
+        weight = reader.numbers("weight", required=True)
+        reader.fault("weight", weight <= 0, "is not above zero", "Give the sampling weight.")
+    else:
+        weight = units["N"] / n
+        reader.fault(size, ~reader.cells(size).filled, "is missing", "Give it, or the weights.")
+        reader.note("info", "weights", size, "there are no weights, so they are N/n.")
+    reader.findings.raise_faults()
+    return units.with_columns(weight=weight), values
+
+
+def _note_design(
+    notes: Notes, strata: pl.DataFrame, totals: pl.DataFrame, period: list[str]
+) -> None:
+    if alone := key_names(strata.filter("alone"), ["stratum", *period]):
+        notes.add("warning", "single_cluster", single_cluster_message(listed(alone)))
+    if unknown := key_names(strata.filter(pl.col("N").is_null()), ["stratum", *period]):
+        message = "strata without N get no finite-population correction, even if take-all"
+        notes.add("info", "no_correction", f"{message}: {listed(unknown)}.")
+    if empty := key_names(totals.filter(sampled=0), ["area", *period]):
+        notes.add("info", "no_sample", f"no sample, so no estimate: {listed(empty)}.")
+    certain = key_names(totals.filter("certain"), ["area", *period])
+    if certain and strata["fpc"].sum():
+        message = (
+            "areas with take-all units alone look like a census; if they have other units, both"
+            f" the estimate and its variance are too low: {listed(certain)}."
+        )
+        notes.add("warning", "take_all_only", message)

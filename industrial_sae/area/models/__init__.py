@@ -1,0 +1,1 @@
+"""Fay-Herriot and Rao-Yu models of direct estimates."""

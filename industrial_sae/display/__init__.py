@@ -1,0 +1,1 @@
+"""What people look at: text pages, HTML, charts and progress."""

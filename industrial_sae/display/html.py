@@ -1,0 +1,66 @@
+"""Fill a template and write it as one file. Every value is escaped."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from industrial_sae.display.text import figure, plain
+from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.support.writing import new_file, require_no_input
+
+NOTHING = "–"
+
+
+def require_page_name(path: Path, *inputs: Path | None) -> None:
+    require_no_input(path, *inputs)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(Fault(str(path), "is not a web page's name", "End the name in .html."))
+
+
+def write_page(path: Path, package: str, template: str, **values: Any) -> None:
+    """``template`` lies in the ``templates`` folder of ``package``, and may extend base.html."""
+    environment = Environment(
+        loader=ChoiceLoader([PackageLoader(package), PackageLoader(__package__)]),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "percent": percent, "p_value": p_value}
+    environment.filters |= {"figure": figure, "counted": counted, "listed": listed}
+    text = environment.get_template(template).render(values)
+    with new_file(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def _shown(value: Any) -> Any:
+    if isinstance(value, str) and not isinstance(value, Markup) and not value.isprintable():
+        return plain(value).plain
+    return "" if value is None else value
+
+
+def decimals_for(values: Iterable[float | None]) -> int:
+    """One number of decimals for a column, so that its typical figure has three digits."""
+    sizes = sorted(abs(value) for value in values if value and math.isfinite(value))
+    return min(max(2 - math.floor(math.log10(sizes[len(sizes) // 2])), 0), 8) if sizes else 0
+
+
+def number(value: float | None, decimals: int = 0) -> str:
+    if value is None or not math.isfinite(value):
+        return NOTHING
+    return f"{value:z,.{decimals}f}".replace("-", "−")
+
+
+def percent(fraction: float | None, decimals: int = 1) -> str:
+    if fraction is None or not math.isfinite(fraction):
+        return NOTHING
+    return ">999%" if fraction >= 10 else f"{number(100 * fraction, decimals)}%"
+
+
+def p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.{3 if p < 0.1 else 2}f}"

@@ -1,0 +1,1 @@
+"""From a survey's arrays to totals and errors. Start at method.py."""

@@ -1,0 +1,1 @@
+"""Which answers move a district's total most."""

@@ -1,0 +1,1 @@
+"""One model across all activities: an estimator, and the reference of robust errors."""

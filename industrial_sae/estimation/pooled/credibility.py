@@ -1,0 +1,147 @@
+"""Positive means shrunk down a hierarchy: each node towards its parent, by its credibility.
+
+A node's true mean is its parent's times 1 + a, where var(a) = tau2 for each level. Variances and
+precisions are all relative, so nothing depends on the unit of the values.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Floats, Integers
+
+# Before any data, tau2 is half-normal with this scale: siblings may well differ by a half.
+PRIOR_SCALE = 0.25
+SCORING_STEPS = 4
+LEAST_VALUE = 1e-12  # of the parent's: values are divided by
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Nodes are numbered level by level, from the root."""
+
+    path: Integers  # [level, leaf] the leaf's node at each level
+    parent: Integers  # [node]
+    start: Integers  # [level + 1]
+    order: Integers  # [leaf] so that the leaves of each node follow each other
+
+    @property
+    def leaves(self) -> slice:
+        return slice(int(self.start[-2]), None)
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    mean: Floats  # [node] of the data below it
+    credibility: Floats  # [node]
+    value: Floats  # [node] the parent's value, moved towards the mean by the credibility
+    variance: Floats  # [node] of the value's relative error, beyond what it inherits
+    tau2: Floats  # [level]
+    whole_variance: Floats  # [node] with what it inherits
+
+    def times(self, scale: float) -> "Shrunk":
+        return replace(self, mean=self.mean * scale, value=self.value * scale)
+
+
+def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:
+    """From each leaf's group at each level between the root and the leaves, the widest first."""
+    groups = [np.zeros(leaves, np.int64)]
+    for level in levels:
+        width = int(level.max()) + 1
+        groups.append(np.unique(groups[-1] * width + level, return_inverse=True)[1])
+    groups.append(np.arange(leaves))
+    start = np.cumsum([0, *(group.max() + 1 for group in groups)])
+    path = np.stack(groups) + start[:-1, None]
+    parent = np.zeros(start[-1], np.int64)
+    parent[path[1:]] = path[:-1]
+    return Hierarchy(path, parent, start, np.argsort(path[-2], kind="stable"))
+
+
+def shrink(tree: Hierarchy, leaf: Integers, values: Floats, precision: Floats) -> Shrunk:
+    """Each observation has a leaf, a value and a relative precision. Some value is positive."""
+    mean, credibility, value, variance, whole, total = np.zeros((6, len(tree.parent)))
+    tau2 = np.zeros(len(tree.path))
+    _shrink(
+        tree.parent, tree.start, leaf, values, precision,
+        total, mean, credibility, value, variance, whole, tau2,
+    )  # fmt: skip
+    return Shrunk(mean, credibility, value, variance, tau2, whole)
+
+
+@kernel
+def _shrink(
+    parent: Integers, start: Integers, leaf: Integers, values: Floats, weights: Floats,
+    precision: Floats, mean: Floats, credibility: Floats, value: Floats, variance: Floats,
+    whole: Floats, tau2: Floats,
+) -> None:  # fmt: skip
+    for unit in range(len(leaf)):
+        node = start[-2] + leaf[unit]
+        precision[node] += weights[unit]
+        mean[node] += (values[unit] - mean[node]) * (weights[unit] / precision[node])
+    for level in range(len(tau2) - 1, 0, -1):
+        estimate = information = 0.0
+        for _ in range(SCORING_STEPS):
+            at = max(estimate, 0.0)
+            _gather(parent, start, level, at, precision, mean)
+            score, information = _score(parent, start, level, at, precision, mean, variance)
+            estimate = (at * information + score) / (information + PRIOR_SCALE**-2)
+        tau2[level] = _mean_above_zero(estimate, (information + PRIOR_SCALE**-2) ** -0.5)
+        _gather(parent, start, level, tau2[level], precision, mean)
+
+    credibility[0], value[0] = 1.0, mean[0]
+    variance[0] = whole[0] = 1 / precision[0]
+    for level in range(1, len(tau2)):
+        for node in range(start[level], start[level + 1]):
+            above, odds = value[parent[node]], tau2[level] * precision[node]
+            credibility[node] = odds / (1 + odds)
+            value[node] = max(above + credibility[node] * (mean[node] - above), LEAST_VALUE * above)
+            variance[node] = tau2[level] / (1 + odds)
+            whole[node] = variance[node] + (1 - credibility[node]) ** 2 * whole[parent[node]]
+
+
+@kernel
+def _gather(
+    parent: Integers, start: Integers, level: int, tau2: float, precision: Floats, mean: Floats
+) -> None:
+    """The parents' means and precisions, from their children's."""
+    for node in range(start[level - 1], start[level]):
+        precision[node] = mean[node] = 0.0
+    for node in range(start[level], start[level + 1]):
+        if precision[node] > 0:
+            above, weight = parent[node], precision[node] / (1 + tau2 * precision[node])
+            precision[above] += weight
+            mean[above] += (mean[node] - mean[above]) * (weight / precision[above])
+
+
+@kernel
+def _score(
+    parent: Integers, start: Integers, level: int, tau2: float, precision: Floats, mean: Floats,
+    squares: Floats,
+) -> tuple[float, float]:  # fmt: skip
+    """The REML score and information of tau2, from each family of siblings."""
+    score = information = 0.0
+    for node in range(start[level - 1], start[level]):
+        squares[node] = 0.0
+    for node in range(start[level], start[level + 1]):
+        above = parent[node]
+        if precision[node] > 0 and mean[above] > 0:
+            weight = precision[node] / (1 + tau2 * precision[node])
+            share = weight / precision[above]
+            score += (weight * (mean[node] / mean[above] - 1)) ** 2 - weight * (1 - share)
+            information += weight**2 * (1 - 2 * share)
+            squares[above] += weight * share
+    for node in range(start[level - 1], start[level]):
+        information += squares[node] ** 2
+    return score / 2, max(information, 0.0) / 2
+
+
+@kernel
+def _mean_above_zero(mean: float, deviation: float) -> float:
+    """Of a normal cut at zero: a variance that few groups cannot show is not taken for zero."""
+    z = mean / deviation
+    if z < -20:
+        return -deviation / z
+    density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    return mean + deviation * density / (math.erfc(-z / math.sqrt(2)) / 2)

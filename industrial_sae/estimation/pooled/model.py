@@ -1,0 +1,152 @@
+"""The pooled model, fitted to the valid small units of all activities together.
+
+    y = x * size(class) * rate(subclass) * area(cell) * (1 + e),    var(e) = dispersion(class) / x
+
+Rates are shrunk along the activity tree. The area factor is shrunk from the province through the
+district, which is common to all activities, and the district's division down to the cell. A
+variable with losses is the difference of two such models: of its gains, and of its losses.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from industrial_sae.estimation.activity_tree import ActivityTree
+from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
+from industrial_sae.estimation.survey import SIZE_CLASSES, Layout, Survey
+from industrial_sae.support.types import Flags, Floats, Integers
+
+FACTORS = ("size", "rate", "area")
+SIZE, RATE, AREA = range(3)
+ROUNDS = 3
+# Guards against division by zero when the model fits exactly.
+LEAST_SQUARE, LEAST_SHARE = 1e-20, 1e-3
+
+
+@dataclass(frozen=True)
+class Part:
+    """The model of a variable's gains (sign 1) or of its losses (sign -1)."""
+
+    sign: int
+    factors: list[Shrunk]
+    size: Floats  # [size class]
+    by_cell: Floats  # [C] rate * area
+    precision: float  # relative, of the overall mean
+    left_out: Floats  # [valid unit] its prediction from the others, over its fitted value
+    freedom: Floats  # [valid unit] 1 - leverage
+
+
+@dataclass(frozen=True)
+class PooledFit:
+    parts: list[Part]
+    dispersion: Floats  # [size class]
+    bias: float  # the sample's summed residuals, over the size of its fitted values
+
+    def predict(self, x: Floats) -> Floats:
+        """[part, C] the totals of units whose employment is x[size class, C]."""
+        totals = [part.sign * part.by_cell * _weighted(part.size, x) for part in self.parts]
+        return np.reshape(totals, (len(self.parts), x.shape[1]))
+
+    def noise(self, x: Floats) -> Floats:
+        """[C] the variance of those units' own departures from the model."""
+        variance = np.zeros(x.shape[1])
+        for one in self.parts:
+            for other in self.parts:
+                by_size = self.dispersion * one.size * other.size
+                variance += one.by_cell * other.by_cell * _weighted(by_size, x)
+        return variance
+
+
+def _weighted(by_size: Floats, x: Floats) -> Floats:
+    # Not a BLAS product, whose rounding may depend on the number of threads.
+    return np.einsum("k,kc->c", by_size, x)
+
+
+def hierarchies(layout: Layout, tree: ActivityTree) -> list[Hierarchy]:
+    """One for each factor."""
+    division = tree.chain[layout.cell_subclass, -2]
+    return [
+        hierarchy(SIZE_CLASSES),
+        hierarchy(len(layout.subclasses), *tree.chain.T[-2:0:-1]),
+        hierarchy(layout.cells, layout.cell_province, layout.cell_district, division),
+    ]
+
+
+def employment_left(survey: Survey, taken: Flags) -> Floats:
+    """[size class, C] of the small units, without the sampled ones that are ``taken``."""
+    sample, whole = survey.sample, survey.directory.small_x
+    taken = taken & ~sample.large
+    place, position = np.unique(
+        sample.size[taken] * survey.layout.cells + sample.cell[taken], return_inverse=True
+    )
+    left = whole.copy()
+    rest = whole.flat[place] - np.bincount(position, sample.x[taken])
+    left.flat[place] = np.where(rest > 1e-12 * whole.flat[place], rest, 0)
+    return left
+
+
+def fit_pooled(survey: Survey, trees: list[Hierarchy], variable: int) -> PooledFit:
+    sample = survey.sample
+    valid = sample.valid[variable] & ~sample.large
+    y, x = sample.values[variable, valid], sample.x[valid]
+    leaves = [sample.size[valid], survey.sample_subclass[valid], sample.cell[valid]]
+    parts = [
+        _fit_part(survey.layout, trees, leaves, x, np.maximum(sign * y, 0), sign)
+        for sign in (1, -1)
+        if (sign * y > 0).any()
+    ]
+    if not parts:
+        return PooledFit(parts, np.zeros(SIZE_CLASSES), 0.0)
+
+    fitted = np.stack([p.sign * x * p.size[leaves[SIZE]] * p.by_cell[leaves[AREA]] for p in parts])
+    residual, scale = y - fitted.sum(axis=0), np.abs(fitted).sum(axis=0)
+    freedom = np.mean([part.freedom for part in parts], axis=0)
+    dispersion = _dispersion(trees[SIZE], leaves[SIZE], x, residual / scale, freedom)
+
+    # An extreme value raises its own fitted value, and so hides itself. Predicting each unit
+    # from the others shows how much wider the errors of a total really are.
+    missed = y - (fitted * np.stack([part.left_out for part in parts])).sum(axis=0)
+    expected = (dispersion[leaves[SIZE]] * scale**2 / x).sum()
+    widening = max(1.0, (missed**2 * freedom).sum() / expected)
+    degrees = max(freedom.sum(), 3.0)
+    widening *= degrees / (degrees - 2)  # the variance of Student's t
+    return PooledFit(parts, dispersion * widening, residual.sum() / scale.sum())
+
+
+def _dispersion(
+    sizes: Hierarchy, size: Integers, x: Floats, relative_residual: Floats, freedom: Floats
+) -> Floats:
+    """By size class, shrunk too: squares of skewed values say little one by one."""
+    squares = x * np.maximum(relative_residual**2 / freedom, LEAST_SQUARE)
+    spread = max(squares.var() / squares.mean() ** 2, 2.0)  # 2 for normal errors
+    return shrink(sizes, size, squares, np.full(len(size), 1 / spread)).value[sizes.leaves]
+
+
+def _fit_part(
+    layout: Layout, trees: list[Hierarchy], leaves: list[Integers], x: Floats, y: Floats, sign: int
+) -> Part:
+    """Backfitting: each factor in turn, on the values divided by the other two."""
+    rate = y.sum() / x.sum()
+    of_unit = [np.full(len(y), start) for start in (1.0, rate, 1.0)]
+    ratio, freedom = y / x / rate, np.ones(len(y))
+    factors: dict[int, Shrunk] = {}
+    for _ in range(ROUNDS):
+        dispersion = _dispersion(trees[SIZE], leaves[SIZE], x, ratio - 1, freedom)
+        precision = x / dispersion[leaves[SIZE]]
+        left_out, freedom = np.ones((2, len(y)))
+        for which in (RATE, SIZE, AREA):
+            node, values = trees[which].leaves.start + leaves[which], ratio * of_unit[which]
+            factor = factors[which] = shrink(trees[which], leaves[which], values, precision)
+            of_unit[which] = factor.value[node]
+            ratio = values / of_unit[which]
+            leverage = np.minimum(precision * factor.whole_variance[node], 1 - LEAST_SHARE)
+            left_out *= np.maximum(1 - leverage * ratio, 0) / (1 - leverage)
+            freedom *= 1 - leverage
+
+    # The rates alone carry the unit; the other two factors are 1 at their root.
+    roots = {which: factors[which].value[0] for which in (SIZE, AREA)}
+    scales = [1 / roots[SIZE], roots[SIZE] * roots[AREA], 1 / roots[AREA]]
+    scaled = [factors[which].times(scale) for which, scale in enumerate(scales)]
+    size, rates, area = (f.value[tree.leaves] for f, tree in zip(scaled, trees, strict=True))
+    by_cell = rates[layout.cell_subclass] * area
+    return Part(sign, scaled, size, by_cell, precision.sum(), left_out, freedom)

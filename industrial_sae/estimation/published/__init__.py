@@ -1,0 +1,1 @@
+"""The method that Eustat published in 2006. Start at steps.py."""

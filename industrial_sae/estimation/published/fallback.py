@@ -1,0 +1,73 @@
+"""Which valid units serve each subclass: the fallback along the activity tree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.estimation.activity_tree import ActivityTree, count_nodes
+from industrial_sae.estimation.survey import LARGE, NOT_FORCED, SMALL, Survey
+from industrial_sae.support.types import Flags, Integers
+
+FEWEST_UNITS = 2  # a variance needs two values
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The level of each target: a variable, stratum and subclass with something to predict."""
+
+    variable: Integers  # [target]
+    stratum: Integers  # [target]
+    subclass: Integers  # [target]
+    node: Integers  # [target] the code whose units are fitted
+    forced: Flags  # [target] an override chose that code
+    pool: Flags  # [V, stratum, n] the units that may serve a stratum
+    both_strata: Flags  # [V] small units serve the large stratum too
+    counts: Integers  # [V, stratum, node] pool units under each code
+
+
+def choose_levels(survey: Survey, tree: ActivityTree, needed: Flags, min_units: int) -> Levels:
+    """``needed[V, stratum, S]`` marks the targets."""
+    valid, large = survey.sample.valid, survey.sample.large
+    both_strata = (valid & large).sum(axis=1) < min_units
+    pool = np.stack([valid & ~large, valid & (large | both_strata[:, None])], axis=1)
+    counts = count_nodes(survey, tree, pool)
+
+    variable, stratum, subclass = (np.ascontiguousarray(index) for index in np.nonzero(needed))
+    node = tree.first_with(counts, min_units)[variable, stratum, subclass]
+    digits = np.where(stratum == SMALL, survey.choices.digits[variable, subclass], NOT_FORCED)
+    forced = digits != NOT_FORCED
+    chain = tree.chain[subclass[forced]]
+    level = (tree.digits[chain] == digits[forced, None]).argmax(axis=1)
+    node[forced] = chain[np.arange(len(chain)), level]
+
+    levels = Levels(
+        variable, stratum, subclass, node, forced, pool, both_strata, counts.astype(np.int64)
+    )
+    _require_units(survey, tree, levels)
+    return levels
+
+
+def _require_units(survey: Survey, tree: ActivityTree, levels: Levels) -> None:
+    units = levels.counts[levels.variable, levels.stratum, levels.node]
+    faults = {}
+    for target in np.flatnonzero(units < FEWEST_UNITS):
+        variable = survey.variables[levels.variable[target]]
+        kind = "valid unit" if levels.stratum[target] == LARGE else "valid small unit"
+        found = counted(units[target], kind)
+        if levels.forced[target]:
+            subclass = survey.layout.subclasses[levels.subclass[target]]
+            faults[variable, subclass] = Fault(
+                f"override for {subclass}",
+                f"code {tree.codes[levels.node[target]]} has {found} for '{variable}',"
+                " and a fit needs two",
+                "Choose a smaller fit_digits, or 0 for all activities.",
+            )
+        else:
+            faults[variable, ""] = Fault(
+                "sample",
+                f"variable '{variable}' has {found} in all activities, and a fit needs two",
+                "Add values, check take_all_from, or leave it out of 'variables'.",
+            )
+    if faults:
+        raise InputError(*faults.values())

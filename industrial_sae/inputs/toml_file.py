@@ -1,0 +1,72 @@
+"""survey.toml: read as any editor saves it, and the overrides written for it."""
+
+import logging
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.settings import INPUT_TABLES, Settings
+from industrial_sae.tables.formats.encodings import to_utf8
+
+LARGEST = 16 * 2**20
+BACKSLASHES = "Write a path with / or in single quotes, as 'C:\\data\\sample.csv'."
+
+
+def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
+    """The input files that a survey.toml names, relative to it, and its settings."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST + 1)
+    except OSError as error:
+        problem = f"cannot be read: {error.strerror}"
+        raise InputError(Fault(str(path), problem, "Check the path.")) from None
+    if len(data) > LARGEST:
+        remedy = "Give tables with --directory and --sample."
+        raise InputError(Fault(str(path), "is too large to be a survey.toml", remedy))
+    data, encoding, guesses = to_utf8(str(path), data, None)
+    if guesses:
+        logging.getLogger("industrial_sae").warning(
+            f"{path} was read as {encoding}. If accents look wrong, save it as UTF-8."
+        )
+    text = re.sub("\r\n?", "\n", data.decode()).rstrip("\x1a")
+    try:
+        values = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            Fault(str(path), f"is not valid TOML: {error}", _hint(text, error))
+        ) from None
+    files = {name: _file(path, name, values.pop(name)) for name in INPUT_TABLES if name in values}
+    return files, values
+
+
+def _hint(text: str, error: Exception) -> str:
+    found = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1 if found else -1]
+    if re.search("[“”‘’]", line):
+        return 'Use straight quotes ("), not typographic ones.'
+    if "\xa0" in line:
+        return "Replace the non-breaking space on that line with an ordinary one."
+    if "\\" in line:
+        return BACKSLASHES
+    return f"Correct that line, with any text or code in quotes: {line.strip()[:100]}"
+
+
+def _file(path: Path, name: str, value: Any) -> Path:
+    if not isinstance(value, str) or not value.isprintable():
+        raise InputError(Fault(str(path), f"'{name}' is not a path: {value!r}", BACKSLASHES))
+    return path.parent / Path(value.replace("\\", "/")).expanduser()
+
+
+def overrides_as_toml(settings: Settings) -> str:
+    blocks = [
+        "\n[[override]]\n" + tomli_w.dumps(override.model_dump(exclude_defaults=True))
+        for override in settings.override
+    ]
+    return (
+        "# The overrides of this run. Paste those that still hold at the end of survey.toml.\n"
+        + "".join(blocks)
+    )

@@ -1,0 +1,1 @@
+"""Which cells would give a firm away, what hides them, and the proof."""

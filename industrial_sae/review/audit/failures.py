@@ -1,0 +1,177 @@
+"""What must hold in every run."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.estimation.survey import ALL, NORMAL_95
+from industrial_sae.review.audit.findings import findings, number
+from industrial_sae.review.audit.shares import CONTROL, calibration_shares
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.views import KEYS, robust_error
+
+# Rounding in sums of doubles, relative to the size of what was summed.
+ROUNDING = 1e-10
+ADDITIVE = ("units", "sampled", "employment", "observed", "model_total", "total")
+
+
+def apart(found: pl.Expr, expected: pl.Expr, allowed: pl.Expr) -> pl.Expr:
+    """True also where either is missing or not finite."""
+    gap = (found - expected).abs()
+    return ~(gap.is_finite() & (gap <= allowed)).fill_null(False)
+
+
+def sector_totals(run: RunRecord) -> pl.DataFrame:
+    """Each sector and province: its districts' sums, and the control that they should meet."""
+    sectors = run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by)
+    cells = run.estimates.filter(activity_level="subclass", area_level="district")
+    magnitude = (
+        cells.join(sectors, left_on="activity", right_on="subclass")
+        .group_by(CONTROL)
+        .agg(magnitude=(pl.col("total").abs() + pl.col("model_total").abs()).sum())
+    )
+    own = run.survey.join(sectors, on="subclass").group_by(CONTROL).agg(own=pl.col("total").sum())
+    given = run.inputs.controls
+    if given is None:
+        given = own.clear().rename({"own": "total"})
+    census = pl.col("units") == pl.col("sampled")
+    return (
+        run.estimates.filter(activity_level=run.calibrate_by, area_level="district")
+        .group_by("variable", pl.col("activity").alias("sector"), "province")
+        .agg(pl.col(ADDITIVE).sum())
+        .join(magnitude, on=CONTROL, how="left")
+        .join(own, on=CONTROL, how="left")
+        .join(given.rename({"total": "given"}), on=CONTROL, how="full", coalesce=True)
+        .with_columns(
+            control=pl.coalesce("given", pl.when(census).then("observed").otherwise("own")),
+            activity="sector",
+            area="province",
+        )
+    )
+
+
+def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.DataFrame:
+    total, control = pl.col("total"), pl.col("control")
+    allowed = rounding + ROUNDING * (pl.col("magnitude") + control.abs())
+    message = pl.format(
+        "the districts add up to {}, and the control is {}", number(total, 12), number(control, 12)
+    )
+    missed = totals.filter(apart(total, control, allowed))
+    return findings(check, missed, message, ((total - control) / control).abs())
+
+
+def rounding_of(values: pl.Series) -> float:
+    """The last place that a column of published figures shows."""
+    figures = np.abs(values.to_numpy())
+    # A few whole numbers may end in zeros by chance.
+    coarsest = 12 if np.unique(figures[figures > 0]).size >= 4 else 0
+    for power in range(coarsest, -13, -1):
+        if np.all(np.abs(np.round(figures, -power) - figures) <= 4 * np.spacing(figures)):
+            return 10.0**power
+    return 0.0
+
+
+def calibration_table_differs(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
+    both = totals.join(run.calibration, on=CONTROL, how="full", coalesce=True, suffix="_listed")
+    allowed = ROUNDING * (pl.col("magnitude") + pl.col("control").abs())
+    listed = pl.col("control_listed")
+    ratio = pl.col("factor") * pl.col("model_total_listed")
+    wrong = both.filter(
+        apart(listed, pl.col("control"), allowed)
+        | apart(pl.col("model_total_listed"), pl.col("model_total"), allowed)
+        | apart(ratio.fill_null(listed), listed, allowed)
+    )
+    message = pl.format(
+        "it has model total {}, control {} and factor {}; the run gives {} and {}",
+        *map(number, ("model_total_listed", "control_listed", "factor", "model_total", "control")),
+    )
+    return findings("calibration_table", wrong, message, pl.lit(None))
+
+
+def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
+    gap = pl.col("control") - pl.col("model_total")
+    if run.settings.calibration == "none":
+        gap = pl.lit(0.0)
+    cells = calibration_shares(run).join(totals.select(*CONTROL, "magnitude", gap=gap), on=CONTROL)
+    expected = pl.col("model_total") + pl.col("gap") * pl.col("share")
+    wrong = cells.filter(apart(pl.col("total"), expected, ROUNDING * pl.col("magnitude")))
+    message = pl.format(
+        f"the total is {{}}, and the rule '{run.settings.calibration}' gives {{}}",
+        number("total", 12),
+        number(expected, 12),
+    )
+    rows = wrong.with_columns(activity="subclass", area="district")
+    return findings("rule", rows, message, (pl.col("total") - expected).abs())
+
+
+def unequal_sums(run: RunRecord) -> Iterator[pl.DataFrame]:
+    rows = run.estimates.select(*KEYS, "province", *ADDITIVE)
+    cells = rows.filter(activity_level="subclass", area_level="district")
+    # Parts of both signs leave rounding that is large beside their sum.
+    scale = cells.group_by("variable").agg(pl.col(ADDITIVE).abs().sum().name.suffix("_scale"))
+
+    def compare(check: str, parts: pl.DataFrame, wholes: pl.DataFrame) -> Iterator[pl.DataFrame]:
+        sums = parts.group_by(KEYS).agg(
+            pl.col(ADDITIVE).sum().name.suffix("_sum"),
+            pl.col(ADDITIVE).abs().sum().name.suffix("_size"),
+        )
+        both = wholes.join(sums, on=KEYS, how="full", coalesce=True)
+        both = both.join(scale, on="variable", how="left")
+        for name in ADDITIVE:
+            found, summed = pl.col(name), pl.col(f"{name}_sum")
+            allowed = ROUNDING * pl.col(f"{name}_size") + 1e-14 * pl.col(f"{name}_scale")
+            message = pl.format(
+                f"{name} is {{}}, and its parts add up to {{}}",
+                number(found, 12),
+                number(summed, 12),
+            )
+            wrong = both.filter(apart(found, summed, allowed))
+            yield findings(check, wrong, message, (found - summed).abs())
+
+    for part, whole, area in (
+        ("district", "province", "province"),
+        ("province", "region", pl.lit(ALL)),
+    ):
+        parts = rows.filter(area_level=part).with_columns(area_level=pl.lit(whole), area=area)
+        yield from compare("sum_of_areas", parts, rows.filter(area_level=whole))
+    subclasses, sectors = rows.filter(activity_level="subclass"), run.inputs.sectors
+    for level in (*sectors.columns[1:], ALL):
+        activity = pl.lit(ALL)
+        if level != ALL:
+            activity = pl.col("activity").replace_strict(
+                sectors["nace"], sectors[level], default=None
+            )
+        parts = subclasses.with_columns(activity_level=pl.lit(level), activity=activity)
+        yield from compare("sum_of_activities", parts, rows.filter(activity_level=level))
+
+
+def wrong_errors(run: RunRecord) -> pl.DataFrame:
+    total, model, rmse = pl.col("total"), pl.col("model_total"), pl.col("rmse")
+    expected = (pl.col("model_rmse") ** 2 + (total - model) ** 2).sqrt()
+    allowed = ROUNDING * (total.abs() + model.abs() + rmse)
+    wrong = run.estimates.filter(
+        apart(rmse, expected, allowed)
+        | apart((pl.col("cv") * total.abs()).fill_null(rmse), rmse, allowed)
+    )
+    message = pl.format(
+        "rmse is {} and cv {}; the model's error and the shift give an rmse of {}",
+        *map(number, (rmse, pl.col("cv"), expected)),
+    )
+    return pl.concat([findings("errors", wrong, message, (rmse - expected).abs()), _intervals(run)])
+
+
+def _intervals(run: RunRecord) -> pl.DataFrame:
+    total, pooled, robust = pl.col("total"), pl.col("reference_total"), pl.col("robust_rmse")
+    expected = robust_error()
+    allowed = ROUNDING * (total.abs() + pooled.abs() + robust)
+    wrong = run.estimates.filter(
+        apart(robust, expected, allowed)
+        | apart(pl.col("lower"), total - NORMAL_95 * robust, allowed)
+        | apart(pl.col("upper"), total + NORMAL_95 * robust, allowed)
+    )
+    message = pl.format(
+        "robust_rmse is {} and the interval {} to {}; the pooled model gives a robust_rmse of {}",
+        *map(number, (robust, pl.col("lower"), pl.col("upper"), expected)),
+    )
+    return findings("errors", wrong, message, (robust - expected).abs())

@@ -1,0 +1,121 @@
+"""Audit a run: its files, its sums and its calibration."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.inputs.controls import check_controls
+from industrial_sae.inputs.read import controlled, open_input
+from industrial_sae.review.audit import failures
+from industrial_sae.review.audit.findings import findings, gathered
+from industrial_sae.review.audit.shares import CONTROL
+from industrial_sae.review.audit.verdict import Audit
+from industrial_sae.review.audit.warnings import doubts
+from industrial_sae.runs import store
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW, ReadSettings, validated
+from industrial_sae.tables.findings import Findings
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.table import Source
+
+
+def audit(
+    run: "RunRecord | str | PathLike[str]",
+    controls: "Source | None" = None,
+    *,
+    factor_low: float = FACTOR_LOW,
+    factor_high: float = FACTOR_HIGH,
+    **reading: Any,
+) -> Audit:
+    """Check a run, or a run's folder with its hashes, from the stored estimates.
+
+    ``controls`` is another table to check against, allowing for its rounding. Calibration
+    factors outside ``factor_low`` to ``factor_high`` get a warning. Other keywords say how to
+    read ``controls``: ``columns``, ``decimal``, ``sheet`` and ``encoding``.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> sae.audit(sae.estimate(survey.directory, survey.sample)).passed
+    True
+    """
+    if not factor_low < factor_high:
+        problem = f"is {factor_low}, which is not below factor_high, {factor_high}"
+        raise InputError(Fault("factor_low", problem, "Give a range such as 0.8 to 1.25."))
+    validated(ReadSettings, reading)
+    if isinstance(run, RunRecord):
+        return _audit(run, controls, reading, factor_low, factor_high, [], [])
+    folder, damage = Path(run), []
+    try:
+        manifest = store.read_manifest(folder)
+        damage = store.damage(folder, manifest)
+        record = RunRecord(**store.read_run(folder, manifest))
+        remarks = [] if damage else ["Every file matches its hash."]
+        return _audit(record, controls, reading, factor_low, factor_high, [_files(damage)], remarks)
+    except store.DamagedRun as error:
+        damage = damage or list(error.faults)
+    except (InputError, pl.exceptions.PolarsError):
+        if not damage:
+            raise
+    return Audit(_files(damage), gathered([]), ["The run is too damaged for any other check."])
+
+
+def _files(damage: list[Fault]) -> pl.DataFrame:
+    texts = pl.Series("message", [f"{f.source} {f.problem}" for f in damage], pl.String)
+    return findings("files", texts.to_frame(), pl.col("message"), pl.lit(None))
+
+
+def _audit(
+    run: RunRecord,
+    controls: "Source | None",
+    reading: dict[str, Any],
+    low: float,
+    high: float,
+    failed: list[pl.DataFrame],
+    remarks: list[str],
+) -> Audit:
+    totals = failures.sector_totals(run)
+    if run.settings.calibration == "none":
+        remarks.append("The run is not calibrated, so it has no controls or factors to check.")
+    else:
+        own = totals["given"].null_count()
+        remarks.append(
+            f"Checked {len(totals):,} controls by {run.calibrate_by}"
+            f" ({own:,} from the survey's estimator), the rule '{run.settings.calibration}',"
+            f" and factors against {low:g} to {high:g}."
+        )
+        failed.append(failures.missed_controls("control", totals, pl.lit(0)))
+        failed.append(failures.calibration_table_differs(run, totals))
+    if controls is not None:
+        reader = open_input(controls, "controls", run.settings.with_reading(reading), Findings())
+        failed.append(_against_other(run, totals, reader, remarks))
+    failed += [*failures.unequal_sums(run), failures.broken_rule(run, totals)]
+    failed.append(failures.wrong_errors(run))
+    remarks.append(f"Checked that {len(run.estimates):,} totals add up by area and by activity.")
+    return Audit(gathered(failed), gathered(list(doubts(run, totals, low, high))), remarks)
+
+
+def _against_other(
+    run: RunRecord, totals: pl.DataFrame, reader: Reader, remarks: list[str]
+) -> pl.DataFrame:
+    inputs, found = run.inputs, reader.findings
+    wanted = controlled(inputs.directory, inputs.sample, inputs.sectors, run.calibrate_by)
+    other = check_controls(reader, wanted).rename({"total": "control"})
+    found.raise_faults()
+    if other.is_empty():
+        raise InputError(Fault(reader.table.name, "has no control filled in", "Check the export."))
+    step = {
+        name: failures.rounding_of(rows["control"]) for (name,), rows in other.group_by("variable")
+    }
+    remarks += found.notes.table()["message"].to_list()
+    remarks.append(
+        f"Checked {len(other):,} of the {len(totals):,} sectors and provinces against"
+        f" {reader.table.name}, taken as rounded to: "
+        + ", ".join(f"{step[name]:g} for {name}" for name in run.variables if name in step)
+        + "."
+    )
+    half_step = pl.col("variable").replace_strict(step, return_dtype=pl.Float64) / 2
+    both = totals.drop("control").join(other, on=CONTROL)
+    return failures.missed_controls("other_control", both, half_step)

@@ -1,0 +1,110 @@
+"""What is allowed, but deserves a look."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from industrial_sae.review.audit.findings import findings, number
+from industrial_sae.review.audit.shares import CONTROL
+from industrial_sae.runs.record import RunRecord
+
+NAMED_SUBCLASSES = 3
+NOTICEABLE = 1e-9
+
+
+def doubts(run: RunRecord, totals: pl.DataFrame, low: float, high: float) -> Iterator[pl.DataFrame]:
+    sectors = run.inputs.sectors.select(activity="nace", sector=run.calibrate_by)
+    subclasses = run.estimates.filter(activity_level="subclass").join(sectors, on="activity")
+    behind = _behind_the_gap(run, subclasses.filter(area_level="province"), totals)
+    cells = subclasses.filter(area_level="district").join(behind, on=CONTROL, how="left")
+    districts = (
+        run.estimates.filter(activity_level=run.calibrate_by, area_level="district")
+        .with_columns(sector="activity")
+        .join(behind, on=CONTROL, how="left")
+    )
+    calibrated = run.settings.calibration != "none"
+    totals = totals.join(behind, on=CONTROL, how="left")
+    if calibrated:
+        yield _factors(totals, low, high)
+        yield from _shifts(districts, cells)
+    else:
+        cells = cells.with_columns(subclasses="activity")
+    yield _too_low(run, cells)
+    if calibrated and run.inputs.controls is not None:
+        message = pl.format("no control was given; the survey's estimate is {}", number("control"))
+        fell_back = totals.filter(pl.col("given").is_null())
+        yield findings("survey_control", fell_back, message, pl.col("control").abs())
+    stale = run.notes.filter(kind="stale_control").drop("subclass")
+    yield findings("stale_control", stale, pl.col("message"), pl.lit(None))
+
+
+def _behind_the_gap(run: RunRecord, provinces: pl.DataFrame, totals: pl.DataFrame) -> pl.DataFrame:
+    """Split each gap among the subclasses, and name those with most of it.
+
+    The survey's estimator gives each subclass its own part of the control. A given control is
+    split by employment, so a subclass stands out when its value per employee does.
+    """
+    own = run.survey.select("variable", "province", activity="subclass", own="total")
+    by_employment = pl.col("employment") / pl.col("employment").sum().over(CONTROL)
+    part = (
+        pl.when(pl.col("given").is_null())
+        .then("own")
+        .otherwise(pl.col("control") * by_employment.fill_nan(0))
+    )
+    direction = pl.when(pl.col("gap") < 0).then(-1).otherwise(1)
+    gaps = totals.select(
+        *CONTROL, "given", "control", gap=pl.col("control") - pl.col("model_total")
+    )
+    return (
+        provinces.join(own, on=["variable", "province", "activity"])
+        .join(gaps, on=CONTROL)
+        .with_columns(pull=(part - pl.col("model_total")) * direction)
+        .filter(pl.col("pull") >= 0)
+        .sort("pull", "activity", descending=[True, False])
+        .group_by(CONTROL)
+        .agg(subclasses=pl.col("activity").head(NAMED_SUBCLASSES).str.join(", "))
+    )
+
+
+def _factors(totals: pl.DataFrame, low: float, high: float) -> pl.DataFrame:
+    factor = pl.col("control") / pl.col("model_total")
+    moved = (pl.col("control") - pl.col("model_total")).abs() > NOTICEABLE * pl.col("magnitude")
+    message = pl.format(
+        "factor {}: model total {}, control {}",
+        number(factor, 3),
+        number("model_total"),
+        number("control"),
+    )
+    # Halving is as bad as doubling; a factor at or below zero is worse than either.
+    size = pl.when(factor > 0).then(factor.log().abs()).otherwise(float("inf"))
+    return findings("factor", totals.filter(moved, ~factor.is_between(low, high)), message, size)
+
+
+def _shifts(districts: pl.DataFrame, cells: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    total, model, error = pl.col("total"), pl.col("model_total"), pl.col("model_rmse")
+    shift = (total - model).abs()
+    moved = shift > NOTICEABLE * model.abs()
+    message = pl.format("moved from {} to {}", number(model), number(total))
+    yield findings(
+        "shift",
+        districts.filter(moved, error > 0, shift > 2 * error),
+        pl.format("{}: {} model RMSEs", message, number(shift / error, 3)),
+        shift / error,
+    )
+    flipped = [rows.filter(total * model < 0) for rows in (districts, cells)]
+    yield findings("sign", pl.concat(flipped, how="diagonal"), message, shift)
+    census = cells.filter(moved, pl.col("units") == pl.col("sampled"))
+    yield findings("observed_moved", census, message, shift / model.abs())
+
+
+def _too_low(run: RunRecord, cells: pl.DataFrame) -> pl.DataFrame:
+    positive = [name for name in run.variables if not (run.inputs.sample[name] < 0).any()]
+    total, observed = pl.col("total"), pl.col("observed")
+    low = cells.filter(pl.col("variable").is_in(positive), total < observed * (1 - NOTICEABLE))
+    message = pl.format("the total is {}, and {} was observed", number(total), number(observed))
+    return pl.concat(
+        [
+            findings("negative", low.filter(total < 0), message, -total),
+            findings("below_observed", low.filter(total >= 0), message, 1 - total / observed),
+        ]
+    )

@@ -1,0 +1,1 @@
+"""One subclass, from its sample to its totals."""

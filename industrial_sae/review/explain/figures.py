@@ -1,0 +1,92 @@
+"""Gather the figures that explain one subclass, from a run's stored tables."""
+
+import polars as pl
+
+from industrial_sae.estimation.survey import ALL
+from industrial_sae.review.audit.shares import calibration_shares
+from industrial_sae.review.explain.pooled import own_factors, pooled_steps
+from industrial_sae.review.explain.wording import Explanation
+from industrial_sae.review.residuals import district_means, fit_residuals, observed_units, pool_of
+from industrial_sae.runs.record import RunRecord, find_subclass, find_variable
+from industrial_sae.runs.views import under_provinces
+
+LARGEST_RESIDUALS = 5
+
+
+def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
+    subclass = find_subclass(run, code)
+    variable = find_variable(run, variable or run.variables[0])
+    units = observed_units(run, variable)
+    fits = run.fits.filter(variable=variable, subclass=subclass)
+    rows = run.estimates.filter(activity_level="subclass", activity=subclass)
+    sector = run.inputs.sectors.filter(nace=subclass)[run.calibrate_by].item()
+
+    small = fits.filter(stratum="small").to_dicts()
+    members = pool_of(units, "small", small[0]["fitted_on"]) if small else units.clear()
+    residuals = [units.clear().with_columns(fitted=0.0, residual=0.0)]
+    for fit in fits.to_dicts():
+        found = fit_residuals(run, units, fit)
+        residuals.append(found.filter(subclass=subclass) if fit["model"] == "pooled" else found)
+    kept = units.filter("atypical") if run.settings.prediction == "projective" else units
+    pooled = "pooled" in fits["model"]
+    cells = run.cells.filter(variable=variable, subclass=subclass)
+    shares = calibration_shares(run, variable, sector).filter(subclass=subclass)
+    details = (
+        cells.drop("variable", "subclass", "observed")
+        .join(district_means(members), on="district", how="left")
+        .join(
+            shares.select(
+                "district", "weight", "cell_weights", "district_weight", "district_weights"
+            ),
+            on="district",
+        )
+        .with_columns(area_level=pl.lit("district"))
+        .rename({"district": "area"})
+    )
+    terms = run.error_terms.filter(variable=variable, activity_level="subclass", activity=subclass)
+    areas = rows.filter(variable=variable).join(
+        pl.concat([details, terms.drop("variable", "activity_level", "activity")], how="diagonal"),
+        on=["area_level", "area"],
+    )
+    provinces = areas["province"].drop_nulls().to_list()
+    return Explanation(
+        subclass=subclass,
+        variable=variable,
+        sector=sector,
+        settings=run.settings,
+        levels=_levels_tried(units, fits, subclass),
+        fits=fits,
+        factors=own_factors(run, variable, subclass),
+        steps=pooled_steps(run, variable, subclass, kept["id"]) if pooled else pl.DataFrame(),
+        areas=under_provinces(areas.with_columns(shift=pl.col("total") - pl.col("model_total"))),
+        calibration=run.calibration.filter(
+            pl.col("province").is_in(provinces), variable=variable, sector=sector
+        ),
+        atypical=units.filter("atypical", subclass=subclass),
+        residuals=pl.concat(residuals)
+        .sort(pl.col("residual").abs(), "id", descending=[True, False])
+        .unique("id", keep="first", maintain_order=True)
+        .head(LARGEST_RESIDUALS),
+        variables=rows.filter(area_level="region").join(
+            run.fits.filter(subclass=subclass, stratum="small").select(
+                "variable", "model", "fitted_on"
+            ),
+            on="variable",
+            how="left",
+            maintain_order="left",
+        ),
+        notes=run.notes.filter(
+            pl.col("variable").fill_null(variable) == variable, subclass=subclass
+        ),
+    )
+
+
+def _levels_tried(units: pl.DataFrame, fits: pl.DataFrame, subclass: str) -> pl.DataFrame:
+    chain = [*(subclass[:digits] for digits in range(len(subclass), 1, -1)), ALL]
+    rows = [
+        (stratum, code, len(pool_of(units, pool, code)), code == used)
+        for stratum, pool, used in fits.select("stratum", "pool", "fitted_on").rows()
+        for code in chain[: chain.index(used) + 1]
+    ]
+    schema = {"stratum": pl.String, "code": pl.String, "units": pl.Int64, "used": pl.Boolean}
+    return pl.DataFrame(rows, schema, orient="row")

@@ -1,0 +1,223 @@
+"""One subclass's explanation, worded so that a reader with a calculator can follow it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.display.text import Page, Printable, figure, percent
+from industrial_sae.review.explain.pooled import tell_pooled
+from industrial_sae.runs.views import headline_rows, indented
+from industrial_sae.settings import Settings
+
+DIGITS = 6
+NOTES_SHOWN = 8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Explanation(Printable):
+    """Print it to read it; the frames hold its figures unrounded."""
+
+    subclass: str
+    variable: str
+    sector: str
+    settings: Settings
+    levels: pl.DataFrame
+    fits: pl.DataFrame
+    factors: pl.DataFrame
+    steps: pl.DataFrame
+    areas: pl.DataFrame
+    calibration: pl.DataFrame
+    atypical: pl.DataFrame
+    residuals: pl.DataFrame
+    variables: pl.DataFrame
+    notes: pl.DataFrame
+
+    def page(self) -> Page:
+        page, region = Page(), self.areas.row(0, named=True)
+        page.heading(f"Subclass {self.subclass} (sector {self.sector}), {self.variable}")
+        page.say(
+            f"Total {figure(region['total'], DIGITS)}, RMSE {figure(region['rmse'])}."
+            f" Units: {region['units']:,}, of which {region['sampled']:,} observed."
+        )
+        if self.fits.is_empty():
+            page.say("Every unit is observed, so no model is needed.")
+        for fit in self.fits.iter_rows(named=True):
+            self._fit(page, fit)
+        self._totals(page)
+        self._errors(page)
+        self._calibration(page)
+        self._units(page)
+        self._rest(page)
+        return page
+
+    def _fit(self, page: Page, fit: dict[str, Any]) -> None:
+        page.heading(f"{fit['stratum'].capitalize()} units: the {fit['model']} model")
+        if fit["model"] == "pooled":
+            page.say(f"Fitted on all {fit['units']:,} valid small units. Why: {fit['reason']}.")
+            tell_pooled(page, self.factors, self.steps)
+            return
+        tried = self.levels.filter(stratum=fit["stratum"]).select("code", "units").rows()
+        page.say(
+            f"Levels tried (valid units, {self.settings.min_units} needed): "
+            + ", ".join(f"{code}: {units:,}" for code, units in tried)
+            + f". Fitted on {fit['fitted_on']}; districts: {fit['districts']}."
+        )
+        page.say(f"Why: {fit['reason']}.")
+        names = {"slope": "b1", "sigma2_e": "sigma2_e"}
+        if fit["model"] == "mixed":
+            names = {"intercept": "b0", "slope": "b1", "sigma2_v": "sigma2_v"} | names
+        page.say(", ".join(f"{label} = {figure(fit[n], DIGITS + 2)}" for n, label in names.items()))
+        if fit["rule"] == "no_district_variance":
+            page.say(f"The mixed model's sigma2_v came out as {figure(fit['sigma2_v_raw'])}.")
+
+    def _by_area(self, page: Page, columns: Mapping[str, str], rows: pl.DataFrame) -> None:
+        page.table(
+            ["area", *columns.values()],
+            (
+                [
+                    indented(row["area_level"], row["area"]),
+                    *(figure(row[n], DIGITS) for n in columns),
+                ]
+                for row in rows.iter_rows(named=True)
+            ),
+            bold=headline_rows(rows),
+        )
+
+    def _totals(self, page: Page) -> None:
+        mixed, large = "mixed" in self.fits["model"], "large" in self.fits["stratum"]
+        projective = self.settings.prediction == "projective"
+        columns = {"observed": "observed"} | ({"kept": "kept"} if projective else {})
+        columns |= {"small_units": "R", "small_employment": "X"}
+        columns |= {"district_effect": "v"} if mixed else {}
+        columns |= {"large_employment": "X large"} if large else {}
+        columns |= {"predicted": "predicted", "model_total": "model total"}
+        small = "R (b0 + v) + X b1" if mixed else "X b1"
+        if "pooled" in self.fits["model"]:
+            small = "the amount of gains - that of any losses"
+        page.heading("Totals")
+        page.say(
+            f"predicted = {small}"
+            f"{' + (X large)(b1 of the large units)' if large else ''},"
+            " for R small units to predict, with employment X."
+        )
+        page.say(f"model total = {'kept' if projective else 'observed'} + predicted;"
+                 " total = model total + shift.")  # fmt: skip
+        self._by_area(page, columns | {"shift": "shift", "total": "total"}, self.areas)
+
+    def _errors(self, page: Page) -> None:
+        columns = {name: name for name in ("g1", "g2", "g3", "g4", "rmse")}
+        page.heading("Errors")
+        if self.settings.mse == "bootstrap":
+            columns = {name: name for name in ("g1", "g2", "g3", "g4", "model_rmse", "rmse")}
+            page.say(
+                f"rmse^2 = model_rmse^2 + shift^2. model_rmse is from {self.settings.replicates:,}"
+                " bootstrap replicates; g1 to g4 are the analytic terms, for comparison."
+            )
+        else:
+            page.say("rmse^2 = g1 + g2 + 2 g3 + g4 + shift^2.")
+        if self.settings.estimator == "pooled":
+            page.say(
+                "g1 is the variance from the area factors, g2 from the rates, g4 from the units."
+            )
+        if "mixed" in self.fits["model"]:
+            page.say(
+                "The fit's n valid units in the district give c = sum of 1/x and the c-weighted"
+                " means xbar and ybar:\n"
+                "gamma = sigma2_v / (sigma2_v + sigma2_e / c), v = gamma (ybar - b0 - b1 xbar)."
+            )
+            means = {"n": "n", "c": "c", "x_mean": "xbar", "y_mean": "ybar", "gamma": "gamma"}
+            columns = means | columns
+        self._by_area(page, columns, self.areas)
+        page.heading("Robust errors")
+        page.say(
+            "robust_rmse^2 = reference_rmse^2 + (total - reference_total)^2;"
+            " the interval is 95%.\n"
+            "The reference is the pooled model's total, moved by the bias in its residuals."
+        )
+        robust = ("reference_total", "reference_rmse", "robust_rmse", "lower", "upper")
+        self._by_area(page, {name: name for name in robust}, self.areas)
+
+    def _calibration(self, page: Page) -> None:
+        page.heading("Calibration")
+        if self.calibration.is_empty():
+            page.say("The run is not calibrated, so every shift is 0.")
+            return
+        page.table(
+            ["province", "source", "sector's model total", "control", "gap", "factor"],
+            (
+                [
+                    province,
+                    source,
+                    *(figure(n, DIGITS + 1) for n in (model, control, control - model, factor)),
+                ]
+                for _, _, province, model, control, source, factor in self.calibration.rows()
+            ),
+            text=(0, 1),
+        )
+        districts = self.areas.filter(area_level="district")
+        both = districts.join(self.calibration.select("province", "factor"), on="province")
+        simple = (both["model_total"] * both["factor"] - both["total"]).abs()
+        if (simple <= 1e-9 * both["total"].abs()).fill_null(False).all():
+            page.say("total = model total * factor.")
+            return
+        page.say(
+            "shift = gap * (district's weight / all districts') * (cell's weight / all its cells'),"
+            "\nwhere a weight is the size of what calibration may move in the sector."
+        )
+        weights = {"district_weight": "district's weight", "district_weights": "all districts'"}
+        weights |= {"weight": "cell's weight", "cell_weights": "all its cells'", "shift": "shift"}
+        self._by_area(page, weights, districts)
+
+    def _units(self, page: Page) -> None:
+        page.heading("Atypical units: counted as reported, and kept out of the fits")
+        if self.atypical.is_empty():
+            page.say("None.")
+        else:
+            rows = self.atypical.select("id", "district", "x", "y", "closed").rows()
+            page.table(
+                ["id", "district", "employment", "value", ""],
+                (
+                    [u, d, figure(x), figure(y, DIGITS), "closed" * shut]
+                    for u, d, x, y, shut in rows
+                ),
+                text=(0, 1, 4),
+            )
+        if not self.residuals.is_empty():
+            page.heading("The fit's valid units with the largest residuals, in standard deviations")
+            columns = ("id", "subclass", "district", "x", "y", "fitted", "residual")
+            page.table(
+                ["id", "subclass", "district", "employment", "value", "fitted", "residual"],
+                (
+                    [*row[:3], *(figure(n, DIGITS) for n in row[3:6]), f"{row[6]:+.1f}"]
+                    for row in self.residuals.select(columns).rows()
+                ),
+                text=(0, 1, 2),
+            )
+
+    def _rest(self, page: Page) -> None:
+        lines = [
+            f"override: {each.reason or 'no reason given'}"
+            for each in self.settings.override
+            if each.subclass == self.subclass and each.variable in (None, self.variable)
+        ]
+        lines += [
+            f"{kind}{f' ({unit})' if unit else ''}: {message}"
+            for kind, unit, message in self.notes.select("kind", "id", "message").rows()
+        ]
+        if lines:
+            page.heading("Notes")
+            page.say("\n".join(lines[:NOTES_SHOWN]))
+            page.more(NOTES_SHOWN, len(lines))
+        if len(self.variables) > 1:
+            page.heading("All variables of this subclass; choose one with --variable")
+            columns = ("variable", "model", "fitted_on", "total", "cv")
+            page.table(
+                ["variable", "model", "fitted on", "total", "CV"],
+                (
+                    [name, model or "", code or "", figure(total), percent(cv)]
+                    for name, model, code, total, cv in self.variables.select(columns).rows()
+                ),
+                text=(0, 1, 2),
+            )

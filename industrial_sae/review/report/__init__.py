@@ -1,0 +1,1 @@
+"""The page to review before signing."""

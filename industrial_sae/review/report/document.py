@@ -1,0 +1,129 @@
+"""Gather the report's parts and write it."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from industrial_sae import settings
+from industrial_sae.display.html import require_page_name, write_page
+from industrial_sae.display.text import plain
+from industrial_sae.errors import counted, listed
+from industrial_sae.review.audit.steps import audit
+from industrial_sae.review.audit.verdict import TITLES, Audit
+from industrial_sae.review.report import maps, sections
+from industrial_sae.review.report.attention import attention
+from industrial_sae.review.report.boundaries import read_boundaries
+from industrial_sae.review.report.expansion import direct_estimates
+from industrial_sae.runs import store
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.views import all_activities
+
+logger = logging.getLogger(__name__)
+
+
+def report(
+    run: "RunRecord | str | PathLike[str]",
+    out: str | PathLike[str],
+    boundaries: str | PathLike[str] | None = None,
+    boundary_name: str | None = None,
+) -> Path:
+    """Write one confidential, self-contained HTML page for reviewing a run or a run's folder.
+
+    ``boundaries`` is a GeoJSON file of the districts, for maps. ``boundary_name`` is its
+    property with their names; by default, the one that matches most.
+
+    >>> import tempfile
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600, variables=1)
+    >>> run = sae.estimate(survey.directory, survey.sample)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     "Audit passed" in sae.report(run, f"{folder}/report.html").read_text("utf-8")
+    True
+    """
+    write_report(run, Path(out), None if boundaries is None else Path(boundaries), boundary_name)
+    return Path(out)
+
+
+def write_report(
+    run: "RunRecord | str | PathLike[str]",
+    out: Path,
+    boundaries: Path | None = None,
+    boundary_name: str | None = None,
+) -> Audit:
+    require_page_name(out, boundaries)
+    if boundary_name is not None and boundaries is None:
+        logger.warning("warning: the boundary name has no effect without boundaries.")
+    # On a large run the audit takes as long as the charts, and polars leaves Python free for them.
+    with ThreadPoolExecutor(1) as pool:
+        auditing = pool.submit(audit, run)
+        if isinstance(run, RunRecord):
+            values = _contents(run, boundaries, boundary_name)
+        else:
+            values = _stored_contents(Path(run), boundaries, boundary_name)
+        verdict = auditing.result()
+    points = list(attention(verdict, values["sections"], values["notes"], values["atlas"]))
+    values |= {"verdict": verdict, "points": points, "hashed": not isinstance(run, RunRecord)}
+    write_page(out, __package__, "report.html", **values)
+    return verdict
+
+
+def _stored_contents(folder: Path, boundaries: Path | None, named_by: str | None) -> dict[str, Any]:
+    """A changed file makes a report that says so, as long as the tables still make sense."""
+    manifest = store.read_manifest(folder)
+    try:
+        return _contents(RunRecord(**store.read_run(folder, manifest)), boundaries, named_by)
+    except (pl.exceptions.PolarsError, LookupError, TypeError):
+        if damage := store.damage(folder, manifest):
+            raise store.DamagedRun(*damage) from None
+        raise
+
+
+def _contents(run: RunRecord, boundaries: Path | None, named_by: str | None) -> dict[str, Any]:
+    areas = all_activities(run.estimates, run.variables[0])
+    districts = areas.filter(area_level="district")["area"].to_list()
+    atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
+    direct = direct_estimates(run)
+    parts = [sections.section(run, variable, direct, bool(atlas)) for variable in run.variables]
+    notes = run.notes.filter(pl.col("kind") != "influential")
+    notes = notes.sort("severity", descending=True, maintain_order=True)
+    return {
+        "run": run,
+        "establishments": areas["units"][0],
+        "districts": len(districts),
+        "provinces": len(areas.filter(area_level="province")),
+        "titles": TITLES,
+        "sections": parts,
+        "limits": sections,
+        "defaults": settings,
+        "atlas": atlas,
+        "notes": notes,
+        "settings": _settings(run),
+    }
+
+
+def _atlas(path: Path, districts: list[str], named_by: str | None) -> maps.Atlas:
+    atlas = maps.draw(read_boundaries(path, districts, named_by), districts)
+    for names, noun, lack in (
+        (atlas.no_shape, "district", "no shape"),
+        (atlas.no_district, "shape", "no district"),
+    ):
+        if names:
+            text = f"warning: {path}: {counted(len(names), noun)} with {lack}: {listed(names)}."
+            logger.warning(plain(text).plain)
+    return atlas
+
+
+def _settings(run: RunRecord) -> list[tuple[str, str, bool]]:
+    """Each setting that has a value: its name, that value, and whether it is the default."""
+    rows, fields = [], type(run.settings).model_fields
+    for name, value in run.settings:
+        if name != "override" and value not in (None, (), {}):
+            parts = [f"{k} = {v}" for k, v in value.items()] if isinstance(value, dict) else value
+            text = ", ".join(parts) if isinstance(parts, list | tuple) else str(value)
+            text = text.removesuffix(".0") if isinstance(value, float) else text
+            rows.append((name, text, value == fields[name].default))
+    return rows

@@ -1,0 +1,108 @@
+"""Direct estimates of the districts' totals: from their own sampled units, with no model.
+
+With z = w y for the n valid small units of a province, z = 0 outside the district, and
+c = 1 - 1/w, Hajek's approximation to the design variance is
+
+    n / (n - 1) (sum(c z^2) - sum(c z)^2 / sum(c))
+
+It is exact for simple random sampling in provinces. It claims no gain from finer strata, since
+so many of them hold a single unit.
+"""
+
+import polars as pl
+
+from industrial_sae.review.residuals import observed_units
+from industrial_sae.runs.record import RunRecord
+
+STRATUM = ["province", "subclass"]
+DIVISION = ["province", pl.col("subclass").str.head(2)]
+
+
+def direct_estimates(run: RunRecord) -> pl.DataFrame:
+    """A row for each ``variable`` and ``district``, over all activities.
+
+    ``sampled`` counts the valid small units. ``fixed`` is the part of ``total`` that is not
+    expanded: large and atypical units as reported, and large non-respondents as predicted.
+    ``total`` and ``variance`` are empty where a district has small units to estimate and no
+    valid one; ``variance`` also where its whole province has only one.
+    """
+    employment, settings = pl.col("employment"), run.settings
+    x = pl.when(employment == 0).then(settings.zero_employment).otherwise(employment)
+    small = employment < settings.take_all_from
+    frame = (
+        run.inputs.directory.lazy()
+        .group_by("province", "district", subclass="nace")
+        .agg(units=small.sum().cast(pl.Int64), x=(x * small).sum())
+        .with_columns(pl.col("province", "district", "subclass").cast(pl.String))
+        .collect()
+    )
+    return pl.concat(_one_variable(run, variable, frame) for variable in run.variables)
+
+
+def _one_variable(run: RunRecord, variable: str, frame: pl.DataFrame) -> pl.DataFrame:
+    units = observed_units(run, variable).with_columns(small=pl.col("stratum") == "small")
+    expanded = pl.col("small") & ~pl.col("atypical")
+    valid, sample = units.filter(expanded), run.inputs.sample
+    if "weight" in sample:
+        valid = valid.join(sample.select("id", w="weight"), on="id")
+    else:
+        valid = valid.join(_post_stratified(frame, units.filter("small")), on=STRATUM)
+    reported = units.group_by("district").agg(
+        reported=pl.col("y").filter(~expanded).sum(), seen=pl.col("small").sum()
+    )
+    districts = frame.group_by("district", "province").agg(pl.col("units").sum())
+    for part in (reported, _non_respondents(run, variable), _expansion(valid)):
+        districts = districts.join(part, on="district", how="left")
+    fixed = pl.col("reported").fill_null(0) + pl.col("imputed").fill_null(0)
+    unsampled = pl.col("sampled").is_null()
+    nothing_left = pl.when(unsampled & (pl.col("units") == pl.col("seen").fill_null(0))).then(0.0)
+    return districts.select(
+        pl.lit(variable).alias("variable"),
+        "district",
+        "province",
+        pl.col("sampled").fill_null(0).cast(pl.Int64),
+        total=fixed + pl.coalesce("expanded", nothing_left),
+        variance=pl.coalesce("variance", nothing_left),
+        fixed=fixed,
+    ).sort("province", "district")
+
+
+def _post_stratified(frame: pl.DataFrame, observed: pl.DataFrame) -> pl.DataFrame:
+    """Employment over valid employment, by province and subclass.
+
+    The employment of a stratum with no valid unit goes to the others of its division in the
+    province, or failing those to all of the province's.
+    """
+    x, aside = pl.col("x"), pl.col("atypical")
+    seen = observed.group_by(STRATUM).agg(valid=x.filter(~aside).sum(), aside=x.filter(aside).sum())
+    strata = frame.group_by(STRATUM).agg(x.sum()).join(seen, on=STRATUM, how="left").fill_null(0)
+    strata = strata.with_columns(x - pl.col("aside"))
+    covered = pl.col("valid") > 0
+    for group in (DIVISION, ["province"]):
+        scale = x.sum().over(group) / (x * covered).sum().over(group)
+        strata = strata.with_columns(
+            x=pl.when(covered.any().over(group)).then(x * covered * scale).otherwise(x)
+        )
+    return strata.filter(covered).select(*STRATUM, w=x / pl.col("valid"))
+
+
+def _non_respondents(run: RunRecord, variable: str) -> pl.DataFrame:
+    fits = run.fits.filter(variable=variable, stratum="large").select("subclass", "slope")
+    return (
+        run.cells.filter(pl.col("large_units") > 0, variable=variable)
+        .join(fits, on="subclass")
+        .group_by("district")
+        .agg(imputed=(pl.col("slope") * pl.col("large_employment")).sum())
+    )
+
+
+def _expansion(valid: pl.DataFrame) -> pl.DataFrame:
+    w = pl.col("w")
+    z, c = w * pl.col("y"), pl.when(w > 1 + 1e-9).then(1 - 1 / w).otherwise(0.0)
+    sums = valid.group_by("province", "district").agg(
+        sampled=pl.len(), expanded=z.sum(), c=c.sum(), cz=(c * z).sum(), czz=(c * z**2).sum()
+    )
+    n, all_c = pl.col("sampled").sum().over("province"), pl.col("c").sum().over("province")
+    spread = (pl.col("czz") - pl.col("cz") ** 2 / all_c).clip(lower_bound=0)
+    variance = pl.when(all_c == 0).then(0.0).when(n > 1).then(spread * n / (n - 1))
+    return sums.select("district", "sampled", "expanded", variance=variance)

@@ -1,0 +1,155 @@
+"""Everything that the report shows about one variable."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.display import charts
+from industrial_sae.display.html import decimals_for
+from industrial_sae.review.report import diagnostics, maps
+from industrial_sae.review.report.brown import Checks, brown_checks
+from industrial_sae.review.residuals import observed_units
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.views import all_activities, cv_of
+from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW
+
+# With fewer units, a direct estimate's variance is too rough to test anything against.
+LEAST_SAMPLED = 10
+MOST_BARS, MOST_ROWS, MOST_SECTORS, MOST_PROVINCES = 30, 10, 40, 6
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A grid of sectors by provinces where that fits, and else only the furthest from 1."""
+
+    count: int
+    outside: list[Row]
+    provinces: list[str]
+    grid: dict[str, dict[str, float | None]]
+    furthest: list[Row]
+
+
+@dataclass(frozen=True)
+class Section:
+    name: str
+    anchor: str
+    rows: list[Row]  # the region, then each province and its districts
+    districts: pl.DataFrame
+    decimals: int
+    rate_decimals: int
+    charts: dict[str, str]
+    per_employee: maps.Shading
+    errors: maps.Shading
+    checks: Checks | None
+    residuals: int
+    far_residuals: int
+    shares: list[Row]
+    factors: Factors
+    atypical: pl.DataFrame
+    closed: int
+    influential: list[Row]
+
+    def above(self, cv: float) -> pl.DataFrame:
+        """The districts whose larger CV is above this, worst first."""
+        rows = self.districts.filter(pl.col("larger_cv") > cv)
+        return rows.sort("larger_cv", descending=True, maintain_order=True)
+
+
+def section(run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool) -> Section:
+    total, employment = pl.col("total"), pl.col("employment")
+    rows = (
+        all_activities(run.estimates, variable)
+        .with_columns(
+            robust_cv=cv_of("total", pl.col("robust_rmse")),
+            per_employee=pl.when(employment > 0).then(total / employment),
+        )
+        .fill_nan(None)
+        .with_columns(larger_cv=pl.max_horizontal("cv", "robust_cv"))
+    )
+    districts, units = rows.filter(area_level="district"), observed_units(run, variable)
+    pairs = diagnostics.against_direct(districts, direct.filter(variable=variable))
+    tested = pairs.filter(pl.col("sampled") >= LEAST_SAMPLED)
+    residuals = diagnostics.small_residuals(run, variable, units)
+    atypical = units.filter("atypical", ~pl.col("closed"))
+    return Section(
+        name=variable,
+        anchor=f"variable-{run.variables.index(variable) + 1}",
+        rows=rows.to_dicts(),
+        districts=districts,
+        decimals=decimals_for(districts["total"]),
+        rate_decimals=decimals_for(districts["per_employee"]),
+        charts=_totals(districts, mapped) | _diagnostics(pairs, residuals),
+        per_employee=maps.by_quantiles(dict(districts.select("area", "per_employee").rows())),
+        errors=maps.by_error(dict(districts.select("area", "robust_cv").rows())),
+        checks=brown_checks(
+            tested["direct"], tested["variance"], tested["model"], tested["robust_rmse"] ** 2
+        ),
+        residuals=len(residuals),
+        far_residuals=int((residuals["residual"].abs() > 3).sum()),
+        shares=diagnostics.model_shares(run, variable).to_dicts(),
+        factors=_factors(run.calibration.filter(variable=variable)),
+        atypical=atypical.sort(pl.col("y").abs(), descending=True, maintain_order=True),
+        closed=int(units["closed"].sum()),
+        influential=run.notes.filter(kind="influential", variable=variable).to_dicts(),
+    )
+
+
+def _totals(districts: pl.DataFrame, mapped: bool) -> dict[str, str]:
+    """Where no map shows the totals per employee, a second chart does."""
+    top = districts.sort(pl.col("total").abs(), descending=True, maintain_order=True)
+    top = top.head(MOST_BARS).sort("total", descending=True, maintain_order=True)
+    tables = {"Total": top}
+    if not mapped and len(staffed := top.filter(pl.col("employment") > 0)):
+        rates = pl.col("total", "lower", "upper") / pl.col("employment")
+        tables["Total per employee"] = staffed.with_columns(rates)
+    return {
+        label: charts.interval_chart(
+            rows["area"].to_list(), rows["total"], rows["lower"], rows["upper"], label
+        )
+        for label, rows in tables.items()
+    }
+
+
+def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame) -> dict[str, str]:
+    drawn = {}
+    if len(pairs):
+        drawn["direct"] = charts.scatter(
+            {"Districts": (pairs["model"], pairs["direct"])},
+            "Model estimate",
+            "Direct estimate",
+            diagonal=True,
+            log_x=True,
+            log_y=True,
+        )
+        cvs = {"Model (robust)": pairs["robust_cv"], "Direct": pairs["direct_cv"]}
+        drawn["cvs"] = charts.scatter(
+            {name: (pairs["sampled"], 100 * cv) for name, cv in cvs.items()},
+            "Valid small units in the sample",
+            "CV, %",
+            log_x=True,
+            log_y=True,
+        )
+    if len(residuals):
+        drawn["residuals"] = charts.scatter(
+            {"Units": (residuals["x"], residuals["residual"])},
+            "Employment",
+            "Standardised residual",
+            levels=(-3, 3),
+        )
+        drawn["normal"] = charts.normal_plot(residuals["residual"])
+    return drawn
+
+
+def _factors(table: pl.DataFrame) -> Factors:
+    factor, provinces = pl.col("factor"), table["province"].unique().sort().to_list()
+    grid: dict[str, dict[str, float | None]] = {}
+    if len(provinces) <= MOST_PROVINCES and table["sector"].n_unique() <= MOST_SECTORS:
+        for sector, province, value in table.select("sector", "province", "factor").rows():
+            grid.setdefault(sector, {})[province] = value
+    known = table.filter(factor.is_finite())
+    distance = factor.clip(lower_bound=1e-300).log().abs()
+    furthest = known.sort(distance, descending=True, maintain_order=True).head(MOST_ROWS)
+    outside = known.filter(~factor.is_between(FACTOR_LOW, FACTOR_HIGH)).to_dicts()
+    return Factors(len(table), outside, provinces, grid, furthest.to_dicts())

@@ -1,0 +1,138 @@
+"""The run as users meet it in Python."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from industrial_sae.errors import counted
+from industrial_sae.inputs.read import Inputs, read_inputs
+from industrial_sae.review.explain.figures import explain
+from industrial_sae.review.explain.wording import Explanation
+from industrial_sae.runs.recompute import corrected
+from industrial_sae.runs.record import RunRecord, find_subclass, new_provenance
+from industrial_sae.runs.store import load_run, save_run
+from industrial_sae.settings import Override, Settings, validated
+from industrial_sae.tables.table import Source
+
+
+class Run(RunRecord):
+    """The tables of one run, as polars frames, with the settings and inputs that gave them.
+
+    ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms``,
+    ``factors`` and ``notes`` are described in docs/reference.md.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> run = sae.estimate(survey.directory, survey.sample)
+    >>> run.estimates.filter(activity_level="all", area_level="province")["area"].n_unique()
+    3
+    """
+
+    def __repr__(self) -> str:
+        return (
+            f"<Run: {counted(len(self.variables), 'variable')},"
+            f" {counted(len(self.inputs.directory), 'establishment')},"
+            f" {counted(len(self.estimates), 'estimate')}, {counted(len(self.notes), 'note')}>"
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the run to a new folder that only its owner can read.
+
+        >>> import tempfile
+        >>> import industrial_sae as sae
+        >>> survey = sae.synthetic_survey(600)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sae.estimate(survey.directory, survey.sample).save(f"{folder}/2003")
+        """
+        save_run(self, Path(path))
+
+    def explain(self, subclass: str, variable: str | None = None) -> Explanation:
+        """How one subclass's totals came about, for one variable (by default the first).
+
+        >>> import industrial_sae as sae
+        >>> survey = sae.synthetic_survey(600)
+        >>> run = sae.estimate(survey.directory, survey.sample)
+        >>> steps = run.explain(run.fits["subclass"][0], "net_sales")
+        >>> "Levels tried" in str(steps)
+        True
+        """
+        return explain(self, subclass, variable)
+
+    def recompute(
+        self,
+        subclass: str,
+        *,
+        sample: "Source | None" = None,
+        atypical: str | Sequence[str] = (),
+        model: Literal["ratio"] | None = None,
+        fit_digits: int | None = None,
+        controls: "Source | None" = None,
+        variable: str | None = None,
+        reason: str | None = None,
+        **reading: Any,
+    ) -> "Run":
+        """A new run with one subclass corrected, equal to a full run on the corrected data.
+
+        ``sample`` holds corrected rows and ``controls`` corrected controls; what they leave
+        out stays as it was. ``variable`` confines the change to one variable. Other keywords
+        say how to read the tables: ``columns``, ``decimal``, ``sheet`` and ``encoding``.
+
+        >>> import industrial_sae as sae
+        >>> survey = sae.synthetic_survey(600)
+        >>> run = sae.estimate(survey.directory, survey.sample)
+        >>> code = run.fits["subclass"][0]
+        >>> new = run.recompute(code, model="ratio", reason="Too few districts to trust")
+        >>> new.fits.filter(subclass=code)["model"].unique().to_list()
+        ['ratio']
+        """
+        asked: dict[str, Any] = {"variable": variable, "model": model, "fit_digits": fit_digits}
+        asked |= {"subclass": find_subclass(self, subclass), "atypical": atypical, "reason": reason}
+        override = validated(Override, asked, "recompute")
+        return run_on(*corrected(self, override, sample, controls, reading))
+
+
+def estimate(
+    directory: Source,
+    sample: Source,
+    controls: "Source | None" = None,
+    sectors: "Source | None" = None,
+    **settings: Any,
+) -> Run:
+    """Calibrated totals and their errors, for every variable, activity and area.
+
+    Each table is a path, or a polars or pandas frame. The keywords are the settings of
+    docs/reference.md. Bad data or settings raise ``InputError``.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> run = sae.estimate(survey.directory, survey.sample, variables=["net_sales"], min_units=8)
+    >>> run.variables
+    ['net_sales']
+    """
+    checked = validated(Settings, settings)
+    sources = {"directory": directory, "sample": sample, "controls": controls, "sectors": sectors}
+    return run_on(*read_inputs(sources, checked))
+
+
+def run_on(inputs: Inputs, settings: Settings, provenance: dict[str, Any] | None = None) -> Run:
+    # Imported here: numba takes a second to load, and reading a stored run does not need it.
+    from industrial_sae.runs.pipeline import compute_tables
+
+    tables: dict[str, Any] = compute_tables(inputs, settings)
+    return Run(settings, inputs, provenance=provenance or new_provenance(), **tables)
+
+
+def load(path: str | PathLike[str]) -> Run:
+    """Open a stored run, after checking every file against its hash.
+
+    >>> import tempfile
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> run = sae.estimate(survey.directory, survey.sample)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     run.save(f"{folder}/2003")
+    ...     sae.load(f"{folder}/2003").estimates.equals(run.estimates)
+    True
+    """
+    return Run(**load_run(Path(path)))

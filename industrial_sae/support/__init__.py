@@ -1,0 +1,1 @@
+"""Helpers that know nothing of surveys: arrays, kernels, threads and safe writing."""

@@ -1,0 +1,56 @@
+"""Small array operations that several estimators share."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Floats, Integers
+
+
+def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
+    """Sums over the last axis of ``values``, by a key that runs from 0 up to ``size``."""
+    *leading, length = values.shape
+    # One kind of array, so that the kernel is compiled once.
+    rows = np.require(values, np.float64, ["C", "W"]).reshape(math.prod(leading), length)
+    sums = np.zeros((len(rows), size))
+    if not _sum_by(np.require(key, np.int64, ["C", "W"]), rows, sums):
+        raise IndexError("a key is out of range")
+    return sums.reshape(*leading, size)
+
+
+@kernel
+def _sum_by(key: Integers, rows: Floats, sums: Floats) -> bool:
+    if len(key) != rows.shape[1]:
+        return False
+    for at in key:
+        if not 0 <= at < sums.shape[1]:
+            return False
+    for row in range(len(rows)):
+        for entry in range(len(key)):
+            sums[row, key[entry]] += rows[row, entry]
+    return True
+
+
+def renumber(key: Integers, size: int) -> tuple[Integers, Integers]:
+    """The keys in use, sorted, and each entry's position among them; np.unique without a sort."""
+    used = np.zeros(size, np.bool_)
+    used[key] = True
+    return np.flatnonzero(used), (np.cumsum(used) - 1)[key]
+
+
+def divide(top: NDArray[np.generic], bottom: NDArray[np.generic], otherwise: float = 0) -> Floats:
+    """top / bottom, and ``otherwise`` where bottom is zero."""
+    result = np.full(np.broadcast(top, bottom).shape, otherwise, np.float64)
+    return np.divide(top, bottom, out=result, where=bottom != 0)
+
+
+def share_gap(gap: Floats, whole: Integers, size: Floats, x: Floats) -> Floats:
+    """Share each whole's gap among its parts by |size|, or by x where all sizes are zero."""
+    weight = np.abs(size)
+    total = sum_by(whole, weight, gap.shape[-1])
+    if not total.all():
+        weight = np.where((total == 0)[..., whole], x, weight)
+        total = sum_by(whole, weight, gap.shape[-1])
+    return divide(gap, total)[..., whole] * weight

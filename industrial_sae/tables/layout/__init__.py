@@ -1,0 +1,1 @@
+"""Where a table stands among titles and footers, and which column is which."""

@@ -1,0 +1,1 @@
+"""Numbers, codes and names as people write them."""

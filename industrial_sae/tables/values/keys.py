@@ -1,0 +1,119 @@
+"""Match ids and names that are spelt differently, without ever merging two that are distinct."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from difflib import get_close_matches
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.tables.values.codes import parts_of
+from industrial_sae.tables.values.labels import BLANK, Labels
+from industrial_sae.tables.values.spelling import fold, unwrapped
+
+WHOLE = r"^0*([0-9]+?)(?:[.,]00?)?$"
+DECIMAL = re.compile(r"[0-9]+[.,][0-9]+")
+
+
+def key_of(name: str) -> str:
+    """The same for the spellings of one name.
+
+    >>> key_of("007"), key_of("7.0"), key_of("ÁLAVA ")
+    ('7', '7', 'alava')
+    """
+    return re.sub(WHOLE, r"\1", fold(unwrapped(name)))
+
+
+def _as_decimal(name: str) -> Hashable:
+    return float(name.replace(",", ".")) if DECIMAL.fullmatch(name) or name.isdecimal() else name
+
+
+def _as_code(name: str) -> Hashable:
+    parts = parts_of(name)
+    return "".join(parts).lstrip("0") if parts else name
+
+
+def match_names(
+    names: Sequence[str], known: Iterable[str], codes: bool = False
+) -> list[str | None]:
+    """Each name's known spelling, where it has exactly one. ``codes``: they may be codes."""
+    known = list(known)
+    exact = set(known)
+    found: list[str | None] = [name if name in exact else None for name in names]
+    # C25 may stand for the code 25, but not for another sector whose name holds 25, such as S25.
+    as_code = [_as_code] if codes and all(re.fullmatch("[0-9.]+", name) for name in known) else []
+    keys: list[Callable[[str], Hashable]] = [key_of, _as_decimal, *as_code]
+    for key in keys:
+        if None not in found:
+            break
+        spellings = defaultdict(list)
+        for name in known:
+            spellings[key(name)].append(name)
+        for at, name in enumerate(names):
+            if found[at] is None and len(candidates := spellings[key(name)]) == 1:
+                found[at] = candidates[0]
+    return found
+
+
+def match_name(name: str, known: Iterable[str]) -> str | None:
+    return match_names([name], known)[0]
+
+
+def usual_spellings(labels: Labels, within: Labels | None = None) -> list[str]:
+    """Each name's most frequent spelling. Names in different groups of ``within`` stay apart."""
+    keys: list[Hashable] = [key_of(name) for name in labels.names]
+    if len(set(keys)) == len(keys):
+        return labels.names
+    filled = labels.index != BLANK
+    counts = np.bincount(labels.index[filled], minlength=len(keys))
+    if within is not None:
+        home = np.zeros(len(keys), np.int64)
+        home[labels.index[filled]] = within.index[filled]
+        keys = list(zip(keys, home.tolist(), strict=True))
+
+    def rank(at: int) -> tuple[int, bool, bool]:
+        name = labels.names[at]
+        return counts[at], name not in (name.upper(), name.lower()), not name.isascii()
+
+    usual = {keys[at]: labels.names[at] for at in sorted(range(len(keys)), key=rank)}
+    return [usual[key] for key in keys]
+
+
+def id_keys(ids: pl.Series) -> pl.Series:
+    """``key_of`` for millions of ids, which may also have been shown with thousands marks."""
+    text = pl.col("id").str.replace(r"""^="(.*)"$|^'(.*)$""", "${1}${2}").str.strip_chars()
+    text = text.str.normalize("NFKD").str.replace_all(r"[\p{Mn}\p{Cf}]", "").str.to_lowercase()
+    unit = pl.col("id")
+    bare = unit.str.replace("[.,]00?$", "")
+    key = (
+        pl.when(unit.str.contains(r"^[1-9][0-9]{0,2}([., ][0-9]{3})+([.,]00?)?$"))
+        .then(bare.str.replace_all("[., ]", ""))
+        .when(unit.str.contains(r"^[1-9]e\+0[5-9]$"))  # as R writes 100000
+        .then(unit.cast(pl.Float64, strict=False).cast(pl.Int64, strict=False).cast(pl.String))
+        .otherwise(unit.str.replace(WHOLE, "${1}"))
+    )
+    return ids.to_frame("id").select(text).select(key).to_series()
+
+
+def id_candidates(ids: pl.Series, known: pl.Series) -> pl.Series:
+    """For each id, the list of known ids that it may be a spelling of."""
+    wanted = id_keys(ids).to_frame("key")
+    spellings = (
+        pl.DataFrame({"key": id_keys(known), "known": known})
+        .join(wanted, on="key", how="semi")
+        .group_by("key")
+        .agg(pl.col("known").unique().sort())
+    )
+    found = wanted.join(spellings, on="key", how="left", maintain_order="left")["known"]
+    return found.to_frame().select(pl.col("known").fill_null([])).to_series()
+
+
+def nearest_id(unit: str, known: pl.Series) -> str | None:
+    """Looks only among the ids that begin or end alike, since there may be millions."""
+    half = max(len(unit) // 2, 1)
+    for length in range(max(len(unit) - 1, half), half - 1, -1):
+        alike = known.str.starts_with(unit[:length]) | known.str.ends_with(unit[-length:])
+        if close := get_close_matches(unit, known.filter(alike).head(200).to_list(), n=1):
+            return close[0]
+    return None

@@ -1,0 +1,79 @@
+"""Columns with few distinct values, held as names and positions so that each is cleaned once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from industrial_sae.support.types import Flags
+
+BLANK = -1
+
+
+@dataclass(frozen=True)
+class Labels:
+    names: list[str]  # all in use; sorted, unless they are periods
+    index: NDArray[np.int32]  # [row] position among the names, or BLANK
+
+    def renamed(self, names: Sequence[str | None]) -> "Labels":
+        """Give each name a new one: equal names merge, and None or "" makes it blank."""
+        return _labels(names, self.index)
+
+    def where(self, marked: Sequence[bool]) -> Flags:
+        """The rows whose name is marked."""
+        return np.append(marked, False).astype(np.bool_)[self.index]
+
+    def positions_in(self, known: Sequence[str]) -> NDArray[np.int64]:
+        """Each row's position among the known names, or BLANK."""
+        position = {name: at for at, name in enumerate(known)}
+        return np.array([*(position.get(name, BLANK) for name in self.names), BLANK])[self.index]
+
+    def series(self) -> pl.Series:
+        return pl.Series([*self.names, None], dtype=pl.Enum(self.names))[self.index]
+
+
+def _labels(names: Sequence[str | None], index: NDArray[np.integer]) -> Labels:
+    distinct = sorted({name for name in names if name})
+    if distinct == names:
+        return Labels(distinct, index.astype(np.int32, copy=False))
+    position = {name: at for at, name in enumerate(distinct)}
+    moved = [*(position[name] if name else BLANK for name in names), BLANK]
+    return Labels(distinct, np.array(moved, np.int32)[index])
+
+
+def factorize(column: pl.Series) -> Labels:
+    if isinstance(column.dtype, pl.Enum):
+        names = column.dtype.categories.to_list()
+        index = column.to_physical().cast(pl.Int32).fill_null(BLANK).to_numpy()
+        used = np.zeros(len(names) + 1, np.bool_)
+        used[index] = True
+        return _labels([name if used[at] else None for at, name in enumerate(names)], index)
+    text = as_text(column)
+    names = text.unique().drop_nulls().sort().to_list()
+    index = text.cast(pl.Enum(names)).to_physical().cast(pl.Int32).fill_null(BLANK).to_numpy()
+    return _labels(names, index)
+
+
+def as_text(column: pl.Series) -> pl.Series:
+    """Whole numbers lose the ".0" that a float column gives them."""
+    if column.dtype.is_float():
+        return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    if column.dtype.is_decimal():
+        return column.cast(pl.String).str.replace(r"\.0+$", "")
+    return column.cast(pl.String)
+
+
+def pairs_in_use(first: Labels, second: Labels) -> NDArray[np.int64]:
+    """[pair, 3]: the two positions, and how many rows have them both."""
+    width = len(second.names) + 1
+    key = (first.index + 1).astype(np.int64) * width + (second.index + 1)
+    if (len(first.names) + 1) * width <= 16 * len(key):
+        counts = np.bincount(key)
+        keys = np.flatnonzero(counts)
+        counts = counts[keys]
+    else:
+        keys, counts = np.unique(key, return_counts=True)
+    pairs = np.column_stack([keys // width - 1, keys % width - 1, counts])
+    return pairs[(pairs != BLANK).all(axis=1)]

@@ -1,1 +1,0 @@
-"""The yearly method on arrays; ``method.py`` is its table of contents."""

@@ -1,0 +1,66 @@
+"""The hierarchy's recursions against the same Gaussian model in dense matrices."""
+
+import numpy as np
+import pytest
+
+import industrial_sae as sae
+from industrial_sae.estimation.method import apply_method
+from industrial_sae.estimation.pooled.credibility import hierarchy, shrink
+from industrial_sae.estimation.pooled.model import AREA, RATE, employment_left
+from industrial_sae.estimation.totals import pool_activities
+from industrial_sae.inputs.encode import encode
+from tests.surveys import random_survey
+
+
+def dense_posterior(tree, tau2, leaf, values, precision):
+    """The leaves' means and covariance, with a flat prior on the root."""
+    design = np.zeros((tree.path.shape[1], len(tree.parent)))
+    for nodes in tree.path:
+        design[np.arange(len(nodes)), nodes] = 1
+    prior = np.append(0, 1 / np.repeat(tau2, np.diff(tree.start))[1:])
+    observed = design[leaf]
+    covariance = np.linalg.inv(observed.T @ (precision[:, None] * observed) + np.diag(prior))
+    return design @ covariance @ observed.T @ (precision * values), design @ covariance @ design.T
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_values_and_variances_are_the_dense_posterior(seed):
+    rng = np.random.default_rng(seed)
+    tree = hierarchy(40, rng.integers(0, 3, 40), rng.integers(0, 4, 40))
+    leaf = rng.integers(0, 32, 120)
+    values, precision = rng.gamma(4, size=40)[leaf] * rng.gamma(3, size=120), rng.uniform(1, 5, 120)
+    found = shrink(tree, leaf, values, precision)
+    mean, covariance = dense_posterior(tree, found.tau2, leaf, values, precision)
+    assert found.value[tree.leaves] == pytest.approx(mean, rel=1e-9)
+    assert found.whole_variance[tree.leaves] == pytest.approx(np.diag(covariance), rel=1e-9)
+
+
+def test_the_variance_between_groups_is_recovered():
+    rng = np.random.default_rng(1)
+    leaf = np.repeat(np.arange(2000), 5)
+    values = 70 * (1 + rng.normal(0, 0.2, 2000)[leaf] + rng.normal(0, 0.1, len(leaf)))
+    assert shrink(hierarchy(2000), leaf, values, np.full(len(leaf), 100.0)).tau2[
+        1
+    ] == pytest.approx(0.04, rel=0.1)
+
+
+def test_the_error_of_every_total_is_the_dense_quadratic_form():
+    run = sae.estimate(*random_survey(2, sectors=True, non_response=False, blanks=False))
+    survey = encode(run.inputs, run.settings)
+    result = apply_method(survey, run.settings)
+    pooled, sample = pool_activities(survey, result.tree), survey.sample
+    member = result.domains.add_up(np.eye(survey.layout.cells))  # [cell, row]
+    leaves = {RATE: survey.layout.cell_subclass, AREA: np.arange(survey.layout.cells)}
+    for variable, fit in enumerate(pooled.fits):
+        parts = fit.predict(employment_left(survey, ~np.isnan(sample.values[variable])))
+        expected = np.zeros(member.shape[1])
+        for part, predicted in zip(fit.parts, parts, strict=True):
+            loads = predicted[:, None] * member
+            expected -= loads.sum(axis=0) ** 2 / part.precision
+            for which, leaf in leaves.items():
+                tree, factor = pooled.trees[which], part.factors[which]
+                z = factor.credibility[tree.leaves]
+                precision, every = z / (1 - z) / factor.tau2[-1], np.arange(len(z))
+                _, covariance = dense_posterior(tree, factor.tau2, every, z, precision)
+                expected += np.einsum("cr,cd,dr->r", loads, covariance[np.ix_(leaf, leaf)], loads)
+        assert result.yardstick.terms[:2, variable].sum(axis=0) == pytest.approx(expected, rel=1e-7)

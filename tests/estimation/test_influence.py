@@ -1,0 +1,91 @@
+"""The notes on influential units, against recomputing the run."""
+
+import re
+
+import numpy as np
+import polars as pl
+import pytest
+
+import industrial_sae as sae
+from industrial_sae.estimation.influence import ranking as influence
+from tests.surveys import random_survey, small_case
+
+MESSAGE = re.compile(
+    r"Marking it atypical would move the total of (.+) by (about )?([+-]\S+) \(([+-][\d.]+)%\)\."
+)
+
+
+def listed(run):
+    return run.notes.filter(kind="influential")
+
+
+def district_totals(run, variable):
+    rows = run.estimates.filter(variable=variable, activity="all", area_level="district")
+    return dict(rows.select("area", "total").rows())
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"estimator": "ratio", "calibration": "none"},
+        {"estimator": "pooled"},
+        {"prediction": "projective", "calibration": "unobserved", "variance": "reml"},
+    ],
+)
+def test_the_stated_move_is_what_recompute_gives(settings):
+    run = sae.estimate(*random_survey(1, controls="division"), **settings)
+    notes = listed(run).filter(variable="profit")
+    assert notes.height == 5
+    before, shares = district_totals(run, "profit"), []
+    for subclass, unit, message in notes.select("subclass", "id", "message").rows():
+        district, about, move, share = MESSAGE.fullmatch(message).groups()
+        new = run.recompute(subclass, atypical=[unit], variable="profit")
+        moved = district_totals(new, "profit")[district] - before[district]
+        assert not about
+        assert float(move.replace(",", "")) == pytest.approx(moved, rel=1e-3)
+        shares.append(abs(float(share)))
+    assert shares == sorted(shares, reverse=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_short_list_holds_the_true_top_units(seed, monkeypatch):
+    survey = random_survey(seed, weights=seed == 1)
+    found = listed(sae.estimate(*survey))
+    monkeypatch.setattr(influence, "FORECAST", 1000)
+    monkeypatch.setattr(influence, "FEWEST_REPEATS", 1000)
+    assert found.equals(listed(sae.estimate(*survey)))
+
+
+def test_a_survey_too_large_to_repeat_gets_close_figures(monkeypatch):
+    survey = random_survey(2, non_response=False, blanks=False)
+    exact = listed(sae.estimate(*survey)).filter(variable="sales").row(0, named=True)
+    monkeypatch.setattr(influence, "MOST_WORK", 0)
+    rough = listed(sae.estimate(*survey)).filter(variable="sales").row(0, named=True)
+    wanted, found = (MESSAGE.fullmatch(note["message"]) for note in (exact, rough))
+    assert (rough["id"], found[1], found[2]) == (exact["id"], wanted[1], "about ")
+    assert float(found[4]) == pytest.approx(float(wanted[4]), rel=0.2)
+
+
+def test_row_order_and_units_do_not_matter():
+    directory, sample, *_ = random_survey(3)
+    found = listed(sae.estimate(directory, sample))
+    assert found.equals(listed(sae.estimate(directory.reverse(), sample.reverse())))
+    scaled = sample.with_columns(pl.col("sales", "profit") * 1e7)
+    assert found["id"].equals(listed(sae.estimate(directory, scaled))["id"])
+
+
+def test_nothing_is_listed_where_no_unit_matters():
+    directory, _ = small_case()
+    values = np.random.default_rng(0).uniform(1, 9, directory.height)
+    assert listed(sae.estimate(directory, directory.select("id", sales=values))).is_empty()
+    proportional = directory.select("id", sales=pl.col("employment").clip(1) * 0.7)[::2]
+    assert listed(sae.estimate(directory, proportional)).is_empty()
+
+
+def test_units_that_a_fit_cannot_spare_are_skipped():
+    directory = pl.DataFrame(
+        {"id": list("abcd"), "district": list("NNSS"), "employment": [1, 2, 3, 4]}
+    ).with_columns(nace=pl.lit("25110"), province=pl.lit("P"))
+    sample = pl.DataFrame({"id": ["a", "c"], "sales": [5.0, 90.0]})
+    assert listed(sae.estimate(directory, sample)).is_empty()

@@ -1,0 +1,171 @@
+"""Each failure and each warning is planted, and must be found."""
+
+import hashlib
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+import pytest
+from tests.unit.test_against_dense import CASES
+from tests.unit.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
+
+import industrial_sae as sae
+from tests.surveys import random_survey, with_cell
+
+SURVEY = random_survey(7, sectors=True, controls="fine", control_share=0.8)
+
+
+@pytest.fixture(scope="module")
+def run():
+    return sae.estimate(*SURVEY)
+
+
+def failed(run, *controls):
+    return set(sae.audit(run, *controls).failures["check"])
+
+
+def nudged(run, change, column="total", **where):
+    chosen = pl.all_horizontal(pl.col(name) == value for name, value in where.items())
+    moved = pl.when(chosen).then(pl.col(column) + change).otherwise(column).alias(column)
+    return replace(run, estimates=run.estimates.with_columns(moved))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_sound_run_passes(case):
+    options, settings = CASES[case]
+    assert failed(sae.estimate(*random_survey(1, **options), **settings)) == set()
+
+
+@pytest.mark.parametrize("calibration", ["ratio", "unobserved"])
+def test_zero_and_cancelling_totals_pass(calibration):
+    zeros = [(d, x, 0) for d, x, _ in SAMPLED] + UNSAMPLED
+    cancelling = [("A", 5, 500), ("A", 5, -500, "25120"), ("B", 5, 300), ("B", 0, -300, "25120")]
+    for units in (zeros, cancelling):
+        assert failed(sae.estimate(*survey_of(units, 102), calibration=calibration)) == set()
+
+
+def test_a_missed_control_is_found_whatever_the_calibration_table_says(run):
+    other = sae.estimate(
+        *SURVEY._replace(controls=SURVEY.controls.with_columns(pl.col("total") * 1.001))
+    )
+    assert "control" in failed(replace(other, inputs=run.inputs))
+
+
+def test_a_missed_survey_control(run):
+    assert "control" in failed(replace(run, survey=run.survey.with_columns(pl.col("total") + 1)))
+
+
+@pytest.mark.parametrize("column", ["model_total", "control", "factor"])
+def test_a_wrong_calibration_table(run, column):
+    assert failed(replace(run, calibration=with_cell(run.calibration, 0, column, 12.5))) == {
+        "calibration_table"
+    }
+
+
+@pytest.mark.parametrize("change", [1e-3, float("nan"), None])
+def test_areas_that_do_not_add_up(run, change):
+    assert "sum_of_areas" in failed(nudged(run, pl.lit(change), activity="all", area="all"))
+
+
+def test_activities_that_do_not_add_up(run):
+    # Moved from one district to another, so that every sum over areas still holds.
+    broken = nudged(nudged(run, 5, activity="heavy", area="N1"), -5, activity="heavy", area="N2")
+    assert failed(broken) - {"errors"} == {"sum_of_activities"}
+
+
+def test_a_lost_row(run):
+    assert "sum_of_activities" in failed(replace(run, estimates=run.estimates[1:]))
+
+
+def test_totals_that_add_up_and_meet_controls_but_break_the_rule(run):
+    other = sae.estimate(*SURVEY, calibration="unobserved")
+    assert failed(replace(other, settings=run.settings)) == {"rule"}
+
+
+def test_a_wrong_error(run):
+    assert failed(nudged(run, 1, "rmse", area="N1")) == {"errors"}
+
+
+def test_an_uncalibrated_run_says_so_and_is_still_checked():
+    run = sae.estimate(*SURVEY, calibration="none")
+    assert "not calibrated" in str(sae.audit(run))
+    assert "rule" in failed(nudged(run, 1, area="N1"))
+
+
+@pytest.mark.parametrize("step", [0.01, 1, 100])
+def test_other_controls_may_be_rounded_but_not_wrong(run, step):
+    published = run.calibration.filter(variable="sales").select(
+        "sector", "province", "variable", total=((pl.col("control") / step).round() * step).round(2)
+    )
+    assert failed(run, published) == set()
+    wrong = with_cell(published, 0, "total", round(published["total"][0] + step, 2))
+    assert failed(run, wrong) == {"other_control"}
+
+
+@pytest.mark.parametrize(
+    "name", ["estimates.csv", "fits.parquet", "inputs/sample.parquet", "manifest.json"]
+)
+@pytest.mark.parametrize("harm", ["cut", "delete"])
+def test_a_damaged_file_fails_with_status_1(cli, run, name, harm):
+    run.save("run")
+    path = Path("run", name)
+    path.write_bytes(path.read_bytes()[:-20]) if harm == "cut" else path.unlink()
+    result = cli("audit", "run", "--json")
+    verdict = json.loads(result.out)
+    assert (result.status, verdict["passed"]) == (1, False)
+    assert path.name in verdict["failures"][0]["message"]
+
+
+def test_renewed_hashes_do_not_hide_a_changed_figure(cli, run):
+    run.save("run")
+    nudged(run, 1, area="N1").estimates.write_parquet("run/estimates.parquet")
+    manifest = json.loads(Path("run/manifest.json").read_text())
+    manifest["files"]["estimates.parquet"] = hashlib.sha256(
+        Path("run/estimates.parquet").read_bytes()
+    ).hexdigest()
+    Path("run/manifest.json").write_text(json.dumps(manifest))
+    result = cli("audit", "run")
+    assert (result.status, "do not add up" in result.out) == (1, True)
+
+
+def test_exit_status(cli, run):
+    run.save("run")
+    assert [
+        cli("audit", *a).status for a in (["run"], ["nowhere"], ["run", "--factor-low", 2])
+    ] == [0, 2, 2]
+
+
+def warned(units, control, **options):
+    return sae.audit(sae.estimate(*survey_of(units, control)), **options).warnings
+
+
+def test_factors_name_the_subclass_behind_the_gap():
+    units = [*SAMPLED, *UNSAMPLED, ("C", 2, 9000, "25120")]
+    (row,) = warned(units, 5400).filter(check="factor").to_dicts()
+    assert row["subclasses"].startswith("25120")
+    assert "factor" not in warned(units, 5400, factor_low=0.3)["check"]
+
+
+def test_the_other_warnings():
+    assert (
+        warned([*SAMPLED, *UNSAMPLED], None)
+        .filter(pl.col("check").is_in(["factor", "sign"]))
+        .is_empty()
+    )
+    assert {"shift", "observed_moved", "below_observed"} <= set(
+        warned([*SAMPLED, *UNSAMPLED], 2000)["check"]
+    )
+    assert {"sign", "negative"} <= set(warned([*SAMPLED, *UNSAMPLED], -10)["check"])
+
+
+def test_warnings_come_worst_first(run):
+    warnings = sae.audit(run).warnings
+    assert (
+        len(warnings.filter(check="survey_control"))
+        == len(run.calibration.filter(source="survey"))
+        > 0
+    )
+    factors = warnings.filter(check="factor")["size"]
+    assert len(factors) > 3
+    assert factors.is_sorted(descending=True)
