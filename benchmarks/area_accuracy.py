@@ -14,7 +14,7 @@ from industrial_sae.area.models.design import lay_out
 from industrial_sae.area.models.panel import read_panel
 from industrial_sae.area.models.prediction import g1, g2, g3, predict
 from industrial_sae.area.models.reml import fit_reml
-from industrial_sae.area.models.settings import AreaSettings
+from industrial_sae.area.settings import AreaSettings
 from industrial_sae.tables.findings import Findings
 
 KINDS = ("analytic", "bootstrap", "bootstrap-terms", "bootstrap-corrected")

@@ -1,12 +1,13 @@
 """The notes table: things that the user should know, though they stop nothing."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import polars as pl
 
 Severity = Literal["warning", "info"]
-COLUMNS = ("severity", "kind", "variable", "subclass", "id", "message")
-SCHEMA = dict.fromkeys(COLUMNS, pl.String)
+TEXT = ("severity", "kind", "variable", "subclass", "id", "message", "sector", "area")
+# The figure that a note is about, and its size beside the figure that it bears on.
+SCHEMA = dict.fromkeys(TEXT, pl.String) | dict.fromkeys(("value", "relative"), pl.Float64)
 
 
 class Notes:
@@ -14,30 +15,27 @@ class Notes:
         self._frames = [pl.DataFrame(schema=SCHEMA), *earlier]
 
     def add(
-        self,
-        severity: Severity,
-        kind: str,
-        message: str,
-        variable: str | None = None,
-        subclass: str | None = None,
-        unit: str | None = None,
+        self, severity: Severity, kind: str, message: str, variable: str | None = None, **facts: Any
     ) -> None:
-        row = (severity, kind, variable, subclass, unit, message)
-        self._frames.append(pl.DataFrame([row], schema=SCHEMA, orient="row"))
+        facts |= {"severity": severity, "kind": kind, "variable": variable, "message": message}
+        self._frames.append(pl.DataFrame([list(map(facts.get, SCHEMA))], SCHEMA, orient="row"))
 
-    def add_each(self, severity: Severity, kind: str, rows: pl.DataFrame, message: pl.Expr) -> None:
-        """One note for each row, which lends it its variable, subclass and id where it has them."""
-        if rows.is_empty():
-            return
-        keys = [
-            (pl.col(name) if name in rows.columns else pl.lit(None)).cast(pl.String).alias(name)
-            for name in ("variable", "subclass", "id")
-        ]
-        self._frames.append(
-            rows.with_columns(
-                *keys, severity=pl.lit(severity), kind=pl.lit(kind), message=message
-            ).select(COLUMNS)
-        )
+    def add_each(self, severity: Severity, kind: str, rows: pl.DataFrame, message: str) -> None:
+        """One note for each row, which gives it its facts, and the {columns} of its message."""
+        if len(rows):
+            own = {
+                "severity": pl.lit(severity),
+                "kind": pl.lit(kind),
+                "message": pl.format(message),
+            }
+            self._frames.append(as_notes(rows.with_columns(**own)))
 
     def table(self) -> pl.DataFrame:
         return pl.concat(self._frames, rechunk=True)
+
+
+def as_notes(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.select(
+        (pl.col(name) if name in rows else pl.lit(None)).cast(kind).alias(name)
+        for name, kind in SCHEMA.items()
+    )

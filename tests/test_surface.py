@@ -13,7 +13,7 @@ import typer
 import industrial_sae as sae
 from industrial_sae import settings
 from industrial_sae.area import settings as companion_settings
-from industrial_sae.area.models.settings import AreaSettings
+from industrial_sae.area.settings import AreaSettings
 from industrial_sae.cli.main import app
 from tests.surveys import SMALL_CASE, small_case
 

@@ -8,8 +8,7 @@ from typing import Annotated
 import typer
 
 import industrial_sae
-from industrial_sae.cli import area, production, report, review, study
-from industrial_sae.cli.publish import publish
+from industrial_sae.cli import area, production, review
 from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
 
@@ -24,9 +23,9 @@ for each in (
     review.recompute,
     review.audit,
     review.compare,
-    report.report,
-    publish,
-    study.evaluate,
+    review.report,
+    production.publish,
+    production.evaluate,
 ):
     app.command()(each)
 app.add_typer(area.app, name="area")

@@ -1,4 +1,4 @@
-"""The commands that check the inputs and make a run."""
+"""The commands that go from input files to a run, a study or public tables."""
 
 from pathlib import Path
 from threading import Thread
@@ -6,12 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
+import industrial_sae as sae
 from industrial_sae.cli import options
-from industrial_sae.cli.report import report
+from industrial_sae.cli.review import report
 from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.display.progress import stage
 from industrial_sae.errors import InputError
-from industrial_sae.settings import Settings
+from industrial_sae.settings import EvaluateSettings, PublishSettings, Settings
 
 
 @options.with_settings(Settings)
@@ -101,3 +102,41 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     with stage("Writing the run"):
         result.save(out)
     show_summary(result, out)
+
+
+@options.with_settings(EvaluateSettings, leave_out=("override", "estimator", "title", "period"))
+def evaluate(
+    population: Annotated[
+        Path, typer.Argument(metavar="POPULATION", help="A directory with every unit's values.")
+    ],
+    *,
+    sectors: options.SectorsFile = None,
+    out: Annotated[Path, options.file_option("The table. Default: evaluation.csv.")] = Path(
+        "evaluation.csv"
+    ),
+    flags: dict[str, Any],
+) -> None:
+    """Draw many samples from a known population, and score each estimator and its errors."""
+    from industrial_sae.support.writing import require_table_name, save_table
+
+    require_table_name(out, population, sectors)
+    study = sae.evaluate(population, sectors, **flags)
+    study.page().show()
+    save_table(study.table, out)
+    tell_notes(study.notes)
+    tell(f"Wrote {out}.")
+
+
+@options.with_settings(PublishSettings)
+def publish(
+    run: options.RunFolder,
+    *,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the tables.")],
+    earlier: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="An earlier run, to show beside this one.")
+    ] = None,
+    flags: dict[str, Any],
+) -> None:
+    """Write tables.xlsx and tables.csv, with quality flags and confidential cells hidden."""
+    sae.publish(run, out, earlier, **flags).page().show()
+    tell(f"Wrote {out / 'tables.xlsx'} and {out / 'tables.csv'}.")

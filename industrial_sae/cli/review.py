@@ -1,4 +1,4 @@
-"""The commands that question, correct and check a stored run."""
+"""The commands that question, correct, check and report a stored run."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -111,3 +111,25 @@ def compare(
     if out:
         save_table(comparison.table, out)
     comparison.page().show()
+
+
+def report(
+    run: RunFolder,
+    boundaries: Annotated[Path | None, file_option("The districts as GeoJSON, for maps.")] = None,
+    boundary_name: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PROPERTY", help="The property with their names. Default: the best match."
+        ),
+    ] = None,
+    out: Annotated[Path | None, file_option("The page. Default: RUN/report.html.")] = None,
+) -> None:
+    """Write one HTML page for reviewing a run. Exit status 1 if its audit fails."""
+    from industrial_sae.review.report.document import write_report
+
+    out = out or run / "report.html"
+    verdict = write_report(run, out, boundaries, boundary_name)
+    tell(f"Wrote the report to {out}; open it in a browser. It is confidential.")
+    if not verdict.passed:
+        tell(verdict.headline)
+        raise typer.Exit(AUDIT_FAILED)

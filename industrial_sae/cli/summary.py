@@ -10,7 +10,7 @@ from industrial_sae.errors import counted
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import all_activities, cv_of, headline_rows, indented
+from industrial_sae.runs.views import all_activities, area_table, cv_of
 
 MOST_AREAS = 60
 
@@ -81,21 +81,12 @@ def _totals(page: Page, run: RunRecord) -> None:
     areas = all_activities(run.estimates, run.variables[0])
     page.heading(f"{run.variables[0]}, all activities")
     shown = areas.head(MOST_AREAS).with_columns(robust_cv=cv_of("total", pl.col("robust_rmse")))
-    page.table(
-        ["area", "units", "sampled", "total", "CV", "robust CV"],
-        (
-            [
-                indented(row["area_level"], row["area"]),
-                f"{row['units']:,}",
-                f"{row['sampled']:,}",
-                figure(row["total"]),
-                percent(row["cv"]),
-                percent(row["robust_cv"]),
-            ]
-            for row in shown.iter_rows(named=True)
-        ),
-        bold=headline_rows(shown),
-    )
+
+    def line(row: dict) -> list[str]:
+        counts = [f"{row['units']:,}", f"{row['sampled']:,}"]
+        return [*counts, figure(row["total"]), percent(row["cv"]), percent(row["robust_cv"])]
+
+    area_table(page, ["units", "sampled", "total", "CV", "robust CV"], shown, line)
     page.more(len(shown), len(areas))
 
 

@@ -1,16 +1,15 @@
 """What is observed in each cell, and what is left to predict."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.survey import Layout, Survey
+from industrial_sae.estimation.survey import Answers, Layout, Survey
 from industrial_sae.support.compiled import kernel
-from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.support.types import Flags, Floats
 
 
-@dataclass(frozen=True)
-class CellSums:
+class CellSums(NamedTuple):
     sampled: Floats  # [V, C] observed units
     observed: Floats  # [V, C] the sum of their values
     kept: Floats  # [V, C] the part of that sum which no prediction replaces
@@ -23,8 +22,7 @@ class CellSums:
 
 
 def sum_cells(survey: Survey, projective: bool) -> CellSums:
-    sample, directory = survey.sample, survey.directory
-    shape = (len(survey.variables), survey.layout.cells)
+    directory, shape = survey.directory, (len(survey.variables), survey.layout.cells)
     observed = np.zeros(shape)
     sums = CellSums(
         sampled=np.zeros(shape),
@@ -33,31 +31,25 @@ def sum_cells(survey: Survey, projective: bool) -> CellSums:
         units=np.tile(directory.units.astype(np.float64), (shape[0], 1, 1)),
         x=np.tile(directory.x, (shape[0], 1, 1)),
     )
-    _take_observed(
-        sample.cell, sample.x, sample.large, sample.values, sample.atypical, projective,
-        sums.sampled, sums.observed, sums.kept, sums.units, sums.x,
-    )  # fmt: skip
+    _take_observed(survey.answers, projective, sums)
     return sums
 
 
 @kernel
-def _take_observed(
-    cell: Integers, x: Floats, large: Flags, values: Floats, atypical: Flags, projective: bool,
-    sampled: Floats, observed: Floats, kept: Floats, units_left: Floats, x_left: Floats,
-) -> None:  # fmt: skip
-    for variable in range(values.shape[0]):
-        for unit in range(values.shape[1]):
-            value, at = values[variable, unit], cell[unit]
+def _take_observed(sample: Answers, projective: bool, sums: CellSums) -> None:
+    for variable in range(len(sample.values)):
+        for unit in range(len(sample.cell)):
+            value, at = sample.values[variable, unit], sample.cell[unit]
             if np.isnan(value):
                 continue
-            sampled[variable, at] += 1
-            observed[variable, at] += value
+            sums.sampled[variable, at] += 1
+            sums.observed[variable, at] += value
             if projective:
-                if not (large[unit] or atypical[variable, unit]):
+                if not (sample.large[unit] or sample.atypical[variable, unit]):
                     continue
-                kept[variable, at] += value
-            stratum = 1 if large[unit] else 0
-            units_left[variable, stratum, at] -= 1
-            x_left[variable, stratum, at] -= x[unit]
-            if units_left[variable, stratum, at] == 0:
-                x_left[variable, stratum, at] = 0  # no rounding residue in a census cell
+                sums.kept[variable, at] += value
+            stratum = 1 if sample.large[unit] else 0
+            sums.units[variable, stratum, at] -= 1
+            sums.x[variable, stratum, at] -= sample.x[unit]
+            if sums.units[variable, stratum, at] == 0:
+                sums.x[variable, stratum, at] = 0  # no rounding residue in a census cell

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from industrial_sae.estimation.sums import Sums
 from industrial_sae.estimation.survey import ALL, Grouping, Layout
 from industrial_sae.support.arrays import renumber
-from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 
 AREA_LEVELS = ("district", "province", "region")
@@ -27,12 +27,12 @@ class Domains:
     def __len__(self) -> int:
         return len(self.area)
 
+    @property
+    def sums(self) -> Sums:
+        return Sums(self.row_of_cell.reshape(-1, self.row_of_cell.shape[-1]), len(self))
+
     def add_up(self, by_cell: Floats | Integers) -> Floats:
-        """Totals [..., row] of values [..., C]."""
-        values = np.ascontiguousarray(by_cell, np.float64).reshape(-1, by_cell.shape[-1])
-        totals = np.zeros((len(values), len(self)))
-        _add_up(self.row_of_cell.reshape(-1, values.shape[1]), values, totals)
-        return totals.reshape(*by_cell.shape[:-1], len(self))
+        return self.sums.add_up(by_cell)
 
 
 def list_domains(layout: Layout) -> Domains:
@@ -57,16 +57,3 @@ def list_domains(layout: Layout) -> Domains:
             blocks.append(np.broadcast_arrays(level, area_level, keys // size, keys % size))
             rows += len(keys)
     return Domains(activity_levels, row_of_cell, *np.concatenate(blocks, axis=1))
-
-
-@kernel
-def _add_up(row_of_cell: Integers, values: Floats, totals: Floats) -> None:
-    for series in range(len(values)):
-        for rows in row_of_cell:
-            row, running = rows[0], 0.0  # neighbouring cells often share their row
-            for cell in range(values.shape[1]):
-                if rows[cell] != row:
-                    totals[series, row] += running
-                    row, running = rows[cell], 0.0
-                running += values[series, cell]
-            totals[series, row] += running

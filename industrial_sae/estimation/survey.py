@@ -3,13 +3,20 @@
 Shapes use V variables, S subclasses, D districts, P provinces, C cells and n sampled units.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
+from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
 
+if TYPE_CHECKING:
+    from industrial_sae.estimation.domains import Domains
+
+T = TypeVar("T")
 SMALL, LARGE = 0, 1
 STRATA = ("small", "large")
 ALL = "all"
@@ -51,14 +58,19 @@ class Layout:
         """Subclass s owns the cells from cell_start[s] up to cell_start[s + 1]."""
         return np.searchsorted(self.cell_subclass, np.arange(len(self.subclasses) + 1))
 
+    @cached_property
+    def domains(self) -> "Domains":
+        from industrial_sae.estimation.domains import list_domains  # which loads numba
+
+        return list_domains(self)
+
     def cell_of(self, subclass: Integers, district: Integers) -> Integers:
         width = len(self.districts)
         keys = self.cell_subclass * width + self.cell_district
         return np.searchsorted(keys, subclass * width + district)
 
 
-@dataclass(frozen=True)
-class Directory:
+class Directory(NamedTuple):
     """The directory, summed by cell. ``x`` is employment with its zeros replaced."""
 
     units: Integers  # [stratum, C]
@@ -85,6 +97,17 @@ class Sample:
         return ~np.isnan(self.values) & ~self.atypical
 
 
+class Answers(NamedTuple):
+    """The sample as a kernel takes it."""
+
+    cell: Integers
+    district: Integers
+    x: Floats
+    large: Flags
+    values: Floats
+    atypical: Flags
+
+
 @dataclass(frozen=True)
 class Choices:
     """What the user decided for the small stratum of each variable and subclass."""
@@ -109,6 +132,9 @@ class Survey:
         """Whether threads pay: on short arrays they only queue for the interpreter."""
         return self.layout.cells + len(self.sample.x) > 30_000
 
+    def each_variable(self, work: Callable[[int], T]) -> list[T]:
+        return list(in_parallel(work, range(len(self.variables)), self.is_large))
+
     @property
     def sectors(self) -> Grouping:
         return self.layout.groupings[self.calibrate_by]
@@ -120,6 +146,11 @@ class Survey:
     @cached_property
     def sample_district(self) -> Integers:
         return self.layout.cell_district[self.sample.cell]
+
+    @property
+    def answers(self) -> Answers:
+        own = self.sample
+        return Answers(own.cell, self.sample_district, own.x, own.large, own.values, own.atypical)
 
     @cached_property
     def sample_start(self) -> Integers:

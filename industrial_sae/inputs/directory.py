@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import Fault, counted
+from industrial_sae.errors import counted
 from industrial_sae.inputs.classification import divisions_of
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.values.labels import Labels, pairs_in_use
@@ -62,13 +62,10 @@ def _require_one_province(reader: Reader, district: Labels, province: Labels) ->
         if len(found) > 1
     ]
     if records:
-        reader.findings.faults.append(
-            Fault(
-                reader.table.name,
-                f"{counted(len(records), 'district lies', 'districts lie')} in several provinces",
-                "Correct the province of those rows. If these are different districts that share"
-                " a code, make the codes distinct by putting the province in front, as in 01-02.",
-                reader.header("district"),
-                records,
-            )
+        reader.refuse(
+            f"{counted(len(records), 'district lies', 'districts lie')} in several provinces",
+            "Correct the province of those rows. If these are different districts that share"
+            " a code, make the codes distinct by putting the province in front, as in 01-02.",
+            "district",
+            records,
         )

@@ -3,9 +3,12 @@
 import numpy as np
 import polars as pl
 
+from industrial_sae.estimation.estimator import Units
 from industrial_sae.estimation.survey import (
+    LARGE,
     NOT_FORCED,
     SIZE_CLASSES,
+    SMALL,
     Choices,
     Directory,
     Grouping,
@@ -15,8 +18,7 @@ from industrial_sae.estimation.survey import (
 )
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
-from industrial_sae.inputs.sizes import model_employment, size_classes, size_tops
-from industrial_sae.inputs.status import unit_status
+from industrial_sae.inputs.status import model_employment, size_classes, size_tops, unit_status
 from industrial_sae.settings import Settings
 from industrial_sae.support.arrays import renumber
 from industrial_sae.support.compiled import kernel
@@ -32,7 +34,7 @@ def encode(inputs: Inputs, settings: Settings) -> Survey:
         variables,
         layout,
         directory,
-        _sample(inputs.sample, layout, directory, settings),
+        _sample(inputs.sample, encode_units(inputs.sample, layout, directory, settings), settings),
         _choices(variables, layout, settings),
         grouping,
         _controls(inputs.controls, variables, layout, layout.groupings[grouping]),
@@ -63,45 +65,51 @@ def encode_directory(
     tops, count = size_tops(employment, settings), len(keys)
     units, x = np.zeros((2, count), np.int64), np.zeros((2, count))
     sums = Directory(units, x, np.zeros(count), np.zeros((SIZE_CLASSES, count)), tops)
-    _sum_directory(
-        cell, employment, size_classes(employment, tops), float(settings.take_all_from),
-        float(settings.zero_employment), units, x, sums.employment, sums.small_x,
-    )  # fmt: skip
+    limits = float(settings.take_all_from), float(settings.zero_employment)
+    _sum_directory(cell, employment, size_classes(employment, tops), limits, sums)
     return layout, sums
 
 
 @kernel
 def _sum_directory(
-    cell: Integers, employment: Floats, size: np.ndarray, take_all_from: float, for_zero: float,
-    units: Integers, x: Floats, employed: Floats, small_x: Floats,
-) -> None:  # fmt: skip
+    cell: Integers,
+    employment: Floats,
+    size: np.ndarray,
+    limits: tuple[float, float],
+    sums: Directory,
+) -> None:
+    take_all_from, for_zero = limits
     for unit in range(len(cell)):
         at, stratum = cell[unit], 1 if employment[unit] >= take_all_from else 0
-        own_x = employment[unit] if employment[unit] else for_zero
-        units[stratum, at] += 1
-        x[stratum, at] += own_x
-        employed[at] += employment[unit]
+        x = employment[unit] if employment[unit] else for_zero
+        sums.units[stratum, at] += 1
+        sums.x[stratum, at] += x
+        sums.employment[at] += employment[unit]
         if stratum == 0:
-            small_x[size[unit], at] += own_x
+            sums.small_x[size[unit], at] += x
 
 
-def _sample(
+def encode_units(
     frame: pl.DataFrame, layout: Layout, directory: Directory, settings: Settings
-) -> Sample:
+) -> Units:
+    """An entry for each row of the directory, or of the sample."""
     employment = frame["employment"].to_numpy()
-    status = unit_status(frame, settings)
-    return Sample(
+    return Units(
         cell=layout.cell_of(
             factorize(frame["nace"]).positions_in(layout.subclasses),
             factorize(frame["district"]).positions_in(layout.districts),
         ),
-        x=model_employment(employment, settings),
-        large=employment >= settings.take_all_from,
+        stratum=np.where(employment >= settings.take_all_from, LARGE, SMALL),
         size=size_classes(employment, directory.size_tops).astype(np.int64),
-        weight=frame["weight"].to_numpy() if "weight" in frame else None,
-        values=status.values,
-        atypical=status.atypical,
+        number=np.ones(len(frame)),
+        x=model_employment(employment, settings),
     )
+
+
+def _sample(frame: pl.DataFrame, units: Units, settings: Settings) -> Sample:
+    status, large = unit_status(frame, settings), units.stratum == LARGE
+    weight = frame["weight"].to_numpy() if "weight" in frame else None
+    return Sample(units.cell, units.x, large, units.size, weight, status.values, status.atypical)
 
 
 def _choices(variables: list[str], layout: Layout, settings: Settings) -> Choices:

@@ -114,9 +114,7 @@ def _atypical_by_variable(
         if name in estimated:
             columns[ATYPICAL_FOR + estimated[name]] = reader.flags(header)
         elif name not in map(fold, candidates):
-            reader.findings.faults.append(
-                Fault(reader.table.name, "marks no variable", suggest(name, candidates), header)
-            )
+            reader.refuse("marks no variable", suggest(name, candidates), header)
     return columns
 
 

@@ -34,9 +34,7 @@ def assign_sectors(
                 and match_names([s or "" for s in sectors], set(divisions), codes=True) != divisions
             ):
                 problem = "has the name of a built-in activity level"
-                reader.findings.faults.append(
-                    Fault(reader.table.name, problem, "Rename the column.", header)
-                )
+                reader.refuse(problem, "Rename the column.", header)
             else:
                 groupings[DIVISION if fold(header) == DIVISION else header] = sectors
     columns: dict[str, Sequence[str | None]] = {
@@ -72,13 +70,10 @@ def _longest_matches(
 
     matches = [match(subclass) for subclass in subclasses]
     if missed := [code for code, found in zip(subclasses, matches, strict=True) if found is None]:
-        reader.findings.faults.append(
-            Fault(
-                reader.table.name,
-                f"no sector covers {counted(len(missed), 'subclass', 'subclasses')} in use",
-                "Add a row for each, or for a shorter code that it begins with.",
-                header,
-                missed,
-            )
+        reader.refuse(
+            f"no sector covers {counted(len(missed), 'subclass', 'subclasses')} in use",
+            "Add a row for each, or for a shorter code that it begins with.",
+            header,
+            missed,
         )
     return matches

@@ -14,7 +14,7 @@ from industrial_sae.publishing.figures import CONFIDENTIAL
 from industrial_sae.publishing.release import release
 from industrial_sae.publishing.workbook import write_workbook
 from industrial_sae.review.compare import percent_change, period_names
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import EMPLOYMENT, KEYS, under_provinces
 from industrial_sae.settings import PublishSettings, validated
@@ -61,9 +61,9 @@ class Publication(Printable):
 
 
 def publish(
-    run: "RunRecord | str | PathLike[str]",
+    run: RunSource,
     out: str | PathLike[str],
-    earlier: "RunRecord | str | PathLike[str] | None" = None,
+    earlier: RunSource | None = None,
     **settings: Any,
 ) -> Publication:
     """Write tables.xlsx and tables.csv to a new folder, with confidential cells hidden.

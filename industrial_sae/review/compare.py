@@ -1,16 +1,17 @@
 """Two runs side by side."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from os import PathLike
+from itertools import takewhile
 
 import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import listed
 from industrial_sae.estimation.survey import ALL, NORMAL_95
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store import opened
-from industrial_sae.runs.views import EMPLOYMENT, headline_rows, indented, under_provinces
+from industrial_sae.runs.views import EMPLOYMENT, area_table, under_provinces
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,12 +26,7 @@ class Comparison(Printable):
         page, (first, second) = Page(), self.periods
         for (variable,), rows in self.table.group_by("variable", maintain_order=True):
             page.heading(str(variable))
-            page.table(
-                ["area", first, "CV", second, "CV", "change", ""],
-                (self._line(row) for row in rows.iter_rows(named=True)),
-                text=(0, 6),
-                bold=headline_rows(rows),
-            )
+            area_table(page, [first, "CV", second, "CV", "change", ""], rows, self._line)
         page.say(
             "\n* The change is larger than its error; ** it is significant at 95%; *** also by"
             " the robust errors.\nAll take the two runs as independent.\n"
@@ -41,24 +37,15 @@ class Comparison(Printable):
             page.say(f"Only in {period}, {kind}: {listed(names, 30)}")
         return page
 
-    def _line(self, row: dict) -> list[str]:
-        change = row["change_pct"]
-        return [
-            indented(row["area_level"], row["area"]),
-            *(
-                t
-                for p in self.periods
-                for t in (figure(row[f"total_{p}"]), percent(row[f"cv_{p}"]))
-            ),
-            "" if change is None else f"{change:+.1f}%",
-            "*" * (bool(row["exceeds_error"]) + bool(row["significant"]))
-            + "*" * bool(row["significant"] and row["robustly_significant"]),
-        ]
+    def _line(self, row: dict) -> Iterator[str]:
+        for period in self.periods:
+            yield from (figure(row[f"total_{period}"]), percent(row[f"cv_{period}"]))
+        yield "" if row["change_pct"] is None else f"{row['change_pct']:+.1f}%"
+        marks = row["exceeds_error"], row["significant"], row["robustly_significant"]
+        yield ("*" * len(list(takewhile(bool, marks)))).ljust(len(marks))
 
 
-def compare(
-    earlier: "RunRecord | str | PathLike[str]", later: "RunRecord | str | PathLike[str]"
-) -> Comparison:
+def compare(earlier: RunSource, later: RunSource) -> Comparison:
     """Totals, CVs and percent change over all activities, by district under province.
 
     >>> import industrial_sae as sae

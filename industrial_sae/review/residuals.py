@@ -1,15 +1,14 @@
 """The valid units behind a stored fit, with their residuals. Needs no estimator."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 
 from industrial_sae.estimation.survey import ALL
-from industrial_sae.inputs.sizes import model_employment
-from industrial_sae.inputs.status import unit_status
+from industrial_sae.inputs.status import model_employment, unit_status
 from industrial_sae.review.explain.pooled import pooled_residuals
 from industrial_sae.runs.record import RunRecord
+
+FIT = ["fitted_on", "pool", "intercept", "slope", "sigma2_v", "sigma2_e"]
 
 
 def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
@@ -49,21 +48,41 @@ def district_means(members: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def fit_residuals(run: RunRecord, units: pl.DataFrame, fit: dict[str, Any]) -> pl.DataFrame:
-    """The valid units behind a row of the fits table, with ``fitted`` and ``residual``."""
-    members = pool_of(units, fit["pool"], fit["fitted_on"])
-    if fit["model"] == "pooled":
-        return pooled_residuals(run, fit["variable"], members)
-    return with_residuals(members, fit)
+def fitted_digits() -> pl.Expr:
+    code = pl.col("fitted_on")
+    return pl.when(code == ALL).then(0).otherwise(code.str.len_chars()).cast(pl.Int64)
 
 
-def with_residuals(members: pl.DataFrame, fit: dict[str, Any]) -> pl.DataFrame:
-    """Adds ``fitted``, district effect included, and ``residual`` in standard deviations."""
-    sv, se = fit["sigma2_v"], fit["sigma2_e"]
-    line = fit["intercept"] + fit["slope"] * pl.col("x")
-    fitted = line
-    if sv > 0:
-        weighted = ((pl.col("y") - line) / pl.col("x")).sum().over("district")
-        fitted = line + sv * weighted / (sv * (1 / pl.col("x")).sum().over("district") + se)
-    residual = (pl.col("y") - fitted) / (se * pl.col("x")).sqrt() if se > 0 else pl.lit(0.0)
-    return members.with_columns(fitted=fitted, residual=residual)
+def fit_residuals(
+    run: RunRecord, variable: str, units: pl.DataFrame, fits: pl.DataFrame
+) -> pl.DataFrame:
+    """The valid units behind some rows of the fits table: ``fitted``, ``residual`` in standard
+    deviations, and whether the fit is their ``own`` subclass's. The pooled model gives only those.
+    """
+    valid, x, sv, se = (
+        units.filter(~pl.col("atypical")),
+        *map(pl.col, ("x", "sigma2_v", "sigma2_e")),
+    )
+    parts = [units.clear().with_columns(fitted=0.0, residual=0.0, own=True)]
+    if len(pooled := fits.filter(model="pooled")):
+        members = valid.join(pooled, on=["subclass", "stratum"], how="semi")
+        parts.append(pooled_residuals(run, variable, members).with_columns(own=True))
+    line, group = pl.col("intercept") + pl.col("slope") * x, ["fit", "district"]
+    effect = (
+        sv * ((pl.col("y") - line) / x).sum().over(group) / (sv * (1 / x).sum().over(group) + se)
+    )
+    residual = pl.when(se > 0).then((pl.col("y") - pl.col("fitted")) / (se * x).sqrt()).otherwise(0)
+    separate = fits.filter(pl.col("model") != "pooled").with_columns(
+        fit=pl.struct(FIT).rank("dense")
+    )
+    for (digits,), rows in separate.group_by(fitted_digits(), maintain_order=True):
+        code = pl.col("subclass").str.head(digits) if digits else pl.lit(ALL)
+        parts.append(
+            valid.with_columns(fitted_on=code)
+            .join(rows.select("fit", *FIT).unique("fit"), on="fitted_on", maintain_order="left")
+            .filter((pl.col("stratum") == pl.col("pool")) | (pl.col("pool") == "both"))
+            .with_columns(fitted=line + effect.fill_nan(0))
+            .join(rows.select("fit", "subclass", own=True), on=["fit", "subclass"], how="left")
+            .select(*units.columns, "fitted", residual=residual, own=pl.col("own").is_not_null())
+        )
+    return pl.concat(parts)

@@ -5,7 +5,7 @@ import polars as pl
 from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import counted
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import KEYS, headline_rows, indented, under_provinces
+from industrial_sae.runs.views import KEYS, area_table, under_provinces
 
 SHOWN = 10
 ROUNDING = 1e-10
@@ -23,7 +23,9 @@ def revision_page(before: RunRecord, after: RunRecord, subclass: str) -> Page:
         page.say("\nNo figure moved.")
         return page
     for variable in moved["variable"].unique(maintain_order=True):
-        _by_area(page, f"{variable} of {subclass}", own.filter(variable=variable))
+        page.heading(f"{variable} of {subclass}")
+        rows = own.filter(pl.col("area_level") != "region", variable=variable)
+        area_table(page, HEADERS, under_provinces(rows), _figures)
     _other_subclasses(page, after, moved, subclass)
     _controls(page, before, after)
     _largest(page, moved.filter(activity_level="all", area_level="district"))
@@ -63,16 +65,6 @@ def _by_variable(
             for row in rows.iter_rows(named=True)
         ),
         text=(0, 1, 2),
-    )
-
-
-def _by_area(page: Page, title: str, rows: pl.DataFrame) -> None:
-    rows = under_provinces(rows.filter(pl.col("area_level") != "region"))
-    page.heading(title)
-    page.table(
-        ["area", *HEADERS],
-        ([indented(r["area_level"], r["area"]), *_figures(r)] for r in rows.iter_rows(named=True)),
-        bold=headline_rows(rows),
     )
 
 

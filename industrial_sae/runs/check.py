@@ -8,9 +8,7 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, percent
 from industrial_sae.errors import Fault, counted, listed
-from industrial_sae.estimation.activity_tree import activity_tree
-from industrial_sae.estimation.cells import sum_cells
-from industrial_sae.estimation.published.fallback import choose_levels
+from industrial_sae.estimation.published.steps import fit_published
 from industrial_sae.estimation.survey import SMALL, Survey
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import Reading, read_tables
@@ -79,9 +77,8 @@ def check_sources(sources: dict[str, "Source | None"], settings: Settings) -> Ch
 
 
 def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:
-    tree = activity_tree(survey.layout.subclasses)
-    needed = sum_cells(survey, settings.prediction == "projective").needed(survey.layout)
-    levels = choose_levels(survey, tree, needed, settings.min_units)
+    fits = fit_published(survey, settings)
+    tree, levels = fits.tree, fits.levels
     own = tree.chain[levels.subclass, 0]
     return pl.DataFrame(
         {

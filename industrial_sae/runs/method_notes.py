@@ -6,101 +6,79 @@ import polars as pl
 from industrial_sae.display.text import figure
 from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.influence.ranking import influential_units
-from industrial_sae.estimation.method import Estimation
+from industrial_sae.estimation.method import Totals
 from industrial_sae.estimation.survey import ALL, LARGE, SMALL, Survey
 from industrial_sae.inputs.read import Inputs
+from industrial_sae.inputs.sample import variables_of
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.notes import Notes
-from industrial_sae.runs.tables import named
 from industrial_sae.runs.views import area_label
 from industrial_sae.settings import Settings
+from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags
 
 FAR = 1.5  # a robust error this many times rmse gets a warning
 
 
-def method_notes(
-    inputs: Inputs, settings: Settings, survey: Survey, result: Estimation, fits: pl.DataFrame
-) -> pl.DataFrame:
-    notes = Notes(inputs.notes)
+def method_notes(inputs: Inputs, result: Totals, fits: pl.DataFrame) -> pl.DataFrame:
+    notes, survey, settings = (
+        Notes(inputs.notes),
+        result.survey,
+        result.estimator.published.settings,
+    )
     _zero_employment(notes, inputs, settings)
-    _closed_and_atypical(notes, inputs, settings, survey)
-    _unsampled_atypical(notes, inputs, settings)
+    _closed_and_atypical(notes, inputs, settings)
     if result.cells.units[:, LARGE].any():
         _large_non_response(notes, inputs, settings, survey)
     _all_zero(notes, survey, result)
     _fits(notes, settings, fits)
     _controls(notes, inputs, survey, result)
-    _influential(notes, inputs, settings, survey, result)
+    _influential(notes, inputs, survey, result)
     return notes.table()
 
 
-def marked_units(sample: pl.DataFrame, variables: list[str], marked: Flags) -> pl.DataFrame:
-    """A row for each mark in [V, n]: variable, id, subclass and district."""
+def marked_units(sample: pl.DataFrame, marked: Flags) -> pl.DataFrame:
+    """A row for each mark in [V, n]: variable, id, subclass and area."""
     variable, unit = np.nonzero(marked)
-    return sample.select("id", "district", subclass="nace")[unit].with_columns(
-        variable=named(variables, variable)
-    )
+    rows = sample.select("id", area="district", subclass="nace")[unit]
+    return rows.with_columns(variable=named(variables_of(sample), variable))
 
 
 def _zero_employment(notes: Notes, inputs: Inputs, settings: Settings) -> None:
     if count := int((inputs.directory["employment"] == 0).sum()):
+        message = f"Employment is 0 for {counted(count, 'establishment')}; the models count it as"
         notes.add(
-            "info",
-            "zero_employment",
-            f"Employment is 0 for {counted(count, 'establishment')};"
-            f" the models count it as {settings.zero_employment:g}.",
+            "info", "zero_employment", f"{message} {settings.zero_employment:g}.", value=count
         )
 
 
-def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
+def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> None:
     status = unit_status(inputs.sample, settings)
     blank = np.isnan(status.reported)
-    overruled = status.closed & ~blank & (status.reported != 0)
-    if overruled.any():
-        notes.add_each(
-            "warning",
-            "closed_with_value",
-            marked_units(inputs.sample, survey.variables, overruled).with_columns(
-                value=status.reported[overruled]
-            ),
-            pl.format("Marked closed, so its value {} counts as 0.", "value"),
-        )
+    if (overruled := status.closed & ~blank & (status.reported != 0)).any():
+        rows = marked_units(inputs.sample, overruled).with_columns(value=status.reported[overruled])
+        message = "Marked closed, so its value {value} counts as 0."
+        notes.add_each("warning", "closed_with_value", rows, message)
     if (idle := status.marked & blank & ~status.closed).any():
-        notes.add_each(
-            "info",
-            "atypical_without_value",
-            marked_units(inputs.sample, survey.variables, idle),
-            pl.lit("Marked atypical but blank, so it is predicted like any unobserved unit."),
-        )
-
-
-def _unsampled_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> None:
-    for override in settings.override:
-        if absent := [unit for unit in override.atypical if unit not in inputs.sample["id"]]:
+        message = "Marked atypical but blank, so it is predicted like any unobserved unit."
+        notes.add_each("info", "atypical_without_value", marked_units(inputs.sample, idle), message)
+    for each in settings.override:
+        if absent := [unit for unit in each.atypical if unit not in inputs.sample["id"]]:
             message = f"The override marks {listed(absent)} atypical: not sampled, so no effect."
-            notes.add("warning", "override_unused", message, override.variable, override.subclass)
+            notes.add("warning", "override_unused", message, each.variable, subclass=each.subclass)
 
 
 def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
     large = inputs.directory.filter(pl.col("employment") >= settings.take_all_from)
     absent = large.join(inputs.sample.select("id"), on="id", how="anti").sort("nace", "id")
-    notes.add_each(
-        "warning",
-        "large_non_response",
-        absent.with_columns(subclass="nace"),
-        pl.format("A large unit in {} is not in the sample; it is predicted.", "district"),
-    )
-    blank = np.isnan(survey.sample.values) & survey.sample.large
-    notes.add_each(
-        "warning",
-        "large_non_response",
-        marked_units(inputs.sample, survey.variables, blank),
-        pl.format("A large unit in {} has no value; it is predicted.", "district"),
-    )
+    absent = absent.with_columns(subclass="nace", area="district")
+    blank = marked_units(inputs.sample, np.isnan(survey.sample.values) & survey.sample.large)
+    for rows, lack in ((absent, "is not in the sample"), (blank, "has no value")):
+        message = f"A large unit in {{area}} {lack}; it is predicted."
+        notes.add_each("warning", "large_non_response", rows, message)
 
 
-def _all_zero(notes: Notes, survey: Survey, result: Estimation) -> None:
+def _all_zero(notes: Notes, survey: Survey, result: Totals) -> None:
     sample = survey.sample
     varies = (sample.valid & ~sample.large & (sample.values != 0)).any(axis=1)
     for variable in np.flatnonzero(~varies & result.cells.units[:, SMALL].any(axis=1)):
@@ -112,76 +90,48 @@ def _all_zero(notes: Notes, survey: Survey, result: Estimation) -> None:
 
 
 def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
-    notes.add_each(
-        "warning",
-        "few_units",
-        fits.filter(fits["units"] < settings.min_units),
-        pl.format(
-            f"The {{}} units' fit rests on only {{}} valid units (code {{}}),"
-            f" under min_units = {settings.min_units}.",
-            "stratum",
-            "units",
-            "fitted_on",
-        ),
-    )
-    notes.add_each(
-        "warning",
-        "both_strata",
-        fits.filter(fits["pool"] == "both"),
-        pl.lit("Too few large units are valid, so small units help to predict the missing ones."),
-    )
-    for override in settings.override:
-        if override.model is None and override.fit_digits is None:
+    few = fits.filter(fits["units"] < settings.min_units).with_columns(value="units")
+    message = "The {stratum} units' fit rests on only {units} valid units (code {fitted_on}), under"
+    notes.add_each("warning", "few_units", few, f"{message} min_units = {settings.min_units}.")
+    message = "Too few large units are valid, so small units help to predict the missing ones."
+    notes.add_each("warning", "both_strata", fits.filter(fits["pool"] == "both"), message)
+    for each in settings.override:
+        if each.model is None and each.fit_digits is None:
             continue
-        reached = fits.filter(subclass=override.subclass, stratum="small")["variable"]
-        if reached.is_empty() or override.variable not in (None, *reached):
+        reached = fits.filter(subclass=each.subclass, stratum="small")["variable"]
+        if reached.is_empty() or each.variable not in (None, *reached):
             message = "The override's model and level do nothing: no small unit is predicted."
-            notes.add("warning", "override_unused", message, override.variable, override.subclass)
+            notes.add("warning", "override_unused", message, each.variable, subclass=each.subclass)
 
 
-def _controls(notes: Notes, inputs: Inputs, survey: Survey, result: Estimation) -> None:
+def _controls(notes: Notes, inputs: Inputs, survey: Survey, result: Totals) -> None:
     found = result.calibration
     if found is None:
         if inputs.controls is not None:
             notes.add("warning", "control_unused", "Calibration is off: the controls are not used.")
         return
 
-    def columns(marked: Flags) -> pl.DataFrame:
+    def warn(kind: str, marked: Flags, problem: str) -> None:
         variable, column = np.nonzero(marked)
-        return pl.DataFrame(
-            {
-                "variable": named(survey.variables, variable),
-                "sector": named(survey.sectors.labels, found.sector[column]),
-                "province": named(survey.layout.provinces, found.province[column]),
-            }
+        rows = pl.select(
+            variable=named(survey.variables, variable),
+            sector=named(survey.sectors.labels, found.sector[column]),
+            area=named(survey.layout.provinces, found.province[column]),
+            value=found.control[marked],
         )
+        notes.add_each("warning", kind, rows, "Sector {sector} in {area} " + problem)
 
     if inputs.controls is None:
-        notes.add(
-            "info", "survey_controls", "No controls given: the survey's estimator gives them."
-        )
-    elif not found.given.all():
-        message = "Sector {} in {} has no control; it takes the survey's own estimate."
-        notes.add_each(
-            "warning",
-            "control_missing",
-            columns(~found.given),
-            pl.format(message, "sector", "province"),
-        )
-    if found.moved_observed.any():
-        message = "Sector {} in {} has nothing predicted, so calibration moved observed values."
-        notes.add_each(
-            "warning",
-            "observed_moved",
-            columns(found.moved_observed),
-            pl.format(message, "sector", "province"),
-        )
+        message = "No controls given: the survey's estimator gives them."
+        notes.add("info", "survey_controls", message)
+    else:
+        warn("control_missing", ~found.given, "has no control; it takes the survey's own estimate.")
+    problem = "has nothing predicted, so calibration moved observed values."
+    warn("observed_moved", found.moved_observed, problem)
 
 
-def _influential(
-    notes: Notes, inputs: Inputs, settings: Settings, survey: Survey, result: Estimation
-) -> None:
-    found = influential_units(survey, settings, result)
+def _influential(notes: Notes, inputs: Inputs, survey: Survey, result: Totals) -> None:
+    found = influential_units(result)
     by = "by" if found.exact else "by about"
     messages = [
         f"Marking it atypical would move the total of {survey.layout.districts[district]}"
@@ -190,9 +140,12 @@ def _influential(
     ]
     rows = inputs.sample.select("id", subclass="nace")[found.unit].with_columns(
         variable=named(survey.variables, found.variable),
+        area=named(survey.layout.districts, found.district),
+        value=found.move,
+        relative=found.relative,
         message=pl.Series(messages, dtype=pl.String),
     )
-    notes.add_each("info", "influential", rows, pl.col("message"))
+    notes.add_each("info", "influential", rows, "{message}")
 
 
 def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:

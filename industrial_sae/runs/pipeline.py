@@ -4,8 +4,7 @@ from operator import call
 
 import polars as pl
 
-from industrial_sae.estimation.method import apply_method
-from industrial_sae.estimation.pooled.factors import factors_table
+from industrial_sae.estimation.method import Fits, apply_method
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.notes import Notes
@@ -17,18 +16,18 @@ from industrial_sae.support.threads import in_parallel
 
 def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame]:
     survey = encode(inputs, settings)
-    result = apply_method(survey, settings)
-    fits = tables.fits_table(survey, result, settings.min_units)
+    fitted = Fits(survey, settings)
+    result, rows = apply_method(fitted)
+    fits, factors = fitted.chosen.tables()
     makers = {
-        "notes": lambda: method_notes(inputs, settings, survey, result, fits),
-        "estimates": lambda: tables.estimates_table(survey, result),
+        "notes": lambda: method_notes(inputs, result, fits),
+        "estimates": lambda: tables.estimates_table(result, rows, fitted.reference),
         "calibration": lambda: tables.calibration_table(survey, result),
         "survey": lambda: tables.survey_table(survey, result),
         "cells": lambda: tables.cells_table(survey, result),
         "error_terms": lambda: tables.error_terms_table(survey, result),
-        "factors": lambda: factors_table(survey, result),
     }
     made = dict(zip(makers, in_parallel(call, makers.values(), survey.is_large), strict=True))
     notes = Notes(made["notes"])
     note_understated_errors(notes, made["estimates"])
-    return made | {"fits": fits, "notes": notes.table()}
+    return made | {"fits": fits, "factors": factors, "notes": notes.table()}

@@ -106,7 +106,9 @@ def _note_changes(notes: Notes, subclass: str, edits: list[Edit], stale: list[li
         before, after = ("blank" if edit[k] is None else edit[k] for k in ("before", "after"))
         severity: Any = "warning" if edit["after"] is None else "info"
         message = f"{edit['column']} corrected from {before} to {after}."
-        notes.add(severity, "corrected", message, subclass=subclass, unit=edit["id"])
+        notes.add(
+            severity, "corrected", message, subclass=subclass, id=edit["id"], value=edit["after"]
+        )
     for variable, sector, province in stale:
         notes.add(
             "warning",
@@ -115,4 +117,6 @@ def _note_changes(notes: Notes, subclass: str, edits: list[Edit], stale: list[li
             " still holds the old values, calibration spreads them over other districts:"
             " give new ones with --controls.",
             variable,
+            sector=sector,
+            area=province,
         )

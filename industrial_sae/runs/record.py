@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
+from os import PathLike
 from pathlib import Path
 from platform import python_version
 from typing import Any
@@ -62,6 +63,9 @@ class RunRecord:
     def calibrate_by(self) -> str:
         """The grouping whose sectors have controls."""
         return calibration_grouping(self.inputs.sectors, self.settings)
+
+
+RunSource = RunRecord | str | PathLike[str]  # a run, or its folder
 
 
 def find_subclass(run: RunRecord, code: str | int) -> str:

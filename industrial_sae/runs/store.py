@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,13 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.toml_file import overrides_as_toml
-from industrial_sae.runs.migration import from_format_1
-from industrial_sae.runs.record import TABLES, RunRecord
+from industrial_sae.runs.migration import migrated
+from industrial_sae.runs.record import TABLES, RunRecord, RunSource
 from industrial_sae.settings import Settings, validated
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.writing import new_folder, write_csv
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "manifest.json"
 OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
@@ -147,7 +146,7 @@ def read_run(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
         "folder": folder,
         **{name: read(name) for name in _tables(manifest)},
     }
-    return from_format_1(fields) if manifest["format"] == 1 else fields
+    return migrated(fields, manifest["format"])
 
 
 def load_run(folder: Path) -> dict[str, Any]:
@@ -157,5 +156,5 @@ def load_run(folder: Path) -> dict[str, Any]:
     return read_run(folder, manifest)
 
 
-def opened(run: "RunRecord | str | PathLike[str]") -> RunRecord:
+def opened(run: RunSource) -> RunRecord:
     return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run)))

@@ -1,7 +1,10 @@
 """Keys, figures and orderings of the estimates that several outputs share."""
 
+from collections.abc import Callable, Iterable
+
 import polars as pl
 
+from industrial_sae.display.text import Page
 from industrial_sae.estimation.survey import ALL
 
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
@@ -33,10 +36,13 @@ def area_label(area_level: str, area: str) -> str:
     return "Region" if area_level == "region" else area
 
 
-def indented(area_level: str, area: str) -> str:
-    return ("  " if area_level == "district" else "") + area_label(area_level, area)
-
-
-def headline_rows(rows: pl.DataFrame) -> list[int]:
-    """The positions of the region and the provinces."""
-    return (rows["area_level"] != "district").arg_true().to_list()
+def area_table(
+    page: Page, headers: Iterable[str], rows: pl.DataFrame, line: Callable[[dict], Iterable[str]]
+) -> None:
+    """Districts indented under their provinces, each followed by its ``line``."""
+    lines = [
+        ["  " * (level == "district") + area_label(level, row["area"]), *line(row)]
+        for level, row in zip(rows["area_level"], rows.to_dicts(), strict=True)
+    ]
+    bold = (rows["area_level"] != "district").arg_true().to_list()
+    page.table(["area", *headers], lines, bold=bold)

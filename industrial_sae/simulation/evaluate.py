@@ -1,5 +1,6 @@
 """Draw the survey's sample from a known population many times, and score each estimator."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import polars as pl
 
 from industrial_sae.display.progress import tracked
 from industrial_sae.display.text import Page, Printable, percent
-from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, Domains, list_domains
+from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, Domains
 from industrial_sae.estimation.survey import ALL, SMALL, Sample, Survey
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.population import read_population
@@ -83,16 +84,14 @@ def evaluate(population: Source, sectors: "Source | None" = None, **settings: An
     asked = validated(EvaluateSettings, settings)
     inputs, settled = read_population(population, sectors, asked)
     census = encode(inputs, settled)
-    strata, domains = _strata(census, asked.fraction), list_domains(census.layout)
+    strata, domains = _strata(census, asked.fraction), census.layout.domains
     truth = domains.add_up(sum_by(census.sample.cell, census.sample.values, census.layout.cells))
 
-    scores: dict[tuple[str, bool], Score] = {}
+    scores: dict[tuple[str, bool], Score] = defaultdict(lambda: Score(truth))
     for draw in tracked(range(asked.draws), "Drawing samples", asked.draws):
         survey = _drawn(census, strata, np.random.default_rng([asked.seed, draw]))
-        for outcome in outcomes(survey, strata, settled):
-            if (key := (outcome.estimator, outcome.calibrated)) not in scores:
-                scores[key] = Score(truth)
-            scores[key].add(outcome)
+        for estimator, calibrated, found in outcomes(survey, strata, settled):
+            scores[estimator, calibrated].add(found)
 
     rows = [
         {"variable": name, "level": level, "estimator": estimator, "calibrated": calibrated}

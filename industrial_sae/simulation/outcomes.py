@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from industrial_sae.estimation.calibration import calibrate
-from industrial_sae.estimation.domains import DISTRICT, Domains
-from industrial_sae.estimation.method import Estimation, apply_method
+from industrial_sae.estimation.direct import Clusters, direct_variance
+from industrial_sae.estimation.domains import DISTRICT
+from industrial_sae.estimation.method import Fits, RowEstimates, estimate_totals, row_estimates
+from industrial_sae.estimation.published.control_totals import SurveyEstimate
 from industrial_sae.estimation.survey import SMALL, Survey
 from industrial_sae.settings import Settings
 from industrial_sae.support.arrays import divide, sum_by
@@ -23,72 +25,47 @@ class Strata:
     taken: Floats  # [stratum] how many of them are drawn
 
 
-@dataclass(frozen=True)
-class Outcome:
-    estimator: str
-    calibrated: bool
-    total: Floats  # [V, row]
-    rmse: Floats  # [V, row] NaN where the estimator states none
-    robust_rmse: Floats
+Outcome = tuple[str, bool, RowEstimates]  # the estimator, and whether it is calibrated
 
 
 def outcomes(survey: Survey, strata: Strata, settings: Settings) -> Iterator[Outcome]:
-    analytic = {"estimator": "pooled", "mse": "analytic", "aggregate_error": "shared"}
-    pooled = apply_method(survey, settings.model_copy(update=analytic))
-    domains, cells, yardstick = pooled.domains, pooled.cells, pooled.yardstick
-    estimates = {
-        "direct": _direct(survey, strata, domains),
-        "survey": _synthetic(survey, strata, pooled),
-    }
-    for name in ("ratio", "standard"):
-        result = apply_method(survey, settings.model_copy(update={"estimator": name}), yardstick)
-        estimates[name] = result.cells.kept + result.predicted, result.mse
-    estimates["pooled"] = cells.kept + pooled.predicted, pooled.mse
+    def fits(**changes: str) -> Fits:
+        return Fits(survey, settings.model_copy(update=changes))
 
-    for name, (by_cell, mse) in estimates.items():
-        shifts = {False: np.zeros_like(by_cell)}
-        if settings.calibration != "none":
-            unobserved, predicted = settings.calibration == "unobserved", by_cell - cells.kept
-            shifts[True] = calibrate(
-                survey, cells, predicted, pooled.own.controls, unobserved
-            ).shift
-        for calibrated, shift in shifts.items():
-            total, rmse = domains.add_up(by_cell + shift), np.sqrt(mse + domains.add_up(shift) ** 2)
-            robust = yardstick.rmse_of(by_cell + shift - cells.observed)
-            yield Outcome(name, calibrated, total, rmse, robust)
+    pooled = fits(estimator="pooled", mse="analytic", aggregate_error="shared")
+    totals, calibrated = estimate_totals(pooled.chosen), settings.calibration != "none"
+    designed = {"direct": _direct(survey, strata), "survey": _synthetic(survey, strata, totals.own)}
+    estimates = {name: (total - totals.cells.kept, mse) for name, (total, mse) in designed.items()}
+    for each in (fits(estimator="ratio"), fits(estimator="standard"), pooled):
+        estimates[each.settings.estimator] = each.chosen.predicted.sum(axis=1), each.chosen.mse()
+
+    for name, (predicted, mse) in estimates.items():
+        yield name, False, row_estimates(predicted, 0 * predicted, mse, pooled.reference)
+        if calibrated:
+            unobserved = settings.calibration == "unobserved"
+            found = calibrate(survey, totals.cells, predicted, totals.own.controls, unobserved)
+            yield name, True, row_estimates(predicted, found.shift, mse, pooled.reference)
 
 
-def _direct(survey: Survey, strata: Strata, domains: Domains) -> tuple[Floats, Floats]:
+def _direct(survey: Survey, strata: Strata) -> tuple[Floats, Floats]:
     """Each cell's weighted sum, and every total's variance under stratified sampling."""
-    sample, count = survey.sample, survey.layout.cells
-    y = sample.values * ~sample.large
-    sums, squares = sum_by(sample.cell, y, count), sum_by(sample.cell, y**2, count)
-    size, n = strata.size, strata.taken
-    weight = divide(size, n)
-    by_cell = sum_by(sample.cell, sample.values * sample.large, count)
-    by_cell += weight[strata.of_cell] * sums
-
-    # One unit shows no spread, so its whole square counts, which errs on the safe side.
-    scale = weight * (size - n) * divide(np.ones_like(n), n - 1, 1)
-    centring = scale * divide(n > 1, n)
-    variance = domains.add_up(scale[strata.of_cell] * squares)
-    of_cells = domains.add_up(centring[strata.of_cell] * sums**2)
-    of_strata = _by_row(domains, strata, centring * sum_by(strata.of_cell, sums, len(n)) ** 2)
-    variance -= np.where(domains.area_level == DISTRICT, of_cells, of_strata)
-    return by_cell, np.maximum(variance, 0)
+    sample, sums = survey.sample, survey.layout.domains.sums.of(survey.sample.cell)
+    stratum = np.where(sample.large, len(strata.size), strata.of_cell[sample.cell])
+    weight = np.append(divide(strata.size, strata.taken), 1)[stratum]
+    z, units = weight * sample.values, Clusters(stratum, 1 - 1 / weight)
+    unit, row = np.indices(sums.row.shape)[1].ravel(), sums.row.ravel()
+    # A single unit's whole square counts, which errs on the safe side.
+    variance = [direct_variance(units, unit, row, own[unit], np.zeros(sums.rows)) for own in z]
+    return sum_by(sample.cell, z, survey.layout.cells), np.stack(variance)
 
 
-def _synthetic(survey: Survey, strata: Strata, result: Estimation) -> tuple[Floats, Floats]:
+def _synthetic(survey: Survey, strata: Strata, own: SurveyEstimate) -> tuple[Floats, Floats]:
     """The survey's province totals, their small units' part spread by employment."""
     sample, x = survey.sample, survey.directory.x[SMALL]
     large = sum_by(sample.cell, sample.values * sample.large, survey.layout.cells)
-    small = result.own.total - sum_by(strata.of_cell, large, len(strata.size))
+    small = own.total - sum_by(strata.of_cell, large, len(strata.size))
     rate = divide(small, sum_by(strata.of_cell, x, len(strata.size)))
-    mse = _by_row(result.domains, strata, np.nan_to_num(result.own.mse))
-    mse[:, result.domains.area_level == DISTRICT] = np.nan
+    domains, share = survey.layout.domains, np.nan_to_num(own.mse) / np.bincount(strata.of_cell)
+    mse = domains.add_up(share[:, strata.of_cell])  # right for sums of whole strata
+    mse[:, domains.area_level == DISTRICT] = np.nan
     return large + rate[:, strata.of_cell] * x, mse
-
-
-def _by_row(domains: Domains, strata: Strata, by_stratum: Floats) -> Floats:
-    """Sums over whole strata; meaningful for provinces and the region."""
-    return domains.add_up((by_stratum / np.bincount(strata.of_cell))[:, strata.of_cell])

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from industrial_sae.estimation.method import RowEstimates
 from industrial_sae.estimation.survey import NORMAL_95
-from industrial_sae.simulation.outcomes import Outcome
 from industrial_sae.support.types import Flags, Floats
 
 ROUNDING = 1e-9
@@ -17,7 +17,7 @@ class Score:
         self._error, self._square = np.zeros((2, *truth.shape))
         self._stated, self._covered = np.zeros((2, 2, *truth.shape))  # own, then robust
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: RowEstimates) -> None:
         error = outcome.total - self._truth
         stated = np.stack([outcome.rmse, outcome.robust_rmse])
         self._draws += 1

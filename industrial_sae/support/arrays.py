@@ -10,26 +10,27 @@ from industrial_sae.support.types import Floats, Integers
 
 
 def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
-    """Sums over the last axis of ``values``, by a key that runs from 0 up to ``size``."""
+    """Sums over the last axis of ``values``, by a key below ``size``, or by each of many."""
     *leading, length = values.shape
     # One kind of array, so that the kernel is compiled once.
     rows = np.require(values, np.float64, ["C", "W"]).reshape(math.prod(leading), length)
     sums = np.zeros((len(rows), size))
-    if not _sum_by(np.require(key, np.int64, ["C", "W"]), rows, sums):
+    if not _sum_by(np.require(np.atleast_2d(key), np.int64, ["C", "W"]), rows, sums):
         raise IndexError("a key is out of range")
     return sums.reshape(*leading, size)
 
 
 @kernel
-def _sum_by(key: Integers, rows: Floats, sums: Floats) -> bool:
-    if len(key) != rows.shape[1]:
+def _sum_by(keys: Integers, rows: Floats, sums: Floats) -> bool:
+    if keys.shape[1] != rows.shape[1]:
         return False
-    for at in key:
-        if not 0 <= at < sums.shape[1]:
-            return False
-    for row in range(len(rows)):
-        for entry in range(len(key)):
-            sums[row, key[entry]] += rows[row, entry]
+    for key in keys:
+        for at in key:
+            if not 0 <= at < sums.shape[1]:
+                return False
+        for row in range(len(rows)):
+            for entry in range(len(key)):
+                sums[row, key[entry]] += rows[row, entry]
     return True
 
 
@@ -54,3 +55,10 @@ def share_gap(gap: Floats, whole: Integers, size: Floats, x: Floats) -> Floats:
         weight = np.where((total == 0)[..., whole], x, weight)
         total = sum_by(whole, weight, gap.shape[-1])
     return divide(gap, total)[..., whole] * weight
+
+
+def end_to_end(first: Integers, end: Integers) -> tuple[Integers, Integers]:
+    """Ranges laid end to end: each entry's range, and its position."""
+    sizes = end - first
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    return owner, np.arange(len(owner)) + (end - np.cumsum(sizes))[owner]

@@ -2,7 +2,7 @@
 
 import re
 
-from industrial_sae.errors import Fault, listed
+from industrial_sae.errors import listed
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.values.labels import Labels
 from industrial_sae.tables.values.spelling import fold
@@ -36,9 +36,7 @@ def read_periods(reader: Reader, name: str = "period") -> Labels:
     if len(keys) > 1 and (doubt := _doubt(labels.names, keys)):
         remedy = "Write them alike, with the year in full: 2003, 2009Q3 or 2009-07."
         problem = f"{doubt}: {listed(labels.names)}"
-        reader.findings.faults.append(
-            Fault(reader.table.name, problem, remedy, reader.header(name))
-        )
+        reader.refuse(problem, remedy, name)
         return labels
     spelling = dict(zip(keys[::-1], labels.names[::-1], strict=True))
     pairs = [(text, spelling[key]) for text, key in zip(labels.names, keys, strict=True)]

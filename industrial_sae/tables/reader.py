@@ -66,7 +66,7 @@ class Reader:
         column = self.raw(name)
         if name not in self.used and column.name in self.table.repeated:
             problem, remedy = "is the name of several different columns", "Rename or remove one."
-            self.findings.faults.append(Fault(self.table.name, problem, remedy, column.name))
+            self.refuse(problem, remedy, name)
         self.used[name] = column.name
         return column
 
@@ -79,6 +79,13 @@ class Reader:
     ) -> None:
         if changed := [f"'{old}' as '{new}'" for old, new in pairs if new and old != new]:
             self.note(severity, kind, name, f"{how}: {listed(changed)}.")
+
+    def refuse(
+        self, problem: str, remedy: str, name: str | None = None, records: Sequence[str] = ()
+    ) -> None:
+        """Record a fault of the table, or of one column."""
+        column = name and (self.header(name) or name)
+        self.findings.faults.append(Fault(self.table.name, problem, remedy, column, records))
 
     def fault(
         self,
@@ -104,9 +111,7 @@ class Reader:
             return f"{place}: {value}{detail(position) if detail else ''}"
 
         problem = f"{problem} in {counted(len(positions), 'row')}"
-        self.findings.faults.append(
-            Fault(self.table.name, problem, remedy, column.name, Records(positions, describe))
-        )
+        self.refuse(problem, remedy, name, Records(positions, describe))
 
     def held_numbers(self, name: str) -> bool:
         """Whether the source stored numbers there, which have no leading zeros."""

@@ -11,7 +11,7 @@ from industrial_sae.area.models import bootstrap, reml
 from industrial_sae.area.models.design import lay_out
 from industrial_sae.area.models.likelihood import Point, correlation
 from industrial_sae.area.models.panel import read_panel
-from industrial_sae.area.models.settings import AreaSettings
+from industrial_sae.area.settings import AreaSettings
 from industrial_sae.tables.findings import Findings
 from tests.surveys import SMALL_CASE
 

@@ -1,11 +1,13 @@
 """The bootstrap MSE against the simulated truth, the analytic MSE and itself."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import polars as pl
 import pytest
 
 from industrial_sae.estimation.domains import DISTRICT, PROVINCE, REGION
-from industrial_sae.estimation.method import apply_method
+from industrial_sae.estimation.method import Fits, apply_method
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import read_inputs
@@ -18,9 +20,11 @@ def both_errors(tables, **given):
     sources = {"directory": tables[0], "sample": tables[1], "controls": None, "sectors": None}
     inputs, settings = read_inputs(sources, Settings(**{"replicates": 30} | given))
     survey = encode(inputs, settings)
-    run = apply_method(survey, settings)
-    steps = run.domains, run.cells, run.levels, run.groups, run.models, run.prediction
-    return run, bootstrap_mse(survey, *steps, settings)
+    fits = Fits(survey, settings)
+    totals, rows = apply_method(fits)
+    run = SimpleNamespace(**vars(rows) | vars(totals), prediction=fits.published.prediction)
+    run.mse, run.domains = rows.model_mse, survey.layout.domains
+    return run, bootstrap_mse(fits.published)
 
 
 def model_population(subclasses, sd, sampled=4, seed=1):

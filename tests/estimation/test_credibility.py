@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.method import apply_method
+from industrial_sae.estimation.method import Fits
 from industrial_sae.estimation.pooled.credibility import hierarchy, shrink
-from industrial_sae.estimation.pooled.model import AREA, RATE, employment_left
-from industrial_sae.estimation.totals import pool_activities
+from industrial_sae.estimation.pooled.model import AREA, EVERY, RATE, employment_left
 from industrial_sae.inputs.encode import encode
 from tests.surveys import random_survey
 
@@ -47,12 +46,14 @@ def test_the_variance_between_groups_is_recovered():
 def test_the_error_of_every_total_is_the_dense_quadratic_form():
     run = sae.estimate(*random_survey(2, sectors=True, non_response=False, blanks=False))
     survey = encode(run.inputs, run.settings)
-    result = apply_method(survey, run.settings)
-    pooled, sample = pool_activities(survey, result.tree), survey.sample
-    member = result.domains.add_up(np.eye(survey.layout.cells))  # [cell, row]
+    reference = Fits(survey, run.settings).reference
+    pooled, sample = reference.model, survey.sample
+    member = survey.layout.domains.add_up(np.eye(survey.layout.cells))  # [cell, row]
     leaves = {RATE: survey.layout.cell_subclass, AREA: np.arange(survey.layout.cells)}
     for variable, fit in enumerate(pooled.fits):
-        parts = fit.predict(employment_left(survey, ~np.isnan(sample.values[variable])))
+        parts = fit.by_part(
+            EVERY, EVERY, employment_left(survey, ~np.isnan(sample.values[variable]))
+        )
         expected = np.zeros(member.shape[1])
         for part, predicted in zip(fit.parts, parts, strict=True):
             loads = predicted[:, None] * member
@@ -63,4 +64,4 @@ def test_the_error_of_every_total_is_the_dense_quadratic_form():
                 precision, every = z / (1 - z) / factor.tau2[-1], np.arange(len(z))
                 _, covariance = dense_posterior(tree, factor.tau2, every, z, precision)
                 expected += np.einsum("cr,cd,dr->r", loads, covariance[np.ix_(leaf, leaf)], loads)
-        assert result.yardstick.terms[:2, variable].sum(axis=0) == pytest.approx(expected, rel=1e-7)
+        assert reference.terms[:2, variable].sum(axis=0) == pytest.approx(expected, rel=1e-7)

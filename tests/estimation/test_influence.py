@@ -8,7 +8,8 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.estimation.influence import ranking as influence
-from tests.surveys import random_survey, small_case
+from industrial_sae.run import run_on
+from tests.surveys import SMALL_CASE, random_survey, small_case
 
 MESSAGE = re.compile(
     r"Marking it atypical would move the total of (.+) by (about )?([+-]\S+) \(([+-][\d.]+)%\)\."
@@ -89,3 +90,20 @@ def test_units_that_a_fit_cannot_spare_are_skipped():
     ).with_columns(nace=pl.lit("25110"), province=pl.lit("P"))
     sample = pl.DataFrame({"id": ["a", "c"], "sales": [5.0, 90.0]})
     assert listed(sae.estimate(directory, sample)).is_empty()
+
+
+def test_a_note_has_its_figures_as_data():
+    run = sae.estimate(*random_survey(1))
+    note = listed(run).row(0, named=True)
+    new = run.recompute(note["subclass"], atypical=[note["id"]], variable=note["variable"])
+    before, after = (district_totals(each, note["variable"])[note["area"]] for each in (run, new))
+    assert note["value"] == pytest.approx(after - before, rel=1e-9)
+    assert f"({note['relative']:+.1%})" in note["message"]
+
+
+def test_an_earlier_format_s_notes_get_their_figures():
+    stored = sae.load(SMALL_CASE.with_name("runs") / "format-2")
+    fresh = listed(run_on(stored.inputs, stored.settings))
+    assert len(fresh) and listed(stored)["area"].equals(fresh["area"])
+    assert listed(stored)["value"].to_list() == pytest.approx(fresh["value"], rel=1e-3)
+    assert listed(stored)["relative"].to_list() == pytest.approx(fresh["relative"], abs=5e-4)

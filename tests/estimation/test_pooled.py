@@ -39,22 +39,22 @@ def test_nothing_depends_on_the_unit_of_employment():
 def test_the_explained_steps_give_each_cell_s_prediction(variable, prediction):
     survey = random_survey(4, non_response=False, blanks=False)
     run = pooled(*survey, prediction=prediction)
-    story = run.explain("25110", variable)
+    shown = run.explain("25110", variable)
     sign = pl.when(part="gains").then(1).otherwise(-1)
-    amounts = story.steps.group_by("district").agg(
+    amounts = shown.steps.group_by("district").agg(
         (sign * pl.col("x") * pl.col("s") * pl.col("rate") * pl.col("u")).sum().alias("amount")
     )
     cells = run.cells.filter(variable=variable, subclass="25110").join(amounts, on="district")
     assert len(cells) > 3
     assert cells["amount"].to_list() == pytest.approx(cells["predicted"].to_list())
     rates = (
-        story.factors.filter(factor="rate", part="gains")
+        shown.factors.filter(factor="rate", part="gains")
         .select("mean", "credibility", "value")
         .rows()
     )
     for (*_, above), (mean, credibility, value) in pairwise(rates):
         assert value == pytest.approx(above + credibility * (mean - above))
-    assert "the pooled model" in str(story)
+    assert "the pooled model" in str(shown)
 
 
 def test_it_is_audited_stored_and_recomputed_like_any_run(tmp_path):

@@ -18,11 +18,9 @@ CODES = sorted(set(INPUT["nace"]))
 def fit_one(district, x, y, reml=True):
     names, slot = np.unique(district, return_inverse=True)
     x, y, zero = np.array(x, float), np.array(y, float), np.zeros(1, np.int64)
-    groups = Groups(
-        zero, zero, np.array([0, len(x)]), np.arange(len(x)), slot, x, y,
-        np.array([0, len(names)]), np.arange(len(names)),
-    )  # fmt: skip
-    return fit_models(sum_groups(groups, y), reml)
+    members, slots = np.array([0, len(x)]), np.array([0, len(names)])
+    groups = Groups(zero, members, slot, x, y, slots, np.arange(len(names)))
+    return fit_models(sum_groups(groups), reml)
 
 
 def case(code):

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from tests.unit.test_against_dense import CASES
-from tests.unit.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
 
 import industrial_sae as sae
+from tests.estimation.test_against_dense import CASES
+from tests.estimation.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
 from tests.surveys import random_survey, with_cell
 
 SURVEY = random_survey(7, sectors=True, controls="fine", control_share=0.8)

@@ -1,8 +1,8 @@
 import polars as pl
 import pytest
-from tests.unit.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
 
 import industrial_sae as sae
+from tests.estimation.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
 
 
 def run_of(units, **settings):

@@ -46,10 +46,10 @@ def test_a_calculator_reaches_the_published_total(calibration):
 
 def test_the_weights_give_the_shift_where_signs_differ():
     run = sae.estimate(*random_survey(3, controls="division"))
-    story = run.explain("25110", "profit")
-    gaps = {row[2]: row[4] - row[3] for row in story.calibration.rows()}
-    weights = read_table(str(story), "Calibration")
-    for district, province, shift in story.areas.filter(area_level="district")[
+    shown = run.explain("25110", "profit")
+    gaps = {row[2]: row[4] - row[3] for row in shown.calibration.rows()}
+    weights = read_table(str(shown), "Calibration")
+    for district, province, shift in shown.areas.filter(area_level="district")[
         "area", "province", "shift"
     ].rows():
         w = weights[district]
@@ -64,20 +64,20 @@ def test_every_subclass_shows_the_levels_that_the_fit_tried():
     for variable, subclass, stratum, code, units in run.fits[
         "variable", "subclass", "stratum", "fitted_on", "units"
     ].rows():
-        story = run.explain(subclass, variable)
-        tried = story.levels.filter(stratum=stratum)
+        shown = run.explain(subclass, variable)
+        tried = shown.levels.filter(stratum=stratum)
         assert tried["code"][0] == subclass
         assert tried.row(-1)[1:3] == (code, units)
         assert (tried["units"][:-1] < 5).all()
-        assert f"Fitted on {code}" in str(story)
+        assert f"Fitted on {code}" in str(shown)
 
 
 def test_atypical_units_and_outliers_are_named():
     directory, sample, *_ = random_survey(0, atypical=False, closed=False, blanks=False)
     sample[4, "sales"] = 1e5
     run = sae.estimate(directory, sample, override=[{"subclass": "25110", "atypical": ["E002"]}])
-    story = run.explain("25110")
-    assert (story.atypical["id"].to_list(), story.residuals["id"][0]) == (["E002"], "E004")
+    shown = run.explain("25110")
+    assert (shown.atypical["id"].to_list(), shown.residuals["id"][0]) == (["E002"], "E004")
 
 
 def test_a_census_subclass_of_an_uncalibrated_run():

@@ -10,7 +10,6 @@ from industrial_sae.area.columns import (
     require_distinct,
 )
 from industrial_sae.area.settings import ClassSettings
-from industrial_sae.errors import Fault
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.table import Source
@@ -68,8 +67,7 @@ def _check_classes(reader: Reader, cells: pl.DataFrame) -> None:
     totals = cells.drop_nulls("class").group_by("class").agg(N.sum(), n.sum()).sort("class")
     if names := totals.filter(N > 0, n == 0)["class"].to_list():
         problem, remedy = "has classes with no sample in any area", "Merge each with a similar one."
-        fault = Fault(reader.table.name, problem, remedy, reader.header("class"), names)
-        reader.findings.faults.append(fault)
+        reader.refuse(problem, remedy, "class", names)
 
 
 def _given(reader: Reader, name: str, default: float | None, cells: pl.DataFrame) -> pl.Series:
@@ -106,5 +104,5 @@ def _variable(
         reader.fault(column, needed & ~reader.cells(column).filled, "is missing", remedy)
     elif needed.any():
         wanted = "variance" if name == "mean" else column
-        reader.findings.faults.append(Fault(reader.table.name, f"has no column '{wanted}'", remedy))
+        reader.refuse(f"has no column '{wanted}'", remedy)
     return cells.with_columns(within=(size - 1).clip(0) * variance.fill_null(0))

@@ -132,8 +132,5 @@ def _table(reader: Reader, value: str, required: list[str], optional: list[str])
 
 def _require_rows(reader: Reader, wanted: pl.DataFrame, given: pl.DataFrame, on: list[str]) -> None:
     if lacking := key_names(wanted.join(given, on=on, how="anti"), on):
-        problem, remedy = (
-            f"has nothing for this {' and '.join(on)}",
-            "Add it, or check the spelling.",
-        )
-        reader.findings.faults.append(Fault(reader.table.name, problem, remedy, records=lacking))
+        problem = f"has nothing for this {' and '.join(on)}"
+        reader.refuse(problem, "Add it, or check the spelling.", records=lacking)

@@ -1,10 +1,9 @@
-"""Areas' totals and their variances in a stratified sample of clusters.
+"""Areas' totals and their variances in a stratified sample of clusters."""
 
-A cluster counts as zero in each area where it has no unit. Those zeros are never stored, so the
-work grows with the rows and not with rows times areas.
-"""
-
+import numpy as np
 import polars as pl
+
+from industrial_sae.estimation.direct import Clusters, direct_variance
 
 STRATUM = ["period", "stratum"]
 DOMAIN = ["period", "area"]
@@ -26,35 +25,33 @@ def area_totals(units: pl.DataFrame, strata: pl.DataFrame) -> pl.DataFrame:
 
     ``certain`` marks the areas whose units all lie in take-all strata.
     """
-    n, fpc, alone, z = pl.col("n"), pl.col("fpc"), pl.col("alone"), pl.col("z")
-    periods = strata.group_by("period").agg(clusters=n.sum(), all_alone=(fpc * alone).sum())
-    cells = (
+    n, lone = pl.col("n"), (pl.col("fpc") * pl.col("alone")).sum()
+    periods = strata.group_by("period").agg(clusters=n.sum(), all_lone=lone)
+    entries = (
         units.group_by(*STRATUM, "area", "cluster", maintain_order=True)
-        .agg(z=(pl.col("weight") * pl.col("y")).sum(), sampled=pl.len())
-        .group_by(*STRATUM, "area", maintain_order=True)
-        .agg(z.sum(), pl.col("sampled").sum(), present=pl.len(), spread=z.var(ddof=0))
-        .join(strata, on=STRATUM, maintain_order="left")
-        .join(periods, on="period", maintain_order="left")
+        .agg(z=(pl.col("weight") * pl.col("y")).sum(), sampled=pl.len().cast(pl.Int64))
+        .join(strata.with_row_index("h"), on=STRATUM, maintain_order="left")
+        .with_columns(_numbered(DOMAIN, "domain"), _numbered(["h", "cluster"], "cluster"))
     )
-    present = pl.col("present")
-    squares = present * pl.col("spread") + z**2 * (n - present) / (present * n)
-    grand_mean = z.sum().over(DOMAIN) / pl.col("clusters")
-    part = pl.when(n > 1).then(squares * n / (n - 1)).otherwise((z - grand_mean) ** 2)
+    areas = (
+        entries.group_by("domain", *DOMAIN)
+        .agg(pl.col("z", "sampled").sum(), lone=lone, certain=(pl.col("fpc") == 0).all())
+        .join(periods, on="period")
+        .sort("domain")
+    )
+    each, centre = entries.unique("cluster").sort("cluster"), areas["z"] / areas["clusters"]
+    clusters = Clusters(each["h"].to_numpy().astype(np.int64), each["fpc"].to_numpy())
+    cluster, domain, z = (entries[name].to_numpy() for name in ("cluster", "domain", "z"))
+    inside = pl.Series(direct_variance(clusters, cluster, domain, z, centre.to_numpy()))
     # Single clusters outside the area are zeros, each one grand mean away from the centre.
-    outside = (pl.col("all_alone").first() - (fpc * alone).sum()).clip(lower_bound=0)
-    centred = (pl.col("clusters").first() > 1) | (fpc == 0).all()  # not on itself alone
-    return (
-        cells.with_columns(part=fpc * part, centre=grand_mean)
-        .group_by(DOMAIN)
-        .agg(
-            estimate=z.sum(),
-            variance=pl.when(centred).then(
-                pl.col("part").sum() + outside * pl.col("centre").first() ** 2
-            ),
-            sampled=pl.col("sampled").sum().cast(pl.Int64),
-            certain=(fpc == 0).all(),
-        )
-    )
+    outside = (areas["all_lone"] - areas["lone"]).clip(lower_bound=0) * centre**2
+    centred = (pl.col("clusters") > 1) | pl.col("certain")  # not on itself alone
+    variance = pl.when(centred).then(inside + outside)
+    return areas.select(*DOMAIN, "sampled", "certain", estimate="z", variance=variance)
+
+
+def _numbered(keys: list[str], name: str) -> pl.Expr:
+    return (pl.struct(keys).rank("dense").cast(pl.Int64) - 1).alias(name)
 
 
 def single_cluster_message(names: str) -> str:

@@ -7,7 +7,7 @@ import polars as pl
 
 from industrial_sae.area.models.likelihood import Panel
 from industrial_sae.area.models.panel import covariate_names
-from industrial_sae.area.models.settings import AreaSettings
+from industrial_sae.area.settings import AreaSettings
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.support.types import Floats, Integers
 

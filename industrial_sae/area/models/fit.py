@@ -17,10 +17,10 @@ from industrial_sae.area.models.panel import covariate_names, read_controls, rea
 from industrial_sae.area.models.prediction import g1, g2, g3
 from industrial_sae.area.models.reml import Fit, fit_reml
 from industrial_sae.area.models.result import AreaFit
-from industrial_sae.area.models.settings import AreaSettings
+from industrial_sae.area.settings import AreaSettings
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.notes import Notes
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.settings import validated
 from industrial_sae.support.types import Floats
@@ -31,7 +31,7 @@ ILL_CONDITIONED = 30
 
 
 def area_model(
-    panel: "Source | Sequence[RunRecord | str | PathLike[str]]",
+    panel: "Source | Sequence[RunSource]",
     auxiliary: "Source | None" = None,
     controls: "Source | None" = None,
     **settings: Any,

@@ -10,7 +10,7 @@ from industrial_sae.area.columns import (
     require_distinct,
     spelt_as,
 )
-from industrial_sae.area.models.settings import AreaSettings
+from industrial_sae.area.settings import AreaSettings
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.periods import period_key
@@ -112,7 +112,7 @@ def _with_auxiliary(
         problem = f"has no row for {counted(len(lacking), ' and '.join(on), 'rows')} of the panel"
         records = [" in ".join(key) for key in lacking.rows()]
         remedy = "Add them, or check their spelling."
-        reader.findings.faults.append(Fault(reader.table.name, problem, remedy, records=records))
+        reader.refuse(problem, remedy, records=records)
     reader.findings.raise_faults()
     if on != KEYS:
         other = other.join(rows.select("period").unique(), how="cross")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from industrial_sae.area.models.settings import AreaSettings
+from industrial_sae.area.settings import AreaSettings
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import counted
 from industrial_sae.support.writing import new_folder, write_csv

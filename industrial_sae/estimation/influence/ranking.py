@@ -9,22 +9,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from industrial_sae.estimation.influence.forecast import forecast_moves
+from industrial_sae.estimation.influence.screen import screen
+from industrial_sae.estimation.method import Fits, Totals, estimate_totals
 from industrial_sae.estimation.published.fallback import FEWEST_UNITS
+from industrial_sae.estimation.published.steps import Published
 from industrial_sae.estimation.survey import LARGE, SMALL, Choices, Survey
-from industrial_sae.estimation.totals import Totals, estimate_totals
-from industrial_sae.settings import Settings
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 
 LISTED = 5
 DECIMALS = 9  # of a relative move: anything finer is rounding, and must not decide an order
 FORECAST = 150  # units for each variable
-SWITCHING_UNITS = 4  # about so many of a group's units can each change its model
+
 
 # Work is counted in cells and sampled units, summed over the repeats of the method.
 FREE_WORK, MOST_WORK, WORK_AT_ONCE = 30_000, 4_000_000, 500_000
-REPEAT_WORK, POOLED_WORK = 500, 8  # a repeat's overhead, and how much dearer pooling makes it
-FEWEST_REPEATS = 6  # for each variable; twice that for the pooled model's rougher forecasts
+REPEAT_WORK = 500  # a repeat's overhead
+FEWEST_REPEATS = 6  # for each variable
 
 
 @dataclass(frozen=True)
@@ -39,28 +40,25 @@ class Influence:
     exact: bool  # false where the survey is too large to estimate again for each unit
 
 
-def influential_units(survey: Survey, settings: Settings, totals: Totals) -> Influence:
+def influential_units(totals: Totals) -> Influence:
+    survey, estimator = totals.survey, totals.estimator
     layout, variables = survey.layout, len(survey.variables)
-    published = _published(totals)
+    published = totals.by_cell
     size = sum_by(layout.cell_district, np.abs(published), len(layout.districts))
     # A total that is all rounding residue has no size to measure a move by.
     per_size = divide(np.ones(1), size * (size > 1e-12 * size.max(axis=1, keepdims=True)))
 
-    work = layout.cells + len(survey.sample.cell) + REPEAT_WORK
-    work *= 1 if totals.pooled is None else POOLED_WORK
-    fewest = FEWEST_REPEATS * (1 if totals.pooled is None else 2)
-    repeats = max(fewest, FREE_WORK // (work * variables))
+    work = (layout.cells + len(survey.sample.cell) + REPEAT_WORK) * estimator.effort
+    repeats = max(FEWEST_REPEATS * estimator.roughness, FREE_WORK // (work * variables))
     repeats = min(repeats, max(LISTED, MOST_WORK // (work * variables)))
     exact = repeats * variables * work <= MOST_WORK
 
     shortlists, forecasts = [], []
-    for at, markable in enumerate(_markable(survey, totals)):
+    for at, markable in enumerate(_markable(estimator.published)):
         units = np.flatnonzero(markable)
         if len(units) > FORECAST:
-            units = units[
-                _largest(_screen(survey, settings, totals, at, per_size[at])[units], FORECAST)
-            ]
-        moves = forecast_moves(survey, settings, totals, at, units)
+            units = units[_largest(screen(totals, at, per_size[at])[units], FORECAST)]
+        moves = forecast_moves(totals, at, units)
         best = _largest(np.abs(moves * per_size[at]).max(axis=1), repeats)
         shortlists.append(units[best])
         forecasts.append(moves[best])
@@ -71,8 +69,9 @@ def influential_units(survey: Survey, settings: Settings, totals: Totals) -> Inf
         step = max(1, WORK_AT_ONCE // work)
         for first in range(0, len(unit), step):
             rows = slice(first, first + step)
-            marked = estimate_totals(_marked(survey, variable[rows], unit[rows]), settings)
-            change = _published(marked) - published[variable[rows]]
+            marked = _marked(survey, variable[rows], unit[rows])
+            again = estimate_totals(Fits(marked, estimator.published.settings).chosen)
+            change = again.by_cell - published[variable[rows]]
             moves[rows] = sum_by(layout.cell_district, change, len(layout.districts))
 
     relative = moves * per_size[variable]
@@ -82,14 +81,8 @@ def influential_units(survey: Survey, settings: Settings, totals: Totals) -> Inf
     rank = np.arange(len(order)) - np.searchsorted(variable, variable)
     order = order[(rank < LISTED) & (score[order] > 0)]
     district = rounded[order].argmax(axis=1)
-    return Influence(
-        variable[order], unit[order], district, moves[order, district], relative[order, district],
-        exact,
-    )  # fmt: skip
-
-
-def _published(totals: Totals) -> Floats:
-    return totals.cells.kept + totals.predicted + totals.shift
+    cell = order, district
+    return Influence(variable[order], unit[order], district, moves[cell], relative[cell], exact)
 
 
 def _largest(score: Floats, count: int) -> Integers:
@@ -101,9 +94,9 @@ def _largest(score: Floats, count: int) -> Integers:
     return np.sort(near[np.argsort(-score[near], kind="stable")[:count]])
 
 
-def _markable(survey: Survey, totals: Totals) -> Flags:
+def _markable(fits: Published) -> Flags:
     """[V, n] the valid units that may matter, and without which every fit can still be made."""
-    levels, tree, sample = totals.levels, totals.tree, survey.sample
+    survey, levels, tree, sample = fits.survey, fits.levels, fits.tree, fits.survey.sample
     serves_large = np.zeros(len(survey.variables), np.bool_)
     serves_large[levels.variable[levels.stratum == LARGE]] = True
     markable = sample.valid & (~sample.large | serves_large[:, None])
@@ -116,84 +109,6 @@ def _markable(survey: Survey, totals: Totals) -> Flags:
             units = slice(*survey.sample_start[[tree.first[node], tree.end[node]]])
             markable[variable, units] &= ~levels.pool[variable, stratum, units]
     return markable
-
-
-def _screen(
-    survey: Survey, settings: Settings, totals: Totals, variable: int, per_size: Floats
-) -> Floats:
-    """[n] a unit's residual, times how much of a district is predicted from each unit like it."""
-    layout, sample, tree, levels = survey.layout, survey.sample, totals.tree, totals.levels
-    subclasses, nodes = len(layout.subclasses), len(tree.codes)
-    valid = sample.valid[variable]
-    y, x = np.where(valid, sample.values[variable], 0), valid * sample.x
-    place = survey.sample_subclass + subclasses * sample.large
-    own_y, own_x = (sum_by(place, v, 2 * subclasses).reshape(2, -1) for v in (y, x))
-    node_x = tree.sum_nodes(own_x)
-
-    mine = levels.variable == variable
-    stratum, subclass, node = levels.stratum[mine], levels.subclass[mine], levels.node[mine]
-    rate = divide(own_y, own_x)
-    rate[stratum, subclass] = divide(tree.sum_nodes(own_y), node_x)[stratum, node]
-
-    per_cell = per_size[layout.cell_district]
-    exposed = totals.cells.x[variable] * per_cell
-    exposure = np.maximum.reduceat(exposed, layout.cell_start[:-1], axis=1)
-    served = sum_by(stratum * nodes + node, exposure[stratum, subclass], 2 * nodes).reshape(2, -1)
-    reach = divide(served, node_x)[:, tree.chain].sum(axis=-1)
-    if totals.calibration is not None and not totals.calibration.given[variable].all():
-        reach[SMALL] += divide(exposure[SMALL], own_x[SMALL])
-    per_sampled = totals.cells.units[variable, SMALL] / np.maximum(
-        totals.cells.sampled[variable], 1
-    )
-    local = (per_cell * (1 + per_sampled))[sample.cell] * ~sample.large
-
-    residual = np.abs(y - x * rate.ravel()[place])
-    # Without weights, a unit that fits well still shifts weight among the provinces.
-    typical = divide(sum_by(place, residual, 2 * subclasses), own_x.ravel())[place] * x
-    score = (residual + typical / 2) * reach.ravel()[place] + residual * local / 2
-    return score + _switches(survey, settings, totals, variable, per_cell)
-
-
-def _switches(
-    survey: Survey, settings: Settings, totals: Totals, variable: int, per_cell: Floats
-) -> Floats:
-    """[n] what another model or level would move, times a rough chance that the unit brings it."""
-    layout, sample, tree, levels = survey.layout, survey.sample, totals.tree, totals.levels
-    pool, of_unit = levels.pool[variable, SMALL], survey.sample_subclass
-    y, c = np.where(pool, sample.values[variable], 0), pool / sample.x
-    sums = sum_by(of_unit, np.stack([c, pool * sample.x, c * y, y]), len(layout.subclasses))
-    sum_c, sum_x, sum_cy, sum_y = tree.sum_nodes(sums)
-    n = levels.counts[variable, SMALL].astype(np.float64)
-    ratio, spread = divide(sum_y, sum_x), sum_c * sum_x - n * n
-    # The weighted line stands in for the mixed model.
-    slope = divide(sum_c * sum_y - n * sum_cy, spread * (spread > 1e-9 * n * n))
-    level = divide(sum_cy - slope * n, sum_c)
-
-    node = tree.chain[:, 0].copy()
-    mine = (levels.variable == variable) & (levels.stratum == SMALL)
-    node[levels.subclass[mine]] = levels.node[mine]
-    count, left = totals.cells.units[variable, SMALL], totals.cells.x[variable, SMALL]
-    now = totals.prediction.predicted[variable, SMALL]
-
-    def moved(by_count: Floats, by_x: Floats) -> Floats:
-        other = by_count[layout.cell_subclass] * count + by_x[layout.cell_subclass] * left
-        largest = np.maximum.reduceat(np.abs(other - now) * per_cell, layout.cell_start[:-1])
-        return np.asarray(largest * ~totals.takes_pooled[variable])
-
-    def stake(wider: Integers) -> Floats:
-        by_ratio = moved(np.zeros(len(wider)), ratio[wider])
-        if settings.estimator == "ratio":
-            return by_ratio
-        return np.maximum(by_ratio, moved(level[wider], slope[wider]))
-
-    falls = n[node] == settings.min_units
-    at_stake = stake(np.where(falls, tree.first_with(n, settings.min_units + 1), node))
-    by_node = sum_by(node, at_stake, len(n)) * np.minimum(divide(np.array(SWITCHING_UNITS), n), 1)
-    squares = c * (y - sample.x * ratio[node][of_unit]) ** 2
-    whole = tree.sum_nodes(sum_by(of_unit, squares, len(node)))
-    by_square = divide(sum_by(node, at_stake, len(n)), whole)
-    even, uneven = (v[tree.chain].sum(axis=1)[of_unit] for v in (by_node, by_square))
-    return np.asarray(pool * even + 2 * squares * uneven)
 
 
 def _marked(survey: Survey, variable: Integers, unit: Integers) -> Survey:

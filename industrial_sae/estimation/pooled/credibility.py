@@ -5,7 +5,7 @@ precisions are all relative, so nothing depends on the unit of the values.
 """
 
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,31 +18,37 @@ SCORING_STEPS = 4
 LEAST_VALUE = 1e-12  # of the parent's: values are divided by
 
 
-@dataclass(frozen=True)
-class Hierarchy:
+class Hierarchy(NamedTuple):
     """Nodes are numbered level by level, from the root."""
 
     path: Integers  # [level, leaf] the leaf's node at each level
     parent: Integers  # [node]
     start: Integers  # [level + 1]
-    order: Integers  # [leaf] so that the leaves of each node follow each other
 
     @property
     def leaves(self) -> slice:
         return slice(int(self.start[-2]), None)
 
 
-@dataclass(frozen=True)
-class Shrunk:
+class Shrunk(NamedTuple):
     mean: Floats  # [node] of the data below it
     credibility: Floats  # [node]
     value: Floats  # [node] the parent's value, moved towards the mean by the credibility
     variance: Floats  # [node] of the value's relative error, beyond what it inherits
     tau2: Floats  # [level]
     whole_variance: Floats  # [node] with what it inherits
+    precision: Floats  # [node] of the mean
 
     def times(self, scale: float) -> "Shrunk":
-        return replace(self, mean=self.mean * scale, value=self.value * scale)
+        return self._replace(mean=self.mean * scale, value=self.value * scale)
+
+    def loads(self, nodes: Integers, amount: Floats) -> Floats:
+        """[level, entry] the deviation that each node above an amount gives it."""
+        loads = np.sqrt(self.variance)[nodes]
+        for level in reversed(range(len(nodes))):
+            loads[level] *= amount
+            amount = amount * (1 - self.credibility)[nodes[level]]
+        return loads
 
 
 def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:
@@ -56,26 +62,23 @@ def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:
     path = np.stack(groups) + start[:-1, None]
     parent = np.zeros(start[-1], np.int64)
     parent[path[1:]] = path[:-1]
-    return Hierarchy(path, parent, start, np.argsort(path[-2], kind="stable"))
+    return Hierarchy(path, parent, start)
 
 
 def shrink(tree: Hierarchy, leaf: Integers, values: Floats, precision: Floats) -> Shrunk:
     """Each observation has a leaf, a value and a relative precision. Some value is positive."""
     mean, credibility, value, variance, whole, total = np.zeros((6, len(tree.parent)))
-    tau2 = np.zeros(len(tree.path))
-    _shrink(
-        tree.parent, tree.start, leaf, values, precision,
-        total, mean, credibility, value, variance, whole, tau2,
-    )  # fmt: skip
-    return Shrunk(mean, credibility, value, variance, tau2, whole)
+    found = Shrunk(mean, credibility, value, variance, np.zeros(len(tree.path)), whole, total)
+    _shrink(tree, leaf, values, precision, found)
+    return found
 
 
 @kernel
 def _shrink(
-    parent: Integers, start: Integers, leaf: Integers, values: Floats, weights: Floats,
-    precision: Floats, mean: Floats, credibility: Floats, value: Floats, variance: Floats,
-    whole: Floats, tau2: Floats,
-) -> None:  # fmt: skip
+    tree: Hierarchy, leaf: Integers, values: Floats, weights: Floats, found: Shrunk
+) -> None:
+    _, parent, start = tree
+    mean, credibility, value, variance, tau2, whole, precision = found
     for unit in range(len(leaf)):
         node = start[-2] + leaf[unit]
         precision[node] += weights[unit]
@@ -84,11 +87,11 @@ def _shrink(
         estimate = information = 0.0
         for _ in range(SCORING_STEPS):
             at = max(estimate, 0.0)
-            _gather(parent, start, level, at, precision, mean)
-            score, information = _score(parent, start, level, at, precision, mean, variance)
+            _gather(tree, level, at, found)
+            score, information = _score(tree, level, at, found)
             estimate = (at * information + score) / (information + PRIOR_SCALE**-2)
         tau2[level] = _mean_above_zero(estimate, (information + PRIOR_SCALE**-2) ** -0.5)
-        _gather(parent, start, level, tau2[level], precision, mean)
+        _gather(tree, level, tau2[level], found)
 
     credibility[0], value[0] = 1.0, mean[0]
     variance[0] = whole[0] = 1 / precision[0]
@@ -102,10 +105,9 @@ def _shrink(
 
 
 @kernel
-def _gather(
-    parent: Integers, start: Integers, level: int, tau2: float, precision: Floats, mean: Floats
-) -> None:
+def _gather(tree: Hierarchy, level: int, tau2: float, found: Shrunk) -> None:
     """The parents' means and precisions, from their children's."""
+    parent, start, precision, mean = tree.parent, tree.start, found.precision, found.mean
     for node in range(start[level - 1], start[level]):
         precision[node] = mean[node] = 0.0
     for node in range(start[level], start[level + 1]):
@@ -116,11 +118,10 @@ def _gather(
 
 
 @kernel
-def _score(
-    parent: Integers, start: Integers, level: int, tau2: float, precision: Floats, mean: Floats,
-    squares: Floats,
-) -> tuple[float, float]:  # fmt: skip
+def _score(tree: Hierarchy, level: int, tau2: float, found: Shrunk) -> tuple[float, float]:
     """The REML score and information of tau2, from each family of siblings."""
+    parent, start, precision, mean = tree.parent, tree.start, found.precision, found.mean
+    squares = found.variance  # free until the way down
     score = information = 0.0
     for node in range(start[level - 1], start[level]):
         squares[node] = 0.0

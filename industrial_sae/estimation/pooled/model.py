@@ -8,6 +8,8 @@ variable with losses is the difference of two such models: of its gains, and of 
 """
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from industrial_sae.support.types import Flags, Floats, Integers
 FACTORS = ("size", "rate", "area")
 SIZE, RATE, AREA = range(3)
 ROUNDS = 3
+EVERY = slice(None)
 # Guards against division by zero when the model fits exactly.
 LEAST_SQUARE, LEAST_SHARE = 1e-20, 1e-3
 
@@ -42,34 +45,40 @@ class PooledFit:
     dispersion: Floats  # [size class]
     bias: float  # the sample's summed residuals, over the size of its fitted values
 
-    def predict(self, x: Floats) -> Floats:
-        """[part, C] the totals of units whose employment is x[size class, C]."""
-        totals = [part.sign * part.by_cell * _weighted(part.size, x) for part in self.parts]
-        return np.reshape(totals, (len(self.parts), x.shape[1]))
+    def by_part(self, cell: Integers | slice, size: Integers | slice, x: Floats) -> Floats:
+        """[part, entry] for employment x[entry], or for x[size class, entry] and every size."""
+        totals = [p.sign * p.by_cell[cell] * _weighted(p.size[size], x) for p in self.parts]
+        return np.reshape(totals, (len(self.parts), x.shape[-1]))
 
-    def noise(self, x: Floats) -> Floats:
-        """[C] the variance of those units' own departures from the model."""
-        variance = np.zeros(x.shape[1])
-        for one in self.parts:
-            for other in self.parts:
-                by_size = self.dispersion * one.size * other.size
-                variance += one.by_cell * other.by_cell * _weighted(by_size, x)
+    def noise(self, cell: Integers | slice, size: Integers | slice, x: Floats) -> Floats:
+        """[entry] the variance of those units' own departures from the model."""
+        variance = np.zeros(x.shape[-1])
+        for one, other in product(self.parts, repeat=2):
+            by_size = (self.dispersion * one.size * other.size)[size]
+            variance += one.by_cell[cell] * other.by_cell[cell] * _weighted(by_size, x)
         return variance
+
+
+@dataclass(frozen=True)
+class PooledModel:
+    trees: list[Hierarchy]  # [factor]
+    fits: list[PooledFit]  # [V]
 
 
 def _weighted(by_size: Floats, x: Floats) -> Floats:
     # Not a BLAS product, whose rounding may depend on the number of threads.
-    return np.einsum("k,kc->c", by_size, x)
+    return by_size * x if x.ndim == 1 else np.einsum("k,kc->c", by_size, x)
 
 
-def hierarchies(layout: Layout, tree: ActivityTree) -> list[Hierarchy]:
-    """One for each factor."""
+def fit_pooled(survey: Survey, tree: ActivityTree) -> PooledModel:
+    layout = survey.layout
     division = tree.chain[layout.cell_subclass, -2]
-    return [
+    trees = [
         hierarchy(SIZE_CLASSES),
         hierarchy(len(layout.subclasses), *tree.chain.T[-2:0:-1]),
         hierarchy(layout.cells, layout.cell_province, layout.cell_district, division),
     ]
+    return PooledModel(trees, survey.each_variable(partial(_fit_variable, survey, trees)))
 
 
 def employment_left(survey: Survey, taken: Flags) -> Floats:
@@ -85,7 +94,7 @@ def employment_left(survey: Survey, taken: Flags) -> Floats:
     return left
 
 
-def fit_pooled(survey: Survey, trees: list[Hierarchy], variable: int) -> PooledFit:
+def _fit_variable(survey: Survey, trees: list[Hierarchy], variable: int) -> PooledFit:
     sample = survey.sample
     valid = sample.valid[variable] & ~sample.large
     y, x = sample.values[variable, valid], sample.x[valid]

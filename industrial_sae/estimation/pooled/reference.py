@@ -1,7 +1,10 @@
-"""The yardstick behind every robust error: a reference total, and its own error.
+"""The reference estimate behind every robust error.
 
-The reference is the pooled prediction, moved by the bias that its residuals show. Any estimate T
-of the same total has the mean squared error mse + (T - reference)^2, whatever gave T.
+It is the pooled prediction, moved by the bias that its residuals show. Any estimate T of the same
+total has the mean squared error mse + (T - reference)^2, whatever gave T.
+
+A node's own error passes to each leaf below it, damped by 1 - credibility at each step. The
+errors of different nodes are independent, so a total's variance is a sum of squares over nodes.
 """
 
 from dataclasses import dataclass
@@ -9,49 +12,81 @@ from functools import cached_property
 
 import numpy as np
 
-from industrial_sae.estimation.domains import Domains
-from industrial_sae.estimation.pooled.error import pooled_terms
-from industrial_sae.estimation.pooled.model import employment_left
-from industrial_sae.estimation.published.prasad_rao import error_terms, mean_squared_error
-from industrial_sae.estimation.survey import LARGE, Survey
-from industrial_sae.estimation.totals import Totals, pool_activities
-from industrial_sae.support.threads import in_parallel
-from industrial_sae.support.types import Floats
+from industrial_sae.estimation.estimator import Predictor, Units
+from industrial_sae.estimation.pooled.model import (
+    AREA,
+    EVERY,
+    RATE,
+    PooledFit,
+    PooledModel,
+    employment_left,
+)
+from industrial_sae.estimation.published.steps import Published
+from industrial_sae.estimation.sums import Sums
+from industrial_sae.estimation.survey import LARGE, SMALL
+from industrial_sae.support.types import Floats, Integers
 
 
 @dataclass(frozen=True)
-class Yardstick:
-    domains: Domains
-    predicted: Floats  # [V, C] of every unit that is not observed
-    terms: Floats  # [term, V, row]
+class Reference(Predictor):
+    published: Published  # large non-respondents keep their ratio model, and its error
+    model: PooledModel
+
+    def predict(self, variable: int, units: Units) -> Floats:
+        parts = self.model.fits[variable].by_part(units.cell, units.size, units.x)
+        large = self.published.predict(variable, units)
+        return np.where(units.stratum == LARGE, large, self._unbiased(variable, parts))
+
+    def error_terms(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
+        fit, x = self.model.fits[variable], weight * units.x * (units.stratum == SMALL)
+        parts = fit.by_part(units.cell, units.size, x)
+        terms = self._small_terms(
+            fit, units.cell, parts, weight * fit.noise(units.cell, units.size, x), sums
+        )
+        return terms + self.published.error_terms(
+            variable, units, weight * (units.stratum == LARGE), sums
+        )
+
+    @property
+    def predicted(self) -> Floats:
+        return self._by_cell[0]
+
+    @property
+    def terms(self) -> Floats:
+        return self._by_cell[1]
 
     @cached_property
-    def mse(self) -> Floats:
-        return mean_squared_error(self.terms)
+    def _by_cell(self) -> tuple[Floats, Floats]:
+        survey, predicted = self.published.survey, self.published.predicted.copy()
+        cells, sums = np.arange(survey.layout.cells), survey.layout.domains.sums
 
-    def squared_gap(self, beyond_observed: Floats) -> Floats:
-        """[V, row], for an estimate that adds this to each cell's observed sum."""
-        return self.domains.add_up(beyond_observed - self.predicted) ** 2
+        def terms_of(variable: int) -> Floats:
+            fit = self.model.fits[variable]
+            x = employment_left(survey, ~np.isnan(survey.sample.values[variable]))
+            parts = fit.by_part(EVERY, EVERY, x)
+            predicted[variable, SMALL] = self._unbiased(variable, parts)
+            terms = self._small_terms(fit, cells, parts, fit.noise(EVERY, EVERY, x), sums)
+            return terms + self.published.terms_of(variable, LARGE)
 
-    def rmse_of(self, beyond_observed: Floats) -> Floats:
-        return np.sqrt(self.mse + self.squared_gap(beyond_observed))
+        return predicted, np.stack(survey.each_variable(terms_of), axis=1)
 
+    def _unbiased(self, variable: int, parts: Floats) -> Floats:
+        return parts.sum(axis=0) + self.model.fits[variable].bias * np.abs(parts).sum(axis=0)
 
-def yardstick(survey: Survey, domains: Domains, totals: Totals) -> Yardstick:
-    """Large non-respondents keep their ratio model, and its error."""
-    pooled = totals.pooled or pool_activities(survey, totals.tree)
-    predicted = totals.prediction.predicted[:, LARGE].copy()
-    terms = error_terms(
-        survey.layout, domains, totals.cells, totals.levels, totals.groups, totals.models,
-        totals.prediction.fit, False, False, only=totals.levels.stratum == LARGE,
-    )  # fmt: skip
-
-    def add_small_units(variable: int) -> None:
-        fit = pooled.fits[variable]
-        x = employment_left(survey, ~np.isnan(survey.sample.values[variable]))
-        parts = fit.predict(x)
-        predicted[variable] += parts.sum(axis=0) + fit.bias * np.abs(parts).sum(axis=0)
-        terms[:, variable] += pooled_terms(survey.layout, domains, pooled.trees, fit, parts, x)
-
-    list(in_parallel(add_small_units, range(len(survey.variables)), survey.is_large))
-    return Yardstick(domains, predicted, terms)
+    def _small_terms(
+        self, fit: PooledFit, cell: Integers, parts: Floats, noise: Floats, sums: Sums
+    ) -> Floats:
+        """In the places of g1 to g4: area factors, rates, nothing, and units."""
+        terms, subclass = np.zeros((4, sums.rows)), self.published.survey.layout.cell_subclass[cell]
+        for which, leaf, term in ((AREA, cell, terms[0]), (RATE, subclass, terms[1])):
+            path = self.model.trees[which].path
+            order = np.lexsort((leaf, path[-2, leaf]))
+            nodes, ordered = path.take(leaf[order], axis=1), sums.of(order)
+            for part, predicted in zip(fit.parts, parts, strict=True):
+                loads = part.factors[which].loads(nodes, predicted[order])
+                term += ordered.variance(nodes, loads).sum(axis=0)
+        # Both hierarchies count the error of the overall mean.
+        for part, total in zip(fit.parts, sums.add_up(parts), strict=True):
+            terms[0] -= total**2 / part.precision
+        terms[0], terms[3] = np.maximum(terms[0], 0), sums.add_up(noise)
+        return terms

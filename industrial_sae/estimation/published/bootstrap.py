@@ -9,23 +9,23 @@ neither on the threads nor on the other fits.
 
 from collections.abc import Iterable
 from hashlib import blake2b
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from industrial_sae.display.progress import tracked
-from industrial_sae.estimation.activity_tree import activity_tree
-from industrial_sae.estimation.cells import CellSums
 from industrial_sae.estimation.domains import DISTRICT, PROVINCE, Domains
-from industrial_sae.estimation.published.fallback import Levels
 from industrial_sae.estimation.published.groups import Groups, Records, copy_groups, sum_groups
-from industrial_sae.estimation.published.models import Models, fit_models
-from industrial_sae.estimation.published.prediction import Prediction, predict
-from industrial_sae.estimation.survey import SMALL, Survey
-from industrial_sae.settings import Settings
+from industrial_sae.estimation.published.models import fit_models
+from industrial_sae.estimation.published.prediction import predict
+from industrial_sae.estimation.survey import SMALL
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats, Integers
+
+if TYPE_CHECKING:
+    from industrial_sae.estimation.published.steps import Published
 
 Keys = NDArray[np.uint64]
 
@@ -36,27 +36,30 @@ STRIDE = np.uint64(0x9E3779B97F4A7C15)
 MIX_1, MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-def bootstrap_mse(
-    survey: Survey,
-    domains: Domains,
-    cells: CellSums,
-    levels: Levels,
-    groups: Groups,
-    models: Models,
-    prediction: Prediction,
-    settings: Settings,
-) -> Floats:
+class World(NamedTuple):
+    """The fitted models, and the parts that they predict."""
+
+    fits: Records
+    fit_keys: Keys
+    district_keys: Keys
+    part_start: Integers  # [fit + 1]
+    district: Integers  # [part]
+    units: Floats  # [part]
+    x: Floats  # [part]
+
+
+def bootstrap_mse(own: "Published") -> Floats:
     """The MSE of the model totals, as [V, row]."""
-    layout = survey.layout
+    survey, settings, layout = own.survey, own.settings, own.survey.layout
+    domains, cells, levels, prediction = layout.domains, own.cells, own.levels, own.prediction
     used, leader, of_target = np.unique(prediction.fit, return_index=True, return_inverse=True)
-    copies, fits = copy_groups(groups, used // 2, of_target), models.fits[used]
-    codes = activity_tree(layout.subclasses).codes
+    copies, fits = copy_groups(own.groups, used // 2, of_target), own.models.fits[used]
     fit_keys = _keys(
-        (settings.seed, survey.variables[levels.variable[target]], int(levels.stratum[target]),
-         codes[levels.node[target]], int(prediction.fit[target] % 2))
-        for target in leader
-    )  # fmt: skip
-    district_keys = _keys(layout.districts)
+        (settings.seed, survey.variables[variable], stratum, own.tree.codes[node], fit % 2)
+        for variable, stratum, node, fit in np.stack(
+            [levels.variable, levels.stratum, levels.node, prediction.fit], axis=1
+        )[leader].tolist()
+    )
 
     # A part is one stratum of one cell with units to predict; parts are listed by fit.
     fit_of = np.full((*cells.units.shape[:2], len(layout.subclasses)), -1)
@@ -67,7 +70,8 @@ def bootstrap_mse(
     variable, stratum, cell, part_fit = (a[order] for a in (variable, stratum, cell, part_fit))
     part_start = np.searchsorted(part_fit, np.arange(len(used) + 1))
     units, x = cells.units[variable, stratum, cell], cells.x[variable, stratum, cell]
-    district = layout.cell_district[cell]
+    keys = _keys(layout.districts)
+    world = World(fits, fit_keys, keys, part_start, layout.cell_district[cell], units, x)
     in_predicted = np.ravel_multi_index((variable, stratum, cell), cells.units.shape)
     in_cells = variable * layout.cells + cell
 
@@ -77,14 +81,11 @@ def bootstrap_mse(
 
     def squared_errors(first: int) -> Floats:
         squares = np.zeros((len(survey.variables), len(domains)))
-        y, truth = np.empty(len(copies.member_x)), np.empty(len(units))
+        drawn, truth = copies._replace(member_y=copies.member_y.copy()), np.empty(len(units))
         for replicate in range(first, min(first + CHUNK, settings.replicates)):
-            _simulate(
-                replicate, fits, fit_keys, district_keys, copies.member_start, copies.member_slot,
-                copies.member_x, copies.slot_district, part_start, district, units, x, y, truth,
-            )  # fmt: skip
-            refitted = fit_models(sum_groups(copies, y), settings.variance == "reml")
-            again = predict(survey, cells, levels, copies, refitted, settings.estimator == "ratio")
+            _simulate(replicate, world, drawn, truth)
+            refitted = fit_models(sum_groups(drawn), settings.variance == "reml")
+            again = predict(survey, own.targets, drawn, refitted, settings.estimator == "ratio")
             squares += by_row(again.predicted.take(in_predicted) - truth) ** 2
         return squares
 
@@ -138,29 +139,24 @@ def _normals(state: np.uint64) -> tuple[float, float, np.uint64]:
 
 
 @kernel
-def _simulate(
-    replicate: int, fits: Records, fit_keys: Keys, district_keys: Keys, member_start: Integers,
-    member_slot: Integers, member_x: Floats, slot_district: Integers, part_start: Integers,
-    part_district: Integers, part_units: Floats, part_x: Floats, y: Floats, truth: Floats,
-) -> None:  # fmt: skip
-    """The members' values ``y``, and each part's total less its units' own noise."""
-    for index in range(len(fits)):
-        fit = fits[index]
-        stream = state = _mix(fit_keys[index] + np.uint64(replicate) * STRIDE)
-        first, spare, level = member_start[index], 0.0, 0.0
-        for j in range(first, member_start[index + 1]):
-            if j == first or member_slot[j] != member_slot[j - 1]:
-                level = _level(fit, stream, district_keys[slot_district[member_slot[j]]])
+def _simulate(replicate: int, world: World, groups: Groups, truth: Floats) -> None:
+    """The members' values, and each part's total less its units' own noise."""
+    slot, x, y, keys = groups.member_slot, groups.member_x, groups.member_y, world.district_keys
+    for index, fit in enumerate(world.fits):
+        stream = state = _mix(world.fit_keys[index] + np.uint64(replicate) * STRIDE)
+        first, spare, level = groups.member_start[index], 0.0, 0.0
+        for j in range(first, groups.member_start[index + 1]):
+            if j == first or slot[j] != slot[j - 1]:
+                level = _level(fit, stream, keys[groups.slot_district[slot[j]]])
             if (j - first) % 2:
                 noise = spare
             else:
                 noise, spare, state = _normals(state)
-            y[j] = level + fit["slope"] * (member_x[j] - fit["centre"])
-            y[j] += noise * np.sqrt(fit["se"] * member_x[j])
-        for part in range(part_start[index], part_start[index + 1]):
-            count = part_units[part]
-            truth[part] = count * _level(fit, stream, district_keys[part_district[part]])
-            truth[part] += fit["slope"] * (part_x[part] - count * fit["centre"])
+            y[j] = level + fit["slope"] * (x[j] - fit["centre"]) + noise * np.sqrt(fit["se"] * x[j])
+        for part in range(world.part_start[index], world.part_start[index + 1]):
+            count = world.units[part]
+            truth[part] = count * _level(fit, stream, keys[world.district[part]])
+            truth[part] += fit["slope"] * (world.x[part] - count * fit["centre"])
 
 
 @kernel

@@ -1,6 +1,6 @@
 """Which valid units serve each subclass: the fallback along the activity tree."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from industrial_sae.support.types import Flags, Integers
 FEWEST_UNITS = 2  # a variance needs two values
 
 
-@dataclass(frozen=True)
-class Levels:
+class Levels(NamedTuple):
     """The level of each target: a variable, stratum and subclass with something to predict."""
 
     variable: Integers  # [target]

@@ -4,51 +4,44 @@ A group is one variable, stratum and code. A *slot* is one district of one group
 square is taken of a centred value, since raw sums of squares of values near 1e12 cancel.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from industrial_sae.estimation.activity_tree import ActivityTree
 from industrial_sae.estimation.published.fallback import Levels
-from industrial_sae.estimation.survey import Survey
+from industrial_sae.estimation.survey import Answers, Survey
+from industrial_sae.support.arrays import end_to_end
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 Records = NDArray[np.void]
 
 
-def record(*fields: str) -> np.dtype[np.void]:
-    return np.dtype([(field, np.float64) for field in fields], align=True)
+def record(fields: str) -> np.dtype[np.void]:
+    return np.dtype([(field, np.float64) for field in fields.split()], align=True)
 
 
 # With c = 1/x. "within" is the regression on x and the district indicators.
 GROUP = record(
-    "n", "origin", "sum_x", "ratio", "ratio_rss", "within_xx", "within_slope", "within_rss",
-    "x_varies", "spread", "magnitude",
-)  # fmt: skip
+    "n origin sum_x ratio ratio_rss within_xx within_slope within_rss x_varies squares magnitude"
+)
 # The means are c-weighted, and that of y is measured from the group's origin.
-SLOT = record("c", "x_mean", "y_mean")
+SLOT = record("c x_mean y_mean")
 
 
-@dataclass(frozen=True)
-class Groups:
+class Groups(NamedTuple):
     of_target: Integers  # [target]
-    variable: Integers  # [group]
     member_start: Integers  # [group + 1]
-    member_unit: Integers  # [member] position in the sample
     member_slot: Integers  # [member]
     member_x: Floats  # [member]
     member_y: Floats  # [member]
     slot_start: Integers  # [group + 1]
     slot_district: Integers  # [slot]
 
-    def __len__(self) -> int:
-        return len(self.variable)
 
-
-@dataclass(frozen=True)
-class GroupSums:
+class GroupSums(NamedTuple):
     group: Records
     slot: Records
     slot_start: Integers
@@ -57,83 +50,59 @@ class GroupSums:
 def form_groups(survey: Survey, tree: ActivityTree, levels: Levels) -> Groups:
     key = np.ravel_multi_index((levels.variable, levels.stratum, levels.node), levels.counts.shape)
     keys, of_target = np.unique(key, return_inverse=True)
-    variable, stratum, node = map(np.ascontiguousarray, np.unravel_index(keys, levels.counts.shape))
-    member_start = np.append(0, np.cumsum(levels.counts[variable, stratum, node]))
-    unit, slot, slot_district = np.empty((3, member_start[-1]), np.int64)
-    x, y = np.empty((2, member_start[-1]))
-    slot_start = np.zeros(len(keys) + 1, np.int64)
-    _list_members(
-        variable, stratum, survey.sample_start[tree.first[node]],
-        survey.sample_start[tree.end[node]], levels.pool, survey.sample_district, survey.sample.x,
-        survey.sample.values, np.full(len(survey.layout.districts), -1),
-        unit, slot, x, y, slot_start, slot_district,
-    )  # fmt: skip
-    return Groups(
-        of_target, variable, member_start, unit, slot, x, y, slot_start,
-        slot_district[: slot_start[-1]],
-    )  # fmt: skip
+    variable, stratum, node = np.unravel_index(keys, levels.counts.shape)
+    first, end = survey.sample_start[tree.first[node]], survey.sample_start[tree.end[node]]
+    start = np.append(0, np.cumsum(levels.counts[variable, stratum, node]))
+    (slot, district), (x, y) = np.empty((2, start[-1]), np.int64), np.empty((2, start[-1]))
+    groups = Groups(of_target, start, slot, x, y, np.zeros_like(start), district)
+    latest = np.full(len(survey.layout.districts), -1)
+    spans = np.stack([variable, stratum, first, end], axis=1)
+    _list_members(survey.answers, levels.pool, spans, latest, groups)
+    return groups._replace(slot_district=district[: groups.slot_start[-1]])
 
 
 def copy_groups(groups: Groups, chosen: Integers, of_target: Integers) -> Groups:
     """The chosen groups, which may repeat, with their members in order of district and x."""
-    member_start, member = _ranges(groups.member_start, chosen)
-    slot_start, slot = _ranges(groups.slot_start, chosen)
-    moved = np.repeat(slot_start[:-1] - groups.slot_start[chosen], np.diff(member_start))
-    member_slot = groups.member_slot[member] + moved
-    order = np.lexsort((groups.member_x[member], member_slot))
-    member = member[order]
-    return Groups(
-        of_target, groups.variable[chosen], member_start, groups.member_unit[member],
-        member_slot[order], groups.member_x[member], groups.member_y[member], slot_start,
-        groups.slot_district[slot],
-    )  # fmt: skip
+    group, member = end_to_end(groups.member_start[chosen], groups.member_start[chosen + 1])
+    owner, slot = end_to_end(groups.slot_start[chosen], groups.slot_start[chosen + 1])
+    start, slot_start = (np.searchsorted(of, np.arange(len(chosen) + 1)) for of in (group, owner))
+    own = groups.member_slot[member] + (slot_start[:-1] - groups.slot_start[chosen])[group]
+    order = np.lexsort((groups.member_x[member], own))
+    x, y = groups.member_x[member[order]], groups.member_y[member[order]]
+    return Groups(of_target, start, own[order], x, y, slot_start, groups.slot_district[slot])
 
 
-def _ranges(start: Integers, chosen: Integers) -> tuple[Integers, Integers]:
-    """The chosen ranges laid end to end: where each now starts, and the old positions."""
-    sizes = np.diff(start)[chosen]
-    new_start = np.append(0, np.cumsum(sizes))
-    return new_start, np.arange(new_start[-1]) + np.repeat(start[chosen] - new_start[:-1], sizes)
-
-
-def sum_groups(groups: Groups, y: Floats) -> GroupSums:
-    """The sums of every group, given its members' values ``y``."""
-    slots = len(groups.slot_district)
-    sums = GroupSums(np.zeros(len(groups), GROUP), np.zeros(slots, SLOT), groups.slot_start)
-    _sum_groups(
-        groups.member_start, groups.member_slot, groups.member_x, y, sums.group, sums.slot,
-    )  # fmt: skip
+def sum_groups(groups: Groups) -> GroupSums:
+    count, slots = len(groups.slot_start) - 1, len(groups.slot_district)
+    sums = GroupSums(np.zeros(count, GROUP), np.zeros(slots, SLOT), groups.slot_start)
+    _sum_groups(groups, sums.group, sums.slot)
     return sums
 
 
 @kernel
 def _list_members(
-    variable: Integers, stratum: Integers, first_unit: Integers, end_unit: Integers, pool: Flags,
-    district: Integers, x: Floats, values: Floats, latest_slot: Integers,
-    member_unit: Integers, member_slot: Integers, member_x: Floats, member_y: Floats,
-    slot_start: Integers, slot_district: Integers,
-) -> None:  # fmt: skip
+    sample: Answers, pool: Flags, spans: Integers, latest_slot: Integers, groups: Groups
+) -> None:
     members = slots = 0
-    for group in range(len(variable)):
-        for unit in range(first_unit[group], end_unit[group]):
-            if not pool[variable[group], stratum[group], unit]:
+    for group in range(len(spans)):
+        variable, stratum, first, end = spans[group]
+        for unit in range(first, end):
+            if not pool[variable, stratum, unit]:
                 continue
-            if latest_slot[district[unit]] < slot_start[group]:
-                latest_slot[district[unit]] = slots
-                slot_district[slots] = district[unit]
+            district = sample.district[unit]
+            if latest_slot[district] < groups.slot_start[group]:
+                latest_slot[district], groups.slot_district[slots] = slots, district
                 slots += 1
-            member_unit[members] = unit
-            member_slot[members] = latest_slot[district[unit]]
-            member_x[members] = x[unit]
-            member_y[members] = values[variable[group], unit]
+            groups.member_slot[members] = latest_slot[district]
+            groups.member_x[members] = sample.x[unit]
+            groups.member_y[members] = sample.values[variable, unit]
             members += 1
-        slot_start[group + 1] = slots
+        groups.slot_start[group + 1] = slots
 
 
 @kernel
-def _sum_groups(
-    start: Integers, slot_of: Integers, x: Floats, y: Floats, groups: Records, slots: Records,
-) -> None:  # fmt: skip
+def _sum_groups(of: Groups, groups: Records, slots: Records) -> None:
+    start, slot_of, x, y = of.member_start, of.member_slot, of.member_x, of.member_y
     for index in range(len(groups)):
         group, first, end = groups[index], start[index], start[index + 1]
         group["n"] = end - first
@@ -160,7 +129,7 @@ def _sum_groups(
             group["within_xx"] += c * dx * dx
             within_xy += c * dx * (y[j] - origin - slot["y_mean"])
             group["ratio_rss"] += c * (y[j] - group["ratio"] * x[j]) ** 2
-            group["spread"] += c * (y[j] - origin - sum_cy / sum_c) ** 2
+            group["squares"] += c * (y[j] - origin - sum_cy / sum_c) ** 2
             group["magnitude"] += c * y[j] ** 2
         if group["within_xx"] > 0:
             group["within_slope"] = within_xy / group["within_xx"]

@@ -7,7 +7,7 @@ Both are stored as ``level + slope (x - centre)``. The centre makes the two coef
 uncorrelated, so Phi is diagonal; the ratio model is the case level = centre = sv = 0.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 
 # h = se^2 var(sv) + sv^2 var(se) - 2 se sv cov(sv, se): what g3 needs of the variances' errors.
-VARIANCES = record("sv", "se", "h")
-FIT = record("level", "centre", "slope", "var_level", "var_slope", "sv", "se", "h")
+VARIANCES = record("sv se h")
+FIT = record("level centre slope var_level var_slope sv se h")
 
 # Sums of squares this far below the values' own are rounding, not variance.
 ROUNDING = 1e-12
@@ -28,8 +28,7 @@ ROUNDING_OF_MAGNITUDE = 1e-28
 FIRST_RATIO, RATIO_STEP = 1 / 16, 2.0
 
 
-@dataclass(frozen=True)
-class Models:
+class Models(NamedTuple):
     """Fit ``2 g`` is the ratio model of group g, and fit ``2 g + 1`` its mixed model."""
 
     fits: Records
@@ -42,14 +41,14 @@ class Models:
 def fit_models(sums: GroupSums, reml: bool = False) -> Models:
     verdict = _screen(sums)
     raw = np.full(len(verdict), np.nan, VARIANCES)
-    _moments(sums.group, sums.slot, sums.slot_start, verdict == Rule.MIXED, raw)
+    _moments(sums, np.flatnonzero(verdict == Rule.MIXED), raw)
 
     group = sums.group
-    noise = np.maximum(ROUNDING * group["spread"], ROUNDING_OF_MAGNITUDE * group["magnitude"])
+    noise = np.maximum(ROUNDING * group["squares"], ROUNDING_OF_MAGNITUDE * group["magnitude"])
     verdict[raw["se"] <= noise / group["n"]] = Rule.NO_UNIT_VARIANCE
     if reml:
         # After that test, since an exact fit within districts makes the likelihood unbounded.
-        _reml(group, sums.slot, sums.slot_start, verdict == Rule.MIXED, raw)
+        _reml(sums, np.flatnonzero(verdict == Rule.MIXED), raw)
     verdict[(verdict == Rule.MIXED) & (raw["sv"] <= 0)] = Rule.NO_DISTRICT_VARIANCE
 
     fits = np.zeros(2 * len(verdict), FIT)
@@ -58,9 +57,9 @@ def fit_models(sums: GroupSums, reml: bool = False) -> Models:
     ratio["se"] = group["ratio_rss"] / (group["n"] - 1)
     ratio["var_slope"] = ratio["se"] / group["sum_x"]
 
-    effect = np.zeros(len(sums.slot))
-    _least_squares(group, sums.slot, sums.slot_start, verdict == Rule.MIXED, raw, fits, effect)
-    return Models(fits, verdict, raw, effect, sums)
+    models = Models(fits, verdict, raw, np.zeros(len(sums.slot)), sums)
+    _least_squares(models, np.flatnonzero(verdict == Rule.MIXED))
+    return models
 
 
 def _screen(sums: GroupSums) -> Integers:
@@ -71,6 +70,11 @@ def _screen(sums: GroupSums) -> Integers:
         [Rule.CONSTANT_EMPLOYMENT, Rule.TOO_FEW_DISTRICTS, Rule.NO_RESIDUAL_FREEDOM],
         Rule.MIXED,
     )
+
+
+@kernel
+def _slots(sums: GroupSums, index: int) -> Records:
+    return sums.slot[sums.slot_start[index] : sums.slot_start[index + 1]]
 
 
 @kernel
@@ -122,14 +126,10 @@ def _traces(
 
 
 @kernel
-def _moments(
-    groups: Records, all_slots: Records, start: Integers, fittable: np.ndarray, out: Records
-) -> None:
+def _moments(sums: GroupSums, fittable: Integers, out: Records) -> None:
     """Fitting of constants: se = within RSS / (n - r), sv = (y'My - (n - 2) se) / n1."""
-    for index in range(len(groups)):
-        if not fittable[index]:
-            continue
-        group, slots = groups[index], all_slots[start[index] : start[index + 1]]
+    for index in fittable:
+        group, slots = sums.group[index], _slots(sums, index)
         n, r = group["n"], len(slots) + (1 if group["within_xx"] > 0 else 0)
         weight, centre, _, xx, _, y_m_y = _line(group, slots, 0.0)
         n1, n2 = _traces(slots, 0.0, weight, centre, xx)
@@ -187,14 +187,10 @@ def _root(group: np.void, slots: Records, a: float, at_a: float, b: float, at_b:
 
 
 @kernel
-def _reml(
-    groups: Records, all_slots: Records, start: Integers, fittable: np.ndarray, out: Records
-) -> None:
+def _reml(sums: GroupSums, fittable: Integers, out: Records) -> None:
     """Small unbalanced groups can have several local maxima, so the scan compares them all."""
-    for index in range(len(groups)):
-        if not fittable[index]:
-            continue
-        group, slots = groups[index], all_slots[start[index] : start[index + 1]]
+    for index in fittable:
+        group, slots = sums.group[index], _slots(sums, index)
         largest = low = best = 0.0
         for slot in slots:
             largest = max(largest, slot["c"])
@@ -217,21 +213,16 @@ def _reml(
 
 
 @kernel
-def _least_squares(
-    groups: Records, all_slots: Records, start: Integers, serves: np.ndarray, variances: Records,
-    fits: Records, effect: Floats,
-) -> None:  # fmt: skip
-    for index in range(len(groups)):
-        if not serves[index]:
-            continue
-        sv, se = variances[index]["sv"], variances[index]["se"]
-        slots = all_slots[start[index] : start[index + 1]]
-        weight, centre, level, xx, slope, _ = _line(groups[index], slots, sv / se)
-        fit = fits[2 * index + 1]
-        fit["level"], fit["centre"], fit["slope"] = groups[index]["origin"] + level, centre, slope
+def _least_squares(models: Models, served: Integers) -> None:
+    for index in served:
+        group, slots = models.sums.group[index], _slots(models.sums, index)
+        fit = models.fits[2 * index + 1]
+        sv, se = models.raw[index]["sv"], models.raw[index]["se"]
+        weight, centre, level, xx, slope, _ = _line(group, slots, sv / se)
+        fit["level"], fit["centre"], fit["slope"] = group["origin"] + level, centre, slope
         fit["var_level"], fit["var_slope"] = se / weight, se / xx
-        fit["sv"], fit["se"], fit["h"] = sv, se, variances[index]["h"]
-        for position in range(len(slots)):
-            slot = slots[position]
+        fit["sv"], fit["se"], fit["h"] = sv, se, models.raw[index]["h"]
+        effect = models.effect[models.sums.slot_start[index] :]
+        for position, slot in enumerate(slots):
             residual = slot["y_mean"] - level - slope * (slot["x_mean"] - centre)
-            effect[start[index] + position] = sv / (sv + se / slot["c"]) * residual
+            effect[position] = sv / (sv + se / slot["c"]) * residual

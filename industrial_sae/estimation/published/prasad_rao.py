@@ -1,136 +1,62 @@
-"""The Prasad-Rao terms g1 to g4 of every total.
+"""The Prasad-Rao terms of any weighted sum.
 
-The units that one fit predicts within one activity form a *block*. With R_d units and
-employment X_d in district d:
+For one fit, whose units in district d have the weighted count R_d and employment X_d:
 
     a  = sum_d ((R_d, X_d) - R_d gamma_d (1, xbar_d))
     g1 = sum_d R_d^2 (1 - gamma_d) sv           g2 = a' Phi a
-    g3 = sum_d R_d^2 c_d h / (c_d sv + se)^3    g4 = se sum_d X_d
+    g3 = sum_d R_d^2 c_d h / (c_d sv + se)^3    g4 = se sum(weight^2 x)
 
-Blocks are independent, so their terms add.
+Fits are independent, so their terms add.
 """
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from industrial_sae.estimation.cells import CellSums
-from industrial_sae.estimation.domains import DISTRICT, PROVINCE, REGION, Domains
-from industrial_sae.estimation.published.fallback import Levels
-from industrial_sae.estimation.published.groups import Groups, Records
+from industrial_sae.estimation.estimator import Units
 from industrial_sae.estimation.published.models import Models
-from industrial_sae.estimation.survey import Layout
+from industrial_sae.estimation.published.prediction import NO_SLOT
+from industrial_sae.estimation.sums import Sums
+from industrial_sae.estimation.survey import LARGE
 from industrial_sae.support.compiled import kernel
-from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.support.types import Floats, Integers
 
-TERMS = ("g1", "g2", "g3", "g4")
-
-
-def error_terms(
-    layout: Layout,
-    domains: Domains,
-    cells: CellSums,
-    levels: Levels,
-    groups: Groups,
-    models: Models,
-    fit_of: Integers,
-    projective: bool,
-    independent: bool,
-    only: Flags | None = None,
-) -> Floats:
-    """The terms as [term, V, row], of all targets or ``only`` some."""
-    terms = np.zeros((len(TERMS), len(cells.units), len(domains)))
-    districts = len(layout.districts)
-    targets = np.arange(len(fit_of)) if only is None else np.flatnonzero(only)
-    for level, grouping in enumerate(domains.activity_levels.values()):
-        activity = levels.subclass if independent else grouping.of_subclass[levels.subclass]
-        order, block_start = blocks(fit_of[targets], activity[targets])
-        _add_terms(
-            targets[order], block_start, levels.variable, levels.stratum, levels.subclass, fit_of,
-            layout.cell_start, layout.cell_district, layout.district_province,
-            domains.row_of_cell[level], cells.units, cells.x, models.fits, models.sums.slot,
-            groups.slot_start, groups.slot_district, projective, independent,
-            np.zeros((4, districts)), np.zeros((2, len(layout.provinces))),
-            np.zeros((2, districts), np.int64), terms,
-        )  # fmt: skip
-    return terms
+if TYPE_CHECKING:
+    from industrial_sae.estimation.published.steps import Published
 
 
-def mean_squared_error(terms: Floats) -> Floats:
-    g1, g2, g3, g4 = terms
-    return g1 + g2 + 2 * g3 + g4
-
-
-def blocks(fit_of: Integers, activity: Integers) -> tuple[Integers, Integers]:
-    """The targets ordered by block, and where each block starts."""
-    order = np.lexsort((activity, fit_of))
-    changes = (np.diff(fit_of[order], prepend=-1) != 0) | (
-        np.diff(activity[order], prepend=-1) != 0
-    )
-    return order, np.append(np.flatnonzero(changes), len(order))
+def prasad_rao(own: "Published", variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
+    layout, settings = own.survey.layout, own.settings
+    block = fit_of = own.fit_of(variable, units)
+    if settings.aggregate_error == "independent":  # each subclass and province stands alone
+        block = block * len(layout.subclasses) + layout.cell_subclass[units.cell]
+        block = block * len(layout.provinces) + layout.cell_province[units.cell]
+    district = block * len(layout.districts) + layout.cell_district[units.cell]
+    order = np.argsort(district, kind="stable")
+    slot = own.slot_of(variable, units)[order]
+    count, x = (weight * units.number)[order], (weight * units.x)[order]
+    loads, sums = np.zeros((4, len(order))), sums.of(order)
+    _loads(own.models, fit_of[order], slot, count, x, loads)
+    sources = np.repeat([district[order], block[order]], 2, axis=0)
+    g1, g3, of_level, of_slope = sums.variance(sources, loads)
+    noisy = (units.stratum == LARGE) | (settings.prediction == "predictive")
+    g4 = sums.add_up((noisy * own.models.fits["se"][fit_of] * weight**2 * units.x)[order])
+    return np.stack([g1, of_level + of_slope, g3, g4])
 
 
 @kernel
-def _add_terms(
-    order: Integers, block_start: Integers, variables: Integers, strata: Integers,
-    subclasses: Integers, fit_of: Integers, cell_start: Integers, cell_district: Integers,
-    district_province: Integers, row_of_cell: Integers, units: Floats, x: Floats, fits: Records,
-    slots: Records, slot_start: Integers, slot_district: Integers, projective: bool,
-    independent: bool, by_district: Floats, by_province: Floats, places: Integers, terms: Floats,
-) -> None:  # fmt: skip
-    block_units, block_x, c, x_mean = by_district[0], by_district[1], by_district[2], by_district[3]
-    province_a0, province_a1 = by_province[0], by_province[1]
-    # One cell of each district in the block stands for it: they all belong to the same rows.
-    members, province_cell = places[0], places[1]
-    for block in range(len(block_start) - 1):
-        leader = order[block_start[block]]
-        variable, stratum, fit = variables[leader], strata[leader], fits[fit_of[leader]]
-        sv, se, group = fit["sv"], fit["se"], fit_of[leader] // 2
-        found = 0
-        for target in order[block_start[block] : block_start[block + 1]]:
-            for cell in range(cell_start[subclasses[target]], cell_start[subclasses[target] + 1]):
-                if units[variable, stratum, cell] > 0:
-                    district = cell_district[cell]
-                    if block_units[district] == 0:
-                        members[found], c[district] = cell, 0
-                        found += 1
-                    block_units[district] += units[variable, stratum, cell]
-                    block_x[district] += x[variable, stratum, cell]
-        if sv > 0:
-            for slot in range(slot_start[group], slot_start[group + 1]):
-                c[slot_district[slot]] = slots[slot]["c"]
-                x_mean[slot_district[slot]] = slots[slot]["x_mean"]
-
-        for cell in members[:found]:
-            district = cell_district[cell]
-            count, g1, g3 = block_units[district], 0.0, 0.0
-            a0, a1 = count, block_x[district] - count * fit["centre"]
-            if sv > 0:
-                scale = c[district] * sv + se
-                a0 = count * se / scale
-                a1 -= count * c[district] * sv / scale * (x_mean[district] - fit["centre"])
-                g1 = count * a0 * sv
-                g3 = count**2 * c[district] * fit["h"] / scale**3
-            g4 = 0.0 if projective and stratum == 0 else se * block_x[district]
-            for area_level in range(3):
-                row = row_of_cell[area_level, cell]
-                terms[0, variable, row] += g1
-                terms[2, variable, row] += g3
-                terms[3, variable, row] += g4
-            g2 = a0**2 * fit["var_level"] + a1**2 * fit["var_slope"]
-            terms[1, variable, row_of_cell[DISTRICT, cell]] += g2
-            province = district_province[district]
-            province_a0[province] += a0
-            province_a1[province] += a1
-            province_cell[province] = cell
-            block_units[district] = block_x[district] = 0
-
-        region_a0 = region_a1 = region_g2 = 0.0
-        for province in range(len(province_a0)):
-            a0, a1 = province_a0[province], province_a1[province]
-            if a0 != 0 or a1 != 0:
-                g2 = a0**2 * fit["var_level"] + a1**2 * fit["var_slope"]
-                terms[1, variable, row_of_cell[PROVINCE, province_cell[province]]] += g2
-                region_a0, region_a1, region_g2 = region_a0 + a0, region_a1 + a1, region_g2 + g2
-                province_a0[province] = province_a1[province] = 0
-        if not independent:
-            region_g2 = region_a0**2 * fit["var_level"] + region_a1**2 * fit["var_slope"]
-        terms[1, variable, row_of_cell[REGION, members[0]]] += region_g2
+def _loads(
+    models: Models, fit_of: Integers, slot_of: Integers, count: Floats, x: Floats, loads: Floats
+) -> None:
+    """The roots of an entry's g1 and g3, and of its g2 from the level and from the slope."""
+    for at in range(len(x)):
+        fit, shrinkage, pull = models.fits[fit_of[at]], 1.0, 0.0  # 1 - gamma, and gamma xbar
+        if slot_of[at] != NO_SLOT:
+            slot = models.sums.slot[slot_of[at]]
+            scale = slot["c"] * fit["sv"] + fit["se"]
+            shrinkage = fit["se"] / scale
+            pull = slot["c"] * fit["sv"] / scale * (slot["x_mean"] - fit["centre"])
+            loads[1, at] = count[at] * np.sqrt(slot["c"] * max(fit["h"], 0.0) / scale**3)
+        loads[0, at] = count[at] * np.sqrt(shrinkage * fit["sv"])
+        loads[2, at] = count[at] * shrinkage * np.sqrt(fit["var_level"])
+        loads[3, at] = (x[at] - count[at] * (fit["centre"] + pull)) * np.sqrt(fit["var_slope"])

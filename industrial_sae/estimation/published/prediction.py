@@ -1,91 +1,81 @@
 """Each target's model, and its prediction for the units that are not observed."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from industrial_sae.estimation.cells import CellSums
 from industrial_sae.estimation.published.fallback import Levels
-from industrial_sae.estimation.published.groups import Groups, Records
+from industrial_sae.estimation.published.groups import Groups
 from industrial_sae.estimation.published.models import Models
 from industrial_sae.estimation.published.rules import Rule
 from industrial_sae.estimation.survey import LARGE, Survey
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
+NO_SLOT = -1
 
-@dataclass(frozen=True)
-class Prediction:
+
+class Prediction(NamedTuple):
     rule: Integers  # [target]
     fit: Integers  # [target] position in Models.fits
     predicted: Floats  # [V, stratum, C]
-    gamma: Floats  # [V, C]
-    effect: Floats  # [V, C]
+    slot: Integers  # [V, C] the cell's district in its mixed model, if that has units there
+
+
+class Targets(NamedTuple):
+    """What there is to predict."""
+
+    levels: Levels
+    cells: CellSums
+    non_negative: Flags  # [V]
+    cell_start: Integers
+    cell_district: Integers
 
 
 def predict(
-    survey: Survey,
-    cells: CellSums,
-    levels: Levels,
-    groups: Groups,
-    models: Models,
-    ratio_only: bool,
+    survey: Survey, targets: Targets, groups: Groups, models: Models, ratio_only: bool
 ) -> Prediction:
-    rule = np.select(
-        [
-            levels.stratum == LARGE,
-            survey.choices.ratio[levels.variable, levels.subclass],
-            np.full(len(levels.node), ratio_only),
-        ],
-        [Rule.NON_RESPONSE, Rule.OVERRIDE, Rule.RATIO_ESTIMATOR],
-        models.verdict[groups.of_target],
+    levels, cells = targets.levels, targets.cells
+    rule = np.full_like(levels.node, Rule.RATIO_ESTIMATOR)
+    rule = rule if ratio_only else models.verdict[groups.of_target]
+    rule[survey.choices.ratio[levels.variable, levels.subclass]] = Rule.OVERRIDE
+    rule[levels.stratum == LARGE] = Rule.NON_RESPONSE
+    wanted = 2 * groups.of_target + (rule == Rule.MIXED)
+    found = Prediction(
+        rule, wanted.copy(), np.zeros(cells.x.shape), np.full(cells.kept.shape, NO_SLOT)
     )
-    fit = 2 * groups.of_target + (rule == Rule.MIXED)
-    wanted = fit.copy()
-    predicted = np.zeros(cells.units.shape)
-    gamma, effect = np.zeros((2, *cells.kept.shape))
-    layout = survey.layout
-    _predict(
-        levels.variable, levels.stratum, levels.subclass, fit, survey.choices.non_negative,
-        layout.cell_start, layout.cell_district, cells.units, cells.x,
-        models.fits, models.sums.slot, models.effect, groups.slot_start, groups.slot_district,
-        np.full(len(layout.districts), -1), predicted, gamma, effect,
-    )  # fmt: skip
-    rule[fit != wanted] = Rule.NEGATIVE_PREDICTION
-    return Prediction(rule, fit, predicted, gamma, effect)
+    _predict(targets, groups, models, np.full(len(survey.layout.districts), NO_SLOT), found)
+    rule[found.fit != wanted] = Rule.NEGATIVE_PREDICTION
+    return found
 
 
 @kernel
 def _predict(
-    variables: Integers, strata: Integers, subclasses: Integers, fit_of: Integers,
-    non_negative: Flags, cell_start: Integers, cell_district: Integers, units: Floats, x: Floats,
-    fits: Records, slots: Records, slot_effect: Floats, slot_start: Integers,
-    slot_district: Integers, slot_of: Integers, predicted: Floats, gamma: Floats, effect: Floats,
-) -> None:  # fmt: skip
-    """R b0 + X b1 + R v_d by cell. Moves ``fit_of`` to the ratio model where that is negative."""
-    for target in range(len(fit_of)):
-        variable, stratum, group = variables[target], strata[target], fit_of[target] // 2
-        first, end = cell_start[subclasses[target]], cell_start[subclasses[target] + 1]
-        if fit_of[target] % 2:
-            fit, negative = fits[fit_of[target]], False
-            for slot in range(slot_start[group], slot_start[group + 1]):
-                slot_of[slot_district[slot]] = slot
+    targets: Targets, groups: Groups, models: Models, slot_of: Integers, found: Prediction
+) -> None:
+    """R b0 + X b1 + R v_d by cell. Moves to the ratio model where that is negative."""
+    levels, cell_start = targets.levels, targets.cell_start
+    for target, group in enumerate(groups.of_target):
+        variable, stratum = levels.variable[target], levels.stratum[target]
+        first, end = cell_start[levels.subclass[target]], cell_start[levels.subclass[target] + 1]
+        units, x = targets.cells.units[variable, stratum], targets.cells.x[variable, stratum]
+        predicted = found.predicted[variable, stratum]
+        if found.fit[target] % 2:
+            fit, negative = models.fits[found.fit[target]], False
+            for slot in range(groups.slot_start[group], groups.slot_start[group + 1]):
+                slot_of[groups.slot_district[slot]] = slot
             for cell in range(first, end):
-                count, slot = units[variable, stratum, cell], slot_of[cell_district[cell]]
-                if count == 0:
-                    continue
-                if slot_start[group] <= slot < slot_start[group + 1]:
-                    gamma[variable, cell] = fit["sv"] / (fit["sv"] + fit["se"] / slots[slot]["c"])
-                    effect[variable, cell] = slot_effect[slot]
-                total = count * (fit["level"] + effect[variable, cell])
-                total += fit["slope"] * (x[variable, stratum, cell] - count * fit["centre"])
-                predicted[variable, stratum, cell] = total
-                negative = negative or total < 0
-            if not (negative and non_negative[variable]):
+                slot, level = slot_of[targets.cell_district[cell]], fit["level"]
+                if units[cell] and groups.slot_start[group] <= slot < groups.slot_start[group + 1]:
+                    found.slot[variable, cell], level = slot, level + models.effect[slot]
+                predicted[cell] = units[cell] * level
+                predicted[cell] += fit["slope"] * (x[cell] - units[cell] * fit["centre"])
+                negative = negative or predicted[cell] < 0
+            if not (negative and targets.non_negative[variable]):
                 continue
-            fit_of[target] -= 1
+            found.fit[target] -= 1
             for cell in range(first, end):
-                gamma[variable, cell] = effect[variable, cell] = 0
+                found.slot[variable, cell] = NO_SLOT
         for cell in range(first, end):
-            slope = fits[fit_of[target]]["slope"]
-            predicted[variable, stratum, cell] = slope * x[variable, stratum, cell]
+            predicted[cell] = models.fits[found.fit[target]]["slope"] * x[cell]

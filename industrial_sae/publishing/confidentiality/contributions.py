@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from industrial_sae.inputs.sizes import model_employment
-from industrial_sae.inputs.status import unit_status
 from industrial_sae.publishing.confidentiality.grid import Grid
-from industrial_sae.review.explain.pooled import pooled_rates, with_size
 from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.unit_values import UnitValues
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.tables.values.keys import id_keys
 from industrial_sae.tables.values.labels import factorize
@@ -27,7 +25,7 @@ class Level:
 
 class Contributors:
     def __init__(self, run: RunRecord) -> None:
-        self._run, directory = run, run.inputs.directory
+        directory = run.inputs.directory
         nace, district, province = (
             factorize(directory[n]) for n in ("nace", "district", "province")
         )
@@ -48,53 +46,7 @@ class Contributors:
             self.enterprises += np.bincount(shares // owners, minlength=self.grid.size)
             self.sole[cell] = owner
         self.sole[self.enterprises != 1] = NOBODY
-
-        # Units of one kind share their coefficients.
-        large = pl.col("employment") >= run.settings.take_all_from
-        units = with_size(run, directory).select("nace", "district", "size", large=large)
-        self._kinds = units.unique().with_row_index("kind")
-        self._kind = units.join(self._kinds, on=units.columns, maintain_order="left")[
-            "kind"
-        ].to_numpy()
-        self._x = model_employment(directory["employment"].to_numpy(), run.settings)
-        rows = directory.select("id").with_row_index()
-        self._sampled = run.inputs.sample.select("id").join(rows, on="id", maintain_order="left")[
-            "index"
-        ]
-        self._status = unit_status(run.inputs.sample, run.settings)
-
-    def values(self, variable: str) -> Floats:
-        """Each establishment's observed value, or else its prediction, before calibration."""
-        run = self._run
-        kinds = self._kinds.with_columns(
-            pl.col("district").cast(pl.String),
-            subclass=pl.col("nace").cast(pl.String),
-            stratum=pl.when("large").then(pl.lit("large")).otherwise(pl.lit("small")),
-        )
-        fits = run.fits.filter(variable=variable).select(
-            "subclass", "stratum", "model", "intercept", "slope"
-        )
-        effects = run.cells.filter(variable=variable).select(
-            "subclass", "district", "district_effect"
-        )
-        lines = (
-            kinds.join(fits, on=["subclass", "stratum"], how="left")
-            .join(effects, on=["subclass", "district"], how="left")
-            .join(pooled_rates(run, variable, kinds, "kind"), on="kind", how="left")
-            .sort("kind")
-            .select(
-                level=pl.when(model="mixed").then(pl.col("intercept") + pl.col("district_effect")),
-                slope=pl.when(model="pooled").then("rate").otherwise("slope"),
-            )
-            .fill_null(0)
-        )
-        values = (
-            lines["level"].to_numpy()[self._kind] + lines["slope"].to_numpy()[self._kind] * self._x
-        )
-        reported = self._status.values[run.variables.index(variable)]
-        seen = ~np.isnan(reported)
-        values[self._sampled.to_numpy()[seen]] = reported[seen]
-        return values
+        self.values = UnitValues(run).of
 
     def dominance(self, values: Floats, p_percent: float) -> tuple[Flags, Floats]:
         """The cells that fail the p% rule, and each cell's largest contribution.

@@ -1,6 +1,5 @@
 """Audit a run: its files, its sums and its calibration."""
 
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.verdict import Audit
 from industrial_sae.review.audit.warnings import doubts
 from industrial_sae.runs import store
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW, ReadSettings, validated
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.reader import Reader
@@ -23,7 +22,7 @@ from industrial_sae.tables.table import Source
 
 
 def audit(
-    run: "RunRecord | str | PathLike[str]",
+    run: RunSource,
     controls: "Source | None" = None,
     *,
     factor_low: float = FACTOR_LOW,

@@ -34,7 +34,7 @@ def doubts(run: RunRecord, totals: pl.DataFrame, low: float, high: float) -> Ite
         message = pl.format("no control was given; the survey's estimate is {}", number("control"))
         fell_back = totals.filter(pl.col("given").is_null())
         yield findings("survey_control", fell_back, message, pl.col("control").abs())
-    stale = run.notes.filter(kind="stale_control").drop("subclass")
+    stale = run.notes.filter(kind="stale_control").with_columns(activity="sector")
     yield findings("stale_control", stale, pl.col("message"), pl.lit(None))
 
 

@@ -23,10 +23,6 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
 
     small = fits.filter(stratum="small").to_dicts()
     members = pool_of(units, "small", small[0]["fitted_on"]) if small else units.clear()
-    residuals = [units.clear().with_columns(fitted=0.0, residual=0.0)]
-    for fit in fits.to_dicts():
-        found = fit_residuals(run, units, fit)
-        residuals.append(found.filter(subclass=subclass) if fit["model"] == "pooled" else found)
     kept = units.filter("atypical") if run.settings.prediction == "projective" else units
     pooled = "pooled" in fits["model"]
     cells = run.cells.filter(variable=variable, subclass=subclass)
@@ -63,7 +59,8 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
             pl.col("province").is_in(provinces), variable=variable, sector=sector
         ),
         atypical=units.filter("atypical", subclass=subclass),
-        residuals=pl.concat(residuals)
+        residuals=fit_residuals(run, variable, units, fits)
+        .drop("own")
         .sort(pl.col("residual").abs(), "id", descending=[True, False])
         .unique("id", keep="first", maintain_order=True)
         .head(LARGEST_RESIDUALS),

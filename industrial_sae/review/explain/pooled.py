@@ -3,7 +3,7 @@
 import polars as pl
 
 from industrial_sae.display.text import Page, figure
-from industrial_sae.inputs.sizes import model_employment, size_classes, size_tops
+from industrial_sae.inputs.status import model_employment, size_classes, size_tops
 from industrial_sae.runs.record import RunRecord
 
 DIGITS = 7
@@ -49,12 +49,6 @@ def pooled_residuals(run: RunRecord, variable: str, members: pl.DataFrame) -> pl
         .with_columns(residual=(pl.col("y") - pl.col("fitted")) / deviation)
         .select(*members.columns, pl.col("fitted", "residual").fill_null(0))
     )
-
-
-def pooled_rates(run: RunRecord, variable: str, units: pl.DataFrame, key: str) -> pl.DataFrame:
-    """By key: the predicted value per employee, as ``rate``."""
-    steps = _with_factors(run.factors.filter(variable=variable), units)
-    return steps.group_by(key).agg(rate=(SIGN * pl.col("s") * pl.col("rate") * pl.col("u")).sum())
 
 
 def pooled_steps(run: RunRecord, variable: str, subclass: str, kept: pl.Series) -> pl.DataFrame:

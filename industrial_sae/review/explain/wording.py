@@ -8,7 +8,7 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.review.explain.pooled import tell_pooled
-from industrial_sae.runs.views import headline_rows, indented
+from industrial_sae.runs.views import area_table
 from industrial_sae.settings import Settings
 
 DIGITS = 6
@@ -73,17 +73,7 @@ class Explanation(Printable):
             page.say(f"The mixed model's sigma2_v came out as {figure(fit['sigma2_v_raw'])}.")
 
     def _by_area(self, page: Page, columns: Mapping[str, str], rows: pl.DataFrame) -> None:
-        page.table(
-            ["area", *columns.values()],
-            (
-                [
-                    indented(row["area_level"], row["area"]),
-                    *(figure(row[n], DIGITS) for n in columns),
-                ]
-                for row in rows.iter_rows(named=True)
-            ),
-            bold=headline_rows(rows),
-        )
+        area_table(page, columns.values(), rows, lambda r: (figure(r[n], DIGITS) for n in columns))
 
     def _totals(self, page: Page) -> None:
         mixed, large = "mixed" in self.fits["model"], "large" in self.fits["stratum"]

@@ -1,6 +1,5 @@
 """The few things to look at before signing, the gravest first."""
 
-import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,7 +13,6 @@ from industrial_sae.review.report.sections import Row, Section
 from industrial_sae.settings import CAUTION, FACTOR_HIGH, FACTOR_LOW, UNRELIABLE
 
 NOTABLE_MOVE = 0.05
-MOVE = re.compile(r"\(([+-][0-9.]+)%\)\.$")  # how an influential unit's note ends
 
 
 class Point(NamedTuple):
@@ -53,12 +51,7 @@ def _imprecise(sections: Sequence[Section]) -> Iterator[Point]:
 
 
 def _influential(sections: Sequence[Section]) -> Iterator[Point]:
-    moves = [
-        (abs(float(found[1])) / 100, note, s)
-        for s in sections
-        for note in s.influential
-        if (found := MOVE.search(note["message"]))
-    ]
+    moves = [(abs(note["relative"]), note, s) for s in sections for note in s.influential]
     if moves and (largest := max(moves, key=lambda move: move[0]))[0] >= NOTABLE_MOVE:
         _, note, own = largest
         lead = f"Unit {note['id']} weighs on {own.name}."

@@ -3,10 +3,8 @@
 import polars as pl
 
 from industrial_sae.estimation.survey import ALL
-from industrial_sae.review.explain.pooled import pooled_residuals
+from industrial_sae.review.residuals import fit_residuals, fitted_digits
 from industrial_sae.runs.record import RunRecord
-
-FIT = ["fitted_on", "pool", "intercept", "slope", "sigma2_v", "sigma2_e"]
 
 
 def against_direct(districts: pl.DataFrame, direct: pl.DataFrame) -> pl.DataFrame:
@@ -26,41 +24,9 @@ def against_direct(districts: pl.DataFrame, direct: pl.DataFrame) -> pl.DataFram
 
 def small_residuals(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
     """Each valid small unit's standardised residual, under the fit that its subclass uses."""
-    valid = units.filter(~pl.col("atypical"))
-    fits = run.fits.filter(variable=variable, stratum="small")
-    parts = [pl.DataFrame(schema={"id": pl.String, "x": pl.Float64, "residual": pl.Float64})]
-    if len(pooled := fits.filter(model="pooled")):
-        members = valid.filter(stratum="small").join(pooled, on="subclass", how="semi")
-        parts.append(pooled_residuals(run, variable, members).filter(pl.col("fitted") != 0))
-    separate = fits.filter(pl.col("model") != "pooled", pl.col("sigma2_e") > 0)
-    separate = separate.with_columns(digits=_digits(), fit=pl.struct(FIT).rank("dense"))
-    for (digits,), own in separate.group_by("digits"):
-        code = pl.col("subclass").str.head(digits) if digits else pl.lit(ALL)
-        parts.append(_residuals(valid.with_columns(fitted_on=code), own))
-    found = pl.concat(part.select("id", "x", "residual") for part in parts)
-    return found.filter(pl.col("residual").is_finite()).sort("id")
-
-
-def _digits() -> pl.Expr:
-    code = pl.col("fitted_on")
-    return pl.when(code == ALL).then(0).otherwise(code.str.len_chars()).cast(pl.Int64)
-
-
-def _residuals(units: pl.DataFrame, fits: pl.DataFrame) -> pl.DataFrame:
-    """``with_residuals`` for many fits at once. A district's effect needs the fit's whole pool."""
-    x, sv, se = pl.col("x"), pl.col("sigma2_v"), pl.col("sigma2_e")
-    gap, group = pl.col("y") - pl.col("intercept") - pl.col("slope") * x, ["fit", "district"]
-    effect = sv * (gap / x).sum().over(group) / (sv * (1 / x).sum().over(group) + se)
-    return (
-        units.lazy()
-        .join(fits.lazy().select("fit", *FIT).unique("fit"), on="fitted_on")
-        .filter((pl.col("stratum") == pl.col("pool")) | (pl.col("pool") == "both"))
-        .with_columns(residual=(gap - effect) / (se * x).sqrt())
-        .filter(stratum="small")
-        .join(fits.lazy(), on=["subclass", "fit"], how="semi")
-        .select("id", "x", "residual")
-        .collect()
-    )
+    fits = run.fits.filter(pl.col("sigma2_e").ne_missing(0), variable=variable, stratum="small")
+    found = fit_residuals(run, variable, units, fits).filter("own", stratum="small")
+    return found.filter(pl.col("fitted") != 0, pl.col("residual").is_finite()).sort("id")
 
 
 def model_shares(run: RunRecord, variable: str) -> pl.DataFrame:
@@ -78,14 +44,14 @@ def model_shares(run: RunRecord, variable: str) -> pl.DataFrame:
         .then(pl.lit("all activities"))
         .when(own)
         .then(pl.lit("the subclass"))
-        .otherwise(pl.format("{}-digit code", _digits()))
+        .otherwise(pl.format("{}-digit code", fitted_digits()))
     )
     sizes = pl.col("subclasses", "employment")
     return (
         run.fits.filter(variable=variable, stratum="small")
         .join(predicted, on="subclass")
         .group_by("model", level=level)
-        .agg(pl.col("employment").sum(), subclasses=pl.len(), digits=(_digits() + own).max())
+        .agg(pl.col("employment").sum(), subclasses=pl.len(), digits=(fitted_digits() + own).max())
         .with_columns((sizes / sizes.sum()).name.suffix("_share"))
         .sort("model", "digits", "level", descending=[False, True, False])
     )

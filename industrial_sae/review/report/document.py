@@ -19,14 +19,14 @@ from industrial_sae.review.report.attention import attention
 from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs import store
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.views import all_activities
 
 logger = logging.getLogger(__name__)
 
 
 def report(
-    run: "RunRecord | str | PathLike[str]",
+    run: RunSource,
     out: str | PathLike[str],
     boundaries: str | PathLike[str] | None = None,
     boundary_name: str | None = None,
@@ -49,7 +49,7 @@ def report(
 
 
 def write_report(
-    run: "RunRecord | str | PathLike[str]",
+    run: RunSource,
     out: Path,
     boundaries: Path | None = None,
     boundary_name: str | None = None,

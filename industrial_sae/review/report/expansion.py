@@ -1,16 +1,13 @@
 """Direct estimates of the districts' totals: from their own sampled units, with no model.
 
-With z = w y for the n valid small units of a province, z = 0 outside the district, and
-c = 1 - 1/w, Hajek's approximation to the design variance is
-
-    n / (n - 1) (sum(c z^2) - sum(c z)^2 / sum(c))
-
-It is exact for simple random sampling in provinces. It claims no gain from finer strata, since
-so many of them hold a single unit.
+The variance takes provinces for strata. It claims no gain from finer ones, since so many of them
+hold a single unit.
 """
 
+import numpy as np
 import polars as pl
 
+from industrial_sae.estimation.direct import Clusters, direct_variance
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.record import RunRecord
 
@@ -97,12 +94,15 @@ def _non_respondents(run: RunRecord, variable: str) -> pl.DataFrame:
 
 
 def _expansion(valid: pl.DataFrame) -> pl.DataFrame:
-    w = pl.col("w")
-    z, c = w * pl.col("y"), pl.when(w > 1 + 1e-9).then(1 - 1 / w).otherwise(0.0)
-    sums = valid.group_by("province", "district").agg(
-        sampled=pl.len(), expanded=z.sum(), c=c.sum(), cz=(c * z).sum(), czz=(c * z**2).sum()
+    district, province = (
+        valid[n].rank("dense").cast(int).to_numpy() - 1 for n in ("district", "province")
     )
-    n, all_c = pl.col("sampled").sum().over("province"), pl.col("c").sum().over("province")
-    spread = (pl.col("czz") - pl.col("cz") ** 2 / all_c).clip(lower_bound=0)
-    variance = pl.when(all_c == 0).then(0.0).when(n > 1).then(spread * n / (n - 1))
-    return sums.select("district", "sampled", "expanded", variance=variance)
+    w, z = valid["w"].to_numpy(), (valid["w"] * valid["y"]).to_numpy()
+    units = Clusters(province, np.where(w > 1 + 1e-9, 1 - 1 / w, 0))
+    # Nothing can stand in for the spread of a province's only unit.
+    centre = np.full(valid["district"].n_unique(), np.nan)
+    variance = direct_variance(units, np.arange(len(z)), district, z, centre)
+    sums = valid.group_by("district").agg(
+        sampled=pl.len(), expanded=(pl.col("w") * pl.col("y")).sum()
+    )
+    return sums.sort("district").with_columns(variance=pl.Series(variance, nan_to_null=True))

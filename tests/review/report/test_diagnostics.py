@@ -7,10 +7,11 @@ from scipy import stats
 
 import industrial_sae as sae
 from industrial_sae.display.charts import MOST_POINTS, thinned
+from industrial_sae.review.explain.pooled import pooled_residuals
 from industrial_sae.review.report.brown import brown_checks
 from industrial_sae.review.report.diagnostics import model_shares, small_residuals
 from industrial_sae.review.report.expansion import direct_estimates
-from industrial_sae.review.residuals import fit_residuals, observed_units
+from industrial_sae.review.residuals import observed_units, pool_of
 from tests.surveys import random_survey
 
 
@@ -117,8 +118,16 @@ def test_residuals_and_shares_follow_each_fit(estimator):
     units, expected = observed_units(run, "sales"), {}
     fits = run.fits.filter(variable="sales", stratum="small")
     for fit in fits.to_dicts():
-        own = fit_residuals(run, units, fit).filter(subclass=fit["subclass"], stratum="small")
-        expected |= dict(own.select("id", "residual").rows())
+        members = pool_of(units, fit["pool"], fit["fitted_on"])
+        if estimator == "pooled":
+            members = pooled_residuals(run, "sales", members)
+        else:
+            x, y, district = (members[name].to_numpy() for name in ("x", "y", "district"))
+            between = fit["sigma2_v"] * (district[:, None] == district)
+            gap = y - fit["intercept"] - fit["slope"] * x
+            gap -= between @ np.linalg.solve(between + np.diag(fit["sigma2_e"] * x), gap)
+            members = members.with_columns(residual=gap / np.sqrt(fit["sigma2_e"] * x))
+        expected |= dict(members.filter(subclass=fit["subclass"]).select("id", "residual").rows())
     found = small_residuals(run, "sales", units)
     assert dict(found.select("id", "residual").rows()) == pytest.approx(expected)
 

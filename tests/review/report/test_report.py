@@ -164,7 +164,7 @@ def test_a_changed_run_gets_a_report_that_says_so(cli):
 
 
 def test_a_stored_run_is_reported_without_numba(tmp_path):
-    folder = Path(__file__).parents[2] / "fixtures" / "runs" / "format-2"
+    folder = Path(__file__).parents[3] / "fixtures" / "runs" / "format-2"
     script = (
         "import sys, industrial_sae as sae\n"
         "sae.report(*sys.argv[1:])\nassert 'numba' not in sys.modules and callable(sae.report)"
