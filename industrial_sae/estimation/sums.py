@@ -24,7 +24,7 @@ class Sums(NamedTuple):
     def variance(self, source: Integers, load: Floats) -> Floats:
         """[level, row], where an entry's error is load[level, entry] times that of its
         source[level, entry]. Sources are independent with variance 1, and their entries adjoin."""
-        variance, scratch = np.zeros((len(load), self.rows)), np.zeros((2, self.rows))
+        variance, scratch = np.zeros((len(load), self.rows)), np.zeros((self.rows, 3))
         _add_squares(self.row, source, load, scratch, variance)
         return variance
 
@@ -33,15 +33,15 @@ class Sums(NamedTuple):
 def _add_squares(
     row_of: Integers, source: Integers, load: Floats, scratch: Floats, variance: Floats
 ) -> None:
-    latest, running = scratch[0], scratch[1]  # a row's latest source, and its load so far
+    """``scratch[row]`` holds a row's latest source, that one's load so far, and the squares."""
     for level in range(len(load)):
         for entry in range(load.shape[1]):
-            own, amount = source[level, entry], load[level, entry]
+            own, amount = float(source[level, entry]), load[level, entry]
             for kind in range(len(row_of) if amount else 0):
-                row = row_of[kind, entry]
-                kept = running[row] * (latest[row] == own)
-                variance[level, row] += (running[row] - kept) ** 2
-                latest[row], running[row] = own, kept + amount
-        for row in range(len(running)):
-            variance[level, row] += running[row] ** 2
-            running[row] = 0
+                row = np.uint64(row_of[kind, entry])
+                kept = scratch[row, 1] * (scratch[row, 0] == own)
+                scratch[row, 2] += (scratch[row, 1] - kept) ** 2
+                scratch[row, 0], scratch[row, 1] = own, kept + amount
+        for row in range(len(scratch)):
+            variance[level, row] = scratch[row, 2] + scratch[row, 1] ** 2
+            scratch[row, 1] = scratch[row, 2] = 0

@@ -14,24 +14,25 @@ def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
     *leading, length = values.shape
     # One kind of array, so that the kernel is compiled once.
     rows = np.require(values, np.float64, ["C", "W"]).reshape(math.prod(leading), length)
-    sums = np.zeros((len(rows), size))
-    if not _sum_by(np.require(np.atleast_2d(key), np.int64, ["C", "W"]), rows, sums):
+    sums, keys = np.zeros((len(rows), size)), np.require(np.atleast_2d(key), np.int64, ["C", "W"])
+    if keys.shape[1] != length or (length and keys.view(np.uint64).max() >= size):
         raise IndexError("a key is out of range")
+    if length:
+        _sum_by(keys, rows, sums)
     return sums.reshape(*leading, size)
 
 
 @kernel
-def _sum_by(keys: Integers, rows: Floats, sums: Floats) -> bool:
-    if keys.shape[1] != rows.shape[1]:
-        return False
+def _sum_by(keys: Integers, rows: Floats, sums: Floats) -> None:
     for key in keys:
-        for at in key:
-            if not 0 <= at < sums.shape[1]:
-                return False
         for row in range(len(rows)):
+            at, running = key[0], 0.0  # neighbours often share their key
             for entry in range(len(key)):
-                sums[row, key[entry]] += rows[row, entry]
-    return True
+                if key[entry] != at:
+                    sums[row, np.uint64(at)] += running
+                    at, running = key[entry], 0.0
+                running += rows[row, entry]
+            sums[row, at] += running
 
 
 def renumber(key: Integers, size: int) -> tuple[Integers, Integers]:
