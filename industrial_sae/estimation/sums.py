@@ -42,6 +42,6 @@ def _add_squares(
                 kept = scratch[row, 1] * (scratch[row, 0] == own)
                 scratch[row, 2] += (scratch[row, 1] - kept) ** 2
                 scratch[row, 0], scratch[row, 1] = own, kept + amount
-        for row in range(len(scratch)):
-            variance[level, row] = scratch[row, 2] + scratch[row, 1] ** 2
-            scratch[row, 1] = scratch[row, 2] = 0
+        for at in range(len(scratch)):
+            variance[level, at] = scratch[at, 2] + scratch[at, 1] ** 2
+            scratch[at, 1] = scratch[at, 2] = 0
