@@ -12,7 +12,8 @@ from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.runs.recompute import corrected
 from industrial_sae.runs.record import RunRecord, find_subclass, new_provenance
 from industrial_sae.runs.store import load_run, save_run
-from industrial_sae.settings import Override, Settings, validated
+from industrial_sae.settings.base import INPUT_TABLES, validated
+from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.tables.table import Source
 
 
@@ -97,6 +98,7 @@ def estimate(
     sample: Source,
     controls: "Source | None" = None,
     sectors: "Source | None" = None,
+    register: "Source | None" = None,
     **settings: Any,
 ) -> Run:
     """Calibrated totals and their errors, for every variable, activity and area.
@@ -111,7 +113,7 @@ def estimate(
     ['net_sales']
     """
     checked = validated(Settings, settings)
-    sources = {"directory": directory, "sample": sample, "controls": controls, "sectors": sectors}
+    sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
     return run_on(*read_inputs(sources, checked))
 
 

@@ -11,15 +11,16 @@ import pytest
 import typer
 
 import industrial_sae as sae
-from industrial_sae import settings
 from industrial_sae.area import settings as companion_settings
 from industrial_sae.area.settings import AreaSettings
 from industrial_sae.cli.main import app
+from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.settings.yearly import EvaluateSettings, Override, Settings
 from tests.surveys import SMALL_CASE, small_case
 
 PINNED = SMALL_CASE.with_name("surface.json")
 SETTINGS = (
-    *(settings.Settings, settings.Override, settings.EvaluateSettings, settings.PublishSettings),
+    *(Settings, Override, EvaluateSettings, PublishSettings),
     *(AreaSettings, companion_settings.DirectSettings, companion_settings.CompositeSettings),
     companion_settings.ClassSettings,
 )

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from industrial_sae.settings import Names, ReadSettings
+from industrial_sae.settings.base import Names, ReadSettings
 
 
 class AreaSettings(ReadSettings):

@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Collection
+from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -10,7 +11,8 @@ import typer
 from pydantic.fields import FieldInfo
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.settings import EVERY_TABLE, TABLES, Model, Settings, validated
+from industrial_sae.settings.base import EVERY_TABLE, INPUT_TABLES, TABLES, Model, validated
+from industrial_sae.settings.yearly import Settings
 
 Command = Callable[..., None]
 SINGULAR = {
@@ -35,6 +37,9 @@ def file_option(help: str) -> Any:
 DirectoryFile = Annotated[Path | None, file_option("Every establishment.")]
 SampleFile = Annotated[Path | None, file_option("The surveyed values.")]
 ControlsFile = Annotated[Path | None, file_option("Province totals to calibrate to.")]
+RegisterFile = Annotated[
+    Path | None, file_option("Covariates by id or enterprise, such as tax data.")
+]
 SectorsFile = Annotated[Path | None, file_option("Each activity code's sectors.")]
 
 
@@ -104,9 +109,12 @@ def _for_table(text: str) -> tuple[str, str]:
 
 
 def survey_arguments(
-    survey: Path | None, flags: dict[str, Any], **files: Path | None
+    survey: Path | None, flags: dict[str, Any], *files: Path | None
 ) -> tuple[dict[str, Any], Settings]:
-    """The input files and the settings; flags win over the survey file."""
+    """The input files and the settings; flags win over the survey file.
+
+    ``files`` are in the order of INPUT_TABLES.
+    """
     from industrial_sae.inputs.toml_file import read_survey_file
 
     named, values = read_survey_file(survey) if survey else ({}, {})
@@ -116,5 +124,5 @@ def survey_arguments(
         for name in ("columns", *PER_TABLE)
         if name in flags and (name == "columns" or EVERY_TABLE not in flags[name])
     }
-    sources = {role: path or named.get(role) for role, path in files.items()}
+    sources = {role: path or named.get(role) for role, path in zip_longest(INPUT_TABLES, files)}
     return sources, validated(Settings, values | flags, "flags")

@@ -12,7 +12,8 @@ from industrial_sae.cli.review import report
 from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.display.progress import stage
 from industrial_sae.errors import InputError
-from industrial_sae.settings import EvaluateSettings, PublishSettings, Settings
+from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.settings.yearly import EvaluateSettings, Settings
 
 
 @options.with_settings(Settings)
@@ -24,11 +25,12 @@ def run(
     sample: options.SampleFile = None,
     controls: options.ControlsFile = None,
     sectors: options.SectorsFile = None,
+    register: options.RegisterFile = None,
     flags: dict[str, Any],
 ) -> None:
     """The yearly run: calibrated totals and errors for every activity and area."""
     sources, settings = options.survey_arguments(
-        survey, flags, directory=directory, sample=sample, controls=controls, sectors=sectors
+        survey, flags, directory, sample, controls, sectors, register
     )
     _produce(sources, settings, out)
 
@@ -41,6 +43,7 @@ def check(
     sample: options.SampleFile = None,
     controls: options.ControlsFile = None,
     sectors: options.SectorsFile = None,
+    register: options.RegisterFile = None,
     faults: Annotated[Path | None, options.file_option("Write every fault to this file.")] = None,
     flags: dict[str, Any],
 ) -> None:
@@ -49,7 +52,7 @@ def check(
     from industrial_sae.support.writing import new_file, require_no_input
 
     sources, settings = options.survey_arguments(
-        survey, flags, directory=directory, sample=sample, controls=controls, sectors=sectors
+        survey, flags, directory, sample, controls, sectors, register
     )
     if faults:
         require_no_input(faults, survey, *sources.values())
@@ -67,12 +70,13 @@ def demo(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new folder.")] = Path("demo"),
 ) -> None:
     """Write a synthetic survey with a commented survey.toml, run it and write its report."""
-    from industrial_sae.simulation.demo import write_demo
+    from industrial_sae.simulation.demo import gains_page, write_demo
 
     survey = write_demo(folder)
     tell(f"Wrote a synthetic survey to {folder}. Copy {survey} to start your own.")
-    tables = dict.fromkeys(("directory", "sample", "controls", "sectors"))
-    _produce(*options.survey_arguments(survey, {}, **tables), folder / "run")
+    sources, settings = options.survey_arguments(survey, {})
+    _produce(sources, settings, folder / "run")
+    gains_page(folder, sources, settings).show()
     report(folder / "run", out=folder / "report.html")
 
 
@@ -111,6 +115,7 @@ def evaluate(
     ],
     *,
     sectors: options.SectorsFile = None,
+    register: options.RegisterFile = None,
     out: Annotated[Path, options.file_option("The table. Default: evaluation.csv.")] = Path(
         "evaluation.csv"
     ),
@@ -119,8 +124,8 @@ def evaluate(
     """Draw many samples from a known population, and score each estimator and its errors."""
     from industrial_sae.support.writing import require_table_name, save_table
 
-    require_table_name(out, population, sectors)
-    study = sae.evaluate(population, sectors, **flags)
+    require_table_name(out, population, sectors, register)
+    study = sae.evaluate(population, sectors, register, **flags)
     study.page().show()
     save_table(study.table, out)
     tell_notes(study.notes)

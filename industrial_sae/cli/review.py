@@ -8,7 +8,8 @@ import typer
 import industrial_sae as sae
 from industrial_sae.cli.options import RunFolder, file_option, with_settings
 from industrial_sae.cli.terminal import quoted, tell
-from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW, ReadSettings
+from industrial_sae.settings.base import ReadSettings
+from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
 
 AUDIT_FAILED = 1
 reading_flags = with_settings(ReadSettings, leave_out=["digits"])

@@ -53,6 +53,9 @@ def _units(page: Page, run: RunRecord) -> None:
         f" {atypical:,} atypical, {int(status.closed.sum()):,} closed"
     )
     how = "not calibrated" if run.calibration.is_empty() else f"calibrated by {run.calibrate_by}"
+    if used := run.size_measures["covariate"].drop_nulls().unique(maintain_order=True).to_list():
+        giants = counted(run.notes.filter(kind="giant")["id"].n_unique(), "giant")
+        page.say(f"Covariates {', '.join(used)}; {giants} outside the sample: see the notes")
     page.say(
         f"Estimated  {counted(len(run.estimates), 'total')} of"
         f" {counted(len(run.variables), 'variable')}, {how}"

@@ -2,7 +2,8 @@
 
     total_d = t_d + (C - sum t) |t_d| / sum |t|
 
-The gap is shared first among districts, then among each district's cells.
+The gap is shared first among districts, then among each district's cells. The rule "given" moves
+only what is predicted, as far as the variable's sign allows, and only for the user's controls.
 """
 
 from dataclasses import dataclass
@@ -24,12 +25,13 @@ class Calibration:
     model_total: Floats  # [V, column]
     control: Floats  # [V, column]
     given: Flags  # [V, column]
-    moved_observed: Flags  # [V, column] "unobserved" had nothing to move but observed values
+    applies: Flags  # [V, column]
+    on_observed: Floats  # [V, column] what a rule that spares observed values had to add to them
     shift: Floats  # [V, C]
 
 
 def calibrate(
-    survey: Survey, cells: CellSums, predicted: Floats, own_controls: Floats, unobserved: bool
+    survey: Survey, cells: CellSums, predicted: Floats, own_controls: Floats, rule: str
 ) -> Calibration:
     """``predicted[V, C]`` covers both strata."""
     layout, sectors = survey.layout, len(survey.sectors.labels)
@@ -45,24 +47,35 @@ def calibrate(
     sector, province = np.divmod(keys, provinces)
     column_of_cell = column_of_pair[pair_of_cell]
 
-    given = ~np.isnan(survey.controls[:, sector, province])
-    control = np.where(
-        given, survey.controls[:, sector, province], own_controls[:, sector, province]
-    )
-    size = cells.kept + predicted
-    model_total = sum_by(column_of_cell, size, len(keys))
-    gap = control - model_total
+    def by_column(by_cell: Floats) -> Floats:
+        return sum_by(column_of_cell, by_cell, len(keys))
 
-    x = np.broadcast_to(survey.directory.x.sum(axis=0), size.shape)
-    moved_observed = np.zeros(gap.shape, np.bool_)
-    if unobserved:
-        x_to_predict = cells.x.sum(axis=1)
-        predicts = sum_by(column_of_cell, x_to_predict, len(keys)) > 0
-        moved_observed = ~predicts & (np.abs(gap) > 1e-12 * np.abs(control))
+    size = cells.kept + predicted
+    model_total, given = by_column(size), ~np.isnan(survey.controls[:, sector, province])
+    otherwise = model_total if rule == "given" else own_controls[:, sector, province]
+    control = np.where(given, survey.controls[:, sector, province], otherwise)
+    gap, x_to_predict = control - model_total, cells.x.sum(axis=1)
+    x, predicts = np.broadcast_to(survey.directory.staff, size.shape), by_column(x_to_predict) > 0
+
+    if rule == "given":
+        sign = survey.sign[:, None]
+        # Predictions can fall to zero and no further; the rest has to come off the observed sums.
+        room = np.where(sign, sign * by_column(predicted), np.inf)
+        on_predicted = np.where(-sign * gap > room, -by_column(predicted), gap) * predicts
+        on_observed = gap - on_predicted
+        # Gains and losses may cancel, and then say nothing of a cell's size.
+        shift = share_gap(on_predicted, column_of_cell, sign * predicted, x_to_predict)
+        exhausted = (predicts & (-sign * gap >= room))[:, column_of_cell]
+        shift = np.where(exhausted, -predicted, shift)  # exactly, with no rounding below zero
+        shift += share_gap(on_observed, column_of_cell, cells.kept, x)
+        return Calibration(sector, province, model_total, control, given, given, on_observed, shift)
+
+    on_observed = np.zeros(gap.shape)
+    if rule == "unobserved":
+        on_observed = gap * ~predicts
         size = np.where(predicts[:, column_of_cell], predicted, size)
         x = np.where(predicts[:, column_of_cell], x_to_predict, x)
-
     pair_size, pair_x = sum_by(pair_of_cell, size, len(pairs)), sum_by(pair_of_cell, x, len(pairs))
-    pair_shift = share_gap(gap, column_of_pair, pair_size, pair_x)
-    shift = share_gap(pair_shift, pair_of_cell, size, x)
-    return Calibration(sector, province, model_total, control, given, moved_observed, shift)
+    shift = share_gap(share_gap(gap, column_of_pair, pair_size, pair_x), pair_of_cell, size, x)
+    applies = np.ones_like(given)
+    return Calibration(sector, province, model_total, control, given, applies, on_observed, shift)

@@ -1,11 +1,12 @@
 """What every estimator does, so that totals, calibration and errors are written once."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 import polars as pl
 
 from industrial_sae.estimation.sums import Sums
+from industrial_sae.estimation.survey import Units
 from industrial_sae.support.types import Floats, Integers
 
 if TYPE_CHECKING:
@@ -15,17 +16,8 @@ TERMS = ("g1", "g2", "g3", "g4")  # from area effects, coefficients, variances, 
 FACTORS_SCHEMA = {
     **dict.fromkeys(("variable", "part", "factor", "level", "activity", "area"), pl.String),
     **dict.fromkeys(("mean", "credibility", "value"), pl.Float64),
+    "stratum": pl.String,
 }
-
-
-class Units(NamedTuple):
-    """Unobserved establishments. An entry is one, or several of one cell and size class."""
-
-    cell: Integers
-    stratum: Integers
-    size: Integers
-    number: Floats
-    x: Floats
 
 
 class Predictor(ABC):

@@ -1,6 +1,6 @@
 """A run's estimation: fit the chosen estimator, total and calibrate, and state the errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +8,15 @@ import numpy as np
 from industrial_sae.estimation.calibration import Calibration, calibrate
 from industrial_sae.estimation.cells import CellSums
 from industrial_sae.estimation.estimator import Estimator
+from industrial_sae.estimation.pooled.error import Unbiased
 from industrial_sae.estimation.pooled.estimator import Pooled
 from industrial_sae.estimation.pooled.model import fit_pooled
-from industrial_sae.estimation.pooled.reference import Reference
 from industrial_sae.estimation.published.control_totals import SurveyEstimate, survey_estimate
 from industrial_sae.estimation.published.steps import Published, fit_published
+from industrial_sae.estimation.robust.estimator import Robust
+from industrial_sae.estimation.robust.reference import Reference, fit_reference
 from industrial_sae.estimation.survey import Survey
-from industrial_sae.settings import Settings
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Floats
 
 
@@ -31,14 +33,15 @@ class Fits:
 
     @cached_property
     def reference(self) -> Reference:
-        shared = self.settings.model_copy(update={"aggregate_error": "shared"})
-        published = replace(self.published, settings=shared)
-        return Reference(published, fit_pooled(self.survey, published.tree))
+        return fit_reference(self.published)
 
     @cached_property
     def chosen(self) -> Estimator:
+        if self.settings.estimator == "robust":
+            return Robust(self.published, self.reference)
         if self.settings.estimator == "pooled":
-            return Pooled(self.reference, self.reference.model)
+            model = fit_pooled(self.survey, self.published.tree)
+            return Pooled(self.published, Unbiased(self.published, model), model)
         return self.published
 
 
@@ -66,7 +69,7 @@ def estimate_totals(estimator: Estimator) -> Totals:
     survey, cells, rule = fits.survey, fits.cells, fits.settings.calibration
     own = survey_estimate(survey, fits.tree, cells, estimator.predicted)
     if rule != "none":
-        calibration = calibrate(survey, cells, predicted, own.controls, rule == "unobserved")
+        calibration = calibrate(survey, cells, predicted, own.controls, rule)
     return Totals(estimator, survey, cells, predicted, own, calibration)
 
 
@@ -79,20 +82,41 @@ class RowEstimates:
     total: Floats
     rmse: Floats
     robust_rmse: Floats
+    lower: Floats
+    upper: Floats
+    reference_total: Floats
+    reference_rmse: Floats
+    reference_lower: Floats
+    reference_upper: Floats
 
 
-def row_estimates(
-    predicted: Floats, shift: Floats, mse: Floats, reference: Reference
-) -> RowEstimates:
+def row_estimates(fits: Fits, predicted: Floats, shift: Floats, mse: Floats) -> RowEstimates:
     """From the cells' predictions, what calibration adds to them, and the model's own error."""
-    add_up, cells = reference.published.survey.layout.domains.add_up, reference.published.cells
+    add_up, cells = fits.survey.layout.domains.add_up, fits.published.cells
+    expected, reference_mse = fits.reference.predicted.sum(axis=1), fits.reference.mse()
     # Differences are taken by cell, since those of large totals cancel.
     model_total, row_shift = add_up(cells.kept + predicted), add_up(shift)
-    gap = add_up(cells.kept - cells.observed + predicted + shift - reference.predicted.sum(axis=1))
-    rmse, robust = np.sqrt(mse + row_shift**2), np.sqrt(reference.mse() + gap**2)
-    return RowEstimates(model_total, mse, model_total + row_shift, rmse, robust)
+    gap = add_up(cells.kept - cells.observed + predicted + shift - expected)
+    total, observed = model_total + row_shift, add_up(cells.observed)
+    reference = observed + add_up(expected)
+    lowest, highest = reference + fits.reference.bounds
+    # What was observed is certain, and the interval always holds the figure that it stands beside.
+    sign = fits.survey.sign[:, None]
+    return RowEstimates(
+        model_total=model_total,
+        model_mse=mse,
+        total=total,
+        rmse=np.sqrt(mse + row_shift**2),
+        robust_rmse=np.sqrt(reference_mse + gap**2),
+        lower=np.minimum(np.where(sign > 0, np.maximum(lowest, observed), lowest), total),
+        upper=np.maximum(np.where(sign < 0, np.minimum(highest, observed), highest), total),
+        reference_total=reference,
+        reference_rmse=np.sqrt(reference_mse),
+        reference_lower=lowest,
+        reference_upper=highest,
+    )
 
 
 def apply_method(fits: Fits) -> tuple[Totals, RowEstimates]:
     totals = estimate_totals(fits.chosen)
-    return totals, row_estimates(totals.predicted, totals.shift, fits.chosen.mse(), fits.reference)
+    return totals, row_estimates(fits, totals.predicted, totals.shift, fits.chosen.mse())

@@ -4,12 +4,13 @@ Shapes use V variables, S subclasses, D districts, P provinces, C cells and n sa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
+from industrial_sae.estimation.sizes import Classes
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
 
@@ -22,7 +23,6 @@ STRATA = ("small", "large")
 ALL = "all"
 NOT_FORCED = -1
 NORMAL_95 = 1.959963984540054
-SIZE_CLASSES = 8  # of small units: no employment, and then each half as large as the one before
 
 
 @dataclass(frozen=True)
@@ -65,19 +65,39 @@ class Layout:
         return list_domains(self)
 
     def cell_of(self, subclass: Integers, district: Integers) -> Integers:
-        width = len(self.districts)
-        keys = self.cell_subclass * width + self.cell_district
-        return np.searchsorted(keys, subclass * width + district)
+        cells = np.zeros((len(self.subclasses), len(self.districts)), np.int64)
+        cells[self.cell_subclass, self.cell_district] = np.arange(self.cells)
+        return cells[subclass, district]
+
+
+class Units(NamedTuple):
+    """Establishments. An entry is one, or several of one cell, stratum and size class.
+
+    ``x`` is what the models go by: employment with its zeros replaced, or a size measure.
+    """
+
+    cell: Integers
+    stratum: Classes
+    size: Classes
+    number: Floats
+    x: Floats
+    squares: Floats  # of each one's x
+
+    @classmethod
+    def single(cls, cell: Integers, large: Flags, size: Classes, x: Floats) -> "Units":
+        return cls(cell, large.astype(np.int8), size, np.ones(len(x)), x, x * x)
+
+    def take(self, entries: Integers | Flags) -> "Units":
+        return Units._make(each[entries] for each in self)
 
 
 class Directory(NamedTuple):
-    """The directory, summed by cell. ``x`` is employment with its zeros replaced."""
-
     units: Integers  # [stratum, C]
     x: Floats  # [stratum, C]
     employment: Floats  # [C]
-    small_x: Floats  # [size class, C]
-    size_tops: Floats  # [size class - 1]
+    staff: Floats  # [C] employment with its zeros replaced
+    entries: Units
+    largest_small: float  # employment
 
 
 @dataclass(frozen=True)
@@ -87,7 +107,7 @@ class Sample:
     cell: Integers
     x: Floats
     large: Flags
-    size: Integers  # a small unit's size class
+    size: Classes
     weight: Floats | None
     values: Floats  # [V, n], NaN where unobserved
     atypical: Flags  # [V, n], observed units only
@@ -95,6 +115,17 @@ class Sample:
     @cached_property
     def valid(self) -> Flags:
         return ~np.isnan(self.values) & ~self.atypical
+
+    def units(self, chosen: Flags) -> Units:
+        return Units.single(
+            self.cell[chosen], self.large[chosen], self.size[chosen], self.x[chosen]
+        )
+
+    def take(self, units: Integers) -> "Sample":
+        weight = None if self.weight is None else self.weight[units]
+        values, atypical = self.values.take(units, axis=1), self.atypical.take(units, axis=1)
+        own = self.cell[units], self.x[units], self.large[units], self.size[units]
+        return Sample(*own, weight, values, atypical)
 
 
 class Answers(NamedTuple):
@@ -108,8 +139,7 @@ class Answers(NamedTuple):
     atypical: Flags
 
 
-@dataclass(frozen=True)
-class Choices:
+class Choices(NamedTuple):
     """What the user decided for the small stratum of each variable and subclass."""
 
     ratio: Flags  # [V, S]
@@ -134,6 +164,23 @@ class Survey:
 
     def each_variable(self, work: Callable[[int], T]) -> list[T]:
         return list(in_parallel(work, range(len(self.variables)), self.is_large))
+
+    def of_variables(self, chosen: Integers) -> "Survey":
+        sample, choices = self.sample, self.choices
+        return replace(
+            self,
+            variables=[self.variables[at] for at in chosen],
+            sample=replace(sample, values=sample.values[chosen], atypical=sample.atypical[chosen]),
+            choices=Choices._make(each[chosen] for each in choices),
+            controls=self.controls[chosen],
+        )
+
+    @cached_property
+    def sign(self) -> Integers:
+        """[V] 1 for a variable that can't be negative, -1 if it can't be positive, else 0."""
+        values = self.sample.values
+        positive = self.choices.non_negative | ~(values < 0).any(axis=1)
+        return np.where(positive, 1, (values > 0).any(axis=1) - 1)
 
     @property
     def sectors(self) -> Grouping:

@@ -6,7 +6,7 @@ import polars as pl
 
 from industrial_sae.errors import Fault, suggest, suggest_code
 from industrial_sae.inputs.sample import variables_of
-from industrial_sae.settings import Override, Settings
+from industrial_sae.settings.yearly import EVERY_VARIABLE, Override, Settings
 from industrial_sae.tables.values.codes import find_code
 from industrial_sae.tables.values.keys import id_candidates, match_name
 
@@ -16,7 +16,12 @@ def settled(
 ) -> Settings:
     """With each name in the data's own spelling, where it has one."""
     variables = variables_of(sample)
+    covariates: dict[str, tuple[str, ...]] = {}
+    for key, names in settings.covariates.items():
+        own = match_name(key, variables) or key
+        covariates[own] = (*covariates.get(own, ()), *names)
     update = {
+        "covariates": covariates,
         "non_negative": tuple(match_name(n, variables) or n for n in settings.non_negative),
         "override": tuple(
             settled_override(override, directory, variables, subclasses)
@@ -49,9 +54,10 @@ def choice_faults(
 ) -> list[Fault]:
     variables = variables_of(sample)
     faults = [
-        Fault("non_negative", f"'{name}' is not a variable of the run", suggest(name, variables))
-        for name in settings.non_negative
-        if name not in variables
+        Fault(setting, f"'{name}' is not a variable of the run", suggest(name, variables))
+        for setting in ("non_negative", "covariates")
+        for name in getattr(settings, setting)
+        if name not in variables and (setting, name) != ("covariates", EVERY_VARIABLE)
     ]
     named = [unit for override in settings.override for unit in override.atypical]
     belongs = subclass_of(directory, named) if named else {}

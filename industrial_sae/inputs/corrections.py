@@ -9,7 +9,7 @@ from industrial_sae.inputs import directory as directory_table
 from industrial_sae.inputs import sample as sample_table
 from industrial_sae.inputs.matching import note_disagreements, with_directory
 from industrial_sae.inputs.read import Inputs
-from industrial_sae.settings import Override, Settings
+from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.tables.reader import Reader
 
 Edit = dict[str, Any]  # id, column, before, after

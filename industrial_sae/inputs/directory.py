@@ -8,6 +8,7 @@ import polars as pl
 
 from industrial_sae.errors import counted
 from industrial_sae.inputs.classification import divisions_of
+from industrial_sae.support.types import Integers
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.values.labels import Labels, pairs_in_use
 
@@ -69,3 +70,9 @@ def _require_one_province(reader: Reader, district: Labels, province: Labels) ->
             "district",
             records,
         )
+
+
+def directory_rows(directory: pl.DataFrame, ids: pl.Series) -> Integers:
+    rows = directory.select("id").with_row_index()
+    found = ids.to_frame("id").join(rows, on="id", maintain_order="left")
+    return found["index"].to_numpy().astype(np.int64)

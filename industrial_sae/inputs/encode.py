@@ -3,24 +3,26 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.estimator import Units
+from industrial_sae.estimation.covariates import Covariates
+from industrial_sae.estimation.sizes import BANDS, SIZE_CLASSES, size_classes
 from industrial_sae.estimation.survey import (
     LARGE,
     NOT_FORCED,
-    SIZE_CLASSES,
-    SMALL,
     Choices,
     Directory,
     Grouping,
     Layout,
     Sample,
     Survey,
+    Units,
 )
+from industrial_sae.inputs.covariates import covariate_arrays
+from industrial_sae.inputs.directory import directory_rows
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
-from industrial_sae.inputs.status import model_employment, size_classes, size_tops, unit_status
-from industrial_sae.settings import Settings
-from industrial_sae.support.arrays import renumber
+from industrial_sae.inputs.status import largest_small, model_employment, unit_status
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.arrays import renumber, sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.tables.values.labels import factorize
@@ -29,12 +31,13 @@ from industrial_sae.tables.values.labels import factorize
 def encode(inputs: Inputs, settings: Settings) -> Survey:
     layout, directory = encode_directory(inputs.directory, inputs.sectors, settings)
     variables = variables_of(inputs.sample)
+    units = encode_units(inputs.sample, layout, directory.largest_small, settings)
     grouping = calibration_grouping(inputs.sectors, settings)
     return Survey(
         variables,
         layout,
         directory,
-        _sample(inputs.sample, encode_units(inputs.sample, layout, directory, settings), settings),
+        _sample(inputs.sample, units, settings),
         _choices(variables, layout, settings),
         grouping,
         _controls(inputs.controls, variables, layout, layout.groupings[grouping]),
@@ -61,49 +64,50 @@ def encode_directory(
         *np.divmod(keys, districts),
     )
 
-    employment = frame["employment"].to_numpy(writable=True)
-    tops, count = size_tops(employment, settings), len(keys)
-    units, x = np.zeros((2, count), np.int64), np.zeros((2, count))
-    sums = Directory(units, x, np.zeros(count), np.zeros((SIZE_CLASSES, count)), tops)
-    limits = float(settings.take_all_from), float(settings.zero_employment)
-    _sum_directory(cell, employment, size_classes(employment, tops), limits, sums)
-    return layout, sums
+    return layout, _directory(cell, layout.cells, frame["employment"].to_numpy(), settings)
+
+
+def _directory(cell: Integers, cells: int, employment: Floats, settings: Settings) -> Directory:
+    """Units of one cell and size class make one entry."""
+    top, x = largest_small(employment, settings), model_employment(employment, settings)
+    large, size = employment >= settings.take_all_from, size_classes(x, employment == 0, top)
+    kinds, kind = renumber(2 * size + large, 2 * SIZE_CLASSES)
+    sums = np.zeros((cells, len(kinds), 3))
+    _sum_directory(cell, kind, x, sums)
+    home, kind = np.nonzero(sums[..., 0])
+    size, stratum = np.divmod(kinds[kind].astype(np.int8), 2)
+    entries = Units(home.copy(), stratum, size, *np.ascontiguousarray(sums[home, kind].T))
+    place = stratum * np.int64(cells) + home
+    units, by_cell = sum_by(place, np.stack(entries[3:5]), 2 * cells).reshape(2, 2, cells)
+    employed = sum_by(home, entries.x * (size < BANDS), cells)
+    return Directory(units.astype(np.int64), by_cell, employed, by_cell.sum(axis=0), entries, top)
 
 
 @kernel
-def _sum_directory(
-    cell: Integers,
-    employment: Floats,
-    size: np.ndarray,
-    limits: tuple[float, float],
-    sums: Directory,
-) -> None:
-    take_all_from, for_zero = limits
+def _sum_directory(cell: Integers, kind: Integers, x: Floats, sums: Floats) -> None:
     for unit in range(len(cell)):
-        at, stratum = cell[unit], 1 if employment[unit] >= take_all_from else 0
-        x = employment[unit] if employment[unit] else for_zero
-        sums.units[stratum, at] += 1
-        sums.x[stratum, at] += x
-        sums.employment[at] += employment[unit]
-        if stratum == 0:
-            sums.small_x[size[unit], at] += x
+        sums[cell[unit], kind[unit], 0] += 1
+        sums[cell[unit], kind[unit], 1] += x[unit]
+        sums[cell[unit], kind[unit], 2] += x[unit] ** 2
 
 
-def encode_units(
-    frame: pl.DataFrame, layout: Layout, directory: Directory, settings: Settings
-) -> Units:
+def encode_units(frame: pl.DataFrame, layout: Layout, top: float, settings: Settings) -> Units:
     """An entry for each row of the directory, or of the sample."""
     employment = frame["employment"].to_numpy()
-    return Units(
-        cell=layout.cell_of(
-            factorize(frame["nace"]).positions_in(layout.subclasses),
-            factorize(frame["district"]).positions_in(layout.districts),
-        ),
-        stratum=np.where(employment >= settings.take_all_from, LARGE, SMALL),
-        size=size_classes(employment, directory.size_tops).astype(np.int64),
-        number=np.ones(len(frame)),
-        x=model_employment(employment, settings),
+    cell = layout.cell_of(
+        factorize(frame["nace"]).positions_in(layout.subclasses),
+        factorize(frame["district"]).positions_in(layout.districts),
     )
+    x, large = model_employment(employment, settings), employment >= settings.take_all_from
+    return Units.single(cell, large, size_classes(x, employment == 0, top), x)
+
+
+def encode_covariates(inputs: Inputs, survey: Survey, settings: Settings) -> Covariates:
+    """Without any, it still lists the directory's rows."""
+    units = encode_units(inputs.directory, survey.layout, survey.directory.largest_small, settings)
+    found = {each.name: each for each in covariate_arrays(inputs.covariates, units.x)}
+    own = [[found[name] for name in settings.covariates_of(each)] for each in survey.variables]
+    return Covariates(units, own, directory_rows(inputs.directory, inputs.sample["id"]))
 
 
 def _sample(frame: pl.DataFrame, units: Units, settings: Settings) -> Sample:

@@ -5,9 +5,10 @@ import polars as pl
 from industrial_sae.inputs.choices import choice_faults, settled
 from industrial_sae.inputs.directory import REQUIRED, check_directory
 from industrial_sae.inputs.read import Inputs, open_input
+from industrial_sae.inputs.register import read_covariates
 from industrial_sae.inputs.sample import ORDER, choose_variables, value_headers
 from industrial_sae.inputs.sectors import assign_sectors
-from industrial_sae.settings import Settings
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.table import Source
@@ -15,15 +16,25 @@ from industrial_sae.tables.values.labels import factorize
 
 
 def read_population(
-    population: Source, sectors: "Source | None", settings: Settings
+    population: Source, sectors: "Source | None", register: "Source | None", settings: Settings
 ) -> tuple[Inputs, Settings]:
     """As a survey in which everyone is sampled."""
     findings = Findings()
     reader = Reader(population, "population", REQUIRED, settings, findings)
     reader.require(*REQUIRED)
-    variables = choose_variables(reader, value_headers(reader), settings)
-    directory = check_directory(reader, settings.classification, variables)
+    extra = None if register is None else open_input(register, "register", settings, findings)
+    named = [name for names in settings.covariates.values() for name in names]
+    # A covariate is no variable, unless it is named as one.
+    only_covariates = set(map(reader.header, named)) - set(
+        map(reader.header, [*settings.covariates, *settings.variables])
+    )
+    candidates = [
+        name for name in value_headers(reader) if reader.header(name) not in only_covariates
+    ]
+    variables = choose_variables(reader, candidates, settings)
+    directory = check_directory(reader, settings.classification, [*variables, *named])
     values = {name: reader.numbers(name, required=True) for name in variables}
+    covariates, settings = read_covariates(reader, extra, directory, settings)
     subclasses = factorize(directory["nace"]).names
     given = None if sectors is None else open_input(sectors, "sectors", settings, findings)
     groupings = assign_sectors(given, subclasses, settings.classification)
@@ -33,4 +44,13 @@ def read_population(
     settings = settled(settings, directory, census, subclasses)
     findings.faults += choice_faults(settings, directory, census, subclasses)
     findings.raise_faults()
-    return Inputs(directory, census, groupings, None, findings.notes.table(), {}), settings
+    if settings.covariates:  # no variable is predicted from its own true values
+        own = {
+            name: tuple(
+                c for c in settings.covariates_of(name) if reader.header(c) != reader.header(name)
+            )
+            for name in variables
+        }
+        settings = settings.model_copy(update={"covariates": own})
+    notes = findings.notes.table()
+    return Inputs(directory, census, groupings, None, notes, {}, covariates), settings

@@ -1,7 +1,8 @@
-"""Read and check the four input tables together."""
+"""Read and check the input tables together."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import polars as pl
 
@@ -10,10 +11,12 @@ from industrial_sae.inputs import controls as controls_table
 from industrial_sae.inputs import directory as directory_table
 from industrial_sae.inputs.choices import choice_faults, settled
 from industrial_sae.inputs.controls import Controlled, check_controls
-from industrial_sae.inputs.directory import check_directory
+from industrial_sae.inputs.directory import check_directory, directory_rows
+from industrial_sae.inputs.register import read_covariates
 from industrial_sae.inputs.sample import FLAGS, check_sample, variables_of
 from industrial_sae.inputs.sectors import assign_sectors
-from industrial_sae.settings import ReadSettings, Settings
+from industrial_sae.settings.base import ReadSettings
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.layout.headers import table_of
 from industrial_sae.tables.reader import Reader
@@ -26,6 +29,7 @@ REQUIRED = {
     "sample": ("id",),
     "controls": controls_table.REQUIRED,
     "sectors": ("nace",),
+    "register": ("id|enterprise",),
 }
 
 
@@ -39,6 +43,13 @@ class Inputs:
     controls: pl.DataFrame | None
     notes: pl.DataFrame  # what reading them changed or left aside
     sources: dict[str, dict[str, str | None]]  # by table: its name, SHA-256 and form
+    covariates: pl.DataFrame | None = None  # with the directory's rows
+
+    @cached_property
+    def sample_covariates(self) -> pl.DataFrame | None:
+        if self.covariates is None:
+            return None
+        return self.covariates[directory_rows(self.directory, self.sample["id"])]
 
 
 @dataclass
@@ -52,13 +63,15 @@ class Reading:
     sample: pl.DataFrame | None = None
     sectors: pl.DataFrame | None = None
     controls: pl.DataFrame | None = None
+    covariates: pl.DataFrame | None = None
 
     def inputs(self) -> Inputs:
         self.findings.raise_faults()
         assert self.directory is not None and self.sample is not None and self.sectors is not None
         origins = {role: origin(reader) for role, reader in self.readers.items()}
         notes = self.findings.notes.table()
-        return Inputs(self.directory, self.sample, self.sectors, self.controls, notes, origins)
+        tables = self.directory, self.sample, self.sectors, self.controls
+        return Inputs(*tables, notes, origins, self.covariates)
 
 
 def read_inputs(sources: dict[str, "Source | None"], settings: Settings) -> tuple[Inputs, Settings]:
@@ -86,7 +99,16 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
     # Each step runs if those that it needs gave a table, even one with faulty rows.
     with findings.collecting():
         if "directory" in readers:
-            read.directory = check_directory(readers["directory"], settings.classification)
+            named = [name for names in settings.covariates.values() for name in names]
+            read.directory = check_directory(readers["directory"], settings.classification, named)
+    with findings.collecting():
+        if read.directory is not None and (
+            sources.get("register") is None or "register" in readers
+        ):
+            found = read_covariates(
+                readers["directory"], readers.get("register"), read.directory, settings
+            )
+            read.covariates, settings = found
     subclasses = [] if read.directory is None else factorize(read.directory["nace"]).names
     with findings.collecting():
         if "sample" in readers:

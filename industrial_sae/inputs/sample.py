@@ -5,7 +5,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs import directory as directory_table
 from industrial_sae.inputs.matching import note_disagreements, with_directory
-from industrial_sae.settings import Settings
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.values.spelling import fold
 
@@ -61,7 +61,9 @@ def sample_columns(reader: Reader, variables: list[str], candidates: list[str]) 
     return pl.DataFrame(columns)
 
 
-def choose_variables(reader: Reader, candidates: list[str], settings: Settings) -> list[str]:
+def choose_variables(
+    reader: Reader, candidates: list[str], settings: Settings, noun: str = "variable"
+) -> list[str]:
     if settings.variables:
         headers = set(map(reader.header, candidates))
         unknown = [name for name in settings.variables if reader.header(name) not in headers]
@@ -71,15 +73,14 @@ def choose_variables(reader: Reader, candidates: list[str], settings: Settings) 
         ]
         named = {reader.header(name): name for name in settings.variables if name not in unknown}
         return list(named.values())
-    variables = [header for header in candidates if _is_variable(reader, header)]
+    variables = [header for header in candidates if _is_variable(reader, header, noun)]
     if not variables:
-        raise InputError(
-            Fault(reader.table.name, "has no numeric column to estimate", "Add one beside the id.")
-        )
+        problem = f"has no numeric column to {'estimate' if noun == 'variable' else 'use'}"
+        raise InputError(Fault(reader.table.name, problem, "Add one beside the id."))
     return variables
 
 
-def _is_variable(reader: Reader, header: str) -> bool:
+def _is_variable(reader: Reader, header: str, noun: str) -> bool:
     cells = reader.cells(header)
     values = cells.either
     numbers, unreadable = values.drop_nulls(), cells.filled & values.is_null()
@@ -98,7 +99,7 @@ def _is_variable(reader: Reader, header: str) -> bool:
     reader.findings.notes.add(
         "warning" if len(numbers) or why == "is empty" else "info",
         "column_skipped",
-        f"{reader.table.name}: column '{header}' {why}, so it is not a variable.",
+        f"{reader.table.name}: column '{header}' {why}, so it is not a {noun}.",
     )
     return False
 

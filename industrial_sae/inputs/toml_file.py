@@ -9,7 +9,8 @@ from typing import Any
 import tomli_w
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.settings import INPUT_TABLES, Settings
+from industrial_sae.settings.base import INPUT_TABLES
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.formats.encodings import to_utf8
 
 LARGEST = 16 * 2**20

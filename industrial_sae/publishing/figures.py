@@ -8,7 +8,7 @@ import polars as pl
 from industrial_sae.estimation.survey import NORMAL_95
 from industrial_sae.publishing.confidentiality.grid import Grid
 from industrial_sae.runs.views import KEYS, cv_of
-from industrial_sae.settings import PublishSettings
+from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Flags
 
 CONFIDENTIAL = "confidential"
@@ -35,8 +35,17 @@ def with_blurred_errors(rows: pl.DataFrame, grid: Grid, hidden: Flags) -> pl.Dat
         blur.then((pl.col(name) / step).ceil() * step).otherwise(name).alias(name)
         for name in ("rmse", "robust_rmse")
     )
-    margin = NORMAL_95 * pl.col("robust_rmse")
-    return rows.with_columns(lower=pl.col("total") - margin, upper=pl.col("total") + margin)
+    total, margin = pl.col("total"), NORMAL_95 * pl.col("robust_rmse")
+    # The run's own bounds stop at the observed sum, which may be one firm's answer.
+    lower, upper = (
+        pl.col("reference_lower").clip(None, total),
+        pl.col("reference_upper").clip(total, None),
+    )
+    plain = pl.when(~pl.lit(pl.Series(telling.ravel())))
+    return rows.with_columns(
+        lower=plain.then(lower).fill_null(total - margin),
+        upper=plain.then(upper).fill_null(total + margin),
+    )
 
 
 def shown(

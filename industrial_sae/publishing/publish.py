@@ -17,7 +17,8 @@ from industrial_sae.review.compare import percent_change, period_names
 from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import EMPLOYMENT, KEYS, under_provinces
-from industrial_sae.settings import PublishSettings, validated
+from industrial_sae.settings.base import validated
+from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.writing import new_folder, require_unused, write_csv
 
 CSV_COLUMNS = [*KEYS, "total", "cv", "robust_cv", "flag"]

@@ -13,8 +13,8 @@ from industrial_sae.publishing.confidentiality.protection import Problem, protec
 from industrial_sae.publishing.confidentiality.verification import unprotected
 from industrial_sae.publishing.figures import shown, with_blurred_errors
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import EMPLOYMENT, KEYS
-from industrial_sae.settings import PublishSettings
+from industrial_sae.runs.views import EMPLOYMENT, KEYS, ROBUST_COLUMNS
+from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Flags, Floats
 
 
@@ -83,7 +83,7 @@ def _rows(run: RunRecord, contributors: Contributors, name: str) -> pl.DataFrame
         variable=run.variables[0] if name == EMPLOYMENT else name,
     )
     if name == EMPLOYMENT:
-        none = dict.fromkeys(("rmse", "robust_rmse", "lower", "upper"), pl.lit(None, pl.Float64))
+        none = dict.fromkeys(("rmse", *ROBUST_COLUMNS), pl.lit(None, pl.Float64))
         rows = rows.with_columns(variable=pl.lit(name), total=EMPLOYMENT, **none)
     return keys.join(rows, on=keys.columns, how="left", maintain_order="left")
 

@@ -13,7 +13,7 @@ import xlsxwriter
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.publishing.figures import CONFIDENTIAL
 from industrial_sae.runs.views import EMPLOYMENT, area_label
-from industrial_sae.settings import PublishSettings
+from industrial_sae.settings.publishing import PublishSettings
 
 LEGEND, HIDDEN_MARK, LONGEST_NAME, HEADER_ROW = "Legend", "c", 31, 3
 INK, BAND = "#1F3A5F", "#EAF0F7"
@@ -150,7 +150,8 @@ def _write_legend(sheet: Any, style: Any, settings: PublishSettings, compared: b
         "Total": "The estimate. Districts add up to provinces, and sectors to all activities.",
         "CV": "The error as a share of the total, by the estimator's own model.",
         "Robust CV": "The same, allowing for a district being high or low in all activities.",
-        "95% interval": "From the robust error; cut at 0 for a variable that is never negative.",
+        "95% interval": "It allows for skew, so it need not be symmetric. It is cut at 0 for a"
+        " variable that is never negative.",
         "caution": above(settings.caution),
         "unreliable": above(settings.unreliable),
         f"{HIDDEN_MARK}, confidential": "Withheld, so that no enterprise's figures can be told.",

@@ -5,7 +5,8 @@ import polars as pl
 
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.status import model_employment, unit_status
-from industrial_sae.review.explain.pooled import pooled_residuals
+from industrial_sae.review.factors import ACROSS, pooled_residuals
+from industrial_sae.review.sizes import sizes_of
 from industrial_sae.runs.record import RunRecord
 
 FIT = ["fitted_on", "pool", "intercept", "slope", "sigma2_v", "sigma2_e"]
@@ -15,14 +16,16 @@ def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
     """The sampled units that have a value: id, subclass, district, x, y and their standing."""
     sample, row = run.inputs.sample, run.variables.index(variable)
     status, employment = unit_status(sample, run.settings), sample["employment"].to_numpy()
-    values = status.values[row]
+    values, sizes = status.values[row], None
+    if variable in run.size_measures["variable"]:
+        sizes = sizes_of(run, variable, sample["employment"], run.inputs.sample_covariates)
     return (
         sample.select(pl.col("id", "district", "province").cast(pl.String))
         .with_columns(
             subclass=sample["nace"].cast(pl.String),
             stratum=pl.Series(["small", "large"])[(employment >= run.settings.take_all_from) * 1],
             employment=employment,
-            x=model_employment(employment, run.settings),
+            x=model_employment(employment, run.settings) if sizes is None else sizes["x"],
             y=values,
             closed=status.closed,
             atypical=status.atypical[row],
@@ -57,14 +60,14 @@ def fit_residuals(
     run: RunRecord, variable: str, units: pl.DataFrame, fits: pl.DataFrame
 ) -> pl.DataFrame:
     """The valid units behind some rows of the fits table: ``fitted``, ``residual`` in standard
-    deviations, and whether the fit is their ``own`` subclass's. The pooled model gives only those.
+    deviations, and whether the fit is their ``own`` subclass's, as a pooled one's always is.
     """
     valid, x, sv, se = (
         units.filter(~pl.col("atypical")),
         *map(pl.col, ("x", "sigma2_v", "sigma2_e")),
     )
     parts = [units.clear().with_columns(fitted=0.0, residual=0.0, own=True)]
-    if len(pooled := fits.filter(model="pooled")):
+    if len(pooled := fits.filter(pl.col("model").is_in(ACROSS))):
         members = valid.join(pooled, on=["subclass", "stratum"], how="semi")
         parts.append(pooled_residuals(run, variable, members).with_columns(own=True))
     line, group = pl.col("intercept") + pl.col("slope") * x, ["fit", "district"]
@@ -72,7 +75,7 @@ def fit_residuals(
         sv * ((pl.col("y") - line) / x).sum().over(group) / (sv * (1 / x).sum().over(group) + se)
     )
     residual = pl.when(se > 0).then((pl.col("y") - pl.col("fitted")) / (se * x).sqrt()).otherwise(0)
-    separate = fits.filter(pl.col("model") != "pooled").with_columns(
+    separate = fits.filter(~pl.col("model").is_in(ACROSS)).with_columns(
         fit=pl.struct(FIT).rank("dense")
     )
     for (digits,), rows in separate.group_by(fitted_digits(), maintain_order=True):

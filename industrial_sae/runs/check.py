@@ -12,7 +12,9 @@ from industrial_sae.estimation.published.steps import fit_published
 from industrial_sae.estimation.survey import SMALL, Survey
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import Reading, read_tables
-from industrial_sae.settings import Settings, validated
+from industrial_sae.runs.covariate_check import covariate_table, tell_covariates
+from industrial_sae.settings.base import INPUT_TABLES, validated
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.table import Source
 
 
@@ -21,12 +23,13 @@ class Check(Printable):
     """``faults`` would stop a run and ``notes`` would not.
 
     ``fallbacks`` lists each variable and subclass whose small units would be fitted on a
-    shorter code; it is None while there are faults.
+    shorter code, and ``covariates`` how well each one serves. Both are None while there are faults.
     """
 
     faults: tuple[Fault, ...]
     notes: pl.DataFrame
     fallbacks: pl.DataFrame | None
+    covariates: pl.DataFrame | None
     _reading: Reading
     _survey: Survey | None
 
@@ -39,7 +42,9 @@ class Check(Printable):
         _tables(page, self._reading)
         if self._survey is not None:
             _units(page, self._survey)
-        if self.fallbacks is not None:
+        if self.covariates is not None and len(self.covariates):
+            tell_covariates(page, self.covariates)
+        if self.fallbacks is not None and self._reading.settings.estimator in ("standard", "ratio"):
             _fallbacks(page, self.fallbacks, self._reading.settings.min_units)
         page.heading(f"Found {counted(len(self.faults), 'fault')}.")
         return page
@@ -53,6 +58,7 @@ def check(
     sample: Source,
     controls: "Source | None" = None,
     sectors: "Source | None" = None,
+    register: "Source | None" = None,
     **settings: Any,
 ) -> Check:
     """Read the tables as ``estimate`` would, and return their faults instead of raising them.
@@ -62,18 +68,21 @@ def check(
     >>> sae.check(survey.directory.tail(500), survey.sample).faults[0].column
     'id'
     """
-    sources = {"directory": directory, "sample": sample, "controls": controls, "sectors": sectors}
+    sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
     return check_sources(sources, validated(Settings, settings))
 
 
 def check_sources(sources: dict[str, "Source | None"], settings: Settings) -> Check:
     reading = read_tables(sources, settings)
-    findings, survey, fallbacks = reading.findings, None, None
+    findings, survey, fallbacks, covariates = reading.findings, None, None, None
     if not findings.faults:
         survey = encode(reading.inputs(), reading.settings)
+        covariates = covariate_table(reading.inputs(), survey, reading.settings)
         with findings.collecting():
             fallbacks = _fallback_table(survey, reading.settings)
-    return Check(tuple(findings.faults), findings.notes.table(), fallbacks, reading, survey)
+    return Check(
+        tuple(findings.faults), findings.notes.table(), fallbacks, covariates, reading, survey
+    )
 
 
 def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:

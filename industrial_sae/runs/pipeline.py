@@ -5,29 +5,49 @@ from operator import call
 import polars as pl
 
 from industrial_sae.estimation.method import Fits, apply_method
-from industrial_sae.inputs.encode import encode
+from industrial_sae.estimation.size_measure import Term
+from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.notes import Notes
 from industrial_sae.runs import tables
-from industrial_sae.runs.method_notes import method_notes, note_understated_errors
-from industrial_sae.settings import Settings
+from industrial_sae.runs.estimation_notes import estimation_notes, note_understated_errors
+from industrial_sae.runs.survey_notes import survey_notes
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 
+Tables = dict[str, pl.DataFrame]
 
-def compute_tables(inputs: Inputs, settings: Settings) -> dict[str, pl.DataFrame]:
+
+def compute_tables(inputs: Inputs, settings: Settings) -> Tables:
     survey = encode(inputs, settings)
-    fitted = Fits(survey, settings)
-    result, rows = apply_method(fitted)
+    if inputs.covariates is None:
+        parts = [_tables(inputs, Fits(survey, settings), [])]
+    else:
+        covariates = encode_covariates(inputs, survey, settings)
+
+        def of_variable(variable: int) -> Tables:
+            own, terms = covariates.sized(survey, variable)
+            return _tables(inputs, Fits(own, settings), terms)
+
+        parts = survey.each_variable(of_variable)
+    made = {name: pl.concat(part[name] for part in parts) for name in parts[0]}
+    notes = Notes(inputs.notes, survey_notes(inputs, settings, survey, made["fits"]), made["notes"])
+    note_understated_errors(notes, made["estimates"])
+    return made | {"notes": notes.table()}
+
+
+def _tables(inputs: Inputs, fitted: Fits, terms: list[Term]) -> Tables:
+    """Of the variables that share a size measure."""
+    survey, (result, rows) = fitted.survey, apply_method(fitted)
     fits, factors = fitted.chosen.tables()
     makers = {
-        "notes": lambda: method_notes(inputs, result, fits),
-        "estimates": lambda: tables.estimates_table(result, rows, fitted.reference),
+        "notes": lambda: estimation_notes(inputs, fitted, result, terms),
+        "estimates": lambda: tables.estimates_table(result, rows),
         "calibration": lambda: tables.calibration_table(survey, result),
         "survey": lambda: tables.survey_table(survey, result),
         "cells": lambda: tables.cells_table(survey, result),
         "error_terms": lambda: tables.error_terms_table(survey, result),
     }
     made = dict(zip(makers, in_parallel(call, makers.values(), survey.is_large), strict=True))
-    notes = Notes(made["notes"])
-    note_understated_errors(notes, made["estimates"])
-    return made | {"fits": fits, "factors": factors, "notes": notes.table()}
+    measures = tables.size_measures_table(survey.variables[0], terms)
+    return made | {"fits": fits, "factors": factors, "size_measures": measures}

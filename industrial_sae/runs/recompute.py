@@ -12,7 +12,7 @@ from industrial_sae.inputs.corrections import Edit, correct_sample
 from industrial_sae.inputs.read import Inputs, controlled, open_input, origin
 from industrial_sae.notes import Notes
 from industrial_sae.runs.record import RunRecord, find_variable, new_provenance
-from industrial_sae.settings import Override, Settings
+from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.table import Source

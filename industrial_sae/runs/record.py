@@ -15,11 +15,14 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
-from industrial_sae.settings import Settings
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.values.codes import find_code
 from industrial_sae.tables.values.keys import match_name
 
-TABLES = ("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes")
+TABLES = (
+    *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
+    "size_measures",
+)
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
 
@@ -51,6 +54,7 @@ class RunRecord:
     error_terms: pl.DataFrame
     factors: pl.DataFrame
     notes: pl.DataFrame
+    size_measures: pl.DataFrame
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from
 
@@ -68,6 +72,15 @@ class RunRecord:
 RunSource = RunRecord | str | PathLike[str]  # a run, or its folder
 
 
+def sign_of(run: RunRecord, variable: str) -> int:
+    """1 for a variable that can't be negative, -1 if it can't be positive, else 0."""
+    sample = run.inputs.sample
+    values = sample[variable].filter(~sample["closed"]) if "closed" in sample else sample[variable]
+    if variable in run.settings.non_negative or not (values < 0).any():
+        return 1
+    return 0 if (values > 0).any() else -1
+
+
 def find_subclass(run: RunRecord, code: str | int) -> str:
     known = run.inputs.sectors["nace"].to_list()
     digits = "".join(filter(str.isdigit, str(code)))
@@ -82,3 +95,8 @@ def find_variable(run: RunRecord, name: str) -> str:
             Fault("variable", f"the run has no '{name}'", suggest(name, run.variables))
         )
     return found
+
+
+def signs(run: RunRecord) -> pl.Expr:
+    """``sign_of`` each row's variable."""
+    return pl.col("variable").replace_strict({n: sign_of(run, n) for n in run.variables}, default=0)

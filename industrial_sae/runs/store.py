@@ -12,7 +12,8 @@ from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.toml_file import overrides_as_toml
 from industrial_sae.runs.migration import migrated
 from industrial_sae.runs.record import TABLES, RunRecord, RunSource
-from industrial_sae.settings import Settings, validated
+from industrial_sae.settings.base import validated
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.writing import new_folder, write_csv
 
@@ -20,7 +21,8 @@ FORMAT = 3
 MANIFEST = "manifest.json"
 OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
-INPUTS = ("directory", "sample", "sectors", "controls", "notes")
+INPUTS = ("directory", "sample", "sectors", "controls", "notes", "covariates")
+SINCE = {"factors": 2, "size_measures": 3}  # the format that brought a table
 PROVENANCE = ("id", "created", "versions", "parent", "history")
 RESTORE = "Restore the folder from a backup, or make the run again."
 
@@ -96,15 +98,22 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def _tables(manifest: dict[str, Any]) -> list[str]:
-    return [name for name in TABLES if name != "factors" or manifest["format"] > 1]
+    return [name for name in TABLES if manifest["format"] >= SINCE.get(name, 1)]
+
+
+def _inputs(manifest: dict[str, Any]) -> list[str]:
+    lacks = {
+        "controls": "controls" not in manifest["inputs"],
+        "covariates": not manifest["settings"].get("covariates"),
+    }
+    return [name for name in INPUTS if not lacks.get(name)]
 
 
 def damage(folder: Path, manifest: dict[str, Any]) -> list[Fault]:
     """Every file that is not as the manifest says."""
     expected = [f"{name}.parquet" for name in _tables(manifest)]
     expected += [f"{name}.csv" for name in ALSO_AS_CSV]
-    given = "controls" in manifest["inputs"]
-    expected += [f"inputs/{name}.parquet" for name in INPUTS if given or name != "controls"]
+    expected += [f"inputs/{name}.parquet" for name in _inputs(manifest)]
     expected.append(OVERRIDES)
     problems = {}
     if _digest(manifest["settings"]) != manifest["settings_sha256"]:
@@ -131,14 +140,9 @@ def read_run(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
         except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
             raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
 
-    inputs = Inputs(
-        directory=read("inputs/directory"),
-        sample=read("inputs/sample"),
-        sectors=read("inputs/sectors"),
-        controls=read("inputs/controls") if "controls" in manifest["inputs"] else None,
-        notes=read("inputs/notes"),
-        sources=manifest["inputs"],
-    )
+    frames: dict[str, Any] = {name: read(f"inputs/{name}") for name in _inputs(manifest)}
+    frames.setdefault("controls", None)
+    inputs = Inputs(**frames, sources=manifest["inputs"])
     fields = {
         "settings": validated(Settings, manifest["settings"], str(folder / MANIFEST)),
         "inputs": inputs,

@@ -6,9 +6,10 @@ import polars as pl
 from industrial_sae.estimation.domains import AREA_LEVELS
 from industrial_sae.estimation.estimator import TERMS
 from industrial_sae.estimation.method import RowEstimates, Totals
-from industrial_sae.estimation.pooled.reference import Reference
 from industrial_sae.estimation.published.describe import district_effects
-from industrial_sae.estimation.survey import ALL, LARGE, NORMAL_95, SMALL, Layout, Survey
+from industrial_sae.estimation.size_measure import Term
+from industrial_sae.estimation.survey import ALL, LARGE, SMALL, Layout, Survey
+from industrial_sae.runs.views import MEASURES_SCHEMA, ROBUST_COLUMNS
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import by_variable, named
 from industrial_sae.support.types import Floats
@@ -34,11 +35,9 @@ def domain_keys(layout: Layout) -> dict[str, pl.Series]:
     }
 
 
-def estimates_table(result: Totals, rows: RowEstimates, reference: Reference) -> pl.DataFrame:
+def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
     survey, add_up = result.survey, result.survey.layout.domains.add_up
-    units = add_up(survey.directory.units.sum(axis=0))
-    total, rmse, robust = rows.total, rows.rmse, rows.robust_rmse
-    observed = add_up(result.cells.observed)
+    units, total, rmse = add_up(survey.directory.units.sum(axis=0)), rows.total, rows.rmse
     return by_variable(
         survey.variables,
         {
@@ -46,18 +45,14 @@ def estimates_table(result: Totals, rows: RowEstimates, reference: Reference) ->
             "units": units.astype(np.int64),
             "sampled": add_up(result.cells.sampled).astype(np.int64),
             "employment": add_up(survey.directory.employment),
-            "observed": observed,
+            "observed": add_up(result.cells.observed),
             "model_total": rows.model_total,
             "model_rmse": np.sqrt(rows.model_mse),
             "total": total,
             "mean": total / units,
             "rmse": rmse,
             "cv": relative(rmse, total),
-            "robust_rmse": robust,
-            "lower": total - NORMAL_95 * robust,
-            "upper": total + NORMAL_95 * robust,
-            "reference_total": observed + add_up(reference.predicted.sum(axis=1)),
-            "reference_rmse": np.sqrt(reference.mse()),
+            **{name: getattr(rows, name) for name in ROBUST_COLUMNS},
         },
     )
 
@@ -79,6 +74,7 @@ def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
             **district_effects(result.estimator.published),
             **dict(zip(TERMS, result.estimator.terms[..., : layout.cells], strict=True)),
             "shift": result.shift,
+            "large_predicted": result.estimator.predicted[:, LARGE],
         },
     )
 
@@ -126,4 +122,8 @@ def calibration_table(survey: Survey, result: Totals) -> pl.DataFrame:
         },
     )
     source = named(("survey", "given"), found.given.ravel().astype(np.int64))
-    return table.insert_column(5, source.alias("source"))
+    return table.insert_column(5, source.alias("source")).filter(found.applies.ravel())
+
+
+def size_measures_table(variable: str, terms: list[Term]) -> pl.DataFrame:
+    return pl.DataFrame([(variable, *term) for term in terms], MEASURES_SCHEMA, orient="row")

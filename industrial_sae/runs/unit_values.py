@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from industrial_sae.estimation.estimator import Units
 from industrial_sae.estimation.method import Fits
-from industrial_sae.inputs.encode import encode, encode_units
+from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.types import Floats
 
@@ -13,16 +12,15 @@ class UnitValues:
     """In the directory's order. The models are fitted again from the run's own inputs."""
 
     def __init__(self, run: RunRecord) -> None:
-        directory, survey = run.inputs.directory, encode(run.inputs, run.settings)
-        self._survey, self._estimator = survey, Fits(survey, run.settings).chosen
-        self._units = encode_units(directory, survey.layout, survey.directory, run.settings)
-        rows, ids = directory.select("id").with_row_index(), run.inputs.sample.select("id")
-        self._sampled = ids.join(rows, on="id", maintain_order="left")["index"].to_numpy()
+        self._settings, self._survey = run.settings, encode(run.inputs, run.settings)
+        self._listed = encode_covariates(run.inputs, self._survey, run.settings)
 
     def of(self, variable: str) -> Floats:
         """Before calibration."""
-        at, values = self._survey.variables.index(variable), np.full(len(self._units.x), np.nan)
-        values[self._sampled] = self._survey.sample.values[at]
+        survey, terms = self._listed.sized(self._survey, self._survey.variables.index(variable))
+        units = survey.directory.entries if terms else self._listed.units
+        values = np.full(len(units.x), np.nan)
+        values[self._listed.sampled] = survey.sample.values[0]
         left = np.isnan(values)
-        values[left] = self._estimator.predict(at, Units(*(each[left] for each in self._units)))
+        values[left] = Fits(survey, self._settings).chosen.predict(0, units.take(left))
         return values

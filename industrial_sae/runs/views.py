@@ -5,10 +5,17 @@ from collections.abc import Callable, Iterable
 import polars as pl
 
 from industrial_sae.display.text import Page
-from industrial_sae.estimation.survey import ALL
+from industrial_sae.estimation.survey import ALL, NORMAL_95
 
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
 EMPLOYMENT = "employment"  # shown beside the variables, as if it were one
+ROBUST_COLUMNS = (
+    *("robust_rmse", "lower", "upper"),
+    *("reference_total", "reference_rmse", "reference_lower", "reference_upper"),
+)
+MEASURES_SCHEMA = dict.fromkeys(("variable", "covariate", "term"), pl.String) | {
+    "coefficient": pl.Float64
+}
 AREA_RANK = {"region": 0, "province": 1, "district": 2}
 
 
@@ -20,6 +27,19 @@ def robust_error() -> pl.Expr:
     """From the stored reference."""
     gap = pl.col("total") - pl.col("reference_total")
     return (pl.col("reference_rmse") ** 2 + gap**2).sqrt()
+
+
+def robust_interval(sign: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
+    """From the stored reference. Runs without its bounds have a symmetric interval."""
+    total, margin = pl.col("total"), NORMAL_95 * robust_error()
+    lowest, highest = pl.col("reference_lower"), pl.col("reference_upper")
+    lower = lowest.clip(pl.when(sign > 0).then("observed").otherwise(lowest), None).clip(
+        None, total
+    )
+    upper = highest.clip(None, pl.when(sign < 0).then("observed").otherwise(highest)).clip(
+        total, None
+    )
+    return lower.fill_null(total - margin), upper.fill_null(total + margin)
 
 
 def under_provinces(rows: pl.DataFrame, *before: str | pl.Expr) -> pl.DataFrame:

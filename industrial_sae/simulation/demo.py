@@ -2,8 +2,15 @@
 
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
-from industrial_sae.settings import INPUT_TABLES
+import polars as pl
+
+from industrial_sae.display.text import Page
+from industrial_sae.estimation.survey import ALL
+from industrial_sae.run import estimate, load
+from industrial_sae.settings.base import INPUT_TABLES
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.simulation.synthetic import synthetic_survey
 from industrial_sae.support.writing import new_folder, write_csv
 
@@ -16,3 +23,38 @@ def write_demo(folder: Path) -> Path:
             write_csv(getattr(survey, name), draft / f"{name}.csv")
         (draft / "survey.toml").write_bytes((files(__package__) / "demo_survey.toml").read_bytes())
     return folder / "survey.toml"
+
+
+def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Page:
+    """The district totals' true errors in the demo's run, and with the recommended preset."""
+    named = sources | settings.model_dump(exclude_unset=True) | {"preset": "recommended"}
+    register = folder / "register.csv"
+    runs = {
+        "published method": load(folder / "run"),
+        "recommended": estimate(**named),
+        "with the tax register": estimate(**named | {"register": register}),
+    }
+    truth = pl.read_csv(folder / "true_totals.csv").select(
+        "variable", area="district", true="total"
+    )
+    error = (pl.col("total") / pl.col("true") - 1).abs().mean()
+    errors = [
+        dict(
+            run.estimates.filter(activity_level=ALL, area_level="district")
+            .join(truth, on=["variable", "area"])
+            .group_by("variable")
+            .agg(error)
+            .rows()
+        )
+        for run in runs.values()
+    ]
+    page = Page()
+    page.heading(
+        "The demo's truth is known. Mean error of the district totals, in this one sample:"
+    )
+    page.table(
+        ["variable", *runs],
+        ([name, *(f"{e[name]:.2%}" for e in errors)] for name in settings.variables),
+    )
+    page.say(f"For the last column, add to the run: --preset recommended --register {register}")
+    return page

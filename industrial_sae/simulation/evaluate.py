@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,22 @@ import polars as pl
 from industrial_sae.display.progress import tracked
 from industrial_sae.display.text import Page, Printable, percent
 from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, Domains
-from industrial_sae.estimation.survey import ALL, SMALL, Sample, Survey
-from industrial_sae.inputs.encode import encode
+from industrial_sae.estimation.survey import ALL, SMALL, Survey
+from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.population import read_population
-from industrial_sae.settings import EvaluateSettings, validated
+from industrial_sae.settings.base import validated
+from industrial_sae.settings.yearly import EvaluateSettings
 from industrial_sae.simulation.outcomes import Strata, outcomes
 from industrial_sae.simulation.scores import Score
 from industrial_sae.support.arrays import renumber, sum_by
-from industrial_sae.support.types import Flags
+from industrial_sae.support.types import Flags, Integers
 from industrial_sae.tables.table import Source
 
 SECTOR_BY_DISTRICT = "sector by district"
 FIGURES = (
     *("relative_bias", "absolute_relative_bias", "relative_rmse", "median_relative_rmse"),
     *("coverage", "stated_over_true", "robust_coverage", "robust_stated_over_true"),
+    *("interval_score", "median_interval_score"),
 )
 COLUMNS = {
     **dict.fromkeys(("variable", "level", "estimator"), pl.String),
@@ -50,13 +53,14 @@ class Evaluation(Printable):
             page.table(
                 [
                     *("estimator", "bias", "RMSE", "median RMSE"),
-                    *("coverage", "stated/true", "robust coverage", "robust/true"),
+                    *("coverage", "stated/true", "robust coverage", "robust/true", "score"),
                 ],
                 (_line(row) for row in rows.iter_rows(named=True)),
             )
         page.say(
             "\nBias and RMSE are relative, and averaged over the totals. Coverage is that of 95%"
-            " intervals;\nstated/true is the median total's stated error over its true error."
+            " intervals;\nstated/true is the median total's stated error over its true error.\n"
+            "The score is the robust interval's width plus 40 times any miss, over the true total."
         )
         return page
 
@@ -67,14 +71,19 @@ def _line(row: dict[str, Any]) -> list[str]:
     for prefix in ("", "robust_"):
         ratio = row[f"{prefix}stated_over_true"]
         line += [percent(row[f"{prefix}coverage"]), "" if ratio is None else f"{ratio:.2f}"]
-    return line
+    return [*line, percent(row["interval_score"])]
 
 
-def evaluate(population: Source, sectors: "Source | None" = None, **settings: Any) -> Evaluation:
+def evaluate(
+    population: Source,
+    sectors: "Source | None" = None,
+    register: "Source | None" = None,
+    **settings: Any,
+) -> Evaluation:
     """How well each estimator, and each stated error, does on a population with known values.
 
     ``population`` is a directory with a column for each variable. The keywords are ``fraction``,
-    ``draws``, ``seed`` and the settings of ``estimate``.
+    ``draws``, ``non_response``, ``seed`` and the settings of ``estimate``.
 
     >>> import industrial_sae as sae
     >>> study = sae.evaluate(sae.synthetic_survey(600).population, draws=5, variables="net_sales")
@@ -82,28 +91,39 @@ def evaluate(population: Source, sectors: "Source | None" = None, **settings: An
     ['direct', 'survey', 'ratio', 'standard', 'pooled']
     """
     asked = validated(EvaluateSettings, settings)
-    inputs, settled = read_population(population, sectors, asked)
+    inputs, settled = read_population(population, sectors, register, asked)
     census = encode(inputs, settled)
     strata, domains = _strata(census, asked.fraction), census.layout.domains
     truth = domains.add_up(sum_by(census.sample.cell, census.sample.values, census.layout.cells))
 
-    scores: dict[tuple[str, bool], Score] = defaultdict(lambda: Score(truth))
+    listed = encode_covariates(inputs, census, settled) if settled.covariates else None
+    scores: list[dict[tuple[str, bool], Score]] = [defaultdict(partial(Score, t)) for t in truth]
     for draw in tracked(range(asked.draws), "Drawing samples", asked.draws):
-        survey = _drawn(census, strata, np.random.default_rng([asked.seed, draw]))
-        for estimator, calibrated, found in outcomes(survey, strata, settled):
-            scores[estimator, calibrated].add(found)
+        drawn = _drawn(
+            census, strata, asked.non_response, np.random.default_rng([asked.seed, draw])
+        )
+        surveys = [replace(census, sample=census.sample.take(drawn))]
+        if listed:
+            own = replace(listed, sampled=listed.sampled[drawn])
+            surveys = [own.sized(surveys[0], at)[0] for at in range(len(truth))]
+        for survey in surveys:
+            for estimator, calibrated, found in outcomes(survey, strata, settled):
+                for at, name in enumerate(survey.variables):
+                    scores[census.variables.index(name)][estimator, calibrated].add(found, at)
 
     rows = [
         {"variable": name, "level": level, "estimator": estimator, "calibrated": calibrated}
-        | score.summary(at, scored)
+        | score.summary(scored)
         for at, name in enumerate(census.variables)
         for level, members in _levels(census, domains).items()
         if (scored := members & (truth[at] != 0)).any()
-        for (estimator, calibrated), score in scores.items()
+        for (estimator, calibrated), score in scores[at].items()
     ]
     design = (
         f"{asked.draws:,} samples from {len(census.sample.x):,} units: all"
         f" {census.sample.large.sum():,} large ones, and {strata.taken.sum():,.0f} small ones."
+    ) + f" A large one fails to answer with a chance of {asked.non_response:.0%}." * bool(
+        asked.non_response
     )
     return Evaluation(pl.DataFrame(rows, schema=COLUMNS), inputs.notes, design)
 
@@ -117,7 +137,9 @@ def _strata(census: Survey, fraction: float) -> Strata:
     return Strata(of_cell, size, np.minimum(np.maximum(np.round(fraction * size), 1), size))
 
 
-def _drawn(census: Survey, strata: Strata, rng: np.random.Generator) -> Survey:
+def _drawn(
+    census: Survey, strata: Strata, non_response: float, rng: np.random.Generator
+) -> Integers:
     units = census.sample
     small = np.flatnonzero(~units.large)
     stratum = strata.of_cell[units.cell[small]]
@@ -125,12 +147,8 @@ def _drawn(census: Survey, strata: Strata, rng: np.random.Generator) -> Survey:
     rank = np.arange(len(small)) - (np.cumsum(strata.size) - strata.size)[stratum[order]]
     chosen = units.large.copy()
     chosen[small[order]] = rank < strata.taken[stratum[order]]
-    at = np.flatnonzero(chosen)
-    values, atypical = units.values.take(at, axis=1), units.atypical.take(at, axis=1)
-    sample = Sample(
-        units.cell[at], units.x[at], units.large[at], units.size[at], None, values, atypical
-    )
-    return replace(census, sample=sample)
+    chosen[units.large] = rng.random(units.large.sum()) >= non_response
+    return np.flatnonzero(chosen)
 
 
 def _levels(census: Survey, domains: Domains) -> dict[str, Flags]:

@@ -9,39 +9,47 @@ from industrial_sae.estimation.survey import NORMAL_95
 from industrial_sae.support.types import Flags, Floats
 
 ROUNDING = 1e-9
+MISS = 2 / 0.05  # what the interval score charges for the distance to a truth outside
 
 
 class Score:
+    """Of one variable."""
+
     def __init__(self, truth: Floats) -> None:
         self._truth, self._draws = truth, 0
-        self._error, self._square = np.zeros((2, *truth.shape))
-        self._stated, self._covered = np.zeros((2, 2, *truth.shape))  # own, then robust
+        self._error, self._square, self._score = np.zeros((3, len(truth)))
+        self._stated, self._covered = np.zeros((2, 2, len(truth)))  # own, then robust
 
-    def add(self, outcome: RowEstimates) -> None:
-        error = outcome.total - self._truth
-        stated = np.stack([outcome.rmse, outcome.robust_rmse])
+    def add(self, found: RowEstimates, variable: int) -> None:
+        total, margin = found.total[variable], NORMAL_95 * found.rmse[variable]
+        lower = np.stack([total - margin, found.lower[variable]])
+        upper = np.stack([total + margin, found.upper[variable]])
+        miss = np.maximum(np.maximum(lower - self._truth, self._truth - upper), 0)
         self._draws += 1
-        self._error += error
-        self._square += error**2
-        self._stated += stated**2
-        self._covered += np.abs(error) <= NORMAL_95 * stated + ROUNDING * np.abs(self._truth)
+        self._error += total - self._truth
+        self._square += (total - self._truth) ** 2
+        self._stated += np.stack([found.rmse[variable], found.robust_rmse[variable]]) ** 2
+        self._covered += miss <= ROUNDING * np.abs(self._truth)
+        self._score += (upper - lower + MISS * miss)[1]
 
-    def summary(self, variable: int, rows: Flags) -> dict[str, Any]:
-        size = np.abs(self._truth[variable, rows])
-        true_rmse = np.sqrt(self._square[variable, rows] / self._draws)
-        bias = self._error[variable, rows] / self._draws / size
+    def summary(self, rows: Flags) -> dict[str, Any]:
+        size = np.abs(self._truth[rows])
+        true_rmse = np.sqrt(self._square[rows] / self._draws)
+        bias, score = self._error[rows] / self._draws / size, self._score[rows] / self._draws / size
         figures = {
             "totals": len(size),
             "relative_bias": bias.mean(),
             "absolute_relative_bias": np.abs(bias).mean(),
             "relative_rmse": (true_rmse / size).mean(),
             "median_relative_rmse": np.median(true_rmse / size),
+            "interval_score": score.mean(),
+            "median_interval_score": np.median(score),
         }
         wrong = true_rmse > ROUNDING * size
         for kind, prefix in enumerate(("", "robust_")):
-            stated = np.sqrt(self._stated[kind, variable, rows] / self._draws)
+            stated = np.sqrt(self._stated[kind, rows] / self._draws)
             known = not np.isnan(stated).any()
-            coverage = self._covered[kind, variable, rows].mean() / self._draws
+            coverage = self._covered[kind, rows].mean() / self._draws
             ratio = np.median(stated[wrong] / true_rmse[wrong]) if known and wrong.any() else None
             figures[f"{prefix}coverage"] = coverage if known else None
             figures[f"{prefix}stated_over_true"] = ratio

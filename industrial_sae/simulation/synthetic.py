@@ -8,6 +8,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.simulation.basque import BRANCHES
 from industrial_sae.simulation.population import Establishments, draw_establishments, draw_values
+from industrial_sae.simulation.register import draw_register
 from industrial_sae.support.types import Flags, Floats, Integers
 
 KEYING_ERROR = 100
@@ -21,7 +22,7 @@ class SyntheticSurvey:
     """The input tables of a run, and `population`: the directory with every unit's true values.
 
     `miskeyed_id` is the unit whose net sales stand 100 times too high in `sample`, unflagged.
-    It is None when net sales are not among the variables.
+    It is None when net sales are not among the variables. `register` is a tax file by enterprise.
     """
 
     directory: pl.DataFrame
@@ -30,6 +31,7 @@ class SyntheticSurvey:
     controls: pl.DataFrame
     population: pl.DataFrame
     miskeyed_id: str | None
+    register: pl.DataFrame
 
     @property
     def true_totals(self) -> pl.DataFrame:
@@ -108,13 +110,15 @@ def synthetic_survey(
         miskeyed_id = ids[miskeyed]
 
     flags = {"closed": closed.astype(np.int64), "atypical": atypical.astype(np.int64)}
+    population = directory.hstack(pl.DataFrame(values))
     return SyntheticSurvey(
         directory=directory,
         sample=pl.DataFrame({"id": ids, **reported, "weight": weight, **flags}, nan_to_null=True),
         sectors=_sectors(),
         controls=controls,
-        population=directory.hstack(pl.DataFrame(values)),
+        population=population,
         miskeyed_id=miskeyed_id,
+        register=draw_register(population, seed),
     )
 
 

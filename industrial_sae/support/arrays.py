@@ -35,7 +35,7 @@ def _sum_by(keys: Integers, rows: Floats, sums: Floats) -> None:
             sums[row, at] += running
 
 
-def renumber(key: Integers, size: int) -> tuple[Integers, Integers]:
+def renumber(key: NDArray[np.integer], size: int) -> tuple[Integers, Integers]:
     """The keys in use, sorted, and each entry's position among them; np.unique without a sort."""
     used = np.zeros(size, np.bool_)
     used[key] = True

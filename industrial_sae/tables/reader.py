@@ -8,7 +8,7 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.notes import Severity
-from industrial_sae.settings import ReadSettings
+from industrial_sae.settings.base import ReadSettings
 from industrial_sae.support.types import Flags
 from industrial_sae.tables.findings import Findings, Records
 from industrial_sae.tables.formats.files import open_table
@@ -139,11 +139,11 @@ class Reader:
     def ids(self, name: str = "id") -> pl.Series:
         """Text that must be filled in, and different in each row."""
         ids = self.text(name)
-        self.fault(name, ids.is_null(), "is blank", "Give every row an id.")
+        self.fault(name, ids.is_null(), "is blank", f"Give every row an {name}.")
         hashes = np.sort(ids.hash().to_numpy())  # far quicker than comparing millions of texts
         if (hashes[1:] == hashes[:-1]).any():
             repeated = ids.is_duplicated() & ids.is_not_null()
-            remedy = "Keep one row for each establishment."
+            remedy = f"Keep one row for each {'establishment' if name == 'id' else name}."
             if ids.filter(repeated).str.contains(r"^[0-9][.,][0-9]+E\+[0-9]+$").any():
                 remedy = "A spreadsheet has shortened these ids. Export the column as text."
             self.fault(name, repeated, "is repeated", remedy)

@@ -11,7 +11,7 @@ from industrial_sae.estimation.method import Fits, apply_method
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import read_inputs
-from industrial_sae.settings import Settings
+from industrial_sae.settings.yearly import Settings
 from tests.surveys import random_survey
 
 

@@ -6,8 +6,10 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.estimation.method import Fits
 from industrial_sae.estimation.pooled.credibility import hierarchy, shrink
-from industrial_sae.estimation.pooled.model import AREA, EVERY, RATE, employment_left
+from industrial_sae.estimation.pooled.factors import AREA, RATE
+from industrial_sae.estimation.pooled.model import EVERY
 from industrial_sae.inputs.encode import encode
+from industrial_sae.settings.yearly import Settings
 from tests.surveys import random_survey
 
 
@@ -46,13 +48,13 @@ def test_the_variance_between_groups_is_recovered():
 def test_the_error_of_every_total_is_the_dense_quadratic_form():
     run = sae.estimate(*random_survey(2, sectors=True, non_response=False, blanks=False))
     survey = encode(run.inputs, run.settings)
-    reference = Fits(survey, run.settings).reference
+    reference = Fits(survey, Settings(estimator="pooled")).chosen.unbiased
     pooled, sample = reference.model, survey.sample
     member = survey.layout.domains.add_up(np.eye(survey.layout.cells))  # [cell, row]
     leaves = {RATE: survey.layout.cell_subclass, AREA: np.arange(survey.layout.cells)}
     for variable, fit in enumerate(pooled.fits):
         parts = fit.by_part(
-            EVERY, EVERY, employment_left(survey, ~np.isnan(sample.values[variable]))
+            EVERY, EVERY, pooled.employment_left(sample.units(~np.isnan(sample.values[variable])))
         )
         expected = np.zeros(member.shape[1])
         for part, predicted in zip(fit.parts, parts, strict=True):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.estimator import Units, mean_squared_error
+from industrial_sae.estimation.estimator import mean_squared_error
 from industrial_sae.estimation.method import Fits
 from industrial_sae.estimation.sums import Sums
+from industrial_sae.estimation.survey import Units
 from industrial_sae.inputs.encode import encode, encode_units
 from tests.surveys import random_survey
 

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.settings import ReadSettings, validated
+from industrial_sae.settings.base import ReadSettings, validated
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.reader import Reader
 

@@ -12,7 +12,7 @@ from industrial_sae.area.settings import ClassSettings
 from industrial_sae.errors import listed
 from industrial_sae.notes import Notes
 from industrial_sae.runs.views import cv_of
-from industrial_sae.settings import validated
+from industrial_sae.settings.base import validated
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.table import Source
 

@@ -14,7 +14,7 @@ from industrial_sae.area.composite.rates import CORRELATION, KEYS, read_rates
 from industrial_sae.area.estimates import Estimates
 from industrial_sae.area.settings import CompositeSettings
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.settings import validated
+from industrial_sae.settings.base import validated
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.tables.findings import Findings

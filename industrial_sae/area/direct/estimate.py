@@ -25,7 +25,8 @@ from industrial_sae.errors import listed
 from industrial_sae.inputs.sample import choose_variables
 from industrial_sae.notes import Notes
 from industrial_sae.runs.views import cv_of
-from industrial_sae.settings import Settings, validated
+from industrial_sae.settings.base import validated
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.table import Source

@@ -22,7 +22,7 @@ from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.notes import Notes
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store import opened
-from industrial_sae.settings import validated
+from industrial_sae.settings.base import validated
 from industrial_sae.support.types import Floats
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.table import Source

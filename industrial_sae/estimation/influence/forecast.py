@@ -47,7 +47,9 @@ def forecast_moves(totals: Totals, variable: int, units: Integers) -> Floats:
     change = predicted + kept
     new_gap = gap[sector] + control - sum_by(province, change, provinces)
 
-    if settings.calibration == "unobserved":
+    if settings.calibration == "given":
+        new_gap *= ~np.isnan(survey.controls[variable, sector])
+    if settings.calibration in ("unobserved", "given"):
         size, resized = in_sector(totals.predicted[variable]), predicted
     else:
         size, resized = in_sector(totals.predicted[variable] + totals.cells.kept[variable]), change

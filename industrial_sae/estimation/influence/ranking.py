@@ -4,7 +4,7 @@ A rough score screens every unit. The best are left out of the fits that they se
 forecasts their moves closely, and the best of those go through the whole method again.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from industrial_sae.estimation.influence.screen import screen
 from industrial_sae.estimation.method import Fits, Totals, estimate_totals
 from industrial_sae.estimation.published.fallback import FEWEST_UNITS
 from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.survey import LARGE, SMALL, Choices, Survey
+from industrial_sae.estimation.survey import LARGE, SMALL, Survey
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 
@@ -40,7 +40,8 @@ class Influence:
     exact: bool  # false where the survey is too large to estimate again for each unit
 
 
-def influential_units(totals: Totals) -> Influence:
+def influential_units(totals: Totals, in_run: int) -> Influence:
+    """``in_run`` counts all of the run's variables, which share the work allowed."""
     survey, estimator = totals.survey, totals.estimator
     layout, variables = survey.layout, len(survey.variables)
     published = totals.by_cell
@@ -49,9 +50,9 @@ def influential_units(totals: Totals) -> Influence:
     per_size = divide(np.ones(1), size * (size > 1e-12 * size.max(axis=1, keepdims=True)))
 
     work = (layout.cells + len(survey.sample.cell) + REPEAT_WORK) * estimator.effort
-    repeats = max(FEWEST_REPEATS * estimator.roughness, FREE_WORK // (work * variables))
-    repeats = min(repeats, max(LISTED, MOST_WORK // (work * variables)))
-    exact = repeats * variables * work <= MOST_WORK
+    repeats = max(FEWEST_REPEATS * estimator.roughness, FREE_WORK // (work * in_run))
+    repeats = min(repeats, max(LISTED, MOST_WORK // (work * in_run)))
+    exact = repeats * in_run * work <= MOST_WORK
 
     shortlists, forecasts = [], []
     for at, markable in enumerate(_markable(estimator.published)):
@@ -113,15 +114,6 @@ def _markable(fits: Published) -> Flags:
 
 def _marked(survey: Survey, variable: Integers, unit: Integers) -> Survey:
     """A survey with one variable for each pair, in which that unit is atypical."""
-    sample, choices = survey.sample, survey.choices
-    atypical = sample.atypical[variable]
-    atypical[np.arange(len(unit)), unit] = True
-    return replace(
-        survey,
-        variables=[survey.variables[at] for at in variable],
-        sample=replace(sample, values=sample.values[variable], atypical=atypical),
-        choices=Choices(
-            choices.ratio[variable], choices.digits[variable], choices.non_negative[variable]
-        ),
-        controls=survey.controls[variable],
-    )
+    marked = survey.of_variables(variable)
+    marked.sample.atypical[np.arange(len(unit)), unit] = True
+    return marked

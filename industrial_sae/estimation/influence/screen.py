@@ -32,7 +32,7 @@ def screen(totals: Totals, variable: int, per_size: Floats) -> Floats:
     exposure = np.maximum.reduceat(exposed, layout.cell_start[:-1], axis=1)
     served = sum_by(stratum * nodes + node, exposure[stratum, subclass], 2 * nodes).reshape(2, -1)
     reach = divide(served, node_x)[:, tree.chain].sum(axis=-1)
-    if totals.calibration is not None and not totals.calibration.given[variable].all():
+    if (found := totals.calibration) and (found.applies & ~found.given)[variable].any():
         reach[SMALL] += divide(exposure[SMALL], own_x[SMALL])
     per_sampled = totals.cells.units[variable, SMALL] / np.maximum(
         totals.cells.sampled[variable], 1

@@ -1,75 +1,79 @@
-"""The pooled model, as a run's tables show it."""
+"""The models across activities, as a run's tables show them."""
 
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.activity_tree import ActivityTree
 from industrial_sae.estimation.estimator import FACTORS_SCHEMA
-from industrial_sae.estimation.pooled.credibility import Hierarchy
-from industrial_sae.estimation.pooled.model import AREA, FACTORS, RATE, SIZE, PooledModel
+from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk
+from industrial_sae.estimation.pooled.factors import AREA, FACTORS, RATE, SIZE
 from industrial_sae.estimation.published.describe import fits_table
 from industrial_sae.estimation.published.rules import REASONS, Rule
 from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.survey import ALL, SIZE_CLASSES, SMALL, Layout
+from industrial_sae.estimation.sizes import GROUPS
+from industrial_sae.estimation.survey import ALL, SMALL, STRATA
 from industrial_sae.support.frames import named
+from industrial_sae.support.types import Floats
 
 PARTS = {1: "gains", -1: "losses"}
 Level = tuple[str | list[str], pl.Series | None, pl.Series | None]  # for each leaf
 
 
-def pooled_fits(own: Published, model: PooledModel) -> pl.DataFrame:
-    """The fits table; a pooled row's slope is its subclass's rate, gains less losses."""
-    table, levels, pool = fits_table(own), own.levels, own.levels.pool[:, SMALL]
-    rates = np.zeros(own.serves.shape)
-    for variable, fit in enumerate(model.fits):
-        for part in fit.parts:
-            rates[variable] += part.sign * part.factors[RATE].value[model.trees[RATE].leaves]
+def fits_across(own: Published, rule: Rule, rates: Floats) -> pl.DataFrame:
+    """The fits table, where the model has ``rates[V, stratum, S]`` for the first strata."""
+    table, levels, name = fits_table(own), own.levels, rule.name.lower()
+    pool = levels.pool.reshape(-1, levels.pool.shape[-1])
     districts = np.array([len(np.unique(own.survey.sample_district[units])) for units in pool])
+    at, stratum = (
+        2 * levels.variable + levels.stratum,
+        np.minimum(levels.stratum, rates.shape[1] - 1),
+    )
     columns: dict[str, Any] = dict.fromkeys(table.columns[table.get_column_index("intercept") :])
-    columns |= {"fitted_on": ALL, "model": "pooled", "rule": "pooled", "intercept": 0.0}
-    columns |= {"reason": REASONS[Rule.POOLED], "slope": rates[levels.variable, levels.subclass]}
-    columns |= {"units": pool.sum(axis=1)[levels.variable], "districts": districts[levels.variable]}
-    taken = (levels.stratum == SMALL) & ~own.serves[levels.variable, levels.subclass]
+    columns |= {"fitted_on": ALL, "model": name, "rule": name, "reason": REASONS[rule]}
+    columns |= {"intercept": 0.0, "slope": rates[levels.variable, stratum, levels.subclass]}
+    columns |= {"units": pool.sum(axis=1)[at], "districts": districts[at]}
+    overridden = (levels.stratum == SMALL) & own.serves[levels.variable, levels.subclass]
+    taken = pl.Series((levels.stratum == stratum) & ~overridden)
     return table.with_columns(
-        pl.when(pl.Series(taken)).then(pl.lit(values)).otherwise(name).alias(name)
+        pl.when(taken).then(pl.lit(values)).otherwise(name).alias(name)
         for name, values in columns.items()
     )
 
 
-def factors_table(own: Published, model: PooledModel) -> pl.DataFrame:
+def factor_rows(nodes: list[pl.DataFrame], factors: list[Shrunk]) -> pl.DataFrame:
     """A row for each node of each hierarchy."""
-    frames = [pl.DataFrame(schema=FACTORS_SCHEMA)]
-    nodes = list(map(_nodes, model.trees, _levels(own.survey.layout, own.tree)))
-    for variable, fit in zip(own.survey.variables, model.fits, strict=True):
-        for part in fit.parts:
-            for name, keys, factor in zip(FACTORS, nodes, part.factors, strict=True):
-                mean = np.where(factor.credibility > 0, factor.mean, np.nan)
-                figures = {"mean": mean, "credibility": factor.credibility, "value": factor.value}
-                names = {"variable": variable, "part": PARTS[part.sign], "factor": name}
-                frames.append(keys.hstack(pl.DataFrame(names | figures, nan_to_null=True)))
-        own_rows = {"variable": variable, "factor": "dispersion", "value": fit.dispersion}
-        frames.append(nodes[SIZE].tail(SIZE_CLASSES).hstack(pl.DataFrame(own_rows)))
-    return pl.concat(frames, how="diagonal")
+    frames = []
+    for name, keys, factor in zip(FACTORS, nodes, factors, strict=True):
+        mean = np.where(factor.credibility > 0, factor.mean, np.nan)
+        figures = {"mean": mean, "credibility": factor.credibility, "value": factor.value}
+        frames.append(keys.hstack(pl.DataFrame({"factor": name} | figures, nan_to_null=True)))
+    return pl.concat(frames)
 
 
-def _levels(layout: Layout, tree: ActivityTree) -> list[list[Level]]:
-    district = named(layout.districts, layout.cell_district)
-    chain = [named(tree.codes, nodes) for nodes in tree.chain.T[::-1]]
-    levels: list[list[Level]] = [[], [], []]
-    levels[SIZE] = [(ALL, None, None), ([f"size {k}" for k in range(SIZE_CLASSES)], None, None)]
-    levels[RATE] = [(ALL, chain[0], None)]
+def labelled(rows: list[pl.DataFrame], variable: str, stratum: int) -> pl.DataFrame:
+    table = pl.concat([pl.DataFrame(schema=FACTORS_SCHEMA), *rows], how="diagonal")
+    return table.with_columns(variable=pl.lit(variable), stratum=pl.lit(STRATA[stratum]))
+
+
+def node_keys(own: Published, trees: list[Hierarchy], sizes: list[str]) -> list[pl.DataFrame]:
+    """[factor] the level, activity and area of each node."""
+    layout = own.survey.layout
+    chain = [named(own.tree.codes, nodes) for nodes in own.tree.chain.T[::-1]]
+    levels: list[list[Level]] = [[(ALL, None, None), (sizes, None, None)], [(ALL, chain[0], None)]]
     levels[RATE] += [(f"{n} digits", codes, None) for n, codes in enumerate(chain[1:-1], 2)]
     levels[RATE].append(("subclass", chain[-1], None))
-    levels[AREA] = [
-        (ALL, None, None),
-        ("province", None, named(layout.provinces, layout.cell_province)),
-        ("district", None, district),
-        ("division", chain[1].gather(layout.cell_subclass), district),
-        ("subclass", chain[-1].gather(layout.cell_subclass), district),
-    ]
-    return levels
+    if len(trees[SIZE].path) > 2:
+        levels[SIZE].insert(1, (list(GROUPS), None, None))
+    by_cell = len(trees[AREA].path) > 3
+    of_leaf = layout.cell_district if by_cell else np.arange(len(layout.districts))
+    district = named(layout.districts, of_leaf)
+    province = named(layout.provinces, layout.district_province[of_leaf])
+    levels.append([(ALL, None, None), ("province", None, province), ("district", None, district)])
+    if by_cell:
+        levels[AREA].append(("division", chain[1].gather(layout.cell_subclass), district))
+        levels[AREA].append(("subclass", chain[-1].gather(layout.cell_subclass), district))
+    return list(map(_nodes, trees, levels))
 
 
 def _nodes(tree: Hierarchy, levels: list[Level]) -> pl.DataFrame:

@@ -1,52 +1,47 @@
-"""What the pooled model would predict without one unit, to first order."""
+"""What a model across activities would predict without one unit, to first order."""
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.pooled.model import AREA, LEAST_SHARE, RATE
-from industrial_sae.estimation.survey import SMALL
-from industrial_sae.support.arrays import divide, end_to_end, sum_by
+from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk
+from industrial_sae.estimation.pooled.factors import AREA, RATE
+from industrial_sae.estimation.survey import Survey
+from industrial_sae.support.arrays import end_to_end, sum_by
 from industrial_sae.support.types import Floats, Integers
 
-if TYPE_CHECKING:
-    from industrial_sae.estimation.pooled.estimator import Pooled
+LEAST_FREEDOM = 1e-3
 
 
-def first_order_moves(pooled: "Pooled", variable: int, units: Integers) -> tuple[Floats, Floats]:
-    """[unit, D] twice: the change in the unit's own activity, and in its district's others."""
-    published, survey = pooled.published, pooled.published.survey
-    layout, sample, trees = survey.layout, survey.sample, pooled.model.trees
-    fit, districts = pooled.model.fits[variable], len(layout.districts)
-    near, beyond = np.zeros((2, len(units), districts))
-    cell, subclass, size = sample.cell[units], survey.sample_subclass[units], sample.size[units]
-    x, own = sample.x[units], (np.arange(len(units)), survey.sample_district[units])
-    taken = ~published.serves[variable, layout.cell_subclass] * published.cells.x[variable, SMALL]
-    valid = sample.valid[variable] & ~sample.large
+class Pull(NamedTuple):
+    """Sampled units, as one part of the model saw them."""
+
+    units: Integers
+    precision: Floats
+    ratio: Floats  # to the fitted value
+
+
+def first_order_moves(
+    survey: Survey, trees: list[Hierarchy], factors: list[Shrunk], own: Pull, predicted: Floats
+) -> Floats:
+    """[2, unit, D] the change in ``predicted[C]``: in the unit's own activity, and in others."""
+    layout, area, path = survey.layout, factors[AREA], trees[AREA].path
+    near, beyond = moves = np.zeros((2, len(own.units), len(layout.districts)))
+    cell, subclass = survey.sample.cell[own.units], survey.sample_subclass[own.units]
+    of_rate = factors[RATE].whole_variance[trees[RATE].leaves][subclass]
+    leverage = own.precision * np.maximum(of_rate, area.whole_variance[path[-1, cell]])
+    pull = own.precision * (1 - own.ratio) / np.maximum(1 - leverage, LEAST_FREEDOM)
+
     row, sibling = end_to_end(layout.cell_start[subclass], layout.cell_start[subclass + 1])
-    for part in fit.parts:
-        scale = part.precision / (sample.x[valid] / fit.dispersion[sample.size[valid]]).sum()
-        precision = scale * x / fit.dispersion[size] * valid[units]
-        fitted = x * part.size[size] * part.by_cell[cell]
-        y = np.maximum(part.sign * sample.values[variable, units], 0)
-        of_rate = part.factors[RATE].whole_variance[trees[RATE].leaves][subclass]
-        area, path = part.factors[AREA], trees[AREA].path
-        of_area = area.whole_variance[path[-1, cell]]
-        freedom = np.maximum(1 - precision * np.maximum(of_rate, of_area), LEAST_SHARE)
-        pull = precision * (1 - divide(y, fitted, 1)) / freedom
-        mean_size = (part.size * survey.directory.small_x.sum(axis=1)).sum()
-        predicted = part.sign * part.by_cell * taken * mean_size / survey.directory.x[SMALL].sum()
-
-        by_rate = np.maximum(pull * of_rate, -1)
-        near[row, layout.cell_district[sibling]] += by_rate[row] * predicted[sibling]
-        # A node passes on to its parent the share that its own credibility leaves.
-        exposed, passed = predicted, np.ones(len(units))
-        for level, into in ((-1, near), (-2, near), (-3, beyond)):
-            node = path[level, cell]
-            below = sum_by(path[level], exposed, len(area.value))[node]
-            into[own] += np.maximum(pull * passed * area.variance[node], -1) * below
-            exposed = exposed * (1 - area.credibility[path[level]])
-            passed = passed * (1 - area.credibility[node])
-        if published.settings.prediction == "projective":
-            near[own] -= part.sign * fitted * valid[units] * (taken[cell] > 0)
-    return near, beyond
+    near[row, layout.cell_district[sibling]] += (
+        np.maximum(pull * of_rate, -1)[row] * predicted[sibling]
+    )
+    # A node passes on to its parent the share that its own credibility leaves.
+    home = np.arange(len(cell)), layout.cell_district[cell]
+    for level, into in ((-1, near), (-2, near), (-3, beyond)):
+        node = path[level, cell]
+        below = sum_by(path[level], predicted, len(area.value))[node]
+        into[home] += np.maximum(pull * area.variance[node], -1) * below
+        predicted = predicted * (1 - area.credibility[path[level]])
+        pull = pull * (1 - area.credibility[node])
+    return moves

@@ -1,4 +1,4 @@
-"""The pooled model, fitted to the valid small units of all activities together.
+"""The plain pooled model, fitted to the valid small units of all activities together.
 
     y = x * size(class) * rate(subclass) * area(cell) * (1 + e),    var(e) = dispersion(class) / x
 
@@ -15,15 +15,24 @@ import numpy as np
 
 from industrial_sae.estimation.activity_tree import ActivityTree
 from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
-from industrial_sae.estimation.survey import SIZE_CLASSES, Layout, Survey
-from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.estimation.pooled.factors import (
+    AREA,
+    LEAST_SQUARE,
+    RATE,
+    SIZE,
+    area_hierarchy,
+    mean_squares,
+    normalised,
+    rate_hierarchy,
+)
+from industrial_sae.estimation.sizes import POOLED_CLASS, POOLED_CLASSES
+from industrial_sae.estimation.survey import SMALL, Layout, Survey, Units
+from industrial_sae.support.arrays import sum_by
+from industrial_sae.support.types import Floats, Integers
 
-FACTORS = ("size", "rate", "area")
-SIZE, RATE, AREA = range(3)
 ROUNDS = 3
 EVERY = slice(None)
-# Guards against division by zero when the model fits exactly.
-LEAST_SQUARE, LEAST_SHARE = 1e-20, 1e-3
+LEAST_SHARE = 1e-3  # against division by zero when the model fits exactly
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,12 @@ class PooledFit:
 class PooledModel:
     trees: list[Hierarchy]  # [factor]
     fits: list[PooledFit]  # [V]
+    small_x: Floats  # [size class, C]
+
+    def employment_left(self, taken: Units) -> Floats:
+        """[size class, C] of the small units, without some sampled ones."""
+        left = self.small_x - _by_class(taken, self.small_x.shape[1])
+        return np.where(left > 1e-12 * self.small_x, left, 0)
 
 
 def _weighted(by_size: Floats, x: Floats) -> Floats:
@@ -71,41 +86,28 @@ def _weighted(by_size: Floats, x: Floats) -> Floats:
 
 
 def fit_pooled(survey: Survey, tree: ActivityTree) -> PooledModel:
-    layout = survey.layout
-    division = tree.chain[layout.cell_subclass, -2]
-    trees = [
-        hierarchy(SIZE_CLASSES),
-        hierarchy(len(layout.subclasses), *tree.chain.T[-2:0:-1]),
-        hierarchy(layout.cells, layout.cell_province, layout.cell_district, division),
-    ]
-    return PooledModel(trees, survey.each_variable(partial(_fit_variable, survey, trees)))
+    trees = [hierarchy(POOLED_CLASSES), rate_hierarchy(tree), area_hierarchy(survey.layout, tree)]
+    whole = _by_class(survey.directory.entries, survey.layout.cells)
+    return PooledModel(trees, survey.each_variable(partial(_fit_variable, survey, trees)), whole)
 
 
-def employment_left(survey: Survey, taken: Flags) -> Floats:
-    """[size class, C] of the small units, without the sampled ones that are ``taken``."""
-    sample, whole = survey.sample, survey.directory.small_x
-    taken = taken & ~sample.large
-    place, position = np.unique(
-        sample.size[taken] * survey.layout.cells + sample.cell[taken], return_inverse=True
-    )
-    left = whole.copy()
-    rest = whole.flat[place] - np.bincount(position, sample.x[taken])
-    left.flat[place] = np.where(rest > 1e-12 * whole.flat[place], rest, 0)
-    return left
+def _by_class(units: Units, cells: int) -> Floats:
+    place, x = POOLED_CLASS[units.size] * cells + units.cell, units.x * (units.stratum == SMALL)
+    return sum_by(place, x, POOLED_CLASSES * cells).reshape(POOLED_CLASSES, cells)
 
 
 def _fit_variable(survey: Survey, trees: list[Hierarchy], variable: int) -> PooledFit:
     sample = survey.sample
     valid = sample.valid[variable] & ~sample.large
     y, x = sample.values[variable, valid], sample.x[valid]
-    leaves = [sample.size[valid], survey.sample_subclass[valid], sample.cell[valid]]
+    leaves = [POOLED_CLASS[sample.size[valid]], survey.sample_subclass[valid], sample.cell[valid]]
     parts = [
         _fit_part(survey.layout, trees, leaves, x, np.maximum(sign * y, 0), sign)
         for sign in (1, -1)
         if (sign * y > 0).any()
     ]
     if not parts:
-        return PooledFit(parts, np.zeros(SIZE_CLASSES), 0.0)
+        return PooledFit(parts, np.zeros(POOLED_CLASSES), 0.0)
 
     fitted = np.stack([p.sign * x * p.size[leaves[SIZE]] * p.by_cell[leaves[AREA]] for p in parts])
     residual, scale = y - fitted.sum(axis=0), np.abs(fitted).sum(axis=0)
@@ -125,10 +127,8 @@ def _fit_variable(survey: Survey, trees: list[Hierarchy], variable: int) -> Pool
 def _dispersion(
     sizes: Hierarchy, size: Integers, x: Floats, relative_residual: Floats, freedom: Floats
 ) -> Floats:
-    """By size class, shrunk too: squares of skewed values say little one by one."""
     squares = x * np.maximum(relative_residual**2 / freedom, LEAST_SQUARE)
-    spread = max(squares.var() / squares.mean() ** 2, 2.0)  # 2 for normal errors
-    return shrink(sizes, size, squares, np.full(len(size), 1 / spread)).value[sizes.leaves]
+    return mean_squares(sizes, size, squares)
 
 
 def _fit_part(
@@ -152,10 +152,7 @@ def _fit_part(
             left_out *= np.maximum(1 - leverage * ratio, 0) / (1 - leverage)
             freedom *= 1 - leverage
 
-    # The rates alone carry the unit; the other two factors are 1 at their root.
-    roots = {which: factors[which].value[0] for which in (SIZE, AREA)}
-    scales = [1 / roots[SIZE], roots[SIZE] * roots[AREA], 1 / roots[AREA]]
-    scaled = [factors[which].times(scale) for which, scale in enumerate(scales)]
+    scaled = normalised([factors[which] for which in (SIZE, RATE, AREA)])
     size, rates, area = (f.value[tree.leaves] for f, tree in zip(scaled, trees, strict=True))
     by_cell = rates[layout.cell_subclass] * area
     return Part(sign, scaled, size, by_cell, precision.sum(), left_out, freedom)

@@ -73,7 +73,7 @@ def refitted_moves(own: "Published", variable: int, units: Integers) -> Floats:
         by_mixed = count * by_mixed + slope[pair] * left
         mixed = (models.verdict[group] == Rule.MIXED) & (stratum != LARGE)
         mixed &= ~survey.choices.ratio[variable, subclass] & (settings.estimator != "ratio")
-        if survey.choices.non_negative[variable]:
+        if own.targets.non_negative[variable]:
             mixed &= sum_by(pair, by_mixed < 0, len(row)) == 0
         by_ratio = models.fits["slope"][2 * group][pair] * left
         after = np.where(affordable[pair], np.where(mixed[pair], by_mixed, by_ratio), after)

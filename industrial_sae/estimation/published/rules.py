@@ -15,6 +15,7 @@ class Rule(IntEnum):
     RATIO_ESTIMATOR = 8
     NON_RESPONSE = 9
     POOLED = 10
+    ROBUST = 11
 
 
 REASONS = {
@@ -29,4 +30,5 @@ REASONS = {
     Rule.RATIO_ESTIMATOR: "the estimator setting asks for the ratio model",
     Rule.NON_RESPONSE: "large non-respondents take the ratio model",
     Rule.POOLED: "the estimator setting asks for the pooled model",
+    Rule.ROBUST: "the preset or the estimator setting asks for the robust model",
 }

@@ -8,7 +8,7 @@ import polars as pl
 
 from industrial_sae.estimation.activity_tree import ActivityTree, activity_tree
 from industrial_sae.estimation.cells import CellSums, sum_cells
-from industrial_sae.estimation.estimator import FACTORS_SCHEMA, Estimator, Units
+from industrial_sae.estimation.estimator import FACTORS_SCHEMA, Estimator
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
 from industrial_sae.estimation.published.describe import fits_table
 from industrial_sae.estimation.published.fallback import Levels, choose_levels
@@ -18,8 +18,8 @@ from industrial_sae.estimation.published.models import Models, fit_models
 from industrial_sae.estimation.published.prasad_rao import prasad_rao
 from industrial_sae.estimation.published.prediction import NO_SLOT, Prediction, Targets, predict
 from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import SMALL, STRATA, Survey
-from industrial_sae.settings import Settings
+from industrial_sae.estimation.survey import SMALL, STRATA, Survey, Units
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Flags, Floats, Integers
 
 
@@ -33,9 +33,8 @@ def fit_published(survey: Survey, settings: Settings) -> "Published":
     # 3. The mixed and the ratio model of each such code.
     models = fit_models(sum_groups(groups), settings.variance == "reml")
     # 4. The mixed model's prediction where it serves, and else the ratio model's.
-    targets = Targets(
-        levels, cells, survey.choices.non_negative, layout.cell_start, layout.cell_district
-    )
+    guarded = survey.sign > 0 if settings.estimator == "robust" else survey.choices.non_negative
+    targets = Targets(levels, cells, guarded, layout.cell_start, layout.cell_district)
     prediction = predict(survey, targets, groups, models, settings.estimator == "ratio")
     # 5. Errors: prasad_rao.py, or bootstrap.py.
     # 6. Province totals where the user gives none: control_totals.py.
@@ -96,7 +95,8 @@ class Published(Estimator):
     def terms_of(self, variable: int, first_stratum: int = SMALL) -> Floats:
         stratum, cell = np.nonzero(self.cells.units[variable, first_stratum:])
         at = variable, stratum + first_stratum, cell
-        units = Units(cell, at[1], np.zeros_like(cell), self.cells.units[at], self.cells.x[at])
+        number, x, strata = self.cells.units[at], self.cells.x[at], at[1].astype(np.int8)
+        units = Units(cell, strata, 0 * strata, number, x, x * x / number)
         sums = self.survey.layout.domains.sums.of(cell)
         return self.error_terms(variable, units, np.ones(len(cell)), sums)
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.survey import ALL, NORMAL_95
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.audit.findings import findings, number
-from industrial_sae.review.audit.shares import CONTROL, calibration_shares
-from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import KEYS, robust_error
+from industrial_sae.review.audit.shares import CONTROL, calibration_shares, sparing_shift
+from industrial_sae.runs.record import RunRecord, signs
+from industrial_sae.runs.views import KEYS, robust_error, robust_interval
 
 # Rounding in sums of doubles, relative to the size of what was summed.
 ROUNDING = 1e-10
@@ -35,7 +34,9 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
     given = run.inputs.controls
     if given is None:
         given = own.clear().rename({"own": "total"})
-    census = pl.col("units") == pl.col("sampled")
+    otherwise = pl.when(pl.col("units") == pl.col("sampled")).then("observed").otherwise("own")
+    if run.settings.calibration == "given":
+        otherwise = pl.col("model_total")
     return (
         run.estimates.filter(activity_level=run.calibrate_by, area_level="district")
         .group_by("variable", pl.col("activity").alias("sector"), "province")
@@ -44,7 +45,7 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
         .join(own, on=CONTROL, how="left")
         .join(given.rename({"total": "given"}), on=CONTROL, how="full", coalesce=True)
         .with_columns(
-            control=pl.coalesce("given", pl.when(census).then("observed").otherwise("own")),
+            control=pl.coalesce("given", otherwise),
             activity="sector",
             area="province",
         )
@@ -61,18 +62,9 @@ def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.D
     return findings(check, missed, message, ((total - control) / control).abs())
 
 
-def rounding_of(values: pl.Series) -> float:
-    """The last place that a column of published figures shows."""
-    figures = np.abs(values.to_numpy())
-    # A few whole numbers may end in zeros by chance.
-    coarsest = 12 if np.unique(figures[figures > 0]).size >= 4 else 0
-    for power in range(coarsest, -13, -1):
-        if np.all(np.abs(np.round(figures, -power) - figures) <= 4 * np.spacing(figures)):
-            return 10.0**power
-    return 0.0
-
-
 def calibration_table_differs(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
+    if run.settings.calibration == "given":
+        totals = totals.drop_nulls("given")
     both = totals.join(run.calibration, on=CONTROL, how="full", coalesce=True, suffix="_listed")
     allowed = ROUNDING * (pl.col("magnitude") + pl.col("control").abs())
     listed = pl.col("control_listed")
@@ -95,6 +87,8 @@ def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
         gap = pl.lit(0.0)
     cells = calibration_shares(run).join(totals.select(*CONTROL, "magnitude", gap=gap), on=CONTROL)
     expected = pl.col("model_total") + pl.col("gap") * pl.col("share")
+    if run.settings.calibration == "given":
+        expected = pl.col("model_total") + sparing_shift(run)
     wrong = cells.filter(apart(pl.col("total"), expected, ROUNDING * pl.col("magnitude")))
     message = pl.format(
         f"the total is {{}}, and the rule '{run.settings.calibration}' gives {{}}",
@@ -162,16 +156,16 @@ def wrong_errors(run: RunRecord) -> pl.DataFrame:
 
 
 def _intervals(run: RunRecord) -> pl.DataFrame:
-    total, pooled, robust = pl.col("total"), pl.col("reference_total"), pl.col("robust_rmse")
-    expected = robust_error()
-    allowed = ROUNDING * (total.abs() + pooled.abs() + robust)
+    total, reference, robust = pl.col("total"), pl.col("reference_total"), pl.col("robust_rmse")
+    expected, (lower, upper) = robust_error(), robust_interval(signs(run))
+    allowed = ROUNDING * (total.abs() + reference.abs() + robust)
     wrong = run.estimates.filter(
         apart(robust, expected, allowed)
-        | apart(pl.col("lower"), total - NORMAL_95 * robust, allowed)
-        | apart(pl.col("upper"), total + NORMAL_95 * robust, allowed)
+        | apart(pl.col("lower"), lower, allowed)
+        | apart(pl.col("upper"), upper, allowed)
     )
     message = pl.format(
-        "robust_rmse is {} and the interval {} to {}; the pooled model gives a robust_rmse of {}",
-        *map(number, (robust, pl.col("lower"), pl.col("upper"), expected)),
+        "robust_rmse is {} and the interval {} to {}; the reference gives {}, and {} to {}",
+        *map(number, (robust, pl.col("lower"), pl.col("upper"), expected, lower, upper)),
     )
     return findings("errors", wrong, message, (robust - expected).abs())

@@ -5,7 +5,7 @@ It shares no code with the estimator's calibration, so that the audit is a secon
 
 import polars as pl
 
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, signs
 
 CONTROL = ["variable", "sector", "province"]
 DISTRICT = [*CONTROL, "district"]
@@ -43,6 +43,25 @@ def calibration_shares(
     )  # fmt: skip
 
 
+def sparing_shift(run: RunRecord) -> pl.Expr:
+    """Each cell's shift under the rule "given", from its shares' columns and its ``gap``."""
+    sign, gap, predicted = signs(run), pl.col("gap"), pl.col("predicted")
+    left, all_predicted = (
+        pl.col("small_employment") + pl.col("large_employment"),
+        predicted.sum().over(CONTROL),
+    )
+    wanted = pl.when(sign * (all_predicted + gap) < 0).then(-all_predicted).otherwise(gap)
+    taken = pl.when(left.sum().over(CONTROL) > 0).then(wanted).otherwise(0)
+
+    def share(size: pl.Expr, x: pl.Expr) -> pl.Expr:
+        whole, all_x = size.abs().sum().over(CONTROL), x.sum().over(CONTROL)
+        return pl.when(whole > 0).then(size.abs() / whole).otherwise(x / all_x).fill_nan(0)
+
+    return taken * share(sign * predicted, left) + (gap - taken) * share(
+        pl.col("kept"), pl.col("x")
+    )
+
+
 def _size_or_else(size: pl.Expr, x: str, whole: list[str]) -> pl.Expr:
     return pl.when(size.max().over(whole) > 0).then(size).otherwise(x)
 
@@ -71,7 +90,7 @@ def _cells(run: RunRecord, variable: str | None, sector: str | None) -> pl.DataF
         .select("variable", "model_total", "total", subclass="activity", district="area")
         .join(x, on=keys[1:], maintain_order="left")
         .join(
-            details.select(*keys, "predicted", "small_employment", "large_employment"),
+            details.select(*keys, "kept", "predicted", "small_employment", "large_employment"),
             on=keys,
             maintain_order="left",
         )

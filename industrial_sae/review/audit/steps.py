@@ -15,7 +15,9 @@ from industrial_sae.review.audit.verdict import Audit
 from industrial_sae.review.audit.warnings import doubts
 from industrial_sae.runs import store
 from industrial_sae.runs.record import RunRecord, RunSource
-from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW, ReadSettings, validated
+from industrial_sae.settings.base import ReadSettings, validated
+from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
+from industrial_sae.support.rounding import rounding_of
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.table import Source
@@ -79,10 +81,13 @@ def _audit(
     if run.settings.calibration == "none":
         remarks.append("The run is not calibrated, so it has no controls or factors to check.")
     else:
-        own = totals["given"].null_count()
+        count, own = len(totals), totals["given"].null_count()
+        others = f"{own:,} from the survey's estimator"
+        if run.settings.calibration == "given":
+            count, others = count - own, f"{own:,} sectors and provinces have none"
         remarks.append(
-            f"Checked {len(totals):,} controls by {run.calibrate_by}"
-            f" ({own:,} from the survey's estimator), the rule '{run.settings.calibration}',"
+            f"Checked {count:,} controls by {run.calibrate_by} ({others}),"
+            f" the rule '{run.settings.calibration}',"
             f" and factors against {low:g} to {high:g}."
         )
         failed.append(failures.missed_controls("control", totals, pl.lit(0)))
@@ -106,7 +111,8 @@ def _against_other(
     if other.is_empty():
         raise InputError(Fault(reader.table.name, "has no control filled in", "Check the export."))
     step = {
-        name: failures.rounding_of(rows["control"]) for (name,), rows in other.group_by("variable")
+        name: rounding_of(rows["control"].to_numpy())
+        for (name,), rows in other.group_by("variable")
     }
     remarks += found.notes.table()["message"].to_list()
     remarks.append(

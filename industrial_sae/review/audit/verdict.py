@@ -24,7 +24,7 @@ TITLES = {
     "observed_moved": "Fully observed cells that calibration moved",
     "negative": "Negative totals of a variable that is never negative in the sample",
     "below_observed": "Totals below their observed part",
-    "survey_control": "Controls that fell back to the survey's estimator",
+    "survey_control": "Sectors and provinces without a given control",
     "stale_control": "Controls that may hold values since corrected",
 }
 

@@ -31,7 +31,8 @@ def doubts(run: RunRecord, totals: pl.DataFrame, low: float, high: float) -> Ite
         cells = cells.with_columns(subclasses="activity")
     yield _too_low(run, cells)
     if calibrated and run.inputs.controls is not None:
-        message = pl.format("no control was given; the survey's estimate is {}", number("control"))
+        whose = "model's total" if run.settings.calibration == "given" else "survey's estimate"
+        message = pl.format(f"no control was given; the {whose} is {{}}", number("control"))
         fell_back = totals.filter(pl.col("given").is_null())
         yield findings("survey_control", fell_back, message, pl.col("control").abs())
     stale = run.notes.filter(kind="stale_control").with_columns(activity="sector")

@@ -4,8 +4,9 @@ import polars as pl
 
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.audit.shares import calibration_shares
-from industrial_sae.review.explain.pooled import own_factors, pooled_steps
+from industrial_sae.review.explain.pooled import own_factors, pooled_steps, units_to_predict
 from industrial_sae.review.explain.wording import Explanation
+from industrial_sae.review.factors import ACROSS
 from industrial_sae.review.residuals import district_means, fit_residuals, observed_units, pool_of
 from industrial_sae.runs.record import RunRecord, find_subclass, find_variable
 from industrial_sae.runs.views import under_provinces
@@ -23,12 +24,25 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
 
     small = fits.filter(stratum="small").to_dicts()
     members = pool_of(units, "small", small[0]["fitted_on"]) if small else units.clear()
-    kept = units.filter("atypical") if run.settings.prediction == "projective" else units
-    pooled = "pooled" in fits["model"]
+    kept = units
+    if run.settings.prediction == "projective":
+        kept = units.filter(pl.col("atypical") | (pl.col("stratum") == "large"))
+    left = units_to_predict(run, variable, subclass, kept["id"])
+    pooled = left.join(fits.filter(pl.col("model").is_in(ACROSS)), on="stratum", how="semi")
     cells = run.cells.filter(variable=variable, subclass=subclass)
-    shares = calibration_shares(run, variable, sector).filter(subclass=subclass)
+    shares = calibration_shares(run, variable, sector)
+    size = pl.col("small_employment") + pl.col("large_employment")
+    wholes = shares.select(
+        "subclass",
+        area="district",
+        area_level=pl.lit("district"),
+        sector_predicted=pl.col("predicted").sum().over("province"),
+        sector_x=size.sum().over("province"),
+        sector_observed=pl.col("kept").abs().sum().over("province"),
+    )
+    shares, wholes = shares.filter(subclass=subclass), wholes.filter(subclass=subclass)
     details = (
-        cells.drop("variable", "subclass", "observed")
+        cells.drop("variable", "subclass", "observed", "large_predicted")
         .join(district_means(members), on="district", how="left")
         .join(
             shares.select(
@@ -44,6 +58,14 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         pl.concat([details, terms.drop("variable", "activity_level", "activity")], how="diagonal"),
         on=["area_level", "area"],
     )
+    late = ["reference_lower", "reference_upper"]  # new columns go to the right
+    wholes = wholes.drop("subclass").join(
+        cells.select("large_predicted", area="district"), on="area"
+    )
+    areas = areas.with_columns(shift=pl.col("total") - pl.col("model_total"))
+    areas = areas.select(pl.exclude(late), *late).join(
+        wholes, on=["area_level", "area"], how="left"
+    )
     provinces = areas["province"].drop_nulls().to_list()
     return Explanation(
         subclass=subclass,
@@ -53,8 +75,10 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         levels=_levels_tried(units, fits, subclass),
         fits=fits,
         factors=own_factors(run, variable, subclass),
-        steps=pooled_steps(run, variable, subclass, kept["id"]) if pooled else pl.DataFrame(),
-        areas=under_provinces(areas.with_columns(shift=pl.col("total") - pl.col("model_total"))),
+        steps=pooled_steps(run, variable, pooled) if len(pooled) else pl.DataFrame(),
+        size_measure=run.size_measures.filter(variable=variable),
+        units=left.drop("class"),
+        areas=under_provinces(areas),
         calibration=run.calibration.filter(
             pl.col("province").is_in(provinces), variable=variable, sector=sector
         ),
@@ -64,7 +88,9 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         .sort(pl.col("residual").abs(), "id", descending=[True, False])
         .unique("id", keep="first", maintain_order=True)
         .head(LARGEST_RESIDUALS),
-        variables=rows.filter(area_level="region").join(
+        variables=rows.drop(late)
+        .filter(area_level="region")
+        .join(
             run.fits.filter(subclass=subclass, stratum="small").select(
                 "variable", "model", "fitted_on"
             ),

@@ -1,72 +1,53 @@
-"""The pooled model of a stored run, read back from its factors. Needs no estimator."""
+"""A subclass's units to predict, and the steps of a model across activities."""
 
 import polars as pl
 
 from industrial_sae.display.text import Page, figure
-from industrial_sae.inputs.status import model_employment, size_classes, size_tops
+from industrial_sae.estimation.size_measure import Term, term_column
+from industrial_sae.estimation.survey import STRATA
+from industrial_sae.inputs.covariates import covariate_arrays
+from industrial_sae.inputs.status import model_employment
+from industrial_sae.review.factors import with_factors
+from industrial_sae.review.sizes import sizes_of
 from industrial_sae.runs.record import RunRecord
+from industrial_sae.support.frames import named
 
 DIGITS = 7
-SIGN = pl.when(part="gains").then(1).otherwise(-1)
+UNITS_SHOWN = 10
 
 
-def with_size(run: RunRecord, units: pl.DataFrame) -> pl.DataFrame:
-    """Adds the size class of units that have an ``employment``."""
-    tops = size_tops(run.inputs.directory["employment"].to_numpy(), run.settings)
-    size = pl.Series(size_classes(units["employment"].to_numpy(), tops))
-    return units.with_columns(size="size " + size.cast(pl.String))
-
-
-def _with_factors(factors: pl.DataFrame, units: pl.DataFrame) -> pl.DataFrame:
-    """A row for each unit and part, with its size factor, rate and area factor."""
-    leaves = factors.filter(level="subclass")
-    sizes = factors.filter(factor="size").select("part", size="level", s="value")
-    rates = leaves.filter(factor="rate").select("part", subclass="activity", rate="value")
-    areas = leaves.filter(factor="area").select(
-        "part", subclass="activity", district="area", u="value"
-    )
+def units_to_predict(run: RunRecord, variable: str, subclass: str, kept: pl.Series) -> pl.DataFrame:
+    """With their size ``x``, and under a size measure what each of its terms multiplies."""
+    directory, covariates = run.inputs.directory, run.inputs.covariates
+    row = ((directory["nace"] == subclass) & ~directory["id"].is_in(kept.implode())).arg_true()
+    employment, own = directory["employment"][row], None if covariates is None else covariates[row]
+    x = model_employment(employment.to_numpy(), run.settings)
+    terms = [Term(*row) for _, *row in run.size_measures.filter(variable=variable).rows()]
+    arrays, large = covariate_arrays(own, x), employment >= run.settings.take_all_from
     return (
-        units.join(sizes, on="size", maintain_order="left")
-        .join(rates, on=["part", "subclass"], maintain_order="left")
-        .join(areas, on=["part", "subclass", "district"], maintain_order="left")
+        directory[row]
+        .select("id", pl.col("district").cast(pl.String), subclass=pl.lit(subclass))
+        .with_columns(stratum=named(STRATA, large.to_numpy().astype(int)))
+        .hstack(sizes_of(run, variable, employment, own))
+        .with_columns(pl.Series(term_name(term), term_column(term, x, arrays)) for term in terms)
+        .sort("x", "id", descending=[True, False])
     )
 
 
-def pooled_residuals(run: RunRecord, variable: str, members: pl.DataFrame) -> pl.DataFrame:
-    """Adds ``fitted``, and ``residual`` in standard deviations."""
-    factors, units = run.factors.filter(variable=variable), with_size(run, members)
-    size = pl.col("x") * pl.col("s") * pl.col("rate") * pl.col("u")
-    sums = (
-        _with_factors(factors, units)
-        .group_by("id")
-        .agg(fitted=(SIGN * size).sum(), scale=size.sum())
-    )
-    dispersion = factors.filter(factor="dispersion").select(size="level", dispersion="value")
-    deviation = pl.col("scale") * (pl.col("dispersion") / pl.col("x")).sqrt()
-    return (
-        units.join(sums, on="id", how="left", maintain_order="left")
-        .join(dispersion, on="size", maintain_order="left")
-        .with_columns(residual=(pl.col("y") - pl.col("fitted")) / deviation)
-        .select(*members.columns, pl.col("fitted", "residual").fill_null(0))
-    )
+def term_name(term: Term) -> str:
+    return f"[{term.covariate}, {term.kind}]" if term.covariate else f"[{term.kind}]"
 
 
-def pooled_steps(run: RunRecord, variable: str, subclass: str, kept: pl.Series) -> pl.DataFrame:
-    """By part, district and size class: the employment to predict, and its factors."""
-    units = run.inputs.directory.filter(
-        pl.col("nace") == subclass,
-        pl.col("employment") < run.settings.take_all_from,
-        ~pl.col("id").is_in(kept.implode()),
+def pooled_steps(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
+    """By stratum, part, district and size class: the size to predict, and its factors."""
+    left = units.group_by("subclass", "district", "size", "stratum", "class").agg(pl.col("x").sum())
+    steps = with_factors(run.factors.filter(variable=variable), left)
+    steps = steps.with_columns(s=pl.col("s") * pl.col("allowance"))
+    steps = steps.group_by("subclass", "district", "size", "part", "stratum").agg(
+        pl.col("x").sum(), pl.first("s", "rate", "u", "allowance"), pl.min("class")
     )
-    x = model_employment(units["employment"].to_numpy(), run.settings)
-    left = (
-        with_size(run, units)
-        .with_columns(pl.col("district").cast(pl.String), subclass=pl.lit(subclass), x=x)
-        .group_by("subclass", "district", "size")
-        .agg(pl.col("x").sum())
-    )
-    steps = _with_factors(run.factors.filter(variable=variable), left)
-    return steps.sort("part", "district", "size")
+    order = ["subclass", "district", "size", "x", "part", "s", "rate", "u", "stratum", "allowance"]
+    return steps.sort("stratum", "part", "class", "district").select(order)
 
 
 def own_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
@@ -75,14 +56,32 @@ def own_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
     above = pl.lit(subclass).str.starts_with(activity) & (pl.col("level") != "subclass")
     return run.factors.filter(
         (activity.is_null() | activity.is_in(["all", subclass]) | above),
-        pl.col("factor").is_in(["rate", "area"]),
+        pl.col("factor").is_in(["rate", "area", "borrowed"]),
         variable=variable,
     )
 
 
-def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame) -> None:
+def tell_measure(page: Page, measure: pl.DataFrame, units: pl.DataFrame) -> None:
+    terms = [Term(*row) for _, *row in measure.rows() if row[-1]]
+    page.heading("The size measure, which takes employment's place")
+    page.say("x = " + " + ".join(f"{figure(t.coefficient, DIGITS)} {term_name(t)}" for t in terms))
+    page.say(
+        "It is counted in employees. [establishment] is 1, and a negative value counts by its size."
+        "\nWhere a covariate is blank, doubted or zero, its usual value for the unit's activity and"
+        " employment stands in that column."
+    )
+    if len(units):
+        names = [*map(term_name, terms), "x"]
+        rows = units.head(UNITS_SHOWN).select("id", "district", *names).rows()
+        lines = ([*row[:2], *(figure(n, DIGITS) for n in row[2:])] for row in rows)
+        page.table(["unit to predict", "district", *names], lines, text=(0, 1))
+        page.more(len(rows), len(units), ", none larger")
+
+
+def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: bool) -> None:
+    """Of one stratum."""
     if steps.is_empty():
-        page.say("Every valid small unit has the value 0, so 0 is predicted.")
+        page.say("Every valid unit has the value 0, so 0 is predicted.")
     for (part,), rows in steps.group_by("part", maintain_order=True):
         own = factors.filter(part=part)
         if factors["part"].n_unique() > 1:
@@ -93,25 +92,42 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame) -> None:
             ["code", "mean", "credibility", "rate"],
             ([code, *(figure(n, DIGITS) for n in numbers)] for code, *numbers in rates.rows()),
         )
-        sizes = rows.unique("size").sort("size").select("size", "s").rows()
+        for lent, power in own.filter(factor="borrowed", level="subclass")[
+            "mean", "credibility"
+        ].rows():
+            page.say(
+                f"Times the large units' relative rate, {figure(lent, DIGITS)}, to the power"
+                f" {figure(power, DIGITS)}: rate = {figure(rows['rate'][0], DIGITS)}."
+            )
+        sizes = rows.unique("size", maintain_order=True).select("size", "s").rows()
         page.say(
-            "Size factors s: " + ", ".join(f"{k}: {figure(s, DIGITS)}" for k, s in sizes) + "."
+            "Size factors s: " + "; ".join(f"{k}: {figure(s, DIGITS)}" for k, s in sizes) + "."
         )
         page.say(
-            "Size 1 is the upper half of the small units' range of employment, size 2 the quarter"
-            " below, and so on; size 0 has none.\nThe area factor u is shrunk in the same way, from"
-            " the district's over all activities:"
+            "They include an allowance for the outliers that were cut back in the fit."
+            if robust
+            else "Size 1 is the upper half of the small units' range, size 2 the quarter below, and"
+            " so on; size 0 has no known size."
         )
+        page.say(
+            "The area factor u is shrunk in the same way, from the district's over all activities"
+            + (
+                ", and borrows from the large units likewise:"
+                if "borrowed" in own["factor"]
+                else ":"
+            )
+        )
+        common = own.filter(factor="area", level="district")
         page.table(
             ["district", *(f"X {size}" for size, _ in sizes), "district's factor", "u", "amount"],
-            _district_lines(rows, [size for size, _ in sizes], own.filter(level="district")),
+            _district_lines(rows, [size for size, _ in sizes], common),
         )
         page.say("amount = rate * u * (the sum of X s over the sizes).")
 
 
 def _district_lines(rows: pl.DataFrame, sizes: list[str], common: pl.DataFrame) -> list[list[str]]:
     factor, lines = dict(common.select("area", "value").rows()), []
-    for (district,), own in rows.group_by("district", maintain_order=True):
+    for (district,), own in rows.sort("district").group_by("district", maintain_order=True):
         x = dict(own.select("size", "x").rows())
         amount = float((own["x"] * own["s"] * own["rate"] * own["u"]).sum())
         numbers = [*map(x.get, sizes), factor[district], own["u"][0], amount]

@@ -7,9 +7,10 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
-from industrial_sae.review.explain.pooled import tell_pooled
-from industrial_sae.runs.views import area_table
-from industrial_sae.settings import Settings
+from industrial_sae.review.explain.pooled import tell_measure, tell_pooled
+from industrial_sae.review.factors import ACROSS
+from industrial_sae.runs.views import ROBUST_COLUMNS, area_table
+from industrial_sae.settings.yearly import Settings
 
 DIGITS = 6
 NOTES_SHOWN = 8
@@ -27,6 +28,8 @@ class Explanation(Printable):
     fits: pl.DataFrame
     factors: pl.DataFrame
     steps: pl.DataFrame
+    size_measure: pl.DataFrame
+    units: pl.DataFrame
     areas: pl.DataFrame
     calibration: pl.DataFrame
     atypical: pl.DataFrame
@@ -43,6 +46,8 @@ class Explanation(Printable):
         )
         if self.fits.is_empty():
             page.say("Every unit is observed, so no model is needed.")
+        elif len(self.size_measure):
+            tell_measure(page, self.size_measure, self.units)
         for fit in self.fits.iter_rows(named=True):
             self._fit(page, fit)
         self._totals(page)
@@ -52,11 +57,19 @@ class Explanation(Printable):
         self._rest(page)
         return page
 
+    @property
+    def _size(self) -> str:
+        return "size measure" if len(self.size_measure) else "employment"
+
     def _fit(self, page: Page, fit: dict[str, Any]) -> None:
         page.heading(f"{fit['stratum'].capitalize()} units: the {fit['model']} model")
-        if fit["model"] == "pooled":
-            page.say(f"Fitted on all {fit['units']:,} valid small units. Why: {fit['reason']}.")
-            tell_pooled(page, self.factors, self.steps)
+        if fit["model"] in ACROSS:
+            pool = "" if fit["pool"] == "both" else f" {fit['pool']}"
+            page.say(f"Fitted on all {fit['units']:,} valid{pool} units. Why: {fit['reason']}.")
+            factors, steps = (
+                each.filter(stratum=fit["stratum"]) for each in (self.factors, self.steps)
+            )
+            tell_pooled(page, factors, steps, fit["model"] == "robust")
             return
         tried = self.levels.filter(stratum=fit["stratum"]).select("code", "units").rows()
         page.say(
@@ -84,13 +97,16 @@ class Explanation(Printable):
         columns |= {"large_employment": "X large"} if large else {}
         columns |= {"predicted": "predicted", "model_total": "model total"}
         small = "R (b0 + v) + X b1" if mixed else "X b1"
-        if "pooled" in self.fits["model"]:
+        if self.fits.filter(stratum="small")["model"].is_in(ACROSS).any():
             small = "the amount of gains - that of any losses"
+        of_large = " + (X large)(b1 of the large units)"
+        if "robust" in self.fits["model"]:
+            of_large = " + the large units' amount"
         page.heading("Totals")
         page.say(
             f"predicted = {small}"
-            f"{' + (X large)(b1 of the large units)' if large else ''},"
-            " for R small units to predict, with employment X."
+            f"{of_large * large},"
+            f" for R small units to predict, with {self._size} X."
         )
         page.say(f"model total = {'kept' if projective else 'observed'} + predicted;"
                  " total = model total + shift.")  # fmt: skip
@@ -107,7 +123,7 @@ class Explanation(Printable):
             )
         else:
             page.say("rmse^2 = g1 + g2 + 2 g3 + g4 + shift^2.")
-        if self.settings.estimator == "pooled":
+        if self.settings.estimator in ACROSS:
             page.say(
                 "g1 is the variance from the area factors, g2 from the rates, g4 from the units."
             )
@@ -122,17 +138,23 @@ class Explanation(Printable):
         self._by_area(page, columns, self.areas)
         page.heading("Robust errors")
         page.say(
-            "robust_rmse^2 = reference_rmse^2 + (total - reference_total)^2;"
-            " the interval is 95%.\n"
-            "The reference is the pooled model's total, moved by the bias in its residuals."
+            "robust_rmse^2 = reference_rmse^2 + (total - reference_total)^2.\n"
+            + (
+                "The reference is the pooled model's total, moved by the bias in its residuals."
+                " The interval is the total -/+ 1.96 robust_rmse."
+                if self.areas["reference_lower"].has_nulls()
+                else "The reference is the robust model's total, with its own 95% bounds."
+                " The interval runs between those,\ncut at what was observed for a variable of"
+                " one sign, and widened to hold the total."
+            )
         )
-        robust = ("reference_total", "reference_rmse", "robust_rmse", "lower", "upper")
+        robust = (*ROBUST_COLUMNS[3:], *ROBUST_COLUMNS[:3])
         self._by_area(page, {name: name for name in robust}, self.areas)
 
     def _calibration(self, page: Page) -> None:
         page.heading("Calibration")
         if self.calibration.is_empty():
-            page.say("The run is not calibrated, so every shift is 0.")
+            page.say("This sector is not calibrated, so every shift is 0.")
             return
         page.table(
             ["province", "source", "sector's model total", "control", "gap", "factor"],
@@ -146,6 +168,20 @@ class Explanation(Printable):
             ),
             text=(0, 1),
         )
+        if self.settings.calibration == "given":
+            page.say(
+                "shift = gap * predicted / (all that is predicted in the sector and province);"
+                " for a variable with gains and losses, X and X large\nstand for predicted."
+                " What the predictions cannot take without changing sign "
+                "is shared by the observed sums."
+            )
+            shown = {
+                "observed": "observed",
+                "predicted": "predicted",
+                "sector_predicted": "the sector's predicted",
+            }
+            shown |= {"sector_x": "its X", "sector_observed": "its observed", "shift": "shift"}
+            return self._by_area(page, shown, self.areas.filter(area_level="district"))
         districts = self.areas.filter(area_level="district")
         both = districts.join(self.calibration.select("province", "factor"), on="province")
         simple = (both["model_total"] * both["factor"] - both["total"]).abs()
@@ -167,7 +203,7 @@ class Explanation(Printable):
         else:
             rows = self.atypical.select("id", "district", "x", "y", "closed").rows()
             page.table(
-                ["id", "district", "employment", "value", ""],
+                ["id", "district", self._size, "value", ""],
                 (
                     [u, d, figure(x), figure(y, DIGITS), "closed" * shut]
                     for u, d, x, y, shut in rows
@@ -178,7 +214,7 @@ class Explanation(Printable):
             page.heading("The fit's valid units with the largest residuals, in standard deviations")
             columns = ("id", "subclass", "district", "x", "y", "fitted", "residual")
             page.table(
-                ["id", "subclass", "district", "employment", "value", "fitted", "residual"],
+                ["id", "subclass", "district", self._size, "value", "fitted", "residual"],
                 (
                     [*row[:3], *(figure(n, DIGITS) for n in row[3:6]), f"{row[6]:+.1f}"]
                     for row in self.residuals.select(columns).rows()

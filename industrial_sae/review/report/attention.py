@@ -10,7 +10,7 @@ from industrial_sae.errors import counted, listed
 from industrial_sae.review.audit.verdict import TITLES, Audit
 from industrial_sae.review.report.maps import Atlas
 from industrial_sae.review.report.sections import Row, Section
-from industrial_sae.settings import CAUTION, FACTOR_HIGH, FACTOR_LOW, UNRELIABLE
+from industrial_sae.settings.publishing import CAUTION, FACTOR_HIGH, FACTOR_LOW, UNRELIABLE
 
 NOTABLE_MOVE = 0.05
 

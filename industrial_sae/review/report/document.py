@@ -8,7 +8,6 @@ from typing import Any
 
 import polars as pl
 
-from industrial_sae import settings
 from industrial_sae.display.html import require_page_name, write_page
 from industrial_sae.display.text import plain
 from industrial_sae.errors import counted, listed
@@ -21,6 +20,7 @@ from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs import store
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.views import all_activities
+from industrial_sae.settings import publishing as defaults
 
 logger = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ def _contents(run: RunRecord, boundaries: Path | None, named_by: str | None) -> 
         "titles": TITLES,
         "sections": parts,
         "limits": sections,
-        "defaults": settings,
+        "defaults": defaults,
         "atlas": atlas,
         "notes": notes,
         "settings": _settings(run),
@@ -122,7 +122,12 @@ def _settings(run: RunRecord) -> list[tuple[str, str, bool]]:
     rows, fields = [], type(run.settings).model_fields
     for name, value in run.settings:
         if name != "override" and value not in (None, (), {}):
-            parts = [f"{k} = {v}" for k, v in value.items()] if isinstance(value, dict) else value
+            parts = value
+            if isinstance(value, dict):
+                parts = [
+                    f"{k} = {' + '.join(v) if isinstance(v, tuple) else v}"
+                    for k, v in value.items()
+                ]
             text = ", ".join(parts) if isinstance(parts, list | tuple) else str(value)
             text = text.removesuffix(".0") if isinstance(value, float) else text
             rows.append((name, text, value == fields[name].default))

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.estimation.direct import Clusters, direct_variance
+from industrial_sae.inputs.status import model_employment
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.record import RunRecord
 
@@ -37,7 +38,9 @@ def direct_estimates(run: RunRecord) -> pl.DataFrame:
 
 
 def _one_variable(run: RunRecord, variable: str, frame: pl.DataFrame) -> pl.DataFrame:
-    units = observed_units(run, variable).with_columns(small=pl.col("stratum") == "small")
+    units = observed_units(run, variable)
+    x = model_employment(units["employment"].to_numpy(), run.settings)
+    units = units.with_columns(x=x, small=pl.col("stratum") == "small")
     expanded = pl.col("small") & ~pl.col("atypical")
     valid, sample = units.filter(expanded), run.inputs.sample
     if "weight" in sample:
@@ -84,13 +87,8 @@ def _post_stratified(frame: pl.DataFrame, observed: pl.DataFrame) -> pl.DataFram
 
 
 def _non_respondents(run: RunRecord, variable: str) -> pl.DataFrame:
-    fits = run.fits.filter(variable=variable, stratum="large").select("subclass", "slope")
-    return (
-        run.cells.filter(pl.col("large_units") > 0, variable=variable)
-        .join(fits, on="subclass")
-        .group_by("district")
-        .agg(imputed=(pl.col("slope") * pl.col("large_employment")).sum())
-    )
+    cells = run.cells.filter(pl.col("large_units") > 0, variable=variable)
+    return cells.group_by("district").agg(imputed=pl.col("large_predicted").sum())
 
 
 def _expansion(valid: pl.DataFrame) -> pl.DataFrame:

@@ -12,7 +12,7 @@ from industrial_sae.review.report.brown import Checks, brown_checks
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import all_activities, cv_of
-from industrial_sae.settings import FACTOR_HIGH, FACTOR_LOW
+from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
 
 # With fewer units, a direct estimate's variance is too rough to test anything against.
 LEAST_SAMPLED = 10
@@ -50,6 +50,9 @@ class Section:
     atypical: pl.DataFrame
     closed: int
     influential: list[Row]
+    size: str  # what the models go by
+    measure: list[Row]
+    giants: list[Row]
 
     def above(self, cv: float) -> pl.DataFrame:
         """The districts whose larger CV is above this, worst first."""
@@ -73,14 +76,19 @@ def section(run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool) -
     tested = pairs.filter(pl.col("sampled") >= LEAST_SAMPLED)
     residuals = diagnostics.small_residuals(run, variable, units)
     atypical = units.filter("atypical", ~pl.col("closed"))
+    measure = run.size_measures.filter(pl.col("coefficient") > 0, variable=variable)
+    size = "Size measure" if len(measure) else "Employment"
     return Section(
+        size=size,
+        measure=measure.to_dicts(),
+        giants=run.notes.filter(kind="giant", variable=variable).to_dicts(),
         name=variable,
         anchor=f"variable-{run.variables.index(variable) + 1}",
         rows=rows.to_dicts(),
         districts=districts,
         decimals=decimals_for(districts["total"]),
         rate_decimals=decimals_for(districts["per_employee"]),
-        charts=_totals(districts, mapped) | _diagnostics(pairs, residuals),
+        charts=_totals(districts, mapped) | _diagnostics(pairs, residuals, size),
         per_employee=maps.by_quantiles(dict(districts.select("area", "per_employee").rows())),
         errors=maps.by_error(dict(districts.select("area", "robust_cv").rows())),
         checks=brown_checks(
@@ -112,7 +120,7 @@ def _totals(districts: pl.DataFrame, mapped: bool) -> dict[str, str]:
     }
 
 
-def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame) -> dict[str, str]:
+def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame, size: str) -> dict[str, str]:
     drawn = {}
     if len(pairs):
         drawn["direct"] = charts.scatter(
@@ -134,9 +142,10 @@ def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame) -> dict[str, str]
     if len(residuals):
         drawn["residuals"] = charts.scatter(
             {"Units": (residuals["x"], residuals["residual"])},
-            "Employment",
+            size,
             "Standardised residual",
             levels=(-3, 3),
+            log_x=size != "Employment",
         )
         drawn["normal"] = charts.normal_plot(residuals["residual"])
     return drawn

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 
 from industrial_sae.errors import Fault, listed
-from industrial_sae.settings import TABLES, ReadSettings
+from industrial_sae.settings.base import TABLES, ReadSettings
 from industrial_sae.tables.table import Request, Table
 from industrial_sae.tables.values.spelling import fold, header_key
 
@@ -23,7 +23,8 @@ def table_of(key: str) -> str | None:
 
 def request_for(role: str, required: Sequence[str], settings: ReadSettings) -> Request:
     mapped = {fold(name): fold(header) for name, header in mapping_for(role, settings).items()}
-    spellings = tuple(frozenset({fold(n), mapped.get(fold(n), fold(n))}) for n in required)
+    choices = [list(map(fold, names.split("|"))) for names in required]  # a|b is either
+    spellings = tuple(frozenset({*own, *(mapped.get(n, n) for n in own)}) for own in choices)
     return Request(role, spellings, settings.of("sheet", role), settings.of("encoding", role))
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import industrial_sae as sae
 from industrial_sae.display.charts import MOST_POINTS, thinned
-from industrial_sae.review.explain.pooled import pooled_residuals
+from industrial_sae.review.factors import pooled_residuals
 from industrial_sae.review.report.brown import brown_checks
 from industrial_sae.review.report.diagnostics import model_shares, small_residuals
 from industrial_sae.review.report.expansion import direct_estimates

@@ -1,39 +1,31 @@
-"""Notes on what the method did with the data."""
+"""Notes on how the survey's units and settings were taken."""
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.display.text import figure
 from industrial_sae.errors import counted, listed
-from industrial_sae.estimation.influence.ranking import influential_units
-from industrial_sae.estimation.method import Totals
-from industrial_sae.estimation.survey import ALL, LARGE, SMALL, Survey
+from industrial_sae.estimation.survey import LARGE, Survey
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.sample import variables_of
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.notes import Notes
-from industrial_sae.runs.views import area_label
-from industrial_sae.settings import Settings
+from industrial_sae.settings.yearly import PRESETS, Settings
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags
 
-FAR = 1.5  # a robust error this many times rmse gets a warning
 
-
-def method_notes(inputs: Inputs, result: Totals, fits: pl.DataFrame) -> pl.DataFrame:
-    notes, survey, settings = (
-        Notes(inputs.notes),
-        result.survey,
-        result.estimator.published.settings,
-    )
+def survey_notes(
+    inputs: Inputs, settings: Settings, survey: Survey, fits: pl.DataFrame
+) -> pl.DataFrame:
+    notes, observed = Notes(), ~np.isnan(survey.sample.values)
+    large = survey.directory.units[LARGE].sum()
     _zero_employment(notes, inputs, settings)
     _closed_and_atypical(notes, inputs, settings)
-    if result.cells.units[:, LARGE].any():
+    if ((observed & survey.sample.large).sum(axis=1) < large).any():
         _large_non_response(notes, inputs, settings, survey)
-    _all_zero(notes, survey, result)
+    _all_zero(notes, survey, fits)
     _fits(notes, settings, fits)
-    _controls(notes, inputs, survey, result)
-    _influential(notes, inputs, survey, result)
+    _settings(notes, inputs, settings, survey)
     return notes.table()
 
 
@@ -78,10 +70,13 @@ def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey
         notes.add_each("warning", "large_non_response", rows, message)
 
 
-def _all_zero(notes: Notes, survey: Survey, result: Totals) -> None:
+def _all_zero(notes: Notes, survey: Survey, fits: pl.DataFrame) -> None:
     sample = survey.sample
     varies = (sample.valid & ~sample.large & (sample.values != 0)).any(axis=1)
-    for variable in np.flatnonzero(~varies & result.cells.units[:, SMALL].any(axis=1)):
+    predicted = np.isin(
+        survey.variables, fits["variable"].filter(fits["stratum"] == "small").unique().to_list()
+    )
+    for variable in np.flatnonzero(~varies & predicted):
         message = (
             "Every valid small unit is 0, so the others are predicted as 0 with no error at all."
             " The errors do not allow for a rare value that the sample missed."
@@ -104,62 +99,29 @@ def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
             notes.add("warning", "override_unused", message, each.variable, subclass=each.subclass)
 
 
-def _controls(notes: Notes, inputs: Inputs, survey: Survey, result: Totals) -> None:
-    found = result.calibration
-    if found is None:
+def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
+    for name, value in PRESETS[settings.preset].items():
+        if (named := getattr(settings, name)) != value:
+            message = f"{name} = {named} is named, so it wins over the preset's {value}."
+            notes.add("warning", "preset_overruled", message)
+    for variable, values in zip(survey.variables, survey.sample.values, strict=True):
+        if variable in settings.non_negative and (count := int((values < 0).sum())):
+            message = (
+                f"It is in non_negative, yet {counted(count, 'answer is', 'answers are')} below 0."
+            )
+            notes.add(
+                "warning",
+                "negative_answer",
+                f"{message} They count as reported.",
+                variable,
+                value=count,
+            )
+    if settings.calibration == "none":
         if inputs.controls is not None:
             notes.add("warning", "control_unused", "Calibration is off: the controls are not used.")
-        return
-
-    def warn(kind: str, marked: Flags, problem: str) -> None:
-        variable, column = np.nonzero(marked)
-        rows = pl.select(
-            variable=named(survey.variables, variable),
-            sector=named(survey.sectors.labels, found.sector[column]),
-            area=named(survey.layout.provinces, found.province[column]),
-            value=found.control[marked],
+    elif inputs.controls is None and settings.calibration == "given":
+        notes.add("info", "no_controls", "No controls given: the totals are the model's own.")
+    elif inputs.controls is None:
+        notes.add(
+            "info", "survey_controls", "No controls given: the survey's estimator gives them."
         )
-        notes.add_each("warning", kind, rows, "Sector {sector} in {area} " + problem)
-
-    if inputs.controls is None:
-        message = "No controls given: the survey's estimator gives them."
-        notes.add("info", "survey_controls", message)
-    else:
-        warn("control_missing", ~found.given, "has no control; it takes the survey's own estimate.")
-    problem = "has nothing predicted, so calibration moved observed values."
-    warn("observed_moved", found.moved_observed, problem)
-
-
-def _influential(notes: Notes, inputs: Inputs, survey: Survey, result: Totals) -> None:
-    found = influential_units(result)
-    by = "by" if found.exact else "by about"
-    messages = [
-        f"Marking it atypical would move the total of {survey.layout.districts[district]}"
-        f" {by} {'+' if move > 0 else '-'}{figure(abs(move))} ({relative:+.1%})."
-        for district, move, relative in zip(found.district, found.move, found.relative, strict=True)
-    ]
-    rows = inputs.sample.select("id", subclass="nace")[found.unit].with_columns(
-        variable=named(survey.variables, found.variable),
-        area=named(survey.layout.districts, found.district),
-        value=found.move,
-        relative=found.relative,
-        message=pl.Series(messages, dtype=pl.String),
-    )
-    notes.add_each("info", "influential", rows, "{message}")
-
-
-def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
-    top = estimates.filter(activity_level=ALL).select(
-        "variable", "area_level", "area", "total", "rmse", "robust_rmse"
-    )
-    far: dict[str, list[tuple[float, str]]] = {}
-    for variable, level, area, total, rmse, robust in top.rows():
-        if robust > FAR * rmse + 1e-9 * abs(total):
-            far.setdefault(variable, []).append((rmse / robust, area_label(level, area)))
-    for variable, found in far.items():
-        areas = [area for _, area in sorted(found)]
-        message = (
-            f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
-            " too hopeful. Go by lower and upper."
-        )
-        notes.add("warning", "error_understated", message, variable)

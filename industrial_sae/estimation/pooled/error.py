@@ -1,47 +1,39 @@
-"""The reference estimate behind every robust error.
-
-It is the pooled prediction, moved by the bias that its residuals show. Any estimate T of the same
-total has the mean squared error mse + (T - reference)^2, whatever gave T.
-
-A node's own error passes to each leaf below it, damped by 1 - credibility at each step. The
-errors of different nodes are independent, so a total's variance is a sum of squares over nodes.
-"""
+"""The plain pooled model's own error: that of its prediction, moved by its residuals' bias."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from industrial_sae.estimation.estimator import Predictor, Units
-from industrial_sae.estimation.pooled.model import (
-    AREA,
-    EVERY,
-    RATE,
-    PooledFit,
-    PooledModel,
-    employment_left,
-)
+from industrial_sae.estimation.estimator import Predictor
+from industrial_sae.estimation.pooled.factors import AREA, RATE, factor_variance
+from industrial_sae.estimation.pooled.model import EVERY, PooledFit, PooledModel
 from industrial_sae.estimation.published.steps import Published
+from industrial_sae.estimation.sizes import POOLED_CLASS
 from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import LARGE, SMALL
+from industrial_sae.estimation.survey import LARGE, SMALL, Units
 from industrial_sae.support.types import Floats, Integers
 
 
 @dataclass(frozen=True)
-class Reference(Predictor):
+class Unbiased(Predictor):
     published: Published  # large non-respondents keep their ratio model, and its error
     model: PooledModel
 
     def predict(self, variable: int, units: Units) -> Floats:
-        parts = self.model.fits[variable].by_part(units.cell, units.size, units.x)
+        parts = self.model.fits[variable].by_part(units.cell, POOLED_CLASS[units.size], units.x)
         large = self.published.predict(variable, units)
         return np.where(units.stratum == LARGE, large, self._unbiased(variable, parts))
 
     def error_terms(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
         fit, x = self.model.fits[variable], weight * units.x * (units.stratum == SMALL)
-        parts = fit.by_part(units.cell, units.size, x)
+        parts = fit.by_part(units.cell, POOLED_CLASS[units.size], x)
         terms = self._small_terms(
-            fit, units.cell, parts, weight * fit.noise(units.cell, units.size, x), sums
+            fit,
+            units.cell,
+            parts,
+            weight * fit.noise(units.cell, POOLED_CLASS[units.size], x),
+            sums,
         )
         return terms + self.published.error_terms(
             variable, units, weight * (units.stratum == LARGE), sums
@@ -62,7 +54,9 @@ class Reference(Predictor):
 
         def terms_of(variable: int) -> Floats:
             fit = self.model.fits[variable]
-            x = employment_left(survey, ~np.isnan(survey.sample.values[variable]))
+            x = self.model.employment_left(
+                survey.sample.units(~np.isnan(survey.sample.values[variable]))
+            )
             parts = fit.by_part(EVERY, EVERY, x)
             predicted[variable, SMALL] = self._unbiased(variable, parts)
             terms = self._small_terms(fit, cells, parts, fit.noise(EVERY, EVERY, x), sums)
@@ -79,12 +73,8 @@ class Reference(Predictor):
         """In the places of g1 to g4: area factors, rates, nothing, and units."""
         terms, subclass = np.zeros((4, sums.rows)), self.published.survey.layout.cell_subclass[cell]
         for which, leaf, term in ((AREA, cell, terms[0]), (RATE, subclass, terms[1])):
-            path = self.model.trees[which].path
-            order = np.lexsort((leaf, path[-2, leaf]))
-            nodes, ordered = path.take(leaf[order], axis=1), sums.of(order)
-            for part, predicted in zip(fit.parts, parts, strict=True):
-                loads = part.factors[which].loads(nodes, predicted[order])
-                term += ordered.variance(nodes, loads).sum(axis=0)
+            factors = [part.factors[which] for part in fit.parts]
+            term += factor_variance(self.model.trees[which], leaf, factors, parts, sums)
         # Both hierarchies count the error of the overall mean.
         for part, total in zip(fit.parts, sums.add_up(parts), strict=True):
             terms[0] -= total**2 / part.precision

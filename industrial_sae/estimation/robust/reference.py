@@ -1,0 +1,185 @@
+"""The reference estimate: the robust model's prediction, whatever the run's estimator.
+
+Any estimate T of the same total has the mean squared error mse + (T - reference)^2, and the
+reference's bounds hold the truth whatever T is.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from industrial_sae.estimation.estimator import Predictor
+from industrial_sae.estimation.pooled.credibility import hierarchy
+from industrial_sae.estimation.pooled.factors import area_hierarchy, rate_hierarchy
+from industrial_sae.estimation.published.steps import Published
+from industrial_sae.estimation.robust.model import Frame, StratumFit, fit_stratum
+from industrial_sae.estimation.robust.uncertainty import (
+    Loads,
+    Uncertainty,
+    add_uncertainty,
+    certain,
+)
+from industrial_sae.estimation.sizes import BANDS, SIZE_CLASSES
+from industrial_sae.estimation.sums import Sums
+from industrial_sae.estimation.survey import Survey, Units
+from industrial_sae.support.arrays import sum_by
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Flags, Floats, Integers
+
+Strata = tuple[StratumFit | None, StratumFit | None]
+Found = tuple[int, StratumFit, Loads]  # with its stratum
+
+
+def fit_reference(published: Published) -> "Reference":
+    survey, tree, levels = published.survey, published.tree, published.levels
+    layout, division = survey.layout, np.unique(tree.chain[:, -2], return_inverse=True)[1]
+    shared = [hierarchy(SIZE_CLASSES, np.arange(SIZE_CLASSES) // BANDS), rate_hierarchy(tree)]
+    districts = hierarchy(len(layout.districts), layout.district_province)
+    of_small = Frame([*shared, area_hierarchy(layout, tree)], np.arange(layout.cells), division)
+    of_large = Frame([*shared, districts], layout.cell_district, division)
+
+    def fit(variable: int) -> Strata:
+        y = survey.sample.values[variable]
+        y = np.maximum(y, 0) if survey.sign[variable] > 0 else y
+        small, large = map(np.flatnonzero, levels.pool[variable])
+        found = fit_stratum(survey, of_large, large, y[large], None)
+        lender = None if levels.both_strata[variable] else found
+        return fit_stratum(survey, of_small, small, y[small], lender), found
+
+    return Reference(survey, survey.each_variable(fit))
+
+
+@dataclass(frozen=True)
+class Reference(Predictor):
+    survey: Survey
+    fits: list[Strata]  # [V]; None where there is no value but zero
+
+    def predict(self, variable: int, units: Units) -> Floats:
+        return _predicted(self._by_entry(variable, units), len(units.x)).sum(axis=0)
+
+    def error_terms(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
+        return self.uncertainty(variable, units, weight, sums).terms
+
+    def uncertainty(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Uncertainty:
+        weighted = [
+            (
+                stratum,
+                fit,
+                Loads(cell, weight * amounts, np.abs(weight) * deviation, weight**2 * variance),
+            )
+            for stratum, fit, (cell, amounts, deviation, variance) in self._by_entry(
+                variable, units
+            )
+        ]
+        return self._uncertainty(weighted, sums)
+
+    @cached_property
+    def predicted(self) -> Floats:
+        return np.stack([_predicted(each, self.survey.layout.cells) for each in self._unobserved])
+
+    @property
+    def terms(self) -> Floats:
+        return self._errors[0]
+
+    @property
+    def bounds(self) -> Floats:
+        """[side, V, row] of the true totals, from the predicted ones."""
+        return self._errors[1]
+
+    def predicted_without(self, variable: int, kept: Flags) -> Floats:
+        """[stratum, C] of all units but the sampled ones that are ``kept``."""
+        if np.array_equal(kept, ~np.isnan(self.survey.sample.values[variable])):
+            return _predicted(self._unobserved[variable], self.survey.layout.cells)
+        return _predicted(self._by_cell(variable, kept), self.survey.layout.cells)
+
+    @cached_property
+    def _unobserved(self) -> list[list[Found]]:
+        observed = ~np.isnan(self.survey.sample.values)
+        return [self._by_cell(variable, kept) for variable, kept in enumerate(observed)]
+
+    @cached_property
+    def _errors(self) -> tuple[Floats, Floats]:
+        loads, sums = self._unobserved, self.survey.layout.domains.sums
+        terms, bounds = np.empty((4, len(loads), sums.rows)), np.empty((2, len(loads), sums.rows))
+
+        def fill(variable: int) -> None:
+            found = self._uncertainty(loads[variable], sums)
+            terms[:, variable], bounds[:, variable] = found.terms, found.bounds()
+
+        self.survey.each_variable(fill)
+        return terms, bounds
+
+    def _uncertainty(self, strata: list[Found], sums: Sums) -> Uncertainty:
+        whole = certain(sums.rows)
+        for _, fit, loads in strata:
+            at = np.flatnonzero(loads.variance)
+            loads = Loads._make(each[..., at] for each in loads)
+            add_uncertainty(
+                whole, fit, self.survey.layout.cell_subclass[loads.cell], loads, sums.of(at)
+            )
+        return whole
+
+    def _by_entry(self, variable: int, units: Units) -> list[Found]:
+        slots = np.arange(len(units.x))
+        return [
+            (
+                stratum,
+                fit,
+                self._loads(fit, units.cell, _class_sums(fit, stratum, units, slots, len(slots))),
+            )
+            for stratum, fit in enumerate(self.fits[variable])
+            if fit and stratum in units.stratum
+        ]
+
+    def _by_cell(self, variable: int, kept: Flags) -> list[Found]:
+        listed, cells, found = self.survey.directory, self.survey.layout.cells, []
+        taken = self.survey.sample.units(kept)
+        counts = sum_by(taken.stratum * np.int64(cells) + taken.cell, taken.number, 2 * cells)
+        for stratum, left in enumerate(listed.units - counts.reshape(2, -1) > 0):
+            if (fit := self.fits[variable][stratum]) and left.any():
+                whole, part = (
+                    _class_sums(fit, stratum, u, u.cell, cells) for u in (listed.entries, taken)
+                )
+                sums = np.maximum(whole - part, 0) * left  # no rounding residue in a census cell
+                found.append((stratum, fit, self._loads(fit, np.arange(cells), sums)))
+        return found
+
+    def _loads(self, fit: StratumFit, cell: Integers, sums: Floats) -> Loads:
+        parts, factor = len(fit.parts), fit.by_cell[:, cell]
+        division = fit.frame.division[self.survey.layout.cell_subclass[cell]]
+        scale = factor * np.sqrt(fit.division_dispersion)[division]
+        deviation = (scale * sums[parts : 2 * parts]).sum(axis=0)
+        variance = np.einsum(
+            "pe,qe,pqe->e", scale, scale, sums[2 * parts :].reshape(parts, parts, -1)
+        )
+        return Loads(cell, factor * sums[:parts], deviation, variance)
+
+
+def _predicted(strata: list[Found], entries: int) -> Floats:
+    predicted = np.zeros((2, entries))
+    for stratum, fit, loads in strata:
+        for part, amount in zip(fit.parts, loads.amounts, strict=True):
+            predicted[stratum] += part.sign * amount
+    return predicted
+
+
+def _class_sums(fit: StratumFit, stratum: int, units: Units, slot: Integers, slots: int) -> Floats:
+    """[sum, slot] by part: amounts and deviations, and then variances by pair of parts."""
+    deviation = fit.size * np.sqrt(fit.dispersion)
+    pairs = (deviation[:, None] * deviation).reshape(-1, SIZE_CLASSES)
+    weights = np.concatenate([fit.size * fit.allowance, deviation, pairs]).T.copy()
+    sums = np.zeros((slots, weights.shape[1]))
+    _add_by_class(units, stratum, slot, weights, 2 * len(fit.parts), sums)
+    return sums.T
+
+
+@kernel
+def _add_by_class(
+    units: Units, stratum: int, slot: Integers, weights: Floats, linear: int, sums: Floats
+) -> None:
+    for entry in range(len(slot)):
+        if units.stratum[entry] == stratum:
+            for at in range(sums.shape[1]):
+                amount = units.x[entry] if at < linear else units.squares[entry]
+                sums[slot[entry], at] += amount * weights[units.size[entry], at]

@@ -1,0 +1,82 @@
+"""The error and the 95% bounds of sums of predicted units.
+
+The bulk of the error is normal: that of the factors, and of as many outliers as a sum of that
+size usually holds. On each side that has a tail, a jump is added: the one outlier that such a sum
+holds with a chance of 2.5%, and what the tail may hold beyond the sample's sight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.estimation.estimator import mean_squared_error
+from industrial_sae.estimation.pooled.factors import AREA, RATE, factor_variance
+from industrial_sae.estimation.robust.model import StratumFit
+from industrial_sae.estimation.sums import Sums
+from industrial_sae.estimation.survey import NORMAL_95
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.types import Floats, Integers
+
+CHANCE = 0.025
+ESTIMATED_VARIANCES = 1 / 6  # g3 over g1 + g2: the factors' own variances are estimates too
+
+
+class Loads(NamedTuple):
+    """Of the units of one stratum, by entry, with any weights applied."""
+
+    cell: Integers
+    amounts: Floats  # [part, entry] the prediction, before the sign of losses
+    deviation: Floats  # the sum of the units' standard deviations
+    variance: Floats  # and of their variances
+
+
+class Uncertainty(NamedTuple):
+    """[row]. Those of independent strata add, field by field."""
+
+    terms: Floats  # [term, row]
+    bulk: Floats  # its variance
+    shift: Floats  # of its centre: most sums hold fewer outliers than the mean allows for
+    jumps: Floats  # [side, row] squared; below, then above
+
+    def bounds(self) -> Floats:
+        """[side, row] from the prediction."""
+        # A jump and the bulk add like errors with a tail between the normal and Cauchy's.
+        both = (NORMAL_95**2 * self.bulk) ** 0.75 + self.jumps**0.75
+        side = np.array([[-1], [1]])
+        return side * np.maximum(side * self.shift + np.cbrt(both) ** 2, 0)
+
+
+def certain(rows: int) -> Uncertainty:
+    return Uncertainty(np.zeros((4, rows)), np.zeros(rows), np.zeros(rows), np.zeros((2, rows)))
+
+
+def add_uncertainty(
+    whole: Uncertainty, fit: StratumFit, subclass: Integers, loads: Loads, sums: Sums
+) -> None:
+    """``subclass`` is that of each entry."""
+    totals, (deviation, variance) = sums.add_up(loads.amounts), sums.add_up(np.stack(loads[2:]))
+    overall = sum(t**2 / part.precision.sum() for part, t in zip(fit.parts, totals, strict=True))
+    terms = np.zeros((4, sums.rows))
+    for term, which, leaf in ((0, AREA, fit.frame.area_of_cell[loads.cell]), (1, RATE, subclass)):
+        factors = [part.factors[which] for part in fit.parts]
+        found = factor_variance(fit.frame.trees[which], leaf, factors, loads.amounts, sums)
+        terms[term] = np.maximum(found - overall, 0)  # the overall level is counted once, below
+    unknown_excess = sum(tail.excess_variance for tail in fit.tails.values())
+    terms[1] += fit.level_variance * totals.sum(axis=0) ** 2 + unknown_excess * deviation**2
+    terms[2], terms[3] = ESTIMATED_VARIANCES * (terms[0] + terms[1]), variance
+    bulk = mean_squared_error(terms)
+
+    # The row counts as so many units of one size.
+    typical = divide(variance, deviation)
+    units = divide(deviation, typical)
+    for sign, tail in fit.tails.items():
+        mean, usual = tail.moments(tail.depth(units, 1))
+        whole.shift[:] -= sign * (tail.excess() - mean) * deviation
+        bulk += usual * variance
+        rare = tail.depth(units, CHANCE)
+        terms[3] += tail.moments(rare)[1] * variance
+        whole.jumps[int(sign > 0)] += (tail.beyond(rare) * typical) ** 2 + (
+            tail.unseen * deviation
+        ) ** 2
+    whole.terms[:] += fit.widening * terms
+    whole.bulk[:] += fit.widening * bulk

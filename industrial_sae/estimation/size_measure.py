@@ -1,0 +1,135 @@
+"""A variable's size measure, which takes employment's place in every model. Needs no numba.
+
+    measure = a employment + b + the sum over the covariates of c value
+
+No coefficient is negative, and the measure is counted in employees. A covariate's negative values,
+blanks and zeros each have a coefficient of their own where the sample holds enough of them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.estimation.sizes import NEGATIVE, UNKNOWN, Classes, size_classes
+from industrial_sae.support.types import Flags, Floats, Integers
+
+POWER = 1.5  # an answer's variance grows as its expected value to this power
+ROUNDS = 8
+LIMITED = 0.02  # the share of the residuals that are cut back in each round
+LEAST_EMPLOYMENT = 0.005  # of its coefficient when alone: no unit's measure is zero
+LEAST_T = 3.0  # a covariate must show this plainly, so that noise is not taken for one
+FEWEST = 10  # valid units for a coefficient of their own
+KINDS = ("value", "negative", "blank", "zero")
+
+
+class Covariate(NamedTuple):
+    name: str
+    value: Floats  # NaN where it is unknown
+    typical: Floats  # for the unit's activity and employment
+
+    def take(self, units: Integers) -> "Covariate":
+        return Covariate(self.name, self.value[units], self.typical[units])
+
+    def column(self, kind: str) -> Floats:
+        if kind in ("value", "negative"):
+            return np.fmax(self.value if kind == "value" else -self.value, 0)
+        return self.typical * (np.isnan(self.value) if kind == "blank" else self.value == 0)
+
+
+class Term(NamedTuple):
+    covariate: str | None
+    kind: str  # "employment", "establishment", or one of KINDS
+    coefficient: float
+
+
+def term_column(term: Term, x: Floats, covariates: Sequence[Covariate]) -> Floats:
+    if term.covariate is None:
+        return x if term.kind == "employment" else np.ones(len(x))
+    return next(each for each in covariates if each.name == term.covariate).column(term.kind)
+
+
+def measured(
+    terms: Sequence[Term], x: Floats, covariates: Sequence[Covariate], largest_small: float
+) -> tuple[Floats, Classes]:
+    """The measure and size class of units whose employment is x."""
+    measure, (known, negative) = np.zeros(len(x)), np.zeros((2, len(x)), np.bool_)
+    for term in terms:
+        if term.coefficient:
+            measure += term.coefficient * term_column(term, x, covariates)
+    for each in covariates:
+        if any(term.covariate == each.name for term in terms):
+            known |= each.value > 0
+            negative |= each.value < 0
+    group = np.where(negative, np.int8(NEGATIVE), ~known * np.int8(UNKNOWN))
+    return measure, size_classes(measure, group, largest_small)
+
+
+def fit_measure(y: Floats, x: Floats, small: Flags, covariates: Sequence[Covariate]) -> list[Term]:
+    """From the valid units of both strata. Empty where no covariate says more than employment."""
+    kept = list(covariates) if np.count_nonzero(y) >= FEWEST else []
+    while kept:
+        terms, strength = _fit(np.abs(y), x, kept)
+        if strength.min() >= LEAST_T:
+            among = small if small.any() else ~small
+            scale = x[among].sum() / measured(terms, x, kept, 1)[0][among].sum()
+            return [term._replace(coefficient=term.coefficient * scale) for term in terms]
+        del kept[strength.argmin()]
+    return []
+
+
+def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term], Floats]:
+    """The terms, and each covariate's t value."""
+    columns = [x, np.ones(len(x))]
+    places: dict[tuple[str | None, str], int] = {
+        (None, "employment"): 0,
+        (None, "establishment"): 1,
+    }
+    for each in covariates:
+        own = len(columns)
+        for kind in KINDS:
+            column = each.column(kind)
+            if kind == "value" or np.count_nonzero(column) >= FEWEST:
+                places[each.name, kind] = len(columns)
+                columns.append(column)
+            elif kind != "zero":  # too few to tell from the ordinary values
+                places[each.name, kind], columns[own] = own, columns[own] + column
+    coefficients, t = _regression(np.array(columns), y)
+    strength = [max(t[places[each.name, kind]] for kind in KINDS[:2]) for each in covariates]
+    return [Term(*key, float(coefficients[at])) for key, at in places.items()], np.array(strength)
+
+
+def _regression(columns: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Weighted, non-negative and with outliers cut back: the coefficients and their t values.
+
+    Sums are not BLAS products, whose rounding may depend on the number of threads.
+    """
+    from scipy.optimize import nnls
+
+    ratio = y.sum() / columns[0].sum()
+    fitted, ridge = ratio * columns[0], 1e-10 * np.eye(len(columns))
+    for _ in range(ROUNDS):
+        deviation = fitted ** (POWER / 2)
+        design, residual = columns / deviation, (y - fitted) / deviation
+        limit = np.quantile(np.abs(residual), 1 - LIMITED)
+        target = fitted / deviation + np.clip(residual, -limit, limit)
+        length = np.sqrt(np.einsum("ku,ku->k", design, design))
+        length[length == 0] = 1
+        design /= length[:, None]
+        gram = np.einsum("ku,lu->kl", design, design) + ridge
+        root = np.linalg.cholesky(gram)
+        scaled = nnls(root.T, np.linalg.solve(root, np.einsum("ku,u->k", design, target)))[0]
+        coefficients = scaled / length
+        coefficients[0] = max(coefficients[0], LEAST_EMPLOYMENT * ratio)
+        fitted = np.einsum("k,ku->u", coefficients, columns)
+
+    # The larger of the classical and the sandwich variance: each can be too hopeful.
+    squares = (
+        (target - np.einsum("k,ku->u", scaled, design)) ** 2 * len(y) / max(len(y) - len(gram), 1)
+    )
+    active = scaled > 0
+    inverse = np.linalg.inv(gram[np.ix_(active, active)])
+    pulls = np.einsum("kl,lu->ku", inverse, design[active])
+    variance = np.maximum(np.diag(inverse) * squares.mean(), (pulls**2 * squares).sum(axis=1))
+    scaled[active] /= np.sqrt(variance) + np.finfo(float).eps * scaled[active]
+    return coefficients, scaled

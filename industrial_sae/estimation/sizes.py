@@ -1,0 +1,36 @@
+"""The size classes of the models across activities. Needs no numba.
+
+Bands double in width, and one ends at the largest small unit's employment. A class is a band
+within a group: ordinary units, those whose size is unknown, and those with a negative covariate.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from industrial_sae.support.types import Flags, Floats
+
+GROUPS = ("ordinary", "unknown", "negative")
+UNKNOWN, NEGATIVE = 1, 2
+TOPS = 2.0 ** np.arange(-6, 4)  # of all bands but the last, over that employment
+BANDS = len(TOPS) + 1
+SIZE_CLASSES = len(GROUPS) * BANDS
+Classes = NDArray[np.int8]
+
+# The plain pooled model has 8: unknown, and then each half as large as the one before.
+POOLED_CLASSES = 8
+POOLED_CLASS = np.outer([1, 0, 1], np.maximum(7 - np.arange(BANDS), 1)).ravel()
+
+
+def size_classes(x: Floats, group: Classes | Flags, largest_small: float) -> Classes:
+    size = group.astype(np.int8) * np.int8(BANDS)
+    for top in TOPS * largest_small:
+        size += x > top
+    return size
+
+
+def class_names(largest_small: float) -> list[str]:
+    tops = [f"{top:.4g}" for top in TOPS * largest_small]
+    bands = [f"up to {tops[0]}", *map(" to ".join, pairwise(tops)), f"over {tops[-1]}"]
+    return [*bands, *(f"{band}, {group}" for group in GROUPS[1:] for band in bands)]

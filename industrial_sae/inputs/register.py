@@ -1,0 +1,130 @@
+"""Find each covariate in the directory or the register, and give it to the establishments."""
+
+import polars as pl
+
+from industrial_sae.errors import Fault, counted, listed, suggest
+from industrial_sae.inputs.covariates import clean_covariate
+from industrial_sae.inputs.directory import COLUMNS
+from industrial_sae.inputs.sample import choose_variables
+from industrial_sae.inputs.status import model_employment
+from industrial_sae.settings.yearly import EVERY_VARIABLE, Settings
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.keys import id_keys
+from industrial_sae.tables.values.spelling import fold
+
+KEYS = ("id", "enterprise")
+
+
+def read_covariates(
+    units: Reader, register: Reader | None, directory: pl.DataFrame, settings: Settings
+) -> tuple[pl.DataFrame | None, Settings]:
+    """The cleaned covariates by row of the directory, and the settings in their spelling."""
+    wanted = settings.covariates
+    if register and not wanted:
+        names = choose_variables(register, register.others(COLUMNS), Settings(), "covariate")
+        wanted = {EVERY_VARIABLE: tuple(names)}
+        message = f"No covariate was named, so the register's are tried: {listed(names)}."
+        register.findings.notes.add("info", "covariates", message)
+    readers = [reader for reader in (units, register) if reader]
+    homes = {name: _home(name, readers) for names in wanted.values() for name in names}
+    found = {name: home for name, home in homes.items() if home}
+    if not found or len(found) < len(homes):
+        return None, settings
+
+    columns = {name: units.numbers(name) for name, home in found.items() if home is units}
+    if register and (own := [name for name, home in found.items() if home is register]):
+        columns |= _from_register(register, own, directory, settings)
+    elif register:
+        message = f"{register.table.name}: no covariate is a column of it, so it is not used."
+        register.findings.notes.add("warning", "register_unused", message)
+    if units.findings.faults:
+        return None, settings
+    cleaned = [
+        clean_covariate(values.alias(name), directory, settings, units.findings.notes)
+        for name, values in columns.items()
+    ]
+    return pl.concat(cleaned, how="horizontal"), settings.model_copy(update={"covariates": wanted})
+
+
+def _home(name: str, readers: list[Reader]) -> Reader | None:
+    offered = [reader.others(COLUMNS) for reader in readers]
+    homes = [
+        reader
+        for reader, names in zip(readers, offered, strict=True)
+        if reader.header(name) in map(reader.header, names)
+    ]
+    if len(homes) == 1:
+        return homes[0]
+    problem, remedy = f"'{name}' is in both the directory and the register", "Rename one."
+    if not homes:
+        known = [each for names in offered for each in names]
+        problem = f"'{name}' is no further column of {' or '.join(r.table.name for r in readers)}"
+        remedy = suggest(name, known) if known else "Add it there, or give a file with --register."
+        if fold(name) == "employment":
+            remedy = "Employment always counts: leave it out."
+    readers[0].findings.faults.append(Fault("covariates", problem, remedy))
+    return None
+
+
+def _from_register(
+    reader: Reader, names: list[str], directory: pl.DataFrame, settings: Settings
+) -> dict[str, pl.Series]:
+    key = next(filter(reader.header, KEYS), "id")
+    reader.require(key)
+    reader.settle_decimal(names, [name for name in reader.others(KEYS) if name not in names])
+    keys, owner = reader.ids(key), directory["id"]
+    values = {name: reader.numbers(name) for name in names}
+    if key == "enterprise" and "enterprise" in directory:
+        owner = directory["enterprise"].fill_null(owner)  # one that names none is its own
+    if reader.findings.faults:
+        return {}
+    row = _rows(reader, key, keys, owner)
+    if row.null_count() == len(row):
+        remedy = f"Write them as the directory does, such as '{owner[0]}'."
+        if key not in directory:
+            remedy = "Add the column 'enterprise' to the directory, or give the register by id."
+        reader.refuse("has no value that the directory has", remedy, key, keys.head(3).to_list())
+    elif unused := len(keys) - row.drop_nulls().n_unique():
+        message = f"{counted(unused, 'row')} not in the directory left aside"
+        others = keys.filter(~pl.int_range(len(keys), eager=True).is_in(row.drop_nulls().implode()))
+        reader.note(
+            "info", "rows_skipped", key, f"{message}, such as {listed(others.head(3).to_list())}."
+        )
+    share = pl.Series([1.0])
+    if key == "enterprise":
+        x = model_employment(directory["employment"].to_numpy(), settings)
+        share = (
+            pl.DataFrame({"x": x, "row": row})
+            .select(pl.col("x") / pl.col("x").sum().over("row"))
+            .to_series()
+        )
+    return {name: column.gather(row) * share for name, column in values.items()}
+
+
+def _rows(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) -> pl.Series:
+    """Each establishment's row of the register; spelt alike if that leaves no doubt."""
+
+    def looked_up(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:
+        return wanted.to_frame("key").join(rows, on="key", how="left", maintain_order="left")["row"]
+
+    rows = keys.to_frame("key").with_row_index("row")
+    row = looked_up(owner, rows)
+    lacking = row.is_null().arg_true()
+    # An enterprise may stand in the directory in two spellings; an id may not.
+    if name == "id":
+        rows = rows.join(row.to_frame(), on="row", how="anti")
+    if len(lacking) and len(rows):
+        rows = rows.with_columns(key=id_keys(rows["key"])).unique("key", keep="none")
+        found = looked_up(id_keys(owner.gather(lacking)), rows)
+        if name == "id":
+            found = found.set(found.is_duplicated(), None)
+        if count := found.count():
+            message = f"{counted(count, 'establishment')} matched in another spelling"
+            reader.note(
+                "info",
+                "spelling",
+                name,
+                f"{message}, such as '{owner[lacking[found.is_not_null().arg_max() or 0]]}'.",
+            )
+            row = row.scatter(lacking, found)
+    return row

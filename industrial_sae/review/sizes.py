@@ -1,0 +1,27 @@
+"""The size that a stored run's models gave each unit, read back from its tables."""
+
+import polars as pl
+
+from industrial_sae.estimation.size_measure import Term, measured
+from industrial_sae.estimation.sizes import POOLED_CLASS, class_names, size_classes
+from industrial_sae.inputs.covariates import covariate_arrays
+from industrial_sae.inputs.status import largest_small, model_employment
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.support.frames import named
+
+
+def sizes_of(
+    run: RunRecord, variable: str, employment: pl.Series, covariates: pl.DataFrame | None
+) -> pl.DataFrame:
+    """``x`` and the ``size`` class of some units, given their rows of the cleaned covariates."""
+    top, x = (
+        largest_small(run.inputs.directory["employment"].to_numpy(), run.settings),
+        model_employment(employment.to_numpy(), run.settings),
+    )
+    size = size_classes(x, employment.to_numpy() == 0, top)
+    if terms := [Term(*row) for _, *row in run.size_measures.filter(variable=variable).rows()]:
+        x, size = measured(terms, x, covariate_arrays(covariates, x), top)
+    names = class_names(top)
+    if run.settings.estimator == "pooled":
+        names = [f"size {each}" for each in POOLED_CLASS]
+    return pl.DataFrame({"x": x, "size": named(names, size), "class": size})

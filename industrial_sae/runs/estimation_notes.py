@@ -1,0 +1,178 @@
+"""Notes on what the estimation found: controls, covariates, and units that stand out."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import figure
+from industrial_sae.errors import listed
+from industrial_sae.estimation.calibration import Calibration
+from industrial_sae.estimation.influence.ranking import influential_units
+from industrial_sae.estimation.method import Fits, Totals
+from industrial_sae.estimation.size_measure import Term
+from industrial_sae.estimation.survey import ALL, SMALL
+from industrial_sae.inputs.read import Inputs
+from industrial_sae.inputs.sample import variables_of
+from industrial_sae.inputs.status import model_employment
+from industrial_sae.notes import Notes, Severity
+from industrial_sae.runs.views import area_label
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.frames import named
+from industrial_sae.support.rounding import rounding_of
+from industrial_sae.support.types import Flags
+
+FAR = 1.5  # a robust error this many times rmse gets a warning
+GIANT = 5  # times its employment, and twice that of the largest small unit
+OUTLIER = 20  # times its fitted value
+MOST_GIANTS, MOST_OUTLIERS = 20, 5  # named for each variable
+
+
+def estimation_notes(inputs: Inputs, fits: Fits, result: Totals, terms: list[Term]) -> pl.DataFrame:
+    """``terms`` are those of the survey's size measure, if it has one."""
+    notes, survey = Notes(), fits.survey
+    if result.calibration is not None:
+        _controls(notes, inputs, fits, result.calibration)
+    _influential(notes, inputs, result, refits_all=not terms)
+    if fits.settings.estimator == "robust":
+        _outliers(notes, inputs, fits)
+    variable, used = survey.variables[0], {term.covariate for term in terms}
+    if unused := [name for name in fits.settings.covariates_of(variable) if name not in used]:
+        message = f"Not used, since the sample shows no gain from it: {listed(unused)}."
+        notes.add("info", "covariate_unused", message, variable)
+    if terms:
+        _giants(notes, inputs, fits, result)
+    return notes.table()
+
+
+def _controls(notes: Notes, inputs: Inputs, fits: Fits, found: Calibration) -> None:
+    survey, spares = fits.survey, fits.settings.calibration == "given"
+
+    def note(severity: Severity, kind: str, marked: Flags, text: str) -> None:
+        variable, column = np.nonzero(marked)
+        rows = pl.select(
+            variable=named(survey.variables, variable),
+            sector=named(survey.sectors.labels, found.sector[column]),
+            area=named(survey.layout.provinces, found.province[column]),
+            value=found.control[marked],
+            relative=divide(found.on_observed, found.control - found.on_observed, np.nan)[marked],
+            control=pl.Series([figure(n, 7) for n in found.control[marked]], dtype=pl.String),
+            reported=pl.Series(
+                [figure(n, 7) for n in (found.control - found.on_observed)[marked]], dtype=pl.String
+            ),
+        )
+        notes.add_each(severity, kind, rows.fill_nan(None), "Sector {sector} in {area} " + text)
+
+    if inputs.controls is not None:
+        instead = "is not calibrated" if spares else "takes the survey's own estimate"
+        note("warning", "control_missing", ~found.given, f"has no control; it {instead}.")
+    moved = np.abs(found.on_observed) > 1e-12 * np.abs(found.control)
+    if not spares:
+        text = "has nothing predicted, so calibration moved observed values."
+        return note("warning", "observed_moved", moved, text)
+    step = np.array(
+        [[rounding_of(own[given])] for own, given in zip(found.control, found.given, strict=True)]
+    )
+    beyond, below = (
+        moved & (np.abs(found.on_observed) > step / 2),
+        survey.sign[:, None] * found.on_observed < 0,
+    )
+    rule = (
+        " the {reported} that was reported. Nothing is predicted there, and the control is still"
+        " met: each cell's total is its reported sum, scaled to it. No answer is changed."
+    )
+    below_text, other_text = (
+        "has a control of {control}, below",
+        "has a control of {control}, against",
+    )
+    note("warning", "control_below_reported", beyond & below, below_text + rule)
+    note("warning", "observed_moved", beyond & ~below, other_text + rule)
+    note(
+        "info",
+        "control_rounded",
+        moved & ~beyond,
+        "is scaled to its control, which is the reported sum rounded.",
+    )
+
+
+def _influential(notes: Notes, inputs: Inputs, result: Totals, refits_all: bool) -> None:
+    survey, found = result.survey, influential_units(result, len(variables_of(inputs.sample)))
+    by = "by" if found.exact and refits_all else "by about"
+    messages = [
+        f"Marking it atypical would move the total of {survey.layout.districts[district]}"
+        f" {by} {'+' if move > 0 else '-'}{figure(abs(move))} ({relative:+.1%})."
+        for district, move, relative in zip(found.district, found.move, found.relative, strict=True)
+    ]
+    rows = inputs.sample.select("id", subclass="nace")[found.unit].with_columns(
+        variable=named(survey.variables, found.variable),
+        area=named(survey.layout.districts, found.district),
+        value=found.move,
+        relative=found.relative,
+        message=pl.Series(messages, dtype=pl.String),
+    )
+    notes.add_each("info", "influential", rows, "{message}")
+
+
+def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
+    """The model is not led by them, but a keying error would still stand in its own cell."""
+    for variable, values, strata in zip(
+        fits.survey.variables, fits.survey.sample.values, fits.reference.fits, strict=True
+    ):
+        found = [fit.outliers(values, OUTLIER) for fit in strata if fit]
+        if not found:
+            continue
+        unit, times = (np.concatenate(each) for each in zip(*found, strict=True))
+        if len(unit):
+            rows = inputs.sample.select("id", subclass="nace", area="district")[unit]
+            rows = rows.with_columns(
+                variable=pl.lit(variable),
+                value=values[unit],
+                relative=times,
+                times=times.round().astype(int),
+            )
+            rows = rows.sort(pl.col("value").abs(), "id", descending=[True, False]).unique(
+                "id", maintain_order=True
+            )
+            message = (
+                "Its answer is {times} times the size that the model expects. It counts as"
+                " reported, with a limited say in the fit. Check it."
+            )
+            notes.add_each("info", "outlier", rows.head(MOST_OUTLIERS), message)
+
+
+def _giants(notes: Notes, inputs: Inputs, fits: Fits, result: Totals) -> None:
+    survey, units = fits.survey, fits.survey.directory.entries
+    row = np.flatnonzero((units.x >= 2 * survey.directory.largest_small) & (units.stratum == SMALL))
+    rows = inputs.directory.select("id", "employment", subclass="nace", area="district")[row]
+    found = units.x[row] >= GIANT * model_employment(rows["employment"].to_numpy(), fits.settings)
+    found &= ~rows["id"].is_in(inputs.sample["id"].implode()).to_numpy()
+    giants, layout = units.take(row[found]), survey.layout
+    value = fits.chosen.predict(0, giants)
+    size = sum_by(layout.cell_district, np.abs(result.by_cell[0]), len(layout.districts))
+    rows = rows.filter(found).with_columns(
+        variable=pl.lit(survey.variables[0]),
+        value=value,
+        relative=divide(np.abs(value), size[layout.cell_district[giants.cell]]),
+        measure=giants.x.round().astype(np.int64),
+    )
+    rows = rows.sort("measure", "id", descending=[True, False]).head(MOST_GIANTS)
+    message = (
+        "Not sampled, but by its covariates it is as large as a unit with {measure} employees:"
+        " a candidate for next year's take-all list."
+    )
+    notes.add_each("info", "giant", rows, message)
+
+
+def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
+    top = estimates.filter(activity_level=ALL).select(
+        "variable", "area_level", "area", "total", "rmse", "robust_rmse"
+    )
+    far: dict[str, list[tuple[float, str]]] = {}
+    for variable, level, area, total, rmse, robust in top.rows():
+        if robust > FAR * rmse + 1e-9 * abs(total):
+            far.setdefault(variable, []).append((rmse / robust, area_label(level, area)))
+    for variable, found in far.items():
+        areas = [area for _, area in sorted(found)]
+        message = (
+            f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
+            " too hopeful. Go by lower and upper."
+        )
+        notes.add("warning", "error_understated", message, variable)

@@ -1,0 +1,138 @@
+"""What all settings share: how a table is read, and how a wrong value is reported."""
+
+import codecs
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+)
+
+from industrial_sae.errors import Fault, InputError, suggest
+
+INPUT_TABLES = ("directory", "sample", "controls", "sectors", "register")
+TABLES = (*INPUT_TABLES, "population", "panel", "auxiliary", "rates", "shares", "national", "cells")
+EVERY_TABLE = "all"
+
+
+def as_many(value: Any) -> Any:
+    if value is None:
+        return ()
+    return (value,) if isinstance(value, str | int | Mapping) else value
+
+
+def _flatten(columns: Any) -> Any:
+    """TOML reads ``sample.id = "NIF"`` as a nested table."""
+    if not isinstance(columns, Mapping):
+        return columns or {}
+    flat: dict[str, Any] = {}
+    for key, value in columns.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{key}.{name}": header for name, header in value.items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _per_table(value: Any) -> Any:
+    """One value for every table, or a value for each."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        return {EVERY_TABLE: value}
+    for table in value:
+        if table not in (*TABLES, EVERY_TABLE):
+            raise ValueError(suggest(str(table), TABLES).rstrip("."))
+    return value
+
+
+def _text_encoding(name: str) -> str:
+    try:
+        b"a".decode(name, "ignore")
+    except (LookupError, ValueError):
+        raise ValueError("It should be an encoding such as cp1252, latin-2 or cp850") from None
+    return codecs.lookup(name).name
+
+
+def _decimal_mark(value: Any) -> Any:
+    return {"point": ".", "dot": ".", "comma": ","}.get(str(value), value)
+
+
+T = TypeVar("T")
+PerTable = Annotated[dict[str, T], BeforeValidator(_per_table)]
+Names = Annotated[tuple[str, ...], BeforeValidator(as_many)]
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        coerce_numbers_to_str=True,
+        ser_json_inf_nan="strings",
+        defer_build=True,
+    )
+    input_tables: ClassVar[tuple[str, ...]] = ()  # named beside these settings
+
+
+class ReadSettings(Model):
+    """How to read a table."""
+
+    columns: Annotated[dict[str, str], BeforeValidator(_flatten)] = Field(
+        default={},
+        description="A column's name in your files, as id=NIF or sample.id=NIF. Repeatable.",
+    )
+    decimal: PerTable[Annotated[Literal[".", ","], BeforeValidator(_decimal_mark)]] = Field(
+        default={},
+        description="point or comma, where a table does not show which; or sample=comma.",
+    )
+    digits: PerTable[Annotated[int, Field(ge=0, le=20)]] = Field(
+        default={}, description="The length of activity codes that lost zeros; 0 for as written."
+    )
+    sheet: PerTable[str] = Field(
+        default={}, description="A workbook's sheet, by name or number; or sample=NAME."
+    )
+    encoding: PerTable[Annotated[str, AfterValidator(_text_encoding)]] = Field(
+        default={}, description="The encoding of text that is not Unicode. Default: Windows-1252."
+    )
+
+    def of(self, setting: str, table: str) -> Any:
+        values = getattr(self, setting)
+        return values.get(table, values.get(EVERY_TABLE))
+
+    def with_reading(self, given: Mapping[str, Any]) -> Self:
+        """These settings, for reading a further table with some more given."""
+        new = validated(ReadSettings, given)
+        update = {"columns": self.columns | new.columns, "sheet": new.sheet}
+        update |= {name: getattr(new, name) for name in new.model_fields_set - {"columns"}}
+        return self.model_copy(update=update)
+
+
+M = TypeVar("M", bound=Model)
+
+
+def validated(model: type[M], values: Mapping[str, Any], source: str = "settings") -> M:
+    try:
+        return model.model_validate(dict(values))
+    except ValidationError as error:
+        raise InputError(*(_fault(model, source, found) for found in error.errors())) from None
+
+
+def _fault(model: type[Model], source: str, found: Mapping[str, Any]) -> Fault:
+    path = found["loc"]
+    key = " ".join(str(part + 1) if isinstance(part, int) else part for part in path)
+    key = key.removesuffix(f" {EVERY_TABLE}")
+    if found["type"] == "extra_forbidden":
+        owner = get_args(model.model_fields[path[0]].annotation)[0] if len(path) > 1 else model
+        known, tables = owner.model_fields, owner.input_tables
+        return Fault(source, f"unknown setting '{key}'", suggest(path[-1], [*known, *tables]))
+    if found["type"] == "missing":
+        return Fault(source, f"'{key}' is missing", "Add it.")
+    remedy = found["msg"].replace("Input should", "It should").replace("valid tuple", "list")
+    remedy = remedy.removeprefix("Value error, ")
+    remedy += "" if remedy.endswith("?") else "."
+    return Fault(source, f"'{key}' cannot be {found['input']!r}", remedy)

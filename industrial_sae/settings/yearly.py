@@ -1,0 +1,141 @@
+"""The settings of the yearly run, and its presets."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from industrial_sae.settings.base import INPUT_TABLES, Model, Names, ReadSettings, as_many
+
+PRESETS: dict[str, dict[str, str]] = {
+    "published": {},
+    "recommended": {"estimator": "robust", "calibration": "given"},
+}
+EVERY_VARIABLE = "all"
+
+
+def _by_variable(value: Any) -> Any:
+    """A table of lists; or one list, whose entries are NAME or VARIABLE=NAME."""
+    if isinstance(value, Mapping):
+        return value
+    table: dict[str, list[str]] = {}
+    for entry in as_many(value):
+        variable, _, name = str(entry).rpartition("=")
+        table.setdefault(variable.strip() or EVERY_VARIABLE, []).append(name.strip())
+    return table
+
+
+class Override(Model):
+    """The methodologist's decision for one subclass, for one variable or all."""
+
+    subclass: str
+    variable: str | None = None
+    model: Literal["ratio"] | None = None
+    fit_digits: int | None = Field(None, ge=0)
+    atypical: Names = ()
+    reason: str | None = None
+
+
+class Settings(ReadSettings):
+    """Everything that steers the yearly run."""
+
+    input_tables: ClassVar[tuple[str, ...]] = INPUT_TABLES
+
+    preset: Literal["published", "recommended"] = Field(
+        default="published",
+        description="published: the Eustat method. recommended: the most accurate figures.",
+    )
+    covariates: Annotated[dict[str, Names], BeforeValidator(_by_variable)] = Field(
+        default={},
+        description="A column of the directory or register, as NAME or VARIABLE=NAME; repeatable.",
+    )
+    variables: Names = Field(
+        default=(),
+        description="A variable to estimate; repeatable. Default: the sample's numeric columns.",
+    )
+    title: str | None = Field(default=None, description="A title for the outputs.")
+    period: str | None = Field(default=None, description="The year or period, for the outputs.")
+    classification: Literal["nace1.1", "nace2", "nace2.1"] | None = Field(
+        default=None, description="Checks the divisions, and adds the standard groupings."
+    )
+    min_units: int = Field(
+        default=5, ge=2, description="Valid units that a fit needs; with fewer, it falls back."
+    )
+    take_all_from: float = Field(
+        default=20, gt=0, description="Employment from which a unit is large."
+    )
+    zero_employment: float = Field(
+        default=1, gt=0, allow_inf_nan=False, description="What an employment of 0 counts as."
+    )
+    estimator: Literal["standard", "ratio", "pooled", "robust"] = Field(
+        default="standard",
+        description="standard: mixed, else ratio models. pooled: one model across activities."
+        " robust: that, with outliers limited.",
+    )
+    variance: Literal["moments", "reml"] = Field(
+        default="moments", description="How the mixed model's variances are estimated."
+    )
+    prediction: Literal["predictive", "projective"] = Field(
+        default="predictive", description="projective also predicts the valid small units."
+    )
+    mse: Literal["analytic", "bootstrap"] = Field(
+        default="analytic", description="How rmse is computed: by Prasad-Rao, or by simulation."
+    )
+    replicates: int = Field(default=500, ge=2, le=1_000_000, description="Bootstrap replicates.")
+    seed: int = Field(default=1, ge=0, lt=2**63, description="The seed of any simulation.")
+    aggregate_error: Literal["shared", "independent"] = Field(
+        default="shared",
+        description="independent adds the MSEs of provinces and subclasses, as Eustat does.",
+    )
+    calibration: Literal["ratio", "unobserved", "given", "none"] = Field(
+        default="ratio",
+        description="unobserved shares the gap among the predicted parts alone; given does so"
+        " only for the controls that you give.",
+    )
+    calibrate_by: str | None = Field(
+        default=None,
+        description="The grouping that has controls. Default: the first in sectors, else division.",
+    )
+    non_negative: Names = Field(
+        default=(), description="A variable that must not be predicted below zero."
+    )
+    override: Annotated[tuple[Override, ...], BeforeValidator(as_many)] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, given: Any) -> Any:
+        """A setting that is named wins over the preset."""
+        return (
+            PRESETS.get(str(given.get("preset")), {}) | given if isinstance(given, dict) else given
+        )
+
+    def covariates_of(self, variable: str) -> tuple[str, ...]:
+        names = (*self.covariates.get(EVERY_VARIABLE, ()), *self.covariates.get(variable, ()))
+        return tuple(dict.fromkeys(names))
+
+    @field_validator("mse", "aggregate_error")
+    @classmethod
+    def _needs_separate_fits(cls, value: str, given: ValidationInfo) -> str:
+        estimator = given.data.get("estimator")
+        if value in ("bootstrap", "independent") and estimator in ("pooled", "robust"):
+            raise ValueError(
+                f"It treats each activity's fit on its own, and the {estimator} estimator has one"
+                " fit for all. Leave out one of the two settings"
+            )
+        return value
+
+
+class EvaluateSettings(Settings):
+    fraction: float = Field(
+        default=0.2, gt=0, le=1, description="The share of small units drawn in each stratum."
+    )
+    draws: int = Field(default=200, ge=1, description="How many samples to draw.")
+    non_response: float = Field(
+        default=0, ge=0, lt=1, description="The chance that a large unit does not answer."
+    )
