@@ -199,3 +199,42 @@ def with_cell(frame, row, column, value):
     """A copy with one cell changed; the column becomes text if the value is."""
     values = frame[column].cast(pl.String if isinstance(value, str) else frame[column].dtype)
     return frame.with_columns(values.clone().scatter(row, value))
+
+
+def skewed_population(seed, size=4000, spread=0.6, large=0.1):
+    """Lognormal sales in 12 divisions and 12 districts, with effects of both."""
+    rng = np.random.default_rng(seed)
+    subclass, district = rng.integers(0, 36, size), rng.integers(0, 12, size)
+    x = np.where(rng.random(size) < large, rng.integers(20, 200, size), rng.integers(1, 20, size))
+    rate = 50 * rng.lognormal(0, 0.3, 36)[subclass] * rng.lognormal(0, 0.15, 12)[district]
+    columns = {"id": np.arange(size), "nace": 1011 + subclass // 3 * 100 + subclass % 3}
+    columns |= {"province": district % 3, "district": 10 + district}
+    return (
+        pl.DataFrame(columns)
+        .cast(pl.String)
+        .with_columns(employment=x, sales=x * rate * rng.lognormal(0, spread, size))
+    )
+
+
+def sample_of(population, *variables, seed=0, fraction=0.25, response=1.0):
+    chance = np.where(population["employment"] >= 20, response, fraction)
+    drawn = np.random.default_rng(seed).random(len(population)) < chance
+    return population.filter(drawn).select("id", *variables or ["sales"])
+
+
+def with_truth(run, population, variable="sales", **keys):
+    """The rows by division or for all activities, each with its ``true`` total."""
+    units = population.with_columns(all=pl.lit("all"), division=pl.col("nace").str.head(2))
+    truth = pl.concat(
+        units.group_by(activity=activity, area=area)
+        .agg(true=pl.col(variable).sum())
+        .with_columns(activity_level=pl.lit(activity), area_level=pl.lit(level))
+        for activity in ("all", "division")
+        for level, area in (("district", "district"), ("province", "province"), ("region", "all"))
+    )
+    return run.estimates.filter(variable=variable, **keys).join(truth, on=KEYS["estimates"][1:])
+
+
+def district_error(run, population, variable="sales"):
+    rows = with_truth(run, population, variable, area_level="district", activity_level="division")
+    return (rows["total"] - rows["true"]).abs().sum() / rows["true"].abs().sum()

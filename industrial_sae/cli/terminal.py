@@ -4,10 +4,12 @@ import logging
 import os
 import shlex
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from industrial_sae.display.text import Page
+from industrial_sae.errors import RECORDS_SHOWN
 
 if TYPE_CHECKING:
     import polars as pl
@@ -18,8 +20,17 @@ def tell(text: str) -> None:
 
 
 def tell_notes(notes: "pl.DataFrame") -> None:
-    for severity, message in notes.select("severity", "message").rows():
-        tell(f"{severity}: {message}")
+    """Of the notes on single units, only the first of each kind."""
+    of_units: Counter[str] = Counter()
+    for severity, kind, unit, message in notes.select("severity", "kind", "id", "message").rows():
+        of_units[kind] += unit is not None
+        if unit is None or of_units[kind] <= RECORDS_SHOWN:
+            tell(f"{severity}: {message}")
+    for kind, count in of_units.items():
+        if count > RECORDS_SHOWN:
+            tell(
+                f"... and {count - RECORDS_SHOWN:,} more of the kind {kind}; a run lists them all."
+            )
 
 
 def quoted(argument: str | Path) -> str:

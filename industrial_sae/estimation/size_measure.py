@@ -2,8 +2,9 @@
 
     measure = a employment + b + the sum over the covariates of c value
 
-No coefficient is negative, and the measure is counted in employees. A covariate's negative values,
-blanks and zeros each have a coefficient of their own where the sample holds enough of them.
+No coefficient is negative, and the measure is counted in employees. A covariate's excess over the
+usual, its negative values, its blanks and its zeros each have a coefficient of their own where the
+sample holds enough of them.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,8 @@ LIMITED = 0.02  # the share of the residuals that are cut back in each round
 LEAST_EMPLOYMENT = 0.005  # of its coefficient when alone: no unit's measure is zero
 LEAST_T = 3.0  # a covariate must show this plainly, so that noise is not taken for one
 FEWEST = 10  # valid units for a coefficient of their own
-KINDS = ("value", "negative", "blank", "zero")
+USUAL = 4.0  # times the typical value; what lies beyond may say less about the variable
+KINDS = ("value", "excess", "negative", "blank", "zero")
 
 
 class Covariate(NamedTuple):
@@ -32,8 +34,12 @@ class Covariate(NamedTuple):
         return Covariate(self.name, self.value[units], self.typical[units])
 
     def column(self, kind: str) -> Floats:
-        if kind in ("value", "negative"):
-            return np.fmax(self.value if kind == "value" else -self.value, 0)
+        if kind == "value":
+            return np.minimum(np.fmax(self.value, 0), USUAL * self.typical)
+        if kind == "excess":
+            return np.fmax(self.value - USUAL * self.typical, 0)
+        if kind == "negative":
+            return np.fmax(-self.value, 0)
         return self.typical * (np.isnan(self.value) if kind == "blank" else self.value == 0)
 
 
@@ -95,7 +101,7 @@ def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term],
             elif kind != "zero":  # too few to tell from the ordinary values
                 places[each.name, kind], columns[own] = own, columns[own] + column
     coefficients, t = _regression(np.array(columns), y)
-    strength = [max(t[places[each.name, kind]] for kind in KINDS[:2]) for each in covariates]
+    strength = [max(t[places[each.name, kind]] for kind in KINDS[:3]) for each in covariates]
     return [Term(*key, float(coefficients[at])) for key, at in places.items()], np.array(strength)
 
 

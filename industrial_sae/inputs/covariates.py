@@ -18,7 +18,9 @@ from industrial_sae.tables.values.labels import factorize
 PER_EMPLOYEE, DOUBTED = ":per_employee", ":doubted"
 FEWEST = 10  # values that say what is typical of a code
 SLIP = np.log(1000)
-WIDEST_MARGIN = np.log(4)  # so a value under 250 times the typical one is doubted only on evidence
+# Real giants reach 400 times the typical value, but only where others lead up to them.
+PLAIN_SLIP, LONE_SLIP, LONE_GAP = np.log([500, 250, 20])
+SIGNED = 0.05  # with this share of either sign, values near zero are natural
 CAP = 20.0  # times the median, for a mean that no giant decides
 
 
@@ -34,10 +36,11 @@ def clean_covariate(
     median = _by_activity(filled, nace.names, pl.col("rate").median())[nace.index]
     times = units["rate"].to_numpy() / np.where(median > 0, median, np.nan)
     doubted = _slips(np.log(np.where(times > 0, times, np.nan)))
+    if min((given < 0).sum(), (given > 0).sum()) > SIGNED * given.count():
+        doubted &= times > 1
     capped = pl.Series(np.where(doubted, np.nan, np.minimum(times, CAP) * median), nan_to_null=True)
-    typical = _by_activity(
-        units.with_columns(rate=capped).drop_nulls(), nace.names, pl.col("rate").mean()
-    )
+    mean = pl.col("rate").mean().round_sig_figs(6)  # so that the order of summing cannot show
+    typical = _by_activity(units.with_columns(rate=capped).drop_nulls(), nace.names, mean)
 
     if doubted.any():
         rows = directory.select("id", subclass="nace", area="district").filter(doubted)
@@ -47,8 +50,8 @@ def clean_covariate(
         rows = rows.sort("relative", "id", descending=[True, False])
         rows = rows.with_columns(times=pl.col("relative").round(0).cast(pl.Int64, strict=False))
         message = (
-            "Its {name} is {times} times the usual one for its activity and employment. It may be"
-            " in another unit, so it counts as blank. If it is right, survey this unit."
+            "The {name} of {id} is {times} times the usual one for its activity and employment. It"
+            " may be in another unit, so it counts as blank. If it is right, survey this firm."
         )
         notes.add_each("warning", "covariate_doubted", rows.filter(pl.col("relative") > 1), message)
         if low := int((times[doubted] < 1).sum()):
@@ -84,15 +87,14 @@ def _slips(logs: Floats) -> Flags:
     known = np.sort(logs[~np.isnan(logs)])
     if len(known) < FEWEST:
         return np.zeros(len(logs), np.bool_)
-    below, above = np.clip(np.abs(np.quantile(known, [0.02, 0.98])), np.log(1.5), WIDEST_MARGIN)
-    limit = SLIP - below
+    limit = np.clip(np.quantile(known, 0.999) + LONE_GAP, LONE_SLIP, PLAIN_SLIP)
     plain, doubtful = int((known > limit).sum()), known[(known > SLIP / 2) & (known <= limit)][::-1]
     share_above = 1 - np.searchsorted(known, np.append(limit, doubtful) - SLIP) / len(known)
     expected = plain * (share_above[1:] / share_above[0] - 1)
     gain = 2 * expected - np.arange(1, len(doubtful) + 1)
     if (gain > 0).any():
         limit = np.nextafter(doubtful[gain.argmax()], 0)
-    return (logs > limit) | (logs < above - SLIP)
+    return np.asarray((logs > limit) | (logs < -PLAIN_SLIP))
 
 
 def covariate_names(table: pl.DataFrame | None) -> list[str]:

@@ -10,6 +10,10 @@ from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.frames import named
 
 
+def terms_of(measure: pl.DataFrame) -> list[Term]:
+    return [Term(*row) for row in measure.drop("variable").rows()]
+
+
 def sizes_of(
     run: RunRecord, variable: str, employment: pl.Series, covariates: pl.DataFrame | None
 ) -> pl.DataFrame:
@@ -19,7 +23,7 @@ def sizes_of(
         model_employment(employment.to_numpy(), run.settings),
     )
     size = size_classes(x, employment.to_numpy() == 0, top)
-    if terms := [Term(*row) for _, *row in run.size_measures.filter(variable=variable).rows()]:
+    if terms := terms_of(run.size_measures.filter(variable=variable)):
         x, size = measured(terms, x, covariate_arrays(covariates, x), top)
     names = class_names(top)
     if run.settings.estimator == "pooled":

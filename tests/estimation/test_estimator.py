@@ -7,7 +7,6 @@ import industrial_sae as sae
 from industrial_sae.estimation.estimator import mean_squared_error
 from industrial_sae.estimation.method import Fits
 from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import Units
 from industrial_sae.inputs.encode import encode, encode_units
 from tests.surveys import random_survey
 
@@ -18,19 +17,23 @@ SETTINGS = [
     {"estimator": "pooled"},
     {"estimator": "pooled", "override": {"subclass": "25110", "fit_digits": 3}},
 ]
+ROBUST = [
+    {"estimator": "robust"},
+    {"estimator": "robust", "override": {"subclass": "10711", "model": "ratio"}},
+]
 
 
 def unobserved(settings):
     """The survey's models, and each variable's unobserved units."""
     run = sae.estimate(*random_survey(2, sectors=True), **settings)
     survey, directory = encode(run.inputs, run.settings), run.inputs.directory
-    units = encode_units(directory, survey.layout, survey.directory, run.settings)
+    units = encode_units(directory, survey.layout, survey.directory.largest_small, run.settings)
     seen = (run.inputs.sample["id"].filter(~np.isnan(values)) for values in survey.sample.values)
     left = (~directory["id"].is_in(ids.implode()).to_numpy() for ids in seen)
-    return Fits(survey, run.settings), [Units(*(each[rows] for each in units)) for rows in left]
+    return Fits(survey, run.settings), list(map(units.take, left))
 
 
-@pytest.mark.parametrize("settings", SETTINGS)
+@pytest.mark.parametrize("settings", SETTINGS + ROBUST)
 @pytest.mark.parametrize("which", ["chosen", "reference"])
 def test_the_fast_path_is_the_plain_one(settings, which):
     fits, left = unobserved(settings)
@@ -49,7 +52,7 @@ def test_the_error_of_a_weighted_sum_is_a_quadratic_form(settings):
     """Its matrix follows from sums of one and of two units, which need no weights."""
     fits, (units, *_) = unobserved(settings)
     chosen = np.union1d(np.arange(0, len(units.x), 6), np.flatnonzero(units.stratum))
-    units, count = Units(*(each[chosen] for each in units)), len(chosen)
+    units, count = units.take(chosen), len(chosen)
 
     def mse(weight, row):
         sums = Sums(np.array([row], np.int64), 2)

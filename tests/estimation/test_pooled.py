@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from tests.surveys import VARIABLES, assert_same_table, random_survey
+from industrial_sae.run import run_on
+from tests.surveys import SMALL_CASE, VARIABLES, assert_same_table, random_survey
 
 ROBUST = ["robust_rmse", "lower", "upper"]
 
@@ -70,12 +71,15 @@ def test_it_is_audited_stored_and_recomputed_like_any_run(tmp_path):
     assert cells[0].equals(cells[1])
 
 
-def test_uncalibrated_its_robust_error_is_its_own():
-    rows = pooled(*random_survey(3), calibration="none").estimates
-    assert rows["robust_rmse"].to_numpy() == pytest.approx(rows["rmse"].to_numpy())
+def test_its_own_errors_are_those_of_the_stored_run():
+    stored = sae.load(SMALL_CASE.with_name("runs") / "format-2")
+    assert stored.settings.estimator == "pooled"
+    assert_same_table(
+        run_on(stored.inputs, stored.settings).estimates, stored.estimates, "estimates"
+    )
 
 
-@pytest.mark.parametrize("estimator", ["standard", "ratio", "pooled"])
+@pytest.mark.parametrize("estimator", ["standard", "ratio", "pooled", "robust"])
 @pytest.mark.parametrize("values", [[3, 8], [0, 0], [0, 5], [-4, 5], [0, 0, 0, 7], [2, 4, 6, 8]])
 def test_tiny_surveys_have_finite_intervals(values, estimator):
     directory = pl.DataFrame(

@@ -5,8 +5,11 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
+from industrial_sae.publishing.release import release
 from industrial_sae.publishing.workbook import sheet_names
-from tests.surveys import random_survey
+from industrial_sae.runs.views import KEYS
+from industrial_sae.settings.publishing import PublishSettings
+from tests.surveys import random_survey, sample_of, skewed_population
 
 
 @pytest.fixture(scope="module")
@@ -97,3 +100,12 @@ def test_sheet_names():
     )
     assert names[:2] == ["gross value added at factor cos", "gross value added at factor (2)"]
     assert names[2:] == ["a_b_c", "History (2)", "legend (2)", "x", "Sheet", "😀" * 15]
+
+
+def test_no_published_bound_is_a_firm_s_answer(tmp_path):
+    """A run's lower bound stops at the observed sum, which one respondent may make up alone."""
+    units = skewed_population(1, 700, spread=1.2)
+    run = sae.estimate(units, sample_of(units), preset="recommended")
+    alone = run.estimates.filter(activity_level="division", sampled=1, lower=pl.col("observed"))
+    shown = release(run, PublishSettings()).table.drop_nulls("total").join(alone, on=KEYS)
+    assert len(shown) > 5 and (shown["lower"] != shown["observed"]).all()

@@ -103,7 +103,7 @@ class Pooled(AcrossActivities):
         moves, survey = self.published.moves_without(variable, units), self.fits.survey
         sample, fit = survey.sample, self.model.fits[variable]
         valid, size = sample.valid[variable] & ~sample.large, POOLED_CLASS[sample.size]
-        precision = valid * sample.x / fit.dispersion[size]
+        precision = divide(valid * sample.x, fit.dispersion[size])
         taken = ~self.published.serves[variable, survey.layout.cell_subclass]
         left = taken * self.fits.cells.x[variable, SMALL] / survey.directory.x[SMALL].sum()
         for part in fit.parts:

@@ -29,7 +29,7 @@ from industrial_sae.support.types import Floats, Integers
 ROUNDS = 3
 MOST_LEVERAGE = 0.9
 START_CAP = 0.98  # the quantile at which values are capped for a first mean
-WEIGHT_CAP = 0.99  # and that of the fitted values, so that no giant decides the level or the tail
+WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the level or the tail
 FURTHEST = 20.0  # a borrowed factor, or its inverse
 POWER_PRECISION = 4.0  # before any data, the power of a borrowed factor is 0.5, give or take 0.5
 
@@ -133,7 +133,12 @@ def fit_stratum(
                 part.borrowed = _borrow(part, large.frame, lenders[part.sign], places)
                 offset[:] = part.borrowed[0].value[places[0]] * part.borrowed[1].value[places[1]]
                 part.of_unit[RATE] /= offset
-            _backfit(part, frame, leaves)
+            # A class without losses must not lose its say as its fitted losses go to zero.
+            exposure = amount / scale * part.of_unit[SIZE].mean() / part.of_unit[SIZE]
+            of_size = (
+                np.minimum(exposure, 1) / dispersion[size] if len(parts) > 1 else part.precision
+            )
+            _backfit(part, frame, leaves, of_size)
 
     by_cell, sizes = zip(*(_finished(part, frame, layout) for part in parts), strict=True)
     balance = np.average((limited - fitted) / scale, weights=weight)
@@ -175,15 +180,18 @@ def _start(frame: Frame, leaves: list[Integers], sign: int, per_x: Floats) -> Pa
     return Part(sign, of_unit, ones, ones, ones, [])
 
 
-def _backfit(part: Part, frame: Frame, leaves: list[Integers]) -> None:
+def _backfit(part: Part, frame: Frame, leaves: list[Integers], of_size: Floats) -> None:
     """Each factor in turn, on the values divided by the other two."""
     part.factors, part.freedom = [], np.ones(len(part.ratio))
-    for tree, leaf, own in zip(frame.trees, leaves, part.of_unit, strict=True):
+    precisions = of_size, part.precision, part.precision
+    for tree, leaf, own, precision in zip(
+        frame.trees, leaves, part.of_unit, precisions, strict=True
+    ):
         node, values = tree.leaves.start + leaf, part.ratio * own
-        factor = shrink(tree, leaf, values, part.precision)
+        factor = shrink(tree, leaf, values, precision)
         own[:] = factor.value[node]
         part.ratio = values / own
-        part.freedom *= 1 - np.minimum(part.precision * factor.whole_variance[node], MOST_LEVERAGE)
+        part.freedom *= 1 - np.minimum(precision * factor.whole_variance[node], MOST_LEVERAGE)
         part.factors.append(factor)
 
 

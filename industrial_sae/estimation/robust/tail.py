@@ -50,12 +50,12 @@ class Tail:
     def beyond(self, depth: Floats) -> Floats:
         return self.scale * np.expm1(self.index * depth)
 
-    def moments(self, depth: Floats) -> tuple[Floats, Floats]:
-        """What the excess adds to a unit's mean and variance, when cut at that depth."""
+    def variance(self, depth: Floats) -> Floats:
+        """What the excess adds to a unit's variance, when cut at that depth."""
         slow, fast = max(1 - 2 * self.index, 1e-9), 1 - self.index
         first, second = -np.expm1(-fast * depth) / fast, -np.expm1(-slow * depth) / slow
         weight = self.share * self.scale * self.index
-        return weight * first, 2 * weight * (self.threshold * first + self.scale * (second - first))
+        return 2 * weight * (self.threshold * first + self.scale * (second - first))
 
 
 def fit_tail(residual: Floats, weight: Floats, nonzero: int, cv: float) -> Tail | None:

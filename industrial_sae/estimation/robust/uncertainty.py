@@ -18,7 +18,7 @@ from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats, Integers
 
 CHANCE = 0.025
-ESTIMATED_VARIANCES = 1 / 6  # g3 over g1 + g2: the factors' own variances are estimates too
+ESTIMATED_VARIANCES = 1 / 4  # g3 over g1 + g2: the factors' own variances are estimates too
 
 
 class Loads(NamedTuple):
@@ -35,19 +35,17 @@ class Uncertainty(NamedTuple):
 
     terms: Floats  # [term, row]
     bulk: Floats  # its variance
-    shift: Floats  # of its centre: most sums hold fewer outliers than the mean allows for
     jumps: Floats  # [side, row] squared; below, then above
 
     def bounds(self) -> Floats:
         """[side, row] from the prediction."""
         # A jump and the bulk add like errors with a tail between the normal and Cauchy's.
         both = (NORMAL_95**2 * self.bulk) ** 0.75 + self.jumps**0.75
-        side = np.array([[-1], [1]])
-        return side * np.maximum(side * self.shift + np.cbrt(both) ** 2, 0)
+        return np.array([[-1], [1]]) * np.cbrt(both) ** 2
 
 
 def certain(rows: int) -> Uncertainty:
-    return Uncertainty(np.zeros((4, rows)), np.zeros(rows), np.zeros(rows), np.zeros((2, rows)))
+    return Uncertainty(np.zeros((4, rows)), np.zeros(rows), np.zeros((2, rows)))
 
 
 def add_uncertainty(
@@ -70,11 +68,9 @@ def add_uncertainty(
     typical = divide(variance, deviation)
     units = divide(deviation, typical)
     for sign, tail in fit.tails.items():
-        mean, usual = tail.moments(tail.depth(units, 1))
-        whole.shift[:] -= sign * (tail.excess() - mean) * deviation
-        bulk += usual * variance
+        bulk += tail.variance(tail.depth(units, 1)) * variance
         rare = tail.depth(units, CHANCE)
-        terms[3] += tail.moments(rare)[1] * variance
+        terms[3] += tail.variance(rare) * variance
         whole.jumps[int(sign > 0)] += (tail.beyond(rare) * typical) ** 2 + (
             tail.unseen * deviation
         ) ** 2

@@ -1,19 +1,21 @@
 """A subclass's units to predict, and the steps of a model across activities."""
 
+from collections.abc import Iterator
+
 import polars as pl
 
 from industrial_sae.display.text import Page, figure
-from industrial_sae.estimation.size_measure import Term, term_column
+from industrial_sae.estimation.size_measure import USUAL, Term, term_column
 from industrial_sae.estimation.survey import STRATA
 from industrial_sae.inputs.covariates import covariate_arrays
 from industrial_sae.inputs.status import model_employment
 from industrial_sae.review.factors import with_factors
-from industrial_sae.review.sizes import sizes_of
+from industrial_sae.review.sizes import sizes_of, terms_of
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.frames import named
 
 DIGITS = 7
-UNITS_SHOWN = 10
+UNITS_SHOWN = 5
 
 
 def units_to_predict(run: RunRecord, variable: str, subclass: str, kept: pl.Series) -> pl.DataFrame:
@@ -22,7 +24,7 @@ def units_to_predict(run: RunRecord, variable: str, subclass: str, kept: pl.Seri
     row = ((directory["nace"] == subclass) & ~directory["id"].is_in(kept.implode())).arg_true()
     employment, own = directory["employment"][row], None if covariates is None else covariates[row]
     x = model_employment(employment.to_numpy(), run.settings)
-    terms = [Term(*row) for _, *row in run.size_measures.filter(variable=variable).rows()]
+    terms = terms_of(run.size_measures.filter(variable=variable))
     arrays, large = covariate_arrays(own, x), employment >= run.settings.take_all_from
     return (
         directory[row]
@@ -35,7 +37,7 @@ def units_to_predict(run: RunRecord, variable: str, subclass: str, kept: pl.Seri
 
 
 def term_name(term: Term) -> str:
-    return f"[{term.covariate}, {term.kind}]" if term.covariate else f"[{term.kind}]"
+    return f"{term.covariate}: {term.kind}" if term.covariate else term.kind
 
 
 def pooled_steps(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
@@ -62,20 +64,21 @@ def own_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
 
 
 def tell_measure(page: Page, measure: pl.DataFrame, units: pl.DataFrame) -> None:
-    terms = [Term(*row) for _, *row in measure.rows() if row[-1]]
-    page.heading("The size measure, which takes employment's place")
-    page.say("x = " + " + ".join(f"{figure(t.coefficient, DIGITS)} {term_name(t)}" for t in terms))
+    page.heading("The size measure x, which takes employment's place")
     page.say(
-        "It is counted in employees. [establishment] is 1, and a negative value counts by its size."
-        "\nWhere a covariate is blank, doubted or zero, its usual value for the unit's activity and"
-        " employment stands in that column."
+        "x = the sum of coefficient * amount, counted in employees. A covariate's value counts up"
+        f" to {USUAL:g} times\nthe usual one for the unit's activity and employment, and the rest"
+        " is its excess. Where it is\nblank, doubted or zero, the usual one stands in that line."
     )
-    if len(units):
-        names = [*map(term_name, terms), "x"]
-        rows = units.head(UNITS_SHOWN).select("id", "district", *names).rows()
-        lines = ([*row[:2], *(figure(n, DIGITS) for n in row[2:])] for row in rows)
-        page.table(["unit to predict", "district", *names], lines, text=(0, 1))
-        page.more(len(rows), len(units), ", none larger")
+    shown = units.head(UNITS_SHOWN)
+    lines = [
+        [term_name(term), *(figure(n, DIGITS) for n in (term.coefficient, *shown[term_name(term)]))]
+        for term in terms_of(measure)
+        if term.coefficient
+    ]
+    lines.append(["x", "", *(figure(x, DIGITS) for x in shown["x"])])
+    page.table(["term", "coefficient", *shown["id"]], lines, bold=[len(lines) - 1])
+    page.more(len(shown), len(units), " units to predict, none larger")
 
 
 def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: bool) -> None:
@@ -100,11 +103,9 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
                 f" {figure(power, DIGITS)}: rate = {figure(rows['rate'][0], DIGITS)}."
             )
         sizes = rows.unique("size", maintain_order=True).select("size", "s").rows()
+        page.table(["size class", "factor s"], ([name, figure(s, DIGITS)] for name, s in sizes))
         page.say(
-            "Size factors s: " + "; ".join(f"{k}: {figure(s, DIGITS)}" for k, s in sizes) + "."
-        )
-        page.say(
-            "They include an allowance for the outliers that were cut back in the fit."
+            "The factors include an allowance for the outliers that were cut back in the fit."
             if robust
             else "Size 1 is the upper half of the small units' range, size 2 the quarter below, and"
             " so on; size 0 has no known size."
@@ -117,19 +118,21 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
                 else ":"
             )
         )
-        common = own.filter(factor="area", level="district")
-        page.table(
-            ["district", *(f"X {size}" for size, _ in sizes), "district's factor", "u", "amount"],
-            _district_lines(rows, [size for size, _ in sizes], common),
-        )
-        page.say("amount = rate * u * (the sum of X s over the sizes).")
+        common = dict(own.filter(factor="area", level="district").select("area", "value").rows())
+        headers = ["district", "size class", "X", "district's factor", "u", "amount"]
+        page.table(headers, _district_lines(rows, common), text=(0, 1))
+        page.say("amount = rate * u * (the sum of X s over the size classes).")
 
 
-def _district_lines(rows: pl.DataFrame, sizes: list[str], common: pl.DataFrame) -> list[list[str]]:
-    factor, lines = dict(common.select("area", "value").rows()), []
-    for (district,), own in rows.sort("district").group_by("district", maintain_order=True):
-        x = dict(own.select("size", "x").rows())
+def _district_lines(rows: pl.DataFrame, common: dict[str, float]) -> Iterator[list[str]]:
+    for (district,), own in rows.sort("district", maintain_order=True).group_by(
+        "district", maintain_order=True
+    ):
         amount = float((own["x"] * own["s"] * own["rate"] * own["u"]).sum())
-        numbers = [*map(x.get, sizes), factor[district], own["u"][0], amount]
-        lines.append([str(district), *(figure(n, DIGITS) for n in numbers)])
-    return lines
+        name, figures = (
+            str(district),
+            [figure(n, DIGITS) for n in (common[str(district)], own["u"][0], amount)],
+        )
+        for size, x in own.select("size", "x").rows():
+            yield [name, size, figure(x, DIGITS), *figures]
+            name, figures = "", []
