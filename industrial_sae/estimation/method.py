@@ -17,6 +17,7 @@ from industrial_sae.estimation.robust.estimator import Robust
 from industrial_sae.estimation.robust.reference import Reference, fit_reference
 from industrial_sae.estimation.survey import Survey
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats
 
 
@@ -92,13 +93,17 @@ class RowEstimates:
 
 def row_estimates(fits: Fits, predicted: Floats, shift: Floats, mse: Floats) -> RowEstimates:
     """From the cells' predictions, what calibration adds to them, and the model's own error."""
-    add_up, cells = fits.survey.layout.domains.add_up, fits.published.cells
-    expected, reference_mse = fits.reference.predicted.sum(axis=1), fits.reference.mse()
+    cells, expected = fits.published.cells, fits.reference.predicted.sum(axis=1)
     # Differences are taken by cell, since those of large totals cancel.
-    model_total, row_shift = add_up(cells.kept + predicted), add_up(shift)
-    gap = add_up(cells.kept - cells.observed + predicted + shift - expected)
-    total, observed = model_total + row_shift, add_up(cells.observed)
-    reference = observed + add_up(expected)
+    gap = cells.kept - cells.observed + predicted + shift - expected
+    by_cell = cells.kept + predicted, shift, gap, cells.observed, expected
+    by_row = in_parallel(fits.survey.layout.domains.add_up, by_cell, fits.survey.is_large)
+    model_total, row_shift, gap, observed, expected = by_row
+    total, reference, reference_mse = (
+        model_total + row_shift,
+        observed + expected,
+        fits.reference.mse(),
+    )
     lowest, highest = reference + fits.reference.bounds
     # What was observed is certain, and the interval always holds the figure that it stands beside.
     sign = fits.survey.sign[:, None]

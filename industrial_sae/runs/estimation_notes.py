@@ -116,11 +116,13 @@ def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
     for variable, values, strata in zip(
         fits.survey.variables, fits.survey.sample.values, fits.reference.fits, strict=True
     ):
-        found = [fit.outliers(values, OUTLIER) for fit in strata if fit]
-        if not found:
-            continue
-        unit, times = (np.concatenate(each) for each in zip(*found, strict=True))
-        if len(unit):
+        found = [
+            (fit.members[far], fit.times[far])
+            for fit in strata
+            if fit and (far := fit.times >= OUTLIER).any()
+        ]
+        if found:
+            unit, times = map(np.concatenate, zip(*found, strict=True))
             rows = inputs.sample.select("id", subclass="nace", area="district")[unit]
             rows = rows.with_columns(
                 variable=pl.lit(variable),

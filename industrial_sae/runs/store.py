@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from industrial_sae.runs.record import TABLES, RunRecord, RunSource
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
-from industrial_sae.support.writing import new_folder, write_csv
+from industrial_sae.support.writing import flush, new_folder, write_csv
 
 FORMAT = 3
 MANIFEST = "manifest.json"
@@ -61,7 +62,10 @@ def _write(frame: pl.DataFrame, path: Path) -> str:
     else:
         with path.open("wb") as file:
             frame.write_parquet(file, compression="snappy", statistics=False)
-    return _sha256(path)
+    with ThreadPoolExecutor(1) as pool:  # the disk catches up while the hash is taken
+        hashing = pool.submit(_sha256, path)
+        flush(path)
+    return hashing.result()
 
 
 def _sha256(path: Path) -> str:

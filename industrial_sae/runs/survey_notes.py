@@ -14,15 +14,19 @@ from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags
 
 
-def survey_notes(
-    inputs: Inputs, settings: Settings, survey: Survey, fits: pl.DataFrame
-) -> pl.DataFrame:
-    notes, observed = Notes(), ~np.isnan(survey.sample.values)
-    large = survey.directory.units[LARGE].sum()
+def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFrame:
+    notes, answered = Notes(), ~np.isnan(survey.sample.values) & survey.sample.large
     _zero_employment(notes, inputs, settings)
     _closed_and_atypical(notes, inputs, settings)
-    if ((observed & survey.sample.large).sum(axis=1) < large).any():
+    if (answered.sum(axis=1) < survey.directory.units[LARGE].sum()).any():
         _large_non_response(notes, inputs, settings, survey)
+    return notes.table()
+
+
+def fit_notes(
+    inputs: Inputs, settings: Settings, survey: Survey, fits: pl.DataFrame
+) -> pl.DataFrame:
+    notes = Notes()
     _all_zero(notes, survey, fits)
     _fits(notes, settings, fits)
     _settings(notes, inputs, settings, survey)
@@ -61,7 +65,8 @@ def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> No
 
 
 def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
-    large = inputs.directory.filter(pl.col("employment") >= settings.take_all_from)
+    large = inputs.directory.select("id", "nace", "district")
+    large = large.filter(inputs.directory["employment"] >= settings.take_all_from)
     absent = large.join(inputs.sample.select("id"), on="id", how="anti").sort("nace", "id")
     absent = absent.with_columns(subclass="nace", area="district")
     blank = marked_units(inputs.sample, np.isnan(survey.sample.values) & survey.sample.large)

@@ -75,7 +75,7 @@ def new_folder(folder: Path) -> Iterator[Path]:
                 yield draft
                 for path in (*draft.rglob("*"), draft):
                     path.chmod(0o700 if path.is_dir() else 0o600)
-                    _flush(path)
+                    flush(path)
                 with suppress(OSError):
                     target.rmdir()  # succeeds only on an empty folder
                 try:
@@ -83,7 +83,7 @@ def new_folder(folder: Path) -> Iterator[Path]:
                 except OSError:
                     require_unused(folder)  # another process got there first
                     raise
-            _flush(target.parent)
+            flush(target.parent)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
@@ -99,7 +99,7 @@ def new_file(path: Path) -> Iterator[Path]:
         draft = Path(name)
         try:
             yield draft
-            _flush(draft)
+            flush(draft)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
@@ -121,7 +121,7 @@ def _reporting(path: Path) -> Iterator[None]:
         raise InputError(Fault(str(path), problem, remedy)) from None
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     if path.is_dir() and sys.platform == "win32":
         return
     handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)

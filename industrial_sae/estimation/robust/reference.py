@@ -4,6 +4,7 @@ Any estimate T of the same total has the mean squared error mse + (T - reference
 reference's bounds hold the truth whatever T is.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,8 @@ from industrial_sae.estimation.estimator import Predictor
 from industrial_sae.estimation.pooled.credibility import hierarchy
 from industrial_sae.estimation.pooled.factors import area_hierarchy, rate_hierarchy
 from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.robust.model import Frame, StratumFit, fit_stratum
+from industrial_sae.estimation.robust.fitting import fit_stratum
+from industrial_sae.estimation.robust.model import Frame, StratumFit
 from industrial_sae.estimation.robust.uncertainty import (
     Loads,
     Uncertainty,
@@ -36,8 +38,11 @@ def fit_reference(published: Published) -> "Reference":
     layout, division = survey.layout, np.unique(tree.chain[:, -2], return_inverse=True)[1]
     shared = [hierarchy(SIZE_CLASSES, np.arange(SIZE_CLASSES) // BANDS), rate_hierarchy(tree)]
     districts = hierarchy(len(layout.districts), layout.district_province)
-    of_small = Frame([*shared, area_hierarchy(layout, tree)], np.arange(layout.cells), division)
-    of_large = Frame([*shared, districts], layout.cell_district, division)
+    divisions = hierarchy(division.max() + 1)
+    of_small = Frame(
+        [*shared, area_hierarchy(layout, tree)], np.arange(layout.cells), division, divisions
+    )
+    of_large = Frame([*shared, districts], layout.cell_district, division, divisions)
 
     def fit(variable: int) -> Strata:
         y = survey.sample.values[variable]
@@ -56,7 +61,8 @@ class Reference(Predictor):
     fits: list[Strata]  # [V]; None where there is no value but zero
 
     def predict(self, variable: int, units: Units) -> Floats:
-        return _predicted(self._by_entry(variable, units), len(units.x)).sum(axis=0)
+        strata = self._by_entry(variable, units)
+        return sum((_signed(fit, loads) for _, fit, loads in strata), np.zeros(len(units.x)))
 
     def error_terms(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
         return self.uncertainty(variable, units, weight, sums).terms
@@ -72,7 +78,7 @@ class Reference(Predictor):
                 variable, units
             )
         ]
-        return self._uncertainty(weighted, sums)
+        return self._uncertainty(weighted, sums.rows, lambda _: sums)
 
     @cached_property
     def predicted(self) -> Floats:
@@ -96,7 +102,7 @@ class Reference(Predictor):
     @cached_property
     def _unobserved(self) -> list[list[Found]]:
         observed = ~np.isnan(self.survey.sample.values)
-        return [self._by_cell(variable, kept) for variable, kept in enumerate(observed)]
+        return self.survey.each_variable(lambda at: self._by_cell(at, observed[at]))
 
     @cached_property
     def _errors(self) -> tuple[Floats, Floats]:
@@ -104,19 +110,19 @@ class Reference(Predictor):
         terms, bounds = np.empty((4, len(loads), sums.rows)), np.empty((2, len(loads), sums.rows))
 
         def fill(variable: int) -> None:
-            found = self._uncertainty(loads[variable], sums)
+            found = self._uncertainty(loads[variable], sums.rows, lambda own: sums.of(own.cell))
             terms[:, variable], bounds[:, variable] = found.terms, found.bounds()
 
         self.survey.each_variable(fill)
         return terms, bounds
 
-    def _uncertainty(self, strata: list[Found], sums: Sums) -> Uncertainty:
-        whole = certain(sums.rows)
+    def _uncertainty(
+        self, strata: list[Found], rows: int, sums_of: Callable[[Loads], Sums]
+    ) -> Uncertainty:
+        whole = certain(rows)
         for _, fit, loads in strata:
-            at = np.flatnonzero(loads.variance)
-            loads = Loads._make(each[..., at] for each in loads)
             add_uncertainty(
-                whole, fit, self.survey.layout.cell_subclass[loads.cell], loads, sums.of(at)
+                whole, fit, self.survey.layout.cell_subclass[loads.cell], loads, sums_of(loads)
             )
         return whole
 
@@ -141,12 +147,13 @@ class Reference(Predictor):
                 whole, part = (
                     _class_sums(fit, stratum, u, u.cell, cells) for u in (listed.entries, taken)
                 )
-                sums = np.maximum(whole - part, 0) * left  # no rounding residue in a census cell
-                found.append((stratum, fit, self._loads(fit, np.arange(cells), sums)))
+                cell = np.flatnonzero(left)  # so a census cell has no rounding residue
+                sums = np.maximum(whole.take(cell, axis=0) - part.take(cell, axis=0), 0)
+                found.append((stratum, fit, self._loads(fit, cell, sums)))
         return found
 
     def _loads(self, fit: StratumFit, cell: Integers, sums: Floats) -> Loads:
-        parts, factor = len(fit.parts), fit.by_cell[:, cell]
+        parts, factor, sums = len(fit.parts), fit.by_cell.take(cell, axis=1), sums.T
         division = fit.frame.division[self.survey.layout.cell_subclass[cell]]
         scale = factor * np.sqrt(fit.division_dispersion)[division]
         deviation = (scale * sums[parts : 2 * parts]).sum(axis=0)
@@ -156,22 +163,25 @@ class Reference(Predictor):
         return Loads(cell, factor * sums[:parts], deviation, variance)
 
 
-def _predicted(strata: list[Found], entries: int) -> Floats:
-    predicted = np.zeros((2, entries))
+def _predicted(strata: list[Found], cells: int) -> Floats:
+    predicted = np.zeros((2, cells))
     for stratum, fit, loads in strata:
-        for part, amount in zip(fit.parts, loads.amounts, strict=True):
-            predicted[stratum] += part.sign * amount
+        predicted[stratum, loads.cell] = _signed(fit, loads)
     return predicted
 
 
+def _signed(fit: StratumFit, loads: Loads) -> Floats:
+    return np.einsum("p,pe->e", [float(part.sign) for part in fit.parts], loads.amounts)
+
+
 def _class_sums(fit: StratumFit, stratum: int, units: Units, slot: Integers, slots: int) -> Floats:
-    """[sum, slot] by part: amounts and deviations, and then variances by pair of parts."""
+    """[slot, sum] by part: amounts and deviations, and then variances by pair of parts."""
     deviation = fit.size * np.sqrt(fit.dispersion)
     pairs = (deviation[:, None] * deviation).reshape(-1, SIZE_CLASSES)
     weights = np.concatenate([fit.size * fit.allowance, deviation, pairs]).T.copy()
     sums = np.zeros((slots, weights.shape[1]))
     _add_by_class(units, stratum, slot, weights, 2 * len(fit.parts), sums)
-    return sums.T
+    return sums
 
 
 @kernel

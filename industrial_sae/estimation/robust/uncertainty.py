@@ -52,6 +52,10 @@ def add_uncertainty(
     whole: Uncertainty, fit: StratumFit, subclass: Integers, loads: Loads, sums: Sums
 ) -> None:
     """``subclass`` is that of each entry."""
+    rows: Integers | slice = slice(None)
+    if sums.row.size < sums.rows:  # a few non-respondents reach few rows
+        rows, position = np.unique(sums.row, return_inverse=True)
+        sums = Sums(position.reshape(sums.row.shape), len(rows))
     totals, (deviation, variance) = sums.add_up(loads.amounts), sums.add_up(np.stack(loads[2:]))
     overall = sum(t**2 / part.precision.sum() for part, t in zip(fit.parts, totals, strict=True))
     terms = np.zeros((4, sums.rows))
@@ -71,8 +75,8 @@ def add_uncertainty(
         bulk += tail.variance(tail.depth(units, 1)) * variance
         rare = tail.depth(units, CHANCE)
         terms[3] += tail.variance(rare) * variance
-        whole.jumps[int(sign > 0)] += (tail.beyond(rare) * typical) ** 2 + (
+        whole.jumps[int(sign > 0), rows] += (tail.beyond(rare) * typical) ** 2 + (
             tail.unseen * deviation
         ) ** 2
-    whole.terms[:] += fit.widening * terms
-    whole.bulk[:] += fit.widening * bulk
+    whole.terms[:, rows] += fit.widening * terms
+    whole.bulk[rows] += fit.widening * bulk

@@ -1,0 +1,203 @@
+"""Fitting the robust model: rounds of cutting back the residuals and shrinking each factor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.estimation.pooled.credibility import shrink
+from industrial_sae.estimation.pooled.factors import (
+    AREA,
+    LEAST_SQUARE,
+    RATE,
+    SIZE,
+    mean_squares,
+    normalised,
+)
+from industrial_sae.estimation.robust.model import Borrowed, Frame, Part, StratumFit
+from industrial_sae.estimation.robust.tail import Tail, fit_tail
+from industrial_sae.estimation.survey import Layout, Survey
+from industrial_sae.support.types import Floats, Integers
+
+ROUNDS = 2
+MOST_LEVERAGE = 0.9
+START_CAP = 0.98  # the quantile at which values are capped for a first mean
+WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the level or the tail
+POWER_PRECISION = 4.0  # before any data, the power of a borrowed factor is 0.5, give or take 0.5
+
+
+class Members(NamedTuple):
+    """The valid units of one fit."""
+
+    x: Floats
+    y: Floats
+    leaves: list[Integers]  # [factor]
+    district: Integers
+    division: Integers
+
+
+class Residuals(NamedTuple):
+    """What one round leaves."""
+
+    limited: Floats  # [unit] the value, cut back
+    relative: Floats  # [unit] its residual, over the scale
+    scale: Floats  # [unit] the fitted gains and losses together
+    weight: Floats  # [unit] that, capped
+    cv: Floats  # [unit]
+    degrees: float  # of freedom
+    tails: dict[int, Tail]  # by sign
+    dispersion: Floats  # [class]
+    by_division: Floats  # over that
+
+
+class _Fitting:
+    """One part, while its factors are fitted in turn."""
+
+    def __init__(self, sign: int, frame: Frame, units: Members) -> None:
+        """Starts from cube roots, in which a subclass of high values shows and one value hardly."""
+        self.sign, self.frame, self.units = sign, frame, units
+        values, ones = np.maximum(sign * units.y / units.x, 0), np.ones(len(units.y))
+        self.x, self.freedom, self.of_unit, roots = units.x, ones, [ones] * 3, np.cbrt(values)
+        for which in (SIZE, RATE):
+            tree, leaf, mean = frame.trees[which], units.leaves[which], roots.mean()
+            found = shrink(tree, leaf, roots, ones / (roots.var() / mean**2 + 1e-6)).value
+            relative = found[tree.leaves] / found[0]
+            self.of_unit[which], roots = (relative**3)[leaf], roots / relative[leaf]
+        rest = values * self.x / self.amount()
+        self.of_unit[RATE] *= np.minimum(rest, _quantile(rest[rest > 0], START_CAP)).mean()
+        self.part = Part(sign, [], (), ones, ones)
+
+    def amount(self) -> Floats:
+        return self.x * self.of_unit[SIZE] * self.of_unit[RATE] * self.of_unit[AREA]
+
+    def refit(self, left: Residuals, large: "StratumFit | None") -> None:
+        """Each factor in turn, on the values divided by the other two."""
+        units, amount, borrowed = self.units, self.amount(), self.part.borrowed
+        ratio, share = np.maximum(self.sign * left.limited, 0) / amount, amount / left.scale
+        of_class = (1 / left.dispersion)[units.leaves[SIZE]]
+        precision = of_size = share * of_class
+        if share.min() < 1:  # a class without losses keeps its say as its fitted losses go to zero
+            size = self.of_unit[SIZE]
+            of_size = np.minimum(share * size.mean() / size, 1) * of_class
+        if large and not borrowed and (lent := large.relative_factors(self.sign)):
+            places = units.leaves[RATE], units.district
+            borrowed = _borrow(lent, places, ratio * self.of_unit[RATE], precision)
+            offset = borrowed[0].value[places[0]] * borrowed[1].value[places[1]]
+            self.x, self.of_unit[RATE] = units.x * offset, self.of_unit[RATE] / offset
+
+        factors, self.freedom = [], np.ones(len(ratio))
+        for which, own in enumerate((of_size, precision, precision)):
+            tree, leaf, values = (
+                self.frame.trees[which],
+                units.leaves[which],
+                ratio * self.of_unit[which],
+            )
+            factors.append(shrink(tree, leaf, values, own))
+            self.of_unit[which] = factors[-1].value[tree.leaves][leaf]
+            ratio = values / self.of_unit[which]
+            leverage = own * factors[-1].whole_variance[tree.leaves][leaf]
+            self.freedom *= 1 - np.minimum(leverage, MOST_LEVERAGE)
+        self.part = Part(self.sign, factors, borrowed, precision, ratio)
+
+
+def fit_stratum(
+    survey: Survey, frame: Frame, members: Integers, y: Floats, large: StratumFit | None
+) -> StratumFit | None:
+    """None if every value is zero."""
+    sample, layout = survey.sample, survey.layout
+    cell, size = sample.cell[members], sample.size[members].astype(np.int64)
+    leaves = [size, layout.cell_subclass[cell], frame.area_of_cell[cell]]
+    units = Members(
+        sample.x[members], y, leaves, layout.cell_district[cell], frame.division[leaves[RATE]]
+    )
+    fitting = [_Fitting(sign, frame, units) for sign in (1, -1) if (sign * y > 0).any()]
+    if not fitting:
+        return None
+    left = _residuals(fitting, np.ones(len(y)))
+    for _ in range(ROUNDS):
+        for each in fitting:
+            each.refit(left, large)
+        left = _residuals(fitting, left.cv)
+
+    parts = [each.part._replace(factors=normalised(each.part.factors)) for each in fitting]
+    weight, degrees = left.weight / left.weight.sum(), max(left.degrees, 3.0)
+    outliers = sum(sign * tail.excess() for sign, tail in left.tails.items())
+    added = (weight * left.relative).sum() + outliers * np.sqrt(left.dispersion)
+    return StratumFit(
+        frame=frame,
+        members=members,
+        times=np.abs(y) / left.scale * (left.limited != y),
+        parts=parts,
+        by_cell=np.array([_by_cell(part, frame, layout) for part in parts]),
+        size=np.array([part.factors[SIZE].value[frame.trees[SIZE].leaves] for part in parts]),
+        allowance=np.maximum([1 + part.sign * added for part in parts], 0),
+        dispersion=left.dispersion,
+        division_dispersion=left.by_division,
+        tails=left.tails,
+        level_variance=((weight * left.cv) ** 2).sum(),
+        widening=degrees / (degrees - 2),  # the variance of Student's t
+    )
+
+
+def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
+    """Standardised by the ``cv`` of the round before, and cut back where their tail starts."""
+    frame, units, (first, *others) = fitting[0].frame, fitting[0].units, fitting
+    scale, freedom = first.amount(), first.freedom
+    fitted = first.sign * scale
+    for each in others:
+        amount = each.amount()
+        freedom = (scale * freedom + amount * each.freedom) / (scale + amount)
+        fitted, scale = fitted + each.sign * amount, scale + amount
+    weight, deviation = (
+        np.minimum(scale, _quantile(scale, WEIGHT_CAP)),
+        scale * cv * np.sqrt(freedom),
+    )
+    residual, limited, tails = (units.y - fitted) / deviation, units.y.copy(), {}
+    for sign in (each.sign for each in fitting):
+        nonzero = int(np.count_nonzero(sign * units.y > 0))
+        if tail := fit_tail(sign * residual, weight * cv, nonzero, _quantile(cv, 0.5)):
+            tails[sign], far = tail, np.flatnonzero(sign * residual > tail.threshold)
+            limited[far] = fitted[far] + sign * tail.threshold * deviation[far]
+
+    relative, size = (limited - fitted) / scale, units.leaves[SIZE]
+    squares = np.maximum(relative**2 / freedom, LEAST_SQUARE)
+    dispersion = mean_squares(frame.trees[SIZE], size, squares)
+    of_class = dispersion[size]
+    by_division = mean_squares(frame.divisions, units.division, squares / of_class)
+    cv = np.sqrt(of_class * by_division[units.division])
+    return Residuals(
+        limited, relative, scale, weight, cv, freedom.sum(), tails, dispersion, by_division
+    )
+
+
+def _quantile(values: Floats, share: float) -> float:
+    """Roughly, from a few thousand of them."""
+    some = values[:: len(values) // 4096 + 1]
+    rank = int(share * (len(some) - 1))
+    return float(np.partition(some, rank)[rank])
+
+
+def _borrow(
+    factors: list[Floats], places: tuple[Integers, Integers], values: Floats, precision: Floats
+) -> tuple[Borrowed, ...]:
+    """The large units' rates and district factors, each with the power that fits the small ones."""
+    logs = np.array([np.log(factor)[place] for factor, place in zip(factors, places, strict=True)])
+    # Small units scatter about their activities' rates too, so that is the variance that counts.
+    precision = precision / max(((values / values.mean() - 1) ** 2 * precision).mean(), 1)
+    weight, power = precision / precision.sum(), np.full(2, 0.5)
+    logs -= np.einsum("ku,u->k", logs, weight)[:, None]
+    weighted = logs * precision
+    information = np.einsum("ku,lu->kl", weighted, logs)
+    inverse = np.linalg.inv(information + np.diag(POWER_PRECISION + 1e-9 * np.diag(information)))
+    for _ in range(ROUNDS):
+        ratio = values / np.exp(power[0] * logs[0] + power[1] * logs[1])
+        score = np.einsum("ku,u->k", weighted, ratio) / (weight * ratio).sum()
+        power = np.clip(power + inverse @ (score - POWER_PRECISION * (power - 0.5)), 0, 1)
+    return tuple(map(Borrowed, factors, power.tolist()))
+
+
+def _by_cell(part: Part, frame: Frame, layout: Layout) -> Floats:
+    rate, area = (part.factors[at].value[frame.trees[at].leaves] for at in (RATE, AREA))
+    if not part.borrowed:
+        return rate[layout.cell_subclass] * area[frame.area_of_cell]
+    of_subclass, of_district = (each.value for each in part.borrowed)
+    return (rate * of_subclass)[layout.cell_subclass] * area * of_district[layout.cell_district]
