@@ -153,6 +153,9 @@ def _remove_abandoned(parent: Path, prefix: str) -> None:
     """A killed process leaves its draft behind, with microdata in it."""
     for draft in parent.iterdir():
         if draft.name.startswith(prefix):
-            with suppress(OSError), _held(draft) as abandoned:
-                if abandoned:
-                    shutil.rmtree(draft)
+            with suppress(OSError):
+                # An empty one may be so new that its owner has yet to lock it.
+                if any(draft.iterdir()):
+                    with _held(draft) as abandoned:
+                        if abandoned:
+                            shutil.rmtree(draft)

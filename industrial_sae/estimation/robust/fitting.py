@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.pooled.credibility import shrink
+from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
 from industrial_sae.estimation.pooled.factors import (
     AREA,
     LEAST_SQUARE,
@@ -15,10 +15,13 @@ from industrial_sae.estimation.pooled.factors import (
 )
 from industrial_sae.estimation.robust.model import Borrowed, Frame, Part, StratumFit
 from industrial_sae.estimation.robust.tail import Tail, fit_tail
+from industrial_sae.estimation.sizes import BANDS, SIZE_CLASSES
 from industrial_sae.estimation.survey import Layout, Survey
 from industrial_sae.support.types import Floats, Integers
 
 ROUNDS = 2
+GROUP_PRIOR = 3  # units' worth of belief that a group of size classes is like the rest
+OF_GROUP = hierarchy(BANDS)
 MOST_LEVERAGE = 0.9
 START_CAP = 0.98  # the quantile at which values are capped for a first mean
 WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the level or the tail
@@ -58,9 +61,9 @@ class _Fitting:
         values, ones = np.maximum(sign * units.y / units.x, 0), np.ones(len(units.y))
         self.x, self.freedom, self.of_unit, roots = units.x, ones, [ones] * 3, np.cbrt(values)
         for which in (SIZE, RATE):
-            tree, leaf, mean = frame.trees[which], units.leaves[which], roots.mean()
-            found = shrink(tree, leaf, roots, ones / (roots.var() / mean**2 + 1e-6)).value
-            relative = found[tree.leaves] / found[0]
+            precision = ones / (roots.var() / roots.mean() ** 2 + 1e-6)
+            found, leaf = self._shrink(which, roots, precision).value, units.leaves[which]
+            relative = found[frame.trees[which].leaves] / found[0]
             self.of_unit[which], roots = (relative**3)[leaf], roots / relative[leaf]
         rest = values * self.x / self.amount()
         self.of_unit[RATE] *= np.minimum(rest, _quantile(rest[rest > 0], START_CAP)).mean()
@@ -69,15 +72,23 @@ class _Fitting:
     def amount(self) -> Floats:
         return self.x * self.of_unit[SIZE] * self.of_unit[RATE] * self.of_unit[AREA]
 
+    def _shrink(self, which: int, values: Floats, precision: Floats) -> Shrunk:
+        tree, leaf = self.frame.trees[which], self.units.leaves[which]
+        return (_by_group if which == SIZE else shrink)(tree, leaf, values, precision)
+
     def refit(self, left: Residuals, large: "StratumFit | None") -> None:
         """Each factor in turn, on the values divided by the other two."""
         units, amount, borrowed = self.units, self.amount(), self.part.borrowed
         ratio, share = np.maximum(self.sign * left.limited, 0) / amount, amount / left.scale
-        of_class = (1 / left.dispersion)[units.leaves[SIZE]]
-        precision = of_size = share * of_class
+        # A class that is fitted too low looks noisier than it is. One of zeros looks steady, but
+        # says nothing of rates and areas. Both show in its mean ratio.
+        size, own = units.leaves[SIZE], self.of_unit[SIZE]
+        whole = np.abs(left.limited) / left.scale
+        sums, counts = (np.bincount(size, each, SIZE_CLASSES) + 1 for each in (whole, None))
+        precision = share * (np.minimum(sums / counts, 1) ** 2 / left.dispersion)[size]
+        of_size = (np.maximum(sums / counts, 1) ** 2 / left.dispersion)[size]
         if share.min() < 1:  # a class without losses keeps its say as its fitted losses go to zero
-            size = self.of_unit[SIZE]
-            of_size = np.minimum(share * size.mean() / size, 1) * of_class
+            of_size *= np.minimum(share * own.mean() / own, 1)
         if large and not borrowed and (lent := large.relative_factors(self.sign)):
             places = units.leaves[RATE], units.district
             borrowed = _borrow(lent, places, ratio * self.of_unit[RATE], precision)
@@ -85,16 +96,16 @@ class _Fitting:
             self.x, self.of_unit[RATE] = units.x * offset, self.of_unit[RATE] / offset
 
         factors, self.freedom = [], np.ones(len(ratio))
-        for which, own in enumerate((of_size, precision, precision)):
+        for which, weight in enumerate((of_size, precision, precision)):
             tree, leaf, values = (
                 self.frame.trees[which],
                 units.leaves[which],
                 ratio * self.of_unit[which],
             )
-            factors.append(shrink(tree, leaf, values, own))
+            factors.append(self._shrink(which, values, weight))
             self.of_unit[which] = factors[-1].value[tree.leaves][leaf]
             ratio = values / self.of_unit[which]
-            leverage = own * factors[-1].whole_variance[tree.leaves][leaf]
+            leverage = weight * factors[-1].whole_variance[tree.leaves][leaf]
             self.freedom *= 1 - np.minimum(leverage, MOST_LEVERAGE)
         self.part = Part(self.sign, factors, borrowed, precision, ratio)
 
@@ -167,6 +178,24 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
     return Residuals(
         limited, relative, scale, weight, cv, freedom.sum(), tails, dispersion, by_division
     )
+
+
+def _by_group(tree: Hierarchy, size: Integers, values: Floats, precision: Floats) -> Shrunk:
+    """Size factors. Groups may differ without limit, so each is shrunk on its own."""
+    mean, credibility, value, variance, whole, total = np.zeros((6, len(tree.parent)))
+    mean[0], credibility[0], value[:] = values.mean(), 1, values.mean()
+    for group, nodes in enumerate(tree.path[1:].reshape(2, -1, BANDS).transpose(1, 0, 2)):
+        own, nodes = np.flatnonzero(size // BANDS == group), np.append(nodes[0, 0], nodes[1])
+        trust = len(own) / (len(own) + GROUP_PRIOR)
+        value[nodes] *= 1 - trust
+        if values[own].any():
+            found = shrink(OF_GROUP, size[own] % BANDS, values[own], precision[own])
+            level = value[nodes[0]] + trust * found.value[0]
+            found = found.times(level / found.value[0])._replace(mean=found.mean)
+            mean[nodes], credibility[nodes], value[nodes], variance[nodes] = found[:4]
+            whole[nodes], total[nodes] = found.whole_variance, found.precision
+        credibility[nodes[0]] = trust
+    return Shrunk(mean, credibility, value, variance, np.zeros(len(tree.path)), whole, total)
 
 
 def _quantile(values: Floats, share: float) -> float:
