@@ -20,6 +20,9 @@ SINGULAR = {
     "columns": "column",
     "covariates": "covariate",
     "log_covariates": "log_covariate",
+    "waivers": "waiver",
+    "placeholders": "placeholder",
+    "not_owners": "not_owner",
 }
 
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
@@ -44,7 +47,7 @@ SectorsFile = Annotated[Path | None, file_option("Each activity code's sectors."
 
 
 def with_settings(
-    model: type[Model], leave_out: Collection[str] = ("override",)
+    model: type[Model], leave_out: Collection[str] = ("override", "publish")
 ) -> Callable[[Command], Command]:
     """Add a flag for each setting. The command gets those that were given, as ``flags``."""
     fields = {name: field for name, field in model.model_fields.items() if name not in leave_out}

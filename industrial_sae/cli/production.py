@@ -108,7 +108,9 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     show_summary(result, out)
 
 
-@options.with_settings(EvaluateSettings, leave_out=("override", "estimator", "title", "period"))
+@options.with_settings(
+    EvaluateSettings, leave_out=("override", "publish", "estimator", "title", "period")
+)
 def evaluate(
     population: Annotated[
         Path, typer.Argument(metavar="POPULATION", help="A directory with every unit's values.")
@@ -140,8 +142,13 @@ def publish(
     earlier: Annotated[
         Path | None, typer.Option(metavar="RUN", help="An earlier run, to show beside this one.")
     ] = None,
+    survey: Annotated[
+        Path | None, options.file_option("A survey.toml, for its settings of publish.")
+    ] = None,
     flags: dict[str, Any],
 ) -> None:
     """Write tables.xlsx and tables.csv, with quality flags and confidential cells hidden."""
+    if survey:
+        flags = options.survey_arguments(survey, {})[1].publish | flags
     sae.publish(run, out, earlier, **flags).page().show()
     tell(f"Wrote {out / 'tables.xlsx'} and {out / 'tables.csv'}.")

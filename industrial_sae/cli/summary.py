@@ -26,11 +26,15 @@ def show_summary(run: RunRecord, folder: Path) -> None:
     show_warnings(run.notes, f"; all are in {folder / 'notes.csv'}")
 
     page = Page("")
-    page.say(f"The figures to publish are the column 'total' of {folder / 'estimates.csv'}. Next:")
+    page.say(
+        f"The totals are in {folder / 'estimates.csv'}. It is confidential: no cell is hidden."
+    )
+    page.say("Next:")
     page.say(f"  industrial-sae audit {quoted(folder)}")
     page.say(
         f"  industrial-sae explain {quoted(folder)} --subclass {run.inputs.sectors['nace'][0]}"
     )
+    page.say(f"  industrial-sae publish {quoted(folder)} --out tables")
     page.show()
 
 

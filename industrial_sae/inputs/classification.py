@@ -19,6 +19,7 @@ _SECTIONS_2_1 = (
     " V 99"
 )
 _FINEST = {"nace1.1": ("A31", _A31), "nace2": ("A38", _A38), "nace2.1": ("section", _SECTIONS_2_1)}
+REVISIONS = tuple(_FINEST)
 
 
 @cache

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import polars as pl
@@ -11,10 +12,11 @@ from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.publishing.figures import CONFIDENTIAL
-from industrial_sae.publishing.release import release
+from industrial_sae.publishing.release import Release, release
+from industrial_sae.publishing.released import Released, read_released
 from industrial_sae.publishing.workbook import write_workbook
 from industrial_sae.review.compare import percent_change, period_names
-from industrial_sae.runs.record import RunSource
+from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import EMPLOYMENT, KEYS, under_provinces
 from industrial_sae.settings.base import validated
@@ -35,9 +37,11 @@ class Publication(Printable):
     table: pl.DataFrame
     hidden: pl.DataFrame
     linked: list[list[str]]
+    _account: str
+    _verified: str
 
     def page(self) -> Page:
-        page, rows = Page(), []
+        page, rows = Page(self._account, ""), []
         for (name,), cells in self.table.group_by("variable", maintain_order=True):
             reasons = self.hidden.filter(variable=name)["reason"]
             further = (reasons == "protects another").sum()
@@ -53,8 +57,9 @@ class Publication(Printable):
             )
         unsafe = self.hidden.drop_nulls("unprotected")
         if unsafe.is_empty():
-            page.say("\nVerified: every sensitive cell is protected.")
+            page.say(f"\nVerified for every sensitive cell: {self._verified}")
             return page
+        page.say(f"\nVerified for every sensitive cell but those below: {self._verified}")
         page.heading(f"{counted(len(unsafe), 'cell')} hidden, but not protected")
         columns = ["variable", "activity", "area", "unprotected"]
         page.table([*columns[:3], "why"], unsafe.select(columns).rows(), text=range(4))
@@ -81,16 +86,18 @@ def publish(
     >>> table.filter(flag="confidential")["total"].is_null().all()
     True
     """
-    asked, folder = validated(PublishSettings, settings), Path(out)
+    folder = Path(out)
     require_unused(folder)
     later, before = opened(run), None if earlier is None else opened(earlier)
     if before is not None and not set(before.variables) & set(later.variables):
         problem = f"has none of this run's variables; it has: {listed(before.variables)}"
         raise InputError(Fault("the earlier run", problem, "Name the variables alike in both."))
-    now = release(later, asked)
+    asked = validated(PublishSettings, later.settings.publish | settings)
+    released = [each for path in asked.released for each in read_released(Path(path))]
+    now = release(later, asked, released)
     table, hidden, periods = now.table, now.hidden, [later.settings.period or ""]
     if before is not None:
-        then, periods = release(before, asked), list(period_names(before, later))
+        then, periods = _as_released(before, asked, released), list(period_names(before, later))
         table = _beside(table, then.table)
         unsafe = then.hidden.drop_nulls("unprotected")
         unsafe = unsafe.with_columns(variable=pl.col("variable") + f" ({periods[0]})")
@@ -102,7 +109,67 @@ def publish(
     with new_folder(folder) as draft:
         write_csv(figures, draft / "tables.csv")
         write_workbook(table, draft / "tables.xlsx", later.settings.title, periods, asked)
-    return Publication(figures, hidden, now.linked)
+    verified = _statement(asked, released, later.settings.period, before)
+    return Publication(figures, hidden, now.linked, now.enterprises, verified)
+
+
+def _as_released(run: RunRecord, settings: PublishSettings, released: list[Released]) -> Release:
+    """An earlier period shows what it showed then, if we have that; else it is protected anew."""
+    own = [each for each in released if each.is_of(run.settings.period)]
+    public = [each.table for each in own if each.grouping == run.calibrate_by and each.period]
+    if not public or not run.settings.period:
+        return release(run, settings, own)
+    rows = run.estimates.filter(pl.col("activity_level").is_in([run.calibrate_by, ALL]))
+    employment = rows.filter(variable=run.variables[0]).with_columns(
+        variable=pl.lit(EMPLOYMENT), total=EMPLOYMENT
+    )
+    shown = (
+        pl.concat(public)
+        .drop_nulls("total")
+        .unique(KEYS, keep="first")
+        .select(*KEYS, "flag", shown=True)
+    )
+    table = pl.concat([rows, employment]).select(*KEYS, "total").join(shown, on=KEYS, how="left")
+    table = table.with_columns(
+        total=pl.when("shown").then("total"),
+        flag=pl.when("shown").then("flag").otherwise(pl.lit(CONFIDENTIAL)),
+    )
+    return Release(
+        table,
+        pl.DataFrame(schema=dict.fromkeys([*KEYS, "reason", "unprotected"], pl.String)),
+        [],
+        "",
+    )
+
+
+def _statement(
+    settings: PublishSettings,
+    released: list[Released],
+    period: str | None,
+    earlier: RunRecord | None,
+) -> str:
+    same = list(dict.fromkeys(each.folder for each in released if each.is_of(period)))
+    known = (
+        "these tables"
+        + ", the controls" * settings.controls_public
+        + "".join(f", {name}" for name in same)
+    )
+    others = "other releases" if same else "any other release of this period (see --released)"
+    lines = [
+        f"from {known}, the variables' signs and the sums among them, neither an outsider nor any"
+        " one enterprise, with its own figures, can place the cell within"
+        f" {settings.p_percent:g}% either way, nor an enterprise's sum over several cells."
+        " The CVs and intervals are too coarse to narrow that.",
+        f"Not verified: enterprises that pool their figures, outside knowledge, or {others}.",
+    ]
+    if earlier and not any(
+        each.period and each.is_of(earlier.settings.period) for each in released
+    ):
+        lines.append(
+            "The earlier figures were protected on their own. If they are public already, name"
+            " their folder with --released, so that no cell that it hid is shown here."
+        )
+    return "\n".join(fill(line, 100) for line in lines)
 
 
 def _beside(now: pl.DataFrame, then: pl.DataFrame) -> pl.DataFrame:

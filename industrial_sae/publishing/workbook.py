@@ -10,10 +10,12 @@ from typing import Any
 import polars as pl
 import xlsxwriter
 
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.publishing.figures import CONFIDENTIAL
 from industrial_sae.runs.views import EMPLOYMENT, area_label
 from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.tables.formats.isolation import ParserError, isolated
 
 LEGEND, HIDDEN_MARK, LONGEST_NAME, HEADER_ROW = "Legend", "c", 31, 3
 INK, BAND = "#1F3A5F", "#EAF0F7"
@@ -152,6 +154,7 @@ def _write_legend(sheet: Any, style: Any, settings: PublishSettings, compared: b
         "Robust CV": "The same, allowing for a district being high or low in all activities.",
         "95% interval": "It allows for skew, so it need not be symmetric. It is cut at 0 for a"
         " variable that is never negative.",
+        "Rounded errors": "The errors of a sum over confidential cells may be rounded up.",
         "caution": above(settings.caution),
         "unreliable": above(settings.unreliable),
         f"{HIDDEN_MARK}, confidential": "Withheld, so that no enterprise's figures can be told.",
@@ -170,3 +173,25 @@ def _write_legend(sheet: Any, style: Any, settings: PublishSettings, compared: b
     sheet.set_column(1, 1, 85)
     sheet.hide_gridlines(2)
     sheet.fit_to_pages(1, 0)
+
+
+def read_totals(
+    path: Path, variables: list[str], rows: int, remedy: str
+) -> tuple[list[str | None], dict[str, list[pl.Series]]]:
+    """The periods of a workbook of ours, its own first, and each variable's totals in each."""
+    totals, headers = {}, []
+    try:
+        data = path.read_bytes()
+        for name, sheet in zip(
+            variables, isolated("sheet_texts", data, HEADER_ROW, size=30 * len(data)), strict=False
+        ):
+            frame = pl.DataFrame(sheet)
+            headers = [header for header in frame.columns if header.startswith("Total")]
+            totals[name] = [frame[header].cast(pl.Float64, strict=False) for header in headers]
+            if len(frame) != rows or not headers:
+                raise ParserError("it does not match tables.csv")
+    except (OSError, ParserError) as error:
+        problem = f"cannot be read: {getattr(error, 'strerror', None) or error}"
+        raise InputError(Fault(str(path), problem, remedy)) from None
+    periods = [header.removeprefix("Total").strip() for header in headers]
+    return [None if period in ("", "earlier", "later") else period for period in periods], totals

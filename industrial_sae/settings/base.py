@@ -119,6 +119,9 @@ def validated(model: type[M], values: Mapping[str, Any], source: str = "settings
     try:
         return model.model_validate(dict(values))
     except ValidationError as error:
+        for found in error.errors():
+            if isinstance(inner := found.get("ctx", {}).get("error"), InputError):
+                raise inner from None
         raise InputError(*(_fault(model, source, found) for found in error.errors())) from None
 
 

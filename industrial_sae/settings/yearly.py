@@ -11,7 +11,15 @@ from pydantic import (
     model_validator,
 )
 
-from industrial_sae.settings.base import INPUT_TABLES, Model, Names, ReadSettings, as_many
+from industrial_sae.settings.base import (
+    INPUT_TABLES,
+    Model,
+    Names,
+    ReadSettings,
+    as_many,
+    validated,
+)
+from industrial_sae.settings.publishing import PublishSettings
 
 PRESETS: dict[str, dict[str, str]] = {
     "published": {},
@@ -106,14 +114,20 @@ class Settings(ReadSettings):
         default=(), description="A variable that must not be predicted below zero."
     )
     override: Annotated[tuple[Override, ...], BeforeValidator(as_many)] = ()
+    publish: dict[str, Any] = Field(default_factory=dict)  # its settings that were named
 
     @model_validator(mode="before")
     @classmethod
-    def _with_preset(cls, given: Any) -> Any:
-        """A setting that is named wins over the preset."""
-        return (
-            PRESETS.get(str(given.get("preset")), {}) | given if isinstance(given, dict) else given
-        )
+    def _completed(cls, given: Any) -> Any:
+        """A named setting wins over the preset. Those of publish may stand with the rest."""
+        if not isinstance(given, dict):
+            return given
+        loose = {name: given[name] for name in PublishSettings.model_fields if name in given}
+        given = {name: value for name, value in given.items() if name not in loose}
+        if isinstance(table := given.get("publish", {}), Mapping) and (table or loose):
+            checked = validated(PublishSettings, {**table, **loose}, "the settings of publish")
+            given["publish"] = checked.model_dump(mode="json", exclude_unset=True)
+        return PRESETS.get(str(given.get("preset")), {}) | given
 
     def covariates_of(self, variable: str) -> tuple[str, ...]:
         names = (*self.covariates.get(EVERY_VARIABLE, ()), *self.covariates.get(variable, ()))

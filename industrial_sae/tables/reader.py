@@ -67,6 +67,9 @@ class Reader:
         if name not in self.used and column.name in self.table.repeated:
             problem, remedy = "is the name of several different columns", "Rename or remove one."
             self.refuse(problem, remedy, name)
+        if name not in self.used and column.name in self.table.merged:
+            count = counted(len(self.table.merged[column.name]), "merged cell")
+            self.note("info", "merged_cells", name, f"{count} given the value above.")
         self.used[name] = column.name
         return column
 
@@ -245,7 +248,11 @@ class Reader:
         return cells.filled & cells.read[self._mark or POINT].is_null()
 
     def numbers(self, name: str, required: bool = False) -> pl.Series:
-        self._take(name)
+        header = self._take(name).name
+        if header in self.table.merged:
+            remedy = "It may be each row's figure or their sum. Unmerge it, and give each its own."
+            merged = self.table.is_merged(header) & self.cells(name).filled.to_numpy()
+            self.fault(name, merged, "is merged with the cell above", remedy)
         if self._mark is None:
             self.settle_decimal([name])
         cells, mark = self.cells(name), self._mark or POINT

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.notes import Severity
-from industrial_sae.support.types import Integers
+from industrial_sae.support.types import Flags, Integers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +40,12 @@ class Table:
     stored: dict[str, pl.Series] = field(default_factory=dict)
     repeated: frozenset[str] = frozenset()  # headers that a different column also had
     notes: tuple[TableNote, ...] = ()
+    # By header: the numbers of the rows whose cell is merged with the one above, and repeats it.
+    merged: dict[str, Integers] = field(default_factory=dict)
+
+    def is_merged(self, header: str) -> Flags:
+        numbers = self.first_row + np.arange(len(self.frame)) if self.rows is None else self.rows
+        return np.isin(numbers, self.merged[header])
 
     def row_number(self, position: int) -> int:
         return self.first_row + position if self.rows is None else int(self.rows[position])

@@ -9,7 +9,6 @@ from scipy.optimize import linprog
 
 import industrial_sae as sae
 from industrial_sae.publishing import release
-from industrial_sae.publishing.confidentiality.contributions import Contributors
 from industrial_sae.publishing.confidentiality.protection import Pattern
 from tests.surveys import VARIABLES, random_survey
 

@@ -1,83 +1,120 @@
-"""What each enterprise contributes to each published cell, observed or predicted."""
+"""What the largest enterprises contribute to each cell, observed or predicted."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from industrial_sae.publishing.confidentiality.grid import Grid
-from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.unit_values import UnitValues
+from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
-from industrial_sae.tables.values.keys import id_keys
-from industrial_sae.tables.values.labels import factorize
 
 NOBODY = -1
+GROSS, NET = 0, 1  # an enterprise's gains and losses taken apart, or netted
+
+
+class Owned(NamedTuple):
+    """The open establishments, by owner."""
+
+    cell: Integers  # the inner one
+    owner: Integers
+    waived: Flags
+
+
+class Ranking(NamedTuple):
+    """[cell], of the sizes of the enterprises' contributions."""
+
+    total: Floats
+    first: Floats
+    second: Floats
+    leader: Integers  # whose the first is
+    guarded: Floats  # the largest without a waiver; -1 if all have one
+    enterprises: Integers
+
+    def dominated(self, p_percent: float) -> Flags:
+        """The p% rule: the best informed of the others would place a firm too closely."""
+        attacker = np.where(self.guarded == self.first, self.second, self.first)
+        return 100 * (self.total - self.guarded - attacker) < p_percent * self.guarded
 
 
 @dataclass(frozen=True)
-class Level:
-    """The enterprises of one kind of cell, such as sector by province."""
+class Contributions:
+    """Of one variable."""
 
-    share_of_unit: Integers  # [unit]; a share is one enterprise in one cell
-    cell: Integers  # [share]
-
-
-class Contributors:
-    def __init__(self, run: RunRecord) -> None:
-        directory = run.inputs.directory
-        nace, district, province = (
-            factorize(directory[n]) for n in ("nace", "district", "province")
-        )
-        sector = factorize(run.inputs.sectors[run.calibrate_by])
-        homes = np.empty(len(district.names), np.int64)
-        homes[district.index] = province.index
-        self.grid = Grid(run.calibrate_by, sector.names, district.names, province.names, homes)
-
-        owner = _owners(directory)
-        owners = int(owner.max()) + 1
-        self.enterprises = np.zeros(self.grid.size, np.int64)
-        self.sole = np.full(self.grid.size, NOBODY)
-        self._levels = []
-        places = sector.index[nace.index].astype(np.int64), district.index.astype(np.int64)
-        for cell in self.grid.cells_above(*places):
-            shares, of_unit = np.unique(cell * owners + owner, return_inverse=True)
-            self._levels.append(Level(of_unit, shares // owners))
-            self.enterprises += np.bincount(shares // owners, minlength=self.grid.size)
-            self.sole[cell] = owner
-        self.sole[self.enterprises != 1] = NOBODY
-        self.values = UnitValues(run).of
-
-    def dominance(self, values: Floats, p_percent: float) -> tuple[Flags, Floats]:
-        """The cells that fail the p% rule, and each cell's largest contribution.
-
-        An enterprise's gains and losses are taken both apart and netted; either can fail.
-        """
-        fails, largest = np.zeros(self.grid.size, np.bool_), np.zeros(self.grid.size)
-        for signed in (np.abs(values), values) if (values < 0).any() else (values,):
-            for level in self._levels:
-                shares = np.abs(np.bincount(level.share_of_unit, signed))
-                first, rest = _first_and_rest(level.cell, shares, self.grid.size)
-                fails |= 100 * rest < p_percent * first
-                largest = np.maximum(largest, first)
-        return fails, largest
+    sign: int  # 1 if it is known not to be negative, -1 not to be positive, else 0
+    values: Floats  # [unit] calibrated, and of that sign
+    ranking: Ranking  # of those
+    size: Floats  # [cell] the larger of its total and its largest contribution; never zero
+    typical: float  # a unit's size
+    dominated: Flags  # [cell]
+    few: Flags  # [cell] has too few enterprises
 
 
-def _owners(directory: pl.DataFrame) -> Integers:
-    """A number for each enterprise. An establishment that names none is its own."""
-    owner = directory["id"].hash(seed=1)
-    if "enterprise" in directory:
-        # Two spellings of one owner must not pass for two owners.
-        named = id_keys(directory["enterprise"]).str.replace_all(r"[\W_]", "")
-        owner = named.hash(seed=2).zip_with(named.is_not_null(), owner)
-    return np.unique(owner.to_numpy(), return_inverse=True)[1]
+def contributions_of(
+    grid: Grid, units: Owned, values: Floats, sign: int, settings: PublishSettings
+) -> Contributions:
+    """``values`` are those of the ``units``."""
+    mixed = bool(values.min(initial=0) < 0 < values.max(initial=0))
+    rankings = _rank(grid, units, values, mixed)
+    dominated = np.any([each.dominated(settings.p_percent) for each in rankings], axis=0)
+    ranking, inner = rankings[GROSS], sum_by(units.cell, values, grid.size)
+    size = np.maximum(np.abs(grid.covers @ inner), ranking.first)
+    if sign and (sign * values).min(initial=0) < 0:
+        # A model may predict below zero, which nobody would suspect; the cell's total still holds.
+        values = sign * np.maximum(sign * values, 0)
+        values *= np.maximum(divide(inner, sum_by(units.cell, values, grid.size)), 0)[units.cell]
+        (ranking,) = _rank(grid, units, values, False)
+    some = np.abs(values[:: len(values) // 100_000 + 1])
+    typical = float(np.median(some[some > 0])) if some.any() else float(size.max() or 1)
+    few = (ranking.enterprises < settings.min_enterprises) & (ranking.guarded >= 0)
+    # A zero must not be exactly known either: it gets the range of a typical unit.
+    return Contributions(
+        sign, values, ranking, np.where(size > 0, size, typical), typical, dominated, few
+    )
 
 
-def _first_and_rest(cell: Integers, shares: Floats, size: int) -> tuple[Floats, Floats]:
-    """By cell: the largest share, and the sum of all but the two largest. Empties ``shares``."""
-    tops = np.zeros((2, size))
-    for top in tops:
-        np.maximum.at(top, cell, shares)
-        at_top = np.flatnonzero(shares == top[cell])
-        shares[at_top[np.unique(cell[at_top], return_index=True)[1]]] = 0
-    return tops[0], np.bincount(cell, shares, size).astype(np.float64)
+def _rank(grid: Grid, units: Owned, values: Floats, netted_too: bool) -> list[Ranking]:
+    figures = np.zeros((grid.size, 1 + netted_too, len(Ranking._fields)))
+    figures[..., 3:5] = NOBODY
+    scratch = np.full((grid.size, 3), -1.0)
+    _tally(units, values, grid.above, scratch, np.empty(grid.size, np.int64), figures)
+    return [
+        Ranking(total, first, second, leader.astype(np.int64), guarded, count.astype(np.int64))
+        for total, first, second, leader, guarded, count in figures.transpose(1, 2, 0).copy()
+    ]
+
+
+@kernel
+def _tally(
+    units: Owned, values: Floats, above: Integers, sums: Floats, met: Integers, figures: Floats
+) -> None:
+    """``sums[cell]`` holds one owner's gross and net sum, and which owner that is."""
+    count = 0
+    for unit in range(len(values)):
+        owner, value, home = units.owner[unit], values[unit], units.cell[unit]
+        for kind in range(above.shape[1]):
+            cell = np.uint64(above[home, kind])
+            if sums[cell, 2] != owner:
+                sums[cell, GROSS], sums[cell, NET], sums[cell, 2] = 0.0, 0.0, owner
+                met[count] = cell
+                count += 1
+            sums[cell, GROSS] += abs(value)
+            sums[cell, NET] += value
+        if unit + 1 < len(values) and units.owner[unit + 1] == owner:
+            continue
+        for at in range(count):
+            cell = np.uint64(met[at])
+            for way in range(figures.shape[1]):
+                amount = abs(sums[cell, way])
+                figures[cell, way, 0] += amount
+                figures[cell, way, 5] += 1
+                if amount > figures[cell, way, 1] or figures[cell, way, 3] == NOBODY:
+                    figures[cell, way, 2] = figures[cell, way, 1]
+                    figures[cell, way, 1], figures[cell, way, 3] = amount, owner
+                elif amount > figures[cell, way, 2]:
+                    figures[cell, way, 2] = amount
+                if amount > figures[cell, way, 4] and not units.waived[unit]:
+                    figures[cell, way, 4] = amount
+        count = 0

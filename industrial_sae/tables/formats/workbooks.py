@@ -13,6 +13,7 @@ from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.tables.formats import limits
 from industrial_sae.tables.formats.frames import Column, shortest
 from industrial_sae.tables.formats.isolation import isolated
+from industrial_sae.tables.formats.merges import fill_merges, find_merges
 from industrial_sae.tables.layout.body import HEAD_ROWS, Grid, find_header, matches, tidy
 from industrial_sae.tables.table import Request, Table, TableNote
 from industrial_sae.tables.values.spelling import fold
@@ -56,6 +57,7 @@ def open_workbook(name: str, data: bytes, request: Request) -> Table:
     grid.understood = {"format": kind, "sheet": sheets[index], "header row": str(row + 1)}
     grid.notes = notes
     grid.skip_titles(head[:row])
+    fill_merges(grid, find_merges(data, kind, index, size))
     return _type_columns(tidy(grid, request, laid_out=True))
 
 

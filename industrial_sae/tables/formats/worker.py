@@ -68,6 +68,24 @@ def sheet_cells(data: bytes, index: int, most: int, widest: int) -> dict[str, An
     return found
 
 
+def sheet_texts(data: bytes, header_row: int) -> list[Any]:
+    """Every sheet but the last, below its header."""
+    import fastexcel
+
+    book = fastexcel.read_excel(data)
+    sheets = range(len(book.sheet_names) - 1)
+    return [book.load_sheet(at, header_row=header_row, dtypes="string").to_arrow() for at in sheets]
+
+
+def merged_ranges(data: bytes, index: int) -> list[tuple[int, int, int]]:
+    """The first and last row, and the column among those in use, of each merge down a column."""
+    from python_calamine import CalamineWorkbook
+
+    sheet = CalamineWorkbook.from_filelike(BytesIO(data)).get_sheet_by_index(index)
+    left = sheet.start[1] if sheet.start else 0
+    return [(a[0], b[0], a[1] - left) for a, b in sheet.merged_cell_ranges or () if b[0] > a[0]]
+
+
 def statistical(data: bytes, reader: str, options: dict[str, Any]) -> dict[str, Any]:
     import pyreadstat
 
@@ -94,7 +112,8 @@ def _limit_memory(size: int) -> None:
 
 def serve() -> None:
     jobs: dict[str, Any] = {
-        job.__name__: job for job in (sheet_names, sheet_heads, sheet_cells, statistical)
+        job.__name__: job
+        for job in (sheet_names, sheet_heads, sheet_cells, sheet_texts, merged_ranges, statistical)
     }
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a parser prints must not mix with the answers

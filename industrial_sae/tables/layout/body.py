@@ -31,6 +31,7 @@ class Grid:
     stored: dict[int, pl.Series] = field(default_factory=dict)
     understood: dict[str, str] = field(default_factory=dict)
     notes: list[TableNote] = field(default_factory=list)
+    merged: dict[int, Integers] = field(default_factory=dict)
 
     def numbers(self) -> Integers:
         return np.arange(self.frame.height) + self.first_row if self.rows is None else self.rows
@@ -191,6 +192,7 @@ def _name_columns(grid: Grid) -> Table:
         stored=stored,
         repeated=frozenset(repeated),
         notes=tuple(grid.notes),
+        merged={name: grid.merged[at] for name, at in seen.values() if at in grid.merged},
     )
 
 

@@ -1,0 +1,152 @@
+"""Which enterprise owns each establishment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.inputs.owners import UNREAD_OWNER
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.support.types import Flags, Integers
+from industrial_sae.tables.values.keys import id_keys
+from industrial_sae.tables.values.spelling import fold
+
+# As keys: letters and digits alone, in lower case, without leading zeros.
+PLACEHOLDER = (
+    r"^(?:|[a-z]?0{5,}[a-z]?|[a-z]?9{5,}[a-z]?|x{3,}|unknown|missing|blank|empty|notavailable"
+    r"|notknown|noenterprise|desconocid[oa]|noconsta|nodisponible|sin(?:nif|cif|dato|datos|empresa))$"
+)
+# An enterprise this far ahead of the rest may be a placeholder that we do not know.
+FEWEST, SHARE, LEAD = 10, 0.25, 3
+
+
+@dataclass(frozen=True)
+class Enterprises:
+    owner: Integers  # [establishment]
+    order: Integers  # the open establishments, by owner
+    waived: Flags  # [enterprise]
+    account: str  # how many there are, and from where
+
+
+def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
+    directory, sample = run.inputs.directory, run.inputs.sample
+    own = "=" + directory["id"]  # no enterprise's key has this sign
+    if "enterprise" in directory:
+        named, blanks = _named(directory["enterprise"], settings)
+        # A head office may leave the column blank while its branches give its id.
+        lacking = named.is_null().arg_true()
+        as_owner = _keys(directory["id"].gather(lacking))
+        is_named = as_owner.is_in(named.drop_nulls().implode())
+        keys = named.scatter(lacking, as_owner.zip_with(is_named, own.gather(lacking)))
+        source = f"from the directory's column 'enterprise'{blanks}"
+        source += f". The {len(lacking):,} that name none count as their own" * bool(len(lacking))
+    else:
+        _require_no_unread_owner(run, settings)
+        keys, source = own, "since the directory has no column 'enterprise'"
+
+    hashes = keys.hash().to_numpy()
+    order = np.argsort(hashes)
+    owner = np.empty(len(order), np.int64)
+    owner[order] = np.cumsum(np.diff(hashes[order], prepend=hashes[order[0]]) != 0)
+    sizes = np.bincount(owner)
+    if "enterprise" in directory:
+        _require_no_placeholder(directory["enterprise"], owner, sizes, settings)
+
+    is_open = np.ones(len(owner), np.bool_)
+    if "closed" in sample and (closed := sample["id"].filter(sample["closed"])).len():
+        is_open = ~directory["id"].is_in(closed.implode()).to_numpy()
+    count, waived = (
+        int(np.count_nonzero(np.bincount(owner, is_open))),
+        _waived(directory, owner, settings),
+    )
+    account = (
+        f"{counted(count, 'enterprise')} for {counted(int(is_open.sum()), 'open establishment')},"
+        f" {source}."
+    )
+    account += f" The largest has {sizes.max():,}." * int(sizes.max() > 1)
+    account += f" Waivers: {waived.sum():,}." * int(waived.any())
+    return Enterprises(owner, order[is_open[order]], waived, account)
+
+
+def _keys(names: pl.Series) -> pl.Series:
+    """Two spellings of one owner must not pass for two owners."""
+    odd = (~names.str.contains("^[A-Za-z0-9]*$")).fill_null(False).arg_true()
+    if len(odd):
+        plain = id_keys(names.gather(odd)).str.replace_all(r"[\W_]", "")
+        names = names.clone().scatter(odd, plain)
+    return names.str.to_lowercase().str.strip_chars_start("0")
+
+
+def _named(column: pl.Series, settings: PublishSettings) -> tuple[pl.Series, str]:
+    """The keys, empty for a placeholder; and a phrase that names those."""
+    keys = _keys(column)
+    unknown = keys.str.contains(PLACEHOLDER).fill_null(False)
+    # A lone 0 or two may be the first of a numbering.
+    if (zero := (column == "0").fill_null(False)).sum() < FEWEST:
+        unknown &= ~zero
+    if settings.placeholders:
+        unknown |= keys.is_in(_keys(pl.Series(settings.placeholders)).implode()).fill_null(False)
+    if not unknown.any():
+        return keys, ""
+    found = [f"'{name}'" for name in column.filter(unknown).unique().sort()]
+    return keys.set(unknown, None), f", with {listed(found)} taken as blank"
+
+
+def _require_no_placeholder(
+    column: pl.Series, owner: Integers, sizes: Integers, settings: PublishSettings
+) -> None:
+    second, first = np.partition(np.append(sizes, 0), -2)[-2:]
+    if first >= max(FEWEST, SHARE * len(owner), LEAD * second) and not settings.placeholders:
+        name = column.filter(owner == sizes.argmax()).drop_nulls()[0]
+        problem = f"'{name}' owns {first:,} of {len(owner):,} establishments, like a placeholder"
+        remedy = (
+            f"If it is one, give --placeholder {name}. If it is a real one, --placeholder none."
+        )
+        raise InputError(Fault("directory", problem, remedy, "enterprise"))
+
+
+def _require_no_unread_owner(run: RunRecord, settings: PublishSettings) -> None:
+    faults = [
+        Fault(
+            str(source["name"]),
+            "seems to name the enterprise, but was not read as that, so one firm's establishments"
+            " would pass for several firms",
+            (
+                f"Run again with --column enterprise={header}."
+                if role == "directory"
+                else "Give the directory a column 'enterprise', and run again."
+            )
+            + f" If it is no owner, publish with --not-owner {header}.",
+            header,
+        )
+        for role, source in run.inputs.sources.items()
+        for header in (source.get(UNREAD_OWNER) or "").splitlines()
+        if fold(header) not in map(fold, settings.not_owners)
+    ]
+    if faults:
+        raise InputError(*faults)
+
+
+def _waived(directory: pl.DataFrame, owner: Integers, settings: PublishSettings) -> Flags:
+    """A waiver gives a firm away, so it must name exactly one."""
+    waived, faults = np.zeros(owner.max() + 1, np.bool_), []
+    names = directory["id"]
+    if settings.waivers and "enterprise" in directory:
+        names = directory["enterprise"].fill_null(names)
+    keys = _keys(names) if settings.waivers else names
+    for name, key in zip(
+        settings.waivers, _keys(pl.Series(settings.waivers, dtype=pl.String)), strict=True
+    ):
+        rows = names == name
+        found = np.unique(owner[(rows if rows.any() else keys == key).to_numpy()])
+        if len(found) == 1:
+            waived[found] = True
+        else:
+            problem = f"'{name}' names {counted(len(found), 'enterprise')} of the directory"
+            remedy = "Give the value of 'enterprise', or the id of an establishment that has none."
+            faults.append(Fault("waivers", problem, remedy))
+    if faults:
+        raise InputError(*faults)
+    return waived

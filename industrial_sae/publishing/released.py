@@ -1,0 +1,119 @@
+"""Folders that publish wrote before, and that are public now."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.estimation.survey import ALL
+from industrial_sae.inputs.classification import REVISIONS, standard_groupings
+from industrial_sae.inputs.sectors import DIVISION
+from industrial_sae.publishing.confidentiality.grid import Grid
+from industrial_sae.publishing.workbook import read_totals
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.views import EMPLOYMENT, KEYS
+from industrial_sae.support.writing import FORMULA_START
+from industrial_sae.tables.periods import period_key
+from industrial_sae.tables.values.keys import match_name
+from industrial_sae.tables.values.spelling import fold
+
+CELL = KEYS[1:]
+SCHEMA = {**dict.fromkeys(KEYS, pl.String), "total": pl.Float64, "flag": pl.String}
+REMEDY = "Give a folder that publish wrote, with tables.csv and tables.xlsx as they were."
+
+
+@dataclass(frozen=True, eq=False)
+class Released:
+    """The tables of one period and grouping. A hidden cell has no total."""
+
+    folder: str
+    period: str | None
+    grouping: str
+    table: pl.DataFrame
+
+    def is_of(self, period: str | None) -> bool:
+        """Where either period is unknown, it is safer to take them for one."""
+        if not self.period or not period:
+            return True
+        return (period_key(self.period) or fold(self.period)) == (
+            period_key(period) or fold(period)
+        )
+
+    def of_variable(self, name: str, grid: Grid) -> pl.DataFrame:
+        """A row for each cell of the grid; ``listed`` where this release has it."""
+        own = match_name(name, self.table["variable"].unique().to_list())
+        rows = self.table.filter(pl.col("variable").eq_missing(own)).with_columns(listed=True)
+        rows = grid.keys.join(rows.unique(CELL), on=CELL, how="left", maintain_order="left")
+        return rows.with_columns(pl.col("listed").fill_null(False))
+
+
+def read_released(folder: Path) -> list[Released]:
+    """The workbook adds employment, and may hold an earlier period too."""
+    table = _read_csv(folder / "tables.csv")
+    levels = set(table["activity_level"]) - {ALL}
+    if len(levels) != 1:
+        raise InputError(Fault(str(folder / "tables.csv"), "does not have one grouping", REMEDY))
+    grouping, variables = levels.pop(), table["variable"].unique(maintain_order=True).to_list()
+    cells = table.filter(variable=variables[0]).select(CELL)
+    periods, totals = read_totals(
+        folder / "tables.xlsx", [*variables, EMPLOYMENT], len(cells), REMEDY
+    )
+    frames = [
+        pl.concat(
+            cells.with_columns(variable=pl.lit(name), total=own[at])
+            for name, own in totals.items()
+            if len(own) > at
+        )
+        for at in range(len(periods))
+    ]
+    frames[0] = pl.concat([table, frames[0].filter(variable=EMPLOYMENT)], how="diagonal")
+    tables = (pl.concat([pl.DataFrame(schema=SCHEMA), each], how="diagonal") for each in frames)
+    return [
+        Released(str(folder), period, grouping, own)
+        for period, own in zip(periods, tables, strict=True)
+    ]
+
+
+def _read_csv(path: Path) -> pl.DataFrame:
+    try:
+        table = (
+            pl.read_csv(path.read_bytes(), infer_schema=False)
+            .select(SCHEMA)
+            .cast(pl.Schema(SCHEMA))
+        )
+    except OSError as error:
+        raise InputError(Fault(str(path), f"cannot be read: {error.strerror}", REMEDY)) from None
+    except pl.exceptions.PolarsError:
+        raise InputError(Fault(str(path), "is not as publish writes it", REMEDY)) from None
+    return table.with_columns(pl.col(KEYS).str.replace(f"^'({FORMULA_START[1:]})", "$1"))
+
+
+def sectors_of(released: Released, run: RunRecord) -> list[str]:
+    """Each subclass's sector in that release. It must be one that the run can tell."""
+    sectors, rows = run.inputs.sectors, released.table
+    shown = set(rows.filter(activity_level=released.grouping)["activity"])
+    options = [sectors[released.grouping].to_list()] if released.grouping in sectors else []
+    for revision in REVISIONS:
+        of_division = standard_groupings(revision).get(released.grouping, {})
+        options.append([of_division.get(code[:2]) for code in sectors["nace"]])
+    fitting = [own for own in options if None not in own and shown <= set(own)]
+    if released.grouping == DIVISION:  # whose meaning needs no table
+        fitting = options[:1]
+    if not fitting:
+        problem = f"is by '{released.grouping}', whose sectors the run does not have"
+        remedy = "Add that grouping to the run's sectors table, as it was then, and run again."
+        raise InputError(Fault(released.folder, problem, remedy))
+    directory = run.inputs.directory
+    for level in ("district", "province"):
+        if unknown := sorted(
+            set(rows.filter(area_level=level)["area"]) - set(directory[level].unique())
+        ):
+            problem = (
+                f"has a {level} that the run lacks, so what it gives away cannot be worked out"
+            )
+            remedy = (
+                "Name the areas alike. If it is of another period, give both runs their period."
+            )
+            raise InputError(Fault(released.folder, problem, remedy, records=unknown))
+    return min(fitting, key=lambda own: len(set(own)))
