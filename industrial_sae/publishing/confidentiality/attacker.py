@@ -9,13 +9,14 @@ The attacker is an outsider, or any one enterprise. They know
 - their own contribution to every cell, and whether they are alone in it.
 
 A *move* changes hidden cells and keeps every published sum. An attacker who cannot refute it cannot
-tell the true table from the moved one. For each attacker, there must be moves that
+tell the true table from the moved one. There must be moves, in both directions, that
 
-- raise each sensitive cell by p% of what the others contribute to it, and lower it by as much;
-- make all the figures of an enterprise with several cells p% larger at once, and p% smaller.
+- change each sensitive cell by p%, for an outsider;
+- change it by enough to leave every other firm in it p% in doubt, for each enterprise;
+- change all the figures of an enterprise with several cells by p% at once, for each other one.
 
-A sum of hidden cells that one firm dominates fails the first: its cell can rise only as far as the
-others can fall, and the second firm knows how little that is. A holding's sum fails the second.
+A sum of hidden cells that one firm dominates fails the second: its cell can rise only as far as the
+others can fall, and the second firm knows how little that is. A holding's sum fails the third.
 """
 
 from collections.abc import Iterator
@@ -32,16 +33,20 @@ from industrial_sae.support.types import Flags, Floats, Integers
 
 LEAST_PERCENT = 0.01  # so that no setting leaves a hidden cell exactly known
 FLOOR = 0.1  # of a typical unit: the least that the others' part counts as
+OUTSIDER = -2  # as an attacker; NOBODY is any enterprise that is first or second in no cell
 MOST_OF_ROOM = 0.5  # what a cell can surely give, whichever of its firms is looking
 
 
 class Limits(NamedTuple):
-    """[variable that changes, cell] how far a move can change each cell unrefuted."""
+    """[row, cell] how far a move can change each cell unrefuted.
 
-    low: Floats  # by anyone but the cell's leader
+    Each variable that changes has two rows, for the cell's largest enterprise and its second.
+    """
+
+    low: Floats  # by anyone but those two
     high: Floats
-    leader: Integers
-    low_led: Floats  # by the leader
+    leader: Integers  # the row's enterprise
+    low_led: Floats  # by that one
     high_led: Floats
 
 
@@ -50,6 +55,10 @@ class Way(NamedTuple):
 
     changes: list[tuple[Contributions, float]]  # that one first
     limits: Limits
+    outside: Limits  # for an outsider
+
+    def limits_for(self, attacker: int) -> Limits:
+        return self.outside if attacker == OUTSIDER else self.limits
 
 
 class Demand(NamedTuple):
@@ -93,8 +102,8 @@ class Problem:
     def share(self) -> float:
         return max(self.p_percent, LEAST_PERCENT) / 100
 
-    def amount(self, cell: int, direction: int, part: float = 0) -> float:
-        """How far a cell must move, for an attacker who contributes ``part`` to it."""
+    def range(self, cell: int, direction: int, part: float = 0) -> float:
+        """p% of what is left of a cell without ``part``, as far as the sign allows."""
         own, size = self.own, self.own.size[cell]
         amount = self.share * max(size - part, FLOOR * min(own.typical, size))
         if direction * own.sign > 0:
@@ -103,14 +112,35 @@ class Problem:
         amount = min(amount, 0.999 * MOST_OF_ROOM * room)
         return float(amount) if amount > 1e-9 * size else 0.0
 
-    def is_alone(self, enterprise: int, cell: int) -> bool:
-        ranking = self.own.ranking
-        return bool(ranking.leader[cell] == enterprise and ranking.enterprises[cell] == 1)
+    def doubt(self, cell: int, direction: int, attacker: int) -> float:
+        """How far a cell must move for this attacker: never further than for an outsider.
+
+        Away from zero, the other firms of the cell already stand between its total and the largest.
+        """
+        ranking, units = self.own.ranking, self.units
+        if attacker == OUTSIDER:
+            return self.range(cell, direction)
+        if attacker == NOBODY:
+            whole, part = self.range(cell, direction), ranking.third[cell]
+        elif ranking.leader[cell] == attacker and ranking.enterprises[cell] == 1:
+            return 0.0
+        else:
+            own = slice(*np.searchsorted(units.owner, [attacker, attacker + 1]))
+            inside = (self.grid.above[units.cell[own]] == cell).any(axis=1)
+            part = np.abs(self.own.values[own][inside]).sum()
+            whole = self.range(cell, direction, part)
+        first, second = ranking.first, ranking.second
+        if direction * self.own.sign <= 0 or not first[cell]:
+            return whole
+        victim = (second if ranking.leader[cell] == attacker else first)[cell]
+        others = ranking.total[cell] - victim - part
+        needed = min(self.share * victim - others, whole)
+        return float(needed) if needed > 1e-9 * whole else 0.0
 
     @cached_property
     def claims(self) -> list[Claim]:
         cells = np.flatnonzero(self.sensitive).tolist()
-        found = [Claim(cell, way) for cell in cells for way in (1, -1) if self.amount(cell, way)]
+        found = [Claim(cell, way) for cell in cells for way in (1, -1) if self.range(cell, way)]
         return found + list(self._holdings())
 
     def _holdings(self) -> Iterator[Claim]:
@@ -148,20 +178,26 @@ class Problem:
 
 
 def way_of(grid: Grid, changes: list[tuple[Contributions, float]]) -> Way:
-    rows = [_limits(grid, each, rate, is_own=not at) for at, (each, rate) in enumerate(changes)]
-    return Way(changes, Limits._make(np.array(each) for each in zip(*rows, strict=True)))
+    inside, outside = [], []
+    for at, (of, rate) in enumerate(changes):
+        ranking = of.ranking
+        nothing, first, second, third = (
+            _bounds(grid, of, rate, not at, known)
+            for known in (np.zeros(grid.size), ranking.first, ranking.second, ranking.third)
+        )
+        first[:, grid.is_inner & (ranking.enterprises == 1)] = 0
+        inside += [(*third, ranking.leader, *first), (*third, ranking.runner, *second)]
+        outside.append((*nothing, ranking.leader, *first))
+    limits = (Limits._make(map(np.array, zip(*rows, strict=True))) for rows in (inside, outside))
+    return Way(changes, *limits)
 
 
-def _limits(grid: Grid, of: Contributions, rate: float, is_own: bool) -> Limits:
-    """Only inner cells have any: the rest are sums of them."""
-    ranking, bounds = of.ranking, list[Floats]()
-    for known, free in ((ranking.second, True), (ranking.first, ranking.enterprises > 1)):
-        room, endless = np.maximum(ranking.total - known, 0), np.full(grid.size, np.inf)
-        if of.sign:
-            fall, rise = (room, endless) if of.sign * rate > 0 else (endless, room)
-        else:
-            fall = rise = room + FLOOR * of.typical if is_own else endless
-        for side in (-fall, rise):
-            side = np.where(free, side / abs(rate), 0)
-            bounds.append(np.where(grid.is_inner, side, np.inf if len(bounds) % 2 else -np.inf))
-    return Limits(bounds[0], bounds[1], ranking.leader, bounds[2], bounds[3])
+def _bounds(grid: Grid, of: Contributions, rate: float, is_own: bool, known: Floats) -> Floats:
+    """[2, cell] the least and greatest change that leaves room for a known contribution."""
+    room, endless = np.maximum(of.ranking.total - known, 0), np.full(grid.size, np.inf)
+    if of.sign:
+        fall, rise = (room, endless) if of.sign * rate > 0 else (endless, room)
+    else:
+        fall = rise = room + FLOOR * of.typical if is_own else endless
+    # Only inner cells have any: the rest are sums of them.
+    return np.where(grid.is_inner, [-fall, rise], [-endless, endless]) / abs(rate)

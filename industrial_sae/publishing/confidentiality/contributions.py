@@ -12,6 +12,7 @@ from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 NOBODY = -1
+TOTAL, FIRST, SECOND, LEADER, GUARDED, COUNT, THIRD, RUNNER = range(8)  # as in a Ranking
 GROSS, NET = 0, 1  # an enterprise's gains and losses taken apart, or netted
 
 
@@ -32,6 +33,8 @@ class Ranking(NamedTuple):
     leader: Integers  # whose the first is
     guarded: Floats  # the largest without a waiver; -1 if all have one
     enterprises: Integers
+    third: Floats
+    runner: Integers  # whose the second is
 
     def dominated(self, p_percent: float) -> Flags:
         """The p% rule: the best informed of the others would place a firm too closely."""
@@ -77,12 +80,15 @@ def contributions_of(
 
 def _rank(grid: Grid, units: Owned, values: Floats, netted_too: bool) -> list[Ranking]:
     figures = np.zeros((grid.size, 1 + netted_too, len(Ranking._fields)))
-    figures[..., 3:5] = NOBODY
+    figures[..., [LEADER, GUARDED, RUNNER]] = NOBODY
     scratch = np.full((grid.size, 3), -1.0)
     _tally(units, values, grid.above, scratch, np.empty(grid.size, np.int64), figures)
+    whole = (LEADER, COUNT, RUNNER)
     return [
-        Ranking(total, first, second, leader.astype(np.int64), guarded, count.astype(np.int64))
-        for total, first, second, leader, guarded, count in figures.transpose(1, 2, 0).copy()
+        Ranking._make(
+            each.astype(np.int64 if at in whole else float) for at, each in enumerate(own)
+        )
+        for own in figures.transpose(1, 2, 0)
     ]
 
 
@@ -107,14 +113,16 @@ def _tally(
         for at in range(count):
             cell = np.uint64(met[at])
             for way in range(figures.shape[1]):
-                amount = abs(sums[cell, way])
-                figures[cell, way, 0] += amount
-                figures[cell, way, 5] += 1
-                if amount > figures[cell, way, 1] or figures[cell, way, 3] == NOBODY:
-                    figures[cell, way, 2] = figures[cell, way, 1]
-                    figures[cell, way, 1], figures[cell, way, 3] = amount, owner
-                elif amount > figures[cell, way, 2]:
-                    figures[cell, way, 2] = amount
-                if amount > figures[cell, way, 4] and not units.waived[unit]:
-                    figures[cell, way, 4] = amount
+                amount, own = abs(sums[cell, way]), figures[cell, way]
+                own[TOTAL] += amount
+                own[COUNT] += 1
+                if amount > own[FIRST] or own[LEADER] == NOBODY:
+                    own[THIRD], own[SECOND], own[RUNNER] = own[SECOND], own[FIRST], own[LEADER]
+                    own[FIRST], own[LEADER] = amount, owner
+                elif amount > own[SECOND]:
+                    own[THIRD], own[SECOND], own[RUNNER] = own[SECOND], amount, owner
+                elif amount > own[THIRD]:
+                    own[THIRD] = amount
+                if amount > own[GUARDED] and not units.waived[unit]:
+                    own[GUARDED] = amount
         count = 0

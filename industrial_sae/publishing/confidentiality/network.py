@@ -134,7 +134,7 @@ def _room(limits: Limits, attacker: int, work: Scratch, step: int) -> float:
     cell = step // 2
     low, high = work.low[cell], work.high[cell]
     for at in range(len(limits.leader)):
-        if limits.leader[at, cell] == attacker:
+        if limits.leader[at, cell] == attacker >= 0:
             low, high = max(low, limits.low_led[at, cell]), min(high, limits.high_led[at, cell])
         else:
             low, high = max(low, limits.low[at, cell]), min(high, limits.high[at, cell])

@@ -77,7 +77,7 @@ class Programme:
     def _solve(
         self, model: Model, limits: Limits, demand: Demand, attacker: int, may_hide: bool
     ) -> tuple[Integers, Floats] | None:
-        (cells, solver), led = model, limits.leader == attacker
+        (cells, solver), led = model, (limits.leader == attacker) & (attacker >= 0)
         low = np.where(led, limits.low_led, limits.low).max(axis=0)
         high = np.where(led, limits.high_led, limits.high).min(axis=0)
         low[demand.cells] = np.maximum(low[demand.cells], demand.low)

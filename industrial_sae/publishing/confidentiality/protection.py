@@ -12,7 +12,14 @@ from typing import Protocol
 import numpy as np
 
 from industrial_sae.estimation.survey import ALL
-from industrial_sae.publishing.confidentiality.attacker import Claim, Demand, Limits, Move, Problem
+from industrial_sae.publishing.confidentiality.attacker import (
+    OUTSIDER,
+    Claim,
+    Demand,
+    Limits,
+    Move,
+    Problem,
+)
 from industrial_sae.publishing.confidentiality.contributions import NOBODY
 from industrial_sae.publishing.confidentiality.network import Network
 from industrial_sae.publishing.confidentiality.programme import Programme
@@ -73,23 +80,20 @@ class _Search:
 
     def secure(self, at: int, may_hide: bool, keep_part: bool = False) -> bool:
         """Find a claim's moves. The ones that it had stay, unless all are found."""
-        claim, moves = self.problem.claims[at], list[Move]()
-        waiting: set[int] | None = None
-        while waiting is None or waiting:
-            attacker = NOBODY if waiting is None else min(waiting)
-            demand, serves_all = self._demand(claim, attacker)
-            if demand is not None:
-                if (move := self._move(demand, attacker, may_hide)) is None:
-                    if not keep_part:
-                        return False
-                    if waiting is None:
-                        break
-                else:
-                    moves.append(move)
-                    if serves_all:
-                        objectors = self._objectors(move, demand.scale) - {claim.holding}
-                        waiting = objectors if waiting is None else waiting & objectors
-            waiting = (waiting or set()) - {attacker}
+        claim, moves, ranking = self.problem.claims[at], list[Move](), self.problem.own.ranking
+        waiting = [NOBODY] if claim.demand else [OUTSIDER, NOBODY]
+        while waiting:
+            attacker, move = waiting.pop(0), None
+            if demand := self._demand(claim, attacker):
+                move = self._shortened(moves, demand, attacker)
+                if not (move := move or self._move(demand, attacker, may_hide)) and not keep_part:
+                    return False
+            moves += [move] if move else []
+            if attacker == NOBODY:
+                named = self._objectors(move, demand.scale) if move and demand else set()
+                if not claim.demand:  # who may need more than the others
+                    named |= {int(ranking.leader[claim.cell]), int(ranking.runner[claim.cell])}
+                waiting = sorted(named - {claim.holding, NOBODY})
         self.moves[at] = moves
         for move in moves:
             for cell in move.cells[~self.fixed[move.cells]].tolist():
@@ -135,27 +139,37 @@ class _Search:
             at for at in sorted(self.users[cell]) if any(cell in m.cells for m in self.moves[at])
         )
 
-    def _demand(self, claim: Claim, attacker: int) -> tuple[Demand | None, bool]:
-        """What this attacker must be left in doubt about, and whether no other needs more."""
-        if claim.demand is not None:
-            return claim.demand, True
-        problem, cell, part = self.problem, claim.cell, 0.0
-        if attacker != NOBODY:
-            if problem.is_alone(attacker, cell):
-                return None, False
-            ranking, inner = problem.own.ranking, problem.grid.beneath(cell)
-            part = ranking.first[inner][ranking.leader[inner] == attacker].sum()
-        if not (amount := MARGIN * problem.amount(cell, claim.direction, part)):
-            return None, False
-        bounds = np.array([amount, np.inf] if claim.direction > 0 else [-np.inf, -amount])
-        return Demand(np.array([cell]), bounds[:1], bounds[1:]), not part
+    def _demand(self, claim: Claim, attacker: int) -> Demand | None:
+        """What this attacker must be left in doubt about."""
+        problem, cell, way = self.problem, claim.cell, claim.direction
+        if claim.demand:
+            return claim.demand
+        amount = problem.doubt(cell, way, attacker)
+        bounds = MARGIN * np.array([amount, np.inf] if way > 0 else [-np.inf, -amount])
+        return Demand(np.array([cell]), bounds[:1], bounds[1:]) if amount else None
+
+    def _shortened(self, moves: list[Move], demand: Demand, attacker: int) -> Move | None:
+        """An earlier move, cut down to this demand, if the attacker cannot refute that."""
+        for move in moves if len(demand.cells) == 1 else ():
+            share = demand.scale / np.abs(move.change[move.cells == demand.cells[0]]).sum()
+            change, cells, limits = (
+                share * move.change,
+                move.cells,
+                self.problem.ways[move.way].limits,
+            )
+            led = (limits.leader[:, cells] == attacker) & (attacker >= 0)
+            low = np.where(led, limits.low_led[:, cells], limits.low[:, cells])
+            high = np.where(led, limits.high_led[:, cells], limits.high[:, cells])
+            if share <= MARGIN and ((low <= change) & (change <= high)).all():
+                return move._replace(change=change)
+        return None
 
     def _move(self, demand: Demand, attacker: int, may_hide: bool) -> Move | None:
         ways = self.problem.ways
         for hide in (False, True) if may_hide and len(ways) > 1 else (may_hide,):
             for at, way in enumerate(ways):
                 self.spent += 1
-                if found := self.engine.move(way.limits, demand, attacker, hide):
+                if found := self.engine.move(way.limits_for(attacker), demand, attacker, hide):
                     self.hidden[found[0]] = True
                     return Move(*found, at)
         return None

@@ -33,7 +33,7 @@ def unprotected(problem: Problem, pattern: Pattern) -> dict[int, str]:
     """Each sensitive cell that is not safe, and why."""
     grid, claims, moves = problem.grid, problem.claims, [m for own in pattern.moves for m in own]
     of_move = np.repeat(np.arange(len(claims)), [len(own) for own in pattern.moves])
-    scales = [c.demand.scale if c.demand else problem.amount(c.cell, c.direction) for c in claims]
+    scales = [c.demand.scale if c.demand else problem.range(c.cell, c.direction) for c in claims]
     slack, inner = TOLERANCE * np.array(scales)[of_move], changes_of(grid, moves)
     whole = sparse.csr_array(inner @ grid.covers.T)
 
@@ -71,20 +71,16 @@ def _meets(change: Floats, demand: Demand, slack: float) -> bool:
 
 def _shortfall(problem: Problem, claim: Claim, offers: list[tuple[float, set[int]]]) -> str | None:
     """``offers`` are how far each move takes the claim's cell, and who refutes it."""
-    cell, direction, units = claim.cell, claim.direction, problem.units
+    cell, direction = claim.cell, claim.direction
     if claim.demand:
         if offers and not set.intersection(*(own for _, own in offers)) - {claim.holding}:
             return None
         return "an enterprise's sum over several cells can be placed too closely"
-    full = [own for reach, own in offers if reach >= problem.amount(cell, direction)]
+    full = [own for reach, own in offers if reach >= problem.range(cell, direction)]
     if not full:
         return "the published sums leave too narrow a range"
     for attacker in set.intersection(*full):
-        if problem.is_alone(attacker, cell):
-            continue
-        own = slice(*np.searchsorted(units.owner, [attacker, attacker + 1]))
-        inside = (problem.grid.above[units.cell[own]] == cell).any(axis=1)
-        needed = problem.amount(cell, direction, np.abs(problem.own.values[own][inside]).sum())
+        needed = problem.doubt(cell, direction, attacker)
         if needed and not any(reach >= needed and attacker not in who for reach, who in offers):
             return "another enterprise can place it too closely, from its own figures"
     return None
