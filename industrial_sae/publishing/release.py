@@ -24,7 +24,7 @@ from industrial_sae.support.types import Flags, Floats
 
 # What a cell costs where another variable hides it, and where an earlier period did.
 HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
-EFFORT = 40_000  # moves to spend on exchanging cells, over all variables
+EFFORT = 10_000  # moves to spend on exchanging cells, over all variables
 
 
 @dataclass(frozen=True)

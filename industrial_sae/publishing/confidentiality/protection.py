@@ -27,6 +27,7 @@ from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats, Integers
 
 MARGIN = 1 + 1e-5  # so that rounding never leaves a range short
+VALUE = 3  # hiding a mean cell's worth of value costs as much as hiding this many cells
 ABOVE_DISTRICT, PRECIOUS = 1.5, 1e3  # how many times as dear; the second for all activities
 
 
@@ -65,14 +66,9 @@ class _Search:
         self.moves: list[list[Move]] = [[] for _ in problem.claims]
         self.users: dict[int, set[int]] = defaultdict(set)  # claims that have used a cell
         self.usable, self.spent = problem.open.copy(), 0
-        # One for the cell, and one for each mean cell's worth of value.
-        total, filled = (
-            problem.own.ranking.total,
-            grid.is_inner & (problem.own.ranking.enterprises > 0),
-        )
-        self.cost = (
-            1 + divide(total, np.array(total[filled].sum() / max(filled.sum(), 1)))
-        ) * favour
+        total, count = problem.own.ranking.total, problem.own.ranking.enterprises
+        mean = total[grid.is_inner].sum() / max(np.count_nonzero(count[grid.is_inner]), 1)
+        self.cost = favour * (1 + VALUE * divide(total, np.array(mean)))
         self.cost *= np.where(grid.is_district, 1, ABOVE_DISTRICT)
         self.cost *= np.where(grid.of_level(ALL), PRECIOUS, 1)
         kind = Network if len(grid.rows_of_atom) == 2 else Programme
