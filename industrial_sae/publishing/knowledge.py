@@ -22,7 +22,6 @@ from industrial_sae.runs.record import RunRecord, sign_of
 from industrial_sae.runs.unit_values import UnitValues
 from industrial_sae.runs.views import EMPLOYMENT, ROBUST_COLUMNS
 from industrial_sae.settings.publishing import PublishSettings
-from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags
 
 
@@ -55,7 +54,7 @@ class Knowledge:
     def problems(self, group: list[int]) -> list[Problem]:
         """Variables that hide the same cells share their sensitive ones, and all that is public."""
         grid, settings = self.grid, self._settings
-        found = dict(zip(group, in_parallel(self._contributions, group), strict=True))
+        found = {at: self._contributions(at) for at in group}
         sensitive = np.any([each.dominated | each.few for each in found.values()], axis=0)
         is_open = (found[group[0]].ranking.enterprises > 0) & ~self._released(
             self.same_period, group

@@ -41,7 +41,7 @@ class Publication(Printable):
     _verified: str
 
     def page(self) -> Page:
-        page, rows = Page(self._account, ""), []
+        page, rows = Page(fill(self._account, 100), ""), []
         for (name,), cells in self.table.group_by("variable", maintain_order=True):
             reasons = self.hidden.filter(variable=name)["reason"]
             further = (reasons == "protects another").sum()
@@ -57,9 +57,9 @@ class Publication(Printable):
             )
         unsafe = self.hidden.drop_nulls("unprotected")
         if unsafe.is_empty():
-            page.say(f"\nVerified for every sensitive cell: {self._verified}")
+            page.say("", "Verified: every sensitive cell is protected.", self._verified)
             return page
-        page.say(f"\nVerified for every sensitive cell but those below: {self._verified}")
+        page.say("", "Verified: every sensitive cell but those below is protected.", self._verified)
         page.heading(f"{counted(len(unsafe), 'cell')} hidden, but not protected")
         columns = ["variable", "activity", "area", "unprotected"]
         page.table([*columns[:3], "why"], unsafe.select(columns).rows(), text=range(4))
@@ -156,10 +156,10 @@ def _statement(
     )
     others = "other releases" if same else "any other release of this period (see --released)"
     lines = [
-        f"from {known}, the variables' signs and the sums among them, neither an outsider nor any"
-        " one enterprise, with its own figures, can place the cell within"
-        f" {settings.p_percent:g}% either way, nor an enterprise's sum over several cells."
-        " The CVs and intervals are too coarse to narrow that.",
+        f"From {known}, the variables' signs and the sums among them, an outsider cannot place it"
+        f" within {settings.p_percent:g}% either way. Nor can any one enterprise, with its own"
+        " figures, place another that closely, there or summed over its cells. The CVs and"
+        " intervals are too coarse to narrow that.",
         f"Not verified: enterprises that pool their figures, outside knowledge, or {others}.",
     ]
     if earlier and not any(

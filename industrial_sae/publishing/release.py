@@ -20,11 +20,13 @@ from industrial_sae.publishing.released import Released
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import EMPLOYMENT, KEYS
 from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.support.threads import one_ahead
 from industrial_sae.support.types import Flags, Floats
 
 # What a cell costs where another variable hides it, and where an earlier period did.
 HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
-EFFORT = 10_000  # moves to spend on exchanging cells, over all variables
+# Moves to spend on hiding less: for a variable, and times cells over all variables.
+MOST_MOVES, EFFORT = 5000, 10**8
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,10 @@ def release(
         else linked_groups(known.identities)
     )
     anywhere, sensitive = np.zeros((2, grid.size), np.bool_)
-    tables, reasons = {}, {}
-    for group in tracked([*groups, [len(run.variables)]], "Protecting cells", len(groups) + 1):
-        problems = known.problems(group)
+    tables, reasons, effort = {}, {}, min(MOST_MOVES, EFFORT // (grid.size * len(names)))
+    groups.append([len(run.variables)])
+    work = zip(groups, one_ahead(known.problems, groups), strict=True)
+    for group, problems in tracked(work, "Protecting cells", len(groups)):
         if names[group[0]] == EMPLOYMENT:  # which gives a cell's other figures away, roughly
             problems = [
                 replace(
@@ -61,7 +64,7 @@ def release(
         )
         patterns = []
         for problem in problems:
-            patterns.append(_protected(problem, hidden, favour, EFFORT // len(names)))
+            patterns.append(_protected(problem, hidden, favour, effort))
             hidden = hidden | patterns[-1].hidden
         anywhere, sensitive = anywhere | hidden, sensitive | problems[0].sensitive
         for at, problem, pattern in zip(group, problems, patterns, strict=True):

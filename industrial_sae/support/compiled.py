@@ -22,6 +22,11 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(**options)(function))
 
 
+def inlined(function: F) -> F:
+    """For a helper of an inner loop, where a call would cost more than its work."""
+    return cast(F, numba.njit(inline="always", error_model="numpy")(function))
+
+
 class _CompileNotice(event.Listener):
     """Explains the wait, once, when a kernel of ours is not in the cache."""
 

@@ -1,7 +1,7 @@
 """Share work among the cores. Kernels, numpy and polars release the interpreter's lock."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -26,3 +26,12 @@ def in_parallel(work: Callable[[A], B], tasks: Iterable[A], worth_it: bool = Tru
         yield from pool.map(work, tasks)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_ahead(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Each result in order, while another thread works on the next."""
+    with ThreadPoolExecutor(1) as pool:
+        waiting = [pool.submit(work, item) for item in items[:1]]
+        for at in range(1, len(items) + 1):
+            waiting += [pool.submit(work, item) for item in items[at : at + 1]]
+            yield waiting.pop(0).result()

@@ -8,7 +8,7 @@ import numpy as np
 from industrial_sae.publishing.confidentiality.grid import Grid
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.arrays import divide, sum_by
-from industrial_sae.support.compiled import kernel
+from industrial_sae.support.compiled import inlined, kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 NOBODY = -1
@@ -97,32 +97,42 @@ def _tally(
     units: Owned, values: Floats, above: Integers, sums: Floats, met: Integers, figures: Floats
 ) -> None:
     """``sums[cell]`` holds one owner's gross and net sum, and which owner that is."""
-    count = 0
+    count, (homes, owners, waived) = 0, units
     for unit in range(len(values)):
-        owner, value, home = units.owner[unit], values[unit], units.cell[unit]
+        owner, value, home = owners[unit], values[unit], homes[unit]
+        is_last = unit + 1 == len(values) or owners[unit + 1] != owner
+        if is_last and not count:  # as most are: an enterprise of one establishment
+            for kind in range(above.shape[1]):
+                for way in range(figures.shape[1]):
+                    _enter(figures, above[home, kind], way, abs(value), owner, waived[unit])
+            continue
         for kind in range(above.shape[1]):
-            cell = np.uint64(above[home, kind])
+            cell = above[home, kind]
             if sums[cell, 2] != owner:
                 sums[cell, GROSS], sums[cell, NET], sums[cell, 2] = 0.0, 0.0, owner
                 met[count] = cell
                 count += 1
             sums[cell, GROSS] += abs(value)
             sums[cell, NET] += value
-        if unit + 1 < len(values) and units.owner[unit + 1] == owner:
-            continue
-        for at in range(count):
-            cell = np.uint64(met[at])
-            for way in range(figures.shape[1]):
-                amount, own = abs(sums[cell, way]), figures[cell, way]
-                own[TOTAL] += amount
-                own[COUNT] += 1
-                if amount > own[FIRST] or own[LEADER] == NOBODY:
-                    own[THIRD], own[SECOND], own[RUNNER] = own[SECOND], own[FIRST], own[LEADER]
-                    own[FIRST], own[LEADER] = amount, owner
-                elif amount > own[SECOND]:
-                    own[THIRD], own[SECOND], own[RUNNER] = own[SECOND], amount, owner
-                elif amount > own[THIRD]:
-                    own[THIRD] = amount
-                if amount > own[GUARDED] and not units.waived[unit]:
-                    own[GUARDED] = amount
-        count = 0
+        if is_last:
+            for at in range(count):
+                for way in range(figures.shape[1]):
+                    _enter(figures, met[at], way, abs(sums[met[at], way]), owner, waived[unit])
+            count = 0
+
+
+@inlined
+def _enter(own: Floats, at: int, way: int, amount: float, owner: int, is_waived: bool) -> None:
+    cell = np.uint64(at)
+    own[cell, way, TOTAL] += amount
+    own[cell, way, COUNT] += 1
+    if amount > own[cell, way, GUARDED] and not is_waived:
+        own[cell, way, GUARDED] = amount
+    if amount > own[cell, way, THIRD] or own[cell, way, COUNT] == 1:
+        own[cell, way, THIRD] = min(amount, own[cell, way, SECOND])
+        if amount > own[cell, way, FIRST] or own[cell, way, COUNT] == 1:
+            own[cell, way, SECOND] = own[cell, way, FIRST]
+            own[cell, way, RUNNER] = own[cell, way, LEADER]
+            own[cell, way, FIRST], own[cell, way, LEADER] = amount, owner
+        elif amount > own[cell, way, SECOND]:
+            own[cell, way, SECOND], own[cell, way, RUNNER] = amount, owner

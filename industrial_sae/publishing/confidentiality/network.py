@@ -10,7 +10,7 @@ import numpy as np
 
 from industrial_sae.publishing.confidentiality.attacker import Demand, Limits
 from industrial_sae.publishing.confidentiality.grid import Grid
-from industrial_sae.support.compiled import kernel
+from industrial_sae.support.compiled import inlined, kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 DUST = 1e-10  # of the amount to move
@@ -129,16 +129,16 @@ def _carry(step: int, amount: float, used: int, work: Scratch) -> int:
     return used
 
 
-@kernel
+@inlined
 def _room(limits: Limits, attacker: int, work: Scratch, step: int) -> float:
-    cell = step // 2
-    low, high = work.low[cell], work.high[cell]
+    cell, against = step // 2, step % 2
+    room = -work.low[cell] if against else work.high[cell]
     for at in range(len(limits.leader)):
         if limits.leader[at, cell] == attacker >= 0:
-            low, high = max(low, limits.low_led[at, cell]), min(high, limits.high_led[at, cell])
+            room = min(room, -limits.low_led[at, cell] if against else limits.high_led[at, cell])
         else:
-            low, high = max(low, limits.low[at, cell]), min(high, limits.high[at, cell])
-    return work.flow[cell] - low if step % 2 else high - work.flow[cell]
+            room = min(room, -limits.low[at, cell] if against else limits.high[at, cell])
+    return room + work.flow[cell] if against else room - work.flow[cell]
 
 
 @kernel

@@ -14,7 +14,6 @@ import numpy as np
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.publishing.confidentiality.attacker import (
     OUTSIDER,
-    Claim,
     Demand,
     Limits,
     Move,
@@ -24,9 +23,11 @@ from industrial_sae.publishing.confidentiality.contributions import NOBODY
 from industrial_sae.publishing.confidentiality.network import Network
 from industrial_sae.publishing.confidentiality.programme import Programme
 from industrial_sae.support.arrays import divide
+from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 MARGIN = 1 + 1e-5  # so that rounding never leaves a range short
+MOST_STRETCH = 100  # of a reused move, whose rounding errors grow with it
 VALUE = 3  # hiding a mean cell's worth of value costs as much as hiding this many cells
 ABOVE_DISTRICT, PRECIOUS = 1.5, 1e3  # how many times as dear; the second for all activities
 
@@ -47,7 +48,7 @@ class Pattern:
 def protect(problem: Problem, start: Flags, favour: Floats, effort: int) -> Pattern:
     """``start`` is hidden in any case, and ``favour`` scales each cell's cost.
 
-    ``effort`` is how many moves may be spent on exchanges.
+    ``effort`` is how many moves may be spent on hiding less.
     """
     search = _Search(problem, (start | problem.sensitive) & problem.open, favour)
     claims, size = problem.claims, problem.own.size
@@ -55,7 +56,8 @@ def protect(problem: Problem, start: Flags, favour: Floats, effort: int) -> Patt
         range(len(claims)), key=lambda at: (claims[at].holding != NOBODY, -size[claims[at].cell])
     ):
         search.secure(at, may_hide=True, keep_part=True)
-    search.release(np.flatnonzero(search.hidden))
+    search.spent = 0
+    search.release(np.flatnonzero(search.hidden), effort)
     search.exchange(effort)
     return Pattern(search.hidden | problem.sensitive, search.moves)
 
@@ -64,7 +66,8 @@ class _Search:
     def __init__(self, problem: Problem, hidden: Flags, favour: Floats) -> None:
         self.problem, self.hidden, self.fixed, grid = problem, hidden, hidden.copy(), problem.grid
         self.moves: list[list[Move]] = [[] for _ in problem.claims]
-        self.users: dict[int, set[int]] = defaultdict(set)  # claims that have used a cell
+        self.users: dict[int, dict[int, None]] = defaultdict(dict)  # claims that have used a cell
+        self.demands: dict[tuple[int, int], Demand | None] = {}
         self.usable, self.spent = problem.open.copy(), 0
         total, count = problem.own.ranking.total, problem.own.ranking.enterprises
         mean = total[grid.is_inner].sum() / max(np.count_nonzero(count[grid.is_inner]), 1)
@@ -80,11 +83,13 @@ class _Search:
         waiting = [NOBODY] if claim.demand else [OUTSIDER, NOBODY]
         while waiting:
             attacker, move = waiting.pop(0), None
-            if demand := self._demand(claim, attacker):
-                move = self._shortened(moves, demand, attacker)
-                if not (move := move or self._move(demand, attacker, may_hide)) and not keep_part:
-                    return False
-            moves += [move] if move else []
+            if demand := self._demand(at, attacker):
+                move = self._reused(at, moves, demand, attacker)
+                if not (move := move or self._move(demand, attacker, may_hide)):
+                    if not keep_part:
+                        return False
+                elif not any(move is each for each in moves):
+                    moves.append(move)
             if attacker == NOBODY:
                 named = self._objectors(move, demand.scale) if move and demand else set()
                 if not claim.demand:  # who may need more than the others
@@ -93,19 +98,21 @@ class _Search:
         self.moves[at] = moves
         for move in moves:
             for cell in move.cells[~self.fixed[move.cells]].tolist():
-                self.users[cell].add(at)
+                self.users[cell].setdefault(at)
         return True
 
-    def release(self, cells: Integers) -> None:
+    def release(self, cells: Integers, effort: float = np.inf) -> None:
         """Show again, dearest first, each of these that is needless."""
         cells = cells[self.hidden[cells] & ~self.fixed[cells]]
         for cell in cells[np.argsort(-self.cost[cells], kind="stable")].tolist():
+            if self.spent >= effort:
+                return
             self.hidden[cell] = False
             self.hidden[cell] = not all(self.secure(at, False) for at in self._using(cell))
 
     def exchange(self, effort: int) -> None:
         """Show a dear cell, hide what that takes, and keep the result if it is cheaper."""
-        self.spent, gained = 0, True
+        gained = True
         while gained:
             cells, gained = np.flatnonzero(self.hidden & ~self.fixed), False
             for cell in cells[np.argsort(-self.cost[cells], kind="stable")].tolist():
@@ -131,33 +138,34 @@ class _Search:
         return False
 
     def _using(self, cell: int) -> Iterator[int]:
-        return (
-            at for at in sorted(self.users[cell]) if any(cell in m.cells for m in self.moves[at])
-        )
+        """The claim that hid the cell comes first, as the likeliest to need it still."""
+        users = list(self.users[cell])
+        return (at for at in users if any(cell in move.cells for move in self.moves[at]))
 
-    def _demand(self, claim: Claim, attacker: int) -> Demand | None:
+    def _demand(self, at: int, attacker: int) -> Demand | None:
         """What this attacker must be left in doubt about."""
-        problem, cell, way = self.problem, claim.cell, claim.direction
-        if claim.demand:
-            return claim.demand
-        amount = problem.doubt(cell, way, attacker)
-        bounds = MARGIN * np.array([amount, np.inf] if way > 0 else [-np.inf, -amount])
-        return Demand(np.array([cell]), bounds[:1], bounds[1:]) if amount else None
+        if (at, attacker) not in self.demands:
+            cell, way, _, demand = self.problem.claims[at]
+            if not demand and (amount := MARGIN * self.problem.doubt(cell, way, attacker)):
+                bounds = np.array([amount, np.inf] if way > 0 else [-np.inf, -amount])
+                demand = Demand(np.array([cell]), bounds[:1], bounds[1:])
+            self.demands[at, attacker] = demand
+        return self.demands[at, attacker]
 
-    def _shortened(self, moves: list[Move], demand: Demand, attacker: int) -> Move | None:
-        """An earlier move, cut down to this demand, if the attacker cannot refute that."""
-        for move in moves if len(demand.cells) == 1 else ():
-            share = demand.scale / np.abs(move.change[move.cells == demand.cells[0]]).sum()
-            change, cells, limits = (
-                share * move.change,
-                move.cells,
-                self.problem.ways[move.way].limits,
-            )
-            led = (limits.leader[:, cells] == attacker) & (attacker >= 0)
-            low = np.where(led, limits.low_led[:, cells], limits.low[:, cells])
-            high = np.where(led, limits.high_led[:, cells], limits.high[:, cells])
-            if share <= MARGIN and ((low <= change) & (change <= high)).all():
-                return move._replace(change=change)
+    def _reused(self, at: int, moves: list[Move], demand: Demand, attacker: int) -> Move | None:
+        """A move that the cell has already, scaled to this demand if need be."""
+        claims = self.problem.claims
+        if claims[at].demand:
+            return None
+        cell, change = claims[at].cell, (demand.low if claims[at].direction > 0 else demand.high)[0]
+        near = [each for each in (at, at - 1) if claims[each].cell == cell]
+        for place, move in enumerate(moves + [move for each in near for move in self.moves[each]]):
+            limits = self.problem.ways[move.way].limits_for(attacker)
+            share = _scaling(*limits, self.hidden, move.cells, move.change, cell, change, attacker)
+            if share == 1 and place < len(moves):
+                return move
+            if share:
+                return Move(move.cells, share * move.change, move.way)
         return None
 
     def _move(self, demand: Demand, attacker: int, may_hide: bool) -> Move | None:
@@ -175,3 +183,37 @@ class _Search:
         low, high = limits.low_led[:, move.cells], limits.high_led[:, move.cells]
         refuted = (move.change < low - slack) | (move.change > high + slack)
         return set(limits.leader[:, move.cells][refuted].tolist())
+
+
+@kernel
+def _scaling(
+    low: Floats,
+    high: Floats,
+    leader: Integers,
+    low_led: Floats,
+    high_led: Floats,
+    hidden: Flags,
+    cells: Integers,
+    changes: Floats,
+    target: int,
+    wanted: float,
+    attacker: int,
+) -> float:
+    """The multiple of a move that changes the target as wanted, unrefuted; 0 if none does.
+
+    It is 1 if the move serves as it is. The arrays of Limits come apart, which is quicker to pass.
+    """
+    least, most, reach = -np.inf, np.inf, 0.0
+    for at, cell in enumerate(cells):
+        if not hidden[cell]:
+            return 0.0
+        reach += changes[at] * (cell == target)
+        for row in range(len(leader) if abs(changes[at]) > 1e-200 else 0):
+            led = leader[row, cell] == attacker >= 0
+            one = (low_led if led else low)[row, cell] / changes[at]
+            other = (high_led if led else high)[row, cell] / changes[at]
+            least, most = max(least, min(one, other)), min(most, max(one, other))
+    share = wanted / reach
+    if 0 < share <= 1 <= most:
+        return 1.0
+    return share if least <= share <= most and abs(share) < MOST_STRETCH else 0.0
