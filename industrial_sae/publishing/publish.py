@@ -57,9 +57,11 @@ class Publication(Printable):
             )
         unsafe = self.hidden.drop_nulls("unprotected")
         if unsafe.is_empty():
-            page.say("", "Verified: every sensitive cell is protected.", self._verified)
+            page.say(f"\nVerified: every sensitive cell is protected.\n{self._verified}")
             return page
-        page.say("", "Verified: every sensitive cell but those below is protected.", self._verified)
+        page.say(
+            f"\nVerified: every sensitive cell but those below is protected.\n{self._verified}"
+        )
         page.heading(f"{counted(len(unsafe), 'cell')} hidden, but not protected")
         columns = ["variable", "activity", "area", "unprotected"]
         page.table([*columns[:3], "why"], unsafe.select(columns).rows(), text=range(4))

@@ -79,7 +79,7 @@ def _read_csv(path: Path) -> pl.DataFrame:
     try:
         table = (
             pl.read_csv(path.read_bytes(), infer_schema=False)
-            .select(SCHEMA)
+            .select(*SCHEMA)
             .cast(pl.Schema(SCHEMA))
         )
     except OSError as error:

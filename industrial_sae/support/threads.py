@@ -28,7 +28,7 @@ def in_parallel(work: Callable[[A], B], tasks: Iterable[A], worth_it: bool = Tru
         pool.shutdown(cancel_futures=True)
 
 
-def one_ahead(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+def one_ahead(work: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
     """Each result in order, while another thread works on the next."""
     with ThreadPoolExecutor(1) as pool:
         waiting = [pool.submit(work, item) for item in items[:1]]

@@ -1,0 +1,66 @@
+"""Tables that are public already."""
+
+import polars as pl
+import pytest
+
+import industrial_sae as sae
+from tests.publishing.attack import Attack, census
+from tests.publishing.tables import even_table, hidden_of, published
+
+BY_DIVISION = {"variables": "sales"}
+BY_A38 = BY_DIVISION | {"classification": "nace2", "calibrate_by": "A38"}
+
+
+def with_cheap(district, value=20):
+    """The sole firm in A takes its partner from the cheap district."""
+    values = {(s, d): [50] * 5 for s in (1011, 2011, 3011) for d in "ABCD"}
+    return even_table(values=values | {(1011, "A"): [100], (1011, district): [value] * 5})
+
+
+@pytest.mark.parametrize(("seed", "runs"), [(3, (BY_DIVISION, BY_A38)), (4, (BY_A38, BY_DIVISION))])
+def test_two_groupings_give_nothing_away_together(tmp_path, seed, runs):
+    units, folders = census(seed), [tmp_path / "first", tmp_path / "second"]
+    published(units, folders[0], runs[0])
+    result = published(units, folders[1], runs[1], released=folders[0])
+    assert Attack(units, folders, ["sales"]).breaches("sales") == []
+    assert "first" in str(result)
+
+
+def test_a_revision_shows_nothing_that_was_hidden(tmp_path):
+    first = hidden_of(with_cheap("B"), tmp_path / "first")
+    assert ("10", "C") in hidden_of(with_cheap("C"), tmp_path / "alone")
+    assert hidden_of(with_cheap("C"), tmp_path / "revised", released=tmp_path / "first") == first
+
+
+def test_what_can_no_longer_be_protected_is_listed_and_nothing_written(tmp_path):
+    published(even_table(), tmp_path / "first")
+    revised = even_table(values={(1011, "A"): [900, 10, 10, 10, 10]})
+    with pytest.raises(sae.InputError, match="sales, 10, A: it is public already"):
+        published(revised, tmp_path / "revised", released=tmp_path / "first")
+    assert not (tmp_path / "revised").exists()
+
+
+def test_an_earlier_period_steadies_the_pattern_where_that_is_cheap(tmp_path):
+    last, this, released = {"period": "2023"}, {"period": "2024"}, tmp_path / "last"
+    first = hidden_of(with_cheap("B"), released, last)
+    assert hidden_of(with_cheap("C", 45), tmp_path / "alone", this) != first
+    assert hidden_of(with_cheap("C", 45), tmp_path / "steady", this, released=released) == first
+    assert not hidden_of(even_table(), tmp_path / "needless", this, released=released)
+
+
+def test_earlier_figures_hide_what_they_hid_then(tmp_path):
+    old, new = with_cheap("B"), even_table()
+    earlier = sae.estimate(old, old, period="2023")
+    sae.publish(earlier, tmp_path / "last", min_enterprises=6)
+    run = sae.estimate(new, new, period="2024")
+    sae.publish(run, tmp_path / "this", earlier, released=tmp_path / "last")
+    sheet = pl.read_excel(tmp_path / "this" / "tables.xlsx", read_options={"header_row": 3})
+    assert set(sheet.filter(Activity="20", Area="D")["Total 2023"]) == {"c"}
+
+
+@pytest.mark.parametrize("lost", ["tables.csv", "tables.xlsx"])
+def test_a_folder_that_is_not_whole_is_refused(tmp_path, lost):
+    published(even_table(), tmp_path / "first")
+    (tmp_path / "first" / lost).write_text("other")
+    with pytest.raises(sae.InputError, match=lost):
+        published(even_table(), tmp_path / "second", released=tmp_path / "first")
