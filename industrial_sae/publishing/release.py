@@ -70,6 +70,10 @@ def release(
         for at, problem, pattern in zip(group, problems, patterns, strict=True):
             rows = known.rows(names[at])
             unsafe = unprotected(problem, replace(pattern, hidden=hidden))
+            if names[at] == EMPLOYMENT and known.same_period:
+                # Where only another variable is sensitive, a public employment breaches nothing.
+                own = problem.own.dominated | problem.own.few
+                unsafe = {cell: why for cell, why in unsafe.items() if own[cell]}
             rows = with_safe_errors(rows, grid, hidden, _changes(problem, problems, patterns))
             table = shown(rows, hidden, problem.own.sign, settings)
             tables[at] = table.filter(known.published).drop_nulls("variable")

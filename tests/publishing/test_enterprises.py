@@ -8,7 +8,7 @@ import pytest
 import xlsxwriter
 
 import industrial_sae as sae
-from industrial_sae.cli import main
+from industrial_sae.cli.main import main
 from tests.publishing.tables import even_table, hidden_of, published
 
 CELL = ("10", "A")  # the first five rows

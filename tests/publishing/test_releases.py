@@ -17,13 +17,21 @@ def with_cheap(district, value=20):
     return even_table(values=values | {(1011, "A"): [100], (1011, district): [value] * 5})
 
 
-@pytest.mark.parametrize(("seed", "runs"), [(3, (BY_DIVISION, BY_A38)), (4, (BY_A38, BY_DIVISION))])
-def test_two_groupings_give_nothing_away_together(tmp_path, seed, runs):
-    units, folders = census(seed), [tmp_path / "first", tmp_path / "second"]
-    published(units, folders[0], runs[0])
-    result = published(units, folders[1], runs[1], released=folders[0])
+def test_two_groupings_give_nothing_away_together(tmp_path):
+    units, folders = census(3), [tmp_path / "first", tmp_path / "second"]
+    published(units, folders[0], BY_DIVISION)
+    result = published(units, folders[1], BY_A38, released=folders[0])
     assert Attack(units, folders, ["sales"]).breaches("sales") == []
     assert "first" in str(result)
+
+
+def test_a_finer_grouping_is_refused_where_the_coarser_one_pins_its_cells(tmp_path):
+    units = census(4)
+    published(units, tmp_path / "first", BY_A38)
+    attack = Attack(units, [tmp_path / "first"], ["sales"])
+    assert not attack.is_in_doubt(attack.of("sales", attack.inside("11", "D2")))
+    with pytest.raises(sae.InputError, match="sales, 11, D2: the published sums leave too narrow"):
+        published(units, tmp_path / "second", BY_DIVISION, released=tmp_path / "first")
 
 
 def test_a_revision_shows_nothing_that_was_hidden(tmp_path):
