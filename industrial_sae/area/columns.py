@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from industrial_sae.tables.layout.footers import TOTAL
 from industrial_sae.tables.periods import period_key, read_periods
 from industrial_sae.tables.reader import Reader
-from industrial_sae.tables.values.keys import match_names
+from industrial_sae.tables.values.keys import match_names, usual_spellings
+from industrial_sae.tables.values.spelling import fold
 
 
 def first_found(reader: Reader, *names: str) -> str:
@@ -16,12 +18,39 @@ def first_found(reader: Reader, *names: str) -> str:
 
 def read_keys(reader: Reader, *names: str) -> pl.DataFrame:
     """Those that the table has, as enums that sort by name or, for periods, by time."""
-    return pl.DataFrame(
+    keys = pl.DataFrame(
         {
             name: (read_periods(reader) if name == "period" else reader.labels(name)).series()
             for name in filter(reader.header, names)
+            if name != "area"
         }
     )
+    if "area" in names and reader.header("area"):
+        keys = _areas(reader, keys.get_column("period", default=None)).to_frame("area").hstack(keys)
+    return keys.select(name for name in names if name in keys)
+
+
+def _areas(reader: Reader, period: pl.Series | None) -> pl.Series:
+    """As a directory's districts: each lies in one province, and none is a sum of others."""
+    province = None
+    if reader.header("province"):
+        province = reader.distinct("province", False)
+        province = province.renamed(usual_spellings(province))
+    areas = reader.labels("area", within=province)
+    sums = [bool(TOTAL.fullmatch(fold(n))) or fold(n).startswith("total_") for n in areas.names]
+    if not all(sums):
+        reader.fault("area", areas.where(sums), "is a total of other areas", "Remove such rows.")
+    if province is not None:
+        rows = pl.DataFrame({"area": areas.index, "province": province.series()})
+        homes = pl.col("province").drop_nulls().n_unique().over("area", "period")
+        reader.fault(
+            "area",
+            rows.with_columns(period=period).select(homes > 1).to_series(),
+            "lies in several provinces",
+            "Correct the province, or make the codes distinct, as in 01-02.",
+            lambda position: f" in {rows['province'][position]}",
+        )
+    return areas.series()
 
 
 def optional_numbers(reader: Reader, name: str) -> pl.Series:

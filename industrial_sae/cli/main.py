@@ -1,6 +1,8 @@
 """The industrial-sae command. Each command imports its work when it runs, to start quickly."""
 
 import gc
+import glob
+import os
 import signal
 import sys
 from typing import Annotated
@@ -11,6 +13,7 @@ import industrial_sae
 from industrial_sae.cli import area, production, review
 from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
+from industrial_sae.support.csv_style import CsvStyle
 
 BAD_INPUT = 2
 
@@ -42,8 +45,31 @@ def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
+    excel_csv: Annotated[
+        bool,
+        typer.Option(
+            "--excel-csv",
+            envvar="INDUSTRIAL_SAE_EXCEL_CSV",
+            help="Mark every CSV file as UTF-8, so that Excel shows its accents.",
+        ),
+    ] = False,
 ) -> None:
     """District totals with honest errors, from an industrial survey and its directory."""
+    CsvStyle.for_excel = excel_csv
+
+
+def expanded(arguments: list[str]) -> list[str]:
+    """Windows leaves wildcards to the program. Brackets are none there: files have them."""
+    return [
+        found
+        for text in map(os.path.expandvars, map(os.path.expanduser, arguments))
+        for found in _matching(text) or [text]
+    ]
+
+
+def _matching(text: str) -> list[str]:
+    pattern = text.replace("[", "[[]")
+    return sorted(glob.glob(pattern)) if set("*?") & set(text) else []  # noqa: PTH207
 
 
 def command() -> None:
@@ -60,6 +86,8 @@ def main(arguments: list[str] | None = None) -> None:
     # Leave through the clean-up blocks, so that no draft folder stays behind.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
+        if arguments is None and sys.platform == "win32":
+            arguments = expanded(sys.argv[1:])
         app(arguments, prog_name="industrial-sae")
     except InputError as error:
         for fault in error.faults:

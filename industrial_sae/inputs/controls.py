@@ -27,7 +27,9 @@ class Controlled:
 
 
 def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
-    """Long or wide; the result is long, without blanks."""
+    """Long, or wide by variables or by provinces; the result is long, without blanks."""
+    if not reader.header("province"):
+        _stack_provinces(reader, wanted)
     reader.require(*REQUIRED)
     sector = _matched(reader, "sector", {sector for sector, _ in wanted.pairs})
     province = _matched(reader, "province", {province for _, province in wanted.pairs})
@@ -59,15 +61,39 @@ def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
     return pl.concat([pl.DataFrame(schema=SCHEMA), *usable]).sort("variable", "sector", "province")
 
 
+def grouping_of(reader: Reader, sectors: pl.DataFrame) -> str:
+    """The first grouping, unless the controls' sectors are all of one other, and not of that."""
+    groupings = sectors.columns[1:]
+    names = reader.distinct("sector", False).names if reader.header("sector") else []
+    names = [name for name in names if not _is_total(name)]
+    fitting = [g for g in groupings if all(match_names(names, set(sectors[g].drop_nulls()), True))]
+    alike = all(sectors[each].equals(sectors[fitting[0]]) for each in fitting)
+    return fitting[0] if fitting and alike else groupings[0]
+
+
+def _stack_provinces(reader: Reader, wanted: Controlled) -> None:
+    headers = [reader.raw(name).name for name in reader.others(["sector", "variable"])]
+    if not any(match_names(headers, {province for _, province in wanted.pairs})):
+        return
+    if reader.header("variable"):
+        reader.lay_out(reader.table.stacked(headers, "province", "total"))
+    elif len(wanted.variables) == 1:
+        reader.lay_out(reader.table.stacked(headers, "province", wanted.variables[0]))
+    else:
+        problem = "has a column for each province, but does not say of which variable"
+        raise InputError(Fault(reader.table.name, problem, "Add a column 'variable'."))
+
+
+def _is_total(name: str) -> bool:
+    return fold(name) in TOTALS or fold(name).startswith("total_")
+
+
 def _matched(reader: Reader, name: str, known: set[str]) -> Labels:
     """In the directory's spelling. A subtotal's row comes back blank, and so is not used."""
     labels = reader.distinct(name)
     pairs = list(zip(labels.names, match_names(labels.names, known, name == "sector"), strict=True))
     reader.note_changes("info", "spelling", name, "read", [(old, new or "") for old, new in pairs])
-    sums = [
-        new is None and (fold(old) in TOTALS or fold(old).startswith("total_"))
-        for old, new in pairs
-    ]
+    sums = [new is None and _is_total(old) for old, new in pairs]
     if rows := int(labels.where(sums).sum()):
         reader.note("info", "rows_skipped", name, f"{counted(rows, 'row')} of totals left aside.")
     return labels.renamed(

@@ -13,6 +13,7 @@ from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.values.labels import Labels, pairs_in_use
 
 REQUIRED = ("id", "nace", "province", "district", "employment")
+RESIDUE = 1e-5  # of rounding: less than a minute's work in a year
 COLUMNS = (*REQUIRED, "enterprise")
 
 
@@ -34,6 +35,10 @@ def check_directory(
     reader.settle_decimal(["employment", *variables], reader.others([*COLUMNS, *variables]))
     _require_one_province(reader, district, province)
     employment = reader.numbers("employment", required=True)
+    if (residue := (employment != 0) & (employment.abs() < RESIDUE)).any():
+        message = f"{counted(int(residue.sum()), 'value')} within {RESIDUE:g} of 0 taken as 0."
+        reader.note("warning", "residue", "employment", message)
+        employment = employment.set(residue, 0.0)
     reader.fault("employment", employment < 0, "is negative", "Write 0 or more.")
     columns = {
         "id": ids,

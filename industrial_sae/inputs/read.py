@@ -10,7 +10,12 @@ from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs import controls as controls_table
 from industrial_sae.inputs import directory as directory_table
 from industrial_sae.inputs.choices import choice_faults, settled
-from industrial_sae.inputs.controls import Controlled, check_controls
+from industrial_sae.inputs.coherence import (
+    check_control_units,
+    check_misplaced,
+    small_weights_amiss,
+)
+from industrial_sae.inputs.controls import Controlled, check_controls, grouping_of
 from industrial_sae.inputs.directory import check_directory, directory_rows
 from industrial_sae.inputs.owners import UNREAD_OWNER, unread_owners
 from industrial_sae.inputs.register import read_covariates
@@ -128,15 +133,36 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
         for header in unread_owners(readers[role]):
             message = "seems to name the enterprise, which only the directory's 'enterprise' can."
             readers[role].note("warning", "owner_unread", header, f"{message} publish will stop.")
+    check_misplaced(readers["directory"], read.directory, read.sample)
+    if not findings.faults and (
+        doubt := small_weights_amiss(read.directory, read.sample, settings)
+    ):
+        readers["sample"].note("warning", "weights", "weight", f"for the small units, {doubt}")
     read.settings = settled(settings, read.directory, read.sample, subclasses)
     findings.faults += choice_faults(read.settings, read.directory, read.sample, subclasses)
     with findings.collecting():
         if read.sectors is not None:
             grouping = calibration_grouping(read.sectors, settings)
             if "controls" in readers:
-                wanted = controlled(read.directory, read.sample, read.sectors, grouping)
-                read.controls = check_controls(readers["controls"], wanted)
+                _read_controls(read, readers["controls"], grouping)
     return read
+
+
+def _read_controls(read: Reading, reader: Reader, grouping: str) -> None:
+    directory, sample, sectors = read.directory, read.sample, read.sectors
+    assert directory is not None and sample is not None and sectors is not None
+    if read.settings.calibrate_by is None and (own := grouping_of(reader, sectors)) != grouping:
+        grouping, read.settings = own, read.settings.model_copy(update={"calibrate_by": own})
+        reader.note("info", "grouping", "sector", f"calibrating by '{own}', the one that fits it.")
+    read.controls = check_controls(reader, controlled(directory, sample, sectors, grouping))
+    if not read.findings.faults:
+        of_subclass = dict(sectors.select("nace", grouping).rows())
+        sector = pl.col("nace").cast(pl.String).replace_strict(of_subclass).alias("sector")
+        sizes = directory.group_by("nace", "province").agg(pl.col("employment").clip(1).sum())
+        sizes = sizes.group_by(sector, pl.col("province").cast(pl.String)).agg(
+            pl.col("employment").sum()
+        )
+        check_control_units(reader, read.controls, sample, sample.select(sector).to_series(), sizes)
 
 
 def _unused_mappings(readers: dict[str, Reader], settings: Settings) -> Iterator[Fault]:

@@ -8,6 +8,7 @@ from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.classification import standard_groupings
 from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.codes import codes_in
 from industrial_sae.tables.values.keys import match_names
 from industrial_sae.tables.values.labels import BLANK, Labels
 from industrial_sae.tables.values.spelling import fold
@@ -55,10 +56,13 @@ def _longest_matches(
     by_code: dict[str, set[str]] = {}
     for code, sector in zip(codes.index.tolist(), sectors.index.tolist(), strict=True):
         if BLANK not in (code, sector):
-            by_code.setdefault(codes.names[code], set()).add(sectors.names[sector])
+            for each in codes_in(codes.names[code]):
+                by_code.setdefault(each, set()).add(sectors.names[sector])
     reader.fault(
         header,
-        codes.where([len(by_code.get(code, ())) > 1 for code in codes.names]),
+        codes.where(
+            [any(len(by_code.get(c, ())) > 1 for c in codes_in(name)) for name in codes.names]
+        ),
         "gives one code several sectors",
         "Keep one row for each code.",
         lambda position: f" for {codes.names[codes.index[position]]}",

@@ -3,6 +3,7 @@
 import logging
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,10 @@ def _hint(text: str, error: Exception) -> str:
 def _file(path: Path, name: str, value: Any) -> Path:
     if not isinstance(value, str) or not value.isprintable():
         raise InputError(Fault(str(path), f"'{name}' is not a path: {value!r}", BACKSLASHES))
-    return path.parent / Path(value.replace("\\", "/")).expanduser()
+    named = Path(value.replace("\\", "/"))
+    with suppress(RuntimeError):  # ~old is no user's home, so it is a folder's name
+        named = named.expanduser()
+    return path.parent / named
 
 
 def overrides_as_toml(settings: Settings) -> str:

@@ -108,7 +108,7 @@ def publish(
     order = pl.col("variable").cast(pl.Enum([*later.variables, EMPLOYMENT]))
     table = under_provinces(table, order, pl.col("activity_level") != ALL, "activity")
     figures = table.filter(pl.col("variable") != EMPLOYMENT).select(CSV_COLUMNS)
-    with new_folder(folder) as draft:
+    with new_folder(folder, private=False) as draft:
         write_csv(figures, draft / "tables.csv")
         write_workbook(table, draft / "tables.xlsx", later.settings.title, periods, asked)
     verified = _statement(asked, released, later.settings.period, before)

@@ -17,6 +17,7 @@ from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.writing import flush, new_folder, write_csv
+from industrial_sae.tables.formats.frames import parquet_file
 
 FORMAT = 3
 MANIFEST = "manifest.json"
@@ -43,7 +44,7 @@ def save_run(run: RunRecord, folder: Path) -> None:
         files = dict(zip(names, hashes, strict=True))
         (draft / OVERRIDES).write_bytes(overrides_as_toml(run.settings).encode())
         files[OVERRIDES] = _sha256(draft / OVERRIDES)
-        settings = run.settings.model_dump(mode="json")
+        settings = json.loads(run.settings.model_dump_json())  # with infinity as text
         manifest = {
             "format": FORMAT,
             **run.provenance,
@@ -133,15 +134,19 @@ def damage(folder: Path, manifest: dict[str, Any]) -> list[Fault]:
     return [Fault(str(folder / name), problem, RESTORE) for name, problem in problems.items()]
 
 
-def read_run(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+def read_run(folder: Path, manifest: dict[str, Any], is_checked: bool = False) -> dict[str, Any]:
     """The fields of a RunRecord, whether or not the files match their hashes."""
 
     def read(name: str) -> pl.DataFrame:
         path = folder / f"{name}.parquet"
         try:
+            if not is_checked and _sha256(path) != manifest["files"].get(f"{name}.parquet"):
+                table = parquet_file(path.read_bytes()).read()
+                table.validate(full=True)
+                return pl.DataFrame(table)
             with path.open("rb") as file:
                 return pl.read_parquet(file)
-        except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        except (Exception, pl.exceptions.PanicException):  # Arrow's are of many kinds
             raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
 
     frames: dict[str, Any] = {name: read(f"inputs/{name}") for name in _inputs(manifest)}
@@ -161,7 +166,7 @@ def load_run(folder: Path) -> dict[str, Any]:
     manifest = read_manifest(folder)
     if faults := damage(folder, manifest):
         raise DamagedRun(*faults)
-    return read_run(folder, manifest)
+    return read_run(folder, manifest, is_checked=True)
 
 
 def opened(run: RunSource) -> RunRecord:

@@ -1,17 +1,24 @@
 """Write files and folders whole or not at all, and keep users' text as text."""
 
+import codecs
+import errno
 import os
+import secrets
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
+from industrial_sae.support.csv_style import CsvStyle
 
+PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
+LOCK, FINISHED = ".lock", ".finished"
 FORMULA_START = r"^[=+\-@\t\r]"
 
 
@@ -19,7 +26,12 @@ def write_csv(frame: pl.DataFrame, path: Path) -> None:
     """An apostrophe goes before any text that a spreadsheet would run as a formula."""
     columns = [_as_plain_text(column) for column in frame.get_columns()]
     headers = _as_plain_text(pl.Series(frame.columns, dtype=pl.String))
+    # Notes are for people to read, so their accents are always marked.
+    prose = frame.get_column("message", default=pl.Series([""]))
+    has_accents = prose.dtype == pl.String and prose.str.contains(r"[^\x00-\x7f]").any()
     with path.open("wb") as file:
+        file.write(codecs.BOM_UTF8 if CsvStyle.for_excel or has_accents else b"")
+        file.flush()
         pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(file)
 
 
@@ -61,31 +73,33 @@ def require_unused(folder: Path) -> None:
 
 
 @contextmanager
-def new_folder(folder: Path) -> Iterator[Path]:
-    """A private draft, renamed to ``folder`` when the block ends well and removed otherwise."""
+def new_folder(folder: Path, private: bool = True) -> Iterator[Path]:
+    """A draft, renamed to ``folder`` when the block ends well and removed otherwise."""
     with _reporting(folder):
         require_unused(folder)
         target = folder.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
         prefix = f".{target.name}.partial-"
         _remove_abandoned(target.parent, prefix)
-        draft = Path(tempfile.mkdtemp(prefix=prefix, dir=target.parent))
-        try:
-            with _held(draft):
+        draft = target.with_name(prefix + secrets.token_hex(4))
+        # On Windows, such a mode would replace the permissions that colleagues inherit.
+        private = private and sys.platform != "win32"
+        with _held(draft):
+            draft.mkdir(0o700 if private else 0o777)
+            try:
                 yield draft
                 for path in (*draft.rglob("*"), draft):
-                    path.chmod(0o700 if path.is_dir() else 0o600)
+                    if private:
+                        with suppress(OSError):  # some network shares have no modes
+                            path.chmod(0o700 if path.is_dir() else 0o600)
                     flush(path)
                 with suppress(OSError):
                     target.rmdir()  # succeeds only on an empty folder
-                try:
-                    draft.rename(target)
-                except OSError:
-                    require_unused(folder)  # another process got there first
-                    raise
-            flush(target.parent)
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
+                _move(draft, target, lambda: require_unused(folder))
+            finally:
+                if not _marked(draft, FINISHED).exists():
+                    shutil.rmtree(draft, ignore_errors=True)
+        flush(target.parent)
 
 
 @contextmanager
@@ -100,9 +114,32 @@ def new_file(path: Path) -> Iterator[Path]:
         try:
             yield draft
             flush(draft)
-            draft.replace(path)
+            _move(draft, path, lambda: None)
         finally:
-            draft.unlink(missing_ok=True)
+            if not _marked(draft, FINISHED).exists():
+                draft.unlink(missing_ok=True)
+
+
+def _move(draft: Path, target: Path, require_free: Callable[[], None]) -> None:
+    """Virus scanners hold new files for a moment. Finished work is kept, whatever happens."""
+    for pause in (*PAUSES, None):
+        try:
+            draft.replace(target) if draft.is_file() else draft.rename(target)
+            return
+        except OSError as error:
+            require_free()  # another process may have got there first
+            if isinstance(error, IsADirectoryError):
+                raise
+            if pause is None:
+                _marked(draft, FINISHED).touch()
+                problem = f"is finished, but cannot be given its name: {error.strerror}"
+                remedy = f"Close what has it open, and rename {draft} to it."
+                raise InputError(Fault(str(target), problem, remedy)) from None
+            time.sleep(pause)
+
+
+def _marked(draft: Path, mark: str) -> Path:
+    return draft.with_name(draft.name + mark)
 
 
 def _protect_runs(path: Path) -> None:
@@ -122,40 +159,45 @@ def _reporting(path: Path) -> Iterator[None]:
 
 
 def flush(path: Path) -> None:
-    if path.is_dir() and sys.platform == "win32":
-        return
-    handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    """Where the system cannot, go on; but a full or failing disk shows here."""
     try:
-        os.fsync(handle)
-    finally:
-        os.close(handle)
+        handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO) and not path.is_dir():
+            raise
 
 
 @contextmanager
 def _held(draft: Path) -> Iterator[bool]:
-    """Lock a draft, if it can be locked. The system frees the lock when its process dies."""
-    if sys.platform == "win32":
-        yield False
-        return
-    import fcntl
-
-    handle, locked = os.open(draft, os.O_RDONLY), False
+    """Lock a file beside the draft, if that can be. The system frees it when its process dies."""
+    lock, locked = _marked(draft, LOCK), False
     try:
-        with suppress(OSError):
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            locked = True
-        yield locked
+        with lock.open("ab") as file:
+            with suppress(OSError):
+                if sys.platform == "win32":
+                    import msvcrt
+
+                    msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+                else:
+                    import fcntl
+
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                locked = True
+            yield locked
     finally:
-        os.close(handle)
+        if not draft.exists() or _marked(draft, FINISHED).exists():
+            with suppress(OSError):
+                lock.unlink()
 
 
 def _remove_abandoned(parent: Path, prefix: str) -> None:
     """A killed process leaves its draft behind, with microdata in it."""
-    for draft in parent.iterdir():
-        if draft.name.startswith(prefix):
-            with suppress(OSError):
-                # An empty one may be so new that its owner has yet to lock it.
-                if any(draft.iterdir()):
-                    with _held(draft) as abandoned:
-                        if abandoned:
-                            shutil.rmtree(draft)
+    for draft in list(parent.iterdir()):
+        if draft.name.startswith(prefix) and draft.is_dir():
+            with suppress(OSError), _held(draft) as abandoned:
+                if abandoned and not _marked(draft, FINISHED).exists():
+                    shutil.rmtree(draft)

@@ -13,9 +13,9 @@ from industrial_sae.support.types import Flags
 from industrial_sae.tables.findings import Findings, Records
 from industrial_sae.tables.formats.files import open_table
 from industrial_sae.tables.layout.headers import Headers, request_for
-from industrial_sae.tables.table import Source
+from industrial_sae.tables.table import Source, Table
 from industrial_sae.tables.values import codes as activity_codes
-from industrial_sae.tables.values.keys import usual_spellings
+from industrial_sae.tables.values.keys import near_twins, usual_spellings
 from industrial_sae.tables.values.labels import BLANK, Labels, as_text, factorize
 from industrial_sae.tables.values.numbers import (
     COMMA,
@@ -42,15 +42,17 @@ class Reader:
         findings: Findings,
     ) -> None:
         self.role, self.settings, self.findings = role, settings, findings
-        self.table = open_table(source, request_for(role, required, settings))
-        self.headers = Headers(self.table, role, settings)
-        self.header, self.others = self.headers.find, self.headers.others
+        self.lay_out(open_table(source, request_for(role, required, settings)))
         self.understood = dict(self.table.understood)
         self.used: dict[str, str] = {}  # each name read so far, and its header
-        self._cells: dict[str, NumberCells] = {}
         self._mark: str | None = None
         for severity, kind, message in self.table.notes:
             findings.notes.add(severity, kind, message)
+
+    def lay_out(self, table: Table) -> None:
+        self.table, self._cells = table, dict[str, NumberCells]()
+        self.headers = Headers(table, self.role, self.settings)
+        self.header, self.others = self.headers.find, self.headers.others
 
     def require(self, *names: str) -> None:
         faults = [self.headers.missing(name) for name in names if self.header(name) is None]
@@ -108,7 +110,7 @@ class Reader:
 
         def describe(position: int) -> str:
             place = f"row {self.table.row_number(position)}"
-            if ids is not None:
+            if ids is not None and ids[position] not in (None, ""):
                 place += f" (id {ids[position]})"
             value = "blank" if column[position] in (None, "") else repr(column[position])[:100]
             return f"{place}: {value}{detail(position) if detail else ''}"
@@ -170,6 +172,9 @@ class Reader:
         usual = usual_spellings(labels, within)
         pairs = list(zip(labels.names, usual, strict=True))
         self.note_changes("warning", "spelling", name, "took as one name", pairs)
+        if twins := near_twins(usual):
+            message = f"{listed(twins)} differ only in punctuation, but are taken as different."
+            self.note("warning", "spelling", name, message)
         return labels.renamed(usual)
 
     def _stored_or_text(self, name: str) -> pl.Series:
@@ -194,7 +199,10 @@ class Reader:
                 rows = labels.where([at in marked for at in range(len(labels.names))])
                 self.fault(name, rows, problem, remedy)
 
-        none = [at for at, code in enumerate(codes.digits) if code is None]
+        dates = activity_codes.turned_to_dates(labels.names, digits)
+        remedy = "Export the codes as text from their source. If they are right, give --digits."
+        fault(dates, "has codes that a spreadsheet has turned into dates", remedy)
+        none = [at for at, code in enumerate(codes.digits) if code is None and at not in dates]
         fault(none, "is not an activity code", "Write one code, such as 25110 or 25.11.")
         fault(
             codes.unsure,
@@ -213,6 +221,8 @@ class Reader:
     def cells(self, name: str) -> NumberCells:
         column = self.raw(name)
         if column.name not in self._cells:
+            if codes := self.table.labelled.get(column.name):
+                column = column.set(column.cast(pl.Float64).is_in(list(codes)), None)
             self._cells[column.name] = number_cells(column, self.table.stored.get(column.name))
         return self._cells[column.name]
 
@@ -253,6 +263,9 @@ class Reader:
             remedy = "It may be each row's figure or their sum. Unmerge it, and give each its own."
             merged = self.table.is_merged(header) & self.cells(name).filled.to_numpy()
             self.fault(name, merged, "is merged with the cell above", remedy)
+        codes = self.table.labelled.get(header, {})
+        if found := [f"{n:g} ({text})" for n, text in codes.items() if (self.raw(name) == n).any()]:
+            self.note("warning", "missing_mark", name, f"{listed(found)} taken as missing.")
         if self._mark is None:
             self.settle_decimal([name])
         cells, mark = self.cells(name), self._mark or POINT

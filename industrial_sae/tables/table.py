@@ -1,6 +1,6 @@
 """A table as it was found, before any cell is interpreted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -42,10 +42,36 @@ class Table:
     notes: tuple[TableNote, ...] = ()
     # By header: the numbers of the rows whose cell is merged with the one above, and repeats it.
     merged: dict[str, Integers] = field(default_factory=dict)
+    # By header: values that are labelled as something other than an amount, with their labels.
+    labelled: dict[str, dict[float, str]] = field(default_factory=dict)
 
     def is_merged(self, header: str) -> Flags:
-        numbers = self.first_row + np.arange(len(self.frame)) if self.rows is None else self.rows
-        return np.isin(numbers, self.merged[header])
+        return np.isin(self._numbers(), self.merged[header])
+
+    def stacked(self, headers: list[str], name: str, value: str) -> "Table":
+        """These columns one below another as ``value``, with their headers as ``name``."""
+        frame, count = self.frame, len(headers)
+        numbers = {h: frame[h] for h in headers if frame[h].dtype.is_numeric()} | self.stored
+        blank = pl.repeat(None, len(frame), dtype=pl.Float64, eager=True)
+        stored = {header: pl.concat([own] * count) for header, own in self.stored.items()}
+        stored[value] = pl.concat(numbers.get(h, blank).cast(pl.Float64) for h in headers)
+        parts = (
+            frame.drop(headers).with_columns(
+                pl.lit(header).alias(name), frame[header].cast(pl.String).alias(value)
+            )
+            for header in headers
+        )
+        merged = [self.merged[header] for header in headers if header in self.merged]
+        return replace(
+            self,
+            frame=pl.concat(parts),
+            rows=np.tile(self._numbers(), count),
+            stored=stored,
+            merged=self.merged | ({value: np.concatenate(merged)} if merged else {}),
+        )
+
+    def _numbers(self) -> Integers:
+        return self.first_row + np.arange(len(self.frame)) if self.rows is None else self.rows
 
     def row_number(self, position: int) -> int:
         return self.first_row + position if self.rows is None else int(self.rows[position])

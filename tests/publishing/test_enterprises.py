@@ -8,7 +8,6 @@ import pytest
 import xlsxwriter
 
 import industrial_sae as sae
-from industrial_sae.cli.main import main
 from tests.publishing.tables import even_table, hidden_of, published
 
 CELL = ("10", "A")  # the first five rows
@@ -96,14 +95,13 @@ def test_a_waiver_frees_its_own_enterprise_alone(tmp_path):
         hidden_of(units, tmp_path / "out", waivers="nobody")
 
 
-def test_the_settings_may_stand_in_the_survey_file(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_settings_may_stand_in_the_survey_file(tmp_path, cli):
     even_table({(1011, "A"): 4}).write_csv("units.csv")
     text = 'directory = "units.csv"\nsample = "units.csv"\n[publish]\nmin_enterprises = 5\n'
     (tmp_path / "survey.toml").write_text(text)
-    assert main(["run", "survey.toml", "--out", "run"]) == 0
+    assert cli("run", "survey.toml", "--out", "run").status == 0
     for name, flags, count in (("kept", [], 4), ("flag", ["--min-enterprises", "3"], 0)):
-        assert main(["publish", "run", "--out", name, *flags]) == 0
+        assert cli("publish", "run", "--out", name, *flags).status == 0
         assert (
             len(pl.read_csv(f"{name}/tables.csv", infer_schema=False).filter(flag="confidential"))
             == count

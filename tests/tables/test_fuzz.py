@@ -44,7 +44,7 @@ WRITERS = {
 def test_damage_gives_a_table_or_an_input_error(tmp_path, suffix):
     path = tmp_path / f"table.{suffix}"
     WRITERS[suffix](path)
-    whole, rng = path.read_bytes(), random.Random(1)
+    whole, rng = path.read_bytes(), random.Random(suffix)
     for trial in range(TRIALS):
         data = bytearray(whole[: rng.randrange(len(whole))] if trial % 4 == 0 else whole)
         for _ in range(rng.choice([1, 2, 8]) if data else 0):

@@ -21,7 +21,8 @@ from industrial_sae.area.direct.strata import (
 )
 from industrial_sae.area.estimates import Estimates
 from industrial_sae.area.settings import DirectSettings
-from industrial_sae.errors import listed
+from industrial_sae.errors import counted, listed
+from industrial_sae.inputs.coherence import weights_amiss
 from industrial_sae.inputs.sample import choose_variables
 from industrial_sae.notes import Notes
 from industrial_sae.runs.views import cv_of
@@ -60,7 +61,14 @@ def direct(sample: Source, **settings: Any) -> Estimates:
     period = ["period"] if reader.header("period") else []
     _note_design(findings.notes, strata, totals, period)
     estimates = totals.with_columns(cv=cv_of("estimate", pl.col("variance").sqrt())).select(
-        "variable", "area", *period, "estimate", "variance", "cv", "sampled"
+        "variable",
+        "area",
+        *period,
+        "estimate",
+        "variance",
+        "cv",
+        "sampled",
+        census=pl.col("certain").fill_null(False),
     )
     return Estimates(as_text(estimates), findings.notes.table())
 
@@ -84,6 +92,11 @@ def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[
         else pl.int_range(pl.len()),
         N=optional_numbers(reader, size),
     )
+    if reader.header("id"):
+        ids = units.select("period", *(["cluster"] if reader.header("cluster") else []))
+        ids = ids.with_columns(id=reader.text("id"))
+        repeated = ids.is_duplicated() & ids["id"].is_not_null()
+        reader.fault("id", repeated, "is repeated", "Keep one row for each unit in each period.")
     n = units.select(pl.col("cluster").n_unique().over(STRATUM)).to_series()
     if reader.header(size):
         require_constant(reader, size, units["N"], units.select(STRATUM))
@@ -91,13 +104,36 @@ def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[
         reader.fault(size, units["N"] < n, "is below n", remedy, lambda at: f", with n = {n[at]}")
     if reader.header("weight"):
         weight = reader.numbers("weight", required=True)
-        reader.fault("weight", weight <= 0, "is not above zero", "Give the sampling weight.")
+        _note_weights(reader, units.with_columns(weight=weight, n=n))
     else:
         weight = units["N"] / n
         reader.fault(size, ~reader.cells(size).filled, "is missing", "Give it, or the weights.")
         reader.note("info", "weights", size, "there are no weights, so they are N/n.")
     reader.findings.raise_faults()
     return units.with_columns(weight=weight), values
+
+
+def _note_weights(reader: Reader, units: pl.DataFrame) -> None:
+    """Calibration may leave a few at zero or below."""
+    weight = units["weight"]
+    if not (weight > 0).any():
+        reader.fault("weight", weight <= 0, "is not above zero", "Give the sampling weight.")
+    if zeros := int((weight == 0).sum()):
+        reader.note(
+            "info", "weights", "weight", f"0 in {counted(zeros, 'row')}, which add nothing."
+        )
+    if negative := int((weight < 0).sum()):
+        message = f"negative in {counted(negative, 'row')}, and used as it is."
+        reader.note("warning", "weights", "weight", message)
+    known = units.drop_nulls("N")
+    if len(known) and not reader.header("cluster"):
+        doubt = weights_amiss(float(known["weight"].sum()), float((known["N"] / known["n"]).sum()))
+    elif weight.sum() < len(weight) * (1 - 1e-6):
+        doubt = "they are below 1 on average, like probabilities, so the totals are too low."
+    else:
+        doubt = None
+    if doubt:
+        reader.note("warning", "weights", "weight", doubt)
 
 
 def _note_design(

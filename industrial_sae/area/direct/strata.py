@@ -46,7 +46,9 @@ def area_totals(units: pl.DataFrame, strata: pl.DataFrame) -> pl.DataFrame:
     # Single clusters outside the area are zeros, each one grand mean away from the centre.
     outside = (areas["all_lone"] - areas["lone"]).clip(lower_bound=0) * centre**2
     centred = (pl.col("clusters") > 1) | pl.col("certain")  # not on itself alone
-    variance = pl.when(centred).then(inside + outside)
+    # Single clusters that happen to be equal say nothing of the spread.
+    is_blind = (pl.col("lone") > 0) & (pl.lit(inside + outside) <= (1e-9 * pl.col("z")) ** 2)
+    variance = pl.when(centred & ~is_blind).then(inside + outside)
     return areas.select(*DOMAIN, "sampled", "certain", estimate="z", variance=variance)
 
 
@@ -57,5 +59,5 @@ def _numbered(keys: list[str], name: str) -> pl.Expr:
 def single_cluster_message(names: str) -> str:
     return (
         "strata with a single sampled cluster are centred on the grand mean, which tends to"
-        f" overstate the variance: {names}."
+        f" overstate the variance; where that shows no spread, the variance is empty: {names}."
     )

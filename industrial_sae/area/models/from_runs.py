@@ -7,6 +7,7 @@ import polars as pl
 from industrial_sae.area.columns import key_names
 from industrial_sae.area.direct.strata import area_totals, single_cluster_message, strata_of
 from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.inputs.coherence import small_weights_amiss
 from industrial_sae.notes import Notes
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.record import RunRecord, find_variable
@@ -19,7 +20,7 @@ NAME = pl.concat_str(CELL, separator=" ")
 def panel_from_runs(
     runs: Sequence[RunRecord], variable: str | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """area, province, period, estimate, variance, sampled and employment; and the notes."""
+    """area, province, period, estimate, variance, sampled, employment and census; and the notes."""
     _require_periods(runs)
     notes, name = Notes(), variable or runs[0].variables[0]
     if variable is None and len(runs[0].variables) > 1:
@@ -64,6 +65,8 @@ def _one_run(run: RunRecord, variable: str, notes: Notes) -> pl.DataFrame:
     cells = _collapsed(_cells(directory, observed), weighted)
     for kind, message in _empty_strata(cells, weighted):
         warn(kind, message)
+    if doubt := small_weights_amiss(run.inputs.directory, run.inputs.sample, run.settings):
+        warn("weights", f"for the small units, {doubt}")
     units = _with_design(run, observed, cells).with_columns(period=pl.lit(period))
     strata = strata_of(units)
     if alone := key_names(strata.filter("alone"), ["stratum"]):
@@ -85,9 +88,10 @@ def _one_run(run: RunRecord, variable: str, notes: Notes) -> pl.DataFrame:
         "area",
         "province",
         "period",
-        pl.when(usable).then(pl.col("estimate", "variance")),
+        pl.when(usable).then(pl.col("estimate", "variance").fill_null(0)),
         "sampled",
         "employment",
+        census=census,
     )
 
 

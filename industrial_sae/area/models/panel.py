@@ -5,6 +5,7 @@ import polars as pl
 
 from industrial_sae.area.columns import (
     as_text,
+    key_names,
     optional_numbers,
     read_keys,
     require_distinct,
@@ -50,17 +51,37 @@ def read_panel(
         chosen & estimate.is_not_null() & ~reader.cells("variance").filled,
         "is missing beside an estimate",
         "Give it (0 for a census), or empty the estimate to have the row predicted.",
+        lambda position: f" for {rows['area'][position]}",
     )
     if settings.log:
         remedy = "The log scale needs positive estimates: empty these, or leave log off."
         reader.fault("estimate", chosen & (estimate <= 0), "is not above zero", remedy)
     require_distinct(reader, rows.select(KEYS), chosen)
     rows = rows.with_columns(_covariates(reader, own, settings, chosen)).filter(chosen)
+    if reader.header("census"):
+        rows = _without_false_censuses(reader, rows, reader.flags("census").filter(chosen))
     findings.raise_faults()
     if other is not None:
         rows = _with_auxiliary(rows, other, [name for name in names if name not in own], settings)
     periods = pl.Enum(sorted(rows["period"].drop_nulls().unique(), key=period_key))
     return rows.with_columns(pl.col("period").cast(periods)).sort(KEYS)
+
+
+def _without_false_censuses(reader: Reader, rows: pl.DataFrame, census: pl.Series) -> pl.DataFrame:
+    """A sample of equal values has a variance of 0, which the model would take for certainty."""
+    variance, estimate = pl.col("variance"), pl.col("estimate")
+    is_false = (variance <= (1e-9 * estimate) ** 2) & ~pl.lit(census)
+    if not (names := key_names(rows.filter(is_false), KEYS)):
+        return rows
+    measured = (variance > 0) & ~is_false
+    relative = (variance / estimate**2).filter(measured & (estimate != 0)).median()
+    usual = pl.max_horizontal(variance.filter(measured).median(), relative * estimate**2)
+    if rows.filter(measured).is_empty():
+        remedy = "No other area has one to lend them. Give their variances."
+        reader.refuse("is 0 for areas that are no census", remedy, "variance", names)
+    message = f"0 though no census, so given the other areas' usual variance: {listed(names)}."
+    reader.note("warning", "false_census", "variance", message)
+    return rows.with_columns(variance=pl.when(is_false).then(usual).otherwise(variance))
 
 
 def _rows_of_variable(reader: Reader, asked: str | None) -> pl.Series:

@@ -39,15 +39,16 @@ def read_boundaries(path: Path, districts: Sequence[str], named_by: str | None) 
         for key in (keys if named_by is None else [named_by])
     }
     pairs = {key: match_districts(values, districts) for key, values in names.items()}
-    best = max(pairs, key=lambda key: len(pairs[key]))
+    best = max(pairs, key=lambda key: len(set(pairs[key].values())))
     if not pairs[best]:
         tried = [f"{key}: {listed(values, 3)}" for key, values in names.items()]
         remedy = f"One property must hold the run's names, such as {listed(districts, 3)}."
         raise InputError(Fault(str(path), "names none of the districts", remedy, records=tried))
-    return [
-        Shape(name or f"feature {at + 1}", pairs[best].get(at), features[at][1])
-        for at, name in enumerate(names[best])
-    ]
+    shapes: dict[str | int, Shape] = {}
+    for at, name in enumerate(names[best]):
+        shape = Shape(name or f"feature {at + 1}", pairs[best].get(at), [])
+        shapes.setdefault(shape.district or at, shape).rings.extend(features[at][1])
+    return list(shapes.values())
 
 
 def match_districts(names: Sequence[str], districts: Sequence[str]) -> dict[int, str]:
@@ -56,6 +57,9 @@ def match_districts(names: Sequence[str], districts: Sequence[str]) -> dict[int,
     >>> match_districts(["Debagoiena / Alto Deba", "ANANA (comarca)"], ["Añana", "Alto Deba"])
     {0: 'Alto Deba', 1: 'Añana'}
     """
+    if len(distinct := list(dict.fromkeys(names))) < len(names):  # a district in several features
+        known = {distinct[at]: own for at, own in match_districts(distinct, districts).items()}
+        return {at: known[name] for at, name in enumerate(names) if name in known}
     spellings: list[Callable[[str], set[str]]] = [lambda n: {n}, lambda n: {key_of(n)}, _halves]
     found: dict[int, str] = {}
     for keys_of in spellings:

@@ -41,9 +41,36 @@ def open_frame(source: Any, request: Request) -> Table:
 def open_parquet(name: str, data: bytes, request: Request) -> Table:
     if not data.endswith(b"PAR1"):
         raise InputError(Fault(name, "is a Parquet file that is cut short", "Copy it again."))
-    scan = pl.scan_parquet(BytesIO(data))
-    limits.check_shape(name, scan.select(pl.len()).collect().item(), len(scan.collect_schema()))
-    return _open_polars(name, scan.collect(), "Parquet", request)
+    file = parquet_file(data)
+    limits.check_shape(name, file.metadata.num_rows, len(file.schema_arrow))
+    table = file.read()
+    table.validate(full=True)
+    if not any(map(_needs_pandas, table.schema)):
+        return _open_polars(name, pl.DataFrame(table), "Parquet", request)
+    import pandas as pd
+
+    odd = pd.read_parquet(BytesIO(data), columns=[f.name for f in table.schema if _needs_pandas(f)])
+    columns = [
+        _from_pandas(odd.reset_index()[field.name])
+        if _needs_pandas(field)
+        else _from_polars(pl.Series(column))
+        for field, column in zip(table.schema, table.columns, strict=True)
+    ]
+    return tidy(grid_of(name, table.column_names, columns, "Parquet"), request)
+
+
+def parquet_file(data: bytes) -> Any:
+    """Arrow refuses a damaged file, where polars may abort the process."""
+    from pyarrow import BufferReader, parquet
+
+    return parquet.ParquetFile(BufferReader(data))
+
+
+def _needs_pandas(field: Any) -> bool:
+    """Periods and the like, and times with an offset."""
+    extension = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+    extension = getattr(field.type, "extension_name", extension)
+    return extension.startswith("pandas.") or bool(getattr(field.type, "tz", None))
 
 
 def grid_of(name: str, header: list[str], columns: list[Column], kind: str) -> Grid:
@@ -132,6 +159,8 @@ def _from_pandas(column: Any) -> Column:
         cells, numbers = _from_pandas(column.cat.categories.to_series())
         codes = pl.Series(column.cat.codes.to_numpy(np.int64)).replace(-1, None)
         return cells.gather(codes), None if numbers is None else numbers.gather(codes)
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_localize(None)
     typed = column.dtype.kind in "iufbM" or isinstance(column.dtype, pd.StringDtype)
     if typed and not isinstance(column.dtype, pd.SparseDtype):
         return _from_polars(pl.from_pandas(column.to_frame("cells")).to_series())

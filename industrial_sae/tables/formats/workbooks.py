@@ -12,7 +12,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.tables.formats import limits
 from industrial_sae.tables.formats.frames import Column, shortest
-from industrial_sae.tables.formats.isolation import isolated
+from industrial_sae.tables.formats.isolation import ParserError, isolated
 from industrial_sae.tables.formats.merges import fill_merges, find_merges
 from industrial_sae.tables.layout.body import HEAD_ROWS, Grid, find_header, matches, tidy
 from industrial_sae.tables.table import Request, Table, TableNote
@@ -23,6 +23,8 @@ OLE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 KINDS = {"xl/workbook.xml": "xlsx", "xl/workbook.bin": "xlsb", "content.xml": "ods"}
 LAST_ROW = {"xls": 2**16, "xlsx": 2**20, "xlsb": 2**20, "ods": 2**20}
 ODS_ERROR = b' office:string-value="" calcext:value-type="error"'
+RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
+DUMMY_RESULT = re.compile(rb"(</f>)<v>0</v>")
 UNCALCULATED = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
@@ -77,15 +79,23 @@ def _inspect_zip(name: str, data: bytes, notes: list[TableNote]) -> tuple[str, i
     for member in archive.infolist():
         with archive.open(member) as stream:
             size = limits.count_unpacked(name, stream, size)
+    mended, uncalculated = {}, False
     if kind == "ods" and ODS_ERROR in (content := archive.read("content.xml")):
         # The parser would take an error cell's empty value, and not the text that it shows.
-        with zipfile.ZipFile(mended := BytesIO(), "w") as copy:
-            copy.writestr("content.xml", content.replace(ODS_ERROR, b""))
-            for part in set(parts) - {"content.xml"}:
-                copy.writestr(part, archive.read(part))
-        data = mended.getvalue()
-    sheets = (part for part in parts if part.startswith("xl/worksheets/"))
-    if any(UNCALCULATED.search(archive.read(part)) for part in sheets):
+        mended["content.xml"] = content.replace(ODS_ERROR, b"")
+    # A program that cannot calculate stores zeros, and asks the spreadsheet to do it on opening.
+    has_dummies = kind == "xlsx" and RECALCULATE.search(archive.read("xl/workbook.xml"))
+    for part in (part for part in parts if part.startswith("xl/worksheets/")):
+        content = archive.read(part)
+        uncalculated |= bool(UNCALCULATED.search(content))
+        if has_dummies and DUMMY_RESULT.search(content):
+            mended[part], uncalculated = DUMMY_RESULT.sub(rb"\1", content), True
+    if mended:
+        with zipfile.ZipFile(buffer := BytesIO(), "w") as copy:
+            for part in dict.fromkeys(parts):
+                copy.writestr(part, mended.get(part) or archive.read(part))
+        data = buffer.getvalue()
+    if uncalculated:
         message = (
             f"{name} has formulas that were never calculated, and such cells are read as blank. "
             "Open it in a spreadsheet program and save it."
@@ -107,7 +117,7 @@ def _choose_sheet(name: str, data: bytes, size: int, sheets: list[str], request:
         raise InputError(Fault(name, f"has no sheet '{asked}', only {listed(sheets, 30)}", remedy))
     if len(sheets) == 1:
         return 0
-    heads = isolated("sheet_heads", data, HEAD_ROWS, size=size)
+    heads = [_head(data, at, size) for at in range(len(sheets))]
     used = [at for at, rows in enumerate(heads) if any(map(any, rows))]
     named = [at for at in used if folded[at] == fold(request.role)]
     fitting = [
@@ -121,6 +131,14 @@ def _choose_sheet(name: str, data: bytes, size: int, sheets: list[str], request:
     else:
         problem = f"has several sheets: {listed([sheets[at] for at in used], 30)}"
     raise InputError(Fault(name, problem, remedy))
+
+
+def _head(data: bytes, index: int, size: int) -> list[tuple[str | None, ...]]:
+    """A sheet that cannot be read must not bar the others."""
+    try:
+        return isolated("sheet_head", data, index, HEAD_ROWS, size=size)
+    except ParserError:
+        return [("unreadable",)]
 
 
 def _columns(found: dict[str, Any]) -> list[Column]:

@@ -3,15 +3,19 @@
 It is run as a script and imports nothing of the package, so that it starts quickly.
 """
 
+import ctypes
 import faulthandler
 import os
 import pickle
 import re
+import struct
 import sys
 from contextlib import suppress
+from functools import cache
 from io import BytesIO
 from typing import Any
 
+XLS_WIDTH = 256
 ERRORS = {
     "Div0": "#DIV/0!",
     "NA": "#N/A",
@@ -29,28 +33,38 @@ def sheet_names(data: bytes) -> list[str]:
     return fastexcel.read_excel(data).sheet_names
 
 
-def sheet_heads(data: bytes, rows: int) -> list[list[tuple[str | None, ...]]]:
-    """The first rows of each sheet; none for a hidden one."""
+def sheet_head(data: bytes, index: int, rows: int) -> list[tuple[str | None, ...]]:
+    """The first rows of a sheet; none for a hidden one or a chart, which are not even loaded."""
     import fastexcel
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    book, heads = fastexcel.read_excel(data), []
-    for index in range(len(book.sheet_names)):
-        try:
-            sheet = book.load_sheet(index, header_row=None, n_rows=rows, dtypes="string")
-        except fastexcel.CalamineError as error:
-            if "not a worksheet" not in str(error).lower():  # a chart
-                raise
-            sheet = None
-        shown = sheet is not None and sheet.visible == "visible" and sheet.width
-        columns = sheet.to_arrow().columns if sheet and shown else []
-        heads.append(list(zip(*(column.to_pylist() for column in columns), strict=True)))
-    return heads
+    about = CalamineWorkbook.from_filelike(BytesIO(data)).sheets_metadata[index]
+    if about.visible != SheetVisibleEnum.Visible or about.typ != SheetTypeEnum.WorkSheet:
+        return []
+    _require_narrow(data, index)
+    book = fastexcel.read_excel(data)
+    sheet = book.load_sheet(index, header_row=None, n_rows=rows, dtypes="string")
+    columns = sheet.to_arrow().columns if sheet.width else []
+    return list(zip(*(column.to_pylist() for column in columns), strict=True))
+
+
+def _require_narrow(data: bytes, index: int) -> None:
+    """One wrong index in an xls file gives thousands of columns, and naming them takes minutes."""
+    if not data.startswith(b"PK"):
+        from python_calamine import CalamineWorkbook
+
+        if (
+            CalamineWorkbook.from_filelike(BytesIO(data)).get_sheet_by_index(index).width
+            > XLS_WIDTH
+        ):
+            raise ValueError("it has more columns than its format allows")
 
 
 def sheet_cells(data: bytes, index: int, most: int, widest: int) -> dict[str, Any]:
     """A sheet read as text, as numbers and as truth values, with its error cells."""
     import fastexcel
 
+    _require_narrow(data, index)
     book, found = fastexcel.read_excel(data), dict[str, Any]()
     for kind in ("string", "float", "boolean"):
         sheet = book.load_sheet(index, header_row=None, skip_rows=0, dtypes=kind)
@@ -89,19 +103,26 @@ def merged_ranges(data: bytes, index: int) -> list[tuple[int, int, int]]:
 def statistical(data: bytes, reader: str, options: dict[str, Any]) -> dict[str, Any]:
     import pyreadstat
 
-    columns, about = getattr(pyreadstat, reader)(BytesIO(data), output_format="dict", **options)
+    options |= {"output_format": "dict", "disable_datetime_conversion": True}
+    columns, about = getattr(pyreadstat, reader)(BytesIO(data), **options)
     return {
         "columns": columns,
         "rows": about.number_rows,
         "width": about.number_columns,
         "labels": about.variable_value_labels,
         "types": about.readstat_variable_types,
+        "formats": about.original_variable_types,
+        "encoding": about.file_encoding,
         "widths": about.variable_storage_width,
     }
 
 
 def _limit_memory(size: int) -> None:
-    if sys.platform != "win32":
+    if sys.platform == "win32":
+        # JOBOBJECT_EXTENDED_LIMIT_INFORMATION, of 64 bits: its flags, and the process's memory.
+        limits = struct.pack("16xI92xQ24x", 0x100, size)
+        ctypes.windll.kernel32.SetInformationJobObject(_job(), 9, limits, len(limits))
+    else:
         import resource
 
         with suppress(ValueError, OSError):
@@ -110,10 +131,20 @@ def _limit_memory(size: int) -> None:
             resource.setrlimit(resource.RLIMIT_DATA, (size, hard))
 
 
+@cache
+def _job() -> ctypes.c_void_p:
+    """Windows limits jobs, not processes: this is one that holds this process alone."""
+    system = vars(ctypes)["windll"].kernel32
+    system.CreateJobObjectW.restype = system.GetCurrentProcess.restype = ctypes.c_void_p
+    job = ctypes.c_void_p(system.CreateJobObjectW(None, None))
+    system.AssignProcessToJobObject(job, ctypes.c_void_p(system.GetCurrentProcess()))
+    return job
+
+
 def serve() -> None:
     jobs: dict[str, Any] = {
         job.__name__: job
-        for job in (sheet_names, sheet_heads, sheet_cells, sheet_texts, merged_ranges, statistical)
+        for job in (sheet_names, sheet_head, sheet_cells, sheet_texts, merged_ranges, statistical)
     }
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a parser prints must not mix with the answers

@@ -12,10 +12,12 @@ from industrial_sae.notes import Severity
 from industrial_sae.support.types import Integers
 from industrial_sae.tables.layout.footers import count_footers
 from industrial_sae.tables.table import Request, Table, TableNote
-from industrial_sae.tables.values.spelling import fold, header_key
+from industrial_sae.tables.values.spelling import MISSING, fold, header_key
 
 HEAD_ROWS = 100  # how far down a header is sought
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
+UNIT_KEY = re.compile(r"_?|\W?(units?|unidad(es)?|unitatea)\W?")
+NUMBER = re.compile(r"[-+(−]?[0-9][0-9.,\s]*([eE][-+]?[0-9]+)?\)?")
 Cells = Sequence[str | None]
 
 
@@ -32,6 +34,7 @@ class Grid:
     understood: dict[str, str] = field(default_factory=dict)
     notes: list[TableNote] = field(default_factory=list)
     merged: dict[int, Integers] = field(default_factory=dict)
+    labelled: dict[int, dict[float, str]] = field(default_factory=dict)
 
     def numbers(self) -> Integers:
         return np.arange(self.frame.height) + self.first_row if self.rows is None else self.rows
@@ -91,6 +94,7 @@ def tidy(grid: Grid, request: Request, laid_out: bool = False) -> Table:
         key = first_named if not places or places[0] is None else places[0]
         if laid_out:
             _skip_furniture(grid, key)
+            _skip_units(grid, key)
             _skip_footers(grid, required, key)
         else:
             _skip_empty_rows(grid)
@@ -152,6 +156,23 @@ def _skip_furniture(grid: Grid, key: int) -> None:
         grid.drop(np.searchsorted(grid.numbers(), numbers[found.to_numpy()]), what)
 
 
+def _skip_units(grid: Grid, key: int) -> None:
+    """A first row without a key, that has only words above columns of numbers."""
+    if grid.frame.height < 2:
+        return
+    first, *below = (
+        [(cell or "").strip() for cell in row] for row in grid.frame.head(HEAD_ROWS).rows()
+    )
+    places = [at for at, cell in enumerate(first) if cell and at != key]
+    if not places or not UNIT_KEY.fullmatch(fold(first[key])):
+        return
+    for at in places:
+        is_unit = first[at].lower() not in MISSING and not NUMBER.fullmatch(first[at])
+        if not is_unit or not any(NUMBER.fullmatch(row[at]) for row in below):
+            return
+    grid.drop(np.array([0]), f"of units below the header: {_quoted([first])}")
+
+
 def _skip_footers(grid: Grid, required: list[int], key: int) -> None:
     if count := count_footers(grid.frame, required, key):
         what = f"below the data: {_quoted(grid.frame.tail(count).rows())}"
@@ -193,6 +214,7 @@ def _name_columns(grid: Grid) -> Table:
         repeated=frozenset(repeated),
         notes=tuple(grid.notes),
         merged={name: grid.merged[at] for name, at in seen.values() if at in grid.merged},
+        labelled={name: grid.labelled[at] for name, at in seen.values() if at in grid.labelled},
     )
 
 

@@ -4,16 +4,28 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from datetime import date, timedelta
 
-from industrial_sae.tables.values.spelling import unwrapped
+from industrial_sae.tables.values.spelling import fold, unwrapped
 
 CODE = re.compile(
     r"(?:[A-Za-z]{1,2}[ .\-_]?)?"  # a section or subsection
     r"([0-9]+(?:[., ][0-9]+)*)\.?"
-    # A description. "10 to 12" is a range, and the Z of "25.11 Z" may tell subclasses apart.
+    r"(?:(?<=[0-9.]{3})([A-Za-z]\b| [A-Z]$))?"  # a letter that tells subclasses apart, as in France
+    # A description, but "10 to 12" is a range.
     r"(?:(?:\s*[-–—:]\s*|\s+)(?!\w{1,3}\s+[0-9])[(\"]?[^\W\d]{2}.*)?",
     re.DOTALL,
 )
+RANGE = re.compile(r"(.+?)\s*(?:[-‐-―−]|\.\.+|\s(?:to|a|al|bis)\s)\s*(.+)")
+MONTH = (
+    r"(?:jan|ene|gen|fe[bv]|mar|mrz|mrt|a[pbv]r|ma[yig]|jun|juin|giu|jul|juil|lug|aug|ago|aout"
+    r"|sept?|set|o[ckt]t|out|nov|de[cz]|dic)"
+)
+DATE = re.compile(
+    rf"\d\d?[._/]*{MONTH}[._/]*\d*|{MONTH}[._/]+\d+"
+    r"|\d\d?[._/]\d\d?[._/](19|20)\d\d|(19|20)\d\d[_/]\d\d[_/]\d\d([_t].*)?"
+)
+SERIAL_DAYS, SERIAL_ZERO = range(42_000, 50_000), date(1899, 12, 30)  # 2015 to 2036
 Parts = tuple[str, ...]
 
 
@@ -37,8 +49,40 @@ def parts_of(text: str) -> Parts | None:
     if not found:
         return None
     parts = tuple(re.split("[., ]", found[1]))
+    if found[2]:
+        return (*parts[:-1], parts[-1] + found[2].strip().upper())
     is_float = len(parts) == 2 and len(parts[0]) > 2 and parts[1] in ("0", "00")
     return parts[:1] if is_float else parts
+
+
+def range_of(text: str) -> str | None:
+    """The ends of a range of codes, as digits.
+
+    >>> range_of("C10 to C12"), range_of("10.1-10.7"), range_of("12-10")
+    ('10-12', '101-107', None)
+    """
+    found = RANGE.fullmatch(unwrapped(text))
+    ends = [_joined(parts) for end in (found.groups() if found else ()) if (parts := parts_of(end))]
+    is_range = len(ends) == 2 and len(ends[0]) == len(ends[1]) and ends[0] < ends[1]
+    return "-".join(ends) if is_range and "".join(ends).isdecimal() else None
+
+
+def codes_in(name: str) -> list[str]:
+    """Those of a range, or the one code."""
+    first, _, last = name.partition("-")
+    return [f"{n:0{len(first)}}" for n in range(int(first), int(last) + 1)] if last else [name]
+
+
+def turned_to_dates(cells: Sequence[str], digits: int | None) -> list[int]:
+    """The cells where a spreadsheet took 10.11 for 10 November, and perhaps shows its serial."""
+    dates = [at for at, text in enumerate(cells) if DATE.fullmatch(fold(text))]
+    five = {at: int(text) for at, text in enumerate(cells) if re.fullmatch("[0-9]{5}", text)}
+    if digits is not None or not all(number in SERIAL_DAYS for number in five.values()):
+        return dates
+    years = {(SERIAL_ZERO + timedelta(number)).year for number in five.values()}
+    # True subclasses of trade have such numbers too, but nearly all end in a small digit.
+    odd = len(five) < len(cells) or 2 * sum(n % 10 > 3 for n in five.values()) > len(five)
+    return dates + (list(five) if len(years) == 1 and odd else [])
 
 
 def _parsed(cells: Sequence[str]) -> dict[int, Parts]:
@@ -61,6 +105,7 @@ def _may_be_decimals(parsed: Collection[Parts]) -> bool:
         len(parts) > 2
         or len(parts[0]) > 2
         or parts[0].startswith("0")
+        or not parts[-1].isdecimal()
         or (len(parts) == 2 and len(parts[1]) > 1 and parts[1].endswith("0"))
         for parts in parsed
     )
@@ -131,8 +176,6 @@ def prefixes(
     """Codes of any length, read in the light of the subclasses that they must cover."""
     parsed = _parsed(cells)
     written = {at: _joined(parts) for at, parts in parsed.items()}
-    if digits == 0:
-        return _result(cells, parsed, written)
     under: dict[str, list[str]] = {}
     for code in subclasses:
         for length in range(2, len(code) + 1):
@@ -146,7 +189,11 @@ def prefixes(
         other = {at: "0" + p[0] for at, p in parsed.items() if len(p) == 1 and len(p[0]) > 1}
     else:
         other = {}
-    other = {at: c for at, c in other.items() if c in under and under[c] != under.get(written[at])}
+    other = {
+        at: c
+        for at, c in other.items()
+        if digits != 0 and c in under and under[c] != under.get(written[at])
+    }
 
     certain = {code for at, code in written.items() if at not in other}
     wider = any(code not in under for code in certain)  # it lists activities that are not in use
@@ -162,6 +209,9 @@ def prefixes(
             unsure.append(at)
     result = _result(cells, parsed, codes)
     result.unsure = unsure
+    result.digits = [
+        code or range_of(text) for code, text in zip(result.digits, cells, strict=True)
+    ]
     return result
 
 

@@ -80,6 +80,19 @@ def usual_spellings(labels: Labels, within: Labels | None = None) -> list[str]:
     return [usual[key] for key in keys]
 
 
+def near_twins(names: Iterable[str]) -> list[str]:
+    """Names that a stray mark may have made two. A mark between digits is no stray one.
+
+    >>> near_twins(["Food", "Food.", "1.1", "11"])
+    ["'Food' and 'Food.'"]
+    """
+    groups: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in sorted(set(names)):
+        bare = re.sub(r"(?<![0-9])\W|\W(?![0-9])", "", key_of(name)).strip("_")
+        groups[key_of(bare)][key_of(name)] = f"'{name}'"
+    return [" and ".join(own.values()) for bare, own in groups.items() if bare and len(own) > 1]
+
+
 def id_keys(ids: pl.Series) -> pl.Series:
     """``key_of`` for millions of ids, which may also have been shown with thousands marks."""
     text = pl.col("id").str.replace(r"""^="(.*)"$|^'(.*)$""", "${1}${2}").str.strip_chars()
