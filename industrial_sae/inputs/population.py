@@ -24,8 +24,9 @@ def read_population(
     reader.require(*REQUIRED)
     extra = None if register is None else open_input(register, "register", settings, findings)
     named = [name for names in settings.covariates.values() for name in names]
+    own_columns = [name for name in named if not (extra and extra.header(name))]
     # A covariate is no variable, unless it is named as one.
-    only_covariates = set(map(reader.header, named)) - set(
+    only_covariates = set(map(reader.header, own_columns)) - set(
         map(reader.header, [*settings.covariates, *settings.variables])
     )
     candidates = [
@@ -34,7 +35,7 @@ def read_population(
     variables = choose_variables(reader, candidates, settings)
     directory = check_directory(reader, settings.classification, [*variables, *named])
     values = {name: reader.numbers(name, required=True) for name in variables}
-    covariates, settings = read_covariates(reader, extra, directory, settings)
+    covariates, settings = read_covariates(reader, extra, directory, settings, variables)
     subclasses = factorize(directory["nace"]).names
     given = None if sectors is None else open_input(sectors, "sectors", settings, findings)
     groupings = assign_sectors(given, subclasses, settings.classification)
@@ -47,7 +48,9 @@ def read_population(
     if settings.covariates:  # no variable is predicted from its own true values
         own = {
             name: tuple(
-                c for c in settings.covariates_of(name) if reader.header(c) != reader.header(name)
+                each
+                for each in settings.covariates_of(name)
+                if reader.header(each) != reader.header(name) or (extra and extra.header(each))
             )
             for name in variables
         }

@@ -1,5 +1,7 @@
 """Find each covariate in the directory or the register, and give it to the establishments."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from industrial_sae.errors import Fault, counted, listed, suggest
@@ -16,9 +18,16 @@ KEYS = ("id", "enterprise")
 
 
 def read_covariates(
-    units: Reader, register: Reader | None, directory: pl.DataFrame, settings: Settings
+    units: Reader,
+    register: Reader | None,
+    directory: pl.DataFrame,
+    settings: Settings,
+    variables: Sequence[str] = (),
 ) -> tuple[pl.DataFrame | None, Settings]:
-    """The cleaned covariates by row of the directory, and the settings in their spelling."""
+    """The cleaned covariates by row of the directory, and the settings in their spelling.
+
+    ``variables`` are a population's columns, which give way to the register's of the same name.
+    """
     wanted = settings.covariates
     if register and not wanted:
         names = choose_variables(register, register.others(COLUMNS), Settings(), "covariate")
@@ -26,7 +35,7 @@ def read_covariates(
         message = f"No covariate was named, so the register's are tried: {listed(names)}."
         register.findings.notes.add("info", "covariates", message)
     readers = [reader for reader in (units, register) if reader]
-    homes = {name: _home(name, readers) for names in wanted.values() for name in names}
+    homes = {name: _home(name, readers, variables) for names in wanted.values() for name in names}
     found = {name: home for name, home in homes.items() if home}
     if not found or len(found) < len(homes):
         return None, settings
@@ -46,15 +55,16 @@ def read_covariates(
     return pl.concat(cleaned, how="horizontal"), settings.model_copy(update={"covariates": wanted})
 
 
-def _home(name: str, readers: list[Reader]) -> Reader | None:
+def _home(name: str, readers: list[Reader], variables: Sequence[str]) -> Reader | None:
     offered = [reader.others(COLUMNS) for reader in readers]
     homes = [
         reader
         for reader, names in zip(readers, offered, strict=True)
         if reader.header(name) in map(reader.header, names)
     ]
-    if len(homes) == 1:
-        return homes[0]
+    answers = readers[0].header(name) in map(readers[0].header, variables)
+    if len(homes) == 1 or (homes and answers):
+        return homes[-1]
     problem, remedy = f"'{name}' is in both the directory and the register", "Rename one."
     if not homes:
         known = [each for names in offered for each in names]
@@ -79,6 +89,8 @@ def _from_register(
     if reader.findings.faults:
         return {}
     row = _rows(reader, key, keys, owner)
+    if key == "enterprise" and "enterprise" in directory:
+        row = _without_namesakes(reader, directory, row)
     if row.null_count() == len(row):
         remedy = f"Write them as the directory does, such as '{owner[0]}'."
         if key not in directory:
@@ -99,6 +111,21 @@ def _from_register(
             .to_series()
         )
     return {name: column.gather(row) * share for name, column in values.items()}
+
+
+def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) -> pl.Series:
+    """An id that is also others' enterprise may be their head office's, or the same by chance."""
+    alone = directory["enterprise"].is_null()
+    namesake = alone & row.is_in(row.filter(~alone).drop_nulls().implode()).fill_null(False)
+    if count := int(namesake.sum()):
+        message = (
+            f"{counted(count, 'establishment')} with a blank enterprise got no value, such as"
+            f" {listed(directory['id'].filter(namesake).head(3).to_list())}: others name that id as"
+            " their enterprise, and share all of its value. If these are head offices, fill in"
+            " their enterprise in the directory."
+        )
+        reader.note("warning", "enterprise_ambiguous", "enterprise", message)
+    return row.set(namesake, None)
 
 
 def _rows(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) -> pl.Series:

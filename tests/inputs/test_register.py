@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from tests.surveys import small_case
+from tests.surveys import skewed_population, small_case
 
 DIRECTORY, SAMPLE = small_case()
 TAX = DIRECTORY.select("id", tax=pl.int_range(pl.len()) + 10.0 * pl.col("employment"))
@@ -80,3 +80,21 @@ def test_check_shows_coverage_and_tracking(cli):
     flags += ("--column", "register.enterprise=NIF", "--covariate", "net_sales=vat_turnover")
     done = cli("check", *flags)
     assert done.status == 0 and f"{row['coverage']:.1%}" in done.out and "wages  " not in done.out
+
+
+def test_an_id_that_is_also_another_s_enterprise_takes_none_of_its_value():
+    first = DIRECTORY["id"][0]
+    owners = pl.Series("enterprise", [None, first, first] + [None] * (len(DIRECTORY) - 3))
+    register = pl.DataFrame({"enterprise": [first, DIRECTORY["id"][3]], "tax": [1000.0, 50]})
+    run, values = read(register, DIRECTORY.with_columns(owners))
+    assert values[0] is None and sum(values[1:3]) == pytest.approx(1000) and values[3] == 50
+    note = run.notes.filter(kind="enterprise_ambiguous", severity="warning")["message"].item()
+    assert first in note and "head offices" in note
+
+
+@pytest.mark.parametrize("settings", [{}, {"covariates": "sales"}, {"variables": "sales"}])
+def test_evaluate_takes_a_register_column_named_like_a_variable(settings):
+    units = skewed_population(1, 600)
+    register = units.select("id", tax=pl.col("sales").sqrt())
+    same = sae.evaluate(units, register=register.rename({"tax": "sales"}), draws=2, **settings)
+    assert same.table.equals(sae.evaluate(units, register=register, draws=2).table)
