@@ -22,6 +22,7 @@ class Calibration:
 
     sector: Integers
     province: Integers
+    reported: Floats  # [V, column]
     model_total: Floats  # [V, column]
     control: Floats  # [V, column]
     given: Flags  # [V, column]
@@ -54,13 +55,14 @@ def calibrate(
     model_total, given = by_column(size), ~np.isnan(survey.controls[:, sector, province])
     otherwise = model_total if rule == "given" else own_controls[:, sector, province]
     control = np.where(given, survey.controls[:, sector, province], otherwise)
+    totals = sector, province, by_column(cells.kept), model_total, control
     gap, x_to_predict = control - model_total, cells.x.sum(axis=1)
     x, predicts = np.broadcast_to(survey.directory.staff, size.shape), by_column(x_to_predict) > 0
 
     if rule == "given":
         sign = survey.sign[:, None]
         # Predictions can fall to zero and no further; the rest has to come off the observed sums.
-        room = np.where(sign, sign * by_column(predicted), np.inf)
+        room = np.where(given & (sign != 0), sign * by_column(predicted), np.inf)
         on_predicted = np.where(-sign * gap > room, -by_column(predicted), gap) * predicts
         on_observed = gap - on_predicted
         # Gains and losses may cancel, and then say nothing of a cell's size.
@@ -68,7 +70,9 @@ def calibrate(
         exhausted = (predicts & (-sign * gap >= room))[:, column_of_cell]
         shift = np.where(exhausted, -predicted, shift)  # exactly, with no rounding below zero
         shift += share_gap(on_observed, column_of_cell, cells.kept, x)
-        return Calibration(sector, province, model_total, control, given, given, on_observed, shift)
+        emptied = given & (control == 0) & (sign != 0) & (by_column(sign * cells.kept < 0) == 0)
+        shift = np.where(emptied[:, column_of_cell], -size, shift)  # exactly, again
+        return Calibration(*totals, given, given, on_observed, shift)
 
     on_observed = np.zeros(gap.shape)
     if rule == "unobserved":
@@ -78,4 +82,4 @@ def calibrate(
     pair_size, pair_x = sum_by(pair_of_cell, size, len(pairs)), sum_by(pair_of_cell, x, len(pairs))
     shift = share_gap(share_gap(gap, column_of_pair, pair_size, pair_x), pair_of_cell, size, x)
     applies = np.ones_like(given)
-    return Calibration(sector, province, model_total, control, given, applies, on_observed, shift)
+    return Calibration(*totals, given, applies, on_observed, shift)

@@ -20,6 +20,8 @@ from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats
 
+ROUNDING = 1e-11  # of a sum, relative to it
+
 
 @dataclass(frozen=True)
 class Fits:
@@ -104,6 +106,8 @@ def row_estimates(fits: Fits, predicted: Floats, shift: Floats, mse: Floats) -> 
         observed + expected,
         fits.reference.mse(),
     )
+    if fits.settings.calibration == "given":  # gains and losses that a control of 0 makes cancel
+        total[np.abs(total) < ROUNDING * np.abs(model_total)] = 0
     lowest, highest = reference + fits.reference.bounds
     # What was observed is certain, and the interval always holds the figure that it stands beside.
     sign = fits.survey.sign[:, None]

@@ -18,11 +18,12 @@ from industrial_sae.runs.views import area_label
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.frames import named
 from industrial_sae.support.rounding import rounding_of
-from industrial_sae.support.types import Flags
+from industrial_sae.support.types import Flags, Floats
 
 FAR = 1.5  # a robust error this many times rmse gets a warning
 GIANT = 5  # times its employment, and twice that of the largest small unit
 OUTLIER = 20  # times its fitted value
+STRAY = 0.05  # negative answers for each positive one, up to which they may be slips
 MOST_GIANTS, MOST_OUTLIERS = 20, 5  # named for each variable
 
 
@@ -46,17 +47,20 @@ def estimation_notes(inputs: Inputs, fits: Fits, result: Totals, terms: list[Ter
 def _controls(notes: Notes, inputs: Inputs, fits: Fits, found: Calibration) -> None:
     survey, spares = fits.survey, fits.settings.calibration == "given"
 
-    def note(severity: Severity, kind: str, marked: Flags, text: str) -> None:
+    def note(
+        severity: Severity, kind: str, marked: Flags, text: str, gap: Floats = found.on_observed
+    ) -> None:
+        """``gap`` is the control less what was reported."""
         variable, column = np.nonzero(marked)
         rows = pl.select(
             variable=named(survey.variables, variable),
             sector=named(survey.sectors.labels, found.sector[column]),
             area=named(survey.layout.provinces, found.province[column]),
             value=found.control[marked],
-            relative=divide(found.on_observed, found.control - found.on_observed, np.nan)[marked],
+            relative=divide(gap, found.control - gap, np.nan)[marked],
             control=pl.Series([figure(n, 7) for n in found.control[marked]], dtype=pl.String),
             reported=pl.Series(
-                [figure(n, 7) for n in (found.control - found.on_observed)[marked]], dtype=pl.String
+                [figure(n, 7) for n in (found.control - gap)[marked]], dtype=pl.String
             ),
         )
         notes.add_each(severity, kind, rows.fill_nan(None), "Sector {sector} in {area} " + text)
@@ -91,6 +95,16 @@ def _controls(notes: Notes, inputs: Inputs, fits: Fits, found: Calibration) -> N
         moved & ~beyond,
         "is scaled to its control, which is the reported sum rounded.",
     )
+    # One stray negative answer is enough to let predictions fall below zero.
+    negative, positive = ((side * survey.sample.values > 0).sum(axis=1) for side in (-1, 1))
+    stray = (survey.sign == 0) & (negative <= np.maximum(STRAY * positive, 1))
+    gap = found.control - found.reported
+    text = (
+        " the {reported} that was reported. A few answers are negative, so the other units are"
+        " predicted below zero to meet it. If they can't be, list the variable in non_negative."
+    )
+    negated = stray[:, None] & found.given & ~moved & (gap < -step / 2)
+    note("warning", "control_below_reported", negated, below_text + text, gap)
 
 
 def _influential(notes: Notes, inputs: Inputs, result: Totals, refits_all: bool) -> None:

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from tests.surveys import random_survey
+from tests.surveys import random_survey, sample_of, skewed_population
 
 KEYS = ["variable", "sector", "province"]
 
@@ -58,6 +58,35 @@ def test_a_variable_with_losses_may_be_predicted_below_zero():
     shifts = rows["total"] - rows["model_total"]
     assert rows["total"].sum() == pytest.approx(0, abs=1e-9)
     assert shifts[1] == pytest.approx(3 * shifts[0])
+
+
+def test_a_stray_negative_answer_does_not_silence_the_warning():
+    run, _ = calibrated([*UNITS, ("B", 1, -1.0)], 60.0)
+    note = run.notes.filter(kind="control_below_reported", severity="warning")["message"].item()
+    assert "60, below the 99 that was reported" in note and "non_negative" in note
+    assert (
+        "control_below_reported" not in calibrated([*UNITS, ("B", 1, -1.0)], 120.0)[0].notes["kind"]
+    )
+
+
+@pytest.mark.parametrize("estimator", ["robust", "standard"])
+def test_a_control_of_zero_gives_exactly_zero(estimator):
+    units = skewed_population(1, 1500, spread=1.2).with_columns(profit=pl.col("sales") - 400)
+    controls = units.select("province", sector=pl.col("nace").str.head(2), sales=0.0, profit=0.0)
+    sample = sample_of(units, "sales", "profit")
+    run = sae.estimate(units, sample, controls.unique(), estimator=estimator, calibration="given")
+    wholes = pl.col("activity_level").is_in(["division", "all"]) & (
+        pl.col("area_level") != "district"
+    )
+    rows = run.estimates.filter(wholes | (pl.col("variable") == "sales"))
+    assert (rows["total"] == 0).all() and rows["cv"].is_null().all() and sae.audit(run).passed
+
+
+def test_without_a_control_a_negative_prediction_is_not_moved():
+    units = skewed_population(2, 600, spread=1.2).with_columns(pl.col("sales") ** 2)
+    sample = sample_of(units, fraction=0.8)
+    run = sae.estimate(units, sample, calibration="given")
+    assert (run.cells["shift"] == 0).all() and sae.audit(run).passed
 
 
 @pytest.mark.parametrize(

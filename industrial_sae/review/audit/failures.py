@@ -85,10 +85,11 @@ def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
     gap = pl.col("control") - pl.col("model_total")
     if run.settings.calibration == "none":
         gap = pl.lit(0.0)
-    cells = calibration_shares(run).join(totals.select(*CONTROL, "magnitude", gap=gap), on=CONTROL)
+    gaps = totals.select(*CONTROL, "magnitude", "given", gap=gap)
+    cells = calibration_shares(run).join(gaps, on=CONTROL)
     expected = pl.col("model_total") + pl.col("gap") * pl.col("share")
     if run.settings.calibration == "given":
-        expected = pl.col("model_total") + sparing_shift(run)
+        expected = pl.col("model_total") + sparing_shift(run) * pl.col("given").is_not_null()
     wrong = cells.filter(apart(pl.col("total"), expected, ROUNDING * pl.col("magnitude")))
     message = pl.format(
         f"the total is {{}}, and the rule '{run.settings.calibration}' gives {{}}",

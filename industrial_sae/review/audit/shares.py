@@ -50,16 +50,16 @@ def sparing_shift(run: RunRecord) -> pl.Expr:
         pl.col("small_employment") + pl.col("large_employment"),
         predicted.sum().over(CONTROL),
     )
-    wanted = pl.when(sign * (all_predicted + gap) < 0).then(-all_predicted).otherwise(gap)
+    exhausted = (sign != 0) & (sign * (all_predicted + gap) <= 0)
+    wanted = pl.when(exhausted).then(-all_predicted).otherwise(gap)
     taken = pl.when(left.sum().over(CONTROL) > 0).then(wanted).otherwise(0)
 
     def share(size: pl.Expr, x: pl.Expr) -> pl.Expr:
         whole, all_x = size.abs().sum().over(CONTROL), x.sum().over(CONTROL)
         return pl.when(whole > 0).then(size.abs() / whole).otherwise(x / all_x).fill_nan(0)
 
-    return taken * share(sign * predicted, left) + (gap - taken) * share(
-        pl.col("kept"), pl.col("x")
-    )
+    moved = pl.when(exhausted).then(-predicted).otherwise(taken * share(sign * predicted, left))
+    return moved + (gap - taken) * share(pl.col("kept"), pl.col("x"))
 
 
 def _size_or_else(size: pl.Expr, x: str, whole: list[str]) -> pl.Expr:
