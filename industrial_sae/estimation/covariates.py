@@ -4,10 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from industrial_sae.estimation.size_measure import Covariate, Term, fit_measure, measured
+from industrial_sae.estimation.size_measure import (
+    Covariate,
+    Term,
+    blind_dispersion,
+    fit_measure,
+    measured,
+    with_floor,
+)
 from industrial_sae.estimation.survey import Survey, Units
 from industrial_sae.support.arrays import sum_by
-from industrial_sae.support.types import Integers
+from industrial_sae.support.types import Flags, Integers
 
 
 @dataclass(frozen=True)
@@ -17,13 +24,22 @@ class Covariates:
     units: Units  # with their employment
     of_variable: list[list[Covariate]]  # [V]
     sampled: Integers  # [n] each sampled unit's row
+    floored: bool  # whether the subclasses' own ratios will rest on the measure
+
+    def _among(self, variable: int, chosen: Flags) -> list[Covariate]:
+        return [each.take(self.sampled[chosen]) for each in self.of_variable[variable]]
 
     def terms(self, survey: Survey, variable: int) -> list[Term]:
         sample, valid = survey.sample, survey.sample.valid[variable]
-        own = [each.take(self.sampled[valid]) for each in self.of_variable[variable]]
-        return fit_measure(
-            sample.values[variable, valid], sample.x[valid], ~sample.large[valid], own
-        )
+        y, small = sample.values[variable, valid], valid & ~sample.large
+        terms = fit_measure(y, sample.x[valid], small[valid], self._among(variable, valid))
+        if terms and self.floored and small.any():
+            return with_floor(terms, sample.x[small], self._among(variable, small))
+        return terms
+
+    def too_sparse(self, survey: Survey, variable: int) -> bool:
+        """For a variable without terms: whether it would have some, but for the floor."""
+        return self.floored and bool(replace(self, floored=False).terms(survey, variable))
 
     def sized(self, survey: Survey, variable: int) -> tuple[Survey, list[Term]]:
         """That variable's survey, in which the directory's entries are its rows."""
@@ -37,4 +53,6 @@ class Covariates:
             x=by_cell, entries=units._replace(size=size, x=x, squares=x * x)
         )
         sample = replace(alone.sample, x=x[self.sampled], size=size[self.sampled])
-        return replace(alone, directory=directory, sample=sample), terms
+        valid = survey.sample.valid[variable]
+        blind = blind_dispersion(terms, survey.sample.x[valid], self._among(variable, valid))
+        return replace(alone, directory=directory, sample=sample, blind_dispersion=blind), terms

@@ -3,8 +3,8 @@
     measure = a employment + b + the sum over the covariates of c value
 
 No coefficient is negative, and the measure is counted in employees. A covariate's excess over the
-usual, its negative values, its blanks and its zeros each have a coefficient of their own where the
-sample holds enough of them.
+usual, its negative values, its blanks, its zeros and its large units' low values each have a
+coefficient of their own where the sample holds enough of them.
 """
 
 from collections.abc import Sequence
@@ -22,16 +22,24 @@ LEAST_EMPLOYMENT = 0.005  # of its coefficient when alone: no unit's measure is 
 LEAST_T = 3.0  # a covariate must show this plainly, so that noise is not taken for one
 FEWEST = 10  # valid units for a coefficient of their own
 USUAL = 4.0  # times the typical value; what lies beyond may say less about the variable
-KINDS = ("value", "excess", "negative", "blank", "zero")
+LOW = 0.05  # times the typical value; below it, a large unit may be filed under another's name
+KINDS = ("value", "excess", "negative", "blank", "zero", "low")
+VANISHING = 0.1  # a measure under this share of employment is as good as none for a ratio
+MOST_VANISHING = 0.4  # of the units; with more, ratios of a few are biased however they are floored
 
 
 class Covariate(NamedTuple):
     name: str
     value: Floats  # NaN where it is unknown
     typical: Floats  # for the unit's activity and employment
+    large: Flags
 
     def take(self, units: Integers) -> "Covariate":
-        return Covariate(self.name, self.value[units], self.typical[units])
+        return Covariate(self.name, self.value[units], self.typical[units], self.large[units])
+
+    @property
+    def low(self) -> Flags:
+        return self.large & (self.value >= 0) & (self.value <= LOW * self.typical)
 
     def column(self, kind: str) -> Floats:
         if kind == "value":
@@ -40,18 +48,20 @@ class Covariate(NamedTuple):
             return np.fmax(self.value - USUAL * self.typical, 0)
         if kind == "negative":
             return np.fmax(-self.value, 0)
-        return self.typical * (np.isnan(self.value) if kind == "blank" else self.value == 0)
+        if kind == "zero":
+            return self.typical * ((self.value == 0) & ~self.large)
+        return self.typical * (np.isnan(self.value) if kind == "blank" else self.low)
 
 
 class Term(NamedTuple):
     covariate: str | None
-    kind: str  # "employment", "establishment", or one of KINDS
+    kind: str  # "employment", "establishment", "floor", or one of KINDS
     coefficient: float
 
 
 def term_column(term: Term, x: Floats, covariates: Sequence[Covariate]) -> Floats:
     if term.covariate is None:
-        return x if term.kind == "employment" else np.ones(len(x))
+        return np.ones(len(x)) if term.kind == "establishment" else x
     return next(each for each in covariates if each.name == term.covariate).column(term.kind)
 
 
@@ -65,7 +75,7 @@ def measured(
             measure += term.coefficient * term_column(term, x, covariates)
     for each in covariates:
         if any(term.covariate == each.name for term in terms):
-            known |= each.value > 0
+            known |= (each.value > 0) & ~each.low
             negative |= each.value < 0
     group = np.where(negative, np.int8(NEGATIVE), ~known * np.int8(UNKNOWN))
     return measure, size_classes(measure, group, largest_small)
@@ -84,6 +94,30 @@ def fit_measure(y: Floats, x: Floats, small: Flags, covariates: Sequence[Covaria
     return []
 
 
+def with_floor(terms: list[Term], x: Floats, covariates: Sequence[Covariate]) -> list[Term]:
+    """Leans on employment as far as the measure vanishes, for the valid small units given.
+
+    A subclass's ratio rests on a few units. If all their measures are near zero, it is either zero
+    or vast, and is then applied to units whose measure is not. Empty where no floor would do.
+    """
+    share = float(np.mean(measured(terms, x, covariates, 1)[0] < VANISHING * x))
+    if share > MOST_VANISHING:
+        return []
+    floor = share**2
+    if floor <= terms[0].coefficient:
+        return terms
+    rest = [term._replace(coefficient=term.coefficient * (1 - floor)) for term in terms]
+    return [*rest, Term(None, "floor", floor)]
+
+
+def blind_dispersion(terms: Sequence[Term], x: Floats, covariates: Sequence[Covariate]) -> float:
+    """The relative variance of these units' measures about what employment and activity suggest."""
+    usual = [each._replace(value=each.typical) for each in covariates]
+    ratio = measured(terms, x, covariates, 1)[0] / measured(terms, x, usual, 1)[0]
+    ratio = np.minimum(ratio, np.quantile(ratio, 1 - LIMITED))
+    return float(ratio.var() / ratio.mean() ** 2)
+
+
 def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term], Floats]:
     """The terms, and each covariate's t value."""
     columns = [x, np.ones(len(x))]
@@ -98,7 +132,7 @@ def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term],
             if kind == "value" or np.count_nonzero(column) >= FEWEST:
                 places[each.name, kind] = len(columns)
                 columns.append(column)
-            elif kind != "zero":  # too few to tell from the ordinary values
+            else:  # too few to tell from the ordinary values
                 places[each.name, kind], columns[own] = own, columns[own] + column
     coefficients, t = _regression(np.array(columns), y)
     strength = [max(t[places[each.name, kind]] for kind in KINDS[:3]) for each in covariates]
@@ -117,7 +151,7 @@ def _regression(columns: Floats, y: Floats) -> tuple[Floats, Floats]:
     for _ in range(ROUNDS):
         deviation = fitted ** (POWER / 2)
         design, residual = columns / deviation, (y - fitted) / deviation
-        limit = np.quantile(np.abs(residual), 1 - LIMITED)
+        limit = np.quantile(np.abs(residual[y > 0]), 1 - LIMITED)
         target = fitted / deviation + np.clip(residual, -limit, limit)
         length = np.sqrt(np.einsum("ku,ku->k", design, design))
         length[length == 0] = 1

@@ -156,6 +156,7 @@ class Survey:
     choices: Choices
     calibrate_by: str
     controls: Floats  # [V, sectors, P], NaN where the user gave none
+    blind_dispersion: float = 0  # the relative variance that a lack of covariates adds to a unit
 
     @property
     def is_large(self) -> bool:

@@ -20,6 +20,7 @@ FEWEST = 10  # values that say what is typical of a code
 SLIP = np.log(1000)
 # Real giants reach 400 times the typical value, but only where others lead up to them.
 PLAIN_SLIP, LONE_SLIP, LONE_GAP = np.log([500, 250, 20])
+CHANCE = 0.01  # that any true value lies beyond the reach of the others
 SIGNED = 0.05  # with this share of either sign, values near zero are natural
 CAP = 20.0  # times the median, for a mean that no giant decides
 
@@ -82,26 +83,36 @@ def _slips(logs: Floats) -> Flags:
     """Values that would be ordinary if they were a thousand times smaller, or larger.
 
     A true giant can look the same. So the line is drawn lower only as far as the plain slips
-    show that most values there must be slips too.
+    show that most values there must be slips too, or that the true values end well below.
     """
     known = np.sort(logs[~np.isnan(logs)])
     if len(known) < FEWEST:
         return np.zeros(len(logs), np.bool_)
-    limit = np.clip(np.quantile(known, 0.999) + LONE_GAP, LONE_SLIP, PLAIN_SLIP)
+    limit = np.clip(
+        np.quantile(known[known <= PLAIN_SLIP], 0.999) + LONE_GAP, LONE_SLIP, PLAIN_SLIP
+    )
     plain, doubtful = int((known > limit).sum()), known[(known > SLIP / 2) & (known <= limit)][::-1]
     share_above = 1 - np.searchsorted(known, np.append(limit, doubtful) - SLIP) / len(known)
     expected = plain * (share_above[1:] / share_above[0] - 1)
     gain = 2 * expected - np.arange(1, len(doubtful) + 1)
     if (gain > 0).any():
         limit = np.nextafter(doubtful[gain.argmax()], 0)
+    if plain:
+        limit = min(limit, max(_reach(known[known <= limit]), SLIP / 2))
     return np.asarray((logs > limit) | (logs < -PLAIN_SLIP))
+
+
+def _reach(logs: Floats) -> float:
+    """What a true value is unlikely to pass, if the upper tenth goes on as a Pareto tail."""
+    tenth, hundredth = np.quantile(logs, [0.9, 0.99])
+    return float(hundredth + (hundredth - tenth) * np.log10(len(logs) / 100 / CHANCE))
 
 
 def covariate_names(table: pl.DataFrame | None) -> list[str]:
     return [] if table is None else table.columns[::3]
 
 
-def covariate_arrays(table: pl.DataFrame | None, x: Floats) -> list[Covariate]:
+def covariate_arrays(table: pl.DataFrame | None, x: Floats, large: Flags) -> list[Covariate]:
     """For some rows of the cleaned table, whose employment is x."""
     if table is None:
         return []
@@ -110,5 +121,5 @@ def covariate_arrays(table: pl.DataFrame | None, x: Floats) -> list[Covariate]:
         given, typical, doubted = (
             table[name + end].to_numpy() for end in ("", PER_EMPLOYEE, DOUBTED)
         )
-        found.append(Covariate(name, np.where(doubted, np.nan, given), x * typical))
+        found.append(Covariate(name, np.where(doubted, np.nan, given), x * typical, large))
     return found

@@ -105,9 +105,13 @@ def encode_units(frame: pl.DataFrame, layout: Layout, top: float, settings: Sett
 def encode_covariates(inputs: Inputs, survey: Survey, settings: Settings) -> Covariates:
     """Without any, it still lists the directory's rows."""
     units = encode_units(inputs.directory, survey.layout, survey.directory.largest_small, settings)
-    found = {each.name: each for each in covariate_arrays(inputs.covariates, units.x)}
+    found = {
+        each.name: each
+        for each in covariate_arrays(inputs.covariates, units.x, units.stratum == LARGE)
+    }
     own = [[found[name] for name in settings.covariates_of(each)] for each in survey.variables]
-    return Covariates(units, own, directory_rows(inputs.directory, inputs.sample["id"]))
+    floored = settings.estimator != "robust" or settings.calibration not in ("given", "none")
+    return Covariates(units, own, directory_rows(inputs.directory, inputs.sample["id"]), floored)
 
 
 def _sample(frame: pl.DataFrame, units: Units, settings: Settings) -> Sample:

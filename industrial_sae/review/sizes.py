@@ -24,7 +24,8 @@ def sizes_of(
     )
     size = size_classes(x, employment.to_numpy() == 0, top)
     if terms := terms_of(run.size_measures.filter(variable=variable)):
-        x, size = measured(terms, x, covariate_arrays(covariates, x), top)
+        large = employment.to_numpy() >= run.settings.take_all_from
+        x, size = measured(terms, x, covariate_arrays(covariates, x, large), top)
     names = class_names(top)
     if run.settings.estimator == "pooled":
         names = [f"size {each}" for each in POOLED_CLASS]

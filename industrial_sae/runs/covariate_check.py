@@ -27,7 +27,7 @@ def covariate_table(inputs: Inputs, survey: Survey, settings: Settings) -> pl.Da
     covariates, sample, rows = encode_covariates(inputs, survey, settings), survey.sample, []
     for at, variable in enumerate(survey.variables):
         used = {term.covariate for term in covariates.terms(survey, at)}
-        for name, value, _ in covariates.of_variable[at]:
+        for name, value, *_ in covariates.of_variable[at]:
             shares = (each.mean() for each in (~np.isnan(value), value == 0, value < 0))
             own = value[covariates.sampled]
             units = pl.DataFrame({"y": sample.values[at], "own": own, "x": sample.x})

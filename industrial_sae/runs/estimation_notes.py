@@ -1,4 +1,4 @@
-"""Notes on what the estimation found: controls, covariates, and units that stand out."""
+"""Notes on what the estimation found: controls, and units that stand out."""
 
 import numpy as np
 import polars as pl
@@ -9,38 +9,30 @@ from industrial_sae.estimation.calibration import Calibration
 from industrial_sae.estimation.influence.ranking import influential_units
 from industrial_sae.estimation.method import Fits, Totals
 from industrial_sae.estimation.size_measure import Term
-from industrial_sae.estimation.survey import ALL, SMALL
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.sample import variables_of
-from industrial_sae.inputs.status import model_employment
 from industrial_sae.notes import Notes, Severity
 from industrial_sae.runs.views import area_label
-from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import named
 from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats
 
 FAR = 1.5  # a robust error this many times rmse gets a warning
-GIANT = 5  # times its employment, and twice that of the largest small unit
 OUTLIER = 20  # times its fitted value
 STRAY = 0.05  # negative answers for each positive one, up to which they may be slips
-MOST_GIANTS, MOST_OUTLIERS = 20, 5  # named for each variable
+MOST_OUTLIERS = 5  # named for each variable
 
 
 def estimation_notes(inputs: Inputs, fits: Fits, result: Totals, terms: list[Term]) -> pl.DataFrame:
     """``terms`` are those of the survey's size measure, if it has one."""
-    notes, survey = Notes(), fits.survey
+    notes = Notes()
     if result.calibration is not None:
         _controls(notes, inputs, fits, result.calibration)
     _influential(notes, inputs, result, refits_all=not terms)
     if fits.settings.estimator == "robust":
         _outliers(notes, inputs, fits)
-    variable, used = survey.variables[0], {term.covariate for term in terms}
-    if unused := [name for name in fits.settings.covariates_of(variable) if name not in used]:
-        message = f"Not used, since the sample shows no gain from it: {listed(unused)}."
-        notes.add("info", "covariate_unused", message, variable)
-    if terms:
-        _giants(notes, inputs, fits, result)
     return notes.table()
 
 
@@ -152,29 +144,6 @@ def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
                 " reported, with a limited say in the fit. Check it."
             )
             notes.add_each("info", "outlier", rows.head(MOST_OUTLIERS), message)
-
-
-def _giants(notes: Notes, inputs: Inputs, fits: Fits, result: Totals) -> None:
-    survey, units = fits.survey, fits.survey.directory.entries
-    row = np.flatnonzero((units.x >= 2 * survey.directory.largest_small) & (units.stratum == SMALL))
-    rows = inputs.directory.select("id", "employment", subclass="nace", area="district")[row]
-    found = units.x[row] >= GIANT * model_employment(rows["employment"].to_numpy(), fits.settings)
-    found &= ~rows["id"].is_in(inputs.sample["id"].implode()).to_numpy()
-    giants, layout = units.take(row[found]), survey.layout
-    value = fits.chosen.predict(0, giants)
-    size = sum_by(layout.cell_district, np.abs(result.by_cell[0]), len(layout.districts))
-    rows = rows.filter(found).with_columns(
-        variable=pl.lit(survey.variables[0]),
-        value=value,
-        relative=divide(np.abs(value), size[layout.cell_district[giants.cell]]),
-        measure=giants.x.round().astype(np.int64),
-    )
-    rows = rows.sort("measure", "id", descending=[True, False]).head(MOST_GIANTS)
-    message = (
-        "Not sampled, but by its covariates it is as large as a unit with {measure} employees:"
-        " a candidate for next year's take-all list."
-    )
-    notes.add_each("info", "giant", rows, message)
 
 
 def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:

@@ -12,6 +12,7 @@ from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.notes import Notes
 from industrial_sae.runs import tables
+from industrial_sae.runs.covariate_notes import covariate_notes
 from industrial_sae.runs.estimation_notes import estimation_notes, note_understated_errors
 from industrial_sae.runs.survey_notes import fit_notes, unit_notes
 from industrial_sae.settings.yearly import Settings
@@ -39,17 +40,23 @@ def _by_size_measure(inputs: Inputs, settings: Settings, survey: Survey) -> list
 
     def of_variable(variable: int) -> Tables:
         own, terms = covariates.sized(survey, variable)
-        return _tables(inputs, Fits(own, settings), terms)
+        sparse = not terms and covariates.too_sparse(survey, variable)
+        return _tables(inputs, Fits(own, settings), terms, sparse)
 
     return survey.each_variable(of_variable)
 
 
-def _tables(inputs: Inputs, fitted: Fits, terms: list[Term]) -> Tables:
+def _tables(inputs: Inputs, fitted: Fits, terms: list[Term], sparse: bool = False) -> Tables:
     """Of the variables that share a size measure."""
     survey, (result, rows) = fitted.survey, apply_method(fitted)
     fits, factors = fitted.chosen.tables()
     makers = {
-        "notes": lambda: estimation_notes(inputs, fitted, result, terms),
+        "notes": lambda: pl.concat(
+            [
+                estimation_notes(inputs, fitted, result, terms),
+                covariate_notes(inputs, fitted, result, terms, sparse),
+            ]
+        ),
         "estimates": lambda: tables.estimates_table(result, rows),
         "calibration": lambda: tables.calibration_table(survey, result),
         "survey": lambda: tables.survey_table(survey, result),

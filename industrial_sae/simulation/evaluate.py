@@ -10,6 +10,7 @@ import polars as pl
 
 from industrial_sae.display.progress import tracked
 from industrial_sae.display.text import Page, Printable, percent
+from industrial_sae.estimation.covariates import Covariates
 from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, Domains
 from industrial_sae.estimation.survey import ALL, SMALL, Survey
 from industrial_sae.inputs.encode import encode, encode_covariates
@@ -102,12 +103,13 @@ def evaluate(
         drawn = _drawn(
             census, strata, asked.non_response, np.random.default_rng([asked.seed, draw])
         )
-        surveys = [replace(census, sample=census.sample.take(drawn))]
+        sampled = replace(census, sample=census.sample.take(drawn))
+        pairs = [(sampled, sampled)]
         if listed:
             own = replace(listed, sampled=listed.sampled[drawn])
-            surveys = [own.sized(surveys[0], at)[0] for at in range(len(truth))]
-        for survey in surveys:
-            for estimator, calibrated, found in outcomes(survey, strata, settled):
+            pairs = [_sized(own, sampled, at) for at in range(len(truth))]
+        for survey, of_preset in pairs:
+            for estimator, calibrated, found in outcomes(survey, of_preset, strata, settled):
                 for at, name in enumerate(survey.variables):
                     scores[census.variables.index(name)][estimator, calibrated].add(found, at)
 
@@ -126,6 +128,13 @@ def evaluate(
         asked.non_response
     )
     return Evaluation(pl.DataFrame(rows, schema=COLUMNS), inputs.notes, design)
+
+
+def _sized(listed: Covariates, survey: Survey, variable: int) -> tuple[Survey, Survey]:
+    """For the other estimators, and for the preset, whose size measure needs no floor."""
+    floored, terms = replace(listed, floored=True).sized(survey, variable)
+    free, free_terms = replace(listed, floored=False).sized(survey, variable)
+    return floored, floored if terms == free_terms else free
 
 
 def _strata(census: Survey, fraction: float) -> Strata:

@@ -34,7 +34,11 @@ class Strata:
 Outcome = tuple[str, bool, RowEstimates]  # the estimator, and whether it is calibrated
 
 
-def outcomes(survey: Survey, strata: Strata, settings: Settings) -> Iterator[Outcome]:
+def outcomes(
+    survey: Survey, of_preset: Survey, strata: Strata, settings: Settings
+) -> Iterator[Outcome]:
+    """The two surveys differ only where their size measures do."""
+
     def fits(**changes: str) -> Fits:
         return Fits(survey, settings.model_copy(update=changes))
 
@@ -53,7 +57,8 @@ def outcomes(survey: Survey, strata: Strata, settings: Settings) -> Iterator[Out
         if rule != "none":
             found = calibrate(survey, totals.cells, predicted, totals.own.controls, rule)
             yield name, True, row_estimates(best, predicted, found.shift, mse)
-    yield "recommended", False, apply_method(best)[1]
+    own = best if of_preset is survey else Fits(of_preset, best.settings)
+    yield "recommended", False, apply_method(own)[1]
 
 
 def _direct(survey: Survey, strata: Strata) -> tuple[Floats, Floats]:

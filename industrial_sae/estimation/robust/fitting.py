@@ -15,7 +15,8 @@ from industrial_sae.estimation.pooled.factors import (
 )
 from industrial_sae.estimation.robust.model import Borrowed, Frame, Part, StratumFit
 from industrial_sae.estimation.robust.tail import Tail, fit_tail
-from industrial_sae.estimation.sizes import BANDS, SIZE_CLASSES
+from industrial_sae.estimation.size_measure import FEWEST
+from industrial_sae.estimation.sizes import BANDS, SIZE_CLASSES, UNKNOWN
 from industrial_sae.estimation.survey import Layout, Survey
 from industrial_sae.support.types import Floats, Integers
 
@@ -141,7 +142,7 @@ def fit_stratum(
         by_cell=np.array([_by_cell(part, frame, layout) for part in parts]),
         size=np.array([part.factors[SIZE].value[frame.trees[SIZE].leaves] for part in parts]),
         allowance=np.maximum([1 + part.sign * added for part in parts], 0),
-        dispersion=left.dispersion,
+        dispersion=_with_blind(left.dispersion, size, survey.blind_dispersion),
         division_dispersion=left.by_division,
         tails=left.tails,
         level_variance=((weight * left.cv) ** 2).sum(),
@@ -178,6 +179,17 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
     return Residuals(
         limited, relative, scale, weight, cv, freedom.sum(), tails, dispersion, by_division
     )
+
+
+def _with_blind(dispersion: Floats, size: Integers, blind: float) -> Floats:
+    """Units without covariates scatter more than the rest, unless enough of them show otherwise."""
+    if not blind:
+        return dispersion
+    groups = dispersion.reshape(-1, BANDS).copy()
+    doubt = FEWEST / (FEWEST + np.count_nonzero(size // BANDS == UNKNOWN))
+    expected = (1 + groups[0]) * (1 + blind) - 1
+    groups[UNKNOWN] += doubt * np.maximum(expected - groups[UNKNOWN], 0)
+    return groups.ravel()
 
 
 def _by_group(tree: Hierarchy, size: Integers, values: Floats, precision: Floats) -> Shrunk:

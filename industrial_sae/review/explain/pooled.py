@@ -25,11 +25,12 @@ def units_to_predict(run: RunRecord, variable: str, subclass: str, kept: pl.Seri
     employment, own = directory["employment"][row], None if covariates is None else covariates[row]
     x = model_employment(employment.to_numpy(), run.settings)
     terms = terms_of(run.size_measures.filter(variable=variable))
-    arrays, large = covariate_arrays(own, x), employment >= run.settings.take_all_from
+    large = employment.to_numpy() >= run.settings.take_all_from
+    arrays = covariate_arrays(own, x, large)
     return (
         directory[row]
         .select("id", pl.col("district").cast(pl.String), subclass=pl.lit(subclass))
-        .with_columns(stratum=named(STRATA, large.to_numpy().astype(int)))
+        .with_columns(stratum=named(STRATA, large.astype(int)))
         .hstack(sizes_of(run, variable, employment, own))
         .with_columns(pl.Series(term_name(term), term_column(term, x, arrays)) for term in terms)
         .sort("x", "id", descending=[True, False])
@@ -68,7 +69,8 @@ def tell_measure(page: Page, measure: pl.DataFrame, units: pl.DataFrame) -> None
     page.say(
         "x = the sum of coefficient * amount, counted in employees. A covariate's value counts up"
         f" to {USUAL:g} times\nthe usual one for the unit's activity and employment, and the rest"
-        " is its excess. Where it is\nblank, doubted or zero, the usual one stands in that line."
+        " is its excess. Where it is\nblank, doubted or zero, or very low in a large unit, the"
+        " usual one stands in that line."
     )
     shown = units.head(UNITS_SHOWN)
     lines = [
