@@ -17,11 +17,12 @@ def with_factors(factors: pl.DataFrame, units: pl.DataFrame) -> pl.DataFrame:
         rows = factors.filter(factor=factor, **({"level": only} if only else {}))
         return rows.select(*keys, pl.col("value").alias(name), **by)
 
-    found = units.join(
+    found = units.with_columns(_division=pl.col("subclass").str.head(2)).join(
         of("size", "s", None, size="level"), on=["stratum", "size"], maintain_order="left"
     )
     for rows in (
         of("allowance", "allowance", None, size="level"),
+        of("allowance", "of_division", "division", _division="activity"),
         of("rate", "rate", "subclass", subclass="activity"),
         of("borrowed", "rate_borrowed", "subclass", subclass="activity"),
         of("area", "u", "subclass", subclass="activity", district="area"),
@@ -31,10 +32,10 @@ def with_factors(factors: pl.DataFrame, units: pl.DataFrame) -> pl.DataFrame:
         on = [name for name in rows.columns if name in found]
         found = found.join(rows, on=on, how="left", maintain_order="left")
     return found.with_columns(
-        pl.col("allowance").fill_null(1),
+        pl.col("allowance").fill_null(1) * pl.col("of_division").fill_null(1),
         rate=pl.col("rate") * pl.col("rate_borrowed").fill_null(1),
         u=pl.coalesce("u", "u_district") * pl.col("u_borrowed").fill_null(1),
-    ).drop("rate_borrowed", "u_borrowed", "u_district")
+    ).drop("rate_borrowed", "u_borrowed", "u_district", "_division", "of_division")
 
 
 def pooled_residuals(run: RunRecord, variable: str, members: pl.DataFrame) -> pl.DataFrame:

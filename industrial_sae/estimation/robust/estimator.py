@@ -87,11 +87,12 @@ def _rows(own: Published, fit: StratumFit, nodes: list[pl.DataFrame]) -> list[pl
         pl.DataFrame({"level": "subclass", "activity": layout.subclasses}),
         pl.DataFrame({"level": "district", "area": layout.districts}),
     ]
-    rows = []
-    for part, allowance in zip(fit.parts, fit.allowance, strict=True):
+    rows, by_division = [], pl.DataFrame({"level": "division", "activity": divisions})
+    for part, allowance, own in zip(fit.parts, fit.allowance, fit.division_allowance, strict=True):
         found = [
             factor_rows(nodes, part.factors),
             sizes.with_columns(factor=pl.lit("allowance"), value=allowance),
+            by_division.with_columns(factor=pl.lit("allowance"), value=own),
         ]
         found += [
             keys.with_columns(
@@ -103,7 +104,6 @@ def _rows(own: Published, fit: StratumFit, nodes: list[pl.DataFrame]) -> list[pl
             for keys, each in zip(places, part.borrowed, strict=False)
         ]
         rows += [each.with_columns(part=pl.lit(PARTS[part.sign])) for each in found]
-    by_division = pl.DataFrame({"level": "division", "activity": divisions})
     for keys, values in ((sizes, fit.dispersion), (by_division, fit.division_dispersion)):
         rows.append(keys.with_columns(factor=pl.lit("dispersion"), value=values))
     return rows

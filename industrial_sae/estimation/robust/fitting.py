@@ -24,6 +24,7 @@ ROUNDS = 2
 GROUP_PRIOR = 3  # units' worth of belief that a group of size classes is like the rest
 OF_GROUP = hierarchy(BANDS)
 MOST_LEVERAGE = 0.9
+MOST_TILT = 2.0  # a division's allowance, or its inverse
 START_CAP = 0.98  # the quantile at which values are capped for a first mean
 WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the level or the tail
 POWER_PRECISION = 4.0  # before any data, the power of a borrowed factor is 0.5, give or take 0.5
@@ -87,6 +88,7 @@ class _Fitting:
         whole = np.abs(left.limited) / left.scale
         sums, counts = (np.bincount(size, each, SIZE_CLASSES) + 1 for each in (whole, None))
         precision = share * (np.minimum(sums / counts, 1) ** 2 / left.dispersion)[size]
+        precision /= left.by_division[units.division]
         of_size = (np.maximum(sums / counts, 1) ** 2 / left.dispersion)[size]
         if share.min() < 1:  # a class without losses keeps its say as its fitted losses go to zero
             of_size *= np.minimum(share * own.mean() / own, 1)
@@ -134,14 +136,17 @@ def fit_stratum(
     weight, degrees = left.weight / left.weight.sum(), max(left.degrees, 3.0)
     outliers = sum(sign * tail.excess() for sign, tail in left.tails.items())
     added = (weight * left.relative).sum() + outliers * np.sqrt(left.dispersion)
+    by_division = _division_allowance(left, units, outliers, [part.sign for part in parts])
+    of_cell = by_division[:, frame.division[layout.cell_subclass]]
     return StratumFit(
         frame=frame,
         members=members,
         times=np.abs(y) / left.scale * (left.limited != y),
         parts=parts,
-        by_cell=np.array([_by_cell(part, frame, layout) for part in parts]),
+        by_cell=np.array([_by_cell(part, frame, layout) for part in parts]) * of_cell,
         size=np.array([part.factors[SIZE].value[frame.trees[SIZE].leaves] for part in parts]),
         allowance=np.maximum([1 + part.sign * added for part in parts], 0),
+        division_allowance=by_division,
         dispersion=_with_blind(left.dispersion, size, survey.blind_dispersion),
         division_dispersion=left.by_division,
         tails=left.tails,
@@ -179,6 +184,19 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
     return Residuals(
         limited, relative, scale, weight, cv, freedom.sum(), tails, dispersion, by_division
     )
+
+
+def _division_allowance(
+    left: Residuals, units: Members, outliers: float, signs: list[int]
+) -> Floats:
+    """[part, division] moves what is put back from calm divisions to those that have outliers."""
+    weight, sign = left.weight / left.weight.sum(), np.array(signs)[:, None]
+    deviation = weight * np.sqrt(left.dispersion)[units.leaves[SIZE]]
+    skew = left.by_division**1.5  # as a third moment grows
+    skew /= np.average(skew[units.division], weights=deviation)
+    put_back = sign * outliers * deviation.sum()
+    mean = np.maximum(1 + sign * (weight * left.relative).sum() + put_back, 1 / MOST_TILT)
+    return np.asarray(np.clip(1 + put_back * (skew - 1) / mean, 1 / MOST_TILT, MOST_TILT))
 
 
 def _with_blind(dispersion: Floats, size: Integers, blind: float) -> Floats:

@@ -3,8 +3,8 @@
     y = x size(class) rate(subclass) area(cell) (1 + e),    var(e) = dispersion(class, division)
 
 The largest residuals are cut back before each round of fitting, and what such outliers add on
-average is put back evenly. A variable with losses is the difference of two such models. Small
-units start from the large ones' rates and district factors, as far as those serve them.
+average is put back, by dispersion. A variable with losses is the difference of two such models.
+Small units start from the large ones' rates and district factors, as far as those serve them.
 """
 
 from dataclasses import dataclass
@@ -54,9 +54,10 @@ class StratumFit:
     members: Integers  # [unit] position in the sample
     times: Floats  # [unit] an outlier's value over its expected size; 0 for the others
     parts: list[Part]
-    by_cell: Floats  # [part, C] rate times area factor, with what is borrowed
+    by_cell: Floats  # [part, C] rate times area factor, what is borrowed, and division_allowance
     size: Floats  # [part, class]
     allowance: Floats  # [part, class] for the outliers, and so that the residuals sum to zero
+    division_allowance: Floats  # [part, division] over that
     dispersion: Floats  # [class]
     division_dispersion: Floats  # [division] over that
     tails: dict[int, Tail]  # by sign
