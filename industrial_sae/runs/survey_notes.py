@@ -13,6 +13,8 @@ from industrial_sae.settings.yearly import PRESETS, Settings
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags
 
+FEW_VALUES, RARE = 50, 0.1  # other than zero, and their share: below both, intervals fall short
+
 
 def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFrame:
     notes, answered = Notes(), ~np.isnan(survey.sample.values) & survey.sample.large
@@ -28,6 +30,7 @@ def fit_notes(
 ) -> pl.DataFrame:
     notes = Notes()
     _all_zero(notes, survey, fits)
+    _mostly_zero(notes, survey)
     _fits(notes, settings, fits)
     _settings(notes, inputs, settings, survey)
     return notes.table()
@@ -87,6 +90,18 @@ def _all_zero(notes: Notes, survey: Survey, fits: pl.DataFrame) -> None:
             " The errors do not allow for a rare value that the sample missed."
         )
         notes.add("warning", "all_zero", message, survey.variables[variable])
+
+
+def _mostly_zero(notes: Notes, survey: Survey) -> None:
+    small = survey.sample.valid & ~survey.sample.large
+    counts = (small & (survey.sample.values != 0)).sum(axis=1)
+    for variable, count, valid in zip(survey.variables, counts, small.sum(axis=1), strict=True):
+        if 0 < count < min(FEW_VALUES, RARE * valid):
+            message = (
+                f"It is 0 in all but {count} of {valid:,} valid small units. With so few values,"
+                " the true total lies above upper more often than it should."
+            )
+            notes.add("warning", "mostly_zero", message, variable, value=int(count))
 
 
 def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:

@@ -103,6 +103,91 @@ def test_an_untidy_covariate_still_gains(preset):
     assert (run.cells["predicted"] >= 0).all() or preset == "published"
 
 
+def with_shared_zeros(share):
+    kept = np.random.default_rng(3).random(len(UNITS)) >= share
+    return UNITS.with_columns(pl.col("sales", "tax_sales") * pl.Series(kept))
+
+
+@pytest.mark.parametrize("share", [0.7, 0.9])
+def test_zeros_that_it_shares_with_the_variable_narrow_the_interval(share):
+    units = with_shared_zeros(share)
+    plain, better = (with_tax(units, sample_of(units), covariates=c) for c in ([], "tax_sales"))
+    wide, narrow = (with_truth(run, units, activity="all", area="all") for run in (plain, better))
+    assert narrow["lower"][0] < narrow["true"][0] < narrow["upper"][0]
+    assert (narrow["upper"] - narrow["lower"])[0] < 0.6 * (wide["upper"] - wide["lower"])[0]
+    assert better.notes.filter(kind="outlier").is_empty()
+
+
+def test_subclass_ratios_get_a_floor_under_many_zeros():
+    units = with_shared_zeros(0.3)
+    plain, run = (
+        with_tax(units, sample_of(units), "published", covariates=c) for c in ([], "tax_sales")
+    )
+    floor = run.size_measures.filter(term="floor")["coefficient"].item()
+    assert floor == pytest.approx(0.3**2, rel=0.25)
+    assert run.notes.filter(kind="covariate_floored")["value"].item() == floor
+    assert district_error(run, units) < 0.5 * district_error(plain, units)
+    assert "floor" in str(run.explain("1011")) and sae.audit(run).passed
+
+
+@pytest.mark.parametrize(
+    "settings", [{"preset": "published"}, {"estimator": "pooled"}, {"calibration": "ratio"}]
+)
+def test_subclass_ratios_go_without_a_covariate_that_is_mostly_zero(settings):
+    units = with_shared_zeros(0.8)
+    plain, run = (
+        with_tax(units, sample_of(units), covariates=c, **settings) for c in ([], "tax_sales")
+    )
+    assert run.estimates.equals(plain.estimates)
+    assert (
+        "tax_sales"
+        in run.notes.filter(kind="covariate_unused", severity="warning")["message"].item()
+    )
+
+
+def test_evaluate_gives_the_preset_the_covariate_that_the_others_go_without():
+    units = with_shared_zeros(0.8)
+    plain, better = (
+        sae.evaluate(units, draws=2, variables="sales", covariates=c).table.filter(level="district")
+        for c in ([], "tax_sales")
+    )
+    assert better.filter(estimator="standard").equals(plain.filter(estimator="standard"))
+    assert better["relative_rmse"][-1] < 0.5 * plain["relative_rmse"][-1]
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("factor", [0, 0.01])
+def test_a_large_non_respondent_s_very_low_value_counts_as_blank(preset, factor):
+    unit = UNITS.sort("employment", "id").row(-1, named=True)
+    sample = sample_of(UNITS, fraction=1).filter(pl.col("id") != unit["id"])
+    runs = [
+        with_tax(times([unit["id"]], each, "tax_sales"), sample, preset)
+        for each in (factor, None, 1)
+    ]
+    low, blank, known = (run.estimates.filter(activity="all", area="all") for run in runs)
+    predicted, expected = ((rows["total"] - rows["observed"])[0] for rows in (low, blank))
+    assert predicted == pytest.approx(expected, rel=0.1)
+    # Sales scatter about employment with a CV of 1.1, and about the covariate with one of 0.15.
+    assert low["reference_rmse"][0] > 0.6 * predicted
+    assert known["reference_rmse"][0] < 0.3 * unit["sales"]
+    assert runs[0].notes.filter(kind="covariate_low", severity="warning")["id"].item() == unit["id"]
+
+
+def test_a_few_zeros_in_small_units_count_as_blanks():
+    run = with_tax(times(UNSAMPLED[:30], 0, "tax_sales"))
+    coefficient = dict(run.size_measures["term", "coefficient"].rows())
+    assert coefficient["zero"] == coefficient["blank"] > 0
+
+
+def test_plain_slips_do_not_hide_a_lesser_one():
+    units = skewed_population(1, 3000).with_columns(tax_sales="sales")
+    rate = (units["sales"] / units["employment"]).to_numpy()
+    slips = np.argsort(rate)[[3, 1500, 2000, 2200, 2500, 2800]]
+    factor = pl.Series(np.where(np.isin(np.arange(3000), slips), 1000, 1))
+    run = with_tax(units.with_columns(pl.col("tax_sales") * factor), sample_of(units))
+    assert set(run.notes.filter(kind="covariate_doubted")["id"]) == set(units["id"][slips])
+
+
 def test_an_unsampled_giant_is_predicted_and_named():
     giant = UNSAMPLED[0]
     own = UNITS.filter(id=giant).row(0, named=True)

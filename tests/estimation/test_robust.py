@@ -66,6 +66,30 @@ def test_it_is_unbiased_and_its_intervals_hold_at_every_level(spread, response):
     assert (region["total"] / region["true"]).mean() == pytest.approx(1, abs=0.015)
 
 
+def test_outliers_are_put_back_in_the_divisions_that_have_them():
+    def rows(seed):
+        units = skewed_population(seed, spread=0)
+        spread = np.where(units["nace"] < "16", 0.2, 1.3)
+        noise = np.random.default_rng(seed + 100).lognormal(-(spread**2) / 2, spread)
+        units = units.with_columns(pl.col("sales") * noise)
+        run = recommended(units, sample_of(units))
+        return with_truth(run, units, activity_level="division", area="all")
+
+    found = pl.concat(map(rows, range(15))).group_by(calm=pl.col("activity") < "16")
+    found = found.agg(ratio=pl.col("total").sum() / pl.col("true").sum(), held=COVERED.mean())
+    assert found["ratio"].to_list() == pytest.approx([1, 1], abs=0.03)
+    assert found["held"].min() >= 0.9
+
+
+def test_a_mostly_zero_variable_leaves_room_for_one_more_value_and_warns():
+    units = skewed_population(5, spread=0.1, large=0).with_columns(employment=10)
+    units = units.with_columns(sales=100.0 * (pl.int_range(pl.len()) % 100 == 0))
+    run = recommended(units, sample_of(units))
+    rows = run.estimates.filter(activity_level="division", area_level="district")
+    assert (rows["upper"] - rows["observed"]).median() > 100
+    assert run.notes.filter(kind="mostly_zero")["severity"].item() == "warning"
+
+
 def test_skewed_values_get_an_interval_that_reaches_further_up():
     units = skewed_population(1, spread=1.2)
     rows = recommended(units, sample_of(units)).estimates.filter(activity="all")

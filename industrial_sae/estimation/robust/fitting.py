@@ -151,6 +151,7 @@ def fit_stratum(
         division_dispersion=left.by_division,
         tails=left.tails,
         level_variance=((weight * left.cv) ** 2).sum(),
+        zeros=float(np.mean(y == 0)),
         widening=degrees / (degrees - 2),  # the variance of Student's t
     )
 

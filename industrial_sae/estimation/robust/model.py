@@ -62,6 +62,7 @@ class StratumFit:
     division_dispersion: Floats  # [division] over that
     tails: dict[int, Tail]  # by sign
     level_variance: float  # relative, of the overall level
+    zeros: float  # their share of the values
     widening: float  # of variances that few units gave
 
     def relative_factors(self, sign: int) -> list[Floats]:

@@ -2,7 +2,8 @@
 
 The bulk of the error is normal: that of the factors, and of as many outliers as a sum of that
 size usually holds. On each side that has a tail, a jump is added: the one outlier that such a sum
-holds with a chance of 2.5%, and what the tail may hold beyond the sample's sight.
+holds with a chance of 2.5%, and what the tail may hold beyond the sample's sight. A variable
+with many zeros gets a jump too, since its few other values are like a Poisson count.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats, Integers
 
 CHANCE = 0.025
+LUMPS = NORMAL_95**2  # as in the score interval of a count, whose bound for none seen is this
 ESTIMATED_VARIANCES = 1 / 4  # g3 over g1 + g2: the factors' own variances are estimates too
 
 
@@ -78,5 +80,11 @@ def add_uncertainty(
         whole.jumps[int(sign > 0), rows] += (tail.beyond(rare) * typical) ** 2 + (
             tail.unseen * deviation
         ) ** 2
+    # Among zeros, values come in lumps: the row may hold a few more, and the sample a few too few.
+    amount = totals.sum(axis=0)
+    lumps = divide(variance, amount) ** 2 + (fit.level_variance * amount) ** 2
+    for part, total in zip(fit.parts, totals, strict=True):
+        share = fit.zeros * divide(total, amount)
+        whole.jumps[int(part.sign > 0), rows] += (LUMPS * share) ** 2 * lumps
     whole.terms[:, rows] += fit.widening * terms
     whole.bulk[rows] += fit.widening * bulk
