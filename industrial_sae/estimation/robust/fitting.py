@@ -88,7 +88,6 @@ class _Fitting:
         whole = np.abs(left.limited) / left.scale
         sums, counts = (np.bincount(size, each, SIZE_CLASSES) + 1 for each in (whole, None))
         precision = share * (np.minimum(sums / counts, 1) ** 2 / left.dispersion)[size]
-        precision /= left.by_division[units.division]
         of_size = (np.maximum(sums / counts, 1) ** 2 / left.dispersion)[size]
         if share.min() < 1:  # a class without losses keeps its say as its fitted losses go to zero
             of_size *= np.minimum(share * own.mean() / own, 1)
