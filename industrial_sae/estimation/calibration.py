@@ -48,7 +48,7 @@ def calibrate(
     sector, province = np.divmod(keys, provinces)
     column_of_cell = column_of_pair[pair_of_cell]
 
-    def by_column(by_cell: Floats) -> Floats:
+    def by_column(by_cell: Floats | Flags) -> Floats:
         return sum_by(column_of_cell, by_cell, len(keys))
 
     size = cells.kept + predicted
