@@ -15,7 +15,8 @@ from industrial_sae.estimation.pooled.factors import (
 )
 from industrial_sae.estimation.robust.model import Borrowed, Frame, Part, StratumFit
 from industrial_sae.estimation.robust.tail import Tail, fit_tail
-from industrial_sae.estimation.sizes import BANDS, SIZE_CLASSES
+from industrial_sae.estimation.size_measure import FEWEST
+from industrial_sae.estimation.sizes import BANDS, SIZE_CLASSES, UNKNOWN
 from industrial_sae.estimation.survey import Layout, Survey
 from industrial_sae.support.types import Floats, Integers
 
@@ -23,6 +24,7 @@ ROUNDS = 2
 GROUP_PRIOR = 3  # units' worth of belief that a group of size classes is like the rest
 OF_GROUP = hierarchy(BANDS)
 MOST_LEVERAGE = 0.9
+MOST_TILT = 2.0  # a division's allowance, or its inverse
 START_CAP = 0.98  # the quantile at which values are capped for a first mean
 WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the level or the tail
 POWER_PRECISION = 4.0  # before any data, the power of a borrowed factor is 0.5, give or take 0.5
@@ -133,18 +135,22 @@ def fit_stratum(
     weight, degrees = left.weight / left.weight.sum(), max(left.degrees, 3.0)
     outliers = sum(sign * tail.excess() for sign, tail in left.tails.items())
     added = (weight * left.relative).sum() + outliers * np.sqrt(left.dispersion)
+    by_division = _division_allowance(left, units, outliers, [part.sign for part in parts])
+    of_cell = by_division[:, frame.division[layout.cell_subclass]]
     return StratumFit(
         frame=frame,
         members=members,
         times=np.abs(y) / left.scale * (left.limited != y),
         parts=parts,
-        by_cell=np.array([_by_cell(part, frame, layout) for part in parts]),
+        by_cell=np.array([_by_cell(part, frame, layout) for part in parts]) * of_cell,
         size=np.array([part.factors[SIZE].value[frame.trees[SIZE].leaves] for part in parts]),
         allowance=np.maximum([1 + part.sign * added for part in parts], 0),
-        dispersion=left.dispersion,
+        division_allowance=by_division,
+        dispersion=_with_blind(left.dispersion, size, survey.blind_dispersion),
         division_dispersion=left.by_division,
         tails=left.tails,
         level_variance=((weight * left.cv) ** 2).sum(),
+        zeros=float(np.mean(y == 0)),
         widening=degrees / (degrees - 2),  # the variance of Student's t
     )
 
@@ -178,6 +184,30 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
     return Residuals(
         limited, relative, scale, weight, cv, freedom.sum(), tails, dispersion, by_division
     )
+
+
+def _division_allowance(
+    left: Residuals, units: Members, outliers: float, signs: list[int]
+) -> Floats:
+    """[part, division] moves what is put back from calm divisions to those that have outliers."""
+    weight, sign = left.weight / left.weight.sum(), np.array(signs)[:, None]
+    deviation = weight * np.sqrt(left.dispersion)[units.leaves[SIZE]]
+    skew = left.by_division**1.5  # as a third moment grows
+    skew /= np.average(skew[units.division], weights=deviation)
+    put_back = sign * outliers * deviation.sum()
+    mean = np.maximum(1 + sign * (weight * left.relative).sum() + put_back, 1 / MOST_TILT)
+    return np.asarray(np.clip(1 + put_back * (skew - 1) / mean, 1 / MOST_TILT, MOST_TILT))
+
+
+def _with_blind(dispersion: Floats, size: Integers, blind: float) -> Floats:
+    """Units without covariates scatter more than the rest, unless enough of them show otherwise."""
+    if not blind:
+        return dispersion
+    groups = dispersion.reshape(-1, BANDS).copy()
+    doubt = FEWEST / (FEWEST + np.count_nonzero(size // BANDS == UNKNOWN))
+    expected = (1 + groups[0]) * (1 + blind) - 1
+    groups[UNKNOWN] += doubt * np.maximum(expected - groups[UNKNOWN], 0)
+    return groups.ravel()
 
 
 def _by_group(tree: Hierarchy, size: Integers, values: Floats, precision: Floats) -> Shrunk:
