@@ -23,7 +23,7 @@ def check_misplaced(reader: Reader, directory: pl.DataFrame, sample: pl.DataFram
         reader.fault(
             "closed",
             pl.Series(marked) & ~directory["id"].is_in(known.implode()),
-            "marks a unit as closed, which only the sample's column does; it would be predicted",
+            "is not read, so a closed unit would be predicted,",
             "Remove those rows, or list them in the sample as closed. Else rename the column.",
         )
 

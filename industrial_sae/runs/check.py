@@ -78,11 +78,23 @@ def check_sources(sources: dict[str, "Source | None"], settings: Settings) -> Ch
     if not findings.faults:
         survey = encode(reading.inputs(), reading.settings)
         covariates = covariate_table(reading.inputs(), survey, reading.settings)
+        _note_missing_controls(reading, survey)
         with findings.collecting():
             fallbacks = _fallback_table(survey, reading.settings)
     return Check(
         tuple(findings.faults), findings.notes.table(), fallbacks, covariates, reading, survey
     )
+
+
+def _note_missing_controls(reading: Reading, survey: Survey) -> None:
+    layout, sectors = survey.layout, survey.sectors
+    lacking = np.zeros(survey.controls.shape, np.bool_)
+    province = layout.district_province[layout.cell_district]
+    lacking[:, sectors.of_subclass[layout.cell_subclass], province] = reading.controls is not None
+    for name, own in zip(survey.variables, lacking & np.isnan(survey.controls), strict=True):
+        if pairs := [f"{sectors.labels[s]} in {layout.provinces[p]}" for s, p in np.argwhere(own)]:
+            message = f"These sectors have no control for {name}: {listed(pairs)}."
+            reading.findings.notes.add("warning", "control_missing", message, name)
 
 
 def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:

@@ -38,6 +38,9 @@ def domain_keys(layout: Layout) -> dict[str, pl.Series]:
 def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
     survey, add_up = result.survey, result.survey.layout.domains.add_up
     units, total, rmse = add_up(survey.directory.units.sum(axis=0)), rows.total, rows.rmse
+    # Gains and losses that cancel leave a residue, whose CV would mean nothing.
+    gross = add_up(np.abs(result.cells.kept)) + np.abs(rows.model_total)
+    total = np.where(np.abs(total) < 1e-13 * gross, 0, total)
     return by_variable(
         survey.variables,
         {

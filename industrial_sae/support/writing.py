@@ -18,7 +18,7 @@ from industrial_sae.errors import Fault, InputError
 from industrial_sae.support.csv_style import CsvStyle
 
 PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
-LOCK, FINISHED = ".lock", ".finished"
+LOCK, FINISHED = ".lock-", ".finished-"
 FORMULA_START = r"^[=+\-@\t\r]"
 
 
@@ -139,7 +139,7 @@ def _move(draft: Path, target: Path, require_free: Callable[[], None]) -> None:
 
 
 def _marked(draft: Path, mark: str) -> Path:
-    return draft.with_name(draft.name + mark)
+    return draft.with_name(mark.join(draft.name.rsplit(".partial-", 1)))
 
 
 def _protect_runs(path: Path) -> None:

@@ -21,7 +21,9 @@ def test_totals_and_variances_match_r_survey(design):
 
 def test_an_area_without_sample_is_empty_and_single_clusters_are_named():
     found = sae.direct(SAMPLE.to_pandas())
-    assert found.estimates.filter(sampled=0).rows() == [("y", "D", "2009Q4", None, None, None, 0)]
+    assert found.estimates.filter(sampled=0).rows() == [
+        ("y", "D", "2009Q4", None, None, None, 0, False)
+    ]
     (message,) = found.notes.filter(kind="single_cluster")["message"]
     assert message.endswith(": b / 2010Q1, c / 2010Q1.")
 
@@ -51,7 +53,7 @@ def test_all_faults_come_at_once():
     bad = SMALL.with_columns(
         area=pl.Series(["A", None, "B"]),
         N=pl.Series([2, 12, 12]),
-        weight=pl.Series([1, 0, 1]),
+        weight=pl.Series([1, None, 1]),
         y=pl.Series([1, 2, None]),
     )
     with pytest.raises(sae.InputError) as error:

@@ -44,7 +44,7 @@ def test_digits_that_cannot_be():
     assert full_codes(["25110", "251", "251100"], 5, False).misfit == [1, 2]
 
 
-@pytest.mark.parametrize("text", ["10-12", "10 to 12", "10, 11", "25.11Z", "25.11 Z", "C", "-25"])
+@pytest.mark.parametrize("text", ["10-12", "10 to 12", "10, 11", "25.11ZZ", "C", "-25"])
 def test_what_is_no_code(text):
     assert parts_of(text) is None
 

@@ -68,7 +68,7 @@ def direct(sample: Source, **settings: Any) -> Estimates:
         "variance",
         "cv",
         "sampled",
-        census=pl.col("certain").fill_null(False),
+        is_census=pl.col("certain").fill_null(False),
     )
     return Estimates(as_text(estimates), findings.notes.table())
 

@@ -20,7 +20,7 @@ NAME = pl.concat_str(CELL, separator=" ")
 def panel_from_runs(
     runs: Sequence[RunRecord], variable: str | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """area, province, period, estimate, variance, sampled, employment and census; and the notes."""
+    """A panel as area direct writes one, with province and employment; and the notes."""
     _require_periods(runs)
     notes, name = Notes(), variable or runs[0].variables[0]
     if variable is None and len(runs[0].variables) > 1:
@@ -91,7 +91,7 @@ def _one_run(run: RunRecord, variable: str, notes: Notes) -> pl.DataFrame:
         pl.when(usable).then(pl.col("estimate", "variance").fill_null(0)),
         "sampled",
         "employment",
-        census=census,
+        is_census=census,
     )
 
 

@@ -58,8 +58,8 @@ def read_panel(
         reader.fault("estimate", chosen & (estimate <= 0), "is not above zero", remedy)
     require_distinct(reader, rows.select(KEYS), chosen)
     rows = rows.with_columns(_covariates(reader, own, settings, chosen)).filter(chosen)
-    if reader.header("census"):
-        rows = _without_false_censuses(reader, rows, reader.flags("census").filter(chosen))
+    if reader.header("is_census"):
+        rows = _without_false_censuses(reader, rows, reader.flags("is_census").filter(chosen))
     findings.raise_faults()
     if other is not None:
         rows = _with_auxiliary(rows, other, [name for name in names if name not in own], settings)

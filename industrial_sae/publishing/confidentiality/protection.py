@@ -161,7 +161,7 @@ class _Search:
         near = [each for each in (at, at - 1) if claims[each].cell == cell]
         for place, move in enumerate(moves + [move for each in near for move in self.moves[each]]):
             limits = self.problem.ways[move.way].limits_for(attacker)
-            share = _scaling(*limits, self.hidden, move.cells, move.change, cell, change, attacker)
+            share = _scaling(limits, self.hidden, move, cell, change, attacker)
             if share == 1 and place < len(moves):
                 return move
             if share:
@@ -187,22 +187,13 @@ class _Search:
 
 @kernel
 def _scaling(
-    low: Floats,
-    high: Floats,
-    leader: Integers,
-    low_led: Floats,
-    high_led: Floats,
-    hidden: Flags,
-    cells: Integers,
-    changes: Floats,
-    target: int,
-    wanted: float,
-    attacker: int,
+    limits: Limits, hidden: Flags, move: Move, target: int, wanted: float, attacker: int
 ) -> float:
     """The multiple of a move that changes the target as wanted, unrefuted; 0 if none does.
 
-    It is 1 if the move serves as it is. The arrays of Limits come apart, which is quicker to pass.
+    It is 1 if the move serves as it is.
     """
+    (low, high, leader, low_led, high_led), (cells, changes, _) = limits, move
     least, most, reach = -np.inf, np.inf, 0.0
     for at, cell in enumerate(cells):
         if not hidden[cell]:

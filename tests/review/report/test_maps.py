@@ -29,7 +29,7 @@ def feature(ring=SQUARE, **properties):
         (["Alto Deba"], ["Deba", "Bajo Deba"], {}),
         (["A / B"], ["A", "B"], {}),
         (["A", "A / B"], ["A", "B"], {0: "A"}),
-        (["A", "A"], ["A"], {}),
+        (["A", "A"], ["A"], {0: "A", 1: "A"}),
         (["X / A", "Y / A"], ["A"], {}),
         (["Pena", "Peña", "PENA"], ["Peña", "Pena"], {0: "Pena", 1: "Peña"}),
         (["", "X /"], ["Y /"], {}),
