@@ -81,7 +81,10 @@ def test_csv_files_are_marked_for_excel_where_people_read_them(cli):
         for path in Path().glob("*/*.csv")
         if path.read_bytes().startswith(b"\xef\xbb\xbf")
     }
-    assert marked == {"marked/estimates.csv", "marked/notes.csv", "plain/notes.csv"}
+    assert marked == {
+        "plain/notes.csv",
+        *(f"marked/{p.name}" for p in Path("marked").glob("*.csv")),
+    }
 
 
 def test_an_infinite_setting_is_stored_as_valid_json(tmp_path):
