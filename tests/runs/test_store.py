@@ -73,12 +73,11 @@ def copy_in_subprocess(folder, preamble):
     )
 
 
-@posix_only
 def test_a_killed_run_leaves_no_half_run(run, tmp_path):
     run.save(tmp_path / "earlier")
-    kill = "import signal, industrial_sae.runs.store as store\n"
-    kill += "store.write_csv = lambda *_: signal.raise_signal(signal.SIGKILL)"
-    assert copy_in_subprocess(tmp_path, kill).returncode == -9
+    kill = "import os, industrial_sae.runs.store as store\n"
+    kill += "store.write_csv = lambda *_: os._exit(9)"
+    assert copy_in_subprocess(tmp_path, kill).returncode == 9
     (draft,) = tmp_path.glob(".new.partial-*")
     assert not (tmp_path / "new").exists()
     assert not (draft / "manifest.json").exists()
