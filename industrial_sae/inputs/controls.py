@@ -73,8 +73,13 @@ def grouping_of(reader: Reader, sectors: pl.DataFrame) -> str:
 
 def _stack_provinces(reader: Reader, wanted: Controlled) -> None:
     headers = [reader.raw(name).name for name in reader.others(["sector", "variable"])]
-    if not any(match_names(headers, {province for _, province in wanted.pairs})):
+    known = match_names(headers, {province for _, province in wanted.pairs})
+    if not any(known):
         return
+    # A column without numbers is a remark, where one with them may be a misspelt province.
+    headers = [
+        h for h, own in zip(headers, known, strict=True) if own or reader.cells(h).either.count()
+    ]
     if reader.header("variable"):
         reader.lay_out(reader.table.stacked(headers, "province", "total"))
     elif len(wanted.variables) == 1:

@@ -103,28 +103,36 @@ def _write_sheet(
         look |= {"align": "left" if is_text else "right", "indent": int(is_text and at > 1)}
         sheet.write_string(HEADER_ROW, at, header, style(**look))
 
-    for line, row in enumerate(rows.iter_rows(named=True), HEADER_ROW + 1):
-        level = row["area_level"]
-        look = {"bold": level != "district"} | (
-            {"bg_color": BAND, "top": 1} if level == "region" else {}
-        )
-        activity = "All activities" if row["activity_level"] == ALL else row["activity"]
-        repeated = {} if level == "region" else {"font_color": "#667085", "bold": False}
-        sheet.write_string(line, 0, activity, style(**look | repeated))
-        indent = {"align": "left", "indent": int(level == "district")}
-        sheet.write_string(line, 1, area_label(level, row["area"]), style(**look | indent))
-        for at, column in enumerate(columns, 2):
-            value = row[column.name]
+    @cache
+    def styled(level: str, **traits: Any) -> Any:
+        band = {"bg_color": BAND, "top": 1} if level == "region" else {}
+        return style(**{"bold": level != "district"} | band | traits)
+
+    levels, first, grey = rows["area_level"].to_list(), HEADER_ROW + 1, FLAG_COLOURS[CONFIDENTIAL]
+    labels = rows.select("area_level", "area", "activity_level", "activity").rows()
+    for line, (level, area, activity_level, activity) in enumerate(labels, first):
+        look = styled(level) if level == "region" else styled(level, font_color=grey, bold=False)
+        sheet.write_string(line, 0, "All activities" if activity_level == ALL else activity, look)
+        look = styled(level, align="left", indent=int(level == "district"))
+        sheet.write_string(line, 1, area_label(level, area), look)
+    for at, column in enumerate(columns, 2):
+        cells = zip(levels, rows[column.name].to_list(), rows[column.flag].to_list(), strict=True)
+        numeric = {
+            each: styled(each, num_format=column.number_format or "")
+            for each in dict.fromkeys(levels)
+        }
+        for line, (level, value, flag) in enumerate(cells, first):
             if column.number_format is None and value:
-                flagged = {"font_color": FLAG_COLOURS[value], "align": "left", "indent": 1}
-                sheet.write_string(line, at, value, style(**look | flagged))
+                look = styled(level, font_color=FLAG_COLOURS[value], align="left", indent=1)
+                sheet.write_string(line, at, value, look)
             elif value is not None:
-                sheet.write_number(line, at, value, style(**look, num_format=column.number_format))
-            elif column.number_format and row[column.flag] == CONFIDENTIAL:
-                grey = {"font_color": FLAG_COLOURS[CONFIDENTIAL], "align": "right"}
-                sheet.write_string(line, at, HIDDEN_MARK, style(**look | grey))
-            else:
-                sheet.write_blank(line, at, None, style(**look))
+                sheet.write_number(line, at, value, numeric[level])
+            elif column.number_format and flag == CONFIDENTIAL:
+                sheet.write_string(
+                    line, at, HIDDEN_MARK, styled(level, font_color=grey, align="right")
+                )
+            elif level == "region":  # for its band
+                sheet.write_blank(line, at, None, styled(level))
 
 
 def _lay_out(sheet: Any, columns: list[Column], rows: pl.DataFrame) -> None:

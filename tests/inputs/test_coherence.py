@@ -38,7 +38,9 @@ def test_sound_tables_get_no_warning():
 
 @pytest.mark.parametrize("named", [True, False])
 def test_provinces_may_be_columns(named):
-    wide = CONTROLS.pivot("province", index="sector").with_columns(Total=pl.col("N") + pl.col("S"))
+    wide = CONTROLS.pivot("province", index="sector").with_columns(
+        Total=pl.col("N") + pl.col("S"), remark=pl.lit("final")
+    )
     assert (
         totals(controls=wide.with_columns(variable=pl.lit("sales")) if named else wide) == totals()
     )

@@ -26,7 +26,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.publishing.confidentiality.contributions import NOBODY, Contributions, Owned
+from industrial_sae.publishing.confidentiality.contributions import (
+    NOBODY,
+    Contributions,
+    Owned,
+    part_of,
+)
 from industrial_sae.publishing.confidentiality.grid import Grid
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -125,9 +130,9 @@ class Problem:
         elif ranking.leader[cell] == attacker and ranking.enterprises[cell] == 1:
             return 0.0
         else:
-            own = slice(*np.searchsorted(units.owner, [attacker, attacker + 1]))
-            inside = (self.grid.above[units.cell[own]] == cell).any(axis=1)
-            part = np.abs(self.own.values[own][inside]).sum()
+            part = part_of(
+                attacker, cell, units.owner, units.cell, self.own.values, self.grid.above
+            )
             whole = self.range(cell, direction, part)
         first, second = ranking.first, ranking.second
         if direction * self.own.sign <= 0 or not first[cell]:

@@ -136,3 +136,14 @@ def _enter(own: Floats, at: int, way: int, amount: float, owner: int, is_waived:
             own[cell, way, FIRST], own[cell, way, LEADER] = amount, owner
         elif amount > own[cell, way, SECOND]:
             own[cell, way, SECOND], own[cell, way, RUNNER] = amount, owner
+
+
+@kernel
+def part_of(
+    owner: int, cell: int, owners: Integers, homes: Integers, values: Floats, above: Integers
+) -> float:
+    """One enterprise's gross contribution to a cell."""
+    part = 0.0
+    for unit in range(np.searchsorted(owners, owner), np.searchsorted(owners, owner + 1)):
+        part += abs(values[unit]) * (cell in above[homes[unit]])
+    return part
