@@ -17,7 +17,7 @@ from industrial_sae.inputs.coherence import (
 )
 from industrial_sae.inputs.controls import Controlled, check_controls, grouping_of
 from industrial_sae.inputs.directory import check_directory, directory_rows
-from industrial_sae.inputs.owners import UNREAD_OWNER, unread_owners
+from industrial_sae.inputs.owners import UNREAD_OWNER, lacks_owners, unread_owners
 from industrial_sae.inputs.register import read_covariates
 from industrial_sae.inputs.sample import FLAGS, check_sample, variables_of
 from industrial_sae.inputs.sectors import assign_sectors
@@ -75,7 +75,7 @@ class Reading:
         self.findings.raise_faults()
         assert self.directory is not None and self.sample is not None and self.sectors is not None
         origins = {role: origin(reader) for role, reader in self.readers.items()}
-        for role in ("directory", "sample") if "enterprise" not in self.directory else ():
+        for role in ("directory", "sample") if lacks_owners(self.directory) else ():
             if headers := unread_owners(self.readers[role]):
                 origins[role][UNREAD_OWNER] = "\n".join(headers)
         notes = self.findings.notes.table()
@@ -129,7 +129,7 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
             )
     if read.sample is None or read.directory is None:
         return read
-    for role in ("directory", "sample") if "enterprise" not in read.directory else ():
+    for role in ("directory", "sample") if lacks_owners(read.directory) else ():
         for header in unread_owners(readers[role]):
             message = "seems to name the enterprise, which only the directory's 'enterprise' can."
             readers[role].note("warning", "owner_unread", header, f"{message} publish will stop.")

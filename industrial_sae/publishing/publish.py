@@ -6,6 +6,7 @@ from pathlib import Path
 from textwrap import fill
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import Page, Printable
@@ -111,12 +112,12 @@ def publish(
     with new_folder(folder, private=False) as draft:
         write_csv(figures, draft / "tables.csv")
         write_workbook(table, draft / "tables.xlsx", later.settings.title, periods, asked)
-    verified = _statement(asked, released, later.settings.period, before)
+    verified = _statement(asked, released, later, before)
     return Publication(figures, hidden, now.linked, now.enterprises, verified)
 
 
 def _as_released(run: RunRecord, settings: PublishSettings, released: list[Released]) -> Release:
-    """An earlier period shows what it showed then, if we have that; else it is protected anew."""
+    """An earlier period shows what it showed then. If it has changed, it is protected anew."""
     own = [each for each in released if each.is_of(run.settings.period)]
     public = [each.table for each in own if each.grouping == run.calibrate_by and each.period]
     if not public or not run.settings.period:
@@ -125,32 +126,30 @@ def _as_released(run: RunRecord, settings: PublishSettings, released: list[Relea
     employment = rows.filter(variable=run.variables[0]).with_columns(
         variable=pl.lit(EMPLOYMENT), total=EMPLOYMENT
     )
-    shown = (
-        pl.concat(public)
-        .drop_nulls("total")
-        .unique(KEYS, keep="first")
-        .select(*KEYS, "flag", shown=True)
-    )
-    table = pl.concat([rows, employment]).select(*KEYS, "total").join(shown, on=KEYS, how="left")
-    table = table.with_columns(
-        total=pl.when("shown").then("total"),
-        flag=pl.when("shown").then("flag").otherwise(pl.lit(CONFIDENTIAL)),
-    )
-    return Release(
-        table,
-        pl.DataFrame(schema=dict.fromkeys([*KEYS, "reason", "unprotected"], pl.String)),
-        [],
-        "",
-    )
+    totals = pl.concat([rows, employment]).select(*KEYS, "total")
+    for then in reversed(public):
+        shown = then.drop_nulls("total").select(*KEYS, "flag", then="total")
+        table = totals.join(shown, on=KEYS, how="left")
+        both = table.drop_nulls("then")
+        is_same = np.allclose(both["total"], both["then"], rtol=1e-9, atol=0)
+        if is_same and set(both["variable"]) >= set(run.variables):
+            is_shown = pl.col("then").is_not_null()
+            table = table.with_columns(
+                total=pl.when(is_shown).then("total"),
+                flag=pl.when(is_shown).then("flag").otherwise(pl.lit(CONFIDENTIAL)),
+            )
+            hidden = pl.DataFrame(schema=dict.fromkeys([*KEYS, "reason", "unprotected"], pl.String))
+            return Release(table, hidden, [], "")
+    return release(run, settings, own)
 
 
 def _statement(
     settings: PublishSettings,
     released: list[Released],
-    period: str | None,
+    run: RunRecord,
     earlier: RunRecord | None,
 ) -> str:
-    same = list(dict.fromkeys(each.folder for each in released if each.is_of(period)))
+    same = list(dict.fromkeys(each.folder for each in released if each.is_of(run.settings.period)))
     known = (
         "these tables"
         + ", the controls" * settings.controls_public
@@ -164,6 +163,11 @@ def _statement(
         " intervals are too coarse to narrow that.",
         f"Not verified: enterprises that pool their figures, outside knowledge, or {others}.",
     ]
+    for each in released:
+        if each.folder not in same:
+            lines.append(f"{each.folder} was taken as of another period, {each.period}.")
+        elif each.is_of(run.settings.period) and (unknown := each.unmatched(run.variables)):
+            lines.append(f"Nor what {each.folder} shows of {listed(unknown)}, which the run lacks.")
     if earlier and not any(
         each.period and each.is_of(earlier.settings.period) for each in released
     ):

@@ -26,7 +26,7 @@ from industrial_sae.support.types import Flags, Floats
 # What a cell costs where another variable hides it, and where an earlier period did.
 HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
 # Moves to spend on hiding less: for a variable, and times cells over all variables.
-MOST_MOVES, EFFORT = 5000, 10**8
+MOST_MOVES, EFFORT, SLOWER = 5000, 10**8, 10
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ def release(
     )
     anywhere, sensitive = np.zeros((2, grid.size), np.bool_)
     tables, reasons, effort = {}, {}, min(MOST_MOVES, EFFORT // (grid.size * len(names)))
+    if len(grid.rows_of_atom) > 2:  # where each move is a linear programme
+        effort //= SLOWER
     groups.append([len(run.variables)])
     work = zip(groups, one_ahead(known.problems, groups), strict=True)
     for group, problems in tracked(work, "Protecting cells", len(groups)):
@@ -139,5 +141,8 @@ def _refuse_unsafe(
         remedy = "Nothing was written. Calibrate by a coarser grouping, or merge districts."
         if released:
             problem += f" against {listed(list(dict.fromkeys(each.folder for each in released)))}"
-            remedy = "Nothing was written. These tables need waivers from those enterprises."
+            remedy = (
+                "Nothing was written. What is public already leaves too little to hide;"
+                " these tables need waivers from those enterprises."
+            )
         raise InputError(Fault("publish", problem, remedy, records=records))

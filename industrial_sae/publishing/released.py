@@ -1,11 +1,15 @@
 """Folders that publish wrote before, and that are public now."""
 
+import re
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError
+from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.classification import REVISIONS, standard_groupings
 from industrial_sae.inputs.sectors import DIVISION
@@ -16,8 +20,9 @@ from industrial_sae.runs.views import EMPLOYMENT, KEYS
 from industrial_sae.support.writing import FORMULA_START
 from industrial_sae.tables.periods import period_key
 from industrial_sae.tables.values.keys import match_name
-from industrial_sae.tables.values.spelling import fold
 
+VERSION = re.compile(r"\(.*\)|(?<![a-z])(v|ver|versi[oó]n|rev\w*?)\W*[0-9.]+", re.IGNORECASE)
+MOST_REVISED = 0.25  # of a sector's employment
 CELL = KEYS[1:]
 SCHEMA = {**dict.fromkeys(KEYS, pl.String), "total": pl.Float64, "flag": pl.String}
 REMEDY = "Give a folder that publish wrote, with tables.csv and tables.xlsx as they were."
@@ -33,12 +38,16 @@ class Released:
     table: pl.DataFrame
 
     def is_of(self, period: str | None) -> bool:
-        """Where either period is unknown, it is safer to take them for one."""
+        """Where a period is unknown, or is part of the other, it is safer to take them for one."""
         if not self.period or not period:
             return True
-        return (period_key(self.period) or fold(self.period)) == (
-            period_key(period) or fold(period)
-        )
+        own, other = (period_key(VERSION.sub("", text)) for text in (self.period, period))
+        return all(a == b for a, b in zip(own, other, strict=False))
+
+    def unmatched(self, variables: Sequence[str]) -> list[str]:
+        names = self.table["variable"].unique(maintain_order=True).to_list()
+        known = {match_name(name, names) for name in (*variables, EMPLOYMENT)}
+        return [name for name in names if name not in known]
 
     def of_variable(self, name: str, grid: Grid) -> pl.DataFrame:
         """A row for each cell of the grid; ``listed`` where this release has it."""
@@ -92,6 +101,10 @@ def _read_csv(path: Path) -> pl.DataFrame:
 def sectors_of(released: Released, run: RunRecord) -> list[str]:
     """Each subclass's sector in that release. It must be one that the run can tell."""
     sectors, rows = run.inputs.sectors, released.table
+    if set(rows["variable"]) - {EMPLOYMENT} <= set(released.unmatched(run.variables)):
+        problem = f"has none of the run's variables, only {listed(released.unmatched([]))}"
+        remedy = "Name the variables alike. If they are unrelated, leave this folder out."
+        raise InputError(Fault(released.folder, problem, remedy))
     shown = set(rows.filter(activity_level=released.grouping)["activity"])
     options = [sectors[released.grouping].to_list()] if released.grouping in sectors else []
     for revision in REVISIONS:
@@ -116,4 +129,37 @@ def sectors_of(released: Released, run: RunRecord) -> list[str]:
                 "Name the areas alike. If it is of another period, give both runs their period."
             )
             raise InputError(Fault(released.folder, problem, remedy, records=unknown))
-    return min(fitting, key=lambda own: len(set(own)))
+    found = min(fitting, key=lambda own: len(set(own)))
+    if released.grouping != DIVISION and (moved := _redefined(released, run, found)):
+        problem = f"has sectors of '{released.grouping}' that then held other activities"
+        remedy = "Keep that grouping as it was, and give the new one another name."
+        raise InputError(Fault(released.folder, problem, remedy, records=moved))
+    return found
+
+
+def _redefined(released: Released, run: RunRecord, sectors: list[str]) -> list[str]:
+    """Those whose employment has changed by just that of some activity, or very much."""
+    rows = run.estimates.filter(
+        variable=run.variables[0], activity_level="subclass", area_level="region"
+    )
+    staff = dict(rows.select("activity", EMPLOYMENT).rows())
+    of_sector, of_code = defaultdict[str, float](float), defaultdict[str, float](float)
+    for code, sector in zip(run.inputs.sectors["nace"], sectors, strict=True):
+        of_sector[sector] += staff[code]
+        for length in range(2, len(code) + 1):
+            of_code[code[:length]] += staff[code]
+    then = released.table.filter(
+        variable=EMPLOYMENT, activity_level=released.grouping, area_level="region"
+    )
+    gaps = {
+        sector: of_sector[sector] - total
+        for sector, total in then.select("activity", "total").drop_nulls().rows()
+        if not np.isclose(of_sector[sector], total)
+    }
+    has_moved = min(gaps.values(), default=0) < 0 < max(gaps.values(), default=0)
+    return [
+        sector
+        for sector, gap in gaps.items()
+        if abs(gap) > MOST_REVISED * of_sector[sector]
+        or (has_moved and np.isclose(abs(gap), list(of_code.values())).any())
+    ]

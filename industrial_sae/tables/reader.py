@@ -27,6 +27,10 @@ from industrial_sae.tables.values.numbers import (
 )
 from industrial_sae.tables.values.spelling import MISSING, NO, YES, fold
 
+STATES = {
+    "closed": dict.fromkeys(("closed", "cerrado", "cerrada", "inactive"), "yes")
+    | dict.fromkeys(("open", "abierto", "abierta", "active", "activo", "activa"), "no")
+}
 LARGEST_EXACT = 1e15  # spreadsheets keep 15 digits
 
 
@@ -221,7 +225,7 @@ class Reader:
     def cells(self, name: str) -> NumberCells:
         column = self.raw(name)
         if column.name not in self._cells:
-            if codes := self.table.labelled.get(column.name):
+            if column.dtype.is_numeric() and (codes := self.table.labelled.get(column.name)):
                 column = column.set(column.cast(pl.Float64).is_in(list(codes)), None)
             self._cells[column.name] = number_cells(column, self.table.stored.get(column.name))
         return self._cells[column.name]
@@ -264,7 +268,15 @@ class Reader:
             merged = self.table.is_merged(header) & self.cells(name).filled.to_numpy()
             self.fault(name, merged, "is merged with the cell above", remedy)
         codes = self.table.labelled.get(header, {})
-        if found := [f"{n:g} ({text})" for n, text in codes.items() if (self.raw(name) == n).any()]:
+        if codes and not self.raw(name).dtype.is_numeric():
+            problem = f"holds categories, not amounts: {listed(list(codes.values()))}"
+            if required:
+                self.refuse(problem, "Give the amounts themselves.", name)
+            else:
+                self.note("warning", "categories", name, f"{problem}. Their numbers are used.")
+        elif found := [
+            f"{n:g} ({text})" for n, text in codes.items() if (self.raw(name) == n).any()
+        ]:
             self.note("warning", "missing_mark", name, f"{listed(found)} taken as missing.")
         if self._mark is None:
             self.settle_decimal([name])
@@ -295,7 +307,8 @@ class Reader:
             return column.fill_null(False)
         for cells in (column, self._stored_or_text(name)):
             labels = self.distinct(name, False, cells)
-            words = [fold(text) for text in labels.names]
+            own = STATES.get(name, {})
+            words = [own.get(fold(text), fold(text)) for text in labels.names]
             unknown = [word not in (*YES, *NO, *MISSING) for word in words]
             if not any(unknown):
                 break

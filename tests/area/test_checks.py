@@ -67,3 +67,10 @@ def test_only_a_true_census_is_certain():
     assert fitted.filter(pl.col("mse") < 1)["area", "eblup"].rows() == [
         ("whole", pytest.approx(10))
     ]
+
+
+def test_a_total_by_any_name_is_noticed():
+    panel = pl.DataFrame(
+        {"area": [*"ABCD", "Ensemble"], "estimate": [3, 9, 4, 7, 23], "variance": 2}
+    )
+    assert "Ensemble" in sae.area_model(panel).notes.filter(kind="total_row")["message"].item()

@@ -45,9 +45,11 @@ def test_an_unknown_placeholder_is_asked_about(tmp_path):
     assert CELL in hidden_of(units, tmp_path / "real", placeholders="none")
 
 
-@pytest.mark.parametrize("header", ["enterprise_id", "EnterpriseNo", "id_empresa", "NIF"])
+@pytest.mark.parametrize(
+    "header", ["enterprise_id", "EnterpriseNo", "id_empresa", "NIF", "company_tax_id", "FirmNo"]
+)
 def test_an_owner_column_that_was_not_read_stops_publish(tmp_path, header):
-    units = owned("H", "H", "H", "H").rename({"enterprise": header})
+    units = owned("H", "H", "H", "H").rename({"enterprise": header}).with_columns(enterprise=None)
     sae.estimate(units, units["id", "sales"]).save(tmp_path / "run")
     with pytest.raises(sae.InputError, match=header):
         sae.publish(tmp_path / "run", tmp_path / "out")

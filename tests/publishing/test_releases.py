@@ -72,3 +72,32 @@ def test_a_folder_that_is_not_whole_is_refused(tmp_path, lost):
     (tmp_path / "first" / lost).write_text("other")
     with pytest.raises(sae.InputError, match=lost):
         published(even_table(), tmp_path / "second", released=tmp_path / "first")
+
+
+def test_an_earlier_run_that_was_revised_is_not_shown_by_the_old_pattern(tmp_path):
+    published(even_table(), tmp_path / "last", {"period": "2023"})
+    revised = even_table(values={(1011, "A"): [900, 10, 10, 10, 10]})
+    earlier, run = (sae.estimate(revised, revised, period=year) for year in ("2023", "2024"))
+    with pytest.raises(sae.InputError, match="it is public already"):
+        sae.publish(run, tmp_path / "this", earlier, released=tmp_path / "last")
+
+
+@pytest.mark.parametrize("period", ["2024 v2", "2024 rev. 1", "2024 (March revision)"])
+def test_a_revision_mark_makes_no_other_period(tmp_path, period):
+    first = hidden_of(with_cheap("B"), tmp_path / "first", {"period": "2024 v1"})
+    assert (
+        hidden_of(even_table(), tmp_path / "out", {"period": period}, released=tmp_path / "first")
+        == first
+    )
+
+
+def test_renamed_variables_and_redefined_sectors_are_refused(tmp_path):
+    def by(*names):
+        return {"sectors": pl.DataFrame({"nace": ["10", "20", "30"], "branch": names})}
+
+    units, first = even_table(), tmp_path / "first"
+    published(units, first, by("Food", "Food", "Other"))
+    with pytest.raises(sae.InputError, match="then held other activities"):
+        published(units, tmp_path / "out", by("Other", "Food", "Other"), released=first)
+    with pytest.raises(sae.InputError, match="none of the run's variables"):
+        published(units.rename({"sales": "turnover"}), tmp_path / "out", released=first)

@@ -44,12 +44,15 @@ def test_serial_numbers_give_way_to_their_numeric_labels(tmp_path, suffix, name)
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
-def test_a_labelled_code_among_amounts_is_missing_but_a_labelled_zero_is_not(tmp_path, suffix):
-    path, labels = tmp_path / f"s.{suffix}", {"sales": {999: "no contesta", 0: "none"}}
+@pytest.mark.parametrize("label", ["no contesta", "999. Don't know"])
+def test_a_labelled_code_among_amounts_is_missing_but_a_labelled_zero_is_not(
+    tmp_path, suffix, label
+):
+    path, labels = tmp_path / f"s.{suffix}", {"sales": {999: label, 0: "none"}}
     WRITERS[suffix](SAMPLE.replace({51: 999}), path, variable_value_labels=labels)
     run = sae.estimate(DIRECTORY, path)
     assert run.estimates.equals(estimates(sample=SAMPLE[SAMPLE.sales != 51]))
-    assert "999 (no contesta)" in run.notes.filter(kind="missing_mark")["message"].item()
+    assert f"999 ({label})" in run.notes.filter(kind="missing_mark")["message"].item()
 
 
 def test_ids_too_long_for_single_precision_are_refused(tmp_path):
@@ -129,3 +132,24 @@ def test_a_row_of_units_is_skipped_but_a_bad_answer_is_not(tmp_path):
     (tmp_path / "s.csv").write_text(f"{header}\n11,refused\n{rest}")
     with pytest.raises(sae.InputError, match="is not a number"):
         estimates(sample=tmp_path / "s.csv")
+
+
+def test_size_classes_are_no_employment_and_labels_say_who_is_closed(tmp_path):
+    def written(frame, labels):
+        pyreadstat.write_sav(frame, tmp_path / "file.sav", variable_value_labels=labels)
+        return tmp_path / "file.sav"
+
+    classes = DIRECTORY.assign(employment=[1, 2, 3] * 4)
+    tens = estimates(written(classes, {"employment": {1: "10", 2: "20", 3: "30"}}))
+    assert tens.equals(estimates(classes.assign(employment=10 * classes.employment)))
+    with pytest.raises(sae.InputError, match="holds categories"):
+        estimates(written(classes, {"employment": {1: "micro", 2: "small", 3: "medium"}}))
+    path = written(SAMPLE.assign(closed=[0, *[1] * 9]), {"closed": {0: "closed", 1: "active"}})
+    assert estimates(sample=path).equals(estimates(sample=SAMPLE.assign(closed=SAMPLE.id == 1)))
+
+
+def test_long_parquet_files_and_their_index_are_read_whole(tmp_path):
+    frame = pd.DataFrame({"district": ["A", None, "Á"] * 40_000}).rename_axis("id")
+    frame.to_parquet(tmp_path / "long.parquet")
+    found = table(tmp_path / "long.parquet")
+    assert found.shape == (120_000, 2) and found.tail(2).rows() == [(119_998, None), (119_999, "Á")]

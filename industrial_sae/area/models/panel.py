@@ -20,6 +20,7 @@ from industrial_sae.tables.table import Source
 from industrial_sae.tables.values.keys import match_name
 
 REQUIRED = ("area", "estimate", "variance")
+SUM_SLACK = 1e-3
 KEYS = ["area", "period"]
 
 
@@ -58,6 +59,7 @@ def read_panel(
         reader.fault("estimate", chosen & (estimate <= 0), "is not above zero", remedy)
     require_distinct(reader, rows.select(KEYS), chosen)
     rows = rows.with_columns(_covariates(reader, own, settings, chosen)).filter(chosen)
+    _note_sums(reader, rows)
     if reader.header("is_census"):
         rows = _without_false_censuses(reader, rows, reader.flags("is_census").filter(chosen))
     findings.raise_faults()
@@ -65,6 +67,16 @@ def read_panel(
         rows = _with_auxiliary(rows, other, [name for name in names if name not in own], settings)
     periods = pl.Enum(sorted(rows["period"].drop_nulls().unique(), key=period_key))
     return rows.with_columns(pl.col("period").cast(periods)).sort(KEYS)
+
+
+def _note_sums(reader: Reader, rows: pl.DataFrame) -> None:
+    """A row of totals may go by any name."""
+    estimate = pl.col("estimate")
+    is_sum = (estimate.count() > 3) & (estimate.min() >= 0) & (estimate > 0)
+    is_sum &= (2 * estimate - estimate.sum()).abs() <= SUM_SLACK * estimate
+    if names := key_names(rows.filter(is_sum.over("period")), KEYS):
+        message = f"{listed(names)} is the sum of the other areas. If it is their total, remove it."
+        reader.note("warning", "total_row", "estimate", message)
 
 
 def _without_false_censuses(reader: Reader, rows: pl.DataFrame, census: pl.Series) -> pl.DataFrame:

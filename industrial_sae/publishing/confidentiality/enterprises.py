@@ -32,6 +32,7 @@ class Enterprises:
 
 def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
     directory, sample = run.inputs.directory, run.inputs.sample
+    _require_no_unread_owner(run, settings)
     own = "=" + directory["id"]  # no enterprise's key has this sign
     if "enterprise" in directory:
         named, blanks = _named(directory["enterprise"], settings)
@@ -43,7 +44,6 @@ def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
         source = f"from the directory's column 'enterprise'{blanks}"
         source += f". The {len(lacking):,} that name none count as their own" * bool(len(lacking))
     else:
-        _require_no_unread_owner(run, settings)
         keys, source = own, "since the directory has no column 'enterprise'"
 
     hashes = keys.hash().to_numpy()

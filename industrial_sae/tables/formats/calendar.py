@@ -56,6 +56,8 @@ def shown_as(kind: str, stated: str | None) -> Callable[[float], str] | None:
             span,
             lambda n: datetime(epoch.year + int(n) * months // 12, int(n) * months % 12 + 1, 1),
         )
+    if program == "Stata" and re.match(r"%-?tw", name):
+        return lambda n: f"{epoch.year + int(n) // 52}W{int(n) % 52 + 1:02}"
     fitting = [each for each in FORMATS[program] if re.fullmatch(each[0], name, re.IGNORECASE)]
     if not fitting:
         return None

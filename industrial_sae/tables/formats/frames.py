@@ -1,7 +1,7 @@
 """Typed tables: polars and pandas frames, and Parquet."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from io import BytesIO
 from typing import Any
@@ -14,6 +14,7 @@ from industrial_sae.tables.formats import limits
 from industrial_sae.tables.layout.body import Grid, tidy
 from industrial_sae.tables.table import Request, Table
 
+LONG = 100_000  # rows
 EXACT = 2**53  # the largest integer that a float is sure to hold
 Column = tuple[pl.Series, pl.Series | None]  # the cells, and any numbers stored among text
 
@@ -43,8 +44,13 @@ def open_parquet(name: str, data: bytes, request: Request) -> Table:
         raise InputError(Fault(name, "is a Parquet file that is cut short", "Copy it again."))
     file = parquet_file(data)
     limits.check_shape(name, file.metadata.num_rows, len(file.schema_arrow))
-    table = file.read()
+    table = parquet_file(data, _repetitive(file.metadata)).read()
     table.validate(full=True)
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index["name"]:  # consecutive numbers, which are not stored
+            numbers = range(index["start"], index["stop"], index["step"])
+            if len(numbers) == len(table):
+                table = table.add_column(0, str(index["name"]), [np.array(numbers)])
     if not any(map(_needs_pandas, table.schema)):
         return _open_polars(name, pl.DataFrame(table), "Parquet", request)
     import pandas as pd
@@ -59,11 +65,23 @@ def open_parquet(name: str, data: bytes, request: Request) -> Table:
     return tidy(grid_of(name, table.column_names, columns, "Parquet"), request)
 
 
-def parquet_file(data: bytes) -> Any:
+def parquet_file(data: bytes, as_categories: Sequence[str] = ()) -> Any:
     """Arrow refuses a damaged file, where polars may abort the process."""
     from pyarrow import BufferReader, parquet
 
-    return parquet.ParquetFile(BufferReader(data))
+    return parquet.ParquetFile(BufferReader(data), read_dictionary=list(as_categories))
+
+
+def _repetitive(about: Any) -> list[str]:
+    """Long text columns of few values, which are far quicker to read as categories."""
+    group = about.row_group(0) if about.num_rows > LONG else None
+    columns = map(group.column, range(group.num_columns)) if group else ()
+    return [
+        column.path_in_schema
+        for column in columns
+        if column.physical_type == "BYTE_ARRAY"
+        and column.total_uncompressed_size < 3 * column.num_values
+    ]
 
 
 def _needs_pandas(field: Any) -> bool:

@@ -51,7 +51,9 @@ def open_statistical(name: str, data: bytes, kind: str, request: Request) -> Tab
         if storage != "string" and (show := shown_as(kind, found["formats"].get(header))):
             values = [None if value is None or value != value else show(value) for value in values]
         columns.append(_column(values, storage, labels))
-        if columns[-1][0].dtype.is_numeric() and (codes := _answer_codes(labels)):
+        if (columns[-1][0].dtype.is_numeric() or columns[-1][1] is not None) and (
+            codes := _answer_codes(labels)
+        ):
             labelled[at] = codes
     grid = grid_of(name, [header or "" for header in found["columns"]], columns, kind)
     grid.notes, grid.labelled = notes, labelled
@@ -124,8 +126,8 @@ def _column(values: Any, storage: str | None, labels: dict[Any, str] | None) -> 
 def _repeats(value: Any, label: str) -> bool:
     """Whether a label begins with its own value, as "25.11 Metal structures" does with 2511."""
     found = LEADING_NUMBER.match(label)
-    texts = (found[1], str(value)) if found else ()
-    return len({re.sub(r"\D", "", text).strip("0") for text in texts}) == 1
+    texts = (found[1], str(value).removesuffix(".0")) if found else ()
+    return len({re.sub(r"\D", "", text).lstrip("0") for text in texts}) == 1
 
 
 def _answer_codes(labels: dict[Any, str]) -> dict[float, str]:
@@ -134,6 +136,5 @@ def _answer_codes(labels: dict[Any, str]) -> dict[float, str]:
         float(value): label
         for value, label in labels.items()
         if not isinstance(value, str)
-        and not _repeats(value, label)
-        and (value or NO_ANSWER.search(fold(label)))
+        and (NO_ANSWER.search(fold(label)) or value < 0 or (value and not _repeats(value, label)))
     }

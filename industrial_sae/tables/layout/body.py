@@ -157,14 +157,15 @@ def _skip_furniture(grid: Grid, key: int) -> None:
 
 
 def _skip_units(grid: Grid, key: int) -> None:
-    """A first row without a key, that has only words above columns of numbers."""
+    """A first row without a key like the others, that has only words above columns of numbers."""
     if grid.frame.height < 2:
         return
     first, *below = (
         [(cell or "").strip() for cell in row] for row in grid.frame.head(HEAD_ROWS).rows()
     )
     places = [at for at, cell in enumerate(first) if cell and at != key]
-    if not places or not UNIT_KEY.fullmatch(fold(first[key])):
+    is_odd = not re.search("[0-9]", first[key]) and all(row[key].isdecimal() for row in below[:5])
+    if not places or not (is_odd or UNIT_KEY.fullmatch(fold(first[key]))):
         return
     for at in places:
         is_unit = first[at].lower() not in MISSING and not NUMBER.fullmatch(first[at])
