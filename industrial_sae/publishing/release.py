@@ -142,7 +142,7 @@ def _refuse_unsafe(
         if released:
             problem += f" against {listed(list(dict.fromkeys(each.folder for each in released)))}"
             remedy = (
-                "Nothing was written. What is public already leaves too little to hide;"
-                " these tables need waivers from those enterprises."
+                "Nothing was written. What is public already leaves too little to hide. Get waivers"
+                " from those enterprises, or see which lower --p-percent can still be met."
             )
         raise InputError(Fault("publish", problem, remedy, records=records))
