@@ -92,10 +92,14 @@ def _circulate(
             if short <= DUST * scale or not met:
                 break
             first = 2 * cell + against
-            terms = (short, DUST * scale, attacker, may_hide)
+            terms = (short, DUST * scale, attacker)
             met = graph.hidden[cell] or (may_hide and graph.usable[cell])
             met = met and _room(limits, attacker, work, first) >= short
-            met = met and _cheapest_path(graph, limits, first, terms, work)
+            # Any path of hidden cells is cheaper than one more cell, and far quicker to find.
+            met = met and (
+                _cheapest_path(graph, limits, first, terms, False, work)
+                or (may_hide and _cheapest_path(graph, limits, first, terms, may_hide, work))
+            )
             if not met:
                 break
             # The path closes a cycle with the demanded cell: once round to measure, once to move.
@@ -143,15 +147,20 @@ def _room(limits: Limits, attacker: int, work: Scratch, step: int) -> float:
 
 @kernel
 def _cheapest_path(
-    graph: Graph, limits: Limits, first: int, terms: tuple[float, float, int, bool], work: Scratch
+    graph: Graph,
+    limits: Limits,
+    first: int,
+    terms: tuple[float, float, int],
+    may_hide: bool,
+    work: Scratch,
 ) -> bool:
     """Dijkstra's search, from where the step ``first`` ends to where it starts."""
-    short, dust, attacker, may_hide = terms
+    short, dust, attacker = terms
     source, goal = graph.head[first // 2], graph.tail[first // 2]
     if first % 2:
         source, goal = goal, source
-    for node in range(len(work.distance)):
-        work.distance[node] = np.inf
+    work.distance[:] = np.inf
+    steps, hidden, flow = graph.steps, graph.hidden, work.flow
     work.distance[source], work.step[source] = 0.0, first
     queue = [(0.0, source)]
     while queue:
@@ -161,9 +170,9 @@ def _cheapest_path(
         if so_far > work.distance[node]:
             continue
         for at in range(graph.start[node], graph.start[node + 1]):
-            step = graph.steps[at]
-            cell = step // 2
-            is_hidden = graph.hidden[cell] or work.flow[cell] != 0
+            step = steps[np.uint64(at)]
+            cell = step >> 1
+            is_hidden = hidden[np.uint64(cell)] or (may_hide and flow[cell] != 0)
             if not (is_hidden or (may_hide and graph.usable[cell])) or cell == first // 2:
                 continue
             there = graph.tail[cell] if step % 2 else graph.head[cell]

@@ -52,7 +52,12 @@ def open_parquet(name: str, data: bytes, request: Request) -> Table:
             if len(numbers) == len(table):
                 table = table.add_column(0, str(index["name"]), [np.array(numbers)])
     if not any(map(_needs_pandas, table.schema)):
-        return _open_polars(name, pl.DataFrame(table), "Parquet", request)
+        from pyarrow import default_memory_pool
+
+        frame = pl.DataFrame(table)
+        del table
+        default_memory_pool().release_unused()
+        return _open_polars(name, frame, "Parquet", request)
     import pandas as pd
 
     odd = pd.read_parquet(BytesIO(data), columns=[f.name for f in table.schema if _needs_pandas(f)])
