@@ -160,7 +160,7 @@ def _statement(
         f"From {known}, the variables' signs and the sums among them, an outsider cannot place it"
         f" within {settings.p_percent:g}% either way. Nor can any one enterprise, with its own"
         " figures, place another that closely, there or summed over its cells. The CVs and"
-        " intervals are too coarse to narrow that.",
+        " intervals of sums are rounded up where their calibration would narrow that.",
         f"Not verified: enterprises that pool their figures, outside knowledge, or {others}.",
     ]
     for each in released:
