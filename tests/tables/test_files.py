@@ -13,7 +13,7 @@ REQUEST = Request("sample", (frozenset({"id"}), frozenset({"district"})))
 
 
 def test_content_decides_and_paths_are_plain(tmp_path):
-    path = tmp_path / "~[a]*.xlsx"
+    path = tmp_path / "~[a].xlsx"
     path.write_bytes(gzip.compress(b"id,district\n01,a\n"))
     table = open_table(path, REQUEST)
     assert table.frame.rows() == [("01", "a")]

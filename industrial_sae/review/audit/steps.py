@@ -52,7 +52,7 @@ def audit(
     try:
         manifest = store.read_manifest(folder)
         damage = store.damage(folder, manifest)
-        record = RunRecord(**store.read_run(folder, manifest))
+        record = RunRecord(**store.read_run(folder, manifest, is_checked=not damage))
         remarks = [] if damage else ["Every file matches its hash."]
         return _audit(record, controls, reading, factor_low, factor_high, [_files(damage)], remarks)
     except store.DamagedRun as error:
