@@ -61,13 +61,11 @@ class Knowledge:
         )[0]
         if settings.controls_public and self._names[group[0]] != EMPLOYMENT:
             is_open &= grid.is_district | ~self.published
+        tied = [
+            at for at in group if at < self.identities.shape[1] and self.identities[:, at].any()
+        ]
         problems = []
         for at, own in found.items():
-            tied = [
-                each
-                for each in group
-                if at < self.identities.shape[1] and self.identities[:, each].any()
-            ]
             changes = ways_to_change(self.identities, at, tied) if at in tied else [{at: 1.0}]
             changes.sort(
                 key=lambda way: sum(abs(found[each].sign) for each in way)
@@ -90,16 +88,7 @@ class Knowledge:
 
     def rows(self, name: str) -> pl.DataFrame:
         """The run's estimates for every cell of the grid; empty where it has none."""
-        run, keys = self._run, self.grid.keys
-        rows = run.estimates.filter(
-            pl.col("activity_level").is_in([run.calibrate_by, ALL]),
-            variable=run.variables[0] if name == EMPLOYMENT else name,
-        )
-        if name == EMPLOYMENT:
-            none = dict.fromkeys(("rmse", *ROBUST_COLUMNS), pl.lit(None, pl.Float64))
-            rows = rows.with_columns(
-                variable=pl.lit(name), total=EMPLOYMENT, model_total=EMPLOYMENT, **none
-            )
+        keys, rows = self.grid.keys, rows_to_publish(self._run, name)
         return keys.join(rows, on=keys.columns, how="left", maintain_order="left")
 
     def _released(self, releases: list[Released], group: list[int]) -> Flags:
@@ -118,3 +107,17 @@ class Knowledge:
         else:
             values, sign = self._values.calibrated(name), sign_of(self._run, name)
         return contributions_of(self.grid, self._units, values[order], sign, self._settings)
+
+
+def rows_to_publish(run: RunRecord, name: str) -> pl.DataFrame:
+    """One variable's estimates, or the directory's employment in their form."""
+    rows = run.estimates.filter(
+        pl.col("activity_level").is_in([run.calibrate_by, ALL]),
+        variable=run.variables[0] if name == EMPLOYMENT else name,
+    )
+    if name != EMPLOYMENT:
+        return rows
+    none = dict.fromkeys(("rmse", *ROBUST_COLUMNS), pl.lit(None, pl.Float64))
+    return rows.with_columns(
+        variable=pl.lit(name), total=EMPLOYMENT, model_total=EMPLOYMENT, **none
+    )

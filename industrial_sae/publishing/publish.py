@@ -13,6 +13,7 @@ from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.publishing.figures import CONFIDENTIAL
+from industrial_sae.publishing.knowledge import rows_to_publish
 from industrial_sae.publishing.release import Release, release
 from industrial_sae.publishing.released import Released, read_released
 from industrial_sae.publishing.workbook import write_workbook
@@ -122,11 +123,8 @@ def _as_released(run: RunRecord, settings: PublishSettings, released: list[Relea
     public = [each.table for each in own if each.grouping == run.calibrate_by and each.period]
     if not public or not run.settings.period:
         return release(run, settings, own)
-    rows = run.estimates.filter(pl.col("activity_level").is_in([run.calibrate_by, ALL]))
-    employment = rows.filter(variable=run.variables[0]).with_columns(
-        variable=pl.lit(EMPLOYMENT), total=EMPLOYMENT
-    )
-    totals = pl.concat([rows, employment]).select(*KEYS, "total")
+    names = [*run.variables, EMPLOYMENT]
+    totals = pl.concat(rows_to_publish(run, name).select(*KEYS, "total") for name in names)
     for then in reversed(public):
         shown = then.drop_nulls("total").select(*KEYS, "flag", then="total")
         table = totals.join(shown, on=KEYS, how="left")

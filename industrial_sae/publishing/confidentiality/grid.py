@@ -75,9 +75,6 @@ class Grid:
         places = self.above[inner].ravel(), np.repeat(inner, kinds)
         return sparse.csr_array((np.ones(len(inner) * kinds), places), (self.size, self.size))
 
-    def beneath(self, cell: int) -> Integers:
-        return self.covers.indices[self.covers.indptr[cell] : self.covers.indptr[cell + 1]]
-
     @cached_property
     def keys(self) -> pl.DataFrame:
         """Each cell's keys in the estimates table."""

@@ -9,9 +9,9 @@ from scipy import sparse
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.publishing.confidentiality.attacker import Demand, Limits
 from industrial_sae.publishing.confidentiality.grid import Grid
+from industrial_sae.publishing.confidentiality.network import HIDDEN, LEAST_SHARE
 from industrial_sae.support.types import Flags, Floats, Integers
 
-HIDDEN, LEAST_SHARE = 1e-4, 0.02  # as in the network
 FURTHEST = 1e3  # times the amount to move; it keeps the programme's numbers close together
 DUST = 1e-10
 Status = highspy.HighsModelStatus

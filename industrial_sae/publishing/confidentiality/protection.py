@@ -103,8 +103,7 @@ class _Search:
 
     def release(self, cells: Integers, effort: float = np.inf) -> None:
         """Show again, dearest first, each of these that is needless."""
-        cells = cells[self.hidden[cells] & ~self.fixed[cells]]
-        for cell in cells[np.argsort(-self.cost[cells], kind="stable")].tolist():
+        for cell in self._dearest_first(cells):
             if self.spent >= effort:
                 return
             self.hidden[cell] = False
@@ -114,11 +113,16 @@ class _Search:
         """Show a dear cell, hide what that takes, and keep the result if it is cheaper."""
         gained = True
         while gained:
-            cells, gained = np.flatnonzero(self.hidden & ~self.fixed), False
-            for cell in cells[np.argsort(-self.cost[cells], kind="stable")].tolist():
+            gained = False
+            for cell in self._dearest_first(np.flatnonzero(self.hidden)):
                 if self.spent >= effort:
                     return
                 gained |= bool(self.hidden[cell]) and self._exchange(cell)
+
+    def _dearest_first(self, cells: Integers) -> list[int]:
+        """Those of them that the search has hidden, and so may show again."""
+        cells = cells[self.hidden[cells] & ~self.fixed[cells]]
+        return cells[np.argsort(-self.cost[cells], kind="stable")].tolist()
 
     def _exchange(self, cell: int) -> bool:
         hidden, moves = self.hidden.copy(), self.moves.copy()
