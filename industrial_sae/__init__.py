@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from industrial_sae.review.audit.steps import audit
     from industrial_sae.review.compare import compare
     from industrial_sae.review.report.document import report
+    from industrial_sae.review.tabulate.table import tabulate
     from industrial_sae.run import Run, estimate, load
     from industrial_sae.runs.check import check
     from industrial_sae.simulation.evaluate import evaluate
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError", "Run", "area_model", "audit", "check", "class_predictor", "compare", "composite",
     "direct", "estimate", "evaluate", "load", "publish", "report", "synthetic_panel",
-    "synthetic_survey",
+    "synthetic_survey", "tabulate",
 ]  # fmt: skip
 
 # Names load on first use, so that a command pays only for what it needs.
@@ -40,6 +41,7 @@ _HOMES = {
     "report": "review.report.document",
     "synthetic_panel": "simulation.panel",
     "synthetic_survey": "simulation.synthetic",
+    "tabulate": "review.tabulate.table",
 } | dict.fromkeys(("Run", "estimate", "load"), "run")
 
 

@@ -5,6 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import polars as pl
+
 from industrial_sae.errors import counted
 from industrial_sae.inputs.read import Inputs, read_inputs
 from industrial_sae.review.explain.figures import explain
@@ -21,7 +23,7 @@ class Run(RunRecord):
     """The tables of one run, as polars frames, with the settings and inputs that gave them.
 
     ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms``,
-    ``factors`` and ``notes`` are described in docs/reference.md.
+    ``factors``, ``size_measures``, ``ratios`` and ``notes`` are described in docs/reference.md.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -47,6 +49,24 @@ class Run(RunRecord):
         ...     sae.estimate(survey.directory, survey.sample).save(f"{folder}/2003")
         """
         save_run(self, Path(path))
+
+    def unit_values(self) -> pl.DataFrame:
+        """Every establishment's id, and its answer or prediction, calibrated. It is confidential.
+
+        Any sum of them agrees with the run's totals. A single prediction is no measurement.
+
+        >>> import industrial_sae as sae
+        >>> survey = sae.synthetic_survey(600)
+        >>> run = sae.estimate(survey.directory, survey.sample, variables="net_sales")
+        >>> run.unit_values().shape
+        (600, 2)
+        """
+        from industrial_sae.runs.unit_values import UnitValues  # which loads numba
+
+        values = UnitValues(self).calibrated(self.variables)
+        return self.inputs.directory.select("id").hstack(
+            [pl.Series(name, values[name]) for name in self.variables]
+        )
 
     def explain(self, subclass: str, variable: str | None = None) -> Explanation:
         """How one subclass's totals came about, for one variable (by default the first).

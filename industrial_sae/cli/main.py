@@ -27,6 +27,7 @@ for each in (
     review.audit,
     review.compare,
     review.report,
+    review.tabulate,
     production.publish,
     production.evaluate,
 ):

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
-from industrial_sae.errors import Fault, InputError
+from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.settings.base import EVERY_TABLE, INPUT_TABLES, TABLES, Model, validated
 from industrial_sae.settings.yearly import Settings
 
@@ -20,11 +20,15 @@ SINGULAR = {
     "columns": "column",
     "covariates": "covariate",
     "log_covariates": "log_covariate",
+    "identities": "identity",
+    "ratios": "ratio",
+    "size_classes": "size_class",
     "waivers": "waiver",
     "placeholders": "placeholder",
     "not_owners": "not_owner",
 }
 
+METAVARS = {"identities": "TEXT", "ratios": "TEXT", "size_classes": "N"}
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 
 SurveyFile = Annotated[
@@ -83,13 +87,17 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     if annotation is bool:
         kind, names = bool | None, f"--{flag}/--no-{flag}"
     elif get_origin(annotation) in (tuple, dict):
-        kind, metavar = list[str] | None, "[TABLE=]VALUE" if name in PER_TABLE else "NAME"
+        kind, metavar = (
+            list[str] | None,
+            "[TABLE=]VALUE" if name in PER_TABLE else METAVARS.get(name, "NAME"),
+        )
     elif int in kinds or float in kinds:
         metavar = "N"
     shown = field.default not in (None, (), {}) and not field.is_required()
+    default = listed(field.default) if isinstance(field.default, tuple) else field.default
     option = typer.Option(
         names,
-        help=f"{field.description}{f' Default: {field.default}.' if shown else ''}",
+        help=f"{field.description}{f' Default: {default}.' if shown else ''}",
         metavar=None if annotation is bool else metavar,
         show_default=False,
         rich_help_panel="Settings",

@@ -1,7 +1,6 @@
 """The commands that go from input files to a run, a study or public tables."""
 
 from pathlib import Path
-from threading import Thread
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +8,7 @@ import typer
 import industrial_sae as sae
 from industrial_sae.cli import options
 from industrial_sae.cli.review import report
+from industrial_sae.cli.starting import starting_numba
 from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.display.progress import stage
 from industrial_sae.errors import InputError
@@ -80,12 +80,6 @@ def demo(
     report(folder / "run", out=folder / "report.html")
 
 
-def _start_numba() -> None:
-    from numba.core.registry import cpu_target
-
-    cpu_target.target_context.refresh()
-
-
 def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     from industrial_sae.cli.summary import show_summary
     from industrial_sae.inputs.read import read_inputs
@@ -93,14 +87,8 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
-    # Numba takes a second to start, which it can do while the files are read.
-    loading = Thread(target=_start_numba, daemon=True)
-    loading.start()
-    try:
-        with stage("Reading the inputs"):
-            inputs, settings = read_inputs(sources, settings)
-    finally:
-        loading.join()
+    with starting_numba(), stage("Reading the inputs"):
+        inputs, settings = read_inputs(sources, settings)
     with stage("Estimating"):
         result = run_on(inputs, settings)
     with stage("Writing the run"):

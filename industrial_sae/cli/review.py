@@ -7,9 +7,11 @@ import typer
 
 import industrial_sae as sae
 from industrial_sae.cli.options import RunFolder, file_option, with_settings
+from industrial_sae.cli.starting import starting_numba
 from industrial_sae.cli.terminal import quoted, tell
 from industrial_sae.settings.base import ReadSettings
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
+from industrial_sae.settings.tabulating import TabulateSettings
 
 AUDIT_FAILED = 1
 reading_flags = with_settings(ReadSettings, leave_out=["digits"])
@@ -134,3 +136,40 @@ def report(
     if not verdict.passed:
         tell(verdict.headline)
         raise typer.Exit(AUDIT_FAILED)
+
+
+@with_settings(TabulateSettings)
+def tabulate(
+    run: RunFolder,
+    by: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME",
+            help="An area or activity level, size_class, or a column of the groups; repeatable.",
+        ),
+    ],
+    more: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="Further names for --by.")
+    ] = None,
+    groups: Annotated[
+        Path | None, file_option("Further groupings, by id, district or nace.")
+    ] = None,
+    out: Annotated[Path | None, file_option("Write the table, as .csv, .parquet or .xlsx.")] = None,
+    *,
+    flags: dict[str, Any],
+) -> None:
+    """Totals and ratios by size class or any other groups, with errors. No cell is hidden."""
+    from industrial_sae.cli.summary import tabulation_page
+    from industrial_sae.support.writing import require_table_name, save_table
+
+    if out:
+        require_table_name(out, groups)
+    with starting_numba():
+        stored = sae.load(run)
+    table = sae.tabulate(stored, [*by, *(more or ())], groups, **flags)
+    tabulation_page(table).show()
+    if out:
+        save_table(table, out)
+    tell(
+        f"{f'Wrote {out}. ' if out else ''}The table is not protected: a row may give a firm away."
+    )

@@ -22,6 +22,7 @@ class Calibration:
 
     sector: Integers
     province: Integers
+    of_cell: Integers  # [C] its column
     reported: Floats  # [V, column]
     model_total: Floats  # [V, column]
     control: Floats  # [V, column]
@@ -55,7 +56,7 @@ def calibrate(
     model_total, given = by_column(size), ~np.isnan(survey.controls[:, sector, province])
     otherwise = model_total if rule == "given" else own_controls[:, sector, province]
     control = np.where(given, survey.controls[:, sector, province], otherwise)
-    totals = sector, province, by_column(cells.kept), model_total, control
+    totals = sector, province, column_of_cell, by_column(cells.kept), model_total, control
     gap, x_to_predict = control - model_total, cells.x.sum(axis=1)
     x, predicts = np.broadcast_to(survey.directory.staff, size.shape), by_column(x_to_predict) > 0
 

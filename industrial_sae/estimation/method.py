@@ -1,6 +1,6 @@
 """A run's estimation: fit the chosen estimator, total and calibrate, and state the errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from industrial_sae.estimation.robust.reference import Reference, fit_reference
 from industrial_sae.estimation.survey import Survey
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
-from industrial_sae.support.types import Floats
+from industrial_sae.support.types import Floats, Integers
 
 ROUNDING = 1e-11  # of a sum, relative to it
 
@@ -56,11 +56,12 @@ class Totals:
     predicted: Floats  # [V, C] both strata
     own: SurveyEstimate
     calibration: Calibration | None
+    balancing: Floats  # [V, C] what identities add
 
     @property
     def shift(self) -> Floats:
-        """[V, C] what calibration adds to each cell."""
-        return np.zeros_like(self.predicted) if self.calibration is None else self.calibration.shift
+        """[V, C] what calibration and identities add to each cell."""
+        return self.balancing + (self.calibration.shift if self.calibration else 0)
 
     @property
     def by_cell(self) -> Floats:
@@ -68,12 +69,21 @@ class Totals:
 
 
 def estimate_totals(estimator: Estimator) -> Totals:
-    fits, predicted, calibration = estimator.published, estimator.predicted.sum(axis=1), None
-    survey, cells, rule = fits.survey, fits.cells, fits.settings.calibration
-    own = survey_estimate(survey, fits.tree, cells, estimator.predicted)
-    if rule != "none":
-        calibration = calibrate(survey, cells, predicted, own.controls, rule)
-    return Totals(estimator, survey, cells, predicted, own, calibration)
+    fits, predicted = estimator.published, estimator.predicted.sum(axis=1)
+    own = survey_estimate(fits.survey, fits.tree, fits.cells, estimator.predicted)
+    totals = Totals(
+        estimator, fits.survey, fits.cells, predicted, own, None, np.zeros(predicted.shape)
+    )
+    return calibrated(totals, fits.settings.calibration)
+
+
+def calibrated(totals: Totals, rule: str, own_controls: Floats | None = None) -> Totals:
+    if rule == "none":
+        return replace(totals, calibration=None)
+    controls = totals.own.controls if own_controls is None else own_controls
+    return replace(
+        totals, calibration=calibrate(totals.survey, totals.cells, totals.predicted, controls, rule)
+    )
 
 
 @dataclass(frozen=True)
@@ -109,16 +119,15 @@ def row_estimates(fits: Fits, predicted: Floats, shift: Floats, mse: Floats) -> 
     if fits.settings.calibration == "given":  # gains and losses that a control of 0 makes cancel
         total[np.abs(total) < ROUNDING * np.abs(model_total)] = 0
     lowest, highest = reference + fits.reference.bounds
-    # What was observed is certain, and the interval always holds the figure that it stands beside.
-    sign = fits.survey.sign[:, None]
+    lower, upper = interval(total, observed, lowest, highest, fits.survey.sign[:, None])
     return RowEstimates(
         model_total=model_total,
         model_mse=mse,
         total=total,
         rmse=np.sqrt(mse + row_shift**2),
         robust_rmse=np.sqrt(reference_mse + gap**2),
-        lower=np.minimum(np.where(sign > 0, np.maximum(lowest, observed), lowest), total),
-        upper=np.maximum(np.where(sign < 0, np.minimum(highest, observed), highest), total),
+        lower=lower,
+        upper=upper,
         reference_total=reference,
         reference_rmse=np.sqrt(reference_mse),
         reference_lower=lowest,
@@ -126,6 +135,11 @@ def row_estimates(fits: Fits, predicted: Floats, shift: Floats, mse: Floats) -> 
     )
 
 
-def apply_method(fits: Fits) -> tuple[Totals, RowEstimates]:
-    totals = estimate_totals(fits.chosen)
-    return totals, row_estimates(fits, totals.predicted, totals.shift, fits.chosen.mse())
+def interval(
+    total: Floats, observed: Floats, lowest: Floats, highest: Floats, sign: Integers
+) -> tuple[Floats, Floats]:
+    """What was observed is certain, and the interval always holds the figure beside it."""
+    return (
+        np.minimum(np.where(sign > 0, np.maximum(lowest, observed), lowest), total),
+        np.maximum(np.where(sign < 0, np.minimum(highest, observed), highest), total),
+    )

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from industrial_sae.errors import Fault, suggest, suggest_code
+from industrial_sae.errors import Fault, InputError, suggest, suggest_code
+from industrial_sae.inputs.formulas import ratio_parts
 from industrial_sae.inputs.sample import variables_of
 from industrial_sae.settings.yearly import EVERY_VARIABLE, Override, Settings
 from industrial_sae.tables.values.codes import find_code
@@ -59,6 +60,10 @@ def choice_faults(
         for name in getattr(settings, setting)
         if name not in variables and (setting, name) != ("covariates", EVERY_VARIABLE)
     ]
+    try:
+        ratio_parts(settings.ratios, variables)
+    except InputError as error:
+        faults += error.faults
     named = [unit for override in settings.override for unit in override.atypical]
     belongs = subclass_of(directory, named) if named else {}
     for override in settings.override:

@@ -14,7 +14,13 @@ from industrial_sae.tables.values.spelling import fold
 
 REQUIRED = ("sector", "province")
 TOTALS = ("total", "totales", "total_general", "guztira", "all", "todos", "todas")
-SCHEMA = {"sector": pl.String, "province": pl.String, "variable": pl.String, "total": pl.Float64}
+SCHEMA = {
+    "sector": pl.String,
+    "province": pl.String,
+    "variable": pl.String,
+    "total": pl.Float64,
+    "row": pl.Int64,
+}
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,7 @@ class Controlled:
 
 
 def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
-    """Long, or wide by variables or by provinces; the result is long, without blanks."""
+    """Long, or wide by variables or by provinces; the result is long, with each one's row."""
     if not reader.header("province"):
         _stack_provinces(reader, wanted)
     reader.require(*REQUIRED)
@@ -57,7 +63,8 @@ def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
     empty = np.array([None not in key and key not in wanted.pairs for key in keys.rows()])
     checked = [_with_totals(reader, name, rows) for name, rows in parts.items()]
     _report_unbacked(reader, sector, province, checked, empty, wanted)
-    usable = [rows.filter(~empty).drop_nulls() for rows in checked]
+    row = pl.Series([reader.table.row_number(at) for at in range(len(keys))], dtype=pl.Int64)
+    usable = [rows.with_columns(row=row).filter(~empty).drop_nulls() for rows in checked]
     return pl.concat([pl.DataFrame(schema=SCHEMA), *usable]).sort("variable", "sector", "province")
 
 

@@ -4,6 +4,7 @@ import polars as pl
 
 from industrial_sae.inputs.choices import choice_faults, settled
 from industrial_sae.inputs.directory import REQUIRED, check_directory
+from industrial_sae.inputs.identities import complete_sample
 from industrial_sae.inputs.read import Inputs, open_input
 from industrial_sae.inputs.register import read_covariates
 from industrial_sae.inputs.sample import ORDER, choose_variables, value_headers
@@ -41,7 +42,9 @@ def read_population(
     groupings = assign_sectors(given, subclasses, settings.classification)
     findings.raise_faults()
 
-    census = directory.select(REQUIRED).hstack(pl.DataFrame(values)).sort(ORDER)
+    census = complete_sample(
+        directory.select(REQUIRED).hstack(pl.DataFrame(values)), variables, settings, reader
+    ).sort(ORDER)
     settings = settled(settings, directory, census, subclasses)
     findings.faults += choice_faults(settings, directory, census, subclasses)
     findings.raise_faults()

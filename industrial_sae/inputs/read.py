@@ -17,6 +17,7 @@ from industrial_sae.inputs.coherence import (
 )
 from industrial_sae.inputs.controls import Controlled, check_controls, grouping_of
 from industrial_sae.inputs.directory import check_directory, directory_rows
+from industrial_sae.inputs.identities import complete_controls
 from industrial_sae.inputs.owners import UNREAD_OWNER, lacks_owners, unread_owners
 from industrial_sae.inputs.register import read_covariates
 from industrial_sae.inputs.sample import FLAGS, check_sample, variables_of
@@ -156,6 +157,9 @@ def _read_controls(read: Reading, reader: Reader, grouping: str) -> None:
         reader.note("info", "grouping", "sector", f"calibrating by '{own}', the one that fits it.")
     read.controls = check_controls(reader, controlled(directory, sample, sectors, grouping))
     if not read.findings.faults:
+        read.controls = complete_controls(
+            read.controls, variables_of(sample), read.settings, reader
+        )
         of_subclass = dict(sectors.select("nace", grouping).rows())
         sector = pl.col("nace").cast(pl.String).replace_strict(of_subclass).alias("sector")
         sizes = directory.group_by("nace", "province").agg(pl.col("employment").clip(1).sum())

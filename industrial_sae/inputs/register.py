@@ -88,7 +88,7 @@ def _from_register(
         owner = directory["enterprise"].fill_null(owner)  # one that names none is its own
     if reader.findings.faults:
         return {}
-    row = _rows(reader, key, keys, owner)
+    row = rows_by_key(reader, key, keys, owner)
     if key == "enterprise" and "enterprise" in directory:
         row = _without_namesakes(reader, directory, row)
     if row.null_count() == len(row):
@@ -128,7 +128,7 @@ def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) 
     return row.set(namesake, None)
 
 
-def _rows(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) -> pl.Series:
+def rows_by_key(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) -> pl.Series:
     """Each establishment's row of the register; spelt alike if that leaves no doubt."""
 
     def looked_up(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:

@@ -4,6 +4,7 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs import directory as directory_table
+from industrial_sae.inputs.identities import complete_sample
 from industrial_sae.inputs.matching import note_disagreements, with_directory
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.reader import Reader
@@ -34,6 +35,8 @@ def check_sample(
         return sample
     sample = with_directory(reader, sample, directory)
     note_disagreements(reader, sample)
+    with reader.findings.collecting():
+        sample = complete_sample(sample, variables, settings, reader)
     if "weight" in sample and (lacking := lacks_weight(sample, settings)).any():
         reader.fault(
             "weight",

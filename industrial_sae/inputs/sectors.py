@@ -29,7 +29,8 @@ def assign_sectors(
             problem = "has no grouping beside the codes"
             raise InputError(Fault(reader.table.name, problem, "Add a column of sector names."))
         for header in headers:
-            sectors = _longest_matches(reader, header, codes, subclasses)
+            sectors = longest_matches(reader, header, codes, subclasses)
+            _require_covered(reader, header, subclasses, sectors)
             if fold(header) in ("subclass", ALL) or (
                 fold(header) == DIVISION
                 and match_names([s or "" for s in sectors], set(divisions), codes=True) != divisions
@@ -49,7 +50,7 @@ def assign_sectors(
     return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
 
 
-def _longest_matches(
+def longest_matches(
     reader: Reader, header: str, codes: Labels, subclasses: list[str]
 ) -> list[str | None]:
     sectors = reader.labels(header, required=False)
@@ -72,7 +73,12 @@ def _longest_matches(
         prefixes = (subclass[:length] for length in range(len(subclass), 0, -1))
         return next((min(by_code[prefix]) for prefix in prefixes if prefix in by_code), None)
 
-    matches = [match(subclass) for subclass in subclasses]
+    return [match(subclass) for subclass in subclasses]
+
+
+def _require_covered(
+    reader: Reader, header: str, subclasses: list[str], matches: list[str | None]
+) -> None:
     if missed := [code for code, found in zip(subclasses, matches, strict=True) if found is None]:
         reader.refuse(
             f"no sector covers {counted(len(missed), 'subclass', 'subclasses')} in use",
@@ -80,4 +86,3 @@ def _longest_matches(
             header,
             missed,
         )
-    return matches

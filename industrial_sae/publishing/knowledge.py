@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.estimation.survey import ALL
+from industrial_sae.inputs.formulas import EMPLOYMENT, identity_signs
+from industrial_sae.inputs.found_identities import find_identities, undeclared
 from industrial_sae.publishing.confidentiality.attacker import Problem, way_of
 from industrial_sae.publishing.confidentiality.contributions import (
     Contributions,
@@ -16,13 +18,13 @@ from industrial_sae.publishing.confidentiality.contributions import (
 )
 from industrial_sae.publishing.confidentiality.enterprises import find_enterprises
 from industrial_sae.publishing.confidentiality.grid import lay_out
-from industrial_sae.publishing.confidentiality.identities import find_identities, ways_to_change
+from industrial_sae.publishing.confidentiality.identities import ways_to_change
 from industrial_sae.publishing.released import Released, sectors_of
 from industrial_sae.runs.record import RunRecord, sign_of
 from industrial_sae.runs.unit_values import UnitValues
-from industrial_sae.runs.views import EMPLOYMENT, ROBUST_COLUMNS
+from industrial_sae.runs.views import ROBUST_COLUMNS
 from industrial_sae.settings.publishing import PublishSettings
-from industrial_sae.support.types import Flags
+from industrial_sae.support.types import Flags, Floats
 
 
 class Knowledge:
@@ -42,7 +44,9 @@ class Knowledge:
         self.enterprises, layout = finding.result(), self._values.survey.layout
         self.grid = grid = lay_out(layout, groupings)
         self.published = grid.of_level(run.calibrate_by) | grid.of_level(ALL)
-        self.identities = find_identities(run)
+        declared = identity_signs(run.settings.identities, run.variables)
+        found = undeclared(declared, find_identities(run.inputs.sample, run.variables))
+        self.identities = np.vstack([declared, found])
 
         order = self.enterprises.order
         inner = grid.atom_of_subclass[layout.cell_subclass] * grid.shape[1] + layout.cell_district
@@ -54,7 +58,8 @@ class Knowledge:
     def problems(self, group: list[int]) -> list[Problem]:
         """Variables that hide the same cells share their sensitive ones, and all that is public."""
         grid, settings = self.grid, self._settings
-        found = {at: self._contributions(at) for at in group}
+        values = self._values.calibrated([self._names[at] for at in group])
+        found = {at: self._contributions(at, values) for at in group}
         sensitive = np.any([each.dominated | each.few for each in found.values()], axis=0)
         is_open = (found[group[0]].ranking.enterprises > 0) & ~self._released(
             self.same_period, group
@@ -100,12 +105,12 @@ class Knowledge:
             found |= [shown, rows["listed"].to_numpy() & ~shown]
         return found
 
-    def _contributions(self, at: int) -> Contributions:
+    def _contributions(self, at: int, calibrated: dict[str, Floats]) -> Contributions:
         name, order = self._names[at], self.enterprises.order
         if name == EMPLOYMENT:
             values, sign = self._run.inputs.directory[EMPLOYMENT].to_numpy(), 1
         else:
-            values, sign = self._values.calibrated(name), sign_of(self._run, name)
+            values, sign = calibrated[name], sign_of(self._run, name)
         return contributions_of(self.grid, self._units, values[order], sign, self._settings)
 
 

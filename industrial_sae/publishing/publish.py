@@ -12,6 +12,7 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.estimation.survey import ALL
+from industrial_sae.inputs.formulas import EMPLOYMENT
 from industrial_sae.publishing.figures import CONFIDENTIAL
 from industrial_sae.publishing.knowledge import rows_to_publish
 from industrial_sae.publishing.release import Release, release
@@ -20,7 +21,7 @@ from industrial_sae.publishing.workbook import write_workbook
 from industrial_sae.review.compare import percent_change, period_names
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store import opened
-from industrial_sae.runs.views import EMPLOYMENT, KEYS, under_provinces
+from industrial_sae.runs.views import KEYS, under_provinces
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.writing import new_folder, require_unused, write_csv
@@ -41,10 +42,13 @@ class Publication(Printable):
     linked: list[list[str]]
     _account: str
     _verified: str
+    _ratios: list[str]
 
     def page(self) -> Page:
         page, rows = Page(fill(self._account, 100), ""), []
         for (name,), cells in self.table.group_by("variable", maintain_order=True):
+            if name in self._ratios:
+                continue
             reasons = self.hidden.filter(variable=name)["reason"]
             further = (reasons == "protects another").sum()
             flags = [(cells["flag"] == flag).sum() for flag in ("caution", "unreliable")]
@@ -53,6 +57,8 @@ class Publication(Printable):
             rows.append([str(name), *(f"{count:,}" for count in counts)])
         hiding = ["sensitive", "hidden too", "hidden of all activities"]
         page.table(["variable", "cells", "caution", "unreliable", *hiding], rows)
+        if self._ratios:
+            page.say(f"\nRatios are hidden wherever a part is: {listed(self._ratios)}.")
         for group in self.linked:
             page.say(
                 f"\nThese could give each other away, so hide the same cells: {listed(group)}."
@@ -107,14 +113,16 @@ def publish(
         unsafe = unsafe.with_columns(variable=pl.col("variable") + f" ({periods[0]})")
         hidden = pl.concat([hidden, unsafe])
 
-    order = pl.col("variable").cast(pl.Enum([*later.variables, EMPLOYMENT]))
+    order = pl.col("variable").cast(pl.Enum([*later.variables, *later.settings.ratios, EMPLOYMENT]))
     table = under_provinces(table, order, pl.col("activity_level") != ALL, "activity")
     figures = table.filter(pl.col("variable") != EMPLOYMENT).select(CSV_COLUMNS)
     with new_folder(folder, private=False) as draft:
         write_csv(figures, draft / "tables.csv")
         write_workbook(table, draft / "tables.xlsx", later.settings.title, periods, asked)
     verified = _statement(asked, released, later, before)
-    return Publication(figures, hidden, now.linked, now.enterprises, verified)
+    return Publication(
+        figures, hidden, now.linked, now.enterprises, verified, list(later.settings.ratios)
+    )
 
 
 def _as_released(run: RunRecord, settings: PublishSettings, released: list[Released]) -> Release:
@@ -124,7 +132,12 @@ def _as_released(run: RunRecord, settings: PublishSettings, released: list[Relea
     if not public or not run.settings.period:
         return release(run, settings, own)
     names = [*run.variables, EMPLOYMENT]
-    totals = pl.concat(rows_to_publish(run, name).select(*KEYS, "total") for name in names)
+    totals = pl.concat(
+        [
+            *(rows_to_publish(run, name).select(*KEYS, "total") for name in names),
+            run.ratios.select(*KEYS, total="estimate"),
+        ]
+    )
     for then in reversed(public):
         shown = then.drop_nulls("total").select(*KEYS, "flag", then="total")
         table = totals.join(shown, on=KEYS, how="left")
@@ -164,7 +177,9 @@ def _statement(
     for each in released:
         if each.folder not in same:
             lines.append(f"{each.folder} was taken as of another period, {each.period}.")
-        elif each.is_of(run.settings.period) and (unknown := each.unmatched(run.variables)):
+        elif each.is_of(run.settings.period) and (
+            unknown := each.unmatched([*run.variables, *run.settings.ratios])
+        ):
             lines.append(f"Nor what {each.folder} shows of {listed(unknown)}, which the run lacks.")
     if earlier and not any(
         each.period and each.is_of(earlier.settings.period) for each in released

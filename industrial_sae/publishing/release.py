@@ -9,16 +9,18 @@ from scipy import sparse
 
 from industrial_sae.display.progress import tracked
 from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.inputs.formulas import EMPLOYMENT
+from industrial_sae.inputs.found_identities import linked_groups
 from industrial_sae.publishing.confidentiality.attacker import Problem
-from industrial_sae.publishing.confidentiality.identities import linked_groups
 from industrial_sae.publishing.confidentiality.programme import SolverFailure
 from industrial_sae.publishing.confidentiality.protection import Pattern, protect
 from industrial_sae.publishing.confidentiality.verification import changes_of, unprotected
 from industrial_sae.publishing.figures import shown, with_safe_errors
 from industrial_sae.publishing.knowledge import Knowledge
+from industrial_sae.publishing.ratios import published_ratios
 from industrial_sae.publishing.released import Released
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import EMPLOYMENT, KEYS
+from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.threads import one_ahead
 from industrial_sae.support.types import Flags, Floats
@@ -31,7 +33,7 @@ MOST_MOVES, EFFORT, SLOWER = 5000, 10**8, 10
 
 @dataclass(frozen=True)
 class Release:
-    table: pl.DataFrame  # safe to show; directory employment is its last variable
+    table: pl.DataFrame  # safe to show; with directory employment and the ratios
     hidden: pl.DataFrame  # confidential: each hidden cell, and why
     linked: list[list[str]]  # variables that hide the same cells
     enterprises: str  # how many were seen, and from where
@@ -85,6 +87,7 @@ def release(
     _refuse_unsafe(run, settings, known.same_period, hidden_cells.drop_nulls("unprotected"))
     linked = [[names[at] for at in group] for group in groups if len(group) > 1]
     table = pl.concat(tables[at] for at in range(len(names)))
+    table = pl.concat([table, *published_ratios(run, table, settings)])
     return Release(table, hidden_cells, linked, known.enterprises.account)
 
 

@@ -12,11 +12,12 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.classification import REVISIONS, standard_groupings
+from industrial_sae.inputs.formulas import EMPLOYMENT
 from industrial_sae.inputs.sectors import DIVISION
 from industrial_sae.publishing.confidentiality.grid import Grid
 from industrial_sae.publishing.workbook import read_totals
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import EMPLOYMENT, KEYS
+from industrial_sae.runs.views import KEYS
 from industrial_sae.support.writing import FORMULA_START
 from industrial_sae.tables.periods import period_key
 from industrial_sae.tables.values.keys import match_name

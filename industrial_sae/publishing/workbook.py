@@ -10,10 +10,12 @@ from typing import Any
 import polars as pl
 import xlsxwriter
 
+from industrial_sae.display.html import decimals_for
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.estimation.survey import ALL
+from industrial_sae.inputs.formulas import EMPLOYMENT
 from industrial_sae.publishing.figures import CONFIDENTIAL
-from industrial_sae.runs.views import EMPLOYMENT, area_label
+from industrial_sae.runs.views import area_label
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.tables.formats.isolation import ParserError, isolated
 
@@ -74,7 +76,11 @@ def write_workbook(
 def _columns(rows: pl.DataFrame, periods: list[str], counted: bool) -> list[Column]:
     sizes = rows["total"].abs().drop_nulls()
     small = len(sizes) and (sizes < 100).mean() > 0.5  # type: ignore[operator]
-    amount = "#,##0.00" if small and not (sizes == sizes.round()).all() else "#,##0"
+    amount = (
+        f"#,##0.{'0' * max(decimals_for(sizes), 2)}"
+        if small and not (sizes == sizes.round()).all()
+        else "#,##0"
+    )
     columns = [Column("total", f"Total {periods[-1]}".strip(), amount)]
     if not counted:
         columns += [Column("cv", "CV", "0.0%"), Column("robust_cv", "Robust CV", "0.0%")]

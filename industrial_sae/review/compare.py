@@ -9,9 +9,10 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import listed
 from industrial_sae.estimation.survey import ALL, NORMAL_95
+from industrial_sae.inputs.formulas import EMPLOYMENT
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store import opened
-from industrial_sae.runs.views import EMPLOYMENT, area_table, under_provinces
+from industrial_sae.runs.views import area_table, under_provinces
 
 
 @dataclass(frozen=True, repr=False, eq=False)

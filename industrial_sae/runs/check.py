@@ -13,6 +13,7 @@ from industrial_sae.estimation.survey import SMALL, Survey
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import Reading, read_tables
 from industrial_sae.runs.covariate_check import covariate_table, tell_covariates
+from industrial_sae.runs.survey_notes import note_undeclared
 from industrial_sae.settings.base import INPUT_TABLES, validated
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.table import Source
@@ -79,6 +80,7 @@ def check_sources(sources: dict[str, "Source | None"], settings: Settings) -> Ch
         survey = encode(reading.inputs(), reading.settings)
         covariates = covariate_table(reading.inputs(), survey, reading.settings)
         _note_missing_controls(reading, survey)
+        note_undeclared(findings.notes, reading.inputs().sample, reading.settings)
         with findings.collecting():
             fallbacks = _fallback_table(survey, reading.settings)
     return Check(

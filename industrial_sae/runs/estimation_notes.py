@@ -30,7 +30,7 @@ def estimation_notes(inputs: Inputs, fits: Fits, result: Totals, terms: list[Ter
     notes = Notes()
     if result.calibration is not None:
         _controls(notes, inputs, fits, result.calibration)
-    _influential(notes, inputs, result, refits_all=not terms)
+    _influential(notes, inputs, result, refits_all=not (terms or fits.settings.identities))
     if fits.settings.estimator == "robust":
         _outliers(notes, inputs, fits)
     return notes.table()

@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.notes import as_notes
-from industrial_sae.runs.views import MEASURES_SCHEMA, ROBUST_COLUMNS
+from industrial_sae.runs.views import MEASURES_SCHEMA, RATIOS_SCHEMA, ROBUST_COLUMNS
 
 
 def migrated(fields: dict[str, Any], stored_format: int) -> dict[str, Any]:
@@ -33,9 +33,11 @@ def _with_new_columns(fields: dict[str, Any]) -> dict[str, Any]:
             reference_lower=nothing, reference_upper=nothing
         ),
         "cells": cells.with_columns(
-            pl.col("large_predicted").fill_null(0) * pl.col("large_employment")
+            pl.col("large_predicted").fill_null(0) * pl.col("large_employment"),
+            balancing=pl.lit(0.0),
         ),
         "size_measures": pl.DataFrame(schema=MEASURES_SCHEMA),
+        "ratios": pl.DataFrame(schema=RATIOS_SCHEMA),
     }
     if "factors" in fields:
         new["factors"] = fields["factors"].with_columns(stratum=pl.lit("small"))

@@ -1,19 +1,26 @@
 """From cleaned inputs to a run's tables."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from operator import call
+from typing import NamedTuple
 
 import polars as pl
 
-from industrial_sae.estimation.method import Fits, apply_method
+from industrial_sae.estimation.identities import with_identities
+from industrial_sae.estimation.method import Fits, Totals, estimate_totals, row_estimates
+from industrial_sae.estimation.robust.correlation import Spread, row_correlation, spread_of
 from industrial_sae.estimation.size_measure import Term
 from industrial_sae.estimation.survey import Survey
 from industrial_sae.inputs.encode import encode, encode_covariates
+from industrial_sae.inputs.formulas import identities_among, identity_signs, ratio_parts
+from industrial_sae.inputs.found_identities import linked_groups
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.notes import Notes
 from industrial_sae.runs import tables
 from industrial_sae.runs.covariate_notes import covariate_notes
 from industrial_sae.runs.estimation_notes import estimation_notes, note_understated_errors
+from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.survey_notes import fit_notes, unit_notes
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
@@ -21,39 +28,82 @@ from industrial_sae.support.threads import in_parallel
 Tables = dict[str, pl.DataFrame]
 
 
+class Part(NamedTuple):
+    """The variables that share a size measure."""
+
+    fits: Fits
+    terms: list[Term]
+    sparse: bool  # a measure was found, but vanished for too many units
+
+
 def compute_tables(inputs: Inputs, settings: Settings) -> Tables:
     survey = encode(inputs, settings)
+    ratios, spreads = ratio_parts(settings.ratios, survey.variables), dict[str, Spread]()
+
+    def tables_of(parts: list[Part]) -> dict[str, Tables]:
+        names = [name for part in parts for name in part.fits.survey.variables]
+        identities = identities_among(settings.identities, survey.variables, names)
+        alone = [estimate_totals(part.fits.chosen) for part in parts]
+        references = [part.fits.reference for part in parts]
+        balanced = with_identities(identities, alone, references, settings.calibration)
+        for each in references:
+            for at, name in enumerate(each.survey.variables):
+                if any(name in pair for pair in ratios.values()):
+                    spreads[name] = spread_of(each, at, each.unobserved[at])
+        return {
+            part.fits.survey.variables[0]: _tables(inputs, part, *totals)
+            for part, *totals in zip(parts, alone, balanced, strict=True)
+        }
+
     with ThreadPoolExecutor(1) as pool:  # finding the non-respondents leaves Python free
         of_units = pool.submit(unit_notes, inputs, settings, survey)
-        parts = _by_size_measure(inputs, settings, survey)
+        found = _by_size_measure(inputs, settings, survey, tables_of)
+    parts = [found[name] for name in survey.variables if name in found]
     made = {name: pl.concat(part[name] for part in parts) for name in parts[0]}
     of_fits = fit_notes(inputs, settings, survey, made["fits"])
     notes = Notes(inputs.notes, of_units.result(), of_fits, made["notes"])
     note_understated_errors(notes, made["estimates"])
+    sums = survey.layout.domains.sums
+    made["ratios"] = ratios_table(
+        made["estimates"], ratios, lambda a, b: row_correlation(spreads[a], spreads[b], sums)
+    )
     return made | {"notes": notes.table()}
 
 
-def _by_size_measure(inputs: Inputs, settings: Settings, survey: Survey) -> list[Tables]:
+def _by_size_measure(
+    inputs: Inputs,
+    settings: Settings,
+    survey: Survey,
+    tables_of: Callable[[list[Part]], dict[str, Tables]],
+) -> dict[str, Tables]:
+    """By each part's first variable. Only parts that identities tie are held at once."""
     if inputs.covariates is None:
-        return [_tables(inputs, Fits(survey, settings), [])]
+        return tables_of([Part(Fits(survey, settings), [], False)])
     covariates = encode_covariates(inputs, survey, settings)
 
-    def of_variable(variable: int) -> Tables:
+    def part_of(variable: int) -> Part:
         own, terms = covariates.sized(survey, variable)
-        sparse = not terms and covariates.too_sparse(survey, variable)
-        return _tables(inputs, Fits(own, settings), terms, sparse)
+        return Part(
+            Fits(own, settings), terms, not terms and covariates.too_sparse(survey, variable)
+        )
 
-    return survey.each_variable(of_variable)
+    groups = linked_groups(identity_signs(settings.identities, survey.variables))
+    found = in_parallel(lambda group: tables_of(list(map(part_of, group))), groups, survey.is_large)
+    return {name: own for each in found for name, own in each.items()}
 
 
-def _tables(inputs: Inputs, fitted: Fits, terms: list[Term], sparse: bool = False) -> Tables:
-    """Of the variables that share a size measure."""
-    survey, (result, rows) = fitted.survey, apply_method(fitted)
+def _tables(inputs: Inputs, part: Part, alone: Totals, result: Totals) -> Tables:
+    """``alone`` is the result before any identity."""
+    fitted, terms, sparse = part
+    survey, rows = (
+        fitted.survey,
+        row_estimates(fitted, result.predicted, result.shift, fitted.chosen.mse()),
+    )
     fits, factors = fitted.chosen.tables()
     makers = {
         "notes": lambda: pl.concat(
             [
-                estimation_notes(inputs, fitted, result, terms),
+                estimation_notes(inputs, fitted, alone, terms),
                 covariate_notes(inputs, fitted, result, terms, sparse),
             ]
         ),

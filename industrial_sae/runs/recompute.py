@@ -9,6 +9,13 @@ from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.inputs.choices import choice_faults, settled_override
 from industrial_sae.inputs.controls import check_controls
 from industrial_sae.inputs.corrections import Edit, correct_sample
+from industrial_sae.inputs.identities import (
+    CONTROL_KEYS,
+    FILLED,
+    as_given,
+    complete_controls,
+    complete_sample,
+)
 from industrial_sae.inputs.read import Inputs, controlled, open_input, origin
 from industrial_sae.notes import Notes
 from industrial_sae.runs.record import RunRecord, find_variable, new_provenance
@@ -17,7 +24,6 @@ from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.table import Source
 
-CONTROL_KEYS = ["variable", "sector", "province"]
 STALE = "stale_control"
 
 
@@ -43,13 +49,16 @@ def corrected(
     with findings.collecting():
         if controls is not None:
             reader = open_input(controls, "controls", how, findings)
-            inputs, renewed = _with_controls(reader, inputs, run.calibrate_by)
+            inputs, renewed = _with_controls(reader, inputs, run)
             change["controls"] = origin(reader)
     findings.raise_faults()
     if sample is not None:
         reader = open_input(sample, "sample", how, findings)
-        rows, edits = correct_sample(reader, inputs, settings, asked)
-        inputs = replace(inputs, sample=rows)
+        rows, kept = as_given(inputs.sample, inputs.notes)
+        rows, edits = correct_sample(reader, replace(inputs, sample=rows), settings, asked)
+        rows = complete_sample(rows, run.variables, settings, reader, in_order=False)
+        findings.raise_faults()
+        inputs = replace(inputs, sample=rows, notes=kept)
         change |= {"sample": origin(reader), "edits": edits}
     if absent := [unit for unit in asked.atypical if unit not in inputs.sample["id"]]:
         problem = "an id is not in the sample, so it cannot be atypical"
@@ -69,17 +78,19 @@ def corrected(
 
 
 def _with_controls(
-    reader: Reader, inputs: Inputs, grouping: str
+    reader: Reader, inputs: Inputs, run: RunRecord
 ) -> tuple[Inputs, list[tuple[str, ...]]]:
-    wanted = controlled(inputs.directory, inputs.sample, inputs.sectors, grouping)
+    wanted = controlled(inputs.directory, inputs.sample, inputs.sectors, run.calibrate_by)
     controls = given = check_controls(reader, wanted)
     if inputs.controls is not None:
-        kept = inputs.controls.join(given, on=CONTROL_KEYS, how="anti")
-        controls = pl.concat([kept, given]).sort(CONTROL_KEYS)
+        kept, notes = as_given(inputs.controls, inputs.notes)
+        kept, inputs = kept.join(given, on=CONTROL_KEYS, how="anti"), replace(inputs, notes=notes)
+        controls = pl.concat([kept, given], how="diagonal").sort(CONTROL_KEYS)
         message = (
             f"{reader.table.name}: {counted(len(given), 'control')} taken, {len(kept):,} kept."
         )
         reader.findings.notes.add("info", "controls_renewed", message)
+    controls = complete_controls(controls, run.variables, run.settings, reader)
     sources = {"controls": origin(reader)} | inputs.sources
     return replace(inputs, controls=controls, sources=sources), given.select(CONTROL_KEYS).rows()
 
@@ -92,11 +103,12 @@ def _controls_over(
         return set()
     sector = inputs.sectors.filter(nace=asked.subclass)[run.calibrate_by].item()
     province = dict(inputs.sample.filter(nace=asked.subclass).select("id", "province").rows())
+    filled = set(run.notes.filter(kind=FILLED).select("variable", "id").rows())
     touched: set[tuple[str, ...]] = {
         (variable, sector, province[edit["id"]])
         for edit in edits
         for variable in run.variables
-        if edit["column"] in (variable, "closed")
+        if edit["column"] in (variable, "closed") or (variable, edit["id"]) in filled
     }
     return touched & set(inputs.controls.select(CONTROL_KEYS).rows())
 

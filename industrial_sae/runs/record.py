@@ -13,6 +13,7 @@ from uuid import uuid4
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
+from industrial_sae.inputs.formulas import identity_signs
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
 from industrial_sae.settings.yearly import Settings
@@ -21,7 +22,7 @@ from industrial_sae.tables.values.keys import match_name
 
 TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
-    "size_measures",
+    *("size_measures", "ratios"),
 )
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
@@ -55,6 +56,7 @@ class RunRecord:
     factors: pl.DataFrame
     notes: pl.DataFrame
     size_measures: pl.DataFrame
+    ratios: pl.DataFrame
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from
 
@@ -100,3 +102,9 @@ def find_variable(run: RunRecord, name: str) -> str:
 def signs(run: RunRecord) -> pl.Expr:
     """``sign_of`` each row's variable."""
     return pl.col("variable").replace_strict({n: sign_of(run, n) for n in run.variables}, default=0)
+
+
+def tied_variables(run: RunRecord) -> list[str]:
+    """Those that are in a declared identity."""
+    signs = identity_signs(run.settings.identities, run.variables)
+    return [name for name, own in zip(run.variables, signs.T, strict=True) if own.any()]

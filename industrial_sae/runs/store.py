@@ -24,7 +24,7 @@ MANIFEST = "manifest.json"
 OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
 INPUTS = ("directory", "sample", "sectors", "controls", "notes", "covariates")
-SINCE = {"factors": 2, "size_measures": 3}  # the format that brought a table
+SINCE = {"factors": 2, "size_measures": 3, "ratios": 3}  # the format that brought a table
 PROVENANCE = ("id", "created", "versions", "parent", "history")
 RESTORE = "Restore the folder from a backup, or make the run again."
 
@@ -123,14 +123,18 @@ def damage(folder: Path, manifest: dict[str, Any]) -> list[Fault]:
     problems = {}
     if _digest(manifest["settings"]) != manifest["settings_sha256"]:
         problems[MANIFEST] = "has settings that do not match their hash"
-    for name in expected:
+
+    def problem_of(name: str) -> str | None:
         try:
-            if _sha256(folder / name) != manifest["files"].get(name):
-                problems[name] = "does not match its hash: it changed after the run was written"
+            is_same = _sha256(folder / name) == manifest["files"].get(name)
         except FileNotFoundError:
-            problems[name] = "is missing"
+            return "is missing"
         except OSError as error:
-            problems[name] = f"cannot be read: {error.strerror}"
+            return f"cannot be read: {error.strerror}"
+        return None if is_same else "does not match its hash: it changed after the run was written"
+
+    found = zip(expected, in_parallel(problem_of, expected), strict=True)
+    problems |= {name: problem for name, problem in found if problem}
     return [Fault(str(folder / name), problem, RESTORE) for name, problem in problems.items()]
 
 

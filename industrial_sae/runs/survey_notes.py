@@ -1,10 +1,15 @@
 """Notes on how the survey's units and settings were taken."""
 
+import json
+
 import numpy as np
 import polars as pl
 
 from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.survey import LARGE, Survey
+from industrial_sae.inputs.formulas import identity_signs, identity_text
+from industrial_sae.inputs.found_identities import find_identities, undeclared
+from industrial_sae.inputs.identities import completed, open_answers
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.sample import variables_of
 from industrial_sae.inputs.status import unit_status
@@ -14,12 +19,14 @@ from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags
 
 FEW_VALUES, RARE = 50, 0.1  # other than zero, and their share: below both, intervals fall short
+STRAY_ANSWERS = 0.05  # the share that may break an identity which is still worth declaring
 
 
 def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFrame:
     notes, answered = Notes(), ~np.isnan(survey.sample.values) & survey.sample.large
     _zero_employment(notes, inputs, settings)
     _closed_and_atypical(notes, inputs, settings)
+    note_undeclared(notes, inputs.sample, settings)
     if (answered.sum(axis=1) < survey.directory.units[LARGE].sum()).any():
         _large_non_response(notes, inputs, settings, survey)
     return notes.table()
@@ -145,3 +152,27 @@ def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) 
         notes.add(
             "info", "survey_controls", "No controls given: the survey's estimator gives them."
         )
+
+
+def note_undeclared(notes: Notes, sample: pl.DataFrame, settings: Settings) -> None:
+    variables = variables_of(sample)
+    declared = identity_signs(settings.identities, variables)
+    for signs in undeclared(declared, find_identities(sample, variables)):
+        answers = open_answers(sample, variables)
+        whole = int((~np.isnan(answers[signs != 0])).all(axis=0).sum())
+        broken, text = (
+            int(completed(signs[None], answers).broken.sum()),
+            identity_text(signs, variables),
+        )
+        if broken <= STRAY_ANSWERS * whole:
+            which = (
+                f"All but {broken:,} of the {whole:,} answers obey"
+                if broken
+                else "Every answer obeys"
+            )
+            line = json.dumps([*settings.identities, text], ensure_ascii=False)
+            message = (
+                f"{which} {text}, but the totals need not. To make them, put in"
+                f" survey.toml: identities = {line}"
+            )
+            notes.add("warning", "identity_undeclared", message, value=broken)

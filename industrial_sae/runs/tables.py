@@ -78,6 +78,7 @@ def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
             **dict(zip(TERMS, result.estimator.terms[..., : layout.cells], strict=True)),
             "shift": result.shift,
             "large_predicted": result.estimator.predicted[:, LARGE],
+            "balancing": result.balancing,
         },
     )
 

@@ -8,13 +8,17 @@ from industrial_sae.display.text import Page
 from industrial_sae.estimation.survey import ALL, NORMAL_95
 
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
-EMPLOYMENT = "employment"  # shown beside the variables, as if it were one
 ROBUST_COLUMNS = (
     *("robust_rmse", "lower", "upper"),
     *("reference_total", "reference_rmse", "reference_lower", "reference_upper"),
 )
 MEASURES_SCHEMA = dict.fromkeys(("variable", "covariate", "term"), pl.String) | {
     "coefficient": pl.Float64
+}
+RATIOS_SCHEMA = {
+    **dict.fromkeys((*KEYS, "province"), pl.String),
+    **dict.fromkeys(("estimate", "robust_rmse", "lower", "upper", "correlation"), pl.Float64),
+    "reason": pl.String,
 }
 AREA_RANK = {"region": 0, "province": 1, "district": 2}
 

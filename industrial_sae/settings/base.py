@@ -16,7 +16,17 @@ from pydantic import (
 from industrial_sae.errors import Fault, InputError, suggest
 
 INPUT_TABLES = ("directory", "sample", "controls", "sectors", "register")
-TABLES = (*INPUT_TABLES, "population", "panel", "auxiliary", "rates", "shares", "national", "cells")
+TABLES = (
+    *INPUT_TABLES,
+    "population",
+    "panel",
+    "auxiliary",
+    "rates",
+    "shares",
+    "national",
+    "cells",
+    "groups",
+)
 EVERY_TABLE = "all"
 
 

@@ -39,6 +39,22 @@ def _by_variable(value: Any) -> Any:
     return table
 
 
+def _by_name(value: Any) -> Any:
+    """A table; or a list whose entries are NAME=a / b."""
+    if isinstance(value, Mapping):
+        return value
+    pairs = [str(entry).partition("=") for entry in as_many(value)]
+    table = {name.strip(): text.strip() for name, _, text in pairs}
+    if len(table) < len(pairs) or not all(table.values()):
+        raise ValueError(
+            'Give each ratio a name of its own, as "productivity=value_added / employment"'
+        )
+    return table
+
+
+Ratios = Annotated[dict[str, str], BeforeValidator(_by_name)]
+
+
 class Override(Model):
     """The methodologist's decision for one subclass, for one variable or all."""
 
@@ -112,6 +128,14 @@ class Settings(ReadSettings):
     )
     non_negative: Names = Field(
         default=(), description="A variable that must not be predicted below zero."
+    )
+    identities: Names = Field(
+        default=(),
+        description='A sum that holds in every establishment, as "a = b + c"; repeatable.',
+    )
+    ratios: Ratios = Field(
+        default={},
+        description='A ratio to estimate, as "name=a / b" or "name=a / employment"; repeatable.',
     )
     override: Annotated[tuple[Override, ...], BeforeValidator(as_many)] = ()
     publish: dict[str, Any] = Field(default_factory=dict)  # its settings that were named

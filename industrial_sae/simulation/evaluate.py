@@ -14,12 +14,13 @@ from industrial_sae.estimation.covariates import Covariates
 from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, Domains
 from industrial_sae.estimation.survey import ALL, SMALL, Survey
 from industrial_sae.inputs.encode import encode, encode_covariates
+from industrial_sae.inputs.formulas import EMPLOYMENT, identity_signs, ratio_parts
 from industrial_sae.inputs.population import read_population
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
-from industrial_sae.simulation.outcomes import Strata, outcomes
+from industrial_sae.simulation.outcomes import Strata, figures_in, outcomes
 from industrial_sae.simulation.scores import Score
-from industrial_sae.support.arrays import renumber, sum_by
+from industrial_sae.support.arrays import divide, renumber, sum_by
 from industrial_sae.support.types import Flags, Integers
 from industrial_sae.tables.table import Source
 
@@ -98,7 +99,14 @@ def evaluate(
     truth = domains.add_up(sum_by(census.sample.cell, census.sample.values, census.layout.cells))
 
     listed = encode_covariates(inputs, census, settled) if settled.covariates else None
-    scores: list[dict[tuple[str, bool], Score]] = [defaultdict(partial(Score, t)) for t in truth]
+    identities = identity_signs(settled.identities, census.variables)
+    ratios = ratio_parts(settled.ratios, census.variables)
+    staff = domains.add_up(census.directory.employment)
+    true = dict(zip(census.variables, truth, strict=True)) | {EMPLOYMENT: staff}
+    true |= {name: divide(true[a], true[b]) for name, (a, b) in ratios.items()}
+    scores: dict[str, dict[tuple[str, bool], Score]] = {
+        name: defaultdict(partial(Score, own)) for name, own in true.items() if name != EMPLOYMENT
+    }
     for draw in tracked(range(asked.draws), "Drawing samples", asked.draws):
         drawn = _drawn(
             census, strata, asked.non_response, np.random.default_rng([asked.seed, draw])
@@ -108,18 +116,17 @@ def evaluate(
         if listed:
             own = replace(listed, sampled=listed.sampled[drawn])
             pairs = [_sized(own, sampled, at) for at in range(len(truth))]
-        for survey, of_preset in pairs:
-            for estimator, calibrated, found in outcomes(survey, of_preset, strata, settled):
-                for at, name in enumerate(survey.variables):
-                    scores[census.variables.index(name)][estimator, calibrated].add(found, at)
+        for estimator, calibrated, parts in outcomes(pairs, strata, settled, identities):
+            for name, found, rmse in figures_in(parts, ratios, staff):
+                scores[name][estimator, calibrated].add(found, rmse)
 
     rows = [
         {"variable": name, "level": level, "estimator": estimator, "calibrated": calibrated}
         | score.summary(scored)
-        for at, name in enumerate(census.variables)
+        for name, own_scores in scores.items()
         for level, members in _levels(census, domains).items()
-        if (scored := members & (truth[at] != 0)).any()
-        for (estimator, calibrated), score in scores[at].items()
+        if (scored := members & (true[name] != 0)).any()
+        for (estimator, calibrated), score in own_scores.items()
     ]
     design = (
         f"{asked.draws:,} samples from {len(census.sample.x):,} units: all"
@@ -127,7 +134,7 @@ def evaluate(
     ) + f" A large one fails to answer with a chance of {asked.non_response:.0%}." * bool(
         asked.non_response
     )
-    return Evaluation(pl.DataFrame(rows, schema=COLUMNS), inputs.notes, design)
+    return Evaluation(pl.DataFrame(rows, schema=COLUMNS).fill_nan(None), inputs.notes, design)
 
 
 def _sized(listed: Covariates, survey: Survey, variable: int) -> tuple[Survey, Survey]:

@@ -1,22 +1,27 @@
 """The estimators that an evaluation compares, each before and after calibration."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.calibration import calibrate
 from industrial_sae.estimation.direct import Clusters, direct_variance
 from industrial_sae.estimation.domains import DISTRICT
+from industrial_sae.estimation.identities import with_identities
 from industrial_sae.estimation.method import (
     Fits,
     RowEstimates,
     Totals,
-    apply_method,
+    calibrated,
     estimate_totals,
     row_estimates,
 )
+from industrial_sae.estimation.ratios import Figures, ratio_of
+from industrial_sae.estimation.robust.correlation import row_correlation, spread_of
+from industrial_sae.estimation.robust.reference import Reference
 from industrial_sae.estimation.survey import LARGE, SMALL, Survey
+from industrial_sae.inputs.formulas import EMPLOYMENT
 from industrial_sae.settings.yearly import PRESETS, Settings
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats, Integers
@@ -31,14 +36,76 @@ class Strata:
     taken: Floats  # [stratum] how many of them are drawn
 
 
-Outcome = tuple[str, bool, RowEstimates]  # the estimator, and whether it is calibrated
+class Outcome(NamedTuple):
+    """One estimator's figures for the variables that share a size measure."""
+
+    reference: Reference
+    rows: RowEstimates
 
 
 def outcomes(
-    survey: Survey, of_preset: Survey, strata: Strata, settings: Settings
-) -> Iterator[Outcome]:
-    """The two surveys differ only where their size measures do."""
+    surveys: list[tuple[Survey, Survey]], strata: Strata, settings: Settings, identities: Floats
+) -> Iterator[tuple[str, bool, list[Outcome]]]:
+    """By estimator, and whether it is calibrated.
 
+    Each pair of surveys differs only in its size measures; the second is the preset's.
+    """
+    # No control is given here, so the rule "given" would leave nothing to compare.
+    rule = "ratio" if settings.calibration == "given" else settings.calibration
+    for drafts in zip(*(_drafts(*pair, strata, settings) for pair in surveys), strict=True):
+        name, references = drafts[0].name, [each.fits.reference for each in drafts]
+        for own in dict.fromkeys(["none", "none" if name == "recommended" else rule]):
+            totals = [calibrated(each.totals, own) for each in drafts]
+            totals = with_identities(identities, totals, references, own)
+            yield (
+                name,
+                own != "none",
+                [
+                    Outcome(
+                        each.fits.reference,
+                        row_estimates(each.fits, found.predicted, found.shift, each.mse),
+                    )
+                    for each, found in zip(drafts, totals, strict=True)
+                ],
+            )
+
+
+def figures_in(
+    parts: list[Outcome], ratios: dict[str, tuple[str, str]], staff: Floats
+) -> Iterator[tuple[str, Figures, Floats]]:
+    """Each variable and ratio, with its estimator's own error. A ratio has none."""
+    figures, spreads = {EMPLOYMENT: Figures.exact(staff)}, {}
+    for reference, rows in parts:
+        for at, name in enumerate(reference.survey.variables):
+            figures[name] = Figures(
+                rows.total[at],
+                rows.robust_rmse[at],
+                rows.lower[at],
+                rows.upper[at],
+                rows.reference_total[at],
+            )
+            yield name, figures[name], rows.rmse[at]
+            if ratios:
+                spreads[name] = spread_of(reference, at, reference.unobserved[at])
+    for name, (a, b) in ratios.items():
+        shared = np.zeros(len(staff))
+        if EMPLOYMENT not in (a, b):
+            shared = row_correlation(
+                spreads[a], spreads[b], parts[0].reference.survey.layout.domains.sums
+            )
+        yield name, ratio_of(figures[a], figures[b], shared), np.full(len(staff), np.nan)
+
+
+class Draft(NamedTuple):
+    name: str
+    fits: Fits  # for the reference
+    totals: Totals
+    mse: Floats
+
+
+def _drafts(
+    survey: Survey, of_preset: Survey, strata: Strata, settings: Settings
+) -> Iterator[Draft]:
     def fits(**changes: str) -> Fits:
         return Fits(survey, settings.model_copy(update=changes))
 
@@ -46,19 +113,13 @@ def outcomes(
     best, pooled = fits(**PRESETS["recommended"], **analytic), fits(estimator="pooled", **analytic)
     totals = estimate_totals(pooled.chosen)
     designed = {"direct": _direct(survey, strata), "survey": _synthetic(survey, strata, totals)}
-    estimates = {name: (total - totals.cells.kept, mse) for name, (total, mse) in designed.items()}
+    for name, (total, mse) in designed.items():
+        yield Draft(name, best, replace(totals, predicted=total - totals.cells.kept), mse)
     for each in (fits(estimator="ratio"), fits(estimator="standard"), pooled):
-        estimates[each.settings.estimator] = each.chosen.predicted.sum(axis=1), each.chosen.mse()
-
-    # No control is given here, so that rule would leave nothing to compare.
-    rule = "ratio" if settings.calibration == "given" else settings.calibration
-    for name, (predicted, mse) in estimates.items():
-        yield name, False, row_estimates(best, predicted, 0 * predicted, mse)
-        if rule != "none":
-            found = calibrate(survey, totals.cells, predicted, totals.own.controls, rule)
-            yield name, True, row_estimates(best, predicted, found.shift, mse)
-    own = best if of_preset is survey else Fits(of_preset, best.settings)
-    yield "recommended", False, apply_method(own)[1]
+        own = replace(totals, predicted=each.chosen.predicted.sum(axis=1))
+        yield Draft(each.settings.estimator, best, own, each.chosen.mse())
+    best = best if of_preset is survey else Fits(of_preset, best.settings)
+    yield Draft("recommended", best, estimate_totals(best.chosen), best.chosen.mse())
 
 
 def _direct(survey: Survey, strata: Strata) -> tuple[Floats, Floats]:

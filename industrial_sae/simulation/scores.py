@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from industrial_sae.estimation.method import RowEstimates
+from industrial_sae.estimation.ratios import Figures
 from industrial_sae.estimation.survey import NORMAL_95
 from industrial_sae.support.types import Flags, Floats
 
@@ -13,26 +13,32 @@ MISS = 2 / 0.05  # what the interval score charges for the distance to a truth o
 
 
 class Score:
-    """Of one variable."""
+    """Of one variable or ratio."""
 
     def __init__(self, truth: Floats) -> None:
         self._truth, self._draws = truth, 0
         self._error, self._square, self._score = np.zeros((3, len(truth)))
         self._stated, self._covered = np.zeros((2, 2, len(truth)))  # own, then robust
 
-    def add(self, found: RowEstimates, variable: int) -> None:
-        total, margin = found.total[variable], NORMAL_95 * found.rmse[variable]
-        lower = np.stack([total - margin, found.lower[variable]])
-        upper = np.stack([total + margin, found.upper[variable]])
-        miss = np.maximum(np.maximum(lower - self._truth, self._truth - upper), 0)
+    def add(self, found: Figures, rmse: Floats) -> None:
+        """A ratio's empty interval claims nothing, so it cannot miss; its score is unknown."""
+        total, margin = found.estimate, NORMAL_95 * rmse
+        lower, upper = (
+            np.stack([total - margin, found.lower]),
+            np.stack([total + margin, found.upper]),
+        )
+        miss = np.fmax(np.maximum(lower - self._truth, self._truth - upper), 0)
         self._draws += 1
         self._error += total - self._truth
         self._square += (total - self._truth) ** 2
-        self._stated += np.stack([found.rmse[variable], found.robust_rmse[variable]]) ** 2
+        self._stated += np.stack([rmse, found.robust_rmse]) ** 2
         self._covered += miss <= ROUNDING * np.abs(self._truth)
         self._score += (upper - lower + MISS * miss)[1]
 
     def summary(self, rows: Flags) -> dict[str, Any]:
+        rows = rows & np.isfinite(self._error)
+        if not rows.any():
+            return {"totals": 0}
         size = np.abs(self._truth[rows])
         true_rmse = np.sqrt(self._square[rows] / self._draws)
         bias, score = self._error[rows] / self._draws / size, self._score[rows] / self._draws / size

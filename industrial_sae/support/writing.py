@@ -2,6 +2,7 @@
 
 import codecs
 import errno
+import io
 import os
 import secrets
 import shutil
@@ -19,6 +20,7 @@ from industrial_sae.support.csv_style import CsvStyle
 
 PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
 LOCK, FINISHED = ".lock-", ".finished-"
+MOST_SHEET_ROWS = 2**20
 FORMULA_START = r"^[=+\-@\t\r]"
 
 
@@ -51,19 +53,41 @@ def require_no_input(path: Path, *inputs: Path | None) -> None:
 
 def require_table_name(path: Path, *inputs: Path | None) -> None:
     require_no_input(path, *inputs)
-    if path.suffix.lower() not in (".csv", ".txt", ".parquet"):
+    if path.suffix.lower() not in (".csv", ".txt", ".parquet", ".xlsx"):
         problem = "is not a kind of file that this table is written as"
-        raise InputError(Fault(str(path), problem, "End the name in .csv or .parquet."))
+        raise InputError(Fault(str(path), problem, "End the name in .csv, .parquet or .xlsx."))
 
 
 def save_table(frame: pl.DataFrame, path: Path) -> None:
-    """As Parquet if the name ends so, and as CSV if it ends in .csv or .txt."""
+    """As Parquet or a workbook if the name ends so, and as CSV if it ends in .csv or .txt."""
     require_table_name(path)
     with new_file(path) as draft:
         if path.suffix.lower() == ".parquet":
             frame.write_parquet(draft)
+        elif path.suffix.lower() == ".xlsx":
+            draft.write_bytes(_as_workbook(frame, path))
         else:
             write_csv(frame, draft)
+
+
+def _as_workbook(frame: pl.DataFrame, path: Path) -> bytes:
+    """Here a label such as 10-19 stays text; Excel would read it from CSV as a date."""
+    import xlsxwriter
+
+    if len(frame) >= MOST_SHEET_ROWS:
+        problem = f"cannot hold {len(frame):,} rows"
+        raise InputError(Fault(str(path), problem, "End the name in .csv or .parquet."))
+    data = io.BytesIO()
+    with xlsxwriter.Workbook(data, {"in_memory": True, "nan_inf_to_errors": True}) as book:
+        sheet = book.add_worksheet()
+        sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell))
+        sheet.write_row(0, 0, frame.columns, book.add_format({"bold": True}))
+        for line, row in enumerate(frame.iter_rows(), 1):
+            sheet.write_row(line, 0, row)
+        sheet.freeze_panes(1, 0)
+        sheet.autofilter(0, 0, len(frame), frame.width - 1)
+        sheet.set_column(0, frame.width - 1, 16)
+    return data.getvalue()
 
 
 def require_unused(folder: Path) -> None:

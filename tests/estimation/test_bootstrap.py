@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from industrial_sae.estimation.domains import DISTRICT, PROVINCE, REGION
-from industrial_sae.estimation.method import Fits, apply_method
+from industrial_sae.estimation.method import Fits, estimate_totals, row_estimates
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import read_inputs
@@ -21,7 +21,8 @@ def both_errors(tables, **given):
     inputs, settings = read_inputs(sources, Settings(**{"replicates": 30} | given))
     survey = encode(inputs, settings)
     fits = Fits(survey, settings)
-    totals, rows = apply_method(fits)
+    totals = estimate_totals(fits.chosen)
+    rows = row_estimates(fits, totals.predicted, totals.shift, fits.chosen.mse())
     run = SimpleNamespace(**vars(rows) | vars(totals), prediction=fits.published.prediction)
     run.mse, run.domains = rows.model_mse, survey.layout.domains
     return run, bootstrap_mse(fits.published)

@@ -223,7 +223,7 @@ def test_every_command_works_with_them(estimator, tmp_path):
     run = sae.load(tmp_path / "run")
     assert sae.audit(tmp_path / "run").passed
 
-    values = units.with_columns(value=UnitValues(run).of("profit"))
+    values = units.with_columns(value=UnitValues(run).model("profit").values())
     sums = values.group_by("nace", "district").agg(pl.col("value").sum()).sort("nace", "district")
     cells = run.cells.filter(variable="profit")
     assert sums["value"].to_list() == pytest.approx((cells["kept"] + cells["predicted"]).to_list())

@@ -114,7 +114,7 @@ def test_unit_values_add_up_to_the_totals(estimator):
     values = UnitValues(run)
     for variable in VARIABLES:
         units = run.inputs.directory.with_columns(
-            value=values.of(variable), final=values.calibrated(variable)
+            value=values.model(variable).values(), final=values.calibrated([variable])[variable]
         )
         sums = (
             units.group_by("nace", "district")

@@ -43,6 +43,7 @@ class Members(NamedTuple):
 class Residuals(NamedTuple):
     """What one round leaves."""
 
+    standardised: Floats  # [unit]
     limited: Floats  # [unit] the value, cut back
     relative: Floats  # [unit] its residual, over the scale
     scale: Floats  # [unit] the fitted gains and losses together
@@ -141,6 +142,8 @@ def fit_stratum(
         frame=frame,
         members=members,
         times=np.abs(y) / left.scale * (left.limited != y),
+        residual=left.standardised,
+        weight=left.weight * left.cv,
         parts=parts,
         by_cell=np.array([_by_cell(part, frame, layout) for part in parts]) * of_cell,
         size=np.array([part.factors[SIZE].value[frame.trees[SIZE].leaves] for part in parts]),
@@ -182,7 +185,16 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
     by_division = mean_squares(frame.divisions, units.division, squares / of_class)
     cv = np.sqrt(of_class * by_division[units.division])
     return Residuals(
-        limited, relative, scale, weight, cv, freedom.sum(), tails, dispersion, by_division
+        residual,
+        limited,
+        relative,
+        scale,
+        weight,
+        cv,
+        freedom.sum(),
+        tails,
+        dispersion,
+        by_division,
     )
 
 

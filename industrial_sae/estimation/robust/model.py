@@ -53,6 +53,8 @@ class StratumFit:
     frame: Frame
     members: Integers  # [unit] position in the sample
     times: Floats  # [unit] an outlier's value over its expected size; 0 for the others
+    residual: Floats  # [unit] in standard deviations
+    weight: Floats  # [unit] that deviation, capped
     parts: list[Part]
     by_cell: Floats  # [part, C] rate times area factor, what is borrowed, and division_allowance
     size: Floats  # [part, class]

@@ -61,8 +61,32 @@ class Reference(Predictor):
     fits: list[Strata]  # [V]; None where there is no value but zero
 
     def predict(self, variable: int, units: Units) -> Floats:
-        strata = self._by_entry(variable, units)
-        return sum((_signed(fit, loads) for _, fit, loads in strata), np.zeros(len(units.x)))
+        def factors(fit: StratumFit) -> tuple[Floats, Floats]:
+            signs = np.array([[part.sign] for part in fit.parts])
+            return fit.by_cell, signs * fit.size * fit.allowance
+
+        return self._by_unit(variable, units, factors)
+
+    def deviation(self, variable: int, units: Units) -> Floats:
+        """[unit] the standard deviation of a single unit about its prediction, outliers apart."""
+
+        def factors(fit: StratumFit) -> tuple[Floats, Floats]:
+            division = fit.frame.division[self.survey.layout.cell_subclass]
+            return fit.by_cell * np.sqrt(fit.division_dispersion)[division], fit.size * np.sqrt(
+                fit.dispersion
+            )
+
+        return self._by_unit(variable, units, factors)
+
+    def _by_unit(
+        self, variable: int, units: Units, factors: Callable[[StratumFit], tuple[Floats, Floats]]
+    ) -> Floats:
+        """``factors`` gives a fit's, by part: for each cell, and for each size class."""
+        found = np.zeros(len(units.x))
+        for stratum, fit in enumerate(self.fits[variable]):
+            if fit:
+                _add_products(units, stratum, *factors(fit), found)
+        return found
 
     def error_terms(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
         return self.uncertainty(variable, units, weight, sums).terms
@@ -74,15 +98,15 @@ class Reference(Predictor):
                 fit,
                 Loads(cell, weight * amounts, np.abs(weight) * deviation, weight**2 * variance),
             )
-            for stratum, fit, (cell, amounts, deviation, variance) in self._by_entry(
-                variable, units
+            for stratum, fit, (cell, amounts, deviation, variance) in self.by_slot(
+                variable, units, np.arange(len(weight)), units.cell
             )
         ]
         return self._uncertainty(weighted, sums.rows, lambda _: sums)
 
     @cached_property
     def predicted(self) -> Floats:
-        return np.stack([_predicted(each, self.survey.layout.cells) for each in self._unobserved])
+        return np.stack([_predicted(each, self.survey.layout.cells) for each in self.unobserved])
 
     @property
     def terms(self) -> Floats:
@@ -96,17 +120,18 @@ class Reference(Predictor):
     def predicted_without(self, variable: int, kept: Flags) -> Floats:
         """[stratum, C] of all units but the sampled ones that are ``kept``."""
         if np.array_equal(kept, ~np.isnan(self.survey.sample.values[variable])):
-            return _predicted(self._unobserved[variable], self.survey.layout.cells)
+            return _predicted(self.unobserved[variable], self.survey.layout.cells)
         return _predicted(self._by_cell(variable, kept), self.survey.layout.cells)
 
     @cached_property
-    def _unobserved(self) -> list[list[Found]]:
+    def unobserved(self) -> list[list[Found]]:
+        """[V] by cell."""
         observed = ~np.isnan(self.survey.sample.values)
         return self.survey.each_variable(lambda at: self._by_cell(at, observed[at]))
 
     @cached_property
     def _errors(self) -> tuple[Floats, Floats]:
-        loads, sums = self._unobserved, self.survey.layout.domains.sums
+        loads, sums = self.unobserved, self.survey.layout.domains.sums
         terms, bounds = np.empty((4, len(loads), sums.rows)), np.empty((2, len(loads), sums.rows))
 
         def fill(variable: int) -> None:
@@ -126,16 +151,16 @@ class Reference(Predictor):
             )
         return whole
 
-    def _by_entry(self, variable: int, units: Units) -> list[Found]:
-        slots = np.arange(len(units.x))
+    def by_slot(self, variable: int, units: Units, slot: Integers, cell: Integers) -> list[Found]:
+        """The units summed by their ``slot``. Each slot lies in one ``cell``."""
         return [
             (
                 stratum,
                 fit,
-                self._loads(fit, units.cell, _class_sums(fit, stratum, units, slots, len(slots))),
+                self._loads(fit, cell, _class_sums(fit, stratum, units, slot, len(cell))),
             )
             for stratum, fit in enumerate(self.fits[variable])
-            if fit and stratum in units.stratum
+            if fit
         ]
 
     def _by_cell(self, variable: int, kept: Flags) -> list[Found]:
@@ -166,11 +191,11 @@ class Reference(Predictor):
 def _predicted(strata: list[Found], cells: int) -> Floats:
     predicted = np.zeros((2, cells))
     for stratum, fit, loads in strata:
-        predicted[stratum, loads.cell] = _signed(fit, loads)
+        predicted[stratum, loads.cell] = signed_amounts(fit, loads)
     return predicted
 
 
-def _signed(fit: StratumFit, loads: Loads) -> Floats:
+def signed_amounts(fit: StratumFit, loads: Loads) -> Floats:
     return np.einsum("p,pe->e", [float(part.sign) for part in fit.parts], loads.amounts)
 
 
@@ -189,7 +214,21 @@ def _add_by_class(
     units: Units, stratum: int, slot: Integers, weights: Floats, linear: int, sums: Floats
 ) -> None:
     for entry in range(len(slot)):
-        if units.stratum[entry] == stratum:
+        if units.stratum[entry] == stratum and units.x[entry]:
             for at in range(sums.shape[1]):
                 amount = units.x[entry] if at < linear else units.squares[entry]
                 sums[slot[entry], at] += amount * weights[units.size[entry], at]
+
+
+@kernel
+def _add_products(
+    units: Units, stratum: int, by_cell: Floats, by_size: Floats, found: Floats
+) -> None:
+    for part in range(len(by_cell)):
+        for unit in range(len(found)):
+            if units.stratum[unit] == stratum:
+                found[unit] += (
+                    units.x[unit]
+                    * by_cell[part, units.cell[unit]]
+                    * by_size[part, units.size[unit]]
+                )

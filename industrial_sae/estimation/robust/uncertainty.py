@@ -31,6 +31,9 @@ class Loads(NamedTuple):
     deviation: Floats  # the sum of the units' standard deviations
     variance: Floats  # and of their variances
 
+    def take(self, entries: Integers) -> "Loads":
+        return Loads._make(each.take(entries, axis=-1) for each in self)
+
 
 class Uncertainty(NamedTuple):
     """[row]. Those of independent strata add, field by field."""

@@ -7,7 +7,7 @@ import polars as pl
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.audit.findings import findings, number
 from industrial_sae.review.audit.shares import CONTROL, calibration_shares, sparing_shift
-from industrial_sae.runs.record import RunRecord, signs
+from industrial_sae.runs.record import RunRecord, signs, tied_variables
 from industrial_sae.runs.views import KEYS, robust_error, robust_interval
 
 # Rounding in sums of doubles, relative to the size of what was summed.
@@ -37,12 +37,19 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
     otherwise = pl.when(pl.col("units") == pl.col("sampled")).then("observed").otherwise("own")
     if run.settings.calibration == "given":
         otherwise = pl.col("model_total")
+    else:  # the survey's own controls are balanced too, which the check of identities covers
+        otherwise = (
+            pl.when(pl.col("variable").is_in(tied_variables(run)))
+            .then("listed")
+            .otherwise(otherwise)
+        )
     return (
         run.estimates.filter(activity_level=run.calibrate_by, area_level="district")
         .group_by("variable", pl.col("activity").alias("sector"), "province")
         .agg(pl.col(ADDITIVE).sum())
         .join(magnitude, on=CONTROL, how="left")
         .join(own, on=CONTROL, how="left")
+        .join(run.calibration.select(*CONTROL, listed="control"), on=CONTROL, how="left")
         .join(given.rename({"total": "given"}), on=CONTROL, how="full", coalesce=True)
         .with_columns(
             control=pl.coalesce("given", otherwise),
@@ -90,6 +97,7 @@ def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
     expected = pl.col("model_total") + pl.col("gap") * pl.col("share")
     if run.settings.calibration == "given":
         expected = pl.col("model_total") + sparing_shift(run) * pl.col("given").is_not_null()
+    expected += pl.col("balancing") * pl.col("variable").is_in(tied_variables(run))
     wrong = cells.filter(apart(pl.col("total"), expected, ROUNDING * pl.col("magnitude")))
     message = pl.format(
         f"the total is {{}}, and the rule '{run.settings.calibration}' gives {{}}",

@@ -90,7 +90,9 @@ def _cells(run: RunRecord, variable: str | None, sector: str | None) -> pl.DataF
         .select("variable", "model_total", "total", subclass="activity", district="area")
         .join(x, on=keys[1:], maintain_order="left")
         .join(
-            details.select(*keys, "kept", "predicted", "small_employment", "large_employment"),
+            details.select(
+                *keys, "kept", "predicted", "small_employment", "large_employment", "balancing"
+            ),
             on=keys,
             maintain_order="left",
         )

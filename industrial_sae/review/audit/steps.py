@@ -10,6 +10,7 @@ from industrial_sae.inputs.controls import check_controls
 from industrial_sae.inputs.read import controlled, open_input
 from industrial_sae.review.audit import failures
 from industrial_sae.review.audit.findings import findings, gathered
+from industrial_sae.review.audit.formulas import broken_identities, wrong_ratios
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.verdict import Audit
 from industrial_sae.review.audit.warnings import doubts
@@ -83,20 +84,24 @@ def _audit(
     else:
         count, own = len(totals), totals["given"].null_count()
         others = f"{own:,} from the survey's estimator"
+        controlled_totals = totals
         if run.settings.calibration == "given":
+            controlled_totals = totals.drop_nulls("given")
             count, others = count - own, f"{own:,} sectors and provinces have none"
         remarks.append(
             f"Checked {count:,} controls by {run.calibrate_by} ({others}),"
             f" the rule '{run.settings.calibration}',"
             f" and factors against {low:g} to {high:g}."
         )
-        failed.append(failures.missed_controls("control", totals, pl.lit(0)))
+        failed.append(failures.missed_controls("control", controlled_totals, pl.lit(0)))
         failed.append(failures.calibration_table_differs(run, totals))
     if controls is not None:
         reader = open_input(controls, "controls", run.settings.with_reading(reading), Findings())
         failed.append(_against_other(run, totals, reader, remarks))
     failed += [*failures.unequal_sums(run), failures.broken_rule(run, totals)]
     failed.append(failures.wrong_errors(run))
+    failed += [*broken_identities(run), *wrong_ratios(run)]
+    remarks += [f"Checked that {text} in every total." for text in run.settings.identities]
     remarks.append(f"Checked that {len(run.estimates):,} totals add up by area and by activity.")
     return Audit(gathered(failed), gathered(list(doubts(run, totals, low, high))), remarks)
 

@@ -18,6 +18,8 @@ TITLES = {
     "sum_of_activities": "Activities that do not add up",
     "rule": "Totals that the calibration rule does not give",
     "errors": "Errors that do not follow from the model's error and the shift",
+    "identity": "Totals that break a declared identity",
+    "ratio": "Ratios that their parts do not give",
     "factor": "Calibration factors out of range",
     "shift": "Districts that calibration moved by over two model RMSEs",
     "sign": "Totals whose sign calibration changed",

@@ -42,7 +42,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
     )
     shares, wholes = shares.filter(subclass=subclass), wholes.filter(subclass=subclass)
     details = (
-        cells.drop("variable", "subclass", "observed", "large_predicted")
+        cells.drop("variable", "subclass", "observed", "large_predicted", "balancing")
         .join(district_means(members), on="district", how="left")
         .join(
             shares.select(
@@ -60,7 +60,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
     )
     late = ["reference_lower", "reference_upper"]  # new columns go to the right
     wholes = wholes.drop("subclass").join(
-        cells.select("large_predicted", area="district"), on="area"
+        cells.select("large_predicted", "balancing", area="district"), on="area"
     )
     areas = areas.with_columns(shift=pl.col("total") - pl.col("model_total"))
     areas = areas.select(pl.exclude(late), *late).join(

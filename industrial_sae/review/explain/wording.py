@@ -53,6 +53,7 @@ class Explanation(Printable):
         self._totals(page)
         self._errors(page)
         self._calibration(page)
+        self._identities(page)
         self._units(page)
         self._rest(page)
         return page
@@ -154,8 +155,17 @@ class Explanation(Printable):
     def _calibration(self, page: Page) -> None:
         page.heading("Calibration")
         if self.calibration.is_empty():
-            page.say("This sector is not calibrated, so every shift is 0.")
+            page.say(
+                "This sector is not calibrated"
+                + ("." if self._is_balanced else ", so every shift is 0.")
+            )
             return
+        if self._is_balanced:
+            page.say("Here, shift and total are as they stand before the identities.")
+        balancing = pl.col("balancing")
+        districts = self.areas.filter(area_level="district").with_columns(
+            pl.col("shift", "total") - balancing
+        )
         page.table(
             ["province", "source", "sector's model total", "control", "gap", "factor"],
             (
@@ -181,8 +191,7 @@ class Explanation(Printable):
                 "sector_predicted": "the sector's predicted",
             }
             shown |= {"sector_x": "its X", "sector_observed": "its observed", "shift": "shift"}
-            return self._by_area(page, shown, self.areas.filter(area_level="district"))
-        districts = self.areas.filter(area_level="district")
+            return self._by_area(page, shown, districts)
         both = districts.join(self.calibration.select("province", "factor"), on="province")
         simple = (both["model_total"] * both["factor"] - both["total"]).abs()
         if (simple <= 1e-9 * both["total"].abs()).fill_null(False).all():
@@ -195,6 +204,25 @@ class Explanation(Printable):
         weights = {"district_weight": "district's weight", "district_weights": "all districts'"}
         weights |= {"weight": "cell's weight", "cell_weights": "all its cells'", "shift": "shift"}
         self._by_area(page, weights, districts)
+
+    @property
+    def _is_balanced(self) -> bool:
+        return bool((self.areas["balancing"] != 0).any())
+
+    def _identities(self, page: Page) -> None:
+        if self._is_balanced:
+            page.heading(f"Identities: {'; '.join(self.settings.identities)}")
+            page.say(
+                "shift = calibration + balancing. A cell's gap in an identity is shared among its"
+                " variables by their\nsquared robust errors, and then evened out"
+                " so that the controls still hold."
+            )
+            rows = self.areas.filter(area_level="district").with_columns(
+                calibration=pl.col("shift") - pl.col("balancing")
+            )
+            self._by_area(
+                page, {name: name for name in ("calibration", "balancing", "shift")}, rows
+            )
 
     def _units(self, page: Page) -> None:
         page.heading("Atypical units: counted as reported, and kept out of the fits")

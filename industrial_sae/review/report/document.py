@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from industrial_sae.display.html import require_page_name, write_page
+from industrial_sae.display.html import decimals_for, require_page_name, write_page
 from industrial_sae.display.text import plain
 from industrial_sae.errors import counted, listed
 from industrial_sae.review.audit.steps import audit
@@ -19,7 +19,7 @@ from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs import store
 from industrial_sae.runs.record import RunRecord, RunSource
-from industrial_sae.runs.views import all_activities
+from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
 
 logger = logging.getLogger(__name__)
@@ -97,12 +97,21 @@ def _contents(run: RunRecord, boundaries: Path | None, named_by: str | None) -> 
         "provinces": len(areas.filter(area_level="province")),
         "titles": TITLES,
         "sections": parts,
+        "ratios": [_ratio(run, name) for name in run.settings.ratios],
         "limits": sections,
         "defaults": defaults,
         "atlas": atlas,
         "notes": notes,
         "settings": _settings(run),
     }
+
+
+def _ratio(run: RunRecord, name: str) -> dict[str, Any]:
+    rows = all_activities(run.ratios, name).with_columns(
+        robust_cv=cv_of("estimate", pl.col("robust_rmse"))
+    )
+    shown = {"rows": rows.to_dicts(), "decimals": decimals_for(rows["estimate"])}
+    return shown | {"name": name, "formula": run.settings.ratios[name]}
 
 
 def _atlas(path: Path, districts: list[str], named_by: str | None) -> maps.Atlas:

@@ -1,0 +1,82 @@
+"""The ratio R = A / B of two totals, from their errors, intervals and correlation.
+
+    mse(R) = (a^2 + R^2 b^2 - 2 correlation R a b + (gap of A - R gap of B)^2) / B^2
+
+where a and b are the errors of the references, and a gap is an estimate less its reference. The
+interval is Fieller's: every R for which A - R B may be zero. Its margins are made from the totals'
+own, so it keeps their skew.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.types import Floats
+
+HALVINGS = 40
+
+
+class Figures(NamedTuple):
+    """[row]"""
+
+    estimate: Floats
+    robust_rmse: Floats
+    lower: Floats
+    upper: Floats
+    reference: Floats
+
+    @classmethod
+    def exact(cls, values: Floats) -> "Figures":
+        return cls(values, np.zeros(len(values)), values, values, values)
+
+    @property
+    def gap(self) -> Floats:
+        return self.estimate - self.reference
+
+    def times(self, side: Floats | int) -> "Figures":
+        ends = np.sort([side * self.lower, side * self.upper], axis=0)
+        return Figures(
+            side * self.estimate, self.robust_rmse, ends[0], ends[1], side * self.reference
+        )
+
+
+def ratio_of(top: Figures, bottom: Figures, correlation: Floats) -> Figures:
+    """NaN for what a denominator that is, or may be, zero leaves unknown."""
+    side = np.where(bottom.estimate < 0, -1.0, 1.0)
+    top, bottom = top.times(side), bottom.times(side)
+    ratio = divide(top.estimate, bottom.estimate, np.nan)
+    a, b = (np.sqrt(np.maximum(each.robust_rmse**2 - each.gap**2, 0)) for each in (top, bottom))
+    squares = (a - correlation * ratio * b) ** 2 + (1 - correlation**2) * (ratio * b) ** 2
+    error = divide(np.sqrt(squares + (top.gap - ratio * bottom.gap) ** 2), bottom.estimate, np.nan)
+    ends = np.where(bottom.lower > 0, [bottom.lower, bottom.upper], np.nan)
+    of_tails = correlation * np.abs(correlation)  # outliers go together less than the bulk
+    upper = _highest(top, bottom, of_tails, (top.upper / ends).max(axis=0))
+    lower = 0.0 - _highest(top.times(-1), bottom, -of_tails, (-top.lower / ends).max(axis=0))
+    reference = divide(top.reference, bottom.reference, np.nan)
+    return Figures(ratio, error, np.minimum(lower, ratio), np.maximum(upper, ratio), reference)
+
+
+def _highest(top: Figures, bottom: Figures, correlation: Floats, far: Floats) -> Floats:
+    """By halving, from the references' ratio up to the furthest that the two intervals allow."""
+    rows, found = np.flatnonzero(np.isfinite(far) & (bottom.upper > bottom.lower)), far.copy()
+    a, b = top.reference[rows], bottom.reference[rows]
+    a_up, a_down = top.upper[rows] - a, a - top.lower[rows]
+    b_up, b_down = bottom.upper[rows] - b, b - bottom.lower[rows]
+    near, far, correlation = a / b, far[rows], correlation[rows]
+    for _ in range(HALVINGS):
+        ratio = (near + far) / 2
+        # The margins of -R B, and its correlation with A.
+        up, down = (
+            np.where(ratio > 0, ratio * one, -ratio * other)
+            for one, other in ((b_down, b_up), (b_up, b_down))
+        )
+        together = -np.sign(ratio) * correlation
+        shared = np.where(
+            together > 0, a_up + up, np.maximum(np.maximum(a_up - down, up - a_down), 0)
+        )
+        squared = (1 - np.abs(together)) * (a_up**2 + up**2) + np.abs(together) * shared**2
+        possible = (ratio * b - a) ** 2 <= squared
+        near, far = np.where(possible, ratio, near), np.where(possible, far, ratio)
+    found[rows] = far
+    return found

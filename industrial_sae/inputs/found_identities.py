@@ -1,0 +1,59 @@
+"""Identities that the sample obeys, whether or not they were declared."""
+
+from itertools import combinations, product
+from math import comb
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.support.types import Floats
+
+MOST_PARTS = 4  # of an identity that is looked for, beside their sum
+SLACK, AGREEING, FEWEST = 0.005, 0.8, 5
+
+
+def find_identities(sample: pl.DataFrame, variables: list[str]) -> Floats:
+    """[identity, variable] the signs of a sum that is zero for nearly every sampled unit."""
+    count = len(variables)
+    values = sample.select(variables).gather_every(len(sample) // 2000 + 1).to_numpy().T
+    found: list[Floats] = []
+    for size in range(2, MOST_PARTS + 2):
+        if comb(count, size) > 20_000:
+            break
+        signs = np.array([(1, *rest) for rest in product((1, -1), repeat=size - 1)], np.float64)
+        for chosen in map(list, combinations(range(count), size)):
+            # Rows with a zero would pass for many identities, but those with all zeros say nothing.
+            own = values[chosen]
+            own = own[:, np.isfinite(own).all(axis=0) & ((own != 0).sum(axis=0) >= min(size, 3))][
+                :, :200
+            ]
+            if own.shape[1] < FEWEST:
+                continue
+            slack = SLACK * np.abs(own).sum(axis=0)
+            holds = (np.abs(signs @ own) <= slack).mean(axis=1) >= AGREEING
+            for row in signs[holds][:1]:
+                identity = np.zeros(count)
+                identity[chosen] = row
+                # A negligible term would make one identity look like several.
+                if not any((identity != 0)[each != 0].all() for each in found):
+                    found.append(identity)
+    return np.reshape(found, (len(found), count))
+
+
+def linked_groups(identities: Floats) -> list[list[int]]:
+    """The variables, in groups that no identity reaches across."""
+    group = list(range(identities.shape[1]))
+    for identity in identities:
+        merged = {group[at] for at in np.flatnonzero(identity)}
+        group = [min(merged) if own in merged else own for own in group]
+    return [[at for at, own in enumerate(group) if own == name] for name in dict.fromkeys(group)]
+
+
+def undeclared(declared: Floats, found: Floats) -> Floats:
+    """Those of the found that do not follow from the declared, or from each other."""
+    known = declared
+    for row in found:
+        more = np.vstack([known, row])
+        if np.linalg.matrix_rank(more) > (np.linalg.matrix_rank(known) if len(known) else 0):
+            known = more
+    return known[len(declared) :]

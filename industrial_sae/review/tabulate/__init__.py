@@ -1,0 +1,1 @@
+"""Any table from one run."""
