@@ -58,7 +58,8 @@ def results(folder):
 def public_functions():
     found = {name: getattr(sae, name) for name in sae.__all__}
     return found | {
-        f"Run.{name}": getattr(sae.Run, name) for name in ("save", "explain", "recompute")
+        f"Run.{name}": getattr(sae.Run, name)
+        for name in ("save", "unit_values", "explain", "recompute")
     }
 
 

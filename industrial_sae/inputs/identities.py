@@ -34,9 +34,9 @@ def completed(signs: Floats, given: Floats) -> Completed:
     steps = np.array([rounding_of(own[~np.isnan(own)]) for own in given[tied]])
     gap, allowed = np.zeros((2, len(signs), given.shape[1]))
     never_negative = (given[tied] < 0).sum(axis=1) == 0
-    blanks = pl.DataFrame(np.isnan(given[tied]), orient="col")
-    for *pattern, rows in blanks.with_row_index().group_by(blanks.columns).agg("index").rows():
-        blank = np.array(pattern)
+    blanks = pl.DataFrame(np.isnan(given[tied]), orient="col").with_row_index()
+    for pattern, alike in blanks.group_by(blanks.columns[1:]):
+        blank, rows = np.array(pattern), alike["index"].to_numpy()
         unknown, known = signs[:, tied[blank]], signs[:, tied[~blank]]
         inverse, own = np.linalg.pinv(unknown), given[np.ix_(tied[~blank], rows)]
         left, solution = (known - unknown @ inverse @ known).round(12), (-inverse @ known).round(12)

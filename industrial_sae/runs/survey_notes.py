@@ -26,7 +26,6 @@ def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFra
     notes, answered = Notes(), ~np.isnan(survey.sample.values) & survey.sample.large
     _zero_employment(notes, inputs, settings)
     _closed_and_atypical(notes, inputs, settings)
-    note_undeclared(notes, inputs.sample, settings)
     if (answered.sum(axis=1) < survey.directory.units[LARGE].sum()).any():
         _large_non_response(notes, inputs, settings, survey)
     return notes.table()
@@ -40,6 +39,7 @@ def fit_notes(
     _mostly_zero(notes, survey)
     _fits(notes, settings, fits)
     _settings(notes, inputs, settings, survey)
+    note_undeclared(notes, inputs.sample, settings)
     return notes.table()
 
 
@@ -158,10 +158,10 @@ def note_undeclared(notes: Notes, sample: pl.DataFrame, settings: Settings) -> N
     variables = variables_of(sample)
     declared = identity_signs(settings.identities, variables)
     for signs in undeclared(declared, find_identities(sample, variables)):
-        answers = open_answers(sample, variables)
-        whole = int((~np.isnan(answers[signs != 0])).all(axis=0).sum())
+        answers = open_answers(sample, [variables[at] for at in np.flatnonzero(signs)])
+        whole = int((~np.isnan(answers)).all(axis=0).sum())
         broken, text = (
-            int(completed(signs[None], answers).broken.sum()),
+            int(completed(signs[None, signs != 0], answers).broken.sum()),
             identity_text(signs, variables),
         )
         if broken <= STRAY_ANSWERS * whole:

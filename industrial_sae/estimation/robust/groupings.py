@@ -4,7 +4,7 @@ Each grouping gets a factor of its own from the sample's residuals, shrunk like 
 moves the reference, and so shows in the error of any estimate that leaves it out.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -29,12 +29,15 @@ from industrial_sae.support.types import Floats, Integers
 
 ROUNDS = 3
 CUT = 0.2  # times the root of the number of units: how many outliers are cut back
+EVIDENT = 1.5  # standard deviations of a chi-square
 LEAST_CUT = 4.0  # standard deviations
 
 
 class Groups(NamedTuple):
     of_slot: Integers
-    by_size: bool  # the model has fitted these already, so its residuals do not show their error
+    # size: the model has fitted these already, so its residuals do not show their error.
+    # crossed: the rows themselves, which count only where the sample shows them to differ.
+    kind: Literal["plain", "size", "crossed"]
 
 
 class Slots(NamedTuple):
@@ -119,12 +122,12 @@ def _factors(survey: Survey, variable: int, fit: StratumFit, at: int, slots: Slo
             ratio = np.maximum(1 + residual * cv, 0) * found[which].value[leaf]
             sums = weight * np.stack([np.ones(len(cv)), ratio, spread * weight * cv**2])
             found[which] = _shrunk(
-                sum_by(leaf, sums, len(found[which].value)), slots.groupings[which].by_size
+                sum_by(leaf, sums, len(found[which].value)), slots.groupings[which].kind
             )
     return found
 
 
-def _shrunk(sums: Floats, by_size: bool) -> Factor:
+def _shrunk(sums: Floats, kind: str) -> Factor:
     """From each group's weight, its weighted sum and that sum's variance. The mean is 1."""
     weight, total, variance = sums
     tree, seen = hierarchy(len(weight)), np.flatnonzero(weight)
@@ -133,7 +136,11 @@ def _shrunk(sums: Floats, by_size: bool) -> Factor:
         each[tree.leaves] for each in (found.value, found.credibility, found.precision)
     )
     own = found.variance[tree.leaves]
-    if by_size:
+    if kind == "crossed":
+        squares = (precision * (found.mean[tree.leaves] / found.mean[0] - 1) ** 2).sum()
+        if squares < len(seen) + EVIDENT * np.sqrt(2 * len(seen)):
+            return Factor(np.ones(len(weight)), np.zeros(len(weight)))
+    if kind == "size":
         own, credibility = np.maximum(own, 1 / (precision + 1 / PRIOR_SCALE)), np.sign(precision)
     # As far as a group rests on its own mean, its sample may hide the skew: up to twice as much.
     return Factor(value / np.average(value, weights=weight), own * (1 + credibility**2))

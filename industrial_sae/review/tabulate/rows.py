@@ -129,12 +129,14 @@ def lay_out_rows(values: UnitValues, by: list[Dimension]) -> Rows:
     of_slot[slot] = np.arange(len(cell))
     of_row[row[of_slot]] = of_slot
     groupings = [
-        Groups(each.of_unit[of_slot].astype(np.int64), each.name == SIZE_CLASS)
+        Groups(
+            each.of_unit[of_slot].astype(np.int64), "size" if each.name == SIZE_CLASS else "plain"
+        )
         for each in by
         if not each.is_modelled
     ]
     if groupings and len(by) > 1:  # a group may differ in one area or activity alone
-        groupings.append(Groups(row[of_slot], False))
+        groupings.append(Groups(row[of_slot], "crossed"))
     found = Slots(cell[of_slot], row[of_slot], rows, groupings, slot[values.listed.sampled])
     keys = pl.DataFrame([named(each.labels, each.of_unit[of_row]).alias(each.name) for each in by])
     units = np.bincount(row, minlength=rows)
