@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from industrial_sae.area.models.fit import area_model
     from industrial_sae.publishing.publish import publish
     from industrial_sae.review.audit.steps import audit
-    from industrial_sae.review.compare import compare
     from industrial_sae.review.report.document import report
     from industrial_sae.review.tabulate.table import tabulate
+    from industrial_sae.review.years.compare import compare
+    from industrial_sae.review.years.series import series
     from industrial_sae.run import Run, estimate, load
     from industrial_sae.runs.check import check
     from industrial_sae.simulation.evaluate import evaluate
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "InputError", "Run", "area_model", "audit", "check", "class_predictor", "compare", "composite",
-    "direct", "estimate", "evaluate", "load", "publish", "report", "synthetic_panel",
-    "synthetic_survey", "tabulate",
+    "direct", "estimate", "evaluate", "load", "publish", "report", "series",
+    "synthetic_panel", "synthetic_survey", "tabulate",
 ]  # fmt: skip
 
 # Names load on first use, so that a command pays only for what it needs.
@@ -33,12 +34,13 @@ _HOMES = {
     "audit": "review.audit.steps",
     "check": "runs.check",
     "class_predictor": "area.classes.estimate",
-    "compare": "review.compare",
+    "compare": "review.years.compare",
     "composite": "area.composite.estimate",
     "direct": "area.direct.estimate",
     "evaluate": "simulation.evaluate",
     "publish": "publishing.publish",
     "report": "review.report.document",
+    "series": "review.years.series",
     "synthetic_panel": "simulation.panel",
     "synthetic_survey": "simulation.synthetic",
     "tabulate": "review.tabulate.table",

@@ -12,7 +12,7 @@ from industrial_sae.inputs.read import Inputs, read_inputs
 from industrial_sae.review.explain.figures import explain
 from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.runs.recompute import corrected
-from industrial_sae.runs.record import RunRecord, find_subclass, new_provenance
+from industrial_sae.runs.record import RunRecord, RunSource, find_subclass, new_provenance
 from industrial_sae.runs.store import load_run, save_run
 from industrial_sae.settings.base import INPUT_TABLES, validated
 from industrial_sae.settings.yearly import Override, Settings
@@ -23,7 +23,8 @@ class Run(RunRecord):
     """The tables of one run, as polars frames, with the settings and inputs that gave them.
 
     ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms``,
-    ``factors``, ``size_measures``, ``ratios`` and ``notes`` are described in docs/reference.md.
+    ``factors``, ``size_measures``, ``ratios``, ``links`` and ``notes`` are described in
+    docs/reference.md.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -119,12 +120,15 @@ def estimate(
     controls: "Source | None" = None,
     sectors: "Source | None" = None,
     register: "Source | None" = None,
+    *,
+    previous: RunSource | None = None,
     **settings: Any,
 ) -> Run:
     """Calibrated totals and their errors, for every variable, activity and area.
 
-    Each table is a path, or a polars or pandas frame. The keywords are the settings of
-    docs/reference.md. Bad data or settings raise ``InputError``.
+    Each table is a path, or a polars or pandas frame. ``previous`` is last period's run, or its
+    folder. The other keywords are the settings of docs/reference.md.
+    Bad data or settings raise ``InputError``.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -134,13 +138,20 @@ def estimate(
     """
     checked = validated(Settings, settings)
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
-    return run_on(*read_inputs(sources, checked))
+    return run_on(*read_inputs(sources, checked), previous=previous)
 
 
-def run_on(inputs: Inputs, settings: Settings, provenance: dict[str, Any] | None = None) -> Run:
+def run_on(
+    inputs: Inputs,
+    settings: Settings,
+    provenance: dict[str, Any] | None = None,
+    previous: RunSource | None = None,
+) -> Run:
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
     from industrial_sae.runs.pipeline import compute_tables
+    from industrial_sae.runs.previous import with_previous
 
+    inputs = with_previous(inputs, settings, previous)
     tables: dict[str, Any] = compute_tables(inputs, settings)
     return Run(settings, inputs, provenance=provenance or new_provenance(), **tables)
 

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 from importlib.resources import files
+from types import SimpleNamespace
 
 import polars as pl
 import pytest
@@ -45,6 +46,8 @@ def results(folder):
         "check": sae.check(directory, sample),
         "audit": sae.audit(run),
         "compare": sae.compare(run, run),
+        "series": sae.series([sae.estimate(directory, sample, period=each) for each in (1, 2)]),
+        "tabulate": SimpleNamespace(table=sae.tabulate(run, "size_class")),
         "publish": sae.publish(run, folder / "tables"),
         "evaluate": sae.evaluate(survey.population, draws=1, variables="net_sales"),
         "area_model": sae.area_model(panel),

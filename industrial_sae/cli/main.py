@@ -26,6 +26,7 @@ for each in (
     review.recompute,
     review.audit,
     review.compare,
+    review.series,
     review.report,
     review.tabulate,
     production.publish,

@@ -11,7 +11,7 @@ import typer
 from pydantic.fields import FieldInfo
 
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.settings.base import EVERY_TABLE, INPUT_TABLES, TABLES, Model, validated
+from industrial_sae.settings.base import EVERY_TABLE, SOURCES, TABLES, Model, validated
 from industrial_sae.settings.yearly import Settings
 
 Command = Callable[..., None]
@@ -46,6 +46,9 @@ SampleFile = Annotated[Path | None, file_option("The surveyed values.")]
 ControlsFile = Annotated[Path | None, file_option("Province totals to calibrate to.")]
 RegisterFile = Annotated[
     Path | None, file_option("Covariates by id or enterprise, such as tax data.")
+]
+PreviousRun = Annotated[
+    Path | None, typer.Option(metavar="RUN", help="Last period's run, to predict from.")
 ]
 SectorsFile = Annotated[Path | None, file_option("Each activity code's sectors.")]
 
@@ -124,7 +127,7 @@ def survey_arguments(
 ) -> tuple[dict[str, Any], Settings]:
     """The input files and the settings; flags win over the survey file.
 
-    ``files`` are in the order of INPUT_TABLES.
+    ``files`` are in the order of SOURCES.
     """
     from industrial_sae.inputs.toml_file import read_survey_file
 
@@ -135,5 +138,5 @@ def survey_arguments(
         for name in ("columns", *PER_TABLE)
         if name in flags and (name == "columns" or EVERY_TABLE not in flags[name])
     }
-    sources = {role: path or named.get(role) for role, path in zip_longest(INPUT_TABLES, files)}
+    sources = {role: path or named.get(role) for role, path in zip_longest(SOURCES, files)}
     return sources, validated(Settings, values | flags, "flags")

@@ -9,9 +9,10 @@ import industrial_sae as sae
 from industrial_sae.cli import options
 from industrial_sae.cli.review import report
 from industrial_sae.cli.starting import starting_numba
-from industrial_sae.cli.terminal import tell, tell_notes
+from industrial_sae.cli.terminal import quoted, tell, tell_notes
 from industrial_sae.display.progress import stage
 from industrial_sae.errors import InputError
+from industrial_sae.settings.base import INPUT_TABLES, PREVIOUS
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import EvaluateSettings, Settings
 
@@ -26,11 +27,12 @@ def run(
     controls: options.ControlsFile = None,
     sectors: options.SectorsFile = None,
     register: options.RegisterFile = None,
+    previous: options.PreviousRun = None,
     flags: dict[str, Any],
 ) -> None:
     """The yearly run: calibrated totals and errors for every activity and area."""
     sources, settings = options.survey_arguments(
-        survey, flags, directory, sample, controls, sectors, register
+        survey, flags, directory, sample, controls, sectors, register, previous
     )
     _produce(sources, settings, out)
 
@@ -44,6 +46,7 @@ def check(
     controls: options.ControlsFile = None,
     sectors: options.SectorsFile = None,
     register: options.RegisterFile = None,
+    previous: options.PreviousRun = None,
     faults: Annotated[Path | None, options.file_option("Write every fault to this file.")] = None,
     flags: dict[str, Any],
 ) -> None:
@@ -52,11 +55,11 @@ def check(
     from industrial_sae.support.writing import new_file, require_no_input
 
     sources, settings = options.survey_arguments(
-        survey, flags, directory, sample, controls, sectors, register
+        survey, flags, directory, sample, controls, sectors, register, previous
     )
     if faults:
         require_no_input(faults, survey, *sources.values())
-    result = check_sources(sources, settings)
+    result = check_sources(sources, settings, sources.pop(PREVIOUS))
     result.page().show()
     tell_notes(result.notes)
     if faults:
@@ -70,13 +73,18 @@ def demo(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new folder.")] = Path("demo"),
 ) -> None:
     """Write a synthetic survey with a commented survey.toml, run it and write its report."""
-    from industrial_sae.simulation.demo import gains_page, write_demo
+    from industrial_sae.simulation.demo import NEXT_YEAR, gains_page, write_demo
 
     survey = write_demo(folder)
     tell(f"Wrote a synthetic survey to {folder}. Copy {survey} to start your own.")
     sources, settings = options.survey_arguments(survey, {})
     _produce(sources, settings, folder / "run")
     gains_page(folder, sources, settings).show()
+    later = folder / NEXT_YEAR
+    tell(
+        f"A second year is ready: industrial-sae run {quoted(later / 'survey.toml')} --out"
+        f" {quoted(later / 'run')}"
+    )
     report(folder / "run", out=folder / "report.html")
 
 
@@ -88,9 +96,9 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
 
     require_unused(out)
     with starting_numba(), stage("Reading the inputs"):
-        inputs, settings = read_inputs(sources, settings)
+        inputs, settings = read_inputs({role: sources[role] for role in INPUT_TABLES}, settings)
     with stage("Estimating"):
-        result = run_on(inputs, settings)
+        result = run_on(inputs, settings, previous=sources[PREVIOUS])
     with stage("Writing the run"):
         result.save(out)
     show_summary(result, out)
@@ -106,6 +114,7 @@ def evaluate(
     *,
     sectors: options.SectorsFile = None,
     register: options.RegisterFile = None,
+    previous: options.PreviousRun = None,
     out: Annotated[Path, options.file_option("The table. Default: evaluation.csv.")] = Path(
         "evaluation.csv"
     ),
@@ -115,7 +124,7 @@ def evaluate(
     from industrial_sae.support.writing import require_table_name, save_table
 
     require_table_name(out, population, sectors, register)
-    study = sae.evaluate(population, sectors, register, **flags)
+    study = sae.evaluate(population, sectors, register, previous=previous, **flags)
     study.page().show()
     save_table(study.table, out)
     tell_notes(study.notes)
@@ -128,7 +137,8 @@ def publish(
     *,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the tables.")],
     earlier: Annotated[
-        Path | None, typer.Option(metavar="RUN", help="An earlier run, to show beside this one.")
+        list[Path] | None,
+        typer.Option(metavar="RUN", help="An earlier run, to show beside this one; repeatable."),
     ] = None,
     survey: Annotated[
         Path | None, options.file_option("A survey.toml, for its settings of publish.")

@@ -16,6 +16,10 @@ from industrial_sae.settings.tabulating import TabulateSettings
 AUDIT_FAILED = 1
 reading_flags = with_settings(ReadSettings, leave_out=["digits"])
 
+TodaysCodes = Annotated[
+    bool,
+    typer.Option("--todays-codes", help="Where districts or sectors changed, compare on today's."),
+]
 Subclass = Annotated[str, typer.Option(metavar="CODE", help="The subclass's activity code.")]
 
 
@@ -106,14 +110,39 @@ def compare(
     earlier: Annotated[Path, typer.Argument(metavar="EARLIER", help="The earlier run's folder.")],
     later: Annotated[Path, typer.Argument(metavar="LATER", help="The later run's folder.")],
     out: Annotated[Path | None, file_option("Also write the table as CSV.")] = None,
+    by_sector: Annotated[
+        bool, typer.Option("--by-sector", help="Give sectors, in place of all activities.")
+    ] = False,
+    todays_codes: TodaysCodes = False,
 ) -> None:
-    """Set two runs side by side, with the percent change."""
+    """Set two runs side by side, with the percent change and its error."""
     from industrial_sae.support.writing import save_table
 
-    comparison = sae.compare(earlier, later)
+    comparison = sae.compare(earlier, later, todays_codes)
     if out:
-        save_table(comparison.table, out)
-    comparison.page().show()
+        save_table(comparison.sectors if by_sector else comparison.table, out)
+    comparison.page(by_sector).show()
+
+
+def series(
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN RUN...", help="One run for each period.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new folder for the table and the charts.")
+    ] = None,
+    todays_codes: TodaysCodes = False,
+) -> None:
+    """Totals and changes over many periods, with their intervals."""
+    from industrial_sae.support.writing import require_unused
+
+    if out:
+        require_unused(out)
+    found = sae.series(runs, todays_codes)
+    found.page().show()
+    if out:
+        found.save(out)
+        tell(f"Wrote {out / 'series.csv'} and {out / 'series.html'}. They are confidential.")
 
 
 def report(

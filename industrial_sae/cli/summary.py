@@ -11,6 +11,7 @@ from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.status import unit_status
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import all_activities, area_table, cv_of
+from industrial_sae.settings.base import PREVIOUS
 
 MOST_AREAS = 60
 
@@ -60,6 +61,9 @@ def _units(page: Page, run: RunRecord) -> None:
     if used := run.size_measures["covariate"].drop_nulls().unique(maintain_order=True).to_list():
         giants = counted(run.notes.filter(kind="giant")["id"].n_unique(), "giant")
         page.say(f"Covariates {', '.join(used)}; {giants} outside the sample: see the notes")
+    if source := run.inputs.sources.get(PREVIOUS):
+        pairs = run.links.group_by("variable").agg(pl.sum("pairs"))["pairs"].max()
+        page.say(f"Previous   {source['name']}; {pairs!s} units answered twice")
     page.say(
         f"Estimated  {counted(len(run.estimates), 'total')} of"
         f" {counted(len(run.variables), 'variable')}, {how}"

@@ -123,6 +123,27 @@ def series_chart(
         return _image(axes)
 
 
+def level_chart(
+    periods: Sequence[Any],
+    totals: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    breaks: Sequence[Any],
+) -> str:
+    """Totals with their intervals. The line stops before a period that has a break."""
+    at, level = np.arange(len(periods)), np.asarray(totals, dtype=float)
+    with _axes(2.1, left=0.72, top=0.1) as axes:
+        axes.vlines(at, lower, upper, color="#b5d5ea", linewidth=9)
+        for part in np.split(at, [i for i, each in enumerate(breaks) if each]):
+            axes.plot(part, level[part], "o-", color=BLUE, ms=4)
+        shown = at[:: len(at) // 7 + 1]
+        axes.set_xticks(shown, [_shortened(plain(periods[i]).plain) for i in shown])
+        axes.set_xlim(-0.5, len(at) - 0.5)
+        axes.grid(False, axis="x")
+        _numbered(axes.yaxis, "", ticks=4)
+        return _image(axes)
+
+
 def thinned(x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.intp]:
     """The points to draw: one in each square of a grid, so lone points and extremes stay."""
     kept, squares = np.arange(len(x)), 160

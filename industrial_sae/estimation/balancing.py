@@ -16,6 +16,7 @@ from industrial_sae.support.types import Flags, Floats, Integers
 ROUNDS = 50
 NULL = 1e-11  # a pivot this small beside its scale belongs to an equation that others imply
 LEAST_VARIANCE = 1e-6  # of the entry's largest, for a value that may move at all
+RELUCTANCE = 1e-4  # the variance of a value that should stay but must move, over the others'
 ROUNDING = 1e-10
 
 
@@ -50,18 +51,22 @@ def balance(accounts: Accounts, identities: Floats, sign: Integers, held: Flags)
     if len(again := np.flatnonzero(failed[own.group])):
         own = own.take(again)
         size = np.abs(own.values)
-        own = own._replace(variance=size + 1e-3 * size.max(axis=0), floor=np.minimum(own.floor, 0))
+        size = (size + 1e-3 * size.max(axis=0)) * np.where(own.variance > 0, 1, RELUCTANCE)
+        own = own._replace(variance=size, floor=np.minimum(own.floor, 0))
         found[:, again] = _balanced(own, identities, held)[0]
     return side * found
 
 
 def _rounding_of_sums(own: Accounts, identities: Floats, held: Flags) -> Floats:
-    """[identity, entry]. Held sums that were rounded leave a residue, shared here by size."""
+    """[identity, entry]. Held sums that were rounded leave a residue, for entries that may move."""
     groups = held.shape[1]
     gap = sum_by(own.group, _times(identities, own.values) - own.residue, groups)
     free = (~held).astype(np.float64)
     left = gap - _times(identities, _answering(identities, free, gap[:, None])[:, 0])
-    size = np.abs(own.values).sum(axis=0)
+    size = np.sqrt(own.variance.sum(axis=0))
+    size = np.where(
+        sum_by(own.group, size, groups)[own.group] > 0, size, np.abs(own.values).sum(axis=0)
+    )
     return divide(left, sum_by(own.group, size, groups))[:, own.group] * size
 
 

@@ -1,9 +1,11 @@
-"""A survey with covariates is one survey for each variable, with that variable's size measure."""
+"""With covariates or a previous run, each variable is a survey of its own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from industrial_sae.estimation.past import Known, Past
 from industrial_sae.estimation.size_measure import (
     Covariate,
     Term,
@@ -14,7 +16,7 @@ from industrial_sae.estimation.size_measure import (
 )
 from industrial_sae.estimation.survey import Survey, Units
 from industrial_sae.support.arrays import sum_by
-from industrial_sae.support.types import Flags, Integers
+from industrial_sae.support.types import Flags, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Covariates:
     of_variable: list[list[Covariate]]  # [V]
     sampled: Integers  # [n] each sampled unit's row
     floored: bool  # whether the subclasses' own ratios will rest on the measure
+    previous: Callable[[int], tuple[Floats, Known] | None] | None = None  # by variable
 
     def _among(self, variable: int, chosen: Flags) -> list[Covariate]:
         return [each.take(self.sampled[chosen]) for each in self.of_variable[variable]]
@@ -42,17 +45,23 @@ class Covariates:
         return self.floored and bool(replace(self, floored=False).terms(survey, variable))
 
     def sized(self, survey: Survey, variable: int) -> tuple[Survey, list[Term]]:
-        """That variable's survey, in which the directory's entries are its rows."""
+        """That variable's survey. With any terms, the directory's entries are its rows."""
         alone, terms = survey.of_variables(np.array([variable])), self.terms(survey, variable)
-        if not terms:
-            return alone, terms
+        if terms:
+            alone = self._measured(alone, variable, terms)
+        if self.previous and (found := self.previous(variable)):
+            units = alone.directory.entries if terms else self.units
+            alone = replace(alone, past=Past(units, self.sampled, *found))
+        return alone, terms
+
+    def _measured(self, survey: Survey, variable: int, terms: list[Term]) -> Survey:
         units, cells, directory = self.units, survey.layout.cells, survey.directory
         x, size = measured(terms, units.x, self.of_variable[variable], directory.largest_small)
         by_cell = sum_by(units.stratum * np.int64(cells) + units.cell, x, 2 * cells).reshape(2, -1)
         directory = directory._replace(
             x=by_cell, entries=units._replace(size=size, x=x, squares=x * x)
         )
-        sample = replace(alone.sample, x=x[self.sampled], size=size[self.sampled])
-        valid = survey.sample.valid[variable]
+        sample = replace(survey.sample, x=x[self.sampled], size=size[self.sampled])
+        valid = survey.sample.valid[0]
         blind = blind_dispersion(terms, survey.sample.x[valid], self._among(variable, valid))
-        return replace(alone, directory=directory, sample=sample, blind_dispersion=blind), terms
+        return replace(survey, directory=directory, sample=sample, blind_dispersion=blind)

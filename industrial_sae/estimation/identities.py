@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from industrial_sae.estimation.balancing import Accounts, balance, residue_of
-from industrial_sae.estimation.method import Totals, calibrated
-from industrial_sae.estimation.robust.reference import Reference
+from industrial_sae.estimation.method import Fits, Totals, calibrated
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Floats, Integers
 
 
 def with_identities(
-    identities: Floats, parts: Sequence[Totals], references: Sequence[Reference], rule: str
+    identities: Floats, parts: Sequence[Totals], fits: Sequence[Fits], rule: str
 ) -> list[Totals]:
     """``identities[identity, V]`` ranges over the variables of all the parts, in their order."""
     tied = identities.any(axis=0)
@@ -35,10 +34,8 @@ def with_identities(
         return np.split(whole, ends)
 
     sign, kept = stacked(p.survey.sign for p in parts), stacked(p.cells.kept for p in parts)
-    expected = stacked(
-        p.cells.observed + r.predicted.sum(axis=1) for p, r in zip(parts, references, strict=True)
-    )
-    mse = stacked(each.mse()[:, : survey.layout.cells] for each in references)
+    expected = stacked(each.published.cells.observed + each.expected for each in fits)
+    mse = stacked(each.reference.mse()[:, : survey.layout.cells] for each in fits)
     answers = residue_of(identities, stacked(each.survey.sample.values for each in parts))
     residue = sum_by(survey.sample.cell, answers, survey.layout.cells)
     columns = [each.calibration for each in parts if each.calibration]

@@ -7,7 +7,8 @@ import numpy as np
 
 from industrial_sae.estimation.calibration import Calibration, calibrate
 from industrial_sae.estimation.cells import CellSums
-from industrial_sae.estimation.estimator import Estimator
+from industrial_sae.estimation.estimator import Estimator, Predictor
+from industrial_sae.estimation.link import Link, fit_link
 from industrial_sae.estimation.pooled.error import Unbiased
 from industrial_sae.estimation.pooled.estimator import Pooled
 from industrial_sae.estimation.pooled.model import fit_pooled
@@ -35,8 +36,38 @@ class Fits:
         return fit_published(self.survey, self.settings)
 
     @cached_property
-    def reference(self) -> Reference:
+    def _unlinked(self) -> Reference:
         return fit_reference(self.published)
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """[V], or none without a previous period."""
+        past = self.survey.past
+        return (
+            [fit_link(self._unlinked, at, past) for at in range(len(self.survey.variables))]
+            if past
+            else []
+        )
+
+    @cached_property
+    def reference(self) -> Reference:
+        return replace(self._unlinked, exposed=[each.exposed for each in self.links] or None)
+
+    def carried(self, predictor: Predictor) -> Floats:
+        """[V, stratum, C] what the previous period adds to its predictions."""
+        if not self.links:
+            return np.zeros(predictor.predicted.shape)
+        return np.stack(
+            [
+                link.by_cell(predictor.predict(at, link.units), self.survey.layout.cells)
+                for at, link in enumerate(self.links)
+            ]
+        )
+
+    @cached_property
+    def expected(self) -> Floats:
+        """[V, C] the reference's prediction."""
+        return (self.reference.predicted + self.carried(self.reference)).sum(axis=1)
 
     @cached_property
     def chosen(self) -> Estimator:
@@ -54,6 +85,7 @@ class Totals:
     survey: Survey
     cells: CellSums
     predicted: Floats  # [V, C] both strata
+    carried: Floats  # [V, stratum, C] the previous period's part of that
     own: SurveyEstimate
     calibration: Calibration | None
     balancing: Floats  # [V, C] what identities add
@@ -68,11 +100,15 @@ class Totals:
         return self.cells.kept + self.predicted + self.shift
 
 
-def estimate_totals(estimator: Estimator) -> Totals:
-    fits, predicted = estimator.published, estimator.predicted.sum(axis=1)
-    own = survey_estimate(fits.survey, fits.tree, fits.cells, estimator.predicted)
+def estimate_totals(fits: Fits) -> Totals:
+    survey, cells, carried = fits.survey, fits.published.cells, fits.carried(fits.chosen)
+    by_stratum = fits.chosen.predicted + carried
+    own, predicted = (
+        survey_estimate(survey, fits.published.tree, cells, by_stratum),
+        by_stratum.sum(axis=1),
+    )
     totals = Totals(
-        estimator, fits.survey, fits.cells, predicted, own, None, np.zeros(predicted.shape)
+        fits.chosen, survey, cells, predicted, carried, own, None, np.zeros(predicted.shape)
     )
     return calibrated(totals, fits.settings.calibration)
 
@@ -105,7 +141,7 @@ class RowEstimates:
 
 def row_estimates(fits: Fits, predicted: Floats, shift: Floats, mse: Floats) -> RowEstimates:
     """From the cells' predictions, what calibration adds to them, and the model's own error."""
-    cells, expected = fits.published.cells, fits.reference.predicted.sum(axis=1)
+    cells, expected = fits.published.cells, fits.expected
     # Differences are taken by cell, since those of large totals cancel.
     gap = cells.kept - cells.observed + predicted + shift - expected
     by_cell = cells.kept + predicted, shift, gap, cells.observed, expected

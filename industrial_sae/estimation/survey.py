@@ -16,6 +16,7 @@ from industrial_sae.support.types import Flags, Floats, Integers
 
 if TYPE_CHECKING:
     from industrial_sae.estimation.domains import Domains
+    from industrial_sae.estimation.past import Past
 
 T = TypeVar("T")
 SMALL, LARGE = 0, 1
@@ -157,6 +158,7 @@ class Survey:
     calibrate_by: str
     controls: Floats  # [V, sectors, P], NaN where the user gave none
     blind_dispersion: float = 0  # the relative variance that a lack of covariates adds to a unit
+    past: "Past | None" = None  # a survey that has one is of a single variable
 
     @property
     def is_large(self) -> bool:

@@ -18,6 +18,7 @@ from industrial_sae.estimation.survey import (
 )
 from industrial_sae.inputs.covariates import covariate_arrays
 from industrial_sae.inputs.directory import directory_rows
+from industrial_sae.inputs.previous import Previous
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
 from industrial_sae.inputs.status import largest_small, model_employment, unit_status
@@ -111,7 +112,10 @@ def encode_covariates(inputs: Inputs, survey: Survey, settings: Settings) -> Cov
     }
     own = [[found[name] for name in settings.covariates_of(each)] for each in survey.variables]
     floored = settings.estimator != "robust" or settings.calibration not in ("given", "none")
-    return Covariates(units, own, directory_rows(inputs.directory, inputs.sample["id"]), floored)
+    previous = None if inputs.previous is None else Previous(inputs, settings)
+    return Covariates(
+        units, own, directory_rows(inputs.directory, inputs.sample["id"]), floored, previous
+    )
 
 
 def _sample(frame: pl.DataFrame, units: Units, settings: Settings) -> Sample:

@@ -15,8 +15,9 @@ from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.tables.findings import Records
 from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.keys import match_names
 
-FILLED, ROUNDED = "identity_filled", "identity_rounded"
+FILLED, ROUNDED, NEGATIVE = "identity_filled", "identity_rounded", "identity_negative"
 SLACK = 1e-5  # of a figure, beside half of its column's last place
 NOISE = 1e-12  # of a figure, in sums of doubles
 CONTROL_KEYS = ["variable", "sector", "province"]
@@ -163,7 +164,33 @@ def _checked(
                 " totals may be off as much."
             )
             reader.findings.notes.add("info", ROUNDED, message, value=count)
+    _check_signs(given, found.values, variables, settings, reader, place)
     return found.values
+
+
+def _check_signs(
+    given: Floats,
+    values: Floats,
+    variables: list[str],
+    settings: Settings,
+    reader: Reader,
+    place: Callable[[int], str],
+) -> None:
+    never = match_names(settings.non_negative, variables)
+    for name, own, filled in zip(variables, given, values, strict=True):
+        rows = np.flatnonzero(np.isnan(own) & (filled < 0))
+        if len(rows) and name in never:
+            problem = (
+                f"the identities would make a blank {name} negative, and it is in non_negative"
+            )
+            reader.refuse(problem, "Correct the other figures.", records=Records(rows, place))
+        elif len(rows) and (own > 0).any() and not (own < 0).any():
+            places = listed([place(at) for at in rows.tolist()])
+            message = (
+                f"In the {reader.role}, no given value is negative, but a filled one is: {places}."
+                " Check it."
+            )
+            reader.findings.notes.add("warning", NEGATIVE, message, name)
 
 
 def _note_filled(reader: Reader, rows: pl.DataFrame, values: Floats, lack: str) -> None:
@@ -179,7 +206,9 @@ def as_given(table: pl.DataFrame, notes: pl.DataFrame) -> tuple[pl.DataFrame, pl
     """A sample or controls with their filled blanks blank again, and the notes that still hold."""
     role = "sample" if "id" in table else "controls"
     filled = (pl.col("kind") == FILLED) & (pl.col("id").is_not_null() == (role == "sample"))
-    rounded = (pl.col("kind") == ROUNDED) & pl.col("message").str.starts_with(f"In the {role}")
+    rounded = pl.col("kind").is_in([ROUNDED, NEGATIVE]) & pl.col("message").str.starts_with(
+        f"In the {role}"
+    )
     rows, others = notes.filter(filled), notes.filter(~(filled | rounded))
     if role == "controls":
         return table.join(rows.rename({"area": "province"}), on=CONTROL_KEYS, how="anti"), others

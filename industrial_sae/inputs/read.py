@@ -51,6 +51,8 @@ class Inputs:
     notes: pl.DataFrame  # what reading them changed or left aside
     sources: dict[str, dict[str, str | None]]  # by table: its name, SHA-256 and form
     covariates: pl.DataFrame | None = None  # with the directory's rows
+    previous: pl.DataFrame | None = None  # what was taken from that run: see inputs/previous.py
+    known: pl.DataFrame | None = None
 
     @cached_property
     def sample_covariates(self) -> pl.DataFrame | None:

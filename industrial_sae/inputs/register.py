@@ -11,7 +11,7 @@ from industrial_sae.inputs.sample import choose_variables
 from industrial_sae.inputs.status import model_employment
 from industrial_sae.settings.yearly import EVERY_VARIABLE, Settings
 from industrial_sae.tables.reader import Reader
-from industrial_sae.tables.values.keys import id_keys
+from industrial_sae.tables.values.keys import matched_rows
 from industrial_sae.tables.values.spelling import fold
 
 KEYS = ("id", "enterprise")
@@ -129,29 +129,10 @@ def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) 
 
 
 def rows_by_key(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) -> pl.Series:
-    """Each establishment's row of the register; spelt alike if that leaves no doubt."""
-
-    def looked_up(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:
-        return wanted.to_frame("key").join(rows, on="key", how="left", maintain_order="left")["row"]
-
-    rows = keys.to_frame("key").with_row_index("row")
-    row = looked_up(owner, rows)
-    lacking = row.is_null().arg_true()
+    """Each establishment's row of the reader's table."""
     # An enterprise may stand in the directory in two spellings; an id may not.
-    if name == "id":
-        rows = rows.join(row.to_frame(), on="row", how="anti")
-    if len(lacking) and len(rows):
-        rows = rows.with_columns(key=id_keys(rows["key"])).unique("key", keep="none")
-        found = looked_up(id_keys(owner.gather(lacking)), rows)
-        if name == "id":
-            found = found.set(found.is_duplicated(), None)
-        if count := found.count():
-            message = f"{counted(count, 'establishment')} matched in another spelling"
-            reader.note(
-                "info",
-                "spelling",
-                name,
-                f"{message}, such as '{owner[lacking[found.is_not_null().arg_max() or 0]]}'.",
-            )
-            row = row.scatter(lacking, found)
+    row, respelt = matched_rows(keys, owner, is_one_to_one=name == "id")
+    if len(respelt):
+        message = f"{counted(len(respelt), 'establishment')} matched in another spelling"
+        reader.note("info", "spelling", name, f"{message}, such as '{owner[respelt[0]]}'.")
     return row

@@ -10,7 +10,7 @@ from typing import Any
 import tomli_w
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.settings.base import INPUT_TABLES, as_many
+from industrial_sae.settings.base import SOURCES, as_many
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.formats.encodings import to_utf8
 
@@ -41,7 +41,7 @@ def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
         raise InputError(
             Fault(str(path), f"is not valid TOML: {error}", _hint(text, error))
         ) from None
-    files = {name: _file(path, name, values.pop(name)) for name in INPUT_TABLES if name in values}
+    files = {name: _file(path, name, values.pop(name)) for name in SOURCES if name in values}
     for table in (values, values.get("publish")):
         if (
             isinstance(table, dict)

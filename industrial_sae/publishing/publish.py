@@ -1,24 +1,23 @@
 """Write the tables that are safe to publish."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from textwrap import fill
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import Page, Printable
-from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.formulas import EMPLOYMENT
 from industrial_sae.publishing.figures import CONFIDENTIAL
-from industrial_sae.publishing.knowledge import rows_to_publish
-from industrial_sae.publishing.release import Release, release
+from industrial_sae.publishing.history import History, history
+from industrial_sae.publishing.release import release
 from industrial_sae.publishing.released import Released, read_released
 from industrial_sae.publishing.workbook import write_workbook
-from industrial_sae.review.compare import percent_change, period_names
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import KEYS, under_provinces
@@ -26,6 +25,7 @@ from industrial_sae.settings.base import validated
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.writing import new_folder, require_unused, write_csv
 
+SERIES_COLUMNS = [*KEYS, "period", "total", "flag", "change", "significant", "series_break"]
 CSV_COLUMNS = [*KEYS, "total", "cv", "robust_cv", "flag"]
 
 
@@ -43,6 +43,7 @@ class Publication(Printable):
     _account: str
     _verified: str
     _ratios: list[str]
+    warnings: list[str]  # on what is not alike in the periods
 
     def page(self) -> Page:
         page, rows = Page(fill(self._account, 100), ""), []
@@ -63,6 +64,8 @@ class Publication(Printable):
             page.say(
                 f"\nThese could give each other away, so hide the same cells: {listed(group)}."
             )
+        for warning in self.warnings:
+            page.say(f"\nwarning: {warning}")
         unsafe = self.hidden.drop_nulls("unprotected")
         if unsafe.is_empty():
             page.say(f"\nVerified: every sensitive cell is protected.\n{self._verified}")
@@ -79,13 +82,13 @@ class Publication(Printable):
 def publish(
     run: RunSource,
     out: str | PathLike[str],
-    earlier: RunSource | None = None,
+    earlier: RunSource | Sequence[RunSource] | None = None,
     **settings: Any,
 ) -> Publication:
     """Write tables.xlsx and tables.csv to a new folder, with confidential cells hidden.
 
-    With an ``earlier`` run, the workbook shows both years. The keywords are the settings of
-    docs/publishing.md.
+    With an ``earlier`` run, the workbook shows both periods. With several, series.csv has them
+    all. The keywords are the settings of docs/publishing.md.
 
     >>> import tempfile
     >>> import industrial_sae as sae
@@ -98,67 +101,45 @@ def publish(
     """
     folder = Path(out)
     require_unused(folder)
-    later, before = opened(run), None if earlier is None else opened(earlier)
-    if before is not None and not set(before.variables) & set(later.variables):
-        problem = f"has none of this run's variables; it has: {listed(before.variables)}"
-        raise InputError(Fault("the earlier run", problem, "Name the variables alike in both."))
+    later = opened(run)
+    before = [earlier] if isinstance(earlier, str | PathLike | RunRecord) else list(earlier or ())
     asked = validated(PublishSettings, later.settings.publish | settings)
     released = [each for path in asked.released for each in read_released(Path(path))]
     now = release(later, asked, released)
     table, hidden, periods = now.table, now.hidden, [later.settings.period or ""]
-    if before is not None:
-        then, periods = _as_released(before, asked, released), list(period_names(before, later))
-        table = _beside(table, then.table)
-        unsafe = then.hidden.drop_nulls("unprotected")
-        unsafe = unsafe.with_columns(variable=pl.col("variable") + f" ({periods[0]})")
-        hidden = pl.concat([hidden, unsafe])
-
+    past = history(before, later, table, asked, released) if before else None
+    if past:
+        table, hidden, periods = (
+            _beside(table, past),
+            pl.concat([hidden, past.unprotected]),
+            past.periods,
+        )
     order = pl.col("variable").cast(pl.Enum([*later.variables, *later.settings.ratios, EMPLOYMENT]))
     table = under_provinces(table, order, pl.col("activity_level") != ALL, "activity")
     figures = table.filter(pl.col("variable") != EMPLOYMENT).select(CSV_COLUMNS)
     with new_folder(folder, private=False) as draft:
         write_csv(figures, draft / "tables.csv")
+        if past and len(before) > 1:
+            rows = under_provinces(past.table, order, pl.col("activity_level") != ALL, "activity")
+            write_csv(rows.select(SERIES_COLUMNS), draft / "series.csv")
         write_workbook(table, draft / "tables.xlsx", later.settings.title, periods, asked)
-    verified = _statement(asked, released, later, before)
+    verified = _statement(asked, released, later, periods[:-1])
     return Publication(
-        figures, hidden, now.linked, now.enterprises, verified, list(later.settings.ratios)
+        figures,
+        hidden,
+        now.linked,
+        now.enterprises,
+        verified,
+        list(later.settings.ratios),
+        past.warnings if past else [],
     )
-
-
-def _as_released(run: RunRecord, settings: PublishSettings, released: list[Released]) -> Release:
-    """An earlier period shows what it showed then. If it has changed, it is protected anew."""
-    own = [each for each in released if each.is_of(run.settings.period)]
-    public = [each.table for each in own if each.grouping == run.calibrate_by and each.period]
-    if not public or not run.settings.period:
-        return release(run, settings, own)
-    names = [*run.variables, EMPLOYMENT]
-    totals = pl.concat(
-        [
-            *(rows_to_publish(run, name).select(*KEYS, "total") for name in names),
-            run.ratios.select(*KEYS, total="estimate"),
-        ]
-    )
-    for then in reversed(public):
-        shown = then.drop_nulls("total").select(*KEYS, "flag", then="total")
-        table = totals.join(shown, on=KEYS, how="left")
-        both = table.drop_nulls("then")
-        is_same = np.allclose(both["total"], both["then"], rtol=1e-9, atol=0)
-        if is_same and set(both["variable"]) >= set(run.variables):
-            is_shown = pl.col("then").is_not_null()
-            table = table.with_columns(
-                total=pl.when(is_shown).then("total"),
-                flag=pl.when(is_shown).then("flag").otherwise(pl.lit(CONFIDENTIAL)),
-            )
-            hidden = pl.DataFrame(schema=dict.fromkeys([*KEYS, "reason", "unprotected"], pl.String))
-            return Release(table, hidden, [], "")
-    return release(run, settings, own)
 
 
 def _statement(
     settings: PublishSettings,
     released: list[Released],
     run: RunRecord,
-    earlier: RunRecord | None,
+    earlier: list[str],
 ) -> str:
     same = list(dict.fromkeys(each.folder for each in released if each.is_of(run.settings.period)))
     known = (
@@ -181,9 +162,7 @@ def _statement(
             unknown := each.unmatched([*run.variables, *run.settings.ratios])
         ):
             lines.append(f"Nor what {each.folder} shows of {listed(unknown)}, which the run lacks.")
-    if earlier and not any(
-        each.period and each.is_of(earlier.settings.period) for each in released
-    ):
+    if not all(any(each.period and each.is_of(period) for each in released) for period in earlier):
         lines.append(
             "The earlier figures were protected on their own. If they are public already, name"
             " their folder with --released, so that no cell that it hid is shown here."
@@ -191,18 +170,14 @@ def _statement(
     return "\n".join(fill(line, 100) for line in lines)
 
 
-def _beside(now: pl.DataFrame, then: pl.DataFrame) -> pl.DataFrame:
-    """Last year's figure would give a hidden one away, so it is hidden too."""
-    keys = ["variable", "whole", "activity", "area_level", "area"]
-    whole = (pl.col("activity_level") == ALL).alias("whole")
-    then = then.with_columns(whole).select(*keys, earlier="total", earlier_flag="flag")
-    hidden = pl.col("flag").eq_missing(CONFIDENTIAL)
-    return (
-        now.with_columns(whole)
-        .join(then, on=keys, how="left")
-        .with_columns(
-            earlier=pl.when(~hidden).then("earlier"),
-            earlier_flag=pl.when(hidden).then("flag").otherwise("earlier_flag"),
+def _beside(table: pl.DataFrame, past: History) -> pl.DataFrame:
+    """Each earlier period's total and flag as columns, and the latest change."""
+    latest = past.table.filter(period=past.periods[-1])
+    table = table.join(latest.select(*KEYS, "change", "significant", "series_break"), on=KEYS)
+    for back, period in enumerate(reversed(past.periods[:-1])):
+        name = f"earlier{back or ''}"
+        own = past.table.filter(period=period).select(
+            *KEYS, pl.col("total").alias(name), pl.col("flag").alias(f"{name}_flag")
         )
-        .with_columns(change=percent_change(pl.col("earlier"), pl.col("total")) / 100)
-    )
+        table = table.join(own, on=KEYS)
+    return table

@@ -22,6 +22,7 @@ from industrial_sae.tables.formats.isolation import ParserError, isolated
 LEGEND, HIDDEN_MARK, LONGEST_NAME, HEADER_ROW = "Legend", "c", 31, 3
 INK, BAND = "#1F3A5F", "#EAF0F7"
 FLAG_COLOURS = {"caution": "#9A6700", "unreliable": "#B42318", CONFIDENTIAL: "#667085"}
+FLAG_COLOURS |= {"significant": INK, "break": INK}
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,10 @@ def write_workbook(
     settings: PublishSettings,
 ) -> None:
     data = io.BytesIO()
+    if len(periods) > 1:
+        mark: Any = pl.when(earlier_flag=CONFIDENTIAL).then("earlier_flag")
+        mark = mark.when(pl.col("series_break").is_not_null()).then(pl.lit("break"))
+        table = table.with_columns(change_mark=mark.when("significant").then(pl.lit("significant")))
     with xlsxwriter.Workbook(data, {"in_memory": True}) as book:
         style = cache(lambda **traits: book.add_format({"valign": "vcenter", **traits}))
         variables = table["variable"].unique(maintain_order=True).to_list()
@@ -87,10 +92,13 @@ def _columns(rows: pl.DataFrame, periods: list[str], counted: bool) -> list[Colu
         columns += [Column(end, f"95% interval, {end}", amount) for end in ("lower", "upper")]
         columns.append(Column("flag", "Flag"))
     if len(periods) > 1:
-        columns.append(Column("earlier", f"Total {periods[0]}", amount, "earlier_flag"))
+        columns.append(Column("earlier", f"Total {periods[-2]}", amount, "earlier_flag"))
         if not counted:
-            columns.append(Column("earlier_flag", f"Flag {periods[0]}"))
+            columns.append(Column("earlier_flag", f"Flag {periods[-2]}"))
         columns.append(Column("change", "Change", "+0.0%;-0.0%;0.0%", "earlier_flag"))
+        columns.append(Column("change_mark", "Change is"))
+    for back, period in enumerate(reversed(periods[:-2]), 1):
+        columns.append(Column(f"earlier{back}", f"Total {period}", amount, f"earlier{back}_flag"))
     return columns
 
 
@@ -178,6 +186,10 @@ def _write_legend(sheet: Any, style: Any, settings: PublishSettings, compared: b
     if compared:
         lines["Change"] = (
             "Over the size of the earlier total; none from zero or across a change of sign."
+        )
+        lines["significant"] = "The change is larger than its error explains, at 95%."
+        lines["break"] = (
+            "The area or sector is not the same in both periods, so no change is given."
         )
     sheet.write_string(0, 0, LEGEND, style(bold=True, font_size=14, font_color=INK))
     for line, (term, meaning) in enumerate(lines.items(), 2):

@@ -1,6 +1,6 @@
 """Validate the inputs without estimating, and say how they were understood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,17 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, percent
 from industrial_sae.errors import Fault, counted, listed
+from industrial_sae.estimation.method import Fits
 from industrial_sae.estimation.published.steps import fit_published
 from industrial_sae.estimation.survey import SMALL, Survey
-from industrial_sae.inputs.encode import encode
+from industrial_sae.inputs.encode import encode, encode_covariates
+from industrial_sae.inputs.previous import Previous
 from industrial_sae.inputs.read import Reading, read_tables
+from industrial_sae.notes import Notes
 from industrial_sae.runs.covariate_check import covariate_table, tell_covariates
+from industrial_sae.runs.link_notes import link_notes, note_previous
+from industrial_sae.runs.previous import with_previous
+from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.survey_notes import note_undeclared
 from industrial_sae.settings.base import INPUT_TABLES, validated
 from industrial_sae.settings.yearly import Settings
@@ -60,6 +66,8 @@ def check(
     controls: "Source | None" = None,
     sectors: "Source | None" = None,
     register: "Source | None" = None,
+    *,
+    previous: RunSource | None = None,
     **settings: Any,
 ) -> Check:
     """Read the tables as ``estimate`` would, and return their faults instead of raising them.
@@ -70,10 +78,12 @@ def check(
     'id'
     """
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
-    return check_sources(sources, validated(Settings, settings))
+    return check_sources(sources, validated(Settings, settings), previous)
 
 
-def check_sources(sources: dict[str, "Source | None"], settings: Settings) -> Check:
+def check_sources(
+    sources: dict[str, "Source | None"], settings: Settings, previous: RunSource | None
+) -> Check:
     reading = read_tables(sources, settings)
     findings, survey, fallbacks, covariates = reading.findings, None, None, None
     if not findings.faults:
@@ -82,10 +92,25 @@ def check_sources(sources: dict[str, "Source | None"], settings: Settings) -> Ch
         _note_missing_controls(reading, survey)
         note_undeclared(findings.notes, reading.inputs().sample, reading.settings)
         with findings.collecting():
+            if previous is not None:
+                _check_previous(reading, survey, previous)
+        with findings.collecting():
             fallbacks = _fallback_table(survey, reading.settings)
     return Check(
         tuple(findings.faults), findings.notes.table(), fallbacks, covariates, reading, survey
     )
+
+
+def _check_previous(reading: Reading, survey: Survey, previous: RunSource) -> None:
+    given, settings = reading.inputs(), reading.settings
+    inputs = with_previous(replace(given, notes=given.notes.clear()), settings, previous)
+    rows = encode_covariates(inputs, survey, settings)
+    found = [
+        link_notes(inputs, Fits(rows.sized(survey, at)[0], settings))
+        for at in range(len(survey.variables))
+    ]
+    reading.findings.notes = Notes(given.notes, inputs.notes, *found)
+    note_previous(reading.findings.notes, inputs, Previous(inputs, settings))
 
 
 def _note_missing_controls(reading: Reading, survey: Survey) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import figure
-from industrial_sae.errors import listed
+from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.calibration import Calibration
 from industrial_sae.estimation.influence.ranking import influential_units
 from industrial_sae.estimation.method import Fits, Totals
@@ -22,6 +22,7 @@ from industrial_sae.support.types import Flags, Floats
 FAR = 1.5  # a robust error this many times rmse gets a warning
 OUTLIER = 20  # times its fitted value
 STRAY = 0.05  # negative answers for each positive one, up to which they may be slips
+NOTICEABLE = 1e-3  # of an observed sum
 MOST_OUTLIERS = 5  # named for each variable
 
 
@@ -161,3 +162,20 @@ def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
             " too hopeful. Go by lower and upper."
         )
         notes.add("warning", "error_understated", message, variable)
+
+
+def balancing_notes(result: Totals, rule: str) -> pl.DataFrame:
+    """The rule "ratio" moves observed sums in any case."""
+    notes, cells = Notes(), result.cells
+    side = result.survey.sign[:, None]
+    below = side * (cells.kept - result.by_cell) * (side * result.balancing < 0)
+    moved = np.where(cells.units.sum(axis=1) == 0, np.abs(result.balancing), below)
+    counts = (moved > NOTICEABLE * np.abs(cells.kept)).sum(axis=1) * (rule != "ratio")
+    for variable, count in zip(result.survey.variables, counts.tolist(), strict=True):
+        if count:
+            message = (
+                "No prediction could meet the identities with the controls, so the observed sums"
+                f" of {counted(count, 'cell')} were moved."
+            )
+            notes.add("warning", "observed_balanced", message, variable, value=count)
+    return notes.table()

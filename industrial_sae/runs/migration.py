@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.notes import as_notes
-from industrial_sae.runs.views import MEASURES_SCHEMA, RATIOS_SCHEMA, ROBUST_COLUMNS
+from industrial_sae.runs.views import LINKS_SCHEMA, MEASURES_SCHEMA, RATIOS_SCHEMA, ROBUST_COLUMNS
 
 
 def migrated(fields: dict[str, Any], stored_format: int) -> dict[str, Any]:
@@ -35,8 +35,10 @@ def _with_new_columns(fields: dict[str, Any]) -> dict[str, Any]:
         "cells": cells.with_columns(
             pl.col("large_predicted").fill_null(0) * pl.col("large_employment"),
             balancing=pl.lit(0.0),
+            carried=pl.lit(0.0),
         ),
         "size_measures": pl.DataFrame(schema=MEASURES_SCHEMA),
+        "links": pl.DataFrame(schema=LINKS_SCHEMA),
         "ratios": pl.DataFrame(schema=RATIOS_SCHEMA),
     }
     if "factors" in fields:

@@ -15,11 +15,17 @@ from industrial_sae.estimation.survey import Survey
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.formulas import identities_among, identity_signs, ratio_parts
 from industrial_sae.inputs.found_identities import linked_groups
+from industrial_sae.inputs.previous import Previous
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.notes import Notes
 from industrial_sae.runs import tables
 from industrial_sae.runs.covariate_notes import covariate_notes
-from industrial_sae.runs.estimation_notes import estimation_notes, note_understated_errors
+from industrial_sae.runs.estimation_notes import (
+    balancing_notes,
+    estimation_notes,
+    note_understated_errors,
+)
+from industrial_sae.runs.link_notes import link_notes, note_previous
 from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.survey_notes import fit_notes, unit_notes
 from industrial_sae.settings.yearly import Settings
@@ -43,13 +49,13 @@ def compute_tables(inputs: Inputs, settings: Settings) -> Tables:
     def tables_of(parts: list[Part]) -> dict[str, Tables]:
         names = [name for part in parts for name in part.fits.survey.variables]
         identities = identities_among(settings.identities, survey.variables, names)
-        alone = [estimate_totals(part.fits.chosen) for part in parts]
-        references = [part.fits.reference for part in parts]
-        balanced = with_identities(identities, alone, references, settings.calibration)
-        for each in references:
+        alone = [estimate_totals(part.fits) for part in parts]
+        fits = [part.fits for part in parts]
+        balanced = with_identities(identities, alone, fits, settings.calibration)
+        for each in (own.reference for own in fits):
             for at, name in enumerate(each.survey.variables):
                 if any(name in pair for pair in ratios.values()):
-                    spreads[name] = spread_of(each, at, each.unobserved[at])
+                    spreads[name] = spread_of(each, at, each.at_risk[at])
         return {
             part.fits.survey.variables[0]: _tables(inputs, part, *totals)
             for part, *totals in zip(parts, alone, balanced, strict=True)
@@ -57,11 +63,11 @@ def compute_tables(inputs: Inputs, settings: Settings) -> Tables:
 
     with ThreadPoolExecutor(1) as pool:  # finding the non-respondents leaves Python free
         of_units = pool.submit(unit_notes, inputs, settings, survey)
-        found = _by_size_measure(inputs, settings, survey, tables_of)
+        found = _by_size_measure(inputs, settings, survey, tables_of, of_previous := Notes())
     parts = [found[name] for name in survey.variables if name in found]
     made = {name: pl.concat(part[name] for part in parts) for name in parts[0]}
     of_fits = fit_notes(inputs, settings, survey, made["fits"])
-    notes = Notes(inputs.notes, of_units.result(), of_fits, made["notes"])
+    notes = Notes(inputs.notes, of_units.result(), of_previous.table(), of_fits, made["notes"])
     note_understated_errors(notes, made["estimates"])
     sums = survey.layout.domains.sums
     made["ratios"] = ratios_table(
@@ -75,11 +81,14 @@ def _by_size_measure(
     settings: Settings,
     survey: Survey,
     tables_of: Callable[[list[Part]], dict[str, Tables]],
+    notes: Notes,
 ) -> dict[str, Tables]:
     """By each part's first variable. Only parts that identities tie are held at once."""
-    if inputs.covariates is None:
+    if inputs.covariates is None and inputs.previous is None:
         return tables_of([Part(Fits(survey, settings), [], False)])
     covariates = encode_covariates(inputs, survey, settings)
+    if isinstance(covariates.previous, Previous):
+        note_previous(notes, inputs, covariates.previous)
 
     def part_of(variable: int) -> Part:
         own, terms = covariates.sized(survey, variable)
@@ -105,6 +114,8 @@ def _tables(inputs: Inputs, part: Part, alone: Totals, result: Totals) -> Tables
             [
                 estimation_notes(inputs, fitted, alone, terms),
                 covariate_notes(inputs, fitted, result, terms, sparse),
+                link_notes(inputs, fitted),
+                balancing_notes(result, fitted.settings.calibration),
             ]
         ),
         "estimates": lambda: tables.estimates_table(result, rows),
@@ -115,4 +126,9 @@ def _tables(inputs: Inputs, part: Part, alone: Totals, result: Totals) -> Tables
     }
     made = dict(zip(makers, in_parallel(call, makers.values(), survey.is_large), strict=True))
     measures = tables.size_measures_table(survey.variables[0], terms)
-    return made | {"fits": fits, "factors": factors, "size_measures": measures}
+    return made | {
+        "fits": fits,
+        "factors": factors,
+        "size_measures": measures,
+        "links": tables.links_table(fitted),
+    }

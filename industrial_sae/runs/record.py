@@ -22,7 +22,7 @@ from industrial_sae.tables.values.keys import match_name
 
 TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
-    *("size_measures", "ratios"),
+    *("size_measures", "ratios", "links"),
 )
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
@@ -57,6 +57,7 @@ class RunRecord:
     notes: pl.DataFrame
     size_measures: pl.DataFrame
     ratios: pl.DataFrame
+    links: pl.DataFrame
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from
 

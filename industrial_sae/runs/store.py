@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -18,13 +20,19 @@ from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.writing import flush, new_folder, write_csv
 from industrial_sae.tables.formats.frames import parquet_file
+from industrial_sae.tables.periods import period_key
 
 FORMAT = 3
 MANIFEST = "manifest.json"
 OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
-INPUTS = ("directory", "sample", "sectors", "controls", "notes", "covariates")
-SINCE = {"factors": 2, "size_measures": 3, "ratios": 3}  # the format that brought a table
+INPUTS = ("directory", "sample", "sectors", "controls", "notes", "covariates", "previous", "known")
+SINCE = {
+    "factors": 2,
+    "size_measures": 3,
+    "ratios": 3,
+    "links": 3,
+}  # the format that brought a table
 PROVENANCE = ("id", "created", "versions", "parent", "history")
 RESTORE = "Restore the folder from a backup, or make the run again."
 
@@ -109,6 +117,7 @@ def _tables(manifest: dict[str, Any]) -> list[str]:
 def _inputs(manifest: dict[str, Any]) -> list[str]:
     lacks = {
         "controls": "controls" not in manifest["inputs"],
+        **dict.fromkeys(("previous", "known"), "previous" not in manifest["inputs"]),
         "covariates": not manifest["settings"].get("covariates"),
     }
     return [name for name in INPUTS if not lacks.get(name)]
@@ -175,3 +184,23 @@ def load_run(folder: Path) -> dict[str, Any]:
 
 def opened(run: RunSource) -> RunRecord:
     return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run)))
+
+
+def in_order_of_time(runs: Sequence[RunSource]) -> list[RunSource]:
+    """Each needs a period of its own. Stored runs are not opened for this."""
+    faults, seen = list[Fault](), dict[Any, tuple[str, RunSource]]()
+    for at, run in enumerate(runs, 1):
+        if isinstance(run, RunRecord):
+            name, period = str(run.folder or f"run {at}"), run.settings.period
+        else:
+            name, period = str(run), read_manifest(Path(run))["settings"].get("period")
+        if not period:
+            faults.append(Fault(name, "has no period", "Run it again with --period."))
+        elif (key := period_key(period) or (math.inf, at)) in seen:
+            problem = f"has the same period as {seen[key][0]}: {period}"
+            faults.append(Fault(name, problem, "Give one run for each period."))
+        else:
+            seen[key] = name, run
+    if faults:
+        raise InputError(*faults)
+    return [seen[key][1] for key in sorted(seen)]

@@ -5,11 +5,11 @@ import polars as pl
 
 from industrial_sae.estimation.domains import AREA_LEVELS
 from industrial_sae.estimation.estimator import TERMS
-from industrial_sae.estimation.method import RowEstimates, Totals
+from industrial_sae.estimation.method import Fits, RowEstimates, Totals
 from industrial_sae.estimation.published.describe import district_effects
 from industrial_sae.estimation.size_measure import Term
-from industrial_sae.estimation.survey import ALL, LARGE, SMALL, Layout, Survey
-from industrial_sae.runs.views import MEASURES_SCHEMA, ROBUST_COLUMNS
+from industrial_sae.estimation.survey import ALL, LARGE, SMALL, STRATA, Layout, Survey
+from industrial_sae.runs.views import LINKS_SCHEMA, MEASURES_SCHEMA, ROBUST_COLUMNS
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import by_variable, named
 from industrial_sae.support.types import Floats
@@ -77,8 +77,9 @@ def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
             **district_effects(result.estimator.published),
             **dict(zip(TERMS, result.estimator.terms[..., : layout.cells], strict=True)),
             "shift": result.shift,
-            "large_predicted": result.estimator.predicted[:, LARGE],
+            "large_predicted": result.estimator.predicted[:, LARGE] + result.carried[:, LARGE],
             "balancing": result.balancing,
+            "carried": result.carried.sum(axis=1),
         },
     )
 
@@ -131,3 +132,12 @@ def calibration_table(survey: Survey, result: Totals) -> pl.DataFrame:
 
 def size_measures_table(variable: str, terms: list[Term]) -> pl.DataFrame:
     return pl.DataFrame([(variable, *term) for term in terms], MEASURES_SCHEMA, orient="row")
+
+
+def links_table(fits: Fits) -> pl.DataFrame:
+    rows = [
+        (name, stratum, *carry)
+        for name, link in zip(fits.survey.variables, fits.links, strict=False)
+        for stratum, carry in zip(STRATA, link.carries, strict=True)
+    ]
+    return pl.DataFrame(rows, LINKS_SCHEMA, orient="row")

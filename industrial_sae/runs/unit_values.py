@@ -49,11 +49,18 @@ class UnitModel:
         x[self.observed] = 0
         return self.units._replace(x=x, squares=x * x)
 
+    @property
+    def exposed(self) -> Units:
+        """As ``unobserved``, each size scaled to the error that the unit still has."""
+        return self.fits.links[0].exposed if self.fits.links else self.unobserved
+
     def values(self, reference: bool = False) -> Floats:
         """Answers and predictions, before calibration."""
         values = np.empty(len(self.units.x))
         if len(self.observed) < len(values):
             values = (self.fits.reference if reference else self.fits.chosen).predict(0, self.units)
+            for link in self.fits.links:
+                values = link.keep * values + link.add
         values[self.observed] = self.answers
         return values
 
@@ -140,7 +147,7 @@ def _balanced(identities: Floats, models: list[UnitModel], values: Floats) -> Fl
     survey, cell, sampled = models[0].fits.survey, models[0].units.cell, models[0].sampled
     variance, floor = np.zeros((2, *values.shape))
     for at, model in enumerate(models):
-        own = model.fits.reference.deviation(0, model.unobserved)
+        own = model.fits.reference.deviation(0, model.exposed)
         variance[at] = own**2 + (values[at] - model.values(reference=True)) ** 2
         floor[at, model.observed] = model.sign * np.minimum(model.sign * model.answers, 0)
     residue = np.zeros((len(identities), len(cell)))

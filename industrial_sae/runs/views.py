@@ -20,6 +20,11 @@ RATIOS_SCHEMA = {
     **dict.fromkeys(("estimate", "robust_rmse", "lower", "upper", "correlation"), pl.Float64),
     "reason": pl.String,
 }
+LINKS_SCHEMA = {
+    **{"variable": pl.String, "stratum": pl.String, "pairs": pl.Int64},
+    **dict.fromkeys(("prediction_weight", "prediction_growth"), pl.Float64),
+    **dict.fromkeys(("answer_weight", "answer_growth", "power", "doubt"), pl.Float64),
+}
 AREA_RANK = {"region": 0, "province": 1, "district": 2}
 
 
@@ -49,7 +54,7 @@ def robust_interval(sign: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
 def under_provinces(rows: pl.DataFrame, *before: str | pl.Expr) -> pl.DataFrame:
     """The region, then each province followed by its districts."""
     rank = pl.col("area_level").replace_strict(AREA_RANK, return_dtype=pl.Int8)
-    return rows.sort(*before, "province", rank, "area", nulls_last=False)
+    return rows.sort(*before, "province", rank, "area", nulls_last=False, maintain_order=True)
 
 
 def all_activities(estimates: pl.DataFrame, variable: str) -> pl.DataFrame:

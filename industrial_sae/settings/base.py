@@ -16,6 +16,8 @@ from pydantic import (
 from industrial_sae.errors import Fault, InputError, suggest
 
 INPUT_TABLES = ("directory", "sample", "controls", "sectors", "register")
+PREVIOUS = "previous"  # a run, named beside them
+SOURCES = (*INPUT_TABLES, PREVIOUS)
 TABLES = (
     *INPUT_TABLES,
     "population",

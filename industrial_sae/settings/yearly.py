@@ -12,7 +12,7 @@ from pydantic import (
 )
 
 from industrial_sae.settings.base import (
-    INPUT_TABLES,
+    SOURCES,
     Model,
     Names,
     ReadSettings,
@@ -69,7 +69,7 @@ class Override(Model):
 class Settings(ReadSettings):
     """Everything that steers the yearly run."""
 
-    input_tables: ClassVar[tuple[str, ...]] = INPUT_TABLES
+    input_tables: ClassVar[tuple[str, ...]] = SOURCES
 
     preset: Literal["published", "recommended"] = Field(
         default="published",

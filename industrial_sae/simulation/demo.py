@@ -14,14 +14,27 @@ from industrial_sae.settings.yearly import Settings
 from industrial_sae.simulation.synthetic import synthetic_survey
 from industrial_sae.support.writing import new_folder, write_csv
 
+NEXT_YEAR = "2004"
+
 
 def write_demo(folder: Path) -> Path:
-    """Write the inputs and the truth behind them; returns the path of survey.toml."""
-    survey = synthetic_survey()
+    """Write two years' inputs and the truth behind them; returns the first's survey.toml."""
+    first, settings = (
+        synthetic_survey(),
+        (files(__package__) / "demo_survey.toml").read_text("utf-8"),
+    )
+    linked = settings.replace('period = "2003"', f'period = "{NEXT_YEAR}"').replace(
+        '# previous = "../2002/run"', 'previous = "../run"'
+    )
     with new_folder(folder) as draft:
-        for name in (*INPUT_TABLES, "population", "true_totals"):
-            write_csv(getattr(survey, name), draft / f"{name}.csv")
-        (draft / "survey.toml").write_bytes((files(__package__) / "demo_survey.toml").read_bytes())
+        (draft / NEXT_YEAR).mkdir()
+        for place, survey, text in (
+            (draft, first, settings),
+            (draft / NEXT_YEAR, first.next_year(), linked),
+        ):
+            for name in (*INPUT_TABLES, "population", "true_totals"):
+                write_csv(getattr(survey, name), place / f"{name}.csv")
+            (place / "survey.toml").write_bytes(text.encode())
     return folder / "survey.toml"
 
 

@@ -16,6 +16,8 @@ from industrial_sae.estimation.survey import ALL, SMALL, Survey
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.formulas import EMPLOYMENT, identity_signs, ratio_parts
 from industrial_sae.inputs.population import read_population
+from industrial_sae.runs.previous import with_previous
+from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
 from industrial_sae.simulation.outcomes import Strata, figures_in, outcomes
@@ -80,12 +82,15 @@ def evaluate(
     population: Source,
     sectors: "Source | None" = None,
     register: "Source | None" = None,
+    *,
+    previous: RunSource | None = None,
     **settings: Any,
 ) -> Evaluation:
     """How well each estimator, and each stated error, does on a population with known values.
 
     ``population`` is a directory with a column for each variable. The keywords are ``fraction``,
-    ``draws``, ``non_response``, ``seed`` and the settings of ``estimate``.
+    ``draws``, ``non_response``, ``seed`` and the settings of ``estimate``. Each sample is drawn
+    afresh, whatever a ``previous`` run held.
 
     >>> import industrial_sae as sae
     >>> study = sae.evaluate(sae.synthetic_survey(600).population, draws=5, variables="net_sales")
@@ -94,11 +99,12 @@ def evaluate(
     """
     asked = validated(EvaluateSettings, settings)
     inputs, settled = read_population(population, sectors, register, asked)
+    inputs = with_previous(inputs, settled, previous)
     census = encode(inputs, settled)
     strata, domains = _strata(census, asked.fraction), census.layout.domains
     truth = domains.add_up(sum_by(census.sample.cell, census.sample.values, census.layout.cells))
 
-    listed = encode_covariates(inputs, census, settled) if settled.covariates else None
+    listed = encode_covariates(inputs, census, settled) if settled.covariates or previous else None
     identities = identity_signs(settled.identities, census.variables)
     ratios = ratio_parts(settled.ratios, census.variables)
     staff = domains.add_up(census.directory.employment)

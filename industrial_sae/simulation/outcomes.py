@@ -53,10 +53,10 @@ def outcomes(
     # No control is given here, so the rule "given" would leave nothing to compare.
     rule = "ratio" if settings.calibration == "given" else settings.calibration
     for drafts in zip(*(_drafts(*pair, strata, settings) for pair in surveys), strict=True):
-        name, references = drafts[0].name, [each.fits.reference for each in drafts]
+        name, fits = drafts[0].name, [each.fits for each in drafts]
         for own in dict.fromkeys(["none", "none" if name == "recommended" else rule]):
             totals = [calibrated(each.totals, own) for each in drafts]
-            totals = with_identities(identities, totals, references, own)
+            totals = with_identities(identities, totals, fits, own)
             yield (
                 name,
                 own != "none",
@@ -86,7 +86,7 @@ def figures_in(
             )
             yield name, figures[name], rows.rmse[at]
             if ratios:
-                spreads[name] = spread_of(reference, at, reference.unobserved[at])
+                spreads[name] = spread_of(reference, at, reference.at_risk[at])
     for name, (a, b) in ratios.items():
         shared = np.zeros(len(staff))
         if EMPLOYMENT not in (a, b):
@@ -111,15 +111,17 @@ def _drafts(
 
     analytic = {"mse": "analytic", "aggregate_error": "shared"}
     best, pooled = fits(**PRESETS["recommended"], **analytic), fits(estimator="pooled", **analytic)
-    totals = estimate_totals(pooled.chosen)
+    totals = estimate_totals(pooled)
     designed = {"direct": _direct(survey, strata), "survey": _synthetic(survey, strata, totals)}
     for name, (total, mse) in designed.items():
         yield Draft(name, best, replace(totals, predicted=total - totals.cells.kept), mse)
     for each in (fits(estimator="ratio"), fits(estimator="standard"), pooled):
-        own = replace(totals, predicted=each.chosen.predicted.sum(axis=1))
+        own = replace(
+            totals, predicted=(each.chosen.predicted + each.carried(each.chosen)).sum(axis=1)
+        )
         yield Draft(each.settings.estimator, best, own, each.chosen.mse())
     best = best if of_preset is survey else Fits(of_preset, best.settings)
-    yield Draft("recommended", best, estimate_totals(best.chosen), best.chosen.mse())
+    yield Draft("recommended", best, estimate_totals(best), best.chosen.mse())
 
 
 def _direct(survey: Survey, strata: Strata) -> tuple[Floats, Floats]:

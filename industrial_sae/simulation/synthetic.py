@@ -7,6 +7,7 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.simulation.basque import BRANCHES
+from industrial_sae.simulation.next_year import controls_for, population_after, rotated_sample
 from industrial_sae.simulation.population import Establishments, draw_establishments, draw_values
 from industrial_sae.simulation.register import draw_register
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -32,6 +33,32 @@ class SyntheticSurvey:
     population: pl.DataFrame
     miskeyed_id: str | None
     register: pl.DataFrame
+
+    def next_year(self, seed: int = 1) -> "SyntheticSurvey":
+        """The same industry a year on, with a quarter of the small sample replaced, and no slip.
+
+        >>> import industrial_sae as sae
+        >>> first = sae.synthetic_survey(600)
+        >>> first.next_year().sample["id"].is_in(first.sample["id"].implode()).mean() > 0.7
+        True
+        """
+        rng = np.random.default_rng(
+            [seed, len(self.population), int(self.population["employment"].sum())]
+        )
+        variables = [name for name in self.population.columns if name not in self.directory]
+        units = population_after(self.population, variables, rng)
+        sample = rotated_sample(units, self.sample["id"], variables, rng)
+        controls = controls_for(units, sample, self.sectors, variables, rng)
+        register = draw_register(units, int(rng.integers(2**31)))
+        return SyntheticSurvey(
+            units.select(self.directory.columns),
+            sample,
+            self.sectors,
+            controls,
+            units,
+            None,
+            register,
+        )
 
     @property
     def true_totals(self) -> pl.DataFrame:

@@ -21,7 +21,7 @@ def both_errors(tables, **given):
     inputs, settings = read_inputs(sources, Settings(**{"replicates": 30} | given))
     survey = encode(inputs, settings)
     fits = Fits(survey, settings)
-    totals = estimate_totals(fits.chosen)
+    totals = estimate_totals(fits)
     rows = row_estimates(fits, totals.predicted, totals.shift, fits.chosen.mse())
     run = SimpleNamespace(**vars(rows) | vars(totals), prediction=fits.published.prediction)
     run.mse, run.domains = rows.model_mse, survey.layout.domains

@@ -137,6 +137,7 @@ def test_a_control_far_from_what_was_reported_still_leaves_them_whole(factor):
         preset="recommended",
     )
     assert_holds(run)
+    assert "observed_balanced" in run.notes["kind"]  # some sectors and provinces are a census
 
 
 def test_what_is_known_best_moves_least():
@@ -247,3 +248,35 @@ def test_evaluate_imposes_them_and_scores_ratios():
     assert not plain["relative_rmse"].equals(tied["relative_rmse"])
     assert (tied["relative_rmse"] < 1.05 * plain["relative_rmse"]).all()
     assert tied.filter(variable="share")["robust_coverage"].item() > 0.9
+
+
+def test_rounded_controls_leave_the_answers_as_reported():
+    units = accounts()
+    sample, controls = sample_of(units, *NAMES, fraction=0.6), true_controls(units, *NAMES)
+    run = sae.estimate(
+        units,
+        sample,
+        controls.with_columns(pl.col(NAMES).round()),
+        identities=IDENTITY,
+        preset="recommended",
+    )
+    answers = sample.join(run.unit_values(), on="id")
+    for name in NAMES:
+        assert answers[f"{name}_right"].to_list() == pytest.approx(
+            answers[name].to_list(), rel=1e-12
+        )
+    assert sae.audit(run).passed
+
+
+def test_a_blank_is_not_filled_below_zero_in_silence():
+    units = accounts()
+    first = pl.int_range(pl.len()) == 0
+    sample = sample_of(units, *NAMES).with_columns(
+        pl.when(~first).then("costs"),
+        surplus=pl.when(first).then(pl.col("sales") + 500).otherwise("surplus"),
+    )
+    (fault,) = sae.check(units, sample, identities=IDENTITY, non_negative="costs").faults
+    assert fault.records[0].startswith("row 1 ")
+    assert sae.check(units, sample, identities=IDENTITY).notes.filter(kind="identity_negative")[
+        "variable"
+    ].to_list() == ["costs"]

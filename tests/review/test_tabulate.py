@@ -8,6 +8,9 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.estimation.ratios import Figures, ratio_of
+from industrial_sae.publishing.release import release
+from industrial_sae.runs.views import KEYS
+from industrial_sae.settings.publishing import PublishSettings
 from tests.surveys import SMALL_CASE, random_survey, sample_of, skewed_population
 
 FIGURES = ["robust_rmse", "lower", "upper"]
@@ -200,3 +203,29 @@ def test_the_command_keeps_labels_as_text(run, cli):
     assert result.status == 0 and "not protected" in result.err and "(no group)" in result.err
     sheet = pl.read_excel("t.xlsx")
     assert "10-19" in sheet["size_class"] and "=1+1" in sheet["zone"]
+
+
+def test_a_published_ratio_undoes_neither_coarse_errors_nor_wide_bounds():
+    survey = sae.synthetic_survey(1500)
+    ratios = {"share": "personnel_costs / net_sales", "heads": "employment / investment"}
+    names = ["personnel_costs", "net_sales", "investment"]
+    run = sae.estimate(survey.directory, survey.sample, variables=names, ratios=ratios)
+    table = release(run, PublishSettings()).table.join(
+        run.estimates, on=KEYS, how="left", suffix="_own"
+    )
+    costs, sales, investment, share, heads, staff = (
+        table.filter(variable=name).sort(KEYS) for name in (*names, *ratios, "employment")
+    )
+    coarse = (sales["robust_cv"] * sales["total"] > 1.001 * sales["robust_rmse"]) & share[
+        "total"
+    ].is_not_null()
+    alone = (costs["robust_cv"] ** 2 + sales["robust_cv"] ** 2).sqrt()
+    coarse &= costs["robust_cv"] * costs["total"] > 1.001 * costs["robust_rmse"]
+    assert coarse.any() and share["robust_cv"].filter(coarse).to_list() == pytest.approx(
+        alone.filter(coarse).to_list()
+    )
+    shown = heads["upper"].is_not_null()
+    assert (investment["lower"] < investment["observed"]).filter(shown).any()
+    assert heads["upper"].filter(shown).to_list() == pytest.approx(
+        (staff["total"] / investment["lower"]).filter(shown).to_list()
+    )

@@ -71,7 +71,7 @@ def influential_units(totals: Totals, in_run: int) -> Influence:
         for first in range(0, len(unit), step):
             rows = slice(first, first + step)
             marked = _marked(survey, variable[rows], unit[rows])
-            again = estimate_totals(Fits(marked, estimator.published.settings).chosen)
+            again = estimate_totals(Fits(marked, estimator.published.settings))
             change = again.by_cell - published[variable[rows]]
             moves[rows] = sum_by(layout.cell_district, change, len(layout.districts))
 

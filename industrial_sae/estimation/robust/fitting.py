@@ -24,6 +24,7 @@ ROUNDS = 2
 GROUP_PRIOR = 3  # units' worth of belief that a group of size classes is like the rest
 OF_GROUP = hierarchy(BANDS)
 MOST_LEVERAGE = 0.9
+LEAST_FREEDOM = 0.3  # for leaving a unit out by its leverage alone
 MOST_TILT = 2.0  # a division's allowance, or its inverse
 START_CAP = 0.98  # the quantile at which values are capped for a first mean
 WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the level or the tail
@@ -49,7 +50,7 @@ class Residuals(NamedTuple):
     scale: Floats  # [unit] the fitted gains and losses together
     weight: Floats  # [unit] that, capped
     cv: Floats  # [unit]
-    degrees: float  # of freedom
+    freedom: Floats  # [unit] 1 less its leverage
     tails: dict[int, Tail]  # by sign
     dispersion: Floats  # [class]
     by_division: Floats  # over that
@@ -133,7 +134,7 @@ def fit_stratum(
         left = _residuals(fitting, left.cv)
 
     parts = [each.part._replace(factors=normalised(each.part.factors)) for each in fitting]
-    weight, degrees = left.weight / left.weight.sum(), max(left.degrees, 3.0)
+    weight, degrees = left.weight / left.weight.sum(), max(left.freedom.sum(), 3.0)
     outliers = sum(sign * tail.excess() for sign, tail in left.tails.items())
     added = (weight * left.relative).sum() + outliers * np.sqrt(left.dispersion)
     by_division = _division_allowance(left, units, outliers, [part.sign for part in parts])
@@ -144,6 +145,7 @@ def fit_stratum(
         times=np.abs(y) / left.scale * (left.limited != y),
         residual=left.standardised,
         weight=left.weight * left.cv,
+        pull=left.relative * left.scale * (1 / np.maximum(left.freedom, LEAST_FREEDOM) - 1),
         parts=parts,
         by_cell=np.array([_by_cell(part, frame, layout) for part in parts]) * of_cell,
         size=np.array([part.factors[SIZE].value[frame.trees[SIZE].leaves] for part in parts]),
@@ -191,7 +193,7 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
         scale,
         weight,
         cv,
-        freedom.sum(),
+        freedom,
         tails,
         dispersion,
         by_division,

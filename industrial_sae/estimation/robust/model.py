@@ -55,6 +55,7 @@ class StratumFit:
     times: Floats  # [unit] an outlier's value over its expected size; 0 for the others
     residual: Floats  # [unit] in standard deviations
     weight: Floats  # [unit] that deviation, capped
+    pull: Floats  # [unit] how far its own answer moved its prediction
     parts: list[Part]
     by_cell: Floats  # [part, C] rate times area factor, what is borrowed, and division_allowance
     size: Floats  # [part, class]

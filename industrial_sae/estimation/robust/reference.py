@@ -59,6 +59,8 @@ def fit_reference(published: Published) -> "Reference":
 class Reference(Predictor):
     survey: Survey
     fits: list[Strata]  # [V]; None where there is no value but zero
+    # [V] where the previous period tells something of single units: see Link.exposed
+    exposed: list[Units] | None = None
 
     def predict(self, variable: int, units: Units) -> Floats:
         def factors(fit: StratumFit) -> tuple[Floats, Floats]:
@@ -66,6 +68,10 @@ class Reference(Predictor):
             return fit.by_cell, signs * fit.size * fit.allowance
 
         return self._by_unit(variable, units, factors)
+
+    def scale(self, variable: int, units: Units) -> Floats:
+        """[unit] the fitted gains and losses together."""
+        return self._by_unit(variable, units, lambda fit: (fit.by_cell, fit.size))
 
     def deviation(self, variable: int, units: Units) -> Floats:
         """[unit] the standard deviation of a single unit about its prediction, outliers apart."""
@@ -102,11 +108,11 @@ class Reference(Predictor):
                 variable, units, np.arange(len(weight)), units.cell
             )
         ]
-        return self._uncertainty(weighted, sums.rows, lambda _: sums)
+        return self.uncertainty_of(weighted, sums.rows, lambda _: sums)
 
     @cached_property
     def predicted(self) -> Floats:
-        return np.stack([_predicted(each, self.survey.layout.cells) for each in self.unobserved])
+        return np.stack([_predicted(each, self.survey.layout.cells) for each in self._unobserved])
 
     @property
     def terms(self) -> Floats:
@@ -120,28 +126,42 @@ class Reference(Predictor):
     def predicted_without(self, variable: int, kept: Flags) -> Floats:
         """[stratum, C] of all units but the sampled ones that are ``kept``."""
         if np.array_equal(kept, ~np.isnan(self.survey.sample.values[variable])):
-            return _predicted(self.unobserved[variable], self.survey.layout.cells)
+            return _predicted(self._unobserved[variable], self.survey.layout.cells)
         return _predicted(self._by_cell(variable, kept), self.survey.layout.cells)
 
     @cached_property
-    def unobserved(self) -> list[list[Found]]:
-        """[V] by cell."""
+    def at_risk(self) -> list[list[Found]]:
+        """[V] what the errors come from, by cell."""
+        if self.exposed is None:
+            return self._unobserved
+        cells = np.arange(self.survey.layout.cells)
+        return [
+            [
+                (stratum, fit, loads.take(np.flatnonzero(loads.variance)))
+                for stratum, fit, loads in self.by_slot(at, units, units.cell, cells)
+                if loads.variance.any()
+            ]
+            for at, units in enumerate(self.exposed)
+        ]
+
+    @cached_property
+    def _unobserved(self) -> list[list[Found]]:
         observed = ~np.isnan(self.survey.sample.values)
         return self.survey.each_variable(lambda at: self._by_cell(at, observed[at]))
 
     @cached_property
     def _errors(self) -> tuple[Floats, Floats]:
-        loads, sums = self.unobserved, self.survey.layout.domains.sums
+        loads, sums = self.at_risk, self.survey.layout.domains.sums
         terms, bounds = np.empty((4, len(loads), sums.rows)), np.empty((2, len(loads), sums.rows))
 
         def fill(variable: int) -> None:
-            found = self._uncertainty(loads[variable], sums.rows, lambda own: sums.of(own.cell))
+            found = self.uncertainty_of(loads[variable], sums.rows, lambda own: sums.of(own.cell))
             terms[:, variable], bounds[:, variable] = found.terms, found.bounds()
 
         self.survey.each_variable(fill)
         return terms, bounds
 
-    def _uncertainty(
+    def uncertainty_of(
         self, strata: list[Found], rows: int, sums_of: Callable[[Loads], Sums]
     ) -> Uncertainty:
         whole = certain(rows)

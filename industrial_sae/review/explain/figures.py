@@ -42,7 +42,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
     )
     shares, wholes = shares.filter(subclass=subclass), wholes.filter(subclass=subclass)
     details = (
-        cells.drop("variable", "subclass", "observed", "large_predicted", "balancing")
+        cells.drop("variable", "subclass", "observed", "large_predicted", "balancing", "carried")
         .join(district_means(members), on="district", how="left")
         .join(
             shares.select(
@@ -60,7 +60,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
     )
     late = ["reference_lower", "reference_upper"]  # new columns go to the right
     wholes = wholes.drop("subclass").join(
-        cells.select("large_predicted", "balancing", area="district"), on="area"
+        cells.select("large_predicted", "balancing", "carried", area="district"), on="area"
     )
     areas = areas.with_columns(shift=pl.col("total") - pl.col("model_total"))
     areas = areas.select(pl.exclude(late), *late).join(
@@ -77,6 +77,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         factors=own_factors(run, variable, subclass),
         steps=pooled_steps(run, variable, pooled) if len(pooled) else pl.DataFrame(),
         size_measure=run.size_measures.filter(variable=variable),
+        links=run.links.filter(variable=variable),
         units=left.drop("class"),
         areas=under_provinces(areas),
         calibration=run.calibration.filter(

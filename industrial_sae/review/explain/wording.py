@@ -36,6 +36,7 @@ class Explanation(Printable):
     residuals: pl.DataFrame
     variables: pl.DataFrame
     notes: pl.DataFrame
+    links: pl.DataFrame
 
     def page(self) -> Page:
         page, region = Page(), self.areas.row(0, named=True)
@@ -50,6 +51,7 @@ class Explanation(Printable):
             tell_measure(page, self.size_measure, self.units)
         for fit in self.fits.iter_rows(named=True):
             self._fit(page, fit)
+        self._links(page)
         self._totals(page)
         self._errors(page)
         self._calibration(page)
@@ -89,6 +91,17 @@ class Explanation(Printable):
     def _by_area(self, page: Page, columns: Mapping[str, str], rows: pl.DataFrame) -> None:
         area_table(page, columns.values(), rows, lambda r: (figure(r[n], DIGITS) for n in columns))
 
+    def _links(self, page: Page) -> None:
+        if len(self.links) and len(self.fits):
+            page.heading("Carried from the previous period")
+            page.say(
+                "A continuing unit's prediction moves towards its earlier one by"
+                " prediction_weight, and\n"
+                "then towards any earlier answer by answer_weight, each times its growth."
+            )
+            rows = self.links.drop("variable")
+            page.table(rows.columns, ([name, *map(figure, own)] for name, *own in rows.rows()))
+
     def _totals(self, page: Page) -> None:
         mixed, large = "mixed" in self.fits["model"], "large" in self.fits["stratum"]
         projective = self.settings.prediction == "projective"
@@ -96,6 +109,7 @@ class Explanation(Printable):
         columns |= {"small_units": "R", "small_employment": "X"}
         columns |= {"district_effect": "v"} if mixed else {}
         columns |= {"large_employment": "X large"} if large else {}
+        columns |= {"carried": "carried"} if len(self.links) else {}
         columns |= {"predicted": "predicted", "model_total": "model total"}
         small = "R (b0 + v) + X b1" if mixed else "X b1"
         if self.fits.filter(stratum="small")["model"].is_in(ACROSS).any():
@@ -106,7 +120,7 @@ class Explanation(Printable):
         page.heading("Totals")
         page.say(
             f"predicted = {small}"
-            f"{of_large * large},"
+            f"{of_large * large}{' + carried' * bool(len(self.links))},"
             f" for R small units to predict, with {self._size} X."
         )
         page.say(f"model total = {'kept' if projective else 'observed'} + predicted;"

@@ -34,7 +34,7 @@ def tabulated(
         strata, spread = [], None
         if calibrated or name in correlated:
             strata = model.fits.reference.by_slot(
-                0, model.unobserved, rows.slot_of_unit, rows.slots.cell
+                0, model.exposed, rows.slot_of_unit, rows.slots.cell
             )
         if calibrated:
             new = _worked_out(model, rows, rows.add_up(calibrated[name]), strata)
@@ -50,6 +50,13 @@ def _worked_out(model: UnitModel, rows: Rows, estimate: Floats, strata: list[Fou
     expected, uncertainty = with_groupings(model.fits.survey, 0, strata, rows.slots)
     observed = rows.add_up(model.answers, model.observed)
     reference = observed + expected
+    if model.fits.links:  # the strata then hold what is uncertain, and not what is predicted
+        reference += (
+            rows.add_up(
+                model.values(reference=True) - model.fits.reference.predict(0, model.exposed)
+            )
+            - observed
+        )
     reference = np.where(
         np.abs(estimate - reference) <= ROUNDING * np.abs(estimate), estimate, reference
     )

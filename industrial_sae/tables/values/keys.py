@@ -130,3 +130,25 @@ def nearest_id(unit: str, known: pl.Series) -> str | None:
         if close := get_close_matches(unit, known.filter(alike).head(200).to_list(), n=1):
             return close[0]
     return None
+
+
+def matched_rows(
+    keys: pl.Series, wanted: pl.Series, is_one_to_one: bool
+) -> tuple[pl.Series, pl.Series]:
+    """Each wanted key's row, spelt alike if that leaves no doubt; and which were so respelt."""
+
+    def looked_up(own: pl.Series, rows: pl.DataFrame) -> pl.Series:
+        return own.to_frame("key").join(rows, on="key", how="left", maintain_order="left")["row"]
+
+    rows = keys.to_frame("key").with_row_index("row")
+    row = looked_up(wanted, rows)
+    lacking = row.is_null().arg_true()
+    if is_one_to_one and len(lacking):
+        rows = rows.join(row.to_frame(), on="row", how="anti")
+    if not (len(lacking) and len(rows)):
+        return row, lacking.clear()
+    rows = rows.with_columns(key=id_keys(rows["key"])).unique("key", keep="none")
+    found = looked_up(id_keys(wanted.gather(lacking)), rows)
+    if is_one_to_one:
+        found = found.set(found.is_duplicated(), None)
+    return row.scatter(lacking, found), lacking.filter(found.is_not_null())

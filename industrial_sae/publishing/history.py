@@ -1,0 +1,168 @@
+"""Earlier periods beside the one that is published, each protected on its own."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.estimation.survey import ALL
+from industrial_sae.inputs.formulas import EMPLOYMENT, ratio_parts
+from industrial_sae.publishing.figures import CONFIDENTIAL
+from industrial_sae.publishing.knowledge import rows_to_publish
+from industrial_sae.publishing.release import Release, release
+from industrial_sae.publishing.released import Released
+from industrial_sae.review.years.changes import changes, in_later_labels, percent_change
+from industrial_sae.review.years.compare import period_names
+from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.store import in_order_of_time, opened
+from industrial_sae.runs.views import KEYS
+from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.tables.values.keys import match_names
+from industrial_sae.tables.values.spelling import fold
+
+ROW = ["variable", "whole", *KEYS[2:]]  # the grouping of sectors may have had another name
+WHOLE = (pl.col("activity_level") == ALL).alias("whole")
+
+
+class History(NamedTuple):
+    # For each row of the latest table and each period: total and flag, as they may be shown; and
+    # the change from the period before, as a fraction, with ``significant`` and ``series_break``.
+    table: pl.DataFrame
+    periods: list[str]
+    unprotected: pl.DataFrame  # the earlier periods' cells that are hidden, but not safe
+    warnings: list[str]
+
+
+def history(
+    earlier: Sequence[RunSource],
+    run: RunRecord,
+    table: pl.DataFrame,
+    settings: PublishSettings,
+    released: list[Released],
+) -> History:
+    """``table`` is the run's, as it is shown."""
+    if len(earlier) > 1 and (earlier := in_order_of_time([*earlier, run])).pop() is not run:
+        raise InputError(
+            Fault("earlier", "has a period after this run's", "Publish the latest run.")
+        )
+    rows = table.select(*KEYS, "province", WHOLE, now="flag")
+    later, own, blocks, unsafe, warnings = run, table, [], [], list[str]()
+    relabellings, periods = list[dict[str, dict[str, str]]](), [run.settings.period or ""]
+    for before in map(opened, reversed(earlier)):
+        if not any(match_names(run.variables, before.variables)):
+            problem = f"has none of this run's variables; it has: {listed(before.variables)}"
+            raise InputError(
+                Fault(
+                    str(before.folder or "the earlier run"),
+                    problem,
+                    "Name the variables alike in both.",
+                )
+            )
+        found, then = changes(before, later), as_released(before, settings, released)
+        periods[:1] = period_names(before, later)
+        span = f"{periods[0]} to {periods[1]}: "
+        warnings[:0] = [span + each for each in found.warnings]
+        blocks.append(_block(rows, own, _tests(found.table, later), relabellings, periods[1]))
+        relabellings.insert(0, found.respelt)
+        own = then.table
+        if redefined := _redefined(before, run):
+            warnings.append(
+                f"The ratio {listed(redefined)} had other parts in {periods[0]}, so it is left out"
+                " there."
+            )
+            own = own.filter(~pl.col("variable").is_in(redefined))
+        unsafe.append(
+            then.hidden.drop_nulls("unprotected").with_columns(
+                pl.col("variable") + f" ({periods[0]})"
+            )
+        )
+        later = before
+    blocks.append(_block(rows, own, None, relabellings, periods[0]))
+    whole, total = pl.concat(reversed(blocks), how="diagonal"), pl.col("total")
+    change = pl.when(pl.col("series_break").is_null()).then(
+        percent_change(total.shift().over(KEYS), total) / 100
+    )
+    whole = whole.with_columns(change=change).with_columns(
+        pl.when(pl.col("change").is_not_null()).then("significant")
+    )
+    return History(whole, periods, pl.concat(unsafe), warnings)
+
+
+def _tests(found: pl.DataFrame, run: RunRecord) -> pl.DataFrame:
+    """A ratio's change is not tested, and has a break where a part has one."""
+    rows = found.select(*KEYS, "province", "series_break", significant="robustly_significant")
+    ratios = [
+        rows.filter(pl.col("variable").is_in(parts))
+        .group_by(*KEYS[1:], "province")
+        .agg(pl.col("series_break").max(), variable=pl.lit(name))
+        for name, parts in ratio_parts(run.settings.ratios, run.variables).items()
+    ]
+    return pl.concat([rows, *ratios], how="diagonal")
+
+
+def _redefined(before: RunRecord, run: RunRecord) -> list[str]:
+    then, now = (ratio_parts(each.settings.ratios, each.variables) for each in (before, run))
+    both = (set(then) | set(before.variables)) & (set(now) | set(run.variables))
+    return sorted(
+        name
+        for name in both
+        if list(map(fold, then.get(name, ()))) != list(map(fold, now.get(name, ())))
+    )
+
+
+def _block(
+    rows: pl.DataFrame,
+    own: pl.DataFrame,
+    tests: pl.DataFrame | None,
+    relabellings: list[dict[str, dict[str, str]]],
+    period: str,
+) -> pl.DataFrame:
+    """An earlier figure would give a hidden one away, so it is hidden too."""
+    for part in (
+        own.select(*KEYS, "province", "total", "flag"),
+        *([] if tests is None else [tests]),
+    ):
+        part = (
+            reduce(in_later_labels, relabellings, part)
+            .with_columns(WHOLE)
+            .drop("activity_level", "province")
+        )
+        rows = rows.join(part, on=ROW, how="left", maintain_order="left")
+    hidden = pl.col("now").eq_missing(CONFIDENTIAL)
+    return rows.with_columns(
+        total=pl.when(~hidden).then("total"),
+        flag=pl.when(hidden).then("now").otherwise("flag"),
+        period=pl.lit(period),
+    ).drop("whole", "now")
+
+
+def as_released(run: RunRecord, settings: PublishSettings, released: list[Released]) -> Release:
+    """An earlier period shows what it showed then. If it has changed, it is protected anew."""
+    own = [each for each in released if each.is_of(run.settings.period)]
+    public = [each.table for each in own if each.grouping == run.calibrate_by and each.period]
+    if not public or not run.settings.period:
+        return release(run, settings, own)
+    names = [*run.variables, EMPLOYMENT]
+    totals = pl.concat(
+        [
+            *(rows_to_publish(run, name).select(*KEYS, "province", "total") for name in names),
+            run.ratios.select(*KEYS, "province", total="estimate"),
+        ]
+    )
+    for then in reversed(public):
+        shown = then.drop_nulls("total").select(*KEYS, "flag", then="total")
+        table = totals.join(shown, on=KEYS, how="left")
+        both = table.drop_nulls("then")
+        is_same = np.allclose(both["total"], both["then"], rtol=1e-9, atol=0)
+        if is_same and set(both["variable"]) >= set(run.variables):
+            is_shown = pl.col("then").is_not_null()
+            table = table.with_columns(
+                total=pl.when(is_shown).then("total"),
+                flag=pl.when(is_shown).then("flag").otherwise(pl.lit(CONFIDENTIAL)),
+            )
+            hidden = pl.DataFrame(schema=dict.fromkeys([*KEYS, "reason", "unprotected"], pl.String))
+            return Release(table, hidden, [], "")
+    return release(run, settings, own)

@@ -1,0 +1,166 @@
+"""The robust error of a change: the two totals' errors, less what they have in common.
+
+A firm departs from the model in much the same way in both periods. That cancels if it is unobserved
+both times. If it answers both times, it misleads the two fits alike, which cancels too.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.estimation.robust.correlation import (
+    Residuals,
+    residual_correlation,
+    residuals_of,
+)
+from industrial_sae.estimation.robust.uncertainty import (
+    ESTIMATED_VARIANCES,
+    add_uncertainty,
+    certain,
+)
+from industrial_sae.estimation.sums import Sums
+from industrial_sae.estimation.survey import LARGE, SMALL
+from industrial_sae.review.years.breaks import SharedRows
+from industrial_sae.review.years.codes import Pairs
+from industrial_sae.runs.unit_values import UnitModel, UnitValues
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.types import Flags, Floats, Integers
+
+UNSEEN = 0.4  # the share of an area factor's error that a new sample would repeat
+FROM_OTHER = 5  # pairs' worth of belief that a stratum is as persistent as the other
+
+
+class Side(NamedTuple):
+    """One run's establishments, in slots that lie in one cell and count in the same rows."""
+
+    values: UnitValues
+    slot: Integers  # [unit]
+    cell: Integers  # [slot]
+    sums: Sums
+
+    def add_up(self, by_unit: Floats) -> Floats:
+        return self.sums.add_up(sum_by(self.slot, by_unit, len(self.cell)))
+
+
+def side_of(values: UnitValues, rows: SharedRows, which: str) -> Side:
+    cell, places = values.listed.units.cell, rows.places(which)
+    of_cell = np.empty(values.survey.layout.cells, np.int64)
+    of_cell[cell] = places
+    split = np.flatnonzero(of_cell[cell] != places)
+    (more_cells, more_places), position = np.unique(
+        [cell[split], places[split]], axis=1, return_inverse=True
+    )
+    slot = cell.copy()
+    slot[split] = len(of_cell) + position.ravel()
+    return Side(
+        values,
+        slot,
+        np.append(np.arange(len(of_cell)), more_cells),
+        rows.sums(np.append(of_cell, more_places)),
+    )
+
+
+class Errors(NamedTuple):
+    """Of one variable in one run."""
+
+    model: UnitModel
+    reference: Floats  # [row]
+    terms: Floats  # [term, row]
+    deviation: Floats  # [unit] 0 if it is observed
+
+
+def errors_of(side: Side, model: UnitModel) -> Errors:
+    reference = model.fits.reference
+    strata = [
+        (stratum, fit, loads, np.flatnonzero(loads.variance))
+        for stratum, fit, loads in reference.by_slot(0, model.exposed, side.slot, side.cell)
+    ]
+    whole = certain(side.sums.rows)
+    for _, fit, loads, left in strata:
+        if len(left):
+            subclass = reference.survey.layout.cell_subclass[side.cell[left]]
+            add_uncertainty(whole, fit, subclass, loads.take(left), side.sums.of(left))
+    return Errors(
+        model,
+        side.add_up(model.values(reference=True)),
+        whole.terms,
+        reference.deviation(0, model.exposed),
+    )
+
+
+class Overlap:
+    """The establishments that two runs share."""
+
+    def __init__(self, sides: Sequence[Side], pairs: Pairs) -> None:
+        self._sides, self._pairs, width = sides, pairs, len(sides[1].cell)
+        keys, self._slot = np.unique(
+            sides[0].slot[pairs.earlier] * width + sides[1].slot[pairs.later], return_inverse=True
+        )
+        then, now = sides[0].sums.row[:, keys // width], sides[1].sums.row[:, keys % width]
+        rows = sides[0].sums.rows
+        self._in_both = Sums(np.where(then == now, now, rows), rows + 1)
+        positions = []
+        for side, row in zip(sides, pairs, strict=True):
+            position = np.full(len(side.slot), -1)
+            position[side.values.listed.sampled] = np.arange(len(side.values.listed.sampled))
+            positions.append(position[row])
+        self._sampled = np.stack(positions)[:, np.minimum(*positions) >= 0]
+
+    def growth(self, then: Errors, now: Errors) -> float:
+        """The median over the units that answered twice; 1 without any."""
+        a, b = (
+            each.model.fits.survey.sample.values[0, at]
+            for each, at in zip((then, now), self._sampled, strict=True)
+        )
+        return float(np.median(b[a * b > 0] / a[a * b > 0])) if (a * b > 0).any() else 1.0
+
+    def variance(self, then: Errors, now: Errors, is_linked: bool, regrouped: Flags) -> Floats:
+        """[row] of the change in the reference."""
+        persistence, overlap = self._persistence(then, now)
+        product = then.deviation[self._pairs.earlier] * now.deviation[self._pairs.later]
+        of_unit = persistence[now.model.units.stratum[self._pairs.later]]
+        by_slot = sum_by(
+            self._slot, np.stack([product, of_unit * product]), self._in_both.row.shape[1]
+        )
+        whole, shared = self._in_both.add_up(by_slot)[:, :-1]
+        squares = [
+            side.add_up(each.deviation**2)
+            for side, each in zip(self._sides, (then, now), strict=True)
+        ]
+        apart = np.maximum(1 - divide(2 * shared, squares[0] + squares[1]), 0)
+        # Where the two models had other districts or activities, their factors share nothing.
+        of_effects = divide(shared, whole, persistence[SMALL]) * ~regrouped
+        # A rate's error is that of the sample. An area's is in part its true effect, shrunk away.
+        of_areas = of_effects * (UNSEEN + (1 - UNSEEN) * overlap)
+        if is_linked and now.model.fits.links:
+            of_areas += (~regrouped - of_areas) * now.model.fits.links[0].carries[
+                SMALL
+            ].prediction_weight
+        a, b = np.sqrt(then.terms[:2]), np.sqrt(now.terms[:2])
+        of_model = (
+            (a - b) ** 2 + 2 * (1 - np.stack([of_areas, of_effects * overlap])) * a * b
+        ).sum(axis=0)
+        return np.asarray(
+            (1 + 2 * ESTIMATED_VARIANCES) * of_model + apart * (then.terms[3] + now.terms[3])
+        )
+
+    def _persistence(self, then: Errors, now: Errors) -> tuple[Floats, float]:
+        """[stratum] the correlation of the residuals; and the share of the small sample in both."""
+        found, counts, sizes = np.zeros((3, 2))
+        for stratum in (SMALL, LARGE):
+            whole = [
+                residuals_of(each.model.fits.reference.fits[0][stratum], len(each.model.sampled))
+                for each in (then, now)
+            ]
+            a, b = (
+                Residuals(own.standardised[at], own.weight[at])
+                for own, at in zip(whole, self._sampled, strict=True)
+            )
+            found[stratum], counts[stratum] = (
+                residual_correlation(a, b),
+                np.count_nonzero(a.weight * b.weight),
+            )
+            sizes[stratum] = np.sqrt(np.prod([np.count_nonzero(each.weight) for each in whole]))
+        own = counts / (counts + FROM_OTHER)
+        return own * found + (1 - own) * found[::-1], float(divide(counts, sizes)[SMALL])
