@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 
-from industrial_sae.errors import counted
+from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.read import Inputs, read_inputs
 from industrial_sae.review.explain.figures import explain
 from industrial_sae.review.explain.wording import Explanation
@@ -17,6 +18,9 @@ from industrial_sae.runs.store import load_run, save_run
 from industrial_sae.settings.base import INPUT_TABLES, validated
 from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.tables.table import Source
+
+if TYPE_CHECKING:
+    from industrial_sae.review.explain.total import TotalExplanation
 
 
 class Run(RunRecord):
@@ -69,8 +73,17 @@ class Run(RunRecord):
             [pl.Series(name, values[name]) for name in self.variables]
         )
 
-    def explain(self, subclass: str, variable: str | None = None) -> Explanation:
+    def explain(
+        self,
+        subclass: str | None = None,
+        variable: str | None = None,
+        *,
+        sector: str | None = None,
+        area: str | None = None,
+    ) -> "Explanation | TotalExplanation":
         """How one subclass's totals came about, for one variable (by default the first).
+
+        Or one published total: a ``sector`` in an ``area``. Left out, either means all.
 
         >>> import industrial_sae as sae
         >>> survey = sae.synthetic_survey(600)
@@ -79,11 +92,19 @@ class Run(RunRecord):
         >>> "Levels tried" in str(steps)
         True
         """
-        return explain(self, subclass, variable)
+        if subclass is not None and sector is None and area is None:
+            return explain(self, subclass, variable)
+        if (sector is None and area is None) or (sector is not None and subclass is not None):
+            remedy = "Give a subclass; or a sector, an area or both."
+            raise InputError(Fault("explain", "needs to know which figure", remedy))
+        from industrial_sae.review.explain.total import explain_total  # which loads numba
+
+        sector = sector if subclass is None else find_subclass(self, subclass)
+        return explain_total(self, str(sector or ALL), str(area or ALL), variable)
 
     def recompute(
         self,
-        subclass: str,
+        subclass: str | None = None,
         *,
         sample: "Source | None" = None,
         atypical: str | Sequence[str] = (),
@@ -92,13 +113,16 @@ class Run(RunRecord):
         controls: "Source | None" = None,
         variable: str | None = None,
         reason: str | None = None,
+        directory: "Source | None" = None,
+        sectors: "Source | None" = None,
         **reading: Any,
     ) -> "Run":
-        """A new run with one subclass corrected, equal to a full run on the corrected data.
+        """A new run with corrections, equal to a full run on the corrected data.
 
-        ``sample`` holds corrected rows and ``controls`` corrected controls; what they leave
-        out stays as it was. ``variable`` confines the change to one variable. Other keywords
-        say how to read the tables: ``columns``, ``decimal``, ``sheet`` and ``encoding``.
+        ``sample`` and ``directory`` hold corrected rows, and ``controls`` corrected controls; what
+        they leave out stays as it was. ``sectors`` places a new subclass. ``subclass`` and
+        ``variable`` confine the change. Other keywords say how to read the tables: ``columns``,
+        ``decimal``, ``sheet`` and ``encoding``.
 
         >>> import industrial_sae as sae
         >>> survey = sae.synthetic_survey(600)
@@ -109,9 +133,18 @@ class Run(RunRecord):
         ['ratio']
         """
         asked: dict[str, Any] = {"variable": variable, "model": model, "fit_digits": fit_digits}
-        asked |= {"subclass": find_subclass(self, subclass), "atypical": atypical, "reason": reason}
-        override = validated(Override, asked, "recompute")
-        return run_on(*corrected(self, override, sample, controls, reading))
+        asked |= {"subclass": ALL if subclass is None else find_subclass(self, subclass)}
+        override = validated(
+            Override, asked | {"atypical": atypical, "reason": reason}, "recompute"
+        )
+        tables = {
+            "directory": directory,
+            "sample": sample,
+            "controls": controls,
+            "sectors": sectors,
+        }
+        inputs, settings, provenance = corrected(self, override, tables, reading)
+        return run_on(inputs, settings, provenance, unchanged_in=self)
 
 
 def estimate(
@@ -146,13 +179,14 @@ def run_on(
     settings: Settings,
     provenance: dict[str, Any] | None = None,
     previous: RunSource | None = None,
+    unchanged_in: RunRecord | None = None,
 ) -> Run:
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
     from industrial_sae.runs.pipeline import compute_tables
     from industrial_sae.runs.previous import with_previous
 
     inputs = with_previous(inputs, settings, previous)
-    tables: dict[str, Any] = compute_tables(inputs, settings)
+    tables: dict[str, Any] = compute_tables(inputs, settings, unchanged_in)
     return Run(settings, inputs, provenance=provenance or new_provenance(), **tables)
 
 

@@ -9,8 +9,9 @@ import industrial_sae as sae
 from industrial_sae.cli import options
 from industrial_sae.cli.review import report
 from industrial_sae.cli.starting import starting_numba
-from industrial_sae.cli.terminal import quoted, tell, tell_notes
+from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.display.progress import stage
+from industrial_sae.display.text import quoted
 from industrial_sae.errors import InputError
 from industrial_sae.settings.base import INPUT_TABLES, PREVIOUS
 from industrial_sae.settings.publishing import PublishSettings

@@ -8,7 +8,8 @@ import typer
 import industrial_sae as sae
 from industrial_sae.cli.options import RunFolder, file_option, with_settings
 from industrial_sae.cli.starting import starting_numba
-from industrial_sae.cli.terminal import quoted, tell
+from industrial_sae.cli.terminal import tell
+from industrial_sae.display.text import quoted
 from industrial_sae.settings.base import ReadSettings
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
 from industrial_sae.settings.tabulating import TabulateSettings
@@ -20,26 +21,37 @@ TodaysCodes = Annotated[
     bool,
     typer.Option("--todays-codes", help="Where districts or sectors changed, compare on today's."),
 ]
-Subclass = Annotated[str, typer.Option(metavar="CODE", help="The subclass's activity code.")]
 
 
 def explain(
     run: RunFolder,
-    subclass: Subclass,
+    subclass: Annotated[
+        str | None, typer.Option(metavar="CODE", help="A subclass's activity code.")
+    ] = None,
     variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="The variable. Default: the first.")
     ] = None,
+    sector: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A sector. Default: all activities.")
+    ] = None,
+    area: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A district or province. Default: the region."),
+    ] = None,
 ) -> None:
-    """Follow one subclass from its sample to its published totals."""
-    sae.load(run).explain(subclass, variable).page().show()
+    """Follow one subclass, or one published total, from the sample to its figure."""
+    sae.load(run).explain(subclass, variable, sector=sector, area=area).page().show()
 
 
 @reading_flags
 def recompute(
     run: RunFolder,
-    subclass: Subclass,
+    subclass: Annotated[
+        str | None, typer.Option(metavar="CODE", help="Change only this subclass.")
+    ] = None,
+    *,
     out: Annotated[Path, typer.Option(metavar="NEW", help="A new folder for the new run.")],
-    sample: Annotated[Path | None, file_option("Corrected rows of this subclass.")] = None,
+    sample: Annotated[Path | None, file_option("Corrected or late rows of the sample.")] = None,
     atypical: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="A unit to mark atypical; repeatable.")
     ] = None,
@@ -52,19 +64,25 @@ def recompute(
         str | None, typer.Option(metavar="NAME", help="Change only this variable.")
     ] = None,
     reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Why, for the record.")] = None,
-    *,
+    directory: Annotated[
+        Path | None, file_option("Corrected, new or closed units of the directory.")
+    ] = None,
+    sectors: Annotated[Path | None, file_option("The sectors table, for a new subclass.")] = None,
     flags: dict[str, Any],
 ) -> None:
-    """Correct one subclass and write a new run; the old one is untouched."""
+    """Make corrections and write a new run; the old one is untouched."""
     from industrial_sae.review.revision import revision_page
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
-    before = sae.load(run)
+    with starting_numba():
+        before = sae.load(run)
     choices: dict[str, Any] = {"model": model, "fit_digits": fit_digits, "atypical": atypical or ()}
     after = before.recompute(
         subclass,
         sample=sample,
+        directory=directory,
+        sectors=sectors,
         controls=controls,
         variable=variable,
         reason=reason,
@@ -72,7 +90,7 @@ def recompute(
         **flags,
     )
     after.save(out)
-    revision_page(before, after, after.provenance["history"][-1]["subclass"]).show()
+    revision_page(before, after).show()
     known = set(before.notes.rows())
     for note in after.notes.iter_rows(named=True):
         if tuple(note.values()) not in known or note["kind"] == "stale_control":
@@ -91,7 +109,12 @@ def audit(
     factor_high: Annotated[
         float, typer.Option(metavar="N", help="Warn of factors above.")
     ] = FACTOR_HIGH,
-    limit: Annotated[int, typer.Option(metavar="N", min=1, help="Rows shown of each kind.")] = 5,
+    limit: Annotated[
+        int,
+        typer.Option(
+            metavar="N", min=1, help="How many causes, and failures of each kind, to show."
+        ),
+    ] = 5,
     json: Annotated[bool, typer.Option("--json", help="Write every finding as JSON.")] = False,
     *,
     flags: dict[str, Any],
@@ -155,12 +178,16 @@ def report(
         ),
     ] = None,
     out: Annotated[Path | None, file_option("The page. Default: RUN/report.html.")] = None,
+    earlier: Annotated[
+        Path | None,
+        typer.Option(metavar="RUN", help="A run to show beside this one. Default: its previous."),
+    ] = None,
 ) -> None:
     """Write one HTML page for reviewing a run. Exit status 1 if its audit fails."""
     from industrial_sae.review.report.document import write_report
 
     out = out or run / "report.html"
-    verdict = write_report(run, out, boundaries, boundary_name)
+    verdict = write_report(run, out, boundaries, boundary_name, earlier)
     tell(f"Wrote the report to {out}; open it in a browser. It is confidential.")
     if not verdict.passed:
         tell(verdict.headline)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import polars as pl
 
-from industrial_sae.cli.terminal import quoted, tell
-from industrial_sae.display.text import Page, figure, percent
+from industrial_sae.cli.terminal import tell
+from industrial_sae.display.text import Page, figure, percent, quoted
 from industrial_sae.errors import counted
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.status import unit_status

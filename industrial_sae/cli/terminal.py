@@ -1,11 +1,8 @@
 """Results go to standard output; notes and progress go to standard error."""
 
 import logging
-import os
-import shlex
 import sys
 from collections import Counter
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from industrial_sae.display.text import Page
@@ -31,11 +28,6 @@ def tell_notes(notes: "pl.DataFrame") -> None:
             tell(
                 f"... and {count - RECORDS_SHOWN:,} more of the kind {kind}; a run lists them all."
             )
-
-
-def quoted(argument: str | Path) -> str:
-    """For a command that the user may paste."""
-    return f'"{argument}"' if os.name == "nt" else shlex.quote(str(argument))
 
 
 class _Notices(logging.Handler):

@@ -22,6 +22,7 @@ from industrial_sae.display.text import plain
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#55606b"
 MARKS = ((BLUE, "o"), (ORANGE, "^"), (GREY, "s"))
 WIDTH, HEIGHT, MOST_POINTS, LABEL_LENGTH = 4.4, 3.1, 500, 25
+LINE = 0.055  # of a chart's height
 STYLE: dict[str, Any] = {
     "text.parse_math": False,
     "svg.fonttype": "none",
@@ -49,12 +50,19 @@ def scatter(
     levels: Sequence[float] = (),
     log_x: bool = False,
     log_y: bool = False,
+    names: Mapping[int, str] | None = None,
 ) -> str:
     """Up to three named sets of (x, y), with the line y = x or level lines for reference.
 
-    An axis is logarithmic only if that is asked for and suits the values.
+    An axis is logarithmic only if that is asked for and suits the values. ``names`` are of
+    some points of the first set, by position.
     """
     pairs = [np.array(pair, dtype=float) for pair in series.values()]
+    points = {
+        name: pairs[0][:, at]
+        for at, name in (names or {}).items()
+        if np.isfinite(pairs[0][:, at]).all()
+    }
     pairs = [pair[:, np.isfinite(pair).all(axis=0)] for pair in pairs]
     xs, ys = np.hstack(pairs)
     log_x, log_y = log_x and _suits_log(xs), log_y and _suits_log(ys)
@@ -74,18 +82,46 @@ def scatter(
             axes.axhline(level, **line)
         if len(series) > 1:
             place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3}
-            names = [plain(name).plain for name in series]
-            axes.legend(lines, names, frameon=False, borderpad=0, handletextpad=0, **place)
+            labels = [plain(name).plain for name in series]
+            axes.legend(lines, labels, frameon=False, borderpad=0, handletextpad=0, **place)
         _numbered(axes.xaxis, x_label)
         _numbered(axes.yaxis, y_label, ticks=7)
+        _name_points(axes, points)
         return _image(axes)
 
 
-def normal_plot(residuals: ArrayLike, label: str = "Standardised residual") -> str:
+def _name_points(axes: Axes, points: Mapping[str, NDArray[np.float64]]) -> None:
+    """Each name stands on the side that has room, and below any that it would cover."""
+    axes.autoscale_view()
+    to_axes, taken = axes.transData + axes.transAxes.inverted(), list[tuple[float, float]]()
+    for name, point in sorted(points.items(), key=lambda each: -each[1][1]):
+        x, y = to_axes.transform(point)
+        while any(abs(x - left) < 0.45 and abs(y - top) < LINE for left, top in taken):
+            y -= LINE / 3
+        taken.append((x, y))
+        axes.annotate(
+            _shortened(plain(name).plain),
+            (point[0], point[1]),
+            (x + (-0.04 if x > 0.5 else 0.04), y),
+            textcoords="axes fraction",
+            ha="right" if x > 0.5 else "left",
+            va="center",
+            fontsize=8,
+            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "shrinkA": 0},
+        )
+
+
+def normal_plot(
+    residuals: ArrayLike,
+    label: str = "Standardised residual",
+    names: Mapping[int, str] | None = None,
+) -> str:
     values = np.asarray(residuals, dtype=float)
-    values = np.sort(values[np.isfinite(values)])
-    expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
-    return scatter({label: (expected, values)}, "Normal quantile", label, diagonal=True)
+    rank = np.argsort(np.argsort(np.where(np.isfinite(values), values, np.inf)))
+    expected = ndtri((rank + 0.5) / max(np.isfinite(values).sum(), 1))
+    return scatter(
+        {label: (expected, values)}, "Normal quantile", label, diagonal=True, names=names
+    )
 
 
 def interval_chart(

@@ -2,8 +2,11 @@
 
 import io
 import math
+import os
 import re
+import shlex
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from rich import box
 from rich.console import Console
@@ -88,3 +91,8 @@ def figure(value: float | None, digits: int = 4) -> str:
 
 def percent(fraction: float | None) -> str:
     return "" if fraction is None else f"{fraction:.1%}"
+
+
+def quoted(argument: str | Path) -> str:
+    """For a command that the user may paste."""
+    return f'"{argument}"' if os.name == "nt" else shlex.quote(str(argument))

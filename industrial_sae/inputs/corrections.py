@@ -5,6 +5,7 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs import directory as directory_table
 from industrial_sae.inputs import sample as sample_table
 from industrial_sae.inputs.matching import note_disagreements, with_directory
@@ -20,9 +21,10 @@ def correct_sample(
 ) -> tuple[pl.DataFrame, list[Edit]]:
     """Rows and columns that the corrections leave out stay as they were."""
     old, variables = inputs.sample, sample_table.variables_of(inputs.sample)
-    rows = _checked_rows(reader, inputs, variables, scope.subclass)
+    subclass = None if scope.subclass == ALL else scope.subclass
+    rows = _checked_rows(reader, inputs, variables, subclass)
     columns = [name for name in rows.columns if name not in directory_table.REQUIRED]
-    before = {row["id"]: row for row in old.filter(nace=scope.subclass).iter_rows(named=True)}
+    before = {row["id"]: row for row in old.join(rows, on="id", how="semi").iter_rows(named=True)}
     own = (scope.variable, f"{sample_table.ATYPICAL_FOR}{scope.variable}")
 
     edits, left_aside = [], set()
@@ -41,26 +43,29 @@ def correct_sample(
             "correction_unused",
             f"{reader.table.name}: changes to {listed(sorted(left_aside))} are not applied,"
             f" since only {scope.variable} was asked for.",
-            subclass=scope.subclass,
+            subclass=subclass,
         )
 
     added = rows.filter(pl.col("id").is_in([e["id"] for e in edits if e["id"] not in before]))
     sample = _edited(old, added.select(directory_table.REQUIRED), edits, rows.schema)
+    return sample, edits
+
+
+def require_weights(sample: pl.DataFrame, settings: Settings, source: str) -> None:
     if "weight" in sample and (lacking := sample_table.lacks_weight(sample, settings)).any():
         raise InputError(
             Fault(
-                reader.table.name,
+                source,
                 "these small units would have values but no weight above zero",
                 "Give their weights, or none at all if the run has none.",
                 "weight",
                 sample["id"].filter(lacking).to_list(),
             )
         )
-    return sample, edits
 
 
 def _checked_rows(
-    reader: Reader, inputs: Inputs, variables: list[str], subclass: str
+    reader: Reader, inputs: Inputs, variables: list[str], subclass: str | None
 ) -> pl.DataFrame:
     reader.require("id")
     headers = sample_table.value_headers(reader)
@@ -75,9 +80,9 @@ def _checked_rows(
     note_disagreements(reader, rows)
     reader.fault(
         "id",
-        rows["nace"] != subclass,
+        (rows["nace"].cast(pl.String) != (subclass or "")) & bool(subclass),
         f"is not a unit of subclass {subclass}",
-        "Recompute each subclass in turn, with its own rows.",
+        "Leave the subclass out, to correct several at once.",
         lambda position: f" belongs to subclass {rows['nace'][position]}",
     )
     reader.findings.raise_faults()

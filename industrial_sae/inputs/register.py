@@ -15,6 +15,7 @@ from industrial_sae.tables.values.keys import matched_rows
 from industrial_sae.tables.values.spelling import fold
 
 KEYS = ("id", "enterprise")
+BY_ENTERPRISE = "shared by employment"  # a key of the register's origin: those covariates
 
 
 def read_covariates(
@@ -104,6 +105,7 @@ def _from_register(
         )
     share = pl.Series([1.0])
     if key == "enterprise":
+        reader.understood[BY_ENTERPRISE] = "\n".join(names)
         x = model_employment(directory["employment"].to_numpy(), settings)
         share = (
             pl.DataFrame({"x": x, "row": row})

@@ -7,29 +7,53 @@ from industrial_sae.errors import counted
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import KEYS, area_table, under_provinces
 
-SHOWN = 10
+SHOWN, MOST_ROWS = 10, 40
 ROUNDING = 1e-10
 
 
-def revision_page(before: RunRecord, after: RunRecord, subclass: str) -> Page:
-    page = Page()
-    both = after.estimates.join(before.estimates, on=KEYS, suffix="_before", maintain_order="left")
-    both = both.with_columns(move=pl.col("total") - pl.col("total_before"))
+def revision_page(before: RunRecord, after: RunRecord) -> Page:
+    page, subclasses = Page(), after.provenance["history"][-1]["subclasses"]
+    both = _side_by_side(before, after)
     moved = both.filter(_differs("total") | _differs("rmse") | _differs("model_total"))
-    own = both.filter(activity_level="subclass", activity=subclass)
-    page.heading(f"Subclass {subclass}, before and after")
-    _by_variable(page, before, after, own.filter(area_level="region"), subclass)
     if moved.is_empty():
-        page.say("\nNo figure moved.")
+        page.say("No figure moved.")
         return page
-    for variable in moved["variable"].unique(maintain_order=True):
-        page.heading(f"{variable} of {subclass}")
-        rows = own.filter(pl.col("area_level") != "region", variable=variable)
-        area_table(page, HEADERS, under_provinces(rows), _figures)
-    _other_subclasses(page, after, moved, subclass)
+    own = both.filter(pl.col("activity").is_in(subclasses), activity_level="subclass")
+    if subclasses:
+        page.heading(
+            f"{counted(len(subclasses), 'corrected subclass', 'corrected subclasses')}, before and"
+            " after"
+        )
+        _by_variable(page, before, after, own.filter(area_level="region"))
+    for variable in moved["variable"].unique(maintain_order=True) if len(subclasses) == 1 else ():
+        page.heading(f"{variable} of {subclasses[0]}")
+        rows = under_provinces(own.filter(pl.col("area_level") != "region", variable=variable))
+        area_table(page, HEADERS, rows.head(MOST_ROWS), _figures)
+        page.more(MOST_ROWS, len(rows))
+    _other_subclasses(page, after, moved, subclasses)
     _controls(page, before, after)
     _largest(page, moved.filter(activity_level="all", area_level="district"))
     return page
+
+
+def _side_by_side(before: RunRecord, after: RunRecord) -> pl.DataFrame:
+    """Of the variables that differ. A total that came or went was 0, or is."""
+    figures = ["total", "rmse", "model_total", "model_rmse"]
+    then, now = (run.estimates.select(*KEYS, "province", "cv", *figures) for run in (before, after))
+    if before.inputs.directory is after.inputs.directory:  # so the rows are the same
+        differs = then.select(figures) != now.select(figures)
+        names = (
+            now["variable"].filter(differs.select(pl.any_horizontal(figures)).to_series()).unique()
+        )
+        then, now = (each.filter(pl.col("variable").is_in(names.implode())) for each in (then, now))
+    both = now.join(
+        then, on=KEYS, how="full", coalesce=True, suffix="_before", maintain_order="left_right"
+    )
+    both = both.with_columns(
+        pl.col(*figures, *(f"{name}_before" for name in figures)).fill_null(0),
+        province=pl.coalesce("province", "province_before"),
+    )
+    return both.with_columns(move=pl.col("total") - pl.col("total_before"))
 
 
 def _differs(column: str) -> pl.Expr:
@@ -47,31 +71,29 @@ def _figures(row: dict) -> list[str]:
 HEADERS = ["before", "after", "change", "CV before", "CV after"]
 
 
-def _by_variable(
-    page: Page, before: RunRecord, after: RunRecord, rows: pl.DataFrame, subclass: str
-) -> None:
-    def fit(run: RunRecord, variable: str) -> str:
-        fits = run.fits.filter(variable=variable, subclass=subclass, stratum="small")
+def _by_variable(page: Page, before: RunRecord, after: RunRecord, rows: pl.DataFrame) -> None:
+    def fit(run: RunRecord, row: dict) -> str:
+        fits = run.fits.filter(variable=row["variable"], subclass=row["activity"], stratum="small")
         return "".join(f"{model} on {code}" for model, code in fits["model", "fitted_on"].rows())
 
+    shown = rows.sort("activity", maintain_order=True).head(MOST_ROWS).to_dicts()
     page.table(
-        ["variable", "fit before", "fit after", *HEADERS],
+        ["subclass", "variable", "fit before", "fit after", *HEADERS],
         (
-            [
-                row["variable"],
-                *(fit(run, row["variable"]) for run in (before, after)),
-                *_figures(row),
-            ]
-            for row in rows.iter_rows(named=True)
+            [row["activity"], row["variable"], fit(before, row), fit(after, row), *_figures(row)]
+            for row in shown
         ),
-        text=(0, 1, 2),
+        text=range(4),
     )
+    page.more(MOST_ROWS, len(rows))
 
 
-def _other_subclasses(page: Page, after: RunRecord, moved: pl.DataFrame, subclass: str) -> None:
+def _other_subclasses(
+    page: Page, after: RunRecord, moved: pl.DataFrame, subclasses: list[str]
+) -> None:
     cells = moved.filter(activity_level="subclass", area_level="district")
     others = (
-        cells.filter(pl.col("activity") != subclass)
+        cells.filter(~pl.col("activity").is_in(subclasses))
         .group_by("variable", "activity")
         .agg(
             pl.col("move").sum(),
@@ -90,7 +112,7 @@ def _other_subclasses(page: Page, after: RunRecord, moved: pl.DataFrame, subclas
 
     def why(variable: str, code: str, borrows: bool) -> str:
         if not borrows:
-            return f"calibration of {sector[code]}"
+            return f"calibration of {sector.get(code)}"
         levels = after.fits.filter(variable=variable, subclass=code)["fitted_on"].unique().sort()
         return f"borrows these units (fitted on {', '.join(levels)})"
 

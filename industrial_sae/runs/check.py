@@ -142,7 +142,7 @@ def _tables(page: Page, reading: Reading) -> None:
     for role, reader in reading.readers.items():
         table = reader.table
         page.heading(role if table.name == role else f"{role}: {table.name}")
-        form = [f"{key}: {value}" for key, value in reader.understood.items()]
+        form = [f"{key}: {listed(value.splitlines())}" for key, value in reader.understood.items()]
         page.say("  " + "; ".join([counted(len(table.frame), "row"), *form]))
         used = [n if n == header else f"{n} = {header}" for n, header in reader.used.items()]
         if used:

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from operator import call
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.estimation.identities import with_identities
@@ -27,7 +28,9 @@ from industrial_sae.runs.estimation_notes import (
 )
 from industrial_sae.runs.link_notes import link_notes, note_previous
 from industrial_sae.runs.ratios import ratios_table
+from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.survey_notes import fit_notes, unit_notes
+from industrial_sae.runs.unchanged import changed_variables, merged
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 
@@ -42,8 +45,10 @@ class Part(NamedTuple):
     sparse: bool  # a measure was found, but vanished for too many units
 
 
-def compute_tables(inputs: Inputs, settings: Settings) -> Tables:
+def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = None) -> Tables:
+    """``before`` is the run that these inputs correct, whose unchanged variables are kept."""
     survey = encode(inputs, settings)
+    changed = changed_variables(before, inputs, settings) if before else survey.variables
     ratios, spreads = ratio_parts(settings.ratios, survey.variables), dict[str, Spread]()
 
     def tables_of(parts: list[Part]) -> dict[str, Tables]:
@@ -63,29 +68,56 @@ def compute_tables(inputs: Inputs, settings: Settings) -> Tables:
 
     with ThreadPoolExecutor(1) as pool:  # finding the non-respondents leaves Python free
         of_units = pool.submit(unit_notes, inputs, settings, survey)
-        found = _by_size_measure(inputs, settings, survey, tables_of, of_previous := Notes())
+        found = _by_size_measure(
+            inputs, settings, survey, changed, tables_of, of_previous := Notes()
+        )
     parts = [found[name] for name in survey.variables if name in found]
     made = {name: pl.concat(part[name] for part in parts) for name in parts[0]}
-    of_fits = fit_notes(inputs, settings, survey, made["fits"])
-    notes = Notes(inputs.notes, of_units.result(), of_previous.table(), of_fits, made["notes"])
-    note_understated_errors(notes, made["estimates"])
-    sums = survey.layout.domains.sums
-    made["ratios"] = ratios_table(
-        made["estimates"], ratios, lambda a, b: row_correlation(spreads[a], spreads[b], sums)
+    sums, fresh = (
+        survey.layout.domains.sums,
+        {name: own for name, own in ratios.items() if set(own) & set(changed)},
     )
-    return made | {"notes": notes.table()}
+    made["ratios"] = ratios_table(
+        made["estimates"], fresh, lambda a, b: row_correlation(spreads[a], spreads[b], sums)
+    )
+    of_estimates, names = made.pop("notes"), [*survey.variables, *ratios]
+    if before and changed != survey.variables:
+        made = {
+            name: merged(getattr(before, name), own, names, [*changed, *fresh])
+            for name, own in made.items()
+        }
+    first = pl.concat(
+        [of_units.result(), of_previous.table(), fit_notes(inputs, settings, survey, made["fits"])]
+    )
+    note_understated_errors(last := Notes(), made["estimates"])
+    if before:  # what it noted of the other variables' estimates, and nothing else notes anew
+        again = pl.concat([before.inputs.notes, first, last.table()])
+        kept = before.notes.filter(~pl.col("variable").is_in(changed)).join(
+            again, on=["kind", "variable"], how="anti", maintain_order="left"
+        )
+        of_estimates = pl.concat([of_estimates, kept])
+    of_estimates = of_estimates.sort(
+        pl.col("variable").cast(pl.Enum(survey.variables)), maintain_order=True
+    )
+    return made | {"notes": Notes(inputs.notes, first, of_estimates, last.table()).table()}
 
 
 def _by_size_measure(
     inputs: Inputs,
     settings: Settings,
     survey: Survey,
+    changed: list[str],
     tables_of: Callable[[list[Part]], dict[str, Tables]],
     notes: Notes,
 ) -> dict[str, Tables]:
     """By each part's first variable. Only parts that identities tie are held at once."""
     if inputs.covariates is None and inputs.previous is None:
-        return tables_of([Part(Fits(survey, settings), [], False)])
+        own = (
+            survey
+            if changed == survey.variables
+            else survey.of_variables(np.flatnonzero(np.isin(survey.variables, changed)))
+        )
+        return tables_of([Part(Fits(own, settings), [], False)])
     covariates = encode_covariates(inputs, survey, settings)
     if isinstance(covariates.previous, Previous):
         note_previous(notes, inputs, covariates.previous)
@@ -97,6 +129,7 @@ def _by_size_measure(
         )
 
     groups = linked_groups(identity_signs(settings.identities, survey.variables))
+    groups = [group for group in groups if survey.variables[group[0]] in changed]
     found = in_parallel(lambda group: tables_of(list(map(part_of, group))), groups, survey.is_large)
     return {name: own for each in found for name, own in each.items()}
 

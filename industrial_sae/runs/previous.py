@@ -47,6 +47,7 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
         "sha256": None,
         "id": run.provenance["id"],
         "period": run.settings.period,
+        "folder": run.folder and str(run.folder.resolve()),
     }
     inputs = replace(
         inputs,

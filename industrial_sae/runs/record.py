@@ -1,5 +1,6 @@
 """What a run holds."""
 
+import hashlib
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
@@ -29,7 +30,9 @@ PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
 @cache
 def _versions() -> dict[str, str]:
-    return {"python": python_version(), **{name: version(name) for name in PACKAGES}}
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    return {"python": python_version(), **{name: version(name) for name in PACKAGES}, "code": code}
 
 
 def new_provenance() -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
+from industrial_sae.display.text import figure
+from industrial_sae.review.audit.findings import number
 from tests.estimation.test_against_dense import CASES
 from tests.estimation.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
 from tests.surveys import random_survey, with_cell
@@ -169,3 +172,41 @@ def test_warnings_come_worst_first(run):
     factors = warnings.filter(check="factor")["size"]
     assert len(factors) > 3
     assert factors.is_sorted(descending=True)
+
+
+@pytest.mark.parametrize("seed", [2006, 1, 2])
+@pytest.mark.parametrize("preset", ["published", "recommended"])
+def test_a_keying_error_is_among_the_first_two_causes(preset, seed):
+    survey = sae.synthetic_survey(seed=seed)
+    verdict = sae.audit(
+        sae.estimate(
+            survey.directory, survey.sample, survey.controls, survey.sectors, preset=preset
+        )
+    )
+    code = survey.directory.filter(id=survey.miskeyed_id)["nace"].item()
+    assert any(
+        f"--subclass {code} --variable net_sales" in each
+        for each in verdict.causes["command"].head(2)
+    )
+    assert len(str(verdict).splitlines()) < 45 and len(
+        json.loads(verdict.to_json())["warnings"]
+    ) == len(verdict.warnings)
+
+
+def test_each_cause_has_a_command_that_runs(cli, run):
+    run.save("a run")
+    found = sae.audit("a run").causes
+    assert {"control_gap", "unit", "non_response", "below_reported", "survey_control"} <= set(
+        found["cause"]
+    )
+    for command in found.unique("cause").filter(pl.col("command").str.contains(" explain "))[
+        "command"
+    ]:
+        assert cli(*shlex.split(command)[1:]).status == 0
+
+
+def test_figures_are_written_as_elsewhere():
+    values = [0.0, -0.23456, 12.5, 999.96, -1234.6, 123456.0, 1234567890.2]
+    assert pl.DataFrame({"x": values}).select(number("x")).to_series().to_list() == list(
+        map(figure, values)
+    )

@@ -2,6 +2,7 @@
 
 import re
 
+import polars as pl
 import pytest
 
 import industrial_sae as sae
@@ -85,3 +86,43 @@ def test_a_census_subclass_of_an_uncalibrated_run():
     text = str(run.explain("19200"))
     assert "no model is needed" in text
     assert "not calibrated" in text
+
+
+@pytest.mark.parametrize("settings", [{}, {"preset": "recommended"}, {"prediction": "projective"}])
+@pytest.mark.parametrize(
+    "asked",
+    [
+        {"sector": "Metal", "area": "n1"},
+        {"area": "S1"},
+        {"sector": "heavy", "area": "North"},
+        {"sector": "25"},
+    ],
+)
+def test_a_published_total_is_the_sum_of_what_is_shown(settings, asked):
+    run = sae.estimate(*random_survey(3, sectors=True, controls="fine"), **settings)
+    shown = run.explain(variable="sales", **asked)
+    row = shown.total.row(0, named=True)
+    assert (row["activity"], row["area"].lower()) == (
+        asked.get("sector", "all").lower(),
+        asked.get("area", "all").lower(),
+    )
+    sums = shown.subclasses.select(pl.sum("observed", "predicted", "calibration", "units")).row(0)
+    assert (sum(sums[:3]), sums[3]) == pytest.approx((row["total"], row["units"]))
+    assert shown.calibration["added"].sum() == pytest.approx(sums[2])
+    assert shown.errors["square"].sum() == pytest.approx(row["robust_rmse"] ** 2)
+    values = shown.contributors.join(run.unit_values(), on="id")
+    assert values["value"].equals(values["sales"]) and shown.contributors["id"][0] in str(shown)
+
+
+@pytest.mark.parametrize(
+    ("asked", "words"),
+    [
+        ({}, "which figure"),
+        ({"area": "N9"}, "no 'N9'"),
+        ({"sector": "metl"}, "Did you mean 'metal'"),
+        ({"sector": "19", "area": "N3"}, "no establishment"),
+    ],
+)
+def test_a_total_that_the_run_lacks_is_refused(asked, words):
+    with pytest.raises(sae.InputError, match=words):
+        sae.estimate(*random_survey(3, sectors=True)).explain(**asked)

@@ -6,10 +6,22 @@ TEXT = ("check", "variable", "activity", "area", "message", "subclasses")
 SCHEMA = {**dict.fromkeys(TEXT, pl.String), "size": pl.Float64}
 
 
-def number(column: str | pl.Expr, digits: int = 7) -> pl.Expr:
-    value = pl.col(column) if isinstance(column, str) else column
-    text = value.cast(pl.Float64).round_sig_figs(digits).cast(pl.String)
-    return text.str.strip_suffix(".0").fill_null("nothing")
+def number(column: str | pl.Expr, digits: int = 4) -> pl.Expr:
+    """As ``figure`` writes one: at least so many digits, with commas between thousands."""
+    value = (pl.col(column) if isinstance(column, str) else column).cast(pl.Float64)
+    rounded = (
+        pl.when(value.abs() >= 10 ** (digits - 1))
+        .then(value.round())
+        .otherwise(value.round_sig_figs(digits))
+    )
+    text = rounded.cast(pl.String).str.strip_suffix(".0")
+    whole = (
+        text.str.extract(r"^(-?\d*)")
+        .str.reverse()
+        .str.replace_all(r"(\d{3})\B", "$1,")
+        .str.reverse()
+    )
+    return (whole + text.str.replace(r"^-?\d*", "")).fill_null("nothing")
 
 
 def findings(check: str, rows: pl.DataFrame, message: pl.Expr, size: pl.Expr) -> pl.DataFrame:

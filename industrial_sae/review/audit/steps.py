@@ -9,6 +9,7 @@ from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.controls import check_controls
 from industrial_sae.inputs.read import controlled, open_input
 from industrial_sae.review.audit import failures
+from industrial_sae.review.audit.causes import CAUSES, causes
 from industrial_sae.review.audit.findings import findings, gathered
 from industrial_sae.review.audit.formulas import broken_identities, wrong_ratios
 from industrial_sae.review.audit.shares import CONTROL
@@ -61,7 +62,12 @@ def audit(
     except (InputError, pl.exceptions.PolarsError):
         if not damage:
             raise
-    return Audit(_files(damage), gathered([]), ["The run is too damaged for any other check."])
+    return Audit(
+        _files(damage),
+        gathered([]),
+        ["The run is too damaged for any other check."],
+        pl.DataFrame(schema=CAUSES),
+    )
 
 
 def _files(damage: list[Fault]) -> pl.DataFrame:
@@ -103,7 +109,14 @@ def _audit(
     failed += [*broken_identities(run), *wrong_ratios(run)]
     remarks += [f"Checked that {text} in every total." for text in run.settings.identities]
     remarks.append(f"Checked that {len(run.estimates):,} totals add up by area and by activity.")
-    return Audit(gathered(failed), gathered(list(doubts(run, totals, low, high))), remarks)
+    found, warnings = gathered(failed), gathered(list(doubts(run, totals, low, high)))
+    # The figures of a run that fails are not worth ranking.
+    return Audit(
+        found,
+        warnings,
+        remarks,
+        pl.DataFrame(schema=CAUSES) if len(found) else causes(run, warnings),
+    )
 
 
 def _against_other(

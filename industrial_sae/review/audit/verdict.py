@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from textwrap import fill
 
 import polars as pl
 
@@ -9,6 +10,7 @@ from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import counted
 
 SHOWN = 5
+MATTERS = 0.0005  # of a variable's size
 TITLES = {
     "files": "Files that are not as they were written",
     "control": "Districts that miss their control",
@@ -20,24 +22,20 @@ TITLES = {
     "errors": "Errors that do not follow from the model's error and the shift",
     "identity": "Totals that break a declared identity",
     "ratio": "Ratios that their parts do not give",
-    "factor": "Calibration factors out of range",
-    "shift": "Districts that calibration moved by over two model RMSEs",
-    "sign": "Totals whose sign calibration changed",
-    "observed_moved": "Fully observed cells that calibration moved",
-    "negative": "Negative totals of a variable that is never negative in the sample",
-    "below_observed": "Totals below their observed part",
-    "survey_control": "Sectors and provinces without a given control",
-    "stale_control": "Controls that may hold values since corrected",
 }
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Audit(Printable):
-    """``passed``, and the frames ``failures`` and ``warnings``; print it to read them."""
+    """``passed``, and the frames ``failures`` and ``warnings``; print it to read them.
+
+    ``causes`` groups the warnings and the run's own doubts, the one that moves a total most first.
+    """
 
     failures: pl.DataFrame
     warnings: pl.DataFrame
     remarks: list[str]
+    causes: pl.DataFrame
 
     @property
     def passed(self) -> bool:
@@ -45,29 +43,45 @@ class Audit(Printable):
 
     @property
     def headline(self) -> str:
-        return (
-            f"Audit {'passed' if self.passed else 'FAILED'}:"
-            f" {counted(len(self.failures), 'failure')}, {counted(len(self.warnings), 'warning')}."
-        )
+        if not self.passed:
+            return f"Audit FAILED: {counted(len(self.failures), 'failure')}."
+        count = len(leading(self.causes))
+        return f"Audit passed, with {counted(count, 'thing') if count else 'nothing'} to look at."
 
     def to_json(self) -> str:
         # Polars writes an infinite size as null, which JSON has; the json module would not.
-        return (
-            f'{{"passed": {json.dumps(self.passed)}, "remarks": {json.dumps(self.remarks)},'
-            f' "failures": {self.failures.write_json()}, "warnings": {self.warnings.write_json()}}}'
+        frames = (
+            f'"{name}": {getattr(self, name).write_json()}'
+            for name in ("failures", "warnings", "causes")
         )
+        head = json.dumps({"passed": self.passed, "remarks": self.remarks})
+        return f"{head[:-1]}, {', '.join(frames)}}}"
 
     def page(self, shown: int = SHOWN) -> Page:
         page = Page()
         page.heading(self.headline)
-        for remark in self.remarks:
-            page.say(remark)
-        for severity, frame in (("Failure", self.failures), ("Warning", self.warnings)):
-            for (check,), rows in frame.group_by("check", maintain_order=True):
-                page.heading(f"{severity}. {TITLES[str(check)]}: {len(rows):,}")
-                top = rows.head(shown).drop("check", "size")
-                top = top.rename({"message": "finding", "subclasses": "explain"})
-                top = pl.DataFrame([column for column in top if column.is_not_null().any()])
-                page.table(top.columns, top.fill_null("").rows(), text=range(top.width))
-                page.more(shown, len(rows), "; --limit N shows more, and --json all")
+        for (check,), rows in self.failures.group_by("check", maintain_order=True):
+            page.heading(f"Failure. {TITLES[str(check)]}: {len(rows):,}")
+            top = rows.head(shown).select("variable", "activity", "area", finding="message")
+            top = pl.DataFrame([column for column in top if column.is_not_null().any()])
+            page.table(top.columns, top.fill_null("").rows(), text=range(top.width))
+            page.more(shown, len(rows), "; --limit N shows more, and --json all")
+        first = leading(self.causes) if shown == SHOWN else self.causes.head(shown)
+        for rank, row in enumerate(first.to_dicts(), 1):
+            page.heading(f"{rank}. {row['lead']}")
+            page.say(fill(row["message"], 100, initial_indent="   ", subsequent_indent="   "))
+            page.say(f"   Next: {row['command']}")
+        page.say()
+        if len(first) < len(self.causes):
+            others = counted(len(self.causes) - len(first), "lesser cause")
+            page.say(f"--limit N shows {others}, and --json every single finding.")
+        page.say("\n".join(self.remarks))
         return page
+
+
+def leading(causes: pl.DataFrame) -> pl.DataFrame:
+    """The few that matter most; and whatever their size, totals that no reader would believe."""
+    is_first = (pl.int_range(pl.len()) < SHOWN) & (pl.col("effect").fill_null(1) >= MATTERS)
+    return causes.filter(
+        is_first | pl.col("cause").is_in(["negative", "below_reported", "survey_control"])
+    )

@@ -2,6 +2,7 @@
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import polars as pl
 
 from industrial_sae.display.html import decimals_for, require_page_name, write_page
 from industrial_sae.display.text import plain
-from industrial_sae.errors import counted, listed
+from industrial_sae.errors import InputError, counted, listed
 from industrial_sae.review.audit.steps import audit
 from industrial_sae.review.audit.verdict import TITLES, Audit
 from industrial_sae.review.report import maps, sections
@@ -19,8 +20,10 @@ from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs import store
 from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
+from industrial_sae.settings.base import PREVIOUS
 
 logger = logging.getLogger(__name__)
 
@@ -30,11 +33,13 @@ def report(
     out: str | PathLike[str],
     boundaries: str | PathLike[str] | None = None,
     boundary_name: str | None = None,
+    earlier: RunSource | None = None,
 ) -> Path:
     """Write one confidential, self-contained HTML page for reviewing a run or a run's folder.
 
     ``boundaries`` is a GeoJSON file of the districts, for maps. ``boundary_name`` is its
-    property with their names; by default, the one that matches most.
+    property with their names; by default, the one that matches most. An ``earlier`` run is shown
+    beside this one; by default the ``previous`` one, if its folder is still there.
 
     >>> import tempfile
     >>> import industrial_sae as sae
@@ -44,7 +49,9 @@ def report(
     ...     "Audit passed" in sae.report(run, f"{folder}/report.html").read_text("utf-8")
     True
     """
-    write_report(run, Path(out), None if boundaries is None else Path(boundaries), boundary_name)
+    write_report(
+        run, Path(out), None if boundaries is None else Path(boundaries), boundary_name, earlier
+    )
     return Path(out)
 
 
@@ -53,6 +60,7 @@ def write_report(
     out: Path,
     boundaries: Path | None = None,
     boundary_name: str | None = None,
+    earlier: RunSource | None = None,
 ) -> Audit:
     require_page_name(out, boundaries)
     if boundary_name is not None and boundaries is None:
@@ -61,33 +69,58 @@ def write_report(
     with ThreadPoolExecutor(1) as pool:
         auditing = pool.submit(audit, run)
         if isinstance(run, RunRecord):
-            values = _contents(run, boundaries, boundary_name)
+            values = _contents(run, boundaries, boundary_name, earlier)
         else:
-            values = _stored_contents(Path(run), boundaries, boundary_name)
+            values = _stored_contents(Path(run), boundaries, boundary_name, earlier)
         verdict = auditing.result()
-    points = list(attention(verdict, values["sections"], values["notes"], values["atlas"]))
+    points = list(
+        attention(
+            verdict,
+            values["sections"],
+            values["notes"],
+            values["atlas"],
+            values["changes"].warnings if values["changes"] else [],
+        )
+    )
     values |= {"verdict": verdict, "points": points, "hashed": not isinstance(run, RunRecord)}
     write_page(out, __package__, "report.html", **values)
     return verdict
 
 
-def _stored_contents(folder: Path, boundaries: Path | None, named_by: str | None) -> dict[str, Any]:
+def _stored_contents(
+    folder: Path, boundaries: Path | None, named_by: str | None, earlier: RunSource | None
+) -> dict[str, Any]:
     """A changed file makes a report that says so, as long as the tables still make sense."""
     manifest = store.read_manifest(folder)
     try:
-        return _contents(RunRecord(**store.read_run(folder, manifest)), boundaries, named_by)
+        return _contents(
+            RunRecord(**store.read_run(folder, manifest)), boundaries, named_by, earlier
+        )
     except (pl.exceptions.PolarsError, LookupError, TypeError):
         if damage := store.damage(folder, manifest):
             raise store.DamagedRun(*damage) from None
         raise
 
 
-def _contents(run: RunRecord, boundaries: Path | None, named_by: str | None) -> dict[str, Any]:
+def _contents(
+    run: RunRecord, boundaries: Path | None, named_by: str | None, earlier: RunSource | None
+) -> dict[str, Any]:
     areas = all_activities(run.estimates, run.variables[0])
     districts = areas.filter(area_level="district")["area"].to_list()
     atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
-    direct = direct_estimates(run)
-    parts = [sections.section(run, variable, direct, bool(atlas)) for variable in run.variables]
+    direct, before, found = (
+        direct_estimates(run),
+        opened(earlier) if earlier else _previous(run),
+        None,
+    )
+    if before:
+        from industrial_sae.review.years.changes import changes  # which loads numba
+
+        found = changes(before, run)
+    parts = [
+        sections.section(run, variable, direct, bool(atlas), found.table if found else None)
+        for variable in run.variables
+    ]
     notes = run.notes.filter(pl.col("kind") != "influential")
     notes = notes.sort("severity", descending=True, maintain_order=True)
     return {
@@ -98,12 +131,25 @@ def _contents(run: RunRecord, boundaries: Path | None, named_by: str | None) -> 
         "titles": TITLES,
         "sections": parts,
         "ratios": [_ratio(run, name) for name in run.settings.ratios],
+        "changes": found,
+        "then": before and (before.settings.period or "Earlier"),
         "limits": sections,
         "defaults": defaults,
         "atlas": atlas,
         "notes": notes,
         "settings": _settings(run),
     }
+
+
+def _previous(run: RunRecord) -> RunRecord | None:
+    source = run.inputs.sources.get(PREVIOUS)
+    if source is None:
+        return None
+    with suppress(InputError):
+        if store.read_manifest(folder := Path(source.get("folder") or ""))["id"] == source["id"]:
+            return opened(folder)
+    logger.warning("warning: the previous run's folder was not found. To show it, give --earlier.")
+    return None
 
 
 def _ratio(run: RunRecord, name: str) -> dict[str, Any]:

@@ -3,20 +3,23 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.display import charts
 from industrial_sae.display.html import decimals_for
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.report import diagnostics, maps
 from industrial_sae.review.report.brown import Checks, brown_checks
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import all_activities, cv_of
-from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
+from industrial_sae.runs.views import KEYS, all_activities, cv_of
+from industrial_sae.settings.publishing import CAUTION, FACTOR_HIGH, FACTOR_LOW
 
 # With fewer units, a direct estimate's variance is too rough to test anything against.
 LEAST_SAMPLED = 10
 MOST_BARS, MOST_ROWS, MOST_SECTORS, MOST_PROVINCES = 30, 10, 40, 6
+MOST_NAMED = 4  # points of a chart
 Row = dict[str, Any]
 
 
@@ -36,6 +39,7 @@ class Section:
     name: str
     anchor: str
     rows: list[Row]  # the region, then each province and its districts
+    sectors: list[Row]  # in the region, the largest first
     districts: pl.DataFrame
     decimals: int
     rate_decimals: int
@@ -60,16 +64,29 @@ class Section:
         return rows.sort("larger_cv", descending=True, maintain_order=True)
 
 
-def section(run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool) -> Section:
+def section(
+    run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool, changes: pl.DataFrame | None
+) -> Section:
     total, employment = pl.col("total"), pl.col("employment")
-    rows = (
-        all_activities(run.estimates, variable)
-        .with_columns(
+    own = run.estimates.filter(
+        pl.col("activity_level").is_in([run.calibrate_by, ALL]), variable=variable
+    )
+    if changes is not None:
+        beside = changes.select(
+            *KEYS, "earlier_total", "change_pct", "robustly_significant", "series_break"
+        )
+        own = own.join(beside, on=KEYS, how="left", maintain_order="left")
+    own = (
+        own.with_columns(
             robust_cv=cv_of("total", pl.col("robust_rmse")),
             per_employee=pl.when(employment > 0).then(total / employment),
         )
         .fill_nan(None)
         .with_columns(larger_cv=pl.max_horizontal("cv", "robust_cv"))
+    )
+    rows, sectors = (
+        all_activities(own, variable),
+        own.filter(activity_level=run.calibrate_by, area_level="region"),
     )
     districts, units = rows.filter(area_level="district"), observed_units(run, variable)
     pairs = diagnostics.against_direct(districts, direct.filter(variable=variable))
@@ -85,6 +102,7 @@ def section(run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool) -
         name=variable,
         anchor=f"variable-{run.variables.index(variable) + 1}",
         rows=rows.to_dicts(),
+        sectors=sectors.sort(total.abs(), descending=True, maintain_order=True).to_dicts(),
         districts=districts,
         decimals=decimals_for(districts["total"]),
         rate_decimals=decimals_for(districts["per_employee"]),
@@ -128,6 +146,12 @@ def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame, size: str) -> dic
             "Model estimate",
             "Direct estimate",
             diagonal=True,
+            names=_outlying(
+                pairs["area"],
+                (pairs["direct"] - pairs["model"])
+                / (pairs["variance"] + pairs["robust_rmse"] ** 2).sqrt(),
+                2,
+            ),
             log_x=True,
             log_y=True,
         )
@@ -136,19 +160,31 @@ def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame, size: str) -> dic
             {name: (pairs["sampled"], 100 * cv) for name, cv in cvs.items()},
             "Valid small units in the sample",
             "CV, %",
+            names=_outlying(pairs["area"], pairs["robust_cv"], CAUTION),
             log_x=True,
             log_y=True,
         )
     if len(residuals):
+        names = _outlying(residuals["id"], residuals["residual"], 3)
         drawn["residuals"] = charts.scatter(
             {"Units": (residuals["x"], residuals["residual"])},
             size,
             "Standardised residual",
             levels=(-3, 3),
+            names=names,
             log_x=size != "Employment",
         )
-        drawn["normal"] = charts.normal_plot(residuals["residual"])
+        drawn["normal"] = charts.normal_plot(residuals["residual"], names=names)
     return drawn
+
+
+def _outlying(names: pl.Series, distance: pl.Series, limit: float) -> dict[int, str]:
+    size = np.nan_to_num(distance.abs().to_numpy())
+    return {
+        at: names[at]
+        for at in np.argsort(-size, kind="stable")[:MOST_NAMED].tolist()
+        if size[at] > limit
+    }
 
 
 def _factors(table: pl.DataFrame) -> Factors:

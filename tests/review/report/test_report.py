@@ -15,6 +15,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
+from industrial_sae.review.audit.verdict import leading
 from tests.surveys import DISTRICTS, random_survey
 
 HOSTILE = "\"'><x-evil>{{7*7}}$\\frac$&amp;"
@@ -69,9 +70,12 @@ def stored(tmp_path_factory):
 def test_the_page_holds_the_figures_and_needs_nothing_else(stored):
     run, _, path = stored
     page = Parsed(path)
-    for row in run.estimates.filter(activity_level="all").to_dicts():
+    for row in run.estimates.filter(
+        (pl.col("activity_level") == "all")
+        | ((pl.col("activity_level") == "branch") & (pl.col("area") == "all"))
+    ).to_dicts():
         robust = row["robust_rmse"] / row["total"]
-        figures = "{total:,.0f} {cv:.1%} {0:.1%} {lower:,.0f} to {upper:,.0f}".format(robust, **row)
+        figures = "{total:,.0f} {0:.1%} {lower:,.0f} to {upper:,.0f} {cv:.1%}".format(robust, **row)
         assert figures.replace("-", "−") in page.text
     for words in ("Confidential", "Audit passed", "Every file matches its hash", "Goodness of fit"):
         assert words in page.text
@@ -198,3 +202,28 @@ def test_the_demo_ends_with_its_report(cli):
     assert str(Path("demo/report.html")) in errors.splitlines()[-1]
     assert Path("demo/report.html").stat().st_size < 5e6
     assert "The same, per employee" in Parsed("demo/report.html").text
+
+
+def test_last_year_stands_beside_and_the_audit_leads(tmp_path):
+    first = sae.synthetic_survey(1500, variables=3, districts=4)
+    second = first.next_year()
+    sae.estimate(first.directory, first.sample, period=2003).save(tmp_path / "2003")
+    sample = second.sample.with_columns(
+        pl.col("value_added")
+        * pl.when(pl.col("weight") > 1, pl.int_range(pl.len()) == pl.col("weight").arg_max())
+        .then(300)
+        .otherwise(1)
+    )
+    run = sae.estimate(
+        second.directory, sample.select("id", "value_added"), previous=tmp_path / "2003"
+    )
+    page = Parsed(sae.report(run, tmp_path / "report.html"))
+    row = (
+        sae.compare(tmp_path / "2003", run)
+        .sectors.filter(variable="value_added", area="all")
+        .row(0)
+    )
+    assert f"{row[6]:,.0f} {row[10]:+.1f}%".replace("-", "−") in page.text
+    for lead in leading(sae.audit(run).causes)["lead"]:
+        assert page.text.count(lead) == 2
+    assert sample["id"][sample["weight"].arg_max()] in page.charts()[-1].itertext()

@@ -1,0 +1,285 @@
+"""Lay corrected, new and closed units over a checked directory, and mend what follows from it."""
+
+import re
+from dataclasses import replace
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.inputs.classification import divisions_of
+from industrial_sae.inputs.corrections import Edit
+from industrial_sae.inputs.covariates import clean_covariate, covariate_names
+from industrial_sae.inputs.directory import COLUMNS, REQUIRED, RESIDUE
+from industrial_sae.inputs.read import Inputs
+from industrial_sae.inputs.register import BY_ENTERPRISE
+from industrial_sae.inputs.sample import ORDER
+from industrial_sae.inputs.sectors import assign_sectors
+from industrial_sae.inputs.status import model_employment
+from industrial_sae.notes import Notes
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.codes import find_code
+from industrial_sae.tables.values.keys import id_keys, match_names, matched_rows
+from industrial_sae.tables.values.labels import factorize
+
+CLOSED = "closed"
+OF_COVARIATES = ("covariate_doubted", "covariate_empty")
+
+
+def correct_directory(
+    reader: Reader, sectors: Reader | None, inputs: Inputs, settings: Settings
+) -> tuple[Inputs, list[Edit]]:
+    """A blank cell, like a column that is left out, keeps what the directory has."""
+    old, names = inputs.directory, covariate_names(inputs.covariates)
+    old = old if inputs.covariates is None else old.hstack(inputs.covariates.select(names))
+    rows, closed = _checked_rows(reader, old, names, settings)
+    before = {row["id"]: row for row in old.join(rows, on="id", how="semi").to_dicts()}
+    edits = [
+        {"id": unit, "column": CLOSED, "before": False, "after": True}
+        for unit in rows["id"].filter(closed)
+    ]
+    rows, gone = rows.filter(~closed), rows["id"].filter(closed)
+    edits += [
+        {"id": row["id"], "column": name, "before": was, "after": value}
+        for row in rows.to_dicts()
+        for name, value in row.items()
+        if name != "id" and value not in (None, was := before.get(row["id"], {}).get(name))
+    ]
+    text = ("nace", "province", "district")
+    new = pl.concat(
+        [
+            old.with_columns(pl.col(text).cast(pl.String)),
+            rows.join(old, on="id", how="anti", maintain_order="left"),
+        ],
+        how="diagonal",
+    )
+    new = new.update(rows, on="id").filter(~pl.col("id").is_in(gone.implode()))
+    new = new.with_columns(factorize(new[name]).series().alias(name) for name in text)
+    _require_one_province(reader, new)
+    reader.findings.raise_faults()
+
+    directory, notes = (
+        new.drop(names),
+        Notes(inputs.notes.filter(~pl.col("kind").is_in(OF_COVARIATES))),
+    )
+    shared = _shared_anew(
+        old,
+        new,
+        (inputs.sources.get("register", {}).get(BY_ENTERPRISE) or "").split("\n"),
+        rows,
+        settings,
+    )
+    cleaned = [clean_covariate(shared[name], directory, settings, notes) for name in names]
+    answers = inputs.sample.drop(REQUIRED[1:])
+    sample = directory.select(REQUIRED).join(answers, on="id").sort(ORDER)
+    return replace(
+        inputs,
+        directory=directory,
+        sample=sample,
+        sectors=_sectors(
+            reader, sectors, inputs.sectors, factorize(directory["nace"]).names, settings
+        ),
+        covariates=pl.concat(cleaned, how="horizontal") if cleaned else None,
+        notes=notes.table(),
+    ), edits
+
+
+def _checked_rows(
+    reader: Reader, old: pl.DataFrame, covariates: list[str], settings: Settings
+) -> tuple[pl.DataFrame, pl.Series]:
+    reader.require("id")
+    given = [name for name in (*COLUMNS[1:], *covariates) if reader.header(name)]
+    if not given and not reader.header(CLOSED):
+        problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
+        raise InputError(
+            Fault(
+                reader.table.name,
+                problem,
+                f"Use any of: {listed([*COLUMNS[1:], *covariates, CLOSED])}.",
+            )
+        )
+    if unused := reader.others([*COLUMNS, *covariates, CLOSED]):
+        reader.findings.notes.add(
+            "warning",
+            "correction_unused",
+            f"{reader.table.name}: {listed(unused)} not in the directory, so left aside.",
+        )
+    ids = reader.ids()
+    reader.findings.raise_faults()
+    row, respelt = matched_rows(old["id"], ids, is_one_to_one=True)
+    known = old["id"].gather(row).fill_null(ids)
+    reader.note_changes(
+        "info",
+        "spelling",
+        "id",
+        "matched to the directory, reading",
+        list(zip(ids[respelt], known[respelt], strict=True)),
+    )
+    reader.fault(
+        "id",
+        row.is_null() & id_keys(ids).is_in(id_keys(known.filter(row.is_not_null())).implode()),
+        "is another spelling of an id of this table",
+        "Keep one row for each establishment.",
+    )
+    numbers = [name for name in given if name == "employment" or name in covariates]
+    reader.settle_decimal(numbers)
+    rows = pl.DataFrame(
+        {"id": known}
+        | {
+            name: reader.numbers(name) if name in numbers else _text(reader, name, old, settings)
+            for name in given
+        }
+    )
+    rows = pl.concat(
+        [
+            pl.DataFrame(
+                schema=dict.fromkeys(REQUIRED[:-1], pl.String) | {"employment": pl.Float64}
+            ),
+            rows,
+        ],
+        how="diagonal",
+    )
+    homes = dict(old.select("district", "province").unique().cast(pl.String).rows())
+    rows = rows.with_columns(
+        pl.col("province").fill_null(
+            pl.col("district").replace_strict(homes, default=None, return_dtype=pl.String)
+        )
+    )
+    closed = (
+        reader.flags(CLOSED) if reader.header(CLOSED) else pl.repeat(False, len(rows), eager=True)
+    )
+    whole = rows.select(pl.all_horizontal(pl.col(REQUIRED).is_not_null())).to_series()
+    reader.fault(
+        "id",
+        row.is_null() & (closed | ~whole),
+        "is not in the directory",
+        "Correct the id. A new unit needs its nace, district and employment.",
+    )
+    if "district" in given:
+        reader.fault(
+            "district",
+            rows["district"].is_not_null() & rows["province"].is_null(),
+            "is no district of the run",
+            "Correct it. A new district needs its province.",
+        )
+    if "employment" in given:
+        reader.fault("employment", rows["employment"] < 0, "is negative", "Write 0 or more.")
+    reader.findings.raise_faults()
+    return rows.with_columns(
+        pl.when(pl.col("employment") < RESIDUE)
+        .then(0.0)
+        .otherwise("employment")
+        .alias("employment")
+    ), closed
+
+
+def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> pl.Series:
+    """In the directory's spelling, where it has one."""
+    if name == "enterprise":
+        return reader.optional_text(name)
+    labels, known = reader.distinct(name, required=False), factorize(old[name]).names
+    if name == "nace":
+        found, divisions = (
+            [find_code(text, known) for text in labels.names],
+            divisions_of(settings.classification),
+        )
+        digits = [
+            own or re.sub(r"[.\s-]", "", text)
+            for text, own in zip(labels.names, found, strict=True)
+        ]
+        sound = [
+            code.isdecimal()
+            and len(code) in set(map(len, known))
+            and (not divisions or code[:2] in divisions)
+            for code in digits
+        ]
+        reader.fault(
+            name,
+            labels.where([not each for each in sound]),
+            "is not an activity code like the run's",
+            f"Write it in full, as text, such as {known[0]}.",
+        )
+        names = digits
+    else:
+        found = match_names(labels.names, known)
+        names = [own or text for text, own in zip(labels.names, found, strict=True)]
+    if fresh := [text for text, own in zip(names, found, strict=True) if own is None]:
+        reader.note("warning", "new_code", name, f"new to the run: {listed(fresh)}.")
+    reader.note_changes(
+        "info", "spelling", name, "read", list(zip(labels.names, names, strict=True))
+    )
+    return labels.renamed(names).series().cast(pl.String)
+
+
+def _require_one_province(reader: Reader, directory: pl.DataFrame) -> None:
+    pairs = directory.select("district", "province").unique()
+    if split := sorted(set(pairs.filter(pl.col("district").is_duplicated())["district"])):
+        reader.refuse(
+            "a district would lie in several provinces",
+            "Leave the province out, or give the district too.",
+            "province",
+            split,
+        )
+
+
+def _shared_anew(
+    old: pl.DataFrame, new: pl.DataFrame, names: list[str], rows: pl.DataFrame, settings: Settings
+) -> pl.DataFrame:
+    """An enterprise's covariates follow its establishments' employment, unless they are given."""
+    if not any(names):
+        return new
+    then, now = (
+        each.with_columns(owner=pl.coalesce(pl.col("^enterprise$"), "id")) for each in (old, new)
+    )
+    totals = then.group_by("owner").agg(
+        pl.when(pl.col(name).count() > 0).then(pl.sum(name)) for name in names
+    )
+    x = pl.Series(model_employment(new["employment"].to_numpy(), settings))
+    now = (
+        now.drop(names)
+        .with_columns(x=x)
+        .join(totals, on="owner", how="left", maintain_order="left")
+    )
+    now = now.with_columns(pl.col(names) * (pl.col("x") / pl.col("x").sum().over("owner")))
+    return now.update(rows.select("id", *(name for name in names if name in rows)), on="id")
+
+
+def _sectors(
+    reader: Reader,
+    given: Reader | None,
+    old: pl.DataFrame,
+    subclasses: list[str],
+    settings: Settings,
+) -> pl.DataFrame:
+    """A new subclass is placed by the given table, or with the codes that are nearest to it."""
+    fresh, rows = (
+        sorted(set(subclasses) - set(old["nace"])),
+        [old.filter(pl.col("nace").is_in(subclasses))],
+    )
+    placed = assign_sectors(given, fresh, settings.classification) if fresh else old
+    for code in fresh:
+        row = placed.filter(nace=code)
+        prefixes = (
+            old.filter(pl.col("nace").str.starts_with(code[:length]))
+            for length in range(len(code), 1, -1)
+        )
+        near = next((each for each in prefixes if len(each)), old.clear())
+        for name in (name for name in old.columns if name not in row):
+            if near[name].n_unique() == 1:
+                row = row.with_columns(near[name].head(1))
+                reader.note(
+                    "warning",
+                    "new_code",
+                    "nace",
+                    f"{code} is put in {near[name][0]}, like its neighbours. If that is wrong,"
+                    " give --sectors.",
+                )
+            else:
+                reader.refuse(
+                    f"the new subclass {code} has no sector in '{name}'",
+                    "Give the sectors table, with --sectors.",
+                    "nace",
+                )
+        rows.append(row)
+    reader.findings.raise_faults()
+    return pl.concat(each.select(old.columns) for each in rows).sort("nace")

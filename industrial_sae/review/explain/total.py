@@ -1,0 +1,288 @@
+"""Follow one published total: a sector in an area, or an area over all activities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import Page, Printable, figure, percent
+from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.estimation.robust.uncertainty import ESTIMATED_VARIANCES
+from industrial_sae.estimation.survey import ALL
+from industrial_sae.runs.record import RunRecord, find_variable
+from industrial_sae.runs.unit_values import UnitModel, UnitValues
+from industrial_sae.runs.views import KEYS, area_label
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.frames import named
+from industrial_sae.tables.values.keys import match_names
+from industrial_sae.tables.values.spelling import fold
+
+DIGITS, SUBCLASSES_SHOWN, CONTRIBUTORS, CONTROLS_SHOWN = 6, 12, 8, 8
+PARTS = ("observed", "predicted", "calibration", "balancing", "total")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TotalExplanation(Printable):
+    """Print it to read it; the frames hold its figures unrounded. ``total`` is its row."""
+
+    total: pl.DataFrame
+    subclasses: pl.DataFrame
+    calibration: pl.DataFrame
+    contributors: pl.DataFrame
+    errors: pl.DataFrame
+
+    def page(self) -> Page:
+        page, row = Page(), self.total.row(0, named=True)
+        sector = "All activities" if row["activity"] == ALL else row["activity"]
+        page.heading(f"{sector}, {area_label(row['area_level'], row['area'])}, {row['variable']}")
+        page.say(
+            f"Total {figure(row['total'], DIGITS)}, with a robust error of"
+            f" {figure(row['robust_rmse'])}."
+            f" The 95% interval is {figure(row['lower'], DIGITS)} to"
+            f" {figure(row['upper'], DIGITS)}.\n"
+            f"Units: {row['units']:,}, of which {row['sampled']:,} observed."
+        )
+        self._subclasses(page)
+        self._calibration(page)
+        page.heading("The largest contributors, calibrated")
+        page.table(
+            ["id", "subclass", "district", "", "employment", "value", "of the total"],
+            (
+                [
+                    *own[:4],
+                    figure(own[4]),
+                    figure(own[5], DIGITS),
+                    percent(own[5] / row["total"]) if row["total"] else "",
+                ]
+                for own in self.contributors.rows()
+            ),
+            text=range(4),
+        )
+        self._errors(page, row)
+        return page
+
+    def _subclasses(self, page: Page) -> None:
+        page.heading("How it is made up, the subclasses with most to estimate first")
+        parts = [
+            name for name in PARTS if name != "balancing" or (self.subclasses[name] != 0).any()
+        ]
+        page.say(f"total = {' + '.join(parts[:-1])}.")
+        sums, rest = (
+            pl.col("units", "sampled", *parts).sum(),
+            self.subclasses.slice(SUBCLASSES_SHOWN),
+        )
+        rows = [self.subclasses.head(SUBCLASSES_SHOWN)]
+        rows += [rest.select(sums, subclass=pl.lit(f"{len(rest):,} more"))] * bool(len(rest))
+        lines = [
+            [
+                row["subclass"],
+                row["fit"] or "",
+                *(f"{row[name]:,}" for name in ("units", "sampled")),
+                *(figure(row[name], DIGITS) for name in parts),
+                figure(row["robust_rmse"]),
+            ]
+            for row in pl.concat(
+                [*rows, self.subclasses.select(sums, subclass=pl.lit("all"))], how="diagonal"
+            ).to_dicts()
+        ]
+        page.table(
+            ["subclass", "predicted by", "units", "sampled", *parts, "its error"],
+            lines,
+            text=(0, 1),
+            bold=[len(lines) - 1],
+        )
+        for name, words in (
+            ("large_predicted", "is for large non-respondents"),
+            ("carried", "was carried from the previous period"),
+        ):
+            if amount := float(self.subclasses[name].sum()):
+                page.say(f"Of what is predicted, {figure(amount, DIGITS)} {words}.")
+
+    def _calibration(self, page: Page) -> None:
+        if self.calibration.is_empty():
+            return
+        page.heading("The controls that it is calibrated to")
+        rows = self.calibration.head(CONTROLS_SHOWN).select(
+            "sector", "province", "source", "model_total", "control", "factor", "added"
+        )
+        headers = ["sector", "province", "source", "model total", "control", "factor", "added here"]
+        page.table(
+            headers,
+            ([*row[:3], *(figure(n, DIGITS) for n in row[3:])] for row in rows.rows()),
+            text=range(3),
+        )
+        page.more(len(rows), len(self.calibration), ", which add less")
+
+    def _errors(self, page: Page, row: dict) -> None:
+        page.heading("Where the error comes from")
+        if whole := float(self.errors["square"].sum()):
+            lines = (
+                [name, figure(square**0.5), percent(square / whole)]
+                for name, square in self.errors.rows()
+            )
+            page.table(["source", "error", "of the squared error"], lines)
+        else:
+            page.say("Nothing is predicted or moved, so it has none.")
+        page.say(
+            f"The official RMSE is {figure(row['rmse'])}. For one subclass's arithmetic, give"
+            " --subclass."
+        )
+
+
+def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) -> TotalExplanation:
+    variable = find_variable(run, variable or run.variables[0])
+    rows = run.estimates.filter(variable=variable).with_row_index("row")
+    total = _find(run, rows, sector, area)
+    level, activity, area_level, place = total.select(KEYS[1:]).row(0)
+    sectors = run.inputs.sectors.with_columns(pl.lit(ALL).alias(ALL), subclass="nace")
+    codes = sectors.filter(pl.col(level) == activity).select("subclass", sector=run.calibrate_by)
+    districts = rows.filter(activity_level=ALL, area_level="district").select(
+        "province", district="area"
+    )
+    districts = (
+        districts if area_level == "region" else districts.filter(pl.col(area_level) == place)
+    )
+    cells = (
+        run.cells.filter(variable=variable)
+        .join(codes, on="subclass")
+        .join(districts, on="district")
+    )
+    cells = cells.with_columns(
+        pl.col("predicted") + (pl.col("kept") - pl.col("observed")),
+        calibration=pl.col("shift") - pl.col("balancing"),
+    )
+    added = cells.group_by("sector", "province").agg(added=pl.sum("calibration"))
+    calibration = run.calibration.filter(variable=variable).join(
+        added, on=["sector", "province"], maintain_order="left"
+    )
+    values = UnitValues(run)
+    return TotalExplanation(
+        total.drop("row"),
+        _subclasses(
+            run,
+            variable,
+            rows.filter(activity_level="subclass", area_level=area_level, area=place),
+            cells,
+        ),
+        calibration.sort(pl.col("added").abs(), descending=True, maintain_order=True),
+        _contributors(values, variable, codes["subclass"], districts["district"]),
+        _errors(values.model(variable), total.row(0, named=True)),
+    )
+
+
+def _find(run: RunRecord, rows: pl.DataFrame, sector: str, area: str) -> pl.DataFrame:
+    """A name may stand at several levels: the run's own grouping and the district come first."""
+    for kind, name, levels in (
+        (
+            "area",
+            ALL if fold(area) == "region" and area not in rows["area"] else area,
+            ["district", "province", "region"],
+        ),
+        ("activity", sector, [ALL, run.calibrate_by, *run.inputs.sectors.columns[1:], "subclass"]),
+    ):
+        known = (
+            run.estimates.filter(variable=run.variables[0])
+            .select(f"{kind}_level", kind)
+            .unique(maintain_order=True)
+        )
+        names = {
+            level: known.filter(pl.col(f"{kind}_level") == level)[kind].to_list()
+            for level in levels
+        }
+        for level in levels:
+            if found := match_names([name], names[level], kind == "activity")[0]:
+                rows = rows.filter(pl.col(f"{kind}_level") == level, pl.col(kind) == found)
+                break
+        else:
+            offered = [*names[levels[0]], *names[levels[1]]]
+            raise InputError(
+                Fault(
+                    "area" if kind == "area" else "sector",
+                    f"the run has no '{name}'",
+                    suggest(name, offered),
+                )
+            )
+    if rows.is_empty():
+        raise InputError(
+            Fault(
+                "sector",
+                f"'{sector}' has no establishment in {area}",
+                "Choose another area, or leave it out.",
+            )
+        )
+    return rows
+
+
+def _subclasses(
+    run: RunRecord, variable: str, rows: pl.DataFrame, cells: pl.DataFrame
+) -> pl.DataFrame:
+    fits = run.fits.filter(variable=variable, stratum="small").select(
+        "subclass", fit=pl.format("{} on {}", "model", "fitted_on")
+    )
+    sums = cells.group_by("subclass").agg(
+        pl.sum(*PARTS[1:-1], "large_predicted", "carried"), left=pl.sum("small_units")
+    )
+    return (
+        rows.select("units", "sampled", "observed", "total", "robust_rmse", subclass="activity")
+        .join(sums, on="subclass", maintain_order="left")
+        .join(fits, on="subclass", how="left", maintain_order="left")
+        .select(
+            "subclass",
+            pl.when(pl.col("left") > 0).then("fit"),
+            "units",
+            "sampled",
+            *PARTS,
+            "robust_rmse",
+            "large_predicted",
+            "carried",
+        )
+        .sort((pl.col("total") - pl.col("observed")).abs(), descending=True, maintain_order=True)
+    )
+
+
+def _contributors(
+    values: UnitValues, variable: str, subclasses: pl.Series, districts: pl.Series
+) -> pl.DataFrame:
+    directory, answers = (
+        values.run.inputs.directory,
+        values.survey.sample.values[values.survey.variables.index(variable)],
+    )
+    observed = np.zeros(len(directory), np.int64)
+    observed[values.listed.sampled[~np.isnan(answers)]] = 1
+    units = directory.select(
+        "id",
+        pl.col("nace").alias("subclass"),
+        "district",
+        named(["predicted", "answered"], observed).alias("source"),
+        "employment",
+        value=values.calibrated([variable])[variable],
+    )
+    units = units.filter(
+        pl.col("subclass").is_in(subclasses.to_list()),
+        pl.col("district").is_in(districts.to_list()),
+    )
+    order = [pl.col("value").abs(), pl.col("id")]
+    return (
+        units.top_k(CONTRIBUTORS, by=order, reverse=[False, True])
+        .sort(order, descending=[True, False])
+        .cast({"subclass": pl.String, "district": pl.String})
+    )
+
+
+def _errors(model: UnitModel, row: dict) -> pl.DataFrame:
+    """The reference's terms, as shares of its stored error; and the distance from it."""
+    areas, rates, _, units = model.fits.reference.terms[:, 0, row["row"]]
+    terms = np.array([units, *(1 + 2 * ESTIMATED_VARIANCES) * np.array([areas, rates])])
+    squares = [
+        *divide(terms, terms.sum()) * row["reference_rmse"] ** 2,
+        (row["total"] - row["reference_total"]) ** 2,
+    ]
+    sources = [
+        "unobserved units differ from their predictions",
+        "the area's factors are estimated",
+        "the activities' rates are estimated",
+        "the total's distance from the robust model's, calibration included",
+    ]
+    return pl.DataFrame({"source": sources, "square": squares}).sort(
+        "square", descending=True, maintain_order=True
+    )

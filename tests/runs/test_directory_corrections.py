@@ -1,0 +1,142 @@
+"""A batch of corrections, and corrections to the directory, equal a full run."""
+
+from dataclasses import replace
+
+import polars as pl
+import pytest
+
+import industrial_sae as sae
+from industrial_sae.estimation.method import estimate_totals
+from industrial_sae.runs import pipeline
+from industrial_sae.runs.record import TABLES
+from tests.surveys import assert_same_run, random_survey
+
+SURVEY = random_survey(4, sectors=True, controls="fine", control_share=1)
+ROWS = pl.DataFrame(
+    [
+        {"id": "E001", "employment": 35},
+        {"id": "E002", "nace": "10711", "district": "s2"},
+        {"id": "E030", "nace": "25112"},
+        {"id": "E031", "district": "W1", "province": "East"},
+        {"id": "NEW", "nace": "25610", "district": "N1", "employment": 7},
+        {"id": "E003", "closed": "yes"},
+    ]
+)
+
+
+def edited(directory):
+    homes = {"s2": "South", "N1": "North", "W1": "East"}
+    rows = ROWS.with_columns(
+        pl.col("district").str.to_uppercase(), province=pl.col("district").replace_strict(homes)
+    )
+    return directory.update(rows.drop("closed"), on="id", how="full").filter(pl.col("id") != "E003")
+
+
+@pytest.mark.parametrize("preset", ["published", "recommended"])
+def test_every_kind_of_change_at_once(preset):
+    run = sae.estimate(
+        *SURVEY, preset=preset, override={"subclass": "25110", "atypical": ["E002", "E003", "E004"]}
+    )
+    late = pl.DataFrame({"id": ["NEW", "E100"], "sales": [300.0, 55.0]})
+    new = run.recompute(directory=ROWS, sample=late, atypical=["E005", "E098"], reason="Field work")
+    sample = SURVEY.sample.filter(pl.col("id") != "E003").update(late, on="id", how="full")
+    marks = {"25110": ["E004", "E005"], "10711": ["E002", "E098"]}
+    overrides = [{"subclass": code, "atypical": ids} for code, ids in marks.items()]
+    assert_same_run(
+        new,
+        sae.estimate(
+            edited(SURVEY.directory), sample, *SURVEY[2:], preset=preset, override=overrides
+        ),
+    )
+    step = new.provenance["history"][-1]
+    assert {
+        "id": "E001",
+        "column": "employment",
+        "before": SURVEY.directory["employment"][1],
+        "after": 35,
+    } in step["directory_edits"]
+    assert step["subclasses"] == ["10711", "25110", "25112", "25610"] and sae.audit(new).passed
+    assert ("food", "South") in new.notes.filter(kind="stale_control")["sector", "area"].rows()
+
+
+def test_an_enterprises_covariates_are_shared_anew(cli):
+    survey = sae.synthetic_survey(1200, variables=1)
+    group = survey.directory.filter(
+        pl.len().over("enterprise") > 1, ~pl.col("id").is_in(survey.sample["id"].implode())
+    )
+    rows = pl.concat(
+        [
+            group.head(1).with_columns(employment=pl.col("employment") + 9),
+            group.tail(1).with_columns(id=pl.lit("NEW")),
+        ]
+    )
+    settings = {"register": survey.register, "preset": "recommended"}
+    sae.estimate(survey.directory, survey.sample, **settings).save("run")
+    rows.write_csv("rows.csv")
+    result = cli("recompute", "run", "--directory", "rows.csv", "--out", "new")
+    assert (
+        result.status == 0
+        and "corrected subclass" in result.out
+        and cli("report", "new").status == 0
+    )
+    assert_same_run(
+        sae.load("new"),
+        sae.estimate(survey.directory.update(rows, on="id", how="full"), survey.sample, **settings),
+    )
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        ({"id": "E999", "employment": 3}, "is not in the directory"),
+        ({"id": "E999", "closed": 1}, "is not in the directory"),
+        ({"id": "E001", "district": "Q"}, "needs its province"),
+        ({"id": "E001", "province": "West"}, "several provinces"),
+        ({"id": "E001", "nace": "251"}, "not an activity code like"),
+        ({"id": "E001", "nace": "25990"}, "--sectors"),
+        ({"id": "E001", "employment": -1}, "is negative"),
+        ({"id": "E001", "staff": 1}, "no column to correct"),
+    ],
+)
+def test_refusals(row, words):
+    with pytest.raises(sae.InputError, match=words):
+        sae.estimate(*SURVEY).recompute(directory=pl.DataFrame([row]))
+
+
+def test_a_sectors_table_places_a_new_subclass():
+    new = sae.estimate(*SURVEY).recompute(
+        directory=pl.DataFrame({"id": ["E001"], "nace": "25990"}), sectors=SURVEY.sectors
+    )
+    assert new.inputs.sectors.filter(nace="25990")["fine"].item() == "metal"
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {
+            "preset": "recommended",
+            "ratios": {"a": "profit / sales", "b": "investment / employment"},
+        },
+    ],
+)
+def test_variables_that_cannot_have_changed_are_kept(settings, monkeypatch):
+    run, fitted = sae.estimate(*SURVEY, **settings), []
+    row = pl.DataFrame({"id": ["E001"], "profit": [-500.0]})
+    whole = sae.estimate(
+        SURVEY.directory, SURVEY.sample.update(row, on="id"), *SURVEY[2:], **settings
+    )
+    monkeypatch.setattr(
+        pipeline,
+        "estimate_totals",
+        lambda fits: fitted.append(fits.survey.variables) or estimate_totals(fits),
+    )
+    new = run.recompute(sample=row)
+    assert fitted == [["sales", "profit"] if settings else ["profit"]]
+    for name in set(TABLES) - {"notes"}:
+        assert getattr(new, name).equals(getattr(whole, name)), name
+    assert new.notes.filter(~pl.col("kind").is_in(["corrected", "stale_control"])).equals(
+        whole.notes
+    )
+    replace(run, provenance=run.provenance | {"versions": {}}).recompute(sample=row)
+    assert fitted[-1] == run.variables
