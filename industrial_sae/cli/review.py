@@ -162,9 +162,10 @@ def series(
     if out:
         require_unused(out)
     found = sae.series(runs, todays_codes)
-    found.page().show()
     if out:
         found.save(out)
+    found.page().show()
+    if out:
         tell(f"Wrote {out / 'series.csv'} and {out / 'series.html'}. They are confidential.")
 
 
@@ -223,9 +224,9 @@ def tabulate(
     with starting_numba():
         stored = sae.load(run)
     table = sae.tabulate(stored, [*by, *(more or ())], groups, **flags)
-    tabulation_page(table).show()
     if out:
         save_table(table, out)
+    tabulation_page(table).show()
     tell(
         f"{f'Wrote {out}. ' if out else ''}The table is not protected: a row may give a firm away."
     )

@@ -7,15 +7,17 @@ The second line is for units whose own level was known. prediction_growth keeps 
 model's predictions, so the level is this period's, and an old error shrinks in each period.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from industrial_sae.estimation.past import Known, Past
 from industrial_sae.estimation.robust.fitting import WEIGHT_CAP
+from industrial_sae.estimation.robust.model import OUTLIER
 from industrial_sae.estimation.robust.reference import Reference
 from industrial_sae.estimation.size_measure import POWER
-from industrial_sae.estimation.survey import LARGE, SMALL, Units
+from industrial_sae.estimation.survey import LARGE, NORMAL_95, SMALL, Units
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats, Integers
 
@@ -27,6 +29,7 @@ LIMITED = 0.02  # the share of the residuals that are cut back
 PREDICTION_PRIOR, ANSWER_PRIOR = (0.6, 0.2**-2), (0.5, 0.3**-2)
 MOST_PREDICTION_WEIGHT = 0.75
 FURTHEST_GROWTH = 20.0  # of a unit, or its inverse
+LEAST_DOUBT = 0.1
 LEAST_NOISE = 0.25  # of a usual unit's, for one whose value was zero
 
 
@@ -53,10 +56,13 @@ class Link(NamedTuple):
     usual: Floats  # the reference's, without the unit's own answers
     share: Floats  # as in Known, of the values that result
 
-    def by_cell(self, model: Floats, cells: int) -> Floats:
-        """[stratum, C] what it adds to these predictions."""
-        place = self.units.stratum * np.int64(cells) + self.units.cell
-        return sum_by(place, (self.keep - 1) * model + self.add, 2 * cells).reshape(2, cells)
+    def by_cell(self, predict: Callable[[Units], Floats], cells: int) -> Floats:
+        """[stratum, C] what it adds to a model's predictions."""
+        units, keep, add = self.units, self.keep, self.add
+        if not self.exposed.x.any():  # a census has no model
+            return np.zeros((2, cells))
+        place = units.stratum * np.int64(cells) + units.cell
+        return sum_by(place, (keep - 1) * predict(units) + add, 2 * cells).reshape(2, cells)
 
 
 class _Rows(NamedTuple):
@@ -122,7 +128,10 @@ def fit_link(reference: Reference, variable: int, past: Past) -> Link:
         keep[own.row] *= 1 - carry.answer_weight
         add[own.row] += carry.answer_weight * (carried - add[own.row])
         noise = carry.doubt * _noise(now, carried, carry.answer_weight)
-        doubt[own.row] = np.sqrt(own.share * noise**2 + 1 - own.share)
+        # What lies far beyond the usual may be a slip: the interval should reach past it.
+        excess = np.maximum(carry.answer_weight * np.abs(carried) - OUTLIER * now.scale, 0)
+        unsure = divide(excess / NORMAL_95, now.deviation)
+        doubt[own.row] = np.sqrt(own.share * noise**2 + 1 - own.share + unsure**2)
         share[own.row] = carry.answer_weight**2 * own.share
         carries.insert(0, carry)
         prior = carry.answer_weight, prior[1]
@@ -161,30 +170,30 @@ def _levelled(earlier: Floats, model: Floats, x: Floats, sign: int) -> tuple[Flo
 
 
 def _slope(
-    y: Floats, x: Floats, deviation: Floats, prior: tuple[float, float]
+    y: Floats, x: Floats, deviation: Floats, prior: tuple[float, float], cut: float
 ) -> tuple[float, Floats]:
     """Through the origin, with outliers cut back; and its residuals in standard deviations."""
     y, x, slope = y / deviation, x / deviation, prior[0]
     for _ in range(ROUNDS):
-        residual = _limited(y - slope * x)
+        residual = _limited(y - slope * x, cut)
         variance = np.mean(residual**2) + np.finfo(float).eps
         # No single unit's own distance may decide.
-        lever = _limited(x)
+        lever = _limited(x, cut)
         information = (lever * x).sum() ** 2 / ((lever**2).sum() * variance + np.finfo(float).tiny)
         found = slope + divide((lever * residual).sum(), (lever * x).sum())
         slope = float((information * found + prior[0] * prior[1]) / (information + prior[1]))
-    return slope, _limited(y - slope * x)
+    return slope, _limited(y - slope * x, cut)
 
 
-def _limited(values: Floats) -> Floats:
-    limit = np.quantile(np.abs(values[values != 0]), 1 - LIMITED) if values.any() else 0
+def _limited(values: Floats, cut: float) -> Floats:
+    limit = np.quantile(np.abs(values[values != 0]), 1 - cut) if values.any() else 0
     return np.clip(values, -limit, limit)
 
 
 def _prediction_weight(now: _Rows, earlier: Floats) -> float:
     """Each answer is set against both predictions, neither of which it had a part in."""
     fitted = now.deviation > 0
-    if fitted.sum() < FEWEST:
+    if np.count_nonzero(now.answer[fitted]) < FEWEST:
         return 0.0
     # By both predictions, or a unit that one of them puts low would weigh for the other.
     deviation = now.deviation * (1 + divide(np.abs(earlier), now.scale)) / 2
@@ -193,6 +202,7 @@ def _prediction_weight(now: _Rows, earlier: Floats) -> float:
         (earlier - now.model)[fitted],
         deviation[fitted],
         PREDICTION_PRIOR,
+        LIMITED * float(np.mean(now.answer != 0)),
     )
     return float(np.clip(found[0], 0, MOST_PREDICTION_WEIGHT))
 
@@ -212,16 +222,19 @@ def _answer_carry(now: _Rows, known: Known, carry: Carry, precision: float) -> C
         known.grown[twice],
     )
     carry, prior = carry._replace(pairs=len(value)), (carry.answer_weight, precision)
-    if len(value) < FEWEST or not value.any():
-        return carry if carry.answer_growth else carry._replace(answer_weight=0.0)
-    tried, of_model = [], (_limited((now.answer - now.model) / now.deviation) ** 2).sum()
+    if np.count_nonzero(value * now.answer) < FEWEST:
+        is_rare = len(value) >= FEWEST
+        return carry._replace(answer_weight=0.0) if is_rare or not carry.answer_growth else carry
+    # Among zeros, the few other values are all that there is to go by.
+    cut = LIMITED * float(np.mean((value != 0) & (now.answer != 0)))
+    tried, of_model = [], (_limited((now.answer - now.model) / now.deviation, cut) ** 2).sum()
     for power in POWERS:
         carried, weight = value * grown**power, prior[0]
         growth = _growth(now, carried)
         for _ in range(ROUNDS):
             deviation = now.deviation * _noise(now, growth * carried, weight)
             weight, residual = _slope(
-                now.answer - now.model, growth * carried - now.model, deviation, prior
+                now.answer - now.model, growth * carried - now.model, deviation, prior, cut
             )
             weight = float(np.clip(weight, 0, 1))
         doubt = np.sqrt((residual**2).sum() / of_model) if of_model else 1.0
@@ -230,7 +243,10 @@ def _answer_carry(now: _Rows, known: Known, carry: Carry, precision: float) -> C
             (
                 loss,
                 carry._replace(
-                    answer_weight=weight, answer_growth=growth, power=power, doubt=float(doubt)
+                    answer_weight=weight,
+                    answer_growth=growth,
+                    power=power,
+                    doubt=max(float(doubt), LEAST_DOUBT),
                 ),
             )
         )

@@ -1,7 +1,7 @@
 """A run's estimation: fit the chosen estimator, total and calibrate, and state the errors."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Fits:
             return np.zeros(predictor.predicted.shape)
         return np.stack(
             [
-                link.by_cell(predictor.predict(at, link.units), self.survey.layout.cells)
+                link.by_cell(partial(predictor.predict, at), self.survey.layout.cells)
                 for at, link in enumerate(self.links)
             ]
         )

@@ -8,6 +8,7 @@ from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.calibration import Calibration
 from industrial_sae.estimation.influence.ranking import influential_units
 from industrial_sae.estimation.method import Fits, Totals
+from industrial_sae.estimation.robust.model import OUTLIER
 from industrial_sae.estimation.size_measure import Term
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.read import Inputs
@@ -20,7 +21,6 @@ from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats
 
 FAR = 1.5  # a robust error this many times rmse gets a warning
-OUTLIER = 20  # times its fitted value
 STRAY = 0.05  # negative answers for each positive one, up to which they may be slips
 NOTICEABLE = 1e-3  # of an observed sum
 MOST_OUTLIERS = 5  # named for each variable

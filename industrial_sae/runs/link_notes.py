@@ -6,11 +6,11 @@ import polars as pl
 from industrial_sae.display.text import figure
 from industrial_sae.estimation.link import FEWEST
 from industrial_sae.estimation.method import Fits
+from industrial_sae.estimation.robust.model import OUTLIER
 from industrial_sae.estimation.survey import STRATA
 from industrial_sae.inputs.previous import Previous
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.notes import Notes
-from industrial_sae.runs.estimation_notes import OUTLIER
 
 OTHER_UNIT = 30.0  # the usual growth of the answers, or its inverse
 # An answer's growth over the usual one: odd where the others' spread allows, and odd in any case.
@@ -48,7 +48,13 @@ def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
         predicted=(link.keep * link.usual + link.add)[known.row],
         scale=fits.reference.scale(0, past.units.take(known.row)),
     )
-    _odd_answers(notes, rows.filter(pl.col("value") * pl.col("then") > 0, share=1), variable)
+    _odd_answers(
+        notes,
+        rows.with_columns(one_sign=fits.survey.sign[0] != 0).filter(
+            pl.col("value") * pl.col("then") > 0, share=1
+        ),
+        variable,
+    )
     times = (pl.col("predicted").abs() / pl.col("scale")).alias("relative")
     far = rows.filter(
         pl.col("value").is_null(), pl.col("scale") > 0, times >= OUTLIER
@@ -83,11 +89,13 @@ def _odd_answers(notes: Notes, rows: pl.DataFrame, variable: str) -> None:
     now, then = (
         (pl.col(a) / pl.col(b)).abs() for a, b in (("value", "usual"), ("then", "usual_then"))
     )
-    # A firm that wakes from near zero to an ordinary size is no surprise.
+    # A firm that wakes from near zero to an ordinary size is no surprise, nor a profit near zero.
     is_odd = (
         pl.when(pl.col("relative") > 1)
         .then(now > OUT_OF_LINE)
-        .otherwise((then > OUT_OF_LINE) | (pl.col("relative") < np.exp(-ALWAYS_ODD)))
+        .otherwise(
+            (then > OUT_OF_LINE) | ((pl.col("relative") < np.exp(-ALWAYS_ODD)) & pl.col("one_sign"))
+        )
     )
     rows = rows.with_columns(relative=np.exp(growth)).filter(np.abs(growth) > limit).filter(is_odd)
     rows = rows.sort(

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -191,3 +192,42 @@ def test_evaluate_takes_it():
         for each in (None, EARLIER)
     )
     assert linked["relative_rmse"].item() < alone["relative_rmse"].item()
+
+
+def test_the_interval_reaches_past_a_carried_slip():
+    unit = LEFT.sort("value_added")["id"][-1]
+    run = run_of(SECOND, previous=run_of(FIRST, times(FIRST.sample, unit, 300)))
+    row = run.estimates.filter(
+        variable="value_added", activity_level="all", area_level="region"
+    ).row(0, named=True)
+    assert row["total"] - row["lower"] > 0.8 * value_of(run, unit) > 0.01 * row["total"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_one_offs_are_not_carried(seed):
+    rng = np.random.default_rng(seed)
+    first, second = (
+        each.sample.with_columns(
+            pl.col("value_added") * pl.Series(rng.random(len(each.sample)) < 0.04)
+        )
+        for each in (FIRST, SECOND)
+    )
+    earlier = run_of(FIRST, first)
+    run = run_of(SECOND, second, previous=earlier)
+    assert run.links.filter(variable="value_added")["answer_weight"].max() < 0.3
+    change = sae.compare(earlier, run_of(SECOND, second)).table.filter(variable="value_added")[
+        "change_robust_rmse"
+    ][0]
+    assert (
+        change
+        > earlier.estimates.filter(variable="value_added", activity="all", area="all")[
+            "robust_rmse"
+        ].item()
+    )
+
+
+def test_a_census_has_nothing_to_carry():
+    run = run_of(
+        SECOND, SECOND.population.select("id", *NAMES), preset="published", previous=EARLIER
+    )
+    assert (run.cells["carried"] == 0).all()

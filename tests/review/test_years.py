@@ -187,3 +187,23 @@ def test_a_series_and_its_publication(cli):
         both = shown.filter(period=year).join(hidden, on=["variable", "activity", "area"])
         assert len(both) and both["total"].count() == both["change"].count() == 0
     assert "the same period" in cli("series", "2023", "2023").err
+
+
+@pytest.mark.parametrize(
+    ("gone", "words"),
+    [
+        (pl.col("nace").str.starts_with("12"), "covers 12"),
+        (pl.col("district") == "010", "covers 010"),
+        (pl.col("employment") < 3, "under 3"),
+    ],
+)
+def test_a_change_of_scope_is_a_break(gone, words):
+    units = UNITS.filter(~gone)
+    narrow = run_of(units, SAMPLE.join(units, on="id", how="semi"))
+    for found in (sae.compare(EARLIER, narrow), sae.compare(narrow, EARLIER, todays_codes=True)):
+        assert "all" in broken(found.table) and words in found.warnings[0]
+
+
+def test_ordinary_closures_are_no_change_of_scope():
+    units = UNITS.filter(pl.col("id").cast(int) % 8 > 0)
+    assert not sae.compare(EARLIER, run_of(units, SAMPLE.join(units, on="id", how="semi"))).warnings

@@ -8,10 +8,10 @@ from industrial_sae.estimation.robust.model import StratumFit
 from industrial_sae.estimation.robust.reference import Found, Reference
 from industrial_sae.estimation.sums import Sums
 from industrial_sae.support.arrays import divide
-from industrial_sae.support.types import Floats
+from industrial_sae.support.types import Floats, Integers
 
 FEWEST = 5  # pairs of residuals
-FURTHEST = 0.01  # the share of the residuals that are cut back, so that no giant decides
+FURTHEST = 0.01  # the share of the values other than 0 that are cut back, so that no giant decides
 
 
 class Residuals(NamedTuple):
@@ -19,6 +19,10 @@ class Residuals(NamedTuple):
 
     standardised: Floats
     weight: Floats
+    zeros: float  # their share of the answers
+
+    def take(self, units: Integers) -> "Residuals":
+        return Residuals(self.standardised[units], self.weight[units], self.zeros)
 
 
 class Spread(NamedTuple):
@@ -29,7 +33,7 @@ class Spread(NamedTuple):
 
 
 def residuals_of(fit: StratumFit | None, sampled: int) -> Residuals:
-    found = Residuals(np.zeros(sampled), np.zeros(sampled))
+    found = Residuals(np.zeros(sampled), np.zeros(sampled), fit.zeros if fit else 0.0)
     if fit:
         found.standardised[fit.members], found.weight[fit.members] = fit.residual, fit.weight
     return found
@@ -56,7 +60,9 @@ def residual_correlation(first: Residuals, second: Residuals) -> float:
         return 0.0
     pair = np.stack([first.standardised[both], second.standardised[both]])
     size = np.abs(pair).max(axis=0)
-    pair *= np.minimum(divide(np.quantile(size, 1 - FURTHEST), size, 1), 1)
+    pair *= np.minimum(
+        divide(np.quantile(size, 1 - FURTHEST * (1 - first.zeros) * (1 - second.zeros)), size, 1), 1
+    )
     moments = np.einsum("au,bu,u->ab", pair, pair, weight[both])
     return (
         float(divide(moments[0, 1], np.sqrt(moments[0, 0] * moments[1, 1])))

@@ -17,6 +17,7 @@ from industrial_sae.estimation.pooled.factors import AREA, RATE
 from industrial_sae.estimation.robust.tail import Tail
 from industrial_sae.support.types import Floats, Integers
 
+OUTLIER = 20  # times its fitted value: an answer worth checking
 FURTHEST = 20.0  # a borrowed factor, or its inverse
 
 

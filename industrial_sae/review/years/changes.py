@@ -14,6 +14,7 @@ from industrial_sae.inputs.formulas import EMPLOYMENT
 from industrial_sae.review.years.breaks import MATERIAL, SharedRows, break_reasons, moved_share
 from industrial_sae.review.years.codes import match_codes
 from industrial_sae.review.years.errors import Overlap, Side, errors_of, side_of
+from industrial_sae.review.years.scope import scope_breaks
 from industrial_sae.runs.link_notes import OTHER_UNIT
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.unit_values import UnitValues
@@ -24,6 +25,7 @@ from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.tables.values.keys import match_names
 
+REFITTED = 0.8  # how alike two models are in the rows that a change of codes left alone
 SHOWN = ("total", "cv", "rmse")
 
 
@@ -43,6 +45,11 @@ def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) ->
     codes, keys, runs = rows.codes, rows.keys(), (earlier, later)
     share = moved_share(rows, earlier.inputs.directory[EMPLOYMENT].to_numpy())
     reasons, warnings = break_reasons(rows, share, todays_codes)
+    out_of_scope, said_of_scope = scope_breaks(rows, [run.inputs.directory for run in runs])
+    reasons, warnings = (
+        reasons.set(pl.Series(out_of_scope), "the scope changed"),
+        warnings + said_of_scope,
+    )
     is_revision = bool(_lineage(earlier) & _lineage(later))
     if is_revision:  # a corrected directory is part of the revision
         reasons, warnings = reasons.clear(len(reasons)), []
@@ -84,7 +91,15 @@ def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) ->
             )
             gap = now["total"].to_numpy() - b.reference - (then["total"].to_numpy() - a.reference)
             gap[np.abs(gap) <= ROUNDING * np.abs(b.reference)] = 0
-            error = np.sqrt(overlap.variance(a, b, is_linked, share > MATERIAL) + gap**2)
+            # Models with other districts, activities or covariates share less of their error.
+            alike = np.where(share <= MATERIAL, REFITTED if share.any() else 1.0, 0.0)
+            if _covariates(earlier, first) != _covariates(later, name):
+                alike = 0 * alike
+                said = [
+                    f"The runs predict {name} from different covariates, which may show as a"
+                    " change."
+                ]
+            error = np.sqrt(overlap.variance(a, b, is_linked, alike) + gap**2)
             if not 1 / OTHER_UNIT < (growth := overlap.growth(a, b)) < OTHER_UNIT:
                 said = [
                     f"The answers on {name} are {figure(growth, 3)} times the earlier ones, as if"
@@ -115,6 +130,10 @@ def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) ->
         is_revision,
         respelt,
     )
+
+
+def _covariates(run: RunRecord, variable: str) -> set[str]:
+    return set(run.size_measures.filter(variable=variable)["covariate"].drop_nulls())
 
 
 def _lineage(run: RunRecord) -> set[str]:

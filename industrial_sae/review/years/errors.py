@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.estimation.robust.correlation import (
-    Residuals,
     residual_correlation,
     residuals_of,
 )
@@ -25,7 +24,7 @@ from industrial_sae.review.years.breaks import SharedRows
 from industrial_sae.review.years.codes import Pairs
 from industrial_sae.runs.unit_values import UnitModel, UnitValues
 from industrial_sae.support.arrays import divide, sum_by
-from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.support.types import Floats, Integers
 
 UNSEEN = 0.4  # the share of an area factor's error that a new sample would repeat
 FROM_OTHER = 5  # pairs' worth of belief that a stratum is as persistent as the other
@@ -115,8 +114,8 @@ class Overlap:
         )
         return float(np.median(b[a * b > 0] / a[a * b > 0])) if (a * b > 0).any() else 1.0
 
-    def variance(self, then: Errors, now: Errors, is_linked: bool, regrouped: Flags) -> Floats:
-        """[row] of the change in the reference."""
+    def variance(self, then: Errors, now: Errors, is_linked: bool, alike: Floats) -> Floats:
+        """[row] of the change in the reference. ``alike[row]`` is how far the two models are."""
         persistence, overlap = self._persistence(then, now)
         product = then.deviation[self._pairs.earlier] * now.deviation[self._pairs.later]
         of_unit = persistence[now.model.units.stratum[self._pairs.later]]
@@ -129,12 +128,11 @@ class Overlap:
             for side, each in zip(self._sides, (then, now), strict=True)
         ]
         apart = np.maximum(1 - divide(2 * shared, squares[0] + squares[1]), 0)
-        # Where the two models had other districts or activities, their factors share nothing.
-        of_effects = divide(shared, whole, persistence[SMALL]) * ~regrouped
+        of_effects = divide(shared, whole, persistence[SMALL]) * alike
         # A rate's error is that of the sample. An area's is in part its true effect, shrunk away.
         of_areas = of_effects * (UNSEEN + (1 - UNSEEN) * overlap)
         if is_linked and now.model.fits.links:
-            of_areas += (~regrouped - of_areas) * now.model.fits.links[0].carries[
+            of_areas += (alike - of_areas) * now.model.fits.links[0].carries[
                 SMALL
             ].prediction_weight
         a, b = np.sqrt(then.terms[:2]), np.sqrt(now.terms[:2])
@@ -153,10 +151,7 @@ class Overlap:
                 residuals_of(each.model.fits.reference.fits[0][stratum], len(each.model.sampled))
                 for each in (then, now)
             ]
-            a, b = (
-                Residuals(own.standardised[at], own.weight[at])
-                for own, at in zip(whole, self._sampled, strict=True)
-            )
+            a, b = (own.take(at) for own, at in zip(whole, self._sampled, strict=True))
             found[stratum], counts[stratum] = (
                 residual_correlation(a, b),
                 np.count_nonzero(a.weight * b.weight),
