@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from industrial_sae.area.lags import PREFIX
 from industrial_sae.display.text import Page, Printable, figure, percent
 
 ROWS_SHOWN = 30
@@ -26,7 +27,8 @@ class Estimates(Printable):
         return page
 
     def _tables(self) -> dict[str, pl.DataFrame]:
-        return {"Estimates": self.estimates}
+        # A long series has too many lags for a screen.
+        return {"Estimates": self.estimates.select(pl.exclude(rf"^{PREFIX}_\d+$"))}
 
 
 def _cell(name: str, value: Any) -> str:

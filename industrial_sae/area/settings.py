@@ -27,6 +27,23 @@ class AreaSettings(ReadSettings):
     )
     replicates: int = Field(default=500, ge=2, le=1_000_000, description="Bootstrap replicates.")
     seed: int = Field(default=1, ge=0, lt=2**63, description="The bootstrap's seed.")
+    correlation: float | None = Field(
+        default=None,
+        ge=-1,
+        le=1,
+        description="Of sampling errors in successive periods, where the panel gives none.",
+    )
+    same_units: bool = Field(
+        default=False,
+        description="The sample is kept, so the correlation does not fade at lags with no column.",
+    )
+    sampling_errors: Literal["auto", "correlated", "independent"] = Field(
+        default="auto",
+        description="Between periods. auto: Fay-Herriot leaves out the panel's correlations.",
+    )
+    known_variances: bool = Field(
+        default=False, description="Take the sampling variances as exact, not as estimated."
+    )
 
 
 class DirectSettings(ReadSettings):

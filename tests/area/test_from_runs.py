@@ -42,6 +42,27 @@ def test_the_panel_is_the_direct_estimate_of_the_same_design():
         assert panel.filter(period="9")[name].to_list() == pytest.approx(expected[name].to_list())
 
 
+def test_runs_are_linked_by_their_ids():
+    later = [(*unit[:3], unit[3] and unit[3] + at**2) for at, unit in enumerate(UNITS)]
+    runs = [run_of(later, period="10"), run_of(period="9")]
+    sample = pl.concat(
+        pl.DataFrame({"y": [unit[3] for unit in units if unit[3]]}).with_columns(
+            id=pl.int_range(9),
+            area=pl.Series(list("AAABBBBAC")),
+            stratum=pl.Series(list("sssssttll")),
+            N=pl.Series([10] * 5 + [3] * 2 + [2] * 2),
+            period=period,
+        )
+        for period, units in ((9, UNITS), (10, later))
+    )
+    expected = sae.direct(sample).estimates["correlation"]
+    assert expected.count() == 2
+    assert panel_from_runs(runs, "y")[0]["correlation"].to_list() == pytest.approx(
+        expected.to_list()
+    )
+    assert "correlation_unknown" not in sae.area_model(runs, area_effect=True).notes["kind"]
+
+
 def test_atypical_and_closed_units_stand_for_themselves():
     extra = [("25110", "A", 4, 9000), ("25110", "A", 4, 77)]
     marked, _ = panel_of(UNITS + extra, atypical=pl.col("y") == 9000, closed=pl.col("y") == 77)

@@ -39,9 +39,15 @@ def values(fit):
 def test_metafor_agrees(kind, time_effects, area_effect):
     model = {"time_effects": time_effects, "area_effect": area_effect}
     fit = sae.area_model(panel_of(kind).drop_nulls(), covariates="x", **model)
+    assert_metafor(fit, panel=kind)
+
+
+def assert_metafor(fit, prefix="", **case):
     parameters, predictions = (
-        pl.read_csv(FIXTURES / f"{name}.csv").filter(
-            panel=kind, time_effects=time_effects, area_effect=int(area_effect)
+        pl.read_csv(FIXTURES / f"{prefix}{name}.csv").filter(
+            **case,
+            time_effects=fit.settings.time_effects,
+            area_effect=int(fit.settings.area_effect),
         )
         for name in ("parameters", "predictions")
     )
@@ -51,7 +57,7 @@ def test_metafor_agrees(kind, time_effects, area_effect):
     both = predictions.cast({"area": pl.String, "period": pl.String}).join(
         fit.estimates, on=["area", "period"]
     )
-    assert len(both) == len(fit.estimates)
+    assert len(both) == fit.estimates["direct"].count()
     assert both["eblup_right"].to_list() == pytest.approx(both["eblup"].to_list(), abs=1e-4)
 
 
@@ -59,6 +65,10 @@ def test_metafor_agrees(kind, time_effects, area_effect):
 def test_errors_are_the_dense_ones(time_effects, area_effect):
     rows = panel_of("unbalanced").sort(pl.col("area").cast(pl.String), "period")
     fit = sae.area_model(rows, covariates="x", time_effects=time_effects, area_effect=area_effect)
+    assert_dense(fit, rows, np.eye(len(rows)))
+
+
+def assert_dense(fit, rows, linked):
     area, period, y, psi = rows["area", "period", "estimate", "variance"].to_numpy().T
     x, seen, names = (
         np.column_stack([np.ones(len(y)), rows["x"]]),
@@ -70,7 +80,7 @@ def test_errors_are_the_dense_ones(time_effects, area_effect):
         named = {"rho": 0, "sigma2_v": 0} | dict(zip(names, theta, strict=True))
         omega = named["rho"] ** abs(period[:, None] - period) / (1 - named["rho"] ** 2)
         g = (area[:, None] == area) * (named["sigma2_u"] * omega + named["sigma2_v"])
-        v = g[np.ix_(seen, seen)] + np.diag(psi[seen])
+        v = (g + linked * np.sqrt(np.outer(psi, psi)))[np.ix_(seen, seen)]
         return g, v, g[:, seen] @ np.linalg.inv(v)
 
     theta = fit.variances["value"].to_numpy()

@@ -12,10 +12,12 @@ from industrial_sae.area.columns import (
     read_keys,
     require_constant,
 )
+from industrial_sae.area.direct.overlap import correlations
 from industrial_sae.area.direct.strata import (
     DOMAIN,
     STRATUM,
     area_totals,
+    numbered,
     single_cluster_message,
     strata_of,
 )
@@ -40,6 +42,7 @@ def direct(sample: Source, **settings: Any) -> Estimates:
     """Weighted totals by area and period, with their design variances.
 
     ``sample`` has area, weight and the variables; optionally period, stratum, cluster and N.
+    Where id or cluster links the periods, the correlations between them are estimated too.
     The keywords are the settings of docs/companions.md.
 
     >>> import industrial_sae as sae
@@ -70,6 +73,14 @@ def direct(sample: Source, **settings: Any) -> Estimates:
         "sampled",
         is_census=pl.col("certain").fill_null(False),
     )
+    if "link" in units:
+        lags = pl.concat(
+            correlations(units.with_columns(y=y)).with_columns(variable=pl.lit(name))
+            for name, y in values.items()
+        )
+        estimates = estimates.join(
+            lags, on=["variable", *DOMAIN], how="left", maintain_order="left"
+        )
     return Estimates(as_text(estimates), findings.notes.table())
 
 
@@ -110,7 +121,35 @@ def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[
         reader.fault(size, ~reader.cells(size).filled, "is missing", "Give it, or the weights.")
         reader.note("info", "weights", size, "there are no weights, so they are N/n.")
     reader.findings.raise_faults()
-    return units.with_columns(weight=weight), values
+    return _linked(reader, units.with_columns(weight=weight)), values
+
+
+def _linked(reader: Reader, units: pl.DataFrame) -> pl.DataFrame:
+    """With a ``link`` that names the same cluster in every period, if the sample has one."""
+    name = first_found(reader, "cluster", "id")
+    if units["period"].n_unique() < 2 or not reader.header(name):
+        return units
+    if name == "cluster":
+        # Clusters may be numbered within strata. Otherwise one may change its stratum.
+        nested = units.select(pl.col("stratum").n_unique().over("period", "cluster").max() > 1)
+        link = units.select(numbered(["stratum", "cluster"] if nested.item() else [name], "link"))
+    else:
+        ids = pl.DataFrame({"id": reader.text("id")})
+        if blank := ids["id"].null_count():
+            message = f"missing in {counted(blank, 'row')}, which link to no other period."
+            reader.note("warning", "unlinked", "id", message)
+        link = ids.select(link=pl.col("id").rank("dense").cast(pl.Int64))
+        link = link.with_columns(pl.col("link").fill_null(-1 - pl.int_range(pl.len())))
+        if blank == len(ids):
+            return units
+    units = units.hstack(link)
+    if units.select(pl.col("period").n_unique().over("link").max()).item() == 1:
+        message = (
+            "none comes in two periods, so their errors are uncorrelated. If the same units"
+            " answered again, give each the same code in every period."
+        )
+        reader.note("info", "unlinked", name, message)
+    return units
 
 
 def _note_weights(reader: Reader, units: pl.DataFrame) -> None:

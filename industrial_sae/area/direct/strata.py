@@ -31,7 +31,7 @@ def area_totals(units: pl.DataFrame, strata: pl.DataFrame) -> pl.DataFrame:
         units.group_by(*STRATUM, "area", "cluster", maintain_order=True)
         .agg(z=(pl.col("weight") * pl.col("y")).sum(), sampled=pl.len().cast(pl.Int64))
         .join(strata.with_row_index("h"), on=STRATUM, maintain_order="left")
-        .with_columns(_numbered(DOMAIN, "domain"), _numbered(["h", "cluster"], "cluster"))
+        .with_columns(numbered(DOMAIN, "domain"), numbered(["h", "cluster"], "cluster"))
     )
     areas = (
         entries.group_by("domain", *DOMAIN)
@@ -52,7 +52,7 @@ def area_totals(units: pl.DataFrame, strata: pl.DataFrame) -> pl.DataFrame:
     return areas.select(*DOMAIN, "sampled", "certain", estimate="z", variance=variance)
 
 
-def _numbered(keys: list[str], name: str) -> pl.Expr:
+def numbered(keys: list[str], name: str) -> pl.Expr:
     return (pl.struct(keys).rank("dense").cast(pl.Int64) - 1).alias(name)
 
 

@@ -26,6 +26,7 @@ def bootstrap(fitted: Point, replicates: int, seed: int) -> Bootstrap:
     scales, axes = np.linalg.eigh(fitted.g)
     root = (axes * np.sqrt(np.maximum(scales, 0))) @ axes.T
     trend = panel.x @ fitted.beta
+    mixing = None if panel.linked is None else np.linalg.cholesky(panel.linked)
 
     def run(first: int) -> tuple[int, Floats]:
         done, sums = 0, np.zeros((3, *trend.shape))
@@ -33,6 +34,8 @@ def bootstrap(fitted: Point, replicates: int, seed: int) -> Bootstrap:
             effects, errors = np.random.default_rng([seed, replicate]).normal(
                 size=(2, *trend.shape)
             )
+            if mixing is not None:
+                errors = (mixing @ errors[..., None])[..., 0]
             truth = trend + effects @ root
             drawn = replace(panel, y=(truth + errors * np.sqrt(panel.psi)) * panel.observed)
             known = Point(drawn, fitted.theta)

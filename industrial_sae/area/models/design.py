@@ -1,6 +1,6 @@
 """Lay a checked panel out as arrays, scaled so that no figure depends on the data's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -26,12 +26,20 @@ class Design:
     to_coefficients: Floats  # from those of the panel's orthonormal columns
     condition: float
 
+    def with_linked(self, linked: Floats | None) -> "Design":
+        return replace(self, panel=replace(self.panel, linked=linked))
 
-def lay_out(rows: pl.DataFrame, settings: AreaSettings) -> Design:
-    place = (
+
+def places(rows: pl.DataFrame) -> tuple[Integers, Integers]:
+    """Each row's area and period."""
+    return (
         rows["area"].rle_id().to_numpy().astype(np.int64),
         rows["period"].to_physical().fill_null(0).to_numpy().astype(np.int64),
     )
+
+
+def lay_out(rows: pl.DataFrame, settings: AreaSettings) -> Design:
+    place = places(rows)
     y, psi = rows["estimate"].to_numpy(), rows["variance"].to_numpy()
     if settings.log:
         y, psi = np.log(y), psi / y**2

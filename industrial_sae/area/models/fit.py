@@ -13,10 +13,12 @@ from industrial_sae.area.models.bootstrap import bootstrap
 from industrial_sae.area.models.design import Design, lay_out
 from industrial_sae.area.models.from_runs import panel_from_runs
 from industrial_sae.area.models.likelihood import RHO, TAU2
+from industrial_sae.area.models.linking import is_known, linked_errors
 from industrial_sae.area.models.panel import covariate_names, read_controls, read_panel
 from industrial_sae.area.models.prediction import g1, g2, g3
 from industrial_sae.area.models.reml import Fit, fit_reml
 from industrial_sae.area.models.result import AreaFit
+from industrial_sae.area.models.smoothing import missed_error
 from industrial_sae.area.settings import AreaSettings
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.notes import Notes
@@ -39,7 +41,8 @@ def area_model(
     """Fit an area-level model by REML, and predict every row with its mean squared error.
 
     ``panel`` has area, period, estimate, variance and the covariates, or is a list of yearly
-    runs. ``auxiliary`` may hold the covariates instead, and ``controls`` totals to calibrate to.
+    runs. A column ``correlation`` ties each row's sampling error to the previous period's.
+    ``auxiliary`` may hold the covariates instead, and ``controls`` totals to calibrate to.
     The keywords are the settings of docs/area-models.md.
 
     >>> import industrial_sae as sae
@@ -62,6 +65,7 @@ def area_model(
     wanted = None if controls is None else read_controls(controls, rows, asked, findings)
 
     design = lay_out(rows, asked)
+    design = design.with_linked(linked_errors(rows, asked, findings.notes))
     fit = fit_reml(design.panel)
     if not np.isfinite(fit.point.log_likelihood):
         problem = "has variances too far apart in size for the model to be computed"
@@ -69,10 +73,21 @@ def area_model(
     terms = np.stack([term(fit.point) for term in (g1, g2, g3)])
     terms[2] = _bounded(terms[2], fit, findings.notes)
     mse, failed = _mse(fit, terms, asked, findings.notes)
-    estimates = tables.estimates_table(rows, design, fit, terms, mse, asked.log)
+    robust = (
+        mse if asked.known_variances else mse + missed_error(rows, design, fit.point, asked.log)
+    )
+    # A panel that says nothing of the correlation keeps the model's own mse.
+    if is_known(rows, asked) and (robust > mse).any():
+        mse = robust
+        message = (
+            "The mse allows for sampling variances that are estimated too low, judged by the sample"
+            " sizes. --known-variances takes them as exact."
+        )
+        findings.notes.add("info", "variances_smoothed", message)
+    estimates = tables.estimates_table(rows, design, fit, terms, (mse, robust), asked.log)
     _note_fit(findings.notes, design, fit, estimates)
     return AreaFit(
-        estimates=tables.with_totals(estimates, wanted),
+        estimates=tables.with_intervals(tables.with_totals(estimates, wanted), asked.log),
         coefficients=tables.coefficients_table(design, fit),
         variances=tables.variances_table(design, fit),
         notes=findings.notes.table(),

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from industrial_sae.area.columns import key_names
+from industrial_sae.area.columns import as_text, key_names
+from industrial_sae.area.direct.overlap import correlations
 from industrial_sae.area.direct.strata import area_totals, single_cluster_message, strata_of
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.inputs.coherence import small_weights_amiss
@@ -26,7 +27,15 @@ def panel_from_runs(
     if variable is None and len(runs[0].variables) > 1:
         notes.add("info", "variable", f"took the first variable, {name}; --variable names another.")
     ordered = sorted(runs, key=lambda run: period_key(str(run.settings.period)))
-    panel = pl.concat(_one_run(run, find_variable(run, name), notes) for run in ordered)
+    districts, samples = zip(
+        *(_one_run(run, find_variable(run, name), notes) for run in ordered), strict=True
+    )
+    panel = pl.concat(districts)
+    if len(runs) > 1:
+        periods = pl.Enum([str(run.settings.period) for run in ordered])
+        units = pl.concat(samples).with_columns(pl.col("period").cast(periods), link="cluster")
+        lags = as_text(correlations(units))
+        panel = panel.join(lags, on=["area", "period"], how="left", maintain_order="left")
     return panel.sort("area", maintain_order=True), notes.table()
 
 
@@ -46,7 +55,8 @@ def _require_periods(runs: Sequence[RunRecord]) -> None:
         raise InputError(*faults)
 
 
-def _one_run(run: RunRecord, variable: str, notes: Notes) -> pl.DataFrame:
+def _one_run(run: RunRecord, variable: str, notes: Notes) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The districts' rows, and the sampled units with their design."""
     period = str(run.settings.period)
 
     def warn(kind: str, message: str) -> None:
@@ -84,7 +94,7 @@ def _one_run(run: RunRecord, variable: str, notes: Notes) -> pl.DataFrame:
     if lacking := key_names(districts.filter(~usable), ["area"]):
         message = "no estimate where no sampled unit stands for the unobserved ones"
         warn("no_sample", f"{message}: {listed(lacking)}.")
-    return districts.select(
+    rows = districts.select(
         "area",
         "province",
         "period",
@@ -93,6 +103,7 @@ def _one_run(run: RunRecord, variable: str, notes: Notes) -> pl.DataFrame:
         "employment",
         is_census=census,
     )
+    return rows, units
 
 
 def _cells(directory: pl.DataFrame, observed: pl.DataFrame) -> pl.DataFrame:

@@ -1,7 +1,8 @@
 """The restricted likelihood of the area-level models, and its derivatives.
 
-    y_d = X_d b + v_d + u_d + e_d        G = tau2 R(rho) + sv J        V_d = G + diag(psi_d)
+    y_d = X_d b + v_d + u_d + e_d        G = tau2 R(rho) + sv J        V_d = G + Psi_d
 
+Psi is the sampling covariance: psi on the diagonal, and zero elsewhere unless periods share units.
 R_ij = rho^|i-j|, so tau2 = su / (1 - rho^2). Unlike su, it stays put as rho nears 1, which keeps
 the search well behaved. Arrays are [area, period]: V is only ever held as one block for each area,
 whose inverse W has zeros in the rows and columns of the periods that have no estimate.
@@ -25,11 +26,26 @@ class Panel:
     x: Floats  # [area, period, covariate]
     observed: Flags
     free: Flags  # [3] the parameters that the model has
+    # [area, period, period] the correlations of the sampling errors; None if they are independent
+    linked: Floats | None = None
+
+    @cached_property
+    def sampling(self) -> Floats:
+        """[area, period, period] Psi."""
+        return covariance(self.psi, self.linked)
 
     @cached_property
     def lag(self) -> Floats:
         periods = np.arange(self.y.shape[1], dtype=np.float64)
         return np.abs(periods[:, None] - periods)
+
+
+def covariance(variance: Floats, linked: Floats | None) -> Floats:
+    """[area, period, period], from the variances and their correlations, if any."""
+    if linked is None:
+        return variance[..., None] * np.eye(variance.shape[1])
+    deviation = np.sqrt(variance)
+    return linked * deviation[:, None] * deviation[..., None]
 
 
 def correlation(lag: Floats, rho: float, derivative: int = 0) -> Floats:
@@ -46,7 +62,7 @@ class Point:
         self.r = correlation(panel.lag, theta[RHO])
         self.g = theta[TAU2] * self.r + theta[SV]
         self.w = np.empty((len(panel.y), *self.g.shape))
-        log_det = _invert_blocks(self.g, panel.psi, panel.observed, self.w)
+        log_det = _invert_blocks(self.g, panel.sampling, panel.observed, self.w)
         self.log_likelihood = -np.inf
         if not np.isfinite(log_det):
             return
@@ -125,7 +141,7 @@ def inverse(information: Floats, among: Flags) -> Floats:
 
 
 @kernel
-def _invert_blocks(g: Floats, psi: Floats, observed: Flags, w: Floats) -> float:
+def _invert_blocks(g: Floats, sampling: Floats, observed: Flags, w: Floats) -> float:
     """Sweeps each block in place. Returns log det V, or NaN if V is not positive definite."""
     periods, log_det = len(g), 0.0
     pivot_row = np.empty(periods)
@@ -133,8 +149,7 @@ def _invert_blocks(g: Floats, psi: Floats, observed: Flags, w: Floats) -> float:
         block, seen = w[area], observed[area]
         for i in range(periods):
             for j in range(periods):
-                block[i, j] = g[i, j] if seen[i] and seen[j] else 0.0
-            block[i, i] += psi[area, i] if seen[i] else 0.0
+                block[i, j] = g[i, j] + sampling[area, i, j] if seen[i] and seen[j] else 0.0
         for k in range(periods):
             if not seen[k]:
                 continue

@@ -11,6 +11,7 @@ from industrial_sae.area.columns import (
     require_distinct,
     spelt_as,
 )
+from industrial_sae.area.lags import lag_column
 from industrial_sae.area.settings import AreaSettings
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
 from industrial_sae.tables.findings import Findings
@@ -31,7 +32,10 @@ def covariate_names(settings: AreaSettings) -> list[str]:
 def read_panel(
     source: Source, auxiliary: "Source | None", settings: AreaSettings, findings: Findings
 ) -> pl.DataFrame:
-    """area, period, estimate, variance, province, sampled, and the covariates as x0, x1..."""
+    """area, period, estimate, variance, province, sampled, and the covariates as x0, x1...
+
+    Also the correlations that the panel has, and ``in_panel``, empty for the auxiliary's rows.
+    """
     reader = Reader(source, "panel", REQUIRED, settings, findings)
     other = (
         None if auxiliary is None else Reader(auxiliary, "auxiliary", ["area"], settings, findings)
@@ -39,13 +43,19 @@ def read_panel(
     names = covariate_names(settings)
     own = [name for name in names if other is None or not other.header(name)]
     reader.require(*REQUIRED, *own)
-    reader.settle_decimal(["estimate", "variance", "sampled", *own])
+    lags = _lag_columns(reader, settings)
+    reader.settle_decimal(["estimate", "variance", "sampled", *own, *lags])
     chosen = _rows_of_variable(reader, settings.variable)
     rows = _keys(reader).with_columns(
         estimate=(estimate := reader.numbers("estimate")),
         variance=(variance := reader.numbers("variance")),
         sampled=optional_numbers(reader, "sampled"),
+        in_panel=True,
     )
+    for name in lags:
+        rows = rows.with_columns(reader.numbers(name).alias(name))
+        remedy = "Give a correlation, not a covariance or a percentage."
+        reader.fault(name, chosen & (rows[name].abs() > 1), "is not between -1 and 1", remedy)
     reader.fault("variance", chosen & (variance < 0), "is negative", "Give the squared error.")
     reader.fault(
         "variance",
@@ -67,6 +77,15 @@ def read_panel(
         rows = _with_auxiliary(rows, other, [name for name in names if name not in own], settings)
     periods = pl.Enum(sorted(rows["period"].drop_nulls().unique(), key=period_key))
     return rows.with_columns(pl.col("period").cast(periods)).sort(KEYS)
+
+
+def _lag_columns(reader: Reader, settings: AreaSettings) -> list[str]:
+    """Not one that is named as a covariate."""
+    if settings.sampling_errors == "independent" or not reader.header("period"):
+        return []
+    taken = {reader.header(name) for name in covariate_names(settings)}
+    names = map(lag_column, range(1, reader.raw("period").n_unique()))
+    return [name for name in names if reader.header(name) and reader.header(name) not in taken]
 
 
 def _note_sums(reader: Reader, rows: pl.DataFrame) -> None:

@@ -21,7 +21,10 @@ def g1(point: Point) -> Floats:
     """diag(G - B G), from whichever of two equal forms does not cancel."""
     panel, variance = point.panel, point.g[0, 0]
     by_effects = variance - ((point.w @ point.g) * point.g).sum(axis=1)
-    by_errors = panel.psi - panel.psi**2 * np.einsum("dii->di", point.w)
+    if panel.linked is None:
+        by_errors = panel.psi - panel.psi**2 * np.einsum("dii->di", point.w)
+    else:
+        by_errors = panel.psi - ((point.w @ panel.sampling) * panel.sampling).sum(axis=1)
     return np.maximum(np.where(panel.observed & (panel.psi < variance), by_errors, by_effects), 0)
 
 

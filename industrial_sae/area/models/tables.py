@@ -42,17 +42,26 @@ def variances_table(design: Design, fit: Fit) -> pl.DataFrame:
 
 
 def estimates_table(
-    rows: pl.DataFrame, design: Design, fit: Fit, terms: Floats, mse: Floats, log: bool
+    rows: pl.DataFrame,
+    design: Design,
+    fit: Fit,
+    terms: Floats,
+    errors: tuple[Floats, Floats],
+    log: bool,
 ) -> pl.DataFrame:
-    """``terms`` are g1 to g3. They and the residuals stay on the scale that was fitted."""
+    """``terms`` are g1 to g3. They and the residuals stay on the scale that was fitted.
+
+    ``errors`` are the stated and the robust mean squared error.
+    """
     point, at, unit = fit.point, design.place, design.scale**2
     direct, variance = rows["estimate"].to_numpy(), rows["variance"].to_numpy()
     census = ~np.isnan(direct) & (variance == 0)
-    terms, mse = terms[:, *at] * unit * ~census, mse[at] * unit * ~census
+    terms = terms[:, *at] * unit * ~census
+    mse, robust = (error[at] * unit * ~census for error in errors)
     eblup = predict(point)[at] * design.scale
     if log:
         eblup = np.exp(eblup + terms[0] / 2)
-        mse = mse * eblup**2
+        mse, robust = mse * eblup**2, robust * eblup**2
     eblup = np.where(census, direct, eblup)
     deviation = np.sqrt(point.g[0, 0] + design.panel.psi)
     figures = {
@@ -63,6 +72,7 @@ def estimates_table(
         "cv": divide(np.sqrt(mse), np.abs(eblup), np.nan),
         **dict(zip(("g1", "g2", "g3"), terms, strict=True)),
         "residual": np.where(np.isnan(direct), np.nan, (point.residual / deviation)[at]),
+        "robust_mse": robust,
     }
     keys = rows.select("area", pl.col("period").cast(pl.String), "province", "sampled")
     return keys.hstack(pl.DataFrame(figures, nan_to_null=True))
@@ -79,5 +89,17 @@ def with_totals(estimates: pl.DataFrame, controls: tuple[Integers, Floats] | Non
         movable |= (sum_by(control, movable, len(gap)) == 0)[control]
         shift = share_gap(np.nan_to_num(gap), control, eblup * movable, movable.astype(np.float64))
     return estimates.with_columns(
-        total=eblup + shift, total_rmse=(pl.col("mse") + pl.Series(shift**2)).sqrt()
+        total=eblup + shift,
+        total_rmse=(pl.col("mse") + pl.Series(shift**2)).sqrt(),
+        robust_rmse=(pl.col("robust_mse") + pl.Series(shift**2)).sqrt(),
+    ).drop("robust_mse")
+
+
+def with_intervals(estimates: pl.DataFrame, log: bool) -> pl.DataFrame:
+    """95%, around ``total``, and symmetric on the scale that was fitted."""
+    total, margin = pl.col("total"), NORMAL_95 * pl.col("robust_rmse")
+    on_logs, factor = (total > 0) & log, (margin / total).exp()
+    return estimates.with_columns(
+        lower=pl.when(on_logs).then(total / factor).otherwise(total - margin),
+        upper=pl.when(on_logs).then(total * factor).otherwise(total + margin),
     )
