@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy.stats import t
 
 import industrial_sae as sae
 from industrial_sae.area.models.smoothing import gamma_regression, smoothed
@@ -47,7 +48,15 @@ def test_the_mse_is_the_robust_one_only_beside_a_correlation():
     assert plain["mse"].to_list() == pytest.approx(terms)
     assert (known["robust_rmse"] ** 2).to_list() == pytest.approx(terms)
     assert stated["mse"].to_list() == pytest.approx((plain["robust_rmse"] ** 2).to_list())
+    assert (known["upper"] - known["total"]).to_list() == pytest.approx(1.96 * np.sqrt(terms), 1e-4)
     assert stated["mse"].sum() > plain["mse"].sum()
+
+
+def test_ar1_alone_answers_for_a_lasting_effect():
+    model = {"covariates": "x", "time_effects": "ar1", "correlation": 0.9, "same_units": True}
+    alone, both = (sae.area_model(PANEL, **model, area_effect=on).estimates for on in (False, True))
+    least = both["mse"] + (alone["eblup"] - both["eblup"]) ** 2
+    assert (alone["mse"] / least).min() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("log", [False, True])
@@ -61,7 +70,7 @@ def test_intervals_surround_the_calibrated_total(log):
     sides = (
         total * np.log([upper / total, total / lower]) if log else [upper - total, total - lower]
     )
-    assert np.array(sides) == pytest.approx(np.tile(1.959964 * error, (2, 1)), rel=1e-4)
+    assert np.array(sides) == pytest.approx(np.tile(t.ppf(0.975, 11) * error, (2, 1)), rel=1e-4)
 
 
 def test_intervals_cover_when_the_same_skewed_firms_answer():

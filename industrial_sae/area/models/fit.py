@@ -15,10 +15,10 @@ from industrial_sae.area.models.from_runs import panel_from_runs
 from industrial_sae.area.models.likelihood import RHO, TAU2
 from industrial_sae.area.models.linking import is_known, linked_errors
 from industrial_sae.area.models.panel import covariate_names, read_controls, read_panel
-from industrial_sae.area.models.prediction import g1, g2, g3
+from industrial_sae.area.models.prediction import g1, g2, g3, largest_g3
 from industrial_sae.area.models.reml import Fit, fit_reml
 from industrial_sae.area.models.result import AreaFit
-from industrial_sae.area.models.smoothing import missed_error
+from industrial_sae.area.models.robust import are_estimated, multiplier, robust_mse
 from industrial_sae.area.settings import AreaSettings
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.notes import Notes
@@ -73,21 +73,18 @@ def area_model(
     terms = np.stack([term(fit.point) for term in (g1, g2, g3)])
     terms[2] = _bounded(terms[2], fit, findings.notes)
     mse, failed = _mse(fit, terms, asked, findings.notes)
-    robust = (
-        mse if asked.known_variances else mse + missed_error(rows, design, fit.point, asked.log)
-    )
+    estimated = are_estimated(rows, asked)
+    robust = robust_mse(mse, rows, design, fit.point, asked.log) if estimated else mse
     # A panel that says nothing of the correlation keeps the model's own mse.
-    if is_known(rows, asked) and (robust > mse).any():
+    if estimated and is_known(rows, asked):
         mse = robust
-        message = (
-            "The mse allows for sampling variances that are estimated too low, judged by the sample"
-            " sizes. --known-variances takes them as exact."
-        )
-        findings.notes.add("info", "variances_smoothed", message)
+        message = "The mse is the robust one, since the sampling variances are estimates"
+        findings.notes.add("info", "robust_mse", f"{message}. --known-variances gives the model's.")
     estimates = tables.estimates_table(rows, design, fit, terms, (mse, robust), asked.log)
+    totals = tables.with_totals(estimates, wanted)
     _note_fit(findings.notes, design, fit, estimates)
     return AreaFit(
-        estimates=tables.with_intervals(tables.with_totals(estimates, wanted), asked.log),
+        estimates=tables.with_intervals(totals, multiplier(design, estimated), asked.log),
         coefficients=tables.coefficients_table(design, fit),
         variances=tables.variances_table(design, fit),
         notes=findings.notes.table(),
@@ -99,13 +96,8 @@ def area_model(
 
 
 def _bounded(g3: Floats, fit: Fit, notes: Notes) -> Floats:
-    """g3 is a Taylor term, and explodes where the effects' variance is near zero and unsure.
-
-    Other variances can only move a prediction between the direct and the synthetic estimate,
-    so it is cut at the variance of their difference.
-    """
-    panel = fit.point.panel
-    most = fit.point.g[0, 0] + np.where(panel.observed, panel.psi, panel.psi[panel.observed].max())
+    """g3 is a Taylor term, and explodes where the effects' variance is near zero and unsure."""
+    panel, most = fit.point.panel, largest_g3(fit.point)
     if (g3 > most)[panel.psi >= np.median(panel.psi[panel.observed]) * 1e-4].any():
         message = "The variances are too uncertain for the analytic MSE, so g3 was cut"
         notes.add("warning", "g3_cut", f"{message}. A bootstrap MSE is safer here.")

@@ -38,3 +38,9 @@ def g3(point: Point) -> Floats:
     change = (np.eye(len(point.g)) - point.g @ point.w) @ point.slopes[:, None]
     weighted = np.tensordot(variance_covariance(point), change, 1)
     return np.maximum(((weighted @ point.w) * change).sum(axis=(0, -1)), 0)
+
+
+def largest_g3(point: Point) -> Floats:
+    """The variance of direct less synthetic: other variances move a prediction between the two."""
+    panel = point.panel
+    return point.g[0, 0] + np.where(panel.observed, panel.psi, panel.psi[panel.observed].max())

@@ -95,9 +95,9 @@ def with_totals(estimates: pl.DataFrame, controls: tuple[Integers, Floats] | Non
     ).drop("robust_mse")
 
 
-def with_intervals(estimates: pl.DataFrame, log: bool) -> pl.DataFrame:
+def with_intervals(estimates: pl.DataFrame, multiplier: float, log: bool) -> pl.DataFrame:
     """95%, around ``total``, and symmetric on the scale that was fitted."""
-    total, margin = pl.col("total"), NORMAL_95 * pl.col("robust_rmse")
+    total, margin = pl.col("total"), multiplier * pl.col("robust_rmse")
     on_logs, factor = (total > 0) & log, (margin / total).exp()
     return estimates.with_columns(
         lower=pl.when(on_logs).then(total / factor).otherwise(total - margin),
