@@ -12,7 +12,7 @@ from industrial_sae.inputs.coherence import small_weights_amiss
 from industrial_sae.notes import Notes
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.record import RunRecord, find_variable
-from industrial_sae.tables.periods import period_key
+from industrial_sae.runs.store import in_order_of_time, opened
 
 CELL = ["province", "subclass", "size"]
 NAME = pl.concat_str(CELL, separator=" ")
@@ -22,11 +22,12 @@ def panel_from_runs(
     runs: Sequence[RunRecord], variable: str | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """A panel as area direct writes one, with province and employment; and the notes."""
-    _require_periods(runs)
+    if not runs:
+        raise InputError(Fault("runs", "there are none", "Give the yearly runs."))
+    ordered = list(map(opened, in_order_of_time(runs)))
     notes, name = Notes(), variable or runs[0].variables[0]
     if variable is None and len(runs[0].variables) > 1:
         notes.add("info", "variable", f"took the first variable, {name}; --variable names another.")
-    ordered = sorted(runs, key=lambda run: period_key(str(run.settings.period)))
     districts, samples = zip(
         *(_one_run(run, find_variable(run, name), notes) for run in ordered), strict=True
     )
@@ -37,22 +38,6 @@ def panel_from_runs(
         lags = as_text(correlations(units))
         panel = panel.join(lags, on=["area", "period"], how="left", maintain_order="left")
     return panel.sort("area", maintain_order=True), notes.table()
-
-
-def _require_periods(runs: Sequence[RunRecord]) -> None:
-    faults = [] if runs else [Fault("runs", "there are none", "Give the yearly runs.")]
-    seen: dict[object, str] = {}
-    for at, run in enumerate(runs, 1):
-        name, period = str(run.folder or f"run {at}"), run.settings.period
-        if not period:
-            faults.append(Fault(name, "has no period", "Run it again with --period."))
-        elif (key := period_key(period) or period) in seen:
-            problem = f"has the same period as {seen[key]}: {period}"
-            faults.append(Fault(name, problem, "Give one run for each period."))
-        else:
-            seen[key] = name
-    if faults:
-        raise InputError(*faults)
 
 
 def _one_run(run: RunRecord, variable: str, notes: Notes) -> tuple[pl.DataFrame, pl.DataFrame]:
