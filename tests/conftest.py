@@ -2,9 +2,14 @@ import signal
 from typing import NamedTuple
 
 import pytest
+from hypothesis import settings
 
 from industrial_sae.cli.main import main
 from tests.surveys import random_survey
+
+# The same cases on every machine; an estimate is slow the first time, while numba compiles.
+settings.register_profile("fixed", derandomize=True, deadline=None, database=None, max_examples=8)
+settings.load_profile("fixed")
 
 
 class Result(NamedTuple):

@@ -31,21 +31,24 @@ def test_a_page_runs_from_top_to_bottom(page, cli):
         elif language == "sh":
             for line in text.replace("\\\n", "").splitlines():
                 if line.startswith("industrial-sae "):
-                    status, printed, errors = cli(*shlex.split(line)[1:])
-                    assert status == 0, errors
+                    status, printed, errors = cli(*shlex.split(line, comments=True)[1:])
+                    assert status == (2 if "# stops" in line else 0), errors
+                    printed += errors
 
-
-def test_the_walkthrough_ends_with_the_fault_gone(cli):
-    test_a_page_runs_from_top_to_bottom(ROOT / "docs" / "corrections.md", cli)
-    flagged = re.compile(r"net_sales +Meat, dairy and other food +Gipuzkoa +factor")
-    assert flagged.search(cli("audit", "demo/run", "--limit", 50).out)
-    assert not flagged.search(cli("audit", "demo/fixed", "--limit", 50).out)
+    if page.name == "tutorial.md":
+        before, after = (cli("audit", f"runs/{name}").out for name in ("2003", "2003c"))
+        assert "E08673" in before and "net_sales: the model and the control" not in after
 
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\(([^):#]+)[)#]", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for name, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {name}"
+            if anchor:
+                headings = re.findall("^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+                assert anchor in anchors, f"{page.name} links to {name}#{anchor}"
 
 
 def test_continuous_integration_runs_the_readmes_test_command():

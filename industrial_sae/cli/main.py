@@ -5,7 +5,7 @@ import glob
 import os
 import signal
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,22 +18,16 @@ from industrial_sae.support.csv_style import CsvStyle
 BAD_INPUT = 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for each in (
-    production.demo,
-    production.check,
-    production.run,
-    review.explain,
-    review.recompute,
-    review.audit,
-    review.compare,
-    review.series,
-    review.report,
-    review.tabulate,
-    production.publish,
-    production.evaluate,
-):
-    app.command()(each)
-app.add_typer(area.app, name="area")
+STAGES: dict[str, list[Any]] = {
+    "1. Prepare and run": [production.demo, production.check, production.run],
+    "2. Review and correct": [review.audit, review.explain, review.report, review.recompute],
+    "3. Compare and publish": [review.compare, review.series, production.publish, review.tabulate],
+    "Studies, and areas without a directory": [production.evaluate],
+}
+for panel, commands in STAGES.items():
+    for each in commands:
+        app.command(rich_help_panel=panel)(each)
+app.add_typer(area.app, name="area", rich_help_panel=panel)
 
 
 def _show_version(asked: bool) -> None:

@@ -11,7 +11,14 @@ import typer
 from pydantic.fields import FieldInfo
 
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.settings.base import EVERY_TABLE, SOURCES, TABLES, Model, validated
+from industrial_sae.settings.base import (
+    EVERY_TABLE,
+    SOURCES,
+    TABLES,
+    Model,
+    ReadSettings,
+    validated,
+)
 from industrial_sae.settings.yearly import Settings
 
 Command = Callable[..., None]
@@ -31,6 +38,22 @@ SINGULAR = {
 METAVARS = {"identities": "TEXT", "ratios": "TEXT", "size_classes": "N"}
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 
+PANELS = ("Settings", "The method in detail", "Reading your files")
+# Of a run, those that most people need, in this order.
+MAIN = (
+    *(
+        "fraction",
+        "draws",
+        "non_response",
+        "preset",
+        "variables",
+        "period",
+        "title",
+        "take_all_from",
+    ),
+    *("calibrate_by", "classification", "covariates", "identities", "ratios", "non_negative"),
+    *("labels", "language"),
+)
 SurveyFile = Annotated[
     Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")
 ]
@@ -72,7 +95,15 @@ def with_settings(
             command(**arguments, flags=flags)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
-        parameters = [*own, *(_parameter(name, field) for name, field in fields.items())]
+        is_long = issubclass(model, Settings)
+        names = sorted(
+            fields,
+            key=lambda name: (
+                PANELS.index(_panel(name, is_long)),
+                [*MAIN, name].index(name) * is_long,
+            ),
+        )
+        parameters = [*own, *(_parameter(name, fields[name], is_long) for name in names)]
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return wrapper
@@ -80,7 +111,13 @@ def with_settings(
     return decorate
 
 
-def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+def _panel(name: str, is_long: bool) -> str:
+    if name in ReadSettings.model_fields:
+        return PANELS[2]
+    return PANELS[is_long and name not in MAIN]
+
+
+def _parameter(name: str, field: FieldInfo, is_long: bool) -> inspect.Parameter:
     """Values stay text, so that flags and files get the same checks and messages."""
     flag, annotation = SINGULAR.get(name, name).replace("_", "-"), field.annotation
     kinds = [annotation, *get_args(annotation)]
@@ -103,7 +140,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         help=f"{field.description}{f' Default: {default}.' if shown else ''}",
         metavar=None if annotation is bool else metavar,
         show_default=False,
-        rich_help_panel="Settings",
+        rich_help_panel=_panel(name, is_long),
     )
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option]

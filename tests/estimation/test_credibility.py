@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import industrial_sae as sae
 from industrial_sae.estimation.method import Fits
@@ -24,7 +26,7 @@ def dense_posterior(tree, tau2, leaf, values, precision):
     return design @ covariance @ observed.T @ (precision * values), design @ covariance @ design.T
 
 
-@pytest.mark.parametrize("seed", range(4))
+@given(st.integers(0, 10_000))
 def test_values_and_variances_are_the_dense_posterior(seed):
     rng = np.random.default_rng(seed)
     tree = hierarchy(40, rng.integers(0, 3, 40), rng.integers(0, 4, 40))

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import industrial_sae as sae
@@ -56,7 +58,7 @@ def assert_holds(run, tolerance=1e-9):
     assert sae.audit(run).passed
 
 
-@pytest.mark.parametrize("seed", range(4))
+@given(st.integers(0, 10_000))
 def test_the_solution_is_that_of_a_general_optimiser(seed):
     rng, signs = (
         np.random.default_rng(seed),
@@ -116,8 +118,8 @@ def test_they_hold_with_the_controls_and_the_signs(settings, controlled):
     )
     assert both["total"].to_list() == pytest.approx(both["control"].to_list(), rel=1e-9, abs=1e-6)
     if controlled and "calibration" not in settings:
-        given = both.filter(variable=controlled[0]).sort("sector", "province")
-        assert given["total"].to_list() == pytest.approx(controls[controlled[0]].to_list())
+        own = both.filter(variable=controlled[0]).sort("sector", "province")
+        assert own["total"].to_list() == pytest.approx(controls[controlled[0]].to_list())
     if settings.get("preset"):
         answers = sample.drop_nulls().join(run.unit_values(), on="id")
         assert answers["costs_right"].to_list() == pytest.approx(

@@ -5,6 +5,8 @@ from collections import defaultdict
 import pandas as pd
 import polars as pl
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
@@ -17,27 +19,38 @@ from tests.surveys import (
     sector_of,
 )
 
-SETTINGS = [
-    {},
-    {"calibration": "unobserved", "non_negative": ["sales"]},
-    {"prediction": "projective", "aggregate_error": "independent"},
-]
 AMOUNTS = ["observed", "model_total", "model_rmse", "total", "mean", "rmse"]
+SEEDS = st.integers(0, 10_000)
+SETTINGS = st.fixed_dictionaries(
+    {
+        "calibration": st.sampled_from(["ratio", "unobserved"]),
+        "prediction": st.sampled_from(["predictive", "projective"]),
+        "aggregate_error": st.sampled_from(["shared", "independent"]),
+        "non_negative": st.sampled_from([[], ["sales"]]),
+    }
+)
 
 
-@pytest.fixture(scope="module", params=range(len(SETTINGS)))
-def case(request):
-    seed, settings = request.param, SETTINGS[request.param]
-    survey = random_survey(seed, weights=seed == 1, sectors=True, controls="fine")
+def powers_of_ten(least, most):
+    return st.floats(least, most).map(lambda power: 10**power)
+
+
+@st.composite
+def cases(draw):
+    """A survey, its settings and its run."""
+    survey = random_survey(draw(SEEDS), weights=draw(st.booleans()), sectors=True, controls="fine")
+    settings = draw(SETTINGS)
     return survey, settings, sae.estimate(*survey, **settings)
 
 
+@given(cases())
 def test_row_order_changes_nothing(case):
     survey, settings, run = case
     shuffled = [frame.sample(fraction=1, shuffle=True, seed=1) for frame in survey]
     assert_same_run(sae.estimate(*shuffled, **settings), run)
 
 
+@given(cases())
 def test_labels_change_nothing(case):
     survey, settings, run = case
     names = [*DISTRICTS, *DISTRICTS.values(), *survey.sectors["fine"], *survey.directory["id"]]
@@ -53,7 +66,7 @@ def test_labels_change_nothing(case):
     assert_same_table(estimates, run.estimates, "estimates")
 
 
-@pytest.mark.parametrize("factor", [1e-9, 3.7, 1e9])
+@given(cases(), powers_of_ten(-9, 9))
 def test_scaling_y_scales_totals_and_errors(case, factor):
     survey, settings, run = case
     scaled = survey._replace(
@@ -64,14 +77,15 @@ def test_scaling_y_scales_totals_and_errors(case, factor):
     assert_same_table(estimates.with_columns(pl.col(AMOUNTS) / factor), run.estimates, "estimates")
 
 
-def test_negating_y_negates_totals_and_keeps_errors():
-    directory, sample, *_ = random_survey(3)
+@given(SEEDS)
+def test_negating_y_negates_totals_and_keeps_errors(seed):
+    directory, sample, *_ = random_survey(seed)
     estimates = sae.estimate(directory, sample.with_columns(-pl.col(VARIABLES))).estimates
     estimates = estimates.with_columns(-pl.col("observed", "model_total", "total", "mean"))
     assert_same_table(estimates, sae.estimate(directory, sample).estimates, "estimates")
 
 
-@pytest.mark.parametrize("factor", [0.1, 7, 1800])
+@given(cases(), powers_of_ten(-1, 3.3))
 def test_scaling_employment_changes_no_estimate(case, factor):
     survey, settings, run = case
     directory = survey.directory.with_columns(pl.col("employment") * factor)
@@ -81,18 +95,21 @@ def test_scaling_employment_changes_no_estimate(case, factor):
     assert_same_table(scaled.survey, run.survey, "survey")
 
 
-def test_variables_are_estimated_on_their_own():
-    survey = random_survey(4)
+@given(SEEDS)
+def test_variables_are_estimated_on_their_own(seed):
+    survey = random_survey(seed)
     alone = sae.estimate(*survey, variables=["profit"]).estimates
     together = sae.estimate(*survey).estimates.filter(variable="profit")
     assert_same_table(alone, together, "estimates")
 
 
-@pytest.mark.parametrize(
-    "column", ["units", "sampled", "employment", "observed", "model_total", "total"]
-)
-def test_every_table_adds_up(case, column):
-    *_, run = case
+@given(cases())
+def test_every_table_adds_up(case):
+    for column in ["units", "sampled", "employment", "observed", "model_total", "total"]:
+        assert_adds_up(case[-1], column)
+
+
+def assert_adds_up(run, column):
     sums = defaultdict(float)
     for cell in run.estimates.filter(activity_level="subclass", area_level="district").to_dicts():
         code, district = cell["activity"], cell["area"]
@@ -106,6 +123,7 @@ def test_every_table_adds_up(case, column):
     assert_same_table(run.estimates, expected, "estimates", [column])
 
 
+@given(cases())
 def test_totals_meet_their_controls(case):
     survey, _, run = case
     provinces = run.estimates.filter(activity_level="fine", area_level="province")
@@ -119,6 +137,7 @@ def test_totals_meet_their_controls(case):
         assert totals[tuple(key)] == pytest.approx(control, rel=1e-10, abs=1e-8)
 
 
+@given(cases())
 def test_calibration_adds_its_shift_to_the_error(case):
     *_, run = case
     shift = pl.col("total") - pl.col("model_total")
@@ -126,7 +145,7 @@ def test_calibration_adds_its_shift_to_the_error(case):
     assert_same_table(run.estimates, expected, "estimates", ["rmse"])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@given(SEEDS)
 def test_a_fully_observed_total_has_no_model_error(seed):
     estimates = sae.estimate(*random_survey(seed)).estimates
     full = estimates.filter(pl.col("sampled") == pl.col("units"))
@@ -144,11 +163,12 @@ def test_calibrating_the_unobserved_leaves_observed_cells_alone():
     assert full["total"].to_list() == pytest.approx(full["observed"].to_list(), rel=1e-12, abs=1e-9)
 
 
+@given(cases())
 def test_an_atypical_value_changes_no_coefficient(case):
     survey, settings, run = case
     raised = (pl.col("atypical") == 1) & (pl.col("closed") == 0)
     count = survey.sample.filter(raised)["sales"].count()
-    assert count > 0
+    assume(count > 0)
     sample = survey.sample.with_columns(pl.col("sales") + 1e7 * raised.cast(pl.Float64))
     changed = sae.estimate(*survey._replace(sample=sample), **settings)
     assert_same_table(changed.fits, run.fits, "fits", tolerance=1e-12)
@@ -160,6 +180,7 @@ def test_an_atypical_value_changes_no_coefficient(case):
     assert after["model_total"].item() - before["model_total"].item() == pytest.approx(1e7 * count)
 
 
+@given(cases())
 def test_polars_inputs_are_not_modified(case):
     survey, settings, _ = case
     # Rebuilt from Python values, since a clone would share its buffers with the original.
@@ -169,6 +190,7 @@ def test_polars_inputs_are_not_modified(case):
         assert_frame_equal(copy, original, check_exact=True)
 
 
+@given(cases())
 def test_pandas_inputs_give_the_same_run_and_are_not_modified(case):
     survey, settings, run = case
     frames = [frame.to_pandas().copy(deep=True) for frame in survey]

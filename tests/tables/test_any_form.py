@@ -3,13 +3,14 @@
 import csv
 import gzip
 import io
-import random
 
 import openpyxl
 import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import industrial_sae as sae
 from tests.surveys import SMALL_CASE, assert_same_run, small_case
@@ -118,10 +119,11 @@ def written(frame, role, folder, rng):
     return path
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_any_form_gives_the_same_run(clean, tmp_path, seed):
+@settings(max_examples=40)
+@given(rng=st.randoms(use_true_random=True))
+def test_any_form_gives_the_same_run(clean, tmp_path_factory, rng):
     tables, expected = clean
-    rng = random.Random(seed)
+    tmp_path = tmp_path_factory.mktemp("forms")
     sources = {role: written(frame, role, tmp_path, rng) for role, frame in tables.items()}
     assert_same_run(sae.estimate(**sources, variables=expected.variables), expected)
 

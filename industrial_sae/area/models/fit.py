@@ -43,7 +43,7 @@ def area_model(
     ``panel`` has area, period, estimate, variance and the covariates, or is a list of yearly
     runs. A column ``correlation`` ties each row's sampling error to the previous period's.
     ``auxiliary`` may hold the covariates instead, and ``controls`` totals to calibrate to.
-    The keywords are the settings of docs/area-models.md.
+    The keywords are the settings of docs/companions.md.
 
     >>> import industrial_sae as sae
     >>> panel = sae.synthetic_panel(areas=20, periods=6)

@@ -17,7 +17,7 @@ PUBLISHABLE_CV = 0.2
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AreaFit(Printable):
-    """The tables are described in docs/area-models.md; print it for a summary."""
+    """The tables are described in docs/companions.md; print it for a summary."""
 
     estimates: pl.DataFrame
     coefficients: pl.DataFrame
