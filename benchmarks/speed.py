@@ -10,7 +10,7 @@ from statistics import median
 from typing import TYPE_CHECKING
 
 from measure import faster, in_r, process, row, seconds, shown
-from national import SAE, national
+from national import SAE, growth, national
 
 if TYPE_CHECKING:
     from industrial_sae import Run
@@ -135,6 +135,7 @@ def rao_yu(scratch: Path, repeats: int, _: Path | None) -> None:
 # The processes come first, while this one is still small.
 PARTS: dict[str, Callable[[Path, int, Path | None], None]] = {
     "national": lambda scratch, repeats, _: national(scratch, repeats),
+    "growth": lambda scratch, *_: growth(scratch),
     **{part.__name__: part for part in (demo, estonia, bootstrap, one_group, rao_yu)},
 }
 
