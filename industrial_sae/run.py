@@ -14,7 +14,7 @@ from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.runs.recompute import corrected
 from industrial_sae.runs.record import RunRecord, RunSource, find_subclass, new_provenance
 from industrial_sae.runs.store import load_run, save_run
-from industrial_sae.settings.base import INPUT_TABLES, validated
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.tables.table import Source
 
@@ -122,12 +122,14 @@ def estimate(
     register: "Source | None" = None,
     *,
     previous: RunSource | None = None,
+    labels: "Source | None" = None,
     **settings: Any,
 ) -> Run:
     """Calibrated totals and their errors, for every variable, activity and area.
 
     Each table is a path, or a polars or pandas frame. ``previous`` is last period's run, or its
-    folder. The other keywords are the settings of docs/reference.md.
+    folder. ``labels`` is a table of names and units for the published tables. The other
+    keywords are the settings of docs/reference.md.
     Bad data or settings raise ``InputError``.
 
     >>> import industrial_sae as sae
@@ -138,7 +140,7 @@ def estimate(
     """
     checked = validated(Settings, settings)
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
-    return run_on(*read_inputs(sources, checked), previous=previous)
+    return run_on(*read_inputs(sources | {LABELS: labels}, checked), previous=previous)
 
 
 def run_on(

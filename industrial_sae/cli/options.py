@@ -26,9 +26,10 @@ SINGULAR = {
     "waivers": "waiver",
     "placeholders": "placeholder",
     "not_owners": "not_owner",
+    "formats": "format",
 }
 
-METAVARS = {"identities": "TEXT", "ratios": "TEXT", "size_classes": "N"}
+METAVARS = {"identities": "TEXT", "ratios": "TEXT", "size_classes": "N", "formats": "px|json-stat"}
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 
 SurveyFile = Annotated[
@@ -49,6 +50,9 @@ RegisterFile = Annotated[
 ]
 PreviousRun = Annotated[
     Path | None, typer.Option(metavar="RUN", help="Last period's run, to predict from.")
+]
+LabelsFile = Annotated[
+    Path | None, file_option("Names and units for variables, sectors and areas.")
 ]
 SectorsFile = Annotated[Path | None, file_option("Each activity code's sectors.")]
 

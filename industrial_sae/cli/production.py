@@ -12,7 +12,7 @@ from industrial_sae.cli.starting import starting_numba
 from industrial_sae.cli.terminal import quoted, tell, tell_notes
 from industrial_sae.display.progress import stage
 from industrial_sae.errors import InputError
-from industrial_sae.settings.base import INPUT_TABLES, PREVIOUS
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import EvaluateSettings, Settings
 
@@ -28,11 +28,12 @@ def run(
     sectors: options.SectorsFile = None,
     register: options.RegisterFile = None,
     previous: options.PreviousRun = None,
+    labels: options.LabelsFile = None,
     flags: dict[str, Any],
 ) -> None:
     """The yearly run: calibrated totals and errors for every activity and area."""
     sources, settings = options.survey_arguments(
-        survey, flags, directory, sample, controls, sectors, register, previous
+        survey, flags, directory, sample, controls, sectors, register, previous, labels
     )
     _produce(sources, settings, out)
 
@@ -47,6 +48,7 @@ def check(
     sectors: options.SectorsFile = None,
     register: options.RegisterFile = None,
     previous: options.PreviousRun = None,
+    labels: options.LabelsFile = None,
     faults: Annotated[Path | None, options.file_option("Write every fault to this file.")] = None,
     flags: dict[str, Any],
 ) -> None:
@@ -55,7 +57,7 @@ def check(
     from industrial_sae.support.writing import new_file, require_no_input
 
     sources, settings = options.survey_arguments(
-        survey, flags, directory, sample, controls, sectors, register, previous
+        survey, flags, directory, sample, controls, sectors, register, previous, labels
     )
     if faults:
         require_no_input(faults, survey, *sources.values())
@@ -96,7 +98,8 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
 
     require_unused(out)
     with starting_numba(), stage("Reading the inputs"):
-        inputs, settings = read_inputs({role: sources[role] for role in INPUT_TABLES}, settings)
+        tables = {role: sources[role] for role in (*INPUT_TABLES, LABELS)}
+        inputs, settings = read_inputs(tables, settings)
     with stage("Estimating"):
         result = run_on(inputs, settings, previous=sources[PREVIOUS])
     with stage("Writing the run"):
@@ -105,7 +108,7 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
 
 
 @options.with_settings(
-    EvaluateSettings, leave_out=("override", "publish", "estimator", "title", "period")
+    EvaluateSettings, leave_out=("override", "publish", "estimator", "title", "period", "language")
 )
 def evaluate(
     population: Annotated[
@@ -143,10 +146,19 @@ def publish(
     survey: Annotated[
         Path | None, options.file_option("A survey.toml, for its settings of publish.")
     ] = None,
+    labels: options.LabelsFile = None,
+    language: Annotated[
+        str | None,
+        typer.Option(metavar="TEXT", help="en, es or a language's .toml file. Default: the run's."),
+    ] = None,
     flags: dict[str, Any],
 ) -> None:
     """Write tables.xlsx and tables.csv, with quality flags and confidential cells hidden."""
     if survey:
-        flags = options.survey_arguments(survey, {})[1].publish | flags
-    sae.publish(run, out, earlier, **flags).page().show()
-    tell(f"Wrote {out / 'tables.xlsx'} and {out / 'tables.csv'}.")
+        sources, settings = options.survey_arguments(survey, {})
+        flags, labels = settings.publish | flags, labels or sources[LABELS]
+        if language is None and "language" in settings.model_fields_set:
+            language = settings.language
+    sae.publish(run, out, earlier, labels=labels, language=language, **flags).page().show()
+    *others, last = sorted(out.iterdir(), reverse=True)
+    tell(f"Wrote {', '.join(map(str, others))} and {last}.")

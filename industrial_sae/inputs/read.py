@@ -18,11 +18,13 @@ from industrial_sae.inputs.coherence import (
 from industrial_sae.inputs.controls import Controlled, check_controls, grouping_of
 from industrial_sae.inputs.directory import check_directory, directory_rows
 from industrial_sae.inputs.identities import complete_controls
+from industrial_sae.inputs.labels import check_labels, codes_of
+from industrial_sae.inputs.language import read_language
 from industrial_sae.inputs.owners import UNREAD_OWNER, lacks_owners, unread_owners
 from industrial_sae.inputs.register import read_covariates
 from industrial_sae.inputs.sample import FLAGS, check_sample, variables_of
 from industrial_sae.inputs.sectors import assign_sectors
-from industrial_sae.settings.base import ReadSettings
+from industrial_sae.settings.base import LABELS, ReadSettings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.findings import Findings
 from industrial_sae.tables.layout.headers import table_of
@@ -37,6 +39,7 @@ REQUIRED = {
     "controls": controls_table.REQUIRED,
     "sectors": ("nace",),
     "register": ("id|enterprise",),
+    LABELS: ("kind", "code"),
 }
 
 
@@ -53,6 +56,8 @@ class Inputs:
     covariates: pl.DataFrame | None = None  # with the directory's rows
     previous: pl.DataFrame | None = None  # what was taken from that run: see inputs/previous.py
     known: pl.DataFrame | None = None
+    labels: pl.DataFrame | None = None
+    language: pl.DataFrame | None = None  # the entries of an office's own language file
 
     @cached_property
     def sample_covariates(self) -> pl.DataFrame | None:
@@ -73,6 +78,8 @@ class Reading:
     sectors: pl.DataFrame | None = None
     controls: pl.DataFrame | None = None
     covariates: pl.DataFrame | None = None
+    labels: pl.DataFrame | None = None
+    language: pl.DataFrame | None = None
 
     def inputs(self) -> Inputs:
         self.findings.raise_faults()
@@ -83,7 +90,9 @@ class Reading:
                 origins[role][UNREAD_OWNER] = "\n".join(headers)
         notes = self.findings.notes.table()
         tables = self.directory, self.sample, self.sectors, self.controls
-        return Inputs(*tables, notes, origins, self.covariates)
+        return Inputs(
+            *tables, notes, origins, self.covariates, labels=self.labels, language=self.language
+        )
 
 
 def read_inputs(sources: dict[str, "Source | None"], settings: Settings) -> tuple[Inputs, Settings]:
@@ -107,6 +116,9 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
                 raise InputError(Fault(role, "is not given", remedy))
     if not findings.faults:
         findings.faults += _unused_mappings(readers, settings)
+
+    with findings.collecting():
+        read.language = read_language(settings.language)
 
     # Each step runs if those that it needs gave a table, even one with faulty rows.
     with findings.collecting():
@@ -148,6 +160,11 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
             grouping = calibration_grouping(read.sectors, settings)
             if "controls" in readers:
                 _read_controls(read, readers["controls"], grouping)
+    with findings.collecting():
+        if read.sectors is not None and LABELS in readers and not findings.faults:
+            codes = codes_of(read.directory, read.sample, read.sectors, read.settings)
+            grouping = calibration_grouping(read.sectors, read.settings)
+            read.labels = check_labels(readers[LABELS], codes, grouping, read.settings.ratios)
     return read
 
 

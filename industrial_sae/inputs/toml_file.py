@@ -1,4 +1,4 @@
-"""survey.toml: read as any editor saves it, and the overrides written for it."""
+"""TOML as any editor saves it; survey.toml, and the overrides written for it."""
 
 import logging
 import re
@@ -10,7 +10,7 @@ from typing import Any
 import tomli_w
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.settings.base import SOURCES, as_many
+from industrial_sae.settings.base import LABELS, SOURCES, as_many
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.formats.encodings import to_utf8
 
@@ -18,8 +18,7 @@ LARGEST = 16 * 2**20
 BACKSLASHES = "Write a path with / or in single quotes, as 'C:\\data\\sample.csv'."
 
 
-def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
-    """The input files that a survey.toml names, relative to it, and its settings."""
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST + 1)
@@ -36,11 +35,20 @@ def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
         )
     text = re.sub("\r\n?", "\n", data.decode()).rstrip("\x1a")
     try:
-        values = tomllib.loads(text)
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             Fault(str(path), f"is not valid TOML: {error}", _hint(text, error))
         ) from None
+
+
+def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
+    """The input files that a survey.toml names, relative to it, and its settings."""
+    values = read_toml(path)
+    if isinstance(own := values.get("publish"), dict):  # these two belong to the whole run
+        values |= {name: own.pop(name) for name in (LABELS, "language") if name in own}
+    if str(values.get("language")).lower().endswith(".toml"):
+        values["language"] = str(_file(path, "language", values["language"]).absolute())
     files = {name: _file(path, name, values.pop(name)) for name in SOURCES if name in values}
     for table in (values, values.get("publish")):
         if (

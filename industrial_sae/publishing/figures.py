@@ -14,7 +14,9 @@ from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags
 
 CONFIDENTIAL = "confidential"
+FLAGS = ("caution", "unreliable", CONFIDENTIAL)
 FIGURES = ["total", "cv", "robust_cv", "lower", "upper"]
+UNNAMED = ("earlier", "later")  # the periods of runs that have none, or the same
 FINEST_STEP, CENSUS_STEP = 1e-4, 0.01  # of a total
 
 

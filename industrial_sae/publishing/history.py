@@ -30,6 +30,7 @@ WHOLE = (pl.col("activity_level") == ALL).alias("whole")
 class History(NamedTuple):
     # For each row of the latest table and each period: total and flag, as they may be shown; and
     # the change from the period before, as a fraction, with ``significant`` and ``series_break``.
+    # ``verdict`` says in one word whether it is significant, or why there is none.
     table: pl.DataFrame
     periods: list[str]
     unprotected: pl.DataFrame  # the earlier periods' cells that are hidden, but not safe
@@ -81,14 +82,34 @@ def history(
         )
         later = before
     blocks.append(_block(rows, own, None, relabellings, periods[0]))
-    whole, total = pl.concat(reversed(blocks), how="diagonal"), pl.col("total")
-    change = pl.when(pl.col("series_break").is_null()).then(
-        percent_change(total.shift().over(KEYS), total) / 100
-    )
-    whole = whole.with_columns(change=change).with_columns(
-        pl.when(pl.col("change").is_not_null()).then("significant")
-    )
+    whole = _with_changes(pl.concat(reversed(blocks), how="diagonal"))
     return History(whole, periods, pl.concat(unsafe), warnings)
+
+
+def _with_changes(rows: pl.DataFrame) -> pl.DataFrame:
+    """None is given across a break, or where either figure is hidden or unreliable."""
+    total, flag, verdict = pl.col("total"), pl.col("flag"), pl.col("verdict")
+
+    def either(name: str) -> pl.Expr:
+        return flag.eq_missing(name) | flag.shift().over(KEYS).eq_missing(name)
+
+    withheld = (
+        pl.when(either(CONFIDENTIAL))
+        .then(pl.lit(CONFIDENTIAL))
+        .when(pl.col("series_break").is_not_null())
+        .then(pl.lit("break"))
+        .when(either("unreliable"))
+        .then(pl.lit("unreliable"))
+    )
+    change = pl.when(verdict.is_null()).then(percent_change(total.shift().over(KEYS), total) / 100)
+    is_tested = pl.col("change").is_not_null() & (pl.col("variable") != EMPLOYMENT)
+    words = {True: "significant", False: "not_significant"}
+    return (
+        rows.with_columns(verdict=withheld)
+        .with_columns(pl.when(verdict == "break").then("series_break"), change=change)
+        .with_columns(pl.when(is_tested).then("significant"))
+        .with_columns(verdict.fill_null(pl.col("significant").replace_strict(words, default=None)))
+    )
 
 
 def _tests(found: pl.DataFrame, run: RunRecord) -> pl.DataFrame:

@@ -15,7 +15,7 @@ from industrial_sae.inputs.classification import REVISIONS, standard_groupings
 from industrial_sae.inputs.formulas import EMPLOYMENT
 from industrial_sae.inputs.sectors import DIVISION
 from industrial_sae.publishing.confidentiality.grid import Grid
-from industrial_sae.publishing.workbook import read_totals
+from industrial_sae.publishing.workbook.reading import read_totals
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import KEYS
 from industrial_sae.support.writing import FORMULA_START
@@ -59,30 +59,13 @@ class Released:
 
 
 def read_released(folder: Path) -> list[Released]:
-    """The workbook adds employment, and may hold an earlier period too."""
+    """The workbook adds employment, and may hold earlier periods too."""
     table = _read_csv(folder / "tables.csv")
     levels = set(table["activity_level"]) - {ALL}
     if len(levels) != 1:
         raise InputError(Fault(str(folder / "tables.csv"), "does not have one grouping", REMEDY))
-    grouping, variables = levels.pop(), table["variable"].unique(maintain_order=True).to_list()
-    cells = table.filter(variable=variables[0]).select(CELL)
-    periods, totals = read_totals(
-        folder / "tables.xlsx", [*variables, EMPLOYMENT], len(cells), REMEDY
-    )
-    frames = [
-        pl.concat(
-            cells.with_columns(variable=pl.lit(name), total=own[at])
-            for name, own in totals.items()
-            if len(own) > at
-        )
-        for at in range(len(periods))
-    ]
-    frames[0] = pl.concat([table, frames[0].filter(variable=EMPLOYMENT)], how="diagonal")
-    tables = (pl.concat([pl.DataFrame(schema=SCHEMA), each], how="diagonal") for each in frames)
-    return [
-        Released(str(folder), period, grouping, own)
-        for period, own in zip(periods, tables, strict=True)
-    ]
+    grouping, periods = levels.pop(), read_totals(folder / "tables.xlsx", table, REMEDY)
+    return [Released(str(folder), period, grouping, own) for period, own in periods]
 
 
 def _read_csv(path: Path) -> pl.DataFrame:

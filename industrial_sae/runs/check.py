@@ -20,7 +20,7 @@ from industrial_sae.runs.link_notes import link_notes, note_previous
 from industrial_sae.runs.previous import with_previous
 from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.survey_notes import note_undeclared
-from industrial_sae.settings.base import INPUT_TABLES, validated
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.table import Source
 
@@ -68,6 +68,7 @@ def check(
     register: "Source | None" = None,
     *,
     previous: RunSource | None = None,
+    labels: "Source | None" = None,
     **settings: Any,
 ) -> Check:
     """Read the tables as ``estimate`` would, and return their faults instead of raising them.
@@ -78,7 +79,7 @@ def check(
     'id'
     """
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
-    return check_sources(sources, validated(Settings, settings), previous)
+    return check_sources(sources | {LABELS: labels}, validated(Settings, settings), previous)
 
 
 def check_sources(

@@ -16,6 +16,7 @@ from industrial_sae.inputs.toml_file import overrides_as_toml
 from industrial_sae.runs.migration import migrated
 from industrial_sae.runs.record import TABLES, RunRecord, RunSource
 from industrial_sae.settings.base import validated
+from industrial_sae.settings.publishing import LANGUAGES
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.writing import flush, new_folder, write_csv
@@ -26,7 +27,10 @@ FORMAT = 3
 MANIFEST = "manifest.json"
 OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
-INPUTS = ("directory", "sample", "sectors", "controls", "notes", "covariates", "previous", "known")
+INPUTS = (
+    *("directory", "sample", "sectors", "controls", "notes", "covariates", "previous", "known"),
+    *("labels", "language"),
+)
 SINCE = {
     "factors": 2,
     "size_measures": 3,
@@ -119,6 +123,8 @@ def _inputs(manifest: dict[str, Any]) -> list[str]:
         "controls": "controls" not in manifest["inputs"],
         **dict.fromkeys(("previous", "known"), "previous" not in manifest["inputs"]),
         "covariates": not manifest["settings"].get("covariates"),
+        "labels": "labels" not in manifest["inputs"],
+        "language": manifest["settings"].get("language", "en") in LANGUAGES,
     }
     return [name for name in INPUTS if not lacks.get(name)]
 

@@ -17,9 +17,11 @@ from industrial_sae.errors import Fault, InputError, suggest
 
 INPUT_TABLES = ("directory", "sample", "controls", "sectors", "register")
 PREVIOUS = "previous"  # a run, named beside them
-SOURCES = (*INPUT_TABLES, PREVIOUS)
+LABELS = "labels"  # a table that changes no figure
+SOURCES = (*INPUT_TABLES, PREVIOUS, LABELS)
 TABLES = (
     *INPUT_TABLES,
+    LABELS,
     "population",
     "panel",
     "auxiliary",

@@ -1,7 +1,8 @@
 """The settings of publish, and the limits that the report and the audit share with it."""
 
+import re
 from os import PathLike, fspath
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     BeforeValidator,
@@ -14,6 +15,7 @@ from industrial_sae.settings.base import Model, Names, as_many
 
 CAUTION, UNRELIABLE = 0.1, 0.2
 FACTOR_LOW, FACTOR_HIGH = 0.8, 1.25
+LANGUAGES = ("en", "es")
 
 
 def _as_paths(value: Any) -> Any:
@@ -25,11 +27,21 @@ def _as_paths(value: Any) -> Any:
     )
 
 
+def _as_language(value: Any) -> str:
+    text = fspath(value) if isinstance(value, PathLike) else str(value)
+    if text.strip().lower() in LANGUAGES:
+        return text.strip().lower()
+    if not text.lower().endswith(".toml"):
+        raise ValueError(f"It should be {', '.join(LANGUAGES)} or a language's .toml file")
+    return text
+
+
 Paths = Annotated[tuple[str, ...], BeforeValidator(_as_paths)]
+LanguageName = Annotated[str, BeforeValidator(_as_language)]
 
 
 class PublishSettings(Model):
-    """What is flagged, and what is hidden."""
+    """What is flagged, what is hidden, and which files are written."""
 
     caution: float = Field(default=CAUTION, ge=0, description="Flag a CV above this fraction.")
     unreliable: float = Field(
@@ -58,6 +70,20 @@ class PublishSettings(Model):
     not_owners: Names = Field(
         default=(), description="A column that only seems to name the enterprise; repeatable."
     )
+    formats: Annotated[tuple[Literal["px", "json-stat"], ...], BeforeValidator(as_many)] = Field(
+        default=(), description="px adds tables.px, and json-stat tables.json; repeatable."
+    )
+    confidential_symbol: str = Field(default="c", description="What stands in a hidden cell.")
+
+    @field_validator("confidential_symbol")
+    @classmethod
+    def _no_figure(cls, value: str) -> str:
+        if not value.isprintable() or not re.fullmatch(r'[^\d\s"*†–—−-]{1,6}', value):
+            raise ValueError(
+                "It should be up to six characters, such as c, x or two dots. Digits, dashes, *"
+                " and † mean other things, and spaces and quotes cannot be used"
+            )
+        return value
 
     @field_validator("unreliable")
     @classmethod

@@ -19,7 +19,7 @@ from industrial_sae.settings.base import (
     as_many,
     validated,
 )
-from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.settings.publishing import LanguageName, PublishSettings
 
 PRESETS: dict[str, dict[str, str]] = {
     "published": {},
@@ -85,6 +85,9 @@ class Settings(ReadSettings):
     )
     title: str | None = Field(default=None, description="A title for the outputs.")
     period: str | None = Field(default=None, description="The year or period, for the outputs.")
+    language: LanguageName = Field(
+        default="en", description="The published tables' language: en, es or a .toml file."
+    )
     classification: Literal["nace1.1", "nace2", "nace2.1"] | None = Field(
         default=None, description="Checks the divisions, and adds the standard groupings."
     )

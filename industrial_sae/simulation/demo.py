@@ -26,6 +26,7 @@ def write_demo(folder: Path) -> Path:
     linked = settings.replace('period = "2003"', f'period = "{NEXT_YEAR}"').replace(
         '# previous = "../2002/run"', 'previous = "../run"'
     )
+    labels = (files(__package__) / "demo_labels.csv").read_bytes()
     with new_folder(folder) as draft:
         (draft / NEXT_YEAR).mkdir()
         for place, survey, text in (
@@ -34,6 +35,7 @@ def write_demo(folder: Path) -> Path:
         ):
             for name in (*INPUT_TABLES, "population", "true_totals"):
                 write_csv(getattr(survey, name), place / f"{name}.csv")
+            (place / "labels.csv").write_bytes(labels)
             (place / "survey.toml").write_bytes(text.encode())
     return folder / "survey.toml"
 

@@ -82,13 +82,15 @@ def sheet_cells(data: bytes, index: int, most: int, widest: int) -> dict[str, An
     return found
 
 
-def sheet_texts(data: bytes, header_row: int) -> list[Any]:
-    """Every sheet but the last, below its header."""
-    import fastexcel
+def sheet_rows(data: bytes) -> dict[str, list[Any]]:
+    """Every sheet's rows, with numbers in full and text as text."""
+    from python_calamine import CalamineWorkbook
 
-    book = fastexcel.read_excel(data)
-    sheets = range(len(book.sheet_names) - 1)
-    return [book.load_sheet(at, header_row=header_row, dtypes="string").to_arrow() for at in sheets]
+    book = CalamineWorkbook.from_filelike(BytesIO(data))
+    return {
+        name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        for name in book.sheet_names
+    }
 
 
 def merged_ranges(data: bytes, index: int) -> list[tuple[int, int, int]]:
@@ -144,7 +146,7 @@ def _job() -> ctypes.c_void_p:
 def serve() -> None:
     jobs: dict[str, Any] = {
         job.__name__: job
-        for job in (sheet_names, sheet_head, sheet_cells, sheet_texts, merged_ranges, statistical)
+        for job in (sheet_names, sheet_head, sheet_cells, sheet_rows, merged_ranges, statistical)
     }
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a parser prints must not mix with the answers

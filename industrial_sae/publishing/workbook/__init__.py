@@ -1,0 +1,1 @@
+"""The yearbook: its sheets, and reading its lists back."""

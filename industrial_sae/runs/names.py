@@ -1,0 +1,92 @@
+"""What a run's variables, sectors and areas are called, in one language."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from industrial_sae.errors import counted, listed
+from industrial_sae.estimation.survey import ALL
+from industrial_sae.inputs.classification import standard_groupings
+from industrial_sae.inputs.formulas import EMPLOYMENT
+from industrial_sae.inputs.labels import SCALES, VARIABLE, check_labels, codes_of
+from industrial_sae.inputs.language import FOLDER, Language, language_of, read_language
+from industrial_sae.inputs.read import open_input
+from industrial_sae.inputs.sectors import DIVISION
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.settings.base import LABELS
+from industrial_sae.tables.findings import Findings
+from industrial_sae.tables.table import Source
+
+
+@dataclass(frozen=True)
+class Names:
+    language: Language
+    given: Mapping[tuple[str, ...], str]  # by level, code and field of the labels table
+    standard: Mapping[tuple[str, str], str]  # by level and code
+    warnings: list[str]
+
+    def label(self, level: str, code: str) -> str:
+        """``level`` is "variable", an activity level or an area level. Else the code."""
+        return self._field(level, code, "label") or self.standard.get((level, code), code)
+
+    def unit(self, variable: str) -> str | None:
+        return self._field(VARIABLE, variable, "unit")
+
+    def scale(self, variable: str) -> int | None:
+        """What the office wants its printed figures divided by."""
+        return SCALES.get(self.given.get((VARIABLE, variable, "shown_in"), ""))
+
+    def _field(self, level: str, code: str, field: str) -> str | None:
+        own = self.given.get((level, code, f"{field}_{self.language.code}"))
+        return own or self.given.get((level, code, field))
+
+
+def names_of(run: RunRecord, labels: "Source | None" = None, language: str | None = None) -> Names:
+    """The run's own, unless other labels or another language are given.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> run = sae.estimate(survey.directory, survey.sample, classification="nace2", language="es")
+    >>> names_of(run).label("division", "31"), names_of(run).label("district", "Goierri")
+    ('31 Muebles', 'Goierri')
+    """
+    inputs, table, findings = run.inputs, run.inputs.labels, Findings()
+    name, own = run.settings.language, inputs.language
+    if language is not None:
+        name, own = language, read_language(language)
+    say = language_of(name, own)
+    if labels is not None:
+        reader = open_input(labels, LABELS, run.settings.with_reading({}), findings)
+        codes = codes_of(inputs.directory, inputs.sample, inputs.sectors, run.settings)
+        table = check_labels(reader, codes, run.calibrate_by, run.settings.ratios)
+    given = {} if table is None else {row[:3]: row[3] for row in table.rows()}
+    warnings = findings.notes.table().filter(severity="warning")["message"].to_list()
+    standard = _standard_keys(run)
+    if lacking := [k for k in say.lacking if not k.startswith("nace") or k in standard.values()]:
+        warnings.append(
+            f"{name} lacks {counted(len(lacking), 'entry', 'entries')}, taken from its fallback"
+            f" language: {listed(lacking, 5)}. All are in {FOLDER / 'en.toml'}."
+        )
+    short = {at: f"{at[1]} {say(key)}" for at, key in standard.items() if key in say.entries}
+    short |= {(ALL, ALL): say("name.all_activities"), ("region", ALL): say("name.region")}
+    return Names(say, given, short | {(VARIABLE, EMPLOYMENT): say("name.employment")}, warnings)
+
+
+def _standard_keys(run: RunRecord) -> dict[tuple[str, str], str]:
+    """Each standard sector's entry in a language file."""
+    revision, sectors = run.settings.classification, run.inputs.sectors
+    if revision is None:
+        return {}
+    # A user's grouping may have a standard one's name, and other activities under its codes.
+    levels = [
+        level
+        for level, sector_of in standard_groupings(revision).items()
+        if level in sectors
+        and sectors[level].to_list() == list(map(sector_of.get, sectors[DIVISION]))
+    ]
+    table = revision.replace(".", "_")
+    return {
+        # Revision 2.1 kept the divisions of industry.
+        (level, code): f"{'nace2' if (table, level) == ('nace2_1', DIVISION) else table}.{code}"
+        for level in (DIVISION, *levels)
+        for code in sectors[level].drop_nulls().unique(maintain_order=True)
+    }
