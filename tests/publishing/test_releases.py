@@ -1,11 +1,16 @@
 """Tables that are public already."""
 
+import openpyxl
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
+from industrial_sae.publishing.released import read_released
+from industrial_sae.runs.views import KEYS
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published
+from tests.surveys import random_survey
 
 BY_DIVISION = {"variables": "sales"}
 BY_A38 = BY_DIVISION | {"classification": "nace2", "calibrate_by": "A38"}
@@ -62,7 +67,9 @@ def test_earlier_figures_hide_what_they_hid_then(tmp_path):
     sae.publish(earlier, tmp_path / "last", min_enterprises=6)
     run = sae.estimate(new, new, period="2024")
     sae.publish(run, tmp_path / "this", earlier, released=tmp_path / "last")
-    sheet = pl.read_excel(tmp_path / "this" / "tables.xlsx", read_options={"header_row": 3})
+    sheet = pl.read_excel(
+        tmp_path / "this" / "tables.xlsx", sheet_name="sales", read_options={"header_row": 3}
+    )
     assert set(sheet.filter(Activity="20", Area="D")["Total 2023"]) == {"c"}
 
 
@@ -101,3 +108,48 @@ def test_renamed_variables_and_redefined_sectors_are_refused(tmp_path):
         published(units, tmp_path / "out", by("Other", "Food", "Other"), released=first)
     with pytest.raises(sae.InputError, match="none of the run's variables"):
         published(units.rename({"sales": "turnover"}), tmp_path / "out", released=first)
+
+
+@pytest.fixture(scope="module")
+def series():
+    runs = []
+    for year in (2021, 2022, 2023):
+        directory, sample, *_ = random_survey(year - 2020)
+        sample = sample.select("id", "sales", tiny=pl.col("investment") * 1e-9)
+        runs.append(sae.estimate(directory, sample, period=year, ratios="r=tiny / sales"))
+    return runs
+
+
+def test_all_that_a_folder_shows_is_read_back_in_any_language(series, tmp_path):
+    labels = pl.DataFrame({"kind": "variable", "code": ["sales"], "shown_in": "millions"})
+    asked = {"labels": labels, "language": "es", "confidential_symbol": ".."}
+    sae.publish(series[2], tmp_path / "out", series[:2], **asked)
+    shown = pl.read_csv(tmp_path / "out" / "series.csv", infer_schema=False)
+    read = read_released(tmp_path / "out")
+    assert [each.period for each in read] == ["2023", "2022", "2021"]
+    for each in read:
+        own = shown.filter(period=each.period).cast({"total": float})
+        assert each.table.select(KEYS).equals(own.select(KEYS)) and "employment" in own["variable"]
+        assert_frame_equal(each.table[["total"]], own[["total"]], rel_tol=1e-15, abs_tol=0)
+        flags = (t.filter(pl.col("variable") != "employment")["flag"] for t in (each.table, own))
+        assert pl.Series.equals(*flags)
+
+
+def test_a_workbook_of_lists_alone_is_read_and_a_sorted_one_refused(series, tmp_path):
+    """Earlier versions wrote only the lists and the legend."""
+    folder = tmp_path / "out"
+    sae.publish(series[2], folder, series[1])
+    expected, book = read_released(folder), openpyxl.load_workbook(folder / "tables.xlsx")
+    for name in set(book.sheetnames) - {"sales", "tiny", "r", "employment"}:
+        del book[name]
+    book["r"]["C4"], book["r"]["H4"] = "Total 2023", "Total 2022"
+    book.create_sheet("Legend")
+    book.save(folder / "tables.xlsx")
+    for old, new in zip(read_released(folder), expected, strict=True):
+        assert old.period == new.period
+        assert_frame_equal(old.table, new.table, rel_tol=1e-15, abs_tol=0)
+    for upper, lower in zip(book["employment"][5], book["employment"][6], strict=True):
+        upper.value, lower.value = lower.value, upper.value
+    book.save(folder / "tables.xlsx")
+    with pytest.raises(sae.InputError, match="does not match"):
+        read_released(folder)

@@ -1,3 +1,4 @@
+import re
 import zipfile
 
 import openpyxl
@@ -6,9 +7,10 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.publishing.release import release
-from industrial_sae.publishing.workbook import sheet_names
+from industrial_sae.publishing.workbook.places import sheet_names
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
+from tests.publishing.tables import even_table
 from tests.surveys import random_survey, sample_of, skewed_population
 
 
@@ -53,7 +55,7 @@ def test_figures_are_the_run_s_and_flags_follow_the_larger_error(published):
 def test_a_hidden_cell_shows_in_no_column_and_no_year(published):
     folder, _, tables = published
     book = openpyxl.load_workbook(folder / "tables.xlsx")
-    assert book.sheetnames == ["sales", "profit", "investment", "employment", "Legend"]
+    assert book.sheetnames[:2] == ["Contents", "1.1 sales"]
     sales, employment = rows_of(book["sales"]), rows_of(book["employment"])
     earlier, later = (
         {
@@ -65,14 +67,102 @@ def test_a_hidden_cell_shows_in_no_column_and_no_year(published):
     for cell, row in sales.items():
         if later[cell] is None:
             assert set(list(row.values())[2:]) == {"c", "confidential"}
-            assert set(list(employment[cell].values())[2:]) == {"c"}
+            assert set(list(employment[cell].values())[2:]) == {"c", "confidential"}
+        elif earlier.get(cell) is not None and "unreliable" in (row["Flag"], row["Flag 2002"]):
+            assert (row["Change"], row["Change is"]) == (None, "unreliable")
         elif earlier.get(cell) is not None:
             assert row["Change"] == pytest.approx(later[cell] / earlier[cell] - 1)
         elif cell in earlier:
             assert row["Total 2002"] == row["Change"] == "c"
+    verdicts = {row["Change is"] for row in sales.values()}
+    assert {"confidential", "unreliable", "not significant"} <= verdicts
     sheet = book["sales"]
+    assert sheet.auto_filter.ref == f"A4:L{4 + len(sales)}"
     assert sheet.freeze_panes == "C5" and sheet["B6"].font.bold and not sheet["B7"].font.bold
     assert sheet["C5"].data_type == "n" and sheet["C5"].number_format == "#,##0"
+
+
+def test_the_csv_gains_columns_that_are_empty_for_a_hidden_cell(published):
+    folder, runs, tables = published
+    table = pl.read_csv(folder / "tables.csv", schema=tables[1].schema)
+    assert table.equals(tables[1]) and set(table["period"]) == {"2003"}
+    hidden = table.filter(flag="confidential").select(pl.col(pl.Float64, pl.Boolean))
+    assert len(hidden) and not any(hidden.count().row(0))
+    safe = table.join(release(runs[1], PublishSettings(p_percent=13.75)).table, on=KEYS)
+    for name in ("province", "lower", "upper"):
+        assert safe[name].equals(safe[f"{name}_right"])
+    both = table.drop_nulls("total").join(tables[0], on=KEYS)
+    assert both["earlier_total"].equals(both["total_right"])
+
+
+def test_the_printed_tables_hold_the_csv_s_figures_and_marks(published):
+    folder, _, (_, table) = published
+    book = openpyxl.load_workbook(folder / "tables.xlsx")
+    cells = {
+        (row["activity_label"], row["area_label"]): row
+        for row in table.filter(variable="sales").to_dicts()
+    }
+    (_, *sectors), *rows = book["2.1 sales"].iter_rows(min_row=4)
+    printed = {
+        (sector.value, area.value): cell
+        for area, *own in rows
+        for sector, cell in zip(sectors, own, strict=True)
+    }
+    assert set(cells) <= set(printed)
+    for key, cell in printed.items():
+        if key not in cells or cells[key]["flag"] == "confidential":
+            assert cell.value == ("c" if key in cells else "–")
+        else:
+            assert cell.value == pytest.approx(cells[key]["total"], rel=1e-15)
+            stars = [None, "caution", "unreliable"].index(cells[key]["flag"])
+            assert cell.number_format.count("*") == stars
+    names = ["total", "cv", "robust_cv", "lower", "upper", "earlier_total", "change"]
+    for area, *own, verdict in book["1.1 sales"].iter_rows(min_row=5, values_only=True):
+        row = cells["All activities", area]
+        figures = [None if value == "c" else value for value in own]
+        assert figures == [row[name] and pytest.approx(row[name], rel=1e-15) for name in names]
+        assert row["significant"] is {"significant": True, "not significant": False}.get(verdict)
+    links = [row[0] for row in book["Contents"].iter_rows(min_row=4) if row[0].hyperlink]
+    assert [cell.hyperlink.location for cell in links] == [
+        f"'{sheet.title}'!A1" for sheet in book.worksheets[1:] if sheet.sheet_state == "visible"
+    ]
+
+
+def test_large_figures_are_printed_in_a_stated_unit_but_lists_and_ratios_are_not(tmp_path):
+    units = even_table().with_columns(pl.col("sales") * 1e9)
+    labels = pl.DataFrame({"kind": "variable", "code": ["sales"], "unit": "euros"})
+    run = sae.estimate(units, units, ratios={"each": "sales / employment"}, labels=labels)
+    sae.publish(run, tmp_path / "a")
+    book = openpyxl.load_workbook(tmp_path / "a" / "tables.xlsx")
+    for name, cell, unit, value in (
+        ("1.1 sales", "B5", "Unit: millions of euros", 1.2e6),
+        ("2.1 sales", "B5", "Unit: millions of euros", 1.2e6),
+        ("sales", "C5", "Unit: euros", 1.2e12),
+        ("1.2 each", "B5", "Industrial survey", 4e9),
+    ):
+        assert book[name]["A2"].value.startswith(unit)
+        assert book[name][cell].value == pytest.approx(value)
+    assert "(sales / Directory employment)" in book["1.2 each"]["A1"].value
+    assert "directory: 60. Districts: 4." in book["Method and quality"]["B4"].value
+    sae.publish(run, tmp_path / "b", labels=labels.with_columns(shown_in=pl.lit("Thousands")))
+    sheet = openpyxl.load_workbook(tmp_path / "b" / "tables.xlsx")["1.1 sales"]
+    assert "thousands of euros" in sheet["A2"].value and sheet["B5"].value == pytest.approx(1.2e9)
+
+
+def test_a_total_below_the_answers_is_told_to_the_office_alone(tmp_path):
+    units = even_table().with_columns(profit=pl.col("sales") - 15)
+    controls = pl.DataFrame(
+        {"sector": ["20"], "province": "P", "sales": 300.0, "profit": 50.0}
+    )  # of 400 and 100
+    result = sae.publish(
+        sae.estimate(units, units, controls), tmp_path / "out", formats="json-stat"
+    )
+    found = result.below_reported
+    assert set(found["variable"]) == {"sales"} and set(found["activity"]) == {"20", "all"}
+    assert found["total", "observed", "shortfall"].row(0) in [(300, 400, 0.25), (75, 100, 0.25)]
+    assert "12 published totals below" in str(result)
+    for name in ("tables.csv", "tables.json"):
+        assert not re.search("below|short|observed", (tmp_path / "out" / name).read_text("utf-8"))
 
 
 def test_users_text_stays_text(cli, tmp_path):
@@ -80,15 +170,17 @@ def test_users_text_stays_text(cli, tmp_path):
     formula = '=HYPERLINK("x")'
     directory = directory.with_columns(pl.col("district").replace({"N1": formula, "N2": "[red]x"}))
     run = sae.estimate(directory, sample.rename({"sales": "=1+1/[b]"}), title="=2+2")
+    labels = {"kind": "sector", "code": run.inputs.sectors["division"][:1], "label": "<r><x</r>"}
+    pl.DataFrame(labels).write_csv("labels.csv")
     run.save(tmp_path / "run")
-    result = cli("publish", "run", "--out", "out", "--controls-public", "--caution", "0.05")
+    result = cli("publish", "run", "--out", "out", "--controls-public", "--labels", "labels.csv")
     assert result.status == 0 and "=1+1/[b]" in result.out
     book = openpyxl.load_workbook(tmp_path / "out" / "tables.xlsx")
     cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
-    assert {formula, "=2+2"} <= {cell.value for cell in cells}
+    assert {formula, "=2+2", "<r><x</r> "} <= {cell.value for cell in cells}
     assert not any(cell.data_type == "f" for cell in cells)
     table = pl.read_csv(tmp_path / "out" / "tables.csv", infer_schema=False)
-    assert not any(table[name].str.starts_with("=").any() for name in ("variable", "area"))
+    assert not any(table[name].str.starts_with("=").any() for name in table.columns)
     assert "already exists" in cli("publish", "run", "--out", "out").err
     assert "0.1 for 10%" in cli("publish", "run", "--out", "new", "--unreliable", "20").err
 
@@ -96,10 +188,10 @@ def test_users_text_stays_text(cli, tmp_path):
 def test_sheet_names():
     long = "gross value added at factor cost, "
     names = sheet_names(
-        [long + "a", long + "b", "a/b:c", "History", "legend", "'x'", "''", "😀" * 20]
+        [long + "a", long + "b", "a/b:c", "History", "A_B_C", "'x'", "''", "😀" * 20]
     )
     assert names[:2] == ["gross value added at factor cos", "gross value added at factor (2)"]
-    assert names[2:] == ["a_b_c", "History (2)", "legend (2)", "x", "Sheet", "😀" * 15]
+    assert names[2:] == ["a_b_c", "History (2)", "A_B_C (2)", "x", "Sheet", "😀" * 15]
 
 
 def test_no_published_bound_is_a_firm_s_answer(tmp_path):

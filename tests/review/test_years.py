@@ -76,7 +76,8 @@ def test_codes_that_lost_their_zeros_are_the_same(tmp_path):
     assert not found.sectors["robustly_significant"].any()
     sae.publish(later, tmp_path / "out", [run_of(period=2022), EARLIER])
     shown = pl.read_csv(tmp_path / "out" / "series.csv").filter(period=2024).drop_nulls("total")
-    assert shown["change"].to_list() == pytest.approx([0] * len(shown), abs=1e-9)
+    expected = [None if flag == "unreliable" else 0 for flag in shown["flag"]]
+    assert shown["change"].to_list() == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +93,10 @@ def test_a_change_of_districts_is_a_break_and_can_be_undone(where, to, areas, tm
     found = sae.compare(EARLIER, later)
     assert broken(found.table) == areas and all(name in " ".join(found.warnings) for name in areas)
     assert found.table.filter(pl.col("area").is_in(areas))["change_pct"].count() == 0
-    assert sae.publish(later, tmp_path / "out", EARLIER).warnings
+    result = sae.publish(later, tmp_path / "out", EARLIER)
+    shown = result.table.filter(variable="sales", activity="all", area=to).row(0, named=True)
+    assert result.warnings and shown["change"] is shown["significant"] is None
+    assert shown["series_break"]
 
     today = sae.compare(EARLIER, later, todays_codes=True).table
     assert set(today.filter(variable="employment")["change_pct"]) == {0}

@@ -72,7 +72,10 @@ def write_legend(book: Book, name: str) -> None:
     if len(edition.periods) > 1:
         lines += [
             (say("column.change"), say("legend.change")),
-            (term("significant"), say("legend.significant")),
+            (
+                term("significant") if len(edition.periods) > 2 else say("mark.significant"),
+                say("legend.significant"),
+            ),
             (say("mark.break"), say("legend.break")),
         ]
     _paragraphs(book, book.titled(name, say("sheet.legend"), edition.title), lines)

@@ -14,13 +14,13 @@ from industrial_sae.publishing.edition import Edition
 from industrial_sae.publishing.figures import CONFIDENTIAL
 from industrial_sae.publishing.workbook.places import HEADER_ROW
 
-INK, BAND, GREY = "#1F3A5F", "#EAF0F7", "#667085"
+INK, BAND, GREY = "#1F3A5F", "#EAF0F7", "#475467"
 COLOURS = {"caution": "#9A6700", "unreliable": "#B42318", CONFIDENTIAL: GREY}
 SIGNS = {"caution": "*", "unreliable": "**", "significant": "†"}
 NIL_SIGN = "–"
 PERCENT, CHANGE = "0.0%", "+0.0%;-0.0%;0.0%"
-# The characters across A4, upright and on its side, when 10 points shrink to no less than 8.
-UPRIGHT, SIDEWAYS = 122, 178
+# The characters across A4, upright and on its side, when 10 points shrink to about 8.
+UPRIGHT, SIDEWAYS = 110, 178
 WIDEST_TEXT, WIDEST_WORD, LINE = 44, 20, 13.5
 
 
@@ -63,11 +63,12 @@ class Book:
 
     def header(self, sheet: Any, line: int, columns: Sequence[Column], widths: list[float]) -> None:
         look = {"bg_color": INK, "font_color": "white", "bold": True, "text_wrap": True}
+        look |= {"left": 1, "left_color": "white"}
         for at, column in enumerate(columns):
             is_text = column.number_format is None
             side = {"align": "left" if is_text else "right", "indent": int(is_text and at > 1)}
             write_text(sheet, line, at, column.header, self.style(**look, **side))
-        lines = max(len(wrap(c.header, int(w))) for c, w in zip(columns, widths, strict=True))
+        lines = max(len(wrap(c.header, int(w) - 1)) for c, w in zip(columns, widths, strict=True))
         sheet.set_row(line, LINE * lines + 6)
 
     def table(
@@ -141,7 +142,7 @@ def _width(column: Column) -> float:
     whole = f"{largest * (100 if '%' in first else 1):,.0f}"
     digits = len(whole) + len(first.partition(".")[2]) + ("." in first) + 1
     blank = max(map(len, column.blanks.values()), default=0)
-    return max(max(digits, blank) + 2 * column.signed, word, len(column.header) / 3, 6) + 1
+    return max(max(digits, blank) + 2 * column.signed, word, len(column.header) / 2.5, 6) + 1.5
 
 
 def _set_pages(sheet: Any, heading: Heading, widths: list[float], keys: int, last: int) -> None:

@@ -24,7 +24,7 @@ class Yearbook:
         columns = [figures.total(self._periods[-1], rows, signed=True), *figures.errors(rows)]
         if len(self._whole) > 1:
             columns.append(figures.total(self._periods[-2], self._whole[-2], signed=True))
-            columns += figures.change(rows)
+            columns += [each for each in figures.change(rows) if each.values.count()]
         self._write(name, columns, self._periods[-2:], FLAGGED)
 
     def sectors(self, name: str) -> None:
@@ -60,5 +60,6 @@ class Yearbook:
         self, name: str, columns: list[Column], periods: list[str], marks: tuple[str, ...]
     ) -> None:
         rows, heading = self._whole[-1], self._figures.heading(periods, marks)
+        heading = heading._replace(title=f"{name.split()[0]}  {heading.title}")  # its number
         areas = Column(self._say("column.area"), rows["area_label"], indented=True)
         self._book.table(name, heading, [areas, *columns], rows["area_level"], keys=1)
