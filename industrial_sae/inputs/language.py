@@ -18,7 +18,7 @@ SLOT = re.compile(r"\{(\w+)\}")
 FALLBACK = "fallback"
 # Entries that programs read, with the form that each needs.
 FORMS = {
-    "code": ("[a-z]{2,3}", 'Give the language\'s two or three letters, as code = "eu".'),
+    "code": ("[a-z]{2,3}", 'Give the language\'s two or three small letters, as code = "eu".'),
     FALLBACK: ("|".join(LANGUAGES), f"Write one of {listed(LANGUAGES)}."),
     "decimal_mark": ("[.,]", 'Write "." or ",".'),
     "thousands_mark": (r"[.,'’\s]?", 'Write ".", ",", a space or nothing.'),

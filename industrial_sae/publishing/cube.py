@@ -47,7 +47,8 @@ def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
         full = [
             grid.join(own, on=grid.columns, how="left", maintain_order="left") for own in tables
         ]
-        own_unit = edition.names.unit(variable) or say("unit.unknown"), edition.decimals(variable)
+        unknown = say("column.ratio" if variable in edition.ratios else "unit.unknown")
+        own_unit = edition.unit(variable) or unknown, edition.decimals(variable)
         for figure in [*FIGURES, *["change"] * (len(tables) > 1)]:
             word = edition.figure_word(variable) if figure == "total" else say(f"column.{figure}")
             label = edition.names.label(VARIABLE, variable)

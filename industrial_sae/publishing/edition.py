@@ -59,6 +59,9 @@ class Edition:
         )
         return self.names.label(VARIABLE, variable) + (parts and f" ({parts})")
 
+    def unit(self, variable: str) -> str | None:
+        return self.variables[variable][-1]["unit"][0]
+
     def figure_word(self, variable: str) -> str:
         return self.say("column.ratio" if variable in self.ratios else "column.total")
 
@@ -78,9 +81,9 @@ def edition_of(
 ) -> Edition:
     """``table`` is the run's, as it is shown."""
     order = pl.col("variable").cast(pl.Enum([*run.variables, *run.settings.ratios, EMPLOYMENT]))
-    table = _labelled(
-        under_provinces(table, order, pl.col("activity_level") != ALL, "activity"), names
-    )
+    say, ratios = names.language, ratio_parts(run.settings.ratios, run.variables)
+    table = under_provinces(table, order, pl.col("activity_level") != ALL, "activity")
+    table = _labelled(table, names, ratios)
     if past is None:
         periods = [run.settings.period or ""]
         tables = [table.with_columns(pl.lit(None, kind).alias(n) for n, kind in CHANGES.items())]
@@ -96,16 +99,27 @@ def edition_of(
             for period in periods
         ]
         tables[-1] = table.hstack(tables[-1].select(*CHANGES))
-    say, ratios = names.language, ratio_parts(run.settings.ratios, run.variables)
     title = run.settings.title or say("name.untitled")
     return Edition(tables, periods, title, ratios, names, method_note(run, settings, say), settings)
 
 
-def _labelled(table: pl.DataFrame, names: Names) -> pl.DataFrame:
+def _labelled(
+    table: pl.DataFrame, names: Names, ratios: dict[str, tuple[str, str]]
+) -> pl.DataFrame:
     for name, level in LABELLED.items():
         keys = table.select(pl.col(level) if level else pl.lit(VARIABLE), name).unique()
         labels = pl.Series(f"{name}_label", [names.label(*key) for key in keys.rows()])
         on = [level, name] if level else [name]
         table = table.join(keys.select(on).hstack([labels]), on=on, maintain_order="left")
-    units = {name: names.unit(name) for name in table["variable"].unique()}
+    units = {name: _unit(name, names, ratios) for name in table["variable"].unique()}
     return table.with_columns(unit=pl.col("variable").replace_strict(units, return_dtype=pl.String))
+
+
+def _unit(variable: str, names: Names, ratios: dict[str, tuple[str, str]]) -> str | None:
+    """A ratio without one has that of its parts, unless they cancel."""
+    if (own := names.unit(variable)) or variable not in ratios:
+        return own
+    top, bottom = map(names.unit, ratios[variable])
+    if not top or top == bottom:
+        return None
+    return f"{top} / {bottom or names.label(VARIABLE, ratios[variable][1])}"

@@ -138,7 +138,7 @@ def test_large_figures_are_printed_in_a_stated_unit_but_lists_and_ratios_are_not
         ("1.1 sales", "B5", "Unit: millions of euros", 1.2e6),
         ("2.1 sales", "B5", "Unit: millions of euros", 1.2e6),
         ("sales", "C5", "Unit: euros", 1.2e12),
-        ("1.2 each", "B5", "Industrial survey", 4e9),
+        ("1.2 each", "B5", "Unit: euros / Directory employment", 4e9),
     ):
         assert book[name]["A2"].value.startswith(unit)
         assert book[name][cell].value == pytest.approx(value)

@@ -59,7 +59,7 @@ class Figures:
         return Heading(edition.heading(self._variable), about, key)
 
     def _unit(self) -> str | None:
-        say, unit = self._say, self._edition.names.unit(self._variable)
+        say, unit = self._say, self._edition.unit(self._variable)
         if self._scale > 1:
             (word,) = (word for word, scale in SCALES.items() if scale == self._scale)
             unit = say(f"unit.{word}_of", unit=unit) if unit else say(f"unit.{word}")

@@ -21,7 +21,7 @@ NIL_SIGN = "–"
 PERCENT, CHANGE = "0.0%", "+0.0%;-0.0%;0.0%"
 # The characters across A4, upright and on its side, when 10 points shrink to about 8.
 UPRIGHT, SIDEWAYS = 110, 178
-WIDEST_TEXT, WIDEST_WORD, LINE = 44, 20, 13.5
+WIDEST_TEXT, WIDEST_WORD, LINE = 34, 20, 13.5
 
 
 class Heading(NamedTuple):
@@ -97,7 +97,7 @@ class Book:
                 traits["font_color"] = COLOURS[mark]
             if column.number_format is None:
                 indent = level == "district" if column.indented else at > 1
-                return self.style(**traits, align="left", indent=int(indent))
+                return self.style(**traits, align="left", indent=int(indent), shrink=True)
             return self.style(**traits, align="right", num_format=_format(column, mark, is_figure))
 
         blanks = {**column.blanks, CONFIDENTIAL: self.edition.settings.confidential_symbol}
@@ -146,7 +146,7 @@ def _width(column: Column) -> float:
 
 
 def _set_pages(sheet: Any, heading: Heading, widths: list[float], keys: int, last: int) -> None:
-    """A wide table goes on over further pages, rather than into smaller type."""
+    """A wide table goes on over further pages. A list, which has two keys, keeps its rows whole."""
     pages, fixed = 1, sum(widths[:keys])
     used = fixed
     for width in widths[keys:]:
@@ -155,7 +155,7 @@ def _set_pages(sheet: Any, heading: Heading, widths: list[float], keys: int, las
         )
     if pages > 1 or used > UPRIGHT:
         sheet.set_landscape()
-    sheet.fit_to_pages(pages, 0)
+    sheet.fit_to_pages(pages if keys == 1 else 1, 0)
     # A heading in the cells would be cut off on further pages, and at the edge of a narrow table.
     sheet.print_area(HEADER_ROW, 0, last, len(widths) - 1)
     sheet.repeat_rows(HEADER_ROW)

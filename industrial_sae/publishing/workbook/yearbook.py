@@ -54,7 +54,8 @@ class Yearbook:
             )
             for period, rows in periods[1:]
         ]
-        self._write(name, columns, self._periods, (*FLAGGED, "significant"))
+        is_tested = any(rows["significant"].count() for rows in self._whole)
+        self._write(name, columns, self._periods, FLAGGED + ("significant",) * is_tested)
 
     def _write(
         self, name: str, columns: list[Column], periods: list[str], marks: tuple[str, ...]
