@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.estimation.past import Known, Past
+from industrial_sae.estimation.pooled.credibility import hierarchy, shrink
 from industrial_sae.estimation.robust.fitting import WEIGHT_CAP
 from industrial_sae.estimation.robust.model import OUTLIER
 from industrial_sae.estimation.robust.reference import Reference
@@ -29,6 +30,7 @@ LIMITED = 0.02  # the share of the residuals that are cut back
 PREDICTION_PRIOR, ANSWER_PRIOR = (0.6, 0.2**-2), (0.5, 0.3**-2)
 MOST_PREDICTION_WEIGHT = 0.75
 FURTHEST_GROWTH = 20.0  # of a unit, or its inverse
+EVIDENT_DRIFT = 4.0  # standard deviations of a chi-square; a lesser one is mostly noise
 LEAST_DOUBT = 0.1
 LEAST_NOISE = 0.25  # of a usual unit's, for one whose value was zero
 
@@ -75,71 +77,102 @@ class _Rows(NamedTuple):
 
 
 def fit_link(reference: Reference, variable: int, past: Past) -> Link:
-    survey, units, known = reference.survey, past.units, past.known
-    sign, valid = int(survey.sign[variable]), survey.sample.valid[variable]
-    (model, alone), answer = (
-        left_out(reference, variable, units, past.sampled),
-        np.full(len(units.x), np.nan),
-    )
-    answer[past.sampled[valid]] = survey.sample.values[variable, valid]
-
-    def rows(row: Integers, usual: Floats) -> _Rows:
-        own = units.take(row)
-        return _Rows(
-            answer[row],
-            usual[row],
-            reference.scale(variable, own),
-            reference.deviation(variable, own),
-        )
-
-    keep, add, usual, doubt = (
-        np.ones(len(model)),
-        np.zeros(len(model)),
-        alone.copy(),
-        np.ones(len(model)),
-    )
-    carries, share, prior = list[Carry](), np.zeros(len(model)), ANSWER_PRIOR
+    work, prior, carries = _Linking(reference, variable, past), ANSWER_PRIOR[0], list[Carry]()
     for stratum in (LARGE, SMALL):  # the large units' weight is the small ones' prior
-        row = np.flatnonzero((units.stratum == stratum) & ~np.isnan(past.rate))
-        earlier, growth = _levelled(
-            _signed(past.rate[row] * units.x[row], sign), model[row], units.x[row], sign
-        )
-        seen = ~np.isnan(answer[row])
-        weight = _prediction_weight(rows(row[seen], alone), earlier[seen]) if growth else 0.0
-        keep[row], add[row] = 1 - weight, weight * earlier
-        usual[row] += weight * (earlier - alone[row])
+        carries.insert(0, work.carry_answers(stratum, *work.blend_predictions(stratum), prior))
+        prior = carries[0].answer_weight
+    observed = past.sampled[~np.isnan(reference.survey.sample.values[variable])]
+    work.keep[observed], work.add[observed], work.doubt[observed] = 1, 0, 0
+    x = past.units.x * work.doubt
+    exposed = past.units._replace(x=x, squares=x * x)
+    return Link(carries, past.units, work.keep, work.add, exposed, work.usual, work.share)
 
-        entries = np.flatnonzero(units.stratum[known.row] == stratum)
-        own = Known._make(each[entries] for each in known)
-        now = rows(own.row, usual)
+
+class _Linking:
+    """The arrays of a Link, while each stratum is filled in."""
+
+    def __init__(self, reference: Reference, variable: int, past: Past) -> None:
+        self.reference, self.variable, self.past = reference, variable, past
+        survey, count = reference.survey, len(past.units.x)
+        self.sign, valid = int(survey.sign[variable]), survey.sample.valid[variable]
+        self.model, self.usual = left_out(reference, variable, past.units, past.sampled)
+        self.answer = np.full(count, np.nan)
+        self.answer[past.sampled[valid]] = survey.sample.values[variable, valid]
+        self.keep, self.doubt = np.ones(count), np.ones(count)
+        self.add, self.share = np.zeros(count), np.zeros(count)
+
+    def _rows(self, row: Integers) -> _Rows:
+        own, reference = self.past.units.take(row), self.reference
+        scale, deviation = (
+            reference.scale(self.variable, own),
+            reference.deviation(self.variable, own),
+        )
+        return _Rows(self.answer[row], self.usual[row], scale, deviation)
+
+    def blend_predictions(self, stratum: int) -> tuple[float, float]:
+        """Returns prediction_weight and prediction_growth."""
+        units, rate = self.past.units, self.past.rate
+        row = np.flatnonzero((units.stratum == stratum) & ~np.isnan(rate))
+        x, model = units.x[row], self.model[row]
+        earlier, growth = _levelled(_signed(rate[row] * x, self.sign), model, x, self.sign)
+        seen = ~np.isnan(self.answer[row])
+        weight = _prediction_weight(self._rows(row[seen]), earlier[seen]) if growth else 0.0
+        if weight and self.sign:
+            drift = self._drift(row[seen], earlier[seen])[units.cell[row]]
+            earlier = _levelled(earlier * (1 + drift), model, x, self.sign)[0]
+        self.keep[row], self.add[row] = 1 - weight, weight * earlier
+        self.usual[row] += weight * (earlier - self.usual[row])
+        return weight, growth
+
+    def _drift(self, row: Integers, earlier: Floats) -> Floats:
+        """[C] how much more its district and division grew, by those that answered twice."""
+        known, layout = self.past.known, self.reference.survey.layout
+        drift, answered = np.zeros(layout.cells), np.flatnonzero(known.share == 1)
+        _, own, entry = np.intersect1d(
+            row, known.row[answered], assume_unique=True, return_indices=True
+        )
+        now, entry = self._rows(row[own]), answered[entry]
+        then = divide(known.value[entry], np.abs(known.usual[entry]))
+        both = (then != 0) & (now.answer != 0) & (earlier[own] != 0) & (now.deviation > 0)
+        if both.sum() < FEWEST:
+            return drift
+        logs = np.log(np.abs(now.answer / np.where(both, then * earlier[own], 1))[both])
+        logs = _limited(logs - np.median(logs), 5 * LIMITED)
+        precision = (now.scale / np.where(both, now.deviation, 1))[both] ** 2
+        precision /= np.mean(precision * logs**2) + np.finfo(float).eps
+        cell, ratio = self.past.units.cell[row[own][both]], np.exp(logs)
+        division = np.unique([code[:2] for code in layout.subclasses], return_inverse=True)[1]
+        for group in (division[layout.cell_subclass], layout.cell_district):
+            tree = hierarchy(int(group.max()) + 1)
+            found = shrink(tree, group[cell], ratio, precision)
+            if found.differ(tree.leaves, EVIDENT_DRIFT):
+                factor = (found.value[tree.leaves] / found.value[0])[group]
+                ratio, drift = ratio / factor[cell], (1 + drift) * factor - 1
+        return drift
+
+    def carry_answers(self, stratum: int, weight: float, growth: float, prior: float) -> Carry:
+        past, sign = self.past, self.sign
+        entries = np.flatnonzero(past.units.stratum[past.known.row] == stratum)
+        own = Known._make(each[entries] for each in past.known)
+        now, grown = self._rows(own.row), own.grown
         if sign and growth:  # the model's growth for such a unit, which follows its activity too
             by_model = ~np.isnan(past.rate[own.row]) & (sign * own.usual > 0) & (now.model != 0)
-            own = own._replace(
-                grown=np.where(by_model, divide(now.model, growth * own.usual), own.grown)
-            )
+            grown = np.where(by_model, divide(now.model, growth * own.usual), grown)
         own = own._replace(
             value=_signed(own.value, sign),
-            grown=np.clip(own.grown, 1 / FURTHEST_GROWTH, FURTHEST_GROWTH),
+            grown=np.clip(grown, 1 / FURTHEST_GROWTH, FURTHEST_GROWTH),
         )
-        carry = _answer_carry(
-            now, own, Carry(0, weight, growth, prior[0], growth, POWERS[0], 1.0), prior[1]
-        )
+        carry = _answer_carry(now, own, Carry(0, weight, growth, prior, growth, POWERS[0], 1.0))
         carried = carry.answer_growth * own.value * own.grown**carry.power
-        keep[own.row] *= 1 - carry.answer_weight
-        add[own.row] += carry.answer_weight * (carried - add[own.row])
+        self.keep[own.row] *= 1 - carry.answer_weight
+        self.add[own.row] += carry.answer_weight * (carried - self.add[own.row])
         noise = carry.doubt * _noise(now, carried, carry.answer_weight)
         # What lies far beyond the usual may be a slip: the interval should reach past it.
         excess = np.maximum(carry.answer_weight * np.abs(carried) - OUTLIER * now.scale, 0)
         unsure = divide(excess / NORMAL_95, now.deviation)
-        doubt[own.row] = np.sqrt(own.share * noise**2 + 1 - own.share + unsure**2)
-        share[own.row] = carry.answer_weight**2 * own.share
-        carries.insert(0, carry)
-        prior = carry.answer_weight, prior[1]
-
-    observed = past.sampled[~np.isnan(survey.sample.values[variable])]
-    keep[observed], add[observed], doubt[observed] = 1, 0, 0
-    x = units.x * doubt
-    return Link(carries, units, keep, add, units._replace(x=x, squares=x * x), usual, share)
+        self.doubt[own.row] = np.sqrt(own.share * noise**2 + 1 - own.share + unsure**2)
+        self.share[own.row] = carry.answer_weight**2 * own.share
+        return carry
 
 
 def left_out(
@@ -213,7 +246,7 @@ def _noise(now: _Rows, carried: Floats, weight: float) -> Floats:
     return ((LEAST_NOISE + size) / (LEAST_NOISE + 1)) ** (POWER / 2)
 
 
-def _answer_carry(now: _Rows, known: Known, carry: Carry, precision: float) -> Carry:
+def _answer_carry(now: _Rows, known: Known, carry: Carry) -> Carry:
     """From the units that answered twice. ``carry`` holds what is believed without them."""
     twice = (known.share == 1) & ~np.isnan(now.answer) & (now.deviation > 0)
     now, value, grown = (
@@ -221,7 +254,7 @@ def _answer_carry(now: _Rows, known: Known, carry: Carry, precision: float) -> C
         known.value[twice],
         known.grown[twice],
     )
-    carry, prior = carry._replace(pairs=len(value)), (carry.answer_weight, precision)
+    carry, prior = carry._replace(pairs=len(value)), (carry.answer_weight, ANSWER_PRIOR[1])
     if np.count_nonzero(value * now.answer) < FEWEST:
         is_rare = len(value) >= FEWEST
         return carry._replace(answer_weight=0.0) if is_rare or not carry.answer_growth else carry

@@ -67,6 +67,11 @@ def history(
         span = f"{periods[0]} to {periods[1]}: "
         warnings[:0] = [span + each for each in found.warnings]
         blocks.append(_block(rows, own, _tests(found.table, later), relabellings, periods[1]))
+        if before.calibrate_by != later.calibrate_by:
+            warnings.append(
+                f"{periods[0]} is published by {before.calibrate_by} and {periods[1]} by"
+                f" {later.calibrate_by}, so only sectors of the same name are shown in both."
+            )
         relabellings.insert(0, found.respelt)
         own = then.table
         if redefined := _redefined(before, run):

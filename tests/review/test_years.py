@@ -92,7 +92,9 @@ def test_a_change_of_districts_is_a_break_and_can_be_undone(where, to, areas, tm
     later = run_of(moved("district", where, to))
     found = sae.compare(EARLIER, later)
     assert broken(found.table) == areas and all(name in " ".join(found.warnings) for name in areas)
-    assert found.table.filter(pl.col("area").is_in(areas))["change_pct"].count() == 0
+    rows = found.table.filter(pl.col("area").is_in(areas))
+    assert rows["change_pct"].count() == (len(rows) if to == "013" else 0)  # a mere shift is shown
+    assert rows["significant"].count() == rows["robustly_significant"].count() == 0
     result = sae.publish(later, tmp_path / "out", EARLIER)
     shown = result.table.filter(variable="sales", activity="all", area=to).row(0, named=True)
     assert result.warnings and shown["change"] is shown["significant"] is None

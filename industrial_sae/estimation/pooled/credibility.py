@@ -42,6 +42,15 @@ class Shrunk(NamedTuple):
     def times(self, scale: float) -> "Shrunk":
         return self._replace(mean=self.mean * scale, value=self.value * scale)
 
+    def differ(self, leaves: slice, errors: float) -> bool:
+        """Whether the leaves' chi-square is so many standard deviations above its mean."""
+        precision = self.precision[leaves]
+        squares, count = (
+            (precision * (self.mean[leaves] / self.mean[0] - 1) ** 2).sum(),
+            np.count_nonzero(precision),
+        )
+        return bool(squares >= count + errors * np.sqrt(2 * count))
+
     def loads(self, nodes: Integers, amount: Floats) -> Floats:
         """[level, entry] the deviation that each node above an amount gives it."""
         loads = np.sqrt(self.variance)[nodes]

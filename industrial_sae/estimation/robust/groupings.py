@@ -136,10 +136,8 @@ def _shrunk(sums: Floats, kind: str) -> Factor:
         each[tree.leaves] for each in (found.value, found.credibility, found.precision)
     )
     own = found.variance[tree.leaves]
-    if kind == "crossed":
-        squares = (precision * (found.mean[tree.leaves] / found.mean[0] - 1) ** 2).sum()
-        if squares < len(seen) + EVIDENT * np.sqrt(2 * len(seen)):
-            return Factor(np.ones(len(weight)), np.zeros(len(weight)))
+    if kind == "crossed" and not found.differ(tree.leaves, EVIDENT):
+        return Factor(np.ones(len(weight)), np.zeros(len(weight)))
     if kind == "size":
         own, credibility = np.maximum(own, 1 / (precision + 1 / PRIOR_SCALE)), np.sign(precision)
     # As far as a group rests on its own mean, its sample may hide the skew: up to twice as much.

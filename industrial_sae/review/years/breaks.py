@@ -13,7 +13,8 @@ from industrial_sae.runs.views import KEYS
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 
-MATERIAL = 0.005  # of a row's employment
+MATERIAL, SHIFT = 0.005, 1 / 3  # of a row's employment: a break, and the most for a mere shift
+SHIFTED = "the boundary shifted"  # such a change is marked and not tested, but can be seen
 
 
 class SharedRows(NamedTuple):
@@ -94,12 +95,26 @@ def break_reasons(grid: SharedRows, share: Floats, on_today: bool) -> tuple[pl.S
         of_sector = ~by_area
     elif broken.any():
         warnings.append(
-            "Those totals are not alike, so their changes are withheld. compare --todays-codes"
-            " gives"
-            " them on today's districts and sectors."
+            "Those totals are not alike, so their changes are neither tested nor published."
+            " compare --todays-codes gives them on today's districts and sectors."
         )
     reasons = np.where(whole | by_area | ~of_sector, "the area changed", "the sector changed")
+    if len(codes.pairs.later):
+        reasons = np.where(_only_shifted(grid, share) & (whole | ~of_sector), SHIFTED, reasons)
     return pl.Series(reasons).set(pl.Series(~broken), None), warnings
+
+
+def _only_shifted(grid: SharedRows, share: Floats) -> Flags:
+    """[row] its area is mostly what it was, and traded only with areas that remain."""
+    remade = []
+    for coding in grid.codes[2:4]:
+        moved, lone = coding.today != coding.earlier, np.setxor1d(coding.earlier, coding.later)
+        pairs = np.stack([coding.earlier[moved], coding.today[moved]])
+        remade.append(
+            np.isin(np.arange(len(coding.labels)), pairs[:, np.isin(pairs, lone).any(axis=0)])
+        )
+    is_shift = ~np.concatenate([*remade, [False]]) & (share[-grid.width :] < SHIFT)
+    return np.tile(is_shift, grid.size // grid.width)
 
 
 def _untraced(grid: SharedRows, keys: pl.DataFrame, warnings: list[str]) -> tuple[Flags, Flags]:

@@ -11,7 +11,12 @@ from industrial_sae.estimation.estimator import mean_squared_error
 from industrial_sae.estimation.method import ROUNDING
 from industrial_sae.estimation.survey import ALL, NORMAL_95
 from industrial_sae.inputs.formulas import EMPLOYMENT
-from industrial_sae.review.years.breaks import MATERIAL, SharedRows, break_reasons, moved_share
+from industrial_sae.review.years.breaks import (
+    SHIFTED,
+    SharedRows,
+    break_reasons,
+    moved_share,
+)
 from industrial_sae.review.years.codes import match_codes
 from industrial_sae.review.years.errors import Overlap, Side, errors_of, side_of
 from industrial_sae.review.years.scope import scope_breaks
@@ -25,7 +30,7 @@ from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.tables.values.keys import match_names
 
-REFITTED = 0.8  # how alike two models are in the rows that a change of codes left alone
+Names = tuple[str | None, str | None]  # a variable's in each run
 SHOWN = ("total", "cv", "rmse")
 
 
@@ -35,101 +40,106 @@ class Changes(NamedTuple):
     table: pl.DataFrame
     warnings: list[str]
     is_revision: bool  # one run was recomputed from the other, or both from a third
-    respelt: dict[
-        str, dict[str, str]
-    ]  # by level, and for variables: earlier labels as they are here
+    # By level, and for "variable": each earlier label, as the table has it.
+    respelt: dict[str, dict[str, str]]
 
 
 def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) -> Changes:
-    rows = SharedRows(match_codes(earlier, later))
-    codes, keys, runs = rows.codes, rows.keys(), (earlier, later)
-    share = moved_share(rows, earlier.inputs.directory[EMPLOYMENT].to_numpy())
-    reasons, warnings = break_reasons(rows, share, todays_codes)
-    out_of_scope, said_of_scope = scope_breaks(rows, [run.inputs.directory for run in runs])
-    reasons, warnings = (
-        reasons.set(pl.Series(out_of_scope), "the scope changed"),
-        warnings + said_of_scope,
-    )
-    is_revision = bool(_lineage(earlier) & _lineage(later))
-    if is_revision:  # a corrected directory is part of the revision
-        reasons, warnings = reasons.clear(len(reasons)), []
-    regrouped = (share > 0) & (todays_codes and not is_revision)
-    sides = [
-        side_of(UnitValues(run), rows, which)
-        for run, which in zip(
-            runs, ("today" if regrouped.any() else "earlier", "later"), strict=True
-        )
+    pair = _Pair(earlier, later, todays_codes)
+    as_earlier = {now: then for then, now in pair.respelt["variable"].items()}
+    names: list[Names] = [
+        (EMPLOYMENT, EMPLOYMENT),
+        *((as_earlier.get(n), n) for n in later.variables),
     ]
-    overlap, respelt = (
-        Overlap(sides, codes.pairs),
-        {
+    names += [(then, None) for then in earlier.variables if then not in as_earlier.values()]
+    blocks, said = zip(
+        *in_parallel(pair.block, names, pair.sides[1].values.survey.is_large), strict=True
+    )
+    table = _with_tests(pl.concat(blocks), pair.is_revision)
+    return Changes(table, [*pair.warnings, *chain(*said)], pair.is_revision, pair.respelt)
+
+
+class _Pair:
+    """What all the variables of two runs have in common."""
+
+    def __init__(self, earlier: RunRecord, later: RunRecord, todays_codes: bool) -> None:
+        self.earlier, self.later, rows = earlier, later, SharedRows(match_codes(earlier, later))
+        codes, self.keys, self.levels = rows.codes, rows.keys(), rows.codes.levels
+        share = moved_share(rows, earlier.inputs.directory[EMPLOYMENT].to_numpy())
+        reasons, warnings = break_reasons(rows, share, todays_codes)
+        out_of_scope, of_scope = scope_breaks(
+            rows, [earlier.inputs.directory, later.inputs.directory]
+        )
+        self.reasons, self.warnings = (
+            reasons.set(pl.Series(out_of_scope), "the scope changed"),
+            warnings + of_scope,
+        )
+        self.is_revision = bool(_lineage(earlier) & _lineage(later))
+        if self.is_revision:  # a corrected directory is part of the revision
+            self.reasons, self.warnings = reasons.clear(len(reasons)), []
+        self.regrouped = (share > 0) & (todays_codes and not self.is_revision)
+        # Models with other districts or activities share less of their error, most of all there.
+        self.alike = np.maximum(
+            1 - 2 * share - np.mean(rows.places("today") != rows.places("earlier")), 0
+        )
+        self.sides = (
+            side_of(UnitValues(earlier), rows, "today" if self.regrouped.any() else "earlier"),
+            side_of(UnitValues(later), rows, "later"),
+        )
+        self.overlap = Overlap(self.sides, codes.pairs)
+        matched = zip(match_names(later.variables, earlier.variables), later.variables, strict=True)
+        self.respelt = {
             codes.levels[0]: codes.sector.respelt,
             "district": codes.district.respelt,
             "province": codes.province.respelt,
-        },
-    )
-    as_earlier = dict(
-        zip(later.variables, match_names(later.variables, earlier.variables), strict=True)
-    )
-    respelt["variable"] = {first: name for name, first in as_earlier.items() if first}
-    is_linked = later.inputs.sources.get(PREVIOUS, {}).get("id") in _lineage(earlier)
-    units = sides[0].add_up(np.ones(len(sides[0].slot)))
+            "variable": {then: now for then, now in matched if then},
+        }
 
-    def block(names: tuple[str | None, str | None]) -> tuple[pl.DataFrame, list[str]]:
-        first, name = names
-        then, now = (
-            _stored(earlier, first, keys, codes.levels[0], respelt),
-            _stored(later, name, keys, codes.levels[1], {}),
-        )
-        if first and regrouped.any():
-            then = _regrouped(then, sides[0], first, regrouped, units)
-        error, reason, said = np.full(len(keys), np.nan), reasons, []
-        if first and name and name != EMPLOYMENT and not is_revision:
-            a, b = (
-                errors_of(side, side.values.model(own))
-                for side, own in zip(sides, (first, name), strict=True)
-            )
-            gap = now["total"].to_numpy() - b.reference - (then["total"].to_numpy() - a.reference)
-            gap[np.abs(gap) <= ROUNDING * np.abs(b.reference)] = 0
-            # Models with other districts, activities or covariates share less of their error.
-            alike = np.where(share <= MATERIAL, REFITTED if share.any() else 1.0, 0.0)
-            if _covariates(earlier, first) != _covariates(later, name):
-                alike = 0 * alike
-                said = [
+    def block(self, names: Names) -> tuple[pl.DataFrame, list[str]]:
+        """One variable's rows, and warnings."""
+        (first, name), keys, reasons, said = names, self.keys, self.reasons, list[str]()
+        then = _stored(self.earlier, first, keys, self.levels[0], self.respelt)
+        now, error = _stored(self.later, name, keys, self.levels[1], {}), np.full(len(keys), np.nan)
+        if first and self.regrouped.any():
+            then = _regrouped(then, self.sides[0], first, self.regrouped)
+        if first and name and name != EMPLOYMENT and not self.is_revision:
+            is_alike = _covariates(self.earlier, first) == _covariates(self.later, name)
+            if not is_alike:
+                said.append(
                     f"The runs predict {name} from different covariates, which may show as a"
                     " change."
-                ]
-            error = np.sqrt(overlap.variance(a, b, is_linked, alike) + gap**2)
-            if not 1 / OTHER_UNIT < (growth := overlap.growth(a, b)) < OTHER_UNIT:
-                said = [
+                )
+            change = (now["total"] - then["total"]).to_numpy()
+            error, growth = self._error(first, name, change, self.alike * is_alike)
+            if not 1 / OTHER_UNIT < growth < OTHER_UNIT:
+                said.append(
                     f"The answers on {name} are {figure(growth, 3)} times the earlier ones, as if"
                     " in another unit, so no change is given."
-                ]
-                reason = reasons.fill_null("the unit changed")
+                )
+                reasons = pl.repeat("the unit changed", len(keys), eager=True)
         both = keys.with_columns(
             now["province"].fill_null(then["province"]),
             *then.select(pl.col(SHOWN).name.prefix("earlier_")),
             *now.select(SHOWN),
             variable=pl.lit(name or first),
             change_robust_rmse=pl.Series(error, nan_to_null=True),
-            series_break=reason,
+            series_break=reasons,
         )
         return both.filter(
             pl.col("total").is_not_null() | pl.col("earlier_total").is_not_null()
         ), said
 
-    names: list[tuple[str | None, str | None]] = [
-        (EMPLOYMENT, EMPLOYMENT),
-        *((first, name) for name, first in as_earlier.items()),
-    ]
-    names += [(first, None) for first in earlier.variables if first not in as_earlier.values()]
-    blocks, said = zip(*in_parallel(block, names, sides[1].values.survey.is_large), strict=True)
-    return Changes(
-        _with_tests(pl.concat(blocks), is_revision),
-        [*warnings, *chain(*said)],
-        is_revision,
-        respelt,
-    )
+    def _error(self, first: str, name: str, change: Floats, alike: Floats) -> tuple[Floats, float]:
+        """With the usual growth of the answers."""
+        then, now = (
+            errors_of(side, side.values.model(own))
+            for side, own in zip(self.sides, (first, name), strict=True)
+        )
+        gap = change - (now.reference - then.reference)
+        gap[np.abs(gap) <= ROUNDING * np.abs(now.reference)] = 0
+        is_linked = self.later.inputs.sources.get(PREVIOUS, {}).get("id") in _lineage(self.earlier)
+        variance = self.overlap.variance(then, now, is_linked, alike)
+        return np.sqrt(variance + gap**2), self.overlap.growth(then, now)
 
 
 def _covariates(run: RunRecord, variable: str) -> set[str]:
@@ -178,9 +188,7 @@ def in_later_labels(rows: pl.DataFrame, respelt: dict[str, dict[str, str]]) -> p
     return rows.with_columns(pl.col("province").replace(respelt.get("province", {})))
 
 
-def _regrouped(
-    stored: pl.DataFrame, side: Side, variable: str, regrouped: Flags, units: Floats
-) -> pl.DataFrame:
+def _regrouped(stored: pl.DataFrame, side: Side, variable: str, regrouped: Flags) -> pl.DataFrame:
     """Summed again from the establishments, in the rows that today's codes change."""
     if variable == EMPLOYMENT:
         total = side.add_up(side.values.run.inputs.directory[EMPLOYMENT].to_numpy())
@@ -199,6 +207,7 @@ def _regrouped(
                 )
             )
         rmse = np.sqrt(mse)
+    units = side.add_up(np.ones(len(side.slot)))
     new = np.where(units > 0, [total, divide(rmse, np.abs(total), np.nan), rmse], np.nan)
     return stored.with_columns(
         pl.Series(name, own, nan_to_null=True).zip_with(pl.Series(regrouped), stored[name])
@@ -207,15 +216,15 @@ def _regrouped(
 
 
 def _with_tests(table: pl.DataFrame, is_revision: bool) -> pl.DataFrame:
-    alike = pl.col("series_break").is_null()
+    is_shown = pl.col("series_break").fill_null(SHIFTED) == SHIFTED
     table = table.with_columns(
-        pl.when(alike).then("change_robust_rmse"),
-        change=pl.when(alike).then(pl.col("total") - pl.col("earlier_total")),
-        change_pct=pl.when(alike).then(percent_change(pl.col("earlier_total"), pl.col("total"))),
-        change_rmse=pl.when(alike).then((pl.col("rmse") ** 2 + pl.col("earlier_rmse") ** 2).sqrt()),
+        change=pl.when(is_shown).then(pl.col("total") - pl.col("earlier_total")),
+        change_pct=pl.when(is_shown).then(percent_change(pl.col("earlier_total"), pl.col("total"))),
+        change_rmse=(pl.col("rmse") ** 2 + pl.col("earlier_rmse") ** 2).sqrt(),
     )
     # Sums of the same figures in another order differ in their last digits.
-    size = pl.when(not is_revision).then(pl.col("change").abs() - ROUNDING * pl.col("total").abs())
+    size = pl.col("change").abs() - ROUNDING * pl.col("total").abs()
+    size = pl.when(pl.col("series_break").is_null() & (not is_revision)).then(size)
     return table.with_columns(
         exceeds_error=size > pl.col("change_rmse"),
         significant=size > NORMAL_95 * pl.col("change_rmse"),

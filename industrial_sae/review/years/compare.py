@@ -66,13 +66,7 @@ class Comparison(Printable):
     def _line(self, row: dict) -> Iterator[str]:
         for period in self.periods:
             yield from (figure(row[f"total_{period}"]), percent(row[f"cv_{period}"]))
-        yield (
-            "break"
-            if row["series_break"]
-            else ""
-            if row["change_pct"] is None
-            else f"{row['change_pct']:+.1f}%"
-        )
+        yield "" if row["change_pct"] is None else f"{row['change_pct']:+.1f}%"
         if not self.is_revision:
             known = row["change_pct"] is not None and row["change_robust_rmse"] is not None
             yield (
@@ -81,9 +75,8 @@ class Comparison(Printable):
                 else ""
             )
             marks = row["exceeds_error"], row["significant"], row["robustly_significant"]
-            yield ("*" * max((at for at, mark in enumerate(marks, 1) if mark), default=0)).ljust(
-                len(marks)
-            )
+            stars = max((at for at, mark in enumerate(marks, 1) if mark), default=0)
+            yield "break" if row["series_break"] else ("*" * stars).ljust(len("break"))
 
 
 def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) -> Comparison:

@@ -80,9 +80,10 @@ class Series(Printable):
 
 
 def _change(row: dict) -> str:
-    if row["series_break"] or row["change_pct"] is None:
-        return "break" if row["series_break"] else ""
-    return f"{row['change_pct']:+.1f}%" + "*" * bool(row["robustly_significant"])
+    text = "" if row["change_pct"] is None else f"{row['change_pct']:+.1f}%"
+    return (
+        text + "*" * bool(row["robustly_significant"]) + " break" * bool(row["series_break"])
+    ).strip()
 
 
 def _charts(areas: list[list[dict]]) -> list[dict[str, Any]]:
