@@ -8,11 +8,12 @@ Severity = Literal["warning", "info"]
 TEXT = ("severity", "kind", "variable", "subclass", "id", "message", "sector", "area")
 # The figure that a note is about, and its size beside the figure that it bears on.
 SCHEMA = dict.fromkeys(TEXT, pl.String) | dict.fromkeys(("value", "relative"), pl.Float64)
+EMPTY = pl.DataFrame(schema=SCHEMA)
 
 
 class Notes:
     def __init__(self, *earlier: pl.DataFrame) -> None:
-        self._frames = [pl.DataFrame(schema=SCHEMA), *earlier]
+        self._frames = [EMPTY, *earlier]
 
     def add(
         self, severity: Severity, kind: str, message: str, variable: str | None = None, **facts: Any

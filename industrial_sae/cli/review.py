@@ -217,12 +217,14 @@ def tabulate(
 ) -> None:
     """Totals and ratios by size class or any other groups, with errors. No cell is hidden."""
     from industrial_sae.cli.summary import tabulation_page
+    from industrial_sae.runs.record import FOR_UNIT_VALUES
+    from industrial_sae.runs.store import opened
     from industrial_sae.support.writing import require_table_name, save_table
 
     if out:
         require_table_name(out, groups)
     with starting_numba():
-        stored = sae.load(run)
+        stored = opened(run, FOR_UNIT_VALUES)
     table = sae.tabulate(stored, [*by, *(more or ())], groups, **flags)
     if out:
         save_table(table, out)

@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 # Escape sequences and direction overrides in a user's label could rewrite the screen.
-CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 # A figure cut short to fit the window would be a wrong figure.
 UNLIMITED = 10_000
 

@@ -44,9 +44,12 @@ class Covariates:
         """For a variable without terms: whether it would have some, but for the floor."""
         return self.floored and bool(replace(self, floored=False).terms(survey, variable))
 
-    def sized(self, survey: Survey, variable: int) -> tuple[Survey, list[Term]]:
+    def sized(
+        self, survey: Survey, variable: int, terms: list[Term] | None = None
+    ) -> tuple[Survey, list[Term]]:
         """That variable's survey. With any terms, the directory's entries are its rows."""
-        alone, terms = survey.of_variables(np.array([variable])), self.terms(survey, variable)
+        alone = survey.of_variables(np.array([variable]))
+        terms = self.terms(survey, variable) if terms is None else terms
         if terms:
             alone = self._measured(alone, variable, terms)
         if self.previous and (found := self.previous(variable)):

@@ -19,10 +19,12 @@ from industrial_sae.estimation.robust.model import OUTLIER
 from industrial_sae.estimation.robust.reference import Reference
 from industrial_sae.estimation.size_measure import POWER
 from industrial_sae.estimation.survey import LARGE, NORMAL_95, SMALL, Units
-from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.compiled import inlined, kernel
 from industrial_sae.support.types import Floats, Integers
 
 FEWEST = 10  # units that answered twice, for a growth and a power of their own
+MOST_PAIRS = 20_000  # more would only cost time
 POWERS = (0.5, 0.25, 0.75, 0.0, 1.0)
 ROUNDS = 3
 LIMITED = 0.02  # the share of the residuals that are cut back
@@ -60,11 +62,10 @@ class Link(NamedTuple):
 
     def by_cell(self, predict: Callable[[Units], Floats], cells: int) -> Floats:
         """[stratum, C] what it adds to a model's predictions."""
-        units, keep, add = self.units, self.keep, self.add
-        if not self.exposed.x.any():  # a census has no model
-            return np.zeros((2, cells))
-        place = units.stratum * np.int64(cells) + units.cell
-        return sum_by(place, (keep - 1) * predict(units) + add, 2 * cells).reshape(2, cells)
+        found = np.zeros((2, cells))
+        if self.exposed.x.any():  # a census has no model
+            _add_by_cell(self.units, self.keep, self.add, predict(self.units), found)
+        return found
 
 
 class _Rows(NamedTuple):
@@ -76,6 +77,16 @@ class _Rows(NamedTuple):
     deviation: Floats
 
 
+class _Earlier(NamedTuple):
+    """The previous period's predictions for one stratum, beside this period's."""
+
+    rate: Floats
+    model: Floats
+    stratum: int
+    sign: int
+    by_cell: Floats  # [C] a further factor
+
+
 def fit_link(reference: Reference, variable: int, past: Past) -> Link:
     work, prior, carries = _Linking(reference, variable, past), ANSWER_PRIOR[0], list[Carry]()
     for stratum in (LARGE, SMALL):  # the large units' weight is the small ones' prior
@@ -83,7 +94,7 @@ def fit_link(reference: Reference, variable: int, past: Past) -> Link:
         prior = carries[0].answer_weight
     observed = past.sampled[~np.isnan(reference.survey.sample.values[variable])]
     work.keep[observed], work.add[observed], work.doubt[observed] = 1, 0, 0
-    x = past.units.x * work.doubt
+    x = np.multiply(work.doubt, past.units.x, out=work.doubt)
     exposed = past.units._replace(x=x, squares=x * x)
     return Link(carries, past.units, work.keep, work.add, exposed, work.usual, work.share)
 
@@ -98,6 +109,7 @@ class _Linking:
         self.model, self.usual = left_out(reference, variable, past.units, past.sampled)
         self.answer = np.full(count, np.nan)
         self.answer[past.sampled[valid]] = survey.sample.values[variable, valid]
+        self.valid = np.sort(past.sampled[valid])
         self.keep, self.doubt = np.ones(count), np.ones(count)
         self.add, self.share = np.zeros(count), np.zeros(count)
 
@@ -111,17 +123,21 @@ class _Linking:
 
     def blend_predictions(self, stratum: int) -> tuple[float, float]:
         """Returns prediction_weight and prediction_growth."""
-        units, rate = self.past.units, self.past.rate
-        row = np.flatnonzero((units.stratum == stratum) & ~np.isnan(rate))
-        x, model = units.x[row], self.model[row]
-        earlier, growth = _levelled(_signed(rate[row] * x, self.sign), model, x, self.sign)
-        seen = ~np.isnan(self.answer[row])
-        weight = _prediction_weight(self._rows(row[seen]), earlier[seen]) if growth else 0.0
-        if weight and self.sign:
-            drift = self._drift(row[seen], earlier[seen])[units.cell[row]]
-            earlier = _levelled(earlier * (1 + drift), model, x, self.sign)[0]
-        self.keep[row], self.add[row] = 1 - weight, weight * earlier
-        self.usual[row] += weight * (earlier - self.usual[row])
+        units, rate, sign = self.past.units, self.past.rate, self.sign
+        row = self.valid[(units.stratum[self.valid] == stratum) & ~np.isnan(rate[self.valid])]
+        earlier = _Earlier(
+            rate, self.model, stratum, sign, np.ones(self.reference.survey.layout.cells)
+        )
+        growth, level = _levelling(units, earlier)
+        of_sampled = growth * _signed(rate[row] * units.x[row], sign) + level * units.x[row]
+        weight = _prediction_weight(self._rows(row), of_sampled) if growth else 0.0
+        if weight:
+            if sign and (drift := self._drift(row, of_sampled)).any():
+                earlier = earlier._replace(by_cell=1 + drift)
+            levelling = (
+                (growth, level) if (earlier.by_cell == 1).all() else _levelling(units, earlier)
+            )
+            _blend(units, earlier, (weight, *levelling), self.keep, self.add, self.usual)
         return weight, growth
 
     def _drift(self, row: Integers, earlier: Floats) -> Floats:
@@ -193,13 +209,50 @@ def _signed(values: Floats, sign: int) -> Floats:
     return sign * np.maximum(sign * values, 0) if sign else values
 
 
-def _levelled(earlier: Floats, model: Floats, x: Floats, sign: int) -> tuple[Floats, float]:
-    """With the sum of this period's model; and the growth that took, or 0 if none would do."""
-    if not earlier.any():
-        return earlier, 0.0
-    growth = float(np.abs(model).sum() / np.abs(earlier).sum())
-    earlier = growth * earlier
-    return earlier if sign else earlier + x * ((model - earlier).sum() / x.sum()), growth
+def _levelling(units: Units, earlier: _Earlier) -> tuple[float, float]:
+    """The growth, and the amount for each unit of size, that give this period's sum; or zeros."""
+    sums = np.zeros(5)
+    _sum_earlier(units, earlier, sums)
+    size_now, size_then, now, then, x = sums.tolist()
+    growth = size_now / size_then if size_then else 0.0
+    return growth, (now - growth * then) / x if growth and not earlier.sign else 0.0
+
+
+@inlined
+def _earlier_value(units: Units, earlier: _Earlier, unit: int) -> float:
+    """NaN for a unit that has none, or is of another stratum."""
+    value = earlier.rate[unit] * units.x[unit] * earlier.by_cell[units.cell[unit]]
+    value = 0.0 if earlier.sign * value < 0 else value
+    return value if units.stratum[unit] == earlier.stratum else np.nan
+
+
+@kernel
+def _sum_earlier(units: Units, earlier: _Earlier, sums: Floats) -> None:
+    for unit in range(len(units.x)):
+        value = _earlier_value(units, earlier, unit)
+        if not np.isnan(value):
+            sums[0] += abs(earlier.model[unit])
+            sums[1] += abs(value)
+            sums[2] += earlier.model[unit]
+            sums[3] += value
+            sums[4] += units.x[unit]
+
+
+@kernel
+def _blend(
+    units: Units,
+    earlier: _Earlier,
+    how: tuple[float, float, float],
+    keep: Floats,
+    add: Floats,
+    usual: Floats,
+) -> None:
+    weight, growth, level = how
+    for unit in range(len(units.x)):
+        value = _earlier_value(units, earlier, unit)
+        if not np.isnan(value):
+            keep[unit], add[unit] = 1 - weight, weight * (growth * value + level * units.x[unit])
+            usual[unit] = keep[unit] * usual[unit] + add[unit]
 
 
 def _slope(
@@ -258,6 +311,8 @@ def _answer_carry(now: _Rows, known: Known, carry: Carry) -> Carry:
     if np.count_nonzero(value * now.answer) < FEWEST:
         is_rare = len(value) >= FEWEST
         return carry._replace(answer_weight=0.0) if is_rare or not carry.answer_growth else carry
+    some = slice(None, None, np.count_nonzero(value * now.answer) // MOST_PAIRS + 1)
+    now, value, grown = _Rows._make(each[some] for each in now), value[some], grown[some]
     # Among zeros, the few other values are all that there is to go by.
     cut = LIMITED * float(np.mean((value != 0) & (now.answer != 0)))
     tried, of_model = [], (_limited((now.answer - now.model) / now.deviation, cut) ** 2).sum()
@@ -294,3 +349,9 @@ def _growth(now: _Rows, carried: Floats) -> float:
     size = np.maximum(answer, typical * earlier)
     weight = np.minimum(divide(np.quantile(size[size > 0], WEIGHT_CAP), size), 1)
     return float((weight * answer).sum() / (weight * earlier).sum())
+
+
+@kernel
+def _add_by_cell(units: Units, keep: Floats, add: Floats, model: Floats, sums: Floats) -> None:
+    for unit in range(len(model)):
+        sums[units.stratum[unit], units.cell[unit]] += (keep[unit] - 1) * model[unit] + add[unit]

@@ -24,6 +24,7 @@ FEWEST = 10  # valid units for a coefficient of their own
 USUAL = 4.0  # times the typical value; what lies beyond may say less about the variable
 LOW = 0.05  # times the typical value; below it, a large unit may be filed under another's name
 KINDS = ("value", "excess", "negative", "blank", "zero", "low")
+AT_ONCE = 2**16  # units, so that the arrays of one step stay in the processor's cache
 VANISHING = 0.1  # a measure under this share of employment is as good as none for a ratio
 MOST_VANISHING = 0.4  # of the units; with more, ratios of a few are biased however they are floored
 
@@ -34,7 +35,7 @@ class Covariate(NamedTuple):
     typical: Floats  # for the unit's activity and employment
     large: Flags
 
-    def take(self, units: Integers) -> "Covariate":
+    def take(self, units: Integers | slice) -> "Covariate":
         return Covariate(self.name, self.value[units], self.typical[units], self.large[units])
 
     @property
@@ -69,6 +70,14 @@ def measured(
     terms: Sequence[Term], x: Floats, covariates: Sequence[Covariate], largest_small: float
 ) -> tuple[Floats, Classes]:
     """The measure and size class of units whose employment is x."""
+    if len(x) > AT_ONCE:
+        parts = [
+            measured(terms, x[part], [each.take(part) for each in covariates], largest_small)
+            for part in (slice(first, first + AT_ONCE) for first in range(0, len(x), AT_ONCE))
+        ]
+        return np.concatenate([part[0] for part in parts]), np.concatenate(
+            [part[1] for part in parts]
+        )
     measure, (known, negative) = np.zeros(len(x)), np.zeros((2, len(x)), np.bool_)
     for term in terms:
         if term.coefficient:

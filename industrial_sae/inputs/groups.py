@@ -5,7 +5,7 @@ import polars as pl
 
 from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.directory import REQUIRED
-from industrial_sae.inputs.register import rows_by_key
+from industrial_sae.inputs.register import rows_by_key, unused_keys
 from industrial_sae.inputs.sectors import longest_matches
 from industrial_sae.settings.base import ReadSettings
 from industrial_sae.support.types import Integers
@@ -57,14 +57,7 @@ def _by_id(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[st
     ids = reader.ids()
     reader.findings.raise_faults()
     row = rows_by_key(reader, "id", ids, directory["id"])
-    if row.count() < len(ids):
-        _note_unused(
-            reader,
-            "id",
-            ids.filter(
-                ~pl.int_range(len(ids), eager=True).is_in(row.drop_nulls().implode())
-            ).to_list(),
-        )
+    _note_unused(reader, "id", unused_keys(ids, row).to_list())
     index = row.cast(pl.Int64).fill_null(BLANK).to_numpy()
     return {name: _spread(reader.labels(name, required=False), index) for name in names}
 

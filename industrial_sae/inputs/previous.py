@@ -65,7 +65,7 @@ class Previous:
     def __call__(self, variable: int) -> tuple[Floats, Known] | None:
         if (name := self._variables[variable] + RATE) not in self._table:
             return None
-        rate = np.append(self._table[name].to_numpy(), np.nan)[self._alike]
+        rate = np.append(self._table[name].to_numpy(), np.float32(np.nan))[self._alike]
         known = self._known.filter(pl.col("share") > 0, variable=self._variables[variable])
         row = self.row_now[known["row"].to_numpy()]
         value, usual, share = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, counted, listed, suggest
@@ -97,9 +98,8 @@ def _from_register(
         if key not in directory:
             remedy = "Add the column 'enterprise' to the directory, or give the register by id."
         reader.refuse("has no value that the directory has", remedy, key, keys.head(3).to_list())
-    elif unused := len(keys) - row.drop_nulls().n_unique():
-        message = f"{counted(unused, 'row')} not in the directory left aside"
-        others = keys.filter(~pl.int_range(len(keys), eager=True).is_in(row.drop_nulls().implode()))
+    elif len(others := unused_keys(keys, row)):
+        message = f"{counted(len(others), 'row')} not in the directory left aside"
         reader.note(
             "info", "rows_skipped", key, f"{message}, such as {listed(others.head(3).to_list())}."
         )
@@ -138,3 +138,7 @@ def rows_by_key(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) ->
         message = f"{counted(len(respelt), 'establishment')} matched in another spelling"
         reader.note("info", "spelling", name, f"{message}, such as '{owner[respelt[0]]}'.")
     return row
+
+
+def unused_keys(keys: pl.Series, row: pl.Series) -> pl.Series:
+    return keys.filter(np.bincount(row.drop_nulls().to_numpy(), minlength=len(keys)) == 0)

@@ -2,16 +2,13 @@
 
 import polars as pl
 
-from industrial_sae.estimation.size_measure import Term, measured
+from industrial_sae.estimation.size_measure import measured
 from industrial_sae.estimation.sizes import POOLED_CLASS, class_names, size_classes
 from industrial_sae.inputs.covariates import covariate_arrays
 from industrial_sae.inputs.status import largest_small, model_employment
 from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.views import terms_of
 from industrial_sae.support.frames import named
-
-
-def terms_of(measure: pl.DataFrame) -> list[Term]:
-    return [Term(*row) for row in measure.drop("variable").rows()]
 
 
 def sizes_of(

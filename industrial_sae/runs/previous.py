@@ -26,7 +26,7 @@ FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carryin
 def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) -> Inputs:
     if source is None:
         return inputs
-    run = opened(source)
+    run = opened(source, needs=["size_measures"])
     name, variables = str(run.folder or "the previous run"), variables_of(inputs.sample)
     names = {
         own: then
@@ -57,7 +57,8 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
         known=pl.concat(known for _, known in taken),
         sources=inputs.sources | {PREVIOUS: origin},
     )
-    if not (earlier_rows(inputs.sample["id"], run.inputs.directory["id"]) >= 0).any():
+    ids, then = inputs.sample["id"], run.inputs.directory["id"]
+    if not then.is_in(ids.head(1000).implode()).any() and not (earlier_rows(ids, then) >= 0).any():
         remedy = f"Write the ids alike in both: it has '{run.inputs.directory['id'][0]}'."
         raise InputError(Fault(name, "has none of this sample's ids", remedy))
     notes, periods = (
@@ -90,9 +91,13 @@ def _taken(variable: str, model: UnitModel) -> tuple[pl.Series, pl.DataFrame]:
     share[model.observed] = 1
     row = np.flatnonzero(share)
     share[model.sampled[sample.atypical[0]]] = 0
+    value = fits.reference.predict(0, model.units.take(row))
+    for link in fits.links:
+        value = link.keep[row] * value + link.add[row]
+    value[np.searchsorted(row, model.observed)] = model.answers
     known = {
         "row": row,
-        "value": model.values(reference=True)[row],
+        "value": value,
         "usual": usual[row],
         "share": share[row],
     }

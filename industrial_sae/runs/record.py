@@ -25,6 +25,7 @@ TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
     *("size_measures", "ratios", "links"),
 )
+FOR_UNIT_VALUES = ("estimates", "cells", "size_measures")  # what tables and changes are made from
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
 

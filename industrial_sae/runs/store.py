@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -129,10 +129,10 @@ def _inputs(manifest: dict[str, Any]) -> list[str]:
     return [name for name in INPUTS if not lacks.get(name)]
 
 
-def damage(folder: Path, manifest: dict[str, Any]) -> list[Fault]:
+def damage(folder: Path, manifest: dict[str, Any], needs: Collection[str] = TABLES) -> list[Fault]:
     """Every file that is not as the manifest says."""
-    expected = [f"{name}.parquet" for name in _tables(manifest)]
-    expected += [f"{name}.csv" for name in ALSO_AS_CSV]
+    expected = [f"{name}.csv" for name in ALSO_AS_CSV if needs is TABLES]
+    expected += [f"{name}.parquet" for name in _tables(manifest) if name in needs]
     expected += [f"inputs/{name}.parquet" for name in _inputs(manifest)]
     expected.append(OVERRIDES)
     problems = {}
@@ -153,7 +153,12 @@ def damage(folder: Path, manifest: dict[str, Any]) -> list[Fault]:
     return [Fault(str(folder / name), problem, RESTORE) for name, problem in problems.items()]
 
 
-def read_run(folder: Path, manifest: dict[str, Any], is_checked: bool = False) -> dict[str, Any]:
+def read_run(
+    folder: Path,
+    manifest: dict[str, Any],
+    is_checked: bool = False,
+    needs: Collection[str] = TABLES,
+) -> dict[str, Any]:
     """The fields of a RunRecord, whether or not the files match their hashes."""
 
     def read(name: str) -> pl.DataFrame:
@@ -176,20 +181,22 @@ def read_run(folder: Path, manifest: dict[str, Any], is_checked: bool = False) -
         "inputs": inputs,
         "provenance": {key: manifest.get(key) for key in PROVENANCE},
         "folder": folder,
-        **{name: read(name) for name in _tables(manifest)},
+        **{name: read(name) if name in needs else pl.DataFrame() for name in _tables(manifest)},
     }
     return migrated(fields, manifest["format"])
 
 
-def load_run(folder: Path) -> dict[str, Any]:
+def load_run(folder: Path, needs: Collection[str] = TABLES) -> dict[str, Any]:
     manifest = read_manifest(folder)
-    if faults := damage(folder, manifest):
+    needs = needs if manifest["format"] == FORMAT else TABLES  # a migration may read any
+    if faults := damage(folder, manifest, needs):
         raise DamagedRun(*faults)
-    return read_run(folder, manifest, is_checked=True)
+    return read_run(folder, manifest, True, needs)
 
 
-def opened(run: RunSource) -> RunRecord:
-    return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run)))
+def opened(run: RunSource, needs: Collection[str] = TABLES) -> RunRecord:
+    """Of a stored run, only the inputs and these tables are checked and read. The rest is empty."""
+    return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run), needs))
 
 
 def in_order_of_time(runs: Sequence[RunSource]) -> list[RunSource]:

@@ -13,6 +13,7 @@ from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.formulas import identities_among, identity_signs
 from industrial_sae.inputs.found_identities import linked_groups
 from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.views import terms_of
 from industrial_sae.support.arrays import share_gap, sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.threads import in_parallel
@@ -79,7 +80,8 @@ class UnitValues:
         return [own for group in groups if set(own := [names[at] for at in group]) & set(variables)]
 
     def model(self, variable: str) -> UnitModel:
-        survey, terms = self.listed.sized(self.survey, self.survey.variables.index(variable))
+        terms = terms_of(self.run.size_measures.filter(variable=variable))
+        survey = self.listed.sized(self.survey, self.survey.variables.index(variable), terms)[0]
         units = survey.directory.entries if terms else self.listed.units
         return UnitModel(Fits(survey, self.run.settings), units, self.listed.sampled)
 

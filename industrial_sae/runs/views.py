@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import polars as pl
 
 from industrial_sae.display.text import Page
+from industrial_sae.estimation.size_measure import Term
 from industrial_sae.estimation.survey import ALL, NORMAL_95
 
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
@@ -75,3 +76,7 @@ def area_table(
     ]
     bold = (rows["area_level"] != "district").arg_true().to_list()
     page.table(["area", *headers], lines, bold=bold)
+
+
+def terms_of(measure: pl.DataFrame) -> list[Term]:
+    return [Term(*row) for row in measure.drop("variable").rows()]

@@ -7,7 +7,7 @@ import polars as pl
 
 
 def named(labels: Sequence[str | None], index: np.ndarray) -> pl.Series:
-    return pl.Series(labels, dtype=pl.String)[index]
+    return pl.Series(labels, dtype=pl.String).gather(index.astype(np.uint32, copy=False))
 
 
 def by_variable(

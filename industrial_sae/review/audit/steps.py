@@ -1,7 +1,7 @@
 """Audit a run: its files, its sums and its calibration."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -48,26 +48,48 @@ def audit(
         problem = f"is {factor_low}, which is not below factor_high, {factor_high}"
         raise InputError(Fault("factor_low", problem, "Give a range such as 0.8 to 1.25."))
     validated(ReadSettings, reading)
+    return audit_of(open_for_audit(run), controls, reading, factor_low, factor_high)
+
+
+class Opening(NamedTuple):
+    run: RunRecord | None  # None if it is too damaged to read
+    damage: list[Fault]
+    is_hashed: bool
+
+
+def open_for_audit(run: RunSource) -> Opening:
     if isinstance(run, RunRecord):
-        return _audit(run, controls, reading, factor_low, factor_high, [], [])
-    folder, damage = Path(run), []
+        return Opening(run, [], False)
+    folder, damage = Path(run), list[Fault]()
     try:
         manifest = store.read_manifest(folder)
         damage = store.damage(folder, manifest)
-        record = RunRecord(**store.read_run(folder, manifest, is_checked=not damage))
-        remarks = [] if damage else ["Every file matches its hash."]
-        return _audit(record, controls, reading, factor_low, factor_high, [_files(damage)], remarks)
+        return Opening(RunRecord(**store.read_run(folder, manifest, not damage)), damage, True)
     except store.DamagedRun as error:
         damage = damage or list(error.faults)
     except (InputError, pl.exceptions.PolarsError):
         if not damage:
             raise
-    return Audit(
-        _files(damage),
-        gathered([]),
-        ["The run is too damaged for any other check."],
-        pl.DataFrame(schema=CAUSES),
-    )
+    return Opening(None, damage, True)
+
+
+def audit_of(
+    opening: Opening,
+    controls: "Source | None" = None,
+    reading: dict[str, Any] | None = None,
+    low: float = FACTOR_LOW,
+    high: float = FACTOR_HIGH,
+) -> Audit:
+    run, damage, is_hashed = opening
+    remarks = ["Every file matches its hash."] if is_hashed and not damage else []
+    try:
+        if run:
+            return _audit(run, controls, reading or {}, low, high, [_files(damage)], remarks)
+    except (InputError, pl.exceptions.PolarsError):
+        if not damage:
+            raise
+    remarks = ["The run is too damaged for any other check."]
+    return Audit(_files(damage), gathered([]), remarks, pl.DataFrame(schema=CAUSES))
 
 
 def _files(damage: list[Fault]) -> pl.DataFrame:

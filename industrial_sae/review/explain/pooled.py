@@ -10,8 +10,9 @@ from industrial_sae.estimation.survey import STRATA
 from industrial_sae.inputs.covariates import covariate_arrays
 from industrial_sae.inputs.status import model_employment
 from industrial_sae.review.factors import with_factors
-from industrial_sae.review.sizes import sizes_of, terms_of
+from industrial_sae.review.sizes import sizes_of
 from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.views import terms_of
 from industrial_sae.support.frames import named
 
 DIGITS = 7

@@ -12,14 +12,14 @@ import polars as pl
 from industrial_sae.display.html import decimals_for, require_page_name, write_page
 from industrial_sae.display.text import plain
 from industrial_sae.errors import InputError, counted, listed
-from industrial_sae.review.audit.steps import audit
+from industrial_sae.review.audit.steps import audit_of, open_for_audit
 from industrial_sae.review.audit.verdict import TITLES, Audit
 from industrial_sae.review.report import maps, sections
 from industrial_sae.review.report.attention import attention
 from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs import store
-from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.record import FOR_UNIT_VALUES, RunRecord, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
@@ -65,13 +65,18 @@ def write_report(
     require_page_name(out, boundaries)
     if boundary_name is not None and boundaries is None:
         logger.warning("warning: the boundary name has no effect without boundaries.")
+    opening = open_for_audit(run)
+    if opening.run is None:
+        raise store.DamagedRun(*opening.damage)
     # On a large run the audit takes as long as the charts, and polars leaves Python free for them.
     with ThreadPoolExecutor(1) as pool:
-        auditing = pool.submit(audit, run)
-        if isinstance(run, RunRecord):
-            values = _contents(run, boundaries, boundary_name, earlier)
-        else:
-            values = _stored_contents(Path(run), boundaries, boundary_name, earlier)
+        auditing = pool.submit(audit_of, opening)
+        try:  # a changed file makes a report that says so, as long as the tables still make sense
+            values = _contents(opening.run, boundaries, boundary_name, earlier)
+        except (pl.exceptions.PolarsError, LookupError, TypeError):
+            if opening.damage:
+                raise store.DamagedRun(*opening.damage) from None
+            raise
         verdict = auditing.result()
     points = list(
         attention(
@@ -82,24 +87,9 @@ def write_report(
             values["changes"].warnings if values["changes"] else [],
         )
     )
-    values |= {"verdict": verdict, "points": points, "hashed": not isinstance(run, RunRecord)}
+    values |= {"verdict": verdict, "points": points, "hashed": opening.is_hashed}
     write_page(out, __package__, "report.html", **values)
     return verdict
-
-
-def _stored_contents(
-    folder: Path, boundaries: Path | None, named_by: str | None, earlier: RunSource | None
-) -> dict[str, Any]:
-    """A changed file makes a report that says so, as long as the tables still make sense."""
-    manifest = store.read_manifest(folder)
-    try:
-        return _contents(
-            RunRecord(**store.read_run(folder, manifest)), boundaries, named_by, earlier
-        )
-    except (pl.exceptions.PolarsError, LookupError, TypeError):
-        if damage := store.damage(folder, manifest):
-            raise store.DamagedRun(*damage) from None
-        raise
 
 
 def _contents(
@@ -110,7 +100,7 @@ def _contents(
     atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
     direct, before, found = (
         direct_estimates(run),
-        opened(earlier) if earlier else _previous(run),
+        opened(earlier, FOR_UNIT_VALUES) if earlier else _previous(run),
         None,
     )
     if before:
@@ -147,7 +137,7 @@ def _previous(run: RunRecord) -> RunRecord | None:
         return None
     with suppress(InputError):
         if store.read_manifest(folder := Path(source.get("folder") or ""))["id"] == source["id"]:
-            return opened(folder)
+            return opened(folder, FOR_UNIT_VALUES)
     logger.warning("warning: the previous run's folder was not found. To show it, give --earlier.")
     return None
 

@@ -15,7 +15,7 @@ from industrial_sae.inputs.groups import open_groups
 from industrial_sae.review.tabulate.figures import Tabulated, tabulated
 from industrial_sae.review.tabulate.rows import Rows, dimensions, lay_out_rows
 from industrial_sae.runs.ratios import ratio_columns
-from industrial_sae.runs.record import RunSource
+from industrial_sae.runs.record import FOR_UNIT_VALUES, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.runs.unit_values import UnitValues
 from industrial_sae.settings.base import ReadSettings, as_many, validated
@@ -50,7 +50,7 @@ def tabulate(
     >>> table.filter(variable="per_head")["size_class"].to_list()[:3]
     ['0-9', '10-19', '20-49']
     """
-    record = opened(run)
+    record = opened(run, FOR_UNIT_VALUES)
     asked = validated(TabulateSettings, settings | {"ratios": ratios or {}})
     parts = ratio_parts(record.settings.ratios | asked.ratios, record.variables)
     shown = _shown(asked.variables, [*record.variables, *parts])

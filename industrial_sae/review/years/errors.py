@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.estimation.robust.correlation import (
+    Residuals,
     residual_correlation,
     residuals_of,
 )
@@ -63,10 +64,13 @@ def side_of(values: UnitValues, rows: SharedRows, which: str) -> Side:
 class Errors(NamedTuple):
     """Of one variable in one run."""
 
-    model: UnitModel
     reference: Floats  # [row]
     terms: Floats  # [term, row]
+    squares: Floats  # [row] of the units' deviations
     deviation: Floats  # [unit] 0 if it is observed
+    answers: Floats  # [n]
+    residuals: list[Residuals]  # by stratum
+    prediction_weight: float  # of the small units, if the run is linked
 
 
 def errors_of(side: Side, model: UnitModel) -> Errors:
@@ -80,11 +84,15 @@ def errors_of(side: Side, model: UnitModel) -> Errors:
         if len(left):
             subclass = reference.survey.layout.cell_subclass[side.cell[left]]
             add_uncertainty(whole, fit, subclass, loads.take(left), side.sums.of(left))
+    deviation, links = reference.deviation(0, model.exposed), model.fits.links
     return Errors(
-        model,
         side.add_up(model.values(reference=True)),
         whole.terms,
-        reference.deviation(0, model.exposed),
+        side.add_up(deviation**2),
+        deviation,
+        reference.survey.sample.values[0],
+        [residuals_of(fit, len(model.sampled)) for fit in reference.fits[0]],
+        links[0].carries[SMALL].prediction_weight if links else 0.0,
     )
 
 
@@ -99,7 +107,7 @@ class Overlap:
         then, now = sides[0].sums.row[:, keys // width], sides[1].sums.row[:, keys % width]
         rows = sides[0].sums.rows
         self._in_both = Sums(np.where(then == now, now, rows), rows + 1)
-        positions = []
+        self._stratum, positions = sides[1].values.listed.units.stratum[pairs.later], []
         for side, row in zip(sides, pairs, strict=True):
             position = np.full(len(side.slot), -1)
             position[side.values.listed.sampled] = np.arange(len(side.values.listed.sampled))
@@ -108,33 +116,24 @@ class Overlap:
 
     def growth(self, then: Errors, now: Errors) -> float:
         """The median over the units that answered twice; 1 without any."""
-        a, b = (
-            each.model.fits.survey.sample.values[0, at]
-            for each, at in zip((then, now), self._sampled, strict=True)
-        )
+        a, b = (each.answers[at] for each, at in zip((then, now), self._sampled, strict=True))
         return float(np.median(b[a * b > 0] / a[a * b > 0])) if (a * b > 0).any() else 1.0
 
     def variance(self, then: Errors, now: Errors, is_linked: bool, alike: Floats) -> Floats:
         """[row] of the change in the reference. ``alike[row]`` is how far the two models are."""
         persistence, overlap = self._persistence(then, now)
         product = then.deviation[self._pairs.earlier] * now.deviation[self._pairs.later]
-        of_unit = persistence[now.model.units.stratum[self._pairs.later]]
+        of_unit = persistence[self._stratum]
         by_slot = sum_by(
             self._slot, np.stack([product, of_unit * product]), self._in_both.row.shape[1]
         )
         whole, shared = self._in_both.add_up(by_slot)[:, :-1]
-        squares = [
-            side.add_up(each.deviation**2)
-            for side, each in zip(self._sides, (then, now), strict=True)
-        ]
-        apart = np.maximum(1 - divide(2 * shared, squares[0] + squares[1]), 0)
+        apart = np.maximum(1 - divide(2 * shared, then.squares + now.squares), 0)
         of_effects = divide(shared, whole, persistence[SMALL]) * alike
         # A rate's error is that of the sample. An area's is in part its true effect, shrunk away.
         of_areas = of_effects * (UNSEEN + (1 - UNSEEN) * overlap)
-        if is_linked and now.model.fits.links:
-            of_areas += (alike - of_areas) * now.model.fits.links[0].carries[
-                SMALL
-            ].prediction_weight
+        if is_linked:
+            of_areas += (alike - of_areas) * now.prediction_weight
         a, b = np.sqrt(then.terms[:2]), np.sqrt(now.terms[:2])
         of_model = (
             (a - b) ** 2 + 2 * (1 - np.stack([of_areas, of_effects * overlap])) * a * b
@@ -147,10 +146,7 @@ class Overlap:
         """[stratum] the correlation of the residuals; and the share of the small sample in both."""
         found, counts, sizes = np.zeros((3, 2))
         for stratum in (SMALL, LARGE):
-            whole = [
-                residuals_of(each.model.fits.reference.fits[0][stratum], len(each.model.sampled))
-                for each in (then, now)
-            ]
+            whole = then.residuals[stratum], now.residuals[stratum]
             a, b = (own.take(at) for own, at in zip(whole, self._sampled, strict=True))
             found[stratum], counts[stratum] = (
                 residual_correlation(a, b),

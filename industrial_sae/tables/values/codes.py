@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
+from functools import lru_cache
 
 from industrial_sae.tables.values.spelling import fold, unwrapped
 
@@ -39,6 +40,7 @@ class Codes:
     misfit: list[int] = field(default_factory=list)  # cells that cannot have the digits asked for
 
 
+@lru_cache(maxsize=2**14)
 def parts_of(text: str) -> Parts | None:
     """The groups of digits in a code.
 

@@ -12,6 +12,7 @@ from industrial_sae.tables.values.codes import parts_of
 from industrial_sae.tables.values.labels import BLANK, Labels
 from industrial_sae.tables.values.spelling import fold, unwrapped
 
+PLAIN_ID = r"^(?:[A-Za-z][A-Za-z0-9]*|[1-9][0-9]*)$"  # only its case can differ
 WHOLE = r"^0*([0-9]+?)(?:[.,]00?)?$"
 DECIMAL = re.compile(r"[0-9]+[.,][0-9]+")
 
@@ -95,6 +96,12 @@ def near_twins(names: Iterable[str]) -> list[str]:
 
 def id_keys(ids: pl.Series) -> pl.Series:
     """``key_of`` for millions of ids, which may also have been shown with thousands marks."""
+    odd = (~ids.str.contains(PLAIN_ID)).arg_true()
+    keys = ids.str.to_lowercase().alias("id")
+    return keys.scatter(odd, _odd_id_keys(ids.gather(odd))) if len(odd) else keys
+
+
+def _odd_id_keys(ids: pl.Series) -> pl.Series:
     text = pl.col("id").str.replace(r"""^="(.*)"$|^'(.*)$""", "${1}${2}").str.strip_chars()
     text = text.str.normalize("NFKD").str.replace_all(r"[\p{Mn}\p{Cf}]", "").str.to_lowercase()
     unit = pl.col("id")
@@ -144,11 +151,14 @@ def matched_rows(
     row = looked_up(wanted, rows)
     lacking = row.is_null().arg_true()
     if is_one_to_one and len(lacking):
-        rows = rows.join(row.to_frame(), on="row", how="anti")
+        free = np.ones(len(rows), np.bool_)
+        free[row.drop_nulls().to_numpy()] = False
+        rows = rows.filter(free)
     if not (len(lacking) and len(rows)):
         return row, lacking.clear()
-    rows = rows.with_columns(key=id_keys(rows["key"])).unique("key", keep="none")
-    found = looked_up(id_keys(wanted.gather(lacking)), rows)
+    sought, rows = id_keys(wanted.gather(lacking)), rows.with_columns(key=id_keys(rows["key"]))
+    rows = rows.filter(pl.col("key").is_in(sought.implode())).unique("key", keep="none")
+    found = looked_up(sought, rows)
     if is_one_to_one:
         found = found.set(found.is_duplicated(), None)
     return row.scatter(lacking, found), lacking.filter(found.is_not_null())

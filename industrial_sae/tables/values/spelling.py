@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 GAPS = re.compile(r"[\s_\-‐-―]+")
 # In lower case. SAS also writes .A to .Z and ._ for its special missing values.
@@ -28,6 +29,7 @@ YES = (
 NO = ("0", "0.0", "0,0", "0.00", "0,00", "false", "f", "falso", "no", "n", "ez")
 
 
+@lru_cache(maxsize=2**14)
 def fold(text: str) -> str:
     """Without case, accents or invisible marks; spaces, hyphens and underscores are all one.
 
