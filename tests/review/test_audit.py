@@ -193,6 +193,26 @@ def test_a_keying_error_is_among_the_first_two_causes(preset, seed):
     ) == len(verdict.warnings)
 
 
+@pytest.mark.parametrize("preset", ["published", "recommended"])
+def test_a_control_below_the_answers_comes_first_however_small(preset):
+    survey = sae.synthetic_survey(4000)
+    sample = survey.sample.select("id", "personnel_costs", "weight", "closed")
+    run = sae.estimate(survey.directory, sample, sectors=survey.sectors, preset=preset)
+    totals = run.estimates.filter(activity_level=run.calibrate_by, area_level="province")
+    totals = totals.filter(pl.col("observed") > 0).sort("total")
+    controls = totals.select("variable", "total", sector="activity", province="area").with_columns(
+        totals["total"]
+        .clone()
+        .scatter([0, len(totals) - 1], [totals["observed"][0] / 2, 2 * totals["total"][-1]])
+    )
+    found = sae.audit(
+        sae.estimate(survey.directory, sample, controls, survey.sectors, preset=preset)
+    ).causes
+    assert found["cause"].to_list()[:2] == ["contradiction", "control_gap"]
+    assert found["activity"][0] == totals["activity"][0] and found["effect"][0] < found["effect"][1]
+    assert f"sum to {figure(totals['observed'][0])}:" in found["message"][0]
+
+
 def test_each_cause_has_a_command_that_runs(cli, run):
     run.save("a run")
     found = sae.audit("a run").causes

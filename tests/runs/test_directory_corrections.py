@@ -38,7 +38,13 @@ def test_every_kind_of_change_at_once(preset):
         *SURVEY, preset=preset, override={"subclass": "25110", "atypical": ["E002", "E003", "E004"]}
     )
     late = pl.DataFrame({"id": ["NEW", "E100"], "sales": [300.0, 55.0]})
-    new = run.recompute(directory=ROWS, sample=late, atypical=["E005", "E098"], reason="Field work")
+    new = run.recompute(
+        directory=ROWS,
+        sample=late,
+        sectors=SURVEY.sectors,
+        atypical=["E005", "E098"],
+        reason="Field work",
+    )
     sample = SURVEY.sample.filter(pl.col("id") != "E003").update(late, on="id", how="full")
     marks = {"25110": ["E004", "E005"], "10711": ["E002", "E098"]}
     overrides = [{"subclass": code, "atypical": ids} for code, ids in marks.items()]

@@ -67,7 +67,7 @@ def _moves(row: dict) -> str:
 
 
 def causes(run: RunRecord, warnings: pl.DataFrame) -> pl.DataFrame:
-    """By effect. Before those, what only the office can weigh; last, ordinary calibration."""
+    """By effect. Before those, what is surely wrong or only the office can weigh."""
     own = _Run(run, warnings)
     gaps = {(row["variable"], row["activity"]): row for row in _gaps(own)}
     found = [
@@ -77,7 +77,7 @@ def causes(run: RunRecord, warnings: pl.DataFrame) -> pl.DataFrame:
         *_non_response(own),
         *_controls(own),
     ]
-    order = pl.col("cause") != "calibration", "effect"
+    order = pl.col("cause") == "contradiction", pl.col("cause") != "calibration", "effect"
     return pl.DataFrame(found, CAUSES).sort(order, descending=True, maintain_order=True)
 
 
@@ -91,6 +91,10 @@ def _gaps(own: _Run) -> Iterator[Cause]:
         pl.col("total") - pl.col("model_total"),
         *CONTROL,
     )
+    reported = pl.col("observed").sum().over(CONTROL)
+    is_below = pl.col("total").sum().over(CONTROL) < reported * (1 - NOTICEABLE)
+    rows = rows.with_columns(reported=pl.when(is_below, signs(own.run) > 0).then(reported))
+    rows = rows.sort(pl.col("reported").is_null(), maintain_order=True)
     cells = own.warnings.filter(pl.col("check").is_in(OF_CALIBRATION)).join(
         own.sectors, left_on="activity", right_on="subclass", how="left"
     )
@@ -99,12 +103,17 @@ def _gaps(own: _Run) -> Iterator[Cause]:
         counts, on=["variable", "sector"], maintain_order="left"
     )
     for row in rows.to_dicts():
-        subclass = (row["subclasses"] or "").partition(",")[0]
+        subclass, answers = (row["subclasses"] or "").partition(",")[0], row["reported"]
         yield row | {
-            "cause": "control_gap",
+            "cause": "contradiction" if answers else "control_gap",
             "lead": f"{row['variable']}: the model and the control disagree for {row['sector']}"
             f" in {row['province']}.",
             "message": f"Calibration has the {row['message']}. It moves {_moves(row)}."
+            + (
+                f" The answers alone sum to {figure(answers)}: one is wrong, or the control is."
+                if answers
+                else ""
+            )
             + f" Subclass {subclass} holds most of the gap." * bool(subclass),
             "command": own.command("explain", "--subclass", subclass, "--variable", row["variable"])
             if subclass
@@ -236,7 +245,7 @@ def _controls(own: _Run) -> Iterator[Cause]:
     for check, lead in leads.items():
         if len(rows := own.warnings.filter(check=check)):
             names = [
-                ", ".join(row)
+                ", ".join(filter(None, row))  # the first format's notes name only the variable
                 for row in rows.select("variable", "activity", "area").head(NAMED).rows()
             ]
             yield {

@@ -9,6 +9,7 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import counted
 
+ALWAYS_SHOWN = ("contradiction", "negative", "below_reported", "survey_control")
 SHOWN = 5
 MATTERS = 0.0005  # of a variable's size
 TITLES = {
@@ -82,6 +83,4 @@ class Audit(Printable):
 def leading(causes: pl.DataFrame) -> pl.DataFrame:
     """The few that matter most; and whatever their size, totals that no reader would believe."""
     is_first = (pl.int_range(pl.len()) < SHOWN) & (pl.col("effect").fill_null(1) >= MATTERS)
-    return causes.filter(
-        is_first | pl.col("cause").is_in(["negative", "below_reported", "survey_control"])
-    )
+    return causes.filter(is_first | pl.col("cause").is_in(ALWAYS_SHOWN))
