@@ -72,11 +72,13 @@ def recompute(
 ) -> None:
     """Make corrections and write a new run; the old one is untouched."""
     from industrial_sae.review.revision import revision_page
+    from industrial_sae.runs.record import TABLES
+    from industrial_sae.runs.store import load_run
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
     with starting_numba():
-        before = sae.load(run)
+        before = sae.Run(**load_run(run, TABLES))
     choices: dict[str, Any] = {"model": model, "fit_digits": fit_digits, "atypical": atypical or ()}
     after = before.recompute(
         subclass,

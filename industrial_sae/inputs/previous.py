@@ -45,21 +45,16 @@ class Previous:
         self._variables = variables_of(inputs.sample)
         earlier = earlier_rows(now["id"], self._table["id"])
         row = np.flatnonzero(earlier >= 0)
-        self.row_now = np.full(len(self._table), -1)
+        self.row_now = np.full(len(self._table), -1, np.int32)
         self.row_now[earlier[row]] = row
-        staff = (
-            now["employment"].to_numpy()[row],
-            self._table["employment"].to_numpy()[earlier[row]],
-        )
-        self._grown = np.ones(len(now))
-        self._grown[row] = model_employment(staff[0], settings) / model_employment(
-            staff[1], settings
-        )
-        stayed = (staff[0] >= settings.take_all_from) == (staff[1] >= settings.take_all_from)
+        self._settings = settings
+        self._staff = now["employment"].to_numpy(), self._table["employment"].to_numpy()
+        is_large, was_large = (each >= settings.take_all_from for each in self._staff)
+        stayed = is_large[row] == was_large[earlier[row]]
         for name in ("nace", "district"):
             stayed &= _stayed(factorize(self._table[name]), factorize(now[name]), earlier[row], row)
         self.continuing, self.moved = len(row), int((~stayed).sum())
-        self._alike = np.full(len(now), -1)
+        self._alike = np.full(len(now), -1, np.int32)
         self._alike[row[stayed]] = earlier[row[stayed]]
 
     def __call__(self, variable: int) -> tuple[Floats, Known] | None:
@@ -67,11 +62,16 @@ class Previous:
             return None
         rate = np.append(self._table[name].to_numpy(), np.float32(np.nan))[self._alike]
         known = self._known.filter(pl.col("share") > 0, variable=self._variables[variable])
-        row = self.row_now[known["row"].to_numpy()]
-        value, usual, share = (
-            column.to_numpy()[row >= 0] for column in known["value", "usual", "share"]
+        known = known.filter(self.row_now[known["row"].to_numpy()] >= 0)
+        earlier, value, usual, share = (
+            each.to_numpy() for each in known["row", "value", "usual", "share"]
         )
-        return rate, Known(row[row >= 0], value, usual, share, self._grown[row[row >= 0]])
+        row = self.row_now[earlier].astype(np.int64)
+        now, then = (
+            model_employment(staff[own], self._settings)
+            for staff, own in zip(self._staff, (row, earlier), strict=True)
+        )
+        return rate, Known(row, value, usual, share, now / then)
 
 
 def _stayed(then: Labels, now: Labels, rows_then: Integers, rows_now: Integers) -> Flags:

@@ -16,7 +16,7 @@ from industrial_sae.publishing.release import Release, release
 from industrial_sae.publishing.released import Released
 from industrial_sae.review.years.changes import changes, in_later_labels, percent_change
 from industrial_sae.review.years.compare import period_names
-from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.record import FOR_PUBLISHING, RunRecord, RunSource
 from industrial_sae.runs.store import in_order_of_time, opened
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
@@ -52,7 +52,7 @@ def history(
     rows = table.select(*KEYS, "province", WHOLE, now="flag")
     later, own, blocks, unsafe, warnings = run, table, [], [], list[str]()
     relabellings, periods = list[dict[str, dict[str, str]]](), [run.settings.period or ""]
-    for before in map(opened, reversed(earlier)):
+    for before in (opened(each, FOR_PUBLISHING) for each in reversed(earlier)):
         if not any(match_names(run.variables, before.variables)):
             problem = f"has none of this run's variables; it has: {listed(before.variables)}"
             raise InputError(

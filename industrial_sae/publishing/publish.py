@@ -17,7 +17,7 @@ from industrial_sae.publishing.release import release
 from industrial_sae.publishing.released import read_released
 from industrial_sae.publishing.workbook.book import write_workbook
 from industrial_sae.runs.names import names_of
-from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.record import FOR_PUBLISHING, RunRecord, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.publishing import PublishSettings
@@ -54,7 +54,7 @@ def publish(
     """
     folder = Path(out)
     require_unused(folder)
-    later = opened(run)
+    later = opened(run, FOR_PUBLISHING)
     before = [earlier] if isinstance(earlier, str | PathLike | RunRecord) else list(earlier or ())
     asked = validated(PublishSettings, later.settings.publish | settings)
     spoken = None if language is None else validated(Settings, {"language": language}).language

@@ -25,7 +25,14 @@ TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
     *("size_measures", "ratios", "links"),
 )
-FOR_UNIT_VALUES = ("estimates", "cells", "size_measures")  # what tables and changes are made from
+BY_SECTOR = "estimates by sector"  # of subclasses, which have nearly all rows, only the region's
+CSV_COPIES = "copies as CSV"  # never read, only checked
+# What each kind of question reads of a stored run.
+WHOLE_RUN = (*TABLES, CSV_COPIES)
+FOR_UNIT_VALUES = ("estimates", "cells", "size_measures")
+FOR_CHANGES = ("estimates", BY_SECTOR, "size_measures")
+FOR_REGROUPING = (*FOR_CHANGES, "cells")
+FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "ratios")
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
 

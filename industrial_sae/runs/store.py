@@ -14,7 +14,14 @@ from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.toml_file import overrides_as_toml
 from industrial_sae.runs.migration import migrated
-from industrial_sae.runs.record import TABLES, RunRecord, RunSource
+from industrial_sae.runs.record import (
+    BY_SECTOR,
+    CSV_COPIES,
+    TABLES,
+    WHOLE_RUN,
+    RunRecord,
+    RunSource,
+)
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.publishing import LANGUAGES
 from industrial_sae.settings.yearly import Settings
@@ -129,9 +136,11 @@ def _inputs(manifest: dict[str, Any]) -> list[str]:
     return [name for name in INPUTS if not lacks.get(name)]
 
 
-def damage(folder: Path, manifest: dict[str, Any], needs: Collection[str] = TABLES) -> list[Fault]:
+def damage(
+    folder: Path, manifest: dict[str, Any], needs: Collection[str] = WHOLE_RUN
+) -> list[Fault]:
     """Every file that is not as the manifest says."""
-    expected = [f"{name}.csv" for name in ALSO_AS_CSV if needs is TABLES]
+    expected = [f"{name}.csv" for name in ALSO_AS_CSV if CSV_COPIES in needs]
     expected += [f"{name}.parquet" for name in _tables(manifest) if name in needs]
     expected += [f"inputs/{name}.parquet" for name in _inputs(manifest)]
     expected.append(OVERRIDES)
@@ -157,7 +166,7 @@ def read_run(
     folder: Path,
     manifest: dict[str, Any],
     is_checked: bool = False,
-    needs: Collection[str] = TABLES,
+    needs: Collection[str] = WHOLE_RUN,
 ) -> dict[str, Any]:
     """The fields of a RunRecord, whether or not the files match their hashes."""
 
@@ -169,6 +178,11 @@ def read_run(
                 table.validate(full=True)
                 return pl.DataFrame(table)
             with path.open("rb") as file:
+                if name == "estimates" and BY_SECTOR in needs:
+                    is_above = (pl.col("activity_level") != "subclass") | (
+                        pl.col("area_level") == "region"
+                    )
+                    return pl.scan_parquet(file).filter(is_above).collect()
                 return pl.read_parquet(file)
         except (Exception, pl.exceptions.PanicException):  # Arrow's are of many kinds
             raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
@@ -186,15 +200,15 @@ def read_run(
     return migrated(fields, manifest["format"])
 
 
-def load_run(folder: Path, needs: Collection[str] = TABLES) -> dict[str, Any]:
+def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]:
     manifest = read_manifest(folder)
-    needs = needs if manifest["format"] == FORMAT else TABLES  # a migration may read any
+    needs = needs if manifest["format"] == FORMAT else WHOLE_RUN  # a migration may read any
     if faults := damage(folder, manifest, needs):
         raise DamagedRun(*faults)
     return read_run(folder, manifest, True, needs)
 
 
-def opened(run: RunSource, needs: Collection[str] = TABLES) -> RunRecord:
+def opened(run: RunSource, needs: Collection[str] = WHOLE_RUN) -> RunRecord:
     """Of a stored run, only the inputs and these tables are checked and read. The rest is empty."""
     return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run), needs))
 

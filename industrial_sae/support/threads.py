@@ -1,12 +1,16 @@
 """Share work among the cores. Kernels, numpy and polars release the interpreter's lock."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import TypeVar
 
 A = TypeVar("A")
 B = TypeVar("B")
+M_ARENA_MAX = -8  # of glibc's malloc.h
 
 
 def thread_count() -> int:
@@ -35,3 +39,10 @@ def one_ahead(work: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
         for at in range(1, len(items) + 1):
             waiting += [pool.submit(work, item) for item in items[at : at + 1]]
             yield waiting.pop(0).result()
+
+
+def share_one_heap() -> None:
+    """With glibc, each thread would keep what it has freed: half a GiB on a national run."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)

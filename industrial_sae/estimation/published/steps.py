@@ -76,10 +76,15 @@ class Published(Estimator):
         return np.where(units.stratum == SMALL, self.prediction.slot[variable, units.cell], NO_SLOT)
 
     def predict(self, variable: int, units: Units) -> Floats:
-        fits, fit = self.models.fits, self.fit_of(variable, units)
+        # A line for each stratum and cell, of which there are far fewer than units.
+        cells = self.survey.layout.cells
+        stratum, cell = np.divmod(np.arange(len(STRATA) * cells), cells)
+        lines = units._replace(cell=cell, stratum=stratum)
+        fits, fit = self.models.fits, self.fit_of(variable, lines)
         level = (fits["level"] - fits["slope"] * fits["centre"])[fit]
-        level += np.append(self.models.effect, 0)[self.slot_of(variable, units)]
-        return units.number * level + fits["slope"][fit] * units.x
+        level += np.append(self.models.effect, 0)[self.slot_of(variable, lines)]
+        line = units.stratum * np.int64(cells) + units.cell
+        return units.number * level.take(line) + fits["slope"][fit].take(line) * units.x
 
     def error_terms(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
         return prasad_rao(self, variable, units, weight, sums)

@@ -19,7 +19,7 @@ from industrial_sae.review.report.attention import attention
 from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs import store
-from industrial_sae.runs.record import FOR_UNIT_VALUES, RunRecord, RunSource
+from industrial_sae.runs.record import FOR_CHANGES, RunRecord, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
@@ -100,7 +100,7 @@ def _contents(
     atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
     direct, before, found = (
         direct_estimates(run),
-        opened(earlier, FOR_UNIT_VALUES) if earlier else _previous(run),
+        opened(earlier, FOR_CHANGES) if earlier else _previous(run),
         None,
     )
     if before:
@@ -137,7 +137,7 @@ def _previous(run: RunRecord) -> RunRecord | None:
         return None
     with suppress(InputError):
         if store.read_manifest(folder := Path(source.get("folder") or ""))["id"] == source["id"]:
-            return opened(folder, FOR_UNIT_VALUES)
+            return opened(folder, FOR_CHANGES)
     logger.warning("warning: the previous run's folder was not found. To show it, give --earlier.")
     return None
 

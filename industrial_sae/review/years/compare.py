@@ -9,7 +9,7 @@ from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import listed
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.years.changes import changes, in_later_labels
-from industrial_sae.runs.record import FOR_UNIT_VALUES, RunRecord, RunSource
+from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import KEYS, area_table, under_provinces
 
@@ -91,7 +91,10 @@ def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) ->
     >>> sae.compare(*runs).table.columns[4:9]
     ['total_2002', 'cv_2002', 'total_2003', 'cv_2003', 'change_pct']
     """
-    runs = opened(earlier, FOR_UNIT_VALUES), opened(later, FOR_UNIT_VALUES)
+    runs = (
+        opened(earlier, FOR_REGROUPING if todays_codes else FOR_CHANGES),
+        opened(later, FOR_CHANGES),
+    )
     found, (first, second) = changes(*runs, todays_codes), period_names(*runs)
     order = pl.col("variable").cast(pl.Enum(found.table["variable"].unique(maintain_order=True)))
     table = under_provinces(found.table, order, "activity").select(

@@ -4,6 +4,7 @@ import gzip
 import hashlib
 import re
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from io import BytesIO
 from os import PathLike, fsdecode
@@ -39,8 +40,9 @@ def open_table(source: Source, request: Request) -> Table:
             return open_frame(source, request)
         name = fsdecode(source)
         data = _read(name)
-        table = _open_bytes(name, data, request)
-        return replace(table, sha256=hashlib.sha256(data).hexdigest())
+        with ThreadPoolExecutor(1) as pool:
+            digest = pool.submit(hashlib.sha256, data)
+            return replace(_open_bytes(name, data, request), sha256=digest.result().hexdigest())
     except InputError:
         raise
     except MemoryError:

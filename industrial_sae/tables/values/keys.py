@@ -143,12 +143,8 @@ def matched_rows(
     keys: pl.Series, wanted: pl.Series, is_one_to_one: bool
 ) -> tuple[pl.Series, pl.Series]:
     """Each wanted key's row, spelt alike if that leaves no doubt; and which were so respelt."""
-
-    def looked_up(own: pl.Series, rows: pl.DataFrame) -> pl.Series:
-        return own.to_frame("key").join(rows, on="key", how="left", maintain_order="left")["row"]
-
     rows = keys.to_frame("key").with_row_index("row")
-    row = looked_up(wanted, rows)
+    row = _looked_up_by_hash(wanted, rows)
     lacking = row.is_null().arg_true()
     if is_one_to_one and len(lacking):
         free = np.ones(len(rows), np.bool_)
@@ -158,7 +154,26 @@ def matched_rows(
         return row, lacking.clear()
     sought, rows = id_keys(wanted.gather(lacking)), rows.with_columns(key=id_keys(rows["key"]))
     rows = rows.filter(pl.col("key").is_in(sought.implode())).unique("key", keep="none")
-    found = looked_up(sought, rows)
+    found = _looked_up(sought, rows)
     if is_one_to_one:
         found = found.set(found.is_duplicated(), None)
     return row.scatter(lacking, found), lacking.filter(found.is_not_null())
+
+
+def _looked_up(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:
+    return wanted.to_frame("key").join(rows, on="key", how="left", maintain_order="left")["row"]
+
+
+def _looked_up_by_hash(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:
+    """A join of millions of texts is slow, so only keys that share their slot are left to one."""
+    if rows.is_empty():
+        return _looked_up(wanted, rows)
+    slots = np.zeros(2 << len(rows).bit_length(), np.uint32)
+    own, sought = (
+        each.hash().to_numpy().view(np.int64) & (len(slots) - 1) for each in (rows["key"], wanted)
+    )
+    slots[own] = rows["row"].to_numpy()
+    row, crowded = pl.Series("row", slots[sought]), slots[own] != rows["row"].to_numpy()
+    del slots, own, sought
+    wrong = (rows["key"].gather(row) != wanted).fill_null(True).arg_true()
+    return row.scatter(wrong, _looked_up(wanted.gather(wrong), rows.filter(crowded)))
