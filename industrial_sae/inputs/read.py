@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 
@@ -43,6 +45,12 @@ REQUIRED = {
 }
 
 
+class StoredTable(NamedTuple):
+    frame: pl.DataFrame
+    path: Path
+    sha256: str
+
+
 @dataclass(frozen=True)
 class Inputs:
     """The cleaned inputs: all that a run needs, once the original files have gone."""
@@ -58,6 +66,8 @@ class Inputs:
     known: pl.DataFrame | None = None
     labels: pl.DataFrame | None = None
     language: pl.DataFrame | None = None  # the entries of an office's own language file
+    # The files that these were read from, so that an unchanged table need not be encoded again.
+    stored: dict[str, "StoredTable"] = field(default_factory=dict, compare=False, repr=False)
 
     @cached_property
     def sample_covariates(self) -> pl.DataFrame | None:

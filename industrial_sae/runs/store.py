@@ -3,15 +3,17 @@
 import hashlib
 import json
 import math
+import shutil
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.inputs.read import Inputs
+from industrial_sae.inputs.read import Inputs, StoredTable
 from industrial_sae.inputs.toml_file import overrides_as_toml
 from industrial_sae.runs.migration import migrated
 from industrial_sae.runs.record import (
@@ -59,7 +61,13 @@ def save_run(run: RunRecord, folder: Path) -> None:
     with new_folder(folder) as draft:
         (draft / "inputs").mkdir()
         names = [name for name, frame in frames.items() if frame is not None]
-        hashes = in_parallel(lambda name: _write(frames[name], draft / name), names)
+        hashes = in_parallel(
+            lambda name: (
+                _copy(run.inputs.stored.get(name), frames[name], draft / name)
+                or _write(frames[name], draft / name)
+            ),
+            names,
+        )
         files = dict(zip(names, hashes, strict=True))
         (draft / OVERRIDES).write_bytes(overrides_as_toml(run.settings).encode())
         files[OVERRIDES] = _sha256(draft / OVERRIDES)
@@ -74,6 +82,17 @@ def save_run(run: RunRecord, folder: Path) -> None:
         }
         text = json.dumps(manifest, indent=2, ensure_ascii=False) + "\n"
         (draft / MANIFEST).write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def _copy(stored: StoredTable | None, frame: pl.DataFrame, path: Path) -> str | None:
+    """The hash, if the earlier file holds this very table and is still as it was read."""
+    if stored and stored.frame.schema == frame.schema and stored.frame.equals(frame):
+        with suppress(OSError):
+            shutil.copyfile(stored.path, path)
+            if _sha256(path) == stored.sha256:
+                flush(path)
+                return stored.sha256
+    return None
 
 
 def _write(frame: pl.DataFrame, path: Path) -> str:
@@ -188,8 +207,13 @@ def read_run(
             raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
 
     frames: dict[str, Any] = {name: read(f"inputs/{name}") for name in _inputs(manifest)}
+    files = {f"inputs/{name}.parquet": frame for name, frame in frames.items() if is_checked}
+    stored = {
+        name: StoredTable(frame.clone(), folder / name, manifest["files"][name])
+        for name, frame in files.items()
+    }
     frames.setdefault("controls", None)
-    inputs = Inputs(**frames, sources=manifest["inputs"])
+    inputs = Inputs(**frames, sources=manifest["inputs"], stored=stored)
     fields = {
         "settings": validated(Settings, manifest["settings"], str(folder / MANIFEST)),
         "inputs": inputs,

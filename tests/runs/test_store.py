@@ -136,3 +136,26 @@ def test_the_audit_does_not_load_numba():
         "import industrial_sae as s, sys\ns.audit(sys.argv[1])\nassert 'numba' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, Path(STORED[-1])], check=True)
+
+
+@pytest.mark.parametrize("parent", ["whole", "changed", "gone"])
+def test_a_recompute_copies_only_inputs_that_are_as_they_were_read(
+    run, tmp_path, monkeypatch, parent
+):
+    run.save(tmp_path / "a")
+    loaded, written, write = sae.load(tmp_path / "a"), [], store._write
+    directory = tmp_path / "a" / "inputs" / "directory.parquet"
+    if parent == "changed":
+        run.inputs.directory.head(3).write_parquet(directory)
+    elif parent == "gone":
+        directory.unlink()
+    monkeypatch.setattr(
+        store, "_write", lambda frame, path: written.append(path.name) or write(frame, path)
+    )
+    new = loaded.recompute(
+        sample=run.inputs.sample.head(1).select("id", pl.lit(1.5).alias(run.variables[0]))
+    )
+    new.save(tmp_path / "b")
+    assert ("directory.parquet" in written) == (parent != "whole") and "sample.parquet" in written
+    again = sae.load(tmp_path / "b").inputs
+    assert again.directory.equals(run.inputs.directory) and again.sample.equals(new.inputs.sample)

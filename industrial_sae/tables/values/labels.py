@@ -44,12 +44,11 @@ def _labels(names: Sequence[str | None], index: NDArray[np.integer]) -> Labels:
 
 
 def factorize(column: pl.Series) -> Labels:
-    if isinstance(column.dtype, pl.Enum):
-        names = column.dtype.categories.to_list()
+    if isinstance(column.dtype, pl.Enum | pl.Categorical):
         index = column.to_physical().cast(pl.Int32).fill_null(BLANK).to_numpy()
-        used = np.zeros(len(names) + 1, np.bool_)
-        used[index] = True
-        return _labels([name if used[at] else None for at, name in enumerate(names)], index)
+        used = column.unique().drop_nulls()
+        name_of = dict(zip(used.to_physical(), used, strict=True))
+        return _labels([name_of.get(at) for at in range(max(name_of, default=BLANK) + 1)], index)
     text = as_text(column)
     names = text.unique().drop_nulls().sort().to_list()
     index = text.cast(pl.Enum(names)).to_physical().cast(pl.Int32).fill_null(BLANK).to_numpy()
