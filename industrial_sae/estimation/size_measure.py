@@ -165,7 +165,10 @@ def _regression(columns: Floats, y: Floats) -> tuple[Floats, Floats]:
         length = np.sqrt(np.einsum("ku,ku->k", design, design))
         length[length == 0] = 1
         design /= length[:, None]
-        gram = np.einsum("ku,lu->kl", design, design) + ridge
+        gram = ridge.copy()
+        for at, column in enumerate(design):  # half of it: the rest is the same
+            gram[at, : at + 1] += np.einsum("u,lu->l", column, design[: at + 1])
+            gram[:at, at] = gram[at, :at]
         root = np.linalg.cholesky(gram)
         scaled = nnls(root.T, np.linalg.solve(root, np.einsum("ku,u->k", design, target)))[0]
         coefficients = scaled / length

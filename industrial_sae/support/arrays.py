@@ -39,7 +39,9 @@ def renumber(key: NDArray[np.integer], size: int) -> tuple[Integers, Integers]:
     """The keys in use, sorted, and each entry's position among them; np.unique without a sort."""
     used = np.zeros(size, np.bool_)
     used[key] = True
-    return np.flatnonzero(used), (np.cumsum(used) - 1)[key]
+    keys, position = np.flatnonzero(used), np.empty(size, np.int32)
+    position[keys] = np.arange(len(keys))
+    return keys, position[key].astype(np.int64)
 
 
 def divide(top: NDArray[np.generic], bottom: NDArray[np.generic], otherwise: float = 0) -> Floats:

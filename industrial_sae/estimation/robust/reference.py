@@ -235,9 +235,10 @@ def _add_by_class(
 ) -> None:
     for entry in range(len(slot)):
         if units.stratum[entry] == stratum and units.x[entry]:
+            row, size = np.uint64(slot[entry]), np.uint8(units.size[entry])
+            x, square = units.x[entry], units.squares[entry]
             for at in range(sums.shape[1]):
-                amount = units.x[entry] if at < linear else units.squares[entry]
-                sums[slot[entry], at] += amount * weights[units.size[entry], at]
+                sums[row, at] += (x if at < linear else square) * weights[size, at]
 
 
 @kernel
