@@ -131,10 +131,8 @@ def _parameter(name: str, field: FieldInfo, is_long: bool) -> inspect.Parameter:
     if annotation is bool:
         kind, names = bool | None, f"--{flag}/--no-{flag}"
     elif get_origin(annotation) in (tuple, dict):
-        kind, metavar = (
-            list[str] | None,
-            "[TABLE=]VALUE" if name in PER_TABLE else METAVARS.get(name, "NAME"),
-        )
+        kind = list[str] | None
+        metavar = "[TABLE=]VALUE" if name in PER_TABLE else METAVARS.get(name, "NAME")
     elif int in kinds or float in kinds:
         metavar = "N"
     shown = field.default not in (None, (), {}) and not field.is_required()

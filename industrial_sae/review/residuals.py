@@ -62,10 +62,8 @@ def fit_residuals(
     """The valid units behind some rows of the fits table: ``fitted``, ``residual`` in standard
     deviations, and whether the fit is their ``own`` subclass's, as a pooled one's always is.
     """
-    valid, x, sv, se = (
-        units.filter(~pl.col("atypical")),
-        *map(pl.col, ("x", "sigma2_v", "sigma2_e")),
-    )
+    valid = units.filter(~pl.col("atypical"))
+    x, sv, se = map(pl.col, ("x", "sigma2_v", "sigma2_e"))
     parts = [units.clear().with_columns(fitted=0.0, residual=0.0, own=True)]
     if len(pooled := fits.filter(pl.col("model").is_in(ACROSS))):
         members = valid.join(pooled, on=["subclass", "stratum"], how="semi")

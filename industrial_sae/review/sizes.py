@@ -15,10 +15,8 @@ def sizes_of(
     run: RunRecord, variable: str, employment: pl.Series, covariates: pl.DataFrame | None
 ) -> pl.DataFrame:
     """``x`` and the ``size`` class of some units, given their rows of the cleaned covariates."""
-    top, x = (
-        largest_small(run.inputs.directory["employment"].to_numpy(), run.settings),
-        model_employment(employment.to_numpy(), run.settings),
-    )
+    top = largest_small(run.inputs.directory["employment"].to_numpy(), run.settings)
+    x = model_employment(employment.to_numpy(), run.settings)
     size = size_classes(x, employment.to_numpy() == 0, top)
     if terms := terms_of(run.size_measures.filter(variable=variable)):
         large = employment.to_numpy() >= run.settings.take_all_from

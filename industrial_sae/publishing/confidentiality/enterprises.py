@@ -57,10 +57,8 @@ def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
     is_open = np.ones(len(owner), np.bool_)
     if "closed" in sample and (closed := sample["id"].filter(sample["closed"])).len():
         is_open = ~directory["id"].is_in(closed.implode()).to_numpy()
-    count, waived = (
-        int(np.count_nonzero(np.bincount(owner, is_open))),
-        _waived(directory, owner, settings),
-    )
+    count = int(np.count_nonzero(np.bincount(owner, is_open)))
+    waived = _waived(directory, owner, settings)
     account = (
         f"{counted(count, 'enterprise')} for {counted(int(is_open.sum()), 'open establishment')},"
         f" {source}."

@@ -38,12 +38,10 @@ class Figures:
     """One variable's columns, at one scale."""
 
     def __init__(self, edition: Edition, variable: str, scale: int = 1) -> None:
-        self._edition, self._variable, self._scale, self._say = (
-            edition,
-            variable,
-            scale,
-            edition.say,
-        )
+        self._edition = edition
+        self._variable = variable
+        self._scale = scale
+        self._say = edition.say
         self._format = amount_format(edition.decimals(variable, scale))
         self.is_estimated = variable != EMPLOYMENT
 

@@ -26,11 +26,9 @@ def broken_identities(run: RunRecord) -> Iterator[pl.DataFrame]:
         .join(run.inputs.sectors.select(activity="nace", sector=run.calibrate_by), on="activity")
         .select("variable", "activity", "area", "sector", "province", "total")
     )
-    place, answers, controls = (
-        ["sector", "province"],
-        _of_answers(run, signs),
-        _of_controls(run, signs),
-    )
+    place = ["sector", "province"]
+    answers = _of_answers(run, signs)
+    controls = _of_controls(run, signs)
     for at, text in enumerate(run.settings.identities):
         sign = pl.col("variable").replace_strict(variables, signs[at].tolist())
         rows = (

@@ -46,10 +46,8 @@ def calibration_shares(
 def sparing_shift(run: RunRecord) -> pl.Expr:
     """Each cell's shift under the rule "given", from its shares' columns and its ``gap``."""
     sign, gap, predicted = signs(run), pl.col("gap"), pl.col("predicted")
-    left, all_predicted = (
-        pl.col("small_employment") + pl.col("large_employment"),
-        predicted.sum().over(CONTROL),
-    )
+    left = pl.col("small_employment") + pl.col("large_employment")
+    all_predicted = predicted.sum().over(CONTROL)
     exhausted = (sign != 0) & (sign * (all_predicted + gap) <= 0)
     wanted = pl.when(exhausted).then(-all_predicted).otherwise(gap)
     taken = pl.when(left.sum().over(CONTROL) > 0).then(wanted).otherwise(0)

@@ -132,10 +132,8 @@ def _district_lines(rows: pl.DataFrame, common: dict[str, float]) -> Iterator[li
         "district", maintain_order=True
     ):
         amount = float((own["x"] * own["s"] * own["rate"] * own["u"]).sum())
-        name, figures = (
-            str(district),
-            [figure(n, DIGITS) for n in (common[str(district)], own["u"][0], amount)],
-        )
+        name = str(district)
+        figures = [figure(n, DIGITS) for n in (common[str(district)], own["u"][0], amount)]
         for size, x in own.select("size", "x").rows():
             yield [name, size, figure(x, DIGITS), *figures]
             name, figures = "", []

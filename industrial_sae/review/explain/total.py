@@ -67,10 +67,8 @@ class TotalExplanation(Printable):
             name for name in PARTS if name != "balancing" or (self.subclasses[name] != 0).any()
         ]
         page.say(f"total = {' + '.join(parts[:-1])}.")
-        sums, rest = (
-            pl.col("units", "sampled", *parts).sum(),
-            self.subclasses.slice(SUBCLASSES_SHOWN),
-        )
+        sums = pl.col("units", "sampled", *parts).sum()
+        rest = self.subclasses.slice(SUBCLASSES_SHOWN)
         rows = [self.subclasses.head(SUBCLASSES_SHOWN)]
         rows += [rest.select(sums, subclass=pl.lit(f"{len(rest):,} more"))] * bool(len(rest))
         lines = [
@@ -243,10 +241,8 @@ def _subclasses(
 def _contributors(
     values: UnitValues, variable: str, subclasses: pl.Series, districts: pl.Series
 ) -> pl.DataFrame:
-    directory, answers = (
-        values.run.inputs.directory,
-        values.survey.sample.values[values.survey.variables.index(variable)],
-    )
+    directory = values.run.inputs.directory
+    answers = values.survey.sample.values[values.survey.variables.index(variable)]
     observed = np.zeros(len(directory), np.int64)
     observed[values.listed.sampled[~np.isnan(answers)]] = 1
     units = directory.select(

@@ -98,11 +98,9 @@ def _contents(
     areas = all_activities(run.estimates, run.variables[0])
     districts = areas.filter(area_level="district")["area"].to_list()
     atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
-    direct, before, found = (
-        direct_estimates(run),
-        opened(earlier, FOR_CHANGES) if earlier else _previous(run),
-        None,
-    )
+    direct = direct_estimates(run)
+    before = opened(earlier, FOR_CHANGES) if earlier else _previous(run)
+    found = None
     if before:
         from industrial_sae.review.years.changes import changes  # which loads numba
 

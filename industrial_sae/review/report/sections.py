@@ -84,10 +84,8 @@ def section(
         .fill_nan(None)
         .with_columns(larger_cv=pl.max_horizontal("cv", "robust_cv"))
     )
-    rows, sectors = (
-        all_activities(own, variable),
-        own.filter(activity_level=run.calibrate_by, area_level="region"),
-    )
+    rows = all_activities(own, variable)
+    sectors = own.filter(activity_level=run.calibrate_by, area_level="region")
     districts, units = rows.filter(area_level="district"), observed_units(run, variable)
     pairs = diagnostics.against_direct(districts, direct.filter(variable=variable))
     tested = pairs.filter(pl.col("sampled") >= LEAST_SAMPLED)

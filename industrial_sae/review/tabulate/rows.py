@@ -93,10 +93,8 @@ def dimensions(
 
 
 def _find(name: str, built_in: list[str], offered: list[str]) -> str:
-    own, given = (
-        match_name("subclass" if fold(name) == "nace" else name, built_in),
-        match_name(name, offered),
-    )
+    own = match_name("subclass" if fold(name) == "nace" else name, built_in)
+    given = match_name(name, offered)
     if own and given:
         problem = f"'{name}' is both a column of the groups and a level of the run"
         raise InputError(Fault("by", problem, "Rename the column."))

@@ -70,10 +70,8 @@ class _Pair:
         out_of_scope, of_scope = scope_breaks(
             rows, [earlier.inputs.directory, later.inputs.directory]
         )
-        self.reasons, self.warnings = (
-            reasons.set(pl.Series(out_of_scope), "the scope changed"),
-            warnings + of_scope,
-        )
+        self.reasons = reasons.set(pl.Series(out_of_scope), "the scope changed")
+        self.warnings = warnings + of_scope
         self.is_revision = bool(_lineage(earlier) & _lineage(later))
         if self.is_revision:  # a corrected directory is part of the revision
             self.reasons, self.warnings = reasons.clear(len(reasons)), []
@@ -194,10 +192,8 @@ def _regrouped(stored: pl.DataFrame, side: Side, variable: str, regrouped: Flags
         total = side.add_up(side.values.run.inputs.directory[EMPLOYMENT].to_numpy())
         rmse = np.full(len(total), np.nan)
     else:
-        model, total = (
-            side.values.model(variable),
-            side.add_up(side.values.calibrated([variable])[variable]),
-        )
+        model = side.values.model(variable)
+        total = side.add_up(side.values.calibrated([variable])[variable])
         left = np.flatnonzero(model.unobserved.x)
         mse = (total - side.add_up(model.values())) ** 2
         if len(left):

@@ -122,10 +122,8 @@ def _on_today(coding: Coding, pairs: Pairs, fewest: int) -> Coding:
         old[moved] * size + new[moved], return_inverse=True, return_counts=True
     )
     source, target = np.divmod(keys, size)
-    of_old, of_new = (
-        np.bincount(old, minlength=size)[source],
-        np.bincount(new, minlength=size)[target],
-    )
+    of_old = np.bincount(old, minlength=size)[source]
+    of_new = np.bincount(new, minlength=size)[target]
     was, is_now = (np.bincount(each, minlength=size) > 0 for each in (coding.earlier, coding.later))
     by_chance = (len(moved) - count) * (of_old / max(len(old), 1)) * (of_new / max(len(old), 1))
     together = (count >= fewest) & (

@@ -148,10 +148,8 @@ class Overlap:
         for stratum in (SMALL, LARGE):
             whole = then.residuals[stratum], now.residuals[stratum]
             a, b = (own.take(at) for own, at in zip(whole, self._sampled, strict=True))
-            found[stratum], counts[stratum] = (
-                residual_correlation(a, b),
-                np.count_nonzero(a.weight * b.weight),
-            )
+            found[stratum] = residual_correlation(a, b)
+            counts[stratum] = np.count_nonzero(a.weight * b.weight)
             sizes[stratum] = np.sqrt(np.prod([np.count_nonzero(each.weight) for each in whole]))
         own = counts / (counts + FROM_OTHER)
         return own * found + (1 - own) * found[::-1], float(divide(counts, sizes)[SMALL])
