@@ -153,3 +153,25 @@ def test_a_workbook_of_lists_alone_is_read_and_a_sorted_one_refused(series, tmp_
     book.save(folder / "tables.xlsx")
     with pytest.raises(sae.InputError, match="does not match"):
         read_released(folder)
+
+
+def test_a_series_shows_nothing_that_any_of_its_periods_hid(series, tmp_path):
+    def shown(folder):
+        return {each.period: each.table for each in read_released(tmp_path / folder)}
+
+    # Stricter rules then, so that protecting those periods anew would show more.
+    sae.publish(series[0], tmp_path / "2021", min_enterprises=6)
+    sae.publish(series[1], tmp_path / "2022", series[0], min_enterprises=5)
+    sae.publish(series[2], tmp_path / "anew", series[:2])
+    sae.publish(series[2], tmp_path / "2023", series[:2], released=tmp_path / "2022")
+    folders = [tmp_path / "2022", tmp_path / "2021"]
+    sae.publish(series[2], tmp_path / "both", series[:2], released=folders)
+
+    def revealed(folder, then, period):
+        hidden = shown(then)[period].filter(pl.col("total").is_null())
+        return shown(folder)[period].join(hidden, on=KEYS, how="semi")["total"].count()
+
+    for period in ("2021", "2022"):
+        assert revealed("anew", "2022", period) and shown("2023")[period]["total"].count()
+        assert not revealed("2023", "2022", period)
+        assert not revealed("both", period, period)
