@@ -9,6 +9,7 @@ from industrial_sae.display.text import Page, figure, percent, quoted
 from industrial_sae.errors import counted
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.status import unit_status
+from industrial_sae.review.residuals import fitted_digits
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import all_activities, area_table, cv_of
 from industrial_sae.settings.base import PREVIOUS
@@ -24,7 +25,7 @@ def show_summary(run: RunRecord, folder: Path) -> None:
     _models(page, run)
     _totals(page, run)
     page.show()
-    show_warnings(run.notes, f"; all are in {folder / 'notes.csv'}")
+    _warnings(run.notes, folder / "notes.csv")
 
     page = Page("")
     page.say(
@@ -71,9 +72,7 @@ def _units(page: Page, run: RunRecord) -> None:
 
 
 def _models(page: Page, run: RunRecord) -> None:
-    fits = run.fits.filter(stratum="small").with_columns(
-        level=pl.when(fitted_on=ALL).then(0).otherwise(pl.col("fitted_on").str.len_chars())
-    )
+    fits = run.fits.filter(stratum="small").with_columns(level=fitted_digits())
     if fits.is_empty():
         return
     levels = fits["level"].unique().sort(descending=True).to_list()
@@ -101,10 +100,10 @@ def _totals(page: Page, run: RunRecord) -> None:
     page.more(len(shown), len(areas))
 
 
-def show_warnings(notes: pl.DataFrame, where: str = "") -> None:
+def _warnings(notes: pl.DataFrame, path: Path) -> None:
     warnings = notes.filter(severity="warning")
     others = counted(len(notes) - len(warnings), "other note")
-    tell(f"\n{counted(len(warnings), 'warning')}, {others}{where}")
+    tell(f"\n{counted(len(warnings), 'warning')}, {others}; all are in {path}")
     kinds = warnings.group_by("kind").agg(pl.len(), pl.first("message", "variable", "id"))
     for kind, count, message, *about in kinds.sort("len", "kind", descending=[True, False]).rows():
         example = ", ".join(filter(None, about))

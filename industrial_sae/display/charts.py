@@ -100,7 +100,7 @@ def _name_points(axes: Axes, points: Mapping[str, NDArray[np.float64]]) -> None:
             y -= LINE / 3
         taken.append((x, y))
         axes.annotate(
-            _shortened(plain(name).plain),
+            _shortened(name),
             (point[0], point[1]),
             (x + (-0.04 if x > 0.5 else 0.04), y),
             textcoords="axes fraction",
@@ -111,12 +111,8 @@ def _name_points(axes: Axes, points: Mapping[str, NDArray[np.float64]]) -> None:
         )
 
 
-def normal_plot(
-    residuals: ArrayLike,
-    label: str = "Standardised residual",
-    names: Mapping[int, str] | None = None,
-) -> str:
-    values = np.asarray(residuals, dtype=float)
+def normal_plot(residuals: ArrayLike, names: Mapping[int, str] | None = None) -> str:
+    values, label = np.asarray(residuals, dtype=float), "Standardised residual"
     rank = np.argsort(np.argsort(np.where(np.isfinite(values), values, np.inf)))
     expected = ndtri((rank + 0.5) / max(np.isfinite(values).sum(), 1))
     return scatter(
@@ -128,7 +124,7 @@ def interval_chart(
     names: Sequence[str], values: ArrayLike, lower: ArrayLike, upper: ArrayLike, label: str
 ) -> str:
     """A bar and its interval for each name, from the top down."""
-    rows, shown = np.arange(len(names)), [_shortened(plain(name).plain) for name in names]
+    rows, shown = np.arange(len(names)), list(map(_shortened, names))
     left = 0.25 + 0.068 * max(map(len, shown), default=0)
     with _axes(0.75 + 0.18 * len(names), left=left, top=0.05) as axes:
         axes.hlines(rows, 0, np.asarray(values, dtype=float), color="#b5d5ea", linewidth=9)
@@ -153,8 +149,7 @@ def series_chart(
         axes.fill_between(at, middle - half, middle + half, color="#b5d5ea", linewidth=0)
         axes.plot(at, middle, ".-", color=BLUE, ms=3)
         axes.plot(at, np.asarray(points, dtype=float), "^", color=ORANGE, ms=4.5, mew=0)
-        shown = at[:: len(at) // 5 + 1]
-        axes.set_xticks(shown, [_shortened(plain(periods[i]).plain) for i in shown])
+        _name_periods(axes, periods, most=5)
         _numbered(axes.yaxis, "", ticks=4)
         return _image(axes)
 
@@ -172,12 +167,16 @@ def level_chart(
         axes.vlines(at, lower, upper, color="#b5d5ea", linewidth=9)
         for part in np.split(at, [i for i, each in enumerate(breaks) if each]):
             axes.plot(part, level[part], "o-", color=BLUE, ms=4)
-        shown = at[:: len(at) // 7 + 1]
-        axes.set_xticks(shown, [_shortened(plain(periods[i]).plain) for i in shown])
+        _name_periods(axes, periods, most=7)
         axes.set_xlim(-0.5, len(at) - 0.5)
         axes.grid(False, axis="x")
         _numbered(axes.yaxis, "", ticks=4)
         return _image(axes)
+
+
+def _name_periods(axes: Axes, periods: Sequence[str], most: int) -> None:
+    shown = range(0, len(periods), len(periods) // most + 1)
+    axes.set_xticks(shown, [_shortened(periods[at]) for at in shown])
 
 
 def thinned(x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.intp]:
@@ -207,7 +206,7 @@ def _suits_log(values: NDArray[np.float64]) -> bool:
 
 
 def _shortened(name: str) -> str:
-    name = " ".join(name.split())
+    name = " ".join(plain(name).plain.split())
     return name if len(name) <= LABEL_LENGTH else f"{name[: LABEL_LENGTH - 8]}…{name[-7:]}"
 
 

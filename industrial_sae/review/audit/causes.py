@@ -13,6 +13,7 @@ from industrial_sae.display.text import figure, quoted
 from industrial_sae.errors import counted
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.audit.shares import CONTROL
+from industrial_sae.review.audit.warnings import NOTICEABLE
 from industrial_sae.runs.record import RunRecord, signs
 
 CAUSES = {
@@ -24,7 +25,6 @@ CAUSES = {
 }
 OF_CALIBRATION = ("factor", "shift", "sign", "observed_moved", "below_observed")
 OF_ANSWERS = ("influential", "outlier", "implausible_change", "previous_outlier")
-NOTICEABLE = 1e-9
 NAMED = 3
 Cause = dict[str, Any]
 
@@ -52,6 +52,9 @@ class _Run:
         return self.command(
             "explain", *sector, "--area", row["area"], "--variable", row["variable"]
         )
+
+    def explain_subclass(self, subclass: str, variable: str) -> str:
+        return self.command("explain", "--subclass", subclass, "--variable", variable)
 
 
 def _ranked(rows: pl.DataFrame, move: pl.Expr, *together: str) -> pl.DataFrame:
@@ -115,7 +118,7 @@ def _gaps(own: _Run) -> Iterator[Cause]:
                 else ""
             )
             + f" Subclass {subclass} holds most of the gap." * bool(subclass),
-            "command": own.command("explain", "--subclass", subclass, "--variable", row["variable"])
+            "command": own.explain_subclass(subclass, row["variable"])
             if subclass
             else own.explain(row),
         }
@@ -158,9 +161,7 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
             if "unit" not in gap:
                 gap |= {"unit": row["id"], "effect": max(gap["effect"], row["effect"])}
                 gap["message"] += f" Check unit {row['id']} first."
-                gap["command"] = own.command(
-                    "explain", "--subclass", row["subclass"], "--variable", row["variable"]
-                )
+                gap["command"] = own.explain_subclass(row["subclass"], row["variable"])
             if gap["unit"] == row["id"]:
                 seen.add(row["id"])
         if row["id"] not in seen:
@@ -169,9 +170,7 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
                 "cause": "unit",
                 "activity": row["subclass"],
                 "lead": f"{row['variable']}: unit {row['id']} weighs on {row['area']}.",
-                "command": own.command(
-                    "explain", "--subclass", row["subclass"], "--variable", row["variable"]
-                ),
+                "command": own.explain_subclass(row["subclass"], row["variable"]),
                 "findings": 0,
             }
 

@@ -34,14 +34,15 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
     given = run.inputs.controls
     if given is None:
         given = own.clear().rename({"own": "total"})
-    otherwise = pl.when(pl.col("units") == pl.col("sampled")).then("observed").otherwise("own")
     if run.settings.calibration == "given":
         otherwise = pl.col("model_total")
     else:  # the survey's own controls are balanced too, which the check of identities covers
         otherwise = (
             pl.when(pl.col("variable").is_in(tied_variables(run)))
             .then("listed")
-            .otherwise(otherwise)
+            .when(pl.col("units") == pl.col("sampled"))
+            .then("observed")
+            .otherwise("own")
         )
     return (
         run.estimates.filter(activity_level=run.calibrate_by, area_level="district")

@@ -20,7 +20,6 @@ from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs import store
 from industrial_sae.runs.record import FOR_CHANGES, RunRecord, RunSource
-from industrial_sae.runs.store import opened
 from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
 from industrial_sae.settings.base import PREVIOUS
@@ -58,9 +57,9 @@ def report(
 def write_report(
     run: RunSource,
     out: Path,
-    boundaries: Path | None = None,
-    boundary_name: str | None = None,
-    earlier: RunSource | None = None,
+    boundaries: Path | None,
+    boundary_name: str | None,
+    earlier: RunSource | None,
 ) -> Audit:
     require_page_name(out, boundaries)
     if boundary_name is not None and boundaries is None:
@@ -99,7 +98,7 @@ def _contents(
     districts = areas.filter(area_level="district")["area"].to_list()
     atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
     direct = direct_estimates(run)
-    before = opened(earlier, FOR_CHANGES) if earlier else _previous(run)
+    before = store.opened(earlier, FOR_CHANGES) if earlier else _previous(run)
     found = None
     if before:
         from industrial_sae.review.years.changes import changes  # which loads numba
@@ -135,7 +134,7 @@ def _previous(run: RunRecord) -> RunRecord | None:
         return None
     with suppress(InputError):
         if store.read_manifest(folder := Path(source.get("folder") or ""))["id"] == source["id"]:
-            return opened(folder, FOR_CHANGES)
+            return store.opened(folder, FOR_CHANGES)
     logger.warning("warning: the previous run's folder was not found. To show it, give --earlier.")
     return None
 

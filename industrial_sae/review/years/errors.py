@@ -100,7 +100,7 @@ class Overlap:
     """The establishments that two runs share."""
 
     def __init__(self, sides: Sequence[Side], pairs: Pairs) -> None:
-        self._sides, self._pairs, width = sides, pairs, len(sides[1].cell)
+        self._pairs, width = pairs, len(sides[1].cell)
         keys, self._slot = np.unique(
             sides[0].slot[pairs.earlier] * width + sides[1].slot[pairs.later], return_inverse=True
         )
