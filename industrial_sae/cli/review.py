@@ -218,7 +218,7 @@ def tabulate(
     flags: dict[str, Any],
 ) -> None:
     """Totals and ratios by size class or any other groups, with errors. No cell is hidden."""
-    from industrial_sae.cli.summary import tabulation_page
+    from industrial_sae.review.tabulate.page import tabulation_page
     from industrial_sae.runs.record import FOR_UNIT_VALUES
     from industrial_sae.runs.store import opened
     from industrial_sae.support.writing import require_table_name, save_table

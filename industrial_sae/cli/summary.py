@@ -108,27 +108,3 @@ def _warnings(notes: pl.DataFrame, path: Path) -> None:
     for kind, count, message, *about in kinds.sort("len", "kind", descending=[True, False]).rows():
         example = ", ".join(filter(None, about))
         tell(f"  {count:>5,} {kind}: {message}{f' ({example})' if example else ''}")
-
-
-def tabulation_page(table: pl.DataFrame) -> Page:
-    page, keys = Page(), table.columns[: table.columns.index("variable")]
-    for (name,), rows in table.group_by("variable", maintain_order=True):
-        page.heading(f"{name} (not protected)")
-        shown = rows.head(MOST_AREAS).with_columns(cv=cv_of("estimate", pl.col("robust_rmse")))
-        lines = (
-            [
-                *(row[key] for key in keys),
-                *(f"{row[count]:,}" for count in ("units", "sampled")),
-                figure(row["estimate"]),
-                percent(row["cv"]),
-                row["reason"] or f"{figure(row['lower'])} to {figure(row['upper'])}",
-            ]
-            for row in shown.to_dicts()
-        )
-        page.table(
-            [*keys, "units", "sampled", "estimate", "robust CV", "95% interval"],
-            lines,
-            text=range(len(keys)),
-        )
-        page.more(len(shown), len(rows), "; --out writes them all")
-    return page

@@ -1,1 +1,1 @@
-"""One subclass, from its sample to its totals."""
+"""One subclass or one published total, from the sample to its figure."""

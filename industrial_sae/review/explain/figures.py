@@ -2,14 +2,19 @@
 
 import polars as pl
 
-from industrial_sae.estimation.survey import ALL
+from industrial_sae.estimation.size_measure import term_column
+from industrial_sae.estimation.survey import ALL, STRATA
+from industrial_sae.inputs.covariates import covariate_arrays
+from industrial_sae.inputs.status import model_employment
 from industrial_sae.review.audit.shares import calibration_shares
-from industrial_sae.review.explain.pooled import own_factors, pooled_steps, units_to_predict
+from industrial_sae.review.explain.pooled import term_name
 from industrial_sae.review.explain.wording import Explanation
-from industrial_sae.review.factors import ACROSS
+from industrial_sae.review.factors import ACROSS, with_factors
 from industrial_sae.review.residuals import district_means, fit_residuals, observed_units, pool_of
+from industrial_sae.review.sizes import sizes_of
 from industrial_sae.runs.record import RunRecord, find_subclass, find_variable
-from industrial_sae.runs.views import under_provinces
+from industrial_sae.runs.views import terms_of, under_provinces
+from industrial_sae.support.frames import named
 
 LARGEST_RESIDUALS = 5
 
@@ -27,7 +32,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
     kept = units
     if run.settings.prediction == "projective":
         kept = units.filter(pl.col("atypical") | (pl.col("stratum") == "large"))
-    left = units_to_predict(run, variable, subclass, kept["id"])
+    left = _units_to_predict(run, variable, subclass, kept["id"])
     pooled = left.join(fits.filter(pl.col("model").is_in(ACROSS)), on="stratum", how="semi")
     cells = run.cells.filter(variable=variable, subclass=subclass)
     shares = calibration_shares(run, variable, sector)
@@ -74,8 +79,8 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         settings=run.settings,
         levels=_levels_tried(units, fits, subclass),
         fits=fits,
-        factors=own_factors(run, variable, subclass),
-        steps=pooled_steps(run, variable, pooled) if len(pooled) else pl.DataFrame(),
+        factors=_own_factors(run, variable, subclass),
+        steps=_pooled_steps(run, variable, pooled) if len(pooled) else pl.DataFrame(),
         size_measure=run.size_measures.filter(variable=variable),
         links=run.links.filter(variable=variable),
         units=left.drop("class"),
@@ -114,3 +119,47 @@ def _levels_tried(units: pl.DataFrame, fits: pl.DataFrame, subclass: str) -> pl.
     ]
     schema = {"stratum": pl.String, "code": pl.String, "units": pl.Int64, "used": pl.Boolean}
     return pl.DataFrame(rows, schema, orient="row")
+
+
+def _units_to_predict(
+    run: RunRecord, variable: str, subclass: str, kept: pl.Series
+) -> pl.DataFrame:
+    """With their size ``x``, and under a size measure what each of its terms multiplies."""
+    directory, covariates = run.inputs.directory, run.inputs.covariates
+    row = ((directory["nace"] == subclass) & ~directory["id"].is_in(kept.implode())).arg_true()
+    employment, own = directory["employment"][row], None if covariates is None else covariates[row]
+    x = model_employment(employment.to_numpy(), run.settings)
+    terms = terms_of(run.size_measures.filter(variable=variable))
+    large = employment.to_numpy() >= run.settings.take_all_from
+    arrays = covariate_arrays(own, x, large)
+    return (
+        directory[row]
+        .select("id", pl.col("district").cast(pl.String), subclass=pl.lit(subclass))
+        .with_columns(stratum=named(STRATA, large.astype(int)))
+        .hstack(sizes_of(run, variable, employment, own))
+        .with_columns(pl.Series(term_name(term), term_column(term, x, arrays)) for term in terms)
+        .sort("x", "id", descending=[True, False])
+    )
+
+
+def _pooled_steps(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
+    """By stratum, part, district and size class: the size to predict, and its factors."""
+    left = units.group_by("subclass", "district", "size", "stratum", "class").agg(pl.col("x").sum())
+    steps = with_factors(run.factors.filter(variable=variable), left)
+    steps = steps.with_columns(s=pl.col("s") * pl.col("allowance"))
+    steps = steps.group_by("subclass", "district", "size", "part", "stratum").agg(
+        pl.col("x").sum(), pl.first("s", "rate", "u", "allowance"), pl.min("class")
+    )
+    order = ["subclass", "district", "size", "x", "part", "s", "rate", "u", "stratum", "allowance"]
+    return steps.sort("stratum", "part", "class", "district").select(order)
+
+
+def _own_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
+    """The rates above a subclass, and the area factors above its cells."""
+    activity = pl.col("activity")
+    above = pl.lit(subclass).str.starts_with(activity) & (pl.col("level") != "subclass")
+    return run.factors.filter(
+        (activity.is_null() | activity.is_in(["all", subclass]) | above),
+        pl.col("factor").is_in(["rate", "area", "borrowed"]),
+        variable=variable,
+    )

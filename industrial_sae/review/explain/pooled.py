@@ -1,68 +1,19 @@
-"""A subclass's units to predict, and the steps of a model across activities."""
+"""The words for a size measure, and for the steps of a model across activities."""
 
 from collections.abc import Iterator
 
 import polars as pl
 
 from industrial_sae.display.text import Page, figure
-from industrial_sae.estimation.size_measure import USUAL, Term, term_column
-from industrial_sae.estimation.survey import STRATA
-from industrial_sae.inputs.covariates import covariate_arrays
-from industrial_sae.inputs.status import model_employment
-from industrial_sae.review.factors import with_factors
-from industrial_sae.review.sizes import sizes_of
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.estimation.size_measure import USUAL, Term
 from industrial_sae.runs.views import terms_of
-from industrial_sae.support.frames import named
 
 DIGITS = 7
 UNITS_SHOWN = 5
 
 
-def units_to_predict(run: RunRecord, variable: str, subclass: str, kept: pl.Series) -> pl.DataFrame:
-    """With their size ``x``, and under a size measure what each of its terms multiplies."""
-    directory, covariates = run.inputs.directory, run.inputs.covariates
-    row = ((directory["nace"] == subclass) & ~directory["id"].is_in(kept.implode())).arg_true()
-    employment, own = directory["employment"][row], None if covariates is None else covariates[row]
-    x = model_employment(employment.to_numpy(), run.settings)
-    terms = terms_of(run.size_measures.filter(variable=variable))
-    large = employment.to_numpy() >= run.settings.take_all_from
-    arrays = covariate_arrays(own, x, large)
-    return (
-        directory[row]
-        .select("id", pl.col("district").cast(pl.String), subclass=pl.lit(subclass))
-        .with_columns(stratum=named(STRATA, large.astype(int)))
-        .hstack(sizes_of(run, variable, employment, own))
-        .with_columns(pl.Series(term_name(term), term_column(term, x, arrays)) for term in terms)
-        .sort("x", "id", descending=[True, False])
-    )
-
-
 def term_name(term: Term) -> str:
     return f"{term.covariate}: {term.kind}" if term.covariate else term.kind
-
-
-def pooled_steps(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
-    """By stratum, part, district and size class: the size to predict, and its factors."""
-    left = units.group_by("subclass", "district", "size", "stratum", "class").agg(pl.col("x").sum())
-    steps = with_factors(run.factors.filter(variable=variable), left)
-    steps = steps.with_columns(s=pl.col("s") * pl.col("allowance"))
-    steps = steps.group_by("subclass", "district", "size", "part", "stratum").agg(
-        pl.col("x").sum(), pl.first("s", "rate", "u", "allowance"), pl.min("class")
-    )
-    order = ["subclass", "district", "size", "x", "part", "s", "rate", "u", "stratum", "allowance"]
-    return steps.sort("stratum", "part", "class", "district").select(order)
-
-
-def own_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
-    """The rates above a subclass, and the area factors above its cells."""
-    activity = pl.col("activity")
-    above = pl.lit(subclass).str.starts_with(activity) & (pl.col("level") != "subclass")
-    return run.factors.filter(
-        (activity.is_null() | activity.is_in(["all", subclass]) | above),
-        pl.col("factor").is_in(["rate", "area", "borrowed"]),
-        variable=variable,
-    )
 
 
 def tell_measure(page: Page, measure: pl.DataFrame, units: pl.DataFrame) -> None:
