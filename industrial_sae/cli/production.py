@@ -84,10 +84,8 @@ def demo(
     _produce(sources, settings, folder / "run")
     gains_page(folder, sources, settings).show()
     later = folder / NEXT_YEAR
-    tell(
-        f"A second year is ready: industrial-sae run {quoted(later / 'survey.toml')} --out"
-        f" {quoted(later / 'run')}"
-    )
+    command = f"industrial-sae run {quoted(later / 'survey.toml')} --out {quoted(later / 'run')}"
+    tell(f"A second year is ready: {command}")
     report(folder / "run", out=folder / "report.html")
 
 

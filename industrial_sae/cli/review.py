@@ -231,6 +231,5 @@ def tabulate(
     if out:
         save_table(table, out)
     tabulation_page(table).show()
-    tell(
-        f"{f'Wrote {out}. ' if out else ''}The table is not protected: a row may give a firm away."
-    )
+    wrote = f"Wrote {out}. " if out else ""
+    tell(f"{wrote}The table is not protected: a row may give a firm away.")

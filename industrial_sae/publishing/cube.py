@@ -58,16 +58,7 @@ def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
             )
             is_sum = figure == "total" and variable not in edition.ratios
             columns += [_cells(own, figure, is_sum and own is full[-1]) for own in full]
-    shared = Counter(areas["area"]), Counter(areas["area_label"])
-    places = [  # a province may have the code or the name of a district
-        (
-            f"province:{code}" if level == "province" and shared[0][code] > 1 else code,
-            f"{label} ({say('name.province')})"
-            if level == "province" and shared[1][label] > 1
-            else label,
-        )
-        for level, code, label in areas.rows()
-    ]
+    places = _places(areas, say("name.province"))
     members = {"activity": activities[:, 1:].rows(), "area": places, "contents": contents}
     if any(edition.periods):
         members["period"] = list(zip(edition.periods, edition.period_labels, strict=True))
@@ -83,6 +74,18 @@ def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
     notes += map(edition.heading, edition.ratios)
     title = ", ".join(filter(None, [edition.title, *edition.period_labels]))
     return Cube(dimensions, units, cells.drop("row"), title, notes)
+
+
+def _places(areas: pl.DataFrame, province: str) -> list[tuple[str, str]]:
+    """Codes and labels. A province may have the code or the name of a district."""
+    codes, labels = Counter(areas["area"]), Counter(areas["area_label"])
+    return [
+        (
+            f"province:{code}" if level == "province" and codes[code] > 1 else code,
+            f"{label} ({province})" if level == "province" and labels[label] > 1 else label,
+        )
+        for level, code, label in areas.rows()
+    ]
 
 
 def _cells(rows: pl.DataFrame, figure: str, absent_is_nil: bool) -> pl.DataFrame:

@@ -45,24 +45,20 @@ def history(
     released: list[Released],
 ) -> History:
     """``table`` is the run's, as it is shown."""
-    if len(earlier) > 1 and (earlier := in_order_of_time([*earlier, run])).pop() is not run:
-        raise InputError(
-            Fault("earlier", "has a period after this run's", "Publish the latest run.")
-        )
+    if len(earlier) > 1:
+        *earlier, latest = in_order_of_time([*earlier, run])
+        if latest is not run:
+            problem = "has a period after this run's"
+            raise InputError(Fault("earlier", problem, "Publish the latest run."))
     rows = table.select(*KEYS, "province", WHOLE, now="flag")
-    later, own, blocks, unsafe, warnings = run, table, [], [], list[str]()
-    relabellings, periods = list[dict[str, dict[str, str]]](), [run.settings.period or ""]
+    later, own = run, table
+    blocks, unsafe, warnings = [], [], list[str]()
+    relabellings = list[dict[str, dict[str, str]]]()
+    periods = [run.settings.period or ""]
     for before in (opened(each, FOR_PUBLISHING) for each in reversed(earlier)):
-        if not any(match_names(run.variables, before.variables)):
-            problem = f"has none of this run's variables; it has: {listed(before.variables)}"
-            raise InputError(
-                Fault(
-                    str(before.folder or "the earlier run"),
-                    problem,
-                    "Name the variables alike in both.",
-                )
-            )
-        found, then = changes(before, later), as_released(before, settings, released)
+        _require_shared_variable(before, run)
+        found = changes(before, later)
+        then = as_released(before, settings, released)
         periods[:1] = period_names(before, later)
         span = f"{periods[0]} to {periods[1]}: "
         warnings[:0] = [span + each for each in found.warnings]
@@ -76,8 +72,8 @@ def history(
         own = then.table
         if redefined := _redefined(before, run):
             warnings.append(
-                f"The ratio {listed(redefined)} had other parts in {periods[0]}, so it is left out"
-                " there."
+                f"The ratio {listed(redefined)} had other parts in {periods[0]},"
+                " so it is left out there."
             )
             own = own.filter(~pl.col("variable").is_in(redefined))
         unsafe.append(
@@ -89,6 +85,13 @@ def history(
     blocks.append(_block(rows, own, None, relabellings, periods[0]))
     whole = _with_changes(pl.concat(reversed(blocks), how="diagonal"))
     return History(whole, periods, pl.concat(unsafe), warnings)
+
+
+def _require_shared_variable(before: RunRecord, run: RunRecord) -> None:
+    if not any(match_names(run.variables, before.variables)):
+        source = str(before.folder or "the earlier run")
+        problem = f"has none of this run's variables; it has: {listed(before.variables)}"
+        raise InputError(Fault(source, problem, "Name the variables alike in both."))
 
 
 def _with_changes(rows: pl.DataFrame) -> pl.DataFrame:
@@ -147,10 +150,8 @@ def _block(
     period: str,
 ) -> pl.DataFrame:
     """An earlier figure would give a hidden one away, so it is hidden too."""
-    for part in (
-        own.select(*KEYS, "province", "total", "flag"),
-        *([] if tests is None else [tests]),
-    ):
+    figures = own.select(*KEYS, "province", "total", "flag")
+    for part in [figures] if tests is None else [figures, tests]:
         part = (
             reduce(in_later_labels, relabellings, part)
             .with_columns(WHOLE)

@@ -61,9 +61,8 @@ class Knowledge:
         values = self._values.calibrated([self._names[at] for at in group])
         found = {at: self._contributions(at, values) for at in group}
         sensitive = np.any([each.dominated | each.few for each in found.values()], axis=0)
-        is_open = (found[group[0]].ranking.enterprises > 0) & ~self._released(
-            self.same_period, group
-        )[0]
+        shown, _ = self._released(self.same_period, group)
+        is_open = (found[group[0]].ranking.enterprises > 0) & ~shown
         if settings.controls_public and self._names[group[0]] != EMPLOYMENT:
             is_open &= grid.is_district | ~self.published
         tied = [
@@ -72,9 +71,8 @@ class Knowledge:
         problems = []
         for at, own in found.items():
             changes = ways_to_change(self.identities, at, tied) if at in tied else [{at: 1.0}]
-            changes.sort(
-                key=lambda way: sum(abs(found[each].sign) for each in way)
-            )  # the freest first
+            # The freest first.
+            changes.sort(key=lambda way: sum(abs(found[each].sign) for each in way))
             ways = [
                 way_of(grid, [(found[each], rate) for each, rate in way.items()]) for way in changes
             ]

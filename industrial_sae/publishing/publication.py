@@ -71,22 +71,14 @@ class Publication(Printable):
         rows = self.below_reported
         if rows.is_empty():
             return
+        totals = counted(len(rows), "published total")
         page.heading(
-            f"Check before release: {counted(len(rows), 'published total')} below what the"
-            " respondents reported (confidential)"
+            f"Check before release: {totals} below what the respondents reported (confidential)"
         )
+        first = rows.head(RECORDS_SHOWN).rows()
         lines = (
-            [
-                variable,
-                activity,
-                area_label(level, area),
-                figure(total),
-                figure(observed),
-                percent(gap),
-            ]
-            for variable, _, activity, level, area, total, observed, gap in rows.head(
-                RECORDS_SHOWN
-            ).rows()
+            [variable, activity, area_label(level, area), *map(figure, figures), percent(gap)]
+            for variable, _, activity, level, area, *figures, gap in first
         )
         page.table(
             ["variable", "activity", "area", "total", "reported", "short by"], lines, text=range(3)

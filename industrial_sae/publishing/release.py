@@ -50,22 +50,20 @@ def release(
         else linked_groups(known.identities)
     )
     anywhere, sensitive = np.zeros((2, grid.size), np.bool_)
-    tables, reasons, effort = {}, {}, min(MOST_MOVES, EFFORT // (grid.size * len(names)))
+    tables, reasons = {}, {}
+    effort = min(MOST_MOVES, EFFORT // (grid.size * len(names)))
     if len(grid.rows_of_atom) > 2:  # where each move is a linear programme
         effort //= SLOWER
     groups.append([len(run.variables)])
     work = zip(groups, one_ahead(known.problems, groups), strict=True)
     for group, problems in tracked(work, "Protecting cells", len(groups)):
+        hidden = known.always_hidden(group)
         if names[group[0]] == EMPLOYMENT:  # which gives a cell's other figures away, roughly
-            problems = [
-                replace(
-                    problems[0], sensitive=(problems[0].sensitive | sensitive) & problems[0].open
-                )
-            ]
-        hidden = known.always_hidden(group) | (anywhere * (names[group[0]] == EMPLOYMENT))
-        favour = np.where(anywhere, HIDDEN_ELSEWHERE, 1) * np.where(
-            known.hidden_earlier(group), HIDDEN_EARLIER, 1
-        )
+            (staff,) = problems
+            problems = [replace(staff, sensitive=(staff.sensitive | sensitive) & staff.open)]
+            hidden = hidden | anywhere
+        favour = np.where(anywhere, HIDDEN_ELSEWHERE, 1)
+        favour = favour * np.where(known.hidden_earlier(group), HIDDEN_EARLIER, 1)
         patterns = []
         for problem in problems:
             patterns.append(_protected(problem, hidden, favour, effort))
@@ -105,8 +103,8 @@ def _changes(own: Problem, problems: list[Problem], patterns: list[Pattern]) -> 
     moves = [
         move._replace(change=rate * move.change)
         for problem, pattern in zip(problems, patterns, strict=True)
-        for moves in pattern.moves
-        for move in moves
+        for of_claim in pattern.moves
+        for move in of_claim
         for of, rate in problem.ways[move.way].changes
         if of is own.own
     ]

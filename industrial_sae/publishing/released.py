@@ -103,9 +103,8 @@ def sectors_of(released: Released, run: RunRecord) -> list[str]:
         raise InputError(Fault(released.folder, problem, remedy))
     directory = run.inputs.directory
     for level in ("district", "province"):
-        if unknown := sorted(
-            set(rows.filter(area_level=level)["area"]) - set(directory[level].unique())
-        ):
+        areas = set(rows.filter(area_level=level)["area"])
+        if unknown := sorted(areas - set(directory[level].unique())):
             problem = (
                 f"has a {level} that the run lacks, so what it gives away cannot be worked out"
             )

@@ -9,6 +9,7 @@ from industrial_sae.runs.views import KEYS, area_table, under_provinces
 
 SHOWN, MOST_ROWS = 10, 40
 ROUNDING = 1e-10
+HEADERS = ["before", "after", "change", "CV before", "CV after"]
 
 
 def revision_page(before: RunRecord, after: RunRecord) -> Page:
@@ -20,10 +21,8 @@ def revision_page(before: RunRecord, after: RunRecord) -> Page:
         return page
     own = both.filter(pl.col("activity").is_in(subclasses), activity_level="subclass")
     if subclasses:
-        page.heading(
-            f"{counted(len(subclasses), 'corrected subclass', 'corrected subclasses')}, before and"
-            " after"
-        )
+        corrected = counted(len(subclasses), "corrected subclass", "corrected subclasses")
+        page.heading(f"{corrected}, before and after")
         _by_variable(page, before, after, own.filter(area_level="region"))
     for variable in moved["variable"].unique(maintain_order=True) if len(subclasses) == 1 else ():
         page.heading(f"{variable} of {subclasses[0]}")
@@ -66,9 +65,6 @@ def _figures(row: dict) -> list[str]:
         *(figure(row[name]) for name in ("total_before", "total", "move")),
         *(percent(row[name]) for name in ("cv_before", "cv")),
     ]
-
-
-HEADERS = ["before", "after", "change", "CV before", "CV after"]
 
 
 def _by_variable(page: Page, before: RunRecord, after: RunRecord, rows: pl.DataFrame) -> None:

@@ -134,9 +134,8 @@ def _waived(directory: pl.DataFrame, owner: Integers, settings: PublishSettings)
     if settings.waivers and "enterprise" in directory:
         names = directory["enterprise"].fill_null(names)
     keys = _keys(names) if settings.waivers else names
-    for name, key in zip(
-        settings.waivers, _keys(pl.Series(settings.waivers, dtype=pl.String)), strict=True
-    ):
+    asked = _keys(pl.Series(settings.waivers, dtype=pl.String))
+    for name, key in zip(settings.waivers, asked, strict=True):
         rows = names == name
         found = np.unique(owner[(rows if rows.any() else keys == key).to_numpy()])
         if len(found) == 1:

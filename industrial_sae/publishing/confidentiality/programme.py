@@ -1,5 +1,6 @@
 """Moves in tables with several groupings, by linear programming. It also serves any other table."""
 
+from itertools import product
 from typing import NamedTuple
 
 import highspy
@@ -45,9 +46,7 @@ class Programme:
             return None
         homes = set(self._province[forced].tolist())
         scopes = [*homes, -1] if len(homes) == 1 and homes != {-1} else [-1]
-        for scope, hide in [
-            (scope, hide) for hide in sorted({False, may_hide}) for scope in scopes
-        ]:
+        for hide, scope in product(sorted({False, may_hide}), scopes):
             found = self._solve(self._model(scope), limits, demand, attacker, hide)
             # A total over all activities is worth a wider search.
             if found and (

@@ -150,9 +150,9 @@ def _set_pages(sheet: Any, heading: Heading, widths: list[float], keys: int, las
     pages, fixed = 1, sum(widths[:keys])
     used = fixed
     for width in widths[keys:]:
-        pages, used = (
-            (pages + 1, fixed + width) if used + width > SIDEWAYS else (pages, used + width)
-        )
+        if used + width > SIDEWAYS:
+            pages, used = pages + 1, fixed
+        used += width
     if pages > 1 or used > UPRIGHT:
         sheet.set_landscape()
     sheet.fit_to_pages(pages if keys == 1 else 1, 0)

@@ -49,8 +49,8 @@ class Yearbook:
                 rows["change"],
                 CHANGE,
                 rows["verdict"],
-                True,
-                blanks,
+                signed=True,
+                blanks=blanks,
             )
             for period, rows in periods[1:]
         ]

@@ -107,20 +107,21 @@ def _gaps(own: _Run) -> Iterator[Cause]:
     )
     for row in rows.to_dicts():
         subclass, answers = (row["subclasses"] or "").partition(",")[0], row["reported"]
+        message = f"Calibration has the {row['message']}. It moves {_moves(row)}."
+        command = own.explain(row)
+        if answers:
+            message += (
+                f" The answers alone sum to {figure(answers)}: one is wrong, or the control is."
+            )
+        if subclass:
+            message += f" Subclass {subclass} holds most of the gap."
+            command = own.explain_subclass(subclass, row["variable"])
+        where = f"{row['sector']} in {row['province']}"
         yield row | {
             "cause": "contradiction" if answers else "control_gap",
-            "lead": f"{row['variable']}: the model and the control disagree for {row['sector']}"
-            f" in {row['province']}.",
-            "message": f"Calibration has the {row['message']}. It moves {_moves(row)}."
-            + (
-                f" The answers alone sum to {figure(answers)}: one is wrong, or the control is."
-                if answers
-                else ""
-            )
-            + f" Subclass {subclass} holds most of the gap." * bool(subclass),
-            "command": own.explain_subclass(subclass, row["variable"])
-            if subclass
-            else own.explain(row),
+            "lead": f"{row['variable']}: the model and the control disagree for {where}.",
+            "message": message,
+            "command": command,
         }
     if (others := len(cells) - int(rows["findings"].sum())) > 0:
         rest = own.cells.join(rows, on=["variable", "sector"], how="anti", maintain_order="left")
@@ -193,13 +194,7 @@ def _too_low(own: _Run) -> Iterator[Cause]:
     )
     for cause, found, words in kinds:
         if len(found):
-            names = [
-                f"{row['variable']},"
-                f" {'all activities' if row['activity'] == ALL else row['activity']},"
-                f" {row['area']}:"
-                f" {figure(row['total'])} against {figure(row['observed'])} reported"
-                for row in found.head(NAMED).to_dicts()
-            ]
+            names = map(_against_reported, found.head(NAMED).to_dicts())
             yield (row := found.row(0, named=True)) | {
                 "cause": cause,
                 "lead": f"{counted(len(found), 'total is', 'totals are')} {words}.",
@@ -207,6 +202,12 @@ def _too_low(own: _Run) -> Iterator[Cause]:
                 "command": own.explain(row),
                 "findings": len(own.warnings.filter(check=cause)),
             }
+
+
+def _against_reported(row: dict) -> str:
+    activity = "all activities" if row["activity"] == ALL else row["activity"]
+    figures = f"{figure(row['total'])} against {figure(row['observed'])} reported"
+    return f"{row['variable']}, {activity}, {row['area']}: {figures}"
 
 
 def _non_response(own: _Run) -> Iterator[Cause]:

@@ -49,9 +49,8 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
             ["code", "mean", "credibility", "rate"],
             ([code, *(figure(n, DIGITS) for n in numbers)] for code, *numbers in rates.rows()),
         )
-        for lent, power in own.filter(factor="borrowed", level="subclass")[
-            "mean", "credibility"
-        ].rows():
+        borrowed = own.filter(factor="borrowed", level="subclass")
+        for lent, power in borrowed["mean", "credibility"].rows():
             page.say(
                 f"Times the large units' relative rate, {figure(lent, DIGITS)}, to the power"
                 f" {figure(power, DIGITS)}: rate = {figure(rows['rate'][0], DIGITS)}."
@@ -64,13 +63,10 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
             else "Size 1 is the upper half of the small units' range, size 2 the quarter below, and"
             " so on; size 0 has no known size."
         )
+        borrows = ", and borrows from the large units likewise" * ("borrowed" in own["factor"])
         page.say(
-            "The area factor u is shrunk in the same way, from the district's over all activities"
-            + (
-                ", and borrows from the large units likewise:"
-                if "borrowed" in own["factor"]
-                else ":"
-            )
+            "The area factor u is shrunk in the same way,"
+            f" from the district's over all activities{borrows}:"
         )
         common = dict(own.filter(factor="area", level="district").select("area", "value").rows())
         headers = ["district", "size class", "X", "district's factor", "u", "amount"]
@@ -79,9 +75,8 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
 
 
 def _district_lines(rows: pl.DataFrame, common: dict[str, float]) -> Iterator[list[str]]:
-    for (district,), own in rows.sort("district", maintain_order=True).group_by(
-        "district", maintain_order=True
-    ):
+    rows = rows.sort("district", maintain_order=True)
+    for (district,), own in rows.group_by("district", maintain_order=True):
         amount = float((own["x"] * own["s"] * own["rate"] * own["u"]).sum())
         name = str(district)
         figures = [figure(n, DIGITS) for n in (common[str(district)], own["u"][0], amount)]

@@ -36,10 +36,9 @@ class TotalExplanation(Printable):
         sector = "All activities" if row["activity"] == ALL else row["activity"]
         page.heading(f"{sector}, {area_label(row['area_level'], row['area'])}, {row['variable']}")
         page.say(
-            f"Total {figure(row['total'], DIGITS)}, with a robust error of"
-            f" {figure(row['robust_rmse'])}."
-            f" The 95% interval is {figure(row['lower'], DIGITS)} to"
-            f" {figure(row['upper'], DIGITS)}.\n"
+            f"Total {figure(row['total'], DIGITS)},"
+            f" with a robust error of {figure(row['robust_rmse'])}. The 95% interval is"
+            f" {figure(row['lower'], DIGITS)} to {figure(row['upper'], DIGITS)}.\n"
             f"Units: {row['units']:,}, of which {row['sampled']:,} observed."
         )
         self._subclasses(page)
@@ -122,8 +121,8 @@ class TotalExplanation(Printable):
         else:
             page.say("Nothing is predicted or moved, so it has none.")
         page.say(
-            f"The official RMSE is {figure(row['rmse'])}. For one subclass's arithmetic, give"
-            " --subclass."
+            f"The official RMSE is {figure(row['rmse'])}."
+            " For one subclass's arithmetic, give --subclass."
         )
 
 
@@ -170,45 +169,29 @@ def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) 
 
 def _find(run: RunRecord, rows: pl.DataFrame, sector: str, area: str) -> pl.DataFrame:
     """A name may stand at several levels: the run's own grouping and the district come first."""
-    for kind, name, levels in (
-        (
-            "area",
-            ALL if fold(area) == "region" and area not in rows["area"] else area,
-            ["district", "province", "region"],
-        ),
-        ("activity", sector, [ALL, run.calibrate_by, *run.inputs.sectors.columns[1:], "subclass"]),
-    ):
-        known = (
-            run.estimates.filter(variable=run.variables[0])
-            .select(f"{kind}_level", kind)
-            .unique(maintain_order=True)
-        )
-        names = {
-            level: known.filter(pl.col(f"{kind}_level") == level)[kind].to_list()
-            for level in levels
-        }
-        for level in levels:
-            if found := match_names([name], names[level], kind == "activity")[0]:
-                rows = rows.filter(pl.col(f"{kind}_level") == level, pl.col(kind) == found)
-                break
-        else:
-            offered = [*names[levels[0]], *names[levels[1]]]
-            raise InputError(
-                Fault(
-                    "area" if kind == "area" else "sector",
-                    f"the run has no '{name}'",
-                    suggest(name, offered),
-                )
-            )
+    place = ALL if fold(area) == "region" and area not in rows["area"] else area
+    groupings = [ALL, run.calibrate_by, *run.inputs.sectors.columns[1:], "subclass"]
+    rows = rows.filter(
+        _named(run, "area", place, ["district", "province", "region"]),
+        _named(run, "activity", sector, groupings),
+    )
     if rows.is_empty():
-        raise InputError(
-            Fault(
-                "sector",
-                f"'{sector}' has no establishment in {area}",
-                "Choose another area, or leave it out.",
-            )
-        )
+        problem = f"'{sector}' has no establishment in {area}"
+        raise InputError(Fault("sector", problem, "Choose another area, or leave it out."))
     return rows
+
+
+def _named(run: RunRecord, kind: str, name: str, levels: list[str]) -> pl.Expr:
+    """The rows of an area or activity, at the first of the levels that has its name."""
+    level_of = pl.col(f"{kind}_level")
+    rows = run.estimates.filter(variable=run.variables[0])
+    known = rows.select(level_of, kind).unique(maintain_order=True)
+    names = [known.filter(level_of == level)[kind].to_list() for level in levels]
+    for level, own in zip(levels, names, strict=True):
+        if found := match_names([name], own, kind == "activity")[0]:
+            return (level_of == level) & (pl.col(kind) == found)
+    source = "area" if kind == "area" else "sector"
+    raise InputError(Fault(source, f"the run has no '{name}'", suggest(name, names[0] + names[1])))
 
 
 def _subclasses(

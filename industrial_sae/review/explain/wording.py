@@ -95,9 +95,8 @@ class Explanation(Printable):
         if len(self.links) and len(self.fits):
             page.heading("Carried from the previous period")
             page.say(
-                "A continuing unit's prediction moves towards its earlier one by"
-                " prediction_weight, and\n"
-                "then towards any earlier answer by answer_weight, each times its growth."
+                "A continuing unit's prediction moves towards its earlier one by prediction_weight,"
+                " and\nthen towards any earlier answer by answer_weight, each times its growth."
             )
             rows = self.links.drop("variable")
             page.table(rows.columns, ([name, *map(figure, own)] for name, *own in rows.rows()))
@@ -123,8 +122,8 @@ class Explanation(Printable):
             f"{of_large * large}{' + carried' * bool(len(self.links))},"
             f" for R small units to predict, with {self._size} X."
         )
-        page.say(f"model total = {'kept' if projective else 'observed'} + predicted;"
-                 " total = model total + shift.")  # fmt: skip
+        known = "kept" if projective else "observed"
+        page.say(f"model total = {known} + predicted; total = model total + shift.")
         self._by_area(page, columns | {"shift": "shift", "total": "total"}, self.areas)
 
     def _errors(self, page: Page) -> None:
@@ -196,8 +195,8 @@ class Explanation(Printable):
             page.say(
                 "shift = gap * predicted / (all that is predicted in the sector and province);"
                 " for a variable with gains and losses, X and X large\nstand for predicted."
-                " What the predictions cannot take without changing sign "
-                "is shared by the observed sums."
+                " What the predictions cannot take without changing sign"
+                " is shared by the observed sums."
             )
             shown = {
                 "observed": "observed",

@@ -77,15 +77,8 @@ def write_report(
                 raise store.DamagedRun(*opening.damage) from None
             raise
         verdict = auditing.result()
-    points = list(
-        attention(
-            verdict,
-            values["sections"],
-            values["notes"],
-            values["atlas"],
-            values["changes"].warnings if values["changes"] else [],
-        )
-    )
+    breaks = values["changes"].warnings if values["changes"] else []
+    points = list(attention(verdict, values["sections"], values["notes"], values["atlas"], breaks))
     values |= {"verdict": verdict, "points": points, "hashed": opening.is_hashed}
     write_page(out, __package__, "report.html", **values)
     return verdict

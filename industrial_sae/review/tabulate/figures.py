@@ -28,7 +28,8 @@ def tabulated(
 ) -> dict[str, Tabulated]:
     """Of variables that identities tie. Those that are ``correlated`` get their spread."""
     models, is_own = {name: values.model(name) for name in group}, rows.own != NOT_OWN
-    calibrated, found = {} if is_own.all() else values.of_group(models), {}
+    calibrated = {} if is_own.all() else values.of_group(models)
+    found = {}
     for name, model in models.items():
         figures = figures_of(values.run.estimates.filter(variable=name)[np.maximum(rows.own, 0)])
         strata, spread = [], None
@@ -51,12 +52,8 @@ def _worked_out(model: UnitModel, rows: Rows, estimate: Floats, strata: list[Fou
     observed = rows.add_up(model.answers, model.observed)
     reference = observed + expected
     if model.fits.links:  # the strata then hold what is uncertain, and not what is predicted
-        reference += (
-            rows.add_up(
-                model.values(reference=True) - model.fits.reference.predict(0, model.exposed)
-            )
-            - observed
-        )
+        unlinked = model.fits.reference.predict(0, model.exposed)
+        reference += rows.add_up(model.values(reference=True) - unlinked) - observed
     reference = np.where(
         np.abs(estimate - reference) <= ROUNDING * np.abs(estimate), estimate, reference
     )

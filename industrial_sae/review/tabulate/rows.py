@@ -64,31 +64,20 @@ def dimensions(
         raise InputError(Fault("by", "names a grouping twice", "Name each one once."))
     wanted = [name for name in names if name in offered]
     if groups and not wanted:
-        raise InputError(
-            Fault(
-                groups.table.name,
-                "has no column that 'by' names",
-                suggest("", offered) if offered else "Add a column of group names.",
-            )
-        )
+        remedy = suggest("", offered) if offered else "Add a column of group names."
+        raise InputError(Fault(groups.table.name, "has no column that 'by' names", remedy))
     given, found = read_groups(groups, wanted, directory) if groups else {}, []
     for name in names:
         if name in given:
             labels = [*given[name].names, NO_GROUP]
-            found.append(
-                Dimension(
-                    name,
-                    labels,
-                    np.where(given[name].index == BLANK, labels.index(NO_GROUP), given[name].index),
-                    False,
-                )
-            )
+            index = np.where(given[name].index == BLANK, labels.index(NO_GROUP), given[name].index)
+            found.append(Dimension(name, labels, index, is_modelled=False))
         elif name == SIZE_CLASS:
             found.append(_size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
         else:
-            found.append(
-                Dimension(name, levels[name][0], levels[name][1][values.listed.units.cell], True)
-            )
+            labels, of_cell = levels[name]
+            index = of_cell[values.listed.units.cell]
+            found.append(Dimension(name, labels, index, is_modelled=True))
     return found
 
 
@@ -99,9 +88,9 @@ def _find(name: str, built_in: list[str], offered: list[str]) -> str:
         problem = f"'{name}' is both a column of the groups and a level of the run"
         raise InputError(Fault("by", problem, "Rename the column."))
     if (found := own or given) is None:
-        remedy = suggest(name, [*built_in, *offered]) + " For other groupings, give --groups." * (
-            not offered
-        )
+        remedy = suggest(name, [*built_in, *offered])
+        if not offered:
+            remedy += " For other groupings, give --groups."
         raise InputError(Fault("by", f"there is no grouping '{name}'", remedy))
     return found
 
@@ -113,7 +102,7 @@ def _size_classes(employment: Floats, limits: list[int]) -> Dimension:
     index = np.zeros(len(employment), np.int32)
     for limit in limits:
         index += employment >= limit
-    return Dimension(SIZE_CLASS, [*labels, f"{limits[-1]}+"], index, False)
+    return Dimension(SIZE_CLASS, [*labels, f"{limits[-1]}+"], index, is_modelled=False)
 
 
 def lay_out_rows(values: UnitValues, by: list[Dimension]) -> Rows:

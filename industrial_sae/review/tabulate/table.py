@@ -70,7 +70,7 @@ def tabulate(
             logging.WARNING if severity == "warning" else logging.INFO, f"{severity}: {message}"
         )
     rows = lay_out_rows(values, columns)
-    del columns
+    del columns  # each holds an array as long as the directory
 
     correlated = {name for pair in parts.values() if EMPLOYMENT not in pair for name in pair}
     needed = values.groups([*shown, *(name for pair in parts.values() for name in pair)])

@@ -132,6 +132,5 @@ def _untraced(grid: SharedRows, keys: pl.DataFrame, warnings: list[str]) -> tupl
         warnings.append(
             f"Only one run has {names}, so no change is given for the districts around."
         )
-    return by_area | (
-        (keys["activity_level"] != ALL).to_numpy() & bool(grid.codes.classifications)
-    ), by_area
+    is_sector = (keys["activity_level"] != ALL).to_numpy()
+    return by_area | (is_sector & bool(grid.codes.classifications)), by_area

@@ -11,12 +11,7 @@ from industrial_sae.estimation.estimator import mean_squared_error
 from industrial_sae.estimation.method import ROUNDING
 from industrial_sae.estimation.survey import ALL, NORMAL_95
 from industrial_sae.inputs.formulas import EMPLOYMENT
-from industrial_sae.review.years.breaks import (
-    SHIFTED,
-    SharedRows,
-    break_reasons,
-    moved_share,
-)
+from industrial_sae.review.years.breaks import SHIFTED, SharedRows, break_reasons, moved_share
 from industrial_sae.review.years.codes import match_codes
 from industrial_sae.review.years.errors import Overlap, Side, errors_of, side_of
 from industrial_sae.review.years.scope import scope_breaks
@@ -63,8 +58,10 @@ class _Pair:
     """What all the variables of two runs have in common."""
 
     def __init__(self, earlier: RunRecord, later: RunRecord, todays_codes: bool) -> None:
-        self.earlier, self.later, rows = earlier, later, SharedRows(match_codes(earlier, later))
-        codes, self.keys, self.levels = rows.codes, rows.keys(), rows.codes.levels
+        self.earlier, self.later = earlier, later
+        codes = match_codes(earlier, later)
+        rows = SharedRows(codes)
+        self.keys, self.levels = rows.keys(), codes.levels
         share = moved_share(rows, earlier.inputs.directory[EMPLOYMENT].to_numpy())
         reasons, warnings = break_reasons(rows, share, todays_codes)
         out_of_scope, of_scope = scope_breaks(
@@ -95,17 +92,19 @@ class _Pair:
 
     def block(self, names: Names) -> tuple[pl.DataFrame, list[str]]:
         """One variable's rows, and warnings."""
-        (first, name), keys, reasons, said = names, self.keys, self.reasons, list[str]()
+        first, name = names
+        keys, reasons, said = self.keys, self.reasons, list[str]()
         then = _stored(self.earlier, first, keys, self.levels[0], self.respelt)
-        now, error = _stored(self.later, name, keys, self.levels[1], {}), np.full(len(keys), np.nan)
+        now = _stored(self.later, name, keys, self.levels[1], {})
+        error = np.full(len(keys), np.nan)
         if first and self.regrouped.any():
             then = _regrouped(then, self.sides[0], first, self.regrouped)
         if first and name and name != EMPLOYMENT and not self.is_revision:
             is_alike = _covariates(self.earlier, first) == _covariates(self.later, name)
             if not is_alike:
                 said.append(
-                    f"The runs predict {name} from different covariates, which may show as a"
-                    " change."
+                    f"The runs predict {name} from different covariates,"
+                    " which may show as a change."
                 )
             change = (now["total"] - then["total"]).to_numpy()
             error, growth = self._error(first, name, change, self.alike * is_alike)
@@ -123,9 +122,8 @@ class _Pair:
             change_robust_rmse=pl.Series(error, nan_to_null=True),
             series_break=reasons,
         )
-        return both.filter(
-            pl.col("total").is_not_null() | pl.col("earlier_total").is_not_null()
-        ), said
+        in_either = pl.col("total").is_not_null() | pl.col("earlier_total").is_not_null()
+        return both.filter(in_either), said
 
     def _error(self, first: str, name: str, change: Floats, alike: Floats) -> tuple[Floats, float]:
         """With the usual growth of the answers."""

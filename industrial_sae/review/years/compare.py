@@ -31,13 +31,8 @@ class Comparison(Printable):
 
     def page(self, by_sector: bool = False) -> Page:
         page, (first, second) = Page(), self.periods
-        headers = [
-            first,
-            "CV",
-            second,
-            "CV",
-            *(["revision"] if self.is_revision else ["change", "error", ""]),
-        ]
+        last = ["revision"] if self.is_revision else ["change", "error", ""]
+        headers = [first, "CV", second, "CV", *last]
         for (variable,), rows in self.table.group_by("variable", maintain_order=True):
             page.heading(str(variable))
             if by_sector:
@@ -51,8 +46,8 @@ class Comparison(Printable):
             "\nThis is a revision of one run, so there is nothing to test."
             if self.is_revision
             else "\nThe error is the robust one, in points. It allows for the firms in both runs."
-            "\n*** Significant at 95% by that error. By the official errors, which take the runs"
-            " as independent:"
+            "\n*** Significant at 95% by that error."
+            " By the official errors, which take the runs as independent:"
             "\n** significant at 95%, * larger than its error."
         )
         page.say("No percent change is given from zero or across a change of sign.")

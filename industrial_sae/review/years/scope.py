@@ -23,29 +23,24 @@ def scope_breaks(rows: SharedRows, directories: Sequence[pl.DataFrame]) -> tuple
         alone, employment = np.ones(len(own), np.bool_), own["employment"].to_numpy()
         alone[continuing] = False
         outside, names = np.zeros(len(own), np.bool_), []
-        if (least := other["employment"].to_numpy().min()) > 0 and (
-            below := alone & (employment < least)
-        ).mean() > SMALLEST:
+        least = other["employment"].to_numpy().min()
+        below = alone & (employment < least)
+        if least > 0 and below.mean() > SMALLEST:
             outside, names = below, [f"employment under {least:g}"]
         district, subclass = factorize(own["district"]), factorize(own["nace"])
         for labels in (district, subclass.renamed([code[:2] for code in subclass.names]), subclass):
             counts, lone = (
                 np.bincount(labels.index, each & ~outside) for each in (np.ones_like(alone), alone)
             )
-            if (
-                whole := (lone == counts)
-                & (counts >= FEWEST)
-                & ((alone & ~outside).mean() ** counts < CHANCE)
-            ).any():
+            by_chance = (alone & ~outside).mean() ** counts
+            whole = (lone == counts) & (counts >= FEWEST) & (by_chance < CHANCE)
+            if whole.any():
                 outside = outside | whole[labels.index]
                 names += [labels.names[at] for at in np.flatnonzero(whole)]
         if names:
             places, place = np.unique(rows.places(which), return_inverse=True)
-            sizes = rows.sums(places).add_up(
-                sum_by(
-                    place, np.maximum(employment, 1) * np.stack([outside, ~outside]), len(places)
-                )
-            )
+            staff = np.maximum(employment, 1) * np.stack([outside, ~outside])
+            sizes = rows.sums(places).add_up(sum_by(place, staff, len(places)))
             broken |= sizes[0] > MATERIAL * sizes.sum(axis=0)
             warnings.append(
                 f"Only the {which} directory covers {listed(names)}. That is taken as a change of"

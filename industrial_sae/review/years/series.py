@@ -53,9 +53,8 @@ class Series(Printable):
         """Over all activities."""
         found: dict[str, dict[tuple[str, str], list[dict]]] = {}
         for row in self.table.filter(activity_level=ALL).to_dicts():
-            found.setdefault(row["variable"], {}).setdefault(
-                (row["area_level"], row["area"]), []
-            ).append(row)
+            areas = found.setdefault(row["variable"], {})
+            areas.setdefault((row["area_level"], row["area"]), []).append(row)
         return found
 
     def save(self, path: str | PathLike[str]) -> None:
