@@ -230,3 +230,11 @@ def test_figures_are_written_as_elsewhere():
     assert pl.DataFrame({"x": values}).select(number("x")).to_series().to_list() == list(
         map(figure, values)
     )
+
+
+def test_a_run_that_is_not_calibrated_has_no_cause_in_calibration():
+    survey = random_survey(1, sectors=True)
+    verdict = sae.audit(sae.estimate(*survey, calibration="none", prediction="projective"))
+    below = len(verdict.warnings.filter(check="below_observed"))
+    assert below and "calibration" not in verdict.causes["cause"]
+    assert verdict.causes.filter(cause="below_reported")["findings"].item() == below

@@ -34,6 +34,7 @@ class _Run:
 
     def __init__(self, run: RunRecord, warnings: pl.DataFrame) -> None:
         self.run, self.warnings = run, warnings
+        self.is_calibrated = run.settings.calibration != "none"
         self.sectors = run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by)
         rows = run.estimates.filter(activity_level=run.calibrate_by, area_level="district")
         size = rows.group_by("variable", "area").agg(own=pl.col("total").abs().sum())
@@ -86,6 +87,8 @@ def causes(run: RunRecord, warnings: pl.DataFrame) -> pl.DataFrame:
 
 def _gaps(own: _Run) -> Iterator[Cause]:
     """One cause for each variable and sector whose calibration is out of range."""
+    if not own.is_calibrated:
+        return
     far = own.warnings.filter(check="factor").select(
         "variable", "message", "subclasses", sector="activity", province="area"
     )
@@ -188,11 +191,13 @@ def _too_low(own: _Run) -> Iterator[Cause]:
         rows.join(own.sizes, on=["variable", "area"], maintain_order="left"), total - observed
     )
     low = rows.filter(total < observed - NOTICEABLE * observed.abs())
+    # In a calibrated run, the warnings of cells below their answers count under calibration.
+    below = [] if own.is_calibrated else ["below_observed"]
     kinds = (
-        ("negative", low.filter(total < 0), "negative"),
-        ("below_reported", low.filter(total >= 0), "below what was reported"),
+        ("negative", low.filter(total < 0), "negative", ["negative"]),
+        ("below_reported", low.filter(total >= 0), "below what was reported", below),
     )
-    for cause, found, words in kinds:
+    for cause, found, words, checks in kinds:
         if len(found):
             names = map(_against_reported, found.head(NAMED).to_dicts())
             yield (row := found.row(0, named=True)) | {
@@ -200,7 +205,7 @@ def _too_low(own: _Run) -> Iterator[Cause]:
                 "lead": f"{counted(len(found), 'total is', 'totals are')} {words}.",
                 "message": f"The worst: {'; '.join(names)}.",
                 "command": own.explain(row),
-                "findings": len(own.warnings.filter(check=cause)),
+                "findings": len(own.warnings.filter(pl.col("check").is_in(checks))),
             }
 
 
