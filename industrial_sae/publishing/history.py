@@ -20,11 +20,13 @@ from industrial_sae.runs.record import FOR_PUBLISHING, RunRecord, RunSource
 from industrial_sae.runs.store import in_order_of_time, opened
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.tables.periods import period_key
 from industrial_sae.tables.values.keys import match_names
 from industrial_sae.tables.values.spelling import fold
 
 ROW = ["variable", "whole", *KEYS[2:]]  # the grouping of sectors may have had another name
 WHOLE = (pl.col("activity_level") == ALL).alias("whole")
+NOT_EARLIER = Fault("earlier", "has a period after this run's", "Publish the latest run.")
 
 
 class History(NamedTuple):
@@ -48,14 +50,15 @@ def history(
     if len(earlier) > 1:
         *earlier, latest = in_order_of_time([*earlier, run])
         if latest is not run:
-            problem = "has a period after this run's"
-            raise InputError(Fault("earlier", problem, "Publish the latest run."))
+            raise InputError(NOT_EARLIER)
     rows = table.select(*KEYS, "province", WHOLE, now="flag")
     later, own = run, table
     blocks, unsafe, warnings = [], [], list[str]()
     relabellings = list[dict[str, dict[str, str]]]()
     periods = [run.settings.period or ""]
     for before in (opened(each, FOR_PUBLISHING) for each in reversed(earlier)):
+        if _is_after(before, run):
+            raise InputError(NOT_EARLIER)
         _require_shared_variable(before, run)
         found = changes(before, later)
         then = as_released(before, settings, released)
@@ -85,6 +88,13 @@ def history(
     blocks.append(_block(rows, own, None, relabellings, periods[0]))
     whole = _with_changes(pl.concat(reversed(blocks), how="diagonal"))
     return History(whole, periods, pl.concat(unsafe), warnings)
+
+
+def _is_after(before: RunRecord, run: RunRecord) -> bool:
+    """Only where both periods begin with a year: a single earlier run may have any, or none."""
+    then, now = (period_key(each.settings.period or "") for each in (before, run))
+    shared = min(len(then), len(now))
+    return shared > 0 and min(then[0], now[0]) >= 1000 and then[:shared] > now[:shared]
 
 
 def _require_shared_variable(before: RunRecord, run: RunRecord) -> None:

@@ -175,3 +175,10 @@ def test_a_series_shows_nothing_that_any_of_its_periods_hid(series, tmp_path):
         assert revealed("anew", "2022", period) and shown("2023")[period]["total"].count()
         assert not revealed("2023", "2022", period)
         assert not revealed("both", period, period)
+
+
+@pytest.mark.parametrize("others", [[2], [0, 2]])
+def test_a_later_run_is_not_published_as_an_earlier_one(series, tmp_path, others):
+    with pytest.raises(sae.InputError, match="has a period after this run's"):
+        sae.publish(series[1], tmp_path / "out", [series[at] for at in others])
+    assert not (tmp_path / "out").exists()
