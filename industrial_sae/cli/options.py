@@ -42,18 +42,9 @@ PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 PANELS = ("Settings", "The method in detail", "Reading your files")
 # Of a run, those that most people need, in this order.
 MAIN = (
-    *(
-        "fraction",
-        "draws",
-        "non_response",
-        "preset",
-        "variables",
-        "period",
-        "title",
-        "take_all_from",
-    ),
-    *("calibrate_by", "classification", "covariates", "identities", "ratios", "non_negative"),
-    *("labels", "language"),
+    *("fraction", "draws", "non_response", "preset", "variables", "period", "title"),
+    *("take_all_from", "calibrate_by", "classification", "covariates", "identities", "ratios"),
+    *("non_negative", "labels", "language"),
 )
 SurveyFile = Annotated[
     Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")
@@ -131,10 +122,8 @@ def _parameter(name: str, field: FieldInfo, is_long: bool) -> inspect.Parameter:
     if annotation is bool:
         kind, names = bool | None, f"--{flag}/--no-{flag}"
     elif get_origin(annotation) in (tuple, dict):
-        kind, metavar = (
-            list[str] | None,
-            "[TABLE=]VALUE" if name in PER_TABLE else METAVARS.get(name, "NAME"),
-        )
+        kind = list[str] | None
+        metavar = "[TABLE=]VALUE" if name in PER_TABLE else METAVARS.get(name, "NAME")
     elif int in kinds or float in kinds:
         metavar = "N"
     shown = field.default not in (None, (), {}) and not field.is_required()

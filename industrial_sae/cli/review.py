@@ -218,7 +218,7 @@ def tabulate(
     flags: dict[str, Any],
 ) -> None:
     """Totals and ratios by size class or any other groups, with errors. No cell is hidden."""
-    from industrial_sae.cli.summary import tabulation_page
+    from industrial_sae.review.tabulate.page import tabulation_page
     from industrial_sae.runs.record import FOR_UNIT_VALUES
     from industrial_sae.runs.store import opened
     from industrial_sae.support.writing import require_table_name, save_table
@@ -231,6 +231,5 @@ def tabulate(
     if out:
         save_table(table, out)
     tabulation_page(table).show()
-    tell(
-        f"{f'Wrote {out}. ' if out else ''}The table is not protected: a row may give a firm away."
-    )
+    wrote = f"Wrote {out}. " if out else ""
+    tell(f"{wrote}The table is not protected: a row may give a firm away.")

@@ -57,10 +57,8 @@ def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
     is_open = np.ones(len(owner), np.bool_)
     if "closed" in sample and (closed := sample["id"].filter(sample["closed"])).len():
         is_open = ~directory["id"].is_in(closed.implode()).to_numpy()
-    count, waived = (
-        int(np.count_nonzero(np.bincount(owner, is_open))),
-        _waived(directory, owner, settings),
-    )
+    count = int(np.count_nonzero(np.bincount(owner, is_open)))
+    waived = _waived(directory, owner, settings)
     account = (
         f"{counted(count, 'enterprise')} for {counted(int(is_open.sum()), 'open establishment')},"
         f" {source}."
@@ -136,9 +134,8 @@ def _waived(directory: pl.DataFrame, owner: Integers, settings: PublishSettings)
     if settings.waivers and "enterprise" in directory:
         names = directory["enterprise"].fill_null(names)
     keys = _keys(names) if settings.waivers else names
-    for name, key in zip(
-        settings.waivers, _keys(pl.Series(settings.waivers, dtype=pl.String)), strict=True
-    ):
+    asked = _keys(pl.Series(settings.waivers, dtype=pl.String))
+    for name, key in zip(settings.waivers, asked, strict=True):
         rows = names == name
         found = np.unique(owner[(rows if rows.any() else keys == key).to_numpy()])
         if len(found) == 1:

@@ -13,6 +13,7 @@ from industrial_sae.display.text import figure, quoted
 from industrial_sae.errors import counted
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.audit.shares import CONTROL
+from industrial_sae.review.audit.warnings import NOTICEABLE
 from industrial_sae.runs.record import RunRecord, signs
 
 CAUSES = {
@@ -24,7 +25,6 @@ CAUSES = {
 }
 OF_CALIBRATION = ("factor", "shift", "sign", "observed_moved", "below_observed")
 OF_ANSWERS = ("influential", "outlier", "implausible_change", "previous_outlier")
-NOTICEABLE = 1e-9
 NAMED = 3
 Cause = dict[str, Any]
 
@@ -34,6 +34,7 @@ class _Run:
 
     def __init__(self, run: RunRecord, warnings: pl.DataFrame) -> None:
         self.run, self.warnings = run, warnings
+        self.is_calibrated = run.settings.calibration != "none"
         self.sectors = run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by)
         rows = run.estimates.filter(activity_level=run.calibrate_by, area_level="district")
         size = rows.group_by("variable", "area").agg(own=pl.col("total").abs().sum())
@@ -52,6 +53,9 @@ class _Run:
         return self.command(
             "explain", *sector, "--area", row["area"], "--variable", row["variable"]
         )
+
+    def explain_subclass(self, subclass: str, variable: str) -> str:
+        return self.command("explain", "--subclass", subclass, "--variable", variable)
 
 
 def _ranked(rows: pl.DataFrame, move: pl.Expr, *together: str) -> pl.DataFrame:
@@ -83,6 +87,8 @@ def causes(run: RunRecord, warnings: pl.DataFrame) -> pl.DataFrame:
 
 def _gaps(own: _Run) -> Iterator[Cause]:
     """One cause for each variable and sector whose calibration is out of range."""
+    if not own.is_calibrated:
+        return
     far = own.warnings.filter(check="factor").select(
         "variable", "message", "subclasses", sector="activity", province="area"
     )
@@ -104,20 +110,21 @@ def _gaps(own: _Run) -> Iterator[Cause]:
     )
     for row in rows.to_dicts():
         subclass, answers = (row["subclasses"] or "").partition(",")[0], row["reported"]
+        message = f"Calibration has the {row['message']}. It moves {_moves(row)}."
+        command = own.explain(row)
+        if answers:
+            message += (
+                f" The answers alone sum to {figure(answers)}: one is wrong, or the control is."
+            )
+        if subclass:
+            message += f" Subclass {subclass} holds most of the gap."
+            command = own.explain_subclass(subclass, row["variable"])
+        where = f"{row['sector']} in {row['province']}"
         yield row | {
             "cause": "contradiction" if answers else "control_gap",
-            "lead": f"{row['variable']}: the model and the control disagree for {row['sector']}"
-            f" in {row['province']}.",
-            "message": f"Calibration has the {row['message']}. It moves {_moves(row)}."
-            + (
-                f" The answers alone sum to {figure(answers)}: one is wrong, or the control is."
-                if answers
-                else ""
-            )
-            + f" Subclass {subclass} holds most of the gap." * bool(subclass),
-            "command": own.command("explain", "--subclass", subclass, "--variable", row["variable"])
-            if subclass
-            else own.explain(row),
+            "lead": f"{row['variable']}: the model and the control disagree for {where}.",
+            "message": message,
+            "command": command,
         }
     if (others := len(cells) - int(rows["findings"].sum())) > 0:
         rest = own.cells.join(rows, on=["variable", "sector"], how="anti", maintain_order="left")
@@ -158,9 +165,7 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
             if "unit" not in gap:
                 gap |= {"unit": row["id"], "effect": max(gap["effect"], row["effect"])}
                 gap["message"] += f" Check unit {row['id']} first."
-                gap["command"] = own.command(
-                    "explain", "--subclass", row["subclass"], "--variable", row["variable"]
-                )
+                gap["command"] = own.explain_subclass(row["subclass"], row["variable"])
             if gap["unit"] == row["id"]:
                 seen.add(row["id"])
         if row["id"] not in seen:
@@ -169,9 +174,7 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
                 "cause": "unit",
                 "activity": row["subclass"],
                 "lead": f"{row['variable']}: unit {row['id']} weighs on {row['area']}.",
-                "command": own.command(
-                    "explain", "--subclass", row["subclass"], "--variable", row["variable"]
-                ),
+                "command": own.explain_subclass(row["subclass"], row["variable"]),
                 "findings": 0,
             }
 
@@ -188,26 +191,28 @@ def _too_low(own: _Run) -> Iterator[Cause]:
         rows.join(own.sizes, on=["variable", "area"], maintain_order="left"), total - observed
     )
     low = rows.filter(total < observed - NOTICEABLE * observed.abs())
+    # In a calibrated run, the warnings of cells below their answers count under calibration.
+    below = [] if own.is_calibrated else ["below_observed"]
     kinds = (
-        ("negative", low.filter(total < 0), "negative"),
-        ("below_reported", low.filter(total >= 0), "below what was reported"),
+        ("negative", low.filter(total < 0), "negative", ["negative"]),
+        ("below_reported", low.filter(total >= 0), "below what was reported", below),
     )
-    for cause, found, words in kinds:
+    for cause, found, words, checks in kinds:
         if len(found):
-            names = [
-                f"{row['variable']},"
-                f" {'all activities' if row['activity'] == ALL else row['activity']},"
-                f" {row['area']}:"
-                f" {figure(row['total'])} against {figure(row['observed'])} reported"
-                for row in found.head(NAMED).to_dicts()
-            ]
+            names = map(_against_reported, found.head(NAMED).to_dicts())
             yield (row := found.row(0, named=True)) | {
                 "cause": cause,
                 "lead": f"{counted(len(found), 'total is', 'totals are')} {words}.",
                 "message": f"The worst: {'; '.join(names)}.",
                 "command": own.explain(row),
-                "findings": len(own.warnings.filter(check=cause)),
+                "findings": len(own.warnings.filter(pl.col("check").is_in(checks))),
             }
+
+
+def _against_reported(row: dict) -> str:
+    activity = "all activities" if row["activity"] == ALL else row["activity"]
+    figures = f"{figure(row['total'])} against {figure(row['observed'])} reported"
+    return f"{row['variable']}, {activity}, {row['area']}: {figures}"
 
 
 def _non_response(own: _Run) -> Iterator[Cause]:

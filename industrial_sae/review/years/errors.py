@@ -100,7 +100,7 @@ class Overlap:
     """The establishments that two runs share."""
 
     def __init__(self, sides: Sequence[Side], pairs: Pairs) -> None:
-        self._sides, self._pairs, width = sides, pairs, len(sides[1].cell)
+        self._pairs, width = pairs, len(sides[1].cell)
         keys, self._slot = np.unique(
             sides[0].slot[pairs.earlier] * width + sides[1].slot[pairs.later], return_inverse=True
         )
@@ -148,10 +148,8 @@ class Overlap:
         for stratum in (SMALL, LARGE):
             whole = then.residuals[stratum], now.residuals[stratum]
             a, b = (own.take(at) for own, at in zip(whole, self._sampled, strict=True))
-            found[stratum], counts[stratum] = (
-                residual_correlation(a, b),
-                np.count_nonzero(a.weight * b.weight),
-            )
+            found[stratum] = residual_correlation(a, b)
+            counts[stratum] = np.count_nonzero(a.weight * b.weight)
             sizes[stratum] = np.sqrt(np.prod([np.count_nonzero(each.weight) for each in whole]))
         own = counts / (counts + FROM_OTHER)
         return own * found + (1 - own) * found[::-1], float(divide(counts, sizes)[SMALL])
