@@ -115,10 +115,8 @@ class _Linking:
 
     def _rows(self, row: Integers) -> _Rows:
         own, reference = self.past.units.take(row), self.reference
-        scale, deviation = (
-            reference.scale(self.variable, own),
-            reference.deviation(self.variable, own),
-        )
+        scale = reference.scale(self.variable, own)
+        deviation = reference.deviation(self.variable, own)
         return _Rows(self.answer[row], self.usual[row], scale, deviation)
 
     def blend_predictions(self, stratum: int) -> tuple[float, float]:
@@ -302,11 +300,9 @@ def _noise(now: _Rows, carried: Floats, weight: float) -> Floats:
 def _answer_carry(now: _Rows, known: Known, carry: Carry) -> Carry:
     """From the units that answered twice. ``carry`` holds what is believed without them."""
     twice = (known.share == 1) & ~np.isnan(now.answer) & (now.deviation > 0)
-    now, value, grown = (
-        _Rows._make(each[twice] for each in now),
-        known.value[twice],
-        known.grown[twice],
-    )
+    now = _Rows._make(each[twice] for each in now)
+    value = known.value[twice]
+    grown = known.grown[twice]
     carry, prior = carry._replace(pairs=len(value)), (carry.answer_weight, ANSWER_PRIOR[1])
     if np.count_nonzero(value * now.answer) < FEWEST:
         is_rare = len(value) >= FEWEST

@@ -103,10 +103,8 @@ class Totals:
 def estimate_totals(fits: Fits) -> Totals:
     survey, cells, carried = fits.survey, fits.published.cells, fits.carried(fits.chosen)
     by_stratum = fits.chosen.predicted + carried
-    own, predicted = (
-        survey_estimate(survey, fits.published.tree, cells, by_stratum),
-        by_stratum.sum(axis=1),
-    )
+    own = survey_estimate(survey, fits.published.tree, cells, by_stratum)
+    predicted = by_stratum.sum(axis=1)
     totals = Totals(
         fits.chosen, survey, cells, predicted, carried, own, None, np.zeros(predicted.shape)
     )
@@ -147,11 +145,9 @@ def row_estimates(fits: Fits, predicted: Floats, shift: Floats, mse: Floats) -> 
     by_cell = cells.kept + predicted, shift, gap, cells.observed, expected
     by_row = in_parallel(fits.survey.layout.domains.add_up, by_cell, fits.survey.is_large)
     model_total, row_shift, gap, observed, expected = by_row
-    total, reference, reference_mse = (
-        model_total + row_shift,
-        observed + expected,
-        fits.reference.mse(),
-    )
+    total = model_total + row_shift
+    reference = observed + expected
+    reference_mse = fits.reference.mse()
     if fits.settings.calibration == "given":  # gains and losses that a control of 0 makes cancel
         total[np.abs(total) < ROUNDING * np.abs(model_total)] = 0
     lowest, highest = reference + fits.reference.bounds

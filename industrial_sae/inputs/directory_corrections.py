@@ -58,10 +58,8 @@ def correct_directory(
     _require_one_province(reader, new)
     reader.findings.raise_faults()
 
-    directory, notes = (
-        new.drop(names),
-        Notes(inputs.notes.filter(~pl.col("kind").is_in(OF_COVARIATES))),
-    )
+    directory = new.drop(names)
+    notes = Notes(inputs.notes.filter(~pl.col("kind").is_in(OF_COVARIATES)))
     shared = _shared_anew(
         old,
         new,
@@ -179,10 +177,8 @@ def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> p
         return reader.optional_text(name)
     labels, known = reader.distinct(name, required=False), factorize(old[name]).names
     if name == "nace":
-        found, divisions = (
-            [find_code(text, known) for text in labels.names],
-            divisions_of(settings.classification),
-        )
+        found = [find_code(text, known) for text in labels.names]
+        divisions = divisions_of(settings.classification)
         digits = [
             own or re.sub(r"[.\s-]", "", text)
             for text, own in zip(labels.names, found, strict=True)
@@ -252,10 +248,8 @@ def _sectors(
     settings: Settings,
 ) -> pl.DataFrame:
     """A new subclass is placed by the given table, or with the codes that are nearest to it."""
-    fresh, rows = (
-        sorted(set(subclasses) - set(old["nace"])),
-        [old.filter(pl.col("nace").is_in(subclasses))],
-    )
+    fresh = sorted(set(subclasses) - set(old["nace"]))
+    rows = [old.filter(pl.col("nace").is_in(subclasses))]
     placed = assign_sectors(given, fresh, settings.classification) if fresh else old
     for code in fresh:
         row = placed.filter(nace=code)

@@ -68,18 +68,14 @@ def _controls(notes: Notes, inputs: Inputs, fits: Fits, found: Calibration) -> N
     step = np.array(
         [[rounding_of(own[given])] for own, given in zip(found.control, found.given, strict=True)]
     )
-    beyond, below = (
-        moved & (np.abs(found.on_observed) > step / 2),
-        survey.sign[:, None] * found.on_observed < 0,
-    )
+    beyond = moved & (np.abs(found.on_observed) > step / 2)
+    below = survey.sign[:, None] * found.on_observed < 0
     rule = (
         " the {reported} that was reported. Nothing is predicted there, and the control is still"
         " met: each cell's total is its reported sum, scaled to it. No answer is changed."
     )
-    below_text, other_text = (
-        "has a control of {control}, below",
-        "has a control of {control}, against",
-    )
+    below_text = "has a control of {control}, below"
+    other_text = "has a control of {control}, against"
     note("warning", "control_below_reported", beyond & below, below_text + rule)
     note("warning", "observed_moved", beyond & ~below, other_text + rule)
     note(

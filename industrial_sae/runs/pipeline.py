@@ -73,10 +73,8 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
         )
     parts = [found[name] for name in survey.variables if name in found]
     made = {name: pl.concat(part[name] for part in parts) for name in parts[0]}
-    sums, fresh = (
-        survey.layout.domains.sums,
-        {name: own for name, own in ratios.items() if set(own) & set(changed)},
-    )
+    sums = survey.layout.domains.sums
+    fresh = {name: own for name, own in ratios.items() if set(own) & set(changed)}
     made["ratios"] = ratios_table(
         made["estimates"], fresh, lambda a, b: row_correlation(spreads[a], spreads[b], sums)
     )
@@ -137,10 +135,8 @@ def _by_size_measure(
 def _tables(inputs: Inputs, part: Part, alone: Totals, result: Totals) -> Tables:
     """``alone`` is the result before any identity."""
     fitted, terms, sparse = part
-    survey, rows = (
-        fitted.survey,
-        row_estimates(fitted, result.predicted, result.shift, fitted.chosen.mse()),
-    )
+    survey = fitted.survey
+    rows = row_estimates(fitted, result.predicted, result.shift, fitted.chosen.mse())
     fits, factors = fitted.chosen.tables()
     makers = {
         "notes": lambda: pl.concat(

@@ -61,10 +61,8 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
     if not then.is_in(ids.head(1000).implode()).any() and not (earlier_rows(ids, then) >= 0).any():
         remedy = f"Write the ids alike in both: it has '{run.inputs.directory['id'][0]}'."
         raise InputError(Fault(name, "has none of this sample's ids", remedy))
-    notes, periods = (
-        Notes(inputs.notes),
-        [period_key(each.period or "") for each in (run.settings, settings)],
-    )
+    notes = Notes(inputs.notes)
+    periods = [period_key(each.period or "") for each in (run.settings, settings)]
     if all(periods) and periods[0] >= periods[1]:
         message = (
             f"The previous run is of {run.settings.period}, which is not before {settings.period}."
@@ -84,10 +82,8 @@ def _taken(variable: str, model: UnitModel) -> tuple[pl.Series, pl.DataFrame]:
     if fits.links:
         usual, share = fits.links[0].usual, fits.links[0].share * (fits.links[0].share >= FORGOTTEN)
     else:
-        usual, share = (
-            left_out(fits.reference, 0, model.units, model.sampled)[1],
-            np.zeros(len(model.units.x)),
-        )
+        usual = left_out(fits.reference, 0, model.units, model.sampled)[1]
+        share = np.zeros(len(model.units.x))
     share[model.observed] = 1
     row = np.flatnonzero(share)
     share[model.sampled[sample.atypical[0]]] = 0

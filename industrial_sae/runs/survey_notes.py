@@ -160,10 +160,8 @@ def note_undeclared(notes: Notes, sample: pl.DataFrame, settings: Settings) -> N
     for signs in undeclared(declared, find_identities(sample, variables)):
         answers = open_answers(sample, [variables[at] for at in np.flatnonzero(signs)])
         whole = int((~np.isnan(answers)).all(axis=0).sum())
-        broken, text = (
-            int(completed(signs[None, signs != 0], answers).broken.sum()),
-            identity_text(signs, variables),
-        )
+        broken = int(completed(signs[None, signs != 0], answers).broken.sum())
+        text = identity_text(signs, variables)
         if broken <= STRAY_ANSWERS * whole:
             which = (
                 f"All but {broken:,} of the {whole:,} answers obey"

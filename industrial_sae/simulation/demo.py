@@ -19,10 +19,8 @@ NEXT_YEAR = "2004"
 
 def write_demo(folder: Path) -> Path:
     """Write two years' inputs and the truth behind them; returns the first's survey.toml."""
-    first, settings = (
-        synthetic_survey(),
-        (files(__package__) / "demo_survey.toml").read_text("utf-8"),
-    )
+    first = synthetic_survey()
+    settings = (files(__package__) / "demo_survey.toml").read_text("utf-8")
     linked = settings.replace('period = "2003"', f'period = "{NEXT_YEAR}"').replace(
         '# previous = "../2002/run"', 'previous = "../run"'
     )

@@ -83,10 +83,8 @@ def rotated_sample(
     units: pl.DataFrame, earlier: pl.Series, variables: list[str], rng: np.random.Generator
 ) -> pl.DataFrame:
     """Nearly all large units; and as many small ones as before, a quarter of them new."""
-    large, was = (
-        units["employment"].to_numpy() >= TAKE_ALL_FROM,
-        units["id"].is_in(earlier.implode()).to_numpy(),
-    )
+    large = units["employment"].to_numpy() >= TAKE_ALL_FROM
+    was = units["id"].is_in(earlier.implode()).to_numpy()
     chance = rng.random(len(units))
     kept = was & ~large & (chance >= REPLACED)
     wanted = len(earlier) - large.sum() - kept.sum()

@@ -23,10 +23,8 @@ class Score:
     def add(self, found: Figures, rmse: Floats) -> None:
         """A ratio's empty interval claims nothing, so it cannot miss; its score is unknown."""
         total, margin = found.estimate, NORMAL_95 * rmse
-        lower, upper = (
-            np.stack([total - margin, found.lower]),
-            np.stack([total + margin, found.upper]),
-        )
+        lower = np.stack([total - margin, found.lower])
+        upper = np.stack([total + margin, found.upper])
         miss = np.fmax(np.maximum(lower - self._truth, self._truth - upper), 0)
         self._draws += 1
         self._error += total - self._truth

@@ -73,10 +73,8 @@ def lay_out(rows: pl.DataFrame, settings: AreaSettings) -> Design:
     panel = Panel(
         np.zeros(shape), np.ones(shape), np.zeros((*shape, len(names))), np.zeros(shape, bool), free
     )
-    panel.y[place], panel.psi[place] = (
-        np.where(seen, y / scale, 0),
-        np.where(seen, psi / scale**2, 1),
-    )
+    panel.y[place] = np.where(seen, y / scale, 0)
+    panel.psi[place] = np.where(seen, psi / scale**2, 1)
     panel.x[place], panel.observed[place] = x, seen
     return Design(panel, place, scale, names, rotation * scale, singular[0] / singular[-1])
 

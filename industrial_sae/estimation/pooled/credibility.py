@@ -45,10 +45,8 @@ class Shrunk(NamedTuple):
     def differ(self, leaves: slice, errors: float) -> bool:
         """Whether the leaves' chi-square is so many standard deviations above its mean."""
         precision = self.precision[leaves]
-        squares, count = (
-            (precision * (self.mean[leaves] / self.mean[0] - 1) ** 2).sum(),
-            np.count_nonzero(precision),
-        )
+        squares = (precision * (self.mean[leaves] / self.mean[0] - 1) ** 2).sum()
+        count = np.count_nonzero(precision)
         return bool(squares >= count + errors * np.sqrt(2 * count))
 
     def loads(self, nodes: Integers, amount: Floats) -> Floats:

@@ -25,10 +25,8 @@ def fits_across(own: Published, rule: Rule, rates: Floats) -> pl.DataFrame:
     table, levels, name = fits_table(own), own.levels, rule.name.lower()
     pool = levels.pool.reshape(-1, levels.pool.shape[-1])
     districts = np.array([len(np.unique(own.survey.sample_district[units])) for units in pool])
-    at, stratum = (
-        2 * levels.variable + levels.stratum,
-        np.minimum(levels.stratum, rates.shape[1] - 1),
-    )
+    at = 2 * levels.variable + levels.stratum
+    stratum = np.minimum(levels.stratum, rates.shape[1] - 1)
     columns: dict[str, Any] = dict.fromkeys(table.columns[table.get_column_index("intercept") :])
     columns |= {"fitted_on": ALL, "model": name, "rule": name, "reason": REASONS[rule]}
     columns |= {"intercept": 0.0, "slope": rates[levels.variable, stratum, levels.subclass]}

@@ -48,10 +48,8 @@ class AcrossActivities(Estimator):
         return replace(self.fits, serves=choices.ratio | (choices.digits != NOT_FORCED))
 
     def predict(self, variable: int, units: Units) -> Floats:
-        subclass, values = (
-            self.fits.survey.layout.cell_subclass[units.cell],
-            self.by_model(variable, units),
-        )
+        subclass = self.fits.survey.layout.cell_subclass[units.cell]
+        values = self.by_model(variable, units)
         served = self.published.serves[variable, subclass] & (units.stratum == SMALL)
         values[served] = self.fits.predict(variable, units.take(served))
         return values
@@ -124,10 +122,8 @@ class Pooled(AcrossActivities):
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
         own, trees, frames = self.published, self.model.trees, []
         names = [f"size {size}" for size in range(POOLED_CLASSES)]
-        nodes, rates = (
-            node_keys(own, trees, names),
-            np.zeros((len(own.serves), 1, len(own.tree.chain))),
-        )
+        nodes = node_keys(own, trees, names)
+        rates = np.zeros((len(own.serves), 1, len(own.tree.chain)))
         for at, fit in enumerate(self.model.fits):
             rows = [
                 nodes[SIZE]

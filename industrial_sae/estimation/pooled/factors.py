@@ -45,11 +45,9 @@ def factor_variance(
 ) -> Floats:
     """[row] from one factor's errors, in each part of ``amounts[part, entry]``."""
     order = np.argsort(tree.path[-2, leaf] * tree.path.shape[1] + leaf, kind="stable")
-    nodes, ordered, variance = (
-        tree.path.take(leaf[order], axis=1),
-        sums.of(order),
-        np.zeros(sums.rows),
-    )
+    nodes = tree.path.take(leaf[order], axis=1)
+    ordered = sums.of(order)
+    variance = np.zeros(sums.rows)
     for factor, amount in zip(factors, amounts, strict=True):
         variance += ordered.variance(nodes, factor.loads(nodes, amount[order])).sum(axis=0)
     return variance

@@ -101,11 +101,9 @@ class _Fitting:
 
         factors, self.freedom = [], np.ones(len(ratio))
         for which, weight in enumerate((of_size, precision, precision)):
-            tree, leaf, values = (
-                self.frame.trees[which],
-                units.leaves[which],
-                ratio * self.of_unit[which],
-            )
+            tree = self.frame.trees[which]
+            leaf = units.leaves[which]
+            values = ratio * self.of_unit[which]
             factors.append(self._shrink(which, values, weight))
             self.of_unit[which] = factors[-1].value[tree.leaves][leaf]
             ratio = values / self.of_unit[which]
@@ -169,10 +167,8 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
         amount = each.amount()
         freedom = (scale * freedom + amount * each.freedom) / (scale + amount)
         fitted, scale = fitted + each.sign * amount, scale + amount
-    weight, deviation = (
-        np.minimum(scale, _quantile(scale, WEIGHT_CAP)),
-        scale * cv * np.sqrt(freedom),
-    )
+    weight = np.minimum(scale, _quantile(scale, WEIGHT_CAP))
+    deviation = scale * cv * np.sqrt(freedom)
     residual, limited, tails = (units.y - fitted) / deviation, units.y.copy(), {}
     for sign in (each.sign for each in fitting):
         nonzero = int(np.count_nonzero(sign * units.y > 0))

@@ -105,10 +105,8 @@ def _factors(survey: Survey, variable: int, fit: StratumFit, at: int, slots: Slo
     ]
     if not values.any():
         return found
-    weight, cv = (
-        np.minimum(predicted, np.quantile(predicted[values > 0], WEIGHT_CAP)),
-        part.precision**-0.5,
-    )
+    weight = np.minimum(predicted, np.quantile(predicted[values > 0], WEIGHT_CAP))
+    cv = part.precision**-0.5
     leaves = [each.of_slot[slots.of_sampled[members]] for each in slots.groupings]
     for _ in range(ROUNDS):
         for which, leaf in enumerate(leaves):
