@@ -8,7 +8,7 @@ import numpy as np
 from industrial_sae.estimation.calibration import Calibration, calibrate
 from industrial_sae.estimation.cells import CellSums
 from industrial_sae.estimation.estimator import Estimator, Predictor
-from industrial_sae.estimation.link import Link, fit_link
+from industrial_sae.estimation.link.fit import Link, fit_link
 from industrial_sae.estimation.pooled.error import Unbiased
 from industrial_sae.estimation.pooled.estimator import Pooled
 from industrial_sae.estimation.pooled.model import fit_pooled

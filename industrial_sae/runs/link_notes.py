@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import figure
-from industrial_sae.estimation.link import FEWEST
+from industrial_sae.estimation.link.slopes import FEWEST
 from industrial_sae.estimation.method import Fits
 from industrial_sae.estimation.robust.model import OUTLIER
 from industrial_sae.estimation.survey import STRATA

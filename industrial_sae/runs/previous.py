@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.estimation.link import left_out
+from industrial_sae.estimation.link.state import left_out
 from industrial_sae.inputs.previous import RATE, earlier_rows
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.sample import variables_of

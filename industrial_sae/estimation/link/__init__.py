@@ -1,0 +1,1 @@
+"""Predicting from the previous period's run. Start at fit.py."""
