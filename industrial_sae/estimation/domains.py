@@ -10,7 +10,7 @@ from industrial_sae.support.arrays import renumber
 from industrial_sae.support.types import Floats, Integers
 
 AREA_LEVELS = ("district", "province", "region")
-DISTRICT, PROVINCE, REGION = range(3)
+DISTRICT, PROVINCE = 0, 1
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,11 @@ class Layout:
         return np.searchsorted(self.cell_subclass, np.arange(len(self.subclasses) + 1))
 
     @cached_property
+    def division(self) -> Integers:
+        """[S] each subclass's position among the two-digit codes."""
+        return np.unique([code[:2] for code in self.subclasses], return_inverse=True)[1]
+
+    @cached_property
     def domains(self) -> "Domains":
         from industrial_sae.estimation.domains import list_domains  # which loads numba
 

@@ -17,7 +17,7 @@ Edit = dict[str, Any]  # id, column, before, after
 
 
 def correct_sample(
-    reader: Reader, inputs: Inputs, settings: Settings, scope: Override
+    reader: Reader, inputs: Inputs, scope: Override
 ) -> tuple[pl.DataFrame, list[Edit]]:
     """Rows and columns that the corrections leave out stay as they were."""
     old, variables = inputs.sample, sample_table.variables_of(inputs.sample)
@@ -64,6 +64,11 @@ def require_weights(sample: pl.DataFrame, settings: Settings, source: str) -> No
         )
 
 
+def nothing_to_correct(reader: Reader, columns: list[str]) -> InputError:
+    problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
+    return InputError(Fault(reader.table.name, problem, f"Use any of: {listed(columns)}."))
+
+
 def _checked_rows(
     reader: Reader, inputs: Inputs, variables: list[str], subclass: str | None
 ) -> pl.DataFrame:
@@ -71,8 +76,7 @@ def _checked_rows(
     headers = sample_table.value_headers(reader)
     rows = sample_table.sample_columns(reader, variables, [*headers, *variables])
     if rows.width == 1:
-        problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
-        raise InputError(Fault(reader.table.name, problem, f"Use any of: {listed(variables)}."))
+        raise nothing_to_correct(reader, variables)
     if unused := [n for n in headers if reader.header(n) not in map(reader.header, variables)]:
         message = f"{reader.table.name}: {listed(unused)} not in the run, so left aside."
         reader.findings.notes.add("warning", "correction_unused", message, subclass=subclass)

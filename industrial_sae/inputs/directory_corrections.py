@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.errors import listed
 from industrial_sae.inputs.classification import divisions_of
-from industrial_sae.inputs.corrections import Edit
+from industrial_sae.inputs.corrections import Edit, nothing_to_correct
 from industrial_sae.inputs.covariates import clean_covariate, covariate_names
 from industrial_sae.inputs.directory import COLUMNS, REQUIRED, RESIDUE
 from industrial_sae.inputs.read import Inputs
@@ -88,14 +88,7 @@ def _checked_rows(
     reader.require("id")
     given = [name for name in (*COLUMNS[1:], *covariates) if reader.header(name)]
     if not given and not reader.header(CLOSED):
-        problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
-        raise InputError(
-            Fault(
-                reader.table.name,
-                problem,
-                f"Use any of: {listed([*COLUMNS[1:], *covariates, CLOSED])}.",
-            )
-        )
+        raise nothing_to_correct(reader, [*COLUMNS[1:], *covariates, CLOSED])
     if unused := reader.others([*COLUMNS, *covariates, CLOSED]):
         reader.findings.notes.add(
             "warning",

@@ -22,6 +22,7 @@ from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.survey_notes import note_undeclared
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.frames import named
 from industrial_sae.tables.table import Source
 
 
@@ -117,8 +118,8 @@ def _check_previous(reading: Reading, survey: Survey, previous: RunSource) -> No
 def _note_missing_controls(reading: Reading, survey: Survey) -> None:
     layout, sectors = survey.layout, survey.sectors
     lacking = np.zeros(survey.controls.shape, np.bool_)
-    province = layout.district_province[layout.cell_district]
-    lacking[:, sectors.of_subclass[layout.cell_subclass], province] = reading.controls is not None
+    sector = sectors.of_subclass[layout.cell_subclass]
+    lacking[:, sector, layout.cell_province] = reading.controls is not None
     for name, own in zip(survey.variables, lacking & np.isnan(survey.controls), strict=True):
         if pairs := [f"{sectors.labels[s]} in {layout.provinces[p]}" for s, p in np.argwhere(own)]:
             message = f"These sectors have no control for {name}: {listed(pairs)}."
@@ -131,10 +132,10 @@ def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:
     own = tree.chain[levels.subclass, 0]
     return pl.DataFrame(
         {
-            "variable": pl.Series(survey.variables).gather(levels.variable),
-            "subclass": pl.Series(survey.layout.subclasses).gather(levels.subclass),
+            "variable": named(survey.variables, levels.variable),
+            "subclass": named(survey.layout.subclasses, levels.subclass),
             "units": levels.counts[levels.variable, SMALL, own],
-            "fitted_on": pl.Series(tree.codes).gather(levels.node),
+            "fitted_on": named(tree.codes, levels.node),
         }
     ).filter((levels.stratum == SMALL) & (levels.node != own))
 

@@ -69,7 +69,7 @@ def corrected(
         inputs = _with_backed_controls(inputs, run, findings.notes)
     if reader := readers.get("sample"):
         rows, kept = as_given(inputs.sample, inputs.notes)
-        rows, edits = correct_sample(reader, replace(inputs, sample=rows), settings, asked)
+        rows, edits = correct_sample(reader, replace(inputs, sample=rows), asked)
         rows = complete_sample(rows, run.variables, settings, reader, in_order=False)
         findings.raise_faults()
         inputs = replace(inputs, sample=rows, notes=kept)

@@ -14,22 +14,17 @@ from industrial_sae.runs.record import RunRecord, new_provenance
 from industrial_sae.settings.yearly import Settings
 
 
-def is_current(run: RunRecord) -> bool:
-    """Whether this very code, and these libraries, made it."""
-    return bool(run.provenance["versions"] == new_provenance()["versions"])
-
-
 def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> list[str]:
     """With those that an identity or a ratio ties to them; and at least one."""
     names, old = before.variables, before.inputs
-    is_alike = is_current(before)
+    same_code = before.provenance["versions"] == new_provenance()["versions"]
     common = [
         name
         for name in inputs.sample.columns
         if name not in names and not name.startswith(ATYPICAL_FOR)
     ]
     if not (
-        is_alike
+        same_code
         and inputs.directory is old.directory
         and set(common) <= set(old.sample.columns)
         and inputs.sample.select(common).equals(old.sample.select(common))

@@ -12,6 +12,7 @@ from industrial_sae.display.progress import tracked
 from industrial_sae.display.text import Page, Printable, percent
 from industrial_sae.estimation.covariates import Covariates
 from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, Domains
+from industrial_sae.estimation.published.control_totals import survey_columns
 from industrial_sae.estimation.survey import ALL, SMALL, Survey
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.formulas import EMPLOYMENT, identity_signs, ratio_parts
@@ -22,7 +23,7 @@ from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
 from industrial_sae.simulation.outcomes import Strata, figures_in, outcomes
 from industrial_sae.simulation.scores import Score
-from industrial_sae.support.arrays import divide, renumber, sum_by
+from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Integers
 from industrial_sae.tables.table import Source
 
@@ -151,10 +152,7 @@ def _sized(listed: Covariates, survey: Survey, variable: int) -> tuple[Survey, S
 
 
 def _strata(census: Survey, fraction: float) -> Strata:
-    layout, provinces = census.layout, len(census.layout.provinces)
-    keys, of_cell = renumber(
-        layout.cell_subclass * provinces + layout.cell_province, len(layout.subclasses) * provinces
-    )
+    keys, of_cell = survey_columns(census.layout)
     size = sum_by(of_cell, census.directory.units[SMALL], len(keys))
     return Strata(of_cell, size, np.minimum(np.maximum(np.round(fraction * size), 1), size))
 

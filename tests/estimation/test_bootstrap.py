@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from industrial_sae.estimation.domains import DISTRICT, PROVINCE, REGION
+from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, PROVINCE
 from industrial_sae.estimation.method import Fits, estimate_totals, row_estimates
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
 from industrial_sae.inputs.encode import encode
@@ -52,7 +52,9 @@ def test_mean_mse_is_within_15_percent_of_the_truth(variance):
     for districts in (slice(18), slice(18, 20)):
         true_mse = np.mean(errors[:, districts] ** 2)
         assert stated[:, districts].mean() == pytest.approx(true_mse, rel=0.15)
-    regions = (run.domains.activity_level == 0) & (run.domains.area_level == REGION)
+    regions = (run.domains.activity_level == 0) & (
+        run.domains.area_level == AREA_LEVELS.index("region")
+    )
     assert mse[0, regions].mean() == pytest.approx(np.mean(errors.sum(axis=1) ** 2), rel=0.15)
 
 

@@ -78,8 +78,7 @@ def _drift(work: Linking, row: Integers, earlier: Floats) -> Floats:
     precision = (now.scale / np.where(both, now.deviation, 1))[both] ** 2
     precision /= np.mean(precision * logs**2) + np.finfo(float).eps
     cell, ratio = work.past.units.cell[row[own][both]], np.exp(logs)
-    division = np.unique([code[:2] for code in layout.subclasses], return_inverse=True)[1]
-    for group in (division[layout.cell_subclass], layout.cell_district):
+    for group in (layout.division[layout.cell_subclass], layout.cell_district):
         tree = hierarchy(int(group.max()) + 1)
         found = shrink(tree, group[cell], ratio, precision)
         if found.differ(tree.leaves, EVIDENT_DRIFT):

@@ -12,7 +12,7 @@ import numpy as np
 
 from industrial_sae.estimation.activity_tree import ActivityTree
 from industrial_sae.estimation.cells import CellSums
-from industrial_sae.estimation.survey import LARGE, SMALL, Survey
+from industrial_sae.estimation.survey import LARGE, SMALL, Layout, Survey
 from industrial_sae.support.arrays import divide, renumber, sum_by
 from industrial_sae.support.types import Floats, Integers
 
@@ -28,14 +28,19 @@ class SurveyEstimate:
     controls: Floats  # [V, sector, P]
 
 
+def survey_columns(layout: Layout) -> tuple[Integers, Integers]:
+    """Each column's subclass * P + province, and each cell's column."""
+    provinces = len(layout.provinces)
+    key = layout.cell_subclass * provinces + layout.cell_province
+    return renumber(key, len(layout.subclasses) * provinces)
+
+
 def survey_estimate(
     survey: Survey, tree: ActivityTree, cells: CellSums, predicted: Floats
 ) -> SurveyEstimate:
     layout, sample = survey.layout, survey.sample
     subclasses, provinces = len(layout.subclasses), len(layout.provinces)
-    keys, of_cell = renumber(
-        layout.cell_subclass * provinces + layout.cell_province, subclasses * provinces
-    )
+    keys, of_cell = survey_columns(layout)
     subclass, province = np.divmod(keys, provinces)
     of_unit, of_unit_subclass = of_cell[sample.cell], survey.sample_subclass
 

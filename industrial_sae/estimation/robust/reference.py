@@ -35,7 +35,7 @@ Found = tuple[int, StratumFit, Loads]  # with its stratum
 
 def fit_reference(published: Published) -> "Reference":
     survey, tree, levels = published.survey, published.tree, published.levels
-    layout, division = survey.layout, np.unique(tree.chain[:, -2], return_inverse=True)[1]
+    layout, division = survey.layout, survey.layout.division
     shared = [hierarchy(SIZE_CLASSES, np.arange(SIZE_CLASSES) // BANDS), rate_hierarchy(tree)]
     districts = hierarchy(len(layout.districts), layout.district_province)
     divisions = hierarchy(division.max() + 1)
