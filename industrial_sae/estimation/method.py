@@ -42,12 +42,9 @@ class Fits:
     @cached_property
     def links(self) -> list[Link]:
         """[V], or none without a previous period."""
-        past = self.survey.past
-        return (
-            [fit_link(self._unlinked, at, past) for at in range(len(self.survey.variables))]
-            if past
-            else []
-        )
+        if not (past := self.survey.past):
+            return []
+        return [fit_link(self._unlinked, at, past) for at in range(len(self.survey.variables))]
 
     @cached_property
     def reference(self) -> Reference:

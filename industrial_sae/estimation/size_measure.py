@@ -75,9 +75,8 @@ def measured(
             measured(terms, x[part], [each.take(part) for each in covariates], largest_small)
             for part in (slice(first, first + AT_ONCE) for first in range(0, len(x), AT_ONCE))
         ]
-        return np.concatenate([part[0] for part in parts]), np.concatenate(
-            [part[1] for part in parts]
-        )
+        measures, classes = zip(*parts, strict=True)
+        return np.concatenate(measures), np.concatenate(classes)
     measure, (known, negative) = np.zeros(len(x)), np.zeros((2, len(x)), np.bool_)
     for term in terms:
         if term.coefficient:

@@ -58,8 +58,9 @@ def clean_covariate(
         if low := int((times[doubted] < 1).sum()):
             message = (
                 f"{counted(low, 'value')} of {name} near a thousandth of the usual one or less"
+                " taken as blank."
             )
-            notes.add("info", "covariate_doubted", f"{message} taken as blank.", value=low)
+            notes.add("info", "covariate_doubted", message, value=low)
     return pl.DataFrame(
         {name: given, name + PER_EMPLOYEE: typical[nace.index], name + DOUBTED: doubted}
     )

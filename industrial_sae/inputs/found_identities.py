@@ -24,9 +24,8 @@ def find_identities(sample: pl.DataFrame, variables: list[str]) -> Floats:
         for chosen in map(list, combinations(range(count), size)):
             # Rows with a zero would pass for many identities, but those with all zeros say nothing.
             own = values[chosen]
-            own = own[:, np.isfinite(own).all(axis=0) & ((own != 0).sum(axis=0) >= min(size, 3))][
-                :, :200
-            ]
+            telling = np.isfinite(own).all(axis=0) & ((own != 0).sum(axis=0) >= min(size, 3))
+            own = own[:, telling][:, :200]
             if own.shape[1] < FEWEST:
                 continue
             slack = SLACK * np.abs(own).sum(axis=0)

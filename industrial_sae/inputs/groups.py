@@ -31,9 +31,8 @@ def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> di
     """Each establishment's group in each of these columns; blank where it has none."""
     key = next(filter(reader.header, KEYS), "id")
     reader.require(key)
-    found = {"id": _by_id, "district": _by_district, "nace": _by_activity}[key](
-        reader, names, directory
-    )
+    read = {"id": _by_id, "district": _by_district, "nace": _by_activity}[key]
+    found = read(reader, names, directory)
     reader.findings.raise_faults()
     for name, labels in found.items():
         if (blank := int((labels.index == BLANK).sum())) == len(directory):
@@ -65,16 +64,9 @@ def _by_id(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[st
 def _by_district(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:
     own, given = factorize(directory["district"]), reader.distinct("district")
     known = match_names(given.names, own.names)
-    reader.note_changes(
-        "info",
-        "spelling",
-        "district",
-        "read",
-        [(a, b or "") for a, b in zip(given.names, known, strict=True)],
-    )
-    _note_unused(
-        reader, "district", [a for a, b in zip(given.names, known, strict=True) if b is None]
-    )
+    pairs = [(old, new or "") for old, new in zip(given.names, known, strict=True)]
+    reader.note_changes("info", "spelling", "district", "read", pairs)
+    _note_unused(reader, "district", [old for old, new in pairs if not new])
     district, found = given.renamed(known).positions_in(own.names), {}
     for name in names:
         labels = reader.labels(name, required=False)

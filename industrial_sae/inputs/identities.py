@@ -206,13 +206,11 @@ def as_given(table: pl.DataFrame, notes: pl.DataFrame) -> tuple[pl.DataFrame, pl
     """A sample or controls with their filled blanks blank again, and the notes that still hold."""
     role = "sample" if "id" in table else "controls"
     filled = (pl.col("kind") == FILLED) & (pl.col("id").is_not_null() == (role == "sample"))
-    rounded = pl.col("kind").is_in([ROUNDED, NEGATIVE]) & pl.col("message").str.starts_with(
-        f"In the {role}"
-    )
+    of_role = pl.col("message").str.starts_with(f"In the {role}")
+    rounded = pl.col("kind").is_in([ROUNDED, NEGATIVE]) & of_role
     rows, others = notes.filter(filled), notes.filter(~(filled | rounded))
     if role == "controls":
         return table.join(rows.rename({"area": "province"}), on=CONTROL_KEYS, how="anti"), others
     blanks = rows.group_by("variable").agg("id").rows()
-    return table.with_columns(
-        pl.when(~pl.col("id").is_in(ids)).then(name) for name, ids in blanks
-    ), others
+    blanked = [pl.when(~pl.col("id").is_in(ids)).then(name) for name, ids in blanks]
+    return table.with_columns(blanked), others

@@ -27,9 +27,8 @@ def read_population(
     named = [name for names in settings.covariates.values() for name in names]
     own_columns = [name for name in named if not (extra and extra.header(name))]
     # A covariate is no variable, unless it is named as one.
-    only_covariates = set(map(reader.header, own_columns)) - set(
-        map(reader.header, [*settings.covariates, *settings.variables])
-    )
+    as_variables = set(map(reader.header, [*settings.covariates, *settings.variables]))
+    only_covariates = set(map(reader.header, own_columns)) - as_variables
     candidates = [
         name for name in value_headers(reader) if reader.header(name) not in only_covariates
     ]

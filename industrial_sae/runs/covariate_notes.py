@@ -25,13 +25,11 @@ def covariate_notes(
     unused = [name for name in fits.settings.covariates_of(variable) if name not in used]
     near_zero = "put many small units near zero, where a subclass's ratio is unsafe"
     if sparse:
-        message = f"Not used, since they {near_zero}: {listed(unused)}."
-        notes.add(
-            "warning",
-            "covariate_unused",
-            f"{message} The recommended preset can use them.",
-            variable,
+        message = (
+            f"Not used, since they {near_zero}: {listed(unused)}."
+            " The recommended preset can use them."
         )
+        notes.add("warning", "covariate_unused", message, variable)
     elif unused:
         message = f"Not used, since the sample shows no gain from it: {listed(unused)}."
         notes.add("info", "covariate_unused", message, variable)

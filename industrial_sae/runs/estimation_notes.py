@@ -70,30 +70,26 @@ def _controls(notes: Notes, inputs: Inputs, fits: Fits, found: Calibration) -> N
     )
     beyond = moved & (np.abs(found.on_observed) > step / 2)
     below = survey.sign[:, None] * found.on_observed < 0
-    rule = (
-        " the {reported} that was reported. Nothing is predicted there, and the control is still"
-        " met: each cell's total is its reported sum, scaled to it. No answer is changed."
+    scaled = (
+        "Nothing is predicted there, and the control is still met: each cell's total is its"
+        " reported sum, scaled to it. No answer is changed."
     )
-    below_text = "has a control of {control}, below"
-    other_text = "has a control of {control}, against"
-    note("warning", "control_below_reported", beyond & below, below_text + rule)
-    note("warning", "observed_moved", beyond & ~below, other_text + rule)
-    note(
-        "info",
-        "control_rounded",
-        moved & ~beyond,
-        "is scaled to its control, which is the reported sum rounded.",
-    )
+    under = "has a control of {control}, below the {reported} that was reported. "
+    against = "has a control of {control}, against the {reported} that was reported. "
+    note("warning", "control_below_reported", beyond & below, under + scaled)
+    note("warning", "observed_moved", beyond & ~below, against + scaled)
+    text = "is scaled to its control, which is the reported sum rounded."
+    note("info", "control_rounded", moved & ~beyond, text)
     # One stray negative answer is enough to let predictions fall below zero.
     negative, positive = ((side * survey.sample.values > 0).sum(axis=1) for side in (-1, 1))
     stray = (survey.sign == 0) & (negative <= np.maximum(STRAY * positive, 1))
     gap = found.control - found.reported
     text = (
-        " the {reported} that was reported. A few answers are negative, so the other units are"
-        " predicted below zero to meet it. If they can't be, list the variable in non_negative."
+        "A few answers are negative, so the other units are predicted below zero to meet it."
+        " If they can't be, list the variable in non_negative."
     )
     negated = stray[:, None] & found.given & ~moved & (gap < -step / 2)
-    note("warning", "control_below_reported", negated, below_text + text, gap)
+    note("warning", "control_below_reported", negated, under + text, gap)
 
 
 def _influential(notes: Notes, inputs: Inputs, result: Totals, refits_all: bool) -> None:
@@ -133,9 +129,8 @@ def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
                 relative=times,
                 times=times.round().astype(int),
             )
-            rows = rows.sort(pl.col("value").abs(), "id", descending=[True, False]).unique(
-                "id", maintain_order=True
-            )
+            rows = rows.sort(pl.col("value").abs(), "id", descending=[True, False])
+            rows = rows.unique("id", maintain_order=True)
             message = (
                 "Its answer is {times} times the size that the model expects. It counts as"
                 " reported, with a limited say in the fit. Check it."

@@ -10,7 +10,7 @@ from industrial_sae.estimation.robust.model import OUTLIER
 from industrial_sae.estimation.survey import STRATA
 from industrial_sae.inputs.previous import Previous
 from industrial_sae.inputs.read import Inputs
-from industrial_sae.notes import Notes
+from industrial_sae.notes import Notes, Severity
 
 OTHER_UNIT = 30.0  # the usual growth of the answers, or its inverse
 # An answer's growth over the usual one: odd where the others' spread allows, and odd in any case.
@@ -48,28 +48,18 @@ def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
         predicted=(link.keep * link.usual + link.add)[known.row],
         scale=fits.reference.scale(0, past.units.take(known.row)),
     )
-    _odd_answers(
-        notes,
-        rows.with_columns(one_sign=fits.survey.sign[0] != 0).filter(
-            pl.col("value") * pl.col("then") > 0, share=1
-        ),
-        variable,
-    )
+    twice = rows.filter(pl.col("value") * pl.col("then") > 0, share=1)
+    _odd_answers(notes, twice.with_columns(one_sign=fits.survey.sign[0] != 0), variable)
     times = (pl.col("predicted").abs() / pl.col("scale")).alias("relative")
-    far = rows.filter(
-        pl.col("value").is_null(), pl.col("scale") > 0, times >= OUTLIER
-    ).with_columns(times, value="predicted")
+    far = rows.filter(pl.col("value").is_null(), pl.col("scale") > 0, times >= OUTLIER)
+    far = far.with_columns(times, value="predicted")
     far = far.sort(pl.col("value").abs(), "id", descending=[True, False]).head(MOST_NAMED)
     message = (
         "Not observed, and predicted from its earlier answer at {times} times the usual size. If"
         " that was a slip or a one-off, mark it atypical in the previous run."
     )
-    notes.add_each(
-        "warning",
-        "previous_outlier",
-        far.with_columns(times=pl.col("relative").round().cast(pl.Int64)),
-        message,
-    )
+    far = far.with_columns(times=pl.col("relative").round().cast(pl.Int64))
+    notes.add_each("warning", "previous_outlier", far, message)
     return notes.table()
 
 
@@ -105,12 +95,8 @@ def _odd_answers(notes: Notes, rows: pl.DataFrame, variable: str) -> None:
         f"It answered {figure(value)}, and {figure(then)} in the previous period. Check both."
         for value, then in rows.select("value", "then").head(MOST_NAMED).rows()
     ]
-    notes.add_each(
-        "warning",
-        "implausible_change",
-        rows.head(MOST_NAMED).with_columns(text=pl.Series(texts, dtype=pl.String)),
-        "{text}",
-    )
+    first = rows.head(MOST_NAMED).with_columns(text=pl.Series(texts, dtype=pl.String))
+    notes.add_each("warning", "implausible_change", first, "{text}")
     if len(rows) > MOST_NAMED:
         notes.add(
             "warning",
@@ -124,22 +110,17 @@ def note_previous(notes: Notes, inputs: Inputs, previous: Previous) -> None:
     assert inputs.known is not None and inputs.previous is not None
     born, gone = (len(each) - previous.continuing for each in (inputs.directory, inputs.previous))
     message = (
-        f"Since the previous run, {born:,} establishments are new and {gone:,} have gone. Of the"
-        f" {previous.continuing:,} others, {previous.moved:,} changed activity, district or"
-        " stratum."
+        f"Since the previous run, {born:,} establishments are new and {gone:,} have gone."
+        f" Of the {previous.continuing:,} others,"
+        f" {previous.moved:,} changed activity, district or stratum."
     )
-    notes.add(
-        "warning" if born > previous.continuing else "info",
-        "previous",
-        message,
-        value=previous.continuing,
-    )
+    severity: Severity = "warning" if born > previous.continuing else "info"
+    notes.add(severity, "previous", message, value=previous.continuing)
     rows = inputs.known.filter(share=0)
     row = previous.row_now[rows["row"].to_numpy()]
     rows = inputs.directory.select("id", subclass="nace", area="district")[row[row >= 0]]
-    rows = rows.join(inputs.sample, on="id", how="anti", maintain_order="left").unique(
-        "id", maintain_order=True
-    )
+    rows = rows.join(inputs.sample, on="id", how="anti", maintain_order="left")
+    rows = rows.unique("id", maintain_order=True)
     notes.add_each(
         "info",
         "previous_atypical",

@@ -66,11 +66,10 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
             for part, *totals in zip(parts, alone, balanced, strict=True)
         }
 
+    of_previous, last = Notes(), Notes()
     with ThreadPoolExecutor(1) as pool:  # finding the non-respondents leaves Python free
         of_units = pool.submit(unit_notes, inputs, settings, survey)
-        found = _by_size_measure(
-            inputs, settings, survey, changed, tables_of, of_previous := Notes()
-        )
+        found = _by_size_measure(inputs, settings, survey, changed, tables_of, of_previous)
     parts = [found[name] for name in survey.variables if name in found]
     made = {name: pl.concat(part[name] for part in parts) for name in parts[0]}
     sums = survey.layout.domains.sums
@@ -87,7 +86,7 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
     first = pl.concat(
         [of_units.result(), of_previous.table(), fit_notes(inputs, settings, survey, made["fits"])]
     )
-    note_understated_errors(last := Notes(), made["estimates"])
+    note_understated_errors(last, made["estimates"])
     if before:  # what it noted of the other variables' estimates, and nothing else notes anew
         again = pl.concat([before.inputs.notes, first, last.table()])
         kept = before.notes.filter(~pl.col("variable").is_in(changed)).join(

@@ -91,11 +91,6 @@ def _taken(variable: str, model: UnitModel) -> tuple[pl.Series, pl.DataFrame]:
     for link in fits.links:
         value = link.keep[row] * value + link.add[row]
     value[np.searchsorted(row, model.observed)] = model.answers
-    known = {
-        "row": row,
-        "value": value,
-        "usual": usual[row],
-        "share": share[row],
-    }
+    known = {"row": row, "value": value, "usual": usual[row], "share": share[row]}
     rate = pl.Series(variable + RATE, usual / model.units.x, pl.Float32)
     return rate, pl.DataFrame(known).insert_column(0, pl.lit(variable).alias("variable"))

@@ -15,18 +15,13 @@ IS_ZERO, MAY_BE_ZERO = "the denominator is zero", "the denominator may be zero"
 
 def figures_of(rows: pl.DataFrame) -> Figures:
     """Of rows of the estimates."""
-    return Figures(
-        *(
-            rows[name].to_numpy()
-            for name in ("total", "robust_rmse", "lower", "upper", "reference_total")
-        )
-    )
+    names = "total", "robust_rmse", "lower", "upper", "reference_total"
+    return Figures(*(rows[name].to_numpy() for name in names))
 
 
 def ratio_columns(top: Figures, bottom: Figures, correlation: Floats) -> pl.DataFrame:
-    found = pl.DataFrame(ratio_of(top, bottom, correlation)._asdict(), nan_to_null=True).drop(
-        "reference"
-    )
+    figures = ratio_of(top, bottom, correlation)
+    found = pl.DataFrame(figures._asdict(), nan_to_null=True).drop("reference")
     reason = pl.when(pl.col("estimate").is_null()).then(pl.lit(IS_ZERO))
     return found.with_columns(
         correlation=correlation,

@@ -21,7 +21,7 @@ from industrial_sae.inputs.identities import (
     complete_sample,
 )
 from industrial_sae.inputs.read import REQUIRED, Inputs, controlled, origin
-from industrial_sae.notes import Notes
+from industrial_sae.notes import Notes, Severity
 from industrial_sae.runs.record import RunRecord, find_variable, new_provenance
 from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.tables.findings import Findings
@@ -107,11 +107,8 @@ def _by_subclass(asked: Override, inputs: Inputs) -> list[Override]:
     if asked.subclass != ALL:
         return [asked] if decides or asked.atypical else []
     if decides:
-        raise InputError(
-            Fault(
-                "subclass", "is not given", "A model or level is forced for one subclass: name it."
-            )
-        )
+        remedy = "A model or level is forced for one subclass: name it."
+        raise InputError(Fault("subclass", "is not given", remedy))
     return _split(asked, inputs)
 
 
@@ -158,13 +155,10 @@ def _with_backed_controls(inputs: Inputs, run: RunRecord, notes: Notes) -> Input
         dtype=pl.Boolean,
     )
     lost = inputs.controls.filter(~backed).rename({"province": "area", "total": "value"})
-    notes.add_each(
-        "warning",
-        "control_unused",
-        lost,
-        "Sector {sector} in {area} has no establishment left, so its control of {value} is"
-        " dropped.",
+    message = (
+        "Sector {sector} in {area} has no establishment left, so its control of {value} is dropped."
     )
+    notes.add_each("warning", "control_unused", lost, message)
     return replace(inputs, controls=inputs.controls.filter(backed))
 
 
@@ -225,10 +219,8 @@ def _note_changes(
     stale: list[list[str]],
 ) -> None:
     for edit in moves:
-        message = (
-            f"In the directory, {edit['column']} corrected from {edit['before']} to"
-            f" {edit['after']}."
-        )
+        change = f"from {edit['before']} to {edit['after']}"
+        message = f"In the directory, {edit['column']} corrected {change}."
         if edit["before"] is None:
             message = f"In the directory, {edit['column']} given as {edit['after']}."
         elif edit["column"] == CLOSED:
@@ -236,7 +228,7 @@ def _note_changes(
         notes.add("info", "corrected", message, subclass=subclass[edit["id"]], id=edit["id"])
     for edit in edits:
         before, after = ("blank" if edit[k] is None else edit[k] for k in ("before", "after"))
-        severity: Any = "warning" if edit["after"] is None else "info"
+        severity: Severity = "warning" if edit["after"] is None else "info"
         message = f"{edit['column']} corrected from {before} to {after}."
         notes.add(
             severity,

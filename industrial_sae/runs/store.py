@@ -40,12 +40,8 @@ INPUTS = (
     *("directory", "sample", "sectors", "controls", "notes", "covariates", "previous", "known"),
     *("labels", "language"),
 )
-SINCE = {
-    "factors": 2,
-    "size_measures": 3,
-    "ratios": 3,
-    "links": 3,
-}  # the format that brought a table
+# The format that brought a table.
+SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3}
 PROVENANCE = ("id", "created", "versions", "parent", "history")
 RESTORE = "Restore the folder from a backup, or make the run again."
 

@@ -52,10 +52,11 @@ def marked_units(sample: pl.DataFrame, marked: Flags) -> pl.DataFrame:
 
 def _zero_employment(notes: Notes, inputs: Inputs, settings: Settings) -> None:
     if count := int((inputs.directory["employment"] == 0).sum()):
-        message = f"Employment is 0 for {counted(count, 'establishment')}; the models count it as"
-        notes.add(
-            "info", "zero_employment", f"{message} {settings.zero_employment:g}.", value=count
+        message = (
+            f"Employment is 0 for {counted(count, 'establishment')};"
+            f" the models count it as {settings.zero_employment:g}."
         )
+        notes.add("info", "zero_employment", message, value=count)
 
 
 def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> None:
@@ -113,8 +114,11 @@ def _mostly_zero(notes: Notes, survey: Survey) -> None:
 
 def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
     few = fits.filter(fits["units"] < settings.min_units).with_columns(value="units")
-    message = "The {stratum} units' fit rests on only {units} valid units (code {fitted_on}), under"
-    notes.add_each("warning", "few_units", few, f"{message} min_units = {settings.min_units}.")
+    message = (
+        "The {stratum} units' fit rests on only {units} valid units (code {fitted_on}),"
+        f" under min_units = {settings.min_units}."
+    )
+    notes.add_each("warning", "few_units", few, message)
     message = "Too few large units are valid, so small units help to predict the missing ones."
     notes.add_each("warning", "both_strata", fits.filter(fits["pool"] == "both"), message)
     for each in settings.override:
@@ -135,14 +139,9 @@ def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) 
         if variable in settings.non_negative and (count := int((values < 0).sum())):
             message = (
                 f"It is in non_negative, yet {counted(count, 'answer is', 'answers are')} below 0."
+                " They count as reported."
             )
-            notes.add(
-                "warning",
-                "negative_answer",
-                f"{message} They count as reported.",
-                variable,
-                value=count,
-            )
+            notes.add("warning", "negative_answer", message, variable, value=count)
     if settings.calibration == "none":
         if inputs.controls is not None:
             notes.add("warning", "control_unused", "Calibration is off: the controls are not used.")

@@ -34,9 +34,8 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
     def own(tables: Inputs, asked: Settings, name: str) -> tuple[pl.DataFrame, list[Any]]:
         controls = [] if tables.controls is None else tables.controls.filter(variable=name).rows()
         overrides = [each for each in asked.override if each.variable in (None, name)]
-        return tables.sample.select(
-            each for each in (name, ATYPICAL_FOR + name) if each in tables.sample
-        ), [tables.controls is None, controls, overrides]
+        columns = [each for each in (name, ATYPICAL_FOR + name) if each in tables.sample]
+        return tables.sample.select(columns), [tables.controls is None, controls, overrides]
 
     pairs = [(own(old, before.settings, name), own(inputs, settings, name)) for name in names]
     changed = np.array([not then[0].equals(now[0]) or then[1] != now[1] for then, now in pairs])
@@ -65,7 +64,6 @@ def merged(
             for start, (count, name) in zip(starts, runs.rows(), strict=True)
         }
 
-    kept = {name: rows for name, rows in blocks(before).items() if name not in changed} | blocks(
-        new
-    )
+    kept = {name: rows for name, rows in blocks(before).items() if name not in changed}
+    kept |= blocks(new)
     return pl.concat([new.clear(), *(kept[name] for name in variables if name in kept)])

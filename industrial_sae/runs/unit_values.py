@@ -101,13 +101,8 @@ class UnitValues:
         )
         if not len(identities):
             return values
-        return dict(
-            zip(
-                models,
-                _balanced(identities, list(models.values()), np.stack(list(values.values()))),
-                strict=True,
-            )
-        )
+        balanced = _balanced(identities, list(models.values()), np.stack(list(values.values())))
+        return dict(zip(models, balanced, strict=True))
 
     def _shifted(self, variable: str, model: UnitModel) -> Floats:
         """A cell's shift goes where the run's rule puts it."""

@@ -43,12 +43,10 @@ def robust_interval(sign: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
     """From the stored reference. Runs without its bounds have a symmetric interval."""
     total, margin = pl.col("total"), NORMAL_95 * robust_error()
     lowest, highest = pl.col("reference_lower"), pl.col("reference_upper")
-    lower = lowest.clip(pl.when(sign > 0).then("observed").otherwise(lowest), None).clip(
-        None, total
-    )
-    upper = highest.clip(None, pl.when(sign < 0).then("observed").otherwise(highest)).clip(
-        total, None
-    )
+    floor = pl.when(sign > 0).then("observed").otherwise(lowest)
+    ceiling = pl.when(sign < 0).then("observed").otherwise(highest)
+    lower = lowest.clip(floor, None).clip(None, total)
+    upper = highest.clip(None, ceiling).clip(total, None)
     return lower.fill_null(total - margin), upper.fill_null(total + margin)
 
 

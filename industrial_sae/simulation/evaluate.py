@@ -136,11 +136,11 @@ def evaluate(
         for (estimator, calibrated), score in own_scores.items()
     ]
     design = (
-        f"{asked.draws:,} samples from {len(census.sample.x):,} units: all"
-        f" {census.sample.large.sum():,} large ones, and {strata.taken.sum():,.0f} small ones."
-    ) + f" A large one fails to answer with a chance of {asked.non_response:.0%}." * bool(
-        asked.non_response
+        f"{asked.draws:,} samples from {len(census.sample.x):,} units:"
+        f" all {census.sample.large.sum():,} large ones, and {strata.taken.sum():,.0f} small ones."
     )
+    if asked.non_response:
+        design += f" A large one fails to answer with a chance of {asked.non_response:.0%}."
     return Evaluation(pl.DataFrame(rows, schema=COLUMNS).fill_nan(None), inputs.notes, design)
 
 

@@ -46,9 +46,8 @@ def population_after(
         per_head = units.with_columns(
             pl.Series(LUMPY, new[LUMPY] / staff.clip(1)), draw=rng.random(len(units))
         )
-        new[LUMPY] = per_head.select(pl.col(LUMPY).sort_by("draw").over(alike))[
-            LUMPY
-        ].to_numpy() * staff.clip(1)
+        shuffled = per_head.select(pl.col(LUMPY).sort_by("draw").over(alike)).to_series()
+        new[LUMPY] = shuffled.to_numpy() * staff.clip(1)
     new = {name: np.round(values, 1) for name, values in new.items()}
     if (surplus := "gross_operating_surplus") in new:
         new[surplus] = np.round(new["value_added"] - new["personnel_costs"], 1)

@@ -57,17 +57,14 @@ def outcomes(
         for own in dict.fromkeys(["none", "none" if name == "recommended" else rule]):
             totals = [calibrated(each.totals, own) for each in drafts]
             totals = with_identities(identities, totals, fits, own)
-            yield (
-                name,
-                own != "none",
-                [
-                    Outcome(
-                        each.fits.reference,
-                        row_estimates(each.fits, found.predicted, found.shift, each.mse),
-                    )
-                    for each, found in zip(drafts, totals, strict=True)
-                ],
-            )
+            parts = [
+                Outcome(
+                    each.fits.reference,
+                    row_estimates(each.fits, found.predicted, found.shift, each.mse),
+                )
+                for each, found in zip(drafts, totals, strict=True)
+            ]
+            yield name, own != "none", parts
 
 
 def figures_in(

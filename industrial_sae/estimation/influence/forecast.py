@@ -37,9 +37,8 @@ def forecast_moves(totals: Totals, variable: int, units: Integers) -> Floats:
 
     gap = np.zeros((sectors, provinces))
     gap[found.sector, found.province] = found.control[variable] - found.model_total[variable]
-    control = _control_moves(totals.estimator.published, variable, units) + sum_by(
-        province, large, provinces
-    )
+    control = _control_moves(totals.estimator.published, variable, units)
+    control += sum_by(province, large, provinces)
     left = in_sector(totals.cells.x[variable].sum(axis=0))
     unobserved = in_sector(survey.directory.units.sum(axis=0) - totals.cells.sampled[variable])
     control *= sum_by(province, unobserved, provinces) > 0

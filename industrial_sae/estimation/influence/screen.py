@@ -34,9 +34,8 @@ def screen(totals: Totals, variable: int, per_size: Floats) -> Floats:
     reach = divide(served, node_x)[:, tree.chain].sum(axis=-1)
     if (found := totals.calibration) and (found.applies & ~found.given)[variable].any():
         reach[SMALL] += divide(exposure[SMALL], own_x[SMALL])
-    per_sampled = totals.cells.units[variable, SMALL] / np.maximum(
-        totals.cells.sampled[variable], 1
-    )
+    sampled = np.maximum(totals.cells.sampled[variable], 1)
+    per_sampled = totals.cells.units[variable, SMALL] / sampled
     local = (per_cell * (1 + per_sampled))[sample.cell] * ~sample.large
 
     residual = np.abs(y - x * rate.ravel()[place])

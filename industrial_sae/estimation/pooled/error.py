@@ -27,17 +27,11 @@ class Unbiased(Predictor):
 
     def error_terms(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
         fit, x = self.model.fits[variable], weight * units.x * (units.stratum == SMALL)
-        parts = fit.by_part(units.cell, POOLED_CLASS[units.size], x)
-        terms = self._small_terms(
-            fit,
-            units.cell,
-            parts,
-            weight * fit.noise(units.cell, POOLED_CLASS[units.size], x),
-            sums,
-        )
-        return terms + self.published.error_terms(
-            variable, units, weight * (units.stratum == LARGE), sums
-        )
+        size = POOLED_CLASS[units.size]
+        parts, noise = fit.by_part(units.cell, size, x), weight * fit.noise(units.cell, size, x)
+        terms = self._small_terms(fit, units.cell, parts, noise, sums)
+        of_large = weight * (units.stratum == LARGE)
+        return terms + self.published.error_terms(variable, units, of_large, sums)
 
     @property
     def predicted(self) -> Floats:

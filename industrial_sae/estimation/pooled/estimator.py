@@ -108,9 +108,8 @@ class Pooled(AcrossActivities):
             fitted = (sample.x * part.size[size] * part.by_cell[sample.cell])[units]
             ratio = divide(np.maximum(part.sign * sample.values[variable, units], 0), fitted, 1)
             own = Pull(units, precision[units] * (part.precision / precision.sum()), ratio)
-            predicted = (
-                part.sign * part.by_cell * left * (part.size * self.model.small_x.sum(axis=1)).sum()
-            )
+            weighted_x = (part.size * self.model.small_x.sum(axis=1)).sum()
+            predicted = part.sign * part.by_cell * left * weighted_x
             moves[::2] += first_order_moves(survey, self.model.trees, part.factors, own, predicted)
             if self.fits.settings.prediction == "projective":
                 home = np.arange(len(units)), survey.sample_district[units]
@@ -123,17 +122,15 @@ class Pooled(AcrossActivities):
         own, trees, frames = self.published, self.model.trees, []
         names = [f"size {size}" for size in range(POOLED_CLASSES)]
         nodes = node_keys(own, trees, names)
+        sizes = nodes[SIZE].tail(len(names))
         rates = np.zeros((len(own.serves), 1, len(own.tree.chain)))
         for at, fit in enumerate(self.model.fits):
-            rows = [
-                nodes[SIZE]
-                .tail(len(names))
-                .with_columns(factor=pl.lit("dispersion"), value=fit.dispersion)
-            ]
+            rows = []
             for part in fit.parts:
                 rates[at, SMALL] += part.sign * part.factors[RATE].value[trees[RATE].leaves]
-                rows.insert(
-                    -1, factor_rows(nodes, part.factors).with_columns(part=pl.lit(PARTS[part.sign]))
+                rows.append(
+                    factor_rows(nodes, part.factors).with_columns(part=pl.lit(PARTS[part.sign]))
                 )
+            rows.append(sizes.with_columns(factor=pl.lit("dispersion"), value=fit.dispersion))
             frames.append(labelled(rows, own.survey.variables[at], SMALL))
         return fits_across(own, Rule.POOLED, rates), pl.concat(frames)

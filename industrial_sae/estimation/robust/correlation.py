@@ -60,25 +60,17 @@ def residual_correlation(first: Residuals, second: Residuals) -> float:
         return 0.0
     pair = np.stack([first.standardised[both], second.standardised[both]])
     size = np.abs(pair).max(axis=0)
-    pair *= np.minimum(
-        divide(np.quantile(size, 1 - FURTHEST * (1 - first.zeros) * (1 - second.zeros)), size, 1), 1
-    )
+    cut = FURTHEST * (1 - first.zeros) * (1 - second.zeros)
+    pair *= np.minimum(divide(np.quantile(size, 1 - cut), size, 1), 1)
     moments = np.einsum("au,bu,u->ab", pair, pair, weight[both])
-    return (
-        float(divide(moments[0, 1], np.sqrt(moments[0, 0] * moments[1, 1])))
-        * len(both)
-        / (len(both) + 1)
-    )
+    correlation = float(divide(moments[0, 1], np.sqrt(moments[0, 0] * moments[1, 1])))
+    return correlation * len(both) / (len(both) + 1)
 
 
 def row_correlation(first: Spread, second: Spread, sums: Sums) -> Floats:
     """[row]. It is lower where a unit answered one of the two only."""
-    own = np.array(
-        [
-            [residual_correlation(*pair)]
-            for pair in zip(first.residuals, second.residuals, strict=True)
-        ]
-    )
+    pairs = zip(first.residuals, second.residuals, strict=True)
+    own = np.array([[residual_correlation(*pair)] for pair in pairs])
     a, b = first.deviation, second.deviation
     shared, of_first, of_second = sums.add_up(np.stack([own * a * b, a * a, b * b]).sum(axis=1))
     return divide(shared, np.sqrt(of_first * of_second))

@@ -42,19 +42,12 @@ class Robust(AcrossActivities):
         moves[LARGE] = 0
         if fit := self.unbiased.fits[variable][SMALL]:
             at = np.minimum(np.searchsorted(fit.members, units), len(fit.members) - 1)
-            left = (
-                ~self.published.serves[variable, survey.layout.cell_subclass]
-                * self.fits.cells.x[variable, SMALL]
-            )
-            size = survey.sample.size[fit.members]
+            taken = ~self.published.serves[variable, survey.layout.cell_subclass]
+            left = taken * self.fits.cells.x[variable, SMALL]
+            size, x = survey.sample.size[fit.members], survey.sample.x[fit.members]
             for part, by_cell, by_size in zip(fit.parts, fit.by_cell, fit.size, strict=True):
                 own = Pull(units, part.precision[at] * (fit.members[at] == units), part.ratio[at])
-                predicted = (
-                    part.sign
-                    * by_cell
-                    * left
-                    * np.average(by_size[size], weights=survey.sample.x[fit.members])
-                )
+                predicted = part.sign * by_cell * left * np.average(by_size[size], weights=x)
                 moves[::2] += first_order_moves(
                     survey, fit.frame.trees, part.factors, own, predicted
                 )
@@ -88,11 +81,11 @@ def _rows(own: Published, fit: StratumFit, nodes: list[pl.DataFrame]) -> list[pl
         pl.DataFrame({"level": "district", "area": layout.districts}),
     ]
     rows, by_division = [], pl.DataFrame({"level": "division", "activity": divisions})
-    for part, allowance, own in zip(fit.parts, fit.allowance, fit.division_allowance, strict=True):
+    for part, allowance, tilt in zip(fit.parts, fit.allowance, fit.division_allowance, strict=True):
         found = [
             factor_rows(nodes, part.factors),
             sizes.with_columns(factor=pl.lit("allowance"), value=allowance),
-            by_division.with_columns(factor=pl.lit("allowance"), value=own),
+            by_division.with_columns(factor=pl.lit("allowance"), value=tilt),
         ]
         found += [
             keys.with_columns(

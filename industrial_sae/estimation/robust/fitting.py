@@ -183,16 +183,7 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
     by_division = mean_squares(frame.divisions, units.division, squares / of_class)
     cv = np.sqrt(of_class * by_division[units.division])
     return Residuals(
-        residual,
-        limited,
-        relative,
-        scale,
-        weight,
-        cv,
-        freedom,
-        tails,
-        dispersion,
-        by_division,
+        residual, limited, relative, scale, weight, cv, freedom, tails, dispersion, by_division
     )
 
 

@@ -78,9 +78,8 @@ class Reference(Predictor):
 
         def factors(fit: StratumFit) -> tuple[Floats, Floats]:
             division = fit.frame.division[self.survey.layout.cell_subclass]
-            return fit.by_cell * np.sqrt(fit.division_dispersion)[division], fit.size * np.sqrt(
-                fit.dispersion
-            )
+            by_cell = fit.by_cell * np.sqrt(fit.division_dispersion)[division]
+            return by_cell, fit.size * np.sqrt(fit.dispersion)
 
         return self._by_unit(variable, units, factors)
 
@@ -98,16 +97,8 @@ class Reference(Predictor):
         return self.uncertainty(variable, units, weight, sums).terms
 
     def uncertainty(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Uncertainty:
-        weighted = [
-            (
-                stratum,
-                fit,
-                Loads(cell, weight * amounts, np.abs(weight) * deviation, weight**2 * variance),
-            )
-            for stratum, fit, (cell, amounts, deviation, variance) in self.by_slot(
-                variable, units, np.arange(len(weight)), units.cell
-            )
-        ]
+        strata = self.by_slot(variable, units, np.arange(len(weight)), units.cell)
+        weighted = [(stratum, fit, loads.times(weight)) for stratum, fit, loads in strata]
         return self.uncertainty_of(weighted, sums.rows, lambda _: sums)
 
     @cached_property

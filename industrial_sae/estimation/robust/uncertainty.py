@@ -31,6 +31,10 @@ class Loads(NamedTuple):
     deviation: Floats  # the sum of the units' standard deviations
     variance: Floats  # and of their variances
 
+    def times(self, weight: Floats) -> "Loads":
+        cell, amounts, deviation, variance = self
+        return Loads(cell, weight * amounts, np.abs(weight) * deviation, weight**2 * variance)
+
     def take(self, entries: Integers) -> "Loads":
         return Loads._make(each.take(entries, axis=-1) for each in self)
 
@@ -80,9 +84,8 @@ def add_uncertainty(
         bulk += tail.variance(tail.depth(units, 1)) * variance
         rare = tail.depth(units, CHANCE)
         terms[3] += tail.variance(rare) * variance
-        whole.jumps[int(sign > 0), rows] += (tail.beyond(rare) * typical) ** 2 + (
-            tail.unseen * deviation
-        ) ** 2
+        outlier, unseen = tail.beyond(rare) * typical, tail.unseen * deviation
+        whole.jumps[int(sign > 0), rows] += outlier**2 + unseen**2
     # Among zeros, values come in lumps: the row may hold a few more, and the sample a few too few.
     amount = totals.sum(axis=0)
     lumps = divide(variance, amount) ** 2 + (fit.level_variance * amount) ** 2
