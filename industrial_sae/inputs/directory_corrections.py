@@ -19,10 +19,12 @@ from industrial_sae.notes import Notes
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.reader import Reader
 from industrial_sae.tables.values.codes import find_code
-from industrial_sae.tables.values.keys import id_keys, match_names, matched_rows
-from industrial_sae.tables.values.labels import factorize
+from industrial_sae.tables.values.keys import id_keys, match_names, matched_rows, usual_spellings
+from industrial_sae.tables.values.labels import Labels, factorize
+from industrial_sae.tables.values.spelling import MISSING
 
 CLOSED = "closed"
+ROW = ":row"  # a name that no covariate has
 OF_COVARIATES = ("covariate_doubted", "covariate_empty")
 
 
@@ -60,13 +62,10 @@ def correct_directory(
 
     directory = new.drop(names)
     notes = Notes(inputs.notes.filter(~pl.col("kind").is_in(OF_COVARIATES)))
-    shared = _shared_anew(
-        old,
-        new,
-        (inputs.sources.get("register", {}).get(BY_ENTERPRISE) or "").split("\n"),
-        rows,
-        settings,
-    )
+    shared = new
+    if of_enterprises := inputs.sources.get("register", {}).get(BY_ENTERPRISE):
+        shared = _shared_anew(old, new, of_enterprises.split("\n"), edits, settings)
+        shared = shared.update(rows.select("id", *(n for n in names if n in rows)), on="id")
     cleaned = [clean_covariate(shared[name], directory, settings, notes) for name in names]
     answers = inputs.sample.drop(REQUIRED[1:])
     sample = directory.select(REQUIRED).join(answers, on="id").sort(ORDER)
@@ -167,37 +166,50 @@ def _checked_rows(
 def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> pl.Series:
     """In the directory's spelling, where it has one."""
     if name == "enterprise":
-        return reader.optional_text(name)
+        return _enterprises(reader, old)
     labels, known = reader.distinct(name, required=False), factorize(old[name]).names
+    # R and SAS write a mark for a blank cell.
+    if marks := [text for text in labels.names if text.lower() in MISSING and text not in known]:
+        reader.note("info", "missing_mark", name, f"{listed(marks)} taken as missing.")
+        labels = labels.renamed([None if text in marks else text for text in labels.names])
     if name == "nace":
-        found = [find_code(text, known) for text in labels.names]
-        divisions = divisions_of(settings.classification)
-        digits = [
-            own or re.sub(r"[.\s-]", "", text)
-            for text, own in zip(labels.names, found, strict=True)
-        ]
-        sound = [
-            code.isdecimal()
-            and len(code) in set(map(len, known))
-            and (not divisions or code[:2] in divisions)
-            for code in digits
-        ]
-        reader.fault(
-            name,
-            labels.where([not each for each in sound]),
-            "is not an activity code like the run's",
-            f"Write it in full, as text, such as {known[0]}.",
-        )
-        names = digits
+        names = _codes(reader, labels, known, settings)
     else:
-        found = match_names(labels.names, known)
-        names = [own or text for text, own in zip(labels.names, found, strict=True)]
-    if fresh := [text for text, own in zip(names, found, strict=True) if own is None]:
+        found = zip(match_names(labels.names, known), usual_spellings(labels), strict=True)
+        names = [own or usual for own, usual in found]
+    if fresh := sorted(set(names) - set(known)):
         reader.note("warning", "new_code", name, f"new to the run: {listed(fresh)}.")
-    reader.note_changes(
-        "info", "spelling", name, "read", list(zip(labels.names, names, strict=True))
-    )
+    pairs = list(zip(labels.names, names, strict=True))
+    reader.note_changes("info", "spelling", name, "read", pairs)
     return labels.renamed(names).series().cast(pl.String)
+
+
+def _codes(reader: Reader, labels: Labels, known: list[str], settings: Settings) -> list[str]:
+    divisions, lengths = divisions_of(settings.classification), set(map(len, known))
+    codes = [find_code(text, known) or re.sub(r"[.\s-]", "", text) for text in labels.names]
+    sound = [
+        code.isdecimal() and len(code) in lengths and (not divisions or code[:2] in divisions)
+        for code in codes
+    ]
+    reader.fault(
+        "nace",
+        labels.where([not each for each in sound]),
+        "is not an activity code like the run's",
+        f"Write it in full, as text, such as {known[0]}.",
+    )
+    return codes
+
+
+def _enterprises(reader: Reader, old: pl.DataFrame) -> pl.Series:
+    given = reader.optional_text("enterprise")
+    if "enterprise" not in old:
+        return given
+    known = old["enterprise"].drop_nulls().unique()
+    row, respelt = matched_rows(known, given, is_one_to_one=False)
+    names = known.gather(row).fill_null(given)
+    pairs = list(zip(given[respelt], names[respelt], strict=True))
+    reader.note_changes("info", "spelling", "enterprise", "read", pairs)
+    return names
 
 
 def _require_one_province(reader: Reader, directory: pl.DataFrame) -> None:
@@ -212,25 +224,32 @@ def _require_one_province(reader: Reader, directory: pl.DataFrame) -> None:
 
 
 def _shared_anew(
-    old: pl.DataFrame, new: pl.DataFrame, names: list[str], rows: pl.DataFrame, settings: Settings
+    old: pl.DataFrame, new: pl.DataFrame, names: list[str], edits: list[Edit], settings: Settings
 ) -> pl.DataFrame:
-    """An enterprise's covariates follow its establishments' employment, unless they are given."""
-    if not any(names):
-        return new
-    then, now = (
-        each.with_columns(owner=pl.coalesce(pl.col("^enterprise$"), "id")) for each in (old, new)
-    )
+    """An enterprise's covariates follow its establishments' employment.
+
+    Only where that changed, so that a value which an earlier correction gave stays elsewhere.
+    """
+    ids = [edit["id"] for edit in edits if edit["column"] in ("employment", "enterprise", CLOSED)]
+    owner = pl.coalesce(pl.col("^enterprise$"), "id")
+    changed = pl.concat(each.filter(pl.col("id").is_in(ids)).select(owner) for each in (old, new))
+    is_changed = owner.is_in(changed.to_series().implode())
+    then, now = (_with_owner(each.with_row_index(ROW).filter(is_changed)) for each in (old, new))
     totals = then.group_by("owner").agg(
         pl.when(pl.col(name).count() > 0).then(pl.sum(name)) for name in names
     )
-    x = pl.Series(model_employment(new["employment"].to_numpy(), settings))
-    now = (
-        now.drop(names)
-        .with_columns(x=x)
-        .join(totals, on="owner", how="left", maintain_order="left")
-    )
+    now = now.drop(names).with_columns(x=model_employment(now["employment"].to_numpy(), settings))
+    now = now.join(totals, on="owner", how="left", maintain_order="left")
     now = now.with_columns(pl.col(names) * (pl.col("x") / pl.col("x").sum().over("owner")))
-    return now.update(rows.select("id", *(name for name in names if name in rows)), on="id")
+    return new.with_columns(new[name].clone().scatter(now[ROW], now[name]) for name in names)
+
+
+def _with_owner(units: pl.DataFrame) -> pl.DataFrame:
+    """As in the register: one that names no enterprise is its own, unless others name its id."""
+    if "enterprise" not in units:
+        return units.with_columns(owner="id")
+    named = pl.col("id").is_in(units["enterprise"].drop_nulls().implode())
+    return units.with_columns(owner=pl.coalesce("enterprise", pl.when(~named).then("id")))
 
 
 def _sectors(
@@ -243,7 +262,7 @@ def _sectors(
     """A new subclass is placed by the given table, or with the codes that are nearest to it."""
     fresh = sorted(set(subclasses) - set(old["nace"]))
     rows = [old.filter(pl.col("nace").is_in(subclasses))]
-    placed = assign_sectors(given, fresh, settings.classification) if fresh else old
+    placed = _placed(given, old, fresh, settings.classification) if fresh else old
     for code in fresh:
         row = placed.filter(nace=code)
         prefixes = (
@@ -270,3 +289,17 @@ def _sectors(
         rows.append(row)
     reader.findings.raise_faults()
     return pl.concat(each.select(old.columns) for each in rows).sort("nace")
+
+
+def _placed(
+    given: Reader | None, old: pl.DataFrame, fresh: list[str], classification: str | None
+) -> pl.DataFrame:
+    """A user's grouping may have a standard one's name. The standard says nothing of it."""
+    standard = assign_sectors(None, old["nace"].to_list(), classification)
+    return assign_sectors(given, fresh, classification).drop(
+        name
+        for name in standard.columns
+        if name in old
+        and not old[name].equals(standard[name])
+        and not (given and given.header(name))
+    )

@@ -146,3 +146,72 @@ def test_variables_that_cannot_have_changed_are_kept(settings, monkeypatch):
     )
     replace(run, provenance=run.provenance | {"versions": {}}).recompute(sample=row)
     assert fitted[-1] == run.variables
+
+
+@pytest.mark.parametrize("mark", ["NA", "#N/A", "."])
+def test_a_missing_mark_keeps_what_the_directory_has(mark):
+    run, rows = sae.estimate(*SURVEY), pl.DataFrame({"id": ["E001"], "employment": [35]})
+    for names in (["district", "province"], ["nace"]):
+        marked = rows.with_columns(pl.lit(mark).alias(name) for name in names)
+        assert_same_run(run.recompute(directory=marked), run.recompute(directory=rows))
+
+
+def test_a_district_may_be_called_like_a_missing_mark():
+    directory = SURVEY.directory.with_columns(pl.col("district").replace("S2", "NA"))
+    unit = directory.filter(pl.col("district") != "NA")["id"][0]
+    rows = pl.DataFrame({"id": [unit], "district": ["NA"]})
+    new = sae.estimate(directory, SURVEY.sample).recompute(directory=rows)
+    assert new.inputs.directory.filter(id=unit)["district"].item() == "NA"
+
+
+def test_a_new_district_in_two_spellings_is_one():
+    rows = pl.DataFrame(
+        {"id": ["E001", "E002"], "district": ["Añana", "AÑANA"], "province": ["East", "EAST"]}
+    )
+    new = sae.estimate(*SURVEY).recompute(directory=rows).inputs.directory
+    moved = new.filter(pl.col("id").is_in(["E001", "E002"]))
+    assert moved.select("district", "province").unique().rows() == [("Añana", "East")]
+
+
+def test_a_new_subclass_follows_an_own_grouping_that_has_a_standard_name():
+    sectors = pl.DataFrame({"nace": ["10", "25"], "section": ["Food", "Metal"]})
+    directory = SURVEY.directory.filter(pl.col("nace").str.head(2).is_in(["10", "25"]))
+    sample = SURVEY.sample.join(directory, on="id", how="semi")
+    run = sae.estimate(directory, sample, sectors=sectors, classification="nace2")
+    new = run.recompute(directory=pl.DataFrame({"id": ["E001"], "nace": ["25990"]}))
+    assert new.inputs.sectors.filter(nace="25990")["section", "A38"].rows() == [("Metal", "CH")]
+
+
+TAXED = sae.synthetic_survey(1200, variables=1)
+BRANCHES = TAXED.directory.filter(pl.len().over("enterprise") > 1).join(
+    TAXED.register.filter(pl.col("vat_turnover") > 0), on="enterprise", how="semi"
+)
+ALONE = TAXED.directory.filter(pl.len().over("enterprise") == 1)["id"]
+
+
+def taxed_run(directory=TAXED.directory, register=TAXED.register):
+    return sae.estimate(directory, TAXED.sample, register=register, preset="recommended")
+
+
+def test_a_corrected_covariate_outlasts_the_correction_of_another_firm():
+    first = taxed_run().recompute(directory=BRANCHES.head(1).select("id", vat_turnover=12345.0))
+    second = first.recompute(directory=pl.DataFrame({"id": ALONE[:1], "employment": 3.5}))
+    assert second.inputs.covariates["vat_turnover"].equals(first.inputs.covariates["vat_turnover"])
+
+
+def test_a_branch_shares_its_enterprises_covariates_in_any_spelling():
+    rows = BRANCHES.head(1).with_columns(pl.col("enterprise").str.to_lowercase(), id=pl.lit("NEW"))
+    assert_same_run(
+        taxed_run().recompute(directory=rows), taxed_run(pl.concat([TAXED.directory, rows]))
+    )
+
+
+def test_a_namesake_of_an_enterprise_gets_no_share_of_it():
+    firm = pl.col("enterprise").replace(BRANCHES["enterprise"][0], ALONE[0])
+    directory = TAXED.directory.with_columns(pl.when(pl.col("id") != ALONE[0]).then(firm))
+    register = TAXED.register.with_columns(firm)
+    rows = BRANCHES.head(1).select("id", pl.col("employment") + 1)
+    assert_same_run(
+        taxed_run(directory, register).recompute(directory=rows),
+        taxed_run(directory.update(rows, on="id"), register),
+    )
