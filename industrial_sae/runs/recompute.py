@@ -12,7 +12,8 @@ from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.choices import choice_faults, settled_override, subclass_of
 from industrial_sae.inputs.controls import check_controls
 from industrial_sae.inputs.corrections import Edit, correct_sample, require_weights
-from industrial_sae.inputs.directory_corrections import CLOSED, correct_directory
+from industrial_sae.inputs.directory_changes import CLOSED
+from industrial_sae.inputs.directory_corrections import correct_directory
 from industrial_sae.inputs.identities import (
     CONTROL_KEYS,
     FILLED,
