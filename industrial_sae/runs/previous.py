@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.estimation.link import left_out
+from industrial_sae.estimation.link.state import left_out
 from industrial_sae.inputs.previous import RATE, earlier_rows
 from industrial_sae.inputs.read import Inputs
 from industrial_sae.inputs.sample import variables_of
@@ -61,10 +61,8 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
     if not then.is_in(ids.head(1000).implode()).any() and not (earlier_rows(ids, then) >= 0).any():
         remedy = f"Write the ids alike in both: it has '{run.inputs.directory['id'][0]}'."
         raise InputError(Fault(name, "has none of this sample's ids", remedy))
-    notes, periods = (
-        Notes(inputs.notes),
-        [period_key(each.period or "") for each in (run.settings, settings)],
-    )
+    notes = Notes(inputs.notes)
+    periods = [period_key(each.period or "") for each in (run.settings, settings)]
     if all(periods) and periods[0] >= periods[1]:
         message = (
             f"The previous run is of {run.settings.period}, which is not before {settings.period}."
@@ -84,10 +82,8 @@ def _taken(variable: str, model: UnitModel) -> tuple[pl.Series, pl.DataFrame]:
     if fits.links:
         usual, share = fits.links[0].usual, fits.links[0].share * (fits.links[0].share >= FORGOTTEN)
     else:
-        usual, share = (
-            left_out(fits.reference, 0, model.units, model.sampled)[1],
-            np.zeros(len(model.units.x)),
-        )
+        usual = left_out(fits.reference, 0, model.units, model.sampled)[1]
+        share = np.zeros(len(model.units.x))
     share[model.observed] = 1
     row = np.flatnonzero(share)
     share[model.sampled[sample.atypical[0]]] = 0
@@ -95,11 +91,6 @@ def _taken(variable: str, model: UnitModel) -> tuple[pl.Series, pl.DataFrame]:
     for link in fits.links:
         value = link.keep[row] * value + link.add[row]
     value[np.searchsorted(row, model.observed)] = model.answers
-    known = {
-        "row": row,
-        "value": value,
-        "usual": usual[row],
-        "share": share[row],
-    }
+    known = {"row": row, "value": value, "usual": usual[row], "share": share[row]}
     rate = pl.Series(variable + RATE, usual / model.units.x, pl.Float32)
     return rate, pl.DataFrame(known).insert_column(0, pl.lit(variable).alias("variable"))

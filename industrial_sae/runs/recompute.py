@@ -12,7 +12,8 @@ from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.choices import choice_faults, settled_override, subclass_of
 from industrial_sae.inputs.controls import check_controls
 from industrial_sae.inputs.corrections import Edit, correct_sample, require_weights
-from industrial_sae.inputs.directory_corrections import CLOSED, correct_directory
+from industrial_sae.inputs.directory_changes import CLOSED
+from industrial_sae.inputs.directory_corrections import correct_directory
 from industrial_sae.inputs.identities import (
     CONTROL_KEYS,
     FILLED,
@@ -21,7 +22,7 @@ from industrial_sae.inputs.identities import (
     complete_sample,
 )
 from industrial_sae.inputs.read import REQUIRED, Inputs, controlled, origin
-from industrial_sae.notes import Notes
+from industrial_sae.notes import Notes, Severity
 from industrial_sae.runs.record import RunRecord, find_variable, new_provenance
 from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.tables.findings import Findings
@@ -69,7 +70,7 @@ def corrected(
         inputs = _with_backed_controls(inputs, run, findings.notes)
     if reader := readers.get("sample"):
         rows, kept = as_given(inputs.sample, inputs.notes)
-        rows, edits = correct_sample(reader, replace(inputs, sample=rows), settings, asked)
+        rows, edits = correct_sample(reader, replace(inputs, sample=rows), asked)
         rows = complete_sample(rows, run.variables, settings, reader, in_order=False)
         findings.raise_faults()
         inputs = replace(inputs, sample=rows, notes=kept)
@@ -107,11 +108,8 @@ def _by_subclass(asked: Override, inputs: Inputs) -> list[Override]:
     if asked.subclass != ALL:
         return [asked] if decides or asked.atypical else []
     if decides:
-        raise InputError(
-            Fault(
-                "subclass", "is not given", "A model or level is forced for one subclass: name it."
-            )
-        )
+        remedy = "A model or level is forced for one subclass: name it."
+        raise InputError(Fault("subclass", "is not given", remedy))
     return _split(asked, inputs)
 
 
@@ -158,13 +156,10 @@ def _with_backed_controls(inputs: Inputs, run: RunRecord, notes: Notes) -> Input
         dtype=pl.Boolean,
     )
     lost = inputs.controls.filter(~backed).rename({"province": "area", "total": "value"})
-    notes.add_each(
-        "warning",
-        "control_unused",
-        lost,
-        "Sector {sector} in {area} has no establishment left, so its control of {value} is"
-        " dropped.",
+    message = (
+        "Sector {sector} in {area} has no establishment left, so its control of {value} is dropped."
     )
+    notes.add_each("warning", "control_unused", lost, message)
     return replace(inputs, controls=inputs.controls.filter(backed))
 
 
@@ -225,10 +220,8 @@ def _note_changes(
     stale: list[list[str]],
 ) -> None:
     for edit in moves:
-        message = (
-            f"In the directory, {edit['column']} corrected from {edit['before']} to"
-            f" {edit['after']}."
-        )
+        change = f"from {edit['before']} to {edit['after']}"
+        message = f"In the directory, {edit['column']} corrected {change}."
         if edit["before"] is None:
             message = f"In the directory, {edit['column']} given as {edit['after']}."
         elif edit["column"] == CLOSED:
@@ -236,7 +229,7 @@ def _note_changes(
         notes.add("info", "corrected", message, subclass=subclass[edit["id"]], id=edit["id"])
     for edit in edits:
         before, after = ("blank" if edit[k] is None else edit[k] for k in ("before", "after"))
-        severity: Any = "warning" if edit["after"] is None else "info"
+        severity: Severity = "warning" if edit["after"] is None else "info"
         message = f"{edit['column']} corrected from {before} to {after}."
         notes.add(
             severity,

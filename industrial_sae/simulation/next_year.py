@@ -46,9 +46,8 @@ def population_after(
         per_head = units.with_columns(
             pl.Series(LUMPY, new[LUMPY] / staff.clip(1)), draw=rng.random(len(units))
         )
-        new[LUMPY] = per_head.select(pl.col(LUMPY).sort_by("draw").over(alike))[
-            LUMPY
-        ].to_numpy() * staff.clip(1)
+        shuffled = per_head.select(pl.col(LUMPY).sort_by("draw").over(alike)).to_series()
+        new[LUMPY] = shuffled.to_numpy() * staff.clip(1)
     new = {name: np.round(values, 1) for name, values in new.items()}
     if (surplus := "gross_operating_surplus") in new:
         new[surplus] = np.round(new["value_added"] - new["personnel_costs"], 1)
@@ -83,10 +82,8 @@ def rotated_sample(
     units: pl.DataFrame, earlier: pl.Series, variables: list[str], rng: np.random.Generator
 ) -> pl.DataFrame:
     """Nearly all large units; and as many small ones as before, a quarter of them new."""
-    large, was = (
-        units["employment"].to_numpy() >= TAKE_ALL_FROM,
-        units["id"].is_in(earlier.implode()).to_numpy(),
-    )
+    large = units["employment"].to_numpy() >= TAKE_ALL_FROM
+    was = units["id"].is_in(earlier.implode()).to_numpy()
     chance = rng.random(len(units))
     kept = was & ~large & (chance >= REPLACED)
     wanted = len(earlier) - large.sum() - kept.sum()
