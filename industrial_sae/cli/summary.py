@@ -63,8 +63,8 @@ def _units(page: Page, run: RunRecord) -> None:
         giants = counted(run.notes.filter(kind="giant")["id"].n_unique(), "giant")
         page.say(f"Covariates {', '.join(used)}; {giants} outside the sample: see the notes")
     if source := run.inputs.sources.get(PREVIOUS):
-        pairs = run.links.group_by("variable").agg(pl.sum("pairs"))["pairs"].max()
-        page.say(f"Previous   {source['name']}; {pairs!s} units answered twice")
+        pairs = max(run.links.group_by("variable").agg(pl.sum("pairs"))["pairs"], default=0)
+        page.say(f"Previous   {source['name']}; {counted(pairs, 'unit')} answered twice")
     page.say(
         f"Estimated  {counted(len(run.estimates), 'total')} of"
         f" {counted(len(run.variables), 'variable')}, {how}"
@@ -73,7 +73,7 @@ def _units(page: Page, run: RunRecord) -> None:
 
 def _models(page: Page, run: RunRecord) -> None:
     fits = run.fits.filter(stratum="small").with_columns(level=fitted_digits())
-    if fits.is_empty():
+    if fits.is_empty() or run.settings.estimator == "robust":  # one model for all: nothing to list
         return
     levels = fits["level"].unique().sort(descending=True).to_list()
     models = fits["model"].unique().sort().to_list()

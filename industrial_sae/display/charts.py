@@ -91,13 +91,14 @@ def scatter(
 
 
 def _name_points(axes: Axes, points: Mapping[str, NDArray[np.float64]]) -> None:
-    """Each name stands on the side that has room, and below any that it would cover."""
+    """Each name stands on the side that has room, and clear of the others and the axis."""
     axes.autoscale_view()
     to_axes, taken = axes.transData + axes.transAxes.inverted(), list[tuple[float, float]]()
     for name, point in sorted(points.items(), key=lambda each: -each[1][1]):
         x, y = to_axes.transform(point)
+        step = LINE / 3 if y < 0.5 else -LINE / 3
         while any(abs(x - left) < 0.45 and abs(y - top) < LINE for left, top in taken):
-            y -= LINE / 3
+            y += step
         taken.append((x, y))
         axes.annotate(
             _shortened(name),

@@ -16,6 +16,7 @@ from industrial_sae.inputs.status import model_employment
 from industrial_sae.notes import Notes
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.tables.reader import Reader
+from industrial_sae.tables.values.keys import id_keys
 from industrial_sae.tables.values.labels import factorize
 
 ROW = ":row"  # a name that no covariate has
@@ -94,7 +95,7 @@ def _shared_anew(
     Only where that changed, so that a value which an earlier correction gave stays elsewhere.
     """
     ids = [edit["id"] for edit in edits if edit["column"] in ("employment", "enterprise", CLOSED)]
-    owner = pl.coalesce(pl.col("^enterprise$"), "id")
+    owner = _key(pl.coalesce(pl.col("^enterprise$"), "id"))
     changed = pl.concat(each.filter(pl.col("id").is_in(ids)).select(owner) for each in (old, new))
     is_changed = owner.is_in(changed.to_series().implode())
     then, now = (_with_owner(each.with_row_index(ROW).filter(is_changed)) for each in (old, new))
@@ -111,8 +112,13 @@ def _with_owner(units: pl.DataFrame) -> pl.DataFrame:
     """As in the register: one that names no enterprise is its own, unless others name its id."""
     if "enterprise" not in units:
         return units.with_columns(owner="id")
-    named = pl.col("id").is_in(units["enterprise"].drop_nulls().implode())
-    return units.with_columns(owner=pl.coalesce("enterprise", pl.when(~named).then("id")))
+    own, firm = _key(pl.col("id")), _key(pl.col("enterprise"))
+    named = own.is_in(firm.drop_nulls().implode())
+    return units.with_columns(owner=pl.coalesce(firm, pl.when(~named).then(own)))
+
+
+def _key(name: pl.Expr) -> pl.Expr:
+    return name.map_batches(id_keys, pl.String)
 
 
 def _sectors(

@@ -20,7 +20,7 @@ from industrial_sae.publishing.confidentiality.enterprises import find_enterpris
 from industrial_sae.publishing.confidentiality.grid import lay_out
 from industrial_sae.publishing.confidentiality.identities import ways_to_change
 from industrial_sae.publishing.released import Released, sectors_of
-from industrial_sae.runs.record import RunRecord, sign_of
+from industrial_sae.runs.record import RunRecord, by_sector, sign_of
 from industrial_sae.runs.unit_values import UnitValues
 from industrial_sae.runs.views import ROBUST_COLUMNS
 from industrial_sae.settings.publishing import PublishSettings
@@ -114,8 +114,7 @@ class Knowledge:
 
 def rows_to_publish(run: RunRecord, name: str) -> pl.DataFrame:
     """One variable's estimates, or the directory's employment in their form."""
-    rows = run.estimates.filter(
-        pl.col("activity_level").is_in([run.calibrate_by, ALL]),
+    rows = by_sector(run).filter(
         variable=run.variables[0] if name == EMPLOYMENT else name,
     )
     if name != EMPLOYMENT:

@@ -14,6 +14,7 @@ from uuid import uuid4
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
+from industrial_sae.estimation.survey import ALL
 from industrial_sae.inputs.formulas import identity_signs
 from industrial_sae.inputs.read import Inputs, calibration_grouping
 from industrial_sae.inputs.sample import variables_of
@@ -109,6 +110,11 @@ def find_variable(run: RunRecord, name: str) -> str:
             Fault("variable", f"the run has no '{name}'", suggest(name, run.variables))
         )
     return found
+
+
+def by_sector(run: RunRecord) -> pl.DataFrame:
+    """The estimates that are published: of the calibration's sectors, and of all activities."""
+    return run.estimates.filter(pl.col("activity_level").is_in([run.calibrate_by, ALL]))
 
 
 def signs(run: RunRecord) -> pl.Expr:

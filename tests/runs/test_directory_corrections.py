@@ -215,3 +215,13 @@ def test_a_namesake_of_an_enterprise_gets_no_share_of_it():
         taxed_run(directory, register).recompute(directory=rows),
         taxed_run(directory.update(rows, on="id"), register),
     )
+
+
+def test_an_enterprise_that_the_directory_spells_in_two_ways_is_shared_as_one():
+    odd = BRANCHES.head(1).select("id", pl.col("enterprise").str.to_lowercase())
+    directory = TAXED.directory.update(odd, on="id")
+    rows = BRANCHES.head(1).select("id", pl.col("employment") + 1)
+    assert_same_run(
+        taxed_run(directory, TAXED.register).recompute(directory=rows),
+        taxed_run(directory.update(rows, on="id"), TAXED.register),
+    )

@@ -14,7 +14,7 @@ from industrial_sae.errors import counted
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.warnings import NOTICEABLE
-from industrial_sae.runs.record import RunRecord, signs
+from industrial_sae.runs.record import RunRecord, by_sector, signs
 
 CAUSES = {
     **dict.fromkeys(
@@ -182,8 +182,7 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
 def _too_low(own: _Run) -> Iterator[Cause]:
     """Among the totals that are published."""
     run, total, observed = own.run, pl.col("total"), pl.col("observed")
-    rows = run.estimates.filter(
-        pl.col("activity_level").is_in([run.calibrate_by, ALL]),
+    rows = by_sector(run).filter(
         signs(run) > 0,
         area_level="district",
     )

@@ -115,7 +115,10 @@ def _audit(
         controlled_totals = totals
         if run.settings.calibration == "given":
             controlled_totals = totals.drop_nulls("given")
-            count, others = count - own, f"{own:,} sectors and provinces have none"
+            count, others = (
+                count - own,
+                (f"{own:,} sectors and provinces have none" if own else "none is missing"),
+            )
         remarks.append(
             f"Checked {count:,} controls by {run.calibrate_by} ({others}),"
             f" the rule '{run.settings.calibration}',"

@@ -8,11 +8,10 @@ import polars as pl
 
 from industrial_sae.display import charts
 from industrial_sae.display.html import decimals_for
-from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.report import diagnostics, maps
 from industrial_sae.review.report.brown import Checks, brown_checks
 from industrial_sae.review.residuals import observed_units
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, by_sector
 from industrial_sae.runs.views import KEYS, all_activities, cv_of
 from industrial_sae.settings.publishing import CAUTION, FACTOR_HIGH, FACTOR_LOW
 
@@ -68,9 +67,7 @@ def section(
     run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool, changes: pl.DataFrame | None
 ) -> Section:
     total, employment = pl.col("total"), pl.col("employment")
-    own = run.estimates.filter(
-        pl.col("activity_level").is_in([run.calibrate_by, ALL]), variable=variable
-    )
+    own = by_sector(run).filter(variable=variable)
     if changes is not None:
         beside = changes.select(
             *KEYS, "earlier_total", "change_pct", "robustly_significant", "series_break"
@@ -178,6 +175,7 @@ def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame, size: str) -> dic
 
 def _outlying(names: pl.Series, distance: pl.Series, limit: float) -> dict[int, str]:
     size = np.nan_to_num(distance.abs().to_numpy())
+    limit = max(limit, size.max(initial=0) / 10)  # beside a far one, the rest look like the crowd
     return {
         at: names[at]
         for at in np.argsort(-size, kind="stable")[:MOST_NAMED].tolist()

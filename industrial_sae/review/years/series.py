@@ -14,7 +14,7 @@ from industrial_sae.display.text import Page, Printable, figure
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.estimation.survey import ALL, NORMAL_95
 from industrial_sae.review.years.changes import changes, in_later_labels
-from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource
+from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource, by_sector
 from industrial_sae.runs.store import in_order_of_time, opened
 from industrial_sae.runs.views import AREA_RANK, KEYS, area_label, area_table
 from industrial_sae.support.writing import new_folder, write_csv
@@ -128,7 +128,7 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
     ordered, blocks, warnings = in_order_of_time(runs), list[pl.DataFrame](), []
     before = None
     for run in (opened(each, FOR_REGROUPING if todays_codes else FOR_CHANGES) for each in ordered):
-        rows = run.estimates.filter(pl.col("activity_level").is_in([run.calibrate_by, ALL]))
+        rows = by_sector(run)
         rows = rows.select(
             *KEYS,
             "province",
