@@ -47,7 +47,7 @@ def factorize(column: pl.Series) -> Labels:
     if isinstance(column.dtype, pl.Enum | pl.Categorical):
         index = column.to_physical().cast(pl.Int32).fill_null(BLANK).to_numpy()
         used = column.unique().drop_nulls()
-        name_of = dict(zip(used.to_physical(), used, strict=True))
+        name_of = dict(zip(used.to_physical().to_list(), used.to_list(), strict=True))
         return _labels([name_of.get(at) for at in range(max(name_of, default=BLANK) + 1)], index)
     text = as_text(column)
     names = text.unique().drop_nulls().sort().to_list()
