@@ -15,16 +15,14 @@ SMALL = pl.DataFrame({"area": list("AAB"), "stratum": "s", "N": 12, "y": [1.0, 2
 def test_totals_and_variances_match_r_survey(design):
     unused = [name for name in ("stratum", "cluster", "N") if name not in design.split()]
     expected = pl.read_csv(FIXTURE / "expected.csv").filter(design=design).drop("design")
-    found = (
-        sae.direct(SAMPLE.drop(unused)).estimates.drop_nulls("estimate").select(expected.columns)
-    )
+    found = sae.direct(SAMPLE.drop(unused)).estimates.drop_nulls().select(expected.columns)
     assert_frame_equal(found, expected, check_row_order=False, rel_tol=1e-11)
 
 
 def test_an_area_without_sample_is_empty_and_single_clusters_are_named():
     found = sae.direct(SAMPLE.to_pandas())
     assert found.estimates.filter(sampled=0).rows() == [
-        ("y", "D", "2009Q4", None, None, None, 0, False, None, None)
+        ("y", "D", "2009Q4", None, None, None, 0, False, 0, 0)
     ]
     (message,) = found.notes.filter(kind="single_cluster")["message"]
     assert message.endswith(": b / 2010Q1, c / 2010Q1.")

@@ -56,7 +56,7 @@ def test_runs_are_linked_by_their_ids():
         for period, units in ((9, UNITS), (10, later))
     )
     expected = sae.direct(sample).estimates["correlation"]
-    assert expected.count() == 2
+    assert (expected != 0).sum() == 2
     assert panel_from_runs(runs, "y")[0]["correlation"].to_list() == pytest.approx(
         expected.to_list()
     )

@@ -27,7 +27,7 @@ def test_a_kept_sample_matches_r_survey(sample):
     found = sae.direct(sample).estimates
     assert found["variable"].unique().to_list() == ["y"]
     assert found.columns[-3:] == ["is_census", "correlation", "correlation_2"]
-    assert_frame_equal(found.select(EXPECTED.columns), EXPECTED, rel_tol=1e-10)
+    assert_frame_equal(found.select(EXPECTED.columns), EXPECTED.fill_null(0), rel_tol=1e-10)
 
 
 @pytest.mark.parametrize("kept", [1, 0.5, None])
@@ -60,7 +60,7 @@ def test_without_links_or_periods_there_is_no_column():
 
 def test_ids_that_never_recur_or_are_blank_are_noted():
     found = sae.direct(KEPT.with_columns(id=pl.int_range(pl.len())))
-    assert set(found.estimates["correlation"]) == {None, 0} and "unlinked" in found.notes["kind"]
+    assert set(found.estimates["correlation"]) == {0} and "unlinked" in found.notes["kind"]
     found = sae.direct(KEPT.with_columns(id=pl.when(pl.col("id") > 2).then("id")))
     assert "6 rows" in found.notes.filter(kind="unlinked")["message"].item()
 
@@ -69,5 +69,5 @@ def test_a_census_and_a_period_without_sample_have_no_correlation():
     area = pl.when(stratum="all").then(pl.lit("D")).otherwise("area")
     sample = KEPT.with_columns(area=area).remove(area="A", period=2002)
     found = sae.direct(sample).estimates
-    assert not found.filter(pl.col("area").is_in(["A", "D"]))["correlation"].count()
+    assert set(found.filter(pl.col("area").is_in(["A", "D"]))["correlation"]) == {0}
     assert found.filter(area="A")["correlation_2"][2] > 0

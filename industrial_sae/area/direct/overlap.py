@@ -36,7 +36,9 @@ class Wave(NamedTuple):
 
 
 def correlations(units: pl.DataFrame) -> pl.DataFrame:
-    """area, period and a column for each lag; empty where either estimate has no variance.
+    """area, period and a column for each lag; 0 where either estimate has no variance.
+
+    None is empty, so a program that drops incomplete rows loses no estimate.
 
     ``units`` is as for ``area_totals``, with periods that sort by time, and a ``link`` that names
     the same cluster in every period.
@@ -46,15 +48,13 @@ def correlations(units: pl.DataFrame) -> pl.DataFrame:
     units = units.with_columns(numbered(["area"], "area"), numbered(["link"], "link"))
     waves = [_wave(units.filter(pl.col("period") == period), len(areas)) for period in periods]
     deviations = [_deviation(wave) for wave in waves]
-    found = np.full((len(waves), len(areas), len(waves)), np.nan)
+    found = np.zeros((len(waves), len(areas), len(waves)))
     for first, last in combinations(range(len(waves)), 2):
         covariance = _covariance(waves[first], waves[last])
-        found[last - first, :, last] = divide(
-            covariance, deviations[first] * deviations[last], np.nan
-        )
+        found[last - first, :, last] = divide(covariance, deviations[first] * deviations[last])
     lags = {lag_column(lag): found[lag].clip(-1, 1).ravel() for lag in range(1, len(waves))}
     keys = areas.to_frame().join(periods.to_frame(), how="cross", maintain_order="left_right")
-    return keys.hstack(pl.DataFrame(lags, nan_to_null=True))
+    return keys.hstack(pl.DataFrame(lags))
 
 
 def _wave(units: pl.DataFrame, areas: int) -> Wave:

@@ -82,8 +82,10 @@ def _completed(
         elif lag > 1 and is_blank.all():
             usual = _chained(blocks[:, last - lag, last - 1], blocks[:, last - 1, last], settings)
         else:
-            usual = 0.0 if is_blank.all() else float(np.nanmedian(given))
-            blanks += int((is_blank & counts[:, last] & counts[:, last - lag]).sum())
+            matters = counts[:, last] & counts[:, last - lag]
+            known = given[matters & ~is_blank]
+            usual = float(np.median(known)) if len(known) else 0.0
+            blanks += int((is_blank & matters).sum())
         blocks[:, last - lag, last] = np.where(is_blank, usual, given)
     if blanks:
         message = f"Given their column's median: {counted(blanks, 'blank correlation')}."
