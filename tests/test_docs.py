@@ -32,7 +32,7 @@ def test_a_page_runs_from_top_to_bottom(page, cli):
             for line in text.replace("\\\n", "").splitlines():
                 if line.startswith("industrial-sae "):
                     status, printed, errors = cli(*shlex.split(line, comments=True)[1:])
-                    assert status == (2 if "# stops" in line else 0), errors
+                    assert status == (2 if "late.csv" in line else 0), errors
                     printed += errors
 
     if page.name == "tutorial.md":

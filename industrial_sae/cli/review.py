@@ -8,8 +8,9 @@ import typer
 import industrial_sae as sae
 from industrial_sae.cli.options import RunFolder, file_option, with_settings
 from industrial_sae.cli.starting import starting_numba
-from industrial_sae.cli.terminal import tell
+from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.display.text import quoted
+from industrial_sae.errors import listed
 from industrial_sae.settings.base import ReadSettings
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
 from industrial_sae.settings.tabulating import TabulateSettings
@@ -71,7 +72,7 @@ def recompute(
     flags: dict[str, Any],
 ) -> None:
     """Make corrections and write a new run; the old one is untouched."""
-    from industrial_sae.review.revision import revision_page
+    from industrial_sae.review.revision import news, revision_page
     from industrial_sae.runs.record import TABLES
     from industrial_sae.runs.store import load_run
     from industrial_sae.support.writing import require_unused
@@ -93,11 +94,9 @@ def recompute(
     )
     after.save(out)
     revision_page(before, after).show()
-    known = set(before.notes.rows())
-    for note in after.notes.iter_rows(named=True):
-        if tuple(note.values()) not in known or note["kind"] == "stale_control":
-            about = ", ".join(filter(None, (note["variable"], note["id"])))
-            tell(f"{note['severity']}: {note['message']}{f' ({about})' if about else ''}")
+    if atypical:
+        tell(f"Marked as atypical: {listed(atypical)}.")
+    tell_notes(news(before, after))
     tell(f"Wrote {out}. Next: industrial-sae audit {quoted(out)}")
 
 
@@ -112,11 +111,11 @@ def audit(
         float, typer.Option(metavar="N", help="Warn of factors above.")
     ] = FACTOR_HIGH,
     limit: Annotated[
-        int,
+        int | None,
         typer.Option(
             metavar="N", min=1, help="How many causes, and failures of each kind, to show."
         ),
-    ] = 5,
+    ] = None,
     json: Annotated[bool, typer.Option("--json", help="Write every finding as JSON.")] = False,
     *,
     flags: dict[str, Any],

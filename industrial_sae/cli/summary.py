@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from industrial_sae.cli.terminal import tell
+from industrial_sae.cli.terminal import tell, with_subject
 from industrial_sae.display.text import Page, figure, percent, quoted
 from industrial_sae.errors import counted
 from industrial_sae.estimation.survey import ALL
@@ -105,6 +105,6 @@ def _warnings(notes: pl.DataFrame, path: Path) -> None:
     others = counted(len(notes) - len(warnings), "other note")
     tell(f"\n{counted(len(warnings), 'warning')}, {others}; all are in {path}")
     kinds = warnings.group_by("kind").agg(pl.len(), pl.first("message", "variable", "id"))
-    for kind, count, message, *about in kinds.sort("len", "kind", descending=[True, False]).rows():
-        example = ", ".join(filter(None, about))
-        tell(f"  {count:>5,} {kind}: {message}{f' ({example})' if example else ''}")
+    for note in kinds.sort("len", "kind", descending=[True, False]).to_dicts():
+        example = ", such as" if note["len"] > 1 else ""
+        tell(f"  {note['len']:>5,} {note['kind']}{example}: {with_subject(note)}")

@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from industrial_sae.display.text import Page
 from industrial_sae.errors import RECORDS_SHOWN
@@ -16,13 +16,18 @@ def tell(text: str) -> None:
     Page(text).show(stderr=True)
 
 
+def with_subject(note: dict[str, Any]) -> str:
+    about = ", ".join(filter(None, (note["variable"], note["id"])))
+    return f"{note['message']} ({about})" if about else str(note["message"])
+
+
 def tell_notes(notes: "pl.DataFrame") -> None:
     """Of the notes on single units, only the first of each kind."""
     of_units: Counter[str] = Counter()
-    for severity, kind, unit, message in notes.select("severity", "kind", "id", "message").rows():
-        of_units[kind] += unit is not None
-        if unit is None or of_units[kind] <= RECORDS_SHOWN:
-            tell(f"{severity}: {message}")
+    for note in notes.iter_rows(named=True):
+        of_units[note["kind"]] += note["id"] is not None
+        if note["id"] is None or of_units[note["kind"]] <= RECORDS_SHOWN:
+            tell(f"{note['severity']}: {with_subject(note)}")
     for kind, count in of_units.items():
         if count > RECORDS_SHOWN:
             tell(

@@ -121,7 +121,9 @@ def statement(
     ]
     for each in released:
         if each.folder not in same:
-            lines.append(f"{each.folder} was taken as of another period, {each.period}.")
+            lines.append(
+                f"{each.folder} is of {each.period}: what it hid stays hidden in that period."
+            )
         elif each.is_of(run.settings.period) and (
             unknown := each.unmatched([*run.variables, *run.settings.ratios])
         ):

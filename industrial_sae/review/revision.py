@@ -35,6 +35,23 @@ def revision_page(before: RunRecord, after: RunRecord) -> Page:
     return page
 
 
+def news(before: RunRecord, after: RunRecord) -> pl.DataFrame:
+    """The notes on the correction itself, new warnings, and controls that are still in doubt."""
+    subject, kind = ["kind", "variable", "subclass", "id", "sector", "area"], pl.col("kind")
+    made = after.inputs.notes.filter(kind != "stale_control")
+    made = made.join(
+        before.inputs.notes, on=made.columns, how="anti", nulls_equal=True, maintain_order="left"
+    )
+    warned = after.notes.filter(kind != "stale_control", severity="warning").join(
+        pl.concat([before.notes, made]),
+        on=subject,
+        how="anti",
+        nulls_equal=True,
+        maintain_order="left",
+    )
+    return pl.concat([made, warned, after.notes.filter(kind="stale_control")])
+
+
 def _side_by_side(before: RunRecord, after: RunRecord) -> pl.DataFrame:
     """Of the variables that differ. A total that came or went was 0, or is."""
     figures = ["total", "rmse", "model_total", "model_rmse"]

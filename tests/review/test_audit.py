@@ -225,6 +225,31 @@ def test_each_cause_has_a_command_that_runs(cli, run):
         assert cli(*shlex.split(command)[1:]).status == 0
 
 
+def test_a_limit_lists_that_many_causes(run):
+    verdict = sae.audit(run)
+    for limit in range(1, min(len(verdict.causes), 7) + 1):
+        assert str(verdict.page(limit)).count("   Next: ") == limit
+
+
+def test_an_implausible_change_is_shown_however_small(cli):
+    survey = sae.synthetic_survey(3000)
+    sample = survey.sample.select("id", "personnel_costs")
+    unit = (
+        sample.drop_nulls().filter(pl.col("personnel_costs") > 100).sort("personnel_costs").head(1)
+    )
+    sae.estimate(survey.directory, sample, preset="recommended").save("then")
+    sample.update(unit.with_columns(pl.col("personnel_costs") / 1000), on="id").write_csv("now.csv")
+    survey.directory.write_csv("units.csv")
+    flags = ("--directory", "units.csv", "--sample", "now.csv", "--previous", "then")
+    assert f"(personnel_costs, {unit['id'][0]})" in cli("check", *flags).err
+    cli("run", *flags, "--preset", "recommended", "--out", "now")
+    printed = cli("audit", "now").out
+    assert f"Check {unit['id'][0]}." in printed and "No controls were given" in printed
+
+    told = cli("recompute", "now", "--atypical", unit["id"][0], "--out", "new").err
+    assert f"Marked as atypical: {unit['id'][0]}." in told and "Marking it" not in told
+
+
 def test_figures_are_written_as_elsewhere():
     values = [0.0, -0.23456, 12.5, 999.96, -1234.6, 123456.0, 1234567890.2]
     assert pl.DataFrame({"x": values}).select(number("x")).to_series().to_list() == list(

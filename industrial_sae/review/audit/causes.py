@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.display.text import figure, quoted
-from industrial_sae.errors import counted
+from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.warnings import NOTICEABLE
@@ -80,6 +80,7 @@ def causes(run: RunRecord, warnings: pl.DataFrame) -> pl.DataFrame:
         *_too_low(own),
         *_non_response(own),
         *_controls(own),
+        *_odd_changes(own),
     ]
     order = pl.col("cause") == "contradiction", pl.col("cause") != "calibration", "effect"
     return pl.DataFrame(found, CAUSES).sort(order, descending=True, maintain_order=True)
@@ -154,17 +155,21 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
         .then(pl.col("value") * (1 - 1 / pl.col("relative")).clip(0))
         .otherwise("value")
     )
+    notes = notes.join(
+        own.run.inputs.sample.select("id", home=pl.col("province").cast(pl.String)),
+        on="id",
+        how="left",
+        maintain_order="left",
+    )
     seen = set()
     for row in _ranked(notes, move).to_dicts():
         gap = gaps.get((row["variable"], row["sector"]))
-        if (
-            gap
-            and row["subclass"] in (gap["subclasses"] or "")
-            and row["kind"] != "previous_outlier"
-        ):
+        if gap and _is_behind(row, gap, own.run):
             if "unit" not in gap:
                 gap |= {"unit": row["id"], "effect": max(gap["effect"], row["effect"])}
-                gap["message"] += f" Check unit {row['id']} first."
+                gap["message"] += (
+                    f" Check unit {row['id']} first ({row['subclass']}, {row['home']})."
+                )
                 gap["command"] = own.explain_subclass(row["subclass"], row["variable"])
             if gap["unit"] == row["id"]:
                 seen.add(row["id"])
@@ -177,6 +182,31 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
                 "command": own.explain_subclass(row["subclass"], row["variable"]),
                 "findings": 0,
             }
+
+
+def _is_behind(note: dict, gap: Cause, run: RunRecord) -> bool:
+    """Under the robust model, one answer has little say in another province."""
+    return (
+        note["subclass"] in (gap["subclasses"] or "").split(", ")
+        and note["kind"] != "previous_outlier"
+        and (note["home"] == gap["province"] or run.settings.estimator != "robust")
+    )
+
+
+def _odd_changes(own: _Run) -> Iterator[Cause]:
+    """Either period's answer may be the wrong one, so their effect is not known."""
+    notes = own.run.notes.filter(kind="implausible_change").drop_nulls("id")
+    if len(ids := notes["id"].unique(maintain_order=True)):
+        first = notes.row(0, named=True)
+        yield {
+            "cause": "odd_changes",
+            "lead": f"{counted(len(ids), 'unit has', 'units have')} an answer that is implausible"
+            " beside the previous period's.",
+            "message": f"Check {listed(ids.to_list(), NAMED)}. The run's notes give the figures.",
+            "command": own.explain_subclass(first["subclass"], first["variable"]),
+            "effect": 0.0,
+            "findings": 0,
+        }
 
 
 def _too_low(own: _Run) -> Iterator[Cause]:

@@ -115,14 +115,14 @@ def _audit(
         controlled_totals = totals
         if run.settings.calibration == "given":
             controlled_totals = totals.drop_nulls("given")
-            count, others = (
-                count - own,
-                (f"{own:,} sectors and provinces have none" if own else "none is missing"),
-            )
+            count -= own
+            others = f"{own:,} province totals have none" if own else "none is missing"
         remarks.append(
             f"Checked {count:,} controls by {run.calibrate_by} ({others}),"
             f" the rule '{run.settings.calibration}',"
             f" and factors against {low:g} to {high:g}."
+            if count
+            else "No controls were given, so nothing is calibrated."
         )
         failed.append(failures.missed_controls("control", controlled_totals, pl.lit(0)))
         failed.append(failures.calibration_table_differs(run, totals))

@@ -9,7 +9,7 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import counted
 
-ALWAYS_SHOWN = ("contradiction", "negative", "below_reported", "survey_control")
+ALWAYS_SHOWN = ("contradiction", "negative", "below_reported", "survey_control", "odd_changes")
 SHOWN = 5
 MATTERS = 0.0005  # of a variable's size
 TITLES = {
@@ -47,7 +47,8 @@ class Audit(Printable):
         if not self.passed:
             return f"Audit FAILED: {counted(len(self.failures), 'failure')}."
         count = len(leading(self.causes))
-        return f"Audit passed, with {counted(count, 'thing') if count else 'nothing'} to look at."
+        nothing = "nothing large" if len(self.causes) else "nothing"
+        return f"Audit passed, with {counted(count, 'thing') if count else nothing} to look at."
 
     def to_json(self) -> str:
         # Polars writes an infinite size as null, which JSON has; the json module would not.
@@ -58,8 +59,8 @@ class Audit(Printable):
         head = json.dumps({"passed": self.passed, "remarks": self.remarks})
         return f"{head[:-1]}, {', '.join(frames)}}}"
 
-    def page(self, shown: int = SHOWN) -> Page:
-        page = Page()
+    def page(self, limit: int | None = None) -> Page:
+        page, shown = Page(), SHOWN if limit is None else limit
         page.heading(self.headline)
         for (check,), rows in self.failures.group_by("check", maintain_order=True):
             page.heading(f"Failure. {TITLES[str(check)]}: {len(rows):,}")
@@ -67,7 +68,7 @@ class Audit(Printable):
             top = pl.DataFrame([column for column in top if column.is_not_null().any()])
             page.table(top.columns, top.fill_null("").rows(), text=range(top.width))
             page.more(shown, len(rows), "; --limit N shows more, and --json all")
-        first = leading(self.causes) if shown == SHOWN else self.causes.head(shown)
+        first = leading(self.causes) if limit is None else self.causes.head(shown)
         for rank, row in enumerate(first.to_dicts(), 1):
             page.heading(f"{rank}. {row['lead']}")
             page.say(fill(row["message"], 100, initial_indent="   ", subsequent_indent="   "))
@@ -75,7 +76,7 @@ class Audit(Printable):
         page.say()
         if len(first) < len(self.causes):
             others = counted(len(self.causes) - len(first), "lesser cause")
-            page.say(f"--limit N shows {others}, and --json every single finding.")
+            page.say(f"Not shown: {others}. --limit N lists the first N, and --json every finding.")
         page.say("\n".join(self.remarks))
         return page
 

@@ -56,7 +56,10 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
                 f" {figure(power, DIGITS)}: rate = {figure(rows['rate'][0], DIGITS)}."
             )
         sizes = rows.unique("size", maintain_order=True).select("size", "s").rows()
-        page.table(["size class", "factor s"], ([name, figure(s, DIGITS)] for name, s in sizes))
+        page.table(
+            ["size class, in employees", "factor s"],
+            ([name, figure(s, DIGITS)] for name, s in sizes),
+        )
         page.say(
             "The factors include an allowance for the outliers that were cut back in the fit."
             if robust

@@ -7,6 +7,7 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.estimation.method import ROUNDING
 from industrial_sae.estimation.robust.uncertainty import ESTIMATED_VARIANCES
 from industrial_sae.estimation.survey import ALL
 from industrial_sae.runs.record import RunRecord, find_variable
@@ -252,9 +253,10 @@ def _errors(model: UnitModel, row: dict) -> pl.DataFrame:
     """The reference's terms, as shares of its stored error; and the distance from it."""
     areas, rates, _, units = model.fits.reference.terms[:, 0, row["row"]]
     terms = np.array([units, *(1 + 2 * ESTIMATED_VARIANCES) * np.array([areas, rates])])
+    distance = row["total"] - row["reference_total"]
     squares = [
         *divide(terms, terms.sum()) * row["reference_rmse"] ** 2,
-        (row["total"] - row["reference_total"]) ** 2,
+        distance**2 * (abs(distance) > ROUNDING * abs(row["total"])),
     ]
     sources = [
         "unobserved units differ from their predictions",
