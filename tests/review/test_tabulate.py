@@ -78,7 +78,7 @@ def test_every_stored_format_has_unit_values(folder):
     whole = stored.estimates.filter(activity_level="all", area_level="region")["total"].to_list()
     assert stored.unit_values().drop("id").sum().row(0) == pytest.approx(whole)
     table = (
-        sae.tabulate(folder, "size_class", variables=run.variables)
+        sae.tabulate(folder, "size_class", variables=stored.variables)
         .group_by("variable", maintain_order=True)
         .agg(pl.sum("estimate"))
     )
