@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -18,8 +19,14 @@ def words(text):
     return " ".join(text.split())
 
 
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """Where the first page that writes the demo leaves a copy for the others."""
+    return tmp_path_factory.mktemp("manual") / "demo"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_from_top_to_bottom(page, cli):
+def test_a_page_runs_from_top_to_bottom(page, cli, demo):
     namespace, printed = {}, ""
     for language, name, text in BLOCK.findall(page.read_text("utf-8")):
         if name:
@@ -29,11 +36,15 @@ def test_a_page_runs_from_top_to_bottom(page, cli):
         elif language == "text":
             assert words(text) in words(printed)
         elif language == "sh":
-            for line in text.replace("\\\n", "").splitlines():
-                if line.startswith("industrial-sae "):
+            for line in text.splitlines():
+                if line == "industrial-sae demo" and demo.exists():
+                    shutil.copytree(demo, "demo")
+                elif line.startswith("industrial-sae "):
                     status, printed, errors = cli(*shlex.split(line, comments=True)[1:])
                     assert status == (2 if "late.csv" in line else 0), errors
                     printed += errors
+                    if line == "industrial-sae demo":
+                        shutil.copytree("demo", demo)
 
     if page.name == "tutorial.md":
         before, after = (cli("audit", f"runs/{name}").out for name in ("2003", "2003c"))
