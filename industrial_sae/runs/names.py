@@ -28,6 +28,11 @@ class Names:
         """``level`` is "variable", an activity level or an area level. Else the code."""
         return self._field(level, code, "label") or self.standard.get((level, code), code)
 
+    def with_code(self, level: str, code: str) -> str:
+        """For the office, whose commands take the code."""
+        label = self.label(level, code)
+        return label if f"{label} ".startswith(f"{code} ") else f"{code} {label}"
+
     def unit(self, variable: str) -> str | None:
         return self._field(VARIABLE, variable, "unit")
 

@@ -3,6 +3,7 @@
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from industrial_sae.review.report.attention import attention
 from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs import store
+from industrial_sae.runs.names import names_of
 from industrial_sae.runs.record import FOR_CHANGES, RunRecord, RunSource
 from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
@@ -110,6 +112,7 @@ def _contents(
         "provinces": len(areas.filter(area_level="province")),
         "titles": TITLES,
         "sections": parts,
+        "sector_name": partial(names_of(run, language="en").with_code, run.calibrate_by),
         "ratios": [_ratio(run, name) for name in run.settings.ratios],
         "changes": found,
         "then": before and (before.settings.period or "Earlier"),

@@ -106,6 +106,16 @@ def test_users_text_stays_text(tmp_path):
     assert "$a^$<x-evil>&漢" in page.charts()[0].itertext()
 
 
+def test_a_sector_is_shown_with_its_code_and_name(tmp_path):
+    survey = sae.synthetic_survey(600, variables=1)
+    labels = pl.DataFrame({"kind": ["sector"], "code": ["25"], "label": [HOSTILE]})
+    run = sae.estimate(
+        survey.directory, survey.sample, labels=labels, classification="nace2", language="es"
+    )
+    text = Parsed(sae.report(run, tmp_path / "report.html")).text
+    assert f" 25 {HOSTILE} " in text and " 10 Food " in text and "10 10 Food" not in text
+
+
 def odd_survey(kind):
     directory, sample, *_ = random_survey(2)
     sample = sample.drop("sales", "investment")
