@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from industrial_sae.errors import listed
 from industrial_sae.publishing.csv_tables import main_table, series_table
 from industrial_sae.publishing.edition import edition_of
 from industrial_sae.publishing.history import history
@@ -16,7 +17,7 @@ from industrial_sae.publishing.px import write_px
 from industrial_sae.publishing.release import release
 from industrial_sae.publishing.released import read_released
 from industrial_sae.publishing.workbook.book import write_workbook
-from industrial_sae.runs.names import names_of
+from industrial_sae.runs.names import Names, names_of
 from industrial_sae.runs.record import FOR_PUBLISHING, RunRecord, RunSource
 from industrial_sae.runs.store import opened
 from industrial_sae.settings.base import validated
@@ -78,6 +79,16 @@ def publish(
         now.enterprises,
         statement(asked, released, later, edition.periods[:-1]),
         list(later.settings.ratios),
-        names.warnings + (past.warnings if past else []),
+        names.warnings + _missing_units(later, names) + (past.warnings if past else []),
         below_reported(later, table),
     )
+
+
+def _missing_units(run: RunRecord, names: Names) -> list[str]:
+    missing = [variable for variable in run.variables if not names.unit(variable)]
+    if not missing:
+        return []
+    return [
+        f"The tables name no unit for {listed(missing)}. Give --labels a table with the columns"
+        f" kind, code and unit, and rows such as: variable,{missing[0]},euros"
+    ]

@@ -67,6 +67,13 @@ def test_a_label_finds_its_code_and_wins_over_the_standard_name(run):
     assert [names.label(*each) for each in asked] == ["Uno", "01", "Paint", "CE Chemicals"]
 
 
+def test_a_variable_without_a_unit_is_pointed_out(run, tmp_path):
+    (warning,) = sae.publish(run, tmp_path / "bare").warnings
+    assert "no unit for sales." in warning
+    advised = labels(warning.split()[-1].split(","), columns=("kind", "code", "unit"))
+    assert not sae.publish(run, tmp_path / "named", labels=advised).warnings
+
+
 def test_an_english_list_keeps_its_codes_first(run, tmp_path):
     for language, row in (("en", ("30", "30 Other")), ("es", ("30 Otro", "30"))):
         sae.publish(run, tmp_path / language, language=language)

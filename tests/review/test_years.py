@@ -97,7 +97,8 @@ def test_a_change_of_districts_is_a_break_and_can_be_undone(where, to, areas, tm
     assert rows["significant"].count() == rows["robustly_significant"].count() == 0
     result = sae.publish(later, tmp_path / "out", EARLIER)
     shown = result.table.filter(variable="sales", activity="all", area=to).row(0, named=True)
-    assert result.warnings and shown["change"] is shown["significant"] is None
+    assert all(name in " ".join(result.warnings) for name in areas)
+    assert shown["change"] is shown["significant"] is None
     assert shown["series_break"]
 
     today = sae.compare(EARLIER, later, todays_codes=True).table
