@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any
 from industrial_sae.errors import InputError
 
 if TYPE_CHECKING:
-    from industrial_sae.area.classes.estimate import class_predictor
-    from industrial_sae.area.composite.estimate import composite
-    from industrial_sae.area.direct.estimate import direct
-    from industrial_sae.area.models.fit import area_model
+    from industrial_sae.companions.classes.estimate import class_predictor
+    from industrial_sae.companions.composite.estimate import composite
+    from industrial_sae.companions.direct.estimate import direct
+    from industrial_sae.companions.models.fit import area_model
     from industrial_sae.publishing.publish import publish
     from industrial_sae.review.audit.steps import audit
     from industrial_sae.review.report.document import report
-    from industrial_sae.review.tabulate.table import tabulate
-    from industrial_sae.review.years.compare import compare
-    from industrial_sae.review.years.series import series
     from industrial_sae.run import Run, estimate, load
-    from industrial_sae.runs.check import check
+    from industrial_sae.runs.making.check import check
     from industrial_sae.simulation.evaluate import evaluate
     from industrial_sae.simulation.panel import synthetic_panel
     from industrial_sae.simulation.synthetic import synthetic_survey
+    from industrial_sae.tabulating.table import tabulate
+    from industrial_sae.years.compare import compare
+    from industrial_sae.years.series import series
 
 __all__ = [
     "InputError", "Run", "area_model", "audit", "check", "class_predictor", "compare", "composite",
@@ -30,20 +30,20 @@ __all__ = [
 
 # Names load on first use, so that a command pays only for what it needs.
 _HOMES = {
-    "area_model": "area.models.fit",
+    "area_model": "companions.models.fit",
     "audit": "review.audit.steps",
-    "check": "runs.check",
-    "class_predictor": "area.classes.estimate",
-    "compare": "review.years.compare",
-    "composite": "area.composite.estimate",
-    "direct": "area.direct.estimate",
+    "check": "runs.making.check",
+    "class_predictor": "companions.classes.estimate",
+    "compare": "years.compare",
+    "composite": "companions.composite.estimate",
+    "direct": "companions.direct.estimate",
     "evaluate": "simulation.evaluate",
     "publish": "publishing.publish",
     "report": "review.report.document",
-    "series": "review.years.series",
+    "series": "years.series",
     "synthetic_panel": "simulation.panel",
     "synthetic_survey": "simulation.synthetic",
-    "tabulate": "review.tabulate.table",
+    "tabulate": "tabulating.table",
 } | dict.fromkeys(("Run", "estimate", "load"), "run")
 
 

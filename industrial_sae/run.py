@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.estimation.survey import ALL
-from industrial_sae.inputs.read import Inputs, read_inputs
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.read import read_inputs
+from industrial_sae.reading.table import Source
 from industrial_sae.review.explain.figures import explain
 from industrial_sae.review.explain.wording import Explanation
-from industrial_sae.runs.recompute import corrected
+from industrial_sae.runs.making.recompute import corrected
 from industrial_sae.runs.record import RunRecord, RunSource, find_subclass, new_provenance
-from industrial_sae.runs.store import load_run, save_run
+from industrial_sae.runs.store.folder import load_run, save_run
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.yearly import Override, Settings
-from industrial_sae.tables.table import Source
 
 if TYPE_CHECKING:
     from industrial_sae.review.explain.total import TotalExplanation
@@ -66,7 +67,7 @@ class Run(RunRecord):
         >>> run.unit_values().shape
         (600, 2)
         """
-        from industrial_sae.runs.unit_values import UnitValues  # which loads numba
+        from industrial_sae.runs.fitted import UnitValues  # which loads numba
 
         values = UnitValues(self).calibrated(self.variables)
         return self.inputs.directory.select("id").hstack(
@@ -184,8 +185,8 @@ def run_on(
     unchanged_in: RunRecord | None = None,
 ) -> Run:
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
-    from industrial_sae.runs.pipeline import compute_tables
-    from industrial_sae.runs.previous import with_previous
+    from industrial_sae.runs.making.pipeline import compute_tables
+    from industrial_sae.runs.making.previous import with_previous
 
     inputs = with_previous(inputs, settings, previous)
     tables: dict[str, Any] = compute_tables(inputs, settings, unchanged_in)

@@ -12,9 +12,9 @@ import pytest
 import typer
 
 import industrial_sae as sae
-from industrial_sae.area import settings as companion_settings
-from industrial_sae.area.settings import AreaSettings
 from industrial_sae.cli.main import app
+from industrial_sae.companions import settings as companion_settings
+from industrial_sae.companions.settings import AreaSettings
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import EvaluateSettings, Override, Settings
 from tests.surveys import SMALL_CASE, small_case

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import industrial_sae as sae
-from industrial_sae.area.settings import (
+from industrial_sae.cli import options
+from industrial_sae.cli.terminal import tell, tell_notes
+from industrial_sae.companions.settings import (
     AreaSettings,
     ClassSettings,
     CompositeSettings,
     DirectSettings,
 )
-from industrial_sae.cli import options
-from industrial_sae.cli.terminal import tell, tell_notes
 
 if TYPE_CHECKING:
-    from industrial_sae.area.estimates import Estimates
+    from industrial_sae.companions.estimates import Estimates
 
 OutFile = Annotated[Path | None, options.file_option("Write the estimates, as .csv or .parquet.")]
 

@@ -54,7 +54,7 @@ def check(
     flags: dict[str, Any],
 ) -> None:
     """Validate the inputs without estimating, and say how they were understood."""
-    from industrial_sae.runs.check import check_sources
+    from industrial_sae.runs.making.check import check_sources
     from industrial_sae.support.writing import new_file, require_no_input
 
     sources, settings = options.survey_arguments(

@@ -74,7 +74,7 @@ def recompute(
     """Make corrections and write a new run; the old one is untouched."""
     from industrial_sae.review.revision import news, revision_page
     from industrial_sae.runs.record import TABLES
-    from industrial_sae.runs.store import load_run
+    from industrial_sae.runs.store.folder import load_run
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
@@ -217,10 +217,10 @@ def tabulate(
     flags: dict[str, Any],
 ) -> None:
     """Totals and ratios by size class or any other groups, with errors. No cell is hidden."""
-    from industrial_sae.review.tabulate.page import tabulation_page
     from industrial_sae.runs.record import FOR_UNIT_VALUES
-    from industrial_sae.runs.store import opened
+    from industrial_sae.runs.store.folder import opened
     from industrial_sae.support.writing import require_table_name, save_table
+    from industrial_sae.tabulating.page import tabulation_page
 
     if out:
         require_table_name(out, groups)

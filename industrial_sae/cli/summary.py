@@ -7,8 +7,8 @@ import polars as pl
 from industrial_sae.cli.terminal import tell, with_subject
 from industrial_sae.display.text import Page, figure, percent, quoted
 from industrial_sae.errors import counted
-from industrial_sae.estimation.survey import ALL
-from industrial_sae.inputs.status import unit_status
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.survey.status import unit_status
 from industrial_sae.review.residuals import fitted_digits
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import all_activities, area_table, cv_of

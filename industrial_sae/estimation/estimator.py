@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import polars as pl
 
-from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import Units
+from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.estimation.data.survey import Units
 from industrial_sae.support.types import Floats, Integers
 
 if TYPE_CHECKING:

@@ -5,23 +5,22 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from industrial_sae.estimation.calibration import Calibration, calibrate
-from industrial_sae.estimation.cells import CellSums
+from industrial_sae.estimation.data.cells import CellSums
+from industrial_sae.estimation.data.names import ROUNDING
+from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.estimator import Estimator, Predictor
-from industrial_sae.estimation.link.fit import Link, fit_link
 from industrial_sae.estimation.pooled.error import Unbiased
 from industrial_sae.estimation.pooled.estimator import Pooled
 from industrial_sae.estimation.pooled.model import fit_pooled
+from industrial_sae.estimation.previous.fit import Link, fit_link
 from industrial_sae.estimation.published.control_totals import SurveyEstimate, survey_estimate
 from industrial_sae.estimation.published.steps import Published, fit_published
-from industrial_sae.estimation.robust.estimator import Robust
-from industrial_sae.estimation.robust.reference import Reference, fit_reference
-from industrial_sae.estimation.survey import Survey
+from industrial_sae.estimation.recommended.estimator import Robust
+from industrial_sae.estimation.recommended.reference import Reference, fit_reference
+from industrial_sae.estimation.totals.calibration import Calibration, calibrate
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats, Integers
-
-ROUNDING = 1e-11  # of a sum, relative to it
 
 
 @dataclass(frozen=True)

@@ -3,30 +3,30 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.covariates import Covariates
-from industrial_sae.estimation.sizes import BANDS, SIZE_CLASSES, size_classes
-from industrial_sae.estimation.survey import (
-    LARGE,
+from industrial_sae.estimation.covariates.surveys import Covariates
+from industrial_sae.estimation.data.layout import Grouping, Layout
+from industrial_sae.estimation.data.names import LARGE
+from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES, size_classes
+from industrial_sae.estimation.data.survey import (
     NOT_FORCED,
     Choices,
     Directory,
-    Grouping,
-    Layout,
     Sample,
     Survey,
     Units,
 )
-from industrial_sae.inputs.covariates import covariate_arrays
-from industrial_sae.inputs.directory import directory_rows
-from industrial_sae.inputs.previous import Previous
-from industrial_sae.inputs.read import Inputs, calibration_grouping
-from industrial_sae.inputs.sample import variables_of
-from industrial_sae.inputs.status import largest_small, model_employment, unit_status
+from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
+from industrial_sae.inputs.auxiliary.previous import Previous
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.read import calibration_grouping
+from industrial_sae.inputs.survey.directory import directory_rows
+from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.status import largest_small, model_employment, unit_status
+from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import renumber, sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
-from industrial_sae.tables.values.labels import factorize
 
 
 def encode(inputs: Inputs, settings: Settings) -> Survey:

@@ -2,18 +2,19 @@
 
 import polars as pl
 
-from industrial_sae.inputs.choices import choice_faults, settled
-from industrial_sae.inputs.directory import REQUIRED, check_directory
-from industrial_sae.inputs.identities import complete_sample
-from industrial_sae.inputs.read import Inputs, open_input
-from industrial_sae.inputs.register import read_covariates
-from industrial_sae.inputs.sample import ORDER, choose_variables, value_headers
-from industrial_sae.inputs.sectors import assign_sectors
+from industrial_sae.inputs.auxiliary.register import read_covariates
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.formulas.completing import complete_sample
+from industrial_sae.inputs.read import open_input
+from industrial_sae.inputs.survey.choices import choice_faults, settled
+from industrial_sae.inputs.survey.directory import REQUIRED, check_directory
+from industrial_sae.inputs.survey.sample import ORDER, choose_variables, value_headers
+from industrial_sae.inputs.survey.sectors import assign_sectors
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Source
+from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.tables.findings import Findings
-from industrial_sae.tables.reader import Reader
-from industrial_sae.tables.table import Source
-from industrial_sae.tables.values.labels import factorize
 
 
 def read_population(

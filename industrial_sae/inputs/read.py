@@ -2,38 +2,36 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
-from pathlib import Path
-from typing import NamedTuple
 
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.inputs import controls as controls_table
-from industrial_sae.inputs import directory as directory_table
-from industrial_sae.inputs.choices import choice_faults, settled
-from industrial_sae.inputs.coherence import (
+from industrial_sae.inputs.auxiliary.register import read_covariates
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.formulas.completing import complete_controls
+from industrial_sae.inputs.survey import controls as controls_table
+from industrial_sae.inputs.survey import directory as directory_table
+from industrial_sae.inputs.survey.choices import choice_faults, settled
+from industrial_sae.inputs.survey.coherence import (
     check_control_units,
     check_misplaced,
     small_weights_amiss,
 )
-from industrial_sae.inputs.controls import Controlled, check_controls, grouping_of
-from industrial_sae.inputs.directory import check_directory, directory_rows
-from industrial_sae.inputs.identities import complete_controls
-from industrial_sae.inputs.labels import check_labels, codes_of
-from industrial_sae.inputs.language import read_language
-from industrial_sae.inputs.owners import UNREAD_OWNER, lacks_owners, unread_owners
-from industrial_sae.inputs.register import read_covariates
-from industrial_sae.inputs.sample import FLAGS, check_sample, variables_of
-from industrial_sae.inputs.sectors import assign_sectors
+from industrial_sae.inputs.survey.controls import Controlled, check_controls, grouping_of
+from industrial_sae.inputs.survey.directory import check_directory
+from industrial_sae.inputs.survey.owners import UNREAD_OWNER, lacks_owners, unread_owners
+from industrial_sae.inputs.survey.sample import FLAGS, check_sample, variables_of
+from industrial_sae.inputs.survey.sectors import assign_sectors
+from industrial_sae.inputs.wording.labels import check_labels, codes_of
+from industrial_sae.inputs.wording.language import read_language
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.layout.headers import table_of
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Source
+from industrial_sae.reading.values.labels import factorize, pairs_in_use
+from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.base import LABELS, ReadSettings
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.tables.findings import Findings
-from industrial_sae.tables.layout.headers import table_of
-from industrial_sae.tables.reader import Reader
-from industrial_sae.tables.table import Source
-from industrial_sae.tables.values.labels import factorize, pairs_in_use
-from industrial_sae.tables.values.spelling import fold
 
 REQUIRED = {
     "directory": directory_table.REQUIRED,
@@ -43,37 +41,6 @@ REQUIRED = {
     "register": ("id|enterprise",),
     LABELS: ("kind", "code"),
 }
-
-
-class StoredTable(NamedTuple):
-    frame: pl.DataFrame
-    path: Path
-    sha256: str
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """The cleaned inputs: all that a run needs, once the original files have gone."""
-
-    directory: pl.DataFrame
-    sample: pl.DataFrame
-    sectors: pl.DataFrame
-    controls: pl.DataFrame | None
-    notes: pl.DataFrame  # what reading them changed or left aside
-    sources: dict[str, dict[str, str | None]]  # by table: its name, SHA-256 and form
-    covariates: pl.DataFrame | None = None  # with the directory's rows
-    previous: pl.DataFrame | None = None  # what was taken from that run: see inputs/previous.py
-    known: pl.DataFrame | None = None
-    labels: pl.DataFrame | None = None
-    language: pl.DataFrame | None = None  # the entries of an office's own language file
-    # The files that these were read from, so that an unchanged table need not be encoded again.
-    stored: dict[str, "StoredTable"] = field(default_factory=dict, compare=False, repr=False)
-
-    @cached_property
-    def sample_covariates(self) -> pl.DataFrame | None:
-        if self.covariates is None:
-            return None
-        return self.covariates[directory_rows(self.directory, self.sample["id"])]
 
 
 @dataclass

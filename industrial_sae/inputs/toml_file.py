@@ -10,9 +10,9 @@ from typing import Any
 import tomli_w
 
 from industrial_sae.errors import Fault, InputError
+from industrial_sae.reading.formats.encodings import to_utf8
 from industrial_sae.settings.base import LABELS, SOURCES, as_many
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.tables.formats.encodings import to_utf8
 
 LARGEST = 16 * 2**20
 BACKSLASHES = "Write a path with / or in single quotes, as 'C:\\data\\sample.csv'."

@@ -8,23 +8,23 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.errors import listed
-from industrial_sae.publishing.csv_tables import main_table, series_table
-from industrial_sae.publishing.edition import edition_of
-from industrial_sae.publishing.history import history
-from industrial_sae.publishing.json_stat import write_json_stat
-from industrial_sae.publishing.publication import Publication, below_reported, statement
-from industrial_sae.publishing.px import write_px
-from industrial_sae.publishing.release import release
-from industrial_sae.publishing.released import read_released
-from industrial_sae.publishing.workbook.book import write_workbook
+from industrial_sae.publishing.figures.already_public import read_released
+from industrial_sae.publishing.figures.earlier_periods import history
+from industrial_sae.publishing.figures.protected_run import release
+from industrial_sae.publishing.formats.csv_tables import main_table, series_table
+from industrial_sae.publishing.formats.json_stat import write_json_stat
+from industrial_sae.publishing.formats.public_content import edition_of
+from industrial_sae.publishing.formats.px import write_px
+from industrial_sae.publishing.formats.workbook.book import write_workbook
+from industrial_sae.publishing.office_statement import Publication, below_reported, statement
+from industrial_sae.reading.table import Source
 from industrial_sae.runs.names import Names, names_of
 from industrial_sae.runs.record import FOR_PUBLISHING, RunRecord, RunSource
-from industrial_sae.runs.store import opened
+from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.writing import new_folder, require_unused, write_csv
-from industrial_sae.tables.table import Source
 
 FORMATS = {"px": (write_px, "tables.px"), "json-stat": (write_json_stat, "tables.json")}
 

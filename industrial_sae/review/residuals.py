@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.survey import ALL
-from industrial_sae.inputs.status import model_employment, unit_status
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.survey.status import model_employment, unit_status
 from industrial_sae.review.factors import ACROSS, pooled_residuals
 from industrial_sae.review.sizes import sizes_of
 from industrial_sae.runs.record import RunRecord

@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from industrial_sae.estimation.size_measure import measured
-from industrial_sae.estimation.sizes import POOLED_CLASS, class_names, size_classes
-from industrial_sae.inputs.covariates import covariate_arrays
-from industrial_sae.inputs.status import largest_small, model_employment
+from industrial_sae.estimation.covariates.size_measure import measured
+from industrial_sae.estimation.data.sizes import POOLED_CLASS, class_names, size_classes
+from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
+from industrial_sae.inputs.survey.status import largest_small, model_employment
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import terms_of
 from industrial_sae.support.frames import named

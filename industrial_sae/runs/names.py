@@ -4,17 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from industrial_sae.errors import counted, listed
-from industrial_sae.estimation.survey import ALL
-from industrial_sae.inputs.classification import standard_groupings
-from industrial_sae.inputs.formulas import EMPLOYMENT
-from industrial_sae.inputs.labels import SCALES, VARIABLE, check_labels, codes_of
-from industrial_sae.inputs.language import FOLDER, Language, language_of, read_language
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.read import open_input
-from industrial_sae.inputs.sectors import DIVISION
+from industrial_sae.inputs.survey.classification import standard_groupings
+from industrial_sae.inputs.survey.sectors import DIVISION
+from industrial_sae.inputs.wording.labels import SCALES, VARIABLE, check_labels, codes_of
+from industrial_sae.inputs.wording.language import FOLDER, Language, language_of, read_language
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.table import Source
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.base import LABELS
-from industrial_sae.tables.findings import Findings
-from industrial_sae.tables.table import Source
 
 
 @dataclass(frozen=True)

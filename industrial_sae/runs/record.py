@@ -14,13 +14,14 @@ from uuid import uuid4
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
-from industrial_sae.estimation.survey import ALL
-from industrial_sae.inputs.formulas import identity_signs
-from industrial_sae.inputs.read import Inputs, calibration_grouping
-from industrial_sae.inputs.sample import variables_of
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.formulas.parsing import identity_signs
+from industrial_sae.inputs.read import calibration_grouping
+from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.reading.values.codes import find_code
+from industrial_sae.reading.values.keys import match_name
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.tables.values.codes import find_code
-from industrial_sae.tables.values.keys import match_name
 
 TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import polars as pl
 
 from industrial_sae.display.text import Page
-from industrial_sae.estimation.size_measure import Term
-from industrial_sae.estimation.survey import ALL, NORMAL_95
+from industrial_sae.estimation.covariates.size_measure import Term
+from industrial_sae.estimation.data.names import ALL, NORMAL_95
 
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
 ROBUST_COLUMNS = (

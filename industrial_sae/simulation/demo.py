@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.display.text import Page
-from industrial_sae.estimation.survey import ALL
+from industrial_sae.estimation.data.names import ALL
 from industrial_sae.run import estimate, load
 from industrial_sae.settings.base import INPUT_TABLES
 from industrial_sae.settings.yearly import Settings

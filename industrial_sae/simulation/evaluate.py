@@ -10,14 +10,16 @@ import polars as pl
 
 from industrial_sae.display.progress import tracked
 from industrial_sae.display.text import Page, Printable, percent
-from industrial_sae.estimation.covariates import Covariates
-from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, Domains
+from industrial_sae.estimation.covariates.surveys import Covariates
+from industrial_sae.estimation.data.layout import AREA_LEVELS, DISTRICT, Domains
+from industrial_sae.estimation.data.names import ALL, SMALL
+from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.published.control_totals import survey_columns
-from industrial_sae.estimation.survey import ALL, SMALL, Survey
 from industrial_sae.inputs.encode import encode, encode_covariates
-from industrial_sae.inputs.formulas import EMPLOYMENT, identity_signs, ratio_parts
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
 from industrial_sae.inputs.population import read_population
-from industrial_sae.runs.previous import with_previous
+from industrial_sae.reading.table import Source
+from industrial_sae.runs.making.previous import with_previous
 from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
@@ -25,7 +27,6 @@ from industrial_sae.simulation.outcomes import Strata, figures_in, outcomes
 from industrial_sae.simulation.scores import Score
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Integers
-from industrial_sae.tables.table import Source
 
 SECTOR_BY_DISTRICT = "sector by district"
 FIGURES = (

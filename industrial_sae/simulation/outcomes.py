@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.direct import Clusters, direct_variance
-from industrial_sae.estimation.domains import DISTRICT
-from industrial_sae.estimation.identities import with_identities
+from industrial_sae.estimation.data.layout import DISTRICT
+from industrial_sae.estimation.data.names import LARGE, SMALL
+from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.errors.direct import Clusters, direct_variance
 from industrial_sae.estimation.method import (
     Fits,
     RowEstimates,
@@ -17,11 +18,11 @@ from industrial_sae.estimation.method import (
     estimate_totals,
     row_estimates,
 )
-from industrial_sae.estimation.ratios import Figures, ratio_of
-from industrial_sae.estimation.robust.correlation import row_correlation, spread_of
-from industrial_sae.estimation.robust.reference import Reference
-from industrial_sae.estimation.survey import LARGE, SMALL, Survey
-from industrial_sae.inputs.formulas import EMPLOYMENT
+from industrial_sae.estimation.recommended.correlation import row_correlation, spread_of
+from industrial_sae.estimation.recommended.reference import Reference
+from industrial_sae.estimation.totals.identities import with_identities
+from industrial_sae.estimation.totals.ratios import Figures, ratio_of
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.settings.yearly import PRESETS, Settings
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats, Integers

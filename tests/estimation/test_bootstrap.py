@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from industrial_sae.estimation.domains import AREA_LEVELS, DISTRICT, PROVINCE
+from industrial_sae.estimation.data.layout import AREA_LEVELS, DISTRICT, PROVINCE
 from industrial_sae.estimation.method import Fits, estimate_totals, row_estimates
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
 from industrial_sae.inputs.encode import encode

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.runs.unit_values import UnitValues
+from industrial_sae.runs.fitted import UnitValues
 from tests.surveys import (
     assert_same_table,
     district_error,

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import industrial_sae as sae
+from industrial_sae.estimation.data.sums import Sums
 from industrial_sae.estimation.estimator import mean_squared_error
 from industrial_sae.estimation.method import Fits
-from industrial_sae.estimation.sums import Sums
 from industrial_sae.inputs.encode import encode, encode_units
 from tests.surveys import random_survey
 

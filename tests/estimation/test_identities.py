@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import industrial_sae as sae
-from industrial_sae.estimation.balancing import Accounts, balance
-from industrial_sae.inputs.formulas import identity_signs
+from industrial_sae.estimation.totals.balancing import Accounts, balance
+from industrial_sae.inputs.formulas.parsing import identity_signs
 from tests.surveys import sample_of, skewed_population
 
 IDENTITY = "sales = costs + surplus"

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import quad
 
 import industrial_sae as sae
-from industrial_sae.estimation.robust.tail import Tail, fit_tail
+from industrial_sae.estimation.recommended.tail import Tail, fit_tail
 from tests.surveys import (
     VARIABLES,
     assert_same_table,

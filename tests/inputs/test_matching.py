@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.tables.values.keys import id_keys
+from industrial_sae.reading.values.keys import id_keys
 from tests.surveys import assert_same_run, random_survey, small_case, with_cell
 
 

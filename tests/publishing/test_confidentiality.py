@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.publishing import release
 from industrial_sae.publishing.confidentiality import programme, protection
 from industrial_sae.publishing.confidentiality.protection import Pattern
-from industrial_sae.runs.unit_values import UnitValues
+from industrial_sae.publishing.figures.protected_run import release
+from industrial_sae.runs.fitted import UnitValues
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published
 from tests.surveys import VARIABLES, random_survey

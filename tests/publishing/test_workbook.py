@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.publishing.release import release
-from industrial_sae.publishing.workbook.places import sheet_names
+from industrial_sae.publishing.figures.protected_run import release
+from industrial_sae.publishing.formats.workbook.places import sheet_names
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
 from tests.publishing.tables import even_table

@@ -12,8 +12,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.runs import store
 from industrial_sae.runs.record import TABLES
+from industrial_sae.runs.store import folder as store
 from tests.surveys import SMALL_CASE, assert_same_table, small_case
 
 STORED = sorted(SMALL_CASE.parent.glob("runs/format-*"))
@@ -75,7 +75,7 @@ def copy_in_subprocess(folder, preamble):
 
 def test_a_killed_run_leaves_no_half_run(run, tmp_path):
     run.save(tmp_path / "earlier")
-    kill = "import os, industrial_sae.runs.store as store\n"
+    kill = "import os, industrial_sae.runs.store.folder as store\n"
     kill += "store.write_csv = lambda *_: os._exit(9)"
     assert copy_in_subprocess(tmp_path, kill).returncode == 9
     (draft,) = tmp_path.glob(".new.partial-*")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.method import Totals
 from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.survey import SMALL
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats, Integers
 

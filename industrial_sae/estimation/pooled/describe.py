@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from industrial_sae.estimation.data.names import ALL, SMALL, STRATA
+from industrial_sae.estimation.data.sizes import GROUPS
 from industrial_sae.estimation.estimator import FACTORS_SCHEMA
 from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk
 from industrial_sae.estimation.pooled.factors import AREA, FACTORS, RATE, SIZE
 from industrial_sae.estimation.published.describe import fits_table
 from industrial_sae.estimation.published.rules import REASONS, Rule
 from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.sizes import GROUPS
-from industrial_sae.estimation.survey import ALL, SMALL, STRATA
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Floats
 

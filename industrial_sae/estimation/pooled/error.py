@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from industrial_sae.estimation.data.names import LARGE, SMALL
+from industrial_sae.estimation.data.sizes import POOLED_CLASS
+from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.estimation.data.survey import Units
 from industrial_sae.estimation.estimator import Predictor
 from industrial_sae.estimation.pooled.factors import AREA, RATE, factor_variance
 from industrial_sae.estimation.pooled.model import EVERY, PooledFit, PooledModel
 from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.sizes import POOLED_CLASS
-from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import LARGE, SMALL, Units
 from industrial_sae.support.types import Floats, Integers
 
 

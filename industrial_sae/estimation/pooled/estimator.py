@@ -7,6 +7,10 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from industrial_sae.estimation.data.names import LARGE, SMALL
+from industrial_sae.estimation.data.sizes import POOLED_CLASS, POOLED_CLASSES
+from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.estimation.data.survey import NOT_FORCED, Units
 from industrial_sae.estimation.estimator import Estimator, Predictor
 from industrial_sae.estimation.pooled.describe import (
     PARTS,
@@ -20,9 +24,6 @@ from industrial_sae.estimation.pooled.leave_one_out import Pull, first_order_mov
 from industrial_sae.estimation.pooled.model import EVERY, PooledModel
 from industrial_sae.estimation.published.rules import Rule
 from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.sizes import POOLED_CLASS, POOLED_CLASSES
-from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import LARGE, NOT_FORCED, SMALL, Units
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats, Integers
 

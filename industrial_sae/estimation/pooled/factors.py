@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from industrial_sae.estimation.activity_tree import ActivityTree
+from industrial_sae.estimation.data.activity_tree import ActivityTree
+from industrial_sae.estimation.data.layout import Layout
+from industrial_sae.estimation.data.sums import Sums
 from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
-from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import Layout
 from industrial_sae.support.types import Floats, Integers
 
 FACTORS = ("size", "rate", "area")

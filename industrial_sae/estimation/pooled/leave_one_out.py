@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk
 from industrial_sae.estimation.pooled.factors import AREA, RATE
-from industrial_sae.estimation.survey import Survey
 from industrial_sae.support.arrays import end_to_end, sum_by
 from industrial_sae.support.types import Floats, Integers
 

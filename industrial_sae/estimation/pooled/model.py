@@ -13,7 +13,11 @@ from itertools import product
 
 import numpy as np
 
-from industrial_sae.estimation.activity_tree import ActivityTree
+from industrial_sae.estimation.data.activity_tree import ActivityTree
+from industrial_sae.estimation.data.layout import Layout
+from industrial_sae.estimation.data.names import SMALL
+from industrial_sae.estimation.data.sizes import POOLED_CLASS, POOLED_CLASSES
+from industrial_sae.estimation.data.survey import Survey, Units
 from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
 from industrial_sae.estimation.pooled.factors import (
     AREA,
@@ -25,8 +29,6 @@ from industrial_sae.estimation.pooled.factors import (
     normalised,
     rate_hierarchy,
 )
-from industrial_sae.estimation.sizes import POOLED_CLASS, POOLED_CLASSES
-from industrial_sae.estimation.survey import SMALL, Layout, Survey, Units
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Floats, Integers
 

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from industrial_sae.display.progress import tracked
-from industrial_sae.estimation.domains import DISTRICT, PROVINCE, Domains
+from industrial_sae.estimation.data.layout import DISTRICT, PROVINCE, Domains
+from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.published.groups import Groups, Records, copy_groups, sum_groups
 from industrial_sae.estimation.published.models import fit_models
 from industrial_sae.estimation.published.prediction import predict
-from industrial_sae.estimation.survey import SMALL
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats, Integers

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from industrial_sae.estimation.activity_tree import ActivityTree
-from industrial_sae.estimation.cells import CellSums
-from industrial_sae.estimation.survey import LARGE, SMALL, Layout, Survey
+from industrial_sae.estimation.data.activity_tree import ActivityTree
+from industrial_sae.estimation.data.cells import CellSums
+from industrial_sae.estimation.data.layout import Layout
+from industrial_sae.estimation.data.names import LARGE, SMALL
+from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.support.arrays import divide, renumber, sum_by
 from industrial_sae.support.types import Floats, Integers
 

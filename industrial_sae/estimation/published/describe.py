@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
+from industrial_sae.estimation.data.names import LARGE, STRATA
 from industrial_sae.estimation.published.rules import REASONS, Rule
-from industrial_sae.estimation.survey import LARGE, STRATA
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Floats

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.estimation.activity_tree import ActivityTree, count_nodes
-from industrial_sae.estimation.survey import LARGE, NOT_FORCED, SMALL, Survey
+from industrial_sae.estimation.data.activity_tree import ActivityTree, count_nodes
+from industrial_sae.estimation.data.names import LARGE, SMALL
+from industrial_sae.estimation.data.survey import NOT_FORCED, Survey
 from industrial_sae.support.types import Flags, Integers
 
 FEWEST_UNITS = 2  # a variance needs two values

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from industrial_sae.estimation.activity_tree import ActivityTree
+from industrial_sae.estimation.data.activity_tree import ActivityTree
+from industrial_sae.estimation.data.survey import Answers, Survey
 from industrial_sae.estimation.published.fallback import Levels
-from industrial_sae.estimation.survey import Answers, Survey
 from industrial_sae.support.arrays import end_to_end
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from industrial_sae.estimation.data.names import LARGE, SMALL
 from industrial_sae.estimation.published.groups import Groups, sum_groups
 from industrial_sae.estimation.published.models import fit_models
 from industrial_sae.estimation.published.rules import Rule
-from industrial_sae.estimation.survey import LARGE, SMALL
 from industrial_sae.support.arrays import divide, end_to_end, renumber, sum_by
 from industrial_sae.support.types import Floats, Integers
 

@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from industrial_sae.estimation.data.names import LARGE
+from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.estimation.data.survey import Units
 from industrial_sae.estimation.published.models import Models
 from industrial_sae.estimation.published.prediction import NO_SLOT
-from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import LARGE, Units
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 

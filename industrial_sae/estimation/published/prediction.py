@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.cells import CellSums
+from industrial_sae.estimation.data.cells import CellSums
+from industrial_sae.estimation.data.names import LARGE
+from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.published.fallback import Levels
 from industrial_sae.estimation.published.groups import Groups
 from industrial_sae.estimation.published.models import Models
 from industrial_sae.estimation.published.rules import Rule
-from industrial_sae.estimation.survey import LARGE, Survey
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 

@@ -6,8 +6,11 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.activity_tree import ActivityTree, activity_tree
-from industrial_sae.estimation.cells import CellSums, sum_cells
+from industrial_sae.estimation.data.activity_tree import ActivityTree, activity_tree
+from industrial_sae.estimation.data.cells import CellSums, sum_cells
+from industrial_sae.estimation.data.names import SMALL, STRATA
+from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.estimation.data.survey import Survey, Units
 from industrial_sae.estimation.estimator import FACTORS_SCHEMA, Estimator
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
 from industrial_sae.estimation.published.describe import fits_table
@@ -17,8 +20,6 @@ from industrial_sae.estimation.published.leave_one_out import refitted_moves
 from industrial_sae.estimation.published.models import Models, fit_models
 from industrial_sae.estimation.published.prasad_rao import prasad_rao
 from industrial_sae.estimation.published.prediction import NO_SLOT, Prediction, Targets, predict
-from industrial_sae.estimation.sums import Sums
-from industrial_sae.estimation.survey import SMALL, STRATA, Survey, Units
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Flags, Floats, Integers
 

@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed
-from industrial_sae.inputs.owners import UNREAD_OWNER
+from industrial_sae.inputs.survey.owners import UNREAD_OWNER
+from industrial_sae.reading.values.keys import id_keys
+from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Flags, Integers
-from industrial_sae.tables.values.keys import id_keys
-from industrial_sae.tables.values.spelling import fold
 
 # As keys: letters and digits alone, in lower case, without leading zeros.
 PLACEHOLDER = (

@@ -12,7 +12,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from industrial_sae.estimation.survey import ALL, Layout
+from industrial_sae.estimation.data.layout import Layout
+from industrial_sae.estimation.data.names import ALL
 from industrial_sae.support.types import Flags, Integers
 
 ATOM = "overlap"  # the level of atoms that are no grouping's sectors

@@ -7,7 +7,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from industrial_sae.estimation.survey import ALL
+from industrial_sae.estimation.data.names import ALL
 from industrial_sae.publishing.confidentiality.attacker import Demand, Limits
 from industrial_sae.publishing.confidentiality.grid import Grid
 from industrial_sae.publishing.confidentiality.network import HIDDEN, LEAST_SHARE

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from industrial_sae.estimation.survey import ALL
+from industrial_sae.estimation.data.names import ALL
 from industrial_sae.publishing.confidentiality.attacker import (
     OUTSIDER,
     Demand,

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from industrial_sae.estimation.survey import ALL
+from industrial_sae.estimation.data.names import ALL
 from industrial_sae.review.audit.findings import findings, number
 from industrial_sae.review.audit.shares import CONTROL, calibration_shares, sparing_shift
 from industrial_sae.runs.record import RunRecord, signs, tied_variables

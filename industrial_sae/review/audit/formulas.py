@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from industrial_sae.inputs.formulas import EMPLOYMENT, identity_signs, ratio_parts
-from industrial_sae.inputs.identities import completed, controls_by_pair, open_answers
+from industrial_sae.inputs.formulas.completing import completed, controls_by_pair, open_answers
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
 from industrial_sae.review.audit.failures import apart
 from industrial_sae.review.audit.findings import findings, number
 from industrial_sae.runs.record import RunRecord

@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.inputs.controls import check_controls
 from industrial_sae.inputs.read import controlled, open_input
+from industrial_sae.inputs.survey.controls import check_controls
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Source
 from industrial_sae.review.audit import failures
 from industrial_sae.review.audit.causes import CAUSES, causes
 from industrial_sae.review.audit.findings import findings, gathered
@@ -15,14 +18,11 @@ from industrial_sae.review.audit.formulas import broken_identities, wrong_ratios
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.verdict import Audit
 from industrial_sae.review.audit.warnings import doubts
-from industrial_sae.runs import store
 from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.store import folder as store
 from industrial_sae.settings.base import ReadSettings, validated
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
 from industrial_sae.support.rounding import rounding_of
-from industrial_sae.tables.findings import Findings
-from industrial_sae.tables.reader import Reader
-from industrial_sae.tables.table import Source
 
 
 def audit(

@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from industrial_sae.estimation.size_measure import term_column
-from industrial_sae.estimation.survey import ALL, STRATA
-from industrial_sae.inputs.covariates import covariate_arrays
-from industrial_sae.inputs.status import model_employment
+from industrial_sae.estimation.covariates.size_measure import term_column
+from industrial_sae.estimation.data.names import ALL, STRATA
+from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
+from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.review.audit.shares import calibration_shares
 from industrial_sae.review.explain.pooled import term_name
 from industrial_sae.review.explain.wording import Explanation

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from industrial_sae.display.text import Page, figure
-from industrial_sae.estimation.size_measure import USUAL, Term
+from industrial_sae.estimation.covariates.size_measure import USUAL, Term
 from industrial_sae.runs.views import terms_of
 
 DIGITS = 7

@@ -7,16 +7,15 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.estimation.method import ROUNDING
-from industrial_sae.estimation.robust.uncertainty import ESTIMATED_VARIANCES
-from industrial_sae.estimation.survey import ALL
+from industrial_sae.estimation.data.names import ALL, ROUNDING
+from industrial_sae.estimation.recommended.uncertainty import ESTIMATED_VARIANCES
+from industrial_sae.reading.values.keys import match_names
+from industrial_sae.reading.values.spelling import fold
+from industrial_sae.runs.fitted import UnitModel, UnitValues
 from industrial_sae.runs.record import RunRecord, find_variable
-from industrial_sae.runs.unit_values import UnitModel, UnitValues
 from industrial_sae.runs.views import KEYS, area_label
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import named
-from industrial_sae.tables.values.keys import match_names
-from industrial_sae.tables.values.spelling import fold
 
 DIGITS, SUBCLASSES_SHOWN, CONTRIBUTORS, CONTROLS_SHOWN = 6, 12, 8, 8
 PARTS = ("observed", "predicted", "calibration", "balancing", "total")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from industrial_sae.errors import Fault, InputError, listed, suggest
+from industrial_sae.reading.values.keys import key_of
 from industrial_sae.support.types import Floats
-from industrial_sae.tables.values.keys import key_of
 
 EXPORT = "Export the districts as a GeoJSON FeatureCollection of polygons."
 SUFFIX = re.compile(r"\(comarca\)\s*$", re.IGNORECASE)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import bdtrc, chdtrc, fdtrc
 
-from industrial_sae.estimation.survey import NORMAL_95
+from industrial_sae.estimation.data.names import NORMAL_95
 
 LEAST_AREAS = 3
 # A page holds many tests, and at 5% some would fail by chance alone.

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from industrial_sae.estimation.survey import ALL
+from industrial_sae.estimation.data.names import ALL
 from industrial_sae.review.residuals import fit_residuals, fitted_digits
 from industrial_sae.runs.record import RunRecord
 

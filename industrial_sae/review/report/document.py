@@ -19,9 +19,9 @@ from industrial_sae.review.report import maps, sections
 from industrial_sae.review.report.attention import attention
 from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
-from industrial_sae.runs import store
 from industrial_sae.runs.names import names_of
 from industrial_sae.runs.record import FOR_CHANGES, RunRecord, RunSource
+from industrial_sae.runs.store import folder as store
 from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
 from industrial_sae.settings.base import PREVIOUS
@@ -96,7 +96,7 @@ def _contents(
     before = store.opened(earlier, FOR_CHANGES) if earlier else _previous(run)
     found = None
     if before:
-        from industrial_sae.review.years.changes import changes  # which loads numba
+        from industrial_sae.years.changes import changes  # which loads numba
 
         found = changes(before, run)
     parts = [

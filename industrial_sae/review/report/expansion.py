@@ -7,8 +7,8 @@ hold a single unit.
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.direct import Clusters, direct_variance
-from industrial_sae.inputs.status import model_employment
+from industrial_sae.estimation.errors.direct import Clusters, direct_variance
+from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.record import RunRecord
 

@@ -1,0 +1,103 @@
+"""Reading steps that the companion estimators share."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from industrial_sae.reading.layout.footers import TOTAL
+from industrial_sae.reading.periods import period_key, read_periods
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.keys import match_names, usual_spellings
+from industrial_sae.reading.values.spelling import fold
+
+
+def first_found(reader: Reader, *names: str) -> str:
+    """The one of a column's accepted names that the table uses, else the first."""
+    return next(filter(reader.header, names), names[0])
+
+
+def read_keys(reader: Reader, *names: str) -> pl.DataFrame:
+    """Those that the table has, as enums that sort by name or, for periods, by time."""
+    keys = pl.DataFrame(
+        {
+            name: (read_periods(reader) if name == "period" else reader.labels(name)).series()
+            for name in filter(reader.header, names)
+            if name != "area"
+        }
+    )
+    if "area" in names and reader.header("area"):
+        keys = _areas(reader, keys.get_column("period", default=None)).to_frame("area").hstack(keys)
+    return keys.select(name for name in names if name in keys)
+
+
+def _areas(reader: Reader, period: pl.Series | None) -> pl.Series:
+    """As a directory's districts: each lies in one province, and none is a sum of others."""
+    province = None
+    if reader.header("province"):
+        province = reader.distinct("province", False)
+        province = province.renamed(usual_spellings(province))
+    areas = reader.labels("area", within=province)
+    sums = [bool(TOTAL.fullmatch(fold(n))) or fold(n).startswith("total_") for n in areas.names]
+    if not all(sums):
+        reader.fault("area", areas.where(sums), "is a total of other areas", "Remove such rows.")
+    if province is not None:
+        rows = pl.DataFrame({"area": areas.index, "province": province.series()})
+        homes = pl.col("province").drop_nulls().n_unique().over("area", "period")
+        reader.fault(
+            "area",
+            rows.with_columns(period=period).select(homes > 1).to_series(),
+            "lies in several provinces",
+            "Correct the province, or make the codes distinct, as in 01-02.",
+            lambda position: f" in {rows['province'][position]}",
+        )
+    return areas.series()
+
+
+def optional_numbers(reader: Reader, name: str) -> pl.Series:
+    if reader.header(name):
+        return reader.numbers(name)
+    return pl.repeat(None, len(reader.table.frame), dtype=pl.Float64, eager=True)
+
+
+def require_distinct(reader: Reader, keys: pl.DataFrame, among: pl.Series | bool = True) -> None:
+    names = [name for name in keys.columns if reader.header(name)]
+    reader.fault(
+        names[0] if names else reader.table.frame.columns[0],
+        keys.with_columns(among=among).is_duplicated() & among,
+        "is repeated",
+        f"Keep one row for each {' and '.join(keys.columns)}.",
+        lambda position: "".join(f", {keys[name][position]}" for name in names[1:]),
+    )
+
+
+def require_constant(reader: Reader, name: str, values: pl.Series, keys: pl.DataFrame) -> None:
+    rows = keys.with_columns(value=values)
+    varies = rows.select(pl.col("value").n_unique().over(keys.columns) > 1).to_series()
+    group = " and ".join(filter(reader.header, keys.columns)) or "sample"
+    reader.fault(name, varies, f"varies within one {group}", "Give the same in each of its rows.")
+
+
+def spelt_as(reader: Reader, rows: pl.DataFrame, model: pl.DataFrame) -> pl.DataFrame:
+    """Text keys in the spelling of the model's columns, where they have one."""
+    for name in (name for name in model.columns if name in rows):
+        own, known = (
+            as_text(f[[name]])[name].drop_nulls().unique().sort().to_list() for f in (rows, model)
+        )
+        if not own:
+            continue
+        by_time = {period_key(period): period for period in known if name == "period"}
+        found = [by_time.get(period_key(p)) for p in own] if by_time else match_names(own, known)
+        pairs = [(old, new or old) for old, new in zip(own, found, strict=True)]
+        reader.note_changes("info", "spelling", name, "read", pairs)
+        rows = rows.with_columns(pl.col(name).replace(dict(pairs)))
+    return rows
+
+
+def key_names(rows: pl.DataFrame, keys: Sequence[str]) -> list[str]:
+    """Each distinct key as text, for a message."""
+    distinct = rows.select(keys).unique().sort(keys)
+    return [" / ".join(str(part) for part in key if part is not None) for key in distinct.rows()]
+
+
+def as_text(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.with_columns(pl.selectors.enum().cast(pl.String))

@@ -1,0 +1,143 @@
+"""Fay-Herriot and Rao-Yu models, from a panel of direct estimates to a fit."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.companions.models import tables
+from industrial_sae.companions.models.bootstrap import bootstrap
+from industrial_sae.companions.models.design import Design, lay_out
+from industrial_sae.companions.models.from_runs import panel_from_runs
+from industrial_sae.companions.models.likelihood import RHO, TAU2
+from industrial_sae.companions.models.linking import is_known, linked_errors
+from industrial_sae.companions.models.panel import covariate_names, read_controls, read_panel
+from industrial_sae.companions.models.prediction import g1, g2, g3, largest_g3
+from industrial_sae.companions.models.reml import Fit, fit_reml
+from industrial_sae.companions.models.result import AreaFit
+from industrial_sae.companions.models.robust import are_estimated, multiplier, robust_mse
+from industrial_sae.companions.settings import AreaSettings
+from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.notes import Notes
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.table import Source
+from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.store.folder import opened
+from industrial_sae.settings.base import validated
+from industrial_sae.support.types import Floats
+
+ILL_CONDITIONED = 30
+
+
+def area_model(
+    panel: "Source | Sequence[RunSource]",
+    auxiliary: "Source | None" = None,
+    controls: "Source | None" = None,
+    **settings: Any,
+) -> AreaFit:
+    """Fit an area-level model by REML, and predict every row with its mean squared error.
+
+    ``panel`` has area, period, estimate, variance and the covariates, or is a list of yearly
+    runs. A column ``correlation`` ties each row's sampling error to the previous period's.
+    ``auxiliary`` may hold the covariates instead, and ``controls`` totals to calibrate to.
+    The keywords are the settings of docs/companions.md.
+
+    >>> import industrial_sae as sae
+    >>> panel = sae.synthetic_panel(areas=20, periods=6)
+    >>> fit = sae.area_model(panel, covariates=["x"], time_effects="ar1", area_effect=True)
+    >>> fit.variances["name"].to_list()
+    ['sigma2_u', 'rho', 'sigma2_v']
+    """
+    asked, findings = validated(AreaSettings, settings), Findings()
+    if isinstance(panel, RunRecord) or (isinstance(panel, str | PathLike) and Path(panel).is_dir()):
+        panel = [panel]
+    if isinstance(panel, list | tuple):
+        panel, earlier = panel_from_runs([opened(run) for run in panel], asked.variable)
+        findings.notes = Notes(earlier)
+        if not covariate_names(asked):
+            asked = asked.model_copy(
+                update={"log_covariates" if asked.log else "covariates": ("employment",)}
+            )
+    rows = read_panel(panel, auxiliary, asked, findings)
+    wanted = None if controls is None else read_controls(controls, rows, asked, findings)
+
+    design = lay_out(rows, asked)
+    design = design.with_linked(linked_errors(rows, asked, findings.notes))
+    fit = fit_reml(design.panel)
+    if not np.isfinite(fit.point.log_likelihood):
+        problem = "has variances too far apart in size for the model to be computed"
+        raise InputError(Fault("panel", problem, "Check them, or fit on the log scale."))
+    terms = np.stack([term(fit.point) for term in (g1, g2, g3)])
+    terms[2] = _bounded(terms[2], fit, findings.notes)
+    mse, failed = _mse(fit, terms, asked, findings.notes)
+    estimated = are_estimated(rows, asked)
+    robust = robust_mse(mse, rows, design, fit.point, asked.log) if estimated else mse
+    # A panel that says nothing of the correlation keeps the model's own mse.
+    if estimated and is_known(rows, asked):
+        mse = robust
+        message = "The mse is the robust one, since the sampling variances are estimates"
+        findings.notes.add("info", "robust_mse", f"{message}. --known-variances gives the model's.")
+    estimates = tables.estimates_table(rows, design, fit, terms, (mse, robust), asked.log)
+    totals = tables.with_totals(estimates, wanted)
+    _note_fit(findings.notes, design, fit, estimates)
+    return AreaFit(
+        estimates=tables.with_intervals(totals, multiplier(design, estimated), asked.log),
+        coefficients=tables.coefficients_table(design, fit),
+        variances=tables.variances_table(design, fit),
+        notes=findings.notes.table(),
+        settings=asked,
+        converged=bool(fit.converged),
+        condition_number=float(design.condition),
+        failed_replicates=failed,
+    )
+
+
+def _bounded(g3: Floats, fit: Fit, notes: Notes) -> Floats:
+    """g3 is a Taylor term, and explodes where the effects' variance is near zero and unsure."""
+    panel, most = fit.point.panel, largest_g3(fit.point)
+    if (g3 > most)[panel.psi >= np.median(panel.psi[panel.observed]) * 1e-4].any():
+        message = "The variances are too uncertain for the analytic MSE, so g3 was cut"
+        notes.add("warning", "g3_cut", f"{message}. A bootstrap MSE is safer here.")
+    return np.minimum(g3, most)
+
+
+def _mse(fit: Fit, terms: Floats, settings: AreaSettings, notes: Notes) -> tuple[Floats, int]:
+    if settings.mse == "analytic":
+        return terms[0] + terms[1] + 2 * terms[2], 0
+    found = bootstrap(fit.point, settings.replicates, settings.seed)
+    failures = f"{found.failed:,} of {settings.replicates:,} bootstrap refits did not converge"
+    if not found.mse:
+        raise InputError(Fault("mse", failures, "Use the analytic MSE, or a simpler model."))
+    if found.failed:
+        notes.add("warning", "failed_replicates", f"{failures}, and are left out.")
+    mse = found.mse[settings.mse]
+    if count := int((mse < 0).sum()):
+        message = (
+            f"The corrected MSE is negative in {counted(count, 'row')}, given bootstrap-terms."
+        )
+        notes.add("warning", "negative_mse", message)
+    return np.where(mse < 0, found.mse["bootstrap-terms"], mse), found.failed
+
+
+def _note_fit(notes: Notes, design: Design, fit: Fit, estimates: pl.DataFrame) -> None:
+    if not fit.converged:
+        message = "The fit did not converge; these are its last figures. Try a simpler model."
+        notes.add("warning", "not_converged", message)
+    for at in np.flatnonzero(fit.at_bound):
+        bound = f"{fit.point.theta[RHO]:+g}" if at == RHO else "0"
+        moot = ", so rho means nothing" if at == TAU2 and design.panel.free[RHO] else ""
+        message = f"{tables.VARIANCES[at]} is on the boundary, at {bound}{moot}."
+        notes.add("warning", "boundary", f"{message} Its interval and p-value do not hold there.")
+    if design.condition > ILL_CONDITIONED:
+        message = f"The covariates' condition number is {design.condition:,.0f}"
+        notes.add("warning", "ill_conditioned", f"{message}, so single coefficients are unsteady.")
+    if count := estimates["direct"].null_count():
+        notes.add(
+            "info", "predicted", f"Predicted without a direct estimate: {counted(count, 'row')}."
+        )
+    if count := len(estimates.drop_nulls("direct").filter(variance=0)):
+        message = f"Kept at the direct value, since the variance is 0: {counted(count, 'row')}."
+        notes.add("info", "census", message)

@@ -1,0 +1,218 @@
+"""Read and check a panel of direct estimates, its covariates and its controls."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.companions.columns import (
+    as_text,
+    key_names,
+    optional_numbers,
+    read_keys,
+    require_distinct,
+    spelt_as,
+)
+from industrial_sae.companions.lags import lag_column
+from industrial_sae.companions.settings import AreaSettings
+from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.periods import period_key
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Source
+from industrial_sae.reading.values.keys import match_name
+
+REQUIRED = ("area", "estimate", "variance")
+SUM_SLACK = 1e-3
+KEYS = ["area", "period"]
+
+
+def covariate_names(settings: AreaSettings) -> list[str]:
+    return list(dict.fromkeys([*settings.covariates, *settings.log_covariates]))
+
+
+def read_panel(
+    source: Source, auxiliary: "Source | None", settings: AreaSettings, findings: Findings
+) -> pl.DataFrame:
+    """area, period, estimate, variance, province, sampled, and the covariates as x0, x1...
+
+    Also the correlations that the panel has, and ``in_panel``, empty for the auxiliary's rows.
+    """
+    reader = Reader(source, "panel", REQUIRED, settings, findings)
+    other = (
+        None if auxiliary is None else Reader(auxiliary, "auxiliary", ["area"], settings, findings)
+    )
+    names = covariate_names(settings)
+    own = [name for name in names if other is None or not other.header(name)]
+    reader.require(*REQUIRED, *own)
+    lags = _lag_columns(reader, settings)
+    reader.settle_decimal(["estimate", "variance", "sampled", *own, *lags])
+    chosen = _rows_of_variable(reader, settings.variable)
+    rows = _keys(reader).with_columns(
+        estimate=(estimate := reader.numbers("estimate")),
+        variance=(variance := reader.numbers("variance")),
+        sampled=optional_numbers(reader, "sampled"),
+        in_panel=True,
+    )
+    for name in lags:
+        rows = rows.with_columns(reader.numbers(name).alias(name))
+        remedy = "Give a correlation, not a covariance or a percentage."
+        reader.fault(name, chosen & (rows[name].abs() > 1), "is not between -1 and 1", remedy)
+    reader.fault("variance", chosen & (variance < 0), "is negative", "Give the squared error.")
+    reader.fault(
+        "variance",
+        chosen & estimate.is_not_null() & ~reader.cells("variance").filled,
+        "is missing beside an estimate",
+        "Give it (0 for a census), or empty the estimate to have the row predicted.",
+        lambda position: f" for {rows['area'][position]}",
+    )
+    if settings.log:
+        remedy = "The log scale needs positive estimates: empty these, or leave log off."
+        reader.fault("estimate", chosen & (estimate <= 0), "is not above zero", remedy)
+    require_distinct(reader, rows.select(KEYS), chosen)
+    rows = rows.with_columns(_covariates(reader, own, settings, chosen)).filter(chosen)
+    _note_sums(reader, rows)
+    if reader.header("is_census"):
+        rows = _without_false_censuses(reader, rows, reader.flags("is_census").filter(chosen))
+    findings.raise_faults()
+    if other is not None:
+        rows = _with_auxiliary(rows, other, [name for name in names if name not in own], settings)
+    periods = pl.Enum(sorted(rows["period"].drop_nulls().unique(), key=period_key))
+    return rows.with_columns(pl.col("period").cast(periods)).sort(KEYS)
+
+
+def _lag_columns(reader: Reader, settings: AreaSettings) -> list[str]:
+    """Not one that is named as a covariate."""
+    if settings.sampling_errors == "independent" or not reader.header("period"):
+        return []
+    taken = {reader.header(name) for name in covariate_names(settings)}
+    names = map(lag_column, range(1, reader.raw("period").n_unique()))
+    return [name for name in names if reader.header(name) and reader.header(name) not in taken]
+
+
+def _note_sums(reader: Reader, rows: pl.DataFrame) -> None:
+    """A row of totals may go by any name."""
+    estimate = pl.col("estimate")
+    is_sum = (estimate.count() > 3) & (estimate.min() >= 0) & (estimate > 0)
+    is_sum &= (2 * estimate - estimate.sum()).abs() <= SUM_SLACK * estimate
+    if names := key_names(rows.filter(is_sum.over("period")), KEYS):
+        message = f"{listed(names)} is the sum of the other areas. If it is their total, remove it."
+        reader.note("warning", "total_row", "estimate", message)
+
+
+def _without_false_censuses(reader: Reader, rows: pl.DataFrame, census: pl.Series) -> pl.DataFrame:
+    """A sample of equal values has a variance of 0, which the model would take for certainty."""
+    variance, estimate = pl.col("variance"), pl.col("estimate")
+    is_false = (variance <= (1e-9 * estimate) ** 2) & ~pl.lit(census)
+    if not (names := key_names(rows.filter(is_false), KEYS)):
+        return rows
+    measured = (variance > 0) & ~is_false
+    relative = (variance / estimate**2).filter(measured & (estimate != 0)).median()
+    usual = pl.max_horizontal(variance.filter(measured).median(), relative * estimate**2)
+    if rows.filter(measured).is_empty():
+        remedy = "No other area has one to lend them. Give their variances."
+        reader.refuse("is 0 for areas that are no census", remedy, "variance", names)
+    message = f"0 though no census, so given the other areas' usual variance: {listed(names)}."
+    reader.note("warning", "false_census", "variance", message)
+    return rows.with_columns(variance=pl.when(is_false).then(usual).otherwise(variance))
+
+
+def _rows_of_variable(reader: Reader, asked: str | None) -> pl.Series:
+    if not reader.header("variable"):
+        return pl.repeat(True, len(reader.table.frame), eager=True)
+    labels = reader.labels("variable")
+    only = labels.names[0] if len(labels.names) == 1 else None
+    if (name := match_name(asked, labels.names) if asked else only) is None:
+        problem = f"has no variable '{asked}'" if asked else "holds several variables"
+        remedy = f"Choose one with --variable. {suggest(asked or '', labels.names)}"
+        raise InputError(Fault(reader.table.name, problem, remedy))
+    return pl.Series(labels.where([each == name for each in labels.names]))
+
+
+def _keys(reader: Reader) -> pl.DataFrame:
+    """area, period and province as text; null where the table has no such column."""
+    found = as_text(read_keys(reader, *KEYS, "province"))
+    blank = pl.repeat(None, len(reader.table.frame), dtype=pl.String, eager=True)
+    return pl.DataFrame({n: found.get_column(n, default=blank) for n in (*KEYS, "province")})
+
+
+def _covariates(
+    reader: Reader, names: list[str], settings: AreaSettings, chosen: pl.Series | bool = True
+) -> list[pl.Series]:
+    columns = []
+    for name in names:
+        values = reader.numbers(name)
+        remedy = "Every row needs its covariates: fill it in, or remove the row."
+        reader.fault(name, ~reader.cells(name).filled & chosen, "is missing", remedy)
+        if name in settings.log_covariates:
+            remedy = "Its logarithm needs positive values."
+            reader.fault(name, (values <= 0) & chosen, "is not above zero", remedy)
+            values = values.log()
+        columns.append(values.alias(f"x{covariate_names(settings).index(name)}"))
+    return columns
+
+
+def _with_auxiliary(
+    rows: pl.DataFrame, reader: Reader, names: list[str], settings: AreaSettings
+) -> pl.DataFrame:
+    """Its further areas and periods become rows to predict, if it has all their covariates."""
+    reader.require("area")
+    reader.settle_decimal(names)
+    on = KEYS if reader.header("period") and rows["period"].count() else ["area"]
+    other = spelt_as(reader, _keys(reader), rows).select(*on, "province")
+    require_distinct(reader, other.select(on))
+    other = other.with_columns(_covariates(reader, names, settings))
+    if len(lacking := rows.join(other, on=on, how="anti").select(on).unique(maintain_order=True)):
+        problem = f"has no row for {counted(len(lacking), ' and '.join(on), 'rows')} of the panel"
+        records = [" in ".join(key) for key in lacking.rows()]
+        remedy = "Add them, or check their spelling."
+        reader.refuse(problem, remedy, records=records)
+    reader.findings.raise_faults()
+    if on != KEYS:
+        other = other.join(rows.select("period").unique(), how="cross")
+    complete = len(names) == len(covariate_names(settings))
+    if further := other.join(rows, on=KEYS, how="anti", nulls_equal=True)["area"].to_list():
+        fate = (
+            "are predicted" if complete else "lack the panel's own covariates, and are left aside"
+        )
+        message = (
+            f"{len(further):,} rows that the panel lacks {fate}: {listed(sorted(set(further)))}."
+        )
+        reader.note("info" if complete else "warning", "auxiliary_rows", "area", message)
+    both = rows.join(
+        other, on=KEYS, how="full" if complete else "left", coalesce=True, nulls_equal=True
+    )
+    return both.with_columns(province=pl.coalesce("province", "province_right")).drop(
+        "province_right"
+    )
+
+
+def read_controls(
+    source: Source, rows: pl.DataFrame, settings: AreaSettings, findings: Findings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's control, as a position, or one past the end; and the controls' totals."""
+    reader = Reader(source, "controls", ["total"], settings, findings)
+    reader.require("total", *(["period"] if rows["period"].n_unique() > 1 else []))
+    if reader.header("province") and rows["province"].has_nulls():
+        problem = "gives totals by province, and not every row of the panel names its province"
+        raise InputError(
+            Fault(reader.table.name, problem, "Add the column 'province' to the panel.")
+        )
+    keys = spelt_as(reader, _keys(reader), rows).select("period", "province")
+    chosen, totals = _rows_of_variable(reader, settings.variable), reader.numbers("total", True)
+    require_distinct(reader, keys, chosen)
+    on = [name for name in keys.columns if reader.header(name) and rows[name].count()]
+    own, given = (
+        f.select(pl.col(on).cast(pl.String), whole=pl.repeat(0, pl.len())) for f in (rows, keys)
+    )
+    given = given.with_row_index("control").filter(chosen)
+    findings.raise_faults()
+    if given.select(own.columns).is_duplicated().any():
+        problem = "has several periods, and the panel has none"
+        raise InputError(Fault(reader.table.name, problem, "Keep the panel's period alone."))
+    control = own.join(given, on=own.columns, how="left", maintain_order="left")["control"]
+    unused = chosen & ~pl.Series(np.isin(np.arange(len(keys)), control.drop_nulls()))
+    reader.fault("total", unused, "has no area behind it", "Check its period and province.")
+    findings.raise_faults()
+    if count := control.null_count():
+        message = f"no control covers {counted(count, 'row')} of the panel, left as the model gave."
+        reader.note("warning", "control_missing", "total", message)
+    return control.fill_null(len(keys)).to_numpy().astype(np.int64), totals.to_numpy()

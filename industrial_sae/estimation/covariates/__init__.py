@@ -1,0 +1,1 @@
+"""Covariates, as a size measure that takes employment's place."""

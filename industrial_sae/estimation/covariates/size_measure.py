@@ -1,0 +1,186 @@
+"""A variable's size measure, which takes employment's place in every model. Needs no numba.
+
+    measure = a employment + b + the sum over the covariates of c value
+
+No coefficient is negative, and the measure is counted in employees. A covariate's excess over the
+usual, its negative values, its blanks, its zeros and its large units' low values each have a
+coefficient of their own where the sample holds enough of them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.estimation.data.sizes import NEGATIVE, UNKNOWN, Classes, size_classes
+from industrial_sae.support.types import Flags, Floats, Integers
+
+POWER = 1.5  # an answer's variance grows as its expected value to this power
+ROUNDS = 8
+LIMITED = 0.02  # the share of the residuals that are cut back in each round
+LEAST_EMPLOYMENT = 0.005  # of its coefficient when alone: no unit's measure is zero
+LEAST_T = 3.0  # a covariate must show this plainly, so that noise is not taken for one
+FEWEST = 10  # valid units for a coefficient of their own
+USUAL = 4.0  # times the typical value; what lies beyond may say less about the variable
+LOW = 0.05  # times the typical value; below it, a large unit may be filed under another's name
+KINDS = ("value", "excess", "negative", "blank", "zero", "low")
+AT_ONCE = 2**16  # units, so that the arrays of one step stay in the processor's cache
+VANISHING = 0.1  # a measure under this share of employment is as good as none for a ratio
+MOST_VANISHING = 0.4  # of the units; with more, ratios of a few are biased however they are floored
+
+
+class Covariate(NamedTuple):
+    name: str
+    value: Floats  # NaN where it is unknown
+    typical: Floats  # for the unit's activity and employment
+    large: Flags
+
+    def take(self, units: Integers | slice) -> "Covariate":
+        return Covariate(self.name, self.value[units], self.typical[units], self.large[units])
+
+    @property
+    def low(self) -> Flags:
+        return self.large & (self.value >= 0) & (self.value <= LOW * self.typical)
+
+    def column(self, kind: str) -> Floats:
+        if kind == "value":
+            return np.minimum(np.fmax(self.value, 0), USUAL * self.typical)
+        if kind == "excess":
+            return np.fmax(self.value - USUAL * self.typical, 0)
+        if kind == "negative":
+            return np.fmax(-self.value, 0)
+        if kind == "zero":
+            return self.typical * ((self.value == 0) & ~self.large)
+        return self.typical * (np.isnan(self.value) if kind == "blank" else self.low)
+
+
+class Term(NamedTuple):
+    covariate: str | None
+    kind: str  # "employment", "establishment", "floor", or one of KINDS
+    coefficient: float
+
+
+def term_column(term: Term, x: Floats, covariates: Sequence[Covariate]) -> Floats:
+    if term.covariate is None:
+        return np.ones(len(x)) if term.kind == "establishment" else x
+    return next(each for each in covariates if each.name == term.covariate).column(term.kind)
+
+
+def measured(
+    terms: Sequence[Term], x: Floats, covariates: Sequence[Covariate], largest_small: float
+) -> tuple[Floats, Classes]:
+    """The measure and size class of units whose employment is x."""
+    if len(x) > AT_ONCE:
+        parts = [
+            measured(terms, x[part], [each.take(part) for each in covariates], largest_small)
+            for part in (slice(first, first + AT_ONCE) for first in range(0, len(x), AT_ONCE))
+        ]
+        measures, classes = zip(*parts, strict=True)
+        return np.concatenate(measures), np.concatenate(classes)
+    measure, (known, negative) = np.zeros(len(x)), np.zeros((2, len(x)), np.bool_)
+    for term in terms:
+        if term.coefficient:
+            measure += term.coefficient * term_column(term, x, covariates)
+    for each in covariates:
+        if any(term.covariate == each.name for term in terms):
+            known |= (each.value > 0) & ~each.low
+            negative |= each.value < 0
+    group = np.where(negative, np.int8(NEGATIVE), ~known * np.int8(UNKNOWN))
+    return measure, size_classes(measure, group, largest_small)
+
+
+def fit_measure(y: Floats, x: Floats, small: Flags, covariates: Sequence[Covariate]) -> list[Term]:
+    """From the valid units of both strata. Empty where no covariate says more than employment."""
+    kept = list(covariates) if np.count_nonzero(y) >= FEWEST else []
+    while kept:
+        terms, strength = _fit(np.abs(y), x, kept)
+        if strength.min() >= LEAST_T:
+            among = small if small.any() else ~small
+            scale = x[among].sum() / measured(terms, x, kept, 1)[0][among].sum()
+            return [term._replace(coefficient=term.coefficient * scale) for term in terms]
+        del kept[strength.argmin()]
+    return []
+
+
+def with_floor(terms: list[Term], x: Floats, covariates: Sequence[Covariate]) -> list[Term]:
+    """Leans on employment as far as the measure vanishes, for the valid small units given.
+
+    A subclass's ratio rests on a few units. If all their measures are near zero, it is either zero
+    or vast, and is then applied to units whose measure is not. Empty where no floor would do.
+    """
+    share = float(np.mean(measured(terms, x, covariates, 1)[0] < VANISHING * x))
+    if share > MOST_VANISHING:
+        return []
+    floor = share**2
+    if floor <= terms[0].coefficient:
+        return terms
+    rest = [term._replace(coefficient=term.coefficient * (1 - floor)) for term in terms]
+    return [*rest, Term(None, "floor", floor)]
+
+
+def blind_dispersion(terms: Sequence[Term], x: Floats, covariates: Sequence[Covariate]) -> float:
+    """The relative variance of these units' measures about what employment and activity suggest."""
+    usual = [each._replace(value=each.typical) for each in covariates]
+    ratio = measured(terms, x, covariates, 1)[0] / measured(terms, x, usual, 1)[0]
+    ratio = np.minimum(ratio, np.quantile(ratio, 1 - LIMITED))
+    return float(ratio.var() / ratio.mean() ** 2)
+
+
+def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term], Floats]:
+    """The terms, and each covariate's t value."""
+    columns = [x, np.ones(len(x))]
+    places: dict[tuple[str | None, str], int] = {
+        (None, "employment"): 0,
+        (None, "establishment"): 1,
+    }
+    for each in covariates:
+        own = len(columns)
+        for kind in KINDS:
+            column = each.column(kind)
+            if kind == "value" or np.count_nonzero(column) >= FEWEST:
+                places[each.name, kind] = len(columns)
+                columns.append(column)
+            else:  # too few to tell from the ordinary values
+                places[each.name, kind], columns[own] = own, columns[own] + column
+    coefficients, t = _regression(np.array(columns), y)
+    strength = [max(t[places[each.name, kind]] for kind in KINDS[:3]) for each in covariates]
+    return [Term(*key, float(coefficients[at])) for key, at in places.items()], np.array(strength)
+
+
+def _regression(columns: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Weighted, non-negative and with outliers cut back: the coefficients and their t values.
+
+    Sums are not BLAS products, whose rounding may depend on the number of threads.
+    """
+    from scipy.optimize import nnls
+
+    ratio = y.sum() / columns[0].sum()
+    fitted, ridge = ratio * columns[0], 1e-10 * np.eye(len(columns))
+    for _ in range(ROUNDS):
+        deviation = fitted ** (POWER / 2)
+        design, residual = columns / deviation, (y - fitted) / deviation
+        limit = np.quantile(np.abs(residual[y > 0]), 1 - LIMITED)
+        target = fitted / deviation + np.clip(residual, -limit, limit)
+        length = np.sqrt(np.einsum("ku,ku->k", design, design))
+        length[length == 0] = 1
+        design /= length[:, None]
+        gram = ridge.copy()
+        for at, column in enumerate(design):  # half of it: the rest is the same
+            gram[at, : at + 1] += np.einsum("u,lu->l", column, design[: at + 1])
+            gram[:at, at] = gram[at, :at]
+        root = np.linalg.cholesky(gram)
+        scaled = nnls(root.T, np.linalg.solve(root, np.einsum("ku,u->k", design, target)))[0]
+        coefficients = scaled / length
+        coefficients[0] = max(coefficients[0], LEAST_EMPLOYMENT * ratio)
+        fitted = np.einsum("k,ku->u", coefficients, columns)
+
+    # The larger of the classical and the sandwich variance: each can be too hopeful.
+    squares = (
+        (target - np.einsum("k,ku->u", scaled, design)) ** 2 * len(y) / max(len(y) - len(gram), 1)
+    )
+    active = scaled > 0
+    inverse = np.linalg.inv(gram[np.ix_(active, active)])
+    pulls = np.einsum("kl,lu->ku", inverse, design[active])
+    variance = np.maximum(np.diag(inverse) * squares.mean(), (pulls**2 * squares).sum(axis=1))
+    scaled[active] /= np.sqrt(variance) + np.finfo(float).eps * scaled[active]
+    return coefficients, scaled

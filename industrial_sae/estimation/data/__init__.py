@@ -1,0 +1,1 @@
+"""The survey as arrays, and sums over it."""

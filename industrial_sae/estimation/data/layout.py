@@ -1,0 +1,109 @@
+"""Activities and areas; their cells; and every total of a run, as a set of those cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.support.arrays import renumber
+from industrial_sae.support.types import Floats, Integers
+
+AREA_LEVELS = ("district", "province", "region")
+DISTRICT, PROVINCE = 0, 1
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A partition of the subclasses into sectors."""
+
+    labels: list[str]
+    of_subclass: Integers
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Activities, areas, and the cells that have units, sorted by subclass and district."""
+
+    subclasses: list[str]
+    districts: list[str]
+    provinces: list[str]
+    district_province: Integers
+    groupings: dict[str, Grouping]
+    cell_subclass: Integers
+    cell_district: Integers
+
+    @property
+    def cells(self) -> int:
+        return len(self.cell_subclass)
+
+    @cached_property
+    def cell_province(self) -> Integers:
+        return self.district_province[self.cell_district]
+
+    @cached_property
+    def cell_start(self) -> Integers:
+        """Subclass s owns the cells from cell_start[s] up to cell_start[s + 1]."""
+        return np.searchsorted(self.cell_subclass, np.arange(len(self.subclasses) + 1))
+
+    @cached_property
+    def division(self) -> Integers:
+        """[S] each subclass's position among the two-digit codes."""
+        return np.unique([code[:2] for code in self.subclasses], return_inverse=True)[1]
+
+    @cached_property
+    def domains(self) -> "Domains":
+        """Every total that a run gives."""
+        return list_domains(self)
+
+    def cell_of(self, subclass: Integers, district: Integers) -> Integers:
+        cells = np.zeros((len(self.subclasses), len(self.districts)), np.int64)
+        cells[self.cell_subclass, self.cell_district] = np.arange(self.cells)
+        return cells[subclass, district]
+
+
+@dataclass(frozen=True)
+class Domains:
+    """Rows run by activity level, area level, activity and area; the cells come first."""
+
+    activity_levels: dict[str, Grouping]
+    row_of_cell: Integers  # [activity level, area level, C]
+    activity_level: Integers  # [row]
+    area_level: Integers  # [row]
+    activity: Integers  # [row] position among its level's labels
+    area: Integers  # [row]
+
+    def __len__(self) -> int:
+        return len(self.area)
+
+    @property
+    def sums(self) -> Sums:
+        return Sums(self.row_of_cell.reshape(-1, self.row_of_cell.shape[-1]), len(self))
+
+    def add_up(self, by_cell: Floats | Integers) -> Floats:
+        return self.sums.add_up(by_cell)
+
+
+def list_domains(layout: Layout) -> Domains:
+    count = len(layout.subclasses)
+    activity_levels = {
+        "subclass": Grouping(layout.subclasses, np.arange(count)),
+        **layout.groupings,
+        ALL: Grouping([ALL], np.zeros(count, np.int64)),
+    }
+    areas = [
+        (layout.cell_district, len(layout.districts)),
+        (layout.cell_province, len(layout.provinces)),
+        (np.zeros(layout.cells, np.int64), 1),
+    ]
+    row_of_cell = np.empty((len(activity_levels), len(areas), layout.cells), np.int64)
+    blocks, rows = [], 0
+    for level, grouping in enumerate(activity_levels.values()):
+        activity = grouping.of_subclass[layout.cell_subclass]
+        for area_level, (area, size) in enumerate(areas):
+            keys, position = renumber(activity * size + area, len(grouping.labels) * size)
+            row_of_cell[level, area_level] = rows + position
+            blocks.append(np.broadcast_arrays(level, area_level, keys // size, keys % size))
+            rows += len(keys)
+    return Domains(activity_levels, row_of_cell, *np.concatenate(blocks, axis=1))

@@ -1,0 +1,7 @@
+"""Names and numbers that every layer shares. Importing them does not load numba."""
+
+SMALL, LARGE = 0, 1
+STRATA = ("small", "large")
+ALL = "all"
+NORMAL_95 = 1.959963984540054
+ROUNDING = 1e-11  # of a sum, relative to it

@@ -1,0 +1,1 @@
+"""From predictions to the final figures: calibration, identities, and each unit's share."""

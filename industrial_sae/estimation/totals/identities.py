@@ -1,0 +1,71 @@
+"""Impose identities on calibrated totals: first on the survey's own controls, then on the cells.
+
+Each figure moves by its robust mean squared error, so what is known best moves least.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from industrial_sae.estimation.method import Fits, Totals, calibrated
+from industrial_sae.estimation.totals.balancing import Accounts, balance, residue_of
+from industrial_sae.support.arrays import sum_by
+from industrial_sae.support.types import Floats, Integers
+
+
+def with_identities(
+    identities: Floats, parts: Sequence[Totals], fits: Sequence[Fits], rule: str
+) -> list[Totals]:
+    """``identities[identity, V]`` ranges over the variables of all the parts, in their order."""
+    tied = identities.any(axis=0)
+    if not tied.any():
+        return list(parts)
+    identities, survey = identities[:, tied], parts[0].survey
+    ends = np.cumsum([len(each.predicted) for each in parts])[:-1]
+
+    def stacked(arrays: Iterable[Any]) -> Any:
+        return np.concatenate(list(arrays))[tied]
+
+    def split(found: Floats, others: Iterable[Floats]) -> list[Floats]:
+        whole = np.concatenate(list(others))
+        whole[tied] = found
+        return np.split(whole, ends)
+
+    sign, kept = stacked(p.survey.sign for p in parts), stacked(p.cells.kept for p in parts)
+    expected = stacked(each.published.cells.observed + each.expected for each in fits)
+    mse = stacked(each.reference.mse()[:, : survey.layout.cells] for each in fits)
+    answers = residue_of(identities, stacked(each.survey.sample.values for each in parts))
+    residue = sum_by(survey.sample.cell, answers, survey.layout.cells)
+    columns = [each.calibration for each in parts if each.calibration]
+    group, held = np.zeros(len(kept[0]), np.int64), np.zeros((len(sign), 1), np.bool_)
+    if columns:
+        group, held = columns[0].of_cell, stacked(each.applies for each in columns)
+    if rule in ("ratio", "unobserved"):
+        control, given = stacked(c.control for c in columns), stacked(c.given for c in columns)
+        sums = [sum_by(group, each, held.shape[1]) for each in (mse, expected, kept, residue)]
+        variance = np.where(given, 0, sums[0] + (control - sums[1]) ** 2)
+        floor = _floor(control, sums[2], sign, rule == "unobserved")
+        own = Accounts(control, variance, floor, sums[3], np.arange(held.shape[1]))
+        controls = split(balance(own, identities, sign, given), (c.control for c in columns))
+        parts = [_calibrated_to(*each, rule) for each in zip(parts, controls, strict=True)]
+
+    total = stacked(each.by_cell for each in parts)
+    floor = _floor(total, kept, sign, rule != "ratio")
+    cells = Accounts(total, mse + (total - expected) ** 2, floor, residue, group)
+    moves = split(balance(cells, identities, sign, held) - total, (0 * p.predicted for p in parts))
+    return [replace(part, balancing=move) for part, move in zip(parts, moves, strict=True)]
+
+
+def _floor(values: Floats, observed: Floats, sign: Integers, spares: bool) -> Floats:
+    """The observed sum, unless calibration has gone below it, or may."""
+    side = np.where(sign < 0, -1.0, 1.0)[:, None]
+    return side * np.minimum(side * observed, np.maximum(side * values, 0) * spares)
+
+
+def _calibrated_to(totals: Totals, controls: Floats, rule: str) -> Totals:
+    assert totals.calibration
+    own = totals.own.controls.copy()
+    own[:, totals.calibration.sector, totals.calibration.province] = controls
+    return calibrated(totals, rule, own)

@@ -1,0 +1,104 @@
+"""Read a table of further groupings, keyed by id, district or activity code."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import counted, listed
+from industrial_sae.inputs.auxiliary.register import rows_by_key, unused_keys
+from industrial_sae.inputs.survey.directory import REQUIRED
+from industrial_sae.inputs.survey.sectors import longest_matches
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Source
+from industrial_sae.reading.values.keys import match_names
+from industrial_sae.reading.values.labels import BLANK, Labels, factorize
+from industrial_sae.settings.base import ReadSettings
+from industrial_sae.support.types import Integers
+
+KEYS = ("id", "district", "nace")
+NO_GROUP = "(no group)"
+
+
+def open_groups(source: Source, settings: ReadSettings, findings: Findings) -> Reader:
+    return Reader(source, "groups", ["|".join(KEYS)], settings, findings)
+
+
+def group_names(reader: Reader) -> list[str]:
+    return reader.others(REQUIRED)
+
+
+def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:
+    """Each establishment's group in each of these columns; blank where it has none."""
+    key = next(filter(reader.header, KEYS), "id")
+    reader.require(key)
+    read = {"id": _by_id, "district": _by_district, "nace": _by_activity}[key]
+    found = read(reader, names, directory)
+    reader.findings.raise_faults()
+    for name, labels in found.items():
+        if (blank := int((labels.index == BLANK).sum())) == len(directory):
+            remedy = (
+                f"Fill it in, and write each {key} as the run does, such as '{directory[key][0]}'."
+            )
+            reader.refuse("gives no establishment of the run a group", remedy, name)
+        elif blank:
+            message = f"no group for {counted(blank, 'establishment')}, counted under '{NO_GROUP}'."
+            reader.note("warning", "no_group", name, message)
+    reader.findings.raise_faults()
+    return found
+
+
+def _spread(labels: Labels, row: Integers) -> Labels:
+    """``row`` is each establishment's among the labels, or BLANK."""
+    return Labels(labels.names, np.append(labels.index, np.int32(BLANK))[row])
+
+
+def _by_id(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:
+    ids = reader.ids()
+    reader.findings.raise_faults()
+    row = rows_by_key(reader, "id", ids, directory["id"])
+    _note_unused(reader, "id", unused_keys(ids, row).to_list())
+    index = row.cast(pl.Int64).fill_null(BLANK).to_numpy()
+    return {name: _spread(reader.labels(name, required=False), index) for name in names}
+
+
+def _by_district(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:
+    own, given = factorize(directory["district"]), reader.distinct("district")
+    known = match_names(given.names, own.names)
+    pairs = [(old, new or "") for old, new in zip(given.names, known, strict=True)]
+    reader.note_changes("info", "spelling", "district", "read", pairs)
+    _note_unused(reader, "district", [old for old, new in pairs if not new])
+    district, found = given.renamed(known).positions_in(own.names), {}
+    for name in names:
+        labels = reader.labels(name, required=False)
+        rows = np.flatnonzero((district != BLANK) & (labels.index != BLANK))
+        row = np.full(len(own.names), BLANK)
+        row[district[rows]] = rows
+        differing = district[rows][labels.index[rows] != labels.index[row[district[rows]]]]
+        reader.fault(
+            name,
+            np.isin(district, differing),
+            "gives one district several groups",
+            "Keep one row for each district. For groups within districts, give the table by id.",
+            lambda at: f" for {own.names[district[at]]}",
+        )
+        found[name] = _spread(labels, row[own.index])
+    return found
+
+
+def _by_activity(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:
+    own = factorize(directory["nace"])
+    codes = reader.codes("nace", covering=own.names)
+    return {
+        name: _spread(
+            factorize(pl.Series(longest_matches(reader, name, codes, own.names), dtype=pl.String)),
+            own.index.astype(np.int64),
+        )
+        for name in names
+    }
+
+
+def _note_unused(reader: Reader, key: str, unused: list[str]) -> None:
+    if unused:
+        reader.note(
+            "warning", "rows_skipped", key, f"not in the run, so left aside: {listed(unused)}."
+        )

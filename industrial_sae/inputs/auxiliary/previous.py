@@ -1,0 +1,86 @@
+"""Lay what a run took from the previous one over today's directory.
+
+``previous`` has that run's id, nace, district and employment, and each variable's ``NAME:rate``.
+``known`` has a row for each unit and variable whose own level was known: its ``row`` there, and
+``value``, ``usual`` and ``share``. An atypical answer has a share of 0.
+"""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.estimation.data.survey import Known
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.status import model_employment
+from industrial_sae.reading.values.keys import match_names, matched_rows
+from industrial_sae.reading.values.labels import Labels, factorize
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.types import Flags, Floats, Integers
+
+RATE = ":rate"
+FEWEST_TOGETHER = 3  # units, to show where an old code went
+
+
+def earlier_rows(now: pl.Series, then: pl.Series) -> Integers:
+    """Each id's position among the earlier ids, or -1; spelt alike where that leaves no doubt."""
+    if now.equals(then):
+        return np.arange(len(now))
+    return matched_rows(then, now, is_one_to_one=True)[0].cast(pl.Int64).fill_null(-1).to_numpy()
+
+
+def successors(old: Integers, new: Integers, olds: int) -> tuple[Integers, Integers]:
+    """[old code] where most of its continuing units went, or -1; and how many did."""
+    width = new.max(initial=0) + 1
+    keys, counts = np.unique(old * width + new, return_counts=True)
+    order = np.argsort(counts, kind="stable")
+    usual, count = np.full(olds, -1), np.zeros(olds, np.int64)
+    usual[keys[order] // width], count[keys[order] // width] = keys[order] % width, counts[order]
+    return usual, count
+
+
+class Previous:
+    def __init__(self, inputs: Inputs, settings: Settings) -> None:
+        assert inputs.previous is not None and inputs.known is not None
+        self._table, self._known, now = inputs.previous, inputs.known, inputs.directory
+        self._variables = variables_of(inputs.sample)
+        earlier = earlier_rows(now["id"], self._table["id"])
+        row = np.flatnonzero(earlier >= 0)
+        self.row_now = np.full(len(self._table), -1, np.int32)
+        self.row_now[earlier[row]] = row
+        self._settings = settings
+        self._staff = now["employment"].to_numpy(), self._table["employment"].to_numpy()
+        is_large, was_large = (each >= settings.take_all_from for each in self._staff)
+        stayed = is_large[row] == was_large[earlier[row]]
+        for name in ("nace", "district"):
+            stayed &= _stayed(factorize(self._table[name]), factorize(now[name]), earlier[row], row)
+        self.continuing, self.moved = len(row), int((~stayed).sum())
+        self._alike = np.full(len(now), -1, np.int32)
+        self._alike[row[stayed]] = earlier[row[stayed]]
+
+    def __call__(self, variable: int) -> tuple[Floats, Known] | None:
+        if (name := self._variables[variable] + RATE) not in self._table:
+            return None
+        rate = np.append(self._table[name].to_numpy(), np.float32(np.nan))[self._alike]
+        known = self._known.filter(pl.col("share") > 0, variable=self._variables[variable])
+        known = known.filter(self.row_now[known["row"].to_numpy()] >= 0)
+        earlier, value, usual, share = (
+            each.to_numpy() for each in known["row", "value", "usual", "share"]
+        )
+        row = self.row_now[earlier].astype(np.int64)
+        now, then = (
+            model_employment(staff[own], self._settings)
+            for staff, own in zip(self._staff, (row, earlier), strict=True)
+        )
+        return rate, Known(row, value, usual, share, now / then)
+
+
+def _stayed(then: Labels, now: Labels, rows_then: Integers, rows_now: Integers) -> Flags:
+    """A unit that went where its whole code went has not moved: the code was changed."""
+    old, new = then.index[rows_then].astype(np.int64), now.index[rows_now].astype(np.int64)
+    position = {name: at for at, name in enumerate(now.names)}
+    same = np.array([position.get(name or "", -1) for name in match_names(then.names, now.names)])
+    stayed = same[old] == new
+    if not stayed.all():
+        usual, count = successors(old, new, len(then.names))
+        stayed |= (usual[old] == new) & (count[old] >= FEWEST_TOGETHER)
+    return np.asarray(stayed)

@@ -1,0 +1,144 @@
+"""Find each covariate in the directory or the register, and give it to the establishments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, counted, listed, suggest
+from industrial_sae.inputs.auxiliary.covariates import clean_covariate
+from industrial_sae.inputs.survey.directory import COLUMNS
+from industrial_sae.inputs.survey.sample import choose_variables
+from industrial_sae.inputs.survey.status import model_employment
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.keys import matched_rows
+from industrial_sae.reading.values.spelling import fold
+from industrial_sae.settings.yearly import EVERY_VARIABLE, Settings
+
+KEYS = ("id", "enterprise")
+BY_ENTERPRISE = "shared by employment"  # a key of the register's origin: those covariates
+
+
+def read_covariates(
+    units: Reader,
+    register: Reader | None,
+    directory: pl.DataFrame,
+    settings: Settings,
+    variables: Sequence[str] = (),
+) -> tuple[pl.DataFrame | None, Settings]:
+    """The cleaned covariates by row of the directory, and the settings in their spelling.
+
+    ``variables`` are a population's columns, which give way to the register's of the same name.
+    """
+    wanted = settings.covariates
+    if register and not wanted:
+        names = choose_variables(register, register.others(COLUMNS), Settings(), "covariate")
+        wanted = {EVERY_VARIABLE: tuple(names)}
+        message = f"No covariate was named, so the register's are tried: {listed(names)}."
+        register.findings.notes.add("info", "covariates", message)
+    readers = [reader for reader in (units, register) if reader]
+    homes = {name: _home(name, readers, variables) for names in wanted.values() for name in names}
+    found = {name: home for name, home in homes.items() if home}
+    if not found or len(found) < len(homes):
+        return None, settings
+
+    columns = {name: units.numbers(name) for name, home in found.items() if home is units}
+    if register and (own := [name for name, home in found.items() if home is register]):
+        columns |= _from_register(register, own, directory, settings)
+    elif register:
+        message = f"{register.table.name}: no covariate is a column of it, so it is not used."
+        register.findings.notes.add("warning", "register_unused", message)
+    if units.findings.faults:
+        return None, settings
+    cleaned = [
+        clean_covariate(values.alias(name), directory, settings, units.findings.notes)
+        for name, values in columns.items()
+    ]
+    return pl.concat(cleaned, how="horizontal"), settings.model_copy(update={"covariates": wanted})
+
+
+def _home(name: str, readers: list[Reader], variables: Sequence[str]) -> Reader | None:
+    offered = [reader.others(COLUMNS) for reader in readers]
+    homes = [
+        reader
+        for reader, names in zip(readers, offered, strict=True)
+        if reader.header(name) in map(reader.header, names)
+    ]
+    answers = readers[0].header(name) in map(readers[0].header, variables)
+    if len(homes) == 1 or (homes and answers):
+        return homes[-1]
+    problem, remedy = f"'{name}' is in both the directory and the register", "Rename one."
+    if not homes:
+        known = [each for names in offered for each in names]
+        problem = f"'{name}' is no further column of {' or '.join(r.table.name for r in readers)}"
+        remedy = suggest(name, known) if known else "Add it there, or give a file with --register."
+        if fold(name) == "employment":
+            remedy = "Employment always counts: leave it out."
+    readers[0].findings.faults.append(Fault("covariates", problem, remedy))
+    return None
+
+
+def _from_register(
+    reader: Reader, names: list[str], directory: pl.DataFrame, settings: Settings
+) -> dict[str, pl.Series]:
+    key = next(filter(reader.header, KEYS), "id")
+    reader.require(key)
+    reader.settle_decimal(names, [name for name in reader.others(KEYS) if name not in names])
+    keys, owner = reader.ids(key), directory["id"]
+    values = {name: reader.numbers(name) for name in names}
+    if key == "enterprise" and "enterprise" in directory:
+        owner = directory["enterprise"].fill_null(owner)  # one that names none is its own
+    if reader.findings.faults:
+        return {}
+    row = rows_by_key(reader, key, keys, owner)
+    if key == "enterprise" and "enterprise" in directory:
+        row = _without_namesakes(reader, directory, row)
+    if row.null_count() == len(row):
+        remedy = f"Write them as the directory does, such as '{owner[0]}'."
+        if key not in directory:
+            remedy = "Add the column 'enterprise' to the directory, or give the register by id."
+        reader.refuse("has no value that the directory has", remedy, key, keys.head(3).to_list())
+    elif len(others := unused_keys(keys, row)):
+        message = f"{counted(len(others), 'row')} not in the directory left aside"
+        reader.note(
+            "info", "rows_skipped", key, f"{message}, such as {listed(others.head(3).to_list())}."
+        )
+    share = pl.Series([1.0])
+    if key == "enterprise":
+        reader.understood[BY_ENTERPRISE] = "\n".join(names)
+        x = model_employment(directory["employment"].to_numpy(), settings)
+        share = (
+            pl.DataFrame({"x": x, "row": row})
+            .select(pl.col("x") / pl.col("x").sum().over("row"))
+            .to_series()
+        )
+    return {name: column.gather(row) * share for name, column in values.items()}
+
+
+def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) -> pl.Series:
+    """An id that is also others' enterprise may be their head office's, or the same by chance."""
+    alone = directory["enterprise"].is_null()
+    namesake = alone & row.is_in(row.filter(~alone).drop_nulls().implode()).fill_null(False)
+    if count := int(namesake.sum()):
+        message = (
+            f"{counted(count, 'establishment')} with a blank enterprise got no value, such as"
+            f" {listed(directory['id'].filter(namesake).head(3).to_list())}: others name that id as"
+            " their enterprise, and share all of its value. If these are head offices, fill in"
+            " their enterprise in the directory."
+        )
+        reader.note("warning", "enterprise_ambiguous", "enterprise", message)
+    return row.set(namesake, None)
+
+
+def rows_by_key(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) -> pl.Series:
+    """Each establishment's row of the reader's table."""
+    # An enterprise may stand in the directory in two spellings; an id may not.
+    row, respelt = matched_rows(keys, owner, is_one_to_one=name == "id")
+    if len(respelt):
+        message = f"{counted(len(respelt), 'establishment')} matched in another spelling"
+        reader.note("info", "spelling", name, f"{message}, such as '{owner[respelt[0]]}'.")
+    return row
+
+
+def unused_keys(keys: pl.Series, row: pl.Series) -> pl.Series:
+    return keys.filter(np.bincount(row.drop_nulls().to_numpy(), minlength=len(keys)) == 0)

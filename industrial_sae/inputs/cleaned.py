@@ -1,0 +1,41 @@
+"""The cleaned inputs, which a run keeps."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from industrial_sae.inputs.survey.directory import directory_rows
+
+
+class StoredTable(NamedTuple):
+    frame: pl.DataFrame
+    path: Path
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The cleaned inputs: all that a run needs, once the original files have gone."""
+
+    directory: pl.DataFrame
+    sample: pl.DataFrame
+    sectors: pl.DataFrame
+    controls: pl.DataFrame | None
+    notes: pl.DataFrame  # what reading them changed or left aside
+    sources: dict[str, dict[str, str | None]]  # by table: its name, SHA-256 and form
+    covariates: pl.DataFrame | None = None  # with the directory's rows
+    previous: pl.DataFrame | None = None  # what was taken from that run: see inputs/previous.py
+    known: pl.DataFrame | None = None
+    labels: pl.DataFrame | None = None
+    language: pl.DataFrame | None = None  # the entries of an office's own language file
+    # The files that these were read from, so that an unchanged table need not be encoded again.
+    stored: dict[str, "StoredTable"] = field(default_factory=dict, compare=False, repr=False)
+
+    @cached_property
+    def sample_covariates(self) -> pl.DataFrame | None:
+        if self.covariates is None:
+            return None
+        return self.covariates[directory_rows(self.directory, self.sample["id"])]

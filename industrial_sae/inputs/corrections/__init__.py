@@ -1,0 +1,1 @@
+"""Corrected rows, laid over tables that were already checked."""

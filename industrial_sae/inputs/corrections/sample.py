@@ -1,0 +1,111 @@
+"""Lay corrected rows over a checked sample."""
+
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.survey import sample as sample_table
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.survey import directory as directory_table
+from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
+from industrial_sae.reading.reader import Reader
+from industrial_sae.settings.yearly import Override, Settings
+
+Edit = dict[str, Any]  # id, column, before, after
+
+
+def correct_sample(
+    reader: Reader, inputs: Inputs, scope: Override
+) -> tuple[pl.DataFrame, list[Edit]]:
+    """Rows and columns that the corrections leave out stay as they were."""
+    old, variables = inputs.sample, sample_table.variables_of(inputs.sample)
+    subclass = None if scope.subclass == ALL else scope.subclass
+    rows = _checked_rows(reader, inputs, variables, subclass)
+    columns = [name for name in rows.columns if name not in directory_table.REQUIRED]
+    before = {row["id"]: row for row in old.join(rows, on="id", how="semi").iter_rows(named=True)}
+    own = (scope.variable, f"{sample_table.ATYPICAL_FOR}{scope.variable}")
+
+    edits, left_aside = [], set()
+    for row in rows.iter_rows(named=True):
+        for name in columns:
+            was = before.get(row["id"], {}).get(name, _blank(rows[name]))
+            if was == row[name]:
+                continue
+            if scope.variable is None or name in own or (name == "weight" and was is None):
+                edits.append({"id": row["id"], "column": name, "before": was, "after": row[name]})
+            else:
+                left_aside.add(name)
+    if left_aside:
+        reader.findings.notes.add(
+            "warning",
+            "correction_unused",
+            f"{reader.table.name}: changes to {listed(sorted(left_aside))} are not applied,"
+            f" since only {scope.variable} was asked for.",
+            subclass=subclass,
+        )
+
+    added = rows.filter(pl.col("id").is_in([e["id"] for e in edits if e["id"] not in before]))
+    sample = _edited(old, added.select(directory_table.REQUIRED), edits, rows.schema)
+    return sample, edits
+
+
+def require_weights(sample: pl.DataFrame, settings: Settings, source: str) -> None:
+    if "weight" in sample and (lacking := sample_table.lacks_weight(sample, settings)).any():
+        raise InputError(
+            Fault(
+                source,
+                "these small units would have values but no weight above zero",
+                "Give their weights, or none at all if the run has none.",
+                "weight",
+                sample["id"].filter(lacking).to_list(),
+            )
+        )
+
+
+def nothing_to_correct(reader: Reader, columns: list[str]) -> InputError:
+    problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
+    return InputError(Fault(reader.table.name, problem, f"Use any of: {listed(columns)}."))
+
+
+def _checked_rows(
+    reader: Reader, inputs: Inputs, variables: list[str], subclass: str | None
+) -> pl.DataFrame:
+    reader.require("id")
+    headers = sample_table.value_headers(reader)
+    rows = sample_table.sample_columns(reader, variables, [*headers, *variables])
+    if rows.width == 1:
+        raise nothing_to_correct(reader, variables)
+    if unused := [n for n in headers if reader.header(n) not in map(reader.header, variables)]:
+        message = f"{reader.table.name}: {listed(unused)} not in the run, so left aside."
+        reader.findings.notes.add("warning", "correction_unused", message, subclass=subclass)
+    rows = with_directory(reader, rows, inputs.directory)
+    note_disagreements(reader, rows)
+    reader.fault(
+        "id",
+        (rows["nace"].cast(pl.String) != (subclass or "")) & bool(subclass),
+        f"is not a unit of subclass {subclass}",
+        "Leave the subclass out, to correct several at once.",
+        lambda position: f" belongs to subclass {rows['nace'][position]}",
+    )
+    reader.findings.raise_faults()
+    return rows
+
+
+def _blank(column: pl.Series) -> bool | None:
+    return False if column.dtype == pl.Boolean else None
+
+
+def _edited(
+    old: pl.DataFrame, added: pl.DataFrame, edits: list[Edit], types: pl.Schema
+) -> pl.DataFrame:
+    sample = pl.concat([old, added], how="diagonal", rechunk=True)
+    for name in dict.fromkeys(edit["column"] for edit in edits):
+        blank = pl.repeat(None, len(sample), dtype=types[name], eager=True).alias(name)
+        column = sample[name].clone() if name in sample else blank
+        for edit in edits:
+            if edit["column"] == name:
+                column[sample["id"].index_of(edit["id"])] = edit["after"]  # type: ignore[index]
+        sample = sample.with_columns(column)
+    return sample.with_columns(pl.col(pl.Boolean).fill_null(False)).sort(sample_table.ORDER)

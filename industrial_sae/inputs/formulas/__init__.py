@@ -1,0 +1,1 @@
+"""Identities and ratios among the variables: reading them, and holding the answers to them."""

@@ -1,0 +1,216 @@
+"""Hold answers and controls to the declared identities, and fill the blanks that they determine."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import figure
+from industrial_sae.errors import counted, listed
+from industrial_sae.inputs.formulas.parsing import identity_signs
+from industrial_sae.reading.findings import Records
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.keys import match_names
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.frames import named
+from industrial_sae.support.rounding import rounding_of
+from industrial_sae.support.types import Flags, Floats, Integers
+
+FILLED, ROUNDED, NEGATIVE = "identity_filled", "identity_rounded", "identity_negative"
+SLACK = 1e-5  # of a figure, beside half of its column's last place
+NOISE = 1e-12  # of a figure, in sums of doubles
+CONTROL_KEYS = ["variable", "sector", "province"]
+
+
+class Completed(NamedTuple):
+    values: Floats  # [V, row]
+    gap: Floats  # [identity, row] the left side less the right
+    broken: Flags  # [identity, row] by more than rounding
+
+
+def completed(signs: Floats, given: Floats) -> Completed:
+    """``given[V, row]`` is NaN where it is blank."""
+    tied, values = np.flatnonzero(signs.any(axis=0)), given.copy()
+    steps = np.array([rounding_of(own[~np.isnan(own)]) for own in given[tied]])
+    gap, allowed = np.zeros((2, len(signs), given.shape[1]))
+    never_negative = (given[tied] < 0).sum(axis=1) == 0
+    blanks = pl.DataFrame(np.isnan(given[tied]), orient="col").with_row_index()
+    for pattern, alike in blanks.group_by(blanks.columns[1:]):
+        blank, rows = np.array(pattern), alike["index"].to_numpy()
+        unknown, known = signs[:, tied[blank]], signs[:, tied[~blank]]
+        inverse, own = np.linalg.pinv(unknown), given[np.ix_(tied[~blank], rows)]
+        left, solution = (known - unknown @ inverse @ known).round(12), (-inverse @ known).round(12)
+        found, noise = (
+            np.einsum("kv,vr->kr", *pair)
+            for pair in ((left, own), (np.abs(left), NOISE * np.abs(own)))
+        )
+        gap[:, rows] = found * (np.abs(found) > noise)
+        allowed[:, rows] = np.abs(left) @ (steps[~blank, None] / 2 + SLACK * np.abs(own))
+        determined = np.isclose(np.diag(inverse @ unknown), 1)
+        filled = np.einsum("kv,vr->kr", solution[determined], own)
+        filled[np.abs(filled) <= NOISE * np.abs(own).sum(axis=0)] = 0
+        # Rounding alone must not make the first negative value of a variable.
+        doubt = np.abs(solution[determined]) @ (steps[~blank, None] / 2)
+        filled[never_negative[blank][determined, None] & (filled < 0) & (filled >= -doubt)] = 0
+        values[np.ix_(tied[blank][determined], rows)] = filled
+    return Completed(values, gap, np.abs(gap) > allowed)
+
+
+def open_answers(sample: pl.DataFrame, variables: list[str]) -> Floats:
+    """[V, unit]. A closed unit's values count as zeros, whatever they are."""
+    values = sample.select(variables).to_numpy().T
+    return np.where(sample["closed"].to_numpy(), np.nan, values) if "closed" in sample else values
+
+
+def complete_sample(
+    sample: pl.DataFrame,
+    variables: list[str],
+    settings: Settings,
+    reader: Reader,
+    in_order: bool = True,
+) -> pl.DataFrame:
+    """``in_order`` says that its rows are still the reader's."""
+    if not settings.identities:
+        return sample
+    given = open_answers(sample, variables)
+
+    def place(at: int) -> str:
+        unit = f"id {sample['id'][at]}"
+        return f"row {reader.table.row_number(at)} ({unit})" if in_order else unit
+
+    values = _checked(given, variables, settings, reader, place)
+    variable, unit = np.nonzero(np.isnan(given) & ~np.isnan(values))
+    rows = sample.select("id", subclass="nace", area="district")[unit]
+    _note_filled(
+        reader,
+        rows.with_columns(variable=named(variables, variable)),
+        values[variable, unit],
+        "Blank",
+    )
+    return sample.with_columns(
+        sample[name].fill_null(pl.Series(own, nan_to_null=True))
+        for name, own in zip(variables, values, strict=True)
+    )
+
+
+def complete_controls(
+    controls: pl.DataFrame, variables: list[str], settings: Settings, reader: Reader
+) -> pl.DataFrame:
+    """``controls`` has the ``row`` of each one that the reader gave."""
+    if not settings.identities or controls.is_empty():
+        return controls.drop("row")
+    pairs = controls.group_by("sector", "province").agg(pl.col("row").drop_nulls().unique().sort())
+    pairs = pairs.sort("sector", "province")
+    every = pl.DataFrame({"variable": variables}).join(
+        pairs.drop("row"), how="cross", maintain_order="left_right"
+    )
+    given = controls_by_pair(controls, pairs, variables)
+
+    def place(at: int) -> str:
+        sector, province, rows = pairs.row(at)
+        return f"{'rows' if len(rows) > 1 else 'row'} {listed(rows)} (sector {sector}, {province})"
+
+    values = _checked(given, variables, settings, reader, place).ravel()
+    filled = np.isnan(given).ravel() & ~np.isnan(values)
+    rows = every.filter(filled).rename({"province": "area"})
+    _note_filled(reader, rows, values[filled], "Sector {sector} in {area} has no control")
+    every = every.with_columns(total=pl.Series(values, nan_to_null=True)).drop_nulls()
+    return every.select(controls.drop("row").columns).sort(CONTROL_KEYS)
+
+
+def controls_by_pair(controls: pl.DataFrame, pairs: pl.DataFrame, variables: list[str]) -> Floats:
+    """[V, pair] for some pairs of sector and province; NaN where there is none."""
+    rows = (
+        pairs.join(
+            controls.filter(variable=name), on=CONTROL_KEYS[1:], how="left", maintain_order="left"
+        )
+        for name in variables
+    )
+    return np.stack([each["total"].to_numpy() for each in rows])
+
+
+def _checked(
+    given: Floats,
+    variables: list[str],
+    settings: Settings,
+    reader: Reader,
+    place: Callable[[int], str],
+) -> Floats:
+    signs = identity_signs(settings.identities, variables)
+    found = completed(signs, given)
+    for text, own, gap, broken in zip(
+        settings.identities, signs, found.gap, found.broken, strict=True
+    ):
+        terms = np.flatnonzero(own)
+
+        def describe(at: int, terms: Integers = terms, gap: Floats = gap) -> str:
+            figures = ", ".join(f"{variables[v]} {figure(found.values[v, at], 12)}" for v in terms)
+            return (
+                f"{place(at)}: {figures.replace(' nan', ' blank')}; off by {figure(abs(gap[at]))}"
+            )
+
+        if broken.any():
+            reader.refuse(
+                f"the identity '{text}' is broken {counted(int(broken.sum()), 'time')}",
+                "Correct the figure, or leave one blank so that it is filled."
+                " If the identity need not hold, remove it.",
+                records=Records(np.flatnonzero(broken), describe),
+            )
+        elif count := int(np.count_nonzero(gap)):
+            message = (
+                f"In the {reader.role}, '{text}' is off by rounding {counted(count, 'time')},"
+                f" at most by {figure(np.abs(gap).max())}. Those figures stay as given, so"
+                " totals may be off as much."
+            )
+            reader.findings.notes.add("info", ROUNDED, message, value=count)
+    _check_signs(given, found.values, variables, settings, reader, place)
+    return found.values
+
+
+def _check_signs(
+    given: Floats,
+    values: Floats,
+    variables: list[str],
+    settings: Settings,
+    reader: Reader,
+    place: Callable[[int], str],
+) -> None:
+    never = match_names(settings.non_negative, variables)
+    for name, own, filled in zip(variables, given, values, strict=True):
+        rows = np.flatnonzero(np.isnan(own) & (filled < 0))
+        if len(rows) and name in never:
+            problem = (
+                f"the identities would make a blank {name} negative, and it is in non_negative"
+            )
+            reader.refuse(problem, "Correct the other figures.", records=Records(rows, place))
+        elif len(rows) and (own > 0).any() and not (own < 0).any():
+            places = listed([place(at) for at in rows.tolist()])
+            message = (
+                f"In the {reader.role}, no given value is negative, but a filled one is: {places}."
+                " Check it."
+            )
+            reader.findings.notes.add("warning", NEGATIVE, message, name)
+
+
+def _note_filled(reader: Reader, rows: pl.DataFrame, values: Floats, lack: str) -> None:
+    rows = rows.with_columns(
+        value=values, text=pl.Series([figure(n, 10) for n in values], dtype=pl.String)
+    )
+    reader.findings.notes.add_each(
+        "info", FILLED, rows, lack + ", so the identities give it: {text}."
+    )
+
+
+def as_given(table: pl.DataFrame, notes: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A sample or controls with their filled blanks blank again, and the notes that still hold."""
+    role = "sample" if "id" in table else "controls"
+    filled = (pl.col("kind") == FILLED) & (pl.col("id").is_not_null() == (role == "sample"))
+    of_role = pl.col("message").str.starts_with(f"In the {role}")
+    rounded = pl.col("kind").is_in([ROUNDED, NEGATIVE]) & of_role
+    rows, others = notes.filter(filled), notes.filter(~(filled | rounded))
+    if role == "controls":
+        return table.join(rows.rename({"area": "province"}), on=CONTROL_KEYS, how="anti"), others
+    blanks = rows.group_by("variable").agg("id").rows()
+    blanked = [pl.when(~pl.col("id").is_in(ids)).then(name) for name, ids in blanks]
+    return table.with_columns(blanked), others

@@ -1,0 +1,80 @@
+"""Check that tables which are each sound make sense together."""
+
+import polars as pl
+
+from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.spelling import MISSING, NO, fold
+from industrial_sae.settings.yearly import Settings
+
+WEIGHTS_OFF = 2  # times the population, or its inverse
+OTHER_UNIT, OTHER_UNIT_SIGNED = 30, 300  # gains and losses may nearly cancel in a control
+
+
+def check_misplaced(reader: Reader, directory: pl.DataFrame, sample: pl.DataFrame) -> None:
+    """Columns of the directory that only the sample's would be read for."""
+    for name in ("weight", "atypical"):
+        if reader.header(name) and name not in sample:
+            reader.note("warning", "column_skipped", name, "is not used: only the sample's is.")
+    if reader.header("closed"):
+        labels = reader.distinct("closed", required=False)
+        marked = labels.where([fold(text) not in (*NO, *MISSING) for text in labels.names])
+        known = sample.filter("closed" in sample and pl.col("closed"))["id"]
+        reader.fault(
+            "closed",
+            pl.Series(marked) & ~directory["id"].is_in(known.implode()),
+            "is not read, so a closed unit would be predicted,",
+            "Remove those rows, or list them in the sample as closed. Else rename the column.",
+        )
+
+
+def weights_amiss(weights: float, population: float) -> str | None:
+    if population / WEIGHTS_OFF <= weights <= population * WEIGHTS_OFF:
+        return None
+    return (
+        f"the weights add up to {weights:,.6g}, not to the population of {population:,.0f}."
+        " A weight is how many units one stands for, not a probability."
+    )
+
+
+def small_weights_amiss(
+    directory: pl.DataFrame, sample: pl.DataFrame, settings: Settings
+) -> str | None:
+    small = pl.col("employment") < settings.take_all_from
+    if (
+        "weight" not in sample
+        or (weights := sample.filter(small)["weight"].drop_nulls()).is_empty()
+    ):
+        return None
+    return weights_amiss(float(weights.sum()), directory.select(small.sum()).item())
+
+
+def check_control_units(
+    reader: Reader,
+    controls: pl.DataFrame,
+    sample: pl.DataFrame,
+    sector: pl.Series,
+    sizes: pl.DataFrame,
+) -> None:
+    """``sector`` is each sampled unit's; ``sizes`` has each one's employment in each province."""
+    for name in variables_of(sample):
+        units = pl.DataFrame({"sector": sector, "y": sample[name], "x": sample["employment"]})
+        rates = (
+            units.drop_nulls()
+            .group_by("sector")
+            .agg((pl.col("y").abs().sum() / pl.col("x").clip(1).sum()).alias("per head"))
+        )
+        own = controls.filter(variable=name).join(sizes, on=["sector", "province"])
+        given, expected = (
+            own.join(rates, on="sector")
+            .select(pl.col("total").abs().sum(), (pl.col("per head") * pl.col("employment")).sum())
+            .row(0)
+        )
+        is_signed = (sample[name] < 0).any() and (sample[name] > 0).any()
+        least = 1 / (OTHER_UNIT_SIGNED if is_signed else OTHER_UNIT)
+        if given and expected and not least < given / expected < OTHER_UNIT:
+            message = (
+                f"{reader.table.name}: the controls of {name} are {given / expected:,.4g} times"
+                " what the sample suggests. Are they in another unit?"
+            )
+            reader.findings.notes.add("warning", "control_unit", message, name)

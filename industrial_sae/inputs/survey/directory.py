@@ -1,0 +1,83 @@
+"""Check the directory: every establishment, with its subclass, area and employment."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import counted
+from industrial_sae.inputs.survey.classification import divisions_of
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.labels import Labels, pairs_in_use
+from industrial_sae.support.types import Integers
+
+REQUIRED = ("id", "nace", "province", "district", "employment")
+RESIDUE = 1e-5  # of rounding: less than a minute's work in a year
+COLUMNS = (*REQUIRED, "enterprise")
+
+
+def check_directory(
+    reader: Reader, classification: str | None = None, variables: Sequence[str] = ()
+) -> pl.DataFrame:
+    reader.require(*REQUIRED)
+    divisions = divisions_of(classification)
+    ids, nace = reader.ids(), reader.codes("nace", divisions)
+    if divisions:
+        reader.fault(
+            "nace",
+            nace.where([code[:2] not in divisions for code in nace.names]),
+            f"is in no division of {classification}",
+            "Correct the code, or check 'classification'. If zeros were lost, give --digits.",
+        )
+    province = reader.labels("province")
+    district = reader.labels("district", within=province)
+    reader.settle_decimal(["employment", *variables], reader.others([*COLUMNS, *variables]))
+    _require_one_province(reader, district, province)
+    employment = reader.numbers("employment", required=True)
+    if (residue := (employment != 0) & (employment.abs() < RESIDUE)).any():
+        message = f"{counted(int(residue.sum()), 'value')} within {RESIDUE:g} of 0 taken as 0."
+        reader.note("warning", "residue", "employment", message)
+        employment = employment.set(residue, 0.0)
+    reader.fault("employment", employment < 0, "is negative", "Write 0 or more.")
+    columns = {
+        "id": ids,
+        "nace": nace.series(),
+        "province": province.series(),
+        "district": district.series(),
+        "employment": employment,
+    }
+    if reader.header("enterprise"):
+        columns["enterprise"] = reader.optional_text("enterprise")
+    return pl.DataFrame(columns)
+
+
+def _require_one_province(reader: Reader, district: Labels, province: Labels) -> None:
+    homes = defaultdict(list)
+    for of_district, of_province, count in pairs_in_use(district, province).tolist():
+        homes[of_district].append((of_province, count))
+
+    def describe(of_district: int, of_province: int, count: int) -> str:
+        first = int(np.argmax((district.index == of_district) & (province.index == of_province)))
+        where = f"row {reader.table.row_number(first)}, id {reader.raw('id')[first]}"
+        return f"{province.names[of_province]} ({counted(count, 'row')}, first at {where})"
+
+    records = [
+        f"{district.names[at]}: " + " and ".join(describe(at, *home) for home in found)
+        for at, found in homes.items()
+        if len(found) > 1
+    ]
+    if records:
+        reader.refuse(
+            f"{counted(len(records), 'district lies', 'districts lie')} in several provinces",
+            "Correct the province of those rows. If these are different districts that share"
+            " a code, make the codes distinct by putting the province in front, as in 01-02.",
+            "district",
+            records,
+        )
+
+
+def directory_rows(directory: pl.DataFrame, ids: pl.Series) -> Integers:
+    rows = directory.select("id").with_row_index()
+    found = ids.to_frame("id").join(rows, on="id", maintain_order="left")
+    return found["index"].to_numpy().astype(np.int64)

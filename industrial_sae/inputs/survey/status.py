@@ -1,0 +1,49 @@
+"""A unit as the models see it: its size, and whether it is unobserved, valid or atypical."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.inputs.survey.sample import ATYPICAL_FOR, variables_of
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.types import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Status:
+    reported: Floats  # [V, n] as in the sample, NaN where blank
+    closed: Flags  # [n]
+    marked: Flags  # [V, n] marked atypical, with or without a value
+
+    @property
+    def values(self) -> Floats:
+        return np.where(self.closed, 0.0, self.reported)
+
+    @property
+    def atypical(self) -> Flags:
+        return self.closed | (self.marked & ~np.isnan(self.reported))
+
+
+def unit_status(sample: pl.DataFrame, settings: Settings) -> Status:
+    variables = variables_of(sample)
+
+    def flag(name: str) -> Flags:
+        return sample[name].to_numpy() if name in sample else np.zeros(len(sample), np.bool_)
+
+    marked = np.stack([flag("atypical") | flag(ATYPICAL_FOR + name) for name in variables])
+    for override in settings.override:
+        if override.atypical:
+            rows = slice(None) if override.variable is None else variables.index(override.variable)
+            marked[rows] |= sample["id"].is_in(override.atypical).to_numpy()
+    return Status(np.stack([sample[name].to_numpy() for name in variables]), flag("closed"), marked)
+
+
+def model_employment(employment: Floats, settings: Settings) -> Floats:
+    return np.where(employment == 0, settings.zero_employment, employment)
+
+
+def largest_small(employment: Floats, settings: Settings) -> float:
+    """The employment that the size classes are laid out from."""
+    found = np.max(employment, where=employment < settings.take_all_from, initial=0)
+    return float(found or settings.zero_employment)

@@ -1,0 +1,1 @@
+"""The office's labels and language for the published tables."""

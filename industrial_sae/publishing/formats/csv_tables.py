@@ -1,0 +1,47 @@
+"""tables.csv and series.csv. Programs read them, so only the labels follow the language."""
+
+import polars as pl
+
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.publishing.figures.flags import FLAGS
+from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.runs.views import KEYS
+
+CHANGE = ["change", "significant", "series_break"]
+LABELS = ["variable_label", "activity_label", "area_label", "unit", "flag_label"]
+
+
+def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
+    *earlier, table = edition.tables
+    nothing = pl.lit(None, pl.String)
+    return (
+        table.with_columns(_flag_label(edition))
+        .select(
+            *(*KEYS, "total", "cv", "robust_cv", "flag"),
+            pl.lit(period, pl.String).alias("period"),
+            *("province", "lower", "upper"),
+            (pl.lit(edition.periods[-2]) if earlier else nothing).alias("earlier_period"),
+            (earlier[-1]["total"] if earlier else nothing.cast(pl.Float64)).alias("earlier_total"),
+            (earlier[-1]["flag"] if earlier else nothing).alias("earlier_flag"),
+            *CHANGE,
+            *LABELS,
+        )
+        .filter(pl.col("variable") != EMPLOYMENT)
+    )
+
+
+def series_table(edition: Edition) -> pl.DataFrame:
+    """Each cell's periods in turn."""
+    columns = ["row", *KEYS, "period", "total", "flag", *CHANGE, *LABELS]
+    tables = (
+        table.with_row_index("row")
+        .with_columns(_flag_label(edition), period=pl.lit(period))
+        .select(columns)
+        for period, table in zip(edition.periods, edition.tables, strict=True)
+    )
+    return pl.concat(tables).sort("row", maintain_order=True).drop("row")
+
+
+def _flag_label(edition: Edition) -> pl.Expr:
+    words = {flag: edition.say(f"mark.{flag}") for flag in FLAGS}
+    return pl.col("flag").replace(words).alias("flag_label")

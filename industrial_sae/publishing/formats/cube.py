@@ -1,0 +1,115 @@
+"""The figures of tables.csv as a full cube, which is what data banks load."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import polars as pl
+
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.wording.labels import VARIABLE
+from industrial_sae.publishing.figures.flags import CONFIDENTIAL, FIGURES
+from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.runs.views import KEYS
+
+NIL, MISSING = "nil", "missing"  # no establishment; no such figure
+FRACTIONS, FRACTION_DECIMALS = ("cv", "robust_cv", "change"), 3
+
+
+class Dimension(NamedTuple):
+    name: str
+    label: str
+    codes: list[str]
+    labels: list[str]
+
+
+class Cube(NamedTuple):
+    # Activity, area, contents (a variable's total, CV and so on), and period if there is one.
+    dimensions: list[Dimension]
+    units: list[tuple[str, int]]  # of the contents, with the decimals to show
+    cells: pl.DataFrame  # value and status; the last dimension runs fastest
+    title: str
+    notes: list[str]
+
+
+def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
+    """``clean`` makes a text fit for the format. Codes and labels stay distinct after it."""
+    say, table = edition.say, edition.tables[-1]
+    activities, areas = (
+        table.select(f"{name}_level", name, f"{name}_label").unique(maintain_order=True)
+        for name in ("activity", "area")
+    )
+    grid = activities.join(areas, how="cross", maintain_order="left_right").select(KEYS[1:])
+    contents, units, columns = [], [], list[pl.DataFrame]()
+    for variable, tables in edition.variables.items():
+        if variable == EMPLOYMENT:
+            continue
+        full = [
+            grid.join(own, on=grid.columns, how="left", maintain_order="left") for own in tables
+        ]
+        unknown = say("column.ratio" if variable in edition.ratios else "unit.unknown")
+        own_unit = edition.unit(variable) or unknown, edition.decimals(variable)
+        for figure in [*FIGURES, *["change"] * (len(tables) > 1)]:
+            word = edition.figure_word(variable) if figure == "total" else say(f"column.{figure}")
+            label = edition.names.label(VARIABLE, variable)
+            contents.append((f"{variable}.{figure}", f"{label}: {word}"))
+            units.append(
+                (say("unit.fraction"), FRACTION_DECIMALS) if figure in FRACTIONS else own_unit
+            )
+            is_sum = figure == "total" and variable not in edition.ratios
+            columns += [_cells(own, figure, is_sum and own is full[-1]) for own in full]
+    places = _places(areas, say("name.province"))
+    members = {"activity": activities[:, 1:].rows(), "area": places, "contents": contents}
+    if any(edition.periods):
+        members["period"] = list(zip(edition.periods, edition.period_labels, strict=True))
+    headings = _distinct(clean(say(f"column.{name}")) for name in members)
+    dimensions = [
+        Dimension(
+            name, heading, *(list(_distinct(map(clean, own))) for own in zip(*pairs, strict=True))
+        )
+        for (name, pairs), heading in zip(members.items(), headings, strict=True)
+    ]
+    cells = pl.concat(own.with_row_index("row") for own in columns).sort("row", maintain_order=True)
+    notes = [f"{term}: {text}" for term, text in edition.method]
+    notes += map(edition.heading, edition.ratios)
+    title = ", ".join(filter(None, [edition.title, *edition.period_labels]))
+    return Cube(dimensions, units, cells.drop("row"), title, notes)
+
+
+def _places(areas: pl.DataFrame, province: str) -> list[tuple[str, str]]:
+    """Codes and labels. A province may have the code or the name of a district."""
+    codes, labels = Counter(areas["area"]), Counter(areas["area_label"])
+    return [
+        (
+            f"province:{code}" if level == "province" and codes[code] > 1 else code,
+            f"{label} ({province})" if level == "province" and labels[label] > 1 else label,
+        )
+        for level, code, label in areas.rows()
+    ]
+
+
+def _cells(rows: pl.DataFrame, figure: str, absent_is_nil: bool) -> pl.DataFrame:
+    value = pl.col(figure) if figure in rows else pl.lit(None, pl.Float64)
+    mark = pl.col("verdict" if figure == "change" else "flag")
+    status = (
+        pl.when(mark.is_in([CONFIDENTIAL, "break"]))
+        .then(mark)
+        .when(pl.col("variable").is_null() & absent_is_nil)
+        .then(pl.lit(NIL))
+        .when(value.is_null())
+        .then(pl.lit(MISSING))
+        .when(figure in ("total", "change"))
+        .then(mark)
+    )
+    return rows.select(value=value, status=status)
+
+
+def _distinct(texts: Iterable[str]) -> Iterator[str]:
+    taken = set[str]()
+    for text in texts:
+        own, copy = text, 1
+        while own in taken:
+            copy += 1
+            own = f"{text} ({copy})"
+        taken.add(own)
+        yield own

@@ -1,0 +1,93 @@
+"""The headings and columns that several kinds of sheet share."""
+
+from collections.abc import Iterable
+
+import polars as pl
+
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.wording.labels import SCALES
+from industrial_sae.publishing.figures.flags import CONFIDENTIAL
+from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.publishing.formats.workbook.sheet import (
+    CHANGE,
+    NIL_SIGN,
+    PERCENT,
+    SIGNS,
+    Column,
+    Heading,
+    amount_format,
+)
+
+MOST_DIGITS = 8
+
+
+def scale_of(edition: Edition, variable: str) -> int:
+    """What a variable's figures are divided by in the printed tables."""
+    if variable in edition.ratios:
+        return 1
+    largest = max(edition.variables[variable][-1]["total"].abs().drop_nulls().top_k(1), default=0)
+    fitting = (scale for scale in SCALES.values() if largest / scale < 10**MOST_DIGITS)
+    return edition.names.scale(variable) or next(fitting, max(SCALES.values()))
+
+
+def sign_of(edition: Edition, mark: str) -> str:
+    return {**SIGNS, CONFIDENTIAL: edition.settings.confidential_symbol, "nil": NIL_SIGN}[mark]
+
+
+class Figures:
+    """One variable's columns, at one scale."""
+
+    def __init__(self, edition: Edition, variable: str, scale: int = 1) -> None:
+        self._edition = edition
+        self._variable = variable
+        self._scale = scale
+        self._say = edition.say
+        self._format = amount_format(edition.decimals(variable, scale))
+        self.is_estimated = variable != EMPLOYMENT
+
+    def heading(self, periods: list[str], marks: Iterable[str]) -> Heading:
+        edition, say = self._edition, self._say
+        span = "–".join(dict.fromkeys([periods[0], periods[-1]]))
+        # The unit comes first, since a long line is cut short in print.
+        about = " · ".join(filter(None, (self._unit(), span, edition.title)))
+        used = [mark for mark in marks if self.is_estimated or mark not in SIGNS]
+        key = "    ".join(
+            f"{sign_of(edition, m)} {say(f'mark.{m}')}" for m in (CONFIDENTIAL, *used)
+        )
+        return Heading(edition.heading(self._variable), about, key)
+
+    def _unit(self) -> str | None:
+        say, unit = self._say, self._edition.unit(self._variable)
+        if self._scale > 1:
+            (word,) = (word for word, scale in SCALES.items() if scale == self._scale)
+            unit = say(f"unit.{word}_of", unit=unit) if unit else say(f"unit.{word}")
+        elif self.is_estimated and self._variable not in self._edition.ratios:
+            unit = unit or say("unit.unknown")
+        return unit and say("unit.stated", unit=unit)
+
+    def amounts(
+        self, header: str, rows: pl.DataFrame, name: str = "total", signed: bool = False
+    ) -> Column:
+        values = rows[name].cast(pl.Float64) / self._scale
+        signed &= self.is_estimated
+        return Column(header, values, self._format, rows["flag"], signed, {"nil": NIL_SIGN})
+
+    def total(self, period: str, rows: pl.DataFrame, signed: bool = False) -> Column:
+        header = f"{self._edition.figure_word(self._variable)} {period}".strip()
+        return self.amounts(header, rows, signed=signed)
+
+    def errors(self, rows: pl.DataFrame) -> list[Column]:
+        say = self._say
+        cvs = ["robust_cv"] if self._variable in self._edition.ratios else ["cv", "robust_cv"]
+        columns = [Column(say(f"column.{name}"), rows[name], PERCENT, rows["flag"]) for name in cvs]
+        columns += [self.amounts(say(f"column.{end}"), rows, end) for end in ("lower", "upper")]
+        return columns if self.is_estimated else []
+
+    def words(self, header: str, marks: pl.Series) -> Column:
+        words = {mark: self._say(f"mark.{mark}") for mark in marks.drop_nulls().unique()}
+        return Column(header, marks.replace(words), None, marks)
+
+    def change(self, rows: pl.DataFrame) -> list[Column]:
+        """The change, and whether it is significant or why there is none."""
+        change = Column(self._say("column.change"), rows["change"], CHANGE, rows["verdict"])
+        return [change, self.words(self._say("column.verdict"), rows["verdict"])]

@@ -1,0 +1,177 @@
+"""Put a table on a sheet, for the screen and for A4. Text is never a formula or a link."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from textwrap import wrap
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from industrial_sae.publishing.figures.flags import CONFIDENTIAL
+from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.publishing.formats.workbook.places import HEADER_ROW
+
+INK, BAND, GREY = "#1F3A5F", "#EAF0F7", "#475467"
+COLOURS = {"caution": "#9A6700", "unreliable": "#B42318", CONFIDENTIAL: GREY}
+SIGNS = {"caution": "*", "unreliable": "**", "significant": "†"}
+NIL_SIGN = "–"
+PERCENT, CHANGE = "0.0%", "+0.0%;-0.0%;0.0%"
+# The characters across A4, upright and on its side, when 10 points shrink to about 8.
+UPRIGHT, SIDEWAYS = 110, 178
+WIDEST_TEXT, WIDEST_WORD, LINE = 34, 20, 13.5
+
+
+class Heading(NamedTuple):
+    title: str
+    about: str
+    key: str  # what the signs mean
+
+
+@dataclass(frozen=True)
+class Column:
+    header: str
+    values: pl.Series
+    number_format: str | None = None  # None for text
+    marks: pl.Series | None = None  # each cell's flag or verdict
+    signed: bool = False  # whether a figure is followed by its mark's sign
+    blanks: Mapping[str, str] = field(default_factory=dict)  # by mark: the text for no figure
+    indented: bool = False  # districts under their provinces
+    printed: bool = True
+
+
+class Book:
+    """An xlsxwriter workbook, with one format for each look."""
+
+    def __init__(self, book: Any, edition: Edition) -> None:
+        self.edition, self.add_sheet = edition, book.add_worksheet
+        plain = {"valign": "vcenter", "font_size": 10}
+        self.style = cache(lambda **traits: book.add_format(plain | traits))
+
+    def titled(self, name: str, title: str, about: str) -> Any:
+        sheet = self.add_sheet(name)
+        write_text(sheet, 0, 0, title, self.style(bold=True, font_size=14, font_color=INK))
+        write_text(sheet, 1, 0, about, self.style(font_color=INK))
+        sheet.hide_gridlines(2)
+        sheet.set_paper(9)  # A4
+        sheet.set_margins(0.5, 0.5, 0.6, 0.7)
+        sheet.fit_to_pages(1, 0)
+        sheet.set_footer("&L&8&A&R&8&P / &N")
+        return sheet
+
+    def header(self, sheet: Any, line: int, columns: Sequence[Column], widths: list[float]) -> None:
+        look = {"bg_color": INK, "font_color": "white", "bold": True, "text_wrap": True}
+        look |= {"left": 1, "left_color": "white"}
+        for at, column in enumerate(columns):
+            is_text = column.number_format is None
+            side = {"align": "left" if is_text else "right", "indent": int(is_text and at > 1)}
+            write_text(sheet, line, at, column.header, self.style(**look, **side))
+        lines = max(len(wrap(c.header, int(w) - 1)) for c, w in zip(columns, widths, strict=True))
+        sheet.set_row(line, LINE * lines + 6)
+
+    def table(
+        self, name: str, heading: Heading, columns: Sequence[Column], levels: pl.Series, keys: int
+    ) -> Any:
+        """``levels`` are the rows' area levels. The first ``keys`` columns stay in view."""
+        sheet, widths = self.titled(name, *heading[:2]), list(map(_width, columns))
+        write_text(sheet, 2, 0, heading.key, self.style(italic=True, font_size=9, font_color=GREY))
+        self.header(sheet, HEADER_ROW, columns, widths)
+        for at, column in enumerate(columns):
+            sheet.set_column(at, at, widths[at])
+            self._fill(sheet, at, column, levels.to_list())
+        sheet.freeze_panes(HEADER_ROW + 1, keys)
+        sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
+        printed = [width for width, column in zip(widths, columns, strict=True) if column.printed]
+        _set_pages(sheet, heading, printed, keys, HEADER_ROW + len(levels))
+        return sheet
+
+    def _fill(self, sheet: Any, at: int, column: Column, levels: list[str]) -> None:
+        @cache
+        def look(level: str, mark: str | None, is_figure: bool) -> Any:
+            traits: dict[str, Any] = {"bold": level != "district"}
+            if level == "region":
+                traits |= {"bg_color": BAND, "top": 1}
+            if mark in COLOURS and (column.signed or not is_figure):
+                traits["font_color"] = COLOURS[mark]
+            if column.number_format is None:
+                indent = level == "district" if column.indented else at > 1
+                return self.style(**traits, align="left", indent=int(indent), shrink=True)
+            return self.style(**traits, align="right", num_format=_format(column, mark, is_figure))
+
+        blanks = {**column.blanks, CONFIDENTIAL: self.edition.settings.confidential_symbol}
+        marks = [None] * len(levels) if column.marks is None else column.marks.to_list()
+        cells = zip(levels, column.values.to_list(), marks, strict=True)
+        for line, (level, value, mark) in enumerate(cells, HEADER_ROW + 1):
+            if isinstance(value, float):
+                sheet.write_number(line, at, value, look(level, mark, True))
+            elif text := value or blanks.get(mark or ""):
+                write_text(sheet, line, at, text, look(level, mark, False))
+            elif level == "region":  # for its band
+                sheet.write_blank(line, at, None, look(level, None, False))
+
+
+def write_text(sheet: Any, line: int, at: int, text: str, style: Any) -> None:
+    # xlsxwriter takes a string between <r> and </r> for its own markup.
+    sheet.write_string(line, at, text + " " if text.endswith("</r>") else text, style)
+
+
+def amount_format(decimals: int) -> str:
+    return "#,##0" + ("." + "0" * decimals if decimals else "")
+
+
+def _format(column: Column, mark: str | None, is_figure: bool) -> str:
+    """A sign is part of the format, so the cell stays a number. Blanks keep the digits in line."""
+    own = column.number_format if is_figure and column.number_format else "@"
+    if not column.signed:
+        return own
+    sign = SIGNS.get(mark or "", "") if is_figure else ""
+    after = (sign and f'"{sign}"') + "_0" * (2 - len(sign))
+    return ";".join(part + after for part in own.split(";"))
+
+
+def _width(column: Column) -> float:
+    """Too narrow a column shows #### for its figures."""
+    word = min(max(map(len, column.header.split()), default=0), WIDEST_WORD)
+    if column.number_format is None:
+        longest = max(map(len, column.values.drop_nulls().unique()), default=0)
+        return max(min(0.9 * longest, WIDEST_TEXT), word) + 2.5
+    largest = max(column.values.abs().drop_nulls().top_k(1), default=0)
+    first = column.number_format.split(";")[0]
+    whole = f"{largest * (100 if '%' in first else 1):,.0f}"
+    digits = len(whole) + len(first.partition(".")[2]) + ("." in first) + 1
+    blank = max(map(len, column.blanks.values()), default=0)
+    return max(max(digits, blank) + 2 * column.signed, word, len(column.header) / 2.5, 6) + 1.5
+
+
+def _set_pages(sheet: Any, heading: Heading, widths: list[float], keys: int, last: int) -> None:
+    """A wide table goes on over further pages. A list, which has two keys, keeps its rows whole."""
+    pages, fixed = 1, sum(widths[:keys])
+    used = fixed
+    for width in widths[keys:]:
+        if used + width > SIDEWAYS:
+            pages, used = pages + 1, fixed
+        used += width
+    if pages > 1 or used > UPRIGHT:
+        sheet.set_landscape()
+    sheet.fit_to_pages(pages if keys == 1 else 1, 0)
+    # A heading in the cells would be cut off on further pages, and at the edge of a narrow table.
+    sheet.print_area(HEADER_ROW, 0, last, len(widths) - 1)
+    sheet.repeat_rows(HEADER_ROW)
+    sheet.repeat_columns(0, keys - 1)
+    sheet.set_margins(0.5, 0.5, 1, 0.7)
+    title, about = _margin(heading.title, 110), _margin(heading.about, 115)
+    sheet.set_header(
+        f'&L&12&"-,Bold"{title}\n&9&"-,Regular"{about}', {"scale_with_doc": False, "margin": 0.45}
+    )
+    sheet.set_footer(
+        f'&L&8&"-,Regular"{_margin(heading.key, 200)}&R&8&P / &N', {"scale_with_doc": False}
+    )
+
+
+def _margin(text: str, length: int) -> str:
+    """Text for a page's margin, where & starts a code and 255 characters are the limit."""
+    text = re.sub(r"[\x00-\x1f]", " ", text)
+    room = math.floor(length - min(text.count("&"), length / 2))
+    return (text if len(text) <= room else text[: room - 1] + "…").replace("&", "&&")

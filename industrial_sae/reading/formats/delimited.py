@@ -1,0 +1,202 @@
+"""Text with separators: polars reads a regular file, and Python's csv any other."""
+
+import csv
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.reading.formats import limits
+from industrial_sae.reading.formats.encodings import to_utf8
+from industrial_sae.reading.formats.separators import SEPARATORS, Start, find_start, lines_of
+from industrial_sae.reading.layout.body import Grid, tidy
+from industrial_sae.reading.table import Request, Table
+
+MARKUP = {
+    "a web page or XML": re.compile(rb"(?i)\s*(<(\?xml|!doctype|!--|html|table|meta|head|div))"),
+    "a web archive": re.compile(rb"MIME-Version:"),
+    "JSON": re.compile(rb'\s*(\{\s*"|\[\s*[\[{])'),
+}
+CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
+CHUNK_CELLS = 20_000
+TAIL_LINES = 60
+
+
+def open_delimited(name: str, data: bytes, request: Request) -> Table:
+    data, encoding, notes = to_utf8(name, data, request.encoding)
+    if data.endswith((b"\x1a", b"\n\n", b"\n\r\n", b"\r\r", b"\x1a\n", b"\x1a\r\n")):
+        data = data.rstrip(b"\x1a\r\n") + b"\n"
+    _refuse_other_content(name, data)
+    if b"\n" not in data:
+        data = data.replace(b"\r", b"\n")
+    start = find_start(name, data, request)
+    lines = _count(data, b"\n") + (not data.endswith(b"\n"))
+    lone_returns = _count(data, b"\r") - _count(data, b"\r\n") if b"\r" in data else 0
+    height, width = lines + lone_returns - start.last_line, len(start.header)
+    limits.check_shape(name, height, width)
+    if height * width > limits.cells_allowed(len(data) + 1):
+        raise limits.too_sparse(name, height, width)
+
+    grid = Grid(name, start.header, pl.DataFrame(), start.last_line + 1, notes=notes)
+    grid.understood = {
+        "format": "text",
+        "encoding": encoding,
+        "separator": SEPARATORS.get(start.separator, f"'{start.separator}'"),
+        "header row": str(start.line),
+    }
+    grid.skip_titles(start.above)
+    regular = None if lone_returns else _read_regular(data, start, height)
+    if regular is not None:
+        grid.frame = regular
+        return tidy(grid, request, laid_out=True)
+    # A footer should not slow down the whole of a long file.
+    if height > 10 * TAIL_LINES and not lone_returns:
+        cut = len(data) - 1
+        for _ in range(TAIL_LINES):
+            cut = data.rindex(b"\n", 0, cut)
+        regular = _read_regular(data[: cut + 1], start, height - TAIL_LINES)
+    if regular is None:
+        odd = _read_irregular(grid, data, start, start.last_line)
+    else:
+        odd = _read_irregular(grid, data[cut + 1 :], start, 0, regular)
+    return _judge_lengths(tidy(grid, request, laid_out=True), odd, start.separator)
+
+
+def _refuse_other_content(name: str, data: bytes) -> None:
+    if not data or data.isspace():
+        raise InputError(Fault(name, "is empty", "Export the table again."))
+    remedy = "Open it in the program that made it, and save the table as CSV or xlsx."
+    for what, pattern in MARKUP.items():
+        if pattern.match(data):
+            raise InputError(Fault(name, f"holds {what}, whatever its name says", remedy))
+    if b"\0" in data or len(CONTROL.findall(data, 0, 1024)) > 8:
+        raise InputError(Fault(name, "is neither text nor a known kind of table", remedy))
+
+
+def _count(data: bytes, mark: bytes) -> int:
+    """As bytes.count for one byte or two, but several times faster."""
+    codes = np.frombuffer(data, np.uint8)
+    total = 0
+    for start in range(0, len(codes), limits.BLOCK):
+        block = codes[start : start + limits.BLOCK + len(mark) - 1]
+        if len(mark) == 1:
+            total += int(np.count_nonzero(block == mark[0]))
+        else:
+            total += int(np.count_nonzero((block[:-1] == mark[0]) & (block[1:] == mark[1])))
+    return total
+
+
+def _read_regular(data: bytes, start: Start, height: int) -> pl.DataFrame | None:
+    """The rows below the header, if each is one line with a field for each heading."""
+    if start.row_names or start.line != start.last_line:
+        return None
+    offset = 0
+    for _ in range(start.line - 1):
+        offset = data.index(b"\n", offset) + 1
+    data = data[offset:]
+    try:
+        frame = pl.read_csv(data, has_header=False, infer_schema=False, separator=start.separator)
+    except pl.exceptions.PolarsError:
+        return None
+    if frame.shape != (height + 1, len(start.header)):
+        return None
+    if frame.to_series(-1).null_count() or data.endswith(start.separator.encode()):
+        found = _count(data, start.separator.encode())
+        if b'"' in data:
+            inside = pl.all().str.count_matches(start.separator, literal=True).sum()
+            found -= sum(frame.select(inside).row(0))
+        if found != frame.height * (frame.width - 1):
+            return None
+    return frame.slice(1)
+
+
+def _records(
+    name: str, data: bytes, start: Start, skip: int, line: int
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row below the header with its first line. A quote may not swallow other rows."""
+    taken: list[str] = []
+
+    def feed() -> Iterator[str]:
+        for text in islice(lines_of(data), skip, None):
+            taken.append(text)
+            yield text
+        taken.append("")  # within a record only if its quote is still open
+
+    needed = max(len(start.header) - 1, 1)
+    try:
+        for row in csv.reader(feed(), delimiter=start.separator):
+            if len(taken) > 1 and (
+                not taken[-1] or sum(text.count(start.separator) >= needed for text in taken) > 1
+            ):
+                break
+            yield line, row
+            line += len(taken)
+            taken.clear()
+        else:
+            return
+    except csv.Error:
+        pass
+    problem = f"has a quotation mark in line {line} that is not closed there, or a vast cell"
+    raise InputError(Fault(name, problem, "Close the quotation mark or remove it."))
+
+
+def _read_irregular(
+    grid: Grid, data: bytes, start: Start, skip: int, before: pl.DataFrame | None = None
+) -> dict[str, list[int]]:
+    """Fill the grid, after any rows read before, and return the lines of odd length by kind."""
+    width = len(start.header)
+    named = max(at for at, cell in enumerate(start.header, 1) if cell.strip())
+    schema = {str(at): pl.String for at in range(width)}
+    odd: dict[str, list[int]] = defaultdict(list)
+    frames = [
+        pl.DataFrame(None if before is None else dict(zip(schema, before, strict=True)), schema)
+    ]
+    done = frames[0].height
+    numbers, exact = [np.arange(done) + grid.first_row], done > 0
+    records = _records(grid.name, data, start, skip, grid.first_row + done)
+    while chunk := list(islice(records, CHUNK_CELLS // width + 1)):
+        for line, row in chunk:
+            if len(row) > width:
+                spilled = "".join(row[width:]).strip()
+                odd["long" if spilled else "padded"].append(line)
+                if spilled:
+                    row[width - 1] = start.separator.join(row[width - 1 :])
+                del row[width:]
+            elif len(row) < named:
+                odd["short"].append(line)
+            else:
+                exact = True
+            row.extend([""] * (width - len(row)))
+        columns = zip(*(row for _, row in chunk), strict=True)
+        frames.append(pl.DataFrame(dict(zip(schema, columns, strict=True)), schema=schema))
+        numbers.append(np.array([line for line, _ in chunk], np.int64))
+    grid.frame, grid.rows = pl.concat(frames, rechunk=True), np.concatenate(numbers)
+    if not exact:
+        odd.pop("padded", None)  # a separator after every row is only a habit
+    return odd
+
+
+def _judge_lengths(table: Table, odd: dict[str, list[int]], separator: str) -> Table:
+    """Only now is it known which lines are data: footers may be of any length."""
+    kept = np.arange(table.frame.height) + table.first_row if table.rows is None else table.rows
+    lines = {kind: np.intersect1d(found, kept).astype(int).tolist() for kind, found in odd.items()}
+    if long := lines.get("long"):
+        problem = f"has {counted(len(long), 'line')} with more fields than the header"
+        remedy = "Put quotation marks around cells that hold the separator, or add the heading."
+        if separator == ",":
+            remedy += " If numbers have decimal commas, save the file with semicolons."
+        raise InputError(Fault(table.name, problem, remedy, records=[f"line {n}" for n in long]))
+    for kind, what in (
+        ("short", "fewer fields than the header, and the last cells were taken as blank"),
+        ("padded", "more fields than the header, though blank: check that no cell has shifted"),
+    ):
+        if found := lines.get(kind):
+            where = f"{counted(len(found), 'line')} ({listed(found)})"
+            message = f"{table.name} has {where} with {what}."
+            table = replace(table, notes=(*table.notes, ("warning", "uneven_rows", message)))
+    return table

@@ -1,0 +1,140 @@
+"""The files of SAS, SPSS and Stata."""
+
+import codecs
+import re
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.reading.formats import limits
+from industrial_sae.reading.formats.calendar import shown_as
+from industrial_sae.reading.formats.encodings import guessed_western
+from industrial_sae.reading.formats.frames import Column, from_objects, grid_of
+from industrial_sae.reading.formats.isolation import ParserError, isolated
+from industrial_sae.reading.layout.body import tidy
+from industrial_sae.reading.table import Request, Table
+from industrial_sae.reading.values.spelling import fold
+
+FORMATS = {
+    "SAS": ("read_sas7bdat", rb"\x00{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf"),
+    "SAS transport": ("read_xport", rb"HEADER RECORD\*{7}LIB"),
+    "SPSS": ("read_sav", rb"\$FL[23]"),
+    "SPSS portable": ("read_por", rb"(?s).{0,160}ASCII SPSS PORT FILE"),
+    "Stata": ("read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"),
+}
+RECORD = 80  # a transport file is made of punched cards
+MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB")
+OBSERVATIONS = re.compile(rb"HEADER RECORD\*{7}OBS")
+UNICODE_STATA = re.compile(rb"<stata_dta><header><release>(11[89]|12.)")
+LEADING_NUMBER = re.compile(r"\W*(?:[A-Z]{1,2}[ .]?)?([0-9][0-9.,]*)")
+NO_ANSWER = re.compile(r"refus|miss|know|answer|respon|applic|avail|contest|sabe|consta|^n/?[acs]$")
+UNDECODED = re.compile(r"codec|byte sequence|encoding|character set", re.IGNORECASE)
+
+
+def statistical_format(data: bytes) -> str | None:
+    return next((kind for kind, (_, magic) in FORMATS.items() if re.match(magic, data)), None)
+
+
+def open_statistical(name: str, data: bytes, kind: str, request: Request) -> Table:
+    notes = []
+    try:
+        found = _read(name, data, kind, request.encoding, unless_unicode=True)
+    except ParserError as error:
+        if not UNDECODED.search(str(error)):
+            raise
+        found = _read(name, data, kind, request.encoding or "WINDOWS-1252")
+        notes = [] if request.encoding else [guessed_western(name)]
+    columns, labelled = [], {}
+    for at, (header, values) in enumerate(found["columns"].items()):
+        storage, labels = found["types"].get(header), found["labels"].get(header) or {}
+        if storage != "string" and (show := shown_as(kind, found["formats"].get(header))):
+            values = [None if value is None or value != value else show(value) for value in values]
+        columns.append(_column(values, storage, labels))
+        if (columns[-1][0].dtype.is_numeric() or columns[-1][1] is not None) and (
+            codes := _answer_codes(labels)
+        ):
+            labelled[at] = codes
+    grid = grid_of(name, [header or "" for header in found["columns"]], columns, kind)
+    grid.notes, grid.labelled = notes, labelled
+    limits.check_shape(name, *grid.frame.shape)
+    if kind == "SAS transport":
+        _check_transport(name, data, grid.frame.height * sum(found["widths"].values()))
+    elif grid.frame.height < (found["rows"] or 0):
+        raise _cut_short(name)
+    return tidy(grid, request)
+
+
+def _read(
+    name: str, data: bytes, kind: str, encoding: str | None, unless_unicode: bool = False
+) -> dict[str, Any]:
+    """An encoding that was named for other files must not spoil one that says it is UTF-8."""
+
+    def parse(size: int, encoding: str | None, **options: Any) -> dict[str, Any]:
+        options |= {"encoding": codecs.lookup(encoding).name} if encoding else {}
+        return isolated("statistical", data, FORMATS[kind][0], options, size=size)
+
+    about = parse(len(data), None if unless_unicode else encoding, metadataonly=True)
+    is_unicode = UNICODE_STATA.match(data) if kind == "Stata" else about["encoding"] == "UTF-8"
+    if unless_unicode and (is_unicode or kind == "SPSS portable"):
+        encoding = None
+    rows, width = max(about["rows"] or 0, 0), about["width"] or 0
+    limits.check_shape(name, rows, width)
+    # A compressed file needs memory for its cells, yet a damaged one may claim any number.
+    found = parse(max(len(data), min(4 * rows * width, 100 * len(data))), encoding)
+    return {**found, "rows": rows}
+
+
+def _cut_short(name: str) -> InputError:
+    return InputError(Fault(name, "is cut short", "Copy or export it again."))
+
+
+def _check_transport(name: str, data: bytes, used: int) -> None:
+    """The format has no count of rows, but only blanks may follow the last one."""
+    if len(MEMBER.findall(data)) > 1:
+        raise InputError(Fault(name, "holds several data sets", "Export each to its own file."))
+    start = OBSERVATIONS.search(data)
+    if len(data) % RECORD or not start or data[start.start() + RECORD + used :].strip(b" \0"):
+        raise _cut_short(name)
+
+
+def _column(values: Any, storage: str | None, labels: dict[Any, str] | None) -> Column:
+    cells, stored = from_objects(values)
+    if storage != "string" and cells.null_count() == len(cells):
+        return cells.cast(pl.Float64), None
+    if labels:
+        present = [value for value in cells.drop_nulls().unique() if value != ""]
+        names = {value: labels.get(value) for value in present}
+        # Two codes with one label would be merged.
+        if present and all(names.values()) and len(set(names.values())) == len(names):
+            texts = cells.replace_strict(names, default=None, return_dtype=pl.String)
+            # Where 1, 2 and 3 are labelled with other numbers, those are the data.
+            numbered = all(LEADING_NUMBER.match(str(label)) for label in names.values())
+            serial = numbered and not all(_repeats(value, str(names[value])) for value in names)
+            return texts, cells.cast(
+                pl.Float64
+            ) if cells.dtype.is_numeric() and not serial else None
+    if storage == "float" and cells.dtype.is_float():
+        if (cells == cells.floor()).all():
+            return cells.cast(pl.Float32), stored  # so that ids too long for it are refused
+        # Stata's usual type is single precision, in which 25.11 is 25.110000610351562.
+        short = cells.cast(pl.Float32).cast(pl.String).cast(pl.Float64)
+        cells = cells.zip_with(cells == cells.floor(), short)
+    return cells, stored
+
+
+def _repeats(value: Any, label: str) -> bool:
+    """Whether a label begins with its own value, as "25.11 Metal structures" does with 2511."""
+    found = LEADING_NUMBER.match(label)
+    texts = (found[1], str(value).removesuffix(".0")) if found else ()
+    return len({re.sub(r"\D", "", text).lstrip("0") for text in texts}) == 1
+
+
+def _answer_codes(labels: dict[Any, str]) -> dict[float, str]:
+    """Among amounts, a labelled value is a code. But 0 may be "none", and 250 "250 or more"."""
+    return {
+        float(value): label
+        for value, label in labels.items()
+        if not isinstance(value, str)
+        and (NO_ANSWER.search(fold(label)) or value < 0 or (value and not _repeats(value, label)))
+    }

@@ -1,0 +1,316 @@
+"""Take typed columns from a table by their standard names, recording each fault with its rows."""
+
+from collections.abc import Callable, Collection, Sequence
+from unicodedata import normalize
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.notes import Severity
+from industrial_sae.reading.findings import Findings, Records
+from industrial_sae.reading.formats.files import open_table
+from industrial_sae.reading.layout.headers import Headers, request_for
+from industrial_sae.reading.table import Source, Table
+from industrial_sae.reading.values import codes as activity_codes
+from industrial_sae.reading.values.keys import near_twins, usual_spellings
+from industrial_sae.reading.values.labels import BLANK, Labels, as_text, factorize
+from industrial_sae.reading.values.numbers import (
+    COMMA,
+    MARK_NAMES,
+    POINT,
+    NumberCells,
+    decimal_mark,
+    number_cells,
+)
+from industrial_sae.reading.values.spelling import MISSING, NO, YES, fold
+from industrial_sae.settings.base import ReadSettings
+from industrial_sae.support.types import Flags
+
+STATES = {
+    "closed": dict.fromkeys(("closed", "cerrado", "cerrada", "inactive"), "yes")
+    | dict.fromkeys(("open", "abierto", "abierta", "active", "activo", "activa"), "no")
+}
+LARGEST_EXACT = 1e15  # spreadsheets keep 15 digits
+
+
+class Reader:
+    """One table being checked. A cell that is at fault comes back as missing."""
+
+    def __init__(
+        self,
+        source: Source,
+        role: str,
+        required: Sequence[str],
+        settings: ReadSettings,
+        findings: Findings,
+    ) -> None:
+        self.role, self.settings, self.findings = role, settings, findings
+        self.lay_out(open_table(source, request_for(role, required, settings)))
+        self.understood = dict(self.table.understood)
+        self.used: dict[str, str] = {}  # each name read so far, and its header
+        self._mark: str | None = None
+        for severity, kind, message in self.table.notes:
+            findings.notes.add(severity, kind, message)
+
+    def lay_out(self, table: Table) -> None:
+        self.table, self._cells = table, dict[str, NumberCells]()
+        self.headers = Headers(table, self.role, self.settings)
+        self.header, self.others = self.headers.find, self.headers.others
+
+    def require(self, *names: str) -> None:
+        faults = [self.headers.missing(name) for name in names if self.header(name) is None]
+        if self.table.frame.is_empty() and not faults:
+            faults = [Fault(self.table.name, "has no rows", "Check the export.")]
+        if faults:
+            raise InputError(*faults)
+
+    def raw(self, name: str) -> pl.Series:
+        return self.table.frame.get_column(self.header(name) or name)
+
+    def _take(self, name: str) -> pl.Series:
+        column = self.raw(name)
+        if name not in self.used and column.name in self.table.repeated:
+            problem, remedy = "is the name of several different columns", "Rename or remove one."
+            self.refuse(problem, remedy, name)
+        if name not in self.used and column.name in self.table.merged:
+            count = counted(len(self.table.merged[column.name]), "merged cell")
+            self.note("info", "merged_cells", name, f"{count} given the value above.")
+        self.used[name] = column.name
+        return column
+
+    def note(self, severity: Severity, kind: str, name: str, message: str) -> None:
+        place = f"{self.table.name}, column '{self.raw(name).name}'"
+        self.findings.notes.add(severity, kind, f"{place}: {message}")
+
+    def note_changes(
+        self, severity: Severity, kind: str, name: str, how: str, pairs: Sequence[tuple[str, ...]]
+    ) -> None:
+        if changed := [f"'{old}' as '{new}'" for old, new in pairs if new and old != new]:
+            self.note(severity, kind, name, f"{how}: {listed(changed)}.")
+
+    def refuse(
+        self, problem: str, remedy: str, name: str | None = None, records: Sequence[str] = ()
+    ) -> None:
+        """Record a fault of the table, or of one column."""
+        column = name and (self.header(name) or name)
+        self.findings.faults.append(Fault(self.table.name, problem, remedy, column, records))
+
+    def fault(
+        self,
+        name: str,
+        rows: Flags | pl.Series,
+        problem: str,
+        remedy: str,
+        detail: Callable[[int], str] | None = None,
+    ) -> None:
+        """Record a fault of these rows, if there are any."""
+        if not rows.any():
+            return
+        positions = np.flatnonzero(rows if isinstance(rows, np.ndarray) else rows.fill_null(False))
+        column, ids = self.raw(name), None
+        if name != "id" and self.header("id"):
+            ids = self.raw("id")
+
+        def describe(position: int) -> str:
+            place = f"row {self.table.row_number(position)}"
+            if ids is not None and ids[position] not in (None, ""):
+                place += f" (id {ids[position]})"
+            value = "blank" if column[position] in (None, "") else repr(column[position])[:100]
+            return f"{place}: {value}{detail(position) if detail else ''}"
+
+        problem = f"{problem} in {counted(len(positions), 'row')}"
+        self.refuse(problem, remedy, name, Records(positions, describe))
+
+    def held_numbers(self, name: str) -> bool:
+        """Whether the source stored numbers there, which have no leading zeros."""
+        return self.raw(name).dtype.is_numeric() or self.raw(name).name in self.table.stored
+
+    def text(self, name: str) -> pl.Series:
+        column = self._take(name)
+        if column.dtype.is_integer():
+            return column.cast(pl.String)
+        if column.dtype.is_float():
+            largest = 2**24 if column.dtype == pl.Float32 else LARGEST_EXACT
+            remedy = "A number this long has lost digits. Export the column as text."
+            self.fault(name, column.fill_nan(None).abs() >= largest, "is not exact", remedy)
+        text = as_text(column).str.strip_chars()
+        return text.replace("", None) if (text == "").any() else text
+
+    def optional_text(self, name: str) -> pl.Series:
+        text = self.text(name)
+        short = text.filter(text.str.len_bytes() <= max(map(len, MISSING))).unique()
+        if marks := [mark for mark in short if mark.lower() in MISSING]:
+            self.note("info", "missing_mark", name, f"{listed(sorted(marks))} taken as missing.")
+            return text.replace(marks, None)
+        return text
+
+    def ids(self, name: str = "id") -> pl.Series:
+        """Text that must be filled in, and different in each row."""
+        ids = self.text(name)
+        self.fault(name, ids.is_null(), "is blank", f"Give every row an {name}.")
+        hashes = np.sort(ids.hash().to_numpy())  # far quicker than comparing millions of texts
+        if (hashes[1:] == hashes[:-1]).any():
+            repeated = ids.is_duplicated() & ids.is_not_null()
+            remedy = f"Keep one row for each {'establishment' if name == 'id' else name}."
+            if ids.filter(repeated).str.contains(r"^[0-9][.,][0-9]+E\+[0-9]+$").any():
+                remedy = "A spreadsheet has shortened these ids. Export the column as text."
+            self.fault(name, repeated, "is repeated", remedy)
+        return ids
+
+    def distinct(self, name: str, required: bool = True, column: pl.Series | None = None) -> Labels:
+        """The cells as written, but for spaces around them."""
+        taken = self._take(name)
+        labels = factorize(taken if column is None else column)
+        labels = labels.renamed([normalize("NFC", text.strip()) for text in labels.names])
+        if required:
+            self.fault(name, labels.index == BLANK, "is blank", "Fill it in.")
+        return labels
+
+    def labels(self, name: str, required: bool = True, within: Labels | None = None) -> Labels:
+        """Names, each in its usual spelling; see ``usual_spellings`` for ``within``."""
+        labels = self.distinct(name, required)
+        if markers := [f"'{text}'" for text in labels.names if text.lower() in MISSING]:
+            message = f"{listed(markers)} is taken as a name, not as a missing value."
+            self.note("warning", "spelling", name, message)
+        usual = usual_spellings(labels, within)
+        pairs = list(zip(labels.names, usual, strict=True))
+        self.note_changes("warning", "spelling", name, "took as one name", pairs)
+        if twins := near_twins(usual):
+            message = f"{listed(twins)} differ only in punctuation, but are taken as different."
+            self.note("warning", "spelling", name, message)
+        return labels.renamed(usual)
+
+    def _stored_or_text(self, name: str) -> pl.Series:
+        """A statistical file's codes, rather than their value labels."""
+        column = self.raw(name)
+        stored = self.table.stored.get(column.name)
+        return column if stored is None else as_text(stored).fill_null(column.cast(pl.String))
+
+    def codes(
+        self, name: str, divisions: Collection[str] = (), covering: Sequence[str] | None = None
+    ) -> Labels:
+        """Activity codes as digits: whole subclasses, or prefixes ``covering`` known ones."""
+        labels = self.distinct(name, True, self._stored_or_text(name))
+        digits, numeric = self.settings.of("digits", self.role), self.held_numbers(name)
+        if covering is None:
+            codes = activity_codes.full_codes(labels.names, digits, numeric, divisions)
+        else:
+            codes = activity_codes.prefixes(labels.names, covering, digits, numeric)
+
+        def fault(cells: Collection[int], problem: str, remedy: str) -> None:
+            if marked := set(cells):
+                rows = labels.where([at in marked for at in range(len(labels.names))])
+                self.fault(name, rows, problem, remedy)
+
+        dates = activity_codes.turned_to_dates(labels.names, digits)
+        remedy = "Export the codes as text from their source. If they are right, give --digits."
+        fault(dates, "has codes that a spreadsheet has turned into dates", remedy)
+        none = [at for at, code in enumerate(codes.digits) if code is None and at not in dates]
+        fault(none, "is not an activity code", "Write one code, such as 25110 or 25.11.")
+        fault(
+            codes.unsure,
+            "may have lost zeros",
+            f"Give the codes' full length with --digits N (or --digits {self.role}=N for this"
+            " table alone), or 0 to take them as written.",
+        )
+        fault(codes.misfit, f"cannot have {digits} digits", "Correct the code, or --digits.")
+        pairs = [(labels.names[at], str(codes.digits[at])) for at in codes.restored]
+        self.note_changes("warning", "zeros_restored", name, "restored lost zeros, reading", pairs)
+        if not pairs:
+            pairs = [(old, new or "") for old, new in zip(labels.names, codes.digits, strict=True)]
+            self.note_changes("info", "spelling", name, "kept the digits, reading", pairs)
+        return labels.renamed(codes.digits)
+
+    def cells(self, name: str) -> NumberCells:
+        column = self.raw(name)
+        if column.name not in self._cells:
+            if column.dtype.is_numeric() and (codes := self.table.labelled.get(column.name)):
+                column = column.set(column.cast(pl.Float64).is_in(list(codes)), None)
+            self._cells[column.name] = number_cells(column, self.table.stored.get(column.name))
+        return self._cells[column.name]
+
+    def settle_decimal(self, names: Sequence[str], others: Sequence[str] = ()) -> None:
+        """Choose one decimal mark for the columns to be read as numbers.
+
+        The ``others`` can only vouch for a comma: their points may be codes or coordinates.
+        """
+        names = [name for name in names if self.header(name)]
+        columns = [self.cells(name) for name in names]
+        self._mark = decimal_mark(columns, self.settings.of("decimal", self.role))
+        if self._mark is None:
+            for cells in map(self.cells, others):
+                if (cells.read[COMMA].is_not_null() == cells.filled).all():
+                    columns.append(cells)
+            if (mark := decimal_mark(columns, None)) == COMMA:
+                self._mark = mark
+        if self._mark is None:
+            self._mark = POINT
+            for name, cells in zip(names, columns, strict=False):
+                self.fault(
+                    name,
+                    cells.read[POINT] != cells.read[COMMA],
+                    "could have either decimals or thousands",
+                    "Name the decimal mark: --decimal point or --decimal comma (or --decimal"
+                    f" {self.role}=comma for this table alone).",
+                )
+        elif any(cells.ambiguous or any(cells.evidence.values()) for cells in columns):
+            self.understood["numbers"] = MARK_NAMES[self._mark]
+
+    def unreadable(self, name: str) -> pl.Series:
+        cells = self.cells(name)
+        return cells.filled & cells.read[self._mark or POINT].is_null()
+
+    def numbers(self, name: str, required: bool = False) -> pl.Series:
+        header = self._take(name).name
+        if header in self.table.merged:
+            remedy = "It may be each row's figure or their sum. Unmerge it, and give each its own."
+            merged = self.table.is_merged(header) & self.cells(name).filled.to_numpy()
+            self.fault(name, merged, "is merged with the cell above", remedy)
+        codes = self.table.labelled.get(header, {})
+        if codes and not self.raw(name).dtype.is_numeric():
+            problem = f"holds categories, not amounts: {listed(list(codes.values()))}"
+            if required:
+                self.refuse(problem, "Give the amounts themselves.", name)
+            else:
+                self.note("warning", "categories", name, f"{problem}. Their numbers are used.")
+        elif found := [
+            f"{n:g} ({text})" for n, text in codes.items() if (self.raw(name) == n).any()
+        ]:
+            self.note("warning", "missing_mark", name, f"{listed(found)} taken as missing.")
+        if self._mark is None:
+            self.settle_decimal([name])
+        cells, mark = self.cells(name), self._mark or POINT
+        values, blank = cells.read[mark], "" if required else ", or leave the cell blank"
+        if values.has_nulls():
+            unreadable, no_number = self.unreadable(name), cells.either.is_null()
+            self.fault(name, unreadable & no_number, "is not a number", f"Write a number{blank}.")
+            self.fault(
+                name,
+                unreadable & ~no_number,
+                f"is not a number with a {MARK_NAMES[mark]}",
+                "Use one decimal mark throughout the table, and check --decimal if you gave it.",
+            )
+            if required:
+                self.fault(name, ~cells.filled, "is missing", "Fill it in.")
+            elif cells.marked_missing:
+                count = counted(cells.marked_missing, "cell")
+                self.note("info", "missing_mark", name, f"{count} marked as missing.")
+        if (infinite := values.is_infinite()).any():
+            self.fault(name, infinite, "is infinite", f"Write a finite number{blank}.")
+            values = values.clone().scatter(infinite.arg_true(), None)
+        return values
+
+    def flags(self, name: str) -> pl.Series:
+        """A yes/no column; blank is no."""
+        if (column := self._take(name)).dtype == pl.Boolean:
+            return column.fill_null(False)
+        for cells in (column, self._stored_or_text(name)):
+            labels = self.distinct(name, False, cells)
+            own = STATES.get(name, {})
+            words = [own.get(fold(text), fold(text)) for text in labels.names]
+            unknown = [word not in (*YES, *NO, *MISSING) for word in words]
+            if not any(unknown):
+                break
+        self.fault(name, labels.where(unknown), "is neither yes nor no", "Write 1 or 0.")
+        return pl.Series(labels.where([word in YES for word in words]))

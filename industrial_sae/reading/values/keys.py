@@ -1,0 +1,179 @@
+"""Match ids and names that are spelt differently, without ever merging two that are distinct."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from difflib import get_close_matches
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.reading.values.codes import parts_of
+from industrial_sae.reading.values.labels import BLANK, Labels
+from industrial_sae.reading.values.spelling import fold, unwrapped
+
+PLAIN_ID = r"^(?:[A-Za-z][A-Za-z0-9]*|[1-9][0-9]*)$"  # only its case can differ
+WHOLE = r"^0*([0-9]+?)(?:[.,]00?)?$"
+DECIMAL = re.compile(r"[0-9]+[.,][0-9]+")
+
+
+def key_of(name: str) -> str:
+    """The same for the spellings of one name.
+
+    >>> key_of("007"), key_of("7.0"), key_of("ÁLAVA ")
+    ('7', '7', 'alava')
+    """
+    return re.sub(WHOLE, r"\1", fold(unwrapped(name)))
+
+
+def _as_decimal(name: str) -> Hashable:
+    return float(name.replace(",", ".")) if DECIMAL.fullmatch(name) or name.isdecimal() else name
+
+
+def _as_code(name: str) -> Hashable:
+    parts = parts_of(name)
+    return "".join(parts).lstrip("0") if parts else name
+
+
+def match_names(
+    names: Sequence[str], known: Iterable[str], codes: bool = False
+) -> list[str | None]:
+    """Each name's known spelling, where it has exactly one. ``codes``: they may be codes."""
+    known = list(known)
+    exact = set(known)
+    found: list[str | None] = [name if name in exact else None for name in names]
+    # C25 may stand for the code 25, but not for another sector whose name holds 25, such as S25.
+    as_code = [_as_code] if codes and all(re.fullmatch("[0-9.]+", name) for name in known) else []
+    keys: list[Callable[[str], Hashable]] = [key_of, _as_decimal, *as_code]
+    for key in keys:
+        if None not in found:
+            break
+        spellings = defaultdict(list)
+        for name in known:
+            spellings[key(name)].append(name)
+        for at, name in enumerate(names):
+            if found[at] is None and len(candidates := spellings[key(name)]) == 1:
+                found[at] = candidates[0]
+    return found
+
+
+def match_name(name: str, known: Iterable[str]) -> str | None:
+    return match_names([name], known)[0]
+
+
+def usual_spellings(labels: Labels, within: Labels | None = None) -> list[str]:
+    """Each name's most frequent spelling. Names in different groups of ``within`` stay apart."""
+    keys: list[Hashable] = [key_of(name) for name in labels.names]
+    if len(set(keys)) == len(keys):
+        return labels.names
+    filled = labels.index != BLANK
+    counts = np.bincount(labels.index[filled], minlength=len(keys))
+    if within is not None:
+        home = np.zeros(len(keys), np.int64)
+        home[labels.index[filled]] = within.index[filled]
+        keys = list(zip(keys, home.tolist(), strict=True))
+
+    def rank(at: int) -> tuple[int, bool, bool]:
+        name = labels.names[at]
+        return counts[at], name not in (name.upper(), name.lower()), not name.isascii()
+
+    usual = {keys[at]: labels.names[at] for at in sorted(range(len(keys)), key=rank)}
+    return [usual[key] for key in keys]
+
+
+def near_twins(names: Iterable[str]) -> list[str]:
+    """Names that a stray mark may have made two. A mark between digits is no stray one.
+
+    >>> near_twins(["Food", "Food.", "1.1", "11"])
+    ["'Food' and 'Food.'"]
+    """
+    groups: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in sorted(set(names)):
+        bare = re.sub(r"(?<![0-9])\W|\W(?![0-9])", "", key_of(name)).strip("_")
+        groups[key_of(bare)][key_of(name)] = f"'{name}'"
+    return [" and ".join(own.values()) for bare, own in groups.items() if bare and len(own) > 1]
+
+
+def id_keys(ids: pl.Series) -> pl.Series:
+    """``key_of`` for millions of ids, which may also have been shown with thousands marks."""
+    odd = (~ids.str.contains(PLAIN_ID)).arg_true()
+    keys = ids.str.to_lowercase().alias("id")
+    return keys.scatter(odd, _odd_id_keys(ids.gather(odd))) if len(odd) else keys
+
+
+def _odd_id_keys(ids: pl.Series) -> pl.Series:
+    text = pl.col("id").str.replace(r"""^="(.*)"$|^'(.*)$""", "${1}${2}").str.strip_chars()
+    text = text.str.normalize("NFKD").str.replace_all(r"[\p{Mn}\p{Cf}]", "").str.to_lowercase()
+    unit = pl.col("id")
+    bare = unit.str.replace("[.,]00?$", "")
+    key = (
+        pl.when(unit.str.contains(r"^[1-9][0-9]{0,2}([., ][0-9]{3})+([.,]00?)?$"))
+        .then(bare.str.replace_all("[., ]", ""))
+        .when(unit.str.contains(r"^[1-9]e\+0[5-9]$"))  # as R writes 100000
+        .then(unit.cast(pl.Float64, strict=False).cast(pl.Int64, strict=False).cast(pl.String))
+        .otherwise(unit.str.replace(WHOLE, "${1}"))
+    )
+    return ids.to_frame("id").select(text).select(key).to_series()
+
+
+def id_candidates(ids: pl.Series, known: pl.Series) -> pl.Series:
+    """For each id, the list of known ids that it may be a spelling of."""
+    wanted = id_keys(ids).to_frame("key")
+    spellings = (
+        pl.DataFrame({"key": id_keys(known), "known": known})
+        .join(wanted, on="key", how="semi")
+        .group_by("key")
+        .agg(pl.col("known").unique().sort())
+    )
+    found = wanted.join(spellings, on="key", how="left", maintain_order="left")["known"]
+    return found.to_frame().select(pl.col("known").fill_null([])).to_series()
+
+
+def nearest_id(unit: str, known: pl.Series) -> str | None:
+    """Looks only among the ids that begin or end alike, since there may be millions."""
+    half = max(len(unit) // 2, 1)
+    for length in range(max(len(unit) - 1, half), half - 1, -1):
+        alike = known.str.starts_with(unit[:length]) | known.str.ends_with(unit[-length:])
+        if close := get_close_matches(unit, known.filter(alike).head(200).to_list(), n=1):
+            return close[0]
+    return None
+
+
+def matched_rows(
+    keys: pl.Series, wanted: pl.Series, is_one_to_one: bool
+) -> tuple[pl.Series, pl.Series]:
+    """Each wanted key's row, spelt alike if that leaves no doubt; and which were so respelt."""
+    rows = keys.to_frame("key").with_row_index("row")
+    row = _looked_up_by_hash(wanted, rows)
+    lacking = row.is_null().arg_true()
+    if is_one_to_one and len(lacking):
+        free = np.ones(len(rows), np.bool_)
+        free[row.drop_nulls().to_numpy()] = False
+        rows = rows.filter(free)
+    if not (len(lacking) and len(rows)):
+        return row, lacking.clear()
+    sought, rows = id_keys(wanted.gather(lacking)), rows.with_columns(key=id_keys(rows["key"]))
+    rows = rows.filter(pl.col("key").is_in(sought.implode())).unique("key", keep="none")
+    found = _looked_up(sought, rows)
+    if is_one_to_one:
+        found = found.set(found.is_duplicated(), None)
+    return row.scatter(lacking, found), lacking.filter(found.is_not_null())
+
+
+def _looked_up(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:
+    return wanted.to_frame("key").join(rows, on="key", how="left", maintain_order="left")["row"]
+
+
+def _looked_up_by_hash(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:
+    """A join of millions of texts is slow, so only keys that share their slot are left to one."""
+    if rows.is_empty():
+        return _looked_up(wanted, rows)
+    slots = np.zeros(2 << len(rows).bit_length(), np.uint32)
+    own, sought = (
+        each.hash().to_numpy().view(np.int64) & (len(slots) - 1) for each in (rows["key"], wanted)
+    )
+    slots[own] = rows["row"].to_numpy()
+    row, crowded = pl.Series("row", slots[sought]), slots[own] != rows["row"].to_numpy()
+    del slots, own, sought
+    wrong = (rows["key"].gather(row) != wanted).fill_null(True).arg_true()
+    return row.scatter(wrong, _looked_up(wanted.gather(wrong), rows.filter(crowded)))

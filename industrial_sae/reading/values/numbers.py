@@ -1,0 +1,133 @@
+"""Numbers as people write them, and the decimal mark that a table's own cells give away."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from industrial_sae.reading.values.spelling import MISSING
+
+POINT, COMMA = ".", ","
+MARK_NAMES = {POINT: "decimal point", COMMA: "decimal comma"}
+CURRENCY = r"(?:[€$£¥₧]|(?i:eur|euros?|usd|gbp|ptas?))"
+EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
+# One or two odd cells among this many times as many like 1.234 may be typing slips.
+FEW, OUTNUMBERED = 2, 30
+
+
+@dataclass(frozen=True)
+class NumberCells:
+    """A column read under each decimal mark. A reading is null where it does not apply."""
+
+    read: dict[str, pl.Series]
+    filled: pl.Series  # neither blank nor a mark for missing
+    evidence: dict[str, int]  # cells that only this mark can read
+    ambiguous: int = 0  # cells that the marks read differently
+    marked_missing: int = 0
+
+    @property
+    def either(self) -> pl.Series:
+        return self.read[POINT].fill_null(self.read[COMMA])
+
+    def looks_grouped(self, mark: str) -> bool:
+        """Whole numbers under 1,000 and cells like 1.234, which ``mark`` would take for decimals.
+
+        One column can be formatted unlike the rest, so their evidence does not settle this one.
+        """
+        odd = sum(self.evidence.values())
+        if odd > FEW or self.ambiguous <= 2 * odd:
+            return False
+        own, other = self.read[mark], self.read[COMMA if mark == POINT else POINT]
+        whole = own.filter((own == other) & (own != 0)).abs()
+        enough = len(whole) >= 10 * odd + (3 if self.ambiguous >= 3 else 20)
+        return enough and not (whole >= 1000).any() and (own.abs() < other.abs()).any()
+
+
+def number_cells(column: pl.Series, stored: pl.Series | None = None) -> NumberCells:
+    if column.dtype.is_numeric():
+        # Through text, a single-precision 0.1 stays 0.1.
+        exact = column.cast(pl.String) if column.dtype == pl.Float32 else column
+        values = exact.cast(pl.Float64).fill_nan(None)
+        return NumberCells({POINT: values, COMMA: values}, values.is_not_null(), {})
+    text = column.cast(pl.String)
+    if stored is not None:
+        return _written(text.set(stored.is_not_null(), None), stored)
+    values = text.cast(pl.Float64, strict=False)
+    if values.null_count() > text.null_count() or values.is_nan().any():
+        return _written(text, None)
+    return _plain(text, values)
+
+
+def _plain(text: pl.Series, values: pl.Series) -> NumberCells:
+    """The quick way, for a column that a program wrote."""
+    dotted = text.str.contains(POINT, literal=True)
+    if not (with_point := int(dotted.sum())):
+        return NumberCells({POINT: values, COMMA: values}, values.is_not_null(), {})
+    either_way = text.str.contains(EITHER_WAY)
+    ambiguous = int(either_way.sum())
+    as_comma = values.set(dotted.fill_null(False), None)
+    if ambiguous:
+        as_comma = (values * 1000).round().zip_with(either_way, as_comma)
+    evidence = {POINT: with_point - ambiguous}
+    return NumberCells({POINT: values, COMMA: as_comma}, values.is_not_null(), evidence, ambiguous)
+
+
+def _written(text: pl.Series, stored: pl.Series | None) -> NumberCells:
+    cell, body = pl.col("cell"), pl.col("body")
+    tidy = (
+        cell.str.replace_all(r"[\s\u200b\ufeff]+", " ")
+        .str.strip_chars()
+        .str.replace(r"""^="(.*)"$|^'(.*)$""", "${1}${2}")
+        .str.replace_all("[−‐‑‒–—﹣－]", "-")
+    )
+    bare = cell.str.replace(f"^([-+(]? ?){CURRENCY} ?| ?{CURRENCY}( ?[-)]?)$", "${1}${2}")
+    negative = r"^\( ?(.*?) ?\)$|^- ?(.*)$|^(.*?) ?-$"
+    cells = (
+        text.to_frame("cell")
+        .lazy()
+        .with_columns(tidy)
+        .with_columns(bare, marked=cell.str.to_lowercase().is_in(MISSING), blank=cell == "")
+        .with_columns(
+            body=cell.str.replace(rf"{negative}|^\+ ?(.*)$", "${1}${2}${3}${4}"),
+            sign=pl.when(cell.str.contains(negative)).then(-1.0).otherwise(1.0),
+        )
+        .select(
+            "marked",
+            filled=(~pl.col("marked") & ~pl.col("blank")).fill_null(False),
+            point=_reading(body, POINT, COMMA) * pl.col("sign"),
+            comma=_reading(body, COMMA, POINT) * pl.col("sign"),
+        )
+        .collect()
+    )
+    point, comma, filled = cells["point"], cells["comma"], cells["filled"]
+    evidence = {
+        POINT: int((point.is_not_null() & comma.is_null()).sum()),
+        COMMA: int((comma.is_not_null() & point.is_null()).sum()),
+    }
+    ambiguous = int((point != comma).sum())
+    if stored is not None:
+        point, comma = point.fill_null(stored), comma.fill_null(stored)
+        filled |= stored.is_not_null()
+    read = {POINT: point, COMMA: comma}
+    return NumberCells(read, filled, evidence, ambiguous, int(cells["marked"].sum()))
+
+
+def _reading(body: pl.Expr, mark: str, other: str) -> pl.Expr:
+    plain = rf"([0-9]+\{mark}?[0-9]*|\{mark}[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity)"
+    grouped = rf"[1-9][0-9]{{0,2}}((\{other}[0-9]{{3}})+|([ '’][0-9]{{3}})+)(\{mark}[0-9]*)?"
+    digits = body.str.replace_all(rf"[\{other} '’]", "").str.replace(mark, POINT, literal=True)
+    valid = body.str.contains(f"^({plain}|{grouped})$")
+    return pl.when(valid).then(digits.cast(pl.Float64, strict=False))
+
+
+def decimal_mark(columns: Sequence[NumberCells], asked: str | None) -> str | None:
+    """The mark to read these columns by, or None if only the user can tell."""
+    votes = {mark: sum(cells.evidence.get(mark, 0) for cells in columns) for mark in MARK_NAMES}
+    ambiguous = sum(cells.ambiguous for cells in columns)
+    mark = max(votes, key=votes.__getitem__)
+    if not ambiguous:
+        return mark if votes[mark] else asked or POINT
+    if asked:
+        return asked
+    slight = votes[mark] <= FEW and ambiguous >= OUTNUMBERED * votes[mark]
+    return None if slight or any(cells.looks_grouped(mark) for cells in columns) else mark

@@ -1,0 +1,194 @@
+"""Validate the inputs without estimating, and say how they were understood."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import Page, Printable, percent
+from industrial_sae.errors import Fault, counted, listed
+from industrial_sae.estimation.data.names import SMALL
+from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.method import Fits
+from industrial_sae.estimation.published.steps import fit_published
+from industrial_sae.inputs.auxiliary.previous import Previous
+from industrial_sae.inputs.encode import encode, encode_covariates
+from industrial_sae.inputs.read import Reading, read_tables
+from industrial_sae.notes import Notes
+from industrial_sae.reading.table import Source
+from industrial_sae.runs.making.covariate_check import covariate_table, tell_covariates
+from industrial_sae.runs.making.previous import with_previous
+from industrial_sae.runs.notes.previous import link_notes, note_previous
+from industrial_sae.runs.notes.survey import note_undeclared
+from industrial_sae.runs.record import RunSource
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.frames import named
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Printable):
+    """``faults`` would stop a run and ``notes`` would not.
+
+    ``fallbacks`` lists each variable and subclass whose small units would be fitted on a
+    shorter code, and ``covariates`` how well each one serves. Both are None while there are faults.
+    """
+
+    faults: tuple[Fault, ...]
+    notes: pl.DataFrame
+    fallbacks: pl.DataFrame | None
+    covariates: pl.DataFrame | None
+    _reading: Reading
+    _survey: Survey | None
+
+    @property
+    def passed(self) -> bool:
+        return not self.faults
+
+    def page(self) -> Page:
+        page = Page()
+        _tables(page, self._reading)
+        if self._survey is not None:
+            _units(page, self._survey)
+        if self.covariates is not None and len(self.covariates):
+            tell_covariates(page, self.covariates)
+        if self.fallbacks is not None and self._reading.settings.estimator in ("standard", "ratio"):
+            _fallbacks(page, self.fallbacks, self._reading.settings.min_units)
+        page.heading(f"Found {counted(len(self.faults), 'fault')}.")
+        return page
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self.page()), *(fault.describe() for fault in self.faults)])
+
+
+def check(
+    directory: Source,
+    sample: Source,
+    controls: "Source | None" = None,
+    sectors: "Source | None" = None,
+    register: "Source | None" = None,
+    *,
+    previous: RunSource | None = None,
+    labels: "Source | None" = None,
+    **settings: Any,
+) -> Check:
+    """Read the tables as ``estimate`` would, and return their faults instead of raising them.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> sae.check(survey.directory.tail(500), survey.sample).faults[0].column
+    'id'
+    """
+    sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
+    return check_sources(sources | {LABELS: labels}, validated(Settings, settings), previous)
+
+
+def check_sources(
+    sources: dict[str, "Source | None"], settings: Settings, previous: RunSource | None
+) -> Check:
+    reading = read_tables(sources, settings)
+    findings, survey, fallbacks, covariates = reading.findings, None, None, None
+    if not findings.faults:
+        survey = encode(reading.inputs(), reading.settings)
+        covariates = covariate_table(reading.inputs(), survey, reading.settings)
+        _note_missing_controls(reading, survey)
+        note_undeclared(findings.notes, reading.inputs().sample, reading.settings)
+        with findings.collecting():
+            if previous is not None:
+                _check_previous(reading, survey, previous)
+        with findings.collecting():
+            fallbacks = _fallback_table(survey, reading.settings)
+    return Check(
+        tuple(findings.faults), findings.notes.table(), fallbacks, covariates, reading, survey
+    )
+
+
+def _check_previous(reading: Reading, survey: Survey, previous: RunSource) -> None:
+    given, settings = reading.inputs(), reading.settings
+    inputs = with_previous(replace(given, notes=given.notes.clear()), settings, previous)
+    rows = encode_covariates(inputs, survey, settings)
+    found = [
+        link_notes(inputs, Fits(rows.sized(survey, at)[0], settings))
+        for at in range(len(survey.variables))
+    ]
+    reading.findings.notes = Notes(given.notes, inputs.notes, *found)
+    note_previous(reading.findings.notes, inputs, Previous(inputs, settings))
+
+
+def _note_missing_controls(reading: Reading, survey: Survey) -> None:
+    layout, sectors = survey.layout, survey.sectors
+    lacking = np.zeros(survey.controls.shape, np.bool_)
+    sector = sectors.of_subclass[layout.cell_subclass]
+    lacking[:, sector, layout.cell_province] = reading.controls is not None
+    for name, own in zip(survey.variables, lacking & np.isnan(survey.controls), strict=True):
+        if pairs := [f"{sectors.labels[s]} in {layout.provinces[p]}" for s, p in np.argwhere(own)]:
+            message = f"These sectors have no control for {name}: {listed(pairs)}."
+            reading.findings.notes.add("warning", "control_missing", message, name)
+
+
+def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:
+    fits = fit_published(survey, settings)
+    tree, levels = fits.tree, fits.levels
+    own = tree.chain[levels.subclass, 0]
+    return pl.DataFrame(
+        {
+            "variable": named(survey.variables, levels.variable),
+            "subclass": named(survey.layout.subclasses, levels.subclass),
+            "units": levels.counts[levels.variable, SMALL, own],
+            "fitted_on": named(tree.codes, levels.node),
+        }
+    ).filter((levels.stratum == SMALL) & (levels.node != own))
+
+
+def _tables(page: Page, reading: Reading) -> None:
+    for role, reader in reading.readers.items():
+        table = reader.table
+        page.heading(role if table.name == role else f"{role}: {table.name}")
+        form = [f"{key}: {listed(value.splitlines())}" for key, value in reader.understood.items()]
+        page.say("  " + "; ".join([counted(len(table.frame), "row"), *form]))
+        used = [n if n == header else f"{n} = {header}" for n, header in reader.used.items()]
+        if used:
+            page.say(f"  columns read: {listed(used, 40)}")
+        if unused := [name for name in table.frame.columns if name not in reader.used.values()]:
+            page.say(f"  columns not read: {listed(unused, 40)}")
+
+
+def _units(page: Page, survey: Survey) -> None:
+    sample, layout = survey.sample, survey.layout
+    strata = (~sample.large, sample.large)
+    page.heading(
+        f"Units in {counted(len(layout.subclasses), 'subclass', 'subclasses')},"
+        f" {counted(len(layout.districts), 'district')}"
+        f" and {counted(len(layout.provinces), 'province')}"
+    )
+    counts = zip(("small", "large"), survey.directory.units.sum(axis=1), strata, strict=True)
+    page.table(
+        ["stratum", "directory", "sample"],
+        ([name, f"{units:,}", f"{sampled.sum():,}"] for name, units, sampled in counts),
+    )
+    page.heading("Response by variable")
+    observed = ~np.isnan(sample.values)
+    page.table(
+        ["variable", "with a value", "of the sample", "valid small", "valid large"],
+        (
+            [
+                name,
+                f"{observed[at].sum():,}",
+                percent(observed[at].mean()),
+                *(f"{(sample.valid[at] & stratum).sum():,}" for stratum in strata),
+            ]
+            for at, name in enumerate(survey.variables)
+        ),
+    )
+
+
+def _fallbacks(page: Page, fallbacks: pl.DataFrame, min_units: int) -> None:
+    page.heading(f"Subclasses that will fall back (fewer than {min_units} valid small units)")
+    if fallbacks.is_empty():
+        page.say("  none")
+    for (variable,), rows in fallbacks.group_by("variable", maintain_order=True):
+        moves = [
+            f"{code} to {level}" for code, level in rows.select("subclass", "fitted_on").rows()
+        ]
+        page.say(f"  {variable}: {len(rows):,} ({listed(moves, 5)})")

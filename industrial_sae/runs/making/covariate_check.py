@@ -1,0 +1,62 @@
+"""How much of the directory each covariate covers, and how well it tracks each variable."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import Page, percent
+from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.inputs.auxiliary.covariates import DOUBTED
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.encode import encode_covariates
+from industrial_sae.settings.yearly import Settings
+
+SHARES = ("coverage", "zero", "negative")
+SCHEMA = {
+    **dict.fromkeys(("variable", "covariate"), pl.String),
+    **dict.fromkeys(SHARES, pl.Float64),
+    "doubted": pl.Int64,
+    **dict.fromkeys(("correlation", "employment_correlation"), pl.Float64),
+    "used": pl.Boolean,
+}
+
+
+def covariate_table(inputs: Inputs, survey: Survey, settings: Settings) -> pl.DataFrame:
+    """Correlations are of ranks, among the valid small units that have the covariate."""
+    if inputs.covariates is None:
+        return pl.DataFrame(schema=SCHEMA)
+    covariates, sample, rows = encode_covariates(inputs, survey, settings), survey.sample, []
+    for at, variable in enumerate(survey.variables):
+        used = {term.covariate for term in covariates.terms(survey, at)}
+        for name, value, *_ in covariates.of_variable[at]:
+            shares = (each.mean() for each in (~np.isnan(value), value == 0, value < 0))
+            own = value[covariates.sampled]
+            units = pl.DataFrame({"y": sample.values[at], "own": own, "x": sample.x})
+            units = units.filter(sample.valid[at] & ~sample.large & ~np.isnan(own))
+            ranks = units.select(pl.corr(each, "y", method="spearman") for each in ("own", "x"))
+            doubted = inputs.covariates[name + DOUBTED].sum()
+            rows.append((variable, name, *shares, doubted, *ranks.row(0), name in used))
+    return pl.DataFrame(rows, SCHEMA, orient="row").fill_nan(None)
+
+
+def tell_covariates(page: Page, table: pl.DataFrame) -> None:
+    page.heading("Covariates, as shares of the directory")
+    rows = table.unique("covariate", maintain_order=True).select("covariate", *SHARES, "doubted")
+    page.table(
+        ["covariate", "with a value", "zero", "negative", "doubted values"],
+        ([name, *map(percent, shares), f"{doubted:,}"] for name, *shares, doubted in rows.rows()),
+    )
+    page.heading("How well they track each variable: rank correlations among the small units")
+    rows = table.select("variable", "covariate", "correlation", "employment_correlation", "used")
+    page.table(
+        ["variable", "covariate", "its own", "employment's", "used"],
+        (
+            [
+                variable,
+                name,
+                *("" if r is None else f"{r:.2f}" for r in ranks),
+                "yes" if used else "no",
+            ]
+            for variable, name, *ranks, used in rows.rows()
+        ),
+        text=(0, 1, 4),
+    )

@@ -1,0 +1,96 @@
+"""Take from the previous period's run what this one will use, and keep with its inputs."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.estimation.previous.state import left_out
+from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.notes import Notes
+from industrial_sae.reading.periods import period_key
+from industrial_sae.reading.values.keys import match_names
+from industrial_sae.runs.fitted import UnitModel, UnitValues
+from industrial_sae.runs.record import RunSource
+from industrial_sae.runs.store.folder import opened
+from industrial_sae.settings.base import PREVIOUS
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.threads import in_parallel
+
+FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carrying
+
+
+def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) -> Inputs:
+    if source is None:
+        return inputs
+    run = opened(source, needs=["size_measures"])
+    name, variables = str(run.folder or "the previous run"), variables_of(inputs.sample)
+    names = {
+        own: then
+        for own, then in zip(variables, match_names(variables, run.variables), strict=True)
+        if then
+    }
+    if not names:
+        problem = f"has none of this run's variables; it has: {listed(run.variables)}"
+        raise InputError(Fault(name, problem, "Name the variables alike in both."))
+    values = UnitValues(run)
+    taken = list(
+        in_parallel(
+            lambda own: _taken(own, values.model(names[own])), names, values.survey.is_large
+        )
+    )
+    origin = {
+        "name": name,
+        "sha256": None,
+        "id": run.provenance["id"],
+        "period": run.settings.period,
+        "folder": run.folder and str(run.folder.resolve()),
+    }
+    inputs = replace(
+        inputs,
+        previous=run.inputs.directory.select("id", "nace", "district", "employment").hstack(
+            [rate for rate, _ in taken]
+        ),
+        known=pl.concat(known for _, known in taken),
+        sources=inputs.sources | {PREVIOUS: origin},
+    )
+    ids, then = inputs.sample["id"], run.inputs.directory["id"]
+    if not then.is_in(ids.head(1000).implode()).any() and not (earlier_rows(ids, then) >= 0).any():
+        remedy = f"Write the ids alike in both: it has '{run.inputs.directory['id'][0]}'."
+        raise InputError(Fault(name, "has none of this sample's ids", remedy))
+    notes = Notes(inputs.notes)
+    periods = [period_key(each.period or "") for each in (run.settings, settings)]
+    if all(periods) and periods[0] >= periods[1]:
+        message = (
+            f"The previous run is of {run.settings.period}, which is not before {settings.period}."
+        )
+        notes.add("warning", "previous_period", message)
+    if lacking := [own for own in variables if own not in names]:
+        notes.add(
+            "warning",
+            "previous_lacks",
+            f"Not in the previous run, so estimated without it: {listed(lacking)}.",
+        )
+    return replace(inputs, notes=notes.table())
+
+
+def _taken(variable: str, model: UnitModel) -> tuple[pl.Series, pl.DataFrame]:
+    fits, sample = model.fits, model.fits.survey.sample
+    if fits.links:
+        usual, share = fits.links[0].usual, fits.links[0].share * (fits.links[0].share >= FORGOTTEN)
+    else:
+        usual = left_out(fits.reference, 0, model.units, model.sampled)[1]
+        share = np.zeros(len(model.units.x))
+    share[model.observed] = 1
+    row = np.flatnonzero(share)
+    share[model.sampled[sample.atypical[0]]] = 0
+    value = fits.reference.predict(0, model.units.take(row))
+    for link in fits.links:
+        value = link.keep[row] * value + link.add[row]
+    value[np.searchsorted(row, model.observed)] = model.answers
+    known = {"row": row, "value": value, "usual": usual[row], "share": share[row]}
+    rate = pl.Series(variable + RATE, usual / model.units.x, pl.Float32)
+    return rate, pl.DataFrame(known).insert_column(0, pl.lit(variable).alias("variable"))

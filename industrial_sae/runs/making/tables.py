@@ -1,0 +1,144 @@
+"""Lay the estimation's arrays out as the run's tables."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.estimation.covariates.size_measure import Term
+from industrial_sae.estimation.data.layout import AREA_LEVELS, Layout
+from industrial_sae.estimation.data.names import ALL, LARGE, SMALL, STRATA
+from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.estimator import TERMS
+from industrial_sae.estimation.method import Fits, RowEstimates, Totals
+from industrial_sae.estimation.published.describe import district_effects
+from industrial_sae.runs.views import LINKS_SCHEMA, MEASURES_SCHEMA, ROBUST_COLUMNS
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.frames import by_variable, named
+from industrial_sae.support.types import Floats
+
+
+def relative(error: Floats, total: Floats) -> Floats:
+    return divide(error, np.abs(total), np.nan)
+
+
+def domain_keys(layout: Layout) -> dict[str, pl.Series]:
+    domains, levels = layout.domains, layout.domains.activity_levels
+    first_activity = np.cumsum([0, *(len(level.labels) for level in levels.values())])
+    activities = [label for level in levels.values() for label in level.labels]
+    area = np.cumsum([0, len(layout.districts), len(layout.provinces)])[domains.area_level]
+    area += domains.area
+    homes = [layout.provinces[province] for province in layout.district_province]
+    return {
+        "activity_level": named(list(levels), domains.activity_level),
+        "activity": named(activities, first_activity[domains.activity_level] + domains.activity),
+        "area_level": named(AREA_LEVELS, domains.area_level),
+        "area": named([*layout.districts, *layout.provinces, ALL], area),
+        "province": named([*homes, *layout.provinces, None], area),
+    }
+
+
+def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
+    survey, add_up = result.survey, result.survey.layout.domains.add_up
+    units, total, rmse = add_up(survey.directory.units.sum(axis=0)), rows.total, rows.rmse
+    # Gains and losses that cancel leave a residue, whose CV would mean nothing.
+    gross = add_up(np.abs(result.cells.kept)) + np.abs(rows.model_total)
+    total = np.where(np.abs(total) < 1e-13 * gross, 0, total)
+    return by_variable(
+        survey.variables,
+        {
+            **domain_keys(survey.layout),
+            "units": units.astype(np.int64),
+            "sampled": add_up(result.cells.sampled).astype(np.int64),
+            "employment": add_up(survey.directory.employment),
+            "observed": add_up(result.cells.observed),
+            "model_total": rows.model_total,
+            "model_rmse": np.sqrt(rows.model_mse),
+            "total": total,
+            "mean": total / units,
+            "rmse": rmse,
+            "cv": relative(rmse, total),
+            **{name: getattr(rows, name) for name in ROBUST_COLUMNS},
+        },
+    )
+
+
+def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    layout, cells = survey.layout, result.cells
+    return by_variable(
+        survey.variables,
+        {
+            "subclass": named(layout.subclasses, layout.cell_subclass),
+            "district": named(layout.districts, layout.cell_district),
+            "observed": cells.observed,
+            "kept": cells.kept,
+            "small_units": cells.units[:, SMALL].astype(np.int64),
+            "small_employment": cells.x[:, SMALL],
+            "large_units": cells.units[:, LARGE].astype(np.int64),
+            "large_employment": cells.x[:, LARGE],
+            "predicted": result.predicted,
+            **district_effects(result.estimator.published),
+            **dict(zip(TERMS, result.estimator.terms[..., : layout.cells], strict=True)),
+            "shift": result.shift,
+            "large_predicted": result.estimator.predicted[:, LARGE] + result.carried[:, LARGE],
+            "balancing": result.balancing,
+            "carried": result.carried.sum(axis=1),
+        },
+    )
+
+
+def error_terms_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    """The terms of every total above the cells, whose own are in the cells table."""
+    above = slice(survey.layout.cells, None)
+    keys = domain_keys(survey.layout)
+    return by_variable(
+        survey.variables,
+        {name: column[above] for name, column in keys.items() if name != "province"}
+        | dict(zip(TERMS, result.estimator.terms[..., above], strict=True)),
+    )
+
+
+def survey_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    own, rmse = result.own, np.sqrt(result.own.mse)
+    return by_variable(
+        survey.variables,
+        {
+            "subclass": named(survey.layout.subclasses, own.subclass),
+            "province": named(survey.layout.provinces, own.province),
+            "total": own.total,
+            "rmse": rmse,
+            "cv": relative(rmse, own.total),
+        },
+    )
+
+
+def calibration_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    found = result.calibration
+    if found is None:
+        text, number = pl.String, pl.Float64
+        keys = dict.fromkeys(("variable", "sector", "province"), text)
+        figures = {"model_total": number, "control": number, "source": text, "factor": number}
+        return pl.DataFrame(schema=keys | figures)
+    table = by_variable(
+        survey.variables,
+        {
+            "sector": named(survey.sectors.labels, found.sector),
+            "province": named(survey.layout.provinces, found.province),
+            "model_total": found.model_total,
+            "control": found.control,
+            "factor": divide(found.control, found.model_total, np.nan),
+        },
+    )
+    source = named(("survey", "given"), found.given.ravel().astype(np.int64))
+    return table.insert_column(5, source.alias("source")).filter(found.applies.ravel())
+
+
+def size_measures_table(variable: str, terms: list[Term]) -> pl.DataFrame:
+    return pl.DataFrame([(variable, *term) for term in terms], MEASURES_SCHEMA, orient="row")
+
+
+def links_table(fits: Fits) -> pl.DataFrame:
+    rows = [
+        (name, stratum, *carry)
+        for name, link in zip(fits.survey.variables, fits.links, strict=False)
+        for stratum, carry in zip(STRATA, link.carries, strict=True)
+    ]
+    return pl.DataFrame(rows, LINKS_SCHEMA, orient="row")

@@ -1,0 +1,69 @@
+"""What a correction cannot have changed: each variable is estimated on its own."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.formulas.finding import linked_groups
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
+from industrial_sae.inputs.survey.sample import ATYPICAL_FOR
+from industrial_sae.runs.record import RunRecord, new_provenance
+from industrial_sae.settings.yearly import Settings
+
+
+def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> list[str]:
+    """With those that an identity or a ratio ties to them; and at least one."""
+    names, old = before.variables, before.inputs
+    same_code = before.provenance["versions"] == new_provenance()["versions"]
+    common = [
+        name
+        for name in inputs.sample.columns
+        if name not in names and not name.startswith(ATYPICAL_FOR)
+    ]
+    if not (
+        same_code
+        and inputs.directory is old.directory
+        and set(common) <= set(old.sample.columns)
+        and inputs.sample.select(common).equals(old.sample.select(common))
+    ):
+        return names
+
+    def own(tables: Inputs, asked: Settings, name: str) -> tuple[pl.DataFrame, list[Any]]:
+        controls = [] if tables.controls is None else tables.controls.filter(variable=name).rows()
+        overrides = [each for each in asked.override if each.variable in (None, name)]
+        columns = [each for each in (name, ATYPICAL_FOR + name) if each in tables.sample]
+        return tables.sample.select(columns), [tables.controls is None, controls, overrides]
+
+    pairs = [(own(old, before.settings, name), own(inputs, settings, name)) for name in names]
+    changed = np.array([not then[0].equals(now[0]) or then[1] != now[1] for then, now in pairs])
+    changed[0] |= not changed.any()
+    ties = [
+        np.isin(names, parts)
+        for parts in ratio_parts(settings.ratios, names).values()
+        if EMPLOYMENT not in parts
+    ]
+    groups = linked_groups(np.vstack([identity_signs(settings.identities, names), *ties]))
+    return [
+        names[at] for at in sorted(at for group in groups if changed[group].any() for at in group)
+    ]
+
+
+def merged(
+    before: pl.DataFrame, new: pl.DataFrame, variables: list[str], changed: Collection[str]
+) -> pl.DataFrame:
+    """Both have one block of rows for each variable."""
+
+    def blocks(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
+        runs = table["variable"].rle().struct.unnest()
+        starts = runs["len"].cum_sum() - runs["len"]
+        return {
+            name: table.slice(start, count)
+            for start, (count, name) in zip(starts, runs.rows(), strict=True)
+        }
+
+    kept = {name: rows for name, rows in blocks(before).items() if name not in changed}
+    kept |= blocks(new)
+    return pl.concat([new.clear(), *(kept[name] for name in variables if name in kept)])

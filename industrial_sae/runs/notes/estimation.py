@@ -1,0 +1,172 @@
+"""Notes on what the estimation found: controls, and units that stand out."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import figure
+from industrial_sae.errors import counted, listed
+from industrial_sae.estimation.covariates.size_measure import Term
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.estimation.influence.ranking import influential_units
+from industrial_sae.estimation.method import Fits, Totals
+from industrial_sae.estimation.recommended.model import OUTLIER
+from industrial_sae.estimation.totals.calibration import Calibration
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.notes import Notes, Severity
+from industrial_sae.runs.views import area_label
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.frames import named
+from industrial_sae.support.rounding import rounding_of
+from industrial_sae.support.types import Flags, Floats
+
+FAR = 1.5  # a robust error this many times rmse gets a warning
+STRAY = 0.05  # negative answers for each positive one, up to which they may be slips
+NOTICEABLE = 1e-3  # of an observed sum
+MOST_OUTLIERS = 5  # named for each variable
+
+
+def estimation_notes(inputs: Inputs, fits: Fits, result: Totals, terms: list[Term]) -> pl.DataFrame:
+    """``terms`` are those of the survey's size measure, if it has one."""
+    notes = Notes()
+    if result.calibration is not None:
+        _controls(notes, inputs, fits, result.calibration)
+    _influential(notes, inputs, result, refits_all=not (terms or fits.settings.identities))
+    if fits.settings.estimator == "robust":
+        _outliers(notes, inputs, fits)
+    return notes.table()
+
+
+def _controls(notes: Notes, inputs: Inputs, fits: Fits, found: Calibration) -> None:
+    survey, spares = fits.survey, fits.settings.calibration == "given"
+
+    def note(
+        severity: Severity, kind: str, marked: Flags, text: str, gap: Floats = found.on_observed
+    ) -> None:
+        """``gap`` is the control less what was reported."""
+        variable, column = np.nonzero(marked)
+        rows = pl.select(
+            variable=named(survey.variables, variable),
+            sector=named(survey.sectors.labels, found.sector[column]),
+            area=named(survey.layout.provinces, found.province[column]),
+            value=found.control[marked],
+            relative=divide(gap, found.control - gap, np.nan)[marked],
+            control=pl.Series([figure(n, 7) for n in found.control[marked]], dtype=pl.String),
+            reported=pl.Series(
+                [figure(n, 7) for n in (found.control - gap)[marked]], dtype=pl.String
+            ),
+        )
+        notes.add_each(severity, kind, rows.fill_nan(None), "Sector {sector} in {area} " + text)
+
+    if inputs.controls is not None:
+        instead = "is not calibrated" if spares else "takes the survey's own estimate"
+        note("warning", "control_missing", ~found.given, f"has no control; it {instead}.")
+    moved = np.abs(found.on_observed) > 1e-12 * np.abs(found.control)
+    if not spares:
+        text = "has nothing predicted, so calibration moved observed values."
+        return note("warning", "observed_moved", moved, text)
+    step = np.array(
+        [[rounding_of(own[given])] for own, given in zip(found.control, found.given, strict=True)]
+    )
+    beyond = moved & (np.abs(found.on_observed) > step / 2)
+    below = survey.sign[:, None] * found.on_observed < 0
+    scaled = (
+        "Nothing is predicted there, and the control is still met: each cell's total is its"
+        " reported sum, scaled to it. No answer is changed."
+    )
+    under = "has a control of {control}, below the {reported} that was reported. "
+    against = "has a control of {control}, against the {reported} that was reported. "
+    note("warning", "control_below_reported", beyond & below, under + scaled)
+    note("warning", "observed_moved", beyond & ~below, against + scaled)
+    text = "is scaled to its control, which is the reported sum rounded."
+    note("info", "control_rounded", moved & ~beyond, text)
+    # One stray negative answer is enough to let predictions fall below zero.
+    negative, positive = ((side * survey.sample.values > 0).sum(axis=1) for side in (-1, 1))
+    stray = (survey.sign == 0) & (negative <= np.maximum(STRAY * positive, 1))
+    gap = found.control - found.reported
+    text = (
+        "A few answers are negative, so the other units are predicted below zero to meet it."
+        " If they can't be, list the variable in non_negative."
+    )
+    negated = stray[:, None] & found.given & ~moved & (gap < -step / 2)
+    note("warning", "control_below_reported", negated, under + text, gap)
+
+
+def _influential(notes: Notes, inputs: Inputs, result: Totals, refits_all: bool) -> None:
+    survey, found = result.survey, influential_units(result, len(variables_of(inputs.sample)))
+    by = "by" if found.exact and refits_all else "by about"
+    messages = [
+        f"Marking it atypical would move the total of {survey.layout.districts[district]}"
+        f" {by} {'+' if move > 0 else '-'}{figure(abs(move))} ({relative:+.1%})."
+        for district, move, relative in zip(found.district, found.move, found.relative, strict=True)
+    ]
+    rows = inputs.sample.select("id", subclass="nace")[found.unit].with_columns(
+        variable=named(survey.variables, found.variable),
+        area=named(survey.layout.districts, found.district),
+        value=found.move,
+        relative=found.relative,
+        message=pl.Series(messages, dtype=pl.String),
+    )
+    notes.add_each("info", "influential", rows, "{message}")
+
+
+def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
+    """The model is not led by them, but a keying error would still stand in its own cell."""
+    for variable, values, strata in zip(
+        fits.survey.variables, fits.survey.sample.values, fits.reference.fits, strict=True
+    ):
+        found = [
+            (fit.members[far], fit.times[far])
+            for fit in strata
+            if fit and (far := fit.times >= OUTLIER).any()
+        ]
+        if found:
+            unit, times = map(np.concatenate, zip(*found, strict=True))
+            rows = inputs.sample.select("id", subclass="nace", area="district")[unit]
+            rows = rows.with_columns(
+                variable=pl.lit(variable),
+                value=values[unit],
+                relative=times,
+                times=times.round().astype(int),
+            )
+            rows = rows.sort(pl.col("value").abs(), "id", descending=[True, False])
+            rows = rows.unique("id", maintain_order=True)
+            message = (
+                "Its answer is {times} times the size that the model expects. It counts as"
+                " reported, with a limited say in the fit. Check it."
+            )
+            notes.add_each("info", "outlier", rows.head(MOST_OUTLIERS), message)
+
+
+def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
+    top = estimates.filter(activity_level=ALL).select(
+        "variable", "area_level", "area", "total", "rmse", "robust_rmse"
+    )
+    far: dict[str, list[tuple[float, str]]] = {}
+    for variable, level, area, total, rmse, robust in top.rows():
+        if robust > FAR * rmse + 1e-9 * abs(total):
+            far.setdefault(variable, []).append((rmse / robust, area_label(level, area)))
+    for variable, found in far.items():
+        areas = [area for _, area in sorted(found)]
+        message = (
+            f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
+            " too hopeful. Go by lower and upper."
+        )
+        notes.add("warning", "error_understated", message, variable)
+
+
+def balancing_notes(result: Totals, rule: str) -> pl.DataFrame:
+    """The rule "ratio" moves observed sums in any case."""
+    notes, cells = Notes(), result.cells
+    side = result.survey.sign[:, None]
+    below = side * (cells.kept - result.by_cell) * (side * result.balancing < 0)
+    moved = np.where(cells.units.sum(axis=1) == 0, np.abs(result.balancing), below)
+    counts = (moved > NOTICEABLE * np.abs(cells.kept)).sum(axis=1) * (rule != "ratio")
+    for variable, count in zip(result.survey.variables, counts.tolist(), strict=True):
+        if count:
+            message = (
+                "No prediction could meet the identities with the controls, so the observed sums"
+                f" of {counted(count, 'cell')} were moved."
+            )
+            notes.add("warning", "observed_balanced", message, variable, value=count)
+    return notes.table()

@@ -1,0 +1,129 @@
+"""Notes on what the previous period did for one variable, and on answers that are odd beside it."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import figure
+from industrial_sae.estimation.data.names import STRATA
+from industrial_sae.estimation.method import Fits
+from industrial_sae.estimation.previous.slopes import FEWEST
+from industrial_sae.estimation.recommended.model import OUTLIER
+from industrial_sae.inputs.auxiliary.previous import Previous
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.notes import Notes, Severity
+
+OTHER_UNIT = 30.0  # the usual growth of the answers, or its inverse
+# An answer's growth over the usual one: odd where the others' spread allows, and odd in any case.
+ODD, SPREADS, ALWAYS_ODD = np.log(20), 10, np.log(300)
+OUT_OF_LINE = 10.0  # the odd answer against its own period's prediction
+MOST_NAMED = 20
+
+
+def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
+    notes, past = Notes(), fits.survey.past
+    if past is None:
+        return notes.table()
+    variable, link = fits.survey.variables[0], fits.links[0]
+    for stratum, carry in zip(STRATA, link.carries, strict=True):
+        if (
+            carry.pairs < FEWEST
+            and carry.answer_weight
+            and (link.share[past.units.stratum == STRATA.index(stratum)] > 0).any()
+        ):
+            message = (
+                f"Only {carry.pairs} {stratum} units answered twice, so the weight of earlier"
+                f" answers is assumed: {carry.answer_weight:.2f}."
+            )
+            notes.add("info", "previous_assumed", message, variable, value=carry.answer_weight)
+    answer = np.full(len(past.rate), np.nan)
+    answer[past.sampled] = fits.survey.sample.values[0]
+    known = past.known
+    rows = inputs.directory.select("id", subclass="nace", area="district")[known.row].with_columns(
+        variable=pl.lit(variable),
+        value=pl.Series(answer[known.row], nan_to_null=True),
+        then=known.value,
+        usual=link.usual[known.row],
+        usual_then=known.usual,
+        share=known.share,
+        predicted=(link.keep * link.usual + link.add)[known.row],
+        scale=fits.reference.scale(0, past.units.take(known.row)),
+    )
+    twice = rows.filter(pl.col("value") * pl.col("then") > 0, share=1)
+    _odd_answers(notes, twice.with_columns(one_sign=fits.survey.sign[0] != 0), variable)
+    times = (pl.col("predicted").abs() / pl.col("scale")).alias("relative")
+    far = rows.filter(pl.col("value").is_null(), pl.col("scale") > 0, times >= OUTLIER)
+    far = far.with_columns(times, value="predicted")
+    far = far.sort(pl.col("value").abs(), "id", descending=[True, False]).head(MOST_NAMED)
+    message = (
+        "Not observed, and predicted from its earlier answer at {times} times the usual size. If"
+        " that was a slip or a one-off, mark it atypical in the previous run."
+    )
+    far = far.with_columns(times=pl.col("relative").round().cast(pl.Int64))
+    notes.add_each("warning", "previous_outlier", far, message)
+    return notes.table()
+
+
+def _odd_answers(notes: Notes, rows: pl.DataFrame, variable: str) -> None:
+    if rows.is_empty():
+        return
+    growth = np.log((rows["value"] / rows["then"]).to_numpy())
+    usual = np.median(growth)
+    if abs(usual) > np.log(OTHER_UNIT):
+        message = (
+            f"The answers are {figure(np.exp(usual), 3)} times the previous ones. Is the unit"
+            " another? The predictions allow for it."
+        )
+        notes.add("warning", "previous_unit", message, variable, value=np.exp(usual))
+    growth -= usual
+    limit = np.clip(SPREADS * np.median(np.abs(growth)), ODD, ALWAYS_ODD)
+    now, then = (
+        (pl.col(a) / pl.col(b)).abs() for a, b in (("value", "usual"), ("then", "usual_then"))
+    )
+    # A firm that wakes from near zero to an ordinary size is no surprise, nor a profit near zero.
+    is_odd = (
+        pl.when(pl.col("relative") > 1)
+        .then(now > OUT_OF_LINE)
+        .otherwise(
+            (then > OUT_OF_LINE) | ((pl.col("relative") < np.exp(-ALWAYS_ODD)) & pl.col("one_sign"))
+        )
+    )
+    rows = rows.with_columns(relative=np.exp(growth)).filter(np.abs(growth) > limit).filter(is_odd)
+    rows = rows.sort(
+        (pl.col("value") * (1 - 1 / pl.col("relative"))).abs(), "id", descending=[True, False]
+    )
+    texts = [
+        f"It answered {figure(value)}, and {figure(then)} in the previous period. Check both."
+        for value, then in rows.select("value", "then").head(MOST_NAMED).rows()
+    ]
+    first = rows.head(MOST_NAMED).with_columns(text=pl.Series(texts, dtype=pl.String))
+    notes.add_each("warning", "implausible_change", first, "{text}")
+    if len(rows) > MOST_NAMED:
+        notes.add(
+            "warning",
+            "implausible_change",
+            f"{len(rows) - MOST_NAMED:,} smaller answers are as odd beside the previous ones.",
+            variable,
+        )
+
+
+def note_previous(notes: Notes, inputs: Inputs, previous: Previous) -> None:
+    assert inputs.known is not None and inputs.previous is not None
+    born, gone = (len(each) - previous.continuing for each in (inputs.directory, inputs.previous))
+    message = (
+        f"Since the previous run, {born:,} establishments are new and {gone:,} have gone."
+        f" Of the {previous.continuing:,} others,"
+        f" {previous.moved:,} changed activity, district or stratum."
+    )
+    severity: Severity = "warning" if born > previous.continuing else "info"
+    notes.add(severity, "previous", message, value=previous.continuing)
+    rows = inputs.known.filter(share=0)
+    row = previous.row_now[rows["row"].to_numpy()]
+    rows = inputs.directory.select("id", subclass="nace", area="district")[row[row >= 0]]
+    rows = rows.join(inputs.sample, on="id", how="anti", maintain_order="left")
+    rows = rows.unique("id", maintain_order=True)
+    notes.add_each(
+        "info",
+        "previous_atypical",
+        rows.select("id", "subclass", "area"),
+        "Atypical or closed in the previous run, so its answer there is not carried forward.",
+    )

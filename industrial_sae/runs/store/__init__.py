@@ -1,0 +1,1 @@
+"""A run's folder, in today's format and the earlier ones."""

@@ -1,0 +1,253 @@
+"""A run's folder: writing it, checking it against its manifest, and reading it back."""
+
+import hashlib
+import json
+import math
+import shutil
+from collections.abc import Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.inputs.cleaned import Inputs, StoredTable
+from industrial_sae.inputs.toml_file import overrides_as_toml
+from industrial_sae.reading.formats.frames import parquet_file
+from industrial_sae.reading.periods import period_key
+from industrial_sae.runs.record import (
+    BY_SECTOR,
+    CSV_COPIES,
+    TABLES,
+    WHOLE_RUN,
+    RunRecord,
+    RunSource,
+)
+from industrial_sae.runs.store.migration import migrated
+from industrial_sae.settings.base import validated
+from industrial_sae.settings.publishing import LANGUAGES
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.threads import in_parallel
+from industrial_sae.support.writing import flush, new_folder, write_csv
+
+FORMAT = 3
+MANIFEST = "manifest.json"
+OVERRIDES = "overrides.toml"
+ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
+INPUTS = (
+    *("directory", "sample", "sectors", "controls", "notes", "covariates", "previous", "known"),
+    *("labels", "language"),
+)
+# The format that brought a table.
+SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3}
+PROVENANCE = ("id", "created", "versions", "parent", "history")
+RESTORE = "Restore the folder from a backup, or make the run again."
+
+
+class DamagedRun(InputError):
+    """The folder holds a run, but not as it was written."""
+
+
+def save_run(run: RunRecord, folder: Path) -> None:
+    frames = {f"{name}.csv": getattr(run, name) for name in ALSO_AS_CSV}
+    frames |= {f"{name}.parquet": getattr(run, name) for name in TABLES}
+    frames |= {f"inputs/{name}.parquet": getattr(run.inputs, name) for name in INPUTS}
+    with new_folder(folder) as draft:
+        (draft / "inputs").mkdir()
+        names = [name for name, frame in frames.items() if frame is not None]
+        hashes = in_parallel(
+            lambda name: (
+                _copy(run.inputs.stored.get(name), frames[name], draft / name)
+                or _write(frames[name], draft / name)
+            ),
+            names,
+        )
+        files = dict(zip(names, hashes, strict=True))
+        (draft / OVERRIDES).write_bytes(overrides_as_toml(run.settings).encode())
+        files[OVERRIDES] = _sha256(draft / OVERRIDES)
+        settings = json.loads(run.settings.model_dump_json())  # with infinity as text
+        manifest = {
+            "format": FORMAT,
+            **run.provenance,
+            "settings": settings,
+            "settings_sha256": _digest(settings),
+            "inputs": run.inputs.sources,
+            "files": files,
+        }
+        text = json.dumps(manifest, indent=2, ensure_ascii=False) + "\n"
+        (draft / MANIFEST).write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def _copy(stored: StoredTable | None, frame: pl.DataFrame, path: Path) -> str | None:
+    """The hash, if the earlier file holds this very table and is still as it was read."""
+    if stored and stored.frame.schema == frame.schema and stored.frame.equals(frame):
+        with suppress(OSError):
+            shutil.copyfile(stored.path, path)
+            if _sha256(path) == stored.sha256:
+                flush(path)
+                return stored.sha256
+    return None
+
+
+def _write(frame: pl.DataFrame, path: Path) -> str:
+    if path.suffix == ".csv":
+        write_csv(frame, path)
+    else:
+        with path.open("wb") as file:
+            frame.write_parquet(file, compression="snappy", statistics=False)
+    with ThreadPoolExecutor(1) as pool:  # the disk catches up while the hash is taken
+        hashing = pool.submit(_sha256, path)
+        flush(path)
+    return hashing.result()
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _digest(settings: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not any((folder / name).exists() for name in (MANIFEST, "estimates.parquet")):
+        problem = "is not a run's folder" if folder.exists() else "does not exist"
+        raise InputError(Fault(str(folder), problem, "Give the folder that --out named."))
+    try:
+        manifest = json.loads(path.read_bytes())
+        if manifest["format"] > FORMAT:
+            problem = f"has format {manifest['format']}, and this version reads up to {FORMAT}"
+            raise InputError(Fault(str(folder), problem, "Install a newer industrial-sae."))
+        kinds = {"settings": dict, "inputs": dict, "files": dict, "history": list, "versions": dict}
+        kinds |= dict.fromkeys(("id", "created", "settings_sha256"), str)
+        if manifest["format"] >= 1 and all(isinstance(manifest[k], t) for k, t in kinds.items()):
+            return manifest
+        problem = "is damaged"
+    except InputError:
+        raise
+    except OSError as error:
+        problem = f"cannot be read: {error.strerror}"
+    except (ValueError, KeyError, TypeError):
+        problem = "is damaged"
+    raise DamagedRun(Fault(str(path), problem, RESTORE))
+
+
+def _tables(manifest: dict[str, Any]) -> list[str]:
+    return [name for name in TABLES if manifest["format"] >= SINCE.get(name, 1)]
+
+
+def _inputs(manifest: dict[str, Any]) -> list[str]:
+    lacks = {
+        "controls": "controls" not in manifest["inputs"],
+        **dict.fromkeys(("previous", "known"), "previous" not in manifest["inputs"]),
+        "covariates": not manifest["settings"].get("covariates"),
+        "labels": "labels" not in manifest["inputs"],
+        "language": manifest["settings"].get("language", "en") in LANGUAGES,
+    }
+    return [name for name in INPUTS if not lacks.get(name)]
+
+
+def damage(
+    folder: Path, manifest: dict[str, Any], needs: Collection[str] = WHOLE_RUN
+) -> list[Fault]:
+    """Every file that is not as the manifest says."""
+    expected = [f"{name}.csv" for name in ALSO_AS_CSV if CSV_COPIES in needs]
+    expected += [f"{name}.parquet" for name in _tables(manifest) if name in needs]
+    expected += [f"inputs/{name}.parquet" for name in _inputs(manifest)]
+    expected.append(OVERRIDES)
+    problems = {}
+    if _digest(manifest["settings"]) != manifest["settings_sha256"]:
+        problems[MANIFEST] = "has settings that do not match their hash"
+
+    def problem_of(name: str) -> str | None:
+        try:
+            is_same = _sha256(folder / name) == manifest["files"].get(name)
+        except FileNotFoundError:
+            return "is missing"
+        except OSError as error:
+            return f"cannot be read: {error.strerror}"
+        return None if is_same else "does not match its hash: it changed after the run was written"
+
+    found = zip(expected, in_parallel(problem_of, expected), strict=True)
+    problems |= {name: problem for name, problem in found if problem}
+    return [Fault(str(folder / name), problem, RESTORE) for name, problem in problems.items()]
+
+
+def read_run(
+    folder: Path,
+    manifest: dict[str, Any],
+    is_checked: bool = False,
+    needs: Collection[str] = WHOLE_RUN,
+) -> dict[str, Any]:
+    """The fields of a RunRecord, whether or not the files match their hashes."""
+
+    def read(name: str) -> pl.DataFrame:
+        path = folder / f"{name}.parquet"
+        try:
+            if not is_checked and _sha256(path) != manifest["files"].get(f"{name}.parquet"):
+                table = parquet_file(path.read_bytes()).read()
+                table.validate(full=True)
+                return pl.DataFrame(table)
+            with path.open("rb") as file:
+                if name == "estimates" and BY_SECTOR in needs:
+                    is_above = (pl.col("activity_level") != "subclass") | (
+                        pl.col("area_level") == "region"
+                    )
+                    return pl.scan_parquet(file).filter(is_above).collect()
+                return pl.read_parquet(file)
+        except (Exception, pl.exceptions.PanicException):  # Arrow's are of many kinds
+            raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
+
+    frames: dict[str, Any] = {name: read(f"inputs/{name}") for name in _inputs(manifest)}
+    files = {f"inputs/{name}.parquet": frame for name, frame in frames.items() if is_checked}
+    stored = {
+        name: StoredTable(frame.clone(), folder / name, manifest["files"][name])
+        for name, frame in files.items()
+    }
+    frames.setdefault("controls", None)
+    inputs = Inputs(**frames, sources=manifest["inputs"], stored=stored)
+    fields = {
+        "settings": validated(Settings, manifest["settings"], str(folder / MANIFEST)),
+        "inputs": inputs,
+        "provenance": {key: manifest.get(key) for key in PROVENANCE},
+        "folder": folder,
+        **{name: read(name) if name in needs else pl.DataFrame() for name in _tables(manifest)},
+    }
+    return migrated(fields, manifest["format"])
+
+
+def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]:
+    manifest = read_manifest(folder)
+    needs = needs if manifest["format"] == FORMAT else WHOLE_RUN  # a migration may read any
+    if faults := damage(folder, manifest, needs):
+        raise DamagedRun(*faults)
+    return read_run(folder, manifest, True, needs)
+
+
+def opened(run: RunSource, needs: Collection[str] = WHOLE_RUN) -> RunRecord:
+    """Of a stored run, only the inputs and these tables are checked and read. The rest is empty."""
+    return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run), needs))
+
+
+def in_order_of_time(runs: Sequence[RunSource]) -> list[RunSource]:
+    """Each needs a period of its own. Stored runs are not opened for this."""
+    faults, seen = list[Fault](), dict[Any, tuple[str, RunSource]]()
+    for at, run in enumerate(runs, 1):
+        if isinstance(run, RunRecord):
+            name, period = str(run.folder or f"run {at}"), run.settings.period
+        else:
+            name, period = str(run), read_manifest(Path(run))["settings"].get("period")
+        if not period:
+            faults.append(Fault(name, "has no period", "Run it again with --period."))
+        elif (key := period_key(period) or (math.inf, at)) in seen:
+            problem = f"has the same period as {seen[key][0]}: {period}"
+            faults.append(Fault(name, problem, "Give one run for each period."))
+        else:
+            seen[key] = name, run
+    if faults:
+        raise InputError(*faults)
+    return [seen[key][1] for key in sorted(seen)]

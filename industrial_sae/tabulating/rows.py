@@ -1,0 +1,149 @@
+"""The rows of a table: which establishments each holds, and which are the run's own rows too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.recommended.groupings import Groups, Slots
+from industrial_sae.inputs.auxiliary.groups import NO_GROUP, group_names, read_groups
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.keys import match_name
+from industrial_sae.reading.values.labels import BLANK
+from industrial_sae.reading.values.spelling import fold
+from industrial_sae.runs.fitted import UnitValues
+from industrial_sae.support.arrays import renumber, sum_by
+from industrial_sae.support.frames import named
+from industrial_sae.support.types import Floats, Integers
+
+SIZE_CLASS = "size_class"
+NOT_OWN = -1
+
+
+class Dimension(NamedTuple):
+    name: str
+    labels: list[str]
+    of_unit: NDArray[np.integer]
+    is_modelled: bool  # an area or activity level, whose differences the model knows of
+
+
+@dataclass(frozen=True)
+class Rows:
+    keys: pl.DataFrame
+    slots: Slots
+    slot_of_unit: Integers
+    units: Integers  # [row]
+    own: Integers  # [row] its position among one variable's estimates, or NOT_OWN
+
+    def add_up(self, by_unit: Floats, units: Integers | slice = slice(None)) -> Floats:
+        by_slot = sum_by(self.slot_of_unit[units], by_unit, len(self.slots.cell))
+        return self.slots.sums.add_up(by_slot)
+
+
+def dimensions(
+    values: UnitValues, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
+) -> list[Dimension]:
+    layout, directory = values.survey.layout, values.run.inputs.directory
+    levels = {
+        "district": (layout.districts, layout.cell_district),
+        "province": (layout.provinces, layout.cell_province),
+        "region": ([ALL], 0 * layout.cell_district),
+    } | {
+        name: (own.labels, own.of_subclass[layout.cell_subclass])
+        for name, own in layout.domains.activity_levels.items()
+    }
+    built_in, offered = [*levels, SIZE_CLASS], group_names(groups) if groups else []
+    names = [_find(name, built_in, offered) for name in by]
+    if len(set(names)) < len(names):
+        raise InputError(Fault("by", "names a grouping twice", "Name each one once."))
+    wanted = [name for name in names if name in offered]
+    if groups and not wanted:
+        remedy = suggest("", offered) if offered else "Add a column of group names."
+        raise InputError(Fault(groups.table.name, "has no column that 'by' names", remedy))
+    given, found = read_groups(groups, wanted, directory) if groups else {}, []
+    for name in names:
+        if name in given:
+            labels = [*given[name].names, NO_GROUP]
+            index = np.where(given[name].index == BLANK, labels.index(NO_GROUP), given[name].index)
+            found.append(Dimension(name, labels, index, is_modelled=False))
+        elif name == SIZE_CLASS:
+            found.append(_size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
+        else:
+            labels, of_cell = levels[name]
+            index = of_cell[values.listed.units.cell]
+            found.append(Dimension(name, labels, index, is_modelled=True))
+    return found
+
+
+def _find(name: str, built_in: list[str], offered: list[str]) -> str:
+    own = match_name("subclass" if fold(name) == "nace" else name, built_in)
+    given = match_name(name, offered)
+    if own and given:
+        problem = f"'{name}' is both a column of the groups and a level of the run"
+        raise InputError(Fault("by", problem, "Rename the column."))
+    if (found := own or given) is None:
+        remedy = suggest(name, [*built_in, *offered])
+        if not offered:
+            remedy += " For other groupings, give --groups."
+        raise InputError(Fault("by", f"there is no grouping '{name}'", remedy))
+    return found
+
+
+def _size_classes(employment: Floats, limits: list[int]) -> Dimension:
+    labels = [
+        f"{low}-{high - 1}" if high - low > 1 else str(low) for low, high in pairwise([0, *limits])
+    ]
+    index = np.zeros(len(employment), np.int32)
+    for limit in limits:
+        index += employment >= limit
+    return Dimension(SIZE_CLASS, [*labels, f"{limits[-1]}+"], index, is_modelled=False)
+
+
+def lay_out_rows(values: UnitValues, by: list[Dimension]) -> Rows:
+    """Only rows that have establishments, in the order of the labels."""
+    cell, layout = values.listed.units.cell, values.survey.layout
+    row, rows = np.zeros(len(cell), np.int64), 1
+    for each in by:
+        row, rows = _numbered(row * len(each.labels) + each.of_unit, rows * len(each.labels))
+    slot, slots = _numbered(cell * rows + row, layout.cells * rows)
+    of_row, of_slot = np.empty(rows, np.int64), np.empty(slots, np.int64)  # one unit of each
+    of_slot[slot] = np.arange(len(cell))
+    of_row[row[of_slot]] = of_slot
+    groupings = [
+        Groups(
+            each.of_unit[of_slot].astype(np.int64), "size" if each.name == SIZE_CLASS else "plain"
+        )
+        for each in by
+        if not each.is_modelled
+    ]
+    if groupings and len(by) > 1:  # a group may differ in one area or activity alone
+        groupings.append(Groups(row[of_slot], "crossed"))
+    found = Slots(cell[of_slot], row[of_slot], rows, groupings, slot[values.listed.sampled])
+    keys = pl.DataFrame([named(each.labels, each.of_unit[of_row]).alias(each.name) for each in by])
+    units = np.bincount(row, minlength=rows)
+    return Rows(keys, found, slot, units, _own_rows(values.survey, found, units, cell[of_row]))
+
+
+def _numbered(key: Integers, size: int) -> tuple[Integers, int]:
+    keys, position = (
+        renumber(key, size) if size <= 8 * len(key) else np.unique(key, return_inverse=True)
+    )
+    return position, len(keys)
+
+
+def _own_rows(survey: Survey, slots: Slots, units: Integers, a_cell: Integers) -> Integers:
+    """A row is the run's if it lies within that one, and has as many establishments."""
+    domains, own = survey.layout.domains, np.full(slots.rows, NOT_OWN)
+    counts = domains.add_up(survey.directory.units.sum(axis=0))
+    for row_of_cell in domains.sums.row:
+        around = row_of_cell[a_cell]
+        outside = slots.sums.add_up((row_of_cell[slots.cell] != around[slots.row]).astype(np.int64))
+        own = np.where((outside == 0) & (counts[around] == units), around, own)
+    return own

@@ -1,0 +1,136 @@
+"""The rows that two runs share, and which of them a change of codes has broken."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import listed
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.runs.views import KEYS
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.years.codes import Codes
+
+MATERIAL, SHIFT = 0.005, 1 / 3  # of a row's employment: a break, and the most for a mere shift
+SHIFTED = "the boundary shifted"  # such a change is marked and not tested, but can be seen
+
+
+class SharedRows(NamedTuple):
+    """Sectors and all activities, by districts, provinces and the region."""
+
+    codes: Codes
+
+    @property
+    def width(self) -> int:
+        return len(self.codes.district.labels) + len(self.codes.province.labels) + 1
+
+    @property
+    def size(self) -> int:
+        return (len(self.codes.sector.labels) + 1) * self.width
+
+    def keys(self) -> pl.DataFrame:
+        codes = self.codes
+        activities = [*((codes.levels[1], name) for name in codes.sector.labels), (ALL, ALL)]
+        areas = [
+            *(("district", n) for n in codes.district.labels),
+            *(("province", n) for n in codes.province.labels),
+            ("region", ALL),
+        ]
+        return pl.DataFrame(activities, KEYS[1:3], orient="row").join(
+            pl.DataFrame(areas, KEYS[3:], orient="row"), how="cross", maintain_order="left_right"
+        )
+
+    def places(self, which: str) -> Integers:
+        """[unit] one number for its sector, district and province; by that field of Coding."""
+        sector, district, province = (getattr(each, which) for each in self.codes[1:4])
+        return np.asarray((sector * self.width + district) * self.width + province)
+
+    def sums(self, places: Integers) -> Sums:
+        sector, district, province = np.unravel_index(
+            places, (self.size // self.width, self.width, self.width)
+        )
+        areas = district, province + len(self.codes.district.labels), 0 * district + self.width - 1
+        activities = sector * self.width, self.size - self.width
+        return Sums(
+            np.array([activity + area for activity in activities for area in areas]), self.size
+        )
+
+
+def moved_share(grid: SharedRows, employment: Floats) -> Floats:
+    """[row] of the earlier employment, what today's codes bring in or take out."""
+    then, today = grid.places("earlier"), grid.places("today")
+    moved, size = np.flatnonzero(then != today), np.maximum(employment, 1)
+    if not len(moved):
+        return np.zeros(grid.size)
+    rows = np.stack([grid.sums(each[moved]).row for each in (then, today)])
+    kind, unit = np.nonzero(rows[0] != rows[1])
+    change = sum_by(rows[:, kind, unit], size[moved][unit], grid.size)
+    places, place = np.unique(then, return_inverse=True)
+    return divide(change, grid.sums(places).add_up(np.bincount(place, size)), 1) * (change > 0)
+
+
+def break_reasons(grid: SharedRows, share: Floats, on_today: bool) -> tuple[pl.Series, list[str]]:
+    """[row] why no change can be given, and the warnings."""
+    codes, keys, warnings = grid.codes, grid.keys(), []
+    whole = (keys["activity_level"] == ALL).to_numpy()
+    broken = share > MATERIAL
+    by_area = np.tile(broken[whole], grid.size // grid.width)
+    of_sector = np.repeat(share[grid.width - 1 :: grid.width] > 0, grid.width)
+    if codes.classifications:
+        warnings.append("The classification changed from {} to {}.".format(*codes.classifications))
+    for noun, coding in zip(("sector", "district", "province"), codes[1:4], strict=True):
+        if flows := coding.flows():
+            warnings.append(f"Establishments changed {noun} together: {listed(flows, 8)}.")
+    if on_today and broken.any():
+        warnings.append("The earlier figures are summed again on today's districts and sectors.")
+    broken &= not on_today
+    if not len(codes.pairs.later):
+        warnings.append(
+            "The two directories' ids do not match, so their errors are taken as independent, and"
+            " a change of codes cannot be traced."
+        )
+        broken, by_area = _untraced(grid, keys, warnings)
+        of_sector = ~by_area
+    elif broken.any():
+        warnings.append(
+            "Those totals are not alike, so their changes are neither tested nor published."
+            " compare --todays-codes gives them on today's districts and sectors."
+        )
+    reasons = np.where(whole | by_area | ~of_sector, "the area changed", "the sector changed")
+    if len(codes.pairs.later):
+        reasons = np.where(_only_shifted(grid, share) & (whole | ~of_sector), SHIFTED, reasons)
+    return pl.Series(reasons).set(pl.Series(~broken), None), warnings
+
+
+def _only_shifted(grid: SharedRows, share: Floats) -> Flags:
+    """[row] its area is mostly what it was, and traded only with areas that remain."""
+    remade = []
+    for coding in grid.codes[2:4]:
+        moved, lone = coding.today != coding.earlier, np.setxor1d(coding.earlier, coding.later)
+        pairs = np.stack([coding.earlier[moved], coding.today[moved]])
+        remade.append(
+            np.isin(np.arange(len(coding.labels)), pairs[:, np.isin(pairs, lone).any(axis=0)])
+        )
+    is_shift = ~np.concatenate([*remade, [False]]) & (share[-grid.width :] < SHIFT)
+    return np.tile(is_shift, grid.size // grid.width)
+
+
+def _untraced(grid: SharedRows, keys: pl.DataFrame, warnings: list[str]) -> tuple[Flags, Flags]:
+    """A district that came or went may have changed any of its province's."""
+    district, province = grid.codes.district, grid.codes.province
+    lone = np.setxor1d(district.earlier, district.later)
+    homes = [
+        province.earlier[np.isin(district.earlier, lone)],
+        province.later[np.isin(district.later, lone)],
+    ]
+    near = district.later[np.isin(province.later, np.concatenate(homes))]
+    by_area = np.isin(np.arange(grid.size) % grid.width, near)
+    if len(lone):
+        names = listed([district.labels[at] for at in lone])
+        warnings.append(
+            f"Only one run has {names}, so no change is given for the districts around."
+        )
+    is_sector = (keys["activity_level"] != ALL).to_numpy()
+    return by_area | (is_sector & bool(grid.codes.classifications)), by_area

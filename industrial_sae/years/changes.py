@@ -1,0 +1,231 @@
+"""Each total of two runs side by side, with its change and that change's errors."""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import figure
+from industrial_sae.estimation.data.names import ALL, NORMAL_95, ROUNDING
+from industrial_sae.estimation.estimator import mean_squared_error
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.reading.values.keys import match_names
+from industrial_sae.runs.fitted import UnitValues
+from industrial_sae.runs.notes.previous import OTHER_UNIT
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.views import AREA_RANK, KEYS
+from industrial_sae.settings.base import PREVIOUS
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.threads import in_parallel
+from industrial_sae.support.types import Flags, Floats
+from industrial_sae.years.breaks import SHIFTED, SharedRows, break_reasons, moved_share
+from industrial_sae.years.codes import match_codes
+from industrial_sae.years.errors import Overlap, Side, errors_of, side_of
+from industrial_sae.years.scope import scope_breaks
+
+Names = tuple[str | None, str | None]  # a variable's in each run
+SHOWN = ("total", "cv", "rmse")
+
+
+class Changes(NamedTuple):
+    """``table`` has the later run's keys, by its sectors and for all activities."""
+
+    table: pl.DataFrame
+    warnings: list[str]
+    is_revision: bool  # one run was recomputed from the other, or both from a third
+    # By level, and for "variable": each earlier label, as the table has it.
+    respelt: dict[str, dict[str, str]]
+
+
+def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) -> Changes:
+    pair = _Pair(earlier, later, todays_codes)
+    as_earlier = {now: then for then, now in pair.respelt["variable"].items()}
+    names: list[Names] = [
+        (EMPLOYMENT, EMPLOYMENT),
+        *((as_earlier.get(n), n) for n in later.variables),
+    ]
+    names += [(then, None) for then in earlier.variables if then not in as_earlier.values()]
+    blocks, said = zip(
+        *in_parallel(pair.block, names, pair.sides[1].values.survey.is_large), strict=True
+    )
+    table = _with_tests(pl.concat(blocks), pair.is_revision)
+    return Changes(table, [*pair.warnings, *chain(*said)], pair.is_revision, pair.respelt)
+
+
+class _Pair:
+    """What all the variables of two runs have in common."""
+
+    def __init__(self, earlier: RunRecord, later: RunRecord, todays_codes: bool) -> None:
+        self.earlier, self.later = earlier, later
+        codes = match_codes(earlier, later)
+        rows = SharedRows(codes)
+        self.keys, self.levels = rows.keys(), codes.levels
+        share = moved_share(rows, earlier.inputs.directory[EMPLOYMENT].to_numpy())
+        reasons, warnings = break_reasons(rows, share, todays_codes)
+        out_of_scope, of_scope = scope_breaks(
+            rows, [earlier.inputs.directory, later.inputs.directory]
+        )
+        self.reasons = reasons.set(pl.Series(out_of_scope), "the scope changed")
+        self.warnings = warnings + of_scope
+        self.is_revision = bool(_lineage(earlier) & _lineage(later))
+        if self.is_revision:  # a corrected directory is part of the revision
+            self.reasons, self.warnings = reasons.clear(len(reasons)), []
+        self.regrouped = (share > 0) & (todays_codes and not self.is_revision)
+        # Models with other districts or activities share less of their error, most of all there.
+        self.alike = np.maximum(
+            1 - 2 * share - np.mean(rows.places("today") != rows.places("earlier")), 0
+        )
+        self.sides = (
+            side_of(UnitValues(earlier), rows, "today" if self.regrouped.any() else "earlier"),
+            side_of(UnitValues(later), rows, "later"),
+        )
+        self.overlap = Overlap(self.sides, codes.pairs)
+        matched = zip(match_names(later.variables, earlier.variables), later.variables, strict=True)
+        self.respelt = {
+            codes.levels[0]: codes.sector.respelt,
+            "district": codes.district.respelt,
+            "province": codes.province.respelt,
+            "variable": {then: now for then, now in matched if then},
+        }
+
+    def block(self, names: Names) -> tuple[pl.DataFrame, list[str]]:
+        """One variable's rows, and warnings."""
+        first, name = names
+        keys, reasons, said = self.keys, self.reasons, list[str]()
+        then = _stored(self.earlier, first, keys, self.levels[0], self.respelt)
+        now = _stored(self.later, name, keys, self.levels[1], {})
+        error = np.full(len(keys), np.nan)
+        if first and self.regrouped.any():
+            then = _regrouped(then, self.sides[0], first, self.regrouped)
+        if first and name and name != EMPLOYMENT and not self.is_revision:
+            is_alike = _covariates(self.earlier, first) == _covariates(self.later, name)
+            if not is_alike:
+                said.append(
+                    f"The runs predict {name} from different covariates,"
+                    " which may show as a change."
+                )
+            change = (now["total"] - then["total"]).to_numpy()
+            error, growth = self._error(first, name, change, self.alike * is_alike)
+            if not 1 / OTHER_UNIT < growth < OTHER_UNIT:
+                said.append(
+                    f"The answers on {name} are {figure(growth, 3)} times the earlier ones, as if"
+                    " in another unit, so no change is given."
+                )
+                reasons = pl.repeat("the unit changed", len(keys), eager=True)
+        both = keys.with_columns(
+            now["province"].fill_null(then["province"]),
+            *then.select(pl.col(SHOWN).name.prefix("earlier_")),
+            *now.select(SHOWN),
+            variable=pl.lit(name or first),
+            change_robust_rmse=pl.Series(error, nan_to_null=True),
+            series_break=reasons,
+        )
+        in_either = pl.col("total").is_not_null() | pl.col("earlier_total").is_not_null()
+        return both.filter(in_either), said
+
+    def _error(self, first: str, name: str, change: Floats, alike: Floats) -> tuple[Floats, float]:
+        """With the usual growth of the answers."""
+        then, now = (
+            errors_of(side, side.values.model(own))
+            for side, own in zip(self.sides, (first, name), strict=True)
+        )
+        gap = change - (now.reference - then.reference)
+        gap[np.abs(gap) <= ROUNDING * np.abs(now.reference)] = 0
+        is_linked = self.later.inputs.sources.get(PREVIOUS, {}).get("id") in _lineage(self.earlier)
+        variance = self.overlap.variance(then, now, is_linked, alike)
+        return np.sqrt(variance + gap**2), self.overlap.growth(then, now)
+
+
+def _covariates(run: RunRecord, variable: str) -> set[str]:
+    return set(run.size_measures.filter(variable=variable)["covariate"].drop_nulls())
+
+
+def _lineage(run: RunRecord) -> set[str]:
+    return {run.provenance["id"], *(step["parent"] for step in run.provenance["history"])}
+
+
+def _stored(
+    run: RunRecord,
+    variable: str | None,
+    keys: pl.DataFrame,
+    level: str,
+    respelt: dict[str, dict[str, str]],
+) -> pl.DataFrame:
+    """The run's own figures for each row; empty where it has none."""
+    rows = run.estimates.filter(
+        pl.col("activity_level").is_in([level, ALL]),
+        variable=run.variables[0] if variable == EMPLOYMENT else variable or "",
+    )
+    if variable == EMPLOYMENT:
+        rows = rows.with_columns(pl.col("cv", "rmse") * None, total=EMPLOYMENT)
+    rows = in_later_labels(rows, respelt).with_columns(whole=pl.col("activity_level") == ALL)
+    on = ["whole", *KEYS[2:]]
+    return (
+        keys.with_columns(whole=pl.col("activity_level") == ALL)
+        .join(rows, on=on, how="left", maintain_order="left")
+        .select("province", *SHOWN)
+    )
+
+
+def in_later_labels(rows: pl.DataFrame, respelt: dict[str, dict[str, str]]) -> pl.DataFrame:
+    for level, names in respelt.items():
+        if level == "variable":
+            rows = rows.with_columns(pl.col(level).replace(names))
+            continue
+        column = "area" if level in AREA_RANK else "activity"
+        own = (
+            pl.when(pl.col(f"{column}_level") == level)
+            .then(pl.col(column).replace(names))
+            .otherwise(column)
+        )
+        rows = rows.with_columns(own.alias(column))
+    return rows.with_columns(pl.col("province").replace(respelt.get("province", {})))
+
+
+def _regrouped(stored: pl.DataFrame, side: Side, variable: str, regrouped: Flags) -> pl.DataFrame:
+    """Summed again from the establishments, in the rows that today's codes change."""
+    if variable == EMPLOYMENT:
+        total = side.add_up(side.values.run.inputs.directory[EMPLOYMENT].to_numpy())
+        rmse = np.full(len(total), np.nan)
+    else:
+        model = side.values.model(variable)
+        total = side.add_up(side.values.calibrated([variable])[variable])
+        left = np.flatnonzero(model.unobserved.x)
+        mse = (total - side.add_up(model.values())) ** 2
+        if len(left):
+            mse += mean_squared_error(
+                model.fits.chosen.error_terms(
+                    0, model.units.take(left), np.ones(len(left)), side.sums.of(side.slot[left])
+                )
+            )
+        rmse = np.sqrt(mse)
+    units = side.add_up(np.ones(len(side.slot)))
+    new = np.where(units > 0, [total, divide(rmse, np.abs(total), np.nan), rmse], np.nan)
+    return stored.with_columns(
+        pl.Series(name, own, nan_to_null=True).zip_with(pl.Series(regrouped), stored[name])
+        for name, own in zip(SHOWN, new, strict=True)
+    )
+
+
+def _with_tests(table: pl.DataFrame, is_revision: bool) -> pl.DataFrame:
+    is_shown = pl.col("series_break").fill_null(SHIFTED) == SHIFTED
+    table = table.with_columns(
+        change=pl.when(is_shown).then(pl.col("total") - pl.col("earlier_total")),
+        change_pct=pl.when(is_shown).then(percent_change(pl.col("earlier_total"), pl.col("total"))),
+        change_rmse=(pl.col("rmse") ** 2 + pl.col("earlier_rmse") ** 2).sqrt(),
+    )
+    # Sums of the same figures in another order differ in their last digits.
+    size = pl.col("change").abs() - ROUNDING * pl.col("total").abs()
+    size = pl.when(pl.col("series_break").is_null() & (not is_revision)).then(size)
+    return table.with_columns(
+        exceeds_error=size > pl.col("change_rmse"),
+        significant=size > NORMAL_95 * pl.col("change_rmse"),
+        robustly_significant=size > NORMAL_95 * pl.col("change_robust_rmse"),
+    )
+
+
+def percent_change(before: pl.Expr, after: pl.Expr) -> pl.Expr:
+    """Over the size of the earlier figure, so that a smaller loss is a rise."""
+    comparable = (before != 0) & (before.sign() * after.sign() >= 0)
+    return pl.when(comparable).then(100 * (after - before) / before.abs())

@@ -1,0 +1,139 @@
+"""Two runs side by side."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import polars as pl
+
+from industrial_sae.display.text import Page, Printable, figure, percent
+from industrial_sae.errors import listed
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource
+from industrial_sae.runs.store.folder import opened
+from industrial_sae.runs.views import KEYS, area_table, under_provinces
+from industrial_sae.years.changes import changes, in_later_labels
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Printable):
+    """``table`` has the figures over all activities, and ``sectors`` the same by sector.
+
+    ``unmatched`` is what only one run has, and ``warnings`` say what is not alike. ``is_revision``
+    says that one was recomputed from the other, so nothing is tested. Print it to read it.
+    """
+
+    table: pl.DataFrame
+    unmatched: pl.DataFrame
+    periods: tuple[str, str]
+    sectors: pl.DataFrame
+    warnings: list[str]
+    is_revision: bool
+
+    def page(self, by_sector: bool = False) -> Page:
+        page, (first, second) = Page(), self.periods
+        last = ["revision"] if self.is_revision else ["change", "error", ""]
+        headers = [first, "CV", second, "CV", *last]
+        for (variable,), rows in self.table.group_by("variable", maintain_order=True):
+            page.heading(str(variable))
+            if by_sector:
+                own = self.sectors.filter(variable=variable, area_level="region").to_dicts()
+                page.table(
+                    ["sector", *headers], ([row["activity"], *self._line(row)] for row in own)
+                )
+            else:
+                area_table(page, headers, rows, self._line)
+        page.say(
+            "\nThis is a revision of one run, so there is nothing to test."
+            if self.is_revision
+            else "\nThe error is the robust one, in points. It allows for the firms in both runs."
+            "\n*** Significant at 95% by that error."
+            " By the official errors, which take the runs as independent:"
+            "\n** significant at 95%, * larger than its error."
+        )
+        page.say("No percent change is given from zero or across a change of sign.")
+        groups = self.unmatched.group_by("only_in", "kind", maintain_order=True).agg("name")
+        for period, kind, names in groups.rows():
+            page.say(f"Only in {period}, {kind}: {listed(names, 30)}")
+        for warning in self.warnings:
+            page.say(f"warning: {warning}")
+        return page
+
+    def _line(self, row: dict) -> Iterator[str]:
+        for period in self.periods:
+            yield from (figure(row[f"total_{period}"]), percent(row[f"cv_{period}"]))
+        yield "" if row["change_pct"] is None else f"{row['change_pct']:+.1f}%"
+        if not self.is_revision:
+            known = row["change_pct"] is not None and row["change_robust_rmse"] is not None
+            yield (
+                f"{100 * row['change_robust_rmse'] / abs(row[f'total_{self.periods[0]}']):.1f}"
+                if known
+                else ""
+            )
+            marks = row["exceeds_error"], row["significant"], row["robustly_significant"]
+            stars = max((at for at, mark in enumerate(marks, 1) if mark), default=0)
+            yield "break" if row["series_break"] else ("*" * stars).ljust(len("break"))
+
+
+def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) -> Comparison:
+    """Totals, CVs and percent change, by district under province.
+
+    Where districts or sectors were changed between the runs, the change is withheld; or with
+    ``todays_codes``, the earlier run is summed again on the later one's.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> runs = [sae.estimate(survey.directory, survey.sample, period=year) for year in (2002, 2003)]
+    >>> sae.compare(*runs).table.columns[4:9]
+    ['total_2002', 'cv_2002', 'total_2003', 'cv_2003', 'change_pct']
+    """
+    runs = (
+        opened(earlier, FOR_REGROUPING if todays_codes else FOR_CHANGES),
+        opened(later, FOR_CHANGES),
+    )
+    found, (first, second) = changes(*runs, todays_codes), period_names(*runs)
+    order = pl.col("variable").cast(pl.Enum(found.table["variable"].unique(maintain_order=True)))
+    table = under_provinces(found.table, order, "activity").select(
+        *KEYS,
+        "province",
+        pl.col("earlier_total").alias(f"total_{first}"),
+        pl.col("earlier_cv").alias(f"cv_{first}"),
+        pl.col("total").alias(f"total_{second}"),
+        pl.col("cv").alias(f"cv_{second}"),
+        *("change_pct", "change_rmse", "exceeds_error", "significant"),
+        *("change_robust_rmse", "robustly_significant", "series_break"),
+    )
+    names = [_names(runs[0], found.respelt), _names(runs[1], {})]
+    unmatched = pl.concat(
+        own.join(other, on=own.columns, how="anti").with_columns(only_in=pl.lit(period))
+        for own, other, period in zip(names, reversed(names), (first, second), strict=True)
+    ).sort("only_in", "kind", "name")
+    whole = pl.col("activity_level") == ALL
+    return Comparison(
+        table.filter(whole).drop(KEYS[1:3]),
+        unmatched,
+        (first, second),
+        table.filter(~whole),
+        found.warnings,
+        found.is_revision,
+    )
+
+
+def period_names(earlier: RunRecord, later: RunRecord) -> tuple[str, str]:
+    first, second = earlier.settings.period, later.settings.period
+    return (first, second) if first and second and first != second else ("earlier", "later")
+
+
+def _names(run: RunRecord, respelt: dict[str, dict[str, str]]) -> pl.DataFrame:
+    rows = in_later_labels(run.estimates.filter(variable=run.variables[0]), respelt)
+    return pl.concat(
+        [
+            rows.filter(activity_level=ALL).select(kind="area_level", name="area"),
+            rows.filter(area_level="region").select(kind="activity_level", name="activity"),
+            pl.DataFrame(
+                {
+                    "kind": "variable",
+                    "name": pl.Series(run.variables).replace(respelt.get("variable", {})),
+                }
+            ),
+        ]
+    )

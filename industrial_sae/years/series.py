@@ -1,0 +1,173 @@
+"""Levels and changes over many periods."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.display.html import write_page
+from industrial_sae.display.text import Page, Printable, figure
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.estimation.data.names import ALL, NORMAL_95
+from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource, by_sector
+from industrial_sae.runs.store.folder import in_order_of_time, opened
+from industrial_sae.runs.views import AREA_RANK, KEYS, area_label, area_table
+from industrial_sae.support.writing import new_folder, write_csv
+from industrial_sae.years.changes import changes, in_later_labels
+
+MOST_CHARTS = 24  # of a variable
+CHANGE = ("change", "change_pct", "change_robust_rmse", "robustly_significant", "series_break")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Series(Printable):
+    """``table`` has a row for each total and period; ``warnings`` say what is not alike."""
+
+    table: pl.DataFrame
+    periods: list[str]
+    warnings: list[str]
+
+    def page(self) -> Page:
+        page = Page()
+        for name, areas in self._by_area().items():
+            page.heading(name)
+            first = pl.DataFrame([own[-1] for own in areas.values()]).select("area_level", "area")
+            area_table(page, self.periods, first, partial(self._line, areas))
+        page.say("\nIn brackets, the change from the period before; * significant at 95%.")
+        for warning in self.warnings:
+            page.say(f"warning: {warning}")
+        return page
+
+    def _line(self, areas: dict[tuple[str, str], list[dict]], key: dict) -> list[str]:
+        texts = {
+            row["period"]: figure(row["total"]) + (f" ({text})" if (text := _change(row)) else "")
+            for row in areas[key["area_level"], key["area"]]
+        }
+        return [texts.get(period, "") for period in self.periods]
+
+    def _by_area(self) -> dict[str, dict[tuple[str, str], list[dict]]]:
+        """Over all activities."""
+        found: dict[str, dict[tuple[str, str], list[dict]]] = {}
+        for row in self.table.filter(activity_level=ALL).to_dicts():
+            areas = found.setdefault(row["variable"], {})
+            areas.setdefault((row["area_level"], row["area"]), []).append(row)
+        return found
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write series.csv and a page of charts, series.html, to a new folder.
+
+        >>> import tempfile
+        >>> import industrial_sae as sae
+        >>> survey = sae.synthetic_survey(600, variables=1, districts=2)
+        >>> runs = [sae.estimate(survey.directory, survey.sample, period=p) for p in (1, 2)]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sae.series(runs).save(f"{folder}/series")
+        """
+        sections = [
+            {"name": name, "areas": len(areas), "charts": _charts(list(areas.values()))}
+            for name, areas in self._by_area().items()
+        ]
+        with new_folder(Path(path)) as draft:
+            write_csv(self.table, draft / "series.csv")
+            write_page(
+                draft / "series.html", __package__, "series.html", series=self, sections=sections
+            )
+
+
+def _change(row: dict) -> str:
+    text = "" if row["change_pct"] is None else f"{row['change_pct']:+.1f}%"
+    return (
+        text + "*" * bool(row["robustly_significant"]) + " break" * bool(row["series_break"])
+    ).strip()
+
+
+def _charts(areas: list[list[dict]]) -> list[dict[str, Any]]:
+    """The widest and largest areas, in the table's order."""
+    from industrial_sae.display.charts import level_chart  # which loads matplotlib
+
+    ranked = sorted(
+        range(len(areas)),
+        key=lambda at: (AREA_RANK[areas[at][0]["area_level"]], -abs(areas[at][-1]["total"])),
+    )
+    return [
+        {
+            "title": area_label(rows[0]["area_level"], rows[0]["area"]),
+            "image": level_chart(
+                *(
+                    [row[name] for row in rows]
+                    for name in ("period", "total", "lower", "upper", "series_break")
+                )
+            ),
+            "changes": [
+                row for row in rows if row["series_break"] or row["change_pct"] is not None
+            ],
+        }
+        for rows in (areas[at] for at in sorted(ranked[:MOST_CHARTS]))
+    ]
+
+
+def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
+    """Each period's totals, and their changes from the period before, with 95% intervals.
+
+    The runs need their ``period``, and are put in its order. ``todays_codes`` gives each change
+    on the later period's districts and sectors; the totals stay as each run has them.
+
+    >>> import industrial_sae as sae
+    >>> first = sae.synthetic_survey(600)
+    >>> years = {2003: first, 2004: first.next_year()}
+    >>> runs = [sae.estimate(s.directory, s.sample, period=year) for year, s in years.items()]
+    >>> sae.series(runs).periods
+    ['2003', '2004']
+    """
+    if isinstance(runs, str | PathLike | RunRecord) or len(runs) < 2:
+        raise InputError(Fault("series", "needs two runs or more", "Give one run for each period."))
+    ordered, blocks, warnings = in_order_of_time(runs), list[pl.DataFrame](), []
+    before = None
+    for run in (opened(each, FOR_REGROUPING if todays_codes else FOR_CHANGES) for each in ordered):
+        rows = by_sector(run)
+        rows = rows.select(
+            *KEYS,
+            "province",
+            pl.lit(run.settings.period).alias("period"),
+            "total",
+            "robust_rmse",
+            "lower",
+            "upper",
+        )
+        if before:
+            found = changes(before, run, todays_codes)
+            blocks = [in_later_labels(each, found.respelt) for each in blocks]
+            rows = rows.join(
+                found.table.select(*KEYS, *CHANGE, "earlier_total"),
+                on=KEYS,
+                how="left",
+                maintain_order="left",
+            )
+            warnings += [
+                f"{before.settings.period} to {run.settings.period}: {each}"
+                for each in found.warnings
+            ]
+        blocks.append(rows)
+        before = run
+    margin = 100 * NORMAL_95 * pl.col("change_robust_rmse") / pl.col("earlier_total").abs()
+    table = pl.concat(blocks, how="diagonal").with_columns(
+        change_lower_pct=pl.col("change_pct") - margin,
+        change_upper_pct=pl.col("change_pct") + margin,
+    )
+    order = pl.col("variable").cast(pl.Enum(table["variable"].unique(maintain_order=True)))
+    # A district that changed province keeps its periods together.
+    home = pl.col("province").last().over("area_level", "area")
+    table = table.sort(
+        order,
+        pl.col("activity_level") != ALL,
+        "activity",
+        home,
+        pl.col("area_level").replace_strict(AREA_RANK),
+        "area",
+        maintain_order=True,
+    )
+    return Series(table.drop("earlier_total"), [each["period"][0] for each in blocks], warnings)
