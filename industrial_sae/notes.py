@@ -7,7 +7,10 @@ import polars as pl
 Severity = Literal["warning", "info"]
 TEXT = ("severity", "kind", "variable", "subclass", "id", "message", "sector", "area")
 # The figure that a note is about, and its size beside the figure that it bears on.
-SCHEMA = dict.fromkeys(TEXT, pl.String) | dict.fromkeys(("value", "relative"), pl.Float64)
+SCHEMA: dict[str, Any] = dict.fromkeys(TEXT, pl.String) | dict.fromkeys(
+    ("value", "relative"), pl.Float64
+)
+SCHEMA["table"] = pl.String  # the input table that it is about, where several could be meant
 EMPTY = pl.DataFrame(schema=SCHEMA)
 
 

@@ -1,9 +1,10 @@
 """The run as users meet it in Python."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import polars as pl
 
@@ -15,7 +16,14 @@ from industrial_sae.reading.table import Source
 from industrial_sae.review.explain.figures import explain
 from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.runs.making.recompute import corrected
-from industrial_sae.runs.record import RunRecord, RunSource, find_subclass, new_provenance
+from industrial_sae.runs.notes.method import method_notes
+from industrial_sae.runs.record import (
+    RunRecord,
+    RunSource,
+    find_subclass,
+    new_provenance,
+    other_method,
+)
 from industrial_sae.runs.store.folder import load_run, save_run
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.yearly import Override, Settings
@@ -28,7 +36,7 @@ class Run(RunRecord):
     """The tables of one run, as polars frames, with the settings and inputs that gave them.
 
     ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms``,
-    ``factors``, ``size_measures``, ``ratios``, ``links`` and ``notes`` are described in
+    ``factors``, ``size_measures``, ``ratios``, ``links``, ``notes`` and ``parameters`` are described in
     docs/reference.md.
 
     >>> import industrial_sae as sae
@@ -67,9 +75,9 @@ class Run(RunRecord):
         >>> run.unit_values().shape
         (600, 2)
         """
-        from industrial_sae.runs.fitted import UnitValues  # which loads numba
+        from industrial_sae.runs.fitted import FittedRun  # which loads numba
 
-        values = UnitValues(self).calibrated(self.variables)
+        values = FittedRun(self).calibrated(self.variables)
         return self.inputs.directory.select("id").hstack(
             [pl.Series(name, values[name]) for name in self.variables]
         )
@@ -123,7 +131,8 @@ class Run(RunRecord):
         ``sample`` and ``directory`` hold corrected rows, and ``controls`` corrected controls; what
         they leave out stays as it was. ``sectors`` places a new subclass. ``subclass`` and
         ``variable`` confine the change. Other keywords say how to read the tables: ``columns``,
-        ``decimal``, ``sheet`` and ``encoding``.
+        ``decimal``, ``sheet`` and ``encoding``. If another version of the method made this run,
+        the new one's notes say what that alone has moved.
 
         >>> import industrial_sae as sae
         >>> survey = sae.synthetic_survey(600)
@@ -134,18 +143,39 @@ class Run(RunRecord):
         ['ratio']
         """
         asked: dict[str, Any] = {"variable": variable, "model": model, "fit_digits": fit_digits}
-        asked |= {"subclass": ALL if subclass is None else find_subclass(self, subclass)}
-        override = validated(
-            Override, asked | {"atypical": atypical, "reason": reason}, "recompute"
-        )
+        asked |= {"atypical": atypical, "reason": reason}
         tables = {
             "directory": directory,
             "sample": sample,
             "controls": controls,
             "sectors": sectors,
         }
-        inputs, settings, provenance = corrected(self, override, tables, reading)
-        return run_on(inputs, settings, provenance, unchanged_in=self)
+        return recomputed(self, subclass, asked, tables, reading).after
+
+
+class Recomputed(NamedTuple):
+    """A corrected run, and what the correction should be measured from."""
+
+    uncorrected: Run  # the earlier run; made again by today's method, if another made it
+    after: Run
+
+
+def recomputed(
+    run: Run,
+    subclass: str | None,
+    asked: dict[str, Any],
+    tables: dict[str, "Source | None"],
+    reading: dict[str, Any],
+) -> Recomputed:
+    """``Run.recompute``, with the other fields of its override in ``asked``."""
+    code = ALL if subclass is None else find_subclass(run, subclass)
+    override = validated(Override, asked | {"subclass": code}, "recompute")
+    inputs, settings, provenance = corrected(run, override, tables, reading)
+    uncorrected = run
+    if other_method(run):
+        uncorrected = run_on(run.inputs, run.settings)
+        inputs = replace(inputs, notes=pl.concat([inputs.notes, method_notes(run, uncorrected)]))
+    return Recomputed(uncorrected, run_on(inputs, settings, provenance, unchanged_in=uncorrected))
 
 
 def estimate(

@@ -1,5 +1,6 @@
 """The commands that question, correct, check and report a stored run."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -41,7 +42,13 @@ def explain(
     ] = None,
 ) -> None:
     """Follow one subclass, or one published total, from the sample to its figure."""
-    sae.load(run).explain(subclass, variable, sector=sector, area=area).page().show()
+    from industrial_sae.runs.record import FOR_A_TOTAL, TABLES
+    from industrial_sae.runs.store.folder import load_run
+
+    is_total = sector is not None or area is not None
+    with starting_numba() if is_total else nullcontext():
+        stored = sae.Run(**load_run(run, FOR_A_TOTAL if is_total else TABLES))
+    stored.explain(subclass, variable, sector=sector, area=area).page().show()
 
 
 @reading_flags
@@ -72,31 +79,31 @@ def recompute(
     flags: dict[str, Any],
 ) -> None:
     """Make corrections and write a new run; the old one is untouched."""
-    from industrial_sae.review.revision import news, revision_page
-    from industrial_sae.runs.record import TABLES
+    from industrial_sae.review.revision import method_page, news, revision_page
+    from industrial_sae.run import recomputed
+    from industrial_sae.runs.record import FOR_REFITTING, TABLES
     from industrial_sae.runs.store.folder import load_run
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
     with starting_numba():
-        before = sae.Run(**load_run(run, TABLES))
-    choices: dict[str, Any] = {"model": model, "fit_digits": fit_digits, "atypical": atypical or ()}
-    after = before.recompute(
-        subclass,
-        sample=sample,
-        directory=directory,
-        sectors=sectors,
-        controls=controls,
-        variable=variable,
-        reason=reason,
-        **choices,
-        **flags,
-    )
+        before = sae.Run(**load_run(run, (*TABLES, FOR_REFITTING)))
+    asked: dict[str, Any] = {"model": model, "fit_digits": fit_digits, "atypical": atypical or ()}
+    asked |= {"variable": variable, "reason": reason}
+    tables: dict[str, Any] = {
+        "directory": directory,
+        "sample": sample,
+        "controls": controls,
+        "sectors": sectors,
+    }
+    uncorrected, after = recomputed(before, subclass, asked, tables, flags)
     after.save(out)
-    revision_page(before, after).show()
+    if uncorrected is not before:
+        method_page(before, uncorrected).show()
+    revision_page(uncorrected, after).show()
     if atypical:
         tell(f"Marked as atypical: {listed(atypical)}.")
-    tell_notes(news(before, after))
+    tell_notes(news(uncorrected, after))
     tell(f"Wrote {out}. Next: industrial-sae audit {quoted(out)}")
 
 
@@ -142,7 +149,8 @@ def compare(
     """Set two runs side by side, with the percent change and its error."""
     from industrial_sae.support.writing import save_table
 
-    comparison = sae.compare(earlier, later, todays_codes)
+    with starting_numba():
+        comparison = sae.compare(earlier, later, todays_codes)
     if out:
         save_table(comparison.sectors if by_sector else comparison.table, out)
     comparison.page(by_sector).show()

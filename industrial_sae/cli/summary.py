@@ -73,7 +73,7 @@ def _units(page: Page, run: RunRecord) -> None:
 
 def _models(page: Page, run: RunRecord) -> None:
     fits = run.fits.filter(stratum="small").with_columns(level=fitted_digits())
-    if fits.is_empty() or run.settings.estimator == "robust":  # one model for all: nothing to list
+    if fits.is_empty() or run.settings.traits.limits_outliers:  # no level to list
         return
     levels = fits["level"].unique().sort(descending=True).to_list()
     models = fits["model"].unique().sort().to_list()

@@ -31,6 +31,7 @@ class Inputs:
     known: pl.DataFrame | None = None
     labels: pl.DataFrame | None = None
     language: pl.DataFrame | None = None  # the entries of an office's own language file
+    register: pl.DataFrame | None = None  # its key and covariates, as they were read
     # The files that these were read from, so that an unchanged table need not be encoded again.
     stored: dict[str, "StoredTable"] = field(default_factory=dict, compare=False, repr=False)
 

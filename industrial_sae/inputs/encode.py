@@ -8,6 +8,7 @@ from industrial_sae.estimation.data.layout import Grouping, Layout
 from industrial_sae.estimation.data.names import LARGE
 from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES, size_classes
 from industrial_sae.estimation.data.survey import (
+    NO_ROW,
     NOT_FORCED,
     Choices,
     Directory,
@@ -30,7 +31,9 @@ from industrial_sae.support.types import Floats, Integers
 
 
 def encode(inputs: Inputs, settings: Settings) -> Survey:
-    layout, directory = encode_directory(inputs.directory, inputs.sectors, settings)
+    """The survey of all variables, sized by employment."""
+    layout, cell = encode_layout(inputs.directory, inputs.sectors)
+    directory = _directory(cell, layout.cells, inputs.directory["employment"].to_numpy(), settings)
     variables = variables_of(inputs.sample)
     units = encode_units(inputs.sample, layout, directory.largest_small, settings)
     grouping = calibration_grouping(inputs.sectors, settings)
@@ -38,17 +41,18 @@ def encode(inputs: Inputs, settings: Settings) -> Survey:
         variables,
         layout,
         directory,
-        _sample(inputs.sample, units, settings),
+        _sample(inputs.sample, units, _entries_of(units, directory.entries), settings),
         _choices(variables, layout, settings),
         grouping,
         _controls(inputs.controls, variables, layout, layout.groupings[grouping]),
     )
 
 
-def encode_directory(
-    frame: pl.DataFrame, sectors: pl.DataFrame, settings: Settings
-) -> tuple[Layout, Directory]:
-    nace, district, province = (factorize(frame[name]) for name in ("nace", "district", "province"))
+def encode_layout(directory: pl.DataFrame, sectors: pl.DataFrame) -> tuple[Layout, Integers]:
+    """The activities, areas and cells of a directory, and each establishment's cell."""
+    nace, district, province = (
+        factorize(directory[name]) for name in ("nace", "district", "province")
+    )
     districts = len(district.names)
     district_province = np.empty(districts, np.int64)
     district_province[district.index] = province.index
@@ -64,8 +68,7 @@ def encode_directory(
         {name: Grouping(s.names, s.index.astype(np.int64)) for name, s in groupings.items()},
         *np.divmod(keys, districts),
     )
-
-    return layout, _directory(cell, layout.cells, frame["employment"].to_numpy(), settings)
+    return layout, cell
 
 
 def _directory(cell: Integers, cells: int, employment: Floats, settings: Settings) -> Directory:
@@ -77,9 +80,10 @@ def _directory(cell: Integers, cells: int, employment: Floats, settings: Setting
     _sum_directory(cell, kind, x, sums)
     home, kind = np.nonzero(sums[..., 0])
     size, stratum = np.divmod(kinds[kind].astype(np.int8), 2)
-    entries = Units(home.copy(), stratum, size, *np.ascontiguousarray(sums[home, kind].T))
+    number, x, squares = np.ascontiguousarray(sums[home, kind].T)
+    entries = Units(home.copy(), stratum, size, number, x, squares / x**2, np.full(len(x), NO_ROW))
     place = stratum * np.int64(cells) + home
-    units, by_cell = sum_by(place, np.stack(entries[3:5]), 2 * cells).reshape(2, 2, cells)
+    units, by_cell = sum_by(place, np.stack([number, x]), 2 * cells).reshape(2, 2, cells)
     employed = sum_by(home, entries.x * (size < BANDS), cells)
     return Directory(units.astype(np.int64), by_cell, employed, by_cell.sum(axis=0), entries, top)
 
@@ -94,11 +98,15 @@ def _sum_directory(cell: Integers, kind: Integers, x: Floats, sums: Floats) -> N
 
 def encode_units(frame: pl.DataFrame, layout: Layout, top: float, settings: Settings) -> Units:
     """An entry for each row of the directory, or of the sample."""
-    employment = frame["employment"].to_numpy()
     cell = layout.cell_of(
         factorize(frame["nace"]).positions_in(layout.subclasses),
         factorize(frame["district"]).positions_in(layout.districts),
     )
+    return units_in(cell, frame["employment"].to_numpy(), top, settings)
+
+
+def units_in(cell: Integers, employment: Floats, top: float, settings: Settings) -> Units:
+    """Establishments in these cells, sized by employment; ``top`` is the largest small one's."""
     x, large = model_employment(employment, settings), employment >= settings.take_all_from
     return Units.single(cell, large, size_classes(x, employment == 0, top), x)
 
@@ -111,17 +119,29 @@ def encode_covariates(inputs: Inputs, survey: Survey, settings: Settings) -> Cov
         for each in covariate_arrays(inputs.covariates, units.x, units.stratum == LARGE)
     }
     own = [[found[name] for name in settings.covariates_of(each)] for each in survey.variables]
-    floored = settings.estimator != "robust" or settings.calibration not in ("given", "none")
+    floored = not settings.traits.limits_outliers or settings.calibration not in ("given", "none")
     previous = None if inputs.previous is None else Previous(inputs, settings)
     return Covariates(
         units, own, directory_rows(inputs.directory, inputs.sample["id"]), floored, previous
     )
 
 
-def _sample(frame: pl.DataFrame, units: Units, settings: Settings) -> Sample:
+def _entries_of(units: Units, entries: Units) -> Integers:
+    """The entry that each unit was summed into."""
+    cells = entries.cell[-1] + 1
+
+    def key(of: Units) -> Integers:
+        return np.ravel_multi_index((of.cell, of.size, of.stratum), (cells, SIZE_CLASSES, 2))
+
+    return np.searchsorted(key(entries), key(units))
+
+
+def _sample(frame: pl.DataFrame, units: Units, entry: Integers, settings: Settings) -> Sample:
     status, large = unit_status(frame, settings), units.stratum == LARGE
     weight = frame["weight"].to_numpy() if "weight" in frame else None
-    return Sample(units.cell, units.x, large, units.size, weight, status.values, status.atypical)
+    return Sample(
+        units.cell, entry, units.x, large, units.size, weight, status.values, status.atypical
+    )
 
 
 def _choices(variables: list[str], layout: Layout, settings: Settings) -> Choices:

@@ -36,7 +36,7 @@ def read_population(
     variables = choose_variables(reader, candidates, settings)
     directory = check_directory(reader, settings.classification, [*variables, *named])
     values = {name: reader.numbers(name, required=True) for name in variables}
-    covariates, settings = read_covariates(reader, extra, directory, settings, variables)
+    covariates, _, settings = read_covariates(reader, extra, directory, settings, variables)
     subclasses = factorize(directory["nace"]).names
     given = None if sectors is None else open_input(sectors, "sectors", settings, findings)
     groupings = assign_sectors(given, subclasses, settings.classification)

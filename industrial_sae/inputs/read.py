@@ -55,6 +55,7 @@ class Reading:
     sectors: pl.DataFrame | None = None
     controls: pl.DataFrame | None = None
     covariates: pl.DataFrame | None = None
+    register: pl.DataFrame | None = None
     labels: pl.DataFrame | None = None
     language: pl.DataFrame | None = None
 
@@ -68,7 +69,13 @@ class Reading:
         notes = self.findings.notes.table()
         tables = self.directory, self.sample, self.sectors, self.controls
         return Inputs(
-            *tables, notes, origins, self.covariates, labels=self.labels, language=self.language
+            *tables,
+            notes,
+            origins,
+            self.covariates,
+            labels=self.labels,
+            language=self.language,
+            register=self.register,
         )
 
 
@@ -109,7 +116,7 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
             found = read_covariates(
                 readers["directory"], readers.get("register"), read.directory, settings
             )
-            read.covariates, settings = found
+            read.covariates, read.register, settings = found
     subclasses = [] if read.directory is None else factorize(read.directory["nace"]).names
     with findings.collecting():
         if "sample" in readers:

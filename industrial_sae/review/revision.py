@@ -4,8 +4,9 @@ import polars as pl
 
 from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import counted
-from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import KEYS, area_table, under_provinces
+from industrial_sae.runs.notes.method import method_moves
+from industrial_sae.runs.record import RunRecord, other_method
+from industrial_sae.runs.views import KEYS, area_label, area_table, under_provinces
 
 SHOWN, MOST_ROWS = 10, 40
 ROUNDING = 1e-10
@@ -32,6 +33,32 @@ def revision_page(before: RunRecord, after: RunRecord) -> Page:
     _other_subclasses(page, after, moved, subclasses)
     _controls(page, before, after)
     _largest(page, moved.filter(activity_level="all", area_level="district"))
+    return page
+
+
+def method_page(before: RunRecord, renewed: RunRecord) -> Page:
+    """What today's method moved, on the earlier run's own inputs."""
+    page, rows = Page(), method_moves(before, renewed)
+    page.heading("What the method moved")
+    page.say(f"The run was made by {other_method(before)}. With no correction, today's gives:")
+    share = (pl.col("move") / pl.col("total_before")).abs().fill_nan(0)
+    region = rows.filter(area_level="region")
+    districts = rows.filter(area_level="district").sort(share, descending=True, maintain_order=True)
+    figures = ["total_before", "total", "move", "robust_rmse_before", "robust_rmse"]
+    page.table(
+        ["variable", "area", "before", "after", "change", "robust error before", "after"],
+        (
+            [
+                row["variable"],
+                area_label(row["area_level"], row["area"]),
+                *(figure(row[name]) for name in figures),
+            ]
+            for row in pl.concat([region, districts.head(SHOWN)]).to_dicts()
+        ),
+        text=(0, 1),
+    )
+    page.more(SHOWN, len(districts), " districts, which moved less")
+    page.heading("What the correction moved, with today's method before and after")
     return page
 
 

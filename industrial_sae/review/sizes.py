@@ -2,12 +2,10 @@
 
 import polars as pl
 
-from industrial_sae.estimation.covariates.size_measure import measured
 from industrial_sae.estimation.data.sizes import POOLED_CLASS, class_names, size_classes
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.survey.status import largest_small, model_employment
-from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import terms_of
+from industrial_sae.runs.record import RunRecord, measure_of
 from industrial_sae.support.frames import named
 
 
@@ -18,10 +16,12 @@ def sizes_of(
     top = largest_small(run.inputs.directory["employment"].to_numpy(), run.settings)
     x = model_employment(employment.to_numpy(), run.settings)
     size = size_classes(x, employment.to_numpy() == 0, top)
-    if terms := terms_of(run.size_measures.filter(variable=variable)):
+    if (measure := measure_of(run, variable)).terms:
         large = employment.to_numpy() >= run.settings.take_all_from
-        x, size = measured(terms, x, covariate_arrays(covariates, x, large), top)
+        arrays = covariate_arrays(covariates, x, large)
+        x = measure.of(x, arrays)
+        size = size_classes(x, measure.groups(arrays), top)
     names = class_names(top)
-    if run.settings.estimator == "pooled":
+    if run.settings.traits.coarse_sizes:
         names = [f"size {each}" for each in POOLED_CLASS]
     return pl.DataFrame({"x": x, "size": named(names, size), "class": size})

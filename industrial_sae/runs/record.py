@@ -14,25 +14,31 @@ from uuid import uuid4
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
+from industrial_sae.estimation.data.measure import Measure
 from industrial_sae.estimation.data.names import ALL
+from industrial_sae.estimation.recommended.constants import method_record
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.inputs.read import calibration_grouping
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import match_name
+from industrial_sae.runs.views import measure_in
 from industrial_sae.settings.yearly import Settings
 
 TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
-    *("size_measures", "ratios", "links"),
+    *("size_measures", "ratios", "links", "parameters"),
 )
 BY_SECTOR = "estimates by sector"  # of subclasses, which have nearly all rows, only the region's
 CSV_COPIES = "copies as CSV"  # never read, only checked
 # What each kind of question reads of a stored run.
-WHOLE_RUN = (*TABLES, CSV_COPIES)
-FOR_UNIT_VALUES = ("estimates", "cells", "size_measures")
-FOR_CHANGES = ("estimates", BY_SECTOR, "size_measures")
+FOR_REFITTING = "inputs that only a recompute reads"
+WHOLE_RUN = (*TABLES, CSV_COPIES, FOR_REFITTING)
+FOR_MODELS = ("parameters", "size_measures")
+FOR_UNIT_VALUES = (*FOR_MODELS, "estimates", "cells")
+FOR_A_TOTAL = (*FOR_UNIT_VALUES, "fits", "calibration")
+FOR_CHANGES = (*FOR_MODELS, "estimates", BY_SECTOR)
 FOR_REGROUPING = (*FOR_CHANGES, "cells")
 FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "ratios")
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
@@ -51,6 +57,7 @@ def new_provenance() -> dict[str, Any]:
         "id": uuid4().hex,
         "created": created,
         "versions": dict(_versions()),
+        "method": method_record(),
         "parent": None,
         "history": [],
     }
@@ -71,6 +78,7 @@ class RunRecord:
     size_measures: pl.DataFrame
     ratios: pl.DataFrame
     links: pl.DataFrame
+    parameters: pl.DataFrame  # the fits; empty in a run from before format 4
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from
 
@@ -86,6 +94,19 @@ class RunRecord:
 
 
 RunSource = RunRecord | str | PathLike[str]  # a run, or its folder
+
+
+def other_method(run: RunRecord) -> str | None:
+    """Words for the method that made the run, if that is not today's."""
+    then, now = run.provenance["method"], method_record()
+    if then["version"] != now["version"]:
+        return f"version {then['version']} of the method, and today's is {now['version']}"
+    return None if then == now else "other constants of the method than today's"
+
+
+def keeps_its_fit(run: RunRecord) -> bool:
+    """False for a run from before format 4, whose errors for other tables are derived anew."""
+    return not run.parameters.is_empty()
 
 
 def sign_of(run: RunRecord, variable: str) -> int:
@@ -127,3 +148,18 @@ def tied_variables(run: RunRecord) -> list[str]:
     """Those that are in a declared identity."""
     signs = identity_signs(run.settings.identities, run.variables)
     return [name for name, own in zip(run.variables, signs.T, strict=True) if own.any()]
+
+
+def derived_anew(run: RunRecord, what: str) -> list[str]:
+    """A sentence that says so, if these errors cannot come from the run's own fit."""
+    if keeps_its_fit(run):
+        return []
+    return [
+        f"{run.folder or 'The run'} is from before runs kept their fit. Its estimates are as its"
+        f" release gave them, but {what} are derived anew, by today's method."
+    ]
+
+
+def measure_of(run: RunRecord, variable: str) -> Measure:
+    """A variable's size measure, from the run's table of them."""
+    return measure_in(run.size_measures.filter(variable=variable))

@@ -1,21 +1,28 @@
 """Keys, figures and orderings of the estimates that several outputs share."""
 
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import Page
-from industrial_sae.estimation.covariates.size_measure import Term
+from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, Measure, Term
 from industrial_sae.estimation.data.names import ALL, NORMAL_95
+from industrial_sae.support.types import Floats
+
+if TYPE_CHECKING:  # they load numba
+    from industrial_sae.estimation.errors.intervals import Figures
+    from industrial_sae.estimation.predictor import Forecast
 
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
 ROBUST_COLUMNS = (
     *("robust_rmse", "lower", "upper"),
     *("reference_total", "reference_rmse", "reference_lower", "reference_upper"),
 )
-MEASURES_SCHEMA = dict.fromkeys(("variable", "covariate", "term"), pl.String) | {
-    "coefficient": pl.Float64
-}
+MEASURES_SCHEMA = dict.fromkeys(("variable", "covariate", "term"), pl.String) | dict.fromkeys(
+    ("coefficient", "usual", "low"), pl.Float64
+)
 RATIOS_SCHEMA = {
     **dict.fromkeys((*KEYS, "province"), pl.String),
     **dict.fromkeys(("estimate", "robust_rmse", "lower", "upper", "correlation"), pl.Float64),
@@ -26,6 +33,12 @@ LINKS_SCHEMA = {
     **dict.fromkeys(("prediction_weight", "prediction_growth"), pl.Float64),
     **dict.fromkeys(("answer_weight", "answer_growth", "power", "doubt"), pl.Float64),
 }
+PARAMETERS_SCHEMA: dict[str, Any] = {
+    **dict.fromkeys(("variable", "name", "kind"), pl.String),
+    "shape": pl.List(pl.Int64),
+    "data": pl.Binary,
+}
+OF_NO_VARIABLE = ""
 AREA_RANK = {"region": 0, "province": 1, "district": 2}
 
 
@@ -76,5 +89,17 @@ def area_table(
     page.table(["area", *headers], lines, bold=bold)
 
 
-def terms_of(measure: pl.DataFrame) -> list[Term]:
-    return [Term(*row) for row in measure.drop("variable").rows()]
+def measure_in(rows: pl.DataFrame) -> Measure:
+    """The size measure in one variable's rows of ``size_measures``."""
+    if rows.is_empty():
+        return BY_EMPLOYMENT
+    terms = [Term(*row) for row in rows.select("covariate", "term", "coefficient").rows()]
+    return Measure(terms, *rows.select("usual", "low").row(0))
+
+
+def robust_columns(figures: "Figures", forecast: "Forecast") -> dict[str, Floats]:
+    """The robust columns of one variable's estimates."""
+    lowest, highest = figures.reference + forecast.bounds
+    of_reference = figures.reference, np.sqrt(forecast.mse), lowest, highest
+    columns = figures.robust_rmse, figures.lower, figures.upper, *of_reference
+    return dict(zip(ROBUST_COLUMNS, columns, strict=True))

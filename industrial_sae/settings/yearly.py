@@ -1,7 +1,7 @@
 """The settings of the yearly run, and its presets."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import (
     BeforeValidator,
@@ -26,6 +26,25 @@ PRESETS: dict[str, dict[str, str]] = {
     "recommended": {"estimator": "robust", "calibration": "given"},
 }
 EVERY_VARIABLE = "all"
+
+
+class Traits(NamedTuple):
+    """What an estimator does. Other code asks for these, and never which estimator it is."""
+
+    across_activities: bool = False  # one model for all, in place of one for each subclass
+    limits_outliers: bool = False  # no answer has much say, and no prediction changes sign
+    ratio_only: bool = False  # the subclasses' own fits are never mixed models
+    coarse_sizes: bool = (
+        False  # its size classes are numbered, and do not tell the large units apart
+    )
+
+
+ESTIMATORS = {
+    "standard": Traits(),
+    "ratio": Traits(ratio_only=True),
+    "pooled": Traits(across_activities=True, coarse_sizes=True),
+    "robust": Traits(across_activities=True, limits_outliers=True),
+}
 
 
 def _by_variable(value: Any) -> Any:
@@ -156,6 +175,11 @@ class Settings(ReadSettings):
             given["publish"] = checked.model_dump(mode="json", exclude_unset=True)
         return PRESETS.get(str(given.get("preset")), {}) | given
 
+    @property
+    def traits(self) -> Traits:
+        """What the chosen estimator does."""
+        return ESTIMATORS[self.estimator]
+
     def covariates_of(self, variable: str) -> tuple[str, ...]:
         names = (*self.covariates.get(EVERY_VARIABLE, ()), *self.covariates.get(variable, ()))
         return tuple(dict.fromkeys(names))
@@ -164,7 +188,8 @@ class Settings(ReadSettings):
     @classmethod
     def _needs_separate_fits(cls, value: str, given: ValidationInfo) -> str:
         estimator = given.data.get("estimator")
-        if value in ("bootstrap", "independent") and estimator in ("pooled", "robust"):
+        is_one_fit = estimator in ESTIMATORS and ESTIMATORS[estimator].across_activities
+        if value in ("bootstrap", "independent") and is_one_fit:
             raise ValueError(
                 f"It treats each activity's fit on its own, and the {estimator} estimator has one"
                 " fit for all. Leave out one of the two settings"

@@ -23,7 +23,7 @@ from industrial_sae.runs.making.previous import with_previous
 from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
-from industrial_sae.simulation.outcomes import Strata, figures_in, outcomes
+from industrial_sae.simulation.outcomes import Strata, outcomes, with_ratios
 from industrial_sae.simulation.scores import Score
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Integers
@@ -125,8 +125,8 @@ def evaluate(
             own = replace(listed, sampled=listed.sampled[drawn])
             pairs = [_sized(own, sampled, at) for at in range(len(truth))]
         for estimator, calibrated, parts in outcomes(pairs, strata, settled, identities):
-            for name, found, rmse in figures_in(parts, ratios, staff):
-                scores[name][estimator, calibrated].add(found, rmse)
+            for name, outcome in with_ratios(parts, ratios, staff).items():
+                scores[name][estimator, calibrated].add(*outcome)
 
     rows = [
         {"variable": name, "level": level, "estimator": estimator, "calibrated": calibrated}
@@ -147,9 +147,9 @@ def evaluate(
 
 def _sized(listed: Covariates, survey: Survey, variable: int) -> tuple[Survey, Survey]:
     """For the other estimators, and for the preset, whose size measure needs no floor."""
-    floored, terms = replace(listed, floored=True).sized(survey, variable)
-    free, free_terms = replace(listed, floored=False).sized(survey, variable)
-    return floored, floored if terms == free_terms else free
+    floored = replace(listed, floored=True).sized(survey, variable)
+    free = replace(listed, floored=False).sized(survey, variable)
+    return floored, floored if floored.measure == free.measure else free
 
 
 def _strata(census: Survey, fraction: float) -> Strata:

@@ -10,18 +10,12 @@ from industrial_sae.estimation.data.layout import DISTRICT
 from industrial_sae.estimation.data.names import LARGE, SMALL
 from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.errors.direct import Clusters, direct_variance
-from industrial_sae.estimation.method import (
-    Fits,
-    RowEstimates,
-    Totals,
-    calibrated,
-    estimate_totals,
-    row_estimates,
-)
-from industrial_sae.estimation.recommended.correlation import row_correlation, spread_of
-from industrial_sae.estimation.recommended.reference import Reference
+from industrial_sae.estimation.errors.intervals import Figures
+from industrial_sae.estimation.errors.ratios import ratios_among
+from industrial_sae.estimation.estimators.choosing import Fits
+from industrial_sae.estimation.totals.cell_totals import Totals, calibrated, estimate_totals
 from industrial_sae.estimation.totals.identities import with_identities
-from industrial_sae.estimation.totals.ratios import Figures, ratio_of
+from industrial_sae.estimation.totals.rows import row_estimates
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.settings.yearly import PRESETS, Settings
 from industrial_sae.support.arrays import divide, sum_by
@@ -38,60 +32,43 @@ class Strata:
 
 
 class Outcome(NamedTuple):
-    """One estimator's figures for the variables that share a size measure."""
+    """One estimator's figures for a variable or a ratio."""
 
-    reference: Reference
-    rows: RowEstimates
+    figures: Figures
+    rmse: Floats  # its own error, which a ratio lacks
 
 
 def outcomes(
     surveys: list[tuple[Survey, Survey]], strata: Strata, settings: Settings, identities: Floats
-) -> Iterator[tuple[str, bool, list[Outcome]]]:
-    """By estimator, and whether it is calibrated.
+) -> Iterator[tuple[str, bool, dict[str, Outcome]]]:
+    """By estimator, whether it is calibrated, and variable.
 
     Each pair of surveys differs only in its size measures; the second is the preset's.
     """
     # No control is given here, so the rule "given" would leave nothing to compare.
-    rule = "ratio" if settings.calibration == "given" else settings.calibration
+    calibration = "ratio" if settings.calibration == "given" else settings.calibration
     for drafts in zip(*(_drafts(*pair, strata, settings) for pair in surveys), strict=True):
-        name, fits = drafts[0].name, [each.fits for each in drafts]
-        for own in dict.fromkeys(["none", "none" if name == "recommended" else rule]):
-            totals = [calibrated(each.totals, own) for each in drafts]
-            totals = with_identities(identities, totals, fits, own)
-            parts = [
-                Outcome(
-                    each.fits.reference,
-                    row_estimates(each.fits, found.predicted, found.shift, each.mse),
-                )
-                for each, found in zip(drafts, totals, strict=True)
-            ]
-            yield name, own != "none", parts
+        name, fits = drafts[0].name, [draft.fits for draft in drafts]
+        for rule in dict.fromkeys(["none", "none" if name == "recommended" else calibration]):
+            parts = [calibrated(draft.totals, rule) for draft in drafts]
+            by_variable: dict[str, Outcome] = {}
+            for draft, totals in zip(
+                drafts, with_identities(identities, parts, fits, rule), strict=True
+            ):
+                rows = row_estimates(draft.fits, totals, draft.mse)
+                results = map(Outcome, rows.figures, rows.rmse)
+                by_variable.update(zip(totals.survey.variables, results, strict=True))
+            yield name, rule != "none", by_variable
 
 
-def figures_in(
-    parts: list[Outcome], ratios: dict[str, tuple[str, str]], staff: Floats
-) -> Iterator[tuple[str, Figures, Floats]]:
-    """Each variable and ratio, with its estimator's own error. A ratio has none."""
-    figures, spreads = {EMPLOYMENT: Figures.exact(staff)}, {}
-    for reference, rows in parts:
-        for at, name in enumerate(reference.survey.variables):
-            figures[name] = Figures(
-                rows.total[at],
-                rows.robust_rmse[at],
-                rows.lower[at],
-                rows.upper[at],
-                rows.reference_total[at],
-            )
-            yield name, figures[name], rows.rmse[at]
-            if ratios:
-                spreads[name] = spread_of(reference, at, reference.at_risk[at])
-    for name, (a, b) in ratios.items():
-        shared = np.zeros(len(staff))
-        if EMPLOYMENT not in (a, b):
-            shared = row_correlation(
-                spreads[a], spreads[b], parts[0].reference.survey.layout.domains.sums
-            )
-        yield name, ratio_of(figures[a], figures[b], shared), np.full(len(staff), np.nan)
+def with_ratios(
+    variables: dict[str, Outcome], parts: dict[str, tuple[str, str]], staff: Floats
+) -> dict[str, Outcome]:
+    """The variables' outcomes, and then those of their ratios."""
+    totals = {name: outcome.figures for name, outcome in variables.items()}
+    ratios = ratios_among(totals | {EMPLOYMENT: Figures.exact(staff)}, parts)
+    no_error = np.full(len(staff), np.nan)
+    return variables | {name: Outcome(ratio.figures, no_error) for name, ratio in ratios.items()}
 
 
 class Draft(NamedTuple):
@@ -114,9 +91,7 @@ def _drafts(
     for name, (total, mse) in designed.items():
         yield Draft(name, best, replace(totals, predicted=total - totals.cells.kept), mse)
     for each in (fits(estimator="ratio"), fits(estimator="standard"), pooled):
-        own = replace(
-            totals, predicted=(each.chosen.predicted + each.carried(each.chosen)).sum(axis=1)
-        )
+        own = replace(totals, predicted=each.chosen.predicted.sum(axis=1))
         yield Draft(each.settings.estimator, best, own, each.chosen.mse())
     best = best if of_preset is survey else Fits(of_preset, best.settings)
     yield Draft("recommended", best, estimate_totals(best), best.chosen.mse())
@@ -137,9 +112,9 @@ def _direct(survey: Survey, strata: Strata) -> tuple[Floats, Floats]:
 
 def _synthetic(survey: Survey, strata: Strata, totals: Totals) -> tuple[Floats, Floats]:
     """The survey's province totals, their small units' part spread by employment."""
-    own, sample, x = totals.own, survey.sample, survey.directory.x[SMALL]
+    own, sample, x = totals.of_survey, survey.sample, survey.directory.x[SMALL]
     large = sum_by(sample.cell, sample.values * sample.large, survey.layout.cells)
-    large += totals.estimator.predicted[:, LARGE]
+    large += totals.estimator.from_this_period[:, LARGE]
     small = own.total - sum_by(strata.of_cell, large, len(strata.size))
     rate = divide(small, sum_by(strata.of_cell, x, len(strata.size)))
     domains, share = survey.layout.domains, np.nan_to_num(own.mse) / np.bincount(strata.of_cell)

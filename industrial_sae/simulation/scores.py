@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from industrial_sae.estimation.data.names import NORMAL_95
-from industrial_sae.estimation.totals.ratios import Figures
+from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.support.types import Flags, Floats
 
 ROUNDING = 1e-9

@@ -10,15 +10,15 @@ import polars as pl
 from numpy.typing import NDArray
 
 from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.names import ALL
-from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.recommended.groupings import Groups, Slots
+from industrial_sae.estimation.data.sums import Groups, Slots, Sums
 from industrial_sae.inputs.auxiliary.groups import NO_GROUP, group_names, read_groups
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.reading.values.labels import BLANK
 from industrial_sae.reading.values.spelling import fold
-from industrial_sae.runs.fitted import UnitValues
+from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.support.arrays import renumber, sum_by
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Floats, Integers
@@ -38,19 +38,14 @@ class Dimension(NamedTuple):
 class Rows:
     keys: pl.DataFrame
     slots: Slots
-    slot_of_unit: Integers
     units: Integers  # [row]
-    own: Integers  # [row] its position among one variable's estimates, or NOT_OWN
-
-    def add_up(self, by_unit: Floats, units: Integers | slice = slice(None)) -> Floats:
-        by_slot = sum_by(self.slot_of_unit[units], by_unit, len(self.slots.cell))
-        return self.slots.sums.add_up(by_slot)
+    in_run: Integers  # [row] its position among one variable's estimates, or NOT_OWN
 
 
 def dimensions(
-    values: UnitValues, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
+    fitted: FittedRun, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
 ) -> list[Dimension]:
-    layout, directory = values.survey.layout, values.run.inputs.directory
+    layout, directory = fitted.layout, fitted.run.inputs.directory
     levels = {
         "district": (layout.districts, layout.cell_district),
         "province": (layout.provinces, layout.cell_province),
@@ -77,7 +72,7 @@ def dimensions(
             found.append(_size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
         else:
             labels, of_cell = levels[name]
-            index = of_cell[values.listed.units.cell]
+            index = of_cell[fitted.units.cell]
             found.append(Dimension(name, labels, index, is_modelled=True))
     return found
 
@@ -106,9 +101,9 @@ def _size_classes(employment: Floats, limits: list[int]) -> Dimension:
     return Dimension(SIZE_CLASS, [*labels, f"{limits[-1]}+"], index, is_modelled=False)
 
 
-def lay_out_rows(values: UnitValues, by: list[Dimension]) -> Rows:
+def lay_out_rows(fitted: FittedRun, by: list[Dimension]) -> Rows:
     """Only rows that have establishments, in the order of the labels."""
-    cell, layout = values.listed.units.cell, values.survey.layout
+    cell, layout = fitted.units.cell, fitted.layout
     row, rows = np.zeros(len(cell), np.int64), 1
     for each in by:
         row, rows = _numbered(row * len(each.labels) + each.of_unit, rows * len(each.labels))
@@ -125,10 +120,14 @@ def lay_out_rows(values: UnitValues, by: list[Dimension]) -> Rows:
     ]
     if groupings and len(by) > 1:  # a group may differ in one area or activity alone
         groupings.append(Groups(row[of_slot], "crossed"))
-    found = Slots(cell[of_slot], row[of_slot], rows, groupings, slot[values.listed.sampled])
+    found = Slots(
+        slot, cell[of_slot], Sums(row[of_slot][None], rows), groupings, slot[fitted.sampled]
+    )
     keys = pl.DataFrame([named(each.labels, each.of_unit[of_row]).alias(each.name) for each in by])
     units = np.bincount(row, minlength=rows)
-    return Rows(keys, found, slot, units, _own_rows(values.survey, found, units, cell[of_row]))
+    return Rows(
+        keys, found, units, _own_rows(layout, found, row[of_slot], np.bincount(slot), cell[of_row])
+    )
 
 
 def _numbered(key: Integers, size: int) -> tuple[Integers, int]:
@@ -138,12 +137,20 @@ def _numbered(key: Integers, size: int) -> tuple[Integers, int]:
     return position, len(keys)
 
 
-def _own_rows(survey: Survey, slots: Slots, units: Integers, a_cell: Integers) -> Integers:
-    """A row is the run's if it lies within that one, and has as many establishments."""
-    domains, own = survey.layout.domains, np.full(slots.rows, NOT_OWN)
-    counts = domains.add_up(survey.directory.units.sum(axis=0))
+def _own_rows(
+    layout: Layout, slots: Slots, row: Integers, units: Integers, a_cell: Integers
+) -> Integers:
+    """A row is the run's if it lies within that one, and has as many establishments.
+
+    ``row`` and ``units`` are by slot, and ``a_cell`` is any cell of each row.
+    """
+    domains, position = layout.domains, np.full(slots.sums.rows, NOT_OWN)
+    in_run, in_table = (
+        domains.add_up(sum_by(slots.cell, units, layout.cells)),
+        slots.sums.add_up(units),
+    )
     for row_of_cell in domains.sums.row:
         around = row_of_cell[a_cell]
-        outside = slots.sums.add_up((row_of_cell[slots.cell] != around[slots.row]).astype(np.int64))
-        own = np.where((outside == 0) & (counts[around] == units), around, own)
-    return own
+        outside = slots.sums.add_up((row_of_cell[slots.cell] != around[row]).astype(np.int64))
+        position = np.where((outside == 0) & (in_run[around] == in_table), around, position)
+    return position

@@ -8,26 +8,26 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.estimation.recommended.correlation import row_correlation
-from industrial_sae.estimation.totals.ratios import Figures
+from industrial_sae.estimation.errors.intervals import Figures
+from industrial_sae.estimation.errors.ratios import ratios_among
 from industrial_sae.inputs.auxiliary.groups import open_groups
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.table import Source
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.runs.fitted import UnitValues
-from industrial_sae.runs.making.ratios import ratio_columns
-from industrial_sae.runs.record import FOR_UNIT_VALUES, RunSource
+from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.ratios import FIGURES, figure_columns, ratio_columns
+from industrial_sae.runs.record import FOR_UNIT_VALUES, RunSource, derived_anew, keeps_its_fit
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import ReadSettings, as_many, validated
 from industrial_sae.settings.tabulating import TabulateSettings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.tabulating.figures import Tabulated, tabulated
-from industrial_sae.tabulating.rows import Rows, dimensions, lay_out_rows
+from industrial_sae.tabulating.rows import NOT_OWN, Rows, dimensions, lay_out_rows
 
 logger = logging.getLogger(__name__)
 NOT_PROTECTED = "not protected"
-COLUMNS = ("variable", "units", "sampled", *Figures._fields[:4], "reason", "disclosure")
+COLUMNS = ("variable", "units", "sampled", *FIGURES, "reason", "disclosure", "derived_anew")
 
 
 def tabulate(
@@ -59,8 +59,8 @@ def tabulate(
     if groups is not None:
         reading = {name: settings[name] for name in ReadSettings.model_fields if name in settings}
         reader = open_groups(groups, record.settings.with_reading(reading), findings)
-    values = UnitValues(record)
-    columns = dimensions(values, list(as_many(by)), reader, asked.size_classes)
+    fitted = FittedRun(record)
+    columns = dimensions(fitted, list(as_many(by)), reader, asked.size_classes)
     if taken := [each.name for each in columns if each.name in COLUMNS]:
         raise InputError(
             Fault("by", f"'{taken[0]}' is the name of a column of figures", "Rename that grouping.")
@@ -69,30 +69,42 @@ def tabulate(
         logger.log(
             logging.WARNING if severity == "warning" else logging.INFO, f"{severity}: {message}"
         )
-    rows = lay_out_rows(values, columns)
+    rows = lay_out_rows(fitted, columns)
     del columns  # each holds an array as long as the directory
 
+    for sentence in derived_anew(record, "the errors of rows that it does not hold"):
+        logger.warning(f"warning: {sentence}")
+    return _table(fitted, rows, shown, parts)
+
+
+def _table(
+    fitted: FittedRun, rows: Rows, shown: list[str], parts: dict[str, tuple[str, str]]
+) -> pl.DataFrame:
+    """A block of rows for each variable or ratio that is ``shown``."""
     correlated = {name for pair in parts.values() if EMPLOYMENT not in pair for name in pair}
-    needed = values.groups([*shown, *(name for pair in parts.values() for name in pair)])
-    done = in_parallel(
-        lambda group: tabulated(values, rows, group, correlated), needed, values.survey.is_large
+    groups = fitted.groups([*shown, *(name for pair in parts.values() for name in pair)])
+    by_group = in_parallel(
+        lambda group: tabulated(fitted, rows, group, correlated), groups, fitted.is_large
     )
-    found = {name: own for each in done for name, own in each.items()}
-    staff = rows.add_up(record.inputs.directory[EMPLOYMENT].to_numpy())
-    found[EMPLOYMENT] = Tabulated(rows.units, Figures.exact(staff), None)
+    totals = {name: column for columns in by_group for name, column in columns.items()}
+    staff = rows.slots.add_up(fitted.run.inputs.directory[EMPLOYMENT].to_numpy())
+    totals[EMPLOYMENT] = Tabulated(rows.units, Figures.exact(staff))
+    ratios = ratios_among({name: column.figures for name, column in totals.items()}, parts)
     blocks = []
     for name in shown:
-        own = [found[part] for part in parts.get(name, [name])]
-        block = (
-            _ratio(rows, *own)
-            if name in parts
-            else pl.DataFrame(own[0].figures._asdict()).with_columns(reason=pl.lit(None, pl.String))
-        )
+        if name in ratios:
+            block = ratio_columns(ratios[name])
+        else:
+            block = figure_columns(totals[name].figures).with_columns(
+                reason=pl.lit(None, pl.String)
+            )
         block = block.with_columns(
             variable=pl.lit(name),
             units=rows.units,
-            sampled=np.min([each.sampled for each in own], axis=0),
+            sampled=np.min([totals[part].sampled for part in parts.get(name, [name])], axis=0),
             disclosure=pl.lit(NOT_PROTECTED),
+            derived_anew=((rows.in_run == NOT_OWN) | (name in ratios))
+            & (not keeps_its_fit(fitted.run)),
         )
         blocks.append(block.select(*rows.keys, *COLUMNS))
     return pl.concat(blocks)
@@ -104,10 +116,3 @@ def _shown(asked: Sequence[str], known: list[str]) -> list[str]:
         if own is None:
             raise InputError(Fault("variable", f"the run has no '{name}'", suggest(name, known)))
     return list(dict.fromkeys(filter(None, found))) or known
-
-
-def _ratio(rows: Rows, top: Tabulated, bottom: Tabulated) -> pl.DataFrame:
-    shared = np.zeros(len(rows.units))
-    if top.spread and bottom.spread:
-        shared = row_correlation(top.spread, bottom.spread, rows.slots.sums)
-    return ratio_columns(top.figures, bottom.figures, shared)

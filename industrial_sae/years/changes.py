@@ -8,12 +8,12 @@ import polars as pl
 
 from industrial_sae.display.text import figure
 from industrial_sae.estimation.data.names import ALL, NORMAL_95, ROUNDING
-from industrial_sae.estimation.estimator import mean_squared_error
+from industrial_sae.estimation.errors.change import Overlap
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.runs.fitted import UnitValues
+from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.notes.previous import OTHER_UNIT
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, derived_anew
 from industrial_sae.runs.views import AREA_RANK, KEYS
 from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.support.arrays import divide
@@ -21,8 +21,8 @@ from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.years.breaks import SHIFTED, SharedRows, break_reasons, moved_share
 from industrial_sae.years.codes import match_codes
-from industrial_sae.years.errors import Overlap, Side, errors_of, side_of
 from industrial_sae.years.scope import scope_breaks
+from industrial_sae.years.sides import Side, side_of
 
 Names = tuple[str | None, str | None]  # a variable's in each run
 SHOWN = ("total", "cv", "rmse")
@@ -46,9 +46,7 @@ def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) ->
         *((as_earlier.get(n), n) for n in later.variables),
     ]
     names += [(then, None) for then in earlier.variables if then not in as_earlier.values()]
-    blocks, said = zip(
-        *in_parallel(pair.block, names, pair.sides[1].values.survey.is_large), strict=True
-    )
+    blocks, said = zip(*in_parallel(pair.block, names, pair.sides[1].fitted.is_large), strict=True)
     table = _with_tests(pl.concat(blocks), pair.is_revision)
     return Changes(table, [*pair.warnings, *chain(*said)], pair.is_revision, pair.respelt)
 
@@ -71,16 +69,19 @@ class _Pair:
         self.is_revision = bool(_lineage(earlier) & _lineage(later))
         if self.is_revision:  # a corrected directory is part of the revision
             self.reasons, self.warnings = reasons.clear(len(reasons)), []
+        else:
+            for run in (earlier, later):
+                self.warnings += derived_anew(run, "the robust errors of its changes")
         self.regrouped = (share > 0) & (todays_codes and not self.is_revision)
         # Models with other districts or activities share less of their error, most of all there.
         self.alike = np.maximum(
             1 - 2 * share - np.mean(rows.places("today") != rows.places("earlier")), 0
         )
         self.sides = (
-            side_of(UnitValues(earlier), rows, "today" if self.regrouped.any() else "earlier"),
-            side_of(UnitValues(later), rows, "later"),
+            side_of(FittedRun(earlier), rows, "today" if self.regrouped.any() else "earlier"),
+            side_of(FittedRun(later), rows, "later"),
         )
-        self.overlap = Overlap(self.sides, codes.pairs)
+        self.overlap = Overlap(self.sides[0].period, self.sides[1].period, *codes.pairs)
         matched = zip(match_names(later.variables, earlier.variables), later.variables, strict=True)
         self.respelt = {
             codes.levels[0]: codes.sector.respelt,
@@ -127,14 +128,13 @@ class _Pair:
     def _error(self, first: str, name: str, change: Floats, alike: Floats) -> tuple[Floats, float]:
         """With the usual growth of the answers."""
         then, now = (
-            errors_of(side, side.values.model(own))
-            for side, own in zip(self.sides, (first, name), strict=True)
+            side.fitted.model(variable).level(side.slots)
+            for side, variable in zip(self.sides, (first, name), strict=True)
         )
-        gap = change - (now.reference - then.reference)
-        gap[np.abs(gap) <= ROUNDING * np.abs(now.reference)] = 0
         is_linked = self.later.inputs.sources.get(PREVIOUS, {}).get("id") in _lineage(self.earlier)
-        variance = self.overlap.variance(then, now, is_linked, alike)
-        return np.sqrt(variance + gap**2), self.overlap.growth(then, now)
+        return self.overlap.error(then, now, change, is_linked, alike), self.overlap.growth(
+            then, now
+        )
 
 
 def _covariates(run: RunRecord, variable: str) -> set[str]:
@@ -186,21 +186,13 @@ def in_later_labels(rows: pl.DataFrame, respelt: dict[str, dict[str, str]]) -> p
 def _regrouped(stored: pl.DataFrame, side: Side, variable: str, regrouped: Flags) -> pl.DataFrame:
     """Summed again from the establishments, in the rows that today's codes change."""
     if variable == EMPLOYMENT:
-        total = side.add_up(side.values.run.inputs.directory[EMPLOYMENT].to_numpy())
+        total = side.slots.add_up(side.fitted.run.inputs.directory[EMPLOYMENT].to_numpy())
         rmse = np.full(len(total), np.nan)
     else:
-        model = side.values.model(variable)
-        total = side.add_up(side.values.calibrated([variable])[variable])
-        left = np.flatnonzero(model.unobserved.x)
-        mse = (total - side.add_up(model.values())) ** 2
-        if len(left):
-            mse += mean_squared_error(
-                model.fits.chosen.error_terms(
-                    0, model.units.take(left), np.ones(len(left)), side.sums.of(side.slot[left])
-                )
-            )
-        rmse = np.sqrt(mse)
-    units = side.add_up(np.ones(len(side.slot)))
+        model = side.fitted.model(variable)
+        total = side.slots.add_up(side.fitted.calibrated([variable])[variable])
+        rmse = np.sqrt(model.own_mse(side.slots) + (total - side.slots.add_up(model.values())) ** 2)
+    units = side.slots.add_up(np.ones(len(side.slots.of_entry)))
     new = np.where(units > 0, [total, divide(rmse, np.abs(total), np.nan), rmse], np.nan)
     return stored.with_columns(
         pl.Series(name, own, nan_to_null=True).zip_with(pl.Series(regrouped), stored[name])

@@ -7,8 +7,10 @@ import polars as pl
 import pytest
 
 from industrial_sae.estimation.data.layout import AREA_LEVELS, DISTRICT, PROVINCE
-from industrial_sae.estimation.method import Fits, estimate_totals, row_estimates
+from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
+from industrial_sae.estimation.totals.cell_totals import estimate_totals
+from industrial_sae.estimation.totals.rows import row_estimates
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import read_inputs
 from industrial_sae.settings.yearly import Settings
@@ -22,7 +24,7 @@ def both_errors(tables, **given):
     survey = encode(inputs, settings)
     fits = Fits(survey, settings)
     totals = estimate_totals(fits)
-    rows = row_estimates(fits, totals.predicted, totals.shift, fits.chosen.mse())
+    rows = row_estimates(fits, totals, fits.chosen.mse())
     run = SimpleNamespace(**vars(rows) | vars(totals), prediction=fits.published.prediction)
     run.mse, run.domains = rows.model_mse, survey.layout.domains
     return run, bootstrap_mse(fits.published)

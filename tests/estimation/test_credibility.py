@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import industrial_sae as sae
-from industrial_sae.estimation.method import Fits
+from industrial_sae.estimation.data.sizes import POOLED_CLASS
+from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.pooled.credibility import hierarchy, shrink
 from industrial_sae.estimation.pooled.factors import AREA, RATE
-from industrial_sae.estimation.pooled.model import EVERY
+from industrial_sae.estimation.pooled.model import pooled_trees
 from industrial_sae.inputs.encode import encode
 from industrial_sae.settings.yearly import Settings
 from tests.surveys import random_survey
@@ -50,22 +51,26 @@ def test_the_variance_between_groups_is_recovered():
 def test_the_error_of_every_total_is_the_dense_quadratic_form():
     run = sae.estimate(*random_survey(2, sectors=True, non_response=False, blanks=False))
     survey = encode(run.inputs, run.settings)
-    reference = Fits(survey, Settings(estimator="pooled")).chosen.unbiased
-    pooled, sample = reference.model, survey.sample
+    pooled, trees = Fits(survey, Settings(estimator="pooled")).chosen, pooled_trees(survey.layout)
     member = survey.layout.domains.add_up(np.eye(survey.layout.cells))  # [cell, row]
     leaves = {RATE: survey.layout.cell_subclass, AREA: np.arange(survey.layout.cells)}
     for variable, fit in enumerate(pooled.fits):
-        parts = fit.by_part(
-            EVERY, EVERY, pooled.employment_left(sample.units(~np.isnan(sample.values[variable])))
-        )
+        left = survey.unobserved(variable)
+        sizes = (part.size[POOLED_CLASS[left.size]] * left.x for part in fit.parts)
+        parts = [
+            part.by_cell * np.bincount(left.cell, size, survey.layout.cells)
+            for part, size in zip(fit.parts, sizes, strict=True)
+        ]
         expected = np.zeros(member.shape[1])
         for part, predicted in zip(fit.parts, parts, strict=True):
             loads = predicted[:, None] * member
             expected -= loads.sum(axis=0) ** 2 / part.precision
             for which, leaf in leaves.items():
-                tree, factor = pooled.trees[which], part.factors[which]
+                tree, factor = trees[which], part.factors[which]
                 z = factor.credibility[tree.leaves]
                 precision, every = z / (1 - z) / factor.tau2[-1], np.arange(len(z))
                 _, covariance = dense_posterior(tree, factor.tau2, every, z, precision)
                 expected += np.einsum("cr,cd,dr->r", loads, covariance[np.ix_(leaf, leaf)], loads)
-        assert reference.terms[:2, variable].sum(axis=0) == pytest.approx(expected, rel=1e-7)
+        sums = survey.layout.domains.sums.of(left.cell)
+        terms = pooled.unlinked(variable).unbiased.error_terms(left, np.ones(len(left.x)), sums)
+        assert terms[:2].sum(axis=0) == pytest.approx(expected, rel=1e-7)

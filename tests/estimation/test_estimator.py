@@ -1,13 +1,13 @@
-"""Every estimator's sums by cell, held to its predictions and errors unit by unit."""
+"""A run's sums by cell, held to its stored fit's predictions and errors unit by unit."""
 
 import numpy as np
+import polars as pl
 import pytest
 
 import industrial_sae as sae
 from industrial_sae.estimation.data.sums import Sums
-from industrial_sae.estimation.estimator import mean_squared_error
-from industrial_sae.estimation.method import Fits
-from industrial_sae.inputs.encode import encode, encode_units
+from industrial_sae.estimation.predictor import TERMS, mean_squared_error
+from industrial_sae.runs.fitted import FittedRun
 from tests.surveys import random_survey
 
 SETTINGS = [
@@ -23,40 +23,61 @@ ROBUST = [
 ]
 
 
-def unobserved(settings):
-    """The survey's models, and each variable's unobserved units."""
-    run = sae.estimate(*random_survey(2, sectors=True), **settings)
-    survey, directory = encode(run.inputs, run.settings), run.inputs.directory
-    units = encode_units(directory, survey.layout, survey.directory.largest_small, run.settings)
-    seen = (run.inputs.sample["id"].filter(~np.isnan(values)) for values in survey.sample.values)
-    left = (~directory["id"].is_in(ids.implode()).to_numpy() for ids in seen)
-    return Fits(survey, run.settings), list(map(units.take, left))
+def run_with(settings, has_past=False, has_covariate=False):
+    tables = random_survey(2, sectors=True, weights=has_covariate)
+    if has_covariate:
+        units = tables.directory.join(tables.sample, on="id", how="left")
+        tax = pl.col("sales").fill_null(50 * pl.col("employment")) // 100
+        settings = settings | {"register": units.select("id", tax=tax)}
+    if has_past:  # in which some of the units that are now unobserved answered
+        noise = np.random.default_rng(0).lognormal(0, 0.3, len(tables.directory))
+        others = tables.directory.select("id", sales=50 * pl.col("employment") * noise)[::3]
+        earlier = pl.concat([tables.sample, others], how="diagonal").drop("weight", strict=False)
+        earlier = earlier.unique("id", keep="first", maintain_order=True)
+        settings = settings | {"previous": sae.estimate(tables.directory, earlier, **settings)}
+    return sae.estimate(*tables, **settings)
+
+
+def unobserved(model):
+    return model.units.take(model.unobserved.x > 0)
 
 
 @pytest.mark.parametrize("settings", SETTINGS + ROBUST)
-@pytest.mark.parametrize("which", ["chosen", "reference"])
-def test_the_fast_path_is_the_plain_one(settings, which):
-    fits, left = unobserved(settings)
-    predictor, layout = getattr(fits, which), fits.survey.layout
-    for variable, units in enumerate(left):
-        by_cell = np.zeros((2, layout.cells))
-        np.add.at(by_cell, (units.stratum, units.cell), predictor.predict(variable, units))
-        assert by_cell == pytest.approx(predictor.predicted[variable], rel=1e-10)
-        sums = layout.domains.sums.of(units.cell)
-        terms = predictor.error_terms(variable, units, units.number, sums)
-        assert terms == pytest.approx(predictor.terms[:, variable], rel=1e-9, abs=1e-9)
+@pytest.mark.parametrize("has_past", [False, True])
+@pytest.mark.parametrize("has_covariate", [False, True])
+def test_the_runs_tables_are_what_its_fit_gives_unit_by_unit(settings, has_past, has_covariate):
+    run = run_with(settings, has_past, has_covariate)
+    assert (run.cells["carried"] != 0).any() == has_past
+    assert run.size_measures.is_empty() != has_covariate
+    fitted = FittedRun(run)
+    for variable in run.variables:
+        model, cells = fitted.model(variable), run.cells.filter(variable=variable)
+        rows, units = run.estimates.filter(variable=variable), unobserved(model)
+        sums, chosen = fitted.layout.domains.sums.of(units.cell), model.fit.chosen
+        by_cell = np.bincount(units.cell, chosen.predict(units), len(cells))
+        assert by_cell == pytest.approx(cells["predicted"].to_numpy(), rel=1e-10)
+        stored = pl.concat([cells[TERMS], run.error_terms.filter(variable=variable)[TERMS]])
+        terms = chosen.error_terms(units, units.number, sums)
+        assert terms == pytest.approx(stored.to_numpy().T, rel=1e-9, abs=1e-9)
+
+        reference = model.fit.reference
+        expected = (rows["reference_total"] - rows["observed"]).to_numpy()
+        assert sums.add_up(reference.predict(units)) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+        error = np.sqrt(mean_squared_error(reference.error_terms(units, units.number, sums)))
+        assert error == pytest.approx(rows["reference_rmse"].to_numpy(), rel=1e-9, abs=1e-9)
 
 
 @pytest.mark.parametrize("settings", SETTINGS)
 def test_the_error_of_a_weighted_sum_is_a_quadratic_form(settings):
     """Its matrix follows from sums of one and of two units, which need no weights."""
-    fits, (units, *_) = unobserved(settings)
+    model = FittedRun(run_with(settings)).model("sales")
+    units = unobserved(model)
     chosen = np.union1d(np.arange(0, len(units.x), 6), np.flatnonzero(units.stratum))
     units, count = units.take(chosen), len(chosen)
 
     def mse(weight, row):
         sums = Sums(np.array([row], np.int64), 2)
-        return mean_squared_error(fits.chosen.error_terms(0, units, weight, sums))[1]
+        return mean_squared_error(model.fit.chosen.error_terms(units, weight, sums))[1]
 
     alone, ones = np.eye(count, dtype=bool), np.ones(count)
     pairs = np.array([[mse(ones, one | other) for other in alone] for one in alone])

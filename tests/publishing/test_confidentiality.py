@@ -7,8 +7,8 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.publishing.confidentiality import programme, protection
 from industrial_sae.publishing.confidentiality.protection import Pattern
-from industrial_sae.publishing.figures.protected_run import release
-from industrial_sae.runs.fitted import UnitValues
+from industrial_sae.publishing.figures import protected_run
+from industrial_sae.runs.fitted import FittedRun
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published
 from tests.surveys import VARIABLES, random_survey
@@ -27,8 +27,10 @@ def test_no_outsider_or_enterprise_can_place_a_firm(tmp_path, seed, variables):
 
 
 def test_the_attack_succeeds_where_only_sensitive_cells_are_hidden(tmp_path, monkeypatch):
-    monkeypatch.setattr(release, "protect", lambda problem, *_: Pattern(problem.sensitive, []))
-    monkeypatch.setattr(release, "unprotected", lambda *_: {})
+    monkeypatch.setattr(
+        protected_run, "protect", lambda problem, *_: Pattern(problem.sensitive, [])
+    )
+    monkeypatch.setattr(protected_run, "unprotected", lambda *_: {})
     units = census(0)
     published(units, tmp_path / "out", {"variables": "sales"})
     assert Attack(units, [tmp_path / "out"], ["sales"]).breaches("sales")
@@ -97,12 +99,12 @@ def test_variables_that_add_up_hide_the_same_cells(tmp_path):
 
 
 def test_an_unsafe_pattern_is_never_written(tmp_path, monkeypatch):
-    protect = release.protect
+    protect = protected_run.protect
 
     def careless(problem, *rest):
         return Pattern(problem.sensitive, protect(problem, *rest).moves)
 
-    monkeypatch.setattr(release, "protect", careless)
+    monkeypatch.setattr(protected_run, "protect", careless)
     with pytest.raises(sae.InputError, match="could not be protected"):
         hidden_of(even_table({(3011, "A"): 1}), tmp_path / "out")
     assert not list(tmp_path.iterdir())
@@ -111,7 +113,7 @@ def test_an_unsafe_pattern_is_never_written(tmp_path, monkeypatch):
 @pytest.mark.parametrize("estimator", ["standard", "pooled", "robust"])
 def test_unit_values_add_up_to_the_totals(estimator):
     run = sae.estimate(*random_survey(3), estimator=estimator)
-    values = UnitValues(run)
+    values = FittedRun(run)
     for variable in VARIABLES:
         units = run.inputs.directory.with_columns(
             value=values.model(variable).values(), final=values.calibrated([variable])[variable]

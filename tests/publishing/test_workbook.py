@@ -7,7 +7,7 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.publishing.figures.protected_run import release
-from industrial_sae.publishing.formats.workbook.places import sheet_names
+from industrial_sae.publishing.sheet_places import sheet_names
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
 from tests.publishing.tables import even_table

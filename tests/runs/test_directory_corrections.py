@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.method import estimate_totals
+from industrial_sae.estimation.totals.cell_totals import estimate_totals
 from industrial_sae.runs.making import pipeline
 from industrial_sae.runs.record import TABLES
 from tests.surveys import assert_same_run, random_survey

@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.totals.ratios import Figures, ratio_of
+from industrial_sae.estimation.errors.intervals import Figures
+from industrial_sae.estimation.errors.ratios import ratio_of
 from industrial_sae.publishing.figures.protected_run import release
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
@@ -41,7 +42,7 @@ def test_other_rows_are_worked_out_by_the_same_method(run, monkeypatch):
     looked_up = sae.tabulate(run, ["province", "fine"])
     monkeypatch.setattr(
         "industrial_sae.tabulating.rows._own_rows",
-        lambda _, slots, *rest: np.full(slots.rows, -1),
+        lambda _, slots, *rest: np.full(slots.sums.rows, -1),
     )
     for name, column in (
         sae.tabulate(run, ["province", "fine"]).select("estimate", *FIGURES).to_dict().items()
@@ -142,7 +143,7 @@ def normal(estimate, error):
     ("a", "b", "correlation"), [(50, 20, 0.8), (-50, 20, 0.5), (5, -20, -0.6), (1, 30, 0)]
 )
 def test_a_ratio_of_normal_totals_has_fiellers_interval(a, b, correlation):
-    found = ratio_of(normal(a, 4), normal(b, 3), np.array([correlation]))
+    found = ratio_of(normal(a, 4), normal(b, 3), np.array([correlation])).figures
     gradient = np.array([1 / b, -a / b**2])
     covariance = np.array([[16, 12 * correlation], [12 * correlation, 9]])
     assert found.robust_rmse[0] ** 2 == pytest.approx(gradient @ covariance @ gradient)

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from industrial_sae.estimation.data.names import ALL
-from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.support.arrays import sum_by
-from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.support.types import Floats, Integers
 
 SHORTEST_CODE = 2
 
@@ -37,6 +35,7 @@ class ActivityTree:
 
 
 def activity_tree(subclasses: list[str]) -> ActivityTree:
+    """The tree over sorted activity codes."""
     lengths = [*range(max(map(len, subclasses)), SHORTEST_CODE - 1, -1), 0]
     prefixes = np.concatenate([np.array(subclasses, f"U{n}") for n in lengths[:-1]])
     codes, node = np.unique(np.append(prefixes, [""] * len(subclasses)), return_inverse=True)
@@ -48,8 +47,3 @@ def activity_tree(subclasses: list[str]) -> ActivityTree:
         end=np.array([bisect_left(subclasses, code + ":") for code in names]),  # ':' follows '9'
         chain=node.reshape(len(lengths), -1).T,
     )
-
-
-def count_nodes(survey: Survey, tree: ActivityTree, units: Flags) -> Floats:
-    """How many of the marked sampled units each node holds."""
-    return tree.sum_nodes(sum_by(survey.sample_subclass, units, len(survey.layout.subclasses)))

@@ -1,15 +1,19 @@
 """Activities and areas; their cells; and every total of a run, as a set of those cells."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
+from industrial_sae.estimation.data.activity_tree import ActivityTree, activity_tree
 from industrial_sae.estimation.data.names import ALL
-from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.estimation.data.sums import Slots, Sums
 from industrial_sae.support.arrays import renumber
 from industrial_sae.support.types import Floats, Integers
 
+T = TypeVar("T")
 AREA_LEVELS = ("district", "province", "region")
 DISTRICT, PROVINCE = 0, 1
 
@@ -33,6 +37,13 @@ class Layout:
     groupings: dict[str, Grouping]
     cell_subclass: Integers
     cell_district: Integers
+    _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def derived(self, make: "Callable[[Layout], T]") -> T:
+        """What a model builds on the layout, made once for all its variables."""
+        if make not in self._derived:
+            self._derived[make] = make(self)
+        return self._derived[make]
 
     @property
     def cells(self) -> int:
@@ -53,11 +64,21 @@ class Layout:
         return np.unique([code[:2] for code in self.subclasses], return_inverse=True)[1]
 
     @cached_property
+    def activity_tree(self) -> ActivityTree:
+        """Each subclass's chain of shorter codes."""
+        return activity_tree(self.subclasses)
+
+    @cached_property
     def domains(self) -> "Domains":
         """Every total that a run gives."""
         return list_domains(self)
 
+    def slots_of(self, units_cell: Integers) -> Slots:
+        """The run's own totals, as sums of entries in these cells."""
+        return Slots(units_cell, np.arange(self.cells), self.domains.sums)
+
     def cell_of(self, subclass: Integers, district: Integers) -> Integers:
+        """The cell of each pair."""
         cells = np.zeros((len(self.subclasses), len(self.districts)), np.int64)
         cells[self.cell_subclass, self.cell_district] = np.arange(self.cells)
         return cells[subclass, district]

@@ -1,6 +1,7 @@
 """Many overlapping sums of the same entries, and their variances."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,11 @@ class Sums(NamedTuple):
     rows: int
 
     def of(self, entries: Integers) -> "Sums":
+        """The same rows, for a list of these entries."""
         return Sums(self.row.take(entries, axis=1), self.rows)
 
     def add_up(self, by_entry: Floats | Integers) -> Floats:
+        """Each row's sum, along the last axis."""
         return sum_by(self.row, by_entry, self.rows)
 
     def variance(self, source: Integers, load: Floats) -> Floats:
@@ -45,3 +48,30 @@ def _add_squares(
         for at in range(len(scratch)):
             variance[level, at] = scratch[at, 2] + scratch[at, 1] ** 2
             scratch[at, 1] = scratch[at, 2] = 0
+
+
+class Groups(NamedTuple):
+    """A grouping of the slots that the model does not know, such as an office's own zones."""
+
+    of_slot: Integers
+    # size: the model has fitted these already, so its residuals do not show their error.
+    # crossed: the rows themselves, which count only where the sample shows them to differ.
+    kind: Literal["plain", "size", "crossed"]
+
+
+class Slots(NamedTuple):
+    """The rows of any table, as sums of establishments.
+
+    A slot holds the entries of one cell that count in the same rows. A run's own slots are its
+    cells; a table by size class splits each cell into several.
+    """
+
+    of_entry: Integers
+    cell: Integers  # [slot]
+    sums: Sums  # of the slots
+    groupings: Sequence[Groups] = ()
+    of_sampled: Integers = np.zeros(0, np.int64)  # [n] needed with groupings
+
+    def add_up(self, values: Floats, entries: Integers | slice = slice(None)) -> Floats:
+        """Each row's sum of the values of all entries, or of some."""
+        return self.sums.add_up(sum_by(self.of_entry[entries], values, len(self.cell)))

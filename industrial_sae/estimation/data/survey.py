@@ -11,12 +11,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from industrial_sae.estimation.data.layout import Grouping, Layout
+from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, Measure
 from industrial_sae.estimation.data.sizes import Classes
+from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 T = TypeVar("T")
-NOT_FORCED = -1
+NOT_FORCED = NO_ROW = -1
 
 
 class Units(NamedTuple):
@@ -28,19 +30,40 @@ class Units(NamedTuple):
     cell: Integers
     stratum: Classes
     size: Classes
-    number: Floats
-    x: Floats
-    squares: Floats  # of each one's x
+    number: Floats  # of establishments in the entry
+    x: Floats  # the sum of their sizes; 0 for an entry that has been emptied
+    concentration: Floats  # the sum of their squares over the square of that sum
+    row: Integers  # of the directory; NO_ROW for an entry that is not one of its rows
 
     @classmethod
     def single(cls, cell: Integers, large: Flags, size: Classes, x: Floats) -> "Units":
-        return cls(cell, large.astype(np.int8), size, np.ones(len(x)), x, x * x)
+        """An entry for each row of a table."""
+        ones = np.ones(len(x))
+        return cls(cell, large.astype(np.int8), size, ones, x, ones, np.arange(len(x)))
 
     def take(self, entries: Integers | Flags) -> "Units":
-        return Units._make(each[entries] for each in self)
+        return Units._make(field[entries] for field in self)
+
+    def times(self, weight: Floats) -> "Units":
+        """The same entries, each counting ``weight`` times in any sum and in its error."""
+        return self._replace(number=weight * self.number, x=weight * self.x)
+
+    def without(self, entry: Integers, x: Floats) -> "Units":
+        """Less some establishments, given by their entries and sizes. Emptied entries remain."""
+        if self.row[0] != NO_ROW:
+            left = self.x.copy()
+            left[entry] = 0
+            return self._replace(x=left)
+        taken = sum_by(entry, np.stack([np.ones(len(x)), x, x * x]), len(self.x))
+        number = self.number - taken[0]
+        left = np.maximum(self.x - taken[1], 0) * (number > 0)  # a census leaves no residue
+        concentration = divide(self.concentration * self.x**2 - taken[2], left**2)
+        return self._replace(number=number, x=left, concentration=np.clip(concentration, 0, 1))
 
 
 class Directory(NamedTuple):
+    """Every establishment, summed by cell and as entries."""
+
     units: Integers  # [stratum, C]
     x: Floats  # [stratum, C]
     employment: Floats  # [C]
@@ -54,6 +77,7 @@ class Sample:
     """The sampled units, sorted by cell."""
 
     cell: Integers
+    entry: Integers  # of the directory
     x: Floats
     large: Flags
     size: Classes
@@ -63,18 +87,20 @@ class Sample:
 
     @cached_property
     def valid(self) -> Flags:
+        """Whether each answer serves the fits: it is given, and not atypical. [V, n]"""
         return ~np.isnan(self.values) & ~self.atypical
-
-    def units(self, chosen: Flags) -> Units:
-        return Units.single(
-            self.cell[chosen], self.large[chosen], self.size[chosen], self.x[chosen]
-        )
 
     def take(self, units: Integers) -> "Sample":
         weight = None if self.weight is None else self.weight[units]
         values, atypical = self.values.take(units, axis=1), self.atypical.take(units, axis=1)
-        own = self.cell[units], self.x[units], self.large[units], self.size[units]
-        return Sample(*own, weight, values, atypical)
+        listed = (
+            self.cell[units],
+            self.entry[units],
+            self.x[units],
+            self.large[units],
+            self.size[units],
+        )
+        return Sample(*listed, weight, values, atypical)
 
 
 class Answers(NamedTuple):
@@ -107,16 +133,16 @@ class Known(NamedTuple):
 
 
 class Past(NamedTuple):
-    """Of one variable."""
+    """What the previous period's run knew of this period's establishments, for one variable."""
 
-    units: Units  # the directory's rows
-    sampled: Integers  # [n] each sampled unit's row
     rate: Floats  # [row] the prediction then, over the unit's size; NaN for a birth or a move
     known: Known
 
 
 @dataclass(frozen=True)
 class Survey:
+    """The directory, the sample and the user's choices, for some or all variables."""
+
     variables: list[str]
     layout: Layout
     directory: Directory
@@ -124,8 +150,9 @@ class Survey:
     choices: Choices
     calibrate_by: str
     controls: Floats  # [V, sectors, P], NaN where the user gave none
+    measure: Measure = BY_EMPLOYMENT  # what x is
     blind_dispersion: float = 0  # the relative variance that a lack of covariates adds to a unit
-    past: Past | None = None  # a survey that has one is of a single variable
+    past: Past | None = None  # a survey with one has a single variable, and an entry for each row
 
     @property
     def is_large(self) -> bool:
@@ -133,9 +160,11 @@ class Survey:
         return self.layout.cells + len(self.sample.x) > 30_000
 
     def each_variable(self, work: Callable[[int], T]) -> list[T]:
+        """The result of ``work`` for each variable's position, on all cores where that pays."""
         return list(in_parallel(work, range(len(self.variables)), self.is_large))
 
     def of_variables(self, chosen: Integers) -> "Survey":
+        """The same survey with only these variables, which may repeat."""
         sample, choices = self.sample, self.choices
         return replace(
             self,
@@ -144,6 +173,14 @@ class Survey:
             choices=Choices._make(each[chosen] for each in choices),
             controls=self.controls[chosen],
         )
+
+    def unobserved(self, variable: int) -> Units:
+        """The directory's entries, less the units that have a value."""
+        return self.all_but(~np.isnan(self.sample.values[variable]))
+
+    def all_but(self, sampled: Flags) -> Units:
+        """The directory's entries, less the marked units of the sample."""
+        return self.directory.entries.without(self.sample.entry[sampled], self.sample.x[sampled])
 
     @cached_property
     def sign(self) -> Integers:
@@ -154,6 +191,7 @@ class Survey:
 
     @property
     def sectors(self) -> Grouping:
+        """The grouping whose sectors have controls."""
         return self.layout.groupings[self.calibrate_by]
 
     @cached_property
@@ -166,8 +204,10 @@ class Survey:
 
     @property
     def answers(self) -> Answers:
-        own = self.sample
-        return Answers(own.cell, self.sample_district, own.x, own.large, own.values, own.atypical)
+        sample, district = self.sample, self.sample_district
+        return Answers(
+            sample.cell, district, sample.x, sample.large, sample.values, sample.atypical
+        )
 
     @cached_property
     def sample_start(self) -> Integers:

@@ -7,8 +7,8 @@ the survey. That leaves out weak links.
 import numpy as np
 
 from industrial_sae.estimation.data.names import SMALL
-from industrial_sae.estimation.method import Totals
 from industrial_sae.estimation.published.steps import Published
+from industrial_sae.estimation.totals.cell_totals import Totals
 from industrial_sae.support.arrays import divide, share_gap, sum_by
 from industrial_sae.support.types import Floats, Integers
 

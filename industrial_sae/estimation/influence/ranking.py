@@ -10,11 +10,12 @@ import numpy as np
 
 from industrial_sae.estimation.data.names import LARGE, SMALL
 from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.influence.forecast import forecast_moves
 from industrial_sae.estimation.influence.screen import screen
-from industrial_sae.estimation.method import Fits, Totals, estimate_totals
 from industrial_sae.estimation.published.fallback import FEWEST_UNITS
 from industrial_sae.estimation.published.steps import Published
+from industrial_sae.estimation.totals.cell_totals import Totals, estimate_totals
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from industrial_sae.estimation.data.names import SMALL
-from industrial_sae.estimation.method import Totals
 from industrial_sae.estimation.published.steps import Published
+from industrial_sae.estimation.totals.cell_totals import Totals
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats, Integers
 
@@ -72,7 +72,7 @@ def _switches(fits: Published, variable: int, per_cell: Floats) -> Floats:
 
     def stake(wider: Integers) -> Floats:
         by_ratio = moved(np.zeros(len(wider)), ratio[wider])
-        if settings.estimator == "ratio":
+        if settings.traits.ratio_only:
             return by_ratio
         return np.maximum(by_ratio, moved(level[wider], slope[wider]))
 

@@ -30,7 +30,24 @@ class Hierarchy(NamedTuple):
         return slice(int(self.start[-2]), None)
 
 
+class NodeErrors(NamedTuple):
+    """How wrong each node's value may be, and how much of its parent's error it inherits."""
+
+    credibility: Floats  # [node]
+    variance: Floats  # [node] relative, beyond what it inherits
+
+    def loads(self, nodes: Integers, amount: Floats) -> Floats:
+        """[level, entry] the deviation that each node above an amount gives it."""
+        loads = np.sqrt(self.variance)[nodes]
+        for level in reversed(range(len(nodes))):
+            loads[level] *= amount
+            amount = amount * (1 - self.credibility)[nodes[level]]
+        return loads
+
+
 class Shrunk(NamedTuple):
+    """A fitted hierarchy."""
+
     mean: Floats  # [node] of the data below it
     credibility: Floats  # [node]
     value: Floats  # [node] the parent's value, moved towards the mean by the credibility
@@ -49,13 +66,10 @@ class Shrunk(NamedTuple):
         count = np.count_nonzero(precision)
         return bool(squares >= count + errors * np.sqrt(2 * count))
 
-    def loads(self, nodes: Integers, amount: Floats) -> Floats:
-        """[level, entry] the deviation that each node above an amount gives it."""
-        loads = np.sqrt(self.variance)[nodes]
-        for level in reversed(range(len(nodes))):
-            loads[level] *= amount
-            amount = amount * (1 - self.credibility)[nodes[level]]
-        return loads
+    @property
+    def errors(self) -> NodeErrors:
+        """All that the error of a total needs."""
+        return NodeErrors(self.credibility, self.variance)
 
 
 def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:

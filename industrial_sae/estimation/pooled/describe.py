@@ -7,7 +7,6 @@ import polars as pl
 
 from industrial_sae.estimation.data.names import ALL, SMALL, STRATA
 from industrial_sae.estimation.data.sizes import GROUPS
-from industrial_sae.estimation.estimator import FACTORS_SCHEMA
 from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk
 from industrial_sae.estimation.pooled.factors import AREA, FACTORS, RATE, SIZE
 from industrial_sae.estimation.published.describe import fits_table
@@ -16,6 +15,11 @@ from industrial_sae.estimation.published.steps import Published
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Floats
 
+FACTORS_SCHEMA = {
+    **dict.fromkeys(("variable", "part", "factor", "level", "activity", "area"), pl.String),
+    **dict.fromkeys(("mean", "credibility", "value"), pl.Float64),
+    "stratum": pl.String,
+}
 PARTS = {1: "gains", -1: "losses"}
 Level = tuple[str | list[str], pl.Series | None, pl.Series | None]  # for each leaf
 

@@ -11,7 +11,13 @@ import numpy as np
 from industrial_sae.estimation.data.activity_tree import ActivityTree
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.sums import Sums
-from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
+from industrial_sae.estimation.pooled.credibility import (
+    Hierarchy,
+    NodeErrors,
+    Shrunk,
+    hierarchy,
+    shrink,
+)
 from industrial_sae.support.types import Floats, Integers
 
 FACTORS = ("size", "rate", "area")
@@ -41,7 +47,7 @@ def normalised(factors: Sequence[Shrunk]) -> list[Shrunk]:
 
 
 def factor_variance(
-    tree: Hierarchy, leaf: Integers, factors: Sequence[Shrunk], amounts: Floats, sums: Sums
+    tree: Hierarchy, leaf: Integers, factors: Sequence[NodeErrors], amounts: Floats, sums: Sums
 ) -> Floats:
     """[row] from one factor's errors, in each part of ``amounts[part, entry]``."""
     order = np.argsort(tree.path[-2, leaf] * tree.path.shape[1] + leaf, kind="stable")

@@ -8,16 +8,12 @@ variable with losses is the difference of two such models: of its gains, and of 
 """
 
 from dataclasses import dataclass
-from functools import partial
-from itertools import product
 
 import numpy as np
 
-from industrial_sae.estimation.data.activity_tree import ActivityTree
 from industrial_sae.estimation.data.layout import Layout
-from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.data.sizes import POOLED_CLASS, POOLED_CLASSES
-from industrial_sae.estimation.data.survey import Survey, Units
+from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
 from industrial_sae.estimation.pooled.factors import (
     AREA,
@@ -29,11 +25,9 @@ from industrial_sae.estimation.pooled.factors import (
     normalised,
     rate_hierarchy,
 )
-from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Floats, Integers
 
 ROUNDS = 3
-EVERY = slice(None)
 LEAST_SHARE = 1e-3  # against division by zero when the model fits exactly
 
 
@@ -52,53 +46,21 @@ class Part:
 
 @dataclass(frozen=True)
 class PooledFit:
+    """The model of one variable, with what the leave-one-out forecast and the tables need."""
+
     parts: list[Part]
     dispersion: Floats  # [size class]
     bias: float  # the sample's summed residuals, over the size of its fitted values
 
-    def by_part(self, cell: Integers | slice, size: Integers | slice, x: Floats) -> Floats:
-        """[part, entry] for employment x[entry], or for x[size class, entry] and every size."""
-        totals = [p.sign * p.by_cell[cell] * _weighted(p.size[size], x) for p in self.parts]
-        return np.reshape(totals, (len(self.parts), x.shape[-1]))
 
-    def noise(self, cell: Integers | slice, size: Integers | slice, x: Floats) -> Floats:
-        """[entry] the variance of those units' own departures from the model."""
-        variance = np.zeros(x.shape[-1])
-        for one, other in product(self.parts, repeat=2):
-            by_size = (self.dispersion * one.size * other.size)[size]
-            variance += one.by_cell[cell] * other.by_cell[cell] * _weighted(by_size, x)
-        return variance
+def pooled_trees(layout: Layout) -> list[Hierarchy]:
+    """The hierarchies of the size classes, the rates and the area factors."""
+    tree = layout.activity_tree
+    return [hierarchy(POOLED_CLASSES), rate_hierarchy(tree), area_hierarchy(layout, tree)]
 
 
-@dataclass(frozen=True)
-class PooledModel:
-    trees: list[Hierarchy]  # [factor]
-    fits: list[PooledFit]  # [V]
-    small_x: Floats  # [size class, C]
-
-    def employment_left(self, taken: Units) -> Floats:
-        """[size class, C] of the small units, without some sampled ones."""
-        left = self.small_x - _by_class(taken, self.small_x.shape[1])
-        return np.where(left > 1e-12 * self.small_x, left, 0)
-
-
-def _weighted(by_size: Floats, x: Floats) -> Floats:
-    # Not a BLAS product, whose rounding may depend on the number of threads.
-    return by_size * x if x.ndim == 1 else np.einsum("k,kc->c", by_size, x)
-
-
-def fit_pooled(survey: Survey, tree: ActivityTree) -> PooledModel:
-    trees = [hierarchy(POOLED_CLASSES), rate_hierarchy(tree), area_hierarchy(survey.layout, tree)]
-    whole = _by_class(survey.directory.entries, survey.layout.cells)
-    return PooledModel(trees, survey.each_variable(partial(_fit_variable, survey, trees)), whole)
-
-
-def _by_class(units: Units, cells: int) -> Floats:
-    place, x = POOLED_CLASS[units.size] * cells + units.cell, units.x * (units.stratum == SMALL)
-    return sum_by(place, x, POOLED_CLASSES * cells).reshape(POOLED_CLASSES, cells)
-
-
-def _fit_variable(survey: Survey, trees: list[Hierarchy], variable: int) -> PooledFit:
+def fit_pooled(survey: Survey, trees: list[Hierarchy], variable: int) -> PooledFit:
+    """Fit gains and losses to the valid small units, and measure their scatter."""
     sample = survey.sample
     valid = sample.valid[variable] & ~sample.large
     y, x = sample.values[variable, valid], sample.x[valid]

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.covariates.size_measure import POWER
 from industrial_sae.estimation.data.names import NORMAL_95
 from industrial_sae.estimation.data.survey import Known
+from industrial_sae.estimation.frozen.size_measure import POWER
 from industrial_sae.estimation.previous.slopes import FEWEST, LIMITED, ROUNDS, limited, robust_slope
 from industrial_sae.estimation.previous.state import Linking, Rows, signed
 from industrial_sae.estimation.recommended.fitting import WEIGHT_CAP
@@ -36,7 +36,7 @@ class Carry(NamedTuple):
 
 def carry_answers(work: Linking, stratum: int, weight: float, growth: float, prior: float) -> Carry:
     past, sign = work.past, work.sign
-    entries = np.flatnonzero(past.units.stratum[past.known.row] == stratum)
+    entries = np.flatnonzero(work.units.stratum[past.known.row] == stratum)
     own = Known._make(each[entries] for each in past.known)
     now, grown = work.rows(own.row), own.grown
     if sign and growth:  # the model's growth for such a unit, which follows its activity too
@@ -48,14 +48,13 @@ def carry_answers(work: Linking, stratum: int, weight: float, growth: float, pri
     )
     carry = _answer_carry(now, own, Carry(0, weight, growth, prior, growth, POWERS[0], 1.0))
     carried = carry.answer_growth * own.value * own.grown**carry.power
-    work.keep[own.row] *= 1 - carry.answer_weight
-    work.add[own.row] += carry.answer_weight * (carried - work.add[own.row])
+    work.link.answer_weight[stratum], work.link.carried[entries] = carry.answer_weight, carried
     noise = carry.doubt * _noise(now, carried, carry.answer_weight)
     # What lies far beyond the usual may be a slip: the interval should reach past it.
     excess = np.maximum(carry.answer_weight * np.abs(carried) - OUTLIER * now.scale, 0)
     unsure = divide(excess / NORMAL_95, now.deviation)
-    work.doubt[own.row] = np.sqrt(own.share * noise**2 + 1 - own.share + unsure**2)
-    work.share[own.row] = carry.answer_weight**2 * own.share
+    work.link.doubt[entries] = np.sqrt(own.share * noise**2 + 1 - own.share + unsure**2)
+    work.share[entries] = carry.answer_weight**2 * own.share
     return carry
 
 

@@ -29,9 +29,9 @@ class _Earlier(NamedTuple):
 
 def blend_predictions(work: Linking, stratum: int) -> tuple[float, float]:
     """Returns prediction_weight and prediction_growth."""
-    units, rate, sign = work.past.units, work.past.rate, work.sign
+    units, rate, sign = work.units, work.past.rate, work.sign
     row = work.valid[(units.stratum[work.valid] == stratum) & ~np.isnan(rate[work.valid])]
-    cells = work.reference.survey.layout.cells
+    cells = work.survey.layout.cells
     earlier = _Earlier(rate, work.model, stratum, sign, np.ones(cells))
     growth, level = _levelling(units, earlier)
     of_sampled = growth * signed(rate[row] * units.x[row], sign) + level * units.x[row]
@@ -40,7 +40,11 @@ def blend_predictions(work: Linking, stratum: int) -> tuple[float, float]:
         if sign and (drift := _drift(work, row, of_sampled)).any():
             earlier = earlier._replace(by_cell=1 + drift)
         levelling = (growth, level) if (earlier.by_cell == 1).all() else _levelling(units, earlier)
-        _blend(units, earlier, (weight, *levelling), work.keep, work.add, work.usual)
+        link = work.link
+        link.growth[stratum], link.level[stratum] = levelling[0] * earlier.by_cell, levelling[1]
+        link.prediction_weight[stratum] = weight
+        alone = link._replace(prediction_weight=weight * (np.arange(2) == stratum))
+        alone.blended(work.usual, units, rate)
     return weight, growth
 
 
@@ -63,7 +67,7 @@ def _prediction_weight(now: Rows, earlier: Floats) -> float:
 
 def _drift(work: Linking, row: Integers, earlier: Floats) -> Floats:
     """[C] how much more its district and division grew, by those that answered twice."""
-    known, layout = work.past.known, work.reference.survey.layout
+    known, layout = work.past.known, work.survey.layout
     drift, answered = np.zeros(layout.cells), np.flatnonzero(known.share == 1)
     _, own, entry = np.intersect1d(
         row, known.row[answered], assume_unique=True, return_indices=True
@@ -77,7 +81,7 @@ def _drift(work: Linking, row: Integers, earlier: Floats) -> Floats:
     logs = limited(logs - np.median(logs), 5 * LIMITED)
     precision = (now.scale / np.where(both, now.deviation, 1))[both] ** 2
     precision /= np.mean(precision * logs**2) + np.finfo(float).eps
-    cell, ratio = work.past.units.cell[row[own][both]], np.exp(logs)
+    cell, ratio = work.units.cell[row[own][both]], np.exp(logs)
     for group in (layout.division[layout.cell_subclass], layout.cell_district):
         tree = hierarchy(int(group.max()) + 1)
         found = shrink(tree, group[cell], ratio, precision)
@@ -114,20 +118,3 @@ def _sum_earlier(units: Units, earlier: _Earlier, sums: Floats) -> None:
             sums[2] += earlier.model[unit]
             sums[3] += value
             sums[4] += units.x[unit]
-
-
-@kernel
-def _blend(
-    units: Units,
-    earlier: _Earlier,
-    how: tuple[float, float, float],
-    keep: Floats,
-    add: Floats,
-    usual: Floats,
-) -> None:
-    weight, growth, level = how
-    for unit in range(len(units.x)):
-        value = _earlier_value(units, earlier, unit)
-        if not np.isnan(value):
-            keep[unit], add[unit] = 1 - weight, weight * (growth * value + level * units.x[unit])
-            usual[unit] = keep[unit] * usual[unit] + add[unit]

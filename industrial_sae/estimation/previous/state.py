@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.data.survey import Past, Units
-from industrial_sae.estimation.recommended.reference import Reference
+from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.previous.predictor import Link
+from industrial_sae.estimation.recommended.model import Strata
+from industrial_sae.estimation.recommended.reference import RobustModel
 from industrial_sae.support.types import Floats, Integers
 
 
@@ -19,39 +21,48 @@ class Rows(NamedTuple):
 
 
 class Linking:
-    """The arrays of a Link, while each stratum is filled in."""
+    """A link, while each stratum is filled in."""
 
-    def __init__(self, reference: Reference, variable: int, past: Past) -> None:
-        self.reference, self.variable, self.past = reference, variable, past
-        survey, count = reference.survey, len(past.units.x)
-        self.sign, valid = int(survey.sign[variable]), survey.sample.valid[variable]
-        self.model, self.usual = left_out(reference, variable, past.units, past.sampled)
-        self.answer = np.full(count, np.nan)
-        self.answer[past.sampled[valid]] = survey.sample.values[variable, valid]
-        self.valid = np.sort(past.sampled[valid])
-        self.keep, self.doubt = np.ones(count), np.ones(count)
-        self.add, self.share = np.zeros(count), np.zeros(count)
+    def __init__(self, survey: Survey, reference: RobustModel, fits: Strata) -> None:
+        assert survey.past
+        self.survey, self.reference, self.past = survey, reference, survey.past
+        self.units, sampled = survey.directory.entries, survey.sample.entry
+        self.sign, valid = int(survey.sign[0]), survey.sample.valid[0]
+        self.model, self.usual = left_out(survey, reference, fits)
+        self.answer = np.full(len(self.model), np.nan)
+        self.answer[sampled[valid]] = survey.sample.values[0, valid]
+        self.valid = np.sort(sampled[valid])
+        known = self.past.known.row
+        self.link = Link(
+            sign=self.sign,
+            prediction_weight=np.zeros(2),
+            growth=np.zeros((2, survey.layout.cells)),
+            level=np.zeros(2),
+            answer_weight=np.zeros(2),
+            known_row=known,
+            carried=np.zeros(len(known)),
+            doubt=np.ones(len(known)),
+        )
+        self.share = np.zeros(len(known))
 
     def rows(self, row: Integers) -> Rows:
-        own, reference = self.past.units.take(row), self.reference
-        scale = reference.scale(self.variable, own)
-        deviation = reference.deviation(self.variable, own)
+        units = self.units.take(row)
+        scale, deviation = self.reference.scale(units), self.reference.deviation(units)
         return Rows(self.answer[row], self.usual[row], scale, deviation)
 
 
-def left_out(
-    reference: Reference, variable: int, units: Units, sampled: Integers
-) -> tuple[Floats, Floats]:
-    """[row] the predictions; and nearly what they would be, each without the unit's own answer."""
-    model, survey = reference.predict(variable, units), reference.survey
+def left_out(survey: Survey, reference: RobustModel, fits: Strata) -> tuple[Floats, Floats]:
+    """Each row's prediction; and nearly what it would be without the unit's own answer."""
+    model = reference.predict(survey.directory.entries)
     alone = model.copy()
-    for stratum, fit in enumerate(reference.fits[variable]):
+    for stratum, fit in enumerate(fits):
         if fit:
-            own = survey.sample.large[fit.members] == stratum
-            row = sampled[fit.members[own]]
-            alone[row] = signed(model[row] - fit.pull[own], int(survey.sign[variable]))
+            in_stratum = survey.sample.large[fit.members] == stratum
+            row = survey.sample.entry[fit.members[in_stratum]]
+            alone[row] = signed(model[row] - fit.pull[in_stratum], int(survey.sign[0]))
     return model, alone
 
 
 def signed(values: Floats, sign: int) -> Floats:
+    """The values, with those of the wrong sign at zero."""
     return sign * np.maximum(sign * values, 0) if sign else values

@@ -9,7 +9,7 @@ neither on the threads nor on the other fits.
 
 from collections.abc import Iterable
 from hashlib import blake2b
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,12 +20,10 @@ from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.published.groups import Groups, Records, copy_groups, sum_groups
 from industrial_sae.estimation.published.models import fit_models
 from industrial_sae.estimation.published.prediction import predict
+from industrial_sae.estimation.published.steps import Published
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats, Integers
-
-if TYPE_CHECKING:
-    from industrial_sae.estimation.published.steps import Published
 
 Keys = NDArray[np.uint64]
 
@@ -48,14 +46,19 @@ class World(NamedTuple):
     x: Floats  # [part]
 
 
-def bootstrap_mse(own: "Published") -> Floats:
+def bootstrap_mse(published: Published) -> Floats:
     """The MSE of the model totals, as [V, row]."""
-    survey, settings, layout = own.survey, own.settings, own.survey.layout
-    domains, cells, levels, prediction = layout.domains, own.cells, own.levels, own.prediction
+    survey, settings, layout = published.survey, published.settings, published.survey.layout
+    domains, cells, levels, prediction = (
+        layout.domains,
+        published.cells,
+        published.levels,
+        published.prediction,
+    )
     used, leader, of_target = np.unique(prediction.fit, return_index=True, return_inverse=True)
-    copies, fits = copy_groups(own.groups, used // 2, of_target), own.models.fits[used]
+    copies, fits = copy_groups(published.groups, used // 2, of_target), published.models.fits[used]
     fit_keys = _keys(
-        (settings.seed, survey.variables[variable], stratum, own.tree.codes[node], fit % 2)
+        (settings.seed, survey.variables[variable], stratum, published.tree.codes[node], fit % 2)
         for variable, stratum, node, fit in np.stack(
             [levels.variable, levels.stratum, levels.node, prediction.fit], axis=1
         )[leader].tolist()
@@ -85,7 +88,7 @@ def bootstrap_mse(own: "Published") -> Floats:
         for replicate in range(first, min(first + CHUNK, settings.replicates)):
             _simulate(replicate, world, drawn, truth)
             refitted = fit_models(sum_groups(drawn), settings.variance == "reml")
-            again = predict(survey, own.targets, drawn, refitted, settings.estimator == "ratio")
+            again = predict(survey, published.targets, drawn, refitted, settings.traits.ratio_only)
             squares += by_row(again.predicted.take(in_predicted) - truth) ** 2
         return squares
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.estimation.data.activity_tree import ActivityTree, count_nodes
+from industrial_sae.estimation.data.activity_tree import ActivityTree
 from industrial_sae.estimation.data.names import LARGE, SMALL
 from industrial_sae.estimation.data.survey import NOT_FORCED, Survey
-from industrial_sae.support.types import Flags, Integers
+from industrial_sae.support.arrays import sum_by
+from industrial_sae.support.types import Flags, Floats, Integers
 
 FEWEST_UNITS = 2  # a variance needs two values
 
@@ -71,3 +72,8 @@ def _require_units(survey: Survey, tree: ActivityTree, levels: Levels) -> None:
             )
     if faults:
         raise InputError(*faults.values())
+
+
+def count_nodes(survey: Survey, tree: ActivityTree, units: Flags) -> Floats:
+    """How many of the marked sampled units each node holds."""
+    return tree.sum_nodes(sum_by(survey.sample_subclass, units, len(survey.layout.subclasses)))

@@ -1,30 +1,31 @@
 """The subclasses' own fits, made again without one unit each."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from industrial_sae.estimation.data.names import LARGE, SMALL
 from industrial_sae.estimation.published.groups import Groups, sum_groups
 from industrial_sae.estimation.published.models import fit_models
 from industrial_sae.estimation.published.rules import Rule
+from industrial_sae.estimation.published.steps import Published
 from industrial_sae.support.arrays import divide, end_to_end, renumber, sum_by
 from industrial_sae.support.types import Floats, Integers
-
-if TYPE_CHECKING:
-    from industrial_sae.estimation.published.steps import Published
 
 # One unit hardly moves a group this large, unless for its own subclass.
 LARGE_GROUP = 200
 MOST_MEMBERS = 400_000  # refitted for one variable
 
 
-def refitted_moves(own: "Published", variable: int, units: Integers) -> Floats:
+def refitted_moves(published: Published, variable: int, units: Integers) -> Floats:
     """[stratum, unit, D] the change in what the subclasses' own models predict."""
-    survey, settings, levels, tree = own.survey, own.settings, own.levels, own.tree
+    survey, settings, levels, tree = (
+        published.survey,
+        published.settings,
+        published.levels,
+        published.tree,
+    )
     layout = survey.layout
     districts, counts = len(layout.districts), levels.counts[variable]
-    replaced = ~own.serves[variable, levels.subclass] & (levels.stratum == SMALL)
+    replaced = ~published.serves[variable, levels.subclass] & (levels.stratum == SMALL)
     targets = np.flatnonzero((levels.variable == variable) & ~replaced)
     stratum, subclass, node = (a[targets] for a in (levels.stratum, levels.subclass, levels.node))
     home = survey.sample_subclass[units, None]
@@ -41,19 +42,21 @@ def refitted_moves(own: "Published", variable: int, units: Integers) -> Floats:
     node = np.where(levels.forced[target], node, wider)
     affordable = counts[stratum, node] <= max(MOST_MEMBERS // len(units), LARGE_GROUP)
     # The rest keep their fit, but for the slope that the ratio model would lose.
-    old_fit = own.models.fits[own.prediction.fit[target]]
-    old_group = own.models.sums.group[own.groups.of_target[target]]
+    old_fit = published.models.fits[published.prediction.fit[target]]
+    old_group = published.models.sums.group[published.groups.of_target[target]]
     x, y = survey.sample.x[units[row]], survey.sample.values[variable, units[row]]
     tilt = divide(old_group["ratio"] * x - y, old_group["sum_x"] - x)
 
     pair, cell = end_to_end(layout.cell_start[subclass], layout.cell_start[subclass + 1])
-    count, left = (a[variable][stratum[pair], cell] for a in (own.cells.units, own.cells.x))
+    count, left = (
+        a[variable][stratum[pair], cell] for a in (published.cells.units, published.cells.x)
+    )
     if settings.prediction == "projective":
         itself = (cell == survey.sample.cell[units[row]][pair]) & (stratum[pair] == SMALL)
         itself &= ~survey.sample.large[units[row]][pair]
         count, left = count - itself, left - itself * x[pair]
-    before = own.prediction.predicted[variable][stratum[pair], cell]
-    removed = own.cells.x[variable][stratum[pair], cell] - left
+    before = published.prediction.predicted[variable][stratum[pair], cell]
+    removed = published.cells.x[variable][stratum[pair], cell] - left
     after = before + tilt[pair] * left - old_fit["slope"][pair] * removed
 
     if affordable.any():
@@ -62,7 +65,7 @@ def refitted_moves(own: "Published", variable: int, units: Integers) -> Floats:
         distinct = np.unique(keys[affordable])
         group = np.searchsorted(distinct, keys) * affordable
         of_row, of_stratum, of_node = np.unravel_index(distinct, shape)
-        groups = _without(own, variable, units[of_row], of_stratum, of_node)
+        groups = _without(published, variable, units[of_row], of_stratum, of_node)
         models = fit_models(sum_groups(groups), settings.variance == "reml")
         effect = np.zeros((len(distinct), districts))
         slot_group = np.repeat(np.arange(len(distinct)), np.diff(groups.slot_start))
@@ -72,8 +75,8 @@ def refitted_moves(own: "Published", variable: int, units: Integers) -> Floats:
         by_mixed = (level - slope * centre)[pair] + effect[group[pair], layout.cell_district[cell]]
         by_mixed = count * by_mixed + slope[pair] * left
         mixed = (models.verdict[group] == Rule.MIXED) & (stratum != LARGE)
-        mixed &= ~survey.choices.ratio[variable, subclass] & (settings.estimator != "ratio")
-        if own.targets.non_negative[variable]:
+        mixed &= ~survey.choices.ratio[variable, subclass] & (not settings.traits.ratio_only)
+        if published.targets.non_negative[variable]:
             mixed &= sum_by(pair, by_mixed < 0, len(row)) == 0
         by_ratio = models.fits["slope"][2 * group][pair] * left
         after = np.where(affordable[pair], np.where(mixed[pair], by_mixed, by_ratio), after)
@@ -83,13 +86,13 @@ def refitted_moves(own: "Published", variable: int, units: Integers) -> Floats:
 
 
 def _without(
-    own: "Published", variable: int, unit: Integers, stratum: Integers, node: Integers
+    published: Published, variable: int, unit: Integers, stratum: Integers, node: Integers
 ) -> Groups:
     """For each unit, the group of that stratum and code without it."""
-    survey, tree = own.survey, own.tree
+    survey, tree = published.survey, published.tree
     start, districts = survey.sample_start, len(survey.layout.districts)
     group, member = end_to_end(start[tree.first[node]], start[tree.end[node]])
-    stays = own.levels.pool[variable][stratum[group], member] & (member != unit[group])
+    stays = published.levels.pool[variable][stratum[group], member] & (member != unit[group])
     group, member = group[stays], member[stays]
     slots, slot = renumber(
         group * districts + survey.sample_district[member], len(unit) * districts

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.covariates.size_measure import FEWEST
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES, UNKNOWN
 from industrial_sae.estimation.data.survey import Survey
@@ -17,7 +16,16 @@ from industrial_sae.estimation.pooled.factors import (
     mean_squares,
     normalised,
 )
-from industrial_sae.estimation.recommended.model import Borrowed, Frame, Part, StratumFit
+from industrial_sae.estimation.previous.slopes import FEWEST
+from industrial_sae.estimation.published.steps import Published
+from industrial_sae.estimation.recommended.model import (
+    Borrowed,
+    Frame,
+    Part,
+    Strata,
+    StratumFit,
+    frames_of,
+)
 from industrial_sae.estimation.recommended.tail import Tail, fit_tail
 from industrial_sae.support.types import Floats, Integers
 
@@ -42,7 +50,7 @@ class Members(NamedTuple):
     division: Integers
 
 
-class Residuals(NamedTuple):
+class Round(NamedTuple):
     """What one round leaves."""
 
     standardised: Floats  # [unit]
@@ -81,7 +89,7 @@ class _Fitting:
         tree, leaf = self.frame.trees[which], self.units.leaves[which]
         return (_by_group if which == SIZE else shrink)(tree, leaf, values, precision)
 
-    def refit(self, left: Residuals, large: "StratumFit | None") -> None:
+    def refit(self, left: Round, large: "StratumFit | None") -> None:
         """Each factor in turn, on the values divided by the other two."""
         units, amount, borrowed = self.units, self.amount(), self.part.borrowed
         ratio, share = np.maximum(self.sign * left.limited, 0) / amount, amount / left.scale
@@ -159,7 +167,7 @@ def fit_stratum(
     )
 
 
-def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
+def _residuals(fitting: list[_Fitting], cv: Floats) -> Round:
     """Standardised by the ``cv`` of the round before, and cut back where their tail starts."""
     frame, units, (first, *others) = fitting[0].frame, fitting[0].units, fitting
     scale, freedom = first.amount(), first.freedom
@@ -183,14 +191,12 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Residuals:
     of_class = dispersion[size]
     by_division = mean_squares(frame.divisions, units.division, squares / of_class)
     cv = np.sqrt(of_class * by_division[units.division])
-    return Residuals(
+    return Round(
         residual, limited, relative, scale, weight, cv, freedom, tails, dispersion, by_division
     )
 
 
-def _division_allowance(
-    left: Residuals, units: Members, outliers: float, signs: list[int]
-) -> Floats:
+def _division_allowance(left: Round, units: Members, outliers: float, signs: list[int]) -> Floats:
     """[part, division] moves what is put back from calm divisions to those that have outliers."""
     weight, sign = left.weight / left.weight.sum(), np.array(signs)[:, None]
     deviation = weight * np.sqrt(left.dispersion)[units.leaves[SIZE]]
@@ -262,3 +268,15 @@ def _by_cell(part: Part, frame: Frame, layout: Layout) -> Floats:
         return rate[layout.cell_subclass] * area[frame.area_of_cell]
     of_subclass, of_district = (each.value for each in part.borrowed)
     return (rate * of_subclass)[layout.cell_subclass] * area * of_district[layout.cell_district]
+
+
+def fit_strata(published: Published, variable: int) -> Strata:
+    """The large units first, since the small ones borrow from them."""
+    survey, levels = published.survey, published.levels
+    of_small, of_large = frames_of(survey.layout)
+    y = survey.sample.values[variable]
+    y = np.maximum(y, 0) if survey.sign[variable] > 0 else y
+    small, large = map(np.flatnonzero, levels.pool[variable])
+    large_fit = fit_stratum(survey, of_large, large, y[large], None)
+    lender = None if levels.both_strata[variable] else large_fit
+    return fit_stratum(survey, of_small, small, y[small], lender), large_fit

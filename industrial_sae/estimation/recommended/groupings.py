@@ -4,25 +4,20 @@ Each grouping gets a factor of its own from the sample's residuals, shrunk like 
 moves the reference, and so shows in the error of any estimate that leaves it out.
 """
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.data.sums import Sums
-from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.data.sums import Slots, Sums
 from industrial_sae.estimation.pooled.credibility import (
     PRIOR_SCALE,
     hierarchy,
     shrink,
 )
 from industrial_sae.estimation.recommended.fitting import WEIGHT_CAP
-from industrial_sae.estimation.recommended.model import StratumFit
-from industrial_sae.estimation.recommended.reference import Found, signed_amounts
 from industrial_sae.estimation.recommended.uncertainty import (
     Loads,
     Uncertainty,
-    add_uncertainty,
-    certain,
 )
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats, Integers
@@ -33,27 +28,6 @@ EVIDENT = 1.5  # standard deviations of a chi-square
 LEAST_CUT = 4.0  # standard deviations
 
 
-class Groups(NamedTuple):
-    of_slot: Integers
-    # size: the model has fitted these already, so its residuals do not show their error.
-    # crossed: the rows themselves, which count only where the sample shows them to differ.
-    kind: Literal["plain", "size", "crossed"]
-
-
-class Slots(NamedTuple):
-    """A slot holds the units of one cell that count in the same row."""
-
-    cell: Integers
-    row: Integers
-    rows: int
-    groupings: list[Groups]
-    of_sampled: Integers  # [n]
-
-    @property
-    def sums(self) -> Sums:
-        return Sums(self.row[None], self.rows)
-
-
 class Factor(NamedTuple):
     """[group] of one grouping, for one part of a fit."""
 
@@ -62,29 +36,23 @@ class Factor(NamedTuple):
 
 
 def with_groupings(
-    survey: Survey, variable: int, strata: list[Found], slots: Slots
-) -> tuple[Floats, Uncertainty]:
-    """[row] the prediction for the slots' unobserved units, and its uncertainty."""
-    expected, whole = np.zeros(slots.rows), certain(slots.rows)
-    for _, fit, loads in strata:
-        left = np.flatnonzero(loads.variance)
-        if not len(left):
-            continue
-        loads, sums = loads.take(left), slots.sums.of(left)
-        amounts, groups = loads.amounts.copy(), [each.of_slot[left] for each in slots.groupings]
-        for at, amount in enumerate(amounts):
-            factors = _factors(survey, variable, fit, at, slots)
-            for factor, group in zip(factors, groups, strict=True):
-                amount *= factor.value[group]
-            for factor, group in zip(factors, groups, strict=True):
-                variance = _variance(factor, group, amount, sums)
-                whole.terms[0] += variance
-                whole.bulk[:] += variance
-        times = divide(amounts.sum(axis=0), loads.amounts.sum(axis=0), 1)
-        loads = Loads(loads.cell, amounts, times * loads.deviation, times**2 * loads.variance)
-        add_uncertainty(whole, fit, survey.layout.cell_subclass[loads.cell], loads, sums)
-        expected += sums.add_up(signed_amounts(fit, loads))
-    return expected, whole
+    whole: Uncertainty,
+    loads: Loads,
+    factors: list[list[Factor]],
+    groups: list[Integers],
+    sums: Sums,
+) -> Loads:
+    """The loads times each part's factors, whose variance is added to ``whole``."""
+    amounts = loads.amounts.copy()
+    for amount, of_part in zip(amounts, factors, strict=True):
+        for factor, group in zip(of_part, groups, strict=True):
+            amount *= factor.value[group]
+        for factor, group in zip(of_part, groups, strict=True):
+            variance = _variance(factor, group, amount, sums)
+            whole.terms[0] += variance
+            whole.bulk[:] += variance
+    times = divide(amounts.sum(axis=0), loads.amounts.sum(axis=0), 1)
+    return Loads(loads.cell, amounts, times * loads.deviation, times**2 * loads.variance)
 
 
 def _variance(factor: Factor, group: Integers, amount: Floats, sums: Sums) -> Floats:
@@ -94,19 +62,16 @@ def _variance(factor: Factor, group: Integers, amount: Floats, sums: Sums) -> Fl
     return sums.add_up(amount * np.sqrt(np.maximum(apart, 0))[group]) ** 2
 
 
-def _factors(survey: Survey, variable: int, fit: StratumFit, at: int, slots: Slots) -> list[Factor]:
+def group_factors(
+    values: Floats, predicted: Floats, cv: Floats, members: Integers, slots: Slots
+) -> list[Factor]:
     """Of one part, each in turn. Units weigh as in a total, and few outliers are cut back."""
-    sample, part, members = survey.sample, fit.parts[at], fit.members
-    predicted = sample.x[members] * fit.by_cell[at, sample.cell[members]]
-    predicted *= (fit.size * fit.allowance)[at, sample.size[members]]
-    values = divide(np.maximum(part.sign * sample.values[variable, members], 0), predicted)
     found = [
         Factor(*np.outer([1.0, 0.0], np.ones(each.of_slot.max() + 1))) for each in slots.groupings
     ]
     if not values.any():
         return found
     weight = np.minimum(predicted, np.quantile(predicted[values > 0], WEIGHT_CAP))
-    cv = part.precision**-0.5
     leaves = [each.of_slot[slots.of_sampled[members]] for each in slots.groupings]
     for _ in range(ROUNDS):
         for which, leaf in enumerate(leaves):

@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk
-from industrial_sae.estimation.pooled.factors import AREA, RATE
+from industrial_sae.estimation.data.layout import Layout
+from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES
+from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy
+from industrial_sae.estimation.pooled.factors import AREA, RATE, area_hierarchy, rate_hierarchy
 from industrial_sae.estimation.recommended.tail import Tail
 from industrial_sae.support.types import Floats, Integers
 
@@ -78,3 +80,24 @@ class StratumFit:
             for which in (RATE, AREA)
         ]
         return [np.clip(factors, 1 / FURTHEST, FURTHEST) for factors in found]
+
+
+Strata = tuple[StratumFit | None, StratumFit | None]
+
+
+def frames_of(layout: Layout) -> tuple[Frame, Frame]:
+    """For the small units, and for the large ones."""
+    return layout.derived(_frames)
+
+
+def _frames(layout: Layout) -> tuple[Frame, Frame]:
+    tree, division = layout.activity_tree, layout.division
+    shared = [hierarchy(SIZE_CLASSES, np.arange(SIZE_CLASSES) // BANDS), rate_hierarchy(tree)]
+    districts = hierarchy(len(layout.districts), layout.district_province)
+    divisions = hierarchy(division.max() + 1)
+    return (
+        Frame(
+            [*shared, area_hierarchy(layout, tree)], np.arange(layout.cells), division, divisions
+        ),
+        Frame([*shared, districts], layout.cell_district, division, divisions),
+    )

@@ -1,196 +1,144 @@
-"""The reference estimate: the robust model's prediction, whatever the run's estimator.
-
-Any estimate T of the same total has the mean squared error mse + (T - reference)^2, and the
-reference's bounds hold the truth whatever T is.
-"""
+"""The robust model's fit of one variable, as the reference of every error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES
-from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.estimation.data.layout import Layout
+from industrial_sae.estimation.data.sizes import SIZE_CLASSES
+from industrial_sae.estimation.data.sums import Slots
 from industrial_sae.estimation.data.survey import Survey, Units
-from industrial_sae.estimation.estimator import Predictor
-from industrial_sae.estimation.pooled.credibility import hierarchy
-from industrial_sae.estimation.pooled.factors import area_hierarchy, rate_hierarchy
-from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.recommended.fitting import fit_stratum
-from industrial_sae.estimation.recommended.model import Frame, StratumFit
+from industrial_sae.estimation.pooled.factors import AREA, RATE
+from industrial_sae.estimation.predictor import Forecast, Reference, Residuals, Spread
+from industrial_sae.estimation.recommended.groupings import group_factors, with_groupings
+from industrial_sae.estimation.recommended.model import StratumFit, frames_of
 from industrial_sae.estimation.recommended.uncertainty import (
+    Errors,
     Loads,
-    Uncertainty,
     add_uncertainty,
     certain,
 )
-from industrial_sae.support.arrays import sum_by
+from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel
-from industrial_sae.support.types import Flags, Floats, Integers
-
-Strata = tuple[StratumFit | None, StratumFit | None]
-Found = tuple[int, StratumFit, Loads]  # with its stratum
+from industrial_sae.support.types import Floats, Integers
 
 
-def fit_reference(published: Published) -> "Reference":
-    survey, tree, levels = published.survey, published.tree, published.levels
-    layout, division = survey.layout, survey.layout.division
-    shared = [hierarchy(SIZE_CLASSES, np.arange(SIZE_CLASSES) // BANDS), rate_hierarchy(tree)]
-    districts = hierarchy(len(layout.districts), layout.district_province)
-    divisions = hierarchy(division.max() + 1)
-    of_small = Frame(
-        [*shared, area_hierarchy(layout, tree)], np.arange(layout.cells), division, divisions
+class StratumModel(NamedTuple):
+    """The parameters of one stratum; see StratumFit."""
+
+    stratum: int
+    signs: list[int]
+    by_cell: Floats
+    size: Floats
+    allowance: Floats
+    dispersion: Floats
+    division_dispersion: Floats
+    errors: Errors
+    residuals: Residuals
+    relative: Floats  # [part, unit] each answer over its prediction
+    predicted: Floats  # [part, unit]
+    cv: Floats  # [part, unit]
+
+
+def stratum_model(survey: Survey, variable: int, stratum: int, fit: StratumFit) -> StratumModel:
+    sample, members = survey.sample, fit.members
+    signs = [part.sign for part in fit.parts]
+    predicted = sample.x[members] * fit.by_cell[:, sample.cell[members]]
+    predicted *= (fit.size * fit.allowance)[:, sample.size[members]]
+    values = np.maximum(np.outer(signs, sample.values[variable, members]), 0)
+    errors = Errors(
+        signs,
+        [part.factors[AREA].errors for part in fit.parts],
+        [part.factors[RATE].errors for part in fit.parts],
+        [float(part.precision.sum()) for part in fit.parts],
+        list(fit.tails),
+        list(fit.tails.values()),
+        fit.level_variance,
+        fit.zeros,
+        fit.widening,
     )
-    of_large = Frame([*shared, districts], layout.cell_district, division, divisions)
-
-    def fit(variable: int) -> Strata:
-        y = survey.sample.values[variable]
-        y = np.maximum(y, 0) if survey.sign[variable] > 0 else y
-        small, large = map(np.flatnonzero, levels.pool[variable])
-        found = fit_stratum(survey, of_large, large, y[large], None)
-        lender = None if levels.both_strata[variable] else found
-        return fit_stratum(survey, of_small, small, y[small], lender), found
-
-    return Reference(survey, survey.each_variable(fit))
+    return StratumModel(
+        stratum,
+        signs,
+        fit.by_cell,
+        fit.size,
+        fit.allowance,
+        fit.dispersion,
+        fit.division_dispersion,
+        errors,
+        Residuals(members, fit.residual, fit.weight, fit.zeros),
+        divide(values, predicted),
+        predicted,
+        np.array([part.precision**-0.5 for part in fit.parts]),
+    )
 
 
 @dataclass(frozen=True)
-class Reference(Predictor):
-    survey: Survey
-    fits: list[Strata]  # [V]; None where there is no value but zero
-    # [V] where the previous period tells something of single units: see Link.exposed
-    exposed: list[Units] | None = None
+class RobustModel(Reference):
+    layout: Layout
+    strata: list[StratumModel]  # without one that has no value but zero
 
-    def predict(self, variable: int, units: Units) -> Floats:
-        def factors(fit: StratumFit) -> tuple[Floats, Floats]:
-            signs = np.array([[part.sign] for part in fit.parts])
-            return fit.by_cell, signs * fit.size * fit.allowance
+    def predict(self, units: Units) -> Floats:
+        def factors(fit: StratumModel) -> tuple[Floats, Floats]:
+            return fit.by_cell, np.array(fit.signs)[:, None] * fit.size * fit.allowance
 
-        return self._by_unit(variable, units, factors)
+        return self._by_unit(units, factors)
 
-    def scale(self, variable: int, units: Units) -> Floats:
-        """[unit] the fitted gains and losses together."""
-        return self._by_unit(variable, units, lambda fit: (fit.by_cell, fit.size))
+    def scale(self, units: Units) -> Floats:
+        """Each unit's fitted gains and losses together."""
+        return self._by_unit(units, lambda fit: (fit.by_cell, fit.size))
 
-    def deviation(self, variable: int, units: Units) -> Floats:
-        """[unit] the standard deviation of a single unit about its prediction, outliers apart."""
-
-        def factors(fit: StratumFit) -> tuple[Floats, Floats]:
-            division = fit.frame.division[self.survey.layout.cell_subclass]
+    def deviation(self, units: Units) -> Floats:
+        def factors(fit: StratumModel) -> tuple[Floats, Floats]:
+            division = self.layout.division[self.layout.cell_subclass]
             by_cell = fit.by_cell * np.sqrt(fit.division_dispersion)[division]
             return by_cell, fit.size * np.sqrt(fit.dispersion)
 
-        return self._by_unit(variable, units, factors)
+        return self._by_unit(units, factors)
 
     def _by_unit(
-        self, variable: int, units: Units, factors: Callable[[StratumFit], tuple[Floats, Floats]]
+        self, units: Units, factors: Callable[[StratumModel], tuple[Floats, Floats]]
     ) -> Floats:
-        """``factors`` gives a fit's, by part: for each cell, and for each size class."""
-        found = np.zeros(len(units.x))
-        for stratum, fit in enumerate(self.fits[variable]):
-            if fit:
-                _add_products(units, stratum, *factors(fit), found)
-        return found
+        values = np.zeros(len(units.x))
+        for fit in self.strata:
+            _add_products(units, fit.stratum, *factors(fit), values)
+        return values
 
-    def error_terms(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Floats:
-        return self.uncertainty(variable, units, weight, sums).terms
-
-    def uncertainty(self, variable: int, units: Units, weight: Floats, sums: Sums) -> Uncertainty:
-        strata = self.by_slot(variable, units, np.arange(len(weight)), units.cell)
-        weighted = [(stratum, fit, loads.times(weight)) for stratum, fit, loads in strata]
-        return self.uncertainty_of(weighted, sums.rows, lambda _: sums)
-
-    @cached_property
-    def predicted(self) -> Floats:
-        return np.stack([_predicted(each, self.survey.layout.cells) for each in self._unobserved])
-
-    @property
-    def terms(self) -> Floats:
-        return self._errors[0]
-
-    @property
-    def bounds(self) -> Floats:
-        """[side, V, row] of the true totals, from the predicted ones."""
-        return self._errors[1]
-
-    def predicted_without(self, variable: int, kept: Flags) -> Floats:
-        """[stratum, C] of all units but the sampled ones that are ``kept``."""
-        if np.array_equal(kept, ~np.isnan(self.survey.sample.values[variable])):
-            return _predicted(self._unobserved[variable], self.survey.layout.cells)
-        return _predicted(self._by_cell(variable, kept), self.survey.layout.cells)
-
-    @cached_property
-    def at_risk(self) -> list[list[Found]]:
-        """[V] what the errors come from, by cell."""
-        if self.exposed is None:
-            return self._unobserved
-        cells = np.arange(self.survey.layout.cells)
-        return [
-            [
-                (stratum, fit, loads.take(np.flatnonzero(loads.variance)))
-                for stratum, fit, loads in self.by_slot(at, units, units.cell, cells)
-                if loads.variance.any()
-            ]
-            for at, units in enumerate(self.exposed)
-        ]
-
-    @cached_property
-    def _unobserved(self) -> list[list[Found]]:
-        observed = ~np.isnan(self.survey.sample.values)
-        return self.survey.each_variable(lambda at: self._by_cell(at, observed[at]))
-
-    @cached_property
-    def _errors(self) -> tuple[Floats, Floats]:
-        loads, sums = self.at_risk, self.survey.layout.domains.sums
-        terms, bounds = np.empty((4, len(loads), sums.rows)), np.empty((2, len(loads), sums.rows))
-
-        def fill(variable: int) -> None:
-            found = self.uncertainty_of(loads[variable], sums.rows, lambda own: sums.of(own.cell))
-            terms[:, variable], bounds[:, variable] = found.terms, found.bounds()
-
-        self.survey.each_variable(fill)
-        return terms, bounds
-
-    def uncertainty_of(
-        self, strata: list[Found], rows: int, sums_of: Callable[[Loads], Sums]
-    ) -> Uncertainty:
-        whole = certain(rows)
-        for _, fit, loads in strata:
+    def forecast(self, units: Units, slots: Slots) -> Forecast:
+        rows, none = slots.sums.rows, np.zeros(0)
+        expected, whole, deviation = np.zeros(rows), certain(rows), np.zeros((2, len(slots.cell)))
+        residuals = [Residuals(none.astype(np.int64), none, none, 0.0)] * 2
+        for fit in self.strata:
+            loads, residuals[fit.stratum] = self._loads(fit, units, slots), fit.residuals
+            deviation[fit.stratum] = np.sqrt(loads.variance)
+            if not len(left := np.flatnonzero(loads.variance)):
+                continue
+            loads, sums = loads.take(left), slots.sums.of(left)
+            if slots.groupings:
+                answers = zip(fit.relative, fit.predicted, fit.cv, strict=True)
+                factors = [group_factors(*part, fit.residuals.members, slots) for part in answers]
+                groups = [grouping.of_slot[left] for grouping in slots.groupings]
+                loads = with_groupings(whole, loads, factors, groups, sums)
+            frame = frames_of(self.layout)[fit.stratum]
             add_uncertainty(
-                whole, fit, self.survey.layout.cell_subclass[loads.cell], loads, sums_of(loads)
+                whole, frame, fit.errors, self.layout.cell_subclass[loads.cell], loads, sums
             )
-        return whole
+            expected += sums.add_up(np.einsum("p,pe->e", np.array(fit.signs, float), loads.amounts))
+        return Forecast(
+            expected, whole.terms, whole.bounds(), Spread(deviation, residuals, slots.sums)
+        )
 
-    def by_slot(self, variable: int, units: Units, slot: Integers, cell: Integers) -> list[Found]:
-        """The units summed by their ``slot``. Each slot lies in one ``cell``."""
-        return [
-            (
-                stratum,
-                fit,
-                self._loads(fit, cell, _class_sums(fit, stratum, units, slot, len(cell))),
-            )
-            for stratum, fit in enumerate(self.fits[variable])
-            if fit
-        ]
-
-    def _by_cell(self, variable: int, kept: Flags) -> list[Found]:
-        listed, cells, found = self.survey.directory, self.survey.layout.cells, []
-        taken = self.survey.sample.units(kept)
-        counts = sum_by(taken.stratum * np.int64(cells) + taken.cell, taken.number, 2 * cells)
-        for stratum, left in enumerate(listed.units - counts.reshape(2, -1) > 0):
-            if (fit := self.fits[variable][stratum]) and left.any():
-                whole, part = (
-                    _class_sums(fit, stratum, u, u.cell, cells) for u in (listed.entries, taken)
-                )
-                cell = np.flatnonzero(left)  # so a census cell has no rounding residue
-                sums = np.maximum(whole.take(cell, axis=0) - part.take(cell, axis=0), 0)
-                found.append((stratum, fit, self._loads(fit, cell, sums)))
-        return found
-
-    def _loads(self, fit: StratumFit, cell: Integers, sums: Floats) -> Loads:
-        parts, factor, sums = len(fit.parts), fit.by_cell.take(cell, axis=1), sums.T
-        division = fit.frame.division[self.survey.layout.cell_subclass[cell]]
+    def _loads(self, fit: StratumModel, units: Units, slots: Slots) -> Loads:
+        by_class = fit.size * np.sqrt(fit.dispersion)
+        pairs = (by_class[:, None] * by_class).reshape(-1, SIZE_CLASSES)
+        weights = np.concatenate([fit.size * fit.allowance, by_class, pairs]).T.copy()
+        parts, cell = len(fit.signs), slots.cell
+        sums = np.zeros((len(cell), weights.shape[1]))
+        _add_by_class(units, fit.stratum, slots.of_entry, weights, parts, sums)
+        factor, sums = fit.by_cell.take(cell, axis=1), sums.T
+        division = self.layout.division[self.layout.cell_subclass[cell]]
         scale = factor * np.sqrt(fit.division_dispersion)[division]
         deviation = (scale * sums[parts : 2 * parts]).sum(axis=0)
         variance = np.einsum(
@@ -199,47 +147,27 @@ class Reference(Predictor):
         return Loads(cell, factor * sums[:parts], deviation, variance)
 
 
-def _predicted(strata: list[Found], cells: int) -> Floats:
-    predicted = np.zeros((2, cells))
-    for stratum, fit, loads in strata:
-        predicted[stratum, loads.cell] = signed_amounts(fit, loads)
-    return predicted
-
-
-def signed_amounts(fit: StratumFit, loads: Loads) -> Floats:
-    return np.einsum("p,pe->e", [float(part.sign) for part in fit.parts], loads.amounts)
-
-
-def _class_sums(fit: StratumFit, stratum: int, units: Units, slot: Integers, slots: int) -> Floats:
-    """[slot, sum] by part: amounts and deviations, and then variances by pair of parts."""
-    deviation = fit.size * np.sqrt(fit.dispersion)
-    pairs = (deviation[:, None] * deviation).reshape(-1, SIZE_CLASSES)
-    weights = np.concatenate([fit.size * fit.allowance, deviation, pairs]).T.copy()
-    sums = np.zeros((slots, weights.shape[1]))
-    _add_by_class(units, stratum, slot, weights, 2 * len(fit.parts), sums)
-    return sums
-
-
 @kernel
 def _add_by_class(
-    units: Units, stratum: int, slot: Integers, weights: Floats, linear: int, sums: Floats
+    units: Units, stratum: int, slot: Integers, weights: Floats, parts: int, sums: Floats
 ) -> None:
     for entry in range(len(slot)):
         if units.stratum[entry] == stratum and units.x[entry]:
             row, size = np.uint64(slot[entry]), np.uint8(units.size[entry])
-            x, square = units.x[entry], units.squares[entry]
+            x, square = units.x[entry], units.concentration[entry] * units.x[entry] ** 2
             for at in range(sums.shape[1]):
-                sums[row, at] += (x if at < linear else square) * weights[size, at]
+                amount = x if at < parts else abs(x) if at < 2 * parts else square
+                sums[row, at] += amount * weights[size, at]
 
 
 @kernel
 def _add_products(
-    units: Units, stratum: int, by_cell: Floats, by_size: Floats, found: Floats
+    units: Units, stratum: int, by_cell: Floats, by_size: Floats, values: Floats
 ) -> None:
     for part in range(len(by_cell)):
-        for unit in range(len(found)):
+        for unit in range(len(values)):
             if units.stratum[unit] == stratum:
-                found[unit] += (
+                values[unit] += (
                     units.x[unit]
                     * by_cell[part, units.cell[unit]]
                     * by_size[part, units.size[unit]]

@@ -12,15 +12,31 @@ import numpy as np
 
 from industrial_sae.estimation.data.names import NORMAL_95
 from industrial_sae.estimation.data.sums import Sums
-from industrial_sae.estimation.estimator import mean_squared_error
+from industrial_sae.estimation.pooled.credibility import NodeErrors
 from industrial_sae.estimation.pooled.factors import AREA, RATE, factor_variance
-from industrial_sae.estimation.recommended.model import StratumFit
+from industrial_sae.estimation.predictor import mean_squared_error
+from industrial_sae.estimation.recommended.model import Frame
+from industrial_sae.estimation.recommended.tail import Tail
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats, Integers
 
 CHANCE = 0.025
 LUMPS = NORMAL_95**2  # as in the score interval of a count, whose bound for none seen is this
 ESTIMATED_VARIANCES = 1 / 4  # g3 over g1 + g2: the factors' own variances are estimates too
+
+
+class Errors(NamedTuple):
+    """What the error of a sum needs of one stratum's fit."""
+
+    signs: list[int]  # [part]
+    of_areas: list[NodeErrors]  # [part]
+    of_rates: list[NodeErrors]  # [part]
+    precision: list[float]  # [part]
+    sides: list[int]  # [tail]
+    tails: list[Tail]
+    level_variance: float
+    zeros: float
+    widening: float
 
 
 class Loads(NamedTuple):
@@ -30,10 +46,6 @@ class Loads(NamedTuple):
     amounts: Floats  # [part, entry] the prediction, before the sign of losses
     deviation: Floats  # the sum of the units' standard deviations
     variance: Floats  # and of their variances
-
-    def times(self, weight: Floats) -> "Loads":
-        cell, amounts, deviation, variance = self
-        return Loads(cell, weight * amounts, np.abs(weight) * deviation, weight**2 * variance)
 
     def take(self, entries: Integers) -> "Loads":
         return Loads._make(each.take(entries, axis=-1) for each in self)
@@ -58,7 +70,7 @@ def certain(rows: int) -> Uncertainty:
 
 
 def add_uncertainty(
-    whole: Uncertainty, fit: StratumFit, subclass: Integers, loads: Loads, sums: Sums
+    whole: Uncertainty, frame: Frame, fit: Errors, subclass: Integers, loads: Loads, sums: Sums
 ) -> None:
     """``subclass`` is that of each entry."""
     rows: Integers | slice = slice(None)
@@ -66,13 +78,13 @@ def add_uncertainty(
         rows, position = np.unique(sums.row, return_inverse=True)
         sums = Sums(position.reshape(sums.row.shape), len(rows))
     totals, (deviation, variance) = sums.add_up(loads.amounts), sums.add_up(np.stack(loads[2:]))
-    overall = sum(t**2 / part.precision.sum() for part, t in zip(fit.parts, totals, strict=True))
+    overall = sum(t**2 / precision for precision, t in zip(fit.precision, totals, strict=True))
     terms = np.zeros((4, sums.rows))
-    for term, which, leaf in ((0, AREA, fit.frame.area_of_cell[loads.cell]), (1, RATE, subclass)):
-        factors = [part.factors[which] for part in fit.parts]
-        found = factor_variance(fit.frame.trees[which], leaf, factors, loads.amounts, sums)
+    for term, which, leaf in ((0, AREA, frame.area_of_cell[loads.cell]), (1, RATE, subclass)):
+        factors = fit.of_areas if which == AREA else fit.of_rates
+        found = factor_variance(frame.trees[which], leaf, factors, loads.amounts, sums)
         terms[term] = np.maximum(found - overall, 0)  # the overall level is counted once, below
-    unknown_excess = sum(tail.excess_variance for tail in fit.tails.values())
+    unknown_excess = sum(tail.excess_variance for tail in fit.tails)
     terms[1] += fit.level_variance * totals.sum(axis=0) ** 2 + unknown_excess * deviation**2
     terms[2], terms[3] = ESTIMATED_VARIANCES * (terms[0] + terms[1]), variance
     bulk = mean_squared_error(terms)
@@ -80,7 +92,7 @@ def add_uncertainty(
     # The row counts as so many units of one size.
     typical = divide(variance, deviation)
     units = divide(deviation, typical)
-    for sign, tail in fit.tails.items():
+    for sign, tail in zip(fit.sides, fit.tails, strict=True):
         bulk += tail.variance(tail.depth(units, 1)) * variance
         rare = tail.depth(units, CHANCE)
         terms[3] += tail.variance(rare) * variance
@@ -89,8 +101,8 @@ def add_uncertainty(
     # Among zeros, values come in lumps: the row may hold a few more, and the sample a few too few.
     amount = totals.sum(axis=0)
     lumps = divide(variance, amount) ** 2 + (fit.level_variance * amount) ** 2
-    for part, total in zip(fit.parts, totals, strict=True):
+    for sign, total in zip(fit.signs, totals, strict=True):
         share = fit.zeros * divide(total, amount)
-        whole.jumps[int(part.sign > 0), rows] += (LUMPS * share) ** 2 * lumps
+        whole.jumps[int(sign > 0), rows] += (LUMPS * share) ** 2 * lumps
     whole.terms[:, rows] += fit.widening * terms
     whole.bulk[rows] += fit.widening * bulk

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from industrial_sae.estimation.method import Fits, Totals, calibrated
+from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.totals.balancing import Accounts, balance, residue_of
+from industrial_sae.estimation.totals.cell_totals import Totals, calibrated
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Floats, Integers
 
@@ -34,8 +35,14 @@ def with_identities(
         return np.split(whole, ends)
 
     sign, kept = stacked(p.survey.sign for p in parts), stacked(p.cells.kept for p in parts)
-    expected = stacked(each.published.cells.observed + each.expected for each in fits)
-    mse = stacked(each.reference.mse()[:, : survey.layout.cells] for each in fits)
+    expected = stacked(fit.published.cells.observed + fit.references.expected for fit in fits)
+    mse = stacked(
+        [
+            [forecast.mse[: survey.layout.cells]]
+            for fit in fits
+            for forecast in fit.references.forecasts
+        ]
+    )
     answers = residue_of(identities, stacked(each.survey.sample.values for each in parts))
     residue = sum_by(survey.sample.cell, answers, survey.layout.cells)
     columns = [each.calibration for each in parts if each.calibration]
@@ -66,6 +73,6 @@ def _floor(values: Floats, observed: Floats, sign: Integers, spares: bool) -> Fl
 
 def _calibrated_to(totals: Totals, controls: Floats, rule: str) -> Totals:
     assert totals.calibration
-    own = totals.own.controls.copy()
+    own = totals.of_survey.controls.copy()
     own[:, totals.calibration.sector, totals.calibration.province] = controls
     return calibrated(totals, rule, own)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import counted
-from industrial_sae.estimation.covariates.size_measure import Covariate
+from industrial_sae.estimation.data.measure import Covariate
 from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.notes import Notes
 from industrial_sae.reading.values.labels import factorize

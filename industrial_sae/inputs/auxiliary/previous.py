@@ -7,8 +7,9 @@
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from industrial_sae.estimation.data.survey import Known
+from industrial_sae.estimation.data.survey import Known, Past
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.inputs.survey.status import model_employment
@@ -26,6 +27,11 @@ def earlier_rows(now: pl.Series, then: pl.Series) -> Integers:
     if now.equals(then):
         return np.arange(len(now))
     return matched_rows(then, now, is_one_to_one=True)[0].cast(pl.Int64).fill_null(-1).to_numpy()
+
+
+def earlier_rates(rates: pl.Series, alike: NDArray[np.int32]) -> Floats:
+    """The previous run's rates by today's rows; NaN where ``alike`` has no earlier row, but -1."""
+    return np.append(rates.to_numpy(), np.float32(np.nan))[alike]
 
 
 def successors(old: Integers, new: Integers, olds: int) -> tuple[Integers, Integers]:
@@ -54,13 +60,13 @@ class Previous:
         for name in ("nace", "district"):
             stayed &= _stayed(factorize(self._table[name]), factorize(now[name]), earlier[row], row)
         self.continuing, self.moved = len(row), int((~stayed).sum())
-        self._alike = np.full(len(now), -1, np.int32)
-        self._alike[row[stayed]] = earlier[row[stayed]]
+        self.alike = np.full(len(now), -1, np.int32)
+        self.alike[row[stayed]] = earlier[row[stayed]]
 
-    def __call__(self, variable: int) -> tuple[Floats, Known] | None:
+    def __call__(self, variable: int) -> Past | None:
         if (name := self._variables[variable] + RATE) not in self._table:
             return None
-        rate = np.append(self._table[name].to_numpy(), np.float32(np.nan))[self._alike]
+        rate = earlier_rates(self._table[name], self.alike)
         known = self._known.filter(pl.col("share") > 0, variable=self._variables[variable])
         known = known.filter(self.row_now[known["row"].to_numpy()] >= 0)
         earlier, value, usual, share = (
@@ -71,7 +77,7 @@ class Previous:
             model_employment(staff[own], self._settings)
             for staff, own in zip(self._staff, (row, earlier), strict=True)
         )
-        return rate, Known(row, value, usual, share, now / then)
+        return Past(rate, Known(row, value, usual, share, now / then))
 
 
 def _stayed(then: Labels, now: Labels, rows_then: Integers, rows_now: Integers) -> Flags:

@@ -1,6 +1,7 @@
 """Find each covariate in the directory or the register, and give it to the establishments."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -19,14 +20,22 @@ KEYS = ("id", "enterprise")
 BY_ENTERPRISE = "shared by employment"  # a key of the register's origin: those covariates
 
 
+class ReadCovariates(NamedTuple):
+    """What reading the covariates gives."""
+
+    cleaned: pl.DataFrame | None  # by row of the directory
+    register: pl.DataFrame | None  # its key and covariates, every row as it was read
+    settings: Settings  # with the covariates that were found
+
+
 def read_covariates(
     units: Reader,
     register: Reader | None,
     directory: pl.DataFrame,
     settings: Settings,
     variables: Sequence[str] = (),
-) -> tuple[pl.DataFrame | None, Settings]:
-    """The cleaned covariates by row of the directory, and the settings in their spelling.
+) -> ReadCovariates:
+    """Find, join and clean the covariates.
 
     ``variables`` are a population's columns, which give way to the register's of the same name.
     """
@@ -40,21 +49,24 @@ def read_covariates(
     homes = {name: _home(name, readers, variables) for names in wanted.values() for name in names}
     found = {name: home for name, home in homes.items() if home}
     if not found or len(found) < len(homes):
-        return None, settings
+        return ReadCovariates(None, None, settings)
 
     columns = {name: units.numbers(name) for name, home in found.items() if home is units}
-    if register and (own := [name for name, home in found.items() if home is register]):
-        columns |= _from_register(register, own, directory, settings)
+    as_read = None
+    if register and (names := [name for name, home in found.items() if home is register]):
+        as_read = _register_table(register, names)
+        columns |= _from_register(register, as_read, directory, settings)
     elif register:
         message = f"{register.table.name}: no covariate is a column of it, so it is not used."
         register.findings.notes.add("warning", "register_unused", message)
     if units.findings.faults:
-        return None, settings
+        return ReadCovariates(None, None, settings)
     cleaned = [
         clean_covariate(values.alias(name), directory, settings, units.findings.notes)
         for name, values in columns.items()
     ]
-    return pl.concat(cleaned, how="horizontal"), settings.model_copy(update={"covariates": wanted})
+    settings = settings.model_copy(update={"covariates": wanted})
+    return ReadCovariates(pl.concat(cleaned, how="horizontal"), as_read, settings)
 
 
 def _home(name: str, readers: list[Reader], variables: Sequence[str]) -> Reader | None:
@@ -78,14 +90,18 @@ def _home(name: str, readers: list[Reader], variables: Sequence[str]) -> Reader 
     return None
 
 
-def _from_register(
-    reader: Reader, names: list[str], directory: pl.DataFrame, settings: Settings
-) -> dict[str, pl.Series]:
+def _register_table(reader: Reader, names: list[str]) -> pl.DataFrame:
     key = next(filter(reader.header, KEYS), "id")
     reader.require(key)
     reader.settle_decimal(names, [name for name in reader.others(KEYS) if name not in names])
-    keys, owner = reader.ids(key), directory["id"]
-    values = {name: reader.numbers(name) for name in names}
+    return pl.DataFrame({key: reader.ids(key)} | {name: reader.numbers(name) for name in names})
+
+
+def _from_register(
+    reader: Reader, register: pl.DataFrame, directory: pl.DataFrame, settings: Settings
+) -> dict[str, pl.Series]:
+    key, *names = register.columns
+    keys, owner = register[key], directory["id"]
     if key == "enterprise" and "enterprise" in directory:
         owner = directory["enterprise"].fill_null(owner)  # one that names none is its own
     if reader.findings.faults:
@@ -112,7 +128,7 @@ def _from_register(
             .select(pl.col("x") / pl.col("x").sum().over("row"))
             .to_series()
         )
-    return {name: column.gather(row) * share for name, column in values.items()}
+    return {name: register[name].gather(row) * share for name in names}
 
 
 def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) -> pl.Series:

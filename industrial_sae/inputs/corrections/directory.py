@@ -15,7 +15,7 @@ from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.notes import Notes
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.keys import id_keys
+from industrial_sae.reading.values.keys import id_keys, matched_rows
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
 
@@ -59,8 +59,12 @@ def correct_directory(
     notes = Notes(inputs.notes.filter(~pl.col("kind").is_in(OF_COVARIATES)))
     shared = new
     if of_enterprises := inputs.sources.get("register", {}).get(BY_ENTERPRISE):
-        shared = _shared_anew(old, new, of_enterprises.split("\n"), edits, settings)
-        shared = shared.update(rows.select("id", *(n for n in names if n in rows)), on="id")
+        shared = _shared_anew(old, new, of_enterprises.split("\n"), edits, inputs, settings)
+    elif inputs.register is not None:
+        shared = new.update(
+            _listed_in(inputs.register, rows.join(old, on="id", how="anti")), on="id"
+        )
+    shared = shared.update(rows.select("id", *(n for n in names if n in rows)), on="id")
     cleaned = [clean_covariate(shared[name], directory, settings, notes) for name in names]
     answers = inputs.sample.drop(REQUIRED[1:])
     sample = directory.select(REQUIRED).join(answers, on="id").sort(ORDER)
@@ -76,6 +80,12 @@ def correct_directory(
     ), edits
 
 
+def _listed_in(register: pl.DataFrame, born: pl.DataFrame) -> pl.DataFrame:
+    """The new units' covariates, from a register by id."""
+    row, _ = matched_rows(register["id"], born["id"], is_one_to_one=True)
+    return born.select("id").hstack([column.gather(row) for column in register.drop("id")])
+
+
 def _require_one_province(reader: Reader, directory: pl.DataFrame) -> None:
     pairs = directory.select("district", "province").unique()
     if split := sorted(set(pairs.filter(pl.col("district").is_duplicated())["district"])):
@@ -88,7 +98,12 @@ def _require_one_province(reader: Reader, directory: pl.DataFrame) -> None:
 
 
 def _shared_anew(
-    old: pl.DataFrame, new: pl.DataFrame, names: list[str], edits: list[Edit], settings: Settings
+    old: pl.DataFrame,
+    new: pl.DataFrame,
+    names: list[str],
+    edits: list[Edit],
+    inputs: Inputs,
+    settings: Settings,
 ) -> pl.DataFrame:
     """An enterprise's covariates follow its establishments' employment.
 
@@ -102,6 +117,10 @@ def _shared_anew(
     totals = then.group_by("owner").agg(
         pl.when(pl.col(name).count() > 0).then(pl.sum(name)) for name in names
     )
+    if inputs.register is not None:  # an enterprise that had no establishment until now
+        listed = inputs.register.select(*names, owner=_key(pl.col("enterprise")))
+        listed = listed.join(now, on="owner", how="semi").unique("owner", keep="none")
+        totals = pl.concat([totals, listed.join(totals, on="owner", how="anti")], how="diagonal")
     now = now.drop(names).with_columns(x=model_employment(now["employment"].to_numpy(), settings))
     now = now.join(totals, on="owner", how="left", maintain_order="left")
     now = now.with_columns(pl.col(names) * (pl.col("x") / pl.col("x").sum().over("owner")))

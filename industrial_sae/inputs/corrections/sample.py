@@ -6,9 +6,9 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.estimation.data.names import ALL
-from industrial_sae.inputs.survey import sample as sample_table
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey import directory as directory_table
+from industrial_sae.inputs.survey import sample as sample_table
 from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
 from industrial_sae.reading.reader import Reader
 from industrial_sae.settings.yearly import Override, Settings

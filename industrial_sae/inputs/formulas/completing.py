@@ -163,7 +163,7 @@ def _checked(
                 f" at most by {figure(np.abs(gap).max())}. Those figures stay as given, so"
                 " totals may be off as much."
             )
-            reader.findings.notes.add("info", ROUNDED, message, value=count)
+            reader.findings.notes.add("info", ROUNDED, message, value=count, table=reader.role)
     _check_signs(given, found.values, variables, settings, reader, place)
     return found.values
 
@@ -190,7 +190,7 @@ def _check_signs(
                 f"In the {reader.role}, no given value is negative, but a filled one is: {places}."
                 " Check it."
             )
-            reader.findings.notes.add("warning", NEGATIVE, message, name)
+            reader.findings.notes.add("warning", NEGATIVE, message, name, table=reader.role)
 
 
 def _note_filled(reader: Reader, rows: pl.DataFrame, values: Floats, lack: str) -> None:
@@ -206,8 +206,7 @@ def as_given(table: pl.DataFrame, notes: pl.DataFrame) -> tuple[pl.DataFrame, pl
     """A sample or controls with their filled blanks blank again, and the notes that still hold."""
     role = "sample" if "id" in table else "controls"
     filled = (pl.col("kind") == FILLED) & (pl.col("id").is_not_null() == (role == "sample"))
-    of_role = pl.col("message").str.starts_with(f"In the {role}")
-    rounded = pl.col("kind").is_in([ROUNDED, NEGATIVE]) & of_role
+    rounded = pl.col("kind").is_in([ROUNDED, NEGATIVE]) & pl.col("table").eq_missing(role)
     rows, others = notes.filter(filled), notes.filter(~(filled | rounded))
     if role == "controls":
         return table.join(rows.rename({"area": "province"}), on=CONTROL_KEYS, how="anti"), others

@@ -78,6 +78,7 @@ def _require_one_province(reader: Reader, district: Labels, province: Labels) ->
 
 
 def directory_rows(directory: pl.DataFrame, ids: pl.Series) -> Integers:
-    rows = directory.select("id").with_row_index()
+    """Each id's row. A join with millions of texts is slow, so those are picked out first."""
+    rows = directory.select("id").with_row_index().filter(pl.col("id").is_in(ids.implode()))
     found = ids.to_frame("id").join(rows, on="id", maintain_order="left")
     return found["index"].to_numpy().astype(np.int64)

@@ -15,7 +15,7 @@ from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.survey.classification import REVISIONS, standard_groupings
 from industrial_sae.inputs.survey.sectors import DIVISION
 from industrial_sae.publishing.confidentiality.grid import Grid
-from industrial_sae.publishing.formats.workbook.reading import read_totals
+from industrial_sae.publishing.figures.released_workbook import read_totals
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.runs.record import RunRecord

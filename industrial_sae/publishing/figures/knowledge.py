@@ -20,7 +20,7 @@ from industrial_sae.publishing.confidentiality.enterprises import find_enterpris
 from industrial_sae.publishing.confidentiality.grid import lay_out
 from industrial_sae.publishing.confidentiality.identities import ways_to_change
 from industrial_sae.publishing.figures.already_public import Released, sectors_of
-from industrial_sae.runs.fitted import UnitValues
+from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.record import RunRecord, by_sector, sign_of
 from industrial_sae.runs.views import ROBUST_COLUMNS
 from industrial_sae.settings.publishing import PublishSettings
@@ -40,8 +40,8 @@ class Knowledge:
         groupings |= {each.grouping: sectors_of(each, run) for each in self.same_period}
         with ThreadPoolExecutor(1) as pool:
             finding = pool.submit(find_enterprises, run, settings)
-            self._values = UnitValues(run)
-        self.enterprises, layout = finding.result(), self._values.survey.layout
+            self._fitted = FittedRun(run)
+        self.enterprises, layout = finding.result(), self._fitted.layout
         self.grid = grid = lay_out(layout, groupings)
         self.published = grid.of_level(run.calibrate_by) | grid.of_level(ALL)
         declared = identity_signs(run.settings.identities, run.variables)
@@ -52,13 +52,13 @@ class Knowledge:
         inner = grid.atom_of_subclass[layout.cell_subclass] * grid.shape[1] + layout.cell_district
         owner = self.enterprises.owner[order]
         self._units = Owned(
-            inner[self._values.listed.units.cell[order]], owner, self.enterprises.waived[owner]
+            inner[self._fitted.units.cell[order]], owner, self.enterprises.waived[owner]
         )
 
     def problems(self, group: list[int]) -> list[Problem]:
         """Variables that hide the same cells share their sensitive ones, and all that is public."""
         grid, settings = self.grid, self._settings
-        values = self._values.calibrated([self._names[at] for at in group])
+        values = self._fitted.calibrated([self._names[at] for at in group])
         found = {at: self._contributions(at, values) for at in group}
         sensitive = np.any([each.dominated | each.few for each in found.values()], axis=0)
         shown, _ = self._released(self.same_period, group)

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from industrial_sae.estimation.errors.ratios import ratio_of
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.publishing.figures.flags import shown
 from industrial_sae.publishing.figures.knowledge import rows_to_publish
-from industrial_sae.runs.making.ratios import figures_of, ratio_columns
+from industrial_sae.runs.ratios import figures_of, ratio_columns
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
@@ -21,7 +22,7 @@ def published_ratios(
         rows = run.ratios.filter(variable=name).join(table, on=KEYS[1:], how="semi")
         top, bottom = (_as_shown(run, table, rows, part) for part in parts)
         correlation = rows["correlation"] * ~(top["coarsened"] | bottom["coarsened"])
-        found = ratio_columns(figures_of(top), figures_of(bottom), correlation.to_numpy())
+        found = ratio_columns(ratio_of(figures_of(top), figures_of(bottom), correlation.to_numpy()))
         found = rows.select(*KEYS, "province", rmse=pl.lit(None, pl.Float64)).hstack(
             found.rename({"estimate": "total"})
         )

@@ -189,7 +189,7 @@ def _is_behind(note: dict, gap: Cause, run: RunRecord) -> bool:
     return (
         note["subclass"] in (gap["subclasses"] or "").split(", ")
         and note["kind"] != "previous_outlier"
-        and (note["home"] == gap["province"] or run.settings.estimator != "robust")
+        and (note["home"] == gap["province"] or not run.settings.traits.limits_outliers)
     )
 
 

@@ -18,7 +18,7 @@ from industrial_sae.review.audit.formulas import broken_identities, wrong_ratios
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.verdict import Audit
 from industrial_sae.review.audit.warnings import doubts
-from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.record import RunRecord, RunSource, other_method
 from industrial_sae.runs.store import folder as store
 from industrial_sae.settings.base import ReadSettings, validated
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
@@ -107,6 +107,8 @@ def _audit(
     remarks: list[str],
 ) -> Audit:
     totals = failures.sector_totals(run)
+    if method := other_method(run):
+        remarks.append(f"The run was made by {method}. It is checked on its own figures.")
     if run.settings.calibration == "none":
         remarks.append("The run is not calibrated, so it has no controls or factors to check.")
     else:

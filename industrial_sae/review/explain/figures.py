@@ -2,7 +2,6 @@
 
 import polars as pl
 
-from industrial_sae.estimation.covariates.size_measure import term_column
 from industrial_sae.estimation.data.names import ALL, STRATA
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.survey.status import model_employment
@@ -12,8 +11,8 @@ from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.review.factors import ACROSS, with_factors
 from industrial_sae.review.residuals import district_means, fit_residuals, observed_units, pool_of
 from industrial_sae.review.sizes import sizes_of
-from industrial_sae.runs.record import RunRecord, find_subclass, find_variable
-from industrial_sae.runs.views import terms_of, under_provinces
+from industrial_sae.runs.record import RunRecord, find_subclass, find_variable, measure_of
+from industrial_sae.runs.views import under_provinces
 from industrial_sae.support.frames import named
 
 LARGEST_RESIDUALS = 5
@@ -129,7 +128,7 @@ def _units_to_predict(
     row = ((directory["nace"] == subclass) & ~directory["id"].is_in(kept.implode())).arg_true()
     employment, own = directory["employment"][row], None if covariates is None else covariates[row]
     x = model_employment(employment.to_numpy(), run.settings)
-    terms = terms_of(run.size_measures.filter(variable=variable))
+    measure = measure_of(run, variable)
     large = employment.to_numpy() >= run.settings.take_all_from
     arrays = covariate_arrays(own, x, large)
     return (
@@ -137,7 +136,9 @@ def _units_to_predict(
         .select("id", pl.col("district").cast(pl.String), subclass=pl.lit(subclass))
         .with_columns(stratum=named(STRATA, large.astype(int)))
         .hstack(sizes_of(run, variable, employment, own))
-        .with_columns(pl.Series(term_name(term), term_column(term, x, arrays)) for term in terms)
+        .with_columns(
+            pl.Series(term_name(term), measure.column(term, x, arrays)) for term in measure.terms
+        )
         .sort("x", "id", descending=[True, False])
     )
 

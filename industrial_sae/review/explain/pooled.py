@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from industrial_sae.display.text import Page, figure
-from industrial_sae.estimation.covariates.size_measure import USUAL, Term
-from industrial_sae.runs.views import terms_of
+from industrial_sae.estimation.data.measure import Measure, Term
 
 DIGITS = 7
 UNITS_SHOWN = 5
@@ -16,18 +15,18 @@ def term_name(term: Term) -> str:
     return f"{term.covariate}: {term.kind}" if term.covariate else term.kind
 
 
-def tell_measure(page: Page, measure: pl.DataFrame, units: pl.DataFrame) -> None:
+def tell_measure(page: Page, measure: Measure, units: pl.DataFrame) -> None:
     page.heading("The size measure x, which takes employment's place")
     page.say(
         "x = the sum of coefficient * amount, counted in employees. A covariate's value counts up"
-        f" to {USUAL:g} times\nthe usual one for the unit's activity and employment, and the rest"
+        f" to {measure.usual:g} times\nthe usual one for the unit's activity and employment, and the rest"
         " is its excess. Where it is\nblank, doubted or zero, or very low in a large unit, the"
         " usual one stands in that line."
     )
     shown = units.head(UNITS_SHOWN)
     lines = [
         [term_name(term), *(figure(n, DIGITS) for n in (term.coefficient, *shown[term_name(term)]))]
-        for term in terms_of(measure)
+        for term in measure.terms
         if term.coefficient
     ]
     lines.append(["x", "", *(figure(x, DIGITS) for x in shown["x"])])

@@ -1,5 +1,6 @@
 """Follow one published total: a sector in an area, or an area over all activities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,12 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.estimation.data.names import ALL, ROUNDING
-from industrial_sae.estimation.recommended.uncertainty import ESTIMATED_VARIANCES
+from industrial_sae.estimation.data.sums import Slots, Sums
+from industrial_sae.estimation.predictor import error_sources
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.spelling import fold
-from industrial_sae.runs.fitted import UnitModel, UnitValues
-from industrial_sae.runs.record import RunRecord, find_variable
+from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.record import RunRecord, derived_anew, find_variable
 from industrial_sae.runs.views import KEYS, area_label
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import named
@@ -30,6 +32,7 @@ class TotalExplanation(Printable):
     calibration: pl.DataFrame
     contributors: pl.DataFrame
     errors: pl.DataFrame
+    remarks: Sequence[str] = ()
 
     def page(self) -> Page:
         page, row = Page(), self.total.row(0, named=True)
@@ -58,6 +61,8 @@ class TotalExplanation(Printable):
             text=range(4),
         )
         self._errors(page, row)
+        for remark in self.remarks:
+            page.say(remark)
         return page
 
     def _subclasses(self, page: Page) -> None:
@@ -152,7 +157,7 @@ def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) 
     calibration = run.calibration.filter(variable=variable).join(
         added, on=["sector", "province"], maintain_order="left"
     )
-    values = UnitValues(run)
+    fitted = FittedRun(run)
     return TotalExplanation(
         total.drop("row"),
         _subclasses(
@@ -162,8 +167,9 @@ def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) 
             cells,
         ),
         calibration.sort(pl.col("added").abs(), descending=True, maintain_order=True),
-        _contributors(values, variable, codes["subclass"], districts["district"]),
-        _errors(values.model(variable), total.row(0, named=True)),
+        _contributors(fitted, variable, codes["subclass"], districts["district"]),
+        _errors(fitted, variable, total.row(0, named=True)),
+        derived_anew(run, "the shares of the error's sources"),
     )
 
 
@@ -222,19 +228,19 @@ def _subclasses(
 
 
 def _contributors(
-    values: UnitValues, variable: str, subclasses: pl.Series, districts: pl.Series
+    fitted: FittedRun, variable: str, subclasses: pl.Series, districts: pl.Series
 ) -> pl.DataFrame:
-    directory = values.run.inputs.directory
-    answers = values.survey.sample.values[values.survey.variables.index(variable)]
+    directory = fitted.run.inputs.directory
+    answers = fitted.status.values[fitted.run.variables.index(variable)]
     observed = np.zeros(len(directory), np.int64)
-    observed[values.listed.sampled[~np.isnan(answers)]] = 1
+    observed[fitted.sampled[~np.isnan(answers)]] = 1
     units = directory.select(
         "id",
         pl.col("nace").alias("subclass"),
         "district",
         named(["predicted", "answered"], observed).alias("source"),
         "employment",
-        value=values.calibrated([variable])[variable],
+        value=fitted.calibrated([variable])[variable],
     )
     units = units.filter(
         pl.col("subclass").is_in(subclasses.to_list()),
@@ -248,10 +254,13 @@ def _contributors(
     )
 
 
-def _errors(model: UnitModel, row: dict) -> pl.DataFrame:
+def _errors(fitted: FittedRun, variable: str, row: dict) -> pl.DataFrame:
     """The reference's terms, as shares of its stored error; and the distance from it."""
-    areas, rates, _, units = model.fits.reference.terms[:, 0, row["row"]]
-    terms = np.array([units, *(1 + 2 * ESTIMATED_VARIANCES) * np.array([areas, rates])])
+    layout = fitted.layout
+    is_inside = (layout.domains.sums.row == row["row"]).any(axis=0)
+    slots = Slots(fitted.units.cell, np.arange(layout.cells), Sums(is_inside[None] * 1, 2))
+    areas, rates, units = error_sources(fitted.model(variable).forecast(slots).terms)[:, 1]
+    terms = np.array([units, areas, rates])
     distance = row["total"] - row["reference_total"]
     squares = [
         *divide(terms, terms.sum()) * row["reference_rmse"] ** 2,

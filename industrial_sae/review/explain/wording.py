@@ -9,7 +9,7 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.review.explain.pooled import tell_measure, tell_pooled
 from industrial_sae.review.factors import ACROSS
-from industrial_sae.runs.views import ROBUST_COLUMNS, area_table
+from industrial_sae.runs.views import ROBUST_COLUMNS, area_table, measure_in
 from industrial_sae.settings.yearly import Settings
 
 DIGITS = 6
@@ -48,7 +48,7 @@ class Explanation(Printable):
         if self.fits.is_empty():
             page.say("Every unit is observed, so no model is needed.")
         elif len(self.size_measure):
-            tell_measure(page, self.size_measure, self.units)
+            tell_measure(page, measure_in(self.size_measure), self.units)
         for fit in self.fits.iter_rows(named=True):
             self._fit(page, fit)
         self._links(page)
@@ -137,7 +137,7 @@ class Explanation(Printable):
             )
         else:
             page.say("rmse^2 = g1 + g2 + 2 g3 + g4 + shift^2.")
-        if self.settings.estimator in ACROSS:
+        if self.settings.traits.across_activities:
             page.say(
                 "g1 is the variance from the area factors, g2 from the rates, g4 from the units."
             )

@@ -10,7 +10,7 @@ from industrial_sae.display.text import Page, Printable, percent
 from industrial_sae.errors import Fault, counted, listed
 from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.method import Fits
+from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.published.steps import fit_published
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.encode import encode, encode_covariates
@@ -53,7 +53,7 @@ class Check(Printable):
             _units(page, self._survey)
         if self.covariates is not None and len(self.covariates):
             tell_covariates(page, self.covariates)
-        if self.fallbacks is not None and self._reading.settings.estimator in ("standard", "ratio"):
+        if self.fallbacks is not None and not self._reading.settings.traits.across_activities:
             _fallbacks(page, self.fallbacks, self._reading.settings.min_units)
         page.heading(f"Found {counted(len(self.faults), 'fault')}.")
         return page
@@ -109,7 +109,7 @@ def _check_previous(reading: Reading, survey: Survey, previous: RunSource) -> No
     inputs = with_previous(replace(given, notes=given.notes.clear()), settings, previous)
     rows = encode_covariates(inputs, survey, settings)
     found = [
-        link_notes(inputs, Fits(rows.sized(survey, at)[0], settings))
+        link_notes(inputs, Fits(rows.sized(survey, at), settings))
         for at in range(len(survey.variables))
     ]
     reading.findings.notes = Notes(given.notes, inputs.notes, *found)

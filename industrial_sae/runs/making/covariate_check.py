@@ -26,7 +26,7 @@ def covariate_table(inputs: Inputs, survey: Survey, settings: Settings) -> pl.Da
         return pl.DataFrame(schema=SCHEMA)
     covariates, sample, rows = encode_covariates(inputs, survey, settings), survey.sample, []
     for at, variable in enumerate(survey.variables):
-        used = {term.covariate for term in covariates.terms(survey, at)}
+        used = {term.covariate for term in covariates.measure(survey, at).terms}
         for name, value, *_ in covariates.of_variable[at]:
             shares = (each.mean() for each in (~np.isnan(value), value == 0, value < 0))
             own = value[covariates.sampled]

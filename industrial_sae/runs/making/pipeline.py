@@ -1,6 +1,5 @@
 """From cleaned inputs to a run's tables."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from operator import call
 from typing import NamedTuple
@@ -8,29 +7,34 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.covariates.size_measure import Term
+from industrial_sae.estimation.covariates.surveys import Covariates
 from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.method import Fits, Totals, estimate_totals, row_estimates
-from industrial_sae.estimation.recommended.correlation import Spread, row_correlation, spread_of
+from industrial_sae.estimation.estimators.choosing import Fits
+from industrial_sae.estimation.predictor import Spread
+from industrial_sae.estimation.totals.cell_totals import Totals, estimate_totals
 from industrial_sae.estimation.totals.identities import with_identities
+from industrial_sae.estimation.totals.rows import row_estimates
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.formulas.finding import linked_groups
 from industrial_sae.inputs.formulas.parsing import identities_among, identity_signs, ratio_parts
+from industrial_sae.inputs.survey.directory import directory_rows
+from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.notes import Notes
 from industrial_sae.runs.making import tables
-from industrial_sae.runs.making.ratios import ratios_table
-from industrial_sae.runs.making.unchanged import changed_variables, merged
+from industrial_sae.runs.making.unchanged import changed_variables, merged, unchanged_notes
 from industrial_sae.runs.notes.covariates import covariate_notes
 from industrial_sae.runs.notes.estimation import (
     balancing_notes,
     estimation_notes,
-    note_understated_errors,
+    understated_errors,
 )
 from industrial_sae.runs.notes.previous import link_notes, note_previous
 from industrial_sae.runs.notes.survey import fit_notes, unit_notes
+from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.store.parameters import Places, places_table
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 
@@ -38,125 +42,154 @@ Tables = dict[str, pl.DataFrame]
 
 
 class Part(NamedTuple):
-    """The variables that share a size measure."""
+    """The variables that share a size measure and a past, and so are fitted together."""
 
     fits: Fits
-    terms: list[Term]
-    sparse: bool  # a measure was found, but vanished for too many units
+    is_sparse: bool  # a measure was found, but vanished for too many units
+
+
+class Estimated(NamedTuple):
+    """What is left of a part once its models have been let go."""
+
+    variables: list[str]
+    tables: Tables
+    spreads: dict[str, Spread]  # of those that are in a ratio
 
 
 def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = None) -> Tables:
-    """``before`` is the run that these inputs correct, whose unchanged variables are kept."""
+    """Every table of a run.
+
+    ``before`` is the run that these inputs correct, whose unchanged variables are kept.
+    """
     survey = encode(inputs, settings)
     changed = changed_variables(before, inputs, settings) if before else survey.variables
-    ratios, spreads = ratio_parts(settings.ratios, survey.variables), dict[str, Spread]()
-
-    def tables_of(parts: list[Part]) -> dict[str, Tables]:
-        names = [name for part in parts for name in part.fits.survey.variables]
-        identities = identities_among(settings.identities, survey.variables, names)
-        alone = [estimate_totals(part.fits) for part in parts]
-        fits = [part.fits for part in parts]
-        balanced = with_identities(identities, alone, fits, settings.calibration)
-        for each in (own.reference for own in fits):
-            for at, name in enumerate(each.survey.variables):
-                if any(name in pair for pair in ratios.values()):
-                    spreads[name] = spread_of(each, at, each.at_risk[at])
-        return {
-            part.fits.survey.variables[0]: _tables(inputs, part, *totals)
-            for part, *totals in zip(parts, alone, balanced, strict=True)
-        }
-
-    of_previous, last = Notes(), Notes()
-    with ThreadPoolExecutor(1) as pool:  # finding the non-respondents leaves Python free
-        of_units = pool.submit(unit_notes, inputs, settings, survey)
-        found = _by_size_measure(inputs, settings, survey, changed, tables_of, of_previous)
-    parts = [found[name] for name in survey.variables if name in found]
-    made = {name: pl.concat(part[name] for part in parts) for name in parts[0]}
-    sums = survey.layout.domains.sums
-    fresh = {name: own for name, own in ratios.items() if set(own) & set(changed)}
-    made["ratios"] = ratios_table(
-        made["estimates"], fresh, lambda a, b: row_correlation(spreads[a], spreads[b], sums)
-    )
-    of_estimates, names = made.pop("notes"), [*survey.variables, *ratios]
-    if before and changed != survey.variables:
-        made = {
-            name: merged(getattr(before, name), own, names, [*changed, *fresh])
-            for name, own in made.items()
-        }
-    first = pl.concat(
-        [of_units.result(), of_previous.table(), fit_notes(inputs, settings, survey, made["fits"])]
-    )
-    note_understated_errors(last, made["estimates"])
-    if before:  # what it noted of the other variables' estimates, and nothing else notes anew
-        again = pl.concat([before.inputs.notes, first, last.table()])
-        kept = before.notes.filter(~pl.col("variable").is_in(changed)).join(
-            again, on=["kind", "variable"], how="anti", maintain_order="left"
-        )
-        of_estimates = pl.concat([of_estimates, kept])
-    of_estimates = of_estimates.sort(
-        pl.col("variable").cast(pl.Enum(survey.variables)), maintain_order=True
-    )
-    return made | {"notes": Notes(inputs.notes, first, of_estimates, last.table()).table()}
+    has_rows = inputs.covariates is not None or inputs.previous is not None
+    listed = encode_covariates(inputs, survey, settings) if has_rows else None
+    with ThreadPoolExecutor(1) as pool:  # looking ids up leaves Python free
+        of_units = pool.submit(_about_units, inputs, settings, survey, listed)
+        estimated = _estimate(inputs, settings, survey, listed, changed)
+    made = _joined(estimated, settings, survey.variables)
+    of_estimates = made.pop("notes")
+    if before:
+        made = _with_unchanged(before, made, changed)
+    places, of_survey = of_units.result()
+    made["parameters"] = pl.concat([made["parameters"], places])
+    of_survey = pl.concat([of_survey, fit_notes(inputs, settings, survey, made["fits"])])
+    of_errors = understated_errors(made["estimates"])
+    if before:
+        renewed = pl.concat([before.inputs.notes, of_survey, of_errors])
+        of_estimates = pl.concat([of_estimates, unchanged_notes(before, changed, renewed)])
+    by_variable = pl.col("variable").cast(pl.Enum(survey.variables))
+    of_estimates = of_estimates.sort(by_variable, maintain_order=True)
+    return made | {"notes": Notes(inputs.notes, of_survey, of_estimates, of_errors).table()}
 
 
-def _by_size_measure(
+def _about_units(
+    inputs: Inputs, settings: Settings, survey: Survey, listed: Covariates | None
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Where the units lie in the directory, and the notes on them. Neither needs a fit."""
+    notes, earlier = Notes(unit_notes(inputs, settings, survey)), np.zeros(0, np.int32)
+    if listed and isinstance(listed.previous, Previous):
+        note_previous(notes, inputs, listed.previous)
+        earlier = listed.previous.alike
+    sampled = listed.sampled if listed else directory_rows(inputs.directory, inputs.sample["id"])
+    return places_table(Places(sampled, earlier)), notes.table()
+
+
+def _estimate(
     inputs: Inputs,
     settings: Settings,
     survey: Survey,
+    listed: Covariates | None,
     changed: list[str],
-    tables_of: Callable[[list[Part]], dict[str, Tables]],
-    notes: Notes,
-) -> dict[str, Tables]:
-    """By each part's first variable. Only parts that identities tie are held at once."""
-    if inputs.covariates is None and inputs.previous is None:
-        own = (
-            survey
-            if changed == survey.variables
-            else survey.of_variables(np.flatnonzero(np.isin(survey.variables, changed)))
-        )
-        return tables_of([Part(Fits(own, settings), [], False)])
-    covariates = encode_covariates(inputs, survey, settings)
-    if isinstance(covariates.previous, Previous):
-        note_previous(notes, inputs, covariates.previous)
+) -> list[Estimated]:
+    """The changed variables. Only the parts that identities tie are held in memory at once."""
+    if listed is None:
+        if changed != survey.variables:
+            survey = survey.of_variables(np.flatnonzero(np.isin(survey.variables, changed)))
+        return _estimate_together(inputs, [Part(Fits(survey, settings), False)])
 
-    def part_of(variable: int) -> Part:
-        own, terms = covariates.sized(survey, variable)
-        return Part(
-            Fits(own, settings), terms, not terms and covariates.too_sparse(survey, variable)
-        )
+    def of_group(variables: list[int]) -> list[Estimated]:
+        return _estimate_together(inputs, [_part(listed, survey, at, settings) for at in variables])
 
     groups = linked_groups(identity_signs(settings.identities, survey.variables))
     groups = [group for group in groups if survey.variables[group[0]] in changed]
-    found = in_parallel(lambda group: tables_of(list(map(part_of, group))), groups, survey.is_large)
-    return {name: own for each in found for name, own in each.items()}
+    return [part for parts in in_parallel(of_group, groups, survey.is_large) for part in parts]
 
 
-def _tables(inputs: Inputs, part: Part, alone: Totals, result: Totals) -> Tables:
-    """``alone`` is the result before any identity."""
-    fitted, terms, sparse = part
-    survey = fitted.survey
-    rows = row_estimates(fitted, result.predicted, result.shift, fitted.chosen.mse())
-    fits, factors = fitted.chosen.tables()
+def _part(listed: Covariates, survey: Survey, variable: int, settings: Settings) -> Part:
+    alone = listed.sized(survey, variable)
+    is_sparse = not alone.measure.terms and listed.too_sparse(survey, variable)
+    return Part(Fits(alone, settings), is_sparse)
+
+
+def _estimate_together(inputs: Inputs, parts: list[Part]) -> list[Estimated]:
+    """Fit and calibrate each part, balance them to the identities, and lay out their tables."""
+    fits, every = [part.fits for part in parts], variables_of(inputs.sample)
+    settings = fits[0].settings
+    names = [name for fit in fits for name in fit.survey.variables]
+    identities = identities_among(settings.identities, every, names)
+    calibrated = [estimate_totals(fit) for fit in fits]
+    balanced = with_identities(identities, calibrated, fits, settings.calibration)
+    in_ratios = {name for pair in ratio_parts(settings.ratios, every).values() for name in pair}
+    estimated = []
+    for part, unbalanced, totals in zip(parts, calibrated, balanced, strict=True):
+        variables, forecasts = totals.survey.variables, part.fits.references.forecasts
+        spreads = {
+            name: forecast.spread
+            for name, forecast in zip(variables, forecasts, strict=True)
+            if name in in_ratios
+        }
+        estimated.append(Estimated(variables, _tables(inputs, part, unbalanced, totals), spreads))
+    return estimated
+
+
+def _tables(inputs: Inputs, part: Part, unbalanced: Totals, totals: Totals) -> Tables:
+    fits, is_sparse = part
+    survey = fits.survey
+    rows = row_estimates(fits, totals, fits.chosen.mse())
+    fits_table, factors = fits.chosen.tables()
     makers = {
         "notes": lambda: pl.concat(
             [
-                estimation_notes(inputs, fitted, alone, terms),
-                covariate_notes(inputs, fitted, result, terms, sparse),
-                link_notes(inputs, fitted),
-                balancing_notes(result, fitted.settings.calibration),
+                estimation_notes(inputs, fits, unbalanced),
+                covariate_notes(inputs, fits, totals, is_sparse),
+                link_notes(inputs, fits),
+                balancing_notes(totals, fits.settings.calibration),
             ]
         ),
-        "estimates": lambda: tables.estimates_table(result, rows),
-        "calibration": lambda: tables.calibration_table(survey, result),
-        "survey": lambda: tables.survey_table(survey, result),
-        "cells": lambda: tables.cells_table(survey, result),
-        "error_terms": lambda: tables.error_terms_table(survey, result),
+        "estimates": lambda: tables.estimates_table(totals, rows),
+        "calibration": lambda: tables.calibration_table(survey, totals),
+        "survey": lambda: tables.survey_table(survey, totals),
+        "cells": lambda: tables.cells_table(survey, totals),
+        "error_terms": lambda: tables.error_terms_table(survey, totals),
+        "parameters": lambda: tables.parameters_table(fits),
     }
     made = dict(zip(makers, in_parallel(call, makers.values(), survey.is_large), strict=True))
-    measures = tables.size_measures_table(survey.variables[0], terms)
     return made | {
-        "fits": fits,
+        "fits": fits_table,
         "factors": factors,
-        "size_measures": measures,
-        "links": tables.links_table(fitted),
+        "size_measures": tables.size_measures_table(survey),
+        "links": tables.links_table(fits),
+    }
+
+
+def _joined(estimated: list[Estimated], settings: Settings, variables: list[str]) -> Tables:
+    """The parts' tables in the variables' order, with the ratios among them."""
+    parts = sorted(estimated, key=lambda part: variables.index(part.variables[0]))
+    joined = {name: pl.concat(part.tables[name] for part in parts) for name in parts[0].tables}
+    spreads = {name: spread for part in parts for name, spread in part.spreads.items()}
+    ratios = ratio_parts(settings.ratios, variables)
+    ratios = {name: pair for name, pair in ratios.items() if spreads.keys() & pair}
+    return joined | {"ratios": ratios_table(joined["estimates"], spreads, ratios)}
+
+
+def _with_unchanged(before: RunRecord, fresh: Tables, changed: list[str]) -> Tables:
+    """The new tables, with the earlier run's rows for the other variables and ratios."""
+    if changed == before.variables:
+        return fresh
+    order = [*before.variables, *before.settings.ratios]
+    renewed = [*changed, *fresh["ratios"]["variable"].unique()]
+    return {
+        name: merged(getattr(before, name), rows, order, renewed) for name, rows in fresh.items()
     }

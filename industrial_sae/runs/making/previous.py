@@ -6,19 +6,20 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.estimation.previous.state import left_out
+from industrial_sae.estimation.fit import UnitModel
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.notes import Notes
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.runs.fitted import UnitModel, UnitValues
-from industrial_sae.runs.record import RunSource
+from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.record import FOR_MODELS, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
+from industrial_sae.support.types import Flags
 
 FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carrying
 
@@ -26,7 +27,7 @@ FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carryin
 def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) -> Inputs:
     if source is None:
         return inputs
-    run = opened(source, needs=["size_measures"])
+    run = opened(source, FOR_MODELS)
     name, variables = str(run.folder or "the previous run"), variables_of(inputs.sample)
     names = {
         own: then
@@ -36,12 +37,13 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
     if not names:
         problem = f"has none of this run's variables; it has: {listed(run.variables)}"
         raise InputError(Fault(name, problem, "Name the variables alike in both."))
-    values = UnitValues(run)
-    taken = list(
-        in_parallel(
-            lambda own: _taken(own, values.model(names[own])), names, values.survey.is_large
-        )
-    )
+    fitted = FittedRun(run)
+    atypical = dict(zip(run.variables, fitted.status.atypical, strict=True))
+
+    def take(variable: str) -> tuple[pl.Series, pl.DataFrame]:
+        return _taken(variable, fitted.model(names[variable]), atypical[names[variable]])
+
+    taken = list(in_parallel(take, names, fitted.is_large))
     origin = {
         "name": name,
         "sha256": None,
@@ -77,19 +79,16 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
     return replace(inputs, notes=notes.table())
 
 
-def _taken(variable: str, model: UnitModel) -> tuple[pl.Series, pl.DataFrame]:
-    fits, sample = model.fits, model.fits.survey.sample
-    if fits.links:
-        usual, share = fits.links[0].usual, fits.links[0].share * (fits.links[0].share >= FORGOTTEN)
-    else:
-        usual = left_out(fits.reference, 0, model.units, model.sampled)[1]
-        share = np.zeros(len(model.units.x))
+def _taken(variable: str, model: UnitModel, atypical: Flags) -> tuple[pl.Series, pl.DataFrame]:
+    """Each unit's usual rate then, and the values of the units whose own level was known."""
+    reference, handover = model.fit.reference, model.fit.handover
+    usual, share = reference.usual(model.units), np.zeros(len(model.units.x))
+    usual[model.sampled] = handover.usual_of_sampled
+    share[handover.known_row] = handover.known_share * (handover.known_share >= FORGOTTEN)
     share[model.observed] = 1
     row = np.flatnonzero(share)
-    share[model.sampled[sample.atypical[0]]] = 0
-    value = fits.reference.predict(0, model.units.take(row))
-    for link in fits.links:
-        value = link.keep[row] * value + link.add[row]
+    share[model.sampled[atypical]] = 0
+    value = reference.predict(model.units.take(row))
     value[np.searchsorted(row, model.observed)] = model.answers
     known = {"row": row, "value": value, "usual": usual[row], "share": share[row]}
     rate = pl.Series(variable + RATE, usual / model.units.x, pl.Float32)

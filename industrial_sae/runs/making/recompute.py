@@ -27,6 +27,7 @@ from industrial_sae.notes import Notes, Severity
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Source
+from industrial_sae.runs.notes.method import OF_METHOD
 from industrial_sae.runs.record import RunRecord, find_variable, new_provenance
 from industrial_sae.settings.yearly import Override, Settings
 
@@ -96,7 +97,9 @@ def corrected(
     change |= {"directory_edits": moves} if "directory" in readers else {}
     change["subclasses"] = sorted({asked.subclass, *homes[0].values(), *homes[1].values()} - {ALL})
     change["stale_controls"] = sorted(map(list, stale))
-    notes = Notes(inputs.notes.filter(pl.col("kind") != STALE), findings.notes.table())
+    notes = Notes(
+        inputs.notes.filter(~pl.col("kind").is_in([STALE, *OF_METHOD])), findings.notes.table()
+    )
     _note_changes(notes, homes[0] | homes[1], moves, edits, change["stale_controls"])
     provenance, parent = new_provenance(), run.provenance["id"]
     step = {"parent": parent, "parent_folder": run.folder and str(run.folder), **change}

@@ -3,14 +3,17 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.covariates.size_measure import Term
 from industrial_sae.estimation.data.layout import AREA_LEVELS, Layout
 from industrial_sae.estimation.data.names import ALL, LARGE, SMALL, STRATA
 from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.estimator import TERMS
-from industrial_sae.estimation.method import Fits, RowEstimates, Totals
+from industrial_sae.estimation.estimators.choosing import Fits
+from industrial_sae.estimation.fit import fit_to_keep
+from industrial_sae.estimation.predictor import TERMS
 from industrial_sae.estimation.published.describe import district_effects
-from industrial_sae.runs.views import LINKS_SCHEMA, MEASURES_SCHEMA, ROBUST_COLUMNS
+from industrial_sae.estimation.totals.cell_totals import Totals
+from industrial_sae.estimation.totals.rows import RowEstimates
+from industrial_sae.runs.store.parameters import fit_table
+from industrial_sae.runs.views import LINKS_SCHEMA, MEASURES_SCHEMA, ROBUST_COLUMNS, robust_columns
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import by_variable, named
 from industrial_sae.support.types import Floats
@@ -38,7 +41,9 @@ def domain_keys(layout: Layout) -> dict[str, pl.Series]:
 
 def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
     survey, add_up = result.survey, result.survey.layout.domains.add_up
-    units, total, rmse = add_up(survey.directory.units.sum(axis=0)), rows.total, rows.rmse
+    units, rmse = add_up(survey.directory.units.sum(axis=0)), rows.rmse
+    total = np.stack([figures.estimate for figures in rows.figures])
+    robust = list(map(robust_columns, rows.figures, rows.forecasts))
     # Gains and losses that cancel leave a residue, whose CV would mean nothing.
     gross = add_up(np.abs(result.cells.kept)) + np.abs(rows.model_total)
     total = np.where(np.abs(total) < 1e-13 * gross, 0, total)
@@ -56,7 +61,7 @@ def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
             "mean": total / units,
             "rmse": rmse,
             "cv": relative(rmse, total),
-            **{name: getattr(rows, name) for name in ROBUST_COLUMNS},
+            **{name: np.stack([columns[name] for columns in robust]) for name in ROBUST_COLUMNS},
         },
     )
 
@@ -78,9 +83,9 @@ def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
             **district_effects(result.estimator.published),
             **dict(zip(TERMS, result.estimator.terms[..., : layout.cells], strict=True)),
             "shift": result.shift,
-            "large_predicted": result.estimator.predicted[:, LARGE] + result.carried[:, LARGE],
+            "large_predicted": result.estimator.predicted[:, LARGE],
             "balancing": result.balancing,
-            "carried": result.carried.sum(axis=1),
+            "carried": result.estimator.carried.sum(axis=1),
         },
     )
 
@@ -97,22 +102,22 @@ def error_terms_table(survey: Survey, result: Totals) -> pl.DataFrame:
 
 
 def survey_table(survey: Survey, result: Totals) -> pl.DataFrame:
-    own, rmse = result.own, np.sqrt(result.own.mse)
+    estimate, rmse = result.of_survey, np.sqrt(result.of_survey.mse)
     return by_variable(
         survey.variables,
         {
-            "subclass": named(survey.layout.subclasses, own.subclass),
-            "province": named(survey.layout.provinces, own.province),
-            "total": own.total,
+            "subclass": named(survey.layout.subclasses, estimate.subclass),
+            "province": named(survey.layout.provinces, estimate.province),
+            "total": estimate.total,
             "rmse": rmse,
-            "cv": relative(rmse, own.total),
+            "cv": relative(rmse, estimate.total),
         },
     )
 
 
 def calibration_table(survey: Survey, result: Totals) -> pl.DataFrame:
-    found = result.calibration
-    if found is None:
+    calibration = result.calibration
+    if calibration is None:
         text, number = pl.String, pl.Float64
         keys = dict.fromkeys(("variable", "sector", "province"), text)
         figures = {"model_total": number, "control": number, "source": text, "factor": number}
@@ -120,25 +125,38 @@ def calibration_table(survey: Survey, result: Totals) -> pl.DataFrame:
     table = by_variable(
         survey.variables,
         {
-            "sector": named(survey.sectors.labels, found.sector),
-            "province": named(survey.layout.provinces, found.province),
-            "model_total": found.model_total,
-            "control": found.control,
-            "factor": divide(found.control, found.model_total, np.nan),
+            "sector": named(survey.sectors.labels, calibration.sector),
+            "province": named(survey.layout.provinces, calibration.province),
+            "model_total": calibration.model_total,
+            "control": calibration.control,
+            "factor": divide(calibration.control, calibration.model_total, np.nan),
         },
     )
-    source = named(("survey", "given"), found.given.ravel().astype(np.int64))
-    return table.insert_column(5, source.alias("source")).filter(found.applies.ravel())
+    source = named(("survey", "given"), calibration.given.ravel().astype(np.int64))
+    return table.insert_column(5, source.alias("source")).filter(calibration.applies.ravel())
 
 
-def size_measures_table(variable: str, terms: list[Term]) -> pl.DataFrame:
-    return pl.DataFrame([(variable, *term) for term in terms], MEASURES_SCHEMA, orient="row")
+def size_measures_table(survey: Survey) -> pl.DataFrame:
+    """The terms of a survey's measure. One that has any is of a single variable."""
+    terms, usual, low = survey.measure
+    rows = [(survey.variables[0], *term, usual, low) for term in terms]
+    return pl.DataFrame(rows, MEASURES_SCHEMA, orient="row")
 
 
 def links_table(fits: Fits) -> pl.DataFrame:
     rows = [
         (name, stratum, *carry)
-        for name, link in zip(fits.survey.variables, fits.links, strict=False)
+        for name, link in zip(fits.survey.variables, fits.references.link_fits, strict=False)
         for stratum, carry in zip(STRATA, link.carries, strict=True)
     ]
     return pl.DataFrame(rows, LINKS_SCHEMA, orient="row")
+
+
+def parameters_table(fits: Fits) -> pl.DataFrame:
+    """Each variable's fit, as the run keeps it."""
+    survey = fits.survey
+    rate = survey.past.rate if survey.past else None
+    return pl.concat(
+        fit_table(name, fit_to_keep(fits, at), survey.layout, rate)
+        for at, name in enumerate(survey.variables)
+    )

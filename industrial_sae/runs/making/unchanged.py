@@ -10,14 +10,16 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.finding import linked_groups
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
 from industrial_sae.inputs.survey.sample import ATYPICAL_FOR
-from industrial_sae.runs.record import RunRecord, new_provenance
+from industrial_sae.runs.record import RunRecord, new_provenance, other_method
 from industrial_sae.settings.yearly import Settings
 
 
 def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> list[str]:
     """With those that an identity or a ratio ties to them; and at least one."""
     names, old = before.variables, before.inputs
-    same_code = before.provenance["versions"] == new_provenance()["versions"]
+    same_code = before.provenance["versions"] == new_provenance()["versions"] and not other_method(
+        before
+    )
     common = [
         name
         for name in inputs.sample.columns
@@ -67,3 +69,10 @@ def merged(
     kept = {name: rows for name, rows in blocks(before).items() if name not in changed}
     kept |= blocks(new)
     return pl.concat([new.clear(), *(kept[name] for name in variables if name in kept)])
+
+
+def unchanged_notes(before: RunRecord, changed: list[str], renewed: pl.DataFrame) -> pl.DataFrame:
+    """What a run noted of its other variables' estimates, in kinds that are not noted anew."""
+    return before.notes.filter(~pl.col("variable").is_in(changed)).join(
+        renewed, on=["kind", "variable"], how="anti", maintain_order="left"
+    )

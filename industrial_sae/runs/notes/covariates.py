@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import listed
-from industrial_sae.estimation.covariates.size_measure import Term
 from industrial_sae.estimation.data.names import LARGE, SMALL
-from industrial_sae.estimation.method import Fits, Totals
+from industrial_sae.estimation.estimators.choosing import Fits
+from industrial_sae.estimation.totals.cell_totals import Totals
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.status import model_employment
@@ -17,10 +17,9 @@ GIANT = 5  # times its employment, and twice that of the largest small unit
 MOST_NAMED = 20  # of a kind, for each variable
 
 
-def covariate_notes(
-    inputs: Inputs, fits: Fits, result: Totals, terms: list[Term], sparse: bool
-) -> pl.DataFrame:
+def covariate_notes(inputs: Inputs, fits: Fits, result: Totals, sparse: bool) -> pl.DataFrame:
     """``sparse`` says that a size measure was found, but vanished for too many units."""
+    terms = fits.survey.measure.terms
     notes, variable, used = Notes(), fits.survey.variables[0], {term.covariate for term in terms}
     unused = [name for name in fits.settings.covariates_of(variable) if name not in used]
     near_zero = "put many small units near zero, where a subclass's ratio is unsafe"
@@ -38,7 +37,7 @@ def covariate_notes(
         notes.add("info", "covariate_floored", message, variable, value=floor)
     if terms:
         _giants(notes, inputs, fits, result)
-        _low_covariates(notes, inputs, fits, terms)
+        _low_covariates(notes, inputs, fits)
     return notes.table()
 
 
@@ -49,7 +48,7 @@ def _giants(notes: Notes, inputs: Inputs, fits: Fits, result: Totals) -> None:
     found = units.x[row] >= GIANT * model_employment(rows["employment"].to_numpy(), fits.settings)
     found &= ~rows["id"].is_in(inputs.sample["id"].implode()).to_numpy()
     giants, layout = units.take(row[found]), survey.layout
-    value = fits.chosen.predict(0, giants)
+    value = fits.chosen.unlinked(0).predict(giants)
     size = sum_by(layout.cell_district, np.abs(result.by_cell[0]), len(layout.districts))
     rows = rows.filter(found).with_columns(
         variable=pl.lit(survey.variables[0]),
@@ -65,7 +64,7 @@ def _giants(notes: Notes, inputs: Inputs, fits: Fits, result: Totals) -> None:
     notes.add_each("info", "giant", rows, message)
 
 
-def _low_covariates(notes: Notes, inputs: Inputs, fits: Fits, terms: list[Term]) -> None:
+def _low_covariates(notes: Notes, inputs: Inputs, fits: Fits) -> None:
     """Of large non-respondents: their prediction turns on whether such a value is believed."""
     survey, units, variable = fits.survey, fits.survey.directory.entries, fits.survey.variables[0]
     answered = inputs.sample["id"].filter(~np.isnan(survey.sample.values[0]))
@@ -77,15 +76,17 @@ def _low_covariates(notes: Notes, inputs: Inputs, fits: Fits, terms: list[Term])
     x = model_employment(rows["employment"].to_numpy(), fits.settings)
     rows = rows.with_columns(
         variable=pl.lit(variable),
-        value=fits.chosen.predict(0, units.take(row)),
+        value=fits.chosen.unlinked(0).predict(units.take(row)),
         measure=units.x[row].round().astype(np.int64),
     )
     message = (
         "A large non-respondent whose {name} is zero or far below the usual one. It is predicted as"
         " a unit with {measure} employees. Check that value, or get its answer."
     )
-    for each in covariate_arrays(inputs.covariates[row], x, units.stratum[row] == LARGE):
-        if any(term.covariate == each.name for term in terms):
-            low = rows.filter(each.low).sort("employment", "id", descending=[True, False])
-            low = low.head(MOST_NAMED).with_columns(name=pl.lit(each.name))
-            notes.add_each("warning", "covariate_low", low, message)
+    covariates = covariate_arrays(inputs.covariates[row], x, units.stratum[row] == LARGE)
+    for covariate in survey.measure.used(covariates):
+        low = rows.filter(survey.measure.is_low(covariate))
+        low = low.sort("employment", "id", descending=[True, False]).head(MOST_NAMED)
+        notes.add_each(
+            "warning", "covariate_low", low.with_columns(name=pl.lit(covariate.name)), message
+        )

@@ -5,12 +5,12 @@ import polars as pl
 
 from industrial_sae.display.text import figure
 from industrial_sae.errors import counted, listed
-from industrial_sae.estimation.covariates.size_measure import Term
 from industrial_sae.estimation.data.names import ALL
+from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.influence.ranking import influential_units
-from industrial_sae.estimation.method import Fits, Totals
 from industrial_sae.estimation.recommended.model import OUTLIER
 from industrial_sae.estimation.totals.calibration import Calibration
+from industrial_sae.estimation.totals.cell_totals import Totals
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.notes import Notes, Severity
@@ -26,13 +26,18 @@ NOTICEABLE = 1e-3  # of an observed sum
 MOST_OUTLIERS = 5  # named for each variable
 
 
-def estimation_notes(inputs: Inputs, fits: Fits, result: Totals, terms: list[Term]) -> pl.DataFrame:
-    """``terms`` are those of the survey's size measure, if it has one."""
+def estimation_notes(inputs: Inputs, fits: Fits, result: Totals) -> pl.DataFrame:
+    """On controls, influential answers and outliers. ``result`` is from before any identity."""
     notes = Notes()
     if result.calibration is not None:
         _controls(notes, inputs, fits, result.calibration)
-    _influential(notes, inputs, result, refits_all=not (terms or fits.settings.identities))
-    if fits.settings.estimator == "robust":
+    _influential(
+        notes,
+        inputs,
+        result,
+        refits_all=not (fits.survey.measure.terms or fits.settings.identities),
+    )
+    if fits.settings.traits.limits_outliers:
         _outliers(notes, inputs, fits)
     return notes.table()
 
@@ -113,7 +118,7 @@ def _influential(notes: Notes, inputs: Inputs, result: Totals, refits_all: bool)
 def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
     """The model is not led by them, but a keying error would still stand in its own cell."""
     for variable, values, strata in zip(
-        fits.survey.variables, fits.survey.sample.values, fits.reference.fits, strict=True
+        fits.survey.variables, fits.survey.sample.values, fits.references.fits, strict=True
     ):
         found = [
             (fit.members[far], fit.times[far])
@@ -138,7 +143,9 @@ def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
             notes.add_each("info", "outlier", rows.head(MOST_OUTLIERS), message)
 
 
-def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
+def understated_errors(estimates: pl.DataFrame) -> pl.DataFrame:
+    """Warnings where the estimator's own error is far below the robust one."""
+    notes = Notes()
     top = estimates.filter(activity_level=ALL).select(
         "variable", "area_level", "area", "total", "rmse", "robust_rmse"
     )
@@ -153,6 +160,7 @@ def note_understated_errors(notes: Notes, estimates: pl.DataFrame) -> None:
             " too hopeful. Go by lower and upper."
         )
         notes.add("warning", "error_understated", message, variable)
+    return notes.table()
 
 
 def balancing_notes(result: Totals, rule: str) -> pl.DataFrame:

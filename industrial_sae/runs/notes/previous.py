@@ -5,7 +5,7 @@ import polars as pl
 
 from industrial_sae.display.text import figure
 from industrial_sae.estimation.data.names import STRATA
-from industrial_sae.estimation.method import Fits
+from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.previous.slopes import FEWEST
 from industrial_sae.estimation.recommended.model import OUTLIER
 from industrial_sae.inputs.auxiliary.previous import Previous
@@ -23,12 +23,13 @@ def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
     notes, past = Notes(), fits.survey.past
     if past is None:
         return notes.table()
-    variable, link = fits.survey.variables[0], fits.links[0]
+    variable, link = fits.survey.variables[0], fits.references.link_fits[0]
+    units = fits.survey.directory.entries.take(past.known.row)
     for stratum, carry in zip(STRATA, link.carries, strict=True):
         if (
             carry.pairs < FEWEST
             and carry.answer_weight
-            and (link.share[past.units.stratum == STRATA.index(stratum)] > 0).any()
+            and (link.share[units.stratum == STRATA.index(stratum)] > 0).any()
         ):
             message = (
                 f"Only {carry.pairs} {stratum} units answered twice, so the weight of earlier"
@@ -36,7 +37,7 @@ def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
             )
             notes.add("info", "previous_assumed", message, variable, value=carry.answer_weight)
     answer = np.full(len(past.rate), np.nan)
-    answer[past.sampled] = fits.survey.sample.values[0]
+    answer[fits.survey.sample.entry] = fits.survey.sample.values[0]
     known = past.known
     rows = inputs.directory.select("id", subclass="nace", area="district")[known.row].with_columns(
         variable=pl.lit(variable),
@@ -45,8 +46,8 @@ def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
         usual=link.usual[known.row],
         usual_then=known.usual,
         share=known.share,
-        predicted=(link.keep * link.usual + link.add)[known.row],
-        scale=fits.reference.scale(0, past.units.take(known.row)),
+        predicted=link.link.applied(link.usual[known.row], units, past.rate),
+        scale=fits.references.unlinked[0].scale(units),
     )
     twice = rows.filter(pl.col("value") * pl.col("then") > 0, share=1)
     _odd_answers(notes, twice.with_columns(one_sign=fits.survey.sign[0] != 0), variable)

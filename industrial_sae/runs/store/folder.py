@@ -20,10 +20,12 @@ from industrial_sae.reading.periods import period_key
 from industrial_sae.runs.record import (
     BY_SECTOR,
     CSV_COPIES,
+    FOR_REFITTING,
     TABLES,
     WHOLE_RUN,
     RunRecord,
     RunSource,
+    keeps_its_fit,
 )
 from industrial_sae.runs.store.migration import migrated
 from industrial_sae.settings.base import validated
@@ -32,17 +34,17 @@ from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.writing import flush, new_folder, write_csv
 
-FORMAT = 3
+FORMAT = 4
 MANIFEST = "manifest.json"
 OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
 INPUTS = (
     *("directory", "sample", "sectors", "controls", "notes", "covariates", "previous", "known"),
-    *("labels", "language"),
+    *("labels", "language", "register"),
 )
 # The format that brought a table.
-SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3}
-PROVENANCE = ("id", "created", "versions", "parent", "history")
+SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3, "parameters": 4}
+PROVENANCE = ("id", "created", "versions", "method", "parent", "history")
 RESTORE = "Restore the folder from a backup, or make the run again."
 
 
@@ -71,6 +73,7 @@ def save_run(run: RunRecord, folder: Path) -> None:
         manifest = {
             "format": FORMAT,
             **run.provenance,
+            "keeps_fit": keeps_its_fit(run),
             "settings": settings,
             "settings_sha256": _digest(settings),
             "inputs": run.inputs.sources,
@@ -140,14 +143,17 @@ def _tables(manifest: dict[str, Any]) -> list[str]:
     return [name for name in TABLES if manifest["format"] >= SINCE.get(name, 1)]
 
 
-def _inputs(manifest: dict[str, Any]) -> list[str]:
+def _inputs(manifest: dict[str, Any], needs: Collection[str]) -> list[str]:
     lacks = {
         "controls": "controls" not in manifest["inputs"],
         **dict.fromkeys(("previous", "known"), "previous" not in manifest["inputs"]),
         "covariates": not manifest["settings"].get("covariates"),
         "labels": "labels" not in manifest["inputs"],
         "language": manifest["settings"].get("language", "en") in LANGUAGES,
+        "register": "inputs/register.parquet" not in manifest["files"],
     }
+    if FOR_REFITTING not in needs:
+        lacks |= dict.fromkeys(("known", "register"), True)
     return [name for name in INPUTS if not lacks.get(name)]
 
 
@@ -157,7 +163,7 @@ def damage(
     """Every file that is not as the manifest says."""
     expected = [f"{name}.csv" for name in ALSO_AS_CSV if CSV_COPIES in needs]
     expected += [f"{name}.parquet" for name in _tables(manifest) if name in needs]
-    expected += [f"inputs/{name}.parquet" for name in _inputs(manifest)]
+    expected += [f"inputs/{name}.parquet" for name in _inputs(manifest, needs)]
     expected.append(OVERRIDES)
     problems = {}
     if _digest(manifest["settings"]) != manifest["settings_sha256"]:
@@ -202,7 +208,7 @@ def read_run(
         except (Exception, pl.exceptions.PanicException):  # Arrow's are of many kinds
             raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
 
-    frames: dict[str, Any] = {name: read(f"inputs/{name}") for name in _inputs(manifest)}
+    frames: dict[str, Any] = {name: read(f"inputs/{name}") for name in _inputs(manifest, needs)}
     files = {f"inputs/{name}.parquet": frame for name, frame in frames.items() if is_checked}
     stored = {
         name: StoredTable(frame.clone(), folder / name, manifest["files"][name])
@@ -222,7 +228,8 @@ def read_run(
 
 def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]:
     manifest = read_manifest(folder)
-    needs = needs if manifest["format"] == FORMAT else WHOLE_RUN  # a migration may read any
+    if manifest["format"] < FORMAT or not manifest.get("keeps_fit"):
+        needs = WHOLE_RUN  # a migration may read any table, and so may the recovery of its fit
     if faults := damage(folder, manifest, needs):
         raise DamagedRun(*faults)
     return read_run(folder, manifest, True, needs)

@@ -1,17 +1,29 @@
 """Bring a run of an earlier format up to the current tables, changing none of its figures."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
 import polars as pl
 
 from industrial_sae.notes import as_notes
-from industrial_sae.runs.views import LINKS_SCHEMA, MEASURES_SCHEMA, RATIOS_SCHEMA, ROBUST_COLUMNS
+from industrial_sae.runs.views import (
+    LINKS_SCHEMA,
+    MEASURES_SCHEMA,
+    PARAMETERS_SCHEMA,
+    RATIOS_SCHEMA,
+    ROBUST_COLUMNS,
+    robust_columns,
+)
+
+logger = logging.getLogger(__name__)
 
 
 def migrated(fields: dict[str, Any], stored_format: int) -> dict[str, Any]:
     if stored_format <= 2:
         fields = _with_new_columns(fields)
+    if stored_format <= 3:
+        fields = _with_empty_fit(fields)
     return _with_robust_errors(fields) if stored_format == 1 else fields
 
 
@@ -46,13 +58,38 @@ def _with_new_columns(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | new
 
 
-def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has none. They follow from its stored inputs."""
-    from industrial_sae.runs.making.pipeline import compute_tables
+def _with_empty_fit(fields: dict[str, Any]) -> dict[str, Any]:
+    """What format 4 added. The fit is recovered when it is needed: see earlier_fits.py."""
 
-    fresh = compute_tables(fields["inputs"], fields["settings"])
-    estimates = fields["estimates"].with_columns(fresh["estimates"].select(ROBUST_COLUMNS))
+    def with_table(notes: pl.DataFrame) -> pl.DataFrame:
+        table = pl.col("message").str.extract("^In the (sample|controls), ")
+        return as_notes(notes.with_columns(table=table))
+
     return fields | {
-        "estimates": estimates.select(fresh["estimates"].columns),
-        "factors": fresh["factors"],
+        "provenance": fields["provenance"] | {"method": {"version": 1, "constants": {}}},
+        "parameters": pl.DataFrame(schema=PARAMETERS_SCHEMA),
+        "size_measures": fields["size_measures"].with_columns(usual=4.0, low=0.05),
+        "notes": with_table(fields["notes"]),
+        "inputs": replace(fields["inputs"], notes=with_table(fields["inputs"].notes)),
     }
+
+
+def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has none, so they are derived for its stored totals."""
+    # These load numba, which reading a later format does not need.
+    from industrial_sae.estimation.errors.intervals import figures_for
+    from industrial_sae.estimation.estimators.choosing import Fits
+    from industrial_sae.estimation.pooled.describe import FACTORS_SCHEMA
+    from industrial_sae.inputs.encode import encode
+
+    logger.warning(
+        f"warning: {fields['folder']} is from before runs had robust errors and intervals, so"
+        " those are derived anew, by today's method. Its other figures are its own."
+    )
+    survey, blocks = encode(fields["inputs"], fields["settings"]), []
+    forecasts = Fits(survey, fields["settings"]).references.forecasts
+    for variable, forecast, sign in zip(survey.variables, forecasts, survey.sign, strict=True):
+        rows = fields["estimates"].filter(variable=variable).drop(ROBUST_COLUMNS, strict=False)
+        figures = figures_for(rows["total"].to_numpy(), rows["observed"].to_numpy(), forecast, sign)
+        blocks.append(rows.with_columns(**robust_columns(figures, forecast)))
+    return fields | {"estimates": pl.concat(blocks), "factors": pl.DataFrame(schema=FACTORS_SCHEMA)}

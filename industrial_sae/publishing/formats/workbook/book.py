@@ -9,9 +9,9 @@ from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.publishing.formats.public_content import Edition
 from industrial_sae.publishing.formats.workbook.lists import write_lists
 from industrial_sae.publishing.formats.workbook.notes import write_legend, write_method
-from industrial_sae.publishing.formats.workbook.places import sheet_names
 from industrial_sae.publishing.formats.workbook.sheet import BAND, INK, Book, write_text
 from industrial_sae.publishing.formats.workbook.yearbook import Yearbook
+from industrial_sae.publishing.sheet_places import sheet_names
 
 
 def write_workbook(edition: Edition, path: Path) -> None:

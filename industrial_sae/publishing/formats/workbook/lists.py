@@ -9,8 +9,8 @@ from industrial_sae.estimation.data.names import ALL
 from industrial_sae.publishing.figures.flags import FLAGS
 from industrial_sae.publishing.formats.public_content import Edition
 from industrial_sae.publishing.formats.workbook.columns import Figures
-from industrial_sae.publishing.formats.workbook.places import HEADER_ROW, INDEX
 from industrial_sae.publishing.formats.workbook.sheet import Book, Column
+from industrial_sae.publishing.sheet_places import HEADER_ROW, INDEX
 
 
 def write_lists(book: Book, names: list[str]) -> None:

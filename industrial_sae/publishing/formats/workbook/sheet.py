@@ -12,7 +12,7 @@ import polars as pl
 
 from industrial_sae.publishing.figures.flags import CONFIDENTIAL
 from industrial_sae.publishing.formats.public_content import Edition
-from industrial_sae.publishing.formats.workbook.places import HEADER_ROW
+from industrial_sae.publishing.sheet_places import HEADER_ROW
 
 INK, BAND, GREY = "#1F3A5F", "#EAF0F7", "#475467"
 COLOURS = {"caution": "#9A6700", "unreliable": "#B42318", CONFIDENTIAL: GREY}

@@ -1,19 +1,21 @@
-"""A variable's size measure, which takes employment's place in every model. Needs no numba.
+"""Fitting the size measure that the subclasses' own models go by.
 
-    measure = a employment + b + the sum over the covariates of c value
-
-No coefficient is negative, and the measure is counted in employees. A covariate's excess over the
-usual, its negative values, its blanks, its zeros and its large units' low values each have a
-coefficient of their own where the sample holds enough of them.
+A covariate's excess over the usual, its negative values, its blanks, its zeros and its large units'
+low values each have a coefficient of their own where the sample holds enough of them.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.data.sizes import NEGATIVE, UNKNOWN, Classes, size_classes
-from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.estimation.data.measure import (
+    BY_EMPLOYMENT,
+    KINDS,
+    Covariate,
+    Measure,
+    Term,
+)
+from industrial_sae.support.types import Flags, Floats
 
 POWER = 1.5  # an answer's variance grows as its expected value to this power
 ROUNDS = 8
@@ -21,107 +23,44 @@ LIMITED = 0.02  # the share of the residuals that are cut back in each round
 LEAST_EMPLOYMENT = 0.005  # of its coefficient when alone: no unit's measure is zero
 LEAST_T = 3.0  # a covariate must show this plainly, so that noise is not taken for one
 FEWEST = 10  # valid units for a coefficient of their own
-USUAL = 4.0  # times the typical value; what lies beyond may say less about the variable
-LOW = 0.05  # times the typical value; below it, a large unit may be filed under another's name
-KINDS = ("value", "excess", "negative", "blank", "zero", "low")
-AT_ONCE = 2**16  # units, so that the arrays of one step stay in the processor's cache
+FORM = Measure([], usual=4.0, low=0.05)
 VANISHING = 0.1  # a measure under this share of employment is as good as none for a ratio
 MOST_VANISHING = 0.4  # of the units; with more, ratios of a few are biased however they are floored
 
 
-class Covariate(NamedTuple):
-    name: str
-    value: Floats  # NaN where it is unknown
-    typical: Floats  # for the unit's activity and employment
-    large: Flags
-
-    def take(self, units: Integers | slice) -> "Covariate":
-        return Covariate(self.name, self.value[units], self.typical[units], self.large[units])
-
-    @property
-    def low(self) -> Flags:
-        return self.large & (self.value >= 0) & (self.value <= LOW * self.typical)
-
-    def column(self, kind: str) -> Floats:
-        if kind == "value":
-            return np.minimum(np.fmax(self.value, 0), USUAL * self.typical)
-        if kind == "excess":
-            return np.fmax(self.value - USUAL * self.typical, 0)
-        if kind == "negative":
-            return np.fmax(-self.value, 0)
-        if kind == "zero":
-            return self.typical * ((self.value == 0) & ~self.large)
-        return self.typical * (np.isnan(self.value) if kind == "blank" else self.low)
-
-
-class Term(NamedTuple):
-    covariate: str | None
-    kind: str  # "employment", "establishment", "floor", or one of KINDS
-    coefficient: float
-
-
-def term_column(term: Term, x: Floats, covariates: Sequence[Covariate]) -> Floats:
-    if term.covariate is None:
-        return np.ones(len(x)) if term.kind == "establishment" else x
-    return next(each for each in covariates if each.name == term.covariate).column(term.kind)
-
-
-def measured(
-    terms: Sequence[Term], x: Floats, covariates: Sequence[Covariate], largest_small: float
-) -> tuple[Floats, Classes]:
-    """The measure and size class of units whose employment is x."""
-    if len(x) > AT_ONCE:
-        parts = [
-            measured(terms, x[part], [each.take(part) for each in covariates], largest_small)
-            for part in (slice(first, first + AT_ONCE) for first in range(0, len(x), AT_ONCE))
-        ]
-        measures, classes = zip(*parts, strict=True)
-        return np.concatenate(measures), np.concatenate(classes)
-    measure, (known, negative) = np.zeros(len(x)), np.zeros((2, len(x)), np.bool_)
-    for term in terms:
-        if term.coefficient:
-            measure += term.coefficient * term_column(term, x, covariates)
-    for each in covariates:
-        if any(term.covariate == each.name for term in terms):
-            known |= (each.value > 0) & ~each.low
-            negative |= each.value < 0
-    group = np.where(negative, np.int8(NEGATIVE), ~known * np.int8(UNKNOWN))
-    return measure, size_classes(measure, group, largest_small)
-
-
-def fit_measure(y: Floats, x: Floats, small: Flags, covariates: Sequence[Covariate]) -> list[Term]:
+def fit_measure(y: Floats, x: Floats, small: Flags, covariates: Sequence[Covariate]) -> Measure:
     """From the valid units of both strata. Empty where no covariate says more than employment."""
     kept = list(covariates) if np.count_nonzero(y) >= FEWEST else []
     while kept:
         terms, strength = _fit(np.abs(y), x, kept)
         if strength.min() >= LEAST_T:
+            measure = FORM._replace(terms=terms)
             among = small if small.any() else ~small
-            scale = x[among].sum() / measured(terms, x, kept, 1)[0][among].sum()
-            return [term._replace(coefficient=term.coefficient * scale) for term in terms]
+            scale = x[among].sum() / measure.of(x, kept)[among].sum()
+            return measure.times(scale)
         del kept[strength.argmin()]
-    return []
+    return BY_EMPLOYMENT
 
 
-def with_floor(terms: list[Term], x: Floats, covariates: Sequence[Covariate]) -> list[Term]:
+def with_floor(measure: Measure, x: Floats, covariates: Sequence[Covariate]) -> Measure:
     """Leans on employment as far as the measure vanishes, for the valid small units given.
 
     A subclass's ratio rests on a few units. If all their measures are near zero, it is either zero
     or vast, and is then applied to units whose measure is not. Empty where no floor would do.
     """
-    share = float(np.mean(measured(terms, x, covariates, 1)[0] < VANISHING * x))
+    share = float(np.mean(measure.of(x, covariates) < VANISHING * x))
     if share > MOST_VANISHING:
-        return []
+        return BY_EMPLOYMENT
     floor = share**2
-    if floor <= terms[0].coefficient:
-        return terms
-    rest = [term._replace(coefficient=term.coefficient * (1 - floor)) for term in terms]
-    return [*rest, Term(None, "floor", floor)]
+    if floor <= measure.terms[0].coefficient:
+        return measure
+    return measure._replace(terms=[*measure.times(1 - floor).terms, Term(None, "floor", floor)])
 
 
-def blind_dispersion(terms: Sequence[Term], x: Floats, covariates: Sequence[Covariate]) -> float:
+def blind_dispersion(measure: Measure, x: Floats, covariates: Sequence[Covariate]) -> float:
     """The relative variance of these units' measures about what employment and activity suggest."""
     usual = [each._replace(value=each.typical) for each in covariates]
-    ratio = measured(terms, x, covariates, 1)[0] / measured(terms, x, usual, 1)[0]
+    ratio = measure.of(x, covariates) / measure.of(x, usual)
     ratio = np.minimum(ratio, np.quantile(ratio, 1 - LIMITED))
     return float(ratio.var() / ratio.mean() ** 2)
 
@@ -136,7 +75,7 @@ def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term],
     for each in covariates:
         own = len(columns)
         for kind in KINDS:
-            column = each.column(kind)
+            column = FORM.amount(each, kind)
             if kind == "value" or np.count_nonzero(column) >= FEWEST:
                 places[each.name, kind] = len(columns)
                 columns.append(column)

@@ -7,46 +7,48 @@ interval is Fieller's: every R for which A - R B may be zero. Its margins are ma
 own, so it keeps their skew.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from industrial_sae.estimation.errors.correlation import row_correlation
+from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.support.arrays import divide
-from industrial_sae.support.types import Floats
+from industrial_sae.support.types import Flags, Floats
 
 HALVINGS = 40
 
 
-class Figures(NamedTuple):
-    """[row]"""
+class Ratio(NamedTuple):
+    """A ratio's figures, with the correlation of its two parts' errors."""
 
-    estimate: Floats
-    robust_rmse: Floats
-    lower: Floats
-    upper: Floats
-    reference: Floats
-
-    @classmethod
-    def exact(cls, values: Floats) -> "Figures":
-        return cls(values, np.zeros(len(values)), values, values, values)
-
-    @property
-    def gap(self) -> Floats:
-        return self.estimate - self.reference
-
-    def times(self, side: Floats | int) -> "Figures":
-        ends = np.sort([side * self.lower, side * self.upper], axis=0)
-        return Figures(
-            side * self.estimate, self.robust_rmse, ends[0], ends[1], side * self.reference
-        )
+    figures: Figures
+    correlation: Floats
 
 
-def ratio_of(top: Figures, bottom: Figures, correlation: Floats) -> Figures:
-    """NaN for what a denominator that is, or may be, zero leaves unknown."""
+def ratios_among(
+    totals: Mapping[str, Figures],
+    parts: Mapping[str, tuple[str, str]],
+    rows: Flags | slice = slice(None),
+) -> dict[str, Ratio]:
+    """Each ratio, in all rows or some. ``parts`` names its numerator and denominator."""
+    ratios = {}
+    for name, (numerator, denominator) in parts.items():
+        top, bottom = totals[numerator], totals[denominator]
+        correlation = np.zeros(len(top.estimate))
+        if top.spread and bottom.spread:
+            correlation = row_correlation(top.spread, bottom.spread)
+        ratios[name] = ratio_of(top.take(rows), bottom.take(rows), correlation[rows])
+    return ratios
+
+
+def ratio_of(top: Figures, bottom: Figures, correlation: Floats) -> Ratio:
+    """The ratio of two totals. It is NaN in what a denominator that is, or may be, zero leaves unknown."""
     side = np.where(bottom.estimate < 0, -1.0, 1.0)
     top, bottom = top.times(side), bottom.times(side)
     ratio = divide(top.estimate, bottom.estimate, np.nan)
-    a, b = (np.sqrt(np.maximum(each.robust_rmse**2 - each.gap**2, 0)) for each in (top, bottom))
+    a, b = (np.sqrt(np.maximum(part.robust_rmse**2 - part.gap**2, 0)) for part in (top, bottom))
     squares = (a - correlation * ratio * b) ** 2 + (1 - correlation**2) * (ratio * b) ** 2
     error = divide(np.sqrt(squares + (top.gap - ratio * bottom.gap) ** 2), bottom.estimate, np.nan)
     ends = np.where(bottom.lower > 0, [bottom.lower, bottom.upper], np.nan)
@@ -54,12 +56,13 @@ def ratio_of(top: Figures, bottom: Figures, correlation: Floats) -> Figures:
     upper = _highest(top, bottom, of_tails, (top.upper / ends).max(axis=0))
     lower = 0.0 - _highest(top.times(-1), bottom, -of_tails, (-top.lower / ends).max(axis=0))
     reference = divide(top.reference, bottom.reference, np.nan)
-    return Figures(ratio, error, np.minimum(lower, ratio), np.maximum(upper, ratio), reference)
+    figures = Figures(ratio, error, np.minimum(lower, ratio), np.maximum(upper, ratio), reference)
+    return Ratio(figures, correlation)
 
 
 def _highest(top: Figures, bottom: Figures, correlation: Floats, far: Floats) -> Floats:
     """By halving, from the references' ratio up to the furthest that the two intervals allow."""
-    rows, found = np.flatnonzero(np.isfinite(far) & (bottom.upper > bottom.lower)), far.copy()
+    rows, highest = np.flatnonzero(np.isfinite(far) & (bottom.upper > bottom.lower)), far.copy()
     a, b = top.reference[rows], bottom.reference[rows]
     a_up, a_down = top.upper[rows] - a, a - top.lower[rows]
     b_up, b_down = bottom.upper[rows] - b, b - bottom.lower[rows]
@@ -78,5 +81,5 @@ def _highest(top: Figures, bottom: Figures, correlation: Floats, far: Floats) ->
         squared = (1 - np.abs(together)) * (a_up**2 + up**2) + np.abs(together) * shared**2
         possible = (ratio * b - a) ** 2 <= squared
         near, far = np.where(possible, ratio, near), np.where(possible, far, ratio)
-    found[rows] = far
-    return found
+    highest[rows] = far
+    return highest

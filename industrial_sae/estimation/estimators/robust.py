@@ -1,50 +1,71 @@
 """The reference as a run's own estimator."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from industrial_sae.estimation.data.names import LARGE, SMALL, STRATA
 from industrial_sae.estimation.data.sizes import SIZE_CLASSES, class_names
-from industrial_sae.estimation.data.survey import Units
-from industrial_sae.estimation.estimator import FACTORS_SCHEMA
+from industrial_sae.estimation.estimators.across import Overridden, with_gap
+from industrial_sae.estimation.estimators.base import Estimator
+from industrial_sae.estimation.estimators.published import subclass_moves
+from industrial_sae.estimation.estimators.references import References
 from industrial_sae.estimation.pooled.describe import (
+    FACTORS_SCHEMA,
     PARTS,
     factor_rows,
     fits_across,
     labelled,
     node_keys,
 )
-from industrial_sae.estimation.pooled.estimator import AcrossActivities
 from industrial_sae.estimation.pooled.factors import RATE, SIZE
 from industrial_sae.estimation.pooled.leave_one_out import Pull, first_order_moves
+from industrial_sae.estimation.predictor import Predictor, Reference
+from industrial_sae.estimation.previous.predictor import Linked
 from industrial_sae.estimation.published.rules import Rule
 from industrial_sae.estimation.published.steps import Published
 from industrial_sae.estimation.recommended.model import StratumFit
-from industrial_sae.estimation.recommended.reference import Reference
-from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.support.types import Floats, Integers
 
 
 @dataclass(frozen=True)
-class Robust(AcrossActivities):
-    unbiased: Reference
+class Robust(Estimator):
+    """Its own error is the robust one."""
+
+    references: References
     effort = 16
 
-    def by_model(self, variable: int, units: Units) -> Floats:
-        return self.unbiased.predict(variable, units)
+    def unlinked(self, variable: int) -> Predictor:
+        return self._overridden(variable, self.references.unlinked[variable], linked=False)
 
-    def by_model_in_cells(self, variable: int, kept: Flags) -> Floats:
-        return self.unbiased.predicted_without(variable, kept)
+    def predictor(self, variable: int) -> Predictor:
+        return self._overridden(variable, self.references.predictors[variable], linked=True)
+
+    def _overridden(self, variable: int, reference: Reference, linked: bool) -> Predictor:
+        served = self.published.serves[variable, self.survey.layout.cell_subclass]
+        if not served.any():
+            return reference
+        own_fits: Predictor = self.published.predictor(variable)
+        if linked and self.survey.past:
+            own_fits = Linked(own_fits, self.links[variable], self.survey.past.rate)
+        return Overridden(reference, own_fits, served, reference)
+
+    @cached_property
+    def terms(self) -> Floats:
+        terms = np.stack([forecast.terms for forecast in self.references.forecasts], axis=1)
+        gap = self.predicted.sum(axis=1) - self.references.expected
+        return with_gap(terms, self.published, gap)
 
     def moves_without(self, variable: int, units: Integers) -> Floats:
         """Of the small units' model alone: a large answer is one of many behind any prediction."""
-        moves, survey = self.published.moves_without(variable, units), self.fits.survey
+        moves, survey = subclass_moves(self.published, variable, units), self.survey
         moves[LARGE] = 0
-        if fit := self.unbiased.fits[variable][SMALL]:
+        if fit := self.references.fits[variable][SMALL]:
             at = np.minimum(np.searchsorted(fit.members, units), len(fit.members) - 1)
             taken = ~self.published.serves[variable, survey.layout.cell_subclass]
-            left = taken * self.fits.cells.x[variable, SMALL]
+            left = taken * self.published.cells.x[variable, SMALL]
             size, x = survey.sample.size[fit.members], survey.sample.x[fit.members]
             for part, by_cell, by_size in zip(fit.parts, fit.by_cell, fit.size, strict=True):
                 own = Pull(units, part.precision[at] * (fit.members[at] == units), part.ratio[at])
@@ -58,7 +79,7 @@ class Robust(AcrossActivities):
         own, frames, nodes = self.published, [pl.DataFrame(schema=FACTORS_SCHEMA)], {}
         rates = np.zeros((len(own.serves), len(STRATA), len(own.tree.chain)))
         names = class_names(own.survey.directory.largest_small)
-        for variable, strata in enumerate(self.unbiased.fits):
+        for variable, strata in enumerate(self.references.fits):
             for stratum, fit in enumerate(strata):
                 if fit is None:
                     continue

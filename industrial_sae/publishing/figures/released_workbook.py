@@ -9,7 +9,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.figures.flags import FLAGS, UNNAMED
-from industrial_sae.publishing.formats.workbook.places import HEADER_ROW, INDEX
+from industrial_sae.publishing.sheet_places import HEADER_ROW, INDEX
 from industrial_sae.reading.formats.isolation import ParserError, isolated
 from industrial_sae.runs.views import KEYS
 

@@ -1,0 +1,42 @@
+"""Fit the estimator that the settings name, and the references beside it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.estimators.across import for_overrides
+from industrial_sae.estimation.estimators.base import Estimator
+from industrial_sae.estimation.estimators.pooled import Pooled
+from industrial_sae.estimation.estimators.published import Subclasswise
+from industrial_sae.estimation.estimators.references import References
+from industrial_sae.estimation.estimators.robust import Robust
+from industrial_sae.estimation.published.steps import Published, fit_published
+from industrial_sae.settings.yearly import Settings
+
+
+@dataclass(frozen=True)
+class Fits:
+    """A survey's models, each fitted when it is first asked for."""
+
+    survey: Survey
+    settings: Settings
+
+    @cached_property
+    def published(self) -> Published:
+        """The subclasses' own fits."""
+        return fit_published(self.survey, self.settings)
+
+    @cached_property
+    def references(self) -> References:
+        """What the robust errors are measured from."""
+        return References(self.published)
+
+    @cached_property
+    def chosen(self) -> Estimator:
+        """What gives the totals."""
+        links = [fit.link for fit in self.references.link_fits]
+        if self.settings.estimator == "robust":
+            return Robust(for_overrides(self.published), links, self.references)
+        if self.settings.estimator == "pooled":
+            return Pooled(for_overrides(self.published), links)
+        return Subclasswise(self.published, links)

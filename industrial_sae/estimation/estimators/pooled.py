@@ -1,0 +1,103 @@
+"""The plain pooled model as a run's estimator."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.estimation.data.names import SMALL
+from industrial_sae.estimation.data.sizes import POOLED_CLASS, POOLED_CLASSES
+from industrial_sae.estimation.estimators.across import Overridden, with_gap
+from industrial_sae.estimation.estimators.base import Estimator
+from industrial_sae.estimation.estimators.published import subclass_moves
+from industrial_sae.estimation.pooled.credibility import Hierarchy
+from industrial_sae.estimation.pooled.describe import (
+    PARTS,
+    factor_rows,
+    fits_across,
+    labelled,
+    node_keys,
+)
+from industrial_sae.estimation.pooled.factors import RATE, SIZE
+from industrial_sae.estimation.pooled.leave_one_out import Pull, first_order_moves
+from industrial_sae.estimation.pooled.model import PooledFit, fit_pooled, pooled_trees
+from industrial_sae.estimation.pooled.predictor import PooledModel, WithoutBias
+from industrial_sae.estimation.published.rules import Rule
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.types import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Pooled(Estimator):
+    """Large non-respondents keep their ratio model."""
+
+    effort, roughness = 8, 2
+
+    @cached_property
+    def _trees(self) -> list[Hierarchy]:
+        return self.survey.layout.derived(pooled_trees)
+
+    @cached_property
+    def fits(self) -> list[PooledFit]:
+        """Each variable's model."""
+        return self.survey.each_variable(partial(fit_pooled, self.survey, self._trees))
+
+    def unlinked(self, variable: int) -> Overridden:
+        layout, own_fits = self.survey.layout, self.published.predictor(variable)
+        model = PooledModel.of(layout, self.fits[variable], own_fits)
+        served = self.published.serves[variable, layout.cell_subclass]
+        return Overridden(model, own_fits, served, WithoutBias(model))
+
+    @cached_property
+    def terms(self) -> Floats:
+        layout = self.survey.layout
+
+        def of_unbiased(variable: int) -> tuple[Floats, Floats]:
+            unbiased, units = self.unlinked(variable).unbiased, self.survey.unobserved(variable)
+            sums = layout.domains.sums.of(units.cell)
+            terms = unbiased.error_terms(units, np.ones(len(units.x)), sums)
+            return terms, sum_by(units.cell, unbiased.predict(units), layout.cells)
+
+        terms, expected = zip(*self.survey.each_variable(of_unbiased), strict=True)
+        gap = self.from_this_period.sum(axis=1) - expected
+        return with_gap(np.stack(terms, axis=1), self.published, gap)
+
+    def moves_without(self, variable: int, units: Integers) -> Floats:
+        moves, survey = subclass_moves(self.published, variable, units), self.survey
+        sample, fit = survey.sample, self.fits[variable]
+        valid, size = sample.valid[variable] & ~sample.large, POOLED_CLASS[sample.size]
+        precision = divide(valid * sample.x, fit.dispersion[size])
+        taken = ~self.published.serves[variable, survey.layout.cell_subclass]
+        left = taken * self.published.cells.x[variable, SMALL] / survey.directory.x[SMALL].sum()
+        small = survey.directory.entries.take(survey.directory.entries.stratum == SMALL)
+        for part in fit.parts:
+            fitted = (sample.x * part.size[size] * part.by_cell[sample.cell])[units]
+            ratio = divide(np.maximum(part.sign * sample.values[variable, units], 0), fitted, 1)
+            pull = Pull(units, precision[units] * (part.precision / precision.sum()), ratio)
+            weighted_x = (part.size[POOLED_CLASS[small.size]] * small.x).sum()
+            predicted = part.sign * part.by_cell * left * weighted_x
+            moves[::2] += first_order_moves(survey, self._trees, part.factors, pull, predicted)
+            if self.published.settings.prediction == "projective":
+                home = np.arange(len(units)), survey.sample_district[units]
+                moves[SMALL][home] -= (
+                    part.sign * fitted * valid[units] * (left[sample.cell[units]] > 0)
+                )
+        return moves
+
+    def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
+        published, trees, frames = self.published, self._trees, []
+        names = [f"size {size}" for size in range(POOLED_CLASSES)]
+        nodes = node_keys(published, trees, names)
+        sizes = nodes[SIZE].tail(len(names))
+        rates = np.zeros((len(published.serves), 1, len(published.tree.chain)))
+        for at, fit in enumerate(self.fits):
+            rows = []
+            for part in fit.parts:
+                rates[at, SMALL] += part.sign * part.factors[RATE].value[trees[RATE].leaves]
+                rows.append(
+                    factor_rows(nodes, part.factors).with_columns(part=pl.lit(PARTS[part.sign]))
+                )
+            rows.append(sizes.with_columns(factor=pl.lit("dispersion"), value=fit.dispersion))
+            frames.append(labelled(rows, published.survey.variables[at], SMALL))
+        return fits_across(published, Rule.POOLED, rates), pl.concat(frames)

@@ -1,0 +1,42 @@
+"""Every total of a run, from its cells, with both kinds of error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from industrial_sae.estimation.data.names import ROUNDING
+from industrial_sae.estimation.errors.intervals import Figures, figures_for
+from industrial_sae.estimation.estimators.choosing import Fits
+from industrial_sae.estimation.predictor import Forecast
+from industrial_sae.estimation.totals.cell_totals import Totals
+from industrial_sae.support.threads import in_parallel
+from industrial_sae.support.types import Floats
+
+
+@dataclass(frozen=True)
+class RowEstimates:
+    """By variable, for each of the layout's domains."""
+
+    model_total: Floats  # [V, row] before calibration
+    model_mse: Floats  # [V, row]
+    rmse: Floats  # [V, row] by the estimator's own model, with what calibration moved
+    figures: list[Figures]  # [V]
+    forecasts: list[Forecast]  # [V]
+
+
+def row_estimates(fits: Fits, totals: Totals, mse: Floats) -> RowEstimates:
+    """``mse`` is the estimator's own, before calibration."""
+    survey, cells, references = fits.survey, totals.cells, fits.references
+    # Differences are taken by cell, since those of large totals cancel.
+    gap = cells.kept - cells.observed + totals.predicted + totals.shift - references.expected
+    by_cell = cells.kept + totals.predicted, totals.shift, gap, cells.observed
+    by_row = in_parallel(survey.layout.domains.add_up, by_cell, survey.is_large)
+    model_total, shift, gap, observed = by_row
+    total = model_total + shift
+    if fits.settings.calibration == "given":  # gains and losses that a control of 0 makes cancel
+        total[np.abs(total) < ROUNDING * np.abs(model_total)] = 0
+    figures = [
+        figures_for(total[at], observed[at], forecast, survey.sign[at], gap[at])
+        for at, forecast in enumerate(references.forecasts)
+    ]
+    return RowEstimates(model_total, mse, np.sqrt(mse + shift**2), figures, references.forecasts)

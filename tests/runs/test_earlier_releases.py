@@ -1,0 +1,48 @@
+"""Runs that an earlier release stored give that release's figures, whatever the method is now."""
+
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import industrial_sae as sae
+from tests.surveys import SMALL_CASE
+
+RUNS = SMALL_CASE.parent / "runs"
+RELEASE = SMALL_CASE.parent / "releases" / "5958972"
+FOLDERS = [
+    *(RUNS / f"format-{n}" for n in (1, 2, 3)),
+    *sorted(filter(Path.is_dir, RELEASE.glob("[a-z]*"))),
+]
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
+def test_unit_values_and_tables_are_the_releases(folder, caplog):
+    run = sae.load(folder)
+    released = pl.read_parquet(RELEASE / f"{folder.name}-units.parquet")
+    assert_frame_equal(run.unit_values(), released, rel_tol=1e-9, abs_tol=1e-9)
+
+    released = pl.read_parquet(RELEASE / f"{folder.name}-table.parquet")
+    table = sae.tabulate(folder, ["province", "size_class"])
+    same = pl.exclude("robust_rmse", "lower", "upper", "reason", "derived_anew")
+    assert_frame_equal(table.select(same), released.select(same), rel_tol=1e-9, abs_tol=1e-9)
+    assert table["derived_anew"].all() and "derived anew" in caplog.text
+
+    districts = sae.tabulate(folder, "district", variables=run.variables)
+    stored = run.estimates.filter(activity_level="all", area_level="district")
+    assert districts["upper"].equals(stored["upper"]) and not districts["derived_anew"].any()
+    assert sae.audit(folder).passed
+
+
+def test_a_copy_in_todays_format_is_still_the_earlier_run(tmp_path):
+    run = sae.load(RELEASE / "published")
+    run.save(tmp_path / "copy")
+    assert sae.load(tmp_path / "copy").provenance["method"]["version"] == 1
+    assert sae.tabulate(tmp_path / "copy", "size_class").equals(sae.tabulate(run, "size_class"))
+
+
+def test_other_commands_say_which_errors_are_derived_anew():
+    later = sae.load(RELEASE / "recommended")
+    assert "derived anew" in str(sae.compare(RELEASE / "first", later))
+    assert "derived anew" in str(later.explain(area="region"))
