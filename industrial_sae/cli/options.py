@@ -42,7 +42,8 @@ PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 PANELS = ("Settings", "The method in detail", "Reading your files")
 # Of a run, those that most people need, in this order.
 MAIN = (
-    *("fraction", "draws", "non_response", "preset", "variables", "period", "title"),
+    *("fraction", "probability", "draws", "non_response", "small_non_response", "closures"),
+    *("preset", "variables", "period", "title"),
     *("take_all_from", "calibrate_by", "classification", "covariates", "identities", "ratios"),
     *("non_negative", "labels", "language"),
 )

@@ -12,7 +12,7 @@ from industrial_sae.estimation.errors.change import Level
 from industrial_sae.estimation.errors.intervals import Figures, figures_for
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.predictor import Forecast, Predictor, Reference, mean_squared_error
-from industrial_sae.estimation.previous.predictor import Handover
+from industrial_sae.estimation.previous.predictor import Handover, Legacy
 from industrial_sae.support.types import Floats, Integers
 
 
@@ -62,10 +62,6 @@ class UnitModel:
         """Each row's answer or prediction, before calibration."""
         return self._with_answers(self.fit.chosen.predict(self.units))
 
-    def reference_values(self) -> Floats:
-        """Each row's answer, or what the reference predicts."""
-        return self._with_answers(self.fit.reference.predict(self.units))
-
     def deviation(self) -> Floats:
         """The standard deviation of each row about the reference; 0 if it is observed."""
         return self.fit.reference.deviation(self.unobserved)
@@ -93,6 +89,13 @@ class UnitModel:
         sums = slots.sums.of(slots.of_entry[left])
         terms = self.fit.chosen.error_terms(self.units.take(left), np.ones(len(left)), sums)
         return mean_squared_error(terms)
+
+    def legacy(self) -> Legacy:
+        """What the next period can take from this one."""
+        reference, handover = self.fit.reference, self.fit.handover
+        usual = reference.usual(self.units)
+        usual[self.sampled] = handover.usual_of_sampled
+        return Legacy(usual, handover.known_row, handover.known_share, reference.predict)
 
     def _with_answers(self, predictions: Floats) -> Floats:
         predictions[self.observed] = self.answers

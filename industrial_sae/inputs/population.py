@@ -1,7 +1,10 @@
 """Check a population: a directory in which every unit has its values."""
 
+from typing import NamedTuple
+
 import polars as pl
 
+from industrial_sae.estimation.data.design import STRATUM
 from industrial_sae.inputs.auxiliary.register import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import complete_sample
@@ -14,13 +17,25 @@ from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Source
 from industrial_sae.reading.values.labels import factorize
-from industrial_sae.settings.yearly import Settings
+from industrial_sae.settings.yearly import EvaluateSettings, Settings
+from industrial_sae.support.types import Floats
+
+
+class Population(NamedTuple):
+    """A checked population."""
+
+    inputs: Inputs  # of a survey in which everyone is sampled
+    settings: Settings  # with names in the data's own spelling
+    chances: dict[str, Floats]  # the columns of chances that the settings name, by row
 
 
 def read_population(
-    population: Source, sectors: "Source | None", register: "Source | None", settings: Settings
-) -> tuple[Inputs, Settings]:
-    """As a survey in which everyone is sampled."""
+    population: Source,
+    sectors: "Source | None",
+    register: "Source | None",
+    settings: EvaluateSettings,
+) -> Population:
+    """Read and check it, with its covariates and its chances of selection and of silence."""
     findings = Findings()
     reader = Reader(population, "population", REQUIRED, settings, findings)
     reader.require(*REQUIRED)
@@ -29,34 +44,51 @@ def read_population(
     own_columns = [name for name in named if not (extra and extra.header(name))]
     # A covariate is no variable, unless it is named as one.
     as_variables = set(map(reader.header, [*settings.covariates, *settings.variables]))
-    only_covariates = set(map(reader.header, own_columns)) - as_variables
+    of_design = [
+        name
+        for name in (settings.probability, settings.small_non_response)
+        if isinstance(name, str)
+    ]
+    reader.require(*of_design)
+    not_variables = set(map(reader.header, [*own_columns, *of_design, STRATUM])) - as_variables
     candidates = [
-        name for name in value_headers(reader) if reader.header(name) not in only_covariates
+        name for name in value_headers(reader) if reader.header(name) not in not_variables
     ]
     variables = choose_variables(reader, candidates, settings)
     directory = check_directory(reader, settings.classification, [*variables, *named])
     values = {name: reader.numbers(name, required=True) for name in variables}
-    covariates, _, settings = read_covariates(reader, extra, directory, settings, variables)
+    chances = {name: _chances(reader, name) for name in of_design}
+    covariates, _, found = read_covariates(reader, extra, directory, settings, variables)
     subclasses = factorize(directory["nace"]).names
     given = None if sectors is None else open_input(sectors, "sectors", settings, findings)
     groupings = assign_sectors(given, subclasses, settings.classification)
     findings.raise_faults()
 
     census = complete_sample(
-        directory.select(REQUIRED).hstack(pl.DataFrame(values)), variables, settings, reader
+        directory.select(REQUIRED).hstack(pl.DataFrame(values)), variables, found, reader
     ).sort(ORDER)
-    settings = settled(settings, directory, census, subclasses)
-    findings.faults += choice_faults(settings, directory, census, subclasses)
+    checked = settled(found, directory, census, subclasses)
+    findings.faults += choice_faults(checked, directory, census, subclasses)
     findings.raise_faults()
-    if settings.covariates:  # no variable is predicted from its own true values
+    if checked.covariates:  # no variable is predicted from its own true values
         own = {
             name: tuple(
                 each
-                for each in settings.covariates_of(name)
+                for each in checked.covariates_of(name)
                 if reader.header(each) != reader.header(name) or (extra and extra.header(each))
             )
             for name in variables
         }
-        settings = settings.model_copy(update={"covariates": own})
+        checked = checked.model_copy(update={"covariates": own})
     notes = findings.notes.table()
-    return Inputs(directory, census, groupings, None, notes, {}, covariates), settings
+    inputs = Inputs(
+        directory.drop(STRATUM, strict=False), census, groupings, None, notes, {}, covariates
+    )
+    return Population(inputs, checked, chances)
+
+
+def _chances(reader: Reader, name: str) -> Floats:
+    chance = reader.numbers(name, required=True)
+    remedy = "Give a chance from 0 to 1. A weight is one over the chance."
+    reader.fault(name, ~chance.is_between(0, 1).fill_null(True), "is not from 0 to 1", remedy)
+    return chance.to_numpy()

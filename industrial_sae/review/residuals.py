@@ -5,8 +5,9 @@ import polars as pl
 
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.survey.status import model_employment, unit_status
-from industrial_sae.review.factors import ACROSS, pooled_residuals
+from industrial_sae.review.factors import pooled_residuals
 from industrial_sae.review.sizes import sizes_of
+from industrial_sae.runs.factors import ACROSS
 from industrial_sae.runs.record import RunRecord
 
 FIT = ["fitted_on", "pool", "intercept", "slope", "sigma2_v", "sigma2_e"]

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from industrial_sae.estimation.data.sizes import POOLED_CLASS, class_names, size_classes
+from industrial_sae.estimation.data.sizes import size_classes, size_names
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.survey.status import largest_small, model_employment
 from industrial_sae.runs.record import RunRecord, measure_of
@@ -21,7 +21,5 @@ def sizes_of(
         arrays = covariate_arrays(covariates, x, large)
         x = measure.of(x, arrays)
         size = size_classes(x, measure.groups(arrays), top)
-    names = class_names(top)
-    if run.settings.traits.coarse_sizes:
-        names = [f"size {each}" for each in POOLED_CLASS]
+    names = size_names(top, run.settings.traits.coarse_sizes)
     return pl.DataFrame({"x": x, "size": named(names, size), "class": size})

@@ -29,13 +29,13 @@ class FittedRun:
         self.layout, cell = encode_layout(inputs.directory, inputs.sectors)
         employment = inputs.directory["employment"].to_numpy()
         self.largest_small = largest_small(employment, run.settings)
-        self.units = units_in(cell, employment, self.largest_small, run.settings)
+        self._earlier = None if keeps_its_fit(run) else EarlierFits(run)
+        self._places = self._earlier.places if self._earlier else read_places(run.parameters)
+        self.units = units_in(cell, employment, self._places.selection, run.settings)
         self.status = unit_status(inputs.sample, run.settings)
         self._covariates = covariate_arrays(
             inputs.covariates, self.units.x, self.units.stratum == LARGE
         )
-        self._earlier = None if keeps_its_fit(run) else EarlierFits(run)
-        self._places = self._earlier.places if self._earlier else read_places(run.parameters)
 
     @property
     def sampled(self) -> Integers:
@@ -79,8 +79,24 @@ class FittedRun:
         if not len(identities):
             return values
         stacked = np.stack(list(values.values()))
-        balanced = balanced_values(identities, list(models.values()), stacked, self.layout.cells)
+        variance = np.stack([self._variance(name, models[name], values[name]) for name in models])
+        balanced = balanced_values(
+            identities, list(models.values()), stacked, variance, self.layout.cells
+        )
         return dict(zip(models, balanced, strict=True))
+
+    def _variance(self, variable: str, model: UnitModel, values: Floats) -> Floats:
+        """The robust squared error of each establishment's value."""
+        if self._earlier:
+            first = self._earlier.first.method(variable)
+            expected, deviation = (
+                first.predict(0, model.units),
+                first.deviation(0, model.unobserved),
+            )
+        else:
+            expected, deviation = model.fit.reference.predict(model.units), model.deviation()
+        expected[model.observed] = model.answers
+        return deviation**2 + (values - expected) ** 2
 
     def _stored_fit(self, variable: str) -> Fit:
         rate, previous = None, self.run.inputs.previous

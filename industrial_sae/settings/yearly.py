@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     across_activities: bool = False  # one model for all, in place of one for each subclass
     limits_outliers: bool = False  # no answer has much say, and no prediction changes sign
     ratio_only: bool = False  # the subclasses' own fits are never mixed models
+    is_frozen: bool = True  # its totals never change from one version to the next
     coarse_sizes: bool = (
         False  # its size classes are numbered, and do not tell the large units apart
     )
@@ -43,7 +44,7 @@ ESTIMATORS = {
     "standard": Traits(),
     "ratio": Traits(ratio_only=True),
     "pooled": Traits(across_activities=True, coarse_sizes=True),
-    "robust": Traits(across_activities=True, limits_outliers=True),
+    "robust": Traits(across_activities=True, limits_outliers=True, is_frozen=False),
 }
 
 
@@ -198,10 +199,29 @@ class Settings(ReadSettings):
 
 
 class EvaluateSettings(Settings):
+    """How ``evaluate`` draws its samples, beside the settings of a run."""
+
     fraction: float = Field(
         default=0.2, gt=0, le=1, description="The share of small units drawn in each stratum."
     )
     draws: int = Field(default=200, ge=1, description="How many samples to draw.")
     non_response: float = Field(
         default=0, ge=0, lt=1, description="The chance that a large unit does not answer."
+    )
+    probability: str | None = Field(
+        default=None,
+        description="A column with each unit's chance of selection, for your own design.",
+    )
+    small_non_response: (
+        Annotated[float, Field(ge=0, lt=1)] | Annotated[str, Field(pattern="[^-+0-9.eE ]")]
+    ) = Field(
+        default=0,
+        union_mode="left_to_right",
+        description="The chance that a selected small unit does not answer, or a column of such chances.",
+    )
+    closures: float = Field(
+        default=0,
+        ge=0,
+        lt=1,
+        description="The share of small units that have closed, unknown to the directory.",
     )

@@ -5,17 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from industrial_sae.display.progress import tracked
 from industrial_sae.display.text import Page, Printable, percent
-from industrial_sae.estimation.covariates.surveys import Covariates
 from industrial_sae.estimation.data.layout import AREA_LEVELS, DISTRICT, Domains
 from industrial_sae.estimation.data.names import ALL, SMALL
 from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.published.control_totals import survey_columns
-from industrial_sae.inputs.encode import encode, encode_covariates
+from industrial_sae.inputs.encode import encode_covariates
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
 from industrial_sae.inputs.population import read_population
 from industrial_sae.reading.table import Source
@@ -23,10 +20,11 @@ from industrial_sae.runs.making.previous import with_previous
 from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
-from industrial_sae.simulation.outcomes import Strata, outcomes, with_ratios
+from industrial_sae.simulation.drawing import Sampler
+from industrial_sae.simulation.outcomes import as_recommended, outcomes, with_ratios
 from industrial_sae.simulation.scores import Score
 from industrial_sae.support.arrays import divide, sum_by
-from industrial_sae.support.types import Flags, Integers
+from industrial_sae.support.types import Flags, Floats
 
 SECTOR_BY_DISTRICT = "sector by district"
 FIGURES = (
@@ -91,8 +89,9 @@ def evaluate(
     """How well each estimator, and each stated error, does on a population with known values.
 
     ``population`` is a directory with a column for each variable. The keywords are ``fraction``,
-    ``draws``, ``non_response``, ``seed`` and the settings of ``estimate``. Each sample is drawn
-    afresh, whatever a ``previous`` run held.
+    or ``probability`` to name a column of inclusion probabilities; ``non_response``,
+    ``small_non_response`` and ``closures``; ``draws`` and ``seed``; and the settings of
+    ``estimate``. Each sample is drawn afresh, whatever a ``previous`` run held.
 
     >>> import industrial_sae as sae
     >>> study = sae.evaluate(sae.synthetic_survey(600).population, draws=5, variables="net_sales")
@@ -100,13 +99,16 @@ def evaluate(
     ['direct', 'survey', 'ratio', 'standard', 'pooled']
     """
     asked = validated(EvaluateSettings, settings)
-    inputs, settled = read_population(population, sectors, register, asked)
-    inputs = with_previous(inputs, settled, previous)
-    census = encode(inputs, settled)
-    strata, domains = _strata(census, asked.fraction), census.layout.domains
-    truth = domains.add_up(sum_by(census.sample.cell, census.sample.values, census.layout.cells))
+    known = read_population(population, sectors, register, asked)
+    settled, sampler = known.settings, Sampler(known, asked)
+    census, domains = sampler.census.survey, sampler.census.survey.layout.domains
+    truth = domains.add_up(sum_by(census.sample.cell, sampler.values, census.layout.cells))
 
-    listed = encode_covariates(inputs, census, settled) if settled.covariates or previous else None
+    # The preset has its own size measure, and its own view of the previous period.
+    listings = []
+    for preset in (settled.model_copy(update={"estimator": "standard"}), as_recommended(settled)):
+        inputs = with_previous(known.inputs, preset, previous)
+        listings.append(encode_covariates(inputs, sampler.census, preset))
     identities = identity_signs(settled.identities, census.variables)
     ratios = ratio_parts(settled.ratios, census.variables)
     staff = domains.add_up(census.directory.employment)
@@ -116,15 +118,13 @@ def evaluate(
         name: defaultdict(partial(Score, own)) for name, own in true.items() if name != EMPLOYMENT
     }
     for draw in tracked(range(asked.draws), "Drawing samples", asked.draws):
-        drawn = _drawn(
-            census, strata, asked.non_response, np.random.default_rng([asked.seed, draw])
-        )
-        sampled = replace(census, sample=census.sample.take(drawn))
-        pairs = [(sampled, sampled)]
-        if listed:
-            own = replace(listed, sampled=listed.sampled[drawn])
-            pairs = [_sized(own, sampled, at) for at in range(len(truth))]
-        for estimator, calibrated, parts in outcomes(pairs, strata, settled, identities):
+        drawn = sampler.draw(draw)
+        survey, units, sampled = drawn.encoded
+        pairs = [(survey, survey)]
+        if settled.covariates or previous:
+            plain, best = (replace(listed, units=units, sampled=sampled) for listed in listings)
+            pairs = [(plain.sized(survey, at), best.sized(survey, at)) for at in range(len(truth))]
+        for estimator, calibrated, parts in outcomes(pairs, drawn, settled, identities):
             for name, outcome in with_ratios(parts, ratios, staff).items():
                 scores[name][estimator, calibrated].add(*outcome)
 
@@ -136,40 +136,8 @@ def evaluate(
         if (scored := members & (true[name] != 0)).any()
         for (estimator, calibrated), score in own_scores.items()
     ]
-    design = (
-        f"{asked.draws:,} samples from {len(census.sample.x):,} units:"
-        f" all {census.sample.large.sum():,} large ones, and {strata.taken.sum():,.0f} small ones."
-    )
-    if asked.non_response:
-        design += f" A large one fails to answer with a chance of {asked.non_response:.0%}."
+    design = _described(asked, sampler.chance, census.sample.large)
     return Evaluation(pl.DataFrame(rows, schema=COLUMNS).fill_nan(None), inputs.notes, design)
-
-
-def _sized(listed: Covariates, survey: Survey, variable: int) -> tuple[Survey, Survey]:
-    """For the other estimators, and for the preset, whose size measure needs no floor."""
-    floored = replace(listed, floored=True).sized(survey, variable)
-    free = replace(listed, floored=False).sized(survey, variable)
-    return floored, floored if floored.measure == free.measure else free
-
-
-def _strata(census: Survey, fraction: float) -> Strata:
-    keys, of_cell = survey_columns(census.layout)
-    size = sum_by(of_cell, census.directory.units[SMALL], len(keys))
-    return Strata(of_cell, size, np.minimum(np.maximum(np.round(fraction * size), 1), size))
-
-
-def _drawn(
-    census: Survey, strata: Strata, non_response: float, rng: np.random.Generator
-) -> Integers:
-    units = census.sample
-    small = np.flatnonzero(~units.large)
-    stratum = strata.of_cell[units.cell[small]]
-    order = np.argsort(stratum + rng.random(len(small)) / 2)
-    rank = np.arange(len(small)) - (np.cumsum(strata.size) - strata.size)[stratum[order]]
-    chosen = units.large.copy()
-    chosen[small[order]] = rank < strata.taken[stratum[order]]
-    chosen[units.large] = rng.random(units.large.sum()) >= non_response
-    return np.flatnonzero(chosen)
 
 
 def _levels(census: Survey, domains: Domains) -> dict[str, Flags]:
@@ -180,3 +148,27 @@ def _levels(census: Survey, domains: Domains) -> dict[str, Flags]:
     sector = estimated & (domains.activity_level == names.index(census.calibrate_by))
     levels = {name: whole & (domains.area_level == at) for at, name in enumerate(AREA_LEVELS)}
     return levels | {SECTOR_BY_DISTRICT: sector & (domains.area_level == DISTRICT)}
+
+
+def _described(asked: EvaluateSettings, chance: Floats, large: Flags) -> str:
+    of_large = (
+        f"all {large.sum():,}" if (chance[large] == 1).all() else f"{chance[large].sum():,.0f}"
+    )
+    sentences = [
+        f"{asked.draws:,} samples from {len(chance):,} units:"
+        f" {of_large} large ones, and {chance[~large].sum():,.0f} small ones."
+    ]
+    if asked.probability:
+        sentences.append(f"Each is drawn with its chance in '{asked.probability}'.")
+    if asked.non_response:
+        sentences.append(f"A large one fails to answer with a chance of {asked.non_response:.0%}.")
+    if silence := asked.small_non_response:
+        words = (
+            f"its chance in '{silence}'"
+            if isinstance(silence, str)
+            else f"a chance of {silence:.0%}"
+        )
+        sentences.append(f"A small one fails to answer with {words}.")
+    if asked.closures:
+        sentences.append(f"Of the small ones, {asked.closures:.0%} have closed.")
+    return " ".join(sentences)

@@ -1,7 +1,7 @@
 """The estimators that an evaluation compares, each before and after calibration."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,22 +13,22 @@ from industrial_sae.estimation.errors.direct import Clusters, direct_variance
 from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.estimation.errors.ratios import ratios_among
 from industrial_sae.estimation.estimators.choosing import Fits
+from industrial_sae.estimation.published.control_totals import survey_columns
 from industrial_sae.estimation.totals.cell_totals import Totals, calibrated, estimate_totals
 from industrial_sae.estimation.totals.identities import with_identities
 from industrial_sae.estimation.totals.rows import row_estimates
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.settings.yearly import PRESETS, Settings
+from industrial_sae.simulation.drawing import Draw
 from industrial_sae.support.arrays import divide, sum_by
-from industrial_sae.support.types import Floats, Integers
+from industrial_sae.support.types import Floats
+
+ONE_FIT = {"mse": "analytic", "aggregate_error": "shared"}  # as a model across activities needs
 
 
-@dataclass(frozen=True)
-class Strata:
-    """The design: subclass by province, in the order of the survey estimator's columns."""
-
-    of_cell: Integers
-    size: Floats  # [stratum] small units
-    taken: Floats  # [stratum] how many of them are drawn
+def as_recommended(settings: Settings) -> Settings:
+    """The same settings under the recommended preset."""
+    return settings.model_copy(update=PRESETS["recommended"] | ONE_FIT)
 
 
 class Outcome(NamedTuple):
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 
 def outcomes(
-    surveys: list[tuple[Survey, Survey]], strata: Strata, settings: Settings, identities: Floats
+    surveys: list[tuple[Survey, Survey]], drawn: Draw, settings: Settings, identities: Floats
 ) -> Iterator[tuple[str, bool, dict[str, Outcome]]]:
     """By estimator, whether it is calibrated, and variable.
 
@@ -47,7 +47,7 @@ def outcomes(
     """
     # No control is given here, so the rule "given" would leave nothing to compare.
     calibration = "ratio" if settings.calibration == "given" else settings.calibration
-    for drafts in zip(*(_drafts(*pair, strata, settings) for pair in surveys), strict=True):
+    for drafts in zip(*(_drafts(*pair, drawn, settings) for pair in surveys), strict=True):
         name, fits = drafts[0].name, [draft.fits for draft in drafts]
         for rule in dict.fromkeys(["none", "none" if name == "recommended" else calibration]):
             parts = [calibrated(draft.totals, rule) for draft in drafts]
@@ -78,16 +78,13 @@ class Draft(NamedTuple):
     mse: Floats
 
 
-def _drafts(
-    survey: Survey, of_preset: Survey, strata: Strata, settings: Settings
-) -> Iterator[Draft]:
+def _drafts(survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings) -> Iterator[Draft]:
     def fits(**changes: str) -> Fits:
         return Fits(survey, settings.model_copy(update=changes))
 
-    analytic = {"mse": "analytic", "aggregate_error": "shared"}
-    best, pooled = fits(**PRESETS["recommended"], **analytic), fits(estimator="pooled", **analytic)
+    best, pooled = Fits(survey, as_recommended(settings)), fits(estimator="pooled", **ONE_FIT)
     totals = estimate_totals(pooled)
-    designed = {"direct": _direct(survey, strata), "survey": _synthetic(survey, strata, totals)}
+    designed = {"direct": _direct(survey, drawn), "survey": _synthetic(survey, totals)}
     for name, (total, mse) in designed.items():
         yield Draft(name, best, replace(totals, predicted=total - totals.cells.kept), mse)
     for each in (fits(estimator="ratio"), fits(estimator="standard"), pooled):
@@ -97,27 +94,34 @@ def _drafts(
     yield Draft("recommended", best, estimate_totals(best), best.chosen.mse())
 
 
-def _direct(survey: Survey, strata: Strata) -> tuple[Floats, Floats]:
+def _direct(survey: Survey, drawn: Draw) -> tuple[Floats, Floats]:
     """Each cell's weighted sum, and every total's variance under stratified sampling."""
-    sample, sums = survey.sample, survey.layout.domains.sums.of(survey.sample.cell)
-    stratum = np.where(sample.large, len(strata.size), strata.of_cell[sample.cell])
-    of_large = survey.directory.units[LARGE].sum() / max(sample.large.sum(), 1)
-    weight = np.append(divide(strata.size, strata.taken), of_large)[stratum]
-    z, units = weight * sample.values, Clusters(stratum, 1 - 1 / weight)
+    sample, design = survey.sample, drawn.design
+    answered = ~np.isnan(sample.values[0])
+    of_large = survey.directory.units[LARGE].sum() / max(design.weight[sample.large].sum(), 1)
+    weight = np.where(
+        sample.large, design.weight * of_large, design.final_weights(answered, answered)
+    )[answered]
+    cell, z = sample.cell[answered], weight * sample.values[:, answered]
+    sums, units = (
+        survey.layout.domains.sums.of(cell),
+        Clusters(drawn.stratum[answered], 1 - 1 / weight),
+    )
     unit, row = np.indices(sums.row.shape)[1].ravel(), sums.row.ravel()
     # A single unit's whole square counts, which errs on the safe side.
-    variance = [direct_variance(units, unit, row, own[unit], np.zeros(sums.rows)) for own in z]
-    return sum_by(sample.cell, z, survey.layout.cells), np.stack(variance)
+    variance = [direct_variance(units, unit, row, terms[unit], np.zeros(sums.rows)) for terms in z]
+    return sum_by(cell, z, survey.layout.cells), np.stack(variance)
 
 
-def _synthetic(survey: Survey, strata: Strata, totals: Totals) -> tuple[Floats, Floats]:
+def _synthetic(survey: Survey, totals: Totals) -> tuple[Floats, Floats]:
     """The survey's province totals, their small units' part spread by employment."""
     own, sample, x = totals.of_survey, survey.sample, survey.directory.x[SMALL]
-    large = sum_by(sample.cell, sample.values * sample.large, survey.layout.cells)
+    columns, of_cell = survey_columns(survey.layout)
+    large = sum_by(sample.cell, np.where(sample.large, sample.values, 0), survey.layout.cells)
     large += totals.estimator.from_this_period[:, LARGE]
-    small = own.total - sum_by(strata.of_cell, large, len(strata.size))
-    rate = divide(small, sum_by(strata.of_cell, x, len(strata.size)))
-    domains, share = survey.layout.domains, np.nan_to_num(own.mse) / np.bincount(strata.of_cell)
-    mse = domains.add_up(share[:, strata.of_cell])  # right for sums of whole strata
+    small = own.total - sum_by(of_cell, large, len(columns))
+    rate = divide(small, sum_by(of_cell, x, len(columns)))
+    domains, share = survey.layout.domains, np.nan_to_num(own.mse) / np.bincount(of_cell)
+    mse = domains.add_up(share[:, of_cell])  # right for sums of whole strata
     mse[:, domains.area_level == DISTRICT] = np.nan
-    return large + rate[:, strata.of_cell] * x, mse
+    return large + rate[:, of_cell] * x, mse

@@ -21,7 +21,7 @@ def both_errors(tables, **given):
     """The analytic run, and the bootstrap MSE of its totals."""
     sources = {"directory": tables[0], "sample": tables[1], "controls": None, "sectors": None}
     inputs, settings = read_inputs(sources, Settings(**{"replicates": 30} | given))
-    survey = encode(inputs, settings)
+    survey = encode(inputs, settings).survey
     fits = Fits(survey, settings)
     totals = estimate_totals(fits)
     rows = row_estimates(fits, totals, fits.chosen.mse())

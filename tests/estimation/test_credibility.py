@@ -50,7 +50,7 @@ def test_the_variance_between_groups_is_recovered():
 
 def test_the_error_of_every_total_is_the_dense_quadratic_form():
     run = sae.estimate(*random_survey(2, sectors=True, non_response=False, blanks=False))
-    survey = encode(run.inputs, run.settings)
+    survey = encode(run.inputs, run.settings).survey
     pooled, trees = Fits(survey, Settings(estimator="pooled")).chosen, pooled_trees(survey.layout)
     member = survey.layout.domains.add_up(np.eye(survey.layout.cells))  # [cell, row]
     leaves = {RATE: survey.layout.cell_subclass, AREA: np.arange(survey.layout.cells)}

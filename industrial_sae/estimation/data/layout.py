@@ -77,12 +77,6 @@ class Layout:
         """The run's own totals, as sums of entries in these cells."""
         return Slots(units_cell, np.arange(self.cells), self.domains.sums)
 
-    def cell_of(self, subclass: Integers, district: Integers) -> Integers:
-        """The cell of each pair."""
-        cells = np.zeros((len(self.subclasses), len(self.districts)), np.int64)
-        cells[self.cell_subclass, self.cell_district] = np.arange(self.cells)
-        return cells[subclass, district]
-
 
 @dataclass(frozen=True)
 class Domains:

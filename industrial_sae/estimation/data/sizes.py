@@ -34,3 +34,8 @@ def class_names(largest_small: float) -> list[str]:
     tops = [f"{top:.4g}" for top in TOPS * largest_small]
     bands = [f"up to {tops[0]}", *map(" to ".join, pairwise(tops)), f"over {tops[-1]}"]
     return [*bands, *(f"{band}, {group}" for group in GROUPS[1:] for band in bands)]
+
+
+def size_names(largest_small: float, coarse: bool) -> list[str]:
+    """What the table of factors calls each class; ``coarse`` for the plain pooled model's."""
+    return [f"size {size}" for size in POOLED_CLASS] if coarse else class_names(largest_small)

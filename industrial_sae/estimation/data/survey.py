@@ -10,8 +10,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from industrial_sae.estimation.data.design import Design
 from industrial_sae.estimation.data.layout import Grouping, Layout
 from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, Measure
+from industrial_sae.estimation.data.names import LARGE
 from industrial_sae.estimation.data.sizes import Classes
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.threads import in_parallel
@@ -22,7 +24,7 @@ NOT_FORCED = NO_ROW = -1
 
 
 class Units(NamedTuple):
-    """Establishments. An entry is one, or several of one cell, stratum and size class.
+    """Establishments. An entry is one, or several of one cell, stratum, size class and selection.
 
     ``x`` is what the models go by: employment with its zeros replaced, or a size measure.
     """
@@ -34,12 +36,21 @@ class Units(NamedTuple):
     x: Floats  # the sum of their sizes; 0 for an entry that has been emptied
     concentration: Floats  # the sum of their squares over the square of that sum
     row: Integers  # of the directory; NO_ROW for an entry that is not one of its rows
+    selection: Classes  # BY_CHANCE, CERTAIN or NO_CHANCE: see design.py
 
     @classmethod
-    def single(cls, cell: Integers, large: Flags, size: Classes, x: Floats) -> "Units":
+    def single(
+        cls,
+        cell: Integers,
+        large: Flags,
+        size: Classes,
+        x: Floats,
+        selection: Classes | None = None,
+    ) -> "Units":
         """An entry for each row of a table."""
         ones = np.ones(len(x))
-        return cls(cell, large.astype(np.int8), size, ones, x, ones, np.arange(len(x)))
+        selection = np.zeros(len(x), np.int8) if selection is None else selection
+        return cls(cell, large.astype(np.int8), size, ones, x, ones, np.arange(len(x)), selection)
 
     def take(self, entries: Integers | Flags) -> "Units":
         return Units._make(field[entries] for field in self)
@@ -81,26 +92,22 @@ class Sample:
     x: Floats
     large: Flags
     size: Classes
-    weight: Floats | None
+    weight: Floats | None  # as given, which is how the survey's own estimator takes it
     values: Floats  # [V, n], NaN where unobserved
     atypical: Flags  # [V, n], observed units only
+
+    @classmethod
+    def of(
+        cls, units: Units, entry: Integers, weight: Floats | None, values: Floats, atypical: Flags
+    ) -> "Sample":
+        """From the sampled rows of the directory, and what they answered."""
+        large = units.stratum == LARGE
+        return cls(units.cell, entry, units.x, large, units.size, weight, values, atypical)
 
     @cached_property
     def valid(self) -> Flags:
         """Whether each answer serves the fits: it is given, and not atypical. [V, n]"""
         return ~np.isnan(self.values) & ~self.atypical
-
-    def take(self, units: Integers) -> "Sample":
-        weight = None if self.weight is None else self.weight[units]
-        values, atypical = self.values.take(units, axis=1), self.atypical.take(units, axis=1)
-        listed = (
-            self.cell[units],
-            self.entry[units],
-            self.x[units],
-            self.large[units],
-            self.size[units],
-        )
-        return Sample(*listed, weight, values, atypical)
 
 
 class Answers(NamedTuple):
@@ -147,6 +154,7 @@ class Survey:
     layout: Layout
     directory: Directory
     sample: Sample
+    design: Design
     choices: Choices
     calibrate_by: str
     controls: Floats  # [V, sectors, P], NaN where the user gave none

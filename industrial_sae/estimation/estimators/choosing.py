@@ -10,8 +10,11 @@ from industrial_sae.estimation.estimators.pooled import Pooled
 from industrial_sae.estimation.estimators.published import Subclasswise
 from industrial_sae.estimation.estimators.references import References
 from industrial_sae.estimation.estimators.robust import Robust
+from industrial_sae.estimation.frozen.method import FirstMethod
+from industrial_sae.estimation.previous.predictor import LinkFit
 from industrial_sae.estimation.published.steps import Published, fit_published
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.types import Floats
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,29 @@ class Fits:
         return References(self.published)
 
     @cached_property
+    def first_method(self) -> FirstMethod:
+        """What a frozen estimator's totals take in the references' place."""
+        return FirstMethod(self.published)
+
+    @property
+    def link_fits(self) -> list[LinkFit]:
+        """How the totals follow the previous period: one for each variable, or none."""
+        return (self.first_method if self.settings.traits.is_frozen else self.references).link_fits
+
+    def cell_forecast(self, variable: int) -> tuple[Floats, Floats]:
+        """What is expected of each cell's unobserved units, and its mean squared error.
+
+        Identities are balanced by these.
+        """
+        if self.settings.traits.is_frozen:
+            return self.first_method.cell_forecast(variable)
+        forecast, cells = self.references.forecasts[variable], self.survey.layout.cells
+        return forecast.expected[:cells], forecast.mse[:cells]
+
+    @cached_property
     def chosen(self) -> Estimator:
         """What gives the totals."""
-        links = [fit.link for fit in self.references.link_fits]
+        links = [fit.link for fit in self.link_fits]
         if self.settings.estimator == "robust":
             return Robust(for_overrides(self.published), links, self.references)
         if self.settings.estimator == "pooled":

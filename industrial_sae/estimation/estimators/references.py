@@ -6,10 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from industrial_sae.estimation.data.survey import Units
+from industrial_sae.estimation.frozen.link.state import signed
+from industrial_sae.estimation.frozen.method import FirstMethod
 from industrial_sae.estimation.predictor import Forecast, Reference
-from industrial_sae.estimation.previous.fit import LinkFit, fit_link
-from industrial_sae.estimation.previous.predictor import Handover, LinkedReference
-from industrial_sae.estimation.previous.state import signed
+from industrial_sae.estimation.previous.predictor import Handover, LinkedReference, LinkFit
 from industrial_sae.estimation.published.steps import Published
 from industrial_sae.estimation.recommended.fitting import fit_strata
 from industrial_sae.estimation.recommended.model import Strata
@@ -48,7 +48,7 @@ class References:
         """One for each variable, or none without a previous period."""
         survey = self.published.survey
         return [
-            fit_link(survey.of_variables(np.array([at])), self.unlinked[at], self.fits[at])
+            FirstMethod(self.published).link_fits[at]
             for at in range(len(survey.variables) if survey.past else 0)
         ]
 

@@ -1,1 +1,1 @@
-"""Predicting from the previous period's run. Start at fit.py."""
+"""Predicting from the previous period's run. predictor.py has the formula."""

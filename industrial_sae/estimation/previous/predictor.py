@@ -7,6 +7,7 @@ The first line is for units that were alike in both periods, and the second for 
 level was known.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -133,3 +134,34 @@ class Handover(NamedTuple):
     usual_of_sampled: Floats  # [n] each sampled unit's prediction, without its own answer
     known_row: Integers  # the directory's rows whose earlier answers were carried into this period
     known_share: Floats  # of each one's variance, that its carried value still accounts for
+
+
+class Carry(NamedTuple):
+    """One stratum's row of the run's table of links."""
+
+    pairs: int  # valid units that answered twice
+    prediction_weight: float
+    prediction_growth: float
+    answer_weight: float
+    answer_growth: float
+    power: float
+    doubt: float  # the error of a carried answer, over that of the model
+
+
+class LinkFit(NamedTuple):
+    """A link, with what the run's tables, its notes and the next period need of its fitting."""
+
+    link: Link
+    carries: list[Carry]  # [stratum]
+    usual: Floats  # [row] the reference's value, without the unit's own answers
+    share: Floats  # [known] as in Known, of the values that result
+    scale: Floats  # [known] the usual size of the gains and losses of such a unit
+
+
+class Legacy(NamedTuple):
+    """What a period's fit can tell the next one about each row of its directory."""
+
+    usual: Floats  # [row] the prediction, without the unit's own answers
+    known_row: Integers
+    known_share: Floats  # as in Handover
+    predict: Callable[[Units], Floats]

@@ -3,6 +3,7 @@
 from typing import Any
 
 VERSION = 1
+OUTLIER = 20
 
 
 def method_record() -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES, UNKNOWN
 from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.frozen.link.slopes import FEWEST
 from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
 from industrial_sae.estimation.pooled.factors import (
     AREA,
@@ -16,7 +17,6 @@ from industrial_sae.estimation.pooled.factors import (
     mean_squares,
     normalised,
 )
-from industrial_sae.estimation.previous.slopes import FEWEST
 from industrial_sae.estimation.published.steps import Published
 from industrial_sae.estimation.recommended.model import (
     Borrowed,

@@ -5,6 +5,7 @@ Each figure moves by its robust mean squared error, so what is known best moves 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -35,14 +36,10 @@ def with_identities(
         return np.split(whole, ends)
 
     sign, kept = stacked(p.survey.sign for p in parts), stacked(p.cells.kept for p in parts)
-    expected = stacked(fit.published.cells.observed + fit.references.expected for fit in fits)
-    mse = stacked(
-        [
-            [forecast.mse[: survey.layout.cells]]
-            for fit in fits
-            for forecast in fit.references.forecasts
-        ]
-    )
+    variables = [(fit, at) for fit in fits for at in range(len(fit.survey.variables))]
+    forecasts = [fit.cell_forecast(at) for fit, at in compress(variables, np.ravel(tied))]
+    expected, mse = np.stack(forecasts, axis=1)
+    expected += stacked(part.cells.observed for part in parts)
     answers = residue_of(identities, stacked(each.survey.sample.values for each in parts))
     residue = sum_by(survey.sample.cell, answers, survey.layout.cells)
     columns = [each.calibration for each in parts if each.calibration]

@@ -47,16 +47,15 @@ def _brought_to(total: Floats, model: UnitModel) -> Floats:
 
 
 def balanced_values(
-    identities: Floats, models: list[UnitModel], values: Floats, cells: int
+    identities: Floats, models: list[UnitModel], values: Floats, variance: Floats, cells: int
 ) -> Floats:
     """The ``values[V, row]``, moved within their cells until each establishment obeys the identities.
 
-    The cells' totals obey them already, and stay as they are.
+    The cells' totals obey them already, and stay as they are. Each value moves by its ``variance``.
     """
     cell, sampled = models[0].units.cell, models[0].sampled
-    variance, floor = np.zeros((2, *values.shape))
+    floor = np.zeros(values.shape)
     for at, model in enumerate(models):
-        variance[at] = model.deviation() ** 2 + (values[at] - model.reference_values()) ** 2
         floor[at, model.observed] = model.sign * np.minimum(model.sign * model.answers, 0)
     residue = np.zeros((len(identities), len(cell)))
     residue[:, sampled] = residue_of(identities, np.stack([model.reported for model in models]))

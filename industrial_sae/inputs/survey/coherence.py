@@ -2,12 +2,12 @@
 
 import polars as pl
 
+from industrial_sae.estimation.data.design import WEIGHTS_OFF
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.spelling import MISSING, NO, fold
 from industrial_sae.settings.yearly import Settings
 
-WEIGHTS_OFF = 2  # times the population, or its inverse
 OTHER_UNIT, OTHER_UNIT_SIGNED = 30, 300  # gains and losses may nearly cancel in a control
 
 

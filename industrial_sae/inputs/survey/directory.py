@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import counted
+from industrial_sae.estimation.data.design import STRATUM
 from industrial_sae.inputs.survey.classification import divisions_of
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.labels import Labels, pairs_in_use
@@ -49,6 +50,8 @@ def check_directory(
     }
     if reader.header("enterprise"):
         columns["enterprise"] = reader.optional_text("enterprise")
+    if reader.header(STRATUM) and reader.header(STRATUM) not in map(reader.header, variables):
+        columns[STRATUM] = reader.optional_text(STRATUM)
     return pl.DataFrame(columns)
 
 

@@ -3,6 +3,7 @@
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.estimation.data.design import STRATUM
 from industrial_sae.inputs.formulas.completing import complete_sample
 from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
@@ -29,7 +30,10 @@ def check_sample(
 ) -> pl.DataFrame:
     """The sample with its directory columns, in an order that no input order changes."""
     reader.require("id")
-    variables = choose_variables(reader, value_headers(reader), settings)
+    candidates = value_headers(reader)
+    if not settings.variables:  # a stratum's number is no amount, unless it is asked for
+        candidates = [name for name in candidates if name != reader.header(STRATUM)]
+    variables = choose_variables(reader, candidates, settings)
     sample = sample_columns(reader, variables, value_headers(reader))
     if directory is None:
         return sample

@@ -8,9 +8,9 @@ from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.review.audit.shares import calibration_shares
 from industrial_sae.review.explain.pooled import term_name
 from industrial_sae.review.explain.wording import Explanation
-from industrial_sae.review.factors import ACROSS, with_factors
 from industrial_sae.review.residuals import district_means, fit_residuals, observed_units, pool_of
 from industrial_sae.review.sizes import sizes_of
+from industrial_sae.runs.factors import ACROSS, with_factors
 from industrial_sae.runs.record import RunRecord, find_subclass, find_variable, measure_of
 from industrial_sae.runs.views import under_provinces
 from industrial_sae.support.frames import named

@@ -8,7 +8,7 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.review.explain.pooled import tell_measure, tell_pooled
-from industrial_sae.review.factors import ACROSS
+from industrial_sae.runs.factors import ACROSS
 from industrial_sae.runs.views import ROBUST_COLUMNS, area_table, measure_in
 from industrial_sae.settings.yearly import Settings
 

@@ -13,7 +13,7 @@ from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.published.steps import fit_published
 from industrial_sae.inputs.auxiliary.previous import Previous
-from industrial_sae.inputs.encode import encode, encode_covariates
+from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
 from industrial_sae.inputs.read import Reading, read_tables
 from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Source
@@ -90,13 +90,14 @@ def check_sources(
     reading = read_tables(sources, settings)
     findings, survey, fallbacks, covariates = reading.findings, None, None, None
     if not findings.faults:
-        survey = encode(reading.inputs(), reading.settings)
-        covariates = covariate_table(reading.inputs(), survey, reading.settings)
+        encoded = encode(reading.inputs(), reading.settings)
+        survey = encoded.survey
+        covariates = covariate_table(reading.inputs(), encoded, reading.settings)
         _note_missing_controls(reading, survey)
         note_undeclared(findings.notes, reading.inputs().sample, reading.settings)
         with findings.collecting():
             if previous is not None:
-                _check_previous(reading, survey, previous)
+                _check_previous(reading, encoded, previous)
         with findings.collecting():
             fallbacks = _fallback_table(survey, reading.settings)
     return Check(
@@ -104,10 +105,10 @@ def check_sources(
     )
 
 
-def _check_previous(reading: Reading, survey: Survey, previous: RunSource) -> None:
+def _check_previous(reading: Reading, encoded: Encoded, previous: RunSource) -> None:
     given, settings = reading.inputs(), reading.settings
     inputs = with_previous(replace(given, notes=given.notes.clear()), settings, previous)
-    rows = encode_covariates(inputs, survey, settings)
+    survey, rows = encoded.survey, encode_covariates(inputs, encoded, settings)
     found = [
         link_notes(inputs, Fits(rows.sized(survey, at), settings))
         for at in range(len(survey.variables))

@@ -4,10 +4,9 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import Page, percent
-from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.encode import encode_covariates
+from industrial_sae.inputs.encode import Encoded, encode_covariates
 from industrial_sae.settings.yearly import Settings
 
 SHARES = ("coverage", "zero", "negative")
@@ -20,11 +19,12 @@ SCHEMA = {
 }
 
 
-def covariate_table(inputs: Inputs, survey: Survey, settings: Settings) -> pl.DataFrame:
+def covariate_table(inputs: Inputs, encoded: Encoded, settings: Settings) -> pl.DataFrame:
     """Correlations are of ranks, among the valid small units that have the covariate."""
     if inputs.covariates is None:
         return pl.DataFrame(schema=SCHEMA)
-    covariates, sample, rows = encode_covariates(inputs, survey, settings), survey.sample, []
+    covariates, survey = encode_covariates(inputs, encoded, settings), encoded.survey
+    sample, rows = survey.sample, []
     for at, variable in enumerate(survey.variables):
         used = {term.covariate for term in covariates.measure(survey, at).terms}
         for name, value, *_ in covariates.of_variable[at]:

@@ -16,10 +16,9 @@ from industrial_sae.estimation.totals.identities import with_identities
 from industrial_sae.estimation.totals.rows import row_estimates
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.encode import encode, encode_covariates
+from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
 from industrial_sae.inputs.formulas.finding import linked_groups
 from industrial_sae.inputs.formulas.parsing import identities_among, identity_signs, ratio_parts
-from industrial_sae.inputs.survey.directory import directory_rows
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.notes import Notes
 from industrial_sae.runs.making import tables
@@ -61,12 +60,13 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
 
     ``before`` is the run that these inputs correct, whose unchanged variables are kept.
     """
-    survey = encode(inputs, settings)
+    encoded = encode(inputs, settings)
+    survey = encoded.survey
     changed = changed_variables(before, inputs, settings) if before else survey.variables
     has_rows = inputs.covariates is not None or inputs.previous is not None
-    listed = encode_covariates(inputs, survey, settings) if has_rows else None
+    listed = encode_covariates(inputs, encoded, settings) if has_rows else None
     with ThreadPoolExecutor(1) as pool:  # looking ids up leaves Python free
-        of_units = pool.submit(_about_units, inputs, settings, survey, listed)
+        of_units = pool.submit(_about_units, inputs, settings, encoded, listed)
         estimated = _estimate(inputs, settings, survey, listed, changed)
     made = _joined(estimated, settings, survey.variables)
     of_estimates = made.pop("notes")
@@ -85,15 +85,14 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
 
 
 def _about_units(
-    inputs: Inputs, settings: Settings, survey: Survey, listed: Covariates | None
+    inputs: Inputs, settings: Settings, encoded: Encoded, listed: Covariates | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Where the units lie in the directory, and the notes on them. Neither needs a fit."""
-    notes, earlier = Notes(unit_notes(inputs, settings, survey)), np.zeros(0, np.int32)
+    notes, earlier = Notes(unit_notes(inputs, settings, encoded.survey)), np.zeros(0, np.int32)
     if listed and isinstance(listed.previous, Previous):
         note_previous(notes, inputs, listed.previous)
         earlier = listed.previous.alike
-    sampled = listed.sampled if listed else directory_rows(inputs.directory, inputs.sample["id"])
-    return places_table(Places(sampled, earlier)), notes.table()
+    return places_table(Places(encoded.sampled, encoded.units.selection, earlier)), notes.table()
 
 
 def _estimate(

@@ -7,6 +7,7 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.estimation.fit import UnitModel
+from industrial_sae.estimation.previous.predictor import Legacy
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.sample import variables_of
@@ -14,7 +15,8 @@ from industrial_sae.notes import Notes
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.runs.fitted import FittedRun
-from industrial_sae.runs.record import FOR_MODELS, RunSource
+from industrial_sae.runs.record import FOR_MODELS, FOR_REFITTING, RunSource
+from industrial_sae.runs.store.earlier_fits import FirstFits
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.settings.yearly import Settings
@@ -27,7 +29,7 @@ FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carryin
 def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) -> Inputs:
     if source is None:
         return inputs
-    run = opened(source, FOR_MODELS)
+    run = opened(source, (*FOR_MODELS, *[FOR_REFITTING] * settings.traits.is_frozen))
     name, variables = str(run.folder or "the previous run"), variables_of(inputs.sample)
     names = {
         own: then
@@ -38,10 +40,13 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
         problem = f"has none of this run's variables; it has: {listed(run.variables)}"
         raise InputError(Fault(name, problem, "Name the variables alike in both."))
     fitted = FittedRun(run)
+    first = FirstFits(run) if settings.traits.is_frozen else None
     atypical = dict(zip(run.variables, fitted.status.atypical, strict=True))
 
     def take(variable: str) -> tuple[pl.Series, pl.DataFrame]:
-        return _taken(variable, fitted.model(names[variable]), atypical[names[variable]])
+        model = fitted.model(names[variable])
+        legacy = first.method(names[variable]).legacy() if first else model.legacy()
+        return _taken(variable, model, legacy, atypical[names[variable]])
 
     taken = list(in_parallel(take, names, fitted.is_large))
     origin = {
@@ -79,16 +84,16 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
     return replace(inputs, notes=notes.table())
 
 
-def _taken(variable: str, model: UnitModel, atypical: Flags) -> tuple[pl.Series, pl.DataFrame]:
+def _taken(
+    variable: str, model: UnitModel, legacy: Legacy, atypical: Flags
+) -> tuple[pl.Series, pl.DataFrame]:
     """Each unit's usual rate then, and the values of the units whose own level was known."""
-    reference, handover = model.fit.reference, model.fit.handover
-    usual, share = reference.usual(model.units), np.zeros(len(model.units.x))
-    usual[model.sampled] = handover.usual_of_sampled
-    share[handover.known_row] = handover.known_share * (handover.known_share >= FORGOTTEN)
+    usual, share = legacy.usual, np.zeros(len(model.units.x))
+    share[legacy.known_row] = legacy.known_share * (legacy.known_share >= FORGOTTEN)
     share[model.observed] = 1
     row = np.flatnonzero(share)
     share[model.sampled[atypical]] = 0
-    value = reference.predict(model.units.take(row))
+    value = legacy.predict(model.units.take(row))
     value[np.searchsorted(row, model.observed)] = model.answers
     known = {"row": row, "value": value, "usual": usual[row], "share": share[row]}
     rate = pl.Series(variable + RATE, usual / model.units.x, pl.Float32)

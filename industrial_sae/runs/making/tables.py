@@ -146,7 +146,7 @@ def size_measures_table(survey: Survey) -> pl.DataFrame:
 def links_table(fits: Fits) -> pl.DataFrame:
     rows = [
         (name, stratum, *carry)
-        for name, link in zip(fits.survey.variables, fits.references.link_fits, strict=False)
+        for name, link in zip(fits.survey.variables, fits.link_fits, strict=False)
         for stratum, carry in zip(STRATA, link.carries, strict=True)
     ]
     return pl.DataFrame(rows, LINKS_SCHEMA, orient="row")

@@ -6,8 +6,7 @@ import polars as pl
 from industrial_sae.display.text import figure
 from industrial_sae.estimation.data.names import STRATA
 from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.previous.slopes import FEWEST
-from industrial_sae.estimation.recommended.model import OUTLIER
+from industrial_sae.estimation.recommended import constants
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.notes import Notes, Severity
@@ -17,17 +16,18 @@ OTHER_UNIT = 30.0  # the usual growth of the answers, or its inverse
 ODD, SPREADS, ALWAYS_ODD = np.log(20), 10, np.log(300)
 OUT_OF_LINE = 10.0  # the odd answer against its own period's prediction
 MOST_NAMED = 20
+FEW_PAIRS = 10
 
 
 def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
     notes, past = Notes(), fits.survey.past
     if past is None:
         return notes.table()
-    variable, link = fits.survey.variables[0], fits.references.link_fits[0]
+    variable, link = fits.survey.variables[0], fits.link_fits[0]
     units = fits.survey.directory.entries.take(past.known.row)
     for stratum, carry in zip(STRATA, link.carries, strict=True):
         if (
-            carry.pairs < FEWEST
+            carry.pairs < FEW_PAIRS
             and carry.answer_weight
             and (link.share[units.stratum == STRATA.index(stratum)] > 0).any()
         ):
@@ -47,12 +47,12 @@ def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
         usual_then=known.usual,
         share=known.share,
         predicted=link.link.applied(link.usual[known.row], units, past.rate),
-        scale=fits.references.unlinked[0].scale(units),
+        scale=link.scale,
     )
     twice = rows.filter(pl.col("value") * pl.col("then") > 0, share=1)
     _odd_answers(notes, twice.with_columns(one_sign=fits.survey.sign[0] != 0), variable)
     times = (pl.col("predicted").abs() / pl.col("scale")).alias("relative")
-    far = rows.filter(pl.col("value").is_null(), pl.col("scale") > 0, times >= OUTLIER)
+    far = rows.filter(pl.col("value").is_null(), pl.col("scale") > 0, times >= constants.OUTLIER)
     far = far.with_columns(times, value="predicted")
     far = far.sort(pl.col("value").abs(), "id", descending=[True, False]).head(MOST_NAMED)
     message = (

@@ -86,7 +86,7 @@ def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
         f"warning: {fields['folder']} is from before runs had robust errors and intervals, so"
         " those are derived anew, by today's method. Its other figures are its own."
     )
-    survey, blocks = encode(fields["inputs"], fields["settings"]), []
+    survey, blocks = encode(fields["inputs"], fields["settings"]).survey, []
     forecasts = Fits(survey, fields["settings"]).references.forecasts
     for variable, forecast, sign in zip(survey.variables, forecasts, survey.sign, strict=True):
         rows = fields["estimates"].filter(variable=variable).drop(ROBUST_COLUMNS, strict=False)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.measure import Measure, Term
+from industrial_sae.estimation.data.sizes import Classes
 from industrial_sae.estimation.estimators.across import Overridden
 from industrial_sae.estimation.fit import Fit
 from industrial_sae.estimation.pooled.credibility import NodeErrors
@@ -48,6 +49,7 @@ class Places(NamedTuple):
     """Where units lie in the directory, which all variables share."""
 
     sampled: Integers  # [n] each sampled unit's row
+    selection: Classes  # [row] as the run read its design
     earlier: NDArray[np.int32]  # [row] its row in the previous run, if it was alike there; or -1
 
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.frozen.predictor import FirstModel
 from industrial_sae.estimation.previous.predictor import Link
-from industrial_sae.estimation.recommended.model import Strata
-from industrial_sae.estimation.recommended.reference import RobustModel
 from industrial_sae.support.types import Floats, Integers
 
 
@@ -23,12 +22,12 @@ class Rows(NamedTuple):
 class Linking:
     """A link, while each stratum is filled in."""
 
-    def __init__(self, survey: Survey, reference: RobustModel, fits: Strata) -> None:
+    def __init__(self, survey: Survey, reference: FirstModel) -> None:
         assert survey.past
         self.survey, self.reference, self.past = survey, reference, survey.past
         self.units, sampled = survey.directory.entries, survey.sample.entry
         self.sign, valid = int(survey.sign[0]), survey.sample.valid[0]
-        self.model, self.usual = left_out(survey, reference, fits)
+        self.model, self.usual = left_out(survey, reference)
         self.answer = np.full(len(self.model), np.nan)
         self.answer[sampled[valid]] = survey.sample.values[0, valid]
         self.valid = np.sort(sampled[valid])
@@ -51,11 +50,11 @@ class Linking:
         return Rows(self.answer[row], self.usual[row], scale, deviation)
 
 
-def left_out(survey: Survey, reference: RobustModel, fits: Strata) -> tuple[Floats, Floats]:
+def left_out(survey: Survey, reference: FirstModel) -> tuple[Floats, Floats]:
     """Each row's prediction; and nearly what it would be without the unit's own answer."""
     model = reference.predict(survey.directory.entries)
     alone = model.copy()
-    for stratum, fit in enumerate(fits):
+    for stratum, fit in enumerate(reference.strata):
         if fit:
             in_stratum = survey.sample.large[fit.members] == stratum
             row = survey.sample.entry[fit.members[in_stratum]]

@@ -1,16 +1,21 @@
 """The link's second step: carry each unit's own earlier answer forward."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from industrial_sae.estimation.data.names import NORMAL_95
 from industrial_sae.estimation.data.survey import Known
+from industrial_sae.estimation.frozen.fitting import WEIGHT_CAP
+from industrial_sae.estimation.frozen.link.slopes import (
+    FEWEST,
+    LIMITED,
+    ROUNDS,
+    limited,
+    robust_slope,
+)
+from industrial_sae.estimation.frozen.link.state import Linking, Rows, signed
+from industrial_sae.estimation.frozen.model import OUTLIER
 from industrial_sae.estimation.frozen.size_measure import POWER
-from industrial_sae.estimation.previous.slopes import FEWEST, LIMITED, ROUNDS, limited, robust_slope
-from industrial_sae.estimation.previous.state import Linking, Rows, signed
-from industrial_sae.estimation.recommended.fitting import WEIGHT_CAP
-from industrial_sae.estimation.recommended.model import OUTLIER
+from industrial_sae.estimation.previous.predictor import Carry
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats
 
@@ -20,18 +25,6 @@ POWERS = (0.5, 0.25, 0.75, 0.0, 1.0)
 FURTHEST_GROWTH = 20.0  # of a unit, or its inverse
 LEAST_DOUBT = 0.1
 LEAST_NOISE = 0.25  # of a usual unit's, for one whose value was zero
-
-
-class Carry(NamedTuple):
-    """Of one stratum."""
-
-    pairs: int  # valid units that answered twice
-    prediction_weight: float
-    prediction_growth: float
-    answer_weight: float
-    answer_growth: float
-    power: float
-    doubt: float  # the error of a carried answer, over that of the model
 
 
 def carry_answers(work: Linking, stratum: int, weight: float, growth: float, prior: float) -> Carry:
