@@ -6,26 +6,33 @@ import os
 import re
 import shlex
 from collections.abc import Iterable, Sequence
+from itertools import groupby, zip_longest
 from pathlib import Path
 
-from rich import box
+from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
+from rich.segment import Segment, Segments
 from rich.text import Text
 
 # Escape sequences and direction overrides in a user's label could rewrite the screen.
 CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 # A figure cut short to fit the window would be a wrong figure.
 UNLIMITED = 10_000
+RULE = "─"
+
+
+def escaped(text: str) -> str:
+    """The text, with its control characters written out."""
+    return text if text.isprintable() else CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
 
 
 def plain(text: str, style: str = "") -> Text:
-    return Text(CONTROL.sub(lambda found: repr(found[0])[1:-1], text), style)
+    return Text(escaped(text), style)
 
 
 class Page:
     def __init__(self, *lines: str) -> None:
-        self._parts: list[Text | Table] = [plain(line) for line in lines]
+        self._parts: list[Text] = [plain(line) for line in lines]
 
     def say(self, text: str = "") -> None:
         self._parts.append(plain(text))
@@ -43,12 +50,18 @@ class Page:
         bold: Sequence[int] = (),
     ) -> None:
         """The columns in ``text`` align left; the rest are figures."""
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for position, header in enumerate(headers):
-            table.add_column(plain(header), justify="left" if position in text else "right")
-        for position, row in enumerate(rows):
-            table.add_row(*map(plain, row), style="bold" if position in bold else None)
-        self._parts.append(table)
+        # Laid out here, since rich takes a millisecond for each row.
+        cells = [[escaped(cell).replace("\n", " ") for cell in row] for row in (headers, *rows)]
+        columns = []
+        for position, column in enumerate(zip_longest(*cells, fillvalue="")):
+            lengths = [len(cell) if cell.isascii() else cell_len(cell) for cell in column]
+            width = max(lengths)
+            padded = zip(column, (" " * (width - length) for length in lengths), strict=True)
+            columns.append([cell + gap if position in text else gap + cell for cell, gap in padded])
+        header, *lines = map("  ".join, zip(*columns, strict=True))
+        self._parts += [Text(header, "bold"), Text(RULE * cell_len(header))]
+        for is_bold, run in groupby(enumerate(lines), lambda line: line[0] in bold):
+            self._parts.append(Text("\n".join(line for _, line in run), "bold" if is_bold else ""))
 
     def more(self, shown: int, total: int, hint: str = "") -> None:
         if total > shown:
@@ -63,8 +76,14 @@ class Page:
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
     def _print(self, console: Console) -> None:
+        can_rule = console.encoding.startswith("utf")
         for part in self._parts:
-            console.print(part, soft_wrap=isinstance(part, Text))
+            text = (
+                part.plain if can_rule or part.plain.strip(RULE) else part.plain.replace(RULE, "-")
+            )
+            console.print(
+                Segments([Segment(text, console.get_style(part.style)), Segment.line()]), crop=False
+            )
 
 
 class Printable:

@@ -57,6 +57,7 @@ class Forecast(NamedTuple):
 
     @property
     def mse(self) -> Floats:
+        """The mean squared error of each row."""
         return mean_squared_error(self.terms)
 
 

@@ -19,6 +19,8 @@ from industrial_sae.settings.base import LABELS
 
 @dataclass(frozen=True)
 class Names:
+    """The labels and units of a run, in one language."""
+
     language: Language
     given: Mapping[tuple[str, ...], str]  # by level, code and field of the labels table
     standard: Mapping[tuple[str, str], str]  # by level and code
@@ -34,6 +36,7 @@ class Names:
         return label if f"{label} ".startswith(f"{code} ") else f"{code} {label}"
 
     def unit(self, variable: str) -> str | None:
+        """A variable's unit, as the published tables show it."""
         return self._field(VARIABLE, variable, "unit")
 
     def scale(self, variable: str) -> int | None:

@@ -36,8 +36,8 @@ CSV_COPIES = "copies as CSV"  # never read, only checked
 FOR_REFITTING = "inputs that only a recompute reads"
 WHOLE_RUN = (*TABLES, CSV_COPIES, FOR_REFITTING)
 FOR_MODELS = ("parameters", "size_measures")
-FOR_UNIT_VALUES = (*FOR_MODELS, "estimates", "cells")
-FOR_A_TOTAL = (*FOR_UNIT_VALUES, "fits", "calibration")
+FOR_UNIT_VALUES = (*FOR_MODELS, "cells")
+FOR_A_TOTAL = (*FOR_UNIT_VALUES, "estimates", "fits", "calibration")
 FOR_CHANGES = (*FOR_MODELS, "estimates", BY_SECTOR)
 FOR_REGROUPING = (*FOR_CHANGES, "cells")
 FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "ratios")
@@ -52,6 +52,7 @@ def _versions() -> dict[str, str]:
 
 
 def new_provenance() -> dict[str, Any]:
+    """A new run's id and time, with the versions of the method and the packages."""
     created = datetime.now(UTC).isoformat(timespec="seconds")
     return {
         "id": uuid4().hex,
@@ -65,6 +66,8 @@ def new_provenance() -> dict[str, Any]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RunRecord:
+    """A run's settings, inputs and tables. ``Run`` adds what users can ask of it."""
+
     settings: Settings
     inputs: Inputs
     estimates: pl.DataFrame
@@ -119,19 +122,21 @@ def sign_of(run: RunRecord, variable: str) -> int:
 
 
 def find_subclass(run: RunRecord, code: str | int) -> str:
+    """The run's spelling of an activity code; an unknown one is refused."""
     known = run.inputs.sectors["nace"].to_list()
     digits = "".join(filter(str.isdigit, str(code)))
-    if (found := find_code(str(code), known)) is None:
+    if (subclass := find_code(str(code), known)) is None:
         raise InputError(Fault("subclass", f"the run has no '{code}'", suggest_code(digits, known)))
-    return found
+    return subclass
 
 
 def find_variable(run: RunRecord, name: str) -> str:
-    if (found := match_name(name, run.variables)) is None:
+    """The run's spelling of a variable's name; an unknown one is refused."""
+    if (variable := match_name(name, run.variables)) is None:
         raise InputError(
             Fault("variable", f"the run has no '{name}'", suggest(name, run.variables))
         )
-    return found
+    return variable
 
 
 def by_sector(run: RunRecord) -> pl.DataFrame:
@@ -147,7 +152,7 @@ def signs(run: RunRecord) -> pl.Expr:
 def tied_variables(run: RunRecord) -> list[str]:
     """Those that are in a declared identity."""
     signs = identity_signs(run.settings.identities, run.variables)
-    return [name for name, own in zip(run.variables, signs.T, strict=True) if own.any()]
+    return [name for name, column in zip(run.variables, signs.T, strict=True) if column.any()]
 
 
 def derived_anew(run: RunRecord, what: str) -> list[str]:

@@ -43,6 +43,7 @@ AREA_RANK = {"region": 0, "province": 1, "district": 2}
 
 
 def cv_of(value: str, error: pl.Expr) -> pl.Expr:
+    """An error over the size of a column; empty where that is zero."""
     return pl.when(pl.col(value) != 0).then(error / pl.col(value).abs())
 
 
@@ -70,10 +71,12 @@ def under_provinces(rows: pl.DataFrame, *before: str | pl.Expr) -> pl.DataFrame:
 
 
 def all_activities(estimates: pl.DataFrame, variable: str) -> pl.DataFrame:
+    """One variable's totals over all activities, the districts under their provinces."""
     return under_provinces(estimates.filter(activity_level=ALL, variable=variable))
 
 
 def area_label(area_level: str, area: str) -> str:
+    """An area's name, for people."""
     return "Region" if area_level == "region" else area
 
 

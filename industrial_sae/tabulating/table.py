@@ -18,7 +18,7 @@ from industrial_sae.reading.values.keys import match_names
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.ratios import FIGURES, figure_columns, ratio_columns
 from industrial_sae.runs.record import FOR_UNIT_VALUES, RunSource, derived_anew, keeps_its_fit
-from industrial_sae.runs.store.folder import opened
+from industrial_sae.runs.store.folder import opened, with_table
 from industrial_sae.settings.base import ReadSettings, as_many, validated
 from industrial_sae.settings.tabulating import TabulateSettings
 from industrial_sae.support.threads import in_parallel
@@ -72,6 +72,8 @@ def tabulate(
     rows = lay_out_rows(fitted, columns)
     del columns  # each holds an array as long as the directory
 
+    if record.estimates.is_empty() and (rows.in_run != NOT_OWN).any():
+        fitted.run = with_table(record, "estimates")
     for sentence in derived_anew(record, "the errors of rows that it does not hold"):
         logger.warning(f"warning: {sentence}")
     return _table(fitted, rows, shown, parts)

@@ -11,6 +11,8 @@ from industrial_sae.support.types import Flags, Floats
 
 
 class CellSums(NamedTuple):
+    """By variable and cell: what was observed, and how much is left to predict."""
+
     sampled: Floats  # [V, C] observed units
     observed: Floats  # [V, C] the sum of their values
     kept: Floats  # [V, C] the part of that sum which no prediction replaces
@@ -18,11 +20,12 @@ class CellSums(NamedTuple):
     x: Floats  # [V, stratum, C] their employment: X
 
     def needed(self, layout: Layout) -> Flags:
-        """[V, stratum, S] whether there is anything to predict."""
+        """Whether a subclass has anything to predict. [V, stratum, S]"""
         return np.add.reduceat(self.units, layout.cell_start[:-1], axis=-1) > 0
 
 
 def sum_cells(survey: Survey, projective: bool) -> CellSums:
+    """Sum the answers. With ``projective``, the valid small units are predicted too."""
     directory, shape = survey.directory, (len(survey.variables), survey.layout.cells)
     observed = np.zeros(shape)
     sums = CellSums(

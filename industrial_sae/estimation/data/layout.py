@@ -47,10 +47,12 @@ class Layout:
 
     @property
     def cells(self) -> int:
+        """How many pairs of subclass and district have units."""
         return len(self.cell_subclass)
 
     @cached_property
     def cell_province(self) -> Integers:
+        """Each cell's province."""
         return self.district_province[self.cell_district]
 
     @cached_property
@@ -60,7 +62,7 @@ class Layout:
 
     @cached_property
     def division(self) -> Integers:
-        """[S] each subclass's position among the two-digit codes."""
+        """Each subclass's position among the two-digit codes."""
         return np.unique([code[:2] for code in self.subclasses], return_inverse=True)[1]
 
     @cached_property
@@ -94,13 +96,16 @@ class Domains:
 
     @property
     def sums(self) -> Sums:
+        """The rows, as sums of cells."""
         return Sums(self.row_of_cell.reshape(-1, self.row_of_cell.shape[-1]), len(self))
 
     def add_up(self, by_cell: Floats | Integers) -> Floats:
+        """Each row's sum of its cells, along the last axis."""
         return self.sums.add_up(by_cell)
 
 
 def list_domains(layout: Layout) -> Domains:
+    """Cross each activity level with each area level, keeping the rows that have units."""
     count = len(layout.subclasses)
     activity_levels = {
         "subclass": Grouping(layout.subclasses, np.arange(count)),

@@ -26,6 +26,7 @@ class Covariate(NamedTuple):
     large: Flags
 
     def take(self, units: Integers | slice) -> "Covariate":
+        """The same covariate for some of these establishments."""
         return Covariate(self.name, self.value[units], self.typical[units], self.large[units])
 
 

@@ -24,6 +24,7 @@ POOLED_CLASS = np.outer([1, 0, 1], np.maximum(7 - np.arange(BANDS), 1)).ravel()
 
 
 def size_classes(x: Floats, group: Classes | Flags, largest_small: float) -> Classes:
+    """Each unit's class, from its size and its group."""
     size = group.astype(np.int8) * np.int8(BANDS)
     for top in TOPS * largest_small:
         size += x > top
@@ -31,6 +32,7 @@ def size_classes(x: Floats, group: Classes | Flags, largest_small: float) -> Cla
 
 
 def class_names(largest_small: float) -> list[str]:
+    """What the table of factors calls each class."""
     tops = [f"{top:.4g}" for top in TOPS * largest_small]
     bands = [f"up to {tops[0]}", *map(" to ".join, pairwise(tops)), f"over {tops[-1]}"]
     return [*bands, *(f"{band}, {group}" for group in GROUPS[1:] for band in bands)]

@@ -25,8 +25,11 @@ class Sums(NamedTuple):
         return sum_by(self.row, by_entry, self.rows)
 
     def variance(self, source: Integers, load: Floats) -> Floats:
-        """[level, row], where an entry's error is load[level, entry] times that of its
-        source[level, entry]. Sources are independent with variance 1, and their entries adjoin."""
+        """Each row's variance from errors that entries share. [level, row]
+
+        An entry's error is ``load[level, entry]`` times that of its ``source[level, entry]``. Sources
+        are independent with variance 1, and their entries adjoin.
+        """
         variance, scratch = np.zeros((len(load), self.rows)), np.zeros((self.rows, 3))
         _add_squares(self.row, source, load, scratch, variance)
         return variance
@@ -39,12 +42,12 @@ def _add_squares(
     """``scratch[row]`` holds a row's latest source, that one's load so far, and the squares."""
     for level in range(len(load)):
         for entry in range(load.shape[1]):
-            own, amount = float(source[level, entry]), load[level, entry]
+            its_source, amount = float(source[level, entry]), load[level, entry]
             for kind in range(len(row_of) if amount else 0):
                 row = np.uint64(row_of[kind, entry])
-                kept = scratch[row, 1] * (scratch[row, 0] == own)
+                kept = scratch[row, 1] * (scratch[row, 0] == its_source)
                 scratch[row, 2] += (scratch[row, 1] - kept) ** 2
-                scratch[row, 0], scratch[row, 1] = own, kept + amount
+                scratch[row, 0], scratch[row, 1] = its_source, kept + amount
         for at in range(len(scratch)):
             variance[level, at] = scratch[at, 2] + scratch[at, 1] ** 2
             scratch[at, 1] = scratch[at, 2] = 0

@@ -53,6 +53,7 @@ class Units(NamedTuple):
         return cls(cell, large.astype(np.int8), size, ones, x, ones, np.arange(len(x)), selection)
 
     def take(self, entries: Integers | Flags) -> "Units":
+        """Some of the entries."""
         return Units._make(field[entries] for field in self)
 
     def times(self, weight: Floats) -> "Units":
@@ -130,7 +131,7 @@ class Choices(NamedTuple):
 
 
 class Known(NamedTuple):
-    """[entry] units whose own level was known: they answered then, or in an earlier period."""
+    """The units whose own level was known: they answered then, or in an earlier period."""
 
     row: Integers  # of the directory
     value: Floats
@@ -178,7 +179,7 @@ class Survey:
             self,
             variables=[self.variables[at] for at in chosen],
             sample=replace(sample, values=sample.values[chosen], atypical=sample.atypical[chosen]),
-            choices=Choices._make(each[chosen] for each in choices),
+            choices=Choices._make(choice[chosen] for choice in choices),
             controls=self.controls[chosen],
         )
 
@@ -192,7 +193,7 @@ class Survey:
 
     @cached_property
     def sign(self) -> Integers:
-        """[V] 1 for a variable that can't be negative, -1 if it can't be positive, else 0."""
+        """For each variable: 1 if it can't be negative, -1 if it can't be positive, else 0."""
         values = self.sample.values
         positive = self.choices.non_negative | ~(values < 0).any(axis=1)
         return np.where(positive, 1, (values > 0).any(axis=1) - 1)
@@ -204,14 +205,17 @@ class Survey:
 
     @cached_property
     def sample_subclass(self) -> Integers:
+        """Each sampled unit's subclass."""
         return self.layout.cell_subclass[self.sample.cell]
 
     @cached_property
     def sample_district(self) -> Integers:
+        """Each sampled unit's district."""
         return self.layout.cell_district[self.sample.cell]
 
     @property
     def answers(self) -> Answers:
+        """The sample, for a kernel."""
         sample, district = self.sample, self.sample_district
         return Answers(
             sample.cell, district, sample.x, sample.large, sample.values, sample.atypical

@@ -15,6 +15,8 @@ from industrial_sae.support.types import Floats, Integers
 
 
 class Clusters(NamedTuple):
+    """The sampled clusters; in a sample of establishments, each is one."""
+
     stratum: Integers
     correction: Floats  # c
 
@@ -22,7 +24,7 @@ class Clusters(NamedTuple):
 def direct_variance(
     clusters: Clusters, cluster: Integers, domain: Integers, z: Floats, centre: Floats
 ) -> Floats:
-    """[domain], from one entry for each cluster in each of its domains.
+    """Each domain's variance, from one entry for each cluster in each of its domains.
 
     A stratum's only cluster shows no spread, and is measured from ``centre[domain]`` instead.
     """

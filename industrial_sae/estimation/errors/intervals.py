@@ -41,6 +41,7 @@ class Figures:
         return self.estimate - self.reference
 
     def take(self, rows: Flags | slice) -> "Figures":
+        """The figures of some rows."""
         return Figures(*self.columns[:, rows])
 
     def times(self, side: Floats | int) -> "Figures":

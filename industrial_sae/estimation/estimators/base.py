@@ -45,6 +45,7 @@ class Estimator(ABC):
 
     @property
     def survey(self) -> Survey:
+        """The survey that it was fitted to."""
         return self.published.survey
 
     def predictor(self, variable: int) -> Predictor:

@@ -75,8 +75,8 @@ class _Fitting:
         self.x, self.freedom, self.of_unit, roots = units.x, ones, [ones] * 3, np.cbrt(values)
         for which in (SIZE, RATE):
             precision = ones / (roots.var() / roots.mean() ** 2 + 1e-6)
-            found, leaf = self._shrink(which, roots, precision).value, units.leaves[which]
-            relative = found[frame.trees[which].leaves] / found[0]
+            shrunk, leaf = self._shrink(which, roots, precision).value, units.leaves[which]
+            relative = shrunk[frame.trees[which].leaves] / shrunk[0]
             self.of_unit[which], roots = (relative**3)[leaf], roots / relative[leaf]
         rest = values * self.x / self.amount()
         self.of_unit[RATE] *= np.minimum(rest, _quantile(rest[rest > 0], START_CAP)).mean()
@@ -95,13 +95,13 @@ class _Fitting:
         ratio, share = np.maximum(self.sign * left.limited, 0) / amount, amount / left.scale
         # A class that is fitted too low looks noisier than it is. One of zeros looks steady, but
         # says nothing of rates and areas. Both show in its mean ratio.
-        size, own = units.leaves[SIZE], self.of_unit[SIZE]
+        size, of_class = units.leaves[SIZE], self.of_unit[SIZE]
         whole = np.abs(left.limited) / left.scale
-        sums, counts = (np.bincount(size, each, SIZE_CLASSES) + 1 for each in (whole, None))
+        sums, counts = (np.bincount(size, column, SIZE_CLASSES) + 1 for column in (whole, None))
         precision = share * (np.minimum(sums / counts, 1) ** 2 / left.dispersion)[size]
         of_size = (np.maximum(sums / counts, 1) ** 2 / left.dispersion)[size]
         if share.min() < 1:  # a class without losses keeps its say as its fitted losses go to zero
-            of_size *= np.minimum(share * own.mean() / own, 1)
+            of_size *= np.minimum(share * of_class.mean() / of_class, 1)
         if large and not borrowed and (lent := large.relative_factors(self.sign)):
             places = units.leaves[RATE], units.district
             borrowed = _borrow(lent, places, ratio * self.of_unit[RATE], precision)
@@ -136,11 +136,13 @@ def fit_stratum(
         return None
     left = _residuals(fitting, np.ones(len(y)))
     for _ in range(ROUNDS):
-        for each in fitting:
-            each.refit(left, large)
+        for one_part in fitting:
+            one_part.refit(left, large)
         left = _residuals(fitting, left.cv)
 
-    parts = [each.part._replace(factors=normalised(each.part.factors)) for each in fitting]
+    parts = [
+        one_part.part._replace(factors=normalised(one_part.part.factors)) for one_part in fitting
+    ]
     weight, degrees = left.weight / left.weight.sum(), max(left.freedom.sum(), 3.0)
     outliers = sum(sign * tail.excess() for sign, tail in left.tails.items())
     added = (weight * left.relative).sum() + outliers * np.sqrt(left.dispersion)
@@ -172,14 +174,14 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Round:
     frame, units, (first, *others) = fitting[0].frame, fitting[0].units, fitting
     scale, freedom = first.amount(), first.freedom
     fitted = first.sign * scale
-    for each in others:
-        amount = each.amount()
-        freedom = (scale * freedom + amount * each.freedom) / (scale + amount)
-        fitted, scale = fitted + each.sign * amount, scale + amount
+    for part in others:
+        amount = part.amount()
+        freedom = (scale * freedom + amount * part.freedom) / (scale + amount)
+        fitted, scale = fitted + part.sign * amount, scale + amount
     weight = np.minimum(scale, _quantile(scale, WEIGHT_CAP))
     deviation = scale * cv * np.sqrt(freedom)
     residual, limited, tails = (units.y - fitted) / deviation, units.y.copy(), {}
-    for sign in (each.sign for each in fitting):
+    for sign in (part.sign for part in fitting):
         nonzero = int(np.count_nonzero(sign * units.y > 0))
         if tail := fit_tail(sign * residual, weight * cv, nonzero, _quantile(cv, 0.5)):
             tails[sign], far = tail, np.flatnonzero(sign * residual > tail.threshold)
@@ -223,15 +225,15 @@ def _by_group(tree: Hierarchy, size: Integers, values: Floats, precision: Floats
     mean, credibility, value, variance, whole, total = np.zeros((6, len(tree.parent)))
     mean[0], credibility[0], value[:] = values.mean(), 1, values.mean()
     for group, nodes in enumerate(tree.path[1:].reshape(2, -1, BANDS).transpose(1, 0, 2)):
-        own, nodes = np.flatnonzero(size // BANDS == group), np.append(nodes[0, 0], nodes[1])
-        trust = len(own) / (len(own) + GROUP_PRIOR)
+        members, nodes = np.flatnonzero(size // BANDS == group), np.append(nodes[0, 0], nodes[1])
+        trust = len(members) / (len(members) + GROUP_PRIOR)
         value[nodes] *= 1 - trust
-        if values[own].any():
-            found = shrink(OF_GROUP, size[own] % BANDS, values[own], precision[own])
-            level = value[nodes[0]] + trust * found.value[0]
-            found = found.times(level / found.value[0])._replace(mean=found.mean)
-            mean[nodes], credibility[nodes], value[nodes], variance[nodes] = found[:4]
-            whole[nodes], total[nodes] = found.whole_variance, found.precision
+        if values[members].any():
+            shrunk = shrink(OF_GROUP, size[members] % BANDS, values[members], precision[members])
+            level = value[nodes[0]] + trust * shrunk.value[0]
+            shrunk = shrunk.times(level / shrunk.value[0])._replace(mean=shrunk.mean)
+            mean[nodes], credibility[nodes], value[nodes], variance[nodes] = shrunk[:4]
+            whole[nodes], total[nodes] = shrunk.whole_variance, shrunk.precision
         credibility[nodes[0]] = trust
     return Shrunk(mean, credibility, value, variance, np.zeros(len(tree.path)), whole, total)
 

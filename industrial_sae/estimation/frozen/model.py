@@ -33,11 +33,14 @@ class Frame(NamedTuple):
 
 
 class Borrowed(NamedTuple):
+    """The large units' factors, as far as they serve the small ones."""
+
     factors: Floats  # of the large units, over their mean
     power: float
 
     @property
     def value(self) -> Floats:
+        """The factors to their power."""
         return np.asarray(self.factors**self.power)
 
 
@@ -53,6 +56,8 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class StratumFit:
+    """One variable's model in one stratum."""
+
     frame: Frame
     members: Integers  # [unit] position in the sample
     times: Floats  # [unit] an outlier's value over its expected size; 0 for the others
@@ -73,13 +78,13 @@ class StratumFit:
 
     def relative_factors(self, sign: int) -> list[Floats]:
         """That part's rates and area factors over their means; empty if there is no such part."""
-        found = [
+        relative = [
             part.factors[which].value[self.frame.trees[which].leaves] / part.factors[which].value[0]
             for part in self.parts
             if part.sign == sign
             for which in (RATE, AREA)
         ]
-        return [np.clip(factors, 1 / FURTHEST, FURTHEST) for factors in found]
+        return [np.clip(factors, 1 / FURTHEST, FURTHEST) for factors in relative]
 
 
 Strata = tuple[StratumFit | None, StratumFit | None]

@@ -59,7 +59,7 @@ def with_floor(measure: Measure, x: Floats, covariates: Sequence[Covariate]) -> 
 
 def blind_dispersion(measure: Measure, x: Floats, covariates: Sequence[Covariate]) -> float:
     """The relative variance of these units' measures about what employment and activity suggest."""
-    usual = [each._replace(value=each.typical) for each in covariates]
+    usual = [covariate._replace(value=covariate.typical) for covariate in covariates]
     ratio = measure.of(x, covariates) / measure.of(x, usual)
     ratio = np.minimum(ratio, np.quantile(ratio, 1 - LIMITED))
     return float(ratio.var() / ratio.mean() ** 2)
@@ -72,17 +72,22 @@ def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term],
         (None, "employment"): 0,
         (None, "establishment"): 1,
     }
-    for each in covariates:
-        own = len(columns)
+    for covariate in covariates:
+        ordinary = len(columns)
         for kind in KINDS:
-            column = FORM.amount(each, kind)
+            column = FORM.amount(covariate, kind)
             if kind == "value" or np.count_nonzero(column) >= FEWEST:
-                places[each.name, kind] = len(columns)
+                places[covariate.name, kind] = len(columns)
                 columns.append(column)
             else:  # too few to tell from the ordinary values
-                places[each.name, kind], columns[own] = own, columns[own] + column
+                places[covariate.name, kind], columns[ordinary] = (
+                    ordinary,
+                    columns[ordinary] + column,
+                )
     coefficients, t = _regression(np.array(columns), y)
-    strength = [max(t[places[each.name, kind]] for kind in KINDS[:3]) for each in covariates]
+    strength = [
+        max(t[places[covariate.name, kind]] for kind in KINDS[:3]) for covariate in covariates
+    ]
     return [Term(*key, float(coefficients[at])) for key, at in places.items()], np.array(strength)
 
 

@@ -15,6 +15,8 @@ HEAVIEST = 0.5  # the index from which variances are infinite: predictions go no
 
 @dataclass(frozen=True)
 class Tail:
+    """The tail on one side."""
+
     threshold: float
     share: float
     scale: float
@@ -23,6 +25,7 @@ class Tail:
 
     @property
     def index(self) -> float:
+        """Hill's estimate, short of an infinite variance."""
         return min(self.found_index, HEAVIEST)
 
     def excess(self, index: float | None = None) -> float:
@@ -54,11 +57,17 @@ def fit_tail(residual: Floats, weight: Floats, nonzero: int, cv: float) -> Tail 
         return None
     top = np.flatnonzero(residual >= np.partition(residual, -count - 1)[-count - 1])
     top = top[np.argsort(-residual[top], kind="stable")]
-    threshold, own = residual[top[count]], weight[top[:count]]
+    threshold, top_weight = residual[top[count]], weight[top[:count]]
     if threshold <= 0:
         return None
     scale = threshold + 1 / cv  # so that value over fitted value is what follows Pareto's law
     steps = np.log1p((residual[top[:count]] - threshold) / scale)
     steps[0] = steps[1]  # one giant, or one keying error, must not decide the tail
-    index = np.average(steps, weights=own) * count / (count - 1)
-    return Tail(threshold, own.sum() / weight.sum(), scale, index, own.sum() ** 2 / (own**2).sum())
+    index = np.average(steps, weights=top_weight) * count / (count - 1)
+    return Tail(
+        threshold,
+        top_weight.sum() / weight.sum(),
+        scale,
+        index,
+        top_weight.sum() ** 2 / (top_weight**2).sum(),
+    )

@@ -14,7 +14,8 @@ from industrial_sae.support.types import Floats, Integers
 
 
 def forecast_moves(totals: Totals, variable: int, units: Integers) -> Floats:
-    """[unit, D]"""
+    """The move of each district's final total, with each of these units out of the fits. [unit,
+    D]"""
     survey, settings = totals.survey, totals.estimator.published.settings
     layout, sample = survey.layout, survey.sample
     if not len(units):
@@ -22,12 +23,12 @@ def forecast_moves(totals: Totals, variable: int, units: Integers) -> Floats:
     small, large, beyond = totals.estimator.moves_without(variable, units)
     predicted, kept = small + large, np.zeros_like(small)
     if settings.prediction == "projective":
-        own = np.arange(len(units)), survey.sample_district[units]
-        kept[own] = sample.values[variable, units] * ~sample.large[units]
+        home = np.arange(len(units)), survey.sample_district[units]
+        kept[home] = sample.values[variable, units] * ~sample.large[units]
     if totals.calibration is None:
         return predicted + kept + beyond
 
-    found, province = totals.calibration, layout.district_province
+    calibration, province = totals.calibration, layout.district_province
     sectors, provinces = survey.controls.shape[1:]
     sector = survey.sectors.of_subclass[survey.sample_subclass[units]]
     pair = survey.sectors.of_subclass[layout.cell_subclass] * len(province) + layout.cell_district
@@ -36,7 +37,9 @@ def forecast_moves(totals: Totals, variable: int, units: Integers) -> Floats:
         return sum_by(pair, by_cell, sectors * len(province)).reshape(sectors, -1)[sector]
 
     gap = np.zeros((sectors, provinces))
-    gap[found.sector, found.province] = found.control[variable] - found.model_total[variable]
+    gap[calibration.sector, calibration.province] = (
+        calibration.control[variable] - calibration.model_total[variable]
+    )
     control = _control_moves(totals.estimator.published, variable, units)
     control += sum_by(province, large, provinces)
     left = in_sector(totals.cells.x[variable].sum(axis=0))
@@ -66,7 +69,7 @@ def _control_moves(fits: Published, variable: int, units: Integers) -> Floats:
     valid = sample.valid[variable] & small
     weight = valid if sample.weight is None else valid * np.nan_to_num(sample.weight)
     y = np.where(valid, sample.values[variable], 0)
-    own = (np.arange(provinces) == of_unit[units, None] % provinces) & small[units, None]
+    in_province = (np.arange(provinces) == of_unit[units, None] % provinces) & small[units, None]
 
     def weighted(all_x: Floats, sum_y: Floats, sum_x: Floats) -> Floats:
         """The two sums of the survey's rate, over the provinces."""
@@ -79,7 +82,7 @@ def _control_moves(fits: Published, variable: int, units: Integers) -> Floats:
     sums = sum_by(of_unit, by_unit, columns)
     sums[0] = sum_by(of_cell, survey.directory.x[SMALL], columns) - sums[0]
     sums, by_unit[0] = sums.reshape(3, -1, provinces), sample.x
-    left = sums[:, subclass] - own * by_unit[:, units, None]
+    left = sums[:, subclass] - in_province * by_unit[:, units, None]
     left *= np.abs(left) > 1e-12 * np.abs(sums[:, subclass])
 
     # The rate of each code above the unit, which the subclasses without a valid unit borrow.
@@ -93,4 +96,4 @@ def _control_moves(fits: Published, variable: int, units: Integers) -> Floats:
     at_rate = sum_by(source, sums[0].T, len(tree.codes))[:, chain]
     distinct = np.diff(chain, axis=1, prepend=-1) != 0
     moves = (at_rate * (new - old) * distinct).sum(axis=-1).T * small[units, None]
-    return moves + own * (y[units] - sample.x[units] * new[:, 0])[:, None]
+    return moves + in_province * (y[units] - sample.x[units] * new[:, 0])[:, None]

@@ -12,7 +12,8 @@ SWITCHING_UNITS = 4  # about so many of a group's units can each change its mode
 
 
 def screen(totals: Totals, variable: int, per_size: Floats) -> Floats:
-    """[n] a unit's residual, times how much of a district is predicted from each unit like it."""
+    """Each sampled unit's residual, times how much of a district is predicted from units like
+    it."""
     survey, fits = totals.survey, totals.estimator.published
     layout, sample, tree, levels = survey.layout, survey.sample, fits.tree, fits.levels
     subclasses, nodes = len(layout.subclasses), len(tree.codes)
@@ -32,7 +33,9 @@ def screen(totals: Totals, variable: int, per_size: Floats) -> Floats:
     exposure = np.maximum.reduceat(exposed, layout.cell_start[:-1], axis=1)
     served = sum_by(stratum * nodes + node, exposure[stratum, subclass], 2 * nodes).reshape(2, -1)
     reach = divide(served, node_x)[:, tree.chain].sum(axis=-1)
-    if (found := totals.calibration) and (found.applies & ~found.given)[variable].any():
+    if (calibration := totals.calibration) and (calibration.applies & ~calibration.given)[
+        variable
+    ].any():
         reach[SMALL] += divide(exposure[SMALL], own_x[SMALL])
     sampled = np.maximum(totals.cells.sampled[variable], 1)
     per_sampled = totals.cells.units[variable, SMALL] / sampled

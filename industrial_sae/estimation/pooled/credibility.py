@@ -27,6 +27,7 @@ class Hierarchy(NamedTuple):
 
     @property
     def leaves(self) -> slice:
+        """The nodes of the last level."""
         return slice(int(self.start[-2]), None)
 
 
@@ -37,7 +38,7 @@ class NodeErrors(NamedTuple):
     variance: Floats  # [node] relative, beyond what it inherits
 
     def loads(self, nodes: Integers, amount: Floats) -> Floats:
-        """[level, entry] the deviation that each node above an amount gives it."""
+        """The deviation that each node above an amount gives it. [level, entry]"""
         loads = np.sqrt(self.variance)[nodes]
         for level in reversed(range(len(nodes))):
             loads[level] *= amount
@@ -57,6 +58,7 @@ class Shrunk(NamedTuple):
     precision: Floats  # [node] of the mean
 
     def times(self, scale: float) -> "Shrunk":
+        """The same hierarchy in another unit."""
         return self._replace(mean=self.mean * scale, value=self.value * scale)
 
     def differ(self, leaves: slice, errors: float) -> bool:
@@ -89,17 +91,17 @@ def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:
 def shrink(tree: Hierarchy, leaf: Integers, values: Floats, precision: Floats) -> Shrunk:
     """Each observation has a leaf, a value and a relative precision. Some value is positive."""
     mean, credibility, value, variance, whole, total = np.zeros((6, len(tree.parent)))
-    found = Shrunk(mean, credibility, value, variance, np.zeros(len(tree.path)), whole, total)
-    _shrink(tree, leaf, values, precision, found)
-    return found
+    shrunk = Shrunk(mean, credibility, value, variance, np.zeros(len(tree.path)), whole, total)
+    _shrink(tree, leaf, values, precision, shrunk)
+    return shrunk
 
 
 @kernel
 def _shrink(
-    tree: Hierarchy, leaf: Integers, values: Floats, weights: Floats, found: Shrunk
+    tree: Hierarchy, leaf: Integers, values: Floats, weights: Floats, shrunk: Shrunk
 ) -> None:
     _, parent, start = tree
-    mean, credibility, value, variance, tau2, whole, precision = found
+    mean, credibility, value, variance, tau2, whole, precision = shrunk
     for unit in range(len(leaf)):
         node = start[-2] + leaf[unit]
         precision[node] += weights[unit]
@@ -108,11 +110,11 @@ def _shrink(
         estimate = information = 0.0
         for _ in range(SCORING_STEPS):
             at = max(estimate, 0.0)
-            _gather(tree, level, at, found)
-            score, information = _score(tree, level, at, found)
+            _gather(tree, level, at, shrunk)
+            score, information = _score(tree, level, at, shrunk)
             estimate = (at * information + score) / (information + PRIOR_SCALE**-2)
         tau2[level] = _mean_above_zero(estimate, (information + PRIOR_SCALE**-2) ** -0.5)
-        _gather(tree, level, tau2[level], found)
+        _gather(tree, level, tau2[level], shrunk)
 
     credibility[0], value[0] = 1.0, mean[0]
     variance[0] = whole[0] = 1 / precision[0]
@@ -126,9 +128,9 @@ def _shrink(
 
 
 @kernel
-def _gather(tree: Hierarchy, level: int, tau2: float, found: Shrunk) -> None:
+def _gather(tree: Hierarchy, level: int, tau2: float, shrunk: Shrunk) -> None:
     """The parents' means and precisions, from their children's."""
-    parent, start, precision, mean = tree.parent, tree.start, found.precision, found.mean
+    parent, start, precision, mean = tree.parent, tree.start, shrunk.precision, shrunk.mean
     for node in range(start[level - 1], start[level]):
         precision[node] = mean[node] = 0.0
     for node in range(start[level], start[level + 1]):
@@ -139,10 +141,10 @@ def _gather(tree: Hierarchy, level: int, tau2: float, found: Shrunk) -> None:
 
 
 @kernel
-def _score(tree: Hierarchy, level: int, tau2: float, found: Shrunk) -> tuple[float, float]:
+def _score(tree: Hierarchy, level: int, tau2: float, shrunk: Shrunk) -> tuple[float, float]:
     """The REML score and information of tau2, from each family of siblings."""
-    parent, start, precision, mean = tree.parent, tree.start, found.precision, found.mean
-    squares = found.variance  # free until the way down
+    parent, start, precision, mean = tree.parent, tree.start, shrunk.precision, shrunk.mean
+    squares = shrunk.variance  # free until the way down
     score = information = 0.0
     for node in range(start[level - 1], start[level]):
         squares[node] = 0.0

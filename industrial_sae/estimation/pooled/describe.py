@@ -24,18 +24,20 @@ PARTS = {1: "gains", -1: "losses"}
 Level = tuple[str | list[str], pl.Series | None, pl.Series | None]  # for each leaf
 
 
-def fits_across(own: Published, rule: Rule, rates: Floats) -> pl.DataFrame:
+def fits_across(published: Published, rule: Rule, rates: Floats) -> pl.DataFrame:
     """The fits table, where the model has ``rates[V, stratum, S]`` for the first strata."""
-    table, levels, name = fits_table(own), own.levels, rule.name.lower()
+    table, levels, name = fits_table(published), published.levels, rule.name.lower()
     pool = levels.pool.reshape(-1, levels.pool.shape[-1])
-    districts = np.array([len(np.unique(own.survey.sample_district[units])) for units in pool])
+    districts = np.array(
+        [len(np.unique(published.survey.sample_district[units])) for units in pool]
+    )
     at = 2 * levels.variable + levels.stratum
     stratum = np.minimum(levels.stratum, rates.shape[1] - 1)
     columns: dict[str, Any] = dict.fromkeys(table.columns[table.get_column_index("intercept") :])
     columns |= {"fitted_on": ALL, "model": name, "rule": name, "reason": REASONS[rule]}
     columns |= {"intercept": 0.0, "slope": rates[levels.variable, stratum, levels.subclass]}
     columns |= {"units": pool.sum(axis=1)[at], "districts": districts[at]}
-    overridden = (levels.stratum == SMALL) & own.serves[levels.variable, levels.subclass]
+    overridden = (levels.stratum == SMALL) & published.serves[levels.variable, levels.subclass]
     taken = pl.Series((levels.stratum == stratum) & ~overridden)
     return table.with_columns(
         pl.when(taken).then(pl.lit(values)).otherwise(name).alias(name)
@@ -54,14 +56,15 @@ def factor_rows(nodes: list[pl.DataFrame], factors: list[Shrunk]) -> pl.DataFram
 
 
 def labelled(rows: list[pl.DataFrame], variable: str, stratum: int) -> pl.DataFrame:
+    """One variable's and stratum's rows of the table of factors."""
     table = pl.concat([pl.DataFrame(schema=FACTORS_SCHEMA), *rows], how="diagonal")
     return table.with_columns(variable=pl.lit(variable), stratum=pl.lit(STRATA[stratum]))
 
 
-def node_keys(own: Published, trees: list[Hierarchy], sizes: list[str]) -> list[pl.DataFrame]:
-    """[factor] the level, activity and area of each node."""
-    layout = own.survey.layout
-    chain = [named(own.tree.codes, nodes) for nodes in own.tree.chain.T[::-1]]
+def node_keys(published: Published, trees: list[Hierarchy], sizes: list[str]) -> list[pl.DataFrame]:
+    """For each factor, the level, activity and area of each node."""
+    layout = published.survey.layout
+    chain = [named(published.tree.codes, nodes) for nodes in published.tree.chain.T[::-1]]
     levels: list[list[Level]] = [[(ALL, None, None), (sizes, None, None)], [(ALL, chain[0], None)]]
     levels[RATE] += [(f"{n} digits", codes, None) for n, codes in enumerate(chain[1:-1], 2)]
     levels[RATE].append(("subclass", chain[-1], None))

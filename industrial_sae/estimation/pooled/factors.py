@@ -26,16 +26,18 @@ LEAST_SQUARE = 1e-20  # against division by zero when the model fits exactly
 
 
 def rate_hierarchy(tree: ActivityTree) -> Hierarchy:
+    """From all activities, through ever longer codes, to the subclass."""
     return hierarchy(len(tree.chain), *tree.chain.T[-2:0:-1])
 
 
 def area_hierarchy(layout: Layout, tree: ActivityTree) -> Hierarchy:
+    """From the region, through the province, the district and its division, to the cell."""
     division = tree.chain[layout.cell_subclass, -2]
     return hierarchy(layout.cells, layout.cell_province, layout.cell_district, division)
 
 
 def mean_squares(tree: Hierarchy, leaf: Integers, squares: Floats) -> Floats:
-    """[leaf] shrunk too: squares of skewed values say little one by one."""
+    """Each leaf's mean square. It is shrunk too: squares of skewed values say little one by one."""
     spread = max(squares.var() / squares.mean() ** 2, 2.0)  # 2 for normal errors
     return shrink(tree, leaf, squares, np.full(len(leaf), 1 / spread)).value[tree.leaves]
 
@@ -49,7 +51,7 @@ def normalised(factors: Sequence[Shrunk]) -> list[Shrunk]:
 def factor_variance(
     tree: Hierarchy, leaf: Integers, factors: Sequence[NodeErrors], amounts: Floats, sums: Sums
 ) -> Floats:
-    """[row] from one factor's errors, in each part of ``amounts[part, entry]``."""
+    """Each row's variance from one factor's errors, in each part of ``amounts[part, entry]``."""
     order = np.argsort(tree.path[-2, leaf] * tree.path.shape[1] + leaf, kind="stable")
     nodes = tree.path.take(leaf[order], axis=1)
     ordered = sums.of(order)

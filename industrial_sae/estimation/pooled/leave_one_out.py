@@ -22,15 +22,16 @@ class Pull(NamedTuple):
 
 
 def first_order_moves(
-    survey: Survey, trees: list[Hierarchy], factors: list[Shrunk], own: Pull, predicted: Floats
+    survey: Survey, trees: list[Hierarchy], factors: list[Shrunk], answers: Pull, predicted: Floats
 ) -> Floats:
-    """[2, unit, D] the change in ``predicted[C]``: in the unit's own activity, and in others."""
+    """The change in ``predicted[C]`` by district: in the unit's activity, and in others. [2, unit,
+    D]"""
     layout, area, path = survey.layout, factors[AREA], trees[AREA].path
-    near, beyond = moves = np.zeros((2, len(own.units), len(layout.districts)))
-    cell, subclass = survey.sample.cell[own.units], survey.sample_subclass[own.units]
+    near, beyond = moves = np.zeros((2, len(answers.units), len(layout.districts)))
+    cell, subclass = survey.sample.cell[answers.units], survey.sample_subclass[answers.units]
     of_rate = factors[RATE].whole_variance[trees[RATE].leaves][subclass]
-    leverage = own.precision * np.maximum(of_rate, area.whole_variance[path[-1, cell]])
-    pull = own.precision * (1 - own.ratio) / np.maximum(1 - leverage, LEAST_FREEDOM)
+    leverage = answers.precision * np.maximum(of_rate, area.whole_variance[path[-1, cell]])
+    pull = answers.precision * (1 - answers.ratio) / np.maximum(1 - leverage, LEAST_FREEDOM)
 
     row, sibling = end_to_end(layout.cell_start[subclass], layout.cell_start[subclass + 1])
     near[row, layout.cell_district[sibling]] += (

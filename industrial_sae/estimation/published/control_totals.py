@@ -40,6 +40,7 @@ def survey_columns(layout: Layout) -> tuple[Integers, Integers]:
 def survey_estimate(
     survey: Survey, tree: ActivityTree, cells: CellSums, predicted: Floats
 ) -> SurveyEstimate:
+    """The survey's own totals, with large non-respondents as in ``predicted[V, stratum, C]``."""
     layout, sample = survey.layout, survey.sample
     subclasses, provinces = len(layout.subclasses), len(layout.provinces)
     keys, of_cell = survey_columns(layout)

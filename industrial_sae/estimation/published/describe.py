@@ -12,6 +12,7 @@ from industrial_sae.support.types import Floats
 
 
 def fits_table(published: Published) -> pl.DataFrame:
+    """A row for each variable, stratum and subclass that has something to predict."""
     survey, levels, groups, rule = (
         published.survey,
         published.levels,
@@ -62,7 +63,7 @@ def _reasons(published: Published) -> pl.Series:
 
 
 def district_effects(published: Published) -> dict[str, Floats]:
-    """[V, C] gamma and v_d; empty where another estimator predicts."""
+    """Each cell's gamma and v_d; empty where another estimator predicts. [V, C]"""
     models = published.models
     mixed = np.repeat(models.fits[1::2], np.diff(published.groups.slot_start))
     gamma = divide(mixed["sv"], mixed["sv"] + mixed["se"] / models.sums.slot["c"])

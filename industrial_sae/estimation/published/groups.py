@@ -20,6 +20,7 @@ Records = NDArray[np.void]
 
 
 def record(fields: str) -> np.dtype[np.void]:
+    """The type of an array whose elements have these named numbers."""
     return np.dtype([(field, np.float64) for field in fields.split()], align=True)
 
 
@@ -32,6 +33,8 @@ SLOT = record("c x_mean y_mean")
 
 
 class Groups(NamedTuple):
+    """The valid units of each group, laid end to end."""
+
     of_target: Integers  # [target]
     member_start: Integers  # [group + 1]
     member_slot: Integers  # [member]
@@ -42,12 +45,15 @@ class Groups(NamedTuple):
 
 
 class GroupSums(NamedTuple):
+    """All that both models need of the units: sums by group, and by slot."""
+
     group: Records
     slot: Records
     slot_start: Integers
 
 
 def form_groups(survey: Survey, tree: ActivityTree, levels: Levels) -> Groups:
+    """List the units behind each distinct variable, stratum and code."""
     key = np.ravel_multi_index((levels.variable, levels.stratum, levels.node), levels.counts.shape)
     keys, of_target = np.unique(key, return_inverse=True)
     variable, stratum, node = np.unravel_index(keys, levels.counts.shape)
@@ -66,13 +72,14 @@ def copy_groups(groups: Groups, chosen: Integers, of_target: Integers) -> Groups
     group, member = end_to_end(groups.member_start[chosen], groups.member_start[chosen + 1])
     owner, slot = end_to_end(groups.slot_start[chosen], groups.slot_start[chosen + 1])
     start, slot_start = (np.searchsorted(of, np.arange(len(chosen) + 1)) for of in (group, owner))
-    own = groups.member_slot[member] + (slot_start[:-1] - groups.slot_start[chosen])[group]
-    order = np.lexsort((groups.member_x[member], own))
+    new_slot = groups.member_slot[member] + (slot_start[:-1] - groups.slot_start[chosen])[group]
+    order = np.lexsort((groups.member_x[member], new_slot))
     x, y = groups.member_x[member[order]], groups.member_y[member[order]]
-    return Groups(of_target, start, own[order], x, y, slot_start, groups.slot_district[slot])
+    return Groups(of_target, start, new_slot[order], x, y, slot_start, groups.slot_district[slot])
 
 
 def sum_groups(groups: Groups) -> GroupSums:
+    """Take the sums, in one pass over the members."""
     count, slots = len(groups.slot_start) - 1, len(groups.slot_district)
     sums = GroupSums(np.zeros(count, GROUP), np.zeros(slots, SLOT), groups.slot_start)
     _sum_groups(groups, sums.group, sums.slot)

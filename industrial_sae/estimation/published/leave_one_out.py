@@ -16,7 +16,8 @@ MOST_MEMBERS = 400_000  # refitted for one variable
 
 
 def refitted_moves(published: Published, variable: int, units: Integers) -> Floats:
-    """[stratum, unit, D] the change in what the subclasses' own models predict."""
+    """The change in what the subclasses' own models predict, without each unit. [stratum, unit,
+    D]"""
     survey, settings, levels, tree = (
         published.survey,
         published.settings,

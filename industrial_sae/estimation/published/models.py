@@ -39,6 +39,7 @@ class Models(NamedTuple):
 
 
 def fit_models(sums: GroupSums, reml: bool = False) -> Models:
+    """Fit both models to every group, and say where the mixed one serves."""
     verdict = _screen(sums)
     raw = np.full(len(verdict), np.nan, VARIANCES)
     _moments(sums, np.flatnonzero(verdict == Rule.MIXED), raw)

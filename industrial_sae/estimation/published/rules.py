@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Rule(IntEnum):
+    """Why a subclass has its model. ``fits.rule`` gives the name in lower case."""
+
     MIXED = 0
     CONSTANT_EMPLOYMENT = 1
     TOO_FEW_DISTRICTS = 2

@@ -57,10 +57,12 @@ class Published:
 
     @property
     def levels(self) -> Levels:
+        """The code that each subclass is fitted on."""
         return self.targets.levels
 
     @property
     def cells(self) -> CellSums:
+        """What is observed in each cell, and what is left to predict."""
         return self.targets.cells
 
     def predictor(self, variable: int) -> SubclassModels:

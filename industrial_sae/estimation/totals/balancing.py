@@ -21,7 +21,7 @@ ROUNDING = 1e-10
 
 
 class Accounts(NamedTuple):
-    """[V, entry], signed so that every limit is one from below."""
+    """The values to balance, signed so that every limit is one from below. [V, entry]"""
 
     values: Floats
     variance: Floats  # 0 for a value that must stay
@@ -30,7 +30,8 @@ class Accounts(NamedTuple):
     group: Integers  # [entry]
 
     def take(self, entries: Integers) -> "Accounts":
-        return Accounts._make(each.take(entries, axis=-1) for each in self)
+        """Some of the entries."""
+        return Accounts._make(column.take(entries, axis=-1) for column in self)
 
 
 def balance(accounts: Accounts, identities: Floats, sign: Integers, held: Flags) -> Floats:
@@ -43,73 +44,76 @@ def balance(accounts: Accounts, identities: Floats, sign: Integers, held: Flags)
     values, identities = side * accounts.values, identities * side.T
     floor = np.where(sign[:, None] == 0, -np.inf, side * accounts.floor)
     least = LEAST_VARIANCE * accounts.variance.max(axis=0) * (accounts.variance > 0)
-    own = accounts._replace(
+    signed = accounts._replace(
         values=values, variance=np.maximum(accounts.variance, least), floor=floor
     )
-    own = own._replace(residue=own.residue + _rounding_of_sums(own, identities, held))
-    found, failed = _balanced(own, identities, held)
-    if len(again := np.flatnonzero(failed[own.group])):
-        own = own.take(again)
-        size = np.abs(own.values)
-        size = (size + 1e-3 * size.max(axis=0)) * np.where(own.variance > 0, 1, RELUCTANCE)
-        own = own._replace(variance=size, floor=np.minimum(own.floor, 0))
-        found[:, again] = _balanced(own, identities, held)[0]
-    return side * found
+    signed = signed._replace(residue=signed.residue + _rounding_of_sums(signed, identities, held))
+    balanced, failed = _balanced(signed, identities, held)
+    if len(again := np.flatnonzero(failed[signed.group])):
+        signed = signed.take(again)
+        size = np.abs(signed.values)
+        size = (size + 1e-3 * size.max(axis=0)) * np.where(signed.variance > 0, 1, RELUCTANCE)
+        signed = signed._replace(variance=size, floor=np.minimum(signed.floor, 0))
+        balanced[:, again] = _balanced(signed, identities, held)[0]
+    return side * balanced
 
 
-def _rounding_of_sums(own: Accounts, identities: Floats, held: Flags) -> Floats:
+def _rounding_of_sums(accounts: Accounts, identities: Floats, held: Flags) -> Floats:
     """[identity, entry]. Held sums that were rounded leave a residue, for entries that may move."""
     groups = held.shape[1]
-    gap = sum_by(own.group, _times(identities, own.values) - own.residue, groups)
+    gap = sum_by(accounts.group, _times(identities, accounts.values) - accounts.residue, groups)
     free = (~held).astype(np.float64)
     left = gap - _times(identities, _answering(identities, free, gap[:, None])[:, 0])
-    size = np.sqrt(own.variance.sum(axis=0))
+    size = np.sqrt(accounts.variance.sum(axis=0))
     size = np.where(
-        sum_by(own.group, size, groups)[own.group] > 0, size, np.abs(own.values).sum(axis=0)
+        sum_by(accounts.group, size, groups)[accounts.group] > 0,
+        size,
+        np.abs(accounts.values).sum(axis=0),
     )
-    return divide(left, sum_by(own.group, size, groups))[:, own.group] * size
+    return divide(left, sum_by(accounts.group, size, groups))[:, accounts.group] * size
 
 
 def _balanced(accounts: Accounts, identities: Floats, held: Flags) -> tuple[Floats, Flags]:
     """With the groups in which that failed. Their held sums are kept all the same."""
-    found, groups = np.empty_like(accounts.values), held.shape[1]
+    balanced, groups = np.empty_like(accounts.values), held.shape[1]
     sums = sum_by(accounts.group, accounts.values, groups)
-    own, entries = accounts, np.arange(len(accounts.group))
+    unsettled, entries = accounts, np.arange(len(accounts.group))
     for _ in range(ROUNDS):
-        new = _least_squares(own, identities, held, sums)
-        low = new < own.floor
-        found[:, entries] = np.maximum(new, own.floor)
+        new = _least_squares(unsettled, identities, held, sums)
+        low = new < unsettled.floor
+        balanced[:, entries] = np.maximum(new, unsettled.floor)
         again = np.flatnonzero(
-            np.isin(own.group, own.group[(low & (own.variance > 0)).any(axis=0)])
+            np.isin(unsettled.group, unsettled.group[(low & (unsettled.variance > 0)).any(axis=0)])
         )
         if not len(again):
             break
-        own = own._replace(
-            values=np.where(low, own.floor, own.values), variance=own.variance * ~low
+        unsettled = unsettled._replace(
+            values=np.where(low, unsettled.floor, unsettled.values),
+            variance=unsettled.variance * ~low,
         )
-        own, entries = own.take(again), entries[again]
+        unsettled, entries = unsettled.take(again), entries[again]
 
-    group, size = accounts.group, np.abs(found)
+    group, size = accounts.group, np.abs(balanced)
     allowed = ROUNDING * sum_by(group, size.sum(axis=0), groups)
-    lack = held * (sums - sum_by(group, found, groups))
-    miss = sum_by(group, np.abs(_times(identities, found) - accounts.residue), groups)
+    lack = held * (sums - sum_by(group, balanced, groups))
+    miss = sum_by(group, np.abs(_times(identities, balanced) - accounts.residue), groups)
     failed = np.maximum(np.abs(lack).max(axis=0), miss.max(axis=0)) > allowed
-    moved = np.abs(found - accounts.values)
-    return found + divide(lack, sum_by(group, moved, groups))[:, group] * moved, failed
+    moved = np.abs(balanced - accounts.values)
+    return balanced + divide(lack, sum_by(group, moved, groups))[:, group] * moved, failed
 
 
-def _least_squares(own: Accounts, identities: Floats, held: Flags, sums: Floats) -> Floats:
+def _least_squares(accounts: Accounts, identities: Floats, held: Flags, sums: Floats) -> Floats:
     """Each entry on its own, and then the least further change that restores the held sums."""
-    variance, count, groups = own.variance, len(own.values), held.shape[1]
-    gap = _times(identities, own.values) - own.residue
+    variance, count, groups = accounts.variance, len(accounts.values), held.shape[1]
+    gap = _times(identities, accounts.values) - accounts.residue
     gaps = np.concatenate([gap[:, None], identities[..., None] * variance], axis=1)
     answers = _answering(identities, variance, gaps)
-    values, response = own.values - answers[:, 0], -answers[:, 1:]
+    values, response = accounts.values - answers[:, 0], -answers[:, 1:]
     response[range(count), range(count)] += variance
-    matrix = sum_by(own.group, response, groups) * held * held[:, None]
-    lack = held * (sums - sum_by(own.group, values, groups))
-    pull = _solve(matrix, lack[:, None], sum_by(own.group, variance, groups))[:, 0]
-    return values + np.einsum("vwe,we->ve", response, pull.take(own.group, axis=1))
+    matrix = sum_by(accounts.group, response, groups) * held * held[:, None]
+    lack = held * (sums - sum_by(accounts.group, values, groups))
+    pull = _solve(matrix, lack[:, None], sum_by(accounts.group, variance, groups))[:, 0]
+    return values + np.einsum("vwe,we->ve", response, pull.take(accounts.group, axis=1))
 
 
 def _answering(identities: Floats, variance: Floats, gaps: Floats) -> Floats:
@@ -141,7 +145,7 @@ def _times(identities: Floats, values: Floats) -> Floats:
 
 
 def residue_of(identities: Floats, answers: Floats) -> Floats:
-    """[identity, unit] what rounding leaves in the answers. Blanks are free, and leave none."""
+    """What rounding leaves of each identity in each answer. Blanks are free, and leave none."""
     free = np.isnan(answers).astype(np.float64)
     gap = _times(identities, np.nan_to_num(answers))
     return gap - _times(identities, _answering(identities, free, gap[:, None])[:, 0])

@@ -25,14 +25,14 @@ def with_identities(
     if not tied.any():
         return list(parts)
     identities, survey = identities[:, tied], parts[0].survey
-    ends = np.cumsum([len(each.predicted) for each in parts])[:-1]
+    ends = np.cumsum([len(item.predicted) for item in parts])[:-1]
 
     def stacked(arrays: Iterable[Any]) -> Any:
         return np.concatenate(list(arrays))[tied]
 
-    def split(found: Floats, others: Iterable[Floats]) -> list[Floats]:
+    def split(of_tied: Floats, others: Iterable[Floats]) -> list[Floats]:
         whole = np.concatenate(list(others))
-        whole[tied] = found
+        whole[tied] = of_tied
         return np.split(whole, ends)
 
     sign, kept = stacked(p.survey.sign for p in parts), stacked(p.cells.kept for p in parts)
@@ -40,22 +40,24 @@ def with_identities(
     forecasts = [fit.cell_forecast(at) for fit, at in compress(variables, np.ravel(tied))]
     expected, mse = np.stack(forecasts, axis=1)
     expected += stacked(part.cells.observed for part in parts)
-    answers = residue_of(identities, stacked(each.survey.sample.values for each in parts))
+    answers = residue_of(identities, stacked(item.survey.sample.values for item in parts))
     residue = sum_by(survey.sample.cell, answers, survey.layout.cells)
-    columns = [each.calibration for each in parts if each.calibration]
+    columns = [item.calibration for item in parts if item.calibration]
     group, held = np.zeros(len(kept[0]), np.int64), np.zeros((len(sign), 1), np.bool_)
     if columns:
-        group, held = columns[0].of_cell, stacked(each.applies for each in columns)
+        group, held = columns[0].of_cell, stacked(item.applies for item in columns)
     if rule in ("ratio", "unobserved"):
         control, given = stacked(c.control for c in columns), stacked(c.given for c in columns)
-        sums = [sum_by(group, each, held.shape[1]) for each in (mse, expected, kept, residue)]
+        sums = [sum_by(group, item, held.shape[1]) for item in (mse, expected, kept, residue)]
         variance = np.where(given, 0, sums[0] + (control - sums[1]) ** 2)
         floor = _floor(control, sums[2], sign, rule == "unobserved")
-        own = Accounts(control, variance, floor, sums[3], np.arange(held.shape[1]))
-        controls = split(balance(own, identities, sign, given), (c.control for c in columns))
-        parts = [_calibrated_to(*each, rule) for each in zip(parts, controls, strict=True)]
+        of_controls = Accounts(control, variance, floor, sums[3], np.arange(held.shape[1]))
+        controls = split(
+            balance(of_controls, identities, sign, given), (c.control for c in columns)
+        )
+        parts = [_calibrated_to(*item, rule) for item in zip(parts, controls, strict=True)]
 
-    total = stacked(each.by_cell for each in parts)
+    total = stacked(item.by_cell for item in parts)
     floor = _floor(total, kept, sign, rule != "ratio")
     cells = Accounts(total, mse + (total - expected) ** 2, floor, residue, group)
     moves = split(balance(cells, identities, sign, held) - total, (0 * p.predicted for p in parts))
@@ -70,6 +72,6 @@ def _floor(values: Floats, observed: Floats, sign: Integers, spares: bool) -> Fl
 
 def _calibrated_to(totals: Totals, controls: Floats, rule: str) -> Totals:
     assert totals.calibration
-    own = totals.of_survey.controls.copy()
-    own[:, totals.calibration.sector, totals.calibration.province] = controls
-    return calibrated(totals, rule, own)
+    by_sector = totals.of_survey.controls.copy()
+    by_sector[:, totals.calibration.sector, totals.calibration.province] = controls
+    return calibrated(totals, rule, by_sector)

@@ -44,9 +44,11 @@ class Check(Printable):
 
     @property
     def passed(self) -> bool:
+        """Whether a run could be made."""
         return not self.faults
 
     def page(self) -> Page:
+        """How the tables were read, and what they hold."""
         page = Page()
         _tables(page, self._reading)
         if self._survey is not None:
@@ -87,6 +89,7 @@ def check(
 def check_sources(
     sources: dict[str, "Source | None"], settings: Settings, previous: RunSource | None
 ) -> Check:
+    """``check``, for tables by role and settings that are validated already."""
     reading = read_tables(sources, settings)
     findings, survey, fallbacks, covariates = reading.findings, None, None, None
     if not findings.faults:
@@ -109,11 +112,11 @@ def _check_previous(reading: Reading, encoded: Encoded, previous: RunSource) -> 
     given, settings = reading.inputs(), reading.settings
     inputs = with_previous(replace(given, notes=given.notes.clear()), settings, previous)
     survey, rows = encoded.survey, encode_covariates(inputs, encoded, settings)
-    found = [
+    of_links = [
         link_notes(inputs, Fits(rows.sized(survey, at), settings))
         for at in range(len(survey.variables))
     ]
-    reading.findings.notes = Notes(given.notes, inputs.notes, *found)
+    reading.findings.notes = Notes(given.notes, inputs.notes, *of_links)
     note_previous(reading.findings.notes, inputs, Previous(inputs, settings))
 
 
@@ -122,8 +125,10 @@ def _note_missing_controls(reading: Reading, survey: Survey) -> None:
     lacking = np.zeros(survey.controls.shape, np.bool_)
     sector = sectors.of_subclass[layout.cell_subclass]
     lacking[:, sector, layout.cell_province] = reading.controls is not None
-    for name, own in zip(survey.variables, lacking & np.isnan(survey.controls), strict=True):
-        if pairs := [f"{sectors.labels[s]} in {layout.provinces[p]}" for s, p in np.argwhere(own)]:
+    for name, missing in zip(survey.variables, lacking & np.isnan(survey.controls), strict=True):
+        if pairs := [
+            f"{sectors.labels[s]} in {layout.provinces[p]}" for s, p in np.argwhere(missing)
+        ]:
             message = f"These sectors have no control for {name}: {listed(pairs)}."
             reading.findings.notes.add("warning", "control_missing", message, name)
 

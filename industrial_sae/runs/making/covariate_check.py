@@ -28,17 +28,18 @@ def covariate_table(inputs: Inputs, encoded: Encoded, settings: Settings) -> pl.
     for at, variable in enumerate(survey.variables):
         used = {term.covariate for term in covariates.measure(survey, at).terms}
         for name, value, *_ in covariates.of_variable[at]:
-            shares = (each.mean() for each in (~np.isnan(value), value == 0, value < 0))
-            own = value[covariates.sampled]
-            units = pl.DataFrame({"y": sample.values[at], "own": own, "x": sample.x})
-            units = units.filter(sample.valid[at] & ~sample.large & ~np.isnan(own))
-            ranks = units.select(pl.corr(each, "y", method="spearman") for each in ("own", "x"))
+            shares = (column.mean() for column in (~np.isnan(value), value == 0, value < 0))
+            of_sampled = value[covariates.sampled]
+            units = pl.DataFrame({"y": sample.values[at], "own": of_sampled, "x": sample.x})
+            units = units.filter(sample.valid[at] & ~sample.large & ~np.isnan(of_sampled))
+            ranks = units.select(pl.corr(column, "y", method="spearman") for column in ("own", "x"))
             doubted = inputs.covariates[name + DOUBTED].sum()
             rows.append((variable, name, *shares, doubted, *ranks.row(0), name in used))
     return pl.DataFrame(rows, SCHEMA, orient="row").fill_nan(None)
 
 
 def tell_covariates(page: Page, table: pl.DataFrame) -> None:
+    """Put that table on a page."""
     page.heading("Covariates, as shares of the directory")
     rows = table.unique("covariate", maintain_order=True).select("covariate", *SHARES, "doubted")
     page.table(

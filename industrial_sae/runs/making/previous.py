@@ -27,13 +27,14 @@ FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carryin
 
 
 def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) -> Inputs:
+    """The inputs, with each earlier unit's usual rate and the values that were known."""
     if source is None:
         return inputs
     run = opened(source, (*FOR_MODELS, *[FOR_REFITTING] * settings.traits.is_frozen))
     name, variables = str(run.folder or "the previous run"), variables_of(inputs.sample)
     names = {
-        own: then
-        for own, then in zip(variables, match_names(variables, run.variables), strict=True)
+        now: then
+        for now, then in zip(variables, match_names(variables, run.variables), strict=True)
         if then
     }
     if not names:
@@ -69,13 +70,13 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
         remedy = f"Write the ids alike in both: it has '{run.inputs.directory['id'][0]}'."
         raise InputError(Fault(name, "has none of this sample's ids", remedy))
     notes = Notes(inputs.notes)
-    periods = [period_key(each.period or "") for each in (run.settings, settings)]
+    periods = [period_key(of_period.period or "") for of_period in (run.settings, settings)]
     if all(periods) and periods[0] >= periods[1]:
         message = (
             f"The previous run is of {run.settings.period}, which is not before {settings.period}."
         )
         notes.add("warning", "previous_period", message)
-    if lacking := [own for own in variables if own not in names]:
+    if lacking := [now for now in variables if now not in names]:
         notes.add(
             "warning",
             "previous_lacks",

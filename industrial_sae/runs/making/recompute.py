@@ -86,12 +86,12 @@ def corrected(
     stale = {*map(tuple, earlier), *_controls_over(edits, moves, run, inputs)} - set(renewed)
     touched = [*asked.atypical, *(edit["id"] for edit in (*moves, *edits))]
     homes = (
-        [subclass_of(each.directory, touched) for each in (run.inputs, inputs)]
+        [subclass_of(version.directory, touched) for version in (run.inputs, inputs)]
         if touched
         else [{}, {}]
     )
     change: dict[str, Any] = asked.model_dump(mode="json") | {
-        role: origin(own) for role, own in readers.items()
+        role: origin(table_reader) for role, table_reader in readers.items()
     }
     change |= {"edits": edits} if reader else {}
     change |= {"directory_edits": moves} if "directory" in readers else {}
@@ -137,7 +137,7 @@ def _still_applying(
 ) -> Iterator[Override]:
     for override in overrides:
         parts = _split(override, inputs)
-        stayed = next((each.atypical for each in parts if each.subclass == override.subclass), ())
+        stayed = next((part.atypical for part in parts if part.subclass == override.subclass), ())
         if override.subclass not in inputs.sectors["nace"]:
             notes.add(
                 "warning",
@@ -147,7 +147,7 @@ def _still_applying(
             )
         elif stayed or override.model or override.fit_digits is not None or not override.atypical:
             yield override.model_copy(update={"atypical": stayed})
-        yield from (each for each in parts if each.subclass != override.subclass)
+        yield from (part for part in parts if part.subclass != override.subclass)
 
 
 def _with_backed_controls(inputs: Inputs, run: RunRecord, notes: Notes) -> Inputs:
@@ -192,9 +192,11 @@ def _controls_over(
     if inputs.controls is None or run.settings.calibration == "none" or not (edits or moves):
         return set()
 
-    def homes(own: Inputs) -> dict[str, tuple[str, str]]:
-        sector = dict(own.sectors.select("nace", run.calibrate_by).rows())
-        units = own.directory.filter(pl.col("id").is_in([edit["id"] for edit in (*edits, *moves)]))
+    def homes(version: Inputs) -> dict[str, tuple[str, str]]:
+        sector = dict(version.sectors.select("nace", run.calibrate_by).rows())
+        units = version.directory.filter(
+            pl.col("id").is_in([edit["id"] for edit in (*edits, *moves)])
+        )
         return {
             unit: (sector[code], province)
             for unit, code, province in units.select("id", "nace", "province").rows()
@@ -209,9 +211,9 @@ def _controls_over(
     }
     for unit in {edit["id"] for edit in moves if then.get(edit["id"]) != now.get(edit["id"])}:
         touched |= {
-            (variable, *own[unit])
-            for variable, own in product(run.variables, (then, now))
-            if unit in own
+            (variable, *version[unit])
+            for variable, version in product(run.variables, (then, now))
+            if unit in version
         }
     return touched & set(inputs.controls.select(CONTROL_KEYS).rows())
 

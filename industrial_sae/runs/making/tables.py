@@ -20,10 +20,12 @@ from industrial_sae.support.types import Floats
 
 
 def relative(error: Floats, total: Floats) -> Floats:
+    """A CV, which is NaN for a total of zero."""
     return divide(error, np.abs(total), np.nan)
 
 
 def domain_keys(layout: Layout) -> dict[str, pl.Series]:
+    """The activity and area of each of the layout's totals."""
     domains, levels = layout.domains, layout.domains.activity_levels
     first_activity = np.cumsum([0, *(len(level.labels) for level in levels.values())])
     activities = [label for level in levels.values() for label in level.labels]
@@ -40,6 +42,7 @@ def domain_keys(layout: Layout) -> dict[str, pl.Series]:
 
 
 def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
+    """Every total, with its counts, errors and interval."""
     survey, add_up = result.survey, result.survey.layout.domains.add_up
     units, rmse = add_up(survey.directory.units.sum(axis=0)), rows.rmse
     total = np.stack([figures.estimate for figures in rows.figures])
@@ -67,6 +70,7 @@ def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
 
 
 def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    """How each cell's total is made up, and the terms of its own error."""
     layout, cells = survey.layout, result.cells
     return by_variable(
         survey.variables,
@@ -102,6 +106,7 @@ def error_terms_table(survey: Survey, result: Totals) -> pl.DataFrame:
 
 
 def survey_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    """The survey's own estimates, by subclass and province."""
     estimate, rmse = result.of_survey, np.sqrt(result.of_survey.mse)
     return by_variable(
         survey.variables,
@@ -116,6 +121,7 @@ def survey_table(survey: Survey, result: Totals) -> pl.DataFrame:
 
 
 def calibration_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    """Each calibrated sector and province, with its control and factor."""
     calibration = result.calibration
     if calibration is None:
         text, number = pl.String, pl.Float64
@@ -144,6 +150,7 @@ def size_measures_table(survey: Survey) -> pl.DataFrame:
 
 
 def links_table(fits: Fits) -> pl.DataFrame:
+    """How each variable and stratum follows the previous period."""
     rows = [
         (name, stratum, *carry)
         for name, link in zip(fits.survey.variables, fits.link_fits, strict=False)

@@ -33,13 +33,16 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
     ):
         return names
 
-    def own(tables: Inputs, asked: Settings, name: str) -> tuple[pl.DataFrame, list[Any]]:
+    def bearing_on(tables: Inputs, asked: Settings, name: str) -> tuple[pl.DataFrame, list[Any]]:
         controls = [] if tables.controls is None else tables.controls.filter(variable=name).rows()
-        overrides = [each for each in asked.override if each.variable in (None, name)]
-        columns = [each for each in (name, ATYPICAL_FOR + name) if each in tables.sample]
+        overrides = [item for item in asked.override if item.variable in (None, name)]
+        columns = [item for item in (name, ATYPICAL_FOR + name) if item in tables.sample]
         return tables.sample.select(columns), [tables.controls is None, controls, overrides]
 
-    pairs = [(own(old, before.settings, name), own(inputs, settings, name)) for name in names]
+    pairs = [
+        (bearing_on(old, before.settings, name), bearing_on(inputs, settings, name))
+        for name in names
+    ]
     changed = np.array([not then[0].equals(now[0]) or then[1] != now[1] for then, now in pairs])
     changed[0] |= not changed.any()
     ties = [

@@ -42,39 +42,46 @@ def estimation_notes(inputs: Inputs, fits: Fits, result: Totals) -> pl.DataFrame
     return notes.table()
 
 
-def _controls(notes: Notes, inputs: Inputs, fits: Fits, found: Calibration) -> None:
+def _controls(notes: Notes, inputs: Inputs, fits: Fits, calibration: Calibration) -> None:
     survey, spares = fits.survey, fits.settings.calibration == "given"
 
     def note(
-        severity: Severity, kind: str, marked: Flags, text: str, gap: Floats = found.on_observed
+        severity: Severity,
+        kind: str,
+        marked: Flags,
+        text: str,
+        gap: Floats = calibration.on_observed,
     ) -> None:
         """``gap`` is the control less what was reported."""
         variable, column = np.nonzero(marked)
         rows = pl.select(
             variable=named(survey.variables, variable),
-            sector=named(survey.sectors.labels, found.sector[column]),
-            area=named(survey.layout.provinces, found.province[column]),
-            value=found.control[marked],
-            relative=divide(gap, found.control - gap, np.nan)[marked],
-            control=pl.Series([figure(n, 7) for n in found.control[marked]], dtype=pl.String),
+            sector=named(survey.sectors.labels, calibration.sector[column]),
+            area=named(survey.layout.provinces, calibration.province[column]),
+            value=calibration.control[marked],
+            relative=divide(gap, calibration.control - gap, np.nan)[marked],
+            control=pl.Series([figure(n, 7) for n in calibration.control[marked]], dtype=pl.String),
             reported=pl.Series(
-                [figure(n, 7) for n in (found.control - gap)[marked]], dtype=pl.String
+                [figure(n, 7) for n in (calibration.control - gap)[marked]], dtype=pl.String
             ),
         )
         notes.add_each(severity, kind, rows.fill_nan(None), "Sector {sector} in {area} " + text)
 
     if inputs.controls is not None:
         instead = "is not calibrated" if spares else "takes the survey's own estimate"
-        note("warning", "control_missing", ~found.given, f"has no control; it {instead}.")
-    moved = np.abs(found.on_observed) > 1e-12 * np.abs(found.control)
+        note("warning", "control_missing", ~calibration.given, f"has no control; it {instead}.")
+    moved = np.abs(calibration.on_observed) > 1e-12 * np.abs(calibration.control)
     if not spares:
         text = "has nothing predicted, so calibration moved observed values."
         return note("warning", "observed_moved", moved, text)
     step = np.array(
-        [[rounding_of(own[given])] for own, given in zip(found.control, found.given, strict=True)]
+        [
+            [rounding_of(controls[given])]
+            for controls, given in zip(calibration.control, calibration.given, strict=True)
+        ]
     )
-    beyond = moved & (np.abs(found.on_observed) > step / 2)
-    below = survey.sign[:, None] * found.on_observed < 0
+    beyond = moved & (np.abs(calibration.on_observed) > step / 2)
+    below = survey.sign[:, None] * calibration.on_observed < 0
     scaled = (
         "Nothing is predicted there, and the control is still met: each cell's total is its"
         " reported sum, scaled to it. No answer is changed."
@@ -88,28 +95,30 @@ def _controls(notes: Notes, inputs: Inputs, fits: Fits, found: Calibration) -> N
     # One stray negative answer is enough to let predictions fall below zero.
     negative, positive = ((side * survey.sample.values > 0).sum(axis=1) for side in (-1, 1))
     stray = (survey.sign == 0) & (negative <= np.maximum(STRAY * positive, 1))
-    gap = found.control - found.reported
+    gap = calibration.control - calibration.reported
     text = (
         "A few answers are negative, so the other units are predicted below zero to meet it."
         " If they can't be, list the variable in non_negative."
     )
-    negated = stray[:, None] & found.given & ~moved & (gap < -step / 2)
+    negated = stray[:, None] & calibration.given & ~moved & (gap < -step / 2)
     note("warning", "control_below_reported", negated, under + text, gap)
 
 
 def _influential(notes: Notes, inputs: Inputs, result: Totals, refits_all: bool) -> None:
-    survey, found = result.survey, influential_units(result, len(variables_of(inputs.sample)))
-    by = "by" if found.exact and refits_all else "by about"
+    survey, influence = result.survey, influential_units(result, len(variables_of(inputs.sample)))
+    by = "by" if influence.exact and refits_all else "by about"
     messages = [
         f"Marking it atypical would move the total of {survey.layout.districts[district]}"
         f" {by} {'+' if move > 0 else '-'}{figure(abs(move))} ({relative:+.1%})."
-        for district, move, relative in zip(found.district, found.move, found.relative, strict=True)
+        for district, move, relative in zip(
+            influence.district, influence.move, influence.relative, strict=True
+        )
     ]
-    rows = inputs.sample.select("id", subclass="nace")[found.unit].with_columns(
-        variable=named(survey.variables, found.variable),
-        area=named(survey.layout.districts, found.district),
-        value=found.move,
-        relative=found.relative,
+    rows = inputs.sample.select("id", subclass="nace")[influence.unit].with_columns(
+        variable=named(survey.variables, influence.variable),
+        area=named(survey.layout.districts, influence.district),
+        value=influence.move,
+        relative=influence.relative,
         message=pl.Series(messages, dtype=pl.String),
     )
     notes.add_each("info", "influential", rows, "{message}")
@@ -153,8 +162,8 @@ def understated_errors(estimates: pl.DataFrame) -> pl.DataFrame:
     for variable, level, area, total, rmse, robust in top.rows():
         if robust > FAR * rmse + 1e-9 * abs(total):
             far.setdefault(variable, []).append((rmse / robust, area_label(level, area)))
-    for variable, found in far.items():
-        areas = [area for _, area in sorted(found)]
+    for variable, understated in far.items():
+        areas = [area for _, area in sorted(understated)]
         message = (
             f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
             " too hopeful. Go by lower and upper."

@@ -20,6 +20,7 @@ FEW_PAIRS = 10
 
 
 def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
+    """On assumed weights, and on answers and carried values that are out of line."""
     notes, past = Notes(), fits.survey.past
     if past is None:
         return notes.table()
@@ -108,6 +109,7 @@ def _odd_answers(notes: Notes, rows: pl.DataFrame, variable: str) -> None:
 
 
 def note_previous(notes: Notes, inputs: Inputs, previous: Previous) -> None:
+    """On births, deaths and moves, and on earlier answers that are not carried."""
     assert inputs.known is not None and inputs.previous is not None
     born, gone = (len(each) - previous.continuing for each in (inputs.directory, inputs.previous))
     message = (

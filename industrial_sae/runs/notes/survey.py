@@ -24,6 +24,7 @@ STRAY_ANSWERS = 0.05  # the share that may break an identity which is still wort
 
 
 def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFrame:
+    """On units with no employment, closed or atypical ones, and silent large ones."""
     notes, answered = Notes(), ~np.isnan(survey.sample.values) & survey.sample.large
     _zero_employment(notes, inputs, settings)
     _closed_and_atypical(notes, inputs, settings)
@@ -35,6 +36,7 @@ def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFra
 def fit_notes(
     inputs: Inputs, settings: Settings, survey: Survey, fits: pl.DataFrame
 ) -> pl.DataFrame:
+    """On variables that are mostly zero, thin fits, and settings that had no effect."""
     notes = Notes()
     _all_zero(notes, survey, fits)
     _mostly_zero(notes, survey)
@@ -70,10 +72,12 @@ def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> No
     if (idle := status.marked & blank & ~status.closed).any():
         message = "Marked atypical but blank, so it is predicted like any unobserved unit."
         notes.add_each("info", "atypical_without_value", marked_units(inputs.sample, idle), message)
-    for each in settings.override:
-        if absent := [unit for unit in each.atypical if unit not in inputs.sample["id"]]:
+    for override in settings.override:
+        if absent := [unit for unit in override.atypical if unit not in inputs.sample["id"]]:
             message = f"The override marks {listed(absent)} atypical: not sampled, so no effect."
-            notes.add("warning", "override_unused", message, each.variable, subclass=each.subclass)
+            notes.add(
+                "warning", "override_unused", message, override.variable, subclass=override.subclass
+            )
 
 
 def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
@@ -122,13 +126,15 @@ def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
     notes.add_each("warning", "few_units", few, message)
     message = "Too few large units are valid, so small units help to predict the missing ones."
     notes.add_each("warning", "both_strata", fits.filter(fits["pool"] == "both"), message)
-    for each in settings.override:
-        if each.model is None and each.fit_digits is None:
+    for override in settings.override:
+        if override.model is None and override.fit_digits is None:
             continue
-        reached = fits.filter(subclass=each.subclass, stratum="small")["variable"]
-        if reached.is_empty() or each.variable not in (None, *reached):
+        reached = fits.filter(subclass=override.subclass, stratum="small")["variable"]
+        if reached.is_empty() or override.variable not in (None, *reached):
             message = "The override's model and level do nothing: no small unit is predicted."
-            notes.add("warning", "override_unused", message, each.variable, subclass=each.subclass)
+            notes.add(
+                "warning", "override_unused", message, override.variable, subclass=override.subclass
+            )
 
 
 def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
@@ -155,6 +161,7 @@ def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) 
 
 
 def note_undeclared(notes: Notes, sample: pl.DataFrame, settings: Settings) -> None:
+    """Warn of each identity that the answers obey, but that the settings do not declare."""
     variables = variables_of(sample)
     declared = identity_signs(settings.identities, variables)
     for signs in undeclared(declared, find_identities(sample, variables)):

@@ -7,6 +7,7 @@ import shutil
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,7 @@ class DamagedRun(InputError):
 
 
 def save_run(run: RunRecord, folder: Path) -> None:
+    """Write a run to a new folder, whole or not at all."""
     frames = {f"{name}.csv": getattr(run, name) for name in ALSO_AS_CSV}
     frames |= {f"{name}.parquet": getattr(run, name) for name in TABLES}
     frames |= {f"inputs/{name}.parquet": getattr(run.inputs, name) for name in INPUTS}
@@ -116,6 +118,7 @@ def _digest(settings: dict[str, Any]) -> str:
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
+    """A folder's manifest, if it is sound and of a format that this version reads."""
     path = folder / MANIFEST
     if not any((folder / name).exists() for name in (MANIFEST, "estimates.parquet")):
         problem = "is not a run's folder" if folder.exists() else "does not exist"
@@ -170,16 +173,10 @@ def damage(
         problems[MANIFEST] = "has settings that do not match their hash"
 
     def problem_of(name: str) -> str | None:
-        try:
-            is_same = _sha256(folder / name) == manifest["files"].get(name)
-        except FileNotFoundError:
-            return "is missing"
-        except OSError as error:
-            return f"cannot be read: {error.strerror}"
-        return None if is_same else "does not match its hash: it changed after the run was written"
+        return _problem_of(folder / name, manifest["files"].get(name))
 
-    found = zip(expected, in_parallel(problem_of, expected), strict=True)
-    problems |= {name: problem for name, problem in found if problem}
+    checked = zip(expected, in_parallel(problem_of, expected), strict=True)
+    problems |= {name: problem for name, problem in checked if problem}
     return [Fault(str(folder / name), problem, RESTORE) for name, problem in problems.items()]
 
 
@@ -203,12 +200,15 @@ def read_run(
                     is_above = (pl.col("activity_level") != "subclass") | (
                         pl.col("area_level") == "region"
                     )
-                    return pl.scan_parquet(file).filter(is_above).collect()
+                    return pl.scan_parquet(file, parallel="prefiltered").filter(is_above).collect()
                 return pl.read_parquet(file)
         except (Exception, pl.exceptions.PanicException):  # Arrow's are of many kinds
             raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
 
-    frames: dict[str, Any] = {name: read(f"inputs/{name}") for name in _inputs(manifest, needs)}
+    wanted = [f"inputs/{name}" for name in _inputs(manifest, needs)]
+    wanted += [name for name in _tables(manifest) if name in needs]
+    tables = dict(zip(wanted, in_parallel(read, wanted), strict=True))
+    frames: dict[str, Any] = {name: tables[f"inputs/{name}"] for name in _inputs(manifest, needs)}
     files = {f"inputs/{name}.parquet": frame for name, frame in frames.items() if is_checked}
     stored = {
         name: StoredTable(frame.clone(), folder / name, manifest["files"][name])
@@ -221,12 +221,13 @@ def read_run(
         "inputs": inputs,
         "provenance": {key: manifest.get(key) for key in PROVENANCE},
         "folder": folder,
-        **{name: read(name) if name in needs else pl.DataFrame() for name in _tables(manifest)},
+        **{name: tables.get(name, pl.DataFrame()) for name in _tables(manifest)},
     }
     return migrated(fields, manifest["format"])
 
 
 def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]:
+    """The fields of a RunRecord, once the files that it ``needs`` match their hashes."""
     manifest = read_manifest(folder)
     if manifest["format"] < FORMAT or not manifest.get("keeps_fit"):
         needs = WHOLE_RUN  # a migration may read any table, and so may the recovery of its fit
@@ -238,6 +239,27 @@ def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]
 def opened(run: RunSource, needs: Collection[str] = WHOLE_RUN) -> RunRecord:
     """Of a stored run, only the inputs and these tables are checked and read. The rest is empty."""
     return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run), needs))
+
+
+def with_table(run: RunRecord, name: str) -> RunRecord:
+    """A run that was ``opened`` in part, with one more of its tables."""
+    assert run.folder
+    path = run.folder / f"{name}.parquet"
+    if problem := _problem_of(path, read_manifest(run.folder)["files"].get(path.name)):
+        raise DamagedRun(Fault(str(path), problem, RESTORE))
+    with path.open("rb") as file:
+        table: dict[str, Any] = {name: pl.read_parquet(file)}
+    return replace(run, **table)
+
+
+def _problem_of(path: Path, sha256: str | None) -> str | None:
+    try:
+        is_same = _sha256(path) == sha256
+    except FileNotFoundError:
+        return "is missing"
+    except OSError as error:
+        return f"cannot be read: {error.strerror}"
+    return None if is_same else "does not match its hash: it changed after the run was written"
 
 
 def in_order_of_time(runs: Sequence[RunSource]) -> list[RunSource]:

@@ -20,6 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 def migrated(fields: dict[str, Any], stored_format: int) -> dict[str, Any]:
+    """The fields of a RunRecord, with whatever later formats added."""
     if stored_format <= 2:
         fields = _with_new_columns(fields)
     if stored_format <= 3:

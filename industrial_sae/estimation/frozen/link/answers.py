@@ -28,33 +28,34 @@ LEAST_NOISE = 0.25  # of a usual unit's, for one whose value was zero
 
 
 def carry_answers(work: Linking, stratum: int, weight: float, growth: float, prior: float) -> Carry:
+    """Fit one stratum's second step, given the first one's ``weight`` and ``growth``."""
     past, sign = work.past, work.sign
     entries = np.flatnonzero(work.units.stratum[past.known.row] == stratum)
-    own = Known._make(each[entries] for each in past.known)
-    now, grown = work.rows(own.row), own.grown
+    known = Known._make(column[entries] for column in past.known)
+    now, grown = work.rows(known.row), known.grown
     if sign and growth:  # the model's growth for such a unit, which follows its activity too
-        by_model = ~np.isnan(past.rate[own.row]) & (sign * own.usual > 0) & (now.model != 0)
-        grown = np.where(by_model, divide(now.model, growth * own.usual), grown)
-    own = own._replace(
-        value=signed(own.value, sign),
+        by_model = ~np.isnan(past.rate[known.row]) & (sign * known.usual > 0) & (now.model != 0)
+        grown = np.where(by_model, divide(now.model, growth * known.usual), grown)
+    known = known._replace(
+        value=signed(known.value, sign),
         grown=np.clip(grown, 1 / FURTHEST_GROWTH, FURTHEST_GROWTH),
     )
-    carry = _answer_carry(now, own, Carry(0, weight, growth, prior, growth, POWERS[0], 1.0))
-    carried = carry.answer_growth * own.value * own.grown**carry.power
+    carry = _answer_carry(now, known, Carry(0, weight, growth, prior, growth, POWERS[0], 1.0))
+    carried = carry.answer_growth * known.value * known.grown**carry.power
     work.link.answer_weight[stratum], work.link.carried[entries] = carry.answer_weight, carried
     noise = carry.doubt * _noise(now, carried, carry.answer_weight)
     # What lies far beyond the usual may be a slip: the interval should reach past it.
     excess = np.maximum(carry.answer_weight * np.abs(carried) - OUTLIER * now.scale, 0)
     unsure = divide(excess / NORMAL_95, now.deviation)
-    work.link.doubt[entries] = np.sqrt(own.share * noise**2 + 1 - own.share + unsure**2)
-    work.share[entries] = carry.answer_weight**2 * own.share
+    work.link.doubt[entries] = np.sqrt(known.share * noise**2 + 1 - known.share + unsure**2)
+    work.share[entries] = carry.answer_weight**2 * known.share
     return carry
 
 
 def _answer_carry(now: Rows, known: Known, carry: Carry) -> Carry:
     """From the units that answered twice. ``carry`` holds what is believed without them."""
     twice = (known.share == 1) & ~np.isnan(now.answer) & (now.deviation > 0)
-    now = Rows._make(each[twice] for each in now)
+    now = Rows._make(column[twice] for column in now)
     value = known.value[twice]
     grown = known.grown[twice]
     carry, prior = carry._replace(pairs=len(value)), (carry.answer_weight, ANSWER_PRIOR[1])
@@ -62,7 +63,7 @@ def _answer_carry(now: Rows, known: Known, carry: Carry) -> Carry:
         is_rare = len(value) >= FEWEST
         return carry._replace(answer_weight=0.0) if is_rare or not carry.answer_growth else carry
     some = slice(None, None, np.count_nonzero(value * now.answer) // MOST_PAIRS + 1)
-    now, value, grown = Rows._make(each[some] for each in now), value[some], grown[some]
+    now, value, grown = Rows._make(column[some] for column in now), value[some], grown[some]
     # Among zeros, the few other values are all that there is to go by.
     cut = LIMITED * float(np.mean((value != 0) & (now.answer != 0)))
     tried, of_model = [], (limited((now.answer - now.model) / now.deviation, cut) ** 2).sum()
@@ -78,9 +79,11 @@ def _answer_carry(now: Rows, known: Known, carry: Carry) -> Carry:
         doubt = np.sqrt((residual**2).sum() / of_model) if of_model else 1.0
         loss = (np.abs(residual) * deviation / now.scale).mean()
         doubt = max(float(doubt), LEAST_DOUBT)
-        own = carry._replace(answer_weight=weight, answer_growth=growth, power=power, doubt=doubt)
-        tried.append((loss, own))
-    return min(tried, key=lambda each: each[0])[1]
+        candidate = carry._replace(
+            answer_weight=weight, answer_growth=growth, power=power, doubt=doubt
+        )
+        tried.append((loss, candidate))
+    return min(tried, key=lambda column: column[0])[1]
 
 
 def _noise(now: Rows, carried: Floats, weight: float) -> Floats:

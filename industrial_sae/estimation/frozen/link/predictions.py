@@ -55,38 +55,38 @@ def _prediction_weight(now: Rows, earlier: Floats) -> float:
         return 0.0
     # By both predictions, or a unit that one of them puts low would weigh for the other.
     deviation = now.deviation * (1 + divide(np.abs(earlier), now.scale)) / 2
-    found = robust_slope(
+    slope = robust_slope(
         (now.answer - now.model)[fitted],
         (earlier - now.model)[fitted],
         deviation[fitted],
         PREDICTION_PRIOR,
         LIMITED * float(np.mean(now.answer != 0)),
     )
-    return float(np.clip(found[0], 0, MOST_PREDICTION_WEIGHT))
+    return float(np.clip(slope[0], 0, MOST_PREDICTION_WEIGHT))
 
 
 def _drift(work: Linking, row: Integers, earlier: Floats) -> Floats:
     """[C] how much more its district and division grew, by those that answered twice."""
     known, layout = work.past.known, work.survey.layout
     drift, answered = np.zeros(layout.cells), np.flatnonzero(known.share == 1)
-    _, own, entry = np.intersect1d(
+    _, twice, entry = np.intersect1d(
         row, known.row[answered], assume_unique=True, return_indices=True
     )
-    now, entry = work.rows(row[own]), answered[entry]
+    now, entry = work.rows(row[twice]), answered[entry]
     then = divide(known.value[entry], np.abs(known.usual[entry]))
-    both = (then != 0) & (now.answer != 0) & (earlier[own] != 0) & (now.deviation > 0)
+    both = (then != 0) & (now.answer != 0) & (earlier[twice] != 0) & (now.deviation > 0)
     if both.sum() < FEWEST:
         return drift
-    logs = np.log(np.abs(now.answer / np.where(both, then * earlier[own], 1))[both])
+    logs = np.log(np.abs(now.answer / np.where(both, then * earlier[twice], 1))[both])
     logs = limited(logs - np.median(logs), 5 * LIMITED)
     precision = (now.scale / np.where(both, now.deviation, 1))[both] ** 2
     precision /= np.mean(precision * logs**2) + np.finfo(float).eps
-    cell, ratio = work.units.cell[row[own][both]], np.exp(logs)
+    cell, ratio = work.units.cell[row[twice][both]], np.exp(logs)
     for group in (layout.division[layout.cell_subclass], layout.cell_district):
         tree = hierarchy(int(group.max()) + 1)
-        found = shrink(tree, group[cell], ratio, precision)
-        if found.differ(tree.leaves, EVIDENT_DRIFT):
-            factor = (found.value[tree.leaves] / found.value[0])[group]
+        shrunk = shrink(tree, group[cell], ratio, precision)
+        if shrunk.differ(tree.leaves, EVIDENT_DRIFT):
+            factor = (shrunk.value[tree.leaves] / shrunk.value[0])[group]
             ratio, drift = ratio / factor[cell], (1 + drift) * factor - 1
     return drift
 

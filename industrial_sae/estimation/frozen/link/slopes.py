@@ -21,11 +21,12 @@ def robust_slope(
         # No single unit's own distance may decide.
         lever = limited(x, cut)
         information = (lever * x).sum() ** 2 / ((lever**2).sum() * variance + np.finfo(float).tiny)
-        found = slope + divide((lever * residual).sum(), (lever * x).sum())
-        slope = float((information * found + prior[0] * prior[1]) / (information + prior[1]))
+        step = slope + divide((lever * residual).sum(), (lever * x).sum())
+        slope = float((information * step + prior[0] * prior[1]) / (information + prior[1]))
     return slope, limited(y - slope * x, cut)
 
 
 def limited(values: Floats, cut: float) -> Floats:
+    """The values, with this share of those that are not zero cut back."""
     limit = np.quantile(np.abs(values[values != 0]), 1 - cut) if values.any() else 0
     return np.clip(values, -limit, limit)

@@ -45,6 +45,7 @@ class Linking:
         self.share = np.zeros(len(known))
 
     def rows(self, row: Integers) -> Rows:
+        """The answers and the model for some rows of the directory."""
         units = self.units.take(row)
         scale, deviation = self.reference.scale(units), self.reference.deviation(units)
         return Rows(self.answer[row], self.usual[row], scale, deviation)
