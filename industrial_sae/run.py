@@ -36,7 +36,7 @@ class Run(RunRecord):
     """The tables of one run, as polars frames, with the settings and inputs that gave them.
 
     ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms``,
-    ``factors``, ``size_measures``, ``ratios``, ``links``, ``notes`` and ``parameters`` are described in
+    ``factors``, ``size_measures``, ``ratios``, ``links``, ``weighted``, ``notes`` and ``parameters`` are described in
     docs/reference.md.
 
     >>> import industrial_sae as sae

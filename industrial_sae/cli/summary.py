@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.cli.terminal import tell, with_subject
@@ -11,7 +12,7 @@ from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.survey.status import unit_status
 from industrial_sae.review.residuals import fitted_digits
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import all_activities, area_table, cv_of
+from industrial_sae.runs.views import all_activities, area_label, area_table, cv_of
 from industrial_sae.settings.base import PREVIOUS
 
 MOST_AREAS = 60
@@ -24,6 +25,7 @@ def show_summary(run: RunRecord, folder: Path) -> None:
     _units(page, run)
     _models(page, run)
     _totals(page, run)
+    _weighted(page, run)
     page.show()
     _warnings(run.notes, folder / "notes.csv")
 
@@ -47,6 +49,7 @@ def _units(page: Page, run: RunRecord) -> None:
         for table in (directory, sample)
     )
     status = unit_status(sample, run.settings)
+    silent = int(np.isnan(status.values).all(axis=0).sum())
     atypical = int((status.atypical & ~status.closed).any(axis=0).sum())
     page.say(
         f"Directory  {counted(len(directory), 'establishment')} ({listed:,} large) in"
@@ -55,8 +58,8 @@ def _units(page: Page, run: RunRecord) -> None:
         f" {counted(directory['province'].n_unique(), 'province')}"
     )
     page.say(
-        f"Sample     {counted(len(sample), 'unit')} ({sampled:,} large); out of the fits:"
-        f" {atypical:,} atypical, {int(status.closed.sum()):,} closed"
+        f"Sample     {counted(len(sample), 'unit')} ({sampled:,} large):"
+        f" {silent:,} silent, {int(status.closed.sum()):,} closed, {atypical:,} atypical"
     )
     how = "not calibrated" if run.calibration.is_empty() else f"calibrated by {run.calibrate_by}"
     if used := run.size_measures["covariate"].drop_nulls().unique(maintain_order=True).to_list():
@@ -98,6 +101,30 @@ def _totals(page: Page, run: RunRecord) -> None:
 
     area_table(page, ["units", "sampled", "total", "CV", "robust CV"], shown, line)
     page.more(len(shown), len(areas))
+
+
+def _weighted(page: Page, run: RunRecord) -> None:
+    """The region for every variable, and the provinces for the first."""
+    rows = run.weighted.filter(
+        (pl.col("area_level") == "region") | (pl.col("variable") == run.variables[0])
+    )
+    if len(rows):
+        page.heading("Beside the weighted sums of the sample")
+        shown = rows.sort(pl.col("area_level") != "region", maintain_order=True).head(MOST_AREAS)
+        figures = "total", "weighted_sum", "weighted_rmse"
+        page.table(
+            ["variable", "area", "total", "weighted sum", "its error"],
+            (
+                [
+                    row["variable"],
+                    area_label(row["area_level"], row["area"]),
+                    *(figure(row[name]) for name in figures),
+                ]
+                for row in shown.to_dicts()
+            ),
+            text=(0, 1),
+        )
+        page.more(len(shown), len(rows))
 
 
 def _warnings(notes: pl.DataFrame, path: Path) -> None:

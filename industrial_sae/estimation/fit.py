@@ -80,8 +80,11 @@ class UnitModel:
 
     def level(self, slots: Slots) -> Level:
         """What the error of a change in those rows needs of this period."""
-        observed, inherited = self.observed_sums(slots), self.fit.reference.inherited
-        return Level(observed, self.forecast(slots), self.deviation(), self.reported, inherited)
+        reference = self.fit.reference
+        sums = self.observed_sums(slots), self.forecast(slots)
+        return Level(
+            *sums, self.deviation(), self.reported, reference.shrunk_away, reference.inherited
+        )
 
     def own_mse(self, slots: Slots) -> Floats:
         """The estimator's own mean squared error of those rows, before calibration."""

@@ -9,11 +9,12 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from industrial_sae.estimation.data.sums import Slots, Sums
 from industrial_sae.estimation.data.survey import Units
 from industrial_sae.support.arrays import divide
-from industrial_sae.support.types import Floats, Integers
+from industrial_sae.support.types import Floats
 
 TERMS = ("g1", "g2", "g3", "g4")  # from area effects, coefficients, variances, and the units
 
@@ -33,10 +34,9 @@ class Predictor(ABC):
 class Residuals(NamedTuple):
     """How far the answers behind one stratum's fit lie from it."""
 
-    members: Integers  # their positions in the sample
-    standardised: Floats  # in standard deviations
+    members: NDArray[np.integer]  # their positions in the sample
+    standardised: Floats  # in standard deviations, with the few that weigh most cut back
     weight: Floats  # how much each counts in the error of a total
-    zeros: float  # their share of the answers
 
 
 class Spread(NamedTuple):
@@ -75,6 +75,11 @@ class Reference(Predictor):
     def usual(self, units: Units) -> Floats:
         """The prediction for such a unit, had nothing been known of this one."""
         return self.predict(units)
+
+    @property
+    @abstractmethod
+    def shrunk_away(self) -> float:
+        """The share of a district factor's error that is its true effect, which any sample misses."""
 
     @property
     def inherited(self) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.covariates.surveys import Covariates
+from industrial_sae.estimation.covariates.surveys import Believed, Covariates
 from industrial_sae.estimation.data.entries import summed
 from industrial_sae.estimation.data.layout import Grouping, Layout
 from industrial_sae.estimation.data.names import LARGE
@@ -17,7 +17,7 @@ from industrial_sae.estimation.data.survey import (
     Survey,
     Units,
 )
-from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
+from industrial_sae.inputs.auxiliary.covariates import covariate_arrays, may_be_right
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.read import calibration_grouping
@@ -103,7 +103,14 @@ def encode_covariates(inputs: Inputs, encoded: Encoded, settings: Settings) -> C
         for variable in survey.variables
     ]
     previous = None if inputs.previous is None else Previous(inputs, settings)
-    return Covariates(units, of_variable, sampled, settings, previous)
+    believed = None
+    if inputs.covariates is not None and len(row := may_be_right(inputs.covariates, arrays)):
+        as_given = [covariate.take(row) for covariate in arrays]
+        as_given = [
+            each._replace(value=inputs.covariates[each.name][row].to_numpy()) for each in as_given
+        ]
+        believed = Believed(row, as_given)
+    return Covariates(units, of_variable, sampled, settings, previous, believed)
 
 
 def _choices(variables: list[str], layout: Layout, settings: Settings) -> Choices:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.estimation.data.design import STRATUM
 from industrial_sae.inputs.auxiliary.register import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import complete_controls
@@ -132,6 +133,12 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
         for header in unread_owners(readers[role]):
             message = "seems to name the enterprise, which only the directory's 'enterprise' can."
             readers[role].note("warning", "owner_unread", header, f"{message} publish will stop.")
+    if readers["sample"].header(STRATUM) and not {"weight", STRATUM} & {
+        *read.sample.columns,
+        *read.directory.columns,
+    }:
+        message = "cannot give weights without each stratum's size: add it to the directory too."
+        readers["sample"].note("warning", "column_skipped", STRATUM, message)
     check_misplaced(readers["directory"], read.directory, read.sample)
     if not findings.faults and (
         doubt := small_weights_amiss(read.directory, read.sample, settings)

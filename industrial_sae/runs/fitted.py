@@ -16,7 +16,8 @@ from industrial_sae.inputs.formulas.parsing import identities_among, identity_si
 from industrial_sae.inputs.survey.status import largest_small, unit_status
 from industrial_sae.runs.record import RunRecord, keeps_its_fit, sign_of
 from industrial_sae.runs.store.earlier_fits import EarlierFits
-from industrial_sae.runs.store.parameters import read_fit, read_places
+from industrial_sae.runs.store.packing import read_places
+from industrial_sae.runs.store.parameters import read_fit
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats, Integers
 

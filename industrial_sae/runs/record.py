@@ -28,19 +28,21 @@ from industrial_sae.settings.yearly import Settings
 
 TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
-    *("size_measures", "ratios", "links", "parameters"),
+    *("size_measures", "ratios", "links", "weighted", "parameters"),
 )
 BY_SECTOR = "estimates by sector"  # of subclasses, which have nearly all rows, only the region's
 CSV_COPIES = "copies as CSV"  # never read, only checked
 # What each kind of question reads of a stored run.
 FOR_REFITTING = "inputs that only a recompute reads"
-WHOLE_RUN = (*TABLES, CSV_COPIES, FOR_REFITTING)
+CELL_TOTALS = "cells, but only what their totals are made of"
+OWNERS = "the directory's enterprises"
+WHOLE_RUN = (*TABLES, CSV_COPIES, FOR_REFITTING, OWNERS)
 FOR_MODELS = ("parameters", "size_measures")
-FOR_UNIT_VALUES = (*FOR_MODELS, "cells")
-FOR_A_TOTAL = (*FOR_UNIT_VALUES, "estimates", "fits", "calibration")
+FOR_UNIT_VALUES = (*FOR_MODELS, "cells", CELL_TOTALS)
+FOR_A_TOTAL = (*FOR_MODELS, "cells", "estimates", "fits", "calibration")
 FOR_CHANGES = (*FOR_MODELS, "estimates", BY_SECTOR)
-FOR_REGROUPING = (*FOR_CHANGES, "cells")
-FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "ratios")
+FOR_REGROUPING = (*FOR_CHANGES, "cells", CELL_TOTALS)
+FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "ratios", OWNERS)
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
 
@@ -81,6 +83,7 @@ class RunRecord:
     size_measures: pl.DataFrame
     ratios: pl.DataFrame
     links: pl.DataFrame
+    weighted: pl.DataFrame
     parameters: pl.DataFrame  # the fits; empty in a run from before format 4
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from

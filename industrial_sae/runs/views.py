@@ -33,6 +33,10 @@ LINKS_SCHEMA = {
     **dict.fromkeys(("prediction_weight", "prediction_growth"), pl.Float64),
     **dict.fromkeys(("answer_weight", "answer_growth", "power", "doubt"), pl.Float64),
 }
+WEIGHTED_SCHEMA = {
+    **dict.fromkeys(("variable", "area_level", "area"), pl.String),
+    **dict.fromkeys(("total", "reference_rmse", "weighted_sum", "weighted_rmse"), pl.Float64),
+}
 PARAMETERS_SCHEMA: dict[str, Any] = {
     **dict.fromkeys(("variable", "name", "kind"), pl.String),
     "shape": pl.List(pl.Int64),

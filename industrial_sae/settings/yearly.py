@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     across_activities: bool = False  # one model for all, in place of one for each subclass
     limits_outliers: bool = False  # no answer has much say, and no prediction changes sign
     ratio_only: bool = False  # the subclasses' own fits are never mixed models
+    honours_design: bool = False  # its fits take the weights, and closed units as zeros
     is_frozen: bool = True  # its totals never change from one version to the next
     coarse_sizes: bool = (
         False  # its size classes are numbered, and do not tell the large units apart
@@ -44,7 +45,9 @@ ESTIMATORS = {
     "standard": Traits(),
     "ratio": Traits(ratio_only=True),
     "pooled": Traits(across_activities=True, coarse_sizes=True),
-    "robust": Traits(across_activities=True, limits_outliers=True, is_frozen=False),
+    "robust": Traits(
+        across_activities=True, limits_outliers=True, honours_design=True, is_frozen=False
+    ),
 }
 
 

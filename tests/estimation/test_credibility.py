@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import industrial_sae as sae
 from industrial_sae.estimation.data.sizes import POOLED_CLASS
 from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.pooled.credibility import hierarchy, shrink
+from industrial_sae.estimation.hierarchies import hierarchy
+from industrial_sae.estimation.pooled.credibility import shrink
 from industrial_sae.estimation.pooled.factors import AREA, RATE
 from industrial_sae.estimation.pooled.model import pooled_trees
 from industrial_sae.inputs.encode import encode

@@ -7,9 +7,12 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
+from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.influence import ranking as influence
+from industrial_sae.estimation.totals.cell_totals import estimate_totals
+from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.run import run_on
-from tests.surveys import SMALL_CASE, random_survey, small_case
+from tests.surveys import SMALL_CASE, random_survey, sample_of, skewed_population, small_case
 
 MESSAGE = re.compile(
     r"Marking it atypical would move the total of (.+) by (about )?([+-]\S+) \(([+-][\d.]+)%\)\."
@@ -107,3 +110,33 @@ def test_an_earlier_format_s_notes_get_their_figures():
     assert len(fresh) and listed(stored)["area"].equals(fresh["area"])
     assert listed(stored)["value"].to_list() == pytest.approx(fresh["value"], rel=1e-3)
     assert listed(stored)["relative"].to_list() == pytest.approx(fresh["relative"], abs=5e-4)
+
+
+@pytest.mark.parametrize("covariates", [[], ["tax"]])
+def test_the_recommended_presets_list_agrees_with_leaving_each_answer_out(covariates, monkeypatch):
+    units = skewed_population(3, 500, spread=1.0)
+    rng = np.random.default_rng(0)
+    tax = np.where(rng.random(500) < 0.1, np.nan, units["sales"] * rng.lognormal(0, 0.4, 500))
+    units, sample = (
+        units.with_columns(tax=pl.Series(tax, nan_to_null=True)),
+        sample_of(units, fraction=0.15),
+    )
+    monkeypatch.setattr(influence, "FORECAST", 30)
+    run = sae.estimate(units, sample, preset="recommended", covariates=covariates)
+    encoded = encode(run.inputs, run.settings)
+    listed_rows, before = (
+        encode_covariates(run.inputs, encoded, run.settings),
+        district_totals(run, "sales"),
+    )
+    moves = {}
+    for at, unit in enumerate(run.inputs.sample["id"]):
+        totals = estimate_totals(Fits(listed_rows.without(encoded.survey, 0, at), run.settings))
+        after = np.bincount(encoded.survey.layout.cell_district, totals.by_cell[0])
+        moves[unit] = np.abs(after / list(before.values()) - 1).max()
+    notes = listed(run)
+    assert notes["relative"].abs().to_list() == pytest.approx([moves[unit] for unit in notes["id"]])
+    largest = sorted(moves, key=moves.get, reverse=True)
+    assert notes["id"].to_list()[:3] == largest[:3] and set(notes["id"]) <= set(largest[:8])
+    first = notes.row(0, named=True)
+    again = district_totals(run.recompute(atypical=first["id"]), "sales")
+    assert first["value"] == pytest.approx(again[first["area"]] - before[first["area"]])

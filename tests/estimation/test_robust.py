@@ -3,10 +3,9 @@
 import numpy as np
 import polars as pl
 import pytest
-from scipy.integrate import quad
 
 import industrial_sae as sae
-from industrial_sae.estimation.recommended.tail import Tail, fit_tail
+from industrial_sae.estimation.recommended.finishing import pareto_tail
 from tests.surveys import (
     VARIABLES,
     assert_same_table,
@@ -30,25 +29,12 @@ def no_influential_units(monkeypatch):
     monkeypatch.setattr("industrial_sae.estimation.influence.ranking.MOST_WORK", 0)
 
 
-@pytest.mark.parametrize("index", [0.1, 0.3, 0.5])
-def test_the_tail_s_moments_are_its_integrals(index):
-    tail = Tail(threshold=2.0, share=0.05, scale=3.0, found_index=index, count=50)
-
-    def integral(power, depth):
-        def added(at):
-            return ((2 + tail.beyond(min(at, depth))) ** power - 2**power) * 0.05 * np.exp(-at)
-
-        return quad(added, 0, depth)[0] + quad(added, depth, depth + 40)[0]
-
-    assert tail.excess() == pytest.approx(integral(1, 60))
-    assert tail.variance(np.array(5.0)) == pytest.approx(integral(2, 5.0))
-
-
 def test_a_pareto_tail_is_recovered():
     ratio = np.random.default_rng(1).random(400_000) ** -0.4
-    tail = fit_tail(ratio - 1, np.ones(len(ratio)), len(ratio), 1.0)
-    assert tail.index == pytest.approx(0.4, rel=0.1)
-    assert tail.excess() == pytest.approx(np.maximum(ratio - 1 - tail.threshold, 0).mean(), 0.1)
+    tail = pareto_tail(ratio - 1, np.ones(len(ratio)), len(ratio), 1.0)
+    assert tail.tail_index == pytest.approx(0.4, rel=0.1)
+    mean_excess = tail.share * tail.scale * tail.tail_index / (1 - tail.tail_index)
+    assert mean_excess == pytest.approx(np.maximum(ratio - tail.scale, 0).mean(), 0.1)
 
 
 @pytest.mark.parametrize(("spread", "response"), [(0.3, 1), (1.1, 1), (0.6, 0.7)])

@@ -1,5 +1,6 @@
 """Runs that an earlier release stored give that release's figures, whatever the method is now."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -7,6 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
+from industrial_sae.run import run_on
 from tests.surveys import SMALL_CASE
 
 RUNS = SMALL_CASE.parent / "runs"
@@ -46,3 +48,26 @@ def test_other_commands_say_which_errors_are_derived_anew():
     later = sae.load(RELEASE / "recommended")
     assert "derived anew" in str(sae.compare(RELEASE / "first", later))
     assert "derived anew" in str(later.explain(area="region"))
+
+
+@pytest.mark.parametrize("name", ["published", "pooled"])
+def test_the_other_estimators_totals_are_still_the_releases(name):
+    """With weights, closed units, covariates, an identity and a previous run."""
+    stored = sae.load(RELEASE / name)
+    inputs = replace(stored.inputs, previous=None, known=None)
+    fresh = run_on(
+        inputs, stored.settings, previous=RELEASE / "first" if len(stored.links) else None
+    )
+    figures = ["model_total", "total", "rmse"]
+    assert_frame_equal(
+        fresh.estimates[figures], stored.estimates[figures], rel_tol=1e-9, abs_tol=1e-9
+    )
+
+
+def test_a_recompute_says_that_the_method_is_another():
+    new = sae.load(RELEASE / "recommended").recompute()
+    assert (
+        "version 1" in new.notes.filter(kind="method_changed", severity="warning")["message"].item()
+    )
+    assert set(new.notes.filter(kind="method_moved")["variable"]) == set(new.variables)
+    assert sae.audit(new).passed

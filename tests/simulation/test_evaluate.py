@@ -3,6 +3,9 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
+from industrial_sae.inputs.population import read_population
+from industrial_sae.settings.yearly import EvaluateSettings
+from industrial_sae.simulation.drawing import Sampler
 
 
 @pytest.fixture(scope="module")
@@ -84,3 +87,53 @@ def test_a_population_needs_every_value(population):
     gaps = population.with_columns(pl.when(pl.col("id") != 7).then("sales"))
     with pytest.raises(sae.InputError, match=r"'sales': is missing in 1 row\n.*id 7"):
         sae.evaluate(gaps)
+
+
+def with_design(population):
+    """The higher a small unit's sales, the likelier it is to be selected, and to answer."""
+    rank = pl.col("sales").rank() / pl.len()
+    chance = pl.when(pl.col("employment") >= 20).then(1).otherwise(0.05 + 0.5 * rank**2)
+    return population.drop("profit").with_columns(chance=chance, silence=0.3 * (chance < 0.09))
+
+
+def test_each_unit_is_drawn_with_its_own_chance(population):
+    units = with_design(population).head(300)
+    asked = EvaluateSettings(probability="chance", variables=["sales"])
+    sampler, times = Sampler(read_population(units, None, None, asked), asked), np.zeros(300)
+    for number in range(400):
+        rows = sampler.draw(number).encoded.sampled
+        times[rows] += 1
+        assert abs(len(rows) - units["chance"].sum()) < 1
+    chance = units["chance"].to_numpy()
+    z = (times - 400 * chance)[chance < 1] / np.sqrt(400 * chance * (1 - chance))[chance < 1]
+    assert (
+        np.abs(z).max() < 4
+        and z.std() == pytest.approx(1, abs=0.15)
+        and (times[chance == 1] == 400).all()
+    )
+
+
+def test_an_offices_own_design_with_silent_and_closed_units(cli, population):
+    with_design(population).write_csv("units.csv")
+    flags = ["--probability", "chance", "--small-non-response", "silence", "--closures", 0.1]
+    result = cli("evaluate", "units.csv", *flags, "--draws", 20)
+    table = pl.read_csv("evaluation.csv")
+    assert "10% have closed" in result.out and set(table["variable"]) == {"sales"}
+    direct, best, blind = (
+        row(table, name, False, "region") for name in ("direct", "recommended", "standard")
+    )
+    assert abs(direct["relative_bias"]) < 0.02 and abs(best["relative_bias"]) < 0.02
+    assert blind["relative_bias"] > 0.1 and blind["robust_coverage"] >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"probability": "employment"}, "is not from 0 to 1"),
+        ({"probability": "absent"}, "absent"),
+        ({"small_non_response": 1.5}, "small_non_response"),
+    ],
+)
+def test_chances_are_checked(population, settings, words):
+    with pytest.raises(sae.InputError, match=words):
+        sae.evaluate(population, **settings)

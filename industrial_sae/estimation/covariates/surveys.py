@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,17 @@ from industrial_sae.estimation.covariates.sizing import sized_by
 from industrial_sae.estimation.data.measure import Covariate, Measure
 from industrial_sae.estimation.data.survey import Past, Survey, Units
 from industrial_sae.estimation.frozen.size_measure import blind_dispersion, fit_measure, with_floor
+from industrial_sae.estimation.recommended.measure import fit_size_measure
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Flags, Integers
+
+
+class Believed(NamedTuple):
+    """The rows with a value that was doubted as too high but may be right, as if it were."""
+
+    row: Integers
+    covariates: list[Covariate]
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,7 @@ class Covariates:
     sampled: Integers  # [n] each sampled unit's row
     settings: Settings
     previous: Callable[[int], Past | None] | None = None  # by variable
+    believed: Believed | None = None
 
     @property
     def _needs_floor(self) -> bool:
@@ -36,7 +46,8 @@ class Covariates:
         """The variable's size measure, fitted to its valid answers."""
         sample, valid = survey.sample, survey.sample.valid[variable]
         y, small = sample.values[variable, valid], valid & ~sample.large
-        measure = fit_measure(y, sample.x[valid], small[valid], self._among(variable, valid))
+        fit = fit_measure if self.settings.traits.is_frozen else fit_size_measure
+        measure = fit(y, sample.x[valid], small[valid], self._among(variable, valid))
         if measure.terms and floor and self._needs_floor and small.any():
             return with_floor(measure, sample.x[small], self._among(variable, small))
         return measure
@@ -52,6 +63,14 @@ class Covariates:
             return self.by_row(survey, variable, measure)
         return survey.of_variables(np.array([variable]))
 
+    def without(self, survey: Survey, variable: int, unit: int) -> Survey:
+        """As ``sized``, with one sampled unit marked atypical."""
+        atypical = survey.sample.atypical.copy()
+        atypical[variable, unit] = True
+        return self.sized(
+            replace(survey, sample=replace(survey.sample, atypical=atypical)), variable
+        )
+
     def by_row(self, survey: Survey, variable: int, measure: Measure) -> Survey:
         """That variable's survey under this measure, with an entry for each row."""
         alone = survey.of_variables(np.array([variable]))
@@ -63,8 +82,13 @@ class Covariates:
         if measure.terms:
             place = units.stratum * np.int64(cells) + units.cell
             directory = directory._replace(x=sum_by(place, units.x, 2 * cells).reshape(2, -1))
+        if measure.terms and self.settings.traits.is_frozen:
             valid = sample.valid[0]
             blind = blind_dispersion(measure, alone.sample.x[valid], self._among(variable, valid))
+        if measure.terms and self.believed:
+            row, covariates = self.believed
+            resized = sized_by(measure, self.units.take(row), covariates, directory.largest_small)
+            alone = replace(alone, if_not_doubted=resized)
         past = self.previous(variable) if self.previous else None
         return replace(
             alone,

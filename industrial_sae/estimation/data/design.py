@@ -53,11 +53,13 @@ class Design:
 
     source: WeightsFrom
     was_adjusted: bool  # the given weights allowed for non-response already
-    weight: Floats  # one over the chance of selection; 1 for a silent unit whose weight is unknown
+    weight: Floats  # one over the chance of selection; 0 for a silent unit that others stand for
     large: Flags
     certain: Flags  # large, or with a weight near 1
     closed: Flags
+    band: Integers  # of employment
     response_group: Integers  # like units, within which answering is taken to be by chance
+    stratum: Integers  # for the variance of a weighted sum; 0 where the directory has none
     uncovered: Uncovered
 
     def standing(self, observed: Flags, serves: Flags) -> Standing:
@@ -117,18 +119,25 @@ def design_of(
     was_adjusted = source == "weights" and (
         abs(weight[found].sum() - population) < abs(weight[small].sum() - population)
     )
-    if was_adjusted:  # the office's own classes are unknown, so ours stand in for them
+    if was_adjusted and knows_weights:  # the office's classes are unknown, so ours stand in
         weight[small] = np.maximum(weight * _mean_by(group, found, small), 1)[small]
-        group = _weight_class(weight) if knows_weights else band
+        group = _weight_class(weight)
+    elif was_adjusted:  # the answers' weights stand for the silent units already
+        weight[small & ~found] = 0
 
     # Weights that fall short of the directory by more than chance leave a part of it uncovered.
     short, unselected = population - weight[small].sum(), population - small.sum()
     if short > CLEARLY * np.sqrt((weight * (weight - 1))[small].sum()) and unselected > 0:
         uncovered = uncovered._replace(share=min(float(short / unselected), 1.0))
-    certain = ~small | ((_weight_class(weight) == 0) & (given > 0) & (source != "assumed"))
+    certain = ~small | ((_weight_class(weight) == 0) & (given * weight > 0) & (source != "assumed"))
     selection = no_chance * np.int8(NO_CHANCE)
     selection[sampled] = np.where(certain & small, CERTAIN, BY_CHANCE)
-    design = Design(source, bool(was_adjusted), weight, ~small, certain, closed, group, uncovered)
+    stratum = (
+        np.zeros(len(sampled), np.int64) if strata is None else strata[sampled].astype(np.int64)
+    )
+    design = Design(
+        source, bool(was_adjusted), weight, ~small, certain, closed, band, group, stratum, uncovered
+    )
     return design, selection
 
 
@@ -138,7 +147,7 @@ def _bands(frame: SamplingFrame, rows: Integers | slice = slice(None)) -> Intege
 
 def _weight_class(weight: Floats) -> Integers:
     """The nearest power of two. Class 0 is as good as certain."""
-    return np.round(np.log2(weight)).astype(np.int64)
+    return np.round(np.log2(np.maximum(weight, 1))).astype(np.int64)
 
 
 def _mean_by(group: Integers, values: Floats | Flags, among: Flags) -> Floats:

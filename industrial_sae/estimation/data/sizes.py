@@ -16,6 +16,7 @@ UNKNOWN, NEGATIVE = 1, 2
 TOPS = 2.0 ** np.arange(-6, 4)  # of all bands but the last, over that employment
 BANDS = len(TOPS) + 1
 SIZE_CLASSES = len(GROUPS) * BANDS
+MODEL_CLASSES = SIZE_CLASSES + BANDS  # with the group of with_certain
 Classes = NDArray[np.int8]
 
 # The plain pooled model has 8: unknown, and then each half as large as the one before.
@@ -35,9 +36,14 @@ def class_names(largest_small: float) -> list[str]:
     """What the table of factors calls each class."""
     tops = [f"{top:.4g}" for top in TOPS * largest_small]
     bands = [f"up to {tops[0]}", *map(" to ".join, pairwise(tops)), f"over {tops[-1]}"]
-    return [*bands, *(f"{band}, {group}" for group in GROUPS[1:] for band in bands)]
+    return [*bands, *(f"{band}, {group}" for group in (*GROUPS[1:], "certain") for band in bands)]
 
 
 def size_names(largest_small: float, coarse: bool) -> list[str]:
     """What the table of factors calls each class; ``coarse`` for the plain pooled model's."""
     return [f"size {size}" for size in POOLED_CLASS] if coarse else class_names(largest_small)
+
+
+def with_certain(size: Classes, is_certain_small: Flags) -> Classes:
+    """The recommended model's classes, in which small units taken with certainty are a group."""
+    return np.where(is_certain_small, size % np.int8(BANDS) + np.int8(SIZE_CLASSES), size)

@@ -160,6 +160,7 @@ class Survey:
     calibrate_by: str
     controls: Floats  # [V, sectors, P], NaN where the user gave none
     measure: Measure = BY_EMPLOYMENT  # what x is
+    if_not_doubted: Units | None = None  # sized by covariates that were doubted, but may be right
     blind_dispersion: float = 0  # the relative variance that a lack of covariates adds to a unit
     past: Past | None = None  # a survey with one has a single variable, and an entry for each row
 

@@ -17,9 +17,6 @@ from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 
-UNSEEN = 0.4  # the share of an area factor's error that a new sample would repeat
-FROM_OTHER = 5  # pairs' worth of belief that a stratum is as persistent as the other
-
 
 class Period(NamedTuple):
     """One run's establishments, in the rows that both runs share."""
@@ -36,6 +33,7 @@ class Level(NamedTuple):
     forecast: Forecast
     deviation: Floats  # [unit] about the reference; 0 if it is observed
     reported: Floats  # [n]
+    shrunk_away: float  # see Reference
     inherited: float  # of the previous period's predictions, if the run is linked
 
     @property
@@ -100,7 +98,7 @@ class Overlap:
         apart = np.maximum(1 - divide(2 * shared, then.squares + now.squares), 0)
         of_effects = divide(shared, by_stratum.sum(axis=0), persistence[SMALL]) * alike
         # A rate's error is that of the sample. An area's is in part its true effect, shrunk away.
-        of_areas = of_effects * (UNSEEN + (1 - UNSEEN) * overlap)
+        of_areas = of_effects * (now.shrunk_away + (1 - now.shrunk_away) * overlap)
         if is_linked:
             of_areas += (alike - of_areas) * now.inherited
         correlation = np.stack([of_areas, of_effects * overlap])
@@ -118,13 +116,11 @@ class Overlap:
             position = self._position_now[before.members]
             again = position >= 0
             renumbered = Residuals(
-                position[again], before.standardised[again], before.weight[again], before.zeros
+                position[again], before.standardised[again], before.weight[again]
             )
-            correlation[stratum] = residual_correlation(renumbered, after)
-            pairs[stratum] = np.isin(renumbered.members, after.members).sum()
+            correlation[stratum], pairs[stratum] = residual_correlation(renumbered, after)
             sizes[stratum] = np.sqrt(len(before.members) * len(after.members))
-        trust = pairs / (pairs + FROM_OTHER)
-        persistence = trust * correlation + (1 - trust) * correlation[::-1]
+        persistence = np.where(pairs > 1, correlation, correlation[::-1])
         return persistence, float(divide(pairs, sizes)[SMALL])
 
 

@@ -39,6 +39,13 @@ class Estimator(ABC):
         For the small and the large units of its sector, and for other sectors. [3, unit, D]
         """
 
+    def suspects(self, variable: int, per_size: Floats) -> Floats | None:
+        """A rough score of each sampled unit's influence, if the subclasses' fits would not show it.
+
+        ``per_size[D]`` is one over the size of each district's total.
+        """
+        return None
+
     @abstractmethod
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The run's fits and factors."""

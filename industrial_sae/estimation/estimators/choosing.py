@@ -32,7 +32,7 @@ class Fits:
     @cached_property
     def references(self) -> References:
         """What the robust errors are measured from."""
-        return References(self.published)
+        return References(self.survey, self.settings.min_units)
 
     @cached_property
     def first_method(self) -> FirstMethod:

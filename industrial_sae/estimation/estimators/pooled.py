@@ -6,21 +6,22 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.data.names import SMALL
+from industrial_sae.estimation.data.names import ALL, SMALL
 from industrial_sae.estimation.data.sizes import POOLED_CLASS, POOLED_CLASSES
 from industrial_sae.estimation.estimators.across import Overridden, with_gap
 from industrial_sae.estimation.estimators.base import Estimator
 from industrial_sae.estimation.estimators.published import subclass_moves
-from industrial_sae.estimation.pooled.credibility import Hierarchy
-from industrial_sae.estimation.pooled.describe import (
+from industrial_sae.estimation.estimators.tables import (
     PARTS,
-    factor_rows,
     fits_across,
     labelled,
     node_keys,
+    node_rows,
 )
-from industrial_sae.estimation.pooled.factors import RATE, SIZE
-from industrial_sae.estimation.pooled.leave_one_out import Pull, first_order_moves
+from industrial_sae.estimation.hierarchies import Hierarchy
+from industrial_sae.estimation.node_moves import NodeVariances, Pull, first_order_moves
+from industrial_sae.estimation.pooled.credibility import Shrunk
+from industrial_sae.estimation.pooled.factors import AREA, FACTORS, RATE
 from industrial_sae.estimation.pooled.model import PooledFit, fit_pooled, pooled_trees
 from industrial_sae.estimation.pooled.predictor import PooledModel, WithoutBias
 from industrial_sae.estimation.published.rules import Rule
@@ -77,7 +78,12 @@ class Pooled(Estimator):
             pull = Pull(units, precision[units] * (part.precision / precision.sum()), ratio)
             weighted_x = (part.size[POOLED_CLASS[small.size]] * small.x).sum()
             predicted = part.sign * part.by_cell * left * weighted_x
-            moves[::2] += first_order_moves(survey, self._trees, part.factors, pull, predicted)
+            rates, areas = (
+                NodeVariances(self._trees[at], *_variances(part.factors[at])) for at in (RATE, AREA)
+            )
+            moves[::2] += first_order_moves(
+                survey, rates, areas, np.arange(len(predicted)), pull, predicted
+            )
             if self.published.settings.prediction == "projective":
                 home = np.arange(len(units)), survey.sample_district[units]
                 moves[SMALL][home] -= (
@@ -86,18 +92,25 @@ class Pooled(Estimator):
         return moves
 
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
-        published, trees, frames = self.published, self._trees, []
-        names = [f"size {size}" for size in range(POOLED_CLASSES)]
-        nodes = node_keys(published, trees, names)
-        sizes = nodes[SIZE].tail(len(names))
-        rates = np.zeros((len(published.serves), 1, len(published.tree.chain)))
+        survey, frames = self.survey, []
+        sizes = pl.DataFrame({"level": [ALL, *(f"size {size}" for size in range(POOLED_CLASSES))]})
+        keys = survey.layout.derived(node_keys)
+        rates = np.zeros((len(survey.variables), 1, len(survey.layout.subclasses)))
         for at, fit in enumerate(self.fits):
             rows = []
             for part in fit.parts:
-                rates[at, SMALL] += part.sign * part.factors[RATE].value[trees[RATE].leaves]
-                rows.append(
-                    factor_rows(nodes, part.factors).with_columns(part=pl.lit(PARTS[part.sign]))
-                )
-            rows.append(sizes.with_columns(factor=pl.lit("dispersion"), value=fit.dispersion))
-            frames.append(labelled(rows, published.survey.variables[at], SMALL))
-        return fits_across(published, Rule.POOLED, rates), pl.concat(frames)
+                rates[at, SMALL] += part.sign * part.factors[RATE].value[self._trees[RATE].leaves]
+                for name, nodes, factor in zip(
+                    FACTORS, (sizes, keys.rates, keys.areas[SMALL]), part.factors, strict=True
+                ):
+                    figures = node_rows(nodes, name, factor.mean, factor.credibility, factor.value)
+                    rows.append(figures.with_columns(part=pl.lit(PARTS[part.sign])))
+            rows.append(sizes[1:].with_columns(factor=pl.lit("dispersion"), value=fit.dispersion))
+            frames.append(labelled(rows, survey.variables[at], SMALL))
+        return fits_across(
+            self.published, Rule.POOLED, rates, self.published.levels.pool
+        ), pl.concat(frames)
+
+
+def _variances(factor: Shrunk) -> tuple[Floats, Floats, Floats]:
+    return factor.credibility, factor.variance, factor.whole_variance

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.estimation.estimators.base import Estimator
-from industrial_sae.estimation.pooled.describe import FACTORS_SCHEMA
+from industrial_sae.estimation.estimators.tables import FACTORS_SCHEMA
 from industrial_sae.estimation.predictor import Predictor
 from industrial_sae.estimation.published.bootstrap import bootstrap_mse
 from industrial_sae.estimation.published.describe import fits_table

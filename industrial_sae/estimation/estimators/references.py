@@ -1,85 +1,119 @@
 """Each variable's reference: the robust model, linked to the previous period where there is one."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from industrial_sae.estimation.data.survey import Units
-from industrial_sae.estimation.frozen.link.state import signed
-from industrial_sae.estimation.frozen.method import FirstMethod
+from industrial_sae.estimation.data.design import CERTAIN
+from industrial_sae.estimation.data.names import SMALL
+from industrial_sae.estimation.data.survey import Survey, Units
 from industrial_sae.estimation.predictor import Forecast, Reference
 from industrial_sae.estimation.previous.predictor import Handover, LinkedReference, LinkFit
-from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.recommended.fitting import fit_strata
-from industrial_sae.estimation.recommended.model import Strata
-from industrial_sae.estimation.recommended.reference import RobustModel, stratum_model
-from industrial_sae.support.types import Floats
+from industrial_sae.estimation.recommended import constants
+from industrial_sae.estimation.recommended.finishing import finished
+from industrial_sae.estimation.recommended.linking import fit_weights_of_past
+from industrial_sae.estimation.recommended.model import CredibilityModel
+from industrial_sae.estimation.recommended.parameters import Doubted
+from industrial_sae.estimation.recommended.strata import StratumFits, fit_both_strata
+from industrial_sae.support.types import Floats, Integers
 
 
 @dataclass(frozen=True)
 class References:
     """Fitted when first asked for, since some work needs no error."""
 
-    published: Published
+    survey: Survey
+    min_units: int
 
     @cached_property
-    def fits(self) -> list[Strata]:
-        return self.published.survey.each_variable(partial(fit_strata, self.published))
+    def fits(self) -> list[StratumFits]:
+        """Each variable's two fits, as their last rounds left them."""
+        survey, least = self.survey, self.min_units
+        return survey.each_variable(lambda at: fit_both_strata(survey, at, least))
 
     @cached_property
-    def unlinked(self) -> list[RobustModel]:
+    def unlinked(self) -> list[CredibilityModel]:
         """From this period's sample alone."""
-        survey = self.published.survey
-        return [
-            RobustModel(
-                survey.layout,
-                [
-                    stratum_model(survey, at, stratum, fit)
-                    for stratum, fit in enumerate(fits)
-                    if fit
-                ],
-            )
-            for at, fits in enumerate(self.fits)
-        ]
+        survey, by_variable = self.survey, self.fits
+
+        def model_of(variable: int) -> CredibilityModel:
+            fits, uncovered = enumerate(by_variable[variable]), survey.design.uncovered.share
+            strata = [finished(survey.layout, at, fit, uncovered) for at, fit in fits if fit]
+            model = CredibilityModel(survey.layout, strata)
+            if (units := survey.if_not_doubted) is None:
+                return model
+            more = model.predict(units) - model.predict(survey.directory.entries.take(units.row))
+            return replace(model, doubted=Doubted(units.row, more))
+
+        return survey.each_variable(model_of)
 
     @cached_property
     def link_fits(self) -> list[LinkFit]:
         """One for each variable, or none without a previous period."""
-        survey = self.published.survey
-        return [
-            FirstMethod(self.published).link_fits[at]
-            for at in range(len(survey.variables) if survey.past else 0)
-        ]
+        survey, link_fits = self.survey, []
+        for at in range(len(survey.variables) if survey.past else 0):
+            alone, small = survey.of_variables(np.array([at])), self.fits[at][SMALL]
+            informative = small.weights.informative if small else 0.0
+            link_fits.append(
+                fit_weights_of_past(alone, self.unlinked[at], self.left_out(at), informative)
+            )
+        return link_fits
+
+    def left_out(self, variable: int) -> Floats:
+        """Each sampled unit's prediction, nearly as it would be without its own answer.
+
+        One that answered counts as selected by chance, as it may be in the next period.
+        """
+        survey, sample = self.survey, self.survey.sample
+        is_silent = survey.design.certain & ~sample.large & np.isnan(sample.values[variable])
+        selection = is_silent * np.int8(CERTAIN)
+        units = Units.single(sample.cell, sample.large, sample.size, sample.x, selection)
+        usual, sign = self.unlinked[variable].predict(units), survey.sign[variable]
+        for stratum, fit in enumerate(self.fits[variable]):
+            if fit:
+                pull = fit.last.scale * fit.last.error * (1 / fit.last.freedom - 1)
+                usual[fit.members.position] -= pull * (
+                    sample.large[fit.members.position] == stratum
+                )
+        return sign * np.maximum(sign * usual, 0) if sign else usual
 
     @cached_property
     def predictors(self) -> list[Reference]:
         """The references that the run keeps."""
-        if not (past := self.published.survey.past):
+        if not (past := self.survey.past):
             return list(self.unlinked)
         pairs = zip(self.unlinked, self.link_fits, strict=True)
         return [LinkedReference(model, fit.link, past.rate) for model, fit in pairs]
 
+    def has_converged(self, variable: int) -> bool:
+        """Whether the rounds of both its fits came to rest."""
+        return all(fit.has_converged for fit in self.fits[variable] if fit)
+
+    def outliers(self, variable: int) -> tuple[Integers, Floats]:
+        """The answers that were cut and are far beyond their usual size, and how many times that is."""
+        units, times = [np.zeros(0, np.int64)], [np.zeros(0)]
+        for fit in filter(None, self.fits[variable]):
+            y, last = fit.members.y, fit.last
+            far = (np.abs(y) >= constants.OUTLIER * last.scale) & (
+                (y - last.fitted) / last.scale != last.error
+            )
+            units.append(fit.members.position[far])
+            times.append(np.abs(y[far]) / last.scale[far])
+        return np.concatenate(units), np.concatenate(times)
+
     def handover(self, variable: int) -> Handover:
         """What the next period needs of this fit."""
-        survey = self.published.survey
+        survey = self.survey
         if self.link_fits:
             fit = self.link_fits[variable]
             return Handover(fit.usual[survey.sample.entry], fit.link.known_row, fit.share)
-        sample, sign = survey.sample, int(survey.sign[variable])
-        usual = self.unlinked[variable].predict(
-            Units.single(sample.cell, sample.large, sample.size, sample.x)
-        )
-        for stratum, own in enumerate(self.fits[variable]):
-            if own:
-                mine = sample.large[own.members] == stratum
-                usual[own.members[mine]] = signed(usual[own.members[mine]] - own.pull[mine], sign)
-        return Handover(usual, np.zeros(0, np.int64), np.zeros(0))
+        return Handover(self.left_out(variable), np.zeros(0, np.int64), np.zeros(0))
 
     @cached_property
     def forecasts(self) -> list[Forecast]:
         """Of each variable, for all of the run's totals."""
-        survey, predictors = self.published.survey, self.predictors
+        survey, predictors = self.survey, self.predictors
         slots = survey.layout.slots_of(survey.directory.entries.cell)
         return survey.each_variable(
             lambda at: predictors[at].forecast(survey.unobserved(at), slots)
@@ -88,5 +122,5 @@ class References:
     @property
     def expected(self) -> Floats:
         """The predicted total of each cell's unobserved units. [V, C]"""
-        cells = self.published.survey.layout.cells
+        cells = self.survey.layout.cells
         return np.stack([forecast.expected[:cells] for forecast in self.forecasts])

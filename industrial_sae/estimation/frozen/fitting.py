@@ -10,14 +10,15 @@ from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.frozen.link.slopes import FEWEST
 from industrial_sae.estimation.frozen.model import (
     Borrowed,
+    FirstFit,
+    FirstPart,
     Frame,
-    Part,
     Strata,
-    StratumFit,
     frames_of,
 )
 from industrial_sae.estimation.frozen.tail import Tail, fit_tail
-from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
+from industrial_sae.estimation.hierarchies import Hierarchy, hierarchy
+from industrial_sae.estimation.pooled.credibility import Shrunk, shrink
 from industrial_sae.estimation.pooled.factors import (
     AREA,
     LEAST_SQUARE,
@@ -40,7 +41,7 @@ WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the
 POWER_PRECISION = 4.0  # before any data, the power of a borrowed factor is 0.5, give or take 0.5
 
 
-class Members(NamedTuple):
+class FirstMembers(NamedTuple):
     """The valid units of one fit."""
 
     x: Floats
@@ -50,7 +51,7 @@ class Members(NamedTuple):
     division: Integers
 
 
-class Round(NamedTuple):
+class FirstRound(NamedTuple):
     """What one round leaves."""
 
     standardised: Floats  # [unit]
@@ -68,7 +69,7 @@ class Round(NamedTuple):
 class _Fitting:
     """One part, while its factors are fitted in turn."""
 
-    def __init__(self, sign: int, frame: Frame, units: Members) -> None:
+    def __init__(self, sign: int, frame: Frame, units: FirstMembers) -> None:
         """Starts from cube roots, in which a subclass of high values shows and one value hardly."""
         self.sign, self.frame, self.units = sign, frame, units
         values, ones = np.maximum(sign * units.y / units.x, 0), np.ones(len(units.y))
@@ -80,7 +81,7 @@ class _Fitting:
             self.of_unit[which], roots = (relative**3)[leaf], roots / relative[leaf]
         rest = values * self.x / self.amount()
         self.of_unit[RATE] *= np.minimum(rest, _quantile(rest[rest > 0], START_CAP)).mean()
-        self.part = Part(sign, [], (), ones, ones)
+        self.part = FirstPart(sign, [], (), ones, ones)
 
     def amount(self) -> Floats:
         return self.x * self.of_unit[SIZE] * self.of_unit[RATE] * self.of_unit[AREA]
@@ -89,7 +90,7 @@ class _Fitting:
         tree, leaf = self.frame.trees[which], self.units.leaves[which]
         return (_by_group if which == SIZE else shrink)(tree, leaf, values, precision)
 
-    def refit(self, left: Round, large: "StratumFit | None") -> None:
+    def refit(self, left: FirstRound, large: "FirstFit | None") -> None:
         """Each factor in turn, on the values divided by the other two."""
         units, amount, borrowed = self.units, self.amount(), self.part.borrowed
         ratio, share = np.maximum(self.sign * left.limited, 0) / amount, amount / left.scale
@@ -118,17 +119,17 @@ class _Fitting:
             ratio = values / self.of_unit[which]
             leverage = weight * factors[-1].whole_variance[tree.leaves][leaf]
             self.freedom *= 1 - np.minimum(leverage, MOST_LEVERAGE)
-        self.part = Part(self.sign, factors, borrowed, precision, ratio)
+        self.part = FirstPart(self.sign, factors, borrowed, precision, ratio)
 
 
-def fit_stratum(
-    survey: Survey, frame: Frame, members: Integers, y: Floats, large: StratumFit | None
-) -> StratumFit | None:
+def _fit_stratum(
+    survey: Survey, frame: Frame, members: Integers, y: Floats, large: FirstFit | None
+) -> FirstFit | None:
     """None if every value is zero."""
     sample, layout = survey.sample, survey.layout
     cell, size = sample.cell[members], sample.size[members].astype(np.int64)
     leaves = [size, layout.cell_subclass[cell], frame.area_of_cell[cell]]
-    units = Members(
+    units = FirstMembers(
         sample.x[members], y, leaves, layout.cell_district[cell], frame.division[leaves[RATE]]
     )
     fitting = [_Fitting(sign, frame, units) for sign in (1, -1) if (sign * y > 0).any()]
@@ -148,7 +149,7 @@ def fit_stratum(
     added = (weight * left.relative).sum() + outliers * np.sqrt(left.dispersion)
     by_division = _division_allowance(left, units, outliers, [part.sign for part in parts])
     of_cell = by_division[:, frame.division[layout.cell_subclass]]
-    return StratumFit(
+    return FirstFit(
         frame=frame,
         members=members,
         times=np.abs(y) / left.scale * (left.limited != y),
@@ -169,7 +170,7 @@ def fit_stratum(
     )
 
 
-def _residuals(fitting: list[_Fitting], cv: Floats) -> Round:
+def _residuals(fitting: list[_Fitting], cv: Floats) -> FirstRound:
     """Standardised by the ``cv`` of the round before, and cut back where their tail starts."""
     frame, units, (first, *others) = fitting[0].frame, fitting[0].units, fitting
     scale, freedom = first.amount(), first.freedom
@@ -193,12 +194,14 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> Round:
     of_class = dispersion[size]
     by_division = mean_squares(frame.divisions, units.division, squares / of_class)
     cv = np.sqrt(of_class * by_division[units.division])
-    return Round(
+    return FirstRound(
         residual, limited, relative, scale, weight, cv, freedom, tails, dispersion, by_division
     )
 
 
-def _division_allowance(left: Round, units: Members, outliers: float, signs: list[int]) -> Floats:
+def _division_allowance(
+    left: FirstRound, units: FirstMembers, outliers: float, signs: list[int]
+) -> Floats:
     """[part, division] moves what is put back from calm divisions to those that have outliers."""
     weight, sign = left.weight / left.weight.sum(), np.array(signs)[:, None]
     deviation = weight * np.sqrt(left.dispersion)[units.leaves[SIZE]]
@@ -264,7 +267,7 @@ def _borrow(
     return tuple(map(Borrowed, factors, power.tolist()))
 
 
-def _by_cell(part: Part, frame: Frame, layout: Layout) -> Floats:
+def _by_cell(part: FirstPart, frame: Frame, layout: Layout) -> Floats:
     rate, area = (part.factors[at].value[frame.trees[at].leaves] for at in (RATE, AREA))
     if not part.borrowed:
         return rate[layout.cell_subclass] * area[frame.area_of_cell]
@@ -279,6 +282,6 @@ def fit_strata(published: Published, variable: int) -> Strata:
     y = survey.sample.values[variable]
     y = np.maximum(y, 0) if survey.sign[variable] > 0 else y
     small, large = map(np.flatnonzero, levels.pool[variable])
-    large_fit = fit_stratum(survey, of_large, large, y[large], None)
+    large_fit = _fit_stratum(survey, of_large, large, y[large], None)
     lender = None if levels.both_strata[variable] else large_fit
-    return fit_stratum(survey, of_small, small, y[small], lender), large_fit
+    return _fit_stratum(survey, of_small, small, y[small], lender), large_fit

@@ -15,8 +15,14 @@ import numpy as np
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES
 from industrial_sae.estimation.frozen.tail import Tail
-from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy
-from industrial_sae.estimation.pooled.factors import AREA, RATE, area_hierarchy, rate_hierarchy
+from industrial_sae.estimation.hierarchies import (
+    Hierarchy,
+    area_hierarchy,
+    hierarchy,
+    rate_hierarchy,
+)
+from industrial_sae.estimation.pooled.credibility import Shrunk
+from industrial_sae.estimation.pooled.factors import AREA, RATE
 from industrial_sae.support.types import Floats, Integers
 
 OUTLIER = 20  # times its fitted value: an answer worth checking
@@ -44,7 +50,7 @@ class Borrowed(NamedTuple):
         return np.asarray(self.factors**self.power)
 
 
-class Part(NamedTuple):
+class FirstPart(NamedTuple):
     """The model of a variable's gains (sign 1) or of its losses (sign -1)."""
 
     sign: int
@@ -55,7 +61,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StratumFit:
+class FirstFit:
     """One variable's model in one stratum."""
 
     frame: Frame
@@ -64,7 +70,7 @@ class StratumFit:
     residual: Floats  # [unit] in standard deviations
     weight: Floats  # [unit] that deviation, capped
     pull: Floats  # [unit] how far its own answer moved its prediction
-    parts: list[Part]
+    parts: list[FirstPart]
     by_cell: Floats  # [part, C] rate times area factor, what is borrowed, and division_allowance
     size: Floats  # [part, class]
     allowance: Floats  # [part, class] for the outliers, and so that the residuals sum to zero
@@ -87,7 +93,7 @@ class StratumFit:
         return [np.clip(factors, 1 / FURTHEST, FURTHEST) for factors in relative]
 
 
-Strata = tuple[StratumFit | None, StratumFit | None]
+Strata = tuple[FirstFit | None, FirstFit | None]
 
 
 def frames_of(layout: Layout) -> tuple[Frame, Frame]:

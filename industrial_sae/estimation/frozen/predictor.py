@@ -7,7 +7,7 @@ import numpy as np
 
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.survey import Units
-from industrial_sae.estimation.frozen.model import Strata, StratumFit
+from industrial_sae.estimation.frozen.model import FirstFit, Strata
 from industrial_sae.estimation.pooled.factors import AREA, RATE
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.compiled import kernel
@@ -38,7 +38,7 @@ class FirstModel:
         """The standard deviation of each single unit about its prediction, outliers apart."""
         division = self.layout.division[self.layout.cell_subclass]
 
-        def factors(fit: StratumFit) -> tuple[Floats, Floats]:
+        def factors(fit: FirstFit) -> tuple[Floats, Floats]:
             by_cell = fit.by_cell * np.sqrt(fit.division_dispersion)[division]
             return by_cell, fit.size * np.sqrt(fit.dispersion)
 
@@ -61,7 +61,7 @@ class FirstModel:
         return mse
 
     def _stratum_mse(
-        self, fit: StratumFit, amounts: Floats, deviation: Floats, variance: Floats
+        self, fit: FirstFit, amounts: Floats, deviation: Floats, variance: Floats
     ) -> Floats:
         overall = sum(
             a**2 / part.precision.sum() for part, a in zip(fit.parts, amounts, strict=True)
@@ -79,7 +79,7 @@ class FirstModel:
         )
 
     def _by_unit(
-        self, units: Units, factors: Callable[[StratumFit], tuple[Floats, Floats]]
+        self, units: Units, factors: Callable[[FirstFit], tuple[Floats, Floats]]
     ) -> Floats:
         """``factors`` gives a fit's, by part: for each cell, and for each size class."""
         values = np.zeros(len(units.x))
@@ -89,7 +89,7 @@ class FirstModel:
         return values
 
 
-def _signs(fit: StratumFit) -> Floats:
+def _signs(fit: FirstFit) -> Floats:
     return np.array([[float(part.sign)] for part in fit.parts])
 
 

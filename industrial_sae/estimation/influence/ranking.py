@@ -4,6 +4,7 @@ A rough score screens every unit. The best are left out of the fits that they se
 forecasts their moves closely, and the best of those go through the whole method again.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,9 @@ REPEAT_WORK = 500  # a repeat's overhead
 FEWEST_REPEATS = 6  # for each variable
 
 
+Without = Callable[[int], Survey]
+
+
 @dataclass(frozen=True)
 class Influence:
     """By variable, and then the largest relative move first."""
@@ -42,8 +46,12 @@ class Influence:
     exact: bool  # false where the survey is too large to estimate again for each unit
 
 
-def influential_units(totals: Totals, in_run: int) -> Influence:
-    """``in_run`` counts all of the run's variables, which share the work allowed."""
+def influential_units(totals: Totals, in_run: int, without: Without | None = None) -> Influence:
+    """``in_run`` counts all of the run's variables, which share the work allowed.
+
+    ``without`` gives a survey of one variable with a unit marked atypical, and its size measure
+    fitted anew.
+    """
     survey, estimator = totals.survey, totals.estimator
     layout, variables = survey.layout, len(survey.variables)
     published = totals.by_cell
@@ -52,6 +60,8 @@ def influential_units(totals: Totals, in_run: int) -> Influence:
     per_size = divide(np.ones(1), size * (size > 1e-12 * size.max(axis=1, keepdims=True)))
 
     work = (layout.cells + len(survey.sample.cell) + REPEAT_WORK) * estimator.effort
+    if without or survey.past:
+        work += len(survey.directory.entries.x)
     repeats = max(FEWEST_REPEATS * estimator.roughness, FREE_WORK // (work * in_run))
     repeats = min(repeats, max(LISTED, MOST_WORK // (work * in_run)))
     exact = repeats * in_run * work <= MOST_WORK
@@ -60,7 +70,14 @@ def influential_units(totals: Totals, in_run: int) -> Influence:
     for at, markable in enumerate(_markable(estimator.published)):
         units = np.flatnonzero(markable)
         if len(units) > FORECAST:
-            units = units[_largest(screen(totals, at, per_size[at])[units], FORECAST)]
+            score = estimator.suspects(at, per_size[at])
+            if (
+                score is None
+                or (totals.calibration and totals.calibration.applies[at].any())
+                or estimator.published.serves[at].any()
+            ):
+                score = screen(totals, at, per_size[at]) + (0 if score is None else score)
+            units = units[_largest(score[units], FORECAST)]
         moves = forecast_moves(totals, at, units)
         best = _largest(np.abs(moves * per_size[at]).max(axis=1), repeats)
         shortlists.append(units[best])
@@ -69,10 +86,14 @@ def influential_units(totals: Totals, in_run: int) -> Influence:
     unit, moves = np.concatenate(shortlists), np.concatenate(forecasts)
 
     if exact:
-        step = max(1, WORK_AT_ONCE // work)
+        step = 1 if without else max(1, WORK_AT_ONCE // work)
         for first in range(0, len(unit), step):
             rows = slice(first, first + step)
-            marked = _marked(survey, variable[rows], unit[rows])
+            marked = (
+                without(unit[first])
+                if without
+                else with_atypical(survey, variable[rows], unit[rows])
+            )
             again = estimate_totals(Fits(marked, estimator.published.settings))
             change = again.by_cell - published[variable[rows]]
             moves[rows] = sum_by(layout.cell_district, change, len(layout.districts))
@@ -102,6 +123,7 @@ def _markable(fits: Published) -> Flags:
     survey, levels, tree, sample = fits.survey, fits.levels, fits.tree, fits.survey.sample
     serves_large = np.zeros(len(survey.variables), np.bool_)
     serves_large[levels.variable[levels.stratum == LARGE]] = True
+    serves_large |= fits.settings.traits.limits_outliers  # they lend their rates to the small ones
     markable = sample.valid & (~sample.large | serves_large[:, None])
 
     widest = np.where(levels.forced, levels.node, tree.chain[0, -1])
@@ -114,7 +136,7 @@ def _markable(fits: Published) -> Flags:
     return markable
 
 
-def _marked(survey: Survey, variable: Integers, unit: Integers) -> Survey:
+def with_atypical(survey: Survey, variable: Integers, unit: Integers) -> Survey:
     """A survey with one variable for each pair, in which that unit is atypical."""
     marked = survey.of_variables(variable)
     marked.sample.atypical[np.arange(len(unit)), unit] = True

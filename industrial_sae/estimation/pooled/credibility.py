@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from industrial_sae.estimation.hierarchies import Hierarchy, NodeErrors
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 
@@ -16,34 +17,6 @@ from industrial_sae.support.types import Floats, Integers
 PRIOR_SCALE = 0.25
 SCORING_STEPS = 4
 LEAST_VALUE = 1e-12  # of the parent's: values are divided by
-
-
-class Hierarchy(NamedTuple):
-    """Nodes are numbered level by level, from the root."""
-
-    path: Integers  # [level, leaf] the leaf's node at each level
-    parent: Integers  # [node]
-    start: Integers  # [level + 1]
-
-    @property
-    def leaves(self) -> slice:
-        """The nodes of the last level."""
-        return slice(int(self.start[-2]), None)
-
-
-class NodeErrors(NamedTuple):
-    """How wrong each node's value may be, and how much of its parent's error it inherits."""
-
-    credibility: Floats  # [node]
-    variance: Floats  # [node] relative, beyond what it inherits
-
-    def loads(self, nodes: Integers, amount: Floats) -> Floats:
-        """The deviation that each node above an amount gives it. [level, entry]"""
-        loads = np.sqrt(self.variance)[nodes]
-        for level in reversed(range(len(nodes))):
-            loads[level] *= amount
-            amount = amount * (1 - self.credibility)[nodes[level]]
-        return loads
 
 
 class Shrunk(NamedTuple):
@@ -72,20 +45,6 @@ class Shrunk(NamedTuple):
     def errors(self) -> NodeErrors:
         """All that the error of a total needs."""
         return NodeErrors(self.credibility, self.variance)
-
-
-def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:
-    """From each leaf's group at each level between the root and the leaves, the widest first."""
-    groups = [np.zeros(leaves, np.int64)]
-    for level in levels:
-        width = int(level.max()) + 1
-        groups.append(np.unique(groups[-1] * width + level, return_inverse=True)[1])
-    groups.append(np.arange(leaves))
-    start = np.cumsum([0, *(group.max() + 1 for group in groups)])
-    path = np.stack(groups) + start[:-1, None]
-    parent = np.zeros(start[-1], np.int64)
-    parent[path[1:]] = path[:-1]
-    return Hierarchy(path, parent, start)
 
 
 def shrink(tree: Hierarchy, leaf: Integers, values: Floats, precision: Floats) -> Shrunk:

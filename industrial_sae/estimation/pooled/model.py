@@ -14,16 +14,20 @@ import numpy as np
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.sizes import POOLED_CLASS, POOLED_CLASSES
 from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
+from industrial_sae.estimation.hierarchies import (
+    Hierarchy,
+    area_hierarchy,
+    hierarchy,
+    rate_hierarchy,
+)
+from industrial_sae.estimation.pooled.credibility import Shrunk, shrink
 from industrial_sae.estimation.pooled.factors import (
     AREA,
     LEAST_SQUARE,
     RATE,
     SIZE,
-    area_hierarchy,
     mean_squares,
     normalised,
-    rate_hierarchy,
 )
 from industrial_sae.support.types import Floats, Integers
 

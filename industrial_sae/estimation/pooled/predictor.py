@@ -10,8 +10,8 @@ from industrial_sae.estimation.data.names import LARGE, SMALL
 from industrial_sae.estimation.data.sizes import POOLED_CLASS
 from industrial_sae.estimation.data.sums import Sums
 from industrial_sae.estimation.data.survey import Units
-from industrial_sae.estimation.pooled.credibility import NodeErrors
-from industrial_sae.estimation.pooled.factors import AREA, RATE, factor_variance
+from industrial_sae.estimation.hierarchies import NodeErrors, factor_variance
+from industrial_sae.estimation.pooled.factors import AREA, RATE
 from industrial_sae.estimation.pooled.model import PooledFit, pooled_trees
 from industrial_sae.estimation.predictor import Predictor
 from industrial_sae.support.types import Floats
@@ -69,8 +69,8 @@ class PooledModel(Predictor):
         subclass = self.layout.cell_subclass[units.cell]
         of_areas = [part.area_errors for part in self.parts]
         of_rates = [part.rate_errors for part in self.parts]
-        terms[0] = factor_variance(trees[AREA], units.cell, of_areas, amounts, sums)
-        terms[1] = factor_variance(trees[RATE], subclass, of_rates, amounts, sums)
+        terms[0] = factor_variance(trees[AREA], units.cell, of_areas, amounts, sums).sum(axis=0)
+        terms[1] = factor_variance(trees[RATE], subclass, of_rates, amounts, sums).sum(axis=0)
         # Both hierarchies count the error of the overall mean.
         for part, total in zip(self.parts, sums.add_up(amounts), strict=True):
             terms[0] -= total**2 / part.precision

@@ -1,6 +1,6 @@
 """Last period's run as a predictor, which wraps this period's.
 
-    usual = model + prediction_weight ((growth * rate then + level) x - model)
+    usual = factor (model + prediction_weight ((growth * rate then + level) x - model))
     value = usual + answer_weight (carried - usual)
 
 The first line is for units that were alike in both periods, and the second for those whose own
@@ -32,6 +32,7 @@ class Link(NamedTuple):
     known_row: Integers  # [known] of the directory
     carried: Floats  # [known] the unit's earlier value, brought up to date
     doubt: Floats  # [known] the error that it still has, over that of a unit like it
+    factor: Floats  # [stratum] on the usual values
 
     def applied(self, model: Floats, units: Units, rate: Floats) -> Floats:
         """The linked values, written over the model's. ``rate`` is by row of the directory."""
@@ -111,6 +112,10 @@ class LinkedReference(Reference):
         return forecast._replace(expected=forecast.expected + moved)
 
     @property
+    def shrunk_away(self) -> float:
+        return self.model.shrunk_away
+
+    @property
     def inherited(self) -> float:
         return float(self.link.prediction_weight[SMALL])
 
@@ -126,6 +131,7 @@ def _blend(link: Link, units: Units, rate: Floats, values: Floats) -> None:
             )
             weight = link.prediction_weight[stratum]
             values[entry] += weight * (grown * units.x[entry] - values[entry])
+        values[entry] *= link.factor[stratum]
 
 
 class Handover(NamedTuple):

@@ -1,282 +1,135 @@
-"""Fitting the robust model: rounds of cutting back the residuals and shrinking each factor."""
+"""The rounds of one fit: cut the residuals, measure their scatter, and refit each factor.
+
+    y = x size(class) rate(subclass) area(cell) (1 + e),    var(e) = dispersion(class, division)
+
+A variable with losses is the difference of two such models, one of its gains and one of its losses.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.data.layout import Layout
-from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES, UNKNOWN
-from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.frozen.link.slopes import FEWEST
-from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy, shrink
-from industrial_sae.estimation.pooled.factors import (
-    AREA,
-    LEAST_SQUARE,
-    RATE,
-    SIZE,
-    mean_squares,
-    normalised,
-)
-from industrial_sae.estimation.published.steps import Published
-from industrial_sae.estimation.recommended.model import (
-    Borrowed,
-    Frame,
-    Part,
-    Strata,
-    StratumFit,
-    frames_of,
-)
-from industrial_sae.estimation.recommended.tail import Tail, fit_tail
-from industrial_sae.support.types import Floats, Integers
-
-ROUNDS = 2
-GROUP_PRIOR = 3  # units' worth of belief that a group of size classes is like the rest
-OF_GROUP = hierarchy(BANDS)
-MOST_LEVERAGE = 0.9
-LEAST_FREEDOM = 0.3  # for leaving a unit out by its leverage alone
-MOST_TILT = 2.0  # a division's allowance, or its inverse
-START_CAP = 0.98  # the quantile at which values are capped for a first mean
-WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the level or the tail
-POWER_PRECISION = 4.0  # before any data, the power of a borrowed factor is 0.5, give or take 0.5
-
-
-class Members(NamedTuple):
-    """The valid units of one fit."""
-
-    x: Floats
-    y: Floats
-    leaves: list[Integers]  # [factor]
-    district: Integers
-    division: Integers
+from industrial_sae.estimation.data.sizes import MODEL_CLASSES
+from industrial_sae.estimation.recommended import constants
+from industrial_sae.estimation.recommended.graduation import graduated
+from industrial_sae.estimation.recommended.members import Members, Trees
+from industrial_sae.estimation.recommended.part import PartFit
+from industrial_sae.estimation.recommended.trimming import TINY
+from industrial_sae.estimation.recommended.weights import Weights, mean_by, smoothed_weights
+from industrial_sae.support.types import Floats
 
 
 class Round(NamedTuple):
-    """What one round leaves."""
+    """Where each answer stands against the current fit."""
 
-    standardised: Floats  # [unit]
-    limited: Floats  # [unit] the value, cut back
-    relative: Floats  # [unit] its residual, over the scale
-    scale: Floats  # [unit] the fitted gains and losses together
-    weight: Floats  # [unit] that, capped
-    cv: Floats  # [unit]
-    freedom: Floats  # [unit] 1 less its leverage
-    tails: dict[int, Tail]  # by sign
-    dispersion: Floats  # [class]
-    by_division: Floats  # over that
+    fitted: Floats
+    scale: Floats  # the fitted gains and losses together
+    freedom: Floats  # 1 less its leverage
+    error: Floats  # the residual over the scale, cut back
 
 
-class _Fitting:
-    """One part, while its factors are fitted in turn."""
+class Scatter(NamedTuple):
+    """How far answers lie from their fitted values."""
 
-    def __init__(self, sign: int, frame: Frame, units: Members) -> None:
-        """Starts from cube roots, in which a subclass of high values shows and one value hardly."""
-        self.sign, self.frame, self.units = sign, frame, units
-        values, ones = np.maximum(sign * units.y / units.x, 0), np.ones(len(units.y))
-        self.x, self.freedom, self.of_unit, roots = units.x, ones, [ones] * 3, np.cbrt(values)
-        for which in (SIZE, RATE):
-            precision = ones / (roots.var() / roots.mean() ** 2 + 1e-6)
-            found, leaf = self._shrink(which, roots, precision).value, units.leaves[which]
-            relative = found[frame.trees[which].leaves] / found[0]
-            self.of_unit[which], roots = (relative**3)[leaf], roots / relative[leaf]
-        rest = values * self.x / self.amount()
-        self.of_unit[RATE] *= np.minimum(rest, _quantile(rest[rest > 0], START_CAP)).mean()
-        self.part = Part(sign, [], (), ones, ones)
+    dispersion: Floats  # [class] the variance of e
+    by_division: Floats  # [division] a factor on that
+    cv: Floats  # [answer] the root of their product
+    cut: Floats  # [answer] where its residual is cut
+    lump: (
+        Floats  # [answer] and the least cut: among zeros, an ordinary value is many times the mean
+    )
 
-    def amount(self) -> Floats:
-        return self.x * self.of_unit[SIZE] * self.of_unit[RATE] * self.of_unit[AREA]
 
-    def _shrink(self, which: int, values: Floats, precision: Floats) -> Shrunk:
-        tree, leaf = self.frame.trees[which], self.units.leaves[which]
-        return (_by_group if which == SIZE else shrink)(tree, leaf, values, precision)
+class StratumFit(NamedTuple):
+    """One variable's fit in one stratum, when the rounds have stopped."""
 
-    def refit(self, left: Round, large: "StratumFit | None") -> None:
-        """Each factor in turn, on the values divided by the other two."""
-        units, amount, borrowed = self.units, self.amount(), self.part.borrowed
-        ratio, share = np.maximum(self.sign * left.limited, 0) / amount, amount / left.scale
-        # A class that is fitted too low looks noisier than it is. One of zeros looks steady, but
-        # says nothing of rates and areas. Both show in its mean ratio.
-        size, own = units.leaves[SIZE], self.of_unit[SIZE]
-        whole = np.abs(left.limited) / left.scale
-        sums, counts = (np.bincount(size, each, SIZE_CLASSES) + 1 for each in (whole, None))
-        precision = share * (np.minimum(sums / counts, 1) ** 2 / left.dispersion)[size]
-        of_size = (np.maximum(sums / counts, 1) ** 2 / left.dispersion)[size]
-        if share.min() < 1:  # a class without losses keeps its say as its fitted losses go to zero
-            of_size *= np.minimum(share * own.mean() / own, 1)
-        if large and not borrowed and (lent := large.relative_factors(self.sign)):
-            places = units.leaves[RATE], units.district
-            borrowed = _borrow(lent, places, ratio * self.of_unit[RATE], precision)
-            offset = borrowed[0].value[places[0]] * borrowed[1].value[places[1]]
-            self.x, self.of_unit[RATE] = units.x * offset, self.of_unit[RATE] / offset
-
-        factors, self.freedom = [], np.ones(len(ratio))
-        for which, weight in enumerate((of_size, precision, precision)):
-            tree = self.frame.trees[which]
-            leaf = units.leaves[which]
-            values = ratio * self.of_unit[which]
-            factors.append(self._shrink(which, values, weight))
-            self.of_unit[which] = factors[-1].value[tree.leaves][leaf]
-            ratio = values / self.of_unit[which]
-            leverage = weight * factors[-1].whole_variance[tree.leaves][leaf]
-            self.freedom *= 1 - np.minimum(leverage, MOST_LEVERAGE)
-        self.part = Part(self.sign, factors, borrowed, precision, ratio)
+    members: Members
+    parts: list[PartFit]
+    weights: Weights
+    last: Round
+    scatter: Scatter
+    has_converged: bool
 
 
 def fit_stratum(
-    survey: Survey, frame: Frame, members: Integers, y: Floats, large: StratumFit | None
+    trees: Trees, divisions: int, members: Members, lender: StratumFit | None
 ) -> StratumFit | None:
-    """None if every value is zero."""
-    sample, layout = survey.sample, survey.layout
-    cell, size = sample.cell[members], sample.size[members].astype(np.int64)
-    leaves = [size, layout.cell_subclass[cell], frame.area_of_cell[cell]]
-    units = Members(
-        sample.x[members], y, leaves, layout.cell_district[cell], frame.division[leaves[RATE]]
-    )
-    fitting = [_Fitting(sign, frame, units) for sign in (1, -1) if (sign * y > 0).any()]
-    if not fitting:
+    """None if every value is zero. ``lender`` is the large units' fit, for the small ones."""
+    y, size, division = members.y, members.size, members.division
+    lent = {part.sign: part for part in lender.parts} if lender else {}
+    parts = [
+        PartFit(sign, trees, members, lent.get(sign)) for sign in (1, -1) if (sign * y > 0).any()
+    ]
+    if not parts:
         return None
-    left = _residuals(fitting, np.ones(len(y)))
-    for _ in range(ROUNDS):
-        for each in fitting:
-            each.refit(left, large)
-        left = _residuals(fitting, left.cv)
-
-    parts = [each.part._replace(factors=normalised(each.part.factors)) for each in fitting]
-    weight, degrees = left.weight / left.weight.sum(), max(left.freedom.sum(), 3.0)
-    outliers = sum(sign * tail.excess() for sign, tail in left.tails.items())
-    added = (weight * left.relative).sum() + outliers * np.sqrt(left.dispersion)
-    by_division = _division_allowance(left, units, outliers, [part.sign for part in parts])
-    of_cell = by_division[:, frame.division[layout.cell_subclass]]
-    return StratumFit(
-        frame=frame,
-        members=members,
-        times=np.abs(y) / left.scale * (left.limited != y),
-        residual=left.standardised,
-        weight=left.weight * left.cv,
-        pull=left.relative * left.scale * (1 / np.maximum(left.freedom, LEAST_FREEDOM) - 1),
-        parts=parts,
-        by_cell=np.array([_by_cell(part, frame, layout) for part in parts]) * of_cell,
-        size=np.array([part.factors[SIZE].value[frame.trees[SIZE].leaves] for part in parts]),
-        allowance=np.maximum([1 + part.sign * added for part in parts], 0),
-        division_allowance=by_division,
-        dispersion=_with_blind(left.dispersion, size, survey.blind_dispersion),
-        division_dispersion=left.by_division,
-        tails=left.tails,
-        level_variance=((weight * left.cv) ** 2).sum(),
-        zeros=float(np.mean(y == 0)),
-        widening=degrees / (degrees - 2),  # the variance of Student's t
+    ones = np.ones(len(y))
+    scatter = Scatter(
+        np.ones(MODEL_CLASSES), np.ones(divisions), ones, constants.HUBER * ones, 0 * ones
     )
+    now = _residuals(parts, y, scatter)
+    weights = smoothed_weights(members, now.error)
+    weight, is_filled = weights.effective, y != 0
+    odds = np.maximum(1 / np.maximum(graduated(size, weight, is_filled).mean, TINY) - 1, TINY)
+
+    for _ in range(constants.MOST_ROUNDS):
+        before, deviation = now, now.scale * scatter.cv
+        scatter = _scatter(members, weight, now, scatter.by_division, odds)
+        limited = (now.fitted + now.scale * now.error) * is_filled
+        class_weight, variance = weight / scatter.by_division[division], scatter.cv**2
+        if len(parts) == 1:
+            parts[0].refit(limited, weight, class_weight, weight / variance)
+        else:  # an answer says most about the part that makes up most of it
+            for part in parts:
+                share = part.fitted / now.scale
+                precision = weight * share / np.maximum(variance, 1 - share)
+                part.refit(limited, weight, class_weight * share / mean_by(size, share), precision)
+        now = _residuals(parts, y, scatter)
+        change = np.abs(now.fitted - before.fitted) + np.abs(now.scale * scatter.cv - deviation)
+        if change.sum() < constants.TOLERANCE * now.scale.sum():
+            return StratumFit(members, parts, weights, now, scatter, True)
+    return StratumFit(members, parts, weights, now, scatter, False)
 
 
-def _residuals(fitting: list[_Fitting], cv: Floats) -> Round:
-    """Standardised by the ``cv`` of the round before, and cut back where their tail starts."""
-    frame, units, (first, *others) = fitting[0].frame, fitting[0].units, fitting
-    scale, freedom = first.amount(), first.freedom
-    fitted = first.sign * scale
-    for each in others:
-        amount = each.amount()
-        freedom = (scale * freedom + amount * each.freedom) / (scale + amount)
-        fitted, scale = fitted + each.sign * amount, scale + amount
-    weight = np.minimum(scale, _quantile(scale, WEIGHT_CAP))
-    deviation = scale * cv * np.sqrt(freedom)
-    residual, limited, tails = (units.y - fitted) / deviation, units.y.copy(), {}
-    for sign in (each.sign for each in fitting):
-        nonzero = int(np.count_nonzero(sign * units.y > 0))
-        if tail := fit_tail(sign * residual, weight * cv, nonzero, _quantile(cv, 0.5)):
-            tails[sign], far = tail, np.flatnonzero(sign * residual > tail.threshold)
-            limited[far] = fitted[far] + sign * tail.threshold * deviation[far]
+def _residuals(parts: list[PartFit], y: Floats, scatter: Scatter) -> Round:
+    """Cut on the side of each part: a variable that has no losses has no outliers below."""
+    first, *others = parts
+    fitted, scale, freedom = first.sign * first.fitted, first.fitted, first.freedom
+    for part in others:
+        freedom = (scale * freedom + part.fitted * part.freedom) / (scale + part.fitted)
+        fitted, scale = fitted + part.sign * part.fitted, scale + part.fitted
+    freedom = np.maximum(freedom, constants.HUBER**-2)
+    # The cut is measured from the fit without the unit, so an answer cannot raise its own cut.
+    reach = np.maximum(scatter.cut * freedom / (1 + (1 - freedom) * scatter.cut), scatter.lump)
+    error = (y - fitted) / scale
+    for part in parts:
+        error = np.minimum(error, reach) if part.sign > 0 else np.maximum(error, -reach)
+    return Round(fitted, scale, freedom, error)
 
-    relative, size = (limited - fitted) / scale, units.leaves[SIZE]
-    squares = np.maximum(relative**2 / freedom, LEAST_SQUARE)
-    dispersion = mean_squares(frame.trees[SIZE], size, squares)
+
+def _scatter(
+    members: Members, weight: Floats, now: Round, by_division: Floats, odds: Floats
+) -> Scatter:
+    """``odds[class]`` are those of a zero, which is the dispersion that the zeros alone bring."""
+    size, division = members.size, members.division
+    squares = now.error**2 / now.freedom
+    comparable = squares / by_division[division]
+    by_class = graduated(size, weight, comparable, prior=1.0)
+    dispersion = np.maximum(by_class.mean, odds)
     of_class = dispersion[size]
-    by_division = mean_squares(frame.divisions, units.division, squares / of_class)
-    cv = np.sqrt(of_class * by_division[units.division])
-    return Round(
-        residual, limited, relative, scale, weight, cv, freedom, tails, dispersion, by_division
+
+    # Zeros are left out here, or a division of zeros would look the most reliable.
+    of_values = weight * (members.y != 0)
+    counts = np.bincount(division, of_values, len(by_division))
+    sums = np.bincount(division, of_values * (squares / of_class + TINY), len(by_division))
+    sums *= counts.sum() / sums.sum()
+    by_division = (sums + constants.NEIGHBOURS) / (counts + constants.NEIGHBOURS)
+    by_division *= weight.sum() / (weight * by_division[division]).sum()
+    of_division = by_division[division]
+
+    # Each answer is cut by its class's dispersion without it.
+    say = np.minimum(weight * by_class.leverage[size], 1 - constants.HUBER**-2)
+    without = np.maximum((by_class.mean[size] - say * comparable) / (1 - say), odds[size])
+    cut = constants.HUBER * np.sqrt(without * of_division)
+    return Scatter(
+        dispersion, by_division, np.sqrt(of_class * of_division), cut, constants.HUBER * odds[size]
     )
-
-
-def _division_allowance(left: Round, units: Members, outliers: float, signs: list[int]) -> Floats:
-    """[part, division] moves what is put back from calm divisions to those that have outliers."""
-    weight, sign = left.weight / left.weight.sum(), np.array(signs)[:, None]
-    deviation = weight * np.sqrt(left.dispersion)[units.leaves[SIZE]]
-    skew = left.by_division**1.5  # as a third moment grows
-    skew /= np.average(skew[units.division], weights=deviation)
-    put_back = sign * outliers * deviation.sum()
-    mean = np.maximum(1 + sign * (weight * left.relative).sum() + put_back, 1 / MOST_TILT)
-    return np.asarray(np.clip(1 + put_back * (skew - 1) / mean, 1 / MOST_TILT, MOST_TILT))
-
-
-def _with_blind(dispersion: Floats, size: Integers, blind: float) -> Floats:
-    """Units without covariates scatter more than the rest, unless enough of them show otherwise."""
-    if not blind:
-        return dispersion
-    groups = dispersion.reshape(-1, BANDS).copy()
-    doubt = FEWEST / (FEWEST + np.count_nonzero(size // BANDS == UNKNOWN))
-    expected = (1 + groups[0]) * (1 + blind) - 1
-    groups[UNKNOWN] += doubt * np.maximum(expected - groups[UNKNOWN], 0)
-    return groups.ravel()
-
-
-def _by_group(tree: Hierarchy, size: Integers, values: Floats, precision: Floats) -> Shrunk:
-    """Size factors. Groups may differ without limit, so each is shrunk on its own."""
-    mean, credibility, value, variance, whole, total = np.zeros((6, len(tree.parent)))
-    mean[0], credibility[0], value[:] = values.mean(), 1, values.mean()
-    for group, nodes in enumerate(tree.path[1:].reshape(2, -1, BANDS).transpose(1, 0, 2)):
-        own, nodes = np.flatnonzero(size // BANDS == group), np.append(nodes[0, 0], nodes[1])
-        trust = len(own) / (len(own) + GROUP_PRIOR)
-        value[nodes] *= 1 - trust
-        if values[own].any():
-            found = shrink(OF_GROUP, size[own] % BANDS, values[own], precision[own])
-            level = value[nodes[0]] + trust * found.value[0]
-            found = found.times(level / found.value[0])._replace(mean=found.mean)
-            mean[nodes], credibility[nodes], value[nodes], variance[nodes] = found[:4]
-            whole[nodes], total[nodes] = found.whole_variance, found.precision
-        credibility[nodes[0]] = trust
-    return Shrunk(mean, credibility, value, variance, np.zeros(len(tree.path)), whole, total)
-
-
-def _quantile(values: Floats, share: float) -> float:
-    """Roughly, from a few thousand of them."""
-    some = values[:: len(values) // 4096 + 1]
-    rank = int(share * (len(some) - 1))
-    return float(np.partition(some, rank)[rank])
-
-
-def _borrow(
-    factors: list[Floats], places: tuple[Integers, Integers], values: Floats, precision: Floats
-) -> tuple[Borrowed, ...]:
-    """The large units' rates and district factors, each with the power that fits the small ones."""
-    logs = np.array([np.log(factor)[place] for factor, place in zip(factors, places, strict=True)])
-    # Small units scatter about their activities' rates too, so that is the variance that counts.
-    precision = precision / max(((values / values.mean() - 1) ** 2 * precision).mean(), 1)
-    weight, power = precision / precision.sum(), np.full(2, 0.5)
-    logs -= np.einsum("ku,u->k", logs, weight)[:, None]
-    weighted = logs * precision
-    information = np.einsum("ku,lu->kl", weighted, logs)
-    inverse = np.linalg.inv(information + np.diag(POWER_PRECISION + 1e-9 * np.diag(information)))
-    for _ in range(ROUNDS):
-        ratio = values / np.exp(power[0] * logs[0] + power[1] * logs[1])
-        score = np.einsum("ku,u->k", weighted, ratio) / (weight * ratio).sum()
-        power = np.clip(power + inverse @ (score - POWER_PRECISION * (power - 0.5)), 0, 1)
-    return tuple(map(Borrowed, factors, power.tolist()))
-
-
-def _by_cell(part: Part, frame: Frame, layout: Layout) -> Floats:
-    rate, area = (part.factors[at].value[frame.trees[at].leaves] for at in (RATE, AREA))
-    if not part.borrowed:
-        return rate[layout.cell_subclass] * area[frame.area_of_cell]
-    of_subclass, of_district = (each.value for each in part.borrowed)
-    return (rate * of_subclass)[layout.cell_subclass] * area * of_district[layout.cell_district]
-
-
-def fit_strata(published: Published, variable: int) -> Strata:
-    """The large units first, since the small ones borrow from them."""
-    survey, levels = published.survey, published.levels
-    of_small, of_large = frames_of(survey.layout)
-    y = survey.sample.values[variable]
-    y = np.maximum(y, 0) if survey.sign[variable] > 0 else y
-    small, large = map(np.flatnonzero, levels.pool[variable])
-    large_fit = fit_stratum(survey, of_large, large, y[large], None)
-    lender = None if levels.both_strata[variable] else large_fit
-    return fit_stratum(survey, of_small, small, y[small], lender), large_fit

@@ -1,103 +1,178 @@
-"""The robust model of one variable in one stratum, across all activities.
+"""The recommended model's fit of one variable, which is also the reference of every error."""
 
-    y = x size(class) rate(subclass) area(cell) (1 + e),    var(e) = dispersion(class, division)
-
-The largest residuals are cut back before each round of fitting, and what such outliers add on
-average is put back, by dispersion. A variable with losses is the difference of two such models.
-Small units start from the large ones' rates and district factors, as far as those serve them.
-"""
-
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from industrial_sae.estimation.data.design import BY_CHANCE, CERTAIN, NO_CHANCE
 from industrial_sae.estimation.data.layout import Layout
-from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES
-from industrial_sae.estimation.pooled.credibility import Hierarchy, Shrunk, hierarchy
-from industrial_sae.estimation.pooled.factors import AREA, RATE, area_hierarchy, rate_hierarchy
-from industrial_sae.estimation.recommended.tail import Tail
+from industrial_sae.estimation.data.names import LARGE, STRATA
+from industrial_sae.estimation.data.sizes import BANDS, MODEL_CLASSES, SIZE_CLASSES
+from industrial_sae.estimation.data.sums import Slots
+from industrial_sae.estimation.data.survey import Units
+from industrial_sae.estimation.predictor import Forecast, Reference, Residuals, Spread
+from industrial_sae.estimation.recommended.groupings import with_groupings
+from industrial_sae.estimation.recommended.members import trees_of
+from industrial_sae.estimation.recommended.parameters import NONE_DOUBTED, Doubted, StratumModel
+from industrial_sae.estimation.recommended.uncertainty import Loads, Uncertainty, add_uncertainty
+from industrial_sae.support.compiled import inlined, kernel
 from industrial_sae.support.types import Floats, Integers
-
-OUTLIER = 20  # times its fitted value: an answer worth checking
-FURTHEST = 20.0  # a borrowed factor, or its inverse
-
-
-class Frame(NamedTuple):
-    """What a stratum's factors range over."""
-
-    trees: list[Hierarchy]  # [factor]
-    area_of_cell: Integers  # [C] its leaf
-    division: Integers  # [S]
-    divisions: Hierarchy
-
-
-class Borrowed(NamedTuple):
-    factors: Floats  # of the large units, over their mean
-    power: float
-
-    @property
-    def value(self) -> Floats:
-        return np.asarray(self.factors**self.power)
-
-
-class Part(NamedTuple):
-    """The model of a variable's gains (sign 1) or of its losses (sign -1)."""
-
-    sign: int
-    factors: list[Shrunk]
-    borrowed: tuple[Borrowed, ...]  # by subclass, and by district
-    precision: Floats  # [unit]
-    ratio: Floats  # [unit] its value, cut back, over the fitted one
 
 
 @dataclass(frozen=True)
-class StratumFit:
-    frame: Frame
-    members: Integers  # [unit] position in the sample
-    times: Floats  # [unit] an outlier's value over its expected size; 0 for the others
-    residual: Floats  # [unit] in standard deviations
-    weight: Floats  # [unit] that deviation, capped
-    pull: Floats  # [unit] how far its own answer moved its prediction
-    parts: list[Part]
-    by_cell: Floats  # [part, C] rate times area factor, what is borrowed, and division_allowance
-    size: Floats  # [part, class]
-    allowance: Floats  # [part, class] for the outliers, and so that the residuals sum to zero
-    division_allowance: Floats  # [part, division] over that
-    dispersion: Floats  # [class]
-    division_dispersion: Floats  # [division] over that
-    tails: dict[int, Tail]  # by sign
-    level_variance: float  # relative, of the overall level
-    zeros: float  # their share of the values
-    widening: float  # of variances that few units gave
+class CredibilityModel(Reference):
+    """Silent units that were taken with certainty go by the large stratum's model."""
 
-    def relative_factors(self, sign: int) -> list[Floats]:
-        """That part's rates and area factors over their means; empty if there is no such part."""
-        found = [
-            part.factors[which].value[self.frame.trees[which].leaves] / part.factors[which].value[0]
-            for part in self.parts
-            if part.sign == sign
-            for which in (RATE, AREA)
-        ]
-        return [np.clip(factors, 1 / FURTHEST, FURTHEST) for factors in found]
+    layout: Layout
+    strata: list[StratumModel]  # without one that has no value but zero
+    doubted: Doubted = NONE_DOUBTED
+
+    def predict(self, units: Units) -> Floats:
+        def factors(model: StratumModel) -> tuple[Floats, Floats]:
+            signs = np.array([[part.sign] for part in model.parts])
+            level = model.level[self.layout.division][self.layout.cell_subclass]
+            return self._by_cell(model) * (signs + level), _by_class(model)
+
+        return self._products(units, factors)
+
+    def scale(self, units: Units) -> Floats:
+        """Each entry's fitted gains and losses together."""
+        return self._products(units, lambda model: (self._by_cell(model), _by_class(model)))
+
+    def deviation(self, units: Units) -> Floats:
+        def factors(model: StratumModel) -> tuple[Floats, Floats]:
+            by_cell = self._by_cell(model) * self._division_cv(model)
+            return by_cell, _by_class(model) * np.sqrt(model.dispersion)
+
+        return self._products(units, factors)
+
+    def forecast(self, units: Units, slots: Slots) -> Forecast:
+        whole, nothing = Uncertainty.none(slots.sums.rows), np.zeros(0)
+        deviation = np.zeros((len(STRATA), len(slots.cell)))
+        residuals = [Residuals(nothing.astype(np.int32), nothing, nothing)] * len(STRATA)
+        for model in self.strata:
+            loads, residuals[model.stratum] = self._loads(model, units, slots), model.residuals
+            if len(loads.slot):
+                deviation[model.stratum, loads.slot] = np.sqrt(loads.variance)
+                if slots.groupings:
+                    loads = with_groupings(whole, model, loads, slots)
+                add_uncertainty(whole, self.layout, model, loads, slots)
+        if len(self.doubted.row):
+            self._add_doubted(whole, units, slots)
+        return whole.forecast(Spread(deviation, residuals, slots.sums))
+
+    @property
+    def shrunk_away(self) -> float:
+        if not self.strata:
+            return 0.0
+        model = self.strata[0]
+        start = self.layout.derived(trees_of)[model.stratum].areas.start
+        return 1 - float(model.parts[0].area_errors.credibility[start[2] : start[3]].mean())
+
+    def _add_doubted(self, whole: Uncertainty, units: Units, slots: Slots) -> None:
+        """A row's bounds reach as far as if its doubted covariates were right after all."""
+        entry = np.flatnonzero(np.isin(units.row, self.doubted.row))
+        more = self.doubted.more[np.searchsorted(self.doubted.row, units.row[entry])]
+        more = more * units.number[entry] * (units.x[entry] != 0)
+        for side, sign in enumerate((-1, 1)):
+            whole.unseen[side] += np.sqrt(slots.add_up(np.maximum(sign * more, 0) ** 2, entry))
+
+    def _by_cell(self, model: StratumModel) -> Floats:
+        """Each part's rate times its area factor. [part, C]"""
+        leaf = self.layout.derived(trees_of)[model.stratum].area_of_cell
+        return np.array(
+            [part.rate[self.layout.cell_subclass] * part.area[leaf] for part in model.parts]
+        )
+
+    def _division_cv(self, model: StratumModel) -> Floats:
+        return np.sqrt(model.by_division)[self.layout.division][self.layout.cell_subclass]
+
+    def _products(
+        self, units: Units, factors: Callable[[StratumModel], tuple[Floats, Floats]]
+    ) -> Floats:
+        """x times the ``factors``, which are by part: for each cell, and for each class."""
+        parts = max((len(model.parts) for model in self.strata), default=1)
+        by_cell = np.zeros((len(STRATA), self.layout.cells, parts))
+        by_class = np.zeros((len(STRATA), MODEL_CLASSES, parts))
+        for model in self.strata:
+            for table, values in zip((by_cell, by_class), factors(model), strict=True):
+                table[model.stratum, :, : len(values)] = values.T
+        products = np.empty(len(units.x))
+        _multiply(units, by_cell, by_class, products)
+        return products
+
+    def _loads(self, model: StratumModel, units: Units, slots: Slots) -> Loads:
+        """Sums over each slot's classes first, since its cell's factors are common to them."""
+        by_class, parts = _by_class(model), len(model.parts)
+        deviation = by_class * np.sqrt(model.dispersion)
+        pairs = (deviation[:, None] * deviation).reshape(-1, MODEL_CLASSES)
+        table = np.concatenate([by_class, deviation, pairs]).T.copy()
+        # The last columns are for the deviations of the units that had no chance of selection.
+        width = table.shape[1] + parts * bool(
+            model.extrapolation[BY_CHANCE] or (units.selection == NO_CHANCE).any()
+        )
+        sums = np.zeros((len(slots.cell), width))
+        _add_by_class(units, model.stratum, slots.of_entry, table, model.extrapolation, parts, sums)
+        slot = np.flatnonzero(sums[:, parts])
+        sums, cell = sums[slot].T, slots.cell[slot]
+        factor = self._by_cell(model).take(cell, axis=1)
+        scatter = factor * self._division_cv(model)[cell]
+        of_pairs = sums[2 * parts : table.shape[1]].reshape(parts, parts, -1)
+        extrapolated = sums[table.shape[1] :]
+        return Loads(
+            slot,
+            amounts=factor * sums[:parts],
+            deviation=(scatter * sums[parts : 2 * parts]).sum(axis=0),
+            variance=np.einsum("pe,qe,pqe->e", scatter, scatter, of_pairs),
+            extrapolated=(scatter[: len(extrapolated)] * extrapolated).sum(axis=0),
+        )
 
 
-Strata = tuple[StratumFit | None, StratumFit | None]
+def _by_class(model: StratumModel) -> Floats:
+    return np.array([part.size for part in model.parts])
 
 
-def frames_of(layout: Layout) -> tuple[Frame, Frame]:
-    """For the small units, and for the large ones."""
-    return layout.derived(_frames)
+@inlined
+def _place(units: Units, entry: int) -> tuple[np.uint64, np.uint64]:
+    """The stratum whose model predicts an entry, and its class there."""
+    size = units.size[entry]
+    if units.selection[entry] == CERTAIN:
+        return np.uint64(LARGE), np.uint64(size % BANDS + SIZE_CLASSES)
+    return np.uint64(units.stratum[entry]), np.uint64(size)
 
 
-def _frames(layout: Layout) -> tuple[Frame, Frame]:
-    tree, division = layout.activity_tree, layout.division
-    shared = [hierarchy(SIZE_CLASSES, np.arange(SIZE_CLASSES) // BANDS), rate_hierarchy(tree)]
-    districts = hierarchy(len(layout.districts), layout.district_province)
-    divisions = hierarchy(division.max() + 1)
-    return (
-        Frame(
-            [*shared, area_hierarchy(layout, tree)], np.arange(layout.cells), division, divisions
-        ),
-        Frame([*shared, districts], layout.cell_district, division, divisions),
-    )
+@kernel
+def _multiply(units: Units, by_cell: Floats, by_class: Floats, products: Floats) -> None:
+    for entry in range(len(products)):
+        stratum, size = _place(units, entry)
+        cell, factor = np.uint64(units.cell[entry]), 0.0
+        for part in range(by_cell.shape[2]):
+            factor += by_cell[stratum, cell, part] * by_class[stratum, size, part]
+        products[entry] = units.x[entry] * factor
+
+
+@kernel
+def _add_by_class(
+    units: Units,
+    stratum: int,
+    slot: Integers,
+    table: Floats,
+    extrapolation: Floats,
+    parts: int,
+    sums: Floats,
+) -> None:
+    columns = table.shape[1]
+    for entry in range(len(slot)):
+        place, size = _place(units, entry)
+        x = units.x[entry]
+        if x and place == stratum:
+            row = np.uint64(slot[entry])
+            for part in range(parts):
+                sums[row, part] += x * table[size, part]
+                sums[row, parts + part] += abs(x) * table[size, parts + part]
+            for pair in range(2 * parts, columns):
+                sums[row, pair] += units.concentration[entry] * x * x * table[size, pair]
+            for part in range(sums.shape[1] - columns):
+                share = extrapolation[units.selection[entry]]
+                sums[row, columns + part] += share * x * table[size, parts + part]

@@ -13,7 +13,7 @@ from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.notes import Notes
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.types import Flags, Floats
+from industrial_sae.support.types import Flags, Floats, Integers
 
 PER_EMPLOYEE, DOUBTED = ":per_employee", ":doubted"
 FEWEST = 10  # values that say what is typical of a code
@@ -21,6 +21,7 @@ SLIP = np.log(1000)
 # Real giants reach 400 times the typical value, but only where others lead up to them.
 PLAIN_SLIP, LONE_SLIP, LONE_GAP = np.log([500, 250, 20])
 CHANCE = 0.01  # that any true value lies beyond the reach of the others
+BEYOND_AN_INTERVAL = 0.025  # the chance of lying above a 95% interval
 SIGNED = 0.05  # with this share of either sign, values near zero are natural
 CAP = 20.0  # times the median, for a mean that no giant decides
 
@@ -124,3 +125,23 @@ def covariate_arrays(table: pl.DataFrame | None, x: Floats, large: Flags) -> lis
         )
         found.append(Covariate(name, np.where(doubted, np.nan, given), x * typical, large))
     return found
+
+
+def may_be_right(table: pl.DataFrame, covariates: list[Covariate]) -> Integers:
+    """The rows with a value that was doubted as too high, but that an interval should not rule out.
+
+    A Pareto tail through the other values' 90th and 99th percentiles says how many true ones are
+    as high. That, over the number of doubted ones, is the chance that such a value is right.
+    """
+    rows = [np.zeros(0, np.int64)]
+    for name, value, typical, _ in covariates:
+        doubted = table[name + DOUBTED].arg_true().to_numpy().astype(np.int64)
+        times = np.abs(table[name][doubted].to_numpy()) / typical[doubted]
+        if (times > 1).any() and len(trusted := np.flatnonzero(np.abs(value) * typical > 0)):
+            tenth, hundredth = np.log(
+                np.quantile(np.abs(value[trusted]) / typical[trusted], [0.9, 0.99])
+            )
+            decades = (np.log(times[times > 1]) - hundredth) / max(hundredth - tenth, 1e-9)
+            expected = len(trusted) / 100 * 10 ** -np.maximum(decades, 0)
+            rows.append(doubted[times > 1][expected / len(expected) > BEYOND_AN_INTERVAL])
+    return np.unique(np.concatenate(rows))

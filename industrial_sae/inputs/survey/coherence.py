@@ -46,7 +46,9 @@ def small_weights_amiss(
         or (weights := sample.filter(small)["weight"].drop_nulls()).is_empty()
     ):
         return None
-    return weights_amiss(float(weights.sum()), directory.select(small.sum()).item())
+    # Under a cut-off, the weights stand only for the units from the smallest selected one up.
+    covered = small & (pl.col("employment") >= sample["employment"].min())
+    return weights_amiss(float(weights.sum()), directory.select(covered.sum()).item())
 
 
 def check_control_units(

@@ -2,16 +2,25 @@
 
 import polars as pl
 
+from industrial_sae.estimation.data.design import CERTAIN
 from industrial_sae.estimation.data.names import ALL, STRATA
+from industrial_sae.estimation.data.sizes import class_names, with_certain
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
-from industrial_sae.inputs.survey.status import model_employment
+from industrial_sae.inputs.survey.status import largest_small, model_employment
 from industrial_sae.review.audit.shares import calibration_shares
 from industrial_sae.review.explain.pooled import term_name
 from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.review.residuals import district_means, fit_residuals, observed_units, pool_of
 from industrial_sae.review.sizes import sizes_of
 from industrial_sae.runs.factors import ACROSS, with_factors
-from industrial_sae.runs.record import RunRecord, find_subclass, find_variable, measure_of
+from industrial_sae.runs.record import (
+    RunRecord,
+    find_subclass,
+    find_variable,
+    keeps_its_fit,
+    measure_of,
+)
+from industrial_sae.runs.store.packing import read_places
 from industrial_sae.runs.views import under_provinces
 from industrial_sae.support.frames import named
 
@@ -33,6 +42,8 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         kept = units.filter(pl.col("atypical") | (pl.col("stratum") == "large"))
     left = _units_to_predict(run, variable, subclass, kept["id"])
     pooled = left.join(fits.filter(pl.col("model").is_in(ACROSS)), on="stratum", how="semi")
+    if run.settings.traits.honours_design and keeps_its_fit(run):
+        pooled = _with_certain_units(run, pooled)
     cells = run.cells.filter(variable=variable, subclass=subclass)
     shares = calibration_shares(run, variable, sector)
     size = pl.col("small_employment") + pl.col("large_employment")
@@ -140,6 +151,20 @@ def _units_to_predict(
             pl.Series(term_name(term), measure.column(term, x, arrays)) for term in measure.terms
         )
         .sort("x", "id", descending=[True, False])
+    )
+
+
+def _with_certain_units(run: RunRecord, units: pl.DataFrame) -> pl.DataFrame:
+    """Silent small units that were taken with certainty go by the large units' model."""
+    directory = run.inputs.directory
+    certain = directory["id"].filter(read_places(run.parameters).selection == CERTAIN)
+    is_certain = units["id"].is_in(certain.implode())
+    size = with_certain(units["class"].to_numpy(), is_certain.to_numpy())
+    names = class_names(largest_small(directory["employment"].to_numpy(), run.settings))
+    return units.with_columns(
+        pl.Series("class", size),
+        size=named(names, size),
+        stratum=units["stratum"].set(is_certain, "large"),
     )
 
 

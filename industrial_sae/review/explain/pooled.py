@@ -60,7 +60,7 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
             ([name, figure(s, DIGITS)] for name, s in sizes),
         )
         page.say(
-            "The factors include an allowance for the outliers that were cut back in the fit."
+            "The factors include the level, which makes the weighted residuals add up to zero, outliers included."
             if robust
             else "Size 1 is the upper half of the small units' range, size 2 the quarter below, and"
             " so on; size 0 has no known size."

@@ -51,6 +51,7 @@ class Explanation(Printable):
             tell_measure(page, measure_in(self.size_measure), self.units)
         for fit in self.fits.iter_rows(named=True):
             self._fit(page, fit)
+        self._certain(page)
         self._links(page)
         self._totals(page)
         self._errors(page)
@@ -88,6 +89,18 @@ class Explanation(Printable):
         if fit["rule"] == "no_district_variance":
             page.say(f"The mixed model's sigma2_v came out as {figure(fit['sigma2_v_raw'])}.")
 
+    def _certain(self, page: Page) -> None:
+        if (
+            len(self.steps)
+            and "large" in self.steps["stratum"]
+            and "large" not in self.fits["stratum"]
+        ):
+            page.heading(
+                "Silent small units that were taken with certainty: the large units' model"
+            )
+            factors, steps = (table.filter(stratum="large") for table in (self.factors, self.steps))
+            tell_pooled(page, factors, steps, robust=True)
+
     def _by_area(self, page: Page, columns: Mapping[str, str], rows: pl.DataFrame) -> None:
         area_table(page, columns.values(), rows, lambda r: (figure(r[n], DIGITS) for n in columns))
 
@@ -115,7 +128,8 @@ class Explanation(Printable):
             small = "the amount of gains - that of any losses"
         of_large = " + (X large)(b1 of the large units)"
         if "robust" in self.fits["model"]:
-            of_large = " + the large units' amount"
+            of_large = " + the amount by the large units' model"
+            large = large or (len(self.steps) > 0 and "large" in self.steps["stratum"])
         page.heading("Totals")
         page.say(
             f"predicted = {small}"
@@ -239,6 +253,10 @@ class Explanation(Printable):
 
     def _units(self, page: Page) -> None:
         page.heading("Atypical units: counted as reported, and kept out of the fits")
+        if self.settings.traits.honours_design and self.atypical["closed"].any():
+            page.say(
+                "A closed unit is in the robust model as a zero, since others have closed too."
+            )
         if self.atypical.is_empty():
             page.say("None.")
         else:

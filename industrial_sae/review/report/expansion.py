@@ -7,7 +7,11 @@ hold a single unit.
 import numpy as np
 import polars as pl
 
+from industrial_sae.estimation.data.design import NO_CHANCE, Design
+from industrial_sae.estimation.data.sizes import Classes
 from industrial_sae.estimation.errors.direct import Clusters, direct_variance
+from industrial_sae.inputs.survey.design import read_design
+from industrial_sae.inputs.survey.directory import directory_rows
 from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.record import RunRecord
@@ -19,7 +23,8 @@ DIVISION = ["province", pl.col("subclass").str.head(2)]
 def direct_estimates(run: RunRecord) -> pl.DataFrame:
     """A row for each ``variable`` and ``district``, over all activities.
 
-    ``sampled`` counts the valid small units. ``fixed`` is the part of ``total`` that is not
+    ``sampled`` counts the valid and the closed small units, whose weights allow for non-response.
+    ``fixed`` is the part of ``total`` that is not
     expanded: large and atypical units as reported, and large non-respondents as predicted.
     ``total`` and ``variance`` are empty where a district has small units to estimate and no
     valid one; ``variance`` also where its whole province has only one.
@@ -34,17 +39,32 @@ def direct_estimates(run: RunRecord) -> pl.DataFrame:
         .with_columns(pl.col("province", "district", "subclass").cast(pl.String))
         .collect()
     )
-    return pl.concat(_one_variable(run, variable, frame) for variable in run.variables)
+    directory, sample = run.inputs.directory, run.inputs.sample
+    design, selection = read_design(
+        directory, sample, directory_rows(directory, sample["id"]), settings
+    )
+    return pl.concat(
+        _one_variable(run, variable, frame, design, selection) for variable in run.variables
+    )
 
 
-def _one_variable(run: RunRecord, variable: str, frame: pl.DataFrame) -> pl.DataFrame:
+def _one_variable(
+    run: RunRecord, variable: str, frame: pl.DataFrame, design: Design, selection: Classes
+) -> pl.DataFrame:
     units = observed_units(run, variable)
     x = model_employment(units["employment"].to_numpy(), run.settings)
     units = units.with_columns(x=x, small=pl.col("stratum") == "small")
+    units = units.with_columns(
+        atypical=pl.col("atypical") & ~pl.col("closed")
+    )  # a zero like any other
     expanded = pl.col("small") & ~pl.col("atypical")
     valid, sample = units.filter(expanded), run.inputs.sample
-    if "weight" in sample:
-        valid = valid.join(sample.select("id", w="weight"), on="id")
+    if design.source != "assumed":
+        observed, serves = (
+            sample["id"].is_in(rows["id"].implode()).to_numpy()
+            for rows in (units, units.filter(~pl.col("atypical")))
+        )
+        valid = valid.join(sample.select("id", w=design.final_weights(observed, serves)), on="id")
     else:
         valid = valid.join(_post_stratified(frame, units.filter("small")), on=STRATUM)
     reported = units.group_by("district").agg(
@@ -55,6 +75,15 @@ def _one_variable(run: RunRecord, variable: str, frame: pl.DataFrame) -> pl.Data
         districts = districts.join(part, on="district", how="left")
     fixed = pl.col("reported").fill_null(0) + pl.col("imputed").fill_null(0)
     unsampled = pl.col("sampled").is_null()
+    # No weighted sum stands for a district of which a part had no chance of selection.
+    uncovered = (
+        run.inputs.directory["district"].filter(selection == NO_CHANCE).unique().cast(pl.String)
+    )
+    districts = districts.with_columns(
+        pl.when(~pl.col("district").is_in(uncovered.implode()) & (not design.uncovered.share)).then(
+            pl.col("expanded", "variance")
+        )
+    )
     nothing_left = pl.when(unsampled & (pl.col("units") == pl.col("seen").fill_null(0))).then(0.0)
     return districts.select(
         pl.lit(variable).alias("variable"),

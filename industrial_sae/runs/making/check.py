@@ -19,6 +19,7 @@ from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Source
 from industrial_sae.runs.making.covariate_check import covariate_table, tell_covariates
 from industrial_sae.runs.making.previous import with_previous
+from industrial_sae.runs.notes.design import design_notes
 from industrial_sae.runs.notes.previous import link_notes, note_previous
 from industrial_sae.runs.notes.survey import note_undeclared
 from industrial_sae.runs.record import RunSource
@@ -96,6 +97,9 @@ def check_sources(
         encoded = encode(reading.inputs(), reading.settings)
         survey = encoded.survey
         covariates = covariate_table(reading.inputs(), encoded, reading.settings)
+        findings.notes = Notes(
+            findings.notes.table(), design_notes(reading.inputs(), reading.settings, encoded)
+        )
         _note_missing_controls(reading, survey)
         note_undeclared(findings.notes, reading.inputs().sample, reading.settings)
         with findings.collecting():

@@ -1,6 +1,7 @@
 """From cleaned inputs to a run's tables."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from operator import call
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import polars as pl
 from industrial_sae.estimation.covariates.surveys import Covariates
 from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.estimators.choosing import Fits
+from industrial_sae.estimation.influence.ranking import Without
 from industrial_sae.estimation.predictor import Spread
 from industrial_sae.estimation.totals.cell_totals import Totals, estimate_totals
 from industrial_sae.estimation.totals.identities import with_identities
@@ -24,6 +26,7 @@ from industrial_sae.notes import Notes
 from industrial_sae.runs.making import tables
 from industrial_sae.runs.making.unchanged import changed_variables, merged, unchanged_notes
 from industrial_sae.runs.notes.covariates import covariate_notes
+from industrial_sae.runs.notes.design import design_notes, design_warnings
 from industrial_sae.runs.notes.estimation import (
     balancing_notes,
     estimation_notes,
@@ -33,7 +36,7 @@ from industrial_sae.runs.notes.previous import link_notes, note_previous
 from industrial_sae.runs.notes.survey import fit_notes, unit_notes
 from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.store.parameters import Places, places_table
+from industrial_sae.runs.store.packing import Places, places_table
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 
@@ -45,6 +48,7 @@ class Part(NamedTuple):
 
     fits: Fits
     is_sparse: bool  # a measure was found, but vanished for too many units
+    without: Without | None = None  # the same part with a unit atypical, if that refits its measure
 
 
 class Estimated(NamedTuple):
@@ -88,7 +92,12 @@ def _about_units(
     inputs: Inputs, settings: Settings, encoded: Encoded, listed: Covariates | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Where the units lie in the directory, and the notes on them. Neither needs a fit."""
-    notes, earlier = Notes(unit_notes(inputs, settings, encoded.survey)), np.zeros(0, np.int32)
+    notes, earlier = (
+        Notes(
+            design_notes(inputs, settings, encoded), unit_notes(inputs, settings, encoded.survey)
+        ),
+        np.zeros(0, np.int32),
+    )
     if listed and isinstance(listed.previous, Previous):
         note_previous(notes, inputs, listed.previous)
         earlier = listed.previous.alike
@@ -119,7 +128,8 @@ def _estimate(
 def _part(listed: Covariates, survey: Survey, variable: int, settings: Settings) -> Part:
     alone = listed.sized(survey, variable)
     is_sparse = not alone.measure.terms and listed.too_sparse(survey, variable)
-    return Part(Fits(alone, settings), is_sparse)
+    without = partial(listed.without, survey, variable) if alone.measure.terms else None
+    return Part(Fits(alone, settings), is_sparse, without)
 
 
 def _estimate_together(inputs: Inputs, parts: list[Part]) -> list[Estimated]:
@@ -144,14 +154,16 @@ def _estimate_together(inputs: Inputs, parts: list[Part]) -> list[Estimated]:
 
 
 def _tables(inputs: Inputs, part: Part, unbalanced: Totals, totals: Totals) -> Tables:
-    fits, is_sparse = part
+    fits, is_sparse, without = part
     survey = fits.survey
     rows = row_estimates(fits, totals, fits.chosen.mse())
     fits_table, factors = fits.chosen.tables()
+    weighted = tables.weighted_table(fits, rows)
     makers = {
         "notes": lambda: pl.concat(
             [
-                estimation_notes(inputs, fits, unbalanced),
+                design_warnings(inputs, fits, totals, weighted),
+                estimation_notes(inputs, fits, unbalanced, without),
                 covariate_notes(inputs, fits, totals, is_sparse),
                 link_notes(inputs, fits),
                 balancing_notes(totals, fits.settings.calibration),
@@ -168,6 +180,7 @@ def _tables(inputs: Inputs, part: Part, unbalanced: Totals, totals: Totals) -> T
     return made | {
         "fits": fits_table,
         "factors": factors,
+        "weighted": weighted,
         "size_measures": tables.size_measures_table(survey),
         "links": tables.links_table(fits),
     }

@@ -8,6 +8,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.estimation.fit import UnitModel
 from industrial_sae.estimation.previous.predictor import Legacy
+from industrial_sae.estimation.recommended import constants
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.sample import variables_of
@@ -22,8 +23,6 @@ from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags
-
-FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carrying
 
 
 def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) -> Inputs:
@@ -90,7 +89,7 @@ def _taken(
 ) -> tuple[pl.Series, pl.DataFrame]:
     """Each unit's usual rate then, and the values of the units whose own level was known."""
     usual, share = legacy.usual, np.zeros(len(model.units.x))
-    share[legacy.known_row] = legacy.known_share * (legacy.known_share >= FORGOTTEN)
+    share[legacy.known_row] = legacy.known_share * (legacy.known_share >= constants.FORGOTTEN)
     share[model.observed] = 1
     row = np.flatnonzero(share)
     share[model.sampled[atypical]] = 0

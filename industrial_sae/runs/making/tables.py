@@ -6,14 +6,21 @@ import polars as pl
 from industrial_sae.estimation.data.layout import AREA_LEVELS, Layout
 from industrial_sae.estimation.data.names import ALL, LARGE, SMALL, STRATA
 from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.design_checks import weighted_sums
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.fit import fit_to_keep
-from industrial_sae.estimation.predictor import TERMS
+from industrial_sae.estimation.predictor import TERMS, mean_squared_error
 from industrial_sae.estimation.published.describe import district_effects
 from industrial_sae.estimation.totals.cell_totals import Totals
 from industrial_sae.estimation.totals.rows import RowEstimates
 from industrial_sae.runs.store.parameters import fit_table
-from industrial_sae.runs.views import LINKS_SCHEMA, MEASURES_SCHEMA, ROBUST_COLUMNS, robust_columns
+from industrial_sae.runs.views import (
+    LINKS_SCHEMA,
+    MEASURES_SCHEMA,
+    ROBUST_COLUMNS,
+    WEIGHTED_SCHEMA,
+    robust_columns,
+)
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import by_variable, named
 from industrial_sae.support.types import Floats
@@ -166,4 +173,28 @@ def parameters_table(fits: Fits) -> pl.DataFrame:
     return pl.concat(
         fit_table(name, fit_to_keep(fits, at), survey.layout, rate)
         for at, name in enumerate(survey.variables)
+    )
+
+
+def weighted_table(fits: Fits, rows: RowEstimates) -> pl.DataFrame:
+    """The provinces' and the region's totals beside the weighted sums; empty without weights."""
+    survey, provinces = fits.survey, fits.survey.layout.provinces
+    if survey.design.source == "assumed":
+        return pl.DataFrame(schema=WEIGHTED_SCHEMA)
+    last = slice(-len(provinces) - 1, None)  # the layout's rows end with these
+    total, variance = np.stack(
+        [weighted_sums(fits.references, at) for at in range(len(survey.variables))], axis=1
+    )
+    return by_variable(
+        survey.variables,
+        {
+            "area_level": pl.Series([*["province"] * len(provinces), "region"]),
+            "area": pl.Series([*provinces, ALL]),
+            "total": np.stack([figures.estimate[last] for figures in rows.figures]),
+            "reference_rmse": np.sqrt(
+                [mean_squared_error(forecast.terms[:, last]) for forecast in rows.forecasts]
+            ),
+            "weighted_sum": total,
+            "weighted_rmse": np.sqrt(variance),
+        },
     )

@@ -7,8 +7,7 @@ from industrial_sae.display.text import figure
 from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.influence.ranking import influential_units
-from industrial_sae.estimation.recommended.model import OUTLIER
+from industrial_sae.estimation.influence.ranking import Without, influential_units
 from industrial_sae.estimation.totals.calibration import Calibration
 from industrial_sae.estimation.totals.cell_totals import Totals
 from industrial_sae.inputs.cleaned import Inputs
@@ -26,17 +25,14 @@ NOTICEABLE = 1e-3  # of an observed sum
 MOST_OUTLIERS = 5  # named for each variable
 
 
-def estimation_notes(inputs: Inputs, fits: Fits, result: Totals) -> pl.DataFrame:
+def estimation_notes(
+    inputs: Inputs, fits: Fits, result: Totals, without: Without | None
+) -> pl.DataFrame:
     """On controls, influential answers and outliers. ``result`` is from before any identity."""
     notes = Notes()
     if result.calibration is not None:
         _controls(notes, inputs, fits, result.calibration)
-    _influential(
-        notes,
-        inputs,
-        result,
-        refits_all=not (fits.survey.measure.terms or fits.settings.identities),
-    )
+    _influential(notes, inputs, result, without, refits_all=not fits.settings.identities)
     if fits.settings.traits.limits_outliers:
         _outliers(notes, inputs, fits)
     return notes.table()
@@ -104,8 +100,13 @@ def _controls(notes: Notes, inputs: Inputs, fits: Fits, calibration: Calibration
     note("warning", "control_below_reported", negated, under + text, gap)
 
 
-def _influential(notes: Notes, inputs: Inputs, result: Totals, refits_all: bool) -> None:
-    survey, influence = result.survey, influential_units(result, len(variables_of(inputs.sample)))
+def _influential(
+    notes: Notes, inputs: Inputs, result: Totals, without: Without | None, refits_all: bool
+) -> None:
+    survey, influence = (
+        result.survey,
+        influential_units(result, len(variables_of(inputs.sample)), without),
+    )
     by = "by" if influence.exact and refits_all else "by about"
     messages = [
         f"Marking it atypical would move the total of {survey.layout.districts[district]}"
@@ -126,16 +127,11 @@ def _influential(notes: Notes, inputs: Inputs, result: Totals, refits_all: bool)
 
 def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
     """The model is not led by them, but a keying error would still stand in its own cell."""
-    for variable, values, strata in zip(
-        fits.survey.variables, fits.survey.sample.values, fits.references.fits, strict=True
+    for at, (variable, values) in enumerate(
+        zip(fits.survey.variables, fits.survey.sample.values, strict=True)
     ):
-        found = [
-            (fit.members[far], fit.times[far])
-            for fit in strata
-            if fit and (far := fit.times >= OUTLIER).any()
-        ]
-        if found:
-            unit, times = map(np.concatenate, zip(*found, strict=True))
+        unit, times = fits.references.outliers(at)
+        if len(unit):
             rows = inputs.sample.select("id", subclass="nace", area="district")[unit]
             rows = rows.with_columns(
                 variable=pl.lit(variable),

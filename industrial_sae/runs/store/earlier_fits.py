@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.estimation.data.names import STRATA
-from industrial_sae.estimation.data.sizes import size_names
+from industrial_sae.estimation.data.sizes import SIZE_CLASSES, size_names
 from industrial_sae.estimation.data.sums import Sums
 from industrial_sae.estimation.data.survey import Survey, Units
 from industrial_sae.estimation.estimators.choosing import Fits
@@ -25,7 +25,7 @@ from industrial_sae.estimation.published.steps import fit_published
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.runs.factors import ACROSS, SIGN, with_factors
 from industrial_sae.runs.record import RunRecord, measure_of
-from industrial_sae.runs.store.parameters import Places
+from industrial_sae.runs.store.packing import Places
 from industrial_sae.support.types import Floats
 
 
@@ -35,7 +35,9 @@ class FirstFits:
     def __init__(self, run: RunRecord) -> None:
         encoded = encode(run.inputs, run.settings)
         self._run, self._survey = run, encoded.survey
-        self.listed = encode_covariates(run.inputs, encoded, run.settings)
+        self.listed = encode_covariates(
+            run.inputs, encoded, run.settings.model_copy(update={"estimator": "standard"})
+        )
         self._methods: dict[str, FirstMethod] = {}
 
     def survey(self, variable: str) -> Survey:
@@ -114,7 +116,9 @@ def _recovered(run: RunRecord, survey: Survey, for_errors: Predictor) -> Recover
     intercept, slope = lines.to_numpy().T.reshape(2, *shape)
 
     factors = run.factors.filter(variable=variable)
-    names = size_names(survey.directory.largest_small, run.settings.traits.coarse_sizes)
+    names = size_names(survey.directory.largest_small, run.settings.traits.coarse_sizes)[
+        :SIZE_CLASSES
+    ]
     across = cells.with_row_index("at").filter(pl.col("model").is_in(ACROSS))
     by_cell, by_size = np.zeros((2, math.prod(shape))), np.zeros((2, len(STRATA), len(names)))
     rows = with_factors(

@@ -20,8 +20,10 @@ from industrial_sae.reading.formats.frames import parquet_file
 from industrial_sae.reading.periods import period_key
 from industrial_sae.runs.record import (
     BY_SECTOR,
+    CELL_TOTALS,
     CSV_COPIES,
     FOR_REFITTING,
+    OWNERS,
     TABLES,
     WHOLE_RUN,
     RunRecord,
@@ -44,7 +46,7 @@ INPUTS = (
     *("labels", "language", "register"),
 )
 # The format that brought a table.
-SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3, "parameters": 4}
+SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3, "weighted": 4, "parameters": 4}
 PROVENANCE = ("id", "created", "versions", "method", "parent", "history")
 RESTORE = "Restore the folder from a backup, or make the run again."
 
@@ -101,7 +103,9 @@ def _write(frame: pl.DataFrame, path: Path) -> str:
         write_csv(frame, path)
     else:
         with path.open("wb") as file:
-            frame.write_parquet(file, compression="snappy", statistics=False)
+            # Fitted parameters are doubles without a pattern, which do not compress.
+            compression: Any = "uncompressed" if path.stem == "parameters" else "snappy"
+            frame.write_parquet(file, compression=compression, statistics=False)
     with ThreadPoolExecutor(1) as pool:  # the disk catches up while the hash is taken
         hashing = pool.submit(_sha256, path)
         flush(path)
@@ -180,6 +184,21 @@ def damage(
     return [Fault(str(folder / name), problem, RESTORE) for name, problem in problems.items()]
 
 
+def _needed_of(name: str, table: pl.LazyFrame, needs: Collection[str]) -> pl.LazyFrame:
+    """The rows and columns of a stored table that a question reads."""
+    if name == "estimates" and BY_SECTOR in needs:
+        return table.filter(
+            (pl.col("activity_level") != "subclass") | (pl.col("area_level") == "region")
+        )
+    if name == "cells" and CELL_TOTALS in needs:
+        return table.select("kept", "predicted", "shift")
+    if name == "inputs/previous" and FOR_REFITTING not in needs:
+        return table.drop("id", "nace", "district", "employment")
+    if name == "inputs/directory" and not {OWNERS, FOR_REFITTING} & set(needs):
+        return table.drop("enterprise", strict=False)
+    return table
+
+
 def read_run(
     folder: Path,
     manifest: dict[str, Any],
@@ -196,12 +215,9 @@ def read_run(
                 table.validate(full=True)
                 return pl.DataFrame(table)
             with path.open("rb") as file:
-                if name == "estimates" and BY_SECTOR in needs:
-                    is_above = (pl.col("activity_level") != "subclass") | (
-                        pl.col("area_level") == "region"
-                    )
-                    return pl.scan_parquet(file, parallel="prefiltered").filter(is_above).collect()
-                return pl.read_parquet(file)
+                return _needed_of(
+                    name, pl.scan_parquet(file, parallel="prefiltered"), needs
+                ).collect()
         except (Exception, pl.exceptions.PanicException):  # Arrow's are of many kinds
             raise DamagedRun(Fault(str(path), "is missing or damaged", RESTORE)) from None
 

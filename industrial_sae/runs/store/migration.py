@@ -13,6 +13,7 @@ from industrial_sae.runs.views import (
     PARAMETERS_SCHEMA,
     RATIOS_SCHEMA,
     ROBUST_COLUMNS,
+    WEIGHTED_SCHEMA,
     robust_columns,
 )
 
@@ -68,6 +69,7 @@ def _with_empty_fit(fields: dict[str, Any]) -> dict[str, Any]:
 
     return fields | {
         "provenance": fields["provenance"] | {"method": {"version": 1, "constants": {}}},
+        "weighted": pl.DataFrame(schema=WEIGHTED_SCHEMA),
         "parameters": pl.DataFrame(schema=PARAMETERS_SCHEMA),
         "size_measures": fields["size_measures"].with_columns(usual=4.0, low=0.05),
         "notes": with_table(fields["notes"]),
@@ -80,7 +82,7 @@ def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
     # These load numba, which reading a later format does not need.
     from industrial_sae.estimation.errors.intervals import figures_for
     from industrial_sae.estimation.estimators.choosing import Fits
-    from industrial_sae.estimation.pooled.describe import FACTORS_SCHEMA
+    from industrial_sae.estimation.estimators.tables import FACTORS_SCHEMA
     from industrial_sae.inputs.encode import encode
 
     logger.warning(

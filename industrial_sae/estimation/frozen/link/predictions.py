@@ -7,7 +7,8 @@ import numpy as np
 from industrial_sae.estimation.data.survey import Units
 from industrial_sae.estimation.frozen.link.slopes import FEWEST, LIMITED, limited, robust_slope
 from industrial_sae.estimation.frozen.link.state import Linking, Rows, signed
-from industrial_sae.estimation.pooled.credibility import hierarchy, shrink
+from industrial_sae.estimation.hierarchies import hierarchy
+from industrial_sae.estimation.pooled.credibility import shrink
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import inlined, kernel
 from industrial_sae.support.types import Floats, Integers

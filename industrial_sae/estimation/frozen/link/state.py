@@ -41,6 +41,7 @@ class Linking:
             known_row=known,
             carried=np.zeros(len(known)),
             doubt=np.ones(len(known)),
+            factor=np.ones(2),
         )
         self.share = np.zeros(len(known))
 

@@ -1,0 +1,111 @@
+"""The models across activities, as a run's tables show them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.estimation.data.layout import Layout
+from industrial_sae.estimation.data.names import ALL, SMALL, STRATA
+from industrial_sae.estimation.hierarchies import Hierarchy
+from industrial_sae.estimation.published.describe import fits_table
+from industrial_sae.estimation.published.rules import REASONS, Rule
+from industrial_sae.estimation.published.steps import Published
+from industrial_sae.estimation.recommended.members import trees_of
+from industrial_sae.support.frames import named
+from industrial_sae.support.types import Flags, Floats, Integers
+
+FACTORS_SCHEMA = {
+    **dict.fromkeys(("variable", "part", "factor", "level", "activity", "area"), pl.String),
+    **dict.fromkeys(("mean", "credibility", "value"), pl.Float64),
+    "stratum": pl.String,
+}
+PARTS = {1: "gains", -1: "losses"}
+Level = tuple[str, pl.Series | None, pl.Series | None]  # for each leaf
+
+
+def fits_across(published: Published, rule: Rule, rates: Floats, pool: Flags) -> pl.DataFrame:
+    """The fits table, where the model has ``rates[V, stratum, S]`` for the first strata.
+
+    ``pool[V, stratum, n]`` marks the answers that it was fitted to.
+    """
+    table, levels, name = fits_table(published), published.levels, rule.name.lower()
+    pool = pool.reshape(-1, pool.shape[-1])
+    districts = np.array(
+        [len(np.unique(published.survey.sample_district[units])) for units in pool]
+    )
+    at = 2 * levels.variable + levels.stratum
+    stratum = np.minimum(levels.stratum, rates.shape[1] - 1)
+    columns: dict[str, Any] = dict.fromkeys(table.columns[table.get_column_index("intercept") :])
+    columns |= {"fitted_on": ALL, "model": name, "rule": name, "reason": REASONS[rule]}
+    columns |= {"intercept": 0.0, "slope": rates[levels.variable, stratum, levels.subclass]}
+    columns |= {"units": pool.sum(axis=1)[at], "districts": districts[at]}
+    overridden = (levels.stratum == SMALL) & published.serves[levels.variable, levels.subclass]
+    taken = pl.Series((levels.stratum == stratum) & ~overridden)
+    return table.with_columns(
+        pl.when(taken).then(pl.lit(values)).otherwise(name).alias(name)
+        for name, values in columns.items()
+    )
+
+
+def labelled(rows: list[pl.DataFrame], variable: str, stratum: int) -> pl.DataFrame:
+    """One variable's and stratum's rows of the table of factors."""
+    table = pl.concat([pl.DataFrame(schema=FACTORS_SCHEMA), *rows], how="diagonal")
+    return table.with_columns(variable=pl.lit(variable), stratum=pl.lit(STRATA[stratum]))
+
+
+def _nodes(tree: Hierarchy, levels: list[Level]) -> pl.DataFrame:
+    frames = []
+    for path, (level, activity, area) in zip(tree.path, levels, strict=True):
+        _, leaf = np.unique(path, return_index=True)
+        columns = {
+            "level": [level] * len(leaf),
+            "activity": [None] * len(leaf) if activity is None else activity.gather(leaf),
+            "area": [None] * len(leaf) if area is None else area.gather(leaf),
+        }
+        frames.append(pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String)))
+    return pl.concat(frames)
+
+
+def node_rows(
+    keys: pl.DataFrame, factor: str, mean: Floats, credibility: Floats, value: Floats
+) -> pl.DataFrame:
+    """A row of the table of factors for each node of one hierarchy."""
+    figures = {
+        "mean": np.where(credibility > 0, mean, np.nan),
+        "credibility": credibility,
+        "value": value,
+    }
+    return keys.hstack(pl.DataFrame(figures, nan_to_null=True)).with_columns(factor=pl.lit(factor))
+
+
+class NodeKeys(NamedTuple):
+    """The level, activity and area of each node of a hierarchy."""
+
+    rates: pl.DataFrame
+    areas: tuple[pl.DataFrame, pl.DataFrame]  # down to the cell, and down to the district
+
+
+def node_keys(layout: Layout) -> NodeKeys:
+    """For the hierarchies that the models across activities share."""
+    of_small, of_large = layout.derived(trees_of)
+    tree = layout.activity_tree
+    chain = [named(tree.codes, nodes) for nodes in tree.chain.T[::-1]]
+    rates: list[Level] = [(ALL, chain[0], None)]
+    rates += [(f"{digits} digits", codes, None) for digits, codes in enumerate(chain[1:-1], 2)]
+    rates.append(("subclass", chain[-1], None))
+
+    def down_to_district(district: Integers) -> list[Level]:
+        province = named(layout.provinces, layout.district_province[district])
+        return [
+            (ALL, None, None),
+            ("province", None, province),
+            ("district", None, named(layout.districts, district)),
+        ]
+
+    by_cell = down_to_district(layout.cell_district)
+    for level, codes in (("division", chain[1]), ("subclass", chain[-1])):
+        by_cell.append((level, codes.gather(layout.cell_subclass), by_cell[2][2]))
+    by_district = down_to_district(np.arange(len(layout.districts)))
+    areas = _nodes(of_small.areas, by_cell), _nodes(of_large.areas, by_district)
+    return NodeKeys(_nodes(of_small.rates, rates), areas)

@@ -1,0 +1,94 @@
+"""From the last round to what a run keeps: the level, its variance, and the tails.
+
+The level benchmarks the model to the weighted sum of its residuals, which also puts back what was
+cut. Its variance is what remains of the error when a covariate removes nearly all the noise.
+"""
+
+import numpy as np
+
+from industrial_sae.estimation.data.design import BY_CHANCE, NO_CHANCE
+from industrial_sae.estimation.data.layout import Layout
+from industrial_sae.estimation.data.names import SMALL
+from industrial_sae.estimation.predictor import Residuals
+from industrial_sae.estimation.recommended import constants
+from industrial_sae.estimation.recommended.fitting import StratumFit
+from industrial_sae.estimation.recommended.parameters import ParetoTail, PartModel, StratumModel
+from industrial_sae.estimation.recommended.part import PartFit
+from industrial_sae.estimation.recommended.trimming import trimmed
+from industrial_sae.support.types import Floats
+
+
+def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) -> StratumModel:
+    """``uncovered`` is the share of the unselected units that the weights do not account for."""
+    members, last, cv = fit.members, fit.last, fit.scatter.cv
+    weight, values = fit.weights.smoothed, int(np.count_nonzero(members.y))
+    residual, weighted_scale = members.y - last.fitted, weight * last.scale
+    whole = weighted_scale.sum()
+    # Outliers, and the bias of a selection, are greatest in the divisions that scatter most.
+    share = fit.scatter.by_division
+    level = (
+        share
+        * trimmed(weight * residual, values).sum()
+        / (weighted_scale * share[members.division]).sum()
+    )
+    for part in fit.parts:  # no part changes its sign
+        level = part.sign * np.maximum(part.sign * level, -1)
+
+    usual, root = weighted_scale * cv, np.sqrt(last.freedom)
+    left = trimmed(weight * (residual - level[members.division] * last.scale) / root, values)
+    # The sandwich's variance or the model's, since each can be too hopeful.
+    level_variance = max((left**2).sum(), (usual**2).sum()) / whole**2
+    standardised, say = residual / (last.scale * cv * root), trimmed(usual, values)
+    degrees = max(last.freedom.sum(), 3.0)
+    extrapolation = np.zeros(3)
+    if stratum == SMALL:
+        extrapolation[[BY_CHANCE, NO_CHANCE]] = constants.EXTRAPOLATION * np.array([uncovered, 1])
+    return StratumModel(
+        stratum=stratum,
+        parts=[
+            _part_model(
+                layout, part, pareto_tail(part.sign * standardised, say, values, np.median(cv))
+            )
+            for part in fit.parts
+        ],
+        dispersion=fit.scatter.dispersion,
+        by_division=fit.scatter.by_division,
+        level=level,
+        level_variance=float(level_variance),
+        widening=float(degrees / (degrees - 2)),  # the variance of Student's t
+        extrapolation=extrapolation,
+        residuals=Residuals(members.position.astype(np.int32), left / usual, usual),
+        weighted_scale=weighted_scale,
+        prior=fit.parts[0].prior,
+    )
+
+
+def _part_model(layout: Layout, part: PartFit, tail: ParetoTail) -> PartModel:
+    rate, area = part.with_borrowed(layout)
+    errors = part.rates.nodes.errors, part.areas.nodes.errors
+    return PartModel(part.sign, part.size, rate, area, *errors, float(part.precision.sum()), tail)
+
+
+def pareto_tail(residual: Floats, weight: Floats, values: int, cv: float) -> ParetoTail:
+    """Hill's estimate from the largest residuals, each weighing as it does in a total.
+
+    ``values`` counts the answers that are not zero.
+    """
+    count = int(min(constants.TAIL * np.sqrt(values), values / 2))
+    if count >= 2:
+        ordered = np.partition(residual, [-count - 1, -2])
+        threshold = max(ordered[-count - 1], 0)
+        top = residual > threshold + 1e-9  # answers that tie with it pass by rounding alone
+        if top.any():
+            scale = (
+                threshold + 1 / cv
+            )  # so that an answer over its fitted value follows Pareto's law
+            # The largest counts as the second largest: one keying error must not decide the tail.
+            excess = np.maximum(np.minimum(residual[top], ordered[-2]) - threshold, 0)
+            index = min(
+                np.average(np.log1p(excess / scale), weights=weight[top]), constants.HEAVIEST
+            )
+            share = weight[top].sum() / weight.sum()
+            unseen = constants.UNSEEN * share * scale * index / (1 - index) ** 2
+            return ParetoTail(float(share), float(scale), float(index), float(unseen))
+    return ParetoTail(0.0, 0.0, 0.0, 0.0)

@@ -1,0 +1,39 @@
+"""Smoothing the design weights, so that they cost little where they say nothing.
+
+Among like units, the weights are moved to their mean as far as the residuals do not go with them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.estimation.data.sizes import BANDS
+from industrial_sae.estimation.recommended import constants
+from industrial_sae.estimation.recommended.members import Members
+from industrial_sae.estimation.recommended.trimming import TINY
+from industrial_sae.support.types import Floats, Integers
+
+
+class Weights(NamedTuple):
+    """The answers' weights in one fit."""
+
+    informative: float  # from 0, where the weights say nothing beyond size, to 1
+    smoothed: Floats  # still counts of unobserved units
+    effective: Floats  # those, scaled to add up to Kish's effective sample size in each class
+
+
+def smoothed_weights(members: Members, residual: Floats) -> Weights:
+    """From the cut relative residuals about the size classes' means."""
+    like, standing = members.size * BANDS + members.band, members.standing
+    mean = mean_by(like, standing)
+    terms = (standing / mean - 1) * (residual - mean_by(like, residual))
+    chi_square = terms.sum() ** 2 / ((terms**2).sum() + TINY)
+    informative = 1 - (constants.INFORMATIVE / max(chi_square, constants.INFORMATIVE, TINY)) ** 2
+    smoothed = mean + informative * (standing - mean)
+    effective = smoothed * mean_by(members.size, smoothed) / mean_by(members.size, smoothed**2)
+    return Weights(informative, smoothed, effective)
+
+
+def mean_by(group: Integers, values: Floats) -> Floats:
+    """For each unit, the plain mean of its group."""
+    return (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]
