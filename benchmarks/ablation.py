@@ -47,6 +47,7 @@ CHANGES = {
     "TAIL": 0.0,
     "HEAVIEST": 0.95,
     "UNSEEN": 0.0,
+    "ESTIMATED": 1.0,
     "EXTRAPOLATION": 0.0,
 }
 FIT = fitting.fit_stratum

@@ -25,9 +25,12 @@ LEAST_EMPLOYMENT = 0.005  # of its coefficient when alone, so that no unit's mea
 FEWEST = 10  # answers that a coefficient of its own needs, here and in the link
 
 # The interval.
-TAIL = 3.0  # the Pareto tail holds this many times the root of the number of values
+TAIL = 2.0  # the Pareto tail holds this many times the root of the number of values
 HEAVIEST = 0.6  # its index at most: towards 1, its mean has no bound
 UNSEEN = 0.7  # how much higher that index may be, relatively: most samples miss the giants
+ESTIMATED = (
+    2.0  # widens the parameters' variances, which few districts and skewed answers understate
+)
 EXTRAPOLATION = 0.35  # standard deviations by which units with no chance of selection may differ
 
 # The link.

@@ -49,7 +49,7 @@ class Shrinking:
         self._step, self._pace = np.zeros(own_levels + 1), np.ones(own_levels + 1)
         self.nodes = Nodes(*np.zeros((6, len(tree.parent))))
 
-    def refit(self, values: Floats, precision: Floats, prior: float) -> Floats:
+    def refit(self, values: Floats, precision: Floats, prior: float | Floats) -> Floats:
         """Shrink these values, and move each tau2 towards its estimate. Gives each factor."""
         if not self.tau2.any():
             self.tau2[:] = prior

@@ -56,6 +56,7 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
         level=level,
         level_variance=float(level_variance),
         widening=float(degrees / (degrees - 2)),  # the variance of Student's t
+        estimated=constants.ESTIMATED,
         extrapolation=extrapolation,
         residuals=Residuals(members.position.astype(np.int32), left / usual, usual),
         weighted_scale=weighted_scale,

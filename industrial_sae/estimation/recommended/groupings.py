@@ -39,7 +39,7 @@ def with_groupings(whole: Uncertainty, model: StratumModel, loads: Loads, slots:
         # The overall level has its own term.
         share = divide(np.bincount(of_slot, amount, count), amount.sum())
         apart = np.maximum((1 - 2 * share) * variance + (share**2 * variance).sum(), 0)
-        whole.terms[0] += sums.add_up(amount * np.sqrt(apart)[of_slot]) ** 2
+        whole.terms[0] += model.estimated * sums.add_up(amount * np.sqrt(apart)[of_slot]) ** 2
     if len(model.parts) == 1:
         sign = model.parts[0].sign
         moved = sign * np.maximum(sign * moved, -1)

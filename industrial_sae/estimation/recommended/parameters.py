@@ -46,6 +46,7 @@ class StratumModel(NamedTuple):
     )
     level_variance: float
     widening: float  # of variances that few answers gave
+    estimated: float  # the further widening of the parameters' variances
     extrapolation: Floats  # [selection] standard deviations by which such units may differ as one
     residuals: Residuals
     weighted_scale: Floats  # [member] its scale, times the units that it stands for

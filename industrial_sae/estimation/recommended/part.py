@@ -35,6 +35,7 @@ class PartFit:
             places = members.subclass, members.district
             for factor, place in zip((lender.rate, lender.area), places, strict=True):
                 self.lent.append(np.log(factor) - np.log(factor)[place].mean())
+            self._lent_error = lender.areas.nodes.variance[lender.trees.areas.leaves].mean()
             self._lent_logs = np.stack(
                 [logs[at] for logs, at in zip(self.lent, places, strict=True)]
             )
@@ -91,11 +92,21 @@ class PartFit:
         one_unit = weight[limited != 0].sum() / precision.sum()
         self.prior = float(one_unit / constants.SIBLINGS)
         self._rate = self.rates.refit(relative / self._area, precision, self.prior)
-        self._area = self.areas.refit(relative / self._rate, precision, self.prior)
+        self._area = self.areas.refit(relative / self._rate, precision, self._prior_of_areas())
         self.fitted = members.x * size * self._borrowed * self._rate * self._area
         self.freedom = 1 - class_weight * self.by_class.leverage[members.size]
         for factor in (self.rates, self.areas):
             self.freedom *= 1 - precision * factor.nodes.whole_variance[factor.node]
+
+    def _prior_of_areas(self) -> Floats:
+        """For provinces, districts and the levels below.
+
+        Districts that differ among the large units may differ here by what was not borrowed.
+        """
+        prior = np.full(len(self.areas.tau2), self.prior)
+        if self.lent:
+            prior[1] += self._lent_error + (1 - self.power[1]) ** 2 * self.lent[1].var()
+        return prior
 
     def _borrow(self, relative: Floats, weight: Floats) -> None:
         """A scoring step for the two powers, each of which may be anywhere from 0 to 1."""

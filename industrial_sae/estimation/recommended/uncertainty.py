@@ -80,6 +80,7 @@ def add_uncertainty(
         # More gains go with fewer losses, so their errors add.
         terms[term] = np.sqrt(np.maximum(beyond, 0)).sum(axis=0) ** 2
     terms[1] += model.level_variance * sums.add_up(loads.amounts.sum(axis=0)) ** 2
+    terms[2] = (model.estimated - 1) / 2 * (terms[0] + terms[1])
     terms[3] = variance
     terms *= model.widening
     if loads.extrapolated.any():
