@@ -19,7 +19,7 @@ from industrial_sae.support.types import Flags, Floats, Integers
 
 
 class WeightedSums(NamedTuple):
-    """For each province, and then the region."""
+    """The design's own estimate of the total, for each province and then the region."""
 
     total: Floats
     variance: Floats

@@ -21,9 +21,9 @@ class Fit:
     """All that it takes to give each establishment's value, and the error of any sum of them."""
 
     measure: Measure
-    chosen: Predictor
-    reference: Reference
-    handover: Handover
+    chosen: Predictor  # gives the values; under the recommended preset, usually the reference
+    reference: Reference  # gives the robust errors and the intervals
+    handover: Handover  # for the next period
 
 
 def fit_to_keep(fits: Fits, variable: int) -> Fit:

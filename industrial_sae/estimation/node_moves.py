@@ -38,7 +38,7 @@ def first_order_moves(
     answers: Pull,
     predicted: Floats,
 ) -> Floats:
-    """The change in ``predicted[C]`` by district: in the unit's activity, and in others. [2, unit, D]"""
+    """How ``predicted[C]`` moves by district, in the unit's activity and others. [2, unit, D]"""
     layout, path = survey.layout, areas.tree.path[:, area_of_cell]
     near, beyond = moves = np.zeros((2, len(answers.units), len(layout.districts)))
     cell, subclass = survey.sample.cell[answers.units], survey.sample_subclass[answers.units]

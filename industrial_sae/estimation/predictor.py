@@ -50,9 +50,9 @@ class Spread(NamedTuple):
 class Forecast(NamedTuple):
     """What the reference expects of the unobserved units of each row, and how sure it is."""
 
-    expected: Floats  # [row]
-    terms: Floats  # [term, row]
-    bounds: Floats  # [side, row] from ``expected`` to the ends of the 95% interval
+    expected: Floats  # [row] reference_total, less what was observed
+    terms: Floats  # [term, row] g1 to g4, which give reference_rmse
+    bounds: Floats  # [side, row] from ``expected`` to the 95% interval's ends; the lower is <= 0
     spread: Spread
 
     @property
@@ -66,7 +66,7 @@ class Reference(Predictor):
 
     @abstractmethod
     def forecast(self, units: Units, slots: Slots) -> Forecast:
-        """For the sums of unobserved units that ``slots`` lays out."""
+        """The prediction, error and bounds of each sum of ``units`` that ``slots`` lays out."""
 
     @abstractmethod
     def deviation(self, units: Units) -> Floats:
@@ -79,7 +79,7 @@ class Reference(Predictor):
     @property
     @abstractmethod
     def shrunk_away(self) -> float:
-        """The share of a district factor's error that is its true effect, which any sample misses."""
+        """The share of a district factor's error that is true effect, which any sample misses."""
 
     @property
     def inherited(self) -> float:

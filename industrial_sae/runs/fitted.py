@@ -23,7 +23,7 @@ from industrial_sae.support.types import Floats, Integers
 
 
 class FittedRun:
-    """Everything is in the order of the directory's rows."""
+    """A run whose fits are read back, not made again. Arrays follow the directory's rows."""
 
     def __init__(self, run: RunRecord) -> None:
         self.run, inputs = run, run.inputs
@@ -72,7 +72,7 @@ class FittedRun:
         return {name: values for group in by_group for name, values in group.items()}
 
     def final_values(self, models: dict[str, UnitModel]) -> dict[str, Floats]:
-        """For one of the ``groups``. They add up to the run's totals, and obey its identities."""
+        """Each establishment's values for one of the ``groups``: calibrated, and balanced."""
         values = {name: self._calibrated(name, model) for name, model in models.items()}
         identities = identities_among(
             self.run.settings.identities, self.run.variables, list(models)
@@ -106,6 +106,7 @@ class FittedRun:
         return read_fit(self.run.parameters, variable, self.layout, rate)
 
     def _calibrated(self, variable: str, model: UnitModel) -> Floats:
+        """Each establishment's value, such that every cell adds up to its stored total."""
         count = self.layout.cells
         cells = self.run.cells.slice(self.run.variables.index(variable) * count, count)
         total, shift = (cells["kept"] + cells["predicted"]).to_numpy(), cells["shift"].to_numpy()

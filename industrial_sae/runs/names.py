@@ -44,8 +44,8 @@ class Names:
         return SCALES.get(self.given.get((VARIABLE, variable, "shown_in"), ""))
 
     def _field(self, level: str, code: str, field: str) -> str | None:
-        own = self.given.get((level, code, f"{field}_{self.language.code}"))
-        return own or self.given.get((level, code, field))
+        translated = self.given.get((level, code, f"{field}_{self.language.code}"))
+        return translated or self.given.get((level, code, field))
 
 
 def names_of(run: RunRecord, labels: "Source | None" = None, language: str | None = None) -> Names:
@@ -58,10 +58,10 @@ def names_of(run: RunRecord, labels: "Source | None" = None, language: str | Non
     ('31 Muebles', 'Goierri')
     """
     inputs, table, findings = run.inputs, run.inputs.labels, Findings()
-    name, own = run.settings.language, inputs.language
+    name, wording = run.settings.language, inputs.language
     if language is not None:
-        name, own = language, read_language(language)
-    say = language_of(name, own)
+        name, wording = language, read_language(language)
+    say = language_of(name, wording)
     if labels is not None:
         reader = open_input(labels, LABELS, run.settings.with_reading({}), findings)
         codes = codes_of(inputs.directory, inputs.sample, inputs.sectors, run.settings)

@@ -30,12 +30,13 @@ TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
     *("size_measures", "ratios", "links", "weighted", "parameters"),
 )
+# What a question ``needs`` of a stored run: tables by name, and these marks (store/folder.py).
 BY_SECTOR = "estimates by sector"  # of subclasses, which have nearly all rows, only the region's
 CSV_COPIES = "copies as CSV"  # never read, only checked
-# What each kind of question reads of a stored run.
 FOR_REFITTING = "inputs that only a recompute reads"
 CELL_TOTALS = "cells, but only what their totals are made of"
 OWNERS = "the directory's enterprises"
+# What each kind of question reads.
 WHOLE_RUN = (*TABLES, CSV_COPIES, FOR_REFITTING, OWNERS)
 FOR_MODELS = ("parameters", "size_measures")
 FOR_UNIT_VALUES = (*FOR_MODELS, "cells", CELL_TOTALS)

@@ -52,13 +52,13 @@ def cv_of(value: str, error: pl.Expr) -> pl.Expr:
 
 
 def robust_error() -> pl.Expr:
-    """From the stored reference."""
+    """``robust_rmse`` again, from the stored columns of the reference."""
     gap = pl.col("total") - pl.col("reference_total")
     return (pl.col("reference_rmse") ** 2 + gap**2).sqrt()
 
 
 def robust_interval(sign: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
-    """From the stored reference. Runs without its bounds have a symmetric interval."""
+    """``lower`` and ``upper`` from the stored reference; symmetric in a run without its bounds."""
     total, margin = pl.col("total"), NORMAL_95 * robust_error()
     lowest, highest = pl.col("reference_lower"), pl.col("reference_upper")
     floor = pl.when(sign > 0).then("observed").otherwise(lowest)
@@ -105,7 +105,7 @@ def measure_in(rows: pl.DataFrame) -> Measure:
 
 
 def robust_columns(figures: "Figures", forecast: "Forecast") -> dict[str, Floats]:
-    """The robust columns of one variable's estimates."""
+    """One variable's ``robust_rmse``, ``lower``, ``upper`` and ``reference_*`` columns."""
     lowest, highest = figures.reference + forecast.bounds
     of_reference = figures.reference, np.sqrt(forecast.mse), lowest, highest
     columns = figures.robust_rmse, figures.lower, figures.upper, *of_reference

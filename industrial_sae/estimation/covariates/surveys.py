@@ -36,7 +36,7 @@ class Covariates:
 
     @property
     def _needs_floor(self) -> bool:
-        """Whether ratios of a few units, a subclass's or the survey estimator's, rest on the measure."""
+        """Whether few units' ratios, a subclass's or the survey estimator's, use the measure."""
         return self.settings.traits.is_frozen or self.settings.calibration not in ("given", "none")
 
     def _among(self, variable: int, chosen: Flags) -> list[Covariate]:

@@ -15,7 +15,7 @@ class CellSums(NamedTuple):
 
     sampled: Floats  # [V, C] observed units
     observed: Floats  # [V, C] the sum of their values
-    kept: Floats  # [V, C] the part of that sum which no prediction replaces
+    kept: Floats  # [V, C] what no prediction replaces: all of it, unless prediction is projective
     units: Floats  # [V, stratum, C] units to predict: R
     x: Floats  # [V, stratum, C] their employment: X
 

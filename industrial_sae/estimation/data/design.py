@@ -28,7 +28,7 @@ class SamplingFrame(NamedTuple):
     employment: Floats
     large: Flags
     largest_small: float
-    # Groupings that a design may leave out whole: by name, each row's group. "stratum" is the design's.
+    # Each row's group, in the groupings that a design may leave out whole; "stratum" is its own.
     groupings: Mapping[str, NDArray[np.integer]]
 
 
@@ -63,8 +63,9 @@ class Design:
     uncovered: Uncovered
 
     def standing(self, observed: Flags, serves: Flags) -> Standing:
-        """From the units that have a value, and those of them that may speak for others.
+        """How many unobserved units each answer stands for: the pages' ``a``, in the small fit.
 
+        ``serves`` marks the observed units that may speak for others.
         A closed unit is always found, so it stands for no silent one.
         """
         small, live = ~self.large, serves & ~self.closed
@@ -115,15 +116,15 @@ def design_of(
     weight[lacking] = np.maximum(_mean_by(band, weight, given > 0), 1)[lacking]
     knows_weights = source != "assumed" and not (lacking & ~closed).any()
     group = _weight_class(weight) if knows_weights else band
-    population, found = int(covered.sum()), small & (answered | closed)
+    population, accounted_for = int(covered.sum()), small & (answered | closed)
     was_adjusted = source == "weights" and (
-        abs(weight[found].sum() - population) < abs(weight[small].sum() - population)
+        abs(weight[accounted_for].sum() - population) < abs(weight[small].sum() - population)
     )
     if was_adjusted and knows_weights:  # the office's classes are unknown, so ours stand in
-        weight[small] = np.maximum(weight * _mean_by(group, found, small), 1)[small]
+        weight[small] = np.maximum(weight * _mean_by(group, accounted_for, small), 1)[small]
         group = _weight_class(weight)
     elif was_adjusted:  # the answers' weights stand for the silent units already
-        weight[small & ~found] = 0
+        weight[small & ~accounted_for] = 0
 
     # Weights that fall short of the directory by more than chance leave a part of it uncovered.
     short, unselected = population - weight[small].sum(), population - small.sum()

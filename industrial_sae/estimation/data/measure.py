@@ -86,8 +86,8 @@ class Measure(NamedTuple):
     def groups(self, covariates: Sequence[Covariate]) -> Classes:
         """Each unit's group of size classes: whether its covariates are positive, or negative."""
         used = self.used(covariates)
-        is_known = np.any([(each.value > 0) & ~self.is_low(each) for each in used], axis=0)
-        is_negative = np.any([each.value < 0 for each in used], axis=0)
+        is_known = np.any([(column.value > 0) & ~self.is_low(column) for column in used], axis=0)
+        is_negative = np.any([column.value < 0 for column in used], axis=0)
         return np.where(is_negative, np.int8(NEGATIVE), ~is_known * np.int8(UNKNOWN))
 
     def times(self, scale: float) -> "Measure":

@@ -27,8 +27,8 @@ class Sums(NamedTuple):
     def variance(self, source: Integers, load: Floats) -> Floats:
         """Each row's variance from errors that entries share. [level, row]
 
-        An entry's error is ``load[level, entry]`` times that of its ``source[level, entry]``. Sources
-        are independent with variance 1, and their entries adjoin.
+        An entry's error is ``load[level, entry]`` times that of its ``source[level, entry]``.
+        Sources are independent with variance 1, and their entries adjoin.
         """
         variance, scratch = np.zeros((len(load), self.rows)), np.zeros((self.rows, 3))
         _add_squares(self.row, source, load, scratch, variance)

@@ -85,7 +85,7 @@ class Overlap:
     def error(
         self, then: Level, now: Level, change: Floats, is_linked: bool, alike: Floats
     ) -> Floats:
-        """The robust error of each row's ``change``. ``alike[row]`` is how far the two models are."""
+        """The robust error of each row's ``change``. ``alike[row]``: how alike the models are."""
         gap = change - (now.reference - then.reference)
         gap[np.abs(gap) <= ROUNDING * np.abs(now.reference)] = 0
         persistence, overlap = self._persistence(then, now)
@@ -108,7 +108,7 @@ class Overlap:
         return np.asarray(np.sqrt(of_model + apart * (before[2] + after[2]) + gap**2))
 
     def _persistence(self, then: Level, now: Level) -> tuple[Floats, float]:
-        """Each stratum's correlation of the residuals; and the share of the small sample in both."""
+        """Each stratum's correlation of residuals; and the share of the small sample in both."""
         correlation, pairs, sizes = np.zeros((3, 2))
         for stratum in (SMALL, LARGE):
             before = then.forecast.spread.residuals[stratum]

@@ -23,7 +23,7 @@ def residual_correlation(first: Residuals, second: Residuals) -> tuple[float, in
 
 
 def row_correlation(first: Spread, second: Spread) -> Floats:
-    """Of two variables' errors, in each row. It is lower where a unit answered one of the two only."""
+    """The correlation of two variables' errors by row; lower where a unit answered only one."""
     pairs = zip(first.residuals, second.residuals, strict=True)
     of_units = np.array([[residual_correlation(*pair)[0]] for pair in pairs])
     a, b = first.deviation, second.deviation

@@ -2,7 +2,8 @@
 
     robust_rmse^2 = the reference's mean squared error + (estimate - reference)^2
 
-The reference's bounds hold the truth whatever the estimate is, so the interval is those.
+The interval is the reference's, which does not depend on the estimate. It is cut at what was
+observed, and stretched to hold the estimate. See "The interval" in docs/recommended-method.md.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ class Figures:
     robust_rmse: Floats
     lower: Floats
     upper: Floats
-    reference: Floats  # what the error is measured from
+    reference: Floats  # reference_total, which the error is measured from
     spread: Spread | None = None  # without one, its errors go together with no others
 
     @classmethod

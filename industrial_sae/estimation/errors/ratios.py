@@ -44,7 +44,7 @@ def ratios_among(
 
 
 def ratio_of(top: Figures, bottom: Figures, correlation: Floats) -> Ratio:
-    """The ratio of two totals. It is NaN in what a denominator that is, or may be, zero leaves unknown."""
+    """The ratio of two totals. What a denominator that may be zero leaves unknown is NaN."""
     side = np.where(bottom.estimate < 0, -1.0, 1.0)
     top, bottom = top.times(side), bottom.times(side)
     ratio = divide(top.estimate, bottom.estimate, np.nan)

@@ -40,7 +40,7 @@ class Estimator(ABC):
         """
 
     def suspects(self, variable: int, per_size: Floats) -> Floats | None:
-        """A rough score of each sampled unit's influence, if the subclasses' fits would not show it.
+        """A rough score of each sampled unit's influence, if the subclasses' fits would miss it.
 
         ``per_size[D]`` is one over the size of each district's total.
         """
@@ -69,6 +69,7 @@ class Estimator(ABC):
             return self._by_cell(units, self.unlinked(variable).predict(units))
 
         predicted = np.stack(self.survey.each_variable(by_cell))
+        # Cells that go by their subclass's own fit: under "robust", only those with an override.
         served = self.published.serves[:, self.survey.layout.cell_subclass]
         own_fits = self.published.prediction.predicted[:, SMALL]
         np.copyto(predicted[:, SMALL], own_fits, where=served)  # to the last digit
@@ -101,6 +102,7 @@ class Estimator(ABC):
         return mean_squared_error(self.terms)
 
     def _to_predict(self, variable: int) -> Units:
+        """The unobserved units; under projective prediction, the valid small ones too."""
         sample = self.survey.sample
         kept = ~np.isnan(sample.values[variable])
         if self.published.settings.prediction == "projective":

@@ -26,12 +26,12 @@ class Fits:
 
     @cached_property
     def published(self) -> Published:
-        """The subclasses' own fits."""
+        """The subclasses' own fits. All estimators use them, for cell sums and for overrides."""
         return fit_published(self.survey, self.settings)
 
     @cached_property
     def references(self) -> References:
-        """What the robust errors are measured from."""
+        """The recommended model: the source of robust errors, and of the preset's totals too."""
         return References(self.survey, self.settings.min_units)
 
     @cached_property
@@ -56,7 +56,7 @@ class Fits:
 
     @cached_property
     def chosen(self) -> Estimator:
-        """What gives the totals."""
+        """The estimator that gives the totals."""
         links = [fit.link for fit in self.link_fits]
         if self.settings.estimator == "robust":
             return Robust(for_overrides(self.published), links, self.references)

@@ -28,13 +28,13 @@ class References:
 
     @cached_property
     def fits(self) -> list[StratumFits]:
-        """Each variable's two fits, as their last rounds left them."""
+        """Each variable's small and large fit, as their last rounds left them."""
         survey, least = self.survey, self.min_units
         return survey.each_variable(lambda at: fit_both_strata(survey, at, least))
 
     @cached_property
     def unlinked(self) -> list[CredibilityModel]:
-        """From this period's sample alone."""
+        """Each variable's finished model, with level and tails, from this period's sample alone."""
         survey, by_variable = self.survey, self.fits
 
         def model_of(variable: int) -> CredibilityModel:
@@ -91,7 +91,7 @@ class References:
         return all(fit.has_converged for fit in self.fits[variable] if fit)
 
     def outliers(self, variable: int) -> tuple[Integers, Floats]:
-        """The answers that were cut and are far beyond their usual size, and how many times that is."""
+        """The answers that were cut and are far beyond their usual size, and by what factor."""
         units, times = [np.zeros(0, np.int64)], [np.zeros(0)]
         for fit in filter(None, self.fits[variable]):
             y, last = fit.members.y, fit.last
@@ -112,7 +112,7 @@ class References:
 
     @cached_property
     def forecasts(self) -> list[Forecast]:
-        """Of each variable, for all of the run's totals."""
+        """Each variable's prediction, error terms and bounds, for every total of the run."""
         survey, predictors = self.survey, self.predictors
         slots = survey.layout.slots_of(survey.directory.entries.cell)
         return survey.each_variable(

@@ -1,4 +1,4 @@
-"""The reference as a run's own estimator."""
+"""The recommended preset's estimator: the reference itself, but for overridden subclasses."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -32,7 +32,7 @@ from industrial_sae.support.types import Floats, Integers
 
 @dataclass(frozen=True)
 class Robust(Estimator):
-    """Its own error is the robust one."""
+    """It fits nothing: ``references`` has the models. Its own error is the reference's."""
 
     references: References
     _exposures: dict[tuple[int, int], Exposure] = field(default_factory=dict)

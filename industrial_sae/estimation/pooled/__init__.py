@@ -1,1 +1,1 @@
-"""One model across all activities: an estimator, and the reference of robust errors."""
+"""The plain model across all activities, of estimator "pooled". Start at model.py."""

@@ -81,7 +81,7 @@ class PooledModel(Predictor):
         return terms + self.of_large.error_terms(units.take(large), weight[large], sums.of(large))
 
     def _per_x(self, units: Units) -> Floats:
-        """Each small entry's gains and losses for each unit of x; 0 if it is large. [part, entry]"""
+        """Each small entry's gains and losses per unit of x; 0 if it is large. [part, entry]"""
         size, is_small = POOLED_CLASS[units.size], units.stratum == SMALL
         rates = [part.sign * part.by_cell[units.cell] * part.size[size] for part in self.parts]
         return np.reshape(rates, (len(self.parts), len(size))) * is_small

@@ -1,4 +1,4 @@
-"""The published method, step by step, as docs/method.md numbers them."""
+"""The published method, step by step. docs/method.md has the formulas."""
 
 from dataclasses import dataclass
 

@@ -59,7 +59,7 @@ def balance(accounts: Accounts, identities: Floats, sign: Integers, held: Flags)
 
 
 def _rounding_of_sums(accounts: Accounts, identities: Floats, held: Flags) -> Floats:
-    """[identity, entry]. Held sums that were rounded leave a residue, for entries that may move."""
+    """The residue that rounded held sums leave, for entries that may move. [identity, entry]"""
     groups = held.shape[1]
     gap = sum_by(accounts.group, _times(identities, accounts.values) - accounts.residue, groups)
     free = (~held).astype(np.float64)
@@ -74,7 +74,7 @@ def _rounding_of_sums(accounts: Accounts, identities: Floats, held: Flags) -> Fl
 
 
 def _balanced(accounts: Accounts, identities: Floats, held: Flags) -> tuple[Floats, Flags]:
-    """With the groups in which that failed. Their held sums are kept all the same."""
+    """The balanced values, and the groups where that failed. Their held sums are still kept."""
     balanced, groups = np.empty_like(accounts.values), held.shape[1]
     sums = sum_by(accounts.group, accounts.values, groups)
     unsettled, entries = accounts, np.arange(len(accounts.group))
@@ -117,7 +117,7 @@ def _least_squares(accounts: Accounts, identities: Floats, held: Flags, sums: Fl
 
 
 def _answering(identities: Floats, variance: Floats, gaps: Floats) -> Floats:
-    """[V, case, entry] the least changes that make the ``gaps[identity, case, entry]``."""
+    """The least changes that make the ``gaps[identity, case, entry]``. [V, case, entry]"""
     matrix = np.einsum("klv,ve->kle", identities[:, None] * identities, variance)
     pull = _solve(matrix, gaps, np.einsum("kke->ke", matrix).copy())
     return variance[:, None] * np.einsum("kv,kce->vce", identities, pull)

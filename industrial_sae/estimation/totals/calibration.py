@@ -4,6 +4,7 @@
 
 The gap is shared first among districts, then among each district's cells. The rule "given" moves
 only what is predicted, as far as the variable's sign allows, and only for the user's controls.
+It is the recommended preset's rule, under which nothing moves where no control was given.
 """
 
 from dataclasses import dataclass
@@ -35,7 +36,7 @@ class Calibration:
 def calibrate(
     survey: Survey, cells: CellSums, predicted: Floats, own_controls: Floats, rule: str
 ) -> Calibration:
-    """``predicted[V, C]`` covers both strata."""
+    """Each cell's shift towards its control. ``predicted[V, C]`` covers both strata."""
     layout, sectors = survey.layout, len(survey.sectors.labels)
     districts, provinces = len(layout.districts), len(layout.provinces)
     cell_sector = survey.sectors.of_subclass[layout.cell_subclass]

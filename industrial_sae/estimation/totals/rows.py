@@ -15,19 +15,19 @@ from industrial_sae.support.types import Floats
 
 @dataclass(frozen=True)
 class RowEstimates:
-    """By variable, for each of the layout's domains."""
+    """The figures of the estimates table, whose rows are the layout's domains."""
 
     model_total: Floats  # [V, row] before calibration
-    model_mse: Floats  # [V, row]
+    model_mse: Floats  # [V, row] the estimator's own, before calibration
     rmse: Floats  # [V, row] by the estimator's own model, with what calibration moved
-    figures: list[Figures]  # [V]
-    forecasts: list[Forecast]  # [V]
+    figures: list[Figures]  # [V] total, robust_rmse, lower and upper
+    forecasts: list[Forecast]  # [V] the reference's
 
 
 def row_estimates(fits: Fits, totals: Totals, mse: Floats) -> RowEstimates:
-    """``mse`` is the estimator's own, before calibration."""
+    """Sum the cells into rows, and give each its errors. ``mse`` becomes ``model_mse``."""
     survey, cells, references = fits.survey, totals.cells, fits.references
-    # Differences are taken by cell, since those of large totals cancel.
+    # The gap is total - reference_total. It is taken by cell, since large totals would cancel.
     gap = cells.kept - cells.observed + totals.predicted + totals.shift - references.expected
     by_cell = cells.kept + totals.predicted, totals.shift, gap, cells.observed
     by_row = in_parallel(survey.layout.domains.add_up, by_cell, survey.is_large)

@@ -49,7 +49,7 @@ def _brought_to(total: Floats, model: UnitModel) -> Floats:
 def balanced_values(
     identities: Floats, models: list[UnitModel], values: Floats, variance: Floats, cells: int
 ) -> Floats:
-    """The ``values[V, row]``, moved within their cells until each establishment obeys the identities.
+    """The ``values[V, row]``, moved within cells until each establishment obeys the identities.
 
     The cells' totals obey them already, and stay as they are. Each value moves by its ``variance``.
     """

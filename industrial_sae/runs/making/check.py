@@ -140,15 +140,15 @@ def _note_missing_controls(reading: Reading, survey: Survey) -> None:
 def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:
     fits = fit_published(survey, settings)
     tree, levels = fits.tree, fits.levels
-    own = tree.chain[levels.subclass, 0]
+    subclass_node = tree.chain[levels.subclass, 0]
     return pl.DataFrame(
         {
             "variable": named(survey.variables, levels.variable),
             "subclass": named(survey.layout.subclasses, levels.subclass),
-            "units": levels.counts[levels.variable, SMALL, own],
+            "units": levels.counts[levels.variable, SMALL, subclass_node],
             "fitted_on": named(tree.codes, levels.node),
         }
-    ).filter((levels.stratum == SMALL) & (levels.node != own))
+    ).filter((levels.stratum == SMALL) & (levels.node != subclass_node))
 
 
 def _tables(page: Page, reading: Reading) -> None:

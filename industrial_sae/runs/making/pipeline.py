@@ -1,4 +1,7 @@
-"""From cleaned inputs to a run's tables."""
+"""From cleaned inputs to a run's tables.
+
+A total is fitted and calibrated in ``_estimate_together``, and gets its errors in ``_tables``.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -67,25 +70,29 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
     encoded = encode(inputs, settings)
     survey = encoded.survey
     changed = changed_variables(before, inputs, settings) if before else survey.variables
-    has_rows = inputs.covariates is not None or inputs.previous is not None
-    listed = encode_covariates(inputs, encoded, settings) if has_rows else None
+    needs_each_unit = inputs.covariates is not None or inputs.previous is not None
+    covariates = encode_covariates(inputs, encoded, settings) if needs_each_unit else None
     with ThreadPoolExecutor(1) as pool:  # looking ids up leaves Python free
-        of_units = pool.submit(_about_units, inputs, settings, encoded, listed)
-        estimated = _estimate(inputs, settings, survey, listed, changed)
-    made = _joined(estimated, settings, survey.variables)
-    of_estimates = made.pop("notes")
+        about_units = pool.submit(_about_units, inputs, settings, encoded, covariates)
+        estimated = _estimate(inputs, settings, survey, covariates, changed)
+    run_tables = _joined(estimated, settings, survey.variables)
+    estimate_notes = run_tables.pop("notes")
     if before:
-        made = _with_unchanged(before, made, changed)
-    places, of_survey = of_units.result()
-    made["parameters"] = pl.concat([made["parameters"], places])
-    of_survey = pl.concat([of_survey, fit_notes(inputs, settings, survey, made["fits"])])
-    of_errors = understated_errors(made["estimates"])
+        run_tables = _with_unchanged(before, run_tables, changed)
+    places, survey_notes = about_units.result()
+    run_tables["parameters"] = pl.concat([run_tables["parameters"], places])
+    survey_notes = pl.concat(
+        [survey_notes, fit_notes(inputs, settings, survey, run_tables["fits"])]
+    )
+    error_notes = understated_errors(run_tables["estimates"])
     if before:
-        renewed = pl.concat([before.inputs.notes, of_survey, of_errors])
-        of_estimates = pl.concat([of_estimates, unchanged_notes(before, changed, renewed)])
+        renewed = pl.concat([before.inputs.notes, survey_notes, error_notes])
+        estimate_notes = pl.concat([estimate_notes, unchanged_notes(before, changed, renewed)])
     by_variable = pl.col("variable").cast(pl.Enum(survey.variables))
-    of_estimates = of_estimates.sort(by_variable, maintain_order=True)
-    return made | {"notes": Notes(inputs.notes, of_survey, of_estimates, of_errors).table()}
+    estimate_notes = estimate_notes.sort(by_variable, maintain_order=True)
+    return run_tables | {
+        "notes": Notes(inputs.notes, survey_notes, estimate_notes, error_notes).table()
+    }
 
 
 def _about_units(
@@ -111,8 +118,8 @@ def _estimate(
     listed: Covariates | None,
     changed: list[str],
 ) -> list[Estimated]:
-    """The changed variables. Only the parts that identities tie are held in memory at once."""
-    if listed is None:
+    """Estimate the ``changed`` variables. Only parts that identities tie are in memory at once."""
+    if listed is None:  # no covariates and no previous run, so all variables are one part
         if changed != survey.variables:
             survey = survey.of_variables(np.flatnonzero(np.isin(survey.variables, changed)))
         return _estimate_together(inputs, [Part(Fits(survey, settings), False)])
@@ -134,13 +141,15 @@ def _part(listed: Covariates, survey: Survey, variable: int, settings: Settings)
 
 def _estimate_together(inputs: Inputs, parts: list[Part]) -> list[Estimated]:
     """Fit and calibrate each part, balance them to the identities, and lay out their tables."""
-    fits, every = [part.fits for part in parts], variables_of(inputs.sample)
+    fits, all_variables = [part.fits for part in parts], variables_of(inputs.sample)
     settings = fits[0].settings
     names = [name for fit in fits for name in fit.survey.variables]
-    identities = identities_among(settings.identities, every, names)
+    identities = identities_among(settings.identities, all_variables, names)
     calibrated = [estimate_totals(fit) for fit in fits]
     balanced = with_identities(identities, calibrated, fits, settings.calibration)
-    in_ratios = {name for pair in ratio_parts(settings.ratios, every).values() for name in pair}
+    in_ratios = {
+        name for pair in ratio_parts(settings.ratios, all_variables).values() for name in pair
+    }
     estimated = []
     for part, unbalanced, totals in zip(parts, calibrated, balanced, strict=True):
         variables, forecasts = totals.survey.variables, part.fits.references.forecasts
@@ -154,6 +163,7 @@ def _estimate_together(inputs: Inputs, parts: list[Part]) -> list[Estimated]:
 
 
 def _tables(inputs: Inputs, part: Part, unbalanced: Totals, totals: Totals) -> Tables:
+    """One part's tables. ``unbalanced`` are its totals before identities moved them."""
     fits, is_sparse, without = part
     survey = fits.survey
     rows = row_estimates(fits, totals, fits.chosen.mse())

@@ -49,7 +49,7 @@ def domain_keys(layout: Layout) -> dict[str, pl.Series]:
 
 
 def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
-    """Every total, with its counts, errors and interval."""
+    """Every total, with its counts, errors and interval, as ``row_estimates`` worked them out."""
     survey, add_up = result.survey, result.survey.layout.domains.add_up
     units, rmse = add_up(survey.directory.units.sum(axis=0)), rows.rmse
     total = np.stack([figures.estimate for figures in rows.figures])

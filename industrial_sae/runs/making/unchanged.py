@@ -15,7 +15,7 @@ from industrial_sae.settings.yearly import Settings
 
 
 def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> list[str]:
-    """With those that an identity or a ratio ties to them; and at least one."""
+    """The variables to estimate again: those corrected, and those tied to them; at least one."""
     names, old = before.variables, before.inputs
     same_code = before.provenance["versions"] == new_provenance()["versions"] and not other_method(
         before
@@ -59,7 +59,7 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
 def merged(
     before: pl.DataFrame, new: pl.DataFrame, variables: list[str], changed: Collection[str]
 ) -> pl.DataFrame:
-    """Both have one block of rows for each variable."""
+    """The new rows, and the earlier ones of unchanged variables. Each variable's rows adjoin."""
 
     def blocks(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
         runs = table["variable"].rle().struct.unnest()

@@ -1,1 +1,1 @@
-"""What a run tells its user, with the figures in columns and the sentence made last."""
+"""What a run tells its user, a file for each subject. making/pipeline.py gathers the notes."""

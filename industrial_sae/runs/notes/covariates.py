@@ -45,12 +45,14 @@ def _giants(notes: Notes, inputs: Inputs, fits: Fits, result: Totals) -> None:
     survey, units = fits.survey, fits.survey.directory.entries
     row = np.flatnonzero((units.x >= 2 * survey.directory.largest_small) & (units.stratum == SMALL))
     rows = inputs.directory.select("id", "employment", subclass="nace", area="district")[row]
-    found = units.x[row] >= GIANT * model_employment(rows["employment"].to_numpy(), fits.settings)
-    found &= ~rows["id"].is_in(inputs.sample["id"].implode()).to_numpy()
-    giants, layout = units.take(row[found]), survey.layout
+    is_giant = units.x[row] >= GIANT * model_employment(
+        rows["employment"].to_numpy(), fits.settings
+    )
+    is_giant &= ~rows["id"].is_in(inputs.sample["id"].implode()).to_numpy()
+    giants, layout = units.take(row[is_giant]), survey.layout
     value = fits.chosen.unlinked(0).predict(giants)
     size = sum_by(layout.cell_district, np.abs(result.by_cell[0]), len(layout.districts))
-    rows = rows.filter(found).with_columns(
+    rows = rows.filter(is_giant).with_columns(
         variable=pl.lit(survey.variables[0]),
         value=value,
         relative=divide(np.abs(value), size[layout.cell_district[giants.cell]]),

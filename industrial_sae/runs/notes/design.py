@@ -34,7 +34,10 @@ def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.Dat
     notes, design = Notes(), encoded.survey.design
     small, listed_small = ~design.large, int(encoded.survey.directory.units[SMALL].sum())
     if design.source == "strata":
-        message = "The sample has no weights, so they follow from the directory's strata: units over selected units."
+        message = (
+            "The sample has no weights, so they follow from the directory's strata: units over"
+            " selected units."
+        )
         if settings.traits.is_frozen:
             message += (
                 " They serve the robust errors; this estimator's totals take only given weights."
@@ -43,8 +46,8 @@ def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.Dat
     elif design.source == "assumed" and small.sum() < listed_small:
         lack = "weights that count units" if "weight" in inputs.sample else "weights"
         message = (
-            f"The sample has no {lack}, and the directory no stratum. So small units of about the same"
-            " employment are taken to have had the same chance of selection. If they were also"
+            f"The sample has no {lack}, and the directory no stratum. So small units of about the"
+            " same employment are taken to have had the same chance of selection. If they were also"
             " selected by turnover, say, the figures are biased: give the weights."
         )
         notes.add("info", "design_assumed", message)
@@ -55,15 +58,18 @@ def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.Dat
             if design.was_adjusted
             else "are raised to allow for them"
         )
-        message = f"{counted(silent, 'selected small unit')} gave no answer. The weights of like units {how}."
+        message = (
+            f"{counted(silent, 'selected small unit')} gave no answer."
+            f" The weights of like units {how}."
+        )
         notes.add(
             "info", "small_non_response", message, value=silent, relative=silent / small.sum()
         )
     if (closed := design.closed & small).any():
         estimate = float(design.weight[closed].sum())
         message = (
-            f"{counted(int(closed.sum()), 'small unit')} of the sample had closed, which stands for about"
-            f" {estimate:,.0f} in the directory ({estimate / listed_small:.1%})."
+            f"{counted(int(closed.sum()), 'small unit')} of the sample had closed, which stands"
+            f" for about {estimate:,.0f} in the directory ({estimate / listed_small:.1%})."
         )
         notes.add("info", "closures", message, value=estimate, relative=estimate / listed_small)
     return notes.table()
@@ -77,9 +83,10 @@ def _unlike_the_rest(notes: Notes, inputs: Inputs, encoded: Encoded) -> None:
         relative, z = selected_against_rest(covariate, is_selected, units.size.astype(np.int64))
         if abs(z) > CLEARLY and abs(relative) > MATERIAL_DIFFERENCE:
             message = (
-                f"The sample is unlike the rest: its small units' {covariate.name} is {abs(relative):.0%}"
-                f" {'higher' if relative > 0 else 'lower'} than that of others with their activity and"
-                " employment. It seems to be selected by more than size: give the weights."
+                f"The sample is unlike the rest: its small units' {covariate.name} is"
+                f" {abs(relative):.0%} {'higher' if relative > 0 else 'lower'} than that of others"
+                " with their activity and employment. It seems to be selected by more than size:"
+                " give the weights."
             )
             notes.add("warning", "sample_unlike", message, relative=relative)
 
@@ -110,9 +117,10 @@ def design_warnings(
             relative, z = unweighted_bias(references, at)
             if abs(z) > CLEARLY and abs(relative) > MATERIAL_BIAS:
                 message = (
-                    "This estimator's fits take no weights and leave closed units out, which in this"
-                    f" sample puts small units about {abs(relative):.0%} too {'high' if relative > 0 else 'low'}"
-                    " before calibration. Go by lower and upper, or use the recommended preset."
+                    "This estimator's fits take no weights and leave closed units out, which in"
+                    f" this sample puts small units about {abs(relative):.0%} too"
+                    f" {'high' if relative > 0 else 'low'} before calibration."
+                    " Go by lower and upper, or use the recommended preset."
                 )
                 notes.add("warning", "design_bias", message, variable, relative=relative)
     _far_from_weighted(notes, weighted)
@@ -132,7 +140,8 @@ def _uncovered_parts(inputs: Inputs, fits: Fits) -> str:
     subjects = [f"The {counted(count, 'small unit')} {' or '.join(parts)}"] * bool(parts)
     if share:
         subjects.append(
-            f"{'and ' if parts else ''}{share:.0%} of the {'other ' * bool(parts)}unselected small units, which the weights do not account for,"
+            f"{'and ' if parts else ''}{share:.0%} of the {'other ' * bool(parts)}unselected"
+            " small units, which the weights do not account for,"
         )
     return ", ".join(subjects)
 
@@ -149,10 +158,10 @@ def _far_from_weighted(notes: Notes, weighted: pl.DataFrame) -> None:
             [area_label(*area) for area in rows["area_level", "area"].rows()[1:]],
         )
         message = (
-            f"In {area_label(row['area_level'], row['area'])}, the total is {figure(row['total'])} and the"
-            f" weighted sum {figure(row['weighted_sum'])}, further apart than their errors allow"
-            f"{f'; also in {listed(others, 5)}' if others else ''}. Check the weights, any controls, and the"
-            " largest answers."
+            f"In {area_label(row['area_level'], row['area'])}, the total is {figure(row['total'])}"
+            f" and the weighted sum {figure(row['weighted_sum'])}, further apart than their errors"
+            f" allow{f'; also in {listed(others, 5)}' if others else ''}. Check the weights, any"
+            " controls, and the largest answers."
         )
         facts = {"area": row["area"], "value": row["total"] - row["weighted_sum"]}
         notes.add("warning", "weighted_sum_differs", message, str(variable), **facts)

@@ -37,7 +37,8 @@ def method_notes(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
     )
     for row in largest.to_dicts():
         message = (
-            f"Today's method alone, before any correction, moves {area_label(row['area_level'], row['area'])}"
+            "Today's method alone, before any correction, moves"
+            f" {area_label(row['area_level'], row['area'])}"
             f" most: by {figure(row['move'])} ({row['relative']:+.1%})."
         )
         facts = {"area": row["area"], "value": row["move"], "relative": row["relative"]}

@@ -1,1 +1,5 @@
-"""A run's folder, in today's format and the earlier ones."""
+"""A run's folder. Start at folder.py, which writes, checks and reads it.
+
+parameters.py and packing.py turn a fit into a table, and back. migration.py and earlier_fits.py
+serve the earlier formats.
+"""

@@ -88,7 +88,7 @@ def save_run(run: RunRecord, folder: Path) -> None:
 
 
 def _copy(stored: StoredTable | None, frame: pl.DataFrame, path: Path) -> str | None:
-    """The hash, if the earlier file holds this very table and is still as it was read."""
+    """Copy the earlier file and give its hash, if it holds this very table and is undamaged."""
     if stored and stored.frame.schema == frame.schema and stored.frame.equals(frame):
         with suppress(OSError):
             shutil.copyfile(stored.path, path)
@@ -151,6 +151,7 @@ def _tables(manifest: dict[str, Any]) -> list[str]:
 
 
 def _inputs(manifest: dict[str, Any], needs: Collection[str]) -> list[str]:
+    """The input tables that the folder has and the question needs."""
     lacks = {
         "controls": "controls" not in manifest["inputs"],
         **dict.fromkeys(("previous", "known"), "previous" not in manifest["inputs"]),

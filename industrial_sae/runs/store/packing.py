@@ -43,7 +43,7 @@ def read_places(parameters: pl.DataFrame) -> Places:
 def packed(
     variable: str, thing: Any, records: Sequence[type], given: dict[str, Any]
 ) -> pl.DataFrame:
-    """``records`` are the classes that it may hold. What is ``given`` is only named."""
+    """``thing`` as rows. ``records`` are the classes it may hold; the ``given`` are only named."""
     rows = _rows(thing, ROOT, records, {id(value): name for name, value in given.items()})
     return pl.DataFrame([(variable, *row) for row in rows], PARAMETERS_SCHEMA, orient="row")
 

@@ -35,7 +35,7 @@ RECORDS = (
 
 
 def fit_table(variable: str, fit: Fit, layout: Layout, rate: Floats | None) -> pl.DataFrame:
-    """The layout and the previous period's rates follow from the inputs, so they are only named."""
+    """One variable's fit as rows. Layout and rates follow from the inputs, so are only named."""
     return packed(variable, fit, RECORDS, {"layout": layout, "earlier rates": rate})
 
 
