@@ -1,6 +1,6 @@
-"""Each constant and step of the recommended method taken away in turn, on the samples of designs.py.
+"""Each constant and step of the recommended method taken away in turn, on designs.py's samples.
 
-It fits the model alone, without reading files or making tables, so that many variants are affordable.
+It fits the model alone, without files or tables, so that many variants are affordable.
 """
 
 import argparse

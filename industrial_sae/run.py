@@ -36,8 +36,8 @@ class Run(RunRecord):
     """The tables of one run, as polars frames, with the settings and inputs that gave them.
 
     ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms``,
-    ``factors``, ``size_measures``, ``ratios``, ``links``, ``weighted``, ``notes`` and ``parameters`` are described in
-    docs/reference.md.
+    ``factors``, ``size_measures``, ``ratios``, ``links``, ``weighted``, ``notes`` and
+    ``parameters`` are described in docs/reference.md.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -214,6 +214,7 @@ def run_on(
     previous: RunSource | None = None,
     unchanged_in: RunRecord | None = None,
 ) -> Run:
+    """A run from cleaned inputs, which is the way into runs/making/pipeline.py."""
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
     from industrial_sae.runs.making.pipeline import compute_tables
     from industrial_sae.runs.making.previous import with_previous

@@ -220,7 +220,7 @@ class EvaluateSettings(Settings):
     ) = Field(
         default=0,
         union_mode="left_to_right",
-        description="The chance that a selected small unit does not answer, or a column of such chances.",
+        description="The chance that a selected small unit is silent, or a column of such chances.",
     )
     closures: float = Field(
         default=0,

@@ -43,6 +43,7 @@ def tabulated(
 
 
 def _stored(fitted: FittedRun, variable: str, rows: Rows) -> Figures:
+    """The run's figures where it has the row. Those of other rows mean nothing."""
     if (rows.in_run == NOT_OWN).all():
         return Figures.exact(np.zeros(len(rows.units)))
     return figures_of(fitted.run.estimates.filter(variable=variable)[np.maximum(rows.in_run, 0)])

@@ -28,6 +28,8 @@ NOT_OWN = -1
 
 
 class Dimension(NamedTuple):
+    """One of a table's groupings, with each establishment's position among its labels."""
+
     name: str
     labels: list[str]
     of_unit: NDArray[np.integer]
@@ -36,6 +38,8 @@ class Dimension(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
+    """A table's rows: their labels, and how the establishments add up to them."""
+
     keys: pl.DataFrame
     slots: Slots
     units: Integers  # [row]
@@ -45,6 +49,7 @@ class Rows:
 def dimensions(
     fitted: FittedRun, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
 ) -> list[Dimension]:
+    """The groupings that ``by`` names: levels of the run, size classes, or the user's own."""
     layout, directory = fitted.layout, fitted.run.inputs.directory
     levels = {
         "district": (layout.districts, layout.cell_district),
@@ -78,12 +83,12 @@ def dimensions(
 
 
 def _find(name: str, built_in: list[str], offered: list[str]) -> str:
-    own = match_name("subclass" if fold(name) == "nace" else name, built_in)
+    of_run = match_name("subclass" if fold(name) == "nace" else name, built_in)
     given = match_name(name, offered)
-    if own and given:
+    if of_run and given:
         problem = f"'{name}' is both a column of the groups and a level of the run"
         raise InputError(Fault("by", problem, "Rename the column."))
-    if (found := own or given) is None:
+    if (found := of_run or given) is None:
         remedy = suggest(name, [*built_in, *offered])
         if not offered:
             remedy += " For other groupings, give --groups."
@@ -105,28 +110,39 @@ def lay_out_rows(fitted: FittedRun, by: list[Dimension]) -> Rows:
     """Only rows that have establishments, in the order of the labels."""
     cell, layout = fitted.units.cell, fitted.layout
     row, rows = np.zeros(len(cell), np.int64), 1
-    for each in by:
-        row, rows = _numbered(row * len(each.labels) + each.of_unit, rows * len(each.labels))
+    for dimension in by:
+        row, rows = _numbered(
+            row * len(dimension.labels) + dimension.of_unit, rows * len(dimension.labels)
+        )
     slot, slots = _numbered(cell * rows + row, layout.cells * rows)
     of_row, of_slot = np.empty(rows, np.int64), np.empty(slots, np.int64)  # one unit of each
     of_slot[slot] = np.arange(len(cell))
     of_row[row[of_slot]] = of_slot
     groupings = [
         Groups(
-            each.of_unit[of_slot].astype(np.int64), "size" if each.name == SIZE_CLASS else "plain"
+            dimension.of_unit[of_slot].astype(np.int64),
+            "size" if dimension.name == SIZE_CLASS else "plain",
         )
-        for each in by
-        if not each.is_modelled
+        for dimension in by
+        if not dimension.is_modelled
     ]
     if groupings and len(by) > 1:  # a group may differ in one area or activity alone
         groupings.append(Groups(row[of_slot], "crossed"))
-    found = Slots(
+    slotted = Slots(
         slot, cell[of_slot], Sums(row[of_slot][None], rows), groupings, slot[fitted.sampled]
     )
-    keys = pl.DataFrame([named(each.labels, each.of_unit[of_row]).alias(each.name) for each in by])
+    keys = pl.DataFrame(
+        [
+            named(dimension.labels, dimension.of_unit[of_row]).alias(dimension.name)
+            for dimension in by
+        ]
+    )
     units = np.bincount(row, minlength=rows)
     return Rows(
-        keys, found, units, _own_rows(layout, found, row[of_slot], np.bincount(slot), cell[of_row])
+        keys,
+        slotted,
+        units,
+        _own_rows(layout, slotted, row[of_slot], np.bincount(slot), cell[of_row]),
     )
 
 

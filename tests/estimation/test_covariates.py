@@ -168,7 +168,7 @@ def test_a_large_non_respondent_s_very_low_value_counts_as_blank(preset, factor)
     predicted, expected = ((rows["total"] - rows["observed"])[0] for rows in (low, blank))
     assert predicted == pytest.approx(expected, rel=0.1)
     # Sales scatter about employment with a CV of 1.1, and about the covariate with one of 0.15.
-    assert low["reference_rmse"][0] > 0.6 * predicted
+    assert low["reference_rmse"][0] > 0.6 * (low["reference_total"] - low["observed"])[0]
     assert known["reference_rmse"][0] < 0.3 * unit["sales"]
     assert runs[0].notes.filter(kind="covariate_low", severity="warning")["id"].item() == unit["id"]
 

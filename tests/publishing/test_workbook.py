@@ -47,8 +47,10 @@ def test_figures_are_the_run_s_and_flags_follow_the_larger_error(published):
     shown = tables[1].drop_nulls("total").join(runs[1].estimates, on=keys)
     assert set(shown["flag"]) == {None, "caution", "unreliable"}
     for row in shown.filter(pl.col("total") != 0).to_dicts():
-        worst = max(row["rmse"], row["robust_rmse"]) / abs(row["total"])
+        worst = max(row["cv"], row["robust_cv"])  # as published, which may be rounded up
+        assert worst >= max(row["rmse"], row["robust_rmse"]) / abs(row["total"]) - 1e-12
         assert row["total"] == row["total_right"]
+        worst = round(worst, 12)
         assert row["flag"] == ("unreliable" if worst > 0.2 else "caution" if worst > 0.1 else None)
 
 

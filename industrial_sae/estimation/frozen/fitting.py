@@ -7,7 +7,6 @@ import numpy as np
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.sizes import BANDS, SIZE_CLASSES, UNKNOWN
 from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.frozen.link.slopes import FEWEST
 from industrial_sae.estimation.frozen.model import (
     Borrowed,
     FirstFit,
@@ -37,6 +36,7 @@ MOST_LEVERAGE = 0.9
 LEAST_FREEDOM = 0.3  # for leaving a unit out by its leverage alone
 MOST_TILT = 2.0  # a division's allowance, or its inverse
 START_CAP = 0.98  # the quantile at which values are capped for a first mean
+FEWEST = 10  # units for a dispersion of their own
 WEIGHT_CAP = 0.95  # and that of the fitted values, so that no giant decides the level or the tail
 POWER_PRECISION = 4.0  # before any data, the power of a borrowed factor is 0.5, give or take 0.5
 

@@ -85,7 +85,7 @@ def _shrink(
     nodes: Nodes,
     by_level: Floats,
 ) -> None:
-    """Up the tree and down again. ``by_level`` gets the squared effects, and their degrees of freedom."""
+    """Up the tree and down again. ``by_level`` gets the squared effects and their freedom."""
     parent, start = tree.parent, tree.start
     precision, weighted_sum, credibility, value, variance, whole = nodes
     for node in range(len(parent)):

@@ -113,11 +113,14 @@ def _class_pull(fit: StratumFit, part: PartFit) -> Floats:
 def _level_pull(fit: StratumFit) -> Floats:
     """The relative move of the stratum's total without each answer.
 
-    Leaving out one of the trimmed terms also brings the others of them down to the next one.
+    Its weight goes to the others of its band. Leaving out one of the trimmed terms also
+    brings the others of them down to the next one.
     """
     weight, values = fit.weights.smoothed, int(np.count_nonzero(fit.members.y))
     terms = weight * (fit.members.y - fit.last.fitted)
-    pull, count = -trimmed(terms, values), trim_count(values)
+    kept, count, band = trimmed(terms, values), trim_count(values), fit.members.band
+    others = np.maximum(np.bincount(band)[band] - 1, 1)
+    pull = (np.bincount(band, kept)[band] - kept) / others - kept
     if 0 < count < len(terms) - 2:
         for side in (1, -1):
             following, limit = np.partition(side * terms, [-count - 2, -count - 1])[-count - 2 :][

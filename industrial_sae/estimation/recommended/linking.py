@@ -1,6 +1,6 @@
 """Fitting the link to the previous period; ../previous/predictor.py has its formula.
 
-Both weights are slopes of this period's answers, so the past counts only as far as they bear it out.
+Both weights are slopes of this period's answers, so the past counts as far as they bear it out.
 The earlier predictions are scaled to this period's sum, so an old error shrinks in each period.
 """
 
@@ -39,7 +39,7 @@ class Beside(NamedTuple):
 def fit_weights_of_past(
     survey: Survey, model: CredibilityModel, usual_of_sampled: Floats, informative: float
 ) -> LinkFit:
-    """For a survey of one variable that has a past. ``informative`` is of the small units' weights."""
+    """For a survey of one variable that has a past. ``informative`` is the weights' mix."""
     assert survey.past
     units, sample, (rate, known) = survey.directory.entries, survey.sample, survey.past
     sign, cells = int(survey.sign[0]), survey.layout.cells
@@ -94,7 +94,7 @@ def fit_weights_of_past(
 
 
 def _levelling(units: Units, model: Floats, rate: Floats, sign: int) -> tuple[Floats, Floats]:
-    """By stratum, the growth and the added rate that bring the earlier predictions to today's sum."""
+    """By stratum, the growth and added rate that bring the earlier predictions to today's sum."""
     sums = np.zeros((2, 5))
     _add_continuing(units, model, rate, sign, sums)
     size_now, size_then, now, then, x = sums.T

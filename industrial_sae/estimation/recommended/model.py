@@ -107,6 +107,7 @@ class CredibilityModel(Reference):
         by_class, parts = _by_class(model), len(model.parts)
         deviation = by_class * np.sqrt(model.dispersion)
         pairs = (deviation[:, None] * deviation).reshape(-1, MODEL_CLASSES)
+        # What x multiplies: each part's mean, each part's deviation, and each pair of those.
         table = np.concatenate([by_class, deviation, pairs]).T.copy()
         # The last columns are for the deviations of the units that had no chance of selection.
         width = table.shape[1] + parts * bool(

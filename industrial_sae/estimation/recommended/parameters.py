@@ -45,7 +45,7 @@ class StratumModel(NamedTuple):
         Floats  # [division] added to each prediction, as a share of its gains and losses together
     )
     level_variance: float
-    widening: float  # of variances that few answers gave
+    widening: float  # df / (df - 2), for variances that few answers gave
     estimated: float  # the further widening of the parameters' variances
     extrapolation: Floats  # [selection] standard deviations by which such units may differ as one
     residuals: Residuals

@@ -25,10 +25,10 @@ class Loads(NamedTuple):
     """What the unobserved units of one stratum add up to, in each of some slots."""
 
     slot: Integers
-    amounts: Floats  # [part, slot] fitted, before the level and the sign of losses
-    deviation: Floats  # the sum of the units' standard deviations
-    variance: Floats  # and of their variances
-    extrapolated: Floats  # the deviation of all those that had no chance of selection, as one
+    amounts: Floats  # [part, slot] fitted, before the level and the sign of losses; they sum to M
+    deviation: Floats  # S, the sum of the units' standard deviations
+    variance: Floats  # Q, and of their variances
+    extrapolated: Floats  # EXTRAPOLATION times U: of all those that had no chance, as one
 
 
 class Uncertainty(NamedTuple):
@@ -36,7 +36,7 @@ class Uncertainty(NamedTuple):
 
     expected: Floats
     terms: Floats  # [term, row] of the bulk
-    outlier: Floats  # [side, row] squared; below, then above
+    jump: Floats  # [side, row] squared; below, then above
     unseen: Floats  # [side, row]
 
     @classmethod
@@ -46,7 +46,7 @@ class Uncertainty(NamedTuple):
 
     def forecast(self, spread: Spread) -> Forecast:
         """The stated error also holds what the tails may hide, as if that were a normal margin."""
-        bounds = np.sqrt(NORMAL_95**2 * mean_squared_error(self.terms) + self.outlier) + self.unseen
+        bounds = np.sqrt(NORMAL_95**2 * mean_squared_error(self.terms) + self.jump) + self.unseen
         bounds[0] *= -1
         self.terms[3] += (self.unseen**2).sum(axis=0) / NORMAL_95**2
         return Forecast(self.expected, self.terms, bounds, spread)
@@ -93,5 +93,5 @@ def add_uncertainty(
     for part in model.parts:
         tail, side = part.tail, int(part.sign > 0)
         largest = tail.scale * (np.maximum(units * (tail.share / CHANCE), 1) ** tail.tail_index - 1)
-        whole.outlier[side, rows] += (typical * largest) ** 2
+        whole.jump[side, rows] += (typical * largest) ** 2
         whole.unseen[side, rows] += tail.unseen * deviation

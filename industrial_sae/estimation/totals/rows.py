@@ -29,12 +29,14 @@ def row_estimates(fits: Fits, totals: Totals, mse: Floats) -> RowEstimates:
     survey, cells, references = fits.survey, totals.cells, fits.references
     # The gap is total - reference_total. It is taken by cell, since large totals would cancel.
     gap = cells.kept - cells.observed + totals.predicted + totals.shift - references.expected
-    by_cell = cells.kept + totals.predicted, totals.shift, gap, cells.observed
+    by_cell = cells.kept + totals.predicted, totals.shift, gap, cells.observed, np.abs(cells.kept)
     by_row = in_parallel(survey.layout.domains.add_up, by_cell, survey.is_large)
-    model_total, shift, gap, observed = by_row
+    model_total, shift, gap, observed, gross = by_row
     total = model_total + shift
     if fits.settings.calibration == "given":  # gains and losses that a control of 0 makes cancel
         total[np.abs(total) < ROUNDING * np.abs(model_total)] = 0
+    # Gains and losses that cancel leave a residue, whose CV would mean nothing.
+    total[np.abs(total) < 1e-13 * (gross + np.abs(model_total))] = 0
     figures = [
         figures_for(total[at], observed[at], forecast, survey.sign[at], gap[at])
         for at, forecast in enumerate(references.forecasts)

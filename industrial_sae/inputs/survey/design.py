@@ -38,7 +38,7 @@ def sampling_frame(
 def read_design(
     directory: pl.DataFrame, sample: pl.DataFrame, sampled: Integers, settings: Settings
 ) -> tuple[Design, Classes]:
-    """The design, and how each row of the directory was selected. ``sampled`` has the sample's rows."""
+    """The design, and how each row of the directory was selected. ``sampled`` are the sample's."""
     given = sample["weight"].to_numpy() if "weight" in sample else None
     answered = pl.DataFrame(
         [sample[name].is_not_null() for name in variables_of(sample)]

@@ -19,9 +19,9 @@ def tell_measure(page: Page, measure: Measure, units: pl.DataFrame) -> None:
     page.heading("The size measure x, which takes employment's place")
     page.say(
         "x = the sum of coefficient * amount, counted in employees. A covariate's value counts up"
-        f" to {measure.usual:g} times\nthe usual one for the unit's activity and employment, and the rest"
-        " is its excess. Where it is\nblank, doubted or zero, or very low in a large unit, the"
-        " usual one stands in that line."
+        f" to {measure.usual:g} times\nthe usual one for the unit's activity and employment,"
+        " and the rest is its excess. Where it is\nblank, doubted or zero, or very low in a"
+        " large unit, the usual one stands in that line."
     )
     shown = units.head(UNITS_SHOWN)
     lines = [
@@ -60,7 +60,8 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
             ([name, figure(s, DIGITS)] for name, s in sizes),
         )
         page.say(
-            "The factors include the level, which makes the weighted residuals add up to zero, outliers included."
+            "The factors include the level, which brings the weighted sum of the residuals to"
+            " about zero."
             if robust
             else "Size 1 is the upper half of the small units' range, size 2 the quarter below, and"
             " so on; size 0 has no known size."

@@ -54,9 +54,6 @@ def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
     units, rmse = add_up(survey.directory.units.sum(axis=0)), rows.rmse
     total = np.stack([figures.estimate for figures in rows.figures])
     robust = list(map(robust_columns, rows.figures, rows.forecasts))
-    # Gains and losses that cancel leave a residue, whose CV would mean nothing.
-    gross = add_up(np.abs(result.cells.kept)) + np.abs(rows.model_total)
-    total = np.where(np.abs(total) < 1e-13 * gross, 0, total)
     return by_variable(
         survey.variables,
         {

@@ -46,7 +46,9 @@ def hand_out_employment(small):
     [(True, {}), (False, {"prediction": "projective"}), (False, {"estimator": "pooled"})],
 )
 def test_direct_estimates_unit_by_unit(weights, settings):
-    survey = random_survey(3, weights=weights)
+    survey = random_survey(3)
+    if weights:  # where all answer, they stay as given; test_design.py has the silent and closed
+        survey = random_survey(3, weights=True, closed=False, atypical=False, blanks=False)
     run = sae.estimate(survey.directory, survey.sample, **settings)
     for row in direct_estimates(run).to_dicts():
         units = [u for u in units_of(survey, row["variable"]) if u["province"] == row["province"]]
