@@ -37,6 +37,7 @@ CHANGES = {
     "HUBER": 1e3,
     "TRIM": 0,
     "TRIM_SHARE": 0.25,
+    "RESTORED": 0.0,
     "NEIGHBOURS": 1.0,
     "SIBLINGS": 10.0,
     "INFORMATIVE": 0.0,

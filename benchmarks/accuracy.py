@@ -14,10 +14,7 @@ import polars as pl
 import industrial_sae as sae
 
 LEVELS = ("district", "province", "region", "sector by district")
-# The same samples' interval scores under the defaults of commit ee694c3, whose interval was the
-# total -/+ 1.96 robust_rmse.
-SYMMETRIC = pl.read_csv(Path(__file__).with_name("symmetric_scores.csv"))
-DRAWS = 200
+DRAWS = 50
 
 
 class Case(NamedTuple):
@@ -122,13 +119,6 @@ def main() -> None:
     def coverage(found: dict[tuple[str, str], dict[str, float]], preset: str) -> list[str]:
         return [f"{100 * found[preset, level]['robust_coverage']:.1f}" for level in LEVELS]
 
-    def scores(name: str, preset: str) -> list[str]:
-        known = dict(SYMMETRIC.filter(case=name).select("level", "interval_score").rows())
-        return [
-            f"{plain[name][preset, level]['interval_score'] / known[level]:.2f}" if known else ""
-            for level in LEVELS[::3]
-        ]
-
     rows = [
         [name, *(f"{error(found, 'published', at):.2%}, {gain(name, at):.2f}" for at in LEVELS)]
         for name, found in plain.items()
@@ -153,10 +143,9 @@ def main() -> None:
             *coverage(found, "recommended"),
             f"{min(map(float, coverage(found, 'published'))):.1f}",
         ]
-        + [", ".join(filter(None, scores(name, preset))) for preset in ("recommended", "published")]
         for name, found in plain.items()
     ]
-    show("Coverage, and scores", [*levels, "published: least", "score", "published: score"], rows)
+    show("Coverage", [*levels, "published: least"], rows)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import numpy as np
 
 HUBER, TRIM, TRIM_SHARE, NEIGHBOURS, SIBLINGS, INFORMATIVE = 4, 8, 0.05, 10, 100, 4
 TAIL, HEAVIEST, UNSEEN, ESTIMATED, EXTRAPOLATION = 2, 0.6, 0.7, 2, 0.35
-USUAL, LEAST_EMPLOYMENT, FEWEST = 4, 0.005, 10
+USUAL, LEAST_EMPLOYMENT, FEWEST, RESTORED = 4, 0.005, 10, 1 / 3
 TAKE_ALL_FROM, MIN_UNITS = 20, 5
 ORDINARY, UNKNOWN, NEGATIVE, CERTAIN = range(4)
 TOLERANCE, MOST_ROUNDS = 1e-9, 5000
@@ -47,6 +47,16 @@ def band_of(x, employment):
 def trim(v, m):
     k, ordered = min(TRIM, int(TRIM_SHARE * m)), np.sort(v)
     return np.clip(v, ordered[k], ordered[-1 - k])
+
+
+def restored(v, m):
+    k, total = min(TRIM, int(TRIM_SHARE * m)), trim(v, m).sum()
+    for side in (1, -1):
+        largest = np.sort(side * v)[::-1]
+        if k >= 2 and (limit := largest[k]) > 0:
+            xi = min(np.mean(np.log(np.minimum(largest[:k], largest[1]) / limit)), RESTORED)
+            total += side * k * limit * xi / (1 - xi)
+    return total
 
 
 def graduate(v, w, classes, towards_one=False):
@@ -259,7 +269,7 @@ def fit_model(units, a, all_classes, large, lenders=()):
         raise AssertionError("The rounds did not come to rest")
 
     m = np.count_nonzero(y)
-    level = d * trim(b * (y - fit), m).sum() / np.sum(b * scale * d[division])
+    level = d * restored(b * (y - fit), m) / np.sum(b * scale * d[division])
     level = np.clip(level, -1 if 1 in signs else -np.inf, 1 if -1 in signs else np.inf)
     rest = trim(b * (y - fit - level[division] * scale) / np.sqrt(f), m)
     for part in parts:
@@ -407,7 +417,7 @@ def figures(units, fits, row):
     below, above = (np.sqrt(Z**2 * variance + jumps[side]) + unseen[side] for side in (-1, 1))
     return {
         "total": total,
-        "reference_rmse": np.sqrt(variance + sum((each / Z) ** 2 for each in unseen.values())),
+        "reference_rmse": np.sqrt(variance + (max(unseen.values()) / Z) ** 2),
         "lower": total - below if (units.y < 0).any() else max(total - below, observed),
         "upper": total + above if (units.y > 0).any() else min(total + above, observed),
     }

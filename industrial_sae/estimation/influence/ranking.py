@@ -29,6 +29,7 @@ FORECAST = 150  # units for each variable
 FREE_WORK, MOST_WORK, WORK_AT_ONCE = 30_000, 4_000_000, 500_000
 REPEAT_WORK = 500  # a repeat's overhead
 FEWEST_REPEATS = 6  # for each variable
+MEASURE_ROUGHNESS = 2  # times as many with a size measure, whose refitting no forecast sees
 
 
 Without = Callable[[int], Survey]
@@ -62,7 +63,8 @@ def influential_units(totals: Totals, in_run: int, without: Without | None = Non
     work = (layout.cells + len(survey.sample.cell) + REPEAT_WORK) * estimator.effort
     if without or survey.past:
         work += len(survey.directory.entries.x)
-    repeats = max(FEWEST_REPEATS * estimator.roughness, FREE_WORK // (work * in_run))
+    roughness = max(estimator.roughness, MEASURE_ROUGHNESS * bool(survey.measure.terms))
+    repeats = max(FEWEST_REPEATS * roughness, FREE_WORK // (work * in_run))
     repeats = min(repeats, max(LISTED, MOST_WORK // (work * in_run)))
     exact = repeats * in_run * work <= MOST_WORK
 
@@ -79,7 +81,10 @@ def influential_units(totals: Totals, in_run: int, without: Without | None = Non
                 score = screen(totals, at, per_size[at]) + (0 if score is None else score)
             units = units[_largest(score[units], FORECAST)]
         moves = forecast_moves(totals, at, units)
-        best = _largest(np.abs(moves * per_size[at]).max(axis=1), repeats)
+        reach = np.abs(moves * per_size[at]).max(axis=1)
+        if survey.measure.terms and (rough := estimator.suspects(at, per_size[at])) is not None:
+            reach += rough[units]  # moves that cancel under this measure may not under the next
+        best = _largest(reach, repeats)
         shortlists.append(units[best])
         forecasts.append(moves[best])
     variable = np.repeat(np.arange(variables), [len(units) for units in shortlists])

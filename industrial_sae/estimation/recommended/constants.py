@@ -12,6 +12,7 @@ VERSION = 2
 HUBER = 4.0  # standard deviations at which a residual is cut, so that no answer steers a factor
 TRIM = 8  # so many of a sum's largest terms are set to the next one, so that none steers the level
 TRIM_SHARE = 0.05  # of the answers other than zero, at most: few values have none to spare
+RESTORED = 1 / 3  # the largest Pareto index by which the trimmed terms' mean excess is put back
 NEIGHBOURS = (
     10.0  # units' worth of belief that a size band is like the next, or a division like all
 )

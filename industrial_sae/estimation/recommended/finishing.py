@@ -14,7 +14,7 @@ from industrial_sae.estimation.recommended import constants
 from industrial_sae.estimation.recommended.fitting import StratumFit
 from industrial_sae.estimation.recommended.parameters import ParetoTail, PartModel, StratumModel
 from industrial_sae.estimation.recommended.part import PartFit
-from industrial_sae.estimation.recommended.trimming import trimmed
+from industrial_sae.estimation.recommended.trimming import restored_sum, trimmed
 from industrial_sae.support.types import Floats
 
 
@@ -28,7 +28,7 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
     share = fit.scatter.by_division
     level = (
         share
-        * trimmed(weight * residual, values).sum()
+        * restored_sum(weight * residual, values)
         / (weighted_scale * share[members.division]).sum()
     )
     for part in fit.parts:  # no part changes its sign

@@ -19,3 +19,16 @@ def trimmed(terms: Floats, informative: int) -> Floats:
         return terms
     ordered = np.partition(terms, [count, len(terms) - 1 - count])
     return np.clip(terms, ordered[count], ordered[-1 - count])
+
+
+def restored_sum(terms: Floats, informative: int) -> float:
+    """The trimmed sum, plus what a Pareto tail through each end's moved terms expects of them."""
+    total = float(trimmed(terms, informative).sum())
+    count = min(trim_count(informative), (len(terms) - 1) // 2)
+    for side in (1, -1) if count >= 2 else ():
+        limit, *beyond = np.sort(np.partition(side * terms, -count - 1)[-count - 1 :])
+        if limit > 0:
+            # Hill's index, in which the largest counts as the second largest.
+            index = min(np.log(np.minimum(beyond, beyond[-2]) / limit).mean(), constants.RESTORED)
+            total += side * count * limit * index / (1 - index)
+    return total

@@ -48,8 +48,9 @@ class Uncertainty(NamedTuple):
         """The stated error also holds what the tails may hide, as if that were a normal margin."""
         bounds = np.sqrt(NORMAL_95**2 * mean_squared_error(self.terms) + self.jump) + self.unseen
         bounds[0] *= -1
-        self.terms[3] += (self.unseen**2).sum(axis=0) / NORMAL_95**2
-        return Forecast(self.expected, self.terms, bounds, spread)
+        terms = self.terms.copy()
+        terms[3] += (self.unseen.max(axis=0) / NORMAL_95) ** 2
+        return Forecast(self.expected, terms, bounds, spread)
 
 
 def add_uncertainty(

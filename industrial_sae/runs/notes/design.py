@@ -54,7 +54,7 @@ def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.Dat
         _unlike_the_rest(notes, inputs, encoded)
     if silent := int((small & np.isnan(encoded.survey.sample.values).all(axis=0)).sum()):
         how = (
-            "were adjusted for that already"
+            "add up as if adjusted for that already, and are taken so"
             if design.was_adjusted
             else "are raised to allow for them"
         )
