@@ -177,7 +177,8 @@ def new_part(units, sign, large):
         rates=Tree([number(level) for level in codes], [0] + [1] * (len(codes) - 1)),
         areas=Tree([number(level) for level in areas], [0, 1, 2, 2][: len(areas)]),
         beta=np.zeros(2),
-        **{name: np.ones(len(units.x)) for name in "oru"},
+        **{name: np.ones(len(units.x)) for name in ["o", "r", "u", "o_of_district"]},
+        one_per_leaf=np.unique(number(*areas), return_index=True)[1],
     )
 
 
@@ -192,7 +193,7 @@ def borrow(part, lender, held, ratio, p, q):
     score = (p * z) @ centred - 12 * (part.beta - 0.5)
     step = np.linalg.solve((p * centred.T) @ centred + 12 * np.eye(2), score)
     part.beta = np.clip(part.beta + step, 0, 1)
-    part.o = np.exp(logs @ part.beta)
+    part.o, part.o_of_district = np.exp(logs @ part.beta), np.exp(logs[:, 1] * part.beta[1])
     missed = districts.V[1].mean() + (1 - part.beta[1]) ** 2 * np.log(districts.values[1]).var()
     return np.array([0, missed, 0, 0])
 
@@ -276,7 +277,9 @@ def fit_model(units, a, all_classes, large, lenders=()):
         part.prediction = part.m * (1 + part.sign * level[units.division])
         standardised = part.sign * (y - fit) / (scale * cv * np.sqrt(f))
         part.tail = pareto_tail(standardised, trim(b * scale * cv, m), cv, m)
+    logs = [np.log(part.u * part.o_of_district)[part.one_per_leaf] for part in parts]
     return SimpleNamespace(
+        k=np.clip(-2 * np.corrcoef(logs)[0, 1], 0, 1) if len(parts) == 2 else 1,
         parts=parts,
         scale=sum(part.m for part in parts),
         cv=np.sqrt(phi[all_classes] * d[units.division]),
@@ -403,16 +406,17 @@ def figures(units, fits, row):
             continue
         spread = mine * fit.scale * fit.cv
         M, S, Q, U = fit.scale @ mine, spread.sum(), spread @ spread, np.sum(spread * fit.uncovered)
-        roots = np.zeros(2)
-        for part in fit.parts:
+        by_part = np.zeros((2, 2))
+        for at, part in enumerate(fit.parts):
             N = mine * part.prediction
             total += part.sign * N.sum()
             trees = np.array([part.areas.variance(N), part.rates.variance(N)])
-            roots += np.sqrt(np.maximum(trees - N.sum() ** 2 / part.precision, 0))
+            by_part[at] = np.maximum(trees - N.sum() ** 2 / part.precision, 0)
             pi, sigma, xi = part.tail
             jumps[part.sign] += (Q / S * sigma * (max(S**2 / Q * pi / 0.025, 1) ** xi - 1)) ** 2
             unseen[part.sign] += UNSEEN * S * pi * sigma * xi / (1 - xi) ** 2
-        variance += fit.df / (fit.df - 2) * (ESTIMATED * (roots @ roots + fit.v0 * M**2) + Q)
+        effects = by_part.sum() + 2 * np.sqrt(by_part.prod(axis=0)) @ [fit.k, 1]
+        variance += fit.df / (fit.df - 2) * (ESTIMATED * (effects + fit.v0 * M**2) + Q)
         variance += (EXTRAPOLATION * U) ** 2
     below, above = (np.sqrt(Z**2 * variance + jumps[side]) + unseen[side] for side in (-1, 1))
     return {

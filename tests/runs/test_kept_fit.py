@@ -5,11 +5,13 @@ import re
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
 from industrial_sae.estimation.estimators import choosing
 from industrial_sae.estimation.recommended import constants
 from industrial_sae.review.revision import revision_page
+from tests.surveys import SMALL_CASE
 
 FIRST = sae.synthetic_survey(900, subclasses=12, districts=6)
 SECOND = FIRST.next_year()
@@ -118,3 +120,10 @@ def test_the_register_is_kept_and_serves_a_unit_that_is_added_later(key, tmp_pat
     assert stored.recompute(directory=born).estimates["total"].to_numpy() == pytest.approx(
         whole.estimates["total"].to_numpy()
     )
+
+
+def test_the_stored_fit_of_format_4_gives_its_figures_and_errors_for_good():
+    runs = SMALL_CASE.parent / "runs"
+    expected = pl.read_csv(runs / "table_of_format_4.csv", schema_overrides={"province": pl.String})
+    table = sae.tabulate(runs / "format-4", ["province", "size_class"])
+    assert_frame_equal(table.select(expected.columns), expected, check_dtypes=False, rel_tol=1e-9)

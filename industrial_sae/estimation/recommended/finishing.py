@@ -8,13 +8,13 @@ import numpy as np
 
 from industrial_sae.estimation.data.design import BY_CHANCE, NO_CHANCE
 from industrial_sae.estimation.data.layout import Layout
-from industrial_sae.estimation.data.names import SMALL
+from industrial_sae.estimation.data.names import ROUNDING, SMALL
 from industrial_sae.estimation.predictor import Residuals
 from industrial_sae.estimation.recommended import constants
 from industrial_sae.estimation.recommended.fitting import StratumFit
 from industrial_sae.estimation.recommended.parameters import ParetoTail, PartModel, StratumModel
 from industrial_sae.estimation.recommended.part import PartFit
-from industrial_sae.estimation.recommended.trimming import restored_sum, trimmed
+from industrial_sae.estimation.recommended.trimming import restored, trimmed
 from industrial_sae.support.types import Floats
 
 
@@ -28,16 +28,16 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
     share = fit.scatter.by_division
     level = (
         share
-        * restored_sum(weight * residual, values)
+        * restored(weight * residual, values).sum()
         / (weighted_scale * share[members.division]).sum()
     )
     for part in fit.parts:  # no part changes its sign
         level = part.sign * np.maximum(part.sign * level, -1)
 
     usual, root = weighted_scale * cv, np.sqrt(last.freedom)
-    left = trimmed(weight * (residual - level[members.division] * last.scale) / root, values)
+    left = weight * (residual - level[members.division] * last.scale) / root
     # The sandwich's variance or the model's, since each can be too hopeful.
-    level_variance = max((left**2).sum(), (usual**2).sum()) / whole**2
+    level_variance = max((trimmed(left, values) ** 2).sum(), (usual**2).sum()) / whole**2
     standardised, say = residual / (last.scale * cv * root), trimmed(usual, values)
     degrees = max(last.freedom.sum(), 3.0)
     extrapolation = np.zeros(3)
@@ -55,13 +55,24 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
         by_division=fit.scatter.by_division,
         level=level,
         level_variance=float(level_variance),
+        opposed=_opposed(layout, fit.parts),
         widening=float(degrees / (degrees - 2)),  # the variance of Student's t
         estimated=constants.ESTIMATED,
         extrapolation=extrapolation,
-        residuals=Residuals(members.position.astype(np.int32), left / usual, usual),
+        residuals=Residuals(
+            members.position.astype(np.int32), restored(left, values) / usual, usual
+        ),
         weighted_scale=weighted_scale,
         prior=fit.parts[0].prior,
     )
+
+
+def _opposed(layout: Layout, parts: list[PartFit]) -> float:
+    """From the correlation of the two parts' area factors, doubled since their noise dilutes it."""
+    logs = np.log([part.with_borrowed(layout)[1] for part in parts])
+    if len(parts) == 1 or logs.std(axis=1).min() < ROUNDING:
+        return 1.0
+    return float(np.clip(-2 * np.corrcoef(logs)[0, 1], 0, 1))
 
 
 def _part_model(layout: Layout, part: PartFit, tail: ParetoTail) -> PartModel:

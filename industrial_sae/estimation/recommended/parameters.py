@@ -45,6 +45,7 @@ class StratumModel(NamedTuple):
         Floats  # [division] added to each prediction, as a share of its gains and losses together
     )
     level_variance: float
+    opposed: float  # from 0 to 1: how far an area with more gains has fewer losses
     widening: float  # df / (df - 2), for variances that few answers gave
     estimated: float  # the further widening of the parameters' variances
     extrapolation: Floats  # [selection] standard deviations by which such units may differ as one

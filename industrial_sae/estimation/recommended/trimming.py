@@ -21,14 +21,15 @@ def trimmed(terms: Floats, informative: int) -> Floats:
     return np.clip(terms, ordered[count], ordered[-1 - count])
 
 
-def restored_sum(terms: Floats, informative: int) -> float:
-    """The trimmed sum, plus what a Pareto tail through each end's moved terms expects of them."""
-    total = float(trimmed(terms, informative).sum())
-    count = min(trim_count(informative), (len(terms) - 1) // 2)
+def restored(terms: Floats, informative: int) -> Floats:
+    """The trimmed terms, with each end's at the mean of a Pareto tail through them."""
+    kept, count = trimmed(terms, informative), min(trim_count(informative), (len(terms) - 1) // 2)
     for side in (1, -1) if count >= 2 else ():
         limit, *beyond = np.sort(np.partition(side * terms, -count - 1)[-count - 1 :])
         if limit > 0:
             # Hill's index, in which the largest counts as the second largest.
             index = min(np.log(np.minimum(beyond, beyond[-2]) / limit).mean(), constants.RESTORED)
-            total += side * count * limit * index / (1 - index)
-    return total
+            # Terms that tie with the limit share alike, so that their order decides nothing.
+            is_moved = side * terms >= min(beyond)
+            kept[is_moved] += side * limit * index / (1 - index) * count / is_moved.sum()
+    return kept

@@ -78,8 +78,11 @@ def add_uncertainty(
         (1, trees.rates, layout.cell_subclass[cell], [part.rate_errors for part in model.parts]),
     ):
         beyond = factor_variance(tree, leaf, errors, amounts, sums) - overall
-        # More gains go with fewer losses, so their errors add.
-        terms[term] = np.sqrt(np.maximum(beyond, 0)).sum(axis=0) ** 2
+        # Where more gains go with fewer losses, their errors add.
+        beyond, opposed = np.maximum(beyond, 0), model.opposed if term == 0 else 1
+        terms[term] = opposed * np.sqrt(beyond).sum(axis=0) ** 2 + (1 - opposed) * beyond.sum(
+            axis=0
+        )
     terms[1] += model.level_variance * sums.add_up(loads.amounts.sum(axis=0)) ** 2
     terms[2] = (model.estimated - 1) / 2 * (terms[0] + terms[1])
     terms[3] = variance
