@@ -26,7 +26,7 @@ from industrial_sae.support.arrays import divide
 
 MATERIAL_BIAS = 0.02  # of what is predicted for the small units
 MATERIAL_DIFFERENCE = 0.1  # in a covariate, between the selected units and the rest
-APART = 3.0  # standard errors between a total and the weighted sum; a run makes many such tests
+APART = 3.0  # standard errors between a total and the weighted sum, for a single area
 
 
 def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.DataFrame:
@@ -149,7 +149,9 @@ def _uncovered_parts(inputs: Inputs, fits: Fits) -> str:
 def _far_from_weighted(notes: Notes, weighted: pl.DataFrame) -> None:
     gap, total = pl.col("total") - pl.col("weighted_sum"), pl.col("total").abs()
     error = (pl.col("weighted_rmse") ** 2 + pl.col("reference_rmse") ** 2).sqrt()
-    far = weighted.filter(gap.abs() > APART * error + NOTICEABLE * total).sort(
+    # The more areas are tried, the further the furthest lies by chance.
+    apart = (APART**2 + 2 * pl.len().over("variable").log()).sqrt()
+    far = weighted.filter(gap.abs() > apart * error + NOTICEABLE * total).sort(
         gap.abs(), descending=True
     )
     for (variable,), rows in far.group_by("variable", maintain_order=True):
