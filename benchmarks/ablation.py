@@ -163,7 +163,7 @@ def report(table: pl.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of the registers")
-    parser.add_argument("--draws", type=int, default=12)
+    parser.add_argument("--draws", type=int, default=10)
     asked = parser.parse_args()
     names, designs = (
         (*REAL[:2], REAL[-1], *SYNTHETIC[1::2]),

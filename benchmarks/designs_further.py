@@ -142,7 +142,7 @@ def study(data: Path, draws: int, case: tuple[str, str, bool]) -> pl.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of the registers")
-    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--draws", type=int, default=14)
     asked = parser.parse_args()
     cases = list(product(("Estonia", "Synthetic"), DESIGNS, [False]))
     cases += product(("Estonia", "Synthetic"), ("by size", "by turnover"), [True])

@@ -125,13 +125,13 @@ def test_a_unit_taken_with_certainty_speaks_only_for_itself(has_weights):
 
 
 def test_a_silent_unit_taken_with_certainty_is_predicted_from_its_like():
-    silent = UNITS.filter(stratum=3).gather_every(3)
-    run = recommended(
-        UNITS,
-        SAMPLE.with_columns(pl.when(~pl.col("id").is_in(silent["id"].implode())).then("sales")),
-    )
-    values = run.unit_values().join(silent, on="id", how="semi")
-    assert values["sales"].sum() == pytest.approx(silent["sales"].sum(), rel=0.2)
+    certain, total = UNITS.filter(stratum=3), 0
+    for third in range(3):  # each is silent once, so that no third's luck decides
+        silent = certain.gather_every(3, third)
+        answers = pl.when(~pl.col("id").is_in(silent["id"].implode())).then("sales")
+        run = recommended(UNITS, SAMPLE.with_columns(answers))
+        total += run.unit_values().join(silent, on="id", how="semi")["sales"].sum()
+    assert total == pytest.approx(certain["sales"].sum(), rel=0.2)
     shown = run.explain(silent["nace"][0])
     amounts = shown.steps.select(
         (pl.col("x") * pl.col("s") * pl.col("rate") * pl.col("u")).sum()

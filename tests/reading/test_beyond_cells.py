@@ -51,7 +51,7 @@ def test_a_labelled_code_among_amounts_is_missing_but_a_labelled_zero_is_not(
     path, labels = tmp_path / f"s.{suffix}", {"sales": {999: label, 0: "none"}}
     WRITERS[suffix](SAMPLE.replace({51: 999}), path, variable_value_labels=labels)
     run = sae.estimate(DIRECTORY, path)
-    assert run.estimates.equals(estimates(sample=SAMPLE[SAMPLE.sales != 51]))
+    assert run.estimates.equals(estimates(sample=SAMPLE.replace({51: float("nan")})))
     assert f"999 ({label})" in run.notes.filter(kind="missing_mark")["message"].item()
 
 
@@ -121,7 +121,7 @@ def test_a_dummy_result_is_blank_and_a_far_cell_elsewhere_does_no_harm(tmp_path)
         other.write(2**20 - 1, 2**14 - 1, 1)
         other.hide()
     run = sae.estimate(DIRECTORY, tmp_path / "s.xlsx")
-    assert run.estimates.equals(estimates(sample=SAMPLE[SAMPLE.sales != 51]))
+    assert run.estimates.equals(estimates(sample=SAMPLE.replace({51: float("nan")})))
     assert len(run.notes.filter(kind="formulas")) == 1
 
 

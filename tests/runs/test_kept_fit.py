@@ -123,7 +123,9 @@ def test_the_register_is_kept_and_serves_a_unit_that_is_added_later(key, tmp_pat
 
 
 def test_the_stored_fit_of_format_4_gives_its_figures_and_errors_for_good():
-    runs = SMALL_CASE.parent / "runs"
-    expected = pl.read_csv(runs / "table_of_format_4.csv", schema_overrides={"province": pl.String})
-    table = sae.tabulate(runs / "format-4", ["province", "size_class"])
+
+    expected = pl.read_csv(
+        SMALL_CASE / "table_of_format_4.csv", schema_overrides={"province": pl.String}
+    )
+    table = sae.tabulate(SMALL_CASE.parent / "runs" / "format-4", ["province", "size_class"])
     assert_frame_equal(table.select(expected.columns), expected, check_dtypes=False, rel_tol=1e-9)

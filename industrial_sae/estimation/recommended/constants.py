@@ -41,7 +41,7 @@ OUTLIER = (
 FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carrying
 
 # Not tuned: these only say how closely the equations are solved.
-TOLERANCE = 1e-3  # the change in the fitted values, over their sum, at which the rounds stop
+TOLERANCE = 1e-4  # the change in the fitted values, over their sum, at which the rounds stop
 MOST_ROUNDS = 200
 
 
