@@ -44,3 +44,9 @@ def survey_file(tmp_path):
     path = folder / "survey.toml"
     path.write_text("".join(f'{name} = "{name}.csv"\n' for name in survey._fields))
     return path
+
+
+@pytest.fixture
+def no_influential_units(monkeypatch):
+    """Estimating again for each of them would take most of a test's time."""
+    monkeypatch.setattr("industrial_sae.estimation.influence.ranking.MOST_WORK", 0)

@@ -8,6 +8,8 @@ import industrial_sae as sae
 from industrial_sae.estimation.recommended import constants
 from tests.reference import recommended
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 # A share of the row's error. Both sides run their rounds to 1e-9, which leaves far less.
 TOLERANCE = 1e-5
 CODES = ("10110", "10121", "10122", "10710", "25110", "25120", "25610", "28110", "28290", "31010")

@@ -14,6 +14,8 @@ from tests.surveys import (
     with_truth,
 )
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 PRESETS = ["published", "recommended"]
 RNG = np.random.default_rng(1)
 UNITS = skewed_population(1, spread=0.9)
@@ -27,11 +29,6 @@ UNITS = UNITS.with_columns(
 )
 SAMPLE = sample_of(UNITS)
 UNSAMPLED = UNITS.join(SAMPLE, on="id", how="anti", maintain_order="left")["id"]
-
-
-@pytest.fixture(autouse=True)
-def no_influential_units(monkeypatch):
-    monkeypatch.setattr("industrial_sae.estimation.influence.ranking.MOST_WORK", 0)
 
 
 def with_tax(units=UNITS, sample=SAMPLE, preset="recommended", **settings):

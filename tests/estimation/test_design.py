@@ -9,15 +9,12 @@ from industrial_sae.estimation.recommended import constants
 from industrial_sae.review.report.expansion import direct_estimates
 from tests.surveys import SMALL_CASE, skewed_population, with_truth
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 SMALL = pl.col("employment") < 20
 COVERED = pl.col("true").is_between("lower", "upper")
 OFFICE = SMALL_CASE.parents[2] / "shared" / "cases" / "office"
 DIRECTORY = ["id", "nace", "province", "district", "employment"]
-
-
-@pytest.fixture(autouse=True)
-def no_influential_units(monkeypatch):
-    monkeypatch.setattr("industrial_sae.estimation.influence.ranking.MOST_WORK", 0)
 
 
 def population(seed):

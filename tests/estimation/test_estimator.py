@@ -10,6 +10,8 @@ from industrial_sae.estimation.predictor import TERMS, mean_squared_error
 from industrial_sae.runs.fitted import FittedRun
 from tests.surveys import random_survey
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 SETTINGS = [
     {},
     {"estimator": "ratio"},

@@ -10,6 +10,8 @@ import industrial_sae as sae
 from tests.reference import dense
 from tests.surveys import Survey, assert_same_run, assert_same_table, random_survey
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 # District, employment, value. A, B and C differ enough for the mixed model to be taken.
 SAMPLED = [
     *[("A", 2, 190), ("A", 5, 370), ("A", 9, 530), ("A", 14, 830)],

@@ -14,6 +14,8 @@ from industrial_sae.estimation.totals.balancing import Accounts, balance
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from tests.surveys import sample_of, skewed_population
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 IDENTITY = "sales = costs + surplus"
 NAMES = ("sales", "costs", "surplus")
 

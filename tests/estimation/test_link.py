@@ -9,6 +9,8 @@ import pytest
 
 import industrial_sae as sae
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 NAMES = ["value_added", "pre_tax_result"]
 FIRST = sae.synthetic_survey(2000, subclasses=40, sampled=700)
 SECOND = FIRST.next_year()

@@ -8,6 +8,8 @@ import industrial_sae as sae
 from industrial_sae.run import run_on
 from tests.surveys import SMALL_CASE, VARIABLES, assert_same_table, random_survey
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 ROBUST = ["robust_rmse", "lower", "upper"]
 
 

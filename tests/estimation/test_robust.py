@@ -15,18 +15,14 @@ from tests.surveys import (
     with_truth,
 )
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 BOUNDS = ["total", "robust_rmse", "lower", "upper"]
 COVERED = pl.col("true").is_between(pl.col("lower") - 1e-6, pl.col("upper") + 1e-6)
 
 
 def recommended(*survey, **settings):
     return sae.estimate(*survey, preset="recommended", **settings)
-
-
-@pytest.fixture(autouse=True)
-def no_influential_units(monkeypatch):
-    """Estimating again for each of them would take most of these tests' time."""
-    monkeypatch.setattr("industrial_sae.estimation.influence.ranking.MOST_WORK", 0)
 
 
 def test_a_pareto_tail_is_recovered():

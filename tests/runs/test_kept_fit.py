@@ -13,6 +13,8 @@ from industrial_sae.estimation.recommended import constants
 from industrial_sae.review.revision import revision_page
 from tests.surveys import SMALL_CASE
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 FIRST = sae.synthetic_survey(900, subclasses=12, districts=6)
 SECOND = FIRST.next_year()
 SETTINGS = {

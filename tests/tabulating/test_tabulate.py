@@ -14,6 +14,8 @@ from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
 from tests.surveys import SMALL_CASE, random_survey, sample_of, skewed_population
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 FIGURES = ["robust_rmse", "lower", "upper"]
 RATIOS = {"margin": "profit / sales", "per head": "sales / employment"}
 

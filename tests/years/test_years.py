@@ -9,6 +9,8 @@ import pytest
 import industrial_sae as sae
 from tests.surveys import SMALL_CASE, sample_of, skewed_population
 
+pytestmark = pytest.mark.usefixtures("no_influential_units")
+
 UNITS = skewed_population(3, 1500).with_columns(pl.col("district").str.zfill(3))
 SAMPLE = sample_of(UNITS)
 
