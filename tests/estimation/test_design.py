@@ -270,3 +270,10 @@ def test_samples_of_real_data(case, covariates, truth):
     )
     row = run.estimates.filter(variable="turnover", activity="all", area="all").row(0, named=True)
     assert row["lower"] < truth < row["upper"] and row["total"] == pytest.approx(truth, rel=0.01)
+
+
+def test_a_blank_column_of_strata_is_no_design():
+    units, sample = UNITS.with_columns(stratum=pl.lit(None, pl.String)), SAMPLE.drop("weight")
+    run = recommended(units, sample, "stratum")
+    assert "design_assumed" in run.notes["kind"]
+    assert np.array_equal(predicted(run), predicted(recommended(units, sample)))

@@ -23,7 +23,7 @@ def sampling_frame(
         "division": nace.renamed([code[:2] for code in nace.names]),
         "district": factorize(directory["district"]),
     }
-    if STRATUM in directory:
+    if STRATUM in directory and directory[STRATUM].count():  # a blank column says nothing
         groupings = {STRATUM: factorize(directory[STRATUM].fill_null(NO_STRATUM))} | groupings
     employment = directory["employment"].to_numpy()
     frame = SamplingFrame(
