@@ -71,8 +71,10 @@ def influential_units(totals: Totals, in_run: int, without: Without | None = Non
     shortlists, forecasts = [], []
     for at, markable in enumerate(_markable(estimator.published)):
         units = np.flatnonzero(markable)
+        needs_score = len(units) > FORECAST or survey.measure.terms
+        rough = estimator.suspects(at, per_size[at]) if needs_score else None
         if len(units) > FORECAST:
-            score = estimator.suspects(at, per_size[at])
+            score = rough
             if (
                 score is None
                 or (totals.calibration and totals.calibration.applies[at].any())
@@ -82,7 +84,7 @@ def influential_units(totals: Totals, in_run: int, without: Without | None = Non
             units = units[_largest(score[units], FORECAST)]
         moves = forecast_moves(totals, at, units)
         reach = np.abs(moves * per_size[at]).max(axis=1)
-        if survey.measure.terms and (rough := estimator.suspects(at, per_size[at])) is not None:
+        if survey.measure.terms and rough is not None:
             reach += rough[units]  # moves that cancel under this measure may not under the next
         best = _largest(reach, repeats)
         shortlists.append(units[best])

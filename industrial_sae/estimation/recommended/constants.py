@@ -38,7 +38,7 @@ EXTRAPOLATION = 0.35  # standard deviations by which units with no chance of sel
 OUTLIER = (
     20.0  # times the usual size, from which an answer is named and a carried one may be a slip
 )
-FORGOTTEN = 0.05  # a share of a unit's variance that is no longer worth carrying
+FORGOTTEN = 0.05  # below this share of a unit's variance, its answer is not carried
 
 # Not tuned: these only say how closely the equations are solved.
 TOLERANCE = 1e-4  # the change in the fitted values, over their sum, at which the rounds stop

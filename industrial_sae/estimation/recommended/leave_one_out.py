@@ -118,7 +118,7 @@ def _level_pull(fit: StratumFit) -> Floats:
     """
     weight, values = fit.weights.smoothed, int(np.count_nonzero(fit.members.y))
     terms = weight * (fit.members.y - fit.last.fitted)
-    kept, count, band = trimmed(terms, values), trim_count(values), fit.members.band
+    kept, count, band = trimmed(terms, values), trim_count(terms, values), fit.members.band
     others = np.maximum(np.bincount(band)[band] - 1, 1)
     pull = (np.bincount(band, kept)[band] - kept) / others - kept
     if 0 < count < len(terms) - 2:

@@ -8,14 +8,14 @@ from industrial_sae.support.types import Floats
 TINY = 1e-12  # against division by zero; always relative
 
 
-def trim_count(informative: int) -> int:
+def trim_count(terms: Floats, informative: int) -> int:
     """How many terms are moved at each end, given how many answers are not zero."""
-    return min(int(constants.TRIM), int(constants.TRIM_SHARE * informative))
+    return min(int(constants.TRIM), int(constants.TRIM_SHARE * informative), (len(terms) - 1) // 2)
 
 
 def trimmed(terms: Floats, informative: int) -> Floats:
     """The terms, with the most extreme at each end set to the next one."""
-    if not (count := min(trim_count(informative), (len(terms) - 1) // 2)):
+    if not (count := trim_count(terms, informative)):
         return terms
     ordered = np.partition(terms, [count, len(terms) - 1 - count])
     return np.clip(terms, ordered[count], ordered[-1 - count])
@@ -23,7 +23,7 @@ def trimmed(terms: Floats, informative: int) -> Floats:
 
 def restored(terms: Floats, informative: int) -> Floats:
     """The trimmed terms, with each end's at the mean of a Pareto tail through them."""
-    kept, count = trimmed(terms, informative), min(trim_count(informative), (len(terms) - 1) // 2)
+    kept, count = trimmed(terms, informative), trim_count(terms, informative)
     for side in (1, -1) if count >= 2 else ():
         limit, *beyond = np.sort(np.partition(side * terms, -count - 1)[-count - 1 :])
         if limit > 0:
