@@ -25,6 +25,7 @@ from industrial_sae.runs.record import (
     other_method,
 )
 from industrial_sae.runs.store.folder import load_run, save_run
+from industrial_sae.runs.versions import history_entry
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.yearly import Override, Settings
 
@@ -175,7 +176,9 @@ def recomputed(
     if other_method(run):
         uncorrected = run_on(run.inputs, run.settings)
         inputs = replace(inputs, notes=pl.concat([inputs.notes, method_notes(run, uncorrected)]))
-    return Recomputed(uncorrected, run_on(inputs, settings, provenance, unchanged_in=uncorrected))
+    after = run_on(inputs, settings, provenance, unchanged_in=uncorrected)
+    after.provenance["history"][-1]["before"] = history_entry(run, after)
+    return Recomputed(uncorrected, after)
 
 
 def estimate(

@@ -15,7 +15,17 @@ SOURCES = {
 # From the top down. A part may import only those after it.
 LAYERS = [
     *("__main__", "cli", "__init__", "simulation", "run", "publishing", "companions", "review"),
-    *("years", "tabulating", "runs", "inputs", "estimation", "reading", "settings", "display"),
+    *(
+        "years",
+        "tabulating",
+        "confidentiality",
+        "runs",
+        "inputs",
+        "estimation",
+        "reading",
+        "settings",
+        "display",
+    ),
     *("support", "notes", "errors"),
 ]
 

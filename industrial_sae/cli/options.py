@@ -36,7 +36,10 @@ SINGULAR = {
     "formats": "format",
 }
 
-METAVARS = {"identities": "TEXT", "ratios": "TEXT", "size_classes": "N", "formats": "px|json-stat"}
+METAVARS = {
+    **{"identities": "TEXT", "ratios": "TEXT", "size_classes": "N", "formats": "px|json-stat"},
+    **{"key": "FILE", "groups": "FILE", "released": "DIR"},
+}
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 
 PANELS = ("Settings", "The method in detail", "Reading your files")
@@ -119,7 +122,7 @@ def _parameter(name: str, field: FieldInfo, is_long: bool) -> inspect.Parameter:
     kinds = [annotation, *get_args(annotation)]
     choices = [str(c) for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
     kind: Any = str | None
-    names, metavar = f"--{flag}", "|".join(choices) or "TEXT"
+    names, metavar = f"--{flag}", "|".join(choices) or METAVARS.get(name, "TEXT")
     if annotation is bool:
         kind, names = bool | None, f"--{flag}/--no-{flag}"
     elif get_origin(annotation) in (tuple, dict):

@@ -12,7 +12,7 @@ from industrial_sae.cli.starting import starting_numba
 from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.display.progress import stage
 from industrial_sae.display.text import quoted
-from industrial_sae.errors import InputError
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import EvaluateSettings, Settings
@@ -136,6 +136,9 @@ def evaluate(
 @options.with_settings(PublishSettings)
 def publish(
     run: options.RunFolder,
+    more: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="Further names for --by.")
+    ] = None,
     *,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the tables.")],
     earlier: Annotated[
@@ -153,6 +156,11 @@ def publish(
     flags: dict[str, Any],
 ) -> None:
     """Write tables.xlsx and tables.csv, with quality flags and confidential cells hidden."""
+    if more and "by" not in flags:
+        remedy = "Give one run. Earlier ones follow --earlier, and groupings follow --by."
+        raise InputError(Fault("publish", f"does not know what '{more[0]}' is for", remedy))
+    if more:
+        flags["by"] = [*flags["by"], *more]
     if survey:
         sources, settings = options.survey_arguments(survey, {})
         flags, labels = settings.publish | flags, labels or sources[LABELS]

@@ -239,4 +239,4 @@ def tabulate(
         save_table(table, out)
     tabulation_page(table).show()
     wrote = f"Wrote {out}. " if out else ""
-    tell(f"{wrote}The table is not protected: a row may give a firm away.")
+    tell(f"{wrote}The table is not protected. For one that may leave the office, use publish --by.")

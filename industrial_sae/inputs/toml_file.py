@@ -51,12 +51,12 @@ def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
         values["language"] = str(_file(path, "language", values["language"]).absolute())
     files = {name: _file(path, name, values.pop(name)) for name in SOURCES if name in values}
     for table in (values, values.get("publish")):
-        if (
-            isinstance(table, dict)
-            and isinstance(folders := as_many(table.get("released")), list | tuple)
-            and folders
-        ):
+        if not isinstance(table, dict):
+            continue
+        if isinstance(folders := as_many(table.get("released")), list | tuple) and folders:
             table["released"] = [str(_file(path, "released", each).absolute()) for each in folders]
+        for name in {"key", "groups"} & set(table):
+            table[name] = str(_file(path, name, table[name]).absolute())
     return files, values
 
 

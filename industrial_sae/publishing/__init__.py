@@ -1,1 +1,7 @@
-"""Tables for the public: quality flags, confidentiality, and the workbook."""
+"""The public tables. Start at publish.py.
+
+tables/    What a table is: its groupings, its rows, and the run's figures for them
+released/  What is public already, and how the run has changed since
+figures/   What may be shown of each row, under suppression or noise
+formats/   The files, which are written from that alone
+"""

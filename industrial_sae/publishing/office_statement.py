@@ -8,44 +8,40 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import RECORDS_SHOWN, counted, listed
 from industrial_sae.estimation.data.names import ALL
-from industrial_sae.publishing.figures.already_public import Released
-from industrial_sae.publishing.figures.flags import CONFIDENTIAL
-from industrial_sae.runs.record import RunRecord, signs
-from industrial_sae.runs.views import KEYS, area_label
-from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.publishing.figures.earlier_periods import History
+from industrial_sae.publishing.figures.request import Protected, Request
+from industrial_sae.publishing.figures.rows import HIDDEN_TOO
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED
+from industrial_sae.publishing.tables.table import Axes
+from industrial_sae.runs.record import derived_anew, signs
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Publication(Printable):
-    """``table`` is what tables.csv holds.
+    """``table`` is what tables.csv holds. The other tables are confidential.
 
-    ``hidden`` is confidential: each hidden cell with its ``reason``, and in ``unprotected``, why
-    it is not safe if it is not. So is ``below_reported``: each published total that is less than
-    its respondents' own sum, ``observed``, with the ``shortfall`` as a share of that.
+    ``hidden`` has each hidden cell with its ``reason``, and in ``unprotected``, why it is not safe
+    if it is not. ``given_away`` has what was public before these tables and cannot be undone, with
+    the ``enterprises``. ``below_reported`` has each published total that is less than its
+    respondents' own sum, ``observed``, with the ``shortfall`` as a share of that.
     """
 
     table: pl.DataFrame
     hidden: pl.DataFrame
     linked: list[list[str]]
     _account: str
-    _verified: str
+    _verified: list[str]
     _ratios: list[str]
-    warnings: list[str]  # on the labels, the language, and what is not alike in the periods
+    warnings: list[
+        str
+    ]  # on the key, the labels, the language, and what is not alike in the periods
     below_reported: pl.DataFrame
+    given_away: pl.DataFrame
+    _axes: Axes
 
     def page(self) -> Page:
-        page, rows = Page(fill(self._account, 100), ""), []
-        for (name,), cells in self.table.group_by("variable", maintain_order=True):
-            if name in self._ratios:
-                continue
-            reasons = self.hidden.filter(variable=name)["reason"]
-            further = (reasons == "protects another").sum()
-            flags = [(cells["flag"] == flag).sum() for flag in ("caution", "unreliable")]
-            whole = cells.filter(activity_level=ALL, flag=CONFIDENTIAL)
-            counts = [len(cells), *flags, len(reasons) - further, further, len(whole)]
-            rows.append([str(name), *(f"{count:,}" for count in counts)])
-        hiding = ["sensitive", "hidden too", "hidden of all activities"]
-        page.table(["variable", "cells", "caution", "unreliable", *hiding], rows)
+        page = Page(fill(self._account, 100), "")
+        self._tell_counts(page)
         if self._ratios:
             page.say(f"\nRatios are hidden wherever a part is: {listed(self._ratios)}.")
         for group in self.linked:
@@ -55,82 +51,171 @@ class Publication(Printable):
         for warning in self.warnings:
             page.say(f"\nwarning: {warning}")
         self._tell_below_reported(page)
-        unsafe = self.hidden.drop_nulls("unprotected")
-        if unsafe.is_empty():
-            page.say(f"\nVerified: every sensitive cell is protected.\n{self._verified}")
-            return page
-        page.say(
-            f"\nVerified: every sensitive cell but those below is protected.\n{self._verified}"
-        )
-        page.heading(f"{counted(len(unsafe), 'cell')} hidden, but not protected")
-        columns = ["variable", "activity", "area", "unprotected"]
-        page.table([*columns[:3], "why"], unsafe.select(columns).rows(), text=range(4))
+        page.say("\n" + "\n".join(fill(line, 100) for line in self._verified))
+        if len(self.given_away):
+            page.heading(
+                f"{counted(len(self.given_away), 'cell')} given away already (confidential)"
+            )
+            page.table(self.given_away.columns, self.given_away.rows(), text=range(4))
+            page.say("What is public cannot be undone. Consider telling these enterprises.")
         return page
 
+    def _tell_counts(self, page: Page) -> None:
+        used = set(self.table["flag"])
+        flags = ["caution", "unreliable", *(flag for flag in (NOT_REVISED, NOISY) if flag in used)]
+        is_margin = pl.any_horizontal(
+            pl.col(name) == ALL for name in self._axes.across or self._axes.names
+        )
+        rows = []
+        for (name,), cells in self.table.group_by("variable", maintain_order=True):
+            if name not in self._ratios:
+                reasons = self.hidden.filter(variable=name)["reason"]
+                further = (reasons == HIDDEN_TOO).sum()
+                counts = [len(cells), *((cells["flag"] == flag).sum() for flag in flags)]
+                counts += [
+                    len(reasons) - further,
+                    further,
+                    len(cells.filter(is_margin, flag=CONFIDENTIAL)),
+                ]
+                rows.append([str(name), *(f"{count:,}" for count in counts)])
+        margins = "hidden of all activities" if self._axes.is_yearbook else "hidden margins"
+        headers = [flag.replace("_", " ") for flag in flags]
+        page.table(["variable", "cells", *headers, "sensitive", "hidden too", margins], rows)
+
     def _tell_below_reported(self, page: Page) -> None:
-        rows = self.below_reported
+        rows, keys = self.below_reported, ["variable", *self._axes.names]
         if rows.is_empty():
             return
         totals = counted(len(rows), "published total")
         page.heading(
             f"Check before release: {totals} below what the respondents reported (confidential)"
         )
-        first = rows.head(RECORDS_SHOWN).rows()
         lines = (
-            [variable, activity, area_label(level, area), *map(figure, figures), percent(gap)]
-            for variable, _, activity, level, area, *figures, gap in first
+            [
+                *(row[key] for key in keys),
+                figure(row["total"]),
+                figure(row["observed"]),
+                percent(row["shortfall"]),
+            ]
+            for row in rows.head(RECORDS_SHOWN).to_dicts()
         )
-        page.table(
-            ["variable", "activity", "area", "total", "reported", "short by"], lines, text=range(3)
-        )
+        page.table([*keys, "total", "reported", "short by"], lines, text=range(len(keys)))
         page.more(RECORDS_SHOWN, len(rows), "; in Python, all are in below_reported")
         page.say("A respondent could see this. Check those sectors' controls, and the calibration.")
 
 
-def below_reported(run: RunRecord, table: pl.DataFrame) -> pl.DataFrame:
+def publication(
+    table: pl.DataFrame, now: Protected, past: History | None, request: Request, warnings: list[str]
+) -> Publication:
+    """Gather what the office must know of every period that is shown."""
+    axes = now.table.axes
+    hidden, given_away = [now.hidden], [now.given_away]
+    earlier = list(zip(past.periods, past.protected, strict=False)) if past else []
+    for period, own in earlier:
+        dated = pl.col("variable") + f" ({period})"
+        hidden.append(own.hidden.drop_nulls("unprotected").with_columns(dated))
+        given_away.append(own.given_away.with_columns(dated))
+    warnings = warnings + (past.warnings if past else [])
+    if not axes.is_yearbook:
+        warnings += derived_anew(now.run, "the errors of this table")
+    warnings += [
+        f"{folder} has other figures, and the run that it was published from is not at hand. Any"
+        " difference could be one firm's, so no figure that may have changed is revised. Name that"
+        " run too, with --released. If the folder is of another period, give both runs their"
+        " period."
+        for folder in dict.fromkeys(
+            each for own in (now, *(own for _, own in earlier)) for each in own.unlike
+        )
+    ]
+    exposed = pl.concat(given_away)
+    return Publication(
+        table,
+        pl.concat(own.select(*axes.public_keys, "reason", "unprotected") for own in hidden),
+        list(now.linked),
+        now.enterprises,
+        _verified(request, now, len(exposed) > 0)
+        + _of_other_periods(request, now, [period for period, _ in earlier]),
+        list(now.run.settings.ratios),
+        warnings,
+        _below_reported(now),
+        exposed,
+        axes,
+    )
+
+
+def _below_reported(own: Protected) -> pl.DataFrame:
     """Only for a variable of one sign: elsewhere the other units may make losses."""
-    gap, size = signs(run) * (pl.col("observed") - pl.col("total")), pl.col("observed").abs()
+    gap, size = signs(own.run) * (pl.col("observed") - pl.col("total")), pl.col("observed").abs()
     return (
-        table.select(*KEYS, "total")
-        .join(run.estimates.select(*KEYS, "observed"), on=KEYS, maintain_order="left")
+        own.unrounded.select(*own.table.axes.public_keys, "total", "observed")
         .filter(gap > 1e-9 * size)
         .with_columns(shortfall=pl.when(size > 0).then(gap / size))
         .sort("shortfall", descending=True, maintain_order=True)
     )
 
 
-def statement(
-    settings: PublishSettings,
-    released: list[Released],
-    run: RunRecord,
-    earlier: list[str],
-) -> str:
-    same = list(dict.fromkeys(each.folder for each in released if each.is_of(run.settings.period)))
-    known = (
-        "these tables"
-        + ", the controls" * settings.controls_public
-        + "".join(f", {name}" for name in same)
+def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[str]:
+    """What was checked, and what was not."""
+    settings, run = request.settings, now.run
+    p, same = (
+        f"{settings.p_percent:g}%",
+        [each for each in request.released if each.is_of(run.settings.period)],
     )
-    others = "other releases" if same else "any other release of this period (see --released)"
+    folders = listed(list(dict.fromkeys(each.folder for each in same)))
+    if request.key:
+        return [
+            f"Protected by noise: each enterprise's answers and covariates were moved by {p} or"
+            " more, and every figure comes from the moved data. Cells with too few enterprises are"
+            " hidden.",
+            "Not protected: a firm's own ratios and growth, which its factor leaves as they are,"
+            " and any period of which exact figures are public.",
+        ]
+    known = (
+        "these tables" + ", the controls" * settings.controls_public + f", {folders}" * bool(same)
+    )
     lines = [
+        f"Verified: every sensitive cell {'but those below ' * has_exceptions}is protected.",
         f"From {known}, the variables' signs and the sums among them, an outsider cannot place it"
-        f" within {settings.p_percent:g}% either way. Nor can any one enterprise, with its own"
-        " figures, place another that closely, there or summed over its cells. The CVs and"
-        " intervals of sums are rounded up where their calibration would narrow that.",
-        f"Not verified: enterprises that pool their figures, outside knowledge, or {others}.",
+        f" within {p} either way, and the errors do not narrow that for its largest answer. Nor can"
+        " any one enterprise, with its own figures, place another that closely, there or summed"
+        " over its cells.",
     ]
-    for each in released:
-        if each.folder not in same:
-            lines.append(
-                f"{each.folder} is of {each.period}: what it hid stays hidden in that period."
-            )
-        elif each.is_of(run.settings.period) and (
-            unknown := each.unmatched([*run.variables, *run.settings.ratios])
-        ):
+    if now.after:
+        lines.append(
+            f"No firm's late answer, correction or move follows to within {p} from the differences"
+            " between the releases. Figures in which it would show are rounded further, or not"
+            " revised."
+        )
+    others = "other releases" if same else "any other release of this period (see --released)"
+    lines.append(
+        "Not verified: enterprises that pool their figures, outside knowledge, what the model's"
+        f" predictions tell of the answers behind them, or {others}."
+    )
+    for each in same:
+        if unknown := each.unmatched([*run.variables, *run.settings.ratios]):
             lines.append(f"Nor what {each.folder} shows of {listed(unknown)}, which the run lacks.")
-    if not all(any(each.period and each.is_of(period) for each in released) for period in earlier):
+        if each.period and run.settings.period and each.period != run.settings.period:
+            lines.append(
+                f"'{each.period}' in {each.folder} may be '{run.settings.period}', so they count as"
+                " one period."
+            )
+    return lines
+
+
+def _of_other_periods(request: Request, now: Protected, earlier: list[str]) -> list[str]:
+    if request.key:
+        return []
+    own = {each.folder for each in request.released if each.is_of(now.run.settings.period)}
+    lines = [
+        f"{each.folder} is of {each.period}: what it hid stays hidden in that period."
+        for each in request.released
+        if each.folder not in own
+    ]
+    if not all(
+        any(each.period and each.is_of(period) for each in request.released) for period in earlier
+    ):
         lines.append(
             "The earlier figures were protected on their own. If they are public already, name"
             " their folder with --released, so that no cell that it hid is shown here."
         )
-    return "\n".join(fill(line, 100) for line in lines)
+    return lines

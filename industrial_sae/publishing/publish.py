@@ -3,24 +3,26 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
-import polars as pl
-
-from industrial_sae.errors import listed
-from industrial_sae.publishing.figures.already_public import read_released
-from industrial_sae.publishing.figures.earlier_periods import history
-from industrial_sae.publishing.figures.protected_run import release
+from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.inputs.auxiliary.groups import open_groups, require_used
+from industrial_sae.publishing.figures.earlier_periods import history, needs_of, protected
+from industrial_sae.publishing.figures.noisy import key_for, key_warnings
+from industrial_sae.publishing.figures.request import Request
 from industrial_sae.publishing.formats.csv_tables import main_table, series_table
 from industrial_sae.publishing.formats.json_stat import write_json_stat
 from industrial_sae.publishing.formats.public_content import edition_of
 from industrial_sae.publishing.formats.px import write_px
 from industrial_sae.publishing.formats.workbook.book import write_workbook
-from industrial_sae.publishing.office_statement import Publication, below_reported, statement
+from industrial_sae.publishing.office_statement import Publication, publication
+from industrial_sae.publishing.released.folders import read_released
+from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.table import Source
 from industrial_sae.runs.names import Names, names_of
-from industrial_sae.runs.record import FOR_PUBLISHING, RunRecord, RunSource
-from industrial_sae.runs.store.folder import opened
+from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.store.folder import MANIFEST, opened, read_manifest
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import Settings
@@ -36,13 +38,15 @@ def publish(
     *,
     labels: "Source | None" = None,
     language: str | PathLike[str] | None = None,
+    groups: "Source | None" = None,
     **settings: Any,
 ) -> Publication:
     """Write tables.xlsx and tables.csv to a new folder, with confidential cells hidden.
 
     With an ``earlier`` run, they show both periods. With several, series.csv has them all.
-    ``labels`` and ``language`` replace the run's own. The other keywords are the settings of
-    docs/publishing.md.
+    ``labels`` add to the run's own, and ``language`` replaces its own. With ``by``, and ``groups``
+    as in ``tabulate``, another table takes the yearbook's place. The other keywords are the
+    settings of docs/publishing.md.
 
     >>> import tempfile
     >>> import industrial_sae as sae
@@ -55,32 +59,67 @@ def publish(
     """
     folder = Path(out)
     require_unused(folder)
-    later = opened(run, FOR_PUBLISHING)
     before = [earlier] if isinstance(earlier, str | PathLike | RunRecord) else list(earlier or ())
-    asked = validated(PublishSettings, later.settings.publish | settings)
+    later, request = _request(run, folder, before, groups, settings)
     spoken = None if language is None else validated(Settings, {"language": language}).language
     names = names_of(later, labels, spoken)
-    released = [each for path in asked.released for each in read_released(Path(path))]
-    now = release(later, asked, released)
-    past = history(before, later, now.table, asked, released) if before else None
-    edition = edition_of(later, now.table, past, names, asked)
+    now = protected(later, request)
+    past = history(before, later, now, request) if before else None
+    warnings = key_warnings(request.key) + names.warnings + _missing_units(later, names)
+    if request.groups:
+        notes = request.groups.findings.notes.table().filter(severity="warning")
+        warnings += notes["message"].unique(maintain_order=True).to_list()
+    if request.key:
+        request.key.save()
+    edition = edition_of(now, past, names, request)
     table = main_table(edition, later.settings.period)
     with new_folder(folder, private=False) as draft:
         write_csv(table, draft / "tables.csv")
         if len(before) > 1:
             write_csv(series_table(edition), draft / "series.csv")
         write_workbook(edition, draft / "tables.xlsx")
-        for write, name in map(FORMATS.__getitem__, set(asked.formats)):
+        for write, name in map(FORMATS.__getitem__, set(request.settings.formats)):
             write(edition, draft / name)
-    return Publication(
-        table,
-        pl.concat([now.hidden, past.unprotected]) if past else now.hidden,
-        now.linked,
-        now.enterprises,
-        statement(asked, released, later, edition.periods[:-1]),
-        list(later.settings.ratios),
-        names.warnings + _missing_units(later, names) + (past.warnings if past else []),
-        below_reported(later, table),
+    return publication(table, now, past, request, warnings)
+
+
+def _request(
+    run: RunSource,
+    out: Path,
+    earlier: list[RunSource],
+    groups: "Source | None",
+    settings: dict[str, Any],
+) -> tuple[RunRecord, Request]:
+    """The run, and what is asked of it."""
+    named = settings.get("released") or []
+    named = list(named) if isinstance(named, list | tuple) else [named]
+    records = [each for each in named if isinstance(each, RunRecord)]
+    if records:
+        settings = settings | {
+            "released": [each for each in named if not isinstance(each, RunRecord)]
+        }
+    stored = (
+        run.settings.publish
+        if isinstance(run, RunRecord)
+        else read_manifest(Path(run))["settings"].get("publish", {})
+    )
+    asked = validated(PublishSettings, stored | settings)
+    later = opened(run, needs_of(asked))
+    folders = [Path(each) for each in asked.released]
+    runs = [each for each in folders if (each / MANIFEST).exists()]
+    released = [own for each in folders if each not in runs for own in read_released(each)]
+    if (runs or records) and not released:
+        remedy = "Name the folder of tables that was published from it too."
+        raise InputError(Fault("released", "names a run, but no tables", remedy))
+    findings, source = Findings(), asked.groups if groups is None else groups
+    reader = (
+        None if source is None else open_groups(source, later.settings.with_reading({}), findings)
+    )
+    if reader and not released:
+        require_used(reader, asked.by)
+    key, deadline = key_for(asked, released, out), monotonic() + asked.time_limit
+    return later, Request(
+        asked, released, [*records, *runs, *earlier, later], reader, key, deadline
     )
 
 

@@ -1,6 +1,9 @@
 """Periods in the order of time, as people write them."""
 
 import re
+from itertools import product
+from typing import NamedTuple
+from unicodedata import normalize
 
 from industrial_sae.errors import listed
 from industrial_sae.reading.reader import Reader
@@ -13,6 +16,66 @@ MONTHS = (
 )
 WORDS = {name: at for at, names in enumerate(MONTHS, 1) for name in names.split()}
 ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
+VERSION = re.compile(r"\(.*\)|(?<![a-z])(v|ver|version|rev[a-z]*)\W*[0-9.]+")
+YEAR = r"(?<![0-9])((?:1[89]|2[01])[0-9]{2})(?![0-9])"
+# The words for a part of a year, by its months.
+PARTS = {3: "q|qtr|quarter|t|trim[a-z]*", 6: "h|half|s|sem[a-z]*"}
+ORDINAL = r"(?:st|nd|rd|th|er|do|[oa])?"
+FINANCIAL = 24  # a financial year lies somewhere in two calendar years
+UNDATED = 0
+
+
+class Span(NamedTuple):
+    """A stretch of time that a label may mean."""
+
+    start: int  # in months from the year 0; or, if its length is UNDATED, the label's own number
+    months: int
+
+
+def spans_of(period: str) -> list[Span]:
+    """Everything that a label may plainly mean. Words such as "2nd estimate" say nothing of time.
+
+    >>> [spans_of(label)[0].months for label in ("2003 2nd estimate", "3T 2009", "jul-2009")]
+    [12, 3, 1]
+    """
+    text = normalize("NFKD", period.casefold().replace("–", "-")).encode("ascii", "ignore").decode()
+    text = re.sub(r"^([12])[.,_]([0-9]{3})$", r"\1\2", VERSION.sub(" ", text).strip())
+    text = re.sub(r"^([12][0-9]{3})(0[1-9]|1[0-2])$", r"\1-\2", text.removesuffix(".0"))
+    years, rest = [int(year) for year in re.findall(YEAR, text)], re.sub(YEAR, " ", text)
+    for months, words in PARTS.items():
+        number = "[1-4]|iv|i{1,3}"
+        after = rf"(?<![a-z])(?:{words})\W*0?({number})(?![0-9a-z])"
+        if part := re.search(
+            rf"(?<![0-9a-z])({number})\W*{ORDINAL}\W*(?:{words})(?![a-z])|{after}", rest
+        ):
+            place = ROMAN.get(part[1] or part[2]) or int(part[1] or part[2])
+            return [Span(12 * year + months * (place - 1), months) for year in years] or [
+                Span(place, UNDATED)
+            ]
+    if not years:
+        return [Span(int(text), UNDATED)] if text.isdigit() else []
+    spans = []
+    if (pair := re.search(YEAR + r"\s*[-/_]\s*([0-9]{4}|[0-9]{2})(?![-/]?[0-9])", text)) and (
+        int(pair[2]) % 100 == (int(pair[1]) + 1) % 100
+    ):
+        spans.append(Span(12 * int(pair[1]), FINANCIAL))
+    dated = re.fullmatch(
+        r"[\W_]*m?(0[1-9]|1[0-2])(?:\W[0-9]{2})?[\W_]*|[\W_]*([a-z]+)(?: de| of)?[\W_]*", rest
+    )
+    if dated and len(years) == 1 and (month := int(dated[1] or 0) or WORDS.get(dated[2][:3])):
+        spans.append(Span(12 * years[0] + month - 1, 1))
+    return spans or [Span(12 * year, 12) for year in years]
+
+
+def may_be_one(first: str | None, second: str | None) -> bool:
+    """Whether two labels may name the same period, or one a part of the other."""
+    pairs = list(product(spans_of(first or ""), spans_of(second or "")))
+    if alike := [a.start == b.start for a, b in pairs if a.months == b.months]:
+        return any(alike)
+    return not pairs or any(
+        UNDATED in (a.months, b.months) or -a.months < a.start - b.start < b.months
+        for a, b in pairs
+    )
 
 
 def period_key(period: str) -> tuple[int, ...]:

@@ -1,6 +1,8 @@
 """A run's stored fit, laid over its directory. Whatever follows a run does its arithmetic here."""
 
 from collections.abc import Collection
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from industrial_sae.runs.store.earlier_fits import EarlierFits
 from industrial_sae.runs.store.packing import read_places
 from industrial_sae.runs.store.parameters import read_fit
 from industrial_sae.support.threads import in_parallel
-from industrial_sae.support.types import Floats, Integers
+from industrial_sae.support.types import Flags, Floats, Integers
 
 
 class FittedRun:
@@ -47,6 +49,21 @@ class FittedRun:
     def is_large(self) -> bool:
         """Whether threads pay."""
         return len(self.units.x) > 100_000
+
+    @cached_property
+    def blocks(self) -> tuple[Integers, list[tuple[str, str]]]:
+        """Each establishment's position among the sectors and provinces that have a control."""
+        layout, sectors = self.layout, self.layout.groupings[self.run.calibrate_by]
+        of_cell = (
+            sectors.of_subclass[layout.cell_subclass] * len(layout.provinces) + layout.cell_province
+        )
+        return of_cell[self.units.cell], list(product(sectors.labels, layout.provinces))
+
+    def answered(self, variable: str) -> Flags:
+        """The establishments that have an answer."""
+        answered = np.zeros(len(self.units.x), np.bool_)
+        answered[self.sampled] = ~np.isnan(self.status.values[self.run.variables.index(variable)])
+        return answered
 
     def model(self, variable: str) -> UnitModel:
         """One variable's fit, as the run made it."""

@@ -49,7 +49,7 @@ class Names:
 
 
 def names_of(run: RunRecord, labels: "Source | None" = None, language: str | None = None) -> Names:
-    """The run's own, unless other labels or another language are given.
+    """The run's own, with any further labels, and in another language if one is given.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -62,11 +62,19 @@ def names_of(run: RunRecord, labels: "Source | None" = None, language: str | Non
     if language is not None:
         name, wording = language, read_language(language)
     say = language_of(name, wording)
+    given = {} if table is None else {row[:3]: row[3] for row in table.rows()}
     if labels is not None:
         reader = open_input(labels, LABELS, run.settings.with_reading({}), findings)
         codes = codes_of(inputs.directory, inputs.sample, inputs.sectors, run.settings)
-        table = check_labels(reader, codes, run.calibrate_by, run.settings.ratios)
-    given = {} if table is None else {row[:3]: row[3] for row in table.rows()}
+        added = check_labels(reader, codes, run.calibrate_by, run.settings.ratios).rows()
+        # A new label also replaces the translations of the old one.
+        renewed = {row[:3] for row in added}
+        given = {
+            key: text
+            for key, text in given.items()
+            if (*key[:2], key[2].split("_")[0]) not in renewed
+        }
+        given |= {row[:3]: row[3] for row in added}
     warnings = findings.notes.table().filter(severity="warning")["message"].to_list()
     standard = _standard_keys(run)
     if lacking := [k for k in say.lacking if not k.startswith("nace") or k in standard.values()]:

@@ -39,7 +39,7 @@ OWNERS = "the directory's enterprises"
 # What each kind of question reads.
 WHOLE_RUN = (*TABLES, CSV_COPIES, FOR_REFITTING, OWNERS)
 FOR_MODELS = ("parameters", "size_measures")
-FOR_UNIT_VALUES = (*FOR_MODELS, "cells", CELL_TOTALS)
+FOR_UNIT_VALUES = (*FOR_MODELS, "cells", CELL_TOTALS, OWNERS)
 FOR_A_TOTAL = (*FOR_MODELS, "cells", "estimates", "fits", "calibration")
 FOR_CHANGES = (*FOR_MODELS, "estimates", BY_SECTOR)
 FOR_REGROUPING = (*FOR_CHANGES, "cells", CELL_TOTALS)

@@ -1,6 +1,7 @@
 """What all settings share: how a table is read, and how a wrong value is reported."""
 
 import codecs
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, get_args
 
@@ -10,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PositiveInt,
     ValidationError,
 )
 
@@ -77,6 +79,17 @@ def _decimal_mark(value: Any) -> Any:
     return {"point": ".", "dot": ".", "comma": ","}.get(str(value), value)
 
 
+def _limits(value: Any) -> Any:
+    """10, 20, 50 may also come as one text."""
+    return [
+        part
+        for each in as_many(value)
+        for part in (re.split("[,; ]+", each.strip()) if isinstance(each, str) else [each])
+    ]
+
+
+SizeClasses = Annotated[tuple[PositiveInt, ...], BeforeValidator(_limits)]
+SIZE_CLASSES = (10, 20, 50, 250)
 T = TypeVar("T")
 PerTable = Annotated[dict[str, T], BeforeValidator(_per_table)]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_many)]

@@ -11,7 +11,7 @@ from pydantic import (
     field_validator,
 )
 
-from industrial_sae.settings.base import Model, Names, as_many
+from industrial_sae.settings.base import SIZE_CLASSES, Model, Names, SizeClasses, as_many
 
 CAUTION, UNRELIABLE = 0.1, 0.2
 FACTOR_LOW, FACTOR_HIGH = 0.8, 1.25
@@ -36,6 +36,9 @@ def _as_language(value: Any) -> str:
     return text
 
 
+OnePath = Annotated[
+    str, BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value)
+]
 Paths = Annotated[tuple[str, ...], BeforeValidator(_as_paths)]
 LanguageName = Annotated[str, BeforeValidator(_as_language)]
 
@@ -59,7 +62,8 @@ class PublishSettings(Model):
     )
     same_cells: bool = Field(default=False, description="Hide the same cells in every variable.")
     released: Paths = Field(
-        default=(), description="A folder of tables that is public; repeatable."
+        default=(),
+        description="A folder of tables that is public, or the run behind one; repeatable.",
     )
     waivers: Names = Field(
         default=(), description="An enterprise that has agreed to publication; repeatable."
@@ -74,6 +78,35 @@ class PublishSettings(Model):
         default=(), description="px adds tables.px, and json-stat tables.json; repeatable."
     )
     confidential_symbol: str = Field(default="c", description="What stands in a hidden cell.")
+    protection: Literal["suppression", "noise"] = Field(
+        default="suppression",
+        description="Hide cells, or move each enterprise's data by a secret factor.",
+    )
+    key: OnePath | None = Field(
+        default=None, description="The office's secret for noise: made on first use, kept for good."
+    )
+    by: Names = Field(
+        default=(), description="For another table: a grouping, as in tabulate; repeatable."
+    )
+    groups: OnePath | None = Field(
+        default=None, description="Further groupings, by id, district or nace."
+    )
+    size_classes: SizeClasses = Field(
+        default=SIZE_CLASSES,
+        min_length=1,
+        description="The employment from which each size class starts.",
+    )
+    status: Literal["provisional", "final"] | None = Field(
+        default=None,
+        description="The release's mark. Default: provisional, and final for a revision.",
+    )
+    todays_codes: bool = Field(
+        default=False,
+        description="Where districts or sectors changed, show earlier periods on today's.",
+    )
+    time_limit: float = Field(
+        default=1800, gt=0, description="The seconds that the search for cells to hide may take."
+    )
 
     @field_validator("confidential_symbol")
     @classmethod

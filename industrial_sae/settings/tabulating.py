@@ -1,21 +1,9 @@
 """The settings of tabulate."""
 
-import re
-from typing import Annotated, Any
+from pydantic import Field
 
-from pydantic import BeforeValidator, Field, PositiveInt
-
-from industrial_sae.settings.base import Names, ReadSettings, as_many
+from industrial_sae.settings.base import SIZE_CLASSES, Names, ReadSettings, SizeClasses
 from industrial_sae.settings.yearly import Ratios
-
-
-def _limits(value: Any) -> Any:
-    """10, 20, 50 may also come as one text."""
-    return [
-        part
-        for each in as_many(value)
-        for part in (re.split("[,; ]+", each.strip()) if isinstance(each, str) else [each])
-    ]
 
 
 class TabulateSettings(ReadSettings):
@@ -27,8 +15,8 @@ class TabulateSettings(ReadSettings):
     variables: Names = Field(
         default=(), description="A variable or ratio to show; repeatable. Default: all."
     )
-    size_classes: Annotated[tuple[PositiveInt, ...], BeforeValidator(_limits)] = Field(
-        default=(10, 20, 50, 250),
+    size_classes: SizeClasses = Field(
+        default=SIZE_CLASSES,
         min_length=1,
         description="The employment from which each size class starts.",
     )

@@ -65,3 +65,11 @@ def end_to_end(first: Integers, end: Integers) -> tuple[Integers, Integers]:
     sizes = end - first
     owner = np.repeat(np.arange(len(sizes)), sizes)
     return owner, np.arange(len(owner)) + (end - np.cumsum(sizes))[owner]
+
+
+def numbered(key: Integers, size: int) -> tuple[Integers, int]:
+    """Each entry's position among the keys in use, and how many those are."""
+    keys, position = (
+        renumber(key, size) if size <= 8 * len(key) else np.unique(key, return_inverse=True)
+    )
+    return position, len(keys)

@@ -9,8 +9,9 @@ import numpy as np
 from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.ratios import figures_of
-from industrial_sae.support.types import Integers
+from industrial_sae.support.types import Flags, Integers
 from industrial_sae.tabulating.rows import NOT_OWN, Rows
+from industrial_sae.tabulating.sensitivity import Sensitivity
 
 
 class Tabulated(NamedTuple):
@@ -18,27 +19,32 @@ class Tabulated(NamedTuple):
 
     sampled: Integers  # [row] units with a value
     figures: Figures
+    sensitive: Flags | None  # [row]
 
 
 def tabulated(
-    fitted: FittedRun, rows: Rows, group: list[str], correlated: Collection[str]
+    fitted: FittedRun,
+    rows: Rows,
+    group: list[str],
+    correlated: Collection[str],
+    sensitivity: Sensitivity,
 ) -> dict[str, Tabulated]:
     """For variables that identities tie. A row that the run has keeps the run's figures.
 
     Those that are ``correlated`` get their spread, which a ratio of two of them needs.
     """
     models, is_own = {name: fitted.model(name) for name in group}, rows.in_run != NOT_OWN
-    values = {} if is_own.all() else fitted.final_values(models)
+    values = fitted.final_values(models)
     columns = {}
     for name, model in models.items():
         figures = _stored(fitted, name, rows)
-        if values or name in correlated:
-            estimate = rows.slots.add_up(values[name]) if values else figures.estimate
+        if not is_own.all() or name in correlated:
+            estimate = rows.slots.add_up(values[name])
             worked_out = model.figures(estimate, rows.slots)
             figures = Figures(*np.where(is_own, figures.columns, worked_out.columns))
             figures = replace(figures, spread=worked_out.spread if name in correlated else None)
         sampled = rows.slots.add_up(np.ones(len(model.observed)), model.observed)
-        columns[name] = Tabulated(sampled.astype(np.int64), figures)
+        columns[name] = Tabulated(sampled.astype(np.int64), figures, sensitivity.of(values[name]))
     return columns
 
 

@@ -20,11 +20,12 @@ def tabulation_page(table: pl.DataFrame) -> Page:
                 figure(row["estimate"]),
                 percent(row["cv"]),
                 row["reason"] or f"{figure(row['lower'])} to {figure(row['upper'])}",
+                "sensitive" if row["sensitive"] else "",
             ]
             for row in shown.to_dicts()
         )
         page.table(
-            [*keys, "units", "sampled", "estimate", "robust CV", "95% interval"],
+            [*keys, "units", "sampled", "estimate", "robust CV", "95% interval", ""],
             lines,
             text=range(len(keys)),
         )

@@ -19,7 +19,7 @@ from industrial_sae.reading.values.keys import match_name
 from industrial_sae.reading.values.labels import BLANK
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.fitted import FittedRun
-from industrial_sae.support.arrays import renumber, sum_by
+from industrial_sae.support.arrays import numbered, sum_by
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Floats, Integers
 
@@ -45,6 +45,11 @@ class Rows:
     units: Integers  # [row]
     in_run: Integers  # [row] its position among one variable's estimates, or NOT_OWN
 
+    @property
+    def of_unit(self) -> Integers:
+        """Each establishment's row."""
+        return np.asarray(self.slots.sums.row[0][self.slots.of_entry])
+
 
 def dimensions(
     fitted: FittedRun, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
@@ -64,9 +69,6 @@ def dimensions(
     if len(set(names)) < len(names):
         raise InputError(Fault("by", "names a grouping twice", "Name each one once."))
     wanted = [name for name in names if name in offered]
-    if groups and not wanted:
-        remedy = suggest("", offered) if offered else "Add a column of group names."
-        raise InputError(Fault(groups.table.name, "has no column that 'by' names", remedy))
     given, found = read_groups(groups, wanted, directory) if groups else {}, []
     for name in names:
         if name in given:
@@ -74,7 +76,7 @@ def dimensions(
             index = np.where(given[name].index == BLANK, labels.index(NO_GROUP), given[name].index)
             found.append(Dimension(name, labels, index, is_modelled=False))
         elif name == SIZE_CLASS:
-            found.append(_size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
+            found.append(size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
         else:
             labels, of_cell = levels[name]
             index = of_cell[fitted.units.cell]
@@ -96,7 +98,8 @@ def _find(name: str, built_in: list[str], offered: list[str]) -> str:
     return found
 
 
-def _size_classes(employment: Floats, limits: list[int]) -> Dimension:
+def size_classes(employment: Floats, limits: list[int]) -> Dimension:
+    """Classes of employment that start at each of the limits."""
     labels = [
         f"{low}-{high - 1}" if high - low > 1 else str(low) for low, high in pairwise([0, *limits])
     ]
@@ -111,10 +114,10 @@ def lay_out_rows(fitted: FittedRun, by: list[Dimension]) -> Rows:
     cell, layout = fitted.units.cell, fitted.layout
     row, rows = np.zeros(len(cell), np.int64), 1
     for dimension in by:
-        row, rows = _numbered(
+        row, rows = numbered(
             row * len(dimension.labels) + dimension.of_unit, rows * len(dimension.labels)
         )
-    slot, slots = _numbered(cell * rows + row, layout.cells * rows)
+    slot, slots = numbered(cell * rows + row, layout.cells * rows)
     of_row, of_slot = np.empty(rows, np.int64), np.empty(slots, np.int64)  # one unit of each
     of_slot[slot] = np.arange(len(cell))
     of_row[row[of_slot]] = of_slot
@@ -144,13 +147,6 @@ def lay_out_rows(fitted: FittedRun, by: list[Dimension]) -> Rows:
         units,
         _own_rows(layout, slotted, row[of_slot], np.bincount(slot), cell[of_row]),
     )
-
-
-def _numbered(key: Integers, size: int) -> tuple[Integers, int]:
-    keys, position = (
-        renumber(key, size) if size <= 8 * len(key) else np.unique(key, return_inverse=True)
-    )
-    return position, len(keys)
 
 
 def _own_rows(

@@ -10,7 +10,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.estimation.errors.ratios import ratios_among
-from industrial_sae.inputs.auxiliary.groups import open_groups
+from industrial_sae.inputs.auxiliary.groups import open_groups, require_used
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.table import Source
@@ -24,10 +24,20 @@ from industrial_sae.settings.tabulating import TabulateSettings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.tabulating.figures import Tabulated, tabulated
 from industrial_sae.tabulating.rows import NOT_OWN, Rows, dimensions, lay_out_rows
+from industrial_sae.tabulating.sensitivity import Sensitivity
 
 logger = logging.getLogger(__name__)
 NOT_PROTECTED = "not protected"
-COLUMNS = ("variable", "units", "sampled", *FIGURES, "reason", "disclosure", "derived_anew")
+COLUMNS = (
+    "variable",
+    "units",
+    "sampled",
+    *FIGURES,
+    "reason",
+    "disclosure",
+    "derived_anew",
+    "sensitive",
+)
 
 
 def tabulate(
@@ -37,7 +47,7 @@ def tabulate(
     ratios: Mapping[str, str] | str | Sequence[str] | None = None,
     **settings: Any,
 ) -> pl.DataFrame:
-    """A row for each variable or ratio, and each group. No cell is hidden: do not publish it.
+    """A row for each variable or ratio, and each group. No cell is hidden: ``publish`` does that.
 
     ``by`` names area levels, activity levels, ``size_class``, and columns of ``groups``: a table
     keyed by id, district or nace. The keywords are ``variables``, ``size_classes``, and how to
@@ -61,6 +71,8 @@ def tabulate(
         reader = open_groups(groups, record.settings.with_reading(reading), findings)
     fitted = FittedRun(record)
     columns = dimensions(fitted, list(as_many(by)), reader, asked.size_classes)
+    if reader:
+        require_used(reader, list(as_many(by)))
     if taken := [each.name for each in columns if each.name in COLUMNS]:
         raise InputError(
             Fault("by", f"'{taken[0]}' is the name of a column of figures", "Rename that grouping.")
@@ -85,12 +97,18 @@ def _table(
     """A block of rows for each variable or ratio that is ``shown``."""
     correlated = {name for pair in parts.values() if EMPLOYMENT not in pair for name in pair}
     groups = fitted.groups([*shown, *(name for pair in parts.values() for name in pair)])
+    sensitivity = Sensitivity(fitted.run, rows)
     by_group = in_parallel(
-        lambda group: tabulated(fitted, rows, group, correlated), groups, fitted.is_large
+        lambda group: tabulated(fitted, rows, group, correlated, sensitivity),
+        groups,
+        fitted.is_large,
     )
     totals = {name: column for columns in by_group for name, column in columns.items()}
-    staff = rows.slots.add_up(fitted.run.inputs.directory[EMPLOYMENT].to_numpy())
-    totals[EMPLOYMENT] = Tabulated(rows.units, Figures.exact(staff))
+    if any(EMPLOYMENT in pair for pair in parts.values()):
+        staff = fitted.run.inputs.directory[EMPLOYMENT].to_numpy()
+        totals[EMPLOYMENT] = Tabulated(
+            rows.units, Figures.exact(rows.slots.add_up(staff)), sensitivity.of(staff)
+        )
     ratios = ratios_among({name: column.figures for name, column in totals.items()}, parts)
     blocks = []
     for name in shown:
@@ -100,7 +118,11 @@ def _table(
             block = figure_columns(totals[name].figures).with_columns(
                 reason=pl.lit(None, pl.String)
             )
+        marks = [
+            own for part in parts.get(name, [name]) if (own := totals[part].sensitive) is not None
+        ]
         block = block.with_columns(
+            sensitive=pl.Series(np.any(marks, axis=0)) if marks else pl.lit(None, pl.Boolean),
             variable=pl.lit(name),
             units=rows.units,
             sampled=np.min([totals[part].sampled for part in parts.get(name, [name])], axis=0),

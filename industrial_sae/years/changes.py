@@ -1,6 +1,7 @@
 """Each total of two runs side by side, with its change and that change's errors."""
 
-from itertools import chain
+from collections.abc import Sequence
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from industrial_sae.reading.values.keys import match_names
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.notes.previous import OTHER_UNIT
 from industrial_sae.runs.record import RunRecord, derived_anew
-from industrial_sae.runs.views import AREA_RANK, KEYS
+from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.threads import in_parallel
@@ -168,19 +169,19 @@ def _stored(
     )
 
 
-def in_later_labels(rows: pl.DataFrame, respelt: dict[str, dict[str, str]]) -> pl.DataFrame:
-    for level, names in respelt.items():
-        if level == "variable":
-            rows = rows.with_columns(pl.col(level).replace(names))
-            continue
-        column = "area" if level in AREA_RANK else "activity"
-        own = (
-            pl.when(pl.col(f"{column}_level") == level)
-            .then(pl.col(column).replace(names))
-            .otherwise(column)
-        )
-        rows = rows.with_columns(own.alias(column))
-    return rows.with_columns(pl.col("province").replace(respelt.get("province", {})))
+def in_later_labels(
+    rows: pl.DataFrame,
+    respelt: dict[str, dict[str, str]],
+    axes: Sequence[str] = ("activity", "area"),
+) -> pl.DataFrame:
+    """An earlier run's rows, with their labels spelt as the later run spells them."""
+    rows = rows.with_columns(pl.col("variable").replace(respelt.get("variable", {})))
+    for axis, (level, names) in product(axes, respelt.items()):
+        is_own = pl.col(f"{axis}_level") == level
+        rows = rows.with_columns(pl.when(is_own).then(pl.col(axis).replace(names)).otherwise(axis))
+    if "province" in rows and "province" not in axes:
+        rows = rows.with_columns(pl.col("province").replace(respelt.get("province", {})))
+    return rows
 
 
 def _regrouped(stored: pl.DataFrame, side: Side, variable: str, regrouped: Flags) -> pl.DataFrame:

@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.publishing.confidentiality import programme, protection
-from industrial_sae.publishing.confidentiality.protection import Pattern
+from industrial_sae.confidentiality import programme, protection
+from industrial_sae.confidentiality.protection import Pattern
 from industrial_sae.publishing.figures import protected_run
 from industrial_sae.runs.fitted import FittedRun
 from tests.publishing.attack import Attack, census

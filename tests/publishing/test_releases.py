@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
-from industrial_sae.publishing.figures.already_public import read_released
+from industrial_sae.publishing.released.folders import read_released
 from industrial_sae.runs.views import KEYS
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published

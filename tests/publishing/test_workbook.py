@@ -6,10 +6,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.publishing.figures.protected_run import release
 from industrial_sae.publishing.sheet_places import sheet_names
 from industrial_sae.runs.views import KEYS
-from industrial_sae.settings.publishing import PublishSettings
 from tests.publishing.tables import even_table
 from tests.surveys import random_survey, sample_of, skewed_population
 
@@ -90,7 +88,9 @@ def test_the_csv_gains_columns_that_are_empty_for_a_hidden_cell(published):
     assert table.equals(tables[1]) and set(table["period"]) == {"2003"}
     hidden = table.filter(flag="confidential").select(pl.col(pl.Float64, pl.Boolean))
     assert len(hidden) and not any(hidden.count().row(0))
-    safe = table.join(release(runs[1], PublishSettings(p_percent=13.75)).table, on=KEYS)
+    safe = table.join(
+        sae.publish(runs[1], folder.with_name("alone"), p_percent=13.75).table, on=KEYS
+    )
     for name in ("province", "lower", "upper"):
         assert safe[name].equals(safe[f"{name}_right"])
     both = table.drop_nulls("total").join(tables[0], on=KEYS)
@@ -201,5 +201,5 @@ def test_no_published_bound_is_a_firm_s_answer(tmp_path):
     units = skewed_population(1, 700, spread=1.2)
     run = sae.estimate(units, sample_of(units), preset="recommended")
     alone = run.estimates.filter(activity_level="division", sampled=1, lower=pl.col("observed"))
-    shown = release(run, PublishSettings()).table.drop_nulls("total").join(alone, on=KEYS)
+    shown = sae.publish(run, tmp_path / "out").table.drop_nulls("total").join(alone, on=KEYS)
     assert len(shown) > 5 and (shown["lower"] != shown["observed"]).all()

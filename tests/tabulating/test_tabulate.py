@@ -9,9 +9,8 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.estimation.errors.ratios import ratio_of
-from industrial_sae.publishing.figures.protected_run import release
+from industrial_sae.publishing.released.folders import read_released
 from industrial_sae.runs.views import KEYS
-from industrial_sae.settings.publishing import PublishSettings
 from tests.surveys import SMALL_CASE, random_survey, sample_of, skewed_population
 
 pytestmark = pytest.mark.usefixtures("no_influential_units")
@@ -208,12 +207,13 @@ def test_the_command_keeps_labels_as_text(run, cli):
     assert "10-19" in sheet["size_class"] and "=1+1" in sheet["zone"]
 
 
-def test_a_published_ratio_undoes_neither_coarse_errors_nor_wide_bounds():
+def test_a_published_ratio_undoes_neither_coarse_errors_nor_wide_bounds(tmp_path):
     survey = sae.synthetic_survey(1500)
     ratios = {"share": "personnel_costs / net_sales", "heads": "employment / investment"}
     names = ["personnel_costs", "net_sales", "investment"]
     run = sae.estimate(survey.directory, survey.sample, variables=names, ratios=ratios)
-    table = release(run, PublishSettings()).table.join(
+    sae.publish(run, tmp_path / "out")
+    table = read_released(tmp_path / "out")[0].table.join(
         run.estimates, on=KEYS, how="left", suffix="_own"
     )
     costs, sales, investment, share, heads, staff = (

@@ -1,9 +1,11 @@
 """Read a table of further groupings, keyed by id, district or activity code."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import counted, listed
+from industrial_sae.errors import Fault, InputError, counted, listed, suggest
 from industrial_sae.inputs.auxiliary.register import rows_by_key, unused_keys
 from industrial_sae.inputs.survey.directory import REQUIRED
 from industrial_sae.inputs.survey.sectors import longest_matches
@@ -102,3 +104,11 @@ def _note_unused(reader: Reader, key: str, unused: list[str]) -> None:
         reader.note(
             "warning", "rows_skipped", key, f"not in the run, so left aside: {listed(unused)}."
         )
+
+
+def require_used(reader: Reader, by: Sequence[str]) -> None:
+    """Refuse a table of groups that nothing is asked of."""
+    offered = group_names(reader)
+    if not any(match_names(by, offered)):
+        remedy = suggest("", offered) if offered else "Add a column of group names."
+        raise InputError(Fault(reader.table.name, "has no column that 'by' names", remedy))

@@ -1,31 +1,36 @@
 """Earlier periods beside the one that is published, each protected on its own."""
 
 from collections.abc import Sequence
-from functools import reduce
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
-from industrial_sae.publishing.figures.already_public import Released
-from industrial_sae.publishing.figures.flags import CONFIDENTIAL
-from industrial_sae.publishing.figures.knowledge import rows_to_publish
-from industrial_sae.publishing.figures.protected_run import Release, release
+from industrial_sae.publishing.figures.noisy import require_one_protection, with_noise
+from industrial_sae.publishing.figures.request import Protected, Request
+from industrial_sae.publishing.figures.suppressed import suppressed
+from industrial_sae.publishing.marks import CONFIDENTIAL, FLAGS, NOT_REVISED
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.spelling import fold
-from industrial_sae.runs.record import FOR_PUBLISHING, RunRecord, RunSource
+from industrial_sae.runs.record import FOR_PUBLISHING, FOR_REFITTING, RunRecord, RunSource
 from industrial_sae.runs.store.folder import in_order_of_time, opened
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.years.changes import changes, in_later_labels, percent_change
 from industrial_sae.years.compare import period_names
 
-ROW = ["variable", "whole", *KEYS[2:]]  # the grouping of sectors may have had another name
-WHOLE = (pl.col("activity_level") == ALL).alias("whole")
+Respelt = dict[str, dict[str, str]]
+CHANGES = {
+    "change": pl.Float64,
+    "significant": pl.Boolean,
+    "series_break": pl.String,
+    "verdict": pl.String,
+}
 NOT_EARLIER = Fault("earlier", "has a period after this run's", "Publish the latest run.")
 
 
@@ -33,61 +38,159 @@ class History(NamedTuple):
     # For each row of the latest table and each period: total and flag, as they may be shown; and
     # the change from the period before, as a fraction, with ``significant`` and ``series_break``.
     # ``verdict`` says in one word whether it is significant, or why there is none.
-    table: pl.DataFrame
+    tables: list[pl.DataFrame]
     periods: list[str]
-    unprotected: pl.DataFrame  # the earlier periods' cells that are hidden, but not safe
+    protected: list[Protected]  # the earlier periods, the oldest first
     warnings: list[str]
 
 
+def protected(run: RunRecord, request: Request, today: RunRecord | None = None) -> Protected:
+    """One period's table, under the protection that was asked for."""
+    require_one_protection(run, request)
+    return (with_noise if request.key else suppressed)(run, request, today)
+
+
 def history(
-    earlier: Sequence[RunSource],
-    run: RunRecord,
-    table: pl.DataFrame,
-    settings: PublishSettings,
-    released: list[Released],
+    earlier: Sequence[RunSource], run: RunRecord, now: Protected, request: Request
 ) -> History:
-    """``table`` is the run's, as it is shown."""
+    """The ``earlier`` runs beside this one, whose table is ``now``."""
     if len(earlier) > 1:
         *earlier, latest = in_order_of_time([*earlier, run])
         if latest is not run:
             raise InputError(NOT_EARLIER)
-    rows = table.select(*KEYS, "province", WHOLE, now="flag")
-    later, own = run, table
-    blocks, unsafe, warnings = [], [], list[str]()
-    relabellings = list[dict[str, dict[str, str]]]()
-    periods = [run.settings.period or ""]
-    for before in (opened(each, FOR_PUBLISHING) for each in reversed(earlier)):
+    on_today = request.settings.todays_codes
+    later, tables, warnings = now, list[pl.DataFrame](), list[str]()
+    relabellings, periods, found = list[Respelt](), [run.settings.period or ""], list[Protected]()
+    for before in (opened(each, needs_of(request.settings)) for each in reversed(earlier)):
         if _is_after(before, run):
             raise InputError(NOT_EARLIER)
         _require_shared_variable(before, run)
-        found = changes(before, later)
-        then = as_released(before, settings, released)
-        periods[:1] = period_names(before, later)
-        span = f"{periods[0]} to {periods[1]}: "
-        warnings[:0] = [span + each for each in found.warnings]
-        blocks.append(_block(rows, own, _tests(found.table, later), relabellings, periods[1]))
-        if before.calibrate_by != later.calibrate_by:
+        then = protected(before, request, run if on_today else None)
+        compared = changes(then.run, later.run, on_today)
+        periods[:1] = period_names(before, later.run)
+        warnings[:0] = [f"{periods[0]} to {periods[1]}: {each}" for each in compared.warnings]
+        tests = _aligned(now, later, _tests(compared.table, later), relabellings)
+        tables.insert(0, _figures(now, later, relabellings).hstack(tests))
+        if now.table.axes.is_yearbook and before.calibrate_by != later.run.calibrate_by:
             warnings.append(
                 f"{periods[0]} is published by {before.calibrate_by} and {periods[1]} by"
-                f" {later.calibrate_by}, so only sectors of the same name are shown in both."
+                f" {later.run.calibrate_by}, so only sectors of the same name are shown in both."
             )
-        relabellings.insert(0, found.respelt)
-        own = then.table
+        relabellings.insert(0, compared.respelt)
         if redefined := _redefined(before, run):
             warnings.append(
                 f"The ratio {listed(redefined)} had other parts in {periods[0]},"
                 " so it is left out there."
             )
-            own = own.filter(~pl.col("variable").is_in(redefined))
-        unsafe.append(
-            then.hidden.drop_nulls("unprotected").with_columns(
-                pl.col("variable") + f" ({periods[0]})"
-            )
+        later = replace(then, rows=then.rows.filter(~pl.col("variable").is_in(redefined)))
+        found.insert(0, then)
+    tables.insert(0, _figures(now, later, relabellings))
+    first = tables[0].with_columns(pl.lit(None, kind).alias(name) for name, kind in CHANGES.items())
+    return History(
+        [first, *(_with_change(*pair) for pair in pairwise(tables))], periods, found, warnings
+    )
+
+
+def needs_of(settings: PublishSettings) -> tuple[str, ...]:
+    """What has to be read of a stored run. Noise makes it again."""
+    return (*FOR_PUBLISHING, *[FOR_REFITTING] * (settings.protection == "noise"))
+
+
+def _aligned(
+    now: Protected, own: Protected, rows: pl.DataFrame, relabellings: list[Respelt]
+) -> pl.DataFrame:
+    """Some columns of one period, for each row of the latest table."""
+    axes, theirs = now.table.axes, own.table.axes
+    for respelt in relabellings:
+        rows = in_later_labels(rows, respelt, theirs.names)
+    rows = rows.rename(dict(zip(theirs.cell, axes.cell, strict=True)))
+    on = (
+        [*axes.public_keys]
+        if not axes.is_yearbook
+        else ["variable", "activity", "area_level", "area"]
+    )
+    columns = [name for name in rows.columns if name not in (*axes.keys, "province")]
+    return (
+        now.rows.select(on)
+        .join(rows.unique(on), on=on, how="left", maintain_order="left")
+        .select(columns)
+    )
+
+
+def _figures(now: Protected, own: Protected, relabellings: list[Respelt]) -> pl.DataFrame:
+    """An earlier figure would give a hidden one away, so it is hidden too."""
+    rows = _aligned(now, own, own.rows.select(*own.table.axes.keys, "total", "flag"), relabellings)
+    hidden = now.rows["flag"].eq_missing(CONFIDENTIAL)
+    return rows.select(
+        total=pl.when(~hidden).then("total"),
+        flag=pl.when(hidden).then(pl.lit(CONFIDENTIAL)).otherwise("flag"),
+    )
+
+
+def _with_change(before: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
+    """None is given across a break, or where either figure is hidden, not revised or unreliable."""
+    verdict = pl.col("verdict")
+    either = {
+        name: pl.lit(before["flag"].eq_missing(name) | rows["flag"].eq_missing(name))
+        for name in FLAGS
+    }
+    reasons = {CONFIDENTIAL: either[CONFIDENTIAL], "break": pl.col("series_break").is_not_null()}
+    reasons |= {name: either[name] for name in (NOT_REVISED, "unreliable")}
+    withheld = pl.coalesce(pl.when(applies).then(pl.lit(name)) for name, applies in reasons.items())
+    change = percent_change(pl.lit(before["total"]), pl.col("total")) / 100
+    words = {True: "significant", False: "not_significant"}
+    return (
+        rows.with_columns(verdict=withheld)
+        .with_columns(
+            pl.when(verdict == "break").then("series_break"),
+            change=pl.when(verdict.is_null()).then(change.round(3) + 0.0),
         )
-        later = before
-    blocks.append(_block(rows, own, None, relabellings, periods[0]))
-    whole = _with_changes(pl.concat(reversed(blocks), how="diagonal"))
-    return History(whole, periods, pl.concat(unsafe), warnings)
+        .with_columns(pl.when(pl.col("change").is_not_null()).then("significant"))
+        .with_columns(verdict.fill_null(pl.col("significant").replace_strict(words, default=None)))
+    )
+
+
+def _tests(compared: pl.DataFrame, later: Protected) -> pl.DataFrame:
+    """Each row's break, and whether its change is significant.
+
+    Only the yearbook's estimated totals are tested. A ratio has a break where a part has one.
+    """
+    run, table = later.run, later.table
+    is_regrouped = any(level.codes_of for levels in table.levels for level in levels)
+    is_tested = (pl.col("variable") != EMPLOYMENT) & (not is_regrouped)
+    rows = compared.select(
+        *KEYS, "series_break", significant=pl.when(is_tested).then("robustly_significant")
+    )
+    ratios = [
+        rows.filter(pl.col("variable").is_in(parts))
+        .group_by(KEYS[1:])
+        .agg(pl.col("series_break").max(), variable=pl.lit(name))
+        for name, parts in ratio_parts(run.settings.ratios, run.variables).items()
+    ]
+    rows = pl.concat([rows, *ratios], how="diagonal")
+    if table.axes.is_yearbook:
+        return rows
+    # Another table's row is broken if any area or sector that it may hold is.
+    of_areas, of_sectors = pl.col("activity") == ALL, pl.col("area") == ALL
+    scopes = {
+        ":whole": of_areas & of_sectors,
+        ":district": of_areas,
+        ":province": of_areas & (pl.col("area_level") != "district"),
+        ":nace": of_sectors,
+    }
+    breaks = rows.group_by("variable").agg(
+        pl.col("series_break").filter(own).max().alias(key) for key, own in scopes.items()
+    )
+    reasons = [
+        pl.when(pl.col(name) != ALL).then(f":{level.key}")
+        for name, (level,) in zip(table.axes.names, table.levels, strict=True)
+        if f":{level.key}" in scopes
+    ]
+    return later.rows.join(breaks, on="variable", how="left").select(
+        *table.axes.keys,
+        series_break=pl.coalesce(":whole", *reasons),
+        significant=pl.lit(None, pl.Boolean),
+    )
 
 
 def _is_after(before: RunRecord, run: RunRecord) -> bool:
@@ -104,44 +207,6 @@ def _require_shared_variable(before: RunRecord, run: RunRecord) -> None:
         raise InputError(Fault(source, problem, "Name the variables alike in both."))
 
 
-def _with_changes(rows: pl.DataFrame) -> pl.DataFrame:
-    """None is given across a break, or where either figure is hidden or unreliable."""
-    total, flag, verdict = pl.col("total"), pl.col("flag"), pl.col("verdict")
-
-    def either(name: str) -> pl.Expr:
-        return flag.eq_missing(name) | flag.shift().over(KEYS).eq_missing(name)
-
-    withheld = (
-        pl.when(either(CONFIDENTIAL))
-        .then(pl.lit(CONFIDENTIAL))
-        .when(pl.col("series_break").is_not_null())
-        .then(pl.lit("break"))
-        .when(either("unreliable"))
-        .then(pl.lit("unreliable"))
-    )
-    change = pl.when(verdict.is_null()).then(percent_change(total.shift().over(KEYS), total) / 100)
-    is_tested = pl.col("change").is_not_null() & (pl.col("variable") != EMPLOYMENT)
-    words = {True: "significant", False: "not_significant"}
-    return (
-        rows.with_columns(verdict=withheld)
-        .with_columns(pl.when(verdict == "break").then("series_break"), change=change)
-        .with_columns(pl.when(is_tested).then("significant"))
-        .with_columns(verdict.fill_null(pl.col("significant").replace_strict(words, default=None)))
-    )
-
-
-def _tests(found: pl.DataFrame, run: RunRecord) -> pl.DataFrame:
-    """A ratio's change is not tested, and has a break where a part has one."""
-    rows = found.select(*KEYS, "province", "series_break", significant="robustly_significant")
-    ratios = [
-        rows.filter(pl.col("variable").is_in(parts))
-        .group_by(*KEYS[1:], "province")
-        .agg(pl.col("series_break").max(), variable=pl.lit(name))
-        for name, parts in ratio_parts(run.settings.ratios, run.variables).items()
-    ]
-    return pl.concat([rows, *ratios], how="diagonal")
-
-
 def _redefined(before: RunRecord, run: RunRecord) -> list[str]:
     then, now = (ratio_parts(each.settings.ratios, each.variables) for each in (before, run))
     both = (set(then) | set(before.variables)) & (set(now) | set(run.variables))
@@ -150,56 +215,3 @@ def _redefined(before: RunRecord, run: RunRecord) -> list[str]:
         for name in both
         if list(map(fold, then.get(name, ()))) != list(map(fold, now.get(name, ())))
     )
-
-
-def _block(
-    rows: pl.DataFrame,
-    own: pl.DataFrame,
-    tests: pl.DataFrame | None,
-    relabellings: list[dict[str, dict[str, str]]],
-    period: str,
-) -> pl.DataFrame:
-    """An earlier figure would give a hidden one away, so it is hidden too."""
-    figures = own.select(*KEYS, "province", "total", "flag")
-    for part in [figures] if tests is None else [figures, tests]:
-        part = (
-            reduce(in_later_labels, relabellings, part)
-            .with_columns(WHOLE)
-            .drop("activity_level", "province")
-        )
-        rows = rows.join(part, on=ROW, how="left", maintain_order="left")
-    hidden = pl.col("now").eq_missing(CONFIDENTIAL)
-    return rows.with_columns(
-        total=pl.when(~hidden).then("total"),
-        flag=pl.when(hidden).then("now").otherwise("flag"),
-        period=pl.lit(period),
-    ).drop("whole", "now")
-
-
-def as_released(run: RunRecord, settings: PublishSettings, released: list[Released]) -> Release:
-    """An earlier period shows what it showed then. If it has changed, it is protected anew."""
-    own = [each for each in released if each.is_of(run.settings.period)]
-    public = [each.table for each in own if each.grouping == run.calibrate_by and each.period]
-    if not public or not run.settings.period:
-        return release(run, settings, own)
-    names = [*run.variables, EMPLOYMENT]
-    totals = pl.concat(
-        [
-            *(rows_to_publish(run, name).select(*KEYS, "province", "total") for name in names),
-            run.ratios.select(*KEYS, "province", total="estimate"),
-        ]
-    )
-    for then in reversed(public):
-        shown = then.drop_nulls("total").select(*KEYS, "flag", then="total")
-        table = totals.join(shown, on=KEYS, how="left")
-        both = table.drop_nulls("then")
-        is_same = np.allclose(both["total"], both["then"], rtol=1e-9, atol=0)
-        if is_same and set(both["variable"]) >= set(run.variables):
-            is_shown = pl.col("then").is_not_null()
-            table = table.with_columns(
-                total=pl.when(is_shown).then("total"),
-                flag=pl.when(is_shown).then("flag").otherwise(pl.lit(CONFIDENTIAL)),
-            )
-            hidden = pl.DataFrame(schema=dict.fromkeys([*KEYS, "reason", "unprotected"], pl.String))
-            return Release(table, hidden, [], "")
-    return release(run, settings, own)

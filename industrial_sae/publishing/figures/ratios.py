@@ -1,51 +1,51 @@
 """Published ratios, made from their parts as published, so that they tell nothing more."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
+from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.estimation.errors.ratios import ratio_of
-from industrial_sae.inputs.formulas.parsing import ratio_parts
-from industrial_sae.publishing.figures.flags import shown
-from industrial_sae.publishing.figures.knowledge import rows_to_publish
-from industrial_sae.runs.ratios import figures_of, ratio_columns
-from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import KEYS
-from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.publishing.figures.rounding import rounded
+from industrial_sae.publishing.marks import RAISED
+from industrial_sae.runs.ratios import figures_of
+from industrial_sae.support.types import Floats
 
 
-def published_ratios(
-    run: RunRecord, table: pl.DataFrame, settings: PublishSettings
-) -> Iterator[pl.DataFrame]:
-    """``table`` holds the run's variables and employment, as they are shown."""
-    for name, parts in ratio_parts(run.settings.ratios, run.variables).items():
-        rows = run.ratios.filter(variable=name).join(table, on=KEYS[1:], how="semi")
-        top, bottom = (_as_shown(run, table, rows, part) for part in parts)
-        correlation = rows["correlation"] * ~(top["coarsened"] | bottom["coarsened"])
-        found = ratio_columns(ratio_of(figures_of(top), figures_of(bottom), correlation.to_numpy()))
-        found = rows.select(*KEYS, "province", rmse=pl.lit(None, pl.Float64)).hstack(
-            found.rename({"estimate": "total"})
-        )
-        hidden = top["total"].is_null() | bottom["total"].is_null()
-        doubtful = found["reason"].is_not_null() & ~hidden
-        flagged = shown(found, hidden.to_numpy(), 0, settings)
-        yield flagged.with_columns(
-            flag=pl.when(doubtful).then(pl.lit("unreliable")).otherwise("flag")
-        )
+class Part(NamedTuple):
+    """One variable's rows."""
+
+    shown: pl.DataFrame
+    estimates: pl.DataFrame
 
 
-def _as_shown(run: RunRecord, table: pl.DataFrame, rows: pl.DataFrame, part: str) -> pl.DataFrame:
-    """Where a part's errors were coarsened, its reference and correlation would undo that."""
-    own = rows_to_publish(run, part).select(*KEYS, "robust_rmse", "reference_total")
-    both = rows.select(KEYS[1:]).join(
-        table.join(own, on=KEYS), on=KEYS[1:], how="left", maintain_order="left"
+def published_ratio(top: Part, bottom: Part, correlation: Floats) -> pl.DataFrame:
+    """The columns of SHOWN. A ratio that has no interval is flagged as unreliable."""
+    # Where a part's errors were raised, its reference and correlation would undo that.
+    is_raised = (top.shown[RAISED] | bottom.shown[RAISED]).fill_null(False).to_numpy()
+    found = ratio_of(_as_shown(top), _as_shown(bottom), correlation * ~is_raised).figures
+    columns = {"total": found.estimate, "robust_rmse": found.robust_rmse}
+    columns |= {"reference_lower": found.lower, "reference_upper": found.upper}
+    columns |= dict.fromkeys(("rmse", "model_total", "reference_total"), np.nan * found.estimate)
+    # A ratio of exact totals has no end to its digits.
+    error = np.nan_to_num(np.fmax(found.robust_rmse, 1e-9 * np.abs(found.estimate)))
+    has_interval = pl.Series(~np.isnan(found.lower))
+    return rounded(pl.DataFrame(columns), 0, step_error=error).with_columns(
+        pl.when(has_interval).then(pl.col("lower", "upper")),
+        pl.Series(RAISED, is_raised),
+        flag=pl.when(~has_interval).then(pl.lit("unreliable")),
     )
-    total, error = pl.col("total"), pl.col("robust_cv") * pl.col("total").abs()
-    coarsened = (error > pl.col("robust_rmse") * (1 + 1e-9)).fill_null(False)
-    return both.select(
+
+
+def _as_shown(part: Part) -> Figures:
+    total, gap = pl.col("total"), part.estimates["total"] - part.estimates["reference_total"]
+    rows = part.shown.select(
         total,
         pl.col("lower", "upper").fill_null(total),
-        robust_rmse=pl.coalesce(error, "robust_rmse", 0),
-        reference_total=pl.when(~coarsened).then("reference_total").fill_null(total),
-        coarsened=coarsened,
+        robust_rmse=pl.coalesce(
+            pl.col("robust_cv") * total.abs(), part.estimates["robust_rmse"], 0
+        ),
+        reference_total=total - pl.when(~pl.col(RAISED)).then(gap).fill_null(0),
     )
+    return figures_of(rows)

@@ -3,12 +3,10 @@
 import polars as pl
 
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.publishing.figures.flags import FLAGS
 from industrial_sae.publishing.formats.public_content import Edition
-from industrial_sae.runs.views import KEYS
+from industrial_sae.publishing.marks import FLAGS, RAISED
 
 CHANGE = ["change", "significant", "series_break"]
-LABELS = ["variable_label", "activity_label", "area_label", "unit", "flag_label"]
 
 
 def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
@@ -17,14 +15,17 @@ def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
     return (
         table.with_columns(_flag_label(edition))
         .select(
-            *(*KEYS, "total", "cv", "robust_cv", "flag"),
+            *(*edition.axes.public_keys, "total", "cv", "robust_cv", "flag"),
             pl.lit(period, pl.String).alias("period"),
-            *("province", "lower", "upper"),
+            *["province"] * edition.axes.is_yearbook,
+            *("lower", "upper"),
             (pl.lit(edition.periods[-2]) if earlier else nothing).alias("earlier_period"),
             (earlier[-1]["total"] if earlier else nothing.cast(pl.Float64)).alias("earlier_total"),
             (earlier[-1]["flag"] if earlier else nothing).alias("earlier_flag"),
             *CHANGE,
-            *LABELS,
+            *_labels(edition),
+            *("rounded_to", RAISED),
+            status=pl.lit(edition.origins[-1].status),
         )
         .filter(pl.col("variable") != EMPLOYMENT)
     )
@@ -32,7 +33,15 @@ def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
 
 def series_table(edition: Edition) -> pl.DataFrame:
     """Each cell's periods in turn."""
-    columns = ["row", *KEYS, "period", "total", "flag", *CHANGE, *LABELS]
+    columns = [
+        "row",
+        *edition.axes.public_keys,
+        "period",
+        "total",
+        "flag",
+        *CHANGE,
+        *_labels(edition),
+    ]
     tables = (
         table.with_row_index("row")
         .with_columns(_flag_label(edition), period=pl.lit(period))
@@ -40,6 +49,10 @@ def series_table(edition: Edition) -> pl.DataFrame:
         for period, table in zip(edition.periods, edition.tables, strict=True)
     )
     return pl.concat(tables).sort("row", maintain_order=True).drop("row")
+
+
+def _labels(edition: Edition) -> list[str]:
+    return [*(f"{name}_label" for name in ("variable", *edition.axes.names)), "unit", "flag_label"]
 
 
 def _flag_label(edition: Edition) -> pl.Expr:

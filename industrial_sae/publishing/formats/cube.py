@@ -1,16 +1,17 @@
 """The figures of tables.csv as a full cube, which is what data banks load."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import polars as pl
 
+from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.wording.labels import VARIABLE
-from industrial_sae.publishing.figures.flags import CONFIDENTIAL, FIGURES
 from industrial_sae.publishing.formats.public_content import Edition
-from industrial_sae.runs.views import KEYS
+from industrial_sae.publishing.marks import CONFIDENTIAL, FIGURES, RAISED
 
 NIL, MISSING = "nil", "missing"  # no establishment; no such figure
 FRACTIONS, FRACTION_DECIMALS = ("cv", "robust_cv", "change"), 3
@@ -21,10 +22,11 @@ class Dimension(NamedTuple):
     label: str
     codes: list[str]
     labels: list[str]
+    parents: Sequence[int | None] = ()  # [code] the position of what it adds up to
 
 
 class Cube(NamedTuple):
-    # Activity, area, contents (a variable's total, CV and so on), and period if there is one.
+    # The table's axes, contents (a variable's total, CV and so on), and period if there is one.
     dimensions: list[Dimension]
     units: list[tuple[str, int]]  # of the contents, with the decimals to show
     cells: pl.DataFrame  # value and status; the last dimension runs fastest
@@ -34,12 +36,12 @@ class Cube(NamedTuple):
 
 def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
     """``clean`` makes a text fit for the format. Codes and labels stay distinct after it."""
-    say, table = edition.say, edition.tables[-1]
-    activities, areas = (
-        table.select(f"{name}_level", name, f"{name}_label").unique(maintain_order=True)
-        for name in ("activity", "area")
+    say = edition.say
+    axes = {name: _members(edition, name) for name in edition.axes.names}
+    grid = reduce(
+        lambda outer, inner: outer.join(inner, how="cross", maintain_order="left_right"),
+        (own.select(f"{name}_level", name) for name, own in axes.items()),
     )
-    grid = activities.join(areas, how="cross", maintain_order="left_right").select(KEYS[1:])
     contents, units, columns = [], [], list[pl.DataFrame]()
     for variable, tables in edition.variables.items():
         if variable == EMPLOYMENT:
@@ -58,33 +60,53 @@ def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
             )
             is_sum = figure == "total" and variable not in edition.ratios
             columns += [_cells(own, figure, is_sum and own is full[-1]) for own in full]
-    places = _places(areas, say("name.province"))
-    members = {"activity": activities[:, 1:].rows(), "area": places, "contents": contents}
+    members = {name: _codes(own, say("name.province")) for name, own in axes.items()}
+    members["contents"] = contents
     if any(edition.periods):
         members["period"] = list(zip(edition.periods, edition.period_labels, strict=True))
-    headings = _distinct(clean(say(f"column.{name}")) for name in members)
-    dimensions = [
-        Dimension(
-            name, heading, *(list(_distinct(map(clean, own))) for own in zip(*pairs, strict=True))
+    headings = _distinct(
+        clean(edition.axis_name(name) if name in axes else say(f"column.{name}"))
+        for name in members
+    )
+    dimensions = []
+    for (name, pairs), heading in zip(members.items(), headings, strict=True):
+        codes, labels = (list(_distinct(map(clean, own))) for own in zip(*pairs, strict=True))
+        dimensions.append(
+            Dimension(name, heading, codes, labels, _parents(axes[name]) if name in axes else ())
         )
-        for (name, pairs), heading in zip(members.items(), headings, strict=True)
-    ]
     cells = pl.concat(own.with_row_index("row") for own in columns).sort("row", maintain_order=True)
     notes = [f"{term}: {text}" for term, text in edition.method]
     notes += map(edition.heading, edition.ratios)
-    title = ", ".join(filter(None, [edition.title, *edition.period_labels]))
+    title = ", ".join(filter(None, [edition.title, *edition.period_labels, edition.status]))
     return Cube(dimensions, units, cells.drop("row"), title, notes)
 
 
-def _places(areas: pl.DataFrame, province: str) -> list[tuple[str, str]]:
+def _members(edition: Edition, axis: str) -> pl.DataFrame:
+    """An axis's level, code and label, its total first and each province before its districts."""
+    table = edition.tables[-1]
+    margin = table.filter(
+        True, *(pl.col(name) == ALL for name in edition.axes.names if name != axis)
+    )
+    return margin.select(f"{axis}_level", axis, f"{axis}_label").unique(maintain_order=True)
+
+
+def _parents(members: pl.DataFrame) -> list[int | None]:
+    parents, province = list[int | None](), 0
+    for at, level in enumerate(members.to_series()):
+        parents.append(None if not at else province if level == "district" else 0)
+        province = at if level == "province" else province
+    return parents
+
+
+def _codes(members: pl.DataFrame, province: str) -> list[tuple[str, str]]:
     """Codes and labels. A province may have the code or the name of a district."""
-    codes, labels = Counter(areas["area"]), Counter(areas["area_label"])
+    codes, labels = (Counter(members.to_series(at)) for at in (1, 2))
     return [
         (
             f"province:{code}" if level == "province" and codes[code] > 1 else code,
             f"{label} ({province})" if level == "province" and labels[label] > 1 else label,
         )
-        for level, code, label in areas.rows()
+        for level, code, label in members.rows()
     ]
 
 
@@ -100,6 +122,8 @@ def _cells(rows: pl.DataFrame, figure: str, absent_is_nil: bool) -> pl.DataFrame
         .then(pl.lit(MISSING))
         .when(figure in ("total", "change"))
         .then(mark)
+        .when(pl.col(RAISED) if RAISED in rows else False)
+        .then(pl.lit(RAISED))
     )
     return rows.select(value=value, status=status)
 

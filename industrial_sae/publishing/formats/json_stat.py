@@ -6,21 +6,17 @@ from typing import Any
 
 import polars as pl
 
-from industrial_sae.publishing.figures.flags import CONFIDENTIAL
-from industrial_sae.publishing.formats.cube import cube_of
+from industrial_sae.publishing.formats.cube import Dimension, cube_of
 from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.publishing.marks import CONFIDENTIAL
 
-ROLES = {"area": "geo", "contents": "metric", "period": "time"}
+ROLES = {"geo": ("area", "province", "district"), "metric": ("contents",), "time": ("period",)}
 
 
 def write_json_stat(edition: Edition, path: Path) -> None:
     cube, symbol = cube_of(edition), edition.settings.confidential_symbol
     dimensions: dict[str, Any] = {
-        name: {
-            "label": label,
-            "category": {"index": codes, "label": dict(zip(codes, labels, strict=True))},
-        }
-        for name, label, codes, labels in cube.dimensions
+        own.name: {"label": own.label, "category": _category(own)} for own in cube.dimensions
     }
     contents = dimensions["contents"]["category"]
     contents["unit"] = {
@@ -39,13 +35,31 @@ def write_json_stat(edition: Edition, path: Path) -> None:
         "version": "2.0",
         "class": "dataset",
         "label": cube.title,
+        "updated": edition.made,
         "note": cube.notes,
         "id": list(dimensions),
         "size": [len(each.codes) for each in cube.dimensions],
-        "role": {role: [name] for name, role in ROLES.items() if name in dimensions},
+        "role": {
+            role: found
+            for role, names in ROLES.items()
+            if (found := [name for name in names if name in dimensions])
+        },
         "dimension": dimensions,
         "value": cube.cells["value"].to_list(),
         "status": dict(status.rows()),
-        "extension": {"language": edition.say.code, "status": {"label": meanings}},
+        "extension": {
+            "language": edition.say.code,
+            "release": edition.origins[-1].status,
+            "status": {"label": meanings},
+        },
     }
     path.write_bytes(json.dumps(dataset, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+
+
+def _category(dimension: Dimension) -> dict[str, Any]:
+    codes, children = dimension.codes, dict[str, list[str]]()
+    for code, parent in zip(codes, dimension.parents, strict=False):
+        if parent is not None:
+            children.setdefault(codes[parent], []).append(code)
+    category = {"index": codes, "label": dict(zip(codes, dimension.labels, strict=True))}
+    return category | ({"child": children} if children else {})

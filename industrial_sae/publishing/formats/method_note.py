@@ -35,6 +35,9 @@ def method_note(run: RunRecord, settings: PublishSettings, say: Language) -> lis
         "errors": say(
             "method.errors", caution=100 * settings.caution, unreliable=100 * settings.unreliable
         ),
-        "confidentiality": say("method.confidentiality"),
+        "rounding": say("method.rounding"),
+        "confidentiality": say(
+            "method.noise" if settings.protection == "noise" else "method.confidentiality"
+        ),
     }
     return [(say(f"method.{key}_term"), text) for key, text in paragraphs.items()]

@@ -1,5 +1,6 @@
 """All that the public files may show. Their writers get this and never the run."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,24 +8,22 @@ import polars as pl
 
 from industrial_sae.display.html import decimals_for
 from industrial_sae.estimation.data.names import ALL
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
+from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.inputs.wording.language import Language
-from industrial_sae.publishing.figures.earlier_periods import History
-from industrial_sae.publishing.figures.flags import UNNAMED
+from industrial_sae.publishing.figures.earlier_periods import CHANGES, History
+from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.formats.method_note import method_note
+from industrial_sae.publishing.marks import NOISY, NOT_REVISED, RAISED, SHOWN, UNNAMED
+from industrial_sae.publishing.released.folders import Origin
+from industrial_sae.publishing.tables.levels import AREAS
+from industrial_sae.publishing.tables.table import Axes
+from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.names import Names
-from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import KEYS, under_provinces
 from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.tabulating.rows import SIZE_CLASS
 
-CHANGES = {
-    "change": pl.Float64,
-    "significant": pl.Boolean,
-    "series_break": pl.String,
-    "verdict": pl.String,
-}
-LABELLED = {"variable": None, "activity": "activity_level", "area": "area_level"}
+STATUS_WORDS = {"provisional": "provisional|prelim|avance|flash", "final": "final|definit"}
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,27 @@ class Edition:
     names: Names
     method: list[tuple[str, str]]
     settings: PublishSettings
+    axes: Axes
+    origins: list[Origin]  # [period]
+    made: str  # when the run was, in ISO form
+
+    @property
+    def status(self) -> str:
+        """Whether the release is provisional or final, in its language."""
+        return self.say(f"name.{self.origins[-1].status}")
+
+    @cached_property
+    def marks(self) -> list[str]:
+        """Those of the marks that only some releases have, which this one does."""
+        used = {flag for table in self.tables for flag in table["flag"].unique()}
+        return [mark for mark in (NOT_REVISED, NOISY) if mark in used] + [RAISED] * bool(
+            self.tables[-1][RAISED].any()
+        )
+
+    def axis_name(self, axis: str) -> str:
+        """A user's grouping keeps the name that it was given."""
+        is_ours = self.axes.is_yearbook or axis in (*AREAS, SIZE_CLASS)
+        return self.say(f"column.{axis}") if is_ours else axis
 
     @property
     def say(self) -> Language:
@@ -72,47 +92,80 @@ class Edition:
         return 0 if is_whole else decimals_for(figures)
 
 
-def edition_of(
-    run: RunRecord,
-    table: pl.DataFrame,
-    past: History | None,
-    names: Names,
-    settings: PublishSettings,
-) -> Edition:
-    """``table`` is the run's, as it is shown."""
-    order = pl.col("variable").cast(pl.Enum([*run.variables, *run.settings.ratios, EMPLOYMENT]))
-    say, ratios = names.language, ratio_parts(run.settings.ratios, run.variables)
-    table = under_provinces(table, order, pl.col("activity_level") != ALL, "activity")
-    table = _labelled(table, names, ratios)
+def edition_of(now: Protected, past: History | None, names: Names, request: Request) -> Edition:
+    """The periods' tables with their labels, and nothing that is confidential."""
+    run, axes, say = now.run, now.table.axes, names.language
+    ratios = ratio_parts(run.settings.ratios, run.variables)
+    table = _labelled(now.rows, axes, names, ratios)
     if past is None:
         periods = [run.settings.period or ""]
         tables = [table.with_columns(pl.lit(None, kind).alias(n) for n, kind in CHANGES.items())]
     else:
-        periods, keys = past.periods, table.select(*KEYS, "province", "^.*_label$", "unit")
+        periods, keys = past.periods, table.drop(list(SHOWN))
         tables = [
-            keys.join(
-                past.table.filter(period=period).select(*KEYS, "total", "flag", *CHANGES),
-                on=KEYS,
-                how="left",
-                maintain_order="left",
-            )
-            for period in periods
+            *(keys.hstack(own) for own in past.tables[:-1]),
+            table.hstack(past.tables[-1].select(*CHANGES)),
         ]
-        tables[-1] = table.hstack(tables[-1].select(*CHANGES))
-    title = run.settings.title or say("name.untitled")
-    return Edition(tables, periods, title, ratios, names, method_note(run, settings, say), settings)
+    origins = [_origin(own, request, None) for own in (past.protected if past else ())]
+    origins.append(_origin(now, request, request.settings.status))
+    title, method = (
+        run.settings.title or say("name.untitled"),
+        method_note(run, request.settings, say),
+    )
+    return Edition(
+        tables,
+        periods,
+        title,
+        ratios,
+        names,
+        method,
+        request.settings,
+        axes,
+        origins,
+        run.provenance["created"],
+    )
+
+
+def _origin(own: Protected, request: Request, status: str | None) -> Origin:
+    """Unless it is told, a release is provisional until its period's label or a revision says
+    otherwise.
+    """
+    run_id, period = own.run.provenance["id"], own.run.settings.period
+    same = [each.origin for each in request.released if each.is_of(period)]
+    said = [name for name, words in STATUS_WORDS.items() if re.search(words, fold(period or ""))]
+    repeated = [each.status for each in same[::-1] if each.run == run_id and each.status]
+    is_revision = bool(own.after) or any(each.run not in (None, run_id) for each in same)
+    status = status or [*said, *repeated, "final" if is_revision else "provisional"][0]
+    levels = [[level.recipe() for level in axis] for axis in own.table.levels]
+    return Origin(
+        levels, run_id, list(own.after), request.key.editions[-1] if request.key else None, status
+    )
 
 
 def _labelled(
-    table: pl.DataFrame, names: Names, ratios: dict[str, tuple[str, str]]
+    table: pl.DataFrame, axes: Axes, names: Names, ratios: dict[str, tuple[str, str]]
 ) -> pl.DataFrame:
-    for name, level in LABELLED.items():
-        keys = table.select(pl.col(level) if level else pl.lit(VARIABLE), name).unique()
-        labels = pl.Series(f"{name}_label", [names.label(*key) for key in keys.rows()])
-        on = [level, name] if level else [name]
-        table = table.join(keys.select(on).hstack([labels]), on=on, maintain_order="left")
+    """With the labels, the unit, and the ``depth`` that styles a row like a region, province or
+    district.
+    """
+    for name in ("variable", *axes.names):
+        on = [name] if name == "variable" else [f"{name}_level", name]
+        keys = table.select(on).unique()
+        labels = [names.label(*[VARIABLE, *key][-2:]) for key in keys.rows()]
+        keys = keys.with_columns(pl.Series(f"{name}_label", labels))
+        table = table.join(keys, on=on, maintain_order="left")
+    depth = pl.col(f"{axes.down}_level")
+    if not axes.is_yearbook:
+        depth = pl.when(depth == ALL).then(pl.lit("region")).otherwise(pl.lit("district"))
+        total = pl.lit(names.language("name.total"))
+        table = table.with_columns(
+            pl.when(pl.col(name) != ALL).then(f"{name}_label").otherwise(total)
+            for name in axes.names
+        )
     units = {name: _unit(name, names, ratios) for name in table["variable"].unique()}
-    return table.with_columns(unit=pl.col("variable").replace_strict(units, return_dtype=pl.String))
+    return table.with_columns(
+        unit=pl.col("variable").replace_strict(units, return_dtype=pl.String), depth=depth
+    )
 
 
 def _unit(variable: str, names: Names, ratios: dict[str, tuple[str, str]]) -> str | None:

@@ -1,22 +1,27 @@
 """The cube as a PX file."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from pathlib import Path
 from textwrap import wrap
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.publishing.figures.flags import CONFIDENTIAL
 from industrial_sae.publishing.formats.cube import MISSING, NIL, Cube, cube_of
 from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.publishing.marks import CONFIDENTIAL, RAISED, RAISED_SIGN, SIGNS
+from industrial_sae.reading.periods import spans_of
 
 LONGEST_TEXT, MOST_SHOWN = 200, 6  # of a line; decimals
+NOTED = SIGNS | {RAISED: RAISED_SIGN}  # the marks that stand beside their figure
+TIME_SCALES = {12: "A1", 6: "H1", 3: "Q1", 1: "M1"}  # by months
 
 
 def write_px(edition: Edition, path: Path) -> None:
-    cube, symbol = cube_of(edition, _clean), edition.settings.confidential_symbol
+    cube, symbol = cube_of(edition, _name), edition.settings.confidential_symbol
     # Among the data only dots may stand. DATASYMBOL tells the data bank what to show for them.
     hidden = symbol if set(symbol) == {"."} else ".."
     marks = {CONFIDENTIAL: hidden, NIL: "-", MISSING: ".." if hidden == "." else "."}
@@ -24,12 +29,17 @@ def write_px(edition: Edition, path: Path) -> None:
         f"{symbol if k == CONFIDENTIAL else mark} {edition.say(f'mark.{k}')}"
         for k, mark in marks.items()
     ]
+    key += [
+        f"{sign} {edition.say(f'mark.{k}')}"
+        for k, sign in NOTED.items()
+        if k in cube.cells["status"]
+    ]
     entries = [
         *_heading(cube, edition),
         f"DATASYMBOL{len(hidden)}={_text(symbol)}",
         f"NOTE={_text('#'.join([*cube.notes, *key]))}",
         *_cell_notes(cube, edition),
-        "DATA=\n" + _data(cube, marks),
+        "DATA=\n" + _data(cube, marks, len(edition.axes.names)),
     ]
     text = "".join(f"{entry};\n" for entry in entries)
     path.write_bytes(text.replace("\n", "\r\n").encode())
@@ -37,7 +47,8 @@ def write_px(edition: Edition, path: Path) -> None:
 
 def _heading(cube: Cube, edition: Edition) -> Iterator[str]:
     """In the order that the format lays down."""
-    activity, area, contents, *period = cube.dimensions
+    count = len(edition.axes.names)
+    axes, (contents, *period) = cube.dimensions[:count], cube.dimensions[count:]
     yield from ('CHARSET="ANSI"', 'AXIS-VERSION="2013"', 'CODEPAGE="utf-8"')
     yield f'LANGUAGE="{edition.say.code}"'
     yield from ("DECIMALS=15", "SHOWDECIMALS=0", 'MATRIX="tables"', "AGGREGALLOWED=NO")
@@ -46,55 +57,94 @@ def _heading(cube: Cube, edition: Edition) -> Iterator[str]:
     yield f"TITLE={_text(cube.title)}"
     yield f"CONTENTS={_text(edition.title)}"
     yield f"UNITS={_text(cube.units[0][0])}"
-    yield f"STUB={_list([activity.label, area.label])}"
+    yield f"STUB={_list(each.label for each in axes)}"
     yield f"HEADING={_list(each.label for each in (contents, *period))}"
     yield f'CONTVARIABLE="{contents.label}"'
     for each in cube.dimensions:
         yield f'VALUES("{each.label}")=' + _list(each.labels, ",\n")
     for each in period:
-        if all(re.fullmatch("[0-9]{4}", code) for code in each.codes):
-            yield f'TIMEVAL("{each.label}")=TLIST(A1),{_list(each.codes)}'
+        if times := _time_values(each.codes):
+            yield f'TIMEVAL("{each.label}")={times}'
     for each in cube.dimensions:
         yield f'CODES("{each.label}")=' + _list(each.codes, ",\n")
-    for each in (activity, area):
+    for each in axes:
+        pairs = (
+            _list([code] if parent is None else [each.codes[parent], code], ":")
+            for code, parent in zip(each.codes, each.parents, strict=True)
+        )
+        yield f'HIERARCHIES("{each.label}")=' + ",\n".join(pairs)
+    for each in axes:
         yield f'ELIMINATION("{each.label}")="{each.labels[0]}"'
     units = dict(zip(contents.labels, cube.units, strict=True))
     for label, (_, decimals) in units.items():
         if decimals:
             yield f"PRECISION({_list([contents.label, label])})={min(decimals, MOST_SHOWN)}"
+    made = datetime.fromisoformat(edition.made).strftime("%Y%m%d %H:%M")
+    yield f'LAST-UPDATED="{made}"'
+    for label in units:
+        yield f'LAST-UPDATED("{label}")="{made}"'
     for label, (unit, _) in units.items():
         yield f'UNITS("{label}")={_text(unit)}'
 
 
+def _time_values(periods: list[str]) -> str | None:
+    """The format lists only periods of one length that follow each other."""
+    for months, scale in TIME_SCALES.items():
+        starts = [
+            span.start for period in periods for span in spans_of(period) if span.months == months
+        ]
+        if len(starts) == len(periods) and (np.diff(starts) == months).all():
+            parts = {12: "", 1: "{:02}"}.get(months, "{}")
+            return f"TLIST({scale})," + _list(
+                f"{at // 12}{parts.format(at % 12 // months + 1)}" for at in starts
+            )
+    return None
+
+
 def _cell_notes(cube: Cube, edition: Edition) -> Iterator[str]:
+    """Each mark in words, which go by labels; and as a sign, which goes by codes."""
     noted = cube.cells.with_row_index().filter(
         ~pl.col("status").is_in([CONFIDENTIAL, NIL, MISSING])
     )
     words = {status: _text(edition.say(f"mark.{status}")) for status in noted["status"].unique()}
+    signs = {status: _text(sign) for status, sign in NOTED.items()}
     positions = np.unravel_index(noted["index"], [len(each.codes) for each in cube.dimensions])
-    labels = (
-        pl.Series(each.labels).gather(own)
-        for each, own in zip(cube.dimensions, positions, strict=True)
-    )
-    for status, *cell in zip(noted["status"], *labels, strict=True):
-        yield f"CELLNOTE({_list(cell)})={words[status]}"
+    for keyword, field, texts in (("CELLNOTE", "labels", words), ("DATANOTECELL", "codes", signs)):
+        names = (
+            pl.Series(getattr(each, field)).gather(own)
+            for each, own in zip(cube.dimensions, positions, strict=True)
+        )
+        for status, *cell in zip(noted["status"], *names, strict=True):
+            if status in texts:
+                yield f"{keyword}({_list(cell)})={texts[status]}"
 
 
-def _data(cube: Cube, marks: dict[str, str]) -> str:
-    """A line for each activity and area. The format has no exponents."""
+def _data(cube: Cube, marks: dict[str, str], axes: int) -> str:
+    """A line for each cell of the table. The format has no exponents."""
     values = cube.cells["value"]
     texts = values.cast(pl.String).str.strip_suffix(".0")
     for at in texts.str.contains("e").arg_true():
         texts[at] = np.format_float_positional(values[at], trim="-")
     quoted = {status: f'"{mark}"' for status, mark in marks.items()}
     texts = texts.fill_null(cube.cells["status"].replace_strict(quoted, default=quoted[MISSING]))
-    rows = len(cube.dimensions[0].codes) * len(cube.dimensions[1].codes)
+    rows = math.prod(len(each.codes) for each in cube.dimensions[:axes])
     return "\n".join(map(" ".join, texts.reshape((rows, -1)).to_list()))
 
 
 def _clean(text: str) -> str:
     """A string cannot hold a double quote or a line break, and has no way to escape them."""
     return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text).replace('"', "'")
+
+
+def _name(text: str) -> str:
+    """A code or a label, which must fit in one string and must not pass for a keyword's answer."""
+    text = _clean(text)
+    if text.strip().upper() in ("YES", "NO", "*"):
+        return f"({text})"
+    while len(text.encode()) > LONGEST_TEXT:
+        half = min(len(text), LONGEST_TEXT) // 2 - 2
+        text = f"{text[:half]}…{text[-half:]}"  # its end says which figure it is
+    return text
 
 
 def _list(texts: Iterable[str], separator: str = ",") -> str:

@@ -16,7 +16,9 @@ from industrial_sae.publishing.sheet_places import sheet_names
 
 def write_workbook(edition: Edition, path: Path) -> None:
     say, variables = edition.say, list(edition.variables)
-    parts = {"districts": Yearbook.districts, "sectors": Yearbook.sectors}
+    parts = {"districts": Yearbook.districts}
+    if edition.axes.across:
+        parts["sectors"] = Yearbook.sectors
     if len(edition.periods) > 2:
         parts["series"] = Yearbook.series
     # The lists are named first, so that each keeps its variable's name.
@@ -51,16 +53,28 @@ def write_workbook(edition: Edition, path: Path) -> None:
 
 def _write_contents(book: Book, name: str, contents: dict[str, dict[str, str]]) -> None:
     edition, line = book.edition, 3
-    sheet = book.titled(name, edition.title, ", ".join(edition.period_labels))
+    sheet = book.titled(
+        name, edition.title, ", ".join(filter(None, [*edition.period_labels, edition.status]))
+    )
     sheet.set_column(0, 0, 32)
     sheet.set_column(1, 1, 66)
     band = book.style(bold=True, font_color=INK, bg_color=BAND)
     link = book.style(font_color=INK, underline=1, indent=1)
     for part, entries in contents.items():
-        write_text(sheet, line, 0, edition.say(f"sheet.{part}"), band)
+        write_text(sheet, line, 0, _title(edition, part), band)
         sheet.write_blank(line, 1, None, band)
         for at, (target, title) in enumerate(entries.items(), line + 1):
             quoted = target.replace("'", "''")
             sheet.write_url(at, 0, f"internal:'{quoted}'!A1", link, target)
             write_text(sheet, at, 1, title, book.style(text_wrap=True))
         line += len(entries) + 2
+
+
+def _title(edition: Edition, part: str) -> str:
+    if edition.axes.is_yearbook or part in ("notes", "lists"):
+        return edition.say(f"sheet.{part}")
+    axes = edition.axes.names if part == "sectors" else [edition.axes.down]
+    groupings = " × ".join(map(edition.axis_name, axes))
+    return edition.say(
+        "sheet.series_by" if part == "series" else "sheet.totals_by", groupings=groupings
+    )

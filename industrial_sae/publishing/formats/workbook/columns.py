@@ -6,17 +6,16 @@ import polars as pl
 
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.wording.labels import SCALES
-from industrial_sae.publishing.figures.flags import CONFIDENTIAL
 from industrial_sae.publishing.formats.public_content import Edition
 from industrial_sae.publishing.formats.workbook.sheet import (
     CHANGE,
     NIL_SIGN,
     PERCENT,
-    SIGNS,
     Column,
     Heading,
     amount_format,
 )
+from industrial_sae.publishing.marks import CONFIDENTIAL, RAISED, RAISED_SIGN, SIGNS
 
 MOST_DIGITS = 8
 
@@ -31,7 +30,12 @@ def scale_of(edition: Edition, variable: str) -> int:
 
 
 def sign_of(edition: Edition, mark: str) -> str:
-    return {**SIGNS, CONFIDENTIAL: edition.settings.confidential_symbol, "nil": NIL_SIGN}[mark]
+    return {
+        **SIGNS,
+        CONFIDENTIAL: edition.settings.confidential_symbol,
+        "nil": NIL_SIGN,
+        RAISED: RAISED_SIGN,
+    }[mark]
 
 
 class Figures:
@@ -49,11 +53,17 @@ class Figures:
         edition, say = self._edition, self._say
         span = "–".join(dict.fromkeys([periods[0], periods[-1]]))
         # The unit comes first, since a long line is cut short in print.
-        about = " · ".join(filter(None, (self._unit(), span, edition.title)))
-        used = [mark for mark in marks if self.is_estimated or mark not in SIGNS]
+        about = " · ".join(filter(None, (self._unit(), span, edition.status, edition.title)))
+        used = [
+            mark
+            for mark in marks
+            if self.is_estimated or mark not in ("caution", "unreliable", "significant", RAISED)
+        ]
         key = "    ".join(
             f"{sign_of(edition, m)} {say(f'mark.{m}')}" for m in (CONFIDENTIAL, *used)
         )
+        if self.is_estimated and self._variable not in edition.ratios:
+            key += f"    {say('legend.rounded')}"
         return Heading(edition.heading(self._variable), about, key)
 
     def _unit(self) -> str | None:
@@ -69,7 +79,6 @@ class Figures:
         self, header: str, rows: pl.DataFrame, name: str = "total", signed: bool = False
     ) -> Column:
         values = rows[name].cast(pl.Float64) / self._scale
-        signed &= self.is_estimated
         return Column(header, values, self._format, rows["flag"], signed, {"nil": NIL_SIGN})
 
     def total(self, period: str, rows: pl.DataFrame, signed: bool = False) -> Column:
@@ -79,7 +88,8 @@ class Figures:
     def errors(self, rows: pl.DataFrame) -> list[Column]:
         say = self._say
         cvs = ["robust_cv"] if self._variable in self._edition.ratios else ["cv", "robust_cv"]
-        columns = [Column(say(f"column.{name}"), rows[name], PERCENT, rows["flag"]) for name in cvs]
+        marks = rows.select(pl.when(RAISED).then(pl.lit(RAISED)).otherwise("flag")).to_series()
+        columns = [Column(say(f"column.{name}"), rows[name], PERCENT, marks) for name in cvs]
         columns += [self.amounts(say(f"column.{end}"), rows, end) for end in ("lower", "upper")]
         return columns if self.is_estimated else []
 

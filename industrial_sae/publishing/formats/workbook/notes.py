@@ -8,9 +8,9 @@ import polars as pl
 
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.publishing.figures.flags import CONFIDENTIAL, FLAGS
 from industrial_sae.publishing.formats.workbook.columns import sign_of
 from industrial_sae.publishing.formats.workbook.sheet import LINE, PERCENT, Book, Column, write_text
+from industrial_sae.publishing.marks import CONFIDENTIAL, FLAGS
 
 WIDTHS: list[float] = [30, 12, 12, 12, 12, 16]
 
@@ -20,7 +20,10 @@ def write_method(book: Book, name: str) -> None:
     edition, say = book.edition, book.edition.say
     sheet = book.titled(name, say("sheet.method"), edition.title)
     first = _paragraphs(book, sheet, edition.method) + 1
-    is_district = (pl.col("activity_level") == ALL) & (pl.col("area_level") == "district")
+    is_district = pl.all_horizontal(
+        pl.col("depth") == "district", *(pl.col(name) == ALL for name in edition.axes.across)
+    )
+    flags = FLAGS[:3]
     counts = (
         edition.tables[-1]
         .filter(pl.col("variable") != EMPLOYMENT)
@@ -28,15 +31,19 @@ def write_method(book: Book, name: str) -> None:
         .agg(
             pl.first("variable_label").alias("label"),
             pl.len().alias("cells"),
-            *((pl.col("flag") == flag).sum().alias(flag) for flag in FLAGS),
+            *((pl.col("flag") == flag).sum().alias(flag) for flag in flags),
             median_cv=pl.col("robust_cv").filter(is_district).median(),
         )
     )
     columns = [
         Column(say("column.variable"), counts["label"]),
         Column(say("column.cells"), counts["cells"], "#,##0"),
-        *(Column(say(f"mark.{flag}").capitalize(), counts[flag], "#,##0") for flag in FLAGS),
-        Column(say("column.median_cv"), counts["median_cv"], PERCENT),
+        *(Column(say(f"mark.{flag}").capitalize(), counts[flag], "#,##0") for flag in flags),
+        Column(
+            say("column.median_cv" if edition.axes.is_yearbook else "column.median_cv_of_rows"),
+            counts["median_cv"],
+            PERCENT,
+        ),
     ]
     book.header(sheet, first, columns, WIDTHS)
     for line, label in enumerate(counts["label"], first + 1):
@@ -67,7 +74,8 @@ def write_legend(book: Book, name: str) -> None:
             term("unreliable"),
             above(edition.settings.unreliable) + f" {say('legend.doubtful')}" * has_ratios,
         ),
-        *((term(mark), say(f"legend.{mark}")) for mark in (CONFIDENTIAL, "nil")),
+        *((term(mark), say(f"legend.{mark}")) for mark in (CONFIDENTIAL, "nil", *edition.marks)),
+        (edition.status.capitalize(), say(f"legend.{edition.origins[-1].status}")),
     ]
     if len(edition.periods) > 1:
         lines += [

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from industrial_sae.publishing.figures.flags import CONFIDENTIAL
 from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, RAISED, RAISED_SIGN, SIGNS
 from industrial_sae.publishing.sheet_places import HEADER_ROW
 
 INK, BAND, GREY = "#1F3A5F", "#EAF0F7", "#475467"
-COLOURS = {"caution": "#9A6700", "unreliable": "#B42318", CONFIDENTIAL: GREY}
-SIGNS = {"caution": "*", "unreliable": "**", "significant": "†"}
+COLOURS = {"caution": "#9A6700", "unreliable": "#B42318", CONFIDENTIAL: GREY, NOT_REVISED: GREY}
 NIL_SIGN = "–"
 PERCENT, CHANGE = "0.0%", "+0.0%;-0.0%;0.0%"
 # The characters across A4, upright and on its side, when 10 points shrink to about 8.
@@ -74,7 +73,7 @@ class Book:
     def table(
         self, name: str, heading: Heading, columns: Sequence[Column], levels: pl.Series, keys: int
     ) -> Any:
-        """``levels`` are the rows' area levels. The first ``keys`` columns stay in view."""
+        """``levels`` are the rows' depths. The first ``keys`` columns stay in view."""
         sheet, widths = self.titled(name, *heading[:2]), list(map(_width, columns))
         write_text(sheet, 2, 0, heading.key, self.style(italic=True, font_size=9, font_color=GREY))
         self.header(sheet, HEADER_ROW, columns, widths)
@@ -124,6 +123,8 @@ def amount_format(decimals: int) -> str:
 def _format(column: Column, mark: str | None, is_figure: bool) -> str:
     """A sign is part of the format, so the cell stays a number. Blanks keep the digits in line."""
     own = column.number_format if is_figure and column.number_format else "@"
+    if mark == RAISED and is_figure:
+        return f'"{RAISED_SIGN}"{own}'
     if not column.signed:
         return own
     sign = SIGNS.get(mark or "", "") if is_figure else ""

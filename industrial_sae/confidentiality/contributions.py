@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.publishing.confidentiality.grid import Grid
+from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.compiled import inlined, kernel
@@ -17,11 +17,14 @@ GROSS, NET = 0, 1  # an enterprise's gains and losses taken apart, or netted
 
 
 class Owned(NamedTuple):
-    """The open establishments, by owner."""
+    """Some establishments, in the order of their owners."""
 
-    cell: Integers  # the inner one
+    atom: Integers
     owner: Integers
     waived: Flags
+
+    def take(self, chosen: Flags | Integers) -> "Owned":
+        return Owned(self.atom[chosen], self.owner[chosen], self.waived[chosen])
 
 
 class Ranking(NamedTuple):
@@ -41,44 +44,60 @@ class Ranking(NamedTuple):
         attacker = np.where(self.guarded == self.first, self.second, self.first)
         return 100 * (self.total - self.guarded - attacker) < p_percent * self.guarded
 
+    def few(self, least: int) -> Flags:
+        """The threshold rule."""
+        return (self.enterprises < least) & (self.guarded >= 0)
+
 
 @dataclass(frozen=True)
 class Contributions:
-    """Of one variable."""
+    """One variable's values, and how they are concentrated in each cell."""
 
+    units: Owned
     sign: int  # 1 if it is known not to be negative, -1 not to be positive, else 0
     values: Floats  # [unit] calibrated, and of that sign
-    ranking: Ranking  # of those
+    answered: Flags  # [unit]
+    ranking: Ranking  # of the values
+    answers: Ranking  # of those that were answered
     size: Floats  # [cell] the larger of its total and its largest contribution; never zero
     typical: float  # a unit's size
     dominated: Flags  # [cell]
     few: Flags  # [cell] has too few enterprises
 
+    @property
+    def sensitive(self) -> Flags:
+        return self.dominated | self.few
+
 
 def contributions_of(
-    grid: Grid, units: Owned, values: Floats, sign: int, settings: PublishSettings
+    grid: Grid, units: Owned, values: Floats, answered: Flags, sign: int, settings: PublishSettings
 ) -> Contributions:
-    """``values`` are those of the ``units``."""
+    """``values`` and ``answered`` are those of the ``units``."""
     mixed = bool(values.min(initial=0) < 0 < values.max(initial=0))
-    rankings = _rank(grid, units, values, mixed)
+    rankings = rank(grid, units, values, mixed)
     dominated = np.any([each.dominated(settings.p_percent) for each in rankings], axis=0)
-    ranking, inner = rankings[GROSS], sum_by(units.cell, values, grid.size)
-    size = np.maximum(np.abs(grid.covers @ inner), ranking.first)
+    ranking, of_atom = rankings[GROSS], sum_by(units.atom, values, grid.atoms)
+    size = np.maximum(np.abs(grid.covers @ of_atom), ranking.first)
     if sign and (sign * values).min(initial=0) < 0:
         # A model may predict below zero, which nobody would suspect; the cell's total still holds.
         values = sign * np.maximum(sign * values, 0)
-        values *= np.maximum(divide(inner, sum_by(units.cell, values, grid.size)), 0)[units.cell]
-        (ranking,) = _rank(grid, units, values, False)
+        values *= np.maximum(divide(of_atom, sum_by(units.atom, values, grid.atoms)), 0)[units.atom]
+        (ranking,) = rank(grid, units, values)
+    answers = (
+        ranking if answered.all() else rank(grid, units.take(answered), values[answered])[GROSS]
+    )
     some = np.abs(values[:: len(values) // 100_000 + 1])
     typical = float(np.median(some[some > 0])) if some.any() else float(size.max() or 1)
-    few = (ranking.enterprises < settings.min_enterprises) & (ranking.guarded >= 0)
     # A zero must not be exactly known either: it gets the range of a typical unit.
+    size = np.where(size > 0, size, typical)
+    few = ranking.few(settings.min_enterprises)
     return Contributions(
-        sign, values, ranking, np.where(size > 0, size, typical), typical, dominated, few
+        units, sign, values, answered, ranking, answers, size, typical, dominated, few
     )
 
 
-def _rank(grid: Grid, units: Owned, values: Floats, netted_too: bool) -> list[Ranking]:
+def rank(grid: Grid, units: Owned, values: Floats, netted_too: bool = False) -> list[Ranking]:
+    """The enterprises' gross contributions to each cell, and then their net ones."""
     figures = np.zeros((grid.size, 1 + netted_too, len(Ranking._fields)))
     figures[..., [LEADER, GUARDED, RUNNER]] = NOBODY
     scratch = np.full((grid.size, 3), -1.0)
@@ -136,14 +155,3 @@ def _enter(own: Floats, at: int, way: int, amount: float, owner: int, is_waived:
             own[cell, way, FIRST], own[cell, way, LEADER] = amount, owner
         elif amount > own[cell, way, SECOND]:
             own[cell, way, SECOND], own[cell, way, RUNNER] = amount, owner
-
-
-@kernel
-def part_of(
-    owner: int, cell: int, owners: Integers, homes: Integers, values: Floats, above: Integers
-) -> float:
-    """One enterprise's gross contribution to a cell."""
-    part = 0.0
-    for unit in range(np.searchsorted(owners, owner), np.searchsorted(owners, owner + 1)):
-        part += abs(values[unit]) * (cell in above[homes[unit]])
-    return part

@@ -1,10 +1,12 @@
 """Which enterprise owns each establishment."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
+from industrial_sae.confidentiality.contributions import Owned
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.inputs.survey.owners import UNREAD_OWNER
 from industrial_sae.reading.values.keys import id_keys
@@ -24,10 +26,31 @@ FEWEST, SHARE, LEAD = 10, 0.25, 3
 
 @dataclass(frozen=True)
 class Enterprises:
+    """Who owns each row of the directory."""
+
     owner: Integers  # [establishment]
-    order: Integers  # the open establishments, by owner
+    by_owner: Integers  # the establishments, in that order
+    is_open: Flags  # [establishment]
     waived: Flags  # [enterprise]
+    keys: pl.Series  # [establishment] its owner, in a form that lasts over the years
     account: str  # how many there are, and from where
+
+    @cached_property
+    def order(self) -> Integers:
+        """The open establishments, by owner."""
+        return self.by_owner[self.is_open[self.by_owner]]
+
+    def owned(self, atom_of_unit: Integers) -> Owned:
+        """Those, with their atoms in some grid."""
+        owner = self.owner[self.order]
+        return Owned(atom_of_unit[self.order], owner, self.waived[owner])
+
+    def names(self, directory: pl.DataFrame, owners: Integers) -> list[str]:
+        """Some enterprises as the office knows them: by their own id, or an establishment's."""
+        first = self.by_owner[np.searchsorted(self.owner[self.by_owner], owners)]
+        rows, own = directory[first], self.keys[first]
+        named = rows.get_column("enterprise", default=rows["id"])
+        return rows["id"].zip_with(own.str.starts_with("=") | named.is_null(), named).to_list()
 
 
 def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
@@ -65,7 +88,7 @@ def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
     )
     account += f" The largest has {sizes.max():,}." * int(sizes.max() > 1)
     account += f" Waivers: {waived.sum():,}." * int(waived.any())
-    return Enterprises(owner, order[is_open[order]], waived, account)
+    return Enterprises(owner, order, is_open, waived, keys, account)
 
 
 def _keys(names: pl.Series) -> pl.Series:

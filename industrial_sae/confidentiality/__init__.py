@@ -1,0 +1,9 @@
+"""Keep each enterprise's figures in doubt, in any set of sums of establishments.
+
+grid.py           Any tables, as sums of the same atoms
+contributions.py  What the largest enterprises hold of each cell, and so which cells are sensitive
+attacker.py       Who attacks, and the moves that must stay possible
+protection.py     Secondary suppression: it finds those moves, by network.py or programme.py
+verification.py   Checks the moves by arithmetic
+noise.py, key.py  The other way: move the data, and hide almost nothing
+"""

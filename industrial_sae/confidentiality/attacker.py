@@ -1,0 +1,230 @@
+"""The attackers, and what must stay in doubt. The search and the verification both go by this.
+
+Every attacker knows each figure that is published, now or in an earlier release of the period; each
+variable's sign, where it has one; and the identities among the variables. Where there is no sign,
+they know the others' figures to within their own size, as the p% rule assumes. Besides,
+
+- an *enterprise* knows its own contribution to every cell, and whether it is alone in it;
+- a *reader of the errors* knows each cell's predicted part, since that is what a CV is made of.
+
+A *move* changes hidden cells and keeps every published sum. An attacker who cannot refute it cannot
+tell the true table from the moved one. There must be moves, in both directions, that
+
+- change each sensitive cell by p%, for an outsider;
+- leave its largest answer p% in doubt, for a reader of the errors, or else errors are raised;
+- change it by enough to leave every other firm in it p% in doubt, for each enterprise;
+- change all the figures of an enterprise with several cells by p% at once, for each other one.
+
+A sum of hidden cells that one firm dominates fails the third: its cell can rise only as far as the
+others can fall, and the second firm knows how little that is. A holding's sum fails the fourth.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.confidentiality.contributions import NOBODY, Contributions
+from industrial_sae.confidentiality.grid import Grid
+from industrial_sae.support.arrays import sum_by
+from industrial_sae.support.types import Flags, Floats, Integers
+
+LEAST_PERCENT = 0.01  # so that no setting leaves a hidden cell exactly known
+FLOOR = 0.1  # of a typical unit: the least that the others' part counts as
+# Attackers beside the enterprises. NOBODY is any enterprise that is first or second in no cell.
+OUTSIDER, READER = -2, -3
+MOST_OF_ROOM = 0.5  # what a cell can surely give, whichever of its firms is looking
+
+
+class Limits(NamedTuple):
+    """How far a move can change each cell unrefuted.
+
+    Each variable that changes has two rows, for the cell's largest enterprise and its second.
+    """
+
+    low: Floats  # [cell] by anyone but those
+    high: Floats
+    leader: Integers  # [row, cell] the row's enterprise
+    low_led: Floats  # [row, cell] by that one
+    high_led: Floats
+
+
+class Way(NamedTuple):
+    """How the variables of an identity change along with the one to protect."""
+
+    changes: list[tuple[Contributions, float]]  # what can move of each, that one first
+    limits: dict[int, Limits]  # for READER and OUTSIDER, and under NOBODY for every enterprise
+
+
+class Demand(NamedTuple):
+    """Bounds on the change of a few cells."""
+
+    cells: Integers
+    low: Floats
+    high: Floats
+
+    @property
+    def scale(self) -> float:
+        return float(max(self.low.max(), -self.high.min()))
+
+
+class Claim(NamedTuple):
+    """What a sensitive cell needs in one direction."""
+
+    cell: int
+    direction: int
+    doubts: dict[int, float]  # how far it must move for each attacker; under NOBODY, for the rest
+    of_stranger: float  # for an enterprise that has no part in it
+    demand: Demand | None = None  # in place of that, where all of one enterprise's figures change
+
+
+class Move(NamedTuple):
+    cells: Integers
+    change: Floats
+    way: int
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One variable's cells."""
+
+    grid: Grid
+    own: Contributions
+    ways: list[Way]
+    open: Flags  # has enterprises, and is not public already
+    sensitive: Flags
+    in_table: Flags  # of a mere overlap of tables, only the firms need protection
+    p_percent: float
+
+    @property
+    def share(self) -> float:
+        return max(self.p_percent, LEAST_PERCENT) / 100
+
+    @cached_property
+    def claims(self) -> list[Claim]:
+        cells, ranking, claims = np.flatnonzero(self.sensitive), self.own.ranking, []
+        leaders = np.column_stack([ranking.runner, ranking.leader])[cells].tolist()
+        for direction in (1, -1):
+            amounts = self._doubts(direction)[:, cells].T.tolist()
+            for cell, (runner, leader), (stranger, *own) in zip(
+                cells.tolist(), leaders, amounts, strict=True
+            ):
+                if any(own):  # a cell without a second firm has NOBODY there, whose own comes last
+                    attackers = READER, OUTSIDER, runner, leader, NOBODY
+                    claims.append(
+                        Claim(cell, direction, dict(zip(attackers, own, strict=True)), stranger)
+                    )
+        return claims + list(self._holdings())
+
+    def doubt(self, claim: Claim, attacker: int) -> float:
+        """How far a claim's cell must move for this attacker."""
+        if attacker in claim.doubts or claim.of_stranger == claim.doubts[NOBODY]:
+            return claim.doubts.get(attacker, claim.of_stranger)
+        first, end = self.own.units.owner.searchsorted((attacker, attacker + 1))
+        has_part = claim.cell in self.grid.above[self.own.units.atom[first:end]]
+        return claim.doubts[NOBODY] if has_part else claim.of_stranger
+
+    def _range(self, direction: int, part: Floats | int = 0) -> Floats:
+        """p% of what is left of each cell without ``part``, as far as the sign allows."""
+        own = self.own
+        amount = self.share * np.maximum(own.size - part, FLOOR * np.minimum(own.typical, own.size))
+        if direction * own.sign > 0:
+            return amount
+        room = own.ranking.total - part + (own.sign == 0) * FLOOR * own.typical
+        amount = np.minimum(amount, 0.999 * MOST_OF_ROOM * room)
+        return np.where(amount > 1e-9 * own.size, amount, 0)
+
+    def _doubts(self, direction: int) -> Floats:
+        """For a stranger, a reader, an outsider, the second firm, the first, and any other."""
+        ranking, answers, whole = self.own.ranking, self.own.answers, self._range(direction)
+
+        def beyond_others(most: Floats, victim: Floats, others: Floats) -> Floats:
+            """Away from zero, the other firms already stand between the total and the victim."""
+            if direction * self.own.sign <= 0:
+                return most
+            needed = np.minimum(self.share * victim - others, most)
+            return np.where(ranking.first > 0, needed * (needed > 1e-9 * most), most)
+
+        first, second, total = ranking.first, ranking.second, ranking.total
+        answer = np.maximum(answers.guarded, 0) * abs(self.own.sign) * self.in_table
+        by_leader = beyond_others(self._range(direction, first), second, total - first - second)
+        return np.stack(
+            [
+                beyond_others(whole, first, total - first),
+                beyond_others(
+                    np.minimum(whole, self.share * answer), answer, answers.total - answer
+                ),
+                whole * self.in_table,
+                beyond_others(self._range(direction, second), first, total - first - second),
+                by_leader * (ranking.enterprises > 1),
+                beyond_others(whole, first, total - first - ranking.third),
+            ]
+        )
+
+    def _holdings(self) -> Iterator[Claim]:
+        units, own, ranking = self.own.units, self.own, self.own.ranking
+        exposed = self.sensitive & self.grid.is_atom & own.dominated
+        owners = np.unique(units.owner[exposed[units.atom] & ~units.waived])
+        starts, ends = (np.searchsorted(units.owner, owners, side) for side in ("left", "right"))
+        for owner, first, end in np.stack([owners, starts, ends])[:, ends - starts > 1].T.tolist():
+            cells, place = np.unique(units.atom[first:end], return_inverse=True)
+            values = own.values[first:end]
+            net, gross = (sum_by(place, each, len(cells)) for each in (values, np.abs(values)))
+            # Whoever is the largest other firm in a cell, none of that firm's part can give way.
+            other = np.where(
+                ranking.leader[cells] == owner, ranking.second[cells], ranking.first[cells]
+            )
+            rest = np.maximum(ranking.total[cells] - gross - other, 0)
+            short = np.minimum(self.share, 0.999) * np.abs(net) - rest
+            if len(cells) == 1 or not (short[exposed[cells]] > 0).any():
+                continue
+            cell = int(cells[np.where(exposed[cells], short, -np.inf).argmax()])
+            # A third firm could be larger than it is, so only a firm or two pin a cell from above.
+            beyond = np.where(ranking.enterprises[cells] > 2, np.inf, 0) if own.sign else rest
+            below, above = (beyond, rest) if own.sign < 0 else (rest, beyond)
+            for direction in (1, -1):
+                most = 0.999 * MOST_OF_ROOM if direction < 0 or not own.sign else 1
+                change = direction * min(self.share, most) * net
+                low, high = change - below, change + above
+                if own.sign:  # further is as good
+                    (high if direction * own.sign > 0 else low)[:] = direction * own.sign * np.inf
+                if (demand := Demand(cells, low, high)).scale > 0:
+                    doubts = {READER: 0, OUTSIDER: 0, owner: 0, NOBODY: demand.scale}
+                    yield Claim(cell, direction, doubts, demand.scale, demand)
+
+
+def way_of(grid: Grid, changes: list[tuple[Contributions, float]]) -> Way:
+    """The limits of a move in which each of these variables changes at its rate."""
+    general: dict[int, list[Floats]] = {READER: [], OUTSIDER: [], NOBODY: []}
+    leaders, led = [], []
+    for at, (of, rate) in enumerate(changes):
+        ranking = of.ranking
+        known = ranking.total - of.answers.total, 0, ranking.third, ranking.first, ranking.second
+        *bounds, first, second = (_bounds(grid, of, rate, not at, part) for part in known)
+        first[:, grid.is_atom & (ranking.enterprises == 1)] = 0
+        for attacker, own in zip(general, bounds, strict=True):
+            general[attacker].append(own)
+        leaders += [ranking.leader, ranking.runner]
+        led += [first, second]
+    low_led, high_led = np.ascontiguousarray(np.swapaxes(led, 0, 1))
+    of_leaders = np.array(leaders), low_led, high_led
+    limits = {
+        attacker: Limits(np.max(own, axis=0)[0], np.min(own, axis=0)[1], *of_leaders)
+        for attacker, own in general.items()
+    }
+    return Way(changes, limits)
+
+
+def _bounds(
+    grid: Grid, of: Contributions, rate: float, is_own: bool, known: Floats | int
+) -> Floats:
+    """[2, cell] the least and greatest change that leaves room for a known contribution."""
+    room, endless = np.maximum(of.ranking.total - known, 0), np.full(grid.size, np.inf)
+    if of.sign:
+        fall, rise = (room, endless) if of.sign * rate > 0 else (endless, room)
+    else:
+        fall = rise = room + FLOOR * of.typical if is_own else endless
+    # Only atoms have any: the rest are sums of them.
+    return np.where(grid.is_atom, [-fall, rise], [-endless, endless]) / abs(rate)

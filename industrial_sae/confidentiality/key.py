@@ -1,0 +1,88 @@
+"""The office's secret for noise: what it takes to move each enterprise alike, every time.
+
+An enterprise's amount of noise follows from the secret. Its direction was chosen to balance its
+cells when it was first seen, so the file remembers it, under a tag that names nobody.
+"""
+
+import base64
+import hmac
+import json
+import secrets
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.support.writing import new_file
+
+KIND = "industrial-sae noise key 1"
+Tags = NDArray[np.uint64]
+RESTORE = (
+    "Restore the key from its latest backup. With other noise, each firm would be published twice,"
+    " and the two figures together would narrow down the true one."
+)
+
+
+@dataclass
+class Key:
+    path: Path
+    secret: bytes
+    p_percent: float
+    editions: list[str] = field(default_factory=list)  # a public name for each state of the file
+    up: Tags = field(default_factory=lambda: np.zeros(0, np.uint64))
+    down: Tags = field(default_factory=lambda: np.zeros(0, np.uint64))
+    controls: dict[str, float] = field(default_factory=dict)  # by tag: what a control was moved to
+    has_grown: bool = True
+
+    def draws(self, names: Iterable[str]) -> Tags:
+        """Four numbers for each name, which look random to anyone without the secret. [4, name]"""
+        digests = b"".join(hmac.digest(self.secret, name.encode(), "sha256") for name in names)
+        return np.frombuffer(digests, "<u8").reshape(-1, 4).T
+
+    def save(self) -> None:
+        """Write what has been added, for its owner's eyes alone."""
+        if not self.has_grown:
+            return
+        self.editions.append(secrets.token_hex(8))
+        content = {
+            "kind": KIND,
+            "notice": "Secret. Keep it for good, and back it up after each release.",
+            "secret": self.secret.hex(),
+            "p_percent": self.p_percent,
+            "editions": self.editions,
+            "controls": self.controls,
+            "up": base64.b64encode(self.up.astype("<u8").tobytes()).decode(),
+            "down": base64.b64encode(self.down.astype("<u8").tobytes()).decode(),
+        }
+        with new_file(self.path) as draft:
+            draft.write_text(json.dumps(content | {"check": _check(content)}, indent=1), "ascii")
+        self.has_grown = False
+
+
+def open_key(path: Path, p_percent: float) -> Key:
+    """The key in that file, or a new one if there is no file. Nothing is written yet."""
+    if not path.exists():
+        return Key(path, secrets.token_bytes(32), p_percent)
+    try:
+        content = json.loads(path.read_bytes())
+        is_sound = content["kind"] == KIND and content.pop("check") == _check(content)
+    except OSError as error:
+        raise InputError(Fault(str(path), f"cannot be read: {error.strerror}", RESTORE)) from None
+    except (ValueError, LookupError, TypeError):
+        is_sound = False
+    if not is_sound:
+        raise InputError(Fault(str(path), "is damaged, or is not a key for noise", RESTORE))
+    if content["p_percent"] != p_percent:
+        problem = f"was made for a p of {content['p_percent']:g}%, not {p_percent:g}%"
+        remedy = "Keep that p. Two amounts of noise on one firm would give its true figure away."
+        raise InputError(Fault(str(path), problem, remedy))
+    up, down = (np.frombuffer(base64.b64decode(content[way]), "<u8") for way in ("up", "down"))
+    secret = bytes.fromhex(content["secret"])
+    return Key(path, secret, p_percent, content["editions"], up, down, content["controls"], False)
+
+
+def _check(content: dict[str, object]) -> str:
+    return hmac.digest(KIND.encode(), json.dumps(content, sort_keys=True).encode(), "sha256").hex()

@@ -1,0 +1,186 @@
+"""Noise on the microdata (Evans, Zayatz and Slanta, 1998), balanced (Massell and Funk, 2007).
+
+Each enterprise has a lasting factor, 1 + m or 1 - m, with m between p% and one and a half times
+that. Its answers, covariates and past are multiplied by it, and the run is made again from those.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from industrial_sae.confidentiality.contributions import Contributions, Owned
+from industrial_sae.confidentiality.enterprises import Enterprises
+from industrial_sae.confidentiality.grid import Grid
+from industrial_sae.confidentiality.key import Key
+from industrial_sae.inputs.auxiliary.covariates import covariate_names
+from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
+from industrial_sae.inputs.formulas.completing import CONTROL_KEYS
+from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.making.pipeline import compute_tables
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Flags, Floats, Integers
+
+WIDEST = 1.5  # times p%
+MOVED_MUCH = 0.05  # of a cell
+
+
+class Firms(NamedTuple):
+    """[enterprise] what balancing needs."""
+
+    order: Integers  # in which to take them
+    start: Integers  # of their establishments
+    size: Floats  # of their noise
+    by_chance: Floats  # their direction, if nothing decides it
+    direction: Floats  # 1 or -1, and 0 until it is chosen
+
+
+def factors_of(
+    key: Key, enterprises: Enterprises, grid: Grid, variables: list[Contributions], moves: Flags
+) -> Floats:
+    """Each establishment's factor. The key learns the directions of enterprises that are new to it.
+
+    ``grid`` has the cells to balance, and ``moves`` marks the establishments whose values will
+    move.
+    """
+    a_row = np.empty(len(enterprises.waived), np.int64)
+    a_row[enterprises.owner] = np.arange(len(enterprises.owner))
+    tag, amount, coin, _ = key.draws(enterprises.keys[a_row])
+    size = key.p_percent / 100 * (1 + (WIDEST - 1) * amount / 2.0**64)
+    direction = np.isin(tag, key.up).astype(float) - np.isin(tag, key.down)
+    if (is_new := direction == 0).any():
+        by_chance = np.where(coin % np.uint64(2), 1.0, -1.0)
+        # Balancing would let a firm's neighbours tell its direction, where that matters.
+        for own in variables:
+            for leaders in (own.ranking.leader, own.ranking.runner):
+                exposed = leaders[own.sensitive & (leaders >= 0)]
+                direction[exposed] = np.where(is_new, by_chance, direction)[exposed]
+        values = np.column_stack([own.values * moves[enterprises.order] for own in variables])
+        weight = np.column_stack(
+            [divide(~own.sensitive, own.ranking.total**2) for own in variables]
+        )
+        units = variables[0].units
+        shares = divide(np.abs(values), np.abs(values).sum(axis=0)).sum(axis=1)
+        largest_first = np.lexsort((-np.bincount(units.owner, shares, len(tag)), direction == 0))
+        start = np.searchsorted(units.owner, np.arange(len(tag) + 1))
+        firms = Firms(largest_first, start, size, by_chance, direction)
+        _balance(units, values, grid.above, weight, firms)
+        key.up = np.append(key.up, tag[is_new & (direction > 0)])
+        key.down = np.append(key.down, tag[is_new & (direction < 0)])
+        key.has_grown = True
+    return np.asarray(1 + direction * size)[enterprises.owner]
+
+
+@kernel
+def _balance(units: Owned, values: Floats, above: Integers, weight: Floats, firms: Firms) -> None:
+    """Give each enterprise without a direction the one against its cells' noise so far."""
+    order, start, size, by_chance, direction = firms
+    noise = np.zeros(weight.shape)
+    for owner in order:
+        lean = 0.0
+        for deciding in (True, False):
+            for unit in range(start[owner], start[owner + 1]):
+                for cell in above[units.atom[unit]]:
+                    for at in range(values.shape[1]):
+                        if deciding:
+                            lean += weight[cell, at] * noise[cell, at] * values[unit, at]
+                        else:
+                            noise[cell, at] += direction[owner] * size[owner] * values[unit, at]
+            if not direction[owner]:
+                direction[owner] = -np.sign(lean) if lean else by_chance[owner]
+
+
+def moving_units(fitted: FittedRun) -> Flags:
+    """The establishments whose values rest on data of their own, and so move with their factor."""
+    inputs = fitted.run.inputs
+    moves = np.full(
+        len(inputs.directory), inputs.covariates is not None or inputs.previous is not None
+    )
+    moves[fitted.sampled[~np.isnan(fitted.status.values).all(axis=0)]] = True
+    return moves
+
+
+def moved_run(fitted: FittedRun, values: dict[str, Floats], factor: Floats, key: Key) -> RunRecord:
+    """The run as it comes out of the moved data. ``values`` are its establishments' own."""
+    run, inputs = fitted.run, fitted.run.inputs
+    of_sample = pl.Series(factor[fitted.sampled])
+    inputs = replace(
+        inputs,
+        sample=inputs.sample.with_columns(
+            inputs.sample[name] * of_sample for name in run.variables
+        ),
+    )
+    if (table := inputs.covariates) is not None:
+        moved = (table[name] * pl.Series(factor) for name in covariate_names(table))
+        inputs = replace(inputs, covariates=table.with_columns(moved))
+    if inputs.previous is not None and inputs.known is not None:
+        row, then = (
+            earlier_rows(inputs.directory["id"], inputs.previous["id"]),
+            np.ones(len(inputs.previous)),
+        )
+        then[row[row >= 0]] = factor[row >= 0]
+        rates = (
+            own * pl.Series(then, dtype=pl.Float32)
+            for own in inputs.previous
+            if own.name.endswith(RATE)
+        )
+        known = inputs.known.with_columns(
+            pl.col("value", "usual") * then[inputs.known["row"].to_numpy()]
+        )
+        inputs = replace(inputs, previous=inputs.previous.with_columns(rates), known=known)
+    if inputs.controls is not None:
+        noise = {
+            name: (factor - 1) * moving_units(fitted) * own
+            for name, own in values.items()
+            if name in run.variables
+        }
+        inputs = replace(inputs, controls=_moved_controls(fitted, inputs.controls, noise, key))
+    tables: dict[str, Any] = compute_tables(inputs, run.settings)
+    return replace(run, inputs=inputs, **tables)
+
+
+def _moved_controls(
+    fitted: FittedRun, controls: pl.DataFrame, noise: dict[str, Floats], key: Key
+) -> pl.DataFrame:
+    """Each control takes on its establishments' noise; an exact one would undo it.
+
+    The key remembers the result. Else a corrected answer under an unchanged control would move the
+    other districts by its true amount.
+    """
+    block, blocks = fitted.blocks
+    sums = {
+        name: dict(zip(blocks, np.bincount(block, own, len(blocks)), strict=True))
+        for name, own in noise.items()
+    }
+    given = {
+        (name, sector, province): total
+        for name, sector, province, total in controls.select(*CONTROL_KEYS, "total").rows()
+    }
+    tied = {name: group for group in fitted.groups(list(noise)) for name in group}
+    names = (
+        repr((name, sector, province, [given.get((each, sector, province)) for each in tied[name]]))
+        for name, sector, province in given
+    )
+    totals = []
+    for tag, ((name, *place), total) in zip(
+        key.draws(names)[0].tolist(), given.items(), strict=True
+    ):
+        key.has_grown |= f"{tag:x}" not in key.controls
+        moved = total + float(sums[name][place[0], place[1]]) if total else 0.0
+        totals.append(key.controls.setdefault(f"{tag:x}", moved))
+    return controls.with_columns(total=pl.Series(totals, dtype=pl.Float64))
+
+
+def noise_error(grid: Grid, units: Owned, moved_values: Floats, p_percent: float) -> Floats:
+    """Each cell's standard error from the noise, were the directions left to chance.
+
+    It is worked out from the moved values, so it tells nothing more than they do.
+    """
+    shape = int(units.owner.max(initial=0)) + 1, grid.atoms
+    by_owner = sparse.csr_array((moved_values, (units.owner, units.atom)), shape) @ grid.covers.T
+    mean_square = (p_percent / 100) ** 2 * (1 + WIDEST + WIDEST**2) / 3
+    return np.sqrt(mean_square * by_owner.power(2).sum(axis=0))

@@ -1,0 +1,174 @@
+"""Verify a pattern by arithmetic, trusting nothing of the search.
+
+The search offers moves as evidence. Each is rebuilt here from its atoms, checked against the
+published figures, and put to every enterprise that contributes to an atom that it changes. No
+solver takes part, so none can fail here.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from industrial_sae.confidentiality.attacker import FLOOR, OUTSIDER, READER, Move, Problem
+from industrial_sae.confidentiality.contributions import Contributions
+from industrial_sae.confidentiality.grid import Grid
+from industrial_sae.confidentiality.protection import Pattern
+from industrial_sae.support.types import Floats
+
+TOLERANCE = 1e-6  # of a claim's largest demand
+TOO_NARROW = "the published sums leave too narrow a range"
+BY_ANOTHER = "another enterprise can place it too closely, from its own figures"
+OF_HOLDING = "an enterprise's sum over several cells can be placed too closely"
+
+
+def changes_of(grid: Grid, moves: list[Move]) -> sparse.csr_array:
+    """What each move does to the atoms. [move, atom]"""
+    cells = np.concatenate([np.zeros(0, np.int64), *(move.cells for move in moves)])
+    change = np.concatenate([np.zeros(0), *(move.change for move in moves)])
+    move = np.repeat(np.arange(len(moves)), [len(each.cells) for each in moves])
+    atoms = grid.is_atom[cells]
+    return sparse.csr_array((change[atoms], (move[atoms], cells[atoms])), (len(moves), grid.atoms))
+
+
+class Verdict(NamedTuple):
+    unsafe: dict[int, str]  # each sensitive cell that is not safe, and why
+    shown_by_errors: list[Move]  # moves that a reader can refute, unless errors are raised
+
+
+def verified(problem: Problem, pattern: Pattern) -> Verdict:
+    """Put every claim's moves to every attacker."""
+    public = np.flatnonzero(problem.sensitive & ~(pattern.hidden & problem.open)).tolist()
+    claims, reasons, moves = problem.claims, dict[int, str](), list[Move]()
+    for at, attacker in _unmet(problem, pattern) if claims else ():
+        cell, _, doubts, _, demand = claims[at]
+        if attacker == READER:  # its first move is the outsider's
+            share = doubts[READER] / doubts[OUTSIDER]
+            moves += [move._replace(change=share * move.change) for move in pattern.moves[at][:1]]
+        else:
+            reason = TOO_NARROW if attacker == OUTSIDER else BY_ANOTHER
+            reasons.setdefault(cell, OF_HOLDING if demand else reason)
+    return Verdict(reasons | dict.fromkeys(public, "it is public already"), moves)
+
+
+def _unmet(problem: Problem, pattern: Pattern) -> list[tuple[int, int]]:
+    """Each claim and attacker for whom no move is both large enough and beyond refuting."""
+    claims, moves = problem.claims, [move for own in pattern.moves for move in own]
+    of_move = np.repeat(np.arange(len(claims)), [len(own) for own in pattern.moves])
+    slack = TOLERANCE * np.array([max(claim.doubts.values()) for claim in claims])[of_move]
+    by_atom = changes_of(problem.grid, moves)
+    by_cell = _entries(by_atom @ problem.grid.covers.T, slack)
+    may_change = (pattern.hidden & problem.open)[by_cell["cell"].to_numpy()]
+    seen = by_cell.filter(~pl.Series(may_change), pl.col("change").abs() > pl.col("slack"))
+    ways = np.array([move.way for move in moves], np.int64)
+    atoms = _entries(by_atom, slack)
+    refuters = pl.concat(
+        [seen.select("move", attacker=pl.lit(OUTSIDER, pl.Int64))]
+        + [
+            found
+            for number, way in enumerate(problem.ways)
+            for at, (of, rate) in enumerate(way.changes)
+            for found in _refuters(
+                atoms.filter(ways[atoms["move"].to_numpy()] == number), of, rate, not at
+            )
+        ]
+    )
+    offers = _offers(problem, pl.DataFrame({"claim": of_move, "slack": slack}), by_cell).join(
+        refuters.filter(attacker=OUTSIDER), on="move", how="anti"
+    )
+    named = pl.DataFrame(
+        [(at, *pair) for at, claim in enumerate(claims) for pair in claim.doubts.items()],
+        {"claim": pl.Int64, "attacker": pl.Int64, "needed": pl.Float64},
+        orient="row",
+    )
+    others = (
+        offers.join(refuters, on="move")
+        .select("claim", "attacker")
+        .unique()
+        .join(named, on=["claim", "attacker"], how="anti")
+    )
+    doubts = [problem.doubt(claims[at], attacker) for at, attacker in others.rows()]
+    others = others.with_columns(needed=pl.Series(doubts, dtype=pl.Float64))
+    needs = pl.concat([named, others]).filter(pl.col("needed") > 0)
+    met = (
+        needs.join(offers, on="claim")
+        .filter(pl.col("reach") >= pl.col("needed"))
+        .join(refuters, on=["move", "attacker"], how="anti")
+    )
+    unmet = needs.join(met, on=["claim", "attacker"], how="anti").select("claim", "attacker")
+    return unmet.sort(pl.col("attacker") != OUTSIDER, "claim", "attacker").rows()
+
+
+def _entries(changes: sparse.csr_array, slack: Floats) -> pl.DataFrame:
+    entries = changes.tocoo()
+    places = {"move": entries.row.astype(np.int64), "cell": entries.col.astype(np.int64)}
+    return pl.DataFrame(places | {"change": entries.data, "slack": slack[entries.row]})
+
+
+def _offers(problem: Problem, moves: pl.DataFrame, by_cell: pl.DataFrame) -> pl.DataFrame:
+    """How far each move takes its claim's cell. One that meets a holding's bounds reaches any."""
+    bounds = pl.DataFrame(
+        [
+            (at, claim.direction, bool(claim.demand), *row)
+            for at, claim in enumerate(problem.claims)
+            for row in (
+                zip(*(each.tolist() for each in claim.demand), strict=True)
+                if claim.demand
+                else [(claim.cell, 0.0, 0.0)]
+            )
+        ],
+        ["claim", "direction", "is_holding", "cell", "low", "high"],
+        orient="row",
+    )
+    change, slack = pl.col("change").fill_null(0), pl.col("slack")
+    is_within = change.is_between(pl.col("low") - slack, pl.col("high") + slack)
+    reach = pl.when("is_holding").then(pl.when(is_within).then(np.inf).otherwise(0))
+    return (
+        moves.with_columns(move=pl.int_range(pl.len()))
+        .join(bounds, on="claim")
+        .join(by_cell.drop("slack"), on=["move", "cell"], how="left")
+        .group_by("claim", "move")
+        .agg(reach=reach.otherwise(pl.col("direction") * change + slack).min())
+    )
+
+
+def _refuters(
+    moves: pl.DataFrame, of: Contributions, rate: float, is_own: bool
+) -> Iterator[pl.DataFrame]:
+    """Each move, and the attackers whose knowledge of one variable rules it out."""
+    touched = np.zeros(len(of.size), np.bool_)
+    touched[moves["cell"].to_numpy()] = True
+    units = np.flatnonzero(touched[of.units.atom])
+    own = np.abs(of.values[units])
+    shares = (
+        pl.DataFrame({"cell": of.units.atom[units], "attacker": of.units.owner[units], "own": own})
+        .with_columns(predicted=own * ~of.answered[units])
+        .group_by("cell", "attacker")
+        .agg(pl.col("own", "predicted").sum())
+    )
+    cells = shares.group_by("cell").agg(
+        pl.col("predicted").sum(),
+        total=pl.col("own").sum(),
+        top=pl.col("own").max(),
+        firms=pl.len(),
+    )
+    change, slack, left = rate * pl.col("change"), abs(rate) * pl.col("slack"), pl.col("left")
+    if of.sign:
+        rest = pl.col("total") + of.sign * change
+    else:
+        rest = pl.col("total") + FLOOR * of.typical - change.abs() if is_own else pl.lit(np.inf)
+    # What is left of an atom must still hold the part that the attacker knows.
+    rows = moves.join(cells, on="cell").with_columns(
+        left=rest + slack, alone=(pl.col("firms") == 1) & (change.abs() > slack)
+    )
+    for attacker, known in ((OUTSIDER, pl.lit(0)), (READER, pl.col("predicted"))):
+        yield rows.filter(left < known).select("move", attacker=pl.lit(attacker, pl.Int64))
+    rows = rows.filter(pl.col("alone") | (left < pl.col("top")))
+    least = rows.group_by("cell").agg(least=left.min(), sole=pl.col("alone").any())
+    shares = shares.join(least, on="cell").filter(
+        pl.col("sole") | (pl.col("own") > pl.col("least"))
+    )
+    rows = rows.join(shares, on="cell").filter(pl.col("alone") | (pl.col("own") > left))
+    yield rows.select("move", "attacker")

@@ -1,0 +1,41 @@
+"""What one call of publish asks for, and what it gives for each period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import polars as pl
+
+from industrial_sae.confidentiality.key import Key
+from industrial_sae.publishing.released.folders import Released
+from industrial_sae.publishing.tables.table import Table
+from industrial_sae.reading.reader import Reader
+from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.settings.publishing import PublishSettings
+
+GIVEN_AWAY = dict.fromkeys(("variable", "cell", "why", "enterprises"), pl.String)
+
+
+class Request(NamedTuple):
+    settings: PublishSettings
+    released: Sequence[Released]  # of any period
+    at_hand: Sequence[RunSource]  # runs that may lie behind those
+    groups: Reader | None
+    key: Key | None  # under noise
+    deadline: float  # of the search, on the monotonic clock
+
+
+@dataclass(frozen=True)
+class Protected:
+    """One period's table. Only ``rows`` may be shown."""
+
+    run: RunRecord  # which gave the figures; under noise, the one made from the moved data
+    table: Table
+    rows: pl.DataFrame  # keys and SHOWN, for the variables, directory employment and the ratios
+    hidden: pl.DataFrame  # each hidden cell, and why
+    unrounded: pl.DataFrame  # the keys, total and observed sum of the rows that are shown
+    enterprises: str  # how many were seen, and from where
+    given_away: pl.DataFrame = field(default_factory=lambda: pl.DataFrame(schema=GIVEN_AWAY))
+    linked: Sequence[list[str]] = ()  # variables that hide the same cells
+    after: Sequence[str | None] = ()  # the other runs of the period that have been published
+    unlike: Sequence[str] = ()  # folders with other figures, from runs that are not at hand

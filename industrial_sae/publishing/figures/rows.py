@@ -1,0 +1,107 @@
+"""Put one period's table together from its variables' figures."""
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.confidentiality.contributions import Contributions
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
+from industrial_sae.publishing.figures.ratios import Part, published_ratio
+from industrial_sae.publishing.figures.rounding import flagged
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, SHOWN
+from industrial_sae.publishing.tables.estimates import Estimates
+from industrial_sae.publishing.tables.overlay import Overlay
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.support.types import Flags
+
+HIDDEN_TOO = "protects another"
+
+
+class TableRows:
+    def __init__(
+        self, run: RunRecord, overlay: Overlay, estimates: Estimates, settings: PublishSettings
+    ) -> None:
+        self._run, self._overlay, self._estimates, self._settings = (
+            run,
+            overlay,
+            estimates,
+            settings,
+        )
+        self._parts, self._noisy, self._hidden = (
+            dict[str, Part](),
+            dict[str, Flags](),
+            dict[str, pl.DataFrame](),
+        )
+
+    def add(
+        self,
+        name: str,
+        part: Part,
+        own: Contributions,
+        hidden: Flags,
+        unsafe: dict[int, str],
+        noisy: Flags | None = None,
+    ) -> None:
+        """One variable. ``hidden`` and ``noisy`` are by row, and ``unsafe`` by cell."""
+        cells, noisy = self._overlay.cells, 0 * hidden > 0 if noisy is None else noisy
+        self._parts[name] = Part(flagged(part.shown, hidden, self._settings, noisy), part.estimates)
+        self._noisy[name] = noisy
+        why = np.select(
+            [own.few[cells], own.dominated[cells]], ["few enterprises", "p% rule"], HIDDEN_TOO
+        )
+        failed = pl.Series([unsafe.get(cell) for cell in cells.tolist()], dtype=pl.String)
+        reasons = self._keyed(name, pl.DataFrame({"reason": why, "unprotected": failed}))
+        self._hidden[name] = reasons.drop(
+            "province" * self._overlay.table.axes.is_yearbook, strict=False
+        ).filter(hidden)
+
+    def shown(self, earlier: Callable[[str], pl.DataFrame] | None = None) -> pl.DataFrame:
+        """The variables, the ratios, and directory employment.
+
+        ``earlier`` gives a ratio's last figures.
+        """
+        blocks = {name: self._parts[name].shown for name in self._run.variables}
+        for name, pair in ratio_parts(self._run.settings.ratios, self._run.variables).items():
+            top, bottom = (self._parts[each] for each in pair)
+            rows = published_ratio(top, bottom, self._estimates.correlation(name, pair))
+            hidden, is_kept = (
+                (
+                    top.shown["flag"].eq_missing(flag) | bottom.shown["flag"].eq_missing(flag)
+                ).to_numpy()
+                for flag in (CONFIDENTIAL, NOT_REVISED)
+            )
+            if earlier and is_kept.any():
+                rows = with_earlier(rows, earlier(name), is_kept, is_kept)
+                hidden = hidden | (is_kept & rows["total"].is_null().to_numpy())
+            blocks[name] = flagged(
+                rows, hidden, self._settings, self._noisy[pair[0]] | self._noisy[pair[1]]
+            )
+        blocks[EMPLOYMENT] = self._parts[EMPLOYMENT].shown
+        return pl.concat(self._keyed(name, rows) for name, rows in blocks.items())
+
+    def hidden(self) -> pl.DataFrame:
+        return pl.concat(self._hidden[name] for name in (*self._run.variables, EMPLOYMENT))
+
+    def unrounded(self) -> pl.DataFrame:
+        return pl.concat(
+            self._keyed(name, estimates.select("total", "observed")).filter(
+                ~shown["flag"].is_in([CONFIDENTIAL, NOT_REVISED]).fill_null(False)
+            )
+            for name in self._run.variables
+            for shown, estimates in [self._parts[name]]
+        )
+
+    def _keyed(self, name: str, rows: pl.DataFrame) -> pl.DataFrame:
+        keys = self._overlay.rows.select(pl.lit(name).alias("variable"), pl.exclude("cell"))
+        return keys.hstack(rows)
+
+
+def with_earlier(
+    rows: pl.DataFrame, earlier: pl.DataFrame, repeated: Flags, marked: Flags
+) -> pl.DataFrame:
+    """Some rows repeat their earlier figures, and some of those are marked as not revised."""
+    flag = pl.when(pl.Series(marked)).then(pl.lit(NOT_REVISED)).otherwise("flag")
+    earlier = earlier.with_columns(flag=flag)
+    return rows.select(earlier[name].zip_with(pl.Series(repeated), rows[name]) for name in SHOWN)

@@ -1,0 +1,273 @@
+"""One period's table under suppression: what is hidden, what is not revised, and the rest."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.confidentiality.enterprises import find_enterprises
+from industrial_sae.confidentiality.programme import OutOfTime, SolverFailure
+from industrial_sae.confidentiality.protection import Effort
+from industrial_sae.confidentiality.together import Protector
+from industrial_sae.display.progress import tracked
+from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.inputs.formulas.finding import find_identities, linked_groups, undeclared
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs
+from industrial_sae.publishing.figures.exposure import Calibrated
+from industrial_sae.publishing.figures.ratios import Part
+from industrial_sae.publishing.figures.request import GIVEN_AWAY, Protected, Request
+from industrial_sae.publishing.figures.revision import Revision, Variable
+from industrial_sae.publishing.figures.rounding import Exposure, rounded
+from industrial_sae.publishing.figures.rows import TableRows, with_earlier
+from industrial_sae.publishing.marks import NOT_REVISED
+from industrial_sae.publishing.released.groupings import released_table
+from industrial_sae.publishing.released.public_cells import PublicCells, Source
+from industrial_sae.publishing.released.versions import (
+    Versions,
+    common_to,
+    earlier_versions,
+    former_units,
+    run_behind,
+)
+from industrial_sae.publishing.tables.estimates import Estimates
+from industrial_sae.publishing.tables.overlay import Overlay
+from industrial_sae.publishing.tables.table import control_table, table_asked_for
+from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.support.threads import one_ahead
+from industrial_sae.support.types import Flags
+
+# What a cell costs where another variable hides it, and where another period did.
+HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
+# Moves to spend on hiding less: for a variable, and times cells over all variables.
+MOST_MOVES, ALL_MOVES = 8000, 4 * 10**7
+
+
+def suppressed(run: RunRecord, request: Request, today: RunRecord | None = None) -> Protected:
+    """The table that was asked for; with ``today``, on that later run's districts and sectors."""
+    try:
+        return _Suppression(run, request, today).result()
+    except SolverFailure as failure:
+        problem = f"the protection could not be verified: the solver stopped with '{failure}'"
+        remedy = "Nothing was written. This says nothing against the tables; please report it."
+    except OutOfTime:
+        problem = f"the protection could not be verified in {request.settings.time_limit:g} seconds"
+        remedy = "Nothing was written. Give a longer --time-limit, or ask for a coarser table."
+    raise InputError(Fault("publish", problem, remedy))
+
+
+class _Suppression:
+    """Variables go by their position; directory employment comes after the run's own."""
+
+    def __init__(self, run: RunRecord, request: Request, today: RunRecord | None) -> None:
+        self.run, self.request, self.settings = run, request, request.settings
+        self.names = [*run.variables, EMPLOYMENT]
+        with ThreadPoolExecutor(1) as pool:
+            finding = pool.submit(find_enterprises, run, self.settings)
+            self.fitted = fitted = FittedRun(run)
+        self.enterprises = finding.result()
+
+        released = [each for each in request.released if each.is_of(run.settings.period)]
+        behind = [run_behind(each, run, request.at_hand) for each in released]
+        self.run_ids = [*(other for each in released for other in each.origin.after), *behind]
+        earlier = earlier_versions(run, self.run_ids, request.at_hand)
+        age = {own: at for at, own in enumerate([run.provenance["id"], *reversed(earlier)])}
+        self.sources = [
+            Source(each, age.get(own), not age.keys() >= set(each.origin.after))
+            for each, own in zip(released, behind, strict=True)
+        ]
+        tables = [table_asked_for(fitted, self.settings, request.groups, today)]
+        tables += [
+            released_table(each, fitted, request.groups, request.at_hand) for each in released
+        ]
+        tables += [control_table(run)] * self.settings.controls_public
+        former = former_units(run, list(earlier.values()))
+        self.overlay = overlay = Overlay(run.inputs.directory, tables, former)
+        self.versions = Versions(
+            fitted, self.enterprises, overlay.grid, list(earlier.values()), former
+        )
+        self.estimates = Estimates(fitted, overlay)
+        self.rows = TableRows(run, overlay, self.estimates, self.settings)
+
+        declared = identity_signs(run.settings.identities, run.variables)
+        found = undeclared(declared, find_identities(run.inputs.sample, run.variables))
+        effort = Effort(
+            min(MOST_MOVES, max(ALL_MOVES // (overlay.grid.size * len(self.names)), 100)),
+            request.deadline,
+        )
+        cells = overlay.in_table, overlay.worth
+        self.protector = Protector(
+            overlay.grid, np.vstack([declared, found]), *cells, self.settings.p_percent, effort
+        )
+        self.hidden_anywhere, self.sensitive_anywhere = np.zeros((2, overlay.grid.size), np.bool_)
+        self.given_away, self.unlike = list[tuple[str, ...]](), list[str]()
+
+    def result(self) -> Protected:
+        count, overlay = len(self.run.variables), self.overlay
+        groups = (
+            [list(range(count))]
+            if self.settings.same_cells
+            else linked_groups(self.protector.identities)
+        )
+        groups.append([count])
+        for variables in tracked(
+            one_ahead(self._variables, groups), "Protecting cells", len(groups)
+        ):
+            self._protect(variables)
+        given_away = pl.DataFrame(self.given_away, GIVEN_AWAY, orient="row")
+        if len(given_away) and len(overlay.tables) == 1:
+            problem = f"{counted(len(given_away), 'sensitive cell')} could not be protected"
+            remedy = "Nothing was written. Calibrate by a coarser grouping, or merge districts."
+            records = [f"{name}, {cell}: {why}" for name, cell, why, _ in self.given_away]
+            raise InputError(Fault("publish", problem, remedy, records=records))
+        shown = self.rows.shown(
+            lambda name: PublicCells(overlay, self.sources, name).latest(overlay.rows["cell"])
+        )
+        others = [own for own in dict.fromkeys(self.run_ids) if own != self.run.provenance["id"]]
+        return Protected(
+            self.run,
+            overlay.table,
+            shown,
+            self.rows.hidden(),
+            self.rows.unrounded(),
+            self.enterprises.account,
+            given_away,
+            linked=[[self.names[at] for at in group] for group in groups if len(group) > 1],
+            after=others if self.versions.earlier or self.unlike else [],
+            unlike=list(dict.fromkeys(self.unlike)),
+        )
+
+    def _variables(self, group: list[int]) -> dict[int, Variable]:
+        grid, variables = self.overlay.grid, {}
+        values = self.fitted.calibrated([self.names[at] for at in group])
+        values[EMPLOYMENT] = self.run.inputs.directory[EMPLOYMENT].to_numpy()
+        for at in group:
+            name = self.names[at]
+            states = self.versions.states(name, values[name])
+            variables[at] = Variable(
+                name,
+                values[name],
+                states,
+                self.versions.contributions(name, states[-1], self.settings),
+                Calibrated(self.fitted, grid, name, values[name]),
+                PublicCells(
+                    self.overlay, self.sources, name, grid.covers @ grid.by_atom(states[-1].values)
+                ),
+                Exposure(*np.zeros((3, grid.size))),
+            )
+        return variables
+
+    def _protect(self, variables: dict[int, Variable]) -> None:
+        """Variables of one group share their sensitive cells, and all that is public."""
+        overlay, group = self.overlay, list(variables.values())
+        is_employment = group[0].name == EMPLOYMENT
+        sensitive = np.any([own.now.sensitive for own in group], axis=0)
+        controls = np.zeros(overlay.grid.size, np.bool_)
+        if self.settings.controls_public and not is_employment:
+            controls[overlay.rows_of(overlay.tables[-1])["cell"].to_numpy()] = True
+        public = np.any([controls, *(own.public.shown for own in group)], axis=0)
+        # What this table does not hold is as good as hidden, and what was hidden stays so.
+        hidden = np.any([own.public.hidden for own in group], axis=0)
+        hidden = (hidden | ~np.isin(np.arange(len(hidden)), overlay.cells)) & ~public
+        if is_employment:  # which gives a cell's other figures away, roughly
+            hidden |= self.hidden_anywhere
+            sensitive |= self.sensitive_anywhere & ~public & overlay.in_table
+        worth = overlay.worth * np.where(self.hidden_anywhere, HIDDEN_ELSEWHERE, 1)
+        protector = replace(
+            self.protector, worth=worth * np.where(self._hidden_earlier(group), HIDDEN_EARLIER, 1)
+        )
+        movable = {
+            at: self.versions.contributions(own.name, common_to(own.states), self.settings)
+            if self.versions.earlier
+            else own.now
+            for at, own in variables.items()
+        }
+        now = {at: own.now for at, own in variables.items()}
+        outcome = protector.protect(
+            now, dict.fromkeys(now, np.asarray(sensitive)), public, hidden, movable
+        )
+        for at, own in variables.items():
+            own.expose(0, own.calibrated.shift_under(outcome.moves[at]), outcome.of_predictions[at])
+        unsafe = outcome.unsafe
+        if self.sources:
+            unsafe = Revision(variables, self.versions, protector, self.settings).protect(
+                outcome, public, controls
+            )
+        hidden = self._add_rows(variables, outcome.hidden, unsafe)
+        self.hidden_anywhere, self.sensitive_anywhere = (
+            self.hidden_anywhere | hidden,
+            self.sensitive_anywhere | sensitive,
+        )
+
+    def _hidden_earlier(self, group: list[Variable]) -> Flags:
+        """The cells that the same table hid in another period."""
+        axes, hidden = self.overlay.table.axes, np.zeros(self.overlay.grid.size, np.bool_)
+        for each, own in product(self.request.released, group):
+            if each.axes == axes and not each.is_of(self.run.settings.period):
+                rows = each.of_variable(own.name).filter(pl.col("total").is_null())
+                hidden[
+                    self.overlay.rows.join(rows, on=axes.cell, how="semi")["cell"].to_numpy()
+                ] = True
+        return hidden
+
+    def _add_rows(
+        self, variables: dict[int, Variable], hidden: Flags, unsafe: dict[int, dict[int, str]]
+    ) -> Flags:
+        """Round the figures, keep those that cannot be revised, and return the cells that are
+        hidden.
+        """
+        cells, parts, earlier = self.overlay.cells, {}, {}
+        for at, own in variables.items():
+            estimates = self.estimates.of(own.name, own.values)
+            exposure = Exposure(*(each[cells] for each in own.exposure))
+            parts[at] = Part(rounded(estimates, own.now.sign, exposure), estimates)
+            earlier[at] = own.public.latest(self.overlay.rows["cell"])
+        withheld = np.any([part.shown["total"].is_null() for part in parts.values()], axis=0)
+        is_new = np.any([rows["total"].is_null() for rows in earlier.values()], axis=0)
+        hidden = hidden.copy()
+        hidden[cells[withheld & is_new]] = True
+        for at, own in variables.items():
+            shown = _with_public(parts[at], earlier[at], withheld, own.now.sign)
+            reasons = {cell: why for cell, why in unsafe[at].items() if own.now.sensitive[cell]}
+            self.rows.add(
+                own.name, Part(shown, parts[at].estimates), own.now, hidden[cells], reasons
+            )
+            self.given_away += [self._exposed(own, cell, why) for cell, why in reasons.items()]
+            self.unlike += own.public.unlike
+        return hidden
+
+    def _exposed(self, own: Variable, cell: int, why: str) -> tuple[str, ...]:
+        owners = np.array([own.now.ranking.leader[cell], own.now.ranking.runner[cell]])
+        names = self.enterprises.names(self.run.inputs.directory, owners[owners >= 0])
+        return own.name, self.overlay.describe(cell), why, ", ".join(names)
+
+
+def _with_public(part: Part, earlier: pl.DataFrame, withheld: Flags, sign: int) -> pl.DataFrame:
+    """Repeat what this run has published, and the last figure of whatever is withheld."""
+    if not earlier["total"].count():
+        return part.shown
+    is_own = (earlier["age"] == 0).fill_null(False).to_numpy()
+    was_kept = earlier["flag"].eq_missing(NOT_REVISED).to_numpy()
+    total, step = earlier["total"], earlier["rounded_to"].fill_null(0)
+    still_holds = (
+        ((total - part.estimates["total"]).abs() <= step / 2 + 1e-8 * total.abs())
+        .fill_null(False)
+        .to_numpy()
+    )
+    marked = np.where(is_own, was_kept, withheld & ~still_holds)
+    # A folder from before figures were rounded has all their digits.
+    size, none = pl.col("total").abs(), pl.lit(None, pl.Float64)
+    as_estimates = earlier.select(
+        "total",
+        rmse=pl.col("cv") * size,
+        robust_rmse=pl.col("robust_cv") * size,
+        model_total=none,
+        reference_total=none,
+        reference_lower="lower",
+        reference_upper="upper",
+    )
+    is_unrounded = earlier["rounded_to"].is_null().to_numpy()
+    earlier = with_earlier(earlier, rounded(as_estimates, sign), is_unrounded, 0 * marked > 0)
+    return with_earlier(part.shown, earlier, withheld | marked | (is_own & ~is_unrounded), marked)

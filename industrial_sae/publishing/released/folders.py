@@ -1,0 +1,114 @@
+"""Folders that publish wrote before, and that are public now."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.publishing.marks import RAISED, SHOWN, UNNAMED
+from industrial_sae.publishing.released.workbook import period_tables, read_workbook
+from industrial_sae.publishing.tables.levels import AREAS, Recipe
+from industrial_sae.publishing.tables.table import YEARBOOK, Axes
+from industrial_sae.reading.periods import may_be_one
+from industrial_sae.reading.values.keys import match_name
+from industrial_sae.support.writing import FORMULA_START
+
+REMEDY = "Give a folder that publish wrote, with tables.csv and tables.xlsx as they were."
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a folder records of how one period's table was made. None of it is confidential."""
+
+    levels: list[list[Recipe]]
+    run: str | None = None  # its id; None in a folder from before that was recorded
+    after: Sequence[str | None] = ()  # the runs behind the releases that it was protected against
+    key: str | None = None  # under noise, the edition of the key
+    status: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Released:
+    """One period's table. A hidden cell has no total."""
+
+    folder: str
+    period: str | None
+    axes: Axes
+    origin: Origin
+    table: pl.DataFrame  # its keys, and the columns of SHOWN
+    is_main: bool  # an earlier period has only totals, and only for the main one's rows
+
+    def is_of(self, period: str | None) -> bool:
+        """Where a period is unknown, or is part of the other, it is safer to take them for one."""
+        return may_be_one(self.period, period)
+
+    def unmatched(self, variables: Sequence[str]) -> list[str]:
+        names = self.table["variable"].unique(maintain_order=True).to_list()
+        known = {match_name(name, names) for name in (*variables, EMPLOYMENT)}
+        return [name for name in names if name not in known]
+
+    def of_variable(self, name: str) -> pl.DataFrame:
+        own = match_name(name, self.table["variable"].unique().to_list())
+        return self.table.filter(pl.col("variable").eq_missing(own))
+
+
+def read_released(folder: Path) -> list[Released]:
+    """The workbook adds employment, and may hold earlier periods too."""
+    text = _read_csv(folder / "tables.csv")
+    book = read_workbook(folder / "tables.xlsx", REMEDY)
+    axes = Axes(tuple(book.about["by"]), False) if book.about.get("by") else YEARBOOK
+    table = _typed(text, axes, folder / "tables.csv")
+    recorded: list[dict[str, Any]] = book.about.get("origins") or [
+        {"levels": _yearbook_of(table, folder)} for _ in book.about["periods"]
+    ]
+    tables = period_tables(book, table, axes, REMEDY)
+    found = list[Released]()
+    for period, record, own in zip(book.about["periods"], recorded, tables, strict=True):
+        origin = Origin(**record)
+        if axes.is_yearbook:  # whose sectors may have had another name then
+            level = pl.when(pl.col("activity_level") != ALL).then(
+                pl.lit(origin.levels[0][0]["name"])
+            )
+            own = own.with_columns(activity_level=level.otherwise(pl.lit(ALL)))
+        named = None if period in ("", *UNNAMED) else period
+        found.append(Released(str(folder), named, axes, origin, own, is_main=not found))
+    return found
+
+
+def _yearbook_of(table: pl.DataFrame, folder: Path) -> list[list[Recipe]]:
+    """The levels of a folder that records none. Its sectors are known only by name."""
+    levels = set(table["activity_level"]) - {ALL}
+    if len(levels) != 1:
+        raise InputError(Fault(str(folder / "tables.csv"), "does not have one grouping", REMEDY))
+    return [[{"name": levels.pop()}], [{"name": name, "key": name} for name in AREAS]]
+
+
+def _read_csv(path: Path) -> pl.DataFrame:
+    try:
+        table = pl.read_csv(path.read_bytes(), infer_schema=False)
+        escaped = f"^'({FORMULA_START[1:]})"
+        table.columns = pl.Series(table.columns).str.replace(escaped, "$1").to_list()
+        return table.with_columns(pl.all().str.replace(escaped, "$1"))
+    except OSError as error:
+        raise InputError(Fault(str(path), f"cannot be read: {error.strerror}", REMEDY)) from None
+    except pl.exceptions.PolarsError:
+        raise InputError(Fault(str(path), "is not as publish writes it", REMEDY)) from None
+
+
+def _typed(text: pl.DataFrame, axes: Axes, path: Path) -> pl.DataFrame:
+    """Earlier versions wrote fewer columns."""
+    later = [name for name in ("lower", "upper", "rounded_to", RAISED) if name not in text]
+    levels = {
+        f"{name}_level": pl.when(pl.col(name) == ALL).then(pl.lit(ALL)).otherwise(pl.lit(name))
+        for name in ([] if axes.is_yearbook else axes.names)
+    }
+    try:
+        table = text.with_columns(**levels, **dict.fromkeys(later, pl.lit(None, pl.String)))
+        return table.with_columns(pl.col(RAISED) == "true").select(*axes.keys, *SHOWN).cast(SHOWN)
+    except pl.exceptions.PolarsError:
+        raise InputError(Fault(str(path), "is not as publish writes it", REMEDY)) from None

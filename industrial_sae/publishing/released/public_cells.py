@@ -1,0 +1,142 @@
+"""What the releases of one period have shown and hidden, cell by cell."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.publishing.marks import NOT_REVISED, SHOWN
+from industrial_sae.publishing.released.folders import Released
+from industrial_sae.publishing.tables.overlay import Overlay
+from industrial_sae.publishing.tables.table import Table
+from industrial_sae.support.types import Flags, Floats
+
+NOTHING = pl.DataFrame(schema={"cell": pl.Int64, **SHOWN, "age": pl.Int64, "is_main": pl.Boolean})
+
+
+class Source(NamedTuple):
+    """A release, and how its run stands to this one."""
+
+    released: Released
+    age: int | None  # 0 for this run, 1 for the version before it, and so on; None if unknown
+    kept_from_unknown: bool  # its figures that were not revised come from an unknown run
+
+
+class PublicCells:
+    """Of one variable or ratio. The releases are the overlay's tables after the first."""
+
+    def __init__(
+        self, overlay: Overlay, sources: Sequence[Source], name: str, totals: Floats | None = None
+    ) -> None:
+        """``totals`` are each cell's now, to tell where an unknown run was different."""
+        self._size, self.unlike = (
+            overlay.grid.size,
+            list[str](),
+        )  # folders that differ unaccountably
+        self.changed = np.zeros(overlay.grid.atoms, np.bool_)  # the atoms that may be the cause
+        parts = [NOTHING]
+        for (released, age, kept_from_unknown), table in zip(
+            sources, overlay.tables[1:], strict=False
+        ):
+            if (own := released.of_variable(name)).is_empty():
+                continue
+            keys, rows = released.axes.cell, overlay.rows_of(table)
+            _require_known_areas(released, own, rows)
+            how: Any = "left" if released.is_main else "inner"
+            rows = rows.join(own.unique(keys).with_columns(listed=True), on=keys, how=how)
+            if totals is not None:
+                is_kept = pl.col("flag").eq_missing(NOT_REVISED)
+                differs = pl.when(is_kept).then(kept_from_unknown).otherwise(not age)
+                differs &= _differs(
+                    released, name, pl.lit(pl.Series(totals[rows["cell"].to_numpy()]))
+                )
+                age = self._note_changes(
+                    overlay, table, released, rows.with_columns(differs=differs, kept=is_kept), age
+                )
+            rows = rows.filter("listed").with_columns(
+                age=pl.lit(age, pl.Int64), is_main=released.is_main
+            )
+            parts.append(rows.select(NOTHING.columns))
+        self._rows = pl.concat(parts)
+
+    def _note_changes(
+        self,
+        overlay: Overlay,
+        table: Table,
+        released: Released,
+        rows: pl.DataFrame,
+        age: int | None,
+    ) -> int | None:
+        """Returns the release's age. One that agrees throughout is as good as this run's."""
+        grid = overlay.grid
+        differing = self._flags(rows.filter("differs"))
+        if differing.any():
+            agreeing = self._flags(
+                rows.filter(~pl.col("differs"), ~pl.col("kept")).drop_nulls("total")
+            )
+            finest = grid.above[:, grid.kinds[overlay.crossing(table.crossings[0])]]
+            self.changed |= differing[grid.above].any(axis=1) & ~agreeing[finest]
+            self.unlike.append(released.folder)
+        return None if rows.filter("differs", ~pl.col("kept")).height else age or 0
+
+    def _flags(self, rows: pl.DataFrame) -> Flags:
+        return np.bincount(rows["cell"].to_numpy(), minlength=self._size) > 0
+
+    @property
+    def shown(self) -> Flags:
+        return self._flags(self._rows.drop_nulls("total"))
+
+    @property
+    def hidden(self) -> Flags:
+        return self._flags(self._rows.filter(pl.col("total").is_null()))
+
+    def revised_since(self, age: int) -> Flags:
+        """The cells whose figures have been shown from a version that is younger than that."""
+        rows = self._rows.drop_nulls("total").filter(pl.col("flag").ne_missing(NOT_REVISED))
+        return self._flags(rows.filter(pl.col("age").fill_null(0) < age))
+
+    def latest(self, cells: pl.Series) -> pl.DataFrame:
+        """The last figures shown of each of these cells; ``age`` is 0 if from this run."""
+        rows = self._rows.drop_nulls("total").sort(
+            "age", ~pl.col("is_main"), nulls_last=True, maintain_order=True
+        )
+        rows = rows.unique("cell", keep="first")
+        return cells.to_frame().join(rows, on="cell", how="left", maintain_order="left")
+
+
+def _differs(released: Released, name: str, now: pl.Expr) -> pl.Expr:
+    """By more than its rounding. A cell that was not listed had no establishment."""
+    total, step = pl.col("total"), pl.col("rounded_to").fill_null(0)
+    if not released.is_main and released.origin.run and name != EMPLOYMENT:
+        # Its rounding is not recorded, but shows in its digits.
+        steps = [10 ** (total.abs().log10().floor() - digits + 1) for digits in range(3, 7)]
+        step = pl.coalesce(
+            *(
+                pl.when((total / own - (total / own).round()).abs() < 1e-6).then(own)
+                for own in steps
+            ),
+            0,
+        )
+    gap = (total - now).abs() > step / 2 + 1e-8 * total.abs() + 1e-12 * now.abs().max()
+    return pl.col("listed").is_null() | gap.fill_null(False)
+
+
+def _require_known_areas(released: Released, own: pl.DataFrame, rows: pl.DataFrame) -> None:
+    for axis in released.axes.names:
+        for level in ("district", "province"):
+            then, now = (
+                set(each.filter(pl.col(f"{axis}_level") == level)[axis])
+                for each in (own.drop_nulls("total"), rows)
+            )
+            if unknown := sorted(then - now):
+                problem = (
+                    f"has a {level} that the run lacks, so what it gives away cannot be worked out"
+                )
+                remedy = (
+                    "Name the run that it was published from too, with --released. If it is of"
+                    " another period, give both runs their period."
+                )
+                raise InputError(Fault(released.folder, problem, remedy, records=unknown))

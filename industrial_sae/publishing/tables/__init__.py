@@ -1,0 +1,1 @@
+"""A table as a set of sums of establishments."""

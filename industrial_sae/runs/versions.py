@@ -1,0 +1,131 @@
+"""How another version of a period's run differs from this one: in which firms, and which factors.
+
+A recompute records that in its history, so that a revision can be protected without the old run.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from industrial_sae.errors import InputError
+from industrial_sae.reading.values.keys import match_names
+from industrial_sae.runs.record import RunRecord, RunSource
+from industrial_sae.runs.store.folder import MANIFEST, opened, read_manifest
+
+PLACE = {"nace": pl.String, "province": pl.String, "district": pl.String, "employment": pl.Float64}
+BLOCK = ["variable", "sector", "province"]
+FACTORS = dict.fromkeys(BLOCK, pl.String) | {"factor": pl.Float64}
+FOR_VERSIONS = ("estimates", "calibration")
+
+
+class Version(NamedTuple):
+    """Another run of the period."""
+
+    units: pl.DataFrame  # its rows for the establishments that differ; blank where it lacked one
+    factors: pl.DataFrame  # its calibration's
+    sector_of: dict[str, str]  # each subclass's sector in that calibration
+
+
+def version_of(other: RunRecord, run: RunRecord) -> Version:
+    """``other``, as it differs from the run."""
+    ids = []
+    for name, columns in (("directory", list(PLACE)), ("sample", ["closed", *run.variables])):
+        then, now = (getattr(each.inputs, name) for each in (other, run))
+        if then is not now:
+            rows = (_rows(table, run.variables).select("id", *columns) for table in (then, now))
+            both = pl.concat(rows)
+            if name == "sample":  # a row of blanks says no more than no row
+                both = both.filter(pl.any_horizontal("closed", pl.col(run.variables).is_not_null()))
+            ids.append(both.filter(both.is_unique())["id"])
+    units = pl.concat([pl.Series("id", [], pl.String), *ids]).unique().sort().to_frame()
+    for name, columns in (("directory", list(PLACE)), ("sample", ["closed", *run.variables])):
+        rows = getattr(other.inputs, name).join(units, on="id", how="semi")
+        units = units.join(
+            _rows(rows, run.variables).select("id", *columns),
+            on="id",
+            how="left",
+            maintain_order="left",
+        )
+    return Version(units, other.calibration.select(list(FACTORS)), _sector_of(other))
+
+
+def _rows(table: pl.DataFrame, variables: list[str]) -> pl.DataFrame:
+    """With every column that is compared, under the run's names."""
+    own = match_names(variables, table.columns)
+    values = {
+        name: pl.lit(table[found]) if found else pl.lit(None, pl.Float64)
+        for name, found in zip(variables, own, strict=True)
+    }
+    closed = pl.col("closed") if "closed" in table else pl.lit(False)
+    return table.cast(pl.Schema(PLACE)).with_columns(closed=closed).with_columns(**values)
+
+
+def _sector_of(run: RunRecord) -> dict[str, str]:
+    return dict(run.inputs.sectors.select("nace", run.calibrate_by).rows())
+
+
+def history_entry(parent: RunRecord, run: RunRecord) -> dict[str, Any]:
+    """What the run's history keeps of its parent: only the rows and factors that differ."""
+    units, factors, _ = version_of(parent, run)
+    factors = factors.join(run.calibration, on=list(FACTORS), how="anti")
+    return {"units": units.to_dict(as_series=False), "factors": factors.rows()}
+
+
+def find_version(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> Version | None:
+    """That run, from this one's history or else from the runs ``at_hand``."""
+    history = run.provenance["history"]
+    parents = [step["parent"] for step in history]
+    steps = history[parents.index(run_id) :] if run_id in parents else []
+    if not steps or not all("before" in step for step in steps):
+        other = find_run(run, run_id, at_hand)
+        return version_of(opened(other, FOR_VERSIONS), run) if other else None
+    schema = {"id": pl.String, **PLACE, "closed": pl.Boolean} | dict.fromkeys(
+        run.variables, pl.Float64
+    )
+    units = pl.concat(pl.DataFrame(step["before"]["units"], schema) for step in steps)
+    factors = [pl.DataFrame(step["before"]["factors"], FACTORS, orient="row") for step in steps]
+    factors.append(run.calibration.select(list(FACTORS)))
+    return Version(
+        units.unique("id", keep="first", maintain_order=True),
+        pl.concat(factors).unique(BLOCK, keep="first"),
+        _sector_of(run),
+    )
+
+
+def find_run(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> RunSource | None:
+    """The run with that id, among those ``at_hand``, this one's parents and its neighbours."""
+    beside = (
+        sorted(path.parent for path in run.folder.resolve().parent.glob(f"*/{MANIFEST}"))
+        if run.folder
+        else []
+    )
+    return next(
+        (
+            other
+            for found, other in identified([*at_hand, *parent_folders(run), *beside])
+            if found == run_id
+        ),
+        None,
+    )
+
+
+def parent_folders(run: RunRecord) -> list[Path]:
+    """Where the runs that it was recomputed from were then."""
+    return [
+        Path(step["parent_folder"])
+        for step in run.provenance["history"]
+        if step.get("parent_folder")
+    ]
+
+
+def identified(runs: Sequence[RunSource]) -> Iterator[tuple[str, RunSource]]:
+    """Each with its id. A folder that no longer holds a run is passed over."""
+    for run in runs:
+        with suppress(InputError):
+            yield (
+                (run.provenance if isinstance(run, RunRecord) else read_manifest(Path(run)))["id"],
+                run,
+            )
