@@ -142,17 +142,22 @@ class Problem:
 
         def beyond_others(most: Floats, victim: Floats, others: Floats) -> Floats:
             """Away from zero, the other firms already stand between the total and the victim."""
-            if direction * self.own.sign <= 0:
-                return most
             needed = np.minimum(self.share * victim - others, most)
-            return np.where(ranking.first > 0, needed * (needed > 1e-9 * most), most)
+            needed = np.where(ranking.first > 0, needed * (needed > 1e-9 * most), most)
+            if direction * self.own.sign > 0:
+                return needed
+            # In an overlap it is enough that they could hold more, and the victim less.
+            return np.where(
+                self.in_table, most, most * (others <= 1e-9 * most) if self.own.sign else needed
+            )
 
         first, second, total = ranking.first, ranking.second, ranking.total
         answer = np.maximum(answers.guarded, 0) * abs(self.own.sign) * self.in_table
+        by_stranger = beyond_others(whole, first, total - first)
         by_leader = beyond_others(self._range(direction, first), second, total - first - second)
         return np.stack(
             [
-                beyond_others(whole, first, total - first),
+                by_stranger,
                 beyond_others(
                     np.minimum(whole, self.share * answer), answer, answers.total - answer
                 ),

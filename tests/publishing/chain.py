@@ -1,8 +1,9 @@
 """A brute-force attacker of a whole chain of releases, who shares no code with the product.
 
-The unknowns are multiples of each establishment's true values, all 1 in truth. An establishment
-whose data did not change has one for all releases, so the attacker knows every calibration factor,
-and who changed. The constraints are the public files' rounded totals.
+The unknowns are how far each establishment's value is from the true one. An establishment whose
+data did not change has one unknown for all releases, so the attacker knows who changed. They also
+know how the model and the calibration moved every value, but for what a given control takes back
+when an answer changes. The constraints are the public files' rounded totals.
 """
 
 import numpy as np
@@ -98,30 +99,14 @@ def controls_of(units, rng):
 class Chain:
     def __init__(self, releases):
         """Each release is a run and the folder that was published from it."""
-        self.column, self.versions, self.tables = {}, [], []
+        self.column, self.base, self.versions, self.tables = {}, {}, [], []
         for run, folder in releases:
-            units = run.inputs.directory.cast(dict.fromkeys(("nace", "province", "district"), str))
-            units = units.hstack(run.unit_values().select(value="sales")).join(
-                run.inputs.sample.select(
-                    "id",
-                    answer="sales",
-                    closed=pl.col("closed") if "closed" in run.inputs.sample else False,
-                ),
-                on="id",
-                how="left",
-            )
-            units = units.filter(~pl.col("closed").fill_null(False))
-            column = [
-                self.column.setdefault(key, len(self.column))
-                for key in units["id", "answer"].rows()
-            ]
-            self.versions.append(
-                units.with_columns(column=pl.Series(column), division=pl.col("nace").str.head(2))
-            )
+            self.versions.append(self.units_of(run, is_first=run is releases[0][0]))
             table = pl.read_csv(folder / "tables.csv", infer_schema=False).filter(variable="sales")
             self.tables.append(table.cast({"total": float, "rounded_to": float}))
-        self.owner = np.empty(len(self.column), object)
-        sums, totals, slack = [], [], []
+        self.owner = np.full(len(self.column), "", object)
+        self.floor = np.array([-max(self.base.get(key, np.inf), 0) for key in self.column])
+        sums, misses, slack = [], [], []
         for units, table in zip(self.versions, self.tables, strict=True):
             self.owner[units["column"].to_numpy()] = units["enterprise"].to_numpy()
             for row in (
@@ -129,26 +114,67 @@ class Chain:
                 .filter(pl.col("flag").ne_missing("not_revised"))
                 .to_dicts()
             ):
-                sums.append(self.sum_of(inside(units, row)))
-                totals.append(row["total"])
+                own = inside(units, row)
+                sums.append(
+                    self.sum_of(own) + np.bincount(own["control"], own["share"], len(self.column))
+                )
+                misses.append(row["total"] - own["value"].sum())
                 slack.append(row["rounded_to"] / 2 + 1e-7 * abs(row["total"]))
-        self.sums, self.totals, self.slack = np.array(sums), np.array(totals), np.array(slack)
-        self.misfit = np.abs(self.sums.sum(axis=1) - self.totals) > self.slack
+        self.sums, self.misses, self.slack = np.array(sums), np.array(misses), np.array(slack)
+        self.misfit = np.abs(self.misses) > self.slack
+
+    def units_of(self, run, is_first):
+        """Each open establishment's unknown and its factor; and its control's, with its share of
+        that.
+        """
+        sample, scales = run.inputs.sample, run.settings.calibration == "ratio"
+        closed = pl.col("closed") if "closed" in sample else False
+        controls = run.calibration.select("province", "factor", "source", division="sector")
+        units = (
+            run.inputs.directory.cast(dict.fromkeys(("nace", "province", "district"), str))
+            .hstack(run.unit_values().select(value="sales"))
+            .with_columns(division=pl.col("nace").str.head(2))
+            .join(sample.select("id", answer="sales", closed=closed), on="id", how="left")
+            .join(
+                controls.cast(dict.fromkeys(("division", "province"), str)),
+                on=["division", "province"],
+                how="left",
+            )
+            .filter(~pl.col("closed").fill_null(False))
+            .sort("id")
+        )
+        is_census = pl.col("answer").is_not_null().all().over("division", "province")
+        takes = (is_census | pl.col("answer").is_null() | scales) & (pl.col("source") == "given")
+        taken = (pl.col("value").abs() * takes).fill_null(0) * (not is_first)
+        units = units.with_columns(
+            factor=pl.when(is_census | scales).then("factor").fill_null(1),
+            share=(taken / taken.sum().over("division", "province")).fill_nan(0),
+        )
+        for unit, answer, value, factor in units["id", "answer", "value", "factor"].rows():
+            self.base.setdefault((unit, answer), value / factor)
+        keys = (
+            units["id", "answer"].rows(),
+            [(run.provenance["id"], *own) for own in units["division", "province"].rows()],
+        )
+        column, control = (
+            [self.column.setdefault(key, len(self.column)) for key in own] for own in keys
+        )
+        return units.with_columns(column=pl.Series(column), control=pl.Series(control))
 
     def sum_of(self, units):
-        return np.bincount(units["column"], units["value"], len(self.column))
+        return np.bincount(units["column"], units["factor"], len(self.column))
 
     def is_in_doubt(self, question, attacker=None, known=()):
-        bounds = np.tile([0, np.inf], (len(self.column), 1))
-        bounds[self.owner == attacker] = bounds[list(known)] = 1
-        true = question.sum()
-        limits = np.concatenate([self.slack + self.totals, self.slack - self.totals])
+        bounds = np.column_stack([self.floor, np.full(len(self.floor), 1e7)]).clip(-1e7, None)
+        bounds[self.owner == attacker] = bounds[list(known)] = 0
+        true = -question[question != 0] @ self.floor[question != 0]
+        limits = np.concatenate([self.slack + self.misses, self.slack - self.misses])
         for way in (1, -1):
             end = linprog(
                 -way * question, np.vstack([self.sums, -self.sums]), limits, bounds=bounds
             )
-            assert end.status in (0, 3)
-            if end.success and -end.fun < way * true + 0.099 * abs(true):
+            assert end.success
+            if -end.fun < 0.099 * abs(true):
                 return False
         return True
 
@@ -188,11 +214,11 @@ class Chain:
             for row in then.join(now, on="id", how="left", suffix="_now").to_dicts():
                 question, known = np.zeros(len(self.column)), []
                 if row["column_now"] is None or row["district"] != row["district_now"]:
-                    question[row["column"]] = row["value"] * (row["answer"] is not None)
+                    question[row["column"]] = row["answer"] is not None
                 elif row["answer"] != row["answer_now"] and row["answer"] is None:
-                    question[row["column_now"]], known = row["answer_now"], [row["column"]]
+                    question[row["column_now"]], known = 1, [row["column"]]
                 elif row["answer"] != row["answer_now"]:
-                    question[[row["column"], row["column_now"]]] = -row["answer"], row["answer_now"]
+                    question[[row["column"], row["column_now"]]] = -1, 1
                 if question.any() and not self.is_in_doubt(question, known=known):
                     found.append((at, row["enterprise"]))
         return found

@@ -5,9 +5,10 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.confidentiality import programme, protection
+from industrial_sae.confidentiality import programme, together
+from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.confidentiality.protection import Pattern
-from industrial_sae.publishing.figures import protected_run
+from industrial_sae.confidentiality.verification import Verdict
 from industrial_sae.runs.fitted import FittedRun
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published
@@ -27,10 +28,8 @@ def test_no_outsider_or_enterprise_can_place_a_firm(tmp_path, seed, variables):
 
 
 def test_the_attack_succeeds_where_only_sensitive_cells_are_hidden(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        protected_run, "protect", lambda problem, *_: Pattern(problem.sensitive, [])
-    )
-    monkeypatch.setattr(protected_run, "unprotected", lambda *_: {})
+    monkeypatch.setattr(together, "protect", lambda problem, *_: Pattern(problem.sensitive, []))
+    monkeypatch.setattr(together, "verified", lambda *_: Verdict({}, []))
     units = census(0)
     published(units, tmp_path / "out", {"variables": "sales"})
     assert Attack(units, [tmp_path / "out"], ["sales"]).breaches("sales")
@@ -65,16 +64,17 @@ def test_a_holding_cannot_shield_itself(tmp_path):
     assert len([cell for cell in hidden_of(units, tmp_path / "out") if cell[0] == "10"]) == 3
 
 
-@pytest.mark.parametrize("engine", [protection.Network, programme.Programme])
-def test_values_may_span_twelve_orders_of_magnitude(tmp_path, monkeypatch, engine):
-    monkeypatch.setattr(protection, "Network", engine)
+@pytest.mark.parametrize("as_network", [True, False])
+def test_values_may_span_twelve_orders_of_magnitude(tmp_path, monkeypatch, as_network):
+    if not as_network:
+        monkeypatch.setattr(Grid, "hierarchies", None)
     units = census(3, 150)
     units = units.with_columns(sales=10 ** np.random.default_rng(3).uniform(-2, 10, len(units)))
     assert published(units, tmp_path / "out", {"variables": "sales"}).hidden.drop_nulls().is_empty()
 
 
 def test_a_solver_that_fails_is_not_taken_for_an_unsafe_table(tmp_path, monkeypatch):
-    monkeypatch.setattr(protection, "Network", programme.Programme)
+    monkeypatch.setattr(Grid, "hierarchies", None)
     monkeypatch.setattr(programme.highspy.Highs, "run", lambda _: None)
     with pytest.raises(sae.InputError, match="could not be verified") as refusal:
         hidden_of(even_table({(3011, "A"): 1}), tmp_path / "out")
@@ -99,12 +99,12 @@ def test_variables_that_add_up_hide_the_same_cells(tmp_path):
 
 
 def test_an_unsafe_pattern_is_never_written(tmp_path, monkeypatch):
-    protect = protected_run.protect
+    protect = together.protect
 
     def careless(problem, *rest):
         return Pattern(problem.sensitive, protect(problem, *rest).moves)
 
-    monkeypatch.setattr(protected_run, "protect", careless)
+    monkeypatch.setattr(together, "protect", careless)
     with pytest.raises(sae.InputError, match="could not be protected"):
         hidden_of(even_table({(3011, "A"): 1}), tmp_path / "out")
     assert not list(tmp_path.iterdir())
@@ -132,10 +132,7 @@ def test_unit_values_add_up_to_the_totals(estimator):
         )
 
 
-def test_the_cv_of_a_sum_over_observed_hidden_cells_is_rounded(tmp_path):
-    units = even_table({(3011, "A"): 1})
-    totals = {"sector": ["10", "20", "30"], "province": "P", "sales": [207.0, 391.0, 505.0]}
-    run = sae.estimate(units, units, pl.DataFrame(totals))
-    table = sae.publish(run, tmp_path / "out").table.filter(activity="all", area="A")
-    exact = run.estimates.filter(activity="all", area="A")["cv"].item()
-    assert table["cv"].item() == pytest.approx(np.ceil(100 * exact) / 100) != exact
+def test_the_search_stops_at_its_time_limit(tmp_path):
+    with pytest.raises(sae.InputError, match="longer --time-limit"):
+        hidden_of(even_table({(3011, "A"): 1}), tmp_path / "out", time_limit=1e-9)
+    assert not list(tmp_path.iterdir())

@@ -10,6 +10,7 @@ from pyaxis import pyaxis
 from pyjstat import pyjstat
 
 import industrial_sae as sae
+from tests.publishing.tables import even_table
 from tests.surveys import random_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pyjstat")
@@ -74,7 +75,7 @@ def test_px_has_the_keywords_and_the_form_that_strict_tools_want(published):
     text = (folder / "tables.px").read_bytes().decode()
     head, data = text.split("DATA=\r\n")
     *entries, rest = re.sub('"[^"\r\n]*"', "S", head).replace("\r\n", "").split(";")
-    assert not rest and all(re.fullmatch(r"[A-Z0-9-]+(\([S,]+\))?=[\w,()]+", e) for e in entries)
+    assert not rest and all(re.fullmatch(r"[A-Z0-9-]+(\([S,]+\))?=[\w,():]+", e) for e in entries)
     needed = "CHARSET CODEPAGE LANGUAGE DECIMALS MATRIX SUBJECT-CODE SUBJECT-AREA TITLE CONTENTS"
     needed += " UNITS STUB HEADING VALUES CODES"
     found = dict.fromkeys(re.split("[(=]", entry)[0] for entry in entries)
@@ -83,6 +84,8 @@ def test_px_has_the_keywords_and_the_form_that_strict_tools_want(published):
     assert 'DATASYMBOL2="x"' in head and 'UNITS("Ventas, €: Total")="€"' in head
     unreliable = [row for row in rows if row["flag"] == "unreliable"]
     assert head.count('Total","2003")="poco fiable"') == len(unreliable) > 0
+    assert head.count('.total","2003")="**"') == len(unreliable)
+    assert re.search('LAST-UPDATED="20[0-9]{6} [0-9]{2}:[0-9]{2}"', head) and '"-0"' not in data
 
 
 def test_json_stat_holds_the_csv_s_figures_and_no_other(published):
@@ -127,3 +130,41 @@ def test_a_district_may_have_its_province_s_name_and_a_run_no_period(tmp_path):
 def test_a_symbol_that_means_something_else_is_refused(symbol):
     with pytest.raises(sae.InputError, match="confidential_symbol"):
         sae.estimate("directory.csv", "sample.csv", confidential_symbol=symbol)
+
+
+@pytest.mark.parametrize(
+    ("periods", "times"),
+    [
+        (["2023Q4", "1T 2024"], 'TLIST(Q1),"20234","20241"'),
+        (["2023-12", "2024-01"], 'TLIST(M1),"202312","202401"'),
+        (["2019", "2022"], None),
+    ],
+)
+def test_px_lists_only_periods_that_follow_each_other(tmp_path, periods, times):
+    units = even_table().with_columns(sales=-0.0 * pl.col("sales"))
+    earlier, run = (sae.estimate(units, units, period=period) for period in periods)
+    sae.publish(run, tmp_path / "out", earlier, formats="px")
+    text = (tmp_path / "out" / "tables.px").read_text("utf-8")
+    assert re.findall("TIMEVAL[^=]*=(.*);", text) == [times] * bool(times)
+    assert (
+        "-0" not in text.split("DATA=")[1]
+        and "-0.0" not in (tmp_path / "out" / "tables.csv").read_text()
+    )
+
+
+def test_areas_keep_their_hierarchy_and_any_label(tmp_path):
+    units = even_table()
+    labels = pl.DataFrame(
+        {"kind": ["area", "variable"], "code": ["all", "sales"], "label": ["NO", "ñ" * 339]}
+    )
+    sae.publish(
+        sae.estimate(units, units), tmp_path / "out", labels=labels, formats=["px", "json-stat"]
+    )
+    text = (tmp_path / "out" / "tables.px").read_text("utf-8")
+    assert (
+        'ELIMINATION("Area")="(NO)"' in text
+        and 'HIERARCHIES("Area")="all",\n"all":"P",\n"P":"A"' in text
+    )
+    assert max(len(each.encode()) for each in re.findall('"([^"]*)"', text)) <= 256
+    area = json.loads((tmp_path / "out" / "tables.json").read_text("utf-8"))["dimension"]["area"]
+    assert area["category"]["child"] == {"all": ["P"], "P": list("ABCD")}

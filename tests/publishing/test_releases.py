@@ -7,6 +7,7 @@ from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
 from industrial_sae.publishing.released.folders import read_released
+from industrial_sae.reading.periods import may_be_one
 from industrial_sae.runs.views import KEYS
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published
@@ -30,13 +31,17 @@ def test_two_groupings_give_nothing_away_together(tmp_path):
     assert "first" in str(result)
 
 
-def test_a_finer_grouping_is_refused_where_the_coarser_one_pins_its_cells(tmp_path):
+def test_a_cell_that_a_coarser_grouping_has_pinned_is_listed_with_its_firms(tmp_path):
     units = census(4)
     published(units, tmp_path / "first", BY_A38)
     attack = Attack(units, [tmp_path / "first"], ["sales"])
     assert not attack.is_in_doubt(attack.of("sales", attack.inside("11", "D2")))
-    with pytest.raises(sae.InputError, match="sales, 11, D2: the published sums leave too narrow"):
-        published(units, tmp_path / "second", BY_DIVISION, released=tmp_path / "first")
+    result = published(units, tmp_path / "second", BY_DIVISION, released=tmp_path / "first")
+    (firms,) = result.given_away.filter(variable="sales", cell="division 11, district D2")[
+        "enterprises"
+    ]
+    assert set(firms.split(", ")) <= set(units.filter(nace="1101", district="D2")["enterprise"])
+    assert "but those below" in str(result) and firms in str(result)
 
 
 def test_a_revision_shows_nothing_that_was_hidden(tmp_path):
@@ -45,12 +50,16 @@ def test_a_revision_shows_nothing_that_was_hidden(tmp_path):
     assert hidden_of(with_cheap("C"), tmp_path / "revised", released=tmp_path / "first") == first
 
 
-def test_what_can_no_longer_be_protected_is_listed_and_nothing_written(tmp_path):
-    published(even_table(), tmp_path / "first")
-    revised = even_table(values={(1011, "A"): [900, 10, 10, 10, 10]})
-    with pytest.raises(sae.InputError, match="sales, 10, A: it is public already"):
-        published(revised, tmp_path / "revised", released=tmp_path / "first")
-    assert not (tmp_path / "revised").exists()
+def test_without_the_earlier_run_nothing_that_changed_is_revised(tmp_path):
+    units = even_table()
+    run = sae.estimate(units, units)
+    first = sae.publish(run, tmp_path / "first").table
+    units = units.with_columns(pl.col("sales") * (1 + (pl.col("nace") == 1011) * 0.5))
+    blind = published(units, tmp_path / "blind", released=tmp_path / "first")
+    assert blind.table["total"].equals(first["total"]) and "not at hand" in blind.warnings[-1]
+    assert set(blind.table.filter(flag="not_revised")["activity"]) == {"10", "all"}
+    told = published(units, tmp_path / "told", released=[tmp_path / "first", run])
+    assert told.table["total"][0] == 1300 and not told.table["flag"].count()
 
 
 def test_an_earlier_period_steadies_the_pattern_where_that_is_cheap(tmp_path):
@@ -84,12 +93,19 @@ def test_a_folder_that_is_not_whole_is_refused(tmp_path, lost):
 def test_an_earlier_run_that_was_revised_is_not_shown_by_the_old_pattern(tmp_path):
     published(even_table(), tmp_path / "last", {"period": "2023"})
     revised = even_table(values={(1011, "A"): [900, 10, 10, 10, 10]})
-    earlier, run = (sae.estimate(revised, revised, period=year) for year in ("2023", "2024"))
-    with pytest.raises(sae.InputError, match="it is public already"):
-        sae.publish(run, tmp_path / "this", earlier, released=tmp_path / "last")
+    earlier, run = (
+        sae.estimate(revised, revised, period="2023"),
+        sae.estimate(even_table(), even_table(), period="2024"),
+    )
+    table = sae.publish(run, tmp_path / "this", earlier, released=tmp_path / "last").table
+    cells = table.filter(pl.col("activity") != "20", pl.col("activity") != "30", area="A")
+    assert cells["earlier_total", "earlier_flag", "change"].rows() == [
+        (300, "not_revised", None),
+        (None, "confidential", None),
+    ]
 
 
-@pytest.mark.parametrize("period", ["2024 v2", "2024 rev. 1", "2024 (March revision)"])
+@pytest.mark.parametrize("period", ["2024 v2", "2024 2nd estimate"])
 def test_a_revision_mark_makes_no_other_period(tmp_path, period):
     first = hidden_of(with_cheap("B"), tmp_path / "first", {"period": "2024 v1"})
     assert (
@@ -98,14 +114,14 @@ def test_a_revision_mark_makes_no_other_period(tmp_path, period):
     )
 
 
-def test_renamed_variables_and_redefined_sectors_are_refused(tmp_path):
+def test_redefined_sectors_are_another_grouping_and_renamed_variables_are_refused(tmp_path):
     def by(*names):
         return {"sectors": pl.DataFrame({"nace": ["10", "20", "30"], "branch": names})}
 
     units, first = even_table(), tmp_path / "first"
     published(units, first, by("Food", "Food", "Other"))
-    with pytest.raises(sae.InputError, match="then held other activities"):
-        published(units, tmp_path / "out", by("Other", "Food", "Other"), released=first)
+    again = published(units, tmp_path / "again", by("Other", "Food", "Other"), released=first)
+    assert again.table.filter(activity="Food", area="A")["total"].item() == 100
     with pytest.raises(sae.InputError, match="none of the run's variables"):
         published(units.rename({"sales": "turnover"}), tmp_path / "out", released=first)
 
@@ -182,3 +198,62 @@ def test_a_later_run_is_not_published_as_an_earlier_one(series, tmp_path, others
     with pytest.raises(sae.InputError, match="has a period after this run's"):
         sae.publish(series[1], tmp_path / "out", [series[at] for at in others])
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "is_one"),
+    [
+        *(
+            (a, b, True)
+            for a, b in [
+                ("2003 1st estimate", "2003 2nd estimate"),
+                ("r1", "r2"),
+                ("2003/04", "2003/2004"),
+                ("2003", "2003Q1"),
+                ("2003.1", "2003.2"),
+                ("2003 March estimate", "2003 June estimate"),
+                ("2003/04", "2004"),
+                ("1T 2003", "2003 Q1 (revised)"),
+                ("03", "2003"),
+            ]
+        ),
+        *(
+            (a, b, False)
+            for a, b in [
+                ("2003 final", "2004 provisional"),
+                ("2003Q1", "2003Q2"),
+                ("2003/04", "2004/05"),
+                ("2003-04", "2003-05"),
+                ("jul 2003", "ago 2003"),
+                ("1", "2"),
+                ("2003 rev. 2005", "2004 rev. 2005"),
+                ("1st quarter 2003", "2003-07"),
+                ("2003 H1", "2003 H2"),
+            ]
+        ),
+    ],
+)
+def test_two_labels_are_one_period_unless_they_plainly_differ(first, second, is_one):
+    assert may_be_one(first, second) == may_be_one(second, first) == is_one
+
+
+def test_a_release_is_provisional_until_it_is_revised(tmp_path):
+    units = even_table()
+    run, first = sae.estimate(units, units, period="2023"), tmp_path / "first"
+    new = run.recompute(sample=units.select("id", pl.col("sales") * 2))
+    tables = [
+        sae.publish(run, first),
+        sae.publish(run, tmp_path / "sizes", released=first, by="size_class"),
+        sae.publish(new, tmp_path / "second", released=first, language="es"),
+        sae.publish(new, tmp_path / "told", released=first, status="provisional"),
+    ]
+    assert [each.table["status"][0] for each in tables] == [
+        "provisional",
+        "provisional",
+        "final",
+        "provisional",
+    ]
+    assert (
+        openpyxl.load_workbook(tmp_path / "second" / "tables.xlsx").active["A2"].value
+        == "2023, definitivo"
+    )

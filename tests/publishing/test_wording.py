@@ -130,3 +130,10 @@ def test_spanish_is_complete_and_writes_its_own_numbers():
         for sector_of in standard_groupings(revision).values():
             keys = {f"{revision.replace('.', '_')}.{sector}" for sector in sector_of.values()}
             assert keys <= set(spanish.entries)
+
+
+def test_the_labels_of_publish_add_to_the_run_s(tmp_path):
+    run = sae.estimate(UNITS, UNITS, labels=labels(("variable", "sales", "Turnover")))
+    units = labels(("variable", "sales", "euros"), columns=("kind", "code", "unit"))
+    table = sae.publish(run, tmp_path / "out", labels=units).table
+    assert table["variable_label", "unit"].row(0) == ("Turnover", "euros")

@@ -181,14 +181,16 @@ def test_ratios_are_reported_and_published_but_hidden_with_their_parts(run, tmp_
     sales, profit, margin = (
         table.filter(variable=name)["total"] for name in ("sales", "profit", "margin")
     )
-    assert margin.has_nulls() and margin.to_list() == pytest.approx((profit / sales).to_list())
+    assert margin.has_nulls() and margin.to_list() == pytest.approx(
+        (profit / sales).to_list(), rel=0.01, abs=1e-3
+    )
     shown = (
         table.filter(variable="per head")
         .join(table.filter(variable="sales"), on=["activity", "area"])
         .drop_nulls("total")
     )
     assert len(shown) and shown["robust_cv"].to_list() == pytest.approx(
-        shown["robust_cv_right"].to_list()
+        shown["robust_cv_right"].to_list(), abs=0.0011
     )
     again = sae.publish(run, tmp_path / "again", released=tmp_path / "tables")
     assert again.table["total"].equals(table["total"]) and "lacks" not in str(again)

@@ -86,6 +86,12 @@ class Calibrated:
         """What given controls take back from each atom, when answers change by these moves."""
         return sparse.csr_array(moves @ self._spreading[0] @ self._spreading[1])
 
+    @property
+    def is_controlled(self) -> Flags:
+        """The cells whose totals given controls fix, whatever the answers are."""
+        any_move = sparse.csr_array(np.random.default_rng(0).uniform(1, 2, (1, self._grid.atoms)))
+        return self._grid.reach(sparse.csr_array(any_move - self.spread_of(any_move))) < 1e-6
+
     @cached_property
     def _spreading(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """[atom, block] how an atom lies in the blocks; [block, atom] how a given control's gap is

@@ -8,7 +8,7 @@ import polars as pl
 from industrial_sae.confidentiality.contributions import Contributions
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
 from industrial_sae.publishing.figures.ratios import Part, published_ratio
-from industrial_sae.publishing.figures.rounding import flagged
+from industrial_sae.publishing.figures.rounding import flagged, rounded
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, SHOWN
 from industrial_sae.publishing.tables.estimates import Estimates
 from industrial_sae.publishing.tables.overlay import Overlay
@@ -45,7 +45,7 @@ class TableRows:
         noisy: Flags | None = None,
     ) -> None:
         """One variable. ``hidden`` and ``noisy`` are by row, and ``unsafe`` by cell."""
-        cells, noisy = self._overlay.cells, 0 * hidden > 0 if noisy is None else noisy
+        cells, noisy = self._overlay.cells, np.zeros_like(hidden) if noisy is None else noisy
         self._parts[name] = Part(flagged(part.shown, hidden, self._settings, noisy), part.estimates)
         self._noisy[name] = noisy
         why = np.select(
@@ -102,6 +102,42 @@ def with_earlier(
     rows: pl.DataFrame, earlier: pl.DataFrame, repeated: Flags, marked: Flags
 ) -> pl.DataFrame:
     """Some rows repeat their earlier figures, and some of those are marked as not revised."""
-    flag = pl.when(pl.Series(marked)).then(pl.lit(NOT_REVISED)).otherwise("flag")
+    flag = pl.when(pl.Series(marked)).then(pl.lit(NOT_REVISED))
     earlier = earlier.with_columns(flag=flag)
     return rows.select(earlier[name].zip_with(pl.Series(repeated), rows[name]) for name in SHOWN)
+
+
+def with_public(
+    part: Part, earlier: pl.DataFrame, withheld: Flags, is_controlled: Flags, sign: int
+) -> pl.DataFrame:
+    """Repeat what this run has published, and the last figure of whatever is withheld.
+
+    That is marked even where it still holds, since the mark's absence would say so. Only a total
+    that the same controls fix needs no mark.
+    """
+    total, size = pl.col("total"), pl.col("total").abs()
+    slack = pl.col("rounded_to").fill_null(0) / 2 + 1e-8 * size
+    is_own, was_kept, still_holds, is_unrounded = (
+        earlier.select(
+            pl.col("age").eq_missing(0),
+            pl.col("flag").eq_missing(NOT_REVISED),
+            ((total - part.estimates["total"]).abs() <= slack).fill_null(False),
+            pl.col("rounded_to").is_null(),
+        )
+        .to_numpy()
+        .T
+    )
+    marked = np.where(is_own, was_kept, withheld & ~(still_holds & is_controlled))
+    # A folder from before figures were rounded has all their digits.
+    as_estimates = earlier.select(
+        total,
+        **dict.fromkeys(("model_total", "reference_total"), pl.lit(None, pl.Float64)),
+        rmse=pl.col("cv") * size,
+        robust_rmse=pl.col("robust_cv") * size,
+        reference_lower="lower",
+        reference_upper="upper",
+    )
+    earlier = with_earlier(
+        earlier, rounded(as_estimates, sign), is_unrounded, np.zeros_like(marked)
+    )
+    return with_earlier(part.shown, earlier, withheld | marked | (is_own & ~is_unrounded), marked)

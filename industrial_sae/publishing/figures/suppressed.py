@@ -20,8 +20,7 @@ from industrial_sae.publishing.figures.ratios import Part
 from industrial_sae.publishing.figures.request import GIVEN_AWAY, Protected, Request
 from industrial_sae.publishing.figures.revision import Revision, Variable
 from industrial_sae.publishing.figures.rounding import Exposure, rounded
-from industrial_sae.publishing.figures.rows import TableRows, with_earlier
-from industrial_sae.publishing.marks import NOT_REVISED
+from industrial_sae.publishing.figures.rows import TableRows, with_public
 from industrial_sae.publishing.released.groupings import released_table
 from industrial_sae.publishing.released.public_cells import PublicCells, Source
 from industrial_sae.publishing.released.versions import (
@@ -229,12 +228,19 @@ class _Suppression:
         hidden = hidden.copy()
         hidden[cells[withheld & is_new]] = True
         for at, own in variables.items():
-            shown = _with_public(parts[at], earlier[at], withheld, own.now.sign)
+            shown = parts[at].shown
+            if earlier[at]["total"].count():
+                is_controlled = own.calibrated.is_controlled[cells]
+                shown = with_public(parts[at], earlier[at], withheld, is_controlled, own.now.sign)
             reasons = {cell: why for cell, why in unsafe[at].items() if own.now.sensitive[cell]}
             self.rows.add(
                 own.name, Part(shown, parts[at].estimates), own.now, hidden[cells], reasons
             )
-            self.given_away += [self._exposed(own, cell, why) for cell, why in reasons.items()]
+            self.given_away += [
+                self._exposed(own, cell, why)
+                for cell, why in reasons.items()
+                if self.overlay.in_table[cell]
+            ]
             self.unlike += own.public.unlike
         return hidden
 
@@ -242,32 +248,3 @@ class _Suppression:
         owners = np.array([own.now.ranking.leader[cell], own.now.ranking.runner[cell]])
         names = self.enterprises.names(self.run.inputs.directory, owners[owners >= 0])
         return own.name, self.overlay.describe(cell), why, ", ".join(names)
-
-
-def _with_public(part: Part, earlier: pl.DataFrame, withheld: Flags, sign: int) -> pl.DataFrame:
-    """Repeat what this run has published, and the last figure of whatever is withheld."""
-    if not earlier["total"].count():
-        return part.shown
-    is_own = (earlier["age"] == 0).fill_null(False).to_numpy()
-    was_kept = earlier["flag"].eq_missing(NOT_REVISED).to_numpy()
-    total, step = earlier["total"], earlier["rounded_to"].fill_null(0)
-    still_holds = (
-        ((total - part.estimates["total"]).abs() <= step / 2 + 1e-8 * total.abs())
-        .fill_null(False)
-        .to_numpy()
-    )
-    marked = np.where(is_own, was_kept, withheld & ~still_holds)
-    # A folder from before figures were rounded has all their digits.
-    size, none = pl.col("total").abs(), pl.lit(None, pl.Float64)
-    as_estimates = earlier.select(
-        "total",
-        rmse=pl.col("cv") * size,
-        robust_rmse=pl.col("robust_cv") * size,
-        model_total=none,
-        reference_total=none,
-        reference_lower="lower",
-        reference_upper="upper",
-    )
-    is_unrounded = earlier["rounded_to"].is_null().to_numpy()
-    earlier = with_earlier(earlier, rounded(as_estimates, sign), is_unrounded, 0 * marked > 0)
-    return with_earlier(part.shown, earlier, withheld | marked | (is_own & ~is_unrounded), marked)
