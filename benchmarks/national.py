@@ -135,7 +135,8 @@ def growth(scratch: Path) -> None:
         found = {"run": timed(run_command(folder), folder / "run", 1)}
         for command, out in (("audit", None), ("report", None), ("publish", folder / "tables")):
             found[command] = timed([*SAE, command, folder / "run"], out, 1)
-        return found
+        noise = [*SAE, "publish", folder / "run", "--protection", "noise", "--key", folder / "key"]
+        return found | {"publish --protection noise": timed(noise, folder / "tables", 1)}
 
     def periods(count: int) -> dict[str, tuple[float, float]]:
         runs = [scratch / "years" / str(year) for year in range(count)]

@@ -60,8 +60,10 @@ def factors_of(
                 exposed = leaders[own.sensitive & (leaders >= 0)]
                 direction[exposed] = np.where(is_new, by_chance, direction)[exposed]
         values = np.column_stack([own.values * moves[enterprises.order] for own in variables])
+        # A margin counts for more than one of its cells, and for less than all of them.
+        held = np.sqrt(grid.covers @ np.ones(grid.atoms))
         weight = np.column_stack(
-            [divide(~own.sensitive, own.ranking.total**2) for own in variables]
+            [divide(held * ~own.sensitive, own.ranking.total**2) for own in variables]
         )
         units = variables[0].units
         shares = divide(np.abs(values), np.abs(values).sum(axis=0)).sum(axis=1)

@@ -57,7 +57,10 @@ class Publication(Printable):
                 f"{counted(len(self.given_away), 'cell')} given away already (confidential)"
             )
             page.table(self.given_away.columns, self.given_away.rows(), text=range(4))
-            page.say("What is public cannot be undone. Consider telling these enterprises.")
+            page.say(
+                "That is by today's figures. What is public cannot be undone; consider"
+                " telling them."
+            )
         return page
 
     def _tell_counts(self, page: Page) -> None:

@@ -18,9 +18,8 @@ CENSUS = census(1, 300).select(pl.exclude("costs", "profit", "losses"))
 @pytest.fixture
 def noisy(tmp_path, monkeypatch):
     """Publishes with one key, whose secret is fixed so that the tests are."""
-    monkeypatch.setattr(
-        "secrets.token_bytes", lambda count, own=iter(range(10**6)): next(own).to_bytes(count)
-    )
+    numbers = iter(range(10**6))
+    monkeypatch.setattr("secrets.token_bytes", lambda count: next(numbers).to_bytes(count))
 
     def publish(run, name, **settings):
         asked = {"protection": "noise", "key": tmp_path / "office.key"}
@@ -31,10 +30,10 @@ def noisy(tmp_path, monkeypatch):
 
 def factors(noisy, units, name, **settings):
     """Each establishment's, from a table with a row for each."""
-    groups = units.select("id", unit="id")
+    groups = units.select("id", plant="id")
     run = sae.estimate(units, units, variables="sales", **settings)
-    table = noisy(run, name, by="unit", groups=groups, min_enterprises=1).table
-    return units.join(table, left_on="id", right_on="unit").with_columns(
+    table = noisy(run, name, by="plant", groups=groups, min_enterprises=1).table
+    return units.join(table, left_on="id", right_on="plant").with_columns(
         factor=pl.col("total") / pl.col("sales")
     )
 
@@ -61,7 +60,7 @@ def test_each_enterprise_keeps_one_factor_of_at_least_p_as_firms_come_and_go(noi
 def test_tables_add_up_agree_and_repeat_and_only_small_cells_are_hidden(noisy, tmp_path):
     units, sample = small_survey(2, 400)
     run = sae.estimate(units.drop("sales"), sample, controls_of(units, np.random.default_rng(0)))
-    sizes = noisy(run, "sizes", by=["province", "size_class"])
+    sizes = noisy(run, "sizes", by=["province", "size_class", "division"])
     first, again = (
         noisy(run, "first"),
         noisy(run, "again", released=[tmp_path / "first", tmp_path / "sizes"]),
@@ -73,7 +72,9 @@ def test_tables_add_up_agree_and_repeat_and_only_small_cells_are_hidden(noisy, t
     whole = first.table.filter(activity="all")
     districts = whole.filter(area_level="district")
     assert abs(districts["total"].sum() - whole["total"][0]) <= whole["rounded_to"].sum() / 2
-    both = whole.join(sizes.table.filter(size_class="all"), left_on="area", right_on="province")
+    both = whole.join(
+        sizes.table.filter(size_class="all", division="all"), left_on="area", right_on="province"
+    )
     assert len(both) == 3 and both["total"].equals(both["total_right"])
     true = districts.join(run.estimates, on=whole.columns[:5])
     assert 0 < (true["total"] / true["total_right"] - 1).abs().median() < 0.02

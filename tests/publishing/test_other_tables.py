@@ -13,7 +13,7 @@ from tests.publishing.tables import even_table
 
 UNITS, SAMPLE = small_survey(5)
 RUN = sae.estimate(UNITS.drop("sales"), SAMPLE, preset="recommended", period="2023")
-ZONES = pl.DataFrame({"district": ["D0", "D1", "D2", "D3", "D4", "D5"], "zone": list("XYXYZZ")})
+ZONES = pl.DataFrame({"district": ["D0", "D1", "D2", "D3", "D4", "D5"], "zone": list("XYXYZW")})
 
 
 def test_a_table_on_request_has_tabulate_s_figures_and_its_margins(tmp_path):

@@ -12,6 +12,7 @@ from industrial_sae.publishing.figures.revision import Revision
 from tests.publishing.chain import publish_chain
 
 CASES = Path(__file__).parents[2] / "fixtures" / "disclosure"
+OFFICE = CASES.parents[2] / "shared" / "cases" / "office" / "revision-shows-answer"
 CHAINS = int(os.environ.get("INDUSTRIAL_SAE_CHAINS", "6"))
 
 
@@ -27,15 +28,9 @@ def cells(result):
 
 @pytest.mark.parametrize("seed", range(CHAINS))
 def test_no_revision_is_refused_or_gives_a_firm_away(tmp_path, seed):
-    chain, results = publish_chain(seed, tmp_path)
+    chain, _ = publish_chain(seed, tmp_path)
     assert not chain.misfit.any()
-    listed = {
-        firm
-        for each in results
-        for firms in each.given_away["enterprises"]
-        for firm in firms.split(", ")
-    }
-    assert {firm for _, firm in chain.firms_given_away()} <= listed
+    assert chain.firms_given_away() == []
     assert chain.changes_given_away() == []
 
 
@@ -49,15 +44,15 @@ def test_new_controls_leave_a_hidden_cell_in_doubt(tmp_path):
     new = run.recompute(controls=CASES / "revision-gives-hidden-cell" / "controls_revised.csv")
     then = cells(sae.publish(run, tmp_path / "first"))["all", "North"]
     table = cells(sae.publish(new, tmp_path / "second", released=tmp_path / "first"))
-    now, growth = table["all", "North"], 222 / 220 - 1
-    assert table["10", "P"]["total"] == 222_000 and now["flag"] is None
-    slack = (now["rounded_to"] + then["rounded_to"]) / 2
-    lowest, highest = ((now["total"] - then["total"] + side * slack) / growth for side in (-1, 1))
-    assert lowest < 0.9 * 75_884.88 and highest > 1.1 * 75_884.88
+    now = table["all", "North"]
+    assert table["10", "P"]["total"] == 222_000
+    # North's change is the hidden cell times its sector's growth, and even three digits would show
+    # it.
+    assert (now["total"], now["flag"]) == (then["total"], "not_revised")
 
 
-@pytest.mark.parametrize(("change", "given_away"), [("late", set()), ("closed", {"U01, U02"})])
-def test_a_cell_that_becomes_sensitive_does_not_stop_the_revision(tmp_path, change, given_away):
+@pytest.mark.parametrize("change", ["late", "closed"])
+def test_a_cell_that_becomes_sensitive_does_not_stop_the_revision(tmp_path, change):
     run = case("revision-refused", period="2023", calibration="none")
     then = cells(sae.publish(run, tmp_path / "first"))
     new = run.recompute(sample=CASES / "revision-refused" / f"{change}.csv")
@@ -66,7 +61,7 @@ def test_a_cell_that_becomes_sensitive_does_not_stop_the_revision(tmp_path, chan
     assert now["10", "North"]["flag"] == "confidential" and "p-percent" not in str(result)
     for cell in (("10", "P"), ("all", "North"), ("all", "all")):
         assert (now[cell]["total"], now[cell]["flag"]) == (then[cell]["total"], "not_revised")
-    assert set(result.given_away.filter(variable="sales")["enterprises"]) == given_away
+    assert result.given_away.is_empty()
 
 
 def test_a_second_estimate_by_other_sectors_is_the_same_period(tmp_path):
@@ -111,7 +106,10 @@ def test_errors_do_not_cap_a_hidden_answer(tmp_path):
 def test_an_error_is_raised_no_more_than_it_must_be(tmp_path):
     table = cells(sae.publish(case("cv-widened"), tmp_path / "out"))
     north, west = table["all", "North"], table["10", "P"]
-    assert (north["cv"], north["error_raised"], west["error_raised"]) == (0.015, True, False)
+    # A tenth of the hidden firm, moved between sectors whose factors are 1.117 and 0.861.
+    needed = (384 + 0.1 * 73_519 * 1.117 * (1 / 0.861 - 1 / 1.117)) / 133_026
+    assert needed <= north["cv"] < 1.1 * needed
+    assert (north["error_raised"], west["error_raised"]) == (True, False)
 
 
 def test_many_late_answers_revise_the_large_totals(tmp_path):
@@ -128,3 +126,24 @@ def test_many_late_answers_revise_the_large_totals(tmp_path):
     assert len(wide) == 4 and wide["total"].to_list() == pytest.approx(
         wide["total_right"].to_list(), rel=0.005
     )
+
+
+@pytest.mark.skipif(not OFFICE.exists(), reason="the real data are not part of the project")
+@pytest.mark.parametrize("preset", ["published", "recommended"])
+@pytest.mark.parametrize("protection", ["suppression", "noise"])
+def test_a_real_firm_s_move_does_not_show_its_answer(tmp_path, monkeypatch, preset, protection):
+    monkeypatch.setattr("secrets.token_bytes", bytes)
+    files = (OFFICE / f"{name}.csv" for name in ("directory", "sample"))
+    asked = {"classification": "nace2", "calibrate_by": "A38", "take_all_from": 50}
+    if protection == "noise":  # which moves the answer; a calibration factor may offset that
+        asked["calibration"] = "none"
+    run = sae.estimate(*files, preset=preset, period="2017", **asked)
+    new = run.recompute(directory=OFFICE / "move.csv")
+    asked = {"protection": protection, "key": tmp_path / "office.key"}
+    then = cells(sae.publish(run, tmp_path / "first", **asked))
+    now = cells(sae.publish(new, tmp_path / "second", released=tmp_path / "first", **asked))
+    moved = run.unit_values().filter(id="2126")["turnover"].item()
+    for cell in (("CC", "Tartu"), ("CC", "Harju"), ("all", "Tartu"), ("all", "Harju")):
+        difference = abs(now[cell]["total"] - then[cell]["total"])
+        slack = (now[cell]["rounded_to"] + then[cell]["rounded_to"]) / 2
+        assert abs(difference - moved) + slack > 0.1 * moved

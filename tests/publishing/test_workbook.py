@@ -46,7 +46,7 @@ def test_figures_are_the_run_s_and_flags_follow_the_larger_error(published):
     assert set(shown["flag"]) == {None, "caution", "unreliable"}
     for row in shown.filter(pl.col("total") != 0).to_dicts():
         worst = max(row["cv"], row["robust_cv"])  # as published, which may be rounded up
-        assert worst >= max(row["rmse"], row["robust_rmse"]) / abs(row["total"]) - 1e-12
+        assert worst >= max(row["rmse"], row["robust_rmse"]) / abs(row["total_right"]) - 1e-12
         assert abs(row["total"] - row["total_right"]) <= row["rounded_to"] / 2
         assert (
             worst / 101 < row["rounded_to"] / abs(row["total"]) < worst / 9

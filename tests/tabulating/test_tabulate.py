@@ -181,9 +181,9 @@ def test_ratios_are_reported_and_published_but_hidden_with_their_parts(run, tmp_
     sales, profit, margin = (
         table.filter(variable=name)["total"] for name in ("sales", "profit", "margin")
     )
-    assert margin.has_nulls() and margin.to_list() == pytest.approx(
-        (profit / sales).to_list(), rel=0.01, abs=1e-3
-    )
+    assert margin.has_nulls() and margin.is_null().equals((profit / sales).is_null())
+    steps = table.filter(variable="margin")["rounded_to"]
+    assert ((margin - profit / sales).abs() <= steps * 0.5001).all()
     shown = (
         table.filter(variable="per head")
         .join(table.filter(variable="sales"), on=["activity", "area"])
@@ -221,16 +221,11 @@ def test_a_published_ratio_undoes_neither_coarse_errors_nor_wide_bounds(tmp_path
     costs, sales, investment, share, heads, staff = (
         table.filter(variable=name).sort(KEYS) for name in (*names, *ratios, "employment")
     )
-    coarse = (sales["robust_cv"] * sales["total"] > 1.001 * sales["robust_rmse"]) & share[
-        "total"
-    ].is_not_null()
+    raised = sales["error_raised"] & costs["error_raised"]
     alone = (costs["robust_cv"] ** 2 + sales["robust_cv"] ** 2).sqrt()
-    coarse &= costs["robust_cv"] * costs["total"] > 1.001 * costs["robust_rmse"]
-    assert coarse.any() and share["robust_cv"].filter(coarse).to_list() == pytest.approx(
-        alone.filter(coarse).to_list()
-    )
+    rounded_up = (share["robust_cv"] - alone).filter(raised)
+    assert raised.any() and rounded_up.is_between(-1e-9, 0.01).all()
     shown = heads["upper"].is_not_null()
     assert (investment["lower"] < investment["observed"]).filter(shown).any()
-    assert heads["upper"].filter(shown).to_list() == pytest.approx(
-        (staff["total"] / investment["lower"]).filter(shown).to_list()
-    )
+    rounded_up = (heads["upper"] - staff["total"] / investment["lower"]) / heads["rounded_to"]
+    assert rounded_up.filter(shown).is_between(-0.5, 1.5).all()

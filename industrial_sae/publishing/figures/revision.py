@@ -6,11 +6,12 @@ is not revised, or is rounded so that no protecting move shows in it.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from industrial_sae.confidentiality.attacker import LEAST_PERCENT, MOST_OF_ROOM
 from industrial_sae.confidentiality.contributions import NET, Contributions, contributions_of, rank
 from industrial_sae.confidentiality.together import Outcome, Protector
 from industrial_sae.publishing.figures.exposure import Calibrated
@@ -52,6 +53,8 @@ class Revision:
         self._variables, self._versions, self._settings = variables, versions, settings
         self._protector, self._grid = protector, protector.grid
         self._nowhere = np.zeros(self._grid.size, np.bool_)
+        # By variable and atom: how far its change must stay in doubt, for a sensitive cell's sake.
+        self._doubt = {at: np.zeros(self._grid.atoms) for at in variables}
 
     def protect(self, first: Outcome, public: Flags, controls: Flags) -> dict[int, dict[int, str]]:
         """Add to each variable's exposure, and return the cells that are given away already.
@@ -68,10 +71,9 @@ class Revision:
             own.expose(np.where(changed, np.inf, 0))
             for earlier in self._versions.earlier:
                 own.expose(own.calibrated.total_under(first.moves[at], earlier))
-            renewed = np.isin(own.now.ranking.leader, self._renewed_owners(own))
-            unsafe[at] = {
-                cell: why for cell, why in unsafe[at].items() if not (changed | renewed)[cell]
-            }
+            is_safe = changed | np.isin(own.now.ranking.leader, self._renewed_owners(own))
+            is_safe |= self._protect_newly_sensitive(at, failed[at])
+            unsafe[at] = {cell: why for cell, why in unsafe[at].items() if not is_safe[cell]}
         for version in range(len(self._versions.earlier)):
             for at, cell in self._protect_as_it_was(version, failed, public, first.hidden):
                 unsafe[at].pop(cell, None)
@@ -92,6 +94,29 @@ class Revision:
         least = self._settings.p_percent / 100 * np.abs(now.values)
         renewed = [np.abs(now.values - then.values) > least for then in earlier]
         return self._versions.owner[np.all(renewed, axis=0)] if earlier else np.zeros(0, np.int64)
+
+    def _protect_newly_sensitive(self, at: int, failed: Flags) -> Flags:
+        """Keep it in doubt how far a sensitive cell has come from its public figure.
+
+        Returns the cells that were not sensitive then, and so are safe.
+        """
+        versions, grid, own = self._versions, self._grid, self._variables[at]
+        (*earlier, now), ranking = own.states, own.now.ranking
+        differs = np.any([_differing(then, now) for then in earlier], axis=0)
+        if not earlier or not (cells := failed & grid.over(grid.by_atom(differs) > 0)).any():
+            return self._nowhere
+        others = ranking.total - ranking.first - ranking.second
+        short = np.maximum(self._settings.p_percent / 100 * ranking.first - others, 0)
+        doubt = (short * cells)[grid.above].max(axis=1) * (grid.by_atom(differs) > 0)
+        # An establishment that left the cell shows its value where it arrived.
+        atom, establishment = grid.atom_of_unit[differs], versions.establishment[differs]
+        carried = np.zeros(establishment.max() + 1)
+        np.maximum.at(carried, establishment, doubt[atom])
+        np.maximum.at(doubt, atom, carried[establishment])
+        self._doubt[at] = np.minimum(doubt, self._gross_change(own))
+        for then in earlier:
+            cells &= ~versions.contributions(own.name, then, self._settings).sensitive
+        return cells
 
     def _protect_as_it_was(
         self, version: int, failed: dict[int, Flags], public: Flags, hidden: Flags
@@ -122,14 +147,8 @@ class Revision:
         outcome = self._protector.protect(then, wanted, public, hidden)
         for at, own in variables.items():
             moves = outcome.moves[at]
-            # What is no longer there cannot move along, so today's sums over it would show the
-            # move.
-            left = np.any(
-                [(state.present & ~own.states[-1].present) for state in own.states[:-1]], axis=0
-            )
-            room = own.now.ranking.total[: grid.atoms] - own.now.ranking.first[: grid.atoms]
-            apart = changed & ((grid.by_atom(left) > 0) | (room < grid.reach(moves)[: grid.atoms]))
-            own.expose(grid.reach(sparse.csr_array(moves * apart)))
+            apart = self._beyond_today(own, then[at], moves) * changed
+            self._doubt[at] = np.maximum(self._doubt[at], apart)
             own.expose(own.calibrated.total_under(moves, versions.earlier[version]))
             own.expose(np.where(outcome.hidden & ~hidden, grid.reach(moves), 0))
             yield from (
@@ -138,6 +157,25 @@ class Revision:
                 if cell not in outcome.unsafe[at]
             )
 
+    def _gross_change(self, own: Variable) -> Floats:
+        """How far each atom's establishments are from any earlier version, gains and losses."""
+        *earlier, now = own.states
+        return self._grid.by_atom(np.max([np.abs(now.values - then.values) for then in earlier], 0))
+
+    def _beyond_today(self, own: Variable, then: Contributions, moves: sparse.csr_array) -> Floats:
+        """The largest part of an earlier release's moves that each atom can no longer make."""
+        grid, now, (*earlier, today) = self._grid, own.now.ranking, own.states
+        left = grid.by_atom(np.any([state.present & ~today.present for state in earlier], axis=0))
+        beyond, atom, size = moves.copy(), moves.indices, np.abs(moves.data)
+        # A move that the largest firm could refute even then was not meant for that firm.
+        is_for_another = (size > (then.ranking.total - then.ranking.first)[atom]) & (
+            then.ranking.leader == now.leader
+        )[atom]
+        room = now.total[atom] - np.where(is_for_another, now.second[atom], now.first[atom])
+        short = (size - room).clip(0, self._gross_change(own)[atom])
+        beyond.data = np.where(left[atom] > 0, size, short * (own.now.sign * moves.data <= 0))
+        return np.asarray(beyond.max(axis=0).toarray()) if beyond.nnz else np.zeros(grid.atoms)
+
     def _protect_changes(self, version: int) -> None:
         """Protect the differences between that version and the next."""
         variables, versions, grid = self._variables, self._versions, self._grid
@@ -145,15 +183,13 @@ class Revision:
         changed = np.any(
             [before.values != after.values for before, after in steps.values()], axis=0
         )
-        if not changed.any():
-            return
         # An establishment that moved is in two atoms at once, so it can give no cover in one.
         entries = np.bincount(
             versions.establishment[changed], minlength=versions.establishment.max() + 1
         )
         has_moved = changed & (entries[versions.establishment] > 1)
         order, units = versions.owned(changed & ~has_moved)
-        changes = {}
+        changes, claimed, wanted = {}, {}, {}
         for at, (before, after) in steps.items():
             change = after.values - before.values
             # A late answer is the secret, and not only its distance from the prediction.
@@ -164,6 +200,7 @@ class Revision:
             changes[at] = contributions_of(
                 grid, units, secret[order], np.ones(len(order), np.bool_), 0, self._settings
             )
+            claimed[at], wanted[at] = self._with_doubt(at, changes[at])
             movers, moving = versions.owned(has_moved)
             owner = np.unique(moving.owner, return_inverse=True)[1]
             share = self._settings.p_percent / 100 * change[movers] * ~moving.waived
@@ -171,22 +208,35 @@ class Revision:
                 variables[at],
                 sparse.csr_array((share, (owner, moving.atom)), (len(movers), grid.atoms)),
             )
-        wanted = {at: own.sensitive & (own.ranking.first > 0) for at, own in changes.items()}
         age = len(versions.earlier) - version
         fixed = np.any([own.public.revised_since(age) for own in variables.values()], axis=0)
-        for public in (
-            fixed,
-            self._nowhere,
-        ):  # a figure that was revised before may have been rounded
+        # A figure that was revised before may have been rounded, so it is the second resort.
+        for public in (fixed, self._nowhere):
             if any(cells.any() for cells in wanted.values()):
                 outcome = self._protector.protect(
-                    changes, wanted, public, ~self._protector.in_table
+                    claimed, wanted, public, ~self._protector.in_table, changes
                 )
                 for at, own in variables.items():
                     self._expose_moves(own, outcome.moves[at])
                     wanted[at] = np.isin(np.arange(grid.size), list(outcome.unsafe[at]))
         for at, own in variables.items():
             own.expose(np.where(grid.over(wanted[at] @ grid.covers > 0), np.inf, 0))
+
+    def _with_doubt(self, at: int, changes: Contributions) -> tuple[Contributions, Flags]:
+        """The table of changes with the doubts that are asked of it, and its sensitive cells.
+
+        Other firms' changes can make up for a doubt. Where none can, it must not show in any sum.
+        """
+        grid, ranking = self._grid, changes.ranking
+        doubt = np.pad(self._doubt[at], (0, grid.size - grid.atoms))
+        has_room = self._protector.in_table & (doubt <= ranking.total)
+        alone = (doubt * ~has_room)[: grid.atoms]
+        self._expose_moves(self._variables[at], sparse.diags_array(alone).tocsr()[alone > 0])
+        doubt *= has_room
+        size = np.maximum(changes.size, 100 * doubt / max(self._settings.p_percent, LEAST_PERCENT))
+        total = np.maximum(ranking.total, doubt / MOST_OF_ROOM)
+        claimed = replace(changes, size=size, ranking=ranking._replace(total=total))
+        return claimed, (changes.sensitive & (ranking.first > 0)) | (doubt > 0)
 
     def _expose_dominated(self, own: Variable, change: Floats) -> None:
         """Where one firm's change is most of a cell's, the figure must be the same without it."""

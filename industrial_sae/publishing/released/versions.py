@@ -164,7 +164,7 @@ class Versions:
         has_answer, listed = now.answered[row] & (row >= 0), row >= 0
         usual = np.where(has_answer, model.fit.chosen.predict(model.units)[row], value)
         predicted = np.where(
-            listed,
+            listed & (np.nan_to_num(usual) != 0),  # a subclass that is all observed has no model
             usual * (np.maximum(staff, 1) / np.maximum(staff_now[row], 1)),
             staff * now.values.sum() / max(staff_now.sum(), 1),
         )

@@ -1,0 +1,90 @@
+"""What each protection costs, with the Estonian registers as a census of turnover."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from measure import row
+from sampling import read_register
+
+import industrial_sae as sae
+
+CELL = ["variable", "activity_level", "activity", "area_level", "area"]
+KEYS = 30  # the noise is secret, so no seed repeats it: this many keys are averaged
+
+
+def hidden_cells(units: pl.DataFrame, scratch: Path) -> None:
+    """Beyond the sensitive ones, and their value over the grand total."""
+    groups = units.select("nace").unique().with_columns(group=pl.col("nace").str.head(3))
+    for name, sectors in {"division": None, "three digits": groups}.items():
+        run = sae.estimate(units, units, sectors=sectors, variables="turnover")
+        result = sae.publish(run, scratch / name)
+        hidden = result.hidden.join(run.estimates, on=CELL)
+        further = hidden.filter(reason="protects another")
+        value = further["total"].sum() / units["turnover"].sum()
+        counts = f"{len(result.table):,}, {len(hidden) - len(further):,}"
+        row(f"by {name} ({counts})", f"{len(further)}, {value:.1%}")
+
+
+def distortion(panel: pl.DataFrame, scratch: Path) -> None:
+    """The median, in the year that the key is made and a year later."""
+    for period in ("2017Q1", "2018Q1"):
+        units = panel.filter(period=period).drop("period")
+        run = sae.estimate(units, units, variables="turnover", period=period)
+        exact = sae.publish(run, scratch / period)
+        sensitive = exact.hidden.filter(pl.col("reason") != "protects another")
+        figures = []
+        for at in range(KEYS):
+            out, key = scratch / f"{period} {at}", scratch / f"{at}.key"
+            table = sae.publish(run, out, protection="noise", key=key).table
+            table = table.join(run.estimates, on=CELL).with_columns(
+                moved=(pl.col("total") / pl.col("total_right") - 1).abs()
+            )
+            cells = table.filter(pl.col("activity") != "all", area_level="district")
+            figures.append(
+                [
+                    *(
+                        table.filter(activity="all", area_level=level)["moved"].median()
+                        for level in ("region", "district")
+                    ),
+                    cells.join(sensitive, on=CELL, how="anti")["moved"].median(),
+                    cells["total"].is_null().mean(),
+                    cells["flag"].eq_missing("noisy").mean(),
+                    cells.join(exact.hidden, on=CELL, how="semi").height / len(cells),
+                ]
+            )
+        row(period, *(f"{each:.1%}" for each in np.mean(figures, axis=0)))
+
+
+def revisions(units: pl.DataFrame, scratch: Path) -> None:
+    """How many of the figures that are shown keep their provisional value."""
+    rng, small = np.random.default_rng(0), pl.col("employment") < 20
+    sample = units.filter(~small | pl.Series(rng.random(len(units)) < 0.2)).select("id", "turnover")
+    sample = sample.sample(fraction=1, shuffle=True, seed=0)
+    for late in (10, 30, 300):
+        run = sae.estimate(units.drop("turnover"), sample[late:], preset="recommended")
+        sae.publish(run, first := scratch / f"first {late}")
+        new = run.recompute(sample=sample[:late])
+        shown = sae.publish(new, scratch / f"final {late}", released=first).table.drop_nulls(
+            "total"
+        )
+        districts = shown.filter(activity="all", area_level="district")
+        kept = (each["flag"].eq_missing("not_revised").mean() for each in (districts, shown))
+        row(f"{late} late answers", *(f"{each:.0%}" for each in kept))
+
+
+def main(folder: Path) -> None:
+    units = read_register(folder, "estonia_industry")
+    with tempfile.TemporaryDirectory() as scratch:
+        row("table (cells, sensitive)", "further cells, and their value")
+        hidden_cells(units, Path(scratch))
+        row("period", "region", "district", "cell", "hidden", "flagged", "hidden by suppression")
+        distortion(read_register(folder, "estonia_industry_panel"), Path(scratch))
+        row("revision", "districts not revised", "all figures not revised")
+        revisions(units, Path(scratch))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
