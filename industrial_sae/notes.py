@@ -11,6 +11,7 @@ SCHEMA: dict[str, Any] = dict.fromkeys(TEXT, pl.String) | dict.fromkeys(
     ("value", "relative"), pl.Float64
 )
 SCHEMA["table"] = pl.String  # the input table that it is about, where several could be meant
+SCHEMA["rank"] = pl.Int64  # of the warning that it is, or stands beneath
 EMPTY = pl.DataFrame(schema=SCHEMA)
 
 

@@ -13,7 +13,9 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.cli.main import expanded
 from industrial_sae.support import writing
+from industrial_sae.support.writing import new_file
 from tests.publishing.tables import even_table, published
+from tests.surveys import SMALL_CASE
 
 UNITS = even_table().with_columns(province=pl.lit("Álava"))
 
@@ -105,3 +107,28 @@ def test_damage_to_a_stored_page_header_fails_the_audit(tmp_path):
     for at in range(4, 60):
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
         assert not sae.audit(tmp_path / "run").passed
+
+
+def test_the_draft_of_a_killed_report_is_removed_by_the_next(tmp_path):
+    (tmp_path / ".report.html.partial-0a1b2c3d").write_text("confidential")
+    with new_file(tmp_path / "report.html") as draft:
+        draft.write_text("whole")
+    assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_for_the_output_is_no_failed_audit():
+    command = [
+        sys.executable,
+        "-m",
+        "industrial_sae",
+        "audit",
+        SMALL_CASE.parent / "runs" / "format-4",
+    ]
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (
+        done.returncode == 2
+        and "cannot be written" in done.stderr
+        and "Traceback" not in done.stderr
+    )

@@ -1,10 +1,13 @@
 """The industrial-sae command. Each command imports its work when it runs, to start quickly."""
 
+import errno
 import gc
 import glob
+import io
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
@@ -86,7 +89,17 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         if arguments is None and sys.platform == "win32":
             arguments = expanded(sys.argv[1:])
-        app(arguments, prog_name="industrial-sae")
+        try:
+            app(arguments, prog_name="industrial-sae")
+        finally:
+            sys.stdout.flush()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG):
+            raise
+        sys.stdout = io.StringIO()  # or Python would try again as it exits
+        with suppress(OSError):
+            tell(f"error: the output cannot be written: {error.strerror}\n  Free some space.")
+        sys.exit(BAD_INPUT)
     except InputError as error:
         for fault in error.faults:
             tell(f"error: {fault.describe()}")

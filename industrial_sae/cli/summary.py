@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from industrial_sae.cli.terminal import tell, with_subject
+from industrial_sae.cli.terminal import tell, tell_warnings
 from industrial_sae.display.text import Page, figure, percent, quoted
 from industrial_sae.errors import counted
 from industrial_sae.estimation.data.names import ALL
@@ -128,10 +128,7 @@ def _weighted(page: Page, run: RunRecord) -> None:
 
 
 def _warnings(notes: pl.DataFrame, path: Path) -> None:
-    warnings = notes.filter(severity="warning")
-    others = counted(len(notes) - len(warnings), "other note")
-    tell(f"\n{counted(len(warnings), 'warning')}, {others}; all are in {path}")
-    kinds = warnings.group_by("kind").agg(pl.len(), pl.first("message", "variable", "id"))
-    for note in kinds.sort("len", "kind", descending=[True, False]).to_dicts():
-        example = ", such as" if note["len"] > 1 else ""
-        tell(f"  {note['len']:>5,} {note['kind']}{example}: {with_subject(note)}")
+    warnings = counted(len(notes.filter(severity="warning")), "warning")
+    others = counted(notes["rank"].null_count(), "other note")
+    tell(f"\n{warnings}, the gravest first, and {others}; all are in {path}")
+    tell_warnings(notes)

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 from industrial_sae.display.text import Page
-from industrial_sae.errors import RECORDS_SHOWN
+from industrial_sae.errors import RECORDS_SHOWN, counted, listed
 
 if TYPE_CHECKING:
     import polars as pl
@@ -22,17 +22,39 @@ def with_subject(note: dict[str, Any]) -> str:
 
 
 def tell_notes(notes: "pl.DataFrame") -> None:
-    """Of the notes on single units, only the first of each kind."""
-    of_units: Counter[str] = Counter()
-    for note in notes.iter_rows(named=True):
+    """The warnings, and then the other notes; of those on single units, the first of each kind."""
+    from industrial_sae.runs.notes.ranking import ranked, unranked
+
+    notes, of_units = ranked(unranked(notes)), Counter[str]()
+    tell_warnings(notes)
+    for note in notes.filter(notes["rank"].is_null()).iter_rows(named=True):
         of_units[note["kind"]] += note["id"] is not None
         if note["id"] is None or of_units[note["kind"]] <= RECORDS_SHOWN:
-            tell(f"{note['severity']}: {with_subject(note)}")
+            tell(f"info: {with_subject(note)}")
     for kind, count in of_units.items():
         if count > RECORDS_SHOWN:
-            tell(
-                f"... and {count - RECORDS_SHOWN:,} more of the kind {kind}; a run lists them all."
-            )
+            more = count - RECORDS_SHOWN
+            tell(f"... and {more:,} more of the kind {kind}; a run lists them all.")
+
+
+def tell_warnings(notes: "pl.DataFrame") -> None:
+    """Each ranked warning, with the units or variables that stand beneath it."""
+    for _, rows in notes.drop_nulls("rank").group_by("rank", maintain_order=True):
+        first, others = rows.row(0, named=True), rows[1:]
+        tell(f"warning: {with_subject(first)}")
+        for column, noun in (("id", "unit"), ("subclass", "subclass"), ("variable", "variable")):
+            names = others[column].drop_nulls().unique(maintain_order=True).to_list()
+            if names := [name for name in names if name != first[column]]:
+                many = counted(
+                    len(names),
+                    f"other {noun}",
+                    f"other {noun}{'es' if noun == 'subclass' else 's'}",
+                )
+                tell(f"  So too for {many}: {listed(names)}.")
+                break
+        else:
+            for note in others.head(RECORDS_SHOWN).iter_rows(named=True):
+                tell(f"  {with_subject(note)}")
 
 
 class _Notices(logging.Handler):

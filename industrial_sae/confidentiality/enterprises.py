@@ -9,7 +9,7 @@ import polars as pl
 from industrial_sae.confidentiality.contributions import Owned
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.inputs.survey.owners import UNREAD_OWNER
-from industrial_sae.reading.values.keys import id_keys
+from industrial_sae.reading.values.keys import firm_keys, without_check_digits
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.publishing import PublishSettings
@@ -61,7 +61,7 @@ def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
         named, blanks = _named(directory["enterprise"], settings)
         # A head office may leave the column blank while its branches give its id.
         lacking = named.is_null().arg_true()
-        as_owner = _keys(directory["id"].gather(lacking))
+        as_owner = firm_keys(directory["id"].gather(lacking))
         is_named = as_owner.is_in(named.drop_nulls().implode())
         keys = named.scatter(lacking, as_owner.zip_with(is_named, own.gather(lacking)))
         source = f"from the directory's column 'enterprise'{blanks}"
@@ -91,24 +91,17 @@ def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
     return Enterprises(owner, order, is_open, waived, keys, account)
 
 
-def _keys(names: pl.Series) -> pl.Series:
-    """Two spellings of one owner must not pass for two owners."""
-    odd = (~names.str.contains("^[A-Za-z0-9]*$")).fill_null(False).arg_true()
-    if len(odd):
-        plain = id_keys(names.gather(odd)).str.replace_all(r"[\W_]", "")
-        names = names.clone().scatter(odd, plain)
-    return names.str.to_lowercase().str.strip_chars_start("0")
-
-
 def _named(column: pl.Series, settings: PublishSettings) -> tuple[pl.Series, str]:
     """The keys, empty for a placeholder; and a phrase that names those."""
-    keys = _keys(column)
+    keys = without_check_digits(firm_keys(column))
     unknown = keys.str.contains(PLACEHOLDER).fill_null(False)
     # A lone 0 or two may be the first of a numbering.
     if (zero := (column == "0").fill_null(False)).sum() < FEWEST:
         unknown &= ~zero
     if settings.placeholders:
-        unknown |= keys.is_in(_keys(pl.Series(settings.placeholders)).implode()).fill_null(False)
+        unknown |= keys.is_in(firm_keys(pl.Series(settings.placeholders)).implode()).fill_null(
+            False
+        )
     if not unknown.any():
         return keys, ""
     found = [f"'{name}'" for name in column.filter(unknown).unique().sort()]
@@ -156,8 +149,8 @@ def _waived(directory: pl.DataFrame, owner: Integers, settings: PublishSettings)
     names = directory["id"]
     if settings.waivers and "enterprise" in directory:
         names = directory["enterprise"].fill_null(names)
-    keys = _keys(names) if settings.waivers else names
-    asked = _keys(pl.Series(settings.waivers, dtype=pl.String))
+    keys = firm_keys(names) if settings.waivers else names
+    asked = firm_keys(pl.Series(settings.waivers, dtype=pl.String))
     for name, key in zip(settings.waivers, asked, strict=True):
         rows = names == name
         found = np.unique(owner[(rows if rows.any() else keys == key).to_numpy()])

@@ -15,7 +15,9 @@ from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey.choices import choice_faults, settled
 from industrial_sae.inputs.survey.coherence import (
     check_control_units,
+    check_currencies,
     check_misplaced,
+    check_repeated_answers,
     small_weights_amiss,
 )
 from industrial_sae.inputs.survey.controls import Controlled, check_controls, grouping_of
@@ -144,6 +146,8 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
         doubt := small_weights_amiss(read.directory, read.sample, settings)
     ):
         readers["sample"].note("warning", "weights", "weight", f"for the small units, {doubt}")
+    if not findings.faults:
+        check_repeated_answers(readers["sample"], read.directory, read.sample, settings)
     read.settings = settled(settings, read.directory, read.sample, subclasses)
     findings.faults += choice_faults(read.settings, read.directory, read.sample, subclasses)
     with findings.collecting():
@@ -166,6 +170,7 @@ def _read_controls(read: Reading, reader: Reader, grouping: str) -> None:
         grouping, read.settings = own, read.settings.model_copy(update={"calibrate_by": own})
         reader.note("info", "grouping", "sector", f"calibrating by '{own}', the one that fits it.")
     read.controls = check_controls(reader, controlled(directory, sample, sectors, grouping))
+    check_currencies(read.readers["sample"], reader)
     if not read.findings.faults:
         read.controls = complete_controls(
             read.controls, variables_of(sample), read.settings, reader

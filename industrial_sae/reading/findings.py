@@ -2,15 +2,25 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.notes import Notes
 from industrial_sae.support.types import Integers
 
 
+class Match(NamedTuple):
+    """How a table's ids meet the directory's."""
+
+    table: str
+    rows: int
+    matched: int
+    covered: float  # the share of the directory's establishments
+
+
 class Findings:
     def __init__(self) -> None:
+        self.matches: list[Match] = []
         self.faults: list[Fault] = []
         self.notes = Notes()
 

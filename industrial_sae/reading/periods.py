@@ -1,7 +1,7 @@
 """Periods in the order of time, as people write them."""
 
 import re
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 from unicodedata import normalize
 
@@ -78,6 +78,21 @@ def may_be_one(first: str | None, second: str | None) -> bool:
     )
 
 
+def differ_in_length(first: str | None, second: str | None) -> bool:
+    """Whether one label plainly names a longer period than the other, as a year and a quarter."""
+    lengths = [{min(span.months, 12) for span in spans_of(each or "")} for each in (first, second)]
+    return all(lengths) and not lengths[0] & lengths[1] and UNDATED not in lengths[0] | lengths[1]
+
+
+def lacks_century(periods: list[str]) -> bool:
+    """Whether two-digit years may wrap round, as 99 and 00 do, or cannot be told from a quarter."""
+    keys = [key for key in map(period_key, periods) if key]
+    if len(keys) < 2 or any(max(key) >= 100 for key in keys):
+        return False
+    numbers = sorted({key[0] for key in keys})
+    return any(len(key) > 1 for key in keys) or any(b - a > 50 for a, b in pairwise(numbers))
+
+
 def period_key(period: str) -> tuple[int, ...]:
     """Its numbers, the year first; empty if it has none.
 
@@ -115,6 +130,8 @@ def _doubt(names: list[str], keys: list[tuple[int, ...]]) -> str | None:
         return "the periods cannot be put in order"
     if lengths != {1} and any(key[0] < 1000 for key in keys):
         return "the periods do not show which number is the year"
+    if lacks_century(names):
+        return "the years have no century"
     quarterly = {bool(re.search(r"(?<![a-z])(q|t|trim[a-z]*)(?![a-z])", fold(n))) for n in names}
     if lengths == {2} and len(quarterly) > 1:
         return "the periods mix quarters with other spans"

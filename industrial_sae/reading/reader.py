@@ -13,7 +13,7 @@ from industrial_sae.reading.formats.files import open_table
 from industrial_sae.reading.layout.headers import Headers, request_for
 from industrial_sae.reading.table import Source, Table
 from industrial_sae.reading.values import codes as activity_codes
-from industrial_sae.reading.values.keys import near_twins, usual_spellings
+from industrial_sae.reading.values.keys import near_twins, rounded_ids, usual_spellings
 from industrial_sae.reading.values.labels import BLANK, Labels, as_text, factorize
 from industrial_sae.reading.values.numbers import (
     COMMA,
@@ -149,14 +149,20 @@ class Reader:
         """Text that must be filled in, and different in each row."""
         ids = self.text(name)
         self.fault(name, ids.is_null(), "is blank", f"Give every row an {name}.")
+        if self.refuse_rounded(name, ids):
+            return ids
         hashes = np.sort(ids.hash().to_numpy())  # far quicker than comparing millions of texts
         if (hashes[1:] == hashes[:-1]).any():
             repeated = ids.is_duplicated() & ids.is_not_null()
             remedy = f"Keep one row for each {'establishment' if name == 'id' else name}."
-            if ids.filter(repeated).str.contains(r"^[0-9][.,][0-9]+E\+[0-9]+$").any():
-                remedy = "A spreadsheet has shortened these ids. Export the column as text."
             self.fault(name, repeated, "is repeated", remedy)
         return ids
+
+    def refuse_rounded(self, name: str, ids: pl.Series) -> bool:
+        """Ids that have lost their last digits would pass for one firm."""
+        remedy = "A spreadsheet has shortened these ids. Export the column as text."
+        self.fault(name, rounded := rounded_ids(ids), "has lost digits", remedy)
+        return bool(rounded.any())
 
     def distinct(self, name: str, required: bool = True, column: pl.Series | None = None) -> Labels:
         """The cells as written, but for spaces around them."""
@@ -296,10 +302,17 @@ class Reader:
             elif cells.marked_missing:
                 count = counted(cells.marked_missing, "cell")
                 self.note("info", "missing_mark", name, f"{count} marked as missing.")
+        self._require_one_currency(name, cells.currency)
         if (infinite := values.is_infinite()).any():
             self.fault(name, infinite, "is infinite", f"Write a finite number{blank}.")
             values = values.clone().scatter(infinite.arg_true(), None)
         return values
+
+    def _require_one_currency(self, name: str, signs: pl.Series | None) -> None:
+        if signs is not None and len(found := signs.drop_nulls().unique().sort().to_list()) > 1:
+            usual = signs.drop_nulls().mode().sort()[0]
+            problem = f"mixes currencies ({listed(found)}): it is not in {usual}"
+            self.fault(name, signs != usual, problem, "Convert the amounts to one currency.")
 
     def flags(self, name: str) -> pl.Series:
         """A yes/no column; blank is no."""

@@ -5,6 +5,7 @@ import polars as pl
 from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import counted
 from industrial_sae.runs.notes.method import method_moves
+from industrial_sae.runs.notes.ranking import unranked
 from industrial_sae.runs.record import RunRecord, other_method
 from industrial_sae.runs.views import KEYS, area_label, area_table, under_provinces
 
@@ -69,14 +70,15 @@ def news(before: RunRecord, after: RunRecord) -> pl.DataFrame:
     made = made.join(
         before.inputs.notes, on=made.columns, how="anti", nulls_equal=True, maintain_order="left"
     )
-    warned = after.notes.filter(kind != "stale_control", severity="warning").join(
+    notes = unranked(after.notes)
+    warned = notes.filter(kind != "stale_control", severity="warning").join(
         pl.concat([before.notes, made]),
         on=subject,
         how="anti",
         nulls_equal=True,
         maintain_order="left",
     )
-    return pl.concat([made, warned, after.notes.filter(kind="stale_control")])
+    return pl.concat([made, warned, notes.filter(kind="stale_control")])
 
 
 def _side_by_side(before: RunRecord, after: RunRecord) -> pl.DataFrame:

@@ -7,7 +7,6 @@ import os
 import secrets
 import shutil
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -132,16 +131,18 @@ def new_file(path: Path) -> Iterator[Path]:
     with _reporting(path):
         _protect_runs(path)
         path.parent.mkdir(parents=True, exist_ok=True)
-        handle, name = tempfile.mkstemp(prefix=f".{path.name}.partial-", dir=path.parent)
-        os.close(handle)
-        draft = Path(name)
-        try:
-            yield draft
-            flush(draft)
-            _move(draft, path, lambda: None)
-        finally:
-            if not _marked(draft, FINISHED).exists():
-                draft.unlink(missing_ok=True)
+        prefix = f".{path.name}.partial-"
+        _remove_abandoned(path.parent, prefix)
+        draft = path.with_name(prefix + secrets.token_hex(4))
+        with _held(draft):
+            draft.touch(0o600, exist_ok=False)
+            try:
+                yield draft
+                flush(draft)
+                _move(draft, path, lambda: None)
+            finally:
+                if not _marked(draft, FINISHED).exists():
+                    draft.unlink(missing_ok=True)
 
 
 def _move(draft: Path, target: Path, require_free: Callable[[], None]) -> None:
@@ -221,7 +222,7 @@ def _held(draft: Path) -> Iterator[bool]:
 def _remove_abandoned(parent: Path, prefix: str) -> None:
     """A killed process leaves its draft behind, with microdata in it."""
     for draft in list(parent.iterdir()):
-        if draft.name.startswith(prefix) and draft.is_dir():
+        if draft.name.startswith(prefix):
             with suppress(OSError), _held(draft) as abandoned:
                 if abandoned and not _marked(draft, FINISHED).exists():
-                    shutil.rmtree(draft)
+                    shutil.rmtree(draft) if draft.is_dir() else draft.unlink()

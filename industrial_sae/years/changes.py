@@ -11,8 +11,12 @@ from industrial_sae.display.text import figure
 from industrial_sae.estimation.data.names import ALL, NORMAL_95, ROUNDING
 from industrial_sae.estimation.errors.change import Overlap
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.wording.labels import VARIABLE
+from industrial_sae.reading.periods import differ_in_length
 from industrial_sae.reading.values.keys import match_names
+from industrial_sae.reading.values.units import unit_of
 from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.names import names_of
 from industrial_sae.runs.notes.previous import OTHER_UNIT
 from industrial_sae.runs.record import RunRecord, derived_anew
 from industrial_sae.runs.views import KEYS
@@ -26,6 +30,7 @@ from industrial_sae.years.scope import scope_breaks
 from industrial_sae.years.sides import Side, side_of
 
 Names = tuple[str | None, str | None]  # a variable's in each run
+UNIT_CHANGED = "the unit changed"
 SHOWN = ("total", "cv", "rmse")
 
 
@@ -73,6 +78,15 @@ class _Pair:
         else:
             for run in (earlier, later):
                 self.warnings += derived_anew(run, "the robust errors of its changes")
+            periods = earlier.settings.period, later.settings.period
+            if differ_in_length(*periods):
+                self.reasons = pl.repeat("the periods differ in length", len(reasons), eager=True)
+                self.warnings.append(
+                    "{} and {} are periods of different lengths, so no change is given.".format(
+                        *periods
+                    )
+                )
+        self.names = names_of(earlier), names_of(later)
         self.regrouped = (share > 0) & (todays_codes and not self.is_revision)
         # Models with other districts or activities share less of their error, most of all there.
         self.alike = np.maximum(
@@ -109,12 +123,19 @@ class _Pair:
                 )
             change = (now["total"] - then["total"]).to_numpy()
             error, growth = self._error(first, name, change, self.alike * is_alike)
-            if not 1 / OTHER_UNIT < growth < OTHER_UNIT:
+            if units := self._other_units(first, name):
+                said.append(
+                    f"{name} was in {units[0]} and is in {units[1]}, so no change is given. If"
+                    " these"
+                    " are one unit, write it alike in both runs' labels."
+                )
+                reasons = pl.repeat(UNIT_CHANGED, len(keys), eager=True)
+            elif not 1 / OTHER_UNIT < growth < OTHER_UNIT:
                 said.append(
                     f"The answers on {name} are {figure(growth, 3)} times the earlier ones, as if"
                     " in another unit, so no change is given."
                 )
-                reasons = pl.repeat("the unit changed", len(keys), eager=True)
+                reasons = pl.repeat(UNIT_CHANGED, len(keys), eager=True)
         both = keys.with_columns(
             now["province"].fill_null(then["province"]),
             *then.select(pl.col(SHOWN).name.prefix("earlier_")),
@@ -125,6 +146,20 @@ class _Pair:
         )
         in_either = pl.col("total").is_not_null() | pl.col("earlier_total").is_not_null()
         return both.filter(in_either), said
+
+    def _other_units(self, first: str, name: str) -> tuple[str, str] | None:
+        """What the labels say, or else the samples' own columns, if that differs."""
+        labelled = [
+            names.given.get((VARIABLE, own, "unit")) or names.unit(own)
+            for names, own in zip(self.names, (first, name), strict=True)
+        ]
+        stated = [
+            run.inputs.sources.get("sample", {}).get("unit") for run in (self.earlier, self.later)
+        ]
+        for then, now in (labelled, stated):
+            if then and now:
+                return (then, now) if unit_of(then) != unit_of(now) else None
+        return None
 
     def _error(self, first: str, name: str, change: Floats, alike: Floats) -> tuple[Floats, float]:
         """With the usual growth of the answers."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.inputs.auxiliary.previous import earlier_rows, successors
+from industrial_sae.inputs.auxiliary.previous import earlier_rows, reassigned_ids, successors
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.labels import Labels, factorize
 from industrial_sae.runs.record import RunRecord
@@ -57,13 +57,15 @@ class Codes(NamedTuple):
 
 def match_codes(earlier: RunRecord, later: RunRecord) -> Codes:
     then, now = earlier.inputs.directory, later.inputs.directory
-    row = earlier_rows(now["id"], then["id"])
+    row = earlier_rows(now["id"], then["id"], as_firms=True)
     pairs = Pairs(row[row >= 0], np.flatnonzero(row >= 0))
     subclass, district, province = (
         _coding(then[name], now[name]) for name in ("nace", "district", "province")
     )
-    if 2 * len(pairs.later) < min(len(then), len(now)) or not any(
-        _follows(each, pairs) for each in (subclass, district)
+    if (
+        2 * len(pairs.later) < min(len(then), len(now))
+        or not any(_follows(each, pairs) for each in (subclass, district))
+        or reassigned_ids(then, now, row)
     ):
         pairs = Pairs(row[:0], row[:0])
     first, second = earlier.settings.classification, later.settings.classification

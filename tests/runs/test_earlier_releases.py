@@ -27,7 +27,7 @@ def test_unit_values_and_tables_are_the_releases(folder, caplog):
 
     released = pl.read_parquet(RELEASE / f"{folder.name}-table.parquet")
     table = sae.tabulate(folder, ["province", "size_class"])
-    same = pl.exclude("robust_rmse", "lower", "upper", "reason", "derived_anew")
+    same = pl.exclude("robust_rmse", "lower", "upper", "reason", "derived_anew", "sensitive")
     assert_frame_equal(table.select(same), released.select(same), rel_tol=1e-9, abs_tol=1e-9)
     assert table["derived_anew"].all() and "derived anew" in caplog.text
 

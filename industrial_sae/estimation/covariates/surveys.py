@@ -13,7 +13,9 @@ from industrial_sae.estimation.frozen.size_measure import blind_dispersion, fit_
 from industrial_sae.estimation.recommended.measure import fit_size_measure
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import sum_by
-from industrial_sae.support.types import Flags, Integers
+from industrial_sae.support.types import Flags, Floats, Integers
+
+MOST_FITTED = 20  # covariates: the work of choosing among them grows with the cube
 
 
 class Believed(NamedTuple):
@@ -47,7 +49,8 @@ class Covariates:
         sample, valid = survey.sample, survey.sample.valid[variable]
         y, small = sample.values[variable, valid], valid & ~sample.large
         fit = fit_measure if self.settings.traits.is_frozen else fit_size_measure
-        measure = fit(y, sample.x[valid], small[valid], self._among(variable, valid))
+        candidates = _shortlist(y, sample.x[valid], self._among(variable, valid))
+        measure = fit(y, sample.x[valid], small[valid], candidates)
         if measure.terms and floor and self._needs_floor and small.any():
             return with_floor(measure, sample.x[small], self._among(variable, small))
         return measure
@@ -98,3 +101,19 @@ class Covariates:
             past=past,
             blind_dispersion=blind,
         )
+
+
+def _shortlist(y: Floats, x: Floats, covariates: list[Covariate]) -> list[Covariate]:
+    """Of very many, those whose ranks per employee go best with the answers' (Fan and Lv, 2008)."""
+    if len(covariates) <= MOST_FITTED:
+        return covariates
+
+    def ranks(values: Floats) -> Floats:
+        own = np.unique(np.abs(values) / x, return_inverse=True)[1].astype(float)
+        own -= own.sum() / max(len(own), 1)
+        return own / (np.sqrt((own**2).sum()) or 1)
+
+    of_answers = ranks(y)
+    filled = (np.where(np.isnan(each.value), each.typical, each.value) for each in covariates)
+    fits = np.array([(ranks(values) * of_answers).sum() for values in filled])
+    return [covariates[at] for at in np.sort(np.argsort(-fits, kind="stable")[:MOST_FITTED])]

@@ -14,10 +14,17 @@ from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Source
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.labels import BLANK, Labels, factorize
+from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.base import ReadSettings
 from industrial_sae.support.types import Integers
 
 KEYS = ("id", "district", "nace")
+AREA_NAMES = ("province", "provincia", "comarca", "distrito", "municipality", "municipio", "county")
+_SIZES = ("employment", "size", "size_class", "empleo", "tamano")
+OTHER_KEYS = {
+    "nace": _SIZES,
+    "district": (*_SIZES, "nace", "cnae", "activity", "actividad", "division", "subclass"),
+}
 NO_GROUP = "(no group)"
 
 
@@ -33,6 +40,8 @@ def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> di
     """Each establishment's group in each of these columns; blank where it has none."""
     key = next(filter(reader.header, KEYS), "id")
     reader.require(key)
+    if key != "id":
+        _require_one_key(reader, key, names, directory)
     read = {"id": _by_id, "district": _by_district, "nace": _by_activity}[key]
     found = read(reader, names, directory)
     reader.findings.raise_faults()
@@ -47,6 +56,20 @@ def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> di
             reader.note("warning", "no_group", name, message)
     reader.findings.raise_faults()
     return found
+
+
+def _require_one_key(reader: Reader, key: str, names: list[str], directory: pl.DataFrame) -> None:
+    """A row for one activity in one district would be taken for all of either."""
+    areas = [
+        name for level in ("district", "province") for name in factorize(directory[level]).names
+    ]
+    for header in reader.others([key, *names]):
+        values = factorize(reader.raw(header)).names
+        is_area = fold(header) in AREA_NAMES or (bool(values) and all(match_names(values, areas)))
+        if fold(header) in OTHER_KEYS[key] or (key == "nace" and is_area):
+            problem = f"is not read, so each row would stand for its whole {key}"
+            remedy = "For groups by two things at once, give the table by id. Else remove it."
+            reader.refuse(problem, remedy, header)
 
 
 def _spread(labels: Labels, row: Integers) -> Labels:

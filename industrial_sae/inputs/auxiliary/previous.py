@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from industrial_sae.errors import listed
 from industrial_sae.estimation.data.survey import Known, Past
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.sample import variables_of
@@ -16,17 +17,56 @@ from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.reading.values.keys import match_names, matched_rows
 from industrial_sae.reading.values.labels import Labels, factorize
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats, Integers
 
 RATE = ":rate"
+FEWEST_LINKED = 30
+OTHER_SIZE = 0.45  # in the log of employment: more than from one person to two
+BY_CHANCE = 0.4  # of the differences between any two units; a real year has about a third of this
 FEWEST_TOGETHER = 3  # units, to show where an old code went
 
 
-def earlier_rows(now: pl.Series, then: pl.Series) -> Integers:
+def earlier_rows(now: pl.Series, then: pl.Series, as_firms: bool = False) -> Integers:
     """Each id's position among the earlier ids, or -1; spelt alike where that leaves no doubt."""
     if now.equals(then):
         return np.arange(len(now))
-    return matched_rows(then, now, is_one_to_one=True)[0].cast(pl.Int64).fill_null(-1).to_numpy()
+    return matched_rows(then, now, True, as_firms)[0].cast(pl.Int64).fill_null(-1).to_numpy()
+
+
+def reassigned_ids(then: pl.DataFrame, now: pl.DataFrame, earlier: Integers) -> str | None:
+    """A warning, if the units that share an id are little more alike than any two."""
+    rows = np.flatnonzero(earlier >= 0)
+    if len(rows) < FEWEST_LINKED:
+        return None
+    rows = rows[:: len(rows) // 50_000 + 1]
+    then, now = (
+        own.select("id", "nace", "district", "employment")[at]
+        for own, at in ((then, earlier[rows]), (now, rows))
+    )
+    same, shuffled = np.arange(len(rows)), np.random.default_rng(0).permutation(len(rows))
+    staff_then, staff_now = (np.log1p(own["employment"].to_numpy()) for own in (then, now))
+
+    def differing(pairing: Integers) -> Floats:
+        """[attribute, pair] of activity, district and size."""
+        codes = (
+            ~_stayed(factorize(then[name]), factorize(now[name]), pairing, same)
+            for name in ("nace", "district")
+        )
+        growth = staff_now - staff_then[pairing]
+        return np.array([*codes, np.abs(growth - np.median(growth)) > OTHER_SIZE])
+
+    differs = differing(same)
+    *codes, size = divide(differs.mean(axis=1), np.maximum(differing(shuffled).mean(axis=1), 0.2))
+    if size < BY_CHANCE and min(codes) < BY_CHANCE / 2:
+        return None
+    ids = now["id"].filter(differs.sum(axis=0) >= differs.sum(axis=0).max()).sort().to_list()
+    return (
+        "The ids do not seem to name the same establishments in both periods:"
+        f" {differs.any(axis=0).mean():.0%}"
+        f" have another activity, district or size, such as {listed(ids[:3])}. If they are row"
+        " numbers, give ids that last. Until then, trust neither the link nor a change's error."
+    )
 
 
 def earlier_rates(rates: pl.Series, alike: NDArray[np.int32]) -> Floats:

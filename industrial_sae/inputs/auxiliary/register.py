@@ -9,14 +9,18 @@ import polars as pl
 from industrial_sae.errors import Fault, counted, listed, suggest
 from industrial_sae.inputs.auxiliary.covariates import clean_covariate
 from industrial_sae.inputs.survey.directory import COLUMNS
+from industrial_sae.inputs.survey.qualifiers import as_like_amounts, qualifiers
 from industrial_sae.inputs.survey.sample import choose_variables
+from industrial_sae.inputs.survey.shared_values import Plants
 from industrial_sae.inputs.survey.status import model_employment
+from industrial_sae.reading.findings import Match
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import matched_rows
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import EVERY_VARIABLE, Settings
 
 KEYS = ("id", "enterprise")
+MOST_UNMATCHED = 0.15  # of the establishments: more than a year's births
 BY_ENTERPRISE = "shared by employment"  # a key of the register's origin: those covariates
 
 
@@ -41,17 +45,22 @@ def read_covariates(
     """
     wanted = settings.covariates
     if register and not wanted:
-        names = choose_variables(register, register.others(COLUMNS), Settings(), "covariate")
+        offered = register.others([*COLUMNS, *qualifiers(register).values()])
+        names = choose_variables(register, offered, Settings(), "covariate")
         wanted = {EVERY_VARIABLE: tuple(names)}
         message = f"No covariate was named, so the register's are tried: {listed(names)}."
         register.findings.notes.add("info", "covariates", message)
     readers = [reader for reader in (units, register) if reader]
-    homes = {name: _home(name, readers, variables) for names in wanted.values() for name in names}
+    offers = {reader: set(map(reader.header, reader.others(COLUMNS))) for reader in readers}
+    homes = {name: _home(name, offers, variables) for names in wanted.values() for name in names}
     found = {name: home for name, home in homes.items() if home}
     if not found or len(found) < len(homes):
         return ReadCovariates(None, None, settings)
 
     columns = {name: units.numbers(name) for name, home in found.items() if home is units}
+    columns = (
+        _by_plant(units, as_like_amounts(units, columns), directory, settings) if columns else {}
+    )
     as_read = None
     if register and (names := [name for name, home in found.items() if home is register]):
         as_read = _register_table(register, names)
@@ -69,19 +78,17 @@ def read_covariates(
     return ReadCovariates(pl.concat(cleaned, how="horizontal"), as_read, settings)
 
 
-def _home(name: str, readers: list[Reader], variables: Sequence[str]) -> Reader | None:
-    offered = [reader.others(COLUMNS) for reader in readers]
-    homes = [
-        reader
-        for reader, names in zip(readers, offered, strict=True)
-        if reader.header(name) in map(reader.header, names)
-    ]
+def _home(
+    name: str, offers: dict[Reader, set[str | None]], variables: Sequence[str]
+) -> Reader | None:
+    readers = list(offers)
+    homes = [reader for reader in readers if reader.header(name) in offers[reader]]
     answers = readers[0].header(name) in map(readers[0].header, variables)
     if len(homes) == 1 or (homes and answers):
         return homes[-1]
     problem, remedy = f"'{name}' is in both the directory and the register", "Rename one."
     if not homes:
-        known = [each for names in offered for each in names]
+        known = [each for reader in readers for each in reader.others(COLUMNS)]
         problem = f"'{name}' is no further column of {' or '.join(r.table.name for r in readers)}"
         remedy = suggest(name, known) if known else "Add it there, or give a file with --register."
         if fold(name) == "employment":
@@ -93,8 +100,9 @@ def _home(name: str, readers: list[Reader], variables: Sequence[str]) -> Reader 
 def _register_table(reader: Reader, names: list[str]) -> pl.DataFrame:
     key = next(filter(reader.header, KEYS), "id")
     reader.require(key)
-    reader.settle_decimal(names, [name for name in reader.others(KEYS) if name not in names])
-    return pl.DataFrame({key: reader.ids(key)} | {name: reader.numbers(name) for name in names})
+    reader.settle_decimal(names, reader.others([*KEYS, *names]))
+    keys, amounts = reader.ids(key), {name: reader.numbers(name) for name in names}
+    return pl.DataFrame({key: keys} | as_like_amounts(reader, amounts))
 
 
 def _from_register(
@@ -114,21 +122,60 @@ def _from_register(
         if key not in directory:
             remedy = "Add the column 'enterprise' to the directory, or give the register by id."
         reader.refuse("has no value that the directory has", remedy, key, keys.head(3).to_list())
-    elif len(others := unused_keys(keys, row)):
-        message = f"{counted(len(others), 'row')} not in the directory left aside"
-        reader.note(
-            "info", "rows_skipped", key, f"{message}, such as {listed(others.head(3).to_list())}."
+    else:
+        _note_match(reader, key, keys, row, owner)
+    columns = {name: register[name].gather(row) for name in names}
+    if key == "id":
+        if "enterprise" not in directory and reader.header("enterprise"):
+            directory = directory.with_columns(enterprise=reader.text("enterprise").gather(row))
+        return _by_plant(reader, columns, directory, settings)
+    reader.understood[BY_ENTERPRISE] = "\n".join(names)
+    x = model_employment(directory["employment"].to_numpy(), settings)
+    share = pl.DataFrame({"x": x, "row": row}).select(pl.col("x") / pl.col("x").sum().over("row"))
+    return {name: values * share.to_series() for name, values in columns.items()}
+
+
+def _note_match(
+    reader: Reader, key: str, keys: pl.Series, row: pl.Series, owner: pl.Series
+) -> None:
+    """Many left over on both sides are likely to be the same firms, written differently."""
+    unused, lacking = unused_keys(keys, row), owner.filter(row.is_null())
+    match = Match(reader.role, len(keys), len(keys) - len(unused), row.count() / len(row))
+    reader.findings.matches.append(match)
+    message = (
+        f"{counted(len(unused), 'row')} not in the directory left aside, such as"
+        f" {listed(unused.head(3).to_list())}."
+    )
+    if len(lacking) > MOST_UNMATCHED * len(row) and 2 * len(unused) >= len(lacking):
+        message += (
+            f" Only {match.covered:.0%} of the establishments are matched, and not"
+            f" {listed(lacking.head(3).to_list())}. If these are the same firms, write them alike."
         )
-    share = pl.Series([1.0])
-    if key == "enterprise":
-        reader.understood[BY_ENTERPRISE] = "\n".join(names)
-        x = model_employment(directory["employment"].to_numpy(), settings)
-        share = (
-            pl.DataFrame({"x": x, "row": row})
-            .select(pl.col("x") / pl.col("x").sum().over("row"))
-            .to_series()
-        )
-    return {name: register[name].gather(row) * share for name in names}
+        reader.note("warning", "ids_unmatched", key, message)
+    elif len(unused):
+        reader.note("info", "rows_skipped", key, message)
+
+
+def _by_plant(
+    reader: Reader, columns: dict[str, pl.Series], directory: pl.DataFrame, settings: Settings
+) -> dict[str, pl.Series]:
+    """Share out an enterprise's total that was given as its establishments' own values."""
+    if "enterprise" not in directory or reader.findings.faults:
+        return columns
+    x = model_employment(directory["employment"].to_numpy(), settings)
+    plants, shared = Plants(directory["enterprise"], x), dict(columns)
+    for name, values in columns.items():
+        if len(rows := plants.holding_totals(values)):
+            shared[name] = values.clone().scatter(rows["row"], rows["share"])
+            owners = rows["owner"].unique(maintain_order=True).to_list()
+            message = (
+                "seems to hold the whole enterprise's value for"
+                f" {counted(len(owners), 'enterprise')}"
+                f" ({listed(owners, 5)}), so that is shared among their establishments by"
+                " employment. To settle it, give the register by enterprise."
+            )
+            reader.note("warning", "enterprise_total", name, message)
+    return shared
 
 
 def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) -> pl.Series:

@@ -15,7 +15,7 @@ from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.notes import Notes
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.keys import id_keys, matched_rows
+from industrial_sae.reading.values.keys import firm_keys, matched_rows
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
 
@@ -137,7 +137,7 @@ def _with_owner(units: pl.DataFrame) -> pl.DataFrame:
 
 
 def _key(name: pl.Expr) -> pl.Expr:
-    return name.map_batches(id_keys, pl.String)
+    return name.map_batches(firm_keys, pl.String)
 
 
 def _sectors(

@@ -1,7 +1,5 @@
 """Read a table of corrected, new and closed units, in the spelling of a checked directory."""
 
-import re
-
 import polars as pl
 
 from industrial_sae.errors import listed
@@ -9,7 +7,7 @@ from industrial_sae.inputs.corrections.sample import nothing_to_correct
 from industrial_sae.inputs.survey.classification import divisions_of
 from industrial_sae.inputs.survey.directory import COLUMNS, REQUIRED, RESIDUE
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.codes import find_code
+from industrial_sae.reading.values.codes import find_code, full_codes
 from industrial_sae.reading.values.keys import id_keys, match_names, matched_rows, usual_spellings
 from industrial_sae.reading.values.labels import Labels, factorize
 from industrial_sae.reading.values.spelling import MISSING
@@ -113,22 +111,26 @@ def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> p
 
 def _codes(reader: Reader, labels: Labels, known: list[str], settings: Settings) -> list[str]:
     divisions, lengths = divisions_of(settings.classification), set(map(len, known))
-    codes = [find_code(text, known) or re.sub(r"[.\s-]", "", text) for text in labels.names]
-    sound = [
-        code.isdecimal() and len(code) in lengths and (not divisions or code[:2] in divisions)
-        for code in codes
+    # Read among the run's own, which show whether a new code has lost a zero.
+    digits = full_codes(
+        [*labels.names, *known], None, reader.held_numbers("nace"), divisions
+    ).digits
+    codes = [
+        find_code(text, known) or own or "" for text, own in zip(labels.names, digits, strict=False)
     ]
+    sound = [len(code) in lengths and (not divisions or code[:2] in divisions) for code in codes]
     reader.fault(
         "nace",
         labels.where([not each for each in sound]),
         "is not an activity code like the run's",
         f"Write it in full, as text, such as {known[0]}.",
     )
-    return codes
+    return [code or text for code, text in zip(codes, labels.names, strict=True)]
 
 
 def _enterprises(reader: Reader, old: pl.DataFrame) -> pl.Series:
     given = reader.optional_text("enterprise")
+    reader.refuse_rounded("enterprise", given)
     if "enterprise" not in old:
         return given
     known = old["enterprise"].drop_nulls().unique()

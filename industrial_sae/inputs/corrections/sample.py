@@ -11,6 +11,8 @@ from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey import sample as sample_table
 from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
 from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.keys import matched_rows
+from industrial_sae.reading.values.labels import BLANK
 from industrial_sae.settings.yearly import Override, Settings
 
 Edit = dict[str, Any]  # id, column, before, after
@@ -109,3 +111,21 @@ def _edited(
                 column[sample["id"].index_of(edit["id"])] = edit["after"]  # type: ignore[index]
         sample = sample.with_columns(column)
     return sample.with_columns(pl.col(pl.Boolean).fill_null(False)).sort(sample_table.ORDER)
+
+
+def unmarked(reader: Reader, inputs: Inputs, scope: Override) -> set[tuple[str, str]]:
+    """Each id, and a variable or "all", that the corrections expressly call not atypical."""
+    columns = {ALL: "atypical"} if scope.variable is None else {}
+    variables = [scope.variable] if scope.variable else sample_table.variables_of(inputs.sample)
+    columns |= {name: sample_table.ATYPICAL_FOR + name for name in variables}
+    ids = reader.text("id")
+    ids = inputs.sample["id"].gather(matched_rows(inputs.sample["id"], ids, True)[0])
+    return {
+        (unit, variable)
+        for variable, name in columns.items()
+        if reader.header(name)
+        for unit in ids.filter(
+            ~reader.flags(name).to_numpy() & (reader.distinct(name, False).index != BLANK)
+        )
+        if unit not in scope.atypical
+    }

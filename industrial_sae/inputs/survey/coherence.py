@@ -3,9 +3,13 @@
 import polars as pl
 
 from industrial_sae.estimation.data.design import WEIGHTS_OFF
+from industrial_sae.inputs.survey.directory import directory_rows
 from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.shared_values import Plants
+from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.spelling import MISSING, NO, fold
+from industrial_sae.reading.values.units import unit_of
 from industrial_sae.settings.yearly import Settings
 
 OTHER_UNIT, OTHER_UNIT_SIGNED = 30, 300  # gains and losses may nearly cancel in a control
@@ -80,3 +84,30 @@ def check_control_units(
                 " what the sample suggests. Are they in another unit?"
             )
             reader.findings.notes.add("warning", "control_unit", message, name)
+
+
+def check_repeated_answers(
+    reader: Reader, directory: pl.DataFrame, sample: pl.DataFrame, settings: Settings
+) -> None:
+    """An enterprise that answers the same for each establishment is counted several times."""
+    if "enterprise" not in directory:
+        return
+    owners = directory["enterprise"].gather(directory_rows(directory, sample["id"]))
+    plants = Plants(owners, model_employment(sample["employment"].to_numpy(), settings))
+    for name in variables_of(sample):
+        rows = plants.holding_totals(sample[name], on_one=False)
+        units = sample.select("id", subclass="nace", area="district", value=name)[rows["row"]]
+        message = (
+            "It gives the same answer as the other establishments of {owner}, and that looks like"
+            " the whole enterprise's. Each counts in full: ask for their own figures."
+        )
+        units = units.with_columns(variable=pl.lit(name), owner=rows["owner"])
+        reader.findings.notes.add_each("warning", "answer_repeated", units, message)
+
+
+def check_currencies(sample: Reader, controls: Reader) -> None:
+    """Where both tables say what their amounts are in."""
+    units = [each.understood.get("unit") for each in (sample, controls)]
+    if units[0] and units[1] and unit_of(units[0]).name != unit_of(units[1]).name:
+        problem = f"is in {units[1]}, and {sample.table.name} in {units[0]}"
+        controls.refuse(problem, "Convert one of them.")

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.inputs.survey.qualifiers import CURRENCY, require_like_amounts
 from industrial_sae.reading.layout.headers import mapping_for
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_names
@@ -37,6 +38,7 @@ def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
     if not reader.header("province"):
         _stack_provinces(reader, wanted)
     reader.require(*REQUIRED)
+    require_like_amounts(reader, [CURRENCY])
     sector = _matched(reader, "sector", {sector for sector, _ in wanted.pairs})
     province = _matched(reader, "province", {province for _, province in wanted.pairs})
     keys = pl.DataFrame({"sector": sector.series(), "province": province.series()}).cast(pl.String)

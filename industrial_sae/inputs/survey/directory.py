@@ -1,21 +1,25 @@
 """Check the directory: every establishment, with its subclass, area and employment."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import counted
+from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.data.design import STRATUM
 from industrial_sae.inputs.survey.classification import divisions_of
+from industrial_sae.inputs.survey.qualifiers import require_one_revision
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.labels import Labels, pairs_in_use
+from industrial_sae.reading.values.labels import Labels, as_text, pairs_in_use
+from industrial_sae.reading.values.spelling import fold
 from industrial_sae.support.types import Integers
 
 REQUIRED = ("id", "nace", "province", "district", "employment")
 RESIDUE = 1e-5  # of rounding: less than a minute's work in a year
 COLUMNS = (*REQUIRED, "enterprise")
+MOST_CLASSES = 16
 
 
 def check_directory(
@@ -41,6 +45,8 @@ def check_directory(
         reader.note("warning", "residue", "employment", message)
         employment = employment.set(residue, 0.0)
     reader.fault("employment", employment < 0, "is negative", "Write 0 or more.")
+    _note_size_codes(reader, employment)
+    require_one_revision(reader, classification)
     columns = {
         "id": ids,
         "nace": nace.series(),
@@ -50,9 +56,37 @@ def check_directory(
     }
     if reader.header("enterprise"):
         columns["enterprise"] = reader.optional_text("enterprise")
+        reader.refuse_rounded("enterprise", columns["enterprise"])
     if reader.header(STRATUM) and reader.header(STRATUM) not in map(reader.header, variables):
         columns[STRATUM] = reader.optional_text(STRATUM)
     return pl.DataFrame(columns)
+
+
+def _note_size_codes(reader: Reader, employment: pl.Series) -> None:
+    """Few values, written as codes, numbered in runs, or under a header that says so."""
+    if employment.head(1000).n_unique() > MOST_CLASSES:
+        return
+    values, header = employment.drop_nulls().unique().sort(), fold(reader.raw("employment").name)
+    if not 3 <= len(values) <= min(MOST_CLASSES, len(employment) / 5):
+        return
+    steps = values.diff().drop_nulls()
+    is_padded = as_text(reader.raw("employment").unique()).str.contains("^0[0-9]").any()
+    # A true count thins out before it jumps, and ten classes would leave no large unit.
+    sizes = employment.value_counts().drop_nulls().sort(employment.name)["count"]
+    jumps = (steps > 5) & (sizes.head(-1) >= 5) & (values.head(-1) < 10)
+    is_run = (steps == 1).sum() >= len(steps) / 2 and len(employment) >= 100
+    is_numbered = is_run and (jumps.any() or values[-1] < 10)
+    if (
+        is_padded
+        or is_numbered
+        or re.search("band|class|tramo|estrato|tranche|code|codigo", header)
+    ):
+        message = (
+            f"has only the values {listed([f'{n:g}' for n in values], MOST_CLASSES)}, which look"
+            " like the codes of size classes. They count as persons. If they are codes, give each"
+            " class's mean employment instead."
+        )
+        reader.note("warning", "size_codes", "employment", message)
 
 
 def _require_one_province(reader: Reader, district: Labels, province: Labels) -> None:

@@ -7,6 +7,7 @@ from industrial_sae.estimation.data.design import STRATUM
 from industrial_sae.inputs.formulas.completing import complete_sample
 from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
+from industrial_sae.inputs.survey.qualifiers import require_like_amounts
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import Settings
@@ -59,6 +60,7 @@ def sample_columns(reader: Reader, variables: list[str], candidates: list[str]) 
     """The id, weight, flags and those of the variables that the table has."""
     marks = [name for name in reader.others(RESERVED) if fold(name).startswith(ATYPICAL_FOR)]
     columns = {"id": reader.ids()}
+    require_like_amounts(reader)
     reader.settle_decimal(["weight", *variables], [n for n in candidates if n not in variables])
     if reader.header("weight"):
         columns["weight"] = reader.numbers("weight")

@@ -21,7 +21,7 @@ from industrial_sae.runs.record import FOR_PUBLISHING, FOR_REFITTING, RunRecord,
 from industrial_sae.runs.store.folder import in_order_of_time, opened
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
-from industrial_sae.years.changes import changes, in_later_labels, percent_change
+from industrial_sae.years.changes import UNIT_CHANGED, changes, in_later_labels, percent_change
 from industrial_sae.years.compare import period_names
 
 Respelt = dict[str, dict[str, str]]
@@ -58,7 +58,7 @@ def history(
         *earlier, latest = in_order_of_time([*earlier, run])
         if latest is not run:
             raise InputError(NOT_EARLIER)
-    on_today = request.settings.todays_codes
+    on_today, other_unit = request.settings.todays_codes, set[str]()
     later, tables, warnings = now, list[pl.DataFrame](), list[str]()
     relabellings, periods, found = list[Respelt](), [run.settings.period or ""], list[Protected]()
     for before in (opened(each, needs_of(request.settings)) for each in reversed(earlier)):
@@ -82,7 +82,14 @@ def history(
                 f"The ratio {listed(redefined)} had other parts in {periods[0]},"
                 " so it is left out there."
             )
-        later = replace(then, rows=then.rows.filter(~pl.col("variable").is_in(redefined)))
+        # A figure in another unit would stand under today's.
+        other_unit |= set(compared.table.filter(series_break=UNIT_CHANGED)["variable"])
+        ratios = ratio_parts(run.settings.ratios, run.variables)
+        other_unit |= {name for name, parts in ratios.items() if other_unit & set(parts)}
+        today = pl.col("variable").replace(compared.respelt["variable"])
+        is_left_out = pl.col("variable").is_in(redefined) | today.is_in(other_unit)
+        blank = pl.when(~is_left_out).then(pl.col("total", "flag"))
+        later = replace(then, rows=then.rows.with_columns(blank))
         found.insert(0, then)
     tables.insert(0, _figures(now, later, relabellings))
     first = tables[0].with_columns(pl.lit(None, kind).alias(name) for name, kind in CHANGES.items())

@@ -15,6 +15,13 @@ from industrial_sae.reading.values.spelling import fold, unwrapped
 PLAIN_ID = r"^(?:[A-Za-z][A-Za-z0-9]*|[1-9][0-9]*)$"  # only its case can differ
 WHOLE = r"^0*([0-9]+?)(?:[.,]00?)?$"
 DECIMAL = re.compile(r"[0-9]+[.,][0-9]+")
+# What a tax number may have in front: its country, or its own name.
+PREFIX = (
+    "^(?:at|be|bg|che?|cy|cz|de|dk|ee|el|es|fi|fr|gb|gr|hr|hu|ie|it|lt|lu|lv|mt|nl|no|pl|pt|ro|se"
+    "|si|sk|xi|[nc]if|vat)([a-z]?[0-9]{7}[a-z0-9]*)$"
+)
+TAX_NUMBER = 7  # characters from which an id is hardly another's by chance
+CHECK_DIGITS = ((0, 1), (0, 2), (0, 3), (2, 0), (1, 0))  # how many may stand in front, and behind
 
 
 def key_of(name: str) -> str:
@@ -139,25 +146,115 @@ def nearest_id(unit: str, known: pl.Series) -> str | None:
     return None
 
 
+def firm_keys(ids: pl.Series) -> pl.Series:
+    """The same for the ways to write one tax number.
+
+    >>> firm_keys(pl.Series(["ES B-20.555.111", "b20555111", "007"])).to_list()
+    ['b20555111', 'b20555111', '7']
+    """
+    odd = (~ids.str.contains("^[A-Za-z]?[0-9]*$")).fill_null(False).arg_true()
+    keys = ids.str.to_lowercase()
+    if len(odd):
+        plain = id_keys(ids.gather(odd)).str.replace_all(r"[\W_]", "")
+        keys = keys.scatter(odd, plain.str.replace(PREFIX, "${1}"))
+    return keys.str.strip_chars_start("0")
+
+
+def without_check_digits(keys: pl.Series) -> pl.Series:
+    """A long key that is another of these with one more character becomes that one."""
+    length = keys.str.len_bytes()
+    if length.filter(length > TAX_NUMBER).n_unique() < 2:
+        return keys
+    long = keys.filter(length > TAX_NUMBER).unique().to_frame("key")
+    pairs = long.with_columns(stem=pl.col("key").str.head(-1)).unique("stem", keep="none")
+    pairs = pairs.join(long, left_on="stem", right_on="key", how="semi")
+    return keys.replace(pairs["key"], pairs["stem"])
+
+
+def rounded_ids(ids: pl.Series) -> pl.Series:
+    """Those that a spreadsheet has cut to a few digits, as 4.81E+13 or as 48100000000000."""
+    parts = ids.filter(ids.str.contains("+", literal=True)).unique()
+    lost = [
+        text
+        for text in parts
+        if (found := re.fullmatch(r"[1-9](?:[.,]([0-9]+))?[Ee]\+([0-9]{2})", text))
+        and len(found[1] or "") < int(found[2])
+        and (int(found[2]) > 9 or "E" in text)
+    ]
+    long = ids.filter(ids.str.len_bytes() >= 12)
+    if long.str.ends_with("0").any():
+        long = long.filter(long.str.contains("^[0-9]+$")).unique()
+        cut = long.filter(long.str.contains("^([0-9]{6}|[0-9]{15})0+$"))
+        lost += cut.to_list() if len(cut) >= max(3, len(long) / 2) else []
+    return ids.is_in(lost)
+
+
 def matched_rows(
-    keys: pl.Series, wanted: pl.Series, is_one_to_one: bool
+    keys: pl.Series, wanted: pl.Series, is_one_to_one: bool, as_firms: bool = True
 ) -> tuple[pl.Series, pl.Series]:
-    """Each wanted key's row, spelt alike if that leaves no doubt; and which were so respelt."""
+    """Each wanted key's row, spelt alike if that leaves no doubt; and which were so respelt.
+
+    ``as_firms`` also sees through a tax number's country, separators and check digits.
+    """
     rows = keys.to_frame("key").with_row_index("row")
     row = _looked_up_by_hash(wanted, rows)
     lacking = row.is_null().arg_true()
-    if is_one_to_one and len(lacking):
+    for match in (_by_spelling, _by_tax_number, _by_stem) if as_firms else (_by_spelling,):
+        if not len(left := row.is_null().arg_true()):
+            break
         free = np.ones(len(rows), np.bool_)
         free[row.drop_nulls().to_numpy()] = False
-        rows = rows.filter(free)
-    if not (len(lacking) and len(rows)):
-        return row, lacking.clear()
-    sought, rows = id_keys(wanted.gather(lacking)), rows.with_columns(key=id_keys(rows["key"]))
+        # Two spellings of an enterprise may share a row; two establishments may not.
+        taken = rows.clear() if is_one_to_one else rows.filter(~free)
+        if len(taken) or free.any():
+            found = match(wanted.gather(left), rows.filter(free), taken)
+            row = row.scatter(left, found.set(found.is_duplicated() & is_one_to_one, None))
+    return row, lacking.filter(row.gather(lacking).is_not_null())
+
+
+def _by_spelling(wanted: pl.Series, free: pl.DataFrame, taken: pl.DataFrame) -> pl.Series:
+    rows = pl.concat([free, taken])
+    return _only_match(id_keys(wanted), rows.with_columns(key=id_keys(rows["key"])))
+
+
+def _by_tax_number(wanted: pl.Series, free: pl.DataFrame, taken: pl.DataFrame) -> pl.Series:
+    def long_enough(ids: pl.Series) -> pl.Series:
+        """In a short id, a mark between digits tells 1-12 from 11-2."""
+        keys = firm_keys(ids)
+        is_short = (keys.str.len_bytes() < TAX_NUMBER) & ids.str.contains(r"[0-9][\W_]+[0-9]")
+        return keys.set(is_short.fill_null(False), None)
+
+    rows = pl.concat([free, taken])
+    return _only_match(long_enough(wanted), rows.with_columns(key=long_enough(rows["key"])))
+
+
+def _by_stem(wanted: pl.Series, free: pl.DataFrame, _: pl.DataFrame) -> pl.Series:
+    """Check digits on either side, where they account for most of what is still unmatched."""
+
+    def stems(keys: pl.Series, front: int, behind: int) -> pl.Series:
+        stem = keys.str.slice(front).str.head(-behind) if behind else keys.str.slice(front)
+        return stem.set((stem.str.len_bytes() < TAX_NUMBER).fill_null(False), None)
+
+    sought, keys = firm_keys(wanted), firm_keys(free["key"])
+    found = pl.repeat(None, len(wanted), dtype=pl.UInt32, eager=True)
+    for cut in CHECK_DIGITS if pl.concat([sought, keys]).str.len_bytes().n_unique() > 1 else ():
+        for own, other in ((stems(sought, *cut), keys), (sought, stems(keys, *cut))):
+            match = _only_match(own, free.with_columns(key=other))
+            match = match.set(own.is_in(_stems_of_several(own, sought)).fill_null(False), None)
+            if 2 * match.count() >= max(min(sought.n_unique(), len(keys)), 4):
+                found = found.fill_null(match)
+    return found
+
+
+def _stems_of_several(stems: pl.Series, keys: pl.Series) -> pl.Series:
+    """A firm has one check digit, so several endings are its branches or other firms."""
+    pairs = pl.DataFrame({"stem": stems, "key": keys}).unique()
+    return pairs["stem"].filter(pairs["stem"].is_duplicated()).implode()
+
+
+def _only_match(sought: pl.Series, rows: pl.DataFrame) -> pl.Series:
     rows = rows.filter(pl.col("key").is_in(sought.implode())).unique("key", keep="none")
-    found = _looked_up(sought, rows)
-    if is_one_to_one:
-        found = found.set(found.is_duplicated(), None)
-    return row.scatter(lacking, found), lacking.filter(found.is_not_null())
+    return _looked_up(sought, rows)
 
 
 def _looked_up(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:

@@ -10,6 +10,7 @@ from industrial_sae.reading.values.spelling import MISSING
 POINT, COMMA = ".", ","
 MARK_NAMES = {POINT: "decimal point", COMMA: "decimal comma"}
 CURRENCY = r"(?:[€$£¥₧]|(?i:eur|euros?|usd|gbp|ptas?))"
+SIGNS = {"eur": "€", "usd": "$", "gbp": "£", "pta": "₧", "ptas": "₧"}
 EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 # One or two odd cells among this many times as many like 1.234 may be typing slips.
 FEW, OUTNUMBERED = 2, 30
@@ -24,6 +25,7 @@ class NumberCells:
     evidence: dict[str, int]  # cells that only this mark can read
     ambiguous: int = 0  # cells that the marks read differently
     marked_missing: int = 0
+    currency: pl.Series | None = None  # each cell's, where it is written with one
 
     @property
     def either(self) -> pl.Series:
@@ -86,13 +88,19 @@ def _written(text: pl.Series, stored: pl.Series | None) -> NumberCells:
         text.to_frame("cell")
         .lazy()
         .with_columns(tidy)
-        .with_columns(bare, marked=cell.str.to_lowercase().is_in(MISSING), blank=cell == "")
+        .with_columns(
+            bare,
+            marked=cell.str.to_lowercase().is_in(MISSING),
+            blank=cell == "",
+            currency=cell.str.extract(f"({CURRENCY})").str.to_lowercase().replace(SIGNS),
+        )
         .with_columns(
             body=cell.str.replace(rf"{negative}|^\+ ?(.*)$", "${1}${2}${3}${4}"),
             sign=pl.when(cell.str.contains(negative)).then(-1.0).otherwise(1.0),
         )
         .select(
             "marked",
+            "currency",
             filled=(~pl.col("marked") & ~pl.col("blank")).fill_null(False),
             point=_reading(body, POINT, COMMA) * pl.col("sign"),
             comma=_reading(body, COMMA, POINT) * pl.col("sign"),
@@ -109,7 +117,8 @@ def _written(text: pl.Series, stored: pl.Series | None) -> NumberCells:
         point, comma = point.fill_null(stored), comma.fill_null(stored)
         filled |= stored.is_not_null()
     read = {POINT: point, COMMA: comma}
-    return NumberCells(read, filled, evidence, ambiguous, int(cells["marked"].sum()))
+    currency = cells["currency"].set(point.is_null() & comma.is_null(), None)
+    return NumberCells(read, filled, evidence, ambiguous, int(cells["marked"].sum()), currency)
 
 
 def _reading(body: pl.Expr, mark: str, other: str) -> pl.Expr:

@@ -6,7 +6,7 @@ import polars as pl
 
 from industrial_sae.review.audit.findings import findings, number
 from industrial_sae.review.audit.shares import CONTROL
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, signs
 
 NAMED_SUBCLASSES = 3
 NOTICEABLE = 1e-9
@@ -99,9 +99,8 @@ def _shifts(districts: pl.DataFrame, cells: pl.DataFrame) -> Iterator[pl.DataFra
 
 
 def _too_low(run: RunRecord, cells: pl.DataFrame) -> pl.DataFrame:
-    positive = [name for name in run.variables if not (run.inputs.sample[name] < 0).any()]
     total, observed = pl.col("total"), pl.col("observed")
-    low = cells.filter(pl.col("variable").is_in(positive), total < observed * (1 - NOTICEABLE))
+    low = cells.filter(signs(run) > 0, total < observed * (1 - NOTICEABLE))
     message = pl.format("the total is {}, and {} was observed", number(total), number(observed))
     return pl.concat(
         [

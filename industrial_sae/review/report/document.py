@@ -20,6 +20,7 @@ from industrial_sae.review.report.attention import attention
 from industrial_sae.review.report.boundaries import read_boundaries
 from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs.names import names_of
+from industrial_sae.runs.notes.ranking import unranked
 from industrial_sae.runs.record import FOR_CHANGES, RunRecord, RunSource
 from industrial_sae.runs.store import folder as store
 from industrial_sae.runs.views import all_activities, cv_of
@@ -103,7 +104,7 @@ def _contents(
         sections.section(run, variable, direct, bool(atlas), found.table if found else None)
         for variable in run.variables
     ]
-    notes = run.notes.filter(pl.col("kind") != "influential")
+    notes = unranked(run.notes).filter(pl.col("kind") != "influential")
     notes = notes.sort("severity", descending=True, maintain_order=True)
     return {
         "run": run,

@@ -12,18 +12,21 @@ from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.published.steps import fit_published
+from industrial_sae.inputs.auxiliary.likeness import likenesses, with_trusted
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
 from industrial_sae.inputs.read import Reading, read_tables
 from industrial_sae.notes import Notes
+from industrial_sae.reading.findings import Match
 from industrial_sae.reading.table import Source
 from industrial_sae.runs.making.covariate_check import covariate_table, tell_covariates
 from industrial_sae.runs.making.previous import with_previous
 from industrial_sae.runs.notes.design import design_notes
 from industrial_sae.runs.notes.previous import link_notes, note_previous
+from industrial_sae.runs.notes.ranking import ranked
 from industrial_sae.runs.notes.survey import note_undeclared
 from industrial_sae.runs.record import RunSource
-from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS, validated
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.frames import named
 
@@ -53,6 +56,7 @@ class Check(Printable):
         page = Page()
         _tables(page, self._reading)
         if self._survey is not None:
+            _fit_together(page, self._reading, self._survey)
             _units(page, self._survey)
         if self.covariates is not None and len(self.covariates):
             tell_covariates(page, self.covariates)
@@ -96,9 +100,12 @@ def check_sources(
     if not findings.faults:
         encoded = encode(reading.inputs(), reading.settings)
         survey = encoded.survey
-        covariates = covariate_table(reading.inputs(), encoded, reading.settings)
+        inputs, asked = reading.inputs(), reading.settings
+        alike = likenesses(inputs, encoded)
+        reading.settings = with_trusted(asked, alike, findings.notes)
+        covariates = covariate_table(inputs, encoded, asked, reading.settings, alike)
         findings.notes = Notes(
-            findings.notes.table(), design_notes(reading.inputs(), reading.settings, encoded)
+            findings.notes.table(), design_notes(inputs, reading.settings, encoded)
         )
         _note_missing_controls(reading, survey)
         note_undeclared(findings.notes, reading.inputs().sample, reading.settings)
@@ -107,9 +114,8 @@ def check_sources(
                 _check_previous(reading, encoded, previous)
         with findings.collecting():
             fallbacks = _fallback_table(survey, reading.settings)
-    return Check(
-        tuple(findings.faults), findings.notes.table(), fallbacks, covariates, reading, survey
-    )
+    notes = ranked(findings.notes.table())
+    return Check(tuple(findings.faults), notes, fallbacks, covariates, reading, survey)
 
 
 def _check_previous(reading: Reading, encoded: Encoded, previous: RunSource) -> None:
@@ -121,7 +127,10 @@ def _check_previous(reading: Reading, encoded: Encoded, previous: RunSource) -> 
         for at in range(len(survey.variables))
     ]
     reading.findings.notes = Notes(given.notes, inputs.notes, *of_links)
-    note_previous(reading.findings.notes, inputs, Previous(inputs, settings))
+    link, count = Previous(inputs, settings), len(inputs.directory)
+    note_previous(reading.findings.notes, inputs, link)
+    match = Match(PREVIOUS, len(link.row_now), link.continuing, link.continuing / count)
+    reading.findings.matches.append(match)
 
 
 def _note_missing_controls(reading: Reading, survey: Survey) -> None:
@@ -162,6 +171,25 @@ def _tables(page: Page, reading: Reading) -> None:
             page.say(f"  columns read: {listed(used, 40)}")
         if unused := [name for name in table.frame.columns if name not in reader.used.values()]:
             page.say(f"  columns not read: {listed(unused, 40)}")
+
+
+def _fit_together(page: Page, reading: Reading, survey: Survey) -> None:
+    layout, sampled = survey.layout, survey.sample.values.shape[1]
+    units = survey.directory.units.sum(axis=0)
+    matches = [Match("sample", sampled, sampled, sampled / units.sum()), *reading.findings.matches]
+    if reading.controls is not None:
+        place = survey.sectors.of_subclass[layout.cell_subclass], layout.cell_province
+        is_given = ~np.isnan(survey.controls[:, *place]).all(axis=0)
+        count = len(reading.controls)
+        matches.append(Match("controls", count, count, units[is_given].sum() / units.sum()))
+    page.heading("How the inputs fit the directory")
+    page.table(
+        ["table", "rows", "matched", "establishments covered"],
+        (
+            [table, f"{rows:,}", percent(found / rows), percent(share)]
+            for table, rows, found, share in matches
+        ),
+    )
 
 
 def _units(page: Page, survey: Survey) -> None:

@@ -19,6 +19,7 @@ from industrial_sae.estimation.predictor import Spread
 from industrial_sae.estimation.totals.cell_totals import Totals, estimate_totals
 from industrial_sae.estimation.totals.identities import with_identities
 from industrial_sae.estimation.totals.rows import row_estimates
+from industrial_sae.inputs.auxiliary.likeness import UNLIKE, likenesses, with_trusted
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
@@ -36,6 +37,7 @@ from industrial_sae.runs.notes.estimation import (
     understated_errors,
 )
 from industrial_sae.runs.notes.previous import link_notes, note_previous
+from industrial_sae.runs.notes.ranking import ranked
 from industrial_sae.runs.notes.survey import fit_notes, unit_notes
 from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.record import RunRecord
@@ -70,6 +72,9 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
     encoded = encode(inputs, settings)
     survey = encoded.survey
     changed = changed_variables(before, inputs, settings) if before else survey.variables
+    settings = with_trusted(settings, likenesses(inputs, encoded), doubts := Notes())
+    if before and len(doubts.table()) != len(before.notes.filter(kind=UNLIKE)):
+        changed = survey.variables
     needs_each_unit = inputs.covariates is not None or inputs.previous is not None
     covariates = encode_covariates(inputs, encoded, settings) if needs_each_unit else None
     with ThreadPoolExecutor(1) as pool:  # looking ids up leaves Python free
@@ -90,9 +95,8 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
         estimate_notes = pl.concat([estimate_notes, unchanged_notes(before, changed, renewed)])
     by_variable = pl.col("variable").cast(pl.Enum(survey.variables))
     estimate_notes = estimate_notes.sort(by_variable, maintain_order=True)
-    return run_tables | {
-        "notes": Notes(inputs.notes, survey_notes, estimate_notes, error_notes).table()
-    }
+    notes = Notes(inputs.notes, doubts.table(), survey_notes, estimate_notes, error_notes).table()
+    return run_tables | {"notes": ranked(notes, run_tables["estimates"])}
 
 
 def _about_units(

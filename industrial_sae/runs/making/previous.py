@@ -9,7 +9,7 @@ from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.estimation.fit import UnitModel
 from industrial_sae.estimation.previous.predictor import Legacy
 from industrial_sae.estimation.recommended import constants
-from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
+from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows, reassigned_ids
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.notes import Notes
@@ -56,19 +56,21 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
         "period": run.settings.period,
         "folder": run.folder and str(run.folder.resolve()),
     }
+    then = run.inputs.directory.select("id", "nace", "district", "employment")
+    row = earlier_rows(inputs.directory["id"], then["id"], as_firms=True)
+    if not (row >= 0).any():
+        remedy = f"Write the ids alike in both: it has '{then['id'][0]}'."
+        raise InputError(Fault(name, "has none of this sample's ids", remedy))
+    ids = then["id"].clone().scatter(row[row >= 0], inputs.directory["id"].filter(row >= 0))
     inputs = replace(
         inputs,
-        previous=run.inputs.directory.select("id", "nace", "district", "employment").hstack(
-            [rate for rate, _ in taken]
-        ),
+        previous=then.with_columns(id=ids).hstack([rate for rate, _ in taken]),
         known=pl.concat(known for _, known in taken),
         sources=inputs.sources | {PREVIOUS: origin},
     )
-    ids, then = inputs.sample["id"], run.inputs.directory["id"]
-    if not then.is_in(ids.head(1000).implode()).any() and not (earlier_rows(ids, then) >= 0).any():
-        remedy = f"Write the ids alike in both: it has '{run.inputs.directory['id'][0]}'."
-        raise InputError(Fault(name, "has none of this sample's ids", remedy))
     notes = Notes(inputs.notes)
+    if doubt := reassigned_ids(then, inputs.directory, row):
+        notes.add("warning", "ids_reassigned", doubt)
     periods = [period_key(of_period.period or "") for of_period in (run.settings, settings)]
     if all(periods) and periods[0] >= periods[1]:
         message = (

@@ -12,7 +12,7 @@ from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.directory import correct_directory
 from industrial_sae.inputs.corrections.directory_changes import CLOSED
-from industrial_sae.inputs.corrections.sample import Edit, correct_sample, require_weights
+from industrial_sae.inputs.corrections.sample import Edit, correct_sample, require_weights, unmarked
 from industrial_sae.inputs.formulas.completing import (
     CONTROL_KEYS,
     FILLED,
@@ -76,6 +76,7 @@ def corrected(
         rows = complete_sample(rows, run.variables, settings, reader, in_order=False)
         findings.raise_faults()
         inputs = replace(inputs, sample=rows, notes=kept)
+        settings = _without_marks(settings, unmarked(reader, inputs, asked), findings.notes)
     require_weights(inputs.sample, settings, "the corrections")
     if absent := [unit for unit in asked.atypical if unit not in inputs.sample["id"]]:
         problem = "an id is not in the sample, so it cannot be atypical"
@@ -105,6 +106,25 @@ def corrected(
     step = {"parent": parent, "parent_folder": run.folder and str(run.folder), **change}
     provenance |= {"parent": parent, "history": [*history, {"made": provenance["created"], **step}]}
     return replace(inputs, notes=notes.table()), settings, provenance
+
+
+def _without_marks(settings: Settings, marks: set[tuple[str, str]], notes: Notes) -> Settings:
+    """A correction that says a unit is not atypical also ends an override that marked it."""
+    overrides = []
+    for override in settings.override:
+        scopes = [None] if override.variable is None else [None, override.variable]
+        ended = [u for u in override.atypical if any((u, own or ALL) in marks for own in scopes)]
+        for unit in override.atypical:
+            partly = [name for own, name in marks if own == unit and override.variable is None]
+            if unit in ended:
+                notes.add("info", "corrected", "No longer atypical by an override.", id=unit)
+            elif partly:
+                message = "An override still marks it for all variables: give 'atypical' as 0."
+                notes.add("warning", "correction_unused", message, id=unit)
+        left = tuple(unit for unit in override.atypical if unit not in ended)
+        if left or not ended or override.model or override.fit_digits is not None:
+            overrides.append(override.model_copy(update={"atypical": left}))
+    return settings.model_copy(update={"override": tuple(overrides)})
 
 
 def _by_subclass(asked: Override, inputs: Inputs) -> list[Override]:

@@ -10,6 +10,7 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.finding import linked_groups
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
 from industrial_sae.inputs.survey.sample import ATYPICAL_FOR
+from industrial_sae.runs.notes.ranking import unranked
 from industrial_sae.runs.record import RunRecord, new_provenance, other_method
 from industrial_sae.settings.yearly import Settings
 
@@ -76,6 +77,8 @@ def merged(
 
 def unchanged_notes(before: RunRecord, changed: list[str], renewed: pl.DataFrame) -> pl.DataFrame:
     """What a run noted of its other variables' estimates, in kinds that are not noted anew."""
-    return before.notes.filter(~pl.col("variable").is_in(changed)).join(
-        renewed, on=["kind", "variable"], how="anti", maintain_order="left"
+    return (
+        unranked(before.notes)
+        .filter(~pl.col("variable").is_in(changed))
+        .join(renewed, on=["kind", "variable"], how="anti", maintain_order="left")
     )

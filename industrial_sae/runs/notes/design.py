@@ -51,7 +51,7 @@ def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.Dat
             " selected by turnover, say, the figures are biased: give the weights."
         )
         notes.add("info", "design_assumed", message)
-        _unlike_the_rest(notes, inputs, encoded)
+        _unlike_the_rest(notes, inputs, settings, encoded)
     if silent := int((small & np.isnan(encoded.survey.sample.values).all(axis=0)).sum()):
         how = (
             "add up as if adjusted for that already, and are taken so"
@@ -75,11 +75,13 @@ def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.Dat
     return notes.table()
 
 
-def _unlike_the_rest(notes: Notes, inputs: Inputs, encoded: Encoded) -> None:
+def _unlike_the_rest(notes: Notes, inputs: Inputs, settings: Settings, encoded: Encoded) -> None:
     _, units, sampled = encoded
     is_selected = np.zeros(len(units.x), np.bool_)
     is_selected[sampled] = True
     for covariate in covariate_arrays(inputs.covariates, units.x, units.stratum == LARGE):
+        if not any(covariate.name in names for names in settings.covariates.values()):
+            continue
         relative, z = selected_against_rest(covariate, is_selected, units.size.astype(np.int64))
         if abs(z) > CLEARLY and abs(relative) > MATERIAL_DIFFERENCE:
             message = (

@@ -81,11 +81,15 @@ def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> No
 
 
 def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
-    large = inputs.directory.select("id", "nace", "district")
-    large = large.filter(inputs.directory["employment"] >= settings.take_all_from)
+    staff = pl.col("employment")
+    large = inputs.directory.select(
+        "id", "nace", "district", staff, relative=(staff / staff.sum().over("district")).round(9)
+    )
+    large = large.filter(staff >= settings.take_all_from)
     absent = large.join(inputs.sample.select("id"), on="id", how="anti").sort("nace", "id")
     absent = absent.with_columns(subclass="nace", area="district")
     blank = marked_units(inputs.sample, np.isnan(survey.sample.values) & survey.sample.large)
+    blank = blank.join(large.select("id", "relative"), on="id", maintain_order="left")
     for rows, lack in ((absent, "is not in the sample"), (blank, "has no value")):
         message = f"A large unit in {{area}} {lack}; it is predicted."
         notes.add_each("warning", "large_non_response", rows, message)

@@ -13,11 +13,11 @@ from typing import Any
 
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError
+from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.cleaned import Inputs, StoredTable
 from industrial_sae.inputs.toml_file import overrides_as_toml
 from industrial_sae.reading.formats.frames import parquet_file
-from industrial_sae.reading.periods import period_key
+from industrial_sae.reading.periods import lacks_century, period_key
 from industrial_sae.runs.record import (
     BY_SECTOR,
     CELL_TOTALS,
@@ -281,7 +281,7 @@ def _problem_of(path: Path, sha256: str | None) -> str | None:
 
 def in_order_of_time(runs: Sequence[RunSource]) -> list[RunSource]:
     """Each needs a period of its own. Stored runs are not opened for this."""
-    faults, seen = list[Fault](), dict[Any, tuple[str, RunSource]]()
+    faults, seen, periods = list[Fault](), dict[Any, tuple[str, RunSource]](), list[str]()
     for at, run in enumerate(runs, 1):
         if isinstance(run, RunRecord):
             name, period = str(run.folder or f"run {at}"), run.settings.period
@@ -294,6 +294,10 @@ def in_order_of_time(runs: Sequence[RunSource]) -> list[RunSource]:
             faults.append(Fault(name, problem, "Give one run for each period."))
         else:
             seen[key] = name, run
+            periods.append(period)
+    if lacks_century(periods):
+        problem = f"cannot be put in order without their century: {listed(periods)}"
+        faults.append(Fault("periods", problem, "Run them again with the year in full, as 1999."))
     if faults:
         raise InputError(*faults)
     return [seen[key][1] for key in sorted(seen)]

@@ -26,6 +26,9 @@ def migrated(fields: dict[str, Any], stored_format: int) -> dict[str, Any]:
         fields = _with_new_columns(fields)
     if stored_format <= 3:
         fields = _with_empty_fit(fields)
+    if fields["notes"].width:  # the first runs of format 4 have no rank
+        fields["notes"] = as_notes(fields["notes"])
+    fields["inputs"] = replace(fields["inputs"], notes=as_notes(fields["inputs"].notes))
     return _with_robust_errors(fields) if stored_format == 1 else fields
 
 

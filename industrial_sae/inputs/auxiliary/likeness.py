@@ -1,0 +1,161 @@
+"""Is a covariate the same thing for the units that are predicted as for those that are fitted?
+
+The answering units are weighted by the design, and then to the others' numbers in each size class.
+A covariate that differs between the two, or that is the answer itself, is left out of the run.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import figure
+from industrial_sae.estimation.data.design import CLEARLY
+from industrial_sae.estimation.data.sizes import SIZE_CLASSES
+from industrial_sae.inputs.auxiliary.covariates import PER_EMPLOYEE, covariate_names
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.encode import Encoded
+from industrial_sae.notes import Notes
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.rounding import rounding_of
+from industrial_sae.support.types import Flags, Floats, Integers
+
+UNLIKE = "covariate_unlike"
+FEWEST, MOST_COMPARED = 10, 50_000
+# Beyond what chance explains: a share, the odds of having no value, and ratios either way.
+MORE_LACKING, ODDS, OTHER_SPREAD, OTHER_SCALE = 0.1, 5.0, 2.0, 1.5
+OTHER_SCALE_UNWEIGHTED = 3.5  # a sample stratified by turnover is larger than the rest by itself
+SAME, MOSTLY = 0.002, 0.5  # an answer equals the covariate to this; in this share of the sample
+
+
+class Profile(NamedTuple):
+    """One covariate among some units."""
+
+    filled: float  # the share with a value other than zero
+    level: float  # the median of its log over the usual value
+    spread: float  # the distance between that log's quartiles
+    units: float  # as many unweighted ones would tell as much
+
+
+class Likeness(NamedTuple):
+    """One covariate in the sample and outside it."""
+
+    covariate: str
+    fitted: Profile
+    predicted: Profile
+    doubt: str | None  # why it cannot be used
+
+
+def likenesses(inputs: Inputs, encoded: Encoded) -> list[Likeness]:
+    """Empty where nothing is predicted."""
+    table, (survey, units, sampled) = inputs.covariates, encoded
+    if table is None:
+        return []
+    answered = ~np.isnan(survey.sample.values).all(axis=0) & ~survey.design.closed
+    is_other = np.ones(len(units.x), np.bool_)
+    is_other[sampled[answered | survey.design.closed]] = False
+    if (step := int(is_other.sum()) // MOST_COMPARED) > 1:  # by id, so that no order matters
+        is_other &= inputs.directory["id"].hash().to_numpy() % step == 0
+    rows, others = sampled[answered], np.flatnonzero(is_other)
+    own, of_others = (
+        units.stratum[each].astype(np.int64) * SIZE_CLASSES + units.size[each]
+        for each in (rows, others)
+    )
+    weight = np.maximum(survey.design.weight[answered] - 1, 1e-6)
+    present = np.bincount(own, weight, 2 * SIZE_CLASSES)
+    others = others[present[of_others] > 0]
+    weight *= divide(np.bincount(of_others, minlength=len(present)), present)[own]
+    if not len(others):
+        return []
+    found, is_weighted = [], survey.design.source != "assumed"
+    for name in covariate_names(table):
+        fitted = _profile(table, name, rows, units.x[rows], weight)
+        predicted = _profile(table, name, others, units.x[others], np.ones(len(others)))
+        values = table[name][sampled].to_numpy()
+        copies = (
+            f"equals the answer on {variable} for most sampled units, as if copied from the survey"
+            for variable, answers in zip(survey.variables, survey.sample.values, strict=True)
+            if _is_copy(values, answers, ~survey.sample.large)
+        )
+        doubt = next(_differences(fitted, predicted, is_weighted), None) or next(copies, None)
+        found.append(Likeness(name, fitted, predicted, doubt))
+    return found
+
+
+def _profile(table: pl.DataFrame, name: str, rows: Integers, x: Floats, weight: Floats) -> Profile:
+    value, usual = (table[each][rows].to_numpy() for each in (name, name + PER_EMPLOYEE))
+    times = divide(np.abs(np.nan_to_num(value)), usual * x)
+    is_filled, units = (times > 0) & (weight > 0), weight.sum() ** 2 / (weight**2).sum()
+    low = level = high = np.nan
+    if is_filled.any():
+        low, level, high = np.quantile(
+            np.log(times[is_filled]),
+            [0.25, 0.5, 0.75],
+            weights=weight[is_filled],
+            method="inverted_cdf",
+        )
+    return Profile(float(weight @ is_filled / weight.sum()), level, high - low, units)
+
+
+def _differences(fitted: Profile, predicted: Profile, is_weighted: bool) -> Iterator[str]:
+    lacking, more = 1 - predicted.filled, fitted.filled - predicted.filled
+    chance = np.sqrt(1 / fitted.units + 1 / predicted.units)
+    middle = (fitted.filled + predicted.filled) / 2
+    if more > max(MORE_LACKING, CLEARLY * chance * np.sqrt(middle * (1 - middle))) and (
+        lacking * fitted.filled > ODDS * (1 - fitted.filled) * predicted.filled
+    ):
+        yield (
+            f"is blank or zero for {lacking:.0%} of the units to predict, but for"
+            f" {1 - fitted.filled:.0%} of those that answered (for last year's answers, give"
+            " previous)"
+        )
+    counts = np.array([each.units * each.filled for each in (fitted, predicted)])
+    if counts.min() < 3:
+        return
+    chance, gap = np.sqrt((1 / counts).sum()), predicted.level - fitted.level
+    least = np.log(OTHER_SCALE if is_weighted else OTHER_SCALE_UNWEIGHTED)
+    if abs(gap) > max(least, CLEARLY * chance * min(fitted.spread, predicted.spread)):
+        yield (
+            f"is {figure(np.exp(gap), 3)} times as large for the units to predict as for like units"
+            " that answered, as if in another unit or for another period"
+        )
+    narrow, wide = sorted((fitted.spread, predicted.spread))
+    if counts.min() >= FEWEST and wide > narrow * OTHER_SPREAD * np.exp(CLEARLY * chance / 2):
+        how = "less" if predicted.spread < fitted.spread else "more"
+        yield (
+            f"varies far {how} among the units to predict than among those that answered, as if it"
+            " were imputed or from another source"
+        )
+
+
+def _is_copy(values: Floats, answers: Floats, is_small: Flags) -> bool:
+    """Whatever its unit, and as far as its rounding can show."""
+    both = is_small & (np.nan_to_num(values * answers) > 0)
+    if both.sum() < FEWEST:
+        return False
+    ratio = answers[both] / values[both]
+    misses = np.abs(ratio / np.median(ratio) - 1)
+    if np.mean(misses < 10 * SAME) < MOSTLY / 2:  # as nearly always, so the rounding is not needed
+        return False
+    steps = sum(rounding_of(each[both]) / np.abs(each[both]) for each in (values, answers))
+    limit = SAME + np.asarray(steps) / 2
+    can_tell = limit < 10 * SAME
+    return bool(can_tell.sum() >= FEWEST and np.mean((misses <= limit)[can_tell]) > MOSTLY)
+
+
+def with_trusted(settings: Settings, found: list[Likeness], notes: Notes) -> Settings:
+    """The settings without the covariates that are in doubt, each of which gets a warning."""
+    doubted = {each.covariate: each.doubt for each in found if each.doubt}
+    for name, doubt in doubted.items():
+        message = (
+            f"Covariate {name} {doubt}. The sample cannot show what it says of the others, so it is"
+            " not used. Give it from one source for all establishments."
+        )
+        notes.add("warning", UNLIKE, message)
+    kept = {
+        variable: tuple(name for name in names if name not in doubted)
+        for variable, names in settings.covariates.items()
+    }
+    return settings.model_copy(update={"covariates": kept})

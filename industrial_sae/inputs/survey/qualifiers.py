@@ -1,0 +1,193 @@
+"""Unread columns that change the meaning of the read ones: currency, period, tax group, revision.
+
+A covariate only has to be like the answers, so it is adjusted or taken as blank. An answer or a
+control is never changed: the table is refused, or the column is named in a warning.
+"""
+
+import re
+from collections.abc import Collection
+
+import polars as pl
+
+from industrial_sae.errors import counted, listed
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.labels import factorize
+from industrial_sae.reading.values.spelling import MISSING, NO, YES, fold
+from industrial_sae.reading.values.units import unit_of
+
+CURRENCY, UNIT, LENGTH, PERIOD, TAX_GROUP, REVISION = range(6)
+FILLERS = (
+    "code|cod|codigo|id|iso|key|n|no|nr|num|number|numero|of|in|de|del|en|covered|reported|"
+    "reporting|return|filed|filing|declarad[oa]s|declaracion|cubiertos|accounting|contable|"
+    "reference|referencia|amount|importe|value|flag|is|member"
+)
+_SPAN = r"(period|periodo|ejercicio|year|fy)"
+_TAX, _ACTIVITY = (
+    r"(vat|tax|fiscal|iva|financial)",
+    r"(nace|cnae|isic|sic|naics|classif\w*|clasif\w*)",
+)
+_EDGE = r"(start|end|begin|from|to|inicio|fin|cierre|desde|hasta)"
+# Each matches a whole header, as its words without the fillers.
+NAMES = {
+    CURRENCY: r"(\w+ )?(currency|ccy|curr?|moneda|divisa|devise|monnaie|wae?hrung|valuta)( \w+)?",
+    UNIT: r"(currency )?(units?|unidad(es)?|scale|escala|multiplier|multiplicador)( \w+)?",
+    LENGTH: r"(\w+ ){0,2}(months|meses|mois|monate|length|duration|duracion|days|dias|weeks)"
+    r"( \w+){0,2}",
+    PERIOD: rf"({_TAX} )?({_SPAN}|ano|anio|anyo)( fiscal)?|(\w+ )?{_SPAN} {_EDGE}( date)?"
+    rf"|(fecha )?{_EDGE} {_SPAN}",
+    TAX_GROUP: rf"({_TAX} )?(group|grupo)( {_TAX})?|{_TAX} unit|unidad {_TAX}|organschaft|vatgroup",
+    REVISION: rf"({_ACTIVITY} ?)?(rev|revision|ver|version)( {_ACTIVITY})?"
+    "|classification|clasificacion",
+}
+WHOLE_PERIODS = (3, 12, 52, 365, 366)  # in months, weeks or days
+REVISIONS = {"1.1": "nace1.1", "93": "nace1.1", "2": "nace2", "2009": "nace2"}
+REVISIONS |= {"2.1": "nace2.1", "2025": "nace2.1", "1": "nace1", "1993": "nace1.1"}
+MOST_KINDS = 30  # of currency or unit in one column
+
+
+def qualifiers(reader: Reader, taken: Collection[str] = ()) -> dict[int, str]:
+    """The table's header for each kind that it has. ``taken`` are known to be something else."""
+    found, known = dict[int, str](), set(map(reader.header, taken))
+    for header in (name for name in reader.table.frame.columns if name not in known):
+        words = re.findall("[a-z]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", header)))
+        name = " ".join(word for word in words if not re.fullmatch(FILLERS, word))
+        for kind, pattern in NAMES.items():
+            if re.fullmatch(pattern, name) and _holds(reader, header, kind):
+                found.setdefault(kind, header)
+    return found
+
+
+def _holds(reader: Reader, header: str, kind: int) -> bool:
+    """Whether the values bear the name out."""
+    values = _text(reader, header).drop_nulls()
+    if kind == LENGTH:
+        numbers = reader.cells(header).either.drop_nulls()
+        are_months = bool(re.search("months|meses", fold(header))) and (numbers <= 24).all()
+        return len(numbers) > 0 and (are_months or numbers.median() in WHOLE_PERIODS)
+    if kind in (PERIOD, TAX_GROUP) or values.is_empty() or values.n_unique() > MOST_KINDS:
+        return kind in (PERIOD, TAX_GROUP)
+    names = values.unique().to_list()
+    if kind == REVISION:
+        is_named = bool(re.search(_ACTIVITY, fold(header)))
+        return is_named or all(re.search(f"rev|{_ACTIVITY}", fold(name)) for name in names)
+    units = list(map(unit_of, names))
+    if kind == UNIT:
+        return all(unit.is_money or unit.name in ("", "unit", "unidade") for unit in units)
+    return any(unit.is_money for unit in units) or not reader.cells(header).either.count()
+
+
+def _text(reader: Reader, header: str) -> pl.Series:
+    labels = factorize(reader.raw(header))
+    names = [None if name.strip().lower() in MISSING else name.strip() for name in labels.names]
+    return labels.renamed(names).series().cast(pl.String)
+
+
+def _departing(reader: Reader, header: str, kind: int) -> tuple[pl.Series, str, str]:
+    """The rows that differ from most, what most have, and what those have."""
+    text = _text(reader, header)
+    names = text.drop_nulls().unique().sort().to_list()
+    meaning = {CURRENCY: unit_of, UNIT: unit_of, REVISION: _revision}.get(kind, fold)
+    first = {meaning(name): name for name in names[::-1]}
+    text = text.replace(names, [first[meaning(name)] for name in names])
+    usual = text.drop_nulls().mode().sort().first()
+    differs = (text != usual).fill_null(False) if names else text.is_not_null()
+    reader.used[header] = header
+    return differs, str(usual), listed(text.filter(differs).unique().sort().to_list(), 5)
+
+
+def _revision(text: str) -> str:
+    number = re.findall(r"[0-9]+(?:\.1)?", text.replace(",", "."))
+    return REVISIONS.get(number[0], number[0]) if number else fold(text)
+
+
+def require_one_revision(reader: Reader, classification: str | None) -> None:
+    """One code means different activities in different revisions."""
+    if header := qualifiers(reader).get(REVISION):
+        differs, usual, _ = _departing(reader, header, REVISION)
+        remedy = "Recode those rows to one revision. If they are recoded, remove the column."
+        reader.fault(header, differs, f"gives another revision than {usual}", remedy)
+        if _revision(usual) in REVISIONS.values() and classification not in (
+            None,
+            _revision(usual),
+        ):
+            message = f"says {usual}, but the classification is {classification}. Check both."
+            reader.note("warning", "meaning_differs", header, message)
+
+
+def require_like_amounts(reader: Reader, kinds: Collection[int] = NAMES) -> None:
+    """Answers and controls are added up as they stand."""
+    for kind, header in qualifiers(reader).items():
+        if kind not in kinds or kind in (TAX_GROUP, REVISION):
+            continue
+        differs, usual, others = _departing(reader, header, kind)
+        if kind in (CURRENCY, UNIT):
+            remedy = "Convert the amounts. If they are converted already, remove the column."
+            reader.fault(header, differs, f"is not {usual}, like the other rows,", remedy)
+            reader.understood["unit"] = f"{reader.understood.get('unit', '')} {usual}".strip()
+        elif differs.any():
+            message = (
+                f"is {usual} for most rows, but {others} for {_some(reader, differs)}. Their"
+                " amounts count as they stand. If they are for another period, adjust them."
+            )
+            reader.note("warning", "meaning_differs", header, message)
+
+
+def as_like_amounts(reader: Reader, amounts: dict[str, pl.Series]) -> dict[str, pl.Series]:
+    """Covariates, brought to the usual length of period, and blank where they are not alike."""
+    for kind, header in qualifiers(reader, amounts).items():
+        if kind == TAX_GROUP:
+            amounts = _without_groups(reader, header, amounts)
+        if kind in (TAX_GROUP, REVISION):
+            continue
+        differs, usual, others = _departing(reader, header, kind)
+        if not differs.any():
+            continue
+        factor, done = pl.Series([1.0, None]).gather(differs.cast(pl.UInt32)), "count as blank"
+        if kind == LENGTH:
+            length = reader.cells(header).either
+            factor = (length.pow(-1) * length.filter(~differs).drop_nulls()[0]).fill_null(1)
+            factor, done = factor.set(length.fill_null(1) <= 0, None), f"are scaled to {usual}"
+        elif kind == PERIOD:  # an earlier or a shifted year still tells a firm's size
+            factor, done = pl.Series([1.0]), "are used as they stand"
+        message = f"is {usual} for most rows, but {others} for {_some(reader, differs)}."
+        reader.note("warning", "meaning_differs", header, f"{message} Their values {done}.")
+        amounts = {name: values * factor for name, values in amounts.items()}
+    return amounts
+
+
+def _without_groups(
+    reader: Reader, header: str, amounts: dict[str, pl.Series]
+) -> dict[str, pl.Series]:
+    """Where one member files for a group, no member's value is its own."""
+    group, keys = _text(reader, header), _keys(reader)
+    group = group.set(group.str.to_lowercase().is_in(NO).fill_null(False), None)
+    is_flag = bool(group.drop_nulls().str.to_lowercase().is_in(YES).all())
+    group = group.fill_null(keys.set(~keys.is_in(group.implode()).fill_null(False), None))
+    if group.drop_nulls().n_unique() > len(group) / 2:  # a firm on its own is its own group
+        group = group.set(~group.is_duplicated(), None)
+    value, pooled = pl.col("value").filter(pl.col("value") != 0), {}
+    is_one_return = (value.n_unique() == 1).over("group") | is_flag
+    for name, values in amounts.items():
+        rows = pl.DataFrame({"group": group, "value": values})
+        pooled[name] = rows.select(is_one_return & pl.col("group").is_not_null()).to_series()
+    members = pl.select(pl.any_horizontal(*pooled.values())).to_series()
+    if members.any():
+        groups = (
+            "" if is_flag else f" ({listed(group.filter(members).unique().sort().to_list(), 5)})"
+        )
+        message = (
+            f"shows that one firm files for a group{groups}. The values of {_some(reader, members)}"
+            " count as blank. Give each member's own, if you have them."
+        )
+        reader.used[header] = header
+        reader.note("warning", "meaning_differs", header, message)
+    return {name: values.set(pooled[name], None) for name, values in amounts.items()}
+
+
+def _keys(reader: Reader) -> pl.Series:
+    key = reader.header("id") or reader.header("enterprise")
+    return _text(reader, key or reader.table.frame.columns[0])
+
+
+def _some(reader: Reader, rows: pl.Series) -> str:
+    return f"{counted(int(rows.sum()), 'row')} ({listed(_keys(reader).filter(rows).to_list(), 5)})"
