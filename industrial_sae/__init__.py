@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from industrial_sae.companions.models.fit import area_model
     from industrial_sae.publishing.publish import publish
     from industrial_sae.review.audit.steps import audit
+    from industrial_sae.review.calls.screen import screen
     from industrial_sae.review.report.document import report
     from industrial_sae.run import Run, estimate, load
     from industrial_sae.runs.making.check import check
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "InputError", "Run", "area_model", "audit", "check", "class_predictor", "compare", "composite",
-    "direct", "estimate", "evaluate", "load", "publish", "report", "series",
+    "direct", "estimate", "evaluate", "load", "publish", "report", "screen", "series",
     "synthetic_panel", "synthetic_survey", "tabulate",
 ]  # fmt: skip
 
@@ -40,6 +41,7 @@ _HOMES = {
     "evaluate": "simulation.evaluate",
     "publish": "publishing.publish",
     "report": "review.report.document",
+    "screen": "review.calls.screen",
     "series": "years.series",
     "synthetic_panel": "simulation.panel",
     "synthetic_survey": "simulation.synthetic",

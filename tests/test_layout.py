@@ -20,6 +20,7 @@ LAYERS = [
         "tabulating",
         "confidentiality",
         "runs",
+        "screening",
         "inputs",
         "estimation",
         "reading",

@@ -44,6 +44,7 @@ def results(folder):
         "estimate": run,
         "explain": run.explain("25110"),
         "check": sae.check(directory, sample),
+        "screen": sae.screen(directory, sample),
         "audit": sae.audit(run),
         "compare": sae.compare(run, run),
         "series": sae.series([sae.estimate(directory, sample, period=each) for each in (1, 2)]),

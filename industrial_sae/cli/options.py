@@ -29,6 +29,7 @@ SINGULAR = {
     "log_covariates": "log_covariate",
     "identities": "identity",
     "ratios": "ratio",
+    "rules": "rule",
     "size_classes": "size_class",
     "waivers": "waiver",
     "placeholders": "placeholder",
@@ -38,7 +39,7 @@ SINGULAR = {
 
 METAVARS = {
     **{"identities": "TEXT", "ratios": "TEXT", "size_classes": "N", "formats": "px|json-stat"},
-    **{"key": "FILE", "groups": "FILE", "released": "DIR"},
+    **{"rules": "TEXT", "key": "FILE", "groups": "FILE", "released": "DIR"},
 }
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 
@@ -48,7 +49,7 @@ MAIN = (
     *("fraction", "probability", "draws", "non_response", "small_non_response", "closures"),
     *("preset", "variables", "period", "title"),
     *("take_all_from", "calibrate_by", "classification", "covariates", "identities", "ratios"),
-    *("non_negative", "labels", "language"),
+    *("rules", "non_negative", "labels", "language"),
 )
 SurveyFile = Annotated[
     Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")

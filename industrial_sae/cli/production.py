@@ -13,7 +13,7 @@ from industrial_sae.cli.terminal import tell, tell_notes
 from industrial_sae.display.progress import stage
 from industrial_sae.display.text import quoted
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS, SOURCES
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import EvaluateSettings, Settings
 
@@ -70,6 +70,46 @@ def check(
             file.writelines(f"{fault.describe(None)}\n" for fault in result.faults)
     if result.faults:
         raise InputError(*result.faults)
+
+
+@options.with_settings(Settings)
+def screen(
+    survey: Annotated[
+        Path | None,
+        typer.Argument(metavar="SURVEY.toml", help="The inputs and settings, or a run."),
+    ] = None,
+    *,
+    out: Annotated[
+        Path | None, options.file_option("The workbook for the clerks, as .xlsx.")
+    ] = None,
+    calls: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=0, help="List so many firms. Default: as recommended."),
+    ] = None,
+    directory: options.DirectoryFile = None,
+    sample: options.SampleFile = None,
+    controls: options.ControlsFile = None,
+    sectors: options.SectorsFile = None,
+    register: options.RegisterFile = None,
+    previous: options.PreviousRun = None,
+    labels: options.LabelsFile = None,
+    flags: dict[str, Any],
+) -> None:
+    """List the answers that are worth a call to the firm, and say when to stop."""
+    files = directory, sample, controls, sectors, register, previous, labels
+    if survey and survey.is_dir():
+        arguments = dict(zip(SOURCES, files, strict=True)) | {"directory": survey} | flags
+    else:
+        sources, settings = options.survey_arguments(survey, flags, *files)
+        arguments = sources | settings.model_dump(exclude_unset=True)
+    with stage("Screening"):
+        found = sae.screen(**arguments)
+    if out:
+        found.save(out, calls)
+    found.page().show()
+    tell_notes(found.notes.filter(severity="warning"))
+    if out:
+        tell(f"Wrote {out}. It is confidential. Fill it in, and give it to recompute as --sample.")
 
 
 def demo(

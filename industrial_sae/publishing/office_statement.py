@@ -13,7 +13,8 @@ from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.figures.rows import HIDDEN_TOO
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED
 from industrial_sae.publishing.tables.table import Axes
-from industrial_sae.runs.record import derived_anew, signs
+from industrial_sae.runs.record import RunRecord, by_sector, derived_anew, signs
+from industrial_sae.runs.views import SUSPECT
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,9 +39,13 @@ class Publication(Printable):
     below_reported: pl.DataFrame
     given_away: pl.DataFrame
     _axes: Axes
+    _unconfirmed: str | None
 
     def page(self) -> Page:
-        page = Page(fill(self._account, 100), "")
+        page = Page(
+            *([fill(f"warning: {self._unconfirmed}", 100), ""] if self._unconfirmed else [])
+        )
+        page.say(fill(self._account, 100) + "\n")
         self._tell_counts(page)
         if self._ratios:
             page.say(f"\nRatios are hidden wherever a part is: {listed(self._ratios)}.")
@@ -48,7 +53,7 @@ class Publication(Printable):
             page.say(
                 f"\nThese could give each other away, so hide the same cells: {listed(group)}."
             )
-        for warning in self.warnings:
+        for warning in self.warnings[bool(self._unconfirmed) :]:
             page.say(f"\nwarning: {warning}")
         self._tell_below_reported(page)
         page.say("\n" + "\n".join(fill(line, 100) for line in self._verified))
@@ -130,7 +135,7 @@ def publication(
             each for own in (now, *(own for _, own in earlier)) for each in own.unlike
         )
     ]
-    exposed = pl.concat(given_away)
+    exposed, unconfirmed = pl.concat(given_away), _unconfirmed(now.run)
     return Publication(
         table,
         pl.concat(own.select(*axes.public_keys, "reason", "unprotected") for own in hidden),
@@ -139,10 +144,44 @@ def publication(
         _verified(request, now, len(exposed) > 0)
         + _of_other_periods(request, now, [period for period, _ in earlier]),
         list(now.run.settings.ratios),
-        warnings,
+        [unconfirmed, *warnings] if unconfirmed else warnings,
         _below_reported(now),
         exposed,
         axes,
+        unconfirmed,
+    )
+
+
+def _unconfirmed(run: RunRecord) -> str | None:
+    """A warning of the suspect answers whose likely error is more than their figures' margins."""
+    sectors = run.inputs.sectors.select(subclass="nace", own=run.calibrate_by)
+    rows = run.notes.filter(kind=SUSPECT).join(sectors, on="subclass", maintain_order="left")
+    rows = rows.join(
+        by_sector(run).filter(area_level="district"), on=["variable", "area"], maintain_order="left"
+    )
+    margin = (
+        pl.when(pl.col("value") > 0)
+        .then(pl.col("total") - pl.col("lower"))
+        .otherwise(pl.col("upper") - pl.col("total"))
+    )
+    rows = rows.filter(
+        (pl.col("activity") == pl.col("own")) | (pl.col("activity") == ALL),
+        pl.col("value").abs() > margin,
+    )
+    rows = rows.sort("relative", descending=True, maintain_order=True).unique(
+        "id", keep="first", maintain_order=True
+    )
+    if rows.is_empty():
+        return None
+    names = [
+        f"{unit} ({variable}, {area})"
+        for unit, variable, area in rows["id", "variable", "area"].rows()
+    ]
+    return (
+        f"{counted(len(names), 'firm has', 'firms have')} an unconfirmed answer that could"
+        " move a published figure"
+        f" by more than its interval: {listed(names)}. Run screen, and correct or confirm them"
+        " first."
     )
 
 

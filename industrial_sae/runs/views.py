@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # they load numba
     from industrial_sae.estimation.errors.intervals import Figures
     from industrial_sae.estimation.predictor import Forecast
 
+SUSPECT = "suspect_answer"  # a kind of note
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
 ROBUST_COLUMNS = (
     *("robust_rmse", "lower", "upper"),

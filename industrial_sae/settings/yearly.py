@@ -163,6 +163,10 @@ class Settings(ReadSettings):
         default={},
         description='A ratio to estimate, as "name=a / b" or "name=a / employment"; repeatable.',
     )
+    rules: Names = Field(
+        default=(),
+        description='What should hold in each answer, as "exports <= turnover"; repeatable.',
+    )
     override: Annotated[tuple[Override, ...], BeforeValidator(as_many)] = ()
     publish: dict[str, Any] = Field(default_factory=dict)  # its settings that were named
 

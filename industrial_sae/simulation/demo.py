@@ -35,7 +35,16 @@ def write_demo(folder: Path) -> Path:
                 write_csv(getattr(survey, name), place / f"{name}.csv")
             (place / "labels.csv").write_bytes(labels)
             (place / "survey.toml").write_bytes(text.encode())
+        write_csv(_with_slips(first.sample), draft / "sample_with_slips.csv")
     return folder / "survey.toml"
+
+
+def _with_slips(sample: pl.DataFrame) -> pl.DataFrame:
+    """Three large firms: one gives euros for thousands, one a month's sales, and one none."""
+    ranked = sample.drop_nulls("net_sales").sort("value_added", descending=True, nulls_last=True)
+    slips = dict(zip(ranked["id"].gather([300, 20, 45]), (1000.0, 1 / 12, 0.0), strict=True))
+    factor = pl.col("id").replace_strict(slips, default=1.0, return_dtype=pl.Float64)
+    return sample.with_columns((pl.col("net_sales") * factor).round(1))
 
 
 def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Page:

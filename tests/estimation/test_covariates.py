@@ -94,7 +94,7 @@ def test_an_untidy_covariate_still_gains(preset):
     assert district_error(run, UNITS) < 0.7 * district_error(
         with_tax(preset=preset, covariates=[]), UNITS
     )
-    doubted = run.notes.filter(kind="covariate_doubted", severity="warning")["id"]
+    doubted = run.notes.filter(kind="covariate_doubted").drop_nulls("rank")["id"]
     slips = UNITS.filter(factor == 1000)["id"]
     assert set(doubted) <= set(slips) and len(doubted) >= 0.8 * len(slips)
     assert (run.cells["predicted"] >= 0).all() or preset == "published"
@@ -112,7 +112,7 @@ def test_zeros_that_it_shares_with_the_variable_narrow_the_interval(share):
     wide, narrow = (with_truth(run, units, activity="all", area="all") for run in (plain, better))
     assert narrow["lower"][0] < narrow["true"][0] < narrow["upper"][0]
     assert (narrow["upper"] - narrow["lower"])[0] < 0.6 * (wide["upper"] - wide["lower"])[0]
-    assert better.notes.filter(kind="outlier").is_empty()
+    assert better.notes.filter(kind="suspect_answer", severity="warning").is_empty()
 
 
 def test_subclass_ratios_get_a_floor_under_many_zeros():

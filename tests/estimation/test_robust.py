@@ -93,8 +93,8 @@ def test_one_sampled_giant_leaves_the_other_sectors_alone(preset):
     for size in (pl.col("upper") - pl.col("lower"), pl.col("robust_rmse")):
         assert wide.select(size.sum()).item() < 1.1 * plain.select(size.sum()).item()
     assert wide["total"].to_numpy() == pytest.approx(plain["total"].to_numpy(), rel=0.05)
-    named = recommended(units, keyed).notes.filter(kind="outlier")
-    assert named["id"].to_list() == [unit] and named["relative"][0] > 100
+    named = recommended(units, keyed).notes.filter(kind="suspect_answer", severity="warning")
+    assert named["id"].to_list() == [unit]
 
 
 def test_a_whole_subclass_of_high_values_is_no_outlier():

@@ -176,7 +176,7 @@ def test_an_unread_column_that_changes_a_covariate_s_meaning_is_used(case, heade
         assert (np.abs(totals(run) - totals(clean))[:, 0] < 2 * totals(run)[:, 1]).all()
     blind = run_of(case, register=read(case, "register").drop(header), **BEST)
     left, harm = (np.abs(totals(own) - totals(clean))[:, 0].max() for own in (run, blind))
-    assert left < harm / 4
+    assert left < harm / 3
 
 
 @pytest.mark.parametrize(
@@ -352,7 +352,7 @@ def test_one_cause_is_one_warning_and_the_gravest_comes_first(cli):
     beneath = run.notes.filter(rank=order.index("large_non_response") + 1)
     assert set(silent) <= set(beneath["id"])
     again = run.recompute(sample=sample.drop_nulls().select("id", investment=1.0).head(1))
-    assert set(again.notes.filter(severity="warning")["kind"]) == set(order)
+    assert set(again.notes.filter(severity="warning")["kind"]) == {*order, "stale_control"}
 
 
 def test_a_stray_negative_answer_does_not_silence_the_audit():

@@ -141,9 +141,8 @@ def test_variables_that_cannot_have_changed_are_kept(settings, monkeypatch):
     assert fitted == [["sales", "profit"] if settings else ["profit"]]
     for name in set(TABLES) - {"notes"}:
         assert getattr(new, name).equals(getattr(whole, name)), name
-    assert new.notes.filter(~pl.col("kind").is_in(["corrected", "stale_control"])).equals(
-        whole.notes
-    )
+    own = new.notes.filter(~pl.col("kind").is_in(["corrected", "stale_control"]))
+    assert own.drop("rank").equals(whole.notes.drop("rank"))
     replace(run, provenance=run.provenance | {"versions": {}}).recompute(sample=row)
     assert fitted[-1] == run.variables
 

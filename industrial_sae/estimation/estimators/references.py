@@ -10,13 +10,12 @@ from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.data.survey import Survey, Units
 from industrial_sae.estimation.predictor import Forecast, Reference
 from industrial_sae.estimation.previous.predictor import Handover, LinkedReference, LinkFit
-from industrial_sae.estimation.recommended import constants
 from industrial_sae.estimation.recommended.finishing import finished
 from industrial_sae.estimation.recommended.linking import fit_weights_of_past
 from industrial_sae.estimation.recommended.model import CredibilityModel
 from industrial_sae.estimation.recommended.parameters import Doubted
 from industrial_sae.estimation.recommended.strata import StratumFits, fit_both_strata
-from industrial_sae.support.types import Floats, Integers
+from industrial_sae.support.types import Floats
 
 
 @dataclass(frozen=True)
@@ -89,18 +88,6 @@ class References:
     def has_converged(self, variable: int) -> bool:
         """Whether the rounds of both its fits came to rest."""
         return all(fit.has_converged for fit in self.fits[variable] if fit)
-
-    def outliers(self, variable: int) -> tuple[Integers, Floats]:
-        """The answers that were cut and are far beyond their usual size, and by what factor."""
-        units, times = [np.zeros(0, np.int64)], [np.zeros(0)]
-        for fit in filter(None, self.fits[variable]):
-            y, last = fit.members.y, fit.last
-            far = (np.abs(y) >= constants.OUTLIER * last.scale) & (
-                (y - last.fitted) / last.scale != last.error
-            )
-            units.append(fit.members.position[far])
-            times.append(np.abs(y[far]) / last.scale[far])
-        return np.concatenate(units), np.concatenate(times)
 
     def handover(self, variable: int) -> Handover:
         """What the next period needs of this fit."""

@@ -35,9 +35,7 @@ ESTIMATED = (
 EXTRAPOLATION = 0.35  # standard deviations by which units with no chance of selection may differ
 
 # The link.
-OUTLIER = (
-    20.0  # times the usual size, from which an answer is named and a carried one may be a slip
-)
+OUTLIER = 20.0  # times the usual size, from which a carried answer may be a slip
 FORGOTTEN = 0.05  # below this share of a unit's variance, its answer is not carried
 
 # Not tuned: these only say how closely the equations are solved.

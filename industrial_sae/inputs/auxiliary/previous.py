@@ -104,9 +104,14 @@ class Previous:
         self.alike[row[stayed]] = earlier[row[stayed]]
 
     def __call__(self, variable: int) -> Past | None:
-        if (name := self._variables[variable] + RATE) not in self._table:
+        if (known := self.known(variable)) is None:
             return None
-        rate = earlier_rates(self._table[name], self.alike)
+        return Past(earlier_rates(self._table[self._variables[variable] + RATE], self.alike), known)
+
+    def known(self, variable: int) -> Known | None:
+        """The units whose own level the previous run knew, by today's rows."""
+        if self._variables[variable] + RATE not in self._table:
+            return None
         known = self._known.filter(pl.col("share") > 0, variable=self._variables[variable])
         known = known.filter(self.row_now[known["row"].to_numpy()] >= 0)
         earlier, value, usual, share = (
@@ -117,7 +122,7 @@ class Previous:
             model_employment(staff[own], self._settings)
             for staff, own in zip(self._staff, (row, earlier), strict=True)
         )
-        return Past(rate, Known(row, value, usual, share, now / then))
+        return Known(row, value, usual, share, now / then)
 
 
 def _stayed(then: Labels, now: Labels, rows_then: Integers, rows_now: Integers) -> Flags:

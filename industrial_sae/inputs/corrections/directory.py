@@ -8,7 +8,6 @@ from industrial_sae.inputs.auxiliary.covariates import clean_covariate, covariat
 from industrial_sae.inputs.auxiliary.register import BY_ENTERPRISE
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.directory_changes import CLOSED, read_changes
-from industrial_sae.inputs.corrections.sample import Edit
 from industrial_sae.inputs.survey.directory import REQUIRED
 from industrial_sae.inputs.survey.sample import ORDER
 from industrial_sae.inputs.survey.sectors import assign_sectors
@@ -18,6 +17,7 @@ from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import firm_keys, matched_rows
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.types import Edit
 
 ROW = ":row"  # a name that no covariate has
 OF_COVARIATES = ("covariate_doubted", "covariate_empty")

@@ -1,12 +1,11 @@
 """Lay corrected rows over a checked sample."""
 
-from typing import Any
-
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.corrections.calls import is_list_of_calls, read_calls
 from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey import sample as sample_table
 from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
@@ -14,8 +13,7 @@ from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import matched_rows
 from industrial_sae.reading.values.labels import BLANK
 from industrial_sae.settings.yearly import Override, Settings
-
-Edit = dict[str, Any]  # id, column, before, after
+from industrial_sae.support.types import Edit
 
 
 def correct_sample(
@@ -24,6 +22,15 @@ def correct_sample(
     """Rows and columns that the corrections leave out stay as they were."""
     old, variables = inputs.sample, sample_table.variables_of(inputs.sample)
     subclass = None if scope.subclass == ALL else scope.subclass
+    if is_list_of_calls(reader):
+        if subclass or scope.variable:
+            remedy = "Leave out --subclass and --variable, or empty the other rows."
+            raise InputError(
+                Fault(reader.table.name, "is a list of calls, which is taken whole", remedy)
+            )
+        edits = read_calls(reader, old)
+        types = {e["column"]: pl.Float64 if e["column"] in variables else pl.Boolean for e in edits}
+        return _edited(old, old.clear(), edits, pl.Schema(types)), edits
     rows = _checked_rows(reader, inputs, variables, subclass)
     columns = [name for name in rows.columns if name not in directory_table.REQUIRED]
     before = {row["id"]: row for row in old.join(rows, on="id", how="semi").iter_rows(named=True)}
@@ -48,6 +55,12 @@ def correct_sample(
             subclass=subclass,
         )
 
+    # What was confirmed is the value that the firm was asked about.
+    edits += [
+        {"id": edit["id"], "column": mark, "before": True, "after": False}
+        for edit in edits
+        if before.get(edit["id"], {}).get(mark := sample_table.CONFIRMED_FOR + edit["column"])
+    ]
     added = rows.filter(pl.col("id").is_in([e["id"] for e in edits if e["id"] not in before]))
     sample = _edited(old, added.select(directory_table.REQUIRED), edits, rows.schema)
     return sample, edits
@@ -104,7 +117,7 @@ def _edited(
 ) -> pl.DataFrame:
     sample = pl.concat([old, added], how="diagonal", rechunk=True)
     for name in dict.fromkeys(edit["column"] for edit in edits):
-        blank = pl.repeat(None, len(sample), dtype=types[name], eager=True).alias(name)
+        blank = pl.repeat(None, len(sample), dtype=types.get(name), eager=True).alias(name)
         column = sample[name].clone() if name in sample else blank
         for edit in edits:
             if edit["column"] == name:

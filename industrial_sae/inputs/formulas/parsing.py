@@ -1,7 +1,9 @@
 """Read the settings' identities and ratios, whose variables may have any name."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from industrial_sae.reading.values.keys import match_name, match_names
 from industrial_sae.support.types import Floats
 
 EMPLOYMENT = "employment"  # stands beside the variables, as if it were one
+T = TypeVar("T")
 SIGNS = {"+": 1, "-": -1, "−": -1}
 
 
@@ -21,7 +24,9 @@ def identity_signs(texts: Sequence[str], variables: list[str]) -> Floats:
         if len(sides) != 2:
             raise InputError(Fault(source, "does not have one '='", 'Write it as "a = b + c".'))
         for side, own in zip((1, -1), sides, strict=True):
-            for sign, name in _terms(own, variables, source):
+            for sign, name in signed_terms(
+                own, partial(match_name, known=variables), variables, source
+            ):
                 if row[at := variables.index(name)]:
                     raise InputError(
                         Fault(source, f"has '{name}' twice", "Name each variable once.")
@@ -38,21 +43,21 @@ def identities_among(texts: Sequence[str], variables: list[str], chosen: list[st
     return signs[signs.any(axis=1)]
 
 
-def _terms(text: str, variables: list[str], source: str) -> Iterator[tuple[int, str]]:
-    """The longest run of pieces that names a variable is one, so a name may hold a hyphen."""
+def signed_terms(
+    text: str, term_of: Callable[[str], T | None], known: list[str], source: str
+) -> Iterator[tuple[int, T]]:
+    """The longest run of pieces that makes a term is one, so a name may hold a hyphen."""
     if text.strip() == "0":
         return
     pieces = re.split("([-+−])", text)
     pieces = pieces[1:] if len(pieces) > 1 and not pieces[0].strip() else ["+", *pieces]
     while pieces:
         for end in range(len(pieces), 1, -2):
-            if pieces[end - 1].strip() and (
-                name := match_name("".join(pieces[1:end]).strip(), variables)
-            ):
+            if pieces[end - 1].strip() and (term := term_of("".join(pieces[1:end]).strip())):
                 break
         else:
-            raise _unknown(pieces[1].strip(), variables, source)
-        yield SIGNS[pieces[0]], name
+            raise _unknown(pieces[1].strip(), known, source)
+        yield SIGNS[pieces[0]], term
         pieces = pieces[end:]
 
 

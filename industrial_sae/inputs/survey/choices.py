@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
+from industrial_sae.inputs.formulas.comparisons import rules_of
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.reading.values.codes import find_code
@@ -62,6 +63,7 @@ def choice_faults(
     ]
     try:
         ratio_parts(settings.ratios, variables)
+        rules_of(settings.rules, variables)
     except InputError as error:
         faults += error.faults
     named = [unit for override in settings.override for unit in override.atypical]

@@ -12,7 +12,9 @@ from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import Settings
 
-FLAGS = ("closed", "atypical")
+CONFIRMED = "confirmed"
+FLAGS = ("closed", "atypical", CONFIRMED)
+CONFIRMED_FOR = ":confirmed "  # and a variable: what a list of calls brought back
 ATYPICAL_FOR = "atypical_"
 RESERVED = (*directory_table.COLUMNS, "weight", *FLAGS)
 ORDER = ("nace", "district", "id")
@@ -23,7 +25,11 @@ ALMOST_NUMBER = r"^\s*[-(]?[0-9][0-9., ]*\)?\s*(%|\*|[kKmM]?[€$]|[kKM]|mil)\s*
 
 def variables_of(sample: pl.DataFrame) -> list[str]:
     """The variables of a checked sample."""
-    return [n for n in sample.columns if n not in RESERVED and not n.startswith(ATYPICAL_FOR)]
+    return [
+        n
+        for n in sample.columns
+        if n not in RESERVED and not n.startswith((ATYPICAL_FOR, CONFIRMED_FOR))
+    ]
 
 
 def check_sample(
@@ -132,7 +138,7 @@ def lacks_weight(sample: pl.DataFrame, settings: Settings) -> pl.Series:
     """Only the valid small units' weights are ever used."""
     weight = sample["weight"]
     lacking = (sample["employment"] < settings.take_all_from) & (weight.is_null() | (weight <= 0))
-    for flag in FLAGS:
+    for flag in ("closed", "atypical"):
         if flag in sample:
             lacking &= ~sample[flag]
     if lacking.any() and (variables := variables_of(sample)):

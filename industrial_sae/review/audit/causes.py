@@ -15,6 +15,7 @@ from industrial_sae.estimation.data.names import ALL
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.warnings import NOTICEABLE
 from industrial_sae.runs.record import RunRecord, by_sector, signs
+from industrial_sae.runs.views import SUSPECT
 
 CAUSES = {
     **dict.fromkeys(
@@ -24,7 +25,8 @@ CAUSES = {
     "findings": pl.Int64,
 }
 OF_CALIBRATION = ("factor", "shift", "sign", "observed_moved", "below_observed")
-OF_ANSWERS = ("influential", "outlier", "implausible_change", "previous_outlier")
+# Earlier releases named outliers where runs now have suspect answers.
+OF_ANSWERS = (SUSPECT, "influential", "outlier", "implausible_change", "previous_outlier")
 NAMED = 3
 Cause = dict[str, Any]
 
@@ -153,6 +155,8 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
     move = (
         pl.when(kind="implausible_change")
         .then(pl.col("value") * (1 - 1 / pl.col("relative")).clip(0))
+        .when(kind=SUSPECT)
+        .then(pl.col("relative") * pl.col("own"))
         .otherwise("value")
     )
     notes = notes.join(
@@ -175,10 +179,11 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
                 seen.add(row["id"])
         if row["id"] not in seen:
             seen.add(row["id"])
+            doubt = "may be wrong, and " * (row["kind"] == SUSPECT)
             yield row | {
                 "cause": "unit",
                 "activity": row["subclass"],
-                "lead": f"{row['variable']}: unit {row['id']} weighs on {row['area']}.",
+                "lead": f"{row['variable']}: unit {row['id']} {doubt}weighs on {row['area']}.",
                 "command": own.explain_subclass(row["subclass"], row["variable"]),
                 "findings": 0,
             }

@@ -10,10 +10,11 @@ from industrial_sae.errors import counted, listed
 from industrial_sae.review.audit.verdict import TITLES, Audit, leading
 from industrial_sae.review.report.maps import Atlas
 from industrial_sae.review.report.sections import Section
+from industrial_sae.runs.views import SUSPECT
 from industrial_sae.settings.publishing import CAUTION, UNRELIABLE
 
 # The audit's causes tell of these.
-IN_CAUSES = ("large_non_response", "stale_control", "control_missing")
+IN_CAUSES = (SUSPECT, "large_non_response", "stale_control", "control_missing")
 
 
 class Point(NamedTuple):

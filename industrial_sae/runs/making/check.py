@@ -12,9 +12,9 @@ from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.published.steps import fit_published
-from industrial_sae.inputs.auxiliary.likeness import likenesses, with_trusted
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
+from industrial_sae.inputs.likeness import likenesses, with_trusted
 from industrial_sae.inputs.read import Reading, read_tables
 from industrial_sae.notes import Notes
 from industrial_sae.reading.findings import Match

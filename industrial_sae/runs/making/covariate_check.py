@@ -5,9 +5,9 @@ import polars as pl
 
 from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED
-from industrial_sae.inputs.auxiliary.likeness import Likeness
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded, encode_covariates
+from industrial_sae.inputs.likeness import Likeness
 from industrial_sae.settings.yearly import Settings
 
 SHARES = ("coverage", "zero", "negative")

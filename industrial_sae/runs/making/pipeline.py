@@ -19,16 +19,17 @@ from industrial_sae.estimation.predictor import Spread
 from industrial_sae.estimation.totals.cell_totals import Totals, estimate_totals
 from industrial_sae.estimation.totals.identities import with_identities
 from industrial_sae.estimation.totals.rows import row_estimates
-from industrial_sae.inputs.auxiliary.likeness import UNLIKE, likenesses, with_trusted
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
 from industrial_sae.inputs.formulas.finding import linked_groups
 from industrial_sae.inputs.formulas.parsing import identities_among, identity_signs, ratio_parts
+from industrial_sae.inputs.likeness import UNLIKE, likenesses, with_trusted
 from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.notes import Notes
 from industrial_sae.runs.making import tables
 from industrial_sae.runs.making.unchanged import changed_variables, merged, unchanged_notes
+from industrial_sae.runs.notes.answers import suspect_notes
 from industrial_sae.runs.notes.covariates import covariate_notes
 from industrial_sae.runs.notes.design import design_notes, design_warnings
 from industrial_sae.runs.notes.estimation import (
@@ -42,6 +43,7 @@ from industrial_sae.runs.notes.survey import fit_notes, unit_notes
 from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.store.packing import Places, places_table
+from industrial_sae.screening.suspects import all_rules, suspects
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 
@@ -79,6 +81,8 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
     covariates = encode_covariates(inputs, encoded, settings) if needs_each_unit else None
     with ThreadPoolExecutor(1) as pool:  # looking ids up leaves Python free
         about_units = pool.submit(_about_units, inputs, settings, encoded, covariates)
+        rules = all_rules(settings, survey.variables)
+        screened = pool.submit(suspects, inputs, encoded, settings, rules)
         estimated = _estimate(inputs, settings, survey, covariates, changed)
     run_tables = _joined(estimated, settings, survey.variables)
     estimate_notes = run_tables.pop("notes")
@@ -95,7 +99,10 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
         estimate_notes = pl.concat([estimate_notes, unchanged_notes(before, changed, renewed)])
     by_variable = pl.col("variable").cast(pl.Enum(survey.variables))
     estimate_notes = estimate_notes.sort(by_variable, maintain_order=True)
-    notes = Notes(inputs.notes, doubts.table(), survey_notes, estimate_notes, error_notes).table()
+    of_answers = suspect_notes(inputs, settings, screened.result(), run_tables["estimates"])
+    notes = pl.concat(
+        [inputs.notes, doubts.table(), survey_notes, of_answers, estimate_notes, error_notes]
+    )
     return run_tables | {"notes": ranked(notes, run_tables["estimates"])}
 
 

@@ -12,7 +12,7 @@ from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.directory import correct_directory
 from industrial_sae.inputs.corrections.directory_changes import CLOSED
-from industrial_sae.inputs.corrections.sample import Edit, correct_sample, require_weights, unmarked
+from industrial_sae.inputs.corrections.sample import correct_sample, require_weights, unmarked
 from industrial_sae.inputs.formulas.completing import (
     CONTROL_KEYS,
     FILLED,
@@ -23,6 +23,7 @@ from industrial_sae.inputs.formulas.completing import (
 from industrial_sae.inputs.read import REQUIRED, controlled, origin
 from industrial_sae.inputs.survey.choices import choice_faults, settled_override, subclass_of
 from industrial_sae.inputs.survey.controls import check_controls
+from industrial_sae.inputs.survey.sample import CONFIRMED_FOR
 from industrial_sae.notes import Notes, Severity
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
@@ -30,6 +31,7 @@ from industrial_sae.reading.table import Source
 from industrial_sae.runs.notes.method import OF_METHOD
 from industrial_sae.runs.record import RunRecord, find_variable, new_provenance
 from industrial_sae.settings.yearly import Override, Settings
+from industrial_sae.support.types import Edit
 
 STALE = "stale_control"
 
@@ -257,6 +259,11 @@ def _note_changes(
         before, after = ("blank" if edit[k] is None else edit[k] for k in ("before", "after"))
         severity: Severity = "warning" if edit["after"] is None else "info"
         message = f"{edit['column']} corrected from {before} to {after}."
+        if (variable := edit["column"].removeprefix(CONFIRMED_FOR)) != edit["column"]:
+            message = (
+                f"{variable} {'was checked with the firm' if after else 'is no longer confirmed'}."
+            )
+        message += f" The comment: {edit['reason']}" if edit.get("reason") else ""
         notes.add(
             severity,
             "corrected",

@@ -9,9 +9,10 @@ import polars as pl
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.finding import linked_groups
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
-from industrial_sae.inputs.survey.sample import ATYPICAL_FOR
+from industrial_sae.inputs.survey.sample import ATYPICAL_FOR, CONFIRMED, CONFIRMED_FOR
 from industrial_sae.runs.notes.ranking import unranked
 from industrial_sae.runs.record import RunRecord, new_provenance, other_method
+from industrial_sae.runs.views import SUSPECT
 from industrial_sae.settings.yearly import Settings
 
 
@@ -24,7 +25,7 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
     common = [
         name
         for name in inputs.sample.columns
-        if name not in names and not name.startswith(ATYPICAL_FOR)
+        if name not in (*names, CONFIRMED) and not name.startswith((ATYPICAL_FOR, CONFIRMED_FOR))
     ]
     if not (
         same_code
@@ -79,6 +80,6 @@ def unchanged_notes(before: RunRecord, changed: list[str], renewed: pl.DataFrame
     """What a run noted of its other variables' estimates, in kinds that are not noted anew."""
     return (
         unranked(before.notes)
-        .filter(~pl.col("variable").is_in(changed))
+        .filter(~pl.col("variable").is_in(changed), pl.col("kind") != SUSPECT)
         .join(renewed, on=["kind", "variable"], how="anti", maintain_order="left")
     )

@@ -22,19 +22,16 @@ from industrial_sae.support.types import Flags, Floats
 FAR = 1.5  # a robust error this many times rmse gets a warning
 STRAY = 0.05  # negative answers for each positive one, up to which they may be slips
 NOTICEABLE = 1e-3  # of an observed sum
-MOST_OUTLIERS = 5  # named for each variable
 
 
 def estimation_notes(
     inputs: Inputs, fits: Fits, result: Totals, without: Without | None
 ) -> pl.DataFrame:
-    """On controls, influential answers and outliers. ``result`` is from before any identity."""
+    """On controls and influential answers. ``result`` is from before any identity."""
     notes = Notes()
     if result.calibration is not None:
         _controls(notes, inputs, fits, result.calibration)
     _influential(notes, inputs, result, without, refits_all=not fits.settings.identities)
-    if fits.settings.traits.limits_outliers:
-        _outliers(notes, inputs, fits)
     return notes.table()
 
 
@@ -123,29 +120,6 @@ def _influential(
         message=pl.Series(messages, dtype=pl.String),
     )
     notes.add_each("info", "influential", rows, "{message}")
-
-
-def _outliers(notes: Notes, inputs: Inputs, fits: Fits) -> None:
-    """The model is not led by them, but a keying error would still stand in its own cell."""
-    for at, (variable, values) in enumerate(
-        zip(fits.survey.variables, fits.survey.sample.values, strict=True)
-    ):
-        unit, times = fits.references.outliers(at)
-        if len(unit):
-            rows = inputs.sample.select("id", subclass="nace", area="district")[unit]
-            rows = rows.with_columns(
-                variable=pl.lit(variable),
-                value=values[unit],
-                relative=times,
-                times=times.round().astype(int),
-            )
-            rows = rows.sort(pl.col("value").abs(), "id", descending=[True, False])
-            rows = rows.unique("id", maintain_order=True)
-            message = (
-                "Its answer is {times} times the size that the model expects. It counts as"
-                " reported, with a limited say in the fit. Check it."
-            )
-            notes.add_each("info", "outlier", rows.head(MOST_OUTLIERS), message)
 
 
 def understated_errors(estimates: pl.DataFrame) -> pl.DataFrame:

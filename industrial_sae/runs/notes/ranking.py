@@ -7,6 +7,7 @@ import polars as pl
 
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.notes import SCHEMA
+from industrial_sae.runs.views import SUSPECT
 
 # What may spoil every figure, by an amount that the run cannot know.
 GRAVE = (
@@ -23,7 +24,7 @@ GRAVE = (
 )
 # Whose ``value`` is an amount that a total rests on, and whose ``relative`` is a share of a total.
 OF_AMOUNTS = (
-    *("closed_with_value", "covariate_low", "answer_repeated", "outlier"),
+    *("closed_with_value", "covariate_low", "answer_repeated"),
     *("implausible_change", "previous_outlier", "weighted_sum_differs"),
 )
 OF_SHARES = (
@@ -48,6 +49,7 @@ def ranked(notes: pl.DataFrame, estimates: pl.DataFrame | None = None) -> pl.Dat
     effect = pl.coalesce(
         pl.when(kind.is_in(GRAVE)).then(1.0),
         pl.when(kind.is_in(OF_AMOUNTS)).then((pl.col("value") / pl.col("size")).abs().fill_nan(0)),
+        pl.when(kind == SUSPECT).then("relative"),
         pl.when(kind.is_in(OF_SHARES)).then(pl.col("relative").abs().clip(0, 1)),
         0.0,
     ).round(9)

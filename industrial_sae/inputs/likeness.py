@@ -102,7 +102,7 @@ def _profile(table: pl.DataFrame, name: str, rows: Integers, x: Floats, weight: 
 def _differences(fitted: Profile, predicted: Profile, is_weighted: bool) -> Iterator[str]:
     lacking, more = 1 - predicted.filled, fitted.filled - predicted.filled
     chance = np.sqrt(1 / fitted.units + 1 / predicted.units)
-    middle = (fitted.filled + predicted.filled) / 2
+    middle = min((fitted.filled + predicted.filled) / 2, 1)
     if more > max(MORE_LACKING, CLEARLY * chance * np.sqrt(middle * (1 - middle))) and (
         lacking * fitted.filled > ODDS * (1 - fitted.filled) * predicted.filled
     ):

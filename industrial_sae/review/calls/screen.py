@@ -1,0 +1,216 @@
+"""Which firms to call back about their answers, and when to stop."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.text import Page, Printable, figure, percent
+from industrial_sae.errors import RECORDS_SHOWN, Fault, InputError, counted
+from industrial_sae.estimation.data.names import LARGE
+from industrial_sae.estimation.estimators.choosing import Fits
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
+from industrial_sae.inputs.likeness import likenesses, with_trusted
+from industrial_sae.inputs.read import read_inputs
+from industrial_sae.notes import Notes
+from industrial_sae.reading.table import Source
+from industrial_sae.review.calls.workbook import write_calls
+from industrial_sae.runs.making.previous import with_previous
+from industrial_sae.runs.record import WHOLE_RUN, RunRecord, RunSource
+from industrial_sae.runs.store.folder import MANIFEST, opened
+from industrial_sae.screening.suspects import Suspects, all_rules, suspects
+from industrial_sae.screening.wording import ranked_answers, sampling_errors
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.threads import in_parallel
+
+STEPS = 8  # of the curve, in the terminal
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calls(Printable):
+    """All of it is confidential.
+
+    ``table`` has each answer that is not confirmed, worst first. ``curve`` has the relative error
+    that is likely left in the mean district after each number of calls, beside the sampling error.
+    ``silent`` has the firms that have not answered, those whose answers would help most first.
+    """
+
+    table: pl.DataFrame
+    curve: pl.DataFrame
+    silent: pl.DataFrame
+    notes: pl.DataFrame
+
+    @property
+    def recommended(self) -> int:
+        """How many firms are worth a call."""
+        return self.table.filter("call")["id"].n_unique()
+
+    def save(self, path: str | PathLike[str], calls: int | None = None) -> None:
+        """Write the workbook for the clerks, with the recommended firms or the first ``calls``."""
+        count = self.recommended if calls is None else calls
+        write_calls(Path(path), self._sheet(count), self.curve, self.silent, self.recommended)
+
+    def _sheet(self, count: int) -> pl.DataFrame:
+        """Each firm's rows together: its worst answer, and any other that is odd."""
+        order = pl.col("index").min().over("id")
+        rows = self.table.with_row_index().with_columns(
+            rank=order.rank("dense"), is_first=pl.col("id").is_first_distinct()
+        )
+        rows = rows.filter(
+            pl.col("rank") <= count, pl.col("is_first") | pl.col("cause").is_not_null()
+        )
+        return rows.sort("rank", maintain_order=True)
+
+    def page(self) -> Page:
+        page, count = Page(), self.recommended
+        first, last = (self.curve.row(at, named=True) for at in (0, count))
+        page.heading(
+            f"Call {count:,} of the {counted(self.table['id'].n_unique(), 'firm')} that answered."
+        )
+        summary = (
+            f"Wrong answers likely move the mean district by {percent(first['error_left'])}"
+            " now, and by"
+            f" {percent(last['error_left'])} after those calls. Its sampling error is"
+            f" {percent(first['sampling_error'])}."
+        )
+        page.say(fill(summary, 100))
+        rows = self.table.filter("call").head(RECORDS_SHOWN)
+        if len(rows):
+            page.heading("The worst answers")
+            page.table(
+                ["id", "variable", "answer", "expected", "moves districts by", "likely cause"],
+                (
+                    [unit, variable, figure(answer), figure(expected, 3), percent(impact), cause]
+                    for unit, variable, answer, expected, impact, cause in rows.select(
+                        *rows.columns[:5], "cause"
+                    ).rows()
+                ),
+                text=(0, 1, 5),
+            )
+            page.more(len(rows), int(self.table["call"].sum()))
+            page.heading("The error that is likely left")
+            steps = np.unique(
+                np.linspace(0, min(2 * count, len(self.curve) - 1), STEPS + 1).round()
+            )
+            page.table(
+                ["calls", "error", ""],
+                (
+                    [
+                        f"{calls:,}",
+                        percent(left),
+                        "#" * round(40 * left / (first["error_left"] or 1)),
+                    ]
+                    for calls, left, _ in self.curve[steps.astype(int)].rows()
+                ),
+                text=(2,),
+            )
+        if len(self.silent):
+            names = ", ".join(self.silent["id"].head(5))
+            page.say(
+                f"\nOf the {counted(len(self.silent), 'silent firm')}, these would help most:"
+                f" {names}."
+            )
+        return page
+
+
+def screen(
+    directory: "Source | RunRecord",
+    sample: "Source | None" = None,
+    controls: "Source | None" = None,
+    sectors: "Source | None" = None,
+    register: "Source | None" = None,
+    *,
+    previous: RunSource | None = None,
+    labels: "Source | None" = None,
+    **settings: Any,
+) -> Calls:
+    """Rank the answers by how likely they are wrong, and by what that does to the districts.
+
+    It takes the arguments of ``estimate``; or a run alone, with what has been confirmed in it.
+    Nothing is changed.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> sample = survey.sample.select("id", "net_sales").drop_nulls()
+    >>> sample[0, "net_sales"] *= 1000
+    >>> sae.screen(survey.directory, sample).table.row(0, named=True)["cause"]
+    '1,000 times too high'
+    """
+    is_folder = isinstance(directory, str | PathLike) and (Path(directory) / MANIFEST).exists()
+    if isinstance(directory, RunRecord) or is_folder:
+        others = (sample, controls, sectors, register, previous, labels)
+        if set(settings) - {"rules"} or any(each is not None for each in others):
+            remedy = "Give the run alone, or with rules. It has its own inputs and settings."
+            raise InputError(Fault("screen", "is given both a run and more", remedy))
+        run = opened(directory, WHOLE_RUN)  # type: ignore[arg-type]
+        rules = (*run.settings.rules, *validated(Settings, settings).rules)
+        return _screened(run.inputs, run.settings.model_copy(update={"rules": rules}))
+    asked = validated(Settings, settings)
+    sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
+    # A broken identity stops a run, but here it is something to call about.
+    lenient = asked.model_copy(
+        update={"identities": (), "rules": (*asked.rules, *asked.identities)}
+    )
+    inputs, lenient = read_inputs(sources | {LABELS: labels}, lenient)
+    return _screened(with_previous(inputs, lenient, previous), lenient)
+
+
+def _screened(inputs: Inputs, settings: Settings) -> Calls:
+    encoded, notes = encode(inputs, settings), Notes(inputs.notes)
+    settings = with_trusted(settings, likenesses(inputs, encoded), notes)
+    rules = all_rules(settings, encoded.survey.variables)
+    found = suspects(inputs, encoded, settings, rules)
+    errors, silent = zip(*_errors_and_silence(inputs, encoded, settings, found), strict=True)
+    sampling = sampling_errors(found, errors)
+    table = ranked_answers(inputs.sample, found, rules, sampling)
+    by_firm = table.group_by("id", maintain_order=True).agg(
+        left=(pl.col("suspicion") * pl.col("impact")).sum()
+    )
+    left = (
+        np.append(by_firm["left"].to_numpy()[::-1].cumsum()[::-1], 0)
+        / len(found)
+        / len(found[0].size)
+    )
+    curve = pl.DataFrame(
+        {"calls": np.arange(len(left)), "error_left": left, "sampling_error": sampling.mean()}
+    )
+    waiting = pl.concat(silent).sort("impact", "id", descending=[True, False])
+    return Calls(
+        table, curve, waiting.unique("id", maintain_order=True, keep="first"), notes.table()
+    )
+
+
+def _errors_and_silence(
+    inputs: Inputs, encoded: Encoded, settings: Settings, found: list[Suspects]
+) -> Iterator[tuple[np.ndarray, pl.DataFrame]]:
+    """By variable: each district's error, and the silent firms with how far theirs may be off."""
+    survey, listed = encoded.survey, encode_covariates(inputs, encoded, settings)
+
+    def of_variable(at: int) -> tuple[np.ndarray, pl.DataFrame]:
+        alone = listed.sized(survey, at)
+        references = Fits(alone, settings).references
+        units = alone.directory.entries if alone.measure.terms or alone.past else encoded.units
+        is_silent = units.stratum == LARGE
+        is_silent[encoded.sampled] = np.isnan(survey.sample.values[at])
+        own, layout = units.take(np.flatnonzero(is_silent)), survey.layout
+        model, size = references.predictors[0], found[at].size
+        rows = inputs.directory.filter(is_silent).select(
+            "id",
+            variable=pl.lit(survey.variables[at]),
+            expected=model.predict(own),
+            impact=divide(model.deviation(own), size[layout.cell_district[own.cell]]),
+            **{name: pl.col(name).cast(pl.String) for name in ("nace", "district")},
+            employment="employment",
+        )
+        first = -len(layout.provinces) - 1 - len(size)  # the layout's rows end with the areas
+        return np.sqrt(references.forecasts[0].mse[first:][: len(size)]), rows
+
+    return iter(in_parallel(of_variable, range(len(found)), survey.is_large))

@@ -1,0 +1,173 @@
+"""What an answer is expected to be: robust regressions of logs, in which it has hardly a say."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.support.types import Flags, Floats, Integers
+
+FREEDOM = 3  # of the t distribution of a right answer's log about its expected value
+MEDIAN_OF_T = 0.765  # of its absolute value
+ROUNDS, MOST_FITTED = 6, 10_000
+MOST_CLUES = 4
+FEWEST = 5  # answers for each coefficient; and a group's worth of belief in no effect
+RARE_SIGN = 0.02  # up to this share, answers of the other sign may be slips
+LEAST_SPREAD = 0.02
+UNINFORMED = 1.5  # the spread before any answer is seen
+
+
+class Peers(NamedTuple):
+    """[answer] what the directory says of each firm."""
+
+    size: Floats  # the log of its employment
+    groups: list[Integers]  # ever finer: its division, and its subclass
+
+
+class Clue(NamedTuple):
+    """Something else that is known of each firm, such as its tax data."""
+
+    name: str
+    value: Floats  # NaN where it is unknown
+    log: Floats  # of its size; NaN where it is unknown or zero
+    usual: Floats  # that log among the firm's peers
+
+
+class Expectation(NamedTuple):
+    """[answer] the distribution of a right answer's log."""
+
+    centre: Floats
+    spread: Floats  # [side, answer] below the centre, and above
+    clue: Integers  # the one that it rests on most, or -1 for the peers
+
+    def distance(self, log: Floats) -> Floats:
+        """In spreads, with its sign."""
+        gap = log - self.centre
+        return gap / np.where(gap < 0, *self.spread)
+
+    def density(self, log: Floats) -> Floats:
+        height = 2 / np.pi / np.sqrt(FREEDOM) * 2 / self.spread.sum(axis=0)
+        return np.nan_to_num(height / (1 + self.distance(log) ** 2 / FREEDOM) ** 2)
+
+
+def usual_sign(value: Floats) -> int:
+    """0 for a variable of which both signs are common."""
+    negative, positive = int((value < 0).sum()), int((value > 0).sum())
+    is_rare = min(negative, positive) <= max(RARE_SIGN * (negative + positive), 1)
+    return (1 if positive >= negative else -1) * is_rare
+
+
+def log_of(values: Floats) -> Floats:
+    return np.log(np.where(values != 0, np.abs(values), np.nan))
+
+
+def clue_of(name: str, value: Floats, peers: Peers) -> Clue:
+    """The peers' level leaves each firm's own value out."""
+    log = log_of(value)
+    known = ~np.isnan(log)
+    line = np.stack([np.ones(len(log)), peers.size, np.maximum(peers.size - np.log(10), 0)])
+    if known.sum() < FEWEST * len(line):
+        usual = peers.size + (np.median((log - peers.size)[known]) if known.any() else 0)
+    else:
+        usual = _robust_fit(line, log, known)
+    left = np.where(known, log - usual, 0)
+    limit = 3 * np.median(np.abs(left[known])) if known.any() else 0
+    left = left.clip(-limit, limit)
+    for group in peers.groups:
+        sums, counts = np.bincount(group, left)[group], np.bincount(group, known)[group]
+        effect = (sums - left) / (counts - known + FEWEST)
+        usual, left = usual + effect, left - effect * known
+    return Clue(name, value, log, usual)
+
+
+def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
+    """One regression for each set of clues that some firm has."""
+    count, known = len(own.log), ~np.isnan(own.log)
+    left = np.abs(own.log - own.usual)[known]
+    rough = (left.size * np.median(np.append(left, 0)) / MEDIAN_OF_T + UNINFORMED * FEWEST) / (
+        left.size + FEWEST
+    )
+    found = Expectation(own.usual.copy(), np.full((2, count), rough), np.full(count, -1))
+    chosen = _telling(own, clues)
+    has = np.array([~np.isnan(clues[at].log) for at in chosen], np.bool_).reshape(
+        len(chosen), count
+    )
+    pattern = (has.T << np.arange(len(chosen))).sum(axis=1)
+    for code in np.unique(pattern).tolist():
+        rows, used = pattern == code, [place for place in range(len(chosen)) if code >> place & 1]
+        while used and (known & has[used].all(axis=0)).sum() < FEWEST * (3 + 2 * len(used)):
+            used.pop()
+        fitted = known & has[used].all(axis=0)
+        if fitted.sum() < FEWEST * 3:
+            continue
+        # Firms that lack a clue may differ from those that have it, so they stand alone if they
+        # can.
+        if (alike := fitted & rows).sum() >= 2 * FEWEST * (3 + 2 * len(used)):
+            fitted = alike
+        near = np.flatnonzero(rows | _some(fitted))
+        columns = [np.ones(count), peers.size, own.usual]
+        columns += [each for place in used for each in clues[chosen[place]][2:]]
+        design = np.stack([each[near] for each in columns])
+        centre, spread = _regression(design, own.log[near], _some(fitted)[near])
+        found.centre[rows], found.spread[:, rows] = centre[rows[near]], spread[:, rows[near]]
+        found.clue[rows] = chosen[used[0]] if used else -1
+    if not usual_sign(own.value):  # a difference comes near zero by chance
+        found.spread[0] = np.maximum(found.spread[0], 1)
+    return found
+
+
+def _telling(own: Clue, clues: Sequence[Clue]) -> list[int]:
+    """The clues that go best with the answers beyond what the peers say, the best first."""
+    some, strengths = _some(~np.isnan(own.log)), []
+    for clue in clues:
+        pairs = np.stack([(each.log - each.usual)[some] for each in (own, clue)])
+        pairs = pairs[:, ~np.isnan(pairs[1])]
+        ranks = pairs.argsort(axis=1, kind="stable").argsort(axis=1)
+        can_tell = pairs.shape[1] >= FEWEST * 5 and np.ptp(pairs, axis=1).all()
+        strength = float(np.ravel(np.corrcoef(ranks))[1]) if can_tell else 0
+        strengths.append(strength * (strength**2 * pairs.shape[1] > 9))
+    order = np.argsort(-np.array(strengths), kind="stable")[:MOST_CLUES]
+    return [at for at in order.tolist() if strengths[at] > 0]
+
+
+def _regression(design: Floats, log: Floats, fitted: Flags) -> tuple[Floats, Floats]:
+    """Small firms scatter more, and so do those whose clues are far from their peers' level."""
+    centre = _robust_fit(design, log, fitted)
+    left, unusual = log - centre, centre - design[2]
+    scatter = np.stack([design[0], design[1], np.maximum(unusual, 0), np.minimum(unusual, 0)])
+    spread: Floats = np.ones(len(log))
+    if fitted.sum() >= 10 * FEWEST * len(scatter):
+        spread = np.exp(_robust_fit(scatter, np.log(np.abs(left) + LEAST_SPREAD / 2), fitted))
+        spread = spread.clip(*np.quantile(spread[fitted], [0.002, 0.998]))
+    scaled = (left / spread)[fitted]
+    sides = [np.median(np.append(np.abs(scaled[side * scaled > 0]), 0)) for side in (-1, 1)]
+    widening = np.sqrt(fitted.sum() / (fitted.sum() - len(design))) / MEDIAN_OF_T
+    return centre, np.maximum(np.outer(sides, spread * widening), LEAST_SPREAD)
+
+
+def _some(marked: Flags) -> Flags:
+    """Evenly spaced ones, if there are very many.
+
+    The sample's order never depends on the input's.
+    """
+    rows, some = np.flatnonzero(marked), np.zeros(len(marked), np.bool_)
+    some[rows[:: len(rows) // MOST_FITTED + 1]] = True
+    return some
+
+
+def _robust_fit(design: Floats, target: Floats, among: Flags) -> Floats:
+    """Every row's fitted value, by the likelihood of a t distribution.
+
+    Sums are not BLAS products, whose rounding may depend on the number of threads.
+    """
+    rows = np.flatnonzero(_some(among))
+    x, y = design[:, rows], target[rows]
+    weight, ridge = np.ones(len(y)), 1e-6 * np.eye(len(x))
+    for _ in range(ROUNDS):
+        weighted = x * weight
+        gram = np.einsum("ku,lu->kl", weighted, x)
+        slopes = np.linalg.solve(gram + ridge, np.einsum("ku,u->k", weighted, y))
+        left = y - np.einsum("k,ku->u", slopes, x)
+        spread = max(np.median(np.abs(left)) / MEDIAN_OF_T, LEAST_SPREAD)
+        weight = 1 / (1 + (left / spread) ** 2 / FREEDOM)
+    return np.einsum("k,ku->u", slopes, design)

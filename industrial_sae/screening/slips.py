@@ -1,0 +1,119 @@
+"""The chance that an answer is wrong, by a contamination model (Di Zio and Guarnera, 2013).
+
+An answer is right, or it is the right one after a slip of a known kind. Each kind names the value
+that was meant, and is as likely as that value is under the expectation. How many answers are wrong
+is estimated from all of them.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.screening.expected import Clue, Expectation, log_of, usual_sign
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.types import Flags, Floats, Integers
+
+USUAL_RATE, BELIEF = 0.01, 200  # of wrong answers, and how many answers that guess is worth
+# By cause: its share of the slips, and what it multiplies the right answer by.
+MULTIPLES = {
+    "1,000 times too high": (0.1, 1e3),
+    "in thousands": (0.1, 1e-3),
+    "100 times too high": (0.03, 1e2),
+    "100 times too low": (0.03, 1e-2),
+    "a digit too many": (0.1, 10.0),
+    "a digit too few": (0.05, 0.1),
+    "a month for a year": (0.05, 1 / 12),
+}
+DIGITS, COLUMNS, ENTERPRISE = "swapped digits", "swapped columns", "the whole enterprise"
+SIGN, ZERO, UNKNOWN = "the wrong sign", "zero for a blank", "unknown"
+SHARES = {DIGITS: 0.1, COLUMNS: 0.05, ENTERPRISE: 0.3, SIGN: 0.02, ZERO: 0.1, UNKNOWN: 0.1}
+CAUSES = [*MULTIPLES, *SHARES]
+ANY_SLIP = 4.0  # the usual distance in logs of a slip of no known kind
+ZERO_CLASSES = 5
+
+
+class Evidence(NamedTuple):
+    """[answer] what else the slips are judged by."""
+
+    enterprise: Floats  # its enterprise's employment over its own
+    swapped: Floats  # the firm's answer in another column that may have changed places with it
+    swap_odds: Floats  # how much better that column would look with this answer
+    is_zero: Flags  # its best clue is zero too
+
+
+class Verdict(NamedTuple):
+    """[answer]"""
+
+    suspicion: Floats  # the chance that it is wrong
+    error: Floats  # the size of its error, if it is
+    cause: Integers  # the likeliest, among CAUSES
+    meant: Floats  # the value under that cause; NaN if it gives none
+
+
+def verdict(own: Clue, expected: Expectation, evidence: Evidence) -> Verdict:
+    value, usual = own.value, np.exp(expected.centre)
+    right, is_zero = expected.density(own.log), value == 0
+    odds, errors = np.zeros((2, len(value)))
+    best, cause, meant = odds.copy(), np.full(len(value), CAUSES.index(UNKNOWN)), np.nan * odds
+    for name, likelihood, candidate in _slips(own, expected, evidence):
+        own_odds = divide(np.nan_to_num(likelihood), right)
+        if name == ZERO:
+            own_odds = likelihood
+        odds += own_odds
+        errors += np.nan_to_num(own_odds * np.abs(value - candidate))
+        is_best = own_odds > best
+        best[is_best], cause[is_best] = own_odds[is_best], CAUSES.index(name)
+        meant[is_best] = np.nan if name in (ZERO, UNKNOWN) else candidate[is_best]
+    answered, rate = odds[~np.isnan(value)], USUAL_RATE
+    for _ in range(20):  # the EM algorithm
+        wrong = (rate * answered / (rate * answered + 1 - rate)).sum()
+        rate = (wrong + USUAL_RATE * BELIEF) / (len(answered) + BELIEF)
+    error = np.where(is_zero, usual, divide(errors, odds))
+    return Verdict(rate * odds / (rate * odds + 1 - rate), error, cause, meant)
+
+
+def _slips(
+    own: Clue, expected: Expectation, evidence: Evidence
+) -> Iterator[tuple[str, Floats, Floats]]:
+    """Each cause, the density of the answer under it, and the value that was meant."""
+    value, log, density = own.value, own.log, expected.density
+    for name, (share, times) in MULTIPLES.items():
+        yield name, share * density(log - np.log(times)), value / times
+    other = _first_digits_swapped(value)
+    yield DIGITS, SHARES[DIGITS] * density(log_of(other)) * divide(value, other), other
+    other = evidence.swapped
+    yield COLUMNS, SHARES[COLUMNS] * density(log_of(other)) * evidence.swap_odds, other
+    of_plants = SHARES[ENTERPRISE] * (evidence.enterprise > 1)
+    yield (
+        ENTERPRISE,
+        of_plants * density(log - np.log(evidence.enterprise)),
+        value / evidence.enterprise,
+    )
+    is_odd = usual_sign(value) * value < 0
+    yield SIGN, SHARES[SIGN] * is_odd * density(log) / max(is_odd.mean(), 1e-9) * 10, -value
+    wide = np.exp(-np.abs(log - expected.centre) / ANY_SLIP) / (2 * ANY_SLIP)
+    usual = np.exp(expected.centre)
+    yield UNKNOWN, SHARES[UNKNOWN] * wide, np.sign(value) * usual
+    yield ZERO, _zero_odds(value, expected.centre, evidence.is_zero), usual
+
+
+def _first_digits_swapped(value: Floats) -> Floats:
+    """Further on, a swap hardly matters. NaN where it gives the same or a shorter number."""
+    place = 10 ** (np.floor(log_of(value) / np.log(10) + 1e-12) - 1)
+    first, second = np.divmod(np.floor(np.abs(value) / place + 1e-9), 10)
+    step = 9 * (second - first) * place * np.sign(value)
+    return np.where((second > 0) & (step != 0), value + step, np.nan)
+
+
+def _zero_odds(value: Floats, centre: Floats, clue_is_zero: Flags) -> Floats:
+    """A zero is suspect as far as few other firms of its size, and with such clues, have one."""
+    answered, is_zero = ~np.isnan(value), value == 0
+    if not is_zero.any():
+        return np.zeros(len(value))
+    # The largest firms matter most and have the fewest zeros, so their classes are the narrowest.
+    limits = np.quantile(centre[answered], 1 - 0.5 ** np.arange(1, ZERO_CLASSES))
+    group = 2 * np.searchsorted(limits, centre) + clue_is_zero
+    zeros, count = np.bincount(group, is_zero)[group], np.bincount(group, answered)[group]
+    natural = (zeros - is_zero + 0.1) / (count + 1)
+    return is_zero * SHARES[ZERO] * (1 - natural) / natural
