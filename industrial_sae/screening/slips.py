@@ -68,7 +68,7 @@ def verdict(own: Clue, expected: Expectation, evidence: Evidence) -> Verdict:
     answered, rate = odds[~np.isnan(value)], USUAL_RATE
     for _ in range(20):  # the EM algorithm
         wrong = (rate * answered / (rate * answered + 1 - rate)).sum()
-        rate = (wrong + USUAL_RATE * BELIEF) / (len(answered) + BELIEF)
+        rate = max((wrong + USUAL_RATE * BELIEF) / (len(answered) + BELIEF), USUAL_RATE / 2)
     error = np.where(is_zero, usual, divide(errors, odds))
     return Verdict(rate * odds / (rate * odds + 1 - rate), error, cause, meant)
 

@@ -226,9 +226,8 @@ def test_the_round_trip_through_every_command(cli, tmp_path, program):
         pytest.skip("LibreOffice is not installed")
     book, rows = with_three_slips(cli)
     run, (corrected, confirmed, waiting) = sae.load("run"), LARGE[10:13]
-    assert run.notes.filter(kind="suspect_answer")["id"].equals(
-        sae.screen(run).table.filter("call")["id"]
-    )
+    noted = run.notes.filter(kind="suspect_answer")["id", "variable"].rows()
+    assert set(noted) == set(sae.screen(run).table.filter("call")["id", "variable"].rows())
     assert (
         run.notes.row(0, named=True)["id"] == corrected
         and corrected in sae.audit(run).causes["lead"][0]

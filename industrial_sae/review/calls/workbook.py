@@ -25,11 +25,11 @@ ABOUT = (
 # Each column's width, and its format.
 AMOUNT, SHARE = "[>=100]#,##0;[<=-100]-#,##0;General", "0.0%"
 COLUMNS = {
-    **{"rank": (6, None), "id": (14, "@"), "variable": (20, None), "answer": (14, AMOUNT)},
+    **{"rank": (9, None), "id": (14, "@"), "variable": (20, None), "answer": (14, AMOUNT)},
     **{"expected": (14, AMOUNT), "suggested": (14, AMOUNT), "cause": (20, None)},
-    **dict(zip(TO_FILL, ((14, None), (11, None), (28, "@")), strict=True)),
-    **{"reason": (62, None), "suspicion": (11, "0%"), "impact": (9, SHARE)},
-    **{"district": (20, None), "nace": (8, "@"), "employment": (13, None)},
+    **dict(zip(TO_FILL, ((14, None), (13, None), (28, "@")), strict=True)),
+    **{"reason": (70, None), "suspicion": (13, "0%"), "impact": (11, SHARE)},
+    **{"district": (20, None), "nace": (10, "@"), "employment": (15, None)},
 }
 MOST_SILENT, FEWEST_CHARTED = 200, 20
 
@@ -72,10 +72,16 @@ def write_calls(
 def _list(book: Any, name: str, rows: pl.DataFrame) -> Any:
     sheet = book.add_worksheet(name)
     sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell))
-    sheet.write_row(0, 0, rows.columns, book.add_format({"bold": True, "bottom": 1}))
+    sheet.set_default_row(32 if "reason" in rows else 15)
     for at, column in enumerate(rows):
         width, number = COLUMNS.get(column.name, (16, SHARE if "error" in column.name else None))
-        style = {"valign": "top", "text_wrap": column.name in ("reason", "comment")}
+        style = {
+            "valign": "top",
+            "align": "right" if column.dtype.is_numeric() else "left",
+            "indent": 1,
+        }
+        sheet.write_string(0, at, column.name, book.add_format(style | {"bold": True, "bottom": 1}))
+        style |= {"text_wrap": column.name in ("reason", "comment")}
         style |= {"num_format": number} if number else {}
         style |= {"bg_color": "#fff8dc", "border": 4} if column.name in TO_FILL else {}
         sheet.write_column(1, at, column.to_list(), book.add_format(style))
