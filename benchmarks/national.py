@@ -100,6 +100,9 @@ def national(scratch: Path, repeats: int) -> None:
     beside_the_run(
         "`explain` of a district", [*SAE, "explain", run, "--area", "District 001"], None
     )
+    beside_the_run("`screen`", [*SAE, "screen", run], None)
+    next_year = ["--directory", whole / "directory1.parquet", "--size", NATIONAL["sampled"]]
+    beside_the_run("`plan`", [*SAE, "plan", "--previous", run, *next_year], "plan")
     beside_the_run("`audit`", [*SAE, "audit", run], None)
     beside_the_run("`report`", [*SAE, "report", run], None)
     beside_the_run("`publish`", [*SAE, "publish", run], "tables")

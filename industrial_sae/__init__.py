@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from industrial_sae.companions.composite.estimate import composite
     from industrial_sae.companions.direct.estimate import direct
     from industrial_sae.companions.models.fit import area_model
+    from industrial_sae.planning.plan import plan
     from industrial_sae.publishing.publish import publish
     from industrial_sae.review.audit.steps import audit
     from industrial_sae.review.calls.screen import screen
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "InputError", "Run", "area_model", "audit", "check", "class_predictor", "compare", "composite",
-    "direct", "estimate", "evaluate", "load", "publish", "report", "screen", "series",
+    "direct", "estimate", "evaluate", "load", "plan", "publish", "report", "screen", "series",
     "synthetic_panel", "synthetic_survey", "tabulate",
 ]  # fmt: skip
 
@@ -39,6 +40,7 @@ _HOMES = {
     "composite": "companions.composite.estimate",
     "direct": "companions.direct.estimate",
     "evaluate": "simulation.evaluate",
+    "plan": "planning.plan",
     "publish": "publishing.publish",
     "report": "review.report.document",
     "screen": "review.calls.screen",

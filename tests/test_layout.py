@@ -14,7 +14,17 @@ SOURCES = {
 }
 # From the top down. A part may import only those after it.
 LAYERS = [
-    *("__main__", "cli", "__init__", "simulation", "run", "publishing", "companions", "review"),
+    *(
+        "__main__",
+        "cli",
+        "__init__",
+        "simulation",
+        "planning",
+        "run",
+        "publishing",
+        "companions",
+        "review",
+    ),
     *(
         "years",
         "tabulating",

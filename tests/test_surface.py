@@ -15,13 +15,14 @@ import industrial_sae as sae
 from industrial_sae.cli.main import app
 from industrial_sae.companions import settings as companion_settings
 from industrial_sae.companions.settings import AreaSettings
+from industrial_sae.settings.planning import PlanSettings
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import EvaluateSettings, Override, Settings
 from tests.surveys import SMALL_CASE, small_case
 
 PINNED = SMALL_CASE.with_name("surface.json")
 SETTINGS = (
-    *(Settings, Override, EvaluateSettings, PublishSettings),
+    *(Settings, Override, EvaluateSettings, PublishSettings, PlanSettings),
     *(AreaSettings, companion_settings.DirectSettings, companion_settings.CompositeSettings),
     companion_settings.ClassSettings,
 )
@@ -44,6 +45,7 @@ def results(folder):
         "estimate": run,
         "explain": run.explain("25110"),
         "check": sae.check(directory, sample),
+        "plan": sae.plan(directory, size=60, previous=run),
         "screen": sae.screen(directory, sample),
         "audit": sae.audit(run),
         "compare": sae.compare(run, run),

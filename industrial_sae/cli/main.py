@@ -23,7 +23,13 @@ BAD_INPUT = 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 STAGES: dict[str, list[Any]] = {
-    "1. Prepare and run": [production.demo, production.check, production.screen, production.run],
+    "1. Prepare and run": [
+        production.demo,
+        production.plan,
+        production.check,
+        production.screen,
+        production.run,
+    ],
     "2. Review and correct": [review.audit, review.explain, review.report, review.recompute],
     "3. Compare and publish": [review.compare, review.series, production.publish, review.tabulate],
     "Studies, and areas without a directory": [production.evaluate],

@@ -30,6 +30,7 @@ SINGULAR = {
     "identities": "identity",
     "ratios": "ratio",
     "rules": "rule",
+    "priorities": "priority",
     "size_classes": "size_class",
     "waivers": "waiver",
     "placeholders": "placeholder",
@@ -39,6 +40,7 @@ SINGULAR = {
 
 METAVARS = {
     **{"identities": "TEXT", "ratios": "TEXT", "size_classes": "N", "formats": "px|json-stat"},
+    **{"include": "ID", "rest": "ID", "priorities": "NAME=N"},
     **{"rules": "TEXT", "key": "FILE", "groups": "FILE", "released": "DIR"},
 }
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
@@ -46,6 +48,7 @@ PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 PANELS = ("Settings", "The method in detail", "Reading your files")
 # Of a run, those that most people need, in this order.
 MAIN = (
+    *("size", "target_cv", "rotation", "include", "rest", "floor", "priorities"),
     *("fraction", "probability", "draws", "non_response", "small_non_response", "closures"),
     *("preset", "variables", "period", "title"),
     *("take_all_from", "calibrate_by", "classification", "covariates", "identities", "ratios"),

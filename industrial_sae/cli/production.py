@@ -14,8 +14,14 @@ from industrial_sae.display.progress import stage
 from industrial_sae.display.text import quoted
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS, SOURCES
+from industrial_sae.settings.planning import PlanSettings
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import EvaluateSettings, Settings
+
+NOT_FOR_A_PLAN = (
+    *("title", "language", "estimator", "variance", "prediction", "mse", "replicates"),
+    *("aggregate_error", "calibration", "identities", "ratios", "rules"),
+)
 
 
 @options.with_settings(Settings)
@@ -72,6 +78,44 @@ def check(
         raise InputError(*result.faults)
 
 
+@options.with_settings(PlanSettings, leave_out=("override", "publish", *NOT_FOR_A_PLAN))
+def plan(
+    survey: options.SurveyFile = None,
+    *,
+    out: Annotated[Path, typer.Option(metavar="PLAN", help="A new folder for the plan.")],
+    directory: options.DirectoryFile = None,
+    sample: Annotated[
+        Path | None, options.file_option("This year's answers, if no run has them.")
+    ] = None,
+    sectors: options.SectorsFile = None,
+    register: options.RegisterFile = None,
+    previous: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="This year's run, to plan from.")
+    ] = None,
+    after: Annotated[
+        Path | None,
+        typer.Option(metavar="PLAN", help="This year's plan, whose sample is kept or rotated."),
+    ] = None,
+    flags: dict[str, Any],
+) -> None:
+    """Plan and draw the sample that gives the districts the least error."""
+    from industrial_sae.support.writing import require_unused
+
+    require_unused(out)
+    own = {name: flags.pop(name) for name in set(flags) - set(Settings.model_fields)}
+    sources, settings = options.survey_arguments(
+        survey, flags, directory, sample, None, sectors, register, previous
+    )
+    if not sample and sources["sample"] and not sources["sample"].exists():
+        sources["sample"] = None  # next year's survey.toml names a file that is yet to be filled in
+    with stage("Planning"):
+        result = sae.plan(**sources, after=after, **settings.model_dump(exclude_unset=True), **own)
+    result.save(out)
+    result.page().show()
+    tell_notes(result.notes.filter(severity="warning"))
+    tell(f"Wrote {out}: sample.xlsx is for the field work, and plan.html shows what to expect.")
+
+
 @options.with_settings(Settings)
 def screen(
     survey: Annotated[
@@ -116,7 +160,7 @@ def demo(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new folder.")] = Path("demo"),
 ) -> None:
     """Write a synthetic survey with a commented survey.toml, run it and write its report."""
-    from industrial_sae.simulation.demo import NEXT_YEAR, gains_page, write_demo
+    from industrial_sae.simulation.demo import NEXT_YEAR, gains_page, planning_page, write_demo
 
     survey = write_demo(folder)
     tell(f"Wrote a synthetic survey to {folder}. Copy {survey} to start your own.")
@@ -127,6 +171,7 @@ def demo(
     command = f"industrial-sae run {quoted(later / 'survey.toml')} --out {quoted(later / 'run')}"
     tell(f"A second year is ready: {command}")
     report(folder / "run", out=folder / "report.html")
+    planning_page(folder).show()
 
 
 def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
@@ -157,6 +202,9 @@ def evaluate(
     sectors: options.SectorsFile = None,
     register: options.RegisterFile = None,
     previous: options.PreviousRun = None,
+    plan: Annotated[
+        Path | None, typer.Option(metavar="PLAN", help="Draw as this plan does.")
+    ] = None,
     out: Annotated[Path, options.file_option("The table. Default: evaluation.csv.")] = Path(
         "evaluation.csv"
     ),
@@ -166,7 +214,7 @@ def evaluate(
     from industrial_sae.support.writing import require_table_name, save_table
 
     require_table_name(out, population, sectors, register)
-    study = sae.evaluate(population, sectors, register, previous=previous, **flags)
+    study = sae.evaluate(population, sectors, register, previous=previous, plan=plan, **flags)
     study.page().show()
     save_table(study.table, out)
     tell_notes(study.notes)

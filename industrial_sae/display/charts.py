@@ -140,6 +140,44 @@ def interval_chart(
         return _image(axes)
 
 
+def pairs_chart(names: Sequence[str], pair: Mapping[str, ArrayLike], label: str) -> str:
+    """Two marks for each name, joined by a line, from the top down."""
+    rows, shown = np.arange(len(names)), list(map(_shortened, names))
+    left = 0.25 + 0.068 * max(map(len, shown), default=0)
+    with _axes(1.0 + 0.18 * len(names), left=left, top=0.3) as axes:
+        ends = np.array(list(pair.values()), dtype=float)
+        axes.hlines(rows, ends[0], ends[1], color="#aab3bc")
+        for name, values, (colour, marker) in zip(pair, ends, MARKS[1::-1], strict=True):
+            axes.plot(values, rows, marker, color=colour, ms=5, label=name, clip_on=False)
+        axes.set_yticks(rows, shown, fontsize=9)
+        axes.set(ylim=(len(names) - 0.4, -0.6), xlim=(0, None))
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderpad=0)
+        _numbered(axes.xaxis, label, ticks=4)
+        return _image(axes)
+
+
+def lines_chart(
+    x: ArrayLike, lines: Mapping[str, ArrayLike], marked: float, x_label: str, y_label: str
+) -> str:
+    """Up to three named lines, with an upright one at ``marked``."""
+    with _axes(HEIGHT, left=0.72, top=0.3) as axes:
+        for (name, y), (colour, marker) in zip(lines.items(), MARKS, strict=False):
+            axes.plot(
+                np.asarray(x),
+                np.asarray(y, dtype=float),
+                f"{marker}-",
+                color=colour,
+                ms=4,
+                label=name,
+            )
+        axes.axvline(marked, color=GREY, linewidth=1)
+        axes.set_ylim(0, None)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderpad=0)
+        _numbered(axes.xaxis, x_label)
+        _numbered(axes.yaxis, y_label)
+        return _image(axes)
+
+
 def series_chart(
     periods: Sequence[str], points: ArrayLike, line: ArrayLike, margin: ArrayLike
 ) -> str:

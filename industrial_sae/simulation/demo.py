@@ -6,8 +6,9 @@ from typing import Any
 
 import polars as pl
 
-from industrial_sae.display.text import Page
+from industrial_sae.display.text import Page, quoted
 from industrial_sae.estimation.data.names import ALL
+from industrial_sae.planning.plan import plan
 from industrial_sae.run import estimate, load
 from industrial_sae.settings.base import INPUT_TABLES
 from industrial_sae.settings.yearly import Settings
@@ -79,4 +80,23 @@ def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Pag
         ([name, *(f"{e[name]:.2%}" for e in errors)] for name in settings.variables),
     )
     page.say(f"For the last column, add to the run: --preset recommended --register {register}")
+    return page
+
+
+def planning_page(folder: Path) -> Page:
+    """What a planned sample of the same size would gain in the second year."""
+    directory, run = folder / NEXT_YEAR / "directory.csv", load(folder / "run")
+    size = len(run.inputs.sample)
+    expected = plan(directory, previous=run, size=size).expected
+    districts = expected.filter(activity_level=ALL, area_level="district")
+    cvs = districts.group_by("variable").agg(
+        pl.col("expected_cv").median() / pl.col("current_cv").median()
+    )
+    page = Page("")
+    page.say(
+        "A planned sample of the same size would leave about"
+        f" {cvs['expected_cv'].to_numpy().mean():.0%} of the districts' error:"
+    )
+    inputs = f"--directory {quoted(directory)} --previous {quoted(folder / 'run')}"
+    page.say(f"  industrial-sae plan {inputs} --size {size} --out {quoted(folder / 'plan')}")
     return page

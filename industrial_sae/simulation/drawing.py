@@ -5,16 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.errors import Fault, InputError
+from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.estimation.data.design import Design, design_of
 from industrial_sae.estimation.data.entries import summed
 from industrial_sae.estimation.data.survey import Sample
 from industrial_sae.estimation.published.control_totals import survey_columns
+from industrial_sae.inputs.auxiliary.previous import earlier_rows
 from industrial_sae.inputs.encode import Encoded, encode
 from industrial_sae.inputs.population import Population
 from industrial_sae.inputs.survey.design import sampling_frame
+from industrial_sae.notes import Notes
+from industrial_sae.planning import drawing
+from industrial_sae.planning.result import Plan
 from industrial_sae.settings.yearly import EvaluateSettings
 from industrial_sae.support.types import Flags, Integers
+
+PLAN = ":plan"  # in the place of a column of chances
 
 
 class Draw(NamedTuple):
@@ -58,7 +64,11 @@ class Sampler:
         """The same sample for the same seed and number."""
         asked, large = self._asked, self._large
         rng = np.random.default_rng([asked.seed, number])
-        selected = self._systematic(rng) if asked.probability else self._stratified(rng)
+        if asked.probability == PLAN:
+            groupings = self._stratum, self.census.survey.sample_district
+            selected = drawing.drawn(self.chance, rng.random(len(large)), groupings, rng.random(2))
+        else:
+            selected = self._systematic(rng) if asked.probability else self._stratified(rng)
         selected[large] &= rng.random(large.sum()) >= asked.non_response
         silent = (rng.random(len(large)) < self._silence) & ~large & ~self._closed
         drawn = np.flatnonzero(selected)
@@ -109,3 +119,28 @@ class Sampler:
         selected = self.chance == 1
         selected[order] |= np.diff(passed, prepend=0) > 0
         return selected
+
+
+def with_plan(
+    population: Population, asked: EvaluateSettings, plan: Plan
+) -> tuple[Population, EvaluateSettings]:
+    """Each unit gets its chance in the plan. A birth gets the median one, or 1 if it is large."""
+    if asked.probability:
+        raise InputError(Fault("plan", "has its own chances", "Leave out --probability."))
+    directory, chances = population.inputs.directory, plan.units["probability"].to_numpy()
+    row, notes = (
+        earlier_rows(directory["id"], plan.units["id"], as_firms=True),
+        Notes(population.inputs.notes),
+    )
+    if 2 * (births := int((row < 0).sum())) > len(row):
+        remedy = f"Write the ids alike in both: it has '{plan.units['id'][0]}'."
+        raise InputError(Fault("plan", "is for other establishments than the population's", remedy))
+    if births:
+        message = f"{counted(births, 'establishment')} that the plan lacks got a usual chance."
+        notes.add("warning", "not_in_plan", message, value=births)
+    usual = np.where(directory["employment"] >= asked.take_all_from, 1, np.median(chances))
+    population = population._replace(
+        inputs=replace(population.inputs, notes=notes.table()),
+        chances=population.chances | {PLAN: np.where(row >= 0, chances[row], usual)},
+    )
+    return population, asked.model_copy(update={"probability": PLAN})

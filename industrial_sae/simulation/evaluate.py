@@ -15,12 +15,13 @@ from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.inputs.encode import encode_covariates
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
 from industrial_sae.inputs.population import read_population
+from industrial_sae.planning.result import PlanSource, opened_plan
 from industrial_sae.reading.table import Source
 from industrial_sae.runs.making.previous import with_previous
 from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
-from industrial_sae.simulation.drawing import Sampler
+from industrial_sae.simulation.drawing import PLAN, Sampler, with_plan
 from industrial_sae.simulation.outcomes import as_recommended, outcomes, with_ratios
 from industrial_sae.simulation.scores import Score
 from industrial_sae.support.arrays import divide, sum_by
@@ -84,12 +85,13 @@ def evaluate(
     register: "Source | None" = None,
     *,
     previous: RunSource | None = None,
+    plan: PlanSource | None = None,
     **settings: Any,
 ) -> Evaluation:
     """How well each estimator, and each stated error, does on a population with known values.
 
     ``population`` is a directory with a column for each variable. The keywords are ``fraction``,
-    or ``probability`` to name a column of inclusion probabilities; ``non_response``,
+    or ``probability`` to name a column of inclusion probabilities, or a ``plan``; ``non_response``,
     ``small_non_response`` and ``closures``; ``draws`` and ``seed``; and the settings of
     ``estimate``. Each sample is drawn afresh, whatever a ``previous`` run held.
 
@@ -100,6 +102,8 @@ def evaluate(
     """
     asked = validated(EvaluateSettings, settings)
     known = read_population(population, sectors, register, asked)
+    if plan is not None:
+        known, asked = with_plan(known, asked, opened_plan(plan))
     settled, sampler = known.settings, Sampler(known, asked)
     census, domains = sampler.census.survey, sampler.census.survey.layout.domains
     truth = domains.add_up(sum_by(census.sample.cell, sampler.values, census.layout.cells))
@@ -158,7 +162,9 @@ def _described(asked: EvaluateSettings, chance: Floats, large: Flags) -> str:
         f"{asked.draws:,} samples from {len(chance):,} units:"
         f" {of_large} large ones, and {chance[~large].sum():,.0f} small ones."
     ]
-    if asked.probability:
+    if asked.probability == PLAN:
+        sentences.append("Each is drawn as in the plan.")
+    elif asked.probability:
         sentences.append(f"Each is drawn with its chance in '{asked.probability}'.")
     if asked.non_response:
         sentences.append(f"A large one fails to answer with a chance of {asked.non_response:.0%}.")

@@ -97,7 +97,7 @@ def test_a_revision_shows_only_the_moved_correction(noisy, tmp_path, preset):
 
 def test_the_key_is_private_and_stays_out_of_the_public_folder(noisy, tmp_path):
     run = sae.estimate(CENSUS, CENSUS)
-    assert "is a new key" in noisy(run, "out").warnings[0]
+    assert "is a new key" in " ".join(noisy(run, "out").warnings)
     key = tmp_path / "office.key"
     assert sys.platform == "win32" or key.stat().st_mode & 0o777 == 0o600
     assert (

@@ -89,6 +89,14 @@ class References:
         """Whether the rounds of both its fits came to rest."""
         return all(fit.has_converged for fit in self.fits[variable] if fit)
 
+    def with_outliers(self, variable: int) -> float:
+        """A factor on the units' variances, for the outliers that were cut and those not seen."""
+        if not (strata := self.unlinked[variable].strata):
+            return 1.0
+        (_, residuals, weight), tail = strata[0].residuals, strata[0].parts[0].tail
+        unseen = tail.share * (tail.scale * tail.tail_index / (1 - tail.tail_index)) ** 2
+        return max(float(np.average(residuals**2, weights=weight**2)), 1) * (1 + unseen)
+
     def handover(self, variable: int) -> Handover:
         """What the next period needs of this fit."""
         survey = self.survey

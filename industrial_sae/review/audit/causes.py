@@ -156,7 +156,7 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
         pl.when(kind="implausible_change")
         .then(pl.col("value") * (1 - 1 / pl.col("relative")).clip(0))
         .when(kind=SUSPECT)
-        .then(pl.coalesce("value", pl.col("relative") * pl.col("own")))
+        .then(pl.col("relative") * pl.col("own"))
         .otherwise("value")
     )
     notes = notes.join(

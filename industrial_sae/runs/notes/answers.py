@@ -23,7 +23,7 @@ GRAVE = 0.25  # the chance that it is wrong, or its expected error over the samp
 def suspect_notes(
     inputs: Inputs, settings: Settings, found: Sequence[Suspects], estimates: pl.DataFrame
 ) -> pl.DataFrame:
-    """``relative`` is the score.
+    """``relative`` is the expected impact.
 
     A grave answer gets a warning, with its likely error as ``value``.
     """
@@ -32,7 +32,9 @@ def suspect_notes(
     errors = districts["reference_rmse"].to_numpy().reshape(len(variables), -1)
     sampling = sampling_errors(found, list(errors))
     rows = ranked_answers(inputs.sample, found, all_rules(settings, variables), sampling, True)
-    rows = rows.with_columns(subclass="nace", area="district", relative="score")
+    rows = rows.with_columns(
+        subclass="nace", area="district", relative=pl.col("suspicion") * pl.col("impact")
+    )
     limit = pl.col("variable").replace_strict(variables, sampling.clip(LEAST_ERROR, MOST_ERROR))
     is_grave = pl.col("suspicion") * (pl.col("impact") / limit).clip(1) > GRAVE
     grave = rows.filter(is_grave).with_columns(

@@ -1,0 +1,187 @@
+"""The inclusion probabilities that give the published figures the least anticipated error.
+
+With p a unit's chance of being asked and answering, a figure's anticipated variance is
+
+    the sum over its units of   variance (1 - p) (1 + reliance (1 - p) / p)
+
+A reliance of 0 is a model that needs no sample, and 1 is a weighted sum (Godambe and Joshi, 1965).
+Each figure gets a multiplier, as in Chromy's algorithm, and each unit's chance then has a formula.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.estimation.data.sums import Sums
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Floats, Integers
+
+FREE = -1.0
+OWN_RELIANCE = 0.15  # of a figure on its own sample, beyond its share of the whole
+FLOOR_SHARE = 0.2  # of the mean chance of the units that are drawn
+MOST_ROUNDS, TOLERANCE = 60, 1e-3
+
+
+class Candidates(NamedTuple):
+    """[unit]"""
+
+    cell: Integers  # its sector and district
+    variance: Floats  # [unit, V]
+    response: Floats
+    fixed: Floats  # a chance of 1 or 0; or FREE
+
+
+class Gains(NamedTuple):
+    """[unit] what each of the variance's two terms costs, summed over its figures."""
+
+    own: Floats
+    shared: Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    units: Candidates
+    figures: Sums  # of the cells
+    total: Floats  # [V, figure] its expected size; 0 if it has none
+    floor: float | None = None
+
+    @cached_property
+    def reliance(self) -> Floats:
+        """[figure] a wide one rests on the weighted sample, and a narrow one on the model."""
+        count = self.figures.add_up(
+            np.bincount(self.units.cell, minlength=self.figures.row.shape[1])
+        )
+        return OWN_RELIANCE + (1 - OWN_RELIANCE) * count / len(self.units.cell)
+
+    @cached_property
+    def sizes(self) -> tuple[int, int]:
+        """How many units are taken in any case, and how many are free."""
+        return int((self.units.fixed == 1).sum()), int((self.units.fixed == FREE).sum())
+
+    def least(self, size: float) -> float:
+        """The floor of a sample of this size."""
+        return self.floor or FLOOR_SHARE * (size - self.sizes[0]) / max(self.sizes[1], 1)
+
+    def cvs(self, chance: Floats) -> Floats:
+        """[V, figure]"""
+        sums = np.zeros((2, self.figures.row.shape[1], self.units.variance.shape[1]))
+        _add_terms(self.units, chance, sums)
+        own, shared = self.figures.add_up(sums.transpose(0, 2, 1))
+        return divide(np.sqrt(own + self.reliance * shared), self.total)
+
+    def chances(self, multipliers: Floats, size: float) -> Floats:
+        """Those of this sum that minimise the figures' squared CVs times the multipliers."""
+        per_variance = divide(multipliers, self.total**2)
+        by_cell = np.stack([per_variance, per_variance * self.reliance])[..., self.figures.row].sum(
+            axis=2
+        )
+        gains = Gains(*np.empty((2, len(self.units.cell))))
+        _add_gains(self.units, np.ascontiguousarray(by_cell.transpose(0, 2, 1)), gains)
+        chance, least = np.empty(len(gains.own)), self.least(size)
+
+        def excess(log_price: float) -> float:
+            return _priced(self.units, gains, np.exp(log_price), least, chance) - size
+
+        middle = np.log(gains.own.mean() or 1)
+        if excess(middle - 100) > 0 > excess(middle + 100):
+            from scipy.optimize import brentq  # which takes a third of a second to load
+
+            excess(brentq(excess, middle - 100, middle + 100, xtol=1e-10))
+        elif excess(middle - 100) > 0:
+            excess(middle + 100)
+        # Where nothing more can be gained, the rest of the sample is spread evenly.
+        room = (1 - chance) * (self.units.fixed == FREE)
+        return chance + max(size - chance.sum(), 0) * divide(room, room.sum())
+
+
+def best_of_size(
+    problem: Problem,
+    size: float,
+    level: Integers,
+    weight: Floats,
+    start: Floats,
+    rounds: int = MOST_ROUNDS,
+) -> Floats:
+    """Minimise the sum of ``weight[V, level]`` times the log of that level's mean CV."""
+    chance, before = start, np.inf
+    cvs = problem.cvs(chance)
+    for _ in range(rounds):
+        sums = sum_by(level, cvs, weight.shape[1])
+        if (
+            before - (loss := (weight * np.log(sums + (sums == 0))).sum() / weight.sum())
+            < TOLERANCE
+            and chance is not start
+        ):
+            break
+        before = np.inf if chance is start else loss
+        # A figure that has become exact would otherwise be given up in the next round.
+        near = np.maximum(cvs, 1e-3 * (sums / np.bincount(level))[:, level])
+        chance = problem.chances(divide(divide(weight, sums)[:, level], near), size)
+        cvs = problem.cvs(chance)
+    return chance
+
+
+def smallest_reaching(problem: Problem, target: float, wanted: Floats, start: Floats) -> Floats:
+    """``wanted[V, figure]`` is 1 for the figures that must reach the target. A census does."""
+    taken, free = problem.sizes
+    least = taken + min(free, max(2, np.ceil((problem.floor or 0) * free)))
+    multipliers, size = wanted.copy(), float(np.clip(start.sum(), least, taken + free))
+    for _ in range(MOST_ROUNDS):
+        excess = problem.cvs(problem.chances(multipliers, size)) * wanted / target
+        mean = np.sqrt((multipliers * excess**2).sum() / multipliers.sum())
+        if abs(excess.max() - 1) < 5 * TOLERANCE > abs(mean - 1):
+            break
+        size = float(
+            np.clip(taken + (size - taken) * np.clip(mean, 0.5, 2) ** 0.5, least, taken + free)
+        )
+        multipliers *= (excess / (mean or 1)).clip(0.5, 2)
+        multipliers = np.maximum(multipliers / multipliers.max(), 1e-9 * wanted)
+
+    def reaches(size: int) -> bool:
+        return bool((problem.cvs(problem.chances(multipliers, size)) * wanted).max() <= target)
+
+    low, high, step = int(least) - 1, min(int(size), taken + free), max(int(size) // 200, 1)
+    while high < taken + free and not reaches(high):
+        low, high, step = high, min(high + step, taken + free), 2 * step
+    while high - low > max(high // 2000, 1):
+        middle = max((low + high) // 2, high - step)
+        low, high, step = (low, middle, 2 * step) if reaches(middle) else (middle, high, step)
+    return problem.chances(multipliers, high)
+
+
+@kernel
+def _add_terms(units: Candidates, chance: Floats, sums: Floats) -> None:
+    for unit in range(len(chance)):
+        p, cell = chance[unit] * units.response[unit], units.cell[unit]
+        # A unit that cannot be drawn is left to the model.
+        shared = (1 - p) ** 2 / p if p else 0.0
+        for at in range(sums.shape[2]):
+            sums[0, cell, at] += (1 - p) * units.variance[unit, at]
+            sums[1, cell, at] += shared * units.variance[unit, at]
+
+
+@kernel
+def _add_gains(units: Candidates, by_cell: Floats, gains: Gains) -> None:
+    for unit in range(len(units.cell)):
+        own = shared = 0.0
+        for at in range(by_cell.shape[2]):
+            own += by_cell[0, units.cell[unit], at] * units.variance[unit, at]
+            shared += by_cell[1, units.cell[unit], at] * units.variance[unit, at]
+        gains.own[unit], gains.shared[unit] = own, shared
+
+
+@kernel
+def _priced(units: Candidates, gains: Gains, price: float, least: float, chance: Floats) -> float:
+    """Each chance at which one more unit gains just the price; and their sum."""
+    total = 0.0
+    for unit in range(len(chance)):
+        chance[unit], response = units.fixed[unit], units.response[unit]
+        if chance[unit] == FREE:
+            left = price * response - (gains.own[unit] - gains.shared[unit]) * response**2
+            is_sure = left <= gains.shared[unit]
+            chance[unit] = 1.0 if is_sure else max(np.sqrt(gains.shared[unit] / left), least)
+        total += chance[unit]
+    return total

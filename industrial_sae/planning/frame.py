@@ -1,0 +1,178 @@
+"""The directory to draw from, with what this year's survey knows of it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.inputs.auxiliary.covariates import (
+    DOUBTED,
+    PER_EMPLOYEE,
+    clean_covariate,
+    covariate_names,
+)
+from industrial_sae.inputs.auxiliary.previous import earlier_rows, reassigned_ids
+from industrial_sae.inputs.auxiliary.register import read_covariates
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.read import open_input, read_inputs
+from industrial_sae.inputs.survey.directory import REQUIRED, check_directory, directory_rows
+from industrial_sae.inputs.survey.sample import ORDER, variables_of
+from industrial_sae.inputs.survey.sectors import assign_sectors
+from industrial_sae.notes import Notes
+from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.table import Source
+from industrial_sae.reading.values.keys import match_names
+from industrial_sae.reading.values.labels import factorize
+from industrial_sae.runs.record import RunRecord
+from industrial_sae.settings.planning import PlanSettings
+from industrial_sae.support.types import Flags
+
+INHERITED = ("take_all_from", "zero_employment", "classification", "calibrate_by", "non_negative")
+
+
+class Frame(NamedTuple):
+    """The rows are in the order of the ids, so that the input's order decides nothing."""
+
+    inputs: Inputs  # its sample is this year's, as far as those units remain; it may be empty
+    settings: PlanSettings
+    variables: list[str]
+    # For fitting: as the inputs', but the sampled units have those that went with their answers.
+    covariates_then: pl.DataFrame | None
+    were_large: Flags  # in this year's directory, so they were asked whether they answered or not
+    is_unlagged: bool = False  # the covariates are newer than the answers, and may hold them
+
+
+def read_frame(
+    sources: dict[str, "Source | None"], settings: PlanSettings, run: RunRecord | None
+) -> Frame:
+    """This year's answers come from the ``run``; without one, from the sample if there is any."""
+    if run:
+        unset = set(INHERITED) - settings.model_fields_set
+        settings = settings.model_copy(update={name: getattr(run.settings, name) for name in unset})
+    if run is None and sources["sample"] is not None:
+        inputs, found = read_inputs(sources | {"controls": None}, settings)
+        settings = settings.model_copy(update={"covariates": found.covariates})
+    else:
+        inputs, settings = _without_answers(sources, settings)
+    order = inputs.directory["id"].arg_sort()
+    covariates = None if inputs.covariates is None else inputs.covariates[order]
+    inputs = replace(inputs, directory=inputs.directory[order], covariates=covariates)
+    if run:
+        return _with_run(inputs, settings, run, keeps_sectors=sources["sectors"] is None)
+    variables = variables_of(inputs.sample) or list(settings.variables)
+    return Frame(
+        inputs,
+        settings,
+        variables,
+        covariates,
+        (inputs.directory["employment"] >= settings.take_all_from).to_numpy(),
+    )
+
+
+def _without_answers(
+    sources: dict[str, "Source | None"], settings: PlanSettings
+) -> tuple[Inputs, PlanSettings]:
+    findings = Findings()
+    if sources["directory"] is None:
+        remedy = "Name it in survey.toml, or with --directory."
+        raise InputError(Fault("directory", "is not given", remedy))
+    readers = {
+        role: open_input(source, role, settings, findings)
+        for role in ("directory", "register", "sectors")
+        if (source := sources[role]) is not None
+    }
+    named = [name for names in settings.covariates.values() for name in names]
+    directory = check_directory(readers["directory"], settings.classification, named)
+    findings.raise_faults()
+    covariates, _, found = read_covariates(
+        readers["directory"], readers.get("register"), directory, settings
+    )
+    subclasses = factorize(directory["nace"]).names
+    sectors = assign_sectors(readers.get("sectors"), subclasses, settings.classification)
+    findings.raise_faults()
+    inputs = Inputs(
+        directory,
+        directory.select(REQUIRED).clear(),
+        sectors,
+        None,
+        findings.notes.table(),
+        {},
+        covariates,
+    )
+    return inputs, settings.model_copy(update={"covariates": found.covariates})
+
+
+def _with_run(inputs: Inputs, settings: PlanSettings, run: RunRecord, keeps_sectors: bool) -> Frame:
+    directory, then, notes = inputs.directory, run.inputs, Notes(inputs.notes)
+    variables = (
+        match_names(settings.variables, run.variables) if settings.variables else run.variables
+    )
+    if unknown := [
+        name for name, own in zip(settings.variables, variables, strict=False) if not own
+    ]:
+        problem = f"the run has no {listed(unknown)}"
+        raise InputError(Fault("variables", problem, suggest(unknown[0], run.variables)))
+    earlier = earlier_rows(directory["id"], then.directory["id"], as_firms=True)
+    today = np.full(len(then.directory), -1)
+    today[earlier[earlier >= 0]] = np.flatnonzero(earlier >= 0)
+    row = today[directory_rows(then.directory, then.sample["id"])]
+    if 2 * (row >= 0).sum() < len(row):
+        problem = (
+            f"has {counted(len(row), 'sampled unit')}, but the directory only {(row >= 0).sum():,}"
+            " of them"
+        )
+        remedy = f"Write the ids alike in both: it has '{then.sample['id'][0]}'."
+        raise InputError(Fault(str(run.folder or "the previous run"), problem, remedy))
+    if doubt := reassigned_ids(then.directory, directory, earlier):
+        notes.add("warning", "ids_reassigned", doubt)
+    answers = then.sample.drop(*REQUIRED, *set(run.variables) - set(variables)).filter(row >= 0)
+    if "weight" in answers:  # a unit that has since become small was taken for sure
+        answers = answers.with_columns(
+            pl.col("weight").fill_null(
+                pl.when(
+                    then.sample["employment"].filter(row >= 0) >= run.settings.take_all_from
+                ).then(1.0)
+            )
+        )
+    sample = directory.select(REQUIRED)[row[row >= 0]].hstack(answers).sort(ORDER)
+
+    def carried(name: str) -> pl.Series:
+        assert then.covariates is not None
+        return then.covariates[name].gather(pl.Series(earlier).replace(-1, None))
+
+    covariates, old = inputs.covariates, covariate_names(then.covariates)
+    if covariates is None and old:  # next year's run will have such data again
+        cleaned = [clean_covariate(carried(name), directory, settings, Notes()) for name in old]
+        covariates = pl.concat(cleaned, how="horizontal")
+        settings = settings.model_copy(update={"covariates": run.settings.covariates})
+    lagged = covariates
+    if covariates is not None and set(covariate_names(covariates)) <= set(old):
+        lagged = covariates.with_columns(
+            carried(name).fill_null(False) if name.endswith(DOUBTED) else carried(name)
+            for name in covariates.columns
+            if not name.endswith(PER_EMPLOYEE)
+        )
+    sectors = _as_in(run, inputs.sectors) if keeps_sectors else inputs.sectors
+    inputs = replace(
+        inputs, sample=sample, sectors=sectors, covariates=covariates, notes=notes.table()
+    )
+    were_large = (then.directory["employment"].to_numpy() >= run.settings.take_all_from)[earlier]
+    return Frame(
+        inputs,
+        settings,
+        variables_of(sample),
+        lagged,
+        were_large & (earlier >= 0),
+        lagged is covariates,
+    )
+
+
+def _as_in(run: RunRecord, sectors: pl.DataFrame) -> pl.DataFrame:
+    """The run's published sectors. A new subclass goes with the first of its division."""
+    name, division = run.calibrate_by, pl.col("nace").str.head(2)
+    known = run.inputs.sectors.select("nace", division.alias(":division"), name).rows()[::-1]
+    of_code, of_division = ({row[at]: row[2] for row in known} for at in (0, 1))
+    own = [of_code.get(code) or of_division.get(code[:2], code[:2]) for code in sectors["nace"]]
+    return sectors.select("nace", pl.Series(name, own))

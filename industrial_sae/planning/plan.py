@@ -1,0 +1,334 @@
+"""Plan and draw a sample for the districts."""
+
+import hashlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.estimation.data.layout import DISTRICT
+from industrial_sae.inputs.auxiliary.covariates import DOUBTED, PER_EMPLOYEE, covariate_names
+from industrial_sae.inputs.auxiliary.previous import earlier_rows
+from industrial_sae.inputs.survey.directory import REQUIRED
+from industrial_sae.notes import Notes
+from industrial_sae.planning.allocation import (
+    FREE,
+    Candidates,
+    Problem,
+    best_of_size,
+    smallest_reaching,
+)
+from industrial_sae.planning.anticipation import Anticipated, anticipated
+from industrial_sae.planning.drawing import drawn, random_numbers, rotated
+from industrial_sae.planning.figures import PublishedFigures, weights
+from industrial_sae.planning.frame import Frame, read_frame
+from industrial_sae.planning.result import Plan, PlanSource, opened_plan
+from industrial_sae.reading.table import Source
+from industrial_sae.reading.values.keys import matched_rows
+from industrial_sae.runs.notes.ranking import ranked
+from industrial_sae.runs.record import RunSource
+from industrial_sae.runs.store.folder import opened
+from industrial_sae.settings.base import INPUT_TABLES, validated
+from industrial_sae.settings.planning import PlanSettings
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.frames import by_variable
+from industrial_sae.support.types import Flags, Floats
+
+OTHER_SIZES = (0.25, 0.5, 0.75, 1.5, 2)  # times the small units' sample, for the curve
+MOST_DOUBTED = 20  # more of such values are slips of the register
+FEWEST_DRAWN = 100
+DIGITS = 12  # of a chance, so that a machine's rounding decides no draw
+
+
+def plan(
+    directory: Source,
+    sample: "Source | None" = None,
+    controls: "Source | None" = None,
+    sectors: "Source | None" = None,
+    register: "Source | None" = None,
+    *,
+    previous: RunSource | None = None,
+    after: PlanSource | None = None,
+    labels: "Source | None" = None,
+    **settings: Any,
+) -> Plan:
+    """The best sample of a ``size``, or the smallest that gives every district a ``target_cv``.
+
+    ``directory`` and ``register`` are next year's, and ``previous`` is this year's run. Without
+    that, the plan learns from a ``sample``, or else goes by the register and employment alone.
+    ``after`` is this year's plan, whose sample is kept but for the ``rotation``. Controls and
+    labels play no part. The other keywords are in docs/planning.md.
+
+    >>> import industrial_sae as sae
+    >>> survey = sae.synthetic_survey(600)
+    >>> run = sae.estimate(survey.directory, survey.sample, variables="net_sales")
+    >>> len(sae.plan(survey.directory, size=200, previous=run).sample)
+    200
+    """
+    asked = validated(PlanSettings, settings)
+    if asked.rotation and after is None:
+        raise InputError(Fault("rotation", "has no sample to renew", "Give --after PLAN too."))
+    sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
+    frame = read_frame(sources, asked, None if previous is None else opened(previous, ()))
+    before = None if after is None else _earlier_units(opened_plan(after), frame)
+    # Under the same random numbers, a chance that rested on the unit's own answer would be biased.
+    known, notes = anticipated(frame, uses_own_answers=after is None), Notes(frame.inputs.notes)
+    figures = PublishedFigures(frame)
+    fixed = _fixed_chances(frame, known, notes)
+    units = Candidates(figures.cell, np.ascontiguousarray(known.variance.T), known.response, fixed)
+    problem = Problem(units, figures.sums, np.abs(figures.add_up(known.value)), asked.floor)
+    # Gains and losses may cancel, and such a total must not take the whole sample.
+    by_size = replace(problem, total=figures.add_up(np.abs(known.value)))
+    weight = weights(asked.priorities, known.variables)
+    if asked.target_cv:
+        chance = _reaching(problem, asked.target_cv, figures, weight, known.variables)
+    else:
+        size = _checked_size(problem, asked.size or 0, notes)
+        chance = best_of_size(by_size, size, figures.level, weight, _even(problem, size))
+    chance = chance.round(DIGITS)
+
+    numbers, selected = _draw(frame, figures, chance, before)
+    current, compared_with = _current_design(frame, known, figures, problem, chance, before)
+    expected = {"expected_cv": problem.cvs(chance), "current_cv": problem.cvs(current)}
+    expected = {name: np.where(problem.total > 0, cvs, np.nan) for name, cvs in expected.items()}
+    served = selected * (1 + (0 if before is None else before["served"].to_numpy()))
+    table = frame.inputs.directory.select("id").with_columns(
+        probability=chance, selected=selected, random_number=numbers, served=served
+    )
+    is_small = frame.inputs.directory["employment"].to_numpy() < frame.settings.take_all_from
+    is_drawn = selected & (chance < 1)
+    summary: dict[str, Any] = {
+        "large": int((selected & ~is_small).sum()),
+        "certain": int((selected & is_small & ~is_drawn).sum()),
+        "drawn": int(is_drawn.sum()),
+        "floor": float(chance[fixed != 0].min()),
+        "renewed": None
+        if before is None or not is_drawn.any()
+        else float((served[is_drawn] == 1).mean()),
+        "compared_with": compared_with,
+        "questions": frame.variables,
+        "settings": asked.model_dump(mode="json", exclude_unset=True),
+    }
+    _note_assumptions(notes, frame, chance, summary["renewed"])
+    return Plan(
+        _field_list(frame, chance, selected),
+        table,
+        by_variable(known.variables, figures.keys.to_dict() | expected),
+        _curve(problem, by_size, figures, weight, chance, known.variables),
+        ranked(notes.table()),
+        summary,
+    )
+
+
+def _earlier_units(earlier: Plan, frame: Frame) -> pl.DataFrame:
+    """By today's rows. A birth had no chance, and has no random number."""
+    ids = frame.inputs.directory["id"]
+    row = earlier_rows(ids, earlier.units["id"], as_firms=True)
+    if 2 * (row >= 0).sum() < min(len(ids), len(earlier.units)):
+        remedy = f"Write the ids alike in both: it has '{earlier.units['id'][0]}'."
+        raise InputError(Fault("after", "is a plan for other establishments", remedy))
+    rows = earlier.units.select(pl.all().gather(pl.Series(row).replace(-1, None)))
+    return rows.with_columns(pl.col("probability", "served").fill_null(0))
+
+
+def _fixed_chances(frame: Frame, known: Anticipated, notes: Notes) -> Floats:
+    directory, settings = frame.inputs.directory, frame.settings
+    fixed = np.where(directory["employment"].to_numpy() >= settings.take_all_from, 1, FREE)
+    fixed[_doubted_giants(frame.inputs.covariates)] = 1
+    fixed[known.closed] = 0
+    if both := sorted(set(settings.include) & set(settings.rest)):
+        raise InputError(Fault("rest", "has ids of include too", "Keep each in one.", records=both))
+    for name, chance in (("include", 1), ("rest", 0)):
+        if ids := list(dict.fromkeys(getattr(settings, name))):
+            row = matched_rows(directory["id"], pl.Series(ids), is_one_to_one=True)[0]
+            if absent := pl.Series(ids).filter(row.is_null()).to_list():
+                raise InputError(
+                    Fault(name, "has ids that the directory lacks", "Correct them.", records=absent)
+                )
+            fixed[row.to_numpy()] = chance
+    if closed := directory["id"].filter(known.closed & (fixed == 0)).to_list():
+        message = (
+            f"{counted(len(closed), 'establishment')} that the survey found closed will not be"
+            " asked:"
+            f" {listed(closed)}. Take them out of the directory, or next year's run will"
+            " predict them."
+        )
+        notes.add("warning", "closed_in_directory", message, value=len(closed))
+    if settings.rest:
+        message = (
+            "Rested units have no chance of selection. The run predicts them, but a weighted sum"
+            " misses them."
+        )
+        notes.add("info", "rested", message, value=len(settings.rest))
+    return fixed
+
+
+def _doubted_giants(covariates: pl.DataFrame | None) -> Flags | slice:
+    """Those whose covariate is too high to be believed. Only an answer can settle that."""
+    if covariates is None:
+        return slice(0)
+    too_high = (
+        pl.col(name + DOUBTED) & (pl.col(name).abs() > pl.col(name + PER_EMPLOYEE))
+        for name in covariate_names(covariates)
+    )
+    doubted = covariates.select(pl.any_horizontal(too_high).fill_null(False)).to_series()
+    return doubted.to_numpy() if doubted.sum() <= MOST_DOUBTED else slice(0)
+
+
+def _checked_size(problem: Problem, size: int, notes: Notes) -> int:
+    taken, free = problem.sizes
+    if size < (least := taken + min(free, max(2, int(np.ceil((problem.floor or 0) * free))))):
+        problem_text = (
+            f"cannot be {size:,}: it counts the {taken:,} units that are taken in any case, and"
+            " the others need a chance"
+        )
+        remedy = (
+            f"Give {least:,} or more. Or raise"
+            f" take_all_from{', or lower the floor' * bool(problem.floor)}."
+        )
+        raise InputError(Fault("size", problem_text, remedy))
+    if size > taken + free:
+        message = f"Only {taken + free:,} establishments can be asked, so all of them are."
+        notes.add("warning", "census", message)
+    return min(size, taken + free)
+
+
+def _even(problem: Problem, size: float) -> Floats:
+    taken, free = problem.sizes
+    return np.where(problem.units.fixed == FREE, (size - taken) / max(free, 1), problem.units.fixed)
+
+
+def _reaching(
+    problem: Problem, target: float, figures: PublishedFigures, weight: Floats, variables: list[str]
+) -> Floats:
+    taken, free = problem.sizes
+    wanted = np.outer(weight.any(axis=1), figures.level == DISTRICT).astype(float)
+    start, best = (
+        _even(problem, taken + free / 5),
+        problem.cvs(_even(problem, taken + free)) * wanted,
+    )
+    if best.max() <= target:
+        return smallest_reaching(problem, target, wanted, start)
+    variable, area = np.unravel_index(best.argmax(), best.shape)
+    within = float(f"{1.2 * best.max():.2g}")
+    size = smallest_reaching(problem, within, wanted, start).sum()
+    problem_text = (
+        f"{target:g} cannot be reached: some firms will not answer, so even with all"
+        f" {taken + free:,}"
+        f" establishments, {variables[variable]} in {figures.keys['area'][int(area)]} keeps a"
+        f" CV of {best.max():.3g}"
+    )
+    remedy = (
+        f"A target of {within:g} takes a sample of {size:,.0f}. Or plan for fewer variables, with"
+        " --variable."
+    )
+    raise InputError(Fault("target_cv", problem_text, remedy))
+
+
+def _draw(
+    frame: Frame, figures: PublishedFigures, chance: Floats, before: pl.DataFrame | None
+) -> tuple[Floats, Flags]:
+    """New numbers are salted with this year's sample, so that they owe nothing to its own."""
+    text = f"{frame.settings.seed} {frame.inputs.sample['id'].sort().str.join(' ').item()}"
+    salt = int.from_bytes(hashlib.sha256(text.encode()).digest()[:8])
+    numbers = random_numbers(frame.inputs.directory["id"], salt)
+    if before is not None:
+        numbers = before["random_number"].fill_null(pl.Series(numbers)).to_numpy()
+        numbers = rotated(
+            numbers, before["probability"].to_numpy(), chance, frame.settings.rotation
+        )
+    starts = random_numbers(pl.Series([" activities", " districts"]), salt)
+    return numbers, drawn(chance, numbers, [figures.division, figures.district], starts)
+
+
+def _current_design(
+    frame: Frame,
+    known: Anticipated,
+    figures: PublishedFigures,
+    problem: Problem,
+    chance: Floats,
+    before: pl.DataFrame | None,
+) -> tuple[Floats, str]:
+    """This year's chances, as far as its plan or its sample shows them; and words for that."""
+    if not len(known.sampled) and before is None:
+        return _even(problem, chance.sum()), "an even sample of the same size"
+    is_free, is_in = problem.units.fixed == FREE, np.zeros(len(chance))
+    is_in[known.sampled if before is None else before["selected"].fill_null(False).to_numpy()] = 1
+    # By employment, and by what else sets a unit's expected size.
+    staff = np.log2(frame.inputs.directory["employment"].to_numpy() + 1)
+    size = np.log2(np.maximum(divide(known.usual, known.usual.mean()), 2**-8))
+    current = np.full(len(chance), is_in[is_free].mean() if is_free.any() else 1.0)
+    for group in (staff.astype(np.int64), (size + 8).astype(np.int64), figures.district):
+        seen, implied = (np.bincount(group, each * is_free) for each in (is_in, current))
+        current = (current * ((seen + 5) / (implied + 5))[group]).clip(0, 1)
+    if before is not None:
+        current = np.where(before["probability"] > 0, before["probability"], current)
+    return np.where(
+        is_free, current, problem.units.fixed
+    ), f"this year's design, with {is_in.sum():,.0f} of these units"
+
+
+def _curve(
+    problem: Problem,
+    by_size: Problem,
+    figures: PublishedFigures,
+    weight: Floats,
+    chance: Floats,
+    variables: list[str],
+) -> pl.DataFrame:
+    (taken, free), planned = problem.sizes, round(chance.sum())
+    least = taken + max(2, (problem.floor or 0) * free)
+    sizes = {min(round(taken + times * (planned - taken)), taken + free) for times in OTHER_SIZES}
+    rows = []
+    for size in sorted({size for size in sizes if size >= least} | {planned}):
+        own = (
+            chance
+            if size == planned
+            else best_of_size(by_size, size, figures.level, weight, chance, rounds=2)
+        )
+        cvs = problem.cvs(own)[:, figures.level == DISTRICT]
+        rows += [
+            (name, size, each.mean(), each.max()) for name, each in zip(variables, cvs, strict=True)
+        ]
+    return pl.DataFrame(rows, ["variable", "size", "mean_cv", "worst_cv"], orient="row")
+
+
+def _field_list(frame: Frame, chance: Floats, selected: Flags) -> pl.DataFrame:
+    """Only columns that a sample file may have, so that it becomes one."""
+    directory = frame.inputs.directory.drop("stratum", strict=False)
+    rows = directory.with_columns(weight=divide(np.ones(len(chance)), chance)).filter(selected)
+    rows = rows.select(
+        "id", "weight", pl.col(REQUIRED[1:-1]).cast(pl.String), "employment", pl.col("^enterprise$")
+    )
+    return rows.sort("province", "district", "nace", "id")
+
+
+def _note_assumptions(notes: Notes, frame: Frame, chance: Floats, renewed: float | None) -> None:
+    if (
+        0
+        < (count := chance[chance < 1].sum())
+        < min(FEWEST_DRAWN, np.count_nonzero(chance < 1) / 10)
+    ):
+        message = (
+            f"Only {count:.0f} units are drawn, so the model and its expected CVs will be unsure."
+        )
+        notes.add("warning", "few_drawn", message, value=count)
+    if frame.inputs.sample.is_empty():
+        message = (
+            "There are no answers to learn from, so the expected CVs assume a usual scatter"
+            " and full"
+            " response. They may be out by a factor of two or more."
+        )
+        notes.add("warning", "plan_assumed", message)
+    if renewed is not None and abs(renewed - frame.settings.rotation) > 0.15:
+        why = (
+            "births and changed chances bring"
+            if renewed > frame.settings.rotation
+            else "high chances allow only"
+        )
+        message = (
+            f"A rotation of {frame.settings.rotation:.0%} was asked for, but {why} {renewed:.0%}."
+        )
+        notes.add("warning", "rotation", message, value=renewed)
