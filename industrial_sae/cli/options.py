@@ -29,6 +29,7 @@ SINGULAR = {
     "log_covariates": "log_covariate",
     "identities": "identity",
     "ratios": "ratio",
+    "counts": "count",
     "rules": "rule",
     "priorities": "priority",
     "size_classes": "size_class",
@@ -39,7 +40,13 @@ SINGULAR = {
 }
 
 METAVARS = {
-    **{"identities": "TEXT", "ratios": "TEXT", "size_classes": "N", "formats": "px|json-stat"},
+    **{
+        "identities": "TEXT",
+        "ratios": "TEXT",
+        "counts": "TEXT",
+        "size_classes": "N",
+        "formats": "px|json-stat",
+    },
     **{"include": "ID", "rest": "ID", "priorities": "NAME=N"},
     **{"rules": "TEXT", "key": "FILE", "groups": "FILE", "released": "DIR"},
 }
@@ -52,7 +59,7 @@ MAIN = (
     *("fraction", "probability", "draws", "non_response", "small_non_response", "closures"),
     *("preset", "variables", "period", "title"),
     *("take_all_from", "calibrate_by", "classification", "covariates", "identities", "ratios"),
-    *("rules", "non_negative", "labels", "language"),
+    *("counts", "rules", "non_negative", "labels", "language"),
 )
 SurveyFile = Annotated[
     Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")

@@ -17,6 +17,9 @@ tell the true table from the moved one. There must be moves, in both directions,
 
 A sum of hidden cells that one firm dominates fails the third: its cell can rise only as far as the
 others can fall, and the second firm knows how little that is. A holding's sum fails the fourth.
+
+A count must move by a whole establishment instead, away from all and from none. Every attacker
+knows how many establishments a cell has.
 """
 
 from collections.abc import Iterator
@@ -26,7 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.confidentiality.contributions import NOBODY, Contributions
+from industrial_sae.confidentiality.contributions import NOBODY, Contributions, Ranking
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -104,10 +107,12 @@ class Problem:
 
     @cached_property
     def claims(self) -> list[Claim]:
-        cells, ranking, claims = np.flatnonzero(self.sensitive), self.own.ranking, []
-        leaders = np.column_stack([ranking.runner, ranking.leader])[cells].tolist()
+        cells, lacking, claims = np.flatnonzero(self.sensitive), self.own.lacking, []
         for direction in (1, -1):
-            amounts = self._doubts(direction)[:, cells].T.tolist()
+            ranking = (lacking if lacking and direction > 0 else self.own).ranking
+            leaders = np.column_stack([ranking.runner, ranking.leader])[cells].tolist()
+            doubts = self._of_count(ranking) if lacking else self._doubts(direction)
+            amounts = doubts[:, cells].T.tolist()
             for cell, (runner, leader), (stranger, *own) in zip(
                 cells.tolist(), leaders, amounts, strict=True
             ):
@@ -116,7 +121,7 @@ class Problem:
                     claims.append(
                         Claim(cell, direction, dict(zip(attackers, own, strict=True)), stranger)
                     )
-        return claims + list(self._holdings())
+        return claims if lacking else claims + list(self._holdings())
 
     def doubt(self, claim: Claim, attacker: int) -> float:
         """How far a claim's cell must move for this attacker."""
@@ -168,6 +173,21 @@ class Problem:
             ]
         )
 
+    def _of_count(self, falling: Ranking) -> Floats:
+        """As ``_doubts``, where the count of yes or of no must fall, as far as the others' can."""
+        assert self.own.lacking
+        first, second, total = falling.first, falling.second, falling.total
+        others = self.own.ranking.total + self.own.lacking.ranking.total - total
+        is_needed = (others <= total) | (others <= 1.5)
+
+        def amount(known: Floats | int, largest_other: Floats) -> Floats:
+            room = np.maximum(MOST_OF_ROOM * (total - known), largest_other)
+            return np.where(is_needed & (room > 1e-6), 0.999 * np.minimum(room, 1), 0)
+
+        whole = amount(0, first)
+        by_firms = amount(second, first), amount(first, second), amount(falling.third, first)
+        return np.stack([whole, 0 * whole, whole * self.in_table, *by_firms])
+
     def _holdings(self) -> Iterator[Claim]:
         units, own, ranking = self.own.units, self.own, self.own.ranking
         exposed = self.sensitive & self.grid.is_atom & own.dominated
@@ -204,6 +224,7 @@ def way_of(grid: Grid, changes: list[tuple[Contributions, float]]) -> Way:
     """The limits of a move in which each of these variables changes at its rate."""
     general: dict[int, list[Floats]] = {READER: [], OUTSIDER: [], NOBODY: []}
     leaders, led = [], []
+    changes = changes + [(of.lacking, -rate) for of, rate in changes if of.lacking]
     for at, (of, rate) in enumerate(changes):
         ranking = of.ranking
         known = ranking.total - of.answers.total, 0, ranking.third, ranking.first, ranking.second

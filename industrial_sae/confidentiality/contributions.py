@@ -1,6 +1,6 @@
 """What the largest enterprises contribute to each cell, observed or predicted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from industrial_sae.support.compiled import inlined, kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 NOBODY = -1
+FEW = 10  # below so many enterprises, an estimated count may be taken for what each answered
 TOTAL, FIRST, SECOND, LEADER, GUARDED, COUNT, THIRD, RUNNER = range(8)  # as in a Ranking
 GROSS, NET = 0, 1  # an enterprise's gains and losses taken apart, or netted
 
@@ -61,8 +62,9 @@ class Contributions:
     answers: Ranking  # of those that were answered
     size: Floats  # [cell] the larger of its total and its largest contribution; never zero
     typical: float  # a unit's size
-    dominated: Flags  # [cell]
+    dominated: Flags  # [cell] by the p% rule; for a count, by the rule for frequencies
     few: Flags  # [cell] has too few enterprises
+    lacking: "Contributions | None" = None  # for a count: one less each value
 
     @property
     def sensitive(self) -> Flags:
@@ -94,6 +96,27 @@ def contributions_of(
     return Contributions(
         units, sign, values, answered, ranking, answers, size, typical, dominated, few
     )
+
+
+def frequencies_of(
+    grid: Grid, units: Owned, values: Floats, answered: Flags, settings: PublishSettings
+) -> Contributions:
+    """A count's. A cell is sensitive if it tells what each of its enterprises answered, or would.
+
+    That is so where none, all, or all but one of a few have the trait. Where all have answered, it
+    is so however many they are, and also where only one has it.
+    """
+    having, lacking = (
+        contributions_of(grid, units, own.clip(0, 1), answered, 1, settings)
+        for own in (values, 1 - values)
+    )
+    yes, no = having.ranking, lacking.ranking
+    is_alike = (yes.total <= 0.5) | (no.total - np.maximum(no.first, 1) <= 0.5)
+    is_known = grid.covers @ np.bincount(units.atom, ~answered, grid.atoms) == 0
+    tells = np.where(
+        is_known, is_alike | (yes.total == yes.first), is_alike & (yes.enterprises < FEW)
+    )
+    return replace(having, dominated=tells & (yes.guarded >= 0), lacking=lacking)
 
 
 def rank(grid: Grid, units: Owned, values: Floats, netted_too: bool = False) -> list[Ranking]:

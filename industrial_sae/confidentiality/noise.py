@@ -107,14 +107,16 @@ def moving_units(fitted: FittedRun) -> Flags:
 
 
 def moved_run(fitted: FittedRun, values: dict[str, Floats], factor: Floats, key: Key) -> RunRecord:
-    """The run as it comes out of the moved data. ``values`` are its establishments' own."""
+    """The run as it comes out of the moved data. ``values`` are its establishments' own.
+
+    A yes or a no cannot be moved, and stays as it is.
+    """
     run, inputs = fitted.run, fitted.run.inputs
+    amounts = [name for name in run.variables if name not in run.settings.counts]
     of_sample = pl.Series(factor[fitted.sampled])
     inputs = replace(
         inputs,
-        sample=inputs.sample.with_columns(
-            inputs.sample[name] * of_sample for name in run.variables
-        ),
+        sample=inputs.sample.with_columns(inputs.sample[name] * of_sample for name in amounts),
     )
     if (table := inputs.covariates) is not None:
         moved = (table[name] * pl.Series(factor) for name in covariate_names(table))
@@ -128,15 +130,16 @@ def moved_run(fitted: FittedRun, values: dict[str, Floats], factor: Floats, key:
         rates = (
             own * pl.Series(then, dtype=pl.Float32)
             for own in inputs.previous
-            if own.name.endswith(RATE)
+            if own.name in [name + RATE for name in amounts]
         )
-        known = inputs.known.with_columns(
-            pl.col("value", "usual") * then[inputs.known["row"].to_numpy()]
+        of_known = np.where(
+            inputs.known["variable"].is_in(amounts), then[inputs.known["row"].to_numpy()], 1
         )
+        known = inputs.known.with_columns(pl.col("value", "usual") * of_known)
         inputs = replace(inputs, previous=inputs.previous.with_columns(rates), known=known)
     if inputs.controls is not None:
         noise = {
-            name: (factor - 1) * moving_units(fitted) * own
+            name: (factor - 1) * moving_units(fitted) * own * (name in amounts)
             for name, own in values.items()
             if name in run.variables
         }

@@ -80,7 +80,9 @@ def unweighted_bias(references: References, variable: int) -> Contrast:
     design, sample = survey.design, survey.sample
     serves = sample.valid[variable] | design.closed
     standing = design.standing(~np.isnan(sample.values[variable]), serves).for_unselected
-    units = Units.single(sample.cell, sample.large, sample.size, sample.x)
+    units = Units.single(sample.cell, sample.large, sample.size, sample.x)._replace(
+        row=sample.entry
+    )
     scale = references.unlinked[variable].scale(units)
     chosen = np.flatnonzero(serves & ~sample.large & (scale > 0))
     if not len(chosen):

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from industrial_sae.estimation.chances.model import ChanceModel
 from industrial_sae.estimation.data.measure import Measure
 from industrial_sae.estimation.data.sums import Slots
 from industrial_sae.estimation.data.survey import Units
@@ -42,6 +43,11 @@ class UnitModel:
     sampled: Integers  # [n] each sampled unit's row
     reported: Floats  # [n] NaN where it is unobserved
     sign: int  # 1 if the variable can't be negative, -1 if it can't be positive, else 0
+
+    @property
+    def is_count(self) -> bool:
+        """Whether its values are chances, and answers of 1 or 0."""
+        return isinstance(self.fit.reference, ChanceModel)
 
     @cached_property
     def observed(self) -> Integers:

@@ -21,9 +21,9 @@ from industrial_sae.inputs.auxiliary.covariates import covariate_arrays, may_be_
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.read import calibration_grouping
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.inputs.survey.design import read_design
 from industrial_sae.inputs.survey.directory import directory_rows
-from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.inputs.survey.status import largest_small, model_employment, unit_status
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings

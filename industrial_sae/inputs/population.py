@@ -10,8 +10,10 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import complete_sample
 from industrial_sae.inputs.read import open_input
 from industrial_sae.inputs.survey.choices import choice_faults, settled
+from industrial_sae.inputs.survey.columns import ORDER, variables_of
+from industrial_sae.inputs.survey.counts import comparisons, with_compared
 from industrial_sae.inputs.survey.directory import REQUIRED, check_directory
-from industrial_sae.inputs.survey.sample import ORDER, choose_variables, value_headers
+from industrial_sae.inputs.survey.sample import answers_in, value_headers, variables_to_read
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
@@ -54,9 +56,10 @@ def read_population(
     candidates = [
         name for name in value_headers(reader) if reader.header(name) not in not_variables
     ]
-    variables = choose_variables(reader, candidates, settings)
+    variables, counted = variables_to_read(reader, candidates, settings)
+    settings = settings.model_copy(update={"counts": counted.counts})
     directory = check_directory(reader, settings.classification, [*variables, *named])
-    values = {name: reader.numbers(name, required=True) for name in variables}
+    values = answers_in(reader, variables, settings, required=True)
     chances = {name: _chances(reader, name) for name in of_design}
     covariates, _, found = read_covariates(reader, extra, directory, settings, variables)
     subclasses = factorize(directory["nace"]).names
@@ -66,18 +69,21 @@ def read_population(
 
     census = complete_sample(
         directory.select(REQUIRED).hstack(pl.DataFrame(values)), variables, found, reader
-    ).sort(ORDER)
+    )
+    census = with_compared(census, variables, found).sort(ORDER)
     checked = settled(found, directory, census, subclasses)
     findings.faults += choice_faults(checked, directory, census, subclasses)
     findings.raise_faults()
     if checked.covariates:  # no variable is predicted from its own true values
+        sources = {name: {*own.weights} for name, own in comparisons(checked, variables).items()}
         own = {
             name: tuple(
                 each
                 for each in checked.covariates_of(name)
-                if reader.header(each) != reader.header(name) or (extra and extra.header(each))
+                if reader.header(each) not in map(reader.header, sources.get(name, [name]))
+                or (extra and extra.header(each))
             )
-            for name in variables
+            for name in variables_of(census)
         }
         checked = checked.model_copy(update={"covariates": own})
     notes = findings.notes.table()

@@ -20,10 +20,12 @@ from industrial_sae.inputs.survey.coherence import (
     check_repeated_answers,
     small_weights_amiss,
 )
+from industrial_sae.inputs.survey.columns import FLAGS, variables_of
 from industrial_sae.inputs.survey.controls import Controlled, check_controls, grouping_of
+from industrial_sae.inputs.survey.counts import impossible_controls
 from industrial_sae.inputs.survey.directory import check_directory
 from industrial_sae.inputs.survey.owners import UNREAD_OWNER, lacks_owners, unread_owners
-from industrial_sae.inputs.survey.sample import FLAGS, check_sample, variables_of
+from industrial_sae.inputs.survey.sample import check_sample
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.wording.labels import check_labels, codes_of
 from industrial_sae.inputs.wording.language import read_language
@@ -123,7 +125,7 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
     subclasses = [] if read.directory is None else factorize(read.directory["nace"]).names
     with findings.collecting():
         if "sample" in readers:
-            read.sample = check_sample(readers["sample"], read.directory, settings)
+            read.sample, settings = check_sample(readers["sample"], read.directory, settings)
     with findings.collecting():
         if sources.get("sectors") is None or "sectors" in readers:
             read.sectors = assign_sectors(
@@ -172,6 +174,10 @@ def _read_controls(read: Reading, reader: Reader, grouping: str) -> None:
     read.controls = check_controls(reader, controlled(directory, sample, sectors, grouping))
     check_currencies(read.readers["sample"], reader)
     if not read.findings.faults:
+        of_sectors = sectors.select("nace", sector=grouping)
+        read.findings.faults += impossible_controls(
+            read.controls, directory, sample, of_sectors, read.settings
+        )
         read.controls = complete_controls(
             read.controls, variables_of(sample), read.settings, reader
         )

@@ -52,7 +52,7 @@ def anticipated(frame: Frame, uses_own_answers: bool) -> Anticipated:
     def of_variable(at: int) -> tuple[Floats, Floats, Floats]:
         alone = then.sized(survey, at)
         references = References(alone, settings.min_units)
-        model = references.unlinked[0]
+        model = references.predictors[0]
         sized = sized_by(alone.measure, units, now.of_variable[at], survey.directory.largest_small)
         sized = sized._replace(selection=0 * sized.selection)
         value, variance = (

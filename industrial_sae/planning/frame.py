@@ -17,8 +17,8 @@ from industrial_sae.inputs.auxiliary.previous import earlier_rows, reassigned_id
 from industrial_sae.inputs.auxiliary.register import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.read import open_input, read_inputs
+from industrial_sae.inputs.survey.columns import ORDER, variables_of
 from industrial_sae.inputs.survey.directory import REQUIRED, check_directory, directory_rows
-from industrial_sae.inputs.survey.sample import ORDER, variables_of
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.notes import Notes
 from industrial_sae.reading.findings import Findings
@@ -50,10 +50,13 @@ def read_frame(
     """This year's answers come from the ``run``; without one, from the sample if there is any."""
     if run:
         unset = set(INHERITED) - settings.model_fields_set
-        settings = settings.model_copy(update={name: getattr(run.settings, name) for name in unset})
+        update = {name: getattr(run.settings, name) for name in (*unset, "counts")}
+        settings = settings.model_copy(update=update)
     if run is None and sources["sample"] is not None:
         inputs, found = read_inputs(sources | {"controls": None}, settings)
-        settings = settings.model_copy(update={"covariates": found.covariates})
+        settings = settings.model_copy(
+            update={"covariates": found.covariates, "counts": found.counts}
+        )
     else:
         inputs, settings = _without_answers(sources, settings)
     order = inputs.directory["id"].arg_sort()

@@ -11,6 +11,7 @@ from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.estimation.data.layout import DISTRICT
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED, PER_EMPLOYEE, covariate_names
 from industrial_sae.inputs.auxiliary.previous import earlier_rows
+from industrial_sae.inputs.survey.counts import yes_no_columns
 from industrial_sae.inputs.survey.directory import REQUIRED
 from industrial_sae.notes import Notes
 from industrial_sae.planning.allocation import (
@@ -108,7 +109,7 @@ def plan(
         if before is None or not is_drawn.any()
         else float((served[is_drawn] == 1).mean()),
         "compared_with": compared_with,
-        "questions": frame.variables,
+        "questions": _questions(frame),
         "settings": asked.model_dump(mode="json", exclude_unset=True),
     }
     _note_assumptions(notes, frame, chance, summary["renewed"])
@@ -332,3 +333,9 @@ def _note_assumptions(notes: Notes, frame: Frame, chance: Floats, renewed: float
             f"A rotation of {frame.settings.rotation:.0%} was asked for, but {why} {renewed:.0%}."
         )
         notes.add("warning", "rotation", message, value=renewed)
+
+
+def _questions(frame: Frame) -> list[str]:
+    """The columns that the field work fills in. A count that compares amounts needs none."""
+    columns = dict.fromkeys(frame.settings.counts, "") | yes_no_columns(frame.settings)
+    return list(filter(None, (columns.get(name, name) for name in frame.variables)))

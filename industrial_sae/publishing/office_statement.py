@@ -204,6 +204,10 @@ def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[st
         [each for each in request.released if each.is_of(run.settings.period)],
     )
     folders = listed(list(dict.fromkeys(each.folder for each in same)))
+    of_counts = [
+        "Counts are protected by suppression, against the releases that --released names. Each cell"
+        " that would tell of none, all or all but one of a few stays in doubt by an establishment."
+    ] * bool(run.settings.counts)
     if request.key:
         return [
             f"Protected by noise: each enterprise's answers and covariates were moved by {p} or"
@@ -211,6 +215,7 @@ def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[st
             " hidden.",
             "Not protected: a firm's own ratios and growth, which its factor leaves as they are,"
             " and any period of which exact figures are public.",
+            *of_counts,
         ]
     known = (
         "these tables" + ", the controls" * settings.controls_public + f", {folders}" * bool(same)
@@ -221,6 +226,7 @@ def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[st
         f" within {p} either way, and the errors do not narrow that for its largest answer. Nor can"
         " any one enterprise, with its own figures, place another that closely, there or summed"
         " over its cells.",
+        *of_counts,
     ]
     if now.after:
         lines.append(

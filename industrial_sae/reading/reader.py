@@ -316,8 +316,19 @@ class Reader:
 
     def flags(self, name: str) -> pl.Series:
         """A yes/no column; blank is no."""
-        if (column := self._take(name)).dtype == pl.Boolean:
-            return column.fill_null(False)
+        return self.yes_or_no(name).fill_null(False)
+
+    def yes_or_no(self, name: str) -> pl.Series:
+        """A yes/no column, with its blanks."""
+        self._take(name)
+        answers, unknown = self.as_yes_or_no(name)
+        self.fault(name, unknown, "is neither yes nor no", "Write 1 or 0.")
+        return answers
+
+    def as_yes_or_no(self, name: str) -> tuple[pl.Series, Flags]:
+        """What a column would say as one of yes and no, and the cells that are something else."""
+        if (column := self.raw(name)).dtype == pl.Boolean:
+            return column, np.zeros(len(column), np.bool_)
         for cells in (column, self._stored_or_text(name)):
             labels = self.distinct(name, False, cells)
             own = STATES.get(name, {})
@@ -325,5 +336,5 @@ class Reader:
             unknown = [word not in (*YES, *NO, *MISSING) for word in words]
             if not any(unknown):
                 break
-        self.fault(name, labels.where(unknown), "is neither yes nor no", "Write 1 or 0.")
-        return pl.Series(labels.where([word in YES for word in words]))
+        yes, no = (pl.Series(labels.where([word in side for word in words])) for side in (YES, NO))
+        return yes.set(~(yes | no), None), labels.where(unknown)

@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.data.names import ALL
+from industrial_sae.estimation.data.names import ALL, LOG_ODDS
 from industrial_sae.inputs.survey.status import model_employment, unit_status
 from industrial_sae.review.factors import pooled_residuals
 from industrial_sae.review.sizes import sizes_of
-from industrial_sae.runs.factors import ACROSS
+from industrial_sae.runs.factors import ACROSS, LOGISTIC
 from industrial_sae.runs.record import RunRecord
 
 FIT = ["fitted_on", "pool", "intercept", "slope", "sigma2_v", "sigma2_e"]
@@ -33,6 +33,11 @@ def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
         )
         .filter(~np.isnan(values))
     )
+
+
+def has_chances(run: RunRecord, variable: str) -> bool:
+    """Whether its totals rest on each establishment's chance of a value."""
+    return not run.factors.filter(variable=variable, part=LOG_ODDS).is_empty()
 
 
 def pool_of(units: pl.DataFrame, pool: str, code: str) -> pl.DataFrame:
@@ -63,7 +68,9 @@ def fit_residuals(
     """The valid units behind some rows of the fits table: ``fitted``, ``residual`` in standard
     deviations, and whether the fit is their ``own`` subclass's, as a pooled one's always is.
     """
-    valid = units.filter(~pl.col("atypical"))
+    valid, fits = units.filter(~pl.col("atypical")), fits.filter(pl.col("model") != LOGISTIC)
+    if has_chances(run, variable):  # the rest of such a model is of the values other than zero
+        valid = valid.filter(pl.col("y") != 0)
     x, sv, se = map(pl.col, ("x", "sigma2_v", "sigma2_e"))
     parts = [units.clear().with_columns(fitted=0.0, residual=0.0, own=True)]
     if len(pooled := fits.filter(pl.col("model").is_in(ACROSS))):

@@ -3,8 +3,7 @@
 import polars as pl
 
 ACROSS = ["pooled", "robust"]
-
-
+LOGISTIC = "logistic"  # the model of a count
 SIGN = pl.when(part="gains").then(1).otherwise(-1)
 
 

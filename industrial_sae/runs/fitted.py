@@ -9,12 +9,14 @@ import numpy as np
 from industrial_sae.estimation.covariates.sizing import sized_by
 from industrial_sae.estimation.data.names import LARGE
 from industrial_sae.estimation.fit import Fit, UnitModel
+from industrial_sae.estimation.totals.bounds import within
 from industrial_sae.estimation.totals.unit_values import balanced_values, calibrated_values
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rates
 from industrial_sae.inputs.encode import encode_layout, units_in
 from industrial_sae.inputs.formulas.finding import linked_groups
-from industrial_sae.inputs.formulas.parsing import identities_among, identity_signs
+from industrial_sae.inputs.formulas.parsing import identities_among
+from industrial_sae.inputs.formulas.parts import ties, wholes_of
 from industrial_sae.inputs.survey.status import largest_small, unit_status
 from industrial_sae.runs.record import RunRecord, keeps_its_fit, sign_of
 from industrial_sae.runs.store.earlier_fits import EarlierFits
@@ -73,9 +75,11 @@ class FittedRun:
         return UnitModel(fit, units, self.sampled, reported, sign_of(self.run, variable))
 
     def groups(self, variables: Collection[str]) -> list[list[str]]:
-        """The least sets of variables that hold these, and that no identity reaches across."""
+        """The least sets of variables that hold these, and that no identity or bound reaches
+        across.
+        """
         names = self.run.variables
-        groups = linked_groups(identity_signs(self.run.settings.identities, names))
+        groups = linked_groups(ties(self.run.settings, names))
         named = ([names[at] for at in group] for group in groups)
         return [group for group in named if set(group) & set(variables)]
 
@@ -89,19 +93,26 @@ class FittedRun:
         return {name: values for group in by_group for name, values in group.items()}
 
     def final_values(self, models: dict[str, UnitModel]) -> dict[str, Floats]:
-        """Each establishment's values for one of the ``groups``: calibrated, and balanced."""
+        """Each establishment's values for one of the ``groups``: calibrated, balanced, bounded."""
         values = {name: self._calibrated(name, model) for name, model in models.items()}
         identities = identities_among(
             self.run.settings.identities, self.run.variables, list(models)
         )
-        if not len(identities):
-            return values
-        stacked = np.stack(list(values.values()))
-        variance = np.stack([self._variance(name, models[name], values[name]) for name in models])
-        balanced = balanced_values(
-            identities, list(models.values()), stacked, variance, self.layout.cells
-        )
-        return dict(zip(models, balanced, strict=True))
+        if len(identities):
+            stacked = np.stack(list(values.values()))
+            variance = np.stack([self._variance(n, models[n], values[n]) for n in models])
+            balanced = balanced_values(
+                identities, list(models.values()), stacked, variance, self.layout.cells
+            )
+            values = dict(zip(models, balanced, strict=True))
+        for name, wholes in wholes_of(self.run.settings, self.run.variables).items():
+            if name in models and (model := models[name]).sign > 0:
+                ceiling = np.min([times * values[whole] for whole, times in wholes.items()], axis=0)
+                ceiling = ceiling.clip(0, 1 if model.is_count else None)
+                ceiling[model.observed] = values[name][model.observed]
+                every_cell = np.ones(self.layout.cells, np.bool_)
+                values[name] = within(values[name], ceiling, self.units.cell, every_cell)
+        return values
 
     def _variance(self, variable: str, model: UnitModel, values: Floats) -> Floats:
         """The robust squared error of each establishment's value."""

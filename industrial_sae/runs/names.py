@@ -1,11 +1,11 @@
 """What a run's variables, sectors and areas are called, in one language."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.data.names import ALL
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.inputs.read import open_input
 from industrial_sae.inputs.survey.classification import standard_groupings
 from industrial_sae.inputs.survey.sectors import DIVISION
@@ -25,6 +25,7 @@ class Names:
     given: Mapping[tuple[str, ...], str]  # by level, code and field of the labels table
     standard: Mapping[tuple[str, str], str]  # by level and code
     warnings: list[str]
+    counts: Collection[str] = ()  # the variables whose unit is the establishment
 
     def label(self, level: str, code: str) -> str:
         """``level`` is "variable", an activity level or an area level. Else the code."""
@@ -37,7 +38,8 @@ class Names:
 
     def unit(self, variable: str) -> str | None:
         """A variable's unit, as the published tables show it."""
-        return self._field(VARIABLE, variable, "unit")
+        of_count = self.language("name.establishments") if variable in self.counts else None
+        return self._field(VARIABLE, variable, "unit") or of_count
 
     def scale(self, variable: str) -> int | None:
         """What the office wants its printed figures divided by."""
@@ -84,7 +86,12 @@ def names_of(run: RunRecord, labels: "Source | None" = None, language: str | Non
         )
     short = {at: f"{at[1]} {say(key)}" for at, key in standard.items() if key in say.entries}
     short |= {(ALL, ALL): say("name.all_activities"), ("region", ALL): say("name.region")}
-    return Names(say, given, short | {(VARIABLE, EMPLOYMENT): say("name.employment")}, warnings)
+    short[VARIABLE, EMPLOYMENT] = say("name.employment")
+    counts = list(run.settings.counts)
+    if UNITS not in run.variables:
+        short[VARIABLE, UNITS] = say("name.establishments")
+        counts.append(UNITS)
+    return Names(say, given, short, warnings, counts)
 
 
 def _standard_keys(run: RunRecord) -> dict[tuple[str, str], str]:

@@ -1,6 +1,6 @@
 """Ratios as rows of a table, from the rows of their two parts."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import polars as pl
@@ -8,7 +8,7 @@ import polars as pl
 from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.estimation.errors.ratios import Ratio, ratios_among
 from industrial_sae.estimation.predictor import Spread
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.runs.views import KEYS, RATIOS_SCHEMA
 
 FIGURES = ("estimate", "robust_rmse", "lower", "upper")
@@ -36,7 +36,10 @@ def figure_columns(figures: Figures) -> pl.DataFrame:
 
 
 def ratios_table(
-    estimates: pl.DataFrame, spreads: Mapping[str, Spread], parts: Mapping[str, tuple[str, str]]
+    estimates: pl.DataFrame,
+    spreads: Mapping[str, Spread],
+    parts: Mapping[str, tuple[str, str]],
+    shares: Collection[str],
 ) -> pl.DataFrame:
     """A run's ratios above the subclasses. ``spreads`` has each variable that is a part of one."""
     tables = [pl.DataFrame(schema=RATIOS_SCHEMA)]
@@ -44,9 +47,11 @@ def ratios_table(
         rows = {name: estimates.filter(variable=name) for name in spreads}
         totals = {name: replace(figures_of(rows[name]), spread=spreads[name]) for name in spreads}
         keys = next(iter(rows.values()))
-        totals[EMPLOYMENT] = Figures.exact(keys[EMPLOYMENT].to_numpy())
+        totals = {
+            name: Figures.exact(keys[name].to_numpy() * 1.0) for name in (EMPLOYMENT, UNITS)
+        } | totals
         wanted = keys["activity_level"] != "subclass"
         keys = keys.filter(wanted).select(*KEYS, "province")
-        for name, ratio in ratios_among(totals, parts, wanted.to_numpy()).items():
+        for name, ratio in ratios_among(totals, parts, shares, wanted.to_numpy()).items():
             tables.append(keys.with_columns(variable=pl.lit(name)).hstack(ratio_columns(ratio)))
     return pl.concat(tables)

@@ -20,10 +20,10 @@ from industrial_sae.estimation.recommended.constants import method_record
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.inputs.read import calibration_grouping
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import match_name
-from industrial_sae.runs.views import measure_in
+from industrial_sae.runs.views import cv_of, measure_in
 from industrial_sae.settings.yearly import Settings
 
 TABLES = (
@@ -41,9 +41,9 @@ WHOLE_RUN = (*TABLES, CSV_COPIES, FOR_REFITTING, OWNERS)
 FOR_MODELS = ("parameters", "size_measures")
 FOR_UNIT_VALUES = (*FOR_MODELS, "cells", CELL_TOTALS, OWNERS)
 FOR_A_TOTAL = (*FOR_MODELS, "cells", "estimates", "fits", "calibration")
-FOR_CHANGES = (*FOR_MODELS, "estimates", BY_SECTOR)
+FOR_CHANGES = (*FOR_MODELS, "estimates", "ratios", BY_SECTOR)
 FOR_REGROUPING = (*FOR_CHANGES, "cells", CELL_TOTALS)
-FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "ratios", "notes", OWNERS)
+FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "notes", OWNERS)
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
 
@@ -148,6 +148,14 @@ def by_sector(run: RunRecord) -> pl.DataFrame:
     return run.estimates.filter(pl.col("activity_level").is_in([run.calibrate_by, ALL]))
 
 
+def ratios_as_totals(run: RunRecord) -> pl.DataFrame:
+    """The ratios, under the names that the estimates give their figures. They have one error."""
+    error = pl.col("robust_rmse")
+    return run.ratios.rename({"estimate": "total"}).with_columns(
+        rmse=error, cv=cv_of("total", error)
+    )
+
+
 def signs(run: RunRecord) -> pl.Expr:
     """``sign_of`` each row's variable."""
     return pl.col("variable").replace_strict({n: sign_of(run, n) for n in run.variables}, default=0)
@@ -157,6 +165,12 @@ def tied_variables(run: RunRecord) -> list[str]:
     """Those that are in a declared identity."""
     signs = identity_signs(run.settings.identities, run.variables)
     return [name for name, column in zip(run.variables, signs.T, strict=True) if column.any()]
+
+
+def spares_answers(run: RunRecord) -> pl.Expr:
+    """Whether each row's variable goes by the rule "given", as every count does."""
+    is_count = pl.col("variable").is_in(list(run.settings.counts))
+    return (is_count | (run.settings.calibration == "given")) & (run.settings.calibration != "none")
 
 
 def derived_anew(run: RunRecord, what: str) -> list[str]:

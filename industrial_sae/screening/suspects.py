@@ -15,7 +15,8 @@ from industrial_sae.inputs.encode import Encoded
 from industrial_sae.inputs.formulas.comparisons import Comparison, rules_of
 from industrial_sae.inputs.formulas.completing import SLACK
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.inputs.survey.sample import CONFIRMED, CONFIRMED_FOR
+from industrial_sae.inputs.survey.columns import CONFIRMED, CONFIRMED_FOR
+from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.screening.expected import (
     Clue,
     Expectation,
@@ -74,6 +75,8 @@ def suspects(
             )
         )
         is_open = ~np.isnan(values[at]) & ~confirmed.to_series().to_numpy()
+        if name in comparisons(settings, survey.variables):  # nobody gave it as an answer
+            is_open[:] = False
         own.verdict.suspicion[~is_open] = 0
         found.append(Suspects(own, is_open, broken[at], *_impact(encoded, at, own, settings)))
     return found
@@ -94,19 +97,23 @@ def _judged(inputs: Inputs, encoded: Encoded, settings: Settings, values: Floats
     ]
     outside = _outside_clues(inputs, encoded, settings, peers)
     enterprise, nothing = _enterprise_over_own(inputs, encoded), np.nan * peers.size
+    is_count = np.isin(survey.variables, list(settings.counts))
 
     def judge(at: int, clues: list[Clue], swap: tuple[Floats, Floats]) -> Judged:
         expected = expectation(answers[at], clues, peers)
         is_zero = np.any([clue.value == 0 for clue in _alike_in_zeros(answers[at], clues)], axis=0)
         evidence = Evidence(enterprise, *swap, np.broadcast_to(is_zero, len(nothing)))
-        return Judged(answers[at], clues, expected, verdict(answers[at], expected, evidence))
+        found = verdict(answers[at], expected, evidence)
+        if is_count[at]:  # only a rule can show that a yes or a no is wrong
+            found.suspicion[:], found.error[:], found.meant[:] = 0, 1, np.nan
+        return Judged(answers[at], clues, expected, found)
 
     alone = list(
         in_parallel(
             lambda at: judge(at, outside[at], (nothing, nothing)), variables, survey.is_large
         )
     )
-    if len(alone) == 1:
+    if np.count_nonzero(~is_count) <= 1:
         return alone
     sound = [
         own._replace(log=np.where(first.suspicion < 0.5, own.log, np.nan))
@@ -114,8 +121,11 @@ def _judged(inputs: Inputs, encoded: Encoded, settings: Settings, values: Floats
     ]
 
     def again(at: int) -> Judged:
-        others = [*sound[:at], *sound[at + 1 :]]
-        both, first = judge(at, outside[at] + others, _likeliest_swap(alone, at)), alone[at]
+        if is_count[at]:
+            return alone[at]
+        others = [each for each in np.flatnonzero(~is_count) if each != at]
+        swap = _likeliest_swap(alone[at], [alone[each] for each in others])
+        both, first = judge(at, outside[at] + [sound[each] for each in others], swap), alone[at]
         # Answers that agree with each other may still be wrong together.
         chance = first.verdict.suspicion
         chance = WHOLE_FORM * chance / (1 - (1 - WHOLE_FORM) * chance)
@@ -174,11 +184,11 @@ def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
     return (own["whole"] / own["x"]).fill_null(1).round(9).to_numpy()
 
 
-def _likeliest_swap(alone: list[Judged], at: int) -> tuple[Floats, Floats]:
+def _likeliest_swap(judged: Judged, others: list[Judged]) -> tuple[Floats, Floats]:
     """Of the firm's other answers, the one that would best have changed places with this one."""
-    own, _, expected, _ = alone[at]
+    own, _, expected, _ = judged
     best, value, odds = np.zeros((3, len(own.value)))
-    for other, _, theirs, _ in (*alone[:at], *alone[at + 1 :]):
+    for other, _, theirs, _ in others:
         gain = divide(theirs.density(own.log), theirs.density(other.log))
         is_best = (fit := gain * expected.density(other.log)) > best
         best[is_best], value[is_best], odds[is_best] = (
@@ -186,7 +196,7 @@ def _likeliest_swap(alone: list[Judged], at: int) -> tuple[Floats, Floats]:
             other.value[is_best],
             gain[is_best],
         )
-    return value, odds / (len(alone) - 1)
+    return value, odds / len(others)
 
 
 def _blame(

@@ -25,6 +25,7 @@ PRESETS: dict[str, dict[str, str]] = {
     "published": {},
     "recommended": {"estimator": "robust", "calibration": "given"},
 }
+ONE_FIT = {"mse": "analytic", "aggregate_error": "shared"}  # as a model across activities needs
 EVERY_VARIABLE = "all"
 
 
@@ -72,6 +73,17 @@ def _by_name(value: Any) -> Any:
         raise ValueError(
             'Give each ratio a name of its own, as "productivity=value_added / employment"'
         )
+    return table
+
+
+def _counts_by_name(value: Any) -> Any:
+    """A table; or a list whose entries are NAME=a > b, or the name of a yes/no column."""
+    if isinstance(value, Mapping):
+        return value
+    pairs = [str(entry).partition("=") for entry in as_many(value)]
+    table = {name.strip(): (text or name).strip() for name, _, text in pairs}
+    if len(table) < len(pairs) or any(set(name) & set("<>!≤≥≠") for name in table):
+        raise ValueError('Give each count a name of its own, as "exporters=exports > 0"')
     return table
 
 
@@ -161,7 +173,13 @@ class Settings(ReadSettings):
     )
     ratios: Ratios = Field(
         default={},
-        description='A ratio to estimate, as "name=a / b" or "name=a / employment"; repeatable.',
+        description='A ratio to estimate, as "name=a / b", where b may be employment or units;'
+        " repeatable.",
+    )
+    counts: Annotated[dict[str, str], BeforeValidator(_counts_by_name)] = Field(
+        default={},
+        description='Establishments to count, as "exporters=exports > 0" or a yes/no column;'
+        " repeatable.",
     )
     rules: Names = Field(
         default=(),
@@ -187,6 +205,16 @@ class Settings(ReadSettings):
     def traits(self) -> Traits:
         """What the chosen estimator does."""
         return ESTIMATORS[self.estimator]
+
+    def for_counts(self) -> "Settings":
+        """A count has one method under either preset, and only a given control moves it."""
+        calibration = "none" if self.calibration == "none" else "given"
+        own = {"prediction": "predictive", "calibration": calibration}
+        return self.model_copy(update=PRESETS["recommended"] | ONE_FIT | own)
+
+    def for_variable(self, variable: str) -> "Settings":
+        """The settings as they apply to one variable."""
+        return self.for_counts() if variable in self.counts else self
 
     def covariates_of(self, variable: str) -> tuple[str, ...]:
         names = (*self.covariates.get(EVERY_VARIABLE, ()), *self.covariates.get(variable, ()))

@@ -9,11 +9,13 @@ import polars as pl
 
 from industrial_sae.display.progress import tracked
 from industrial_sae.display.text import Page, Printable, percent
+from industrial_sae.estimation.covariates.surveys import needs_chances
 from industrial_sae.estimation.data.layout import AREA_LEVELS, DISTRICT, Domains
 from industrial_sae.estimation.data.names import ALL, SMALL
 from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.inputs.encode import encode_covariates
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
+from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.inputs.population import read_population
 from industrial_sae.planning.result import PlanSource, opened_plan
 from industrial_sae.reading.table import Source
@@ -113,23 +115,25 @@ def evaluate(
     for preset in (settled.model_copy(update={"estimator": "standard"}), as_recommended(settled)):
         inputs = with_previous(known.inputs, preset, previous)
         listings.append(encode_covariates(inputs, sampler.census, preset))
-    identities = identity_signs(settled.identities, census.variables)
     ratios = ratio_parts(settled.ratios, census.variables)
-    staff = domains.add_up(census.directory.employment)
-    true = dict(zip(census.variables, truth, strict=True)) | {EMPLOYMENT: staff}
-    true |= {name: divide(true[a], true[b]) for name, (a, b) in ratios.items()}
+    shares = shares_among(ratios, settled, known.inputs.sample)
+    exact = {EMPLOYMENT: census.directory.employment, UNITS: census.directory.units.sum(axis=0)}
+    exact = {name: domains.add_up(by_cell) for name, by_cell in exact.items()}
+    true = dict(zip(census.variables, truth, strict=True))
+    totals = exact | true
+    true |= {name: divide(totals[top], totals[bottom]) for name, (top, bottom) in ratios.items()}
     scores: dict[str, dict[tuple[str, bool], Score]] = {
-        name: defaultdict(partial(Score, own)) for name, own in true.items() if name != EMPLOYMENT
+        name: defaultdict(partial(Score, own)) for name, own in true.items()
     }
     for draw in tracked(range(asked.draws), "Drawing samples", asked.draws):
         drawn = sampler.draw(draw)
         survey, units, sampled = drawn.encoded
         pairs = [(survey, survey)]
-        if settled.covariates or previous:
+        if settled.covariates or previous or needs_chances(survey, settled):
             plain, best = (replace(listed, units=units, sampled=sampled) for listed in listings)
             pairs = [(plain.sized(survey, at), best.sized(survey, at)) for at in range(len(truth))]
-        for estimator, calibrated, parts in outcomes(pairs, drawn, settled, identities):
-            for name, outcome in with_ratios(parts, ratios, staff).items():
+        for estimator, calibrated, parts in outcomes(pairs, drawn, settled):
+            for name, outcome in with_ratios(parts, ratios, shares, exact).items():
                 scores[name][estimator, calibrated].add(*outcome)
 
     rows = [

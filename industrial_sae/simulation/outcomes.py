@@ -14,16 +14,16 @@ from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.estimation.errors.ratios import ratios_among
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.published.control_totals import survey_columns
+from industrial_sae.estimation.totals.bounds import within_wholes
 from industrial_sae.estimation.totals.cell_totals import Totals, calibrated, estimate_totals
 from industrial_sae.estimation.totals.identities import with_identities
 from industrial_sae.estimation.totals.rows import row_estimates
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.settings.yearly import PRESETS, Settings
+from industrial_sae.inputs.formulas.parsing import identity_signs
+from industrial_sae.inputs.formulas.parts import wholes_of
+from industrial_sae.settings.yearly import ONE_FIT, PRESETS, Settings
 from industrial_sae.simulation.drawing import Draw
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats
-
-ONE_FIT = {"mse": "analytic", "aggregate_error": "shared"}  # as a model across activities needs
 
 
 def as_recommended(settings: Settings) -> Settings:
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 
 def outcomes(
-    surveys: list[tuple[Survey, Survey]], drawn: Draw, settings: Settings, identities: Floats
+    surveys: list[tuple[Survey, Survey]], drawn: Draw, settings: Settings
 ) -> Iterator[tuple[str, bool, dict[str, Outcome]]]:
     """By estimator, whether it is calibrated, and variable.
 
@@ -47,14 +47,18 @@ def outcomes(
     """
     # No control is given here, so the rule "given" would leave nothing to compare.
     calibration = "ratio" if settings.calibration == "given" else settings.calibration
+    variables = drawn.encoded.survey.variables
+    identities, wholes = (
+        identity_signs(settings.identities, variables),
+        wholes_of(settings, variables),
+    )
     for drafts in zip(*(_drafts(*pair, drawn, settings) for pair in surveys), strict=True):
         name, fits = drafts[0].name, [draft.fits for draft in drafts]
         for rule in dict.fromkeys(["none", "none" if name == "recommended" else calibration]):
             parts = [calibrated(draft.totals, rule) for draft in drafts]
             by_variable: dict[str, Outcome] = {}
-            for draft, totals in zip(
-                drafts, with_identities(identities, parts, fits, rule), strict=True
-            ):
+            parts = within_wholes(wholes, with_identities(identities, parts, fits, rule), rule)
+            for draft, totals in zip(drafts, parts, strict=True):
                 rows = row_estimates(draft.fits, totals, draft.mse)
                 results = map(Outcome, rows.figures, rows.rmse)
                 by_variable.update(zip(totals.survey.variables, results, strict=True))
@@ -62,13 +66,18 @@ def outcomes(
 
 
 def with_ratios(
-    variables: dict[str, Outcome], parts: dict[str, tuple[str, str]], staff: Floats
+    variables: dict[str, Outcome],
+    parts: dict[str, tuple[str, str]],
+    shares: list[str],
+    exact: dict[str, Floats],
 ) -> dict[str, Outcome]:
-    """The variables' outcomes, and then those of their ratios."""
-    totals = {name: outcome.figures for name, outcome in variables.items()}
-    ratios = ratios_among(totals | {EMPLOYMENT: Figures.exact(staff)}, parts)
-    no_error = np.full(len(staff), np.nan)
-    return variables | {name: Outcome(ratio.figures, no_error) for name, ratio in ratios.items()}
+    """The variables' outcomes, and then those of their ratios, of which some parts are exact."""
+    totals = {name: Figures.exact(values) for name, values in exact.items()}
+    totals |= {name: outcome.figures for name, outcome in variables.items()}
+    return variables | {
+        name: Outcome(ratio.figures, np.nan * ratio.figures.estimate)
+        for name, ratio in ratios_among(totals, parts, shares).items()
+    }
 
 
 class Draft(NamedTuple):
@@ -89,8 +98,8 @@ def _drafts(survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings) 
         yield Draft(name, best, replace(totals, predicted=total - totals.cells.kept), mse)
     for each in (fits(estimator="ratio"), fits(estimator="standard"), pooled):
         own = replace(totals, predicted=each.chosen.predicted.sum(axis=1))
-        yield Draft(each.settings.estimator, best, own, each.chosen.mse())
-    best = best if of_preset is survey else Fits(of_preset, best.settings)
+        yield Draft(each.asked.estimator, best, own, each.chosen.mse())
+    best = best if of_preset is survey else Fits(of_preset, best.asked)
     yield Draft("recommended", best, estimate_totals(best), best.chosen.mse())
 
 

@@ -44,7 +44,8 @@ def tabulated(
             figures = Figures(*np.where(is_own, figures.columns, worked_out.columns))
             figures = replace(figures, spread=worked_out.spread if name in correlated else None)
         sampled = rows.slots.add_up(np.ones(len(model.observed)), model.observed)
-        columns[name] = Tabulated(sampled.astype(np.int64), figures, sensitivity.of(values[name]))
+        sensitive = sensitivity.of(values[name], fitted.answered(name) if model.is_count else None)
+        columns[name] = Tabulated(sampled.astype(np.int64), figures, sensitive)
     return columns
 
 

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from industrial_sae.confidentiality.contributions import contributions_of
+from industrial_sae.confidentiality.contributions import contributions_of, frequencies_of
 from industrial_sae.confidentiality.enterprises import find_enterprises
 from industrial_sae.confidentiality.grid import lay_out
 from industrial_sae.errors import InputError
@@ -27,13 +27,18 @@ class Sensitivity:
         else:
             self._order, self._units = enterprises.order, enterprises.owned(self._grid.atom_of_unit)
 
-    def of(self, values: Floats) -> Flags | None:
-        """Each row's verdict for these values of the establishments; None if the owners are in
-        doubt.
+    def of(self, values: Floats, of_count: Flags | None = None) -> Flags | None:
+        """Each row's verdict for the establishments' values; None if the owners are in doubt.
+
+        ``of_count`` marks those that answered, if the variable is a count.
         """
-        if self._order is None:
+        if (order := self._order) is None:
             return None
-        answered = np.ones(len(self._order), np.bool_)
+        if of_count is not None:
+            return frequencies_of(
+                self._grid, self._units, values[order], of_count[order], self._settings
+            ).sensitive
+        answered = np.ones(len(order), np.bool_)
         return contributions_of(
-            self._grid, self._units, values[self._order], answered, 0, self._settings
+            self._grid, self._units, values[order], answered, 0, self._settings
         ).sensitive

@@ -11,7 +11,8 @@ from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.estimation.errors.intervals import Figures
 from industrial_sae.estimation.errors.ratios import ratios_among
 from industrial_sae.inputs.auxiliary.groups import open_groups, require_used
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
+from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.table import Source
 from industrial_sae.reading.values.keys import match_names
@@ -95,7 +96,8 @@ def _table(
     fitted: FittedRun, rows: Rows, shown: list[str], parts: dict[str, tuple[str, str]]
 ) -> pl.DataFrame:
     """A block of rows for each variable or ratio that is ``shown``."""
-    correlated = {name for pair in parts.values() if EMPLOYMENT not in pair for name in pair}
+    variables, run = set(fitted.run.variables), fitted.run
+    correlated = {name for pair in parts.values() if variables >= set(pair) for name in pair}
     groups = fitted.groups([*shown, *(name for pair in parts.values() for name in pair)])
     sensitivity = Sensitivity(fitted.run, rows)
     by_group = in_parallel(
@@ -109,7 +111,11 @@ def _table(
         totals[EMPLOYMENT] = Tabulated(
             rows.units, Figures.exact(rows.slots.add_up(staff)), sensitivity.of(staff)
         )
-    ratios = ratios_among({name: column.figures for name, column in totals.items()}, parts)
+    totals.setdefault(
+        UNITS, Tabulated(rows.units, Figures.exact(rows.units.astype(np.float64)), None)
+    )
+    shares = shares_among(parts, run.settings, run.inputs.sample)
+    ratios = ratios_among({name: column.figures for name, column in totals.items()}, parts, shares)
     blocks = []
     for name in shown:
         if name in ratios:

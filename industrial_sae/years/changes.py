@@ -1,6 +1,6 @@
 """Each total of two runs side by side, with its change and that change's errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, product
 from typing import NamedTuple
 
@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import figure
+from industrial_sae.errors import listed
 from industrial_sae.estimation.data.names import ALL, NORMAL_95, ROUNDING
 from industrial_sae.estimation.errors.change import Overlap
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.reading.periods import differ_in_length
 from industrial_sae.reading.values.keys import match_names
@@ -18,7 +19,7 @@ from industrial_sae.reading.values.units import unit_of
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.names import names_of
 from industrial_sae.runs.notes.previous import OTHER_UNIT
-from industrial_sae.runs.record import RunRecord, derived_anew
+from industrial_sae.runs.record import RunRecord, derived_anew, ratios_as_totals
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.support.arrays import divide
@@ -26,12 +27,13 @@ from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.years.breaks import SHIFTED, SharedRows, break_reasons, moved_share
 from industrial_sae.years.codes import match_codes
+from industrial_sae.years.ratios import REDEFINED, ratio_changes, redefined
 from industrial_sae.years.scope import scope_breaks
 from industrial_sae.years.sides import Side, side_of
 
 Names = tuple[str | None, str | None]  # a variable's in each run
 UNIT_CHANGED = "the unit changed"
-SHOWN = ("total", "cv", "rmse")
+SHOWN = ("total", "cv", "rmse", "robust_rmse")
 
 
 class Changes(NamedTuple):
@@ -53,7 +55,17 @@ def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) ->
     ]
     names += [(then, None) for then in earlier.variables if then not in as_earlier.values()]
     blocks, said = zip(*in_parallel(pair.block, names, pair.sides[1].fitted.is_large), strict=True)
-    table = _with_tests(pl.concat(blocks), pair.is_revision)
+    by_name = {now: rows for (_, now), rows in zip(names, blocks, strict=True) if now}
+    table = pl.concat([*blocks, *pair.ratio_blocks(by_name)])
+    if other_meaning := redefined(earlier, later):
+        is_other = pl.col("variable").is_in(other_meaning)
+        table = table.with_columns(
+            series_break=pl.when(is_other).then(pl.lit(REDEFINED)).otherwise("series_break")
+        )
+        said += (
+            [f"The definition of {listed(other_meaning)} has changed, so no change is given."],
+        )
+    table = _with_tests(table, pair.is_revision)
     return Changes(table, [*pair.warnings, *chain(*said)], pair.is_revision, pair.respelt)
 
 
@@ -112,9 +124,10 @@ class _Pair:
         then = _stored(self.earlier, first, keys, self.levels[0], self.respelt)
         now = _stored(self.later, name, keys, self.levels[1], {})
         error = np.full(len(keys), np.nan)
-        if first and self.regrouped.any():
+        if first and first not in self.earlier.settings.ratios and self.regrouped.any():
             then = _regrouped(then, self.sides[0], first, self.regrouped)
-        if first and name and name != EMPLOYMENT and not self.is_revision:
+        is_estimated = first in self.earlier.variables and name in self.later.variables
+        if first and name and is_estimated and not self.is_revision:
             is_alike = _covariates(self.earlier, first) == _covariates(self.later, name)
             if not is_alike:
                 said.append(
@@ -123,7 +136,7 @@ class _Pair:
                 )
             change = (now["total"] - then["total"]).to_numpy()
             error, growth = self._error(first, name, change, self.alike * is_alike)
-            if units := self._other_units(first, name):
+            if name not in self.later.settings.counts and (units := self._other_units(first, name)):
                 said.append(
                     f"{name} was in {units[0]} and is in {units[1]}, so no change is given. If"
                     " these"
@@ -146,6 +159,14 @@ class _Pair:
         )
         in_either = pl.col("total").is_not_null() | pl.col("earlier_total").is_not_null()
         return both.filter(in_either), said
+
+    def ratio_blocks(self, blocks: dict[str, pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """The later run's ratios. ``blocks`` are those of its variables."""
+        for name, parts in ratio_parts(self.later.settings.ratios, self.later.variables).items():
+            rows, _ = self.block((name if name in self.earlier.settings.ratios else None, name))
+            top, bottom = (blocks[n] if n in blocks else self.block((n, n))[0] for n in parts)
+            changed = ratio_changes(rows, top, bottom).select(rows.columns)
+            yield changed.with_columns(pl.when(not self.is_revision).then("change_robust_rmse"))
 
     def _other_units(self, first: str, name: str) -> tuple[str, str] | None:
         """What the labels say, or else the samples' own columns, if that differs."""
@@ -189,12 +210,17 @@ def _stored(
     respelt: dict[str, dict[str, str]],
 ) -> pl.DataFrame:
     """The run's own figures for each row; empty where it has none."""
-    rows = run.estimates.filter(
-        pl.col("activity_level").is_in([level, ALL]),
-        variable=run.variables[0] if variable == EMPLOYMENT else variable or "",
+    is_exact = variable in (EMPLOYMENT, UNITS) and variable not in (
+        *run.variables,
+        *run.settings.ratios,
     )
-    if variable == EMPLOYMENT:
-        rows = rows.with_columns(pl.col("cv", "rmse") * None, total=EMPLOYMENT)
+    table = ratios_as_totals(run) if variable in run.settings.ratios else run.estimates
+    rows = table.filter(
+        pl.col("activity_level").is_in([level, ALL]),
+        variable=run.variables[0] if is_exact else variable or "",
+    )
+    if variable and is_exact:
+        rows = rows.with_columns(pl.col(SHOWN[1:]) * None, total=pl.col(variable).cast(pl.Float64))
     rows = in_later_labels(rows, respelt).with_columns(whole=pl.col("activity_level") == ALL)
     on = ["whole", *KEYS[2:]]
     return (
@@ -221,18 +247,19 @@ def in_later_labels(
 
 def _regrouped(stored: pl.DataFrame, side: Side, variable: str, regrouped: Flags) -> pl.DataFrame:
     """Summed again from the establishments, in the rows that today's codes change."""
-    if variable == EMPLOYMENT:
-        total = side.slots.add_up(side.fitted.run.inputs.directory[EMPLOYMENT].to_numpy())
+    units, run = side.slots.add_up(np.ones(len(side.slots.of_entry))), side.fitted.run
+    if variable not in run.variables:
+        staff = run.inputs.directory[EMPLOYMENT].to_numpy()
+        total = side.slots.add_up(staff) if variable == EMPLOYMENT else units
         rmse = np.full(len(total), np.nan)
     else:
         model = side.fitted.model(variable)
         total = side.slots.add_up(side.fitted.calibrated([variable])[variable])
         rmse = np.sqrt(model.own_mse(side.slots) + (total - side.slots.add_up(model.values())) ** 2)
-    units = side.slots.add_up(np.ones(len(side.slots.of_entry)))
     new = np.where(units > 0, [total, divide(rmse, np.abs(total), np.nan), rmse], np.nan)
     return stored.with_columns(
         pl.Series(name, own, nan_to_null=True).zip_with(pl.Series(regrouped), stored[name])
-        for name, own in zip(SHOWN, new, strict=True)
+        for name, own in zip(SHOWN, new, strict=False)
     )
 
 

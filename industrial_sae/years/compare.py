@@ -132,7 +132,9 @@ def _names(run: RunRecord, respelt: dict[str, dict[str, str]]) -> pl.DataFrame:
             pl.DataFrame(
                 {
                     "kind": "variable",
-                    "name": pl.Series(run.variables).replace(respelt.get("variable", {})),
+                    "name": pl.Series([*run.variables, *run.settings.ratios]).replace(
+                        respelt.get("variable", {})
+                    ),
                 }
             ),
         ]

@@ -13,7 +13,14 @@ from industrial_sae.display.html import write_page
 from industrial_sae.display.text import Page, Printable, figure
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.estimation.data.names import ALL, NORMAL_95
-from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource, by_sector
+from industrial_sae.runs.record import (
+    FOR_CHANGES,
+    FOR_REGROUPING,
+    RunRecord,
+    RunSource,
+    by_sector,
+    ratios_as_totals,
+)
 from industrial_sae.runs.store.folder import in_order_of_time, opened
 from industrial_sae.runs.views import AREA_RANK, KEYS, area_label, area_table
 from industrial_sae.support.writing import new_folder, write_csv
@@ -128,7 +135,10 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
     ordered, blocks, warnings = in_order_of_time(runs), list[pl.DataFrame](), []
     before = None
     for run in (opened(each, FOR_REGROUPING if todays_codes else FOR_CHANGES) for each in ordered):
-        rows = by_sector(run)
+        ratios = ratios_as_totals(run).filter(
+            pl.col("activity_level").is_in([run.calibrate_by, ALL])
+        )
+        rows = pl.concat([by_sector(run), ratios], how="diagonal")
         rows = rows.select(
             *KEYS,
             "province",

@@ -1,4 +1,4 @@
-"""With covariates or a previous run, each variable is a survey of its own."""
+"""With covariates, a previous run or chances, each variable is a survey of its own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.estimation.covariates.sizing import sized_by
-from industrial_sae.estimation.data.measure import Covariate, Measure
-from industrial_sae.estimation.data.survey import Past, Survey, Units
+from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, Covariate, Measure
+from industrial_sae.estimation.data.survey import Known, Past, Survey, Trait, Units
 from industrial_sae.estimation.frozen.size_measure import blind_dispersion, fit_measure, with_floor
+from industrial_sae.estimation.recommended import constants
 from industrial_sae.estimation.recommended.measure import fit_size_measure
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import sum_by
@@ -47,6 +48,8 @@ class Covariates:
     def measure(self, survey: Survey, variable: int, floor: bool = True) -> Measure:
         """The variable's size measure, fitted to its valid answers."""
         sample, valid = survey.sample, survey.sample.valid[variable]
+        if is_mostly_zero(survey, variable) and not self.settings.traits.is_frozen:
+            valid = valid & (sample.values[variable] != 0)
         y, small = sample.values[variable, valid], valid & ~sample.large
         fit = fit_measure if self.settings.traits.is_frozen else fit_size_measure
         candidates = _shortlist(y, sample.x[valid], self._among(variable, valid))
@@ -57,14 +60,32 @@ class Covariates:
 
     def too_sparse(self, survey: Survey, variable: int) -> bool:
         """For a variable without a measure: whether it would have one, but for the floor."""
+        if survey.variables[variable] in self.settings.counts:
+            return False
         return self._needs_floor and bool(self.measure(survey, variable, floor=False).terms)
 
     def sized(self, survey: Survey, variable: int) -> Survey:
-        """That variable's survey, with its size measure and its past."""
+        """That variable's survey, with its size measure, its past, and what its chances go by."""
+        if survey.variables[variable] in self.settings.counts:
+            alone = self.by_row(survey, variable, BY_EMPLOYMENT)
+            known = alone.past.known if alone.past else None
+            return replace(alone, past=None, trait=self._trait(survey, variable, True, known))
         measure = self.measure(survey, variable)
+        if is_mostly_zero(survey, variable):  # last period's answers come in by the link
+            trait = self._trait(survey, variable, False, None)
+            return replace(self.by_row(survey, variable, measure), trait=trait)
         if measure.terms or self.previous:
             return self.by_row(survey, variable, measure)
         return survey.of_variables(np.array([variable]))
+
+    def _trait(self, survey: Survey, variable: int, is_count: bool, known: Known | None) -> Trait:
+        sample, valid = survey.sample, survey.sample.valid[variable]
+        among = _shortlist(
+            sample.values[variable, valid], sample.x[valid], self._among(variable, valid)
+        )
+        names = {covariate.name for covariate in among}
+        covariates = [each for each in self.of_variable[variable] if each.name in names]
+        return Trait(is_count, self.units, covariates, known)
 
     def without(self, survey: Survey, variable: int, unit: int) -> Survey:
         """As ``sized``, with one sampled unit marked atypical."""
@@ -101,6 +122,19 @@ class Covariates:
             past=past,
             blind_dispersion=blind,
         )
+
+
+def needs_chances(survey: Survey, settings: Settings) -> bool:
+    """Whether any variable needs each establishment's chance of a value."""
+    variables = range(len(survey.variables))
+    return bool(settings.counts) or any(is_mostly_zero(survey, at) for at in variables)
+
+
+def is_mostly_zero(survey: Survey, variable: int) -> bool:
+    """Whether most small units have none of an amount, and enough have some to fit it."""
+    sample = survey.sample
+    values = sample.values[variable, sample.valid[variable] & ~sample.large]
+    return bool(constants.FEWEST <= np.count_nonzero(values) < len(values) / 2)
 
 
 def _shortlist(y: Floats, x: Floats, covariates: list[Covariate]) -> list[Covariate]:

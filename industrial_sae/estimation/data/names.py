@@ -5,3 +5,6 @@ STRATA = ("small", "large")
 ALL = "all"
 NORMAL_95 = 1.959963984540054
 ROUNDING = 1e-11  # of a sum, relative to it
+
+
+LOG_ODDS = "log odds"  # the part of the table of factors that gives the chances

@@ -12,7 +12,7 @@ import numpy as np
 
 from industrial_sae.estimation.data.design import Design
 from industrial_sae.estimation.data.layout import Grouping, Layout
-from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, Measure
+from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, Covariate, Measure
 from industrial_sae.estimation.data.names import LARGE
 from industrial_sae.estimation.data.sizes import Classes
 from industrial_sae.support.arrays import divide, sum_by
@@ -52,7 +52,7 @@ class Units(NamedTuple):
         selection = np.zeros(len(x), np.int8) if selection is None else selection
         return cls(cell, large.astype(np.int8), size, ones, x, ones, np.arange(len(x)), selection)
 
-    def take(self, entries: Integers | Flags) -> "Units":
+    def take(self, entries: Integers | Flags | slice) -> "Units":
         """Some of the entries."""
         return Units._make(field[entries] for field in self)
 
@@ -147,6 +147,15 @@ class Past(NamedTuple):
     known: Known
 
 
+class Trait(NamedTuple):
+    """What may tell which rows of the directory have a value other than zero."""
+
+    is_count: bool  # else that chance multiplies an amount
+    units: Units  # with their employment
+    covariates: list[Covariate]
+    known: Known | None
+
+
 @dataclass(frozen=True)
 class Survey:
     """The directory, the sample and the user's choices, for some or all variables."""
@@ -163,6 +172,12 @@ class Survey:
     if_not_doubted: Units | None = None  # sized by covariates that were doubted, but may be right
     blind_dispersion: float = 0  # the relative variance that a lack of covariates adds to a unit
     past: Past | None = None  # a survey with one has a single variable, and an entry for each row
+    trait: Trait | None = None  # likewise
+
+    @property
+    def is_count(self) -> bool:
+        """Whether its variable counts establishments."""
+        return bool(self.trait and self.trait.is_count)
 
     @property
     def is_large(self) -> bool:

@@ -7,7 +7,7 @@ interval is Fieller's: every R for which A - R B may be zero. Its margins are ma
 own, so it keeps their skew.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -30,20 +30,23 @@ class Ratio(NamedTuple):
 def ratios_among(
     totals: Mapping[str, Figures],
     parts: Mapping[str, tuple[str, str]],
+    shares: Collection[str],
     rows: Flags | slice = slice(None),
 ) -> dict[str, Ratio]:
-    """Each ratio, in all rows or some. ``parts`` names its numerator and denominator."""
+    """Each ratio, in all rows or some. ``parts`` names its two, and some are ``shares``."""
     ratios = {}
     for name, (numerator, denominator) in parts.items():
         top, bottom = totals[numerator], totals[denominator]
         correlation = np.zeros(len(top.estimate))
         if top.spread and bottom.spread:
             correlation = row_correlation(top.spread, bottom.spread)
-        ratios[name] = ratio_of(top.take(rows), bottom.take(rows), correlation[rows])
+        ratios[name] = ratio_of(
+            top.take(rows), bottom.take(rows), correlation[rows], name in shares
+        )
     return ratios
 
 
-def ratio_of(top: Figures, bottom: Figures, correlation: Floats) -> Ratio:
+def ratio_of(top: Figures, bottom: Figures, correlation: Floats, is_share: bool = False) -> Ratio:
     """The ratio of two totals. What a denominator that may be zero leaves unknown is NaN."""
     side = np.where(bottom.estimate < 0, -1.0, 1.0)
     top, bottom = top.times(side), bottom.times(side)
@@ -56,6 +59,8 @@ def ratio_of(top: Figures, bottom: Figures, correlation: Floats) -> Ratio:
     upper = _highest(top, bottom, of_tails, (top.upper / ends).max(axis=0))
     lower = 0.0 - _highest(top.times(-1), bottom, -of_tails, (-top.lower / ends).max(axis=0))
     reference = divide(top.reference, bottom.reference, np.nan)
+    if is_share:  # which lies from 0 to 1, however little is known
+        ratio, lower, upper = ratio.clip(0, 1), np.fmax(lower, 0), np.fmin(upper, 1)
     figures = Figures(ratio, error, np.minimum(lower, ratio), np.maximum(upper, ratio), reference)
     return Ratio(figures, correlation)
 

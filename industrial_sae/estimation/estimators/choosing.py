@@ -1,11 +1,14 @@
 """Fit the estimator that the settings name, and the references beside it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.estimators.across import for_overrides
 from industrial_sae.estimation.estimators.base import Estimator
+from industrial_sae.estimation.estimators.counting import Counting
 from industrial_sae.estimation.estimators.pooled import Pooled
 from industrial_sae.estimation.estimators.published import Subclasswise
 from industrial_sae.estimation.estimators.references import References
@@ -22,7 +25,12 @@ class Fits:
     """A survey's models, each fitted when it is first asked for."""
 
     survey: Survey
-    settings: Settings
+    asked: Settings
+
+    @cached_property
+    def settings(self) -> Settings:
+        """As they apply to this survey's variables."""
+        return self.asked.for_counts() if self.survey.is_count else self.asked
 
     @cached_property
     def published(self) -> Published:
@@ -58,6 +66,9 @@ class Fits:
     def chosen(self) -> Estimator:
         """The estimator that gives the totals."""
         links = [fit.link for fit in self.link_fits]
+        if self.survey.is_count:
+            nowhere = np.zeros_like(self.published.serves)
+            return Counting(replace(self.published, serves=nowhere), links, self.references)
         if self.settings.estimator == "robust":
             return Robust(for_overrides(self.published), links, self.references)
         if self.settings.estimator == "pooled":

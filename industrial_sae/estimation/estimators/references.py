@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from industrial_sae.estimation.chances.fitting import ChanceFit, fit_chances
+from industrial_sae.estimation.chances.model import TwoPartModel
 from industrial_sae.estimation.data.design import CERTAIN
 from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.data.survey import Survey, Units
@@ -29,11 +31,25 @@ class References:
     def fits(self) -> list[StratumFits]:
         """Each variable's small and large fit, as their last rounds left them."""
         survey, least = self.survey, self.min_units
+        if survey.is_count:
+            return [(None, None)]
         return survey.each_variable(lambda at: fit_both_strata(survey, at, least))
 
     @cached_property
-    def unlinked(self) -> list[CredibilityModel]:
-        """Each variable's finished model, with level and tails, from this period's sample alone."""
+    def chances(self) -> ChanceFit | None:
+        """For a count, or an amount that is mostly zero."""
+        return fit_chances(self.survey) if self.survey.trait else None
+
+    @cached_property
+    def unlinked(self) -> list[CredibilityModel | TwoPartModel]:
+        """Each variable's model of an amount, from this period's sample alone."""
+        if self.chances:
+            return [TwoPartModel(self.chances.model, self.amounts[0])]
+        return list(self.amounts)
+
+    @cached_property
+    def amounts(self) -> list[CredibilityModel]:
+        """Each variable's finished model, with level and tails."""
         survey, by_variable = self.survey, self.fits
 
         def model_of(variable: int) -> CredibilityModel:
@@ -68,18 +84,22 @@ class References:
         is_silent = survey.design.certain & ~sample.large & np.isnan(sample.values[variable])
         selection = is_silent * np.int8(CERTAIN)
         units = Units.single(sample.cell, sample.large, sample.size, sample.x, selection)
-        usual, sign = self.unlinked[variable].predict(units), survey.sign[variable]
+        usual, sign = self.amounts[variable].predict(units), survey.sign[variable]
         for stratum, fit in enumerate(self.fits[variable]):
             if fit:
                 pull = fit.last.scale * fit.last.error * (1 / fit.last.freedom - 1)
                 usual[fit.members.position] -= pull * (
                     sample.large[fit.members.position] == stratum
                 )
+        if self.chances:
+            usual = self.chances.model.chance[sample.entry] * (usual + survey.is_count)
         return sign * np.maximum(sign * usual, 0) if sign else usual
 
     @cached_property
     def predictors(self) -> list[Reference]:
         """The references that the run keeps."""
+        if self.chances and self.survey.is_count:
+            return [self.chances.model]
         if not (past := self.survey.past):
             return list(self.unlinked)
         pairs = zip(self.unlinked, self.link_fits, strict=True)
@@ -87,11 +107,11 @@ class References:
 
     def has_converged(self, variable: int) -> bool:
         """Whether the rounds of both its fits came to rest."""
-        return all(fit.has_converged for fit in self.fits[variable] if fit)
+        return all(fit.has_converged for fit in (*self.fits[variable], self.chances) if fit)
 
     def with_outliers(self, variable: int) -> float:
         """A factor on the units' variances, for the outliers that were cut and those not seen."""
-        if not (strata := self.unlinked[variable].strata):
+        if not (strata := self.amounts[variable].strata):
             return 1.0
         (_, residuals, weight), tail = strata[0].residuals, strata[0].parts[0].tail
         unseen = tail.share * (tail.scale * tail.tail_index / (1 - tail.tail_index)) ** 2

@@ -12,7 +12,11 @@ from industrial_sae.estimation.estimators.across import Overridden, with_gap
 from industrial_sae.estimation.estimators.base import Estimator
 from industrial_sae.estimation.estimators.published import subclass_moves
 from industrial_sae.estimation.estimators.references import References
-from industrial_sae.estimation.estimators.robust_factors import factor_table, usual_rate
+from industrial_sae.estimation.estimators.robust_factors import (
+    chance_table,
+    factor_table,
+    usual_rate,
+)
 from industrial_sae.estimation.estimators.tables import (
     FACTORS_SCHEMA,
     fits_across,
@@ -78,6 +82,8 @@ class Robust(Estimator):
     def _exposure(self, variable: int, stratum: int) -> Exposure:
         if (variable, stratum) not in self._exposures:
             layout, units = self.survey.layout, self.survey.unobserved(variable)
+            if chances := self.references.chances:
+                units = units.times(chances.model.of(units))
             units = units.take(
                 np.flatnonzero(((units.stratum == LARGE) | (units.selection == CERTAIN)) == stratum)
             )
@@ -95,7 +101,7 @@ class Robust(Estimator):
         survey, frames = self.survey, [pl.DataFrame(schema=FACTORS_SCHEMA)]
         rates = np.zeros((len(survey.variables), len(STRATA), len(survey.layout.subclasses)))
         pool = np.zeros(self.published.levels.pool.shape, np.bool_)
-        for at, reference in enumerate(self.references.unlinked):
+        for at, reference in enumerate(self.references.amounts):
             for model in reference.strata:
                 fit = self.references.fits[at][model.stratum]
                 assert fit
@@ -104,5 +110,7 @@ class Robust(Estimator):
                 pool[at, model.stratum, fit.members.position] = True
                 for part, kept in zip(fit.parts, model.parts, strict=True):
                     rates[at, model.stratum] += part.sign * usual_rate(part) * kept.rate
+        if chances := self.references.chances:
+            frames.append(labelled(chance_table(survey, chances), survey.variables[0], SMALL))
         pool = np.where(pool.any(axis=-1, keepdims=True), pool, self.published.levels.pool)
         return fits_across(self.published, Rule.ROBUST, rates, pool), pl.concat(frames)

@@ -3,6 +3,8 @@
 import numpy as np
 import polars as pl
 
+from industrial_sae.estimation.chances.fitting import ChanceFit
+from industrial_sae.estimation.data.names import LOG_ODDS, SMALL
 from industrial_sae.estimation.data.sizes import class_names
 from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.estimators.tables import PARTS, node_keys, node_rows
@@ -54,6 +56,24 @@ def factor_table(survey: Survey, fit: StratumFit, model: StratumModel) -> list[p
     for places_of, values in ((sizes, model.dispersion), (divisions, model.by_division)):
         rows.append(places_of.with_columns(factor=pl.lit("dispersion"), value=values))
     return rows
+
+
+def chance_table(survey: Survey, fit: ChanceFit) -> list[pl.DataFrame]:
+    """The rows of a model of chances, whose values add up to the log odds.
+
+    It serves both strata.
+    """
+    keys, coefficients = survey.layout.derived(node_keys), fit.coefficients
+    terms = {"level": list(coefficients), "factor": "term", "value": list(coefficients.values())}
+    rows = [pl.DataFrame(terms)]
+    rows += [
+        node_rows(nodes, factor, np.nan * own.by_node, own.errors.credibility, own.by_node)
+        for nodes, factor, own in (
+            (keys.rates, "rate", fit.rates),
+            (keys.areas[SMALL], "area", fit.areas),
+        )
+    ]
+    return [frame.with_columns(part=pl.lit(LOG_ODDS)) for frame in rows]
 
 
 def _hierarchy_rows(keys: pl.DataFrame, factor: str, nodes: Nodes, unit: float) -> pl.DataFrame:

@@ -18,6 +18,7 @@ class Rule(IntEnum):
     NON_RESPONSE = 9
     POOLED = 10
     ROBUST = 11
+    LOGISTIC = 12
 
 
 REASONS = {
@@ -33,4 +34,5 @@ REASONS = {
     Rule.NON_RESPONSE: "large non-respondents take the ratio model",
     Rule.POOLED: "the estimator setting asks for the pooled model",
     Rule.ROBUST: "the preset or the estimator setting asks for the robust model",
+    Rule.LOGISTIC: "a count takes the logistic model",
 }

@@ -38,6 +38,10 @@ EXTRAPOLATION = 0.35  # standard deviations by which units with no chance of sel
 OUTLIER = 20.0  # times the usual size, from which a carried answer may be a slip
 FORGOTTEN = 0.05  # below this share of a unit's variance, its answer is not carried
 
+# The chances: standard deviations of the coefficients of the log odds, before any data.
+VAGUE = 2.5  # of a slope or a step, which only keeps it finite (Gelman and others, 2008)
+BEND = 0.5  # of a change of slope; and at most of the effect of an activity or an area
+
 # Not tuned: these only say how closely the equations are solved.
 TOLERANCE = 1e-4  # the change in the fitted values, over their sum, at which the rounds stop
 MOST_ROUNDS = 200

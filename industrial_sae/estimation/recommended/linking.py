@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from industrial_sae.estimation.chances.model import TwoPartModel
 from industrial_sae.estimation.data.design import CERTAIN
 from industrial_sae.estimation.data.names import LARGE, NORMAL_95, SMALL
 from industrial_sae.estimation.data.survey import Known, Survey, Units
@@ -37,7 +38,10 @@ class Beside(NamedTuple):
 
 
 def fit_weights_of_past(
-    survey: Survey, model: CredibilityModel, usual_of_sampled: Floats, informative: float
+    survey: Survey,
+    model: CredibilityModel | TwoPartModel,
+    usual_of_sampled: Floats,
+    informative: float,
 ) -> LinkFit:
     """For a survey of one variable that has a past. ``informative`` is the weights' mix."""
     assert survey.past

@@ -24,7 +24,9 @@ def fit_both_strata(survey: Survey, variable: int, min_units: int) -> StratumFit
     of_small, of_large = survey.layout.derived(trees_of)
     divisions = int(survey.layout.division.max()) + 1
 
-    live = serves & ~design.closed
+    # Where a model of chances tells who has any, this one is of the amounts other than zero.
+    has_amount = sample.values[variable] != 0 if survey.trait else True
+    live = serves & ~design.closed & has_amount
     has_large = np.count_nonzero(live & design.large) >= min_units
     needs_certain_small = (design.certain & ~design.large & ~observed).any()
     certain = (design.certain if needs_certain_small else design.large) | (not has_large)
@@ -32,7 +34,7 @@ def fit_both_strata(survey: Survey, variable: int, min_units: int) -> StratumFit
     among_certain = certain * serves * (np.where(design.large, design.weight, 1) - design.closed)
     size = with_certain(sample.size, design.certain & ~design.large)
     large_fit = fit_stratum(
-        of_large, divisions, _members(survey, variable, among_certain, size), None
+        of_large, divisions, members_of(survey, variable, among_certain * has_amount, size), None
     )
 
     standing = design.standing(observed, serves).for_unselected
@@ -40,11 +42,12 @@ def fit_both_strata(survey: Survey, variable: int, min_units: int) -> StratumFit
         np.count_nonzero(standing * live) < min_units
     ):  # too few stand for others, so all of them must
         standing = np.maximum(standing, serves & ~design.large)
-    members = _members(survey, variable, standing, sample.size)
+    members = members_of(survey, variable, standing * has_amount, sample.size)
     return fit_stratum(of_small, divisions, members, large_fit if has_large else None), large_fit
 
 
-def _members(survey: Survey, variable: int, standing: Floats, size: Classes) -> Members:
+def members_of(survey: Survey, variable: int, standing: Floats, size: Classes) -> Members:
+    """The answers that stand for other units."""
     layout, sample, position = survey.layout, survey.sample, np.flatnonzero(standing > TINY)
     y, cell = sample.values[variable, position], sample.cell[position]
     subclass = layout.cell_subclass[cell]

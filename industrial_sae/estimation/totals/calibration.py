@@ -68,7 +68,11 @@ def calibrate(
         on_predicted = np.where(-sign * gap > room, -by_column(predicted), gap) * predicts
         on_observed = gap - on_predicted
         # Gains and losses may cancel, and then say nothing of a cell's size.
-        shift = share_gap(on_predicted, column_of_cell, sign * predicted, x_to_predict)
+        by_size = sign * predicted
+        if survey.is_count:  # which rises by the chances of no, so that none passes 1
+            left = cells.units.sum(axis=1)
+            by_size = np.where(gap[:, column_of_cell] > 0, left - predicted, predicted)
+        shift = share_gap(on_predicted, column_of_cell, by_size, x_to_predict)
         exhausted = (predicts & (-sign * gap >= room))[:, column_of_cell]
         shift = np.where(exhausted, -predicted, shift)  # exactly, with no rounding below zero
         shift += share_gap(on_observed, column_of_cell, cells.kept, x)

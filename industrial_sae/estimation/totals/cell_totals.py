@@ -51,6 +51,7 @@ def calibrated(totals: Totals, rule: str, survey_controls: Floats | None = None)
     """The same predictions under this rule, with other controls for those that were not given."""
     if rule == "none":
         return replace(totals, calibration=None)
+    rule = "given" if totals.survey.is_count else rule
     controls = totals.of_survey.controls if survey_controls is None else survey_controls
     return replace(
         totals, calibration=calibrate(totals.survey, totals.cells, totals.predicted, controls, rule)

@@ -15,11 +15,20 @@ def calibrated_values(
     model: UnitModel, total: Floats, shift: Floats, spares_answers: bool
 ) -> Floats:
     """Each cell's ``shift`` from its model ``total`` goes where the run's rule puts it."""
+    if model.is_count:
+        return _chances_moved(shift, model)
     if spares_answers:
         return _brought_to(total + shift, model)
     values = _brought_to(total, model)
     _share(shift.copy(), model.units.cell, model.units.x, False, values)
     return values
+
+
+def _chances_moved(shift: Floats, model: UnitModel) -> Floats:
+    """A rise is shared by the chances of no, and a fall by those of yes."""
+    values, cell, is_open = model.values(), model.units.cell, model.unobserved.x != 0
+    room = np.where(shift[cell] > 0, 1 - values, values) * is_open
+    return np.clip(values + share_gap(shift, cell, room, 1.0 * is_open), 0, 1)
 
 
 def _brought_to(total: Floats, model: UnitModel) -> Floats:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from industrial_sae.errors import listed
 from industrial_sae.estimation.data.survey import Known, Past
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.reading.values.keys import match_names, matched_rows
 from industrial_sae.reading.values.labels import Labels, factorize

@@ -3,9 +3,11 @@
 import polars as pl
 
 from industrial_sae.errors import listed, suggest
-from industrial_sae.inputs.survey.sample import CONFIRMED, CONFIRMED_FOR, variables_of
+from industrial_sae.inputs.survey.columns import CONFIRMED, CONFIRMED_FOR, variables_of
+from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_names, matched_rows
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Edit
 
 TO_FILL = ("corrected", CONFIRMED, "comment")
@@ -15,9 +17,9 @@ def is_list_of_calls(reader: Reader) -> bool:
     return bool(reader.header("variable") and reader.header("corrected"))
 
 
-def read_calls(reader: Reader, sample: pl.DataFrame) -> list[Edit]:
+def read_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> list[Edit]:
     """A corrected answer counts as confirmed too. Rows that were left empty change nothing."""
-    rows = _checked_rows(reader, sample)
+    rows = _checked_rows(reader, sample, settings)
     edits: list[Edit] = []
     for row in rows.filter(pl.col("corrected").is_not_null() | pl.col(CONFIRMED)).to_dicts():
         mark = CONFIRMED_FOR + row["variable"]
@@ -46,7 +48,7 @@ def read_calls(reader: Reader, sample: pl.DataFrame) -> list[Edit]:
     return edits
 
 
-def _checked_rows(reader: Reader, sample: pl.DataFrame) -> pl.DataFrame:
+def _checked_rows(reader: Reader, sample: pl.DataFrame, settings: Settings) -> pl.DataFrame:
     variables, given = variables_of(sample), reader.distinct("variable")
     row, names = (
         matched_rows(sample["id"], reader.text("id"), False)[0],
@@ -70,6 +72,12 @@ def _checked_rows(reader: Reader, sample: pl.DataFrame) -> pl.DataFrame:
         confirmed=reader.flags(CONFIRMED) if reader.header(CONFIRMED) else False,
         comment=reader.text("comment") if reader.header("comment") else pl.lit(None, pl.String),
     )
+    is_corrected, name = rows["corrected"].is_not_null(), rows["variable"]
+    is_derived = name.is_in(list(comparisons(settings, variables)))
+    remedy = "Correct the amount that it follows from."
+    reader.fault("corrected", is_corrected & is_derived, "is for a count", remedy)
+    is_no_answer = name.is_in(list(settings.counts)) & ~rows["corrected"].is_in([0.0, 1.0])
+    reader.fault("corrected", is_corrected & is_no_answer, "is neither yes nor no", "Write 1 or 0.")
     reader.findings.raise_faults()
     now = pl.Series(
         [sample[name][at] for name, at in rows["variable", "row"].rows()], dtype=pl.Float64

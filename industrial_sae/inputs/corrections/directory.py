@@ -8,8 +8,8 @@ from industrial_sae.inputs.auxiliary.covariates import clean_covariate, covariat
 from industrial_sae.inputs.auxiliary.register import BY_ENTERPRISE
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.directory_changes import CLOSED, read_changes
+from industrial_sae.inputs.survey.columns import ORDER
 from industrial_sae.inputs.survey.directory import REQUIRED
-from industrial_sae.inputs.survey.sample import ORDER
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.notes import Notes

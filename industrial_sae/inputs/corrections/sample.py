@@ -8,6 +8,13 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.calls import is_list_of_calls, read_calls
 from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey import sample as sample_table
+from industrial_sae.inputs.survey.columns import (
+    ATYPICAL_FOR,
+    CONFIRMED_FOR,
+    ORDER,
+    variables_of,
+)
+from industrial_sae.inputs.survey.counts import comparisons, yes_no_columns
 from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import matched_rows
@@ -17,10 +24,10 @@ from industrial_sae.support.types import Edit
 
 
 def correct_sample(
-    reader: Reader, inputs: Inputs, scope: Override
+    reader: Reader, inputs: Inputs, scope: Override, settings: Settings
 ) -> tuple[pl.DataFrame, list[Edit]]:
     """Rows and columns that the corrections leave out stay as they were."""
-    old, variables = inputs.sample, sample_table.variables_of(inputs.sample)
+    old, variables = inputs.sample, variables_of(inputs.sample)
     subclass = None if scope.subclass == ALL else scope.subclass
     if is_list_of_calls(reader):
         if subclass or scope.variable:
@@ -28,13 +35,14 @@ def correct_sample(
             raise InputError(
                 Fault(reader.table.name, "is a list of calls, which is taken whole", remedy)
             )
-        edits = read_calls(reader, old)
+        edits = read_calls(reader, old, settings)
         types = {e["column"]: pl.Float64 if e["column"] in variables else pl.Boolean for e in edits}
         return _edited(old, old.clear(), edits, pl.Schema(types)), edits
-    rows = _checked_rows(reader, inputs, variables, subclass)
+    given = [name for name in variables if name not in comparisons(settings, variables)]
+    rows = _checked_rows(reader, inputs, given, subclass, settings)
     columns = [name for name in rows.columns if name not in directory_table.REQUIRED]
     before = {row["id"]: row for row in old.join(rows, on="id", how="semi").iter_rows(named=True)}
-    own = (scope.variable, f"{sample_table.ATYPICAL_FOR}{scope.variable}")
+    own = (scope.variable, f"{ATYPICAL_FOR}{scope.variable}")
 
     edits, left_aside = [], set()
     for row in rows.iter_rows(named=True):
@@ -59,7 +67,7 @@ def correct_sample(
     edits += [
         {"id": edit["id"], "column": mark, "before": True, "after": False}
         for edit in edits
-        if before.get(edit["id"], {}).get(mark := sample_table.CONFIRMED_FOR + edit["column"])
+        if before.get(edit["id"], {}).get(mark := CONFIRMED_FOR + edit["column"])
     ]
     added = rows.filter(pl.col("id").is_in([e["id"] for e in edits if e["id"] not in before]))
     sample = _edited(old, added.select(directory_table.REQUIRED), edits, rows.schema)
@@ -85,15 +93,16 @@ def nothing_to_correct(reader: Reader, columns: list[str]) -> InputError:
 
 
 def _checked_rows(
-    reader: Reader, inputs: Inputs, variables: list[str], subclass: str | None
+    reader: Reader, inputs: Inputs, variables: list[str], subclass: str | None, settings: Settings
 ) -> pl.DataFrame:
     reader.require("id")
     headers = sample_table.value_headers(reader)
-    rows = sample_table.sample_columns(reader, variables, [*headers, *variables])
+    rows = sample_table.sample_columns(reader, variables, [*headers, *variables], settings)
     if rows.width == 1:
         raise nothing_to_correct(reader, variables)
-    if unused := [n for n in headers if reader.header(n) not in map(reader.header, variables)]:
-        message = f"{reader.table.name}: {listed(unused)} not in the run, so left aside."
+    known = set(map(reader.header, [*variables, *yes_no_columns(settings).values()]))
+    if unused := [name for name in headers if reader.header(name) not in known]:
+        message = f"{reader.table.name}: {listed(unused)} not in the run's answers, so left aside."
         reader.findings.notes.add("warning", "correction_unused", message, subclass=subclass)
     rows = with_directory(reader, rows, inputs.directory)
     note_disagreements(reader, rows)
@@ -123,14 +132,14 @@ def _edited(
             if edit["column"] == name:
                 column[sample["id"].index_of(edit["id"])] = edit["after"]  # type: ignore[index]
         sample = sample.with_columns(column)
-    return sample.with_columns(pl.col(pl.Boolean).fill_null(False)).sort(sample_table.ORDER)
+    return sample.with_columns(pl.col(pl.Boolean).fill_null(False)).sort(ORDER)
 
 
 def unmarked(reader: Reader, inputs: Inputs, scope: Override) -> set[tuple[str, str]]:
     """Each id, and a variable or "all", that the corrections expressly call not atypical."""
     columns = {ALL: "atypical"} if scope.variable is None else {}
-    variables = [scope.variable] if scope.variable else sample_table.variables_of(inputs.sample)
-    columns |= {name: sample_table.ATYPICAL_FOR + name for name in variables}
+    variables = [scope.variable] if scope.variable else variables_of(inputs.sample)
+    columns |= {name: ATYPICAL_FOR + name for name in variables}
     ids = reader.text("id")
     ids = inputs.sample["id"].gather(matched_rows(inputs.sample["id"], ids, True)[0])
     return {

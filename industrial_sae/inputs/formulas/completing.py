@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import figure
-from industrial_sae.errors import counted, listed
+from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.reading.findings import Records
 from industrial_sae.reading.reader import Reader
@@ -73,6 +73,11 @@ def complete_sample(
     """``in_order`` says that its rows are still the reader's."""
     if not settings.identities:
         return sample
+    counts = list(settings.counts)
+    variables = [name for name in variables if name not in counts]
+    if any(identity_signs(settings.identities, [*variables, *counts])[:, len(variables) :].flat):
+        remedy = "Leave it out. Where one count is part of another, a rule can say so."
+        raise InputError(Fault("identities", "cannot hold a count", remedy))
     given = open_answers(sample, variables)
 
     def place(at: int) -> str:

@@ -12,6 +12,7 @@ from industrial_sae.reading.values.keys import match_name, match_names
 from industrial_sae.support.types import Floats
 
 EMPLOYMENT = "employment"  # stands beside the variables, as if it were one
+UNITS = "units"  # in a ratio, the number of establishments; unless a variable has that name
 T = TypeVar("T")
 SIGNS = {"+": 1, "-": -1, "−": -1}
 
@@ -83,11 +84,16 @@ def ratio_parts(ratios: Mapping[str, str], variables: list[str]) -> dict[str, tu
         ]
         if not splits:
             raise InputError(Fault(source, f"'{text}' has no '/'", 'Write it as "a / b".'))
-        for top, bottom in (match_names(pair, known) for pair in splits):
+        of_parts = known if match_name(UNITS, known) else [*known, UNITS]
+        for top, bottom in (match_names(pair, of_parts) for pair in splits):
             if top and bottom:
                 found[name] = top, bottom
         if name not in found:
-            raise _unknown(next(n for n in splits[0] if not match_name(n, known)), known, source)
+            raise _unknown(
+                next(n for n in splits[0] if not match_name(n, of_parts)), of_parts, source
+            )
+        if not set(found[name]) & set(variables):
+            raise InputError(Fault(source, "has no variable", "Name one of the sample's."))
         if len(set(found[name])) == 1:
             raise InputError(Fault(source, "divides a variable by itself", "Name two variables."))
     return found

@@ -7,7 +7,8 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
 from industrial_sae.inputs.formulas.comparisons import rules_of
 from industrial_sae.inputs.formulas.parsing import ratio_parts
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.formulas.parts import shares_among
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import id_candidates, match_name
 from industrial_sae.settings.yearly import EVERY_VARIABLE, Override, Settings
@@ -30,7 +31,18 @@ def settled(
             for override in settings.override
         ),
     }
-    return settings.model_copy(update=update)
+    return settings.model_copy(update=update | {"rules": _with_nested_counts(settings, sample)})
+
+
+def _with_nested_counts(settings: Settings, sample: pl.DataFrame) -> tuple[str, ...]:
+    """The rules, and one for each share of a count in another, so that it stays within 100%."""
+    try:
+        parts = ratio_parts(settings.ratios, variables_of(sample))
+    except InputError:  # choice_faults tells of it
+        return settings.rules
+    pairs = (parts[name] for name in shares_among(parts, settings, sample))
+    nested = [f"{top} <= {bottom}" for top, bottom in pairs if bottom in settings.counts]
+    return tuple(dict.fromkeys([*settings.rules, *nested]))
 
 
 def settled_override(

@@ -3,8 +3,8 @@
 import polars as pl
 
 from industrial_sae.estimation.data.design import WEIGHTS_OFF
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.inputs.survey.directory import directory_rows
-from industrial_sae.inputs.survey.sample import variables_of
 from industrial_sae.inputs.survey.shared_values import Plants
 from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.reading.reader import Reader

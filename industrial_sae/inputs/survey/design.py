@@ -5,7 +5,7 @@ import polars as pl
 
 from industrial_sae.estimation.data.design import STRATUM, Design, SamplingFrame, design_of
 from industrial_sae.estimation.data.sizes import Classes
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.inputs.survey.status import largest_small
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings

@@ -5,45 +5,40 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.estimation.data.design import STRATUM
 from industrial_sae.inputs.formulas.completing import complete_sample
-from industrial_sae.inputs.survey import directory as directory_table
+from industrial_sae.inputs.survey.columns import ATYPICAL_FOR, FLAGS, ORDER, RESERVED, variables_of
+from industrial_sae.inputs.survey.counts import (
+    with_compared,
+    with_counted,
+    with_found_counts,
+    yes_no_columns,
+)
 from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
 from industrial_sae.inputs.survey.qualifiers import require_like_amounts
 from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.keys import match_name
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import Settings
 
-CONFIRMED = "confirmed"
-FLAGS = ("closed", "atypical", CONFIRMED)
-CONFIRMED_FOR = ":confirmed "  # and a variable: what a list of calls brought back
-ATYPICAL_FOR = "atypical_"
-RESERVED = (*directory_table.COLUMNS, "weight", *FLAGS)
-ORDER = ("nace", "district", "id")
 # A column counts as text, not as a variable with bad cells, below this share of numbers.
 FEWEST_NUMBERS = 0.2
 ALMOST_NUMBER = r"^\s*[-(]?[0-9][0-9., ]*\)?\s*(%|\*|[kKmM]?[€$]|[kKM]|mil)\s*$"
 
 
-def variables_of(sample: pl.DataFrame) -> list[str]:
-    """The variables of a checked sample."""
-    return [
-        n
-        for n in sample.columns
-        if n not in RESERVED and not n.startswith((ATYPICAL_FOR, CONFIRMED_FOR))
-    ]
-
-
 def check_sample(
     reader: Reader, directory: pl.DataFrame | None, settings: Settings
-) -> pl.DataFrame:
-    """The sample with its directory columns, in an order that no input order changes."""
+) -> tuple[pl.DataFrame, Settings]:
+    """The sample with its directory columns, in an order that no input order changes.
+
+    With the settings, which now name every count.
+    """
     reader.require("id")
     candidates = value_headers(reader)
     if not settings.variables:  # a stratum's number is no amount, unless it is asked for
         candidates = [name for name in candidates if name != reader.header(STRATUM)]
-    variables = choose_variables(reader, candidates, settings)
-    sample = sample_columns(reader, variables, value_headers(reader))
+    variables, settings = variables_to_read(reader, candidates, settings)
+    sample = sample_columns(reader, variables, value_headers(reader), settings)
     if directory is None:
-        return sample
+        return sample, settings
     sample = with_directory(reader, sample, directory)
     note_disagreements(reader, sample)
     with reader.findings.collecting():
@@ -55,25 +50,56 @@ def check_sample(
             "is blank or not above zero for a small unit with values",
             "Give the sampling weight, or remove the column to weight by employment.",
         )
-    return sample.sort(ORDER)
+    return with_compared(sample, variables, settings).sort(ORDER), settings
 
 
 def value_headers(reader: Reader) -> list[str]:
     return [name for name in reader.others(RESERVED) if not fold(name).startswith(ATYPICAL_FOR)]
 
 
-def sample_columns(reader: Reader, variables: list[str], candidates: list[str]) -> pl.DataFrame:
+def sample_columns(
+    reader: Reader, variables: list[str], candidates: list[str], settings: Settings
+) -> pl.DataFrame:
     """The id, weight, flags and those of the variables that the table has."""
     marks = [name for name in reader.others(RESERVED) if fold(name).startswith(ATYPICAL_FOR)]
     columns = {"id": reader.ids()}
     require_like_amounts(reader)
-    reader.settle_decimal(["weight", *variables], [n for n in candidates if n not in variables])
+    amounts = [name for name in variables if name not in settings.counts]
+    reader.settle_decimal(["weight", *amounts], [n for n in candidates if n not in variables])
     if reader.header("weight"):
         columns["weight"] = reader.numbers("weight")
     columns |= {name: reader.flags(name) for name in FLAGS if reader.header(name)}
     columns |= _atypical_by_variable(reader, marks, variables, candidates)
-    columns |= {name: reader.numbers(name) for name in variables if reader.header(name)}
-    return pl.DataFrame(columns)
+    return pl.DataFrame(columns | answers_in(reader, variables, settings))
+
+
+def answers_in(
+    reader: Reader, variables: list[str], settings: Settings, required: bool = False
+) -> dict[str, pl.Series]:
+    """Those of the variables that the table has. A yes is 1, and a no is 0."""
+    answers, yes_no = {}, yes_no_columns(settings)
+    for name in variables:
+        if name not in settings.counts and reader.header(name):
+            answers[name] = reader.numbers(name, required)
+        elif name in yes_no and (column := reader.header(yes_no[name]) or reader.header(name)):
+            answers[name] = reader.yes_or_no(column).cast(pl.Float64)
+            reader.fault(column, answers[name].is_null() & required, "is missing", "Fill it in.")
+    return answers
+
+
+def variables_to_read(
+    reader: Reader, candidates: list[str], settings: Settings
+) -> tuple[list[str], Settings]:
+    """The amounts and the yes/no columns; and the settings, which then name every count."""
+    settings = with_found_counts(reader, candidates, settings)
+    counted = {*settings.counts, *yes_no_columns(settings).values()}
+    named = tuple(name for name in settings.variables if not match_name(name, list(counted)))
+    taken = set(map(reader.header, yes_no_columns(settings).values()))
+    others = [name for name in candidates if reader.header(name) not in taken]
+    amounts = []
+    if named or not settings.variables:
+        amounts = choose_variables(reader, others, settings.model_copy(update={"variables": named}))
+    return with_counted(reader, amounts, candidates, settings), settings
 
 
 def choose_variables(
@@ -89,7 +115,7 @@ def choose_variables(
         named = {reader.header(name): name for name in settings.variables if name not in unknown}
         return list(named.values())
     variables = [header for header in candidates if _is_variable(reader, header, noun)]
-    if not variables:
+    if not variables and not settings.counts:
         problem = f"has no numeric column to {'estimate' if noun == 'variable' else 'use'}"
         raise InputError(Fault(reader.table.name, problem, "Add one beside the id."))
     return variables

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from industrial_sae.inputs.survey.sample import ATYPICAL_FOR, variables_of
+from industrial_sae.inputs.survey.columns import ATYPICAL_FOR, variables_of
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Flags, Floats
 

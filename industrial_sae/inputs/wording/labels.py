@@ -10,7 +10,7 @@ import polars as pl
 from industrial_sae.errors import listed
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.labels import factorize

@@ -16,13 +16,13 @@ from industrial_sae.publishing.figures.suppressed import suppressed
 from industrial_sae.publishing.marks import CONFIDENTIAL, FLAGS, NOT_REVISED
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.record import FOR_PUBLISHING, FOR_REFITTING, RunRecord, RunSource
 from industrial_sae.runs.store.folder import in_order_of_time, opened
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.years.changes import UNIT_CHANGED, changes, in_later_labels, percent_change
 from industrial_sae.years.compare import period_names
+from industrial_sae.years.ratios import redefined
 
 Respelt = dict[str, dict[str, str]]
 CHANGES = {
@@ -77,9 +77,9 @@ def history(
                 f" {later.run.calibrate_by}, so only sectors of the same name are shown in both."
             )
         relabellings.insert(0, compared.respelt)
-        if redefined := _redefined(before, run):
+        if other_meaning := redefined(before, run):
             warnings.append(
-                f"The ratio {listed(redefined)} had other parts in {periods[0]},"
+                f"The definition of {listed(other_meaning)} was another in {periods[0]},"
                 " so it is left out there."
             )
         # A figure in another unit would stand under today's.
@@ -87,7 +87,7 @@ def history(
         ratios = ratio_parts(run.settings.ratios, run.variables)
         other_unit |= {name for name, parts in ratios.items() if other_unit & set(parts)}
         today = pl.col("variable").replace(compared.respelt["variable"])
-        is_left_out = pl.col("variable").is_in(redefined) | today.is_in(other_unit)
+        is_left_out = pl.col("variable").is_in(other_meaning) | today.is_in(other_unit)
         blank = pl.when(~is_left_out).then(pl.col("total", "flag"))
         later = replace(then, rows=then.rows.with_columns(blank))
         found.insert(0, then)
@@ -160,21 +160,14 @@ def _with_change(before: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
 def _tests(compared: pl.DataFrame, later: Protected) -> pl.DataFrame:
     """Each row's break, and whether its change is significant.
 
-    Only the yearbook's estimated totals are tested. A ratio has a break where a part has one.
+    Only the yearbook's estimates are tested.
     """
-    run, table = later.run, later.table
+    table = later.table
     is_regrouped = any(level.codes_of for levels in table.levels for level in levels)
     is_tested = (pl.col("variable") != EMPLOYMENT) & (not is_regrouped)
     rows = compared.select(
         *KEYS, "series_break", significant=pl.when(is_tested).then("robustly_significant")
     )
-    ratios = [
-        rows.filter(pl.col("variable").is_in(parts))
-        .group_by(KEYS[1:])
-        .agg(pl.col("series_break").max(), variable=pl.lit(name))
-        for name, parts in ratio_parts(run.settings.ratios, run.variables).items()
-    ]
-    rows = pl.concat([rows, *ratios], how="diagonal")
     if table.axes.is_yearbook:
         return rows
     # Another table's row is broken if any area or sector that it may hold is.
@@ -212,13 +205,3 @@ def _require_shared_variable(before: RunRecord, run: RunRecord) -> None:
         source = str(before.folder or "the earlier run")
         problem = f"has none of this run's variables; it has: {listed(before.variables)}"
         raise InputError(Fault(source, problem, "Name the variables alike in both."))
-
-
-def _redefined(before: RunRecord, run: RunRecord) -> list[str]:
-    then, now = (ratio_parts(each.settings.ratios, each.variables) for each in (before, run))
-    both = (set(then) | set(before.variables)) & (set(now) | set(run.variables))
-    return sorted(
-        name
-        for name in both
-        if list(map(fold, then.get(name, ()))) != list(map(fold, now.get(name, ())))
-    )

@@ -26,7 +26,7 @@ class Calibrated:
     def __init__(self, fitted: FittedRun, grid: Grid, variable: str, values: Floats) -> None:
         self._fitted, self._grid, self._values = fitted, grid, values
         self._atom, self._variable = grid.atom_of_unit[: len(values)], variable
-        self._scales_all = fitted.run.settings.calibration == "ratio"
+        self._scales_all = fitted.run.settings.for_variable(variable).calibration == "ratio"
         self._is_counted = variable == EMPLOYMENT
         self._answered = (
             np.ones(len(values), np.bool_) if self._is_counted else fitted.answered(variable)

@@ -24,7 +24,8 @@ from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.figures.ratios import Part
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.figures.rounding import rounded
-from industrial_sae.publishing.figures.rows import TableRows
+from industrial_sae.publishing.figures.rows import TableRows, tells_of_none
+from industrial_sae.publishing.figures.suppressed import suppressed
 from industrial_sae.publishing.released.folders import Released
 from industrial_sae.publishing.tables.estimates import Estimates
 from industrial_sae.publishing.tables.overlay import Overlay
@@ -108,42 +109,45 @@ def require_one_protection(run: RunRecord, request: Request) -> None:
 
 
 def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None) -> Protected:
-    """The table that was asked for; with ``today``, on that later run's districts and sectors."""
+    """The table that was asked for; with ``today``, on that later run's districts and sectors.
+
+    A yes or a no cannot be moved, so counts are protected by suppression.
+    """
     assert request.key
     settings, directory, true = request.settings, run.inputs.directory, FittedRun(run)
     enterprises, moves = find_enterprises(run, settings), moving_units(true)
     true_values = true.calibrated(run.variables) | {EMPLOYMENT: directory[EMPLOYMENT].to_numpy()}
+    amounts = [name for name in run.variables if name not in run.settings.counts]
     balanced = Overlay(directory, [yearbook(run)]).grid
     own = [
         _contributions(run, enterprises, balanced, name, true_values[name], settings)
-        for name in run.variables
+        for name in amounts or [EMPLOYMENT]
     ]
     factor = factors_of(request.key, enterprises, balanced, own, moves)
-
     fitted = FittedRun(moved_run(true, true_values, factor, request.key))
-    values = fitted.calibrated(run.variables) | {EMPLOYMENT: factor * true_values[EMPLOYMENT]}
+    values = fitted.calibrated(amounts) | {EMPLOYMENT: factor * true_values[EMPLOYMENT]}
+
+    def add_amounts(overlay: Overlay, estimates: Estimates, rows: TableRows) -> None:
+        grid, cells = overlay.grid, overlay.cells
+        for name in (*amounts, EMPLOYMENT):
+            moved = values[name]
+            found = _contributions(run, enterprises, grid, name, moved, settings)
+            carried = (moved * (moves | (name == EMPLOYMENT)))[enterprises.order]
+            error = noise_error(grid, found.units, carried, settings.p_percent)[cells]
+            exact, noisy = (estimates.sums(each) for each in (true_values[name], moved))
+            is_noisy = found.sensitive[cells] | (np.abs(noisy - exact) > MOVED_MUCH * np.abs(exact))
+            figures = _with_noise_error(estimates.of(name, moved), error)
+            shown = rounded(figures, found.sign, step_error=error if name == EMPLOYMENT else None)
+            hidden = (found.few | tells_of_none(run, name, found))[cells]
+            rows.add(name, Part(shown, figures), found, hidden, {}, is_noisy)
+
+    if run.settings.counts:
+        return suppressed(fitted.run, request, today, add_amounts)
     overlay = Overlay(directory, [table_asked_for(fitted, settings, request.groups, today)])
-    grid, cells, estimates = overlay.grid, overlay.cells, Estimates(fitted, overlay)
-    rows = TableRows(run, overlay, estimates, settings)
-    for name, moved in values.items():
-        found = _contributions(run, enterprises, grid, name, moved, settings)
-        carried = (moved * (moves | (name == EMPLOYMENT)))[enterprises.order]
-        error = noise_error(grid, found.units, carried, settings.p_percent)[cells]
-        exact, noisy = (
-            (grid.covers @ grid.by_atom(each))[cells] for each in (true_values[name], moved)
-        )
-        is_noisy = found.sensitive[cells] | (np.abs(noisy - exact) > MOVED_MUCH * np.abs(exact))
-        figures = _with_noise_error(estimates.of(name, moved), error)
-        shown = rounded(figures, found.sign, step_error=error if name == EMPLOYMENT else None)
-        rows.add(name, Part(shown, figures), found, found.few[cells], {}, is_noisy)
-    return Protected(
-        fitted.run,
-        overlay.table,
-        rows.shown(),
-        rows.hidden(),
-        rows.unrounded(),
-        enterprises.account,
-    )
+    estimates = Estimates(fitted, overlay)
+    add_amounts(overlay, estimates, rows := TableRows(run, overlay, estimates, settings))
+    tables = rows.shown(), rows.hidden(), rows.unrounded()
+    return Protected(fitted.run, overlay.table, *tables, enterprises.account)
 
 
 def _contributions(

@@ -20,11 +20,11 @@ class Part(NamedTuple):
     estimates: pl.DataFrame
 
 
-def published_ratio(top: Part, bottom: Part, correlation: Floats) -> pl.DataFrame:
+def published_ratio(top: Part, bottom: Part, correlation: Floats, is_share: bool) -> pl.DataFrame:
     """The columns of SHOWN. A ratio that has no interval is flagged as unreliable."""
     # Where a part's errors were raised, its reference and correlation would undo that.
     is_raised = (top.shown[RAISED] | bottom.shown[RAISED]).fill_null(False).to_numpy()
-    found = ratio_of(_as_shown(top), _as_shown(bottom), correlation * ~is_raised).figures
+    found = ratio_of(_as_shown(top), _as_shown(bottom), correlation * ~is_raised, is_share).figures
     columns = {"total": found.estimate, "robust_rmse": found.robust_rmse}
     columns |= {"reference_lower": found.lower, "reference_upper": found.upper}
     columns |= dict.fromkeys(("rmse", "model_total", "reference_total"), np.nan * found.estimate)

@@ -77,11 +77,13 @@ def rounded(
     sign: int,
     exposure: Exposure | None = None,
     step_error: Floats | None = None,
+    units: Floats | None = None,
 ) -> pl.DataFrame:
     """The columns of SHOWN, with no flag yet, from those of the estimates.
 
     A row is empty if even three digits would tell the true table from a moved one. ``step_error``
-    sets the digits where the rows' own errors cannot.
+    sets the digits where the rows' own errors cannot. With each row's ``units``, it is a count:
+    a whole number, and never above those.
     """
     total = rows["total"].to_numpy()
     of_total, of_shift, of_error = exposure or np.zeros((3, len(total)))
@@ -90,7 +92,7 @@ def rounded(
     )
     errors = _Errors(rows, of_shift, of_error)
     error = np.nan_to_num(np.fmax(*errors.errors(1))) if step_error is None else step_error
-    place, is_safe = _place_of(total, error, of_total)
+    place, is_safe = _place_of(total, error, of_total, is_whole=units is not None)
     is_raised: Any = ~np.isclose(
         errors.printed(1, place), errors.printed(-1, place), 1e-12, 0, True
     ).all(axis=0)
@@ -99,13 +101,17 @@ def rounded(
     # The interval of an exact figure is that figure.
     bounds = np.where((error == 0) & (of_total == 0), shown + 0 * bounds, bounds)
     bounds = np.where((sign * bounds < 0) & (sign * total >= 0), 0.0, bounds)
+    if units is not None:
+        shown, bounds = np.minimum(shown, units), np.minimum(bounds, units)
     cvs = np.where(shown == 0, np.nan, cvs)
     columns = np.where(is_safe, [shown, *cvs, *bounds, to_place(10**place, place)], np.nan)
     frame = pl.DataFrame(dict(zip(SHOWN, [*columns, is_raised], strict=False)), nan_to_null=True)
     return frame.with_columns(flag=pl.lit(None, pl.String))
 
 
-def _place_of(total: Floats, error: Floats, exposure: Floats) -> tuple[Floats, Flags]:
+def _place_of(
+    total: Floats, error: Floats, exposure: Floats, is_whole: bool
+) -> tuple[Floats, Flags]:
     """The power of ten to round to, and whether every move then leaves the total as printed."""
     first = first_place(np.fmax(np.abs(total), error))
     coarsest = first - FEWEST_DIGITS + 1
@@ -114,7 +120,7 @@ def _place_of(total: Floats, error: Floats, exposure: Floats) -> tuple[Floats, F
         np.clip(first_place(error) - 1, first - MOST_DIGITS + 1, coarsest),
         first - DIGITS_IF_EXACT + 1,
     )
-    place[(total == 0) & (error == 0)] = 0
+    place[((total == 0) & (error == 0)) | is_whole] = 0
     while True:
         is_safe = (exposure == 0) | (
             to_place(total - exposure, place) == to_place(total + exposure, place)

@@ -6,7 +6,9 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.confidentiality.contributions import Contributions
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
+from industrial_sae.inputs.formulas.parts import shares_among
+from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.publishing.figures.ratios import Part, published_ratio
 from industrial_sae.publishing.figures.rounding import flagged, rounded
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, SHOWN
@@ -48,8 +50,9 @@ class TableRows:
         cells, noisy = self._overlay.cells, np.zeros_like(hidden) if noisy is None else noisy
         self._parts[name] = Part(flagged(part.shown, hidden, self._settings, noisy), part.estimates)
         self._noisy[name] = noisy
+        rule = "all or none" if own.lacking else "p% rule"
         why = np.select(
-            [own.few[cells], own.dominated[cells]], ["few enterprises", "p% rule"], HIDDEN_TOO
+            [own.few[cells], own.dominated[cells]], ["few enterprises", rule], HIDDEN_TOO
         )
         failed = pl.Series([unsafe.get(cell) for cell in cells.tolist()], dtype=pl.String)
         reasons = self._keyed(name, pl.DataFrame({"reason": why, "unprotected": failed}))
@@ -63,9 +66,12 @@ class TableRows:
         ``earlier`` gives a ratio's last figures.
         """
         blocks = {name: self._parts[name].shown for name in self._run.variables}
-        for name, pair in ratio_parts(self._run.settings.ratios, self._run.variables).items():
-            top, bottom = (self._parts[each] for each in pair)
-            rows = published_ratio(top, bottom, self._estimates.correlation(name, pair))
+        ratios = ratio_parts(self._run.settings.ratios, self._run.variables)
+        shares = shares_among(ratios, self._run.settings, self._run.inputs.sample)
+        for name, pair in ratios.items():
+            top, bottom = (self._parts.get(each) or self._units() for each in pair)
+            correlation = self._estimates.correlation(name, pair)
+            rows = published_ratio(top, bottom, correlation, name in shares)
             hidden, is_kept = (
                 (
                     top.shown["flag"].eq_missing(flag) | bottom.shown["flag"].eq_missing(flag)
@@ -75,11 +81,14 @@ class TableRows:
             if earlier and is_kept.any():
                 rows = with_earlier(rows, earlier(name), is_kept, is_kept)
                 hidden = hidden | (is_kept & rows["total"].is_null().to_numpy())
-            blocks[name] = flagged(
-                rows, hidden, self._settings, self._noisy[pair[0]] | self._noisy[pair[1]]
-            )
+            noisy = np.any([self._noisy[each] for each in pair if each in self._noisy], axis=0)
+            blocks[name] = flagged(rows, hidden, self._settings, np.asarray(noisy))
         blocks[EMPLOYMENT] = self._parts[EMPLOYMENT].shown
         return pl.concat(self._keyed(name, rows) for name, rows in blocks.items())
+
+    def _units(self) -> Part:
+        exact = self._estimates.of(UNITS, np.ones(self._overlay.current))
+        return Part(rounded(exact, 1), exact)
 
     def hidden(self) -> pl.DataFrame:
         return pl.concat(self._hidden[name] for name in (*self._run.variables, EMPLOYMENT))
@@ -141,3 +150,13 @@ def with_public(
         earlier, rounded(as_estimates, sign), is_unrounded, np.zeros_like(marked)
     )
     return with_earlier(part.shown, earlier, withheld | marked | (is_own & ~is_unrounded), marked)
+
+
+def tells_of_none(run: RunRecord, name: str, own: Contributions) -> Flags:
+    """The cells where an amount is zero, and so would give away a count that compares it."""
+    is_compared = any(
+        name in each.weights for each in comparisons(run.settings, run.variables).values()
+    )
+    return (
+        (own.ranking.total == 0) & (own.ranking.guarded >= 0) & is_compared & (name != EMPLOYMENT)
+    )

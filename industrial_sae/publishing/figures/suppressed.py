@@ -1,5 +1,6 @@
 """One period's table under suppression: what is hidden, what is not revised, and the rest."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import product
@@ -15,12 +16,13 @@ from industrial_sae.display.progress import tracked
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.inputs.formulas.finding import find_identities, linked_groups, undeclared
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs
+from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.publishing.figures.exposure import Calibrated
 from industrial_sae.publishing.figures.ratios import Part
 from industrial_sae.publishing.figures.request import GIVEN_AWAY, Protected, Request
 from industrial_sae.publishing.figures.revision import Revision, Variable
 from industrial_sae.publishing.figures.rounding import Exposure, rounded
-from industrial_sae.publishing.figures.rows import TableRows, with_public
+from industrial_sae.publishing.figures.rows import TableRows, tells_of_none, with_public
 from industrial_sae.publishing.released.groupings import released_table
 from industrial_sae.publishing.released.public_cells import PublicCells, Source
 from industrial_sae.publishing.released.versions import (
@@ -42,12 +44,21 @@ from industrial_sae.support.types import Flags
 HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
 # Moves to spend on hiding less: for a variable, and times cells over all variables.
 MOST_MOVES, ALL_MOVES = 8000, 4 * 10**7
+AddAmounts = Callable[[Overlay, Estimates, TableRows], None]
 
 
-def suppressed(run: RunRecord, request: Request, today: RunRecord | None = None) -> Protected:
-    """The table that was asked for; with ``today``, on that later run's districts and sectors."""
+def suppressed(
+    run: RunRecord,
+    request: Request,
+    today: RunRecord | None = None,
+    add_amounts: AddAmounts | None = None,
+) -> Protected:
+    """The table that was asked for; with ``today``, on that later run's districts and sectors.
+
+    With ``add_amounts``, only the counts are protected here.
+    """
     try:
-        return _Suppression(run, request, today).result()
+        return _Suppression(run, request, today).result(add_amounts)
     except SolverFailure as failure:
         problem = f"the protection could not be verified: the solver stopped with '{failure}'"
         remedy = "Nothing was written. This says nothing against the tables; please report it."
@@ -91,7 +102,14 @@ class _Suppression:
         self.rows = TableRows(run, overlay, self.estimates, self.settings)
 
         declared = identity_signs(run.settings.identities, run.variables)
-        found = undeclared(declared, find_identities(run.inputs.sample, run.variables))
+        self.amounts = [
+            at for at, name in enumerate(run.variables) if name not in run.settings.counts
+        ]
+        among_amounts = find_identities(
+            run.inputs.sample, [run.variables[at] for at in self.amounts]
+        )
+        found = undeclared(declared, among_amounts @ np.eye(len(run.variables))[self.amounts])
+        self.compared = comparisons(run.settings, run.variables)
         effort = Effort(
             min(MOST_MOVES, max(ALL_MOVES // (overlay.grid.size * len(self.names)), 100)),
             request.deadline,
@@ -101,16 +119,18 @@ class _Suppression:
             overlay.grid, np.vstack([declared, found]), *cells, self.settings.p_percent, effort
         )
         self.hidden_anywhere, self.sensitive_anywhere = np.zeros((2, overlay.grid.size), np.bool_)
+        self.pattern: dict[str, tuple[Flags, Flags]] = {}  # by variable: sensitive, and hidden
         self.given_away, self.unlike = list[tuple[str, ...]](), list[str]()
 
-    def result(self) -> Protected:
-        count, overlay = len(self.run.variables), self.overlay
-        groups = (
-            [list(range(count))]
-            if self.settings.same_cells
-            else linked_groups(self.protector.identities)
-        )
-        groups.append([count])
+    def result(self, add_amounts: AddAmounts | None) -> Protected:
+        overlay, amounts = self.overlay, self.amounts
+        groups = [own for own in linked_groups(self.protector.identities) if own[0] in amounts]
+        groups = [amounts] if self.settings.same_cells and amounts else groups
+        groups.append([self.names.index(EMPLOYMENT)])
+        if add_amounts:
+            groups = []
+            add_amounts(overlay, self.estimates, self.rows)
+        groups += [[at] for at, name in enumerate(self.names) if name in self.run.settings.counts]
         for variables in tracked(
             one_ahead(self._variables, groups), "Protecting cells", len(groups)
         ):
@@ -161,10 +181,14 @@ class _Suppression:
     def _protect(self, variables: dict[int, Variable]) -> None:
         """Variables of one group share their sensitive cells, and all that is public."""
         overlay, group = self.overlay, list(variables.values())
-        is_employment = group[0].name == EMPLOYMENT
-        sensitive = np.any([own.now.sensitive for own in group], axis=0)
+        is_employment, is_count = group[0].name == EMPLOYMENT, bool(group[0].now.lacking)
+        sensitive = np.any(
+            [own.now.sensitive | tells_of_none(self.run, own.name, own.now) for own in group],
+            axis=0,
+        )
         controls = np.zeros(overlay.grid.size, np.bool_)
-        if self.settings.controls_public and not is_employment:
+        is_controlled = not is_count or group[0].name in self.run.calibration["variable"]
+        if self.settings.controls_public and is_controlled and not is_employment:
             controls[overlay.rows_of(overlay.tables[-1])["cell"].to_numpy()] = True
         public = np.any([controls, *(own.public.shown for own in group)], axis=0)
         # What this table does not hold is as good as hidden, and what was hidden stays so.
@@ -173,6 +197,10 @@ class _Suppression:
         if is_employment:  # which gives a cell's other figures away, roughly
             hidden |= self.hidden_anywhere
             sensitive |= self.sensitive_anywhere & ~public & overlay.in_table
+        if is_count:
+            of_sensitive, of_hidden = self._as_its_amounts(group[0])
+            hidden |= of_hidden & ~public
+            sensitive |= of_sensitive & ~public & overlay.in_table
         worth = overlay.worth * np.where(self.hidden_anywhere, HIDDEN_ELSEWHERE, 1)
         protector = replace(
             self.protector, worth=worth * np.where(self._hidden_earlier(group), HIDDEN_EARLIER, 1)
@@ -191,14 +219,30 @@ class _Suppression:
             own.expose(0, own.calibrated.shift_under(outcome.moves[at]), outcome.of_predictions[at])
         unsafe = outcome.unsafe
         if self.sources:
-            unsafe = Revision(variables, self.versions, protector, self.settings).protect(
+            # A yes that becomes a no is in doubt as a whole, or not at all.
+            asked = self.settings.model_copy(update={"p_percent": 100.0} if is_count else {})
+            protector = replace(protector, p_percent=asked.p_percent)
+            unsafe = Revision(variables, self.versions, protector, asked).protect(
                 outcome, public, controls
             )
         hidden = self._add_rows(variables, outcome.hidden, unsafe)
-        self.hidden_anywhere, self.sensitive_anywhere = (
-            self.hidden_anywhere | hidden,
-            self.sensitive_anywhere | sensitive,
-        )
+        self.pattern |= {own.name: (np.asarray(sensitive), hidden) for own in group}
+        if not is_count:
+            self.hidden_anywhere = self.hidden_anywhere | hidden
+            self.sensitive_anywhere = self.sensitive_anywhere | sensitive
+
+    def _as_its_amounts(self, count: Variable) -> tuple[Flags, Flags]:
+        """The cells that a count must protect, and those that it must hide, for its amounts' sake.
+
+        It bounds the amounts that it compares, and a count of none may even give one away.
+        """
+        sensitive, hidden = np.zeros((2, self.overlay.grid.size), np.bool_)
+        compared = self.compared[count.name].weights if count.name in self.compared else {}
+        for name, (of_sensitive, of_hidden) in self.pattern.items():
+            if name in compared:
+                sensitive |= of_sensitive | (of_hidden & (count.now.ranking.total <= 0.5))
+                hidden |= of_hidden
+        return sensitive, hidden | (self.hidden_anywhere & self.settings.same_cells)
 
     def _hidden_earlier(self, group: list[Variable]) -> Flags:
         """The cells that the same table hid in another period."""
@@ -221,7 +265,8 @@ class _Suppression:
         for at, own in variables.items():
             estimates = self.estimates.of(own.name, own.values)
             exposure = Exposure(*(each[cells] for each in own.exposure))
-            parts[at] = Part(rounded(estimates, own.now.sign, exposure), estimates)
+            units = self.estimates.sums(np.ones(len(own.values))) if own.now.lacking else None
+            parts[at] = Part(rounded(estimates, own.now.sign, exposure, units=units), estimates)
             earlier[at] = own.public.latest(self.overlay.rows["cell"])
         withheld = np.any([part.shown["total"].is_null() for part in parts.values()], axis=0)
         is_new = np.any([rows["total"].is_null() for rows in earlier.values()], axis=0)

@@ -15,6 +15,7 @@ def method_note(run: RunRecord, settings: PublishSettings, say: Language) -> lis
         run.settings.estimator,
         *["covariates"] * bool(run.size_measures["covariate"].count()),
         *["previous"] * (inputs.previous is not None),
+        *["counts"] * bool(run.settings.counts),
     ]
     sources = set(run.calibration["source"])
     paragraphs = {

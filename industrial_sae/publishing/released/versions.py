@@ -7,7 +7,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from industrial_sae.confidentiality.contributions import Contributions, Owned, contributions_of
+from industrial_sae.confidentiality.contributions import (
+    Contributions,
+    Owned,
+    contributions_of,
+    frequencies_of,
+)
 from industrial_sae.confidentiality.enterprises import Enterprises
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
@@ -117,6 +122,10 @@ class Versions:
         self, variable: str, state: State, settings: PublishSettings
     ) -> Contributions:
         order, units = self.owned(state.present)
+        if variable in self.fitted.run.settings.counts:
+            return frequencies_of(
+                self.grid, units, state.values[order], state.answered[order], settings
+            )
         sign = 1 if variable == EMPLOYMENT else sign_of(self.fitted.run, variable)
         return contributions_of(
             self.grid, units, state.values[order], state.answered[order], sign, settings
@@ -168,6 +177,8 @@ class Versions:
             usual * (np.maximum(staff, 1) / np.maximum(staff_now[row], 1)),
             staff * now.values.sum() / max(staff_now.sum(), 1),
         )
+        if model.is_count:  # whose answers are never calibrated
+            return np.where(np.isnan(answer), np.where(listed, usual, now.values.mean()), answer)
         calibrated = np.where(answer == reported, value, answer * divide(value, reported, 1))
         return np.where(np.isnan(answer), predicted, np.where(has_answer, calibrated, answer))
 

@@ -9,7 +9,6 @@ from industrial_sae.estimation.data.names import ALL
 from industrial_sae.estimation.errors.correlation import row_correlation
 from industrial_sae.estimation.errors.intervals import figures_for
 from industrial_sae.estimation.predictor import Spread
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.tables.overlay import Overlay
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.views import ROBUST_COLUMNS, robust_columns
@@ -33,11 +32,9 @@ class Estimates:
 
         ``values`` are the establishments' final ones.
         """
-        overlay, grid = self._overlay, self._overlay.grid
-        if variable == EMPLOYMENT:
-            total = grid.covers @ np.bincount(grid.atom_of_unit[: len(values)], values, grid.atoms)
+        if variable not in self._fitted.run.variables:  # so the directory gives it exactly
             none = dict.fromkeys(COLUMNS, pl.lit(None, pl.Float64))
-            return overlay.rows.select(**none | {"total": pl.Series(total[overlay.cells])})
+            return self._overlay.rows.select(**none | {"total": pl.Series(self.sums(values))})
         if self.are_stored:
             return self._stored(self._fitted.run.estimates, variable).select(COLUMNS)
         model, blocks = self._fitted.model(variable), []
@@ -56,9 +53,15 @@ class Estimates:
             self._spreads[variable].append(forecast.spread)
         return self._by_row(pl.concat(blocks)).select(COLUMNS)
 
+    def sums(self, values: Floats) -> Floats:
+        """Each row's sum of the directory's values."""
+        grid = self._overlay.grid
+        by_atom = np.bincount(grid.atom_of_unit[: len(values)], values, grid.atoms)
+        return np.asarray(grid.covers @ by_atom)[self._overlay.cells]
+
     def correlation(self, ratio: str, parts: tuple[str, str]) -> Floats:
         """Of the errors of a ratio's two parts, whose figures have been asked for."""
-        if EMPLOYMENT in parts:
+        if not set(parts) <= set(self._fitted.run.variables):
             return np.zeros(len(self._overlay.rows))
         if self.are_stored:
             return self._stored(self._fitted.run.ratios, ratio)["correlation"].to_numpy()

@@ -11,22 +11,13 @@ MISSING = [
     *(".", "..", "...", "…", "\\n", "(null)", *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz_")),
 ]
 YES = (
-    "1",
-    "1.0",
-    "1,0",
-    "1.00",
-    "1,00",
-    "true",
-    "t",
-    "verdadero",
-    "yes",
-    "y",
-    "si",
-    "s",
-    "bai",
-    "x",
+    *("1", "1.0", "1,0", "1.00", "1,00", "true", "t", "verdadero", "vrai", "wahr"),
+    *("yes", "y", "si", "s", "bai", "oui", "ja", "jah", "sim", "da", "x"),
 )
-NO = ("0", "0.0", "0,0", "0.00", "0,00", "false", "f", "falso", "no", "n", "ez")
+NO = (
+    *("0", "0.0", "0,0", "0.00", "0,00", "false", "f", "falso", "faux", "falsch"),
+    *("no", "n", "ez", "non", "nein", "nee", "nej", "ei", "nao", "ne"),
+)
 
 
 @lru_cache(maxsize=2**14)

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import polars as pl
 
 from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.formulas.parts import wholes_of
 from industrial_sae.review.audit.findings import findings, number
 from industrial_sae.review.audit.shares import CONTROL, calibration_shares, sparing_shift
-from industrial_sae.runs.record import RunRecord, signs, tied_variables
+from industrial_sae.runs.record import RunRecord, signs, spares_answers, tied_variables
 from industrial_sae.runs.views import KEYS, robust_error, robust_interval
 
 # Rounding in sums of doubles, relative to the size of what was summed.
@@ -34,16 +35,16 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
     given = run.inputs.controls
     if given is None:
         given = own.clear().rename({"own": "total"})
-    if run.settings.calibration == "given":
-        otherwise = pl.col("model_total")
-    else:  # the survey's own controls are balanced too, which the check of identities covers
-        otherwise = (
-            pl.when(pl.col("variable").is_in(tied_variables(run)))
-            .then("listed")
-            .when(pl.col("units") == pl.col("sampled"))
-            .then("observed")
-            .otherwise("own")
-        )
+    otherwise = (
+        pl.when(spares_answers(run))
+        .then("model_total")
+        # The survey's own controls are balanced too, which the check of identities covers.
+        .when(pl.col("variable").is_in(tied_variables(run)))
+        .then("listed")
+        .when(pl.col("units") == pl.col("sampled"))
+        .then("observed")
+        .otherwise("own")
+    )
     return (
         run.estimates.filter(activity_level=run.calibrate_by, area_level="district")
         .group_by("variable", pl.col("activity").alias("sector"), "province")
@@ -60,6 +61,11 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
     )
 
 
+def with_a_control(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
+    """Those of the ``sector_totals`` that are calibrated."""
+    return totals.filter(pl.col("given").is_not_null() | ~spares_answers(run))
+
+
 def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.DataFrame:
     total, control = pl.col("total"), pl.col("control")
     allowed = rounding + ROUNDING * (pl.col("magnitude") + control.abs())
@@ -71,9 +77,9 @@ def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.D
 
 
 def calibration_table_differs(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
-    if run.settings.calibration == "given":
-        totals = totals.drop_nulls("given")
-    both = totals.join(run.calibration, on=CONTROL, how="full", coalesce=True, suffix="_listed")
+    both = with_a_control(run, totals).join(
+        run.calibration, on=CONTROL, how="full", coalesce=True, suffix="_listed"
+    )
     allowed = ROUNDING * (pl.col("magnitude") + pl.col("control").abs())
     listed = pl.col("control_listed")
     ratio = pl.col("factor") * pl.col("model_total_listed")
@@ -95,10 +101,10 @@ def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
         gap = pl.lit(0.0)
     gaps = totals.select(*CONTROL, "magnitude", "given", gap=gap)
     cells = calibration_shares(run).join(gaps, on=CONTROL)
-    expected = pl.col("model_total") + pl.col("gap") * pl.col("share")
-    if run.settings.calibration == "given":
-        expected = pl.col("model_total") + sparing_shift(run) * pl.col("given").is_not_null()
-    expected += pl.col("balancing") * pl.col("variable").is_in(tied_variables(run))
+    spared = sparing_shift(run) * pl.col("given").is_not_null()
+    shift = pl.when(spares_answers(run)).then(spared).otherwise(pl.col("gap") * pl.col("share"))
+    moved = [*tied_variables(run), *wholes_of(run.settings, run.variables)]
+    expected = pl.col("model_total") + shift + pl.col("balancing") * pl.col("variable").is_in(moved)
     wrong = cells.filter(apart(pl.col("total"), expected, ROUNDING * pl.col("magnitude")))
     message = pl.format(
         f"the total is {{}}, and the rule '{run.settings.calibration}' gives {{}}",
@@ -107,6 +113,19 @@ def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
     )
     rows = wrong.with_columns(activity="subclass", area="district")
     return findings("rule", rows, message, (pl.col("total") - expected).abs())
+
+
+def impossible_counts(run: RunRecord) -> pl.DataFrame:
+    """A count and its interval lie from the answers of yes to those and all unobserved units."""
+    least, slack = pl.col("observed"), ROUNDING * pl.col("units")
+    most = least + pl.col("units") - pl.col("sampled")
+    is_within = pl.col("total", "lower", "upper").is_between(least - slack, most + slack)
+    counts = run.estimates.filter(pl.col("variable").is_in(list(run.settings.counts)))
+    message = pl.format(
+        "it is {} ({} to {}), and the answers allow {} to {}",
+        *map(number, (pl.col("total"), pl.col("lower"), pl.col("upper"), least, most)),
+    )
+    return findings("count", counts.filter(~pl.all_horizontal(is_within)), message, pl.lit(None))
 
 
 def unequal_sums(run: RunRecord) -> Iterator[pl.DataFrame]:

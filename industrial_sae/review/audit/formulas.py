@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.inputs.formulas.completing import completed, controls_by_pair, open_answers
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
+from industrial_sae.inputs.formulas.parsing import identity_signs, ratio_parts
+from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.review.audit.failures import apart
 from industrial_sae.review.audit.findings import findings, number
 from industrial_sae.runs.record import RunRecord
@@ -68,13 +69,16 @@ def _of_controls(run: RunRecord, signs: Floats) -> pl.DataFrame:
 
 
 def wrong_ratios(run: RunRecord) -> Iterator[pl.DataFrame]:
-    for name, parts in ratio_parts(run.settings.ratios, run.variables).items():
+    ratios = ratio_parts(run.settings.ratios, run.variables)
+    shares = shares_among(ratios, run.settings, run.inputs.sample)
+    for name, parts in ratios.items():
         rows = run.ratios.filter(variable=name)
         for side, part in zip(("top", "bottom"), parts, strict=True):
-            own = run.estimates.filter(variable=run.variables[0] if part == EMPLOYMENT else part)
-            value = pl.col(EMPLOYMENT if part == EMPLOYMENT else "total").alias(side)
+            is_estimated = part in run.variables  # else it is a column: employment or units
+            own = run.estimates.filter(variable=part if is_estimated else run.variables[0])
+            value = pl.col("total" if is_estimated else part).alias(side)
             rows = rows.join(own.select(*KEYS[1:], value), on=KEYS[1:], how="left")
-        expected = pl.col("top") / pl.col("bottom")
+        expected = (pl.col("top") / pl.col("bottom")).clip(None, 1 if name in shares else None)
         wrong = rows.filter(
             pl.col("bottom").ne_missing(0),
             apart(pl.col("estimate"), expected, SOLVED * expected.abs()),

@@ -56,7 +56,9 @@ def sparing_shift(run: RunRecord) -> pl.Expr:
         whole, all_x = size.abs().sum().over(CONTROL), x.sum().over(CONTROL)
         return pl.when(whole > 0).then(size.abs() / whole).otherwise(x / all_x).fill_nan(0)
 
-    moved = pl.when(exhausted).then(-predicted).otherwise(taken * share(sign * predicted, left))
+    count_rises = pl.col("variable").is_in(list(run.settings.counts)) & (gap > 0)
+    size = pl.when(count_rises).then(pl.col("unobserved") - predicted).otherwise(sign * predicted)
+    moved = pl.when(exhausted).then(-predicted).otherwise(taken * share(size, left))
     return moved + (gap - taken) * share(pl.col("kept"), pl.col("x"))
 
 
@@ -89,7 +91,13 @@ def _cells(run: RunRecord, variable: str | None, sector: str | None) -> pl.DataF
         .join(x, on=keys[1:], maintain_order="left")
         .join(
             details.select(
-                *keys, "kept", "predicted", "small_employment", "large_employment", "balancing"
+                *keys,
+                "kept",
+                "predicted",
+                "small_employment",
+                "large_employment",
+                "balancing",
+                unobserved=pl.col("small_units") + pl.col("large_units"),
             ),
             on=keys,
             maintain_order="left",

@@ -112,13 +112,12 @@ def _audit(
     if run.settings.calibration == "none":
         remarks.append("The run is not calibrated, so it has no controls or factors to check.")
     else:
-        count, own = len(totals), totals["given"].null_count()
+        controlled_totals = failures.with_a_control(run, totals)
+        count, own = len(controlled_totals), controlled_totals["given"].null_count()
         others = f"{own:,} from the survey's estimator"
-        controlled_totals = totals
         if run.settings.calibration == "given":
-            controlled_totals = totals.drop_nulls("given")
-            count -= own
-            others = f"{own:,} province totals have none" if own else "none is missing"
+            lacking = len(totals) - count
+            others = f"{lacking:,} province totals have none" if lacking else "none is missing"
         remarks.append(
             f"Checked {count:,} controls by {run.calibrate_by} ({others}),"
             f" the rule '{run.settings.calibration}',"
@@ -132,7 +131,7 @@ def _audit(
         reader = open_input(controls, "controls", run.settings.with_reading(reading), Findings())
         failed.append(_against_other(run, totals, reader, remarks))
     failed += [*failures.unequal_sums(run), failures.broken_rule(run, totals)]
-    failed.append(failures.wrong_errors(run))
+    failed += [failures.wrong_errors(run), failures.impossible_counts(run)]
     failed += [*broken_identities(run), *wrong_ratios(run)]
     remarks += [f"Checked that {text} in every total." for text in run.settings.identities]
     remarks.append(f"Checked that {len(run.estimates):,} totals add up by area and by activity.")

@@ -22,6 +22,7 @@ TITLES = {
     "rule": "Totals that the calibration rule does not give",
     "errors": "Errors that do not follow from the model's error and the shift",
     "identity": "Totals that break a declared identity",
+    "count": "Counts that the answers rule out",
     "ratio": "Ratios that their parts do not give",
 }
 

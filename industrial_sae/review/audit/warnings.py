@@ -33,7 +33,8 @@ def doubts(run: RunRecord, totals: pl.DataFrame, low: float, high: float) -> Ite
     if calibrated and run.inputs.controls is not None:
         whose = "model's total" if run.settings.calibration == "given" else "survey's estimate"
         message = pl.format(f"no control was given; the {whose} is {{}}", number("control"))
-        fell_back = totals.filter(pl.col("given").is_null())
+        is_count = pl.col("variable").is_in(list(run.settings.counts))  # which seldom has any
+        fell_back = totals.filter(pl.col("given").is_null(), ~is_count)
         yield findings("survey_control", fell_back, message, pl.col("control").abs())
     stale = run.notes.filter(kind="stale_control").with_columns(activity="sector")
     yield findings("stale_control", stale, pl.col("message"), pl.lit(None))

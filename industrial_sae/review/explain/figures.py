@@ -10,7 +10,13 @@ from industrial_sae.inputs.survey.status import largest_small, model_employment
 from industrial_sae.review.audit.shares import calibration_shares
 from industrial_sae.review.explain.pooled import term_name
 from industrial_sae.review.explain.wording import Explanation
-from industrial_sae.review.residuals import district_means, fit_residuals, observed_units, pool_of
+from industrial_sae.review.residuals import (
+    district_means,
+    fit_residuals,
+    has_chances,
+    observed_units,
+    pool_of,
+)
 from industrial_sae.review.sizes import sizes_of
 from industrial_sae.runs.factors import ACROSS, with_factors
 from industrial_sae.runs.record import (
@@ -20,7 +26,7 @@ from industrial_sae.runs.record import (
     keeps_its_fit,
     measure_of,
 )
-from industrial_sae.runs.store.packing import read_places
+from industrial_sae.runs.store.packing import read_chances, read_places
 from industrial_sae.runs.views import under_provinces
 from industrial_sae.support.frames import named
 
@@ -38,7 +44,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
     small = fits.filter(stratum="small").to_dicts()
     members = pool_of(units, "small", small[0]["fitted_on"]) if small else units.clear()
     kept = units
-    if run.settings.prediction == "projective":
+    if run.settings.for_variable(variable).prediction == "projective":
         kept = units.filter(pl.col("atypical") | (pl.col("stratum") == "large"))
     left = _units_to_predict(run, variable, subclass, kept["id"])
     pooled = left.join(fits.filter(pl.col("model").is_in(ACROSS)), on="stratum", how="semi")
@@ -86,7 +92,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         subclass=subclass,
         variable=variable,
         sector=sector,
-        settings=run.settings,
+        settings=run.settings.for_variable(variable),
         levels=_levels_tried(units, fits, subclass),
         fits=fits,
         factors=_own_factors(run, variable, subclass),
@@ -142,9 +148,11 @@ def _units_to_predict(
     measure = measure_of(run, variable)
     large = employment.to_numpy() >= run.settings.take_all_from
     arrays = covariate_arrays(own, x, large)
+    chance = read_chances(run.parameters, variable) if has_chances(run, variable) else None
     return (
         directory[row]
         .select("id", pl.col("district").cast(pl.String), subclass=pl.lit(subclass))
+        .with_columns([] if chance is None else pl.Series("chance", chance[row], pl.Float64))
         .with_columns(stratum=named(STRATA, large.astype(int)))
         .hstack(sizes_of(run, variable, employment, own))
         .with_columns(
@@ -170,7 +178,9 @@ def _with_certain_units(run: RunRecord, units: pl.DataFrame) -> pl.DataFrame:
 
 def _pooled_steps(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
     """By stratum, part, district and size class: the size to predict, and its factors."""
-    left = units.group_by("subclass", "district", "size", "stratum", "class").agg(pl.col("x").sum())
+    left = units.group_by("subclass", "district", "size", "stratum", "class").agg(
+        (pl.col("x") * (pl.col("chance") if "chance" in units else 1)).sum()
+    )
     steps = with_factors(run.factors.filter(variable=variable), left)
     steps = steps.with_columns(s=pl.col("s") * pl.col("allowance"))
     steps = steps.group_by("subclass", "district", "size", "part", "stratum").agg(
@@ -186,6 +196,6 @@ def _own_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
     above = pl.lit(subclass).str.starts_with(activity) & (pl.col("level") != "subclass")
     return run.factors.filter(
         (activity.is_null() | activity.is_in(["all", subclass]) | above),
-        pl.col("factor").is_in(["rate", "area", "borrowed"]),
+        pl.col("factor").is_in(["term", "rate", "area", "borrowed"]),
         variable=variable,
     )

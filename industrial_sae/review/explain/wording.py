@@ -7,8 +7,10 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
+from industrial_sae.estimation.data.names import LOG_ODDS
+from industrial_sae.review.explain.chances import tell_chances
 from industrial_sae.review.explain.pooled import tell_measure, tell_pooled
-from industrial_sae.runs.factors import ACROSS
+from industrial_sae.runs.factors import ACROSS, LOGISTIC
 from industrial_sae.runs.views import ROBUST_COLUMNS, area_table, measure_in
 from industrial_sae.settings.yearly import Settings
 
@@ -49,7 +51,9 @@ class Explanation(Printable):
             page.say("Every unit is observed, so no model is needed.")
         elif len(self.size_measure):
             tell_measure(page, measure_in(self.size_measure), self.units)
-        for fit in self.fits.iter_rows(named=True):
+        if len(self.fits) and len(odds := self.factors.filter(part=LOG_ODDS)):
+            tell_chances(page, odds, self.units, self._is_count)
+        for fit in self.fits.filter(pl.col("model") != LOGISTIC).iter_rows(named=True):
             self._fit(page, fit)
         self._certain(page)
         self._links(page)
@@ -62,6 +66,10 @@ class Explanation(Printable):
         return page
 
     @property
+    def _is_count(self) -> bool:
+        return self.variable in self.settings.counts
+
+    @property
     def _size(self) -> str:
         return "size measure" if len(self.size_measure) else "employment"
 
@@ -71,7 +79,10 @@ class Explanation(Printable):
             pool = "" if fit["pool"] == "both" else f" {fit['pool']}"
             page.say(f"Fitted on all {fit['units']:,} valid{pool} units. Why: {fit['reason']}.")
             factors, steps = (
-                each.filter(stratum=fit["stratum"]) for each in (self.factors, self.steps)
+                each.filter(pl.col("part") != LOG_ODDS, stratum=fit["stratum"])
+                if len(each)
+                else each
+                for each in (self.factors, self.steps)
             )
             tell_pooled(page, factors, steps, fit["model"] == "robust")
             return
@@ -115,6 +126,11 @@ class Explanation(Printable):
             page.table(rows.columns, ([name, *map(figure, own)] for name, *own in rows.rows()))
 
     def _totals(self, page: Page) -> None:
+        if self._is_count:
+            page.heading("Totals")
+            page.say("total = observed + predicted + shift; predicted is the sum of the chances.")
+            names = ("observed", "predicted", "shift", "total")
+            return self._by_area(page, {name: name for name in names}, self.areas)
         mixed, large = "mixed" in self.fits["model"], "large" in self.fits["stratum"]
         projective = self.settings.prediction == "projective"
         columns = {"observed": "observed"} | ({"kept": "kept"} if projective else {})
@@ -205,6 +221,12 @@ class Explanation(Printable):
             ),
             text=(0, 1),
         )
+        if self._is_count:
+            page.say(
+                "A gap below zero is shared by the unobserved units' chances of yes, and one above"
+                " zero by their chances of no."
+            )
+            return self._by_area(page, {"predicted": "predicted", "shift": "shift"}, districts)
         if self.settings.calibration == "given":
             page.say(
                 "shift = gap * predicted / (all that is predicted in the sector and province);"
@@ -238,11 +260,18 @@ class Explanation(Printable):
 
     def _identities(self, page: Page) -> None:
         if self._is_balanced:
-            page.heading(f"Identities: {'; '.join(self.settings.identities)}")
+            formulas = (*self.settings.identities, *self.settings.rules)
+            page.heading(
+                f"Identities and rules: {'; '.join(formulas)}"
+                if self.settings.rules
+                else f"Identities: {'; '.join(formulas)}"
+            )
             page.say(
                 "shift = calibration + balancing. A cell's gap in an identity is shared among its"
                 " variables by their\nsquared robust errors, and then evened out"
                 " so that the controls still hold."
+                + "\nA part that a rule keeps within its whole is cut there."
+                * bool(self.settings.rules)
             )
             rows = self.areas.filter(area_level="district").with_columns(
                 calibration=pl.col("shift") - pl.col("balancing")

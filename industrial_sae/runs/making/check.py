@@ -138,6 +138,8 @@ def _note_missing_controls(reading: Reading, survey: Survey) -> None:
     lacking = np.zeros(survey.controls.shape, np.bool_)
     sector = sectors.of_subclass[layout.cell_subclass]
     lacking[:, sector, layout.cell_province] = reading.controls is not None
+    is_count = np.isin(survey.variables, list(reading.settings.counts))
+    lacking[is_count & np.isnan(survey.controls).all(axis=(1, 2))] = False
     for name, missing in zip(survey.variables, lacking & np.isnan(survey.controls), strict=True):
         if pairs := [
             f"{sectors.labels[s]} in {layout.provinces[p]}" for s, p in np.argwhere(missing)
@@ -157,7 +159,10 @@ def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:
             "units": levels.counts[levels.variable, SMALL, subclass_node],
             "fitted_on": named(tree.codes, levels.node),
         }
-    ).filter((levels.stratum == SMALL) & (levels.node != subclass_node))
+    ).filter(
+        (levels.stratum == SMALL) & (levels.node != subclass_node),
+        ~pl.col("variable").is_in(list(settings.counts)),
+    )
 
 
 def _tables(page: Page, reading: Reading) -> None:

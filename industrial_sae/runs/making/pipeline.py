@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.covariates.surveys import Covariates
+from industrial_sae.estimation.covariates.surveys import Covariates, needs_chances
 from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.estimation.influence.ranking import Without
 from industrial_sae.estimation.predictor import Spread
+from industrial_sae.estimation.totals.bounds import within_wholes
 from industrial_sae.estimation.totals.cell_totals import Totals, estimate_totals
 from industrial_sae.estimation.totals.identities import with_identities
 from industrial_sae.estimation.totals.rows import row_estimates
@@ -23,9 +24,10 @@ from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
 from industrial_sae.inputs.formulas.finding import linked_groups
-from industrial_sae.inputs.formulas.parsing import identities_among, identity_signs, ratio_parts
+from industrial_sae.inputs.formulas.parsing import identities_among, ratio_parts
+from industrial_sae.inputs.formulas.parts import shares_among, ties, wholes_of
 from industrial_sae.inputs.likeness import UNLIKE, likenesses, with_trusted
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.notes import Notes
 from industrial_sae.runs.making import tables
 from industrial_sae.runs.making.unchanged import changed_variables, merged, unchanged_notes
@@ -77,14 +79,18 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
     settings = with_trusted(settings, likenesses(inputs, encoded), doubts := Notes())
     if before and len(doubts.table()) != len(before.notes.filter(kind=UNLIKE)):
         changed = survey.variables
-    needs_each_unit = inputs.covariates is not None or inputs.previous is not None
+    needs_each_unit = (
+        inputs.covariates is not None
+        or inputs.previous is not None
+        or needs_chances(survey, settings)
+    )
     covariates = encode_covariates(inputs, encoded, settings) if needs_each_unit else None
     with ThreadPoolExecutor(1) as pool:  # looking ids up leaves Python free
         about_units = pool.submit(_about_units, inputs, settings, encoded, covariates)
         rules = all_rules(settings, survey.variables)
         screened = pool.submit(suspects, inputs, encoded, settings, rules)
         estimated = _estimate(inputs, settings, survey, covariates, changed)
-    run_tables = _joined(estimated, settings, survey.variables)
+    run_tables = _joined(estimated, settings, inputs.sample)
     estimate_notes = run_tables.pop("notes")
     if before:
         run_tables = _with_unchanged(before, run_tables, changed)
@@ -129,8 +135,8 @@ def _estimate(
     listed: Covariates | None,
     changed: list[str],
 ) -> list[Estimated]:
-    """Estimate the ``changed`` variables. Only parts that identities tie are in memory at once."""
-    if listed is None:  # no covariates and no previous run, so all variables are one part
+    """Estimate the ``changed`` variables. Only parts that are tied are in memory at once."""
+    if listed is None:  # nothing goes by single units, so all variables are one part
         if changed != survey.variables:
             survey = survey.of_variables(np.flatnonzero(np.isin(survey.variables, changed)))
         return _estimate_together(inputs, [Part(Fits(survey, settings), False)])
@@ -138,7 +144,7 @@ def _estimate(
     def of_group(variables: list[int]) -> list[Estimated]:
         return _estimate_together(inputs, [_part(listed, survey, at, settings) for at in variables])
 
-    groups = linked_groups(identity_signs(settings.identities, survey.variables))
+    groups = linked_groups(ties(settings, survey.variables))
     groups = [group for group in groups if survey.variables[group[0]] in changed]
     return [part for parts in in_parallel(of_group, groups, survey.is_large) for part in parts]
 
@@ -153,11 +159,12 @@ def _part(listed: Covariates, survey: Survey, variable: int, settings: Settings)
 def _estimate_together(inputs: Inputs, parts: list[Part]) -> list[Estimated]:
     """Fit and calibrate each part, balance them to the identities, and lay out their tables."""
     fits, all_variables = [part.fits for part in parts], variables_of(inputs.sample)
-    settings = fits[0].settings
+    settings = fits[0].asked
     names = [name for fit in fits for name in fit.survey.variables]
     identities = identities_among(settings.identities, all_variables, names)
     calibrated = [estimate_totals(fit) for fit in fits]
     balanced = with_identities(identities, calibrated, fits, settings.calibration)
+    balanced = within_wholes(wholes_of(settings, all_variables), balanced, settings.calibration)
     in_ratios = {
         name for pair in ratio_parts(settings.ratios, all_variables).values() for name in pair
     }
@@ -207,14 +214,19 @@ def _tables(inputs: Inputs, part: Part, unbalanced: Totals, totals: Totals) -> T
     }
 
 
-def _joined(estimated: list[Estimated], settings: Settings, variables: list[str]) -> Tables:
+def _joined(estimated: list[Estimated], settings: Settings, sample: pl.DataFrame) -> Tables:
     """The parts' tables in the variables' order, with the ratios among them."""
+    variables = variables_of(sample)
     parts = sorted(estimated, key=lambda part: variables.index(part.variables[0]))
     joined = {name: pl.concat(part.tables[name] for part in parts) for name in parts[0].tables}
     spreads = {name: spread for part in parts for name, spread in part.spreads.items()}
     ratios = ratio_parts(settings.ratios, variables)
     ratios = {name: pair for name, pair in ratios.items() if spreads.keys() & pair}
-    return joined | {"ratios": ratios_table(joined["estimates"], spreads, ratios)}
+    return joined | {
+        "ratios": ratios_table(
+            joined["estimates"], spreads, ratios, shares_among(ratios, settings, sample)
+        )
+    }
 
 
 def _with_unchanged(before: RunRecord, fresh: Tables, changed: list[str]) -> Tables:

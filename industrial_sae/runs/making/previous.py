@@ -11,7 +11,7 @@ from industrial_sae.estimation.previous.predictor import Legacy
 from industrial_sae.estimation.recommended import constants
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows, reassigned_ids
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.notes import Notes
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_names
@@ -45,7 +45,11 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
 
     def take(variable: str) -> tuple[pl.Series, pl.DataFrame]:
         model = fitted.model(names[variable])
-        legacy = first.method(names[variable]).legacy() if first else model.legacy()
+        legacy = (
+            first.method(names[variable]).legacy()
+            if first and not model.is_count
+            else model.legacy()
+        )
         return _taken(variable, model, legacy, atypical[names[variable]])
 
     taken = list(in_parallel(take, names, fitted.is_large))

@@ -22,8 +22,9 @@ from industrial_sae.inputs.formulas.completing import (
 )
 from industrial_sae.inputs.read import REQUIRED, controlled, origin
 from industrial_sae.inputs.survey.choices import choice_faults, settled_override, subclass_of
+from industrial_sae.inputs.survey.columns import CONFIRMED_FOR
 from industrial_sae.inputs.survey.controls import check_controls
-from industrial_sae.inputs.survey.sample import CONFIRMED_FOR
+from industrial_sae.inputs.survey.counts import comparisons, impossible_controls, with_compared
 from industrial_sae.notes import Notes, Severity
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
@@ -74,11 +75,18 @@ def corrected(
         inputs = _with_backed_controls(inputs, run, findings.notes)
     if reader := readers.get("sample"):
         rows, kept = as_given(inputs.sample, inputs.notes)
-        rows, edits = correct_sample(reader, replace(inputs, sample=rows), asked)
+        rows, edits = correct_sample(reader, replace(inputs, sample=rows), asked, settings)
         rows = complete_sample(rows, run.variables, settings, reader, in_order=False)
         findings.raise_faults()
         inputs = replace(inputs, sample=rows, notes=kept)
         settings = _without_marks(settings, unmarked(reader, inputs, asked), findings.notes)
+    inputs = replace(inputs, sample=with_compared(inputs.sample, run.variables, settings))
+    if inputs.controls is not None:
+        sectors = inputs.sectors.select("nace", sector=run.calibrate_by)
+        findings.faults += impossible_controls(
+            inputs.controls, inputs.directory, inputs.sample, sectors, settings
+        )
+        findings.raise_faults()
     require_weights(inputs.sample, settings, "the corrections")
     if absent := [unit for unit in asked.atypical if unit not in inputs.sample["id"]]:
         problem = "an id is not in the sample, so it cannot be atypical"
@@ -225,11 +233,13 @@ def _controls_over(
         }
 
     then, now = homes(run.inputs), homes(inputs)
+    sources = {name: own.weights for name, own in comparisons(run.settings, run.variables).items()}
     filled = set(run.notes.filter(kind=FILLED).select("variable", "id").rows())
     touched: set[tuple[str, ...]] = {
         (variable, *now[edit["id"]])
         for edit, variable in product(edits, run.variables)
-        if edit["column"] in (variable, "closed") or (variable, edit["id"]) in filled
+        if edit["column"] in (variable, "closed", *sources.get(variable, ()))
+        or (variable, edit["id"]) in filled
     }
     for unit in {edit["id"] for edit in moves if then.get(edit["id"]) != now.get(edit["id"])}:
         touched |= {

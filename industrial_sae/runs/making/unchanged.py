@@ -8,8 +8,9 @@ import polars as pl
 
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.finding import linked_groups
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs, ratio_parts
-from industrial_sae.inputs.survey.sample import ATYPICAL_FOR, CONFIRMED, CONFIRMED_FOR
+from industrial_sae.inputs.formulas.parsing import ratio_parts
+from industrial_sae.inputs.formulas.parts import ties
+from industrial_sae.inputs.survey.columns import ATYPICAL_FOR, CONFIRMED, CONFIRMED_FOR
 from industrial_sae.runs.notes.ranking import unranked
 from industrial_sae.runs.record import RunRecord, new_provenance, other_method
 from industrial_sae.runs.views import SUSPECT
@@ -47,12 +48,8 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
     ]
     changed = np.array([not then[0].equals(now[0]) or then[1] != now[1] for then, now in pairs])
     changed[0] |= not changed.any()
-    ties = [
-        np.isin(names, parts)
-        for parts in ratio_parts(settings.ratios, names).values()
-        if EMPLOYMENT not in parts
-    ]
-    groups = linked_groups(np.vstack([identity_signs(settings.identities, names), *ties]))
+    in_ratios = [np.isin(names, parts) for parts in ratio_parts(settings.ratios, names).values()]
+    groups = linked_groups(np.vstack([ties(settings, names), *in_ratios]))
     return [
         names[at] for at in sorted(at for group in groups if changed[group].any() for at in group)
     ]

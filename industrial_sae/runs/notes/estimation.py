@@ -11,7 +11,7 @@ from industrial_sae.estimation.influence.ranking import Without, influential_uni
 from industrial_sae.estimation.totals.calibration import Calibration
 from industrial_sae.estimation.totals.cell_totals import Totals
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.notes import Notes, Severity
 from industrial_sae.runs.views import area_label
 from industrial_sae.support.arrays import divide
@@ -31,7 +31,9 @@ def estimation_notes(
     notes = Notes()
     if result.calibration is not None:
         _controls(notes, inputs, fits, result.calibration)
-    _influential(notes, inputs, result, without, refits_all=not fits.settings.identities)
+    if not fits.survey.is_count:  # no yes or no is an outlier
+        is_tied = fits.settings.identities or fits.settings.rules
+        _influential(notes, inputs, result, without, refits_all=not is_tied)
     return notes.table()
 
 
@@ -60,7 +62,7 @@ def _controls(notes: Notes, inputs: Inputs, fits: Fits, calibration: Calibration
         )
         notes.add_each(severity, kind, rows.fill_nan(None), "Sector {sector} in {area} " + text)
 
-    if inputs.controls is not None:
+    if inputs.controls is not None and (calibration.given.any() or not survey.is_count):
         instead = "is not calibrated" if spares else "takes the survey's own estimate"
         note("warning", "control_missing", ~calibration.given, f"has no control; it {instead}.")
     moved = np.abs(calibration.on_observed) > 1e-12 * np.abs(calibration.control)

@@ -8,13 +8,15 @@ import polars as pl
 from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.data.names import LARGE
 from industrial_sae.estimation.data.survey import Survey
+from industrial_sae.estimation.recommended import constants
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import completed, open_answers
 from industrial_sae.inputs.formulas.finding import find_identities, undeclared
 from industrial_sae.inputs.formulas.parsing import identity_signs, identity_text
-from industrial_sae.inputs.survey.sample import variables_of
+from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.inputs.survey.status import unit_status
 from industrial_sae.notes import Notes
+from industrial_sae.runs.factors import LOGISTIC
 from industrial_sae.settings.yearly import PRESETS, Settings
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags
@@ -38,8 +40,8 @@ def fit_notes(
 ) -> pl.DataFrame:
     """On variables that are mostly zero, thin fits, and settings that had no effect."""
     notes = Notes()
-    _all_zero(notes, survey, fits)
-    _mostly_zero(notes, survey)
+    _all_zero(notes, survey, fits.filter(pl.col("model") != LOGISTIC))
+    _few_values(notes, survey, settings)
     _fits(notes, settings, fits)
     _settings(notes, inputs, settings, survey)
     note_undeclared(notes, inputs.sample, settings)
@@ -109,16 +111,25 @@ def _all_zero(notes: Notes, survey: Survey, fits: pl.DataFrame) -> None:
         notes.add("warning", "all_zero", message, survey.variables[variable])
 
 
-def _mostly_zero(notes: Notes, survey: Survey) -> None:
-    small = survey.sample.valid & ~survey.sample.large
-    counts = (small & (survey.sample.values != 0)).sum(axis=1)
-    for variable, count, valid in zip(survey.variables, counts, small.sum(axis=1), strict=True):
-        if 0 < count < min(FEW_VALUES, RARE * valid):
+def _few_values(notes: Notes, survey: Survey, settings: Settings) -> None:
+    """Only the units that were drawn by chance tell of the others."""
+    drawn = survey.sample.valid & ~survey.design.certain
+    counts = (drawn & (survey.sample.values != 0)).sum(axis=1).tolist()
+    for variable, count, valid in zip(survey.variables, counts, drawn.sum(axis=1), strict=True):
+        if variable in settings.counts:
+            if valid and (fewer := min(count, valid - count)) < constants.FEWEST:
+                message = (
+                    f"Only {fewer} of {valid:,} valid small units say"
+                    f" {'yes' if fewer == count else 'no'}, which is too few to tell the districts"
+                    " apart or to trust an interval. A blank counts as no answer, not as a no."
+                )
+                notes.add("warning", "few_values", message, variable, value=int(fewer))
+        elif 0 < count < min(FEW_VALUES, RARE * valid):
             message = (
                 f"It is 0 in all but {count} of {valid:,} valid small units. With so few values,"
                 " the true total lies above upper more often than it should."
             )
-            notes.add("warning", "mostly_zero", message, variable, value=int(count))
+            notes.add("warning", "mostly_zero", message, variable, value=count)
 
 
 def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
@@ -129,7 +140,9 @@ def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
     )
     notes.add_each("warning", "few_units", few, message)
     message = "Too few large units are valid, so small units help to predict the missing ones."
-    notes.add_each("warning", "both_strata", fits.filter(fits["pool"] == "both"), message)
+    notes.add_each(
+        "warning", "both_strata", fits.filter(pl.col("model") != LOGISTIC, pool="both"), message
+    )
     for override in settings.override:
         if override.model is None and override.fit_digits is None:
             continue
@@ -166,7 +179,9 @@ def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) 
 
 def note_undeclared(notes: Notes, sample: pl.DataFrame, settings: Settings) -> None:
     """Warn of each identity that the answers obey, but that the settings do not declare."""
-    variables = variables_of(sample)
+    variables = [name for name in variables_of(sample) if name not in settings.counts]
+    if not variables:
+        return
     declared = identity_signs(settings.identities, variables)
     for signs in undeclared(declared, find_identities(sample, variables)):
         answers = open_answers(sample, [variables[at] for at in np.flatnonzero(signs)])

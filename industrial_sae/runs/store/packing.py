@@ -101,3 +101,9 @@ def _read(name: str, rows: dict[str, Row], records: dict[str, type], done: dict[
         return done[name]
     array = np.frombuffer(data, kind).reshape(shape)
     return array.copy() if shape else array.item()
+
+
+def read_chances(parameters: pl.DataFrame, variable: str) -> NDArray[np.float32]:
+    """Each establishment's chance of a value, for a variable whose model has one."""
+    rows = parameters.filter(pl.col("name").str.ends_with(".chance"), variable=variable)
+    return np.frombuffer(rows["data"][0], rows["kind"][0])

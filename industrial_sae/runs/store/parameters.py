@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from industrial_sae.estimation.chances.model import ChanceModel, TwoPartModel
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.measure import Measure, Term
 from industrial_sae.estimation.estimators.across import Overridden
@@ -31,6 +32,7 @@ RECORDS = (
     *(SubclassModels, Coefficients, DistrictEffects),
     *(PooledModel, PooledPart, WithoutBias, NodeErrors),
     *(CredibilityModel, StratumModel, PartModel, ParetoTail, Doubted, Residuals),
+    *(ChanceModel, TwoPartModel),
 )
 
 

@@ -1,0 +1,137 @@
+"""The variables that count establishments: yes/no columns, and comparisons of amounts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.inputs.formulas.comparisons import TESTS, Comparison, comparison_of
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
+from industrial_sae.inputs.survey.columns import ATYPICAL_FOR, RESERVED
+from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.keys import match_name
+from industrial_sae.settings.yearly import Settings
+
+
+def yes_no_columns(settings: Settings) -> dict[str, str]:
+    """Each count that the firms answer themselves, and the column that has it."""
+    return {
+        name: text
+        for name, text in settings.counts.items()
+        if text == name or not any(test in text for test in TESTS)
+    }
+
+
+def comparisons(settings: Settings, amounts: list[str]) -> dict[str, Comparison]:
+    """Each count that follows from the amounts."""
+    amounts = [name for name in amounts if name not in settings.counts]
+    return {
+        name: comparison_of(text, amounts, f"count '{name}'")
+        for name, text in settings.counts.items()
+        if name not in yes_no_columns(settings)
+    }
+
+
+def with_found_counts(reader: Reader, candidates: list[str], settings: Settings) -> Settings:
+    """The settings, with the yes/no columns that they do not name, where the preset takes those."""
+    counts = dict(settings.counts)
+    declared = set(map(reader.header, yes_no_columns(settings).values()))
+    for name in settings.variables or candidates:
+        header = reader.header(name)
+        if name in counts or header in declared or not header or not _is_yes_or_no(reader, header):
+            continue
+        if settings.traits.is_frozen:
+            remedy = f'To count the establishments that say yes, give --count "{name}".'
+            reader.note("warning", "count_undeclared", name, f"holds only yes and no. {remedy}")
+        else:
+            counts[name] = name
+            reader.note("info", "count_found", name, "holds only yes and no, so it is a count.")
+    return settings.model_copy(update={"counts": counts})
+
+
+def _is_yes_or_no(reader: Reader, header: str) -> bool:
+    if reader.raw(header).head(200).n_unique() > 20:
+        return False
+    answers, unknown = reader.as_yes_or_no(header)
+    return not unknown.any() and answers.drop_nulls().n_unique() == 2
+
+
+def with_counted(
+    reader: Reader, amounts: list[str], candidates: list[str], settings: Settings
+) -> list[str]:
+    """The columns to read: the ``amounts``, those that the counts compare, and the yes/no ones."""
+    answered = yes_no_columns(settings)
+    for name, column in answered.items():
+        if reader.header(column) not in map(reader.header, candidates):
+            problem = f"has no column '{column}' for the count '{name}'"
+            raise InputError(Fault(reader.table.name, problem, suggest(column, candidates)))
+    taken = set(map(reader.header, answered.values()))
+    amounts = [name for name in amounts if reader.header(name) not in taken]
+    others = [
+        n for n in candidates if reader.header(n) not in {*taken, *map(reader.header, amounts)}
+    ]
+    for name in settings.counts:
+        if (
+            not name.strip()
+            or match_name(name, [*amounts, *RESERVED, UNITS])
+            or name.startswith(ATYPICAL_FOR)
+        ):
+            remedy = "Give it one that no variable or column has."
+            raise InputError(Fault(f"count '{name}'", "has no name of its own", remedy))
+    for name, comparison in comparisons(settings, [*amounts, *others]).items():
+        for amount in sorted(comparison.weights.keys() - {*amounts, EMPLOYMENT}):
+            reader.note("info", "count_source", amount, f"is estimated too, for the count {name}.")
+            amounts.append(amount)
+    return [*amounts, *answered]
+
+
+def with_compared(sample: pl.DataFrame, variables: list[str], settings: Settings) -> pl.DataFrame:
+    """With 1 or 0 for each count that compares amounts, and a blank where one of those is."""
+    for name, comparison in comparisons(settings, variables).items():
+        gap = comparison.gap({each: sample[each].to_numpy() for each in comparison.weights})
+        answers = np.where(np.isnan(gap), np.nan, comparison.holds(gap))
+        sample = sample.with_columns(pl.Series(name, answers, nan_to_null=True))
+    return sample
+
+
+def impossible_controls(
+    controls: pl.DataFrame,
+    directory: pl.DataFrame,
+    sample: pl.DataFrame,
+    sectors: pl.DataFrame,
+    settings: Settings,
+) -> Iterator[Fault]:
+    """Those of counts that are below the answers of yes, or above those and all unobserved units.
+
+    ``sectors`` has each ``nace`` and its ``sector``.
+    """
+    controls = controls.filter(pl.col("variable").is_in(list(settings.counts)))
+    if controls.is_empty() or settings.calibration == "none":
+        return
+    place, is_open = (
+        ["sector", "province"],
+        ~pl.col("closed") if "closed" in sample else pl.lit(True),
+    )
+
+    def by_place(table: pl.DataFrame, **sums: pl.Expr) -> pl.DataFrame:
+        rows = table.group_by(pl.col("nace", "province").cast(pl.String)).agg(**sums)
+        return rows.join(sectors, on="nace").group_by(place).agg(pl.sum(*sums))
+
+    controls = controls.join(by_place(directory, units=pl.len()), on=place, maintain_order="left")
+    for (name,), own in controls.group_by("variable", maintain_order=True):
+        value = pl.when(is_open).then(name).otherwise(0)
+        seen = by_place(sample, yes=(value == 1).sum(), no=(value == 0).sum())
+        rows = own.join(seen, on=place, how="left", maintain_order="left").fill_null(0)
+        rows = rows.select(*place, "total", "yes", most=pl.col("units") - pl.col("no"))
+        if wrong := rows.filter(~pl.col("total").is_between("yes", "most")).rows():
+            yield Fault(
+                "controls",
+                f"a control of the count {name} contradicts the answers",
+                "Correct the control or the answers, or leave that control out.",
+                records=[
+                    f"sector {sector} in {province}: {total:g}, and the answers allow {yes} to"
+                    f" {most}"
+                    for sector, province, total, yes, most in wrong
+                ],
+            )
