@@ -185,8 +185,11 @@ class Problem:
             return np.where(is_needed & (room > 1e-6), 0.999 * np.minimum(room, 1), 0)
 
         whole = amount(0, first)
-        by_firms = amount(second, first), amount(first, second), amount(falling.third, first)
-        return np.stack([whole, 0 * whole, whole * self.in_table, *by_firms])
+        by_leaders, by_any = (
+            (amount(second, first), amount(first, second)),
+            amount(falling.third, first),
+        )
+        return np.stack([by_any, 0 * whole, whole * self.in_table, *by_leaders, by_any])
 
     def _holdings(self) -> Iterator[Claim]:
         units, own, ranking = self.own.units, self.own, self.own.ranking

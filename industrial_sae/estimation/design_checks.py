@@ -81,7 +81,7 @@ def unweighted_bias(references: References, variable: int) -> Contrast:
     serves = sample.valid[variable] | design.closed
     standing = design.standing(~np.isnan(sample.values[variable]), serves).for_unselected
     units = Units.single(sample.cell, sample.large, sample.size, sample.x)._replace(
-        row=sample.entry
+        row=survey.sampled_rows
     )
     scale = references.unlinked[variable].scale(units)
     chosen = np.flatnonzero(serves & ~sample.large & (scale > 0))

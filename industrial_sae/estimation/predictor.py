@@ -91,6 +91,14 @@ class Reference(Predictor):
         return self.forecast(units.times(weight), slots).terms
 
 
+class AmountModel(Reference):
+    """The reference of an amount, from one period's sample alone."""
+
+    @abstractmethod
+    def scale(self, units: Units) -> Floats:
+        """Each entry's fitted gains and losses together."""
+
+
 def mean_squared_error(terms: Floats) -> Floats:
     """As Prasad and Rao add the terms."""
     g1, g2, g3, g4 = terms

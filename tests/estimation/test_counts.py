@@ -216,7 +216,9 @@ def test_the_default_preset_keeps_its_totals_and_says_how_to_declare_a_count():
     assert '--count "exporter"' in run.notes.filter(kind="count_undeclared")["message"].item()
     renamed = sae.estimate(directory, sample, counts={"exporters": "exporter"})
     assert renamed.variables == ["exporters"]
-    corrected = renamed.recompute(sample=sample.head(1).with_columns(exporter=1 - pl.col("exporter")))
+    corrected = renamed.recompute(
+        sample=sample.head(1).with_columns(exporter=1 - pl.col("exporter"))
+    )
     assert (corrected.inputs.sample["exporters"] != renamed.inputs.sample["exporters"]).sum() == 1
 
 

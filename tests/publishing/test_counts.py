@@ -110,6 +110,12 @@ def test_estimated_counts_are_whole_and_possible_in_any_table(tmp_path, protecti
     assert set(rows["unit"]) == {"establishments"}
 
 
+def test_a_small_table_of_chances_has_no_dead_end(tmp_path):
+    for seed in range(4):
+        run = sae.estimate(*survey_of(population(seed, 80, 0.9), seed), counts=EXPORTERS)
+        assert published(run, tmp_path, "suppression", str(seed))["total"].count()
+
+
 @pytest.mark.parametrize("protection", ["suppression", "noise"])
 def test_a_revision_does_not_tell_that_one_firm_changed_its_answer(tmp_path, protection):
     units, run = census(1)

@@ -135,16 +135,16 @@ def test_variables_that_cannot_have_changed_are_kept(settings, monkeypatch):
     monkeypatch.setattr(
         pipeline,
         "estimate_totals",
-        lambda fits: fitted.append(fits.survey.variables) or estimate_totals(fits),
+        lambda fits: fitted.extend(fits.survey.variables) or estimate_totals(fits),
     )
     new = run.recompute(sample=row)
-    assert fitted == [["sales", "profit"] if settings else ["profit"]]
+    assert fitted == (["sales", "profit"] if settings else ["profit"])
     for name in set(TABLES) - {"notes"}:
         assert getattr(new, name).equals(getattr(whole, name)), name
     own = new.notes.filter(~pl.col("kind").is_in(["corrected", "stale_control"]))
     assert own.drop("rank").equals(whole.notes.drop("rank"))
     replace(run, provenance=run.provenance | {"versions": {}}).recompute(sample=row)
-    assert fitted[-1] == run.variables
+    assert fitted[-3:] == run.variables
 
 
 @pytest.mark.parametrize("mark", ["NA", "#N/A", "."])

@@ -41,9 +41,7 @@ def test_a_stored_run_opens_whole(folder, run, tmp_path):
     assert "E0002" in str(stored.explain("25110"))
     again = stored.recompute("25110")
     if "method_moved" in again.notes["kind"]:  # only the recommended method may have improved
-        assert stored.settings.estimator == "robust" and folder != STORED[-1]
-    elif "covariate_unlike" in again.notes["kind"]:  # its register is imputed outside the sample
-        assert folder.name == "format-4"
+        assert stored.settings.estimator == "robust"
     else:
         assert_same_table(again.estimates, stored.estimates, "estimates")
     stored.save(tmp_path / "copy")

@@ -169,9 +169,9 @@ def test_a_series_and_its_publication(cli):
         units = moved("nace", pl.col("id") == "7", "3011") if year == 2023 else UNITS
         run_of(units, sample, period=year, ratios={"r": ratio}).save(str(year))
     result = cli("series", "2025", "2023", "2024", "--out", "series")
-    assert result.status == 0 and Path("series/series.html").read_text("utf-8").count("<img") == 16
+    assert result.status == 0 and Path("series/series.html").read_text("utf-8").count("<img") == 32
     table = sae.series(["2025", "2023", "2024"]).table
-    rows = table.filter(activity="all", area="all")
+    rows = table.filter(variable="sales", activity="all", area="all")
     assert rows["period"].to_list() == ["2023", "2024", "2025"] and rows[
         "robustly_significant"
     ].to_list() == [None, False, True]

@@ -162,19 +162,23 @@ class _Terms:
 
 def fit_chances(survey: Survey) -> ChanceFit:
     """The chance that a survey's one variable is not zero, for each row of the directory."""
-    design, sample, layout = survey.design, survey.sample, survey.layout
+    assert survey.trait
+    design, sample, layout, units = survey.design, survey.sample, survey.layout, survey.trait.units
     serves = sample.valid[0] | design.closed
     standing = design.standing(~np.isnan(sample.values[0]), serves).for_unselected
     # A closed unit is always found, so it speaks only for those that were not selected.
     position = np.flatnonzero(sample.valid[0] | (standing > TINY))
-    rows, cell, y = sample.entry[position], sample.cell[position], sample.values[0, position] != 0
+    rows, cell, y = (
+        survey.sampled_rows[position],
+        sample.cell[position],
+        sample.values[0, position] != 0,
+    )
     terms = _Terms(survey, rows)
     regression, covariates = terms.chosen(y * 1.0)
 
     weight, stands_for, drawn = np.ones(len(y)), np.zeros(len(y)), standing[position] > TINY
     if drawn.any():
-        assert survey.trait
-        members = members_of(survey, 0, standing, survey.trait.units.size[sample.entry])
+        members = members_of(survey, 0, standing, units.size[survey.sampled_rows])
         _, stands_for[drawn], weight[drawn] = smoothed_weights(
             members, (y - expit(regression.fitted))[drawn]
         )
@@ -184,7 +188,6 @@ def fit_chances(survey: Survey) -> ChanceFit:
     has_converged = _settle(regression, weight, [rates, areas])
 
     coefficients = dict(zip(regression.names, regression.coefficients.tolist(), strict=True))
-    units = survey.directory.entries
     by_cell = rates.by_node[trees.rates.leaves][layout.cell_subclass]
     odds = (by_cell + areas.by_node[trees.areas.leaves])[units.cell]
     for name, values, _ in terms.of(slice(None), covariates):

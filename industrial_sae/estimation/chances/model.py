@@ -10,7 +10,7 @@ from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.names import NORMAL_95, SMALL, STRATA
 from industrial_sae.estimation.data.sums import Slots
 from industrial_sae.estimation.data.survey import Units
-from industrial_sae.estimation.predictor import Forecast, Reference, Residuals, Spread
+from industrial_sae.estimation.predictor import AmountModel, Forecast, Reference, Residuals, Spread
 from industrial_sae.estimation.recommended.groupings import with_groupings
 from industrial_sae.estimation.recommended.model import CredibilityModel
 from industrial_sae.estimation.recommended.parameters import StratumModel
@@ -92,7 +92,7 @@ def _ends(mean: Floats, variance: Floats, most: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class TwoPartModel(Reference):
+class TwoPartModel(AmountModel):
     """An amount that is mostly zero: the chance of any, times the amount of those that have one."""
 
     chances: ChanceModel
@@ -102,7 +102,6 @@ class TwoPartModel(Reference):
         return self.chances.of(units) * self.amounts.predict(units)
 
     def scale(self, units: Units) -> Floats:
-        """Each entry's fitted gains and losses together."""
         return self.chances.of(units) * self.amounts.scale(units)
 
     def deviation(self, units: Units) -> Floats:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from industrial_sae.estimation.covariates.sizing import sized_by
 from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, Covariate, Measure
-from industrial_sae.estimation.data.survey import Known, Past, Survey, Trait, Units
+from industrial_sae.estimation.data.survey import Past, Survey, Trait, Units
 from industrial_sae.estimation.frozen.size_measure import blind_dispersion, fit_measure, with_floor
 from industrial_sae.estimation.recommended import constants
 from industrial_sae.estimation.recommended.measure import fit_size_measure
@@ -42,13 +43,21 @@ class Covariates:
         """Whether few units' ratios, a subclass's or the survey estimator's, use the measure."""
         return self.settings.traits.is_frozen or self.settings.calibration not in ("given", "none")
 
+    @cached_property
+    def _in_order(self) -> tuple[Units, Integers]:
+        """The rows sorted, so that their order moves no sum's last digit; and the sampled ones."""
+        order = np.lexsort((self.units.selection, self.units.size, self.units.x, self.units.cell))
+        position = np.empty_like(order)
+        position[order] = np.arange(len(order))
+        return self.units.take(order), position[self.sampled]
+
     def _among(self, variable: int, chosen: Flags) -> list[Covariate]:
         return [covariate.take(self.sampled[chosen]) for covariate in self.of_variable[variable]]
 
     def measure(self, survey: Survey, variable: int, floor: bool = True) -> Measure:
         """The variable's size measure, fitted to its valid answers."""
         sample, valid = survey.sample, survey.sample.valid[variable]
-        if is_mostly_zero(survey, variable) and not self.settings.traits.is_frozen:
+        if is_mostly_zero(survey, variable) and not self._needs_floor:
             valid = valid & (sample.values[variable] != 0)
         y, small = sample.values[variable, valid], valid & ~sample.large
         fit = fit_measure if self.settings.traits.is_frozen else fit_size_measure
@@ -66,26 +75,40 @@ class Covariates:
 
     def sized(self, survey: Survey, variable: int) -> Survey:
         """That variable's survey, with its size measure, its past, and what its chances go by."""
-        if survey.variables[variable] in self.settings.counts:
-            alone = self.by_row(survey, variable, BY_EMPLOYMENT)
-            known = alone.past.known if alone.past else None
-            return replace(alone, past=None, trait=self._trait(survey, variable, True, known))
-        measure = self.measure(survey, variable)
-        if is_mostly_zero(survey, variable):  # last period's answers come in by the link
-            trait = self._trait(survey, variable, False, None)
-            return replace(self.by_row(survey, variable, measure), trait=trait)
+        is_count = survey.variables[variable] in self.settings.counts
+        measure = BY_EMPLOYMENT if is_count else self.measure(survey, variable)
+        if is_count or is_mostly_zero(survey, variable):
+            return self._with_trait(survey, variable, measure, is_count)
         if measure.terms or self.previous:
             return self.by_row(survey, variable, measure)
         return survey.of_variables(np.array([variable]))
 
-    def _trait(self, survey: Survey, variable: int, is_count: bool, known: Known | None) -> Trait:
-        sample, valid = survey.sample, survey.sample.valid[variable]
+    def _with_trait(
+        self, survey: Survey, variable: int, measure: Measure, is_count: bool
+    ) -> Survey:
+        alone, sample, valid = (
+            self.by_row(survey, variable, measure),
+            survey.sample,
+            survey.sample.valid[variable],
+        )
         among = _shortlist(
             sample.values[variable, valid], sample.x[valid], self._among(variable, valid)
         )
-        names = {covariate.name for covariate in among}
+        names = {
+            each.name
+            for each in (measure.used(among) if self._needs_floor and not is_count else among)
+        }
         covariates = [each for each in self.of_variable[variable] if each.name in names]
-        return Trait(is_count, self.units, covariates, known)
+        # Last period's answers reach a count by its chances, and an amount by the link.
+        known, past = (alone.past.known, None) if alone.past and is_count else (None, alone.past)
+        if not (measure.terms or past):
+            entries, entry = self._in_order
+            alone = replace(
+                alone,
+                directory=alone.directory._replace(entries=entries),
+                sample=replace(alone.sample, entry=entry),
+            )
+        return replace(alone, past=past, trait=Trait(is_count, self.units, covariates, known))
 
     def without(self, survey: Survey, variable: int, unit: int) -> Survey:
         """As ``sized``, with one sampled unit marked atypical."""

@@ -220,6 +220,11 @@ class Survey:
         return self.layout.groupings[self.calibrate_by]
 
     @cached_property
+    def sampled_rows(self) -> Integers:
+        """Each sampled unit's row of the directory, where each entry is one."""
+        return self.directory.entries.row[self.sample.entry]
+
+    @cached_property
     def sample_subclass(self) -> Integers:
         """Each sampled unit's subclass."""
         return self.layout.cell_subclass[self.sample.cell]

@@ -33,8 +33,7 @@ class Counting(Estimator):
         return np.zeros((3, len(units), len(self.survey.layout.districts)))
 
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
-        survey, fit = self.survey, self.references.chances
-        assert fit
+        survey, (fit,) = self.survey, self.references.chances
         pool = np.zeros((1, len(STRATA), len(survey.sample.x)), np.bool_)
         pool[..., fit.members] = True
         no_rates = np.zeros((1, len(STRATA), len(survey.layout.subclasses)))

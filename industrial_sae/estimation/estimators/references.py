@@ -10,7 +10,7 @@ from industrial_sae.estimation.chances.model import TwoPartModel
 from industrial_sae.estimation.data.design import CERTAIN
 from industrial_sae.estimation.data.names import SMALL
 from industrial_sae.estimation.data.survey import Survey, Units
-from industrial_sae.estimation.predictor import Forecast, Reference
+from industrial_sae.estimation.predictor import AmountModel, Forecast, Reference
 from industrial_sae.estimation.previous.predictor import Handover, LinkedReference, LinkFit
 from industrial_sae.estimation.recommended.finishing import finished
 from industrial_sae.estimation.recommended.linking import fit_weights_of_past
@@ -36,15 +36,21 @@ class References:
         return survey.each_variable(lambda at: fit_both_strata(survey, at, least))
 
     @cached_property
-    def chances(self) -> ChanceFit | None:
-        """For a count, or an amount that is mostly zero."""
-        return fit_chances(self.survey) if self.survey.trait else None
+    def chances(self) -> list[ChanceFit]:
+        """One for each variable if they are counts or mostly zero, and else none."""
+        alone = (
+            np.array([at]) for at in range(len(self.survey.variables) if self.survey.trait else 0)
+        )
+        return [fit_chances(self.survey.of_variables(variable)) for variable in alone]
 
     @cached_property
-    def unlinked(self) -> list[CredibilityModel | TwoPartModel]:
+    def unlinked(self) -> list[AmountModel]:
         """Each variable's model of an amount, from this period's sample alone."""
         if self.chances:
-            return [TwoPartModel(self.chances.model, self.amounts[0])]
+            return [
+                TwoPartModel(fit.model, own)
+                for fit, own in zip(self.chances, self.amounts, strict=True)
+            ]
         return list(self.amounts)
 
     @cached_property
@@ -92,14 +98,16 @@ class References:
                     sample.large[fit.members.position] == stratum
                 )
         if self.chances:
-            usual = self.chances.model.chance[sample.entry] * (usual + survey.is_count)
+            usual = self.chances[variable].model.chance[survey.sampled_rows] * (
+                usual + survey.is_count
+            )
         return sign * np.maximum(sign * usual, 0) if sign else usual
 
     @cached_property
     def predictors(self) -> list[Reference]:
         """The references that the run keeps."""
-        if self.chances and self.survey.is_count:
-            return [self.chances.model]
+        if self.survey.is_count:
+            return [fit.model for fit in self.chances]
         if not (past := self.survey.past):
             return list(self.unlinked)
         pairs = zip(self.unlinked, self.link_fits, strict=True)
@@ -107,7 +115,9 @@ class References:
 
     def has_converged(self, variable: int) -> bool:
         """Whether the rounds of both its fits came to rest."""
-        return all(fit.has_converged for fit in (*self.fits[variable], self.chances) if fit)
+        return all(
+            fit.has_converged for fit in (*self.fits[variable], *self.chances[variable:][:1]) if fit
+        )
 
     def with_outliers(self, variable: int) -> float:
         """A factor on the units' variances, for the outliers that were cut and those not seen."""

@@ -83,7 +83,7 @@ class Robust(Estimator):
         if (variable, stratum) not in self._exposures:
             layout, units = self.survey.layout, self.survey.unobserved(variable)
             if chances := self.references.chances:
-                units = units.times(chances.model.of(units))
+                units = units.times(chances[variable].model.of(units))
             units = units.take(
                 np.flatnonzero(((units.stratum == LARGE) | (units.selection == CERTAIN)) == stratum)
             )
@@ -110,7 +110,7 @@ class Robust(Estimator):
                 pool[at, model.stratum, fit.members.position] = True
                 for part, kept in zip(fit.parts, model.parts, strict=True):
                     rates[at, model.stratum] += part.sign * usual_rate(part) * kept.rate
-        if chances := self.references.chances:
-            frames.append(labelled(chance_table(survey, chances), survey.variables[0], SMALL))
+        for name, chances in zip(survey.variables, self.references.chances, strict=False):
+            frames.append(labelled(chance_table(survey, chances), name, SMALL))
         pool = np.where(pool.any(axis=-1, keepdims=True), pool, self.published.levels.pool)
         return fits_across(self.published, Rule.ROBUST, rates, pool), pl.concat(frames)

@@ -6,7 +6,7 @@ needs, so a change here moves no figure of a stored run. Raise VERSION when a fo
 
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 
 # The fit.
 HUBER = 4.0  # standard deviations at which a residual is cut, so that no answer steers a factor

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.chances.model import TwoPartModel
 from industrial_sae.estimation.data.design import CERTAIN
 from industrial_sae.estimation.data.names import LARGE, NORMAL_95, SMALL
 from industrial_sae.estimation.data.survey import Known, Survey, Units
+from industrial_sae.estimation.predictor import AmountModel
 from industrial_sae.estimation.previous.predictor import Carry, Link, LinkFit
 from industrial_sae.estimation.recommended import constants
-from industrial_sae.estimation.recommended.model import CredibilityModel
 from industrial_sae.estimation.recommended.part import UNIFORM_PRECISION
 from industrial_sae.estimation.recommended.trimming import TINY, trimmed
 from industrial_sae.support.arrays import divide
@@ -39,7 +38,7 @@ class Beside(NamedTuple):
 
 def fit_weights_of_past(
     survey: Survey,
-    model: CredibilityModel | TwoPartModel,
+    model: AmountModel,
     usual_of_sampled: Floats,
     informative: float,
 ) -> LinkFit:

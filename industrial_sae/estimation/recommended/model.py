@@ -11,7 +11,7 @@ from industrial_sae.estimation.data.names import LARGE, STRATA
 from industrial_sae.estimation.data.sizes import BANDS, MODEL_CLASSES, SIZE_CLASSES
 from industrial_sae.estimation.data.sums import Slots
 from industrial_sae.estimation.data.survey import Units
-from industrial_sae.estimation.predictor import Forecast, Reference, Residuals, Spread
+from industrial_sae.estimation.predictor import AmountModel, Forecast, Residuals, Spread
 from industrial_sae.estimation.recommended.groupings import with_groupings
 from industrial_sae.estimation.recommended.members import trees_of
 from industrial_sae.estimation.recommended.parameters import NONE_DOUBTED, Doubted, StratumModel
@@ -21,7 +21,7 @@ from industrial_sae.support.types import Floats, Integers
 
 
 @dataclass(frozen=True)
-class CredibilityModel(Reference):
+class CredibilityModel(AmountModel):
     """Silent units that were taken with certainty go by the large stratum's model."""
 
     layout: Layout
@@ -37,7 +37,6 @@ class CredibilityModel(Reference):
         return self._products(units, factors)
 
     def scale(self, units: Units) -> Floats:
-        """Each entry's fitted gains and losses together."""
         return self._products(units, lambda model: (self._by_cell(model), _by_class(model)))
 
     def deviation(self, units: Units) -> Floats:

@@ -79,7 +79,7 @@ def history(
         relabellings.insert(0, compared.respelt)
         if other_meaning := redefined(before, run):
             warnings.append(
-                f"The definition of {listed(other_meaning)} was another in {periods[0]},"
+                f"The ratio or count {listed(other_meaning)} had other parts in {periods[0]},"
                 " so it is left out there."
             )
         # A figure in another unit would stand under today's.

@@ -197,11 +197,7 @@ def _errors_and_silence(
     def of_variable(at: int) -> tuple[np.ndarray, pl.DataFrame]:
         alone = listed.sized(survey, at)
         references = Fits(alone, settings).references
-        units = (
-            alone.directory.entries
-            if alone.measure.terms or alone.past or alone.trait
-            else encoded.units
-        )
+        units = alone.directory.entries if alone.measure.terms or alone.past else encoded.units
         is_silent = units.stratum == LARGE
         is_silent[encoded.sampled] = np.isnan(survey.sample.values[at])
         own, layout = units.take(np.flatnonzero(is_silent)), survey.layout

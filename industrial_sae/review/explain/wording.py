@@ -130,7 +130,8 @@ class Explanation(Printable):
             page.heading("Totals")
             page.say("total = observed + predicted + shift; predicted is the sum of the chances.")
             names = ("observed", "predicted", "shift", "total")
-            return self._by_area(page, {name: name for name in names}, self.areas)
+            rows = self.areas.with_columns(predicted=pl.col("model_total") - pl.col("observed"))
+            return self._by_area(page, {name: name for name in names}, rows)
         mixed, large = "mixed" in self.fits["model"], "large" in self.fits["stratum"]
         projective = self.settings.prediction == "projective"
         columns = {"observed": "observed"} | ({"kept": "kept"} if projective else {})
@@ -180,6 +181,9 @@ class Explanation(Printable):
             means = {"n": "n", "c": "c", "x_mean": "xbar", "y_mean": "ybar", "gamma": "gamma"}
             columns = means | columns
         self._by_area(page, columns, self.areas)
+        if self._is_count:
+            page.say("The interval is from the beta law with this mean and error, in whole units.")
+            return self._by_area(page, {name: name for name in ROBUST_COLUMNS[:3]}, self.areas)
         page.heading("Robust errors")
         page.say(
             "robust_rmse^2 = reference_rmse^2 + (total - reference_total)^2.\n"

@@ -21,8 +21,8 @@ def covariate_notes(inputs: Inputs, fits: Fits, result: Totals, sparse: bool) ->
     """``sparse`` says that a size measure was found, but vanished for too many units."""
     terms = fits.survey.measure.terms
     notes, variable, used = Notes(), fits.survey.variables[0], {term.covariate for term in terms}
-    if chances := fits.settings.traits.honours_design and fits.references.chances:
-        used |= set(chances.covariates)
+    if fits.settings.traits.honours_design:
+        used |= {name for fit in fits.references.chances for name in fit.covariates}
     unused = [name for name in fits.settings.covariates_of(variable) if name not in used]
     near_zero = "put many small units near zero, where a subclass's ratio is unsafe"
     if sparse:
