@@ -128,27 +128,33 @@ def scores(data: Path, draws: int, case: Case) -> pl.DataFrame:
     )
 
 
+def summary(table: pl.DataFrame) -> pl.DataFrame:
+    """By kind and share. A case in which the run mostly warns is not held to the coverage."""
+    words, is_unwarned = pl.col("variable").str.split(" "), pl.col("warned") < 0.5
+    return (
+        table.group_by(kind=words.list.first(), share=words.list.last())
+        .agg(
+            pl.col("over_weighted", "stated_over_true").log().mean().exp(),
+            (pl.col("over_weighted") > 0.65).sum().alias("cases over 0.65"),
+            pl.mean("coverage", "region_coverage", "warned"),
+            pl.col("coverage", "region_coverage").filter(is_unwarned).min().name.prefix("least_"),
+            (pl.col("region_coverage").filter(is_unwarned) < 0.88).sum().alias("regions under 88%"),
+        )
+        .sort("kind", "share")
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--draws", type=int, default=50)
+    parser.add_argument("--draws", type=int, default=30)
     parser.add_argument("--save", type=Path, help="a CSV file for every case's scores")
     asked = parser.parse_args()
     cases = [Case(*each) for each in product(REGISTERS, DESIGNS, (False, True))]
     table = on_all_cores(partial(scores, asked.data, asked.draws), cases)
     if asked.save:
         table.write_csv(asked.save)
-    is_unwarned = pl.col("warned") < 0.5
-    summary = [
-        pl.col("error", "over_weighted", "stated_over_true", "region_error").log().mean().exp(),
-        pl.max("over_weighted").alias("worst"),
-        pl.mean("coverage", "region_coverage", "warned"),
-        pl.col("coverage", "region_coverage").filter(is_unwarned).min().name.prefix("least_"),
-    ]
-    kind = pl.col("variable").str.split(" ").list.first().alias("kind")
-    for by in (["variable"], [kind, "design", "tax"], [kind, "register"], [kind]):
-        rows = table.group_by(by).agg(summary)
-        show("Errors are geometric means over the cases", rows.sort(rows.columns[: len(by)]))
+    show("Each row sums up 48 cases", summary(table))
 
 
 if __name__ == "__main__":

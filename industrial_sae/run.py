@@ -30,6 +30,7 @@ from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.yearly import Override, Settings
 
 if TYPE_CHECKING:
+    from industrial_sae.publishing.area_page import AreaPage
     from industrial_sae.review.explain.total import TotalExplanation
 
 
@@ -90,10 +91,17 @@ class Run(RunRecord):
         *,
         sector: str | None = None,
         area: str | None = None,
-    ) -> "Explanation | TotalExplanation":
+        public: bool = False,
+        released: str | PathLike[str] | None = None,
+        earlier: RunSource | None = None,
+        language: str | PathLike[str] | None = None,
+    ) -> "Explanation | TotalExplanation | AreaPage":
         """How one subclass's totals came about, for one variable (by default the first).
 
         Or one published total: a ``sector`` in an ``area``. Left out, either means all.
+
+        With ``public``, it gives the ``area``'s page for the public instead. Its figures are those
+        of the ``released`` folder, or else those that ``publish`` gives beside the ``earlier`` run.
 
         >>> import industrial_sae as sae
         >>> survey = sae.synthetic_survey(600)
@@ -102,6 +110,11 @@ class Run(RunRecord):
         >>> "Levels tried" in str(steps)
         True
         """
+        require_one_reader(public, (subclass, variable, sector), (released, earlier, language))
+        if public:
+            from industrial_sae.publishing.area_page import area_page
+
+            return area_page(self, str(area or ALL), released, earlier, language)
         if subclass is not None and sector is None and area is None:
             return explain(self, subclass, variable)
         if (sector is None and area is None) or (sector is not None and subclass is not None):
@@ -152,6 +165,18 @@ class Run(RunRecord):
             "sectors": sectors,
         }
         return recomputed(self, subclass, asked, tables, reading).after
+
+
+def require_one_reader(public: bool, for_office: Sequence[Any], for_public: Sequence[Any]) -> None:
+    """Refuse the arguments of ``explain`` that are for its other kind of reader."""
+    if public and any(each is not None for each in for_office):
+        remedy = "Name only the area: the page has every variable, over all activities."
+        raise InputError(
+            Fault("explain", "has no public page for a subclass, sector or variable", remedy)
+        )
+    if not public and any(each is not None for each in for_public):
+        problem = "takes released, earlier, language and out only for the public page"
+        raise InputError(Fault("explain", problem, "Add --public, or leave them out."))
 
 
 class Recomputed(NamedTuple):

@@ -23,15 +23,20 @@ BAD_INPUT = 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 STAGES: dict[str, list[Any]] = {
-    "1. Prepare and run": [
-        production.demo,
-        production.plan,
-        production.check,
-        production.screen,
-        production.run,
+    "To try it out": [production.demo],
+    "1. Plan the sample": [production.plan],
+    "2. Check the files, and screen the answers": [production.check, production.screen],
+    "3. Run": [production.run],
+    "4. Review": [
+        review.audit,
+        review.explain,
+        review.report,
+        review.compare,
+        review.series,
+        review.tabulate,
     ],
-    "2. Review and correct": [review.audit, review.explain, review.report, review.recompute],
-    "3. Compare and publish": [review.compare, review.series, production.publish, review.tabulate],
+    "5. Publish": [production.publish],
+    "6. Correct and revise": [review.recompute],
     "Studies, and areas without a directory": [production.evaluate],
 }
 for panel, commands in STAGES.items():

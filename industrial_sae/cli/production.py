@@ -243,7 +243,7 @@ def publish(
     ] = None,
     flags: dict[str, Any],
 ) -> None:
-    """Write tables.xlsx and tables.csv, with quality flags and confidential cells hidden."""
+    """Write the public tables and their quality report, with the firms protected."""
     if more and "by" not in flags:
         remedy = "Give one run. Earlier ones follow --earlier, and groupings follow --by."
         raise InputError(Fault("publish", f"does not know what '{more[0]}' is for", remedy))

@@ -40,11 +40,45 @@ def explain(
         str | None,
         typer.Option(metavar="NAME", help="A district or province. Default: the region."),
     ] = None,
+    public: Annotated[
+        bool,
+        typer.Option("--public", help="Give the area's page for the public, which names no firm."),
+    ] = False,
+    released: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="With --public: the published tables to take it from."),
+    ] = None,
+    earlier: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="RUN", help="With --public: the period before. Default: its previous."
+        ),
+    ] = None,
+    language: Annotated[
+        str | None,
+        typer.Option(metavar="TEXT", help="With --public: en, es or a language's .toml file."),
+    ] = None,
+    out: Annotated[Path | None, file_option("With --public: write the page, as .html.")] = None,
 ) -> None:
-    """Follow one subclass, or one published total, from the sample to its figure."""
+    """Follow one subclass or total from the sample to its figure, or give an area's public page."""
+    from industrial_sae.run import require_one_reader
     from industrial_sae.runs.record import FOR_A_TOTAL, TABLES
     from industrial_sae.runs.store.folder import load_run
 
+    require_one_reader(public, (subclass, variable, sector), (released, earlier, language, out))
+    if public:
+        from industrial_sae.publishing.area_page import area_page
+
+        page = area_page(run, area or "all", released, earlier, language)
+        if out:
+            page.save(out)
+        page.page().show()
+        if not released:
+            tell(
+                "The figures are protected by the run's own settings. If you have published it with"
+                " others, or as a revision, name that folder with --released."
+            )
+        return tell(f"Wrote {out}." if out else "For a page to print, add --out FILE.html.")
     is_total = sector is not None or area is not None
     with starting_numba() if is_total else nullcontext():
         stored = sae.Run(**load_run(run, FOR_A_TOTAL if is_total else TABLES))

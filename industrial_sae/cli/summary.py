@@ -95,11 +95,18 @@ def _totals(page: Page, run: RunRecord) -> None:
     page.heading(f"{run.variables[0]}, all activities")
     shown = areas.head(MOST_AREAS).with_columns(robust_cv=cv_of("total", pl.col("robust_rmse")))
 
+    cvs = (
+        {"CV": "cv", "robust CV": "robust_cv"}
+        if run.settings.traits.is_frozen
+        else {"CV": "robust_cv"}
+    )
+
     def line(row: dict) -> list[str]:
         counts = [f"{row['units']:,}", f"{row['sampled']:,}"]
-        return [*counts, figure(row["total"]), percent(row["cv"]), percent(row["robust_cv"])]
+        total = round(row["total"]) if run.variables[0] in run.settings.counts else row["total"]
+        return [*counts, figure(total), *(percent(row[name]) for name in cvs.values())]
 
-    area_table(page, ["units", "sampled", "total", "CV", "robust CV"], shown, line)
+    area_table(page, ["units", "sampled", "total", *cvs], shown, line)
     page.more(len(shown), len(areas))
 
 

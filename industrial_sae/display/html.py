@@ -22,6 +22,13 @@ def require_page_name(path: Path, *inputs: Path | None) -> None:
 
 
 def write_page(path: Path, package: str, template: str, **values: Any) -> None:
+    """A ``filled_page`` that only its owner can read."""
+    page = filled_page(package, template, **values)
+    with new_file(path) as draft:
+        draft.write_bytes(page)
+
+
+def filled_page(package: str, template: str, **values: Any) -> bytes:
     """``template`` lies in the ``templates`` folder of ``package``, and may extend base.html."""
     environment = Environment(
         loader=ChoiceLoader([PackageLoader(package), PackageLoader(__package__)]),
@@ -33,9 +40,7 @@ def write_page(path: Path, package: str, template: str, **values: Any) -> None:
     )
     environment.filters |= {"number": number, "percent": percent, "p_value": p_value}
     environment.filters |= {"figure": figure, "counted": counted, "listed": listed}
-    text = environment.get_template(template).render(values)
-    with new_file(path) as draft:
-        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+    return environment.get_template(template).render(values).encode("utf-8", "backslashreplace")
 
 
 def _shown(value: Any) -> Any:

@@ -19,6 +19,7 @@ CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud8
 # A figure cut short to fit the window would be a wrong figure.
 UNLIMITED = 10_000
 RULE = "─"
+SIGNIFICANT = "†"  # after a change, in every output; stars are for weak figures
 
 
 def escaped(text: str) -> str:

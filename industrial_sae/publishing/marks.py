@@ -2,9 +2,17 @@
 
 import polars as pl
 
+from industrial_sae.display.text import SIGNIFICANT
+
 CONFIDENTIAL, NOT_REVISED, NOISY, RAISED = "confidential", "not_revised", "noisy", "error_raised"
 FLAGS = ("caution", "unreliable", CONFIDENTIAL, NOT_REVISED, NOISY)
-SIGNS = {"caution": "*", "unreliable": "**", NOT_REVISED: "‡", NOISY: "≈", "significant": "†"}
+SIGNS = {
+    "caution": "*",
+    "unreliable": "**",
+    NOT_REVISED: "‡",
+    NOISY: "≈",
+    "significant": SIGNIFICANT,
+}
 RAISED_SIGN = "≤"
 FIGURES = ["total", "cv", "robust_cv", "lower", "upper"]
 SHOWN = pl.Schema(

@@ -19,7 +19,7 @@ from industrial_sae.runs.views import SUSPECT
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Publication(Printable):
-    """``table`` is what tables.csv holds. The other tables are confidential.
+    """``table`` and ``quality`` are what the public CSV files hold. The rest is confidential.
 
     ``hidden`` has each hidden cell with its ``reason``, and in ``unprotected``, why it is not safe
     if it is not. ``given_away`` has what was public before these tables and cannot be undone, with
@@ -40,6 +40,7 @@ class Publication(Printable):
     given_away: pl.DataFrame
     _axes: Axes
     _unconfirmed: str | None
+    quality: pl.DataFrame
 
     def page(self) -> Page:
         page = Page(
@@ -113,7 +114,12 @@ class Publication(Printable):
 
 
 def publication(
-    table: pl.DataFrame, now: Protected, past: History | None, request: Request, warnings: list[str]
+    table: pl.DataFrame,
+    quality: pl.DataFrame,
+    now: Protected,
+    past: History | None,
+    request: Request,
+    warnings: list[str],
 ) -> Publication:
     """Gather what the office must know of every period that is shown."""
     axes = now.table.axes
@@ -140,7 +146,7 @@ def publication(
         table,
         pl.concat(own.select(*axes.public_keys, "reason", "unprotected") for own in hidden),
         list(now.linked),
-        now.enterprises,
+        now.enterprises.account,
         _verified(request, now, len(exposed) > 0)
         + _of_other_periods(request, now, [period for period, _ in earlier]),
         list(now.run.settings.ratios),
@@ -149,6 +155,7 @@ def publication(
         exposed,
         axes,
         unconfirmed,
+        quality,
     )
 
 

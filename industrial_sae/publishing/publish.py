@@ -13,10 +13,12 @@ from industrial_sae.publishing.figures.noisy import key_for, key_warnings
 from industrial_sae.publishing.figures.request import Request
 from industrial_sae.publishing.formats.csv_tables import main_table, series_table
 from industrial_sae.publishing.formats.json_stat import write_json_stat
-from industrial_sae.publishing.formats.public_content import edition_of
+from industrial_sae.publishing.formats.public_content import Edition, edition_of
 from industrial_sae.publishing.formats.px import write_px
 from industrial_sae.publishing.formats.workbook.book import write_workbook
 from industrial_sae.publishing.office_statement import Publication, publication
+from industrial_sae.publishing.quality.collection import selected_units
+from industrial_sae.publishing.quality.report import quality_table, write_quality_page
 from industrial_sae.publishing.released.folders import read_released
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.table import Source
@@ -41,7 +43,7 @@ def publish(
     groups: "Source | None" = None,
     **settings: Any,
 ) -> Publication:
-    """Write tables.xlsx and tables.csv to a new folder, with confidential cells hidden.
+    """Write the tables and their quality report to a new folder, with confidential cells hidden.
 
     With an ``earlier`` run, they show both periods. With several, series.csv has them all.
     ``labels`` add to the run's own, and ``language`` replaces its own. With ``by``, and ``groups``
@@ -59,6 +61,29 @@ def publish(
     """
     folder = Path(out)
     require_unused(folder)
+    edition, result = prepared(run, folder, earlier, labels, language, groups, settings)
+    with new_folder(folder, private=False) as draft:
+        write_csv(result.table, draft / "tables.csv")
+        if len(edition.periods) > 2:
+            write_csv(series_table(edition), draft / "series.csv")
+        write_workbook(edition, draft / "tables.xlsx")
+        write_csv(result.quality, draft / "quality.csv")
+        write_quality_page(edition, result.quality, draft / "quality.html")
+        for write, name in map(FORMATS.__getitem__, set(edition.settings.formats)):
+            write(edition, draft / name)
+    return result
+
+
+def prepared(
+    run: RunSource,
+    folder: Path | None,
+    earlier: RunSource | Sequence[RunSource] | None,
+    labels: "Source | None",
+    language: str | PathLike[str] | None,
+    groups: "Source | None",
+    settings: dict[str, Any],
+) -> tuple[Edition, Publication]:
+    """What ``publish`` writes, and what it tells the office."""
     before = [earlier] if isinstance(earlier, str | PathLike | RunRecord) else list(earlier or ())
     later, request = _request(run, folder, before, groups, settings)
     spoken = None if language is None else validated(Settings, {"language": language}).language
@@ -71,21 +96,18 @@ def publish(
         warnings += notes["message"].unique(maintain_order=True).to_list()
     if request.key:
         request.key.save()
-    edition = edition_of(now, past, names, request)
-    table = main_table(edition, later.settings.period)
-    with new_folder(folder, private=False) as draft:
-        write_csv(table, draft / "tables.csv")
-        if len(before) > 1:
-            write_csv(series_table(edition), draft / "series.csv")
-        write_workbook(edition, draft / "tables.xlsx")
-        for write, name in map(FORMATS.__getitem__, set(request.settings.formats)):
-            write(edition, draft / name)
-    return publication(table, now, past, request, warnings)
+    selected = selected_units(later)
+    edition = edition_of(now, past, names, request, selected)
+    tables = (
+        main_table(edition, later.settings.period),
+        quality_table(edition, now, request, selected),
+    )
+    return edition, publication(*tables, now, past, request, warnings)
 
 
 def _request(
     run: RunSource,
-    out: Path,
+    out: Path | None,
     earlier: list[RunSource],
     groups: "Source | None",
     settings: dict[str, Any],

@@ -43,7 +43,7 @@ FOR_UNIT_VALUES = (*FOR_MODELS, "cells", CELL_TOTALS, OWNERS)
 FOR_A_TOTAL = (*FOR_MODELS, "cells", "estimates", "fits", "calibration")
 FOR_CHANGES = (*FOR_MODELS, "estimates", "ratios", BY_SECTOR)
 FOR_REGROUPING = (*FOR_CHANGES, "cells", CELL_TOTALS)
-FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "notes", OWNERS)
+FOR_PUBLISHING = (*FOR_REGROUPING, "calibration", "weighted", "notes", OWNERS)
 PACKAGES = ("industrial-sae", "numpy", "numba", "polars", "scipy")
 
 

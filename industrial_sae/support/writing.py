@@ -126,8 +126,8 @@ def new_folder(folder: Path, private: bool = True) -> Iterator[Path]:
 
 
 @contextmanager
-def new_file(path: Path) -> Iterator[Path]:
-    """A private draft that replaces ``path`` when the block ends well."""
+def new_file(path: Path, private: bool = True) -> Iterator[Path]:
+    """A draft that replaces ``path`` when the block ends well."""
     with _reporting(path):
         _protect_runs(path)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -135,7 +135,7 @@ def new_file(path: Path) -> Iterator[Path]:
         _remove_abandoned(path.parent, prefix)
         draft = path.with_name(prefix + secrets.token_hex(4))
         with _held(draft):
-            draft.touch(0o600, exist_ok=False)
+            draft.touch(0o600 if private else 0o666, exist_ok=False)
             try:
                 yield draft
                 flush(draft)

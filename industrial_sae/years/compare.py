@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from industrial_sae.display.text import Page, Printable, figure, percent
+from industrial_sae.display.text import SIGNIFICANT, Page, Printable, figure, percent
 from industrial_sae.errors import listed
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource
@@ -46,9 +46,7 @@ class Comparison(Printable):
             "\nThis is a revision of one run, so there is nothing to test."
             if self.is_revision
             else "\nThe error is the robust one, in points. It allows for the firms in both runs."
-            "\n*** Significant at 95% by that error."
-            " By the official errors, which take the runs as independent:"
-            "\n** significant at 95%, * larger than its error."
+            f"\n{SIGNIFICANT} marks a change that is significant at 95% by that error."
         )
         page.say("No percent change is given from zero or across a change of sign.")
         groups = self.unmatched.group_by("only_in", "kind", maintain_order=True).agg("name")
@@ -69,9 +67,8 @@ class Comparison(Printable):
                 if known
                 else ""
             )
-            marks = row["exceeds_error"], row["significant"], row["robustly_significant"]
-            stars = max((at for at, mark in enumerate(marks, 1) if mark), default=0)
-            yield "break" if row["series_break"] else ("*" * stars).ljust(len("break"))
+            mark = SIGNIFICANT * bool(row["robustly_significant"])
+            yield "break" if row["series_break"] else mark.ljust(len("break"))
 
 
 def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) -> Comparison:

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.display.html import write_page
-from industrial_sae.display.text import Page, Printable, figure
+from industrial_sae.display.text import SIGNIFICANT, Page, Printable, figure
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.estimation.data.names import ALL, NORMAL_95
 from industrial_sae.runs.record import (
@@ -44,7 +44,10 @@ class Series(Printable):
             page.heading(name)
             first = pl.DataFrame([own[-1] for own in areas.values()]).select("area_level", "area")
             area_table(page, self.periods, first, partial(self._line, areas))
-        page.say("\nIn brackets, the change from the period before; * significant at 95%.")
+        page.say(
+            f"\nIn brackets, the change from the period before; {SIGNIFICANT} if significant"
+            " at 95%."
+        )
         for warning in self.warnings:
             page.say(f"warning: {warning}")
         return page
@@ -88,7 +91,9 @@ class Series(Printable):
 def _change(row: dict) -> str:
     text = "" if row["change_pct"] is None else f"{row['change_pct']:+.1f}%"
     return (
-        text + "*" * bool(row["robustly_significant"]) + " break" * bool(row["series_break"])
+        text
+        + SIGNIFICANT * bool(row["robustly_significant"])
+        + " break" * bool(row["series_break"])
     ).strip()
 
 

@@ -102,7 +102,7 @@ def test_the_key_is_private_and_stays_out_of_the_public_folder(noisy, tmp_path):
     assert sys.platform == "win32" or key.stat().st_mode & 0o777 == 0o600
     assert (
         "E1" not in key.read_text().split('"up"')[0]
-        and len(list((tmp_path / "out").iterdir())) == 2
+        and len(list((tmp_path / "out").iterdir())) == 4
     )
     with pytest.raises(sae.InputError, match="would lie in the public folder"):
         noisy(run, "next", key=tmp_path / "next" / "office.key")

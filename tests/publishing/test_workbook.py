@@ -31,11 +31,19 @@ def rows_of(sheet):
     }
 
 
-def test_the_folder_holds_two_tables_and_no_secret(published):
+def test_the_folder_holds_its_tables_and_no_secret(published):
     folder, *_ = published
-    assert sorted(path.name for path in folder.iterdir()) == ["tables.csv", "tables.xlsx"]
+    assert sorted(path.name for path in folder.iterdir()) == [
+        "quality.csv",
+        "quality.html",
+        "tables.csv",
+        "tables.xlsx",
+    ]
     with zipfile.ZipFile(folder / "tables.xlsx") as book:
-        text = book.read("xl/sharedStrings.xml").decode() + (folder / "tables.csv").read_text()
+        text = book.read("xl/sharedStrings.xml").decode()
+    text += "".join(
+        (folder / name).read_text("utf-8") for name in ("tables.csv", "quality.csv", "quality.html")
+    )
     assert "E0" not in text and "13.75%" not in text and "p%" not in text
 
 

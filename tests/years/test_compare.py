@@ -46,7 +46,7 @@ def test_the_command_lists_lost_activities_and_writes_the_table(cli):
     run_of(SAMPLED).save("b")
     result = cli("compare", "a", "b", "--out", "change.csv")
     assert "Only in earlier, subclass: 10110" in result.out
-    assert "independent" in result.out
+    assert "† marks a change" in result.out and "*" not in result.out
     assert (
         pl.read_csv("change.csv")["total_later"].to_list()
         == sae.compare("a", "b").table["total_later"].to_list()

@@ -39,9 +39,14 @@ class Language:
         texts = {k: v if isinstance(v, str) else self.number(v) for k, v in facts.items()}
         return SLOT.sub(lambda slot: texts[slot[1]], self.entries[key])
 
-    def number(self, value: float) -> str:
-        marks = {",": self.entries["thousands_mark"], ".": self.entries["decimal_mark"]}
-        return f"{value:,.12g}".translate(str.maketrans(marks))
+    def number(self, value: float, form: str = "z,.12g") -> str:
+        """With the language's own marks for thousands and decimals."""
+        marks = {",": self.entries["thousands_mark"], ".": self.entries["decimal_mark"], "-": "−"}
+        return format(value, form).translate(str.maketrans(marks))
+
+    def percent(self, fraction: float, form: str = "z,.1f") -> str:
+        """A fraction, as a percentage."""
+        return self("unit.percent", number=self.number(100 * fraction, form))
 
 
 def language_of(name: str, own: pl.DataFrame | None) -> Language:

@@ -42,7 +42,9 @@ DANGER = (
 )
 
 
-def key_for(settings: PublishSettings, released: Sequence[Released], out: Path) -> Key | None:
+def key_for(
+    settings: PublishSettings, released: Sequence[Released], out: Path | None
+) -> Key | None:
     """The office's key if the protection is noise.
 
     It must be the one behind every noisy release.
@@ -64,7 +66,7 @@ def key_for(settings: PublishSettings, released: Sequence[Released], out: Path) 
             Fault("controls_public", "noise cannot protect beside exact controls", remedy)
         )
     path = Path(settings.key)
-    for folder in (out, *(Path(each.folder) for each in released)):
+    for folder in filter(None, (out, *(Path(each.folder) for each in released))):
         if path.resolve().is_relative_to(folder.resolve()):
             remedy = "Keep it in the office. Whoever has it can take the noise off again."
             raise InputError(Fault(str(path), f"would lie in the public folder {folder}", remedy))
@@ -147,7 +149,7 @@ def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None)
     estimates = Estimates(fitted, overlay)
     add_amounts(overlay, estimates, rows := TableRows(run, overlay, estimates, settings))
     tables = rows.shown(), rows.hidden(), rows.unrounded()
-    return Protected(fitted.run, overlay.table, *tables, enterprises.account)
+    return Protected(fitted.run, overlay.table, *tables, enterprises)
 
 
 def _contributions(

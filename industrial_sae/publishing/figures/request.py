@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from industrial_sae.confidentiality.enterprises import Enterprises
 from industrial_sae.confidentiality.key import Key
 from industrial_sae.publishing.released.folders import Released
 from industrial_sae.publishing.tables.table import Table
@@ -34,7 +35,7 @@ class Protected:
     rows: pl.DataFrame  # keys and SHOWN, for the variables, directory employment and the ratios
     hidden: pl.DataFrame  # each hidden cell, and why
     unrounded: pl.DataFrame  # the keys, total and observed sum of the rows that are shown
-    enterprises: str  # how many were seen, and from where
+    enterprises: Enterprises
     given_away: pl.DataFrame = field(default_factory=lambda: pl.DataFrame(schema=GIVEN_AWAY))
     linked: Sequence[list[str]] = ()  # variables that hide the same cells
     after: Sequence[str | None] = ()  # the other runs of the period that have been published

@@ -151,7 +151,7 @@ class _Suppression:
             shown,
             self.rows.hidden(),
             self.rows.unrounded(),
-            self.enterprises.account,
+            self.enterprises,
             given_away,
             linked=[[self.names[at] for at in group] for group in groups if len(group) > 1],
             after=others if self.versions.earlier or self.unlike else [],

@@ -75,7 +75,7 @@ def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
             Dimension(name, heading, codes, labels, _parents(axes[name]) if name in axes else ())
         )
     cells = pl.concat(own.with_row_index("row") for own in columns).sort("row", maintain_order=True)
-    notes = [f"{term}: {text}" for term, text in edition.method]
+    notes = [f"{term}: {text}" for term, text in edition.paragraphs]
     notes += map(edition.heading, edition.ratios)
     title = ", ".join(filter(None, [edition.title, *edition.period_labels, edition.status]))
     return Cube(dimensions, units, cells.drop("row"), title, notes)

@@ -34,11 +34,12 @@ class Edition:
     title: str
     ratios: dict[str, tuple[str, str]]
     names: Names
-    method: list[tuple[str, str]]
+    method: dict[str, str]  # the note's paragraphs
     settings: PublishSettings
     axes: Axes
     origins: list[Origin]  # [period]
     made: str  # when the run was, in ISO form
+    has_one_cv: bool  # the estimator's own error is the robust one
 
     @property
     def status(self) -> str:
@@ -82,6 +83,11 @@ class Edition:
     def unit(self, variable: str) -> str | None:
         return self.variables[variable][-1]["unit"][0]
 
+    @property
+    def paragraphs(self) -> list[tuple[str, str]]:
+        """The note on method, with its headings."""
+        return [(self.say(f"method.{key}_term"), text) for key, text in self.method.items()]
+
     def figure_word(self, variable: str) -> str:
         return self.say("column.ratio" if variable in self.ratios else "column.total")
 
@@ -92,7 +98,9 @@ class Edition:
         return 0 if is_whole else decimals_for(figures)
 
 
-def edition_of(now: Protected, past: History | None, names: Names, request: Request) -> Edition:
+def edition_of(
+    now: Protected, past: History | None, names: Names, request: Request, selected: pl.DataFrame
+) -> Edition:
     """The periods' tables with their labels, and nothing that is confidential."""
     run, axes, say = now.run, now.table.axes, names.language
     ratios = ratio_parts(run.settings.ratios, run.variables)
@@ -110,7 +118,7 @@ def edition_of(now: Protected, past: History | None, names: Names, request: Requ
     origins.append(_origin(now, request, request.settings.status))
     title, method = (
         run.settings.title or say("name.untitled"),
-        method_note(run, request.settings, say),
+        method_note(run, selected, request.settings, say),
     )
     return Edition(
         tables,
@@ -123,6 +131,7 @@ def edition_of(now: Protected, past: History | None, names: Names, request: Requ
         axes,
         origins,
         run.provenance["created"],
+        not run.settings.traits.is_frozen,
     )
 
 

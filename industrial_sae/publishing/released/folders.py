@@ -59,7 +59,7 @@ class Released:
 
 def read_released(folder: Path) -> list[Released]:
     """The workbook adds employment, and may hold earlier periods too."""
-    text = _read_csv(folder / "tables.csv")
+    text = read_public_csv(folder / "tables.csv")
     book = read_workbook(folder / "tables.xlsx", REMEDY)
     axes = Axes(tuple(book.about["by"]), False) if book.about.get("by") else YEARBOOK
     table = _typed(text, axes, folder / "tables.csv")
@@ -88,7 +88,8 @@ def _yearbook_of(table: pl.DataFrame, folder: Path) -> list[list[Recipe]]:
     return [[{"name": levels.pop()}], [{"name": name, "key": name} for name in AREAS]]
 
 
-def _read_csv(path: Path) -> pl.DataFrame:
+def read_public_csv(path: Path) -> pl.DataFrame:
+    """One of the folder's CSV files, as text."""
     try:
         table = pl.read_csv(path.read_bytes(), infer_schema=False)
         escaped = f"^'({FORMULA_START[1:]})"

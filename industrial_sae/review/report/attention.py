@@ -33,13 +33,14 @@ def attention(
     """The audit's own list first, and then what only the report looks at."""
     for (check,), rows in verdict.failures.group_by("check", maintain_order=True):
         yield Point("Audit failure.", f"{TITLES[str(check)]}: {len(rows):,}.", "audit")
-    for lead, message in leading(verdict.causes).select("lead", "message").rows():
-        yield Point(lead, message, "audit")
+    labels = {section.name: section.label for section in sections}
+    for variable, lead, message in leading(verdict.causes)["variable", "lead", "message"].rows():
+        yield Point(lead.replace(f"{variable}:", f"{labels.get(variable)}:", 1), message, "audit")
     if breaks:
         yield Point("The two periods are not alike.", " ".join(breaks), sections[0].anchor)
     yield from _imprecise(sections)
     if doubted := [s for s in sections if s.checks and s.checks.failed]:
-        names = [f"{s.name} ({', '.join(s.checks.failed)})" for s in doubted if s.checks]
+        names = [f"{s.label} ({', '.join(s.checks.failed)})" for s in doubted if s.checks]
         lead = "Model and direct estimates disagree"
         yield Point(lead, f"for {listed(names, 3)}.", f"{doubted[0].anchor}-model")
     others = notes.filter(
@@ -59,6 +60,6 @@ def _imprecise(sections: Sequence[Section]) -> Iterator[Point]:
         if found:
             row, worst = max(found, key=lambda pair: pair[0]["larger_cv"])
             lead = f"{counted(len(found), 'district total')} with a CV over {limit:.0%}."
-            detail = f"The highest is {worst.name} in {row['area']}, {percent(row['larger_cv'])}."
+            detail = f"The highest is {worst.label} in {row['area']}, {percent(row['larger_cv'])}."
             yield Point(lead, detail, worst.anchor)
             return

@@ -2,7 +2,6 @@
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -12,7 +11,7 @@ import polars as pl
 
 from industrial_sae.display.html import decimals_for, require_page_name, write_page
 from industrial_sae.display.text import plain
-from industrial_sae.errors import InputError, counted, listed
+from industrial_sae.errors import counted, listed
 from industrial_sae.review.audit.steps import audit_of, open_for_audit
 from industrial_sae.review.audit.verdict import TITLES, Audit
 from industrial_sae.review.report import maps, sections
@@ -25,7 +24,6 @@ from industrial_sae.runs.record import FOR_CHANGES, RunRecord, RunSource
 from industrial_sae.runs.store import folder as store
 from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
-from industrial_sae.settings.base import PREVIOUS
 
 logger = logging.getLogger(__name__)
 
@@ -82,7 +80,16 @@ def write_report(
         verdict = auditing.result()
     breaks = values["changes"].warnings if values["changes"] else []
     points = list(attention(verdict, values["sections"], values["notes"], values["atlas"], breaks))
-    values |= {"verdict": verdict, "points": points, "hashed": opening.is_hashed}
+    to_look_at = counted(len(points), "thing") if points else "nothing"
+    headline = (
+        f"Audit passed, with {to_look_at} to look at." if verdict.passed else verdict.headline
+    )
+    values |= {
+        "verdict": verdict,
+        "headline": headline,
+        "points": points,
+        "hashed": opening.is_hashed,
+    }
     write_page(out, __package__, "report.html", **values)
     return verdict
 
@@ -93,15 +100,16 @@ def _contents(
     areas = all_activities(run.estimates, run.variables[0])
     districts = areas.filter(area_level="district")["area"].to_list()
     atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
-    direct = direct_estimates(run)
-    before = store.opened(earlier, FOR_CHANGES) if earlier else _previous(run)
+    direct, names = direct_estimates(run), names_of(run, language="en")
+    source = earlier or store.previous_folder(run)
+    before = store.opened(source, FOR_CHANGES) if source else None
     found = None
     if before:
         from industrial_sae.years.changes import changes  # which loads numba
 
         found = changes(before, run)
     parts = [
-        sections.section(run, variable, direct, bool(atlas), found.table if found else None)
+        sections.section(run, names, variable, direct, bool(atlas), found.table if found else None)
         for variable in run.variables
     ]
     notes = unranked(run.notes).filter(pl.col("kind") != "influential")
@@ -113,7 +121,9 @@ def _contents(
         "provinces": len(areas.filter(area_level="province")),
         "titles": TITLES,
         "sections": parts,
-        "sector_name": partial(names_of(run, language="en").with_code, run.calibrate_by),
+        "sector_name": partial(names.with_code, run.calibrate_by),
+        "names": names,
+        "official": run.settings.traits.is_frozen,
         "ratios": [_ratio(run, name) for name in run.settings.ratios],
         "changes": found,
         "then": before and (before.settings.period or "Earlier"),
@@ -123,17 +133,6 @@ def _contents(
         "notes": notes,
         "settings": _settings(run),
     }
-
-
-def _previous(run: RunRecord) -> RunRecord | None:
-    source = run.inputs.sources.get(PREVIOUS)
-    if source is None:
-        return None
-    with suppress(InputError):
-        if store.read_manifest(folder := Path(source.get("folder") or ""))["id"] == source["id"]:
-            return store.opened(folder, FOR_CHANGES)
-    logger.warning("warning: the previous run's folder was not found. To show it, give --earlier.")
-    return None
 
 
 def _ratio(run: RunRecord, name: str) -> dict[str, Any]:

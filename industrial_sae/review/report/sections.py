@@ -8,9 +8,11 @@ import polars as pl
 
 from industrial_sae.display import charts
 from industrial_sae.display.html import decimals_for
+from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.review.report import diagnostics, maps
 from industrial_sae.review.report.brown import Checks, brown_checks
 from industrial_sae.review.residuals import observed_units
+from industrial_sae.runs.names import Names
 from industrial_sae.runs.record import RunRecord, by_sector
 from industrial_sae.runs.views import KEYS, all_activities, cv_of
 from industrial_sae.settings.publishing import CAUTION, FACTOR_HIGH, FACTOR_LOW
@@ -36,6 +38,8 @@ class Factors:
 @dataclass(frozen=True)
 class Section:
     name: str
+    label: str
+    unit: str | None
     anchor: str
     rows: list[Row]  # the region, then each province and its districts
     sectors: list[Row]  # in the region, the largest first
@@ -64,7 +68,12 @@ class Section:
 
 
 def section(
-    run: RunRecord, variable: str, direct: pl.DataFrame, mapped: bool, changes: pl.DataFrame | None
+    run: RunRecord,
+    names: Names,
+    variable: str,
+    direct: pl.DataFrame,
+    mapped: bool,
+    changes: pl.DataFrame | None,
 ) -> Section:
     total, employment = pl.col("total"), pl.col("employment")
     own = by_sector(run).filter(variable=variable)
@@ -90,18 +99,24 @@ def section(
     atypical = units.filter("atypical", ~pl.col("closed"))
     measure = run.size_measures.filter(pl.col("coefficient") > 0, variable=variable)
     size = "Size measure" if len(measure) else "Employment"
+    label = pl.col("area").replace(
+        {area: names.label("district", area) for area in districts["area"]}
+    )
     return Section(
         size=size,
         measure=measure.to_dicts(),
         giants=run.notes.filter(kind="giant", variable=variable).to_dicts(),
         name=variable,
+        label=names.label(VARIABLE, variable),
+        unit=names.unit(variable),
         anchor=f"variable-{run.variables.index(variable) + 1}",
         rows=rows.to_dicts(),
         sectors=sectors.sort(total.abs(), descending=True, maintain_order=True).to_dicts(),
         districts=districts,
-        decimals=decimals_for(districts["total"]),
+        decimals=0 if variable in run.settings.counts else decimals_for(districts["total"]),
         rate_decimals=decimals_for(districts["per_employee"]),
-        charts=_totals(districts, mapped) | _diagnostics(pairs, residuals, size),
+        charts=_totals(districts.with_columns(label), mapped)
+        | _diagnostics(pairs.with_columns(label), residuals, size),
         per_employee=maps.by_quantiles(dict(districts.select("area", "per_employee").rows())),
         errors=maps.by_error(dict(districts.select("area", "robust_cv").rows())),
         checks=brown_checks(

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import math
 import shutil
 from collections.abc import Collection, Sequence
@@ -31,7 +32,7 @@ from industrial_sae.runs.record import (
     keeps_its_fit,
 )
 from industrial_sae.runs.store.migration import migrated
-from industrial_sae.settings.base import validated
+from industrial_sae.settings.base import PREVIOUS, validated
 from industrial_sae.settings.publishing import LANGUAGES
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
@@ -256,6 +257,22 @@ def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]
 def opened(run: RunSource, needs: Collection[str] = WHOLE_RUN) -> RunRecord:
     """Of a stored run, only the inputs and these tables are checked and read. The rest is empty."""
     return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run), needs))
+
+
+def previous_folder(run: RunRecord) -> Path | None:
+    """Where the run of the period before is, if this one has any and it is still there."""
+    source = run.inputs.sources.get(PREVIOUS, {})
+    with suppress(InputError):
+        if (
+            source
+            and read_manifest(folder := Path(source.get("folder") or ""))["id"] == source["id"]
+        ):
+            return folder
+    if source:
+        logging.getLogger(__name__).warning(
+            "warning: the previous run's folder was not found. To show it, give --earlier."
+        )
+    return None
 
 
 def with_table(run: RunRecord, name: str) -> RunRecord:

@@ -82,7 +82,7 @@ def test_the_page_holds_the_figures_and_needs_nothing_else(stored):
     ids = page.values("id")
     assert len(set(ids)) == len(ids)
     assert set(page.values("href")) <= {f"#{name}" for name in ids}
-    assert len(page.charts()) == 10
+    assert len(page.charts()) == 11
     tags = [tag for tag, _ in page.tags]
     assert (tags.count("path"), tags.count("use"), tags.count("script")) == (20, 80, 0)
     assert os.name == "nt" or path.stat().st_mode & 0o077 == 0
@@ -203,7 +203,7 @@ def test_a_browser_shows_every_chart_and_fits_a_phone(stored, tmp_path):
     flags += ["--no-sandbox"] if os.name != "nt" and os.geteuid() == 0 else []
     command = [CHROMIUM, *flags, (tmp_path / "frame.html").as_uri()]
     shown = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
-    assert re.search("<title>(.*?)</title>", shown)[1] == "10,80,0"
+    assert re.search("<title>(.*?)</title>", shown)[1] == "11,80,0"
 
 
 def test_the_demo_ends_with_its_report(cli):

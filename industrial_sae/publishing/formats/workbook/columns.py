@@ -1,6 +1,7 @@
 """The headings and columns that several kinds of sheet share."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import polars as pl
 
@@ -85,11 +86,29 @@ class Figures:
         header = f"{self._edition.figure_word(self._variable)} {period}".strip()
         return self.amounts(header, rows, signed=signed)
 
-    def errors(self, rows: pl.DataFrame) -> list[Column]:
-        say = self._say
-        cvs = ["robust_cv"] if self._variable in self._edition.ratios else ["cv", "robust_cv"]
+    def errors(self, rows: pl.DataFrame, for_programs: bool = False) -> list[Column]:
+        """The CVs and the interval.
+
+        Of two CVs that are one, a list keeps the second out of sight.
+        """
+        say, edition = self._say, self._edition
         marks = rows.select(pl.when(RAISED).then(pl.lit(RAISED)).otherwise("flag")).to_series()
-        columns = [Column(say(f"column.{name}"), rows[name], PERCENT, marks) for name in cvs]
+        own, robust = (
+            Column(say(f"column.{name}"), rows[name], PERCENT, marks)
+            for name in ("cv", "robust_cv")
+        )
+        is_ratio = self._variable in edition.ratios
+        is_one = edition.has_one_cv or self._variable in edition.names.counts
+        if for_programs:
+            columns = [robust] if is_ratio else [own, replace(robust, hidden=is_one)]
+        else:
+            columns = (
+                [replace(robust, header=own.header)]
+                if is_one
+                else [robust]
+                if is_ratio
+                else [own, robust]
+            )
         columns += [self.amounts(say(f"column.{end}"), rows, end) for end in ("lower", "upper")]
         return columns if self.is_estimated else []
 

@@ -51,7 +51,7 @@ def _write_list(book: Book, name: str, variable: str) -> list[list[str]]:
         blocks.append([figures.total(period, rows), *[flags] * has_flags])
     (total, *own_flag), rows = blocks[0], tables[-1]
     keys, others = _keys(edition, rows)
-    columns = [*keys, total, *figures.errors(rows), *own_flag]
+    columns = [*keys, total, *figures.errors(rows, for_programs=True), *own_flag]
     if len(blocks) > 1:
         columns += [*blocks[1], *figures.change(rows)]
     columns += others

@@ -19,7 +19,7 @@ def write_method(book: Book, name: str) -> None:
     """Its table counts what is published, so it tells nothing more."""
     edition, say = book.edition, book.edition.say
     sheet = book.titled(name, say("sheet.method"), edition.title)
-    first = _paragraphs(book, sheet, edition.method) + 1
+    first = _paragraphs(book, sheet, edition.paragraphs) + 1
     is_district = pl.all_horizontal(
         pl.col("depth") == "district", *(pl.col(name) == ALL for name in edition.axes.across)
     )
@@ -61,10 +61,10 @@ def write_legend(book: Book, name: str) -> None:
         return f"{sign_of(edition, mark)}  {say(f'mark.{mark}')}"
 
     def above(limit: float) -> str:
-        return say("legend.above", percent=100 * limit)
+        return say("legend.cv_above" if edition.has_one_cv else "legend.above", percent=100 * limit)
 
     has_ratios = bool(edition.ratios)
-    keys = ["total", *["ratio"] * has_ratios, "cv", "robust_cv"]
+    keys = ["total", *["ratio"] * has_ratios, "cv", *["robust_cv"] * (not edition.has_one_cv)]
     lines = [
         *((say(f"column.{key}"), say(f"legend.{key}")) for key in keys),
         (say("legend.interval_term"), say("legend.interval")),

@@ -39,6 +39,7 @@ class Column:
     blanks: Mapping[str, str] = field(default_factory=dict)  # by mark: the text for no figure
     indented: bool = False  # districts under their provinces
     printed: bool = True
+    hidden: bool = False  # there for programs alone
 
 
 class Book:
@@ -78,10 +79,13 @@ class Book:
         write_text(sheet, 2, 0, heading.key, self.style(italic=True, font_size=9, font_color=GREY))
         self.header(sheet, HEADER_ROW, columns, widths)
         for at, column in enumerate(columns):
-            sheet.set_column(at, at, widths[at])
+            sheet.set_column(at, at, widths[at], None, {"hidden": column.hidden})
             self._fill(sheet, at, column, levels.to_list())
         sheet.freeze_panes(HEADER_ROW + 1, keys)
         sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
+        widths = [
+            width * (not column.hidden) for width, column in zip(widths, columns, strict=True)
+        ]
         printed = [width for width, column in zip(widths, columns, strict=True) if column.printed]
         _set_pages(sheet, heading, printed, keys, HEADER_ROW + len(levels))
         return sheet
