@@ -119,7 +119,7 @@ def national(scratch: Path, repeats: int) -> None:
         "--previous",
         first,
     ]
-    beside_the_run("run, the same with `previous`", linked, second.name)
+    beside_the_run("run, the same with `previous`", linked, second.name, repeats)
     beside_the_run("`compare` of those two", [*SAE, "compare", first, second], None)
 
 

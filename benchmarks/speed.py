@@ -1,6 +1,7 @@
 """Every line of docs/speed.md, each beside its baseline."""
 
 import argparse
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -91,27 +92,36 @@ def one_group(scratch: Path, repeats: int, _: Path | None) -> None:
     row(label, shown(ours), f"samplics, the fit alone: {shown(theirs)}", faster(ours, theirs))
 
 
-def demo(scratch: Path, repeats: int, _: Path | None) -> None:
+def demo(scratch: Path, repeats: int, release: Path | None) -> None:
+    """Beside the ``release``, a checkout of commit 5958972, the two taking turns."""
     process([*SAE, "demo", scratch / "demo"])
     folders = count()
 
-    def run(cache: str) -> float:
+    def run(cache: str, **environment: str) -> float:
+        out = scratch / str(next(folders))
         command = [
-            *SAE,
+            sys.executable,
+            "-P",
+            *SAE[1:],
             "run",
             scratch / "demo" / "survey.toml",
             "--out",
-            scratch / str(next(folders)),
+            out,
         ]
-        return process(command, NUMBA_CACHE_DIR=str(scratch / cache))[0]
+        return process(command, NUMBA_CACHE_DIR=str(scratch / cache), **environment)[0]
 
-    row(
-        "the demo's `run`, the first time",
-        shown(median(run(f"cache{n}") for n in range(repeats))),
-        "",
-        "",
+    row("the demo's `run`, the first time", shown(run("cache")), "", "")
+    turns = [
+        (run("cache"), run("release", PYTHONPATH=str(release)) if release else 0.0)
+        for _ in range(3 * repeats + 1)
+    ]
+    ours, theirs = map(median, zip(*turns[1:], strict=True))
+    beside = (
+        (f"release 5958972: {shown(theirs)}", f"{ours / theirs:.2f} of its time")
+        if release
+        else ("", "")
     )
-    row("the demo's `run`, warm", shown(median(run("cache0") for _ in range(repeats))), "", "")
+    row("the demo's `run`, warm", shown(ours), *beside)
 
 
 def rao_yu(scratch: Path, repeats: int, _: Path | None) -> None:
@@ -143,10 +153,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?", help="the folder of estonia_industry.csv")
     parser.add_argument("--only", choices=PARTS, nargs="+", default=list(PARTS))
+    parser.add_argument("--release", type=Path, help="a checkout of commit 5958972")
     parser.add_argument("--repeats", type=int, default=3)
     asked = parser.parse_args()
     row("work", "industrial-sae", "baseline", "ratio")
     row(*["---"] * 4)
     for name in asked.only:
         with tempfile.TemporaryDirectory() as folder:
-            PARTS[name](Path(folder), asked.repeats, asked.data)
+            PARTS[name](
+                Path(folder), asked.repeats, asked.release if name == "demo" else asked.data
+            )

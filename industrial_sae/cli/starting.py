@@ -1,7 +1,8 @@
-"""Numba takes a second to start, which it can do while files are read."""
+"""Numba takes a while to start, which it can do while files are read."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from threading import Thread
 
 
@@ -16,6 +17,4 @@ def starting_numba() -> Iterator[None]:
 
 
 def _start() -> None:
-    from numba.core.registry import cpu_target
-
-    cpu_target.target_context.refresh()
+    import_module("industrial_sae.support.compiled")

@@ -113,6 +113,11 @@ def encode_covariates(inputs: Inputs, encoded: Encoded, settings: Settings) -> C
     return Covariates(units, of_variable, sampled, settings, previous, believed)
 
 
+def previous_of(listed: Covariates | None) -> Previous | None:
+    """The link to the previous run that ``encode_covariates`` made, whose ids are slow to match."""
+    return listed.previous if listed and isinstance(listed.previous, Previous) else None
+
+
 def _choices(variables: list[str], layout: Layout, settings: Settings) -> Choices:
     shape = (len(variables), len(layout.subclasses))
     ratio, digits = np.zeros(shape, np.bool_), np.full(shape, NOT_FORCED)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from industrial_sae.support.arrays import cross_products, median
+from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 FREEDOM = 3  # of the t distribution of a right answer's log about its expected value
@@ -46,8 +48,10 @@ class Expectation(NamedTuple):
         return gap / np.where(gap < 0, *self.spread)
 
     def density(self, log: Floats) -> Floats:
-        height = 2 / np.pi / np.sqrt(FREEDOM) * 2 / self.spread.sum(axis=0)
-        return np.nan_to_num(height / (1 + self.distance(log) ** 2 / FREEDOM) ** 2)
+        """Of these logs; 0 where one is unknown."""
+        density = np.empty(len(log))
+        _density(self.centre, self.spread, log, density)
+        return density
 
 
 def usual_sign(value: Floats) -> int:
@@ -71,7 +75,7 @@ def clue_of(name: str, value: Floats, peers: Peers) -> Clue:
     else:
         usual = _robust_fit(line, log, known)
     left = np.where(known, log - usual, 0)
-    limit = 3 * np.median(np.abs(left[known])) if known.any() else 0
+    limit = 3 * median(np.abs(left[known])) if known.any() else 0
     left = left.clip(-limit, limit)
     for group in peers.groups:
         sums, counts = np.bincount(group, left)[group], np.bincount(group, known)[group]
@@ -84,7 +88,7 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
     """One regression for each set of clues that some firm has."""
     count, known = len(own.log), ~np.isnan(own.log)
     left = np.abs(own.log - own.usual)[known]
-    rough = (left.size * np.median(np.append(left, 0)) / MEDIAN_OF_T + UNINFORMED * FEWEST) / (
+    rough = (left.size * median(np.append(left, 0)) / MEDIAN_OF_T + UNINFORMED * FEWEST) / (
         left.size + FEWEST
     )
     found = Expectation(own.usual.copy(), np.full((2, count), rough), np.full(count, -1))
@@ -92,8 +96,11 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
     has = np.array([~np.isnan(clues[at].log) for at in chosen], np.bool_).reshape(
         len(chosen), count
     )
-    pattern = (has.T << np.arange(len(chosen))).sum(axis=1)
-    for code in np.unique(pattern).tolist():
+    pattern = sum(
+        (own_clue << place for place, own_clue in enumerate(has.view(np.uint8))),
+        np.zeros(count, np.uint8),
+    )
+    for code in np.flatnonzero(np.bincount(pattern)).tolist():
         rows, used = pattern == code, [place for place in range(len(chosen)) if code >> place & 1]
         while used and (known & has[used].all(axis=0)).sum() < FEWEST * (3 + 2 * len(used)):
             used.pop()
@@ -104,13 +111,17 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
         # can.
         if (alike := fitted & rows).sum() >= 2 * FEWEST * (3 + 2 * len(used)):
             fitted = alike
-        near = np.flatnonzero(rows | _some(fitted))
-        columns = [np.ones(count), peers.size, own.usual]
+        fitted = _some(fitted)
+        near = np.flatnonzero(rows | fitted)
+        columns = [peers.size, own.usual]
         columns += [each for place in used for each in clues[chosen[place]][2:]]
-        design = np.stack([each[near] for each in columns])
-        centre, spread = _regression(design, own.log[near], _some(fitted)[near])
-        found.centre[rows], found.spread[:, rows] = centre[rows[near]], spread[:, rows[near]]
-        found.clue[rows] = chosen[used[0]] if used else -1
+        design = np.stack([np.ones(len(near)), *(each[near] for each in columns)])
+        centre, spread = _regression(design, own.log[near], fitted[near])
+        inside = np.flatnonzero(rows[near])
+        found.centre[near[inside]] = centre[inside]
+        for side, of_side in zip(found.spread, spread, strict=True):
+            side[near[inside]] = of_side[inside]
+        found.clue[near[inside]] = chosen[used[0]] if used else -1
     if not usual_sign(own.value):  # a difference comes near zero by chance
         found.spread[0] = np.maximum(found.spread[0], 1)
     return found
@@ -118,11 +129,12 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
 
 def _telling(own: Clue, clues: Sequence[Clue]) -> list[int]:
     """The clues that go best with the answers beyond what the peers say, the best first."""
-    some, strengths = _some(~np.isnan(own.log)), []
+    some, strengths = np.flatnonzero(_some(~np.isnan(own.log))), []
     for clue in clues:
-        pairs = np.stack([(each.log - each.usual)[some] for each in (own, clue)])
+        pairs = np.stack([each.log[some] - each.usual[some] for each in (own, clue)])
         pairs = pairs[:, ~np.isnan(pairs[1])]
-        ranks = pairs.argsort(axis=1, kind="stable").argsort(axis=1)
+        ranks = np.empty(pairs.shape)
+        np.put_along_axis(ranks, pairs.argsort(axis=1), np.arange(pairs.shape[1]), axis=1)
         can_tell = pairs.shape[1] >= FEWEST * 5 and np.ptp(pairs, axis=1).all()
         strength = float(np.ravel(np.corrcoef(ranks))[1]) if can_tell else 0
         strengths.append(strength * (strength**2 * pairs.shape[1] > 9))
@@ -140,7 +152,7 @@ def _regression(design: Floats, log: Floats, fitted: Flags) -> tuple[Floats, Flo
         spread = np.exp(_robust_fit(scatter, np.log(np.abs(left) + LEAST_SPREAD / 2), fitted))
         spread = spread.clip(*np.quantile(spread[fitted], [0.002, 0.998]))
     scaled = (left / spread)[fitted]
-    sides = [np.median(np.append(np.abs(scaled[side * scaled > 0]), 0)) for side in (-1, 1)]
+    sides = [median(np.append(np.abs(scaled[side * scaled > 0]), 0)) for side in (-1, 1)]
     widening = np.sqrt(fitted.sum() / (fitted.sum() - len(design))) / MEDIAN_OF_T
     return centre, np.maximum(np.outer(sides, spread * widening), LEAST_SPREAD)
 
@@ -156,18 +168,23 @@ def _some(marked: Flags) -> Flags:
 
 
 def _robust_fit(design: Floats, target: Floats, among: Flags) -> Floats:
-    """Every row's fitted value, by the likelihood of a t distribution.
-
-    Sums are not BLAS products, whose rounding may depend on the number of threads.
-    """
+    """Every row's fitted value, by the likelihood of a t distribution."""
     rows = np.flatnonzero(_some(among))
-    x, y = design[:, rows], target[rows]
-    weight, ridge = np.ones(len(y)), 1e-6 * np.eye(len(x))
+    both = np.vstack([design.take(rows, axis=1), target[rows]])
+    weight, ridge = np.ones(len(rows)), 1e-6 * np.eye(len(design))
     for _ in range(ROUNDS):
-        weighted = x * weight
-        gram = np.einsum("ku,lu->kl", weighted, x)
-        slopes = np.linalg.solve(gram + ridge, np.einsum("ku,u->k", weighted, y))
-        left = y - np.einsum("k,ku->u", slopes, x)
-        spread = max(np.median(np.abs(left)) / MEDIAN_OF_T, LEAST_SPREAD)
-        weight = 1 / (1 + (left / spread) ** 2 / FREEDOM)
+        sums = cross_products(both, weight)
+        slopes = np.linalg.solve(sums[:-1, :-1] + ridge, sums[-1, :-1])
+        left = np.abs(np.einsum("k,ku->u", np.append(slopes, -1), both))
+        spread = max(median(left) / MEDIAN_OF_T, LEAST_SPREAD)
+        weight = 1 / (1 + left**2 / (spread**2 * FREEDOM))
     return np.einsum("k,ku->u", slopes, design)
+
+
+@kernel
+def _density(centre: Floats, spread: Floats, log: Floats, density: Floats) -> None:
+    for at in range(len(log)):
+        gap, below, above = log[at] - centre[at], spread[0, at], spread[1, at]
+        width = 1 + (gap / (below if gap < 0 else above)) ** 2 / FREEDOM
+        height = 4 / (np.pi * np.sqrt(FREEDOM) * (below + above) * width * width)
+        density[at] = 0.0 if np.isnan(height) else height

@@ -12,6 +12,7 @@ import numpy as np
 
 from industrial_sae.screening.expected import Clue, Expectation, log_of, usual_sign
 from industrial_sae.support.arrays import divide
+from industrial_sae.support.compiled import kernel, summing_kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 USUAL_RATE, BELIEF = 0.01, 200  # of wrong answers, and how many answers that guess is worth
@@ -54,23 +55,50 @@ class Verdict(NamedTuple):
 def verdict(own: Clue, expected: Expectation, evidence: Evidence) -> Verdict:
     value, usual = own.value, np.exp(expected.centre)
     right, is_zero = expected.density(own.log), value == 0
-    odds, errors = np.zeros((2, len(value)))
-    best, cause, meant = odds.copy(), np.full(len(value), CAUSES.index(UNKNOWN)), np.nan * odds
+    odds, errors, best = np.zeros((3, len(value)))
+    cause, meant = np.full(len(value), CAUSES.index(UNKNOWN)), np.full(len(value), np.nan)
+    tally = _Tally(odds, errors, best, cause, meant)
     for name, likelihood, candidate in _slips(own, expected, evidence):
-        own_odds = divide(np.nan_to_num(likelihood), right)
-        if name == ZERO:
-            own_odds = likelihood
-        odds += own_odds
-        errors += np.nan_to_num(own_odds * np.abs(value - candidate))
-        is_best = own_odds > best
-        best[is_best], cause[is_best] = own_odds[is_best], CAUSES.index(name)
-        meant[is_best] = np.nan if name in (ZERO, UNKNOWN) else candidate[is_best]
+        against = np.ones(len(value)) if name == ZERO else right  # whose likelihood is its odds
+        _add_cause(CAUSES.index(name), likelihood, against, value, candidate, tally)
+    meant[cause >= CAUSES.index(ZERO)] = np.nan  # the last two name no value
     answered, rate = odds[~np.isnan(value)], USUAL_RATE
     for _ in range(20):  # the EM algorithm
-        wrong = (rate * answered / (rate * answered + 1 - rate)).sum()
+        wrong = _expected_slips(answered, rate)
         rate = max((wrong + USUAL_RATE * BELIEF) / (len(answered) + BELIEF), USUAL_RATE / 2)
     error = np.where(is_zero, usual, divide(errors, odds))
     return Verdict(rate * odds / (rate * odds + 1 - rate), error, cause, meant)
+
+
+class _Tally(NamedTuple):
+    """[answer] over the causes so far."""
+
+    odds: Floats
+    errors: Floats  # each times its odds
+    best: Floats  # the odds of the likeliest
+    cause: Integers
+    meant: Floats
+
+
+@kernel
+def _add_cause(
+    cause: int, likelihood: Floats, right: Floats, value: Floats, candidate: Floats, tally: _Tally
+) -> None:
+    for at in range(len(value)):
+        if likelihood[at] > 0 and right[at] > 0:
+            odds, error = likelihood[at] / right[at], abs(value[at] - candidate[at])
+            tally.odds[at] += odds
+            tally.errors[at] += 0.0 if np.isnan(error) else odds * error
+            if odds > tally.best[at]:
+                tally.best[at], tally.cause[at], tally.meant[at] = odds, cause, candidate[at]
+
+
+@summing_kernel
+def _expected_slips(odds: Floats, rate: float) -> float:
+    total = 0.0
+    for at in range(len(odds)):
+        total += rate * odds[at] / (rate * odds[at] + 1 - rate)
+    return total
 
 
 def _slips(
@@ -80,7 +108,7 @@ def _slips(
     value, log, density = own.value, own.log, expected.density
     for name, (share, times) in MULTIPLES.items():
         yield name, share * density(log - np.log(times)), value / times
-    other = _first_digits_swapped(value)
+    other = _first_digits_swapped(value, log)
     yield DIGITS, SHARES[DIGITS] * density(log_of(other)) * divide(value, other), other
     other = evidence.swapped
     yield COLUMNS, SHARES[COLUMNS] * density(log_of(other)) * evidence.swap_odds, other
@@ -98,10 +126,12 @@ def _slips(
     yield ZERO, _zero_odds(value, expected.centre, evidence.is_zero), usual
 
 
-def _first_digits_swapped(value: Floats) -> Floats:
+def _first_digits_swapped(value: Floats, log: Floats) -> Floats:
     """Further on, a swap hardly matters. NaN where it gives the same or a shorter number."""
-    place = 10 ** (np.floor(log_of(value) / np.log(10) + 1e-12) - 1)
-    first, second = np.divmod(np.floor(np.abs(value) / place + 1e-9), 10)
+    place = 10 ** (np.floor(log / np.log(10) + 1e-12) - 1)
+    both = np.floor(np.abs(value) / place + 1e-9)
+    first = np.floor(both / 10)
+    second = both - 10 * first
     step = 9 * (second - first) * place * np.sign(value)
     return np.where((second > 0) & (step != 0), value + step, np.nan)
 

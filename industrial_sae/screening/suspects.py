@@ -57,11 +57,16 @@ class Suspects(NamedTuple):
 
 
 def suspects(
-    inputs: Inputs, encoded: Encoded, settings: Settings, rules: Sequence[Comparison]
+    inputs: Inputs,
+    encoded: Encoded,
+    settings: Settings,
+    rules: Sequence[Comparison],
+    previous: Previous | None,
 ) -> list[Suspects]:
+    """One for each variable. ``previous`` has the firms' answers in the period before."""
     survey = encoded.survey
     values = np.where(survey.design.closed, np.nan, survey.sample.values)
-    judged = _judged(inputs, encoded, settings, values)
+    judged = _judged(inputs, encoded, settings, values, previous)
     broken = np.full(values.shape, -1)
     named = dict(zip(survey.variables, values, strict=True))
     named[EMPLOYMENT] = inputs.sample[EMPLOYMENT].to_numpy()
@@ -87,7 +92,9 @@ def all_rules(settings: Settings, variables: list[str]) -> list[Comparison]:
     return rules_of((*settings.rules, *settings.identities), variables)
 
 
-def _judged(inputs: Inputs, encoded: Encoded, settings: Settings, values: Floats) -> list[Judged]:
+def _judged(
+    inputs: Inputs, encoded: Encoded, settings: Settings, values: Floats, previous: Previous | None
+) -> list[Judged]:
     """First by what the office holds, and then also by those other answers that seem sound."""
     survey = encoded.survey
     subclass, variables = survey.sample_subclass, range(len(values))
@@ -95,7 +102,7 @@ def _judged(inputs: Inputs, encoded: Encoded, settings: Settings, values: Floats
     answers = [
         clue_of(name, own, peers) for name, own in zip(survey.variables, values, strict=True)
     ]
-    outside = _outside_clues(inputs, encoded, settings, peers)
+    outside = _outside_clues(inputs, encoded, settings, peers, previous)
     enterprise, nothing = _enterprise_over_own(inputs, encoded), np.nan * peers.size
     is_count = np.isin(survey.variables, list(settings.counts))
 
@@ -140,7 +147,7 @@ def _judged(inputs: Inputs, encoded: Encoded, settings: Settings, values: Floats
 
 
 def _outside_clues(
-    inputs: Inputs, encoded: Encoded, settings: Settings, peers: Peers
+    inputs: Inputs, encoded: Encoded, settings: Settings, peers: Peers, previous: Previous | None
 ) -> list[list[Clue]]:
     """For each variable: the covariates, and the firm's answer in the previous period."""
     survey, units, sampled = encoded
@@ -151,13 +158,17 @@ def _outside_clues(
         for each in covariate_arrays(table, units.x[sampled], units.stratum[sampled] == LARGE)
         if each.name in named
     ]
-    previous, found = None if inputs.previous is None else Previous(inputs, settings), []
+    found, position = [], np.full(len(units.x), -1, np.int32)
+    position[sampled] = np.arange(len(sampled))
     for at in range(len(survey.variables)):
         found.append(covariates.copy())
         if previous and (known := previous.known(at)):
-            value = np.full(len(units.x), np.nan)
-            value[known.row[known.share == 1]] = known.value[known.share == 1]
-            found[-1].append(clue_of(LAST_ANSWER, value[sampled], peers))
+            value, twice = (
+                np.full(len(sampled), np.nan),
+                (known.share == 1) & (position[known.row] >= 0),
+            )
+            value[position[known.row[twice]]] = known.value[twice]
+            found[-1].append(clue_of(LAST_ANSWER, value, peers))
     return found
 
 
@@ -190,12 +201,9 @@ def _likeliest_swap(judged: Judged, others: list[Judged]) -> tuple[Floats, Float
     best, value, odds = np.zeros((3, len(own.value)))
     for other, _, theirs, _ in others:
         gain = divide(theirs.density(own.log), theirs.density(other.log))
-        is_best = (fit := gain * expected.density(other.log)) > best
-        best[is_best], value[is_best], odds[is_best] = (
-            fit[is_best],
-            other.value[is_best],
-            gain[is_best],
-        )
+        fit = gain * expected.density(other.log)
+        rows = np.flatnonzero(fit > best)
+        best[rows], value[rows], odds[rows] = fit[rows], other.value[rows], gain[rows]
     return value, odds / len(others)
 
 

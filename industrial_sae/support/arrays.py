@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from industrial_sae.support.compiled import kernel
+from industrial_sae.support.compiled import kernel, summing_kernel
 from industrial_sae.support.types import Floats, Integers
 
 
@@ -33,6 +33,35 @@ def _sum_by(keys: Integers, rows: Floats, sums: Floats) -> None:
                     at, running = key[entry], 0.0
                 running += rows[row, entry]
             sums[row, at] += running
+
+
+def cross_products(rows: Floats, weight: Floats) -> Floats:
+    """The weighted sums of products of each pair of rows.
+
+    BLAS would do, but its rounding may depend on the number of threads.
+    """
+    products = np.empty((len(rows), len(rows)))
+    _cross_products(np.ascontiguousarray(rows), weight, products)
+    return products
+
+
+@summing_kernel
+def _cross_products(rows: Floats, weight: Floats, products: Floats) -> None:
+    for first in range(len(rows)):
+        for second in range(first + 1):
+            total = 0.0
+            for at in range(len(weight)):
+                total += weight[at] * rows[first, at] * rows[second, at]
+            products[first, second] = products[second, first] = total
+
+
+def median(values: Floats) -> float:
+    """As np.median, of some values without NaN, in a third of its time."""
+    middle = len(values) // 2
+    ordered = np.partition(values, middle)
+    return float(
+        ordered[middle] if len(values) % 2 else (ordered[:middle].max() + ordered[middle]) / 2
+    )
 
 
 def renumber(key: NDArray[np.integer], size: int) -> tuple[Integers, Integers]:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,8 +20,10 @@ class _ForgivingCache(FunctionCache):
     """A cache that is damaged or cannot be written only costs the time to compile."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba's own would first import all that it needs to compile, which is slow."""
         try:
-            return super().load_overload(sig, target_context)
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # unpickling raises all manner of things
             with suppress(OSError):
                 self.flush()
@@ -31,11 +34,17 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def kernel(function: F) -> F:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+def kernel(function: F, **options: Any) -> F:
+    """Compiled on first use, and cached. It releases the interpreter's lock."""
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     with suppress(RuntimeError):  # neither the install folder nor the home folder is writable
         compiled._cache = _ForgivingCache(function)
     return cast(F, compiled)
+
+
+def summing_kernel(function: F) -> F:
+    """One whose sums may be regrouped for speed, though alike on any number of threads."""
+    return kernel(function, fastmath={"reassoc"})
 
 
 def inlined(function: F) -> F:

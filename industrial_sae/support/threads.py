@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 A = TypeVar("A")
@@ -30,6 +30,19 @@ def in_parallel(work: Callable[[A], B], tasks: Iterable[A], worth_it: bool = Tru
         yield from pool.map(work, tasks)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(work: Callable[[], B], worth_it: bool) -> Iterator[Callable[[], B]]:
+    """Do the work beside a block, and give the way to its result.
+
+    On short arrays two threads only queue for the interpreter, so there it waits until asked for.
+    """
+    if not worth_it:
+        yield work
+        return
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(work).result
 
 
 def one_ahead(work: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:

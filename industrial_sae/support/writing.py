@@ -33,7 +33,7 @@ def write_csv(frame: pl.DataFrame, path: Path) -> None:
     with path.open("wb") as file:
         file.write(codecs.BOM_UTF8 if CsvStyle.for_excel or has_accents else b"")
         file.flush()
-        pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(file)
+        pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(file, batch_size=8192)
 
 
 def _as_plain_text(column: pl.Series) -> pl.Series:

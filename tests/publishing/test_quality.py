@@ -109,7 +109,7 @@ def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(ru
     )
     both = first.join(final.table, on=first.columns[:5]).filter(variable="turnover", activity="all")
     both = both.filter(pl.col("flag_right").ne_missing("not_revised")).drop_nulls("total_right")
-    revised = final.quality.filter(indicator="revision", variable="turnover").join(
+    revised = final.quality.filter(indicator="revision", variable="turnover")["area", "value"].join(
         both, on="area", how="full"
     )
     assert revised["value"].abs().max() > 0.01

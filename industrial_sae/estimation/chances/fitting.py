@@ -10,7 +10,6 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit
 
 from industrial_sae.estimation.chances.model import ChanceModel
 from industrial_sae.estimation.chances.terms import (
@@ -34,10 +33,16 @@ from industrial_sae.estimation.recommended.parameters import ParetoTail, PartMod
 from industrial_sae.estimation.recommended.strata import members_of
 from industrial_sae.estimation.recommended.trimming import TINY
 from industrial_sae.estimation.recommended.weights import smoothed_weights
+from industrial_sae.support.arrays import cross_products
 from industrial_sae.support.types import Flags, Floats, Integers
 
 SUREST = 15.0  # log odds, beyond which single precision would lose the other outcome
 FINE = 1e5  # effects on the log odds are shrunk as factors of 1 + effect / FINE, where products add
+
+
+def expit(odds: Floats) -> Floats:
+    """The chances at these log odds. scipy.special would add a tenth of a second to every run."""
+    return 1 / (1 + np.exp(np.minimum(-odds, 700)))
 
 
 class Effects:
@@ -97,7 +102,7 @@ class _Regression:
         return np.asarray(np.einsum("k,ku->u", self.coefficients, self.terms))
 
     def information(self, precision: Floats) -> Floats:
-        return np.asarray((self.terms * precision) @ self.terms.T + np.diag(self.penalty))
+        return cross_products(self.terms, precision) + np.diag(self.penalty)
 
     def step(self, weight: Floats, offset: Floats | int = 0) -> float:
         """One of Newton's, halved until it gains. Gives the penalised log likelihood."""
@@ -121,7 +126,7 @@ class _Regression:
         return float(height - narrowing / 2)
 
     def _height(self, weight: Floats, offset: Floats | int) -> float:
-        fit = weight * log_expit((2 * self.y - 1) * (self.fitted + offset))
+        fit = -weight * np.logaddexp(0, (1 - 2 * self.y) * (self.fitted + offset))
         return float(fit.sum() - (self.penalty * self.coefficients**2).sum() / 2)
 
 

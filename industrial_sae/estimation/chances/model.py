@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaincinv
 
 from industrial_sae.estimation.data.layout import Layout
 from industrial_sae.estimation.data.names import NORMAL_95, SMALL, STRATA
@@ -84,6 +83,8 @@ def _number(units: Units) -> Floats:
 
 def _ends(mean: Floats, variance: Floats, most: Floats) -> Floats:
     """The 95% bounds of a count, in whole units, from the beta law of this mean and variance."""
+    from scipy.special import betaincinv  # which a run without counts need not load
+
     share = divide(mean, most).clip(1e-12, 1 - 1e-12)
     size = (divide(share * (1 - share) * most**2, variance) - 1).clip(1e-3, 1e7)
     chances = np.array([[CHANCE], [1 - CHANCE]])

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.data.design import CERTAIN
 from industrial_sae.estimation.data.names import LARGE, SMALL, STRATA
 from industrial_sae.estimation.estimators.across import Overridden, with_gap
 from industrial_sae.estimation.estimators.base import Estimator
@@ -84,17 +83,10 @@ class Robust(Estimator):
             layout, units = self.survey.layout, self.survey.unobserved(variable)
             if chances := self.references.chances:
                 units = units.times(chances[variable].model.of(units))
-            units = units.take(
-                np.flatnonzero(((units.stratum == LARGE) | (units.selection == CERTAIN)) == stratum)
-            )
-            served = self.published.serves[variable, layout.cell_subclass][units.cell] & (
-                units.stratum == SMALL
-            )
+            served = self.published.serves[variable, layout.cell_subclass]
             fit = self.references.fits[variable][stratum]
             assert fit
-            self._exposures[variable, stratum] = exposure_of(
-                layout, fit, units._replace(x=units.x * ~served)
-            )
+            self._exposures[variable, stratum] = exposure_of(layout, fit, stratum, units, served)
         return self._exposures[variable, stratum]
 
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -45,34 +45,41 @@ class Shrinking:
     def __init__(self, tree: Hierarchy, leaf: Integers, own_levels: int) -> None:
         self.tree, self.node = tree, tree.leaves.start + leaf
         self._variance_of = np.minimum(np.arange(len(tree.path)) - 1, own_levels)
-        self.tau2 = np.zeros(own_levels + 1)
-        self._step, self._pace = np.zeros(own_levels + 1), np.ones(own_levels + 1)
+        self.tau2, self._prior, self._step = np.zeros((3, own_levels + 1))
+        self._pace = np.ones(own_levels + 1)
         self.nodes = Nodes(*np.zeros((6, len(tree.parent))))
 
     def refit(self, values: Floats, precision: Floats, prior: float | Floats) -> Floats:
         """Shrink these values, and move each tau2 towards its estimate. Gives each factor."""
-        if not self.tau2.any():
+        self._prior[:] = prior
+        if not self.tau2[0]:
             self.tau2[:] = prior
         by_level = np.zeros((2, len(self._variance_of)))
-        _shrink(
-            self.tree,
-            self.node,
-            values,
-            precision,
-            self.tau2[self._variance_of],
-            self.nodes,
-            by_level,
-        )
-        squares, degrees = (
-            np.bincount(self._variance_of[1:], sums[1:], len(self.tau2)) for sums in by_level
-        )
-        estimate = (prior + squares) / (1 + degrees)  # the prior counts as one sibling
-        step = np.log(np.minimum(estimate, 1) / self.tau2)
-        slower = np.minimum(self._pace, FASTER) / FASTER**2
-        self._pace = np.where(step * self._step < 0, slower, np.minimum(self._pace * FASTER, 1e6))
-        self._step = step
-        self.tau2 = np.minimum(self.tau2 * np.exp(np.clip(step * self._pace, -1, 1)), 1)
-        return self.nodes.value[self.node] / self.nodes.value[0]
+        tau2 = self.tau2[self._variance_of]
+        _shrink(self.tree, self.node, values, precision, tau2, self.nodes, by_level)
+        _move_variances(self._variance_of, by_level, self._prior, self.tau2, self._step, self._pace)
+        return self.nodes.factor[self.node]
+
+
+@kernel
+def _move_variances(
+    variance_of: Integers,
+    by_level: Floats,
+    prior: Floats,
+    tau2: Floats,
+    steps: Floats,
+    pace: Floats,
+) -> None:
+    """One step of each tau2 in the log, at a pace that grows until the direction turns."""
+    for at in range(len(tau2)):
+        squares, degrees = prior[at], 1.0  # the prior counts as one sibling
+        for level in range(1, len(variance_of)):
+            if variance_of[level] == at:
+                squares, degrees = squares + by_level[0, level], degrees + by_level[1, level]
+        step = np.log(min(squares / degrees, 1.0) / tau2[at])
+        slower, faster = min(pace[at], FASTER) / FASTER**2, min(pace[at] * FASTER, 1e6)
+        pace[at], steps[at] = slower if step * steps[at] < 0 else faster, step
+        tau2[at] = min(tau2[at] * np.exp(min(max(step * pace[at], -1.0), 1.0)), 1.0)
 
 
 @kernel

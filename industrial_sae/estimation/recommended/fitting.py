@@ -11,11 +11,12 @@ import numpy as np
 
 from industrial_sae.estimation.data.sizes import MODEL_CLASSES
 from industrial_sae.estimation.recommended import constants
-from industrial_sae.estimation.recommended.graduation import graduated
+from industrial_sae.estimation.recommended.graduation import Graduated, graduated
 from industrial_sae.estimation.recommended.members import Members, Trees
 from industrial_sae.estimation.recommended.part import PartFit
 from industrial_sae.estimation.recommended.trimming import TINY
 from industrial_sae.estimation.recommended.weights import Weights, mean_by, smoothed_weights
+from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats
 
 
@@ -35,9 +36,7 @@ class Scatter(NamedTuple):
     by_division: Floats  # [division] a factor on that
     cv: Floats  # [answer] the root of their product
     cut: Floats  # [answer] where its residual is cut
-    lump: (
-        Floats  # [answer] and the least cut: among zeros, an ordinary value is many times the mean
-    )
+    lump: Floats  # [answer] the least cut: among zeros, any value is many times the mean
 
 
 class StratumFit(NamedTuple):
@@ -110,26 +109,58 @@ def _scatter(
     members: Members, weight: Floats, now: Round, by_division: Floats, odds: Floats
 ) -> Scatter:
     """``odds[class]`` are those of a zero, which is the dispersion that the zeros alone bring."""
-    size, division = members.size, members.division
-    squares = now.error**2 / now.freedom
-    comparable = squares / by_division[division]
-    by_class = graduated(size, weight, comparable, prior=1.0)
+    comparable = now.error**2 / (now.freedom * by_division[members.division])
+    by_class = graduated(members.size, weight, comparable, prior=1.0)
     dispersion = np.maximum(by_class.mean, odds)
-    of_class = dispersion[size]
-
-    # Zeros are left out here, or a division of zeros would look the most reliable.
-    of_values = weight * (members.y != 0)
-    counts = np.bincount(division, of_values, len(by_division))
-    sums = np.bincount(division, of_values * (squares / of_class + TINY), len(by_division))
+    counts, sums, weights = by_part = np.zeros((3, len(by_division)))
+    _add_by_division(members, weight, comparable, by_division, dispersion, by_part)
     sums *= counts.sum() / sums.sum()
     by_division = (sums + constants.NEIGHBOURS) / (counts + constants.NEIGHBOURS)
-    by_division *= weight.sum() / (weight * by_division[division]).sum()
-    of_division = by_division[division]
+    by_division *= weights.sum() / (weights * by_division).sum()
+    scatter = Scatter(dispersion, by_division, *np.empty((3, len(weight))))
+    _set_cuts(members, weight, comparable, by_class, odds, constants.HUBER, scatter)
+    return scatter
 
-    # Each answer is cut by its class's dispersion without it.
-    say = np.minimum(weight * by_class.leverage[size], 1 - constants.HUBER**-2)
-    without = np.maximum((by_class.mean[size] - say * comparable) / (1 - say), odds[size])
-    cut = constants.HUBER * np.sqrt(without * of_division)
-    return Scatter(
-        dispersion, by_division, np.sqrt(of_class * of_division), cut, constants.HUBER * odds[size]
-    )
+
+@kernel
+def _add_by_division(
+    members: Members,
+    weight: Floats,
+    comparable: Floats,
+    by_division: Floats,
+    dispersion: Floats,
+    sums: Floats,
+) -> None:
+    """The weights of the answers other than zero, their relative squares, and all weights."""
+    for unit in range(len(weight)):
+        division, size = np.uint64(members.division[unit]), np.uint64(members.size[unit])
+        # Zeros are left out here, or a division of zeros would look the most reliable.
+        own = weight[unit] * (members.y[unit] != 0)
+        sums[0, division] += own
+        sums[1, division] += own * (
+            comparable[unit] * by_division[division] / dispersion[size] + TINY
+        )
+        sums[2, division] += weight[unit]
+
+
+@kernel
+def _set_cuts(
+    members: Members,
+    weight: Floats,
+    comparable: Floats,
+    by_class: Graduated,
+    odds: Floats,
+    huber: float,
+    scatter: Scatter,
+) -> None:
+    """Each answer is cut by its class's dispersion without it."""
+    for unit in range(len(weight)):
+        size, of_division = (
+            np.uint64(members.size[unit]),
+            scatter.by_division[np.uint64(members.division[unit])],
+        )
+        say = min(weight[unit] * by_class.response[size, size], 1 - 1 / (huber * huber))
+        without = max((by_class.mean[size] - say * comparable[unit]) / (1 - say), odds[size])
+        scatter.cv[unit] = np.sqrt(scatter.dispersion[size] * of_division)
+        scatter.cut[unit] = huber * np.sqrt(without * of_division)
+        scatter.lump[unit] = huber * odds[size]

@@ -13,6 +13,7 @@ import numpy as np
 
 from industrial_sae.estimation.data.sizes import BANDS, MODEL_CLASSES
 from industrial_sae.estimation.recommended import constants
+from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
 
@@ -27,6 +28,7 @@ def _differences(pairs: Iterable[tuple[int, int]]) -> Floats:
 NEXT_BAND = _differences((at - 1, at) for at in range(MODEL_CLASSES) if at % BANDS)
 SAME_BAND = _differences((at % BANDS, at) for at in range(BANDS, MODEL_CLASSES)) / BANDS
 OTHER_GROUPS = (np.arange(MODEL_CLASSES) >= BANDS) / BANDS
+TO_PRIOR = np.diag(OTHER_GROUPS)
 
 
 class Graduated(NamedTuple):
@@ -47,12 +49,35 @@ def graduated(
     size: Integers, weight: Floats, values: Floats | Flags, prior: float | None = None
 ) -> Graduated:
     """The smoothed weighted means of the answers' ``values``."""
-    weights = np.bincount(size, weight, MODEL_CLASSES).astype(np.float64)
-    sums = np.bincount(size, weight * values, MODEL_CLASSES).astype(np.float64)
-    target = sums
-    if prior is None or not weights[:BANDS].any():
-        matrix = np.diag(weights) + SAME_BAND
-    else:
-        matrix, target = np.diag(weights + OTHER_GROUPS), sums + prior * OTHER_GROUPS
-    response = np.linalg.inv(matrix + constants.NEIGHBOURS * NEXT_BAND).astype(np.float64)
+    weights, sums = np.zeros((2, MODEL_CLASSES))
+    _add_by_class(size, weight, np.asarray(values, np.float64), weights, sums)
+    leans_on_prior = prior is not None and weights[:BANDS].any()
+    response = constants.NEIGHBOURS * NEXT_BAND + (TO_PRIOR if leans_on_prior else SAME_BAND)
+    _invert_with(weights, response)
+    target = sums + prior * OTHER_GROUPS if prior and leans_on_prior else sums
     return Graduated(response @ target, weights, sums, response)
+
+
+@kernel
+def _add_by_class(
+    size: Integers, weight: Floats, values: Floats, weights: Floats, sums: Floats
+) -> None:
+    for unit in range(len(size)):
+        weights[np.uint64(size[unit])] += weight[unit]
+        sums[np.uint64(size[unit])] += weight[unit] * values[unit]
+
+
+@kernel
+def _invert_with(diagonal: Floats, matrix: Floats) -> None:
+    """Add to the diagonal, and invert in place by Gauss-Jordan. Most entries are zeros to skip."""
+    for at in range(len(matrix)):
+        matrix[at, at] += diagonal[at]
+    for at in range(len(matrix)):
+        pivot, scale = matrix[at].copy(), 1 / matrix[at, at]
+        pivot[at] = 1.0
+        for row in range(len(matrix)):
+            times = -scale if row == at else matrix[row, at] * scale
+            if times:
+                matrix[row, at] = 0.0
+                for column in range(len(pivot)):
+                    matrix[row, column] = matrix[row, column] * (row != at) - times * pivot[column]

@@ -10,7 +10,8 @@ import numpy as np
 
 from industrial_sae.estimation.data.design import CERTAIN
 from industrial_sae.estimation.data.layout import Layout
-from industrial_sae.estimation.data.sizes import MODEL_CLASSES, with_certain
+from industrial_sae.estimation.data.names import LARGE
+from industrial_sae.estimation.data.sizes import BANDS, MODEL_CLASSES, SIZE_CLASSES
 from industrial_sae.estimation.data.survey import Survey, Units
 from industrial_sae.estimation.node_moves import (
     DISTRICT_LEVEL,
@@ -23,7 +24,8 @@ from industrial_sae.estimation.recommended.fitting import StratumFit
 from industrial_sae.estimation.recommended.part import PartFit
 from industrial_sae.estimation.recommended.trimming import trim_count, trimmed
 from industrial_sae.support.arrays import divide, sum_by
-from industrial_sae.support.types import Floats, Integers
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Flags, Floats, Integers
 
 
 class Exposure(NamedTuple):
@@ -33,20 +35,46 @@ class Exposure(NamedTuple):
     by_class: Floats  # [part, class, D]
 
 
-def exposure_of(layout: Layout, fit: StratumFit, units: Units) -> Exposure:
-    """``units`` are those that this fit predicts."""
-    size, districts = with_certain(units.size, units.selection == CERTAIN), len(layout.districts)
-    place = size * np.int64(districts) + layout.cell_district[units.cell]
-    amounts = []
-    for part in fit.parts:
+def exposure_of(
+    layout: Layout, fit: StratumFit, stratum: int, units: Units, served: Flags
+) -> Exposure:
+    """Of those ``units`` that this stratum's fit predicts. In a ``served`` cell no small one is."""
+    exposure = Exposure(
+        np.zeros((len(fit.parts), layout.cells)),
+        np.zeros((len(fit.parts), MODEL_CLASSES, len(layout.districts))),
+    )
+    for at, part in enumerate(fit.parts):
         rate, area = part.with_borrowed(layout)
         by_cell = rate[layout.cell_subclass] * area[part.trees.area_of_cell]
-        amounts.append(units.x * part.size[size] * by_cell[units.cell])
-    by_class = sum_by(place, np.array(amounts), MODEL_CLASSES * districts)
-    return Exposure(
-        sum_by(units.cell, np.array(amounts), layout.cells),
-        by_class.reshape(len(amounts), -1, districts),
-    )
+        factors = np.stack([by_cell * ~served, by_cell])
+        sums = exposure.by_cell[at], exposure.by_class[at]
+        _add_predictions(units, stratum, part.size, factors, layout.cell_district, *sums)
+    return exposure
+
+
+@kernel
+def _add_predictions(
+    units: Units,
+    stratum: int,
+    of_class: Floats,
+    of_cell: Floats,
+    district: Integers,
+    by_cell: Floats,
+    by_class: Floats,
+) -> None:
+    for entry in range(len(units.x)):
+        is_certain, size, cell = (
+            units.selection[entry] == CERTAIN,
+            units.size[entry],
+            np.uint64(units.cell[entry]),
+        )
+        if (is_certain or units.stratum[entry] == LARGE) == stratum:
+            place = np.uint64(size % BANDS + SIZE_CLASSES if is_certain else size)
+            amount = (
+                units.x[entry] * of_class[place] * of_cell[np.uint64(units.stratum[entry]), cell]
+            )
+            by_cell[cell] += amount
+            by_class[place, np.uint64(district[cell])] += amount
 
 
 def moves_without(survey: Survey, fit: StratumFit, exposure: Exposure, units: Integers) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, KINDS, Covariate, Measure, Term
 from industrial_sae.estimation.recommended import constants
 from industrial_sae.estimation.recommended.trimming import TINY, trimmed
+from industrial_sae.support.arrays import cross_products
 from industrial_sae.support.types import Flags, Floats
 
 
@@ -76,12 +77,11 @@ def _regression(columns: Floats, y: Floats) -> tuple[Floats, Floats]:
         residual = (y - fitted) / root
         limit = constants.HUBER * np.sqrt(np.mean(trimmed(residual[positive], len(positive)) ** 2))
         residual = np.clip(residual, -limit, limit)
-        design = columns / root
-        gram = np.einsum("ku,lu->kl", design, design)
+        gram = cross_products(columns, 1 / fitted)
         length = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         gram = gram / np.outer(length, length) + ridge
         factor = np.linalg.cholesky(gram)
-        target = np.einsum("ku,u->k", design, root + residual) / length
+        target = np.einsum("ku,u->k", columns, 1 + residual / root) / length
         scaled = nnls(factor.T, np.linalg.solve(factor, target))[0]
         slopes = scaled / length
         slopes[0] = max(slopes[0], constants.LEAST_EMPLOYMENT * alone)
@@ -90,6 +90,6 @@ def _regression(columns: Floats, y: Floats) -> tuple[Floats, Floats]:
             break
     active, chi_square = scaled > 0, np.zeros(len(scaled))
     inverse = np.linalg.inv(gram[np.ix_(active, active)]) / length[active]
-    pulls = np.einsum("kl,lu->ku", inverse, design[active]) * residual
+    pulls = np.einsum("kl,lu->ku", inverse, columns[active]) * (residual / root)
     chi_square[active] = scaled[active] ** 2 / ((pulls**2).sum(axis=1) + TINY * (scaled**2).sum())
     return slopes, chi_square

@@ -41,9 +41,7 @@ class StratumModel(NamedTuple):
     parts: list[PartModel]
     dispersion: Floats  # [class]
     by_division: Floats  # a factor on that
-    level: (
-        Floats  # [division] added to each prediction, as a share of its gains and losses together
-    )
+    level: Floats  # [division] added to each prediction, as a share of its gains and losses
     level_variance: float
     opposed: float  # from 0 to 1: how far an area with more gains has fewer losses
     widening: float  # df / (df - 2), for variances that few answers gave

@@ -11,6 +11,7 @@ from industrial_sae.estimation.recommended.credibility import Shrinking
 from industrial_sae.estimation.recommended.graduation import graduated
 from industrial_sae.estimation.recommended.members import Members, Trees
 from industrial_sae.estimation.recommended.trimming import TINY
+from industrial_sae.support.arrays import cross_products
 from industrial_sae.support.types import Floats
 
 UNIFORM_PRECISION = 12  # one over the variance of a number that may be anywhere from 0 to 1
@@ -36,9 +37,10 @@ class PartFit:
             for factor, place in zip((lender.rate, lender.area), places, strict=True):
                 self.lent.append(np.log(factor) - np.log(factor)[place].mean())
             self._lent_error = lender.areas.nodes.variance[lender.trees.areas.leaves].mean()
-            self._lent_logs = np.stack(
-                [logs[at] for logs, at in zip(self.lent, places, strict=True)]
-            )
+            # By answer: 1, the two logs, and a row for its residual.
+            logs = (own[at] for own, at in zip(self.lent, places, strict=True))
+            self._regressors = np.stack([np.ones(len(per_x)), *logs, per_x])
+            self._lent_variance = self.lent[1].var()
         self._borrowed = self._rate = self._area = self.freedom = np.ones(len(per_x))
         self.precision = self.class_weight = self.freedom
         self.prior = 1.0  # of the variance between siblings
@@ -89,7 +91,7 @@ class PartFit:
             self._borrow(relative / self._borrowed, weight)
             relative /= self._borrowed
 
-        one_unit = weight[limited != 0].sum() / precision.sum()
+        one_unit = (weight * (limited != 0)).sum() / precision.sum()
         self.prior = float(one_unit / constants.SIBLINGS)
         self._rate = self.rates.refit(relative / self._area, precision, self.prior)
         self._area = self.areas.refit(relative / self._rate, precision, self._prior_of_areas())
@@ -105,19 +107,22 @@ class PartFit:
         """
         prior = np.full(len(self.areas.tau2), self.prior)
         if self.lent:
-            prior[1] += self._lent_error + (1 - self.power[1]) ** 2 * self.lent[1].var()
+            prior[1] += self._lent_error + (1 - self.power[1]) ** 2 * self._lent_variance
         return prior
 
     def _borrow(self, relative: Floats, weight: Floats) -> None:
         """A scoring step for the two powers, each of which may be anywhere from 0 to 1."""
-        residual = relative * (self.precision.sum() / (self.precision * relative).sum()) - 1
-        # These residuals still hold the units' own rates and areas, so they may scatter more.
-        precision = self.precision / max((self.precision * residual**2).sum() / weight.sum(), 1)
-        mean = np.einsum("ku,u->k", self._lent_logs, precision) / precision.sum()
-        logs = self._lent_logs - mean[:, None]
-        weighted = logs * precision
-        score = np.einsum("ku,u->k", weighted, residual) - UNIFORM_PRECISION * (self.power - 0.5)
-        information = np.einsum("ku,lu->kl", weighted, logs)
+        self._regressors[-1] = relative
+        sums = cross_products(self._regressors, self.precision)
+        # The residuals are the relative values over their mean, less 1.
+        mean, about_means = (
+            sums[0, -1] / sums[0, 0],
+            sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0],
+        )
+        # They still hold the units' own rates and areas, so they may scatter more.
+        about_means /= max(about_means[-1, -1] / mean**2 / weight.sum(), 1)
+        score = about_means[:2, -1] / mean - UNIFORM_PRECISION * (self.power - 0.5)
+        information = about_means[:2, :2]
         information += np.diag(UNIFORM_PRECISION + 1e-9 * information.diagonal())
         self.power = np.clip(self.power + np.linalg.solve(information, score), 0, 1)
         of_subclass, of_district = self.borrowed

@@ -64,16 +64,16 @@ def calibrate(
     if rule == "given":
         sign = survey.sign[:, None]
         # Predictions can fall to zero and no further; the rest has to come off the observed sums.
-        room = np.where(given & (sign != 0), sign * by_column(predicted), np.inf)
-        on_predicted = np.where(-sign * gap > room, -by_column(predicted), gap) * predicts
-        on_observed = gap - on_predicted
+        has_no_room = given & (sign != 0) & (sign * (control - by_column(cells.kept)) <= 0)
+        on_predicted = np.where(has_no_room, -by_column(predicted), gap) * predicts
+        on_observed = np.where(has_no_room, control - by_column(cells.kept), gap - on_predicted)
         # Gains and losses may cancel, and then say nothing of a cell's size.
         by_size = sign * predicted
         if survey.is_count:  # which rises by the chances of no, so that none passes 1
             left = cells.units.sum(axis=1)
             by_size = np.where(gap[:, column_of_cell] > 0, left - predicted, predicted)
         shift = share_gap(on_predicted, column_of_cell, by_size, x_to_predict)
-        exhausted = (predicts & (-sign * gap >= room))[:, column_of_cell]
+        exhausted = (predicts & has_no_room)[:, column_of_cell]
         shift = np.where(exhausted, -predicted, shift)  # exactly, with no rounding below zero
         shift += share_gap(on_observed, column_of_cell, cells.kept, x)
         emptied = given & (control == 0) & (sign != 0) & (by_column(sign * cells.kept < 0) == 0)

@@ -12,10 +12,11 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import RECORDS_SHOWN, Fault, InputError, counted
+from industrial_sae.estimation.covariates.surveys import Covariates
 from industrial_sae.estimation.data.names import LARGE
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
+from industrial_sae.inputs.encode import Encoded, encode, encode_covariates, previous_of
 from industrial_sae.inputs.likeness import likenesses, with_trusted
 from industrial_sae.inputs.read import read_inputs
 from industrial_sae.notes import Notes
@@ -167,8 +168,9 @@ def _screened(inputs: Inputs, settings: Settings) -> Calls:
     encoded, notes = encode(inputs, settings), Notes(inputs.notes)
     settings = with_trusted(settings, likenesses(inputs, encoded), notes)
     rules = all_rules(settings, encoded.survey.variables)
-    found = suspects(inputs, encoded, settings, rules)
-    errors, silent = zip(*_errors_and_silence(inputs, encoded, settings, found), strict=True)
+    listed = encode_covariates(inputs, encoded, settings)
+    found = suspects(inputs, encoded, settings, rules, previous_of(listed))
+    errors, silent = zip(*_errors_and_silence(inputs, encoded, listed, found), strict=True)
     sampling = sampling_errors(found, errors)
     table = ranked_answers(inputs.sample, found, rules, sampling)
     by_firm = table.group_by("id", maintain_order=True).agg(
@@ -189,10 +191,10 @@ def _screened(inputs: Inputs, settings: Settings) -> Calls:
 
 
 def _errors_and_silence(
-    inputs: Inputs, encoded: Encoded, settings: Settings, found: list[Suspects]
+    inputs: Inputs, encoded: Encoded, listed: Covariates, found: list[Suspects]
 ) -> Iterator[tuple[np.ndarray, pl.DataFrame]]:
     """By variable: each district's error, and the silent firms with how far theirs may be off."""
-    survey, listed = encoded.survey, encode_covariates(inputs, encoded, settings)
+    survey, settings = encoded.survey, listed.settings
 
     def of_variable(at: int) -> tuple[np.ndarray, pl.DataFrame]:
         alone = listed.sized(survey, at)

@@ -3,7 +3,6 @@
 A total is fitted and calibrated in ``_estimate_together``, and gets its errors in ``_tables``.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import call
 from typing import NamedTuple
@@ -22,7 +21,7 @@ from industrial_sae.estimation.totals.identities import with_identities
 from industrial_sae.estimation.totals.rows import row_estimates
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
+from industrial_sae.inputs.encode import Encoded, encode, encode_covariates, previous_of
 from industrial_sae.inputs.formulas.finding import linked_groups
 from industrial_sae.inputs.formulas.parsing import identities_among, ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among, ties, wholes_of
@@ -47,7 +46,7 @@ from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.store.packing import Places, places_table
 from industrial_sae.screening.suspects import all_rules, suspects
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.threads import in_parallel
+from industrial_sae.support.threads import in_parallel, meanwhile
 
 Tables = dict[str, pl.DataFrame]
 
@@ -85,16 +84,22 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
         or needs_chances(survey, settings)
     )
     covariates = encode_covariates(inputs, encoded, settings) if needs_each_unit else None
-    with ThreadPoolExecutor(1) as pool:  # looking ids up leaves Python free
-        about_units = pool.submit(_about_units, inputs, settings, encoded, covariates)
-        rules = all_rules(settings, survey.variables)
-        screened = pool.submit(suspects, inputs, encoded, settings, rules)
+    previous = previous_of(covariates)
+    rules = all_rules(settings, survey.variables)
+    with (
+        meanwhile(
+            partial(_about_units, inputs, settings, encoded, previous), survey.is_large
+        ) as about_units,
+        meanwhile(
+            partial(suspects, inputs, encoded, settings, rules, previous), survey.is_large
+        ) as screened,
+    ):
         estimated = _estimate(inputs, settings, survey, covariates, changed)
     run_tables = _joined(estimated, settings, inputs.sample)
     estimate_notes = run_tables.pop("notes")
     if before:
         run_tables = _with_unchanged(before, run_tables, changed)
-    places, survey_notes = about_units.result()
+    places, survey_notes = about_units()
     run_tables["parameters"] = pl.concat([run_tables["parameters"], places])
     survey_notes = pl.concat(
         [survey_notes, fit_notes(inputs, settings, survey, run_tables["fits"])]
@@ -105,7 +110,7 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
         estimate_notes = pl.concat([estimate_notes, unchanged_notes(before, changed, renewed)])
     by_variable = pl.col("variable").cast(pl.Enum(survey.variables))
     estimate_notes = estimate_notes.sort(by_variable, maintain_order=True)
-    of_answers = suspect_notes(inputs, settings, screened.result(), run_tables["estimates"])
+    of_answers = suspect_notes(inputs, settings, screened(), run_tables["estimates"])
     notes = pl.concat(
         [inputs.notes, doubts.table(), survey_notes, of_answers, estimate_notes, error_notes]
     )
@@ -113,7 +118,7 @@ def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None 
 
 
 def _about_units(
-    inputs: Inputs, settings: Settings, encoded: Encoded, listed: Covariates | None
+    inputs: Inputs, settings: Settings, encoded: Encoded, previous: Previous | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Where the units lie in the directory, and the notes on them. Neither needs a fit."""
     notes, earlier = (
@@ -122,9 +127,9 @@ def _about_units(
         ),
         np.zeros(0, np.int32),
     )
-    if listed and isinstance(listed.previous, Previous):
-        note_previous(notes, inputs, listed.previous)
-        earlier = listed.previous.alike
+    if previous:
+        note_previous(notes, inputs, previous)
+        earlier = previous.alike
     return places_table(Places(encoded.sampled, encoded.units.selection, earlier)), notes.table()
 
 

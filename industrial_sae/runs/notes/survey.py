@@ -84,10 +84,19 @@ def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> No
 
 def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
     staff = pl.col("employment")
-    large = inputs.directory.select(
-        "id", "nace", "district", staff, relative=(staff / staff.sum().over("district")).round(9)
+    layout = survey.layout
+    of_district = dict(
+        zip(
+            layout.districts,
+            np.bincount(layout.cell_district, survey.directory.employment),
+            strict=True,
+        )
     )
-    large = large.filter(staff >= settings.take_all_from)
+    whole = pl.col("district").cast(pl.String).replace_strict(of_district, return_dtype=pl.Float64)
+    large = inputs.directory.select("id", "nace", "district", staff).filter(
+        staff >= settings.take_all_from
+    )
+    large = large.with_columns(relative=(staff / whole).round(9))
     absent = large.join(inputs.sample.select("id"), on="id", how="anti").sort("nace", "id")
     absent = absent.with_columns(subclass="nace", area="district")
     blank = marked_units(inputs.sample, np.isnan(survey.sample.values) & survey.sample.large)
