@@ -65,9 +65,11 @@ def suggest_code(code: str, known: Sequence[str]) -> str:
 
 
 def listed(names: Sequence[object], limit: int = RECORDS_SHOWN) -> str:
+    """The first few names, and how many more there are."""
     shown = ", ".join(str(name) for name in names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """A number with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -16,6 +16,8 @@ EMPTY = pl.DataFrame(schema=SCHEMA)
 
 
 class Notes:
+    """Collects notes as a step goes along."""
+
     def __init__(self, *earlier: pl.DataFrame) -> None:
         self._frames = [EMPTY, *earlier]
 
@@ -28,18 +30,19 @@ class Notes:
     def add_each(self, severity: Severity, kind: str, rows: pl.DataFrame, message: str) -> None:
         """One note for each row, which gives it its facts, and the {columns} of its message."""
         if len(rows):
-            own = {
+            for_all = {
                 "severity": pl.lit(severity),
                 "kind": pl.lit(kind),
                 "message": pl.format(message),
             }
-            self._frames.append(as_notes(rows.with_columns(**own)))
+            self._frames.append(as_notes(rows.with_columns(**for_all)))
 
     def table(self) -> pl.DataFrame:
         return pl.concat(self._frames, rechunk=True)
 
 
 def as_notes(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows in the columns and types of the notes table, with the missing columns empty."""
     return rows.select(
         (pl.col(name) if name in rows else pl.lit(None)).cast(kind).alias(name)
         for name, kind in SCHEMA.items()

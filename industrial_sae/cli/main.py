@@ -94,6 +94,7 @@ def command() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input ends it with one line for each fault, and no traceback."""
     prepare_streams()
     # Leave through the clean-up blocks, so that no draft folder stays behind.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

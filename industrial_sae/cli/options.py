@@ -104,7 +104,7 @@ def with_settings(
             }
             command(**arguments, flags=flags)
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
+        declared = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
         is_long = issubclass(model, Settings)
         names = sorted(
             fields,
@@ -113,7 +113,7 @@ def with_settings(
                 [*MAIN, name].index(name) * is_long,
             ),
         )
-        parameters = [*own, *(_parameter(name, fields[name], is_long) for name in names)]
+        parameters = [*declared, *(_parameter(name, fields[name], is_long) for name in names)]
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return wrapper

@@ -102,14 +102,16 @@ def plan(
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
-    own = {name: flags.pop(name) for name in set(flags) - set(Settings.model_fields)}
+    of_screening = {name: flags.pop(name) for name in set(flags) - set(Settings.model_fields)}
     sources, settings = options.survey_arguments(
         survey, flags, directory, sample, None, sectors, register, previous
     )
     if not sample and sources["sample"] and not sources["sample"].exists():
         sources["sample"] = None  # next year's survey.toml names a file that is yet to be filled in
     with stage("Planning"):
-        result = sae.plan(**sources, after=after, **settings.model_dump(exclude_unset=True), **own)
+        result = sae.plan(
+            **sources, after=after, **settings.model_dump(exclude_unset=True), **of_screening
+        )
     result.save(out)
     result.page().show()
     tell_notes(result.notes.filter(severity="warning"))
@@ -147,11 +149,11 @@ def screen(
         sources, settings = options.survey_arguments(survey, flags, *files)
         arguments = sources | settings.model_dump(exclude_unset=True)
     with stage("Screening"):
-        found = sae.screen(**arguments)
+        screening = sae.screen(**arguments)
     if out:
-        found.save(out, calls)
-    found.page().show()
-    tell_notes(found.notes.filter(severity="warning"))
+        screening.save(out, calls)
+    screening.page().show()
+    tell_notes(screening.notes.filter(severity="warning"))
     if out:
         tell(f"Wrote {out}. It is confidential. Fill it in, and give it to recompute as --sample.")
 

@@ -204,10 +204,10 @@ def series(
 
     if out:
         require_unused(out)
-    found = sae.series(runs, todays_codes)
+    linked = sae.series(runs, todays_codes)
     if out:
-        found.save(out)
-    found.page().show()
+        linked.save(out)
+    linked.page().show()
     if out:
         tell(f"Wrote {out / 'series.csv'} and {out / 'series.html'}. They are confidential.")
 

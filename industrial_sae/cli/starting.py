@@ -8,6 +8,7 @@ from threading import Thread
 
 @contextmanager
 def starting_numba() -> Iterator[None]:
+    """Start numba on another thread while the body runs."""
     loading = Thread(target=_start, daemon=True)
     loading.start()
     try:

@@ -83,9 +83,9 @@ def _models(page: Page, run: RunRecord) -> None:
     page.heading("Subclasses by model, and by the level that their small units were fitted on")
     rows = []
     for variable in run.variables:
-        own = fits.filter(variable=variable)
-        counts = [(own["model"] == model).sum() for model in models]
-        counts += [(own["level"] == level).sum() for level in levels]
+        of_variable = fits.filter(variable=variable)
+        counts = [(of_variable["model"] == model).sum() for model in models]
+        counts += [(of_variable["level"] == level).sum() for level in levels]
         rows.append([variable, *(f"{count:,}" for count in counts)])
     page.table(["variable", *models, *(f"{n} digits" if n else ALL for n in levels)], rows)
 

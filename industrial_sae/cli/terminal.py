@@ -13,10 +13,12 @@ if TYPE_CHECKING:
 
 
 def tell(text: str) -> None:
+    """Write to standard error."""
     Page(text).show(stderr=True)
 
 
 def with_subject(note: dict[str, Any]) -> str:
+    """A note's message, followed by the variable and the unit that it is about."""
     about = ", ".join(filter(None, (note["variable"], note["id"])))
     return f"{note['message']} ({about})" if about else str(note["message"])
 
@@ -63,6 +65,7 @@ class _Notices(logging.Handler):
 
 
 def prepare_streams() -> None:
+    """Show the package's log as notices, and keep any character from stopping the output."""
     logger = logging.getLogger("industrial_sae")
     logger.handlers = [_Notices()]
     logger.setLevel(logging.INFO)

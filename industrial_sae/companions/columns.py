@@ -54,12 +54,14 @@ def _areas(reader: Reader, period: pl.Series | None) -> pl.Series:
 
 
 def optional_numbers(reader: Reader, name: str) -> pl.Series:
+    """A column of numbers, all empty if the table lacks it."""
     if reader.header(name):
         return reader.numbers(name)
     return pl.repeat(None, len(reader.table.frame), dtype=pl.Float64, eager=True)
 
 
 def require_distinct(reader: Reader, keys: pl.DataFrame, among: pl.Series | bool = True) -> None:
+    """Report the rows that repeat a key."""
     names = [name for name in keys.columns if reader.header(name)]
     reader.fault(
         names[0] if names else reader.table.frame.columns[0],
@@ -71,6 +73,7 @@ def require_distinct(reader: Reader, keys: pl.DataFrame, among: pl.Series | bool
 
 
 def require_constant(reader: Reader, name: str, values: pl.Series, keys: pl.DataFrame) -> None:
+    """Report a column that varies among rows with the same key."""
     rows = keys.with_columns(value=values)
     varies = rows.select(pl.col("value").n_unique().over(keys.columns) > 1).to_series()
     group = " and ".join(filter(reader.header, keys.columns)) or "sample"
@@ -86,8 +89,8 @@ def spelt_as(reader: Reader, rows: pl.DataFrame, model: pl.DataFrame) -> pl.Data
         if not own:
             continue
         by_time = {period_key(period): period for period in known if name == "period"}
-        found = [by_time.get(period_key(p)) for p in own] if by_time else match_names(own, known)
-        pairs = [(old, new or old) for old, new in zip(own, found, strict=True)]
+        matches = [by_time.get(period_key(p)) for p in own] if by_time else match_names(own, known)
+        pairs = [(old, new or old) for old, new in zip(own, matches, strict=True)]
         reader.note_changes("info", "spelling", name, "read", pairs)
         rows = rows.with_columns(pl.col(name).replace(dict(pairs)))
     return rows
@@ -100,4 +103,5 @@ def key_names(rows: pl.DataFrame, keys: Sequence[str]) -> list[str]:
 
 
 def as_text(rows: pl.DataFrame) -> pl.DataFrame:
+    """The same rows with their categories as plain text."""
     return rows.with_columns(pl.selectors.enum().cast(pl.String))

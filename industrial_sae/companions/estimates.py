@@ -13,6 +13,8 @@ ROWS_SHOWN = 30
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimates(Printable):
+    """A table of estimates with its notes, which can be shown or saved."""
+
     estimates: pl.DataFrame
     notes: pl.DataFrame
 

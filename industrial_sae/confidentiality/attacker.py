@@ -84,6 +84,8 @@ class Claim(NamedTuple):
 
 
 class Move(NamedTuple):
+    """A change to hidden cells that leaves everything published as it is."""
+
     cells: Integers
     change: Floats
     way: int

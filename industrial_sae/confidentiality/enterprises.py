@@ -54,20 +54,21 @@ class Enterprises:
 
 
 def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
+    """Group the establishments by owner. One with no named owner is its own enterprise."""
     directory, sample = run.inputs.directory, run.inputs.sample
     _require_no_unread_owner(run, settings)
-    own = "=" + directory["id"]  # no enterprise's key has this sign
+    on_its_own = "=" + directory["id"]  # no enterprise's key has this sign
     if "enterprise" in directory:
         named, blanks = _named(directory["enterprise"], settings)
         # A head office may leave the column blank while its branches give its id.
         lacking = named.is_null().arg_true()
         as_owner = firm_keys(directory["id"].gather(lacking))
         is_named = as_owner.is_in(named.drop_nulls().implode())
-        keys = named.scatter(lacking, as_owner.zip_with(is_named, own.gather(lacking)))
+        keys = named.scatter(lacking, as_owner.zip_with(is_named, on_its_own.gather(lacking)))
         source = f"from the directory's column 'enterprise'{blanks}"
         source += f". The {len(lacking):,} that name none count as their own" * bool(len(lacking))
     else:
-        keys, source = own, "since the directory has no column 'enterprise'"
+        keys, source = on_its_own, "since the directory has no column 'enterprise'"
 
     hashes = keys.hash().to_numpy()
     order = np.argsort(hashes)
@@ -104,8 +105,8 @@ def _named(column: pl.Series, settings: PublishSettings) -> tuple[pl.Series, str
         )
     if not unknown.any():
         return keys, ""
-    found = [f"'{name}'" for name in column.filter(unknown).unique().sort()]
-    return keys.set(unknown, None), f", with {listed(found)} taken as blank"
+    quoted = [f"'{name}'" for name in column.filter(unknown).unique().sort()]
+    return keys.set(unknown, None), f", with {listed(quoted)} taken as blank"
 
 
 def _require_no_placeholder(
@@ -153,11 +154,11 @@ def _waived(directory: pl.DataFrame, owner: Integers, settings: PublishSettings)
     asked = firm_keys(pl.Series(settings.waivers, dtype=pl.String))
     for name, key in zip(settings.waivers, asked, strict=True):
         rows = names == name
-        found = np.unique(owner[(rows if rows.any() else keys == key).to_numpy()])
-        if len(found) == 1:
-            waived[found] = True
+        owners = np.unique(owner[(rows if rows.any() else keys == key).to_numpy()])
+        if len(owners) == 1:
+            waived[owners] = True
         else:
-            problem = f"'{name}' names {counted(len(found), 'enterprise')} of the directory"
+            problem = f"'{name}' names {counted(len(owners), 'enterprise')} of the directory"
             remedy = "Give the value of 'enterprise', or the id of an establishment that has none."
             faults.append(Fault("waivers", problem, remedy))
     if faults:

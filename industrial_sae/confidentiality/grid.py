@@ -21,6 +21,8 @@ Crossing = tuple[int, ...]  # the groupings that a kind of cell is by
 
 @dataclass(frozen=True)
 class Grid:
+    """The cells of all tables over their atoms: the sets of units that no cell splits."""
+
     atom_of_unit: Integers
     groups: Integers  # [grouping, atom]
     above: Integers  # [atom, kind] every cell that an atom counts in, itself first

@@ -28,6 +28,8 @@ RESTORE = (
 
 @dataclass
 class Key:
+    """The secret from which the factors follow, and the directions given out so far."""
+
     path: Path
     secret: bytes
     p_percent: float

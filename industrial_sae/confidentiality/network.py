@@ -35,6 +35,8 @@ class Graph(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """The working arrays of a flow search, made once and used for every move."""
+
     flow: Floats  # [cell]; all zero between calls
     low: Floats  # [cell] what the demand adds to the limits
     high: Floats
@@ -46,6 +48,8 @@ class Scratch(NamedTuple):
 
 
 class Network:
+    """Finds a move as a flow through the cells."""
+
     def __init__(self, grid: Grid, hidden: Flags, usable: Flags, cost: Floats) -> None:
         """The last three are shared with the caller, who changes them between moves."""
         assert grid.hierarchies is not None

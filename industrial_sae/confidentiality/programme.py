@@ -37,6 +37,8 @@ class Model(NamedTuple):
 
 
 class Programme:
+    """Finds a move as the solution of a linear programme over the atoms."""
+
     def __init__(
         self, grid: Grid, hidden: Flags, usable: Flags, cost: Floats, deadline: float
     ) -> None:

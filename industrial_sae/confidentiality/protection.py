@@ -39,6 +39,8 @@ REMEMBERED = 8  # moves of a cell
 
 
 class Engine(Protocol):
+    """Anything that can find a move for a claim."""
+
     def move(
         self, limits: Limits, demand: Demand, attacker: int, may_hide: bool
     ) -> tuple[Integers, Floats] | None:
@@ -56,6 +58,8 @@ class Effort:
 
 @dataclass
 class Pattern:
+    """The cells to hide, and the moves that show each claim to be safe."""
+
     hidden: Flags
     moves: list[list[Move]]  # [claim]
 

@@ -19,6 +19,8 @@ ByVariable = dict[int, Contributions]
 
 
 class Outcome(NamedTuple):
+    """The cells that a group of variables hides, and what stays unsafe for each variable."""
+
     hidden: Flags  # [cell]
     moves: dict[int, sparse.csr_array]  # by variable: what each of the moves does to its atoms
     of_predictions: dict[int, Floats]  # by variable and cell: how much the errors must leave open

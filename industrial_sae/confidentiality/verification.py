@@ -34,6 +34,8 @@ def changes_of(grid: Grid, moves: list[Move]) -> sparse.csr_array:
 
 
 class Verdict(NamedTuple):
+    """The cells that are not safe, each with its reason."""
+
     unsafe: dict[int, str]  # each sensitive cell that is not safe, and why
     shown_by_errors: list[Move]  # moves that a reader can refute, unless errors are raised
 
@@ -141,10 +143,12 @@ def _refuters(
     touched = np.zeros(len(of.size), np.bool_)
     touched[moves["cell"].to_numpy()] = True
     units = np.flatnonzero(touched[of.units.atom])
-    own = np.abs(of.values[units])
+    sizes = np.abs(of.values[units])
     shares = (
-        pl.DataFrame({"cell": of.units.atom[units], "attacker": of.units.owner[units], "own": own})
-        .with_columns(predicted=own * ~of.answered[units])
+        pl.DataFrame(
+            {"cell": of.units.atom[units], "attacker": of.units.owner[units], "own": sizes}
+        )
+        .with_columns(predicted=sizes * ~of.answered[units])
         .group_by("cell", "attacker")
         .agg(pl.col("own", "predicted").sum())
     )

@@ -113,6 +113,7 @@ def _name_points(axes: Axes, points: Mapping[str, NDArray[np.float64]]) -> None:
 
 
 def normal_plot(residuals: ArrayLike, names: Mapping[int, str] | None = None) -> str:
+    """Residuals against the quantiles that normal ones would have."""
     values, label = np.asarray(residuals, dtype=float), "Standardised residual"
     rank = np.argsort(np.argsort(np.where(np.isfinite(values), values, np.inf)))
     expected = ndtri((rank + 0.5) / max(np.isfinite(values).sum(), 1))

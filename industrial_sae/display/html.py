@@ -16,6 +16,7 @@ NOTHING = "–"
 
 
 def require_page_name(path: Path, *inputs: Path | None) -> None:
+    """Refuse to write a page over an input, or under a name that a browser would not open."""
     require_no_input(path, *inputs)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(Fault(str(path), "is not a web page's name", "End the name in .html."))

@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 
 def tracked(steps: Iterable[T], description: str, total: int) -> Iterator[T]:
+    """The same steps, with a progress bar while they are taken."""
     with _task(description, total) as task:
         for step in steps:
             yield step

@@ -28,10 +28,13 @@ def escaped(text: str) -> str:
 
 
 def plain(text: str, style: str = "") -> Text:
+    """Text whose control characters are shown, and whose brackets are not markup."""
     return Text(escaped(text), style)
 
 
 class Page:
+    """Lines and tables that are collected first, and then shown or turned into a string."""
+
     def __init__(self, *lines: str) -> None:
         self._parts: list[Text] = [plain(line) for line in lines]
 

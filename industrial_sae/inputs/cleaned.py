@@ -11,6 +11,8 @@ from industrial_sae.inputs.survey.directory import directory_rows
 
 
 class StoredTable(NamedTuple):
+    """An input as it lies in a run's folder, so that it can be copied if it is unchanged."""
+
     frame: pl.DataFrame
     path: Path
     sha256: str

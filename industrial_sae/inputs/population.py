@@ -76,7 +76,7 @@ def read_population(
     findings.raise_faults()
     if checked.covariates:  # no variable is predicted from its own true values
         sources = {name: {*own.weights} for name, own in comparisons(checked, variables).items()}
-        own = {
+        covariates_of = {
             name: tuple(
                 each
                 for each in checked.covariates_of(name)
@@ -85,7 +85,7 @@ def read_population(
             )
             for name in variables_of(census)
         }
-        checked = checked.model_copy(update={"covariates": own})
+        checked = checked.model_copy(update={"covariates": covariates_of})
     notes = findings.notes.table()
     inputs = Inputs(
         directory.drop(STRATUM, strict=False), census, groupings, None, notes, {}, covariates

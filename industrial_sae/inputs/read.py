@@ -85,15 +85,18 @@ class Reading:
 
 
 def read_inputs(sources: dict[str, "Source | None"], settings: Settings) -> tuple[Inputs, Settings]:
+    """The cleaned inputs and the settings as the data settle them, or all faults at once."""
     reading = read_tables(sources, settings)
     return reading.inputs(), reading.settings
 
 
 def open_input(source: Source, role: str, settings: ReadSettings, findings: Findings) -> Reader:
+    """Open one input table by its role, such as "directory"."""
     return Reader(source, role, REQUIRED[role], settings, findings)
 
 
 def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Reading:
+    """Read every table as far as it can be read, and collect its faults without raising them."""
     read = Reading(settings)
     findings, readers = read.findings, read.readers
     for role, source in sources.items():
@@ -118,10 +121,10 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
         if read.directory is not None and (
             sources.get("register") is None or "register" in readers
         ):
-            found = read_covariates(
+            covariates = read_covariates(
                 readers["directory"], readers.get("register"), read.directory, settings
             )
-            read.covariates, read.register, settings = found
+            read.covariates, read.register, settings = covariates
     subclasses = [] if read.directory is None else factorize(read.directory["nace"]).names
     with findings.collecting():
         if "sample" in readers:
@@ -204,10 +207,12 @@ def _unused_mappings(readers: dict[str, Reader], settings: Settings) -> Iterator
 
 
 def origin(reader: Reader) -> dict[str, str | None]:
+    """What a run records of an input: its name, its hash, and how it was understood."""
     return {"name": reader.table.name, "sha256": reader.table.sha256, **reader.understood}
 
 
 def calibration_grouping(sectors: pl.DataFrame, settings: Settings) -> str:
+    """The column of the sectors table whose totals are controlled; by default the first."""
     groupings = sectors.columns[1:]
     if settings.calibrate_by is None:
         return groupings[0]
@@ -221,6 +226,7 @@ def calibration_grouping(sectors: pl.DataFrame, settings: Settings) -> str:
 def controlled(
     directory: pl.DataFrame, sample: pl.DataFrame, sectors: pl.DataFrame, grouping: str
 ) -> Controlled:
+    """What controls may be given for: the variables, and the sectors in each province."""
     nace, province = factorize(directory["nace"]), factorize(directory["province"])
     sector = sectors[grouping].to_list()
     pairs = {

@@ -19,6 +19,7 @@ BACKSLASHES = "Write a path with / or in single quotes, as 'C:\\data\\sample.csv
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """The file's contents, or an error that says how to mend it."""
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST + 1)
@@ -61,8 +62,8 @@ def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
 
 
 def _hint(text: str, error: Exception) -> str:
-    found = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(found[1]) - 1 if found else -1]
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
     if re.search("[“”‘’]", line):
         return 'Use straight quotes ("), not typographic ones.'
     if "\xa0" in line:
@@ -82,6 +83,7 @@ def _file(path: Path, name: str, value: Any) -> Path:
 
 
 def overrides_as_toml(settings: Settings) -> str:
+    """A run's overrides, ready to be pasted into next year's survey.toml."""
     blocks = [
         "\n[[override]]\n" + tomli_w.dumps(override.model_dump(exclude_defaults=True))
         for override in settings.override

@@ -43,6 +43,8 @@ class Gains(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
+    """The units that can be asked, and the figures whose errors their chances decide."""
+
     units: Candidates
     figures: Sums  # of the cells
     total: Floats  # [V, figure] its expected size; 0 if it has none

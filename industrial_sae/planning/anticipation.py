@@ -69,8 +69,8 @@ def anticipated(frame: Frame, uses_own_answers: bool) -> Anticipated:
         usual, value[row] = np.abs(value) if not at else value[:0], answer
         return value, variance, usual
 
-    found = in_parallel(of_variable, range(len(survey.variables)), survey.is_large)
-    value, variance, (usual, *_) = zip(*found, strict=True)
+    by_variable = in_parallel(of_variable, range(len(survey.variables)), survey.is_large)
+    value, variance, (usual, *_) = zip(*by_variable, strict=True)
     is_asked, answered = frame.were_large.copy(), np.zeros(len(units.x))
     is_asked[sampled], answered[sampled] = True, (~np.isnan(survey.sample.values)).mean(axis=0)
     closed = np.zeros(len(units.x), np.bool_)
@@ -103,13 +103,13 @@ def _assumed(frame: Frame) -> Anticipated:
     covariates = covariate_arrays(frame.inputs.covariates, x, employment >= settings.take_all_from)
     variables, values, variances = frame.variables or [ANY_VARIABLE], [], []
     for name in variables:
-        own = [
+        offered = [
             each
             for each in covariates
             if each.name in settings.covariates_of(name) or not frame.variables
         ]
         shares, known = np.zeros((2, len(x)))
-        for each in own:
+        for each in offered:
             is_known = np.nan_to_num(each.value) != 0
             size = np.where(is_known, np.abs(each.value), each.typical)
             shares, known = shares + divide(size, size.sum()), np.maximum(known, is_known)

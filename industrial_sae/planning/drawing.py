@@ -78,14 +78,17 @@ def drawn(chance: Floats, numbers: Floats, groupings: Sequence[Integers], starts
     )
     rank, is_in = rank[near], np.zeros(len(near), np.bool_)
     for group, sizes, _ in strata * ROUNDS if len(near) else ():
-        own = group[near]
-        order, counts = np.lexsort((rank, own)), np.bincount(own, minlength=len(sizes))
+        near_groups = group[near]
+        order, counts = (
+            np.lexsort((rank, near_groups)),
+            np.bincount(near_groups, minlength=len(sizes)),
+        )
         first = np.cumsum(counts) - counts
-        is_in[order] = np.arange(len(order)) - first[own[order]] < sizes[own[order]]
+        is_in[order] = np.arange(len(order)) - first[near_groups[order]] < sizes[near_groups[order]]
         edges = (first + np.clip(np.stack([sizes - 1, sizes]), 0, counts - 1)).clip(
             0, len(order) - 1
         )
-        rank -= rank[order[edges]].mean(axis=0)[own]
+        rank -= rank[order[edges]].mean(axis=0)[near_groups]
     selected = chance >= 1
     selected[unit[near[is_in]]] = True
     return selected

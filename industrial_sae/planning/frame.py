@@ -177,5 +177,7 @@ def _as_in(run: RunRecord, sectors: pl.DataFrame) -> pl.DataFrame:
     name, division = run.calibrate_by, pl.col("nace").str.head(2)
     known = run.inputs.sectors.select("nace", division.alias(":division"), name).rows()[::-1]
     of_code, of_division = ({row[at]: row[2] for row in known} for at in (0, 1))
-    own = [of_code.get(code) or of_division.get(code[:2], code[:2]) for code in sectors["nace"]]
-    return sectors.select("nace", pl.Series(name, own))
+    sector_of_subclass = [
+        of_code.get(code) or of_division.get(code[:2], code[:2]) for code in sectors["nace"]
+    ]
+    return sectors.select("nace", pl.Series(name, sector_of_subclass))

@@ -284,12 +284,12 @@ def _curve(
     sizes = {min(round(taken + times * (planned - taken)), taken + free) for times in OTHER_SIZES}
     rows = []
     for size in sorted({size for size in sizes if size >= least} | {planned}):
-        own = (
+        at_this_size = (
             chance
             if size == planned
             else best_of_size(by_size, size, figures.level, weight, chance, rounds=2)
         )
-        cvs = problem.cvs(own)[:, figures.level == DISTRICT]
+        cvs = problem.cvs(at_this_size)[:, figures.level == DISTRICT]
         rows += [
             (name, size, each.mean(), each.max()) for name, each in zip(variables, cvs, strict=True)
         ]

@@ -97,13 +97,13 @@ def area_page(
         table, quality = _public_tables(run, Path(released), earlier)
         names = names_of(run, None, spoken)
     rows = table.filter(activity_level=ALL)
-    own = rows.filter(area_level=level, area=area)
-    of_whole = {"district": ("province", own["province"][0]), "province": ("region", ALL)}.get(
+    of_area = rows.filter(area_level=level, area=area)
+    of_whole = {"district": ("province", of_area["province"][0]), "province": ("region", ALL)}.get(
         level
     )
     shares = quality.filter(indicator="observed_share", area_level=level, area=area)
     wholes = rows.filter(area_level=of_whole[0], area=of_whole[1]) if of_whole else rows.clear()
-    facts = own.join(
+    facts = of_area.join(
         wholes.select("variable", whole="total", whole_step="rounded_to", whole_flag="flag"),
         on="variable",
         how="left",
@@ -119,9 +119,9 @@ def area_page(
         names,
         names.label(level, area),
         of_whole and names.label(*of_whole),
-        own["earlier_period"][0],
+        of_area["earlier_period"][0],
     )
-    return words.page(own, facts.to_dicts())
+    return words.page(of_area, facts.to_dicts())
 
 
 def _find_area(run: RunRecord, name: str) -> tuple[str, str]:

@@ -260,11 +260,13 @@ def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[st
 def _of_other_periods(request: Request, now: Protected, earlier: list[str]) -> list[str]:
     if request.key:
         return []
-    own = {each.folder for each in request.released if each.is_of(now.run.settings.period)}
+    of_this_period = {
+        each.folder for each in request.released if each.is_of(now.run.settings.period)
+    }
     lines = [
         f"{each.folder} is of {each.period}: what it hid stays hidden in that period."
         for each in request.released
-        if each.folder not in own
+        if each.folder not in of_this_period
     ]
     if not all(
         any(each.period and each.is_of(period) for each in request.released) for period in earlier

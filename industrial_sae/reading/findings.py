@@ -19,6 +19,8 @@ class Match(NamedTuple):
 
 
 class Findings:
+    """The faults and notes gathered while reading, so that the user sees all of them at once."""
+
     def __init__(self) -> None:
         self.matches: list[Match] = []
         self.faults: list[Fault] = []

@@ -102,9 +102,9 @@ def period_key(period: str) -> tuple[int, ...]:
     text = re.sub(r"^([12])[.,_]([0-9]{3})$", r"\1\2", fold(period))  # 2003 shown as 2.003
     words = re.findall(r"[0-9]+|[a-z]+", re.sub(r"\.0$", "", text))
     numbers = [int(w) if w.isdigit() else ROMAN.get(w) or WORDS.get(w[:3]) for w in words]
-    found = [number for number in numbers if number is not None]
-    year_last = len(found) > 1 and found[-1] >= 1000 > found[0]
-    return tuple(reversed(found) if year_last else found)
+    known = [number for number in numbers if number is not None]
+    year_last = len(known) > 1 and known[-1] >= 1000 > known[0]
+    return tuple(reversed(known) if year_last else known)
 
 
 def read_periods(reader: Reader, name: str = "period") -> Labels:

@@ -331,8 +331,8 @@ class Reader:
             return column, np.zeros(len(column), np.bool_)
         for cells in (column, self._stored_or_text(name)):
             labels = self.distinct(name, False, cells)
-            own = STATES.get(name, {})
-            words = [own.get(fold(text), fold(text)) for text in labels.names]
+            states = STATES.get(name, {})
+            words = [states.get(fold(text), fold(text)) for text in labels.names]
             unknown = [word not in (*YES, *NO, *MISSING) for word in words]
             if not any(unknown):
                 break

@@ -30,6 +30,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Table:
+    """The cells under their headers, with where each row stood in the file."""
+
     name: str  # what messages call it
     frame: pl.DataFrame
     first_row: int = 1  # the source's own number for the first row of data

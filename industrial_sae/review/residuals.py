@@ -58,6 +58,7 @@ def district_means(members: pl.DataFrame) -> pl.DataFrame:
 
 
 def fitted_digits() -> pl.Expr:
+    """The length of the code that a model was fitted on; zero for all of industry."""
     code = pl.col("fitted_on")
     return pl.when(code == ALL).then(0).otherwise(code.str.len_chars()).cast(pl.Int64)
 

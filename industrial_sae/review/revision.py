@@ -15,20 +15,23 @@ HEADERS = ["before", "after", "change", "CV before", "CV after"]
 
 
 def revision_page(before: RunRecord, after: RunRecord) -> Page:
+    """The account of a recompute, as the terminal shows it."""
     page, subclasses = Page(), after.provenance["history"][-1]["subclasses"]
     both = _side_by_side(before, after)
     moved = both.filter(_differs("total") | _differs("rmse") | _differs("model_total"))
     if moved.is_empty():
         page.say("No figure moved.")
         return page
-    own = both.filter(pl.col("activity").is_in(subclasses), activity_level="subclass")
+    recomputed = both.filter(pl.col("activity").is_in(subclasses), activity_level="subclass")
     if subclasses:
         corrected = counted(len(subclasses), "corrected subclass", "corrected subclasses")
         page.heading(f"{corrected}, before and after")
-        _by_variable(page, before, after, own.filter(area_level="region"))
+        _by_variable(page, before, after, recomputed.filter(area_level="region"))
     for variable in moved["variable"].unique(maintain_order=True) if len(subclasses) == 1 else ():
         page.heading(f"{variable} of {subclasses[0]}")
-        rows = under_provinces(own.filter(pl.col("area_level") != "region", variable=variable))
+        rows = under_provinces(
+            recomputed.filter(pl.col("area_level") != "region", variable=variable)
+        )
         area_table(page, HEADERS, rows.head(MOST_ROWS), _figures)
         page.more(MOST_ROWS, len(rows))
     _other_subclasses(page, after, moved, subclasses)

@@ -54,10 +54,10 @@ def version_of(other: RunRecord, run: RunRecord) -> Version:
 
 def _rows(table: pl.DataFrame, variables: list[str]) -> pl.DataFrame:
     """With every column that is compared, under the run's names."""
-    own = match_names(variables, table.columns)
+    spellings = match_names(variables, table.columns)
     values = {
         name: pl.lit(table[found]) if found else pl.lit(None, pl.Float64)
-        for name, found in zip(variables, own, strict=True)
+        for name, found in zip(variables, spellings, strict=True)
     }
     closed = pl.col("closed") if "closed" in table else pl.lit(False)
     return table.cast(pl.Schema(PLACE)).with_columns(closed=closed).with_columns(**values)

@@ -62,6 +62,7 @@ def usual_sign(value: Floats) -> int:
 
 
 def log_of(values: Floats) -> Floats:
+    """The log of each value's size; zero has none."""
     return np.log(np.where(values != 0, np.abs(values), np.nan))
 
 
@@ -91,7 +92,7 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
     rough = (left.size * median(np.append(left, 0)) / MEDIAN_OF_T + UNINFORMED * FEWEST) / (
         left.size + FEWEST
     )
-    found = Expectation(own.usual.copy(), np.full((2, count), rough), np.full(count, -1))
+    expectation = Expectation(own.usual.copy(), np.full((2, count), rough), np.full(count, -1))
     chosen = _telling(own, clues)
     has = np.array([~np.isnan(clues[at].log) for at in chosen], np.bool_).reshape(
         len(chosen), count
@@ -118,13 +119,13 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
         design = np.stack([np.ones(len(near)), *(each[near] for each in columns)])
         centre, spread = _regression(design, own.log[near], fitted[near])
         inside = np.flatnonzero(rows[near])
-        found.centre[near[inside]] = centre[inside]
-        for side, of_side in zip(found.spread, spread, strict=True):
+        expectation.centre[near[inside]] = centre[inside]
+        for side, of_side in zip(expectation.spread, spread, strict=True):
             side[near[inside]] = of_side[inside]
-        found.clue[near[inside]] = chosen[used[0]] if used else -1
+        expectation.clue[near[inside]] = chosen[used[0]] if used else -1
     if not usual_sign(own.value):  # a difference comes near zero by chance
-        found.spread[0] = np.maximum(found.spread[0], 1)
-    return found
+        expectation.spread[0] = np.maximum(expectation.spread[0], 1)
+    return expectation
 
 
 def _telling(own: Clue, clues: Sequence[Clue]) -> list[int]:

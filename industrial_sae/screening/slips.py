@@ -53,6 +53,7 @@ class Verdict(NamedTuple):
 
 
 def verdict(own: Clue, expected: Expectation, evidence: Evidence) -> Verdict:
+    """Each answer's chance of being wrong, its likely error, and its likeliest cause."""
     value, usual = own.value, np.exp(expected.centre)
     right, is_zero = expected.density(own.log), value == 0
     odds, errors, best = np.zeros((3, len(value)))

@@ -110,10 +110,10 @@ def _judged(
         expected = expectation(answers[at], clues, peers)
         is_zero = np.any([clue.value == 0 for clue in _alike_in_zeros(answers[at], clues)], axis=0)
         evidence = Evidence(enterprise, *swap, np.broadcast_to(is_zero, len(nothing)))
-        found = verdict(answers[at], expected, evidence)
+        judged = verdict(answers[at], expected, evidence)
         if is_count[at]:  # only a rule can show that a yes or a no is wrong
-            found.suspicion[:], found.error[:], found.meant[:] = 0, 1, np.nan
-        return Judged(answers[at], clues, expected, found)
+            judged.suspicion[:], judged.error[:], judged.meant[:] = 0, 1, np.nan
+        return Judged(answers[at], clues, expected, judged)
 
     alone = list(
         in_parallel(
@@ -138,10 +138,10 @@ def _judged(
         chance = WHOLE_FORM * chance / (1 - (1 - WHOLE_FORM) * chance)
         by_first = chance > both.verdict.suspicion
         pairs = zip(first.verdict._replace(suspicion=chance), both.verdict, strict=True)
-        found = Verdict._make(np.where(by_first, *pair) for pair in pairs)
+        combined = Verdict._make(np.where(by_first, *pair) for pair in pairs)
         pairs = zip(first.expected, both.expected, strict=True)
         expected = Expectation._make(np.where(by_first & (chance > 0.1), *pair) for pair in pairs)
-        return both._replace(expected=expected, verdict=found)
+        return both._replace(expected=expected, verdict=combined)
 
     return list(in_parallel(again, variables, survey.is_large))
 
@@ -187,12 +187,14 @@ def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
         return np.ones(len(encoded.sampled))
     owner = inputs.directory["enterprise"]
     rows = pl.DataFrame({"owner": owner, "x": encoded.units.x})
-    own = rows[encoded.sampled]
+    of_sample = rows[encoded.sampled]
     whole = (
-        rows.filter(owner.is_in(own["owner"].implode())).group_by("owner").agg(whole=pl.sum("x"))
+        rows.filter(owner.is_in(of_sample["owner"].implode()))
+        .group_by("owner")
+        .agg(whole=pl.sum("x"))
     )
-    own = own.join(whole, on="owner", how="left", maintain_order="left")
-    return (own["whole"] / own["x"]).fill_null(1).round(9).to_numpy()
+    of_sample = of_sample.join(whole, on="owner", how="left", maintain_order="left")
+    return (of_sample["whole"] / of_sample["x"]).fill_null(1).round(9).to_numpy()
 
 
 def _likeliest_swap(judged: Judged, others: list[Judged]) -> tuple[Floats, Floats]:

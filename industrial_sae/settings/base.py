@@ -37,6 +37,7 @@ EVERY_TABLE = "all"
 
 
 def as_many(value: Any) -> Any:
+    """Let a setting that takes a list take a single value too."""
     if value is None:
         return ()
     return (value,) if isinstance(value, str | int | Mapping) else value
@@ -143,6 +144,7 @@ M = TypeVar("M", bound=Model)
 
 
 def validated(model: type[M], values: Mapping[str, Any], source: str = "settings") -> M:
+    """The settings, or an error that names each wrong value and where it came from."""
     try:
         return model.model_validate(dict(values))
     except ValidationError as error:

@@ -209,8 +209,8 @@ class Settings(ReadSettings):
     def for_counts(self) -> "Settings":
         """A count has one method under either preset, and only a given control moves it."""
         calibration = "none" if self.calibration == "none" else "given"
-        own = {"prediction": "predictive", "calibration": calibration}
-        return self.model_copy(update=PRESETS["recommended"] | ONE_FIT | own)
+        of_preset = {"prediction": "predictive", "calibration": calibration}
+        return self.model_copy(update=PRESETS["recommended"] | ONE_FIT | of_preset)
 
     def for_variable(self, variable: str) -> "Settings":
         """The settings as they apply to one variable."""

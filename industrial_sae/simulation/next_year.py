@@ -16,6 +16,7 @@ LINKED_TO = {"personnel_costs": 0.4}  # how far a variable follows the unit's fo
 def population_after(
     units: pl.DataFrame, variables: list[str], rng: np.random.Generator
 ) -> pl.DataFrame:
+    """The same industry a year later, in which staff and answers have moved."""
     units = _with_events(units, variables, rng)
     then = units["employment"].to_numpy().clip(1)
     staff = np.round(

@@ -81,6 +81,8 @@ def with_ratios(
 
 
 class Draft(NamedTuple):
+    """One estimator's totals and errors before calibration."""
+
     name: str
     fits: Fits  # for the reference
     totals: Totals
@@ -97,8 +99,8 @@ def _drafts(survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings) 
     for name, (total, mse) in designed.items():
         yield Draft(name, best, replace(totals, predicted=total - totals.cells.kept), mse)
     for each in (fits(estimator="ratio"), fits(estimator="standard"), pooled):
-        own = replace(totals, predicted=each.chosen.predicted.sum(axis=1))
-        yield Draft(each.asked.estimator, best, own, each.chosen.mse())
+        with_prediction = replace(totals, predicted=each.chosen.predicted.sum(axis=1))
+        yield Draft(each.asked.estimator, best, with_prediction, each.chosen.mse())
     best = best if of_preset is survey else Fits(of_preset, best.asked)
     yield Draft("recommended", best, estimate_totals(best), best.chosen.mse())
 

@@ -35,6 +35,7 @@ class Establishments:
 def draw_establishments(
     rng: np.random.Generator, count: int, large_count: int, subclasses: int, districts: int
 ) -> Establishments:
+    """Draw each establishment's activity, place, employment and owner."""
     places = _districts(rng, districts)
     codes, subclass_branch, subclass_share = _subclasses(subclasses)
     share = np.array([place.employment for place in places], dtype=float)

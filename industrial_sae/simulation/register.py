@@ -15,6 +15,7 @@ SLIPS, STRANGERS = 2, 25  # turnovers 1,000 times too high, and firms outside th
 
 
 def draw_register(population: pl.DataFrame, seed: int) -> pl.DataFrame:
+    """Draw the tax values of a population's enterprises."""
     rng = np.random.default_rng([seed, 1])  # its own stream, so the survey does not depend on it
     followed = {tax: source for tax, source in TAXES.items() if source[0] in population}
     followed = followed or {"vat_turnover": ("value_added", 0.3)}

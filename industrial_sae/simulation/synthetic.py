@@ -226,13 +226,13 @@ def _most_telling(units: Establishments, sales: Floats, valid: Integers) -> int:
     raised_rate = KEYING_ERROR * sales[valid] / np.bincount(subclass, persons[valid])[subclass]
     total = np.maximum(_by_province(units, units.branch, sales), 1)[branch]
     inflation = np.log1p(raised_rate[:, None] * small_persons / total)
-    own = np.arange(len(valid)), province
-    margin = inflation[own]
-    inflation[own] = 0
+    own_province = np.arange(len(valid)), province
+    margin = inflation[own_province]
+    inflation[own_province] = 0
     margin -= inflation.max(axis=1)
 
     small_sales = _by_province(units, units.branch, sales * ~units.large)[branch, province]
-    mostly_small = small_sales > total[own] / 2
+    mostly_small = small_sales > total[own_province] / 2
     has_own_fit = np.bincount(subclass)[subclass] >= MIN_UNITS
     return int(np.lexsort((margin, mostly_small, has_own_fit, margin > 0))[-1])
 

@@ -22,8 +22,8 @@ def by_variable(
         series = {"variable": named([variables[at]], np.zeros(length, np.uint32))}
         for header, values in columns.items():
             if isinstance(values, np.ndarray):
-                own = values[at % len(values)] if values.ndim > 1 else values
-                values = pl.Series(np.broadcast_to(own, length), nan_to_null=True)
+                of_row = values[at % len(values)] if values.ndim > 1 else values
+                values = pl.Series(np.broadcast_to(of_row, length), nan_to_null=True)
             series[header] = values
         return pl.DataFrame(series)
 

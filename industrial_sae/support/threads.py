@@ -14,6 +14,7 @@ M_ARENA_MAX = -8  # of glibc's malloc.h
 
 
 def thread_count() -> int:
+    """How many threads to use: as NUMBA_NUM_THREADS says, or else one for each usable core."""
     asked = os.environ.get("NUMBA_NUM_THREADS", "")
     if asked.isdecimal() and int(asked):
         return int(asked)

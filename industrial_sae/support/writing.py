@@ -46,11 +46,13 @@ def _as_plain_text(column: pl.Series) -> pl.Series:
 
 
 def require_no_input(path: Path, *inputs: Path | None) -> None:
+    """Refuse to write over one of the command's own inputs."""
     if path.resolve() in [given.resolve() for given in inputs if given]:
         raise InputError(Fault(str(path), "is one of the inputs", "Choose another name."))
 
 
 def require_table_name(path: Path, *inputs: Path | None) -> None:
+    """Refuse a name that is an input's, or that ends in no format that we write."""
     require_no_input(path, *inputs)
     if path.suffix.lower() not in (".csv", ".txt", ".parquet", ".xlsx"):
         problem = "is not a kind of file that this table is written as"
@@ -90,6 +92,7 @@ def _as_workbook(frame: pl.DataFrame, path: Path) -> bytes:
 
 
 def require_unused(folder: Path) -> None:
+    """Refuse a folder that holds anything."""
     if folder.is_symlink() or (folder.exists() and (not folder.is_dir() or any(folder.iterdir()))):
         remedy = "Choose a new folder: results are never overwritten."
         raise InputError(Fault(str(folder), "already exists", remedy))

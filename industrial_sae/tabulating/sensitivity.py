@@ -16,6 +16,8 @@ from industrial_sae.tabulating.rows import Rows
 
 
 class Sensitivity:
+    """Applies the rules of confidentiality to the rows of one table."""
+
     def __init__(self, run: RunRecord, rows: Rows) -> None:
         self._settings = validated(PublishSettings, run.settings.publish)
         self._grid = lay_out([rows.of_unit], [])

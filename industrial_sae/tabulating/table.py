@@ -141,8 +141,8 @@ def _table(
 
 
 def _shown(asked: Sequence[str], known: list[str]) -> list[str]:
-    found = match_names(asked, known)
-    for name, own in zip(asked, found, strict=True):
+    matches = match_names(asked, known)
+    for name, own in zip(asked, matches, strict=True):
         if own is None:
             raise InputError(Fault("variable", f"the run has no '{name}'", suggest(name, known)))
-    return list(dict.fromkeys(filter(None, found))) or known
+    return list(dict.fromkeys(filter(None, matches))) or known

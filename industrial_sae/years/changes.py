@@ -47,6 +47,7 @@ class Changes(NamedTuple):
 
 
 def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) -> Changes:
+    """The change in every total that both runs have, compared like with like."""
     pair = _Pair(earlier, later, todays_codes)
     as_earlier = {now: then for then, now in pair.respelt["variable"].items()}
     names: list[Names] = [

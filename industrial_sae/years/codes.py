@@ -47,6 +47,8 @@ class Pairs(NamedTuple):
 
 
 class Codes(NamedTuple):
+    """The units that both runs have, and how their sectors and areas correspond."""
+
     pairs: Pairs
     sector: Coding
     district: Coding
@@ -56,6 +58,7 @@ class Codes(NamedTuple):
 
 
 def match_codes(earlier: RunRecord, later: RunRecord) -> Codes:
+    """Link the two directories by id, and read off which codes mean the same."""
     then, now = earlier.inputs.directory, later.inputs.directory
     row = earlier_rows(now["id"], then["id"], as_firms=True)
     pairs = Pairs(row[row >= 0], np.flatnonzero(row >= 0))
@@ -92,11 +95,11 @@ def match_codes(earlier: RunRecord, later: RunRecord) -> Codes:
 
 def _coding(then: pl.Series, now: pl.Series) -> Coding:
     old, new = factorize(then), factorize(now)
-    found = match_names(old.names, new.names)
-    claims = Counter(found)
+    matches = match_names(old.names, new.names)
+    claims = Counter(matches)
     names = [
         same if same and (claims[same] == 1 or same == own) else own
-        for own, same in zip(old.names, found, strict=True)
+        for own, same in zip(old.names, matches, strict=True)
     ]
     labels = list(dict.fromkeys([*new.names, *names]))
     earlier = Labels(names, old.index).positions_in(labels)

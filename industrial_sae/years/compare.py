@@ -36,9 +36,9 @@ class Comparison(Printable):
         for (variable,), rows in self.table.group_by("variable", maintain_order=True):
             page.heading(str(variable))
             if by_sector:
-                own = self.sectors.filter(variable=variable, area_level="region").to_dicts()
+                of_region = self.sectors.filter(variable=variable, area_level="region").to_dicts()
                 page.table(
-                    ["sector", *headers], ([row["activity"], *self._line(row)] for row in own)
+                    ["sector", *headers], ([row["activity"], *self._line(row)] for row in of_region)
                 )
             else:
                 area_table(page, headers, rows, self._line)
@@ -116,6 +116,7 @@ def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) ->
 
 
 def period_names(earlier: RunRecord, later: RunRecord) -> tuple[str, str]:
+    """The two periods' labels, or "earlier" and "later" where those do not tell them apart."""
     first, second = earlier.settings.period, later.settings.period
     return (first, second) if first and second and first != second else ("earlier", "later")
 

@@ -35,12 +35,12 @@ def ratio_changes(rows: pl.DataFrame, top: pl.DataFrame, bottom: pl.DataFrame) -
     before, after = pl.col("earlier_robust_rmse"), pl.col("robust_rmse")
     shared = (before**2 + after**2 - pl.col("change_robust_rmse") ** 2) / (2 * before * after)
     for name, part in (("top", top), ("bottom", bottom)):
-        own = part.select(
+        of_part = part.select(
             *KEYS[1:],
             pl.col("earlier_total", "series_break").name.prefix(f"{name}_"),
             pl.when(before * after > 0).then(shared.clip(-1, 1)).alias(name),
         )
-        rows = rows.join(own, on=KEYS[1:], how="left", maintain_order="left")
+        rows = rows.join(of_part, on=KEYS[1:], how="left", maintain_order="left")
     correlation = pl.min_horizontal("top", "bottom").fill_null(0)
     # The parts are on today's codes, where those were asked for.
     earlier = (pl.col("top_earlier_total") / pl.col("bottom_earlier_total")).fill_nan(None)

@@ -154,17 +154,17 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
             "upper",
         )
         if before:
-            found = changes(before, run, todays_codes)
-            blocks = [in_later_labels(each, found.respelt) for each in blocks]
+            compared = changes(before, run, todays_codes)
+            blocks = [in_later_labels(each, compared.respelt) for each in blocks]
             rows = rows.join(
-                found.table.select(*KEYS, *CHANGE, "earlier_total"),
+                compared.table.select(*KEYS, *CHANGE, "earlier_total"),
                 on=KEYS,
                 how="left",
                 maintain_order="left",
             )
             warnings += [
                 f"{before.settings.period} to {run.settings.period}: {each}"
-                for each in found.warnings
+                for each in compared.warnings
             ]
         blocks.append(rows)
         before = run

@@ -24,7 +24,7 @@ def read_cells(source: Source, settings: ClassSettings, findings: Findings) -> p
     units, sampled = first_found(reader, "units", "N"), first_found(reader, "sampled", "n")
     variables = list(dict.fromkeys(settings.variables or ["mean"]))
     reader.require("area", "class", units, sampled, *variables)
-    own = {
+    headers_of = {
         name: {
             kind: first_found(reader, f"{kind}_{name}", kind)
             if len(variables) == 1
@@ -33,7 +33,7 @@ def read_cells(source: Source, settings: ClassSettings, findings: Findings) -> p
         }
         for name in variables
     }
-    others = [column for columns in own.values() for column in columns.values()]
+    others = [column for columns in headers_of.values() for column in columns.values()]
     reader.settle_decimal([units, sampled, "rho", *variables, *others])
     keys = read_keys(reader, "area", "class")
     require_distinct(reader, keys)
@@ -50,7 +50,7 @@ def read_cells(source: Source, settings: ClassSettings, findings: Findings) -> p
     _check_classes(reader, cells)
     cells = cells.with_columns(rho=_given(reader, "rho", settings.rho, cells))
     reader.fault("rho", cells["rho"] >= 1, "is not below 1", "Give a correlation.")
-    parts = [_variable(reader, cells, name, own[name], settings) for name in variables]
+    parts = [_variable(reader, cells, name, headers_of[name], settings) for name in variables]
     if settings.rate:
         remedy = "A rate needs the shares of two states that exclude each other."
         excess = parts[0]["m"] + parts[1]["m"] > ROUNDED_SHARES

@@ -22,6 +22,8 @@ mu, s2, rho = pl.col("mu"), pl.col("s2"), pl.col("rho")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ClassPrediction(Estimates):
+    """The areas' estimates, and what was estimated for each class."""
+
     classes: pl.DataFrame
 
     def _tables(self) -> dict[str, pl.DataFrame]:

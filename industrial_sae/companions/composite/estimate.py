@@ -26,6 +26,8 @@ ROUNDING = 1e-12
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Composite(Estimates):
+    """The composite rates, and the weight that each direct rate got."""
+
     weights: pl.DataFrame
 
     def _tables(self) -> dict[str, pl.DataFrame]:

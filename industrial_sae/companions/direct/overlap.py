@@ -48,11 +48,11 @@ def correlations(units: pl.DataFrame) -> pl.DataFrame:
     units = units.with_columns(numbered(["area"], "area"), numbered(["link"], "link"))
     waves = [_wave(units.filter(pl.col("period") == period), len(areas)) for period in periods]
     deviations = [_deviation(wave) for wave in waves]
-    found = np.zeros((len(waves), len(areas), len(waves)))
+    by_lag = np.zeros((len(waves), len(areas), len(waves)))
     for first, last in combinations(range(len(waves)), 2):
         covariance = _covariance(waves[first], waves[last])
-        found[last - first, :, last] = divide(covariance, deviations[first] * deviations[last])
-    lags = {lag_column(lag): found[lag].clip(-1, 1).ravel() for lag in range(1, len(waves))}
+        by_lag[last - first, :, last] = divide(covariance, deviations[first] * deviations[last])
+    lags = {lag_column(lag): by_lag[lag].clip(-1, 1).ravel() for lag in range(1, len(waves))}
     keys = areas.to_frame().join(periods.to_frame(), how="cross", maintain_order="left_right")
     return keys.hstack(pl.DataFrame(lags))
 

@@ -53,6 +53,7 @@ def area_totals(units: pl.DataFrame, strata: pl.DataFrame) -> pl.DataFrame:
 
 
 def numbered(keys: list[str], name: str) -> pl.Expr:
+    """Number the distinct values of the keys from zero."""
     return (pl.struct(keys).rank("dense").cast(pl.Int64) - 1).alias(name)
 
 

@@ -17,11 +17,14 @@ CLOSE_ENOUGH = 1e-6  # a thousandth of a standard error
 
 @dataclass(frozen=True)
 class Bootstrap:
+    """The mean squared errors by each formula, and how many replicates could not be fitted."""
+
     mse: dict[str, Floats]  # by the name of the setting; empty if under two refits converged
     failed: int
 
 
 def bootstrap(fitted: Point, replicates: int, seed: int) -> Bootstrap:
+    """Draw panels from the fitted model, refit each, and compare its predictions to its truth."""
     panel = fitted.panel
     scales, axes = np.linalg.eigh(fitted.g)
     root = (axes * np.sqrt(np.maximum(scales, 0))) @ axes.T

@@ -19,6 +19,8 @@ MOST_ENTRIES = 50_000_000
 
 @dataclass(frozen=True)
 class Design:
+    """The scaled panel, and what it takes to return to the data's own rows and units."""
+
     panel: Panel
     place: tuple[Integers, Integers]  # each row's area and period
     scale: float  # of y
@@ -39,6 +41,7 @@ def places(rows: pl.DataFrame) -> tuple[Integers, Integers]:
 
 
 def lay_out(rows: pl.DataFrame, settings: AreaSettings) -> Design:
+    """Turn checked rows into the arrays that the fit works on."""
     place = places(rows)
     y, psi = rows["estimate"].to_numpy(), rows["variance"].to_numpy()
     if settings.log:

@@ -15,6 +15,7 @@ MOST_SERIES = 24
 
 
 def write_diagnostics(path: Path, rows: pl.DataFrame, values: dict[str, Any]) -> None:
+    """Write the page that compares the model's estimates with the direct ones."""
     direct, eblup = rows["direct"].to_numpy(), rows["eblup"].to_numpy()
     direct_cv = (rows["variance"].sqrt() / rows["direct"].abs()).to_numpy()
     if rows["sampled"].count():
@@ -54,9 +55,9 @@ def _series(rows: pl.DataFrame) -> dict[str, str]:
     worst = misfit.sort("residual", "area", descending=[True, False], nulls_last=True)["area"]
     images = {}
     for area in worst.head(MOST_SERIES):
-        own = pl.DataFrame({"period": periods}).join(
+        by_period = pl.DataFrame({"period": periods}).join(
             rows.filter(area=area), on="period", how="left", maintain_order="left"
         )
-        margin = NORMAL_95 * np.sqrt(own["mse"].to_numpy())
-        images[area] = charts.series_chart(periods, own["direct"], own["eblup"], margin)
+        margin = NORMAL_95 * np.sqrt(by_period["mse"].to_numpy())
+        images[area] = charts.series_chart(periods, by_period["direct"], by_period["eblup"], margin)
     return images

@@ -107,19 +107,19 @@ def _bounded(g3: Floats, fit: Fit, notes: Notes) -> Floats:
 def _mse(fit: Fit, terms: Floats, settings: AreaSettings, notes: Notes) -> tuple[Floats, int]:
     if settings.mse == "analytic":
         return terms[0] + terms[1] + 2 * terms[2], 0
-    found = bootstrap(fit.point, settings.replicates, settings.seed)
-    failures = f"{found.failed:,} of {settings.replicates:,} bootstrap refits did not converge"
-    if not found.mse:
+    replicated = bootstrap(fit.point, settings.replicates, settings.seed)
+    failures = f"{replicated.failed:,} of {settings.replicates:,} bootstrap refits did not converge"
+    if not replicated.mse:
         raise InputError(Fault("mse", failures, "Use the analytic MSE, or a simpler model."))
-    if found.failed:
+    if replicated.failed:
         notes.add("warning", "failed_replicates", f"{failures}, and are left out.")
-    mse = found.mse[settings.mse]
+    mse = replicated.mse[settings.mse]
     if count := int((mse < 0).sum()):
         message = (
             f"The corrected MSE is negative in {counted(count, 'row')}, given bootstrap-terms."
         )
         notes.add("warning", "negative_mse", message)
-    return np.where(mse < 0, found.mse["bootstrap-terms"], mse), found.failed
+    return np.where(mse < 0, replicated.mse["bootstrap-terms"], mse), replicated.failed
 
 
 def _note_fit(notes: Notes, design: Design, fit: Fit, estimates: pl.DataFrame) -> None:

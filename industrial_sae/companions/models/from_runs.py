@@ -130,13 +130,13 @@ def _empty_strata(cells: pl.DataFrame, weighted: bool) -> list[tuple[str, str]]:
             "have none to join, and are left out of the totals",
         ),
     }
-    found = []
+    remarks = []
     for kind, (which, fate) in fates.items():
         if len(empty := cells.filter(which, n=0)):
             names = listed(empty.select(NAME).to_series().to_list(), 3)
             units = counted(int(empty["N"].sum()), "unit")
-            found.append((kind, f"strata with no sample ({units}) {fate}: {names}."))
-    return found
+            remarks.append((kind, f"strata with no sample ({units}) {fate}: {names}."))
+    return remarks
 
 
 def _with_design(run: RunRecord, observed: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:

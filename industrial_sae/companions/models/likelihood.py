@@ -21,6 +21,8 @@ TAU2, RHO, SV = range(3)
 
 @dataclass(frozen=True)
 class Panel:
+    """The direct estimates y, their sampling variances psi and covariates x, by area and period."""
+
     y: Floats  # [area, period], 0 where not observed
     psi: Floats  # [area, period]
     x: Floats  # [area, period, covariate]
@@ -117,11 +119,11 @@ class Point:
         v_py = self.py @ self.slopes
         of_beta = v_py.reshape(3, -1) @ _rows(self.wx)
         squares = v_py.reshape(3, -1) @ (self.w @ v_py[..., None]).reshape(3, -1).T
-        found = squares - of_beta @ self.q @ of_beta.T - self.information
+        second_derivatives = squares - of_beta @ self.q @ of_beta.T - self.information
         lag, (tau2, rho, _) = self.panel.lag, self.theta
-        found[[TAU2, RHO], [RHO, TAU2]] -= self.score_along(correlation(lag, rho, 1))
-        found[RHO, RHO] -= tau2 * self.score_along(correlation(lag, rho, 2))
-        return found
+        second_derivatives[[TAU2, RHO], [RHO, TAU2]] -= self.score_along(correlation(lag, rho, 1))
+        second_derivatives[RHO, RHO] -= tau2 * self.score_along(correlation(lag, rho, 2))
+        return second_derivatives
 
 
 def _rows(by_period: Floats) -> Floats:

@@ -31,9 +31,11 @@ def linked_errors(rows: pl.DataFrame, settings: AreaSettings, notes: Notes) -> F
     counts = np.zeros((area[-1] + 1, period.max() + 1), bool)
     counts[area, period] = noisy
     # Lags count the panel's own periods, not those that an auxiliary table adds.
-    own = np.unique(period[rows["in_panel"].fill_null(False).to_numpy()])
+    panel_periods = np.unique(period[rows["in_panel"].fill_null(False).to_numpy()])
     blocks = np.zeros((*counts.shape, counts.shape[1]))
-    blocks[:, own[:, None], own] = _completed(rows, own, counts[:, own], settings, notes)
+    blocks[:, panel_periods[:, None], panel_periods] = _completed(
+        rows, panel_periods, counts[:, panel_periods], settings, notes
+    )
     blocks *= counts[:, None] & counts[..., None]
     np.einsum("dii->di", blocks)[:] = 1
     return _positive_definite(blocks, rows["area"].unique(maintain_order=True), notes)

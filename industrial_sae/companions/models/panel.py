@@ -41,10 +41,10 @@ def read_panel(
         None if auxiliary is None else Reader(auxiliary, "auxiliary", ["area"], settings, findings)
     )
     names = covariate_names(settings)
-    own = [name for name in names if other is None or not other.header(name)]
-    reader.require(*REQUIRED, *own)
+    only_here = [name for name in names if other is None or not other.header(name)]
+    reader.require(*REQUIRED, *only_here)
     lags = _lag_columns(reader, settings)
-    reader.settle_decimal(["estimate", "variance", "sampled", *own, *lags])
+    reader.settle_decimal(["estimate", "variance", "sampled", *only_here, *lags])
     chosen = _rows_of_variable(reader, settings.variable)
     rows = _keys(reader).with_columns(
         estimate=(estimate := reader.numbers("estimate")),
@@ -68,13 +68,15 @@ def read_panel(
         remedy = "The log scale needs positive estimates: empty these, or leave log off."
         reader.fault("estimate", chosen & (estimate <= 0), "is not above zero", remedy)
     require_distinct(reader, rows.select(KEYS), chosen)
-    rows = rows.with_columns(_covariates(reader, own, settings, chosen)).filter(chosen)
+    rows = rows.with_columns(_covariates(reader, only_here, settings, chosen)).filter(chosen)
     _note_sums(reader, rows)
     if reader.header("is_census"):
         rows = _without_false_censuses(reader, rows, reader.flags("is_census").filter(chosen))
     findings.raise_faults()
     if other is not None:
-        rows = _with_auxiliary(rows, other, [name for name in names if name not in own], settings)
+        rows = _with_auxiliary(
+            rows, other, [name for name in names if name not in only_here], settings
+        )
     periods = pl.Enum(sorted(rows["period"].drop_nulls().unique(), key=period_key))
     return rows.with_columns(pl.col("period").cast(periods)).sort(KEYS)
 
@@ -129,9 +131,9 @@ def _rows_of_variable(reader: Reader, asked: str | None) -> pl.Series:
 
 def _keys(reader: Reader) -> pl.DataFrame:
     """area, period and province as text; null where the table has no such column."""
-    found = as_text(read_keys(reader, *KEYS, "province"))
+    keyed = as_text(read_keys(reader, *KEYS, "province"))
     blank = pl.repeat(None, len(reader.table.frame), dtype=pl.String, eager=True)
-    return pl.DataFrame({n: found.get_column(n, default=blank) for n in (*KEYS, "province")})
+    return pl.DataFrame({n: keyed.get_column(n, default=blank) for n in (*KEYS, "province")})
 
 
 def _covariates(

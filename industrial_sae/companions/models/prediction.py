@@ -7,6 +7,7 @@ from industrial_sae.support.types import Floats
 
 
 def predict(point: Point) -> Floats:
+    """The best linear unbiased predictor: the regression plus the predicted effects."""
     return point.panel.x @ point.beta + point.py @ point.g
 
 
@@ -29,6 +30,7 @@ def g1(point: Point) -> Floats:
 
 
 def g2(point: Point) -> Floats:
+    """The part of the mean squared error that comes from estimating the coefficients."""
     rest = point.panel.x - point.g @ point.wx
     return ((rest @ point.q) * rest).sum(axis=-1)
 

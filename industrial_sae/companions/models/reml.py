@@ -26,6 +26,8 @@ RHO_GRID = np.linspace(-0.95, 0.95, 39)
 
 @dataclass(frozen=True)
 class Fit:
+    """Where the search ended, and whether that is a maximum."""
+
     point: Point
     converged: bool
 
@@ -64,6 +66,7 @@ def _henderson(panel: Panel) -> float:
 
 
 def climb(point: Point, done: float = DONE) -> Fit:
+    """Step uphill from a starting point until a further step promises next to nothing."""
     if not np.isfinite(point.log_likelihood):
         return Fit(point, False)
     for _ in range(MOST_STEPS):

@@ -28,9 +28,9 @@ def robust_mse(mse: Floats, rows: pl.DataFrame, design: Design, point: Point, lo
     robust = mse + missed_error(rows, design, point, log)
     if (wider := _with_area_effect(point)) is None:
         return robust
-    own = g1(wider) + g2(wider) + 2 * np.minimum(g3(wider), largest_g3(wider))
+    of_wider = g1(wider) + g2(wider) + 2 * np.minimum(g3(wider), largest_g3(wider))
     bias = predict(point) - predict(wider)
-    return np.maximum(robust, own + missed_error(rows, design, wider, log) + bias**2)
+    return np.maximum(robust, of_wider + missed_error(rows, design, wider, log) + bias**2)
 
 
 def _with_area_effect(point: Point) -> Point | None:

@@ -41,11 +41,11 @@ def smoothed(variance: Floats, sampled: Floats, direct: Floats, synthetic: Float
 
     The size is the synthetic estimate, since the direct one is low just when its variance is.
     """
-    own = np.maximum(np.abs(direct), np.sqrt(variance))
-    expected = np.clip(synthetic * np.sign(np.median(direct)), own.min(), own.max())
+    magnitude = np.maximum(np.abs(direct), np.sqrt(variance))
+    expected = np.clip(synthetic * np.sign(np.median(direct)), magnitude.min(), magnitude.max())
     by_expected, by_own = (
         gamma_regression(variance, np.log(np.column_stack([sampled, size])))
-        for size in (expected, own)
+        for size in (expected, magnitude)
     )
     return np.minimum(by_expected, MOST_ABOVE_OWN_SIZE * by_own)
 

@@ -23,11 +23,13 @@ def _inference(names: list[str], value: Floats, covariance: Floats) -> pl.DataFr
 
 
 def coefficients_table(design: Design, fit: Fit) -> pl.DataFrame:
+    """The regression coefficients, with their errors and intervals."""
     back = design.to_coefficients
     return _inference(design.names, back @ fit.point.beta, back @ fit.point.q @ back.T)
 
 
 def variances_table(design: Design, fit: Fit) -> pl.DataFrame:
+    """The variances and the autocorrelation that were estimated, with their intervals."""
     (tau2, rho, sv), unit = fit.point.theta, design.scale**2
     jacobian = np.diag([unit * (1 - rho**2), 1, unit])
     jacobian[TAU2, RHO] = -2 * unit * tau2 * rho

@@ -166,9 +166,9 @@ def _shortlist(y: Floats, x: Floats, covariates: list[Covariate]) -> list[Covari
         return covariates
 
     def ranks(values: Floats) -> Floats:
-        own = np.unique(np.abs(values) / x, return_inverse=True)[1].astype(float)
-        own -= own.sum() / max(len(own), 1)
-        return own / (np.sqrt((own**2).sum()) or 1)
+        ranks = np.unique(np.abs(values) / x, return_inverse=True)[1].astype(float)
+        ranks -= ranks.sum() / max(len(ranks), 1)
+        return ranks / (np.sqrt((ranks**2).sum()) or 1)
 
     of_answers = ranks(y)
     filled = (np.where(np.isnan(each.value), each.typical, each.value) for each in covariates)

@@ -55,19 +55,19 @@ def _require_units(survey: Survey, tree: ActivityTree, levels: Levels) -> None:
     for target in np.flatnonzero(units < FEWEST_UNITS):
         variable = survey.variables[levels.variable[target]]
         kind = "valid unit" if levels.stratum[target] == LARGE else "valid small unit"
-        found = counted(units[target], kind)
+        counts = counted(units[target], kind)
         if levels.forced[target]:
             subclass = survey.layout.subclasses[levels.subclass[target]]
             faults[variable, subclass] = Fault(
                 f"override for {subclass}",
-                f"code {tree.codes[levels.node[target]]} has {found} for '{variable}',"
+                f"code {tree.codes[levels.node[target]]} has {counts} for '{variable}',"
                 " and a fit needs two",
                 "Choose a smaller fit_digits, or 0 for all activities.",
             )
         else:
             faults[variable, ""] = Fault(
                 "sample",
-                f"variable '{variable}' has {found} in all activities, and a fit needs two",
+                f"variable '{variable}' has {counts} in all activities, and a fit needs two",
                 "Add values, check take_all_from, or leave it out of 'variables'.",
             )
     if faults:

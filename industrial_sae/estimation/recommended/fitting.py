@@ -135,9 +135,9 @@ def _add_by_division(
     for unit in range(len(weight)):
         division, size = np.uint64(members.division[unit]), np.uint64(members.size[unit])
         # Zeros are left out here, or a division of zeros would look the most reliable.
-        own = weight[unit] * (members.y[unit] != 0)
-        sums[0, division] += own
-        sums[1, division] += own * (
+        non_zero_weight = weight[unit] * (members.y[unit] != 0)
+        sums[0, division] += non_zero_weight
+        sums[1, division] += non_zero_weight * (
             comparable[unit] * by_division[division] / dispersion[size] + TINY
         )
         sums[2, division] += weight[unit]

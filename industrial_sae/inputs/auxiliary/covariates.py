@@ -29,6 +29,7 @@ CAP = 20.0  # times the median, for a mean that no giant decides
 def clean_covariate(
     given: pl.Series, directory: pl.DataFrame, settings: Settings, notes: Notes
 ) -> pl.DataFrame:
+    """Three columns for each unit: the value, its activity's usual rate, and any doubt."""
     name, nace = given.name, factorize(directory["nace"])
     x = model_employment(directory["employment"].to_numpy(), settings)
     units = pl.DataFrame({"subclass": nace.index, "rate": given.abs() / pl.Series(x)})
@@ -69,16 +70,20 @@ def clean_covariate(
 
 def _by_activity(units: pl.DataFrame, subclasses: list[str], figure: pl.Expr) -> Floats:
     """[S] the subclass's own where it has enough values, else its division's, else that of all."""
-    found = np.full(len(subclasses), np.nan)
+    typical = np.full(len(subclasses), np.nan)
     divisions = np.unique([code[:2] for code in subclasses], return_inverse=True)[1]
-    for group, least in ((np.arange(len(found)), FEWEST), (divisions, FEWEST), (0 * divisions, 1)):
+    for group, least in (
+        (np.arange(len(typical)), FEWEST),
+        (divisions, FEWEST),
+        (0 * divisions, 1),
+    ):
         rows = units.with_columns(group=pl.Series(group).gather(units["subclass"]))
-        rows = rows.filter(pl.col("group").is_in(np.unique(group[np.isnan(found)]).tolist()))
+        rows = rows.filter(pl.col("group").is_in(np.unique(group[np.isnan(typical)]).tolist()))
         rows = rows.group_by("group").agg(figure, count=pl.len()).filter(pl.col("count") >= least)
-        by_group = np.full(len(found), np.nan)
+        by_group = np.full(len(typical), np.nan)
         by_group[rows["group"].to_numpy()] = rows["rate"].to_numpy()
-        found = np.where(np.isnan(found), by_group[group], found)
-    return np.nan_to_num(found)
+        typical = np.where(np.isnan(typical), by_group[group], typical)
+    return np.nan_to_num(typical)
 
 
 def _slips(logs: Floats) -> Flags:
@@ -111,6 +116,7 @@ def _reach(logs: Floats) -> float:
 
 
 def covariate_names(table: pl.DataFrame | None) -> list[str]:
+    """The covariates of a cleaned table, in which each takes three columns."""
     return [] if table is None else table.columns[::3]
 
 
@@ -118,13 +124,13 @@ def covariate_arrays(table: pl.DataFrame | None, x: Floats, large: Flags) -> lis
     """For some rows of the cleaned table, whose employment is x."""
     if table is None:
         return []
-    found = []
+    arrays = []
     for name in covariate_names(table):
         given, typical, doubted = (
             table[name + end].to_numpy() for end in ("", PER_EMPLOYEE, DOUBTED)
         )
-        found.append(Covariate(name, np.where(doubted, np.nan, given), x * typical, large))
-    return found
+        arrays.append(Covariate(name, np.where(doubted, np.nan, given), x * typical, large))
+    return arrays
 
 
 def may_be_right(table: pl.DataFrame, covariates: list[Covariate]) -> Integers:

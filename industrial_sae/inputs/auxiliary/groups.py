@@ -29,10 +29,12 @@ NO_GROUP = "(no group)"
 
 
 def open_groups(source: Source, settings: ReadSettings, findings: Findings) -> Reader:
+    """Open the table of groupings, which needs one of the three key columns."""
     return Reader(source, "groups", ["|".join(KEYS)], settings, findings)
 
 
 def group_names(reader: Reader) -> list[str]:
+    """The groupings that the table offers: every column but its key."""
     return reader.others(REQUIRED)
 
 
@@ -43,9 +45,9 @@ def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> di
     if key != "id":
         _require_one_key(reader, key, names, directory)
     read = {"id": _by_id, "district": _by_district, "nace": _by_activity}[key]
-    found = read(reader, names, directory)
+    groups = read(reader, names, directory)
     reader.findings.raise_faults()
-    for name, labels in found.items():
+    for name, labels in groups.items():
         if (blank := int((labels.index == BLANK).sum())) == len(directory):
             remedy = (
                 f"Fill it in, and write each {key} as the run does, such as '{directory[key][0]}'."
@@ -55,7 +57,7 @@ def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> di
             message = f"no group for {counted(blank, 'establishment')}, counted under '{NO_GROUP}'."
             reader.note("warning", "no_group", name, message)
     reader.findings.raise_faults()
-    return found
+    return groups
 
 
 def _require_one_key(reader: Reader, key: str, names: list[str], directory: pl.DataFrame) -> None:
@@ -111,12 +113,14 @@ def _by_district(reader: Reader, names: list[str], directory: pl.DataFrame) -> d
 
 
 def _by_activity(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:
-    own = factorize(directory["nace"])
-    codes = reader.codes("nace", covering=own.names)
+    subclasses = factorize(directory["nace"])
+    codes = reader.codes("nace", covering=subclasses.names)
     return {
         name: _spread(
-            factorize(pl.Series(longest_matches(reader, name, codes, own.names), dtype=pl.String)),
-            own.index.astype(np.int64),
+            factorize(
+                pl.Series(longest_matches(reader, name, codes, subclasses.names), dtype=pl.String)
+            ),
+            subclasses.index.astype(np.int64),
         )
         for name in names
     }

@@ -85,6 +85,8 @@ def successors(old: Integers, new: Integers, olds: int) -> tuple[Integers, Integ
 
 
 class Previous:
+    """Last period's answers and fit, handed to the estimator one variable at a time."""
+
     def __init__(self, inputs: Inputs, settings: Settings) -> None:
         assert inputs.previous is not None and inputs.known is not None
         self._table, self._known, now = inputs.previous, inputs.known, inputs.directory

@@ -53,16 +53,16 @@ def read_covariates(
     readers = [reader for reader in (units, register) if reader]
     offers = {reader: set(map(reader.header, reader.others(COLUMNS))) for reader in readers}
     homes = {name: _home(name, offers, variables) for names in wanted.values() for name in names}
-    found = {name: home for name, home in homes.items() if home}
-    if not found or len(found) < len(homes):
+    located = {name: home for name, home in homes.items() if home}
+    if not located or len(located) < len(homes):
         return ReadCovariates(None, None, settings)
 
-    columns = {name: units.numbers(name) for name, home in found.items() if home is units}
+    columns = {name: units.numbers(name) for name, home in located.items() if home is units}
     columns = (
         _by_plant(units, as_like_amounts(units, columns), directory, settings) if columns else {}
     )
     as_read = None
-    if register and (names := [name for name, home in found.items() if home is register]):
+    if register and (names := [name for name, home in located.items() if home is register]):
         as_read = _register_table(register, names)
         columns |= _from_register(register, as_read, directory, settings)
     elif register:
@@ -204,4 +204,5 @@ def rows_by_key(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) ->
 
 
 def unused_keys(keys: pl.Series, row: pl.Series) -> pl.Series:
+    """The register's keys that no establishment was matched to."""
     return keys.filter(np.bincount(row.drop_nulls().to_numpy(), minlength=len(keys)) == 0)

@@ -14,6 +14,7 @@ TO_FILL = ("corrected", CONFIRMED, "comment")
 
 
 def is_list_of_calls(reader: Reader) -> bool:
+    """Whether the corrections come as screen's sheet, and not as rows of the sample."""
     return bool(reader.header("variable") and reader.header("corrected"))
 
 

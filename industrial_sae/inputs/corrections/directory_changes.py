@@ -100,8 +100,8 @@ def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> p
     if name == "nace":
         names = _codes(reader, labels, known, settings)
     else:
-        found = zip(match_names(labels.names, known), usual_spellings(labels), strict=True)
-        names = [own or usual for own, usual in found]
+        spellings = zip(match_names(labels.names, known), usual_spellings(labels), strict=True)
+        names = [own or usual for own, usual in spellings]
     if fresh := sorted(set(names) - set(known)):
         reader.note("warning", "new_code", name, f"new to the run: {listed(fresh)}.")
     pairs = list(zip(labels.names, names, strict=True))

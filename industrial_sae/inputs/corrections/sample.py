@@ -42,7 +42,7 @@ def correct_sample(
     rows = _checked_rows(reader, inputs, given, subclass, settings)
     columns = [name for name in rows.columns if name not in directory_table.REQUIRED]
     before = {row["id"]: row for row in old.join(rows, on="id", how="semi").iter_rows(named=True)}
-    own = (scope.variable, f"{ATYPICAL_FOR}{scope.variable}")
+    in_scope = (scope.variable, f"{ATYPICAL_FOR}{scope.variable}")
 
     edits, left_aside = [], set()
     for row in rows.iter_rows(named=True):
@@ -50,7 +50,7 @@ def correct_sample(
             was = before.get(row["id"], {}).get(name, _blank(rows[name]))
             if was == row[name]:
                 continue
-            if scope.variable is None or name in own or (name == "weight" and was is None):
+            if scope.variable is None or name in in_scope or (name == "weight" and was is None):
                 edits.append({"id": row["id"], "column": name, "before": was, "after": row[name]})
             else:
                 left_aside.add(name)
@@ -75,6 +75,7 @@ def correct_sample(
 
 
 def require_weights(sample: pl.DataFrame, settings: Settings, source: str) -> None:
+    """Refuse a correction that gives a small unit values but no weight, in a weighted sample."""
     if "weight" in sample and (lacking := sample_table.lacks_weight(sample, settings)).any():
         raise InputError(
             Fault(
@@ -88,6 +89,7 @@ def require_weights(sample: pl.DataFrame, settings: Settings, source: str) -> No
 
 
 def nothing_to_correct(reader: Reader, columns: list[str]) -> InputError:
+    """The error for a file of corrections that has none of the sample's columns."""
     problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
     return InputError(Fault(reader.table.name, problem, f"Use any of: {listed(columns)}."))
 

@@ -75,4 +75,5 @@ def comparison_of(text: str, variables: list[str], source: str) -> Comparison:
 
 
 def rules_of(texts: tuple[str, ...], variables: list[str]) -> list[Comparison]:
+    """The settings' rules, parsed."""
     return [comparison_of(text, variables, f"rule '{text}'") for text in texts]

@@ -24,6 +24,8 @@ CONTROL_KEYS = ["variable", "sector", "province"]
 
 
 class Completed(NamedTuple):
+    """Values with their blanks filled from the identities, and where an identity fails."""
+
     values: Floats  # [V, row]
     gap: Floats  # [identity, row] the left side less the right
     broken: Flags  # [identity, row] by more than rounding
@@ -143,14 +145,16 @@ def _checked(
     place: Callable[[int], str],
 ) -> Floats:
     signs = identity_signs(settings.identities, variables)
-    found = completed(signs, given)
+    completion = completed(signs, given)
     for text, own, gap, broken in zip(
-        settings.identities, signs, found.gap, found.broken, strict=True
+        settings.identities, signs, completion.gap, completion.broken, strict=True
     ):
         terms = np.flatnonzero(own)
 
         def describe(at: int, terms: Integers = terms, gap: Floats = gap) -> str:
-            figures = ", ".join(f"{variables[v]} {figure(found.values[v, at], 12)}" for v in terms)
+            figures = ", ".join(
+                f"{variables[v]} {figure(completion.values[v, at], 12)}" for v in terms
+            )
             return (
                 f"{place(at)}: {figures.replace(' nan', ' blank')}; off by {figure(abs(gap[at]))}"
             )
@@ -169,8 +173,8 @@ def _checked(
                 " totals may be off as much."
             )
             reader.findings.notes.add("info", ROUNDED, message, value=count, table=reader.role)
-    _check_signs(given, found.values, variables, settings, reader, place)
-    return found.values
+    _check_signs(given, completion.values, variables, settings, reader, place)
+    return completion.values
 
 
 def _check_signs(

@@ -23,13 +23,15 @@ def find_identities(sample: pl.DataFrame, variables: list[str]) -> Floats:
         signs = np.array([(1, *rest) for rest in product((1, -1), repeat=size - 1)], np.float64)
         for chosen in map(list, combinations(range(count), size)):
             # Rows with a zero would pass for many identities, but those with all zeros say nothing.
-            own = values[chosen]
-            telling = np.isfinite(own).all(axis=0) & ((own != 0).sum(axis=0) >= min(size, 3))
-            own = own[:, telling][:, :200]
-            if own.shape[1] < FEWEST:
+            answers = values[chosen]
+            telling = np.isfinite(answers).all(axis=0) & (
+                (answers != 0).sum(axis=0) >= min(size, 3)
+            )
+            answers = answers[:, telling][:, :200]
+            if answers.shape[1] < FEWEST:
                 continue
-            slack = SLACK * np.abs(own).sum(axis=0)
-            holds = (np.abs(signs @ own) <= slack).mean(axis=1) >= AGREEING
+            slack = SLACK * np.abs(answers).sum(axis=0)
+            holds = (np.abs(signs @ answers) <= slack).mean(axis=1) >= AGREEING
             for row in signs[holds][:1]:
                 identity = np.zeros(count)
                 identity[chosen] = row

@@ -63,6 +63,7 @@ def signed_terms(
 
 
 def identity_text(signs: Floats, variables: list[str]) -> str:
+    """An identity in words, with its shorter side first: "total = a + b"."""
     sides = [[variables[at] for at in np.flatnonzero(signs == side)] for side in (1, -1)]
     return " = ".join(
         " + ".join(names) or "0" for names in sorted(sides, key=lambda own: len(own) or np.inf)

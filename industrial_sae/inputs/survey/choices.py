@@ -21,8 +21,8 @@ def settled(
     variables = variables_of(sample)
     covariates: dict[str, tuple[str, ...]] = {}
     for key, names in settings.covariates.items():
-        own = match_name(key, variables) or key
-        covariates[own] = (*covariates.get(own, ()), *names)
+        spelling = match_name(key, variables) or key
+        covariates[spelling] = (*covariates.get(spelling, ()), *names)
     update = {
         "covariates": covariates,
         "non_negative": tuple(match_name(n, variables) or n for n in settings.non_negative),
@@ -48,6 +48,7 @@ def _with_nested_counts(settings: Settings, sample: pl.DataFrame) -> tuple[str, 
 def settled_override(
     override: Override, directory: pl.DataFrame, variables: list[str], subclasses: list[str]
 ) -> Override:
+    """An override with its codes, ids and variable spelt as in the data."""
     atypical = override.atypical
     if atypical and len(subclass_of(directory, list(atypical))) < len(atypical):
         candidates = id_candidates(pl.Series(atypical), directory["id"]).to_list()
@@ -66,6 +67,7 @@ def settled_override(
 def choice_faults(
     settings: Settings, directory: pl.DataFrame, sample: pl.DataFrame, subclasses: list[str]
 ) -> list[Fault]:
+    """A fault for each setting that names a variable, subclass or unit that is not there."""
     variables = variables_of(sample)
     faults = [
         Fault(setting, f"'{name}' is not a variable of the run", suggest(name, variables))
@@ -86,6 +88,7 @@ def choice_faults(
 
 
 def subclass_of(directory: pl.DataFrame, ids: list[str]) -> dict[str, str]:
+    """The subclass of each of these ids that the directory has."""
     return dict(directory.filter(pl.col("id").is_in(ids)).select("id", "nace").rows())
 
 

@@ -37,4 +37,5 @@ def standard_groupings(classification: str | None) -> dict[str, dict[str, str]]:
 
 
 def divisions_of(classification: str | None) -> set[str]:
+    """The two-digit codes of a NACE revision; none if the classification is another."""
     return set(standard_groupings(classification).get("section", ()))

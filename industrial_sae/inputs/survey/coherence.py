@@ -33,6 +33,7 @@ def check_misplaced(reader: Reader, directory: pl.DataFrame, sample: pl.DataFram
 
 
 def weights_amiss(weights: float, population: float) -> str | None:
+    """A warning if the weights' sum is far from the number of units that they stand for."""
     if population / WEIGHTS_OFF <= weights <= population * WEIGHTS_OFF:
         return None
     return (
@@ -44,6 +45,7 @@ def weights_amiss(weights: float, population: float) -> str | None:
 def small_weights_amiss(
     directory: pl.DataFrame, sample: pl.DataFrame, settings: Settings
 ) -> str | None:
+    """The same warning for the small units, above the sample's cut-off."""
     small = pl.col("employment") < settings.take_all_from
     if (
         "weight" not in sample
@@ -70,9 +72,9 @@ def check_control_units(
             .group_by("sector")
             .agg((pl.col("y").abs().sum() / pl.col("x").clip(1).sum()).alias("per head"))
         )
-        own = controls.filter(variable=name).join(sizes, on=["sector", "province"])
+        of_variable = controls.filter(variable=name).join(sizes, on=["sector", "province"])
         given, expected = (
-            own.join(rates, on="sector")
+            of_variable.join(rates, on="sector")
             .select(pl.col("total").abs().sum(), (pl.col("per head") * pl.col("employment")).sum())
             .row(0)
         )

@@ -25,6 +25,7 @@ MOST_CLASSES = 16
 def check_directory(
     reader: Reader, classification: str | None = None, variables: Sequence[str] = ()
 ) -> pl.DataFrame:
+    """The directory, typed and under the standard column names. Faults go to the reader."""
     reader.require(*REQUIRED)
     divisions = divisions_of(classification)
     ids, nace = reader.ids(), reader.codes("nace", divisions)
@@ -117,5 +118,5 @@ def _require_one_province(reader: Reader, district: Labels, province: Labels) ->
 def directory_rows(directory: pl.DataFrame, ids: pl.Series) -> Integers:
     """Each id's row. A join with millions of texts is slow, so those are picked out first."""
     rows = directory.select("id").with_row_index().filter(pl.col("id").is_in(ids.implode()))
-    found = ids.to_frame("id").join(rows, on="id", maintain_order="left")
-    return found["index"].to_numpy().astype(np.int64)
+    their_rows = ids.to_frame("id").join(rows, on="id", maintain_order="left")
+    return their_rows["index"].to_numpy().astype(np.int64)

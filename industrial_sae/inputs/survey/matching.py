@@ -31,8 +31,10 @@ def _has_leading_zeros(ids: pl.Series) -> bool:
 
 def _looked_up(ids: pl.Series, directory: pl.DataFrame) -> pl.DataFrame:
     wanted = ids.to_frame("id")
-    found = directory.select(REQUIRED).join(wanted, on="id", how="semi").unique("id")
-    return wanted.join(found.with_columns(listed=True), on="id", how="left", maintain_order="left")
+    in_directory = directory.select(REQUIRED).join(wanted, on="id", how="semi").unique("id")
+    return wanted.join(
+        in_directory.with_columns(listed=True), on="id", how="left", maintain_order="left"
+    )
 
 
 def _respelt(reader: Reader, ids: pl.Series, known: pl.Series, unmatched: pl.Series) -> pl.Series:

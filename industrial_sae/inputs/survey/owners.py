@@ -27,6 +27,7 @@ def lacks_owners(directory: pl.DataFrame) -> bool:
 
 
 def unread_owners(reader: Reader) -> list[str]:
+    """The headers of the filled columns that seem to name an enterprise, and were not read."""
     standard = set(map(reader.header, REQUIRED))
     return [
         header

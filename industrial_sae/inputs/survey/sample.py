@@ -54,6 +54,7 @@ def check_sample(
 
 
 def value_headers(reader: Reader) -> list[str]:
+    """The sample's columns that may be variables: all but the reserved ones."""
     return [name for name in reader.others(RESERVED) if not fold(name).startswith(ATYPICAL_FOR)]
 
 
@@ -105,6 +106,7 @@ def variables_to_read(
 def choose_variables(
     reader: Reader, candidates: list[str], settings: Settings, noun: str = "variable"
 ) -> list[str]:
+    """The variables of the run: those that the settings name, or else those found."""
     if settings.variables:
         headers = set(map(reader.header, candidates))
         unknown = [name for name in settings.variables if reader.header(name) not in headers]

@@ -53,6 +53,7 @@ def assign_sectors(
 def longest_matches(
     reader: Reader, header: str, codes: Labels, subclasses: list[str]
 ) -> list[str | None]:
+    """Each subclass's sector, taken from the longest listed code that it begins with."""
     sectors = reader.labels(header, required=False)
     by_code: dict[str, set[str]] = {}
     for code, sector in zip(codes.index.tolist(), sectors.index.tolist(), strict=True):

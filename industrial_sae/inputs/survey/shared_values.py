@@ -38,9 +38,9 @@ class Plants:
         patterns = [firms.filter(pl.col("filled") == pl.col("plants"), kinds=1)]
         if on_one and len(alone := firms.filter(filled=1)) >= max(FEWEST, len(firms) / 2):
             patterns.append(alone)
-        found = [each for each in patterns if len(each) and self._are_totals(each, values)]
+        repeated = [each for each in patterns if len(each) and self._are_totals(each, values)]
         return (
-            rows.join(pl.concat([firms.clear(), *found]), on="owner")
+            rows.join(pl.concat([firms.clear(), *repeated]), on="owner")
             .select("row", "owner", share=pl.col("total") * pl.col("x") / pl.col("staff"))
             .sort("owner", "row")
         )

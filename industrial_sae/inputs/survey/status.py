@@ -12,6 +12,8 @@ from industrial_sae.support.types import Flags, Floats
 
 @dataclass(frozen=True)
 class Status:
+    """What each sampled unit reported, and whether it is closed or marked as atypical."""
+
     reported: Floats  # [V, n] as in the sample, NaN where blank
     closed: Flags  # [n]
     marked: Flags  # [V, n] marked atypical, with or without a value
@@ -26,6 +28,7 @@ class Status:
 
 
 def unit_status(sample: pl.DataFrame, settings: Settings) -> Status:
+    """Read the status off a cleaned sample."""
     variables = variables_of(sample)
 
     def flag(name: str) -> Flags:
@@ -40,10 +43,11 @@ def unit_status(sample: pl.DataFrame, settings: Settings) -> Status:
 
 
 def model_employment(employment: Floats, settings: Settings) -> Floats:
+    """Employment as the models use it, with a stand-in for zero."""
     return np.where(employment == 0, settings.zero_employment, employment)
 
 
 def largest_small(employment: Floats, settings: Settings) -> float:
     """The employment that the size classes are laid out from."""
-    found = np.max(employment, where=employment < settings.take_all_from, initial=0)
-    return float(found or settings.zero_employment)
+    largest_small = np.max(employment, where=employment < settings.take_all_from, initial=0)
+    return float(largest_small or settings.zero_employment)

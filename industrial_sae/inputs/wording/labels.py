@@ -80,14 +80,14 @@ def _places(reader: Reader, codes: Codes, grouping: str) -> list[list[Place]]:
     reader.fault("code", given.is_null(), "is blank", f"Fill it in. The region's is '{ALL}'.")
     reader.findings.raise_faults()
 
-    found = {
+    matches = {
         level: match_names(given.to_list(), own, codes=level in activities)
         for level, own in codes.items()
     }
     places = []
     for row, kind in enumerate(kinds):
-        own = [(level, code) for level in levels[kind] if (code := found[level][row])]
-        places.append([place for place in own if place[0] == grouping] or own)
+        meanings = [(level, code) for level in levels[kind] if (code := matches[level][row])]
+        places.append([place for place in meanings if place[0] == grouping] or meanings)
     reader.fault(
         "code",
         pl.Series(

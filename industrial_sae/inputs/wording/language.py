@@ -27,6 +27,8 @@ FORMS = {
 
 @dataclass(frozen=True)
 class Language:
+    """The published words and number formats of one language. Call it with a key for a text."""
+
     entries: Mapping[str, str]
     lacking: list[str]  # the entries that came from the fallback
 

@@ -35,6 +35,8 @@ NOT_EARLIER = Fault("earlier", "has a period after this run's", "Publish the lat
 
 
 class History(NamedTuple):
+    """The protected tables of the earlier periods."""
+
     # For each row of the latest table and each period: total and flag, as they may be shown; and
     # the change from the period before, as a fraction, with ``significant`` and ``series_break``.
     # ``verdict`` says in one word whether it is significant, or why there is none.

@@ -121,11 +121,11 @@ def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None)
     true_values = true.calibrated(run.variables) | {EMPLOYMENT: directory[EMPLOYMENT].to_numpy()}
     amounts = [name for name in run.variables if name not in run.settings.counts]
     balanced = Overlay(directory, [yearbook(run)]).grid
-    own = [
+    contributions = [
         _contributions(run, enterprises, balanced, name, true_values[name], settings)
         for name in amounts or [EMPLOYMENT]
     ]
-    factor = factors_of(request.key, enterprises, balanced, own, moves)
+    factor = factors_of(request.key, enterprises, balanced, contributions, moves)
     fitted = FittedRun(moved_run(true, true_values, factor, request.key))
     values = fitted.calibrated(amounts) | {EMPLOYMENT: factor * true_values[EMPLOYMENT]}
 
@@ -133,15 +133,19 @@ def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None)
         grid, cells = overlay.grid, overlay.cells
         for name in (*amounts, EMPLOYMENT):
             moved = values[name]
-            found = _contributions(run, enterprises, grid, name, moved, settings)
+            contributed = _contributions(run, enterprises, grid, name, moved, settings)
             carried = (moved * (moves | (name == EMPLOYMENT)))[enterprises.order]
-            error = noise_error(grid, found.units, carried, settings.p_percent)[cells]
+            error = noise_error(grid, contributed.units, carried, settings.p_percent)[cells]
             exact, noisy = (estimates.sums(each) for each in (true_values[name], moved))
-            is_noisy = found.sensitive[cells] | (np.abs(noisy - exact) > MOVED_MUCH * np.abs(exact))
+            is_noisy = contributed.sensitive[cells] | (
+                np.abs(noisy - exact) > MOVED_MUCH * np.abs(exact)
+            )
             figures = _with_noise_error(estimates.of(name, moved), error)
-            shown = rounded(figures, found.sign, step_error=error if name == EMPLOYMENT else None)
-            hidden = (found.few | tells_of_none(run, name, found))[cells]
-            rows.add(name, Part(shown, figures), found, hidden, {}, is_noisy)
+            shown = rounded(
+                figures, contributed.sign, step_error=error if name == EMPLOYMENT else None
+            )
+            hidden = (contributed.few | tells_of_none(run, name, contributed))[cells]
+            rows.add(name, Part(shown, figures), contributed, hidden, {}, is_noisy)
 
     if run.settings.counts:
         return suppressed(fitted.run, request, today, add_amounts)

@@ -24,13 +24,13 @@ def published_ratio(top: Part, bottom: Part, correlation: Floats, is_share: bool
     """The columns of SHOWN. A ratio that has no interval is flagged as unreliable."""
     # Where a part's errors were raised, its reference and correlation would undo that.
     is_raised = (top.shown[RAISED] | bottom.shown[RAISED]).fill_null(False).to_numpy()
-    found = ratio_of(_as_shown(top), _as_shown(bottom), correlation * ~is_raised, is_share).figures
-    columns = {"total": found.estimate, "robust_rmse": found.robust_rmse}
-    columns |= {"reference_lower": found.lower, "reference_upper": found.upper}
-    columns |= dict.fromkeys(("rmse", "model_total", "reference_total"), np.nan * found.estimate)
+    ratio = ratio_of(_as_shown(top), _as_shown(bottom), correlation * ~is_raised, is_share).figures
+    columns = {"total": ratio.estimate, "robust_rmse": ratio.robust_rmse}
+    columns |= {"reference_lower": ratio.lower, "reference_upper": ratio.upper}
+    columns |= dict.fromkeys(("rmse", "model_total", "reference_total"), np.nan * ratio.estimate)
     # A ratio of exact totals has no end to its digits.
-    error = np.nan_to_num(np.fmax(found.robust_rmse, 1e-9 * np.abs(found.estimate)))
-    has_interval = pl.Series(~np.isnan(found.lower))
+    error = np.nan_to_num(np.fmax(ratio.robust_rmse, 1e-9 * np.abs(ratio.estimate)))
+    has_interval = pl.Series(~np.isnan(ratio.lower))
     return rounded(pl.DataFrame(columns), 0, step_error=error).with_columns(
         pl.when(has_interval).then(pl.col("lower", "upper")),
         pl.Series(RAISED, is_raised),

@@ -18,6 +18,8 @@ GIVEN_AWAY = dict.fromkeys(("variable", "cell", "why", "enterprises"), pl.String
 
 
 class Request(NamedTuple):
+    """The settings of a publication, with the releases and runs that it must respect."""
+
     settings: PublishSettings
     released: Sequence[Released]  # of any period
     at_hand: Sequence[RunSource]  # runs that may lie behind those

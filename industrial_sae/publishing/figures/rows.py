@@ -22,6 +22,8 @@ HIDDEN_TOO = "protects another"
 
 
 class TableRows:
+    """Collects each variable's figures, and gives the public rows and the office's own."""
+
     def __init__(
         self, run: RunRecord, overlay: Overlay, estimates: Estimates, settings: PublishSettings
     ) -> None:

@@ -108,7 +108,9 @@ class _Suppression:
         among_amounts = find_identities(
             run.inputs.sample, [run.variables[at] for at in self.amounts]
         )
-        found = undeclared(declared, among_amounts @ np.eye(len(run.variables))[self.amounts])
+        hidden_identities = undeclared(
+            declared, among_amounts @ np.eye(len(run.variables))[self.amounts]
+        )
         self.compared = comparisons(run.settings, run.variables)
         effort = Effort(
             min(MOST_MOVES, max(ALL_MOVES // (overlay.grid.size * len(self.names)), 100)),
@@ -116,7 +118,11 @@ class _Suppression:
         )
         cells = overlay.in_table, overlay.worth
         self.protector = Protector(
-            overlay.grid, np.vstack([declared, found]), *cells, self.settings.p_percent, effort
+            overlay.grid,
+            np.vstack([declared, hidden_identities]),
+            *cells,
+            self.settings.p_percent,
+            effort,
         )
         self.hidden_anywhere, self.sensitive_anywhere = np.zeros((2, overlay.grid.size), np.bool_)
         self.pattern: dict[str, tuple[Flags, Flags]] = {}  # by variable: sensitive, and hidden

@@ -10,6 +10,7 @@ CHANGE = ["change", "significant", "series_break"]
 
 
 def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
+    """The rows of tables.csv: the latest period, with its changes where there is an earlier one."""
     *earlier, table = edition.tables
     nothing = pl.lit(None, pl.String)
     return (

@@ -18,6 +18,8 @@ FRACTIONS, FRACTION_DECIMALS = ("cv", "robust_cv", "change"), 3
 
 
 class Dimension(NamedTuple):
+    """One side of the cube, such as the areas, with any hierarchy among its codes."""
+
     name: str
     label: str
     codes: list[str]
@@ -26,6 +28,8 @@ class Dimension(NamedTuple):
 
 
 class Cube(NamedTuple):
+    """A figure or a mark for every combination of the dimensions' codes."""
+
     # The table's axes, contents (a variable's total, CV and so on), and period if there is one.
     dimensions: list[Dimension]
     units: list[tuple[str, int]]  # of the contents, with the decimals to show
@@ -131,9 +135,9 @@ def _cells(rows: pl.DataFrame, figure: str, absent_is_nil: bool) -> pl.DataFrame
 def _distinct(texts: Iterable[str]) -> Iterator[str]:
     taken = set[str]()
     for text in texts:
-        own, copy = text, 1
-        while own in taken:
+        numbered, copy = text, 1
+        while numbered in taken:
             copy += 1
-            own = f"{text} ({copy})"
-        taken.add(own)
-        yield own
+            numbered = f"{text} ({copy})"
+        taken.add(numbered)
+        yield numbered

@@ -28,6 +28,8 @@ STATUS_WORDS = {"provisional": "provisional|prelim|avance|flash", "final": "fina
 
 @dataclass(frozen=True)
 class Edition:
+    """The protected tables of each period, with their labels and the words about their method."""
+
     # A table for each period, oldest first, all with the same rows. The last has the errors too.
     tables: list[pl.DataFrame]
     periods: list[str]  # blank, or one of UNNAMED, where the runs have none

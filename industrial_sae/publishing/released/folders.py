@@ -53,8 +53,8 @@ class Released:
         return [name for name in names if name not in known]
 
     def of_variable(self, name: str) -> pl.DataFrame:
-        own = match_name(name, self.table["variable"].unique().to_list())
-        return self.table.filter(pl.col("variable").eq_missing(own))
+        spelling = match_name(name, self.table["variable"].unique().to_list())
+        return self.table.filter(pl.col("variable").eq_missing(spelling))
 
 
 def read_released(folder: Path) -> list[Released]:
@@ -67,7 +67,7 @@ def read_released(folder: Path) -> list[Released]:
         {"levels": _yearbook_of(table, folder)} for _ in book.about["periods"]
     ]
     tables = period_tables(book, table, axes, REMEDY)
-    found = list[Released]()
+    releases = list[Released]()
     for period, record, own in zip(book.about["periods"], recorded, tables, strict=True):
         origin = Origin(**record)
         if axes.is_yearbook:  # whose sectors may have had another name then
@@ -76,8 +76,8 @@ def read_released(folder: Path) -> list[Released]:
             )
             own = own.with_columns(activity_level=level.otherwise(pl.lit(ALL)))
         named = None if period in ("", *UNNAMED) else period
-        found.append(Released(str(folder), named, axes, origin, own, is_main=not found))
-    return found
+        releases.append(Released(str(folder), named, axes, origin, own, is_main=not releases))
+    return releases
 
 
 def _yearbook_of(table: pl.DataFrame, folder: Path) -> list[list[Recipe]]:

@@ -74,12 +74,12 @@ def _sectors_by_name(released: Released, grouping: str, run: RunRecord) -> list[
         problem = f"is by '{grouping}', whose sectors the run does not have"
         remedy = "Add that grouping to the run's sectors table, as it was then, and run again."
         raise InputError(Fault(released.folder, problem, remedy))
-    found = min(fitting, key=lambda own: len(set(own)))
-    if moved := _redefined(released, grouping, run, found):
+    coarsest = min(fitting, key=lambda own: len(set(own)))
+    if moved := _redefined(released, grouping, run, coarsest):
         problem = f"has sectors of '{grouping}' that then held other activities"
         remedy = "Keep that grouping as it was, and give the new one another name."
         raise InputError(Fault(released.folder, problem, remedy, records=moved))
-    return found
+    return coarsest
 
 
 def _redefined(released: Released, grouping: str, run: RunRecord, sectors: list[str]) -> list[str]:

@@ -54,8 +54,8 @@ def earlier_versions(
 ) -> dict[str, Version]:
     """Those of these other runs that can be found, the furthest from this one first."""
     others = [each for each in dict.fromkeys(ids) if each and each != run.provenance["id"]]
-    found = [(each, own) for each in others if (own := find_version(run, each, at_hand))]
-    return dict(sorted(found, key=lambda pair: -len(pair[1].units)))
+    with_runs = [(each, own) for each in others if (own := find_version(run, each, at_hand))]
+    return dict(sorted(with_runs, key=lambda pair: -len(pair[1].units)))
 
 
 def former_units(run: RunRecord, versions: Sequence[Version]) -> pl.DataFrame:

@@ -20,6 +20,8 @@ MISMATCH = "it does not match tables.csv"
 
 
 class Workbook(NamedTuple):
+    """A published workbook's sheets, with its own account of where each table stands."""
+
     path: Path
     sheets: Sheets
     about: dict[str, Any]  # its periods, the latest first; their origins; the words for the flags
@@ -27,6 +29,7 @@ class Workbook(NamedTuple):
 
 
 def read_workbook(path: Path, remedy: str) -> Workbook:
+    """Open a published workbook, or refuse it with the given remedy."""
     with _refusing(path, remedy):
         data = path.read_bytes()
         sheets = isolated("sheet_rows", data, size=30 * len(data))

@@ -48,8 +48,8 @@ class Estimates:
             )
             rmse = np.sqrt(model.own_mse(slots) + (total - before) ** 2)
             robust = robust_columns(figures_for(total, observed, forecast, model.sign), forecast)
-            own = dict(zip(COLUMNS, (observed, before, total, rmse), strict=False))
-            blocks.append(pl.DataFrame({"cell": cells} | own | robust))
+            by_column = dict(zip(COLUMNS, (observed, before, total, rmse), strict=False))
+            blocks.append(pl.DataFrame({"cell": cells} | by_column | robust))
             self._spreads[variable].append(forecast.spread)
         return self._by_row(pl.concat(blocks)).select(COLUMNS)
 
@@ -98,5 +98,7 @@ class Estimates:
 
     def _stored(self, table: pl.DataFrame, variable: str) -> pl.DataFrame:
         keys = self._overlay.table.axes.cell
-        own = table.filter(variable=variable)
-        return self._overlay.rows.select(keys).join(own, on=keys, how="left", maintain_order="left")
+        of_variable = table.filter(variable=variable)
+        return self._overlay.rows.select(keys).join(
+            of_variable, on=keys, how="left", maintain_order="left"
+        )

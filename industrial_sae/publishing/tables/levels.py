@@ -62,8 +62,8 @@ class Level:
         names = list(dict.fromkeys([*codes.names, *former[self.key]]))
         index = np.append(codes.index, factorize(former[self.key]).positions_in(names))
         groups = [self.groups.get(code, NO_GROUP) for code in names] if self.groups else names
-        found = Labels(names, index.astype(np.int32)).renamed(groups)
-        return Dimension(self.name, found.names, found.index, self.is_modelled)
+        grouped = Labels(names, index.astype(np.int32)).renamed(groups)
+        return Dimension(self.name, grouped.names, grouped.index, self.is_modelled)
 
 
 def level_of(dimension: Dimension, fitted: FittedRun, limits: Sequence[int]) -> Level:

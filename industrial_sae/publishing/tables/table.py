@@ -63,6 +63,8 @@ YEARBOOK = Axes(("activity", "area"), is_yearbook=True)
 
 @dataclass(frozen=True)
 class Table:
+    """What a published table is broken down by, and the levels of each axis."""
+
     axes: Axes
     levels: list[list[Level]]  # [axis] the finest first; its total comes above them
 
@@ -91,8 +93,8 @@ def table_asked_for(
     """The table that ``by`` names, with all its margins; without it, the yearbook."""
     if not settings.by:
         return yearbook(fitted.run, today)
-    found = dimensions(fitted, settings.by, groups, settings.size_classes)
-    for name, labels, *_ in found:
+    asked = dimensions(fitted, settings.by, groups, settings.size_classes)
+    for name, labels, *_ in asked:
         if (
             name in TAKEN
             or name.endswith(("_level", "_label"))
@@ -105,9 +107,9 @@ def table_asked_for(
             raise InputError(Fault("by", problem, "Leave that grouping out, or rename the group."))
     regrouped = {own.name: own for own in yearbook_levels(fitted.run, today) if own.codes_of}
     levels = [
-        regrouped.get(each.name) or level_of(each, fitted, settings.size_classes) for each in found
+        regrouped.get(each.name) or level_of(each, fitted, settings.size_classes) for each in asked
     ]
-    return Table(Axes(tuple(each.name for each in found), False), [[level] for level in levels])
+    return Table(Axes(tuple(each.name for each in asked), False), [[level] for level in levels])
 
 
 def control_table(run: RunRecord) -> Table:

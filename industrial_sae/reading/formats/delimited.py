@@ -28,6 +28,7 @@ TAIL_LINES = 60
 
 
 def open_delimited(name: str, data: bytes, request: Request) -> Table:
+    """Read CSV or similar text, finding its encoding, separator and header."""
     data, encoding, notes = to_utf8(name, data, request.encoding)
     if data.endswith((b"\x1a", b"\n\n", b"\n\r\n", b"\r\r", b"\x1a\n", b"\x1a\r\n")):
         data = data.rstrip(b"\x1a\r\n") + b"\n"
@@ -106,11 +107,11 @@ def _read_regular(data: bytes, start: Start, height: int) -> pl.DataFrame | None
     if frame.shape != (height + 1, len(start.header)):
         return None
     if frame.to_series(-1).null_count() or data.endswith(start.separator.encode()):
-        found = _count(data, start.separator.encode())
+        counts = _count(data, start.separator.encode())
         if b'"' in data:
             inside = pl.all().str.count_matches(start.separator, literal=True).sum()
-            found -= sum(frame.select(inside).row(0))
-        if found != frame.height * (frame.width - 1):
+            counts -= sum(frame.select(inside).row(0))
+        if counts != frame.height * (frame.width - 1):
             return None
     return frame.slice(1)
 

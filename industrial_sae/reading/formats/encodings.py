@@ -40,6 +40,7 @@ def to_utf8(name: str, data: bytes, asked: str | None) -> tuple[bytes, str, list
 
 
 def guessed_western(name: str) -> TableNote:
+    """The note that a file's encoding was guessed."""
     advice = "If accents look wrong, give --encoding NAME."
     return "info", "encoding", f"{name} is not UTF-8 and was read as Windows-1252. {advice}"
 

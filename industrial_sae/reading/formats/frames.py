@@ -20,6 +20,7 @@ Column = tuple[pl.Series, pl.Series | None]  # the cells, and any numbers stored
 
 
 def open_frame(source: Any, request: Request) -> Table:
+    """A polars or pandas frame as a table. A named pandas index counts as a column."""
     name = request.role
     if isinstance(source, pl.LazyFrame):
         source = source.head(limits.MAX_ROWS + 1).collect()
@@ -40,6 +41,7 @@ def open_frame(source: Any, request: Request) -> Table:
 
 
 def open_parquet(name: str, data: bytes, request: Request) -> Table:
+    """A Parquet file as a table, refused unread if it is cut short or too large."""
     if not data.endswith(b"PAR1"):
         raise InputError(Fault(name, "is a Parquet file that is cut short", "Copy it again."))
     file = parquet_file(data)
@@ -97,12 +99,14 @@ def _needs_pandas(field: Any) -> bool:
 
 
 def grid_of(name: str, header: list[str], columns: list[Column], kind: str) -> Grid:
+    """Typed columns as a grid of text, with the numbers that were stored kept beside it."""
     frame = pl.DataFrame({str(at): cells for at, (cells, _) in enumerate(columns)})
     stored = {at: numbers for at, (_, numbers) in enumerate(columns) if numbers is not None}
     return Grid(name, header, frame, stored=stored, understood={"format": kind})
 
 
 def shortest(numbers: pl.Series) -> pl.Series:
+    """Numbers as text, with whole ones written as 12 and not 12.0."""
     return numbers.cast(pl.String).str.strip_suffix(".0")
 
 

@@ -19,12 +19,14 @@ SMALLER = "Keep only the rows and columns that the estimates need."
 
 
 def check_file(name: str, size: int) -> None:
+    """Refuse a file of too many bytes."""
     if size > MAX_FILE_BYTES:
         problem = f"is larger than the limit of {MAX_FILE_BYTES / GIB:g} GiB"
         raise InputError(Fault(name, problem, SMALLER))
 
 
 def check_shape(name: str, rows: int, columns: int) -> None:
+    """Refuse a table of too many rows, columns or cells."""
     for count, limit, what in (
         (rows, MAX_ROWS, "rows"),
         (columns, MAX_COLUMNS, "columns"),
@@ -35,10 +37,12 @@ def check_shape(name: str, rows: int, columns: int) -> None:
 
 
 def cells_allowed(size: int) -> int:
+    """How many cells a sheet may span, given its size in bytes."""
     return max(SPARSE_CELLS, size)
 
 
 def too_sparse(name: str, rows: int, columns: int) -> InputError:
+    """The error for a sheet that stray cells stretch far beyond its table."""
     problem = f"spans {rows:,} rows by {columns:,} columns, which is too many cells"
     return InputError(Fault(name, problem, "Delete stray cells below and beside the table."))
 

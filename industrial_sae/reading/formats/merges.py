@@ -16,6 +16,7 @@ Merge = tuple[int, int, int]  # first row, last row, and the column among those 
 
 
 def find_merges(data: bytes, kind: str, sheet: int, size: int) -> list[Merge]:
+    """The merged ranges of one sheet."""
     if kind == "xls":
         return isolated("merged_ranges", data, sheet, size=size)
     archive = zipfile.ZipFile(BytesIO(data))

@@ -30,10 +30,12 @@ class Start:
 
 
 def lines_of(data: bytes) -> Iterator[str]:
+    """The lines of UTF-8 text, each with its own line ending."""
     return TextIOWrapper(BytesIO(data), "utf-8", "ignore", newline="")
 
 
 def find_start(name: str, data: bytes, request: Request) -> Start:
+    """The separator and header line that make the first lines most like a table."""
     declared = SEP_LINE.match(data)
     skipped = int(bool(declared))
     head = list(islice(lines_of(data[: 4 * limits.BLOCK]), skipped, HEAD_ROWS))

@@ -33,34 +33,36 @@ UNDECODED = re.compile(r"codec|byte sequence|encoding|character set", re.IGNOREC
 
 
 def statistical_format(data: bytes) -> str | None:
+    """Which package wrote these bytes, going by how they begin; None for any other file."""
     return next((kind for kind, (_, magic) in FORMATS.items() if re.match(magic, data)), None)
 
 
 def open_statistical(name: str, data: bytes, kind: str, request: Request) -> Table:
+    """Read a SAS, SPSS or Stata file, and refuse one that has fewer rows than it declares."""
     notes = []
     try:
-        found = _read(name, data, kind, request.encoding, unless_unicode=True)
+        parsed = _read(name, data, kind, request.encoding, unless_unicode=True)
     except ParserError as error:
         if not UNDECODED.search(str(error)):
             raise
-        found = _read(name, data, kind, request.encoding or "WINDOWS-1252")
+        parsed = _read(name, data, kind, request.encoding or "WINDOWS-1252")
         notes = [] if request.encoding else [guessed_western(name)]
     columns, labelled = [], {}
-    for at, (header, values) in enumerate(found["columns"].items()):
-        storage, labels = found["types"].get(header), found["labels"].get(header) or {}
-        if storage != "string" and (show := shown_as(kind, found["formats"].get(header))):
+    for at, (header, values) in enumerate(parsed["columns"].items()):
+        storage, labels = parsed["types"].get(header), parsed["labels"].get(header) or {}
+        if storage != "string" and (show := shown_as(kind, parsed["formats"].get(header))):
             values = [None if value is None or value != value else show(value) for value in values]
         columns.append(_column(values, storage, labels))
         if (columns[-1][0].dtype.is_numeric() or columns[-1][1] is not None) and (
             codes := _answer_codes(labels)
         ):
             labelled[at] = codes
-    grid = grid_of(name, [header or "" for header in found["columns"]], columns, kind)
+    grid = grid_of(name, [header or "" for header in parsed["columns"]], columns, kind)
     grid.notes, grid.labelled = notes, labelled
     limits.check_shape(name, *grid.frame.shape)
     if kind == "SAS transport":
-        _check_transport(name, data, grid.frame.height * sum(found["widths"].values()))
-    elif grid.frame.height < (found["rows"] or 0):
+        _check_transport(name, data, grid.frame.height * sum(parsed["widths"].values()))
+    elif grid.frame.height < (parsed["rows"] or 0):
         raise _cut_short(name)
     return tidy(grid, request)
 
@@ -81,8 +83,8 @@ def _read(
     rows, width = max(about["rows"] or 0, 0), about["width"] or 0
     limits.check_shape(name, rows, width)
     # A compressed file needs memory for its cells, yet a damaged one may claim any number.
-    found = parse(max(len(data), min(4 * rows * width, 100 * len(data))), encoding)
-    return {**found, "rows": rows}
+    parsed = parse(max(len(data), min(4 * rows * width, 100 * len(data))), encoding)
+    return {**parsed, "rows": rows}
 
 
 def _cut_short(name: str) -> InputError:
@@ -125,8 +127,8 @@ def _column(values: Any, storage: str | None, labels: dict[Any, str] | None) -> 
 
 def _repeats(value: Any, label: str) -> bool:
     """Whether a label begins with its own value, as "25.11 Metal structures" does with 2511."""
-    found = LEADING_NUMBER.match(label)
-    texts = (found[1], str(value).removesuffix(".0")) if found else ()
+    leading = LEADING_NUMBER.match(label)
+    texts = (leading[1], str(value).removesuffix(".0")) if leading else ()
     return len({re.sub(r"\D", "", text).lstrip("0") for text in texts}) == 1
 
 

@@ -29,6 +29,7 @@ UNCALCULATED = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></
 
 
 def open_workbook(name: str, data: bytes, request: Request) -> Table:
+    """Read the chosen sheet of a workbook, with its merged cells filled in."""
     kind, size = "xls", len(data)
     notes: list[TableNote] = []
     if data.startswith(ZIP):
@@ -38,8 +39,8 @@ def open_workbook(name: str, data: bytes, request: Request) -> Table:
     sheets = isolated("sheet_names", data, size=size)
     index = _choose_sheet(name, data, size, sheets, request)
     most = min(limits.MAX_SHEET_CELLS, limits.cells_allowed(size))
-    found = isolated("sheet_cells", data, index, most, limits.MAX_COLUMNS, size=size)
-    height, width = found["shape"]
+    parsed = isolated("sheet_cells", data, index, most, limits.MAX_COLUMNS, size=size)
+    height, width = parsed["shape"]
     if height * width > most:
         raise limits.too_sparse(name, height, width)
     limits.check_shape(name, height - 1, width)
@@ -48,7 +49,7 @@ def open_workbook(name: str, data: bytes, request: Request) -> Table:
         remedy = "Export the table from its source as CSV or Parquet."
         raise InputError(Fault(name, problem, remedy))
 
-    columns = _columns(found) if height * width else []
+    columns = _columns(parsed) if height * width else []
     frame = pl.DataFrame({str(at): texts for at, (texts, _) in enumerate(columns)})
     head = frame.head(HEAD_ROWS).rows()
     if (row := find_header(head, request)) is None:

@@ -103,6 +103,7 @@ def merged_ranges(data: bytes, index: int) -> list[tuple[int, int, int]]:
 
 
 def statistical(data: bytes, reader: str, options: dict[str, Any]) -> dict[str, Any]:
+    """A SAS, SPSS or Stata file's columns, with what the file says about them."""
     import pyreadstat
 
     options |= {"output_format": "dict", "disable_datetime_conversion": True}
@@ -144,6 +145,7 @@ def _job() -> ctypes.c_void_p:
 
 
 def serve() -> None:
+    """Answer the parent's requests, one pickled call at a time, until it closes the pipe."""
     jobs: dict[str, Any] = {
         job.__name__: job
         for job in (sheet_names, sheet_head, sheet_cells, sheet_rows, merged_ranges, statistical)

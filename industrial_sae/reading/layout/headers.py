@@ -12,16 +12,20 @@ from industrial_sae.settings.base import TABLES, ReadSettings
 def mapping_for(role: str, settings: ReadSettings) -> dict[str, str]:
     """The user's header for each name; an entry for this table wins over a general one."""
     general = {k: v for k, v in settings.columns.items() if table_of(k) is None}
-    own = {k.partition(".")[2]: v for k, v in settings.columns.items() if table_of(k) == role}
-    return general | own
+    for_this_table = {
+        k.partition(".")[2]: v for k, v in settings.columns.items() if table_of(k) == role
+    }
+    return general | for_this_table
 
 
 def table_of(key: str) -> str | None:
+    """The table that a key such as "sample.id" is meant for; None if it is meant for all."""
     table, dot, _ = key.partition(".")
     return table if dot and table in TABLES else None
 
 
 def request_for(role: str, required: Sequence[str], settings: ReadSettings) -> Request:
+    """What to look for in a file: the columns that mark its header, its sheet and encoding."""
     mapped = {fold(name): fold(header) for name, header in mapping_for(role, settings).items()}
     choices = [list(map(fold, names.split("|"))) for names in required]  # a|b is either
     spellings = tuple(frozenset({*own, *(mapped.get(n, n) for n in own)}) for own in choices)
@@ -29,14 +33,20 @@ def request_for(role: str, required: Sequence[str], settings: ReadSettings) -> R
 
 
 class Headers:
+    """Finds a table's columns by their standard names, through the user's mapping."""
+
     def __init__(self, table: Table, role: str, settings: ReadSettings) -> None:
         self._table = table
         self._mapping = mapping_for(role, settings)
-        own = {header_key(header): header for header in table.frame.columns}
-        mapped = {n: own[header_key(h)] for n, h in self._mapping.items() if header_key(h) in own}
+        header_of = {header_key(header): header for header in table.frame.columns}
+        mapped = {
+            n: header_of[header_key(h)]
+            for n, h in self._mapping.items()
+            if header_key(h) in header_of
+        }
         self._names = {header: name for name, header in mapped.items()}
-        self._found = own | {header_key(name): header for name, header in mapped.items()}
-        self._own = own
+        self._found = header_of | {header_key(name): header for name, header in mapped.items()}
+        self._own = header_of
 
     def find(self, name: str) -> str | None:
         return self._found.get(header_key(name))

@@ -65,6 +65,7 @@ def match_names(
 
 
 def match_name(name: str, known: Iterable[str]) -> str | None:
+    """The known name that this one spells, if there is exactly one."""
     return match_names([name], known)[0]
 
 
@@ -132,8 +133,8 @@ def id_candidates(ids: pl.Series, known: pl.Series) -> pl.Series:
         .group_by("key")
         .agg(pl.col("known").unique().sort())
     )
-    found = wanted.join(spellings, on="key", how="left", maintain_order="left")["known"]
-    return found.to_frame().select(pl.col("known").fill_null([])).to_series()
+    matches = wanted.join(spellings, on="key", how="left", maintain_order="left")["known"]
+    return matches.to_frame().select(pl.col("known").fill_null([])).to_series()
 
 
 def nearest_id(unit: str, known: pl.Series) -> str | None:
@@ -207,8 +208,8 @@ def matched_rows(
         # Two spellings of an enterprise may share a row; two establishments may not.
         taken = rows.clear() if is_one_to_one else rows.filter(~free)
         if len(taken) or free.any():
-            found = match(wanted.gather(left), rows.filter(free), taken)
-            row = row.scatter(left, found.set(found.is_duplicated() & is_one_to_one, None))
+            matches = match(wanted.gather(left), rows.filter(free), taken)
+            row = row.scatter(left, matches.set(matches.is_duplicated() & is_one_to_one, None))
     return row, lacking.filter(row.gather(lacking).is_not_null())
 
 
@@ -236,14 +237,14 @@ def _by_stem(wanted: pl.Series, free: pl.DataFrame, _: pl.DataFrame) -> pl.Serie
         return stem.set((stem.str.len_bytes() < TAX_NUMBER).fill_null(False), None)
 
     sought, keys = firm_keys(wanted), firm_keys(free["key"])
-    found = pl.repeat(None, len(wanted), dtype=pl.UInt32, eager=True)
+    matches = pl.repeat(None, len(wanted), dtype=pl.UInt32, eager=True)
     for cut in CHECK_DIGITS if pl.concat([sought, keys]).str.len_bytes().n_unique() > 1 else ():
         for own, other in ((stems(sought, *cut), keys), (sought, stems(keys, *cut))):
             match = _only_match(own, free.with_columns(key=other))
             match = match.set(own.is_in(_stems_of_several(own, sought)).fill_null(False), None)
             if 2 * match.count() >= max(min(sought.n_unique(), len(keys)), 4):
-                found = found.fill_null(match)
-    return found
+                matches = matches.fill_null(match)
+    return matches
 
 
 def _stems_of_several(stems: pl.Series, keys: pl.Series) -> pl.Series:

@@ -14,6 +14,8 @@ BLANK = -1
 
 @dataclass(frozen=True)
 class Labels:
+    """A column as its distinct names, and each row's position among them."""
+
     names: list[str]  # all in use; sorted, unless they are periods
     index: NDArray[np.int32]  # [row] position among the names, or BLANK
 
@@ -44,6 +46,7 @@ def _labels(names: Sequence[str | None], index: NDArray[np.integer]) -> Labels:
 
 
 def factorize(column: pl.Series) -> Labels:
+    """Split a column into its distinct names and their positions."""
     if isinstance(column.dtype, pl.Enum | pl.Categorical):
         index = column.to_physical().cast(pl.Int32).fill_null(BLANK).to_numpy()
         used = column.unique().drop_nulls()

@@ -46,6 +46,7 @@ class NumberCells:
 
 
 def number_cells(column: pl.Series, stored: pl.Series | None = None) -> NumberCells:
+    """What each cell would be under either decimal mark, before the table's mark is known."""
     if column.dtype.is_numeric():
         # Through text, a single-precision 0.1 stays 0.1.
         exact = column.cast(pl.String) if column.dtype == pl.Float32 else column

@@ -74,18 +74,18 @@ def _moves(row: dict) -> str:
 
 def causes(run: RunRecord, warnings: pl.DataFrame) -> pl.DataFrame:
     """By effect. Before those, what is surely wrong or only the office can weigh."""
-    own = _Run(run, warnings)
-    gaps = {(row["variable"], row["activity"]): row for row in _gaps(own)}
-    found = [
-        *_answers(own, gaps),
+    examined = _Run(run, warnings)
+    gaps = {(row["variable"], row["activity"]): row for row in _gaps(examined)}
+    by_cause = [
+        *_answers(examined, gaps),
         *gaps.values(),
-        *_too_low(own),
-        *_non_response(own),
-        *_controls(own),
-        *_odd_changes(own),
+        *_too_low(examined),
+        *_non_response(examined),
+        *_controls(examined),
+        *_odd_changes(examined),
     ]
     order = pl.col("cause") == "contradiction", pl.col("cause") != "calibration", "effect"
-    return pl.DataFrame(found, CAUSES).sort(order, descending=True, maintain_order=True)
+    return pl.DataFrame(by_cause, CAUSES).sort(order, descending=True, maintain_order=True)
 
 
 def _gaps(own: _Run) -> Iterator[Cause]:

@@ -31,10 +31,12 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
         .group_by(CONTROL)
         .agg(magnitude=(pl.col("total").abs() + pl.col("model_total").abs()).sum())
     )
-    own = run.survey.join(sectors, on="subclass").group_by(CONTROL).agg(own=pl.col("total").sum())
+    of_survey = (
+        run.survey.join(sectors, on="subclass").group_by(CONTROL).agg(own=pl.col("total").sum())
+    )
     given = run.inputs.controls
     if given is None:
-        given = own.clear().rename({"own": "total"})
+        given = of_survey.clear().rename({"own": "total"})
     otherwise = (
         pl.when(spares_answers(run))
         .then("model_total")
@@ -50,7 +52,7 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
         .group_by("variable", pl.col("activity").alias("sector"), "province")
         .agg(pl.col(ADDITIVE).sum())
         .join(magnitude, on=CONTROL, how="left")
-        .join(own, on=CONTROL, how="left")
+        .join(of_survey, on=CONTROL, how="left")
         .join(run.calibration.select(*CONTROL, listed="control"), on=CONTROL, how="left")
         .join(given.rename({"total": "given"}), on=CONTROL, how="full", coalesce=True)
         .with_columns(
@@ -67,6 +69,7 @@ def with_a_control(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
 
 
 def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.DataFrame:
+    """The controls that the districts do not add up to, beyond rounding."""
     total, control = pl.col("total"), pl.col("control")
     allowed = rounding + ROUNDING * (pl.col("magnitude") + control.abs())
     message = pl.format(
@@ -77,6 +80,7 @@ def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.D
 
 
 def calibration_table_differs(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
+    """The rows of the stored calibration that disagree with the stored estimates."""
     both = with_a_control(run, totals).join(
         run.calibration, on=CONTROL, how="full", coalesce=True, suffix="_listed"
     )
@@ -96,6 +100,7 @@ def calibration_table_differs(run: RunRecord, totals: pl.DataFrame) -> pl.DataFr
 
 
 def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
+    """The cells whose total is not what the calibration rule gives."""
     gap = pl.col("control") - pl.col("model_total")
     if run.settings.calibration == "none":
         gap = pl.lit(0.0)
@@ -129,6 +134,7 @@ def impossible_counts(run: RunRecord) -> pl.DataFrame:
 
 
 def unequal_sums(run: RunRecord) -> Iterator[pl.DataFrame]:
+    """The totals that are not the sum of their areas or of their activities."""
     rows = run.estimates.select(*KEYS, "province", *ADDITIVE)
     cells = rows.filter(activity_level="subclass", area_level="district")
     # Parts of both signs leave rounding that is large beside their sum.
@@ -170,6 +176,7 @@ def unequal_sums(run: RunRecord) -> Iterator[pl.DataFrame]:
 
 
 def wrong_errors(run: RunRecord) -> pl.DataFrame:
+    """The errors and intervals that do not follow from their own parts."""
     total, model, rmse = pl.col("total"), pl.col("model_total"), pl.col("rmse")
     expected = (pl.col("model_rmse") ** 2 + (total - model) ** 2).sqrt()
     allowed = ROUNDING * (total.abs() + model.abs() + rmse)

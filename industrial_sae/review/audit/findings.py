@@ -35,4 +35,5 @@ def findings(check: str, rows: pl.DataFrame, message: pl.Expr, size: pl.Expr) ->
 
 
 def gathered(parts: list[pl.DataFrame]) -> pl.DataFrame:
+    """Findings as one table, which has its columns even when there are none."""
     return pl.concat([pl.DataFrame(schema=SCHEMA), *parts])

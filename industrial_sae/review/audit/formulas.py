@@ -69,15 +69,16 @@ def _of_controls(run: RunRecord, signs: Floats) -> pl.DataFrame:
 
 
 def wrong_ratios(run: RunRecord) -> Iterator[pl.DataFrame]:
+    """The ratios that are not the quotient of their stored totals."""
     ratios = ratio_parts(run.settings.ratios, run.variables)
     shares = shares_among(ratios, run.settings, run.inputs.sample)
     for name, parts in ratios.items():
         rows = run.ratios.filter(variable=name)
         for side, part in zip(("top", "bottom"), parts, strict=True):
             is_estimated = part in run.variables  # else it is a column: employment or units
-            own = run.estimates.filter(variable=part if is_estimated else run.variables[0])
+            of_part = run.estimates.filter(variable=part if is_estimated else run.variables[0])
             value = pl.col("total" if is_estimated else part).alias(side)
-            rows = rows.join(own.select(*KEYS[1:], value), on=KEYS[1:], how="left")
+            rows = rows.join(of_part.select(*KEYS[1:], value), on=KEYS[1:], how="left")
         expected = (pl.col("top") / pl.col("bottom")).clip(None, 1 if name in shares else None)
         wrong = rows.filter(
             pl.col("bottom").ne_missing(0),

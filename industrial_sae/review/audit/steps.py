@@ -52,12 +52,15 @@ def audit(
 
 
 class Opening(NamedTuple):
+    """A run as far as it could be opened, and the damage to its files."""
+
     run: RunRecord | None  # None if it is too damaged to read
     damage: list[Fault]
     is_hashed: bool
 
 
 def open_for_audit(run: RunSource) -> Opening:
+    """Open a run even if it is damaged, since the audit must report that too."""
     if isinstance(run, RunRecord):
         return Opening(run, [], False)
     folder, damage = Path(run), list[Fault]()
@@ -80,6 +83,7 @@ def audit_of(
     low: float = FACTOR_LOW,
     high: float = FACTOR_HIGH,
 ) -> Audit:
+    """Run every check that the state of the files allows."""
     run, damage, is_hashed = opening
     remarks = ["Every file matches its hash."] if is_hashed and not damage else []
     try:

@@ -13,6 +13,7 @@ NOTICEABLE = 1e-9
 
 
 def doubts(run: RunRecord, totals: pl.DataFrame, low: float, high: float) -> Iterator[pl.DataFrame]:
+    """The audit's warnings, one kind after another."""
     sectors = run.inputs.sectors.select(activity="nace", sector=run.calibrate_by)
     subclasses = run.estimates.filter(activity_level="subclass").join(sectors, on="activity")
     behind = _behind_the_gap(run, subclasses.filter(area_level="province"), totals)
@@ -46,7 +47,7 @@ def _behind_the_gap(run: RunRecord, provinces: pl.DataFrame, totals: pl.DataFram
     The survey's estimator gives each subclass its own part of the control. A given control is
     split by employment, so a subclass stands out when its value per employee does.
     """
-    own = run.survey.select("variable", "province", activity="subclass", own="total")
+    of_survey = run.survey.select("variable", "province", activity="subclass", own="total")
     by_employment = pl.col("employment") / pl.col("employment").sum().over(CONTROL)
     part = (
         pl.when(pl.col("given").is_null())
@@ -58,7 +59,7 @@ def _behind_the_gap(run: RunRecord, provinces: pl.DataFrame, totals: pl.DataFram
         *CONTROL, "given", "control", gap=pl.col("control") - pl.col("model_total")
     )
     return (
-        provinces.join(own, on=["variable", "province", "activity"])
+        provinces.join(of_survey, on=["variable", "province", "activity"])
         .join(gaps, on=CONTROL)
         .with_columns(pull=(part - pl.col("model_total")) * direction)
         .filter(pl.col("pull") >= 0)

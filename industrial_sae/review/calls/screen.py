@@ -169,17 +169,17 @@ def _screened(inputs: Inputs, settings: Settings) -> Calls:
     settings = with_trusted(settings, likenesses(inputs, encoded), notes)
     rules = all_rules(settings, encoded.survey.variables)
     listed = encode_covariates(inputs, encoded, settings)
-    found = suspects(inputs, encoded, settings, rules, previous_of(listed))
-    errors, silent = zip(*_errors_and_silence(inputs, encoded, listed, found), strict=True)
-    sampling = sampling_errors(found, errors)
-    table = ranked_answers(inputs.sample, found, rules, sampling)
+    suspected = suspects(inputs, encoded, settings, rules, previous_of(listed))
+    errors, silent = zip(*_errors_and_silence(inputs, encoded, listed, suspected), strict=True)
+    sampling = sampling_errors(suspected, errors)
+    table = ranked_answers(inputs.sample, suspected, rules, sampling)
     by_firm = table.group_by("id", maintain_order=True).agg(
         left=(pl.col("suspicion") * pl.col("impact")).sum()
     )
     left = (
         np.append(by_firm["left"].to_numpy()[::-1].cumsum()[::-1], 0)
-        / len(found)
-        / len(found[0].size)
+        / len(suspected)
+        / len(suspected[0].size)
     )
     curve = pl.DataFrame(
         {"calls": np.arange(len(left)), "error_left": left, "sampling_error": sampling.mean()}

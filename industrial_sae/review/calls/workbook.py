@@ -37,6 +37,7 @@ MOST_SILENT, FEWEST_CHARTED = 200, 20
 def write_calls(
     path: Path, calls: pl.DataFrame, curve: pl.DataFrame, silent: pl.DataFrame, recommended: int
 ) -> None:
+    """Write the workbook. An existing one is never replaced, since it may hold a clerk's work."""
     if path.suffix.lower() != ".xlsx":
         raise InputError(Fault(str(path), "is not a workbook's name", "End the name in .xlsx."))
     if path.exists():

@@ -34,6 +34,7 @@ LARGEST_RESIDUALS = 5
 
 
 def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
+    """The units, fits, cells and notes behind one variable of one subclass."""
     subclass = find_subclass(run, code)
     variable = find_variable(run, variable or run.variables[0])
     units = observed_units(run, variable)

@@ -16,6 +16,7 @@ def term_name(term: Term) -> str:
 
 
 def tell_measure(page: Page, measure: Measure, units: pl.DataFrame) -> None:
+    """Say how covariates make up the size measure, with the largest units as examples."""
     page.heading("The size measure x, which takes employment's place")
     page.say(
         "x = the sum of coefficient * amount, counted in employees. A covariate's value counts up"
@@ -39,16 +40,16 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
     if steps.is_empty():
         page.say("Every valid unit has the value 0, so 0 is predicted.")
     for (part,), rows in steps.group_by("part", maintain_order=True):
-        own = factors.filter(part=part)
+        of_part = factors.filter(part=part)
         if factors["part"].n_unique() > 1:
             page.heading(f"The {part}, which are {'added' if part == 'gains' else 'subtracted'}")
         page.say("rate = the rate above + credibility (the mean of its units - the rate above):")
-        rates = own.filter(factor="rate").select("activity", "mean", "credibility", "value")
+        rates = of_part.filter(factor="rate").select("activity", "mean", "credibility", "value")
         page.table(
             ["code", "mean", "credibility", "rate"],
             ([code, *(figure(n, DIGITS) for n in numbers)] for code, *numbers in rates.rows()),
         )
-        borrowed = own.filter(factor="borrowed", level="subclass")
+        borrowed = of_part.filter(factor="borrowed", level="subclass")
         for lent, power in borrowed["mean", "credibility"].rows():
             page.say(
                 f"Times the large units' relative rate, {figure(lent, DIGITS)}, to the power"
@@ -66,12 +67,14 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
             else "Size 1 is the upper half of the small units' range, size 2 the quarter below, and"
             " so on; size 0 has no known size."
         )
-        borrows = ", and borrows from the large units likewise" * ("borrowed" in own["factor"])
+        borrows = ", and borrows from the large units likewise" * ("borrowed" in of_part["factor"])
         page.say(
             "The area factor u is shrunk in the same way,"
             f" from the district's over all activities{borrows}:"
         )
-        common = dict(own.filter(factor="area", level="district").select("area", "value").rows())
+        common = dict(
+            of_part.filter(factor="area", level="district").select("area", "value").rows()
+        )
         headers = ["district", "size class", "X", "district's factor", "u", "amount"]
         page.table(headers, _district_lines(rows, common), text=(0, 1))
         page.say("amount = rate * u * (the sum of X s over the size classes).")

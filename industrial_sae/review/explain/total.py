@@ -132,6 +132,7 @@ class TotalExplanation(Printable):
 
 
 def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) -> TotalExplanation:
+    """What makes up one total: its answers, its predictions, its calibration and its error."""
     variable = find_variable(run, variable or run.variables[0])
     rows = run.estimates.filter(variable=variable).with_row_index("row")
     total = _find(run, rows, sector, area)

@@ -18,6 +18,8 @@ IN_CAUSES = (SUSPECT, "large_non_response", "stale_control", "control_missing")
 
 
 class Point(NamedTuple):
+    """One thing to look at, with a link to its place in the report."""
+
     lead: str
     detail: str
     anchor: str
@@ -56,10 +58,10 @@ def attention(
 
 def _imprecise(sections: Sequence[Section]) -> Iterator[Point]:
     for limit in (UNRELIABLE, CAUTION):
-        found = [(row, s) for s in sections for row in s.above(limit).to_dicts()]
-        if found:
-            row, worst = max(found, key=lambda pair: pair[0]["larger_cv"])
-            lead = f"{counted(len(found), 'district total')} with a CV over {limit:.0%}."
+        imprecise = [(row, s) for s in sections for row in s.above(limit).to_dicts()]
+        if imprecise:
+            row, worst = max(imprecise, key=lambda pair: pair[0]["larger_cv"])
+            lead = f"{counted(len(imprecise), 'district total')} with a CV over {limit:.0%}."
             detail = f"The highest is {worst.label} in {row['area']}, {percent(row['larger_cv'])}."
             yield Point(lead, detail, worst.anchor)
             return

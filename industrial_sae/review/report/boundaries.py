@@ -20,6 +20,8 @@ SUFFIX = re.compile(r"\(comarca\)\s*$", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Shape:
+    """One outline of the file, and the district that it was matched to, if any."""
+
     name: str
     district: str | None
     rings: list[Floats]

@@ -25,6 +25,8 @@ class Regression:
 
 @dataclass(frozen=True)
 class Checks:
+    """The tests of bias, of goodness of fit, and of intervals that lie apart."""
+
     areas: int
     bias: Regression | None  # None when the model gives every area the same value
     wald: float  # chi-squared, on as many degrees of freedom as areas

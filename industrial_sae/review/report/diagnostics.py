@@ -10,10 +10,10 @@ from industrial_sae.runs.record import RunRecord
 def against_direct(districts: pl.DataFrame, direct: pl.DataFrame) -> pl.DataFrame:
     """The districts with a sampling error. ``model`` and ``direct`` are less the fixed part,
     which both totals share and which would make any model look right."""
-    own = direct.select("sampled", "variance", "fixed", area="district", whole="total")
+    of_districts = direct.select("sampled", "variance", "fixed", area="district", whole="total")
     return (
         districts.select("area", "total", "robust_rmse", "robust_cv")
-        .join(own.filter(pl.col("variance") > 0), on="area", maintain_order="left")
+        .join(of_districts.filter(pl.col("variance") > 0), on="area", maintain_order="left")
         .with_columns(
             model=pl.col("total") - pl.col("fixed"),
             direct=pl.col("whole") - pl.col("fixed"),
@@ -25,8 +25,8 @@ def against_direct(districts: pl.DataFrame, direct: pl.DataFrame) -> pl.DataFram
 def small_residuals(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
     """Each valid small unit's standardised residual, under the fit that its subclass uses."""
     fits = run.fits.filter(pl.col("sigma2_e").ne_missing(0), variable=variable, stratum="small")
-    found = fit_residuals(run, variable, units, fits).filter("own", stratum="small")
-    return found.filter(pl.col("fitted") != 0, pl.col("residual").is_finite()).sort("id")
+    residuals = fit_residuals(run, variable, units, fits).filter("own", stratum="small")
+    return residuals.filter(pl.col("fitted") != 0, pl.col("residual").is_finite()).sort("id")
 
 
 def model_shares(run: RunRecord, variable: str) -> pl.DataFrame:
@@ -38,11 +38,11 @@ def model_shares(run: RunRecord, variable: str) -> pl.DataFrame:
         .agg(employment=pl.col("small_employment").sum())
         .collect()
     )
-    own = pl.col("fitted_on") == pl.col("subclass")
+    is_own_fit = pl.col("fitted_on") == pl.col("subclass")
     level = (
         pl.when(pl.col("fitted_on") == ALL)
         .then(pl.lit("all activities"))
-        .when(own)
+        .when(is_own_fit)
         .then(pl.lit("the subclass"))
         .otherwise(pl.format("{}-digit code", fitted_digits()))
     )
@@ -51,7 +51,11 @@ def model_shares(run: RunRecord, variable: str) -> pl.DataFrame:
         run.fits.filter(variable=variable, stratum="small")
         .join(predicted, on="subclass")
         .group_by("model", level=level)
-        .agg(pl.col("employment").sum(), subclasses=pl.len(), digits=(fitted_digits() + own).max())
+        .agg(
+            pl.col("employment").sum(),
+            subclasses=pl.len(),
+            digits=(fitted_digits() + is_own_fit).max(),
+        )
         .with_columns((sizes / sizes.sum()).name.suffix("_share"))
         .sort("model", "digits", "level", descending=[False, True, False])
     )

@@ -62,6 +62,7 @@ def write_report(
     boundary_name: str | None,
     earlier: RunSource | None,
 ) -> Audit:
+    """Write the report, and return the audit that it shows."""
     require_page_name(out, boundaries)
     if boundary_name is not None and boundaries is None:
         logger.warning("warning: the boundary name has no effect without boundaries.")
@@ -103,13 +104,15 @@ def _contents(
     direct, names = direct_estimates(run), names_of(run, language="en")
     source = earlier or store.previous_folder(run)
     before = store.opened(source, FOR_CHANGES) if source else None
-    found = None
+    compared = None
     if before:
         from industrial_sae.years.changes import changes  # which loads numba
 
-        found = changes(before, run)
+        compared = changes(before, run)
     parts = [
-        sections.section(run, names, variable, direct, bool(atlas), found.table if found else None)
+        sections.section(
+            run, names, variable, direct, bool(atlas), compared.table if compared else None
+        )
         for variable in run.variables
     ]
     notes = unranked(run.notes).filter(pl.col("kind") != "influential")
@@ -125,7 +128,7 @@ def _contents(
         "names": names,
         "official": run.settings.traits.is_frozen,
         "ratios": [_ratio(run, name) for name in run.settings.ratios],
-        "changes": found,
+        "changes": compared,
         "then": before and (before.settings.period or "Earlier"),
         "limits": sections,
         "defaults": defaults,

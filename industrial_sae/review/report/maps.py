@@ -15,6 +15,8 @@ SIZE, MOST_CORNERS, MOST_LABELS, SHADES = 1000, 80_000, 40, 5
 
 @dataclass(frozen=True)
 class Outline:
+    """One shape as an SVG path, and where its number goes."""
+
     district: str | None
     path: str
     centre: tuple[int, int]
@@ -22,6 +24,8 @@ class Outline:
 
 @dataclass(frozen=True)
 class Atlas:
+    """The drawn map, and the districts and shapes that found no partner."""
+
     width: int
     height: int
     outlines: list[Outline]
@@ -32,11 +36,14 @@ class Atlas:
 
 @dataclass(frozen=True)
 class Shading:
+    """Each district's shade, and the legend of the shades."""
+
     shades: dict[str, int]
     legend: list[tuple[int, str]]
 
 
 def draw(shapes: Sequence[Shape], districts: Sequence[str]) -> Atlas:
+    """Project the shapes, and fit them to the page."""
     rings = _projected(shapes)
     points = [np.vstack(own) for own in rings]
     frame = np.vstack([own for own, s in zip(points, shapes, strict=True) if s.district])
@@ -112,6 +119,7 @@ def _centre(rings: list[Floats]) -> tuple[int, int]:
 
 
 def by_quantiles(values: Mapping[str, float | None]) -> Shading:
+    """Shade the districts in classes of about equal size."""
     known = {name: value for name, value in values.items() if value is not None}
     if not known:
         return Shading({}, [])

@@ -37,6 +37,8 @@ class Factors:
 
 @dataclass(frozen=True)
 class Section:
+    """One variable's tables, charts, maps and checks."""
+
     name: str
     label: str
     unit: str | None
@@ -75,23 +77,24 @@ def section(
     mapped: bool,
     changes: pl.DataFrame | None,
 ) -> Section:
+    """Gather them from a run."""
     total, employment = pl.col("total"), pl.col("employment")
-    own = by_sector(run).filter(variable=variable)
+    of_variable = by_sector(run).filter(variable=variable)
     if changes is not None:
         beside = changes.select(
             *KEYS, "earlier_total", "change_pct", "robustly_significant", "series_break"
         )
-        own = own.join(beside, on=KEYS, how="left", maintain_order="left")
-    own = (
-        own.with_columns(
+        of_variable = of_variable.join(beside, on=KEYS, how="left", maintain_order="left")
+    of_variable = (
+        of_variable.with_columns(
             robust_cv=cv_of("total", pl.col("robust_rmse")),
             per_employee=pl.when(employment > 0).then(total / employment),
         )
         .fill_nan(None)
         .with_columns(larger_cv=pl.max_horizontal("cv", "robust_cv"))
     )
-    rows = all_activities(own, variable)
-    sectors = own.filter(activity_level=run.calibrate_by, area_level="region")
+    rows = all_activities(of_variable, variable)
+    sectors = of_variable.filter(activity_level=run.calibrate_by, area_level="region")
     districts, units = rows.filter(area_level="district"), observed_units(run, variable)
     pairs = diagnostics.against_direct(districts, direct.filter(variable=variable))
     tested = pairs.filter(pl.col("sampled") >= LEAST_SAMPLED)

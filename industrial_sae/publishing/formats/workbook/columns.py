@@ -31,6 +31,7 @@ def scale_of(edition: Edition, variable: str) -> int:
 
 
 def sign_of(edition: Edition, mark: str) -> str:
+    """The sign that stands for a mark in this edition."""
     return {
         **SIGNS,
         CONFIDENTIAL: edition.settings.confidential_symbol,

@@ -55,6 +55,7 @@ def write_method(book: Book, name: str) -> None:
 
 
 def write_legend(book: Book, name: str) -> None:
+    """Write the sheet that says what each sign means."""
     edition, say = book.edition, book.edition.say
 
     def term(mark: str) -> str:

@@ -24,6 +24,8 @@ WIDEST_TEXT, WIDEST_WORD, LINE = 34, 20, 13.5
 
 
 class Heading(NamedTuple):
+    """The lines above a table: its title, what it holds, and the key to its signs."""
+
     title: str
     about: str
     key: str  # what the signs mean
@@ -31,6 +33,8 @@ class Heading(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a sheet, and how it is shown."""
+
     header: str
     values: pl.Series
     number_format: str | None = None  # None for text
@@ -116,6 +120,7 @@ class Book:
 
 
 def write_text(sheet: Any, line: int, at: int, text: str, style: Any) -> None:
+    """Write a cell as plain text, even where it looks like a formula or like markup."""
     # xlsxwriter takes a string between <r> and </r> for its own markup.
     sheet.write_string(line, at, text + " " if text.endswith("</r>") else text, style)
 
@@ -126,14 +131,14 @@ def amount_format(decimals: int) -> str:
 
 def _format(column: Column, mark: str | None, is_figure: bool) -> str:
     """A sign is part of the format, so the cell stays a number. Blanks keep the digits in line."""
-    own = column.number_format if is_figure and column.number_format else "@"
+    number_format = column.number_format if is_figure and column.number_format else "@"
     if mark == RAISED and is_figure:
-        return f'"{RAISED_SIGN}"{own}'
+        return f'"{RAISED_SIGN}"{number_format}'
     if not column.signed:
-        return own
+        return number_format
     sign = SIGNS.get(mark or "", "") if is_figure else ""
     after = (sign and f'"{sign}"') + "_0" * (2 - len(sign))
-    return ";".join(part + after for part in own.split(";"))
+    return ";".join(part + after for part in number_format.split(";"))
 
 
 def _width(column: Column) -> float:
