@@ -51,6 +51,8 @@ def test_a_page_runs_from_top_to_bottom(page, cli, demo, monkeypatch):
     if page.name == "tutorial.md":
         before, after = (cli("audit", f"runs/{name}").out for name in ("2003", "2003c"))
         assert "E08673" in before and "net_sales: the model and the control" not in after
+        assert "<h2>Value added (thousand euros)" in Path("series/series.html").read_text("utf-8")
+        assert "<h2>Value added<" in Path("plans/2004/plan.html").read_text("utf-8")
 
 
 def test_links_lead_somewhere():

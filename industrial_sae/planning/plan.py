@@ -13,6 +13,7 @@ from industrial_sae.inputs.auxiliary.covariates import DOUBTED, PER_EMPLOYEE, co
 from industrial_sae.inputs.auxiliary.previous import earlier_rows
 from industrial_sae.inputs.survey.counts import yes_no_columns
 from industrial_sae.inputs.survey.directory import REQUIRED
+from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.notes import Notes
 from industrial_sae.planning.allocation import (
     FREE,
@@ -28,6 +29,7 @@ from industrial_sae.planning.frame import Frame, read_frame
 from industrial_sae.planning.result import Plan, PlanSource, opened_plan
 from industrial_sae.reading.table import Source
 from industrial_sae.reading.values.keys import matched_rows
+from industrial_sae.runs.names import names_of
 from industrial_sae.runs.notes.ranking import ranked
 from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.store.folder import opened
@@ -72,7 +74,8 @@ def plan(
     if asked.rotation and after is None:
         raise InputError(Fault("rotation", "has no sample to renew", "Give --after PLAN too."))
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
-    frame = read_frame(sources, asked, None if previous is None else opened(previous, ()))
+    run = None if previous is None else opened(previous, ())
+    frame = read_frame(sources, asked, run)
     before = None if after is None else _earlier_units(opened_plan(after), frame)
     # Under the same random numbers, a chance that rested on the unit's own answer would be biased.
     known, notes = anticipated(frame, uses_own_answers=after is None), Notes(frame.inputs.notes)
@@ -112,6 +115,9 @@ def plan(
         "questions": _questions(frame),
         "settings": asked.model_dump(mode="json", exclude_unset=True),
     }
+    if run:
+        names = names_of(run, language="en")
+        summary["labels"] = {name: names.label(VARIABLE, name) for name in known.variables}
     _note_assumptions(notes, frame, chance, summary["renewed"])
     return Plan(
         _field_list(frame, chance, selected),

@@ -90,7 +90,7 @@ class Plan(Printable):
         from industrial_sae.display.charts import lines_chart, pairs_chart  # which load matplotlib
         from industrial_sae.display.html import write_page
 
-        sections = []
+        labels, sections = self.summary.get("labels", {}), []
         for name in self._levels["variable"]:
             curve = self.curve.filter(variable=name)
             rows = self.expected.filter(variable=name, activity_level=ALL, area_level="district")
@@ -103,7 +103,7 @@ class Plan(Printable):
             bars = {"Now": 100 * shown["current_cv"], "Planned": 100 * shown["expected_cv"]}
             sections.append(
                 {
-                    "name": name,
+                    "name": labels.get(name, name),
                     "curve": lines_chart(
                         curve["size"], lines, len(self.sample), "Sample size", "CV, %"
                     ),
@@ -112,7 +112,8 @@ class Plan(Printable):
                 }
             )
         warnings = self.notes.filter(pl.col("kind").is_in(OF_THE_WHOLE))["message"].to_list()
-        values = {"sentences": self._sentences(), "levels": self._levels.rows(), "shown": MOST_BARS}
+        levels = [(labels.get(name, name), *cvs) for name, *cvs in self._levels.rows()]
+        values = {"sentences": self._sentences(), "levels": levels, "shown": MOST_BARS}
         write_page(path, __package__, "plan.html", sections=sections, warnings=warnings, **values)
 
 

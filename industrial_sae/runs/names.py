@@ -41,6 +41,11 @@ class Names:
         of_count = self.language("name.establishments") if variable in self.counts else None
         return self._field(VARIABLE, variable, "unit") or of_count
 
+    def title(self, variable: str) -> str:
+        """A variable's label with its unit, for a heading."""
+        label, unit = self.label(VARIABLE, variable), self.unit(variable)
+        return f"{label} ({unit})" if unit else label
+
     def scale(self, variable: str) -> int | None:
         """What the office wants its printed figures divided by."""
         return SCALES.get(self.given.get((VARIABLE, variable, "shown_in"), ""))

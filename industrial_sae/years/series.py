@@ -13,6 +13,7 @@ from industrial_sae.display.html import write_page
 from industrial_sae.display.text import SIGNIFICANT, Page, Printable, figure
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.estimation.data.names import ALL, NORMAL_95
+from industrial_sae.runs.names import Names, names_of
 from industrial_sae.runs.record import (
     FOR_CHANGES,
     FOR_REGROUPING,
@@ -37,6 +38,7 @@ class Series(Printable):
     table: pl.DataFrame
     periods: list[str]
     warnings: list[str]
+    names: Names | None = None  # the latest run's labels, for the page of charts
 
     def page(self) -> Page:
         page = Page()
@@ -61,11 +63,11 @@ class Series(Printable):
 
     def _by_area(self) -> dict[str, dict[tuple[str, str], list[dict]]]:
         """Over all activities."""
-        found: dict[str, dict[tuple[str, str], list[dict]]] = {}
+        by_variable: dict[str, dict[tuple[str, str], list[dict]]] = {}
         for row in self.table.filter(activity_level=ALL).to_dicts():
-            areas = found.setdefault(row["variable"], {})
+            areas = by_variable.setdefault(row["variable"], {})
             areas.setdefault((row["area_level"], row["area"]), []).append(row)
-        return found
+        return by_variable
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write series.csv and a page of charts, series.html, to a new folder.
@@ -78,7 +80,11 @@ class Series(Printable):
         ...     sae.series(runs).save(f"{folder}/series")
         """
         sections = [
-            {"name": name, "areas": len(areas), "charts": _charts(list(areas.values()))}
+            {
+                "name": self.names.title(name) if self.names else name,
+                "areas": len(areas),
+                "charts": _charts(list(areas.values()), self.names),
+            }
             for name, areas in self._by_area().items()
         ]
         with new_folder(Path(path)) as draft:
@@ -97,17 +103,18 @@ def _change(row: dict) -> str:
     ).strip()
 
 
-def _charts(areas: list[list[dict]]) -> list[dict[str, Any]]:
+def _charts(areas: list[list[dict]], names: Names | None) -> list[dict[str, Any]]:
     """The widest and largest areas, in the table's order."""
     from industrial_sae.display.charts import level_chart  # which loads matplotlib
 
+    label = names.label if names else area_label
     ranked = sorted(
         range(len(areas)),
         key=lambda at: (AREA_RANK[areas[at][0]["area_level"]], -abs(areas[at][-1]["total"])),
     )
     return [
         {
-            "title": area_label(rows[0]["area_level"], rows[0]["area"]),
+            "title": label(rows[0]["area_level"], rows[0]["area"]),
             "image": level_chart(
                 *(
                     [row[name] for row in rows]
@@ -185,4 +192,5 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
         "area",
         maintain_order=True,
     )
-    return Series(table.drop("earlier_total"), [each["period"][0] for each in blocks], warnings)
+    periods = [each["period"][0] for each in blocks]
+    return Series(table.drop("earlier_total"), periods, warnings, names_of(run, language="en"))

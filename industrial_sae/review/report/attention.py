@@ -37,7 +37,9 @@ def attention(
         yield Point("Audit failure.", f"{TITLES[str(check)]}: {len(rows):,}.", "audit")
     labels = {section.name: section.label for section in sections}
     for variable, lead, message in leading(verdict.causes)["variable", "lead", "message"].rows():
-        yield Point(lead.replace(f"{variable}:", f"{labels.get(variable)}:", 1), message, "audit")
+        label = labels.get(variable)
+        detail = message.replace(f" for {variable} in ", f" for {label} in ", 1)
+        yield Point(lead.replace(f"{variable}:", f"{label}:", 1), detail, "audit")
     if breaks:
         yield Point("The two periods are not alike.", " ".join(breaks), sections[0].anchor)
     yield from _imprecise(sections)
