@@ -19,7 +19,7 @@ def tell(text: str) -> None:
 
 def with_subject(note: dict[str, Any]) -> str:
     """A note's message, followed by the variable and the unit that it is about."""
-    about = ", ".join(filter(None, (note["variable"], note["id"])))
+    about = ", ".join(filter(None, (note["variable"], note["id"] and f"unit {note['id']}")))
     return f"{note['message']} ({about})" if about else str(note["message"])
 
 

@@ -49,6 +49,11 @@ class UnitModel:
         """Whether its values are chances, and answers of 1 or 0."""
         return isinstance(self.fit.reference, ChanceModel)
 
+    @property
+    def has_one_error(self) -> bool:
+        """Whether the reference gives the values too, so that its error is the estimator's own."""
+        return isinstance(self.fit.chosen, Reference)
+
     @cached_property
     def observed(self) -> Integers:
         """The rows that have an answer."""

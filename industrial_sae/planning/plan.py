@@ -160,7 +160,7 @@ def _fixed_chances(frame: Frame, known: Anticipated, notes: Notes) -> Floats:
             f"{counted(len(closed), 'establishment')} that the survey found closed will not be"
             " asked:"
             f" {listed(closed)}. Take them out of the directory, or next year's run will"
-            " predict them."
+            " predict them. The plan stays valid."
         )
         notes.add("warning", "closed_in_directory", message, value=len(closed))
     if settings.rest:
@@ -274,7 +274,7 @@ def _current_design(
         current = np.where(before["probability"] > 0, before["probability"], current)
     return np.where(
         is_free, current, problem.units.fixed
-    ), f"this year's design, with {is_in.sum():,.0f} of these units"
+    ), f"this year's design ({is_in.sum():,.0f} of its units remain)"
 
 
 def _curve(

@@ -47,17 +47,19 @@ class Plan(Printable):
         )
 
     def _sentences(self) -> list[str]:
-        own, gain = (
-            self.summary,
-            (self._levels["expected_cv"] / self._levels["current_cv"]).fill_nan(1).mean(),
-        )
+        own = self.summary
+        gains = (self._levels["expected_cv"] / self._levels["current_cv"]).fill_nan(1).to_numpy()
+        least, most = (f"{each:.0%}" for each in (gains.min(), gains.max()))
         sentences = [
             f"The sample has {counted(len(self.sample), 'establishment')} of {len(self.units):,}:"
             f" {own['large']:,} large ones, {own['certain']:,} small ones that are taken with"
             f" certainty, and {own['drawn']:,} that are drawn, each with a chance of"
             f" {percent(own['floor'])} at least.",
-            f"The districts' errors should be {gain:.0%} of those of {own['compared_with']}.",  # type: ignore[str-bytes-safe]
+            f"The districts' errors should be {gains.mean():.0%} of those of"
+            f" {own['compared_with']}.",
         ]
+        if least != most:
+            sentences.append(f"By variable, that is from {least} to {most}.")
         if own["renewed"] is not None:
             sentences.append(f"Of the drawn units, {own['renewed']:.0%} are new.")
         return sentences

@@ -98,11 +98,12 @@ def area_page(
         names = names_of(run, None, spoken)
     rows = table.filter(activity_level=ALL)
     of_area = rows.filter(area_level=level, area=area)
-    of_whole = {"district": ("province", of_area["province"][0]), "province": ("region", ALL)}.get(
-        level
-    )
+    province = of_area["province"][0]
+    has_neighbours = rows.filter(area_level="district", province=province)["area"].n_unique() > 1
+    of_whole = ("province", province) if level == "district" and has_neighbours else ("region", ALL)
+    is_region = level == "region"
     shares = quality.filter(indicator="observed_share", area_level=level, area=area)
-    wholes = rows.filter(area_level=of_whole[0], area=of_whole[1]) if of_whole else rows.clear()
+    wholes = rows.clear() if is_region else rows.filter(area_level=of_whole[0], area=of_whole[1])
     facts = of_area.join(
         wholes.select("variable", whole="total", whole_step="rounded_to", whole_flag="flag"),
         on="variable",
@@ -118,7 +119,7 @@ def area_page(
         run,
         names,
         names.label(level, area),
-        of_whole and names.label(*of_whole),
+        None if is_region else names.label(*of_whole),
         of_area["earlier_period"][0],
     )
     return words.page(of_area, facts.to_dicts())
@@ -191,6 +192,11 @@ class _Words:
             say("area.reported_means"),
             *[say("area.changes")] * bool(self.then),
         ]
+        no_change = [row for row in rows if self.then and row["change"] is None]
+        if any(row["series_break"] for row in no_change):
+            notes.append(f"{say('mark.break').capitalize()}: {say('legend.break')}")
+        if not all(row["series_break"] for row in no_change):
+            notes.append(f"{say('column.change')}: {say('legend.change')}")
         flags = {row["flag"] for row in rows}
         notes += [say("area.withheld")] * (CONFIDENTIAL in flags)
         notes += [
@@ -219,6 +225,8 @@ class _Words:
         say, (name, unit) = self.say, self._name(row)
         total = f"{self._figure(row, 'total')} {unit}".strip()
         yield say("area.lead", variable=name, area=self.area, total=total)
+        if row["flag"] == NOT_REVISED:
+            yield say("area.kept")
         if self._range(row).text:
             yield say(
                 "area.range", lower=self._figure(row, "lower"), upper=self._figure(row, "upper")
@@ -232,11 +240,12 @@ class _Words:
             yield say(f"area.{key}", change=say.percent(abs(change)), period=self._period)
 
     @cached_property
+    def _ratios(self) -> dict[str, tuple[str, str]]:
+        return ratio_parts(self.run.settings.ratios, self.run.variables)
+
+    @cached_property
     def _shares(self) -> list[str]:
-        run = self.run
-        return shares_among(
-            ratio_parts(run.settings.ratios, run.variables), run.settings, run.inputs.sample
-        )
+        return shares_among(self._ratios, self.run.settings, self.run.inputs.sample)
 
     @property
     def _period(self) -> str:
@@ -252,7 +261,10 @@ class _Words:
 
     def _name(self, row: Row) -> Cell:
         name = row["variable"]
-        return Cell(self.names.label(VARIABLE, name), self.names.unit(name) or row["unit"] or "")
+        return Cell(
+            self.names.label(VARIABLE, name),
+            self.names.unit_or_of_parts(name, self._ratios) or row["unit"] or "",
+        )
 
     def _estimate(self, row: Row) -> Cell:
         text = "" if row["total"] is None else self._figure(row, "total")
@@ -268,6 +280,8 @@ class _Words:
         )
 
     def _reported(self, row: Row) -> Cell:
+        if row["reported"] == 1 and row["lower"] != row["upper"]:  # so it was rounded up
+            return Cell(self.say("area.nearly_all"))
         return Cell("" if row["reported"] is None else self.say.percent(row["reported"], ".0f"))
 
     def _share(self, row: Row) -> str:

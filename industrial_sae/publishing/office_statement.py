@@ -33,9 +33,7 @@ class Publication(Printable):
     _account: str
     _verified: list[str]
     _ratios: list[str]
-    warnings: list[
-        str
-    ]  # on the key, the labels, the language, and what is not alike in the periods
+    warnings: list[str]  # on the key, the labels, figures not revised, and periods not alike
     below_reported: pl.DataFrame
     given_away: pl.DataFrame
     _axes: Axes
@@ -64,17 +62,15 @@ class Publication(Printable):
             )
             page.table(self.given_away.columns, self.given_away.rows(), text=range(4))
             page.say(
-                "That is by today's figures. What is public cannot be undone; consider"
-                " telling them."
+                "By today's figures, what was public before leaves these cells too little doubt."
+                " That cannot be undone.\nConsider telling those of the enterprises that answered"
+                " the survey."
             )
         return page
 
     def _tell_counts(self, page: Page) -> None:
         used = set(self.table["flag"])
         flags = ["caution", "unreliable", *(flag for flag in (NOT_REVISED, NOISY) if flag in used)]
-        is_margin = pl.any_horizontal(
-            pl.col(name) == ALL for name in self._axes.across or self._axes.names
-        )
         rows = []
         for (name,), cells in self.table.group_by("variable", maintain_order=True):
             if name not in self._ratios:
@@ -84,12 +80,14 @@ class Publication(Printable):
                 counts += [
                     len(reasons) - further,
                     further,
-                    len(cells.filter(is_margin, flag=CONFIDENTIAL)),
+                    len(cells.filter(_is_margin(self._axes), flag=CONFIDENTIAL)),
                 ]
                 rows.append([str(name), *(f"{count:,}" for count in counts)])
-        margins = "hidden of all activities" if self._axes.is_yearbook else "hidden margins"
+        margins = "area totals hidden" if self._axes.is_yearbook else "margins hidden"
         headers = [flag.replace("_", " ") for flag in flags]
-        page.table(["variable", "cells", *headers, "sensitive", "hidden too", margins], rows)
+        page.table(
+            ["variable", "cells", *headers, "sensitive", "hidden to protect them", margins], rows
+        )
 
     def _tell_below_reported(self, page: Page) -> None:
         rows, keys = self.below_reported, ["variable", *self._axes.names]
@@ -129,7 +127,9 @@ def publication(
         dated = pl.col("variable") + f" ({period})"
         hidden.append(own.hidden.drop_nulls("unprotected").with_columns(dated))
         given_away.append(own.given_away.with_columns(dated))
-    warnings = warnings + (past.warnings if past else [])
+    warnings = warnings + (past.warnings if past else []) + _out_of_date(now)
+    for period, own in earlier:
+        warnings += [f"In {period}, {each}" for each in _out_of_date(own)]
     if not axes.is_yearbook:
         warnings += derived_anew(now.run, "the errors of this table")
     warnings += [
@@ -141,7 +141,11 @@ def publication(
             each for own in (now, *(own for _, own in earlier)) for each in own.unlike
         )
     ]
-    exposed, unconfirmed = pl.concat(given_away), _unconfirmed(now.run)
+    # Two groupings may have the same cell.
+    exposed = pl.concat(given_away).unique(
+        ["variable", "cell", "enterprises"], keep="first", maintain_order=True
+    )
+    unconfirmed = _unconfirmed(now.run)
     return Publication(
         table,
         pl.concat(own.select(*axes.public_keys, "reason", "unprotected") for own in hidden),
@@ -190,6 +194,34 @@ def _unconfirmed(run: RunRecord) -> str | None:
         f" by more than its interval: {listed(names)}. Run screen, and correct or confirm them"
         " first."
     )
+
+
+def _out_of_date(own: Protected) -> list[str]:
+    """A warning of the margins that are not revised, and are off by more than their error."""
+    if own.kept is None:
+        return []
+    axes, gap = own.table.axes, pl.col("total") - pl.col("estimate")
+    rows = own.kept.filter(_is_margin(axes), gap.abs() > pl.col("error"), pl.col("estimate") != 0)
+    # The widest totals come first.
+    breadth = pl.sum_horizontal(pl.col(name) == ALL for name in axes.names)
+    rows = rows.with_columns(gap=gap / pl.col("estimate").abs())
+    rows = rows.sort(breadth, pl.col("gap").abs(), descending=True, maintain_order=True)
+    names = [
+        f"{variable} in {' and '.join(key for key in keys if key != ALL) or 'the region'}"
+        f" ({off:+.1%})"
+        for variable, off, *keys in rows.select("variable", "gap", *axes.names).rows()
+    ]
+    return [
+        f"{counted(len(names), 'main total is', 'main totals are')} not revised, and off today's"
+        f" estimate by more than its error: {listed(names)}. A revision would give away a firm's"
+        " late answer or correction. No change is published from such a figure. The consent of the"
+        " firms that changed most, given with --waiver, can free it."
+    ] * bool(names)
+
+
+def _is_margin(axes: Axes) -> pl.Expr:
+    """The yearbook's totals over all activities, or any margin of another table."""
+    return pl.any_horizontal(pl.col(name) == ALL for name in axes.across or axes.names)
 
 
 def _below_reported(own: Protected) -> pl.DataFrame:
@@ -246,6 +278,11 @@ def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[st
         "Not verified: enterprises that pool their figures, outside knowledge, what the model's"
         f" predictions tell of the answers behind them, or {others}."
     )
+    if run.provenance.get("history") and not same:
+        lines.append(
+            "This run corrects an earlier one. If tables from that one are public, do not release"
+            " these: publish again, and name their folder with --released."
+        )
     for each in same:
         if unknown := each.unmatched([*run.variables, *run.settings.ratios]):
             lines.append(f"Nor what {each.folder} shows of {listed(unknown)}, which the run lacks.")

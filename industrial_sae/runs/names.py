@@ -41,6 +41,15 @@ class Names:
         of_count = self.language("name.establishments") if variable in self.counts else None
         return self._field(VARIABLE, variable, "unit") or of_count
 
+    def unit_or_of_parts(self, variable: str, ratios: dict[str, tuple[str, str]]) -> str | None:
+        """A ratio without a unit has that of its parts, unless they cancel."""
+        if (own := self.unit(variable)) or variable not in ratios:
+            return own
+        top, bottom = map(self.unit, ratios[variable])
+        if not top or top == bottom:
+            return None
+        return f"{top} / {bottom or self.label(VARIABLE, ratios[variable][1])}"
+
     def title(self, variable: str) -> str:
         """A variable's label with its unit, for a heading."""
         label, unit = self.label(VARIABLE, variable), self.unit(variable)

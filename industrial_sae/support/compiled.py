@@ -62,7 +62,7 @@ class _CompileNotice(event.Listener):
         if not self.said and module.startswith("industrial_sae"):
             self.said = True
             logging.getLogger("industrial_sae").info(
-                "Compiling the numerical routines; later runs start faster."
+                "Compiling the numerical routines that this command needs, which is done only once."
             )
 
     def on_end(self, ended: event.Event) -> None:

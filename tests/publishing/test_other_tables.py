@@ -27,6 +27,7 @@ def test_a_table_on_request_has_tabulate_s_figures_and_its_margins(tmp_path):
     shown = both.drop_nulls("total")
     assert ((shown["total"] - shown["estimate"]).abs() <= shown["rounded_to"] / 2).all()
     assert (shown["robust_cv"] * shown["estimate"] >= shown["robust_rmse"] * (1 - 1e-9)).all()
+    assert table["cv"].equals(table["robust_cv"])
     cube = json.loads((tmp_path / "out" / "tables.json").read_text("utf-8"))
     assert cube["id"] == [*by, "contents", "period"] and cube["value"][0] == table["total"][0]
     read = pyaxis.parse(str(tmp_path / "out" / "tables.px"), "utf-8")["DATA"]

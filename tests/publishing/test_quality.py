@@ -119,6 +119,26 @@ def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(ru
     assert "revision" in text_of(tmp_path / "final" / "quality.html")
 
 
+def test_a_total_that_one_late_answer_holds_back_is_warned_of_until_it_is_waived(run, tmp_path):
+    first = sae.publish(run, tmp_path / "first").table.filter(variable="turnover", activity="all")
+    silent = run.inputs.sample.filter(pl.col("turnover").is_null(), ~pl.col("closed")).head(1)
+    later = run.recompute(sample=silent.select("id", turnover=first["total"][0] / 4))
+    assert "name their folder with --released" in " ".join(
+        str(sae.publish(later, tmp_path / "alone")).split()
+    )
+    final = sae.publish(later, tmp_path / "final", released=tmp_path / "first")
+    today = later.estimates.filter(variable="turnover", activity_level="all", area_level="region")
+    off = first["total"][0] / today["total"].item() - 1
+    assert any(f"turnover in the region ({off:+.1%})" in each for each in final.warnings)
+    assert value(final.quality, "districts_not_revised_share", "turnover") > 0
+    page = later.explain(area="region", public=True, released=tmp_path / "final")
+    assert "not revised" in str(page)
+    waived = sae.publish(
+        later, tmp_path / "waived", released=tmp_path / "first", waivers=silent["id"].to_list()
+    )
+    assert not any("not revised" in each for each in waived.warnings)
+
+
 def test_a_table_on_request_and_noise_get_their_report_too(run, tmp_path):
     made = sae.publish(
         run, tmp_path / "sizes", by="size_class", protection="noise", key=tmp_path / "key"

@@ -241,7 +241,7 @@ def test_an_implausible_change_is_shown_however_small(cli):
     sample.update(unit.with_columns(pl.col("personnel_costs") / 1000), on="id").write_csv("now.csv")
     survey.directory.write_csv("units.csv")
     flags = ("--directory", "units.csv", "--sample", "now.csv", "--previous", "then")
-    assert f"(personnel_costs, {unit['id'][0]})" in cli("check", *flags).err
+    assert f"(personnel_costs, unit {unit['id'][0]})" in cli("check", *flags).err
     cli("run", *flags, "--preset", "recommended", "--out", "now")
     printed = cli("audit", "now").out
     assert f"Check {unit['id'][0]}." in printed and "No controls were given" in printed

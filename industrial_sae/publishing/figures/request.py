@@ -39,6 +39,7 @@ class Protected:
     unrounded: pl.DataFrame  # the keys, total and observed sum of the rows that are shown
     enterprises: Enterprises
     given_away: pl.DataFrame = field(default_factory=lambda: pl.DataFrame(schema=GIVEN_AWAY))
+    kept: pl.DataFrame | None = None  # the totals that are not revised, beside today's estimates
     linked: Sequence[list[str]] = ()  # variables that hide the same cells
     after: Sequence[str | None] = ()  # the other runs of the period that have been published
     unlike: Sequence[str] = ()  # folders with other figures, from runs that are not at hand

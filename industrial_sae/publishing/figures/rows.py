@@ -104,6 +104,16 @@ class TableRows:
             for shown, estimates in [self._parts[name]]
         )
 
+    def kept(self) -> pl.DataFrame:
+        """The totals that are not revised, each beside today's ``estimate`` and its ``error``."""
+        return pl.concat(
+            self._keyed(
+                name, estimates.select(shown["total"], estimate="total", error="robust_rmse")
+            ).filter(shown["flag"].eq_missing(NOT_REVISED))
+            for name in self._run.variables
+            for shown, estimates in [self._parts[name]]
+        )
+
     def _keyed(self, name: str, rows: pl.DataFrame) -> pl.DataFrame:
         keys = self._overlay.rows.select(pl.lit(name).alias("variable"), pl.exclude("cell"))
         return keys.hstack(rows)

@@ -159,6 +159,7 @@ class _Suppression:
             self.rows.unrounded(),
             self.enterprises,
             given_away,
+            self.rows.kept(),
             linked=[[self.names[at] for at in group] for group in groups if len(group) > 1],
             after=others if self.versions.earlier or self.unlike else [],
             unlike=list(dict.fromkeys(self.unlike)),

@@ -133,7 +133,7 @@ def edition_of(
         axes,
         origins,
         run.provenance["created"],
-        not run.settings.traits.is_frozen,
+        not run.settings.traits.is_frozen and table["cv"].equals(table["robust_cv"]),
     )
 
 
@@ -173,17 +173,7 @@ def _labelled(
             pl.when(pl.col(name) != ALL).then(f"{name}_label").otherwise(total)
             for name in axes.names
         )
-    units = {name: _unit(name, names, ratios) for name in table["variable"].unique()}
+    units = {name: names.unit_or_of_parts(name, ratios) for name in table["variable"].unique()}
     return table.with_columns(
         unit=pl.col("variable").replace_strict(units, return_dtype=pl.String), depth=depth
     )
-
-
-def _unit(variable: str, names: Names, ratios: dict[str, tuple[str, str]]) -> str | None:
-    """A ratio without one has that of its parts, unless they cancel."""
-    if (own := names.unit(variable)) or variable not in ratios:
-        return own
-    top, bottom = map(names.unit, ratios[variable])
-    if not top or top == bottom:
-        return None
-    return f"{top} / {bottom or names.label(VARIABLE, ratios[variable][1])}"

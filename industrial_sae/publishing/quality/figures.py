@@ -88,6 +88,9 @@ def table_shares(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
             median_cv=cv.median(),
             upper_quartile_cv=cv.quantile(0.75, "linear"),
             **{f"{name}_share": flag.eq_missing(mark).mean() for name, mark in marked.items()},
+            districts_not_revised_share=flag.eq_missing(NOT_REVISED)
+            .filter(is_district & axes.is_yearbook)
+            .mean(),
             error_raised_share=pl.col(RAISED).fill_null(False).mean(),
             break_share=pl.when(pl.col("verdict").count() > 0).then(
                 pl.col("series_break").is_not_null().mean()

@@ -28,10 +28,20 @@ BY_VARIABLE = {
         "unreliable_share",
     ),
     "protection": ("hidden_share", "noisy_share", "error_raised_share"),
-    "revisions": ("revision", "mean_absolute_revision", "not_revised_share"),
+    "revisions": (
+        "revision",
+        "mean_absolute_revision",
+        "districts_not_revised_share",
+        "not_revised_share",
+    ),
     "breaks": ("break_share",),
 }
-OF_RARE_MARKS = ("noisy_share", "error_raised_share", "not_revised_share")
+OF_RARE_MARKS = (
+    "noisy_share",
+    "error_raised_share",
+    "districts_not_revised_share",
+    "not_revised_share",
+)
 OF_UNITS = ("unit_response_rate", "weighted_unit_response_rate", "over_coverage_rate")
 
 

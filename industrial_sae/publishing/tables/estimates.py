@@ -46,8 +46,11 @@ class Estimates:
                 slots.add_up(uncalibrated),
                 model.observed_sums(slots),
             )
-            rmse = np.sqrt(model.own_mse(slots) + (total - before) ** 2)
             robust = robust_columns(figures_for(total, observed, forecast, model.sign), forecast)
+            if model.has_one_error:  # which also allows for the effects of this table's groups
+                before, rmse = robust["reference_total"], robust["robust_rmse"]
+            else:
+                rmse = np.sqrt(model.own_mse(slots) + (total - before) ** 2)
             by_column = dict(zip(COLUMNS, (observed, before, total, rmse), strict=False))
             blocks.append(pl.DataFrame({"cell": cells} | by_column | robust))
             self._spreads[variable].append(forecast.spread)

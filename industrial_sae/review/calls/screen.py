@@ -80,7 +80,8 @@ class Calls(Printable):
             f"Wrong answers likely move the mean district by {percent(first['error_left'])}"
             " now, and by"
             f" {percent(last['error_left'])} after those calls. Its sampling error is"
-            f" {percent(first['sampling_error'])}."
+            f" {percent(first['sampling_error'])}. A call is recommended if it may remove even a"
+            " hundredth of that; where time is short, make the first ones."
         )
         page.say(fill(summary, 100))
         rows = self.table.filter("call").head(RECORDS_SHOWN)
@@ -116,8 +117,8 @@ class Calls(Printable):
         if len(self.silent):
             names = ", ".join(self.silent["id"].head(5))
             page.say(
-                f"\nOf the {counted(len(self.silent), 'silent firm')}, these would help most:"
-                f" {names}."
+                f"\nOf the {counted(len(self.silent), 'firm')} with answers missing, these would"
+                f" help most: {names}."
             )
         return page
 
