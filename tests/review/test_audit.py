@@ -185,7 +185,7 @@ def test_a_keying_error_is_among_the_first_two_causes(preset, seed):
     )
     code = survey.directory.filter(id=survey.miskeyed_id)["nace"].item()
     assert any(
-        f"--subclass {code} --variable net_sales" in each
+        f"--subclass {code} --variable net_sales" in each.replace('"', "")  # Windows quotes them
         for each in verdict.causes["command"].head(2)
     )
     assert len(str(verdict).splitlines()) < 45 and len(
