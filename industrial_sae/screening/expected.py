@@ -13,6 +13,7 @@ FREEDOM = 3  # of the t distribution of a right answer's log about its expected 
 MEDIAN_OF_T = 0.765  # of its absolute value
 ROUNDS, MOST_FITTED = 6, 10_000
 MOST_CLUES = 4
+MOST_RANKED = 100_000  # values, over all the clues of one variable
 FEWEST = 5  # answers for each coefficient; and a group's worth of belief in no effect
 RARE_SIGN = 0.02  # up to this share, answers of the other sign may be slips
 LEAST_SPREAD = 0.02
@@ -130,7 +131,9 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
 
 def _telling(own: Clue, clues: Sequence[Clue]) -> list[int]:
     """The clues that go best with the answers beyond what the peers say, the best first."""
-    some, strengths = np.flatnonzero(_some(~np.isnan(own.log))), []
+    # Every pair of variables is ranked, so with many of them each pair gets fewer rows.
+    most = np.clip(MOST_RANKED // max(len(clues), 1), MOST_FITTED // 10, MOST_FITTED)
+    some, strengths = np.flatnonzero(_some(~np.isnan(own.log), most)), []
     for clue in clues:
         pairs = np.stack([each.log[some] - each.usual[some] for each in (own, clue)])
         pairs = pairs[:, ~np.isnan(pairs[1])]
@@ -158,13 +161,13 @@ def _regression(design: Floats, log: Floats, fitted: Flags) -> tuple[Floats, Flo
     return centre, np.maximum(np.outer(sides, spread * widening), LEAST_SPREAD)
 
 
-def _some(marked: Flags) -> Flags:
+def _some(marked: Flags, most: int = MOST_FITTED) -> Flags:
     """Evenly spaced ones, if there are very many.
 
     The sample's order never depends on the input's.
     """
     rows, some = np.flatnonzero(marked), np.zeros(len(marked), np.bool_)
-    some[rows[:: len(rows) // MOST_FITTED + 1]] = True
+    some[rows[:: len(rows) // most + 1]] = True
     return some
 
 
