@@ -76,7 +76,7 @@ def explain(
         if not released:
             tell(
                 "The figures are protected by the run's own settings. If you have published it with"
-                " others, or as a revision, name that folder with --released."
+                " others, such as noise, name that folder with --released."
             )
         return tell(f"Wrote {out}." if out else "For a page to print, add --out FILE.html.")
     is_total = sector is not None or area is not None

@@ -35,6 +35,7 @@ from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import INPUT_TABLES, validated
 from industrial_sae.settings.planning import PlanSettings
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import by_variable
 from industrial_sae.support.types import Flags, Floats
@@ -112,7 +113,9 @@ def plan(
         if before is None or not is_drawn.any()
         else float((served[is_drawn] == 1).mean()),
         "compared_with": compared_with,
-        "questions": _questions(frame),
+        "questions": _questions(run.settings, run.variables)
+        if run
+        else _questions(frame.settings, frame.variables),
         "settings": asked.model_dump(mode="json", exclude_unset=True),
     }
     if run:
@@ -169,6 +172,10 @@ def _fixed_chances(frame: Frame, known: Anticipated, notes: Notes) -> Floats:
             " misses them."
         )
         notes.add("info", "rested", message, value=len(settings.rest))
+        districts = directory["district"].cast(pl.String)
+        if left_out := sorted(set(districts) - set(districts.filter(fixed != 0))):
+            message = f"No unit can be asked in {listed(left_out)}, so all of it will be predicted."
+            notes.add("warning", "district_rested", message, value=len(left_out))
     return fixed
 
 
@@ -341,7 +348,7 @@ def _note_assumptions(notes: Notes, frame: Frame, chance: Floats, renewed: float
         notes.add("warning", "rotation", message, value=renewed)
 
 
-def _questions(frame: Frame) -> list[str]:
+def _questions(settings: Settings, variables: list[str]) -> list[str]:
     """The columns that the field work fills in. A count that compares amounts needs none."""
-    columns = dict.fromkeys(frame.settings.counts, "") | yes_no_columns(frame.settings)
-    return list(filter(None, (columns.get(name, name) for name in frame.variables)))
+    columns = dict.fromkeys(settings.counts, "") | yes_no_columns(settings)
+    return list(filter(None, (columns.get(name, name) for name in variables)))

@@ -1,5 +1,6 @@
 """One area's page for the public. It is made from the public tables, so it can show no more."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -92,6 +93,12 @@ def area_page(
             source, None, earlier or previous_folder(run), None, language, None, {"by": ()}
         )
         table, quality, names = made.table, made.quality, edition.names
+        if run.provenance.get("history"):
+            logging.getLogger("industrial_sae").warning(
+                "warning: This run corrects an earlier one. If tables from that one are public, do"
+                " not release this page: the difference could give away a firm's correction."
+                " Publish the revision, and make the page from its folder with --released."
+            )
     else:
         spoken = None if language is None else validated(Settings, {"language": language}).language
         table, quality = _public_tables(run, Path(released), earlier)
@@ -271,7 +278,7 @@ class _Words:
         return Cell(text, self.say(f"mark.{row['flag']}") if row["flag"] else "")
 
     def _range(self, row: Row) -> Cell:
-        if row["lower"] == row["upper"]:
+        if row["lower"] == row["upper"] or row["flag"] == NOT_REVISED:  # whose range may not hold
             return Cell()
         return Cell(
             self.say(
@@ -299,7 +306,9 @@ class _Words:
             return Cell(self.say("area.share", share=share))
         if row["whole"] is None:
             return Cell()
-        return Cell(self.say("area.against", figure=self._figure(row, "whole", "whole_step")))
+        remark = self.say("mark.not_revised") if row["whole_flag"] == NOT_REVISED else ""
+        figure = self._figure(row, "whole", "whole_step")
+        return Cell(self.say("area.against", figure=figure), remark)
 
     def _change(self, row: Row) -> Cell:
         if row["change"] is None:

@@ -20,6 +20,7 @@ VERSION = re.compile(r"\(.*\)|(?<![a-z])(v|ver|version|rev[a-z]*)\W*[0-9.]+")
 YEAR = r"(?<![0-9])((?:1[89]|2[01])[0-9]{2})(?![0-9])"
 # The words for a part of a year, by its months.
 PARTS = {3: "q|qtr|quarter|t|trim[a-z]*", 6: "h|half|s|sem[a-z]*"}
+PLACES = ("first|primero?", "second|segundo", "third|tercero?", "fourth|cuarto")
 ORDINAL = r"(?:st|nd|rd|th|er|do|[oa])?"
 FINANCIAL = 24  # a financial year lies somewhere in two calendar years
 UNDATED = 0
@@ -41,6 +42,10 @@ def spans_of(period: str) -> list[Span]:
     text = normalize("NFKD", period.casefold().replace("–", "-")).encode("ascii", "ignore").decode()
     text = re.sub(r"^([12])[.,_]([0-9]{3})$", r"\1\2", VERSION.sub(" ", text).strip())
     text = re.sub(r"^([12][0-9]{3})(0[1-9]|1[0-2])$", r"\1-\2", text.removesuffix(".0"))
+    for place, words in enumerate(PLACES, 1):
+        text = re.sub(rf"\b(?:{words})\b(?= (?:quarter|half|trim|sem))", str(place), text)
+    if short := re.fullmatch(r"([1-4][qth]|[qth][1-4]\W)\W*([0-9]{2})", text):  # such as 1T23
+        text = f"{short[1]} {19 if short[2] >= '50' else 20}{short[2]}"
     years, rest = [int(year) for year in re.findall(YEAR, text)], re.sub(YEAR, " ", text)
     for months, words in PARTS.items():
         number = "[1-4]|iv|i{1,3}"
@@ -80,8 +85,20 @@ def may_be_one(first: str | None, second: str | None) -> bool:
 
 def differ_in_length(first: str | None, second: str | None) -> bool:
     """Whether one label plainly names a longer period than the other, as a year and a quarter."""
-    lengths = [{min(span.months, 12) for span in spans_of(each or "")} for each in (first, second)]
+    lengths = [_lengths(each or "") for each in (first, second)]
     return all(lengths) and not lengths[0] & lengths[1] and UNDATED not in lengths[0] | lengths[1]
+
+
+def _lengths(period: str) -> set[int]:
+    """In months, up to a year. A label may state them, as "9 months" and "Jan-Mar" do."""
+    text = re.sub(YEAR, " ", fold(period))
+    if stated := re.search(r"(?<![0-9])([0-9]{1,2})[\W_]*(months|meses)", text):
+        return {min(int(stated[1]), 12)}
+    words = re.findall("[a-z]+", re.sub(YEAR, " ", VERSION.sub(" ", period.casefold())))
+    months = [WORDS.get(word[:3]) for word in words if word not in ("to", "a", "de", "from")]
+    if len(months) == 2 and months[0] and months[1]:
+        return {(months[1] - months[0]) % 12 + 1}
+    return {min(span.months, 12) for span in spans_of(period)}
 
 
 def lacks_century(periods: list[str]) -> bool:

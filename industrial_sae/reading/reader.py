@@ -1,5 +1,6 @@
 """Take typed columns from a table by their standard names, recording each fault with its rows."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from unicodedata import normalize
 
@@ -29,7 +30,8 @@ from industrial_sae.support.types import Flags
 
 STATES = {
     "closed": dict.fromkeys(("closed", "cerrado", "cerrada", "inactive"), "yes")
-    | dict.fromkeys(("open", "abierto", "abierta", "active", "activo", "activa"), "no")
+    | dict.fromkeys(("open", "abierto", "abierta", "active", "activo", "activa"), "no"),
+    "confirmed": dict.fromkeys(("ok", "confirmed", "confirmado", "correct", "✓", "✔"), "yes"),
 }
 LARGEST_EXACT = 1e15  # spreadsheets keep 15 digits
 
@@ -333,6 +335,7 @@ class Reader:
             labels = self.distinct(name, False, cells)
             states = STATES.get(name, {})
             words = [states.get(fold(text), fold(text)) for text in labels.names]
+            words = [re.sub(r"^[0-9][\W_]+(?=[a-z]{2})", "", word) for word in words]  # "1 - yes"
             unknown = [word not in (*YES, *NO, *MISSING) for word in words]
             if not any(unknown):
                 break

@@ -116,7 +116,7 @@ def _direct(survey: Survey, drawn: Draw) -> tuple[Floats, Floats]:
     cell, z = sample.cell[answered], weight * sample.values[:, answered]
     sums, units = (
         survey.layout.domains.sums.of(cell),
-        Clusters(drawn.stratum[answered], 1 - 1 / weight),
+        Clusters(drawn.stratum[answered], (1 - 1 / weight).clip(0)),
     )
     unit, row = np.indices(sums.row.shape)[1].ravel(), sums.row.ravel()
     # A single unit's whole square counts, which errs on the safe side.

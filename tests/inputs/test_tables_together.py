@@ -6,6 +6,8 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.estimation.covariates import surveys
+from industrial_sae.reading.periods import differ_in_length
+from industrial_sae.reading.values.units import unit_of
 from tests.surveys import SMALL_CASE
 
 CASES = SMALL_CASE.with_name("joins")
@@ -372,3 +374,89 @@ def test_a_plant_that_moves_to_another_enterprise_and_back_changes_nothing():
     )
     there = run.recompute(directory=next(moves))
     assert totals(there.recompute(directory=next(moves))) == pytest.approx(totals(run))
+
+
+def survey_with_register():
+    rng, count = np.random.default_rng(1), 1500
+    staff = np.exp(rng.normal(1.4, 1.1, count)).round().clip(1)
+    units = pl.DataFrame(
+        {
+            "id": [f"u{at}" for at in range(count)],
+            "nace": rng.choice(["1011", "1623", "2511", "3109"], count),
+            "province": "P",
+            "district": rng.choice([f"D{at}" for at in range(6)], count),
+            "employment": staff,
+            "sales": (sales := (100 * staff * rng.lognormal(0, 0.4, count)).round(1)),
+            "vat": (sales * rng.lognormal(0, 0.1, count)).round(1),
+            "weight": np.where(staff >= 20, 1, 4),
+            "is_other": (staff < 20) & (rng.random(count) > 0.25),
+        }
+    )
+    return units, units[:, :5], units.filter(~pl.col("is_other"))["id", "sales", "weight"]
+
+
+VAT, IN_D1 = pl.col("vat"), pl.col("district") == "D1"
+
+
+@pytest.mark.parametrize(
+    ("outside", "kind", "words"),
+    [
+        (VAT, None, None),
+        (pl.when(IN_D1).then(VAT / 12).otherwise(VAT), "covariate_unlike", "to predict in D1"),
+        (pl.when(IN_D1).then(VAT * 2).otherwise(VAT), "covariate_unlike", "to predict in D1"),
+        (VAT.filter("is_other").median().over("nace"), "covariate_unlike", "imputed"),
+        (VAT * 1.21, "covariate_shifted", "It is used"),
+    ],
+)
+def test_a_covariate_that_differs_in_part_or_a_little_is_named(outside, kind, words):
+    units, directory, sample = survey_with_register()
+    register = units.select("id", vat=pl.when("is_other").then(outside).otherwise(VAT))
+    said = warned(sae.check(directory, sample, register=register, **BEST))
+    assert [each for each in said if each.startswith("covariate")] == [kind] * bool(kind)
+    assert not kind or words in said[kind]
+
+
+@pytest.mark.parametrize(
+    ("header", "usual", "other", "words"),
+    [
+        ("currency", None, "SEK", "count as blank"),
+        ("unidad monetaria", "euros", "escudos", "count as blank"),
+        ("months", "12 months", "21 months", "are scaled to 12"),
+        ("quarters_filed", "4", "1", "are scaled to 4"),
+    ],
+)
+def test_a_qualifier_is_read_with_blanks_and_words_in_it(header, usual, other, words):
+    units, directory, sample = survey_with_register()
+    column = pl.when(IN_D1).then(pl.lit(other)).otherwise(pl.lit(usual)).alias(header)
+    checked = sae.check(directory, sample, register=units.select("id", "vat", column), **BEST)
+    assert words in warned(checked)["meaning_differs"]
+
+
+@pytest.mark.parametrize(
+    ("answers", "words"),
+    [
+        (["1", "2"] * 20, "only 1 and 2"),
+        (["-1", "0"], "only -1 and 0"),
+        (["1", "0"] * 20 + ["9"], "but also '9'"),
+        (["yes", "no", "no", "don't know"], "don't know"),
+        (["x", None], "only yes and blanks"),
+        (["0", "1", "0", "2", "3"], None),
+        (["1 - Yes", "2 - No"], None),
+    ],
+)
+def test_a_column_that_is_nearly_yes_and_no_is_named(answers, words):
+    _, directory, sample = survey_with_register()
+    sample = sample.with_columns(trait=pl.Series((answers * len(sample))[: len(sample)]))
+    checked = sae.check(directory, sample, **BEST)
+    assert words in warned(checked)["count_undeclared"] if words else not warned(checked)
+    assert ("count_found" in checked.notes["kind"]) == (answers[0] == "1 - Yes")
+
+
+def test_parts_of_a_year_and_other_prices_are_told_from_their_labels():
+    for part in ("1T23", "Q1 23", "Jan-Mar 2023", "2023 first half", "2023 (9 months)"):
+        assert differ_in_length("2022", part)
+    for whole in ("2023 first estimate", "Jan-Dec 2023", "April 2022 to March 2023", "2022/23"):
+        assert not differ_in_length("2022", whole)
+    assert not differ_in_length("2022Q1", "enero a marzo de 2023")
+    assert unit_of("US dollars") != unit_of("Canadian dollars") == unit_of("CAD")
+    assert unit_of("euros") == unit_of("euros, current prices") != unit_of("euros, 2015 prices")

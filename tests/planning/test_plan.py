@@ -298,3 +298,13 @@ def test_a_stored_plan_keeps_opening():
     assert sae.plan(SMALL_CASE / "directory.csv", size=60, after=folder).units.equals(
         plan.units.with_columns(pl.col("served") * 2)
     )
+
+
+def test_the_field_list_keeps_the_questions_that_were_not_planned_for():
+    sample = RUN.inputs.sample.select("id", "sales", costs=pl.col("sales") / 2 + 1)
+    district = DIRECTORY["district"][0]
+    rested = DIRECTORY.filter(district=district)["id"].to_list()
+    run = sae.estimate(DIRECTORY, sample)
+    plan = sae.plan(DIRECTORY, size=400, previous=run, variables="costs", rest=rested)
+    assert plan.summary["questions"] == ["sales", "costs"]
+    assert district in plan.notes.filter(kind="district_rested")["message"].item()

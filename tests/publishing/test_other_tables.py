@@ -62,6 +62,11 @@ def test_groups_by_id_stay_in_the_office_and_are_asked_for_again(cli):
     again = ["publish", "run", "--released", "a", "--released", "b", "--out", "c"]
     assert "column 'club'" in cli(*again).err
     assert "Verified" in cli(*again, "--groups", "clubs.csv").out
+    UNITS.select("id", club=pl.Series(["in"] * 40 + ["out"] * 70)).write_csv("clubs.csv")
+    changed = cli("publish", "run", "--released", "a", "--groups", "clubs.csv", "--out", "d")
+    assert changed.status == 2 and "then had other members" in changed.err
+    in_public = cli("publish", "run", "--protection", "noise", "--key", "b/key", "--out", "d")
+    assert in_public.status == 2 and "would lie in the public folder" in in_public.err
 
 
 @pytest.mark.parametrize(("name", "group"), [("total", "X"), ("zone", "all")])

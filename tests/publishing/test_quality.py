@@ -119,7 +119,9 @@ def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(ru
     assert "revision" in text_of(tmp_path / "final" / "quality.html")
 
 
-def test_a_total_that_one_late_answer_holds_back_is_warned_of_until_it_is_waived(run, tmp_path):
+def test_a_total_that_one_late_answer_holds_back_is_warned_of_until_it_is_waived(
+    run, tmp_path, caplog
+):
     first = sae.publish(run, tmp_path / "first").table.filter(variable="turnover", activity="all")
     silent = run.inputs.sample.filter(pl.col("turnover").is_null(), ~pl.col("closed")).head(1)
     later = run.recompute(sample=silent.select("id", turnover=first["total"][0] / 4))
@@ -132,7 +134,9 @@ def test_a_total_that_one_late_answer_holds_back_is_warned_of_until_it_is_waived
     assert any(f"turnover in the region ({off:+.1%})" in each for each in final.warnings)
     assert value(final.quality, "districts_not_revised_share", "turnover") > 0
     page = later.explain(area="region", public=True, released=tmp_path / "final")
-    assert "not revised" in str(page)
+    assert "may be out of date" in " ".join(str(page).split()) and "lies between" not in str(page)
+    later.explain(area="region", public=True)
+    assert "do not release this page" in caplog.text
     waived = sae.publish(
         later, tmp_path / "waived", released=tmp_path / "first", waivers=silent["id"].to_list()
     )

@@ -5,13 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.errors import Fault, InputError, listed, suggest
 from industrial_sae.inputs.formulas.comparisons import TESTS, Comparison, comparison_of
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.inputs.survey.columns import ATYPICAL_FOR, RESERVED
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_name
+from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.types import Flags
+
+FEWEST_ANSWERS = 10  # that can make a column look like a yes/no question
 
 
 def yes_no_columns(settings: Settings) -> dict[str, str]:
@@ -39,9 +43,14 @@ def with_found_counts(reader: Reader, candidates: list[str], settings: Settings)
     declared = set(map(reader.header, yes_no_columns(settings).values()))
     for name in settings.variables or candidates:
         header = reader.header(name)
-        if name in counts or header in declared or not header or not _is_yes_or_no(reader, header):
+        if name in counts or header in declared or not header or _has_many_values(reader, header):
             continue
-        if settings.traits.is_frozen:
+        answers, unknown = reader.as_yes_or_no(header)
+        if unknown.any() or answers.drop_nulls().n_unique() < 2:
+            is_compared = any(fold(name) in fold(text) for text in counts.values())
+            if not is_compared and (why := _nearly_yes_or_no(reader, header, answers, unknown)):
+                reader.note("warning", "count_undeclared", name, why)
+        elif settings.traits.is_frozen:
             remedy = f'To count the establishments that say yes, give --count "{name}".'
             reader.note("warning", "count_undeclared", name, f"holds only yes and no. {remedy}")
         else:
@@ -50,11 +59,39 @@ def with_found_counts(reader: Reader, candidates: list[str], settings: Settings)
     return settings.model_copy(update={"counts": counts})
 
 
-def _is_yes_or_no(reader: Reader, header: str) -> bool:
-    if reader.raw(header).head(200).n_unique() > 20:
-        return False
-    answers, unknown = reader.as_yes_or_no(header)
-    return not unknown.any() and answers.drop_nulls().n_unique() == 2
+def _has_many_values(reader: Reader, header: str) -> bool:
+    return reader.raw(header).head(200).n_unique() > 20
+
+
+def _nearly_yes_or_no(
+    reader: Reader, header: str, answers: pl.Series, unknown: Flags
+) -> str | None:
+    """What keeps a column that looks like a yes/no question from being counted, if it does."""
+    numbers, given = reader.cells(header).either.drop_nulls(), answers.drop_nulls()
+    codes = numbers.unique().sort().to_list()
+    if len(numbers) >= FEWEST_ANSWERS and codes in ([1, 2], [-1, 0]):
+        return (
+            f"holds only {codes[0]:g} and {codes[1]:g}, and is added up as an amount. To count it,"
+            " write 1 for yes and 0 for no."
+        )
+    if len(given) < FEWEST_ANSWERS:
+        return None
+    if not unknown.any():
+        is_ticked = numbers.is_empty() and given.all() and answers.null_count()
+        return (
+            "holds only yes and blanks. To count it, write no where that is meant."
+            if is_ticked
+            else None
+        )
+    # A few odd numbers may be codes for no answer; more of them make an amount.
+    rarer = min(given.sum(), (~given).sum())
+    if unknown.sum() > (len(given) if numbers.is_empty() else rarer / 10):
+        return None
+    odd = reader.raw(header).filter(unknown).cast(pl.String).unique().sort().to_list()
+    return (
+        f"holds yes and no, but also {listed([repr(each) for each in odd], 5)}, so it is not"
+        " counted. To count it, leave those cells blank."
+    )
 
 
 def with_counted(

@@ -23,7 +23,7 @@ FILLERS = (
 )
 _SPAN = r"(period|periodo|ejercicio|year|fy)"
 _TAX, _ACTIVITY = (
-    r"(vat|tax|fiscal|iva|financial)",
+    r"(vat|tax|fiscal|iva|financial|consolida\w*)",
     r"(nace|cnae|isic|sic|naics|classif\w*|clasif\w*)",
 )
 _EDGE = r"(start|end|begin|from|to|inicio|fin|cierre|desde|hasta)"
@@ -31,17 +31,18 @@ _EDGE = r"(start|end|begin|from|to|inicio|fin|cierre|desde|hasta)"
 NAMES = {
     CURRENCY: r"(\w+ )?(currency|ccy|curr?|moneda|divisa|devise|monnaie|wae?hrung|valuta)( \w+)?",
     UNIT: r"(currency )?(units?|unidad(es)?|scale|escala|multiplier|multiplicador)( \w+)?",
-    LENGTH: r"(\w+ ){0,2}(months|meses|mois|monate|length|duration|duracion|days|dias|weeks)"
-    r"( \w+){0,2}",
+    LENGTH: r"(\w+ ){0,2}(months|meses|mois|monate|length|duration|duracion|days|dias|weeks"
+    r"|quarters|trimestres)( \w+){0,2}",
     PERIOD: rf"({_TAX} )?({_SPAN}|ano|anio|anyo)( fiscal)?|(\w+ )?{_SPAN} {_EDGE}( date)?"
     rf"|(fecha )?{_EDGE} {_SPAN}",
     TAX_GROUP: rf"({_TAX} )?(group|grupo)( {_TAX})?|{_TAX} unit|unidad {_TAX}|organschaft|vatgroup",
     REVISION: rf"({_ACTIVITY} ?)?(rev|revision|ver|version)( {_ACTIVITY})?"
     "|classification|clasificacion",
 }
-WHOLE_PERIODS = (3, 12, 52, 365, 366)  # in months, weeks or days
+WHOLE_PERIODS = (3, 4, 12, 52, 365, 366)  # in quarters, months, weeks or days
 REVISIONS = {"1.1": "nace1.1", "93": "nace1.1", "2": "nace2", "2009": "nace2"}
 REVISIONS |= {"2.1": "nace2.1", "2025": "nace2.1", "1": "nace1", "1993": "nace1.1"}
+BLANK = "blank"
 MOST_KINDS = 30  # of currency or unit in one column
 
 
@@ -61,7 +62,7 @@ def _holds(reader: Reader, header: str, kind: int) -> bool:
     """Whether the values bear the name out."""
     values = _text(reader, header).drop_nulls()
     if kind == LENGTH:
-        numbers = reader.cells(header).either.drop_nulls()
+        numbers = _lengths(reader, header).drop_nulls()
         are_months = bool(re.search("months|meses", fold(header))) and (numbers <= 24).all()
         return len(numbers) > 0 and (are_months or numbers.median() in WHOLE_PERIODS)
     if kind in (PERIOD, TAX_GROUP) or values.is_empty() or values.n_unique() > MOST_KINDS:
@@ -72,8 +73,15 @@ def _holds(reader: Reader, header: str, kind: int) -> bool:
         return is_named or all(re.search(f"rev|{_ACTIVITY}", fold(name)) for name in names)
     units = list(map(unit_of, names))
     if kind == UNIT:
-        return all(unit.is_money or unit.name in ("", "unit", "unidade") for unit in units)
+        are_scales = all(unit.name in ("", "unit", "unidade") for unit in units)
+        return are_scales or any(unit.is_money for unit in units)
     return any(unit.is_money for unit in units) or not reader.cells(header).either.count()
+
+
+def _lengths(reader: Reader, header: str) -> pl.Series:
+    """Also where a word follows the number, as in "12 months"."""
+    leading = _text(reader, header).str.extract(r"^([0-9]+) *[^0-9.,]*$").cast(pl.Float64)
+    return reader.cells(header).either.fill_null(leading)
 
 
 def _text(reader: Reader, header: str) -> pl.Series:
@@ -89,6 +97,8 @@ def _departing(reader: Reader, header: str, kind: int) -> tuple[pl.Series, str, 
     meaning = {CURRENCY: unit_of, UNIT: unit_of, REVISION: _revision}.get(kind, fold)
     first = {meaning(name): name for name in names[::-1]}
     text = text.replace(names, [first[meaning(name)] for name in names])
+    if kind in (CURRENCY, UNIT) and 2 * text.null_count() > len(text):
+        text = text.fill_null(BLANK)  # as where only a foreign currency is named
     usual = text.drop_nulls().mode().sort().first()
     differs = (text != usual).fill_null(False) if names else text.is_not_null()
     reader.used[header] = header
@@ -120,14 +130,14 @@ def require_like_amounts(reader: Reader, kinds: Collection[int] = NAMES) -> None
         if kind not in kinds or kind in (TAX_GROUP, REVISION):
             continue
         differs, usual, others = _departing(reader, header, kind)
-        if kind in (CURRENCY, UNIT):
+        if kind in (CURRENCY, UNIT) and usual != BLANK:
             remedy = "Convert the amounts. If they are converted already, remove the column."
             reader.fault(header, differs, f"is not {usual}, like the other rows,", remedy)
             reader.understood["unit"] = f"{reader.understood.get('unit', '')} {usual}".strip()
         elif differs.any():
             message = (
                 f"is {usual} for most rows, but {others} for {_some(reader, differs)}. Their"
-                " amounts count as they stand. If they are for another period, adjust them."
+                " amounts count as they stand. If they are not like the others, adjust them."
             )
             reader.note("warning", "meaning_differs", header, message)
 
@@ -144,7 +154,7 @@ def as_like_amounts(reader: Reader, amounts: dict[str, pl.Series]) -> dict[str, 
             continue
         factor, done = pl.Series([1.0, None]).gather(differs.cast(pl.UInt32)), "count as blank"
         if kind == LENGTH:
-            length = reader.cells(header).either
+            length = _lengths(reader, header)
             factor = (length.pow(-1) * length.filter(~differs).drop_nulls()[0]).fill_null(1)
             factor, done = factor.set(length.fill_null(1) <= 0, None), f"are scaled to {usual}"
         elif kind == PERIOD:  # an earlier or a shifted year still tells a firm's size

@@ -66,7 +66,12 @@ def key_for(
             Fault("controls_public", "noise cannot protect beside exact controls", remedy)
         )
     path = Path(settings.key)
-    for folder in filter(None, (out, *(Path(each.folder) for each in released))):
+    public = [
+        each
+        for each in path.resolve().parents
+        if all((each / name).exists() for name in ("tables.csv", "tables.xlsx"))
+    ]
+    for folder in filter(None, (out, *(Path(each.folder) for each in released), *public)):
         if path.resolve().is_relative_to(folder.resolve()):
             remedy = "Keep it in the office. Whoever has it can take the noise off again."
             raise InputError(Fault(str(path), f"would lie in the public folder {folder}", remedy))

@@ -11,7 +11,7 @@ from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.survey.classification import REVISIONS, standard_groupings
 from industrial_sae.inputs.survey.sectors import DIVISION
 from industrial_sae.publishing.released.folders import Released
-from industrial_sae.publishing.tables.levels import Level, Recipe, yearbook_levels
+from industrial_sae.publishing.tables.levels import Level, Recipe, check_digits_of, yearbook_levels
 from industrial_sae.publishing.tables.table import Table
 from industrial_sae.reading.reader import Reader
 from industrial_sae.runs.fitted import FittedRun
@@ -48,7 +48,12 @@ def released_table(
             problem = f"shows {released.period} on the codes of a later run, which is not at hand"
             remedy = "Name the run that it was published from too, with --released."
         elif groups and name in group_names(groups):
-            return Level(name, "id", by_id=dimensions(fitted, [name], groups, ())[0])
+            members = dimensions(fitted, [name], groups, ())[0]
+            then, now = recipe.get("check_digits"), check_digits_of(members, run)
+            if not then or then[0] != now[0] or then == now:  # other ids leave no way to tell
+                return Level(name, "id", by_id=members)
+            problem = f"is by '{name}', whose groups then had other members or names"
+            remedy = f"Keep the column '{name}' as it was, and give the new one another name."
         else:
             problem = f"is by '{name}', whose establishments a public folder cannot list"
             remedy = f"Give --groups a table by id with the column '{name}', as it was then."

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,12 @@ class Level:
     by_id: Dimension | None = None  # which stays in the office
     codes_of: str | None = None  # the later run on whose districts and sectors this one is summed
     is_modelled: bool = True
+    check_digits: list[str] = field(default_factory=list)  # by id: see check_digits_of
 
     def recipe(self) -> Recipe:
         """What is public of it."""
-        parts = {"groups": self.groups, "limits": self.limits, "codes_of": self.codes_of}
+        parts: Recipe = {"groups": self.groups, "limits": self.limits, "codes_of": self.codes_of}
+        parts["check_digits"] = self.check_digits
         return {"name": self.name, "key": self.key} | {k: v for k, v in parts.items() if v}
 
     def absorbs(self, other: "Level") -> bool:
@@ -84,7 +87,15 @@ def level_of(dimension: Dimension, fitted: FittedRun, limits: Sequence[int]) -> 
         if (group[code] == dimension.of_unit).all():
             groups = {own: dimension.labels[at] for own, at in zip(codes, group, strict=True)}
             return Level(name, key, groups, is_modelled=dimension.is_modelled)
-    return Level(name, "id", by_id=dimension, is_modelled=False)
+    digits = check_digits_of(dimension, fitted.run)
+    return Level(name, "id", by_id=dimension, is_modelled=False, check_digits=digits)
+
+
+def check_digits_of(dimension: Dimension, run: RunRecord) -> list[str]:
+    """Of the directory's ids, and of their groups: enough to notice a change, not to list them."""
+    groups = pl.Series(dimension.labels).gather(dimension.of_unit)
+    rows = run.inputs.directory.select("id", group=groups).sort("id")
+    return [sha256(column.str.join("\n").item().encode()).hexdigest()[:4] for column in rows]
 
 
 def yearbook_levels(run: RunRecord, today: RunRecord | None = None) -> list[Level]:

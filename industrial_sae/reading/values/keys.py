@@ -17,7 +17,7 @@ WHOLE = r"^0*([0-9]+?)(?:[.,]00?)?$"
 DECIMAL = re.compile(r"[0-9]+[.,][0-9]+")
 # What a tax number may have in front: its country, or its own name.
 PREFIX = (
-    "^(?:at|be|bg|che?|cy|cz|de|dk|ee|el|es|fi|fr|gb|gr|hr|hu|ie|it|lt|lu|lv|mt|nl|no|pl|pt|ro|se"
+    "^(?:atu?|be|bg|che?|cy|cz|de|dk|ee|el|es|fi|fr|gb|gr|hr|hu|ie|it|lt|lu|lv|mt|nl|no|pl|pt|ro|se"
     "|si|sk|xi|[nc]if|vat)([a-z]?[0-9]{7}[a-z0-9]*)$"
 )
 TAX_NUMBER = 7  # characters from which an id is hardly another's by chance

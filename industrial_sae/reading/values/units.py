@@ -8,6 +8,8 @@ from industrial_sae.reading.values.spelling import fold
 # By ISO code: other names, in English and Spanish. The signs are spelt out first.
 CURRENCIES = {
     "eur": "euros?|978",
+    "cad": "canadian|canadienses?",
+    "aud": "australian(os?)?",
     "usd": "dollars?|dolar(es)?|840",
     "gbp": "pounds?|sterling|libras?|826",
     "hrk": "kunas?|kn",
@@ -20,9 +22,10 @@ CURRENCIES = {
     **{
         code: code
         for code in re.findall(
-            "[a-z]+", "nok sek dkk isk czk ron rsd try uah rub cny cad aud mxn brl eek ltl lvl skk"
+            "[a-z]+", "nok sek dkk isk czk ron rsd try uah rub cny mxn brl eek ltl lvl skk"
         )
     },
+    "crown": "crowns|coronas?|kron(a|or|e|er)|koruna?",  # of any country
 }
 SCALES = {
     10**9: "billions?|bn|mil millones|miles de millones",
@@ -38,6 +41,7 @@ class Unit(NamedTuple):
 
     scale: int
     name: str  # a currency's code, or else the other words
+    prices: str = ""  # for constant prices: their year, or "constant"
 
     @property
     def is_money(self) -> bool:
@@ -57,5 +61,15 @@ def unit_of(text: str) -> Unit:
             text, scale = re.sub(rf"\b({words})\b", "", text), size
     for code, words in CURRENCIES.items():
         if re.search(rf"\b({code}|{words})\b", text):
-            return Unit(scale, code)
+            return Unit(scale, code, _prices(text))
     return Unit(scale, " ".join(w.removesuffix("s") for w in text.split() if w not in FILLERS))
+
+
+def _prices(text: str) -> str:
+    is_constant = re.search(r"\b(constant|chained|encadenad)", text)
+    year = re.search(r"\b(19|20)[0-9]{2}\b", text)
+    if re.search(r"\b(current|corrientes)\b", text):
+        return ""
+    if year and (is_constant or re.search(r"\b(prices|precios)\b", text)):
+        return year[0]
+    return "constant" if is_constant else ""

@@ -20,7 +20,7 @@ GRAVE = (
         "ids_reassigned",
     ),
     *("covariate_unlike", "sample_unlike", "previous_unit", "not_converged", "stale_control"),
-    *("enterprise_total", "total_row", "owner_unread", "formulas"),
+    *("covariate_shifted", "enterprise_total", "total_row", "owner_unread", "formulas"),
 )
 # Whose ``value`` is an amount that a total rests on, and whose ``relative`` is a share of a total.
 OF_AMOUNTS = (
