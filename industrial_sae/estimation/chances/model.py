@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from industrial_sae.estimation.data.layout import Layout
-from industrial_sae.estimation.data.names import NORMAL_95, SMALL, STRATA
+from industrial_sae.estimation.data.names import SMALL, STRATA
 from industrial_sae.estimation.data.sums import Slots
 from industrial_sae.estimation.data.survey import Units
 from industrial_sae.estimation.predictor import AmountModel, Forecast, Reference, Residuals, Spread
@@ -113,21 +113,17 @@ class TwoPartModel(AmountModel):
     def forecast(self, units: Units, slots: Slots) -> Forecast:
         """The errors of how much each has, and of which have any, are independent."""
         chance = self.chances.of(units)
-        how_much = self.amounts.forecast(
+        whole, spread = self.amounts.uncertainty(
             units.times(chance)._replace(concentration=1 / chance), slots
         )
         which = self.chances.linear_forecast(
             units._replace(number=self.amounts.predict(units)), slots
         )
-        moved = which.expected - slots.add_up(self.predict(units))  # by a table's own groupings
-        bounds = np.sqrt(how_much.bounds**2 + NORMAL_95**2 * which.mse) * [[-1], [1]]
-        deviation = np.hypot(how_much.spread.deviation, which.spread.deviation)
-        return Forecast(
-            how_much.expected + moved,
-            how_much.terms + which.terms,
-            bounds,
-            how_much.spread._replace(deviation=deviation),
-        )
+        # A table's own groupings may move the chances.
+        whole.expected[:] += which.expected - slots.add_up(self.predict(units))
+        whole.terms[:] += which.terms
+        deviation = np.hypot(spread.deviation, which.spread.deviation)
+        return whole.forecast(spread._replace(deviation=deviation))
 
     @property
     def shrunk_away(self) -> float:

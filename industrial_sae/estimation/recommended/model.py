@@ -47,6 +47,11 @@ class CredibilityModel(AmountModel):
         return self._products(units, factors)
 
     def forecast(self, units: Units, slots: Slots) -> Forecast:
+        whole, spread = self.uncertainty(units, slots)
+        return whole.forecast(spread)
+
+    def uncertainty(self, units: Units, slots: Slots) -> tuple[Uncertainty, Spread]:
+        """The forecast before its bounds are drawn, while other errors can still be added."""
         whole, nothing = Uncertainty.none(slots.sums.rows), np.zeros(0)
         deviation = np.zeros((len(STRATA), len(slots.cell)))
         residuals = [Residuals(nothing.astype(np.int32), nothing, nothing)] * len(STRATA)
@@ -59,7 +64,7 @@ class CredibilityModel(AmountModel):
                 add_uncertainty(whole, self.layout, model, loads, slots)
         if len(self.doubted.row):
             self._add_doubted(whole, units, slots)
-        return whole.forecast(Spread(deviation, residuals, slots.sums))
+        return whole, Spread(deviation, residuals, slots.sums)
 
     @property
     def shrunk_away(self) -> float:
