@@ -63,8 +63,11 @@ def _units(page: Page, run: RunRecord) -> None:
     )
     how = "not calibrated" if run.calibration.is_empty() else f"calibrated by {run.calibrate_by}"
     if used := run.size_measures["covariate"].drop_nulls().unique(maintain_order=True).to_list():
-        giants = counted(run.notes.filter(kind="giant")["id"].n_unique(), "giant")
-        page.say(f"Covariates {', '.join(used)}; {giants} outside the sample: see the notes")
+        giants = run.notes.filter(kind="giant")["id"].n_unique()
+        unasked = (
+            f"; {counted(giants, 'giant')} outside the sample: see the notes" if giants else ""
+        )
+        page.say(f"Covariates {', '.join(used)}{unasked}")
     if source := run.inputs.sources.get(PREVIOUS):
         pairs = max(run.links.group_by("variable").agg(pl.sum("pairs"))["pairs"], default=0)
         page.say(f"Previous   {source['name']}; {counted(pairs, 'unit')} answered twice")
@@ -135,7 +138,8 @@ def _weighted(page: Page, run: RunRecord) -> None:
 
 
 def _warnings(notes: pl.DataFrame, path: Path) -> None:
-    warnings = counted(len(notes.filter(severity="warning")), "warning")
+    count = len(notes.filter(severity="warning"))
+    warnings = counted(count, "warning") + (", the gravest first," if count > 1 else "")
     others = counted(notes["rank"].null_count(), "other note")
-    tell(f"\n{warnings}, the gravest first, and {others}; all are in {path}")
+    tell(f"\n{warnings} and {others}; all are in {path}")
     tell_warnings(notes)

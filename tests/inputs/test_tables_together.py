@@ -161,6 +161,15 @@ def test_an_even_split_is_left_and_a_repeated_answer_is_named():
     assert len(notes) == 12 and notes["severity"].to_list() == ["warning"] + 11 * ["info"]
 
 
+def test_an_enterprise_s_employment_on_each_of_its_plants_is_named():
+    case = "period-length"
+    directory = read(case, "directory").with_columns(enterprise=pl.int_range(pl.len()) // 6)
+    assert "employment_repeated" not in warned(run_of(case, directory))
+    whole = pl.col("employment").cast(int).sum().over("enterprise")
+    run = run_of(case, directory.with_columns(whole), take_all_from=500)
+    assert "enterprises the same employment" in warned(run)["employment_repeated"]
+
+
 @pytest.mark.parametrize(
     ("case", "header", "other"),
     [
@@ -200,10 +209,14 @@ def test_answers_in_different_units_are_refused(header, usual, same, other):
     assert totals(run(same)) == pytest.approx(totals(run_of("currency-column")))
 
 
-def test_answers_for_another_period_are_named_and_not_changed():
-    sample = read("period-length", "sample").with_columns(meses=pl.Series([18] + [12] * 47))
+@pytest.mark.parametrize(
+    ("header", "usual", "other"),
+    [("meses", 12, 18), ("Periodicidad", "anual", "trimestral"), ("exchange_rate", 1, 11)],
+)
+def test_answers_on_another_basis_are_named_and_not_changed(header, usual, other):
+    sample = read("period-length", "sample").with_columns(pl.Series(header, [other] + [usual] * 47))
     run = run_of("period-length", sample=sample, variables="sales")
-    assert "18 for 1 row (E001)" in warned(run)["meaning_differs"]
+    assert f"{other} for 1 row (E001)" in warned(run)["meaning_differs"]
     assert totals(run) == pytest.approx(totals(run_of("period-length")))
 
 

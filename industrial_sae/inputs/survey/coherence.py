@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from industrial_sae.errors import counted, listed
 from industrial_sae.estimation.data.design import WEIGHTS_OFF
 from industrial_sae.inputs.survey.columns import variables_of
 from industrial_sae.inputs.survey.directory import directory_rows
@@ -91,11 +92,18 @@ def check_control_units(
 def check_repeated_answers(
     reader: Reader, directory: pl.DataFrame, sample: pl.DataFrame, settings: Settings
 ) -> None:
-    """An enterprise that answers the same for each establishment is counted several times."""
+    """An enterprise's answer, or its staff, that stands on each establishment counts too often."""
     if "enterprise" not in directory:
         return
     owners = directory["enterprise"].gather(directory_rows(directory, sample["id"]))
     plants = Plants(owners, model_employment(sample["employment"].to_numpy(), settings))
+    if even := plants.with_one_employment():
+        message = (
+            "The directory gives all the sampled establishments of"
+            f" {counted(len(even), 'enterprise')} the same employment ({listed(even, 5)}). If it is"
+            " the whole enterprise's, they seem larger than they are: give each one's own."
+        )
+        reader.findings.notes.add("warning", "employment_repeated", message)
     for name in variables_of(sample):
         rows = plants.holding_totals(sample[name], on_one=False)
         units = sample.select("id", subclass="nace", area="district", value=name)[rows["row"]]

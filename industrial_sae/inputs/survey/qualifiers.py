@@ -15,7 +15,7 @@ from industrial_sae.reading.values.labels import factorize
 from industrial_sae.reading.values.spelling import MISSING, NO, YES, fold
 from industrial_sae.reading.values.units import unit_of
 
-CURRENCY, UNIT, LENGTH, PERIOD, TAX_GROUP, REVISION = range(6)
+CURRENCY, UNIT, LENGTH, PERIOD, BASIS, TAX_GROUP, REVISION = range(7)
 FILLERS = (
     "code|cod|codigo|id|iso|key|n|no|nr|num|number|numero|of|in|de|del|en|covered|reported|"
     "reporting|return|filed|filing|declarad[oa]s|declaracion|cubiertos|accounting|contable|"
@@ -35,6 +35,8 @@ NAMES = {
     r"|quarters|trimestres)( \w+){0,2}",
     PERIOD: rf"({_TAX} )?({_SPAN}|ano|anio|anyo)( fiscal)?|(\w+ )?{_SPAN} {_EDGE}( date)?"
     rf"|(fecha )?{_EDGE} {_SPAN}",
+    BASIS: r"(\w+ )?(periodicity|periodicidad|frequency|frecuencia)( \w+)?"
+    r"|(exchange|fx|conversion) rate|tipo cambio",
     TAX_GROUP: rf"({_TAX} )?(group|grupo)( {_TAX})?|{_TAX} unit|unidad {_TAX}|organschaft|vatgroup",
     REVISION: rf"({_ACTIVITY} ?)?(rev|revision|ver|version)( {_ACTIVITY})?"
     "|classification|clasificacion",
@@ -67,6 +69,10 @@ def _holds(reader: Reader, header: str, kind: int) -> bool:
         return len(numbers) > 0 and (are_months or numbers.median() in WHOLE_PERIODS)
     if kind in (PERIOD, TAX_GROUP) or values.is_empty() or values.n_unique() > MOST_KINDS:
         return kind in (PERIOD, TAX_GROUP)
+    if kind == BASIS:  # a frequency in numbers may be an answer
+        return (
+            bool(re.search("rate|cambio", fold(header))) or not reader.cells(header).either.count()
+        )
     names = values.unique().to_list()
     if kind == REVISION:
         is_named = bool(re.search(_ACTIVITY, fold(header)))
@@ -157,7 +163,7 @@ def as_like_amounts(reader: Reader, amounts: dict[str, pl.Series]) -> dict[str, 
             length = _lengths(reader, header)
             factor = (length.pow(-1) * length.filter(~differs).drop_nulls()[0]).fill_null(1)
             factor, done = factor.set(length.fill_null(1) <= 0, None), f"are scaled to {usual}"
-        elif kind == PERIOD:  # an earlier or a shifted year still tells a firm's size
+        elif kind in (PERIOD, BASIS):  # a shifted year, or one filed by quarters, may be alike
             factor, done = pl.Series([1.0]), "are used as they stand"
         message = f"is {usual} for most rows, but {others} for {_some(reader, differs)}."
         reader.note("warning", "meaning_differs", header, f"{message} Their values {done}.")

@@ -45,6 +45,15 @@ class Plants:
             .sort("owner", "row")
         )
 
+    def with_one_employment(self) -> list[str]:
+        """The enterprises whose plants all have one employment, if chance cannot explain it."""
+        firms = self._rows.group_by("owner").agg(is_even=pl.col("x").n_unique() == 1)
+        even = firms.filter("is_even")["owner"].sort().to_list()
+        shares = self._rows["x"].unique_counts().to_numpy() / max(len(self._rows), 1)
+        by_chance = float(shares @ shares)
+        is_usual = len(even) > len(firms) * (1 + by_chance) / 2
+        return even if is_usual and by_chance ** len(even) < COMMON**2 else []
+
     def _are_totals(self, firms: pl.DataFrame, values: pl.Series) -> bool:
         is_single = ~self._is_plant
         single = values.filter(is_single)

@@ -11,14 +11,8 @@ from industrial_sae.runs.views import SUSPECT
 
 # What may spoil every figure, by an amount that the run cannot know.
 GRAVE = (
-    *(
-        "control_unit",
-        "weights",
-        "size_codes",
-        "meaning_differs",
-        "ids_unmatched",
-        "ids_reassigned",
-    ),
+    *("control_unit", "weights", "size_codes", "employment_repeated"),
+    *("meaning_differs", "ids_unmatched", "ids_reassigned"),
     *("covariate_unlike", "sample_unlike", "previous_unit", "not_converged", "stale_control"),
     *("covariate_shifted", "enterprise_total", "total_row", "owner_unread", "formulas"),
 )
