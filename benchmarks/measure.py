@@ -22,14 +22,17 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
     return median(times)
 
 
-def process(command: Sequence[object], **environment: str) -> tuple[float, float]:
-    """A whole process: its seconds, and its peak memory in GiB."""
+def process(
+    command: Sequence[object], cores: int | None = None, **environment: str
+) -> tuple[float, float]:
+    """A whole process, on all ``cores`` or on so many: its seconds, and its peak memory in GiB."""
     start = time.perf_counter()
     child = subprocess.Popen(
         [str(part) for part in command],
         env=os.environ | environment,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
+        preexec_fn=cores and (lambda: os.sched_setaffinity(0, [*os.sched_getaffinity(0)][:cores])),
     )
     errors = child.stderr.read().decode()
     _, status, usage = os.wait4(child.pid, 0)

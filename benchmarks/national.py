@@ -9,7 +9,6 @@ from statistics import median
 from measure import PEERS, process, row, shown
 
 SAE = [sys.executable, "-m", "industrial_sae"]
-ONE_CORE = dict.fromkeys(("POLARS_MAX_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 WRITE = """
 import json, sys, industrial_sae as sae
 folder, size, years = sys.argv[1], json.loads(sys.argv[2]), int(sys.argv[3])
@@ -44,22 +43,22 @@ def run_command(folder: Path, year: int = 0, kind: str = "parquet") -> list[obje
 
 
 def timed(
-    command: list[object], out: Path | None, repeats: int, **environment: str
+    command: list[object], out: Path | None, repeats: int, cores: int | None = None
 ) -> tuple[float, float]:
     """The median seconds and GiB."""
     found = []
     for _ in range(repeats):
         if out:
             shutil.rmtree(out, ignore_errors=True)
-        found.append(process([*command, *(["--out", out] if out else [])], **environment))
+        found.append(process([*command, *(["--out", out] if out else [])], cores))
     seconds, memory = map(median, zip(*found, strict=True))
     return seconds, memory
 
 
-def compare(label: str, folder: Path, kind: str, repeats: int, **environment: str) -> float:
+def compare(label: str, folder: Path, kind: str, repeats: int, cores: int | None = None) -> float:
     files = folder / f"directory.{kind}", folder / f"sample.{kind}"
-    time, memory = timed(run_command(folder, 0, kind), folder / "run", repeats, **environment)
-    floor, least = timed([sys.executable, PEERS / "join.py", *files], None, repeats, **environment)
+    time, memory = timed(run_command(folder, 0, kind), folder / "run", repeats, cores)
+    floor, least = timed([sys.executable, PEERS / "join.py", *files], None, repeats, cores)
     baseline = f"polars: {shown(floor)}, {least:.1f} GiB"
     row(label, f"{shown(time)}, {memory:.1f} GiB", baseline, f"{time / floor:.1f} times its time")
     return time
@@ -71,7 +70,7 @@ def national(scratch: Path, repeats: int) -> None:
     write_inputs(whole, NATIONAL, years=2)
     compare("a tenth of national, Parquet", tenth, "parquet", repeats)
     compare("national, CSV", whole, "csv", repeats)
-    alone = compare("national, Parquet, one core", whole, "parquet", repeats, **ONE_CORE)
+    alone = compare("national, Parquet, one core", whole, "parquet", repeats, cores=1)
     default = compare("national, Parquet", whole, "parquet", repeats)
     row("the second core", "", "", f"saves {1 - default / alone:.0%}")
 
