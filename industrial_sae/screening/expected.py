@@ -117,7 +117,9 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
         near = np.flatnonzero(rows | fitted)
         columns = [peers.size, own.usual]
         columns += [each for place in used for each in clues[chosen[place]][2:]]
-        design = np.stack([np.ones(len(near)), *(each[near] for each in columns)])
+        design = np.ones((1 + len(columns), len(near)))
+        for column, row in zip(columns, design[1:], strict=True):
+            column.take(near, out=row, mode="clip")  # the default mode would copy once more
         centre, spread = _regression(design, own.log[near], fitted[near])
         inside = np.flatnonzero(rows[near])
         expectation.centre[near[inside]] = centre[inside]

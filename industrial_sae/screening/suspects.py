@@ -127,11 +127,13 @@ def _judged(
         for own, _, _, first in alone
     ]
 
+    as_given = [expected.density(own.log) for own, _, expected, _ in alone]
+
     def again(at: int) -> Judged:
         if is_count[at]:
             return alone[at]
         others = [each for each in np.flatnonzero(~is_count) if each != at]
-        swap = _likeliest_swap(alone[at], [alone[each] for each in others])
+        swap = _likeliest_swap(alone[at], [(alone[each], as_given[each]) for each in others])
         both, first = judge(at, outside[at] + [sound[each] for each in others], swap), alone[at]
         # Answers that agree with each other may still be wrong together.
         chance = first.verdict.suspicion
@@ -197,12 +199,15 @@ def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
     return (of_sample["whole"] / of_sample["x"]).fill_null(1).round(9).to_numpy()
 
 
-def _likeliest_swap(judged: Judged, others: list[Judged]) -> tuple[Floats, Floats]:
-    """Of the firm's other answers, the one that would best have changed places with this one."""
+def _likeliest_swap(judged: Judged, others: list[tuple[Judged, Floats]]) -> tuple[Floats, Floats]:
+    """Of the firm's other answers, the one that would best have changed places with this one.
+
+    Each of the ``others`` comes with the density of its answers as they stand.
+    """
     own, _, expected, _ = judged
     best, value, odds = np.zeros((3, len(own.value)))
-    for other, _, theirs, _ in others:
-        gain = divide(theirs.density(own.log), theirs.density(other.log))
+    for (other, _, theirs, _), as_given in others:
+        gain = divide(theirs.density(own.log), as_given)
         fit = gain * expected.density(other.log)
         rows = np.flatnonzero(fit > best)
         best[rows], value[rows], odds[rows] = fit[rows], other.value[rows], gain[rows]
