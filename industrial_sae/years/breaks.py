@@ -96,7 +96,7 @@ def break_reasons(grid: SharedRows, share: Floats, on_today: bool) -> tuple[pl.S
     elif broken.any():
         warnings.append(
             "Those totals are not alike, so their changes are neither tested nor published."
-            " compare --todays-codes gives them on today's districts and sectors."
+            " With --todays-codes, they are given on today's districts and sectors."
         )
     reasons = np.where(whole | by_area | ~of_sector, "the area changed", "the sector changed")
     if len(codes.pairs.later):

@@ -1,6 +1,7 @@
 """The few things to look at before signing, the gravest first."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import polars as pl
@@ -39,6 +40,8 @@ def attention(
     for variable, lead, message in leading(verdict.causes)["variable", "lead", "message"].rows():
         label = labels.get(variable)
         detail = message.replace(f" for {variable} in ", f" for {label} in ", 1)
+        for (name, own), mark in product(labels.items(), ":;"):  # as in a list of the worst totals
+            detail = detail.replace(f"{mark} {name}, ", f"{mark} {own}, ")
         yield Point(lead.replace(f"{variable}:", f"{label}:", 1), detail, "audit")
     if breaks:
         yield Point("The two periods are not alike.", " ".join(breaks), sections[0].anchor)

@@ -116,6 +116,14 @@ def test_a_sector_is_shown_with_its_code_and_name(tmp_path):
     assert f" 25 {HOSTILE} " in text and " 10 Food " in text and "10 10 Food" not in text
 
 
+def test_the_worst_totals_are_named_by_their_labels(tmp_path):
+    labels = pl.DataFrame({"kind": "variable", "code": "investment", "label": ["Outlay"]})
+    survey = random_survey(1, sectors=True)
+    run = sae.estimate(*survey, labels=labels, calibration="none", prediction="projective")
+    text = Parsed(sae.report(run, tmp_path / "report.html")).text
+    assert re.search(r"The worst: Outlay, [^;]* reported; Outlay, ", text)
+
+
 def odd_survey(kind):
     directory, sample, *_ = random_survey(2)
     sample = sample.drop("sales", "investment")
