@@ -106,8 +106,11 @@ def area_page(
     rows = table.filter(activity_level=ALL)
     of_area = rows.filter(area_level=level, area=area)
     province = of_area["province"][0]
-    has_neighbours = rows.filter(area_level="district", province=province)["area"].n_unique() > 1
-    of_whole = ("province", province) if level == "district" and has_neighbours else ("region", ALL)
+    has_neighbours = (
+        level == "district"
+        and rows.filter(area_level="district", province=province)["area"].n_unique() > 1
+    )
+    of_whole = ("province", province) if has_neighbours else ("region", ALL)
     is_region = level == "region"
     shares = quality.filter(indicator="observed_share", area_level=level, area=area)
     wholes = rows.clear() if is_region else rows.filter(area_level=of_whole[0], area=of_whole[1])
