@@ -12,6 +12,7 @@ from scipy.stats import binom
 import industrial_sae as sae
 from industrial_sae.estimation.chances.model import _ends
 from industrial_sae.estimation.recommended import constants
+from industrial_sae.estimation.recommended.model import CredibilityModel
 
 LME4 = Path(__file__).parents[2] / "fixtures" / "logistic" / "units.csv"
 DIRECTORY = ["id", "nace", "province", "district", "employment"]
@@ -325,6 +326,21 @@ def test_an_amount_that_is_mostly_zero_is_a_chance_times_an_amount():
     assert amounts == pytest.approx(steps.areas["predicted"].sum())
     chances = steps.units.join(run.unit_values(), on="id")
     assert chances["chance"].to_numpy() == pytest.approx(chances["exporters"].to_numpy())
+
+
+def test_an_unseen_tail_is_added_in_full_to_an_amount_in_one_part_or_in_two(monkeypatch):
+    def upper():
+        run = sae.estimate(*survey_of(population(7)), preset="recommended", calibration="none")
+        assert set(run.factors.filter(part="log odds")["variable"]) == {"exports"}
+        return run.estimates.filter(activity="all", area="all")["upper"].to_numpy()
+
+    def with_a_longer_tail(*arguments):
+        whole, spread = uncertainty(*arguments)
+        return whole._replace(unseen=whole.unseen + 100), spread
+
+    before, uncertainty = upper(), CredibilityModel.uncertainty
+    monkeypatch.setattr(CredibilityModel, "uncertainty", with_a_longer_tail)
+    assert upper() - before == pytest.approx([100, 100])
 
 
 @pytest.mark.parametrize("preset", PRESETS)
