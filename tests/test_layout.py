@@ -51,9 +51,8 @@ def imported(tree):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for package, *parts in (name.split(".") for name in names):
             if package == "industrial_sae":
-                yield next(
-                    (tuple(p) for p in (parts, parts[:-1]) if tuple(p) in SOURCES), ("__init__",)
-                )
+                places = (parts, parts[:-1], [*parts[:-1], "__init__"])
+                yield next(tuple(place) for place in places if tuple(place) in SOURCES)
 
 
 IMPORTS = [(module, other) for module, tree in SOURCES.items() for other in imported(tree)]

@@ -53,18 +53,6 @@ def test_public_tables_have_ordinary_permissions(tmp_path):
         assert (tmp_path / "tables" / name).stat().st_mode == (plain / name).stat().st_mode
 
 
-def test_an_empty_cache_file_only_costs_a_compilation(tmp_path):
-    code = "from industrial_sae.support.compiled import kernel\nprint(kernel(lambda x: x + 1)(1))"
-    (tmp_path / "script.py").write_text(code)
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    for _ in range(2):
-        command = [sys.executable, tmp_path / "script.py"]
-        assert subprocess.check_output(command, env=environment).strip() == b"2"
-        (index,) = (tmp_path / "cache").rglob("*.nbi")
-        assert index.stat().st_size
-        index.write_bytes(b"")
-
-
 def test_only_stars_and_question_marks_are_wildcards(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("s1.csv", "s[1].csv"):

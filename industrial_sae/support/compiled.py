@@ -1,72 +1,146 @@
 """How numba kernels are compiled and cached.
 
-Numba's cache does not notice a change in another file, so kernels that call each other share one.
+Numba freezes constants, other kernels and the fields of named tuples into a kernel, but its cache
+watches only the kernel's own file. So each kernel is cached under a name that holds a digest of
+its file and of every file of the package that this imports, directly or not.
 """
 
+import hashlib
 import logging
+import re
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+import numpy as np
+
+from industrial_sae.support import FIRST_IMPORTED
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-
-class _ForgivingCache(FunctionCache):
-    """A cache that is damaged or cannot be written only costs the time to compile."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Numba's own would first import all that it needs to compile, which is slow."""
-        try:
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except Exception:  # unpickling raises all manner of things
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
+IMPORT = re.compile(r"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+MARK = "__"  # between a kernel's name and its digest
 
 
 def kernel(function: F, **options: Any) -> F:
-    """Compiled on first use, and cached. It releases the interpreter's lock."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with suppress(RuntimeError):  # neither the install folder nor the home folder is writable
-        compiled._cache = _ForgivingCache(function)
-    return cast(F, compiled)
+    """Compile the function on first use, and cache it. It releases the interpreter's lock."""
+    options |= {"nogil": True, "error_model": "numpy"}
+    # Without readable sources or a writable folder, it is compiled anew in each process.
+    with suppress(OSError, RuntimeError):
+        if digest := _digest(Path(function.__code__.co_filename), function.__module__):
+            function.__qualname__ += MARK + digest
+            compiled: Any = numba.njit(cache=True, **options)(function)
+            # Numba does not promise to keep what this rests on. Its public cache serves too.
+            with suppress(ImportError, AttributeError, TypeError):
+                compiled._cache = _forgiving_cache()(function)
+            return cast(F, compiled)
+    return cast(F, numba.njit(**options)(function))
 
 
 def summing_kernel(function: F) -> F:
-    """One whose sums may be regrouped for speed, though alike on any number of threads."""
+    """Compile a kernel whose sums may be regrouped for speed, alike on any number of threads."""
     return kernel(function, fastmath={"reassoc"})
 
 
 def inlined(function: F) -> F:
-    """For a helper of an inner loop, where a call would cost more than its work."""
+    """Compile a helper of an inner loop, where a call would cost more than its work."""
     return cast(F, numba.njit(inline="always", error_model="numpy")(function))
 
 
-class _CompileNotice(event.Listener):
-    """Explains the wait, once, when a kernel of ours is not in the cache."""
+@cache
+def _digest(path: Path, module: str) -> str | None:
+    """Return the digest of all that a module's kernels rest on, or None if that just changed."""
+    package = module.partition(".")[0]
+    root = path.parents[module.count(".")]
+    sources, waiting = {}, [path]
+    while waiting:
+        if (file := waiting.pop()) not in sources:
+            sources[file], imports = _read_source(file, root, package)
+            waiting += imports
+    if None in sources.values():
+        return None
+    parts = (numba.__version__, np.__version__, [sources[file] for file in sorted(sources)])
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
-    said = False
 
-    def on_start(self, started: event.Event) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.said and module.startswith("industrial_sae"):
-            self.said = True
-            logging.getLogger("industrial_sae").info(
-                "Compiling the numerical routines that this command needs, which is done only once."
-            )
+@cache
+def _read_source(path: Path, root: Path, package: str) -> tuple[str | None, list[Path]]:
+    """Return a file's hash, unless it changed under this process, and the files that it imports."""
+    source = path.read_bytes()
+    places = []
+    for parent, names in IMPORT.findall(source.decode()):
+        modules = re.findall(r"[\w.]+", names)
+        modules = [parent, *(f"{parent}.{name}" for name in modules)] if parent else modules
+        places += [root / m.replace(".", "/") for m in modules if m.partition(".")[0] == package]
+    files = [file for at in places for file in (at.with_suffix(".py"), at / "__init__.py")]
+    is_running = path.stat().st_mtime <= FIRST_IMPORTED
+    digest = hashlib.sha256(source).hexdigest() if is_running else None
+    return digest, [file for file in files if file.is_file()]
 
-    def on_end(self, ended: event.Event) -> None:
-        """Numba requires both hooks."""
+
+@cache
+def _forgiving_cache() -> Any:
+    """Return a cache that loads faster than numba's own, and that no damage can stop."""
+    from numba.core.caching import FunctionCache
+    from numba.core.runtime import rtsys
+
+    load, start_runtime = FunctionCache._load_overload, rtsys.initialize
+
+    class ForgivingCache(FunctionCache):
+        def __init__(self, function: Callable[..., Any]) -> None:
+            super().__init__(function)
+            module = Path(function.__code__.co_filename).stem
+            self.file_stem = f"{module}.{function.__qualname__}"
+
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            """Load a kernel without first importing all that numba needs to compile one."""
+            try:
+                start_runtime(target_context)
+                loaded = load(self, sig, target_context)
+            except Exception:  # unpickling raises all manner of things
+                with suppress(OSError):
+                    self.flush()
+                return None
+            # After a write that failed, the index can point at the file of other arguments.
+            return loaded if loaded and loaded.signature.args == tuple(sig) else None
+
+        def save_overload(self, sig: Any, data: Any) -> None:
+            """Store a kernel if that is possible, and remove those of earlier sources."""
+            with suppress(Exception):
+                name = self.file_stem.rpartition(MARK)[0]
+                for file in Path(self.cache_path).glob(f"{name}{MARK}*.nb[ic]"):
+                    if not file.name.startswith(self.file_stem):
+                        file.unlink()
+            with suppress(Exception):
+                super().save_overload(sig, data)
+
+    return ForgivingCache
 
 
-event.register("numba:compile", _CompileNotice())
+def _announce_compiling() -> None:
+    """Have the wait explained, once, when a kernel of ours is not in the cache."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        said = False
+
+        def on_start(self, started: event.Event) -> None:
+            with suppress(AttributeError, KeyError):
+                module = started.data["dispatcher"].py_func.__module__ or ""
+                if not self.said and module.startswith("industrial_sae"):
+                    self.said = True
+                    logging.getLogger("industrial_sae").info(
+                        "Compiling the numerical routines that this command needs, which is done"
+                        " only once."
+                    )
+
+        def on_end(self, ended: event.Event) -> None:
+            """Do nothing, though numba requires both hooks."""
+
+    event.register("numba:compile", Notice())
+
+
+with suppress(ImportError, AttributeError):
+    _announce_compiling()
