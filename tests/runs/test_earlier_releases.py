@@ -71,3 +71,16 @@ def test_a_recompute_says_that_the_method_is_another():
     )
     assert set(new.notes.filter(kind="method_moved")["variable"]) == set(new.variables)
     assert sae.audit(new).passed
+
+
+def test_a_fixed_panel_gives_the_totals_of_the_release():
+    """Nobody has left the sample since the previous run."""
+    survey = sae.synthetic_survey(600)
+    tables, totals = (survey.directory, survey.sample), {}
+    for preset in ("published", "recommended"):
+        run = sae.estimate(*tables, previous=sae.estimate(*tables, preset=preset), preset=preset)
+        rows = run.estimates.filter(activity_level="all", area_level="district")
+        totals[preset] = rows.filter(variable="net_sales")["total"].to_list()
+        assert sae.audit(run).passed
+    released = [138909.17493363318, 39457.84266340439, 12412.618573843285, 37444.8984567945]
+    assert totals["published"][:4] == pytest.approx(released, rel=1e-9)

@@ -10,7 +10,8 @@ TINY = 1e-12  # against division by zero; always relative
 
 def trim_count(terms: Floats, informative: int) -> int:
     """How many terms are moved at each end, given how many answers are not zero."""
-    return min(int(constants.TRIM), int(constants.TRIM_SHARE * informative), (len(terms) - 1) // 2)
+    to_spare = max(len(terms) - 1, 0) // 2
+    return min(int(constants.TRIM), int(constants.TRIM_SHARE * informative), to_spare)
 
 
 def trimmed(terms: Floats, informative: int) -> Floats:
