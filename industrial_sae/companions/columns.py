@@ -9,6 +9,7 @@ from industrial_sae.reading.periods import period_key, read_periods
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_names, usual_spellings
 from industrial_sae.reading.values.spelling import fold
+from industrial_sae.settings.base import LARGEST
 
 
 def first_found(reader: Reader, *names: str) -> str:
@@ -53,10 +54,10 @@ def _areas(reader: Reader, period: pl.Series | None) -> pl.Series:
     return areas.series()
 
 
-def optional_numbers(reader: Reader, name: str) -> pl.Series:
+def optional_numbers(reader: Reader, name: str, largest: float = LARGEST) -> pl.Series:
     """A column of numbers, all empty if the table lacks it."""
     if reader.header(name):
-        return reader.numbers(name)
+        return reader.numbers(name, largest=largest)
     return pl.repeat(None, len(reader.table.frame), dtype=pl.Float64, eager=True)
 
 

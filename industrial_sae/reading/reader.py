@@ -25,7 +25,7 @@ from industrial_sae.reading.values.numbers import (
     number_cells,
 )
 from industrial_sae.reading.values.spelling import MISSING, NO, YES, fold
-from industrial_sae.settings.base import ReadSettings
+from industrial_sae.settings.base import LARGEST, ReadSettings
 from industrial_sae.support.types import Flags
 
 STATES = {
@@ -33,6 +33,7 @@ STATES = {
     | dict.fromkeys(("open", "abierto", "abierta", "active", "activo", "activa"), "no"),
     "confirmed": dict.fromkeys(("ok", "confirmed", "confirmado", "correct", "✓", "✔"), "yes"),
 }
+SMALLEST = 1e-300  # of a number other than zero: nothing can be divided by less
 LARGEST_EXACT = 1e15  # spreadsheets keep 15 digits
 
 
@@ -181,6 +182,13 @@ class Reader:
         if markers := [f"'{text}'" for text in labels.names if text.lower() in MISSING]:
             message = f"{listed(markers)} is taken as a name, not as a missing value."
             self.note("warning", "spelling", name, message)
+        return self._spelt_alike(name, labels, within)
+
+    def optional_labels(self, name: str) -> Labels:
+        """Names in their usual spelling, where a mark such as NA is a blank."""
+        return self._spelt_alike(name, self.distinct(name, False, self.optional_text(name)))
+
+    def _spelt_alike(self, name: str, labels: Labels, within: Labels | None = None) -> Labels:
         usual = usual_spellings(labels, within)
         pairs = list(zip(labels.names, usual, strict=True))
         self.note_changes("warning", "spelling", name, "took as one name", pairs)
@@ -269,7 +277,8 @@ class Reader:
         cells = self.cells(name)
         return cells.filled & cells.read[self._mark or POINT].is_null()
 
-    def numbers(self, name: str, required: bool = False) -> pl.Series:
+    def numbers(self, name: str, required: bool = False, largest: float = LARGEST) -> pl.Series:
+        """A column of numbers, each of which must be smaller in size than ``largest``."""
         header = self._take(name).name
         if header in self.table.merged:
             remedy = "It may be each row's figure or their sum. Unmerge it, and give each its own."
@@ -305,9 +314,14 @@ class Reader:
                 count = counted(cells.marked_missing, "cell")
                 self.note("info", "missing_mark", name, f"{count} marked as missing.")
         self._require_one_currency(name, cells.currency)
-        if (infinite := values.is_infinite()).any():
+        size = values.abs()
+        if (absurd := (size >= largest) | size.is_between(0, SMALLEST, closed="none")).any():
+            infinite = values.is_infinite()
             self.fault(name, infinite, "is infinite", f"Write a finite number{blank}.")
-            values = values.clone().scatter(infinite.arg_true(), None)
+            remedy = f"It may be a code for a missing value. Write the true figure{blank}."
+            self.fault(name, (size >= largest) & ~infinite, "is too large to be true", remedy)
+            self.fault(name, absurd & (size < largest), "is too near zero to be true", remedy)
+            values = values.clone().scatter(absurd.arg_true(), None)
         return values
 
     def _require_one_currency(self, name: str, signs: pl.Series | None) -> None:

@@ -34,6 +34,7 @@ TABLES = (
     "groups",
 )
 EVERY_TABLE = "all"
+LARGEST = 1e30  # no economy has such a figure in any currency, and its powers would overflow
 
 
 def as_many(value: Any) -> Any:

@@ -13,6 +13,7 @@ from industrial_sae.companions.settings import ClassSettings
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Source
+from industrial_sae.settings.base import LARGEST
 
 N, n, m = pl.col("N"), pl.col("n"), pl.col("m")
 ROUNDED_SHARES = 1.001
@@ -96,7 +97,7 @@ def _variable(
         return cells.with_columns(within=n * m * (1 - m))
 
     column = own["variance"]
-    variance = optional_numbers(reader, column)
+    variance = optional_numbers(reader, column, LARGEST**2)
     needed = (cells["s2"].is_null() | cells["rho"].is_null()) & (size > 1)
     remedy = "Give each cell's sample variance, or s2 and rho, or --binary for a yes/no variable."
     if reader.header(column):

@@ -30,6 +30,7 @@ from industrial_sae.notes import Notes
 from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Source
+from industrial_sae.reading.values.keys import id_keys
 from industrial_sae.runs.views import cv_of
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import Settings
@@ -98,7 +99,7 @@ def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[
     units = read_keys(reader, "area", "period", "stratum")
     units = units.with_columns(
         *(pl.lit("all").alias(name) for name in STRATUM if name not in units),
-        cluster=pl.Series(reader.distinct("cluster").index)
+        cluster=pl.Series(reader.labels("cluster").index)
         if reader.header("cluster")
         else pl.int_range(pl.len()),
         N=optional_numbers(reader, size),
@@ -138,6 +139,9 @@ def _linked(reader: Reader, units: pl.DataFrame) -> pl.DataFrame:
         if blank := ids["id"].null_count():
             message = f"missing in {counted(blank, 'row')}, which link to no other period."
             reader.note("warning", "unlinked", "id", message)
+        keys = units.select("period", key=id_keys(ids["id"]))
+        if keys.n_unique() == units.select("period", ids["id"]).n_unique():  # no two units merge
+            ids = keys.select(id="key")
         link = ids.select(link=pl.col("id").rank("dense").cast(pl.Int64))
         link = link.with_columns(pl.col("link").fill_null(-1 - pl.int_range(pl.len())))
         if blank == len(ids):

@@ -19,6 +19,7 @@ from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Source
 from industrial_sae.reading.values.keys import match_name
+from industrial_sae.settings.base import LARGEST
 
 REQUIRED = ("area", "estimate", "variance")
 SUM_SLACK = 1e-3
@@ -48,7 +49,7 @@ def read_panel(
     chosen = _rows_of_variable(reader, settings.variable)
     rows = _keys(reader).with_columns(
         estimate=(estimate := reader.numbers("estimate")),
-        variance=(variance := reader.numbers("variance")),
+        variance=(variance := reader.numbers("variance", largest=LARGEST**2)),
         sampled=optional_numbers(reader, "sampled"),
         in_panel=True,
     )

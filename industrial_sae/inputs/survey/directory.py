@@ -59,7 +59,7 @@ def check_directory(
         columns["enterprise"] = reader.optional_text("enterprise")
         reader.refuse_rounded("enterprise", columns["enterprise"])
     if reader.header(STRATUM) and reader.header(STRATUM) not in map(reader.header, variables):
-        columns[STRATUM] = reader.optional_text(STRATUM)
+        columns[STRATUM] = reader.optional_labels(STRATUM).series().cast(pl.String)
     return pl.DataFrame(columns)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from industrial_sae.reading.values.keys import id_keys
 from industrial_sae.support.types import Floats
 
 COMMON = 0.02  # the chance that two values are equal, up to which equal ones are no accident
@@ -14,9 +15,11 @@ class Plants:
 
     def __init__(self, enterprise: pl.Series, employment: Floats) -> None:
         self._x = pl.Series(employment)
-        self._is_plant = enterprise.hash().is_duplicated() & enterprise.is_not_null()
-        rows = pl.DataFrame({"owner": enterprise, "x": self._x}).with_row_index("row")
-        self._rows = rows.filter(self._is_plant)
+        keys = id_keys(enterprise)
+        self._is_plant = keys.hash().is_duplicated() & keys.is_not_null()
+        rows = pl.DataFrame({"owner": enterprise, "key": keys, "x": self._x}).with_row_index("row")
+        # Each enterprise goes by one of its spellings.
+        self._rows = rows.filter(self._is_plant).with_columns(pl.min("owner").over("key"))
 
     def holding_totals(self, values: pl.Series, on_one: bool = True) -> pl.DataFrame:
         """Each ``row`` whose enterprise's total is repeated on all its plants, with its ``share``.

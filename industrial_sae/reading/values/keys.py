@@ -42,26 +42,38 @@ def _as_code(name: str) -> Hashable:
     return "".join(parts).lstrip("0") if parts else name
 
 
+def name_finder(known: Iterable[str], codes: bool = False) -> Callable[[str], str | None]:
+    """A function that gives a name's known spelling, where it has exactly one.
+
+    With ``codes``, the names may be activity codes.
+    """
+    known = list(known)
+    exact = set(known)
+    # C25 may stand for the code 25, but not for another sector whose name holds 25, such as S25.
+    as_code = [_as_code] if codes and all(re.fullmatch("[0-9.]+", name) for name in known) else []
+    keys: list[Callable[[str], Hashable]] = [key_of, _as_decimal, *as_code]
+    spellings: dict[Callable[[str], Hashable], dict[Hashable, list[str]]] = {}
+
+    def find(name: str) -> str | None:
+        if name in exact:
+            return name
+        for key in keys:
+            if key not in spellings:
+                spellings[key] = defaultdict(list)
+                for spelling in known:
+                    spellings[key][key(spelling)].append(spelling)
+            if len(candidates := spellings[key].get(key(name), [])) == 1:
+                return candidates[0]
+        return None
+
+    return find
+
+
 def match_names(
     names: Sequence[str], known: Iterable[str], codes: bool = False
 ) -> list[str | None]:
     """Each name's known spelling, where it has exactly one. ``codes``: they may be codes."""
-    known = list(known)
-    exact = set(known)
-    found: list[str | None] = [name if name in exact else None for name in names]
-    # C25 may stand for the code 25, but not for another sector whose name holds 25, such as S25.
-    as_code = [_as_code] if codes and all(re.fullmatch("[0-9.]+", name) for name in known) else []
-    keys: list[Callable[[str], Hashable]] = [key_of, _as_decimal, *as_code]
-    for key in keys:
-        if None not in found:
-            break
-        spellings = defaultdict(list)
-        for name in known:
-            spellings[key(name)].append(name)
-        for at, name in enumerate(names):
-            if found[at] is None and len(candidates := spellings[key(name)]) == 1:
-                found[at] = candidates[0]
-    return found
+    return list(map(name_finder(known, codes), names))
 
 
 def match_name(name: str, known: Iterable[str]) -> str | None:
