@@ -11,7 +11,7 @@ from industrial_sae.inputs.formulas.completing import complete_sample
 from industrial_sae.inputs.read import open_input
 from industrial_sae.inputs.survey.choices import choice_faults, settled
 from industrial_sae.inputs.survey.columns import ORDER, variables_of
-from industrial_sae.inputs.survey.counts import comparisons, with_compared
+from industrial_sae.inputs.survey.counts import comparisons, with_compared, with_numbers_read
 from industrial_sae.inputs.survey.directory import REQUIRED, check_directory
 from industrial_sae.inputs.survey.sample import answers_in, value_headers, variables_to_read
 from industrial_sae.inputs.survey.sectors import assign_sectors
@@ -60,6 +60,7 @@ def read_population(
     settings = settings.model_copy(update={"counts": counted.counts})
     directory = check_directory(reader, settings.classification, [*variables, *named])
     values = answers_in(reader, variables, settings, required=True)
+    settings = with_numbers_read(reader, variables, settings)
     chances = {name: _chances(reader, name) for name in of_design}
     covariates, _, found = read_covariates(reader, extra, directory, settings, variables)
     subclasses = factorize(directory["nace"]).names

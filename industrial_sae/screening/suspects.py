@@ -13,10 +13,10 @@ from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded
 from industrial_sae.inputs.formulas.comparisons import Comparison, rules_of
-from industrial_sae.inputs.formulas.completing import SLACK
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.survey.columns import CONFIRMED, CONFIRMED_FOR
 from industrial_sae.inputs.survey.counts import comparisons
+from industrial_sae.reading.values.keys import id_keys
 from industrial_sae.screening.expected import (
     Clue,
     Expectation,
@@ -29,7 +29,6 @@ from industrial_sae.screening.expected import (
 from industrial_sae.screening.slips import Evidence, Verdict, verdict
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide, sum_by
-from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
 
@@ -72,7 +71,7 @@ def suspects(
     named[EMPLOYMENT] = inputs.sample[EMPLOYMENT].to_numpy()
     for at, rule in enumerate(rules):
         _blame(rule, at, named, judged, broken)
-    found = []
+    found, compared = [], comparisons(settings, survey.variables)
     for at, (name, own) in enumerate(zip(survey.variables, judged, strict=True)):
         confirmed = inputs.sample.select(
             pl.any_horizontal(
@@ -80,7 +79,7 @@ def suspects(
             )
         )
         is_open = ~np.isnan(values[at]) & ~confirmed.to_series().to_numpy()
-        if name in comparisons(settings, survey.variables):  # nobody gave it as an answer
+        if name in compared:  # nobody gave it as an answer
             is_open[:] = False
         own.verdict.suspicion[~is_open] = 0
         found.append(Suspects(own, is_open, broken[at], *_impact(encoded, at, own, settings)))
@@ -89,7 +88,7 @@ def suspects(
 
 def all_rules(settings: Settings, variables: list[str]) -> list[Comparison]:
     """Identities are rules too."""
-    return rules_of((*settings.rules, *settings.identities), variables)
+    return rules_of((*settings.rules, *settings.identities), variables, settings.ratios)
 
 
 def _judged(
@@ -187,7 +186,7 @@ def _alike_in_zeros(own: Clue, clues: list[Clue]) -> list[Clue]:
 def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
     if "enterprise" not in inputs.directory:
         return np.ones(len(encoded.sampled))
-    owner = inputs.directory["enterprise"]
+    owner = id_keys(inputs.directory["enterprise"])
     rows = pl.DataFrame({"owner": owner, "x": encoded.units.x})
     of_sample = rows[encoded.sampled]
     whole = (
@@ -218,17 +217,10 @@ def _blame(
     rule: Comparison, number: int, values: dict[str, Floats], judged: list[Judged], broken: Integers
 ) -> None:
     """Lay each failure on the field that would look most ordinary if it alone were mended."""
-    gap, slack = rule.gap(values), np.zeros(broken.shape[1])
-    fields = [at for at, each in enumerate(judged) if each.own.name in rule.weights]
-    for name, weight in rule.weights.items() if rule.holds(np.zeros(1))[0] else ():
-        field = values[name]
-        # A sum of rounded figures may be off by their rounding.
-        step = rounding_of(field[~np.isnan(field)]) * (len(rule.weights) > 2)
-        slack += abs(weight) * (step / 2 + SLACK * np.abs(field))
-    fails = ~rule.holds(np.where(np.abs(gap) <= slack, 0, gap)) & ~np.isnan(gap)
-    if not fails.any():
+    if not (fails := rule.broken(values)).any():
         return
-    odds, mended, is_equation = [], [], not rule.holds(np.array([-1, 1])).any()
+    fields = [at for at, each in enumerate(judged) if each.own.name in rule.weights]
+    gap, odds, mended, is_equation = rule.gap(values), [], [], rule.is_equation
     for own, _, expected, found in (judged[at] for at in fields):
         mended.append(own.value - gap / rule.weights[own.name])
         likeliest = np.sign(own.value) * np.exp(expected.centre)
@@ -238,9 +230,10 @@ def _blame(
         gain *= usual_sign(own.value) * mended[-1] >= 0
         helps = np.nan_to_num((found.meant - own.value) * (mended[-1] - own.value), nan=1) > 0
         odds.append(1e-3 * gain + helps * found.suspicion / (1 + 1e-9 - found.suspicion))
+    blamed = np.argmax(odds, axis=0)
     for place, at in enumerate(fields):
         own, _, _, found = judged[at]
-        rows = fails & (np.argmax(odds, axis=0) == place)
+        rows = fails & (blamed == place)
         least = np.abs(mended[place] - own.value)
         found.error[rows] = (
             least if is_equation else np.maximum(least, found.suspicion * found.error)

@@ -12,6 +12,7 @@ from pydantic import (
 )
 
 from industrial_sae.settings.base import (
+    LARGEST,
     SOURCES,
     Model,
     Names,
@@ -82,7 +83,8 @@ def _counts_by_name(value: Any) -> Any:
         return value
     pairs = [str(entry).partition("=") for entry in as_many(value)]
     table = {name.strip(): (text or name).strip() for name, _, text in pairs}
-    if len(table) < len(pairs) or any(set(name) & set("<>!≤≥≠") for name in table):
+    is_unnamed = (set(name) & set("<>!≤≥≠") or text[:1] == "=" for name, text in table.items())
+    if len(table) < len(pairs) or any(is_unnamed):
         raise ValueError('Give each count a name of its own, as "exporters=exports > 0"')
     return table
 
@@ -133,7 +135,7 @@ class Settings(ReadSettings):
         default=20, gt=0, description="Employment from which a unit is large."
     )
     zero_employment: float = Field(
-        default=1, gt=0, allow_inf_nan=False, description="What an employment of 0 counts as."
+        default=1, gt=0, lt=LARGEST, description="What an employment of 0 counts as."
     )
     estimator: Literal["standard", "ratio", "pooled", "robust"] = Field(
         default="standard",

@@ -8,6 +8,7 @@ import polars as pl
 
 from industrial_sae.display.text import figure
 from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.inputs.formulas.comparisons import NOISE, gaps_of, rounding_gaps
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.reading.findings import Records
 from industrial_sae.reading.reader import Reader
@@ -18,8 +19,6 @@ from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats, Integers
 
 FILLED, ROUNDED, NEGATIVE = "identity_filled", "identity_rounded", "identity_negative"
-SLACK = 1e-5  # of a figure, beside half of its column's last place
-NOISE = 1e-12  # of a figure, in sums of doubles
 CONTROL_KEYS = ["variable", "sector", "province"]
 
 
@@ -43,15 +42,16 @@ def completed(signs: Floats, given: Floats) -> Completed:
         unknown, known = signs[:, tied[blank]], signs[:, tied[~blank]]
         inverse, own = np.linalg.pinv(unknown), given[np.ix_(tied[~blank], rows)]
         left, solution = (known - unknown @ inverse @ known).round(12), (-inverse @ known).round(12)
-        found, noise = (
-            np.einsum("kv,vr->kr", *pair)
-            for pair in ((left, own), (np.abs(left), NOISE * np.abs(own)))
-        )
-        gap[:, rows] = found * (np.abs(found) > noise)
-        allowed[:, rows] = np.abs(left) @ (steps[~blank, None] / 2 + SLACK * np.abs(own))
+        gap[:, rows] = gaps_of(left, own)
+        allowed[:, rows] = rounding_gaps(left, own, steps[~blank])
         determined = np.isclose(np.diag(inverse @ unknown), 1)
         filled = np.einsum("kv,vr->kr", solution[determined], own)
-        filled[np.abs(filled) <= NOISE * np.abs(own).sum(axis=0)] = 0
+        noise = NOISE * np.abs(own).sum(axis=0)
+        if step := steps[~blank].min(initial=1):
+            # A difference of large figures is the figure on paper, which a count may compare.
+            on_paper = filled.round(-round(np.log10(step)))
+            filled = np.where(np.abs(filled - on_paper) <= noise, on_paper, filled)
+        filled[np.abs(filled) <= noise] = 0
         # Rounding alone must not make the first negative value of a variable.
         doubt = np.abs(solution[determined]) @ (steps[~blank, None] / 2)
         filled[never_negative[blank][determined, None] & (filled < 0) & (filled >= -doubt)] = 0

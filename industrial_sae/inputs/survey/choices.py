@@ -77,7 +77,7 @@ def choice_faults(
     ]
     try:
         ratio_parts(settings.ratios, variables)
-        rules_of(settings.rules, variables)
+        rules_of(settings.rules, variables, settings.ratios)
     except InputError as error:
         faults += error.faults
     named = [unit for override in settings.override for unit in override.atypical]

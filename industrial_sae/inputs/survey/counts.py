@@ -1,12 +1,20 @@
 """The variables that count establishments: yes/no columns, and comparisons of amounts."""
 
+import re
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed, suggest
-from industrial_sae.inputs.formulas.comparisons import TESTS, Comparison, comparison_of
+from industrial_sae.inputs.formulas.comparisons import (
+    TESTS,
+    Comparison,
+    FormulaNumbers,
+    comparison_of,
+    readings,
+)
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.inputs.survey.columns import ATYPICAL_FOR, RESERVED
 from industrial_sae.reading.reader import Reader
@@ -15,6 +23,7 @@ from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Flags
 
+S = TypeVar("S", bound=Settings)
 FEWEST_ANSWERS = 10  # that can make a column look like a yes/no question
 
 
@@ -28,20 +37,37 @@ def yes_no_columns(settings: Settings) -> dict[str, str]:
 
 
 def comparisons(settings: Settings, amounts: list[str]) -> dict[str, Comparison]:
-    """Each count that follows from the amounts."""
+    """Each count that follows from the amounts, or from the answers of yes and no."""
+    answered = yes_no_columns(settings)
     amounts = [name for name in amounts if name not in settings.counts]
+    # A yes/no answer goes by its count's name, or by its column's.
+    aliases = {column: name for name, column in answered.items()} | {n: n for n in answered}
     return {
-        name: comparison_of(text, amounts, f"count '{name}'")
+        name: comparison_of(text, amounts, f"count '{name}'", settings.ratios, aliases)
         for name, text in settings.counts.items()
-        if name not in yes_no_columns(settings)
+        if name not in answered
     }
+
+
+def with_numbers_read(reader: Reader, variables: list[str], settings: S) -> S:
+    """The settings, with the numbers of their counts and rules read like those of this table."""
+    numbers = FormulaNumbers(settings, reader.role, reader.understood, reader.findings)
+    counts = settings.counts | {
+        name: numbers.text(comparison, f"count '{name}'")
+        for name, comparison in comparisons(settings, variables).items()
+    }
+    rules = numbers.rules(settings.rules, list(dict.fromkeys([*variables, *counts])))
+    return settings.model_copy(update={"counts": counts, "rules": rules})
 
 
 def with_found_counts(reader: Reader, candidates: list[str], settings: Settings) -> Settings:
     """The settings, with the yes/no columns that they do not name, where the preset takes those."""
     counts = dict(settings.counts)
     declared = set(map(reader.header, yes_no_columns(settings).values()))
-    for name in settings.variables or candidates:
+    terms = {fold(term) for text in counts.values() for term in re.split("[-+−*<>=!≤≥≠]", text)}
+    # Words cannot be compared as an amount.
+    in_words = [n for n in candidates if fold(n) in terms and not reader.cells(n).either.count()]
+    for name in dict.fromkeys([*(settings.variables or candidates), *in_words]):
         header = reader.header(name)
         if name in counts or header in declared or not header or _has_many_values(reader, header):
             continue
@@ -50,11 +76,12 @@ def with_found_counts(reader: Reader, candidates: list[str], settings: Settings)
             is_compared = any(fold(name) in fold(text) for text in counts.values())
             if not is_compared and (why := _nearly_yes_or_no(reader, header, answers, unknown)):
                 reader.note("warning", "count_undeclared", name, why)
-        elif settings.traits.is_frozen:
+        elif settings.traits.is_frozen and header not in map(reader.header, in_words):
             remedy = f'To count the establishments that say yes, give --count "{name}".'
             reader.note("warning", "count_undeclared", name, f"holds only yes and no. {remedy}")
         else:
             counts[name] = name
+            declared.add(header)
             reader.note("info", "count_found", name, "holds only yes and no, so it is a count.")
     return settings.model_copy(update={"counts": counts})
 
@@ -102,7 +129,10 @@ def with_counted(
     for name, column in answered.items():
         if reader.header(column) not in map(reader.header, candidates):
             problem = f"has no column '{column}' for the count '{name}'"
-            raise InputError(Fault(reader.table.name, problem, suggest(column, candidates)))
+            remedy = suggest(column, candidates)
+            if reader.header(name) and readings(column):
+                remedy = f'To compare {name}, put a new name first, as "NAME={name} = {column}".'
+            raise InputError(Fault(reader.table.name, problem, remedy))
     taken = set(map(reader.header, answered.values()))
     amounts = [name for name in amounts if reader.header(name) not in taken]
     others = [
@@ -117,7 +147,7 @@ def with_counted(
             remedy = "Give it one that no variable or column has."
             raise InputError(Fault(f"count '{name}'", "has no name of its own", remedy))
     for name, comparison in comparisons(settings, [*amounts, *others]).items():
-        for amount in sorted(comparison.weights.keys() - {*amounts, EMPLOYMENT}):
+        for amount in sorted(comparison.weights.keys() - {*amounts, *answered, EMPLOYMENT}):
             reader.note("info", "count_source", amount, f"is estimated too, for the count {name}.")
             amounts.append(amount)
     return [*amounts, *answered]

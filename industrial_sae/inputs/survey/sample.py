@@ -10,6 +10,7 @@ from industrial_sae.inputs.survey.counts import (
     with_compared,
     with_counted,
     with_found_counts,
+    with_numbers_read,
     yes_no_columns,
 )
 from industrial_sae.inputs.survey.matching import note_disagreements, with_directory
@@ -37,6 +38,7 @@ def check_sample(
         candidates = [name for name in candidates if name != reader.header(STRATUM)]
     variables, settings = variables_to_read(reader, candidates, settings)
     sample = sample_columns(reader, variables, value_headers(reader), settings)
+    settings = with_numbers_read(reader, variables, settings)
     if directory is None:
         return sample, settings
     sample = with_directory(reader, sample, directory)

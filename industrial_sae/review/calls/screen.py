@@ -1,7 +1,7 @@
 """Which firms to call back about their answers, and when to stop."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from textwrap import fill
@@ -17,9 +17,11 @@ from industrial_sae.estimation.data.names import LARGE
 from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates, previous_of
+from industrial_sae.inputs.formulas.comparisons import FormulaNumbers
 from industrial_sae.inputs.likeness import likenesses, with_trusted
 from industrial_sae.inputs.read import read_inputs
 from industrial_sae.notes import Notes
+from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.table import Source
 from industrial_sae.review.calls.workbook import write_calls
 from industrial_sae.runs.making.previous import with_previous
@@ -153,8 +155,13 @@ def screen(
             remedy = "Give the run alone, or with rules. It has its own inputs and settings."
             raise InputError(Fault("screen", "is given both a run and more", remedy))
         run = opened(directory, WHOLE_RUN)  # type: ignore[arg-type]
-        rules = (*run.settings.rules, *validated(Settings, settings).rules)
-        return _screened(run.inputs, run.settings.model_copy(update={"rules": rules}))
+        findings, origin = Findings(), run.inputs.sources.get("sample", {})
+        numbers = FormulaNumbers(run.settings, "sample", origin, findings)
+        added = numbers.rules(validated(Settings, settings).rules, run.variables)
+        findings.raise_faults()
+        inputs = replace(run.inputs, notes=Notes(run.inputs.notes, findings.notes.table()).table())
+        rules = (*run.settings.rules, *added)
+        return _screened(inputs, run.settings.model_copy(update={"rules": rules}))
     asked = validated(Settings, settings)
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
     # A broken identity stops a run, but here it is something to call about.
