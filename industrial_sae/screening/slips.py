@@ -50,6 +50,8 @@ class Verdict(NamedTuple):
     error: Floats  # the size of its error, if it is
     cause: Integers  # the likeliest, among CAUSES
     meant: Floats  # the value under that cause; NaN if it gives none
+    centre: Floats  # that of the expectation by which the cause was found
+    clue: Integers  # that expectation's too
 
 
 def verdict(own: Clue, expected: Expectation, evidence: Evidence) -> Verdict:
@@ -62,13 +64,17 @@ def verdict(own: Clue, expected: Expectation, evidence: Evidence) -> Verdict:
     for name, likelihood, candidate in _slips(own, expected, evidence):
         against = np.ones(len(value)) if name == ZERO else right  # whose likelihood is its odds
         _add_cause(CAUSES.index(name), likelihood, against, value, candidate, tally)
+    # Under a wide spread, a multiple can be the likeliest cause and yet explain nothing.
+    is_no_nearer = np.abs(log_of(meant) - expected.centre) >= np.abs(own.log - expected.centre)
+    cause[(cause < len(MULTIPLES)) & is_no_nearer] = CAUSES.index(UNKNOWN)
     meant[cause >= CAUSES.index(ZERO)] = np.nan  # the last two name no value
     answered, rate = odds[~np.isnan(value)], USUAL_RATE
     for _ in range(20):  # the EM algorithm
         wrong = _expected_slips(answered, rate)
         rate = max((wrong + USUAL_RATE * BELIEF) / (len(answered) + BELIEF), USUAL_RATE / 2)
     error = np.where(is_zero, usual, divide(errors, odds))
-    return Verdict(rate * odds / (rate * odds + 1 - rate), error, cause, meant)
+    suspicion = rate * odds / (rate * odds + 1 - rate)
+    return Verdict(suspicion, error, cause, meant, expected.centre, expected.clue)
 
 
 class _Tally(NamedTuple):

@@ -63,22 +63,27 @@ def _rows(at: int, own: Suspects, weight: float, least: float, only_calls: bool)
     ).round(12)
     unit = np.flatnonzero(own.is_open & (score >= round(least, 12) * only_calls))
     sign = usual_sign(answers.value) or np.where(answers.value < 0, -1, 1)
-    has_cause = pl.col("call") | (pl.col("suspicion") >= NAMED_CAUSE)
+    is_call = score >= round(least, 12)
+    has_cause = is_call | (verdict.suspicion >= NAMED_CAUSE)
     cause = np.where(is_broken & _is_unexplained(own), len(CAUSES), verdict.cause)
+    # A slip stands beside the expectation that points to it, which may ignore the other answers.
+    is_slip = has_cause & (cause < len(CAUSES))
     columns = {
         "answer": answers.value,
-        "expected": sign * np.exp(expected.centre),
+        "expected": sign * np.exp(np.where(is_slip, verdict.centre, expected.centre)),
+        "clue": np.where(is_slip, verdict.clue, expected.clue),
+        "has_cause": has_cause,
         "impact": own.impact,
         "score": score,
-        "call": score >= round(least, 12),
+        "call": is_call,
         "suggested": verdict.meant,
         "suspicion": verdict.suspicion,
     }
     return pl.DataFrame(
         {name: each[unit] for name, each in columns.items()}, nan_to_null=True
     ).with_columns(
-        pl.when(has_cause).then(pl.col("suggested").round_sig_figs(10)),
-        cause=pl.when(has_cause).then(pl.Series([*CAUSES, BROKEN_RULE]).gather(cause[unit])),
+        pl.when("has_cause").then(pl.col("suggested").round_sig_figs(10)),
+        cause=pl.when("has_cause").then(pl.Series([*CAUSES, BROKEN_RULE]).gather(cause[unit])),
         variable=pl.lit(answers.name),
         unit=unit,
         at=at,
@@ -92,10 +97,10 @@ def _is_unexplained(own: Suspects) -> Flags:
 
 
 def _reason(own: Suspects, row: dict, rules: Sequence[Comparison]) -> str:
-    (_, clues, expected, _), unit = own.judged, row["unit"]
+    clues, unit = own.judged.clues, row["unit"]
     answer, usual = row["answer"], row["expected"]
     source = "from firms of its activity and size"
-    if (at := expected.clue[unit]) >= 0:
+    if (at := row["clue"]) >= 0:
         source = f"mainly from its {clues[at].name}, which is {figure(clues[at].value[unit])}"
     times = abs(answer / usual)
     odd = f"{figure(times, 2)} times" if times >= 1 else f"{figure(100 * times, 2)}% of"

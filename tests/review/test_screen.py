@@ -190,11 +190,34 @@ def test_a_broken_rule_or_identity_names_the_field_at_fault():
         ("0 < costs < sales", "one comparison"),
         ("1 < 2", "no variable"),
         ("cost <= sales", "'costs'"),
+        ("costs <= 0.5 * sale", "Did you mean 'sales'"),
     ],
 )
 def test_a_rule_is_parsed_and_never_run(rule, words):
     with pytest.raises(sae.InputError, match=words):
         screened(SAMPLE, rules=rule)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_named_multiple_agrees_with_the_expected_value_beside_it(seed):
+    directory, sample, _ = survey(seed, 500)
+    rng = np.random.default_rng(seed)
+    slip = np.where(rng.random(len(sample)) < 0.05, rng.choice([1e3, 100, 10], len(sample)), 1)
+    whole_forms = sample.with_columns(pl.col("sales", "costs") * slip)
+    rows = screened(whole_forms, directory, register=None).table
+    rows = rows.filter(pl.col("cause").str.contains("too high|too many"))
+    assert (rows["suspicion"] < 0.1).any()  # its other answers agree with it
+    assert ((rows["answer"] / rows["expected"]) ** 2 > rows["answer"] / rows["suggested"]).all()
+
+
+def test_a_rule_forgives_the_rounding_that_an_identity_does():
+    sample = SAMPLE.with_columns(again=pl.col("sales") // 1000, sales=pl.col("sales") // 1000)
+    sample = edited(sample, LARGE[300], again=pl.col("again") + 1)
+    reasons = screened(sample, identities="sales = again").table["reason"]
+    assert not reasons.str.contains("does not hold").any()
+    sample = edited(sample, LARGE[300], again=pl.col("again") + 1)
+    rows = screened(sample, rules="sales = again").table
+    assert rows.filter(pl.col("reason").str.contains("not hold"))["id"].to_list() == [LARGE[300]]
 
 
 def test_the_silent_firm_that_would_help_most_is_the_largest():
