@@ -23,6 +23,7 @@ FREE = -1.0
 OWN_RELIANCE = 0.15  # of a figure on its own sample, beyond its share of the whole
 FLOOR_SHARE = 0.2  # of the mean chance of the units that are drawn
 MOST_ROUNDS, TOLERANCE = 60, 1e-3
+MOST_EXCESS = 1e9  # of a CV over its target, so that its square is finite
 
 
 class Candidates(NamedTuple):
@@ -63,6 +64,12 @@ class Problem:
         """How many units are taken in any case, and how many are free."""
         return int((self.units.fixed == 1).sum()), int((self.units.fixed == FREE).sum())
 
+    @property
+    def smallest(self) -> int:
+        """The least size at which every free unit has a chance, and has the floor."""
+        taken, free = self.sizes
+        return taken + min(free, max(2, int(np.ceil((self.floor or 0) * free))))
+
     def least(self, size: float) -> float:
         """The floor of a sample of this size."""
         return self.floor or FLOOR_SHARE * (size - self.sizes[0]) / max(self.sizes[1], 1)
@@ -96,7 +103,7 @@ class Problem:
             excess(middle + 100)
         # Where nothing more can be gained, the rest of the sample is spread evenly.
         room = (1 - chance) * (self.units.fixed == FREE)
-        return chance + max(size - chance.sum(), 0) * divide(room, room.sum())
+        return (chance + max(size - chance.sum(), 0) * divide(room, room.sum())).clip(max=1)
 
 
 def best_of_size(
@@ -128,11 +135,11 @@ def best_of_size(
 
 def smallest_reaching(problem: Problem, target: float, wanted: Floats, start: Floats) -> Floats:
     """``wanted[V, figure]`` is 1 for the figures that must reach the target. A census does."""
-    taken, free = problem.sizes
-    least = taken + min(free, max(2, np.ceil((problem.floor or 0) * free)))
+    (taken, free), least = problem.sizes, problem.smallest
     multipliers, size = wanted.copy(), float(np.clip(start.sum(), least, taken + free))
     for _ in range(MOST_ROUNDS):
-        excess = problem.cvs(problem.chances(multipliers, size)) * wanted / target
+        excess = problem.cvs(problem.chances(multipliers, size)) * wanted
+        excess = np.minimum(excess, MOST_EXCESS * target) / target
         mean = np.sqrt((multipliers * excess**2).sum() / multipliers.sum())
         if abs(excess.max() - 1) < 5 * TOLERANCE > abs(mean - 1):
             break
@@ -145,7 +152,7 @@ def smallest_reaching(problem: Problem, target: float, wanted: Floats, start: Fl
     def reaches(size: int) -> bool:
         return bool((problem.cvs(problem.chances(multipliers, size)) * wanted).max() <= target)
 
-    low, high, step = int(least) - 1, min(int(size), taken + free), max(int(size) // 200, 1)
+    low, high, step = least - 1, min(int(size), taken + free), max(int(size) // 200, 1)
     while high < taken + free and not reaches(high):
         low, high, step = high, min(high + step, taken + free), 2 * step
     while high - low > max(high // 2000, 1):

@@ -10,6 +10,7 @@ from industrial_sae.inputs.read import calibration_grouping
 from industrial_sae.planning.frame import Frame
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.runs.making.tables import domain_keys
+from industrial_sae.settings.base import LARGEST
 from industrial_sae.support.types import Floats
 
 # How much each level's mean CV counts. A cell is a sector in any area.
@@ -60,4 +61,4 @@ def weights(priorities: dict[str, float], variables: list[str]) -> Floats:
     )
     if not weight.any():
         raise InputError(Fault("priorities", "leave nothing to plan for", "Give one above 0."))
-    return weight
+    return weight if weight.max() >= 1 / LARGEST else weight / weight.max()

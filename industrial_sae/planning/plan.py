@@ -38,11 +38,12 @@ from industrial_sae.settings.planning import PlanSettings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import by_variable
-from industrial_sae.support.types import Flags, Floats
+from industrial_sae.support.types import Flags, Floats, Integers
 
 OTHER_SIZES = (0.25, 0.5, 0.75, 1.5, 2)  # times the small units' sample, for the curve
 MOST_DOUBTED = 20  # more of such values are slips of the register
 FEWEST_DRAWN = 100
+LOOSEST_TARGET = 0.99  # to advise, since a target must be below 1
 DIGITS = 12  # of a chance, so that a machine's rounding decides no draw
 
 
@@ -90,7 +91,7 @@ def plan(
     if asked.target_cv:
         chance = _reaching(problem, asked.target_cv, figures, weight, known.variables)
     else:
-        size = _checked_size(problem, asked.size or 0, notes)
+        size = _checked_size(problem, frame, notes)
         chance = best_of_size(by_size, size, figures.level, weight, _even(problem, size))
     chance = chance.round(DIGITS)
 
@@ -148,16 +149,15 @@ def _fixed_chances(frame: Frame, known: Anticipated, notes: Notes) -> Floats:
     fixed = np.where(directory["employment"].to_numpy() >= settings.take_all_from, 1, FREE)
     fixed[_doubted_giants(frame.inputs.covariates)] = 1
     fixed[known.closed] = 0
-    if both := sorted(set(settings.include) & set(settings.rest)):
+    included, rested = (_rows_of(directory["id"], settings, name) for name in ("include", "rest"))
+    if both := directory["id"].gather(np.intersect1d(included, rested)).to_list():
         raise InputError(Fault("rest", "has ids of include too", "Keep each in one.", records=both))
-    for name, chance in (("include", 1), ("rest", 0)):
-        if ids := list(dict.fromkeys(getattr(settings, name))):
-            row = matched_rows(directory["id"], pl.Series(ids), is_one_to_one=True)[0]
-            if absent := pl.Series(ids).filter(row.is_null()).to_list():
-                raise InputError(
-                    Fault(name, "has ids that the directory lacks", "Correct them.", records=absent)
-                )
-            fixed[row.to_numpy()] = chance
+    fixed[included], fixed[rested] = 1, 0
+    if not fixed.any():
+        if settings.rest:
+            raise InputError(Fault("rest", "leaves nobody to ask", "Rest fewer establishments."))
+        problem = "has only establishments that the survey found closed"
+        raise InputError(Fault("directory", problem, "Give next year's directory."))
     if closed := directory["id"].filter(known.closed & (fixed == 0)).to_list():
         message = (
             f"{counted(len(closed), 'establishment')} that the survey found closed will not be"
@@ -171,12 +171,25 @@ def _fixed_chances(frame: Frame, known: Anticipated, notes: Notes) -> Floats:
             "Rested units have no chance of selection. The run predicts them, but a weighted sum"
             " misses them."
         )
-        notes.add("info", "rested", message, value=len(settings.rest))
+        notes.add("info", "rested", message, value=len(rested))
         districts = directory["district"].cast(pl.String)
         if left_out := sorted(set(districts) - set(districts.filter(fixed != 0))):
             message = f"No unit can be asked in {listed(left_out)}, so all of it will be predicted."
             notes.add("warning", "district_rested", message, value=len(left_out))
     return fixed
+
+
+def _rows_of(ids: pl.Series, settings: PlanSettings, name: str) -> Integers:
+    """The directory's rows that a setting names, in whatever spelling."""
+    if not getattr(settings, name):
+        return np.empty(0, np.int64)
+    named = pl.Series(getattr(settings, name)).unique(maintain_order=True)
+    row = matched_rows(ids, named, is_one_to_one=False)[0]
+    if absent := named.filter(row.is_null()).to_list():
+        raise InputError(
+            Fault(name, "has ids that the directory lacks", "Correct them.", records=absent)
+        )
+    return np.unique(row.to_numpy()).astype(np.int64)
 
 
 def _doubted_giants(covariates: pl.DataFrame | None) -> Flags | slice:
@@ -191,20 +204,23 @@ def _doubted_giants(covariates: pl.DataFrame | None) -> Flags | slice:
     return doubted.to_numpy() if doubted.sum() <= MOST_DOUBTED else slice(0)
 
 
-def _checked_size(problem: Problem, size: int, notes: Notes) -> int:
-    taken, free = problem.sizes
-    if size < (least := taken + min(free, max(2, int(np.ceil((problem.floor or 0) * free))))):
-        problem_text = (
-            f"cannot be {size:,}: it counts the {taken:,} units that are taken in any case, and"
-            " the others need a chance"
-        )
-        remedy = (
-            f"Give {least:,} or more. Or raise"
-            f" take_all_from{', or lower the floor' * bool(problem.floor)}."
-        )
-        raise InputError(Fault("size", problem_text, remedy))
+def _checked_size(problem: Problem, frame: Frame, notes: Notes) -> int:
+    (taken, free), settings = problem.sizes, frame.settings
+    if (size := settings.size or 0) < problem.smallest:
+        needs = [f"it counts the {counted(taken, 'unit')} taken in any case"] * bool(taken)
+        needs += [f"{'the others need' if taken else 'every unit needs'} a chance"] * bool(free)
+        is_large = frame.inputs.directory["employment"].to_numpy() >= settings.take_all_from
+        ways = {
+            "raise take_all_from": (is_large & (problem.units.fixed == 1)).any(),
+            "include fewer": settings.include,
+            "lower the floor": problem.smallest > taken + 2,
+        }
+        remedy = f"Give {problem.smallest:,} or more."
+        if others := ", or ".join(way for way, helps in ways.items() if helps):
+            remedy += f" Or {others}."
+        raise InputError(Fault("size", f"cannot be {size:,}: {', and '.join(needs)}", remedy))
     if size > taken + free:
-        message = f"Only {taken + free:,} establishments can be asked, so all of them are."
+        message = f"Only {counted(taken + free, 'establishment')} can be asked, so all of them are."
         notes.add("warning", "census", message)
     return min(size, taken + free)
 
@@ -226,19 +242,24 @@ def _reaching(
     if best.max() <= target:
         return smallest_reaching(problem, target, wanted, start)
     variable, area = np.unravel_index(best.argmax(), best.shape)
-    within = float(f"{1.2 * best.max():.2g}")
-    size = smallest_reaching(problem, within, wanted, start).sum()
+    causes = {
+        "will not answer": problem.units.response.min() < 1,
+        "are not asked": (problem.units.fixed == 0).any(),
+    }
     problem_text = (
-        f"{target:g} cannot be reached: some firms will not answer, so even with all"
-        f" {taken + free:,}"
-        f" establishments, {variables[variable]} in {figures.keys['area'][int(area)]} keeps a"
-        f" CV of {best.max():.3g}"
+        f"{target:g} cannot be reached: some firms {' or '.join(filter(causes.get, causes))}, so"
+        f" even with {'all ' * (taken + free > 1)}{counted(taken + free, 'establishment')},"
+        f" {variables[variable]} in {figures.keys['area'][int(area)]} keeps a CV of"
+        f" {best.max():.3g}"
     )
-    remedy = (
-        f"A target of {within:g} takes a sample of {size:,.0f}. Or plan for fewer variables, with"
-        " --variable."
-    )
-    raise InputError(Fault("target_cv", problem_text, remedy))
+    remedies = ["Give --size instead."]
+    if best.max() <= (within := min(float(f"{1.2 * best.max():.2g}"), LOOSEST_TARGET)):
+        size = smallest_reaching(problem, within, wanted, start).sum()
+        remedies = [f"A target of {within:g} takes a sample of {size:,.0f}."]
+    reached = np.flatnonzero((wanted * problem.total).any(axis=1) & (best.max(axis=1) <= target))
+    if names := [variables[at] for at in reached]:
+        remedies.append(f"Or plan only for {listed(names)}, with --variable.")
+    raise InputError(Fault("target_cv", problem_text, " ".join(remedies)))
 
 
 def _draw(
@@ -293,20 +314,19 @@ def _curve(
     variables: list[str],
 ) -> pl.DataFrame:
     (taken, free), planned = problem.sizes, round(chance.sum())
-    least = taken + max(2, (problem.floor or 0) * free)
     sizes = {min(round(taken + times * (planned - taken)), taken + free) for times in OTHER_SIZES}
-    rows = []
-    for size in sorted({size for size in sizes if size >= least} | {planned}):
+    rows, with_cv = [], (figures.level == DISTRICT) & (problem.total > 0)
+    for size in sorted({size for size in sizes if size >= problem.smallest} | {planned}):
         at_this_size = (
             chance
             if size == planned
             else best_of_size(by_size, size, figures.level, weight, chance, rounds=2)
         )
-        cvs = problem.cvs(at_this_size)[:, figures.level == DISTRICT]
-        rows += [
-            (name, size, each.mean(), each.max()) for name, each in zip(variables, cvs, strict=True)
-        ]
-    return pl.DataFrame(rows, ["variable", "size", "mean_cv", "worst_cv"], orient="row")
+        for name, cvs, has_cv in zip(variables, problem.cvs(at_this_size), with_cv, strict=True):
+            summary = (cvs[has_cv].mean(), cvs[has_cv].max()) if has_cv.any() else (None, None)
+            rows.append((name, size, *summary))
+    schema = {"variable": str, "size": int, "mean_cv": float, "worst_cv": float}
+    return pl.DataFrame(rows, schema, orient="row")
 
 
 def _field_list(frame: Frame, chance: Floats, selected: Flags) -> pl.DataFrame:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any
 
 import polars as pl
 
-from industrial_sae.display.text import Page, Printable, percent
-from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.display.text import Page, Printable, figure, percent
+from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.support.writing import MOST_SHEET_ROWS, new_folder, save_table, write_csv
 
@@ -48,21 +49,36 @@ class Plan(Printable):
 
     def _sentences(self) -> list[str]:
         own = self.summary
-        gains = (self._levels["expected_cv"] / self._levels["current_cv"]).fill_nan(1).to_numpy()
-        least, most = (f"{each:.0%}" for each in (gains.min(), gains.max()))
+        drawn = f"{own['drawn']:,} that are drawn"
+        if own["drawn"]:
+            floor = (
+                percent(own["floor"])
+                if own["floor"] >= 0.001
+                else f"{figure(100 * own['floor'], 1)}%"
+            )
+            drawn += f", each with a chance of {floor} at least"
         sentences = [
             f"The sample has {counted(len(self.sample), 'establishment')} of {len(self.units):,}:"
             f" {own['large']:,} large ones, {own['certain']:,} small ones that are taken with"
-            f" certainty, and {own['drawn']:,} that are drawn, each with a chance of"
-            f" {percent(own['floor'])} at least.",
-            f"The districts' errors should be {gains.mean():.0%} of those of"
-            f" {own['compared_with']}.",
+            f" certainty, and {drawn}.",
+            *self._comparison(),
         ]
-        if least != most:
-            sentences.append(f"By variable, that is from {least} to {most}.")
         if own["renewed"] is not None:
             sentences.append(f"Of the drawn units, {own['renewed']:.0%} are new.")
         return sentences
+
+    def _comparison(self) -> Iterator[str]:
+        """The districts' errors beside today's, for the variables that have an error today."""
+        levels, design = self._levels, self.summary["compared_with"]
+        with_error = levels.filter(pl.col("current_cv") > 0)
+        if len(gains := (with_error["expected_cv"] / with_error["current_cv"]).to_numpy()):
+            yield f"The districts' errors should be {gains.mean():.0%} of those of {design}."
+            if (least := f"{gains.min():.0%}") != (most := f"{gains.max():.0%}"):
+                yield f"By variable, that is from {least} to {most}."
+        elif levels["current_cv"].count():
+            yield f"The districts have no error under {design}."
+        if empty := levels.filter(pl.col("expected_cv").is_null())["variable"].to_list():
+            yield f"A total of zero has no CV, so there is none for {listed(empty)}."
 
     def page(self) -> Page:
         page = Page(fill(" ".join(self._sentences()), 100))
@@ -93,10 +109,10 @@ class Plan(Printable):
         from industrial_sae.display.html import write_page
 
         labels, sections = self.summary.get("labels", {}), []
-        for name in self._levels["variable"]:
+        for name in self._levels.drop_nulls("expected_cv")["variable"]:
             curve = self.curve.filter(variable=name)
             rows = self.expected.filter(variable=name, activity_level=ALL, area_level="district")
-            rows = rows.sort("current_cv", descending=True, maintain_order=True)
+            rows = rows.sort("current_cv", descending=True, nulls_last=True, maintain_order=True)
             lines = {
                 "Mean district": 100 * curve["mean_cv"],
                 "Worst district": 100 * curve["worst_cv"],

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.settings.base import Names, as_many
+from industrial_sae.settings.base import LARGEST, Names, as_many
 from industrial_sae.settings.yearly import Settings
+
+Priority = Annotated[float, Field(ge=0, lt=LARGEST, allow_inf_nan=False)]
 
 
 def _by_name(value: Any) -> Any:
@@ -38,7 +40,7 @@ class PlanSettings(Settings):
     )
     include: Names = Field(default=(), description="An id to take with certainty; repeatable.")
     rest: Names = Field(default=(), description="An id to leave out this time; repeatable.")
-    priorities: Annotated[dict[str, NonNegativeFloat], BeforeValidator(_by_name)] = Field(
+    priorities: Annotated[dict[str, Priority], BeforeValidator(_by_name)] = Field(
         default={},
         description="A factor on the weight of a variable, or of district, cell, province or"
         " region, as region=2; repeatable.",

@@ -1,6 +1,7 @@
 """A planned sample: its chances, its draw, its promises, and its way through the other commands."""
 
 import json
+import re
 import shutil
 import subprocess
 
@@ -308,3 +309,70 @@ def test_the_field_list_keeps_the_questions_that_were_not_planned_for():
     plan = sae.plan(DIRECTORY, size=400, previous=run, variables="costs", rest=rested)
     assert plan.summary["questions"] == ["sales", "costs"]
     assert district in plan.notes.filter(kind="district_rested")["message"].item()
+
+
+FEW = DIRECTORY.head(80)
+
+
+def assert_finite(plan):
+    assert not re.search(r"\b(nan|inf)\b", str(plan))
+    for table in (plan.sample, plan.units, plan.expected, plan.curve):
+        assert all(column.is_finite().all() for column in table.select(pl.col(pl.Float64)))
+
+
+def test_every_size_up_to_a_census_and_beyond_gives_a_plan():
+    for size in (*range(40, 81, 4), 79, 140):
+        plan = sae.plan(FEW, size=size)
+        assert_finite(plan)
+        assert len(plan.sample) == min(size, 80) and plan.units["probability"].max() == 1
+    assert (plan.expected["expected_cv"] == 0).all() and "census" in plan.notes["kind"]
+
+
+def test_a_variable_of_zeros_has_no_cv_and_leaves_the_others_figure(tmp_path):
+    sample = SAMPLE.join(FEW, on="id", how="semi")
+    alone, both = (
+        sae.plan(FEW, own, size=30) for own in (sample, sample.with_columns(subsidies=0.0))
+    )
+    assert_finite(both)
+    gain = [re.search(r"should\sbe\s(\d+)%", str(plan))[1] for plan in (alone, both)]
+    assert gain[0] == gain[1] and "none for subsidies" in " ".join(str(both).split())
+    assert both.curve.filter(variable="subsidies")["mean_cv"].is_null().all()
+    both.save(tmp_path / "plan")
+    assert "nan%" not in (tmp_path / "plan" / "plan.html").read_text("utf-8")
+
+
+def test_a_plan_after_a_census_has_no_error_to_compare_with():
+    plan = sae.plan(FEW, UNITS.head(80)["id", "sales"], size=30)
+    assert_finite(plan)
+    assert "have no error under this year's design" in " ".join(str(plan).split())
+
+
+def test_a_target_of_one_or_more_is_never_advised():
+    gains = pl.col("sales") - pl.col("sales").mean().over("district")
+    sample = UNITS.head(80).select("id", "sales", profit=gains + 0.01)
+    asked = {"target_cv": 0.5, "rest": FEW.sort("employment")["id"].head(3).to_list()}
+    with pytest.raises(sae.InputError) as refusal:
+        sae.plan(FEW, sample, **asked)
+    remedy = refusal.value.faults[0].remedy
+    assert remedy == "Give --size instead. Or plan only for sales, with --variable."
+    assert districts(sae.plan(FEW, sample, variables="sales", **asked))["expected_cv"].max() <= 0.5
+
+
+@pytest.mark.parametrize(
+    "settings, words",
+    [
+        ({"include": "50", "rest": "0050"}, "has ids of include too"),
+        ({"rest": FEW["id"].to_list()}, "leaves nobody to ask"),
+        ({"priorities": {"region": float("inf")}}, "priorities region"),
+        ({"priorities": {"region": 1e308}}, "priorities region"),
+        ({"include": FEW["id"].to_list(), "take_all_from": 1e6}, "80 or more. Or include fewer.$"),
+    ],
+)
+def test_wishes_that_leave_no_plan_are_refused(settings, words):
+    with pytest.raises(sae.InputError, match=words):
+        sae.plan(FEW, size=30, **settings)
+
+
+def test_two_spellings_of_a_rested_id_are_one_unit():
+    plan = sae.plan(FEW, size=30, rest=["50", "0050"])
+    assert plan.units.filter(probability=0)["id"].to_list() == ["0050"]
