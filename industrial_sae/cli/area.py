@@ -99,6 +99,10 @@ def _deliver(estimate: Callable[[], "Estimates"], out: Path | None, *inputs: Pat
         tell(f"Wrote {out}.")
 
 
-app = typer.Typer(no_args_is_help=True, help="Estimators for areas without a unit-level directory.")
+app = typer.Typer(
+    cls=options.PlainGroup,
+    no_args_is_help=True,
+    help="Estimators for areas without a unit-level directory.",
+)
 for command in (direct, fit, composite, classes):
-    app.command()(command)
+    app.command(cls=options.PlainCommand)(command)

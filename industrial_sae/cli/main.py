@@ -14,6 +14,7 @@ import typer
 
 import industrial_sae
 from industrial_sae.cli import area, production, review
+from industrial_sae.cli.options import PlainCommand, PlainGroup
 from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
 from industrial_sae.support.csv_style import CsvStyle
@@ -21,7 +22,9 @@ from industrial_sae.support.threads import share_one_heap
 
 BAD_INPUT = 2
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=PlainGroup, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
 STAGES: dict[str, list[Any]] = {
     "To try it out": [production.demo],
     "1. Plan the sample": [production.plan],
@@ -41,7 +44,7 @@ STAGES: dict[str, list[Any]] = {
 }
 for panel, commands in STAGES.items():
     for each in commands:
-        app.command(rich_help_panel=panel)(each)
+        app.command(cls=PlainCommand, rich_help_panel=panel)(each)
 app.add_typer(area.app, name="area", rich_help_panel=panel)
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
+from typer.core import TyperCommand, TyperGroup
 
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.settings.base import (
@@ -65,6 +66,25 @@ SurveyFile = Annotated[
     Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")
 ]
 RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A run's folder.")]
+
+
+class _BareSwitches:
+    """A switch takes no value, so its help names no type."""
+
+    def get_params(self, ctx: Any) -> Any:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class PlainCommand(_BareSwitches, TyperCommand):
+    """A command whose switches stand alone in its help."""
+
+
+class PlainGroup(_BareSwitches, TyperGroup):
+    """A group of commands whose switches stand alone in its help."""
 
 
 def file_option(help: str) -> Any:
@@ -146,7 +166,7 @@ def _parameter(name: str, field: FieldInfo, is_long: bool) -> inspect.Parameter:
     option = typer.Option(
         names,
         help=f"{field.description}{f' Default: {default}.' if shown else ''}",
-        metavar=None if annotation is bool else metavar,
+        metavar=metavar,
         show_default=False,
         rich_help_panel=_panel(name, is_long),
     )

@@ -111,6 +111,12 @@ def test_the_demo_is_near_its_truth(cli):
     assert (both["total"] / both["total_right"] - 1).abs().median() < 0.03
 
 
+@pytest.mark.parametrize("command", [[], ["publish"], ["audit"], ["area"], ["area", "fit"]])
+def test_help_names_no_value_after_a_switch(command, cli):
+    shown = cli(*command, "--help").out
+    assert "Show this message" in shown and "bool" not in shown.lower()
+
+
 def test_help_does_not_load_numba():
     script = (
         "import sys\nfrom industrial_sae.cli.main import main\n"
