@@ -16,7 +16,7 @@ from industrial_sae.inputs.formulas.comparisons import Comparison, rules_of
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.survey.columns import CONFIRMED, CONFIRMED_FOR
 from industrial_sae.inputs.survey.counts import comparisons
-from industrial_sae.reading.values.keys import id_keys
+from industrial_sae.reading.values.keys import quick_keys
 from industrial_sae.screening.expected import (
     Clue,
     Expectation,
@@ -186,7 +186,7 @@ def _alike_in_zeros(own: Clue, clues: list[Clue]) -> list[Clue]:
 def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
     if "enterprise" not in inputs.directory:
         return np.ones(len(encoded.sampled))
-    owner = id_keys(inputs.directory["enterprise"])
+    owner = quick_keys(inputs.directory["enterprise"])
     rows = pl.DataFrame({"owner": owner, "x": encoded.units.x})
     of_sample = rows[encoded.sampled]
     whole = (

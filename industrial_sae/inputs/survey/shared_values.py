@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.reading.values.keys import id_keys
+from industrial_sae.reading.values.keys import quick_keys
 from industrial_sae.support.types import Floats
 
 COMMON = 0.02  # the chance that two values are equal, up to which equal ones are no accident
@@ -15,7 +15,7 @@ class Plants:
 
     def __init__(self, enterprise: pl.Series, employment: Floats) -> None:
         self._x = pl.Series(employment)
-        keys = id_keys(enterprise)
+        keys = quick_keys(enterprise)
         self._is_plant = keys.hash().is_duplicated() & keys.is_not_null()
         rows = pl.DataFrame({"owner": enterprise, "key": keys, "x": self._x}).with_row_index("row")
         # Each enterprise goes by one of its spellings.

@@ -121,6 +121,11 @@ def id_keys(ids: pl.Series) -> pl.Series:
     return keys.scatter(odd, _odd_id_keys(ids.gather(odd))) if len(odd) else keys
 
 
+def quick_keys(ids: pl.Series) -> pl.Series:
+    """The ids without case or leading zeros, for work that each run does on a whole directory."""
+    return ids.str.to_lowercase().str.strip_chars_start("0")
+
+
 def _odd_id_keys(ids: pl.Series) -> pl.Series:
     text = pl.col("id").str.replace(r"""^="(.*)"$|^'(.*)$""", "${1}${2}").str.strip_chars()
     text = text.str.normalize("NFKD").str.replace_all(r"[\p{Mn}\p{Cf}]", "").str.to_lowercase()
