@@ -13,7 +13,7 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.cli.main import expanded
 from industrial_sae.support import writing
-from industrial_sae.support.writing import new_file
+from industrial_sae.support.writing import new_file, save_table
 from tests.publishing.tables import even_table, published
 from tests.surveys import SMALL_CASE
 
@@ -22,6 +22,14 @@ UNITS = even_table().with_columns(province=pl.lit("Álava"))
 
 def refuse(*_, **__):
     raise PermissionError(errno.EACCES, "Access is denied")
+
+
+def linked(link, target):
+    try:
+        link.symlink_to(target)
+    except OSError:
+        pytest.skip("Windows lets few users make links")
+    return link
 
 
 def test_a_run_outlasts_a_refused_rename_mode_and_flush(tmp_path, monkeypatch):
@@ -120,3 +128,21 @@ def test_a_full_disk_for_the_output_is_no_failed_audit():
         and "cannot be written" in done.stderr
         and "Traceback" not in done.stderr
     )
+
+
+def test_a_file_is_replaced_behind_its_link_unless_it_must_stay(tmp_path):
+    (real := tmp_path / "real.csv").write_text("old")
+    save_table(UNITS, link := linked(tmp_path / "link.csv", "real.csv"))
+    assert link.is_symlink() and pl.read_csv(real).shape == UNITS.shape
+
+    sae.estimate(UNITS, UNITS).save(tmp_path / "run")
+    refusals = {
+        "run/estimates.csv": "part of a stored run",
+        "absent share/page.html": "cannot be written",
+        "2.html": "not an ordinary file",  # which is the link itself
+    }
+    for at, (target, words) in enumerate(refusals.items()):
+        link = linked(tmp_path / f"{at}.html", target)
+        with pytest.raises(sae.InputError, match=words), new_file(link) as draft:
+            draft.write_text("page")
+    assert sae.audit(tmp_path / "run").passed and not (tmp_path / "absent share").exists()

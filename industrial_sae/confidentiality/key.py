@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.support.writing import new_file
+from industrial_sae.support.writing import new_file, one_writer
 
 KIND = "industrial-sae noise key 1"
 Tags = NDArray[np.uint64]
@@ -45,9 +45,32 @@ class Key:
         return np.frombuffer(digests, "<u8").reshape(-1, 4).T
 
     def save(self) -> None:
-        """Write what has been added, for its owner's eyes alone."""
+        """Write what has been added, unless another command has written the file meanwhile.
+
+        If that one added just the same, as for another language, its edition serves for both.
+        """
         if not self.has_grown:
             return
+        with one_writer(self.path):
+            stored = open_key(self.path, self.p_percent)
+            if stored.editions == self.editions:
+                self._write()
+            elif self._gives_the_noise_of(stored):
+                self.editions = stored.editions
+            else:
+                problem = "was changed by another command while these tables were made"
+                remedy = "Nothing was written. Repeat this command, so that both use one noise."
+                raise InputError(Fault(str(self.path), problem, remedy))
+        self.has_grown = False
+
+    def _gives_the_noise_of(self, other: "Key") -> bool:
+        return (
+            (self.secret, self.controls) == (other.secret, other.controls)
+            and np.array_equal(self.up, other.up)
+            and np.array_equal(self.down, other.down)
+        )
+
+    def _write(self) -> None:
         self.editions.append(secrets.token_hex(8))
         content = {
             "kind": KIND,
@@ -61,7 +84,6 @@ class Key:
         }
         with new_file(self.path) as draft:
             draft.write_text(json.dumps(content | {"check": _check(content)}, indent=1), "ascii")
-        self.has_grown = False
 
 
 def open_key(path: Path, p_percent: float) -> Key:

@@ -18,6 +18,7 @@ from industrial_sae.errors import Fault, InputError
 from industrial_sae.support.csv_style import CsvStyle
 
 PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
+LONGEST_WAIT = 30  # seconds, for another writer
 LOCK, FINISHED = ".lock-", ".finished-"
 MOST_SHEET_ROWS = 2**20
 FORMULA_START = r"^[=+\-@\t\r]"
@@ -130,22 +131,51 @@ def new_folder(folder: Path, private: bool = True) -> Iterator[Path]:
 
 @contextmanager
 def new_file(path: Path, private: bool = True) -> Iterator[Path]:
-    """A draft that replaces ``path`` when the block ends well."""
+    """A draft that replaces ``path`` when the block ends well. A link's own file is replaced."""
     with _reporting(path):
-        _protect_runs(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        prefix = f".{path.name}.partial-"
-        _remove_abandoned(path.parent, prefix)
-        draft = path.with_name(prefix + secrets.token_hex(4))
+        target = _file_behind(path)
+        prefix = f".{target.name}.partial-"
+        _remove_abandoned(target.parent, prefix)
+        draft = target.with_name(prefix + secrets.token_hex(4))
         with _held(draft):
             draft.touch(0o600 if private else 0o666, exist_ok=False)
             try:
                 yield draft
                 flush(draft)
-                _move(draft, path, lambda: None)
+                _move(draft, target, lambda: None)
             finally:
                 if not _marked(draft, FINISHED).exists():
                     draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def one_writer(path: Path) -> Iterator[None]:
+    """Make other processes wait until the block ends, by whatever link they reach this file."""
+    import filelock
+
+    with _reporting(path):
+        target = _file_behind(path)
+        try:
+            with filelock.FileLock(target.with_name(f".{target.name}.lock"), LONGEST_WAIT):
+                yield
+        except filelock.Timeout:
+            remedy = "Nothing was written. Let the other command end, and repeat this one."
+            raise InputError(
+                Fault(str(path), "is being written by another command", remedy)
+            ) from None
+
+
+def _file_behind(path: Path) -> Path:
+    """The file that a name leads to, if it may be replaced."""
+    # Never the folders behind a link: they may be those of a share that is not connected.
+    path.parent.mkdir(parents=True, exist_ok=True)
+    target = Path(os.path.realpath(path))
+    in_run = any((folder / "estimates.parquet").exists() for folder in target.parents[:2])
+    if in_run and target.exists() and target.suffix != ".html":
+        raise InputError(Fault(str(path), "is part of a stored run", "Choose another name."))
+    if os.path.lexists(target) and not (target.is_file() or target.is_dir()):
+        raise InputError(Fault(str(path), "is not an ordinary file", "Choose another name."))
+    return target
 
 
 def _move(draft: Path, target: Path, require_free: Callable[[], None]) -> None:
@@ -168,12 +198,6 @@ def _move(draft: Path, target: Path, require_free: Callable[[], None]) -> None:
 
 def _marked(draft: Path, mark: str) -> Path:
     return draft.with_name(mark.join(draft.name.rsplit(".partial-", 1)))
-
-
-def _protect_runs(path: Path) -> None:
-    in_run = any((folder / "estimates.parquet").exists() for folder in path.resolve().parents[:2])
-    if in_run and path.exists() and path.suffix != ".html":
-        raise InputError(Fault(str(path), "is part of a stored run", "Choose another name."))
 
 
 @contextmanager

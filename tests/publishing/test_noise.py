@@ -8,9 +8,12 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
+from industrial_sae.confidentiality.key import Key, open_key
+from industrial_sae.support.writing import one_writer
 from tests.publishing.attack import census
 from tests.publishing.chain import controls_of, small_survey
 from tests.publishing.tables import even_table
+from tests.test_system import linked
 
 CENSUS = census(1, 300).select(pl.exclude("costs", "profit", "losses"))
 
@@ -162,3 +165,55 @@ def test_covariates_and_last_year_s_answers_are_moved_too(noisy):
         table = noisy(run, name, by="alone", groups=units["id", "alone"], min_enterprises=1).table
         true = run.unit_values().filter(giant)["sales"].item()
         assert 0.08 < abs(table.filter(alone="true")["total"].item() / true - 1) < 0.17
+
+
+def test_a_key_behind_a_link_grows_where_it_lies(noisy, tmp_path):
+    noisy(sae.estimate(CENSUS.head(200), CENSUS.head(200)), "first")
+    run, link = sae.estimate(CENSUS, CENSUS), linked(tmp_path / "link.key", tmp_path / "office.key")
+    through_link = noisy(run, "second", key=link).table
+    assert link.is_symlink() and len(open_key(tmp_path / "office.key", 10).editions) == 2
+    again = noisy(run, "third", released=tmp_path / "second").table
+    assert again["total"].equals(through_link["total"])
+
+
+@pytest.mark.parametrize(
+    ("known", "meanwhile", "is_refused"), [(0, 300, True), (200, 250, True), (200, 300, False)]
+)
+def test_two_releases_at_once_have_one_noise(
+    noisy, tmp_path, monkeypatch, known, meanwhile, is_refused
+):
+    """The other command runs whole between this one's reading of the key and its writing."""
+
+    def run_of(units):
+        return sae.estimate(CENSUS.head(units), CENSUS.head(units))
+
+    def save_after_the_other(key):
+        monkeypatch.setattr(Key, "save", save)
+        noisy(run_of(meanwhile), "other", language="es")
+        written.append(key.path.read_bytes())
+        save(key)
+
+    if known:
+        noisy(run_of(known), "before")
+    save, written = Key.save, []
+    monkeypatch.setattr(Key, "save", save_after_the_other)
+    if is_refused:
+        with pytest.raises(sae.InputError, match="changed by another command"):
+            noisy(run_of(300), "this")
+        assert not (tmp_path / "this").exists()
+    else:
+        noisy(run_of(300), "this")
+        this, other = (pl.read_csv(tmp_path / name / "tables.csv") for name in ("this", "other"))
+        assert this["total"].equals(other["total"])
+        noisy(run_of(300), "later", released=[tmp_path / "this", tmp_path / "other"])
+    assert [(tmp_path / "office.key").read_bytes()] == written
+
+
+def test_a_key_is_written_by_one_command_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr("industrial_sae.support.writing.LONGEST_WAIT", 0)
+    key = open_key(tmp_path / "office.key", 10)
+    with one_writer(key.path), pytest.raises(sae.InputError, match="being written by another"):
+        key.save()
+    assert not key.path.exists()
+    key.save()
+    assert open_key(key.path, 10).secret == key.secret
