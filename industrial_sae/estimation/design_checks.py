@@ -9,50 +9,32 @@ from industrial_sae.estimation.data.measure import Covariate
 from industrial_sae.estimation.data.names import LARGE, SMALL
 from industrial_sae.estimation.data.sizes import BANDS
 from industrial_sae.estimation.data.survey import Units
-from industrial_sae.estimation.errors.direct import Clusters, direct_variance
+from industrial_sae.estimation.errors.direct import WeightedSums, horvitz_thompson
 from industrial_sae.estimation.estimators.references import References
 from industrial_sae.estimation.recommended import constants
 from industrial_sae.estimation.recommended.trimming import TINY
 from industrial_sae.estimation.recommended.weights import mean_by
 from industrial_sae.support.arrays import divide, sum_by
-from industrial_sae.support.types import Flags, Floats, Integers
-
-
-class WeightedSums(NamedTuple):
-    """The design's own estimate of the total, for each province and then the region."""
-
-    total: Floats
-    variance: Floats
+from industrial_sae.support.types import Flags, Integers
 
 
 def weighted_sums(references: References, variable: int) -> WeightedSums:
-    """The Horvitz-Thompson sums, with weights that allow for non-response.
+    """The Horvitz-Thompson sums for each province, and then for the region.
 
     No answer stands for a silent large unit, or for one that had no chance, so those are predicted.
     """
     survey = references.survey
     design, sample, layout = survey.design, survey.sample, survey.layout
-    observed, provinces = ~np.isnan(sample.values[variable]), len(layout.provinces)
-    weight = design.final_weights(observed, sample.valid[variable] | design.closed) + sample.large
-    term = weight * np.nan_to_num(sample.values[variable])
-    province = layout.cell_province[sample.cell]
-    total = sum_by(province, term, provinces)
+    province, provinces = layout.cell_province[sample.cell], len(layout.provinces)
+    answers = design, sample.values[variable], sample.valid[variable] | design.closed
+    total, variance = horvitz_thompson(*answers, province, provinces)
+    region = horvitz_thompson(*answers, 0 * province, 1)
     units = survey.unobserved(variable)
     units = units.take(np.flatnonzero((units.stratum == LARGE) | (units.selection == NO_CHANCE)))
     total += sum_by(
         layout.cell_province[units.cell], references.predictors[variable].predict(units), provinces
     )
-
-    drawn = np.flatnonzero(observed & ~sample.large & (weight > 1))
-    clusters, each_once = (
-        Clusters(design.stratum[drawn], 1 - 1 / weight[drawn]),
-        np.arange(len(drawn)),
-    )
-    variance = [
-        direct_variance(clusters, each_once, area, term[drawn], np.zeros(count))
-        for area, count in ((province[drawn], provinces), (0 * drawn, 1))
-    ]
-    return WeightedSums(np.append(total, total.sum()), np.concatenate(variance))
+    return WeightedSums(np.append(total, total.sum()), np.append(variance, region.variance))
 
 
 def without_a_chance(references: References, variable: int) -> float:

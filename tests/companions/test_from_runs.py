@@ -3,12 +3,13 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.companions.models.from_runs import panel_from_runs
+from industrial_sae.review.direct import DirectEstimator
 
-# In the order: subclass, district, employment, value.
+# In the order: subclass, district, employment, value. The small ones lie in two size bands.
 UNITS = [
     *[("25110", "A", 4, y) for y in (10, 14, 19, None, None, None)],
-    *[("25110", "B", 6, y) for y in (22, 31, None, None)],
-    *[("28110", "B", 5, y) for y in (17, 28, None)],
+    *[("25110", "B", 4, y) for y in (22, 31, None, None)],
+    *[("28110", "B", 2, y) for y in (17, 28, None)],
     ("25110", "A", 50, 400),
     ("25110", "C", 60, 700),
 ]
@@ -37,7 +38,7 @@ def test_the_panel_is_the_direct_estimate_of_the_same_design():
     }
     expected = sae.direct(pl.DataFrame(sample)).estimates
     assert panel["period"].to_list() == ["9", "10"] * 3
-    assert panel.filter(period="9")["employment"].to_list() == [74, 39, 60]
+    assert panel.filter(period="9")["employment"].to_list() == [74, 22, 60]
     for name in ("estimate", "variance", "sampled"):
         assert panel.filter(period="9")[name].to_list() == pytest.approx(expected[name].to_list())
 
@@ -63,24 +64,51 @@ def test_runs_are_linked_by_their_ids():
     assert "correlation_unknown" not in sae.area_model(runs, area_effect=True).notes["kind"]
 
 
-def test_atypical_and_closed_units_stand_for_themselves():
+def test_an_atypical_unit_stands_for_itself_and_a_closed_one_is_a_zero():
     extra = [("25110", "A", 4, 9000), ("25110", "A", 4, 77)]
     marked, _ = panel_of(UNITS + extra, atypical=pl.col("y") == 9000, closed=pl.col("y") == 77)
-    plain, _ = panel_of()
-    assert marked["A"]["estimate"] == pytest.approx(plain["A"]["estimate"] + 9000)
-    assert marked["A"]["variance"] == pytest.approx(plain["A"]["variance"])
+    # Of the band's 12 units 7 were selected, and the 3 open ones of A take 3/5 of what the
+    # atypical one would have stood for.
+    weight = 12 / 7 + (12 / 7 - 1) / 5
+    assert marked["A"]["estimate"] == pytest.approx(weight * (10 + 14 + 19) + 9000 + 400)
 
 
-def test_an_unsampled_stratum_joins_the_nearest_activity():
-    panel, kinds = panel_of([*UNITS, ("28990", "A", 3, None)])
-    assert panel["B"]["estimate"] == pytest.approx(2 * (22 + 31) + 4 / 2 * (17 + 28))
-    assert "strata_collapsed" in kinds
+def test_given_weights_are_used():
+    panel, _ = panel_of(weight=pl.lit(2.0))
+    assert panel["A"]["estimate"] == pytest.approx(2 * (10 + 14 + 19) + 400)
 
 
-def test_given_weights_are_used_and_unsampled_strata_named():
-    panel, kinds = panel_of([*UNITS, ("28990", "A", 3, None)], weight=pl.lit(3.0))
-    assert panel["A"]["estimate"] == pytest.approx(3 * (10 + 14 + 19) + 400)
-    assert "strata_by_weights" in kinds
+@pytest.mark.parametrize("design", ["weights", "assumed", "cut-off"])
+def test_the_panel_the_report_and_the_weighted_table_have_one_estimator(design):
+    survey = sae.synthetic_survey(1500, districts=5)
+    is_answer = pl.int_range(pl.len()) % 4 > 0
+    sample = survey.sample.with_columns(pl.when(is_answer).then("value_added"))
+    if design == "assumed":
+        sample = sample.drop("weight")
+    elif design == "cut-off":
+        sample = sample.join(survey.directory.filter(pl.col("employment") > 2), "id", "semi")
+    run = sae.estimate(
+        survey.directory, sample, variables="value_added", period=2003, preset="recommended"
+    )
+    panel, in_report = (
+        panel_from_runs([run], None)[0],
+        DirectEstimator(run).districts("value_added"),
+    )
+    if design == "cut-off":
+        assert not in_report["is_covered"].any() and (panel["estimate"] > in_report["total"]).all()
+    else:
+        assert panel["estimate"].to_list() == pytest.approx(in_report["total"].to_list())
+    if design != "assumed":
+        provinces = panel.group_by("province").agg(pl.sum("estimate")).sort("province")
+        assert list(provinces["estimate"]) == pytest.approx(list(run.weighted["weighted_sum"][:-1]))
+    true = survey.population.group_by("district").agg(pl.sum("value_added")).sort("district")
+    assert ((panel["estimate"] - true["value_added"]).abs() < 3 * panel["variance"].sqrt()).all()
+
+
+def test_a_silent_large_unit_is_predicted_with_an_error():
+    panel, _ = panel_of([*UNITS, ("25110", "C", 55, None)])
+    assert 1100 < panel["C"]["estimate"] < 1500 and panel["C"]["variance"] > 50**2
+    assert not panel["C"]["is_census"]
 
 
 def test_take_all_units_alone_do_not_pass_for_a_census():

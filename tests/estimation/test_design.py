@@ -6,7 +6,7 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.estimation.recommended import constants
-from industrial_sae.review.report.expansion import direct_estimates
+from industrial_sae.review.direct import DirectEstimator
 from tests.surveys import SMALL_CASE, skewed_population, with_truth
 
 pytestmark = pytest.mark.usefixtures("no_influential_units")
@@ -251,7 +251,9 @@ def test_the_fit_converges_or_says_that_it_did_not(monkeypatch):
 
 def test_the_report_allows_for_non_response(tmp_path):
     run = recommended(UNITS, drawn(UNITS, 0, silence=0.4))
-    assert direct_estimates(run)["total"].sum() == pytest.approx(run.weighted["weighted_sum"][-1])
+    assert DirectEstimator(run).districts(run.variables[0])["total"].sum() == pytest.approx(
+        run.weighted["weighted_sum"][-1]
+    )
     assert "direct estimates disagree" not in sae.report(run, tmp_path / "report.html").read_text(
         "utf-8"
     )

@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.companions.columns import as_text, key_names
 from industrial_sae.companions.direct.overlap import correlations
-from industrial_sae.companions.direct.strata import area_totals, single_cluster_message, strata_of
-from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.estimation.data.design import NO_CHANCE
+from industrial_sae.estimation.data.names import LARGE
+from industrial_sae.estimation.data.sums import Slots, Sums
 from industrial_sae.inputs.survey.coherence import small_weights_amiss
 from industrial_sae.notes import Notes
-from industrial_sae.review.residuals import observed_units
+from industrial_sae.review.direct import DirectEstimator
+from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.record import RunRecord, find_variable
 from industrial_sae.runs.store.folder import in_order_of_time, opened
-
-CELL = ["province", "subclass", "size"]
-NAME = pl.concat_str(CELL, separator=" ")
 
 
 def panel_from_runs(
@@ -47,111 +48,56 @@ def _one_run(run: RunRecord, variable: str, notes: Notes) -> tuple[pl.DataFrame,
     def warn(kind: str, message: str) -> None:
         notes.add("warning", kind, f"{period}: {message}", variable)
 
-    large = pl.col("employment") >= run.settings.take_all_from
-    directory = run.inputs.directory.select(
-        "employment",
-        pl.col("province").cast(pl.String),
-        area=pl.col("district").cast(pl.String),
-        subclass=pl.col("nace").cast(pl.String),
-        size=pl.when(large).then(pl.lit("large")).otherwise(pl.lit("small")),
-    )
-    observed = observed_units(run, variable).rename({"district": "area", "stratum": "size"})
-    weighted = "weight" in run.inputs.sample
-    cells = _collapsed(_cells(directory, observed), weighted)
-    for kind, message in _empty_strata(cells, weighted):
-        warn(kind, message)
-    if doubt := small_weights_amiss(run.inputs.directory, run.inputs.sample, run.settings):
+    direct, directory = DirectEstimator(run), run.inputs.directory
+    if doubt := small_weights_amiss(directory, run.inputs.sample, run.settings):
         warn("weights", f"for the small units, {doubt}")
-    units = _with_design(run, observed, cells).with_columns(period=pl.lit(period))
-    strata = strata_of(units)
-    if alone := key_names(strata.filter("alone"), ["stratum"]):
-        warn("single_cluster", single_cluster_message(listed(alone, 3)))
-
+    if share := direct.design.uncovered.share:
+        message = f"the weights stand for none of {share:.0%} of the unselected small units"
+        warn("strata_left_out", f"{message}, which are left out of the totals.")
     districts = (
-        directory.group_by("area", "province")
+        directory.group_by(pl.col("district", "province").cast(pl.String))
         .agg(pl.col("employment").sum().cast(pl.Float64), units=pl.len())
-        .join(area_totals(units, strata), on="area", how="left")
-        .with_columns(pl.col("sampled").fill_null(0), period=pl.lit(period))
+        .join(direct.districts(variable), on="district")
+        .join(_predicted_part(run, variable), on="district")
+        .rename({"district": "area"})
     )
-    # Take-all units alone would pass for a census, which a model leaves as it is.
-    census = pl.col("sampled") == pl.col("units")
-    usable = ~pl.col("certain").fill_null(True) | census
-    if lacking := key_names(districts.filter(~usable), ["area"]):
+    if lacking := key_names(districts.filter(pl.col("total").is_null()).sort("area"), ["area"]):
         message = "no estimate where no sampled unit stands for the unobserved ones"
         warn("no_sample", f"{message}: {listed(lacking)}.")
     rows = districts.select(
         "area",
         "province",
-        "period",
-        pl.when(usable).then(pl.col("estimate", "variance").fill_null(0)),
-        "sampled",
-        "employment",
-        is_census=census,
+        period=pl.lit(period),
+        estimate=pl.col("total") + pl.col("without_a_chance"),
+        variance=pl.col("variance") + pl.col("prediction_variance"),
+        sampled="observed",
+        employment="employment",
+        is_census=pl.col("observed") == pl.col("units"),
     )
-    return rows, units
-
-
-def _cells(directory: pl.DataFrame, observed: pl.DataFrame) -> pl.DataFrame:
-    """N and n, without the units that stand for themselves alone."""
-    aside = pl.col("atypical")
-    seen = observed.group_by(CELL).agg(n=(~aside).sum(), aside=aside.sum())
-    return (
-        directory.group_by(CELL)
-        .agg(N=pl.len())
-        .join(seen, on=CELL, how="left")
-        .fill_null(0)
-        .select(*CELL, "n", N=(pl.col("N") - pl.col("aside")).cast(pl.Float64))
-        .filter(pl.col("N") > 0)
-        .sort(CELL)
+    # The correlations take one sampling fraction for a stratum, so like weights go together.
+    stratum = pl.concat_str("stratum", "response_group", pl.col("weight") > 1, separator=" ")
+    units = direct.answers(variable).select(
+        "y", "weight", area="district", cluster="id", stratum=stratum, period=pl.lit(period)
     )
+    return rows, units.with_columns(N=pl.sum("weight").over("stratum"))
 
 
-def _collapsed(cells: pl.DataFrame, weighted: bool) -> pl.DataFrame:
-    """An unsampled cell joins the best sampled one of those that share most digits with it."""
-    n = pl.col("n")
-    cells = cells.with_columns(stratum=pl.when(n > 0).then(NAME))
-    # Given weights already say which small units stand for which.
-    free = (pl.col("size") == "large") | (not weighted)
-    for digits in range(max(map(len, cells["subclass"]), default=0) - 1, -1, -1):
-        group = ["province", "size", pl.col("subclass").str.head(digits).alias("prefix")]
-        host = pl.when(free & (n.max().over(group) > 0)).then(NAME.get(n.arg_max()).over(group))
-        cells = cells.with_columns(stratum=pl.coalesce("stratum", host))
-    return cells
+def _predicted_part(run: RunRecord, variable: str) -> pl.DataFrame:
+    """By district, what the run's fit adds for the units that no answer stands for.
 
-
-def _empty_strata(cells: pl.DataFrame, weighted: bool) -> list[tuple[str, str]]:
-    joined, left = pl.col("stratum").is_not_null(), pl.col("stratum").is_null()
-    by_weights = (pl.col("size") == "small") & weighted
-    fates = {
-        "strata_collapsed": (joined, "joined the nearest activity of their province and size"),
-        "strata_by_weights": (left & by_weights, "count only if the given weights cover them"),
-        "strata_left_out": (
-            left & ~by_weights,
-            "have none to join, and are left out of the totals",
-        ),
-    }
-    remarks = []
-    for kind, (which, fate) in fates.items():
-        if len(empty := cells.filter(which, n=0)):
-            names = listed(empty.select(NAME).to_series().to_list(), 3)
-            units = counted(int(empty["N"].sum()), "unit")
-            remarks.append((kind, f"strata with no sample ({units}) {fate}: {names}."))
-    return remarks
-
-
-def _with_design(run: RunRecord, observed: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:
-    design = cells.with_columns(pl.col("N").sum().over("stratum"))
-    units = observed.join(design, on=CELL, how="left", maintain_order="left")
-    weight, aside, sample = pl.col("N") / pl.col("n"), pl.col("atypical"), run.inputs.sample
-    if "weight" in sample:
-        given = sample.select(pl.col("id").cast(pl.String), "weight")
-        units = units.join(given, on="id", maintain_order="left")
-        weight = pl.when(pl.col("size") == "small").then("weight").otherwise(weight)
-    return units.select(
-        "area",
-        "y",
-        cluster="id",
-        stratum=pl.when(aside).then(pl.lit("atypical")).otherwise("stratum"),
-        N=pl.when(aside).then(aside.sum()).otherwise("N"),
-        weight=pl.when(aside).then(1.0).otherwise(weight),
+    That is the value of those that had no chance of selection, as in the run's ``weighted`` table,
+    and the variance of those and of the silent large ones.
+    """
+    fitted = FittedRun(run)
+    layout, no_chance = fitted.layout, fitted.units.selection == NO_CHANCE
+    lacking = (no_chance | (fitted.units.stratum == LARGE)) & ~fitted.answered(variable)
+    value = variance = np.zeros(len(layout.districts))
+    if lacking.any():
+        model, districts = fitted.model(variable), Sums(layout.cell_district[None], len(value))
+        units, reference = model.units.take(lacking), model.fit.reference
+        slots = Slots(units.cell, np.arange(layout.cells), districts)
+        value = slots.add_up(no_chance[lacking] * reference.predict(units))
+        variance = reference.forecast(units, slots).mse
+    return pl.DataFrame(
+        {"district": layout.districts, "without_a_chance": value, "prediction_variance": variance}
     )

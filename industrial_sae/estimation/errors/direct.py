@@ -1,4 +1,4 @@
-"""The design variance of direct estimates, by Hajek's formula.
+"""Direct estimates: Horvitz-Thompson sums, and their design variance by Hajek's formula.
 
 A stratum's n clusters have weighted values z, 0 outside the domain, and c = 1 - their chance:
 
@@ -11,7 +11,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.support.types import Floats, Integers
+from industrial_sae.estimation.data.design import Design
+from industrial_sae.support.types import Flags, Floats, Integers
+
+
+class WeightedSums(NamedTuple):
+    """The design's own estimate of each domain's total."""
+
+    total: Floats
+    variance: Floats
+
+
+def expansion_weights(design: Design, y: Floats, serves: Flags) -> Floats:
+    """How many units each answer counts for. A large one counts for itself alone.
+
+    ``y`` is NaN where unobserved, and ``serves`` marks the answers that may stand for others.
+    """
+    return design.final_weights(~np.isnan(y), serves) + design.large
+
+
+def variance_strata(design: Design) -> Integers:
+    """The directory's strata, or the size bands from which assumed weights were worked out."""
+    return design.band if design.source == "assumed" else design.stratum
+
+
+def horvitz_thompson(
+    design: Design, y: Floats, serves: Flags, domain: Integers, domains: int
+) -> WeightedSums:
+    """Each domain's weighted sum of the answers, with weights that allow for non-response.
+
+    No answer stands for a silent large unit, or for one that had no chance of selection.
+    """
+    weight = expansion_weights(design, y, serves)
+    z, drawn = weight * np.nan_to_num(y), np.flatnonzero(weight > 1)
+    units = Clusters(variance_strata(design)[drawn], 1 - 1 / weight[drawn])
+    each_once, centre = np.arange(len(drawn)), np.zeros(domains)
+    variance = direct_variance(units, each_once, domain[drawn], z[drawn], centre)
+    return WeightedSums(np.bincount(domain, z, domains).astype(np.float64), variance)
 
 
 class Clusters(NamedTuple):

@@ -10,10 +10,12 @@ from industrial_sae.runs.record import RunRecord
 def against_direct(districts: pl.DataFrame, direct: pl.DataFrame) -> pl.DataFrame:
     """The districts with a sampling error. ``model`` and ``direct`` are less the fixed part,
     which both totals share and which would make any model look right."""
-    of_districts = direct.select("sampled", "variance", "fixed", area="district", whole="total")
+    of_districts = direct.filter("is_covered", pl.col("variance") > 0).select(
+        "sampled", "variance", "fixed", area="district", whole="total"
+    )
     return (
         districts.select("area", "total", "robust_rmse", "robust_cv")
-        .join(of_districts.filter(pl.col("variance") > 0), on="area", maintain_order="left")
+        .join(of_districts, on="area", maintain_order="left")
         .with_columns(
             model=pl.col("total") - pl.col("fixed"),
             direct=pl.col("whole") - pl.col("fixed"),

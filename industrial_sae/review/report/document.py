@@ -1,6 +1,7 @@
 """Gather the report's parts and write it."""
 
 import logging
+import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from os import PathLike
@@ -14,10 +15,10 @@ from industrial_sae.display.text import plain
 from industrial_sae.errors import counted, listed
 from industrial_sae.review.audit.steps import audit_of, open_for_audit
 from industrial_sae.review.audit.verdict import TITLES, Audit
+from industrial_sae.review.direct import DirectEstimator
 from industrial_sae.review.report import maps, sections
 from industrial_sae.review.report.attention import attention
 from industrial_sae.review.report.boundaries import read_boundaries
-from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.runs.names import names_of
 from industrial_sae.runs.notes.ranking import unranked
 from industrial_sae.runs.record import FOR_CHANGES, RunRecord, RunSource
@@ -101,7 +102,7 @@ def _contents(
     areas = all_activities(run.estimates, run.variables[0])
     districts = areas.filter(area_level="district")["area"].to_list()
     atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
-    direct, names = direct_estimates(run), names_of(run, language="en")
+    direct, names = DirectEstimator(run), names_of(run, language="en")
     source = earlier or store.previous_folder(run)
     before = store.opened(source, FOR_CHANGES) if source else None
     compared = None
@@ -171,5 +172,6 @@ def _settings(run: RunRecord) -> list[tuple[str, str, bool]]:
                 ]
             text = ", ".join(parts) if isinstance(parts, list | tuple) else str(value)
             text = text.removesuffix(".0") if isinstance(value, float) else text
+            text = "no limit" if value == math.inf else text
             rows.append((name, text, value == fields[name].default))
     return rows

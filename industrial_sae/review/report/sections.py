@@ -9,6 +9,7 @@ import polars as pl
 from industrial_sae.display import charts
 from industrial_sae.display.html import decimals_for
 from industrial_sae.inputs.wording.labels import VARIABLE
+from industrial_sae.review.direct import DirectEstimator
 from industrial_sae.review.report import diagnostics, maps
 from industrial_sae.review.report.brown import Checks, brown_checks
 from industrial_sae.review.residuals import observed_units
@@ -73,7 +74,7 @@ def section(
     run: RunRecord,
     names: Names,
     variable: str,
-    direct: pl.DataFrame,
+    direct: DirectEstimator,
     mapped: bool,
     changes: pl.DataFrame | None,
 ) -> Section:
@@ -96,7 +97,7 @@ def section(
     rows = all_activities(of_variable, variable)
     sectors = of_variable.filter(activity_level=run.calibrate_by, area_level="region")
     districts, units = rows.filter(area_level="district"), observed_units(run, variable)
-    pairs = diagnostics.against_direct(districts, direct.filter(variable=variable))
+    pairs = diagnostics.against_direct(districts, direct.districts(variable))
     tested = pairs.filter(pl.col("sampled") >= LEAST_SAMPLED)
     residuals = diagnostics.small_residuals(run, variable, units)
     atypical = units.filter("atypical", ~pl.col("closed"))

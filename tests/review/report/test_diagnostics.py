@@ -7,10 +7,10 @@ from scipy import stats
 
 import industrial_sae as sae
 from industrial_sae.display.charts import MOST_POINTS, thinned
+from industrial_sae.review.direct import DirectEstimator
 from industrial_sae.review.factors import pooled_residuals
 from industrial_sae.review.report.brown import brown_checks
 from industrial_sae.review.report.diagnostics import model_shares, small_residuals
-from industrial_sae.review.report.expansion import direct_estimates
 from industrial_sae.review.residuals import observed_units, pool_of
 from tests.surveys import random_survey
 
@@ -26,43 +26,20 @@ def units_of(survey, variable):
         yield unit | {"x": x, "y": y, "w": answer.get("weight"), "fixed": fixed}
 
 
-def hand_out_employment(small):
-    """Each unit's employment goes to the nearest strata that have a valid unit."""
-    valid = [unit for unit in small if unit["y"] is not None]
-    size = {u["nace"]: sum(o["x"] for o in small if o["nace"] == u["nace"]) for u in valid}
-    for digits in (2, 0):
-        before, prefixes = dict(size), {code[:2] for code in size}
-        for unit in small:
-            if unit["nace"] not in size and (unit["nace"][:2] in prefixes) == bool(digits):
-                takers = [code for code in size if code[:digits] == unit["nace"][:digits]]
-                for code in takers:
-                    size[code] += unit["x"] * before[code] / sum(before[c] for c in takers)
-    for unit in valid:
-        unit["w"] = size[unit["nace"]] / sum(o["x"] for o in valid if o["nace"] == unit["nace"])
-
-
-@pytest.mark.parametrize(
-    ("weights", "settings"),
-    [(True, {}), (False, {"prediction": "projective"}), (False, {"estimator": "pooled"})],
-)
-def test_direct_estimates_unit_by_unit(weights, settings):
-    survey = random_survey(3)
-    if weights:  # where all answer, they stay as given; test_design.py has the silent and closed
-        survey = random_survey(3, weights=True, closed=False, atypical=False, blanks=False)
-    run = sae.estimate(survey.directory, survey.sample, **settings)
-    for row in direct_estimates(run).to_dicts():
-        units = [u for u in units_of(survey, row["variable"]) if u["province"] == row["province"]]
-        small = [u for u in units if not u["fixed"]]
-        if not weights:
-            hand_out_employment(small)
+def test_direct_estimates_unit_by_unit():
+    # Where all answer, the weights stay as given; test_from_runs.py has the silent and closed.
+    survey = random_survey(3, weights=True, closed=False, atypical=False, blanks=False)
+    run = sae.estimate(survey.directory, survey.sample)
+    units = list(units_of(survey, "sales"))
+    for row in DirectEstimator(run).districts("sales").to_dicts():
         fixed = 0
         for unit in (u for u in units if u["fixed"] and u["district"] == row["district"]):
-            fit = run.fits.filter(variable=row["variable"], subclass=unit["nace"], stratum="large")
+            fit = run.fits.filter(variable="sales", subclass=unit["nace"], stratum="large")
             fixed += fit["slope"][0] * unit["x"] if unit["y"] is None else unit["y"]
-        valid = [u for u in small if u["y"] is not None]
+        valid = [u for u in units if not u["fixed"] and u["y"] is not None]
         inside = np.array([u["district"] == row["district"] for u in valid])
         w, y = (np.array([u[key] for u in valid]) for key in "wy")
-        z, c, n = w * y * inside, 1 - 1 / w, len(valid)
+        z, c, n = w * y * inside, 1 - 1 / w, (w > 1).sum()
         assert (row["sampled"], row["fixed"]) == pytest.approx((inside.sum(), fixed))
         if inside.any():
             variance = n / (n - 1) * np.sum(c * (z - np.average(z, weights=c)) ** 2)
@@ -76,7 +53,7 @@ def test_the_variance_is_the_textbook_one_under_simple_random_sampling():
         nace=pl.lit("25110"), province=pl.lit("P"), employment=3
     )
     run = sae.estimate(directory, pl.DataFrame({"id": range(20), "sales": y}))
-    a, _, c = direct_estimates(run).to_dicts()
+    a, _, c = DirectEstimator(run).districts("sales").to_dicts()
     z = y * (districts[:20] == "A")
     assert a["total"] == pytest.approx(100 * z.mean())
     assert a["variance"] == pytest.approx(100**2 * (1 - 0.2) * z.var(ddof=1) / 20)
