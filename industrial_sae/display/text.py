@@ -19,6 +19,7 @@ CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud8
 # A figure cut short to fit the window would be a wrong figure.
 UNLIMITED = 10_000
 RULE = "─"
+UNDEFINED = "undefined"  # in place of inf and nan
 SIGNIFICANT = "†"  # after a change, in every output; stars are for weak figures
 
 
@@ -104,8 +105,10 @@ def figure(value: float | None, digits: int = 4) -> str:
     """At least ``digits`` significant digits, and never fewer than the whole number has."""
     if value is None:
         return ""
-    if value == 0 or not math.isfinite(value):
-        return f"{value + 0.0:g}"
+    if not math.isfinite(value):
+        return UNDEFINED
+    if value == 0:
+        return "0"
     if abs(value) < 1e-4:
         return f"{value:.{digits - 1}e}"
     text = f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
@@ -113,7 +116,9 @@ def figure(value: float | None, digits: int = 4) -> str:
 
 
 def percent(fraction: float | None) -> str:
-    return "" if fraction is None else f"{fraction:.1%}"
+    return (
+        f"{fraction:.1%}" if fraction is not None and math.isfinite(fraction) else figure(fraction)
+    )
 
 
 def quoted(argument: str | Path) -> str:

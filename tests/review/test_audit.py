@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from industrial_sae.display.text import figure
 from industrial_sae.review.audit.findings import number
 from tests.estimation.test_against_dense import CASES
 from tests.estimation.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
+from tests.publishing.tables import even_table
 from tests.surveys import random_survey, with_cell
 
 SURVEY = random_survey(7, sectors=True, controls="fine", control_share=0.8)
@@ -263,3 +265,18 @@ def test_a_run_that_is_not_calibrated_has_no_cause_in_calibration():
     below = len(verdict.warnings.filter(check="below_observed"))
     assert below and "calibration" not in verdict.causes["cause"]
     assert verdict.causes.filter(cause="below_reported")["findings"].item() == below
+
+
+def test_no_sentence_has_inf_or_nan(tmp_path):
+    units = even_table().with_columns(sales=0.0)
+    controls = pl.DataFrame({"sector": "10", "province": "P", "sales": [500]})
+    run = sae.estimate(units, units.slice(1), controls, take_all_from=float("inf"))
+    audit = str(sae.audit(run)) + str(sae.audit(run, factor_high=float("inf")))
+    assert "no factor scales a total of 0" in " ".join(audit.split())
+    not_finite = pl.when(pl.col("area") == "A").then(float("nan")).otherwise(float("inf"))
+    broken = replace(run, estimates=run.estimates.with_columns(total=not_finite))
+    failed = str(sae.audit(broken))
+    assert "total is undefined" in failed
+    report = re.sub('data:[^"]*', "", sae.report(run, tmp_path / "report.html").read_text("utf-8"))
+    for text in (audit, failed, report, str(run.explain(area="A")), str(broken.explain(area="A"))):
+        assert not re.search(r"(?i)\b(inf|nan)\b", text)

@@ -2,6 +2,8 @@
 
 import polars as pl
 
+from industrial_sae.display.text import UNDEFINED
+
 TEXT = ("check", "variable", "activity", "area", "message", "subclasses")
 SCHEMA = {**dict.fromkeys(TEXT, pl.String), "size": pl.Float64}
 
@@ -21,7 +23,8 @@ def number(column: str | pl.Expr, digits: int = 4) -> pl.Expr:
         .str.replace_all(r"(\d{3})\B", "$1,")
         .str.reverse()
     )
-    return (whole + text.str.replace(r"^-?\d*", "")).fill_null("nothing")
+    text = (whole + text.str.replace(r"^-?\d*", "")).fill_null("nothing")
+    return pl.when(~value.is_finite()).then(pl.lit(UNDEFINED)).otherwise(text)
 
 
 def findings(check: str, rows: pl.DataFrame, message: pl.Expr, size: pl.Expr) -> pl.DataFrame:

@@ -1,5 +1,6 @@
 """Audit a run: its files, its sums and its calibration."""
 
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -125,7 +126,7 @@ def _audit(
         remarks.append(
             f"Checked {count:,} controls by {run.calibrate_by} ({others}),"
             f" the rule '{run.settings.calibration}',"
-            f" and factors against {low:g} to {high:g}."
+            f" and factors against {low:g} {f'to {high:g}' if math.isfinite(high) else 'or more'}."
             if count
             else "No controls were given, so nothing is calibrated."
         )

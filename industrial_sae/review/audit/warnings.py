@@ -72,11 +72,13 @@ def _behind_the_gap(run: RunRecord, provinces: pl.DataFrame, totals: pl.DataFram
 def _factors(totals: pl.DataFrame, low: float, high: float) -> pl.DataFrame:
     factor = pl.col("control") / pl.col("model_total")
     moved = (pl.col("control") - pl.col("model_total")).abs() > NOTICEABLE * pl.col("magnitude")
+    how = (
+        pl.when(factor.is_finite())
+        .then(pl.format("factor {}", number(factor, 3)))
+        .otherwise(pl.lit("whole control to share out, since no factor scales a total of 0"))
+    )
     message = pl.format(
-        "factor {}: model total {}, control {}",
-        number(factor, 3),
-        number("model_total"),
-        number("control"),
+        "{}: model total {}, control {}", how, number("model_total"), number("control")
     )
     # Halving is as bad as doubling; a factor at or below zero is worse than either.
     size = pl.when(factor > 0).then(factor.log().abs()).otherwise(float("inf"))
