@@ -2,8 +2,6 @@
 
 import json
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import polars as pl
@@ -275,18 +273,6 @@ def test_the_field_list_becomes_next_year_s_sample(cli, tmp_path):
         run = sae.estimate(DIRECTORY, "plan/sample.csv", previous="run", preset=preset)
         assert run.variables == ["sales"] and sae.audit(run).passed
         assert run.estimates["total"][-1] == pytest.approx(UNITS["sales"].sum(), rel=0.06)
-    if (
-        shutil.which("Rscript")
-        and not subprocess.run(["Rscript", "-e", "library(survey)"], capture_output=True).returncode
-    ):
-        script = (
-            "cat(coef(survey::svytotal(~sales, survey::svydesign(~1, weights=~weight,"
-            " data=read.csv('plan/sample.csv')))))"
-        )
-        in_r = float(
-            subprocess.run(["Rscript", "-e", script], capture_output=True, check=True).stdout
-        )
-        assert in_r == pytest.approx(run.weighted["weighted_sum"][-1], rel=1e-6)
     assert cli(*asked, "--after=plan", "--rotation=0.3", "--out=next").status == 0
     UNITS["id",].write_parquet("plan/units.parquet")
     assert "does not match its hash" in cli(*asked, "--after=plan", "--out=other").err
@@ -376,3 +362,26 @@ def test_wishes_that_leave_no_plan_are_refused(settings, words):
 def test_two_spellings_of_a_rested_id_are_one_unit():
     plan = sae.plan(FEW, size=30, rest=["50", "0050"])
     assert plan.units.filter(probability=0)["id"].to_list() == ["0050"]
+
+
+def test_the_manual_s_recipe_for_r_gives_the_total_and_its_true_error():
+    folder, manual = SMALL_CASE.with_name("direct"), SMALL_CASE.parents[1] / "docs" / "r-and-sas.md"
+    (recipe,) = re.findall("(?s)```r\n(library.*?)```", manual.read_text("utf-8"))
+    assert recipe in (folder / "planned.R").read_text()
+    total, error = pl.read_csv(folder / "planned_expected.csv").row(0)
+    units = pl.read_csv(folder / "planned_input.csv", schema_overrides={"nace": pl.String})
+
+    directory = units.select("id", "nace", "province", "district", "employment", stratum="district")
+    sample = units.filter("selected").select("id", "value_added", weight=1 / pl.col("probability"))
+    ours = sae.estimate(directory, sample).weighted.row(-1, named=True)
+    assert ours["weighted_sum"] == pytest.approx(total, rel=1e-9)
+    assert ours["weighted_rmse"] == pytest.approx(error, rel=0.03)
+
+    rng, (chance, y) = np.random.default_rng(0), units["probability", "value_added"].to_numpy().T
+    groupings = [
+        codes.rank("dense").cast(int).to_numpy() - 1
+        for codes in (units["nace"].str.head(2), units["district"])
+    ]
+    draws = (drawn(chance, rng.random(len(y)), groupings, rng.random(2)) for _ in range(400))
+    true_error = np.std([y[selected] @ (1 / chance[selected]) for selected in draws])
+    assert error == pytest.approx(true_error, rel=0.2)
