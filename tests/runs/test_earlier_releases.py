@@ -1,11 +1,12 @@
 """Runs that an earlier release stored give that release's figures, whatever the method is now."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 import pytest
-from polars.testing import assert_frame_equal
+from polars.testing import assert_frame_equal, assert_series_equal
 
 import industrial_sae as sae
 from industrial_sae.run import run_on
@@ -13,6 +14,7 @@ from tests.surveys import SMALL_CASE
 
 RUNS = SMALL_CASE.parent / "runs"
 RELEASE = SMALL_CASE.parent / "releases" / "5958972"
+LATER = RELEASE.with_name("209b63c")
 FOLDERS = [
     *(RUNS / f"format-{n}" for n in (1, 2, 3)),
     *sorted(filter(Path.is_dir, RELEASE.glob("[a-z]*"))),
@@ -84,3 +86,54 @@ def test_a_fixed_panel_gives_the_totals_of_the_release():
         assert sae.audit(run).passed
     released = [138909.17493363318, 39457.84266340439, 12412.618573843285, 37444.8984567945]
     assert totals["published"][:4] == pytest.approx(released, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["first", "provisional", "final"])
+def test_a_run_that_keeps_its_fit_gives_its_release_s_errors_too(name):
+    figures = {
+        "units": sae.load(LATER / name).unit_values(),
+        "table": sae.tabulate(LATER / name, ["province", "size_class"]),
+    }
+    for kind, table in figures.items():
+        released = pl.read_parquet(LATER / f"{name}-{kind}.parquet")
+        assert_frame_equal(table.select(released.columns), released, rel_tol=1e-9, abs_tol=1e-9)
+    assert sae.audit(LATER / name).passed
+
+
+def beside_the_release(name, table):
+    """Each cell that the stored public folder shows: its ``total`` then, and ``now``."""
+    keys = ["variable", "activity_level", "activity", "area_level", "area"]
+    stored = pl.read_csv(
+        LATER / "public" / name / "tables.csv", schema_overrides=dict.fromkeys(keys, pl.String)
+    )
+    return stored.join(table.select(*keys, now="total"), on=keys, how="left")
+
+
+@pytest.mark.parametrize(
+    ("run", "name"), [("provisional", "noise-provisional"), ("final", "noise-revised")]
+)
+@pytest.mark.parametrize("is_released", [False, True])
+def test_the_release_s_key_gives_its_noisy_figures(tmp_path, run, name, is_released):
+    key = Path(shutil.copy(LATER / "office.key", tmp_path))
+    released = [LATER / "public" / name] * is_released
+    made = sae.publish(
+        LATER / run, tmp_path / "out", protection="noise", key=key, released=released
+    )
+    amounts = beside_the_release(name, made.table).filter(
+        pl.col("variable").is_in(["value_added", "investment"])
+    )
+    assert amounts["total"].count() > 50
+    assert_series_equal(amounts["now"], amounts["total"], check_names=False, rel_tol=1e-9)
+    assert key.read_bytes() == (LATER / "office.key").read_bytes()
+
+
+@pytest.mark.parametrize(("run", "name"), [("provisional", "provisional"), ("final", "revised")])
+def test_the_release_s_public_folders_serve_as_released(tmp_path, run, name):
+    released = [LATER / "public" / each for each in dict.fromkeys(["provisional", name])]
+    made = sae.publish(LATER / run, tmp_path / "out", released=[*released, LATER / "provisional"])
+    cells = beside_the_release(name, made.table)
+    hidden, shown = cells.filter(flag="confidential"), cells.drop_nulls(["total", "now"])
+    assert len(hidden) and hidden["now"].is_null().all() and len(shown) > 50
+    assert shown["now"].to_list() == pytest.approx(shown["total"].to_list(), rel=1e-9)
+    page = sae.load(LATER / run).explain(area="region", public=True, released=released[-1])
+    assert page.table["total"].count()
