@@ -22,7 +22,13 @@ from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.inputs.wording.language import Language
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, UNNAMED
 from industrial_sae.publishing.publish import prepared
-from industrial_sae.publishing.released.folders import read_public_csv, read_released
+from industrial_sae.publishing.quality.collection import AREA
+from industrial_sae.publishing.released.folders import (
+    DAMAGED,
+    REMEDY,
+    read_public_tables,
+    read_released,
+)
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.names import Names, names_of
@@ -164,11 +170,15 @@ def _public_tables(
     if latest.origin.run != run.provenance["id"] or not latest.axes.is_yearbook:
         remedy = "Give the folder that publish wrote from this run, without --by."
         raise InputError(Fault(str(folder), "is not this run's yearbook", remedy))
-    table, quality = (read_public_csv(folder / name) for name in ("tables.csv", "quality.csv"))
+    table, quality = read_public_tables(latest)
     verdict = pl.col("significant") == "true"
-    return table.with_columns(pl.col(FIGURES).cast(pl.Float64), verdict), quality.cast(
-        {"value": pl.Float64}
-    )
+    try:
+        return (
+            table.with_columns(pl.col(FIGURES).cast(pl.Float64), verdict),
+            quality.select("indicator", "variable", *AREA, pl.col("value").cast(pl.Float64)),
+        )
+    except pl.exceptions.PolarsError:
+        raise InputError(Fault(str(folder), f"has a file that {DAMAGED}", REMEDY)) from None
 
 
 @dataclass(frozen=True)

@@ -66,8 +66,8 @@ def publish(
         write_csv(result.table, draft / "tables.csv")
         if len(edition.periods) > 2:
             write_csv(series_table(edition), draft / "series.csv")
-        write_workbook(edition, draft / "tables.xlsx")
         write_csv(result.quality, draft / "quality.csv")
+        write_workbook(edition, draft / "tables.xlsx")
         write_quality_page(edition, result.quality, draft / "quality.html")
         for write, name in map(FORMATS.__getitem__, set(edition.settings.formats)):
             write(edition, draft / name)

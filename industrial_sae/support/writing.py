@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -20,7 +21,7 @@ from industrial_sae.support.csv_style import CsvStyle
 PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
 LONGEST_WAIT = 30  # seconds, for another writer
 LOCK, FINISHED = ".lock-", ".finished-"
-MOST_SHEET_ROWS = 2**20
+MOST_SHEET_ROWS, MOST_SHEET_COLUMNS, LONGEST_CELL = 2**20, 2**14, 2**15 - 1  # Excel's limits
 FORMULA_START = r"^[=+\-@\t\r]"
 
 
@@ -74,15 +75,10 @@ def save_table(frame: pl.DataFrame, path: Path) -> None:
 
 def _as_workbook(frame: pl.DataFrame, path: Path) -> bytes:
     """Here a label such as 10-19 stays text; Excel would read it from CSV as a date."""
-    import xlsxwriter
-
-    if len(frame) >= MOST_SHEET_ROWS:
-        problem = f"cannot hold {len(frame):,} rows"
-        raise InputError(Fault(str(path), problem, "End the name in .csv or .parquet."))
+    require_sheet_room(path.name, len(frame) + 1, frame.width, "Write it as .csv or .parquet.")
     data = io.BytesIO()
-    with xlsxwriter.Workbook(data, {"in_memory": True, "nan_inf_to_errors": True}) as book:
-        sheet = book.add_worksheet()
-        sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell))
+    with new_workbook(data) as book:
+        sheet = add_sheet(book)
         sheet.write_row(0, 0, frame.columns, book.add_format({"bold": True}))
         for line, row in enumerate(frame.iter_rows(), 1):
             sheet.write_row(line, 0, row)
@@ -90,6 +86,43 @@ def _as_workbook(frame: pl.DataFrame, path: Path) -> bytes:
         sheet.autofilter(0, 0, len(frame), frame.width - 1)
         sheet.set_column(0, frame.width - 1, 16)
     return data.getvalue()
+
+
+@contextmanager
+def new_workbook(data: io.BytesIO) -> Iterator[Any]:
+    """An xlsxwriter workbook, which goes into ``data`` if the block ends well."""
+    import xlsxwriter
+
+    book = xlsxwriter.Workbook(data, {"in_memory": True, "nan_inf_to_errors": True})
+    yield book
+    book.close()
+
+
+def add_sheet(book: Any, name: str | None = None) -> Any:
+    """A new sheet, on which every string is written by ``write_text``."""
+    sheet = book.add_worksheet(name)
+    sheet.add_write_handler(str, write_text)
+    return sheet
+
+
+def require_sheet_room(name: str, rows: int, columns: int, remedy: str) -> None:
+    """Refuse a table that passes Excel's last row or column, where xlsxwriter would cut it."""
+    sides = (rows, MOST_SHEET_ROWS, "rows"), (columns, MOST_SHEET_COLUMNS, "columns")
+    for needed, most, word in sides:
+        if needed > most:
+            problem = f"needs {needed:,} {word}, and a sheet of Excel has {most:,}"
+            raise InputError(Fault(name, problem, remedy))
+
+
+def write_text(sheet: Any, line: int, at: int, text: str, style: Any = None) -> int:
+    """Write a cell whole and as plain text, even where it looks like a formula or like markup."""
+    # xlsxwriter takes a string between <r> and </r> for its own markup.
+    text += " " * text.endswith("</r>")
+    if len(text.encode("utf-16-le", "replace")) > 2 * LONGEST_CELL:  # as Excel counts
+        place = f"sheet '{sheet.name}', row {line + 1}, column {at + 1}"
+        problem = f"has a text longer than the {LONGEST_CELL:,} characters that a cell holds"
+        raise InputError(Fault(place, problem, f"Shorten the text that begins '{text[:40]}'."))
+    return sheet.write_string(line, at, text, style)
 
 
 def require_unused(folder: Path) -> None:

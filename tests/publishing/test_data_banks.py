@@ -4,6 +4,7 @@ import json
 import math
 import re
 
+import openpyxl
 import polars as pl
 import pytest
 from pyaxis import pyaxis
@@ -76,8 +77,8 @@ def test_px_has_the_keywords_and_the_form_that_strict_tools_want(published):
     head, data = text.split("DATA=\r\n")
     *entries, rest = re.sub('"[^"\r\n]*"', "S", head).replace("\r\n", "").split(";")
     assert not rest and all(re.fullmatch(r"[A-Z0-9-]+(\([S,]+\))?=[\w,():]+", e) for e in entries)
-    needed = "CHARSET CODEPAGE LANGUAGE DECIMALS MATRIX SUBJECT-CODE SUBJECT-AREA TITLE CONTENTS"
-    needed += " UNITS STUB HEADING VALUES CODES"
+    needed = "CHARSET CODEPAGE LANGUAGE CREATION-DATE DECIMALS MATRIX SUBJECT-CODE SUBJECT-AREA"
+    needed += " TITLE CONTENTS UNITS STUB HEADING VALUES CODES"
     found = dict.fromkeys(re.split("[(=]", entry)[0] for entry in entries)
     assert [keyword for keyword in found if keyword in needed.split()] == needed.split()
     assert max(map(len, head.splitlines())) <= 256 and data.endswith(";\r\n") and "e" not in data
@@ -123,6 +124,9 @@ def test_a_district_may_have_its_province_s_name_and_a_run_no_period(tmp_path):
         cells["all", code, "sales.total"] for code in (f"province:{province}", province)
     ] == totals
     data = (tmp_path / "out" / "tables.px").read_text("utf-8").split("DATA=")[1]
+    assert f'"province_{province}":"{province}"' in (tmp_path / "out" / "tables.px").read_text(
+        "utf-8"
+    )
     assert data.count('"."') == 5 * len(table.filter(flag="confidential"))
 
 
@@ -138,11 +142,15 @@ def test_a_symbol_that_means_something_else_is_refused(symbol):
         (["2023Q4", "1T 2024"], 'TLIST(Q1),"20234","20241"'),
         (["2023-12", "2024-01"], 'TLIST(M1),"202312","202401"'),
         (["2019", "2022"], None),
+        (["2003-03", "2003-04"], 'TLIST(M1),"200303","200304"'),
+        (["2003 provisional"], 'TLIST(A1),"2003"'),
+        *(([label], None) for label in ("2003/04", "2010-11", "Q1 2003/04", "Jan-Mar 2003")),
+        (["2003-12-31"], None),
     ],
 )
 def test_px_lists_only_periods_that_follow_each_other(tmp_path, periods, times):
     units = even_table().with_columns(sales=-0.0 * pl.col("sales"))
-    earlier, run = (sae.estimate(units, units, period=period) for period in periods)
+    *earlier, run = (sae.estimate(units, units, period=period) for period in periods)
     sae.publish(run, tmp_path / "out", earlier, formats="px")
     text = (tmp_path / "out" / "tables.px").read_text("utf-8")
     assert re.findall("TIMEVAL[^=]*=(.*);", text) == [times] * bool(times)
@@ -168,3 +176,33 @@ def test_areas_keep_their_hierarchy_and_any_label(tmp_path):
     assert max(len(each.encode()) for each in re.findall('"([^"]*)"', text)) <= 256
     area = json.loads((tmp_path / "out" / "tables.json").read_text("utf-8"))["dimension"]["area"]
     assert area["category"]["child"] == {"all": ["P"], "P": list("ABCD")}
+
+
+def test_a_hierarchy_splits_at_its_colons_into_the_right_codes(tmp_path):
+    units = even_table()
+    zones = pl.DataFrame({"district": list("ABCD"), "zone": ["1: coast", "1_ coast", "x:y:z", "4"]})
+    sae.publish(sae.estimate(units, units), tmp_path / "out", by="zone", groups=zones, formats="px")
+    text = (tmp_path / "out" / "tables.px").read_text("utf-8")
+    codes, labels, pairs = (
+        re.search(rf"(?s){keyword}[^=]*=(.*?);", text)[1].replace('"', "").split(",\n")
+        for keyword in ("\nCODES", "VALUES", "HIERARCHIES")
+    )
+    assert [pair.split(":") for pair in pairs] == [["all"], *(["all", code] for code in codes[1:])]
+    code_of = dict(zip(labels, codes, strict=True))
+    assert (code_of["1: coast"], code_of["1_ coast"]) == ("1_ coast (2)", "1_ coast")
+
+
+def test_a_small_cv_is_shown_as_more_than_zero(tmp_path):
+    units = even_table().with_columns(pl.col("sales") + pl.int_range(pl.len()) % 3 / 4)
+    run = sae.estimate(units, units.slice(1))
+    cvs = sae.publish(run, tmp_path / "out", formats=["px", "json-stat"]).table["cv"]
+    smallest = cvs.filter(cvs > 0).min()
+    px, dataset = (tmp_path / "out" / f"tables.{kind}" for kind in ("px", "json"))
+    contents = json.loads(dataset.read_bytes())["dimension"]["contents"]["category"]
+    sheet = openpyxl.load_workbook(tmp_path / "out" / "tables.xlsx")["sales"]
+    shown = [
+        int(re.search(r'PRECISION\(.*: CV"\)=(\d)', px.read_text("utf-8"))[1]),
+        contents["unit"]["sales.cv"]["decimals"],
+        len(re.search(r"\.(0+)%", sheet["D5"].number_format)[1]) + 2,
+    ]
+    assert smallest < 0.0005 and [round(smallest, places) for places in shown] == [smallest] * 3

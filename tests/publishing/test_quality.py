@@ -2,13 +2,16 @@
 
 import html
 import re
+import shutil
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
 import industrial_sae as sae
 from tests.estimation.test_counts import EXPORTERS, population, survey_of
+from tests.surveys import SMALL_CASE
 
 SETTINGS = {"preset": "recommended", "counts": EXPORTERS, "ratios": {"share": "exporters / units"}}
 
@@ -55,6 +58,8 @@ def test_the_rates_are_those_of_their_definitions(run, tmp_path):
         ("item_response_rate", "exports"): 1 - 6 / answered,
         ("weighted_item_response_rate", "exporters"): 1 - 24 / of_answered,
         ("edit_rate", "exports"): 0,
+        ("imputation_rate", "exports"): 6 / answered,
+        ("imputation_rate", "turnover"): 0,
     }
     for key, rate in expected.items():
         assert value(quality, *key) == pytest.approx(rate, abs=5e-5), key
@@ -210,3 +215,62 @@ def test_an_area_s_page_has_the_public_figures_and_no_others(cli):
     ):
         done = cli("explain", *wrong)
         assert done.status == 2 and message in done.err
+
+
+@pytest.mark.parametrize("of_silent", ["blank", "zero", "one", "as drawn", "adjusted"])
+def test_the_weighted_response_rate_has_the_weights_as_drawn(tmp_path, of_silent):
+    """One division is drawn at 1 in 10 and half of it answers; the other at 1 in 2, with 90%."""
+    row = np.arange(1500)
+    is_first, staff = row < 1000, 1 + row % 7
+    weight, response = np.where(is_first, 10, 2), np.where(is_first, 0.5, 0.9)
+    answers = row // weight % 10 < 10 * response
+    silent = {"blank": np.nan, "zero": 0, "one": 1, "as drawn": weight}.get(
+        of_silent, weight / response
+    )
+    units = pl.DataFrame(
+        {
+            "id": row,
+            "nace": np.where(is_first, "10110", "25110"),
+            "province": "P",
+            "district": "A",
+            "employment": staff,
+            "sales": np.where(answers, staff * 10.0 + row % 11, np.nan),
+            "weight": np.where(answers, weight / response, silent),
+        }
+    ).fill_nan(None)
+    sample = units.filter(row % weight == 0).select("id", "sales", "weight")
+    made = sae.publish(sae.estimate(units.drop("sales", "weight"), sample), tmp_path / "public")
+    true = (1000 * 0.5 + 500 * 0.9) / 1500
+    assert value(made.quality, "weighted_unit_response_rate") == pytest.approx(true, abs=1e-4)
+
+
+@pytest.mark.parametrize("has_digests", [True, False])
+def test_a_released_file_that_is_cut_or_damaged_is_refused(run, tmp_path, has_digests):
+    folder = tmp_path / "public"
+    if has_digests:
+        sae.publish(run, folder)
+    else:
+        release = SMALL_CASE.parent / "releases" / "209b63c"
+        run = sae.load(release / "provisional")
+        shutil.copytree(release / "public" / "provisional", folder)
+
+    def page():
+        return str(run.explain(area="region", public=True, released=folder))
+
+    sound = page()
+    for name in ("quality.csv", "tables.csv", "tables.xlsx"):
+        whole = (folder / name).read_bytes()
+        half = len(whole) // 2
+        damaged = [b"", whole[:half], whole[: whole.index(b"\n", half) + 1], whole[:-3]]
+        if name == "tables.xlsx":  # a checksum that the parser would not look at
+            at = whole.index(b"PK\x01\x02") + 16
+            damaged.append(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
+        elif has_digests:
+            damaged.append(whole.replace(b",0.0", b",0.1", 1))
+        for content in damaged:
+            (folder / name).write_bytes(content)
+            with pytest.raises(sae.InputError, match=r"(?s)(quality|tables)\..*as they were"):
+                page()
+        as_on_windows = b"\xef\xbb\xbf" + whole.replace(b"\n", b"\r\n")
+        (folder / name).write_bytes(whole if name == "tables.xlsx" else as_on_windows)
+        assert page() == sound

@@ -8,6 +8,7 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.publishing.sheet_places import sheet_names
 from industrial_sae.runs.views import KEYS
+from industrial_sae.support.writing import save_table
 from tests.publishing.tables import even_table
 from tests.surveys import random_survey, sample_of, skewed_population
 
@@ -219,3 +220,31 @@ def test_no_published_bound_is_a_firm_s_answer(tmp_path):
     shown = sae.publish(run, tmp_path / "out").table.drop_nulls("total").join(alone, on=KEYS)
     gap = shown["lower"] + shown["rounded_to"] - shown["observed"]
     assert len(shown) > 5 and ((gap < 0) | (gap > shown["rounded_to"])).mean() > 0.7
+
+
+@pytest.mark.parametrize(("limit", "word"), [("ROWS", "rows"), ("COLUMNS", "columns")])
+def test_no_workbook_is_cut_at_excel_s_last_row_or_column(tmp_path, monkeypatch, limit, word):
+    units = even_table()
+    run = sae.estimate(units, units)
+    monkeypatch.setattr(f"industrial_sae.support.writing.MOST_SHEET_{limit}", 4)
+    for write in (
+        lambda: sae.publish(run, tmp_path / "tables"),
+        lambda: sae.screen(run).save(tmp_path / "calls.xlsx", calls=10),
+        lambda: save_table(units, tmp_path / "units.xlsx"),
+    ):
+        with pytest.raises(sae.InputError, match=rf"needs \d+ {word}, and a sheet of Excel has 4"):
+            write()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_cell_holds_its_whole_text_or_the_workbook_is_refused(tmp_path):
+    texts = ["x" * 32_767, "<r>bold</r>", "=1+1"]
+    save_table(pl.DataFrame({"text": texts}), tmp_path / "whole.xlsx")
+    cells = openpyxl.load_workbook(tmp_path / "whole.xlsx").active["A"]
+    assert [cell.value.strip() for cell in cells[1:]] == texts
+    with pytest.raises(sae.InputError, match="row 2, column 1: has a text longer"):
+        save_table(pl.DataFrame({"text": ["🏭" * 16_384]}), tmp_path / "cut.xlsx")
+    run = sae.estimate(even_table(), even_table(), title="x" * 32_768)
+    with pytest.raises(sae.InputError, match="has a text longer"):
+        sae.publish(run, tmp_path / "tables")
+    assert [path.name for path in tmp_path.iterdir()] == ["whole.xlsx"]

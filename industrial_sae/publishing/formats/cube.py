@@ -1,7 +1,7 @@
 """The figures of tables.csv as a full cube, which is what data banks load."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,11 +10,12 @@ import polars as pl
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.wording.labels import VARIABLE
-from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.publishing.formats.public_content import Edition, decimals_to_show
 from industrial_sae.publishing.marks import CONFIDENTIAL, FIGURES, RAISED
 
 NIL, MISSING = "nil", "missing"  # no establishment; no such figure
 FRACTIONS, FRACTION_DECIMALS = ("cv", "robust_cv", "change"), 3
+Clean = Callable[[str], str]
 
 
 class Dimension(NamedTuple):
@@ -38,8 +39,11 @@ class Cube(NamedTuple):
     notes: list[str]
 
 
-def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
-    """``clean`` makes a text fit for the format. Codes and labels stay distinct after it."""
+def cube_of(edition: Edition, clean: Clean = str, clean_code: Clean = str) -> Cube:
+    """``clean`` makes a text fit for the format, and ``clean_code`` a code in a hierarchy.
+
+    Codes and labels stay distinct after that.
+    """
     say = edition.say
     axes = {name: _members(edition, name) for name in edition.axes.names}
     grid = reduce(
@@ -59,22 +63,25 @@ def cube_of(edition: Edition, clean: Callable[[str], str] = str) -> Cube:
             word = edition.figure_word(variable) if figure == "total" else say(f"column.{figure}")
             label = edition.names.label(VARIABLE, variable)
             contents.append((f"{variable}.{figure}", f"{label}: {word}"))
-            units.append(
+            is_sum = figure == "total" and variable not in edition.ratios
+            by_period = [_cells(own, figure, is_sum and own is full[-1]) for own in full]
+            unit, least = (
                 (say("unit.fraction"), FRACTION_DECIMALS) if figure in FRACTIONS else own_unit
             )
-            is_sum = figure == "total" and variable not in edition.ratios
-            columns += [_cells(own, figure, is_sum and own is full[-1]) for own in full]
+            units.append((unit, decimals_to_show(pl.concat(by_period)["value"], least)))
+            columns += by_period
     members = {name: _codes(own, say("name.province")) for name, own in axes.items()}
     members["contents"] = contents
     if any(edition.periods):
         members["period"] = list(zip(edition.periods, edition.period_labels, strict=True))
     headings = _distinct(
-        clean(edition.axis_name(name) if name in axes else say(f"column.{name}"))
-        for name in members
+        [edition.axis_name(name) if name in axes else say(f"column.{name}") for name in members],
+        clean,
     )
     dimensions = []
     for (name, pairs), heading in zip(members.items(), headings, strict=True):
-        codes, labels = (list(_distinct(map(clean, own))) for own in zip(*pairs, strict=True))
+        codes = _distinct([code for code, _ in pairs], clean_code if name in axes else clean)
+        labels = _distinct([label for _, label in pairs], clean)
         dimensions.append(
             Dimension(name, heading, codes, labels, _parents(axes[name]) if name in axes else ())
         )
@@ -132,12 +139,13 @@ def _cells(rows: pl.DataFrame, figure: str, absent_is_nil: bool) -> pl.DataFrame
     return rows.select(value=value, status=status)
 
 
-def _distinct(texts: Iterable[str]) -> Iterator[str]:
-    taken = set[str]()
-    for text in texts:
-        numbered, copy = text, 1
-        while numbered in taken:
+def _distinct(texts: list[str], clean: Clean) -> list[str]:
+    """Clean the texts, and number those that clash. One that needs no cleaning keeps its name."""
+    cleaned, taken = list(map(clean, texts)), set[str]()
+    for at in sorted(range(len(texts)), key=lambda at: cleaned[at] != texts[at]):
+        text, copy = cleaned[at], 1
+        while cleaned[at] in taken:
             copy += 1
-            numbered = f"{text} ({copy})"
-        taken.add(numbered)
-        yield numbered
+            cleaned[at] = f"{text} ({copy})"
+        taken.add(cleaned[at])
+    return cleaned

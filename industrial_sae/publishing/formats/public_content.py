@@ -23,6 +23,7 @@ from industrial_sae.runs.names import Names
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.tabulating.rows import SIZE_CLASS
 
+MOST_DECIMALS = 15
 STATUS_WORDS = {"provisional": "provisional|prelim|avance|flash", "final": "final|definit"}
 
 
@@ -98,6 +99,14 @@ class Edition:
         figures = self.variables[variable][-1]["total"].drop_nulls() / scale
         is_whole = variable not in self.ratios and (figures == figures.round()).all()
         return 0 if is_whole else decimals_for(figures)
+
+
+def decimals_to_show(figures: pl.Series, least: int) -> int:
+    """The fewest decimals, from ``least`` on, that show each figure within 5% of what it is."""
+    for decimals in range(least, MOST_DECIMALS):
+        if ((figures.round(decimals) - figures).abs() <= 0.05 * figures.abs()).all():
+            return decimals
+    return MOST_DECIMALS
 
 
 def edition_of(

@@ -13,7 +13,7 @@ import polars as pl
 from industrial_sae.publishing.formats.cube import MISSING, NIL, Cube, cube_of
 from industrial_sae.publishing.formats.public_content import Edition
 from industrial_sae.publishing.marks import CONFIDENTIAL, RAISED, RAISED_SIGN, SIGNS
-from industrial_sae.reading.periods import spans_of
+from industrial_sae.reading.periods import FINANCIAL, VERSION, period_key, spans_of
 
 LONGEST_TEXT, MOST_SHOWN = 200, 6  # of a line; decimals
 NOTED = SIGNS | {RAISED: RAISED_SIGN}  # the marks that stand beside their figure
@@ -21,7 +21,7 @@ TIME_SCALES = {12: "A1", 6: "H1", 3: "Q1", 1: "M1"}  # by months
 
 
 def write_px(edition: Edition, path: Path) -> None:
-    cube, symbol = cube_of(edition, _name), edition.settings.confidential_symbol
+    cube, symbol = cube_of(edition, _name, _code), edition.settings.confidential_symbol
     # Among the data only dots may stand. DATASYMBOL tells the data bank what to show for them.
     hidden = symbol if set(symbol) == {"."} else ".."
     marks = {CONFIDENTIAL: hidden, NIL: "-", MISSING: ".." if hidden == "." else "."}
@@ -49,8 +49,10 @@ def _heading(cube: Cube, edition: Edition) -> Iterator[str]:
     """In the order that the format lays down."""
     count = len(edition.axes.names)
     axes, (contents, *period) = cube.dimensions[:count], cube.dimensions[count:]
+    made = datetime.fromisoformat(edition.made).strftime("%Y%m%d %H:%M")
     yield from ('CHARSET="ANSI"', 'AXIS-VERSION="2013"', 'CODEPAGE="utf-8"')
     yield f'LANGUAGE="{edition.say.code}"'
+    yield f'CREATION-DATE="{made}"'
     yield from ("DECIMALS=15", "SHOWDECIMALS=0", 'MATRIX="tables"', "AGGREGALLOWED=NO")
     yield 'SUBJECT-CODE="IND"'
     yield f"SUBJECT-AREA={_text(edition.title)}"
@@ -79,7 +81,6 @@ def _heading(cube: Cube, edition: Edition) -> Iterator[str]:
     for label, (_, decimals) in units.items():
         if decimals:
             yield f"PRECISION({_list([contents.label, label])})={min(decimals, MOST_SHOWN)}"
-    made = datetime.fromisoformat(edition.made).strftime("%Y%m%d %H:%M")
     yield f'LAST-UPDATED="{made}"'
     for label in units:
         yield f'LAST-UPDATED("{label}")="{made}"'
@@ -88,12 +89,17 @@ def _heading(cube: Cube, edition: Edition) -> Iterator[str]:
 
 
 def _time_values(periods: list[str]) -> str | None:
-    """The format lists only periods of one length that follow each other."""
+    """The format lists only calendar periods of one length that follow each other."""
+    spans = [spans_of(period) for period in periods]
+    # 2003/04 is April only beside a label that must be a month.
+    if all(any(span.months == FINANCIAL for span in meanings) for meanings in spans):
+        return None
+    # Further numbers mean something else, as in "Jan-Mar 2003", "Q1 2003/04" or a date.
+    numbers = max(len(period_key(VERSION.sub(" ", period.casefold()))) for period in periods)
     for months, scale in TIME_SCALES.items():
-        starts = [
-            span.start for period in periods for span in spans_of(period) if span.months == months
-        ]
-        if len(starts) == len(periods) and (np.diff(starts) == months).all():
+        starts = [span.start for meanings in spans for span in meanings if span.months == months]
+        is_plain = len(starts) == len(periods) and numbers <= (1 if months == 12 else 2)
+        if is_plain and (np.diff(starts) == months).all():
             parts = {12: "", 1: "{:02}"}.get(months, "{}")
             return f"TLIST({scale})," + _list(
                 f"{at // 12}{parts.format(at % 12 // months + 1)}" for at in starts
@@ -145,6 +151,11 @@ def _name(text: str) -> str:
         half = min(len(text), LONGEST_TEXT) // 2 - 2
         text = f"{text[:half]}…{text[-half:]}"  # its end says which figure it is
     return text
+
+
+def _code(text: str) -> str:
+    """A code in HIERARCHIES, which PxWeb splits at every colon, even inside quotes."""
+    return _name(text.replace(":", "_"))
 
 
 def _list(texts: Iterable[str], separator: str = ",") -> str:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from industrial_sae.estimation.data.design import Design
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.completing import as_given
 from industrial_sae.inputs.survey.counts import comparisons
@@ -22,6 +23,11 @@ def selected_units(run: RunRecord) -> pl.DataFrame:
     directory, sample = run.inputs.directory, run.inputs.sample
     rows = directory_rows(directory, sample["id"])
     design, _ = read_design(directory, sample, rows, run.settings)
+    answered = sample.select(pl.any_horizontal(pl.col(run.variables).is_not_null())).to_series()
+    answered &= ~pl.Series(design.closed)
+    if design.was_adjusted:
+        alike = _with_donors_weights(sample, design, answered)
+        design, _ = read_design(directory, alike, rows, run.settings)
     is_absent = (directory["employment"] >= run.settings.take_all_from).scatter(rows, False)
     place = pl.col("id", "province", "district").cast(pl.String)
     listed = sample.select(
@@ -30,12 +36,30 @@ def selected_units(run: RunRecord) -> pl.DataFrame:
         weight=design.weight,
         large=design.large,
         closed=design.closed,
-        answered=pl.any_horizontal(pl.col(run.variables).is_not_null()) & ~pl.Series(design.closed),
+        answered=answered,
     )
     absent = directory.filter(is_absent).select(
         place, "employment", weight=1.0, large=True, closed=False, answered=False
     )
     return pl.concat([listed, absent])
+
+
+def _with_donors_weights(sample: pl.DataFrame, design: Design, answered: pl.Series) -> pl.DataFrame:
+    """The sample, with each silent small unit given the mean weight of the answers most like it.
+
+    Beside weights that allow for non-response, a silent unit's own is blank or on another scale.
+    Once it has a like one, the design takes the adjustment out again.
+    """
+    small = ~pl.Series(design.large)
+    units = sample.select(
+        "weight", "province", "nace", division=pl.col("nace").cast(pl.String).str.head(2)
+    ).with_columns(band=design.band, stratum=design.stratum, is_donor=answered & small)
+    donors = pl.when("is_donor").then("weight")
+    traits = ["stratum", "band", "division", "province", "nace"]
+    like = [donors.mean().over(traits[:count]) for count in range(len(traits), 0, -1)]
+    is_silent = small & ~answered & ~pl.Series(design.closed)
+    weight = pl.when(is_silent).then(pl.coalesce(*like, donors.mean())).otherwise("weight")
+    return sample.with_columns(units.select(weight=weight))
 
 
 def in_each_area(units: pl.DataFrame) -> pl.DataFrame:
@@ -78,10 +102,9 @@ def collection_rates(run: RunRecord, selected: pl.DataFrame, least: int) -> Iter
         )
         units = selected.head(len(sample)).with_columns(
             has_item=given.select(pl.all_horizontal(pl.col(sources).is_not_null())).to_series(),
-            has_value=sample[name].is_not_null(),
             edited=pl.col("id").is_in(_corrected(run, sources)),
         )
-        units = units.with_columns(filled=~pl.col("has_item")).filter("answered")
+        units = units.with_columns(imputed=~pl.col("has_item")).filter("answered")
         yield (
             in_each_area(units)
             .group_by(AREA)
@@ -89,7 +112,7 @@ def collection_rates(run: RunRecord, selected: pl.DataFrame, least: int) -> Iter
                 variable=pl.lit(name),
                 item_response_rate=rate("has_item", pl.col("answered"), plain),
                 weighted_item_response_rate=rate("has_item", pl.col("answered"), weight),
-                imputation_rate=rate("filled", pl.col("has_value"), plain),
+                imputation_rate=rate("imputed", pl.col("answered"), plain),
                 edit_rate=rate("edited", pl.col("has_item"), plain),
             )
         )

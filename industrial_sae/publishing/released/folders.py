@@ -1,6 +1,9 @@
 """Folders that publish wrote before, and that are public now."""
 
-from collections.abc import Sequence
+import codecs
+import hashlib
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +21,9 @@ from industrial_sae.reading.periods import may_be_one
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.support.writing import FORMULA_START
 
-REMEDY = "Give a folder that publish wrote, with tables.csv and tables.xlsx as they were."
+REMEDY = "Give a folder that publish wrote, with its files as they were."
+READ_BACK = ("tables.csv", "quality.csv")
+DAMAGED = "is cut short, or is not as publish wrote it"
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Released:
     origin: Origin
     table: pl.DataFrame  # its keys, and the columns of SHOWN
     is_main: bool  # an earlier period has only totals, and only for the main one's rows
+    digests: Mapping[str, str]  # of the folder's CSV files; earlier versions kept none
 
     def is_of(self, period: str | None) -> bool:
         """Where a period is unknown, or is part of the other, it is safer to take them for one."""
@@ -59,10 +65,12 @@ class Released:
 
 def read_released(folder: Path) -> list[Released]:
     """The workbook adds employment, and may hold earlier periods too."""
-    text = read_public_csv(folder / "tables.csv")
-    book = read_workbook(folder / "tables.xlsx", REMEDY)
+    path = folder / "tables.csv"
+    data, book = _content(path), read_workbook(folder / "tables.xlsx", REMEDY)
+    digests = book.about.get("digests", {})
+    text = _checked_table(path, data, digests)
     axes = Axes(tuple(book.about["by"]), False) if book.about.get("by") else YEARBOOK
-    table = _typed(text, axes, folder / "tables.csv")
+    table = _typed(text, axes, path)
     recorded: list[dict[str, Any]] = book.about.get("origins") or [
         {"levels": _yearbook_of(table, folder)} for _ in book.about["periods"]
     ]
@@ -76,7 +84,7 @@ def read_released(folder: Path) -> list[Released]:
             )
             own = own.with_columns(activity_level=level.otherwise(pl.lit(ALL)))
         named = None if period in ("", *UNNAMED) else period
-        releases.append(Released(str(folder), named, axes, origin, own, is_main=not releases))
+        releases.append(Released(str(folder), named, axes, origin, own, not releases, digests))
     return releases
 
 
@@ -88,17 +96,43 @@ def _yearbook_of(table: pl.DataFrame, folder: Path) -> list[list[Recipe]]:
     return [[{"name": levels.pop()}], [{"name": name, "key": name} for name in AREAS]]
 
 
-def read_public_csv(path: Path) -> pl.DataFrame:
-    """One of the folder's CSV files, as text."""
+def digests_in(folder: Path) -> dict[str, str]:
+    """What the workbook keeps of the files beside it, so that damage to them will show."""
+    return {name: _digest(_content(folder / name)) for name in READ_BACK}
+
+
+def read_public_tables(latest: Released) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """All the columns of a folder's tables.csv and quality.csv, as text."""
+    paths = [Path(latest.folder, name) for name in READ_BACK]
+    table, quality = (_checked_table(path, _content(path), latest.digests) for path in paths)
+    # Without a digest, a cut between two rows shows in a late indicator that every variable has.
+    needed = {("not_revised_share", name) for name in table["variable"].unique()}
+    if not needed <= {row[:2] for row in quality.rows()}:
+        raise InputError(Fault(str(paths[1]), DAMAGED, REMEDY))
+    return table, quality
+
+
+def _content(path: Path) -> bytes:
+    """A text file's bytes, without what an editor or a transfer may add to them."""
     try:
-        table = pl.read_csv(path.read_bytes(), infer_schema=False)
-        escaped = f"^'({FORMULA_START[1:]})"
-        table.columns = pl.Series(table.columns).str.replace(escaped, "$1").to_list()
-        return table.with_columns(pl.all().str.replace(escaped, "$1"))
+        return path.read_bytes().removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n")
     except OSError as error:
         raise InputError(Fault(str(path), f"cannot be read: {error.strerror}", REMEDY)) from None
-    except pl.exceptions.PolarsError:
-        raise InputError(Fault(str(path), "is not as publish writes it", REMEDY)) from None
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data.rstrip(b"\n")).hexdigest()
+
+
+def _checked_table(path: Path, data: bytes, digests: Mapping[str, str]) -> pl.DataFrame:
+    """A CSV file as text. It must match its digest, or without one must end in a whole row."""
+    if _digest(data) == digests[path.name] if path.name in digests else data.endswith(b"\n"):
+        with suppress(pl.exceptions.PolarsError):
+            table = pl.read_csv(data, infer_schema=False)
+            escaped = f"^'({FORMULA_START[1:]})"
+            table.columns = pl.Series(table.columns).str.replace(escaped, "$1").to_list()
+            return table.with_columns(pl.all().str.replace(escaped, "$1"))
+    raise InputError(Fault(str(path), DAMAGED, REMEDY))
 
 
 def _typed(text: pl.DataFrame, axes: Axes, path: Path) -> pl.DataFrame:
@@ -112,4 +146,4 @@ def _typed(text: pl.DataFrame, axes: Axes, path: Path) -> pl.DataFrame:
         table = text.with_columns(**levels, **dict.fromkeys(later, pl.lit(None, pl.String)))
         return table.with_columns(pl.col(RAISED) == "true").select(*axes.keys, *SHOWN).cast(SHOWN)
     except pl.exceptions.PolarsError:
-        raise InputError(Fault(str(path), "is not as publish writes it", REMEDY)) from None
+        raise InputError(Fault(str(path), DAMAGED, REMEDY)) from None

@@ -1,10 +1,13 @@
 """Read back the full lists of a workbook that this or an earlier version wrote."""
 
 import json
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
+from zipfile import BadZipFile, ZipFile
 
 import polars as pl
 
@@ -33,9 +36,18 @@ def read_workbook(path: Path, remedy: str) -> Workbook:
     with _refusing(path, remedy):
         data = path.read_bytes()
         sheets = isolated("sheet_rows", data, size=30 * len(data))
+        _require_whole(data)
         entries = [json.loads("".join(row)) for row in sheets.get(INDEX, ())]
         about, *places = entries or _index(sheets)
         return Workbook(path, sheets, about, places)
+
+
+def _require_whole(data: bytes) -> None:
+    """The parser passes over the archive's checksums, and over a part that it cannot find."""
+    with suppress(BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError):
+        if ZipFile(BytesIO(data)).testzip() is None:
+            return
+    raise ParserError("it is damaged")
 
 
 @contextmanager

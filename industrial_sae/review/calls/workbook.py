@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
-import xlsxwriter
 
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.corrections.calls import TO_FILL
-from industrial_sae.support.writing import new_file
+from industrial_sae.support.writing import add_sheet, new_file, new_workbook, require_sheet_room
 
 NOTICE = "Confidential: it holds single firms' answers, and must stay in the office."
 ABOUT = (
@@ -44,7 +43,7 @@ def write_calls(
         remedy = "Choose another name: it may hold a clerk's work."
         raise InputError(Fault(str(path), "already exists", remedy))
     data, rounded = io.BytesIO(), pl.col("expected").round_sig_figs(3)
-    with xlsxwriter.Workbook(data, {"in_memory": True}) as book:
+    with new_workbook(data) as book:
         book.set_properties({"title": "Calls", "comments": NOTICE})
         calls = calls.with_columns(rounded, **dict.fromkeys(TO_FILL)).select(list(COLUMNS))
         sheet = _list(book, "calls (confidential)", calls)
@@ -63,7 +62,7 @@ def write_calls(
             "silent firms",
             silent.head(MOST_SILENT).with_columns(rounded).rename({"id": "establishment"}),
         )
-        about = book.add_worksheet("about")
+        about = add_sheet(book, "about")
         about.write_column(0, 0, ABOUT)
         about.set_column(0, 0, 100)
     with new_file(path) as draft:
@@ -71,8 +70,8 @@ def write_calls(
 
 
 def _list(book: Any, name: str, rows: pl.DataFrame) -> Any:
-    sheet = book.add_worksheet(name)
-    sheet.add_write_handler(str, lambda own, *cell: own.write_string(*cell))
+    require_sheet_room(f"sheet '{name}'", len(rows) + 1, rows.width, "Ask for fewer calls.")
+    sheet = add_sheet(book, name)
     sheet.set_default_row(32 if "reason" in rows else 15)
     for at, column in enumerate(rows):
         width, number = COLUMNS.get(column.name, (16, SHARE if "error" in column.name else None))

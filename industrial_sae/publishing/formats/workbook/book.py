@@ -3,18 +3,19 @@
 import io
 from pathlib import Path
 
-import xlsxwriter
-
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.publishing.formats.public_content import Edition
 from industrial_sae.publishing.formats.workbook.lists import write_lists
 from industrial_sae.publishing.formats.workbook.notes import write_legend, write_method
-from industrial_sae.publishing.formats.workbook.sheet import BAND, INK, Book, write_text
+from industrial_sae.publishing.formats.workbook.sheet import BAND, INK, Book
 from industrial_sae.publishing.formats.workbook.yearbook import Yearbook
+from industrial_sae.publishing.released.folders import digests_in
 from industrial_sae.publishing.sheet_places import sheet_names
+from industrial_sae.support.writing import new_workbook, write_text
 
 
 def write_workbook(edition: Edition, path: Path) -> None:
+    """Write it after the CSV files, whose digests it keeps."""
     say, variables = edition.say, list(edition.variables)
     parts = {"districts": Yearbook.districts}
     if edition.axes.across:
@@ -38,7 +39,7 @@ def write_workbook(edition: Edition, path: Path) -> None:
     contents["lists"] = {names["lists", name]: edition.heading(name) for name in variables}
 
     data = io.BytesIO()
-    with xlsxwriter.Workbook(data, {"in_memory": True}) as workbook:
+    with new_workbook(data) as workbook:
         book = Book(workbook, edition)
         _write_contents(book, names["notes", "contents"], contents)
         tables = {variable: Yearbook(book, variable) for variable in variables}
@@ -47,7 +48,7 @@ def write_workbook(edition: Edition, path: Path) -> None:
                 write(own, names[part, variable])
         write_method(book, names["notes", "method"])
         write_legend(book, names["notes", "legend"])
-        write_lists(book, list(contents["lists"]))
+        write_lists(book, list(contents["lists"]), digests_in(path.parent))
     path.write_bytes(data.getvalue())
 
 

@@ -11,10 +11,10 @@ from industrial_sae.publishing.formats.public_content import Edition
 from industrial_sae.publishing.formats.workbook.sheet import (
     CHANGE,
     NIL_SIGN,
-    PERCENT,
     Column,
     Heading,
     amount_format,
+    percent_format,
 )
 from industrial_sae.publishing.marks import CONFIDENTIAL, RAISED, RAISED_SIGN, SIGNS
 
@@ -95,7 +95,7 @@ class Figures:
         say, edition = self._say, self._edition
         marks = rows.select(pl.when(RAISED).then(pl.lit(RAISED)).otherwise("flag")).to_series()
         own, robust = (
-            Column(say(f"column.{name}"), rows[name], PERCENT, marks)
+            Column(say(f"column.{name}"), rows[name], percent_format(rows[name]), marks)
             for name in ("cv", "robust_cv")
         )
         is_ratio = self._variable in edition.ratios

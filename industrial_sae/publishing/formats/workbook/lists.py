@@ -11,11 +11,10 @@ from industrial_sae.publishing.formats.workbook.columns import Figures
 from industrial_sae.publishing.formats.workbook.sheet import Book, Column
 from industrial_sae.publishing.marks import FLAGS, RAISED
 from industrial_sae.publishing.sheet_places import HEADER_ROW, INDEX
+from industrial_sae.support.writing import LONGEST_CELL
 
-LONGEST_CELL = 30_000
 
-
-def write_lists(book: Book, names: list[str]) -> None:
+def write_lists(book: Book, names: list[str], digests: dict[str, str]) -> None:
     """A hidden sheet says how each period's table was made and where it is, for ``released``."""
     edition = book.edition
     places = [
@@ -26,6 +25,7 @@ def write_lists(book: Book, names: list[str]) -> None:
     index = book.add_sheet(INDEX)
     about: dict[str, Any] = {"periods": edition.periods[::-1], "flags": flags}
     about["origins"] = [asdict(origin) for origin in edition.origins[::-1]]
+    about["digests"] = digests
     about["by"] = [] if edition.axes.is_yearbook else edition.axes.names
     for line, entry in enumerate([about, *places]):
         # Escaped, so that no piece can lose a space at its end or pass for markup.

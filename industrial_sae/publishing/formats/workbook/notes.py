@@ -9,8 +9,9 @@ import polars as pl
 from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.formats.workbook.columns import sign_of
-from industrial_sae.publishing.formats.workbook.sheet import LINE, PERCENT, Book, Column, write_text
+from industrial_sae.publishing.formats.workbook.sheet import LINE, Book, Column, percent_format
 from industrial_sae.publishing.marks import CONFIDENTIAL, FLAGS
+from industrial_sae.support.writing import write_text
 
 WIDTHS: list[float] = [30, 12, 12, 12, 12, 16]
 
@@ -42,7 +43,7 @@ def write_method(book: Book, name: str) -> None:
         Column(
             say("column.median_cv" if edition.axes.is_yearbook else "column.median_cv_of_rows"),
             counts["median_cv"],
-            PERCENT,
+            percent_format(counts["median_cv"]),
         ),
     ]
     book.header(sheet, first, columns, WIDTHS)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from textwrap import wrap
 from typing import Any, NamedTuple
 
@@ -13,11 +13,12 @@ import polars as pl
 from industrial_sae.publishing.formats.public_content import Edition
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, RAISED, RAISED_SIGN, SIGNS
 from industrial_sae.publishing.sheet_places import HEADER_ROW
+from industrial_sae.support.writing import add_sheet, require_sheet_room, write_text
 
 INK, BAND, GREY = "#1F3A5F", "#EAF0F7", "#475467"
 COLOURS = {"caution": "#9A6700", "unreliable": "#B42318", CONFIDENTIAL: GREY, NOT_REVISED: GREY}
 NIL_SIGN = "–"
-PERCENT, CHANGE = "0.0%", "+0.0%;-0.0%;0.0%"
+CHANGE = "+0.0%;-0.0%;0.0%"
 # The characters across A4, upright and on its side, when 10 points shrink to about 8.
 UPRIGHT, SIDEWAYS = 110, 178
 WIDEST_TEXT, WIDEST_WORD, LINE = 34, 20, 13.5
@@ -50,7 +51,7 @@ class Book:
     """An xlsxwriter workbook, with one format for each look."""
 
     def __init__(self, book: Any, edition: Edition) -> None:
-        self.edition, self.add_sheet = edition, book.add_worksheet
+        self.edition, self.add_sheet = edition, partial(add_sheet, book)
         plain = {"valign": "vcenter", "font_size": 10}
         self.style = cache(lambda **traits: book.add_format(plain | traits))
 
@@ -79,6 +80,8 @@ class Book:
         self, name: str, heading: Heading, columns: Sequence[Column], levels: pl.Series, keys: int
     ) -> Any:
         """``levels`` are the rows' depths. The first ``keys`` columns stay in view."""
+        rows, remedy = HEADER_ROW + 1 + len(levels), "Publish a table with fewer groups."
+        require_sheet_room(f"sheet '{name}'", rows, len(columns), remedy)
         sheet, widths = self.titled(name, *heading[:2]), list(map(_width, columns))
         write_text(sheet, 2, 0, heading.key, self.style(italic=True, font_size=9, font_color=GREY))
         self.header(sheet, HEADER_ROW, columns, widths)
@@ -119,14 +122,14 @@ class Book:
                 sheet.write_blank(line, at, None, look(level, None, False))
 
 
-def write_text(sheet: Any, line: int, at: int, text: str, style: Any) -> None:
-    """Write a cell as plain text, even where it looks like a formula or like markup."""
-    # xlsxwriter takes a string between <r> and </r> for its own markup.
-    sheet.write_string(line, at, text + " " if text.endswith("</r>") else text, style)
-
-
 def amount_format(decimals: int) -> str:
     return "#,##0" + ("." + "0" * decimals if decimals else "")
+
+
+def percent_format(fractions: pl.Series) -> str:
+    """One decimal, or as many as keep the smallest error from showing as none."""
+    smallest = min(fractions.filter(fractions > 0).bottom_k(1), default=1.0)
+    return f"0.{'0' * max(math.ceil(-math.log10(200 * smallest)), 1)}%"
 
 
 def _format(column: Column, mark: str | None, is_figure: bool) -> str:
