@@ -19,19 +19,19 @@ from designs import KEYS, Case, short_of_target, summary
 from registers import REAL, SYNTHETIC, Planned, planned, population
 from sampling import DIRECTORY, on_all_cores, show
 
-from industrial_sae.estimation.covariates.surveys import Covariates
-from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.errors.intervals import figures_for
-from industrial_sae.estimation.estimators import references
-from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.recommended import constants, fitting, strata
-from industrial_sae.estimation.recommended.parameters import NONE_DOUBTED
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import read_inputs
-from industrial_sae.runs.making.tables import domain_keys
+from industrial_sae.models.auxiliary.covariates import Covariates
+from industrial_sae.models.choosing import Fits
+from industrial_sae.models.credibility import constants, fitting, strata
+from industrial_sae.models.credibility import estimator as references
+from industrial_sae.models.credibility.uncertainty import NONE_DOUBTED
 from industrial_sae.runs.ratios import figure_columns
+from industrial_sae.runs.tables import domain_keys
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import sum_by
+from industrial_sae.survey.arrays import Survey
+from industrial_sae.totals.intervals import figures_for
 
 CHANGES = {
     "HUBER": 1e3,

@@ -9,13 +9,13 @@ import polars as pl
 from measure import row
 
 import industrial_sae as sae
-from industrial_sae.companions.models.bootstrap import bootstrap
 from industrial_sae.companions.models.design import lay_out
+from industrial_sae.companions.models.fit import bootstrap
 from industrial_sae.companions.models.panel import read_panel
 from industrial_sae.companions.models.prediction import g1, g2, g3, predict
 from industrial_sae.companions.models.reml import fit_reml
 from industrial_sae.companions.settings import AreaSettings
-from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.table import Findings
 
 KINDS = ("analytic", "bootstrap", "bootstrap-terms", "bootstrap-corrected")
 MODELS = {

@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import industrial_sae as sae
-from industrial_sae.estimation.influence import ranking
+from industrial_sae.diagnostics import influence as ranking
 
 REGISTERS = ("Estonia 2018, turnover", "Estonia 2019, labour taxes", "Loans", "Synthetic sales")
 DESIGNS = ("even", "by size", "by turnover")

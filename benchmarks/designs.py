@@ -16,7 +16,7 @@ from registers import DESIGNS, REAL, SYNTHETIC, planned, population
 from sampling import DIRECTORY, on_all_cores, show
 
 import industrial_sae as sae
-from industrial_sae.estimation.influence import ranking
+from industrial_sae.diagnostics import influence as ranking
 
 RELEASE = Path(__file__).with_name("release_scores.csv")
 KEYS = ["case", "design", "tax", "level"]

@@ -11,7 +11,7 @@ from registers import DESIGNS, Planned, planned
 from sampling import DIRECTORY, on_all_cores, read_register, scored, show
 
 import industrial_sae as sae
-from industrial_sae.estimation.influence import ranking
+from industrial_sae.diagnostics import influence as ranking
 
 VARIABLES = ("y", "y_part")
 SETTINGS = {"preset": "recommended", "ratios": "ratio=y_part / y"}

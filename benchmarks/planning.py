@@ -12,12 +12,12 @@ from registers import COLUMNS, LARGE, REAL, planned, population
 from sampling import DIRECTORY, on_all_cores, read_register, show
 
 import industrial_sae as sae
-from industrial_sae.estimation.errors.intervals import figures_for
-from industrial_sae.estimation.estimators.choosing import Fits
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import read_inputs
+from industrial_sae.models.choosing import Fits
 from industrial_sae.planning.drawing import drawn
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.totals.intervals import figures_for
 
 BEST = {"preset": "recommended"}
 

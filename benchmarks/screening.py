@@ -17,7 +17,7 @@ from registers import REAL, planned, population
 from sampling import DIRECTORY, on_all_cores, show
 
 import industrial_sae as sae
-from industrial_sae.estimation.influence import ranking
+from industrial_sae.diagnostics import influence as ranking
 
 WRONG, CALLED = 0.03, 0.02
 BEST = {"preset": "recommended"}

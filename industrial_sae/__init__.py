@@ -6,20 +6,19 @@ from typing import TYPE_CHECKING, Any
 from industrial_sae.errors import InputError
 
 if TYPE_CHECKING:
-    from industrial_sae.companions.classes.estimate import class_predictor
-    from industrial_sae.companions.composite.estimate import composite
-    from industrial_sae.companions.direct.estimate import direct
+    from industrial_sae.companions.classes import class_predictor
+    from industrial_sae.companions.composite import composite
+    from industrial_sae.companions.direct import direct
     from industrial_sae.companions.models.fit import area_model
     from industrial_sae.planning.plan import plan
     from industrial_sae.publishing.publish import publish
     from industrial_sae.review.audit.steps import audit
-    from industrial_sae.review.calls.screen import screen
+    from industrial_sae.review.calls import screen
     from industrial_sae.review.report.document import report
     from industrial_sae.run import Run, estimate, load
-    from industrial_sae.runs.making.check import check
+    from industrial_sae.runs.check import check
     from industrial_sae.simulation.evaluate import evaluate
-    from industrial_sae.simulation.panel import synthetic_panel
-    from industrial_sae.simulation.synthetic import synthetic_survey
+    from industrial_sae.simulation.synthetic import synthetic_panel, synthetic_survey
     from industrial_sae.tabulating.table import tabulate
     from industrial_sae.years.compare import compare
     from industrial_sae.years.series import series
@@ -34,18 +33,18 @@ __all__ = [
 _HOMES = {
     "area_model": "companions.models.fit",
     "audit": "review.audit.steps",
-    "check": "runs.making.check",
-    "class_predictor": "companions.classes.estimate",
+    "check": "runs.check",
+    "class_predictor": "companions.classes",
     "compare": "years.compare",
-    "composite": "companions.composite.estimate",
-    "direct": "companions.direct.estimate",
+    "composite": "companions.composite",
+    "direct": "companions.direct",
     "evaluate": "simulation.evaluate",
     "plan": "planning.plan",
     "publish": "publishing.publish",
     "report": "review.report.document",
-    "screen": "review.calls.screen",
+    "screen": "review.calls",
     "series": "years.series",
-    "synthetic_panel": "simulation.panel",
+    "synthetic_panel": "simulation.synthetic",
     "synthetic_survey": "simulation.synthetic",
     "tabulate": "tabulating.table",
 } | dict.fromkeys(("Run", "estimate", "load"), "run")

@@ -9,14 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.read import read_inputs
 from industrial_sae.reading.table import Source
 from industrial_sae.review.explain.figures import explain
 from industrial_sae.review.explain.wording import Explanation
-from industrial_sae.runs.making.recompute import corrected
-from industrial_sae.runs.notes.method import method_notes
+from industrial_sae.runs.recompute import corrected
 from industrial_sae.runs.record import (
     RunRecord,
     RunSource,
@@ -25,9 +23,11 @@ from industrial_sae.runs.record import (
     other_method,
 )
 from industrial_sae.runs.store.folder import load_run, save_run
+from industrial_sae.runs.unchanged import method_notes
 from industrial_sae.runs.versions import history_entry
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.yearly import Override, Settings
+from industrial_sae.survey.names import ALL
 
 if TYPE_CHECKING:
     from industrial_sae.publishing.area_page import AreaPage
@@ -244,8 +244,8 @@ def run_on(
 ) -> Run:
     """A run from cleaned inputs, which is the way into runs/making/pipeline.py."""
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
-    from industrial_sae.runs.making.pipeline import compute_tables
-    from industrial_sae.runs.making.previous import with_previous
+    from industrial_sae.runs.making import compute_tables
+    from industrial_sae.runs.previous import with_previous
 
     inputs = with_previous(inputs, settings, previous)
     tables: dict[str, Any] = compute_tables(inputs, settings, unchanged_in)

@@ -49,4 +49,4 @@ def survey_file(tmp_path):
 @pytest.fixture
 def no_influential_units(monkeypatch):
     """Estimating again for each of them would take most of a test's time."""
-    monkeypatch.setattr("industrial_sae.estimation.influence.ranking.MOST_WORK", 0)
+    monkeypatch.setattr("industrial_sae.diagnostics.influence.MOST_WORK", 0)

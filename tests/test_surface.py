@@ -15,9 +15,8 @@ import industrial_sae as sae
 from industrial_sae.cli.main import app
 from industrial_sae.companions import settings as companion_settings
 from industrial_sae.companions.settings import AreaSettings
-from industrial_sae.settings.planning import PlanSettings
 from industrial_sae.settings.publishing import PublishSettings
-from industrial_sae.settings.yearly import EvaluateSettings, Override, Settings
+from industrial_sae.settings.yearly import EvaluateSettings, Override, PlanSettings, Settings
 from tests.surveys import SMALL_CASE, small_case
 
 PINNED = SMALL_CASE.with_name("surface.json")

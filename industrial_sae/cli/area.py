@@ -17,7 +17,7 @@ from industrial_sae.companions.settings import (
 )
 
 if TYPE_CHECKING:
-    from industrial_sae.companions.estimates import Estimates
+    from industrial_sae.companions.columns import Estimates
 
 OutFile = Annotated[Path | None, options.file_option("Write the estimates, as .csv or .parquet.")]
 

@@ -8,15 +8,13 @@ import typer
 import industrial_sae as sae
 from industrial_sae.cli import options
 from industrial_sae.cli.review import report
-from industrial_sae.cli.starting import starting_numba
-from industrial_sae.cli.terminal import tell, tell_notes
+from industrial_sae.cli.terminal import starting_numba, tell, tell_notes
 from industrial_sae.display.progress import stage
 from industrial_sae.display.text import quoted
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS, SOURCES
-from industrial_sae.settings.planning import PlanSettings
 from industrial_sae.settings.publishing import PublishSettings
-from industrial_sae.settings.yearly import EvaluateSettings, Settings
+from industrial_sae.settings.yearly import EvaluateSettings, PlanSettings, Settings
 
 NOT_FOR_A_PLAN = (
     *("title", "language", "estimator", "variance", "prediction", "mse", "replicates"),
@@ -60,7 +58,7 @@ def check(
     flags: dict[str, Any],
 ) -> None:
     """Validate the inputs without estimating, and say how they were understood."""
-    from industrial_sae.runs.making.check import check_sources
+    from industrial_sae.runs.check import check_sources
     from industrial_sae.support.writing import new_file, require_no_input
 
     sources, settings = options.survey_arguments(

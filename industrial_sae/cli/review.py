@@ -8,13 +8,12 @@ import typer
 
 import industrial_sae as sae
 from industrial_sae.cli.options import RunFolder, file_option, with_settings
-from industrial_sae.cli.starting import starting_numba
-from industrial_sae.cli.terminal import tell, tell_notes
+from industrial_sae.cli.terminal import starting_numba, tell, tell_notes
 from industrial_sae.display.text import quoted
 from industrial_sae.errors import listed
 from industrial_sae.settings.base import ReadSettings
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
-from industrial_sae.settings.tabulating import TabulateSettings
+from industrial_sae.settings.yearly import TabulateSettings
 
 AUDIT_FAILED = 1
 reading_flags = with_settings(ReadSettings, leave_out=["digits"])
@@ -262,7 +261,7 @@ def tabulate(
     from industrial_sae.runs.record import FOR_UNIT_VALUES
     from industrial_sae.runs.store.folder import opened
     from industrial_sae.support.writing import require_table_name, save_table
-    from industrial_sae.tabulating.page import tabulation_page
+    from industrial_sae.tabulating.table import tabulation_page
 
     if out:
         require_table_name(out, groups)

@@ -3,6 +3,10 @@
 import logging
 import sys
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from threading import Thread
 from typing import TYPE_CHECKING, Any
 
 from industrial_sae.display.text import Page
@@ -25,7 +29,7 @@ def with_subject(note: dict[str, Any]) -> str:
 
 def tell_notes(notes: "pl.DataFrame") -> None:
     """The warnings, and then the other notes; of those on single units, the first of each kind."""
-    from industrial_sae.runs.notes.ranking import ranked, unranked
+    from industrial_sae.diagnostics.ranking import ranked, unranked
 
     notes, of_units = ranked(unranked(notes)), Counter[str]()
     tell_warnings(notes)
@@ -72,3 +76,18 @@ def prepare_streams() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+
+
+@contextmanager
+def starting_numba() -> Iterator[None]:
+    """Start numba on another thread while the body runs."""
+    loading = Thread(target=_start, daemon=True)
+    loading.start()
+    try:
+        yield
+    finally:
+        loading.join()
+
+
+def _start() -> None:
+    import_module("industrial_sae.support.compiled")

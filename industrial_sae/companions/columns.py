@@ -1,10 +1,13 @@
-"""Reading steps that the companion estimators share."""
+"""The columns that the companion estimators read, and the table that they return."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
-from industrial_sae.reading.layout.footers import TOTAL
+from industrial_sae.display.text import Page, Printable, figure, percent
+from industrial_sae.reading.body import TOTAL
 from industrial_sae.reading.periods import period_key, read_periods
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_names, usual_spellings
@@ -106,3 +109,44 @@ def key_names(rows: pl.DataFrame, keys: Sequence[str]) -> list[str]:
 def as_text(rows: pl.DataFrame) -> pl.DataFrame:
     """The same rows with their categories as plain text."""
     return rows.with_columns(pl.selectors.enum().cast(pl.String))
+
+
+PREFIX = "correlation"
+
+
+def lag_column(lag: int) -> str:
+    """The correlation of a row's error with that of its area ``lag`` periods before."""
+    return PREFIX if lag == 1 else f"{PREFIX}_{lag}"
+
+
+ROWS_SHOWN = 30
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimates(Printable):
+    """A table of estimates with its notes, which can be shown or saved."""
+
+    estimates: pl.DataFrame
+    notes: pl.DataFrame
+
+    def page(self) -> Page:
+        page = Page()
+        for heading, table in self._tables().items():
+            page.heading(heading)
+            names, shown = table.columns, table.head(ROWS_SHOWN).rows()
+            text = [at for at, dtype in enumerate(table.dtypes) if not dtype.is_numeric()]
+            page.table(names, [list(map(_cell, names, row)) for row in shown], text)
+            page.more(len(shown), len(table))
+        return page
+
+    def _tables(self) -> dict[str, pl.DataFrame]:
+        # A long series has too many lags for a screen.
+        return {"Estimates": self.estimates.select(pl.exclude(rf"^{PREFIX}_\d+$"))}
+
+
+def _cell(name: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else ""
+    if isinstance(value, str):
+        return value
+    return percent(value) if name == "cv" else figure(value)

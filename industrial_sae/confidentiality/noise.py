@@ -19,7 +19,7 @@ from industrial_sae.inputs.auxiliary.covariates import covariate_names
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
 from industrial_sae.inputs.formulas.completing import CONTROL_KEYS
 from industrial_sae.runs.fitted import FittedRun
-from industrial_sae.runs.making.pipeline import compute_tables
+from industrial_sae.runs.making import compute_tables
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel

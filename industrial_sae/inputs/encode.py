@@ -5,30 +5,27 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.covariates.surveys import Believed, Covariates
-from industrial_sae.estimation.data.entries import summed
-from industrial_sae.estimation.data.layout import Grouping, Layout
-from industrial_sae.estimation.data.names import LARGE
-from industrial_sae.estimation.data.sizes import Classes, size_classes
-from industrial_sae.estimation.data.survey import (
-    NOT_FORCED,
-    Choices,
-    Sample,
-    Survey,
-    Units,
-)
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays, may_be_right
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.read import calibration_grouping
-from industrial_sae.inputs.survey.columns import variables_of
-from industrial_sae.inputs.survey.design import read_design
 from industrial_sae.inputs.survey.directory import directory_rows
-from industrial_sae.inputs.survey.status import largest_small, model_employment, unit_status
+from industrial_sae.inputs.survey.status import (
+    largest_small,
+    model_employment,
+    read_design,
+    unit_status,
+    variables_of,
+)
+from industrial_sae.models.auxiliary.covariates import Believed, Covariates
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import renumber
 from industrial_sae.support.types import Floats, Integers
+from industrial_sae.survey.arrays import NOT_FORCED, Choices, Sample, Survey, Units, summed
+from industrial_sae.survey.layout import Grouping, Layout
+from industrial_sae.survey.names import LARGE
+from industrial_sae.survey.sizes import Classes, size_classes
 
 
 class Encoded(NamedTuple):

@@ -4,23 +4,22 @@ from typing import NamedTuple
 
 import polars as pl
 
-from industrial_sae.estimation.data.design import STRATUM
-from industrial_sae.inputs.auxiliary.register import read_covariates
+from industrial_sae.inputs.auxiliary.covariates import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import complete_sample
 from industrial_sae.inputs.read import open_input
 from industrial_sae.inputs.survey.choices import choice_faults, settled
-from industrial_sae.inputs.survey.columns import ORDER, variables_of
 from industrial_sae.inputs.survey.counts import comparisons, with_compared, with_numbers_read
 from industrial_sae.inputs.survey.directory import REQUIRED, check_directory
 from industrial_sae.inputs.survey.sample import answers_in, value_headers, variables_to_read
 from industrial_sae.inputs.survey.sectors import assign_sectors
-from industrial_sae.reading.findings import Findings
+from industrial_sae.inputs.survey.status import ORDER, variables_of
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.table import Source
+from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import EvaluateSettings, Settings
 from industrial_sae.support.types import Floats
+from industrial_sae.survey.design import STRATUM
 
 
 class Population(NamedTuple):

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.estimation.data.design import STRATUM
-from industrial_sae.inputs.auxiliary.register import read_covariates
+from industrial_sae.inputs.auxiliary.covariates import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import complete_controls
 from industrial_sae.inputs.survey import controls as controls_table
@@ -20,23 +19,22 @@ from industrial_sae.inputs.survey.coherence import (
     check_repeated_answers,
     small_weights_amiss,
 )
-from industrial_sae.inputs.survey.columns import FLAGS, variables_of
 from industrial_sae.inputs.survey.controls import Controlled, check_controls, grouping_of
 from industrial_sae.inputs.survey.counts import impossible_controls
 from industrial_sae.inputs.survey.directory import check_directory
 from industrial_sae.inputs.survey.owners import UNREAD_OWNER, lacks_owners, unread_owners
 from industrial_sae.inputs.survey.sample import check_sample
 from industrial_sae.inputs.survey.sectors import assign_sectors
+from industrial_sae.inputs.survey.status import FLAGS, variables_of
 from industrial_sae.inputs.wording.labels import check_labels, codes_of
 from industrial_sae.inputs.wording.language import read_language
-from industrial_sae.reading.findings import Findings
-from industrial_sae.reading.layout.headers import table_of
-from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.table import Source
+from industrial_sae.reading.reader import Reader, table_of
+from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.labels import factorize, pairs_in_use
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.base import LABELS, ReadSettings
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.survey.design import STRATUM
 
 REQUIRED = {
     "directory": directory_table.REQUIRED,

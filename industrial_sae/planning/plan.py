@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from industrial_sae.diagnostics.ranking import ranked
 from industrial_sae.errors import Fault, InputError, counted, listed
-from industrial_sae.estimation.data.layout import DISTRICT
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED, PER_EMPLOYEE, covariate_names
 from industrial_sae.inputs.auxiliary.previous import earlier_rows
 from industrial_sae.inputs.survey.counts import yes_no_columns
@@ -19,26 +19,25 @@ from industrial_sae.planning.allocation import (
     FREE,
     Candidates,
     Problem,
+    PublishedFigures,
     best_of_size,
     smallest_reaching,
+    weights,
 )
-from industrial_sae.planning.anticipation import Anticipated, anticipated
 from industrial_sae.planning.drawing import drawn, random_numbers, rotated
-from industrial_sae.planning.figures import PublishedFigures, weights
-from industrial_sae.planning.frame import Frame, read_frame
+from industrial_sae.planning.frame import Anticipated, Frame, anticipated, read_frame
 from industrial_sae.planning.result import Plan, PlanSource, opened_plan
 from industrial_sae.reading.table import Source
 from industrial_sae.reading.values.keys import matched_rows
 from industrial_sae.runs.names import names_of
-from industrial_sae.runs.notes.ranking import ranked
 from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import INPUT_TABLES, validated
-from industrial_sae.settings.planning import PlanSettings
-from industrial_sae.settings.yearly import Settings
+from industrial_sae.settings.yearly import PlanSettings, Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import by_variable
 from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.layout import DISTRICT
 
 OTHER_SIZES = (0.25, 0.5, 0.75, 1.5, 2)  # times the small units' sample, for the curve
 MOST_DOUBTED = 20  # more of such values are slips of the register

@@ -13,8 +13,8 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError, counted, listed
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.support.writing import MOST_SHEET_ROWS, new_folder, save_table, write_csv
+from industrial_sae.survey.names import ALL
 
 FORMAT, MANIFEST = 1, "plan.json"
 TABLES = ("sample", "units", "expected", "curve", "notes")

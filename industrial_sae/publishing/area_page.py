@@ -15,14 +15,13 @@ import polars as pl
 from industrial_sae.display.html import filled_page, require_page_name
 from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.inputs.wording.language import Language
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, UNNAMED
 from industrial_sae.publishing.publish import prepared
-from industrial_sae.publishing.quality.collection import AREA
+from industrial_sae.publishing.quality import AREA
 from industrial_sae.publishing.released.folders import (
     DAMAGED,
     REMEDY,
@@ -37,6 +36,7 @@ from industrial_sae.runs.store.folder import opened, previous_folder
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.writing import new_file
+from industrial_sae.survey.names import ALL
 
 Row = dict[str, Any]
 FIGURES = ("total", "lower", "upper", "change", "rounded_to")

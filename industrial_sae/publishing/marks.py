@@ -1,4 +1,6 @@
-"""The columns of a published row, and the marks that it may carry."""
+"""The columns and marks of a published row, and where a reader finds it in the workbook."""
+
+import re
 
 import polars as pl
 
@@ -23,3 +25,25 @@ SHOWN = pl.Schema(
     }
 )
 UNNAMED = ("earlier", "later")  # the periods of runs that have none, or the same
+
+
+INDEX, LONGEST_NAME, HEADER_ROW = "_index", 31, 3
+
+
+def sheet_names(wanted: list[str]) -> list[str]:
+    """Names that Excel takes: short, different whatever their case, and without []:*?/\\."""
+    taken, names = {INDEX, "history"}, []
+    for text in wanted:
+        name = base = _cut(re.sub(r"[\[\]:*?/\\\x00-\x1f]", "_", text), LONGEST_NAME) or "Sheet"
+        copy = 1
+        while name.casefold() in taken:
+            copy += 1
+            name = f"{_cut(base, LONGEST_NAME - len(str(copy)) - 3)} ({copy})"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def _cut(text: str, length: int) -> str:
+    """Excel counts in UTF-16."""
+    return text.encode("utf-16-le")[: 2 * length].decode("utf-16-le", "ignore").strip("' ")

@@ -7,7 +7,6 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import RECORDS_SHOWN, counted, listed
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.publishing.figures.earlier_periods import History
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.figures.rows import HIDDEN_TOO
@@ -15,6 +14,7 @@ from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED
 from industrial_sae.publishing.tables.table import Axes
 from industrial_sae.runs.record import RunRecord, by_sector, derived_anew, signs
 from industrial_sae.runs.views import SUSPECT
+from industrial_sae.survey.names import ALL
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -12,16 +12,14 @@ from industrial_sae.publishing.figures.earlier_periods import history, needs_of,
 from industrial_sae.publishing.figures.noisy import key_for, key_warnings
 from industrial_sae.publishing.figures.request import Request
 from industrial_sae.publishing.formats.csv_tables import main_table, series_table
-from industrial_sae.publishing.formats.json_stat import write_json_stat
+from industrial_sae.publishing.formats.cube import write_json_stat
 from industrial_sae.publishing.formats.public_content import Edition, edition_of
 from industrial_sae.publishing.formats.px import write_px
-from industrial_sae.publishing.formats.workbook.book import write_workbook
+from industrial_sae.publishing.formats.workbook import write_workbook
 from industrial_sae.publishing.office_statement import Publication, publication
-from industrial_sae.publishing.quality.collection import selected_units
-from industrial_sae.publishing.quality.report import quality_table, write_quality_page
+from industrial_sae.publishing.quality import quality_table, selected_units, write_quality_page
 from industrial_sae.publishing.released.folders import read_released
-from industrial_sae.reading.findings import Findings
-from industrial_sae.reading.table import Source
+from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.names import Names, names_of
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import MANIFEST, opened, read_manifest

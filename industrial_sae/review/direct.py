@@ -3,18 +3,13 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.data.design import NO_CHANCE
-from industrial_sae.estimation.errors.direct import (
-    expansion_weights,
-    horvitz_thompson,
-    variance_strata,
-)
-from industrial_sae.inputs.survey.design import read_design
 from industrial_sae.inputs.survey.directory import directory_rows
-from industrial_sae.inputs.survey.status import unit_status
+from industrial_sae.inputs.survey.status import read_design, unit_status
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.types import Flags, Floats
+from industrial_sae.survey.design import NO_CHANCE
+from industrial_sae.totals.direct import expansion_weights, horvitz_thompson, variance_strata
 
 
 class DirectEstimator:

@@ -1,14 +1,64 @@
-"""The valid units behind a stored fit, with their residuals. Needs no estimator."""
+"""The valid units behind a stored fit, with their sizes and residuals. It needs no estimator."""
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.data.names import ALL, LOG_ODDS
-from industrial_sae.inputs.survey.status import model_employment, unit_status
-from industrial_sae.review.factors import pooled_residuals
-from industrial_sae.review.sizes import sizes_of
-from industrial_sae.runs.factors import ACROSS, LOGISTIC
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
+from industrial_sae.inputs.survey.status import largest_small, model_employment, unit_status
+from industrial_sae.runs.record import RunRecord, measure_of
+from industrial_sae.runs.views import ACROSS, LOGISTIC, SIGN, with_factors
+from industrial_sae.support.frames import named
+from industrial_sae.survey.names import ALL, LOG_ODDS
+from industrial_sae.survey.sizes import size_classes, size_names
+
+
+def sizes_of(
+    run: RunRecord, variable: str, employment: pl.Series, covariates: pl.DataFrame | None
+) -> pl.DataFrame:
+    """``x`` and the ``size`` class of some units, given their rows of the cleaned covariates."""
+    top = largest_small(run.inputs.directory["employment"].to_numpy(), run.settings)
+    x = model_employment(employment.to_numpy(), run.settings)
+    size = size_classes(x, employment.to_numpy() == 0, top)
+    if (measure := measure_of(run, variable)).terms:
+        large = employment.to_numpy() >= run.settings.take_all_from
+        arrays = covariate_arrays(covariates, x, large)
+        x = measure.of(x, arrays)
+        size = size_classes(x, measure.groups(arrays), top)
+    names = size_names(top, run.settings.traits.coarse_sizes)
+    return pl.DataFrame({"x": x, "size": named(names, size), "class": size})
+
+
+def pooled_residuals(run: RunRecord, variable: str, members: pl.DataFrame) -> pl.DataFrame:
+    """Adds ``fitted``, and ``residual`` in standard deviations."""
+    factors, sample = run.factors.filter(variable=variable), run.inputs.sample
+    sizes = sizes_of(run, variable, sample["employment"], run.inputs.sample_covariates)
+    units = members.join(sizes.select("size", id=sample["id"]), on="id", maintain_order="left")
+    amount = pl.col("x") * pl.col("s") * pl.col("rate") * pl.col("u")
+    sums = (
+        with_factors(factors, units)
+        .group_by("id")
+        .agg(fitted=(SIGN * amount).sum(), scale=amount.sum())
+    )
+    dispersion = factors.filter(factor="dispersion")
+    by_division = dispersion.select("stratum", division="activity", relative="value")
+    # The plain pooled model has no dispersion by division; its variance falls with x instead.
+    deviation = (
+        pl.col("scale") * (pl.col("value") * pl.col("relative").fill_null(1 / pl.col("x"))).sqrt()
+    )
+    return (
+        units.with_columns(division=pl.col("subclass").str.head(2))
+        .join(sums, on="id", how="left", maintain_order="left")
+        .join(
+            dispersion.select("stratum", "value", size="level"),
+            on=["stratum", "size"],
+            how="left",
+            maintain_order="left",
+        )
+        .join(by_division, on=["stratum", "division"], how="left", maintain_order="left")
+        .with_columns(residual=(pl.col("y") - pl.col("fitted")) / deviation)
+        .select(*members.columns, pl.col("fitted", "residual").fill_null(0))
+    )
+
 
 FIT = ["fitted_on", "pool", "intercept", "slope", "sigma2_v", "sigma2_e"]
 

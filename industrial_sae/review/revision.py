@@ -2,11 +2,11 @@
 
 import polars as pl
 
+from industrial_sae.diagnostics.ranking import unranked
 from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import counted
-from industrial_sae.runs.notes.method import method_moves
-from industrial_sae.runs.notes.ranking import unranked
 from industrial_sae.runs.record import RunRecord, other_method
+from industrial_sae.runs.unchanged import method_moves
 from industrial_sae.runs.views import KEYS, area_label, area_table, under_provinces
 
 SHOWN, MOST_ROWS = 10, 40

@@ -6,24 +6,22 @@ from itertools import product
 
 import numpy as np
 
-from industrial_sae.estimation.covariates.sizing import sized_by
-from industrial_sae.estimation.data.names import LARGE
-from industrial_sae.estimation.fit import Fit, UnitModel
-from industrial_sae.estimation.totals.bounds import within
-from industrial_sae.estimation.totals.unit_values import balanced_values, calibrated_values
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rates
 from industrial_sae.inputs.encode import encode_layout, units_in
-from industrial_sae.inputs.formulas.finding import linked_groups
 from industrial_sae.inputs.formulas.parsing import identities_among
-from industrial_sae.inputs.formulas.parts import ties, wholes_of
+from industrial_sae.inputs.formulas.parts import linked_groups, ties, wholes_of
 from industrial_sae.inputs.survey.status import largest_small, unit_status
+from industrial_sae.models.auxiliary.covariates import sized_by
 from industrial_sae.runs.record import RunRecord, keeps_its_fit, sign_of
 from industrial_sae.runs.store.earlier_fits import EarlierFits
 from industrial_sae.runs.store.packing import read_places
 from industrial_sae.runs.store.parameters import read_fit
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.names import LARGE
+from industrial_sae.totals.identities import within
+from industrial_sae.totals.unit_values import Fit, UnitModel, balanced_values, calibrated_values
 
 
 class FittedRun:

@@ -4,17 +4,15 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from industrial_sae.errors import counted, listed
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.inputs.read import open_input
-from industrial_sae.inputs.survey.classification import standard_groupings
-from industrial_sae.inputs.survey.sectors import DIVISION
+from industrial_sae.inputs.survey.sectors import DIVISION, standard_groupings
 from industrial_sae.inputs.wording.labels import SCALES, VARIABLE, check_labels, codes_of
 from industrial_sae.inputs.wording.language import FOLDER, Language, language_of, read_language
-from industrial_sae.reading.findings import Findings
-from industrial_sae.reading.table import Source
+from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.base import LABELS
+from industrial_sae.survey.names import ALL
 
 
 @dataclass(frozen=True)

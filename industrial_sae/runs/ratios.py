@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import polars as pl
 
-from industrial_sae.estimation.errors.intervals import Figures
-from industrial_sae.estimation.errors.ratios import Ratio, ratios_among
-from industrial_sae.estimation.predictor import Spread
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.runs.views import KEYS, RATIOS_SCHEMA
+from industrial_sae.survey.predictor import Spread
+from industrial_sae.totals.intervals import Figures
+from industrial_sae.totals.ratios import Ratio, ratios_among
 
 FIGURES = ("estimate", "robust_rmse", "lower", "upper")
 IS_ZERO, MAY_BE_ZERO = "the denominator is zero", "the denominator may be zero"

@@ -14,17 +14,17 @@ from uuid import uuid4
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
-from industrial_sae.estimation.data.measure import Measure
-from industrial_sae.estimation.data.names import ALL
-from industrial_sae.estimation.recommended.constants import method_record
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.inputs.read import calibration_grouping
-from industrial_sae.inputs.survey.columns import variables_of
+from industrial_sae.inputs.survey.status import variables_of
+from industrial_sae.models.credibility.constants import method_record
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.runs.views import cv_of, measure_in
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.survey.measure import Measure
+from industrial_sae.survey.names import ALL
 
 TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),

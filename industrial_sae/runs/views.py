@@ -1,4 +1,4 @@
-"""Keys, figures and orderings of the estimates that several outputs share."""
+"""Keys, figures and factors of a run's tables that several outputs share. It needs no numba."""
 
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import Page
-from industrial_sae.estimation.data.measure import BY_EMPLOYMENT, Measure, Term
-from industrial_sae.estimation.data.names import ALL, NORMAL_95
 from industrial_sae.support.types import Floats
+from industrial_sae.survey.measure import BY_EMPLOYMENT, Measure, Term
+from industrial_sae.survey.names import ALL, NORMAL_95
 
 if TYPE_CHECKING:  # they load numba
-    from industrial_sae.estimation.errors.intervals import Figures
-    from industrial_sae.estimation.predictor import Forecast
+    from industrial_sae.survey.predictor import Forecast
+    from industrial_sae.totals.intervals import Figures
 
 SUSPECT = "suspect_answer"  # a kind of note
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
@@ -111,3 +111,38 @@ def robust_columns(figures: "Figures", forecast: "Forecast") -> dict[str, Floats
     of_reference = figures.reference, np.sqrt(forecast.mse), lowest, highest
     columns = figures.robust_rmse, figures.lower, figures.upper, *of_reference
     return dict(zip(ROBUST_COLUMNS, columns, strict=True))
+
+
+ACROSS = ["pooled", "robust"]
+LOGISTIC = "logistic"  # the model of a count
+SIGN = pl.when(part="gains").then(1).otherwise(-1)
+
+
+def with_factors(factors: pl.DataFrame, units: pl.DataFrame) -> pl.DataFrame:
+    """A row for each unit and part, with its size factor ``s``, ``rate`` and area factor ``u``."""
+    keys = ["stratum", "part"]
+
+    def of(factor: str, name: str, only: str | None, **by: str) -> pl.DataFrame:
+        rows = factors.filter(factor=factor, **({"level": only} if only else {}))
+        return rows.select(*keys, pl.col("value").alias(name), **by)
+
+    joined = units.with_columns(_division=pl.col("subclass").str.head(2)).join(
+        of("size", "s", None, size="level"), on=["stratum", "size"], maintain_order="left"
+    )
+    for rows in (
+        of("allowance", "allowance", None, size="level"),
+        of("allowance", "of_division", "division", _division="activity"),
+        of("rate", "rate", "subclass", subclass="activity"),
+        of("borrowed", "rate_borrowed", "subclass", subclass="activity"),
+        of("area", "u", "subclass", subclass="activity", district="area"),
+        of("area", "u_district", "district", district="area"),  # large units have no finer one
+        of("borrowed", "u_borrowed", "district", district="area"),
+    ):
+        on = [name for name in rows.columns if name in joined]
+        joined = joined.join(rows, on=on, how="left", maintain_order="left")
+    joined = joined.with_columns(pl.col("allowance", "of_division").fill_null(1))
+    return joined.with_columns(
+        pl.col("allowance") * pl.col("of_division"),
+        rate=pl.col("rate") * pl.col("rate_borrowed").fill_null(1),
+        u=pl.coalesce("u", "u_district") * pl.col("u_borrowed").fill_null(1),
+    ).drop("rate_borrowed", "u_borrowed", "u_district", "_division")

@@ -7,13 +7,13 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.display.text import Page, quoted
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.planning.plan import plan
 from industrial_sae.run import estimate, load
 from industrial_sae.settings.base import INPUT_TABLES
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.simulation.synthetic import synthetic_survey
 from industrial_sae.support.writing import new_folder, write_csv
+from industrial_sae.survey.names import ALL
 
 NEXT_YEAR = "2004"
 

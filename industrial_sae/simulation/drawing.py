@@ -6,19 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.estimation.data.design import Design, design_of
-from industrial_sae.estimation.data.entries import summed
-from industrial_sae.estimation.data.survey import Sample
-from industrial_sae.estimation.published.control_totals import survey_columns
+from industrial_sae.eustat.survey_estimator import survey_columns
 from industrial_sae.inputs.auxiliary.previous import earlier_rows
 from industrial_sae.inputs.encode import Encoded, encode
 from industrial_sae.inputs.population import Population
-from industrial_sae.inputs.survey.design import sampling_frame
+from industrial_sae.inputs.survey.status import sampling_frame
 from industrial_sae.notes import Notes
 from industrial_sae.planning import drawing
 from industrial_sae.planning.result import Plan
 from industrial_sae.settings.yearly import EvaluateSettings
 from industrial_sae.support.types import Flags, Integers
+from industrial_sae.survey.arrays import Sample, summed
+from industrial_sae.survey.design import Design, design_of
 
 PLAN = ":plan"  # in the place of a column of chances
 

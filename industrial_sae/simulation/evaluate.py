@@ -5,29 +5,82 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from industrial_sae.display.progress import tracked
 from industrial_sae.display.text import Page, Printable, percent
-from industrial_sae.estimation.covariates.surveys import needs_chances
-from industrial_sae.estimation.data.layout import AREA_LEVELS, DISTRICT, Domains
-from industrial_sae.estimation.data.names import ALL, SMALL
-from industrial_sae.estimation.data.survey import Survey
 from industrial_sae.inputs.encode import encode_covariates
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.inputs.population import read_population
+from industrial_sae.models.auxiliary.covariates import needs_chances
 from industrial_sae.planning.result import PlanSource, opened_plan
 from industrial_sae.reading.table import Source
-from industrial_sae.runs.making.previous import with_previous
+from industrial_sae.runs.previous import with_previous
 from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
 from industrial_sae.simulation.drawing import PLAN, Sampler, with_plan
 from industrial_sae.simulation.outcomes import as_recommended, outcomes, with_ratios
-from industrial_sae.simulation.scores import Score
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats
+from industrial_sae.survey.arrays import Survey
+from industrial_sae.survey.layout import AREA_LEVELS, DISTRICT, Domains
+from industrial_sae.survey.names import ALL, NORMAL_95, SMALL
+from industrial_sae.totals.intervals import Figures
+
+ROUNDING = 1e-9
+MISS = 2 / 0.05  # what the interval score charges for the distance to a truth outside
+
+
+class Score:
+    """Of one variable or ratio."""
+
+    def __init__(self, truth: Floats) -> None:
+        self._truth, self._draws = truth, 0
+        self._error, self._square, self._score = np.zeros((3, len(truth)))
+        self._stated, self._covered = np.zeros((2, 2, len(truth)))  # own, then robust
+
+    def add(self, found: Figures, rmse: Floats) -> None:
+        """A ratio's empty interval claims nothing, so it cannot miss; its score is unknown."""
+        total, margin = found.estimate, NORMAL_95 * rmse
+        lower = np.stack([total - margin, found.lower])
+        upper = np.stack([total + margin, found.upper])
+        miss = np.fmax(np.maximum(lower - self._truth, self._truth - upper), 0)
+        self._draws += 1
+        self._error += total - self._truth
+        self._square += (total - self._truth) ** 2
+        self._stated += np.stack([rmse, found.robust_rmse]) ** 2
+        self._covered += miss <= ROUNDING * np.abs(self._truth)
+        self._score += (upper - lower + MISS * miss)[1]
+
+    def summary(self, rows: Flags) -> dict[str, Any]:
+        rows = rows & np.isfinite(self._error)
+        if not rows.any():
+            return {"totals": 0}
+        size = np.abs(self._truth[rows])
+        true_rmse = np.sqrt(self._square[rows] / self._draws)
+        bias, score = self._error[rows] / self._draws / size, self._score[rows] / self._draws / size
+        figures = {
+            "totals": len(size),
+            "relative_bias": bias.mean(),
+            "absolute_relative_bias": np.abs(bias).mean(),
+            "relative_rmse": (true_rmse / size).mean(),
+            "median_relative_rmse": np.median(true_rmse / size),
+            "interval_score": score.mean(),
+            "median_interval_score": np.median(score),
+        }
+        wrong = true_rmse > ROUNDING * size
+        for kind, prefix in enumerate(("", "robust_")):
+            stated = np.sqrt(self._stated[kind, rows] / self._draws)
+            known = not np.isnan(stated).any()
+            coverage = self._covered[kind, rows].mean() / self._draws
+            ratio = np.median(stated[wrong] / true_rmse[wrong]) if known and wrong.any() else None
+            figures[f"{prefix}coverage"] = coverage if known else None
+            figures[f"{prefix}stated_over_true"] = ratio
+        return figures
+
 
 SECTOR_BY_DISTRICT = "sector by district"
 FIGURES = (

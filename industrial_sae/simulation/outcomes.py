@@ -6,24 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.estimation.data.layout import DISTRICT
-from industrial_sae.estimation.data.names import LARGE, SMALL
-from industrial_sae.estimation.data.survey import Survey
-from industrial_sae.estimation.errors.direct import Clusters, direct_variance
-from industrial_sae.estimation.errors.intervals import Figures
-from industrial_sae.estimation.errors.ratios import ratios_among
-from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.published.control_totals import survey_columns
-from industrial_sae.estimation.totals.bounds import within_wholes
-from industrial_sae.estimation.totals.cell_totals import Totals, calibrated, estimate_totals
-from industrial_sae.estimation.totals.identities import with_identities
-from industrial_sae.estimation.totals.rows import row_estimates
+from industrial_sae.eustat.survey_estimator import survey_columns
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.inputs.formulas.parts import wholes_of
+from industrial_sae.models.choosing import Fits
 from industrial_sae.settings.yearly import ONE_FIT, PRESETS, Settings
 from industrial_sae.simulation.drawing import Draw
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats
+from industrial_sae.survey.arrays import Survey
+from industrial_sae.survey.layout import DISTRICT
+from industrial_sae.survey.names import LARGE, SMALL
+from industrial_sae.totals.direct import Clusters, direct_variance
+from industrial_sae.totals.estimation import Totals, calibrated, estimate_totals, row_estimates
+from industrial_sae.totals.identities import with_identities, within_wholes
+from industrial_sae.totals.intervals import Figures
+from industrial_sae.totals.ratios import ratios_among
 
 
 def as_recommended(settings: Settings) -> Settings:

@@ -10,9 +10,6 @@ import polars as pl
 from numpy.typing import NDArray
 
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.estimation.data.layout import Layout
-from industrial_sae.estimation.data.names import ALL
-from industrial_sae.estimation.data.sums import Groups, Slots, Sums
 from industrial_sae.inputs.auxiliary.groups import NO_GROUP, group_names, read_groups
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_name
@@ -22,6 +19,9 @@ from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.support.arrays import numbered, sum_by
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Floats, Integers
+from industrial_sae.survey.layout import Layout
+from industrial_sae.survey.names import ALL
+from industrial_sae.survey.sums import Groups, Slots, Sums
 
 SIZE_CLASS = "size_class"
 NOT_OWN = -1

@@ -1,31 +1,143 @@
-"""Totals and ratios by any groupings, with robust errors and intervals."""
+"""Totals and ratios by any groupings, with robust errors and intervals, and which rows are sensitive."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from industrial_sae.confidentiality.contributions import contributions_of, frequencies_of
+from industrial_sae.confidentiality.enterprises import find_enterprises
+from industrial_sae.confidentiality.grid import lay_out
+from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.estimation.errors.intervals import Figures
-from industrial_sae.estimation.errors.ratios import ratios_among
 from industrial_sae.inputs.auxiliary.groups import open_groups, require_used
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
-from industrial_sae.reading.findings import Findings
-from industrial_sae.reading.table import Source
+from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.runs.fitted import FittedRun
-from industrial_sae.runs.ratios import FIGURES, figure_columns, ratio_columns
-from industrial_sae.runs.record import FOR_UNIT_VALUES, RunSource, derived_anew, keeps_its_fit
+from industrial_sae.runs.ratios import FIGURES, figure_columns, figures_of, ratio_columns
+from industrial_sae.runs.record import (
+    FOR_UNIT_VALUES,
+    RunRecord,
+    RunSource,
+    derived_anew,
+    keeps_its_fit,
+)
 from industrial_sae.runs.store.folder import opened, with_table
+from industrial_sae.runs.views import cv_of
 from industrial_sae.settings.base import ReadSettings, as_many, validated
-from industrial_sae.settings.tabulating import TabulateSettings
+from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.settings.yearly import TabulateSettings
 from industrial_sae.support.threads import in_parallel
-from industrial_sae.tabulating.figures import Tabulated, tabulated
+from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.tabulating.rows import NOT_OWN, Rows, dimensions, lay_out_rows
-from industrial_sae.tabulating.sensitivity import Sensitivity
+from industrial_sae.totals.intervals import Figures
+from industrial_sae.totals.ratios import ratios_among
+
+MOST_ROWS = 60  # of a variable
+
+
+def tabulation_page(table: pl.DataFrame) -> Page:
+    page, keys = Page(), table.columns[: table.columns.index("variable")]
+    for (name,), rows in table.group_by("variable", maintain_order=True):
+        page.heading(f"{name} (not protected)")
+        shown = rows.head(MOST_ROWS).with_columns(cv=cv_of("estimate", pl.col("robust_rmse")))
+        lines = (
+            [
+                *(row[key] for key in keys),
+                *(f"{row[count]:,}" for count in ("units", "sampled")),
+                figure(row["estimate"]),
+                percent(row["cv"]),
+                row["reason"] or f"{figure(row['lower'])} to {figure(row['upper'])}",
+                "sensitive" if row["sensitive"] else "",
+            ]
+            for row in shown.to_dicts()
+        )
+        page.table(
+            [*keys, "units", "sampled", "estimate", "robust CV", "95% interval", ""],
+            lines,
+            text=range(len(keys)),
+        )
+        page.more(len(shown), len(rows), "; --out writes them all")
+    return page
+
+
+class Sensitivity:
+    """Applies the rules of confidentiality to the rows of one table."""
+
+    def __init__(self, run: RunRecord, rows: Rows) -> None:
+        self._settings = validated(PublishSettings, run.settings.publish)
+        self._grid = lay_out([rows.of_unit], [])
+        try:
+            enterprises = find_enterprises(run, self._settings)
+        except InputError as error:
+            logging.getLogger(__name__).warning(f"warning: no row is marked as sensitive. {error}")
+            self._order = None
+        else:
+            self._order, self._units = enterprises.order, enterprises.owned(self._grid.atom_of_unit)
+
+    def of(self, values: Floats, of_count: Flags | None = None) -> Flags | None:
+        """Each row's verdict for the establishments' values; None if the owners are in doubt.
+
+        ``of_count`` marks those that answered, if the variable is a count.
+        """
+        if (order := self._order) is None:
+            return None
+        if of_count is not None:
+            return frequencies_of(
+                self._grid, self._units, values[order], of_count[order], self._settings
+            ).sensitive
+        answered = np.ones(len(order), np.bool_)
+        return contributions_of(
+            self._grid, self._units, values[order], answered, 0, self._settings
+        ).sensitive
+
+
+class Tabulated(NamedTuple):
+    """One variable's column."""
+
+    sampled: Integers  # [row] units with a value
+    figures: Figures
+    sensitive: Flags | None  # [row]
+
+
+def tabulated(
+    fitted: FittedRun,
+    rows: Rows,
+    group: list[str],
+    correlated: Collection[str],
+    sensitivity: Sensitivity,
+) -> dict[str, Tabulated]:
+    """For variables that identities tie. A row that the run has keeps the run's figures.
+
+    Those that are ``correlated`` get their spread, which a ratio of two of them needs.
+    """
+    models, is_own = {name: fitted.model(name) for name in group}, rows.in_run != NOT_OWN
+    values = fitted.final_values(models)
+    columns = {}
+    for name, model in models.items():
+        figures = _stored(fitted, name, rows)
+        if not is_own.all() or name in correlated:
+            estimate = rows.slots.add_up(values[name])
+            worked_out = model.figures(estimate, rows.slots)
+            figures = Figures(*np.where(is_own, figures.columns, worked_out.columns))
+            figures = replace(figures, spread=worked_out.spread if name in correlated else None)
+        sampled = rows.slots.add_up(np.ones(len(model.observed)), model.observed)
+        sensitive = sensitivity.of(values[name], fitted.answered(name) if model.is_count else None)
+        columns[name] = Tabulated(sampled.astype(np.int64), figures, sensitive)
+    return columns
+
+
+def _stored(fitted: FittedRun, variable: str, rows: Rows) -> Figures:
+    """The run's figures where it has the row. Those of other rows mean nothing."""
+    if (rows.in_run == NOT_OWN).all():
+        return Figures.exact(np.zeros(len(rows.units)))
+    return figures_of(fitted.run.estimates.filter(variable=variable)[np.maximum(rows.in_run, 0)])
+
 
 logger = logging.getLogger(__name__)
 NOT_PROTECTED = "not protected"

@@ -1,4 +1,4 @@
-"""Each total of two runs side by side, with its change and that change's errors."""
+"""Each total and ratio of two runs side by side, with its change and that change's errors."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, product
@@ -7,29 +7,108 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from industrial_sae.diagnostics.auxiliary import OTHER_UNIT
 from industrial_sae.display.text import figure
 from industrial_sae.errors import listed
-from industrial_sae.estimation.data.names import ALL, NORMAL_95, ROUNDING
-from industrial_sae.estimation.errors.change import Overlap
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
+from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.reading.periods import differ_in_length
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.reading.values.units import unit_of
+from industrial_sae.reading.values.numbers import unit_of
+from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.names import names_of
-from industrial_sae.runs.notes.previous import OTHER_UNIT
 from industrial_sae.runs.record import RunRecord, derived_anew, ratios_as_totals
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats
-from industrial_sae.years.breaks import SHIFTED, SharedRows, break_reasons, moved_share
+from industrial_sae.survey.names import ALL, NORMAL_95, ROUNDING
+from industrial_sae.survey.sums import Slots
+from industrial_sae.totals.change import Overlap, Period
+from industrial_sae.years.breaks import (
+    SHIFTED,
+    SharedRows,
+    break_reasons,
+    moved_share,
+    scope_breaks,
+)
 from industrial_sae.years.codes import match_codes
-from industrial_sae.years.ratios import REDEFINED, ratio_changes, redefined
-from industrial_sae.years.scope import scope_breaks
-from industrial_sae.years.sides import Side, side_of
+
+
+class Side(NamedTuple):
+    """One of the two runs."""
+
+    fitted: FittedRun
+    slots: Slots
+
+    @property
+    def period(self) -> Period:
+        """As the error of a change sees it."""
+        return Period(self.slots, self.fitted.sampled, self.fitted.units.stratum)
+
+
+def side_of(fitted: FittedRun, rows: SharedRows, which: str) -> Side:
+    """``which`` names a field of Coding. A cell that today's codes split gets further slots."""
+    cell, places = fitted.units.cell, rows.places(which)
+    of_cell = np.empty(fitted.layout.cells, np.int64)
+    of_cell[cell] = places
+    split = np.flatnonzero(of_cell[cell] != places)
+    (more_cells, more_places), position = np.unique(
+        [cell[split], places[split]], axis=1, return_inverse=True
+    )
+    slot = cell.copy()
+    slot[split] = len(of_cell) + position.ravel()
+    cell_of_slot = np.append(np.arange(len(of_cell)), more_cells)
+    return Side(fitted, Slots(slot, cell_of_slot, rows.sums(np.append(of_cell, more_places))))
+
+
+REDEFINED = "the definition changed"
+
+
+def redefined(earlier: RunRecord, later: RunRecord) -> list[str]:
+    """The ratios and counts that have one name in both runs, and mean something else."""
+    then, now = _definitions(earlier), _definitions(later)
+    return sorted(name for name in then.keys() & now.keys() if then[name] != now[name])
+
+
+def _definitions(run: RunRecord) -> dict[str, object]:
+    meaning: dict[str, object] = {name: fold(name) for name in run.variables}
+    for name, own in comparisons(run.settings, run.variables).items():
+        terms = {fold(each): weight for each, weight in own.weights.items()}
+        meaning[name] = terms, own.constant, own.test
+    for name, parts in ratio_parts(run.settings.ratios, run.variables).items():
+        meaning[name] = [meaning.get(part, part) for part in parts]
+    return meaning
+
+
+def ratio_changes(rows: pl.DataFrame, top: pl.DataFrame, bottom: pl.DataFrame) -> pl.DataFrame:
+    """A ratio's rows in both runs, completed from those of its parts.
+
+    Its errors in the two periods are taken to go together as far as those of both its parts do.
+    """
+    before, after = pl.col("earlier_robust_rmse"), pl.col("robust_rmse")
+    shared = (before**2 + after**2 - pl.col("change_robust_rmse") ** 2) / (2 * before * after)
+    for name, part in (("top", top), ("bottom", bottom)):
+        of_part = part.select(
+            *KEYS[1:],
+            pl.col("earlier_total", "series_break").name.prefix(f"{name}_"),
+            pl.when(before * after > 0).then(shared.clip(-1, 1)).alias(name),
+        )
+        rows = rows.join(of_part, on=KEYS[1:], how="left", maintain_order="left")
+    correlation = pl.min_horizontal("top", "bottom").fill_null(0)
+    # The parts are on today's codes, where those were asked for.
+    earlier = (pl.col("top_earlier_total") / pl.col("bottom_earlier_total")).fill_nan(None)
+    return rows.with_columns(
+        earlier_total=pl.when(pl.col("earlier_total").is_not_null() & earlier.is_finite()).then(
+            earlier
+        ),
+        change_robust_rmse=(before**2 + after**2 - 2 * correlation * before * after).clip(0).sqrt(),
+        series_break=pl.coalesce("top_series_break", "bottom_series_break", "series_break"),
+    )
+
 
 Names = tuple[str | None, str | None]  # a variable's in each run
 UNIT_CHANGED = "the unit changed"

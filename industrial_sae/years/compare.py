@@ -7,10 +7,10 @@ import polars as pl
 
 from industrial_sae.display.text import SIGNIFICANT, Page, Printable, figure, percent
 from industrial_sae.errors import listed
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.views import KEYS, area_table, under_provinces
+from industrial_sae.survey.names import ALL
 from industrial_sae.years.changes import changes, in_later_labels
 
 

@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.companions.models.linking import linked_errors
+from industrial_sae.companions.models.design import linked_errors
 from industrial_sae.companions.models.panel import read_panel
 from industrial_sae.companions.settings import AreaSettings
-from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.table import Findings
 from tests.companions.test_model import FIXTURES, MODELS, RAO_YU, assert_dense, assert_metafor
 from tests.surveys import with_cell
 

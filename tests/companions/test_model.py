@@ -7,12 +7,13 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.companions.models import bootstrap, reml
+from industrial_sae.companions.models import fit as bootstrap
+from industrial_sae.companions.models import reml
 from industrial_sae.companions.models.design import lay_out
-from industrial_sae.companions.models.likelihood import Point, correlation
 from industrial_sae.companions.models.panel import read_panel
+from industrial_sae.companions.models.reml import Point, correlation
 from industrial_sae.companions.settings import AreaSettings
-from industrial_sae.reading.findings import Findings
+from industrial_sae.reading.table import Findings
 from tests.surveys import SMALL_CASE
 
 FIXTURES = SMALL_CASE.with_name("area")

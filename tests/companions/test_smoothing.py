@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import t
 
 import industrial_sae as sae
-from industrial_sae.companions.models.smoothing import gamma_regression, smoothed
+from industrial_sae.companions.models.prediction import gamma_regression, smoothed
 from tests.surveys import with_cell
 
 PANEL = sae.synthetic_panel(12, 4).with_columns(

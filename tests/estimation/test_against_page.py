@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.recommended import constants
+from industrial_sae.models.credibility import constants
 from tests.reference import recommended
 
 pytestmark = pytest.mark.usefixtures("no_influential_units")

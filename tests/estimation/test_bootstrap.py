@@ -6,14 +6,13 @@ import numpy as np
 import polars as pl
 import pytest
 
-from industrial_sae.estimation.data.layout import AREA_LEVELS, DISTRICT, PROVINCE
-from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.published.bootstrap import bootstrap_mse
-from industrial_sae.estimation.totals.cell_totals import estimate_totals
-from industrial_sae.estimation.totals.rows import row_estimates
+from industrial_sae.eustat.bootstrap import bootstrap_mse
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import read_inputs
+from industrial_sae.models.choosing import Fits
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.survey.layout import AREA_LEVELS, DISTRICT, PROVINCE
+from industrial_sae.totals.estimation import estimate_totals, row_estimates
 from tests.surveys import random_survey
 
 

@@ -10,9 +10,9 @@ from scipy.special import expit
 from scipy.stats import binom
 
 import industrial_sae as sae
-from industrial_sae.estimation.chances.model import _ends
-from industrial_sae.estimation.recommended import constants
-from industrial_sae.estimation.recommended.model import CredibilityModel
+from industrial_sae.models.credibility import constants
+from industrial_sae.models.credibility.model import CredibilityModel
+from industrial_sae.models.logistic.model import _ends
 
 LME4 = Path(__file__).parents[2] / "fixtures" / "logistic" / "units.csv"
 DIRECTORY = ["id", "nace", "province", "district", "employment"]

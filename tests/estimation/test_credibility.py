@@ -6,14 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import industrial_sae as sae
-from industrial_sae.estimation.data.sizes import POOLED_CLASS
-from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.hierarchies import hierarchy
-from industrial_sae.estimation.pooled.credibility import shrink
-from industrial_sae.estimation.pooled.factors import AREA, RATE
-from industrial_sae.estimation.pooled.model import pooled_trees
 from industrial_sae.inputs.encode import encode
+from industrial_sae.models.choosing import Fits
+from industrial_sae.models.legacy.pooled import AREA, RATE, pooled_trees, shrink
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.survey.hierarchies import hierarchy
+from industrial_sae.survey.sizes import POOLED_CLASS
 from tests.surveys import random_survey
 
 

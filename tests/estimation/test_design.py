@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.recommended import constants
+from industrial_sae.models.credibility import constants
 from industrial_sae.review.direct import DirectEstimator
 from tests.surveys import SMALL_CASE, skewed_population, with_truth
 

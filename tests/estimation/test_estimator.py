@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.data.sums import Sums
-from industrial_sae.estimation.predictor import TERMS, mean_squared_error
 from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.survey.predictor import TERMS, mean_squared_error
+from industrial_sae.survey.sums import Sums
 from tests.surveys import random_survey
 
 pytestmark = pytest.mark.usefixtures("no_influential_units")

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import industrial_sae as sae
-from industrial_sae.estimation.totals.balancing import Accounts, balance
 from industrial_sae.inputs.formulas.parsing import identity_signs
+from industrial_sae.totals.balancing import Accounts, balance
 from tests.surveys import sample_of, skewed_population
 
 pytestmark = pytest.mark.usefixtures("no_influential_units")

@@ -7,11 +7,11 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.influence import ranking as influence
-from industrial_sae.estimation.totals.cell_totals import estimate_totals
+from industrial_sae.diagnostics import influence
 from industrial_sae.inputs.encode import encode, encode_covariates
+from industrial_sae.models.choosing import Fits
 from industrial_sae.run import run_on
+from industrial_sae.totals.estimation import estimate_totals
 from tests.surveys import SMALL_CASE, random_survey, sample_of, skewed_population, small_case
 
 MESSAGE = re.compile(

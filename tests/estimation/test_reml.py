@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from industrial_sae.estimation.published.groups import Groups, sum_groups
-from industrial_sae.estimation.published.models import fit_models
-from industrial_sae.estimation.published.rules import Rule
+from industrial_sae.eustat.battese_harter_fuller import fit_models
+from industrial_sae.eustat.rules import Rule
+from industrial_sae.eustat.subclass_sums import Groups, sum_groups
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "reml"
 INPUT, EXPECTED = (pl.read_csv(FIXTURES / name) for name in ("input.csv", "expected.csv"))

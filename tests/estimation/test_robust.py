@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.recommended.finishing import pareto_tail
+from industrial_sae.models.credibility.strata import pareto_tail
 from tests.surveys import (
     VARIABLES,
     assert_same_table,

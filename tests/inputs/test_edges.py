@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.inputs.survey.shared_values import Plants
+from industrial_sae.inputs.survey.coherence import Plants
 from tests.surveys import random_survey, with_cell
 
 ROW = pl.int_range(pl.len())

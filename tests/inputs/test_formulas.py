@@ -5,8 +5,13 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.inputs.formulas.comparisons import comparison_of, rules_of
-from industrial_sae.inputs.formulas.parsing import identity_signs, ratio_parts, signed_terms
+from industrial_sae.inputs.formulas.parsing import (
+    comparison_of,
+    identity_signs,
+    ratio_parts,
+    rules_of,
+    signed_terms,
+)
 from industrial_sae.inputs.read import read_inputs
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import Settings

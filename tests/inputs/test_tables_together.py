@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.covariates import surveys
+from industrial_sae.models.auxiliary import covariates as surveys
 from industrial_sae.reading.periods import differ_in_length
-from industrial_sae.reading.values.units import unit_of
+from industrial_sae.reading.values.numbers import unit_of
 from tests.surveys import SMALL_CASE
 
 CASES = SMALL_CASE.with_name("joins")

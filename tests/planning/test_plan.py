@@ -9,7 +9,6 @@ import pytest
 from scipy import optimize
 
 import industrial_sae as sae
-from industrial_sae.estimation.data.sums import Sums
 from industrial_sae.planning.allocation import (
     FREE,
     Candidates,
@@ -19,6 +18,7 @@ from industrial_sae.planning.allocation import (
 )
 from industrial_sae.planning.drawing import drawn, random_numbers, rotated
 from industrial_sae.planning.result import opened_plan
+from industrial_sae.survey.sums import Sums
 from tests.surveys import SMALL_CASE
 
 BEST = {"preset": "recommended"}

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.publishing.sheet_places import sheet_names
+from industrial_sae.publishing.marks import sheet_names
 from industrial_sae.runs.views import KEYS
 from industrial_sae.support.writing import save_table
 from tests.publishing.tables import even_table

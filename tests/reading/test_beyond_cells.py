@@ -9,8 +9,8 @@ import pytest
 import xlsxwriter
 
 import industrial_sae as sae
-from industrial_sae.reading.formats.calendar import shown_as
 from industrial_sae.reading.formats.files import open_table
+from industrial_sae.reading.formats.statistical import shown_as
 from industrial_sae.reading.table import Request
 
 WRITERS = {"dta": pyreadstat.write_dta, "sav": pyreadstat.write_sav}

@@ -2,8 +2,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Findings
 from industrial_sae.settings.base import ReadSettings, validated
 
 

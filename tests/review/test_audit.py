@@ -12,7 +12,7 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.display.text import figure
-from industrial_sae.review.audit.findings import number
+from industrial_sae.review.audit.warnings import number
 from tests.estimation.test_against_dense import CASES
 from tests.estimation.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
 from tests.publishing.tables import even_table

@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.totals.cell_totals import estimate_totals
-from industrial_sae.runs.making import pipeline
+from industrial_sae.runs import making as pipeline
 from industrial_sae.runs.record import TABLES
+from industrial_sae.totals.estimation import estimate_totals
 from tests.surveys import assert_same_run, random_survey
 
 SURVEY = random_survey(4, sectors=True, controls="fine", control_share=1)

@@ -8,8 +8,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
-from industrial_sae.estimation.estimators import choosing
-from industrial_sae.estimation.recommended import constants
+from industrial_sae.models import choosing
+from industrial_sae.models.credibility import constants
 from industrial_sae.review.revision import revision_page
 from tests.surveys import SMALL_CASE
 

@@ -7,10 +7,10 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.estimation.errors.intervals import Figures
-from industrial_sae.estimation.errors.ratios import ratio_of
 from industrial_sae.publishing.released.folders import read_released
 from industrial_sae.runs.views import KEYS
+from industrial_sae.totals.intervals import Figures
+from industrial_sae.totals.ratios import ratio_of
 from tests.surveys import SMALL_CASE, random_survey, sample_of, skewed_population
 
 pytestmark = pytest.mark.usefixtures("no_influential_units")

@@ -8,8 +8,8 @@ import polars as pl
 
 from industrial_sae.display import charts
 from industrial_sae.display.html import write_page
-from industrial_sae.estimation.data.names import NORMAL_95
 from industrial_sae.reading.periods import period_key
+from industrial_sae.survey.names import NORMAL_95
 
 MOST_SERIES = 24
 

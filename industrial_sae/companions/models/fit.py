@@ -1,6 +1,7 @@
-"""Fay-Herriot and Rao-Yu models, from a panel of direct estimates to a fit."""
+"""Fay-Herriot and Rao-Yu models, from a panel of direct estimates to a fit and its bootstrap."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,26 +9,86 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from industrial_sae.companions.models import tables
-from industrial_sae.companions.models.bootstrap import bootstrap
-from industrial_sae.companions.models.design import Design, lay_out
+from industrial_sae.companions.models import result as tables
+from industrial_sae.companions.models.design import Design, is_known, lay_out, linked_errors
 from industrial_sae.companions.models.from_runs import panel_from_runs
-from industrial_sae.companions.models.likelihood import RHO, TAU2
-from industrial_sae.companions.models.linking import is_known, linked_errors
 from industrial_sae.companions.models.panel import covariate_names, read_controls, read_panel
-from industrial_sae.companions.models.prediction import g1, g2, g3, largest_g3
-from industrial_sae.companions.models.reml import Fit, fit_reml
+from industrial_sae.companions.models.prediction import (
+    are_estimated,
+    g1,
+    g2,
+    g3,
+    largest_g3,
+    multiplier,
+    predict,
+    robust_mse,
+)
+from industrial_sae.companions.models.reml import RHO, TAU2, Fit, Point, climb, fit_reml
 from industrial_sae.companions.models.result import AreaFit
-from industrial_sae.companions.models.robust import are_estimated, multiplier, robust_mse
 from industrial_sae.companions.settings import AreaSettings
+from industrial_sae.display.progress import tracked
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.notes import Notes
-from industrial_sae.reading.findings import Findings
-from industrial_sae.reading.table import Source
+from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import validated
+from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats
+
+CHUNK = 10
+CLOSE_ENOUGH = 1e-6  # a thousandth of a standard error
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """The mean squared errors by each formula, and how many replicates could not be fitted."""
+
+    mse: dict[str, Floats]  # by the name of the setting; empty if under two refits converged
+    failed: int
+
+
+def bootstrap(fitted: Point, replicates: int, seed: int) -> Bootstrap:
+    """Draw panels from the fitted model, refit each, and compare its predictions to its truth."""
+    panel = fitted.panel
+    scales, axes = np.linalg.eigh(fitted.g)
+    root = (axes * np.sqrt(np.maximum(scales, 0))) @ axes.T
+    trend = panel.x @ fitted.beta
+    mixing = None if panel.linked is None else np.linalg.cholesky(panel.linked)
+
+    def run(first: int) -> tuple[int, Floats]:
+        done, sums = 0, np.zeros((3, *trend.shape))
+        for replicate in range(first, min(first + CHUNK, replicates)):
+            effects, errors = np.random.default_rng([seed, replicate]).normal(
+                size=(2, *trend.shape)
+            )
+            if mixing is not None:
+                errors = (mixing @ errors[..., None])[..., 0]
+            truth = trend + effects @ root
+            drawn = replace(panel, y=(truth + errors * np.sqrt(panel.psi)) * panel.observed)
+            known = Point(drawn, fitted.theta)
+            refit = climb(known, CLOSE_ENOUGH)
+            if refit.converged:
+                eblup = predict(refit.point)
+                terms = g1(refit.point) + g2(refit.point)
+                sums += (eblup - truth) ** 2, (eblup - predict(known)) ** 2, terms
+                done += 1
+        return done, sums
+
+    chunks, done, sums = range(0, replicates, CHUNK), 0, np.zeros((3, *trend.shape))
+    for count, part in tracked(in_parallel(run, chunks), "Bootstrap", len(chunks)):
+        done, sums = done + count, sums + part
+    if done < 2:
+        return Bootstrap({}, replicates - done)
+    errors, of_variances, mean_terms = sums / done
+    terms = g1(fitted) + g2(fitted)
+    mse = {
+        "bootstrap": errors,
+        "bootstrap-terms": terms + of_variances,
+        "bootstrap-corrected": 2 * terms - mean_terms + of_variances,
+    }
+    return Bootstrap(mse, replicates - done)
+
 
 ILL_CONDITIONED = 30
 

@@ -6,17 +6,17 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.companions.columns import as_text, key_names
-from industrial_sae.companions.direct.overlap import correlations
+from industrial_sae.companions.direct import correlations
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.estimation.data.design import NO_CHANCE
-from industrial_sae.estimation.data.names import LARGE
-from industrial_sae.estimation.data.sums import Slots, Sums
 from industrial_sae.inputs.survey.coherence import small_weights_amiss
 from industrial_sae.notes import Notes
 from industrial_sae.review.direct import DirectEstimator
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.record import RunRecord, find_variable
 from industrial_sae.runs.store.folder import in_order_of_time, opened
+from industrial_sae.survey.design import NO_CHANCE
+from industrial_sae.survey.names import LARGE
+from industrial_sae.survey.sums import Slots, Sums
 
 
 def panel_from_runs(

@@ -6,18 +6,17 @@ import polars as pl
 from industrial_sae.companions.columns import (
     as_text,
     key_names,
+    lag_column,
     optional_numbers,
     read_keys,
     require_distinct,
     spelt_as,
 )
-from industrial_sae.companions.lags import lag_column
 from industrial_sae.companions.settings import AreaSettings
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
-from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.table import Source
+from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.settings.base import LARGEST
 

@@ -1,9 +1,29 @@
-"""The predictor and the terms of its mean squared error, as [area, period]. B = G W."""
+"""The area-level predictor, its mean squared error, and its robust error for estimated variances.
+
+The error that a prediction owes to sampling variances that were estimated too low.
+A sample of skewed values usually misses the few largest. Its estimate and its variance are then
+both low, and only other areas show what it may have missed.
+"""
+
+from dataclasses import replace
 
 import numpy as np
+import polars as pl
+from scipy.special import logsumexp, softmax, stdtrit
 
-from industrial_sae.companions.models.likelihood import RHO, TAU2, Point, inverse
-from industrial_sae.support.types import Floats
+from industrial_sae.companions.models.design import Design
+from industrial_sae.companions.models.reml import (
+    RHO,
+    SV,
+    TAU2,
+    Point,
+    covariance,
+    fit_reml,
+    inverse,
+)
+from industrial_sae.companions.settings import AreaSettings
+from industrial_sae.support.types import Flags, Floats
+from industrial_sae.survey.names import NORMAL_95
 
 
 def predict(point: Point) -> Floats:
@@ -46,3 +66,106 @@ def largest_g3(point: Point) -> Floats:
     """The variance of direct less synthetic: other variances move a prediction between the two."""
     panel = point.panel
     return point.g[0, 0] + np.where(panel.observed, panel.psi, panel.psi[panel.observed].max())
+
+
+# Where the covariates miss the areas' sizes, a small area would get a large one's variance.
+MOST_ABOVE_OWN_SIZE = 4.0
+MOST_STEPS, DONE = 100, 1e-14
+
+
+def missed_error(rows: pl.DataFrame, design: Design, point: Point, log: bool) -> Floats:
+    """[area, period] diag(B M B'), with M what the sampling covariance lacks of a smoothed one.
+
+    Only rows with a sample size take part: the others' variances pass for known.
+    """
+    panel = design.panel
+    y, variance, n = (rows[name].to_numpy() for name in ("estimate", "variance", "sampled"))
+    use = ~np.isnan(y) & (variance > 0) & (n > 0)
+    lacking, used = np.zeros(panel.psi.shape), np.zeros(panel.psi.shape, bool)
+    if not use.any():
+        return lacking
+    used[design.place] = use
+    synthetic = (panel.x @ point.beta)[used] * design.scale
+    smooth = smoothed(variance[use], n[use], y[use], np.exp(synthetic) if log else synthetic)
+    lacking[used] = panel.psi[used] * np.maximum(smooth / variance[use] - 1, 0)
+    weights, missed = point.g @ point.w, covariance(lacking, _usual(panel.linked, used))
+    return np.maximum(((weights @ missed) * weights).sum(axis=-1), 0)
+
+
+def smoothed(variance: Floats, sampled: Floats, direct: Floats, synthetic: Floats) -> Floats:
+    """The generalised variance function a n^b size^c.
+
+    The size is the synthetic estimate, since the direct one is low just when its variance is.
+    """
+    magnitude = np.maximum(np.abs(direct), np.sqrt(variance))
+    expected = np.clip(synthetic * np.sign(np.median(direct)), magnitude.min(), magnitude.max())
+    by_expected, by_own = (
+        gamma_regression(variance, np.log(np.column_stack([sampled, size])))
+        for size in (expected, magnitude)
+    )
+    return np.minimum(by_expected, MOST_ABOVE_OWN_SIZE * by_own)
+
+
+def gamma_regression(y: Floats, x: Floats) -> Floats:
+    """The fitted means, with a log link. Least squares on log y would fit a lower, typical y.
+
+    With x centred and the intercept solved for, the slopes minimise log sum(y exp(-x b)).
+    """
+    axes, lengths, _ = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)
+    x, logs = axes[:, lengths > 1e-8], np.log(y)
+    trend = x @ (x.T @ logs)
+    for _ in range(MOST_STEPS):
+        share = softmax(logs - trend)
+        slope = share @ x
+        curvature = (x - slope).T @ ((x - slope) * share[:, None])
+        step = x @ np.linalg.solve(curvature + 1e-12 * np.eye(len(slope)), slope)
+        while share @ step > DONE and logsumexp(logs - trend - step) > logsumexp(logs - trend):
+            step /= 2
+        if share @ step <= DONE:
+            break
+        trend += step
+    return np.exp(trend + logsumexp(logs - trend)) / len(y)
+
+
+def _usual(linked: Floats | None, used: Flags) -> Floats | None:
+    """Units that the sample missed show no correlation of their own, so they get the mean one."""
+    if linked is None:
+        return None
+    share = used / np.sqrt(np.maximum(used.sum(axis=0), 1))
+    return np.einsum("dij,di,dj->ij", linked, share, share)
+
+
+FEWEST_DEGREES = 3
+
+
+def are_estimated(rows: pl.DataFrame, settings: AreaSettings) -> bool:
+    """Variances beside sample sizes come from those samples."""
+    return not settings.known_variances and rows["sampled"].count() > 0
+
+
+def robust_mse(mse: Floats, rows: pl.DataFrame, design: Design, point: Point, log: bool) -> Floats:
+    """[area, period], and never below ``mse``."""
+    robust = mse + missed_error(rows, design, point, log)
+    if (wider := _with_area_effect(point)) is None:
+        return robust
+    of_wider = g1(wider) + g2(wider) + 2 * np.minimum(g3(wider), largest_g3(wider))
+    bias = predict(point) - predict(wider)
+    return np.maximum(robust, of_wider + missed_error(rows, design, wider, log) + bias**2)
+
+
+def _with_area_effect(point: Point) -> Point | None:
+    """AR(1) alone takes an area's lasting effect for a lasting error, and so is too sure."""
+    panel = point.panel
+    if panel.linked is None or not panel.free[RHO] or panel.free[SV]:
+        return None
+    periods = panel.observed.sum(axis=1)
+    if periods.max() < len(panel.free) or np.count_nonzero(periods) < 2:
+        return None
+    fit = fit_reml(replace(panel, free=np.ones_like(panel.free)))
+    return fit.point if fit.converged else None
+
+
+def multiplier(design: Design, estimated: bool) -> float:
+    """Of a 95% interval. Smoothed variances rest on the areas, whose periods repeat each other."""
+    areas = int(design.panel.observed.any(axis=1).sum())
+    return float(stdtrit(max(areas - 1, FEWEST_DEGREES), 0.975)) if estimated else NORMAL_95

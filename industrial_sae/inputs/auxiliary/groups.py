@@ -6,12 +6,11 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
-from industrial_sae.inputs.auxiliary.register import rows_by_key, unused_keys
+from industrial_sae.inputs.auxiliary.covariates import rows_by_key, unused_keys
 from industrial_sae.inputs.survey.directory import REQUIRED
 from industrial_sae.inputs.survey.sectors import longest_matches
-from industrial_sae.reading.findings import Findings
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.table import Source
+from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.labels import BLANK, Labels, factorize
 from industrial_sae.reading.values.spelling import fold

@@ -10,15 +10,14 @@ import polars as pl
 from numpy.typing import NDArray
 
 from industrial_sae.errors import listed
-from industrial_sae.estimation.data.survey import Known, Past
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.survey.columns import variables_of
-from industrial_sae.inputs.survey.status import model_employment
+from industrial_sae.inputs.survey.status import model_employment, variables_of
 from industrial_sae.reading.values.keys import match_names, matched_rows
 from industrial_sae.reading.values.labels import Labels, factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.arrays import Known, Past
 
 RATE = ":rate"
 FEWEST_LINKED = 30

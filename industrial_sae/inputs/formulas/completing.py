@@ -8,10 +8,9 @@ import polars as pl
 
 from industrial_sae.display.text import figure
 from industrial_sae.errors import Fault, InputError, counted, listed
-from industrial_sae.inputs.formulas.comparisons import NOISE, gaps_of, rounding_gaps
-from industrial_sae.inputs.formulas.parsing import identity_signs
-from industrial_sae.reading.findings import Records
+from industrial_sae.inputs.formulas.parsing import NOISE, gaps_of, identity_signs, rounding_gaps
 from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.table import Records
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.frames import named

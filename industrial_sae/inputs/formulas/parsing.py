@@ -1,15 +1,23 @@
-"""Read the settings' identities and ratios, whose variables may have any name."""
+"""Read the settings' identities, ratios and comparisons. They are parsed, and never run as code."""
 
+import operator
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
-from typing import TypeVar
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.reading.values.keys import key_of, name_finder
-from industrial_sae.support.types import Floats
+from industrial_sae.reading.table import Findings
+from industrial_sae.reading.values.keys import key_of, match_name, name_finder
+from industrial_sae.reading.values.numbers import COMMA, MARK_NAMES, POINT, number_cells
+from industrial_sae.settings.base import LARGEST, ReadSettings
+from industrial_sae.support.rounding import rounding_of
+from industrial_sae.support.types import Flags, Floats
 
 EMPLOYMENT = "employment"  # stands beside the variables, as if it were one
 UNITS = "units"  # in a ratio, the number of establishments; unless a variable has that name
@@ -133,3 +141,223 @@ def unknown_term(piece: str, known: list[str], source: str, form: str) -> InputE
     is_calculation = any(operator not in nearest for operator in OPERATOR.findall(piece))
     remedy = form if is_calculation else suggest(shown, known)
     return InputError(Fault(source, f"'{shown}' is not a variable of the run", remedy))
+
+
+TESTS: dict[str, Callable[[Any, Any], Any]] = {
+    **dict.fromkeys(("<=", "≤"), operator.le),
+    **dict.fromkeys((">=", "≥"), operator.ge),
+    **dict.fromkeys(("!=", "<>", "≠"), operator.ne),
+    **dict.fromkeys(("==", "="), operator.eq),
+    "<": operator.lt,
+    ">": operator.gt,
+}
+NOISE = 1e-12  # of a figure, in sums of doubles
+SLACK = 1e-5  # of a figure, beside half of its column's last place
+# Brackets would make a cell negative, so they are no part of a number here.
+LIKE_A_NUMBER = re.compile(r"[-+−]?[^-+−*()0-9]{0,5}[0-9](?:[^-+−*()]|(?<=[0-9.,][eE])[-+−])*")
+NUMBER_SIGNS = 2  # a number's own, and its exponent's
+FORM = (
+    'Either side only adds variables, numbers and multiples. Write a / b > 0.5 as "a > 0.5 * b",'
+    ' and the rule abs(a) <= b as two: "a <= b" and "-a <= b". Otherwise add a column to the'
+    " sample."
+)
+
+
+def gaps_of(weights: Floats, values: Floats) -> Floats:
+    """[sum, row] the weighted sums of ``values[term, row]``, each zero if it is so on paper.
+
+    Counts, rules and identities all take two sides for equal by this one tolerance.
+
+    >>> gaps_of(np.array([[1.0, 1, -1]]), np.array([[0.1], [0.2], [0.3]])).item()
+    0.0
+    """
+    gap = np.einsum("kv,vr->kr", weights, values)
+    noise = NOISE * np.einsum("kv,vr->kr", np.abs(weights), np.abs(values))
+    return np.where(np.abs(gap) <= noise, 0.0, gap)
+
+
+def rounding_gaps(weights: Floats, values: Floats, steps: Floats) -> Floats:
+    """[sum, row] how far those sums may be off, if each term was rounded to its step."""
+    return np.abs(weights) @ (steps[:, None] / 2 + SLACK * np.abs(values))
+
+
+class Comparison(NamedTuple):
+    """A weighted sum of variables and a constant, compared with zero."""
+
+    text: str
+    weights: dict[str, float]
+    constant: float
+    test: Callable[[Any, Any], Any]
+    numbers: tuple[str, ...]  # as they are written
+
+    def gap(self, values: Mapping[str, Floats]) -> Floats:
+        """The left side less the right; NaN where a value is blank."""
+        terms = [values[name] for name in self.weights]
+        weights = np.array([[*self.weights.values(), self.constant]])
+        return gaps_of(weights, np.stack([*terms, np.ones(len(terms[0]))]))[0]
+
+    def holds(self, gap: Floats) -> Flags:
+        return np.asarray(self.test(gap, 0))
+
+    @property
+    def is_equation(self) -> bool:
+        return self.test is operator.eq
+
+    def broken(self, values: Mapping[str, Floats]) -> Flags:
+        """The rows that fail it by more than the rounding of their figures can explain."""
+        gap, terms = self.gap(values), np.stack([values[name] for name in self.weights])
+        if self.test(0, 0):
+            steps = np.zeros(len(terms))
+            if len(terms) > 2 or self.is_equation:  # rounding keeps two figures in their order
+                steps = np.array([rounding_of(term[~np.isnan(term)]) for term in terms])
+            allowed = rounding_gaps(np.array([*self.weights.values()]), terms, steps)
+            gap = np.where(np.abs(gap) <= allowed, 0, gap)
+        return ~self.holds(gap) & ~np.isnan(gap)
+
+
+@lru_cache(maxsize=2**12)
+def readings(text: str) -> dict[str, float]:
+    """What the text would be in a table's cell, by each decimal mark that makes it a number.
+
+    >>> readings("1,5"), readings("1.000")
+    ({',': 1.5}, {'.': 1.0, ',': 1000.0})
+    """
+    if not LIKE_A_NUMBER.fullmatch(text):
+        return {}
+    read = number_cells(pl.Series([text])).read
+    return {mark: read[mark].item() for mark in (POINT, COMMA) if read[mark].count()}
+
+
+class Term(NamedTuple):
+    """A variable, a number, or their product."""
+
+    name: str | None
+    number: str | None  # as it is written
+
+
+def comparison_of(
+    text: str,
+    variables: list[str],
+    source: str,
+    ratios: Collection[str] = (),
+    aliases: Mapping[str, str] | None = None,
+) -> Comparison:
+    """Either side is a sum of numbers, variables and multiples of those.
+
+    A number that reads both ways has a decimal point here: ``FormulaNumbers`` sees to that.
+    ``aliases`` are further names for variables, and ``ratios`` only serve to word a refusal.
+
+    >>> comparison_of("exports <= 0.5 * sales + 10", ["sales", "exports"], "rule")[1:3]
+    ({'exports': 1.0, 'sales': -0.5}, -10.0)
+    """
+    aliases, parts = aliases or {}, re.split(f"({'|'.join(TESTS)})", text)
+    if len(parts) != 3:
+        remedy = 'Write it as "exports <= turnover", with one of <, <=, =, !=, >= and >.'
+        raise InputError(Fault(source, "does not have one comparison", remedy))
+    known = list(dict.fromkeys([*variables, *aliases, EMPLOYMENT]))
+    find, reach = name_finder(known), most_pieces(known) + NUMBER_SIGNS
+
+    def term_of(piece: str) -> Term | None:
+        if name := find(piece):
+            return Term(name, None)
+        if readings(piece):
+            return Term(None, piece)
+        for number, rest in _factored(piece):
+            if (name := find(rest)) and readings(number):
+                return Term(name, number)
+        return None
+
+    weights, numbers = dict[str | None, float](), []
+    for side, own in ((1.0, parts[0]), (-1.0, parts[2])):
+        for sign, piece, term in signed_terms(own, term_of, reach):
+            if term is None:
+                raise _unknown(piece, known, ratios, source)
+            factor = next(iter(readings(term.number).values())) if term.number else 1
+            if abs(factor) >= LARGEST:
+                raise InputError(Fault(source, f"{term.number} is too large", "Correct it."))
+            name = term.name and aliases.get(term.name, term.name)
+            weights[name] = weights.get(name, 0) + side * sign * factor
+            numbers += [term.number] if term.number else []
+    named = {name: weight for name, weight in weights.items() if name and weight}
+    if not set(named) - {EMPLOYMENT}:
+        raise InputError(Fault(source, "compares no variable", "Name one of the sample's."))
+    return Comparison(text, named, weights.get(None, 0.0), TESTS[parts[1]], tuple(numbers))
+
+
+def _factored(piece: str) -> list[tuple[str, str]]:
+    """The ways to take a product as a factor and the rest."""
+    ends = (piece.partition("*"), piece.rpartition("*")[::-1]) if "*" in piece else ()
+    return [(factor.strip(), rest.strip()) for factor, _, rest in ends]
+
+
+def _unknown(piece: str, known: list[str], ratios: Collection[str], source: str) -> InputError:
+    piece = next((rest for factor, rest in _factored(piece) if readings(factor)), piece)
+    if match_name(piece, ratios):
+        return InputError(Fault(source, f"'{piece}' is a ratio, which only totals have", FORM))
+    if match_name(piece, ("yes", "no", "true", "false")):
+        remedy = "Write 1 for yes, and 0 for no."
+        return InputError(Fault(source, f"'{piece}' is not a number", remedy))
+    return unknown_term(piece, known, source, FORM)
+
+
+def rules_of(
+    texts: tuple[str, ...], variables: list[str], ratios: Collection[str] = ()
+) -> list[Comparison]:
+    """The settings' rules, parsed."""
+    return [comparison_of(text, variables, f"rule '{text}'", ratios) for text in texts]
+
+
+class FormulaNumbers:
+    """Reads a number such as 1.000 by a table's decimal mark, and spells it so that none is needed.
+
+    So a stored run's formulas mean the same, whichever tables are read later.
+    """
+
+    def __init__(
+        self, settings: ReadSettings, role: str, origin: Mapping[str, Any], findings: Findings
+    ) -> None:
+        self.asked, self.findings = settings.of("decimal", role), findings
+        shown = {name: mark for mark, name in MARK_NAMES.items()}.get(origin.get("numbers", ""))
+        self.mark = self.asked or shown
+
+    def rules(self, texts: tuple[str, ...], variables: list[str]) -> tuple[str, ...]:
+        """The rules with plain numbers. One that cannot be parsed is left for ``rules_of``."""
+        rules = list(texts)
+        for at, text in enumerate(texts):
+            with suppress(InputError):
+                rules[at] = self.text(rules_of((text,), variables)[0], f"rule '{text}'")
+        return tuple(rules)
+
+    def text(self, comparison: Comparison, source: str) -> str:
+        """The comparison's text with plain numbers."""
+        plain = {}
+        for number in dict.fromkeys(comparison.numbers):
+            if len(set((values := readings(number)).values())) < 2:
+                continue
+            as_point, as_comma = (_plain(values[mark]) for mark in (POINT, COMMA))
+            remedy = f"Write {as_point} or {as_comma}, which can be read in only one way."
+            if self.mark is None and COMMA in number:
+                problem = f"{number} could have either decimals or thousands"
+                self.findings.faults.append(Fault(source, problem, remedy))
+                continue
+            plain[number] = as_comma if self.mark == COMMA else as_point
+            message = f"{source}: {number} is read as {plain[number]}."
+            # A factor such as 1.125 may have been meant with a point, whatever the tables have.
+            if self.asked and "*" not in comparison.text:
+                self.findings.notes.add("info", "number_read", message)
+            else:
+                self.findings.notes.add("warning", "number_read", f"{message} {remedy}")
+        if not plain:
+            return comparison.text
+        # From one sign to the next, so that a number within a name stays as it is.
+        pieces = re.split("([-+−*<>=!≤≥≠])", comparison.text)
+        plain = {number.lstrip("-+− "): text.lstrip("-") for number, text in plain.items()}
+        return "".join(
+            piece.replace(piece.strip(), plain.get(piece.strip(), piece.strip()))
+            for piece in pieces
+        )
+
+
+def _plain(value: float) -> str:
+    """A fourth decimal keeps three from looking like thousands."""
+    return f"{value:.0f}" if value.is_integer() else f"{value:.4f}"

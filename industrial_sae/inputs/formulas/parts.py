@@ -1,15 +1,68 @@
-"""Variables that are part of another: by a rule, or as a count among those of a wider count."""
+"""How variables are tied: by identities that the sample obeys, and as parts of a whole."""
 
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
+from itertools import combinations, product
+from math import comb
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.inputs.formulas.comparisons import rules_of
-from industrial_sae.inputs.formulas.parsing import UNITS, identity_signs
+from industrial_sae.inputs.formulas.parsing import UNITS, identity_signs, rules_of
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Floats
+
+MOST_PARTS = 4  # of an identity that is looked for, beside their sum
+SLACK, AGREEING, FEWEST = 0.005, 0.8, 5
+
+
+def find_identities(sample: pl.DataFrame, variables: list[str]) -> Floats:
+    """[identity, variable] the signs of a sum that is zero for nearly every sampled unit."""
+    count = len(variables)
+    values = sample.select(variables).gather_every(len(sample) // 2000 + 1).to_numpy().T
+    found: list[Floats] = []
+    for size in range(2, MOST_PARTS + 2):
+        if comb(count, size) > 20_000:
+            break
+        signs = np.array([(1, *rest) for rest in product((1, -1), repeat=size - 1)], np.float64)
+        for chosen in map(list, combinations(range(count), size)):
+            # Rows with a zero would pass for many identities, but those with all zeros say nothing.
+            answers = values[chosen]
+            telling = np.isfinite(answers).all(axis=0) & (
+                (answers != 0).sum(axis=0) >= min(size, 3)
+            )
+            answers = answers[:, telling][:, :200]
+            if answers.shape[1] < FEWEST:
+                continue
+            slack = SLACK * np.abs(answers).sum(axis=0)
+            holds = (np.abs(signs @ answers) <= slack).mean(axis=1) >= AGREEING
+            for row in signs[holds][:1]:
+                identity = np.zeros(count)
+                identity[chosen] = row
+                # A negligible term would make one identity look like several.
+                if not any((identity != 0)[each != 0].all() for each in found):
+                    found.append(identity)
+    return np.reshape(found, (len(found), count))
+
+
+def linked_groups(identities: Floats) -> list[list[int]]:
+    """The variables, in groups that no identity reaches across."""
+    group = list(range(identities.shape[1]))
+    for identity in identities:
+        merged = {group[at] for at in np.flatnonzero(identity)}
+        group = [min(merged) if own in merged else own for own in group]
+    return [[at for at, own in enumerate(group) if own == name] for name in dict.fromkeys(group)]
+
+
+def undeclared(declared: Floats, found: Floats) -> Floats:
+    """Those of the found that do not follow from the declared, or from each other."""
+    known = declared
+    for row in found:
+        more = np.vstack([known, row])
+        if np.linalg.matrix_rank(more) > (np.linalg.matrix_rank(known) if len(known) else 0):
+            known = more
+    return known[len(declared) :]
+
 
 Wholes = dict[str, dict[str, float]]  # a part: each of its wholes, and the multiple that bounds it
 

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest, suggest_code
-from industrial_sae.inputs.formulas.comparisons import rules_of
-from industrial_sae.inputs.formulas.parsing import ratio_parts
+from industrial_sae.inputs.formulas.parsing import ratio_parts, rules_of
 from industrial_sae.inputs.formulas.parts import shares_among
-from industrial_sae.inputs.survey.columns import variables_of
+from industrial_sae.inputs.survey.status import variables_of
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import id_candidates, match_name
 from industrial_sae.settings.yearly import EVERY_VARIABLE, Override, Settings

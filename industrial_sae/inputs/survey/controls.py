@@ -7,8 +7,7 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed, suggest
 from industrial_sae.inputs.survey.qualifiers import CURRENCY, require_like_amounts
-from industrial_sae.reading.layout.headers import mapping_for
-from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.reader import Reader, mapping_for
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.labels import Labels
 from industrial_sae.reading.values.spelling import fold

@@ -8,15 +8,16 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed, suggest
-from industrial_sae.inputs.formulas.comparisons import (
+from industrial_sae.inputs.formulas.parsing import (
+    EMPLOYMENT,
     TESTS,
+    UNITS,
     Comparison,
     FormulaNumbers,
     comparison_of,
     readings,
 )
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
-from industrial_sae.inputs.survey.columns import ATYPICAL_FOR, RESERVED
+from industrial_sae.inputs.survey.status import ATYPICAL_FOR, RESERVED
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.reading.values.spelling import fold

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import counted, listed
-from industrial_sae.estimation.data.design import STRATUM
-from industrial_sae.inputs.survey.classification import divisions_of
 from industrial_sae.inputs.survey.qualifiers import require_one_revision
+from industrial_sae.inputs.survey.sectors import divisions_of
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.labels import Labels, as_text, pairs_in_use
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.support.types import Integers
+from industrial_sae.survey.design import STRATUM
 
 REQUIRED = ("id", "nace", "province", "district", "employment")
 RESIDUE = 1e-5  # of rounding: less than a minute's work in a year

@@ -1,13 +1,29 @@
-"""A unit as the models see it: its size, and whether it is unobserved, valid or atypical."""
+"""A checked sample as the models see it: its variables, each unit's size and status, and its design."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.inputs.survey.columns import ATYPICAL_FOR, variables_of
+from industrial_sae.inputs.survey import directory as directory_table
+from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.types import Flags, Floats
+from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.design import STRATUM, Design, SamplingFrame, design_of
+from industrial_sae.survey.sizes import Classes
+
+CONFIRMED = "confirmed"
+FLAGS = ("closed", "atypical", CONFIRMED)
+CONFIRMED_FOR = ":confirmed "  # and a variable: what a list of calls brought back
+ATYPICAL_FOR = "atypical_"
+RESERVED = (*directory_table.COLUMNS, "weight", *FLAGS)
+ORDER = ("nace", "district", "id")
+
+
+def variables_of(sample: pl.DataFrame) -> list[str]:
+    """The variables of a checked sample."""
+    marks = (ATYPICAL_FOR, CONFIRMED_FOR)
+    return [name for name in sample.columns if name not in RESERVED and not name.startswith(marks)]
 
 
 @dataclass(frozen=True)
@@ -51,3 +67,41 @@ def largest_small(employment: Floats, settings: Settings) -> float:
     """The employment that the size classes are laid out from."""
     largest_small = np.max(employment, where=employment < settings.take_all_from, initial=0)
     return float(largest_small or settings.zero_employment)
+
+
+NO_STRATUM = "(blank)"
+
+
+def sampling_frame(
+    directory: pl.DataFrame, settings: Settings
+) -> tuple[SamplingFrame, dict[str, list[str]]]:
+    """The directory as the design sees it, with the names of each grouping's groups."""
+    nace = factorize(directory["nace"])
+    groupings = {
+        "division": nace.renamed([code[:2] for code in nace.names]),
+        "district": factorize(directory["district"]),
+    }
+    if STRATUM in directory and directory[STRATUM].count():  # a blank column says nothing
+        groupings = {STRATUM: factorize(directory[STRATUM].fill_null(NO_STRATUM))} | groupings
+    employment = directory["employment"].to_numpy()
+    frame = SamplingFrame(
+        employment,
+        employment >= settings.take_all_from,
+        largest_small(employment, settings),
+        {name: labels.index for name, labels in groupings.items()},
+    )
+    return frame, {name: labels.names for name, labels in groupings.items()}
+
+
+def read_design(
+    directory: pl.DataFrame, sample: pl.DataFrame, sampled: Integers, settings: Settings
+) -> tuple[Design, Classes]:
+    """The design, and how each row of the directory was selected. ``sampled`` are the sample's."""
+    given = sample["weight"].to_numpy() if "weight" in sample else None
+    answered = pl.DataFrame(
+        [sample[name].is_not_null() for name in variables_of(sample)]
+    ).max_horizontal()
+    closed = sample["closed"].to_numpy() if "closed" in sample else np.zeros(len(sample), np.bool_)
+    return design_of(
+        sampling_frame(directory, settings)[0], sampled, given, answered.to_numpy(), closed
+    )

@@ -8,14 +8,14 @@ from unicodedata import normalize
 import polars as pl
 
 from industrial_sae.errors import listed
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.inputs.survey.columns import variables_of
+from industrial_sae.inputs.survey.status import variables_of
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.survey.names import ALL
 
 VARIABLE, AREAS = "variable", ("district", "province", "region")
 SCALES = {"units": 1, "thousands": 10**3, "millions": 10**6}

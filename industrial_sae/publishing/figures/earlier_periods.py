@@ -8,7 +8,6 @@ from typing import NamedTuple
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
 from industrial_sae.publishing.figures.noisy import require_one_protection, with_noise
 from industrial_sae.publishing.figures.request import Protected, Request
@@ -20,9 +19,15 @@ from industrial_sae.runs.record import FOR_PUBLISHING, FOR_REFITTING, RunRecord,
 from industrial_sae.runs.store.folder import in_order_of_time, opened
 from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.publishing import PublishSettings
-from industrial_sae.years.changes import UNIT_CHANGED, changes, in_later_labels, percent_change
+from industrial_sae.survey.names import ALL
+from industrial_sae.years.changes import (
+    UNIT_CHANGED,
+    changes,
+    in_later_labels,
+    percent_change,
+    redefined,
+)
 from industrial_sae.years.compare import period_names
-from industrial_sae.years.ratios import redefined
 
 Respelt = dict[str, dict[str, str]]
 CHANGES = {

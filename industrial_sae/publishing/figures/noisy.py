@@ -19,21 +19,18 @@ from industrial_sae.confidentiality.noise import (
     noise_error,
 )
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.estimation.data.names import NORMAL_95
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.publishing.figures.ratios import Part
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.figures.rounding import rounded
-from industrial_sae.publishing.figures.rows import TableRows, tells_of_none
+from industrial_sae.publishing.figures.rows import Estimates, Part, TableRows, tells_of_none
 from industrial_sae.publishing.figures.suppressed import suppressed
 from industrial_sae.publishing.released.folders import Released
-from industrial_sae.publishing.tables.estimates import Estimates
-from industrial_sae.publishing.tables.overlay import Overlay
-from industrial_sae.publishing.tables.table import table_asked_for, yearbook
+from industrial_sae.publishing.tables.table import Overlay, table_asked_for, yearbook
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.record import RunRecord, sign_of
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Floats
+from industrial_sae.survey.names import NORMAL_95
 
 MOST_PERCENT = 50
 DANGER = (

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.data.names import NORMAL_95
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, SHOWN
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats
+from industrial_sae.survey.names import NORMAL_95
 
 FEWEST_DIGITS, MOST_DIGITS, DIGITS_IF_EXACT = 3, 6, 9
 RESIDUE = 1e-9  # of a figure or a step: what is left of sums that cancel

@@ -14,17 +14,21 @@ from industrial_sae.confidentiality.protection import Effort
 from industrial_sae.confidentiality.together import Protector
 from industrial_sae.display.progress import tracked
 from industrial_sae.errors import Fault, InputError, counted
-from industrial_sae.inputs.formulas.finding import find_identities, linked_groups, undeclared
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs
+from industrial_sae.inputs.formulas.parts import find_identities, linked_groups, undeclared
 from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.publishing.figures.exposure import Calibrated
-from industrial_sae.publishing.figures.ratios import Part
 from industrial_sae.publishing.figures.request import GIVEN_AWAY, Protected, Request
 from industrial_sae.publishing.figures.revision import Revision, Variable
 from industrial_sae.publishing.figures.rounding import Exposure, rounded
-from industrial_sae.publishing.figures.rows import TableRows, tells_of_none, with_public
-from industrial_sae.publishing.released.groupings import released_table
-from industrial_sae.publishing.released.public_cells import PublicCells, Source
+from industrial_sae.publishing.figures.rows import (
+    Estimates,
+    Part,
+    TableRows,
+    tells_of_none,
+    with_public,
+)
+from industrial_sae.publishing.released.public_cells import PublicCells, Source, released_table
 from industrial_sae.publishing.released.versions import (
     Versions,
     common_to,
@@ -32,9 +36,7 @@ from industrial_sae.publishing.released.versions import (
     former_units,
     run_behind,
 )
-from industrial_sae.publishing.tables.estimates import Estimates
-from industrial_sae.publishing.tables.overlay import Overlay
-from industrial_sae.publishing.tables.table import control_table, table_asked_for
+from industrial_sae.publishing.tables.table import Overlay, control_table, table_asked_for
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.threads import one_ahead

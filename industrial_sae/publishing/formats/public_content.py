@@ -1,4 +1,4 @@
-"""All that the public files may show. Their writers get this and never the run."""
+"""All that the public files may show, the note on method included. Their writers never get the run."""
 
 import re
 from dataclasses import dataclass
@@ -7,21 +7,70 @@ from functools import cached_property
 import polars as pl
 
 from industrial_sae.display.html import decimals_for
-from industrial_sae.estimation.data.names import ALL
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.inputs.wording.language import Language
 from industrial_sae.publishing.figures.earlier_periods import CHANGES, History
 from industrial_sae.publishing.figures.request import Protected, Request
-from industrial_sae.publishing.formats.method_note import method_note
 from industrial_sae.publishing.marks import NOISY, NOT_REVISED, RAISED, SHOWN, UNNAMED
 from industrial_sae.publishing.released.folders import Origin
-from industrial_sae.publishing.tables.levels import AREAS
-from industrial_sae.publishing.tables.table import Axes
+from industrial_sae.publishing.tables.table import AREAS, Axes
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.names import Names
+from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.survey.names import ALL
 from industrial_sae.tabulating.rows import SIZE_CLASS
+
+
+def method_note(
+    run: RunRecord, selected: pl.DataFrame, settings: PublishSettings, say: Language
+) -> dict[str, str]:
+    """Its paragraphs, by the keys of their headings. ``selected`` are the units that were asked."""
+    directory, take_all_from = run.inputs.directory, run.settings.take_all_from
+    listed, staff = float(directory["employment"].sum()), float(selected["employment"].sum())
+    large, closed, answered = selected["large", "closed", "answered"].sum().row(0)
+    steps = [
+        run.settings.prediction,
+        run.settings.estimator,
+        *["covariates"] * bool(run.size_measures["covariate"].count()),
+        *["previous"] * (run.inputs.previous is not None),
+        *["counts"] * bool(run.settings.counts),
+    ]
+    sources = set(run.calibration["source"])
+    sample = say("method.sample", sampled=len(selected), percent=round(100 * staff / (listed or 1)))
+    silent = len(selected) - answered - closed
+    response = say("method.response", answered=answered, closed=closed, silent=silent)
+    design = say(
+        "method.design",
+        size=take_all_from,
+        large=large,
+        drawn=len(selected) - large,
+        small=len(directory) - large,
+    )
+    return {
+        "coverage": say(
+            "method.coverage",
+            units=len(directory),
+            districts=directory["district"].n_unique(),
+            provinces=directory["province"].n_unique(),
+            sectors=run.inputs.sectors[run.calibrate_by].n_unique(),
+        ),
+        "design": f"{design} {say('method.weights' if len(run.weighted) else 'method.no_weights')}",
+        "sample": f"{sample} {response}",
+        "estimation": " ".join(say(f"method.{step}") for step in steps),
+        "calibration": say(
+            f"method.{'both' if len(sources) > 1 else min(sources, default='none')}"
+        ),
+        "errors": say(
+            "method.errors", caution=100 * settings.caution, unreliable=100 * settings.unreliable
+        ),
+        "rounding": say("method.rounding"),
+        "confidentiality": say(
+            "method.noise" if settings.protection == "noise" else "method.confidentiality"
+        ),
+    }
+
 
 MOST_DECIMALS = 15
 STATUS_WORDS = {"provisional": "provisional|prelim|avance|flash", "final": "final|definit"}

@@ -17,7 +17,7 @@ from industrial_sae.confidentiality.enterprises import Enterprises
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.released.folders import Released
-from industrial_sae.publishing.tables.overlay import NO_FORMER
+from industrial_sae.publishing.tables.table import NO_FORMER
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.record import RunRecord, RunSource, sign_of
 from industrial_sae.runs.store.folder import opened

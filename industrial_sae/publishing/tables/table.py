@@ -1,18 +1,127 @@
-"""A table's axes: the yearbook's, or those that were asked for."""
+"""Tables as groupings of the establishments, and several of them laid over each other."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from hashlib import sha256
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import polars as pl
+
+from industrial_sae.confidentiality.grid import Crossing, lay_out
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.estimation.data.names import ALL
+from industrial_sae.inputs.auxiliary.groups import NO_GROUP
 from industrial_sae.publishing.marks import SHOWN
-from industrial_sae.publishing.tables.levels import Level, level_of, yearbook_levels
 from industrial_sae.reading.reader import Reader
+from industrial_sae.reading.values.labels import Labels, factorize
 from industrial_sae.runs.fitted import FittedRun
 from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.versions import PLACE
 from industrial_sae.settings.publishing import PublishSettings
-from industrial_sae.tabulating.rows import dimensions
+from industrial_sae.support.frames import named
+from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.names import ALL
+from industrial_sae.tabulating.rows import SIZE_CLASS, Dimension, dimensions, size_classes
+from industrial_sae.years.codes import match_codes
+
+AREAS = ("district", "province")
+Recipe = dict[str, Any]
+
+
+@dataclass(eq=False)
+class Level:
+    """A grouping by one ``key``: a column of the directory, or the establishment's id."""
+
+    name: str
+    key: str
+    groups: dict[str, str] = field(
+        default_factory=dict
+    )  # by code; without any, the codes are the groups
+    limits: list[int] = field(default_factory=list)  # of size classes
+    by_id: Dimension | None = None  # which stays in the office
+    codes_of: str | None = None  # the later run on whose districts and sectors this one is summed
+    is_modelled: bool = True
+    check_digits: list[str] = field(default_factory=list)  # by id: see check_digits_of
+
+    def recipe(self) -> Recipe:
+        """What is public of it."""
+        parts: Recipe = {"groups": self.groups, "limits": self.limits, "codes_of": self.codes_of}
+        parts["check_digits"] = self.check_digits
+        return {"name": self.name, "key": self.key} | {k: v for k, v in parts.items() if v}
+
+    def absorbs(self, other: "Level") -> bool:
+        """Whether the two are one grouping. If so, this one learns the other's codes."""
+        same = all(
+            getattr(self, k) == getattr(other, k) for k in ("name", "key", "limits", "codes_of")
+        )
+        if same := same and all(self.groups.get(k, v) == v for k, v in other.groups.items()):
+            self.groups = other.groups | self.groups
+        return same
+
+    def dimension(self, directory: pl.DataFrame, former: pl.DataFrame) -> Dimension:
+        """The group of each row of the directory, and then of each ``former`` row.
+
+        Those are establishments as an earlier release had them, with their ``:row`` today or -1.
+        """
+        if self.by_id is not None:
+            labels, index = [*self.by_id.labels, NO_GROUP], self.by_id.of_unit
+            index = np.append(index, np.append(index, len(labels) - 1)[former[":row"].to_numpy()])
+            return Dimension(self.name, labels, index, self.is_modelled)
+        if self.limits:
+            return size_classes(np.append(directory[self.key], former[self.key]), self.limits)
+        codes = factorize(directory[self.key])
+        names = list(dict.fromkeys([*codes.names, *former[self.key]]))
+        index = np.append(codes.index, factorize(former[self.key]).positions_in(names))
+        groups = [self.groups.get(code, NO_GROUP) for code in names] if self.groups else names
+        grouped = Labels(names, index.astype(np.int32)).renamed(groups)
+        return Dimension(self.name, grouped.names, grouped.index, self.is_modelled)
+
+
+def level_of(dimension: Dimension, fitted: FittedRun, limits: Sequence[int]) -> Level:
+    """A grouping that goes by district or by activity is recorded as such."""
+    name, layout = dimension.name, fitted.layout
+    if name in AREAS:
+        return Level(name, name)
+    if name == SIZE_CLASS:
+        return Level(name, "employment", limits=sorted(set(limits)))
+    keys = {
+        "nace": (layout.subclasses, layout.cell_subclass),
+        "district": (layout.districts, layout.cell_district),
+    }
+    for key, (codes, of_cell) in keys.items():
+        code: Integers = of_cell[fitted.units.cell]
+        group = np.zeros(len(codes), np.int64)
+        group[code] = dimension.of_unit
+        if (group[code] == dimension.of_unit).all():
+            groups = {own: dimension.labels[at] for own, at in zip(codes, group, strict=True)}
+            return Level(name, key, groups, is_modelled=dimension.is_modelled)
+    digits = check_digits_of(dimension, fitted.run)
+    return Level(name, "id", by_id=dimension, is_modelled=False, check_digits=digits)
+
+
+def check_digits_of(dimension: Dimension, run: RunRecord) -> list[str]:
+    """Of the directory's ids, and of their groups: enough to notice a change, not to list them."""
+    groups = pl.Series(dimension.labels).gather(dimension.of_unit)
+    rows = run.inputs.directory.select("id", group=groups).sort("id")
+    return [sha256(column.str.join("\n").item().encode()).hexdigest()[:4] for column in rows]
+
+
+def yearbook_levels(run: RunRecord, today: RunRecord | None = None) -> list[Level]:
+    """The run's sectors, districts and provinces; or those of ``today``, where they differ."""
+    sectors = dict(run.inputs.sectors.select("nace", run.calibrate_by).rows())
+    levels = [Level(run.calibrate_by, "nace", sectors), *(Level(name, name) for name in AREAS)]
+    if today is not None:
+        codes = match_codes(run, today)
+        for at, (name, coding) in enumerate(
+            zip((codes.levels[0], *AREAS), codes[1:4], strict=True)
+        ):
+            if (coding.today != coding.earlier).any():
+                regrouped = Dimension(name, coding.labels, coding.today, True)
+                levels[at] = Level(name, "id", by_id=regrouped, codes_of=today.provenance["id"])
+    return levels
+
 
 # How many times as dear a cell is to hide: above the districts, over all activities, and for each
 # margin of another table.
@@ -116,3 +225,96 @@ def control_table(run: RunRecord) -> Table:
     """The totals that a run is calibrated to: its sectors by province."""
     sectors, _, provinces = yearbook_levels(run)
     return Table(Axes(("activity", "area"), False), [[sectors], [provinces]])
+
+
+NO_FORMER = pl.DataFrame(schema=PLACE | {"id": pl.String, ":row": pl.Int64})
+
+
+class Overlay:
+    """The first table is the one to publish.
+
+    The establishments are the directory's, followed by the ``former`` ones of ``Level.dimension``.
+    """
+
+    def __init__(
+        self, directory: pl.DataFrame, tables: Sequence[Table], former: pl.DataFrame = NO_FORMER
+    ) -> None:
+        self.tables, self.table, self.current = tables, tables[0], len(directory)
+        distinct, self._number = list[Level](), dict[Level, int]()
+        for level in (level for table in tables for axis in table.levels for level in axis):
+            same = next(
+                (at for at, own in enumerate(distinct) if own.absorbs(level)), len(distinct)
+            )
+            distinct[same:] = distinct[same:] or [level]
+            self._number[level] = same
+        self.dimensions = [level.dimension(directory, former) for level in distinct]
+        crossings = [self.crossing(each) for table in tables for each in table.crossings]
+        self.grid = lay_out([each.of_unit for each in self.dimensions], crossings)
+
+    def crossing(self, levels: tuple[Level | None, ...]) -> Crossing:
+        """The positions of these levels among the ``dimensions``."""
+        return tuple(self._number[level] for level in levels if level)
+
+    def rows_of(self, table: Table) -> pl.DataFrame:
+        """Each row's keys and ``cell``. A total comes before its parts."""
+        axes, grid, blocks = table.axes, self.grid, []
+        for crossing in table.crossings:
+            cells, atoms = grid.cells_of(self.crossing(crossing))
+            columns, order = dict[str, Any](), dict[str, list[Integers]]()
+            for name, levels, level in zip(axes.names, table.levels, crossing, strict=True):
+                # An area is sorted by its province first.
+                wider = levels[levels.index(level) :] if level else []
+                groups = [grid.groups[self._number[each], atoms] for each in wider]
+                labels = [
+                    named(self.dimensions[self._number[each]].labels, own)
+                    for each, own in zip(wider, groups, strict=True)
+                ]
+                columns[f"{name}_level"] = pl.lit(level.name if level else axes.whole(name))
+                columns[name] = labels[0] if level else pl.lit(ALL)
+                order[name] = [
+                    *groups[::-1],
+                    *[np.full(len(cells), -1)] * (len(levels) - len(groups)),
+                ]
+            if axes.is_yearbook:
+                columns["province"] = labels[-1] if labels else pl.lit(None, pl.String)
+            places = np.array([own for name in (*axes.across, axes.down) for own in order[name]])
+            blocks.append((pl.DataFrame({"cell": cells}).with_columns(**columns), places))
+        frames, orders = zip(*blocks, strict=True)
+        return pl.concat(frames)[np.lexsort(np.hstack(orders)[::-1])]
+
+    @cached_property
+    def rows(self) -> pl.DataFrame:
+        """Those of the table to publish that have an establishment."""
+        rows, atoms = self.rows_of(self.table), self.grid.atom_of_unit[: self.current]
+        exists = self.grid.over(np.bincount(atoms, minlength=self.grid.atoms) > 0)
+        return rows.filter(exists[rows["cell"].to_numpy()])
+
+    @cached_property
+    def cells(self) -> Integers:
+        """Each of those rows' cell."""
+        return self.rows["cell"].to_numpy()
+
+    @cached_property
+    def in_table(self) -> Flags:
+        """The cells that are a row of any of the tables."""
+        kinds = sorted(set(self.grid.kinds.values()))
+        return np.bincount(self.grid.above[:, kinds].ravel(), minlength=self.grid.size) > 0
+
+    @cached_property
+    def worth(self) -> Floats:
+        """How dear each cell is to hide."""
+        worth = np.ones(self.grid.size)
+        for crossing in self.table.crossings:
+            cells = self.grid.cells_of(self.crossing(crossing))[0]
+            worth[cells] = np.maximum(worth[cells], self.table.worth(crossing))
+        return worth
+
+    def describe(self, cell: int) -> str:
+        """A cell in words, also one where tables only overlap."""
+        atom, kind = np.argwhere(self.grid.above == cell)[0]
+        crossings = [crossing for crossing, own in self.grid.kinds.items() if own == kind]
+        parts = (
+            f"{self.dimensions[at].name} {self.dimensions[at].labels[self.grid.groups[at, atom]]}"
+            for at in (crossings[0] if crossings else range(len(self.dimensions)))
+        )
+        return ", ".join(parts) or "the region"

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
+from industrial_sae.reading.body import Grid, tidy
 from industrial_sae.reading.formats import limits
-from industrial_sae.reading.layout.body import Grid, tidy
 from industrial_sae.reading.table import Request, Table
 
 LONG = 100_000  # rows

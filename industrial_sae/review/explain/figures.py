@@ -2,13 +2,10 @@
 
 import polars as pl
 
-from industrial_sae.estimation.data.design import CERTAIN
-from industrial_sae.estimation.data.names import ALL, STRATA
-from industrial_sae.estimation.data.sizes import class_names, with_certain
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.survey.status import largest_small, model_employment
 from industrial_sae.review.audit.shares import calibration_shares
-from industrial_sae.review.explain.pooled import term_name
+from industrial_sae.review.explain.models import term_name
 from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.review.residuals import (
     district_means,
@@ -16,9 +13,8 @@ from industrial_sae.review.residuals import (
     has_chances,
     observed_units,
     pool_of,
+    sizes_of,
 )
-from industrial_sae.review.sizes import sizes_of
-from industrial_sae.runs.factors import ACROSS, with_factors
 from industrial_sae.runs.record import (
     RunRecord,
     find_subclass,
@@ -27,8 +23,11 @@ from industrial_sae.runs.record import (
     measure_of,
 )
 from industrial_sae.runs.store.packing import read_chances, read_places
-from industrial_sae.runs.views import under_provinces
+from industrial_sae.runs.views import ACROSS, under_provinces, with_factors
 from industrial_sae.support.frames import named
+from industrial_sae.survey.design import CERTAIN
+from industrial_sae.survey.names import ALL, STRATA
+from industrial_sae.survey.sizes import class_names, with_certain
 
 LARGEST_RESIDUALS = 5
 

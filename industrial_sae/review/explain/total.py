@@ -8,9 +8,6 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.estimation.data.names import ALL, ROUNDING
-from industrial_sae.estimation.data.sums import Slots, Sums
-from industrial_sae.estimation.predictor import error_sources
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.fitted import FittedRun
@@ -18,6 +15,9 @@ from industrial_sae.runs.record import RunRecord, derived_anew, find_variable
 from industrial_sae.runs.views import KEYS, area_label
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import named
+from industrial_sae.survey.names import ALL, ROUNDING
+from industrial_sae.survey.predictor import error_sources
+from industrial_sae.survey.sums import Slots, Sums
 
 DIGITS, SUBCLASSES_SHOWN, CONTRIBUTORS, CONTROLS_SHOWN = 6, 12, 8, 8
 PARTS = ("observed", "predicted", "calibration", "balancing", "total")

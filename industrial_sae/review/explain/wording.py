@@ -7,12 +7,10 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
-from industrial_sae.estimation.data.names import LOG_ODDS
-from industrial_sae.review.explain.chances import tell_chances
-from industrial_sae.review.explain.pooled import tell_measure, tell_pooled
-from industrial_sae.runs.factors import ACROSS, LOGISTIC
-from industrial_sae.runs.views import ROBUST_COLUMNS, area_table, measure_in
+from industrial_sae.review.explain.models import tell_chances, tell_measure, tell_pooled
+from industrial_sae.runs.views import ACROSS, LOGISTIC, ROBUST_COLUMNS, area_table, measure_in
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.survey.names import LOG_ODDS
 
 DIGITS = 6
 NOTES_SHOWN = 8

@@ -11,7 +11,7 @@ from industrial_sae.display.html import decimals_for
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.review.direct import DirectEstimator
 from industrial_sae.review.report import diagnostics, maps
-from industrial_sae.review.report.brown import Checks, brown_checks
+from industrial_sae.review.report.diagnostics import Checks, brown_checks
 from industrial_sae.review.residuals import observed_units
 from industrial_sae.runs.names import Names
 from industrial_sae.runs.record import RunRecord, by_sector

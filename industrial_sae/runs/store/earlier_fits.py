@@ -11,22 +11,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from industrial_sae.estimation.data.names import STRATA
-from industrial_sae.estimation.data.sizes import SIZE_CLASSES, size_names
-from industrial_sae.estimation.data.sums import Sums
-from industrial_sae.estimation.data.survey import Survey, Units
-from industrial_sae.estimation.estimators.choosing import Fits
-from industrial_sae.estimation.fit import Fit, fit_to_keep
-from industrial_sae.estimation.frozen.method import FirstMethod
-from industrial_sae.estimation.predictor import Predictor
-from industrial_sae.estimation.previous.predictor import Linked
-from industrial_sae.estimation.published.predictor import on_lines
-from industrial_sae.estimation.published.steps import fit_published
+from industrial_sae.eustat.estimator import fit_published
+from industrial_sae.eustat.prasad_rao import on_lines
 from industrial_sae.inputs.encode import encode, encode_covariates
-from industrial_sae.runs.factors import ACROSS, SIGN, with_factors
+from industrial_sae.models.choosing import Fits
+from industrial_sae.models.legacy.first_method import FirstMethod
 from industrial_sae.runs.record import RunRecord, measure_of
 from industrial_sae.runs.store.packing import Places
+from industrial_sae.runs.views import ACROSS, SIGN, with_factors
 from industrial_sae.support.types import Floats
+from industrial_sae.survey.arrays import Survey, Units
+from industrial_sae.survey.link import Linked
+from industrial_sae.survey.names import STRATA
+from industrial_sae.survey.predictor import Predictor
+from industrial_sae.survey.sizes import SIZE_CLASSES, size_names
+from industrial_sae.survey.sums import Sums
+from industrial_sae.totals.unit_values import Fit, fit_to_keep
 
 
 class FirstFits:

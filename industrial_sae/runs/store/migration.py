@@ -83,10 +83,10 @@ def _with_empty_fit(fields: dict[str, Any]) -> dict[str, Any]:
 def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has none, so they are derived for its stored totals."""
     # These load numba, which reading a later format does not need.
-    from industrial_sae.estimation.errors.intervals import figures_for
-    from industrial_sae.estimation.estimators.choosing import Fits
-    from industrial_sae.estimation.estimators.tables import FACTORS_SCHEMA
     from industrial_sae.inputs.encode import encode
+    from industrial_sae.models.across_activities import FACTORS_SCHEMA
+    from industrial_sae.models.choosing import Fits
+    from industrial_sae.totals.intervals import figures_for
 
     logger.warning(
         f"warning: {fields['folder']} is from before runs had robust errors and intervals, so"

@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from industrial_sae.estimation.data.sizes import Classes
 from industrial_sae.runs.views import OF_NO_VARIABLE, PARAMETERS_SCHEMA
 from industrial_sae.support.types import Integers
+from industrial_sae.survey.sizes import Classes
 
 SAME, LIST, TEXT, NOTHING = "same as", "list", "text", "nothing"
 

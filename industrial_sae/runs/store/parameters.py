@@ -2,29 +2,25 @@
 
 import polars as pl
 
-from industrial_sae.estimation.chances.model import ChanceModel, TwoPartModel
-from industrial_sae.estimation.data.layout import Layout
-from industrial_sae.estimation.data.measure import Measure, Term
-from industrial_sae.estimation.estimators.across import Overridden
-from industrial_sae.estimation.fit import Fit
-from industrial_sae.estimation.hierarchies import NodeErrors
-from industrial_sae.estimation.pooled.predictor import PooledModel, PooledPart, WithoutBias
-from industrial_sae.estimation.predictor import Residuals
-from industrial_sae.estimation.previous.predictor import Handover, Link, Linked, LinkedReference
-from industrial_sae.estimation.published.predictor import (
-    Coefficients,
-    DistrictEffects,
-    SubclassModels,
-)
-from industrial_sae.estimation.recommended.model import CredibilityModel
-from industrial_sae.estimation.recommended.parameters import (
+from industrial_sae.eustat.prasad_rao import Coefficients, DistrictEffects, SubclassModels
+from industrial_sae.models.across_activities import Overridden
+from industrial_sae.models.credibility.model import CredibilityModel
+from industrial_sae.models.credibility.uncertainty import (
     Doubted,
     ParetoTail,
     PartModel,
     StratumModel,
 )
+from industrial_sae.models.legacy.pooled import PooledModel, PooledPart, WithoutBias
+from industrial_sae.models.logistic.model import ChanceModel, TwoPartModel
 from industrial_sae.runs.store.packing import packed, unpacked
 from industrial_sae.support.types import Floats
+from industrial_sae.survey.hierarchies import NodeErrors
+from industrial_sae.survey.layout import Layout
+from industrial_sae.survey.link import Handover, Link, Linked, LinkedReference
+from industrial_sae.survey.measure import Measure, Term
+from industrial_sae.survey.predictor import Residuals
+from industrial_sae.totals.unit_values import Fit
 
 # Part of the stored format: these keep their names, their fields and their arithmetic for good.
 RECORDS = (

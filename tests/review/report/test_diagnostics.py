@@ -8,10 +8,8 @@ from scipy import stats
 import industrial_sae as sae
 from industrial_sae.display.charts import MOST_POINTS, thinned
 from industrial_sae.review.direct import DirectEstimator
-from industrial_sae.review.factors import pooled_residuals
-from industrial_sae.review.report.brown import brown_checks
-from industrial_sae.review.report.diagnostics import model_shares, small_residuals
-from industrial_sae.review.residuals import observed_units, pool_of
+from industrial_sae.review.report.diagnostics import brown_checks, model_shares, small_residuals
+from industrial_sae.review.residuals import observed_units, pool_of, pooled_residuals
 from tests.surveys import random_survey
 
 

@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.review.report.boundaries import Shape, match_districts, read_boundaries
-from industrial_sae.review.report.maps import by_quantiles, draw
+from industrial_sae.review.report.maps import (
+    Shape,
+    by_quantiles,
+    draw,
+    match_districts,
+    read_boundaries,
+)
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]
 

@@ -15,7 +15,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.review.audit.verdict import leading
+from industrial_sae.review.audit.steps import leading
 from tests.surveys import DISTRICTS, random_survey
 
 HOSTILE = "\"'><x-evil>{{7*7}}$\\frac$&amp;"

@@ -1,1 +1,0 @@
-"""Royall's predictor from class-by-area cells."""

@@ -1,1 +1,0 @@
-"""Growth rates drawn towards synthetic ones."""

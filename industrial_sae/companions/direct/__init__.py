@@ -1,1 +1,0 @@
-"""Design-based totals by area."""

@@ -1,0 +1,263 @@
+"""Notes on how the design was read, and on where the figures disagree with it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.diagnostics.estimation import NOTICEABLE
+from industrial_sae.display.text import figure
+from industrial_sae.errors import counted, listed
+from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.encode import Encoded
+from industrial_sae.inputs.survey.status import sampling_frame
+from industrial_sae.models.choosing import Fits
+from industrial_sae.models.credibility import constants
+from industrial_sae.models.credibility.estimator import References
+from industrial_sae.models.credibility.members import mean_by
+from industrial_sae.models.credibility.trimming import TINY
+from industrial_sae.notes import Notes
+from industrial_sae.runs.views import area_label
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.types import Flags, Integers
+from industrial_sae.survey.arrays import Units
+from industrial_sae.survey.design import CLEARLY, NO_CHANCE
+from industrial_sae.survey.measure import Covariate
+from industrial_sae.survey.names import LARGE, SMALL
+from industrial_sae.survey.sizes import BANDS
+from industrial_sae.totals.direct import WeightedSums, horvitz_thompson
+from industrial_sae.totals.estimation import Totals
+
+
+def weighted_sums(references: References, variable: int) -> WeightedSums:
+    """The Horvitz-Thompson sums for each province, and then for the region.
+
+    No answer stands for a silent large unit, or for one that had no chance, so those are predicted.
+    """
+    survey = references.survey
+    design, sample, layout = survey.design, survey.sample, survey.layout
+    province, provinces = layout.cell_province[sample.cell], len(layout.provinces)
+    answers = design, sample.values[variable], sample.valid[variable] | design.closed
+    total, variance = horvitz_thompson(*answers, province, provinces)
+    region = horvitz_thompson(*answers, 0 * province, 1)
+    units = survey.unobserved(variable)
+    units = units.take(np.flatnonzero((units.stratum == LARGE) | (units.selection == NO_CHANCE)))
+    total += sum_by(
+        layout.cell_province[units.cell], references.predictors[variable].predict(units), provinces
+    )
+    return WeightedSums(np.append(total, total.sum()), np.append(variance, region.variance))
+
+
+def without_a_chance(references: References, variable: int) -> float:
+    """The size of what is predicted for the units that had no chance of selection."""
+    survey = references.survey
+    units, share = survey.unobserved(variable), survey.design.uncovered.share
+    of_each = np.array([share, 0, 1])[units.selection] * (units.stratum == SMALL)
+    return float((of_each * np.abs(references.predictors[variable].predict(units))).sum())
+
+
+class Contrast(NamedTuple):
+    """How far one mean lies from another."""
+
+    relative: float
+    z: float  # in standard errors
+
+
+def unweighted_bias(references: References, variable: int) -> Contrast:
+    """How much higher the open small answers are, unweighted, than the units that they predict.
+
+    Units are compared within their size class, as multiples of their predictions. The test takes a
+    bounded form of those, so that no giant decides it.
+    """
+    survey = references.survey
+    design, sample = survey.design, survey.sample
+    serves = sample.valid[variable] | design.closed
+    standing = design.standing(~np.isnan(sample.values[variable]), serves).for_unselected
+    units = Units.single(sample.cell, sample.large, sample.size, sample.x)._replace(
+        row=survey.sampled_rows
+    )
+    scale = references.unlinked[variable].scale(units)
+    chosen = np.flatnonzero(serves & ~sample.large & (scale > 0))
+    if not len(chosen):
+        return Contrast(0.0, 0.0)
+    like = sample.size[chosen].astype(np.int64) * BANDS + design.band[chosen]
+    is_open, standing, scale = (
+        (~design.closed[chosen]).astype(np.float64),
+        standing[chosen],
+        scale[chosen],
+    )
+    say = mean_by(like, standing * scale)
+    gap = say * (
+        divide(is_open, mean_by(like, is_open)) - divide(standing, mean_by(like, standing))
+    )
+    times = np.clip(sample.values[variable, chosen] / scale, -constants.OUTLIER, constants.OUTLIER)
+    bounded = times / (1 + np.abs(times))
+    terms = gap * (bounded - mean_by(like, bounded))
+    # Under no bias, the contrast's variance follows from the scatter within each class.
+    variance = (gap**2 * mean_by(like, (bounded - mean_by(like, bounded)) ** 2)).sum()
+    relative = divide((gap * (times - mean_by(like, times))).sum(), say.sum())
+    return Contrast(
+        float(relative), float(divide(terms.sum(), np.sqrt(variance) + TINY * say.sum()))
+    )
+
+
+def selected_against_rest(covariate: Covariate, is_selected: Flags, band: Integers) -> Contrast:
+    """How much higher a covariate is in the selected small units than in others of their band."""
+    known = np.flatnonzero(~covariate.large & ~np.isnan(covariate.value) & (covariate.typical > 0))
+    times = np.minimum(np.abs(covariate.value[known]) / covariate.typical[known], constants.OUTLIER)
+    band, selected = band[known], is_selected[known].astype(np.float64)
+    gap, bounded = selected - mean_by(band, selected), times / (1 + times)
+    bounded -= mean_by(band, bounded)
+    z = divide((gap * bounded).sum(), np.sqrt((gap**2 * mean_by(band, bounded**2)).sum()) + TINY)
+    return Contrast(
+        float(divide((gap * times).sum(), (gap**2 * mean_by(band, times)).sum())), float(z)
+    )
+
+
+MATERIAL_BIAS = 0.02  # of what is predicted for the small units
+MATERIAL_DIFFERENCE = 0.1  # in a covariate, between the selected units and the rest
+APART = 3.0  # standard errors between a total and the weighted sum, for a single area
+
+
+def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.DataFrame:
+    """Where the weights come from, and what was made of silent and closed units."""
+    notes, design = Notes(), encoded.survey.design
+    small, listed_small = ~design.large, int(encoded.survey.directory.units[SMALL].sum())
+    if design.source == "strata":
+        message = (
+            "The sample has no weights, so they follow from the directory's strata: units over"
+            " selected units."
+        )
+        if settings.traits.is_frozen:
+            message += (
+                " They serve the robust errors; this estimator's totals take only given weights."
+            )
+        notes.add("info", "design_strata", message)
+    elif design.source == "assumed" and small.sum() < listed_small:
+        lack = "weights that count units" if "weight" in inputs.sample else "weights"
+        message = (
+            f"The sample has no {lack}, and the directory no stratum. So small units of about the"
+            " same employment are taken to have had the same chance of selection. If they were also"
+            " selected by turnover, say, the figures are biased: give the weights."
+        )
+        notes.add("info", "design_assumed", message)
+        _unlike_the_rest(notes, inputs, settings, encoded)
+    if silent := int((small & np.isnan(encoded.survey.sample.values).all(axis=0)).sum()):
+        how = (
+            "add up as if adjusted for that already, and are taken so"
+            if design.was_adjusted
+            else "are raised to allow for them"
+        )
+        message = (
+            f"{counted(silent, 'selected small unit')} gave no answer."
+            f" The weights of like units {how}."
+        )
+        notes.add(
+            "info", "small_non_response", message, value=silent, relative=silent / small.sum()
+        )
+    if (closed := design.closed & small).any():
+        estimate = float(design.weight[closed].sum())
+        message = (
+            f"{counted(int(closed.sum()), 'small unit')} of the sample had closed, which stands"
+            f" for about {estimate:,.0f} in the directory ({estimate / listed_small:.1%})."
+        )
+        notes.add("info", "closures", message, value=estimate, relative=estimate / listed_small)
+    return notes.table()
+
+
+def _unlike_the_rest(notes: Notes, inputs: Inputs, settings: Settings, encoded: Encoded) -> None:
+    _, units, sampled = encoded
+    is_selected = np.zeros(len(units.x), np.bool_)
+    is_selected[sampled] = True
+    for covariate in covariate_arrays(inputs.covariates, units.x, units.stratum == LARGE):
+        if not any(covariate.name in names for names in settings.covariates.values()):
+            continue
+        relative, z = selected_against_rest(covariate, is_selected, units.size.astype(np.int64))
+        if abs(z) > CLEARLY and abs(relative) > MATERIAL_DIFFERENCE:
+            message = (
+                f"The sample is unlike the rest: its small units' {covariate.name} is"
+                f" {abs(relative):.0%} {'higher' if relative > 0 else 'lower'} than that of others"
+                " with their activity and employment. It seems to be selected by more than size:"
+                " give the weights."
+            )
+            notes.add("warning", "sample_unlike", message, relative=relative)
+
+
+def design_warnings(
+    inputs: Inputs, fits: Fits, totals: Totals, weighted: pl.DataFrame
+) -> pl.DataFrame:
+    """For each variable: a fit that did not converge, extrapolation, and bias."""
+    notes, survey, references = Notes(), fits.survey, fits.references
+    uncovered = _uncovered_parts(inputs, fits)
+    for at, variable in enumerate(survey.variables):
+        if not references.has_converged(at):
+            message = (
+                "The robust model's fit did not converge, so its totals and every interval rest on"
+                " its last round. Look for wrong answers, or a variable with very few values."
+            )
+            notes.add("warning", "not_converged", message, variable)
+        if uncovered and (amount := without_a_chance(references, at)):
+            share = float(divide(np.array(amount), np.abs(totals.by_cell[at]).sum(), 1))
+            message = (
+                f"{uncovered} had no chance of selection. They are predicted from other units, at"
+                f" about {share:.1%} of the total, and the intervals allow for that."
+            )
+            notes.add("warning", "no_chance", message, variable, value=amount, relative=share)
+        if not fits.settings.traits.honours_design and (
+            survey.design.source != "assumed" or survey.design.closed.any()
+        ):
+            relative, z = unweighted_bias(references, at)
+            if abs(z) > CLEARLY and abs(relative) > MATERIAL_BIAS:
+                message = (
+                    "This estimator's fits take no weights and leave closed units out, which in"
+                    f" this sample puts small units about {abs(relative):.0%} too"
+                    f" {'high' if relative > 0 else 'low'} before calibration."
+                    " Go by lower and upper, or use the recommended preset."
+                )
+                notes.add("warning", "design_bias", message, variable, relative=relative)
+    _far_from_weighted(notes, weighted)
+    return notes.table()
+
+
+def _uncovered_parts(inputs: Inputs, fits: Fits) -> str:
+    """The subject of a sentence; empty if every unit had a chance."""
+    below, groups, share = fits.survey.design.uncovered
+    entries = fits.survey.directory.entries
+    names = sampling_frame(inputs.directory, fits.settings)[1] if groups else {}
+    parts = [f"with employment under {below:g}"] * bool(below)
+    parts += [
+        f"in {name} {listed([names[name][at] for at in missed])}" for name, missed in groups.items()
+    ]
+    count = int(entries.number[entries.selection == NO_CHANCE].sum())
+    subjects = [f"The {counted(count, 'small unit')} {' or '.join(parts)}"] * bool(parts)
+    if share:
+        subjects.append(
+            f"{'and ' if parts else ''}{share:.0%} of the {'other ' * bool(parts)}unselected"
+            " small units, which the weights do not account for,"
+        )
+    return ", ".join(subjects)
+
+
+def _far_from_weighted(notes: Notes, weighted: pl.DataFrame) -> None:
+    gap, total = pl.col("total") - pl.col("weighted_sum"), pl.col("total").abs()
+    error = (pl.col("weighted_rmse") ** 2 + pl.col("reference_rmse") ** 2).sqrt()
+    # The more areas are tried, the further the furthest lies by chance.
+    apart = (APART**2 + 2 * pl.len().over("variable").log()).sqrt()
+    far = weighted.filter(gap.abs() > apart * error + NOTICEABLE * total).sort(
+        gap.abs(), descending=True
+    )
+    for (variable,), rows in far.group_by("variable", maintain_order=True):
+        row, others = (
+            rows.row(0, named=True),
+            [area_label(*area) for area in rows["area_level", "area"].rows()[1:]],
+        )
+        message = (
+            f"In {area_label(row['area_level'], row['area'])}, the total is {figure(row['total'])}"
+            f" and the weighted sum {figure(row['weighted_sum'])}, further apart than their errors"
+            f" allow{f'; also in {listed(others, 5)}' if others else ''}. Check the weights, any"
+            " controls, and the largest answers."
+        )
+        facts = {"area": row["area"], "value": row["total"] - row["weighted_sum"]}
+        notes.add("warning", "weighted_sum_differs", message, str(variable), **facts)

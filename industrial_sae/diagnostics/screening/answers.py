@@ -1,0 +1,146 @@
+"""The list of doubtful answers, worst first, with what is odd about each in plain words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.diagnostics.screening.expected import usual_sign
+from industrial_sae.diagnostics.screening.slips import CAUSES, UNKNOWN
+from industrial_sae.diagnostics.screening.suspects import Suspects, all_rules
+from industrial_sae.display.text import figure
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.formulas.parsing import Comparison
+from industrial_sae.notes import Notes
+from industrial_sae.runs.views import SUSPECT
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.types import Flags, Floats
+from industrial_sae.survey.names import ALL
+
+# A call pays if its score is this share of a sampling error.
+WORTH_A_CALL = 0.01
+# The power of the suspicion in the score. Above 1, a sure error goes before a remote, larger one.
+SURE_FIRST = 1.5
+# The sampling error counts within these limits: a census has none, and the first returns any.
+LEAST_ERROR, MOST_ERROR = 0.01, 0.25
+BROKEN_RULE = "a broken rule"
+NAMED_CAUSE = 0.1  # the suspicion from which a cause is named, for an answer that needs no call
+MOST_WORDED = 2000  # beyond the calls
+
+
+def sampling_errors(found: Sequence[Suspects], errors: Sequence[Floats]) -> Floats:
+    """Each variable's relative one in the median district. ``errors`` are by district."""
+    shares = [divide(error, own.size) for own, error in zip(found, errors, strict=True)]
+    return np.median(shares, axis=1)
+
+
+def ranked_answers(
+    sample: pl.DataFrame,
+    found: Sequence[Suspects],
+    rules: Sequence[Comparison],
+    sampling: Floats,
+    only_calls: bool = False,
+) -> pl.DataFrame:
+    """An error counts for less in a variable whose ``sampling`` error is above the usual one."""
+    sampling = sampling.clip(LEAST_ERROR, MOST_ERROR)
+    usual = float(np.median(sampling))
+    table = pl.concat(
+        _rows(at, own, usual / max(sampling[at], usual), WORTH_A_CALL * usual, only_calls)
+        for at, own in enumerate(found)
+    )
+    table = table.sort("score", "unit", "at", descending=[True, False, False])
+    worded = table.head(int(table["call"].sum()) + MOST_WORDED)
+    reasons = [_reason(found[row["at"]], row, rules) for row in worded.iter_rows(named=True)]
+    reason = pl.Series(reasons, dtype=pl.String).extend_constant(None, len(table) - len(worded))
+    units = sample.select("id", pl.col("nace", "district").cast(pl.String), "employment")
+    return table.hstack(units[table["unit"]]).select(
+        *("id", "variable", "answer", "expected", "impact", "score", "call", "cause", "suggested"),
+        *("suspicion", reason.alias("reason"), "nace", "district", "employment"),
+    )
+
+
+def _rows(at: int, own: Suspects, weight: float, least: float, only_calls: bool) -> pl.DataFrame:
+    (answers, _, expected, verdict), is_broken = own.judged, own.broken_rule >= 0
+    # A broken rule is surely an error, so it gets a call however small it is.
+    score = np.maximum(
+        weight * verdict.suspicion**SURE_FIRST * own.impact, least * is_broken
+    ).round(12)
+    unit = np.flatnonzero(own.is_open & (score >= round(least, 12) * only_calls))
+    sign = usual_sign(answers.value) or np.where(answers.value < 0, -1, 1)
+    is_call = score >= round(least, 12)
+    has_cause = is_call | (verdict.suspicion >= NAMED_CAUSE)
+    cause = np.where(is_broken & _is_unexplained(own), len(CAUSES), verdict.cause)
+    # A slip stands beside the expectation that points to it, which may ignore the other answers.
+    is_slip = has_cause & (cause < len(CAUSES))
+    columns = {
+        "answer": answers.value,
+        "expected": sign * np.exp(np.where(is_slip, verdict.centre, expected.centre)),
+        "clue": np.where(is_slip, verdict.clue, expected.clue),
+        "has_cause": has_cause,
+        "impact": own.impact,
+        "score": score,
+        "call": is_call,
+        "suggested": verdict.meant,
+        "suspicion": verdict.suspicion,
+    }
+    return pl.DataFrame(
+        {name: each[unit] for name, each in columns.items()}, nan_to_null=True
+    ).with_columns(
+        pl.when("has_cause").then(pl.col("suggested").round_sig_figs(10)),
+        cause=pl.when("has_cause").then(pl.Series([*CAUSES, BROKEN_RULE]).gather(cause[unit])),
+        variable=pl.lit(answers.name),
+        unit=unit,
+        at=at,
+    )
+
+
+def _is_unexplained(own: Suspects) -> Flags:
+    """Whether no slip of a known kind lies behind a broken rule."""
+    answers, _, expected, verdict = own.judged
+    return (np.abs(expected.distance(answers.log)) < 3) | (verdict.cause == CAUSES.index(UNKNOWN))
+
+
+def _reason(own: Suspects, row: dict, rules: Sequence[Comparison]) -> str:
+    clues, unit = own.judged.clues, row["unit"]
+    answer, usual = row["answer"], row["expected"]
+    source = "from firms of its activity and size"
+    if (at := row["clue"]) >= 0:
+        source = f"mainly from its {clues[at].name}, which is {figure(clues[at].value[unit])}"
+    times = abs(answer / usual)
+    odd = f"{figure(times, 2)} times" if times >= 1 else f"{figure(100 * times, 2)}% of"
+    if answer * usual <= 0:
+        odd = "against"
+    text = f"It answered {figure(answer)}, {odd} the {figure(usual, 3)} expected {source}."
+    if (rule := own.broken_rule[unit]) >= 0:
+        text = f"'{rules[rule].text}' does not hold, and this field is the likeliest cause. {text}"
+    return text
+
+
+GRAVE = 0.25  # the chance that it is wrong, or its expected error over the sampling error
+
+
+def suspect_notes(
+    inputs: Inputs, settings: Settings, found: Sequence[Suspects], estimates: pl.DataFrame
+) -> pl.DataFrame:
+    """``relative`` is the expected impact.
+
+    A grave answer gets a warning, with its likely error as ``value``.
+    """
+    variables = [own.judged.own.name for own in found]
+    districts = estimates.filter(activity_level=ALL, area_level="district")
+    errors = districts["reference_rmse"].to_numpy().reshape(len(variables), -1)
+    sampling = sampling_errors(found, list(errors))
+    rows = ranked_answers(inputs.sample, found, all_rules(settings, variables), sampling, True)
+    rows = rows.with_columns(
+        subclass="nace", area="district", relative=pl.col("suspicion") * pl.col("impact")
+    )
+    limit = pl.col("variable").replace_strict(variables, sampling.clip(LEAST_ERROR, MOST_ERROR))
+    is_grave = pl.col("suspicion") * (pl.col("impact") / limit).clip(1) > GRAVE
+    grave = rows.filter(is_grave).with_columns(
+        value=pl.col("answer") - pl.coalesce("suggested", "expected")
+    )
+    notes, message = Notes(), "{reason} The likely cause: {cause}. Correct or confirm it."
+    notes.add_each("warning", SUSPECT, grave, message)
+    notes.add_each("info", SUSPECT, rows.filter(~is_grave), message)
+    return notes.table()

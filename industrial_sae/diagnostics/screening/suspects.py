@@ -1,0 +1,281 @@
+"""Judge every answer, and work out what its error would do to the districts' totals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.diagnostics.screening.expected import (
+    Clue,
+    Expectation,
+    Peers,
+    clue_of,
+    expectation,
+    log_of,
+    usual_sign,
+)
+from industrial_sae.diagnostics.screening.slips import Evidence, Verdict, verdict
+from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
+from industrial_sae.inputs.auxiliary.previous import Previous
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.encode import Encoded
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, Comparison, rules_of
+from industrial_sae.inputs.survey.counts import comparisons
+from industrial_sae.inputs.survey.status import CONFIRMED, CONFIRMED_FOR
+from industrial_sae.models.credibility import constants
+from industrial_sae.reading.values.keys import quick_keys
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.threads import in_parallel
+from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.names import LARGE
+
+LAST_ANSWER = "answer in the previous period"
+WHOLE_FORM = 0.3  # of the slips: those that spoil a firm's other answers alike
+
+
+class Judged(NamedTuple):
+    """One variable. The arrays are by sampled unit."""
+
+    own: Clue
+    clues: list[Clue]
+    expected: Expectation
+    verdict: Verdict
+
+
+class Suspects(NamedTuple):
+    """One variable's answers, with what each would do to the districts."""
+
+    judged: Judged
+    is_open: Flags  # it is an answer, and has not been confirmed
+    broken_rule: Integers  # among the rules, or -1; only for the field that is likely at fault
+    impact: Floats  # of its error, if it has one: the districts' relative moves, added up
+    size: Floats  # [district] its total, whatever the signs, without the likely errors
+
+
+def suspects(
+    inputs: Inputs,
+    encoded: Encoded,
+    settings: Settings,
+    rules: Sequence[Comparison],
+    previous: Previous | None,
+) -> list[Suspects]:
+    """One for each variable. ``previous`` has the firms' answers in the period before."""
+    survey = encoded.survey
+    values = np.where(survey.design.closed, np.nan, survey.sample.values)
+    judged = _judged(inputs, encoded, settings, values, previous)
+    broken = np.full(values.shape, -1)
+    named = dict(zip(survey.variables, values, strict=True))
+    named[EMPLOYMENT] = inputs.sample[EMPLOYMENT].to_numpy()
+    for at, rule in enumerate(rules):
+        _blame(rule, at, named, judged, broken)
+    found, compared = [], comparisons(settings, survey.variables)
+    for at, (name, own) in enumerate(zip(survey.variables, judged, strict=True)):
+        confirmed = inputs.sample.select(
+            pl.any_horizontal(
+                False, *(n for n in (CONFIRMED, CONFIRMED_FOR + name) if n in inputs.sample)
+            )
+        )
+        is_open = ~np.isnan(values[at]) & ~confirmed.to_series().to_numpy()
+        if name in compared:  # nobody gave it as an answer
+            is_open[:] = False
+        own.verdict.suspicion[~is_open] = 0
+        found.append(Suspects(own, is_open, broken[at], *_impact(encoded, at, own, settings)))
+    return found
+
+
+def all_rules(settings: Settings, variables: list[str]) -> list[Comparison]:
+    """Identities are rules too."""
+    return rules_of((*settings.rules, *settings.identities), variables, settings.ratios)
+
+
+def _judged(
+    inputs: Inputs, encoded: Encoded, settings: Settings, values: Floats, previous: Previous | None
+) -> list[Judged]:
+    """First by what the office holds, and then also by those other answers that seem sound."""
+    survey = encoded.survey
+    subclass, variables = survey.sample_subclass, range(len(values))
+    peers = Peers(np.log(survey.sample.x), [survey.layout.division[subclass], subclass])
+    answers = [
+        clue_of(name, own, peers) for name, own in zip(survey.variables, values, strict=True)
+    ]
+    outside = _outside_clues(inputs, encoded, settings, peers, previous)
+    enterprise, nothing = _enterprise_over_own(inputs, encoded), np.nan * peers.size
+    is_count = np.isin(survey.variables, list(settings.counts))
+
+    def judge(at: int, clues: list[Clue], swap: tuple[Floats, Floats]) -> Judged:
+        expected = expectation(answers[at], clues, peers)
+        is_zero = np.any([clue.value == 0 for clue in _alike_in_zeros(answers[at], clues)], axis=0)
+        evidence = Evidence(enterprise, *swap, np.broadcast_to(is_zero, len(nothing)))
+        judged = verdict(answers[at], expected, evidence)
+        if is_count[at]:  # only a rule can show that a yes or a no is wrong
+            judged.suspicion[:], judged.error[:], judged.meant[:] = 0, 1, np.nan
+        return Judged(answers[at], clues, expected, judged)
+
+    alone = list(
+        in_parallel(
+            lambda at: judge(at, outside[at], (nothing, nothing)), variables, survey.is_large
+        )
+    )
+    if np.count_nonzero(~is_count) <= 1:
+        return alone
+    sound = [
+        own._replace(log=np.where(first.suspicion < 0.5, own.log, np.nan))
+        for own, _, _, first in alone
+    ]
+
+    as_given = [expected.density(own.log) for own, _, expected, _ in alone]
+
+    def again(at: int) -> Judged:
+        if is_count[at]:
+            return alone[at]
+        others = [each for each in np.flatnonzero(~is_count) if each != at]
+        swap = _likeliest_swap(alone[at], [(alone[each], as_given[each]) for each in others])
+        both, first = judge(at, outside[at] + [sound[each] for each in others], swap), alone[at]
+        # Answers that agree with each other may still be wrong together.
+        chance = first.verdict.suspicion
+        chance = WHOLE_FORM * chance / (1 - (1 - WHOLE_FORM) * chance)
+        by_first = chance > both.verdict.suspicion
+        pairs = zip(first.verdict._replace(suspicion=chance), both.verdict, strict=True)
+        combined = Verdict._make(np.where(by_first, *pair) for pair in pairs)
+        pairs = zip(first.expected, both.expected, strict=True)
+        expected = Expectation._make(np.where(by_first & (chance > 0.1), *pair) for pair in pairs)
+        return both._replace(expected=expected, verdict=combined)
+
+    return list(in_parallel(again, variables, survey.is_large))
+
+
+def _outside_clues(
+    inputs: Inputs, encoded: Encoded, settings: Settings, peers: Peers, previous: Previous | None
+) -> list[list[Clue]]:
+    """For each variable: the covariates, and the firm's answer in the previous period."""
+    survey, units, sampled = encoded
+    named = {name for names in settings.covariates.values() for name in names}
+    table = None if inputs.covariates is None else inputs.covariates[sampled]
+    covariates = [
+        clue_of(each.name, each.value, peers)
+        for each in covariate_arrays(table, units.x[sampled], units.stratum[sampled] == LARGE)
+        if each.name in named
+    ]
+    found, position = [], np.full(len(units.x), -1, np.int32)
+    position[sampled] = np.arange(len(sampled))
+    for at in range(len(survey.variables)):
+        found.append(covariates.copy())
+        if previous and (known := previous.known(at)):
+            value, twice = (
+                np.full(len(sampled), np.nan),
+                (known.share == 1) & (position[known.row] >= 0),
+            )
+            value[position[known.row[twice]]] = known.value[twice]
+            found[-1].append(clue_of(LAST_ANSWER, value, peers))
+    return found
+
+
+def _alike_in_zeros(own: Clue, clues: list[Clue]) -> list[Clue]:
+    """Those whose zeros mostly go with a zero answer."""
+    return [
+        clue
+        for clue in clues
+        if 2 * (own.value[clue.value == 0] == 0).sum()
+        > (~np.isnan(own.value[clue.value == 0])).sum() / 2
+    ]
+
+
+def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
+    if "enterprise" not in inputs.directory:
+        return np.ones(len(encoded.sampled))
+    owner = quick_keys(inputs.directory["enterprise"])
+    rows = pl.DataFrame({"owner": owner, "x": encoded.units.x})
+    of_sample = rows[encoded.sampled]
+    whole = (
+        rows.filter(owner.is_in(of_sample["owner"].implode()))
+        .group_by("owner")
+        .agg(whole=pl.sum("x"))
+    )
+    of_sample = of_sample.join(whole, on="owner", how="left", maintain_order="left")
+    return (of_sample["whole"] / of_sample["x"]).fill_null(1).round(9).to_numpy()
+
+
+def _likeliest_swap(judged: Judged, others: list[tuple[Judged, Floats]]) -> tuple[Floats, Floats]:
+    """Of the firm's other answers, the one that would best have changed places with this one.
+
+    Each of the ``others`` comes with the density of its answers as they stand.
+    """
+    own, _, expected, _ = judged
+    best, value, odds = np.zeros((3, len(own.value)))
+    for (other, _, theirs, _), as_given in others:
+        gain = divide(theirs.density(own.log), as_given)
+        fit = gain * expected.density(other.log)
+        rows = np.flatnonzero(fit > best)
+        best[rows], value[rows], odds[rows] = fit[rows], other.value[rows], gain[rows]
+    return value, odds / len(others)
+
+
+def _blame(
+    rule: Comparison, number: int, values: dict[str, Floats], judged: list[Judged], broken: Integers
+) -> None:
+    """Lay each failure on the field that would look most ordinary if it alone were mended."""
+    if not (fails := rule.broken(values)).any():
+        return
+    fields = [at for at, each in enumerate(judged) if each.own.name in rule.weights]
+    gap, odds, mended, is_equation = rule.gap(values), [], [], rule.is_equation
+    for own, _, expected, found in (judged[at] for at in fields):
+        mended.append(own.value - gap / rule.weights[own.name])
+        likeliest = np.sign(own.value) * np.exp(expected.centre)
+        would_do = ((likeliest - mended[-1]) * (mended[-1] - own.value) > 0) & (not is_equation)
+        likeliest = np.where(would_do, likeliest, mended[-1])
+        gain = divide(expected.density(log_of(likeliest)), expected.density(own.log), 1)
+        gain *= usual_sign(own.value) * mended[-1] >= 0
+        helps = np.nan_to_num((found.meant - own.value) * (mended[-1] - own.value), nan=1) > 0
+        odds.append(1e-3 * gain + helps * found.suspicion / (1 + 1e-9 - found.suspicion))
+    blamed = np.argmax(odds, axis=0)
+    for place, at in enumerate(fields):
+        own, _, _, found = judged[at]
+        rows = fails & (blamed == place)
+        least = np.abs(mended[place] - own.value)
+        found.error[rows] = (
+            least if is_equation else np.maximum(least, found.suspicion * found.error)
+        )[rows]
+        is_unexplained = rows & (is_equation | (found.suspicion < 0.5))
+        found.meant[is_unexplained] = mended[place][is_unexplained] if is_equation else np.nan
+        found.suspicion[rows], broken[at, rows] = 1, number
+
+
+def _impact(encoded: Encoded, at: int, judged: Judged, settings: Settings) -> tuple[Floats, Floats]:
+    """An answer counts in its own district, and stands for its division's others in all of them."""
+    survey, (own, _, expected, found) = encoded.survey, judged
+    layout, sample, districts = survey.layout, survey.sample, len(survey.layout.districts)
+    usual, observed = np.exp(expected.centre), ~np.isnan(sample.values[at])
+    amount = np.abs(np.nan_to_num(own.value))
+    amount = np.where(
+        found.suspicion > 0.5,
+        np.minimum(
+            amount + usual * (amount == 0),
+            np.abs(np.where(np.isnan(found.meant), usual, found.meant)),
+        ),
+        amount,
+    )
+    serves = observed & (survey.design.closed | ~sample.atypical[at])
+    stands_for = sum(survey.design.standing(observed, serves))
+
+    # The unobserved employment of each division and district, at the division's rate.
+    division, divisions = layout.division[survey.sample_subclass], layout.division.max() + 1
+    place = layout.division[layout.cell_subclass] * districts + layout.cell_district
+    left = survey.directory.x.sum(axis=0) - sum_by(sample.cell, sample.x * observed, layout.cells)
+    left = sum_by(place, left.clip(0), divisions * districts).reshape(divisions, districts)
+    sums, staff = (
+        sum_by(division, observed * (1 + stands_for) * each, divisions)
+        for each in (amount, sample.x)
+    )
+    rate = divide(sums, staff, sums.sum() / max(staff.sum(), 1e-300))
+    size = sum_by(survey.sample_district, amount, districts) + (rate[:, None] * left).sum(axis=0)
+    per_size = divide(np.ones(districts), size)
+    spread_over = divide((left * per_size).sum(axis=1), left.sum(axis=1))[division]
+
+    passed_on = found.error
+    if settings.traits.limits_outliers:
+        passed_on = np.minimum(passed_on, constants.HUBER * usual)
+    return found.error * per_size[
+        survey.sample_district
+    ] + stands_for * passed_on * spread_over, size

@@ -1,0 +1,210 @@
+"""Notes on how the survey's units and settings were taken."""
+
+import json
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.errors import counted, listed
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.formulas.completing import completed, open_answers
+from industrial_sae.inputs.formulas.parsing import identity_signs, identity_text
+from industrial_sae.inputs.formulas.parts import find_identities, undeclared
+from industrial_sae.inputs.survey.status import unit_status, variables_of
+from industrial_sae.models.credibility import constants
+from industrial_sae.notes import Notes
+from industrial_sae.runs.views import LOGISTIC
+from industrial_sae.settings.yearly import PRESETS, Settings
+from industrial_sae.support.frames import named
+from industrial_sae.support.types import Flags
+from industrial_sae.survey.arrays import Survey
+from industrial_sae.survey.names import LARGE
+
+FEW_VALUES, RARE = 50, 0.1  # other than zero, and their share: below both, intervals fall short
+STRAY_ANSWERS = 0.05  # the share that may break an identity which is still worth declaring
+
+
+def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFrame:
+    """On units with no employment, closed or atypical ones, and silent large ones."""
+    notes, answered = Notes(), ~np.isnan(survey.sample.values) & survey.sample.large
+    _zero_employment(notes, inputs, settings)
+    _closed_and_atypical(notes, inputs, settings)
+    if (answered.sum(axis=1) < survey.directory.units[LARGE].sum()).any():
+        _large_non_response(notes, inputs, settings, survey)
+    return notes.table()
+
+
+def fit_notes(
+    inputs: Inputs, settings: Settings, survey: Survey, fits: pl.DataFrame
+) -> pl.DataFrame:
+    """On variables that are mostly zero, thin fits, and settings that had no effect."""
+    notes = Notes()
+    _all_zero(notes, survey, fits.filter(pl.col("model") != LOGISTIC))
+    _few_values(notes, survey, settings)
+    _fits(notes, settings, fits)
+    _settings(notes, inputs, settings, survey)
+    note_undeclared(notes, inputs.sample, settings)
+    return notes.table()
+
+
+def marked_units(sample: pl.DataFrame, marked: Flags) -> pl.DataFrame:
+    """A row for each mark in [V, n]: variable, id, subclass and area."""
+    variable, unit = np.nonzero(marked)
+    rows = sample.select("id", area="district", subclass="nace")[unit]
+    return rows.with_columns(variable=named(variables_of(sample), variable))
+
+
+def _zero_employment(notes: Notes, inputs: Inputs, settings: Settings) -> None:
+    if count := int((inputs.directory["employment"] == 0).sum()):
+        message = (
+            f"Employment is 0 for {counted(count, 'establishment')};"
+            f" the models count it as {settings.zero_employment:g}."
+        )
+        notes.add("info", "zero_employment", message, value=count)
+
+
+def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> None:
+    status = unit_status(inputs.sample, settings)
+    blank = np.isnan(status.reported)
+    if (overruled := status.closed & ~blank & (status.reported != 0)).any():
+        rows = marked_units(inputs.sample, overruled).with_columns(value=status.reported[overruled])
+        message = "Marked closed, so its value {value} counts as 0."
+        notes.add_each("warning", "closed_with_value", rows, message)
+    if (idle := status.marked & blank & ~status.closed).any():
+        message = "Marked atypical but blank, so it is predicted like any unobserved unit."
+        notes.add_each("info", "atypical_without_value", marked_units(inputs.sample, idle), message)
+    for override in settings.override:
+        if absent := [unit for unit in override.atypical if unit not in inputs.sample["id"]]:
+            message = f"The override marks {listed(absent)} atypical: not sampled, so no effect."
+            notes.add(
+                "warning", "override_unused", message, override.variable, subclass=override.subclass
+            )
+
+
+def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
+    staff = pl.col("employment")
+    layout = survey.layout
+    of_district = dict(
+        zip(
+            layout.districts,
+            np.bincount(layout.cell_district, survey.directory.employment),
+            strict=True,
+        )
+    )
+    whole = pl.col("district").cast(pl.String).replace_strict(of_district, return_dtype=pl.Float64)
+    large = inputs.directory.select("id", "nace", "district", staff).filter(
+        staff >= settings.take_all_from
+    )
+    large = large.with_columns(relative=(staff / whole).round(9))
+    absent = large.join(inputs.sample.select("id"), on="id", how="anti").sort("nace", "id")
+    absent = absent.with_columns(subclass="nace", area="district")
+    blank = marked_units(inputs.sample, np.isnan(survey.sample.values) & survey.sample.large)
+    blank = blank.join(large.select("id", "relative"), on="id", maintain_order="left")
+    for rows, lack in ((absent, "is not in the sample"), (blank, "has no value")):
+        message = f"A large unit in {{area}} {lack}; it is predicted."
+        notes.add_each("warning", "large_non_response", rows, message)
+
+
+def _all_zero(notes: Notes, survey: Survey, fits: pl.DataFrame) -> None:
+    sample = survey.sample
+    varies = (sample.valid & ~sample.large & (sample.values != 0)).any(axis=1)
+    predicted = np.isin(
+        survey.variables, fits["variable"].filter(fits["stratum"] == "small").unique().to_list()
+    )
+    for variable in np.flatnonzero(~varies & predicted):
+        message = (
+            "Every valid small unit is 0, so the others are predicted as 0 with no error at all."
+            " The errors do not allow for a rare value that the sample missed."
+        )
+        notes.add("warning", "all_zero", message, survey.variables[variable])
+
+
+def _few_values(notes: Notes, survey: Survey, settings: Settings) -> None:
+    """Only the units that were drawn by chance tell of the others."""
+    drawn = survey.sample.valid & ~survey.design.certain
+    counts = (drawn & (survey.sample.values != 0)).sum(axis=1).tolist()
+    for variable, count, valid in zip(survey.variables, counts, drawn.sum(axis=1), strict=True):
+        if variable in settings.counts:
+            if valid and (fewer := min(count, valid - count)) < constants.FEWEST:
+                message = (
+                    f"Only {fewer} of {valid:,} valid small units say"
+                    f" {'yes' if fewer == count else 'no'}, which is too few to tell the districts"
+                    " apart or to trust an interval. A blank counts as no answer, not as a no."
+                )
+                notes.add("warning", "few_values", message, variable, value=int(fewer))
+        elif 0 < count < min(FEW_VALUES, RARE * valid):
+            message = (
+                f"It is 0 in all but {count} of {valid:,} valid small units. With so few values,"
+                " the true total lies above upper more often than it should."
+            )
+            notes.add("warning", "mostly_zero", message, variable, value=count)
+
+
+def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
+    few = fits.filter(fits["units"] < settings.min_units).with_columns(value="units")
+    message = (
+        "The {stratum} units' fit rests on only {units} valid units (code {fitted_on}),"
+        f" under min_units = {settings.min_units}."
+    )
+    notes.add_each("warning", "few_units", few, message)
+    message = "Too few large units are valid, so small units help to predict the missing ones."
+    notes.add_each(
+        "warning", "both_strata", fits.filter(pl.col("model") != LOGISTIC, pool="both"), message
+    )
+    for override in settings.override:
+        if override.model is None and override.fit_digits is None:
+            continue
+        reached = fits.filter(subclass=override.subclass, stratum="small")["variable"]
+        if reached.is_empty() or override.variable not in (None, *reached):
+            message = "The override's model and level do nothing: no small unit is predicted."
+            notes.add(
+                "warning", "override_unused", message, override.variable, subclass=override.subclass
+            )
+
+
+def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
+    for name, value in PRESETS[settings.preset].items():
+        if (named := getattr(settings, name)) != value:
+            message = f"{name} = {named} is named, so it wins over the preset's {value}."
+            notes.add("warning", "preset_overruled", message)
+    for variable, values in zip(survey.variables, survey.sample.values, strict=True):
+        if variable in settings.non_negative and (count := int((values < 0).sum())):
+            message = (
+                f"It is in non_negative, yet {counted(count, 'answer is', 'answers are')} below 0."
+                " They count as reported."
+            )
+            notes.add("warning", "negative_answer", message, variable, value=count)
+    if settings.calibration == "none":
+        if inputs.controls is not None:
+            notes.add("warning", "control_unused", "Calibration is off: the controls are not used.")
+    elif inputs.controls is None and settings.calibration == "given":
+        notes.add("info", "no_controls", "No controls given: the totals are the model's own.")
+    elif inputs.controls is None:
+        notes.add(
+            "info", "survey_controls", "No controls given: the survey's estimator gives them."
+        )
+
+
+def note_undeclared(notes: Notes, sample: pl.DataFrame, settings: Settings) -> None:
+    """Warn of each identity that the answers obey, but that the settings do not declare."""
+    variables = [name for name in variables_of(sample) if name not in settings.counts]
+    if not variables:
+        return
+    declared = identity_signs(settings.identities, variables)
+    for signs in undeclared(declared, find_identities(sample, variables)):
+        answers = open_answers(sample, [variables[at] for at in np.flatnonzero(signs)])
+        whole = int((~np.isnan(answers)).all(axis=0).sum())
+        broken = int(completed(signs[None, signs != 0], answers).broken.sum())
+        text = identity_text(signs, variables)
+        if broken <= STRAY_ANSWERS * whole:
+            which = (
+                f"All but {broken:,} of the {whole:,} answers obey"
+                if broken
+                else "Every answer obeys"
+            )
+            line = json.dumps([*settings.identities, text], ensure_ascii=False)
+            message = (
+                f"{which} {text}, but the totals need not. To make them, put in"
+                f" survey.toml: identities = {line}"
+            )
+            notes.add("warning", "identity_undeclared", message, value=broken)

@@ -1,1 +1,0 @@
-"""The first way of fitting a link to the previous period. Start at fit.py."""

@@ -1,1 +1,0 @@
-"""Which answers move a district's total most."""

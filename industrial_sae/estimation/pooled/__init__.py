@@ -1,1 +1,0 @@
-"""The plain model across all activities, of estimator "pooled". Start at model.py."""

@@ -1,1 +1,0 @@
-"""Predicting from the previous period's run. predictor.py has the formula."""

@@ -1,0 +1,229 @@
+"""The mixed and the ratio model, fitted to every group at once.
+
+    mixed:  y = b0 + b1 x + v_d + e,   var(v_d) = sv,   var(e) = se x
+    ratio:  y = b x + e,               var(e) = se x
+
+Both are stored as ``level + slope (x - centre)``. The centre makes the two coefficients
+uncorrelated, so Phi is diagonal; the ratio model is the case level = centre = sv = 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.eustat.rules import Rule
+from industrial_sae.eustat.subclass_sums import GroupSums, Records, record
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Floats, Integers
+
+# h = se^2 var(sv) + sv^2 var(se) - 2 se sv cov(sv, se): what g3 needs of the variances' errors.
+VARIANCES = record("sv se h")
+FIT = record("level centre slope var_level var_slope sv se h")
+
+# Sums of squares this far below the values' own are rounding, not variance.
+ROUNDING = 1e-12
+ROUNDING_OF_MAGNITUDE = 1e-28
+
+# REML scans sv / se upwards from where the largest gamma is about 0.06, by this factor.
+FIRST_RATIO, RATIO_STEP = 1 / 16, 2.0
+
+
+class Models(NamedTuple):
+    """Fit ``2 g`` is the ratio model of group g, and fit ``2 g + 1`` its mixed model."""
+
+    fits: Records
+    verdict: Integers  # [group] Rule.MIXED, or why the mixed model does not serve
+    raw: Records  # [group] the mixed model's variances before truncation; NaN if not fitted
+    effect: Floats  # [slot] v_d
+    sums: GroupSums
+
+
+def fit_models(sums: GroupSums, reml: bool = False) -> Models:
+    """Fit both models to every group, and say where the mixed one serves."""
+    verdict = _screen(sums)
+    raw = np.full(len(verdict), np.nan, VARIANCES)
+    _moments(sums, np.flatnonzero(verdict == Rule.MIXED), raw)
+
+    group = sums.group
+    noise = np.maximum(ROUNDING * group["squares"], ROUNDING_OF_MAGNITUDE * group["magnitude"])
+    verdict[raw["se"] <= noise / group["n"]] = Rule.NO_UNIT_VARIANCE
+    if reml:
+        # After that test, since an exact fit within districts makes the likelihood unbounded.
+        _reml(sums, np.flatnonzero(verdict == Rule.MIXED), raw)
+    verdict[(verdict == Rule.MIXED) & (raw["sv"] <= 0)] = Rule.NO_DISTRICT_VARIANCE
+
+    fits = np.zeros(2 * len(verdict), FIT)
+    ratio = fits[::2]
+    ratio["slope"] = group["ratio"]
+    ratio["se"] = group["ratio_rss"] / (group["n"] - 1)
+    ratio["var_slope"] = ratio["se"] / group["sum_x"]
+
+    models = Models(fits, verdict, raw, np.zeros(len(sums.slot)), sums)
+    _least_squares(models, np.flatnonzero(verdict == Rule.MIXED))
+    return models
+
+
+def _screen(sums: GroupSums) -> Integers:
+    """Whether the design allows the mixed model, whatever the values."""
+    rank = np.diff(sums.slot_start) + (sums.group["within_xx"] > 0)
+    return np.select(
+        [sums.group["x_varies"] == 0, rank <= 2, sums.group["n"] - rank < 1],
+        [Rule.CONSTANT_EMPLOYMENT, Rule.TOO_FEW_DISTRICTS, Rule.NO_RESIDUAL_FREEDOM],
+        Rule.MIXED,
+    )
+
+
+@kernel
+def _slots(sums: GroupSums, index: int) -> Records:
+    return sums.slot[sums.slot_start[index] : sums.slot_start[index + 1]]
+
+
+@kernel
+def _line(group: np.void, slots: Records, ratio: float) -> tuple[float, ...]:
+    """Generalised least squares when sv / se = ratio; district d weighs c_d (1 - gamma_d).
+
+    Returns the total weight, the centre, the level there, the slope's precision, the slope,
+    and the weighted residual sum of squares. A ratio of zero gives weighted least squares.
+    """
+    weight = centre = level = 0.0
+    for slot in slots:
+        w = slot["c"] / (1 + ratio * slot["c"])
+        weight += w
+        centre += w * slot["x_mean"]
+        level += w * slot["y_mean"]
+    centre /= weight
+    level /= weight
+
+    xx = group["within_xx"]
+    xy = xx * group["within_slope"]
+    for slot in slots:
+        w = slot["c"] / (1 + ratio * slot["c"])
+        xx += w * (slot["x_mean"] - centre) ** 2
+        xy += w * (slot["x_mean"] - centre) * (slot["y_mean"] - level)
+    slope = xy / xx
+
+    rss = group["within_rss"] + group["within_xx"] * (group["within_slope"] - slope) ** 2
+    for slot in slots:
+        w = slot["c"] / (1 + ratio * slot["c"])
+        rss += w * (slot["y_mean"] - level - slope * (slot["x_mean"] - centre)) ** 2
+    return weight, centre, level, xx, slope, rss
+
+
+@kernel
+def _traces(
+    slots: Records, ratio: float, weight: float, centre: float, xx: float
+) -> tuple[float, float]:
+    """tr(M Z Z') and tr((M Z Z')^2), where Z'M Z = diag(w) - w w'/weight - (w dx)(w dx)'/xx."""
+    n1 = n2 = ww = wwx = wwxx = 0.0
+    for slot in slots:
+        w, dx = slot["c"] / (1 + ratio * slot["c"]), slot["x_mean"] - centre
+        leverage = w * (1 / weight + dx * dx / xx)
+        n1 += w * (1 - leverage)
+        n2 += w * w * (1 - 2 * leverage)
+        ww += w * w
+        wwx += w * w * dx
+        wwxx += w * w * dx * dx
+    return n1, n2 + (ww / weight) ** 2 + 2 * wwx**2 / (weight * xx) + (wwxx / xx) ** 2
+
+
+@kernel
+def _moments(sums: GroupSums, fittable: Integers, out: Records) -> None:
+    """Fitting of constants: se = within RSS / (n - r), sv = (y'My - (n - 2) se) / n1."""
+    for index in fittable:
+        group, slots = sums.group[index], _slots(sums, index)
+        n, r = group["n"], len(slots) + (1 if group["within_xx"] > 0 else 0)
+        weight, centre, _, xx, _, y_m_y = _line(group, slots, 0.0)
+        n1, n2 = _traces(slots, 0.0, weight, centre, xx)
+
+        se = group["within_rss"] / (n - r)
+        excess = y_m_y - (n - 2) * se
+        sv = 0.0 if abs(excess) <= ROUNDING * y_m_y else excess / n1
+        var_e = 2 * se**2 / (n - r)
+        var_v = 2 / n1**2 * ((r - 2) * (n - 2) * se**2 / (n - r) + 2 * n1 * se * sv + n2 * sv**2)
+        cov = -(r - 2) * var_e / n1
+        out[index]["sv"] = sv
+        out[index]["se"] = se
+        out[index]["h"] = se**2 * var_v + sv**2 * var_e - 2 * se * sv * cov
+
+
+@kernel
+def _score(group: np.void, slots: Records, ratio: float) -> tuple[float, bool]:
+    """A number with the sign of the deviance's slope, and whether that stays positive from here.
+
+    The slope is n1 - (n - 2) |Z'M y|^2 / rss. The quotient of its terms is linear in the ratio
+    for a balanced design, so secants find its root in few steps.
+    """
+    weight, centre, level, xx, slope, rss = _line(group, slots, ratio)
+    n1 = pull = 0.0
+    for slot in slots:
+        w, dx = slot["c"] / (1 + ratio * slot["c"]), slot["x_mean"] - centre
+        n1 += w * (1 - w * (1 / weight + dx * dx / xx))
+        pull += (w * (slot["y_mean"] - level - slope * dx)) ** 2
+    # ratio n1 only rises, and the right side, which bounds ratio times the second term, only falls.
+    settled = ratio * n1 > (group["n"] - 2) * (1 - group["within_rss"] / rss)
+    return n1 * rss / ((group["n"] - 2) * pull) - 1, settled
+
+
+@kernel
+def _deviance(group: np.void, slots: Records, ratio: float) -> float:
+    """-2 log restricted likelihood, with se profiled out, up to a constant."""
+    weight, _, _, xx, _, rss = _line(group, slots, ratio)
+    deviance = (group["n"] - 2) * np.log(rss) + np.log(weight * xx)
+    for slot in slots:
+        deviance += np.log1p(ratio * slot["c"])
+    return deviance
+
+
+@kernel
+def _root(group: np.void, slots: Records, a: float, at_a: float, b: float, at_b: float) -> float:
+    """The score's root between a and b, by the Illinois form of false position."""
+    for _ in range(100):
+        ratio = (a * at_b - b * at_a) / (at_b - at_a)
+        score = _score(group, slots, ratio)[0]
+        if abs(score) <= ROUNDING or abs(ratio - b) <= ROUNDING * ratio:
+            break
+        a, at_a = (b, at_b) if score * at_b < 0 else (a, at_a / 2)
+        b, at_b = ratio, score
+    return ratio
+
+
+@kernel
+def _reml(sums: GroupSums, fittable: Integers, out: Records) -> None:
+    """Small unbalanced groups can have several local maxima, so the scan compares them all."""
+    for index in fittable:
+        group, slots = sums.group[index], _slots(sums, index)
+        largest = low = best = 0.0
+        for slot in slots:
+            largest = max(largest, slot["c"])
+        high, at_low = FIRST_RATIO / largest, _score(group, slots, low)[0]
+        settled = False
+        while not settled and high < np.inf:
+            at_high, settled = _score(group, slots, high)
+            if at_low < 0 <= at_high:
+                ratio = _root(group, slots, low, at_low, high, at_high)
+                if _deviance(group, slots, ratio) < _deviance(group, slots, best):
+                    best = ratio if ratio * largest > ROUNDING else 0.0
+            low, at_low, high = high, at_high, high * RATIO_STEP
+
+        weight, centre, _, xx, _, rss = _line(group, slots, best)
+        n1, n2 = _traces(slots, best, weight, centre, xx)
+        se = rss / (group["n"] - 2)
+        out[index]["sv"], out[index]["se"] = best * se, se
+        # The inverse information matrix, put into the definition of h, comes down to this.
+        out[index]["h"] = 2 * se**4 / (n2 - n1**2 / (group["n"] - 2))
+
+
+@kernel
+def _least_squares(models: Models, served: Integers) -> None:
+    for index in served:
+        group, slots = models.sums.group[index], _slots(models.sums, index)
+        fit = models.fits[2 * index + 1]
+        sv, se = models.raw[index]["sv"], models.raw[index]["se"]
+        weight, centre, level, xx, slope, _ = _line(group, slots, sv / se)
+        fit["level"], fit["centre"], fit["slope"] = group["origin"] + level, centre, slope
+        fit["var_level"], fit["var_slope"] = se / weight, se / xx
+        fit["sv"], fit["se"], fit["h"] = sv, se, models.raw[index]["h"]
+        effect = models.effect[models.sums.slot_start[index] :]
+        for position, slot in enumerate(slots):
+            residual = slot["y_mean"] - level - slope * (slot["x_mean"] - centre)
+            effect[position] = sv / (sv + se / slot["c"]) * residual

@@ -1,0 +1,74 @@
+"""The answers behind one fit, and their smoothed design weights.
+
+Smoothing the design weights, so that they cost little where they say nothing.
+Among like units, the weights are moved to their mean as far as the residuals do not go with them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.models.credibility import constants
+from industrial_sae.models.credibility.trimming import TINY
+from industrial_sae.support.types import Floats, Integers
+from industrial_sae.survey.hierarchies import Hierarchy, area_hierarchy, hierarchy, rate_hierarchy
+from industrial_sae.survey.layout import Layout
+from industrial_sae.survey.sizes import BANDS
+
+
+class Trees(NamedTuple):
+    """The hierarchies of one stratum's rates and area factors."""
+
+    rates: Hierarchy
+    areas: Hierarchy
+    area_of_cell: Integers  # [C] its leaf
+
+
+def trees_of(layout: Layout) -> tuple[Trees, Trees]:
+    """The small units' areas go down to the cell, and the large ones' to the district."""
+    rates = rate_hierarchy(layout.activity_tree)
+    districts = hierarchy(len(layout.districts), layout.district_province)
+    return (
+        Trees(rates, area_hierarchy(layout, layout.activity_tree), np.arange(layout.cells)),
+        Trees(rates, districts, layout.cell_district),
+    )
+
+
+class Members(NamedTuple):
+    """By answer."""
+
+    position: Integers  # in the sample
+    y: Floats
+    x: Floats
+    size: Integers  # the class of x
+    band: Integers  # of employment
+    cell: Integers
+    subclass: Integers
+    district: Integers
+    division: Integers
+    standing: Floats  # how many unobserved units it stands for
+
+
+class Weights(NamedTuple):
+    """The answers' weights in one fit."""
+
+    informative: float  # from 0, where the weights say nothing beyond size, to 1
+    smoothed: Floats  # still counts of unobserved units
+    effective: Floats  # those, scaled to add up to Kish's effective sample size in each class
+
+
+def smoothed_weights(members: Members, residual: Floats) -> Weights:
+    """From the cut relative residuals about the size classes' means."""
+    like, standing = members.size * BANDS + members.band, members.standing
+    mean = mean_by(like, standing)
+    terms = (standing / mean - 1) * (residual - mean_by(like, residual))
+    chi_square = terms.sum() ** 2 / ((terms**2).sum() + TINY)
+    informative = 1 - (constants.INFORMATIVE / max(chi_square, constants.INFORMATIVE, TINY)) ** 2
+    smoothed = mean + informative * (standing - mean)
+    effective = smoothed * mean_by(members.size, smoothed) / mean_by(members.size, smoothed**2)
+    return Weights(informative, smoothed, effective)
+
+
+def mean_by(group: Integers, values: Floats) -> Floats:
+    """For each unit, the plain mean of its group."""
+    return (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]

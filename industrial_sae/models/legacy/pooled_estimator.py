@@ -1,0 +1,126 @@
+"""The plain pooled model as a run's estimator."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.eustat.rules import Rule
+from industrial_sae.eustat.subclasswise import subclass_moves
+from industrial_sae.models.across_activities import (
+    PARTS,
+    NodeVariances,
+    Overridden,
+    Pull,
+    first_order_moves,
+    fits_across,
+    labelled,
+    node_keys,
+    node_rows,
+    with_gap,
+)
+from industrial_sae.models.legacy.pooled import (
+    AREA,
+    FACTORS,
+    RATE,
+    PooledFit,
+    PooledModel,
+    Shrunk,
+    WithoutBias,
+    fit_pooled,
+    pooled_trees,
+)
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.types import Floats, Integers
+from industrial_sae.survey.estimator import Estimator
+from industrial_sae.survey.hierarchies import Hierarchy
+from industrial_sae.survey.names import ALL, SMALL
+from industrial_sae.survey.sizes import POOLED_CLASS, POOLED_CLASSES
+
+
+@dataclass(frozen=True)
+class Pooled(Estimator):
+    """Large non-respondents keep their ratio model."""
+
+    effort, roughness = 8, 2
+
+    @cached_property
+    def _trees(self) -> list[Hierarchy]:
+        return self.survey.layout.derived(pooled_trees)
+
+    @cached_property
+    def fits(self) -> list[PooledFit]:
+        """Each variable's model."""
+        return self.survey.each_variable(partial(fit_pooled, self.survey, self._trees))
+
+    def unlinked(self, variable: int) -> Overridden:
+        layout, own_fits = self.survey.layout, self.published.predictor(variable)
+        model = PooledModel.of(layout, self.fits[variable], own_fits)
+        served = self.published.serves[variable, layout.cell_subclass]
+        return Overridden(model, own_fits, served, WithoutBias(model))
+
+    @cached_property
+    def terms(self) -> Floats:
+        layout = self.survey.layout
+
+        def of_unbiased(variable: int) -> tuple[Floats, Floats]:
+            unbiased, units = self.unlinked(variable).unbiased, self.survey.unobserved(variable)
+            sums = layout.domains.sums.of(units.cell)
+            terms = unbiased.error_terms(units, np.ones(len(units.x)), sums)
+            return terms, sum_by(units.cell, unbiased.predict(units), layout.cells)
+
+        terms, expected = zip(*self.survey.each_variable(of_unbiased), strict=True)
+        gap = self.from_this_period.sum(axis=1) - expected
+        return with_gap(np.stack(terms, axis=1), self.published, gap)
+
+    def moves_without(self, variable: int, units: Integers) -> Floats:
+        moves, survey = subclass_moves(self.published, variable, units), self.survey
+        sample, fit = survey.sample, self.fits[variable]
+        valid, size = sample.valid[variable] & ~sample.large, POOLED_CLASS[sample.size]
+        precision = divide(valid * sample.x, fit.dispersion[size])
+        taken = ~self.published.serves[variable, survey.layout.cell_subclass]
+        left = taken * self.published.cells.x[variable, SMALL] / survey.directory.x[SMALL].sum()
+        small = survey.directory.entries.take(survey.directory.entries.stratum == SMALL)
+        for part in fit.parts:
+            fitted = (sample.x * part.size[size] * part.by_cell[sample.cell])[units]
+            ratio = divide(np.maximum(part.sign * sample.values[variable, units], 0), fitted, 1)
+            pull = Pull(units, precision[units] * (part.precision / precision.sum()), ratio)
+            weighted_x = (part.size[POOLED_CLASS[small.size]] * small.x).sum()
+            predicted = part.sign * part.by_cell * left * weighted_x
+            rates, areas = (
+                NodeVariances(self._trees[at], *_variances(part.factors[at])) for at in (RATE, AREA)
+            )
+            moves[::2] += first_order_moves(
+                survey, rates, areas, np.arange(len(predicted)), pull, predicted
+            )
+            if self.published.settings.prediction == "projective":
+                home = np.arange(len(units)), survey.sample_district[units]
+                moves[SMALL][home] -= (
+                    part.sign * fitted * valid[units] * (left[sample.cell[units]] > 0)
+                )
+        return moves
+
+    def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:
+        survey, frames = self.survey, []
+        sizes = pl.DataFrame({"level": [ALL, *(f"size {size}" for size in range(POOLED_CLASSES))]})
+        keys = survey.layout.derived(node_keys)
+        rates = np.zeros((len(survey.variables), 1, len(survey.layout.subclasses)))
+        for at, fit in enumerate(self.fits):
+            rows = []
+            for part in fit.parts:
+                rates[at, SMALL] += part.sign * part.factors[RATE].value[self._trees[RATE].leaves]
+                for name, nodes, factor in zip(
+                    FACTORS, (sizes, keys.rates, keys.areas[SMALL]), part.factors, strict=True
+                ):
+                    figures = node_rows(nodes, name, factor.mean, factor.credibility, factor.value)
+                    rows.append(figures.with_columns(part=pl.lit(PARTS[part.sign])))
+            rows.append(sizes[1:].with_columns(factor=pl.lit("dispersion"), value=fit.dispersion))
+            frames.append(labelled(rows, survey.variables[at], SMALL))
+        return fits_across(
+            self.published, Rule.POOLED, rates, self.published.levels.pool
+        ), pl.concat(frames)
+
+
+def _variances(factor: Shrunk) -> tuple[Floats, Floats, Floats]:
+    return factor.credibility, factor.variance, factor.whole_variance

@@ -1,1 +1,0 @@
-"""The yearbook: its sheets, and reading its lists back."""

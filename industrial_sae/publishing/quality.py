@@ -1,0 +1,364 @@
+"""The quality report: indicators of the collection and of the figures, as quality.csv and as a page."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.display.html import filled_page
+from industrial_sae.inputs.formulas.completing import as_given
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.survey.counts import comparisons
+from industrial_sae.inputs.survey.directory import directory_rows
+from industrial_sae.inputs.survey.status import read_design, unit_status
+from industrial_sae.inputs.wording.labels import VARIABLE
+from industrial_sae.publishing.figures.request import Protected, Request
+from industrial_sae.publishing.formats.public_content import Edition
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, RAISED
+from industrial_sae.publishing.tables.table import Axes
+from industrial_sae.reading.values.keys import match_name
+from industrial_sae.runs.record import RunRecord, sign_of
+from industrial_sae.runs.views import AREA_RANK
+from industrial_sae.survey.design import Design
+from industrial_sae.survey.names import ALL
+
+AREA = ["area_level", "area"]
+
+
+def selected_units(run: RunRecord) -> pl.DataFrame:
+    """Each one's place and design weight, and whether it is large, had closed, or answered.
+
+    A large establishment that the sample lacks was asked too, and did not answer.
+    """
+    directory, sample = run.inputs.directory, run.inputs.sample
+    rows = directory_rows(directory, sample["id"])
+    design, _ = read_design(directory, sample, rows, run.settings)
+    answered = sample.select(pl.any_horizontal(pl.col(run.variables).is_not_null())).to_series()
+    answered &= ~pl.Series(design.closed)
+    if design.was_adjusted:
+        alike = _with_donors_weights(sample, design, answered)
+        design, _ = read_design(directory, alike, rows, run.settings)
+    is_absent = (directory["employment"] >= run.settings.take_all_from).scatter(rows, False)
+    place = pl.col("id", "province", "district").cast(pl.String)
+    listed = sample.select(
+        place,
+        "employment",
+        weight=design.weight,
+        large=design.large,
+        closed=design.closed,
+        answered=answered,
+    )
+    absent = directory.filter(is_absent).select(
+        place, "employment", weight=1.0, large=True, closed=False, answered=False
+    )
+    return pl.concat([listed, absent])
+
+
+def _with_donors_weights(sample: pl.DataFrame, design: Design, answered: pl.Series) -> pl.DataFrame:
+    """The sample, with each silent small unit given the mean weight of the answers most like it.
+
+    Beside weights that allow for non-response, a silent unit's own is blank or on another scale.
+    Once it has a like one, the design takes the adjustment out again.
+    """
+    small = ~pl.Series(design.large)
+    units = sample.select(
+        "weight", "province", "nace", division=pl.col("nace").cast(pl.String).str.head(2)
+    ).with_columns(band=design.band, stratum=design.stratum, is_donor=answered & small)
+    donors = pl.when("is_donor").then("weight")
+    traits = ["stratum", "band", "division", "province", "nace"]
+    like = [donors.mean().over(traits[:count]) for count in range(len(traits), 0, -1)]
+    is_silent = small & ~answered & ~pl.Series(design.closed)
+    weight = pl.when(is_silent).then(pl.coalesce(*like, donors.mean())).otherwise("weight")
+    return sample.with_columns(units.select(weight=weight))
+
+
+def in_each_area(units: pl.DataFrame) -> pl.DataFrame:
+    """Each row three times: for the region, its province and its district."""
+    areas = {"region": pl.lit(ALL), "province": pl.col("province"), "district": pl.col("district")}
+    return pl.concat(
+        units.with_columns(area_level=pl.lit(level), area=area) for level, area in areas.items()
+    )
+
+
+def collection_rates(run: RunRecord, selected: pl.DataFrame, least: int) -> Iterator[pl.DataFrame]:
+    """Tables of rates by area.
+
+    A rate among fewer than ``least`` units would tell of single ones.
+    """
+
+    def rate(marked: str, among: pl.Expr, weight: pl.Expr) -> pl.Expr:
+        share = (weight * (among & pl.col(marked))).sum() / (weight * among).sum()
+        return pl.when(among.sum() >= least).then(share)
+
+    plain, weight, is_open = pl.lit(1.0), pl.col("weight"), ~pl.col("closed")
+    anyone = is_open | pl.col("closed")
+    yield (
+        in_each_area(selected)
+        .group_by(AREA)
+        .agg(
+            variable=pl.lit(ALL),
+            unit_response_rate=rate("answered", is_open, plain),
+            weighted_unit_response_rate=rate("answered", is_open, weight),
+            over_coverage_rate=rate("closed", anyone, weight),
+        )
+    )
+    sample, given = run.inputs.sample, as_given(run.inputs.sample, run.inputs.notes)[0]
+    compared = comparisons(run.settings, run.variables)
+    for name in run.variables:
+        sources = (
+            [each for each in compared[name].weights if each in run.variables]
+            if name in compared
+            else [name]
+        )
+        units = selected.head(len(sample)).with_columns(
+            has_item=given.select(pl.all_horizontal(pl.col(sources).is_not_null())).to_series(),
+            edited=pl.col("id").is_in(_corrected(run, sources)),
+        )
+        units = units.with_columns(imputed=~pl.col("has_item")).filter("answered")
+        yield (
+            in_each_area(units)
+            .group_by(AREA)
+            .agg(
+                variable=pl.lit(name),
+                item_response_rate=rate("has_item", pl.col("answered"), plain),
+                weighted_item_response_rate=rate("has_item", pl.col("answered"), weight),
+                imputation_rate=rate("imputed", pl.col("answered"), plain),
+                edit_rate=rate("edited", pl.col("has_item"), plain),
+            )
+        )
+
+
+def _corrected(run: RunRecord, variables: list[str]) -> list[str]:
+    """The units whose first answer a recompute has changed. A late answer is no edit."""
+    first: dict[tuple[str, str], float] = {}
+    last: dict[tuple[str, str], float] = {}
+    for edit in (edit for step in run.provenance["history"] for edit in step.get("edits", ())):
+        if edit["column"] in variables and edit["before"] is not None:
+            first.setdefault((edit["id"], edit["column"]), edit["before"])
+            last[edit["id"], edit["column"]] = edit["after"]
+    return [unit for (unit, column), value in first.items() if last[unit, column] != value]
+
+
+STEPS = np.array([0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1])  # to which a share may be rounded
+OF_REGION = {"area_level": pl.lit("region"), "area": pl.lit(ALL)}
+
+
+def area_totals(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
+    """The areas' totals that are shown and up to date; of a table on request, the region's."""
+    rows = table.filter(
+        *(pl.col(name) == ALL for name in (axes.across if axes.is_yearbook else axes.names))
+    )
+    rows = rows.filter(pl.col("total").is_not_null(), pl.col("flag").ne_missing(NOT_REVISED))
+    return rows.with_columns(**{} if axes.is_yearbook else OF_REGION).select(
+        "variable", *AREA, "total"
+    )
+
+
+def observed_shares(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
+    """What the answers add up to, over the published total.
+
+    That sum is a figure of its own, so it is rounded until it leaves the area's largest answer p%
+    in doubt. No difference between areas, tables or releases can then place any answer closer.
+    """
+    run, settings = now.run, request.settings
+    sample, totals = run.inputs.sample, area_totals(now.rows, now.table.axes)
+    owner = now.enterprises.owner[directory_rows(run.inputs.directory, sample["id"])]
+    status = unit_status(sample, run.settings)
+    places = sample.select(pl.col("province", "district").cast(pl.String), owner=owner)
+    for name, values in zip(run.variables, status.values, strict=True):
+        answers = places.with_columns(value=values).filter(~np.isnan(values) & ~status.closed)
+        rows = (
+            in_each_area(answers)
+            .group_by(*AREA, "owner")
+            .agg(pl.sum("value"), size=pl.col("value").abs().sum())
+            .group_by(AREA)
+            .agg(observed=pl.sum("value"), largest=pl.max("size"), firms=pl.len())
+            .join(totals.filter(pl.col("total") != 0, variable=name), on=AREA)
+            .filter(pl.col("firms") >= settings.min_enterprises)
+        )
+        observed, largest, total = rows["observed", "largest", "total"].to_numpy().T
+        doubt = (
+            np.maximum(largest, 1)
+            if name in run.settings.counts
+            else largest * settings.p_percent / 100
+        )
+        step = np.append(STEPS, np.nan)[np.searchsorted(STEPS, 2 * doubt / np.abs(total))]
+        share = np.round(observed / total / step) * step
+        # With gains and losses, the answers may add up to more than the total, or to another sign.
+        is_share = (share >= 0) & (share <= 1 + (sign_of(run, name) != 0))
+        share = np.where(is_share, np.minimum(share, 1), np.nan)
+        yield rows.select(
+            "variable", *AREA, observed_share=share, predicted_share=1 - share, rounded_to=step
+        )
+
+
+def table_shares(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
+    """By variable: the spread of the CVs that are shown, and the shares of the cells by mark."""
+    cv, flag = pl.col("robust_cv"), pl.col("flag")
+    marked = {"hidden": CONFIDENTIAL} | {
+        name: name for name in (NOT_REVISED, NOISY, "caution", "unreliable")
+    }
+    is_district = pl.all_horizontal(
+        pl.col("depth") == "district", *(pl.col(name) == ALL for name in axes.across)
+    )
+    return (
+        table.filter(pl.col("variable") != EMPLOYMENT)
+        .group_by("variable")
+        .agg(
+            **OF_REGION,
+            median_district_cv=cv.filter(is_district & axes.is_yearbook).median(),
+            lower_quartile_cv=cv.quantile(0.25, "linear"),
+            median_cv=cv.median(),
+            upper_quartile_cv=cv.quantile(0.75, "linear"),
+            **{f"{name}_share": flag.eq_missing(mark).mean() for name, mark in marked.items()},
+            districts_not_revised_share=flag.eq_missing(NOT_REVISED)
+            .filter(is_district & axes.is_yearbook)
+            .mean(),
+            error_raised_share=pl.col(RAISED).fill_null(False).mean(),
+            break_share=pl.when(pl.col("verdict").count() > 0).then(
+                pl.col("series_break").is_not_null().mean()
+            ),
+        )
+    )
+
+
+def revisions(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
+    """Each total against the first release of the period that had it, as both were published."""
+    axes, run = now.table.axes, now.run
+    earlier = [
+        each
+        for each in request.released
+        if each.is_of(run.settings.period) and each.origin.run != run.provenance["id"]
+    ]
+    if not earlier:
+        return
+    first = min(earlier, key=lambda each: (len(each.origin.after), not each.axes.is_yearbook))
+    names = {
+        match_name(name, first.table["variable"].unique().to_list()): name
+        for name in now.rows["variable"].unique()
+    }
+    then = area_totals(first.table, first.axes).with_columns(
+        pl.col("variable").replace_strict(
+            {old: new for old, new in names.items() if old}, default=None
+        )
+    )
+    rows = area_totals(now.rows, axes).join(then, on=["variable", *AREA], suffix="_then")
+    rows = rows.filter(pl.col("variable") != EMPLOYMENT, pl.col("total_then") != 0)
+    change, size = pl.col("total") - pl.col("total_then"), pl.col("total_then").abs()
+    yield rows.select("variable", *AREA, revision=change / size)
+    yield (
+        rows.filter(area_level="district")
+        .group_by("variable")
+        .agg(**OF_REGION, mean_absolute_revision=change.abs().sum() / pl.col("total").abs().sum())
+    )
+
+
+PLACES = 4  # decimals of a fraction
+# The page's tables by variable, and their columns.
+BY_VARIABLE = {
+    "items": ("item_response_rate", "weighted_item_response_rate", "imputation_rate", "edit_rate"),
+    "shares": ("observed_share", "predicted_share"),
+    "errors": (
+        "median_district_cv",
+        "lower_quartile_cv",
+        "median_cv",
+        "upper_quartile_cv",
+        "caution_share",
+        "unreliable_share",
+    ),
+    "protection": ("hidden_share", "noisy_share", "error_raised_share"),
+    "revisions": (
+        "revision",
+        "mean_absolute_revision",
+        "districts_not_revised_share",
+        "not_revised_share",
+    ),
+    "breaks": ("break_share",),
+}
+OF_RARE_MARKS = (
+    "noisy_share",
+    "error_raised_share",
+    "districts_not_revised_share",
+    "not_revised_share",
+)
+OF_UNITS = ("unit_response_rate", "weighted_unit_response_rate", "over_coverage_rate")
+
+
+def quality_table(
+    edition: Edition, now: Protected, request: Request, selected: pl.DataFrame
+) -> pl.DataFrame:
+    """A row for each indicator, variable and area. One that would tell too much is left out."""
+    tables = [
+        *collection_rates(now.run, selected, request.settings.min_enterprises),
+        *observed_shares(now, request),
+        table_shares(edition.tables[-1], edition.axes),
+        *revisions(now, request),
+    ]
+    keys, step = ["variable", *AREA, "rounded_to"], pl.lit(10.0**-PLACES)
+    rows = pl.concat(
+        (table if "rounded_to" in table else table.with_columns(rounded_to=step))
+        .unpivot(index=keys, variable_name="indicator")
+        .cast({"value": pl.Float64})
+        for table in tables
+    )
+    rows = rows.filter(
+        pl.col("value").is_finite(), (pl.col("area") == ALL) | edition.axes.is_yearbook
+    )
+    indicators = [*OF_UNITS, *(name for names in BY_VARIABLE.values() for name in names)]
+    return rows.sort(
+        pl.col("indicator").cast(pl.Enum(indicators)),
+        pl.col("variable").cast(pl.Enum(list(dict.fromkeys([ALL, *edition.variables])))),
+        pl.col("area_level").replace_strict(AREA_RANK),
+        "area",
+    ).select(
+        "indicator",
+        "variable",
+        "area",
+        pl.col("value").round(PLACES) + 0.0,
+        "area_level",
+        "rounded_to",
+    )
+
+
+class Block(NamedTuple):
+    """One of the page's tables."""
+
+    indicators: list[str]
+    rows: list[tuple[str, list[float | None]]]  # a label, and a value for each indicator
+
+
+def write_quality_page(edition: Edition, quality: pl.DataFrame, path: Path) -> None:
+    """It shows only what quality.csv and the method note hold."""
+    names, of_region = edition.names, quality.filter(area_level="region")
+    variables = {(name,): names.label(VARIABLE, name) for name in edition.variables}
+    blocks = {
+        key: _block(of_region, indicators, variables, ["variable"])
+        for key, indicators in BY_VARIABLE.items()
+    }
+    areas = (
+        quality.filter(pl.col("area_level") != "district").select(AREA).unique(maintain_order=True)
+    )
+    blocks["units"] = _block(
+        quality, OF_UNITS, {row: names.label(*row) for row in areas.rows()}, AREA
+    )
+    values: dict[str, Any] = {"edition": edition, "say": edition.say, "blocks": blocks}
+    path.write_bytes(filled_page("industrial_sae.publishing", "quality.html", **values))
+
+
+def _block(
+    quality: pl.DataFrame, indicators: tuple[str, ...], labels: dict[Any, str], by: list[str]
+) -> Block:
+    """Without the rows and columns that have nothing, or only say that a mark is not used."""
+    rows = quality.filter(pl.col("indicator").is_in(indicators))
+    is_unused = pl.col("indicator").is_in(OF_RARE_MARKS) & (
+        pl.col("value").max().over("indicator") == 0
+    )
+    value = {
+        row[:-1]: row[-1]
+        for row in rows.filter(~is_unused).select("indicator", *by, "value").rows()
+    }
+    used = [name for name in indicators if any(key[0] == name for key in value)]
+    lines = [(label, [value.get((name, *key)) for name in used]) for key, label in labels.items()]
+    return Block(used, [line for line in lines if any(each is not None for each in line[1])])

@@ -1,1 +1,0 @@
-"""Where a table stands among titles and footers, and which column is which."""

@@ -1,1 +1,0 @@
-"""The list of calls for the office: screen, and the workbook that a clerk fills in."""

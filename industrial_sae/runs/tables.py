@@ -1,0 +1,196 @@
+"""Lay the estimation's arrays out as the run's tables."""
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.diagnostics.design import weighted_sums
+from industrial_sae.eustat.estimator import district_effects
+from industrial_sae.models.choosing import Fits
+from industrial_sae.runs.store.parameters import fit_table
+from industrial_sae.runs.views import (
+    LINKS_SCHEMA,
+    MEASURES_SCHEMA,
+    ROBUST_COLUMNS,
+    WEIGHTED_SCHEMA,
+    robust_columns,
+)
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.frames import by_variable, named
+from industrial_sae.support.types import Floats
+from industrial_sae.survey.arrays import Survey
+from industrial_sae.survey.layout import AREA_LEVELS, Layout
+from industrial_sae.survey.names import ALL, LARGE, SMALL, STRATA
+from industrial_sae.survey.predictor import TERMS, mean_squared_error
+from industrial_sae.totals.estimation import RowEstimates, Totals
+from industrial_sae.totals.unit_values import fit_to_keep
+
+
+def relative(error: Floats, total: Floats) -> Floats:
+    """A CV, which is NaN for a total of zero."""
+    return divide(error, np.abs(total), np.nan)
+
+
+def domain_keys(layout: Layout) -> dict[str, pl.Series]:
+    """The activity and area of each of the layout's totals."""
+    domains, levels = layout.domains, layout.domains.activity_levels
+    first_activity = np.cumsum([0, *(len(level.labels) for level in levels.values())])
+    activities = [label for level in levels.values() for label in level.labels]
+    area = np.cumsum([0, len(layout.districts), len(layout.provinces)])[domains.area_level]
+    area += domains.area
+    homes = [layout.provinces[province] for province in layout.district_province]
+    return {
+        "activity_level": named(list(levels), domains.activity_level),
+        "activity": named(activities, first_activity[domains.activity_level] + domains.activity),
+        "area_level": named(AREA_LEVELS, domains.area_level),
+        "area": named([*layout.districts, *layout.provinces, ALL], area),
+        "province": named([*homes, *layout.provinces, None], area),
+    }
+
+
+def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
+    """Every total, with its counts, errors and interval, as ``row_estimates`` worked them out."""
+    survey, add_up = result.survey, result.survey.layout.domains.add_up
+    units, rmse = add_up(survey.directory.units.sum(axis=0)), rows.rmse
+    total = np.stack([figures.estimate for figures in rows.figures])
+    robust = list(map(robust_columns, rows.figures, rows.forecasts))
+    return by_variable(
+        survey.variables,
+        {
+            **domain_keys(survey.layout),
+            "units": units.astype(np.int64),
+            "sampled": add_up(result.cells.sampled).astype(np.int64),
+            "employment": add_up(survey.directory.employment),
+            "observed": add_up(result.cells.observed),
+            "model_total": rows.model_total,
+            "model_rmse": np.sqrt(rows.model_mse),
+            "total": total,
+            "mean": total / units,
+            "rmse": rmse,
+            "cv": relative(rmse, total),
+            **{name: np.stack([columns[name] for columns in robust]) for name in ROBUST_COLUMNS},
+        },
+    )
+
+
+def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    """How each cell's total is made up, and the terms of its own error."""
+    layout, cells = survey.layout, result.cells
+    return by_variable(
+        survey.variables,
+        {
+            "subclass": named(layout.subclasses, layout.cell_subclass),
+            "district": named(layout.districts, layout.cell_district),
+            "observed": cells.observed,
+            "kept": cells.kept,
+            "small_units": cells.units[:, SMALL].astype(np.int64),
+            "small_employment": cells.x[:, SMALL],
+            "large_units": cells.units[:, LARGE].astype(np.int64),
+            "large_employment": cells.x[:, LARGE],
+            "predicted": result.predicted,
+            **district_effects(result.estimator.published),
+            **dict(zip(TERMS, result.estimator.terms[..., : layout.cells], strict=True)),
+            "shift": result.shift,
+            "large_predicted": result.estimator.predicted[:, LARGE],
+            "balancing": result.balancing,
+            "carried": result.estimator.carried.sum(axis=1),
+        },
+    )
+
+
+def error_terms_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    """The terms of every total above the cells, whose own are in the cells table."""
+    above = slice(survey.layout.cells, None)
+    keys = domain_keys(survey.layout)
+    return by_variable(
+        survey.variables,
+        {name: column[above] for name, column in keys.items() if name != "province"}
+        | dict(zip(TERMS, result.estimator.terms[..., above], strict=True)),
+    )
+
+
+def survey_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    """The survey's own estimates, by subclass and province."""
+    estimate, rmse = result.of_survey, np.sqrt(result.of_survey.mse)
+    return by_variable(
+        survey.variables,
+        {
+            "subclass": named(survey.layout.subclasses, estimate.subclass),
+            "province": named(survey.layout.provinces, estimate.province),
+            "total": estimate.total,
+            "rmse": rmse,
+            "cv": relative(rmse, estimate.total),
+        },
+    )
+
+
+def calibration_table(survey: Survey, result: Totals) -> pl.DataFrame:
+    """Each calibrated sector and province, with its control and factor."""
+    calibration = result.calibration
+    if calibration is None:
+        text, number = pl.String, pl.Float64
+        keys = dict.fromkeys(("variable", "sector", "province"), text)
+        figures = {"model_total": number, "control": number, "source": text, "factor": number}
+        return pl.DataFrame(schema=keys | figures)
+    table = by_variable(
+        survey.variables,
+        {
+            "sector": named(survey.sectors.labels, calibration.sector),
+            "province": named(survey.layout.provinces, calibration.province),
+            "model_total": calibration.model_total,
+            "control": calibration.control,
+            "factor": divide(calibration.control, calibration.model_total, np.nan),
+        },
+    )
+    source = named(("survey", "given"), calibration.given.ravel().astype(np.int64))
+    return table.insert_column(5, source.alias("source")).filter(calibration.applies.ravel())
+
+
+def size_measures_table(survey: Survey) -> pl.DataFrame:
+    """The terms of a survey's measure. One that has any is of a single variable."""
+    terms, usual, low = survey.measure
+    rows = [(survey.variables[0], *term, usual, low) for term in terms]
+    return pl.DataFrame(rows, MEASURES_SCHEMA, orient="row")
+
+
+def links_table(fits: Fits) -> pl.DataFrame:
+    """How each variable and stratum follows the previous period."""
+    rows = [
+        (name, stratum, *carry)
+        for name, link in zip(fits.survey.variables, fits.link_fits, strict=False)
+        for stratum, carry in zip(STRATA, link.carries, strict=True)
+    ]
+    return pl.DataFrame(rows, LINKS_SCHEMA, orient="row")
+
+
+def parameters_table(fits: Fits) -> pl.DataFrame:
+    """Each variable's fit, as the run keeps it."""
+    survey = fits.survey
+    rate = survey.past.rate if survey.past else None
+    return pl.concat(
+        fit_table(name, fit_to_keep(fits, at), survey.layout, rate)
+        for at, name in enumerate(survey.variables)
+    )
+
+
+def weighted_table(fits: Fits, rows: RowEstimates) -> pl.DataFrame:
+    """The provinces' and the region's totals beside the weighted sums; empty without weights."""
+    survey, provinces = fits.survey, fits.survey.layout.provinces
+    if survey.design.source == "assumed":
+        return pl.DataFrame(schema=WEIGHTED_SCHEMA)
+    last = slice(-len(provinces) - 1, None)  # the layout's rows end with these
+    total, variance = np.stack(
+        [weighted_sums(fits.references, at) for at in range(len(survey.variables))], axis=1
+    )
+    return by_variable(
+        survey.variables,
+        {
+            "area_level": pl.Series([*["province"] * len(provinces), "region"]),
+            "area": pl.Series([*provinces, ALL]),
+            "total": np.stack([figures.estimate[last] for figures in rows.figures]),
+            "reference_rmse": np.sqrt(
+                [mean_squared_error(forecast.terms[:, last]) for forecast in rows.forecasts]
+            ),
+            "weighted_sum": total,
+            "weighted_rmse": np.sqrt(variance),
+        },
+    )

@@ -1,0 +1,122 @@
+"""What a correction cannot have changed, and what a change of method alone has moved."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from industrial_sae.diagnostics.ranking import unranked
+from industrial_sae.display.text import figure
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.formulas.parsing import ratio_parts
+from industrial_sae.inputs.formulas.parts import linked_groups, ties
+from industrial_sae.inputs.survey.status import ATYPICAL_FOR, CONFIRMED, CONFIRMED_FOR
+from industrial_sae.notes import Notes
+from industrial_sae.runs.record import RunRecord, new_provenance, other_method
+from industrial_sae.runs.views import KEYS, SUSPECT, area_label
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.survey.names import ALL, ROUNDING
+
+
+def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> list[str]:
+    """The variables to estimate again: those corrected, and those tied to them; at least one."""
+    names, old = before.variables, before.inputs
+    same_code = before.provenance["versions"] == new_provenance()["versions"] and not other_method(
+        before
+    )
+    common = [
+        name
+        for name in inputs.sample.columns
+        if name not in (*names, CONFIRMED) and not name.startswith((ATYPICAL_FOR, CONFIRMED_FOR))
+    ]
+    if not (
+        same_code
+        and inputs.directory is old.directory
+        and set(common) <= set(old.sample.columns)
+        and inputs.sample.select(common).equals(old.sample.select(common))
+    ):
+        return names
+
+    def bearing_on(tables: Inputs, asked: Settings, name: str) -> tuple[pl.DataFrame, list[Any]]:
+        controls = [] if tables.controls is None else tables.controls.filter(variable=name).rows()
+        overrides = [item for item in asked.override if item.variable in (None, name)]
+        columns = [item for item in (name, ATYPICAL_FOR + name) if item in tables.sample]
+        return tables.sample.select(columns), [tables.controls is None, controls, overrides]
+
+    pairs = [
+        (bearing_on(old, before.settings, name), bearing_on(inputs, settings, name))
+        for name in names
+    ]
+    changed = np.array([not then[0].equals(now[0]) or then[1] != now[1] for then, now in pairs])
+    changed[0] |= not changed.any()
+    in_ratios = [np.isin(names, parts) for parts in ratio_parts(settings.ratios, names).values()]
+    groups = linked_groups(np.vstack([ties(settings, names), *in_ratios]))
+    return [
+        names[at] for at in sorted(at for group in groups if changed[group].any() for at in group)
+    ]
+
+
+def merged(
+    before: pl.DataFrame, new: pl.DataFrame, variables: list[str], changed: Collection[str]
+) -> pl.DataFrame:
+    """The new rows, and the earlier ones of unchanged variables. Each variable's rows adjoin."""
+
+    def blocks(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
+        runs = table["variable"].rle().struct.unnest()
+        starts = runs["len"].cum_sum() - runs["len"]
+        return {
+            name: table.slice(start, count)
+            for start, (count, name) in zip(starts, runs.rows(), strict=True)
+        }
+
+    kept = {name: rows for name, rows in blocks(before).items() if name not in changed}
+    kept |= blocks(new)
+    return pl.concat([new.clear(), *(kept[name] for name in variables if name in kept)])
+
+
+def unchanged_notes(before: RunRecord, changed: list[str], renewed: pl.DataFrame) -> pl.DataFrame:
+    """What a run noted of its other variables' estimates, in kinds that are not noted anew."""
+    return (
+        unranked(before.notes)
+        .filter(~pl.col("variable").is_in(changed), pl.col("kind") != SUSPECT)
+        .join(renewed, on=["kind", "variable"], how="anti", maintain_order="left")
+    )
+
+
+METHOD_CHANGED, METHOD_MOVED = OF_METHOD = "method_changed", "method_moved"
+
+
+def method_moves(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
+    """The totals over all activities, ``before`` and with the same inputs under today's method."""
+    then, now = (run.estimates.filter(activity_level=ALL) for run in (before, renewed))
+    return now.select(*KEYS, "province", "total", "robust_rmse").with_columns(
+        total_before=then["total"],
+        robust_rmse_before=then["robust_rmse"],
+        move=now["total"] - then["total"],
+    )
+
+
+def method_notes(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
+    """One warning, and for each variable the area that the method moved most."""
+    notes = Notes()
+    message = (
+        f"The earlier run was made by {other_method(before)}. This run is made by today's, so its"
+        " figures and errors may differ for that reason too."
+    )
+    notes.add("warning", METHOD_CHANGED, message)
+    size = pl.col("total_before").abs()
+    moved = method_moves(before, renewed).filter(pl.col("move").abs() > ROUNDING * size, size > 0)
+    moved = moved.with_columns(relative=pl.col("move") / size)
+    largest = moved.filter(
+        pl.col("relative").abs().rank("ordinal", descending=True).over("variable") == 1
+    )
+    for row in largest.to_dicts():
+        message = (
+            "Today's method alone, before any correction, moves"
+            f" {area_label(row['area_level'], row['area'])}"
+            f" most: by {figure(row['move'])} ({row['relative']:+.1%})."
+        )
+        facts = {"area": row["area"], "value": row["move"], "relative": row["relative"]}
+        notes.add("info", METHOD_MOVED, message, row["variable"], **facts)
+    return notes.table()

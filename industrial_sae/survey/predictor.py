@@ -1,0 +1,115 @@
+"""The two duties of a fit: a value for each establishment, and the error of any weighted sum.
+
+A predictor is one variable's fitted parameters, with the arithmetic on them. It fits nothing, so a
+stored one gives the same figures for good. Totals, intervals, ratios, changes and other tables are
+written once, on top of these two classes.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from industrial_sae.support.arrays import divide
+from industrial_sae.support.types import Floats
+from industrial_sae.survey.arrays import Units
+from industrial_sae.survey.sums import Slots, Sums
+
+TERMS = ("g1", "g2", "g3", "g4")  # from area effects, coefficients, variances, and the units
+
+
+class Predictor(ABC):
+    """Any estimator's fit of one variable."""
+
+    @abstractmethod
+    def predict(self, units: Units) -> Floats:
+        """The predicted total of each entry."""
+
+    @abstractmethod
+    def error_terms(self, units: Units, weight: Floats, sums: Sums) -> Floats:
+        """The parts of the mean squared error of weighted sums of unobserved units. [term, row]"""
+
+
+class Residuals(NamedTuple):
+    """How far the answers behind one stratum's fit lie from it."""
+
+    members: NDArray[np.integer]  # their positions in the sample
+    standardised: Floats  # in standard deviations, with the few that weigh most cut back
+    weight: Floats  # how much each counts in the error of a total
+
+
+class Spread(NamedTuple):
+    """What it takes to tell how far the errors of two variables go together."""
+
+    deviation: Floats  # [stratum, slot] of the sum of its unobserved units
+    residuals: list[Residuals]  # [stratum]
+    sums: Sums
+
+
+class Forecast(NamedTuple):
+    """What the reference expects of the unobserved units of each row, and how sure it is."""
+
+    expected: Floats  # [row] reference_total, less what was observed
+    terms: Floats  # [term, row] g1 to g4, which give reference_rmse
+    bounds: Floats  # [side, row] from ``expected`` to the 95% interval's ends; the lower is <= 0
+    spread: Spread
+
+    @property
+    def mse(self) -> Floats:
+        """The mean squared error of each row."""
+        return mean_squared_error(self.terms)
+
+
+class Reference(Predictor):
+    """The best predictor that we have, from which every estimator's robust error is measured."""
+
+    @abstractmethod
+    def forecast(self, units: Units, slots: Slots) -> Forecast:
+        """The prediction, error and bounds of each sum of ``units`` that ``slots`` lays out."""
+
+    @abstractmethod
+    def deviation(self, units: Units) -> Floats:
+        """The standard deviation of each single unit about its prediction, outliers apart."""
+
+    def usual(self, units: Units) -> Floats:
+        """The prediction for such a unit, had nothing been known of this one."""
+        return self.predict(units)
+
+    @property
+    @abstractmethod
+    def shrunk_away(self) -> float:
+        """The share of a district factor's error that is true effect, which any sample misses."""
+
+    @property
+    def inherited(self) -> float:
+        """The share of the previous period's predictions, and so of their error, in these."""
+        return 0.0
+
+    def error_terms(self, units: Units, weight: Floats, sums: Sums) -> Floats:
+        slots = Slots(np.arange(len(weight)), units.cell, sums)
+        return self.forecast(units.times(weight), slots).terms
+
+
+class AmountModel(Reference):
+    """The reference of an amount, from one period's sample alone."""
+
+    @abstractmethod
+    def scale(self, units: Units) -> Floats:
+        """Each entry's fitted gains and losses together."""
+
+
+def mean_squared_error(terms: Floats) -> Floats:
+    """As Prasad and Rao add the terms."""
+    g1, g2, g3, g4 = terms
+    return g1 + g2 + 2 * g3 + g4
+
+
+def error_sources(terms: Floats) -> Floats:
+    """The mean squared error from the areas' factors, the rates and the units. [3, row]
+
+    The third term comes from estimating the variances of the first two, so they share it.
+    """
+    g1, g2, g3, g4 = terms
+    widening = 1 + divide(2 * g3, g1 + g2)
+    return np.stack([widening * g1, widening * g2, g4])

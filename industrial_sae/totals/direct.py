@@ -1,0 +1,78 @@
+"""Direct estimates: Horvitz-Thompson sums, and their design variance by Hajek's formula.
+
+A stratum's n clusters have weighted values z, 0 outside the domain, and c = 1 - their chance:
+
+    n / (n - 1) sum(c (z - zbar)^2),    zbar = sum(c z) / sum(c)
+
+It is exact for simple random sampling. The zeros are never stored. Needs no numba.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.design import Design
+
+
+class WeightedSums(NamedTuple):
+    """The design's own estimate of each domain's total."""
+
+    total: Floats
+    variance: Floats
+
+
+def expansion_weights(design: Design, y: Floats, serves: Flags) -> Floats:
+    """How many units each answer counts for. A large one counts for itself alone.
+
+    ``y`` is NaN where unobserved, and ``serves`` marks the answers that may stand for others.
+    """
+    return design.final_weights(~np.isnan(y), serves) + design.large
+
+
+def variance_strata(design: Design) -> Integers:
+    """The directory's strata, or the size bands from which assumed weights were worked out."""
+    return design.band if design.source == "assumed" else design.stratum
+
+
+def horvitz_thompson(
+    design: Design, y: Floats, serves: Flags, domain: Integers, domains: int
+) -> WeightedSums:
+    """Each domain's weighted sum of the answers, with weights that allow for non-response.
+
+    No answer stands for a silent large unit, or for one that had no chance of selection.
+    """
+    weight = expansion_weights(design, y, serves)
+    z, drawn = weight * np.nan_to_num(y), np.flatnonzero(weight > 1)
+    units = Clusters(variance_strata(design)[drawn], 1 - 1 / weight[drawn])
+    each_once, centre = np.arange(len(drawn)), np.zeros(domains)
+    variance = direct_variance(units, each_once, domain[drawn], z[drawn], centre)
+    return WeightedSums(np.bincount(domain, z, domains).astype(np.float64), variance)
+
+
+class Clusters(NamedTuple):
+    """The sampled clusters; in a sample of establishments, each is one."""
+
+    stratum: Integers
+    correction: Floats  # c
+
+
+def direct_variance(
+    clusters: Clusters, cluster: Integers, domain: Integers, z: Floats, centre: Floats
+) -> Floats:
+    """Each domain's variance, from one entry for each cluster in each of its domains.
+
+    A stratum's only cluster shows no spread, and is measured from ``centre[domain]`` instead.
+    """
+    key, c = clusters.stratum[cluster] * len(centre) + domain, clusters.correction[cluster]
+    keys, first, pair = np.unique(key, return_index=True, return_inverse=True)
+    stratum, domain = np.divmod(keys, len(centre))
+    n, whole = np.bincount(clusters.stratum)[stratum], np.bincount(*clusters)[stratum]
+    inside, least = np.bincount(pair, c), np.finfo(float).tiny
+    # From the first value, so that equal values have no variance at all.
+    mean = z[first] + np.bincount(pair, c * (z - z[first][pair])) / (inside + least)
+    zeros = inside * mean**2 * np.maximum(1 - inside / (whole + least), 0)
+    squares = np.bincount(pair, c * (z - mean[pair]) ** 2) + zeros
+    alone = np.where(inside > 0, inside * (mean - centre[domain]) ** 2, 0)
+    parts = np.where(n > 1, squares * n / np.maximum(n - 1, 1), alone)
+    return np.bincount(domain, parts, len(centre)).astype(np.float64)

@@ -1,0 +1,120 @@
+"""Impose identities and rules on calibrated totals: on the survey's own controls, then on the cells.
+
+Impose identities on calibrated totals: first on the survey's own controls, then on the cells.
+Each figure moves by its robust mean squared error, so what is known best moves least.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from industrial_sae.models.choosing import Fits
+from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.totals.balancing import Accounts, balance, residue_of
+from industrial_sae.totals.estimation import Totals, calibrated
+
+
+def with_identities(
+    identities: Floats, parts: Sequence[Totals], fits: Sequence[Fits], rule: str
+) -> list[Totals]:
+    """``identities[identity, V]`` ranges over the variables of all the parts, in their order."""
+    tied = identities.any(axis=0)
+    if not tied.any():
+        return list(parts)
+    identities, survey = identities[:, tied], parts[0].survey
+    ends = np.cumsum([len(item.predicted) for item in parts])[:-1]
+
+    def stacked(arrays: Iterable[Any]) -> Any:
+        return np.concatenate(list(arrays))[tied]
+
+    def split(of_tied: Floats, others: Iterable[Floats]) -> list[Floats]:
+        whole = np.concatenate(list(others))
+        whole[tied] = of_tied
+        return np.split(whole, ends)
+
+    sign, kept = stacked(p.survey.sign for p in parts), stacked(p.cells.kept for p in parts)
+    variables = [(fit, at) for fit in fits for at in range(len(fit.survey.variables))]
+    forecasts = [fit.cell_forecast(at) for fit, at in compress(variables, np.ravel(tied))]
+    expected, mse = np.stack(forecasts, axis=1)
+    expected += stacked(part.cells.observed for part in parts)
+    answers = residue_of(identities, stacked(item.survey.sample.values for item in parts))
+    residue = sum_by(survey.sample.cell, answers, survey.layout.cells)
+    columns = [item.calibration for item in parts if item.calibration]
+    group, held = np.zeros(len(kept[0]), np.int64), np.zeros((len(sign), 1), np.bool_)
+    if columns:
+        group, held = columns[0].of_cell, stacked(item.applies for item in columns)
+    if rule in ("ratio", "unobserved"):
+        control, given = stacked(c.control for c in columns), stacked(c.given for c in columns)
+        sums = [sum_by(group, item, held.shape[1]) for item in (mse, expected, kept, residue)]
+        variance = np.where(given, 0, sums[0] + (control - sums[1]) ** 2)
+        floor = _floor(control, sums[2], sign, rule == "unobserved")
+        of_controls = Accounts(control, variance, floor, sums[3], np.arange(held.shape[1]))
+        controls = split(
+            balance(of_controls, identities, sign, given), (c.control for c in columns)
+        )
+        parts = [_calibrated_to(*item, rule) for item in zip(parts, controls, strict=True)]
+
+    total = stacked(item.by_cell for item in parts)
+    floor = _floor(total, kept, sign, rule != "ratio")
+    cells = Accounts(total, mse + (total - expected) ** 2, floor, residue, group)
+    moves = split(balance(cells, identities, sign, held) - total, (0 * p.predicted for p in parts))
+    return [replace(part, balancing=move) for part, move in zip(parts, moves, strict=True)]
+
+
+def _floor(values: Floats, observed: Floats, sign: Integers, spares: bool) -> Floats:
+    """The observed sum, unless calibration has gone below it, or may."""
+    side = np.where(sign < 0, -1.0, 1.0)[:, None]
+    return side * np.minimum(side * observed, np.maximum(side * values, 0) * spares)
+
+
+def _calibrated_to(totals: Totals, controls: Floats, rule: str) -> Totals:
+    assert totals.calibration
+    by_sector = totals.of_survey.controls.copy()
+    by_sector[:, totals.calibration.sector, totals.calibration.province] = controls
+    return calibrated(totals, rule, by_sector)
+
+
+def within(values: Floats, ceiling: Floats, group: Integers, is_held: Flags) -> Floats:
+    """The values, cut at their ceilings.
+
+    A group that ``is_held`` keeps its sum: what is cut goes to those that have room, in proportion,
+    and stays where it was if there is none.
+    """
+    excess, room = np.maximum(values - ceiling, 0), np.maximum(ceiling - values, 0)
+    all_excess, all_room = (sum_by(group, each, len(is_held)) for each in (excess, room))
+    placed = np.minimum(all_excess, all_room) * is_held
+    cut = np.where(is_held, divide(placed, all_excess), 1)
+    return np.asarray(values - excess * cut[group] + room * divide(placed, all_room)[group])
+
+
+def within_wholes(
+    wholes: Mapping[str, Mapping[str, float]], parts: Sequence[Totals], rule: str
+) -> list[Totals]:
+    """Each cell of a part is at most that of its whole, as far as answers and controls allow."""
+    parts = [replace(each, balancing=each.balancing.copy()) for each in parts]
+    place = {name: (each, at) for each in parts for at, name in enumerate(each.survey.variables)}
+    for name in filter(place.__contains__, wholes):
+        own, at = place[name]
+        if own.survey.sign[at] <= 0:
+            continue
+        values, kept, left = own.by_cell[at], own.cells.kept[at], own.cells.units[at].sum(axis=0)
+        ceiling = np.min(
+            [
+                times * place[whole][0].by_cell[place[whole][1]]
+                for whole, times in wholes[name].items()
+            ],
+            axis=0,
+        ).clip(0)
+        if own.survey.is_count:
+            ceiling = ceiling.clip(kept, kept + left)
+        elif rule != "ratio":  # which alone moves what was observed
+            ceiling = np.where(left > 0, np.maximum(ceiling, np.minimum(kept, values)), values)
+        group, is_held = np.zeros(len(values), np.int64), np.zeros(1, np.bool_)
+        if own.calibration:
+            group, is_held = own.calibration.of_cell, own.calibration.applies[at]
+        own.balancing[at] += within(values, ceiling, group, is_held) - values
+    return parts

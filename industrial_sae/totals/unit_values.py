@@ -1,0 +1,198 @@
+"""One variable's fit laid over the directory, and the final value of each establishment."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from industrial_sae.models.choosing import Fits
+from industrial_sae.models.logistic.model import ChanceModel
+from industrial_sae.support.arrays import share_gap, sum_by
+from industrial_sae.support.compiled import kernel
+from industrial_sae.support.types import Floats, Integers
+from industrial_sae.survey.arrays import Units
+from industrial_sae.survey.link import Handover, Legacy
+from industrial_sae.survey.measure import Measure
+from industrial_sae.survey.predictor import Forecast, Predictor, Reference, mean_squared_error
+from industrial_sae.survey.sums import Slots
+from industrial_sae.totals.balancing import Accounts, balance, residue_of
+from industrial_sae.totals.change import Level
+from industrial_sae.totals.intervals import Figures, figures_for
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that it takes to give each establishment's value, and the error of any sum of them."""
+
+    measure: Measure
+    chosen: Predictor  # gives the values; under the recommended preset, usually the reference
+    reference: Reference  # gives the robust errors and the intervals
+    handover: Handover  # for the next period
+
+
+def fit_to_keep(fits: Fits, variable: int) -> Fit:
+    """The parameters of one of the fitted variables."""
+    references = fits.references
+    chosen, reference = fits.chosen.predictor(variable), references.predictors[variable]
+    return Fit(fits.survey.measure, chosen, reference, references.handover(variable))
+
+
+@dataclass(frozen=True)
+class UnitModel:
+    """One variable's fit, with every row of the directory as it sees them."""
+
+    fit: Fit
+    units: Units
+    sampled: Integers  # [n] each sampled unit's row
+    reported: Floats  # [n] NaN where it is unobserved
+    sign: int  # 1 if the variable can't be negative, -1 if it can't be positive, else 0
+
+    @property
+    def is_count(self) -> bool:
+        """Whether its values are chances, and answers of 1 or 0."""
+        return isinstance(self.fit.reference, ChanceModel)
+
+    @property
+    def has_one_error(self) -> bool:
+        """Whether the reference gives the values too, so that its error is the estimator's own."""
+        return isinstance(self.fit.chosen, Reference)
+
+    @cached_property
+    def observed(self) -> Integers:
+        """The rows that have an answer."""
+        return self.sampled[~np.isnan(self.reported)]
+
+    @cached_property
+    def answers(self) -> Floats:
+        """Those rows' answers."""
+        return self.reported[~np.isnan(self.reported)]
+
+    @cached_property
+    def unobserved(self) -> Units:
+        """Every row, the observed ones emptied."""
+        return self.units.without(self.observed, self.units.x[self.observed])
+
+    def values(self) -> Floats:
+        """Each row's answer or prediction, before calibration."""
+        return self._with_answers(self.fit.chosen.predict(self.units))
+
+    def deviation(self) -> Floats:
+        """The standard deviation of each row about the reference; 0 if it is observed."""
+        return self.fit.reference.deviation(self.unobserved)
+
+    def forecast(self, slots: Slots) -> Forecast:
+        """What the reference expects of the unobserved units of any table's rows."""
+        return self.fit.reference.forecast(self.unobserved, slots)
+
+    def observed_sums(self, slots: Slots) -> Floats:
+        """The sum of the answers in each of those rows."""
+        return slots.add_up(self.answers, self.observed)
+
+    def figures(self, estimate: Floats, slots: Slots) -> Figures:
+        """The robust error and interval of these estimates of those rows."""
+        return figures_for(estimate, self.observed_sums(slots), self.forecast(slots), self.sign)
+
+    def level(self, slots: Slots) -> Level:
+        """What the error of a change in those rows needs of this period."""
+        reference = self.fit.reference
+        sums = self.observed_sums(slots), self.forecast(slots)
+        return Level(
+            *sums, self.deviation(), self.reported, reference.shrunk_away, reference.inherited
+        )
+
+    def own_mse(self, slots: Slots) -> Floats:
+        """The estimator's own mean squared error of those rows, before calibration."""
+        left = np.flatnonzero(self.unobserved.x)
+        sums = slots.sums.of(slots.of_entry[left])
+        terms = self.fit.chosen.error_terms(self.units.take(left), np.ones(len(left)), sums)
+        return mean_squared_error(terms)
+
+    def legacy(self) -> Legacy:
+        """What the next period can take from this one."""
+        reference, handover = self.fit.reference, self.fit.handover
+        usual = reference.usual(self.units)
+        usual[self.sampled] = handover.usual_of_sampled
+        return Legacy(usual, handover.known_row, handover.known_share, reference.predict)
+
+    def _with_answers(self, predictions: Floats) -> Floats:
+        predictions[self.observed] = self.answers
+        return predictions
+
+
+RESIDUE = 1e-12  # of a sum, relative to it
+
+
+def calibrated_values(
+    model: UnitModel, total: Floats, shift: Floats, spares_answers: bool
+) -> Floats:
+    """Each cell's ``shift`` from its model ``total`` goes where the run's rule puts it."""
+    if model.is_count:
+        return _chances_moved(shift, model)
+    if spares_answers:
+        return _brought_to(total + shift, model)
+    values = _brought_to(total, model)
+    _share(shift.copy(), model.units.cell, model.units.x, False, values)
+    return values
+
+
+def _chances_moved(shift: Floats, model: UnitModel) -> Floats:
+    """A rise is shared by the chances of no, and a fall by those of yes."""
+    values, cell, is_open = model.values(), model.units.cell, model.unobserved.x != 0
+    room = np.where(shift[cell] > 0, 1 - values, values) * is_open
+    return np.clip(values + share_gap(shift, cell, room, 1.0 * is_open), 0, 1)
+
+
+def _brought_to(total: Floats, model: UnitModel) -> Floats:
+    """Moves the predictions, and the answers only by what those cannot take."""
+    cell, x, sign, values = model.units.cell, model.unobserved.x, model.sign, model.values()
+    values[model.observed] = 0
+    wanted = total - sum_by(cell[model.observed], model.answers, len(total))
+    wanted[np.abs(wanted) <= RESIDUE * np.abs(total)] = 0
+    if sign:  # a line with an intercept may cross zero for tiny units
+        crossed = np.flatnonzero(values < 0 if sign > 0 else values > 0)
+        values[crossed[sign * wanted[cell[crossed]] >= 0]] = 0
+    predicted, room = sum_by(cell, values, len(total)), sum_by(cell, x, len(total))
+    exhausted = (room == 0) | ((sign * predicted >= 0) & (sign * wanted <= 0) & (sign != 0))
+    gap = wanted - predicted
+    gap[exhausted | (np.abs(gap) <= RESIDUE * np.abs(wanted))] = 0
+    if gap.any():
+        _share(gap, cell, x, not sign, values)
+    if (exhausted & (room > 0)).any():
+        values[exhausted[cell]] = 0
+    rest = share_gap(
+        wanted * exhausted, cell[model.observed], model.answers, model.units.x[model.observed]
+    )
+    values[model.observed] = model.answers + rest
+    return values
+
+
+def balanced_values(
+    identities: Floats, models: list[UnitModel], values: Floats, variance: Floats, cells: int
+) -> Floats:
+    """The ``values[V, row]``, moved within cells until each establishment obeys the identities.
+
+    The cells' totals obey them already, and stay as they are. Each value moves by its ``variance``.
+    """
+    cell, sampled = models[0].units.cell, models[0].sampled
+    floor = np.zeros(values.shape)
+    for at, model in enumerate(models):
+        floor[at, model.observed] = model.sign * np.minimum(model.sign * model.answers, 0)
+    residue = np.zeros((len(identities), len(cell)))
+    residue[:, sampled] = residue_of(identities, np.stack([model.reported for model in models]))
+    held = np.ones((len(models), cells), np.bool_)
+    sign = np.array([model.sign for model in models])
+    return balance(Accounts(values, variance, floor, residue, cell), identities, sign, held)
+
+
+@kernel
+def _share(gap: Floats, cell: Integers, x: Floats, by_x: bool, values: Floats) -> None:
+    """Adds each cell's gap to its values: by their sizes, or else by x."""
+    whole = np.zeros((len(gap), 2))
+    for unit in range(len(cell)):
+        whole[cell[unit], 0] += 0.0 if by_x else abs(values[unit])
+        whole[cell[unit], 1] += x[unit]
+    for unit in range(len(cell)):
+        at = cell[unit]
+        if gap[at]:
+            share = abs(values[unit]) / whole[at, 0] if whole[at, 0] else x[unit] / whole[at, 1]
+            values[unit] += gap[at] * share
