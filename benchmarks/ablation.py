@@ -22,9 +22,8 @@ from sampling import DIRECTORY, on_all_cores, show
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import read_inputs
 from industrial_sae.models.auxiliary.covariates import Covariates
-from industrial_sae.models.choosing import Fits
-from industrial_sae.models.credibility import constants, fitting, strata
-from industrial_sae.models.credibility import estimator as references
+from industrial_sae.models.credibility import constants, estimator, fitting, strata
+from industrial_sae.models.credibility.estimator import fit_credibility
 from industrial_sae.models.credibility.uncertainty import NONE_DOUBTED
 from industrial_sae.runs.ratios import figure_columns
 from industrial_sae.runs.tables import domain_keys
@@ -86,9 +85,9 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
         ),
     ),
     "no level": partial(
-        changed, references, "finished", lambda model: model._replace(level=0 * model.level)
+        changed, estimator, "finished", lambda model: model._replace(level=0 * model.level)
     ),
-    "no doubted values": partial(patch.object, references, "Doubted", lambda *_: NONE_DOUBTED),
+    "no doubted values": partial(patch.object, estimator, "Doubted", lambda *_: NONE_DOUBTED),
 }
 
 
@@ -129,7 +128,7 @@ def scores(data: Path, draws: int, variants: list[str], case: Case) -> pl.DataFr
         with VARIANTS[name]():
             for whole, listed in drawn:
                 survey = listed.sized(whole, 0)
-                forecast = Fits(survey, listed.settings).references.forecasts[0]
+                forecast = fit_credibility(survey, listed.settings).forecasts[0]
                 answers = sum_by(
                     survey.sample.cell, np.nan_to_num(survey.sample.values[0]), layout.cells
                 )

@@ -14,7 +14,7 @@ from sampling import DIRECTORY, on_all_cores, read_register, show
 import industrial_sae as sae
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import read_inputs
-from industrial_sae.models.choosing import Fits
+from industrial_sae.models.credibility.estimator import fit_credibility
 from industrial_sae.planning.drawing import drawn
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.totals.intervals import figures_for
@@ -54,7 +54,7 @@ def errors(units: pl.DataFrame, samples: list[pl.DataFrame], has_tax: bool) -> p
         inputs, settings = read_inputs(sources, Settings(**BEST))
         encoded = encode(inputs, settings)
         survey = encode_covariates(inputs, encoded, settings).sized(encoded.survey, 0)
-        layout, forecast = survey.layout, Fits(survey, settings).references.forecasts[0]
+        layout, forecast = survey.layout, fit_credibility(survey, settings).forecasts[0]
         observed = layout.domains.add_up(
             np.bincount(survey.sample.cell, survey.sample.values[0], layout.cells)
         )

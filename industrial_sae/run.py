@@ -242,14 +242,16 @@ def run_on(
     previous: RunSource | None = None,
     unchanged_in: RunRecord | None = None,
 ) -> Run:
-    """A run from cleaned inputs, which is the way into runs/making/pipeline.py."""
+    """A run from cleaned inputs, which is the way into runs/making.py and pipeline.py."""
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
-    from industrial_sae.runs.making import compute_tables
+    from industrial_sae.runs.making import make_tables
     from industrial_sae.runs.previous import with_previous
 
     inputs = with_previous(inputs, settings, previous)
-    tables: dict[str, Any] = compute_tables(inputs, settings, unchanged_in)
-    return Run(settings, inputs, provenance=provenance or new_provenance(), **tables)
+    tables: dict[str, Any] = make_tables(inputs, settings, unchanged_in)
+    return Run(
+        settings=settings, inputs=inputs, provenance=provenance or new_provenance(), **tables
+    )
 
 
 def load(path: str | PathLike[str]) -> Run:

@@ -19,7 +19,7 @@ from industrial_sae.inputs.auxiliary.covariates import covariate_names
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
 from industrial_sae.inputs.formulas.completing import CONTROL_KEYS
 from industrial_sae.runs.fitted import FittedRun
-from industrial_sae.runs.making import compute_tables
+from industrial_sae.runs.making import make_tables
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel
@@ -144,7 +144,7 @@ def moved_run(fitted: FittedRun, values: dict[str, Floats], factor: Floats, key:
             if name in run.variables
         }
         inputs = replace(inputs, controls=_moved_controls(fitted, inputs.controls, noise, key))
-    tables: dict[str, Any] = compute_tables(inputs, run.settings)
+    tables: dict[str, Any] = make_tables(inputs, run.settings)
     return replace(run, inputs=inputs, **tables)
 
 

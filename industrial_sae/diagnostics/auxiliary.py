@@ -9,24 +9,28 @@ from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.status import model_employment
-from industrial_sae.models.choosing import Fits
 from industrial_sae.models.credibility import constants
 from industrial_sae.notes import Notes, Severity
 from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.names import LARGE, SMALL, STRATA
-from industrial_sae.totals.estimation import Totals
+from industrial_sae.totals.estimation import Estimation
 
 GIANT = 5  # times its employment, and twice that of the largest small unit
 MOST_NAMED = 20  # of a kind, for each variable
 
 
-def covariate_notes(inputs: Inputs, fits: Fits, result: Totals, sparse: bool) -> pl.DataFrame:
+def covariate_notes(inputs: Inputs, estimation: Estimation, sparse: bool) -> pl.DataFrame:
     """``sparse`` says that a size measure was found, but vanished for too many units."""
-    terms = fits.survey.measure.terms
-    notes, variable, used = Notes(), fits.survey.variables[0], {term.covariate for term in terms}
-    if fits.settings.traits.honours_design:
-        used |= {name for fit in fits.references.chances for name in fit.covariates}
-    unused = [name for name in fits.settings.covariates_of(variable) if name not in used]
+    terms = estimation.survey.measure.terms
+    notes, variable, used = (
+        Notes(),
+        estimation.survey.variables[0],
+        {term.covariate for term in terms},
+    )
+    if estimation.settings.traits.honours_design:
+        used |= {name for fit in estimation.reference.chances for name in fit.covariates}
+    unused = [name for name in estimation.settings.covariates_of(variable) if name not in used]
     near_zero = "put many small units near zero, where a subclass's ratio is unsafe"
     if sparse:
         message = (
@@ -41,22 +45,22 @@ def covariate_notes(inputs: Inputs, fits: Fits, result: Totals, sparse: bool) ->
         message = f"The covariates {near_zero}. So {floor:.1%} of the size measure is employment."
         notes.add("info", "covariate_floored", message, variable, value=floor)
     if terms:
-        _giants(notes, inputs, fits, result)
-        _low_covariates(notes, inputs, fits)
+        _giants(notes, inputs, estimation)
+        _low_covariates(notes, inputs, estimation)
     return notes.table()
 
 
-def _giants(notes: Notes, inputs: Inputs, fits: Fits, result: Totals) -> None:
-    survey, units = fits.survey, fits.survey.directory.entries
+def _giants(notes: Notes, inputs: Inputs, estimation: Estimation) -> None:
+    survey, units = estimation.survey, estimation.survey.directory.entries
     row = np.flatnonzero((units.x >= 2 * survey.directory.largest_small) & (units.stratum == SMALL))
     rows = inputs.directory.select("id", "employment", subclass="nace", area="district")[row]
     is_giant = units.x[row] >= GIANT * model_employment(
-        rows["employment"].to_numpy(), fits.settings
+        rows["employment"].to_numpy(), estimation.settings
     )
     is_giant &= ~rows["id"].is_in(inputs.sample["id"].implode()).to_numpy()
     giants, layout = units.take(row[is_giant]), survey.layout
-    value = fits.chosen.unlinked(0).predict(giants)
-    size = sum_by(layout.cell_district, np.abs(result.by_cell[0]), len(layout.districts))
+    value = estimation.estimator.unlinked(0).predict(giants)
+    size = sum_by(layout.cell_district, np.abs(estimation.totals.by_cell[0]), len(layout.districts))
     rows = rows.filter(is_giant).with_columns(
         variable=pl.lit(survey.variables[0]),
         value=value,
@@ -71,19 +75,23 @@ def _giants(notes: Notes, inputs: Inputs, fits: Fits, result: Totals) -> None:
     notes.add_each("info", "giant", rows, message)
 
 
-def _low_covariates(notes: Notes, inputs: Inputs, fits: Fits) -> None:
+def _low_covariates(notes: Notes, inputs: Inputs, estimation: Estimation) -> None:
     """Of large non-respondents: their prediction turns on whether such a value is believed."""
-    survey, units, variable = fits.survey, fits.survey.directory.entries, fits.survey.variables[0]
+    survey, units, variable = (
+        estimation.survey,
+        estimation.survey.directory.entries,
+        estimation.survey.variables[0],
+    )
     answered = inputs.sample["id"].filter(~np.isnan(survey.sample.values[0]))
     row = np.flatnonzero(units.stratum == LARGE)
     row = row[~inputs.directory["id"][row].is_in(answered.implode()).to_numpy()]
     if inputs.covariates is None or not len(row):
         return
     rows = inputs.directory.select("id", "employment", subclass="nace", area="district")[row]
-    x = model_employment(rows["employment"].to_numpy(), fits.settings)
+    x = model_employment(rows["employment"].to_numpy(), estimation.settings)
     rows = rows.with_columns(
         variable=pl.lit(variable),
-        value=fits.chosen.unlinked(0).predict(units.take(row)),
+        value=estimation.estimator.unlinked(0).predict(units.take(row)),
         measure=units.x[row].round().astype(np.int64),
     )
     message = (
@@ -106,13 +114,13 @@ OUT_OF_LINE = 10.0  # the odd answer against its own period's prediction
 FEW_PAIRS = 10
 
 
-def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
+def link_notes(inputs: Inputs, estimator: Estimator) -> pl.DataFrame:
     """On assumed weights, and on answers and carried values that are out of line."""
-    notes, past = Notes(), fits.survey.past
+    notes, past = Notes(), estimator.survey.past
     if past is None:
         return notes.table()
-    variable, link = fits.survey.variables[0], fits.link_fits[0]
-    units = fits.survey.directory.entries.take(past.known.row)
+    variable, link = estimator.survey.variables[0], estimator.link_fits[0]
+    units = estimator.survey.directory.entries.take(past.known.row)
     for stratum, carry in zip(STRATA, link.carries, strict=True):
         if (
             carry.pairs < FEW_PAIRS
@@ -125,7 +133,7 @@ def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
             )
             notes.add("info", "previous_assumed", message, variable, value=carry.answer_weight)
     answer = np.full(len(past.rate), np.nan)
-    answer[fits.survey.sample.entry] = fits.survey.sample.values[0]
+    answer[estimator.survey.sample.entry] = estimator.survey.sample.values[0]
     known = past.known
     rows = inputs.directory.select("id", subclass="nace", area="district")[known.row].with_columns(
         variable=pl.lit(variable),
@@ -138,7 +146,7 @@ def link_notes(inputs: Inputs, fits: Fits) -> pl.DataFrame:
         scale=link.scale,
     )
     twice = rows.filter(pl.col("value") * pl.col("then") > 0, share=1)
-    _odd_answers(notes, twice.with_columns(one_sign=fits.survey.sign[0] != 0), variable)
+    _odd_answers(notes, twice.with_columns(one_sign=estimator.survey.sign[0] != 0), variable)
     times = (pl.col("predicted").abs() / pl.col("scale")).alias("relative")
     far = rows.filter(pl.col("value").is_null(), pl.col("scale") > 0, times >= constants.OUTLIER)
     far = far.with_columns(times, value="predicted")

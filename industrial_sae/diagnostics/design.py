@@ -12,50 +12,29 @@ from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded
 from industrial_sae.inputs.survey.status import sampling_frame
-from industrial_sae.models.choosing import Fits
 from industrial_sae.models.credibility import constants
-from industrial_sae.models.credibility.estimator import References
+from industrial_sae.models.credibility.estimator import CredibilityEstimator
 from industrial_sae.models.credibility.members import mean_by
 from industrial_sae.models.credibility.trimming import TINY
 from industrial_sae.notes import Notes
 from industrial_sae.runs.views import area_label
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Integers
 from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.design import CLEARLY, NO_CHANCE
 from industrial_sae.survey.measure import Covariate
 from industrial_sae.survey.names import LARGE, SMALL
 from industrial_sae.survey.sizes import BANDS
-from industrial_sae.totals.direct import WeightedSums, horvitz_thompson
-from industrial_sae.totals.estimation import Totals
+from industrial_sae.totals.estimation import Estimation
 
 
-def weighted_sums(references: References, variable: int) -> WeightedSums:
-    """The Horvitz-Thompson sums for each province, and then for the region.
-
-    No answer stands for a silent large unit, or for one that had no chance, so those are predicted.
-    """
-    survey = references.survey
-    design, sample, layout = survey.design, survey.sample, survey.layout
-    province, provinces = layout.cell_province[sample.cell], len(layout.provinces)
-    answers = design, sample.values[variable], sample.valid[variable] | design.closed
-    total, variance = horvitz_thompson(*answers, province, provinces)
-    region = horvitz_thompson(*answers, 0 * province, 1)
-    units = survey.unobserved(variable)
-    units = units.take(np.flatnonzero((units.stratum == LARGE) | (units.selection == NO_CHANCE)))
-    total += sum_by(
-        layout.cell_province[units.cell], references.predictors[variable].predict(units), provinces
-    )
-    return WeightedSums(np.append(total, total.sum()), np.append(variance, region.variance))
-
-
-def without_a_chance(references: References, variable: int) -> float:
+def without_a_chance(reference: CredibilityEstimator, variable: int) -> float:
     """The size of what is predicted for the units that had no chance of selection."""
-    survey = references.survey
+    survey = reference.survey
     units, share = survey.unobserved(variable), survey.design.uncovered.share
     of_each = np.array([share, 0, 1])[units.selection] * (units.stratum == SMALL)
-    return float((of_each * np.abs(references.predictors[variable].predict(units))).sum())
+    return float((of_each * np.abs(reference.references[variable].predict(units))).sum())
 
 
 class Contrast(NamedTuple):
@@ -65,20 +44,20 @@ class Contrast(NamedTuple):
     z: float  # in standard errors
 
 
-def unweighted_bias(references: References, variable: int) -> Contrast:
+def unweighted_bias(reference: CredibilityEstimator, variable: int) -> Contrast:
     """How much higher the open small answers are, unweighted, than the units that they predict.
 
     Units are compared within their size class, as multiples of their predictions. The test takes a
     bounded form of those, so that no giant decides it.
     """
-    survey = references.survey
+    survey = reference.survey
     design, sample = survey.design, survey.sample
     serves = sample.valid[variable] | design.closed
     standing = design.standing(~np.isnan(sample.values[variable]), serves).for_unselected
     units = Units.single(sample.cell, sample.large, sample.size, sample.x)._replace(
         row=survey.sampled_rows
     )
-    scale = references.unlinked[variable].scale(units)
+    scale = reference.unlinked_references[variable].scale(units)
     chosen = np.flatnonzero(serves & ~sample.large & (scale > 0))
     if not len(chosen):
         return Contrast(0.0, 0.0)
@@ -185,30 +164,28 @@ def _unlike_the_rest(notes: Notes, inputs: Inputs, settings: Settings, encoded: 
             notes.add("warning", "sample_unlike", message, relative=relative)
 
 
-def design_warnings(
-    inputs: Inputs, fits: Fits, totals: Totals, weighted: pl.DataFrame
-) -> pl.DataFrame:
+def design_warnings(inputs: Inputs, estimation: Estimation, weighted: pl.DataFrame) -> pl.DataFrame:
     """For each variable: a fit that did not converge, extrapolation, and bias."""
-    notes, survey, references = Notes(), fits.survey, fits.references
-    uncovered = _uncovered_parts(inputs, fits)
+    notes, survey, reference = Notes(), estimation.survey, estimation.reference
+    uncovered = _uncovered_parts(inputs, estimation)
     for at, variable in enumerate(survey.variables):
-        if not references.has_converged(at):
+        if not reference.has_converged(at):
             message = (
                 "The robust model's fit did not converge, so its totals and every interval rest on"
                 " its last round. Look for wrong answers, or a variable with very few values."
             )
             notes.add("warning", "not_converged", message, variable)
-        if uncovered and (amount := without_a_chance(references, at)):
-            share = float(divide(np.array(amount), np.abs(totals.by_cell[at]).sum(), 1))
+        if uncovered and (amount := without_a_chance(reference, at)):
+            share = float(divide(np.array(amount), np.abs(estimation.totals.by_cell[at]).sum(), 1))
             message = (
                 f"{uncovered} had no chance of selection. They are predicted from other units, at"
                 f" about {share:.1%} of the total, and the intervals allow for that."
             )
             notes.add("warning", "no_chance", message, variable, value=amount, relative=share)
-        if not fits.settings.traits.honours_design and (
+        if not estimation.settings.traits.honours_design and (
             survey.design.source != "assumed" or survey.design.closed.any()
         ):
-            relative, z = unweighted_bias(references, at)
+            relative, z = unweighted_bias(reference, at)
             if abs(z) > CLEARLY and abs(relative) > MATERIAL_BIAS:
                 message = (
                     "This estimator's fits take no weights and leave closed units out, which in"
@@ -221,11 +198,11 @@ def design_warnings(
     return notes.table()
 
 
-def _uncovered_parts(inputs: Inputs, fits: Fits) -> str:
+def _uncovered_parts(inputs: Inputs, estimation: Estimation) -> str:
     """The subject of a sentence; empty if every unit had a chance."""
-    below, groups, share = fits.survey.design.uncovered
-    entries = fits.survey.directory.entries
-    names = sampling_frame(inputs.directory, fits.settings)[1] if groups else {}
+    below, groups, share = estimation.survey.design.uncovered
+    entries = estimation.survey.directory.entries
+    names = sampling_frame(inputs.directory, estimation.settings)[1] if groups else {}
     parts = [f"with employment under {below:g}"] * bool(below)
     parts += [
         f"in {name} {listed([names[name][at] for at in missed])}" for name, missed in groups.items()

@@ -8,7 +8,6 @@ from industrial_sae.display.text import figure
 from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.status import variables_of
-from industrial_sae.models.choosing import Fits
 from industrial_sae.notes import Notes, Severity
 from industrial_sae.runs.views import area_label
 from industrial_sae.support.arrays import divide
@@ -17,7 +16,7 @@ from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.survey.names import ALL
 from industrial_sae.totals.calibration import Calibration
-from industrial_sae.totals.estimation import Totals
+from industrial_sae.totals.estimation import Estimation, Totals
 
 FAR = 1.5  # a robust error this many times rmse gets a warning
 STRAY = 0.05  # negative answers for each positive one, up to which they may be slips
@@ -25,20 +24,22 @@ NOTICEABLE = 1e-3  # of an observed sum
 
 
 def estimation_notes(
-    inputs: Inputs, fits: Fits, result: Totals, without: Without | None
+    inputs: Inputs, estimation: Estimation, without: Without | None
 ) -> pl.DataFrame:
-    """On controls and influential answers. ``result`` is from before any identity."""
+    """Note controls and influential answers, as they were before any identity."""
     notes = Notes()
-    if result.calibration is not None:
-        _controls(notes, inputs, fits, result.calibration)
-    if not fits.survey.is_count:  # no yes or no is an outlier
-        is_tied = fits.settings.identities or fits.settings.rules
-        _influential(notes, inputs, result, without, refits_all=not is_tied)
+    if (calibration := estimation.calibrated.calibration) is not None:
+        _controls(notes, inputs, estimation, calibration)
+    if not estimation.survey.is_count:  # no yes or no is an outlier
+        is_tied = estimation.settings.identities or estimation.settings.rules
+        _influential(notes, inputs, estimation, without, refits_all=not is_tied)
     return notes.table()
 
 
-def _controls(notes: Notes, inputs: Inputs, fits: Fits, calibration: Calibration) -> None:
-    survey, spares = fits.survey, fits.settings.calibration == "given"
+def _controls(
+    notes: Notes, inputs: Inputs, estimation: Estimation, calibration: Calibration
+) -> None:
+    survey, spares = estimation.survey, estimation.settings.calibration == "given"
 
     def note(
         severity: Severity,
@@ -100,12 +101,10 @@ def _controls(notes: Notes, inputs: Inputs, fits: Fits, calibration: Calibration
 
 
 def _influential(
-    notes: Notes, inputs: Inputs, result: Totals, without: Without | None, refits_all: bool
+    notes: Notes, inputs: Inputs, estimation: Estimation, without: Without | None, refits_all: bool
 ) -> None:
-    survey, influence = (
-        result.survey,
-        influential_units(result, len(variables_of(inputs.sample)), without),
-    )
+    survey = estimation.survey
+    influence = influential_units(estimation, len(variables_of(inputs.sample)), without)
     by = "by" if influence.exact and refits_all else "by about"
     messages = [
         f"Marking it atypical would move the total of {survey.layout.districts[district]}"

@@ -13,23 +13,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from industrial_sae.eustat.estimator import Published
+from industrial_sae.eustat.estimator import EustatEstimator
 from industrial_sae.eustat.fallback import FEWEST_UNITS
-from industrial_sae.models.choosing import Fits
+from industrial_sae.models.choosing import choose_estimator
+from industrial_sae.pipeline import fit_eustat
+from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide, share_gap, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.names import LARGE, SMALL
-from industrial_sae.totals.estimation import Totals, estimate_totals
+from industrial_sae.totals.estimation import Estimation, Totals, add_up_cells, calibrate
 
 SWITCHING_UNITS = 4  # about so many of a group's units can each change its model
 
 
-def screen(totals: Totals, variable: int, per_size: Floats) -> Floats:
+def _rough_scores(estimation: Estimation, variable: int, per_size: Floats) -> Floats:
     """Each sampled unit's residual, times how much of a district is predicted from units like
     it."""
-    survey, fits = totals.survey, totals.estimator.published
-    layout, sample, tree, levels = survey.layout, survey.sample, fits.tree, fits.levels
+    survey, eustat, totals = estimation.survey, estimation.eustat, estimation.calibrated
+    layout, sample, tree, levels = (
+        survey.layout,
+        survey.sample,
+        eustat.survey.layout.activity_tree,
+        eustat.levels,
+    )
     subclasses, nodes = len(layout.subclasses), len(tree.codes)
     valid = sample.valid[variable]
     y, x = np.where(valid, sample.values[variable], 0), valid * sample.x
@@ -59,13 +66,18 @@ def screen(totals: Totals, variable: int, per_size: Floats) -> Floats:
     # Without weights, a unit that fits well still shifts weight among the provinces.
     typical = divide(sum_by(place, residual, 2 * subclasses), own_x.ravel())[place] * x
     score = (residual + typical / 2) * reach.ravel()[place] + residual * local / 2
-    return score + _switches(fits, variable, per_cell)
+    return score + _switches(eustat, variable, per_cell)
 
 
-def _switches(fits: Published, variable: int, per_cell: Floats) -> Floats:
+def _switches(eustat: EustatEstimator, variable: int, per_cell: Floats) -> Floats:
     """[n] what another model or level would move, times a rough chance that the unit brings it."""
-    survey, settings = fits.survey, fits.settings
-    layout, sample, tree, levels = survey.layout, survey.sample, fits.tree, fits.levels
+    survey, settings = eustat.survey, eustat.settings
+    layout, sample, tree, levels = (
+        survey.layout,
+        survey.sample,
+        eustat.survey.layout.activity_tree,
+        eustat.levels,
+    )
     pool, of_unit = levels.pool[variable, SMALL], survey.sample_subclass
     y, c = np.where(pool, sample.values[variable], 0), pool / sample.x
     sums = sum_by(of_unit, np.stack([c, pool * sample.x, c * y, y]), len(layout.subclasses))
@@ -79,13 +91,13 @@ def _switches(fits: Published, variable: int, per_cell: Floats) -> Floats:
     node = tree.chain[:, 0].copy()
     mine = (levels.variable == variable) & (levels.stratum == SMALL)
     node[levels.subclass[mine]] = levels.node[mine]
-    count, left = fits.cells.units[variable, SMALL], fits.cells.x[variable, SMALL]
-    now = fits.prediction.predicted[variable, SMALL]
+    count, left = eustat.cells.units[variable, SMALL], eustat.cells.x[variable, SMALL]
+    now = eustat.totals.predicted[variable, SMALL]
 
     def moved(by_count: Floats, by_x: Floats) -> Floats:
         other = by_count[layout.cell_subclass] * count + by_x[layout.cell_subclass] * left
         largest = np.maximum.reduceat(np.abs(other - now) * per_cell, layout.cell_start[:-1])
-        return np.asarray(largest * fits.serves[variable])
+        return np.asarray(largest * eustat.serves[variable])
 
     def stake(wider: Integers) -> Floats:
         by_ratio = moved(np.zeros(len(wider)), ratio[wider])
@@ -103,14 +115,14 @@ def _switches(fits: Published, variable: int, per_cell: Floats) -> Floats:
     return np.asarray(pool * even + 2 * squares * uneven)
 
 
-def forecast_moves(totals: Totals, variable: int, units: Integers) -> Floats:
+def forecast_moves(estimation: Estimation, variable: int, units: Integers) -> Floats:
     """The move of each district's final total, with each of these units out of the fits. [unit,
     D]"""
-    survey, settings = totals.survey, totals.estimator.published.settings
+    survey, settings, totals = estimation.survey, estimation.settings, estimation.calibrated
     layout, sample = survey.layout, survey.sample
     if not len(units):
         return np.zeros((0, len(layout.districts)))
-    small, large, beyond = totals.estimator.moves_without(variable, units)
+    small, large, beyond = estimation.estimator.moves_without(variable, units)
     predicted, kept = small + large, np.zeros_like(small)
     if settings.prediction == "projective":
         home = np.arange(len(units)), survey.sample_district[units]
@@ -130,7 +142,7 @@ def forecast_moves(totals: Totals, variable: int, units: Integers) -> Floats:
     gap[calibration.sector, calibration.province] = (
         calibration.control[variable] - calibration.model_total[variable]
     )
-    control = _control_moves(totals.estimator.published, variable, units)
+    control = _control_moves(estimation.eustat, variable, units)
     control += sum_by(province, large, provinces)
     left = in_sector(totals.cells.x[variable].sum(axis=0))
     unobserved = in_sector(survey.directory.units.sum(axis=0) - totals.cells.sampled[variable])
@@ -149,9 +161,9 @@ def forecast_moves(totals: Totals, variable: int, units: Integers) -> Floats:
     return change + share_gap(new_gap, province, size + resized, left) - before + beyond
 
 
-def _control_moves(fits: Published, variable: int, units: Integers) -> Floats:
+def _control_moves(eustat: EustatEstimator, variable: int, units: Integers) -> Floats:
     """[unit, P] the change in the survey's own estimate of the small units."""
-    survey = fits.survey
+    survey = eustat.survey
     layout, sample, provinces = survey.layout, survey.sample, len(survey.layout.provinces)
     subclass, columns = survey.sample_subclass[units], len(layout.subclasses) * provinces
     of_cell = layout.cell_subclass * provinces + layout.cell_province
@@ -176,7 +188,10 @@ def _control_moves(fits: Published, variable: int, units: Integers) -> Floats:
     left *= np.abs(left) > 1e-12 * np.abs(sums[:, subclass])
 
     # The rate of each code above the unit, which the subclasses without a valid unit borrow.
-    tree, counts = fits.tree, fits.levels.counts[variable, SMALL].astype(np.float64)
+    tree, counts = (
+        eustat.survey.layout.activity_tree,
+        eustat.levels.counts[variable, SMALL].astype(np.float64),
+    )
     chain, source, by_subclass = tree.chain[subclass], tree.first_with(counts, 1), weighted(*sums)
     above = tree.sum_nodes(by_subclass)[:, chain]
     old = divide(*above)
@@ -216,13 +231,15 @@ class Influence:
     exact: bool  # false where the survey is too large to estimate again for each unit
 
 
-def influential_units(totals: Totals, in_run: int, without: Without | None = None) -> Influence:
+def influential_units(
+    estimation: Estimation, in_run: int, without: Without | None = None
+) -> Influence:
     """``in_run`` counts all of the run's variables, which share the work allowed.
 
     ``without`` gives a survey of one variable with a unit marked atypical, and its size measure
     fitted anew.
     """
-    survey, estimator = totals.survey, totals.estimator
+    survey, estimator, totals = estimation.survey, estimation.estimator, estimation.calibrated
     layout, variables = survey.layout, len(survey.variables)
     published = totals.by_cell
     size = sum_by(layout.cell_district, np.abs(published), len(layout.districts))
@@ -238,20 +255,22 @@ def influential_units(totals: Totals, in_run: int, without: Without | None = Non
     exact = repeats * in_run * work <= MOST_WORK
 
     shortlists, forecasts = [], []
-    for at, markable in enumerate(_markable(estimator.published)):
+    for at, markable in enumerate(_markable(estimation.eustat)):
         units = np.flatnonzero(markable)
         needs_score = len(units) > FORECAST or survey.measure.terms
-        rough = estimator.suspects(at, per_size[at]) if needs_score else None
+        rough = estimator.influence_scores(at, per_size[at]) if needs_score else None
         if len(units) > FORECAST:
             score = rough
             if (
                 score is None
                 or (totals.calibration and totals.calibration.applies[at].any())
-                or estimator.published.serves[at].any()
+                or estimation.eustat.serves[at].any()
             ):
-                score = screen(totals, at, per_size[at]) + (0 if score is None else score)
+                score = _rough_scores(estimation, at, per_size[at]) + (
+                    0 if score is None else score
+                )
             units = units[_largest(score[units], FORECAST)]
-        moves = forecast_moves(totals, at, units)
+        moves = forecast_moves(estimation, at, units)
         reach = np.abs(moves * per_size[at]).max(axis=1)
         if survey.measure.terms and rough is not None:
             reach += rough[units]  # moves that cancel under this measure may not under the next
@@ -270,7 +289,7 @@ def influential_units(totals: Totals, in_run: int, without: Without | None = Non
                 if without
                 else with_atypical(survey, variable[rows], unit[rows])
             )
-            again = estimate_totals(Fits(marked, estimator.published.settings))
+            again = totals_alone(marked, estimator.settings)
             change = again.by_cell - published[variable[rows]]
             moves[rows] = sum_by(layout.cell_district, change, len(layout.districts))
 
@@ -294,12 +313,19 @@ def _largest(score: Floats, count: int) -> Integers:
     return np.sort(near[np.argsort(-score[near], kind="stable")[:count]])
 
 
-def _markable(fits: Published) -> Flags:
+def _markable(eustat: EustatEstimator) -> Flags:
     """[V, n] the valid units that may matter, and without which every fit can still be made."""
-    survey, levels, tree, sample = fits.survey, fits.levels, fits.tree, fits.survey.sample
+    survey, levels, tree, sample = (
+        eustat.survey,
+        eustat.levels,
+        eustat.survey.layout.activity_tree,
+        eustat.survey.sample,
+    )
     serves_large = np.zeros(len(survey.variables), np.bool_)
     serves_large[levels.variable[levels.stratum == LARGE]] = True
-    serves_large |= fits.settings.traits.limits_outliers  # they lend their rates to the small ones
+    serves_large |= (
+        eustat.settings.traits.limits_outliers
+    )  # they lend their rates to the small ones
     markable = sample.valid & (~sample.large | serves_large[:, None])
 
     widest = np.where(levels.forced, levels.node, tree.chain[0, -1])
@@ -310,6 +336,13 @@ def _markable(fits: Published) -> Flags:
             units = slice(*survey.sample_start[[tree.first[node], tree.end[node]]])
             markable[variable, units] &= ~levels.pool[variable, stratum, units]
     return markable
+
+
+def totals_alone(survey: Survey, settings: Settings) -> Totals:
+    """Go through the yearly run's steps again, but for the errors."""
+    eustat = fit_eustat(survey, settings)
+    totals = add_up_cells(eustat.cells, choose_estimator(eustat))
+    return calibrate(totals, eustat.settings.calibration)
 
 
 def with_atypical(survey: Survey, variable: Integers, unit: Integers) -> Survey:

@@ -1,10 +1,16 @@
-"""The mixed and the ratio model, fitted to every group at once.
+"""The heteroscedastic Battese-Harter-Fuller mixed model, fitted to every group at once.
 
-    mixed:  y = b0 + b1 x + v_d + e,   var(v_d) = sv,   var(e) = se x
-    ratio:  y = b x + e,               var(e) = se x
+    y = b0 + b1 x + v_d + e,    var(v_d) = sigma2_v,    var(e) = sigma2_e x
 
-Both are stored as ``level + slope (x - centre)``. The centre makes the two coefficients
-uncorrelated, so Phi is diagonal; the ratio model is the case level = centre = sv = 0.
+The variance components are moment estimates (Henderson's fitting of constants), or REML ones:
+
+    sigma2_e = RSS within districts / (n - r),    sigma2_v = (y'My - (n - 2) sigma2_e) / n1
+
+Generalised least squares then gives the line, and each district d gets the effect
+
+    v_d = gamma_d (ybar_d - b0 - b1 xbar_d),    gamma_d = sigma2_v / (sigma2_v + sigma2_e / c_d)
+
+See "Mixed model" and "REML" in docs/method.md.
 """
 
 from typing import NamedTuple
@@ -12,59 +18,49 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.eustat.rules import Rule
-from industrial_sae.eustat.subclass_sums import GroupSums, Records, record
+from industrial_sae.eustat.subclass_sums import FIT, Records, SubclassSums, record
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 
-# h = se^2 var(sv) + sv^2 var(se) - 2 se sv cov(sv, se): what g3 needs of the variances' errors.
-VARIANCES = record("sv se h")
-FIT = record("level centre slope var_level var_slope sv se h")
+# h is what the Prasad-Rao term g3 needs of the errors of the two variances; see prasad_rao.py.
+VARIANCES = record("sigma2_v sigma2_e h")
 
 # Sums of squares this far below the values' own are rounding, not variance.
 ROUNDING = 1e-12
 ROUNDING_OF_MAGNITUDE = 1e-28
 
-# REML scans sv / se upwards from where the largest gamma is about 0.06, by this factor.
+# REML scans sigma2_v / sigma2_e upwards from where the largest gamma is about 0.06, by this factor.
 FIRST_RATIO, RATIO_STEP = 1 / 16, 2.0
 
 
-class Models(NamedTuple):
-    """Fit ``2 g`` is the ratio model of group g, and fit ``2 g + 1`` its mixed model."""
+class MixedModels(NamedTuple):
+    """The mixed model of each group, and whether it serves."""
 
-    fits: Records
-    verdict: Integers  # [group] Rule.MIXED, or why the mixed model does not serve
-    raw: Records  # [group] the mixed model's variances before truncation; NaN if not fitted
+    fits: Records  # [group] zeros where it does not serve
+    verdict: Integers  # [group] Rule.MIXED, or why it does not serve
+    raw: Records  # [group] the variances before truncation; NaN if they were not fitted
     effect: Floats  # [slot] v_d
-    sums: GroupSums
 
 
-def fit_models(sums: GroupSums, reml: bool = False) -> Models:
-    """Fit both models to every group, and say where the mixed one serves."""
-    verdict = _screen(sums)
+def fit_battese_harter_fuller(sums: SubclassSums, variance: str = "moments") -> MixedModels:
+    """Fit the mixed model to every group, by "moments" or "reml", and say where it serves."""
+    verdict = _design_verdict(sums)
     raw = np.full(len(verdict), np.nan, VARIANCES)
-    _moments(sums, np.flatnonzero(verdict == Rule.MIXED), raw)
-
+    _moment_variances(sums, np.flatnonzero(verdict == Rule.MIXED), raw)
     group = sums.group
     noise = np.maximum(ROUNDING * group["squares"], ROUNDING_OF_MAGNITUDE * group["magnitude"])
-    verdict[raw["se"] <= noise / group["n"]] = Rule.NO_UNIT_VARIANCE
-    if reml:
+    verdict[raw["sigma2_e"] <= noise / group["n"]] = Rule.NO_UNIT_VARIANCE
+    if variance == "reml":
         # After that test, since an exact fit within districts makes the likelihood unbounded.
-        _reml(sums, np.flatnonzero(verdict == Rule.MIXED), raw)
-    verdict[(verdict == Rule.MIXED) & (raw["sv"] <= 0)] = Rule.NO_DISTRICT_VARIANCE
-
-    fits = np.zeros(2 * len(verdict), FIT)
-    ratio = fits[::2]
-    ratio["slope"] = group["ratio"]
-    ratio["se"] = group["ratio_rss"] / (group["n"] - 1)
-    ratio["var_slope"] = ratio["se"] / group["sum_x"]
-
-    models = Models(fits, verdict, raw, np.zeros(len(sums.slot)), sums)
-    _least_squares(models, np.flatnonzero(verdict == Rule.MIXED))
+        _reml_variances(sums, np.flatnonzero(verdict == Rule.MIXED), raw)
+    verdict[(verdict == Rule.MIXED) & (raw["sigma2_v"] <= 0)] = Rule.NO_DISTRICT_VARIANCE
+    models = MixedModels(np.zeros(len(verdict), FIT), verdict, raw, np.zeros(len(sums.slot)))
+    _least_squares(sums, np.flatnonzero(verdict == Rule.MIXED), models)
     return models
 
 
-def _screen(sums: GroupSums) -> Integers:
-    """Whether the design allows the mixed model, whatever the values."""
+def _design_verdict(sums: SubclassSums) -> Integers:
+    """Say whether the design allows the mixed model, whatever the values."""
     rank = np.diff(sums.slot_start) + (sums.group["within_xx"] > 0)
     return np.select(
         [sums.group["x_varies"] == 0, rank <= 2, sums.group["n"] - rank < 1],
@@ -74,16 +70,17 @@ def _screen(sums: GroupSums) -> Integers:
 
 
 @kernel
-def _slots(sums: GroupSums, index: int) -> Records:
+def _slots(sums: SubclassSums, index: int) -> Records:
     return sums.slot[sums.slot_start[index] : sums.slot_start[index + 1]]
 
 
 @kernel
 def _line(group: np.void, slots: Records, ratio: float) -> tuple[float, ...]:
-    """Generalised least squares when sv / se = ratio; district d weighs c_d (1 - gamma_d).
+    """Fit the line by generalised least squares, given the ratio sigma2_v / sigma2_e.
 
-    Returns the total weight, the centre, the level there, the slope's precision, the slope,
-    and the weighted residual sum of squares. A ratio of zero gives weighted least squares.
+    District d weighs c_d (1 - gamma_d). The results are the total weight, the centre, the level
+    there, the slope's precision, the slope, and the weighted residual sum of squares. A ratio of
+    zero gives weighted least squares.
     """
     weight = centre = level = 0.0
     for slot in slots:
@@ -113,7 +110,10 @@ def _line(group: np.void, slots: Records, ratio: float) -> tuple[float, ...]:
 def _traces(
     slots: Records, ratio: float, weight: float, centre: float, xx: float
 ) -> tuple[float, float]:
-    """tr(M Z Z') and tr((M Z Z')^2), where Z'M Z = diag(w) - w w'/weight - (w dx)(w dx)'/xx."""
+    """Return n1 = tr(Z'M Z) and n2 = tr((Z'M Z)^2).
+
+    Here Z'M Z = diag(w) - w w' / weight - (w dx)(w dx)' / xx.
+    """
     n1 = n2 = ww = wwx = wwxx = 0.0
     for slot in slots:
         w, dx = slot["c"] / (1 + ratio * slot["c"]), slot["x_mean"] - centre
@@ -127,28 +127,36 @@ def _traces(
 
 
 @kernel
-def _moments(sums: GroupSums, fittable: Integers, out: Records) -> None:
-    """Fitting of constants: se = within RSS / (n - r), sv = (y'My - (n - 2) se) / n1."""
+def _moment_variances(sums: SubclassSums, fittable: Integers, out: Records) -> None:
+    """Estimate both variances by the fitting of constants, with their own variances for h."""
     for index in fittable:
         group, slots = sums.group[index], _slots(sums, index)
         n, r = group["n"], len(slots) + (1 if group["within_xx"] > 0 else 0)
         weight, centre, _, xx, _, y_m_y = _line(group, slots, 0.0)
         n1, n2 = _traces(slots, 0.0, weight, centre, xx)
 
-        se = group["within_rss"] / (n - r)
-        excess = y_m_y - (n - 2) * se
-        sv = 0.0 if abs(excess) <= ROUNDING * y_m_y else excess / n1
-        var_e = 2 * se**2 / (n - r)
-        var_v = 2 / n1**2 * ((r - 2) * (n - 2) * se**2 / (n - r) + 2 * n1 * se * sv + n2 * sv**2)
+        sigma2_e = group["within_rss"] / (n - r)
+        excess = y_m_y - (n - 2) * sigma2_e
+        sigma2_v = 0.0 if abs(excess) <= ROUNDING * y_m_y else excess / n1
+        var_e = 2 * sigma2_e**2 / (n - r)
+        var_v = (
+            2
+            / n1**2
+            * (
+                (r - 2) * (n - 2) * sigma2_e**2 / (n - r)
+                + 2 * n1 * sigma2_e * sigma2_v
+                + n2 * sigma2_v**2
+            )
+        )
         cov = -(r - 2) * var_e / n1
-        out[index]["sv"] = sv
-        out[index]["se"] = se
-        out[index]["h"] = se**2 * var_v + sv**2 * var_e - 2 * se * sv * cov
+        out[index]["sigma2_v"] = sigma2_v
+        out[index]["sigma2_e"] = sigma2_e
+        out[index]["h"] = sigma2_e**2 * var_v + sigma2_v**2 * var_e - 2 * sigma2_e * sigma2_v * cov
 
 
 @kernel
 def _score(group: np.void, slots: Records, ratio: float) -> tuple[float, bool]:
-    """A number with the sign of the deviance's slope, and whether that stays positive from here.
+    """Return a number with the sign of the deviance's slope, and whether that stays positive.
 
     The slope is n1 - (n - 2) |Z'M y|^2 / rss. The quotient of its terms is linear in the ratio
     for a balanced design, so secants find its root in few steps.
@@ -166,7 +174,7 @@ def _score(group: np.void, slots: Records, ratio: float) -> tuple[float, bool]:
 
 @kernel
 def _deviance(group: np.void, slots: Records, ratio: float) -> float:
-    """-2 log restricted likelihood, with se profiled out, up to a constant."""
+    """Return -2 log restricted likelihood, with sigma2_e profiled out, up to a constant."""
     weight, _, _, xx, _, rss = _line(group, slots, ratio)
     deviance = (group["n"] - 2) * np.log(rss) + np.log(weight * xx)
     for slot in slots:
@@ -176,7 +184,7 @@ def _deviance(group: np.void, slots: Records, ratio: float) -> float:
 
 @kernel
 def _root(group: np.void, slots: Records, a: float, at_a: float, b: float, at_b: float) -> float:
-    """The score's root between a and b, by the Illinois form of false position."""
+    """Find the score's root between a and b, by the Illinois form of false position."""
     for _ in range(100):
         ratio = (a * at_b - b * at_a) / (at_b - at_a)
         score = _score(group, slots, ratio)[0]
@@ -188,7 +196,7 @@ def _root(group: np.void, slots: Records, a: float, at_a: float, b: float, at_b:
 
 
 @kernel
-def _reml(sums: GroupSums, fittable: Integers, out: Records) -> None:
+def _reml_variances(sums: SubclassSums, fittable: Integers, out: Records) -> None:
     """Small unbalanced groups can have several local maxima, so the scan compares them all."""
     for index in fittable:
         group, slots = sums.group[index], _slots(sums, index)
@@ -207,23 +215,24 @@ def _reml(sums: GroupSums, fittable: Integers, out: Records) -> None:
 
         weight, centre, _, xx, _, rss = _line(group, slots, best)
         n1, n2 = _traces(slots, best, weight, centre, xx)
-        se = rss / (group["n"] - 2)
-        out[index]["sv"], out[index]["se"] = best * se, se
+        sigma2_e = rss / (group["n"] - 2)
+        out[index]["sigma2_v"], out[index]["sigma2_e"] = best * sigma2_e, sigma2_e
         # The inverse information matrix, put into the definition of h, comes down to this.
-        out[index]["h"] = 2 * se**4 / (n2 - n1**2 / (group["n"] - 2))
+        out[index]["h"] = 2 * sigma2_e**4 / (n2 - n1**2 / (group["n"] - 2))
 
 
 @kernel
-def _least_squares(models: Models, served: Integers) -> None:
+def _least_squares(sums: SubclassSums, served: Integers, models: MixedModels) -> None:
+    """Fit the line and the district effects, given the variances."""
     for index in served:
-        group, slots = models.sums.group[index], _slots(models.sums, index)
-        fit = models.fits[2 * index + 1]
-        sv, se = models.raw[index]["sv"], models.raw[index]["se"]
-        weight, centre, level, xx, slope, _ = _line(group, slots, sv / se)
+        group, slots = sums.group[index], _slots(sums, index)
+        fit = models.fits[index]
+        sigma2_v, sigma2_e = models.raw[index]["sigma2_v"], models.raw[index]["sigma2_e"]
+        weight, centre, level, xx, slope, _ = _line(group, slots, sigma2_v / sigma2_e)
         fit["level"], fit["centre"], fit["slope"] = group["origin"] + level, centre, slope
-        fit["var_level"], fit["var_slope"] = se / weight, se / xx
-        fit["sv"], fit["se"], fit["h"] = sv, se, models.raw[index]["h"]
-        effect = models.effect[models.sums.slot_start[index] :]
+        fit["var_level"], fit["var_slope"] = sigma2_e / weight, sigma2_e / xx
+        fit["sigma2_v"], fit["sigma2_e"], fit["h"] = sigma2_v, sigma2_e, models.raw[index]["h"]
+        effect = models.effect[sums.slot_start[index] :]
         for position, slot in enumerate(slots):
             residual = slot["y_mean"] - level - slope * (slot["x_mean"] - centre)
-            effect[position] = sv / (sv + se / slot["c"]) * residual
+            effect[position] = sigma2_v / (sigma2_v + sigma2_e / slot["c"]) * residual

@@ -4,7 +4,7 @@ Each fit in use gets its own copy of its group. A replicate draws the copies' va
 fitted models, and then fits, chooses and predicts by the same steps as the run itself.
 
 Random numbers are a function of the seed, the fit's name and the replicate, so they depend
-neither on the threads nor on the other fits.
+neither on the threads nor on the other fits. See "Bootstrap" in docs/method.md.
 """
 
 from collections.abc import Iterable
@@ -15,10 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from industrial_sae.display.progress import tracked
-from industrial_sae.eustat.battese_harter_fuller import fit_models
-from industrial_sae.eustat.estimator import Published
-from industrial_sae.eustat.predictive_totals import predict
-from industrial_sae.eustat.subclass_sums import Groups, Records, copy_groups, sum_groups
+from industrial_sae.eustat.battese_harter_fuller import fit_battese_harter_fuller
+from industrial_sae.eustat.estimator import EustatEstimator
+from industrial_sae.eustat.predictive_totals import predictive_totals
+from industrial_sae.eustat.ratio_model import fit_ratio_model
+from industrial_sae.eustat.subclass_sums import FitGroups, Records, copy_groups, sum_subclasses
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats, Integers
@@ -46,19 +47,25 @@ class World(NamedTuple):
     x: Floats  # [part]
 
 
-def bootstrap_mse(published: Published) -> Floats:
-    """The MSE of the model totals, as [V, row]."""
-    survey, settings, layout = published.survey, published.settings, published.survey.layout
+def bootstrap_mse(eustat: EustatEstimator) -> Floats:
+    """Simulate the mean squared error of the totals before calibration. [V, row]"""
+    survey, settings, layout = eustat.survey, eustat.settings, eustat.survey.layout
     domains, cells, levels, prediction = (
         layout.domains,
-        published.cells,
-        published.levels,
-        published.prediction,
+        eustat.cells,
+        eustat.levels,
+        eustat.totals,
     )
     used, leader, of_target = np.unique(prediction.fit, return_index=True, return_inverse=True)
-    copies, fits = copy_groups(published.groups, used // 2, of_target), published.models.fits[used]
+    copies, fits = copy_groups(eustat.groups, used // 2, of_target), eustat.totals.fits[used]
     fit_keys = _keys(
-        (settings.seed, survey.variables[variable], stratum, published.tree.codes[node], fit % 2)
+        (
+            settings.seed,
+            survey.variables[variable],
+            stratum,
+            eustat.survey.layout.activity_tree.codes[node],
+            fit % 2,
+        )
         for variable, stratum, node, fit in np.stack(
             [levels.variable, levels.stratum, levels.node, prediction.fit], axis=1
         )[leader].tolist()
@@ -87,8 +94,9 @@ def bootstrap_mse(published: Published) -> Floats:
         drawn, truth = copies._replace(member_y=copies.member_y.copy()), np.empty(len(units))
         for replicate in range(first, min(first + CHUNK, settings.replicates)):
             _simulate(replicate, world, drawn, truth)
-            refitted = fit_models(sum_groups(drawn), settings.variance == "reml")
-            again = predict(survey, published.targets, drawn, refitted, settings.traits.ratio_only)
+            sums = sum_subclasses(drawn)
+            models = fit_battese_harter_fuller(sums, settings.variance), fit_ratio_model(sums)
+            again = predictive_totals(survey, settings, cells, levels, drawn, *models)
             squares += by_row(again.predicted.take(in_predicted) - truth) ** 2
         return squares
 
@@ -102,7 +110,7 @@ def bootstrap_mse(published: Published) -> Floats:
 
     # The predicted units' own noise is independent of all else, so its variance is exact.
     noisy = (stratum != SMALL) | (settings.prediction != "projective")
-    return mse + by_row(noisy * fits["se"][part_fit] * x)
+    return mse + by_row(noisy * fits["sigma2_e"][part_fit] * x)
 
 
 def _keys(names: Iterable[object]) -> Keys:
@@ -142,7 +150,7 @@ def _normals(state: np.uint64) -> tuple[float, float, np.uint64]:
 
 
 @kernel
-def _simulate(replicate: int, world: World, groups: Groups, truth: Floats) -> None:
+def _simulate(replicate: int, world: World, groups: FitGroups, truth: Floats) -> None:
     """The members' values, and each part's total less its units' own noise."""
     slot, x, y, keys = groups.member_slot, groups.member_x, groups.member_y, world.district_keys
     for index, fit in enumerate(world.fits):
@@ -155,7 +163,11 @@ def _simulate(replicate: int, world: World, groups: Groups, truth: Floats) -> No
                 noise = spare
             else:
                 noise, spare, state = _normals(state)
-            y[j] = level + fit["slope"] * (x[j] - fit["centre"]) + noise * np.sqrt(fit["se"] * x[j])
+            y[j] = (
+                level
+                + fit["slope"] * (x[j] - fit["centre"])
+                + noise * np.sqrt(fit["sigma2_e"] * x[j])
+            )
         for part in range(world.part_start[index], world.part_start[index + 1]):
             count = world.units[part]
             truth[part] = count * _level(fit, stream, keys[world.district[part]])
@@ -165,6 +177,6 @@ def _simulate(replicate: int, world: World, groups: Groups, truth: Floats) -> No
 @kernel
 def _level(fit: np.void, stream: np.uint64, district_key: np.uint64) -> float:
     """The level plus the district's effect, which is the same wherever the fit asks for it."""
-    if fit["sv"] == 0:
+    if fit["sigma2_v"] == 0:
         return fit["level"]
-    return fit["level"] + np.sqrt(fit["sv"]) * _normals(_mix(stream ^ district_key))[0]
+    return fit["level"] + np.sqrt(fit["sigma2_v"]) * _normals(_mix(stream ^ district_key))[0]

@@ -1,4 +1,10 @@
-"""Which valid units serve each subclass: the fallback along the activity tree."""
+"""The NACE aggregation fallback: which valid units serve each subclass's fit.
+
+    25620 -> 2562 -> 256 -> 25 -> all activities
+
+A subclass takes the longest of its codes that has ``min_units`` valid units, 5 by default.
+See "Fallback" in docs/method.md.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +13,7 @@ import numpy as np
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
-from industrial_sae.survey.arrays import NOT_FORCED, Survey
+from industrial_sae.survey.arrays import NOT_FORCED, CellSums, Survey
 from industrial_sae.survey.layout import ActivityTree
 from industrial_sae.survey.names import LARGE, SMALL
 
@@ -27,8 +33,9 @@ class Levels(NamedTuple):
     counts: Integers  # [V, stratum, node] pool units under each code
 
 
-def choose_levels(survey: Survey, tree: ActivityTree, needed: Flags, min_units: int) -> Levels:
-    """``needed[V, stratum, S]`` marks the targets."""
+def nace_fallback(survey: Survey, cells: CellSums, min_units: int) -> Levels:
+    """Choose the code to fit on, for each subclass and stratum that has something to predict."""
+    tree, needed = survey.layout.activity_tree, cells.needed(survey.layout)
     valid, large = survey.sample.valid, survey.sample.large
     both_strata = (valid & large).sum(axis=1) < min_units
     pool = np.stack([valid & ~large, valid & (large | both_strata[:, None])], axis=1)

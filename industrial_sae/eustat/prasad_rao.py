@@ -1,12 +1,17 @@
-"""The published method's fit of one variable: its predictions, and their Prasad-Rao terms.
+"""The Prasad-Rao mean squared error of any total, with the term g4 for the units' own errors.
 
-For one fit, whose units in district d have the weighted count R_d and employment X_d:
+    mse = g1 + g2 + 2 g3 + g4
 
-    a  = sum_d ((R_d, X_d) - R_d gamma_d (1, xbar_d))
-    g1 = sum_d R_d^2 (1 - gamma_d) sv           g2 = a' Phi a
-    g3 = sum_d R_d^2 c_d h / (c_d sv + se)^3    g4 = se sum(weight^2 x)
+For one fit, whose units to predict in district d number R_d and have the sizes X_d:
 
-Fits are independent, so their terms add.
+    g1 = sigma2_v sum_d R_d^2 (1 - gamma_d)                        the district effects
+    g2 = a' Phi a,  a = sum_d ((R_d, X_d) - R_d gamma_d (1, xbar_d))   the coefficients
+    g3 = h sum_d R_d^2 c_d / (c_d sigma2_v + sigma2_e)^3           the two variances
+    g4 = sigma2_e sum_d X_d                                        the predicted units themselves
+
+    h  = sigma2_e^2 var(sigma2_v) + sigma2_v^2 var(sigma2_e) - 2 sigma2_e sigma2_v cov(both)
+
+Fits are independent, so their terms add. See "Prasad-Rao errors" in docs/method.md.
 """
 
 from dataclasses import dataclass
@@ -17,28 +22,42 @@ import numpy as np
 from industrial_sae.eustat.predictive_totals import NO_SLOT
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
-from industrial_sae.survey.arrays import Units
+from industrial_sae.survey.arrays import CellSums, Survey, Units
 from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.names import LARGE, SMALL
 from industrial_sae.survey.predictor import Predictor
 from industrial_sae.survey.sums import Sums
 
 
+def prasad_rao_terms(survey: Survey, cells: CellSums, models: list["EustatPredictor"]) -> Floats:
+    """Return g1 to g4 for each of the survey's totals, from each variable's models. [4, V, row]"""
+
+    def of_variable(variable: int) -> Floats:
+        stratum, cell = np.nonzero(cells.units[variable])
+        number, x = (sums[variable, stratum, cell] for sums in (cells.units, cells.x))
+        # These models are linear in x, so one entry serves for all of a cell's stratum.
+        units = Units.single(cell, stratum == LARGE, np.zeros(len(x), np.int8), x)
+        sums = survey.layout.domains.sums.of(cell)
+        return models[variable].error_terms(units._replace(number=number), np.ones(len(cell)), sums)
+
+    return np.stack(survey.each_variable(of_variable), axis=1)
+
+
 class Coefficients(NamedTuple):
-    """Of each fit, whose line is ``level + slope (x - centre)``; see models.py."""
+    """The figures of each fit, whose line is ``level + slope (x - centre)``."""
 
     level: Floats
     centre: Floats
     slope: Floats
     var_level: Floats
     var_slope: Floats
-    sv: Floats  # the variance between districts
-    se: Floats  # the variance between units, for each unit of x
+    sigma2_v: Floats  # the variance between districts
+    sigma2_e: Floats  # the variance between units, for each unit of x
     h: Floats  # what g3 needs of the errors of those two
 
 
 class DistrictEffects(NamedTuple):
-    """For the cells whose small units have a mixed model with sampled units in their district."""
+    """The effects for the cells whose mixed model has sampled units in their district."""
 
     cell: Integers
     effect: Floats  # v_d
@@ -47,8 +66,8 @@ class DistrictEffects(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SubclassModels(Predictor):
-    """A mixed or a ratio model for each stratum and subclass."""
+class EustatPredictor(Predictor):
+    """One variable's mixed or ratio model for each stratum and subclass, as a run keeps it."""
 
     layout: Layout
     fits: Coefficients
@@ -80,12 +99,12 @@ class SubclassModels(Predictor):
         sources = np.repeat([district[order], block[order]], 2, axis=0)
         g1, g3, of_level, of_slope = sums.variance(sources, loads)
         noisy = (units.stratum == LARGE) | (not self.is_projective)
-        g4 = sums.add_up((noisy * self.fits.se[fit] * weight**2 * units.x)[order])
+        g4 = sums.add_up((noisy * self.fits.sigma2_e[fit] * weight**2 * units.x)[order])
         return np.stack([g1, of_level + of_slope, g3, g4])
 
 
 def on_lines(units: Units, intercept: Floats, slope: Floats) -> Floats:
-    """Each entry's total on the line of its stratum and cell."""
+    """Return each entry's total on the line of its stratum and cell."""
     values = np.empty(len(units.x))
     _on_lines(units, np.stack([intercept, slope], axis=-1), values)
     return values
@@ -110,16 +129,16 @@ def _loads(
     x: Floats,
     loads: Floats,
 ) -> None:
-    """The roots of an entry's g1 and g3, and of its g2 from the level and from the slope."""
+    """Work out the roots of an entry's g1 and g3, and of its g2 from the level and from the slope."""
     for at in range(len(x)):
         fit, shrinkage, pull = fit_of[at], 1.0, 0.0  # 1 - gamma, and gamma xbar
-        sv, se, centre = fits.sv[fit], fits.se[fit], fits.centre[fit]
+        sigma2_v, sigma2_e, centre = fits.sigma2_v[fit], fits.sigma2_e[fit], fits.centre[fit]
         if effect_of[at] != NO_SLOT:
             c = districts.c[effect_of[at]]
-            scale = c * sv + se
-            shrinkage = se / scale
-            pull = c * sv / scale * (districts.x_mean[effect_of[at]] - centre)
+            scale = c * sigma2_v + sigma2_e
+            shrinkage = sigma2_e / scale
+            pull = c * sigma2_v / scale * (districts.x_mean[effect_of[at]] - centre)
             loads[1, at] = count[at] * np.sqrt(c * max(fits.h[fit], 0.0) / scale**3)
-        loads[0, at] = count[at] * np.sqrt(shrinkage * sv)
+        loads[0, at] = count[at] * np.sqrt(shrinkage * sigma2_v)
         loads[2, at] = count[at] * shrinkage * np.sqrt(fits.var_level[fit])
         loads[3, at] = (x[at] - count[at] * (centre + pull)) * np.sqrt(fits.var_slope[fit])

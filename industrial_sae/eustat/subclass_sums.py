@@ -1,7 +1,13 @@
-"""The groups to fit, and the few sums by group and district that both models need.
+"""The numba kernels for the per-subclass sums, which are all that both models need of the units.
 
-A group is one variable, stratum and code. A *slot* is one district of one group. Every
-square is taken of a centred value, since raw sums of squares of values near 1e12 cancel.
+A *group* is the valid units of one variable, stratum and code, and a *slot* is one district of one
+group. With weights c = 1/x, each slot d has
+
+    c_d = sum(c),    xbar_d = sum(c x) / c_d,    ybar_d = sum(c y) / c_d
+
+and each group has its sums of squares within the districts, and about the ratio sum(y) / sum(x).
+Every square is taken of a centred value, since raw sums of squares of values near 1e12 cancel.
+See "The two models" in docs/method.md.
 """
 
 from typing import NamedTuple
@@ -14,13 +20,12 @@ from industrial_sae.support.arrays import end_to_end
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Answers, Survey
-from industrial_sae.survey.layout import ActivityTree
 
 Records = NDArray[np.void]
 
 
 def record(fields: str) -> np.dtype[np.void]:
-    """The type of an array whose elements have these named numbers."""
+    """Return the type of an array whose elements have these named numbers."""
     return np.dtype([(field, np.float64) for field in fields.split()], align=True)
 
 
@@ -30,9 +35,12 @@ GROUP = record(
 )
 # The means are c-weighted, and that of y is measured from the group's origin.
 SLOT = record("c x_mean y_mean")
+# Either model is the line level + slope (x - centre). The centre makes the two coefficients
+# uncorrelated, and the ratio model is the case level = centre = sigma2_v = 0.
+FIT = record("level centre slope var_level var_slope sigma2_v sigma2_e h")
 
 
-class Groups(NamedTuple):
+class FitGroups(NamedTuple):
     """The valid units of each group, laid end to end."""
 
     of_target: Integers  # [target]
@@ -44,7 +52,7 @@ class Groups(NamedTuple):
     slot_district: Integers  # [slot]
 
 
-class GroupSums(NamedTuple):
+class SubclassSums(NamedTuple):
     """All that both models need of the units: sums by group, and by slot."""
 
     group: Records
@@ -52,43 +60,46 @@ class GroupSums(NamedTuple):
     slot_start: Integers
 
 
-def form_groups(survey: Survey, tree: ActivityTree, levels: Levels) -> Groups:
+def form_groups(survey: Survey, levels: Levels) -> FitGroups:
     """List the units behind each distinct variable, stratum and code."""
+    tree = survey.layout.activity_tree
     key = np.ravel_multi_index((levels.variable, levels.stratum, levels.node), levels.counts.shape)
     keys, of_target = np.unique(key, return_inverse=True)
     variable, stratum, node = np.unravel_index(keys, levels.counts.shape)
     first, end = survey.sample_start[tree.first[node]], survey.sample_start[tree.end[node]]
     start = np.append(0, np.cumsum(levels.counts[variable, stratum, node]))
     (slot, district), (x, y) = np.empty((2, start[-1]), np.int64), np.empty((2, start[-1]))
-    groups = Groups(of_target, start, slot, x, y, np.zeros_like(start), district)
+    groups = FitGroups(of_target, start, slot, x, y, np.zeros_like(start), district)
     latest = np.full(len(survey.layout.districts), -1)
     spans = np.stack([variable, stratum, first, end], axis=1)
     _list_members(survey.answers, levels.pool, spans, latest, groups)
     return groups._replace(slot_district=district[: groups.slot_start[-1]])
 
 
-def copy_groups(groups: Groups, chosen: Integers, of_target: Integers) -> Groups:
-    """The chosen groups, which may repeat, with their members in order of district and x."""
+def copy_groups(groups: FitGroups, chosen: Integers, of_target: Integers) -> FitGroups:
+    """Copy the chosen groups, which may repeat, with their members in order of district and x."""
     group, member = end_to_end(groups.member_start[chosen], groups.member_start[chosen + 1])
     owner, slot = end_to_end(groups.slot_start[chosen], groups.slot_start[chosen + 1])
     start, slot_start = (np.searchsorted(of, np.arange(len(chosen) + 1)) for of in (group, owner))
     new_slot = groups.member_slot[member] + (slot_start[:-1] - groups.slot_start[chosen])[group]
     order = np.lexsort((groups.member_x[member], new_slot))
     x, y = groups.member_x[member[order]], groups.member_y[member[order]]
-    return Groups(of_target, start, new_slot[order], x, y, slot_start, groups.slot_district[slot])
+    return FitGroups(
+        of_target, start, new_slot[order], x, y, slot_start, groups.slot_district[slot]
+    )
 
 
-def sum_groups(groups: Groups) -> GroupSums:
-    """Take the sums, in one pass over the members."""
+def sum_subclasses(groups: FitGroups) -> SubclassSums:
+    """Sum each group and each of its districts, in one pass over the members."""
     count, slots = len(groups.slot_start) - 1, len(groups.slot_district)
-    sums = GroupSums(np.zeros(count, GROUP), np.zeros(slots, SLOT), groups.slot_start)
-    _sum_groups(groups, sums.group, sums.slot)
+    sums = SubclassSums(np.zeros(count, GROUP), np.zeros(slots, SLOT), groups.slot_start)
+    _sum_subclasses(groups, sums.group, sums.slot)
     return sums
 
 
 @kernel
 def _list_members(
-    sample: Answers, pool: Flags, spans: Integers, latest_slot: Integers, groups: Groups
+    sample: Answers, pool: Flags, spans: Integers, latest_slot: Integers, groups: FitGroups
 ) -> None:
     members = slots = 0
     for group in range(len(spans)):
@@ -108,7 +119,7 @@ def _list_members(
 
 
 @kernel
-def _sum_groups(of: Groups, groups: Records, slots: Records) -> None:
+def _sum_subclasses(of: FitGroups, groups: Records, slots: Records) -> None:
     start, slot_of, x, y = of.member_start, of.member_slot, of.member_x, of.member_y
     for index in range(len(groups)):
         group, first, end = groups[index], start[index], start[index + 1]

@@ -4,6 +4,8 @@ For the small units of a subclass that are not atypical, with employment X_h in 
 
     total_h = X_h B,    B = sum(w y) / sum(w x) over the valid units of all provinces
     mse_h   = N^2 (1 - n/N) / n (X_h / sum(w x))^2 var(e) + (sum of e in h)^2,    e = y - x B
+
+See "The survey's own estimator" in docs/method.md.
 """
 
 from dataclasses import dataclass
@@ -13,13 +15,13 @@ import numpy as np
 from industrial_sae.support.arrays import divide, renumber, sum_by
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import CellSums, Survey
-from industrial_sae.survey.layout import ActivityTree, Layout
+from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.names import LARGE, SMALL
 
 
 @dataclass(frozen=True)
 class SurveyEstimate:
-    """One column for each subclass and province that has units."""
+    """The survey's own totals, with one column for each subclass and province that has units."""
 
     subclass: Integers
     province: Integers
@@ -29,17 +31,15 @@ class SurveyEstimate:
 
 
 def survey_columns(layout: Layout) -> tuple[Integers, Integers]:
-    """Each column's subclass * P + province, and each cell's column."""
+    """Return each column's subclass * P + province, and each cell's column."""
     provinces = len(layout.provinces)
     key = layout.cell_subclass * provinces + layout.cell_province
     return renumber(key, len(layout.subclasses) * provinces)
 
 
-def survey_estimate(
-    survey: Survey, tree: ActivityTree, cells: CellSums, predicted: Floats
-) -> SurveyEstimate:
-    """The survey's own totals, with large non-respondents as in ``predicted[V, stratum, C]``."""
-    layout, sample = survey.layout, survey.sample
+def survey_estimate(survey: Survey, cells: CellSums, predicted: Floats) -> SurveyEstimate:
+    """Estimate the province totals, with large non-respondents as in ``predicted[V, stratum, C]``."""
+    layout, sample, tree = survey.layout, survey.sample, survey.layout.activity_tree
     subclasses, provinces = len(layout.subclasses), len(layout.provinces)
     keys, of_cell = survey_columns(layout)
     subclass, province = np.divmod(keys, provinces)
@@ -64,8 +64,8 @@ def survey_estimate(
         weight = np.nan_to_num(sample.weight)  # blank only where the unit is not valid
         weighted_y, weighted_x = by_column(weight * y), by_column(weight * x)
 
-    n, size, own_x = by_subclass(by_column(valid)), by_subclass(units), by_subclass(weighted_x)
-    node_rate = divide(tree.sum_nodes(by_subclass(weighted_y)), tree.sum_nodes(own_x))
+    n, size, subclass_x = by_subclass(by_column(valid)), by_subclass(units), by_subclass(weighted_x)
+    node_rate = divide(tree.sum_nodes(by_subclass(weighted_y)), tree.sum_nodes(subclass_x))
     rate = np.take_along_axis(node_rate, tree.first_with(tree.sum_nodes(n), 1), axis=1)
     as_reported = by_column(np.where(sample.large | set_aside, np.nan_to_num(sample.values), 0))
     total = as_reported + by_column(predicted[:, LARGE], of_cell) + all_x * rate[:, subclass]
@@ -74,7 +74,7 @@ def survey_estimate(
     residual_sum = by_column(residual)
     centred = valid * (residual - divide(by_subclass(residual_sum), n)[:, of_unit_subclass])
     variance = divide(by_subclass(by_column(centred**2)), np.maximum(n - 1, 0), np.nan)
-    scale = divide(divide(size * (size - n), n) * variance, own_x**2, np.nan)
+    scale = divide(divide(size * (size - n), n) * variance, subclass_x**2, np.nan)
     mse = scale[:, subclass] * all_x**2 + residual_sum**2
 
     sector_province = survey.sectors.of_subclass[subclass] * provinces + province

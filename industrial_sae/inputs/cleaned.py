@@ -1,9 +1,9 @@
 """The cleaned inputs, which a run keeps."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -36,6 +36,13 @@ class Inputs:
     register: pl.DataFrame | None = None  # its key and covariates, as they were read
     # The files that these were read from, so that an unchanged table need not be encoded again.
     stored: dict[str, "StoredTable"] = field(default_factory=dict, compare=False, repr=False)
+
+    def clone(self) -> "Inputs":
+        """Return the same tables, cheaply, out of reach of any change to these in place."""
+        tables = {field.name: getattr(self, field.name) for field in fields(self)}
+        frames = {name: table for name, table in tables.items() if isinstance(table, pl.DataFrame)}
+        clones: dict[str, Any] = {name: frame.clone() for name, frame in frames.items()}
+        return replace(self, **clones)
 
     @cached_property
     def sample_covariates(self) -> pl.DataFrame | None:

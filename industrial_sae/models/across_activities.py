@@ -1,19 +1,19 @@
 """What the models across activities share: overrides, their tables, and one answer's influence."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.eustat.estimator import Published, fits_table
+from industrial_sae.eustat.estimator import FACTORS_SCHEMA, EustatEstimator, fits_table
 from industrial_sae.eustat.rules import REASONS, Rule
-from industrial_sae.models.credibility.members import trees_of
 from industrial_sae.support.arrays import end_to_end, sum_by
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags, Floats, Integers
-from industrial_sae.survey.arrays import NOT_FORCED, Survey, Units
-from industrial_sae.survey.hierarchies import Hierarchy
+from industrial_sae.survey.arrays import Survey, Units
+from industrial_sae.survey.estimator import Estimator
+from industrial_sae.survey.hierarchies import Hierarchy, trees_of
 from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.names import ALL, SMALL, STRATA
 from industrial_sae.survey.predictor import Predictor
@@ -46,45 +46,50 @@ class Overridden(Predictor):
         return terms
 
 
-def for_overrides(published: Published) -> Published:
-    """The same fits, serving only the subclasses for which the user chose a model or a level."""
-    choices = published.survey.choices
-    return replace(published, serves=choices.ratio | (choices.digits != NOT_FORCED))
+def predicted_across(estimator: Estimator, eustat: EustatEstimator) -> Floats:
+    """Sum what a model across activities predicts from this period alone. [V, stratum, C]"""
+    survey, sample = estimator.survey, estimator.survey.sample
+
+    def by_cell(variable: int) -> Floats:
+        kept = ~np.isnan(sample.values[variable])
+        if estimator.settings.prediction == "projective":
+            kept &= sample.atypical[variable] | sample.large
+        units = survey.all_but(kept)
+        return units.sum_by_cell(estimator.unlinked(variable).predict(units), survey.layout.cells)
+
+    predicted = np.stack(survey.each_variable(by_cell))
+    # The overridden subclasses get their own fits' totals to the last digit.
+    served = eustat.serves[:, survey.layout.cell_subclass]
+    np.copyto(predicted[:, SMALL], eustat.from_this_period[:, SMALL], where=served)
+    return predicted
 
 
-def with_gap(terms: Floats, published: Published, gap: Floats) -> Floats:
+def with_gap(terms: Floats, eustat: EustatEstimator, gap: Floats) -> Floats:
     """An unbiased predictor's terms, for one whose cells' predictions lie ``gap`` from it."""
-    cells, terms = published.cells, terms.copy()
-    terms[1] += published.survey.layout.domains.add_up(cells.kept - cells.observed + gap) ** 2
+    cells, terms = eustat.cells, terms.copy()
+    terms[1] += eustat.survey.layout.domains.add_up(cells.kept - cells.observed + gap) ** 2
     return terms
 
 
-FACTORS_SCHEMA = {
-    **dict.fromkeys(("variable", "part", "factor", "level", "activity", "area"), pl.String),
-    **dict.fromkeys(("mean", "credibility", "value"), pl.Float64),
-    "stratum": pl.String,
-}
 PARTS = {1: "gains", -1: "losses"}
 Level = tuple[str, pl.Series | None, pl.Series | None]  # for each leaf
 
 
-def fits_across(published: Published, rule: Rule, rates: Floats, pool: Flags) -> pl.DataFrame:
+def fits_across(eustat: EustatEstimator, rule: Rule, rates: Floats, pool: Flags) -> pl.DataFrame:
     """The fits table, where the model has ``rates[V, stratum, S]`` for the first strata.
 
     ``pool[V, stratum, n]`` marks the answers that it was fitted to.
     """
-    table, levels, name = fits_table(published), published.levels, rule.name.lower()
+    table, levels, name = fits_table(eustat), eustat.levels, rule.name.lower()
     pool = pool.reshape(-1, pool.shape[-1])
-    districts = np.array(
-        [len(np.unique(published.survey.sample_district[units])) for units in pool]
-    )
+    districts = np.array([len(np.unique(eustat.survey.sample_district[units])) for units in pool])
     at = 2 * levels.variable + levels.stratum
     stratum = np.minimum(levels.stratum, rates.shape[1] - 1)
     columns: dict[str, Any] = dict.fromkeys(table.columns[table.get_column_index("intercept") :])
     columns |= {"fitted_on": ALL, "model": name, "rule": name, "reason": REASONS[rule]}
     columns |= {"intercept": 0.0, "slope": rates[levels.variable, stratum, levels.subclass]}
     columns |= {"units": pool.sum(axis=1)[at], "districts": districts[at]}
-    overridden = (levels.stratum == SMALL) & published.serves[levels.variable, levels.subclass]
+    overridden = (levels.stratum == SMALL) & eustat.serves[levels.variable, levels.subclass]
     taken = pl.Series((levels.stratum == stratum) & ~overridden)
     return table.with_columns(
         pl.when(taken).then(pl.lit(values)).otherwise(name).alias(name)

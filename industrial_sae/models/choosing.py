@@ -1,74 +1,29 @@
-"""Fit the estimator that the settings name, and the references beside it."""
+"""Go on from the Eustat fits to the estimator that the settings name, and to the reference."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
-import numpy as np
-
-from industrial_sae.eustat.estimator import Published, fit_published
-from industrial_sae.eustat.subclasswise import Subclasswise
-from industrial_sae.models.across_activities import for_overrides
-from industrial_sae.models.credibility.estimator import Counting, References, Robust
-from industrial_sae.models.legacy.first_method import FirstMethod
-from industrial_sae.models.legacy.pooled_estimator import Pooled
-from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.types import Floats
-from industrial_sae.survey.arrays import Survey
+from industrial_sae.eustat.estimator import EustatEstimator
+from industrial_sae.models.credibility.estimator import CredibilityEstimator, fit_credibility
+from industrial_sae.models.legacy.first_method import fit_first_method
+from industrial_sae.models.legacy.pooled_estimator import fit_pooled_estimator
 from industrial_sae.survey.estimator import Estimator
-from industrial_sae.survey.link import LinkFit
 
 
-@dataclass(frozen=True)
-class Fits:
-    """A survey's models, each fitted when it is first asked for."""
+def choose_estimator(eustat: EustatEstimator) -> Estimator:
+    """Return the estimator that gives the totals. By default that is the Eustat method itself."""
+    survey, settings = eustat.survey, eustat.settings
+    if settings.estimator == "robust":
+        return fit_credibility(survey, settings, eustat)
+    estimator = fit_pooled_estimator(eustat) if settings.estimator == "pooled" else eustat
+    if not survey.past:
+        return estimator
+    # These totals must never change, so they follow the previous period by the frozen model.
+    first = fit_first_method(survey, eustat.levels)
+    return replace(estimator, link_fits=first.link_fits, first_method=first)
 
-    survey: Survey
-    asked: Settings
 
-    @cached_property
-    def settings(self) -> Settings:
-        """As they apply to this survey's variables."""
-        return self.asked.for_counts() if self.survey.is_count else self.asked
-
-    @cached_property
-    def published(self) -> Published:
-        """The subclasses' own fits. All estimators use them, for cell sums and for overrides."""
-        return fit_published(self.survey, self.settings)
-
-    @cached_property
-    def references(self) -> References:
-        """The recommended model: the source of robust errors, and of the preset's totals too."""
-        return References(self.survey, self.settings.min_units)
-
-    @cached_property
-    def first_method(self) -> FirstMethod:
-        """What a frozen estimator's totals take in the references' place."""
-        return FirstMethod(self.published)
-
-    @property
-    def link_fits(self) -> list[LinkFit]:
-        """How the totals follow the previous period: one for each variable, or none."""
-        return (self.first_method if self.settings.traits.is_frozen else self.references).link_fits
-
-    def cell_forecast(self, variable: int) -> tuple[Floats, Floats]:
-        """What is expected of each cell's unobserved units, and its mean squared error.
-
-        Identities are balanced by these.
-        """
-        if self.settings.traits.is_frozen:
-            return self.first_method.cell_forecast(variable)
-        forecast, cells = self.references.forecasts[variable], self.survey.layout.cells
-        return forecast.expected[:cells], forecast.mse[:cells]
-
-    @cached_property
-    def chosen(self) -> Estimator:
-        """The estimator that gives the totals."""
-        links = [fit.link for fit in self.link_fits]
-        if self.survey.is_count:
-            nowhere = np.zeros_like(self.published.serves)
-            return Counting(replace(self.published, serves=nowhere), links, self.references)
-        if self.settings.estimator == "robust":
-            return Robust(for_overrides(self.published), links, self.references)
-        if self.settings.estimator == "pooled":
-            return Pooled(for_overrides(self.published), links)
-        return Subclasswise(self.published, links)
+def fit_reference(estimator: Estimator) -> CredibilityEstimator:
+    """Return the credibility model, from which every estimator's robust errors are measured."""
+    if isinstance(estimator, CredibilityEstimator):
+        return estimator
+    return fit_credibility(estimator.survey, estimator.settings)

@@ -23,7 +23,7 @@ from industrial_sae.inputs.survey.directory import REQUIRED, check_directory, di
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import ORDER, model_employment, variables_of
 from industrial_sae.models.auxiliary.covariates import sized_by
-from industrial_sae.models.credibility.estimator import References
+from industrial_sae.models.credibility.estimator import fit_credibility
 from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_names
@@ -223,13 +223,13 @@ def anticipated(frame: Frame, uses_own_answers: bool) -> Anticipated:
 
     def of_variable(at: int) -> tuple[Floats, Floats, Floats]:
         alone = then.sized(survey, at)
-        references = References(alone, settings.min_units)
-        model = references.predictors[0]
+        credibility = fit_credibility(alone, settings)
+        model = credibility.references[0]
         sized = sized_by(alone.measure, units, now.of_variable[at], survey.directory.largest_small)
         sized = sized._replace(selection=0 * sized.selection)
         value, variance = (
             model.predict(sized),
-            model.deviation(sized) ** 2 * references.with_outliers(0),
+            model.deviation(sized) ** 2 * credibility.with_outliers(0),
         )
         if alone.measure.terms and frame.is_unlagged:
             # Tax data of the answers' own year fit them better than they will fit next year's.

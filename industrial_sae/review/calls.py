@@ -22,7 +22,7 @@ from industrial_sae.inputs.encode import Encoded, encode, encode_covariates, pre
 from industrial_sae.inputs.formulas.parsing import FormulaNumbers
 from industrial_sae.inputs.read import read_inputs
 from industrial_sae.models.auxiliary.covariates import Covariates
-from industrial_sae.models.choosing import Fits
+from industrial_sae.models.credibility.estimator import fit_credibility
 from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.previous import with_previous
@@ -323,12 +323,12 @@ def _errors_and_silence(
 
     def of_variable(at: int) -> tuple[np.ndarray, pl.DataFrame]:
         alone = listed.sized(survey, at)
-        references = Fits(alone, settings).references
+        credibility = fit_credibility(alone, settings)
         units = alone.directory.entries if alone.measure.terms or alone.past else encoded.units
         is_silent = units.stratum == LARGE
         is_silent[encoded.sampled] = np.isnan(survey.sample.values[at])
         own, layout = units.take(np.flatnonzero(is_silent)), survey.layout
-        model, size = references.predictors[0], found[at].size
+        model, size = credibility.references[0], found[at].size
         rows = inputs.directory.filter(is_silent).select(
             "id",
             variable=pl.lit(survey.variables[at]),
@@ -338,6 +338,6 @@ def _errors_and_silence(
             employment="employment",
         )
         first = -len(layout.provinces) - 1 - len(size)  # the layout's rows end with the areas
-        return np.sqrt(references.forecasts[0].mse[first:][: len(size)]), rows
+        return np.sqrt(credibility.forecasts[0].mse[first:][: len(size)]), rows
 
     return iter(in_parallel(of_variable, range(len(found)), survey.is_large))

@@ -12,15 +12,15 @@ from industrial_sae.diagnostics.ranking import ranked
 from industrial_sae.diagnostics.survey import note_undeclared
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, counted, listed
-from industrial_sae.eustat.estimator import fit_published
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED
 from industrial_sae.inputs.auxiliary.likeness import Likeness, likenesses, with_trusted
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
 from industrial_sae.inputs.read import Reading, read_tables
-from industrial_sae.models.choosing import Fits
+from industrial_sae.models.choosing import choose_estimator
 from industrial_sae.notes import Notes
+from industrial_sae.pipeline import fit_eustat
 from industrial_sae.reading.table import Match, Source
 from industrial_sae.runs.previous import with_previous
 from industrial_sae.runs.record import RunSource
@@ -193,7 +193,7 @@ def _check_previous(reading: Reading, encoded: Encoded, previous: RunSource) -> 
     inputs = with_previous(replace(given, notes=given.notes.clear()), settings, previous)
     survey, rows = encoded.survey, encode_covariates(inputs, encoded, settings)
     of_links = [
-        link_notes(inputs, Fits(rows.sized(survey, at), settings))
+        link_notes(inputs, choose_estimator(fit_eustat(rows.sized(survey, at), settings)))
         for at in range(len(survey.variables))
     ]
     reading.findings.notes = Notes(given.notes, inputs.notes, *of_links)
@@ -219,8 +219,8 @@ def _note_missing_controls(reading: Reading, survey: Survey) -> None:
 
 
 def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:
-    fits = fit_published(survey, settings)
-    tree, levels = fits.tree, fits.levels
+    fits = fit_eustat(survey, settings)
+    tree, levels = survey.layout.activity_tree, fits.levels
     subclass_node = tree.chain[levels.subclass, 0]
     return pl.DataFrame(
         {

@@ -21,7 +21,7 @@ from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import LARGE
 from industrial_sae.totals.identities import within
-from industrial_sae.totals.unit_values import Fit, UnitModel, balanced_values, calibrated_values
+from industrial_sae.totals.unit_values import KeptFit, UnitModel, balanced_values, calibrated_values
 
 
 class FittedRun:
@@ -70,7 +70,7 @@ class FittedRun:
         fit = self._earlier.fit(variable) if self._earlier else self._stored_fit(variable)
         units = sized_by(fit.measure, self.units, self._covariates, self.largest_small)
         reported = self.status.values[self.run.variables.index(variable)]
-        return UnitModel(fit, units, self.sampled, reported, sign_of(self.run, variable))
+        return UnitModel(*fit, units, self.sampled, reported, sign_of(self.run, variable))
 
     def groups(self, variables: Collection[str]) -> list[list[str]]:
         """The least sets of variables that hold these, and that no identity or bound reaches
@@ -121,11 +121,11 @@ class FittedRun:
                 first.deviation(0, model.unobserved),
             )
         else:
-            expected, deviation = model.fit.reference.predict(model.units), model.deviation()
+            expected, deviation = model.reference.predict(model.units), model.deviation()
         expected[model.observed] = model.answers
         return deviation**2 + (values - expected) ** 2
 
-    def _stored_fit(self, variable: str) -> Fit:
+    def _stored_fit(self, variable: str) -> KeptFit:
         rate, previous = None, self.run.inputs.previous
         if previous is not None and variable + RATE in previous:
             rate = earlier_rates(previous[variable + RATE], self._places.earlier)

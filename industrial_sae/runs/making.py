@@ -1,8 +1,11 @@
-"""From cleaned inputs to a run's tables.
+"""From cleaned inputs to a run's tables: code them, call pipeline.py, and lay out its results.
 
-A total is fitted and calibrated in ``_estimate_together``, and gets its errors in ``_tables``.
+A table other than the estimates waits until it is asked for, unless the survey is so large that
+its models should be let go at once.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from operator import call
 from typing import NamedTuple
@@ -10,232 +13,172 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.diagnostics.auxiliary import covariate_notes, link_notes, note_previous
-from industrial_sae.diagnostics.design import design_notes, design_warnings
-from industrial_sae.diagnostics.estimation import (
-    balancing_notes,
-    estimation_notes,
-    understated_errors,
-)
-from industrial_sae.diagnostics.influence import Without
-from industrial_sae.diagnostics.ranking import ranked
-from industrial_sae.diagnostics.screening.answers import suspect_notes
-from industrial_sae.diagnostics.screening.suspects import all_rules, suspects
-from industrial_sae.diagnostics.survey import fit_notes, unit_notes
+from industrial_sae.diagnostics.diagnose import EarlierNotes, Sizing, diagnose, notes_of_estimation
 from industrial_sae.inputs.auxiliary.likeness import UNLIKE, likenesses, with_trusted
-from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.encode import Encoded, encode, encode_covariates, previous_of
+from industrial_sae.inputs.encode import encode, encode_covariates, previous_of
 from industrial_sae.inputs.formulas.parsing import identities_among, ratio_parts
 from industrial_sae.inputs.formulas.parts import linked_groups, shares_among, ties, wholes_of
 from industrial_sae.inputs.survey.status import variables_of
 from industrial_sae.models.auxiliary.covariates import Covariates, needs_chances
-from industrial_sae.models.choosing import Fits
 from industrial_sae.notes import Notes
+from industrial_sae.pipeline import yearly_run
 from industrial_sae.runs import tables
 from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.store.packing import Places, places_table
-from industrial_sae.runs.unchanged import changed_variables, merged, unchanged_notes
+from industrial_sae.runs.unchanged import changed_variables, merged
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.threads import in_parallel, meanwhile
+from industrial_sae.support.threads import Deferred, in_parallel
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.predictor import Spread
-from industrial_sae.totals.estimation import Totals, estimate_totals, row_estimates
-from industrial_sae.totals.identities import with_identities, within_wholes
+from industrial_sae.totals.estimation import Estimation, RowEstimates
+from industrial_sae.totals.identities import Ties
 
-Tables = dict[str, pl.DataFrame]
+Tables = dict[str, Callable[[], pl.DataFrame]]
+MANY_ROWS = 100_000  # of a directory, from which each variable's model takes room that counts
 
 
 class Part(NamedTuple):
-    """The variables that share a size measure and a past, and so are fitted together."""
-
-    fits: Fits
-    is_sparse: bool  # a measure was found, but vanished for too many units
-    without: Without | None = None  # the same part with a unit atypical, if that refits its measure
-
-
-class Estimated(NamedTuple):
-    """What is left of a part once its models have been let go."""
+    """The tables of the variables that were fitted together."""
 
     variables: list[str]
     tables: Tables
     spreads: dict[str, Spread]  # of those that are in a ratio
 
 
-def compute_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = None) -> Tables:
-    """Every table of a run.
+def make_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = None) -> Tables:
+    """Estimate, and give the way to every table of the run.
 
     ``before`` is the run that these inputs correct, whose unchanged variables are kept.
     """
     encoded = encode(inputs, settings)
-    survey = encoded.survey
+    survey, doubts = encoded.survey, Notes(inputs.notes)
     changed = changed_variables(before, inputs, settings) if before else survey.variables
-    settings = with_trusted(settings, likenesses(inputs, encoded), doubts := Notes())
-    if before and len(doubts.table()) != len(before.notes.filter(kind=UNLIKE)):
+    settings = with_trusted(settings, likenesses(inputs, encoded), doubts)
+    inputs = replace(inputs.clone(), notes=doubts.table())  # for the tables that are made later
+    if before and len(inputs.notes.filter(kind=UNLIKE)) != len(before.notes.filter(kind=UNLIKE)):
         changed = survey.variables
-    needs_each_unit = (
-        inputs.covariates is not None
-        or inputs.previous is not None
-        or needs_chances(survey, settings)
-    )
-    covariates = encode_covariates(inputs, encoded, settings) if needs_each_unit else None
+    by_unit = inputs.covariates is not None or inputs.previous is not None
+    by_unit = by_unit or needs_chances(survey, settings)
+    covariates = encode_covariates(inputs, encoded, settings) if by_unit else None
+
+    made = _joined(_estimate(inputs, settings, survey, covariates, changed), settings, inputs)
+    of_estimations, earlier = made.pop("notes"), None
+    if before:
+        made = _with_unchanged(before, made, changed)
+        unchanged = before.notes.filter(~pl.col("variable").is_in(changed))
+        earlier = EarlierNotes(unchanged, before.inputs.notes)
+
     previous = previous_of(covariates)
-    rules = all_rules(settings, survey.variables)
-    with (
-        meanwhile(
-            partial(_about_units, inputs, settings, encoded, previous), survey.is_large
-        ) as about_units,
-        meanwhile(
-            partial(suspects, inputs, encoded, settings, rules, previous), survey.is_large
-        ) as screened,
-    ):
-        estimated = _estimate(inputs, settings, survey, covariates, changed)
-    run_tables = _joined(estimated, settings, inputs.sample)
-    estimate_notes = run_tables.pop("notes")
-    if before:
-        run_tables = _with_unchanged(before, run_tables, changed)
-    places, survey_notes = about_units()
-    run_tables["parameters"] = pl.concat([run_tables["parameters"], places])
-    survey_notes = pl.concat(
-        [survey_notes, fit_notes(inputs, settings, survey, run_tables["fits"])]
-    )
-    error_notes = understated_errors(run_tables["estimates"])
-    if before:
-        renewed = pl.concat([before.inputs.notes, survey_notes, error_notes])
-        estimate_notes = pl.concat([estimate_notes, unchanged_notes(before, changed, renewed)])
-    by_variable = pl.col("variable").cast(pl.Enum(survey.variables))
-    estimate_notes = estimate_notes.sort(by_variable, maintain_order=True)
-    of_answers = suspect_notes(inputs, settings, screened(), run_tables["estimates"])
-    notes = pl.concat(
-        [inputs.notes, doubts.table(), survey_notes, of_answers, estimate_notes, error_notes]
-    )
-    return run_tables | {"notes": ranked(notes, run_tables["estimates"])}
+    alike = previous.alike if previous else np.zeros(0, np.int32)
+    places = Places(encoded.sampled, encoded.units.selection, alike)
 
+    def notes() -> pl.DataFrame:
+        read = {"estimates": made["estimates"](), "fits": made["fits"](), "notes": of_estimations()}
+        return diagnose(inputs, settings, encoded, previous, read, earlier)
 
-def _about_units(
-    inputs: Inputs, settings: Settings, encoded: Encoded, previous: Previous | None
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Where the units lie in the directory, and the notes on them. Neither needs a fit."""
-    notes, earlier = (
-        Notes(
-            design_notes(inputs, settings, encoded), unit_notes(inputs, settings, encoded.survey)
-        ),
-        np.zeros(0, np.int32),
-    )
-    if previous:
-        note_previous(notes, inputs, previous)
-        earlier = previous.alike
-    return places_table(Places(encoded.sampled, encoded.units.selection, earlier)), notes.table()
+    return made | {
+        "parameters": Deferred(lambda: pl.concat([made["parameters"](), places_table(places)])),
+        "notes": Deferred(notes),
+    }
 
 
 def _estimate(
     inputs: Inputs,
     settings: Settings,
     survey: Survey,
-    listed: Covariates | None,
+    covariates: Covariates | None,
     changed: list[str],
-) -> list[Estimated]:
-    """Estimate the ``changed`` variables. Only parts that are tied are in memory at once."""
-    if listed is None:  # nothing goes by single units, so all variables are one part
+) -> list[Part]:
+    """Estimate the ``changed`` variables, in the least groups that nothing ties to each other."""
+    if covariates is None:  # nothing goes by single units, so all variables are one survey
         if changed != survey.variables:
             survey = survey.of_variables(np.flatnonzero(np.isin(survey.variables, changed)))
-        return _estimate_together(inputs, [Part(Fits(survey, settings), False)])
+        return _estimate_together(inputs, settings, [survey], [Sizing()])
 
-    def of_group(variables: list[int]) -> list[Estimated]:
-        return _estimate_together(inputs, [_part(listed, survey, at, settings) for at in variables])
+    def of_group(variables: list[int]) -> list[Part]:
+        surveys = [covariates.sized(survey, at) for at in variables]
+        sizings = [
+            Sizing(without=partial(covariates.without, survey, at))
+            if alone.measure.terms
+            else Sizing(is_sparse=covariates.too_sparse(survey, at))
+            for at, alone in zip(variables, surveys, strict=True)
+        ]
+        return _estimate_together(inputs, settings, surveys, sizings)
 
     groups = linked_groups(ties(settings, survey.variables))
     groups = [group for group in groups if survey.variables[group[0]] in changed]
     return [part for parts in in_parallel(of_group, groups, survey.is_large) for part in parts]
 
 
-def _part(listed: Covariates, survey: Survey, variable: int, settings: Settings) -> Part:
-    alone = listed.sized(survey, variable)
-    is_sparse = not alone.measure.terms and listed.too_sparse(survey, variable)
-    without = partial(listed.without, survey, variable) if alone.measure.terms else None
-    return Part(Fits(alone, settings), is_sparse, without)
+def _estimate_together(
+    inputs: Inputs, settings: Settings, surveys: list[Survey], sizings: list[Sizing]
+) -> list[Part]:
+    variables = variables_of(inputs.sample)
+    names = [name for survey in surveys for name in survey.variables]
+    identities = identities_among(settings.identities, variables, names)
+    results = yearly_run(surveys, settings, Ties(identities, wholes_of(settings, variables)))
+
+    in_ratios = {name for pair in ratio_parts(settings.ratios, variables).values() for name in pair}
+    parts = []
+    for (estimation, rows), sizing in zip(results, sizings, strict=True):
+        survey, made = estimation.survey, _tables(inputs, estimation, rows, sizing)
+        if survey.is_large or len(inputs.directory) > MANY_ROWS:
+            list(in_parallel(call, made.values(), survey.is_large))
+        forecasts = zip(survey.variables, rows.forecasts, strict=True)
+        spreads = {name: forecast.spread for name, forecast in forecasts if name in in_ratios}
+        parts.append(Part(survey.variables, made, spreads))
+    return parts
 
 
-def _estimate_together(inputs: Inputs, parts: list[Part]) -> list[Estimated]:
-    """Fit and calibrate each part, balance them to the identities, and lay out their tables."""
-    fits, all_variables = [part.fits for part in parts], variables_of(inputs.sample)
-    settings = fits[0].asked
-    names = [name for fit in fits for name in fit.survey.variables]
-    identities = identities_among(settings.identities, all_variables, names)
-    calibrated = [estimate_totals(fit) for fit in fits]
-    balanced = with_identities(identities, calibrated, fits, settings.calibration)
-    balanced = within_wholes(wholes_of(settings, all_variables), balanced, settings.calibration)
-    in_ratios = {
-        name for pair in ratio_parts(settings.ratios, all_variables).values() for name in pair
-    }
-    estimated = []
-    for part, unbalanced, totals in zip(parts, calibrated, balanced, strict=True):
-        variables, forecasts = totals.survey.variables, part.fits.references.forecasts
-        spreads = {
-            name: forecast.spread
-            for name, forecast in zip(variables, forecasts, strict=True)
-            if name in in_ratios
-        }
-        estimated.append(Estimated(variables, _tables(inputs, part, unbalanced, totals), spreads))
-    return estimated
-
-
-def _tables(inputs: Inputs, part: Part, unbalanced: Totals, totals: Totals) -> Tables:
-    """One part's tables. ``unbalanced`` are its totals before identities moved them."""
-    fits, is_sparse, without = part
-    survey = fits.survey
-    rows = row_estimates(fits, totals, fits.chosen.mse())
-    fits_table, factors = fits.chosen.tables()
-    weighted = tables.weighted_table(fits, rows)
-    makers = {
-        "notes": lambda: pl.concat(
-            [
-                design_warnings(inputs, fits, totals, weighted),
-                estimation_notes(inputs, fits, unbalanced, without),
-                covariate_notes(inputs, fits, totals, is_sparse),
-                link_notes(inputs, fits),
-                balancing_notes(totals, fits.settings.calibration),
-            ]
-        ),
+def _tables(inputs: Inputs, estimation: Estimation, rows: RowEstimates, sizing: Sizing) -> Tables:
+    """Give the way to each table of one estimation."""
+    survey, totals = estimation.survey, estimation.totals
+    of_models = Deferred(estimation.estimator.tables)
+    weighted = Deferred(lambda: tables.weighted_table(estimation, rows))
+    makers: Tables = {
+        "notes": lambda: notes_of_estimation(inputs, estimation, sizing, weighted()),
         "estimates": lambda: tables.estimates_table(totals, rows),
+        "fits": lambda: of_models()[0],
         "calibration": lambda: tables.calibration_table(survey, totals),
         "survey": lambda: tables.survey_table(survey, totals),
-        "cells": lambda: tables.cells_table(survey, totals),
-        "error_terms": lambda: tables.error_terms_table(survey, totals),
-        "parameters": lambda: tables.parameters_table(fits),
-    }
-    made = dict(zip(makers, in_parallel(call, makers.values(), survey.is_large), strict=True))
-    return made | {
-        "fits": fits_table,
-        "factors": factors,
+        "cells": lambda: tables.cells_table(estimation),
+        "error_terms": lambda: tables.error_terms_table(estimation),
+        "parameters": lambda: tables.parameters_table(estimation),
+        "size_measures": lambda: tables.size_measures_table(survey),
+        "links": lambda: tables.links_table(estimation),
+        "factors": lambda: of_models()[1],
         "weighted": weighted,
-        "size_measures": tables.size_measures_table(survey),
-        "links": tables.links_table(fits),
     }
+    return {name: Deferred(make) for name, make in makers.items()}
 
 
-def _joined(estimated: list[Estimated], settings: Settings, sample: pl.DataFrame) -> Tables:
-    """The parts' tables in the variables' order, with the ratios among them."""
-    variables = variables_of(sample)
-    parts = sorted(estimated, key=lambda part: variables.index(part.variables[0]))
-    joined = {name: pl.concat(part.tables[name] for part in parts) for name in parts[0].tables}
+def _joined(parts: list[Part], settings: Settings, inputs: Inputs) -> Tables:
+    """Put the parts' tables in the variables' order, and add the ratios among them."""
+    variables = variables_of(inputs.sample)
+    parts = sorted(parts, key=lambda part: variables.index(part.variables[0]))
+
+    def join(name: str) -> pl.DataFrame:
+        return pl.concat(part.tables[name]() for part in parts)
+
+    joined: Tables = {name: Deferred(partial(join, name)) for name in parts[0].tables}
     spreads = {name: spread for part in parts for name, spread in part.spreads.items()}
     ratios = ratio_parts(settings.ratios, variables)
     ratios = {name: pair for name, pair in ratios.items() if spreads.keys() & pair}
-    return joined | {
-        "ratios": ratios_table(
-            joined["estimates"], spreads, ratios, shares_among(ratios, settings, sample)
-        )
-    }
+    shares = shares_among(ratios, settings, inputs.sample)
+    table = ratios_table(joined["estimates"](), spreads, ratios, shares)
+    return joined | {"ratios": lambda: table}
 
 
 def _with_unchanged(before: RunRecord, fresh: Tables, changed: list[str]) -> Tables:
-    """The new tables, with the earlier run's rows for the other variables and ratios."""
+    """Add the earlier run's rows for the other variables and ratios to the new tables."""
     if changed == before.variables:
         return fresh
     order = [*before.variables, *before.settings.ratios]
-    renewed = [*changed, *fresh["ratios"]["variable"].unique()]
-    return {
-        name: merged(getattr(before, name), rows, order, renewed) for name, rows in fresh.items()
-    }
+    renewed = [*changed, *fresh["ratios"]()["variable"].unique()]
+
+    def merge(earlier: pl.DataFrame, name: str) -> pl.DataFrame:
+        return merged(earlier, fresh[name](), order, renewed)
+
+    return {name: Deferred(partial(merge, getattr(before, name).clone(), name)) for name in fresh}

@@ -1,6 +1,7 @@
 """What a run holds."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
@@ -67,27 +68,49 @@ def new_provenance() -> dict[str, Any]:
     }
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+class Table:
+    """A table of a run. It may be given as the way to make it, which is taken when it is read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, run: "RunRecord", table: pl.DataFrame | Callable[[], pl.DataFrame]) -> None:
+        vars(run)[self._name] = table
+
+    def __get__(self, run: "RunRecord | None", owner: type) -> pl.DataFrame:
+        if run is None:
+            raise AttributeError(self._name)  # which tells the dataclass that there is no default
+        if not isinstance(table := vars(run)[self._name], pl.DataFrame):
+            # A clone, since tables that are still to come may read this one.
+            table = vars(run)[self._name] = table().clone()
+        return table
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RunRecord:
     """A run's settings, inputs and tables. ``Run`` adds what users can ask of it."""
 
     settings: Settings
     inputs: Inputs
-    estimates: pl.DataFrame
-    fits: pl.DataFrame
-    calibration: pl.DataFrame
-    survey: pl.DataFrame
-    cells: pl.DataFrame
-    error_terms: pl.DataFrame
-    factors: pl.DataFrame
-    notes: pl.DataFrame
-    size_measures: pl.DataFrame
-    ratios: pl.DataFrame
-    links: pl.DataFrame
-    weighted: pl.DataFrame
-    parameters: pl.DataFrame  # the fits; empty in a run from before format 4
+    estimates: Table = Table()
+    fits: Table = Table()
+    calibration: Table = Table()
+    survey: Table = Table()
+    cells: Table = Table()
+    error_terms: Table = Table()
+    factors: Table = Table()
+    notes: Table = Table()
+    size_measures: Table = Table()
+    ratios: Table = Table()
+    links: Table = Table()
+    weighted: Table = Table()
+    parameters: Table = Table()  # the fits; empty in a run from before format 4
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Make every table before the run is pickled or copied."""
+        return vars(self) | {name: getattr(self, name) for name in TABLES}
 
     @property
     def variables(self) -> list[str]:

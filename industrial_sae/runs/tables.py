@@ -3,9 +3,7 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.diagnostics.design import weighted_sums
 from industrial_sae.eustat.estimator import district_effects
-from industrial_sae.models.choosing import Fits
 from industrial_sae.runs.store.parameters import fit_table
 from industrial_sae.runs.views import (
     LINKS_SCHEMA,
@@ -20,8 +18,8 @@ from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.layout import AREA_LEVELS, Layout
 from industrial_sae.survey.names import ALL, LARGE, SMALL, STRATA
-from industrial_sae.survey.predictor import TERMS, mean_squared_error
-from industrial_sae.totals.estimation import RowEstimates, Totals
+from industrial_sae.survey.predictor import TERMS, prasad_rao_mse
+from industrial_sae.totals.estimation import Estimation, RowEstimates, Totals, weighted_sums
 from industrial_sae.totals.unit_values import fit_to_keep
 
 
@@ -47,9 +45,9 @@ def domain_keys(layout: Layout) -> dict[str, pl.Series]:
     }
 
 
-def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
+def estimates_table(totals: Totals, rows: RowEstimates) -> pl.DataFrame:
     """Every total, with its counts, errors and interval, as ``row_estimates`` worked them out."""
-    survey, add_up = result.survey, result.survey.layout.domains.add_up
+    survey, add_up = totals.survey, totals.survey.layout.domains.add_up
     units, rmse = add_up(survey.directory.units.sum(axis=0)), rows.rmse
     total = np.stack([figures.estimate for figures in rows.figures])
     robust = list(map(robust_columns, rows.figures, rows.forecasts))
@@ -58,9 +56,9 @@ def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
         {
             **domain_keys(survey.layout),
             "units": units.astype(np.int64),
-            "sampled": add_up(result.cells.sampled).astype(np.int64),
+            "sampled": add_up(totals.cells.sampled).astype(np.int64),
             "employment": add_up(survey.directory.employment),
-            "observed": add_up(result.cells.observed),
+            "observed": add_up(totals.cells.observed),
             "model_total": rows.model_total,
             "model_rmse": np.sqrt(rows.model_mse),
             "total": total,
@@ -72,9 +70,10 @@ def estimates_table(result: Totals, rows: RowEstimates) -> pl.DataFrame:
     )
 
 
-def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
+def cells_table(estimation: Estimation) -> pl.DataFrame:
     """How each cell's total is made up, and the terms of its own error."""
-    layout, cells = survey.layout, result.cells
+    survey, estimator, totals = estimation.survey, estimation.estimator, estimation.totals
+    layout, cells = survey.layout, totals.cells
     return by_variable(
         survey.variables,
         {
@@ -86,31 +85,32 @@ def cells_table(survey: Survey, result: Totals) -> pl.DataFrame:
             "small_employment": cells.x[:, SMALL],
             "large_units": cells.units[:, LARGE].astype(np.int64),
             "large_employment": cells.x[:, LARGE],
-            "predicted": result.predicted,
-            **district_effects(result.estimator.published),
-            **dict(zip(TERMS, result.estimator.terms[..., : layout.cells], strict=True)),
-            "shift": result.shift,
-            "large_predicted": result.estimator.predicted[:, LARGE],
-            "balancing": result.balancing,
-            "carried": result.estimator.carried.sum(axis=1),
+            "predicted": totals.predicted,
+            **district_effects(estimation.eustat),
+            **dict(zip(TERMS, estimation.terms[..., : layout.cells], strict=True)),
+            "shift": totals.shift,
+            "large_predicted": estimator.predicted[:, LARGE],
+            "balancing": totals.balancing,
+            "carried": estimator.carried.sum(axis=1),
         },
     )
 
 
-def error_terms_table(survey: Survey, result: Totals) -> pl.DataFrame:
+def error_terms_table(estimation: Estimation) -> pl.DataFrame:
     """The terms of every total above the cells, whose own are in the cells table."""
+    survey = estimation.survey
     above = slice(survey.layout.cells, None)
     keys = domain_keys(survey.layout)
     return by_variable(
         survey.variables,
         {name: column[above] for name, column in keys.items() if name != "province"}
-        | dict(zip(TERMS, result.estimator.terms[..., above], strict=True)),
+        | dict(zip(TERMS, estimation.terms[..., above], strict=True)),
     )
 
 
-def survey_table(survey: Survey, result: Totals) -> pl.DataFrame:
+def survey_table(survey: Survey, totals: Totals) -> pl.DataFrame:
     """The survey's own estimates, by subclass and province."""
-    estimate, rmse = result.of_survey, np.sqrt(result.of_survey.mse)
+    estimate, rmse = totals.of_survey, np.sqrt(totals.of_survey.mse)
     return by_variable(
         survey.variables,
         {
@@ -123,9 +123,9 @@ def survey_table(survey: Survey, result: Totals) -> pl.DataFrame:
     )
 
 
-def calibration_table(survey: Survey, result: Totals) -> pl.DataFrame:
+def calibration_table(survey: Survey, totals: Totals) -> pl.DataFrame:
     """Each calibrated sector and province, with its control and factor."""
-    calibration = result.calibration
+    calibration = totals.calibration
     if calibration is None:
         text, number = pl.String, pl.Float64
         keys = dict.fromkeys(("variable", "sector", "province"), text)
@@ -152,34 +152,38 @@ def size_measures_table(survey: Survey) -> pl.DataFrame:
     return pl.DataFrame(rows, MEASURES_SCHEMA, orient="row")
 
 
-def links_table(fits: Fits) -> pl.DataFrame:
+def links_table(estimation: Estimation) -> pl.DataFrame:
     """How each variable and stratum follows the previous period."""
     rows = [
         (name, stratum, *carry)
-        for name, link in zip(fits.survey.variables, fits.link_fits, strict=False)
+        for name, link in zip(
+            estimation.survey.variables, estimation.estimator.link_fits, strict=False
+        )
         for stratum, carry in zip(STRATA, link.carries, strict=True)
     ]
     return pl.DataFrame(rows, LINKS_SCHEMA, orient="row")
 
 
-def parameters_table(fits: Fits) -> pl.DataFrame:
+def parameters_table(estimation: Estimation) -> pl.DataFrame:
     """Each variable's fit, as the run keeps it."""
-    survey = fits.survey
+    survey = estimation.survey
     rate = survey.past.rate if survey.past else None
     return pl.concat(
-        fit_table(name, fit_to_keep(fits, at), survey.layout, rate)
+        fit_table(
+            name, fit_to_keep(estimation.estimator, estimation.reference, at), survey.layout, rate
+        )
         for at, name in enumerate(survey.variables)
     )
 
 
-def weighted_table(fits: Fits, rows: RowEstimates) -> pl.DataFrame:
+def weighted_table(estimation: Estimation, rows: RowEstimates) -> pl.DataFrame:
     """The provinces' and the region's totals beside the weighted sums; empty without weights."""
-    survey, provinces = fits.survey, fits.survey.layout.provinces
+    survey, provinces = estimation.survey, estimation.survey.layout.provinces
     if survey.design.source == "assumed":
         return pl.DataFrame(schema=WEIGHTED_SCHEMA)
     last = slice(-len(provinces) - 1, None)  # the layout's rows end with these
     total, variance = np.stack(
-        [weighted_sums(fits.references, at) for at in range(len(survey.variables))], axis=1
+        [weighted_sums(estimation.reference, at) for at in range(len(survey.variables))], axis=1
     )
     return by_variable(
         survey.variables,
@@ -188,7 +192,7 @@ def weighted_table(fits: Fits, rows: RowEstimates) -> pl.DataFrame:
             "area": pl.Series([*provinces, ALL]),
             "total": np.stack([figures.estimate[last] for figures in rows.figures]),
             "reference_rmse": np.sqrt(
-                [mean_squared_error(forecast.terms[:, last]) for forecast in rows.forecasts]
+                [prasad_rao_mse(forecast.terms[:, last]) for forecast in rows.forecasts]
             ),
             "weighted_sum": total,
             "weighted_rmse": np.sqrt(variance),

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from industrial_sae.diagnostics.ranking import unranked
 from industrial_sae.display.text import figure
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import ratio_parts
@@ -14,7 +13,7 @@ from industrial_sae.inputs.formulas.parts import linked_groups, ties
 from industrial_sae.inputs.survey.status import ATYPICAL_FOR, CONFIRMED, CONFIRMED_FOR
 from industrial_sae.notes import Notes
 from industrial_sae.runs.record import RunRecord, new_provenance, other_method
-from industrial_sae.runs.views import KEYS, SUSPECT, area_label
+from industrial_sae.runs.views import KEYS, area_label
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.names import ALL, ROUNDING
 
@@ -73,15 +72,6 @@ def merged(
     kept = {name: rows for name, rows in blocks(before).items() if name not in changed}
     kept |= blocks(new)
     return pl.concat([new.clear(), *(kept[name] for name in variables if name in kept)])
-
-
-def unchanged_notes(before: RunRecord, changed: list[str], renewed: pl.DataFrame) -> pl.DataFrame:
-    """What a run noted of its other variables' estimates, in kinds that are not noted anew."""
-    return (
-        unranked(before.notes)
-        .filter(~pl.col("variable").is_in(changed), pl.col("kind") != SUSPECT)
-        .join(renewed, on=["kind", "variable"], how="anti", maintain_order="left")
-    )
 
 
 METHOD_CHANGED, METHOD_MOVED = OF_METHOD = "method_changed", "method_moved"

@@ -6,19 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from industrial_sae.eustat.bootstrap import bootstrap_mse
+from industrial_sae.eustat.estimator import EustatEstimator
 from industrial_sae.eustat.survey_estimator import survey_columns
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.inputs.formulas.parts import wholes_of
-from industrial_sae.models.choosing import Fits
+from industrial_sae.models.choosing import choose_estimator
+from industrial_sae.models.credibility.estimator import CredibilityEstimator, fit_credibility
+from industrial_sae.pipeline import estimate_survey, fit_eustat
 from industrial_sae.settings.yearly import ONE_FIT, PRESETS, Settings
 from industrial_sae.simulation.drawing import Draw
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import Survey
+from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.layout import DISTRICT
 from industrial_sae.survey.names import LARGE, SMALL
+from industrial_sae.survey.predictor import prasad_rao_mse
 from industrial_sae.totals.direct import Clusters, direct_variance
-from industrial_sae.totals.estimation import Totals, calibrated, estimate_totals, row_estimates
+from industrial_sae.totals.estimation import Totals, add_up_cells, calibrate, row_estimates
 from industrial_sae.totals.identities import with_identities, within_wholes
 from industrial_sae.totals.intervals import Figures
 from industrial_sae.totals.ratios import ratios_among
@@ -51,13 +57,14 @@ def outcomes(
         wholes_of(settings, variables),
     )
     for drafts in zip(*(_drafts(*pair, drawn, settings) for pair in surveys), strict=True):
-        name, fits = drafts[0].name, [draft.fits for draft in drafts]
+        name, references = drafts[0].name, [draft.reference for draft in drafts]
         for rule in dict.fromkeys(["none", "none" if name == "recommended" else calibration]):
-            parts = [calibrated(draft.totals, rule) for draft in drafts]
+            parts = [calibrate(draft.totals, rule) for draft in drafts]
             by_variable: dict[str, Outcome] = {}
-            parts = within_wholes(wholes, with_identities(identities, parts, fits, rule), rule)
+            parts = with_identities(identities, parts, references, rule)
+            parts = within_wholes(wholes, parts, rule)
             for draft, totals in zip(drafts, parts, strict=True):
-                rows = row_estimates(draft.fits, totals, draft.mse)
+                rows = row_estimates(totals, draft.mse, draft.reference)
                 results = map(Outcome, rows.figures, rows.rmse)
                 by_variable.update(zip(totals.survey.variables, results, strict=True))
             yield name, rule != "none", by_variable
@@ -82,25 +89,31 @@ class Draft(NamedTuple):
     """One estimator's totals and errors before calibration."""
 
     name: str
-    fits: Fits  # for the reference
+    reference: CredibilityEstimator
     totals: Totals
     mse: Floats
 
 
 def _drafts(survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings) -> Iterator[Draft]:
-    def fits(**changes: str) -> Fits:
-        return Fits(survey, settings.model_copy(update=changes))
+    def fitted(name: str, **changes: str) -> tuple[EustatEstimator, Estimator]:
+        eustat = fit_eustat(survey, settings.model_copy(update={"estimator": name, **changes}))
+        return eustat, choose_estimator(eustat)
 
-    best, pooled = Fits(survey, as_recommended(settings)), fits(estimator="pooled", **ONE_FIT)
-    totals = estimate_totals(pooled)
-    designed = {"direct": _direct(survey, drawn), "survey": _synthetic(survey, totals)}
+    best = estimate_survey(of_preset, as_recommended(settings))
+    reference = best.reference if of_preset is survey else fit_credibility(survey, best.settings)
+    estimators = {name: fitted(name) for name in ("ratio", "standard")}
+    estimators["pooled"] = eustat, pooled = fitted("pooled", **ONE_FIT)
+    totals = add_up_cells(eustat.cells, pooled)
+    designed = {"direct": _direct(survey, drawn), "survey": _synthetic(survey, totals, pooled)}
     for name, (total, mse) in designed.items():
-        yield Draft(name, best, replace(totals, predicted=total - totals.cells.kept), mse)
-    for each in (fits(estimator="ratio"), fits(estimator="standard"), pooled):
-        with_prediction = replace(totals, predicted=each.chosen.predicted.sum(axis=1))
-        yield Draft(each.asked.estimator, best, with_prediction, each.chosen.mse())
-    best = best if of_preset is survey else Fits(of_preset, best.asked)
-    yield Draft("recommended", best, estimate_totals(best), best.chosen.mse())
+        yield Draft(name, reference, replace(totals, predicted=total - totals.cells.kept), mse)
+    for name, (eustat, estimator) in estimators.items():
+        is_simulated = eustat.settings.mse == "bootstrap"
+        mse = bootstrap_mse(eustat) if is_simulated else prasad_rao_mse(estimator.error_terms())
+        yield Draft(
+            name, reference, replace(totals, predicted=estimator.predicted.sum(axis=1)), mse
+        )
+    yield Draft("recommended", best.reference, best.totals, best.mse)
 
 
 def _direct(survey: Survey, drawn: Draw) -> tuple[Floats, Floats]:
@@ -122,12 +135,12 @@ def _direct(survey: Survey, drawn: Draw) -> tuple[Floats, Floats]:
     return sum_by(cell, z, survey.layout.cells), np.stack(variance)
 
 
-def _synthetic(survey: Survey, totals: Totals) -> tuple[Floats, Floats]:
+def _synthetic(survey: Survey, totals: Totals, pooled: Estimator) -> tuple[Floats, Floats]:
     """The survey's province totals, their small units' part spread by employment."""
     own, sample, x = totals.of_survey, survey.sample, survey.directory.x[SMALL]
     columns, of_cell = survey_columns(survey.layout)
     large = sum_by(sample.cell, np.where(sample.large, sample.values, 0), survey.layout.cells)
-    large += totals.estimator.from_this_period[:, LARGE]
+    large += pooled.from_this_period[:, LARGE]
     small = own.total - sum_by(of_cell, large, len(columns))
     rate = divide(small, sum_by(of_cell, x, len(columns)))
     domains, share = survey.layout.domains, np.nan_to_num(own.mse) / np.bincount(of_cell)

@@ -6,7 +6,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from threading import Lock
+from typing import Generic, TypeVar
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -60,3 +61,19 @@ def share_one_heap() -> None:
     if sys.platform == "linux":
         with suppress(AttributeError):  # another C library
             ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
+
+
+class Deferred(Generic[B]):
+    """Work that is done once, when its result is first asked for, and then let go."""
+
+    _result: B
+
+    def __init__(self, work: Callable[[], B]) -> None:
+        self._work: Callable[[], B] | None = work
+        self._lock = Lock()
+
+    def __call__(self) -> B:
+        with self._lock:
+            if self._work:
+                self._result, self._work = self._work(), None
+        return self._result

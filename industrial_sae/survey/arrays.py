@@ -62,6 +62,11 @@ class Units(NamedTuple):
         """The same entries, each counting ``weight`` times in any sum and in its error."""
         return self._replace(number=weight * self.number, x=weight * self.x)
 
+    def sum_by_cell(self, values: Floats, cells: int) -> Floats:
+        """Sum a value of each entry by stratum and cell. [stratum, C]"""
+        place = self.stratum * np.int64(cells) + self.cell
+        return sum_by(place, values, 2 * cells).reshape(2, -1)
+
     def without(self, entry: Integers, x: Floats) -> "Units":
         """Less some establishments, given by their entries and sizes. Emptied entries remain."""
         if self.row[0] != NO_ROW:
@@ -299,7 +304,7 @@ class CellSums(NamedTuple):
         return np.add.reduceat(self.units, layout.cell_start[:-1], axis=-1) > 0
 
 
-def sum_cells(survey: Survey, projective: bool) -> CellSums:
+def sum_observed(survey: Survey, projective: bool) -> CellSums:
     """Sum the answers. With ``projective``, the valid small units are predicted too."""
     directory, shape = survey.directory, (len(survey.variables), survey.layout.cells)
     observed = np.zeros(shape)

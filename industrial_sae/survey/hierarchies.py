@@ -78,3 +78,21 @@ def factor_variance(
     for part, (factor, amount) in enumerate(zip(factors, amounts, strict=True)):
         variance[part] = ordered.variance(nodes, factor.loads(nodes, amount[order])).sum(axis=0)
     return variance
+
+
+class Trees(NamedTuple):
+    """The hierarchies of one stratum's rates and area factors."""
+
+    rates: Hierarchy
+    areas: Hierarchy
+    area_of_cell: Integers  # [C] its leaf
+
+
+def trees_of(layout: Layout) -> tuple[Trees, Trees]:
+    """The small units' areas go down to the cell, and the large ones' to the district."""
+    rates = rate_hierarchy(layout.activity_tree)
+    districts = hierarchy(len(layout.districts), layout.district_province)
+    return (
+        Trees(rates, area_hierarchy(layout, layout.activity_tree), np.arange(layout.cells)),
+        Trees(rates, districts, layout.cell_district),
+    )

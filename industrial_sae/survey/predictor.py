@@ -58,7 +58,7 @@ class Forecast(NamedTuple):
     @property
     def mse(self) -> Floats:
         """The mean squared error of each row."""
-        return mean_squared_error(self.terms)
+        return prasad_rao_mse(self.terms)
 
 
 class Reference(Predictor):
@@ -99,8 +99,8 @@ class AmountModel(Reference):
         """Each entry's fitted gains and losses together."""
 
 
-def mean_squared_error(terms: Floats) -> Floats:
-    """As Prasad and Rao add the terms."""
+def prasad_rao_mse(terms: Floats) -> Floats:
+    """Add the terms up to the mean squared error, as Prasad and Rao do."""
     g1, g2, g3, g4 = terms
     return g1 + g2 + 2 * g3 + g4
 

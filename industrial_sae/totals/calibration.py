@@ -32,7 +32,7 @@ class Calibration:
     shift: Floats  # [V, C]
 
 
-def calibrate(
+def calibrate_cells(
     survey: Survey, cells: CellSums, predicted: Floats, own_controls: Floats, rule: str
 ) -> Calibration:
     """Each cell's shift towards its control. ``predicted[V, C]`` covers both strata."""

@@ -7,19 +7,46 @@ Each figure moves by its robust mean squared error, so what is known best moves 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from industrial_sae.models.choosing import Fits
+from industrial_sae.models.legacy.first_method import fit_first_method
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.estimator import CellForecaster
 from industrial_sae.totals.balancing import Accounts, balance, residue_of
-from industrial_sae.totals.estimation import Totals, calibrated
+from industrial_sae.totals.estimation import Estimation, Totals, calibrate
+
+
+class Ties(NamedTuple):
+    """How the variables of some surveys, in their order, are tied to each other."""
+
+    identities: Floats  # [identity, V] the signs of sums that are zero
+    wholes: Mapping[str, Mapping[str, float]]  # for each part, the multiples that it stays within
+
+
+def impose_identities(estimations: Sequence[Estimation], ties: Ties, rule: str) -> list[Estimation]:
+    """Balance the totals to the identities and rules among them, under this calibration rule."""
+    identities, wholes = ties
+    totals = [estimation.totals for estimation in estimations]
+    if identities.any():
+        models = [_balanced_by(estimation) for estimation in estimations]
+        totals = with_identities(identities, totals, models, rule)
+    totals = within_wholes(wholes, totals, rule)
+    return [replace(old, totals=new) for old, new in zip(estimations, totals, strict=True)]
+
+
+def _balanced_by(estimation: Estimation) -> CellForecaster:
+    """Totals that must never change are balanced by the frozen model's errors."""
+    if not estimation.settings.traits.is_frozen:
+        return estimation.reference
+    first = estimation.estimator.first_method
+    return first or fit_first_method(estimation.survey, estimation.eustat.levels)
 
 
 def with_identities(
-    identities: Floats, parts: Sequence[Totals], fits: Sequence[Fits], rule: str
+    identities: Floats, parts: Sequence[Totals], models: Sequence[CellForecaster], rule: str
 ) -> list[Totals]:
     """``identities[identity, V]`` ranges over the variables of all the parts, in their order."""
     tied = identities.any(axis=0)
@@ -37,8 +64,9 @@ def with_identities(
         return np.split(whole, ends)
 
     sign, kept = stacked(p.survey.sign for p in parts), stacked(p.cells.kept for p in parts)
-    variables = [(fit, at) for fit in fits for at in range(len(fit.survey.variables))]
-    forecasts = [fit.cell_forecast(at) for fit, at in compress(variables, np.ravel(tied))]
+    pairs = zip(models, parts, strict=True)
+    variables = [(model, at) for model, part in pairs for at in range(len(part.predicted))]
+    forecasts = [model.cell_forecast(at) for model, at in compress(variables, np.ravel(tied))]
     expected, mse = np.stack(forecasts, axis=1)
     expected += stacked(part.cells.observed for part in parts)
     answers = residue_of(identities, stacked(item.survey.sample.values for item in parts))
@@ -75,7 +103,7 @@ def _calibrated_to(totals: Totals, controls: Floats, rule: str) -> Totals:
     assert totals.calibration
     by_sector = totals.of_survey.controls.copy()
     by_sector[:, totals.calibration.sector, totals.calibration.province] = controls
-    return calibrated(totals, rule, by_sector)
+    return calibrate(totals, rule, by_sector)
 
 
 def within(values: Floats, ceiling: Floats, group: Integers, is_held: Flags) -> Floats:

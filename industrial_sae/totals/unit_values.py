@@ -2,46 +2,52 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.models.choosing import Fits
+from industrial_sae.models.credibility.estimator import CredibilityEstimator
 from industrial_sae.models.logistic.model import ChanceModel
 from industrial_sae.support.arrays import share_gap, sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Units
+from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.link import Handover, Legacy
 from industrial_sae.survey.measure import Measure
-from industrial_sae.survey.predictor import Forecast, Predictor, Reference, mean_squared_error
+from industrial_sae.survey.predictor import Forecast, Predictor, Reference, prasad_rao_mse
 from industrial_sae.survey.sums import Slots
 from industrial_sae.totals.balancing import Accounts, balance, residue_of
 from industrial_sae.totals.change import Level
 from industrial_sae.totals.intervals import Figures, figures_for
 
 
-@dataclass(frozen=True)
-class Fit:
-    """All that it takes to give each establishment's value, and the error of any sum of them."""
+class KeptFit(NamedTuple):
+    """What a run stores of one variable's fit."""
 
     measure: Measure
-    chosen: Predictor  # gives the values; under the recommended preset, usually the reference
+    predictor: Predictor  # gives the values; under the recommended preset, usually the reference
     reference: Reference  # gives the robust errors and the intervals
     handover: Handover  # for the next period
 
 
-def fit_to_keep(fits: Fits, variable: int) -> Fit:
-    """The parameters of one of the fitted variables."""
-    references = fits.references
-    chosen, reference = fits.chosen.predictor(variable), references.predictors[variable]
-    return Fit(fits.survey.measure, chosen, reference, references.handover(variable))
+def fit_to_keep(estimator: Estimator, reference: CredibilityEstimator, variable: int) -> KeptFit:
+    """Gather the parameters of one of the fitted variables."""
+    predictors = estimator.predictor(variable), reference.references[variable]
+    return KeptFit(estimator.survey.measure, *predictors, reference.handover(variable))
 
 
 @dataclass(frozen=True)
 class UnitModel:
-    """One variable's fit, with every row of the directory as it sees them."""
+    """One variable's stored fit, laid over the directory.
 
-    fit: Fit
+    It gives each establishment's value, and the error of any sum of them, by arithmetic alone.
+    """
+
+    measure: Measure
+    predictor: Predictor
+    reference: Reference
+    handover: Handover
     units: Units
     sampled: Integers  # [n] each sampled unit's row
     reported: Floats  # [n] NaN where it is unobserved
@@ -50,12 +56,12 @@ class UnitModel:
     @property
     def is_count(self) -> bool:
         """Whether its values are chances, and answers of 1 or 0."""
-        return isinstance(self.fit.reference, ChanceModel)
+        return isinstance(self.reference, ChanceModel)
 
     @property
     def has_one_error(self) -> bool:
         """Whether the reference gives the values too, so that its error is the estimator's own."""
-        return isinstance(self.fit.chosen, Reference)
+        return isinstance(self.predictor, Reference)
 
     @cached_property
     def observed(self) -> Integers:
@@ -74,15 +80,15 @@ class UnitModel:
 
     def values(self) -> Floats:
         """Each row's answer or prediction, before calibration."""
-        return self._with_answers(self.fit.chosen.predict(self.units))
+        return self._with_answers(self.predictor.predict(self.units))
 
     def deviation(self) -> Floats:
         """The standard deviation of each row about the reference; 0 if it is observed."""
-        return self.fit.reference.deviation(self.unobserved)
+        return self.reference.deviation(self.unobserved)
 
     def forecast(self, slots: Slots) -> Forecast:
         """What the reference expects of the unobserved units of any table's rows."""
-        return self.fit.reference.forecast(self.unobserved, slots)
+        return self.reference.forecast(self.unobserved, slots)
 
     def observed_sums(self, slots: Slots) -> Floats:
         """The sum of the answers in each of those rows."""
@@ -94,7 +100,7 @@ class UnitModel:
 
     def level(self, slots: Slots) -> Level:
         """What the error of a change in those rows needs of this period."""
-        reference = self.fit.reference
+        reference = self.reference
         sums = self.observed_sums(slots), self.forecast(slots)
         return Level(
             *sums, self.deviation(), self.reported, reference.shrunk_away, reference.inherited
@@ -104,12 +110,12 @@ class UnitModel:
         """The estimator's own mean squared error of those rows, before calibration."""
         left = np.flatnonzero(self.unobserved.x)
         sums = slots.sums.of(slots.of_entry[left])
-        terms = self.fit.chosen.error_terms(self.units.take(left), np.ones(len(left)), sums)
-        return mean_squared_error(terms)
+        terms = self.predictor.error_terms(self.units.take(left), np.ones(len(left)), sums)
+        return prasad_rao_mse(terms)
 
     def legacy(self) -> Legacy:
         """What the next period can take from this one."""
-        reference, handover = self.fit.reference, self.fit.handover
+        reference, handover = self.reference, self.handover
         usual = reference.usual(self.units)
         usual[self.sampled] = handover.usual_of_sampled
         return Legacy(usual, handover.known_row, handover.known_share, reference.predict)

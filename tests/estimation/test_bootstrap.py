@@ -9,10 +9,10 @@ import pytest
 from industrial_sae.eustat.bootstrap import bootstrap_mse
 from industrial_sae.inputs.encode import encode
 from industrial_sae.inputs.read import read_inputs
-from industrial_sae.models.choosing import Fits
+from industrial_sae.pipeline import estimate_survey
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.layout import AREA_LEVELS, DISTRICT, PROVINCE
-from industrial_sae.totals.estimation import estimate_totals, row_estimates
+from industrial_sae.totals.estimation import row_estimates
 from tests.surveys import random_survey
 
 
@@ -21,12 +21,12 @@ def both_errors(tables, **given):
     sources = {"directory": tables[0], "sample": tables[1], "controls": None, "sectors": None}
     inputs, settings = read_inputs(sources, Settings(**{"replicates": 30} | given))
     survey = encode(inputs, settings).survey
-    fits = Fits(survey, settings)
-    totals = estimate_totals(fits)
-    rows = row_estimates(fits, totals, fits.chosen.mse())
-    run = SimpleNamespace(**vars(rows) | vars(totals), prediction=fits.published.prediction)
+    estimation = estimate_survey(survey, settings)
+    totals = estimation.totals
+    rows = row_estimates(totals, estimation.mse, estimation.reference)
+    run = SimpleNamespace(**vars(rows) | vars(totals), prediction=estimation.eustat.totals)
     run.mse, run.domains = rows.model_mse, survey.layout.domains
-    return run, bootstrap_mse(fits.published)
+    return run, bootstrap_mse(estimation.eustat)
 
 
 def model_population(subclasses, sd, sampled=4, seed=1):

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 import industrial_sae as sae
 from industrial_sae.inputs.encode import encode
-from industrial_sae.models.choosing import Fits
+from industrial_sae.models.choosing import choose_estimator
 from industrial_sae.models.legacy.pooled import AREA, RATE, pooled_trees, shrink
+from industrial_sae.pipeline import fit_eustat
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.hierarchies import hierarchy
 from industrial_sae.survey.sizes import POOLED_CLASS
@@ -50,7 +51,10 @@ def test_the_variance_between_groups_is_recovered():
 def test_the_error_of_every_total_is_the_dense_quadratic_form():
     run = sae.estimate(*random_survey(2, sectors=True, non_response=False, blanks=False))
     survey = encode(run.inputs, run.settings).survey
-    pooled, trees = Fits(survey, Settings(estimator="pooled")).chosen, pooled_trees(survey.layout)
+    pooled, trees = (
+        choose_estimator(fit_eustat(survey, Settings(estimator="pooled"))),
+        pooled_trees(survey.layout),
+    )
     member = survey.layout.domains.add_up(np.eye(survey.layout.cells))  # [cell, row]
     leaves = {RATE: survey.layout.cell_subclass, AREA: np.arange(survey.layout.cells)}
     for variable, fit in enumerate(pooled.fits):

@@ -6,7 +6,7 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.runs.fitted import FittedRun
-from industrial_sae.survey.predictor import TERMS, mean_squared_error
+from industrial_sae.survey.predictor import TERMS, prasad_rao_mse
 from industrial_sae.survey.sums import Sums
 from tests.surveys import random_survey
 
@@ -55,17 +55,17 @@ def test_the_runs_tables_are_what_its_fit_gives_unit_by_unit(settings, has_past,
     for variable in run.variables:
         model, cells = fitted.model(variable), run.cells.filter(variable=variable)
         rows, units = run.estimates.filter(variable=variable), unobserved(model)
-        sums, chosen = fitted.layout.domains.sums.of(units.cell), model.fit.chosen
+        sums, chosen = fitted.layout.domains.sums.of(units.cell), model.predictor
         by_cell = np.bincount(units.cell, chosen.predict(units), len(cells))
         assert by_cell == pytest.approx(cells["predicted"].to_numpy(), rel=1e-10)
         stored = pl.concat([cells[TERMS], run.error_terms.filter(variable=variable)[TERMS]])
         terms = chosen.error_terms(units, units.number, sums)
         assert terms == pytest.approx(stored.to_numpy().T, rel=1e-9, abs=1e-9)
 
-        reference = model.fit.reference
+        reference = model.reference
         expected = (rows["reference_total"] - rows["observed"]).to_numpy()
         assert sums.add_up(reference.predict(units)) == pytest.approx(expected, rel=1e-9, abs=1e-9)
-        error = np.sqrt(mean_squared_error(reference.error_terms(units, units.number, sums)))
+        error = np.sqrt(prasad_rao_mse(reference.error_terms(units, units.number, sums)))
         assert error == pytest.approx(rows["reference_rmse"].to_numpy(), rel=1e-9, abs=1e-9)
 
 
@@ -79,7 +79,7 @@ def test_the_error_of_a_weighted_sum_is_a_quadratic_form(settings):
 
     def mse(weight, row):
         sums = Sums(np.array([row], np.int64), 2)
-        return mean_squared_error(model.fit.chosen.error_terms(units, weight, sums))[1]
+        return prasad_rao_mse(model.predictor.error_terms(units, weight, sums))[1]
 
     alone, ones = np.eye(count, dtype=bool), np.ones(count)
     pairs = np.array([[mse(ones, one | other) for other in alone] for one in alone])

@@ -9,9 +9,8 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.diagnostics import influence
 from industrial_sae.inputs.encode import encode, encode_covariates
-from industrial_sae.models.choosing import Fits
+from industrial_sae.pipeline import estimate_survey
 from industrial_sae.run import run_on
-from industrial_sae.totals.estimation import estimate_totals
 from tests.surveys import SMALL_CASE, random_survey, sample_of, skewed_population, small_case
 
 MESSAGE = re.compile(
@@ -130,7 +129,7 @@ def test_the_recommended_presets_list_agrees_with_leaving_each_answer_out(covari
     )
     moves = {}
     for at, unit in enumerate(run.inputs.sample["id"]):
-        totals = estimate_totals(Fits(listed_rows.without(encoded.survey, 0, at), run.settings))
+        totals = estimate_survey(listed_rows.without(encoded.survey, 0, at), run.settings).totals
         after = np.bincount(encoded.survey.layout.cell_district, totals.by_cell[0])
         moves[unit] = np.abs(after / list(before.values()) - 1).max()
     notes = listed(run)

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from industrial_sae.eustat.battese_harter_fuller import fit_models
+from industrial_sae.eustat.battese_harter_fuller import fit_battese_harter_fuller
 from industrial_sae.eustat.rules import Rule
-from industrial_sae.eustat.subclass_sums import Groups, sum_groups
+from industrial_sae.eustat.subclass_sums import FitGroups, sum_subclasses
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "reml"
 INPUT, EXPECTED = (pl.read_csv(FIXTURES / name) for name in ("input.csv", "expected.csv"))
@@ -19,8 +19,8 @@ def fit_one(district, x, y, reml=True):
     names, slot = np.unique(district, return_inverse=True)
     x, y, zero = np.array(x, float), np.array(y, float), np.zeros(1, np.int64)
     members, slots = np.array([0, len(x)]), np.array([0, len(names)])
-    groups = Groups(zero, members, slot, x, y, slots, np.arange(len(names)))
-    return fit_models(sum_groups(groups), reml)
+    groups = FitGroups(zero, members, slot, x, y, slots, np.arange(len(names)))
+    return fit_battese_harter_fuller(sum_subclasses(groups), "reml" if reml else "moments")
 
 
 def case(code):
@@ -42,9 +42,9 @@ def dense(district, x, sv, se):
 @pytest.mark.parametrize("code", CODES)
 def test_matches_nlme(code):
     models, expected = fit_one(*case(code)), EXPECTED.filter(nace=code).sort("district")
-    fit = models.fits[1]
+    fit = models.fits[0]
     assert models.verdict[0] == Rule.MIXED
-    for name in ("sv", "se", "slope", "var_slope"):
+    for name in ("sigma2_v", "sigma2_e", "slope", "var_slope"):
         assert fit[name] == pytest.approx(expected[name][0], rel=1e-5), name
     intercept = fit["level"] - fit["slope"] * fit["centre"]
     assert intercept == pytest.approx(expected["intercept"][0], rel=1e-5)
@@ -54,11 +54,11 @@ def test_matches_nlme(code):
 @pytest.mark.parametrize("code", CODES)
 def test_h_comes_from_the_inverse_information(code):
     district, x, y = case(code)
-    fit = fit_one(district, x, y).fits[1]
-    same, projection, _ = dense(district, x, fit["sv"], fit["se"])
+    fit = fit_one(district, x, y).fits[0]
+    same, projection, _ = dense(district, x, fit["sigma2_v"], fit["sigma2_e"])
     parts = projection @ same, projection * x
     information = [[np.sum(a * b.T) / 2 for a in parts] for b in parts]
-    contrast = np.array([fit["se"], -fit["sv"]])
+    contrast = np.array([fit["sigma2_e"], -fit["sigma2_v"]])
     assert fit["h"] == pytest.approx(contrast @ np.linalg.solve(information, contrast), rel=1e-7)
 
 
@@ -72,16 +72,20 @@ def test_finds_the_highest_maximum_or_the_boundary():
         y = x + rng.normal(size=5)[district] + rng.standard_t(2, n) * np.sqrt(x)
         models = fit_one(district, x, y)
         raw = models.raw[0]
-        if np.isnan(raw["se"]):
+        if np.isnan(raw["sigma2_e"]):
             continue
-        _, projection, logs = dense(district, x, np.append(ratios, raw["sv"] / raw["se"]), 1)
+        _, projection, logs = dense(
+            district, x, np.append(ratios, raw["sigma2_v"] / raw["sigma2_e"]), 1
+        )
         *grid, found = (n - 2) * np.log(projection @ y @ y) + logs
         assert found <= min(grid) + 1e-8
-        assert raw["se"] == pytest.approx(projection[-1] @ y @ y / (n - 2))
-        assert models.verdict[0] == (Rule.NO_DISTRICT_VARIANCE if raw["sv"] == 0 else Rule.MIXED)
+        assert raw["sigma2_e"] == pytest.approx(projection[-1] @ y @ y / (n - 2))
+        assert models.verdict[0] == (
+            Rule.NO_DISTRICT_VARIANCE if raw["sigma2_v"] == 0 else Rule.MIXED
+        )
         falls = np.diff(grid, prepend=np.inf) < 0
         several += np.sum(falls[:-1] & ~falls[1:]) > 1
-        boundary += raw["sv"] == 0
+        boundary += raw["sigma2_v"] == 0
     assert several >= 5
     assert boundary >= 50
 
@@ -90,14 +94,14 @@ def test_finds_the_highest_maximum_or_the_boundary():
 def test_units_of_measure_do_not_matter(of_x, of_y):
     district, x, y = case(CODES[2])
     plain, scaled = fit_one(district, x, y).raw[0], fit_one(district, x * of_x, y * of_y).raw[0]
-    assert scaled["sv"] / of_y**2 == pytest.approx(plain["sv"], rel=1e-9)
-    assert scaled["se"] / of_y**2 * of_x == pytest.approx(plain["se"], rel=1e-9)
+    assert scaled["sigma2_v"] / of_y**2 == pytest.approx(plain["sigma2_v"], rel=1e-9)
+    assert scaled["sigma2_e"] / of_y**2 * of_x == pytest.approx(plain["sigma2_e"], rel=1e-9)
 
 
 def test_equal_districts_have_no_district_variance():
     models = fit_one(np.repeat(range(4), 3), [1, 2, 5] * 4, [3, 9, 14] * 4)
     assert models.verdict[0] == Rule.NO_DISTRICT_VARIANCE
-    assert models.raw[0]["sv"] == 0
+    assert models.raw[0]["sigma2_v"] == 0
 
 
 @pytest.mark.parametrize("pull", [0, 7])

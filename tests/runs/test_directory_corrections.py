@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.runs import making as pipeline
+from industrial_sae import pipeline
+from industrial_sae.pipeline import estimate_survey
 from industrial_sae.runs.record import TABLES
-from industrial_sae.totals.estimation import estimate_totals
 from tests.surveys import assert_same_run, random_survey
 
 SURVEY = random_survey(4, sectors=True, controls="fine", control_share=1)
@@ -134,8 +134,8 @@ def test_variables_that_cannot_have_changed_are_kept(settings, monkeypatch):
     )
     monkeypatch.setattr(
         pipeline,
-        "estimate_totals",
-        lambda fits: fitted.extend(fits.survey.variables) or estimate_totals(fits),
+        "estimate_survey",
+        lambda survey, asked: fitted.extend(survey.variables) or estimate_survey(survey, asked),
     )
     new = run.recompute(sample=row)
     assert fitted == (["sales", "profit"] if settings else ["profit"])

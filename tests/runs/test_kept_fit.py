@@ -8,7 +8,6 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
-from industrial_sae.models import choosing
 from industrial_sae.models.credibility import constants
 from industrial_sae.review.revision import revision_page
 from tests.surveys import SMALL_CASE
@@ -62,8 +61,12 @@ def test_every_command_gives_the_same_figures_after_the_method_has_changed(
     alter_the_method(monkeypatch)
     fresh = run_of(FIRST, preset=preset, period=2003).estimates["upper"]
     assert not np.allclose(fresh, sae.load(earlier).estimates["upper"], rtol=1e-3)
-    for start_of_a_fit in ("fit_published", "References", "FirstMethod"):
-        monkeypatch.setattr(choosing, start_of_a_fit, None)
+    for step_of_a_fit in (
+        "pipeline.nace_fallback",
+        "models.credibility.estimator.fit_both_strata",
+        "models.legacy.first_method.fit_strata",
+    ):
+        monkeypatch.setattr(f"industrial_sae.{step_of_a_fit}", None)
     assert outputs("after") == before
 
 

@@ -11,7 +11,6 @@ from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.size_measure import fit_size_measure
 from industrial_sae.models.legacy.first_measure import blind_dispersion, fit_measure, with_floor
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Past, Survey, Trait, Units
@@ -186,8 +185,7 @@ class Covariates:
         x, size = units.x[self.sampled], units.size[self.sampled]
         sample, blind = replace(alone.sample, entry=self.sampled, x=x, size=size), 0.0
         if measure.terms:
-            place = units.stratum * np.int64(cells) + units.cell
-            directory = directory._replace(x=sum_by(place, units.x, 2 * cells).reshape(2, -1))
+            directory = directory._replace(x=units.sum_by_cell(units.x, cells))
         if measure.terms and self.settings.traits.is_frozen:
             valid = sample.valid[0]
             blind = blind_dispersion(measure, alone.sample.x[valid], self._among(variable, valid))

@@ -48,6 +48,29 @@ MOST_ROUNDS = 200
 
 
 def method_record() -> dict[str, Any]:
-    """The version and the constants, as a run's manifest names them."""
-    constants = {name: value for name, value in globals().items() if name.isupper()}
-    return {"version": constants.pop("VERSION"), "constants": constants}
+    """Return the version and the constants, under the names that a run's manifest gives them."""
+    constants = {
+        "HUBER": HUBER,
+        "TRIM": TRIM,
+        "TRIM_SHARE": TRIM_SHARE,
+        "RESTORED": RESTORED,
+        "NEIGHBOURS": NEIGHBOURS,
+        "SIBLINGS": SIBLINGS,
+        "INFORMATIVE": INFORMATIVE,
+        "USUAL": USUAL,
+        "LOW": LOW,
+        "LEAST_EMPLOYMENT": LEAST_EMPLOYMENT,
+        "FEWEST": FEWEST,
+        "TAIL": TAIL,
+        "HEAVIEST": HEAVIEST,
+        "UNSEEN": UNSEEN,
+        "ESTIMATED": ESTIMATED,
+        "EXTRAPOLATION": EXTRAPOLATION,
+        "OUTLIER": OUTLIER,
+        "FORGOTTEN": FORGOTTEN,
+        "VAGUE": VAGUE,
+        "BEND": BEND,
+        "TOLERANCE": TOLERANCE,
+        "MOST_ROUNDS": MOST_ROUNDS,
+    }
+    return {"version": VERSION, "constants": constants}

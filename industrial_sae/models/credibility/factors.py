@@ -1,54 +1,99 @@
 """The model of a variable's gains, or of its losses: each factor in turn, given the others.
 
-fitted = x * size(class) * borrowed(subclass, district) * rate(subclass) * area(cell)
+    fitted = x * size(class) * borrowed(subclass, district) * rate(subclass) * area(cell)
+
+See "The fit" in docs/recommended-method.md.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from industrial_sae.models.credibility import constants
-from industrial_sae.models.credibility.members import Members, Trees
-from industrial_sae.models.credibility.smoothing import Shrinking, graduated
+from industrial_sae.models.credibility.members import Members
+from industrial_sae.models.credibility.smoothing import (
+    Graduated,
+    Shrinkage,
+    graduate,
+    graduated,
+    shrink,
+)
 from industrial_sae.models.credibility.trimming import TINY
-from industrial_sae.support.arrays import cross_products
+from industrial_sae.support.arrays import median
+from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats
+from industrial_sae.survey.hierarchies import Trees
 from industrial_sae.survey.layout import Layout
 
 UNIFORM_PRECISION = 12  # one over the variance of a number that may be anywhere from 0 to 1
 
 
-class PartFit:
-    """While the rounds go on, and afterwards for the run's tables."""
+class Tuning(NamedTuple):
+    """The constants that a round needs. A kernel takes them so, since a study may vary them."""
 
-    def __init__(self, sign: int, trees: Trees, members: Members, lender: "PartFit | None") -> None:
-        """It starts from each class's mean of the capped values for each unit of x."""
-        self.sign, self.trees, self._members = sign, trees, members
+    huber: float
+    neighbours: float
+    siblings: float
+
+
+class Borrowing(NamedTuple):
+    """What the small units' fit takes from the large units': their factors, to two powers."""
+
+    by_subclass: Floats  # the logs of those factors, about their mean here; empty without any
+    by_district: Floats
+    power: Floats  # [2] from 0 to 1
+    error: float  # the mean variance of the districts' logs
+    variance: float  # between those logs
+
+
+class ByAnswer(NamedTuple):
+    """Where one part's fit stands for each answer."""
+
+    borrowed: Floats
+    rate: Floats
+    area: Floats
+    fitted: Floats
+    freedom: Floats  # 1 less its leverage
+    precision: Floats  # its weight in the rates and the area factors
+    class_weight: Floats  # its weight in the size factors
+    relative: Floats  # its value as cut, over x, its size factor and what it borrows
+
+
+class PartFit(NamedTuple):
+    """The factors of the gains (sign 1) or of the losses (sign -1), which each round refits."""
+
+    sign: int
+    trees: Trees
+    by_class: Graduated
+    size: Floats  # each class's factor, which carries the variable's unit
+    rates: Shrinkage
+    areas: Shrinkage
+    borrowing: Borrowing
+    answers: ByAnswer
+
+    @classmethod
+    def start(
+        cls, sign: int, trees: Trees, members: Members, lender: "PartFit | None"
+    ) -> "PartFit":
+        """Start from each class's mean of the capped values for each unit of x."""
         per_x = np.maximum(sign * members.y, 0) / members.x
-        self._trace = TINY * per_x * members.x
-        capped = np.minimum(per_x, constants.HUBER * np.median(per_x[per_x > 0]))
-        self.by_class = graduated(members.size, np.ones(len(per_x)), capped)
-        self.rates = Shrinking(trees.rates, members.subclass, own_levels=1)
-        self.areas = Shrinking(trees.areas, trees.area_of_cell[members.cell], own_levels=2)
-        # The logs of the large units' factors, by subclass and by district, about their mean here.
-        self.lent: list[Floats] = []
-        self.power = np.zeros(2)
+        capped = np.minimum(per_x, constants.HUBER * median(per_x[per_x > 0]))
+        by_class = graduated(members.size, np.ones(len(per_x)), capped)
+        size = np.maximum(by_class.mean, TINY * by_class.mean.max())
+        rates = Shrinkage.start(trees.rates, members.subclass, separate_levels=1)
+        areas = Shrinkage.start(trees.areas, trees.area_of_cell[members.cell], separate_levels=2)
+        borrowing = Borrowing(np.zeros(0), np.zeros(0), np.zeros(2), 0.0, 0.0)
         if lender:
-            places = members.subclass, members.district
-            for factor, place in zip((lender.rate, lender.area), places, strict=True):
-                self.lent.append(np.log(factor) - np.log(factor)[place].mean())
-            self._lent_error = lender.areas.nodes.variance[lender.trees.areas.leaves].mean()
-            # By answer: 1, the two logs, and a row for its residual.
-            logs = (own[at] for own, at in zip(self.lent, places, strict=True))
-            self._regressors = np.stack([np.ones(len(per_x)), *logs, per_x])
-            self._lent_variance = self.lent[1].var()
-        self._borrowed = self._rate = self._area = self.freedom = np.ones(len(per_x))
-        self.precision = self.class_weight = self.freedom
-        self.prior = 1.0  # of the variance between siblings
-        self.fitted = members.x * self.size[members.size]
-
-    @property
-    def size(self) -> Floats:
-        """Each class's factor, which carries the variable's unit."""
-        return np.maximum(self.by_class.mean, TINY * self.by_class.mean.max())
+            by_subclass, by_district = np.log(lender.rate), np.log(lender.area)
+            by_subclass -= by_subclass[members.subclass].mean()
+            by_district -= by_district[members.district].mean()
+            error = lender.areas.nodes.variance[lender.trees.areas.leaves].mean()
+            borrowing = Borrowing(
+                by_subclass, by_district, np.zeros(2), float(error), float(by_district.var())
+            )
+        answers = ByAnswer(*np.ones((len(ByAnswer._fields), len(per_x))))
+        answers.fitted[:] = members.x * size[members.size]
+        return cls(sign, trees, by_class, size, rates, areas, borrowing, answers)
 
     @property
     def rate(self) -> Floats:
@@ -61,68 +106,115 @@ class PartFit:
         return self.areas.nodes.factor[self.trees.areas.leaves]
 
     @property
-    def borrowed(self) -> list[Floats]:
-        """The large units' factors to their powers, by subclass and by district; or none."""
-        return [np.exp(power * logs) for power, logs in zip(self.power, self.lent, strict=False)]
+    def lent(self) -> list[Floats]:
+        """The logs of the large units' factors, by subclass and by district; or none."""
+        return list(self.borrowing[:2]) if len(self.borrowing.by_subclass) else []
 
     def with_borrowed(self, layout: Layout) -> tuple[Floats, Floats]:
-        """The rates and the area factors, each times what it borrows."""
+        """Return the rates and the area factors, each times what it borrows."""
         if not self.lent:
             return self.rate, self.area
-        of_subclass, of_district = self.borrowed
-        return self.rate * of_subclass, self.area * of_district[layout.cell_district]
+        by_subclass, by_district, power, *_ = self.borrowing
+        of_district = np.exp(power[1] * by_district)[layout.cell_district]
+        return self.rate * np.exp(power[0] * by_subclass), self.area * of_district
 
-    def refit(
-        self, limited: Floats, weight: Floats, class_weight: Floats, precision: Floats
-    ) -> None:
-        """One round, on the values that were cut back.
 
-        The classes are graduated by ``class_weight``, and the rest is fitted by ``precision``.
-        """
-        members, self.precision, self.class_weight = self._members, precision, class_weight
+@kernel
+def refit_part(
+    part: PartFit, members: Members, weight: Floats, limited: Floats, tuning: Tuning
+) -> None:
+    """Refit each factor once, to the values that were cut back. The part's weights are set."""
+    borrowed, rate, area, fitted, freedom, precision, class_weight, relative = part.answers
+    units, values = range(len(weight)), np.empty(len(weight))
+
+    # The size classes.
+    filled = all_precision = 0.0
+    for unit in units:
         # The cut may take a lone loss past zero, but its part must keep a trace of it.
-        per_x = np.maximum(self.sign * limited, self._trace) / members.x
-        others = self._rate * self._area
-        self.by_class = graduated(members.size, class_weight, per_x / (self._borrowed * others))
-        size = self.size[members.size]
-        relative = per_x / size
-        if self.lent:
-            self._borrow(relative / self._borrowed, weight)
-            relative /= self._borrowed
+        trace = TINY * max(part.sign * members.y[unit], 0.0)
+        relative[unit] = max(part.sign * limited[unit], trace) / members.x[unit]
+        values[unit] = relative[unit] / (borrowed[unit] * rate[unit] * area[unit])
+        filled += weight[unit] * (limited[unit] != 0)
+        all_precision += precision[unit]
+    graduate(members.size, class_weight, values, 0.0, tuning.neighbours, part.by_class)
+    largest = 0.0
+    for mean in part.by_class.mean:
+        largest = max(largest, mean)
+    for at, mean in enumerate(part.by_class.mean):
+        part.size[at] = max(mean, TINY * largest)
+    for unit in units:
+        relative[unit] /= part.size[np.uint64(members.size[unit])]
 
-        one_unit = (weight * (limited != 0)).sum() / precision.sum()
-        self.prior = float(one_unit / constants.SIBLINGS)
-        self._rate = self.rates.refit(relative / self._area, precision, self.prior)
-        self._area = self.areas.refit(relative / self._rate, precision, self._prior_of_areas())
-        self.fitted = members.x * size * self._borrowed * self._rate * self._area
-        self.freedom = 1 - class_weight * self.by_class.leverage[members.size]
-        for factor in (self.rates, self.areas):
-            self.freedom *= 1 - precision * factor.nodes.whole_variance[factor.node]
+    # What is borrowed, and the priors of the variances between siblings.
+    for priors in (part.rates.prior, part.areas.prior):
+        for at in range(len(priors)):
+            priors[at] = filled / all_precision / tuning.siblings
+    if len(part.borrowing.by_subclass):
+        _refit_powers(part.borrowing, members, weight, part.answers)
+        # Districts that differ among the large units may differ here by what was not borrowed.
+        not_borrowed = (1 - part.borrowing.power[1]) ** 2 * part.borrowing.variance
+        part.areas.prior[1] += part.borrowing.error + not_borrowed
 
-    def _prior_of_areas(self) -> Floats:
-        """For provinces, districts and the levels below.
+    # The rates given the area factors, and then those given the rates.
+    for fit, factor, other in ((part.rates, rate, area), (part.areas, area, rate)):
+        for unit in units:
+            values[unit] = relative[unit] / other[unit]
+        shrink(fit, values, precision)
+        value, per_root = fit.nodes.value, 1 / fit.nodes.value[0]
+        for unit in units:
+            factor[unit] = value[np.uint64(fit.node[unit])] * per_root
 
-        Districts that differ among the large units may differ here by what was not borrowed.
-        """
-        prior = np.full(len(self.areas.tau2), self.prior)
-        if self.lent:
-            prior[1] += self._lent_error + (1 - self.power[1]) ** 2 * self._lent_variance
-        return prior
-
-    def _borrow(self, relative: Floats, weight: Floats) -> None:
-        """A scoring step for the two powers, each of which may be anywhere from 0 to 1."""
-        self._regressors[-1] = relative
-        sums = cross_products(self._regressors, self.precision)
-        # The residuals are the relative values over their mean, less 1.
-        mean, about_means = (
-            sums[0, -1] / sums[0, 0],
-            sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0],
+    response, size_of, x = part.by_class.response, members.size, members.x
+    rate_variance, rate_node = part.rates.nodes.whole_variance, part.rates.node
+    area_variance, area_node = part.areas.nodes.whole_variance, part.areas.node
+    for unit in units:
+        size = np.uint64(size_of[unit])
+        fitted[unit] = x[unit] * part.size[size] * borrowed[unit] * rate[unit] * area[unit]
+        freedom[unit] = (
+            (1 - class_weight[unit] * response[size, size])
+            * (1 - precision[unit] * rate_variance[np.uint64(rate_node[unit])])
+            * (1 - precision[unit] * area_variance[np.uint64(area_node[unit])])
         )
-        # They still hold the units' own rates and areas, so they may scatter more.
-        about_means /= max(about_means[-1, -1] / mean**2 / weight.sum(), 1)
-        score = about_means[:2, -1] / mean - UNIFORM_PRECISION * (self.power - 0.5)
-        information = about_means[:2, :2]
-        information += np.diag(UNIFORM_PRECISION + 1e-9 * information.diagonal())
-        self.power = np.clip(self.power + np.linalg.solve(information, score), 0, 1)
-        of_subclass, of_district = self.borrowed
-        self._borrowed = of_subclass[self._members.subclass] * of_district[self._members.district]
+
+
+@kernel
+def _refit_powers(
+    borrowing: Borrowing, members: Members, weight: Floats, answers: ByAnswer
+) -> None:
+    """Take a scoring step for the two powers, and divide ``relative`` by what is then borrowed."""
+    by_subclass, by_district, power, _, _ = borrowing
+    borrowed, relative, precision = answers.borrowed, answers.relative, answers.precision
+    # Weighted sums and products of the two logs, a and b, and of the relative values r.
+    n = a = b = r = aa = ab = bb = ar = br = rr = all_weight = 0.0
+    for unit in range(len(weight)):
+        log_a = by_subclass[np.uint64(members.subclass[unit])]
+        log_b = by_district[np.uint64(members.district[unit])]
+        p, value = precision[unit], relative[unit] / borrowed[unit]
+        n, a, b, r = n + p, a + p * log_a, b + p * log_b, r + p * value
+        aa, ab, bb = aa + p * log_a * log_a, ab + p * log_a * log_b, bb + p * log_b * log_b
+        ar, br, rr = ar + p * log_a * value, br + p * log_b * value, rr + p * value * value
+        all_weight += weight[unit]
+    # The residuals are the relative values over their mean, less 1. They still hold the units'
+    # own rates and areas, so they may scatter more than their precisions say.
+    mean = r / n
+    scatter = max((rr - r * mean) / (mean * mean) / all_weight, 1.0)
+    score_a = (ar - a * mean) / scatter / mean - UNIFORM_PRECISION * (power[0] - 0.5)
+    score_b = (br - b * mean) / scatter / mean - UNIFORM_PRECISION * (power[1] - 0.5)
+    aa = (1 + 1e-9) * (aa - a * a / n) / scatter + UNIFORM_PRECISION
+    bb = (1 + 1e-9) * (bb - b * b / n) / scatter + UNIFORM_PRECISION
+    ab = (ab - a * b / n) / scatter
+    determinant = aa * bb - ab * ab
+    power[0] = min(max(power[0] + (bb * score_a - ab * score_b) / determinant, 0.0), 1.0)
+    power[1] = min(max(power[1] + (aa * score_b - ab * score_a) / determinant, 0.0), 1.0)
+
+    of_subclass, of_district = np.empty(len(by_subclass)), np.empty(len(by_district))
+    for factors, logs, exponent in (
+        (of_subclass, by_subclass, power[0]),
+        (of_district, by_district, power[1]),
+    ):
+        for at in range(len(logs)):
+            factors[at] = np.exp(exponent * logs[at])
+    for unit in range(len(weight)):
+        subclass, district = np.uint64(members.subclass[unit]), np.uint64(members.district[unit])
+        borrowed[unit] = of_subclass[subclass] * of_district[district]
+        relative[unit] /= borrowed[unit]

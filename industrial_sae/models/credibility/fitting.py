@@ -10,19 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.models.credibility import constants
-from industrial_sae.models.credibility.factors import PartFit
-from industrial_sae.models.credibility.members import (
-    Members,
-    Trees,
-    Weights,
-    mean_by,
-    smoothed_weights,
-)
-from industrial_sae.models.credibility.smoothing import Graduated, graduated
+from industrial_sae.models.credibility.factors import ByAnswer, PartFit, Tuning, refit_part
+from industrial_sae.models.credibility.members import Members, Weights, smoothed_weights
+from industrial_sae.models.credibility.smoothing import Graduated, graduate, graduated
 from industrial_sae.models.credibility.trimming import TINY
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats
+from industrial_sae.survey.hierarchies import Trees
 from industrial_sae.survey.sizes import MODEL_CLASSES
+
+Parts = tuple[PartFit, PartFit]  # the gains and the losses; or the only part, twice
+
+
+class Weighted(NamedTuple):
+    """The answers behind a fit, with what stays the same through its rounds."""
+
+    members: Members
+    weight: Floats
+    odds: Floats  # [class] of a zero, which is the dispersion that the zeros alone bring
 
 
 class Round(NamedTuple):
@@ -32,6 +37,8 @@ class Round(NamedTuple):
     scale: Floats  # the fitted gains and losses together
     freedom: Floats  # 1 less its leverage
     error: Floats  # the residual over the scale, cut back
+    limited: Floats  # the answer, with its residual cut back
+    deviation: Floats  # its standard deviation about the fit
 
 
 class Scatter(NamedTuple):
@@ -40,8 +47,8 @@ class Scatter(NamedTuple):
     dispersion: Floats  # [class] the variance of e
     by_division: Floats  # [division] a factor on that
     cv: Floats  # [answer] the root of their product
-    cut: Floats  # [answer] where its residual is cut
-    lump: Floats  # [answer] the least cut: among zeros, any value is many times the mean
+    cutoff: Floats  # [answer] where its residual is cut
+    min_cutoff: Floats  # [answer] the least cut: among zeros, any value is many times the mean
 
 
 class StratumFit(NamedTuple):
@@ -58,114 +65,142 @@ class StratumFit(NamedTuple):
 def fit_stratum(
     trees: Trees, divisions: int, members: Members, lender: StratumFit | None
 ) -> StratumFit | None:
-    """None if every value is zero. ``lender`` is the large units' fit, for the small ones."""
-    y, size, division = members.y, members.size, members.division
-    lent = {part.sign: part for part in lender.parts} if lender else {}
-    parts = [
-        PartFit(sign, trees, members, lent.get(sign)) for sign in (1, -1) if (sign * y > 0).any()
-    ]
-    if not parts:
+    """Fit in rounds until nothing moves; None if every value is zero.
+
+    ``lender`` is the large units' fit, for the small ones to borrow from.
+    """
+    y, lent = members.y, {part.sign: part for part in lender.parts} if lender else {}
+    signs = [sign for sign in (1, -1) if (sign * y > 0).any()]
+    if not (parts := [PartFit.start(sign, trees, members, lent.get(sign)) for sign in signs]):
         return None
-    ones = np.ones(len(y))
-    scatter = Scatter(
-        np.ones(MODEL_CLASSES), np.ones(divisions), ones, constants.HUBER * ones, 0 * ones
-    )
-    now = _residuals(parts, y, scatter)
+    tuning = Tuning(constants.HUBER, constants.NEIGHBOURS, constants.SIBLINGS)
+    starts = np.outer([1, constants.HUBER, 0], np.ones(len(y)))
+    scatter = Scatter(np.ones(MODEL_CLASSES), np.ones(divisions), *starts)
+    now = Round(*np.zeros((len(Round._fields), len(y))))
+    both = parts[0], parts[-1]
+    _cut_residuals(both, y, scatter, tuning, now)
     weights = smoothed_weights(members, now.error)
-    weight, is_filled = weights.effective, y != 0
-    odds = np.maximum(1 / np.maximum(graduated(size, weight, is_filled).mean, TINY) - 1, TINY)
-
-    for _ in range(constants.MOST_ROUNDS):
-        before, deviation = now, now.scale * scatter.cv
-        scatter = _scatter(members, weight, now, scatter.by_division, odds)
-        limited = (now.fitted + now.scale * now.error) * is_filled
-        class_weight, variance = weight / scatter.by_division[division], scatter.cv**2
-        if len(parts) == 1:
-            parts[0].refit(limited, weight, class_weight, weight / variance)
-        else:  # an answer says most about the part that makes up most of it
-            for part in parts:
-                share = part.fitted / now.scale
-                precision = weight * share / np.maximum(variance, 1 - share)
-                part.refit(limited, weight, class_weight * share / mean_by(size, share), precision)
-        now = _residuals(parts, y, scatter)
-        change = np.abs(now.fitted - before.fitted) + np.abs(now.scale * scatter.cv - deviation)
-        if change.sum() < constants.TOLERANCE * now.scale.sum():
-            return StratumFit(members, parts, weights, now, scatter, True)
-    return StratumFit(members, parts, weights, now, scatter, False)
-
-
-def _residuals(parts: list[PartFit], y: Floats, scatter: Scatter) -> Round:
-    """Cut on the side of each part: a variable that has no losses has no outliers below."""
-    first, *others = parts
-    fitted, scale, freedom = first.sign * first.fitted, first.fitted, first.freedom
-    for part in others:
-        freedom = (scale * freedom + part.fitted * part.freedom) / (scale + part.fitted)
-        fitted, scale = fitted + part.sign * part.fitted, scale + part.fitted
-    freedom = np.maximum(freedom, constants.HUBER**-2)
-    # The cut is measured from the fit without the unit, so an answer cannot raise its own cut.
-    reach = np.maximum(scatter.cut * freedom / (1 + (1 - freedom) * scatter.cut), scatter.lump)
-    error = (y - fitted) / scale
-    for part in parts:
-        error = np.minimum(error, reach) if part.sign > 0 else np.maximum(error, -reach)
-    return Round(fitted, scale, freedom, error)
-
-
-def _scatter(
-    members: Members, weight: Floats, now: Round, by_division: Floats, odds: Floats
-) -> Scatter:
-    """``odds[class]`` are those of a zero, which is the dispersion that the zeros alone bring."""
-    comparable = now.error**2 / (now.freedom * by_division[members.division])
-    by_class = graduated(members.size, weight, comparable, prior=1.0)
-    dispersion = np.maximum(by_class.mean, odds)
-    counts, sums, weights = by_part = np.zeros((3, len(by_division)))
-    _add_by_division(members, weight, comparable, by_division, dispersion, by_part)
-    sums *= counts.sum() / sums.sum()
-    by_division = (sums + constants.NEIGHBOURS) / (counts + constants.NEIGHBOURS)
-    by_division *= weights.sum() / (weights * by_division).sum()
-    scatter = Scatter(dispersion, by_division, *np.empty((3, len(weight))))
-    _set_cuts(members, weight, comparable, by_class, odds, constants.HUBER, scatter)
-    return scatter
+    share_filled = graduated(members.size, weights.effective, y != 0).mean
+    odds = np.maximum(1 / np.maximum(share_filled, TINY) - 1, TINY)
+    sample = Weighted(members, weights.effective, odds)
+    limits = constants.MOST_ROUNDS, constants.TOLERANCE
+    has_converged = _rounds(both, sample, scatter, Graduated.empty(), tuning, limits, now)
+    return StratumFit(members, parts, weights, now, scatter, has_converged)
 
 
 @kernel
-def _add_by_division(
-    members: Members,
-    weight: Floats,
-    comparable: Floats,
-    by_division: Floats,
-    dispersion: Floats,
-    sums: Floats,
+def _rounds(
+    parts: Parts,
+    sample: Weighted,
+    scatter: Scatter,
+    by_class: Graduated,
+    tuning: Tuning,
+    limits: tuple[int, float],
+    now: Round,
+) -> bool:
+    """Go through the rounds, and say whether they came to rest."""
+    most_rounds, tolerance = limits
+    for _ in range(most_rounds):
+        _measure_scatter(sample, now, tuning, by_class, scatter)
+        for at in range(1 + (parts[0].sign != parts[1].sign)):
+            _set_weights(sample, now, scatter, parts[at].answers)
+            refit_part(parts[at], sample.members, sample.weight, now.limited, tuning)
+        if _cut_residuals(parts, sample.members.y, scatter, tuning, now) < tolerance:
+            return True
+    return False
+
+
+@kernel
+def _cut_residuals(parts: Parts, y: Floats, scatter: Scatter, tuning: Tuning, now: Round) -> float:
+    """Set each answer against the fit, and return the fit's relative move since the last time.
+
+    Residuals are cut on the side of each part: a variable without losses has no outliers below.
+    """
+    first, last = parts[0].answers, parts[1].answers
+    sign, has_both = parts[0].sign, parts[0].sign != parts[1].sign
+    least_freedom, moved, whole = 1 / (tuning.huber * tuning.huber), 0.0, 0.0
+    for unit in range(len(y)):
+        scale, freedom = first.fitted[unit], first.freedom[unit]
+        fitted = sign * scale
+        if has_both:
+            losses = last.fitted[unit]
+            freedom = (scale * freedom + losses * last.freedom[unit]) / (scale + losses)
+            fitted, scale = fitted - losses, scale + losses
+        freedom, cutoff = max(freedom, least_freedom), scatter.cutoff[unit]
+        # The cut is measured from the fit without the unit, so an answer cannot raise its own cut.
+        reach = max(cutoff * freedom / (1 + (1 - freedom) * cutoff), scatter.min_cutoff[unit])
+        error = (y[unit] - fitted) / scale
+        error = min(error, reach) if sign > 0 else error
+        error = max(error, -reach) if sign < 0 or has_both else error
+        deviation = scale * scatter.cv[unit]
+        moved += abs(fitted - now.fitted[unit]) + abs(deviation - now.deviation[unit])
+        whole += scale
+        now.fitted[unit], now.scale[unit], now.freedom[unit] = fitted, scale, freedom
+        now.error[unit], now.deviation[unit] = error, deviation
+        now.limited[unit] = (fitted + scale * error) * (y[unit] != 0)
+    return moved / whole
+
+
+@kernel
+def _measure_scatter(
+    sample: Weighted, now: Round, tuning: Tuning, by_class: Graduated, scatter: Scatter
 ) -> None:
-    """The weights of the answers other than zero, their relative squares, and all weights."""
-    for unit in range(len(weight)):
+    """Refit the dispersions by class and by division, and set each answer's cut by them."""
+    members, weight, odds = sample
+    dispersion, by_division, huber = scatter.dispersion, scatter.by_division, tuning.huber
+    units, divisions = range(len(weight)), range(len(by_division))
+    comparable = np.empty(len(weight))
+    for unit in units:
+        of_division = by_division[np.uint64(members.division[unit])]
+        comparable[unit] = now.error[unit] * now.error[unit] / (now.freedom[unit] * of_division)
+    graduate(members.size, weight, comparable, 1.0, tuning.neighbours, by_class)
+    for size in range(len(odds)):
+        dispersion[size] = max(by_class.mean[size], odds[size])
+
+    # Zeros are left out here, or a division of zeros would look the most reliable.
+    sums = np.zeros((len(by_division), 3))  # weights of the others, their squares, and all weights
+    all_filled = all_squares = all_weight = weighted_factors = 0.0
+    for unit in units:
         division, size = np.uint64(members.division[unit]), np.uint64(members.size[unit])
-        # Zeros are left out here, or a division of zeros would look the most reliable.
-        non_zero_weight = weight[unit] * (members.y[unit] != 0)
-        sums[0, division] += non_zero_weight
-        sums[1, division] += non_zero_weight * (
+        filled = weight[unit] * (members.y[unit] != 0)
+        sums[division, 0] += filled
+        sums[division, 1] += filled * (
             comparable[unit] * by_division[division] / dispersion[size] + TINY
         )
-        sums[2, division] += weight[unit]
+        sums[division, 2] += weight[unit]
+    for at in divisions:
+        all_filled, all_squares = all_filled + sums[at, 0], all_squares + sums[at, 1]
+    for at in divisions:
+        squares = sums[at, 1] * (all_filled / all_squares)
+        by_division[at] = (squares + tuning.neighbours) / (sums[at, 0] + tuning.neighbours)
+        all_weight += sums[at, 2]
+        weighted_factors += sums[at, 2] * by_division[at]
+    for at in divisions:
+        by_division[at] *= all_weight / weighted_factors
+
+    # Each answer is cut by its class's dispersion without it.
+    for unit in units:
+        size = np.uint64(members.size[unit])
+        of_division = by_division[np.uint64(members.division[unit])]
+        leverage = min(weight[unit] * by_class.response[size, size], 1 - 1 / (huber * huber))
+        without = (by_class.mean[size] - leverage * comparable[unit]) / (1 - leverage)
+        scatter.cv[unit] = np.sqrt(dispersion[size] * of_division)
+        scatter.cutoff[unit] = huber * np.sqrt(max(without, odds[size]) * of_division)
+        scatter.min_cutoff[unit] = huber * odds[size]
 
 
 @kernel
-def _set_cuts(
-    members: Members,
-    weight: Floats,
-    comparable: Floats,
-    by_class: Graduated,
-    odds: Floats,
-    huber: float,
-    scatter: Scatter,
-) -> None:
-    """Each answer is cut by its class's dispersion without it."""
+def _set_weights(sample: Weighted, now: Round, scatter: Scatter, part: ByAnswer) -> None:
+    """Weigh each answer for one part. It says most about the part that makes up most of it."""
+    members, weight, _ = sample
+    shares = np.zeros((MODEL_CLASSES, 2))  # their sum in each class, and their number
     for unit in range(len(weight)):
-        size, of_division = (
-            np.uint64(members.size[unit]),
-            scatter.by_division[np.uint64(members.division[unit])],
+        shares[np.uint64(members.size[unit]), 0] += part.fitted[unit] / now.scale[unit]
+        shares[np.uint64(members.size[unit]), 1] += 1
+    for unit in range(len(weight)):
+        size, share = np.uint64(members.size[unit]), part.fitted[unit] / now.scale[unit]
+        of_division, cv = scatter.by_division[np.uint64(members.division[unit])], scatter.cv[unit]
+        part.precision[unit] = weight[unit] * share / max(cv * cv, 1 - share)
+        part.class_weight[unit] = (
+            weight[unit] * share * shares[size, 1] / (of_division * shares[size, 0])
         )
-        say = min(weight[unit] * by_class.response[size, size], 1 - 1 / (huber * huber))
-        without = max((by_class.mean[size] - say * comparable[unit]) / (1 - say), odds[size])
-        scatter.cv[unit] = np.sqrt(scatter.dispersion[size] * of_division)
-        scatter.cut[unit] = huber * np.sqrt(without * of_division)
-        scatter.lump[unit] = huber * odds[size]

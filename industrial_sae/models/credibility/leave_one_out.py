@@ -90,7 +90,7 @@ def moves_without(survey: Survey, fit: StratumFit, exposure: Exposure, units: In
             )
             for each in (part.rates, part.areas)
         )
-        pull = Pull(units, part.precision[at] * is_member, ratio)
+        pull = Pull(units, part.answers.precision[at] * is_member, ratio)
         moves += first_order_moves(
             survey, rates, areas, part.trees.area_of_cell, pull, part.sign * by_cell
         )
@@ -114,7 +114,7 @@ def reach_of(layout: Layout, fit: StratumFit, exposure: Exposure, per_size: Floa
     for part, by_cell, by_class in zip(fit.parts, *exposure, strict=True):
         by_one = np.einsum("kl,ld->kd", part.by_class.response, by_class / part.size[:, None])
         reach += np.abs(_class_pull(fit, part)) * (by_one * per_size).max(axis=1)[members.size]
-        pull = part.precision * np.abs(1 - _ratio(fit, part)) / fit.last.freedom
+        pull = part.answers.precision * np.abs(1 - _ratio(fit, part)) / fit.last.freedom
         in_subclass = np.maximum.reduceat(by_cell * of_cell, layout.cell_start[:-1])
         reach += (
             pull * part.rates.nodes.whole_variance[part.rates.node] * in_subclass[members.subclass]
@@ -127,15 +127,16 @@ def reach_of(layout: Layout, fit: StratumFit, exposure: Exposure, per_size: Floa
 
 def _ratio(fit: StratumFit, part: PartFit) -> Floats:
     """Each answer's part, as it was cut, over the fitted one."""
-    limited = (fit.last.fitted + fit.last.scale * fit.last.error) * (fit.members.y != 0)
-    return np.maximum(part.sign * limited, 0) / part.fitted
+    return np.maximum(part.sign * fit.last.limited, 0) / part.answers.fitted
 
 
 def _class_pull(fit: StratumFit, part: PartFit) -> Floats:
     """What leaving each answer out adds to its class's weighted sum."""
     size = fit.members.size
-    freedom = np.maximum(1 - part.class_weight * part.by_class.leverage[size], LEAST_FREEDOM)
-    return part.class_weight * part.size[size] * (1 - _ratio(fit, part)) / freedom
+    freedom = np.maximum(
+        1 - part.answers.class_weight * part.by_class.leverage[size], LEAST_FREEDOM
+    )
+    return part.answers.class_weight * part.size[size] * (1 - _ratio(fit, part)) / freedom
 
 
 def _level_pull(fit: StratumFit) -> Floats:

@@ -11,27 +11,7 @@ import numpy as np
 from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.trimming import TINY
 from industrial_sae.support.types import Floats, Integers
-from industrial_sae.survey.hierarchies import Hierarchy, area_hierarchy, hierarchy, rate_hierarchy
-from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.sizes import BANDS
-
-
-class Trees(NamedTuple):
-    """The hierarchies of one stratum's rates and area factors."""
-
-    rates: Hierarchy
-    areas: Hierarchy
-    area_of_cell: Integers  # [C] its leaf
-
-
-def trees_of(layout: Layout) -> tuple[Trees, Trees]:
-    """The small units' areas go down to the cell, and the large ones' to the district."""
-    rates = rate_hierarchy(layout.activity_tree)
-    districts = hierarchy(len(layout.districts), layout.district_province)
-    return (
-        Trees(rates, area_hierarchy(layout, layout.activity_tree), np.arange(layout.cells)),
-        Trees(rates, districts, layout.cell_district),
-    )
 
 
 class Members(NamedTuple):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from industrial_sae.models.credibility.members import trees_of
 from industrial_sae.models.credibility.uncertainty import (
     NONE_DOUBTED,
     Doubted,
@@ -19,6 +18,7 @@ from industrial_sae.support.compiled import inlined, kernel
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.design import BY_CHANCE, CERTAIN, NO_CHANCE
+from industrial_sae.survey.hierarchies import trees_of
 from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.names import LARGE, STRATA
 from industrial_sae.survey.predictor import AmountModel, Forecast, Residuals, Spread

@@ -39,55 +39,79 @@ TO_PRIOR = np.diag(OTHER_GROUPS)
 
 
 class Graduated(NamedTuple):
-    """By size class."""
+    """A mean that is smoothed along the size classes."""
 
     mean: Floats
-    weight: Floats  # of its own answers
+    weight: Floats  # of each class's own answers
     sums: Floats  # and their weighted sum
     response: Floats  # [class, class] of the means to one more unit of a class's weighted sum
 
+    @classmethod
+    def empty(cls) -> "Graduated":
+        """Make room for one."""
+        return cls(*np.zeros((3, MODEL_CLASSES)), np.zeros((MODEL_CLASSES, MODEL_CLASSES)))
+
     @property
     def leverage(self) -> Floats:
-        """The say of a weight of 1 in its own class's mean."""
+        """The leverage of a weight of 1 on its own class's mean."""
         return self.response.diagonal()
 
 
-def graduated(
-    size: Integers, weight: Floats, values: Floats | Flags, prior: float | None = None
-) -> Graduated:
-    """The smoothed weighted means of the answers' ``values``."""
-    weights, sums = np.zeros((2, MODEL_CLASSES))
-    _add_by_class(size, weight, np.asarray(values, np.float64), weights, sums)
-    leans_on_prior = prior is not None and weights[:BANDS].any()
-    response = constants.NEIGHBOURS * NEXT_BAND + (TO_PRIOR if leans_on_prior else SAME_BAND)
-    _invert_with(weights, response)
-    target = sums + prior * OTHER_GROUPS if prior and leans_on_prior else sums
-    return Graduated(response @ target, weights, sums, response)
+def graduated(size: Integers, weight: Floats, values: Floats | Flags) -> Graduated:
+    """Return the smoothed weighted means of the answers' ``values``."""
+    means = Graduated.empty()
+    graduate(size, weight, np.asarray(values, np.float64), 0.0, constants.NEIGHBOURS, means)
+    return means
 
 
 @kernel
-def _add_by_class(
-    size: Integers, weight: Floats, values: Floats, weights: Floats, sums: Floats
+def graduate(
+    size: Integers,
+    weight: Floats,
+    values: Floats,
+    prior: float,
+    neighbours: float,
+    means: Graduated,
 ) -> None:
+    """Smooth the weighted means of the answers' ``values`` into ``means``. A prior of 0 is none."""
+    mean, weights, sums, response = means
+    for at in range(MODEL_CLASSES):
+        weights[at] = sums[at] = 0.0
+    has_ordinary = False
     for unit in range(len(size)):
         weights[np.uint64(size[unit])] += weight[unit]
         sums[np.uint64(size[unit])] += weight[unit] * values[unit]
+    for at in range(BANDS):
+        has_ordinary = has_ordinary or weights[at] != 0
+    prior = prior if has_ordinary else 0.0
+    leaning = TO_PRIOR if prior else SAME_BAND
+    for row in range(MODEL_CLASSES):
+        for column in range(MODEL_CLASSES):
+            response[row, column] = neighbours * NEXT_BAND[row, column] + leaning[row, column]
+        response[row, row] += weights[row]
+    _invert(response)
+    for row in range(MODEL_CLASSES):
+        mean[row] = 0.0
+        for column in range(MODEL_CLASSES):
+            mean[row] += response[row, column] * (sums[column] + prior * OTHER_GROUPS[column])
 
 
 @kernel
-def _invert_with(diagonal: Floats, matrix: Floats) -> None:
-    """Add to the diagonal, and invert in place by Gauss-Jordan. Most entries are zeros to skip."""
-    for at in range(len(matrix)):
-        matrix[at, at] += diagonal[at]
-    for at in range(len(matrix)):
-        pivot, scale = matrix[at].copy(), 1 / matrix[at, at]
-        pivot[at] = 1.0
-        for row in range(len(matrix)):
-            times = -scale if row == at else matrix[row, at] * scale
-            if times:
+def _invert(matrix: Floats) -> None:
+    """Invert in place by Gauss-Jordan. Most entries are zeros to skip."""
+    pivot = np.empty(MODEL_CLASSES)
+    for at in range(MODEL_CLASSES):
+        scale, matrix[at, at] = 1 / matrix[at, at], 1.0
+        for column in range(MODEL_CLASSES):
+            pivot[column] = scale * matrix[at, column]
+        for row in range(MODEL_CLASSES):
+            times = matrix[row, at]
+            if times != 0:
                 matrix[row, at] = 0.0
-                for column in range(len(pivot)):
-                    matrix[row, column] = matrix[row, column] * (row != at) - times * pivot[column]
+                for column in range(MODEL_CLASSES):
+                    matrix[row, column] -= times * pivot[column]
+        for column in range(MODEL_CLASSES):
+            matrix[at, column] = pivot[column]
 
 
 FASTER = 1.5  # how the step of tau2 grows while it keeps its direction; the solution is the same
@@ -114,41 +138,42 @@ class Nodes(NamedTuple):
         return NodeErrors(self.credibility, self.variance)
 
 
-class Shrinking:
-    """One hierarchy, whose variances are settled a step at a time while the values change.
+class Shrinkage(NamedTuple):
+    """One hierarchy, whose variances are settled a step at a time while the values change."""
 
-    The first ``own_levels`` below the root have a variance each, and the others share one.
-    """
+    tree: Hierarchy
+    node: Integers  # [answer] its leaf
+    variance_of: Integers  # [level] its position in tau2
+    prior: Floats  # of each tau2
+    tau2: Floats
+    step: Floats  # the last one of each tau2, in its log
+    pace: Floats
+    nodes: Nodes
 
-    def __init__(self, tree: Hierarchy, leaf: Integers, own_levels: int) -> None:
-        self.tree, self.node = tree, tree.leaves.start + leaf
-        self._variance_of = np.minimum(np.arange(len(tree.path)) - 1, own_levels)
-        self.tau2, self._prior, self._step = np.zeros((3, own_levels + 1))
-        self._pace = np.ones(own_levels + 1)
-        self.nodes = Nodes(*np.zeros((6, len(tree.parent))))
-
-    def refit(self, values: Floats, precision: Floats, prior: float | Floats) -> Floats:
-        """Shrink these values, and move each tau2 towards its estimate. Gives each factor."""
-        self._prior[:] = prior
-        if not self.tau2[0]:
-            self.tau2[:] = prior
-        by_level = np.zeros((2, len(self._variance_of)))
-        tau2 = self.tau2[self._variance_of]
-        _shrink(self.tree, self.node, values, precision, tau2, self.nodes, by_level)
-        _move_variances(self._variance_of, by_level, self._prior, self.tau2, self._step, self._pace)
-        return self.nodes.factor[self.node]
+    @classmethod
+    def start(cls, tree: Hierarchy, leaf: Integers, separate_levels: int) -> "Shrinkage":
+        """So many levels below the root have a variance each, and the others share one."""
+        variance_of = np.minimum(np.arange(len(tree.path)) - 1, separate_levels)
+        variances = *np.zeros((3, separate_levels + 1)), np.ones(separate_levels + 1)
+        nodes = Nodes(*np.zeros((6, len(tree.parent))))
+        return cls(tree, tree.leaves.start + leaf, variance_of, *variances, nodes)
 
 
 @kernel
-def _move_variances(
-    variance_of: Integers,
-    by_level: Floats,
-    prior: Floats,
-    tau2: Floats,
-    steps: Floats,
-    pace: Floats,
-) -> None:
-    """One step of each tau2 in the log, at a pace that grows until the direction turns."""
+def shrink(fit: Shrinkage, values: Floats, precision: Floats) -> None:
+    """Shrink these values of the answers, and move each tau2 towards its estimate."""
+    if not fit.tau2[0]:
+        for at in range(len(fit.tau2)):
+            fit.tau2[at] = fit.prior[at]
+    by_level = np.zeros((2, len(fit.variance_of)))
+    _up_and_down(fit, values, precision, by_level)
+    _move_variances(fit, by_level)
+
+
+@kernel
+def _move_variances(fit: Shrinkage, by_level: Floats) -> None:
+    """Take one step of each tau2 in the log, at a pace that grows until the direction turns."""
+    _, _, variance_of, prior, tau2, steps, pace, _ = fit
     for at in range(len(tau2)):
         squares, degrees = prior[at], 1.0  # the prior counts as one sibling
         for level in range(1, len(variance_of)):
@@ -161,32 +186,25 @@ def _move_variances(
 
 
 @kernel
-def _shrink(
-    tree: Hierarchy,
-    leaf: Integers,
-    values: Floats,
-    weights: Floats,
-    tau2: Floats,
-    nodes: Nodes,
-    by_level: Floats,
-) -> None:
-    """Up the tree and down again. ``by_level`` gets the squared effects and their freedom."""
-    parent, start = tree.parent, tree.start
-    precision, weighted_sum, credibility, value, variance, whole = nodes
+def _up_and_down(fit: Shrinkage, values: Floats, weights: Floats, by_level: Floats) -> None:
+    """Go up the tree and down again. ``by_level`` gets the squared effects and their freedom."""
+    parent, start, leaf, levels = fit.tree.parent, fit.tree.start, fit.node, len(fit.variance_of)
+    precision, weighted_sum, credibility, value, variance, whole = fit.nodes
     for node in range(len(parent)):
         precision[node] = weighted_sum[node] = 0.0
     for unit in range(len(leaf)):
         precision[leaf[unit]] += weights[unit]
         weighted_sum[leaf[unit]] += weights[unit] * values[unit]
-    for level in range(len(tau2) - 1, 0, -1):
+    for level in range(levels - 1, 0, -1):
+        tau2 = fit.tau2[fit.variance_of[level]]
         for node in range(start[level], start[level + 1]):
-            passed_on = 1 / (1 + tau2[level] * precision[node])
-            credibility[node], variance[node] = 1 - passed_on, tau2[level] * passed_on
+            passed_on = 1 / (1 + tau2 * precision[node])
+            credibility[node], variance[node] = 1 - passed_on, tau2 * passed_on
             precision[parent[node]] += passed_on * precision[node]
             weighted_sum[parent[node]] += passed_on * weighted_sum[node]
     credibility[0], value[0] = 1.0, weighted_sum[0] / precision[0]
     variance[0] = whole[0] = 1 / precision[0]
-    for level in range(1, len(tau2)):
+    for level in range(1, levels):
         squares = degrees = 0.0
         for node in range(start[level], start[level + 1]):
             above, inherited = parent[node], 1 - credibility[node]

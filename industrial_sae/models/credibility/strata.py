@@ -14,12 +14,13 @@ import numpy as np
 from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.factors import PartFit
 from industrial_sae.models.credibility.fitting import StratumFit, fit_stratum
-from industrial_sae.models.credibility.members import Members, trees_of
+from industrial_sae.models.credibility.members import Members
 from industrial_sae.models.credibility.trimming import TINY, restored, trimmed
 from industrial_sae.models.credibility.uncertainty import ParetoTail, PartModel, StratumModel
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.design import BY_CHANCE, NO_CHANCE
+from industrial_sae.survey.hierarchies import trees_of
 from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.names import ROUNDING, SMALL
 from industrial_sae.survey.predictor import Residuals
@@ -122,7 +123,7 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
             members.position.astype(np.int32), restored(left, values) / usual, usual
         ),
         weighted_scale=weighted_scale,
-        prior=fit.parts[0].prior,
+        prior=float(fit.parts[0].rates.prior[0]),
     )
 
 
@@ -137,7 +138,9 @@ def _opposed(layout: Layout, parts: list[PartFit]) -> float:
 def _part_model(layout: Layout, part: PartFit, tail: ParetoTail) -> PartModel:
     rate, area = part.with_borrowed(layout)
     errors = part.rates.nodes.errors, part.areas.nodes.errors
-    return PartModel(part.sign, part.size, rate, area, *errors, float(part.precision.sum()), tail)
+    return PartModel(
+        part.sign, part.size, rate, area, *errors, float(part.answers.precision.sum()), tail
+    )
 
 
 def pareto_tail(residual: Floats, weight: Floats, values: int, cv: float) -> ParetoTail:

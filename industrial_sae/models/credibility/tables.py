@@ -47,7 +47,9 @@ def factor_table(survey: Survey, fit: StratumFit, model: StratumModel) -> list[p
             ("subclass", "activity", layout.subclasses),
             ("district", "area", layout.districts),
         )
-        for (level, column, names), logs, power in zip(places, part.lent, part.power, strict=False):
+        for (level, column, names), logs, power in zip(
+            places, part.lent, part.borrowing.power, strict=False
+        ):
             figures = {"mean": np.exp(logs), "credibility": power, "value": np.exp(power * logs)}
             of_part.append(
                 pl.DataFrame({"level": level, column: names, "factor": "borrowed"} | figures)

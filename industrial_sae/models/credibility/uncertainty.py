@@ -13,13 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.models.credibility.members import trees_of
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats, Integers
-from industrial_sae.survey.hierarchies import NodeErrors, factor_variance
+from industrial_sae.survey.hierarchies import NodeErrors, factor_variance, trees_of
 from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.names import NORMAL_95
-from industrial_sae.survey.predictor import Forecast, Residuals, Spread, mean_squared_error
+from industrial_sae.survey.predictor import Forecast, Residuals, Spread, prasad_rao_mse
 from industrial_sae.survey.sums import Slots, Sums
 
 
@@ -104,7 +103,7 @@ class Uncertainty(NamedTuple):
 
     def forecast(self, spread: Spread) -> Forecast:
         """The stated error also holds what the tails may hide, as if that were a normal margin."""
-        bounds = np.sqrt(NORMAL_95**2 * mean_squared_error(self.terms) + self.jump) + self.unseen
+        bounds = np.sqrt(NORMAL_95**2 * prasad_rao_mse(self.terms) + self.jump) + self.unseen
         bounds[0] *= -1
         terms = self.terms.copy()
         terms[3] += (self.unseen.max(axis=0) / NORMAL_95) ** 2

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.eustat.estimator import Published
+from industrial_sae.eustat.fallback import Levels
 from industrial_sae.models.legacy.pooled import (
     AREA,
     LEAST_SQUARE,
@@ -433,9 +433,8 @@ def _by_cell(part: FirstPart, frame: Frame, layout: Layout) -> Floats:
     return (rate * of_subclass)[layout.cell_subclass] * area * of_district[layout.cell_district]
 
 
-def fit_strata(published: Published, variable: int) -> Strata:
+def fit_strata(survey: Survey, levels: Levels, variable: int) -> Strata:
     """The large units first, since the small ones borrow from them."""
-    survey, levels = published.survey, published.levels
     of_small, of_large = frames_of(survey.layout)
     y = survey.sample.values[variable]
     y = np.maximum(y, 0) if survey.sign[variable] > 0 else y

@@ -11,12 +11,12 @@ model's predictions, so the level is this period's, and an old error shrinks in 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.eustat.estimator import Published
+from industrial_sae.eustat.fallback import Levels
 from industrial_sae.models.legacy.first_fitting import (
     OUTLIER,
     WEIGHT_CAP,
@@ -414,32 +414,29 @@ def fit_link(survey: Survey, reference: FirstModel) -> LinkFit:
     return LinkFit(work.link, carries, work.usual, work.share, scale)
 
 
+def fit_first_method(survey: Survey, levels: Levels) -> "FirstMethod":
+    """Fit the first method to the units that the fallback pooled, and link it to any past."""
+    models = survey.each_variable(
+        lambda at: FirstModel(survey.layout, fit_strata(survey, levels, at))
+    )
+    link_fits = [
+        fit_link(survey.of_variables(np.array([at])), model)
+        for at, model in enumerate(models if survey.past else [])
+    ]
+    return FirstMethod(survey, models, link_fits)
+
+
 @dataclass(frozen=True)
 class FirstMethod:
-    """Each part is fitted when it is first asked for."""
+    """The first method, fitted to every variable of a survey."""
 
-    published: Published
-
-    @cached_property
-    def models(self) -> list[FirstModel]:
-        """Each variable's robust model."""
-        survey = self.published.survey
-        return survey.each_variable(
-            lambda at: FirstModel(survey.layout, fit_strata(self.published, at))
-        )
-
-    @cached_property
-    def link_fits(self) -> list[LinkFit]:
-        """One for each variable, or none without a previous period."""
-        survey = self.published.survey
-        return [
-            fit_link(survey.of_variables(np.array([at])), self.models[at])
-            for at in range(len(survey.variables) if survey.past else 0)
-        ]
+    survey: Survey
+    models: list[FirstModel]  # [V]
+    link_fits: list[LinkFit]  # [V], or none without a previous period
 
     def predict(self, variable: int, units: Units) -> Floats:
         """With the previous period, if there is one."""
-        values, past = self.models[variable].predict(units), self.published.survey.past
+        values, past = self.models[variable].predict(units), self.survey.past
         return self.link_fits[variable].link.applied(values, units, past.rate) if past else values
 
     def deviation(self, variable: int, units: Units) -> Floats:
@@ -448,14 +445,14 @@ class FirstMethod:
 
     def cell_forecast(self, variable: int) -> tuple[Floats, Floats]:
         """Each cell's prediction for its unobserved units, and its mean squared error."""
-        survey = self.published.survey
+        survey = self.survey
         units = survey.unobserved(variable)
         expected = sum_by(units.cell, self.predict(variable, units), survey.layout.cells)
         return expected, self.models[variable].cell_mse(self._exposed(variable, units))
 
     def legacy(self) -> Legacy:
         """For a survey of one variable that has an entry for each row."""
-        survey = self.published.survey
+        survey = self.survey
         predict = partial(self.predict, 0)
         if not self.link_fits:
             usual = left_out(survey, self.models[0])[1]
@@ -464,5 +461,5 @@ class FirstMethod:
         return Legacy(fit.usual, fit.link.known_row, fit.share, predict)
 
     def _exposed(self, variable: int, units: Units) -> Units:
-        past = self.published.survey.past
+        past = self.survey.past
         return self.link_fits[variable].link.exposed(units, len(past.rate)) if past else units

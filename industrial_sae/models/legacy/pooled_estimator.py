@@ -6,8 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
+from industrial_sae.eustat.estimator import EustatEstimator
 from industrial_sae.eustat.rules import Rule
-from industrial_sae.eustat.subclasswise import subclass_moves
 from industrial_sae.models.across_activities import (
     PARTS,
     NodeVariances,
@@ -18,6 +18,7 @@ from industrial_sae.models.across_activities import (
     labelled,
     node_keys,
     node_rows,
+    predicted_across,
     with_gap,
 )
 from industrial_sae.models.legacy.pooled import (
@@ -39,9 +40,19 @@ from industrial_sae.survey.names import ALL, SMALL
 from industrial_sae.survey.sizes import POOLED_CLASS, POOLED_CLASSES
 
 
-@dataclass(frozen=True)
-class Pooled(Estimator):
-    """Large non-respondents keep their ratio model."""
+def fit_pooled_estimator(eustat: EustatEstimator) -> "PooledEstimator":
+    """Fit the pooled model to each variable of the survey."""
+    survey = eustat.survey
+    fits = survey.each_variable(partial(fit_pooled, survey, survey.layout.derived(pooled_trees)))
+    return PooledEstimator(survey=survey, settings=eustat.settings, eustat=eustat, fits=fits)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PooledEstimator(Estimator):
+    """The pooled model predicts the small units, and large non-respondents keep their ratio."""
+
+    eustat: EustatEstimator
+    fits: list[PooledFit]  # [V]
 
     effort, roughness = 8, 2
 
@@ -50,18 +61,16 @@ class Pooled(Estimator):
         return self.survey.layout.derived(pooled_trees)
 
     @cached_property
-    def fits(self) -> list[PooledFit]:
-        """Each variable's model."""
-        return self.survey.each_variable(partial(fit_pooled, self.survey, self._trees))
+    def from_this_period(self) -> Floats:
+        return predicted_across(self, self.eustat)
 
     def unlinked(self, variable: int) -> Overridden:
-        layout, own_fits = self.survey.layout, self.published.predictor(variable)
+        layout, own_fits = self.survey.layout, self.eustat.unlinked(variable)
         model = PooledModel.of(layout, self.fits[variable], own_fits)
-        served = self.published.serves[variable, layout.cell_subclass]
+        served = self.eustat.serves[variable, layout.cell_subclass]
         return Overridden(model, own_fits, served, WithoutBias(model))
 
-    @cached_property
-    def terms(self) -> Floats:
+    def error_terms(self) -> Floats:
         layout = self.survey.layout
 
         def of_unbiased(variable: int) -> tuple[Floats, Floats]:
@@ -72,15 +81,15 @@ class Pooled(Estimator):
 
         terms, expected = zip(*self.survey.each_variable(of_unbiased), strict=True)
         gap = self.from_this_period.sum(axis=1) - expected
-        return with_gap(np.stack(terms, axis=1), self.published, gap)
+        return with_gap(np.stack(terms, axis=1), self.eustat, gap)
 
     def moves_without(self, variable: int, units: Integers) -> Floats:
-        moves, survey = subclass_moves(self.published, variable, units), self.survey
+        moves, survey = self.eustat.moves_without(variable, units), self.survey
         sample, fit = survey.sample, self.fits[variable]
         valid, size = sample.valid[variable] & ~sample.large, POOLED_CLASS[sample.size]
         precision = divide(valid * sample.x, fit.dispersion[size])
-        taken = ~self.published.serves[variable, survey.layout.cell_subclass]
-        left = taken * self.published.cells.x[variable, SMALL] / survey.directory.x[SMALL].sum()
+        taken = ~self.eustat.serves[variable, survey.layout.cell_subclass]
+        left = taken * self.eustat.cells.x[variable, SMALL] / survey.directory.x[SMALL].sum()
         small = survey.directory.entries.take(survey.directory.entries.stratum == SMALL)
         for part in fit.parts:
             fitted = (sample.x * part.size[size] * part.by_cell[sample.cell])[units]
@@ -94,7 +103,7 @@ class Pooled(Estimator):
             moves[::2] += first_order_moves(
                 survey, rates, areas, np.arange(len(predicted)), pull, predicted
             )
-            if self.published.settings.prediction == "projective":
+            if self.eustat.settings.prediction == "projective":
                 home = np.arange(len(units)), survey.sample_district[units]
                 moves[SMALL][home] -= (
                     part.sign * fitted * valid[units] * (left[sample.cell[units]] > 0)
@@ -117,9 +126,9 @@ class Pooled(Estimator):
                     rows.append(figures.with_columns(part=pl.lit(PARTS[part.sign])))
             rows.append(sizes[1:].with_columns(factor=pl.lit("dispersion"), value=fit.dispersion))
             frames.append(labelled(rows, survey.variables[at], SMALL))
-        return fits_across(
-            self.published, Rule.POOLED, rates, self.published.levels.pool
-        ), pl.concat(frames)
+        return fits_across(self.eustat, Rule.POOLED, rates, self.eustat.levels.pool), pl.concat(
+            frames
+        )
 
 
 def _variances(factor: Shrunk) -> tuple[Floats, Floats, Floats]:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.models.credibility import constants
-from industrial_sae.models.credibility.members import smoothed_weights, trees_of
-from industrial_sae.models.credibility.smoothing import Shrinking
+from industrial_sae.models.credibility.members import smoothed_weights
+from industrial_sae.models.credibility.smoothing import Shrinkage, shrink
 from industrial_sae.models.credibility.strata import members_of
 from industrial_sae.models.credibility.trimming import TINY
 from industrial_sae.models.credibility.uncertainty import ParetoTail, PartModel, StratumModel
@@ -24,7 +24,7 @@ from industrial_sae.support.arrays import cross_products
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Known, Survey, Units
 from industrial_sae.survey.design import BY_CHANCE, CERTAIN, NO_CHANCE
-from industrial_sae.survey.hierarchies import Hierarchy, NodeErrors
+from industrial_sae.survey.hierarchies import Hierarchy, NodeErrors, trees_of
 from industrial_sae.survey.measure import Covariate
 from industrial_sae.survey.names import LARGE, SMALL
 from industrial_sae.survey.predictor import Residuals
@@ -103,31 +103,32 @@ def expit(odds: Floats) -> Floats:
 class Effects:
     """Additive effects down one hierarchy."""
 
-    def __init__(self, tree: Hierarchy, leaf: Integers, own_levels: int) -> None:
-        self._shrinking = Shrinking(tree, leaf, own_levels)
+    def __init__(self, tree: Hierarchy, leaf: Integers, separate_levels: int) -> None:
+        self._shrinkage = Shrinkage.start(tree, leaf, separate_levels)
         self.tree, self.of_answers = tree, np.zeros(len(leaf))
 
     def refit(self, working: Floats, precision: Floats, prior: float) -> None:
         """One round, on the working values less all other terms."""
-        self._shrinking.refit(1 + working / FINE, precision * FINE**2, prior / FINE**2)
-        self.of_answers = self.by_node[self._shrinking.node]
+        self._shrinkage.prior[:] = prior / FINE**2
+        shrink(self._shrinkage, 1 + working / FINE, precision * FINE**2)
+        self.of_answers = self.by_node[self._shrinkage.node]
 
     @property
     def by_node(self) -> Floats:
         """Each node's effect, with those above it."""
-        value = self._shrinking.nodes.value
+        value = self._shrinkage.nodes.value
         return np.asarray(FINE * (value - value[0]))
 
     @property
     def errors(self) -> NodeErrors:
         """As the error of a total needs them."""
-        nodes = self._shrinking.nodes
+        nodes = self._shrinkage.nodes
         return NodeErrors(nodes.credibility, nodes.variance * FINE**2)
 
     @property
     def variance(self) -> Floats:
         """Of each answer's effect."""
-        return np.asarray(self._shrinking.nodes.whole_variance[self._shrinking.node] * FINE**2)
+        return np.asarray(self._shrinkage.nodes.whole_variance[self._shrinkage.node] * FINE**2)
 
 
 class ChanceFit(NamedTuple):
@@ -220,7 +221,7 @@ class _Terms:
         return best, covariates
 
 
-def fit_chances(survey: Survey) -> ChanceFit:
+def fit_logistic(survey: Survey) -> ChanceFit:
     """The chance that a survey's one variable is not zero, for each row of the directory."""
     assert survey.trait
     design, sample, layout, units = survey.design, survey.sample, survey.layout, survey.trait.units
@@ -243,8 +244,8 @@ def fit_chances(survey: Survey) -> ChanceFit:
             members, (y - expit(regression.fitted))[drawn]
         )
     trees = layout.derived(trees_of)[SMALL]
-    rates = Effects(trees.rates, layout.cell_subclass[cell], own_levels=1)
-    areas = Effects(trees.areas, cell, own_levels=2)
+    rates = Effects(trees.rates, layout.cell_subclass[cell], separate_levels=1)
+    areas = Effects(trees.areas, cell, separate_levels=2)
     has_converged = _settle(regression, weight, [rates, areas])
 
     coefficients = dict(zip(regression.names, regression.coefficients.tolist(), strict=True))

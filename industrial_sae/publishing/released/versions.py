@@ -171,7 +171,7 @@ class Versions:
         staff_now = self.fitted.run.inputs.directory[EMPLOYMENT].to_numpy()
         reported, value = model.values()[row], now.values[row]
         has_answer, listed = now.answered[row] & (row >= 0), row >= 0
-        usual = np.where(has_answer, model.fit.chosen.predict(model.units)[row], value)
+        usual = np.where(has_answer, model.predictor.predict(model.units)[row], value)
         predicted = np.where(
             listed & (np.nan_to_num(usual) != 0),  # a subclass that is all observed has no model
             usual * (np.maximum(staff, 1) / np.maximum(staff_now[row], 1)),

@@ -6,16 +6,16 @@ Errors of other sums than the stored ones are derived anew, by today's method.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.eustat.estimator import fit_published
 from industrial_sae.eustat.prasad_rao import on_lines
 from industrial_sae.inputs.encode import encode, encode_covariates
-from industrial_sae.models.choosing import Fits
-from industrial_sae.models.legacy.first_method import FirstMethod
+from industrial_sae.models.choosing import choose_estimator, fit_reference
+from industrial_sae.models.legacy.first_method import FirstMethod, fit_first_method
+from industrial_sae.pipeline import fit_eustat
 from industrial_sae.runs.record import RunRecord, measure_of
 from industrial_sae.runs.store.packing import Places
 from industrial_sae.runs.views import ACROSS, SIGN, with_factors
@@ -26,7 +26,7 @@ from industrial_sae.survey.names import STRATA
 from industrial_sae.survey.predictor import Predictor
 from industrial_sae.survey.sizes import SIZE_CLASSES, size_names
 from industrial_sae.survey.sums import Sums
-from industrial_sae.totals.unit_values import Fit, fit_to_keep
+from industrial_sae.totals.unit_values import KeptFit, fit_to_keep
 
 
 class FirstFits:
@@ -48,7 +48,8 @@ class FirstFits:
     def method(self, variable: str) -> FirstMethod:
         """For that survey. Only the last few are kept, since each is as long as the directory."""
         if (method := self._methods.pop(variable, None)) is None:
-            method = FirstMethod(fit_published(self.survey(variable), self._run.settings))
+            survey = self.survey(variable)
+            method = fit_first_method(survey, fit_eustat(survey, self._run.settings).levels)
         self._methods = dict(list(self._methods.items())[-3:]) | {variable: method}
         return method
 
@@ -61,15 +62,16 @@ class EarlierFits:
         listed = self.first.listed
         self.places = Places(listed.sampled, listed.units.selection, np.zeros(0, np.int32))
 
-    def fit(self, variable: str) -> Fit:
+    def fit(self, variable: str) -> KeptFit:
         """The run's own predictions, with today's errors."""
         first = self.first.method(variable)
-        survey = first.published.survey
-        today = fit_to_keep(Fits(survey, self._run.settings), 0)
-        chosen: Predictor = _recovered(self._run, survey, today.chosen)
+        survey = first.survey
+        estimator = choose_estimator(fit_eustat(survey, self._run.settings))
+        today = fit_to_keep(estimator, fit_reference(estimator), 0)
+        chosen: Predictor = _recovered(self._run, survey, today.predictor)
         if survey.past:
             chosen = Linked(chosen, first.link_fits[0].link, survey.past.rate)
-        return replace(today, chosen=chosen)
+        return today._replace(predictor=chosen)
 
 
 @dataclass(frozen=True)

@@ -83,9 +83,9 @@ def _with_empty_fit(fields: dict[str, Any]) -> dict[str, Any]:
 def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has none, so they are derived for its stored totals."""
     # These load numba, which reading a later format does not need.
+    from industrial_sae.eustat.estimator import FACTORS_SCHEMA
     from industrial_sae.inputs.encode import encode
-    from industrial_sae.models.across_activities import FACTORS_SCHEMA
-    from industrial_sae.models.choosing import Fits
+    from industrial_sae.models.credibility.estimator import fit_credibility
     from industrial_sae.totals.intervals import figures_for
 
     logger.warning(
@@ -93,7 +93,7 @@ def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
         " those are derived anew, by today's method. Its other figures are its own."
     )
     survey, blocks = encode(fields["inputs"], fields["settings"]).survey, []
-    forecasts = Fits(survey, fields["settings"]).references.forecasts
+    forecasts = fit_credibility(survey, fields["settings"]).forecasts
     for variable, forecast, sign in zip(survey.variables, forecasts, survey.sign, strict=True):
         rows = fields["estimates"].filter(variable=variable).drop(ROBUST_COLUMNS, strict=False)
         figures = figures_for(rows["total"].to_numpy(), rows["observed"].to_numpy(), forecast, sign)

@@ -22,6 +22,14 @@ ROOT = "fit"
 Row = tuple[str, str, list[int], bytes]
 
 
+class Record(NamedTuple):
+    """What a folder calls one class of the code, and its fields."""
+
+    name: str
+    kind: type
+    fields: str  # in the order in which the class has them
+
+
 class Places(NamedTuple):
     """Where units lie in the directory, which all variables share."""
 
@@ -30,37 +38,49 @@ class Places(NamedTuple):
     earlier: NDArray[np.int32]  # [row] its row in the previous run, if it was alike there; or -1
 
 
+PLACES = [Record("Places", Places, "sampled selection earlier")]
+
+
 def places_table(places: Places) -> pl.DataFrame:
     """The rows of the table of parameters that belong to no variable."""
-    return packed(OF_NO_VARIABLE, places, [Places], {})
+    return packed(OF_NO_VARIABLE, places, PLACES, {})
 
 
 def read_places(parameters: pl.DataFrame) -> Places:
     """The inverse of ``places_table``."""
-    return unpacked(parameters, OF_NO_VARIABLE, [Places], {})
+    return unpacked(parameters, OF_NO_VARIABLE, PLACES, {})
 
 
 def packed(
-    variable: str, thing: Any, records: Sequence[type], given: dict[str, Any]
+    variable: str, thing: Any, records: Sequence[Record], given: dict[str, Any]
 ) -> pl.DataFrame:
     """``thing`` as rows. ``records`` are the classes it may hold; the ``given`` are only named."""
-    rows = _rows(thing, ROOT, records, {id(value): name for name, value in given.items()})
-    return pl.DataFrame([(variable, *row) for row in rows], PARAMETERS_SCHEMA, orient="row")
+    seen = {id(value): name for name, value in given.items()}
+    names, kinds, shapes, data = zip(
+        *_rows(thing, ROOT, {record.kind: record for record in records}, seen), strict=True
+    )
+    # Polars builds a column of lists slowly from Python's, so the shapes go in as text.
+    shape = pl.Series([" ".join(map(str, shape)) for shape in shapes]).str.extract_all(r"\d+")
+    return pl.DataFrame(
+        [[variable] * len(names), names, kinds, shape, data], PARAMETERS_SCHEMA, orient="col"
+    )
 
 
 def unpacked(
-    parameters: pl.DataFrame, variable: str, records: Sequence[type], given: dict[str, Any]
+    parameters: pl.DataFrame, variable: str, records: Sequence[Record], given: dict[str, Any]
 ) -> Any:
     """The inverse of ``packed``."""
     rows = {row[0]: row for row in parameters.filter(variable=variable).drop("variable").rows()}
-    return _read(ROOT, rows, {record.__name__: record for record in records}, dict(given))
+    return _read(ROOT, rows, {record.name: record for record in records}, dict(given))
 
 
-def _field_names(record: Any) -> Sequence[str]:
-    return [field.name for field in fields(record)] if is_dataclass(record) else record._fields
+def _values(thing: Any) -> Sequence[Any]:
+    return [getattr(thing, field.name) for field in fields(thing)] if is_dataclass(thing) else thing
 
 
-def _rows(thing: Any, name: str, records: Sequence[type], seen: dict[int, str]) -> Iterator[Row]:
+def _rows(
+    thing: Any, name: str, records: dict[type, Record], seen: dict[int, str]
+) -> Iterator[Row]:
     """``seen`` names what is written already, so that a shared model is written once."""
     if thing is None:
         yield name, NOTHING, [], b""
@@ -72,11 +92,11 @@ def _rows(thing: Any, name: str, records: Sequence[type], seen: dict[int, str]) 
         yield name, LIST, [len(thing)], b""
         for at, item in enumerate(thing):
             yield from _rows(item, f"{name}.{at}", records, seen)
-    elif type(thing) in records:
+    elif record := records.get(type(thing)):
         seen[id(thing)] = name
-        yield name, type(thing).__name__, [], b""
-        for field in _field_names(thing):
-            yield from _rows(getattr(thing, field), f"{name}.{field}", records, seen)
+        yield name, record.name, [], b""
+        for stored, value in zip(record.fields.split(), _values(thing), strict=True):
+            yield from _rows(value, f"{name}.{stored}", records, seen)
     else:
         array = np.asarray(thing)
         if array.dtype.kind not in "bif" or isinstance(thing, tuple):
@@ -84,7 +104,7 @@ def _rows(thing: Any, name: str, records: Sequence[type], seen: dict[int, str]) 
         yield name, array.dtype.str, list(array.shape), array.tobytes()
 
 
-def _read(name: str, rows: dict[str, Row], records: dict[str, type], done: dict[str, Any]) -> Any:
+def _read(name: str, rows: dict[str, Row], records: dict[str, Record], done: dict[str, Any]) -> Any:
     _, kind, shape, data = rows[name]
     if kind == NOTHING:
         return None
@@ -95,8 +115,8 @@ def _read(name: str, rows: dict[str, Row], records: dict[str, type], done: dict[
     if kind == LIST:
         return [_read(f"{name}.{at}", rows, records, done) for at in range(shape[0])]
     if record := records.get(kind):
-        done[name] = record(
-            *(_read(f"{name}.{field}", rows, records, done) for field in _field_names(record))
+        done[name] = record.kind(
+            *(_read(f"{name}.{field}", rows, records, done) for field in record.fields.split())
         )
         return done[name]
     array = np.frombuffer(data, kind).reshape(shape)

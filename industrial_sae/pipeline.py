@@ -1,0 +1,80 @@
+"""The yearly run, as plain calls in the order of the method. docs/method.md has each formula.
+
+The microdata come checked and coded from inputs/. What follows the figures is apart from them:
+runs/tables.py lays them out, and diagnostics/ notes what deserves a look.
+"""
+
+from industrial_sae.eustat.battese_harter_fuller import fit_battese_harter_fuller
+from industrial_sae.eustat.bootstrap import bootstrap_mse
+from industrial_sae.eustat.estimator import EustatEstimator
+from industrial_sae.eustat.fallback import nace_fallback
+from industrial_sae.eustat.predictive_totals import predictive_totals
+from industrial_sae.eustat.ratio_model import fit_ratio_model
+from industrial_sae.eustat.subclass_sums import form_groups, sum_subclasses
+from industrial_sae.models.choosing import choose_estimator, fit_reference
+from industrial_sae.settings.yearly import Settings
+from industrial_sae.survey.arrays import Survey, sum_observed
+from industrial_sae.survey.predictor import prasad_rao_mse
+from industrial_sae.totals.estimation import (
+    Estimation,
+    RowEstimates,
+    add_up_cells,
+    calibrate,
+    row_estimates,
+)
+from industrial_sae.totals.identities import Ties, impose_identities
+
+
+def yearly_run(
+    surveys: list[Survey], settings: Settings, ties: Ties
+) -> list[tuple[Estimation, RowEstimates]]:
+    """Estimate the surveys of variables that are tied together, and give every total its errors."""
+    estimations = [estimate_survey(survey, settings) for survey in surveys]
+    estimations = impose_identities(estimations, ties, settings.calibration)
+    return [(made, row_estimates(made.totals, made.mse, made.reference)) for made in estimations]
+
+
+def estimate_survey(survey: Survey, settings: Settings) -> Estimation:
+    """Take one survey from its microdata to calibrated totals."""
+    eustat = fit_eustat(survey, settings)  # steps 1 to 4
+    estimator = choose_estimator(eustat)  # the Eustat method itself, unless another is asked for
+    totals = add_up_cells(eustat.cells, estimator)
+
+    # 5. The Prasad-Rao MSE, with g4 (eustat/prasad_rao.py).
+    terms = estimator.error_terms()
+    mse = bootstrap_mse(eustat) if eustat.settings.mse == "bootstrap" else prasad_rao_mse(terms)
+
+    # 6. Calibration to the province totals (totals/calibration.py).
+    totals = calibrate(totals, eustat.settings.calibration)
+
+    reference = fit_reference(estimator)  # for the robust errors and the intervals
+    return Estimation(eustat, estimator, reference, terms, mse, totals, totals)
+
+
+def fit_eustat(survey: Survey, settings: Settings) -> EustatEstimator:
+    """Choose, fit and apply each subclass's model."""
+    settings = settings.for_counts() if survey.is_count else settings
+    cells = sum_observed(survey, settings.prediction == "projective")
+
+    # 1. The NACE aggregation fallback, to the longest code with enough valid units.
+    levels = nace_fallback(survey, cells, settings.min_units)
+
+    # 2. The sums of each such code, by numba kernels.
+    groups = form_groups(survey, levels)
+    sums = sum_subclasses(groups)
+
+    # 3. The heteroscedastic Battese-Harter-Fuller mixed model, and the fixed ratio model.
+    mixed = fit_battese_harter_fuller(sums, settings.variance)
+    ratio = fit_ratio_model(sums)
+
+    # 4. Predictive totals: what was observed, atypical units included, and a prediction of the rest.
+    totals = predictive_totals(survey, settings, cells, levels, groups, mixed, ratio)
+    return EustatEstimator(
+        survey=survey,
+        settings=settings,
+        levels=levels,
+        groups=groups,
+        sums=sums,
+        mixed=mixed,
+        totals=totals,
+    )
