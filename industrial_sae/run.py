@@ -77,9 +77,9 @@ class Run(RunRecord):
         >>> run.unit_values().shape
         (600, 2)
         """
-        from industrial_sae.runs.fitted import FittedRun  # which loads numba
+        from industrial_sae.runs.fitted import RunEstablishments  # which loads numba
 
-        values = FittedRun(self).calibrated(self.variables)
+        values = RunEstablishments(self).calibrated(self.variables)
         return self.inputs.directory.select("id").hstack(
             [pl.Series(name, values[name]) for name in self.variables]
         )

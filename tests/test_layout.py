@@ -14,31 +14,13 @@ SOURCES = {
 }
 # From the top down. A part may import only those after it.
 LAYERS = [
-    *(
-        "__main__",
-        "cli",
-        "__init__",
-        "simulation",
-        "planning",
-        "run",
-        "publishing",
-        "companions",
-        "review",
-    ),
-    *(
-        "years",
-        "tabulating",
-        "confidentiality",
-        "runs",
-        "screening",
-        "inputs",
-        "estimation",
-        "reading",
-        "settings",
-        "display",
-    ),
+    *("__main__", "cli", "__init__", "simulation", "planning", "run", "publishing", "companions"),
+    *("review", "years", "tabulating", "confidentiality", "runs", "diagnostics", "pipeline"),
+    *("inputs", "totals", "models", "eustat", "survey", "reading", "settings", "display"),
     *("support", "notes", "errors"),
 ]
+MODELS = (("models", "credibility"), ("models", "legacy"))
+ESTIMATION = ("pipeline", "totals", "models", "eustat", "survey")
 
 
 def imported(tree):
@@ -71,19 +53,34 @@ def test_no_folder_has_a_circle_among_its_files_and_folders():
     TopologicalSorter(needs).prepare()  # a CycleError names the circle
 
 
-def test_the_published_method_knows_no_other_estimator():
-    folders = {b[1] for a, b in IMPORTS if a[:2] == ("estimation", "published") and b[0] == a[0]}
-    assert folders == {"published", "data", "predictor"}
+def test_the_legacy_models_import_nothing_from_the_living_ones():
+    used = {b[:2] for a, b in IMPORTS if a[:2] == ("models", "legacy") and b[0] == "models"}
+    assert used == {("models", "legacy"), ("models", "across_activities")}
+    assert not [b for a, b in IMPORTS if a == ("models", "across_activities") and b[0] == "models"]
+
+
+def test_the_pipeline_calls_each_step_of_the_method_in_order():
+    functions = {n.name: n for n in SOURCES["pipeline",].body if isinstance(n, ast.FunctionDef)}
+
+    def calls(name):
+        nodes = [node for node in ast.walk(functions[name]) if isinstance(node, ast.Call)]
+        for node in sorted(nodes, key=lambda node: (node.lineno, node.col_offset)):
+            called = ast.unparse(node.func)
+            yield from calls(called) if called in functions else [called]
+
+    steps = ["nace_fallback", "sum_subclasses", "fit_battese_harter_fuller", "fit_ratio_model"]
+    steps += ["predictive_totals", "prasad_rao_mse", "calibrate"]
+    assert [name for name in calls("yearly_run") if name in steps] == steps
 
 
 def test_only_the_stored_format_sees_inside_the_models():
-    inside = {"recommended", "pooled", "frozen"}
+    doors = {"constants", "estimator", "first_method"}
     users = {
-        module
+        module[:2]
         for module, other in IMPORTS
-        if module[0] != other[0] == "estimation" and other[1] in inside and other[-1] != "constants"
+        if module[0] not in ESTIMATION and other[:2] in MODELS and other[-1] not in doors
     }
-    assert {module[:2] for module in users} == {("runs", "store")}
+    assert users == {("runs", "store")}
 
 
 def test_one_file_asks_which_estimator_it_is():
@@ -93,7 +90,7 @@ def test_one_file_asks_which_estimator_it_is():
         for node in ast.walk(tree)
         if isinstance(node, ast.Compare) and ast.unparse(node.left).endswith(".estimator")
     }
-    assert asking == {("estimation", "estimators", "choosing")}
+    assert asking == {("models", "choosing")}
 
 
 def test_what_estimation_and_runs_offer_has_a_docstring():
@@ -101,7 +98,7 @@ def test_what_estimation_and_runs_offer_has_a_docstring():
         (module, node.name)
         for module, tree in SOURCES.items()
         for node in tree.body
-        if module[0] in ("estimation", "runs")
+        if module[0] in (*ESTIMATION, "diagnostics", "runs")
         and isinstance(node, ast.FunctionDef | ast.ClassDef)
         and not node.name.startswith("_")
         and (ast.get_docstring(node) or "[").startswith("[")

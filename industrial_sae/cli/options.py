@@ -16,8 +16,8 @@ from industrial_sae.settings.base import (
     EVERY_TABLE,
     SOURCES,
     TABLES,
-    Model,
     ReadSettings,
+    SettingsModel,
     validated,
 )
 from industrial_sae.settings.yearly import Settings
@@ -107,7 +107,7 @@ SectorsFile = Annotated[Path | None, file_option("Each activity code's sectors."
 
 
 def with_settings(
-    model: type[Model], leave_out: Collection[str] = ("override", "publish")
+    model: type[SettingsModel], leave_out: Collection[str] = ("override", "publish")
 ) -> Callable[[Command], Command]:
     """Add a flag for each setting. The command gets those that were given, as ``flags``."""
     fields = {name: field for name, field in model.model_fields.items() if name not in leave_out}

@@ -18,7 +18,7 @@ from industrial_sae.confidentiality.key import Key
 from industrial_sae.inputs.auxiliary.covariates import covariate_names
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
 from industrial_sae.inputs.formulas.completing import CONTROL_KEYS
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.making import make_tables
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.arrays import divide
@@ -96,7 +96,7 @@ def _balance(units: Owned, values: Floats, above: Integers, weight: Floats, firm
                 direction[owner] = -np.sign(lean) if lean else by_chance[owner]
 
 
-def moving_units(fitted: FittedRun) -> Flags:
+def moving_units(fitted: RunEstablishments) -> Flags:
     """The establishments whose values rest on data of their own, and so move with their factor."""
     inputs = fitted.run.inputs
     moves = np.full(
@@ -106,7 +106,9 @@ def moving_units(fitted: FittedRun) -> Flags:
     return moves
 
 
-def moved_run(fitted: FittedRun, values: dict[str, Floats], factor: Floats, key: Key) -> RunRecord:
+def moved_run(
+    fitted: RunEstablishments, values: dict[str, Floats], factor: Floats, key: Key
+) -> RunRecord:
     """The run as it comes out of the moved data. ``values`` are its establishments' own.
 
     A yes or a no cannot be moved, and stays as it is.
@@ -149,7 +151,7 @@ def moved_run(fitted: FittedRun, values: dict[str, Floats], factor: Floats, key:
 
 
 def _moved_controls(
-    fitted: FittedRun, controls: pl.DataFrame, noise: dict[str, Floats], key: Key
+    fitted: RunEstablishments, controls: pl.DataFrame, noise: dict[str, Floats], key: Key
 ) -> pl.DataFrame:
     """Each control takes on its establishments' noise; an exact one would undo it.
 

@@ -29,7 +29,7 @@ class Inputs:
     notes: pl.DataFrame  # what reading them changed or left aside
     sources: dict[str, dict[str, str | None]]  # by table: its name, SHA-256 and form
     covariates: pl.DataFrame | None = None  # with the directory's rows
-    previous: pl.DataFrame | None = None  # what was taken from that run: see inputs/previous.py
+    previous: pl.DataFrame | None = None  # what was taken from that run: see auxiliary/previous.py
     known: pl.DataFrame | None = None
     labels: pl.DataFrame | None = None
     language: pl.DataFrame | None = None  # the entries of an office's own language file

@@ -164,7 +164,7 @@ LEAST_FREEDOM = 1e-3
 DISTRICT_LEVEL = 2  # of a hierarchy of areas, below the region and the provinces
 
 
-class Pull(NamedTuple):
+class CaseInfluence(NamedTuple):
     """Sampled units, as one part of the model saw them."""
 
     units: Integers
@@ -186,7 +186,7 @@ def first_order_moves(
     rates: NodeVariances,
     areas: NodeVariances,
     area_of_cell: Integers,
-    answers: Pull,
+    answers: CaseInfluence,
     predicted: Floats,
 ) -> Floats:
     """How ``predicted[C]`` moves by district, in the unit's activity and others. [2, unit, D]"""

@@ -103,7 +103,7 @@ class Gains(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class AllocationProblem:
     """The units that can be asked, and the figures whose errors their chances decide."""
 
     units: Candidates
@@ -167,7 +167,7 @@ class Problem:
 
 
 def best_of_size(
-    problem: Problem,
+    problem: AllocationProblem,
     size: float,
     level: Integers,
     weight: Floats,
@@ -193,7 +193,9 @@ def best_of_size(
     return chance
 
 
-def smallest_reaching(problem: Problem, target: float, wanted: Floats, start: Floats) -> Floats:
+def smallest_reaching(
+    problem: AllocationProblem, target: float, wanted: Floats, start: Floats
+) -> Floats:
     """``wanted[V, figure]`` is 1 for the figures that must reach the target. A census does."""
     (taken, free), least = problem.sizes, problem.smallest
     multipliers, size = wanted.copy(), float(np.clip(start.sum(), least, taken + free))

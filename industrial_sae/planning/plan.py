@@ -17,8 +17,8 @@ from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.notes import Notes
 from industrial_sae.planning.allocation import (
     FREE,
+    AllocationProblem,
     Candidates,
-    Problem,
     PublishedFigures,
     best_of_size,
     smallest_reaching,
@@ -83,7 +83,9 @@ def plan(
     figures = PublishedFigures(frame)
     fixed = _fixed_chances(frame, known, notes)
     units = Candidates(figures.cell, np.ascontiguousarray(known.variance.T), known.response, fixed)
-    problem = Problem(units, figures.sums, np.abs(figures.add_up(known.value)), asked.floor)
+    problem = AllocationProblem(
+        units, figures.sums, np.abs(figures.add_up(known.value)), asked.floor
+    )
     # Gains and losses may cancel, and such a total must not take the whole sample.
     by_size = replace(problem, total=figures.add_up(np.abs(known.value)))
     weight = weights(asked.priorities, known.variables)
@@ -203,7 +205,7 @@ def _doubted_giants(covariates: pl.DataFrame | None) -> Flags | slice:
     return doubted.to_numpy() if doubted.sum() <= MOST_DOUBTED else slice(0)
 
 
-def _checked_size(problem: Problem, frame: Frame, notes: Notes) -> int:
+def _checked_size(problem: AllocationProblem, frame: Frame, notes: Notes) -> int:
     (taken, free), settings = problem.sizes, frame.settings
     if (size := settings.size or 0) < problem.smallest:
         needs = [f"it counts the {counted(taken, 'unit')} taken in any case"] * bool(taken)
@@ -224,13 +226,17 @@ def _checked_size(problem: Problem, frame: Frame, notes: Notes) -> int:
     return min(size, taken + free)
 
 
-def _even(problem: Problem, size: float) -> Floats:
+def _even(problem: AllocationProblem, size: float) -> Floats:
     taken, free = problem.sizes
     return np.where(problem.units.fixed == FREE, (size - taken) / max(free, 1), problem.units.fixed)
 
 
 def _reaching(
-    problem: Problem, target: float, figures: PublishedFigures, weight: Floats, variables: list[str]
+    problem: AllocationProblem,
+    target: float,
+    figures: PublishedFigures,
+    weight: Floats,
+    variables: list[str],
 ) -> Floats:
     taken, free = problem.sizes
     wanted = np.outer(weight.any(axis=1), figures.level == DISTRICT).astype(float)
@@ -281,7 +287,7 @@ def _current_design(
     frame: Frame,
     known: Anticipated,
     figures: PublishedFigures,
-    problem: Problem,
+    problem: AllocationProblem,
     chance: Floats,
     before: pl.DataFrame | None,
 ) -> tuple[Floats, str]:
@@ -305,8 +311,8 @@ def _current_design(
 
 
 def _curve(
-    problem: Problem,
-    by_size: Problem,
+    problem: AllocationProblem,
+    by_size: AllocationProblem,
     figures: PublishedFigures,
     weight: Floats,
     chance: Floats,

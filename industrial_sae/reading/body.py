@@ -9,7 +9,7 @@ import polars as pl
 
 from industrial_sae.errors import counted, listed
 from industrial_sae.notes import Severity
-from industrial_sae.reading.table import Request, Table, TableNote
+from industrial_sae.reading.table import ReadHints, Table, TableNote
 from industrial_sae.reading.values.spelling import MISSING, fold, header_key
 from industrial_sae.support.types import Integers
 
@@ -110,7 +110,7 @@ Cells = Sequence[str | None]
 
 
 @dataclass
-class Grid:
+class RawCells:
     """Cells below a header that may have gaps and repeats; columns go by position."""
 
     name: str
@@ -150,13 +150,13 @@ class Grid:
         self.stored = {at: column.filter(mask) for at, column in self.stored.items()}
 
 
-def matches(row: Cells, request: Request) -> int:
+def matches(row: Cells, request: ReadHints) -> int:
     """How many of the required columns a row names."""
     folded = {fold(cell) for cell in row if cell}
     return sum(not names.isdisjoint(folded) for names in request.required)
 
 
-def find_header(rows: Sequence[Cells], request: Request) -> int | None:
+def find_header(rows: Sequence[Cells], request: ReadHints) -> int | None:
     """The first row that names most required columns and is not much narrower than its rivals."""
     scores = {
         at: (matches(row, request), len(cells))
@@ -169,7 +169,7 @@ def find_header(rows: Sequence[Cells], request: Request) -> int | None:
     return next(at for at, (found, width) in scores.items() if found == most and width > widest / 2)
 
 
-def tidy(grid: Grid, request: Request, laid_out: bool = False) -> Table:
+def tidy(grid: RawCells, request: ReadHints, laid_out: bool = False) -> Table:
     """Skip what is not data. A grid laid out for people is all text, and may have footers."""
     if grid.frame.width and grid.frame.height:
         folded = [fold(cell) for cell in grid.header]
@@ -208,7 +208,7 @@ def _blank(column: pl.Series) -> pl.Series:
     return column.cast(pl.String).str.strip_chars().fill_null("") == ""
 
 
-def _skip_empty_rows(grid: Grid) -> None:
+def _skip_empty_rows(grid: RawCells) -> None:
     columns = sorted(grid.frame.get_columns(), key=lambda column: _is_text(column.dtype))
     if any(not _is_text(column.dtype) and not column.null_count() for column in columns):
         return
@@ -220,7 +220,7 @@ def _skip_empty_rows(grid: Grid) -> None:
     grid.drop(positions.to_numpy().astype(np.int64), "with nothing in them")
 
 
-def _skip_furniture(grid: Grid, key: int) -> None:
+def _skip_furniture(grid: RawCells, key: int) -> None:
     """Empty rows, rules of dashes, and the header again at the top of each page."""
     keys = grid.frame.to_series(key)
     # Comparing is cheap, and blanks, spaces and dashes all sort before the full stop.
@@ -244,7 +244,7 @@ def _skip_furniture(grid: Grid, key: int) -> None:
         grid.drop(np.searchsorted(grid.numbers(), numbers[found.to_numpy()]), what)
 
 
-def _skip_units(grid: Grid, key: int) -> None:
+def _skip_units(grid: RawCells, key: int) -> None:
     """A first row without a key like the others, that has only words above columns of numbers."""
     if grid.frame.height < 2:
         return
@@ -262,13 +262,13 @@ def _skip_units(grid: Grid, key: int) -> None:
     grid.drop(np.array([0]), f"of units below the header: {_quoted([first])}")
 
 
-def _skip_footers(grid: Grid, required: list[int], key: int) -> None:
+def _skip_footers(grid: RawCells, required: list[int], key: int) -> None:
     if count := count_footers(grid.frame, required, key):
         what = f"below the data: {_quoted(grid.frame.tail(count).rows())}"
         grid.drop(np.arange(grid.frame.height - count, grid.frame.height), what)
 
 
-def _name_columns(grid: Grid) -> Table:
+def _name_columns(grid: RawCells) -> Table:
     columns: dict[str, pl.Series] = {}
     stored: dict[str, pl.Series] = {}
     seen: dict[str, tuple[str, int]] = {}
@@ -311,7 +311,7 @@ def _as_text(column: pl.Series) -> pl.Series:
     return column.cast(pl.String).str.strip_chars().fill_null("")
 
 
-def _skip_unnamed(grid: Grid, at: int, column: pl.Series) -> None:
+def _skip_unnamed(grid: RawCells, at: int, column: pl.Series) -> None:
     texts = _as_text(column)
     numbers = texts.cast(pl.Int64, strict=False)
     placed = not any(cell.strip() for cell in grid.header[:at]) or "index" in grid.header[at]

@@ -11,7 +11,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.notes import Severity
 from industrial_sae.reading.formats.files import open_table
-from industrial_sae.reading.table import Findings, Records, Request, Source, Table
+from industrial_sae.reading.table import Findings, ReadHints, Records, Source, Table
 from industrial_sae.reading.values import codes as activity_codes
 from industrial_sae.reading.values.keys import near_twins, rounded_ids, usual_spellings
 from industrial_sae.reading.values.labels import BLANK, Labels, as_text, factorize
@@ -43,12 +43,12 @@ def table_of(key: str) -> str | None:
     return table if dot and table in TABLES else None
 
 
-def request_for(role: str, required: Sequence[str], settings: ReadSettings) -> Request:
+def request_for(role: str, required: Sequence[str], settings: ReadSettings) -> ReadHints:
     """What to look for in a file: the columns that mark its header, its sheet and encoding."""
     mapped = {fold(name): fold(header) for name, header in mapping_for(role, settings).items()}
     choices = [list(map(fold, names.split("|"))) for names in required]  # a|b is either
     spellings = tuple(frozenset({*own, *(mapped.get(n, n) for n in own)}) for own in choices)
-    return Request(role, spellings, settings.of("sheet", role), settings.of("encoding", role))
+    return ReadHints(role, spellings, settings.of("sheet", role), settings.of("encoding", role))
 
 
 class Headers:

@@ -21,7 +21,7 @@ TableNote: TypeAlias = tuple[Severity, str, str]  # severity, kind, message
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadHints:
     """What is known of a table before it is opened."""
 
     role: str

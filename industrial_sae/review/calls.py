@@ -15,7 +15,7 @@ from industrial_sae.diagnostics.screening.answers import ranked_answers, samplin
 from industrial_sae.diagnostics.screening.suspects import Suspects, all_rules, suspects
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import RECORDS_SHOWN, Fault, InputError, counted
-from industrial_sae.inputs.auxiliary.likeness import likenesses, with_trusted
+from industrial_sae.inputs.auxiliary.likeness import covariate_balances, with_trusted
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.sample import TO_FILL
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates, previous_of
@@ -291,7 +291,7 @@ def screen(
 
 def _screened(inputs: Inputs, settings: Settings) -> Calls:
     encoded, notes = encode(inputs, settings), Notes(inputs.notes)
-    settings = with_trusted(settings, likenesses(inputs, encoded), notes)
+    settings = with_trusted(settings, covariate_balances(inputs, encoded), notes)
     rules = all_rules(settings, encoded.survey.variables)
     listed = encode_covariates(inputs, encoded, settings)
     suspected = suspects(inputs, encoded, settings, rules, previous_of(listed))

@@ -1,7 +1,8 @@
-"""Making a run, storing it, and working from it. Start at record.py, which says what one holds.
+"""A run: how it is made, stored, read back and corrected.
 
-making/    From checked inputs to the tables
-notes/     What a run tells its user
-store/     The run's folder
-fitted.py  The stored fit laid over the directory again, as ``tabulate`` needs it
+making.py     From cleaned inputs, through ../pipeline.py, to the tables (tables.py)
+record.py     What a run holds
+store/        Its folder, the stored names, and earlier formats
+recompute.py  A run with corrections, which keeps what they leave unchanged (unchanged.py)
+fitted.py     Its stored fits laid over its directory, for whatever follows a run
 """

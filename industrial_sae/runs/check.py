@@ -13,7 +13,11 @@ from industrial_sae.diagnostics.survey import note_undeclared
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, counted, listed
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED
-from industrial_sae.inputs.auxiliary.likeness import Likeness, likenesses, with_trusted
+from industrial_sae.inputs.auxiliary.likeness import (
+    CovariateBalance,
+    covariate_balances,
+    with_trusted,
+)
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
@@ -42,7 +46,11 @@ SCHEMA = {
 
 
 def covariate_table(
-    inputs: Inputs, encoded: Encoded, settings: Settings, trusted: Settings, alike: list[Likeness]
+    inputs: Inputs,
+    encoded: Encoded,
+    settings: Settings,
+    trusted: Settings,
+    alike: list[CovariateBalance],
 ) -> pl.DataFrame:
     """Correlations are of ranks, among the valid small units that have the covariate."""
     if inputs.covariates is None:
@@ -171,7 +179,7 @@ def check_sources(
         encoded = encode(reading.inputs(), reading.settings)
         survey = encoded.survey
         inputs, asked = reading.inputs(), reading.settings
-        alike = likenesses(inputs, encoded)
+        alike = covariate_balances(inputs, encoded)
         reading.settings = with_trusted(asked, alike, findings.notes)
         covariates = covariate_table(inputs, encoded, asked, reading.settings, alike)
         findings.notes = Notes(

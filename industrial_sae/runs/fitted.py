@@ -21,10 +21,10 @@ from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import LARGE
 from industrial_sae.totals.identities import within
-from industrial_sae.totals.unit_values import KeptFit, UnitModel, balanced_values, calibrated_values
+from industrial_sae.totals.unit_values import Fit, KeptFit, balanced_values, calibrated_values
 
 
-class FittedRun:
+class RunEstablishments:
     """A run whose fits are read back, not made again. Arrays follow the directory's rows."""
 
     def __init__(self, run: RunRecord) -> None:
@@ -65,12 +65,12 @@ class FittedRun:
         answered[self.sampled] = ~np.isnan(self.status.values[self.run.variables.index(variable)])
         return answered
 
-    def model(self, variable: str) -> UnitModel:
+    def model(self, variable: str) -> Fit:
         """One variable's fit, as the run made it."""
         fit = self._earlier.fit(variable) if self._earlier else self._stored_fit(variable)
         units = sized_by(fit.measure, self.units, self._covariates, self.largest_small)
         reported = self.status.values[self.run.variables.index(variable)]
-        return UnitModel(*fit, units, self.sampled, reported, sign_of(self.run, variable))
+        return Fit(*fit, units, self.sampled, reported, sign_of(self.run, variable))
 
     def groups(self, variables: Collection[str]) -> list[list[str]]:
         """The least sets of variables that hold these, and that no identity or bound reaches
@@ -90,7 +90,7 @@ class FittedRun:
         )
         return {name: values for group in by_group for name, values in group.items()}
 
-    def final_values(self, models: dict[str, UnitModel]) -> dict[str, Floats]:
+    def final_values(self, models: dict[str, Fit]) -> dict[str, Floats]:
         """Each establishment's values for one of the ``groups``: calibrated, balanced, bounded."""
         values = {name: self._calibrated(name, model) for name, model in models.items()}
         identities = identities_among(
@@ -112,7 +112,7 @@ class FittedRun:
                 values[name] = within(values[name], ceiling, self.units.cell, every_cell)
         return values
 
-    def _variance(self, variable: str, model: UnitModel, values: Floats) -> Floats:
+    def _variance(self, variable: str, model: Fit, values: Floats) -> Floats:
         """The robust squared error of each establishment's value."""
         if self._earlier:
             first = self._earlier.first.method(variable)
@@ -131,7 +131,7 @@ class FittedRun:
             rate = earlier_rates(previous[variable + RATE], self._places.earlier)
         return read_fit(self.run.parameters, variable, self.layout, rate)
 
-    def _calibrated(self, variable: str, model: UnitModel) -> Floats:
+    def _calibrated(self, variable: str, model: Fit) -> Floats:
         """Each establishment's value, such that every cell adds up to its stored total."""
         count = self.layout.cells
         cells = self.run.cells.slice(self.run.variables.index(variable) * count, count)

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.diagnostics.diagnose import EarlierNotes, Sizing, diagnose, notes_of_estimation
-from industrial_sae.inputs.auxiliary.likeness import UNLIKE, likenesses, with_trusted
+from industrial_sae.inputs.auxiliary.likeness import UNLIKE, covariate_balances, with_trusted
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import encode, encode_covariates, previous_of
 from industrial_sae.inputs.formulas.parsing import identities_among, ratio_parts
@@ -39,7 +39,7 @@ Tables = dict[str, Callable[[], pl.DataFrame]]
 MANY_ROWS = 100_000  # of a directory, from which each variable's model takes room that counts
 
 
-class Part(NamedTuple):
+class FittedTables(NamedTuple):
     """The tables of the variables that were fitted together."""
 
     variables: list[str]
@@ -55,7 +55,7 @@ def make_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = N
     encoded = encode(inputs, settings)
     survey, doubts = encoded.survey, Notes(inputs.notes)
     changed = changed_variables(before, inputs, settings) if before else survey.variables
-    settings = with_trusted(settings, likenesses(inputs, encoded), doubts)
+    settings = with_trusted(settings, covariate_balances(inputs, encoded), doubts)
     inputs = replace(inputs.clone(), notes=doubts.table())  # for the tables that are made later
     if before and len(inputs.notes.filter(kind=UNLIKE)) != len(before.notes.filter(kind=UNLIKE)):
         changed = survey.variables
@@ -90,14 +90,14 @@ def _estimate(
     survey: Survey,
     covariates: Covariates | None,
     changed: list[str],
-) -> list[Part]:
+) -> list[FittedTables]:
     """Estimate the ``changed`` variables, in the least groups that nothing ties to each other."""
     if covariates is None:  # nothing goes by single units, so all variables are one survey
         if changed != survey.variables:
             survey = survey.of_variables(np.flatnonzero(np.isin(survey.variables, changed)))
         return _estimate_together(inputs, settings, [survey], [Sizing()])
 
-    def of_group(variables: list[int]) -> list[Part]:
+    def of_group(variables: list[int]) -> list[FittedTables]:
         surveys = [covariates.sized(survey, at) for at in variables]
         sizings = [
             Sizing(without=partial(covariates.without, survey, at))
@@ -114,7 +114,7 @@ def _estimate(
 
 def _estimate_together(
     inputs: Inputs, settings: Settings, surveys: list[Survey], sizings: list[Sizing]
-) -> list[Part]:
+) -> list[FittedTables]:
     variables = variables_of(inputs.sample)
     names = [name for survey in surveys for name in survey.variables]
     identities = identities_among(settings.identities, variables, names)
@@ -128,7 +128,7 @@ def _estimate_together(
             list(in_parallel(call, made.values(), survey.is_large))
         forecasts = zip(survey.variables, rows.forecasts, strict=True)
         spreads = {name: forecast.spread for name, forecast in forecasts if name in in_ratios}
-        parts.append(Part(survey.variables, made, spreads))
+        parts.append(FittedTables(survey.variables, made, spreads))
     return parts
 
 
@@ -154,7 +154,7 @@ def _tables(inputs: Inputs, estimation: Estimation, rows: RowEstimates, sizing: 
     return {name: Deferred(make) for name, make in makers.items()}
 
 
-def _joined(parts: list[Part], settings: Settings, inputs: Inputs) -> Tables:
+def _joined(parts: list[FittedTables], settings: Settings, inputs: Inputs) -> Tables:
     """Put the parts' tables in the variables' order, and add the ratios among them."""
     variables = variables_of(inputs.sample)
     parts = sorted(parts, key=lambda part: variables.index(part.variables[0]))

@@ -13,7 +13,7 @@ from industrial_sae.models.credibility import constants
 from industrial_sae.notes import Notes
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import FOR_MODELS, FOR_REFITTING, RunSource
 from industrial_sae.runs.store.earlier_fits import FirstFits
 from industrial_sae.runs.store.folder import opened
@@ -21,8 +21,8 @@ from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags
-from industrial_sae.survey.link import Legacy
-from industrial_sae.totals.unit_values import UnitModel
+from industrial_sae.survey.link import PreviousPredictions
+from industrial_sae.totals.unit_values import Fit
 
 
 def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) -> Inputs:
@@ -39,18 +39,18 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
     if not names:
         problem = f"has none of this run's variables; it has: {listed(run.variables)}"
         raise InputError(Fault(name, problem, "Name the variables alike in both."))
-    fitted = FittedRun(run)
+    fitted = RunEstablishments(run)
     first = FirstFits(run) if settings.traits.is_frozen else None
     atypical = dict(zip(run.variables, fitted.status.atypical, strict=True))
 
     def take(variable: str) -> tuple[pl.Series, pl.DataFrame]:
         model = fitted.model(names[variable])
-        legacy = (
-            first.method(names[variable]).legacy()
+        earlier = (
+            first.method(names[variable]).previous_predictions()
             if first and not model.is_count
-            else model.legacy()
+            else model.previous_predictions()
         )
-        return _taken(variable, model, legacy, atypical[names[variable]])
+        return _taken(variable, model, earlier, atypical[names[variable]])
 
     taken = list(in_parallel(take, names, fitted.is_large))
     origin = {
@@ -91,15 +91,15 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
 
 
 def _taken(
-    variable: str, model: UnitModel, legacy: Legacy, atypical: Flags
+    variable: str, model: Fit, earlier: PreviousPredictions, atypical: Flags
 ) -> tuple[pl.Series, pl.DataFrame]:
     """Each unit's usual rate then, and the values of the units whose own level was known."""
-    usual, share = legacy.usual, np.zeros(len(model.units.x))
-    share[legacy.known_row] = legacy.known_share * (legacy.known_share >= constants.FORGOTTEN)
+    usual, share = earlier.usual, np.zeros(len(model.units.x))
+    share[earlier.known_row] = earlier.known_share * (earlier.known_share >= constants.FORGOTTEN)
     share[model.observed] = 1
     row = np.flatnonzero(share)
     share[model.sampled[atypical]] = 0
-    value = legacy.predict(model.units.take(row))
+    value = earlier.predict(model.units.take(row))
     value[np.searchsorted(row, model.observed)] = model.answers
     known = {"row": row, "value": value, "usual": usual[row], "share": share[row]}
     rate = pl.Series(variable + RATE, usual / model.units.x, pl.Float32)

@@ -68,7 +68,7 @@ def new_provenance() -> dict[str, Any]:
     }
 
 
-class Table:
+class LazyTable:
     """A table of a run. It may be given as the way to make it, which is taken when it is read."""
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -92,19 +92,19 @@ class RunRecord:
 
     settings: Settings
     inputs: Inputs
-    estimates: Table = Table()
-    fits: Table = Table()
-    calibration: Table = Table()
-    survey: Table = Table()
-    cells: Table = Table()
-    error_terms: Table = Table()
-    factors: Table = Table()
-    notes: Table = Table()
-    size_measures: Table = Table()
-    ratios: Table = Table()
-    links: Table = Table()
-    weighted: Table = Table()
-    parameters: Table = Table()  # the fits; empty in a run from before format 4
+    estimates: LazyTable = LazyTable()
+    fits: LazyTable = LazyTable()
+    calibration: LazyTable = LazyTable()
+    survey: LazyTable = LazyTable()
+    cells: LazyTable = LazyTable()
+    error_terms: LazyTable = LazyTable()
+    factors: LazyTable = LazyTable()
+    notes: LazyTable = LazyTable()
+    size_measures: LazyTable = LazyTable()
+    ratios: LazyTable = LazyTable()
+    links: LazyTable = LazyTable()
+    weighted: LazyTable = LazyTable()
+    parameters: LazyTable = LazyTable()  # the fits; empty in a run from before format 4
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from
 

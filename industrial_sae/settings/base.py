@@ -97,7 +97,7 @@ PerTable = Annotated[dict[str, T], BeforeValidator(_per_table)]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_many)]
 
 
-class Model(BaseModel):
+class SettingsModel(BaseModel):
     model_config = ConfigDict(
         frozen=True,
         extra="forbid",
@@ -108,7 +108,7 @@ class Model(BaseModel):
     input_tables: ClassVar[tuple[str, ...]] = ()  # named beside these settings
 
 
-class ReadSettings(Model):
+class ReadSettings(SettingsModel):
     """How to read a table."""
 
     columns: Annotated[dict[str, str], BeforeValidator(_flatten)] = Field(
@@ -141,7 +141,7 @@ class ReadSettings(Model):
         return self.model_copy(update=update)
 
 
-M = TypeVar("M", bound=Model)
+M = TypeVar("M", bound=SettingsModel)
 
 
 def validated(model: type[M], values: Mapping[str, Any], source: str = "settings") -> M:
@@ -155,7 +155,7 @@ def validated(model: type[M], values: Mapping[str, Any], source: str = "settings
         raise InputError(*(_fault(model, source, found) for found in error.errors())) from None
 
 
-def _fault(model: type[Model], source: str, found: Mapping[str, Any]) -> Fault:
+def _fault(model: type[SettingsModel], source: str, found: Mapping[str, Any]) -> Fault:
     path = found["loc"]
     key = " ".join(str(part + 1) if isinstance(part, int) else part for part in path)
     key = key.removesuffix(f" {EVERY_TABLE}")

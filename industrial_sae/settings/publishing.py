@@ -11,7 +11,7 @@ from pydantic import (
     field_validator,
 )
 
-from industrial_sae.settings.base import SIZE_CLASSES, Model, Names, SizeClasses, as_many
+from industrial_sae.settings.base import SIZE_CLASSES, Names, SettingsModel, SizeClasses, as_many
 
 CAUTION, UNRELIABLE = 0.1, 0.2
 FACTOR_LOW, FACTOR_HIGH = 0.8, 1.25
@@ -43,7 +43,7 @@ Paths = Annotated[tuple[str, ...], BeforeValidator(_as_paths)]
 LanguageName = Annotated[str, BeforeValidator(_as_language)]
 
 
-class PublishSettings(Model):
+class PublishSettings(SettingsModel):
     """What is flagged, what is hidden, and which files are written."""
 
     caution: float = Field(default=CAUTION, ge=0, description="Flag a CV above this fraction.")

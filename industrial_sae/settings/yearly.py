@@ -16,9 +16,9 @@ from industrial_sae.settings.base import (
     LARGEST,
     SIZE_CLASSES,
     SOURCES,
-    Model,
     Names,
     ReadSettings,
+    SettingsModel,
     SizeClasses,
     as_many,
     validated,
@@ -95,7 +95,7 @@ def _counts_by_name(value: Any) -> Any:
 Ratios = Annotated[dict[str, str], BeforeValidator(_by_name)]
 
 
-class Override(Model):
+class Override(SettingsModel):
     """The methodologist's decision for one subclass, for one variable or all."""
 
     subclass: str

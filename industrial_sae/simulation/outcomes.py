@@ -35,7 +35,7 @@ def as_recommended(settings: Settings) -> Settings:
     return settings.model_copy(update=PRESETS["recommended"] | ONE_FIT)
 
 
-class Outcome(NamedTuple):
+class EstimatorFigures(NamedTuple):
     """One estimator's figures for a variable or a ratio."""
 
     figures: Figures
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 
 def outcomes(
     surveys: list[tuple[Survey, Survey]], drawn: Draw, settings: Settings
-) -> Iterator[tuple[str, bool, dict[str, Outcome]]]:
+) -> Iterator[tuple[str, bool, dict[str, EstimatorFigures]]]:
     """By estimator, whether it is calibrated, and variable.
 
     Each pair of surveys differs only in its size measures; the second is the preset's.
@@ -60,27 +60,27 @@ def outcomes(
         name, references = drafts[0].name, [draft.reference for draft in drafts]
         for rule in dict.fromkeys(["none", "none" if name == "recommended" else calibration]):
             parts = [calibrate(draft.totals, rule) for draft in drafts]
-            by_variable: dict[str, Outcome] = {}
+            by_variable: dict[str, EstimatorFigures] = {}
             parts = with_identities(identities, parts, references, rule)
             parts = within_wholes(wholes, parts, rule)
             for draft, totals in zip(drafts, parts, strict=True):
                 rows = row_estimates(totals, draft.mse, draft.reference)
-                results = map(Outcome, rows.figures, rows.rmse)
+                results = map(EstimatorFigures, rows.figures, rows.rmse)
                 by_variable.update(zip(totals.survey.variables, results, strict=True))
             yield name, rule != "none", by_variable
 
 
 def with_ratios(
-    variables: dict[str, Outcome],
+    variables: dict[str, EstimatorFigures],
     parts: dict[str, tuple[str, str]],
     shares: list[str],
     exact: dict[str, Floats],
-) -> dict[str, Outcome]:
+) -> dict[str, EstimatorFigures]:
     """The variables' outcomes, and then those of their ratios, of which some parts are exact."""
     totals = {name: Figures.exact(values) for name, values in exact.items()}
     totals |= {name: outcome.figures for name, outcome in variables.items()}
     return variables | {
-        name: Outcome(ratio.figures, np.nan * ratio.figures.estimate)
+        name: EstimatorFigures(ratio.figures, np.nan * ratio.figures.estimate)
         for name, ratio in ratios_among(totals, parts, shares).items()
     }
 

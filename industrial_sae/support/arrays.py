@@ -102,3 +102,8 @@ def numbered(key: Integers, size: int) -> tuple[Integers, int]:
         renumber(key, size) if size <= 8 * len(key) else np.unique(key, return_inverse=True)
     )
     return position, len(keys)
+
+
+def mean_by(group: Integers, values: Floats) -> Floats:
+    """Return, for each entry, the plain mean of its group."""
+    return (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]

@@ -177,7 +177,9 @@ class Survey:
     controls: Floats  # [V, sectors, P], NaN where the user gave none
     measure: Measure = BY_EMPLOYMENT  # what x is
     if_not_doubted: Units | None = None  # sized by covariates that were doubted, but may be right
-    blind_dispersion: float = 0  # the relative variance that a lack of covariates adds to a unit
+    missing_covariate_variance: float = (
+        0  # the relative variance that a lack of covariates adds to a unit
+    )
     past: Past | None = None  # a survey with one has a single variable, and an entry for each row
     trait: Trait | None = None  # likewise
 

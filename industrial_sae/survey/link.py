@@ -134,7 +134,7 @@ def _blend(link: Link, units: Units, rate: Floats, values: Floats) -> None:
         values[entry] *= link.factor[stratum]
 
 
-class Handover(NamedTuple):
+class CarryForwardState(NamedTuple):
     """What the next period's link needs, beyond the reference itself."""
 
     usual_of_sampled: Floats  # [n] each sampled unit's prediction, without its own answer
@@ -164,7 +164,7 @@ class LinkFit(NamedTuple):
     scale: Floats  # [known] the usual size of the gains and losses of such a unit
 
 
-class Legacy(NamedTuple):
+class PreviousPredictions(NamedTuple):
     """What a period's fit can tell the next one about each row of its directory."""
 
     usual: Floats  # [row] the prediction, without the unit's own answers

@@ -8,3 +8,4 @@ ROUNDING = 1e-11  # of a sum, relative to it
 
 
 LOG_ODDS = "log odds"  # the part of the table of factors that gives the chances
+TINY = 1e-12  # against division by zero; always relative

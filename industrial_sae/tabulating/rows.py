@@ -15,7 +15,7 @@ from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.reading.values.labels import BLANK
 from industrial_sae.reading.values.spelling import fold
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.support.arrays import numbered, sum_by
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Floats, Integers
@@ -27,7 +27,7 @@ SIZE_CLASS = "size_class"
 NOT_OWN = -1
 
 
-class Dimension(NamedTuple):
+class Breakdown(NamedTuple):
     """One of a table's groupings, with each establishment's position among its labels."""
 
     name: str
@@ -52,8 +52,8 @@ class Rows:
 
 
 def dimensions(
-    fitted: FittedRun, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
-) -> list[Dimension]:
+    fitted: RunEstablishments, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
+) -> list[Breakdown]:
     """The groupings that ``by`` names: levels of the run, size classes, or the user's own."""
     layout, directory = fitted.layout, fitted.run.inputs.directory
     levels = {
@@ -74,13 +74,13 @@ def dimensions(
         if name in given:
             labels = [*given[name].names, NO_GROUP]
             index = np.where(given[name].index == BLANK, labels.index(NO_GROUP), given[name].index)
-            found.append(Dimension(name, labels, index, is_modelled=False))
+            found.append(Breakdown(name, labels, index, is_modelled=False))
         elif name == SIZE_CLASS:
             found.append(size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
         else:
             labels, of_cell = levels[name]
             index = of_cell[fitted.units.cell]
-            found.append(Dimension(name, labels, index, is_modelled=True))
+            found.append(Breakdown(name, labels, index, is_modelled=True))
     return found
 
 
@@ -98,7 +98,7 @@ def _find(name: str, built_in: list[str], offered: list[str]) -> str:
     return found
 
 
-def size_classes(employment: Floats, limits: list[int]) -> Dimension:
+def size_classes(employment: Floats, limits: list[int]) -> Breakdown:
     """Classes of employment that start at each of the limits."""
     labels = [
         f"{low}-{high - 1}" if high - low > 1 else str(low) for low, high in pairwise([0, *limits])
@@ -106,10 +106,10 @@ def size_classes(employment: Floats, limits: list[int]) -> Dimension:
     index = np.zeros(len(employment), np.int32)
     for limit in limits:
         index += employment >= limit
-    return Dimension(SIZE_CLASS, [*labels, f"{limits[-1]}+"], index, is_modelled=False)
+    return Breakdown(SIZE_CLASS, [*labels, f"{limits[-1]}+"], index, is_modelled=False)
 
 
-def lay_out_rows(fitted: FittedRun, by: list[Dimension]) -> Rows:
+def lay_out_rows(fitted: RunEstablishments, by: list[Breakdown]) -> Rows:
     """Only rows that have establishments, in the order of the labels."""
     cell, layout = fitted.units.cell, fitted.layout
     row, rows = np.zeros(len(cell), np.int64), 1

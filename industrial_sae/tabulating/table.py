@@ -18,7 +18,7 @@ from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_part
 from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.ratios import FIGURES, figure_columns, figures_of, ratio_columns
 from industrial_sae.runs.record import (
     FOR_UNIT_VALUES,
@@ -106,7 +106,7 @@ class Tabulated(NamedTuple):
 
 
 def tabulated(
-    fitted: FittedRun,
+    fitted: RunEstablishments,
     rows: Rows,
     group: list[str],
     correlated: Collection[str],
@@ -132,7 +132,7 @@ def tabulated(
     return columns
 
 
-def _stored(fitted: FittedRun, variable: str, rows: Rows) -> Figures:
+def _stored(fitted: RunEstablishments, variable: str, rows: Rows) -> Figures:
     """The run's figures where it has the row. Those of other rows mean nothing."""
     if (rows.in_run == NOT_OWN).all():
         return Figures.exact(np.zeros(len(rows.units)))
@@ -182,7 +182,7 @@ def tabulate(
     if groups is not None:
         reading = {name: settings[name] for name in ReadSettings.model_fields if name in settings}
         reader = open_groups(groups, record.settings.with_reading(reading), findings)
-    fitted = FittedRun(record)
+    fitted = RunEstablishments(record)
     columns = dimensions(fitted, list(as_many(by)), reader, asked.size_classes)
     if reader:
         require_used(reader, list(as_many(by)))
@@ -205,7 +205,7 @@ def tabulate(
 
 
 def _table(
-    fitted: FittedRun, rows: Rows, shown: list[str], parts: dict[str, tuple[str, str]]
+    fitted: RunEstablishments, rows: Rows, shown: list[str], parts: dict[str, tuple[str, str]]
 ) -> pl.DataFrame:
     """A block of rows for each variable or ratio that is ``shown``."""
     variables, run = set(fitted.run.variables), fitted.run

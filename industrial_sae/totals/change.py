@@ -26,7 +26,7 @@ class Period(NamedTuple):
     stratum: Classes  # [row of the directory]
 
 
-class Level(NamedTuple):
+class PeriodTotals(NamedTuple):
     """One variable in one of the periods."""
 
     observed: Floats  # [row] the sum of the answers
@@ -76,14 +76,14 @@ class Overlap:
         self._position_now = np.full(len(then.sampled), -1)
         self._position_now[self._sampled[0]] = self._sampled[1]
 
-    def growth(self, then: Level, now: Level) -> float:
+    def growth(self, then: PeriodTotals, now: PeriodTotals) -> float:
         """The median over the units that answered twice; 1 without any."""
         before, after = then.reported[self._sampled[0]], now.reported[self._sampled[1]]
         alike = before * after > 0
         return float(np.median(after[alike] / before[alike])) if alike.any() else 1.0
 
     def error(
-        self, then: Level, now: Level, change: Floats, is_linked: bool, alike: Floats
+        self, then: PeriodTotals, now: PeriodTotals, change: Floats, is_linked: bool, alike: Floats
     ) -> Floats:
         """The robust error of each row's ``change``. ``alike[row]``: how alike the models are."""
         gap = change - (now.reference - then.reference)
@@ -107,7 +107,7 @@ class Overlap:
         of_model = ((a - b) ** 2 + 2 * (1 - correlation) * a * b).sum(axis=0)
         return np.asarray(np.sqrt(of_model + apart * (before[2] + after[2]) + gap**2))
 
-    def _persistence(self, then: Level, now: Level) -> tuple[Floats, float]:
+    def _persistence(self, then: PeriodTotals, now: PeriodTotals) -> tuple[Floats, float]:
         """Each stratum's correlation of residuals; and the share of the small sample in both."""
         correlation, pairs, sizes = np.zeros((3, 2))
         for stratum in (SMALL, LARGE):

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.models.credibility.estimator import CredibilityEstimator
-from industrial_sae.models.logistic.model import ChanceModel
+from industrial_sae.models.logistic.model import LogisticModel
 from industrial_sae.support.arrays import share_gap, sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.estimator import Estimator
-from industrial_sae.survey.link import Handover, Legacy
+from industrial_sae.survey.link import CarryForwardState, PreviousPredictions
 from industrial_sae.survey.measure import Measure
 from industrial_sae.survey.predictor import Forecast, Predictor, Reference, prasad_rao_mse
 from industrial_sae.survey.sums import Slots
 from industrial_sae.totals.balancing import Accounts, balance, residue_of
-from industrial_sae.totals.change import Level
+from industrial_sae.totals.change import PeriodTotals
 from industrial_sae.totals.intervals import Figures, figures_for
 
 
@@ -28,17 +28,17 @@ class KeptFit(NamedTuple):
     measure: Measure
     predictor: Predictor  # gives the values; under the recommended preset, usually the reference
     reference: Reference  # gives the robust errors and the intervals
-    handover: Handover  # for the next period
+    carry_forward: CarryForwardState  # for the next period
 
 
 def fit_to_keep(estimator: Estimator, reference: CredibilityEstimator, variable: int) -> KeptFit:
     """Gather the parameters of one of the fitted variables."""
     predictors = estimator.predictor(variable), reference.references[variable]
-    return KeptFit(estimator.survey.measure, *predictors, reference.handover(variable))
+    return KeptFit(estimator.survey.measure, *predictors, reference.carry_forward(variable))
 
 
 @dataclass(frozen=True)
-class UnitModel:
+class Fit:
     """One variable's stored fit, laid over the directory.
 
     It gives each establishment's value, and the error of any sum of them, by arithmetic alone.
@@ -47,7 +47,7 @@ class UnitModel:
     measure: Measure
     predictor: Predictor
     reference: Reference
-    handover: Handover
+    carry_forward: CarryForwardState
     units: Units
     sampled: Integers  # [n] each sampled unit's row
     reported: Floats  # [n] NaN where it is unobserved
@@ -56,7 +56,7 @@ class UnitModel:
     @property
     def is_count(self) -> bool:
         """Whether its values are chances, and answers of 1 or 0."""
-        return isinstance(self.reference, ChanceModel)
+        return isinstance(self.reference, LogisticModel)
 
     @property
     def has_one_error(self) -> bool:
@@ -98,11 +98,11 @@ class UnitModel:
         """The robust error and interval of these estimates of those rows."""
         return figures_for(estimate, self.observed_sums(slots), self.forecast(slots), self.sign)
 
-    def level(self, slots: Slots) -> Level:
+    def level(self, slots: Slots) -> PeriodTotals:
         """What the error of a change in those rows needs of this period."""
         reference = self.reference
         sums = self.observed_sums(slots), self.forecast(slots)
-        return Level(
+        return PeriodTotals(
             *sums, self.deviation(), self.reported, reference.shrunk_away, reference.inherited
         )
 
@@ -113,12 +113,14 @@ class UnitModel:
         terms = self.predictor.error_terms(self.units.take(left), np.ones(len(left)), sums)
         return prasad_rao_mse(terms)
 
-    def legacy(self) -> Legacy:
+    def previous_predictions(self) -> PreviousPredictions:
         """What the next period can take from this one."""
-        reference, handover = self.reference, self.handover
+        reference, carry_forward = self.reference, self.carry_forward
         usual = reference.usual(self.units)
-        usual[self.sampled] = handover.usual_of_sampled
-        return Legacy(usual, handover.known_row, handover.known_share, reference.predict)
+        usual[self.sampled] = carry_forward.usual_of_sampled
+        return PreviousPredictions(
+            usual, carry_forward.known_row, carry_forward.known_share, reference.predict
+        )
 
     def _with_answers(self, predictions: Floats) -> Floats:
         predictions[self.observed] = self.answers
@@ -128,9 +130,7 @@ class UnitModel:
 RESIDUE = 1e-12  # of a sum, relative to it
 
 
-def calibrated_values(
-    model: UnitModel, total: Floats, shift: Floats, spares_answers: bool
-) -> Floats:
+def calibrated_values(model: Fit, total: Floats, shift: Floats, spares_answers: bool) -> Floats:
     """Each cell's ``shift`` from its model ``total`` goes where the run's rule puts it."""
     if model.is_count:
         return _chances_moved(shift, model)
@@ -141,14 +141,14 @@ def calibrated_values(
     return values
 
 
-def _chances_moved(shift: Floats, model: UnitModel) -> Floats:
+def _chances_moved(shift: Floats, model: Fit) -> Floats:
     """A rise is shared by the chances of no, and a fall by those of yes."""
     values, cell, is_open = model.values(), model.units.cell, model.unobserved.x != 0
     room = np.where(shift[cell] > 0, 1 - values, values) * is_open
     return np.clip(values + share_gap(shift, cell, room, 1.0 * is_open), 0, 1)
 
 
-def _brought_to(total: Floats, model: UnitModel) -> Floats:
+def _brought_to(total: Floats, model: Fit) -> Floats:
     """Moves the predictions, and the answers only by what those cannot take."""
     cell, x, sign, values = model.units.cell, model.unobserved.x, model.sign, model.values()
     values[model.observed] = 0
@@ -173,7 +173,7 @@ def _brought_to(total: Floats, model: UnitModel) -> Floats:
 
 
 def balanced_values(
-    identities: Floats, models: list[UnitModel], values: Floats, variance: Floats, cells: int
+    identities: Floats, models: list[Fit], values: Floats, variance: Floats, cells: int
 ) -> Floats:
     """The ``values[V, row]``, moved within cells until each establishment obeys the identities.
 

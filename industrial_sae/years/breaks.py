@@ -13,7 +13,7 @@ from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
 from industrial_sae.survey.sums import Sums
-from industrial_sae.years.codes import Codes
+from industrial_sae.years.codes import Correspondence
 
 MATERIAL, SHIFT = 0.005, 1 / 3  # of a row's employment: a break, and the most for a mere shift
 SHIFTED = "the boundary shifted"  # such a change is marked and not tested, but can be seen
@@ -22,7 +22,7 @@ SHIFTED = "the boundary shifted"  # such a change is marked and not tested, but 
 class SharedRows(NamedTuple):
     """Sectors and all activities, by districts, provinces and the region."""
 
-    codes: Codes
+    codes: Correspondence
 
     @property
     def width(self) -> int:

@@ -17,7 +17,7 @@ from industrial_sae.reading.periods import differ_in_length
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.numbers import unit_of
 from industrial_sae.reading.values.spelling import fold
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.names import names_of
 from industrial_sae.runs.record import RunRecord, derived_anew, ratios_as_totals
 from industrial_sae.runs.views import KEYS
@@ -38,10 +38,10 @@ from industrial_sae.years.breaks import (
 from industrial_sae.years.codes import match_codes
 
 
-class Side(NamedTuple):
+class ComparedRun(NamedTuple):
     """One of the two runs."""
 
-    fitted: FittedRun
+    fitted: RunEstablishments
     slots: Slots
 
     @property
@@ -50,7 +50,7 @@ class Side(NamedTuple):
         return Period(self.slots, self.fitted.sampled, self.fitted.units.stratum)
 
 
-def side_of(fitted: FittedRun, rows: SharedRows, which: str) -> Side:
+def side_of(fitted: RunEstablishments, rows: SharedRows, which: str) -> ComparedRun:
     """``which`` names a field of Coding. A cell that today's codes split gets further slots."""
     cell, places = fitted.units.cell, rows.places(which)
     of_cell = np.empty(fitted.layout.cells, np.int64)
@@ -62,7 +62,9 @@ def side_of(fitted: FittedRun, rows: SharedRows, which: str) -> Side:
     slot = cell.copy()
     slot[split] = len(of_cell) + position.ravel()
     cell_of_slot = np.append(np.arange(len(of_cell)), more_cells)
-    return Side(fitted, Slots(slot, cell_of_slot, rows.sums(np.append(of_cell, more_places))))
+    return ComparedRun(
+        fitted, Slots(slot, cell_of_slot, rows.sums(np.append(of_cell, more_places)))
+    )
 
 
 REDEFINED = "the definition changed"
@@ -185,8 +187,10 @@ class _Pair:
             1 - 2 * share - np.mean(rows.places("today") != rows.places("earlier")), 0
         )
         self.sides = (
-            side_of(FittedRun(earlier), rows, "today" if self.regrouped.any() else "earlier"),
-            side_of(FittedRun(later), rows, "later"),
+            side_of(
+                RunEstablishments(earlier), rows, "today" if self.regrouped.any() else "earlier"
+            ),
+            side_of(RunEstablishments(later), rows, "later"),
         )
         self.overlap = Overlap(self.sides[0].period, self.sides[1].period, *codes.pairs)
         matched = zip(match_names(later.variables, earlier.variables), later.variables, strict=True)
@@ -325,7 +329,9 @@ def in_later_labels(
     return rows
 
 
-def _regrouped(stored: pl.DataFrame, side: Side, variable: str, regrouped: Flags) -> pl.DataFrame:
+def _regrouped(
+    stored: pl.DataFrame, side: ComparedRun, variable: str, regrouped: Flags
+) -> pl.DataFrame:
     """Summed again from the establishments, in the rows that today's codes change."""
     units, run = side.slots.add_up(np.ones(len(side.slots.of_entry))), side.fitted.run
     if variable not in run.variables:

@@ -46,7 +46,7 @@ class Pairs(NamedTuple):
     later: Integers
 
 
-class Codes(NamedTuple):
+class Correspondence(NamedTuple):
     """The units that both runs have, and how their sectors and areas correspond."""
 
     pairs: Pairs
@@ -57,7 +57,7 @@ class Codes(NamedTuple):
     classifications: tuple[str, str] | None  # where both are named, and differ
 
 
-def match_codes(earlier: RunRecord, later: RunRecord) -> Codes:
+def match_codes(earlier: RunRecord, later: RunRecord) -> Correspondence:
     """Link the two directories by id, and read off which codes mean the same."""
     then, now = earlier.inputs.directory, later.inputs.directory
     row = earlier_rows(now["id"], then["id"], as_firms=True)
@@ -88,7 +88,7 @@ def match_codes(earlier: RunRecord, later: RunRecord) -> Codes:
             for run, own in zip((earlier, later), levels, strict=True)
         )
     )
-    return Codes(
+    return Correspondence(
         pairs, _above(sector, subclass), district, _above(province, district), levels, differing
     )
 

@@ -11,7 +11,7 @@ from industrial_sae.companions.models import fit as bootstrap
 from industrial_sae.companions.models import reml
 from industrial_sae.companions.models.design import lay_out
 from industrial_sae.companions.models.panel import read_panel
-from industrial_sae.companions.models.reml import Point, correlation
+from industrial_sae.companions.models.reml import Likelihood, correlation
 from industrial_sae.companions.settings import AreaSettings
 from industrial_sae.reading.table import Findings
 from tests.surveys import SMALL_CASE
@@ -110,9 +110,9 @@ def test_derivatives_are_the_finite_differences(rho):
     settings = AreaSettings(**RAO_YU)
     panel = lay_out(read_panel(panel_of("unbalanced"), None, settings, Findings()), settings).panel
     theta, size = np.array([0.4, rho, 0.3]), 1e-6
-    point = Point(panel, theta)
+    point = Likelihood(panel, theta)
     for at, step in enumerate(size * np.eye(3)):
-        up, down = Point(panel, theta + step), Point(panel, theta - step)
+        up, down = Likelihood(panel, theta + step), Likelihood(panel, theta - step)
         slope = (up.log_likelihood - down.log_likelihood) / (2 * size)
         assert point.score[at] == pytest.approx(slope, rel=1e-6)
         assert point.curvature[at] == pytest.approx((down.score - up.score) / (2 * size), rel=1e-5)

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from tests.surveys import (
     assert_same_table,
     district_error,
@@ -220,7 +220,7 @@ def test_every_command_works_with_them(estimator, tmp_path):
     run = sae.load(tmp_path / "run")
     assert sae.audit(tmp_path / "run").passed
 
-    values = units.with_columns(value=FittedRun(run).model("profit").values())
+    values = units.with_columns(value=RunEstablishments(run).model("profit").values())
     sums = values.group_by("nace", "district").agg(pl.col("value").sum()).sort("nace", "district")
     cells = run.cells.filter(variable="profit")
     assert sums["value"].to_list() == pytest.approx((cells["kept"] + cells["predicted"]).to_list())

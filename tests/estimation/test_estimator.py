@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.survey.predictor import TERMS, prasad_rao_mse
 from industrial_sae.survey.sums import Sums
 from tests.surveys import random_survey
@@ -51,7 +51,7 @@ def test_the_runs_tables_are_what_its_fit_gives_unit_by_unit(settings, has_past,
     run = run_with(settings, has_past, has_covariate)
     assert (run.cells["carried"] != 0).any() == has_past
     assert run.size_measures.is_empty() != has_covariate
-    fitted = FittedRun(run)
+    fitted = RunEstablishments(run)
     for variable in run.variables:
         model, cells = fitted.model(variable), run.cells.filter(variable=variable)
         rows, units = run.estimates.filter(variable=variable), unobserved(model)
@@ -72,7 +72,7 @@ def test_the_runs_tables_are_what_its_fit_gives_unit_by_unit(settings, has_past,
 @pytest.mark.parametrize("settings", SETTINGS)
 def test_the_error_of_a_weighted_sum_is_a_quadratic_form(settings):
     """Its matrix follows from sums of one and of two units, which need no weights."""
-    model = FittedRun(run_with(settings)).model("sales")
+    model = RunEstablishments(run_with(settings)).model("sales")
     units = unobserved(model)
     chosen = np.union1d(np.arange(0, len(units.x), 6), np.flatnonzero(units.stratum))
     units, count = units.take(chosen), len(chosen)

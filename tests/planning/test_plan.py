@@ -11,8 +11,8 @@ from scipy import optimize
 import industrial_sae as sae
 from industrial_sae.planning.allocation import (
     FREE,
+    AllocationProblem,
     Candidates,
-    Problem,
     best_of_size,
     smallest_reaching,
 )
@@ -67,7 +67,7 @@ def small_problem(seed):
         rng.uniform(0.7, 1, 22),
         np.append(1, np.full(21, FREE)),
     )
-    return Problem(
+    return AllocationProblem(
         units, Sums(np.array([[0, 1, 2], [3, 3, 3]]), 4), rng.uniform(10, 30, (2, 4)), floor=0.1
     )
 

@@ -9,7 +9,7 @@ from industrial_sae.confidentiality import programme, together
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.confidentiality.protection import Pattern
 from industrial_sae.confidentiality.verification import Verdict
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published
 from tests.surveys import VARIABLES, random_survey
@@ -113,7 +113,7 @@ def test_an_unsafe_pattern_is_never_written(tmp_path, monkeypatch):
 @pytest.mark.parametrize("estimator", ["standard", "pooled", "robust"])
 def test_unit_values_add_up_to_the_totals(estimator):
     run = sae.estimate(*random_survey(3), estimator=estimator)
-    values = FittedRun(run)
+    values = RunEstablishments(run)
     for variable in VARIABLES:
         units = run.inputs.directory.with_columns(
             value=values.model(variable).values(), final=values.calibrated([variable])[variable]

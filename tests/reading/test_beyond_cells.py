@@ -11,7 +11,7 @@ import xlsxwriter
 import industrial_sae as sae
 from industrial_sae.reading.formats.files import open_table
 from industrial_sae.reading.formats.statistical import shown_as
-from industrial_sae.reading.table import Request
+from industrial_sae.reading.table import ReadHints
 
 WRITERS = {"dta": pyreadstat.write_dta, "sav": pyreadstat.write_sav}
 DIRECTORY = pd.DataFrame(
@@ -31,7 +31,7 @@ def estimates(directory=DIRECTORY, sample=SAMPLE, **settings):
 
 
 def table(path, **request):
-    return open_table(path, Request("sample", **request)).frame
+    return open_table(path, ReadHints("sample", **request)).frame
 
 
 @pytest.mark.parametrize("suffix", WRITERS)

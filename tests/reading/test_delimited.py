@@ -4,9 +4,9 @@ import pytest
 
 from industrial_sae.errors import InputError
 from industrial_sae.reading.formats.files import open_table
-from industrial_sae.reading.table import Request
+from industrial_sae.reading.table import ReadHints
 
-REQUEST = Request("sample", (frozenset({"id"}), frozenset({"district"})))
+REQUEST = ReadHints("sample", (frozenset({"id"}), frozenset({"district"})))
 
 TEXT = "id,district,sales\n007,Álava,1.5\n008,Bizkaia,2\n"
 ROWS = [("007", "Álava", "1.5"), ("008", "Bizkaia", "2")]

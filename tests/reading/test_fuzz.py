@@ -8,9 +8,9 @@ import xlwt
 
 from industrial_sae.errors import InputError
 from industrial_sae.reading.formats.files import open_table
-from industrial_sae.reading.table import Request
+from industrial_sae.reading.table import ReadHints
 
-REQUEST = Request("sample", (frozenset({"id"}), frozenset({"district"})))
+REQUEST = ReadHints("sample", (frozenset({"id"}), frozenset({"district"})))
 
 FRAME = pd.DataFrame({"id": range(20), "district": ["Álava", 'a,"b'] * 10, "x": 1.5})
 TRIALS = 30

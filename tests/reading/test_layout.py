@@ -1,9 +1,9 @@
 import pytest
 
 from industrial_sae.reading.formats.files import open_table
-from industrial_sae.reading.table import Request
+from industrial_sae.reading.table import ReadHints
 
-REQUEST = Request("sample", (frozenset({"id"}), frozenset({"district"})))
+REQUEST = ReadHints("sample", (frozenset({"id"}), frozenset({"district"})))
 
 TEXT = "id;district;firm;sales\nE1;a;x;1.000,5\nE2;b;y;2\n"
 

@@ -8,9 +8,9 @@ import pytest
 from industrial_sae.errors import InputError
 from industrial_sae.reading.formats import limits
 from industrial_sae.reading.formats.files import open_table
-from industrial_sae.reading.table import Request
+from industrial_sae.reading.table import ReadHints
 
-REQUEST = Request("sample", (frozenset({"id"}), frozenset({"district"})))
+REQUEST = ReadHints("sample", (frozenset({"id"}), frozenset({"district"})))
 
 FRAME = pl.DataFrame({"id": [1.0, 2.0, 3.0]})
 

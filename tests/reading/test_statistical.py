@@ -4,9 +4,9 @@ import pytest
 
 from industrial_sae.errors import InputError
 from industrial_sae.reading.formats.files import open_table
-from industrial_sae.reading.table import Request
+from industrial_sae.reading.table import ReadHints
 
-REQUEST = Request("sample", (frozenset({"id"}), frozenset({"district"})))
+REQUEST = ReadHints("sample", (frozenset({"id"}), frozenset({"district"})))
 
 FRAME = pd.DataFrame({"id": ["007", "Álava"], "district": [1.0, 2.0], "x": [1.5, None]})
 

@@ -20,7 +20,7 @@ MOST_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True)
-class Design:
+class ScaledPanel:
     """The scaled panel, and what it takes to return to the data's own rows and units."""
 
     panel: Panel
@@ -30,7 +30,7 @@ class Design:
     to_coefficients: Floats  # from those of the panel's orthonormal columns
     condition: float
 
-    def with_linked(self, linked: Floats | None) -> "Design":
+    def with_linked(self, linked: Floats | None) -> "ScaledPanel":
         return replace(self, panel=replace(self.panel, linked=linked))
 
 
@@ -42,7 +42,7 @@ def places(rows: pl.DataFrame) -> tuple[Integers, Integers]:
     )
 
 
-def lay_out(rows: pl.DataFrame, settings: AreaSettings) -> Design:
+def lay_out(rows: pl.DataFrame, settings: AreaSettings) -> ScaledPanel:
     """Turn checked rows into the arrays that the fit works on."""
     place = places(rows)
     y, psi = rows["estimate"].to_numpy(), rows["variance"].to_numpy()
@@ -81,7 +81,7 @@ def lay_out(rows: pl.DataFrame, settings: AreaSettings) -> Design:
     panel.y[place] = np.where(seen, y / scale, 0)
     panel.psi[place] = np.where(seen, psi / scale**2, 1)
     panel.x[place], panel.observed[place] = x, seen
-    return Design(panel, place, scale, names, rotation * scale, singular[0] / singular[-1])
+    return ScaledPanel(panel, place, scale, names, rotation * scale, singular[0] / singular[-1])
 
 
 def _require_enough(area: Integers, coefficients: int, settings: AreaSettings) -> None:

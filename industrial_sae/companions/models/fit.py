@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.companions.models import result as tables
-from industrial_sae.companions.models.design import Design, is_known, lay_out, linked_errors
+from industrial_sae.companions.models.design import ScaledPanel, is_known, lay_out, linked_errors
 from industrial_sae.companions.models.from_runs import panel_from_runs
 from industrial_sae.companions.models.panel import covariate_names, read_controls, read_panel
 from industrial_sae.companions.models.prediction import (
@@ -23,7 +23,7 @@ from industrial_sae.companions.models.prediction import (
     predict,
     robust_mse,
 )
-from industrial_sae.companions.models.reml import RHO, TAU2, Fit, Point, climb, fit_reml
+from industrial_sae.companions.models.reml import RHO, TAU2, Fit, Likelihood, climb, fit_reml
 from industrial_sae.companions.models.result import AreaFit
 from industrial_sae.companions.settings import AreaSettings
 from industrial_sae.display.progress import tracked
@@ -48,7 +48,7 @@ class Bootstrap:
     failed: int
 
 
-def bootstrap(fitted: Point, replicates: int, seed: int) -> Bootstrap:
+def bootstrap(fitted: Likelihood, replicates: int, seed: int) -> Bootstrap:
     """Draw panels from the fitted model, refit each, and compare its predictions to its truth."""
     panel = fitted.panel
     scales, axes = np.linalg.eigh(fitted.g)
@@ -66,7 +66,7 @@ def bootstrap(fitted: Point, replicates: int, seed: int) -> Bootstrap:
                 errors = (mixing @ errors[..., None])[..., 0]
             truth = trend + effects @ root
             drawn = replace(panel, y=(truth + errors * np.sqrt(panel.psi)) * panel.observed)
-            known = Point(drawn, fitted.theta)
+            known = Likelihood(drawn, fitted.theta)
             refit = climb(known, CLOSE_ENOUGH)
             if refit.converged:
                 eblup = predict(refit.point)
@@ -183,7 +183,7 @@ def _mse(fit: Fit, terms: Floats, settings: AreaSettings, notes: Notes) -> tuple
     return np.where(mse < 0, replicated.mse["bootstrap-terms"], mse), replicated.failed
 
 
-def _note_fit(notes: Notes, design: Design, fit: Fit, estimates: pl.DataFrame) -> None:
+def _note_fit(notes: Notes, design: ScaledPanel, fit: Fit, estimates: pl.DataFrame) -> None:
     if not fit.converged:
         message = "The fit did not converge; these are its last figures. Try a simpler model."
         notes.add("warning", "not_converged", message)

@@ -11,7 +11,7 @@ from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.survey.coherence import small_weights_amiss
 from industrial_sae.notes import Notes
 from industrial_sae.review.direct import DirectEstimator
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, find_variable
 from industrial_sae.runs.store.folder import in_order_of_time, opened
 from industrial_sae.survey.design import NO_CHANCE
@@ -88,13 +88,13 @@ def _predicted_part(run: RunRecord, variable: str) -> pl.DataFrame:
     That is the value of those that had no chance of selection, as in the run's ``weighted`` table,
     and the variance of those and of the silent large ones.
     """
-    fitted = FittedRun(run)
+    fitted = RunEstablishments(run)
     layout, no_chance = fitted.layout, fitted.units.selection == NO_CHANCE
     lacking = (no_chance | (fitted.units.stratum == LARGE)) & ~fitted.answered(variable)
     value = variance = np.zeros(len(layout.districts))
     if lacking.any():
         model, districts = fitted.model(variable), Sums(layout.cell_district[None], len(value))
-        units, reference = model.units.take(lacking), model.fit.reference
+        units, reference = model.units.take(lacking), model.reference
         slots = Slots(units.cell, np.arange(layout.cells), districts)
         value = slots.add_up(no_chance[lacking] * reference.predict(units))
         variance = reference.forecast(units, slots).mse

@@ -11,12 +11,12 @@ import numpy as np
 import polars as pl
 from scipy.special import logsumexp, softmax, stdtrit
 
-from industrial_sae.companions.models.design import Design
+from industrial_sae.companions.models.design import ScaledPanel
 from industrial_sae.companions.models.reml import (
     RHO,
     SV,
     TAU2,
-    Point,
+    Likelihood,
     covariance,
     fit_reml,
     inverse,
@@ -26,19 +26,19 @@ from industrial_sae.support.types import Flags, Floats
 from industrial_sae.survey.names import NORMAL_95
 
 
-def predict(point: Point) -> Floats:
+def predict(point: Likelihood) -> Floats:
     """The best linear unbiased predictor: the regression plus the predicted effects."""
     return point.panel.x @ point.beta + point.py @ point.g
 
 
-def variance_covariance(point: Point) -> Floats:
+def variance_covariance(point: Likelihood) -> Floats:
     """Of the estimates of (tau2, rho, sv). Without time effects, rho means nothing."""
     known = point.panel.free.copy()
     known[RHO] &= point.theta[TAU2] > 0
     return inverse(point.information, known)
 
 
-def g1(point: Point) -> Floats:
+def g1(point: Likelihood) -> Floats:
     """diag(G - B G), from whichever of two equal forms does not cancel."""
     panel, variance = point.panel, point.g[0, 0]
     by_effects = variance - ((point.w @ point.g) * point.g).sum(axis=1)
@@ -49,20 +49,20 @@ def g1(point: Point) -> Floats:
     return np.maximum(np.where(panel.observed & (panel.psi < variance), by_errors, by_effects), 0)
 
 
-def g2(point: Point) -> Floats:
+def g2(point: Likelihood) -> Floats:
     """The part of the mean squared error that comes from estimating the coefficients."""
     rest = point.panel.x - point.g @ point.wx
     return ((rest @ point.q) * rest).sum(axis=-1)
 
 
-def g3(point: Point) -> Floats:
+def g3(point: Likelihood) -> Floats:
     """dB_a = (I - B) V_a W, and W V W = W."""
     change = (np.eye(len(point.g)) - point.g @ point.w) @ point.slopes[:, None]
     weighted = np.tensordot(variance_covariance(point), change, 1)
     return np.maximum(((weighted @ point.w) * change).sum(axis=(0, -1)), 0)
 
 
-def largest_g3(point: Point) -> Floats:
+def largest_g3(point: Likelihood) -> Floats:
     """The variance of direct less synthetic: other variances move a prediction between the two."""
     panel = point.panel
     return point.g[0, 0] + np.where(panel.observed, panel.psi, panel.psi[panel.observed].max())
@@ -73,7 +73,7 @@ MOST_ABOVE_OWN_SIZE = 4.0
 MOST_STEPS, DONE = 100, 1e-14
 
 
-def missed_error(rows: pl.DataFrame, design: Design, point: Point, log: bool) -> Floats:
+def missed_error(rows: pl.DataFrame, design: ScaledPanel, point: Likelihood, log: bool) -> Floats:
     """[area, period] diag(B M B'), with M what the sampling covariance lacks of a smoothed one.
 
     Only rows with a sample size take part: the others' variances pass for known.
@@ -143,7 +143,9 @@ def are_estimated(rows: pl.DataFrame, settings: AreaSettings) -> bool:
     return not settings.known_variances and rows["sampled"].count() > 0
 
 
-def robust_mse(mse: Floats, rows: pl.DataFrame, design: Design, point: Point, log: bool) -> Floats:
+def robust_mse(
+    mse: Floats, rows: pl.DataFrame, design: ScaledPanel, point: Likelihood, log: bool
+) -> Floats:
     """[area, period], and never below ``mse``."""
     robust = mse + missed_error(rows, design, point, log)
     if (wider := _with_area_effect(point)) is None:
@@ -153,7 +155,7 @@ def robust_mse(mse: Floats, rows: pl.DataFrame, design: Design, point: Point, lo
     return np.maximum(robust, of_wider + missed_error(rows, design, wider, log) + bias**2)
 
 
-def _with_area_effect(point: Point) -> Point | None:
+def _with_area_effect(point: Likelihood) -> Likelihood | None:
     """AR(1) alone takes an area's lasting effect for a lasting error, and so is too sure."""
     panel = point.panel
     if panel.linked is None or not panel.free[RHO] or panel.free[SV]:
@@ -165,7 +167,7 @@ def _with_area_effect(point: Point) -> Point | None:
     return fit.point if fit.converged else None
 
 
-def multiplier(design: Design, estimated: bool) -> float:
+def multiplier(design: ScaledPanel, estimated: bool) -> float:
     """Of a 95% interval. Smoothed variances rest on the areas, whose periods repeat each other."""
     areas = int(design.panel.observed.any(axis=1).sum())
     return float(stdtrit(max(areas - 1, FEWEST_DEGREES), 0.975)) if estimated else NORMAL_95

@@ -58,7 +58,7 @@ def correlation(lag: Floats, rho: float, derivative: int = 0) -> Floats:
     return factor * rho ** np.maximum(lag - derivative, 0)
 
 
-class Point:
+class Likelihood:
     """The model at ``theta`` = (tau2, rho, sv). Derivatives are computed when first needed."""
 
     def __init__(self, panel: Panel, theta: Floats) -> None:
@@ -187,7 +187,7 @@ RHO_GRID = np.linspace(-0.95, 0.95, 39)
 class Fit:
     """Where the search ended, and whether that is a maximum."""
 
-    point: Point
+    point: Likelihood
     converged: bool
 
     @property
@@ -201,7 +201,7 @@ def fit_reml(panel: Panel) -> Fit:
     start = _henderson(panel) / (1 + panel.free[SV])
     starts = [(1.0, 0.0), (0.01, 0.0), *(OTHER_STARTS if panel.free[RHO] else ())]
     fits = [
-        climb(Point(panel, np.array([start * share, rho, start * panel.free[SV]])))
+        climb(Likelihood(panel, np.array([start * share, rho, start * panel.free[SV]])))
         for share, rho in starts
     ]
     best = fits[0]
@@ -224,7 +224,7 @@ def _henderson(panel: Panel) -> float:
     return float(max((squares - len(y) + x.shape[1]) / trace, 0.1 / np.median(weight)))
 
 
-def climb(point: Point, done: float = DONE) -> Fit:
+def climb(point: Likelihood, done: float = DONE) -> Fit:
     """Step uphill from a starting point until a further step promises next to nothing."""
     if not np.isfinite(point.log_likelihood):
         return Fit(point, False)
@@ -247,7 +247,7 @@ def climb(point: Point, done: float = DONE) -> Fit:
     return Fit(point, False)
 
 
-def _with_best_rho(point: Point) -> Point:
+def _with_best_rho(point: Likelihood) -> Likelihood:
     """At tau2 = 0 every rho fits alike, but tau2 may want to grow at only some."""
     if point.theta[TAU2] > 0 or not point.panel.free[RHO]:
         return point
@@ -256,11 +256,11 @@ def _with_best_rho(point: Point) -> Point:
     return (
         point
         if rho == point.theta[RHO]
-        else Point(point.panel, np.array([0, rho, point.theta[SV]]))
+        else Likelihood(point.panel, np.array([0, rho, point.theta[SV]]))
     )
 
 
-def _step(point: Point, information: Floats) -> Floats:
+def _step(point: Likelihood, information: Floats) -> Floats:
     """For the parameters that are not pressed against a bound."""
     theta, score = point.theta, point.score
 
@@ -274,14 +274,14 @@ def _step(point: Point, information: Floats) -> Floats:
     return step
 
 
-def _halved(point: Point, step: Floats) -> Point | None:
+def _halved(point: Likelihood, step: Floats) -> Likelihood | None:
     """The first of the step and its halves to gain; it stops at the first bound on its way."""
     bound = np.where(step < 0, LOWER, UPPER)
     reach = np.divide(bound - point.theta, step, out=np.full(3, np.inf), where=step != 0)
     length = min(1.0, reach.min())
     for halvings in range(MOST_HALVINGS):
         theta = np.where(reach <= length, bound, point.theta + length * step)
-        trial = Point(point.panel, theta)
+        trial = Likelihood(point.panel, theta)
         landed = halvings == 0 and length < 1  # worth a rounding error, to stand on the bound
         if trial.log_likelihood > point.log_likelihood - 1e-10 * landed:
             return trial

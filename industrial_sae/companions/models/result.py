@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr
 
-from industrial_sae.companions.models.design import Design
+from industrial_sae.companions.models.design import ScaledPanel
 from industrial_sae.companions.models.prediction import predict, variance_covariance
 from industrial_sae.companions.models.reml import RHO, TAU2, Fit
 from industrial_sae.companions.settings import AreaSettings
@@ -29,13 +29,13 @@ def _inference(names: list[str], value: Floats, covariance: Floats) -> pl.DataFr
     return pl.DataFrame(columns | {"p_value": 2 * ndtr(-np.abs(value) / se)}, nan_to_null=True)
 
 
-def coefficients_table(design: Design, fit: Fit) -> pl.DataFrame:
+def coefficients_table(design: ScaledPanel, fit: Fit) -> pl.DataFrame:
     """The regression coefficients, with their errors and intervals."""
     back = design.to_coefficients
     return _inference(design.names, back @ fit.point.beta, back @ fit.point.q @ back.T)
 
 
-def variances_table(design: Design, fit: Fit) -> pl.DataFrame:
+def variances_table(design: ScaledPanel, fit: Fit) -> pl.DataFrame:
     """The variances and the autocorrelation that were estimated, with their intervals."""
     (tau2, rho, sv), unit = fit.point.theta, design.scale**2
     jacobian = np.diag([unit * (1 - rho**2), 1, unit])
@@ -52,7 +52,7 @@ def variances_table(design: Design, fit: Fit) -> pl.DataFrame:
 
 def estimates_table(
     rows: pl.DataFrame,
-    design: Design,
+    design: ScaledPanel,
     fit: Fit,
     terms: Floats,
     errors: tuple[Floats, Floats],

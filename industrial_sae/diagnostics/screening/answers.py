@@ -10,7 +10,7 @@ from industrial_sae.diagnostics.screening.slips import CAUSES, UNKNOWN
 from industrial_sae.diagnostics.screening.suspects import Suspects, all_rules
 from industrial_sae.display.text import figure
 from industrial_sae.inputs.cleaned import Inputs
-from industrial_sae.inputs.formulas.parsing import Comparison
+from industrial_sae.inputs.formulas.parsing import Condition
 from industrial_sae.notes import Notes
 from industrial_sae.runs.views import SUSPECT
 from industrial_sae.settings.yearly import Settings
@@ -38,7 +38,7 @@ def sampling_errors(found: Sequence[Suspects], errors: Sequence[Floats]) -> Floa
 def ranked_answers(
     sample: pl.DataFrame,
     found: Sequence[Suspects],
-    rules: Sequence[Comparison],
+    rules: Sequence[Condition],
     sampling: Floats,
     only_calls: bool = False,
 ) -> pl.DataFrame:
@@ -101,7 +101,7 @@ def _is_unexplained(own: Suspects) -> Flags:
     return (np.abs(expected.distance(answers.log)) < 3) | (verdict.cause == CAUSES.index(UNKNOWN))
 
 
-def _reason(own: Suspects, row: dict, rules: Sequence[Comparison]) -> str:
+def _reason(own: Suspects, row: dict, rules: Sequence[Condition]) -> str:
     clues, unit = own.judged.clues, row["unit"]
     answer, usual = row["answer"], row["expected"]
     source = "from firms of its activity and size"

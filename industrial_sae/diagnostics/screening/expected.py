@@ -27,7 +27,7 @@ class Peers(NamedTuple):
     groups: list[Integers]  # ever finer: its division, and its subclass
 
 
-class Clue(NamedTuple):
+class Auxiliary(NamedTuple):
     """Something else that is known of each firm, such as its tax data."""
 
     name: str
@@ -67,7 +67,7 @@ def log_of(values: Floats) -> Floats:
     return np.log(np.where(values != 0, np.abs(values), np.nan))
 
 
-def clue_of(name: str, value: Floats, peers: Peers) -> Clue:
+def auxiliary_of(name: str, value: Floats, peers: Peers) -> Auxiliary:
     """The peers' level leaves each firm's own value out."""
     log = log_of(value)
     known = ~np.isnan(log)
@@ -83,10 +83,10 @@ def clue_of(name: str, value: Floats, peers: Peers) -> Clue:
         sums, counts = np.bincount(group, left)[group], np.bincount(group, known)[group]
         effect = (sums - left) / (counts - known + FEWEST)
         usual, left = usual + effect, left - effect * known
-    return Clue(name, value, log, usual)
+    return Auxiliary(name, value, log, usual)
 
 
-def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
+def expectation(own: Auxiliary, clues: Sequence[Auxiliary], peers: Peers) -> Expectation:
     """One regression for each set of clues that some firm has."""
     count, known = len(own.log), ~np.isnan(own.log)
     left = np.abs(own.log - own.usual)[known]
@@ -94,7 +94,7 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
         left.size + FEWEST
     )
     expectation = Expectation(own.usual.copy(), np.full((2, count), rough), np.full(count, -1))
-    chosen = _telling(own, clues)
+    chosen = select_auxiliaries(own, clues)
     has = np.array([~np.isnan(clues[at].log) for at in chosen], np.bool_).reshape(
         len(chosen), count
     )
@@ -131,7 +131,7 @@ def expectation(own: Clue, clues: Sequence[Clue], peers: Peers) -> Expectation:
     return expectation
 
 
-def _telling(own: Clue, clues: Sequence[Clue]) -> list[int]:
+def select_auxiliaries(own: Auxiliary, clues: Sequence[Auxiliary]) -> list[int]:
     """The clues that go best with the answers beyond what the peers say, the best first."""
     # Every pair of variables is ranked, so with many of them each pair gets fewer rows.
     most = np.clip(MOST_RANKED // max(len(clues), 1), MOST_FITTED // 10, MOST_FITTED)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.diagnostics.screening.expected import Clue, Expectation, log_of, usual_sign
+from industrial_sae.diagnostics.screening.expected import Auxiliary, Expectation, log_of, usual_sign
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel, summing_kernel
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -43,7 +43,7 @@ class Evidence(NamedTuple):
     is_zero: Flags  # its best clue is zero too
 
 
-class Verdict(NamedTuple):
+class SlipVerdict(NamedTuple):
     """[answer]"""
 
     suspicion: Floats  # the chance that it is wrong
@@ -54,7 +54,7 @@ class Verdict(NamedTuple):
     clue: Integers  # that expectation's too
 
 
-def verdict(own: Clue, expected: Expectation, evidence: Evidence) -> Verdict:
+def verdict(own: Auxiliary, expected: Expectation, evidence: Evidence) -> SlipVerdict:
     """Each answer's chance of being wrong, its likely error, and its likeliest cause."""
     value, usual = own.value, np.exp(expected.centre)
     right, is_zero = expected.density(own.log), value == 0
@@ -74,7 +74,7 @@ def verdict(own: Clue, expected: Expectation, evidence: Evidence) -> Verdict:
         rate = max((wrong + USUAL_RATE * BELIEF) / (len(answered) + BELIEF), USUAL_RATE / 2)
     error = np.where(is_zero, usual, divide(errors, odds))
     suspicion = rate * odds / (rate * odds + 1 - rate)
-    return Verdict(suspicion, error, cause, meant, expected.centre, expected.clue)
+    return SlipVerdict(suspicion, error, cause, meant, expected.centre, expected.clue)
 
 
 class _Tally(NamedTuple):
@@ -109,7 +109,7 @@ def _expected_slips(odds: Floats, rate: float) -> float:
 
 
 def _slips(
-    own: Clue, expected: Expectation, evidence: Evidence
+    own: Auxiliary, expected: Expectation, evidence: Evidence
 ) -> Iterator[tuple[str, Floats, Floats]]:
     """Each cause, the density of the answer under it, and the value that was meant."""
     value, log, density = own.value, own.log, expected.density

@@ -7,20 +7,20 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.diagnostics.screening.expected import (
-    Clue,
+    Auxiliary,
     Expectation,
     Peers,
-    clue_of,
+    auxiliary_of,
     expectation,
     log_of,
     usual_sign,
 )
-from industrial_sae.diagnostics.screening.slips import Evidence, Verdict, verdict
+from industrial_sae.diagnostics.screening.slips import Evidence, SlipVerdict, verdict
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, Comparison, rules_of
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, Condition, rules_of
 from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.inputs.survey.status import CONFIRMED, CONFIRMED_FOR
 from industrial_sae.models.credibility import constants
@@ -38,10 +38,10 @@ WHOLE_FORM = 0.3  # of the slips: those that spoil a firm's other answers alike
 class Judged(NamedTuple):
     """One variable. The arrays are by sampled unit."""
 
-    own: Clue
-    clues: list[Clue]
+    own: Auxiliary
+    clues: list[Auxiliary]
     expected: Expectation
-    verdict: Verdict
+    verdict: SlipVerdict
 
 
 class Suspects(NamedTuple):
@@ -58,7 +58,7 @@ def suspects(
     inputs: Inputs,
     encoded: Encoded,
     settings: Settings,
-    rules: Sequence[Comparison],
+    rules: Sequence[Condition],
     previous: Previous | None,
 ) -> list[Suspects]:
     """One for each variable. ``previous`` has the firms' answers in the period before."""
@@ -85,7 +85,7 @@ def suspects(
     return found
 
 
-def all_rules(settings: Settings, variables: list[str]) -> list[Comparison]:
+def all_rules(settings: Settings, variables: list[str]) -> list[Condition]:
     """Identities are rules too."""
     return rules_of((*settings.rules, *settings.identities), variables, settings.ratios)
 
@@ -98,13 +98,13 @@ def _judged(
     subclass, variables = survey.sample_subclass, range(len(values))
     peers = Peers(np.log(survey.sample.x), [survey.layout.division[subclass], subclass])
     answers = [
-        clue_of(name, own, peers) for name, own in zip(survey.variables, values, strict=True)
+        auxiliary_of(name, own, peers) for name, own in zip(survey.variables, values, strict=True)
     ]
     outside = _outside_clues(inputs, encoded, settings, peers, previous)
     enterprise, nothing = _enterprise_over_own(inputs, encoded), np.nan * peers.size
     is_count = np.isin(survey.variables, list(settings.counts))
 
-    def judge(at: int, clues: list[Clue], swap: tuple[Floats, Floats]) -> Judged:
+    def judge(at: int, clues: list[Auxiliary], swap: tuple[Floats, Floats]) -> Judged:
         expected = expectation(answers[at], clues, peers)
         is_zero = np.any([clue.value == 0 for clue in _alike_in_zeros(answers[at], clues)], axis=0)
         evidence = Evidence(enterprise, *swap, np.broadcast_to(is_zero, len(nothing)))
@@ -138,7 +138,7 @@ def _judged(
         chance = WHOLE_FORM * chance / (1 - (1 - WHOLE_FORM) * chance)
         by_first = chance > both.verdict.suspicion
         pairs = zip(first.verdict._replace(suspicion=chance), both.verdict, strict=True)
-        combined = Verdict._make(np.where(by_first, *pair) for pair in pairs)
+        combined = SlipVerdict._make(np.where(by_first, *pair) for pair in pairs)
         pairs = zip(first.expected, both.expected, strict=True)
         expected = Expectation._make(np.where(by_first & (chance > 0.1), *pair) for pair in pairs)
         return both._replace(expected=expected, verdict=combined)
@@ -148,13 +148,13 @@ def _judged(
 
 def _outside_clues(
     inputs: Inputs, encoded: Encoded, settings: Settings, peers: Peers, previous: Previous | None
-) -> list[list[Clue]]:
+) -> list[list[Auxiliary]]:
     """For each variable: the covariates, and the firm's answer in the previous period."""
     survey, units, sampled = encoded
     named = {name for names in settings.covariates.values() for name in names}
     table = None if inputs.covariates is None else inputs.covariates[sampled]
     covariates = [
-        clue_of(each.name, each.value, peers)
+        auxiliary_of(each.name, each.value, peers)
         for each in covariate_arrays(table, units.x[sampled], units.stratum[sampled] == LARGE)
         if each.name in named
     ]
@@ -168,11 +168,11 @@ def _outside_clues(
                 (known.share == 1) & (position[known.row] >= 0),
             )
             value[position[known.row[twice]]] = known.value[twice]
-            found[-1].append(clue_of(LAST_ANSWER, value, peers))
+            found[-1].append(auxiliary_of(LAST_ANSWER, value, peers))
     return found
 
 
-def _alike_in_zeros(own: Clue, clues: list[Clue]) -> list[Clue]:
+def _alike_in_zeros(own: Auxiliary, clues: list[Auxiliary]) -> list[Auxiliary]:
     """Those whose zeros mostly go with a zero answer."""
     return [
         clue
@@ -213,7 +213,7 @@ def _likeliest_swap(judged: Judged, others: list[tuple[Judged, Floats]]) -> tupl
 
 
 def _blame(
-    rule: Comparison, number: int, values: dict[str, Floats], judged: list[Judged], broken: Integers
+    rule: Condition, number: int, values: dict[str, Floats], judged: list[Judged], broken: Integers
 ) -> None:
     """Lay each failure on the field that would look most ordinary if it alone were mended."""
     if not (fails := rule.broken(values)).any():

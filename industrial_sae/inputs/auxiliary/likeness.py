@@ -44,7 +44,7 @@ class Profile(NamedTuple):
     units: float  # as many unweighted ones would tell as much
 
 
-class Likeness(NamedTuple):
+class CovariateBalance(NamedTuple):
     """One covariate in the sample and outside it."""
 
     covariate: str
@@ -58,7 +58,7 @@ class Likeness(NamedTuple):
         return not self.doubt and _is_apart(self.fitted, self.predicted, NOTABLE_SCALE)
 
 
-class Side(NamedTuple):
+class CovariateSample(NamedTuple):
     """[unit] one covariate among the units that answered, or among the others."""
 
     value: Floats
@@ -66,11 +66,11 @@ class Side(NamedTuple):
     weight: Floats
     district: Integers
 
-    def within(self, district: int) -> "Side":
-        return Side._make(each[self.district == district] for each in self)
+    def within(self, district: int) -> "CovariateSample":
+        return CovariateSample._make(each[self.district == district] for each in self)
 
 
-def likenesses(inputs: Inputs, encoded: Encoded) -> list[Likeness]:
+def covariate_balances(inputs: Inputs, encoded: Encoded) -> list[CovariateBalance]:
     """Empty where nothing is predicted."""
     table, (survey, units, sampled) = inputs.covariates, encoded
     if table is None:
@@ -93,10 +93,10 @@ def likenesses(inputs: Inputs, encoded: Encoded) -> list[Likeness]:
         return []
     is_weighted, layout = survey.design.source != "assumed", survey.layout
 
-    def side(name: str, rows: Integers, weight: Floats) -> Side:
+    def side(name: str, rows: Integers, weight: Floats) -> CovariateSample:
         value, usual = (table[each][rows].to_numpy() for each in (name, name + PER_EMPLOYEE))
         times = divide(np.abs(np.nan_to_num(value)), usual * units.x[rows])
-        return Side(value, times, weight, layout.cell_district[units.cell[rows]])
+        return CovariateSample(value, times, weight, layout.cell_district[units.cell[rows]])
 
     by_covariate = []
     for name in covariate_names(table):
@@ -114,11 +114,11 @@ def likenesses(inputs: Inputs, encoded: Encoded) -> list[Likeness]:
             _filled_in(*sides),
             _in_districts(*sides, fitted, layout.districts, is_weighted),
         )
-        by_covariate.append(Likeness(name, fitted, predicted, next(doubts, None)))
+        by_covariate.append(CovariateBalance(name, fitted, predicted, next(doubts, None)))
     return by_covariate
 
 
-def _profile(side: Side) -> Profile:
+def _profile(side: CovariateSample) -> Profile:
     times, weight = side.times, side.weight
     if not weight.any():
         return Profile(0, np.nan, np.nan, 0)
@@ -151,7 +151,11 @@ def _times_as_large(fitted: Profile, predicted: Profile, where: str = "") -> str
 
 
 def _in_districts(
-    answered: Side, others: Side, whole: Profile, names: list[str], is_weighted: bool
+    answered: CovariateSample,
+    others: CovariateSample,
+    whole: Profile,
+    names: list[str],
+    is_weighted: bool,
 ) -> Iterator[str]:
     """One district's values may come from another office. Its own answers are the yardstick."""
     rows = pl.DataFrame({"district": others.district, "times": others.times})
@@ -174,7 +178,7 @@ def _in_districts(
             yield _times_as_large(fitted, predicted, f" in {names[district]}") + AS_IF_RESCALED
 
 
-def _filled_in(answered: Side, others: Side) -> Iterator[str]:
+def _filled_in(answered: CovariateSample, others: CovariateSample) -> Iterator[str]:
     """Imputed means show as a few values that many of the others have, and hardly any answer."""
     values, counts = np.unique(others.value[others.times > 0], return_counts=True)
     common, weight = values[counts >= FEWEST], answered.weight * (answered.times > 0)
@@ -232,7 +236,7 @@ def _is_copy(values: Floats, answers: Floats, is_small: Flags) -> bool:
     return bool(can_tell.sum() >= FEWEST and np.mean((misses <= limit)[can_tell]) > MOSTLY)
 
 
-def with_trusted(settings: Settings, found: list[Likeness], notes: Notes) -> Settings:
+def with_trusted(settings: Settings, found: list[CovariateBalance], notes: Notes) -> Settings:
     """The settings without the covariates that are in doubt, each of which gets a warning."""
     doubted = {each.covariate: each.doubt for each in found if each.doubt}
     for name, doubt in doubted.items():

@@ -181,7 +181,7 @@ def rounding_gaps(weights: Floats, values: Floats, steps: Floats) -> Floats:
     return np.abs(weights) @ (steps[:, None] / 2 + SLACK * np.abs(values))
 
 
-class Comparison(NamedTuple):
+class Condition(NamedTuple):
     """A weighted sum of variables and a constant, compared with zero."""
 
     text: str
@@ -241,7 +241,7 @@ def comparison_of(
     source: str,
     ratios: Collection[str] = (),
     aliases: Mapping[str, str] | None = None,
-) -> Comparison:
+) -> Condition:
     """Either side is a sum of numbers, variables and multiples of those.
 
     A number that reads both ways has a decimal point here: ``FormulaNumbers`` sees to that.
@@ -281,7 +281,7 @@ def comparison_of(
     named = {name: weight for name, weight in weights.items() if name and weight}
     if not set(named) - {EMPLOYMENT}:
         raise InputError(Fault(source, "compares no variable", "Name one of the sample's."))
-    return Comparison(text, named, weights.get(None, 0.0), TESTS[parts[1]], tuple(numbers))
+    return Condition(text, named, weights.get(None, 0.0), TESTS[parts[1]], tuple(numbers))
 
 
 def _factored(piece: str) -> list[tuple[str, str]]:
@@ -302,7 +302,7 @@ def _unknown(piece: str, known: list[str], ratios: Collection[str], source: str)
 
 def rules_of(
     texts: tuple[str, ...], variables: list[str], ratios: Collection[str] = ()
-) -> list[Comparison]:
+) -> list[Condition]:
     """The settings' rules, parsed."""
     return [comparison_of(text, variables, f"rule '{text}'", ratios) for text in texts]
 
@@ -328,7 +328,7 @@ class FormulaNumbers:
                 rules[at] = self.text(rules_of((text,), variables)[0], f"rule '{text}'")
         return tuple(rules)
 
-    def text(self, comparison: Comparison, source: str) -> str:
+    def text(self, comparison: Condition, source: str) -> str:
         """The comparison's text with plain numbers."""
         plain = {}
         for number in dict.fromkeys(comparison.numbers):

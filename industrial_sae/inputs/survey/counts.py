@@ -12,7 +12,7 @@ from industrial_sae.inputs.formulas.parsing import (
     EMPLOYMENT,
     TESTS,
     UNITS,
-    Comparison,
+    Condition,
     FormulaNumbers,
     comparison_of,
     readings,
@@ -37,7 +37,7 @@ def yes_no_columns(settings: Settings) -> dict[str, str]:
     }
 
 
-def comparisons(settings: Settings, amounts: list[str]) -> dict[str, Comparison]:
+def comparisons(settings: Settings, amounts: list[str]) -> dict[str, Condition]:
     """Each count that follows from the amounts, or from the answers of yes and no."""
     answered = yes_no_columns(settings)
     amounts = [name for name in amounts if name not in settings.counts]

@@ -1,1 +1,1 @@
-"""A package."""
+"""What is known of each establishment beyond its cell and its employment."""

@@ -9,7 +9,11 @@ import numpy as np
 
 from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.size_measure import fit_size_measure
-from industrial_sae.models.legacy.first_measure import blind_dispersion, fit_measure, with_floor
+from industrial_sae.models.legacy.first_measure import (
+    fit_measure,
+    missing_covariate_variance,
+    with_floor,
+)
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -188,7 +192,9 @@ class Covariates:
             directory = directory._replace(x=units.sum_by_cell(units.x, cells))
         if measure.terms and self.settings.traits.is_frozen:
             valid = sample.valid[0]
-            blind = blind_dispersion(measure, alone.sample.x[valid], self._among(variable, valid))
+            blind = missing_covariate_variance(
+                measure, alone.sample.x[valid], self._among(variable, valid)
+            )
         if measure.terms and self.believed:
             row, covariates = self.believed
             resized = sized_by(measure, self.units.take(row), covariates, directory.largest_small)
@@ -200,7 +206,7 @@ class Covariates:
             sample=sample,
             measure=measure,
             past=past,
-            blind_dispersion=blind,
+            missing_covariate_variance=blind,
         )
 
 

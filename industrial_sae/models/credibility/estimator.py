@@ -21,9 +21,9 @@ from industrial_sae.models.across_activities import (
     with_gap,
 )
 from industrial_sae.models.credibility.leave_one_out import (
-    Exposure,
-    exposure_of,
+    PredictedSums,
     moves_without,
+    predicted_sums,
     reach_of,
 )
 from industrial_sae.models.credibility.linking import fit_weights_of_past
@@ -31,14 +31,14 @@ from industrial_sae.models.credibility.model import CredibilityModel
 from industrial_sae.models.credibility.strata import StratumFits, finished, fit_both_strata
 from industrial_sae.models.credibility.tables import chance_table, factor_table, usual_rate
 from industrial_sae.models.credibility.uncertainty import Doubted
-from industrial_sae.models.logistic.fitting import ChanceFit, fit_logistic
+from industrial_sae.models.logistic.fitting import LogisticFit, fit_logistic
 from industrial_sae.models.logistic.model import TwoPartModel
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Survey, Units
 from industrial_sae.survey.design import CERTAIN
 from industrial_sae.survey.estimator import Estimator
-from industrial_sae.survey.link import Handover, LinkedReference
+from industrial_sae.survey.link import CarryForwardState, LinkedReference
 from industrial_sae.survey.names import LARGE, SMALL, STRATA
 from industrial_sae.survey.predictor import AmountModel, Forecast, Predictor, Reference
 
@@ -93,9 +93,9 @@ class CredibilityEstimator(Estimator):
 
     overrides: EustatEstimator | None  # which predicts those
     stratum_fits: list[StratumFits]  # [V] as their last rounds left them
-    chances: list[ChanceFit]  # [V] for counts and mostly zero amounts, and else none
+    chances: list[LogisticFit]  # [V] for counts and mostly zero amounts, and else none
     amounts: list[CredibilityModel]  # [V] of the amounts other than zero, where there are chances
-    _exposures: dict[tuple[int, int], Exposure] = field(default_factory=dict)
+    _exposures: dict[tuple[int, int], PredictedSums] = field(default_factory=dict)
 
     effort = 16
 
@@ -188,13 +188,13 @@ class CredibilityEstimator(Estimator):
         unseen = tail.share * (tail.scale * tail.tail_index / (1 - tail.tail_index)) ** 2
         return max(float(np.average(residuals**2, weights=weight**2)), 1) * (1 + unseen)
 
-    def handover(self, variable: int) -> Handover:
+    def carry_forward(self, variable: int) -> CarryForwardState:
         """What the next period needs of this fit."""
         survey = self.survey
         if self.link_fits:
             fit = self.link_fits[variable]
-            return Handover(fit.usual[survey.sample.entry], fit.link.known_row, fit.share)
-        return Handover(self.left_out(variable), np.zeros(0, np.int64), np.zeros(0))
+            return CarryForwardState(fit.usual[survey.sample.entry], fit.link.known_row, fit.share)
+        return CarryForwardState(self.left_out(variable), np.zeros(0, np.int64), np.zeros(0))
 
     @cached_property
     def forecasts(self) -> list[Forecast]:
@@ -227,7 +227,7 @@ class CredibilityEstimator(Estimator):
                 score[fit.members.position] += reach_of(self.survey.layout, fit, exposure, per_size)
         return score
 
-    def _exposure(self, variable: int, stratum: int) -> Exposure:
+    def _exposure(self, variable: int, stratum: int) -> PredictedSums:
         if (variable, stratum) not in self._exposures:
             layout, units = self.survey.layout, self.survey.unobserved(variable)
             if chances := self.chances:
@@ -235,7 +235,7 @@ class CredibilityEstimator(Estimator):
             served = self.eustat.serves[variable, layout.cell_subclass]
             fit = self.stratum_fits[variable][stratum]
             assert fit
-            self._exposures[variable, stratum] = exposure_of(layout, fit, stratum, units, served)
+            self._exposures[variable, stratum] = predicted_sums(layout, fit, stratum, units, served)
         return self._exposures[variable, stratum]
 
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:

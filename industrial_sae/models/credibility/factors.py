@@ -18,12 +18,12 @@ from industrial_sae.models.credibility.smoothing import (
     graduated,
     shrink,
 )
-from industrial_sae.models.credibility.trimming import TINY
 from industrial_sae.support.arrays import median
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.hierarchies import Trees
 from industrial_sae.survey.layout import Layout
+from industrial_sae.survey.names import TINY
 
 UNIFORM_PRECISION = 12  # one over the variance of a number that may be anywhere from 0 to 1
 

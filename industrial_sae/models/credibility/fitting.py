@@ -13,10 +13,10 @@ from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.factors import ByAnswer, PartFit, Tuning, refit_part
 from industrial_sae.models.credibility.members import Members, Weights, smoothed_weights
 from industrial_sae.models.credibility.smoothing import Graduated, graduate, graduated
-from industrial_sae.models.credibility.trimming import TINY
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.hierarchies import Trees
+from industrial_sae.survey.names import TINY
 from industrial_sae.survey.sizes import MODEL_CLASSES
 
 Parts = tuple[PartFit, PartFit]  # the gains and the losses; or the only part, twice
@@ -154,8 +154,8 @@ def _measure_scatter(
         of_division = by_division[np.uint64(members.division[unit])]
         comparable[unit] = now.error[unit] * now.error[unit] / (now.freedom[unit] * of_division)
     graduate(members.size, weight, comparable, 1.0, tuning.neighbours, by_class)
-    for size in range(len(odds)):
-        dispersion[size] = max(by_class.mean[size], odds[size])
+    for at in range(len(odds)):
+        dispersion[at] = max(by_class.mean[at], odds[at])
 
     # Zeros are left out here, or a division of zeros would look the most reliable.
     sums = np.zeros((len(by_division), 3))  # weights of the others, their squares, and all weights

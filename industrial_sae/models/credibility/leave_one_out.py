@@ -11,8 +11,8 @@ import numpy as np
 from industrial_sae.models.across_activities import (
     DISTRICT_LEVEL,
     LEAST_FREEDOM,
+    CaseInfluence,
     NodeVariances,
-    Pull,
     first_order_moves,
 )
 from industrial_sae.models.credibility.factors import PartFit
@@ -28,18 +28,18 @@ from industrial_sae.survey.names import LARGE
 from industrial_sae.survey.sizes import BANDS, MODEL_CLASSES, SIZE_CLASSES
 
 
-class Exposure(NamedTuple):
+class PredictedSums(NamedTuple):
     """What one stratum's fit predicts for the unobserved units, by part."""
 
     by_cell: Floats  # [part, C]
     by_class: Floats  # [part, class, D]
 
 
-def exposure_of(
+def predicted_sums(
     layout: Layout, fit: StratumFit, stratum: int, units: Units, served: Flags
-) -> Exposure:
+) -> PredictedSums:
     """Of those ``units`` that this stratum's fit predicts. In a ``served`` cell no small one is."""
-    exposure = Exposure(
+    exposure = PredictedSums(
         np.zeros((len(fit.parts), layout.cells)),
         np.zeros((len(fit.parts), MODEL_CLASSES, len(layout.districts))),
     )
@@ -77,7 +77,9 @@ def _add_predictions(
             by_class[place, np.uint64(district[cell])] += amount
 
 
-def moves_without(survey: Survey, fit: StratumFit, exposure: Exposure, units: Integers) -> Floats:
+def moves_without(
+    survey: Survey, fit: StratumFit, exposure: PredictedSums, units: Integers
+) -> Floats:
     """Of the districts' predictions: in each unit's own activity, and in others. [2, unit, D]"""
     at = np.minimum(np.searchsorted(fit.members.position, units), len(fit.members.y) - 1)
     is_member = fit.members.position[at] == units
@@ -90,7 +92,7 @@ def moves_without(survey: Survey, fit: StratumFit, exposure: Exposure, units: In
             )
             for each in (part.rates, part.areas)
         )
-        pull = Pull(units, part.answers.precision[at] * is_member, ratio)
+        pull = CaseInfluence(units, part.answers.precision[at] * is_member, ratio)
         moves += first_order_moves(
             survey, rates, areas, part.trees.area_of_cell, pull, part.sign * by_cell
         )
@@ -107,7 +109,7 @@ def moves_without(survey: Survey, fit: StratumFit, exposure: Exposure, units: In
     return moves
 
 
-def reach_of(layout: Layout, fit: StratumFit, exposure: Exposure, per_size: Floats) -> Floats:
+def reach_of(layout: Layout, fit: StratumFit, exposure: PredictedSums, per_size: Floats) -> Floats:
     """Roughly the largest move of any district without each member, times its ``per_size``."""
     members, of_cell = fit.members, per_size[layout.cell_district]
     reach = np.abs(_level_pull(fit)) * (exposure.by_class.sum(axis=(0, 1)) * per_size).max()

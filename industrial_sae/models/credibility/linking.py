@@ -1,4 +1,4 @@
-"""Fitting the link to the previous period; ../previous/predictor.py has its formula.
+"""Fitting the link to the previous period; survey/link.py has its formula.
 
 Both weights are slopes of this period's answers, so the past counts as far as they bear it out.
 The earlier predictions are scaled to this period's sum, so an old error shrinks in each period.
@@ -10,20 +10,20 @@ import numpy as np
 
 from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.factors import UNIFORM_PRECISION
-from industrial_sae.models.credibility.trimming import TINY, trimmed
+from industrial_sae.models.credibility.trimming import trimmed
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Known, Survey, Units
 from industrial_sae.survey.design import CERTAIN
 from industrial_sae.survey.link import Carry, Link, LinkFit
-from industrial_sae.survey.names import LARGE, NORMAL_95, SMALL
+from industrial_sae.survey.names import LARGE, NORMAL_95, SMALL, TINY
 from industrial_sae.survey.predictor import AmountModel
 
 POWERS = (0.5, 1.0, 0.0)  # of a unit's usual growth, by which its own value may have grown
 
 
-class Beside(NamedTuple):
+class ObservedAndFitted(NamedTuple):
     """Some of this period's answers, beside the model."""
 
     y: Floats
@@ -31,9 +31,9 @@ class Beside(NamedTuple):
     scale: Floats
     cv: Floats
 
-    def take(self, chosen: Flags) -> "Beside":
+    def take(self, chosen: Flags) -> "ObservedAndFitted":
         """Some of them."""
-        return Beside._make(column[chosen] for column in self)
+        return ObservedAndFitted._make(column[chosen] for column in self)
 
 
 def fit_weights_of_past(
@@ -53,10 +53,10 @@ def fit_weights_of_past(
     y[sample.entry[serves]] = sample.values[0, serves]
     by_chance = np.zeros(len(units.x), np.int8)
 
-    def answers(row: Integers, usual: Floats) -> Beside:
+    def answers(row: Integers, usual: Floats) -> ObservedAndFitted:
         chosen = units.take(row)._replace(selection=by_chance[: len(row)])
         scale = model.scale(chosen)
-        return Beside(y[row], usual[row], scale, divide(model.deviation(chosen), scale))
+        return ObservedAndFitted(y[row], usual[row], scale, divide(model.deviation(chosen), scale))
 
     growth, level = _levelling(units, alone, rate, sign)
     link = Link(
@@ -114,7 +114,7 @@ def _add_continuing(units: Units, model: Floats, rate: Floats, sign: int, sums: 
                 sums[units.stratum[row], at] += term
 
 
-def _slope(now: Beside, other: Floats, prior: float) -> tuple[float, Floats]:
+def _slope(now: ObservedAndFitted, other: Floats, prior: float) -> tuple[float, Floats]:
     """How far the answers lie from the usual values towards ``other``, by Huber's regression.
 
     With the residuals, in units of the model's standard deviation for the mean of both sizes.
@@ -141,7 +141,7 @@ def _slope(now: Beside, other: Floats, prior: float) -> tuple[float, Floats]:
 
 
 def _carried(
-    now: Beside, known: Known, sign: int, growth: float, prior: float
+    now: ObservedAndFitted, known: Known, sign: int, growth: float, prior: float
 ) -> tuple[Carry, Floats, Floats]:
     """One stratum's second step, with each known unit's carried value and the error that it has."""
     value, grown = known.value, known.grown
@@ -172,7 +172,9 @@ def _carried(
     return carry, carried, np.sqrt(known.share * noise**2 + 1 - known.share + unsure**2)
 
 
-def _carry_with(power: float, pairs: Beside, earlier: Floats, prior: Carry) -> tuple[float, Carry]:
+def _carry_with(
+    power: float, pairs: ObservedAndFitted, earlier: Floats, prior: Carry
+) -> tuple[float, Carry]:
     """The fit for one power, and its mean relative miss."""
     now, then = np.abs(pairs.y), np.abs(earlier)
     both = now * then > 0
@@ -189,7 +191,7 @@ def _carry_with(power: float, pairs: Beside, earlier: Floats, prior: Carry) -> t
     return float(np.mean(np.abs(miss) * pairs.cv / pairs.scale)), carry
 
 
-def _carried_scale(now: Beside, carried: Floats, weight: float) -> Floats:
+def _carried_scale(now: ObservedAndFitted, carried: Floats, weight: float) -> Floats:
     """A carried unit scatters as one halfway between the usual size and its own."""
     return now.scale + weight * (np.abs(carried) - now.scale) / 2
 

@@ -6,11 +6,10 @@ Among like units, the weights are moved to their mean as far as the residuals do
 
 from typing import NamedTuple
 
-import numpy as np
-
 from industrial_sae.models.credibility import constants
-from industrial_sae.models.credibility.trimming import TINY
+from industrial_sae.support.arrays import mean_by
 from industrial_sae.support.types import Floats, Integers
+from industrial_sae.survey.names import TINY
 from industrial_sae.survey.sizes import BANDS
 
 
@@ -47,8 +46,3 @@ def smoothed_weights(members: Members, residual: Floats) -> Weights:
     smoothed = mean + informative * (standing - mean)
     effective = smoothed * mean_by(members.size, smoothed) / mean_by(members.size, smoothed**2)
     return Weights(informative, smoothed, effective)
-
-
-def mean_by(group: Integers, values: Floats) -> Floats:
-    """For each unit, the plain mean of its group."""
-    return (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]

@@ -49,7 +49,8 @@ class Graduated(NamedTuple):
     @classmethod
     def empty(cls) -> "Graduated":
         """Make room for one."""
-        return cls(*np.zeros((3, MODEL_CLASSES)), np.zeros((MODEL_CLASSES, MODEL_CLASSES)))
+        mean, weight, sums = np.zeros((3, MODEL_CLASSES))
+        return cls(mean, weight, sums, np.zeros((MODEL_CLASSES, MODEL_CLASSES)))
 
     @property
     def leverage(self) -> Floats:
@@ -154,9 +155,18 @@ class Shrinkage(NamedTuple):
     def start(cls, tree: Hierarchy, leaf: Integers, separate_levels: int) -> "Shrinkage":
         """So many levels below the root have a variance each, and the others share one."""
         variance_of = np.minimum(np.arange(len(tree.path)) - 1, separate_levels)
-        variances = *np.zeros((3, separate_levels + 1)), np.ones(separate_levels + 1)
+        prior, tau2, step = np.zeros((3, separate_levels + 1))
         nodes = Nodes(*np.zeros((6, len(tree.parent))))
-        return cls(tree, tree.leaves.start + leaf, variance_of, *variances, nodes)
+        return cls(
+            tree,
+            tree.leaves.start + leaf,
+            variance_of,
+            prior,
+            tau2,
+            step,
+            np.ones(len(step)),
+            nodes,
+        )
 
 
 @kernel

@@ -15,14 +15,14 @@ from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.factors import PartFit
 from industrial_sae.models.credibility.fitting import StratumFit, fit_stratum
 from industrial_sae.models.credibility.members import Members
-from industrial_sae.models.credibility.trimming import TINY, restored, trimmed
+from industrial_sae.models.credibility.trimming import restored, trimmed
 from industrial_sae.models.credibility.uncertainty import ParetoTail, PartModel, StratumModel
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.design import BY_CHANCE, NO_CHANCE
 from industrial_sae.survey.hierarchies import trees_of
 from industrial_sae.survey.layout import Layout
-from industrial_sae.survey.names import ROUNDING, SMALL
+from industrial_sae.survey.names import ROUNDING, SMALL, TINY
 from industrial_sae.survey.predictor import Residuals
 from industrial_sae.survey.sizes import Classes, with_certain
 

@@ -8,7 +8,7 @@ from industrial_sae.models.credibility.factors import PartFit
 from industrial_sae.models.credibility.fitting import StratumFit
 from industrial_sae.models.credibility.smoothing import Nodes
 from industrial_sae.models.credibility.uncertainty import StratumModel
-from industrial_sae.models.logistic.fitting import ChanceFit
+from industrial_sae.models.logistic.fitting import LogisticFit
 from industrial_sae.support.arrays import divide
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.names import LOG_ODDS, SMALL
@@ -60,7 +60,7 @@ def factor_table(survey: Survey, fit: StratumFit, model: StratumModel) -> list[p
     return rows
 
 
-def chance_table(survey: Survey, fit: ChanceFit) -> list[pl.DataFrame]:
+def chance_table(survey: Survey, fit: LogisticFit) -> list[pl.DataFrame]:
     """The rows of a model of chances, whose values add up to the log odds.
 
     It serves both strata.

@@ -5,8 +5,6 @@ import numpy as np
 from industrial_sae.models.credibility import constants
 from industrial_sae.support.types import Floats
 
-TINY = 1e-12  # against division by zero; always relative
-
 
 def trim_count(terms: Floats, informative: int) -> int:
     """How many terms are moved at each end, given how many answers are not zero."""

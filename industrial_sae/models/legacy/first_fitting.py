@@ -102,7 +102,7 @@ OUTLIER = 20  # times its fitted value: an answer worth checking
 FURTHEST = 20.0  # a borrowed factor, or its inverse
 
 
-class Frame(NamedTuple):
+class FactorTrees(NamedTuple):
     """What a stratum's factors range over."""
 
     trees: list[Hierarchy]  # [factor]
@@ -137,7 +137,7 @@ class FirstPart(NamedTuple):
 class FirstFit:
     """One variable's model in one stratum."""
 
-    frame: Frame
+    frame: FactorTrees
     members: Integers  # [unit] position in the sample
     times: Floats  # [unit] an outlier's value over its expected size; 0 for the others
     residual: Floats  # [unit] in standard deviations
@@ -169,21 +169,21 @@ class FirstFit:
 Strata = tuple[FirstFit | None, FirstFit | None]
 
 
-def frames_of(layout: Layout) -> tuple[Frame, Frame]:
+def frames_of(layout: Layout) -> tuple[FactorTrees, FactorTrees]:
     """For the small units, and for the large ones."""
     return layout.derived(_frames)
 
 
-def _frames(layout: Layout) -> tuple[Frame, Frame]:
+def _frames(layout: Layout) -> tuple[FactorTrees, FactorTrees]:
     tree, division = layout.activity_tree, layout.division
     shared = [hierarchy(SIZE_CLASSES, np.arange(SIZE_CLASSES) // BANDS), rate_hierarchy(tree)]
     districts = hierarchy(len(layout.districts), layout.district_province)
     divisions = hierarchy(division.max() + 1)
     return (
-        Frame(
+        FactorTrees(
             [*shared, area_hierarchy(layout, tree)], np.arange(layout.cells), division, divisions
         ),
-        Frame([*shared, districts], layout.cell_district, division, divisions),
+        FactorTrees([*shared, districts], layout.cell_district, division, divisions),
     )
 
 
@@ -227,7 +227,7 @@ class FirstRound(NamedTuple):
 class _Fitting:
     """One part, while its factors are fitted in turn."""
 
-    def __init__(self, sign: int, frame: Frame, units: FirstMembers) -> None:
+    def __init__(self, sign: int, frame: FactorTrees, units: FirstMembers) -> None:
         """Starts from cube roots, in which a subclass of high values shows and one value hardly."""
         self.sign, self.frame, self.units = sign, frame, units
         values, ones = np.maximum(sign * units.y / units.x, 0), np.ones(len(units.y))
@@ -281,7 +281,7 @@ class _Fitting:
 
 
 def _fit_stratum(
-    survey: Survey, frame: Frame, members: Integers, y: Floats, large: FirstFit | None
+    survey: Survey, frame: FactorTrees, members: Integers, y: Floats, large: FirstFit | None
 ) -> FirstFit | None:
     """None if every value is zero."""
     sample, layout = survey.sample, survey.layout
@@ -319,7 +319,7 @@ def _fit_stratum(
         size=np.array([part.factors[SIZE].value[frame.trees[SIZE].leaves] for part in parts]),
         allowance=np.maximum([1 + part.sign * added for part in parts], 0),
         division_allowance=by_division,
-        dispersion=_with_blind(left.dispersion, size, survey.blind_dispersion),
+        dispersion=_with_blind(left.dispersion, size, survey.missing_covariate_variance),
         division_dispersion=left.by_division,
         tails=left.tails,
         level_variance=((weight * left.cv) ** 2).sum(),
@@ -425,7 +425,7 @@ def _borrow(
     return tuple(map(Borrowed, factors, power.tolist()))
 
 
-def _by_cell(part: FirstPart, frame: Frame, layout: Layout) -> Floats:
+def _by_cell(part: FirstPart, frame: FactorTrees, layout: Layout) -> Floats:
     rate, area = (part.factors[at].value[frame.trees[at].leaves] for at in (RATE, AREA))
     if not part.borrowed:
         return rate[layout.cell_subclass] * area[frame.area_of_cell]

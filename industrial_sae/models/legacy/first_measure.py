@@ -51,7 +51,9 @@ def with_floor(measure: Measure, x: Floats, covariates: Sequence[Covariate]) -> 
     return measure._replace(terms=[*measure.times(1 - floor).terms, Term(None, "floor", floor)])
 
 
-def blind_dispersion(measure: Measure, x: Floats, covariates: Sequence[Covariate]) -> float:
+def missing_covariate_variance(
+    measure: Measure, x: Floats, covariates: Sequence[Covariate]
+) -> float:
     """The relative variance of these units' measures about what employment and activity suggest."""
     usual = [covariate._replace(value=covariate.typical) for covariate in covariates]
     ratio = measure.of(x, covariates) / measure.of(x, usual)

@@ -32,7 +32,7 @@ from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Known, Survey, Units
 from industrial_sae.survey.hierarchies import hierarchy
 from industrial_sae.survey.layout import Layout
-from industrial_sae.survey.link import Carry, Legacy, Link, LinkFit
+from industrial_sae.survey.link import Carry, Link, LinkFit, PreviousPredictions
 from industrial_sae.survey.names import LARGE, NORMAL_95, SMALL
 
 CHANCE = 0.025  # a cell's error holds the tail up to the outlier that it has with this chance
@@ -153,7 +153,7 @@ def limited(values: Floats, cut: float) -> Floats:
     return np.clip(values, -limit, limit)
 
 
-class Rows(NamedTuple):
+class LinkedUnits(NamedTuple):
     """Some of the directory's rows, as this period's fit sees them."""
 
     answer: Floats  # NaN unless it is valid
@@ -188,11 +188,11 @@ class Linking:
         )
         self.share = np.zeros(len(known))
 
-    def rows(self, row: Integers) -> Rows:
+    def rows(self, row: Integers) -> LinkedUnits:
         """The answers and the model for some rows of the directory."""
         units = self.units.take(row)
         scale, deviation = self.reference.scale(units), self.reference.deviation(units)
-        return Rows(self.answer[row], self.usual[row], scale, deviation)
+        return LinkedUnits(self.answer[row], self.usual[row], scale, deviation)
 
 
 def left_out(survey: Survey, reference: FirstModel) -> tuple[Floats, Floats]:
@@ -245,10 +245,10 @@ def carry_answers(work: Linking, stratum: int, weight: float, growth: float, pri
     return carry
 
 
-def _answer_carry(now: Rows, known: Known, carry: Carry) -> Carry:
+def _answer_carry(now: LinkedUnits, known: Known, carry: Carry) -> Carry:
     """From the units that answered twice. ``carry`` holds what is believed without them."""
     twice = (known.share == 1) & ~np.isnan(now.answer) & (now.deviation > 0)
-    now = Rows._make(column[twice] for column in now)
+    now = LinkedUnits._make(column[twice] for column in now)
     value = known.value[twice]
     grown = known.grown[twice]
     carry, prior = carry._replace(pairs=len(value)), (carry.answer_weight, ANSWER_PRIOR[1])
@@ -256,7 +256,7 @@ def _answer_carry(now: Rows, known: Known, carry: Carry) -> Carry:
         is_rare = len(value) >= FEWEST
         return carry._replace(answer_weight=0.0) if is_rare or not carry.answer_growth else carry
     some = slice(None, None, np.count_nonzero(value * now.answer) // MOST_PAIRS + 1)
-    now, value, grown = Rows._make(column[some] for column in now), value[some], grown[some]
+    now, value, grown = LinkedUnits._make(column[some] for column in now), value[some], grown[some]
     # Among zeros, the few other values are all that there is to go by.
     cut = LIMITED * float(np.mean((value != 0) & (now.answer != 0)))
     tried, of_model = [], (limited((now.answer - now.model) / now.deviation, cut) ** 2).sum()
@@ -279,13 +279,13 @@ def _answer_carry(now: Rows, known: Known, carry: Carry) -> Carry:
     return min(tried, key=lambda column: column[0])[1]
 
 
-def _noise(now: Rows, carried: Floats, weight: float) -> Floats:
+def _noise(now: LinkedUnits, carried: Floats, weight: float) -> Floats:
     """A carried unit scatters more, the larger it is: this is that, over a usual unit's."""
     size = divide(np.abs(now.model + weight * (carried - now.model)), now.scale)
     return ((LEAST_NOISE + size) / (LEAST_NOISE + 1)) ** (POWER / 2)
 
 
-def _growth(now: Rows, carried: Floats) -> float:
+def _growth(now: LinkedUnits, carried: Floats) -> float:
     """A ratio of sums, in which neither a giant nor a keying error weighs much."""
     answer, earlier = np.abs(now.answer), np.abs(carried)
     both = (answer > 0) & (earlier > 0)
@@ -331,7 +331,7 @@ def blend_predictions(work: Linking, stratum: int) -> tuple[float, float]:
     return weight, growth
 
 
-def _prediction_weight(now: Rows, earlier: Floats) -> float:
+def _prediction_weight(now: LinkedUnits, earlier: Floats) -> float:
     """Each answer is set against both predictions, neither of which it had a part in."""
     fitted = now.deviation > 0
     if np.count_nonzero(now.answer[fitted]) < FEWEST:
@@ -450,15 +450,15 @@ class FirstMethod:
         expected = sum_by(units.cell, self.predict(variable, units), survey.layout.cells)
         return expected, self.models[variable].cell_mse(self._exposed(variable, units))
 
-    def legacy(self) -> Legacy:
+    def previous_predictions(self) -> PreviousPredictions:
         """For a survey of one variable that has an entry for each row."""
         survey = self.survey
         predict = partial(self.predict, 0)
         if not self.link_fits:
             usual = left_out(survey, self.models[0])[1]
-            return Legacy(usual, np.zeros(0, np.int64), np.zeros(0), predict)
+            return PreviousPredictions(usual, np.zeros(0, np.int64), np.zeros(0), predict)
         fit = self.link_fits[0]
-        return Legacy(fit.usual, fit.link.known_row, fit.share, predict)
+        return PreviousPredictions(fit.usual, fit.link.known_row, fit.share, predict)
 
     def _exposed(self, variable: int, units: Units) -> Units:
         past = self.survey.past

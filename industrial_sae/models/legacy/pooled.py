@@ -176,7 +176,7 @@ LEAST_SHARE = 1e-3  # against division by zero when the model fits exactly
 
 
 @dataclass(frozen=True)
-class Part:
+class PooledPartFit:
     """The model of a variable's gains (sign 1) or of its losses (sign -1)."""
 
     sign: int
@@ -192,7 +192,7 @@ class Part:
 class PooledFit:
     """The model of one variable, with what the leave-one-out forecast and the tables need."""
 
-    parts: list[Part]
+    parts: list[PooledPartFit]
     dispersion: Floats  # [size class]
     bias: float  # the sample's summed residuals, over the size of its fitted values
 
@@ -241,7 +241,7 @@ def _dispersion(
 
 def _fit_part(
     layout: Layout, trees: list[Hierarchy], leaves: list[Integers], x: Floats, y: Floats, sign: int
-) -> Part:
+) -> PooledPartFit:
     """Backfitting: each factor in turn, on the values divided by the other two."""
     rate = y.sum() / x.sum()
     of_unit = [np.full(len(y), start) for start in (1.0, rate, 1.0)]
@@ -263,7 +263,7 @@ def _fit_part(
     scaled = normalised([factors[which] for which in (SIZE, RATE, AREA)])
     size, rates, area = (f.value[tree.leaves] for f, tree in zip(scaled, trees, strict=True))
     by_cell = rates[layout.cell_subclass] * area
-    return Part(sign, scaled, size, by_cell, precision.sum(), left_out, freedom)
+    return PooledPartFit(sign, scaled, size, by_cell, precision.sum(), left_out, freedom)
 
 
 class PooledPart(NamedTuple):

@@ -10,9 +10,9 @@ from industrial_sae.eustat.estimator import EustatEstimator
 from industrial_sae.eustat.rules import Rule
 from industrial_sae.models.across_activities import (
     PARTS,
+    CaseInfluence,
     NodeVariances,
     Overridden,
-    Pull,
     first_order_moves,
     fits_across,
     labelled,
@@ -94,7 +94,9 @@ class PooledEstimator(Estimator):
         for part in fit.parts:
             fitted = (sample.x * part.size[size] * part.by_cell[sample.cell])[units]
             ratio = divide(np.maximum(part.sign * sample.values[variable, units], 0), fitted, 1)
-            pull = Pull(units, precision[units] * (part.precision / precision.sum()), ratio)
+            pull = CaseInfluence(
+                units, precision[units] * (part.precision / precision.sum()), ratio
+            )
             weighted_x = (part.size[POOLED_CLASS[small.size]] * small.x).sum()
             predicted = part.sign * part.by_cell * left * weighted_x
             rates, areas = (

@@ -1,1 +1,1 @@
-"""A package."""
+"""Each establishment's chance of a value other than zero, by a logistic mixed model."""

@@ -17,23 +17,22 @@ from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.members import smoothed_weights
 from industrial_sae.models.credibility.smoothing import Shrinkage, shrink
 from industrial_sae.models.credibility.strata import members_of
-from industrial_sae.models.credibility.trimming import TINY
 from industrial_sae.models.credibility.uncertainty import ParetoTail, PartModel, StratumModel
-from industrial_sae.models.logistic.model import ChanceModel
+from industrial_sae.models.logistic.model import LogisticModel
 from industrial_sae.support.arrays import cross_products
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Known, Survey, Units
 from industrial_sae.survey.design import BY_CHANCE, CERTAIN, NO_CHANCE
 from industrial_sae.survey.hierarchies import Hierarchy, NodeErrors, trees_of
 from industrial_sae.survey.measure import Covariate
-from industrial_sae.survey.names import LARGE, SMALL
+from industrial_sae.survey.names import LARGE, SMALL, TINY
 from industrial_sae.survey.predictor import Residuals
 from industrial_sae.survey.sizes import BANDS
 
 QUANTILES = (0, 0.2, 0.4, 0.6, 0.8, 0.95, 1)  # of the answers: a curve's two ends, and its bends
 
 
-class Column(NamedTuple):
+class Regressor(NamedTuple):
     """One term's values, for some establishments."""
 
     name: str
@@ -47,25 +46,25 @@ def knots_of(values: Floats) -> Floats:
     return np.unique(np.quantile(sizes, QUANTILES, method="lower")) if len(sizes) else np.ones(1)
 
 
-def unit_columns(units: Units, knots: Floats) -> Iterator[Column]:
+def unit_columns(units: Units, knots: Floats) -> Iterator[Regressor]:
     """From the directory and the design."""
-    yield Column("constant", np.ones(len(units.x)), 2 * constants.VAGUE)
+    yield Regressor("constant", np.ones(len(units.x)), 2 * constants.VAGUE)
     yield from _curve("employment", units.x, knots)
-    yield Column("employment is zero", units.size >= BANDS, constants.VAGUE)
-    yield Column("is large", units.stratum == LARGE, constants.VAGUE)
-    yield Column("is small, and was taken for sure", units.selection == CERTAIN, constants.VAGUE)
+    yield Regressor("employment is zero", units.size >= BANDS, constants.VAGUE)
+    yield Regressor("is large", units.stratum == LARGE, constants.VAGUE)
+    yield Regressor("is small, and was taken for sure", units.selection == CERTAIN, constants.VAGUE)
 
 
-def covariate_columns(covariate: Covariate, knots: Floats) -> Iterator[Column]:
+def covariate_columns(covariate: Covariate, knots: Floats) -> Iterator[Regressor]:
     """A blank or a zero takes the size that is usual for such a unit, and a term of its own."""
     name, value = covariate.name, covariate.value
     size = np.where(np.nan_to_num(value) != 0, np.abs(value), covariate.typical)
     line, *bends = _curve(f"the size of {name}", size, knots)
     yield from (line, *bends)
-    yield Column(f"{name} is blank", np.isnan(value), constants.VAGUE)
-    yield Column(f"{name} is zero", value == 0, constants.VAGUE)
-    yield Column(f"{name} is negative", value < 0, constants.VAGUE)
-    yield Column(f"{line.name}, if it is negative", line.values * (value < 0), constants.BEND)
+    yield Regressor(f"{name} is blank", np.isnan(value), constants.VAGUE)
+    yield Regressor(f"{name} is zero", value == 0, constants.VAGUE)
+    yield Regressor(f"{name} is negative", value < 0, constants.VAGUE)
+    yield Regressor(f"{line.name}, if it is negative", line.values * (value < 0), constants.BEND)
 
 
 def earlier_answers(known: Known, rows: int) -> Floats:
@@ -75,20 +74,20 @@ def earlier_answers(known: Known, rows: int) -> Floats:
     return answers
 
 
-def earlier_columns(answers: Floats) -> Iterator[Column]:
+def earlier_columns(answers: Floats) -> Iterator[Regressor]:
     """From ``earlier_answers``."""
-    yield Column("said yes in the previous period", answers > 0, constants.VAGUE)
-    yield Column("said no in the previous period", answers < 0, constants.VAGUE)
+    yield Regressor("said yes in the previous period", answers > 0, constants.VAGUE)
+    yield Regressor("said no in the previous period", answers < 0, constants.VAGUE)
 
 
-def _curve(name: str, size: Floats, knots: Floats) -> Iterator[Column]:
+def _curve(name: str, size: Floats, knots: Floats) -> Iterator[Regressor]:
     """A line in the log that may bend at each knot, and is flat beyond what the sample has seen."""
     logs, middle = np.log(np.clip(size, knots[0], knots[-1])), knots[len(knots) // 2]
-    yield Column(f"log({name} / {middle:.8g})", logs - np.log(middle), constants.VAGUE)
+    yield Regressor(f"log({name} / {middle:.8g})", logs - np.log(middle), constants.VAGUE)
     for knot in knots[1:-1]:
         side, clipped = ("above", np.maximum) if knot >= middle else ("below", np.minimum)
         values = clipped(logs - np.log(knot), 0)
-        yield Column(f"log({name} / {knot:.8g}), {side} that", values, constants.BEND)
+        yield Regressor(f"log({name} / {knot:.8g}), {side} that", values, constants.BEND)
 
 
 SUREST = 15.0  # log odds, beyond which single precision would lose the other outcome
@@ -131,10 +130,10 @@ class Effects:
         return np.asarray(self._shrinkage.nodes.whole_variance[self._shrinkage.node] * FINE**2)
 
 
-class ChanceFit(NamedTuple):
+class LogisticFit(NamedTuple):
     """The model, with what the run's tables and notes say of it."""
 
-    model: ChanceModel
+    model: LogisticModel
     coefficients: dict[str, float]
     rates: Effects
     areas: Effects
@@ -146,7 +145,7 @@ class ChanceFit(NamedTuple):
 class _Regression:
     """A logistic regression whose coefficients have normal priors."""
 
-    def __init__(self, columns: Iterable[Column], y: Floats) -> None:
+    def __init__(self, columns: Iterable[Regressor], y: Floats) -> None:
         used = [column for column in columns if column.values.any()]
         self.names, self.y = [column.name for column in used], y
         self.terms = np.array([column.values for column in used], np.float64)
@@ -195,7 +194,7 @@ class _Terms:
         known, rows = survey.trait.known, len(survey.trait.units.x)
         self._earlier = None if known is None else earlier_answers(known, rows)
 
-    def of(self, rows: Integers | slice, covariates: list[Covariate]) -> Iterator[Column]:
+    def of(self, rows: Integers | slice, covariates: list[Covariate]) -> Iterator[Regressor]:
         units, answered = self._trait.units, self._answered
         return chain(
             unit_columns(units.take(rows), knots_of(units.x[answered])),
@@ -221,7 +220,7 @@ class _Terms:
         return best, covariates
 
 
-def fit_logistic(survey: Survey) -> ChanceFit:
+def fit_logistic(survey: Survey) -> LogisticFit:
     """The chance that a survey's one variable is not zero, for each row of the directory."""
     assert survey.trait
     design, sample, layout, units = survey.design, survey.sample, survey.layout, survey.trait.units
@@ -258,9 +257,9 @@ def fit_logistic(survey: Survey) -> ChanceFit:
     odds += level * ((units.stratum == SMALL) & (units.selection != CERTAIN))
     chance = expit(odds.clip(-SUREST, SUREST))
     errors = _errors(survey, position, chance[rows], weight, stands_for, [rates, areas])
-    model = ChanceModel(layout, chance.astype(np.float32), errors)
+    model = LogisticModel(layout, chance.astype(np.float32), errors)
     used = [covariate.name for covariate in covariates]
-    return ChanceFit(model, coefficients, rates, areas, used, position, has_converged)
+    return LogisticFit(model, coefficients, rates, areas, used, position, has_converged)
 
 
 def _settle(regression: _Regression, weight: Floats, hierarchies: list[Effects]) -> bool:

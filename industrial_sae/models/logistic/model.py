@@ -24,7 +24,7 @@ from industrial_sae.survey.sums import Slots
 
 
 @dataclass(frozen=True)
-class ChanceModel(Reference):
+class LogisticModel(Reference):
     """A count's fit. Each entry that it is asked about is one row of the directory."""
 
     layout: Layout
@@ -96,7 +96,7 @@ def _ends(mean: Floats, variance: Floats, most: Floats) -> Floats:
 class TwoPartModel(AmountModel):
     """An amount that is mostly zero: the chance of any, times the amount of those that have one."""
 
-    chances: ChanceModel
+    chances: LogisticModel
     amounts: CredibilityModel
 
     def predict(self, units: Units) -> Floats:

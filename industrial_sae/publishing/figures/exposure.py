@@ -14,7 +14,7 @@ from scipy import sparse
 
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.versions import Version
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats
@@ -23,7 +23,9 @@ from industrial_sae.support.types import Flags, Floats
 class Calibrated:
     """One variable's calibration, by atom. ``values`` are the directory's final ones."""
 
-    def __init__(self, fitted: FittedRun, grid: Grid, variable: str, values: Floats) -> None:
+    def __init__(
+        self, fitted: RunEstablishments, grid: Grid, variable: str, values: Floats
+    ) -> None:
         self._fitted, self._grid, self._values = fitted, grid, values
         self._atom, self._variable = grid.atom_of_unit[: len(values)], variable
         self._scales_all = fitted.run.settings.for_variable(variable).calibration == "ratio"

@@ -22,11 +22,16 @@ from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.figures.rounding import rounded
-from industrial_sae.publishing.figures.rows import Estimates, Part, TableRows, tells_of_none
+from industrial_sae.publishing.figures.rows import (
+    RunFigures,
+    TableRows,
+    VariableRows,
+    tells_of_none,
+)
 from industrial_sae.publishing.figures.suppressed import suppressed
 from industrial_sae.publishing.released.folders import Released
 from industrial_sae.publishing.tables.table import Overlay, table_asked_for, yearbook
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, sign_of
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Floats
@@ -118,7 +123,7 @@ def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None)
     A yes or a no cannot be moved, so counts are protected by suppression.
     """
     assert request.key
-    settings, directory, true = request.settings, run.inputs.directory, FittedRun(run)
+    settings, directory, true = request.settings, run.inputs.directory, RunEstablishments(run)
     enterprises, moves = find_enterprises(run, settings), moving_units(true)
     true_values = true.calibrated(run.variables) | {EMPLOYMENT: directory[EMPLOYMENT].to_numpy()}
     amounts = [name for name in run.variables if name not in run.settings.counts]
@@ -128,10 +133,10 @@ def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None)
         for name in amounts or [EMPLOYMENT]
     ]
     factor = factors_of(request.key, enterprises, balanced, contributions, moves)
-    fitted = FittedRun(moved_run(true, true_values, factor, request.key))
+    fitted = RunEstablishments(moved_run(true, true_values, factor, request.key))
     values = fitted.calibrated(amounts) | {EMPLOYMENT: factor * true_values[EMPLOYMENT]}
 
-    def add_amounts(overlay: Overlay, estimates: Estimates, rows: TableRows) -> None:
+    def add_amounts(overlay: Overlay, estimates: RunFigures, rows: TableRows) -> None:
         grid, cells = overlay.grid, overlay.cells
         for name in (*amounts, EMPLOYMENT):
             moved = values[name]
@@ -147,12 +152,12 @@ def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None)
                 figures, contributed.sign, step_error=error if name == EMPLOYMENT else None
             )
             hidden = (contributed.few | tells_of_none(run, name, contributed))[cells]
-            rows.add(name, Part(shown, figures), contributed, hidden, {}, is_noisy)
+            rows.add(name, VariableRows(shown, figures), contributed, hidden, {}, is_noisy)
 
     if run.settings.counts:
         return suppressed(fitted.run, request, today, add_amounts)
     overlay = Overlay(directory, [table_asked_for(fitted, settings, request.groups, today)])
-    estimates = Estimates(fitted, overlay)
+    estimates = RunFigures(fitted, overlay)
     add_amounts(overlay, estimates, rows := TableRows(run, overlay, estimates, settings))
     tables = rows.shown(), rows.hidden(), rows.unrounded()
     return Protected(fitted.run, overlay.table, *tables, enterprises)

@@ -9,7 +9,7 @@ import polars as pl
 from industrial_sae.confidentiality.enterprises import Enterprises
 from industrial_sae.confidentiality.key import Key
 from industrial_sae.publishing.released.folders import Released
-from industrial_sae.publishing.tables.table import Table
+from industrial_sae.publishing.tables.table import TableAxes
 from industrial_sae.reading.reader import Reader
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.settings.publishing import PublishSettings
@@ -33,7 +33,7 @@ class Protected:
     """One period's table. Only ``rows`` may be shown."""
 
     run: RunRecord  # which gave the figures; under noise, the one made from the moved data
-    table: Table
+    table: TableAxes
     rows: pl.DataFrame  # keys and SHOWN, for the variables, directory employment and the ratios
     hidden: pl.DataFrame  # each hidden cell, and why
     unrounded: pl.DataFrame  # the keys, total and observed sum of the rows that are shown

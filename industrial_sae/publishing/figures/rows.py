@@ -14,7 +14,7 @@ from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.publishing.figures.rounding import flagged, rounded
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, RAISED, SHOWN
 from industrial_sae.publishing.tables.table import Overlay
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.ratios import figures_of
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import ROBUST_COLUMNS, robust_columns
@@ -22,17 +22,17 @@ from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
 from industrial_sae.survey.predictor import Spread
-from industrial_sae.tabulating.rows import Dimension, Rows, lay_out_rows
+from industrial_sae.tabulating.rows import Breakdown, Rows, lay_out_rows
 from industrial_sae.totals.intervals import Figures, figures_for
 from industrial_sae.totals.ratios import ratio_of, row_correlation
 
 COLUMNS = ["observed", "model_total", "total", "rmse", *ROBUST_COLUMNS]
 
 
-class Estimates:
+class RunFigures:
     """The yearbook's figures are the run's own. Any other table's are worked out from its fit."""
 
-    def __init__(self, fitted: FittedRun, overlay: Overlay) -> None:
+    def __init__(self, fitted: RunEstablishments, overlay: Overlay) -> None:
         self._fitted, self._overlay, table = fitted, overlay, overlay.table
         is_regrouped = any(level.codes_of for levels in table.levels for level in levels)
         self.are_stored = table.axes.is_yearbook and not is_regrouped
@@ -98,7 +98,7 @@ class Estimates:
             if (kind := grid.kinds[crossing]) not in kinds:
                 by = [overlay.dimensions[at] for at in crossing]
                 by = [each._replace(of_unit=each.of_unit[: overlay.current]) for each in by]
-                whole = Dimension("region", [ALL], np.zeros(overlay.current, np.int64), True)
+                whole = Breakdown("region", [ALL], np.zeros(overlay.current, np.int64), True)
                 rows = lay_out_rows(self._fitted, by or [whole])
                 cells = np.empty(len(rows.units), np.int64)
                 cells[rows.of_unit] = grid.above[grid.atom_of_unit[: overlay.current], kind]
@@ -118,14 +118,16 @@ class Estimates:
         )
 
 
-class Part(NamedTuple):
+class VariableRows(NamedTuple):
     """One variable's rows."""
 
     shown: pl.DataFrame
     estimates: pl.DataFrame
 
 
-def published_ratio(top: Part, bottom: Part, correlation: Floats, is_share: bool) -> pl.DataFrame:
+def published_ratio(
+    top: VariableRows, bottom: VariableRows, correlation: Floats, is_share: bool
+) -> pl.DataFrame:
     """The columns of SHOWN. A ratio that has no interval is flagged as unreliable."""
     # Where a part's errors were raised, its reference and correlation would undo that.
     is_raised = (top.shown[RAISED] | bottom.shown[RAISED]).fill_null(False).to_numpy()
@@ -143,7 +145,7 @@ def published_ratio(top: Part, bottom: Part, correlation: Floats, is_share: bool
     )
 
 
-def _as_shown(part: Part) -> Figures:
+def _as_shown(part: VariableRows) -> Figures:
     total, gap = pl.col("total"), part.estimates["total"] - part.estimates["reference_total"]
     rows = part.shown.select(
         total,
@@ -163,7 +165,7 @@ class TableRows:
     """Collects each variable's figures, and gives the public rows and the office's own."""
 
     def __init__(
-        self, run: RunRecord, overlay: Overlay, estimates: Estimates, settings: PublishSettings
+        self, run: RunRecord, overlay: Overlay, estimates: RunFigures, settings: PublishSettings
     ) -> None:
         self._run, self._overlay, self._estimates, self._settings = (
             run,
@@ -172,7 +174,7 @@ class TableRows:
             settings,
         )
         self._parts, self._noisy, self._hidden = (
-            dict[str, Part](),
+            dict[str, VariableRows](),
             dict[str, Flags](),
             dict[str, pl.DataFrame](),
         )
@@ -180,7 +182,7 @@ class TableRows:
     def add(
         self,
         name: str,
-        part: Part,
+        part: VariableRows,
         own: Contributions,
         hidden: Flags,
         unsafe: dict[int, str],
@@ -188,7 +190,9 @@ class TableRows:
     ) -> None:
         """One variable. ``hidden`` and ``noisy`` are by row, and ``unsafe`` by cell."""
         cells, noisy = self._overlay.cells, np.zeros_like(hidden) if noisy is None else noisy
-        self._parts[name] = Part(flagged(part.shown, hidden, self._settings, noisy), part.estimates)
+        self._parts[name] = VariableRows(
+            flagged(part.shown, hidden, self._settings, noisy), part.estimates
+        )
         self._noisy[name] = noisy
         rule = "all or none" if own.lacking else "p% rule"
         why = np.select(
@@ -226,9 +230,9 @@ class TableRows:
         blocks[EMPLOYMENT] = self._parts[EMPLOYMENT].shown
         return pl.concat(self._keyed(name, rows) for name, rows in blocks.items())
 
-    def _units(self) -> Part:
+    def _units(self) -> VariableRows:
         exact = self._estimates.of(UNITS, np.ones(self._overlay.current))
-        return Part(rounded(exact, 1), exact)
+        return VariableRows(rounded(exact, 1), exact)
 
     def hidden(self) -> pl.DataFrame:
         return pl.concat(self._hidden[name] for name in (*self._run.variables, EMPLOYMENT))
@@ -267,7 +271,7 @@ def with_earlier(
 
 
 def with_public(
-    part: Part, earlier: pl.DataFrame, withheld: Flags, is_controlled: Flags, sign: int
+    part: VariableRows, earlier: pl.DataFrame, withheld: Flags, is_controlled: Flags, sign: int
 ) -> pl.DataFrame:
     """Repeat what this run has published, and the last figure of whatever is withheld.
 

@@ -22,9 +22,9 @@ from industrial_sae.publishing.figures.request import GIVEN_AWAY, Protected, Req
 from industrial_sae.publishing.figures.revision import Revision, Variable
 from industrial_sae.publishing.figures.rounding import Exposure, rounded
 from industrial_sae.publishing.figures.rows import (
-    Estimates,
-    Part,
+    RunFigures,
     TableRows,
+    VariableRows,
     tells_of_none,
     with_public,
 )
@@ -37,7 +37,7 @@ from industrial_sae.publishing.released.versions import (
     run_behind,
 )
 from industrial_sae.publishing.tables.table import Overlay, control_table, table_asked_for
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.threads import one_ahead
 from industrial_sae.support.types import Flags
@@ -46,7 +46,7 @@ from industrial_sae.support.types import Flags
 HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
 # Moves to spend on hiding less: for a variable, and times cells over all variables.
 MOST_MOVES, ALL_MOVES = 8000, 4 * 10**7
-AddAmounts = Callable[[Overlay, Estimates, TableRows], None]
+AddAmounts = Callable[[Overlay, RunFigures, TableRows], None]
 
 
 def suppressed(
@@ -78,7 +78,7 @@ class _Suppression:
         self.names = [*run.variables, EMPLOYMENT]
         with ThreadPoolExecutor(1) as pool:
             finding = pool.submit(find_enterprises, run, self.settings)
-            self.fitted = fitted = FittedRun(run)
+            self.fitted = fitted = RunEstablishments(run)
         self.enterprises = finding.result()
 
         released = [each for each in request.released if each.is_of(run.settings.period)]
@@ -100,7 +100,7 @@ class _Suppression:
         self.versions = Versions(
             fitted, self.enterprises, overlay.grid, list(earlier.values()), former
         )
-        self.estimates = Estimates(fitted, overlay)
+        self.estimates = RunFigures(fitted, overlay)
         self.rows = TableRows(run, overlay, self.estimates, self.settings)
 
         declared = identity_signs(run.settings.identities, run.variables)
@@ -275,7 +275,9 @@ class _Suppression:
             estimates = self.estimates.of(own.name, own.values)
             exposure = Exposure(*(each[cells] for each in own.exposure))
             units = self.estimates.sums(np.ones(len(own.values))) if own.now.lacking else None
-            parts[at] = Part(rounded(estimates, own.now.sign, exposure, units=units), estimates)
+            parts[at] = VariableRows(
+                rounded(estimates, own.now.sign, exposure, units=units), estimates
+            )
             earlier[at] = own.public.latest(self.overlay.rows["cell"])
         withheld = np.any([part.shown["total"].is_null() for part in parts.values()], axis=0)
         is_new = np.any([rows["total"].is_null() for rows in earlier.values()], axis=0)
@@ -288,7 +290,7 @@ class _Suppression:
                 shown = with_public(parts[at], earlier[at], withheld, is_controlled, own.now.sign)
             reasons = {cell: why for cell, why in unsafe[at].items() if own.now.sensitive[cell]}
             self.rows.add(
-                own.name, Part(shown, parts[at].estimates), own.now, hidden[cells], reasons
+                own.name, VariableRows(shown, parts[at].estimates), own.now, hidden[cells], reasons
             )
             self.given_away += [
                 self._exposed(own, cell, why)

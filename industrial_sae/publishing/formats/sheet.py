@@ -220,7 +220,7 @@ def sign_of(edition: Edition, mark: str) -> str:
     }[mark]
 
 
-class Figures:
+class FigureColumns:
     """One variable's columns, at one scale."""
 
     def __init__(self, edition: Edition, variable: str, scale: int = 1) -> None:

@@ -24,7 +24,7 @@ from industrial_sae.publishing.formats.sheet import (
     LINE,
     Book,
     Column,
-    Figures,
+    FigureColumns,
     percent_format,
     scale_of,
     sign_of,
@@ -159,7 +159,7 @@ def write_lists(book: Book, names: list[str], digests: dict[str, str]) -> None:
 def _write_list(book: Book, name: str, variable: str) -> list[list[str]]:
     """Returns the headers of each period's total and flag, the latest first."""
     edition = book.edition
-    figures, periods = Figures(edition, variable), edition.period_labels
+    figures, periods = FigureColumns(edition, variable), edition.period_labels
     tables, flag = edition.variables[variable], edition.say("column.flag")
     blocks, has_flags = (
         list[list[Column]](),
@@ -220,7 +220,7 @@ class Yearbook:
     def __init__(self, book: Book, variable: str) -> None:
         edition = book.edition
         self._book, self._say, self._periods = book, edition.say, edition.period_labels
-        self._figures = Figures(edition, variable, scale_of(edition, variable))
+        self._figures = FigureColumns(edition, variable, scale_of(edition, variable))
         self._latest = edition.variables[variable][-1]
         self._axes, self._edition = edition.axes, edition
         is_whole = [pl.col(f"{name}_level") == ALL for name in edition.axes.across]

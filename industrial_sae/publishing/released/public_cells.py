@@ -17,12 +17,12 @@ from industrial_sae.publishing.tables.table import (
     Level,
     Overlay,
     Recipe,
-    Table,
+    TableAxes,
     check_digits_of,
     yearbook_levels,
 )
 from industrial_sae.reading.reader import Reader
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.versions import find_run
@@ -33,8 +33,11 @@ MOST_REVISED = 0.25  # of a sector's employment
 
 
 def released_table(
-    released: Released, fitted: FittedRun, groups: Reader | None, at_hand: Sequence[RunSource]
-) -> Table:
+    released: Released,
+    fitted: RunEstablishments,
+    groups: Reader | None,
+    at_hand: Sequence[RunSource],
+) -> TableAxes:
     """The released table, over this run's establishments."""
     run = fitted.run
     if set(released.table["variable"]) - {EMPLOYMENT} <= set(released.unmatched(run.variables)):
@@ -68,7 +71,7 @@ def released_table(
             remedy = f"Give --groups a table by id with the column '{name}', as it was then."
         raise InputError(Fault(released.folder, problem, remedy))
 
-    return Table(
+    return TableAxes(
         released.axes, [[level(recipe) for recipe in axis] for axis in released.origin.levels]
     )
 
@@ -173,7 +176,7 @@ class PublicCells:
     def _note_changes(
         self,
         overlay: Overlay,
-        table: Table,
+        table: TableAxes,
         released: Released,
         rows: pl.DataFrame,
         age: int | None,

@@ -18,7 +18,7 @@ from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.released.folders import Released
 from industrial_sae.publishing.tables.table import NO_FORMER
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, RunSource, sign_of
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.versions import PLACE, Version, find_version, identified, parent_folders
@@ -88,7 +88,7 @@ class Versions:
 
     def __init__(
         self,
-        fitted: FittedRun,
+        fitted: RunEstablishments,
         enterprises: Enterprises,
         grid: Grid,
         versions: Sequence[Version],

@@ -16,14 +16,14 @@ from industrial_sae.inputs.auxiliary.groups import NO_GROUP
 from industrial_sae.publishing.marks import SHOWN
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.labels import Labels, factorize
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.versions import PLACE
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
-from industrial_sae.tabulating.rows import SIZE_CLASS, Dimension, dimensions, size_classes
+from industrial_sae.tabulating.rows import SIZE_CLASS, Breakdown, dimensions, size_classes
 from industrial_sae.years.codes import match_codes
 
 AREAS = ("district", "province")
@@ -40,7 +40,7 @@ class Level:
         default_factory=dict
     )  # by code; without any, the codes are the groups
     limits: list[int] = field(default_factory=list)  # of size classes
-    by_id: Dimension | None = None  # which stays in the office
+    by_id: Breakdown | None = None  # which stays in the office
     codes_of: str | None = None  # the later run on whose districts and sectors this one is summed
     is_modelled: bool = True
     check_digits: list[str] = field(default_factory=list)  # by id: see check_digits_of
@@ -60,7 +60,7 @@ class Level:
             self.groups = other.groups | self.groups
         return same
 
-    def dimension(self, directory: pl.DataFrame, former: pl.DataFrame) -> Dimension:
+    def dimension(self, directory: pl.DataFrame, former: pl.DataFrame) -> Breakdown:
         """The group of each row of the directory, and then of each ``former`` row.
 
         Those are establishments as an earlier release had them, with their ``:row`` today or -1.
@@ -68,7 +68,7 @@ class Level:
         if self.by_id is not None:
             labels, index = [*self.by_id.labels, NO_GROUP], self.by_id.of_unit
             index = np.append(index, np.append(index, len(labels) - 1)[former[":row"].to_numpy()])
-            return Dimension(self.name, labels, index, self.is_modelled)
+            return Breakdown(self.name, labels, index, self.is_modelled)
         if self.limits:
             return size_classes(np.append(directory[self.key], former[self.key]), self.limits)
         codes = factorize(directory[self.key])
@@ -76,10 +76,10 @@ class Level:
         index = np.append(codes.index, factorize(former[self.key]).positions_in(names))
         groups = [self.groups.get(code, NO_GROUP) for code in names] if self.groups else names
         grouped = Labels(names, index.astype(np.int32)).renamed(groups)
-        return Dimension(self.name, grouped.names, grouped.index, self.is_modelled)
+        return Breakdown(self.name, grouped.names, grouped.index, self.is_modelled)
 
 
-def level_of(dimension: Dimension, fitted: FittedRun, limits: Sequence[int]) -> Level:
+def level_of(dimension: Breakdown, fitted: RunEstablishments, limits: Sequence[int]) -> Level:
     """A grouping that goes by district or by activity is recorded as such."""
     name, layout = dimension.name, fitted.layout
     if name in AREAS:
@@ -101,7 +101,7 @@ def level_of(dimension: Dimension, fitted: FittedRun, limits: Sequence[int]) -> 
     return Level(name, "id", by_id=dimension, is_modelled=False, check_digits=digits)
 
 
-def check_digits_of(dimension: Dimension, run: RunRecord) -> list[str]:
+def check_digits_of(dimension: Breakdown, run: RunRecord) -> list[str]:
     """Of the directory's ids, and of their groups: enough to notice a change, not to list them."""
     groups = pl.Series(dimension.labels).gather(dimension.of_unit)
     rows = run.inputs.directory.select("id", group=groups).sort("id")
@@ -118,7 +118,7 @@ def yearbook_levels(run: RunRecord, today: RunRecord | None = None) -> list[Leve
             zip((codes.levels[0], *AREAS), codes[1:4], strict=True)
         ):
             if (coding.today != coding.earlier).any():
-                regrouped = Dimension(name, coding.labels, coding.today, True)
+                regrouped = Breakdown(name, coding.labels, coding.today, True)
                 levels[at] = Level(name, "id", by_id=regrouped, codes_of=today.provenance["id"])
     return levels
 
@@ -171,7 +171,7 @@ YEARBOOK = Axes(("activity", "area"), is_yearbook=True)
 
 
 @dataclass(frozen=True)
-class Table:
+class TableAxes:
     """What a published table is broken down by, and the levels of each axis."""
 
     axes: Axes
@@ -190,15 +190,18 @@ class Table:
         return (1 if crossing[0] else ALL_ACTIVITIES) * (1 if is_district else ABOVE_DISTRICT)
 
 
-def yearbook(run: RunRecord, today: RunRecord | None = None) -> Table:
+def yearbook(run: RunRecord, today: RunRecord | None = None) -> TableAxes:
     """Sectors and all activities, by district, province and region."""
     sectors, *areas = yearbook_levels(run, today)
-    return Table(YEARBOOK, [[sectors], areas])
+    return TableAxes(YEARBOOK, [[sectors], areas])
 
 
 def table_asked_for(
-    fitted: FittedRun, settings: PublishSettings, groups: Reader | None, today: RunRecord | None
-) -> Table:
+    fitted: RunEstablishments,
+    settings: PublishSettings,
+    groups: Reader | None,
+    today: RunRecord | None,
+) -> TableAxes:
     """The table that ``by`` names, with all its margins; without it, the yearbook."""
     if not settings.by:
         return yearbook(fitted.run, today)
@@ -218,13 +221,13 @@ def table_asked_for(
     levels = [
         regrouped.get(each.name) or level_of(each, fitted, settings.size_classes) for each in asked
     ]
-    return Table(Axes(tuple(each.name for each in asked), False), [[level] for level in levels])
+    return TableAxes(Axes(tuple(each.name for each in asked), False), [[level] for level in levels])
 
 
-def control_table(run: RunRecord) -> Table:
+def control_table(run: RunRecord) -> TableAxes:
     """The totals that a run is calibrated to: its sectors by province."""
     sectors, _, provinces = yearbook_levels(run)
-    return Table(Axes(("activity", "area"), False), [[sectors], [provinces]])
+    return TableAxes(Axes(("activity", "area"), False), [[sectors], [provinces]])
 
 
 NO_FORMER = pl.DataFrame(schema=PLACE | {"id": pl.String, ":row": pl.Int64})
@@ -237,7 +240,7 @@ class Overlay:
     """
 
     def __init__(
-        self, directory: pl.DataFrame, tables: Sequence[Table], former: pl.DataFrame = NO_FORMER
+        self, directory: pl.DataFrame, tables: Sequence[TableAxes], former: pl.DataFrame = NO_FORMER
     ) -> None:
         self.tables, self.table, self.current = tables, tables[0], len(directory)
         distinct, self._number = list[Level](), dict[Level, int]()
@@ -255,7 +258,7 @@ class Overlay:
         """The positions of these levels among the ``dimensions``."""
         return tuple(self._number[level] for level in levels if level)
 
-    def rows_of(self, table: Table) -> pl.DataFrame:
+    def rows_of(self, table: TableAxes) -> pl.DataFrame:
         """Each row's keys and ``cell``. A total comes before its parts."""
         axes, grid, blocks = table.axes, self.grid, []
         for crossing in table.crossings:

@@ -12,10 +12,10 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed
-from industrial_sae.reading.body import HEAD_ROWS, Grid, find_header, matches, tidy
+from industrial_sae.reading.body import HEAD_ROWS, RawCells, find_header, matches, tidy
 from industrial_sae.reading.formats import limits
 from industrial_sae.reading.formats.encodings import to_utf8
-from industrial_sae.reading.table import Request, Table
+from industrial_sae.reading.table import ReadHints, Table
 
 SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
 SEP_LINE = re.compile(rb'"?sep=([\t -~])"?[,;\t ]*(?:\r\n|\r|\n)', re.IGNORECASE)
@@ -39,7 +39,7 @@ def lines_of(data: bytes) -> Iterator[str]:
     return TextIOWrapper(BytesIO(data), "utf-8", "ignore", newline="")
 
 
-def find_start(name: str, data: bytes, request: Request) -> Start:
+def find_start(name: str, data: bytes, request: ReadHints) -> Start:
     """The separator and header line that make the first lines most like a table."""
     declared = SEP_LINE.match(data)
     skipped = int(bool(declared))
@@ -96,7 +96,7 @@ CHUNK_CELLS = 20_000
 TAIL_LINES = 60
 
 
-def open_delimited(name: str, data: bytes, request: Request) -> Table:
+def open_delimited(name: str, data: bytes, request: ReadHints) -> Table:
     """Read CSV or similar text, finding its encoding, separator and header."""
     data, encoding, notes = to_utf8(name, data, request.encoding)
     if data.endswith((b"\x1a", b"\n\n", b"\n\r\n", b"\r\r", b"\x1a\n", b"\x1a\r\n")):
@@ -112,7 +112,7 @@ def open_delimited(name: str, data: bytes, request: Request) -> Table:
     if height * width > limits.cells_allowed(len(data) + 1):
         raise limits.too_sparse(name, height, width)
 
-    grid = Grid(name, start.header, pl.DataFrame(), start.last_line + 1, notes=notes)
+    grid = RawCells(name, start.header, pl.DataFrame(), start.last_line + 1, notes=notes)
     grid.understood = {
         "format": "text",
         "encoding": encoding,
@@ -216,7 +216,7 @@ def _records(
 
 
 def _read_irregular(
-    grid: Grid, data: bytes, start: Start, skip: int, before: pl.DataFrame | None = None
+    grid: RawCells, data: bytes, start: Start, skip: int, before: pl.DataFrame | None = None
 ) -> dict[str, list[int]]:
     """Fill the grid, after any rows read before, and return the lines of odd length by kind."""
     width = len(start.header)

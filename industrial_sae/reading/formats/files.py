@@ -18,7 +18,7 @@ from industrial_sae.reading.formats.delimited import open_delimited
 from industrial_sae.reading.formats.frames import open_frame, open_parquet
 from industrial_sae.reading.formats.statistical import open_statistical, statistical_format
 from industrial_sae.reading.formats.workbooks import OLE, ZIP, open_workbook
-from industrial_sae.reading.table import Request, Source, Table
+from industrial_sae.reading.table import ReadHints, Source, Table
 
 GZIP = b"\x1f\x8b"
 FOREIGN = {
@@ -33,7 +33,7 @@ FOREIGN = {
 RESAVE = "Save the table as CSV, xlsx or Parquet."
 
 
-def open_table(source: Source, request: Request) -> Table:
+def open_table(source: Source, request: ReadHints) -> Table:
     """The table in a file or frame. Whatever goes wrong becomes an error that names it."""
     name = request.role
     try:
@@ -76,7 +76,7 @@ def _read(name: str) -> bytes:
         raise InputError(Fault(name, f"cannot be read: {error.strerror}", remedy)) from None
 
 
-def _open_bytes(name: str, data: bytes, request: Request) -> Table:
+def _open_bytes(name: str, data: bytes, request: ReadHints) -> Table:
     if data.startswith(GZIP):
         data = _gunzip(name, data)
     if data.startswith(b"PAR1") and b"\0" in data:

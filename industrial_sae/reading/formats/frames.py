@@ -10,16 +10,16 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.reading.body import Grid, tidy
+from industrial_sae.reading.body import RawCells, tidy
 from industrial_sae.reading.formats import limits
-from industrial_sae.reading.table import Request, Table
+from industrial_sae.reading.table import ReadHints, Table
 
 LONG = 100_000  # rows
 EXACT = 2**53  # the largest integer that a float is sure to hold
 Column = tuple[pl.Series, pl.Series | None]  # the cells, and any numbers stored among text
 
 
-def open_frame(source: Any, request: Request) -> Table:
+def open_frame(source: Any, request: ReadHints) -> Table:
     """A polars or pandas frame as a table. A named pandas index counts as a column."""
     name = request.role
     if isinstance(source, pl.LazyFrame):
@@ -40,7 +40,7 @@ def open_frame(source: Any, request: Request) -> Table:
     return tidy(grid_of(name, header, columns, "pandas frame"), request)
 
 
-def open_parquet(name: str, data: bytes, request: Request) -> Table:
+def open_parquet(name: str, data: bytes, request: ReadHints) -> Table:
     """A Parquet file as a table, refused unread if it is cut short or too large."""
     if not data.endswith(b"PAR1"):
         raise InputError(Fault(name, "is a Parquet file that is cut short", "Copy it again."))
@@ -98,11 +98,11 @@ def _needs_pandas(field: Any) -> bool:
     return extension.startswith("pandas.") or bool(getattr(field.type, "tz", None))
 
 
-def grid_of(name: str, header: list[str], columns: list[Column], kind: str) -> Grid:
+def grid_of(name: str, header: list[str], columns: list[Column], kind: str) -> RawCells:
     """Typed columns as a grid of text, with the numbers that were stored kept beside it."""
     frame = pl.DataFrame({str(at): cells for at, (cells, _) in enumerate(columns)})
     stored = {at: numbers for at, (_, numbers) in enumerate(columns) if numbers is not None}
-    return Grid(name, header, frame, stored=stored, understood={"format": kind})
+    return RawCells(name, header, frame, stored=stored, understood={"format": kind})
 
 
 def shortest(numbers: pl.Series) -> pl.Series:
@@ -171,12 +171,12 @@ def _from_polars(column: pl.Series) -> Column:
     return from_objects(column.to_list()) if _is_opaque(column.dtype) else (column, None)
 
 
-def _open_polars(name: str, frame: pl.DataFrame, kind: str, request: Request) -> Table:
+def _open_polars(name: str, frame: pl.DataFrame, kind: str, request: ReadHints) -> Table:
     limits.check_shape(name, *frame.shape)
     if any(map(_is_opaque, frame.dtypes)):
         columns = [_from_polars(column) for column in frame]
         return tidy(grid_of(name, frame.columns, columns, kind), request)
-    return tidy(Grid(name, frame.columns, frame, understood={"format": kind}), request)
+    return tidy(RawCells(name, frame.columns, frame, understood={"format": kind}), request)
 
 
 def _from_pandas(column: Any) -> Column:

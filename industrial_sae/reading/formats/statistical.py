@@ -15,7 +15,7 @@ from industrial_sae.reading.formats import limits
 from industrial_sae.reading.formats.encodings import guessed_western
 from industrial_sae.reading.formats.frames import Column, from_objects, grid_of
 from industrial_sae.reading.formats.isolation import ParserError, isolated
-from industrial_sae.reading.table import Request, Table
+from industrial_sae.reading.table import ReadHints, Table
 from industrial_sae.reading.values.spelling import fold
 
 DAY = 86_400
@@ -109,7 +109,7 @@ def statistical_format(data: bytes) -> str | None:
     return next((kind for kind, (_, magic) in FORMATS.items() if re.match(magic, data)), None)
 
 
-def open_statistical(name: str, data: bytes, kind: str, request: Request) -> Table:
+def open_statistical(name: str, data: bytes, kind: str, request: ReadHints) -> Table:
     """Read a SAS, SPSS or Stata file, and refuse one that has fewer rows than it declares."""
     notes = []
     try:

@@ -12,11 +12,11 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
-from industrial_sae.reading.body import HEAD_ROWS, Grid, find_header, matches, tidy
+from industrial_sae.reading.body import HEAD_ROWS, RawCells, find_header, matches, tidy
 from industrial_sae.reading.formats import limits
 from industrial_sae.reading.formats.frames import Column, shortest
 from industrial_sae.reading.formats.isolation import ParserError, isolated
-from industrial_sae.reading.table import Request, Table, TableNote
+from industrial_sae.reading.table import ReadHints, Table, TableNote
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.support.types import Integers
 
@@ -54,7 +54,7 @@ def _of_ods(content: bytes, sheet: int) -> list[Merge]:
     return [(first, last, column - sum(used)) for first, last, column in merges]
 
 
-def fill_merges(grid: Grid, merges: list[Merge]) -> None:
+def fill_merges(grid: RawCells, merges: list[Merge]) -> None:
     """Below the header, each merged cell gets the value that it shows."""
     source: dict[int, Integers] = {}
     for first, last, column in merges:
@@ -78,7 +78,7 @@ DUMMY_RESULT = re.compile(rb"(</f>)<v>0</v>")
 UNCALCULATED = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
-def open_workbook(name: str, data: bytes, request: Request) -> Table:
+def open_workbook(name: str, data: bytes, request: ReadHints) -> Table:
     """Read the chosen sheet of a workbook, with its merged cells filled in."""
     kind, size = "xls", len(data)
     notes: list[TableNote] = []
@@ -105,7 +105,7 @@ def open_workbook(name: str, data: bytes, request: Request) -> Table:
     if (row := find_header(head, request)) is None:
         problem = f"has nothing in the first {HEAD_ROWS} rows of sheet '{sheets[index]}'"
         raise InputError(Fault(name, problem, "Choose the table's sheet with --sheet NAME."))
-    grid = Grid(name, [cell or "" for cell in head[row]], frame.slice(row + 1), row + 2)
+    grid = RawCells(name, [cell or "" for cell in head[row]], frame.slice(row + 1), row + 2)
     grid.stored = {at: n.slice(row + 1) for at, (_, n) in enumerate(columns) if n is not None}
     grid.understood = {"format": kind, "sheet": sheets[index], "header row": str(row + 1)}
     grid.notes = notes
@@ -155,7 +155,7 @@ def _inspect_zip(name: str, data: bytes, notes: list[TableNote]) -> tuple[str, i
     return kind, size, data
 
 
-def _choose_sheet(name: str, data: bytes, size: int, sheets: list[str], request: Request) -> int:
+def _choose_sheet(name: str, data: bytes, size: int, sheets: list[str], request: ReadHints) -> int:
     folded = [fold(sheet) for sheet in sheets]
     remedy = f"Choose one with --sheet NAME, or --sheet {request.role}=NAME."
     if (asked := request.sheet) is not None:

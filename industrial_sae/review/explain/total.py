@@ -10,7 +10,7 @@ from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.spelling import fold
-from industrial_sae.runs.fitted import FittedRun
+from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, derived_anew, find_variable
 from industrial_sae.runs.views import KEYS, area_label
 from industrial_sae.support.arrays import divide
@@ -158,7 +158,7 @@ def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) 
     calibration = run.calibration.filter(variable=variable).join(
         added, on=["sector", "province"], maintain_order="left"
     )
-    fitted = FittedRun(run)
+    fitted = RunEstablishments(run)
     return TotalExplanation(
         total.drop("row"),
         _subclasses(
@@ -229,7 +229,7 @@ def _subclasses(
 
 
 def _contributors(
-    fitted: FittedRun, variable: str, subclasses: pl.Series, districts: pl.Series
+    fitted: RunEstablishments, variable: str, subclasses: pl.Series, districts: pl.Series
 ) -> pl.DataFrame:
     directory = fitted.run.inputs.directory
     answers = fitted.status.values[fitted.run.variables.index(variable)]
@@ -255,7 +255,7 @@ def _contributors(
     )
 
 
-def _errors(fitted: FittedRun, variable: str, row: dict) -> pl.DataFrame:
+def _errors(fitted: RunEstablishments, variable: str, row: dict) -> pl.DataFrame:
     """The reference's terms, as shares of its stored error; and the distance from it."""
     layout = fitted.layout
     is_inside = (layout.domains.sums.row == row["row"]).any(axis=0)

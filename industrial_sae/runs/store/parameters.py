@@ -16,12 +16,12 @@ from industrial_sae.models.credibility.uncertainty import (
     StratumModel,
 )
 from industrial_sae.models.legacy.pooled import PooledModel, PooledPart, WithoutBias
-from industrial_sae.models.logistic.model import ChanceModel, TwoPartModel
+from industrial_sae.models.logistic.model import LogisticModel, TwoPartModel
 from industrial_sae.runs.store.packing import Record, packed, unpacked
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.hierarchies import NodeErrors
 from industrial_sae.survey.layout import Layout
-from industrial_sae.survey.link import Handover, Link, Linked, LinkedReference
+from industrial_sae.survey.link import CarryForwardState, Link, Linked, LinkedReference
 from industrial_sae.survey.measure import Measure, Term
 from industrial_sae.survey.predictor import Residuals
 from industrial_sae.totals.unit_values import KeptFit
@@ -29,7 +29,7 @@ from industrial_sae.totals.unit_values import KeptFit
 # The stored name, the class, and the stored names of its fields in the class's order.
 RECORDS = (
     Record("Fit", KeptFit, "measure chosen reference handover"),
-    Record("Handover", Handover, "usual_of_sampled known_row known_share"),
+    Record("Handover", CarryForwardState, "usual_of_sampled known_row known_share"),
     Record("Measure", Measure, "terms usual low"),
     Record("Term", Term, "covariate kind coefficient"),
     Record("Overridden", Overridden, "model own_fits takes_own_fit unbiased"),
@@ -62,7 +62,7 @@ RECORDS = (
     Record("ParetoTail", ParetoTail, "share scale tail_index unseen"),
     Record("Doubted", Doubted, "row more"),
     Record("Residuals", Residuals, "members standardised weight"),
-    Record("ChanceModel", ChanceModel, "layout chance errors"),
+    Record("ChanceModel", LogisticModel, "layout chance errors"),
     Record("TwoPartModel", TwoPartModel, "chances amounts"),
 )
 
