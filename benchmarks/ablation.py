@@ -21,10 +21,11 @@ from sampling import DIRECTORY, on_all_cores, show
 
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import read_inputs
-from industrial_sae.models.auxiliary.covariates import Covariates
-from industrial_sae.models.credibility import constants, estimator, fitting, strata
-from industrial_sae.models.credibility.estimator import fit_credibility
+from industrial_sae.models import credibility_estimator as estimator
+from industrial_sae.models.auxiliary import Covariates
+from industrial_sae.models.credibility import constants, fitting, strata
 from industrial_sae.models.credibility.uncertainty import NONE_DOUBTED
+from industrial_sae.models.credibility_estimator import fit_credibility
 from industrial_sae.runs.ratios import figure_columns
 from industrial_sae.runs.tables import domain_keys
 from industrial_sae.settings.yearly import Settings

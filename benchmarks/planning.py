@@ -14,7 +14,7 @@ from sampling import DIRECTORY, on_all_cores, read_register, show
 import industrial_sae as sae
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import read_inputs
-from industrial_sae.models.credibility.estimator import fit_credibility
+from industrial_sae.models.credibility_estimator import fit_credibility
 from industrial_sae.planning.drawing import drawn
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.totals.intervals import figures_for

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import polars as pl
 
 Severity = Literal["warning", "info"]
+SUSPECT = "suspect_answer"  # a kind of note
 TEXT = ("severity", "kind", "variable", "subclass", "id", "message", "sector", "area")
 # The figure that a note is about, and its size beside the figure that it bears on.
 SCHEMA: dict[str, Any] = dict.fromkeys(TEXT, pl.String) | dict.fromkeys(

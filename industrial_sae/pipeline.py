@@ -25,32 +25,6 @@ from industrial_sae.totals.estimation import (
 from industrial_sae.totals.identities import Ties, impose_identities
 
 
-def yearly_run(
-    surveys: list[Survey], settings: Settings, ties: Ties
-) -> list[tuple[Estimation, RowEstimates]]:
-    """Estimate the surveys of variables that are tied together, and give every total its errors."""
-    estimations = [estimate_survey(survey, settings) for survey in surveys]
-    estimations = impose_identities(estimations, ties, settings.calibration)
-    return [(made, row_estimates(made.totals, made.mse, made.reference)) for made in estimations]
-
-
-def estimate_survey(survey: Survey, settings: Settings) -> Estimation:
-    """Take one survey from its microdata to calibrated totals."""
-    eustat = fit_eustat(survey, settings)  # steps 1 to 4
-    estimator = choose_estimator(eustat)  # the Eustat method itself, unless another is asked for
-    totals = add_up_cells(eustat.cells, estimator)
-
-    # 5. The Prasad-Rao MSE, with g4 (eustat/prasad_rao.py).
-    terms = estimator.error_terms()
-    mse = bootstrap_mse(eustat) if eustat.settings.mse == "bootstrap" else prasad_rao_mse(terms)
-
-    # 6. Calibration to the province totals (totals/calibration.py).
-    totals = calibrate(totals, eustat.settings.calibration)
-
-    reference = fit_reference(estimator)  # for the robust errors and the intervals
-    return Estimation(eustat, estimator, reference, terms, mse, totals, totals)
-
-
 def fit_eustat(survey: Survey, settings: Settings) -> EustatEstimator:
     """Choose, fit and apply each subclass's model."""
     settings = settings.for_counts() if survey.is_count else settings
@@ -67,14 +41,32 @@ def fit_eustat(survey: Survey, settings: Settings) -> EustatEstimator:
     mixed = fit_battese_harter_fuller(sums, settings.variance)
     ratio = fit_ratio_model(sums)
 
-    # 4. Predictive totals: what was observed, atypical units included, and a prediction of the rest.
+    # 4. Predictive totals: the answers, atypical ones included, and a prediction of the rest.
     totals = predictive_totals(survey, settings, cells, levels, groups, mixed, ratio)
-    return EustatEstimator(
-        survey=survey,
-        settings=settings,
-        levels=levels,
-        groups=groups,
-        sums=sums,
-        mixed=mixed,
-        totals=totals,
-    )
+    return EustatEstimator(levels, groups, sums, mixed, totals, survey=survey, settings=settings)
+
+
+def estimate_survey(survey: Survey, settings: Settings) -> Estimation:
+    """Take one survey from its microdata to calibrated totals."""
+    eustat = fit_eustat(survey, settings)  # steps 1 to 4
+    estimator = choose_estimator(eustat)  # the Eustat method itself, unless another is asked for
+    totals = add_up_cells(eustat.cells, estimator)
+
+    # 5. The Prasad-Rao MSE, with g4 (prasad_rao_terms in eustat/prasad_rao.py).
+    terms = estimator.error_terms()
+    mse = bootstrap_mse(eustat) if eustat.settings.mse == "bootstrap" else prasad_rao_mse(terms)
+
+    # 6. Calibration to the province totals (totals/calibration.py).
+    totals = calibrate(totals, eustat.settings.calibration)
+
+    reference = fit_reference(estimator)  # for the robust errors and the intervals
+    return Estimation(eustat, estimator, reference, terms, mse, totals, totals)
+
+
+def yearly_run(
+    surveys: list[Survey], settings: Settings, ties: Ties
+) -> list[tuple[Estimation, RowEstimates]]:
+    """Estimate the surveys of variables that are tied together, and give every total its errors."""
+    estimations = [estimate_survey(survey, settings) for survey in surveys]
+    estimations = impose_identities(estimations, ties, settings.calibration)
+    return [(made, row_estimates(made.totals, made.mse, made.reference)) for made in estimations]

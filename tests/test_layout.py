@@ -74,7 +74,7 @@ def test_the_pipeline_calls_each_step_of_the_method_in_order():
 
 
 def test_only_the_stored_format_sees_inside_the_models():
-    doors = {"constants", "estimator", "first_method"}
+    doors = {"constants", "first_method"}
     users = {
         module[:2]
         for module, other in IMPORTS
@@ -98,7 +98,7 @@ def test_what_estimation_and_runs_offer_has_a_docstring():
         (module, node.name)
         for module, tree in SOURCES.items()
         for node in tree.body
-        if module[0] in (*ESTIMATION, "diagnostics", "runs")
+        if module[0] in (*ESTIMATION, "runs")
         and isinstance(node, ast.FunctionDef | ast.ClassDef)
         and not node.name.startswith("_")
         and (ast.get_docstring(node) or "[").startswith("[")

@@ -11,9 +11,9 @@ from industrial_sae.errors import counted
 from industrial_sae.inputs.survey.status import unit_status
 from industrial_sae.review.residuals import fitted_digits
 from industrial_sae.runs.record import RunRecord
-from industrial_sae.runs.views import all_activities, area_label, area_table, cv_of
+from industrial_sae.runs.views import all_activities, area_table, cv_of
 from industrial_sae.settings.base import PREVIOUS
-from industrial_sae.survey.names import ALL
+from industrial_sae.survey.names import ALL, area_label
 
 MOST_AREAS = 60
 

@@ -13,16 +13,15 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded
 from industrial_sae.inputs.survey.status import sampling_frame
 from industrial_sae.models.credibility import constants
-from industrial_sae.models.credibility.estimator import CredibilityEstimator
+from industrial_sae.models.credibility_estimator import CredibilityEstimator
 from industrial_sae.notes import Notes
-from industrial_sae.runs.views import area_label
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide, mean_by
 from industrial_sae.support.types import Flags, Integers
 from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.design import CLEARLY, NO_CHANCE
 from industrial_sae.survey.measure import Covariate
-from industrial_sae.survey.names import LARGE, SMALL, TINY
+from industrial_sae.survey.names import LARGE, SMALL, TINY, area_label
 from industrial_sae.survey.sizes import BANDS
 from industrial_sae.totals.estimation import Estimation
 

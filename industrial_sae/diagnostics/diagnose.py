@@ -20,8 +20,7 @@ from industrial_sae.diagnostics.survey import fit_notes, unit_notes
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded
-from industrial_sae.notes import Notes
-from industrial_sae.runs.views import SUSPECT
+from industrial_sae.notes import SUSPECT, Notes
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.totals.estimation import Estimation
 

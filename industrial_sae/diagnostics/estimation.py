@@ -9,12 +9,11 @@ from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.status import variables_of
 from industrial_sae.notes import Notes, Severity
-from industrial_sae.runs.views import area_label
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import named
 from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats
-from industrial_sae.survey.names import ALL
+from industrial_sae.survey.names import ALL, area_label
 from industrial_sae.totals.calibration import Calibration
 from industrial_sae.totals.estimation import Estimation, Totals
 

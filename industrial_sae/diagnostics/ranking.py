@@ -5,8 +5,7 @@ A cause's worst note stays a warning. Its other notes stand beneath it, as info 
 
 import polars as pl
 
-from industrial_sae.notes import SCHEMA
-from industrial_sae.runs.views import SUSPECT
+from industrial_sae.notes import SCHEMA, SUSPECT
 from industrial_sae.survey.names import ALL
 
 # What may spoil every figure, by an amount that the run cannot know.

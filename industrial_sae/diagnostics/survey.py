@@ -13,12 +13,11 @@ from industrial_sae.inputs.formulas.parts import find_identities, undeclared
 from industrial_sae.inputs.survey.status import unit_status, variables_of
 from industrial_sae.models.credibility import constants
 from industrial_sae.notes import Notes
-from industrial_sae.runs.views import LOGISTIC
 from industrial_sae.settings.yearly import PRESETS, Settings
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags
 from industrial_sae.survey.arrays import Survey
-from industrial_sae.survey.names import LARGE
+from industrial_sae.survey.names import LARGE, LOGISTIC
 
 FEW_VALUES, RARE = 50, 0.1  # other than zero, and their share: below both, intervals fall short
 STRAY_ANSWERS = 0.05  # the share that may break an identity which is still worth declaring

@@ -1,4 +1,4 @@
-"""The Eustat method fitted to a survey: its predictors, its table, and its fits without one unit."""
+"""The Eustat method fitted to a survey: its predictors, its table, and its fits without a unit."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,7 +39,7 @@ LARGE_GROUP = 200
 MOST_MEMBERS = 400_000  # refitted for one variable
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class EustatEstimator(Estimator):
     """A mixed or a ratio model for each subclass, as the steps in pipeline.py left them.
 

@@ -129,7 +129,7 @@ def _loads(
     x: Floats,
     loads: Floats,
 ) -> None:
-    """Work out the roots of an entry's g1 and g3, and of its g2 from the level and from the slope."""
+    """Work out the roots of an entry's g1 and g3, and of its g2 from the level and the slope."""
     for at in range(len(x)):
         fit, shrinkage, pull = fit_of[at], 1.0, 0.0  # 1 - gamma, and gamma xbar
         sigma2_v, sigma2_e, centre = fits.sigma2_v[fit], fits.sigma2_e[fit], fits.centre[fit]

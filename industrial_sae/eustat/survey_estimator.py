@@ -38,7 +38,7 @@ def survey_columns(layout: Layout) -> tuple[Integers, Integers]:
 
 
 def survey_estimate(survey: Survey, cells: CellSums, predicted: Floats) -> SurveyEstimate:
-    """Estimate the province totals, with large non-respondents as in ``predicted[V, stratum, C]``."""
+    """Estimate the province totals. Silent large units are as in ``predicted[V, stratum, C]``."""
     layout, sample, tree = survey.layout, survey.sample, survey.layout.activity_tree
     subclasses, provinces = len(layout.subclasses), len(layout.provinces)
     keys, of_cell = survey_columns(layout)

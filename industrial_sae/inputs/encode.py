@@ -17,7 +17,7 @@ from industrial_sae.inputs.survey.status import (
     unit_status,
     variables_of,
 )
-from industrial_sae.models.auxiliary.covariates import Believed, Covariates
+from industrial_sae.models.auxiliary import Believed, Covariates
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import renumber

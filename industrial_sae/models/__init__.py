@@ -2,6 +2,8 @@
 
 credibility/  The recommended model, which is also the reference of every robust error
 logistic/     The model of a count, and of which units have any of a mostly zero amount
-auxiliary/    Covariates and the previous period, which extend any estimator
+auxiliary.py  Covariates and the previous period, which extend any estimator
 legacy/       The frozen first method and the pooled model
+
+credibility_estimator.py fits the first two to a survey.
 """

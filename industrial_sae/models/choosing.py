@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from industrial_sae.eustat.estimator import EustatEstimator
-from industrial_sae.models.credibility.estimator import CredibilityEstimator, fit_credibility
+from industrial_sae.models.credibility_estimator import CredibilityEstimator, fit_credibility
 from industrial_sae.models.legacy.first_method import fit_first_method
 from industrial_sae.models.legacy.pooled_estimator import fit_pooled_estimator
 from industrial_sae.survey.estimator import Estimator

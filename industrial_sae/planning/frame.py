@@ -22,8 +22,8 @@ from industrial_sae.inputs.read import open_input, read_inputs
 from industrial_sae.inputs.survey.directory import REQUIRED, check_directory, directory_rows
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import ORDER, model_employment, variables_of
-from industrial_sae.models.auxiliary.covariates import sized_by
-from industrial_sae.models.credibility.estimator import fit_credibility
+from industrial_sae.models.auxiliary import sized_by
+from industrial_sae.models.credibility_estimator import fit_credibility
 from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_names

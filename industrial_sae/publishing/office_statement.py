@@ -7,13 +7,13 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import RECORDS_SHOWN, counted, listed
+from industrial_sae.notes import SUSPECT
 from industrial_sae.publishing.figures.earlier_periods import History
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.figures.rows import HIDDEN_TOO
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED
 from industrial_sae.publishing.tables.table import Axes
 from industrial_sae.runs.record import RunRecord, by_sector, derived_anew, signs
-from industrial_sae.runs.views import SUSPECT
 from industrial_sae.survey.names import ALL
 
 

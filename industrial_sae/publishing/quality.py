@@ -1,4 +1,4 @@
-"""The quality report: indicators of the collection and of the figures, as quality.csv and as a page."""
+"""The quality report on the collection and the figures, as quality.csv and as a page."""
 
 from collections.abc import Iterator
 from pathlib import Path

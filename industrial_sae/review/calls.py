@@ -1,4 +1,4 @@
-"""Which firms to call back about their answers, when to stop, and the sheet that a clerk works from."""
+"""Which firms to call back about their answers, when to stop, and the clerks' sheet."""
 
 import io
 from collections.abc import Iterator
@@ -21,8 +21,8 @@ from industrial_sae.inputs.corrections.sample import TO_FILL
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates, previous_of
 from industrial_sae.inputs.formulas.parsing import FormulaNumbers
 from industrial_sae.inputs.read import read_inputs
-from industrial_sae.models.auxiliary.covariates import Covariates
-from industrial_sae.models.credibility.estimator import fit_credibility
+from industrial_sae.models.auxiliary import Covariates
+from industrial_sae.models.credibility_estimator import fit_credibility
 from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.previous import with_previous

@@ -6,9 +6,9 @@ import polars as pl
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.survey.status import largest_small, model_employment, unit_status
 from industrial_sae.runs.record import RunRecord, measure_of
-from industrial_sae.runs.views import ACROSS, LOGISTIC, SIGN, with_factors
+from industrial_sae.runs.views import ACROSS, SIGN, with_factors
 from industrial_sae.support.frames import named
-from industrial_sae.survey.names import ALL, LOG_ODDS
+from industrial_sae.survey.names import ALL, LOG_ODDS, LOGISTIC
 from industrial_sae.survey.sizes import size_classes, size_names
 
 

@@ -7,7 +7,8 @@ from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import counted
 from industrial_sae.runs.record import RunRecord, other_method
 from industrial_sae.runs.unchanged import method_moves
-from industrial_sae.runs.views import KEYS, area_label, area_table, under_provinces
+from industrial_sae.runs.views import KEYS, area_table, under_provinces
+from industrial_sae.survey.names import area_label
 
 SHOWN, MOST_ROWS = 10, 40
 ROUNDING = 1e-10

@@ -12,7 +12,7 @@ from industrial_sae.inputs.encode import encode_layout, units_in
 from industrial_sae.inputs.formulas.parsing import identities_among
 from industrial_sae.inputs.formulas.parts import linked_groups, ties, wholes_of
 from industrial_sae.inputs.survey.status import largest_small, unit_status
-from industrial_sae.models.auxiliary.covariates import sized_by
+from industrial_sae.models.auxiliary import sized_by
 from industrial_sae.runs.record import RunRecord, keeps_its_fit, sign_of
 from industrial_sae.runs.store.earlier_fits import EarlierFits
 from industrial_sae.runs.store.packing import read_places

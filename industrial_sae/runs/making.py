@@ -20,7 +20,7 @@ from industrial_sae.inputs.encode import encode, encode_covariates, previous_of
 from industrial_sae.inputs.formulas.parsing import identities_among, ratio_parts
 from industrial_sae.inputs.formulas.parts import linked_groups, shares_among, ties, wholes_of
 from industrial_sae.inputs.survey.status import variables_of
-from industrial_sae.models.auxiliary.covariates import Covariates, needs_chances
+from industrial_sae.models.auxiliary import Covariates, needs_chances
 from industrial_sae.notes import Notes
 from industrial_sae.pipeline import yearly_run
 from industrial_sae.runs import tables

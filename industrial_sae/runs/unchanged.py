@@ -13,9 +13,9 @@ from industrial_sae.inputs.formulas.parts import linked_groups, ties
 from industrial_sae.inputs.survey.status import ATYPICAL_FOR, CONFIRMED, CONFIRMED_FOR
 from industrial_sae.notes import Notes
 from industrial_sae.runs.record import RunRecord, new_provenance, other_method
-from industrial_sae.runs.views import KEYS, area_label
+from industrial_sae.runs.views import KEYS
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.survey.names import ALL, ROUNDING
+from industrial_sae.survey.names import ALL, ROUNDING, area_label
 
 
 def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> list[str]:

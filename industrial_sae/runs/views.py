@@ -9,13 +9,12 @@ import polars as pl
 from industrial_sae.display.text import Page
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.measure import BY_EMPLOYMENT, Measure, Term
-from industrial_sae.survey.names import ALL, NORMAL_95
+from industrial_sae.survey.names import ALL, NORMAL_95, area_label
 
 if TYPE_CHECKING:  # they load numba
     from industrial_sae.survey.predictor import Forecast
     from industrial_sae.totals.intervals import Figures
 
-SUSPECT = "suspect_answer"  # a kind of note
 KEYS = ["variable", "activity_level", "activity", "area_level", "area"]
 ROBUST_COLUMNS = (
     *("robust_rmse", "lower", "upper"),
@@ -80,11 +79,6 @@ def all_activities(estimates: pl.DataFrame, variable: str) -> pl.DataFrame:
     return under_provinces(estimates.filter(activity_level=ALL, variable=variable))
 
 
-def area_label(area_level: str, area: str) -> str:
-    """An area's name, for people."""
-    return "Region" if area_level == "region" else area
-
-
 def area_table(
     page: Page, headers: Iterable[str], rows: pl.DataFrame, line: Callable[[dict], Iterable[str]]
 ) -> None:
@@ -114,7 +108,6 @@ def robust_columns(figures: "Figures", forecast: "Forecast") -> dict[str, Floats
 
 
 ACROSS = ["pooled", "robust"]
-LOGISTIC = "logistic"  # the model of a count
 SIGN = pl.when(part="gains").then(1).otherwise(-1)
 
 

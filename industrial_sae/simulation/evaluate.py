@@ -14,7 +14,7 @@ from industrial_sae.inputs.encode import encode_covariates
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.inputs.population import read_population
-from industrial_sae.models.auxiliary.covariates import needs_chances
+from industrial_sae.models.auxiliary import needs_chances
 from industrial_sae.planning.result import PlanSource, opened_plan
 from industrial_sae.reading.table import Source
 from industrial_sae.runs.previous import with_previous

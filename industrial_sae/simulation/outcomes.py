@@ -12,7 +12,7 @@ from industrial_sae.eustat.survey_estimator import survey_columns
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.inputs.formulas.parts import wholes_of
 from industrial_sae.models.choosing import choose_estimator
-from industrial_sae.models.credibility.estimator import CredibilityEstimator, fit_credibility
+from industrial_sae.models.credibility_estimator import CredibilityEstimator, fit_credibility
 from industrial_sae.pipeline import estimate_survey, fit_eustat
 from industrial_sae.settings.yearly import ONE_FIT, PRESETS, Settings
 from industrial_sae.simulation.drawing import Draw

@@ -1,4 +1,4 @@
-"""A synthetic industry: its establishments and their true accounts, an untidy tax register, and its next year."""
+"""A synthetic industry: its establishments, their accounts, a tax register, and its next year."""
 
 from collections import Counter
 from dataclasses import dataclass

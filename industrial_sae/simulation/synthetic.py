@@ -1,4 +1,4 @@
-"""Seeded synthetic data with the truth behind them: a survey's input tables, and a panel of areas."""
+"""Seeded synthetic data with the truth behind them: a survey's tables, and a panel of areas."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Totals and ratios by any groupings, with robust errors and intervals, and which rows are sensitive."""
+"""Totals and ratios by any groupings, with robust errors, intervals and sensitive rows."""
 
 import logging
 from collections.abc import Collection, Mapping, Sequence

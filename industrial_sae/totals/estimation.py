@@ -6,7 +6,7 @@ import numpy as np
 
 from industrial_sae.eustat.estimator import EustatEstimator
 from industrial_sae.eustat.survey_estimator import SurveyEstimate, survey_estimate
-from industrial_sae.models.credibility.estimator import CredibilityEstimator
+from industrial_sae.models.credibility_estimator import CredibilityEstimator
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.threads import in_parallel

@@ -1,4 +1,4 @@
-"""Impose identities and rules on calibrated totals: on the survey's own controls, then on the cells.
+"""Impose identities and rules on the totals: on the survey's controls, then on the cells.
 
 Impose identities on calibrated totals: first on the survey's own controls, then on the cells.
 Each figure moves by its robust mean squared error, so what is known best moves least.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.models.credibility.estimator import CredibilityEstimator
+from industrial_sae.models.credibility_estimator import CredibilityEstimator
 from industrial_sae.models.logistic.model import LogisticModel
 from industrial_sae.support.arrays import share_gap, sum_by
 from industrial_sae.support.compiled import kernel

@@ -22,9 +22,9 @@ from industrial_sae.runs.record import (
     ratios_as_totals,
 )
 from industrial_sae.runs.store.folder import in_order_of_time, opened
-from industrial_sae.runs.views import AREA_RANK, KEYS, area_label, area_table
+from industrial_sae.runs.views import AREA_RANK, KEYS, area_table
 from industrial_sae.support.writing import new_folder, write_csv
-from industrial_sae.survey.names import ALL, NORMAL_95
+from industrial_sae.survey.names import ALL, NORMAL_95, area_label
 from industrial_sae.years.changes import changes, in_later_labels
 
 MOST_CHARTS = 24  # of a variable

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.models.auxiliary import covariates as surveys
+from industrial_sae.models import auxiliary as surveys
 from industrial_sae.reading.periods import differ_in_length
 from industrial_sae.reading.values.numbers import unit_of
 from tests.surveys import SMALL_CASE

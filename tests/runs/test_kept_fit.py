@@ -63,7 +63,7 @@ def test_every_command_gives_the_same_figures_after_the_method_has_changed(
     assert not np.allclose(fresh, sae.load(earlier).estimates["upper"], rtol=1e-3)
     for step_of_a_fit in (
         "pipeline.nace_fallback",
-        "models.credibility.estimator.fit_both_strata",
+        "models.credibility_estimator.fit_both_strata",
         "models.legacy.first_method.fit_strata",
     ):
         monkeypatch.setattr(f"industrial_sae.{step_of_a_fit}", None)

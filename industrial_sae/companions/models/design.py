@@ -1,4 +1,4 @@
-"""Lay a checked panel out as arrays, with the correlations of its sampling errors between periods."""
+"""Lay a checked panel out as arrays, with the correlations of its errors between periods."""
 
 from dataclasses import dataclass, replace
 

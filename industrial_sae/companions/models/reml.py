@@ -1,4 +1,4 @@
-"""The restricted likelihood of the area-level models, maximised by Fisher scoring and Newton's method.
+"""The restricted likelihood of the area-level models, and the search for its maximum.
 
 The restricted likelihood of the area-level models, and its derivatives.
 

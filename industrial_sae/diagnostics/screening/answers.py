@@ -11,8 +11,7 @@ from industrial_sae.diagnostics.screening.suspects import Suspects, all_rules
 from industrial_sae.display.text import figure
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import Condition
-from industrial_sae.notes import Notes
-from industrial_sae.runs.views import SUSPECT
+from industrial_sae.notes import SUSPECT, Notes
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats

@@ -1,4 +1,4 @@
-"""Find each covariate in the directory or the register, clean it, and give it to the establishments.
+"""Find each covariate in the directory or register, clean it, and give it to the units.
 
 Clean a covariate: what is typical of each activity, and which values are out by thousands.
 The cleaned table has the directory's rows. Each covariate has its value as given, and two more

@@ -1,4 +1,4 @@
-"""Check the sample: which columns are variables, their values, and each unit's row of the directory."""
+"""Check the sample: which columns are variables, their values, and each unit's directory row."""
 
 from collections.abc import Callable
 from itertools import count

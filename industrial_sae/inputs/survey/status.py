@@ -1,4 +1,4 @@
-"""A checked sample as the models see it: its variables, each unit's size and status, and its design."""
+"""A checked sample as the models see it: its variables, each unit's status, and its design."""
 
 from dataclasses import dataclass
 

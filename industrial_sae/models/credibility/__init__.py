@@ -1,8 +1,7 @@
 """The credibility model, which the recommended preset uses and the settings call "robust".
 
-docs/recommended-method.md has each formula.
+docs/recommended-method.md has each formula, and ../credibility_estimator.py fits it to a survey.
 
-estimator.py      The model fitted to a survey. Start here
 strata.py         The two fits of a variable: who is in each (members.py), their level and tails
 fitting.py        The rounds: residuals and dispersion, then each factor (factors.py)
 smoothing.py      Graduation along the size classes, and shrinkage down a hierarchy

@@ -1,4 +1,4 @@
-"""The figures of tables.csv as a full cube, which is what data banks load, and that as JSON-stat 2."""
+"""The figures of tables.csv as a full cube, which data banks load, and that as JSON-stat 2."""
 
 import json
 from collections import Counter

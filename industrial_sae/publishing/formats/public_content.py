@@ -1,4 +1,4 @@
-"""All that the public files may show, the note on method included. Their writers never get the run."""
+"""All that the public files may show. Their writers get this, and never the run."""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What the releases of one period have shown and hidden, and which establishments each cell held."""
+"""What a period's releases have shown and hidden, and which establishments each cell held."""
 
 from collections import defaultdict
 from collections.abc import Sequence

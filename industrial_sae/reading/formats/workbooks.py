@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks: choose a sheet, fill merged cells, and tell numbers from text."""
+"""Excel and OpenDocument workbooks: choose a sheet, and tell stored numbers from text."""
 
 import re
 import zipfile

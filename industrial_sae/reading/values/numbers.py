@@ -1,4 +1,4 @@
-"""Numbers and units of measurement as people write them, and the decimal mark that a table gives away."""
+"""Numbers and units as people write them, and the decimal mark that a table gives away."""
 
 import re
 from collections.abc import Sequence

@@ -11,10 +11,10 @@ import polars as pl
 
 from industrial_sae.display.text import figure, quoted
 from industrial_sae.errors import counted, listed
+from industrial_sae.notes import SUSPECT
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.warnings import NOTICEABLE
 from industrial_sae.runs.record import RunRecord, by_sector, signs
-from industrial_sae.runs.views import SUSPECT
 from industrial_sae.survey.names import ALL
 
 CAUSES = {

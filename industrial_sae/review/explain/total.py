@@ -12,10 +12,10 @@ from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, derived_anew, find_variable
-from industrial_sae.runs.views import KEYS, area_label
+from industrial_sae.runs.views import KEYS
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import named
-from industrial_sae.survey.names import ALL, ROUNDING
+from industrial_sae.survey.names import ALL, ROUNDING, area_label
 from industrial_sae.survey.predictor import error_sources
 from industrial_sae.survey.sums import Slots, Sums
 

@@ -8,9 +8,9 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.review.explain.models import tell_chances, tell_measure, tell_pooled
-from industrial_sae.runs.views import ACROSS, LOGISTIC, ROBUST_COLUMNS, area_table, measure_in
+from industrial_sae.runs.views import ACROSS, ROBUST_COLUMNS, area_table, measure_in
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.survey.names import LOG_ODDS
+from industrial_sae.survey.names import LOG_ODDS, LOGISTIC
 
 DIGITS = 6
 NOTES_SHOWN = 8

@@ -1,4 +1,4 @@
-"""The figures that show whether one variable's model is sound, with the checks of Brown and others."""
+"""The figures and Brown's checks that show whether one variable's model is sound."""
 
 from dataclasses import dataclass
 

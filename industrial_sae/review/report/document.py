@@ -16,6 +16,7 @@ from industrial_sae.diagnostics.ranking import unranked
 from industrial_sae.display.html import decimals_for, percent, require_page_name, write_page
 from industrial_sae.display.text import plain
 from industrial_sae.errors import counted, listed
+from industrial_sae.notes import SUSPECT
 from industrial_sae.review.audit.steps import TITLES, Audit, audit_of, leading, open_for_audit
 from industrial_sae.review.direct import DirectEstimator
 from industrial_sae.review.report import maps, sections
@@ -24,7 +25,7 @@ from industrial_sae.review.report.sections import Section
 from industrial_sae.runs.names import names_of
 from industrial_sae.runs.record import FOR_CHANGES, RunRecord, RunSource
 from industrial_sae.runs.store import folder as store
-from industrial_sae.runs.views import SUSPECT, all_activities, cv_of
+from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
 from industrial_sae.settings.publishing import CAUTION, UNRELIABLE
 

@@ -1,4 +1,4 @@
-"""The districts' outlines, from a GeoJSON file to SVG paths, and their shading for each variable."""
+"""The districts' outlines, from GeoJSON to SVG paths, and their shading for each variable."""
 
 import json
 import re

@@ -85,7 +85,7 @@ def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
     # These load numba, which reading a later format does not need.
     from industrial_sae.eustat.estimator import FACTORS_SCHEMA
     from industrial_sae.inputs.encode import encode
-    from industrial_sae.models.credibility.estimator import fit_credibility
+    from industrial_sae.models.credibility_estimator import fit_credibility
     from industrial_sae.totals.intervals import figures_for
 
     logger.warning(

@@ -14,12 +14,17 @@ import polars as pl
 from industrial_sae.eustat.estimator import FACTORS_SCHEMA, EustatEstimator
 from industrial_sae.eustat.rules import Rule
 from industrial_sae.models.across_activities import (
+    PARTS,
     Overridden,
     fits_across,
     labelled,
+    node_keys,
+    node_rows,
     predicted_across,
     with_gap,
 )
+from industrial_sae.models.credibility.factors import PartFit
+from industrial_sae.models.credibility.fitting import StratumFit
 from industrial_sae.models.credibility.leave_one_out import (
     PredictedSums,
     moves_without,
@@ -28,19 +33,89 @@ from industrial_sae.models.credibility.leave_one_out import (
 )
 from industrial_sae.models.credibility.linking import fit_weights_of_past
 from industrial_sae.models.credibility.model import CredibilityModel
+from industrial_sae.models.credibility.smoothing import Nodes
 from industrial_sae.models.credibility.strata import StratumFits, finished, fit_both_strata
-from industrial_sae.models.credibility.tables import chance_table, factor_table, usual_rate
-from industrial_sae.models.credibility.uncertainty import Doubted
+from industrial_sae.models.credibility.uncertainty import Doubted, StratumModel
 from industrial_sae.models.logistic.fitting import LogisticFit, fit_logistic
 from industrial_sae.models.logistic.model import TwoPartModel
 from industrial_sae.settings.yearly import Settings
+from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Survey, Units
 from industrial_sae.survey.design import CERTAIN
 from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.link import CarryForwardState, LinkedReference
-from industrial_sae.survey.names import LARGE, SMALL, STRATA
+from industrial_sae.survey.names import LARGE, LOG_ODDS, SMALL, STRATA
 from industrial_sae.survey.predictor import AmountModel, Forecast, Predictor, Reference
+from industrial_sae.survey.sizes import class_names
+
+
+def usual_rate(part: PartFit) -> float:
+    """The mean of the size factors. In the table the rates carry it, and so the variable's unit."""
+    return float(np.average(part.size, weights=part.by_class.weight))
+
+
+def factor_table(survey: Survey, fit: StratumFit, model: StratumModel) -> list[pl.DataFrame]:
+    """The rows of one variable and stratum."""
+    layout, keys = survey.layout, survey.layout.derived(node_keys)
+    sizes = pl.DataFrame({"level": class_names(survey.directory.largest_small)})
+    divisions = pl.DataFrame(
+        {"level": "division", "activity": sorted({code[:2] for code in layout.subclasses})}
+    )
+    rows = []
+    for part in fit.parts:
+        unit, by_class = usual_rate(part), part.by_class
+        credibility = by_class.weight * by_class.leverage
+        of_part = [
+            node_rows(
+                sizes,
+                "size",
+                divide(by_class.sums, by_class.weight) / unit,
+                credibility,
+                part.size / unit,
+            ),
+            _hierarchy_rows(keys.rates, "rate", part.rates.nodes, unit),
+            _hierarchy_rows(keys.areas[model.stratum], "area", part.areas.nodes, 1.0),
+            divisions.with_columns(factor=pl.lit("allowance"), value=1 + part.sign * model.level),
+        ]
+        places = (
+            ("subclass", "activity", layout.subclasses),
+            ("district", "area", layout.districts),
+        )
+        for (level, column, names), logs, power in zip(
+            places, part.lent, part.borrowing.power, strict=False
+        ):
+            figures = {"mean": np.exp(logs), "credibility": power, "value": np.exp(power * logs)}
+            of_part.append(
+                pl.DataFrame({"level": level, column: names, "factor": "borrowed"} | figures)
+            )
+        rows += [frame.with_columns(part=pl.lit(PARTS[part.sign])) for frame in of_part]
+    for places_of, values in ((sizes, model.dispersion), (divisions, model.by_division)):
+        rows.append(places_of.with_columns(factor=pl.lit("dispersion"), value=values))
+    return rows
+
+
+def chance_table(survey: Survey, fit: LogisticFit) -> list[pl.DataFrame]:
+    """The rows of a model of chances, whose values add up to the log odds.
+
+    It serves both strata.
+    """
+    keys, coefficients = survey.layout.derived(node_keys), fit.coefficients
+    terms = {"level": list(coefficients), "factor": "term", "value": list(coefficients.values())}
+    rows = [pl.DataFrame(terms)]
+    rows += [
+        node_rows(nodes, factor, np.nan * own.by_node, own.errors.credibility, own.by_node)
+        for nodes, factor, own in (
+            (keys.rates, "rate", fit.rates),
+            (keys.areas[SMALL], "area", fit.areas),
+        )
+    ]
+    return [frame.with_columns(part=pl.lit(LOG_ODDS)) for frame in rows]
+
+
+def _hierarchy_rows(keys: pl.DataFrame, factor: str, nodes: Nodes, unit: float) -> pl.DataFrame:
+    mean = divide(nodes.weighted_sum, nodes.precision) * (unit / nodes.value[0])
+    return node_rows(keys, factor, mean, nodes.credibility, nodes.factor * unit)
 
 
 def fit_credibility(

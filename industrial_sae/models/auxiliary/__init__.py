@@ -1,1 +1,0 @@
-"""What is known of each establishment beyond its cell and its employment."""
