@@ -15,9 +15,9 @@ from industrial_sae.diagnostics.screening.answers import ranked_answers, samplin
 from industrial_sae.diagnostics.screening.suspects import Suspects, all_rules, suspects
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import RECORDS_SHOWN, Fault, InputError, counted
-from industrial_sae.inputs.auxiliary.likeness import covariate_balances, with_trusted
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.sample import TO_FILL
+from industrial_sae.inputs.covariate_balance import covariate_balances, with_trusted
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates, previous_of
 from industrial_sae.inputs.formulas.parsing import FormulaNumbers
 from industrial_sae.inputs.read import read_inputs

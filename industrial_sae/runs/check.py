@@ -13,13 +13,13 @@ from industrial_sae.diagnostics.survey import note_undeclared
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, counted, listed
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED
-from industrial_sae.inputs.auxiliary.likeness import (
+from industrial_sae.inputs.auxiliary.previous import Previous
+from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.covariate_balance import (
     CovariateBalance,
     covariate_balances,
     with_trusted,
 )
-from industrial_sae.inputs.auxiliary.previous import Previous
-from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded, encode, encode_covariates
 from industrial_sae.inputs.read import Reading, read_tables
 from industrial_sae.models.choosing import choose_estimator

@@ -14,8 +14,8 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.diagnostics.diagnose import EarlierNotes, Sizing, diagnose, notes_of_estimation
-from industrial_sae.inputs.auxiliary.likeness import UNLIKE, covariate_balances, with_trusted
 from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.covariate_balance import UNLIKE, covariate_balances, with_trusted
 from industrial_sae.inputs.encode import encode, encode_covariates, previous_of
 from industrial_sae.inputs.formulas.parsing import identities_among, ratio_parts
 from industrial_sae.inputs.formulas.parts import linked_groups, shares_among, ties, wholes_of
