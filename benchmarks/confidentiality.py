@@ -2,17 +2,20 @@
 
 import sys
 import tempfile
+import time
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 from measure import row
-from sampling import read_register
+from sampling import drawn, read_register
 
 import industrial_sae as sae
 
 CELL = ["variable", "activity_level", "activity", "area_level", "area"]
 KEYS = 30  # the noise is secret, so no seed repeats it: this many keys are averaged
+ACCOUNTS = Path(__file__).parents[1] / "fixtures" / "full-accounts"
 
 
 def hidden_cells(units: pl.DataFrame, scratch: Path) -> None:
@@ -75,6 +78,44 @@ def revisions(units: pl.DataFrame, scratch: Path) -> None:
         row(f"{late} late answers", *(f"{each:.0%}" for each in kept))
 
 
+def with_accounts(units: pl.DataFrame) -> pl.DataFrame:
+    """Each unit gets the lines of a synthetic account, drawn at random and scaled to its size."""
+    accounts = pl.read_csv(ACCOUNTS / "sample.csv").drop("id")
+    lines = accounts.sample(len(units), with_replacement=True, seed=0)
+    scale = units["turnover"].abs() / lines["turnover"]
+    return units.drop("turnover").hstack(lines.select(pl.all() * scale))
+
+
+def accounts(units: pl.DataFrame, scratch: Path) -> None:
+    """Processor time as an account grows by its identities, and what those cost in cells."""
+    identities = tomllib.loads((ACCOUNTS / "survey.toml").read_text())["identities"]
+    sample = with_accounts(units).filter(drawn(units, np.random.default_rng(0).random(len(units))))
+    directory, alone = units.drop("turnover"), 0.0
+    for count in (0, 1, 5, len(identities)):
+        named = " ".join(identities[:count]).split() or ["turnover"]
+        variables = [name for name in sample.columns if name in named]
+        run = sae.estimate(
+            directory,
+            sample,
+            variables=variables,
+            identities=identities[:count],
+            preset="recommended",
+        )
+        times = []
+        for at in range(3):
+            start = time.process_time()
+            result = sae.publish(run, scratch / f"account {count} {at}")
+            times.append(time.process_time() - start)
+        alone = alone or min(times)
+        hidden = result.hidden.filter(pl.col("variable").is_in(variables))
+        row(
+            f"{len(variables)}, {count}",
+            f"{min(times):.2g} s, {min(times) / alone:.0f} times",
+            f"{len(hidden):,}",
+            f"{result.identity_cost['further'].sum():,}",
+        )
+
+
 def main(folder: Path) -> None:
     units = read_register(folder, "estonia_industry")
     with tempfile.TemporaryDirectory() as scratch:
@@ -84,6 +125,8 @@ def main(folder: Path) -> None:
         distortion(read_register(folder, "estonia_industry_panel"), Path(scratch))
         row("revision", "districts not revised", "all figures not revised")
         revisions(units, Path(scratch))
+        row("variables, identities", "time", "cells hidden", "of those, for the identities")
+        accounts(units, Path(scratch))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,9 @@ tell the true table from the moved one. There must be moves, in both directions,
 A sum of hidden cells that one firm dominates fails the third: its cell can rise only as far as the
 others can fall, and the second firm knows how little that is. A holding's sum fails the fourth.
 
+The other variables of an identity change along with a move, each at a rate: that is its *way*.
+Where no way has room, the cell is safe once no published figure holds any part of it.
+
 A count must move by a whole establishment instead, away from all and from none. Every attacker
 knows how many establishments a cell has.
 """
@@ -44,7 +47,7 @@ MOST_OF_ROOM = 0.5  # what a cell can surely give, whichever of its firms is loo
 class Limits(NamedTuple):
     """How far a move can change each cell unrefuted.
 
-    Each variable that changes has two rows, for the cell's largest enterprise and its second.
+    Each variable that sets a limit has two rows, for the cell's largest enterprise and its second.
     """
 
     low: Floats  # [cell] by anyone but those
@@ -57,7 +60,7 @@ class Limits(NamedTuple):
 class Way(NamedTuple):
     """How the variables of an identity change along with the one to protect."""
 
-    changes: list[tuple[Contributions, float]]  # what can move of each, that one first
+    rates: dict[int, float]  # by variable, that one first
     limits: dict[int, Limits]  # for READER and OUTSIDER, and under NOBODY for every enterprise
 
 
@@ -97,11 +100,14 @@ class Problem:
 
     grid: Grid
     own: Contributions
-    ways: list[Way]
+    variable: int
+    movable: dict[int, Contributions]  # what can move of each variable of its group
+    identities: Floats  # [identity, variable of the group] which every way must keep
     open: Flags  # has enterprises, and is not public already
     sensitive: Flags
     in_table: Flags  # of a mere overlap of tables, only the firms need protection
     p_percent: float
+    withholds: bool  # a hidden cell is left out, and not merely rounded or left unrevised
 
     @property
     def share(self) -> float:
@@ -132,6 +138,13 @@ class Problem:
         first, end = self.own.units.owner.searchsorted((attacker, attacker + 1))
         has_part = claim.cell in self.grid.above[self.own.units.atom[first:end]]
         return claim.doubts[NOBODY] if has_part else claim.of_stranger
+
+    def sums_around(self, claim: Claim) -> Flags:
+        """Every cell that shares an atom with a claim. With all hidden, nothing tells of it."""
+        cells = claim.demand.cells if claim.demand else [claim.cell]
+        return self.grid.over(self.grid.covers[cells].sum(axis=0) > 0) & (
+            self.own.ranking.enterprises > 0
+        )
 
     def _range(self, direction: int, part: Floats | int = 0) -> Floats:
         """p% of what is left of each cell without ``part``, as far as the sign allows."""
@@ -225,11 +238,14 @@ class Problem:
                     yield Claim(cell, direction, doubts, demand.scale, demand)
 
 
-def way_of(grid: Grid, changes: list[tuple[Contributions, float]]) -> Way:
+def way_of(grid: Grid, movable: dict[int, Contributions], rates: dict[int, float]) -> Way:
     """The limits of a move in which each of these variables changes at its rate."""
     general: dict[int, list[Floats]] = {READER: [], OUTSIDER: [], NOBODY: []}
     leaders, led = [], []
-    changes = changes + [(of.lacking, -rate) for of, rate in changes if of.lacking]
+    protected, *others = ((movable[at], rate) for at, rate in rates.items())
+    # Without a sign, another variable can change by any amount.
+    changes = [protected, *((of, rate) for of, rate in others if of.sign)]
+    changes += [(of.lacking, -rate) for of, rate in changes if of.lacking]
     for at, (of, rate) in enumerate(changes):
         ranking = of.ranking
         known = ranking.total - of.answers.total, 0, ranking.third, ranking.first, ranking.second
@@ -245,7 +261,7 @@ def way_of(grid: Grid, changes: list[tuple[Contributions, float]]) -> Way:
         attacker: Limits(np.max(own, axis=0)[0], np.min(own, axis=0)[1], *of_leaders)
         for attacker, own in general.items()
     }
-    return Way(changes, limits)
+    return Way(rates, limits)
 
 
 def _bounds(

@@ -1,7 +1,6 @@
 """Moves by linear programming, where the sums cross in too many ways to form a network."""
 
 from itertools import product
-from time import monotonic
 from typing import NamedTuple
 
 import highspy
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from industrial_sae.confidentiality.attacker import Demand, Limits
+from industrial_sae.confidentiality.deadline import Deadline
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.confidentiality.network import HIDDEN, LEAST_SHARE, REFUTABLE
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -25,10 +25,6 @@ class SolverFailure(Exception):
     """The solver gave no answer, which says nothing of the table."""
 
 
-class OutOfTime(Exception):
-    """The time limit came before every sensitive cell was safe."""
-
-
 class Model(NamedTuple):
     """A rise and a fall of each cell. The solver keeps its basis between moves."""
 
@@ -40,7 +36,7 @@ class Programme:
     """Finds a move as the solution of a linear programme over the atoms."""
 
     def __init__(
-        self, grid: Grid, hidden: Flags, usable: Flags, cost: Floats, deadline: float
+        self, grid: Grid, hidden: Flags, usable: Flags, cost: Floats, deadline: Deadline
     ) -> None:
         """The three arrays are shared with the caller, who changes them between moves."""
         self._grid, self._hidden, self._usable, self._cost = grid, hidden, usable, cost
@@ -84,16 +80,7 @@ class Programme:
             sums = np.unique(grid.above[atoms, 1:])
             totals = sparse.eye_array(len(sums), format="csr")[:, self._free[sums]]
             rows = sparse.hstack([grid.covers[sums][:, atoms], -totals])
-            both, zeros = sparse.hstack([rows, -rows], "csr"), np.zeros(len(sums))
-            solver = highspy.Highs()
-            # Presolve can call a feasible programme infeasible, and would throw the basis away.
-            solver.setOptionValue("presolve", "off")
-            solver.setOptionValue("output_flag", False)
-            solver.addVars(both.shape[1], np.zeros(both.shape[1]), np.zeros(both.shape[1]))
-            solver.addRows(
-                len(zeros), zeros, zeros, both.nnz, both.indptr[:-1], both.indices, both.data
-            )
-            self._models[scope] = Model(np.append(atoms, sums[self._free[sums]]), solver)
+            self._models[scope] = Model(np.append(atoms, sums[self._free[sums]]), balance_of(rows))
         return self._models[scope]
 
     def _solve(
@@ -118,20 +105,41 @@ class Programme:
         # A small cell costs as much to hide as a large one, but carries less of a move.
         cost = np.where(self._hidden[cells], 1, self._cost[cells] / HIDDEN)
         cost = np.tile(cost + REFUTABLE * (np.minimum(high_led[0], -low_led[0]) < scale), 2)
-        columns = np.arange(len(cost), dtype=np.int32)
-        solver.changeColsBounds(len(cost), columns, least, most)
-        solver.changeColsCost(len(cost), columns, HIDDEN * cost / np.clip(most, LEAST_SHARE, 1))
-        left = max(self._deadline - monotonic(), 0)
-        solver.setOptionValue("time_limit", solver.getRunTime() + left)
-        for _ in range(2):  # the second time from nothing
-            solver.run()
-            if (status := solver.getModelStatus()) == Status.kInfeasible:
-                return None
-            if status == Status.kTimeLimit:
-                raise OutOfTime
-            if status == Status.kOptimal:
-                rise, fall = np.reshape(solver.getSolution().col_value, (2, -1))
-                moved = (np.abs(rise - fall) > DUST) & free
-                return cells[moved], (rise - fall)[moved] * scale
-            solver.clearSolver()
-        raise SolverFailure(solver.modelStatusToString(status))
+        cost = HIDDEN * cost / np.clip(most, LEAST_SHARE, 1)
+        if (change := solution(solver, least, most, cost, self._deadline)) is None:
+            return None
+        moved = (np.abs(change) > DUST) & free
+        return cells[moved], change[moved] * scale
+
+
+def balance_of(rows: sparse.csr_array) -> highspy.Highs:
+    """A programme with a rise and a fall of each column, which leave each row's sum at zero."""
+    both, zeros = sparse.hstack([rows, -rows], "csr"), np.zeros(rows.shape[0])
+    solver = highspy.Highs()
+    # Presolve can call a feasible programme infeasible, and would throw the basis away.
+    solver.setOptionValue("presolve", "off")
+    solver.setOptionValue("output_flag", False)
+    solver.addVars(both.shape[1], np.zeros(both.shape[1]), np.zeros(both.shape[1]))
+    solver.addRows(len(zeros), zeros, zeros, both.nnz, both.indptr[:-1], both.indices, both.data)
+    return solver
+
+
+def solution(
+    solver: highspy.Highs, least: Floats, most: Floats, cost: Floats, deadline: Deadline
+) -> Floats | None:
+    """The cheapest net changes, if there are any. The arrays hold the rises, and then the falls."""
+    columns = np.arange(len(cost), dtype=np.int32)
+    solver.changeColsBounds(len(cost), columns, least, most)
+    solver.changeColsCost(len(cost), columns, cost)
+    for _ in range(2):  # the second time from nothing
+        solver.setOptionValue("time_limit", solver.getRunTime() + deadline.require_time())
+        solver.run()
+        if (status := solver.getModelStatus()) == Status.kInfeasible:
+            return None
+        if status == Status.kTimeLimit:
+            raise deadline.refusal()
+        if status == Status.kOptimal:
+            rise, fall = np.reshape(solver.getSolution().col_value, (2, -1))
+            return np.asarray(rise - fall)
+        solver.clearSolver()
+    raise SolverFailure(solver.modelStatusToString(status))

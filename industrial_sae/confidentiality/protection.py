@@ -6,9 +6,7 @@ choices made needless are shown again, and dear ones are exchanged for cheaper o
 
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import Protocol
 
 import numpy as np
@@ -23,8 +21,10 @@ from industrial_sae.confidentiality.attacker import (
     Problem,
 )
 from industrial_sae.confidentiality.contributions import NOBODY
-from industrial_sae.confidentiality.network import Network
-from industrial_sae.confidentiality.programme import OutOfTime, Programme
+from industrial_sae.confidentiality.deadline import Deadline
+from industrial_sae.confidentiality.identities import Ways
+from industrial_sae.confidentiality.network import DUST, Network
+from industrial_sae.confidentiality.programme import Programme
 from industrial_sae.display.progress import tracked
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel
@@ -52,7 +52,7 @@ class Effort:
     """What the searches in one grid may spend, and what they have learnt of it."""
 
     moves: int  # for each variable, on hiding less
-    deadline: float  # on the monotonic clock
+    deadline: Deadline
     solved: dict[int, list[Move]] = field(default_factory=lambda: defaultdict(list))  # by cell
 
 
@@ -62,30 +62,35 @@ class Pattern:
 
     hidden: Flags
     moves: list[list[Move]]  # [claim]
+    rates: list[dict[int, float]]  # of each way, which the moves name by position
 
 
-def protect(problem: Problem, start: Flags, worth: Floats, effort: Effort) -> Pattern:
+def protect(problem: Problem, ways: Ways, start: Flags, worth: Floats, effort: Effort) -> Pattern:
     """``start`` is hidden in any case, and ``worth`` scales the cost of hiding each cell."""
-    search = _Search(problem, (start | problem.sensitive) & problem.open, worth, effort)
+    search = _Search(problem, ways, (start | problem.sensitive) & problem.open, worth, effort)
     claims, size = problem.claims, problem.own.size.tolist()
     order = sorted(
         range(len(claims)), key=lambda at: (bool(claims[at].demand), -size[claims[at].cell])
     )
     for at in tracked(order, "Finding cells to hide", len(order)):
-        search.secure(at, may_hide=True, keep_part=True)
+        if not search.secure(at, may_hide=True, keep_part=True):
+            search.hide_around(at)
     search.spent = 0
-    safe = Pattern(search.hidden.copy(), search.moves.copy())
-    with suppress(OutOfTime):
-        # Where there is no time to try every cell, those that few claims use are quickest to show.
-        search.release(np.flatnonzero(search.hidden), effort.moves, len(claims) > effort.moves / 4)
-        search.exchange(effort.moves)
-        safe = Pattern(search.hidden, search.moves)
-    return Pattern(safe.hidden | problem.sensitive, safe.moves)
+    # Where there is no time to try every cell, those that few claims use are quickest to show.
+    search.release(np.flatnonzero(search.hidden), effort.moves, len(claims) > effort.moves / 4)
+    search.exchange(effort.moves)
+    return Pattern(
+        search.hidden | problem.sensitive, search.moves, [way.rates for way in search.ways]
+    )
 
 
 class _Search:
-    def __init__(self, problem: Problem, hidden: Flags, worth: Floats, effort: Effort) -> None:
+    def __init__(
+        self, problem: Problem, ways: Ways, hidden: Flags, worth: Floats, effort: Effort
+    ) -> None:
         self.problem, self.hidden, self.fixed, grid = problem, hidden, hidden.copy(), problem.grid
+        self.finder, self.ways = ways, ways.usual.copy()
+        self.fitted: dict[int, list[int]] = defaultdict(list)  # by cell: the ways made for it
         self.moves: list[list[Move]] = [[] for _ in problem.claims]
         self.users: dict[int, dict[int, None]] = defaultdict(dict)  # claims that have used a cell
         self.usable, self.spent, self.effort = problem.open.copy(), 0, effort
@@ -99,10 +104,12 @@ class _Search:
         )
 
     def secure(self, at: int, may_hide: bool, keep_part: bool = False) -> bool:
-        """Find a claim's moves. The ones that it had stay, unless all are found."""
-        if monotonic() > self.effort.deadline:
-            raise OutOfTime
-        claim, moves = self.problem.claims[at], list[Move]()
+        """Whether all of a claim's moves are found.
+
+        If not, it keeps those that it had, or with ``keep_part`` takes as much as can be had.
+        """
+        self.effort.deadline.require_time()
+        claim, moves, is_met = self.problem.claims[at], list[Move](), True
         waiting = sorted(
             claim.doubts
         )  # the reader, an outsider, any enterprise, and the named ones
@@ -118,18 +125,27 @@ class _Search:
                 self._meeting(at, moves, amount, READER, must_hide)
                 continue
             move = self._meeting(at, moves, amount, attacker, may_hide)
+            is_met &= move is not None
             for share in LESSER if keep_part and not claim.demand else ():
                 move = move or self._meeting(at, moves, share * amount, attacker, may_hide)
             if not move and not keep_part:
                 return False
             if move and attacker == NOBODY:
-                limits = self.problem.ways[move.way].limits[NOBODY]
+                limits = self.ways[move.way].limits[NOBODY]
                 waiting += sorted(set(_objectors(limits, move, 1e-9 * amount)) - {*waiting})
         self.moves[at] = moves
         for move in moves:
             for cell in move.cells[~self.fixed[move.cells]].tolist():
                 self.users[cell].setdefault(at)
-        return True
+        return is_met
+
+    def hide_around(self, at: int) -> None:
+        """The last resort of a claim that has no moves: show no sum that holds a part of it."""
+        problem, claim = self.problem, self.problem.claims[at]
+        if problem.withholds and problem.own.sensitive[claim.cell]:
+            around = problem.sums_around(claim)
+            if problem.open[around].all():
+                self.hidden[around] = self.fixed[around] = True
 
     def release(self, cells: Integers, effort: float = np.inf, in_haste: bool = False) -> None:
         """Show again each of these that is needless: the dearest first, or the least used."""
@@ -183,7 +199,7 @@ class _Search:
 
         A new one is added to ``moves``.
         """
-        claim, ways = self.problem.claims[at], self.problem.ways
+        claim, ways = self.problem.claims[at], self.ways
         change, kind = claim.direction * amount, min(attacker, NOBODY)
         known = [*moves, *self.moves[at], *self.effort.solved.get(claim.cell, ())]
         for place, move in enumerate([] if claim.demand else known):
@@ -203,19 +219,52 @@ class _Search:
     def _new_move(self, claim: Claim, change: float, attacker: int, may_hide: bool) -> Move | None:
         bounds = np.array([change, np.inf] if change > 0 else [-np.inf, change])
         demand = claim.demand or Demand(np.array([claim.cell]), bounds[:1], bounds[1:])
-        ways = self.problem.ways
-        for hide in (False, True) if may_hide and len(ways) > 1 else (may_hide,):
-            for at, way in enumerate(ways):
-                self.spent += SLOWER if self.is_slow else 1
-                limits = way.limits[min(attacker, NOBODY)]
-                if found := self.engine.move(limits, demand, attacker, hide):
-                    self.hidden[found[0]], move = True, Move(*found, at)
-                    for cell in move.cells.tolist() if self.is_slow else ():
-                        solved = self.effort.solved[cell]
-                        if cell == claim.cell or len(solved) < REMEMBERED:
-                            solved.insert(0, move)
-                    return move
-        return None
+        ways = [*range(len(self.finder.usual)), *self.fitted[claim.cell]]
+        move = None
+        if len(ways) > 1 or not may_hide:
+            move = next(self._moves(ways, demand, attacker, False), None)
+        if not move and may_hide:
+            moves = list(self._moves(ways, demand, attacker, True))
+            if not moves and (way := self._fit_way(claim.cell, demand, attacker)):
+                moves = list(self._moves([way], demand, attacker, True))
+            move = min(moves, key=self._further_cost, default=None)
+        if move:
+            self.hidden[move.cells] = True
+            for cell in move.cells.tolist() if self.is_slow else ():
+                solved = self.effort.solved[cell]
+                if cell == claim.cell or len(solved) < REMEMBERED:
+                    solved.insert(0, move)
+        return move
+
+    def _moves(
+        self, ways: list[int], demand: Demand, attacker: int, may_hide: bool
+    ) -> Iterator[Move]:
+        """A move for each of these ways that has one."""
+        for way in self.effort.deadline.timed(ways):
+            self.spent += SLOWER if self.is_slow else 1
+            limits = self.ways[way].limits[min(attacker, NOBODY)]
+            if found := self.engine.move(limits, demand, attacker, may_hide):
+                yield Move(*found, way)
+
+    def _further_cost(self, move: Move) -> float:
+        return float(self.cost[move.cells] @ ~self.hidden[move.cells])
+
+    def _fit_way(self, cell: int, demand: Demand, attacker: int) -> int | None:
+        """Add a way that has room in the demand's own atoms, where the usual ones have none."""
+        if attacker == READER or not len(self.problem.identities):
+            return None
+        limits, grid = self.finder.alone.limits[min(attacker, NOBODY)], self.problem.grid
+        if not (found := self.engine.move(limits, demand, attacker, True)):
+            return None
+        cells, change = found
+        inside = grid.is_atom[cells] & (np.abs(change) > DUST * demand.scale)
+        inside[inside] = np.isin(grid.above[cells[inside]], demand.cells).any(axis=1)
+        way = self.finder.fitted(cells[inside], change[inside], attacker)
+        if way is None:
+            return None
+        self.fitted[cell].append(len(self.ways))
+        self.ways.append(way)
+        return len(self.ways) - 1
 
 
 @kernel

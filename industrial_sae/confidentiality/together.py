@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from industrial_sae.confidentiality.attacker import Problem, way_of
+from industrial_sae.confidentiality.attacker import Problem
 from industrial_sae.confidentiality.contributions import Contributions
 from industrial_sae.confidentiality.grid import Grid
-from industrial_sae.confidentiality.identities import ways_to_change
+from industrial_sae.confidentiality.identities import Ways
 from industrial_sae.confidentiality.protection import Effort, protect
-from industrial_sae.confidentiality.verification import changes_of, verified
+from industrial_sae.confidentiality.verification import changes_of, rates_of, verified
+from industrial_sae.display.progress import tracked
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats
 
@@ -45,37 +46,36 @@ class Protector:
         public: Flags,
         hidden: Flags,
         movable: ByVariable | None = None,
+        withholds: bool = False,
     ) -> Outcome:
         """Hide more than ``hidden``, until the ``sensitive`` cells are safe beside the ``public``.
 
         Moves change only what is ``movable``, which by default is all of the variables' ``own``.
+        ``withholds`` says that the hidden cells will be left out of the table.
         """
-        movable = movable or own
+        movable, deadline = movable or own, self.effort.deadline
         is_open = (next(iter(movable.values())).ranking.enterprises > 0) & ~public
-        tied = [at for at in own if at < self.identities.shape[1] and self.identities[:, at].any()]
         found = []
-        for at in own:
-            rates = ways_to_change(self.identities, at, tied) if at in tied else [{at: 1.0}]
-            rates.sort(key=lambda way: sum(abs(own[each].sign) for each in way))  # the freest first
-            ways = [
-                way_of(self.grid, [(movable[each], rate) for each, rate in way.items()])
-                for way in rates
-            ]
+        for at in tracked(deadline.timed(own), "Protecting variables", len(own)):
+            ways = Ways(self.grid, self.identities, movable, at, deadline)
             cells = is_open, sensitive[at], self.in_table
-            problem = Problem(self.grid, own[at], ways, *cells, self.p_percent)
-            pattern = protect(problem, hidden, self.worth, self.effort)
+            problem = Problem(
+                self.grid, own[at], at, movable, ways.identities, *cells, self.p_percent, withholds
+            )
+            pattern = protect(problem, ways, hidden, self.worth, self.effort)
             hidden = hidden | pattern.hidden
-            found.append((problem, pattern, rates))
-        moves, refuted = ({at: list[sparse.csr_array]() for at in own} for _ in range(2))
+            found.append((problem, pattern))
+        nothing = sparse.csr_array((0, self.grid.atoms))
+        moves, refuted = ({at: [nothing] for at in own} for _ in range(2))
         unsafe = {}
-        for at, (problem, pattern, rates) in zip(own, found, strict=True):
-            unsafe[at], by_reader = verified(problem, replace(pattern, hidden=hidden))
+        for problem, pattern in tracked(deadline.timed(found), "Verifying", len(found)):
+            unsafe[problem.variable], by_reader = verified(problem, replace(pattern, hidden=hidden))
             offered = [move for of_claim in pattern.moves for move in of_claim]
             for gathered, some in ((moves, offered), (refuted, by_reader)):
                 changes = changes_of(self.grid, some)
-                for each, parts in gathered.items():
-                    rate = np.array([rates[move.way].get(each, 0.0) for move in some])
-                    parts.append(sparse.csr_array(changes * rate[:, None])[rate != 0])
+                for at, rate in zip(movable, rates_of(problem, pattern, some).T, strict=True):
+                    if rate.any():
+                        gathered[at].append(sparse.csr_array(changes * rate[:, None])[rate != 0])
         return Outcome(
             hidden,
             {at: sparse.vstack(moves[at], "csr") for at in own},
@@ -85,6 +85,21 @@ class Protector:
             },
             unsafe,
         )
+
+    def hidden_alone(self, own: ByVariable, public: Flags, hidden: Flags) -> dict[int, Flags]:
+        """About what each variable would hide if no identity tied it to the others.
+
+        It is only for comparison, so the variables share the effort that one would get.
+        """
+        effort, patterns = Effort(self.effort.moves // len(own), self.effort.deadline), {}
+        for at, of in tracked(own.items(), "Counting what the identities cost", len(own)):
+            ways = Ways(self.grid, self.identities[:0], {at: of}, at, effort.deadline)
+            cells = (of.ranking.enterprises > 0) & ~public, of.sensitive, self.in_table
+            problem = Problem(
+                self.grid, of, at, {at: of}, ways.identities, *cells, self.p_percent, True
+            )
+            patterns[at] = protect(problem, ways, hidden, self.worth, effort).hidden
+        return patterns
 
     def _of_predictions(self, moves: sparse.csr_array, own: Contributions) -> Floats:
         """The largest share of each cell's predicted part that a move takes."""

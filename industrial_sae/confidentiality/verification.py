@@ -1,11 +1,10 @@
 """Verify a pattern by arithmetic, trusting nothing of the search.
 
 The search offers moves as evidence. Each is rebuilt here from its atoms, checked against the
-published figures, and put to every enterprise that contributes to an atom that it changes. No
-solver takes part, so none can fail here.
+published figures and the identities, and put to every enterprise that contributes to an atom that
+it changes. No solver takes part, so none can fail here.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ import polars as pl
 from scipy import sparse
 
 from industrial_sae.confidentiality.attacker import FLOOR, OUTSIDER, READER, Move, Problem
-from industrial_sae.confidentiality.contributions import Contributions
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.confidentiality.protection import Pattern
 from industrial_sae.support.types import Floats
@@ -33,6 +31,12 @@ def changes_of(grid: Grid, moves: list[Move]) -> sparse.csr_array:
     return sparse.csr_array((change[atoms], (move[atoms], cells[atoms])), (len(moves), grid.atoms))
 
 
+def rates_of(problem: Problem, pattern: Pattern, moves: list[Move]) -> Floats:
+    """How much each variable of the group changes with each move. [move, variable]"""
+    by_way = [[rates.get(at, 0.0) for at in problem.movable] for rates in pattern.rates]
+    return np.reshape(by_way, (-1, len(problem.movable)))[[move.way for move in moves]]
+
+
 class Verdict(NamedTuple):
     """The cells that are not safe, each with its reason."""
 
@@ -46,6 +50,11 @@ def verified(problem: Problem, pattern: Pattern) -> Verdict:
     claims, reasons, moves = problem.claims, dict[int, str](), list[Move]()
     for at, attacker in _unmet(problem, pattern) if claims else ():
         cell, _, doubts, _, demand = claims[at]
+        if (
+            problem.withholds
+            and (pattern.hidden & problem.open)[problem.sums_around(claims[at])].all()
+        ):
+            continue
         if attacker == READER:  # its first move is the outsider's
             share = doubts[READER] / doubts[OUTSIDER]
             moves += [move._replace(change=share * move.change) for move in pattern.moves[at][:1]]
@@ -64,17 +73,13 @@ def _unmet(problem: Problem, pattern: Pattern) -> list[tuple[int, int]]:
     by_cell = _entries(by_atom @ problem.grid.covers.T, slack)
     may_change = (pattern.hidden & problem.open)[by_cell["cell"].to_numpy()]
     seen = by_cell.filter(~pl.Series(may_change), pl.col("change").abs() > pl.col("slack"))
-    ways = np.array([move.way for move in moves], np.int64)
-    atoms = _entries(by_atom, slack)
+    rates = rates_of(problem, pattern, moves)
+    unbalanced = np.abs(rates @ problem.identities.T).max(axis=1, initial=0) > TOLERANCE
+    impossible = np.append(seen["move"].to_numpy(), np.flatnonzero(unbalanced))
     refuters = pl.concat(
-        [seen.select("move", attacker=pl.lit(OUTSIDER, pl.Int64))]
-        + [
-            found
-            for number, way in enumerate(problem.ways)
-            for at, (of, rate) in enumerate(way.changes)
-            for found in _refuters(
-                atoms.filter(ways[atoms["move"].to_numpy()] == number), of, rate, not at
-            )
+        [
+            pl.DataFrame({"move": impossible}).with_columns(attacker=pl.lit(OUTSIDER, pl.Int64)),
+            *_refuters(problem, _entries(by_atom, slack), rates),
         ]
     )
     offers = _offers(problem, pl.DataFrame({"claim": of_move, "slack": slack}), by_cell).join(
@@ -136,43 +141,56 @@ def _offers(problem: Problem, moves: pl.DataFrame, by_cell: pl.DataFrame) -> pl.
     )
 
 
-def _refuters(
-    moves: pl.DataFrame, of: Contributions, rate: float, is_own: bool
-) -> Iterator[pl.DataFrame]:
-    """Each move, and the attackers whose knowledge of one variable rules it out."""
-    touched = np.zeros(len(of.size), np.bool_)
-    touched[moves["cell"].to_numpy()] = True
-    units = np.flatnonzero(touched[of.units.atom])
-    sizes = np.abs(of.values[units])
-    shares = (
-        pl.DataFrame(
-            {"cell": of.units.atom[units], "attacker": of.units.owner[units], "own": sizes}
-        )
-        .with_columns(predicted=sizes * ~of.answered[units])
-        .group_by("cell", "attacker")
-        .agg(pl.col("own", "predicted").sum())
-    )
+def _refuters(problem: Problem, moves: pl.DataFrame, rates: Floats) -> list[pl.DataFrame]:
+    """Each move, and the attackers whose knowledge of some variable rules it out."""
+    move, cell = moves["move"].to_numpy(), moves["cell"].to_numpy()
+    changes, holdings = list[pl.DataFrame](), list[pl.DataFrame]()
+    for (at, of), of_move in zip(problem.movable.items(), rates.T, strict=True):
+        # Without a sign, another variable can change by any amount.
+        if at != problem.variable and not (of.sign and of_move.any()):
+            continue
+        rate = of_move[move]
+        change, slack = rate * moves["change"].to_numpy(), np.abs(rate) * moves["slack"].to_numpy()
+        touched = np.zeros(len(of.size), np.bool_)
+        touched[cell[rate != 0]] = True
+        units = np.flatnonzero(touched[of.units.atom])
+        for side, way in ((of, 1), (of.lacking, -1))[: 1 + bool(of.lacking)]:
+            assert side
+            first = len(changes) * problem.grid.atoms  # each variable has atoms of its own
+            gain = way * of.sign * change if of.sign else FLOOR * of.typical - np.abs(change)
+            columns = {"move": move, "cell": first + cell, "gain": gain + slack}
+            changes.append(
+                pl.DataFrame(columns | {"moved": np.abs(change) > slack}).filter(rate != 0)
+            )
+            sizes = np.abs(side.values[units])
+            columns = {"cell": first + of.units.atom[units], "attacker": of.units.owner[units]}
+            holdings.append(
+                pl.DataFrame(columns | {"own": sizes, "predicted": sizes * ~side.answered[units]})
+            )
+    shares = pl.concat(holdings).group_by("cell", "attacker").agg(pl.col("own", "predicted").sum())
     cells = shares.group_by("cell").agg(
         pl.col("predicted").sum(),
         total=pl.col("own").sum(),
         top=pl.col("own").max(),
         firms=pl.len(),
     )
-    change, slack, left = rate * pl.col("change"), abs(rate) * pl.col("slack"), pl.col("left")
-    if of.sign:
-        rest = pl.col("total") + of.sign * change
-    else:
-        rest = pl.col("total") + FLOOR * of.typical - change.abs() if is_own else pl.lit(np.inf)
     # What is left of an atom must still hold the part that the attacker knows.
-    rows = moves.join(cells, on="cell").with_columns(
-        left=rest + slack, alone=(pl.col("firms") == 1) & (change.abs() > slack)
+    left = pl.col("left")
+    rows = (
+        pl.concat(changes)
+        .join(cells, on="cell")
+        .with_columns(
+            left=pl.col("total") + pl.col("gain"), alone=(pl.col("firms") == 1) & pl.col("moved")
+        )
     )
-    for attacker, known in ((OUTSIDER, pl.lit(0)), (READER, pl.col("predicted"))):
-        yield rows.filter(left < known).select("move", attacker=pl.lit(attacker, pl.Int64))
+    by_outsiders = [
+        rows.filter(left < known).select("move", attacker=pl.lit(attacker, pl.Int64))
+        for attacker, known in ((OUTSIDER, pl.lit(0)), (READER, pl.col("predicted")))
+    ]
     rows = rows.filter(pl.col("alone") | (left < pl.col("top")))
     least = rows.group_by("cell").agg(least=left.min(), sole=pl.col("alone").any())
     shares = shares.join(least, on="cell").filter(
         pl.col("sole") | (pl.col("own") > pl.col("least"))
     )
     rows = rows.join(shares, on="cell").filter(pl.col("alone") | (pl.col("own") > left))
-    yield rows.select("move", "attacker")
+    return [*by_outsiders, rows.select("move", "attacker").unique()]

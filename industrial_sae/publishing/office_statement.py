@@ -16,6 +16,8 @@ from industrial_sae.publishing.tables.table import Axes
 from industrial_sae.runs.record import RunRecord, by_sector, derived_anew, signs
 from industrial_sae.survey.names import ALL
 
+IDENTITY_COST = {"variable": pl.String, "hidden": pl.Int64, "alone": pl.Int64}
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Publication(Printable):
@@ -25,6 +27,8 @@ class Publication(Printable):
     if it is not. ``given_away`` has what was public before these tables and cannot be undone, with
     the ``enterprises``. ``below_reported`` has each published total that is less than its
     respondents' own sum, ``observed``, with the ``shortfall`` as a share of that.
+    ``identity_cost`` has each variable that an identity ties to others: its ``hidden`` cells, about
+    how many it would hide ``alone``, and the ``further`` ones between the two.
     """
 
     table: pl.DataFrame
@@ -39,6 +43,7 @@ class Publication(Printable):
     _axes: Axes
     _unconfirmed: str | None
     quality: pl.DataFrame
+    identity_cost: pl.DataFrame
 
     def page(self) -> Page:
         page = Page(
@@ -52,6 +57,7 @@ class Publication(Printable):
             page.say(
                 f"\nThese could give each other away, so hide the same cells: {listed(group)}."
             )
+        self._tell_identity_cost(page)
         for warning in self.warnings[bool(self._unconfirmed) :]:
             page.say(f"\nwarning: {warning}")
         self._tell_below_reported(page)
@@ -88,6 +94,21 @@ class Publication(Printable):
         page.table(
             ["variable", "cells", *headers, "sensitive", "hidden to protect them", margins], rows
         )
+
+    def _tell_identity_cost(self, page: Page) -> None:
+        rows = self.identity_cost
+        if rows.is_empty():
+            return
+        hidden, alone, further = rows.select("hidden", "alone", "further").sum().row(0)
+        text = "The identities cost no further hidden cell."
+        if further:
+            dearest = rows.sort("alone", descending=True, maintain_order=True)["variable"][0]
+            text = (
+                f"The identities cost about {counted(further, 'hidden cell')}: these variables hide"
+                f" {hidden:,}, and each on its own would hide about {alone:,} in all. Of them,"
+                f" {dearest} needs the most. Joining a thin variable to another hides less."
+            )
+        page.say(fill(text, 100))
 
     def _tell_below_reported(self, page: Page) -> None:
         rows, keys = self.below_reported, ["variable", *self._axes.names]
@@ -160,6 +181,9 @@ def publication(
         axes,
         unconfirmed,
         quality,
+        pl.DataFrame(now.identity_cost, IDENTITY_COST, orient="row").with_columns(
+            further=pl.col("hidden") - pl.col("alone")
+        ),
     )
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+from industrial_sae.confidentiality.deadline import Deadline
+from industrial_sae.display.progress import stage
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.auxiliary.groups import open_groups, require_used
 from industrial_sae.publishing.figures.earlier_periods import history, needs_of, protected
@@ -57,18 +59,23 @@ def publish(
     >>> table.filter(flag="confidential")["total"].is_null().all()
     True
     """
-    folder = Path(out)
+    start, folder = monotonic(), Path(out)
     require_unused(folder)
     edition, result = prepared(run, folder, earlier, labels, language, groups, settings)
-    with new_folder(folder, private=False) as draft:
+    deadline = Deadline(start, edition.settings.time_limit)
+    with new_folder(folder, private=False) as draft, stage("Writing the tables"):
         write_csv(result.table, draft / "tables.csv")
         if len(edition.periods) > 2:
             write_csv(series_table(edition), draft / "series.csv")
         write_csv(result.quality, draft / "quality.csv")
+        deadline.require_time()
         write_workbook(edition, draft / "tables.xlsx")
+        deadline.require_time()
         write_quality_page(edition, result.quality, draft / "quality.html")
-        for write, name in map(FORMATS.__getitem__, set(edition.settings.formats)):
+        for kind in deadline.timed(set(edition.settings.formats)):
+            write, name = FORMATS[kind]
             write(edition, draft / name)
+        deadline.require_time()
     return result
 
 
@@ -88,6 +95,7 @@ def prepared(
     names = names_of(later, labels, spoken)
     now = protected(later, request)
     past = history(before, later, now, request) if before else None
+    request.deadline.require_time()
     warnings = key_warnings(request.key) + names.warnings + _missing_units(later, names)
     if request.groups:
         notes = request.groups.findings.notes.table().filter(severity="warning")
@@ -100,6 +108,7 @@ def prepared(
         main_table(edition, later.settings.period),
         quality_table(edition, now, request, selected),
     )
+    request.deadline.require_time()
     return edition, publication(*tables, now, past, request, warnings)
 
 
@@ -111,7 +120,7 @@ def _request(
     settings: dict[str, Any],
 ) -> tuple[RunRecord, Request]:
     """The run, and what is asked of it."""
-    named = settings.get("released") or []
+    start, named = monotonic(), settings.get("released") or []
     named = list(named) if isinstance(named, list | tuple) else [named]
     records = [each for each in named if isinstance(each, RunRecord)]
     if records:
@@ -137,7 +146,7 @@ def _request(
     )
     if reader and not released:
         require_used(reader, asked.by)
-    key, deadline = key_for(asked, released, out), monotonic() + asked.time_limit
+    key, deadline = key_for(asked, released, out), Deadline(start, asked.time_limit)
     return later, Request(
         asked, released, [*records, *runs, *earlier, later], reader, key, deadline
     )

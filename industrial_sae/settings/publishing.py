@@ -105,7 +105,7 @@ class PublishSettings(SettingsModel):
         description="Where districts or sectors changed, show earlier periods on today's.",
     )
     time_limit: float = Field(
-        default=1800, gt=0, description="The seconds that the search for cells to hide may take."
+        default=1800, gt=0, description="The seconds that the whole of publish may take."
     )
 
     @field_validator("confidential_symbol")

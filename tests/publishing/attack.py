@@ -6,6 +6,7 @@ from the published files alone. Every question is a linear programme of its own.
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 from scipy.optimize import linprog
 
 A38 = {"10": "CA", "11": "CA", "20": "CE", "24": "CH", "25": "CH"}
@@ -32,8 +33,36 @@ def census(seed, size=60):
     )
 
 
+def terms_of(identity):
+    """The signs of a sum that is zero, from words such as: a = b - c."""
+    total, *words = identity.replace("=", "+").replace("+ -", "-").split()
+    return {total: -1} | {
+        name: int(f"{sign}1") for sign, name in zip(words[::2], words[1::2], strict=True)
+    }
+
+
+def accounts(seed, identities, size=40):
+    """A census that obeys the identities. A line is drawn as the start of its name says."""
+    rng, units = np.random.default_rng([seed, 2]), census(seed, size)
+    columns, scale = {}, units["sales"].to_numpy()
+    for identity in identities:
+        (total, _), *parts = terms_of(identity).items()
+        for name, _ in parts:
+            kinds = {
+                "thin": rng.random(size) < 0.4,
+                "rare": rng.random(size) < 0.08,
+                "zero": 0,
+                "loss": -1,
+                "tiny": 1e-4,
+            }
+            factor = (kinds | {"free": rng.normal(size=size)}).get(name[:4], 1)
+            columns.setdefault(name, factor * scale * rng.lognormal(0, 0.5, size) + 0.0)
+        columns.setdefault(total, sum(sign * columns[name] for name, sign in parts))
+    return units.drop("sales", "costs", "profit", "losses").with_columns(**columns), list(columns)
+
+
 class Attack:
-    def __init__(self, units, folders, variables):
+    def __init__(self, units, folders, variables, identities=()):
         keys = ["enterprise", "nace", "province", "district"]
         self.parts = parts = units.group_by(keys).agg(pl.col(variables).sum()).sort(keys)
         self.variables, self.owner = variables, parts["enterprise"].to_numpy()
@@ -43,16 +72,18 @@ class Attack:
             for folder in folders
         ).filter(pl.col("variable").is_in(variables))
         shown = self.table.drop_nulls("total").select("variable", "activity", "area").rows()
-        self.sums = [self.of(variable, self.inside(*cell)) for variable, *cell in shown]
+        sums = [self.of(variable, self.inside(*cell)) for variable, *cell in shown]
         if {"sales", "costs", "profit"} <= set(variables):
-            self.sums += [
-                self.of("sales", one) - self.of("costs", one) - self.of("profit", one)
-                for one in np.eye(len(parts))
-            ]
-        signs = {"sales": (0, np.inf), "costs": (0, np.inf), "losses": (-np.inf, 0)}
-        self.bounds = np.repeat(
-            [signs.get(name, (-np.inf, np.inf)) for name in variables], len(parts), axis=0
-        )
+            identities = [*identities, "profit = sales - costs"]
+        for terms in map(terms_of, identities):
+            signs = [terms.get(name, 0) for name in variables]
+            sums += list(np.kron(signs, np.eye(len(parts))))
+        self.sums = sparse.csr_array(np.reshape(sums, (-1, len(self.truth))))
+        signs = [
+            (0, np.inf) if values.min() >= 0 else (-np.inf, np.inf if values.max() > 0 else 0)
+            for values in units.select(variables)
+        ]
+        self.bounds = np.repeat(signs, len(parts), axis=0)
 
     def inside(self, activity, area):
         return np.array(
@@ -66,7 +97,7 @@ class Attack:
         return np.kron([name == variable for name in self.variables], chosen).astype(float)
 
     def is_in_doubt(self, question, attacker=None):
-        bounds, sums = self.bounds.copy(), np.array(self.sums)
+        bounds, sums = self.bounds.copy(), self.sums
         own = np.tile(self.owner == attacker, len(self.variables))
         bounds[own] = self.truth[own, None]
         true = question @ self.truth
@@ -77,13 +108,16 @@ class Attack:
                 return False
         return True
 
-    def breaches(self, variable, waived=()):
-        """Each sensitive cell or firm that someone can place within 10%."""
+    def breaches(self, variable, waived=(), rivals=None):
+        """Each sensitive cell or firm that someone can place within 10%.
+
+        With ``rivals``, only so many attack each firm: the largest of those in its cell.
+        """
         found, exposed, values = [], set(), self.parts[variable].to_numpy()
         cells = self.table.filter(variable=variable).select("activity", "area").unique().rows()
         hidden = self.table.filter(variable=variable, flag="confidential", area_level="district")
         unseen = np.any([self.inside(*cell) for cell in hidden["activity", "area"].rows()], axis=0)
-        questions = {}
+        questions, nearest = {}, {}
         for cell in sorted(cells):
             inside = self.inside(*cell)
             firms = {
@@ -100,11 +134,14 @@ class Attack:
             exposed.add(ranked[0])
             for firm in ranked[:2]:
                 questions[firm, tuple(inside & (self.owner == firm))] = cell
+            nearest[cell] = ranked
         for firm in sorted(exposed):
             questions.setdefault((firm, tuple(unseen & (self.owner == firm))), "all hidden cells")
         assert exposed
         for (firm, chosen), where in questions.items():
             question, others = self.of(variable, chosen), set(self.owner[unseen]) - {firm}
+            if rivals:
+                others = [other for other in nearest.get(where, ()) if other != firm][:rivals]
             found += [
                 (where, firm, other)
                 for other in sorted(others)

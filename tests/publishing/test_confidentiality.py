@@ -1,14 +1,18 @@
 """No firm can be worked out from the published files."""
 
+from dataclasses import replace
+from importlib import import_module
+
 import numpy as np
 import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.confidentiality import programme, together
+from industrial_sae.confidentiality import deadline, programme, together
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.confidentiality.protection import Pattern
 from industrial_sae.confidentiality.verification import Verdict
+from industrial_sae.publishing.figures import earlier_periods, noisy
 from industrial_sae.runs.fitted import RunEstablishments
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published
@@ -28,7 +32,7 @@ def test_no_outsider_or_enterprise_can_place_a_firm(tmp_path, seed, variables):
 
 
 def test_the_attack_succeeds_where_only_sensitive_cells_are_hidden(tmp_path, monkeypatch):
-    monkeypatch.setattr(together, "protect", lambda problem, *_: Pattern(problem.sensitive, []))
+    monkeypatch.setattr(together, "protect", lambda problem, *_: Pattern(problem.sensitive, [], []))
     monkeypatch.setattr(together, "verified", lambda *_: Verdict({}, []))
     units = census(0)
     published(units, tmp_path / "out", {"variables": "sales"})
@@ -102,7 +106,7 @@ def test_an_unsafe_pattern_is_never_written(tmp_path, monkeypatch):
     protect = together.protect
 
     def careless(problem, *rest):
-        return Pattern(problem.sensitive, protect(problem, *rest).moves)
+        return replace(protect(problem, *rest), hidden=problem.sensitive)
 
     monkeypatch.setattr(together, "protect", careless)
     with pytest.raises(sae.InputError, match="could not be protected"):
@@ -136,3 +140,38 @@ def test_the_search_stops_at_its_time_limit(tmp_path):
     with pytest.raises(sae.InputError, match="longer --time-limit"):
         hidden_of(even_table({(3011, "A"): 1}), tmp_path / "out", time_limit=1e-9)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("owner", "step", "protection"),
+    [
+        (together, "verified", "suppression"),
+        (programme.highspy.Highs, "run", "suppression"),
+        (noisy, "moved_run", "noise"),
+        (earlier_periods, "changes", "noise"),
+        (import_module("industrial_sae.publishing.publish"), "write_workbook", "suppression"),
+        (import_module("industrial_sae.publishing.publish"), "write_quality_page", "suppression"),
+    ],
+)
+def test_no_stage_goes_on_past_the_time_limit(tmp_path, monkeypatch, owner, step, protection):
+    work, calls = getattr(owner, step), []
+
+    def taking_for_ever(*arguments):
+        calls.append(step)
+        monkeypatch.setattr(deadline, "monotonic", lambda: np.inf)
+        return work(*arguments)
+
+    units = census(0).drop("losses")
+    before, run = (sae.estimate(units, units, period=period) for period in ("2020", "2021"))
+    key = {"key": tmp_path / "key"} if protection == "noise" else {}
+    monkeypatch.setattr(owner, step, taking_for_ever)
+    with pytest.raises(sae.InputError, match="time limit of 1800 seconds"):
+        sae.publish(run, tmp_path / "out", before, protection=protection, **key)
+    assert len(calls) == 1 and not list(tmp_path.iterdir())
+
+
+def test_the_solver_is_stopped_at_the_time_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(Grid, "hierarchies", None)
+    monkeypatch.setattr(deadline.Deadline, "require_time", lambda _: 1e-12)
+    with pytest.raises(sae.InputError, match="longer --time-limit"):
+        published(census(0), tmp_path / "out", {"variables": "sales"})

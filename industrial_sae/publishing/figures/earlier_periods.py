@@ -53,6 +53,7 @@ class History(NamedTuple):
 
 def protected(run: RunRecord, request: Request, today: RunRecord | None = None) -> Protected:
     """One period's table, under the protection that was asked for."""
+    request.deadline.require_time()
     require_one_protection(run, request)
     return (with_noise if request.key else suppressed)(run, request, today)
 
@@ -68,11 +69,14 @@ def history(
     on_today, other_unit = request.settings.todays_codes, set[str]()
     later, tables, warnings = now, list[pl.DataFrame](), list[str]()
     relabellings, periods, found = list[Respelt](), [run.settings.period or ""], list[Protected]()
-    for before in (opened(each, needs_of(request.settings)) for each in reversed(earlier)):
+    request = request._replace(is_latest=False)
+    for source in request.deadline.timed(reversed(earlier)):
+        before = opened(source, needs_of(request.settings))
         if _is_after(before, run):
             raise InputError(NOT_EARLIER)
         _require_shared_variable(before, run)
         then = protected(before, request, run if on_today else None)
+        request.deadline.require_time()
         compared = changes(then.run, later.run, on_today)
         periods[:1] = period_names(before, later.run)
         warnings[:0] = [f"{periods[0]} to {periods[1]}: {each}" for each in compared.warnings]

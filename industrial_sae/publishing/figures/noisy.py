@@ -18,6 +18,7 @@ from industrial_sae.confidentiality.noise import (
     moving_units,
     noise_error,
 )
+from industrial_sae.display.progress import stage, tracked
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.figures.request import Protected, Request
@@ -130,15 +131,19 @@ def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None)
     balanced = Overlay(directory, [yearbook(run)]).grid
     contributions = [
         _contributions(run, enterprises, balanced, name, true_values[name], settings)
-        for name in amounts or [EMPLOYMENT]
+        for name in request.deadline.timed(amounts or [EMPLOYMENT])
     ]
     factor = factors_of(request.key, enterprises, balanced, contributions, moves)
-    fitted = RunEstablishments(moved_run(true, true_values, factor, request.key))
+    request.deadline.require_time()
+    with stage("Estimating from the moved data"):
+        fitted = RunEstablishments(moved_run(true, true_values, factor, request.key))
+    request.deadline.require_time()
     values = fitted.calibrated(amounts) | {EMPLOYMENT: factor * true_values[EMPLOYMENT]}
 
     def add_amounts(overlay: Overlay, estimates: RunFigures, rows: TableRows) -> None:
         grid, cells = overlay.grid, overlay.cells
-        for name in (*amounts, EMPLOYMENT):
+        names = request.deadline.timed((*amounts, EMPLOYMENT))
+        for name in tracked(names, "Adding the noise's error", len(amounts) + 1):
             moved = values[name]
             contributed = _contributions(run, enterprises, grid, name, moved, settings)
             carried = (moved * (moves | (name == EMPLOYMENT)))[enterprises.order]

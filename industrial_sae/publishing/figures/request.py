@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from industrial_sae.confidentiality.deadline import Deadline
 from industrial_sae.confidentiality.enterprises import Enterprises
 from industrial_sae.confidentiality.key import Key
 from industrial_sae.publishing.released.folders import Released
@@ -25,7 +26,8 @@ class Request(NamedTuple):
     at_hand: Sequence[RunSource]  # runs that may lie behind those
     groups: Reader | None
     key: Key | None  # under noise
-    deadline: float  # of the search, on the monotonic clock
+    deadline: Deadline
+    is_latest: bool = True  # the period to publish, and not an earlier one beside it
 
 
 @dataclass(frozen=True)
@@ -41,5 +43,7 @@ class Protected:
     given_away: pl.DataFrame = field(default_factory=lambda: pl.DataFrame(schema=GIVEN_AWAY))
     kept: pl.DataFrame | None = None  # the totals that are not revised, beside today's estimates
     linked: Sequence[list[str]] = ()  # variables that hide the same cells
+    # By variable of an identity: how many cells it hides, and how many it would on its own.
+    identity_cost: Sequence[tuple[str, int, int]] = ()
     after: Sequence[str | None] = ()  # the other runs of the period that have been published
     unlike: Sequence[str] = ()  # folders with other figures, from runs that are not at hand

@@ -52,6 +52,7 @@ class Revision:
     ) -> None:
         self._variables, self._versions, self._settings = variables, versions, settings
         self._protector, self._grid = protector, protector.grid
+        self._timed = protector.effort.deadline.timed
         self._nowhere = np.zeros(self._grid.size, np.bool_)
         # By variable and atom: how far its change must stay in doubt, for a sensitive cell's sake.
         self._doubt = {at: np.zeros(self._grid.atoms) for at in variables}
@@ -66,7 +67,7 @@ class Revision:
         failed = {
             at: np.isin(np.arange(self._grid.size), list(cells)) for at, cells in unsafe.items()
         }
-        for at, own in self._variables.items():
+        for at, own in self._timed(self._variables.items()):
             changed = self._grid.over(own.public.changed)
             own.expose(np.where(changed, np.inf, 0))
             for earlier in self._versions.earlier:
@@ -74,7 +75,7 @@ class Revision:
             is_safe = changed | np.isin(own.now.ranking.leader, self._renewed_owners(own))
             is_safe |= self._protect_newly_sensitive(at, failed[at])
             unsafe[at] = {cell: why for cell, why in unsafe[at].items() if not is_safe[cell]}
-        for version in range(len(self._versions.earlier)):
+        for version in self._timed(range(len(self._versions.earlier))):
             for at, cell in self._protect_as_it_was(version, failed, public, first.hidden):
                 unsafe[at].pop(cell, None)
             self._protect_changes(version)
@@ -82,7 +83,7 @@ class Revision:
             # Whatever was known before, this release must add nothing to it.
             now = {at: own.now for at, own in self._variables.items()}
             alone = self._protector.protect(now, failed, controls, first.hidden)
-            for at, own in self._variables.items():
+            for at, own in self._timed(self._variables.items()):
                 own.expose(
                     self._grid.reach(alone.moves[at]), own.calibrated.shift_under(alone.moves[at])
                 )
@@ -145,7 +146,7 @@ class Revision:
             at: then[at].sensitive & ~public & (failed[at] | grid.over(changed)) for at in then
         }
         outcome = self._protector.protect(then, wanted, public, hidden)
-        for at, own in variables.items():
+        for at, own in self._timed(variables.items()):
             moves = outcome.moves[at]
             apart = self._beyond_today(own, then[at], moves) * changed
             self._doubt[at] = np.maximum(self._doubt[at], apart)
@@ -190,7 +191,7 @@ class Revision:
         has_moved = changed & (entries[versions.establishment] > 1)
         order, units = versions.owned(changed & ~has_moved)
         changes, claimed, wanted = {}, {}, {}
-        for at, (before, after) in steps.items():
+        for at, (before, after) in self._timed(steps.items()):
             change = after.values - before.values
             # A late answer is the secret, and not only its distance from the prediction.
             is_late = after.answered & ~before.answered & (np.abs(after.values) > np.abs(change))
@@ -216,7 +217,7 @@ class Revision:
                 outcome = self._protector.protect(
                     claimed, wanted, public, ~self._protector.in_table, changes
                 )
-                for at, own in variables.items():
+                for at, own in self._timed(variables.items()):
                     self._expose_moves(own, outcome.moves[at])
                     wanted[at] = np.isin(np.arange(grid.size), list(outcome.unsafe[at]))
         for at, own in variables.items():

@@ -9,13 +9,14 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.confidentiality.enterprises import find_enterprises
-from industrial_sae.confidentiality.programme import OutOfTime, SolverFailure
+from industrial_sae.confidentiality.identities import known_identities
+from industrial_sae.confidentiality.programme import SolverFailure
 from industrial_sae.confidentiality.protection import Effort
 from industrial_sae.confidentiality.together import Protector
 from industrial_sae.display.progress import tracked
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs
-from industrial_sae.inputs.formulas.parts import find_identities, linked_groups, undeclared
+from industrial_sae.inputs.formulas.parts import find_identities, linked_groups
 from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.publishing.figures.exposure import Calibrated
 from industrial_sae.publishing.figures.request import GIVEN_AWAY, Protected, Request
@@ -46,6 +47,7 @@ from industrial_sae.support.types import Flags
 HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
 # Moves to spend on hiding less: for a variable, and times cells over all variables.
 MOST_MOVES, ALL_MOVES = 8000, 4 * 10**7
+MOST_ANSWERS = 2000  # by which an identity that was found is judged
 AddAmounts = Callable[[Overlay, RunFigures, TableRows], None]
 
 
@@ -64,10 +66,7 @@ def suppressed(
     except SolverFailure as failure:
         problem = f"the protection could not be verified: the solver stopped with '{failure}'"
         remedy = "Nothing was written. This says nothing against the tables; please report it."
-    except OutOfTime:
-        problem = f"the protection could not be verified in {request.settings.time_limit:g} seconds"
-        remedy = "Nothing was written. Give a longer --time-limit, or ask for a coarser table."
-    raise InputError(Fault("publish", problem, remedy))
+        raise InputError(Fault("publish", problem, remedy)) from None
 
 
 class _Suppression:
@@ -75,7 +74,7 @@ class _Suppression:
 
     def __init__(self, run: RunRecord, request: Request, today: RunRecord | None) -> None:
         self.run, self.request, self.settings = run, request, request.settings
-        self.names = [*run.variables, EMPLOYMENT]
+        self.names, self.deadline = [*run.variables, EMPLOYMENT], request.deadline
         with ThreadPoolExecutor(1) as pool:
             finding = pool.submit(find_enterprises, run, self.settings)
             self.fitted = fitted = RunEstablishments(run)
@@ -92,7 +91,8 @@ class _Suppression:
         ]
         tables = [table_asked_for(fitted, self.settings, request.groups, today)]
         tables += [
-            released_table(each, fitted, request.groups, request.at_hand) for each in released
+            released_table(each, fitted, request.groups, request.at_hand)
+            for each in self.deadline.timed(released)
         ]
         tables += [control_table(run)] * self.settings.controls_public
         former = former_units(run, list(earlier.values()))
@@ -100,6 +100,7 @@ class _Suppression:
         self.versions = Versions(
             fitted, self.enterprises, overlay.grid, list(earlier.values()), former
         )
+        self.deadline.require_time()
         self.estimates = RunFigures(fitted, overlay)
         self.rows = TableRows(run, overlay, self.estimates, self.settings)
 
@@ -110,18 +111,20 @@ class _Suppression:
         among_amounts = find_identities(
             run.inputs.sample, [run.variables[at] for at in self.amounts]
         )
-        hidden_identities = undeclared(
-            declared, among_amounts @ np.eye(len(run.variables))[self.amounts]
-        )
+        found = among_amounts @ np.eye(len(run.variables))[self.amounts]
+        self.linked = linked_groups(np.vstack([declared, found]))
+        answers = run.inputs.sample.select(run.variables)
+        answers = answers.gather_every(len(answers) // MOST_ANSWERS + 1)
+        identities = known_identities(declared, found, answers.to_numpy(), self.deadline)
         self.compared = comparisons(run.settings, run.variables)
         effort = Effort(
             min(MOST_MOVES, max(ALL_MOVES // (overlay.grid.size * len(self.names)), 100)),
-            request.deadline,
+            self.deadline,
         )
         cells = overlay.in_table, overlay.worth
         self.protector = Protector(
             overlay.grid,
-            np.vstack([declared, hidden_identities]),
+            np.pad(identities, ((0, 0), (0, 1))),  # employment is in none
             *cells,
             self.settings.p_percent,
             effort,
@@ -129,10 +132,11 @@ class _Suppression:
         self.hidden_anywhere, self.sensitive_anywhere = np.zeros((2, overlay.grid.size), np.bool_)
         self.pattern: dict[str, tuple[Flags, Flags]] = {}  # by variable: sensitive, and hidden
         self.given_away, self.unlike = list[tuple[str, ...]](), list[str]()
+        self.identity_cost = list[tuple[str, int, int]]()
 
     def result(self, add_amounts: AddAmounts | None) -> Protected:
         overlay, amounts = self.overlay, self.amounts
-        groups = [own for own in linked_groups(self.protector.identities) if own[0] in amounts]
+        groups = [own for own in self.linked if own[0] in amounts]
         groups = [amounts] if self.settings.same_cells and amounts else groups
         groups.append([self.names.index(EMPLOYMENT)])
         if add_amounts:
@@ -163,6 +167,7 @@ class _Suppression:
             given_away,
             self.rows.kept(),
             linked=[[self.names[at] for at in group] for group in groups if len(group) > 1],
+            identity_cost=self.identity_cost,
             after=others if self.versions.earlier or self.unlike else [],
             unlike=list(dict.fromkeys(self.unlike)),
         )
@@ -171,7 +176,7 @@ class _Suppression:
         grid, variables = self.overlay.grid, {}
         values = self.fitted.calibrated([self.names[at] for at in group])
         values[EMPLOYMENT] = self.run.inputs.directory[EMPLOYMENT].to_numpy()
-        for at in group:
+        for at in self.deadline.timed(group):
             name = self.names[at]
             states = self.versions.states(name, values[name])
             variables[at] = Variable(
@@ -222,10 +227,16 @@ class _Suppression:
         }
         now = {at: own.now for at, own in variables.items()}
         outcome = protector.protect(
-            now, dict.fromkeys(now, np.asarray(sensitive)), public, hidden, movable
+            now, dict.fromkeys(now, np.asarray(sensitive)), public, hidden, movable, withholds=True
         )
-        for at, own in variables.items():
+        for at, own in self.deadline.timed(variables.items()):
             own.expose(0, own.calibrated.shift_under(outcome.moves[at]), outcome.of_predictions[at])
+        if self.request.is_latest and len(now) > 1 and protector.identities[:, list(now)].any():
+            together = int(outcome.hidden[overlay.cells].sum())
+            self.identity_cost += [
+                (self.names[at], together, min(int(alone[overlay.cells].sum()), together))
+                for at, alone in protector.hidden_alone(now, public, hidden).items()
+            ]
         unsafe = outcome.unsafe
         if self.sources:
             # A yes that becomes a no is in doubt as a whole, or not at all.
@@ -271,7 +282,7 @@ class _Suppression:
         hidden.
         """
         cells, parts, earlier = self.overlay.cells, {}, {}
-        for at, own in variables.items():
+        for at, own in self.deadline.timed(variables.items()):
             estimates = self.estimates.of(own.name, own.values)
             exposure = Exposure(*(each[cells] for each in own.exposure))
             units = self.estimates.sums(np.ones(len(own.values))) if own.now.lacking else None
@@ -283,7 +294,7 @@ class _Suppression:
         is_new = np.any([rows["total"].is_null() for rows in earlier.values()], axis=0)
         hidden = hidden.copy()
         hidden[cells[withheld & is_new]] = True
-        for at, own in variables.items():
+        for at, own in self.deadline.timed(variables.items()):
             shown = parts[at].shown
             if earlier[at]["total"].count():
                 is_controlled = own.calibrated.is_controlled[cells]
