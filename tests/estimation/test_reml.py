@@ -12,6 +12,7 @@ from industrial_sae.eustat.subclass_sums import FitGroups, sum_subclasses
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "reml"
 INPUT, EXPECTED = (pl.read_csv(FIXTURES / name) for name in ("input.csv", "expected.csv"))
+EXPECTED = EXPECTED.rename({"sv": "sigma2_v", "se": "sigma2_e"})
 CODES = sorted(set(INPUT["nace"]))
 
 
