@@ -15,13 +15,15 @@ from industrial_sae.models.choosing import choose_estimator, fit_reference
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.arrays import Survey, sum_observed
 from industrial_sae.survey.predictor import prasad_rao_mse
+from industrial_sae.totals.calibration import calibrate
 from industrial_sae.totals.estimation import (
     Estimation,
     RowEstimates,
     add_up_cells,
-    calibrate,
+    province_controls,
     row_estimates,
 )
+from industrial_sae.totals.exact_controls import exact_controls
 from industrial_sae.totals.identities import Ties, impose_identities
 
 
@@ -55,12 +57,13 @@ def estimate_survey(survey: Survey, settings: Settings) -> Estimation:
     # 5. The Prasad-Rao MSE, with g4 (prasad_rao_terms in eustat/prasad_rao.py).
     terms = estimator.error_terms()
     mse = bootstrap_mse(eustat) if eustat.settings.mse == "bootstrap" else prasad_rao_mse(terms)
-
-    # 6. Calibration to the province totals (totals/calibration.py).
-    totals = calibrate(totals, eustat.settings.calibration)
-
     reference = fit_reference(estimator)  # for the robust errors and the intervals
-    return Estimation(eustat, estimator, reference, terms, mse, totals, totals)
+
+    # 6. Calibration to the province totals: those given, or else the survey's own.
+    controls, assisted = province_controls(totals, reference)
+    totals = calibrate(totals, eustat.settings.calibration, controls)
+    exact = exact_controls(totals, reference)
+    return Estimation(eustat, estimator, reference, terms, mse, assisted, exact, totals, totals)
 
 
 def yearly_run(
@@ -69,4 +72,7 @@ def yearly_run(
     """Estimate the surveys of variables that are tied together, and give every total its errors."""
     estimations = [estimate_survey(survey, settings) for survey in surveys]
     estimations = impose_identities(estimations, ties, settings.calibration)
-    return [(made, row_estimates(made.totals, made.mse, made.reference)) for made in estimations]
+    return [
+        (made, row_estimates(made.totals, made.mse, made.reference, made.exact))
+        for made in estimations
+    ]

@@ -58,9 +58,18 @@ PANELS = ("Settings", "The method in detail", "Reading your files")
 MAIN = (
     *("size", "target_cv", "rotation", "include", "rest", "floor", "priorities"),
     *("fraction", "probability", "draws", "non_response", "small_non_response", "closures"),
+    "drawn_controls",
     *("preset", "variables", "period", "title"),
     *("take_all_from", "calibrate_by", "classification", "covariates", "identities", "ratios"),
-    *("counts", "rules", "non_negative", "labels", "language"),
+    *(
+        "counts",
+        "rules",
+        "non_negative",
+        "survey_estimator",
+        "exact_controls",
+        "labels",
+        "language",
+    ),
 )
 SurveyFile = Annotated[
     Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")

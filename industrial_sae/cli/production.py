@@ -19,6 +19,7 @@ from industrial_sae.settings.yearly import EvaluateSettings, PlanSettings, Setti
 NOT_FOR_A_PLAN = (
     *("title", "language", "estimator", "variance", "prediction", "mse", "replicates"),
     *("aggregate_error", "calibration", "identities", "ratios", "rules"),
+    *("survey_estimator", "exact_controls"),
 )
 
 

@@ -13,9 +13,9 @@ from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import named
 from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats
-from industrial_sae.survey.names import ALL, area_label
-from industrial_sae.totals.calibration import Calibration
-from industrial_sae.totals.estimation import Estimation, Totals
+from industrial_sae.survey.names import ALL, SPARING_RULES, area_label
+from industrial_sae.totals.calibration import Calibration, Totals
+from industrial_sae.totals.estimation import Estimation
 
 FAR = 1.5  # a robust error this many times rmse gets a warning
 STRAY = 0.05  # negative answers for each positive one, up to which they may be slips
@@ -38,7 +38,7 @@ def estimation_notes(
 def _controls(
     notes: Notes, inputs: Inputs, estimation: Estimation, calibration: Calibration
 ) -> None:
-    survey, spares = estimation.survey, estimation.settings.calibration == "given"
+    survey, spares = estimation.survey, estimation.settings.calibration in SPARING_RULES
 
     def note(
         severity: Severity,
@@ -51,8 +51,8 @@ def _controls(
         variable, column = np.nonzero(marked)
         rows = pl.select(
             variable=named(survey.variables, variable),
-            sector=named(survey.sectors.labels, calibration.sector[column]),
-            area=named(survey.layout.provinces, calibration.province[column]),
+            sector=named(survey.sectors.labels, calibration.columns.sector[column]),
+            area=named(survey.layout.provinces, calibration.columns.province[column]),
             value=calibration.control[marked],
             relative=divide(gap, calibration.control - gap, np.nan)[marked],
             control=pl.Series([figure(n, 7) for n in calibration.control[marked]], dtype=pl.String),

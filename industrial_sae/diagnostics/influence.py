@@ -16,13 +16,14 @@ import numpy as np
 from industrial_sae.eustat.estimator import EustatEstimator
 from industrial_sae.eustat.fallback import FEWEST_UNITS
 from industrial_sae.models.choosing import choose_estimator
-from industrial_sae.pipeline import fit_eustat
+from industrial_sae.pipeline import estimate_survey, fit_eustat
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide, share_gap, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Survey
-from industrial_sae.survey.names import LARGE, SMALL
-from industrial_sae.totals.estimation import Estimation, Totals, add_up_cells, calibrate
+from industrial_sae.survey.names import LARGE, SMALL, SPARING_RULES
+from industrial_sae.totals.calibration import Totals, calibrate, relative_weights
+from industrial_sae.totals.estimation import Estimation, add_up_cells
 
 SWITCHING_UNITS = 4  # about so many of a group's units can each change its model
 
@@ -139,7 +140,7 @@ def forecast_moves(estimation: Estimation, variable: int, units: Integers) -> Fl
         return sum_by(pair, by_cell, sectors * len(province)).reshape(sectors, -1)[sector]
 
     gap = np.zeros((sectors, provinces))
-    gap[calibration.sector, calibration.province] = (
+    gap[totals.columns.sector, totals.columns.province] = (
         calibration.control[variable] - calibration.model_total[variable]
     )
     control = _control_moves(estimation.eustat, variable, units)
@@ -151,9 +152,26 @@ def forecast_moves(estimation: Estimation, variable: int, units: Integers) -> Fl
     change = predicted + kept
     new_gap = gap[sector] + control - sum_by(province, change, provinces)
 
-    if settings.calibration == "given":
+    if estimation.assisted:  # which moves with the model, and loses the answer's own term
+        lost = np.zeros(new_gap.shape)
+        home_province = province[survey.sample_district[units]]
+        lost[np.arange(len(units)), home_province] = estimation.assisted.conditional_bias[
+            variable, units
+        ]
+        new_gap = np.where(
+            np.isnan(survey.controls[variable, sector]), gap[sector] - lost / 2, new_gap
+        )
+    elif settings.calibration in SPARING_RULES:
         new_gap *= ~np.isnan(survey.controls[variable, sector])
-    if settings.calibration in ("unobserved", "given"):
+    if settings.calibration == "relative":
+        by_cell = (
+            totals.cells.kept[variable],
+            totals.predicted[variable],
+            totals.cells.x[variable].sum(axis=0),
+        )
+        size = in_sector(relative_weights(totals.columns, *by_cell, survey.sign[variable]))
+        resized = 0 * predicted
+    elif settings.calibration != "ratio":
         size, resized = in_sector(totals.predicted[variable]), predicted
     else:
         size, resized = in_sector(totals.predicted[variable] + totals.cells.kept[variable]), change
@@ -246,7 +264,8 @@ def influential_units(
     # A total that is all rounding residue has no size to measure a move by.
     per_size = divide(np.ones(1), size * (size > 1e-12 * size.max(axis=1, keepdims=True)))
 
-    work = (layout.cells + len(survey.sample.cell) + REPEAT_WORK) * estimator.effort
+    effort = (estimation.reference if estimation.assisted else estimator).effort
+    work = (layout.cells + len(survey.sample.cell) + REPEAT_WORK) * effort
     if without or survey.past:
         work += len(survey.directory.entries.x)
     roughness = max(estimator.roughness, MEASURE_ROUGHNESS * bool(survey.measure.terms))
@@ -339,7 +358,9 @@ def _markable(eustat: EustatEstimator) -> Flags:
 
 
 def totals_alone(survey: Survey, settings: Settings) -> Totals:
-    """Go through the yearly run's steps again, but for the errors."""
+    """Go through the yearly run's steps again, but for the errors that the totals do not need."""
+    if settings.is_assisted or settings.exact_controls:
+        return estimate_survey(survey, settings).totals
     eustat = fit_eustat(survey, settings)
     totals = add_up_cells(eustat.cells, choose_estimator(eustat))
     return calibrate(totals, eustat.settings.calibration)

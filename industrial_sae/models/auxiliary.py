@@ -103,7 +103,9 @@ class Covariates:
     @property
     def _needs_floor(self) -> bool:
         """Whether few units' ratios, a subclass's or the survey estimator's, use the measure."""
-        return self.settings.traits.is_frozen or self.settings.calibration not in ("given", "none")
+        return self.settings.traits.is_frozen or (
+            self.settings.calibration in ("ratio", "unobserved") and not self.settings.is_assisted
+        )
 
     @cached_property
     def _in_order(self) -> tuple[Units, Integers]:

@@ -25,11 +25,11 @@ from industrial_sae.reading.values.keys import match_name
 from industrial_sae.runs.views import cv_of, measure_in
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.measure import Measure
-from industrial_sae.survey.names import ALL
+from industrial_sae.survey.names import ALL, SPARING_RULES
 
 TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),
-    *("size_measures", "ratios", "links", "weighted", "parameters"),
+    *("size_measures", "ratios", "links", "weighted", "parameters", "province_totals"),
 )
 # What a question ``needs`` of a stored run: tables by name, and these marks (store/folder.py).
 BY_SECTOR = "estimates by sector"  # of subclasses, which have nearly all rows, only the region's
@@ -105,6 +105,7 @@ class RunRecord:
     links: LazyTable = LazyTable()
     weighted: LazyTable = LazyTable()
     parameters: LazyTable = LazyTable()  # the fits; empty in a run from before format 4
+    province_totals: LazyTable = LazyTable()
     provenance: dict[str, Any]
     folder: Path | None = None  # where it was loaded from
 
@@ -191,9 +192,22 @@ def tied_variables(run: RunRecord) -> list[str]:
 
 
 def spares_answers(run: RunRecord) -> pl.Expr:
-    """Whether each row's variable goes by the rule "given", as every count does."""
+    """Whether each row's variable goes by a rule that moves only predictions, as a count does."""
     is_count = pl.col("variable").is_in(list(run.settings.counts))
-    return (is_count | (run.settings.calibration == "given")) & (run.settings.calibration != "none")
+    return (is_count | (run.settings.calibration in SPARING_RULES)) & (
+        run.settings.calibration != "none"
+    )
+
+
+def is_assisted(run: RunRecord) -> pl.Expr:
+    """Say whether the assisted estimator supplies controls for each row's variable."""
+    return ~pl.col("variable").is_in(list(run.settings.counts)) & run.settings.is_assisted
+
+
+def exact_variables(run: RunRecord) -> list[str]:
+    """List the variables whose errors are conditioned on exact controls."""
+    given = run.calibration.filter(source="given")["variable"].unique(maintain_order=True)
+    return given.to_list() if run.settings.exact_controls else []
 
 
 def derived_anew(run: RunRecord, what: str) -> list[str]:

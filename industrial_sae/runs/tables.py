@@ -1,5 +1,7 @@
 """Lay the estimation's arrays out as the run's tables."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -8,6 +10,7 @@ from industrial_sae.runs.store.parameters import fit_table
 from industrial_sae.runs.views import (
     LINKS_SCHEMA,
     MEASURES_SCHEMA,
+    PROVINCE_TOTALS_SCHEMA,
     ROBUST_COLUMNS,
     WEIGHTED_SCHEMA,
     robust_columns,
@@ -19,7 +22,8 @@ from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.layout import AREA_LEVELS, Layout
 from industrial_sae.survey.names import ALL, LARGE, SMALL, STRATA
 from industrial_sae.survey.predictor import TERMS, prasad_rao_mse
-from industrial_sae.totals.estimation import Estimation, RowEstimates, Totals, weighted_sums
+from industrial_sae.totals.calibration import Totals
+from industrial_sae.totals.estimation import Estimation, RowEstimates, weighted_sums
 from industrial_sae.totals.unit_values import fit_to_keep
 
 
@@ -100,11 +104,15 @@ def error_terms_table(estimation: Estimation) -> pl.DataFrame:
     """The terms of every total above the cells, whose own are in the cells table."""
     survey = estimation.survey
     above = slice(survey.layout.cells, None)
-    keys = domain_keys(survey.layout)
+    keys, totals, reference = domain_keys(survey.layout), estimation.totals, estimation.reference
+    gap = totals.cells.kept - totals.cells.observed + totals.predicted - reference.expected
+    gap = survey.layout.domains.add_up(gap)[:, above]
+    mse = np.stack([prasad_rao_mse(forecast.terms[:, above]) for forecast in reference.forecasts])
     return by_variable(
         survey.variables,
         {name: column[above] for name, column in keys.items() if name != "province"}
-        | dict(zip(TERMS, estimation.terms[..., above], strict=True)),
+        | dict(zip(TERMS, estimation.terms[..., above], strict=True))
+        | {"model_robust_rmse": np.sqrt(mse + gap**2)},
     )
 
 
@@ -123,9 +131,9 @@ def survey_table(survey: Survey, totals: Totals) -> pl.DataFrame:
     )
 
 
-def calibration_table(survey: Survey, totals: Totals) -> pl.DataFrame:
+def calibration_table(estimation: Estimation) -> pl.DataFrame:
     """Each calibrated sector and province, with its control and factor."""
-    calibration = totals.calibration
+    survey, calibration = estimation.survey, estimation.totals.calibration
     if calibration is None:
         text, number = pl.String, pl.Float64
         keys = dict.fromkeys(("variable", "sector", "province"), text)
@@ -134,15 +142,43 @@ def calibration_table(survey: Survey, totals: Totals) -> pl.DataFrame:
     table = by_variable(
         survey.variables,
         {
-            "sector": named(survey.sectors.labels, calibration.sector),
-            "province": named(survey.layout.provinces, calibration.province),
+            "sector": named(survey.sectors.labels, calibration.columns.sector),
+            "province": named(survey.layout.provinces, calibration.columns.province),
             "model_total": calibration.model_total,
             "control": calibration.control,
             "factor": divide(calibration.control, calibration.model_total, np.nan),
         },
     )
-    source = named(("survey", "given"), calibration.given.ravel().astype(np.int64))
+    source = named(
+        ("assisted" if estimation.assisted else "survey", "given"),
+        calibration.given.ravel().astype(np.int64),
+    )
     return table.insert_column(5, source.alias("source")).filter(calibration.applies.ravel())
+
+
+def province_totals_table(estimation: Estimation) -> pl.DataFrame:
+    """List the assisted totals that the run was calibrated to, in the form of a table of controls."""
+    survey, assisted, calibration = (
+        estimation.survey,
+        estimation.assisted,
+        estimation.totals.calibration,
+    )
+    if not (assisted and calibration):
+        return pl.DataFrame(schema=PROVINCE_TOTALS_SCHEMA)
+    total, rmse = (
+        calibration.control,
+        np.sqrt(assisted.mse),
+    )  # identities may have moved it a little
+    columns: dict[str, Any] = {
+        "sector": named(survey.sectors.labels, calibration.columns.sector),
+        "province": named(survey.layout.provinces, calibration.columns.province),
+        "total": total,
+        "rmse": rmse,
+        "cv": relative(rmse, total),
+        "lower": np.minimum(assisted.lower, total),
+        "upper": np.maximum(assisted.upper, total),
+    }
+    return by_variable(survey.variables, columns).filter(~calibration.given.ravel())
 
 
 def size_measures_table(survey: Survey) -> pl.DataFrame:
@@ -170,7 +206,12 @@ def parameters_table(estimation: Estimation) -> pl.DataFrame:
     rate = survey.past.rate if survey.past else None
     return pl.concat(
         fit_table(
-            name, fit_to_keep(estimation.estimator, estimation.reference, at), survey.layout, rate
+            name,
+            fit_to_keep(estimation.estimator, estimation.reference, at)._replace(
+                exact=estimation.exact[at]
+            ),
+            survey.layout,
+            rate,
         )
         for at, name in enumerate(survey.variables)
     )

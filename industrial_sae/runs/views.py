@@ -37,6 +37,10 @@ WEIGHTED_SCHEMA = {
     **dict.fromkeys(("variable", "area_level", "area"), pl.String),
     **dict.fromkeys(("total", "reference_rmse", "weighted_sum", "weighted_rmse"), pl.Float64),
 }
+PROVINCE_TOTALS_SCHEMA = {
+    **dict.fromkeys(("variable", "sector", "province"), pl.String),
+    **dict.fromkeys(("total", "rmse", "cv", "lower", "upper"), pl.Float64),
+}
 PARAMETERS_SCHEMA: dict[str, Any] = {
     **dict.fromkeys(("variable", "name", "kind"), pl.String),
     "shape": pl.List(pl.Int64),

@@ -27,7 +27,7 @@ from industrial_sae.settings.publishing import LanguageName, PublishSettings
 
 PRESETS: dict[str, dict[str, str]] = {
     "published": {},
-    "recommended": {"estimator": "robust", "calibration": "given"},
+    "recommended": {"estimator": "robust", "calibration": "relative"},
 }
 ONE_FIT = {"mse": "analytic", "aggregate_error": "shared"}  # as a model across activities needs
 EVERY_VARIABLE = "all"
@@ -160,10 +160,10 @@ class Settings(ReadSettings):
         default="shared",
         description="independent adds the MSEs of provinces and subclasses, as Eustat does.",
     )
-    calibration: Literal["ratio", "unobserved", "given", "none"] = Field(
+    calibration: Literal["ratio", "unobserved", "given", "relative", "none"] = Field(
         default="ratio",
         description="unobserved shares the gap among the predicted parts alone; given does so"
-        " only for the controls that you give.",
+        " only for the controls that there are; relative puts it where it harms least.",
     )
     calibrate_by: str | None = Field(
         default=None,
@@ -190,6 +190,14 @@ class Settings(ReadSettings):
         default=(),
         description='What should hold in each answer, as "exports <= turnover"; repeatable.',
     )
+    survey_estimator: Literal["ratio", "assisted"] = Field(
+        default="ratio",
+        description="What supplies a control that is not given. assisted is the more accurate, and"
+        " does so under every calibration but none.",
+    )
+    exact_controls: bool = Field(
+        default=False, description="The given controls come from a census, and have no error."
+    )
     override: Annotated[tuple[Override, ...], BeforeValidator(as_many)] = ()
     publish: dict[str, Any] = Field(default_factory=dict)  # its settings that were named
 
@@ -211,10 +219,16 @@ class Settings(ReadSettings):
         """What the chosen estimator does."""
         return ESTIMATORS[self.estimator]
 
+    @property
+    def is_assisted(self) -> bool:
+        """Whether the assisted estimator supplies the controls that are not given."""
+        return self.survey_estimator == "assisted" and self.calibration != "none"
+
     def for_counts(self) -> "Settings":
         """A count has one method under either preset, and only a given control moves it."""
         calibration = "none" if self.calibration == "none" else "given"
         of_preset = {"prediction": "predictive", "calibration": calibration}
+        of_preset["survey_estimator"] = "ratio"
         return self.model_copy(update=PRESETS["recommended"] | ONE_FIT | of_preset)
 
     def for_variable(self, variable: str) -> "Settings":
@@ -264,6 +278,11 @@ class EvaluateSettings(Settings):
         ge=0,
         lt=1,
         description="The share of small units that have closed, unknown to the directory.",
+    )
+    drawn_controls: Literal["survey", "weighted", "assisted", "exact"] | None = Field(
+        default=None,
+        description="Give each sample controls: the Eustat method's survey estimator, weighted sums,"
+        " the assisted estimator or the truth.",
     )
 
 

@@ -22,7 +22,12 @@ from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import validated
 from industrial_sae.settings.yearly import EvaluateSettings
 from industrial_sae.simulation.drawing import PLAN, Sampler, with_plan
-from industrial_sae.simulation.outcomes import as_recommended, outcomes, with_ratios
+from industrial_sae.simulation.outcomes import (
+    as_recommended,
+    outcomes,
+    with_ratios,
+    with_true_controls,
+)
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.survey.arrays import Survey
@@ -82,6 +87,12 @@ class Score:
         return figures
 
 
+DRAWN_CONTROLS = {
+    "survey": "the Eustat method's survey estimates",
+    "weighted": "the sample's weighted sums",
+    "assisted": "the assisted estimates",
+    "exact": "the true totals",
+}
 SECTOR_BY_DISTRICT = "sector by district"
 FIGURES = (
     *("relative_bias", "absolute_relative_bias", "relative_rmse", "median_relative_rmse"),
@@ -155,13 +166,14 @@ def evaluate(
     >>> study.table.filter(level="district", calibrated=True)["estimator"].to_list()
     ['direct', 'survey', 'ratio', 'standard', 'pooled']
     """
-    asked = validated(EvaluateSettings, settings)
+    asked = _with_drawn_controls(validated(EvaluateSettings, settings))
     known = read_population(population, sectors, register, asked)
     if plan is not None:
         known, asked = with_plan(known, asked, opened_plan(plan))
     settled, sampler = known.settings, Sampler(known, asked)
     census, domains = sampler.census.survey, sampler.census.survey.layout.domains
-    truth = domains.add_up(sum_by(census.sample.cell, sampler.values, census.layout.cells))
+    true_cells = sum_by(census.sample.cell, sampler.values, census.layout.cells)
+    truth = domains.add_up(true_cells)
 
     # The preset has its own size measure, and its own view of the previous period.
     listings = []
@@ -181,11 +193,13 @@ def evaluate(
     for draw in tracked(range(asked.draws), "Drawing samples", asked.draws):
         drawn = sampler.draw(draw)
         survey, units, sampled = drawn.encoded
+        if asked.drawn_controls == "exact":
+            survey = with_true_controls(survey, true_cells)
         pairs = [(survey, survey)]
         if settled.covariates or previous or needs_chances(survey, settled):
             plain, best = (replace(listed, units=units, sampled=sampled) for listed in listings)
             pairs = [(plain.sized(survey, at), best.sized(survey, at)) for at in range(len(truth))]
-        for estimator, calibrated, parts in outcomes(pairs, drawn, settled):
+        for estimator, calibrated, parts in outcomes(pairs, drawn, settled, asked.drawn_controls):
             for name, outcome in with_ratios(parts, ratios, shares, exact).items():
                 scores[name][estimator, calibrated].add(*outcome)
 
@@ -199,6 +213,14 @@ def evaluate(
     ]
     design = _described(asked, sampler.chance, census.sample.large)
     return Evaluation(pl.DataFrame(rows, schema=COLUMNS).fill_nan(None), inputs.notes, design)
+
+
+def _with_drawn_controls(asked: EvaluateSettings) -> EvaluateSettings:
+    """A run's two settings for controls name their way of drawing them too."""
+    implied = "exact" if asked.exact_controls else "assisted" if asked.is_assisted else None
+    way = asked.drawn_controls or implied
+    update = {"drawn_controls": way, "exact_controls": way == "exact", "survey_estimator": "ratio"}
+    return asked.model_copy(update=update)
 
 
 def _levels(census: Survey, domains: Domains) -> dict[str, Flags]:
@@ -234,4 +256,6 @@ def _described(asked: EvaluateSettings, chance: Floats, large: Flags) -> str:
         sentences.append(f"A small one fails to answer with {words}.")
     if asked.closures:
         sentences.append(f"Of the small ones, {asked.closures:.0%} have closed.")
+    if asked.drawn_controls:
+        sentences.append(f"The controls are {DRAWN_CONTROLS[asked.drawn_controls]}.")
     return " ".join(sentences)

@@ -21,10 +21,19 @@ from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.layout import DISTRICT
-from industrial_sae.survey.names import LARGE, SMALL
+from industrial_sae.survey.names import LARGE, SMALL, SPARING_RULES
 from industrial_sae.survey.predictor import prasad_rao_mse
+from industrial_sae.totals.assisted import assisted_totals
+from industrial_sae.totals.calibration import (
+    Controls,
+    Totals,
+    calibrate,
+    columns_of,
+    survey_controls,
+)
 from industrial_sae.totals.direct import Clusters, direct_variance
-from industrial_sae.totals.estimation import Totals, add_up_cells, calibrate, row_estimates
+from industrial_sae.totals.estimation import add_up_cells, province_controls, row_estimates
+from industrial_sae.totals.exact_controls import exact_controls
 from industrial_sae.totals.identities import with_identities, within_wholes
 from industrial_sae.totals.intervals import Figures
 from industrial_sae.totals.ratios import ratios_among
@@ -43,31 +52,69 @@ class EstimatorFigures(NamedTuple):
 
 
 def outcomes(
-    surveys: list[tuple[Survey, Survey]], drawn: Draw, settings: Settings
+    surveys: list[tuple[Survey, Survey]], drawn: Draw, settings: Settings, way: str | None
 ) -> Iterator[tuple[str, bool, dict[str, EstimatorFigures]]]:
-    """By estimator, whether it is calibrated, and variable.
+    """Give the figures by estimator, whether it is calibrated, and variable.
 
     Each pair of surveys differs only in its size measures; the second is the preset's.
+    ``way`` says how controls are drawn, if any are; exact ones come with the surveys.
     """
-    # No control is given here, so the rule "given" would leave nothing to compare.
-    calibration = "ratio" if settings.calibration == "given" else settings.calibration
+    # Without controls, a rule that needs them would leave nothing to compare.
+    others = settings.calibration
+    others = "ratio" if others in SPARING_RULES and not way else others
+    best = (settings if settings.preset == "recommended" else as_recommended(settings)).calibration
+    best = best if way else "none"
     variables = drawn.encoded.survey.variables
-    identities, wholes = (
-        identity_signs(settings.identities, variables),
-        wholes_of(settings, variables),
-    )
+    identities = identity_signs(settings.identities, variables)
+    wholes = wholes_of(settings, variables)
+    supplied = [_drawn_controls(*pair, drawn, settings, way) for pair in surveys]
     for drafts in zip(*(_drafts(*pair, drawn, settings) for pair in surveys), strict=True):
         name, references = drafts[0].name, [draft.reference for draft in drafts]
-        for rule in dict.fromkeys(["none", "none" if name == "recommended" else calibration]):
-            parts = [calibrate(draft.totals, rule) for draft in drafts]
+        for rule in dict.fromkeys(["none", best if name == "recommended" else others]):
+            parts = [
+                calibrate(draft.totals, rule, _controls(draft, rule, controls))
+                for draft, controls in zip(drafts, supplied, strict=True)
+            ]
+            exact = list(map(exact_controls, parts, references))
+            parts = within_wholes(
+                wholes, with_identities(identities, parts, references, rule), rule
+            )
             by_variable: dict[str, EstimatorFigures] = {}
-            parts = with_identities(identities, parts, references, rule)
-            parts = within_wholes(wholes, parts, rule)
-            for draft, totals in zip(drafts, parts, strict=True):
-                rows = row_estimates(totals, draft.mse, draft.reference)
+            for draft, totals, known in zip(drafts, parts, exact, strict=True):
+                rows = row_estimates(totals, draft.mse, draft.reference, known)
                 results = map(EstimatorFigures, rows.figures, rows.rmse)
                 by_variable.update(zip(totals.survey.variables, results, strict=True))
             yield name, rule != "none", by_variable
+
+
+def _controls(draft: "Draft", rule: str, drawn: Floats | None) -> Controls:
+    controls = province_controls(draft.totals, draft.reference)[0]
+    return controls._replace(
+        supplied=survey_controls(draft.totals, rule) if drawn is None else drawn
+    )
+
+
+def _drawn_controls(
+    survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings, way: str | None
+) -> Floats | None:
+    """Estimate the controls that an office would have made from this sample. [V, column]"""
+    if way in (None, "exact") or survey.is_count:
+        return None
+    whole, columns = drawn.encoded.survey, columns_of(survey.layout, survey.calibrate_by)
+    if way == "weighted":
+        return columns.add_up(_direct(survey, drawn)[0])
+    if way == "assisted":
+        return assisted_totals(fit_credibility(of_preset, as_recommended(settings)), columns).total
+    by_employment = whole.of_variables(np.flatnonzero(np.isin(whole.variables, survey.variables)))
+    eustat = fit_eustat(by_employment, settings.model_copy(update={"estimator": "standard"}))
+    return survey_controls(add_up_cells(eustat.cells, eustat), "ratio")
+
+
+def with_true_controls(survey: Survey, truth: Floats) -> Survey:
+    """Give the survey the sums of ``truth[V, C]`` as its controls."""
+    columns, controls = columns_of(survey.layout, survey.calibrate_by), survey.controls.copy()
+    controls[:, columns.sector, columns.province] = columns.add_up(truth)
+    return replace(survey, controls=controls)
 
 
 def with_ratios(

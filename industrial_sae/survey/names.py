@@ -3,6 +3,7 @@
 SMALL, LARGE = 0, 1
 STRATA = ("small", "large")
 ALL = "all"
+SPARING_RULES = ("given", "relative")  # which move only predictions, and only to a control
 NORMAL_95 = 1.959963984540054
 ROUNDING = 1e-11  # of a sum, relative to it
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from industrial_sae.support.arrays import divide
-from industrial_sae.support.types import Floats
+from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.sums import Slots, Sums
 
@@ -59,6 +59,10 @@ class Forecast(NamedTuple):
     def mse(self) -> Floats:
         """The mean squared error of each row."""
         return prasad_rao_mse(self.terms)
+
+    def of_rows(self, rows: Integers) -> "Forecast":
+        """Return the figures of some rows."""
+        return Forecast(self.expected[rows], self.terms[:, rows], self.bounds[:, rows], self.spread)
 
 
 class Reference(Predictor):

@@ -1,11 +1,13 @@
 """A survey's totals by cell, and every total above them with both kinds of error."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
 from industrial_sae.eustat.estimator import EustatEstimator
-from industrial_sae.eustat.survey_estimator import SurveyEstimate, survey_estimate
+from industrial_sae.eustat.survey_estimator import survey_estimate
 from industrial_sae.models.credibility_estimator import CredibilityEstimator
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import sum_by
@@ -14,33 +16,20 @@ from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import CellSums, Survey
 from industrial_sae.survey.design import NO_CHANCE
 from industrial_sae.survey.estimator import Estimator
-from industrial_sae.survey.names import LARGE, ROUNDING
+from industrial_sae.survey.names import LARGE, ROUNDING, SPARING_RULES
 from industrial_sae.survey.predictor import Forecast
-from industrial_sae.totals.calibration import Calibration, calibrate_cells
+from industrial_sae.totals.assisted import AssistedTotals, assisted_totals
+from industrial_sae.totals.calibration import (
+    Controls,
+    ModelErrors,
+    Totals,
+    columns_of,
+    rows_of,
+    survey_controls,
+)
 from industrial_sae.totals.direct import WeightedSums, horvitz_thompson
+from industrial_sae.totals.exact_controls import ExactControls
 from industrial_sae.totals.intervals import Figures, figures_for
-
-
-@dataclass(frozen=True)
-class Totals:
-    """The totals of one estimator by variable and cell: observed, predicted and calibrated."""
-
-    survey: Survey
-    cells: CellSums
-    predicted: Floats  # [V, C] both strata
-    of_survey: SurveyEstimate  # the survey's own estimator, which gives the missing controls
-    calibration: Calibration | None
-    balancing: Floats  # [V, C] what identities add
-
-    @property
-    def shift(self) -> Floats:
-        """What calibration and identities add to each cell. [V, C]"""
-        return self.balancing + (self.calibration.shift if self.calibration else 0)
-
-    @property
-    def by_cell(self) -> Floats:
-        """The final totals. [V, C]"""
-        return self.cells.kept + self.predicted + self.shift
 
 
 @dataclass(frozen=True)
@@ -52,6 +41,8 @@ class Estimation:
     reference: CredibilityEstimator  # gives the robust errors and the intervals
     terms: Floats  # [term, V, row] g1 to g4 of the estimator's own error
     mse: Floats  # [V, row] that error, before calibration
+    assisted: AssistedTotals | None  # where it supplies the controls
+    exact: list[ExactControls | None]  # [V]
     calibrated: Totals  # before any identity
     totals: Totals
 
@@ -70,22 +61,24 @@ def add_up_cells(cells: CellSums, estimator: Estimator) -> Totals:
     """Put an estimator's predictions beside the observed sums and the survey's own estimate."""
     survey, by_stratum = estimator.survey, estimator.predicted
     of_survey, predicted = survey_estimate(survey, cells, by_stratum), by_stratum.sum(axis=1)
-    return Totals(survey, cells, predicted, of_survey, None, np.zeros(predicted.shape))
+    columns = columns_of(survey.layout, survey.calibrate_by)
+    return Totals(survey, cells, predicted, of_survey, columns, None, np.zeros(predicted.shape))
 
 
-def calibrate(totals: Totals, rule: str, survey_controls: Floats | None = None) -> Totals:
-    """Move the totals to their province controls by this rule.
-
-    Where none was given, ``survey_controls`` or else the survey's own estimate stands in.
-    """
-    if rule == "none":
-        return replace(totals, calibration=None)
-    rule = "given" if totals.survey.is_count else rule
-    controls = totals.of_survey.controls if survey_controls is None else survey_controls
-    return replace(
-        totals,
-        calibration=calibrate_cells(totals.survey, totals.cells, totals.predicted, controls, rule),
-    )
+def province_controls(
+    totals: Totals, reference: CredibilityEstimator
+) -> tuple[Controls, AssistedTotals | None]:
+    """Gather what calibration goes by, and the assisted totals if those supply the controls."""
+    settings, errors, assisted = reference.settings, None, None
+    supplied = survey_controls(totals, settings.calibration)
+    if settings.is_assisted:
+        assisted = assisted_totals(reference, totals.columns)
+        supplied = assisted.total
+    if settings.exact_controls:
+        mse = np.stack([forecast.mse for forecast in reference.forecasts])
+        cells, rows = totals.survey.layout.cells, rows_of(totals.survey, totals.columns)
+        errors = ModelErrors(mse[:, :cells], mse[:, rows])
+    return Controls(supplied, errors), assisted
 
 
 @dataclass(frozen=True)
@@ -99,26 +92,47 @@ class RowEstimates:
     forecasts: list[Forecast]  # [V] the reference's
 
 
-def row_estimates(totals: Totals, mse: Floats, references: CredibilityEstimator) -> RowEstimates:
+def row_estimates(
+    totals: Totals,
+    mse: Floats,
+    reference: CredibilityEstimator,
+    exact: Sequence[ExactControls | None] = (),
+) -> RowEstimates:
     """Sum the cells into rows, and give each its errors. ``mse`` becomes ``model_mse``."""
-    survey, cells = totals.survey, totals.cells
+    survey, cells, layout = totals.survey, totals.cells, totals.survey.layout
     # The gap is total - reference_total. It is taken by cell, since large totals would cancel.
-    gap = cells.kept - cells.observed + totals.predicted + totals.shift - references.expected
+    gap = cells.kept - cells.observed + totals.predicted + totals.shift - reference.expected
     by_cell = cells.kept + totals.predicted, totals.shift, gap, cells.observed, np.abs(cells.kept)
-    by_row = in_parallel(survey.layout.domains.add_up, by_cell, survey.is_large)
+    by_row = in_parallel(layout.domains.add_up, by_cell, survey.is_large)
     model_total, shift, gap, observed, gross = by_row
-    total = model_total + shift
+    total, rmse, forecasts = model_total + shift, np.sqrt(mse + shift**2), list(reference.forecasts)
     if (
-        references.settings.calibration == "given"
-    ):  # gains and losses that a control of 0 makes cancel
+        reference.settings.calibration in SPARING_RULES
+    ):  # gains and losses that a control of 0 cancels
         total[np.abs(total) < ROUNDING * np.abs(model_total)] = 0
     # Gains and losses that cancel leave a residue, whose CV would mean nothing.
     total[np.abs(total) < 1e-13 * (gross + np.abs(model_total))] = 0
-    figures = [
-        figures_for(total[at], observed[at], forecast, survey.sign[at], gap[at])
-        for at, forecast in enumerate(references.forecasts)
-    ]
-    return RowEstimates(model_total, mse, np.sqrt(mse + shift**2), figures, references.forecasts)
+    figures = []
+    for at, controls in zip_longest(range(len(total)), exact):
+        if controls:
+            unobserved = layout.domains.add_up(cells.units[at].sum(axis=0))
+            slots, most = (
+                layout.slots_of(np.zeros(0, np.int64)),
+                unobserved if survey.is_count else None,
+            )
+            forecasts[at] = controls.conditioned(forecasts[at], slots, np.ones(layout.cells), most)
+            gap[at] -= layout.domains.add_up(controls.shift)
+            gap[
+                at,
+                np.abs(gap[at])
+                <= ROUNDING * (gross[at] + np.abs(total[at]) + np.abs(model_total[at])),
+            ] = 0
+        figures.append(
+            figures_for(total[at], observed[at], forecasts[at], int(survey.sign[at]), gap[at])
+        )
+        if controls:  # no estimator's own error knows of them
+            rmse[at] = figures[at].robust_rmse
+    return RowEstimates(model_total, mse, rmse, figures, forecasts)
 
 
 def weighted_sums(reference: CredibilityEstimator, variable: int) -> WeightedSums:

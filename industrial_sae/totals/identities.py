@@ -16,7 +16,8 @@ from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.estimator import CellForecaster
 from industrial_sae.totals.balancing import Accounts, balance, residue_of
-from industrial_sae.totals.estimation import Estimation, Totals, calibrate
+from industrial_sae.totals.calibration import Totals, calibrate
+from industrial_sae.totals.estimation import Estimation
 
 
 class Ties(NamedTuple):
@@ -74,12 +75,15 @@ def with_identities(
     columns = [item.calibration for item in parts if item.calibration]
     group, held = np.zeros(len(kept[0]), np.int64), np.zeros((len(sign), 1), np.bool_)
     if columns:
-        group, held = columns[0].of_cell, stacked(item.applies for item in columns)
-    if rule in ("ratio", "unobserved"):
+        group, held = columns[0].columns.of_cell, stacked(item.applies for item in columns)
+    if any((item.applies & ~item.given).any() for item in columns) or rule in (
+        "ratio",
+        "unobserved",
+    ):
         control, given = stacked(c.control for c in columns), stacked(c.given for c in columns)
         sums = [sum_by(group, item, held.shape[1]) for item in (mse, expected, kept, residue)]
         variance = np.where(given, 0, sums[0] + (control - sums[1]) ** 2)
-        floor = _floor(control, sums[2], sign, rule == "unobserved")
+        floor = _floor(control, sums[2], sign, rule != "ratio")
         of_controls = Accounts(control, variance, floor, sums[3], np.arange(held.shape[1]))
         controls = split(
             balance(of_controls, identities, sign, given), (c.control for c in columns)
@@ -99,11 +103,10 @@ def _floor(values: Floats, observed: Floats, sign: Integers, spares: bool) -> Fl
     return side * np.minimum(side * observed, np.maximum(side * values, 0) * spares)
 
 
-def _calibrated_to(totals: Totals, controls: Floats, rule: str) -> Totals:
+def _calibrated_to(totals: Totals, balanced: Floats, rule: str) -> Totals:
     assert totals.calibration
-    by_sector = totals.of_survey.controls.copy()
-    by_sector[:, totals.calibration.sector, totals.calibration.province] = controls
-    return calibrate(totals, rule, by_sector)
+    supplied = np.where(totals.calibration.applies, balanced, np.nan)
+    return calibrate(totals, rule, totals.calibration.controls._replace(supplied=supplied))
 
 
 def within(values: Floats, ceiling: Floats, group: Integers, is_held: Flags) -> Floats:
@@ -143,6 +146,6 @@ def within_wholes(
             ceiling = np.where(left > 0, np.maximum(ceiling, np.minimum(kept, values)), values)
         group, is_held = np.zeros(len(values), np.int64), np.zeros(1, np.bool_)
         if own.calibration:
-            group, is_held = own.calibration.of_cell, own.calibration.applies[at]
+            group, is_held = own.columns.of_cell, own.calibration.applies[at]
         own.balancing[at] += within(values, ceiling, group, is_held) - values
     return parts

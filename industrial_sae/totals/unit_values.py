@@ -15,10 +15,12 @@ from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.link import CarryForwardState, PreviousPredictions
 from industrial_sae.survey.measure import Measure
+from industrial_sae.survey.names import TINY
 from industrial_sae.survey.predictor import Forecast, Predictor, Reference, prasad_rao_mse
 from industrial_sae.survey.sums import Slots
 from industrial_sae.totals.balancing import Accounts, balance, residue_of
 from industrial_sae.totals.change import PeriodTotals
+from industrial_sae.totals.exact_controls import ExactControls
 from industrial_sae.totals.intervals import Figures, figures_for
 
 
@@ -29,6 +31,7 @@ class KeptFit(NamedTuple):
     predictor: Predictor  # gives the values; under the recommended preset, usually the reference
     reference: Reference  # gives the robust errors and the intervals
     carry_forward: CarryForwardState  # for the next period
+    exact: ExactControls | None = None
 
 
 def fit_to_keep(estimator: Estimator, reference: CredibilityEstimator, variable: int) -> KeptFit:
@@ -48,6 +51,7 @@ class Fit:
     predictor: Predictor
     reference: Reference
     carry_forward: CarryForwardState
+    exact: ExactControls | None
     units: Units
     sampled: Integers  # [n] each sampled unit's row
     reported: Floats  # [n] NaN where it is unobserved
@@ -60,8 +64,8 @@ class Fit:
 
     @property
     def has_one_error(self) -> bool:
-        """Whether the reference gives the values too, so that its error is the estimator's own."""
-        return isinstance(self.predictor, Reference)
+        """Whether the robust error is the estimator's own too."""
+        return isinstance(self.predictor, Reference) or self.exact is not None
 
     @cached_property
     def observed(self) -> Integers:
@@ -88,7 +92,19 @@ class Fit:
 
     def forecast(self, slots: Slots) -> Forecast:
         """What the reference expects of the unobserved units of any table's rows."""
-        return self.reference.forecast(self.unobserved, slots)
+        forecast = self.reference.forecast(self.unobserved, slots)
+        if self.exact is None:
+            return forecast
+        # A cell's shift goes to its slots by their variances, or else as its values lie.
+        count = len(slots.cell)
+        variance, size = (forecast.spread.deviation**2).sum(axis=0), np.abs(self.values())
+        whole, size = (
+            np.ones(len(self.exact.shift)),
+            sum_by(slots.of_entry, size + TINY * self.units.x, count),
+        )
+        portion = share_gap(whole, slots.cell, variance, size)
+        most = slots.add_up(1.0 * (self.unobserved.x != 0)) if self.is_count else None
+        return self.exact.conditioned(forecast, slots, portion, most)
 
     def observed_sums(self, slots: Slots) -> Floats:
         """The sum of the answers in each of those rows."""

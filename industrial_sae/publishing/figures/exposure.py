@@ -16,8 +16,9 @@ from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.versions import Version
-from industrial_sae.support.arrays import divide
+from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats
+from industrial_sae.totals.calibration import columns_of, relative_weights
 
 
 class Calibrated:
@@ -94,6 +95,25 @@ class Calibrated:
         any_move = sparse.csr_array(np.random.default_rng(0).uniform(1, 2, (1, self._grid.atoms)))
         return self._grid.reach(sparse.csr_array(any_move - self.spread_of(any_move))) < 1e-6
 
+    def _by_rule(self) -> Floats | int:
+        """Return how much more of a gap each establishment takes than its size would give it."""
+        run, layout, cell = self._fitted.run, self._fitted.layout, self._fitted.units.cell
+        if self._is_counted or run.settings.for_variable(self._variable).calibration != "relative":
+            return 1
+        model, is_open = self._fitted.model(self._variable), ~self._answered
+        values = model.values()
+        kept, predicted, x = (
+            sum_by(cell, part, layout.cells)
+            for part in (values * ~is_open, values * is_open, model.unobserved.x)
+        )
+        weight = relative_weights(
+            columns_of(layout, run.calibrate_by), kept, predicted, x, model.sign
+        )
+        if model.exact:
+            weight = model.exact.variance
+        size = sum_by(cell, np.abs(self._values) * is_open, layout.cells)
+        return np.where(is_open, divide(weight, size)[cell], 1)
+
     @cached_property
     def _spreading(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """[atom, block] how an atom lies in the blocks; [block, atom] how a given control's gap is
@@ -106,7 +126,7 @@ class Calibrated:
         is_given = np.array([place in given for place in blocks])[block]
         size, shape = np.abs(self._values), (self._grid.atoms, len(blocks))
         lies = divide(size, np.bincount(self._atom, size)[self._atom])
-        taken = size * self._takes_shift(of_answers=False) * is_given
+        taken = size * self._takes_shift(of_answers=False) * is_given * self._by_rule()
         taken = divide(taken, np.bincount(block, taken)[block])
         places = self._atom[is_given], block[is_given]
         return sparse.csr_array((lies[is_given], places), shape), sparse.csr_array(

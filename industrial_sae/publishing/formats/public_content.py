@@ -37,7 +37,8 @@ def method_note(
         *["previous"] * (run.inputs.previous is not None),
         *["counts"] * bool(run.settings.counts),
     ]
-    sources = set(run.calibration["source"])
+    # The assisted totals are the survey's own too.
+    sources = set(run.calibration["source"].replace("assisted", "survey"))
     sample = say("method.sample", sampled=len(selected), percent=round(100 * staff / (listed or 1)))
     silent = len(selected) - answered - closed
     response = say("method.response", answered=answered, closed=closed, silent=silent)

@@ -8,9 +8,21 @@ import polars as pl
 from industrial_sae.inputs.formulas.completing import completed, controls_by_pair, open_answers
 from industrial_sae.inputs.formulas.parsing import identity_signs, ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among, wholes_of
-from industrial_sae.review.audit.shares import CONTROL, calibration_shares, sparing_shift
+from industrial_sae.review.audit.shares import (
+    CONTROL,
+    calibration_shares,
+    relative_shares,
+    sparing_shift,
+)
 from industrial_sae.review.audit.warnings import findings, number
-from industrial_sae.runs.record import RunRecord, signs, spares_answers, tied_variables
+from industrial_sae.runs.record import (
+    RunRecord,
+    exact_variables,
+    is_assisted,
+    signs,
+    spares_answers,
+    tied_variables,
+)
 from industrial_sae.runs.views import KEYS, robust_error, robust_interval
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.names import ALL
@@ -42,7 +54,9 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
     if given is None:
         given = of_survey.clear().rename({"own": "total"})
     otherwise = (
-        pl.when(spares_answers(run))
+        pl.when(is_assisted(run))
+        .then("assisted")
+        .when(spares_answers(run))
         .then("model_total")
         # The survey's own controls are balanced too, which the check of identities covers.
         .when(pl.col("variable").is_in(tied_variables(run)))
@@ -58,6 +72,7 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
         .join(magnitude, on=CONTROL, how="left")
         .join(of_survey, on=CONTROL, how="left")
         .join(run.calibration.select(*CONTROL, listed="control"), on=CONTROL, how="left")
+        .join(run.province_totals.select(*CONTROL, assisted="total"), on=CONTROL, how="left")
         .join(given.rename({"total": "given"}), on=CONTROL, how="full", coalesce=True)
         .with_columns(
             control=pl.coalesce("given", otherwise),
@@ -69,7 +84,7 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
 
 def with_a_control(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
     """Those of the ``sector_totals`` that are calibrated."""
-    return totals.filter(pl.col("given").is_not_null() | ~spares_answers(run))
+    return totals.filter(pl.col("given").is_not_null() | is_assisted(run) | ~spares_answers(run))
 
 
 def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.DataFrame:
@@ -109,9 +124,12 @@ def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
     if run.settings.calibration == "none":
         gap = pl.lit(0.0)
     gaps = totals.select(*CONTROL, "magnitude", "given", gap=gap)
-    cells = calibration_shares(run).join(gaps, on=CONTROL)
-    spared = sparing_shift(run) * pl.col("given").is_not_null()
-    shift = pl.when(spares_answers(run)).then(spared).otherwise(pl.col("gap") * pl.col("share"))
+    shift = sparing_shift(run) * (pl.col("given").is_not_null() | is_assisted(run))
+    if run.settings.calibration == "relative":
+        cells = relative_shares(run).join(gaps, on=CONTROL)
+    else:
+        cells = calibration_shares(run).join(gaps, on=CONTROL)
+        shift = pl.when(spares_answers(run)).then(shift).otherwise(pl.col("gap") * pl.col("share"))
     moved = [*tied_variables(run), *wholes_of(run.settings, run.variables)]
     expected = pl.col("model_total") + shift + pl.col("balancing") * pl.col("variable").is_in(moved)
     wrong = cells.filter(apart(pl.col("total"), expected, ROUNDING * pl.col("magnitude")))
@@ -183,6 +201,8 @@ def wrong_errors(run: RunRecord) -> pl.DataFrame:
     """The errors and intervals that do not follow from their own parts."""
     total, model, rmse = pl.col("total"), pl.col("model_total"), pl.col("rmse")
     expected = (pl.col("model_rmse") ** 2 + (total - model) ** 2).sqrt()
+    is_exact = pl.col("variable").is_in(exact_variables(run))
+    expected = pl.when(is_exact).then("robust_rmse").otherwise(expected)
     allowed = ROUNDING * (total.abs() + model.abs() + rmse)
     wrong = run.estimates.filter(
         apart(rmse, expected, allowed)

@@ -44,7 +44,7 @@ def calibration_shares(
 
 
 def sparing_shift(run: RunRecord) -> pl.Expr:
-    """Each cell's shift under the rule "given", from its shares' columns and its ``gap``."""
+    """Each cell's shift under a rule that spares the answers, from its shares and its ``gap``."""
     sign, gap, predicted = signs(run), pl.col("gap"), pl.col("predicted")
     left = pl.col("small_employment") + pl.col("large_employment")
     all_predicted = predicted.sum().over(CONTROL)
@@ -58,8 +58,50 @@ def sparing_shift(run: RunRecord) -> pl.Expr:
 
     count_rises = pl.col("variable").is_in(list(run.settings.counts)) & (gap > 0)
     size = pl.when(count_rises).then(pl.col("unobserved") - predicted).otherwise(sign * predicted)
-    moved = pl.when(exhausted).then(-predicted).otherwise(taken * share(size, left))
+    shared = taken * share(size, left)
+    if run.settings.calibration == "relative":
+        is_count = pl.col("variable").is_in(list(run.settings.counts))
+        shared = pl.when(is_count).then(shared).otherwise(_relative_shift(run, taken))
+    moved = pl.when(exhausted).then(-predicted).otherwise(shared)
     return moved + (gap - taken) * share(pl.col("kept"), pl.col("x"))
+
+
+def relative_shares(run: RunRecord, variable: str | None = None) -> pl.DataFrame:
+    """Give each cell its ``weight`` under the rule "relative", beside the sizes that it is made of."""
+    left, size = pl.col("small_employment") + pl.col("large_employment"), pl.col("sector_size")
+    gross, district = pl.col("kept").abs() + pl.col("predicted").abs(), ["variable", "district"]
+    part = _size_or_else((signs(run) * pl.col("predicted")).clip(0), "left", DISTRICT)
+    whole = 1 / (pl.col("sectors") / pl.col("district_size") ** 2 + 1 / size**2)
+    return (
+        _cells(run, variable, None)
+        .with_columns(
+            left=left,
+            sector_size=gross.sum().over(DISTRICT),
+            district_size=gross.sum().over(district),
+            sectors=pl.col("sector").n_unique().over(district),
+        )
+        .with_columns(part=part)
+        .with_columns((pl.col("part") / pl.col("part").sum().over(DISTRICT)).fill_nan(0))
+        .with_columns(weight=whole * pl.col("part"))
+    )
+
+
+def _relative_shift(run: RunRecord, gap: pl.Expr) -> pl.Expr:
+    """The cells that stand at their floors say what is left for the others to share by weight.
+
+    Of an exact control's gap, which goes by the stored fit's variances, only the floors are checked.
+    """
+    sign, left = signs(run), pl.col("left")
+    floor = -sign * (sign * pl.col("predicted")).clip(0)
+    stored = pl.col("total") - pl.col("model_total") - pl.col("balancing")
+    is_free = (left > 0) & ((sign == 0) | (sign * (stored - floor) > 1e-12 * pl.col("magnitude")))
+    rest = gap - (floor * ~is_free).sum().over(CONTROL)
+    weights, all_left = ((part * is_free).sum().over(CONTROL) for part in (pl.col("weight"), left))
+    by_weight = pl.when(weights > 0).then(pl.col("weight") / weights).otherwise(left / all_left)
+    shift = pl.when(all_left > 0).then(rest * by_weight).otherwise(stored)
+    is_exact = pl.col("given").is_not_null() & run.settings.exact_controls
+    shift = pl.when(is_exact).then(stored * (left > 0)).otherwise(shift)
+    return pl.when(sign * (shift - floor) < 0).then(floor).otherwise(shift)
 
 
 def _size_or_else(size: pl.Expr, x: str, whole: list[str]) -> pl.Expr:

@@ -4,7 +4,7 @@ import polars as pl
 
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.survey.status import largest_small, model_employment
-from industrial_sae.review.audit.shares import calibration_shares
+from industrial_sae.review.audit.shares import CONTROL, calibration_shares, relative_shares
 from industrial_sae.review.explain.models import term_name
 from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.review.residuals import (
@@ -120,6 +120,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
             how="left",
             maintain_order="left",
         ),
+        _weights=_relative_weights(run, variable, subclass),
         notes=run.notes.filter(
             pl.col("variable").fill_null(variable) == variable, subclass=subclass
         ),
@@ -199,3 +200,11 @@ def _own_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
         pl.col("factor").is_in(["term", "rate", "area", "borrowed"]),
         variable=variable,
     )
+
+
+def _relative_weights(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
+    if run.settings.calibration != "relative" or run.calibration.is_empty():
+        return pl.DataFrame()
+    cells = relative_shares(run, variable).with_columns(weights=pl.sum("weight").over(CONTROL))
+    figures = "part", "sectors", "district_size", "sector_size", "weight", "weights"
+    return cells.filter(subclass=subclass).select(*figures, area="district")

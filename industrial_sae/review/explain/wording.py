@@ -36,6 +36,7 @@ class Explanation(Printable):
     residuals: pl.DataFrame
     variables: pl.DataFrame
     notes: pl.DataFrame
+    _weights: pl.DataFrame  # by district, under the rule "relative"
     links: pl.DataFrame
 
     def page(self) -> Page:
@@ -229,6 +230,8 @@ class Explanation(Printable):
                 " zero by their chances of no."
             )
             return self._by_area(page, {"predicted": "predicted", "shift": "shift"}, districts)
+        if self.settings.calibration == "relative":
+            return self._relative_rule(page, districts)
         if self.settings.calibration == "given":
             page.say(
                 "shift = gap * predicted / (all that is predicted in the sector and province);"
@@ -255,6 +258,24 @@ class Explanation(Printable):
         weights = {"district_weight": "district's weight", "district_weights": "all districts'"}
         weights |= {"weight": "cell's weight", "cell_weights": "all its cells'", "shift": "shift"}
         self._by_area(page, weights, districts)
+
+    def _relative_rule(self, page: Page, districts: pl.DataFrame) -> None:
+        if self.settings.exact_controls and "given" in self.calibration["source"]:
+            page.say(
+                "An exact control's gap is shared by the cells' squared errors before calibration, up"
+                " to 1.96 times the\nerror of the sector's model total. Any rest is shared as follows."
+            )
+        page.say(
+            "weight = part / (sectors / district's size^2 + 1 / sector's size^2), where a size is a"
+            " sum of model totals\nin the district, whatever their signs, and part is the subclass's"
+            " share of the sector's predictions there.\n"
+            "shift = gap * weight / (all weights in the sector and province). What a prediction"
+            " cannot take without\nchanging sign goes to the others, and at last to the observed sums."
+        )
+        shown = {"part": "part", "sectors": "sectors", "district_size": "district's size"}
+        shown |= {"sector_size": "sector's size", "weight": "weight", "weights": "all weights"}
+        rows = districts.drop("weight").join(self._weights, on="area", maintain_order="left")
+        self._by_area(page, shown | {"shift": "shift"}, rows)
 
     @property
     def _is_balanced(self) -> bool:

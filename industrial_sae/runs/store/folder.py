@@ -38,7 +38,7 @@ from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.writing import flush, new_folder, write_csv
 
-FORMAT = 4
+FORMAT = 5
 MANIFEST = "manifest.json"
 OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
@@ -48,6 +48,8 @@ INPUTS = (
 )
 # The format that brought a table.
 SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3, "weighted": 4, "parameters": 4}
+SINCE["province_totals"] = 5
+PROVINCE_TOTALS = "province_totals.csv"  # only where the run has any
 PROVENANCE = ("id", "created", "versions", "method", "parent", "history")
 RESTORE = "Restore the folder from a backup, or make the run again."
 
@@ -59,6 +61,7 @@ class DamagedRun(InputError):
 def save_run(run: RunRecord, folder: Path) -> None:
     """Write a run to a new folder, whole or not at all."""
     frames = {f"{name}.csv": getattr(run, name) for name in ALSO_AS_CSV}
+    frames |= {PROVINCE_TOTALS: run.province_totals} if len(run.province_totals) else {}
     frames |= {f"{name}.parquet": getattr(run, name) for name in TABLES}
     frames |= {f"inputs/{name}.parquet": getattr(run.inputs, name) for name in INPUTS}
     with new_folder(folder) as draft:
@@ -171,6 +174,7 @@ def damage(
 ) -> list[Fault]:
     """Every file that is not as the manifest says."""
     expected = [f"{name}.csv" for name in ALSO_AS_CSV if CSV_COPIES in needs]
+    expected += [PROVINCE_TOTALS] * (CSV_COPIES in needs and PROVINCE_TOTALS in manifest["files"])
     expected += [f"{name}.parquet" for name in _tables(manifest) if name in needs]
     expected += [f"inputs/{name}.parquet" for name in _inputs(manifest, needs)]
     expected.append(OVERRIDES)
@@ -247,7 +251,7 @@ def read_run(
 def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]:
     """The fields of a RunRecord, once the files that it ``needs`` match their hashes."""
     manifest = read_manifest(folder)
-    if manifest["format"] < FORMAT or not manifest.get("keeps_fit"):
+    if not manifest.get("keeps_fit"):  # which no format before 4 does
         needs = WHOLE_RUN  # a migration may read any table, and so may the recovery of its fit
     if faults := damage(folder, manifest, needs):
         raise DamagedRun(*faults)

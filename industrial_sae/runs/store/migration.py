@@ -11,6 +11,7 @@ from industrial_sae.runs.views import (
     LINKS_SCHEMA,
     MEASURES_SCHEMA,
     PARAMETERS_SCHEMA,
+    PROVINCE_TOTALS_SCHEMA,
     RATIOS_SCHEMA,
     ROBUST_COLUMNS,
     WEIGHTED_SCHEMA,
@@ -26,6 +27,8 @@ def migrated(fields: dict[str, Any], stored_format: int) -> dict[str, Any]:
         fields = _with_new_columns(fields)
     if stored_format <= 3:
         fields = _with_empty_fit(fields)
+    if stored_format <= 4:
+        fields = _with_province_totals(fields)
     if fields["notes"].width:  # the first runs of format 4 have no rank
         fields["notes"] = as_notes(fields["notes"])
     fields["inputs"] = replace(fields["inputs"], notes=as_notes(fields["inputs"].notes))
@@ -78,6 +81,15 @@ def _with_empty_fit(fields: dict[str, Any]) -> dict[str, Any]:
         "notes": with_table(fields["notes"]),
         "inputs": replace(fields["inputs"], notes=with_table(fields["inputs"].notes)),
     }
+
+
+def _with_province_totals(fields: dict[str, Any]) -> dict[str, Any]:
+    """Add what format 5 did. Without exact controls, the estimates give the error that is empty."""
+    terms = fields["error_terms"]
+    if terms.width:
+        terms = terms.with_columns(model_robust_rmse=pl.lit(None, pl.Float64))
+    empty = pl.DataFrame(schema=PROVINCE_TOTALS_SCHEMA)
+    return fields | {"error_terms": terms, "province_totals": empty}
 
 
 def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:

@@ -115,9 +115,9 @@ def _read(name: str, rows: dict[str, Row], records: dict[str, Record], done: dic
     if kind == LIST:
         return [_read(f"{name}.{at}", rows, records, done) for at in range(shape[0])]
     if record := records.get(kind):
-        done[name] = record.kind(
-            *(_read(f"{name}.{field}", rows, records, done) for field in record.fields.split())
-        )
+        # A field that a later format added has a default.
+        paths = filter(rows.__contains__, (f"{name}.{field}" for field in record.fields.split()))
+        done[name] = record.kind(*(_read(path, rows, records, done) for path in paths))
         return done[name]
     array = np.frombuffer(data, kind).reshape(shape)
     return array.copy() if shape else array.item()

@@ -24,11 +24,13 @@ from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.link import CarryForwardState, Link, Linked, LinkedReference
 from industrial_sae.survey.measure import Measure, Term
 from industrial_sae.survey.predictor import Residuals
+from industrial_sae.totals.exact_controls import ExactControls
 from industrial_sae.totals.unit_values import KeptFit
 
 # The stored name, the class, and the stored names of its fields in the class's order.
 RECORDS = (
-    Record("Fit", KeptFit, "measure chosen reference handover"),
+    Record("Fit", KeptFit, "measure chosen reference handover exact"),
+    Record("ExactControls", ExactControls, "control is_exact variance shift giant sign"),
     Record("Handover", CarryForwardState, "usual_of_sampled known_row known_share"),
     Record("Measure", Measure, "terms usual low"),
     Record("Term", Term, "covariate kind coefficient"),
