@@ -98,7 +98,7 @@ def _relative_shift(run: RunRecord, gap: pl.Expr) -> pl.Expr:
     rest = gap - (floor * ~is_free).sum().over(CONTROL)
     weights, all_left = ((part * is_free).sum().over(CONTROL) for part in (pl.col("weight"), left))
     by_weight = pl.when(weights > 0).then(pl.col("weight") / weights).otherwise(left / all_left)
-    shift = pl.when(all_left > 0).then(rest * by_weight).otherwise(stored)
+    shift = pl.when(all_left > 0).then(rest * by_weight).otherwise(floor)
     is_exact = pl.col("given").is_not_null() & run.settings.exact_controls
     shift = pl.when(is_exact).then(stored * (left > 0)).otherwise(shift)
     return pl.when(sign * (shift - floor) < 0).then(floor).otherwise(shift)

@@ -1,0 +1,337 @@
+"""What calibration cost the districts, from a run's stored tables.
+
+A district's expected error is its robust error over its total. Without the controls, it is that of
+its model total. A control's cost is what the districts' mean error would fall by without its shifts.
+See "What calibration cost" in docs/calibration.md.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import polars as pl
+
+from industrial_sae.display.text import Page, figure, percent
+from industrial_sae.errors import listed
+from industrial_sae.inputs.survey.status import unit_status
+from industrial_sae.review.audit.shares import CONTROL
+from industrial_sae.runs.record import RunRecord, exact_variables
+from industrial_sae.runs.views import KEYS
+from industrial_sae.support.rounding import rounding_of
+from industrial_sae.survey.design import CLEARLY
+from industrial_sae.survey.names import ALL, NORMAL_95
+
+MUCH = 1.2  # the districts' error with the controls over that without, from which advice is given
+NOTICEABLE = 0.02  # of a variable's error: a control that costs less is not named
+NAMED = 3  # controls for each variable, and answers for each control
+BEHIND = 0.2  # of a gap: an answer that makes less of it is not named
+BY_CHANCE = 0.05  # the share of gaps that lie beyond 1.96 times their error
+VARIABLES_SCHEMA = {
+    "variable": pl.String,
+    **dict.fromkeys(("error_without", "error_with"), pl.Float64),
+    **dict.fromkeys(("controls", "unexplained"), pl.Int64),
+    **dict.fromkeys(("gap", "gap_rmse"), pl.Float64),
+    "gaps_too_large": pl.Boolean,
+}
+CONTROLS_SCHEMA = {
+    **dict.fromkeys((*CONTROL, "source"), pl.String),
+    **dict.fromkeys(("gap", "gap_rmse", "cost"), pl.Float64),
+    "answers": pl.String,
+}
+
+
+class CalibrationCost(NamedTuple):
+    """Each calibrated variable's errors and test of its gaps, the costliest controls, and advice."""
+
+    variables: pl.DataFrame
+    controls: pl.DataFrame
+    advice: list[str]
+
+    @classmethod
+    def none(cls) -> "CalibrationCost":
+        """Return the cost of a run that is not calibrated."""
+        return cls(pl.DataFrame(schema=VARIABLES_SCHEMA), pl.DataFrame(schema=CONTROLS_SCHEMA), [])
+
+    def tables(
+        self, most: int, label: Callable[[str, str], str] = lambda kind, code: code
+    ) -> list[tuple[list[str], list[list[str]]]]:
+        """Word both tables as headers and rows, with at ``most`` so many controls."""
+        of_variables = [
+            [
+                label("variable", row["variable"]),
+                percent(row["error_without"]),
+                percent(row["error_with"]),
+                f"{row['unexplained']:,} of {row['controls']:,}",
+                "no" if row["gaps_too_large"] else "yes",
+            ]
+            for row in self.variables.to_dicts()
+        ]
+        of_controls = [
+            [
+                *(label(kind, row[kind]) for kind in CONTROL),
+                figure(row["gap"]),
+                figure(row["gap_rmse"]),
+                f"{100 * row['cost']:.2f}",
+                row["answers"] or "",
+            ]
+            for row in self.controls.head(most).to_dicts()
+        ]
+        errors = ["without controls", "with them", "gaps beyond their errors", "is that chance?"]
+        costs = ["gap", "its error", "cost in points", "answers behind it"]
+        tables = [(["variable", *errors], of_variables), ([*CONTROL, *costs], of_controls)]
+        return [(headers, rows) for headers, rows in tables if rows]
+
+    def show_on(self, page: Page, most: int) -> None:
+        """Add the tables and the advice to a page, if the run is calibrated."""
+        titles = (
+            "The districts' expected error, without and with the controls",
+            "Controls that cost most",
+        )
+        for title, text, (headers, rows) in zip(
+            titles, [(0,), (0, 1, 2, 6)], self.tables(most), strict=False
+        ):
+            page.heading(title)
+            page.table(headers, rows, text=text)
+        page.more(min(most, len(self.controls)), len(self.controls))
+        for sentence in self.advice:
+            page.paragraph(sentence)
+
+
+def calibration_cost(run: RunRecord) -> CalibrationCost:
+    """Work out what the controls cost each variable, and which of them cost most."""
+    if run.calibration.is_empty():
+        return CalibrationCost.none()
+    rows = _before_calibration(run)
+    error, size = pl.col("robust_rmse"), pl.col("size")
+    # A total near zero is measured against its error, so that it cannot swamp the mean.
+    districts = rows.filter(activity_level=ALL, area_level="district").with_columns(
+        size=pl.max_horizontal(pl.col("reference_total").abs(), "before")
+    )
+    districts = districts.filter(size > 0).with_columns(count=pl.len().over("variable"))
+    errors = districts.group_by("variable").agg(
+        error_without=(pl.col("before") / size).mean(), error_with=(error / size).mean()
+    )
+
+    gaps = _gaps(run, rows)
+    region = rows.filter(activity_level=ALL, area_level="region").select("variable", "before")
+    count, unexplained = pl.col("controls"), pl.col("unexplained")
+    by_chance = count * BY_CHANCE + CLEARLY * (count * BY_CHANCE * (1 - BY_CHANCE)).sqrt()
+    variables = (
+        gaps.group_by("variable", maintain_order=True)
+        .agg(
+            pl.sum("gap"),
+            controls=pl.len(),
+            unexplained=(pl.col("gap").abs() > NORMAL_95 * pl.col("gap_rmse")).sum(),
+            control_mse=pl.sum("control_mse"),
+        )
+        .join(region, on="variable", maintain_order="left")
+        .join(errors, on="variable", how="left", maintain_order="left")
+        .with_columns(gap_rmse=(pl.col("before") ** 2 + pl.col("control_mse")).sqrt())
+        .with_columns(
+            pl.col("error_without", "error_with").fill_null(0),
+            gaps_too_large=(unexplained > by_chance)
+            | (pl.col("gap").abs() > CLEARLY * pl.col("gap_rmse")),
+        )
+        .select(pl.col(name).cast(kind) for name, kind in VARIABLES_SCHEMA.items())
+    )
+
+    shifts = rows.filter(activity_level=run.calibrate_by, area_level="district").select(
+        "variable",
+        "area",
+        "province",
+        sector="activity",
+        shift=pl.col("total") - pl.col("model_total"),
+    )
+    left = pl.col("total") - pl.col("reference_total") - pl.col("shift")
+    saved = (error - (pl.col("reference_rmse") ** 2 + left**2).sqrt()) / size / pl.col("count")
+    costliest = (
+        shifts.join(districts.drop("province"), on=["variable", "area"])
+        .group_by(CONTROL)
+        .agg(cost=saved.sum())
+        .join(gaps, on=CONTROL)
+        .join(errors, on="variable")
+        .filter(~pl.col("is_exact"), pl.col("cost") > NOTICEABLE * pl.col("error_with") + 1e-9)
+        .sort(pl.col("cost").round(12), *CONTROL, descending=[True, False, False, False])
+        .filter(pl.int_range(pl.len()).over("variable") < NAMED)
+    )
+    costliest = costliest.join(
+        _answers_behind(run, costliest), on=CONTROL, how="left", maintain_order="left"
+    )
+    return CalibrationCost(
+        variables, costliest.select(list(CONTROLS_SCHEMA)), _advice(run, variables, gaps)
+    )
+
+
+def _before_calibration(run: RunRecord) -> pl.DataFrame:
+    """Return the totals of the sectors and of all activities, with the robust error ``before``."""
+    is_wanted = pl.col("activity_level").is_in([run.calibrate_by, ALL])
+    figures = "model_total", "total", "robust_rmse", "reference_total", "reference_rmse"
+    rows = run.estimates.select(*KEYS, "province", *figures).filter(is_wanted)
+    distance = pl.col("model_total") - pl.col("reference_total")
+    rows = rows.with_columns(before=(pl.col("reference_rmse") ** 2 + distance**2).sqrt())
+    if not exact_variables(run):  # which alone move the reference
+        return rows
+    return rows.update(run.error_terms.select(*KEYS, before="model_robust_rmse"), on=KEYS)
+
+
+def _gaps(run: RunRecord, rows: pl.DataFrame) -> pl.DataFrame:
+    """Give each control's gap the error of the model total and that of the control together.
+
+    A given control that is not exact is taken to be as good as the survey's own estimator.
+    """
+    sectors = run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by)
+    of_survey = (
+        run.survey.join(sectors, on="subclass")
+        .group_by(CONTROL)
+        .agg(survey_mse=(pl.col("rmse") ** 2).sum())
+    )
+    of_model = rows.filter(activity_level=run.calibrate_by, area_level="province")
+    steps = {
+        name: rounding_of(given["control"].to_numpy())
+        for (name,), given in run.calibration.filter(source="given").group_by("variable")
+    }
+    gap, is_given = pl.col("control") - pl.col("model_total"), pl.col("source") == "given"
+    step = (
+        pl.col("variable").replace_strict(steps, default=0.0, return_dtype=pl.Float64)
+        if steps
+        else pl.lit(0.0)
+    )
+    is_exact = is_given & run.settings.exact_controls
+    return (
+        run.calibration.join(of_survey, on=CONTROL, how="left", maintain_order="left")
+        .join(
+            run.province_totals.select(*CONTROL, "rmse"),
+            on=CONTROL,
+            how="left",
+            maintain_order="left",
+        )
+        .join(
+            of_model.select("variable", "province", "before", sector="activity"),
+            on=CONTROL,
+            maintain_order="left",
+        )
+        .with_columns(
+            is_exact=is_exact,
+            gap=gap * (gap.abs() > is_given * step / 2 + 1e-9 * pl.col("control").abs()),
+            control_mse=pl.coalesce(pl.col("rmse") ** 2, "survey_mse") * ~is_exact,
+        )
+        .with_columns(gap_rmse=(pl.col("before") ** 2 + pl.col("control_mse")).sqrt())
+    )
+
+
+def _answers_behind(run: RunRecord, controls: pl.DataFrame) -> pl.DataFrame:
+    """Name the answers that would make most of each gap, were its control from this sample.
+
+    A small answer counts by its distance from its sector's usual value per employee, times the
+    units that it stands for. The survey's estimator carries that to the subclass's other provinces.
+    An answer that is likely wrong counts against a given control, which may not hold the slip.
+    """
+    if controls.is_empty():
+        return pl.DataFrame(schema=dict.fromkeys((*CONTROL, "answers"), pl.String))
+    sample, staff = run.inputs.sample, pl.col("employment").clip(1)
+    is_small, place = pl.col("employment") < run.settings.take_all_from, ["nace", "province"]
+    as_text = pl.col(place).cast(pl.String)
+    sectors = run.inputs.sectors.select("nace", sector=run.calibrate_by)
+    wanted = sectors.join(controls, on="sector", how="semi")["nace"].implode()
+    listed_small = (
+        run.inputs.directory.lazy()
+        .filter(is_small)
+        .group_by(place)
+        .agg(all_x=staff.sum())
+        .collect()
+        .with_columns(as_text)
+        .filter(pl.col("nace").is_in(wanted))
+    )
+    status, names = unit_status(sample, run.settings), controls["variable"].unique().to_list()
+    weight = pl.col("weight") if "weight" in sample else pl.lit(None, pl.Float64)
+    units = sample.select("id", as_text, x=staff, is_small=is_small, weight=weight)
+    answers = (
+        pl.concat(
+            units.with_columns(
+                variable=pl.lit(name), y=status.values[at], atypical=status.atypical[at]
+            )
+            for at, name in enumerate(run.variables)
+            if name in names
+        )
+        .join(sectors, on="nace")
+        .join(controls, on=["variable", "sector"], how="semi")
+    )
+
+    x, w, y = pl.col("x"), pl.col("weight"), pl.col("y")
+    small = (
+        answers.filter("is_small", ~pl.col("atypical"), y.is_not_nan())
+        .join(listed_small, on=place)
+        .with_columns(w.fill_null(pl.col("all_x") / x.sum().over("variable", *place)))
+        .with_columns(
+            residual=y - x * (y / x).median().over("variable", "sector"),
+            weighted_x=(w * x).sum().over("variable", "nace"),
+        )
+    )
+    in_own = small.select(
+        "id", *CONTROL, effect=(w - 1) * pl.col("residual"), source=pl.lit("assisted")
+    )
+    in_all = (
+        small.drop("province", "all_x")
+        .join(listed_small, on="nace")
+        .select(
+            "id",
+            *CONTROL,
+            effect=pl.col("all_x") * w * pl.col("residual") / pl.col("weighted_x"),
+            source=pl.lit("survey"),
+        )
+    )
+    slips = run.notes.filter(kind="suspect_answer").select(
+        "variable", "id", effect=-pl.col("value")
+    )
+    slips = answers.join(slips, on=["variable", "id"]).select(
+        "id", *CONTROL, "effect", source=pl.lit("given")
+    )
+    share = pl.col("effect") / pl.col("gap")
+    return (
+        pl.concat([in_own, in_all, slips])
+        .join(controls.select(*CONTROL, "gap", made_by="source"), on=CONTROL)
+        .filter(
+            (pl.col("made_by") == "given") | (pl.col("made_by") == pl.col("source")),
+            share >= BEHIND,
+        )
+        .sort(share.round(9), "id", descending=[True, False])
+        .group_by(CONTROL)
+        .agg(
+            answers=pl.col("id")
+            .cast(pl.String)
+            .unique(maintain_order=True)
+            .head(NAMED)
+            .str.join(", ")
+        )
+    )
+
+
+def _advice(run: RunRecord, variables: pl.DataFrame, gaps: pl.DataFrame) -> list[str]:
+    """Say what the office can do where the gaps are too large, or the controls cost much."""
+    advice, settings = [], run.settings
+    if names := variables.filter("gaps_too_large")["variable"].to_list():
+        advice.append(
+            f"The gaps of {listed(names)} are larger than the errors of the model and the controls"
+            " explain. Look for wrong answers, and for controls of another scope, period or unit."
+        )
+    costly = variables.filter(pl.col("error_with") > MUCH * pl.col("error_without") + 1e-9)
+    sources = set(
+        gaps.join(costly, on="variable", how="semi").filter(~pl.col("is_exact"))["source"]
+    )
+    if not sources:
+        return advice
+    remedies = ["Correct any wrong answer behind them."]
+    if settings.calibration != "relative":
+        flag = (
+            "--preset recommended" if settings.preset != "recommended" else "--calibration relative"
+        )
+        remedies.append(f"To put the gaps where they harm least, run with {flag}.")
+    if sources - {"assisted"}:
+        remedies.append(
+            "If the province totals are not published yet, let --survey-estimator assisted make better"
+            " ones" + ", in place of your controls" * ("given" in sources) + "."
+        )
+    if "given" in sources:
+        remedies.append("If the controls are from a census, say so with --exact-controls.")
+    remedies.append("Fewer and wider sectors cost less too.")
+    cost = f"The controls raise the districts' error of {listed(costly['variable'].to_list())} by"
+    return [*advice, " ".join([f"{cost} {MUCH - 1:.0%} or more.", *remedies])]
