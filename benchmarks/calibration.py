@@ -154,11 +154,11 @@ def report(table: pl.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of the registers")
-    parser.add_argument("--draws", type=int, default=16)
+    parser.add_argument("--draws", type=int, default=32)
     asked = parser.parse_args()
     report(on_all_cores(partial(scores, asked.data, asked.draws), REAL))
     cases = [Case(*case) for case in product(REAL, DESIGNS, (False, True))]
-    coverage = on_all_cores(partial(assisted_coverage, asked.data, asked.draws // 2), cases)
+    coverage = on_all_cores(partial(assisted_coverage, asked.data, asked.draws // 4), cases)
     by_design = coverage.group_by("design", maintain_order=True)
     show(
         "Coverage of the assisted totals",

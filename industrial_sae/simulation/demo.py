@@ -9,6 +9,7 @@ import polars as pl
 from industrial_sae.display.text import Page, quoted
 from industrial_sae.planning.plan import plan
 from industrial_sae.run import estimate, load
+from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.base import INPUT_TABLES
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.simulation.synthetic import synthetic_survey
@@ -49,35 +50,38 @@ def _with_slips(sample: pl.DataFrame) -> pl.DataFrame:
 
 
 def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Page:
-    """The district totals' true errors in the demo's run, and with the recommended preset."""
-    named = sources | settings.model_dump(exclude_unset=True) | {"preset": "recommended"}
-    register = folder / "register.csv"
-    runs = {
-        "published method": load(folder / "run"),
-        "recommended": estimate(**named),
-        "with the tax register": estimate(**named | {"register": register}),
+    """Show the district totals' true errors under both presets, by where the controls come from."""
+    given = sources | settings.model_dump(exclude_unset=True)
+    best, register = {"preset": "recommended"}, folder / "register.csv"
+    with_tax = best | {"register": register}
+    default = estimate(**given | {"controls": None})
+    of_survey = default.calibration.select("variable", "sector", "province", total="control")
+    ways: dict[str, tuple[RunRecord | None, dict[str, Any]]] = {
+        "controls.csv, which is near the truth": (load(folder / "run"), {}),
+        "the survey's own estimator": (default, {"controls": of_survey}),
+        "the assisted estimator": (None, {"controls": None, "survey_estimator": "assisted"}),
     }
     truth = pl.read_csv(folder / "true_totals.csv").select(
         "variable", area="district", true="total"
     )
-    error = (pl.col("total") / pl.col("true") - 1).abs().mean()
-    errors = [
-        dict(
-            run.estimates.filter(activity_level=ALL, area_level="district")
-            .join(truth, on=["variable", "area"])
-            .group_by("variable")
-            .agg(error)
-            .rows()
-        )
-        for run in runs.values()
-    ]
+
+    def error_of(run: RunRecord) -> str:
+        districts = run.estimates.filter(activity_level=ALL, area_level="district")
+        both = districts.join(truth, on=["variable", "area"]).filter(variable=settings.variables[0])
+        return f"{both.select((pl.col('total') / pl.col('true') - 1).abs().mean()).item():.2%}"
+
     page = Page()
     page.heading(
-        "The demo's truth is known. Mean error of the district totals, in this one sample:"
+        f"The demo's truth is known. Mean error of the districts' {settings.variables[0]}, in this"
+        " one sample:"
     )
-    page.table(
-        ["variable", *runs],
-        ([name, *(f"{e[name]:.2%}" for e in errors)] for name in settings.variables),
+    rows = []
+    for way, (published, controls) in ways.items():
+        runs = [estimate(**given | controls | preset) for preset in (best, with_tax)]
+        rows.append([way, *map(error_of, (published or estimate(**given | controls), *runs))])
+    page.table(["controls from", "published method", "recommended", "with the tax register"], rows)
+    page.say(
+        "The demo's run is the first figure. An office that has no census starts from the second row."
     )
     page.say(f"For the last column, add to the run: --preset recommended --register {register}")
     return page

@@ -212,17 +212,17 @@ def _by_relative_loss(
     """Share each gap where it adds least to the relative errors.
 
     An exact control's gap is news, so it goes to what is uncertain, as far as the model's error
-    explains it. What lies beyond is likely one firm's, whose place is unknown.
+    explains it. What lies beyond is likely one firm's, and goes where it is both likely and harmless.
     """
-    shift = np.zeros(totals.predicted.shape)
+    columns, cells, shift = totals.columns, totals.cells, np.zeros(totals.predicted.shape)
+    sign = totals.survey.sign[:, None]
+    weight = relative_weights(columns, cells.kept, totals.predicted, cells.x.sum(axis=1), sign)
     if errors:
         margin = NORMAL_95 * np.sqrt(errors.of_column) * is_given
         explained = gap.clip(-margin, margin)
         shift, gap = within_floors(totals, explained, errors.of_cell, shift), gap - explained
-    x_to_predict, sign = totals.cells.x.sum(axis=1), totals.survey.sign[:, None]
-    weight = relative_weights(
-        totals.columns, totals.cells.kept, totals.predicted, x_to_predict, sign
-    )
+        if_exact = columns.by_pair(weight)[:, columns.pair_of_cell] * errors.of_cell
+        weight = np.where(is_given[:, columns.of_cell], if_exact, weight)
     return within_floors(totals, gap, weight, shift)
 
 

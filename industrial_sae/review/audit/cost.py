@@ -6,6 +6,7 @@ See "What calibration cost" in docs/calibration.md.
 """
 
 from collections.abc import Callable
+from textwrap import fill
 from typing import NamedTuple
 
 import polars as pl
@@ -93,7 +94,7 @@ class CalibrationCost(NamedTuple):
             page.table(headers, rows, text=text)
         page.more(min(most, len(self.controls)), len(self.controls))
         for sentence in self.advice:
-            page.paragraph(sentence)
+            page.say(fill(sentence, 100))
 
 
 def calibration_cost(run: RunRecord) -> CalibrationCost:

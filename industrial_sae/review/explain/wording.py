@@ -263,7 +263,7 @@ class Explanation(Printable):
         if self.settings.exact_controls and "given" in self.calibration["source"]:
             page.say(
                 "An exact control's gap is shared by the cells' squared errors before calibration, up"
-                " to 1.96 times the\nerror of the sector's model total. Any rest is shared as follows."
+                " to 1.96 times the\nerror of the sector's model total. Any rest goes by those errors times the sector's weight below."
             )
         page.say(
             "weight = part / (sectors / district's size^2 + 1 / sector's size^2), where a size is a"
