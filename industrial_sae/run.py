@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import polars as pl
 
@@ -25,7 +25,9 @@ from industrial_sae.runs.record import (
 from industrial_sae.runs.store.folder import load_run, save_run
 from industrial_sae.runs.unchanged import method_notes
 from industrial_sae.runs.versions import history_entry
-from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, ReadSettings, validated
+from industrial_sae.settings.keywords import ReadKeywords, RunKeywords
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.survey.names import ALL
 
@@ -57,6 +59,8 @@ class Run(RunRecord):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the run to a new folder that only its owner can read.
+
+        ``path`` names that folder, which ``load`` opens again.
 
         >>> import tempfile
         >>> import industrial_sae as sae
@@ -96,12 +100,13 @@ class Run(RunRecord):
         earlier: RunSource | None = None,
         language: str | PathLike[str] | None = None,
     ) -> "Explanation | TotalExplanation | AreaPage":
-        """How one subclass's totals came about, for one variable (by default the first).
+        """Show how one ``subclass``'s totals came about, for one ``variable`` or the first.
 
-        Or one published total: a ``sector`` in an ``area``. Left out, either means all.
+        Or it shows one published total: a ``sector`` in an ``area``. Left out, either means all.
 
         With ``public``, it gives the ``area``'s page for the public instead. Its figures are those
         of the ``released`` folder, or else those that ``publish`` gives beside the ``earlier`` run.
+        ``language`` is that page's: en, es or a .toml file.
 
         >>> import industrial_sae as sae
         >>> survey = sae.synthetic_survey(600)
@@ -125,6 +130,7 @@ class Run(RunRecord):
         sector = sector if subclass is None else find_subclass(self, subclass)
         return explain_total(self, str(sector or ALL), str(area or ALL), variable)
 
+    @lists_settings(ReadSettings)
     def recompute(
         self,
         subclass: str | None = None,
@@ -138,15 +144,19 @@ class Run(RunRecord):
         reason: str | None = None,
         directory: "Source | None" = None,
         sectors: "Source | None" = None,
-        **reading: Any,
+        **reading: Unpack[ReadKeywords],
     ) -> "Run":
         """A new run with corrections, equal to a full run on the corrected data.
 
         ``sample`` and ``directory`` hold corrected rows, and ``controls`` corrected controls; what
         they leave out stays as it was. ``sectors`` places a new subclass. ``subclass`` and
-        ``variable`` confine the change. Other keywords say how to read the tables: ``columns``,
-        ``decimal``, ``sheet`` and ``encoding``. If another version of the method made this run,
-        the new one's notes say what that alone has moved.
+        ``variable`` confine the change. ``atypical`` gives the ids of answers to take as atypical.
+        ``model`` set to "ratio" forces the ratio model, and ``fit_digits`` is the length of the
+        activity code to fit on, or 0 for all activities. ``reason`` is kept in the run's history.
+        The settings say how to read the tables.
+
+        If another version of the method made this run, the new one's notes say what that alone has
+        moved.
 
         >>> import industrial_sae as sae
         >>> survey = sae.synthetic_survey(600)
@@ -164,7 +174,7 @@ class Run(RunRecord):
             "controls": controls,
             "sectors": sectors,
         }
-        return recomputed(self, subclass, asked, tables, reading).after
+        return recomputed(self, subclass, asked, tables, dict(reading)).after
 
 
 def require_one_reader(public: bool, for_office: Sequence[Any], for_public: Sequence[Any]) -> None:
@@ -206,6 +216,7 @@ def recomputed(
     return Recomputed(uncorrected, after)
 
 
+@lists_settings(Settings)
 def estimate(
     directory: Source,
     sample: Source,
@@ -215,13 +226,17 @@ def estimate(
     *,
     previous: RunSource | None = None,
     labels: "Source | None" = None,
-    **settings: Any,
+    **settings: Unpack[RunKeywords],
 ) -> Run:
     """Calibrated totals and their errors, for every variable, activity and area.
 
-    Each table is a path, or a polars or pandas frame. ``previous`` is last period's run, or its
-    folder. ``labels`` is a table of names and units for the published tables. The other
-    keywords are the settings of docs/reference.md.
+    Each table is a path, or a polars or pandas frame. ``directory`` has a row for each
+    establishment, with id, nace, province, district and employment. ``sample`` has the answers,
+    with id and a column for each variable. ``controls`` has the province totals to calibrate to,
+    with sector, province, variable and total. ``sectors`` has nace and a column for each grouping
+    of activities. ``register`` has covariates by id or enterprise. ``previous`` is last period's
+    run, or its folder. ``labels`` is a table of names and units for the published tables.
+
     Bad data or settings raise ``InputError``.
 
     >>> import industrial_sae as sae
@@ -256,6 +271,8 @@ def run_on(
 
 def load(path: str | PathLike[str]) -> Run:
     """Open a stored run, after checking every file against its hash.
+
+    ``path`` is the folder that ``Run.save`` or the command line wrote.
 
     >>> import tempfile
     >>> import industrial_sae as sae

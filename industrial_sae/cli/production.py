@@ -142,7 +142,9 @@ def screen(
     """List the answers that are worth a call to the firm, and say when to stop."""
     files = directory, sample, controls, sectors, register, previous, labels
     if survey and survey.is_dir():
-        arguments = dict(zip(SOURCES, files, strict=True)) | {"directory": survey} | flags
+        arguments: dict[str, Any] = (
+            dict(zip(SOURCES, files, strict=True)) | {"directory": survey} | flags
+        )
     else:
         sources, settings = options.survey_arguments(survey, flags, *files)
         arguments = sources | settings.model_dump(exclude_unset=True)

@@ -1,7 +1,7 @@
 """Royall's predictor of areas' totals from class-by-area cells, and rates of two totals."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import polars as pl
 
@@ -22,6 +22,8 @@ from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.views import cv_of
 from industrial_sae.settings.base import LARGEST, validated
+from industrial_sae.settings.keywords import ClassKeywords
+from industrial_sae.settings.signatures import lists_settings
 
 N, n, m = pl.col("N"), pl.col("n"), pl.col("m")
 ROUNDED_SHARES = 1.001
@@ -131,11 +133,12 @@ class ClassPrediction(Estimates):
         return {"Classes": self.classes, "Areas": self.estimates}
 
 
-def class_predictor(cells: Source, **settings: Any) -> ClassPrediction:
+@lists_settings(ClassSettings)
+def class_predictor(cells: Source, **settings: Unpack[ClassKeywords]) -> ClassPrediction:
     """Predict each area's total from its classes, with its mean squared error.
 
-    ``cells`` has area, class, N, n and the sample mean; also the sample variance, unless s2 and
-    rho are given or the variable is yes/no. The keywords are the settings of docs/companions.md.
+    ``cells`` has area, class, N, n and the sample mean; also the sample variance, unless s2 and rho
+    are given or the variable is yes/no.
 
     >>> import industrial_sae as sae
     >>> cells = {"area": ["A", "B"], "class": "C", "N": [9, 4], "n": [4, 0], "mean": [2, None]}

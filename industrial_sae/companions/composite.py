@@ -4,7 +4,7 @@ Weights are matrices over the variables. Taken one at a time, the variables have
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import polars as pl
@@ -24,6 +24,8 @@ from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.settings.base import validated
+from industrial_sae.settings.keywords import CompositeKeywords
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats
 
@@ -160,14 +162,18 @@ class Composite(Estimates):
         return {"Weights of the synthetic rate": self.weights, "Rates": self.estimates}
 
 
+@lists_settings(CompositeSettings)
 def composite(
-    rates: Source, shares: "Source | None" = None, national: "Source | None" = None, **settings: Any
+    rates: Source,
+    shares: "Source | None" = None,
+    national: "Source | None" = None,
+    **settings: Unpack[CompositeKeywords],
 ) -> Composite:
     """Blend each area's direct growth rates with those of its mix of branches.
 
     ``rates`` has area, period, rate (in percent) and cv; ``shares`` has area, branch and share;
     ``national`` has branch, period and rate. A column ``synthetic`` in ``rates`` can replace the
-    last two tables. The keywords are the settings of docs/companions.md.
+    last two tables.
 
     >>> import industrial_sae as sae
     >>> rates = {"area": "A", "period": [1, 2], "rate": [3, -1], "synthetic": 1, "cv": 0.01}

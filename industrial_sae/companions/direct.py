@@ -11,7 +11,7 @@ taken. Most z are zeros, outside the area, so they are held as sparse matrices.
 """
 
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -37,6 +37,8 @@ from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import id_keys
 from industrial_sae.runs.views import cv_of
 from industrial_sae.settings.base import validated
+from industrial_sae.settings.keywords import DirectKeywords
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats, Integers
@@ -184,12 +186,12 @@ DESIGN = ("area", "period", "stratum", "cluster", "weight", "stratum_size", "N",
 LABELS = ("id", "nace", "province", "district")
 
 
-def direct(sample: Source, **settings: Any) -> Estimates:
+@lists_settings(DirectSettings)
+def direct(sample: Source, **settings: Unpack[DirectKeywords]) -> Estimates:
     """Weighted totals by area and period, with their design variances.
 
-    ``sample`` has area, weight and the variables; optionally period, stratum, cluster and N.
-    Where id or cluster links the periods, the correlations between them are estimated too.
-    The keywords are the settings of docs/companions.md.
+    ``sample`` has area, weight and the variables; optionally period, stratum, cluster and N. Where
+    id or cluster links the periods, the correlations between them are estimated too.
 
     >>> import industrial_sae as sae
     >>> sample = pl.DataFrame({"area": ["A", "A", "B"], "weight": 10, "sales": [1, 2, 3]})

@@ -95,6 +95,7 @@ class Printable:
     """A result that prints as its page."""
 
     def page(self) -> Page:
+        """Return the result as text for the terminal, which is also what ``print`` shows."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

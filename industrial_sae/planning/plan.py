@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -33,6 +33,8 @@ from industrial_sae.runs.names import names_of
 from industrial_sae.runs.record import RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import INPUT_TABLES, validated
+from industrial_sae.settings.keywords import PlanKeywords
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import PlanSettings, Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.frames import by_variable
@@ -46,6 +48,7 @@ LOOSEST_TARGET = 0.99  # to advise, since a target must be below 1
 DIGITS = 12  # of a chance, so that a machine's rounding decides no draw
 
 
+@lists_settings(PlanSettings)
 def plan(
     directory: Source,
     sample: "Source | None" = None,
@@ -56,14 +59,14 @@ def plan(
     previous: RunSource | None = None,
     after: PlanSource | None = None,
     labels: "Source | None" = None,
-    **settings: Any,
+    **settings: Unpack[PlanKeywords],
 ) -> Plan:
     """The best sample of a ``size``, or the smallest that gives every district a ``target_cv``.
 
     ``directory`` and ``register`` are next year's, and ``previous`` is this year's run. Without
     that, the plan learns from a ``sample``, or else goes by the register and employment alone.
-    ``after`` is this year's plan, whose sample is kept but for the ``rotation``. Controls and
-    labels play no part. The other keywords are in docs/planning.md.
+    ``sectors`` groups the activities, as in ``estimate``. ``after`` is this year's plan, whose
+    sample is kept but for the ``rotation``. ``controls`` and ``labels`` play no part.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)

@@ -90,7 +90,7 @@ class Plan(Printable):
         return page
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the plan to a new folder, whole or not at all."""
+        """Write the plan to the new folder ``path``, whole or not at all."""
         blanks = [pl.lit(None, pl.Float64).alias(name) for name in self.summary["questions"]]
         form = self.sample.with_columns(*blanks, closed=pl.lit(None, pl.String))
         with new_folder(Path(path)) as draft:

@@ -76,7 +76,7 @@ class AreaPage(Printable):
         return page
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write it as one HTML file, which prints on a page of A4."""
+        """Write the page to ``path`` as one HTML file, which prints on a sheet of A4."""
         require_page_name(Path(path))
         values = {name.lstrip("_"): value for name, value in vars(self).items()}
         page = filled_page(__package__, "area.html", **values)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import Any, Unpack
 
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.auxiliary.groups import open_groups, require_used
@@ -24,13 +24,16 @@ from industrial_sae.runs.names import Names, names_of
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import MANIFEST, opened, read_manifest
 from industrial_sae.settings.base import validated
+from industrial_sae.settings.keywords import PublishKeywords
 from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.writing import new_folder, require_unused, write_csv
 
 FORMATS = {"px": (write_px, "tables.px"), "json-stat": (write_json_stat, "tables.json")}
 
 
+@lists_settings(PublishSettings)
 def publish(
     run: RunSource,
     out: str | PathLike[str],
@@ -39,14 +42,15 @@ def publish(
     labels: "Source | None" = None,
     language: str | PathLike[str] | None = None,
     groups: "Source | None" = None,
-    **settings: Any,
+    **settings: Unpack[PublishKeywords],
 ) -> Publication:
     """Write the tables and their quality report to a new folder, with confidential cells hidden.
 
-    With an ``earlier`` run, they show both periods. With several, series.csv has them all.
-    ``labels`` add to the run's own, and ``language`` replaces its own. With ``by``, and ``groups``
-    as in ``tabulate``, another table takes the yearbook's place. The other keywords are the
-    settings of docs/publishing.md.
+    ``run`` is a run, or its folder. ``out`` is the new folder. With an ``earlier`` run, the tables
+    show both periods. With several, series.csv has them all. ``labels`` add to the run's own, and
+    ``language`` replaces its own. With ``by``, and ``groups`` as in ``tabulate``, another table
+    takes the yearbook's place. A setting that is left out here is taken from the run, if it was
+    named there.
 
     >>> import tempfile
     >>> import industrial_sae as sae

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from textwrap import fill
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -29,6 +29,8 @@ from industrial_sae.runs.previous import with_previous
 from industrial_sae.runs.record import WHOLE_RUN, RunRecord, RunSource
 from industrial_sae.runs.store.folder import MANIFEST, opened
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
+from industrial_sae.settings.keywords import RunKeywords
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.threads import in_parallel
@@ -174,7 +176,10 @@ class Calls(Printable):
         return self.table.filter("call")["id"].n_unique()
 
     def save(self, path: str | PathLike[str], calls: int | None = None) -> None:
-        """Write the workbook for the clerks, with the recommended firms or the first ``calls``."""
+        """Write the workbook for the clerks to ``path``.
+
+        It lists the recommended firms, or as many of the first as ``calls`` says.
+        """
         count = self.recommended if calls is None else calls
         write_calls(Path(path), self._sheet(count), self.curve, self.silent, self.recommended)
 
@@ -242,6 +247,7 @@ class Calls(Printable):
         return page
 
 
+@lists_settings(Settings)
 def screen(
     directory: "Source | RunRecord",
     sample: "Source | None" = None,
@@ -251,12 +257,17 @@ def screen(
     *,
     previous: RunSource | None = None,
     labels: "Source | None" = None,
-    **settings: Any,
+    **settings: Unpack[RunKeywords],
 ) -> Calls:
     """Rank the answers by how likely they are wrong, and by what that does to the districts.
 
-    It takes the arguments of ``estimate``; or a run alone, with what has been confirmed in it.
-    Nothing is changed.
+    It takes the arguments of ``estimate``, and changes nothing. ``directory`` lists the
+    establishments, and ``sample`` has their answers. ``controls`` has province totals, ``sectors``
+    groups the activities, ``register`` has covariates, and ``labels`` has names and units.
+    ``previous`` is last period's run, or its folder.
+
+    ``directory`` may instead be a run, which is screened with what has been confirmed in it. It
+    then takes no other argument but ``rules``.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)

@@ -1,7 +1,7 @@
 """Validate the inputs without estimating, and say how they were understood."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import polars as pl
@@ -29,6 +29,8 @@ from industrial_sae.reading.table import Match, Source
 from industrial_sae.runs.previous import with_previous
 from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS, validated
+from industrial_sae.settings.keywords import RunKeywords
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.frames import named
 from industrial_sae.survey.arrays import Survey
@@ -147,6 +149,7 @@ class Check(Printable):
         return "\n".join([str(self.page()), *(fault.describe() for fault in self.faults)])
 
 
+@lists_settings(Settings)
 def check(
     directory: Source,
     sample: Source,
@@ -156,9 +159,14 @@ def check(
     *,
     previous: RunSource | None = None,
     labels: "Source | None" = None,
-    **settings: Any,
+    **settings: Unpack[RunKeywords],
 ) -> Check:
     """Read the tables as ``estimate`` would, and return their faults instead of raising them.
+
+    ``directory`` lists the establishments, and ``sample`` has their answers. ``controls`` has
+    province totals, ``sectors`` groups the activities, ``register`` has covariates, and ``labels``
+    has names and units. ``previous`` is last period's run, or its folder. ``estimate`` gives the
+    columns of each table.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, get_args
 
 from pydantic import (
@@ -35,6 +36,16 @@ TABLES = (
 )
 EVERY_TABLE = "all"
 LARGEST = 1e30  # no economy has such a figure in any currency, and its powers would overflow
+
+
+@dataclass(frozen=True)
+class Takes:
+    """The type that a caller may give, where a validator takes more than the setting's type shows.
+
+    In that of a table, {value} stands for the type of its values.
+    """
+
+    type: str
 
 
 def as_many(value: Any) -> Any:
@@ -90,11 +101,21 @@ def _limits(value: Any) -> Any:
     ]
 
 
-SizeClasses = Annotated[tuple[PositiveInt, ...], BeforeValidator(_limits)]
+SizeClasses = Annotated[
+    tuple[PositiveInt, ...], BeforeValidator(_limits), Takes("int | str | Sequence[int]")
+]
 SIZE_CLASSES = (10, 20, 50, 250)
 T = TypeVar("T")
-PerTable = Annotated[dict[str, T], BeforeValidator(_per_table)]
+PerTable = Annotated[
+    dict[str, T], BeforeValidator(_per_table), Takes("{value} | Mapping[str, {value}] | None")
+]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_many)]
+Ids = Annotated[Names, Takes("str | int | Sequence[str | int] | None")]
+DecimalMark = Annotated[
+    Literal[".", ","],
+    BeforeValidator(_decimal_mark),
+    Takes("Literal['point', 'dot', 'comma', '.', ',']"),
+]
 
 
 class SettingsModel(BaseModel):
@@ -111,18 +132,22 @@ class SettingsModel(BaseModel):
 class ReadSettings(SettingsModel):
     """How to read a table."""
 
-    columns: Annotated[dict[str, str], BeforeValidator(_flatten)] = Field(
+    columns: Annotated[
+        dict[str, str],
+        BeforeValidator(_flatten),
+        Takes("Mapping[str, str | Mapping[str, str]] | None"),
+    ] = Field(
         default={},
         description="A column's name in your files, as id=NIF or sample.id=NIF. Repeatable.",
     )
-    decimal: PerTable[Annotated[Literal[".", ","], BeforeValidator(_decimal_mark)]] = Field(
+    decimal: PerTable[DecimalMark] = Field(
         default={},
         description="point or comma, where a table does not show which; or sample=comma.",
     )
     digits: PerTable[Annotated[int, Field(ge=0, le=20)]] = Field(
         default={}, description="The length of activity codes that lost zeros; 0 for as written."
     )
-    sheet: PerTable[str] = Field(
+    sheet: PerTable[Annotated[str, Takes("str | int")]] = Field(
         default={}, description="A workbook's sheet, by name or number; or sample=NAME."
     )
     encoding: PerTable[Annotated[str, AfterValidator(_text_encoding)]] = Field(

@@ -11,7 +11,15 @@ from pydantic import (
     field_validator,
 )
 
-from industrial_sae.settings.base import SIZE_CLASSES, Names, SettingsModel, SizeClasses, as_many
+from industrial_sae.settings.base import (
+    SIZE_CLASSES,
+    Ids,
+    Names,
+    SettingsModel,
+    SizeClasses,
+    Takes,
+    as_many,
+)
 
 CAUTION, UNRELIABLE = 0.1, 0.2
 FACTOR_LOW, FACTOR_HIGH = 0.8, 1.25
@@ -36,11 +44,16 @@ def _as_language(value: Any) -> str:
     return text
 
 
+PATH = "str | PathLike[str]"
 OnePath = Annotated[
-    str, BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value)
+    str,
+    BeforeValidator(lambda value: fspath(value) if isinstance(value, PathLike) else value),
+    Takes(PATH),
 ]
-Paths = Annotated[tuple[str, ...], BeforeValidator(_as_paths)]
-LanguageName = Annotated[str, BeforeValidator(_as_language)]
+Paths = Annotated[
+    tuple[str, ...], BeforeValidator(_as_paths), Takes(f"{PATH} | Sequence[{PATH}] | None")
+]
+LanguageName = Annotated[str, BeforeValidator(_as_language), Takes(PATH)]
 
 
 class PublishSettings(SettingsModel):
@@ -65,10 +78,10 @@ class PublishSettings(SettingsModel):
         default=(),
         description="A folder of tables that is public, or the run behind one; repeatable.",
     )
-    waivers: Names = Field(
+    waivers: Ids = Field(
         default=(), description="An enterprise that has agreed to publication; repeatable."
     )
-    placeholders: Names = Field(
+    placeholders: Ids = Field(
         default=(), description="A value of 'enterprise' that means unknown; repeatable."
     )
     not_owners: Names = Field(

@@ -16,10 +16,12 @@ from industrial_sae.settings.base import (
     LARGEST,
     SIZE_CLASSES,
     SOURCES,
+    Ids,
     Names,
     ReadSettings,
     SettingsModel,
     SizeClasses,
+    Takes,
     as_many,
     validated,
 )
@@ -92,7 +94,8 @@ def _counts_by_name(value: Any) -> Any:
     return table
 
 
-Ratios = Annotated[dict[str, str], BeforeValidator(_by_name)]
+TABLE_OR_LIST = Takes("Mapping[str, {value}] | str | Sequence[str] | None")
+Ratios = Annotated[dict[str, str], BeforeValidator(_by_name), TABLE_OR_LIST]
 
 
 class Override(SettingsModel):
@@ -115,7 +118,7 @@ class Settings(ReadSettings):
         default="published",
         description="published: the Eustat method. recommended: the most accurate figures.",
     )
-    covariates: Annotated[dict[str, Names], BeforeValidator(_by_variable)] = Field(
+    covariates: Annotated[dict[str, Names], BeforeValidator(_by_variable), TABLE_OR_LIST] = Field(
         default={},
         description="A column of the directory or register, as NAME or VARIABLE=NAME; repeatable.",
     )
@@ -124,7 +127,9 @@ class Settings(ReadSettings):
         description="A variable to estimate; repeatable. Default: the sample's numeric columns.",
     )
     title: str | None = Field(default=None, description="A title for the outputs.")
-    period: str | None = Field(default=None, description="The year or period, for the outputs.")
+    period: Annotated[str, Takes("str | int")] | None = Field(
+        default=None, description="The year or period, for the outputs."
+    )
     language: LanguageName = Field(
         default="en", description="The published tables' language: en, es or a .toml file."
     )
@@ -181,7 +186,7 @@ class Settings(ReadSettings):
         description='A ratio to estimate, as "name=a / b", where b may be employment or units;'
         " repeatable.",
     )
-    counts: Annotated[dict[str, str], BeforeValidator(_counts_by_name)] = Field(
+    counts: Annotated[dict[str, str], BeforeValidator(_counts_by_name), TABLE_OR_LIST] = Field(
         default={},
         description='Establishments to count, as "exporters=exports > 0" or a yes/no column;'
         " repeatable.",
@@ -190,8 +195,14 @@ class Settings(ReadSettings):
         default=(),
         description='What should hold in each answer, as "exports <= turnover"; repeatable.',
     )
-    override: Annotated[tuple[Override, ...], BeforeValidator(as_many)] = ()
-    publish: dict[str, Any] = Field(default_factory=dict)  # its settings that were named
+    override: Annotated[tuple[Override, ...], BeforeValidator(as_many)] = Field(
+        default=(),
+        description="Decisions on single subclasses, with the keys"
+        f" {', '.join(Override.model_fields)}.",
+    )
+    publish: dict[str, Any] = Field(
+        default_factory=dict, description="The settings of publish that were named, as one table."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -296,9 +307,11 @@ class PlanSettings(Settings):
         le=1,
         description="The least chance of selection. Default: a fifth of the small units' mean.",
     )
-    include: Names = Field(default=(), description="An id to take with certainty; repeatable.")
-    rest: Names = Field(default=(), description="An id to leave out this time; repeatable.")
-    priorities: Annotated[dict[str, Priority], BeforeValidator(_priorities_by_name)] = Field(
+    include: Ids = Field(default=(), description="An id to take with certainty; repeatable.")
+    rest: Ids = Field(default=(), description="An id to leave out this time; repeatable.")
+    priorities: Annotated[
+        dict[str, Priority], BeforeValidator(_priorities_by_name), TABLE_OR_LIST
+    ] = Field(
         default={},
         description="A factor on the weight of a variable, or of district, cell, province or"
         " region, as region=2; repeatable.",

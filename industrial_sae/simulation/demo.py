@@ -50,7 +50,9 @@ def _with_slips(sample: pl.DataFrame) -> pl.DataFrame:
 
 def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Page:
     """The district totals' true errors in the demo's run, and with the recommended preset."""
-    named = sources | settings.model_dump(exclude_unset=True) | {"preset": "recommended"}
+    named: dict[str, Any] = (
+        sources | settings.model_dump(exclude_unset=True) | {"preset": "recommended"}
+    )
     register = folder / "register.csv"
     runs = {
         "published method": load(folder / "run"),

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -20,6 +20,8 @@ from industrial_sae.reading.table import Source
 from industrial_sae.runs.previous import with_previous
 from industrial_sae.runs.record import RunSource
 from industrial_sae.settings.base import validated
+from industrial_sae.settings.keywords import EvaluateKeywords
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import EvaluateSettings
 from industrial_sae.simulation.drawing import PLAN, Sampler, with_plan
 from industrial_sae.simulation.outcomes import as_recommended, outcomes, with_ratios
@@ -134,6 +136,7 @@ def _line(row: dict[str, Any]) -> list[str]:
     return [*line, percent(row["interval_score"])]
 
 
+@lists_settings(EvaluateSettings)
 def evaluate(
     population: Source,
     sectors: "Source | None" = None,
@@ -141,14 +144,14 @@ def evaluate(
     *,
     previous: RunSource | None = None,
     plan: PlanSource | None = None,
-    **settings: Any,
+    **settings: Unpack[EvaluateKeywords],
 ) -> Evaluation:
     """How well each estimator, and each stated error, does on a population with known values.
 
-    ``population`` is a directory with a column for each variable. The keywords are ``fraction``,
-    or ``probability`` to name a column of inclusion probabilities, or a ``plan``; ``non_response``,
-    ``small_non_response`` and ``closures``; ``draws`` and ``seed``; and the settings of
-    ``estimate``. Each sample is drawn afresh, whatever a ``previous`` run held.
+    ``population`` is a directory with a column for each variable. ``sectors`` groups the
+    activities, and ``register`` has covariates, as in ``estimate``. The samples are drawn by
+    ``fraction``, by ``probability``, or by a ``plan`` or its folder. Each is drawn afresh, whatever
+    a ``previous`` run held.
 
     >>> import industrial_sae as sae
     >>> study = sae.evaluate(sae.synthetic_survey(600).population, draws=5, variables="net_sales")

@@ -43,6 +43,8 @@ class SyntheticSurvey:
     def next_year(self, seed: int = 1) -> "SyntheticSurvey":
         """The same industry a year on, with a quarter of the small sample replaced, and no slip.
 
+        The same ``seed`` gives the same year.
+
         >>> import industrial_sae as sae
         >>> first = sae.synthetic_survey(600)
         >>> first.next_year().sample["id"].is_in(first.sample["id"].implode()).mean() > 0.7
@@ -91,8 +93,12 @@ def synthetic_survey(
 ) -> SyntheticSurvey:
     """Draw a survey; by default it has the size and proportions of Basque industry in 2003.
 
-    Any number of districts but 20 gets invented names. So that `establishments` can be lowered
-    on its own, `sampled` is held to a half of it and `subclasses` to a quarter.
+    The directory has so many ``establishments``, ``subclasses`` and ``districts``. ``sampled`` is
+    the sample's size, and ``variables`` the number of its variables. The same ``seed`` gives the
+    same survey.
+
+    Any number of districts but 20 gets invented names. So that ``establishments`` can be lowered on
+    its own, ``sampled`` is held to a half of it and ``subclasses`` to a quarter.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -276,10 +282,13 @@ def synthetic_panel(
     skewed: bool = False,
     seed: int = 1,
 ) -> pl.DataFrame:
-    """Columns: area, period, estimate, variance, the covariate x, and the truth.
+    """Draw a synthetic panel with area, period, estimate, variance, the covariate x, and the truth.
 
-    The mean is 1 + 0.75 x, and the sampling variance falls evenly from 1.35 to 0.23. ``skewed``
-    draws centred exponential effects and errors in place of normal ones.
+    It has a row for each of so many ``areas`` and ``periods``. The mean is 1 + 0.75 x, and the
+    sampling variance falls evenly from 1.35 to 0.23. ``sigma2_v`` is the variance of an area's
+    lasting effect. Its effects by period follow an AR(1) process, with the correlation ``rho`` and
+    innovations of variance ``sigma2_u``. ``skewed`` draws centred exponential effects and errors in
+    place of normal ones. The same ``seed`` gives the same panel.
 
     >>> import industrial_sae as sae
     >>> sae.synthetic_panel(areas=3, periods=2).shape

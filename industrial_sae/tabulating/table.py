@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -30,7 +30,9 @@ from industrial_sae.runs.record import (
 from industrial_sae.runs.store.folder import opened, with_table
 from industrial_sae.runs.views import cv_of
 from industrial_sae.settings.base import ReadSettings, as_many, validated
+from industrial_sae.settings.keywords import TabulateKeywords
 from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import TabulateSettings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -153,18 +155,19 @@ COLUMNS = (
 )
 
 
+@lists_settings(TabulateSettings)
 def tabulate(
     run: RunSource,
     by: str | Sequence[str],
     groups: "Source | None" = None,
     ratios: Mapping[str, str] | str | Sequence[str] | None = None,
-    **settings: Any,
+    **settings: Unpack[TabulateKeywords],
 ) -> pl.DataFrame:
     """A row for each variable or ratio, and each group. No cell is hidden: ``publish`` does that.
 
-    ``by`` names area levels, activity levels, ``size_class``, and columns of ``groups``: a table
-    keyed by id, district or nace. The keywords are ``variables``, ``size_classes``, and how to
-    read that table.
+    ``run`` is a run, or its folder. ``by`` names area levels, activity levels, ``size_class``, and
+    columns of ``groups``: a table keyed by id, district or nace. ``ratios`` adds to the run's own,
+    as {"name": "a / b"} or "name=a / b".
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -180,7 +183,9 @@ def tabulate(
     parts = {name: pair for name, pair in parts.items() if name in shown}
     findings, reader = Findings(), None
     if groups is not None:
-        reading = {name: settings[name] for name in ReadSettings.model_fields if name in settings}
+        reading = {
+            key: value for key, value in settings.items() if key in ReadSettings.model_fields
+        }
         reader = open_groups(groups, record.settings.with_reading(reading), findings)
     fitted = RunEstablishments(record)
     columns = dimensions(fitted, list(as_many(by)), reader, asked.size_classes)

@@ -30,6 +30,7 @@ class Comparison(Printable):
     is_revision: bool
 
     def page(self, by_sector: bool = False) -> Page:
+        """Return the comparison as text for the terminal, by area or else ``by_sector``."""
         page, (first, second) = Page(), self.periods
         last = ["revision"] if self.is_revision else ["change", "error", ""]
         headers = [first, "CV", second, "CV", *last]
@@ -74,8 +75,9 @@ class Comparison(Printable):
 def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) -> Comparison:
     """Totals, CVs and percent change, by district under province.
 
-    Where districts or sectors were changed between the runs, the change is withheld; or with
-    ``todays_codes``, the earlier run is summed again on the later one's.
+    ``earlier`` and ``later`` are runs, or their folders. Where districts or sectors were changed
+    between them, the change is withheld; or with ``todays_codes``, the earlier run is summed again
+    on the later one's.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)

@@ -70,7 +70,7 @@ class Series(Printable):
         return by_variable
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write series.csv and a page of charts, series.html, to a new folder.
+        """Write series.csv and a page of charts, series.html, to the new folder ``path``.
 
         >>> import tempfile
         >>> import industrial_sae as sae
@@ -132,8 +132,9 @@ def _charts(areas: list[list[dict]], names: Names | None) -> list[dict[str, Any]
 def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
     """Each period's totals, and their changes from the period before, with 95% intervals.
 
-    The runs need their ``period``, and are put in its order. ``todays_codes`` gives each change
-    on the later period's districts and sectors; the totals stay as each run has them.
+    ``runs`` are runs or their folders. They need their ``period``, and are put in its order.
+    ``todays_codes`` gives each change on the later period's districts and sectors; the totals stay
+    as each run has them.
 
     >>> import industrial_sae as sae
     >>> first = sae.synthetic_survey(600)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import polars as pl
@@ -33,6 +33,8 @@ from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import validated
+from industrial_sae.settings.keywords import AreaKeywords
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Floats
 
@@ -93,18 +95,18 @@ def bootstrap(fitted: Likelihood, replicates: int, seed: int) -> Bootstrap:
 ILL_CONDITIONED = 30
 
 
+@lists_settings(AreaSettings)
 def area_model(
     panel: "Source | Sequence[RunSource]",
     auxiliary: "Source | None" = None,
     controls: "Source | None" = None,
-    **settings: Any,
+    **settings: Unpack[AreaKeywords],
 ) -> AreaFit:
     """Fit an area-level model by REML, and predict every row with its mean squared error.
 
-    ``panel`` has area, period, estimate, variance and the covariates, or is a list of yearly
-    runs. A column ``correlation`` ties each row's sampling error to the previous period's.
-    ``auxiliary`` may hold the covariates instead, and ``controls`` totals to calibrate to.
-    The keywords are the settings of docs/companions.md.
+    ``panel`` has area, period, estimate, variance and the covariates, or is a list of yearly runs.
+    A column ``correlation`` ties each row's sampling error to the previous period's. ``auxiliary``
+    may hold the covariates instead, and ``controls`` totals to calibrate to.
 
     >>> import industrial_sae as sae
     >>> panel = sae.synthetic_panel(areas=20, periods=6)

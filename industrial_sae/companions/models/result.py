@@ -176,7 +176,7 @@ class AreaFit(Printable):
         return page
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the four tables as CSV, and diagnostics.html, to a new folder.
+        """Write the four tables as CSV, and diagnostics.html, to the new folder ``path``.
 
         >>> import tempfile
         >>> import industrial_sae as sae

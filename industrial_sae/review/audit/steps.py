@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 from textwrap import fill
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import polars as pl
 
@@ -23,7 +23,9 @@ from industrial_sae.review.audit.warnings import doubts, findings, gathered
 from industrial_sae.runs.record import RunRecord, RunSource, other_method
 from industrial_sae.runs.store import folder as store
 from industrial_sae.settings.base import ReadSettings, validated
+from industrial_sae.settings.keywords import ReadKeywords
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
+from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.support.rounding import rounding_of
 
 ALWAYS_SHOWN = ("contradiction", "negative", "below_reported", "survey_control", "odd_changes")
@@ -69,6 +71,7 @@ class Audit(Printable):
         return f"Audit passed, with {counted(count, 'thing') if count else nothing} to look at."
 
     def to_json(self) -> str:
+        """Return the verdict, its causes and every finding as JSON text."""
         # Polars writes an infinite size as null, which JSON has; the json module would not.
         frames = (
             f'"{name}": {getattr(self, name).write_json()}'
@@ -78,6 +81,10 @@ class Audit(Printable):
         return f"{head[:-1]}, {', '.join(frames)}}}"
 
     def page(self, limit: int | None = None) -> Page:
+        """Return the verdict as text for the terminal.
+
+        ``limit`` is the most entries that a list shows; by default, the few that matter most.
+        """
         page, shown = Page(), SHOWN if limit is None else limit
         page.heading(self.headline)
         for (check,), rows in self.failures.group_by("check", maintain_order=True):
@@ -105,19 +112,20 @@ def leading(causes: pl.DataFrame) -> pl.DataFrame:
     return causes.filter(is_first | pl.col("cause").is_in(ALWAYS_SHOWN))
 
 
+@lists_settings(ReadSettings)
 def audit(
     run: RunSource,
     controls: "Source | None" = None,
     *,
     factor_low: float = FACTOR_LOW,
     factor_high: float = FACTOR_HIGH,
-    **reading: Any,
+    **reading: Unpack[ReadKeywords],
 ) -> Audit:
     """Check a run, or a run's folder with its hashes, from the stored estimates.
 
-    ``controls`` is another table to check against, allowing for its rounding. Calibration
-    factors outside ``factor_low`` to ``factor_high`` get a warning. Other keywords say how to
-    read ``controls``: ``columns``, ``decimal``, ``sheet`` and ``encoding``.
+    ``run`` is a run, or its folder. ``controls`` is another table to check against, allowing for
+    its rounding, and the settings say how to read it. Calibration factors outside ``factor_low`` to
+    ``factor_high`` get a warning.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -128,7 +136,7 @@ def audit(
         problem = f"is {factor_low}, which is not below factor_high, {factor_high}"
         raise InputError(Fault("factor_low", problem, "Give a range such as 0.8 to 1.25."))
     validated(ReadSettings, reading)
-    return audit_of(open_for_audit(run), controls, reading, factor_low, factor_high)
+    return audit_of(open_for_audit(run), controls, dict(reading), factor_low, factor_high)
 
 
 class Opening(NamedTuple):

@@ -101,9 +101,10 @@ def report(
 ) -> Path:
     """Write one confidential, self-contained HTML page for reviewing a run or a run's folder.
 
-    ``boundaries`` is a GeoJSON file of the districts, for maps. ``boundary_name`` is its
-    property with their names; by default, the one that matches most. An ``earlier`` run is shown
-    beside this one; by default the ``previous`` one, if its folder is still there.
+    ``run`` is a run, or its folder. ``out`` is the file to write, whose path is returned.
+    ``boundaries`` is a GeoJSON file of the districts, for maps. ``boundary_name`` is its property
+    with their names; by default, the one that matches most. An ``earlier`` run is shown beside this
+    one; by default the ``previous`` one, if its folder is still there.
 
     >>> import tempfile
     >>> import industrial_sae as sae
