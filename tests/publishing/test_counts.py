@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 import industrial_sae as sae
-from tests.estimation.test_counts import DIRECTORY, EXPORTERS, population, survey_of
+from tests.models.test_counts import DIRECTORY, EXPORTERS, population, survey_of
 
 KEYS = ["activity", "area"]
 

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from tests.estimation.test_counts import EXPORTERS, population, survey_of
+from tests.models.test_counts import EXPORTERS, population, survey_of
 from tests.surveys import SMALL_CASE
 
 SETTINGS = {"preset": "recommended", "counts": EXPORTERS, "ratios": {"share": "exporters / units"}}

@@ -13,8 +13,8 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.display.text import figure
 from industrial_sae.review.audit.warnings import number
-from tests.estimation.test_against_dense import CASES
-from tests.estimation.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
+from tests.eustat.test_against_dense import CASES
+from tests.eustat.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
 from tests.publishing.tables import even_table
 from tests.surveys import random_survey, with_cell
 

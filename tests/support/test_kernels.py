@@ -95,7 +95,7 @@ def test_the_version_is_later_than_that_of_every_stored_release():
     def numbers(version):
         return tuple(map(int, version.split(".")))
 
-    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
     manifests = (SMALL_CASE.parent / "releases").rglob("manifest.json")
     released = [json.loads(path.read_bytes())["versions"]["industrial-sae"] for path in manifests]
     assert numbers(project["project"]["version"]) > max(map(numbers, released))

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from tests.estimation.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
+from tests.eustat.test_hard_cases import SAMPLED, UNSAMPLED, survey_of
 
 
 def run_of(units, **settings):
