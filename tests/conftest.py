@@ -1,4 +1,6 @@
 import signal
+import sys
+from collections import Counter
 from typing import NamedTuple
 
 import pytest
@@ -50,3 +52,41 @@ def survey_file(tmp_path):
 def no_influential_units(monkeypatch):
     """Estimating again for each of them would take most of a test's time."""
     monkeypatch.setattr("industrial_sae.diagnostics.influence.MOST_WORK", 0)
+
+
+def is_quick_tier(config):
+    """Plain `pytest` is. A path, -k or -m says for itself which tests are wanted."""
+    return not (config.option.file_or_dir or config.option.keyword or config.option.markexpr)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m reads the marks
+def pytest_collection_modifyitems(config, items):
+    cases = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("mostly_slow"):
+            if cases[item.function] % mark.kwargs.get("quick_one_in", len(items)):
+                item.add_marker("slow")
+            cases[item.function] += 1
+    if is_quick_tier(config):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if is_quick_tier(config):
+        terminalreporter.write_line("This was the quick tier. For the rest, run: pytest -m slow")
+
+
+def kernels_that_ran():
+    """Every estimate runs some of the package's kernels, which numba then holds compiled."""
+    return {
+        f"{module.__name__}.{name}"
+        for module in list(sys.modules.values())
+        if getattr(module, "__name__", "").startswith("industrial_sae.")
+        for name, value in vars(module).items()
+        if type(value).__name__ == "CPUDispatcher" and value.overloads
+    }
+
+
+def pytest_collection_finish(session):
+    session.kernels_at_collection = kernels_that_ran()

@@ -25,6 +25,7 @@ def demo(tmp_path_factory):
     return tmp_path_factory.mktemp("manual") / "demo"
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page, cli, demo, monkeypatch):
     # The search for fewer hidden cells takes most of publish's time, and no page prints its result.
@@ -68,4 +69,5 @@ def test_links_lead_somewhere():
 
 def test_continuous_integration_runs_the_readmes_test_command():
     (command,) = re.findall(r"^python3 .*pytest$", (ROOT / "README.md").read_text("utf-8"), re.M)
-    assert command in (ROOT / ".ci" / "run").read_text()
+    script = (ROOT / ".ci" / "run").read_text()
+    assert command in script and "pytest -m slow\n" in script

@@ -86,6 +86,7 @@ def assert_sums_hold(folder):
         assert rows.select(pl.col("total").is_between("lower", "upper").all()).item(), variable
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_survey_at_an_edge_goes_through_every_command(cli, seed):
     draw = Draw(seed)

@@ -32,6 +32,7 @@ def linked(link, target):
     return link
 
 
+@pytest.mark.slow
 def test_a_run_outlasts_a_refused_rename_mode_and_flush(tmp_path, monkeypatch):
     answers = iter([refuse, refuse, Path.rename])
     monkeypatch.setattr(Path, "rename", lambda *paths: next(answers)(*paths))
@@ -42,6 +43,7 @@ def test_a_run_outlasts_a_refused_rename_mode_and_flush(tmp_path, monkeypatch):
     assert sae.audit(tmp_path / "run").passed
 
 
+@pytest.mark.slow
 def test_finished_work_that_cannot_be_renamed_is_kept(tmp_path, monkeypatch):
     run = sae.estimate(UNITS, UNITS)
     with monkeypatch.context() as patch, pytest.raises(sae.InputError, match="is finished"):
@@ -97,6 +99,7 @@ def test_a_tilde_that_is_no_home_names_a_folder(cli):
     assert result.status == 2 and "cannot be read" in result.err
 
 
+@pytest.mark.slow
 def test_damage_to_a_stored_page_header_fails_the_audit(tmp_path):
     sae.estimate(UNITS, UNITS).save(tmp_path / "run")
     whole = (path := tmp_path / "run" / "inputs" / "sectors.parquet").read_bytes()

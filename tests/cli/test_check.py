@@ -35,6 +35,7 @@ def test_every_fault_is_capped_on_screen_and_whole_in_the_file(cli, survey_file,
     assert "one of the inputs" in cli("check", survey_file, "--faults", sample).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_survey_toml_in_any_encoding(cli, survey_file, encoding):
     text = survey_file.read_text() + 'title = "Año"\ndecimal.sample = "point"\n'

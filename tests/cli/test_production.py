@@ -26,6 +26,7 @@ def test_run_writes_the_worked_case(cli):
     assert sae.load("run").estimates.equals(pl.read_parquet("run/estimates.parquet"))
 
 
+@pytest.mark.slow
 def test_parquet_and_pandas_give_the_same_as_polars(tmp_path):
     frames = small_case()
     paths = [tmp_path / "directory.parquet", tmp_path / "sample.parquet"]
@@ -98,6 +99,7 @@ def test_labels_stay_text_on_screen_and_in_csv(cli):
     assert name in sae.load("run").estimates["area"]
 
 
+@pytest.mark.slow
 def test_the_demo_is_near_its_truth(cli):
     assert cli("demo").status == 0
     run = sae.load("demo/run")

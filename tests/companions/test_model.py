@@ -142,6 +142,7 @@ def test_the_log_scale():
     assert outer["cv"].to_list() == pytest.approx(inner["mse"].sqrt().to_list())
 
 
+@pytest.mark.mostly_slow(quick_one_in=5)
 @pytest.mark.parametrize("seed", range(24))
 def test_hard_panels_end_in_a_fit_that_says_what_it_is(seed):
     rng = np.random.default_rng(seed)
@@ -175,6 +176,7 @@ def test_a_fit_that_does_not_converge_says_so(monkeypatch):
     assert not fit.converged and "not_converged" in fit.notes["kind"] and "DID NOT" in str(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mse", ["bootstrap", "bootstrap-terms", "bootstrap-corrected"])
 def test_the_bootstrap_is_near_the_analytic_error_and_seeded(mse, monkeypatch):
     panel = panel_of("unbalanced")

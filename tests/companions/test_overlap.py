@@ -30,6 +30,7 @@ def test_a_kept_sample_matches_r_survey(sample):
     assert_frame_equal(found.select(EXPECTED.columns), EXPECTED.fill_null(0), rel_tol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", [1, 0.5, None])
 def test_it_is_the_correlation_over_repeated_samples(kept):
     """None draws anew, so that a third of the sample comes again by chance."""

@@ -95,6 +95,7 @@ def test_calibration_shares_the_gap_and_spares_a_census():
         sae.area_model(panel, controls=with_cell(controls, 0, "period", "1999"))
 
 
+@pytest.mark.slow
 def test_the_command_fits_stored_runs(cli, tmp_path):
     for year in range(1, 4):
         sae.estimate(*random_survey(year), period=2000 + year).save(tmp_path / str(year))
@@ -107,6 +108,7 @@ def test_the_command_fits_stored_runs(cli, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(cli, tmp_path):
     hostile = "=<script>$x$"
     PANEL.head(36).with_columns(pl.col("area").replace("A1", hostile)).rename(

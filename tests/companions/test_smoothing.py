@@ -73,6 +73,7 @@ def test_intervals_surround_the_calibrated_total(log):
     assert np.array(sides) == pytest.approx(np.tile(t.ppf(0.975, 11) * error, (2, 1)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_the_same_skewed_firms_answer():
     rng, size, areas = np.random.default_rng(1), 4000, 20
     area, employment = rng.integers(areas, size=size), rng.integers(1, 20, size)

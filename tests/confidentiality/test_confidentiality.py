@@ -15,6 +15,7 @@ from tests.publishing.tables import even_table, hidden_of, published
 from tests.surveys import VARIABLES, random_survey
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "variables"), [(0, ["sales"]), (1, ["losses"]), (2, ["sales", "costs", "profit"])]
 )
@@ -27,6 +28,7 @@ def test_no_outsider_or_enterprise_can_place_a_firm(tmp_path, seed, variables):
     assert hidden["total", "cv", "robust_cv"].null_count().row(0) == (len(hidden),) * 3
 
 
+@pytest.mark.slow
 def test_the_attack_succeeds_where_only_sensitive_cells_are_hidden(tmp_path, monkeypatch):
     monkeypatch.setattr(together, "protect", lambda problem, *_: Pattern(problem.sensitive, []))
     monkeypatch.setattr(together, "verified", lambda *_: Verdict({}, []))
@@ -64,6 +66,7 @@ def test_a_holding_cannot_shield_itself(tmp_path):
     assert len([cell for cell in hidden_of(units, tmp_path / "out") if cell[0] == "10"]) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_network", [True, False])
 def test_values_may_span_twelve_orders_of_magnitude(tmp_path, monkeypatch, as_network):
     if not as_network:

@@ -83,6 +83,7 @@ def test_tables_add_up_agree_and_repeat_and_only_small_cells_are_hidden(noisy, t
     assert 0 < (true["total"] / true["total_right"] - 1).abs().median() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["published", "recommended"])
 def test_a_revision_shows_only_the_moved_correction(noisy, tmp_path, preset):
     """Under an unchanged control, neither in its own district nor in the others."""

@@ -27,6 +27,7 @@ def district_totals(run, variable):
     return dict(rows.select("area", "total").rows())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -51,6 +52,7 @@ def test_the_stated_move_is_what_recompute_gives(settings):
     assert shares == sorted(shares, reverse=True)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_short_list_holds_the_true_top_units(seed, monkeypatch):
     survey = random_survey(seed, weights=seed == 1)
@@ -60,6 +62,7 @@ def test_the_short_list_holds_the_true_top_units(seed, monkeypatch):
     assert found.equals(listed(sae.estimate(*survey)))
 
 
+@pytest.mark.slow
 def test_a_survey_too_large_to_repeat_gets_close_figures(monkeypatch):
     survey = random_survey(2, non_response=False, blanks=False)
     exact = listed(sae.estimate(*survey)).filter(variable="sales").row(0, named=True)
@@ -70,6 +73,7 @@ def test_a_survey_too_large_to_repeat_gets_close_figures(monkeypatch):
     assert float(found[4]) == pytest.approx(float(wanted[4]), rel=0.2)
 
 
+@pytest.mark.slow
 def test_row_order_and_units_do_not_matter():
     directory, sample, *_ = random_survey(3)
     found = listed(sae.estimate(directory, sample))
@@ -111,6 +115,7 @@ def test_an_earlier_format_s_notes_get_their_figures():
     assert listed(stored)["relative"].to_list() == pytest.approx(fresh["relative"], abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariates", [[], ["tax"]])
 def test_the_recommended_presets_list_agrees_with_leaving_each_answer_out(covariates, monkeypatch):
     units = skewed_population(3, 500, spread=1.0)

@@ -130,6 +130,7 @@ def test_it_needs_no_register(source):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_calls_remove_the_harm_and_clean_answers_get_few(seed):
     (directory, clean, register), rng = survey(seed), np.random.default_rng(seed)
@@ -243,6 +244,7 @@ def with_three_slips(cli):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", ["openpyxl", "soffice"])
 def test_the_round_trip_through_every_command(cli, tmp_path, program):
     if program == "soffice" and not shutil.which(program):
@@ -298,6 +300,7 @@ def test_the_round_trip_through_every_command(cli, tmp_path, program):
     assert "already exists" in cli("screen", "new", "--out=calls.xlsx").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "value", "words"),
     [

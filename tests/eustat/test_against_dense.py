@@ -71,6 +71,7 @@ def reference_tables(table, *cases):
     return pl.concat([getattr(run, table) for run in runs])
 
 
+@pytest.mark.mostly_slow(quick_one_in=7)
 @pytest.mark.parametrize("draw", DRAWS)
 @pytest.mark.parametrize("case", CASES)
 def test_agrees_with_the_dense_reference(case, draw):

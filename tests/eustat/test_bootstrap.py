@@ -44,6 +44,7 @@ def model_population(subclasses, sd, sampled=4, seed=1):
     return (units.drop("y"), sample), y.reshape(subclasses, 20, 12).sum(axis=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["moments", "reml"])
 def test_mean_mse_is_within_15_percent_of_the_truth(variance):
     tables, truth = model_population(600, sd=30)

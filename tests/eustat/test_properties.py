@@ -43,6 +43,7 @@ def cases(draw):
     return survey, settings, sae.estimate(*survey, **settings)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_row_order_changes_nothing(case):
     survey, settings, run = case
@@ -50,6 +51,7 @@ def test_row_order_changes_nothing(case):
     assert_same_run(sae.estimate(*shuffled, **settings), run)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_labels_change_nothing(case):
     survey, settings, run = case
@@ -66,6 +68,7 @@ def test_labels_change_nothing(case):
     assert_same_table(estimates, run.estimates, "estimates")
 
 
+@pytest.mark.slow
 @given(cases(), powers_of_ten(-9, 9))
 def test_scaling_y_scales_totals_and_errors(case, factor):
     survey, settings, run = case
@@ -77,6 +80,7 @@ def test_scaling_y_scales_totals_and_errors(case, factor):
     assert_same_table(estimates.with_columns(pl.col(AMOUNTS) / factor), run.estimates, "estimates")
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_negating_y_negates_totals_and_keeps_errors(seed):
     directory, sample, *_ = random_survey(seed)
@@ -85,6 +89,7 @@ def test_negating_y_negates_totals_and_keeps_errors(seed):
     assert_same_table(estimates, sae.estimate(directory, sample).estimates, "estimates")
 
 
+@pytest.mark.slow
 @given(cases(), powers_of_ten(-1, 3.3))
 def test_scaling_employment_changes_no_estimate(case, factor):
     survey, settings, run = case
@@ -95,6 +100,7 @@ def test_scaling_employment_changes_no_estimate(case, factor):
     assert_same_table(scaled.survey, run.survey, "survey")
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_variables_are_estimated_on_their_own(seed):
     survey = random_survey(seed)
@@ -137,6 +143,7 @@ def test_totals_meet_their_controls(case):
         assert totals[tuple(key)] == pytest.approx(control, rel=1e-10, abs=1e-8)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_calibration_adds_its_shift_to_the_error(case):
     *_, run = case
@@ -145,6 +152,7 @@ def test_calibration_adds_its_shift_to_the_error(case):
     assert_same_table(run.estimates, expected, "estimates", ["rmse"])
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_a_fully_observed_total_has_no_model_error(seed):
     estimates = sae.estimate(*random_survey(seed)).estimates
@@ -163,6 +171,7 @@ def test_calibrating_the_unobserved_leaves_observed_cells_alone():
     assert full["total"].to_list() == pytest.approx(full["observed"].to_list(), rel=1e-12, abs=1e-9)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_an_atypical_value_changes_no_coefficient(case):
     survey, settings, run = case
@@ -180,6 +189,7 @@ def test_an_atypical_value_changes_no_coefficient(case):
     assert after["model_total"].item() - before["model_total"].item() == pytest.approx(1e7 * count)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_polars_inputs_are_not_modified(case):
     survey, settings, _ = case
@@ -190,6 +200,7 @@ def test_polars_inputs_are_not_modified(case):
         assert_frame_equal(copy, original, check_exact=True)
 
 
+@pytest.mark.slow
 @given(cases())
 def test_pandas_inputs_give_the_same_run_and_are_not_modified(case):
     survey, settings, run = case

@@ -43,6 +43,7 @@ def imputed(register, case="covariate-copied-from-answers"):
     return units.select("id", vat=pl.when(is_sampled).then("vat").otherwise(usual))
 
 
+@pytest.mark.mostly_slow(quick_one_in=5)
 @pytest.mark.parametrize("preset", ["published", "recommended"])
 @pytest.mark.parametrize(
     ("case", "register", "words"),
@@ -89,6 +90,7 @@ def test_a_doubted_covariate_stays_out_of_every_command(tmp_path):
     assert sae.tabulate(new, "province")["estimate"][0] == pytest.approx(totals(plain)[-1, 0])
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "form",
     [
@@ -115,6 +117,7 @@ def test_a_poor_match_is_a_warning_with_its_rate():
     assert "Only 50%" in warned(run_of("register-id-forms", register=register))["ids_unmatched"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", ["ESB20555111", "B-20.555.111", "B205551117"])
 def test_one_enterprise_in_two_spellings_does_not_pass_for_two(tmp_path, second):
     case = "enterprise-prefix"
@@ -136,6 +139,7 @@ def test_ids_that_a_spreadsheet_rounded_are_refused(form):
     assert not warned(run_of("enterprise-rounded", "clean"))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("place", ["register", "directory", "head office"])
 def test_an_enterprise_s_total_is_shared_among_its_plants(place):
     case, register = "enterprise-value-repeated", read("enterprise-value-repeated", "register")
@@ -170,6 +174,7 @@ def test_an_enterprise_s_employment_on_each_of_its_plants_is_named():
     assert "enterprises the same employment" in warned(run)["employment_repeated"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "header", "other"),
     [
@@ -319,6 +324,7 @@ def test_ids_that_name_other_establishments_are_noticed():
     )
 
 
+@pytest.mark.slow
 def test_last_year_s_ids_are_linked_as_tax_numbers():
     case, prefixed = "register-id-forms", pl.col("id").str.replace("E", "ES-B48100")
     plain = pl.col("id").str.replace("E", "B48100")
@@ -345,6 +351,7 @@ def test_periods_are_compared_as_values(tmp_path):
         sae.series([run("year", "99"), run("grown", "00")])
 
 
+@pytest.mark.slow
 def test_one_cause_is_one_warning_and_the_gravest_comes_first(cli):
     survey = sae.synthetic_survey(1500)
     silent = survey.directory.filter(pl.col("employment") >= 20)["id"].head(36)

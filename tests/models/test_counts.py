@@ -118,6 +118,7 @@ def test_the_bounds_of_a_count_are_those_of_the_binomial_law(units, chance):
     assert (lower, upper) == pytest.approx(binom.ppf([0.025, 0.975], units, chance), abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.03, 0.3, 0.7])
 def test_counts_and_their_amounts_are_unbiased_and_covered_under_a_design_by_turnover(share):
     errors, covered = [], []
@@ -146,6 +147,7 @@ def test_counts_and_their_amounts_are_unbiased_and_covered_under_a_design_by_tur
     assert np.abs(np.mean(errors, axis=0)).max() < 3 / np.sqrt(len(errors))
 
 
+@pytest.mark.mostly_slow(quick_one_in=5)
 @pytest.mark.parametrize("preset", PRESETS)
 @pytest.mark.parametrize("pull", [None, 0, 0.05, 0.9, 1])
 def test_a_count_stays_within_what_was_seen_and_adds_up_whatever_its_controls(preset, pull):
@@ -343,6 +345,7 @@ def test_an_unseen_tail_is_added_in_full_to_an_amount_in_one_part_or_in_two(monk
     assert upper() - before == pytest.approx([100, 100])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
 def test_counts_work_with_every_command(cli, preset):
     units = population(8, 500).with_columns(innovates=pl.col("tax") % 3 == 0)

@@ -211,6 +211,7 @@ def test_each_variable_has_its_own_and_the_others_are_untouched():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["standard", "pooled", "robust"])
 def test_every_command_works_with_them(estimator, tmp_path):
     units = UNITS.head(900)

@@ -1,6 +1,7 @@
 """A run that predicts from the previous one."""
 
 import shutil
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,11 @@ def run_of(survey, sample=None, directory=None, **settings):
     )
 
 
-EARLIER = run_of(FIRST, period=2003)
+@cache
+def earlier_run():
+    return run_of(FIRST, period=2003)
+
+
 LEFT = (
     FIRST.sample.filter(closed=0, atypical=0)
     .drop_nulls()
@@ -50,6 +55,7 @@ def times(sample, unit, factor):
     return sample.with_columns(pl.col(NAMES) * pl.when(id=unit).then(factor).otherwise(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{}, {"preset": "published", "calibration": "unobserved"}, {"register": SECOND.register}],
@@ -57,7 +63,7 @@ def times(sample, unit, factor):
 def test_it_predicts_those_that_answered_before_better(settings):
     large = SECOND.directory.filter(pl.col("employment") >= 20)["id"].gather_every(4)
     sample = SECOND.sample.filter(~pl.col("id").is_in(large.implode()))
-    earlier = run_of(FIRST, register=FIRST.register) if "register" in settings else EARLIER
+    earlier = run_of(FIRST, register=FIRST.register) if "register" in settings else earlier_run()
     alone, linked = (run_of(SECOND, sample, previous=each, **settings) for each in (None, earlier))
     gain = 1.02 if "register" in settings else 0.75
     for ids in (large, LEFT["id"]):
@@ -79,8 +85,9 @@ def test_an_unrelated_past_gets_no_weight():
     assert run.links.filter(variable="value_added")["answer_weight"].max() < 0.15
 
 
+@pytest.mark.slow
 def test_the_earlier_unit_of_money_does_not_matter():
-    plain = run_of(SECOND, previous=EARLIER)
+    plain = run_of(SECOND, previous=earlier_run())
     scaled = run_of(SECOND, previous=run_of(FIRST, FIRST.sample.with_columns(pl.col(NAMES) * 1000)))
     assert scaled.estimates["total"].to_list() == pytest.approx(
         plain.estimates["total"].to_list(), rel=1e-4, abs=0.01
@@ -88,6 +95,7 @@ def test_the_earlier_unit_of_money_does_not_matter():
     assert "previous_unit" in scaled.notes["kind"] and "previous_unit" not in plain.notes["kind"]
 
 
+@pytest.mark.slow
 def test_an_atypical_answer_is_not_carried_and_an_unmarked_one_is_named():
     unit = LEFT["id"][0]
     high = times(FIRST.sample, unit, 200)
@@ -109,20 +117,24 @@ def test_births_and_movers_are_predicted_as_without_it():
     directory = SECOND.directory.with_columns(
         nace=pl.when(id=mover).then(pl.lit(other)).otherwise("nace")
     )
-    alone, linked = (run_of(SECOND, None, directory, previous=each) for each in (None, EARLIER))
+    alone, linked = (
+        run_of(SECOND, None, directory, previous=each) for each in (None, earlier_run())
+    )
     for unit in (born, mover):
         assert value_of(linked, unit) == pytest.approx(value_of(alone, unit), rel=1e-9)
     assert value_of(linked, stayer) != pytest.approx(value_of(alone, stayer), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_new_codes_for_the_same_groups_change_nothing():
     renamed = SECOND.directory.with_columns(pl.col("district") + " county")
     plain, new = (
-        run_of(SECOND, None, each, previous=EARLIER).unit_values() for each in (None, renamed)
+        run_of(SECOND, None, each, previous=earlier_run()).unit_values() for each in (None, renamed)
     )
     assert new["value_added"].sum() == pytest.approx(plain["value_added"].sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1000, 0.001])
 def test_an_answer_out_by_a_thousand_is_pointed_out(factor):
     unit = SECOND.sample.join(
@@ -130,14 +142,15 @@ def test_an_answer_out_by_a_thousand_is_pointed_out(factor):
     )["id"][0]
     sample = times(SECOND.sample, unit, factor)
     for notes in (
-        run_of(SECOND, sample, previous=EARLIER).notes,
-        sae.check(SECOND.directory, sample, variables=NAMES, previous=EARLIER).notes,
+        run_of(SECOND, sample, previous=earlier_run()).notes,
+        sae.check(SECOND.directory, sample, variables=NAMES, previous=earlier_run()).notes,
     ):
         assert notes.filter(kind="implausible_change", variable="value_added")["id"].to_list() == [
             unit
         ]
 
 
+@pytest.mark.slow
 def test_an_old_error_dies_away():
     district = FIRST.directory["district"].mode().min()
     high = FIRST.directory.filter(pl.col("employment") < 20, district=district)["id"]
@@ -158,8 +171,9 @@ def test_an_old_error_dies_away():
     assert gaps[1] < 0.6 * gaps[0] and gaps[-1] < 0.1 * gaps[0]
 
 
+@pytest.mark.slow
 def test_a_stored_run_needs_the_earlier_folder_no_more(cli):
-    EARLIER.save("2003")
+    earlier_run().save("2003")
     for name in ("directory", "sample"):
         getattr(SECOND, name).write_csv(f"{name}.csv")
     Path("survey.toml").write_text(
@@ -172,7 +186,7 @@ def test_a_stored_run_needs_the_earlier_folder_no_more(cli):
     code = SECOND.directory.filter(id=row["id"][0])["nace"].item()
     again = sae.load("2004").recompute(code, sample=row)
     assert again.estimates.equals(
-        run_of(SECOND, pl.concat([row, SECOND.sample.tail(-1)]), previous=EARLIER).estimates
+        run_of(SECOND, pl.concat([row, SECOND.sample.tail(-1)]), previous=earlier_run()).estimates
     )
     assert cli("audit", "2004").status == 0 and cli("report", "2004").status == 0
     assert "answer_weight" in cli("explain", "2004", "--subclass", code).out
@@ -180,10 +194,10 @@ def test_a_stored_run_needs_the_earlier_folder_no_more(cli):
 
 def test_a_run_that_shares_nothing_is_refused():
     with pytest.raises(sae.InputError, match="none of this run's variables"):
-        run_of(SECOND, previous=EARLIER, variables="net_sales")
+        run_of(SECOND, previous=earlier_run(), variables="net_sales")
     other = [each.with_columns(id="X" + pl.col("id")) for each in (SECOND.sample, SECOND.directory)]
     with pytest.raises(sae.InputError, match="none of this sample's ids"):
-        run_of(SECOND, *other, previous=EARLIER)
+        run_of(SECOND, *other, previous=earlier_run())
 
 
 def test_evaluate_takes_it():
@@ -191,7 +205,7 @@ def test_evaluate_takes_it():
         sae.evaluate(
             SECOND.population, previous=each, draws=6, variables="value_added"
         ).table.filter(estimator="recommended", level="district")
-        for each in (None, EARLIER)
+        for each in (None, earlier_run())
     )
     assert linked["relative_rmse"].item() < alone["relative_rmse"].item()
 
@@ -205,6 +219,7 @@ def test_the_interval_reaches_past_a_carried_slip():
     assert row["total"] - row["lower"] > 0.8 * value_of(run, unit) > 0.01 * row["total"]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(3))
 def test_rare_one_offs_are_not_carried(seed):
     rng = np.random.default_rng(seed)
@@ -230,6 +245,6 @@ def test_rare_one_offs_are_not_carried(seed):
 
 def test_a_census_has_nothing_to_carry():
     run = run_of(
-        SECOND, SECOND.population.select("id", *NAMES), preset="published", previous=EARLIER
+        SECOND, SECOND.population.select("id", *NAMES), preset="published", previous=earlier_run()
     )
     assert (run.cells["carried"] == 0).all()

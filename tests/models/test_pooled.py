@@ -17,6 +17,7 @@ def pooled(*survey, **settings):
     return sae.estimate(*survey, estimator="pooled", **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-9, 1e9, -1])
 def test_nothing_depends_on_the_unit_or_the_sign(scale):
     directory, sample, *_ = random_survey(1)
@@ -37,6 +38,7 @@ def test_nothing_depends_on_the_unit_of_employment():
     assert_same_table(scaled.estimates, pooled(directory, sample).estimates, "estimates", columns)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("prediction", ["predictive", "projective"])
 @pytest.mark.parametrize("variable", VARIABLES)
 def test_the_explained_steps_give_each_cell_s_prediction(variable, prediction):
@@ -81,6 +83,7 @@ def test_its_own_errors_are_those_of_the_stored_run():
     )
 
 
+@pytest.mark.mostly_slow(quick_one_in=7)
 @pytest.mark.parametrize("estimator", ["standard", "ratio", "pooled", "robust"])
 @pytest.mark.parametrize("values", [[3, 8], [0, 0], [0, 5], [-4, 5], [0, 0, 0, 7], [2, 4, 6, 8]])
 def test_tiny_surveys_have_finite_intervals(values, estimator):

@@ -33,6 +33,7 @@ def test_a_pareto_tail_is_recovered():
     assert mean_excess == pytest.approx(np.maximum(ratio - tail.scale, 0).mean(), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spread", "response"), [(0.3, 1), (1.1, 1), (0.6, 0.7)])
 def test_it_is_unbiased_and_its_intervals_hold_at_every_level(spread, response):
     populations = [skewed_population(seed, 2500, spread) for seed in range(30)]
@@ -48,6 +49,7 @@ def test_it_is_unbiased_and_its_intervals_hold_at_every_level(spread, response):
     assert (region["total"] / region["true"]).mean() == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.slow
 def test_outliers_are_put_back_in_the_divisions_that_have_them():
     def rows(seed):
         units = skewed_population(seed, spread=0)
@@ -117,6 +119,7 @@ def test_large_units_show_a_district_s_level_where_few_small_ones_do():
     assert row["total"] - row["observed"] == pytest.approx(row["true"] - row["observed"], rel=0.25)
 
 
+@pytest.mark.mostly_slow(quick_one_in=7)
 @pytest.mark.parametrize("estimator", ["standard", "ratio", "pooled", "robust"])
 @pytest.mark.parametrize("seed", range(3))
 def test_an_interval_holds_its_total_and_stops_at_what_was_observed(estimator, seed):
@@ -132,6 +135,7 @@ def test_an_interval_holds_its_total_and_stops_at_what_was_observed(estimator, s
     ).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-9, 1e9, -1])
 def test_nothing_depends_on_the_unit_or_the_sign(scale):
     directory, sample, *_ = random_survey(1)
@@ -170,6 +174,7 @@ def test_the_preset_is_stored_as_what_it_stood_for_and_a_named_setting_wins(tmp_
     assert len(named.notes.filter(kind="preset_overruled")) == 2
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("prediction", ["predictive", "projective"])
 @pytest.mark.parametrize("variable", VARIABLES)
 def test_the_explained_steps_give_each_cell_s_prediction(variable, prediction):
@@ -187,6 +192,7 @@ def test_the_explained_steps_give_each_cell_s_prediction(variable, prediction):
     assert "Large units: the robust model" in str(shown)
 
 
+@pytest.mark.mostly_slow(quick_one_in=21)
 @pytest.mark.parametrize("seed", range(40))
 def test_degenerate_surveys_give_finite_figures_that_pass_the_audit(seed):
     rng = np.random.default_rng(seed)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -48,11 +49,15 @@ def population(size=1500):
 UNITS = population()
 DIRECTORY, REGISTER = UNITS[:, :5], UNITS["id", "vat"]
 SAMPLE = UNITS.filter("asked")["id", "sales"]
-RUN = sae.estimate(DIRECTORY, SAMPLE, register=REGISTER, **BEST)
+
+
+@cache
+def this_years_run():
+    return sae.estimate(DIRECTORY, SAMPLE, register=REGISTER, **BEST)
 
 
 def planned(directory=DIRECTORY, **settings):
-    return sae.plan(directory, **{"previous": RUN, "size": len(SAMPLE)} | settings)
+    return sae.plan(directory, **{"previous": this_years_run(), "size": len(SAMPLE)} | settings)
 
 
 def districts(plan):
@@ -94,6 +99,7 @@ def cvs_by_formula(problem, chance):
     return np.sqrt((members * (1 - p) * (1 + reliance * (1 - p) / p)) @ variance).T / problem.total
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_allocation_is_a_general_optimiser_s(seed):
     problem, weight = small_problem(seed), np.array([[0.6, 0.4], [0.3, 0.2]])
@@ -120,6 +126,7 @@ def test_the_allocation_is_a_general_optimiser_s(seed):
     assert chance.sum() == pytest.approx(np.ceil(optimum(problem, np.sum, reached)), abs=1.001)
 
 
+@pytest.mark.slow
 def test_the_draw_keeps_each_chance_the_size_and_the_spread_also_after_a_rotation():
     rng, draws = np.random.default_rng(0), 3000
     then, now = (rng.beta(0.8, 2.5, 300).clip(0.02, 1) for _ in range(2))
@@ -192,6 +199,7 @@ def test_a_small_giant_is_taken_with_certainty(source):
     assert ("plan_assumed" in plan.notes["kind"]) == (source == "first year")
 
 
+@pytest.mark.slow
 def test_the_plan_gains_what_it_promises():
     plan = planned()
     asked = {"covariates": "vat", "variables": "sales", "draws": 25} | BEST
@@ -259,9 +267,10 @@ def test_a_request_that_makes_no_sense_is_refused(settings, words):
         planned(**settings)
 
 
+@pytest.mark.slow
 def test_the_field_list_becomes_next_year_s_sample(cli, tmp_path):
     DIRECTORY.write_csv("directory.csv")
-    RUN.save("run")
+    this_years_run().save("run")
     asked = ["plan", "--directory=directory.csv", "--previous=run", "--size=400"]
     assert "The sample has 400" in cli(*asked, "--out=plan").out
     assert (tmp_path / "plan" / "plan.html").read_text("utf-8").count("<img") == 2
@@ -288,7 +297,7 @@ def test_a_stored_plan_keeps_opening():
 
 
 def test_the_field_list_keeps_the_questions_that_were_not_planned_for():
-    sample = RUN.inputs.sample.select("id", "sales", costs=pl.col("sales") / 2 + 1)
+    sample = this_years_run().inputs.sample.select("id", "sales", costs=pl.col("sales") / 2 + 1)
     district = DIRECTORY["district"][0]
     rested = DIRECTORY.filter(district=district)["id"].to_list()
     run = sae.estimate(DIRECTORY, sample)

@@ -57,6 +57,7 @@ def exposed(units, rows):
     return found
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("protection", ["suppression", "noise"])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_no_firm_s_answer_follows_from_the_counts(tmp_path, seed, protection):
@@ -110,12 +111,14 @@ def test_estimated_counts_are_whole_and_possible_in_any_table(tmp_path, protecti
     assert set(rows["unit"]) == {"establishments"}
 
 
+@pytest.mark.slow
 def test_a_small_table_of_chances_has_no_dead_end(tmp_path):
     for seed in range(4):
         run = sae.estimate(*survey_of(population(seed, 80, 0.9), seed), counts=EXPORTERS)
         assert published(run, tmp_path, "suppression", str(seed))["total"].count()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protection", ["suppression", "noise"])
 def test_a_revision_does_not_tell_that_one_firm_changed_its_answer(tmp_path, protection):
     units, run = census(1)

@@ -1,6 +1,7 @@
 """Tables on request, and every feature of publish at once."""
 
 import json
+from functools import cache
 
 import openpyxl
 import polars as pl
@@ -12,14 +13,22 @@ from tests.publishing.chain import Chain, small_survey
 from tests.publishing.tables import even_table
 
 UNITS, SAMPLE = small_survey(5)
-RUN = sae.estimate(UNITS.drop("sales"), SAMPLE, preset="recommended", period="2023")
+
+
+@cache
+def recommended_run():
+    return sae.estimate(UNITS.drop("sales"), SAMPLE, preset="recommended", period="2023")
+
+
 ZONES = pl.DataFrame({"district": ["D0", "D1", "D2", "D3", "D4", "D5"], "zone": list("XYXYZW")})
 
 
 def test_a_table_on_request_has_tabulate_s_figures_and_its_margins(tmp_path):
     by = ["zone", "size_class"]
-    result = sae.publish(RUN, tmp_path / "out", by=by, groups=ZONES, formats=["px", "json-stat"])
-    table, own = result.table, sae.tabulate(RUN, by, ZONES)
+    result = sae.publish(
+        recommended_run(), tmp_path / "out", by=by, groups=ZONES, formats=["px", "json-stat"]
+    )
+    table, own = result.table, sae.tabulate(recommended_run(), by, ZONES)
     assert table.columns[:4] == ["variable", *by, "total"] and table[by].row(0) == ("all", "all")
     both = table.join(own, on=by)
     assert len(both) == len(own) and both["sensitive"].any()
@@ -38,9 +47,9 @@ def test_a_table_on_request_has_tabulate_s_figures_and_its_margins(tmp_path):
 
 def test_the_yearbook_is_protected_against_an_earlier_request(tmp_path):
     first, second = tmp_path / "sizes", tmp_path / "yearbook"
-    sizes = sae.publish(RUN, first, by=["district", "size_class"]).table
-    yearbook = sae.publish(RUN, second, released=first).table
-    assert Chain([(RUN, first), (RUN, second)]).firms_given_away() == []
+    sizes = sae.publish(recommended_run(), first, by=["district", "size_class"]).table
+    yearbook = sae.publish(recommended_run(), second, released=first).table
+    assert Chain([(recommended_run(), first), (recommended_run(), second)]).firms_given_away() == []
     both = yearbook.filter(activity="all").join(
         sizes.filter(size_class="all"), left_on="area", right_on="district"
     )
@@ -50,7 +59,7 @@ def test_the_yearbook_is_protected_against_an_earlier_request(tmp_path):
 def test_groups_by_id_stay_in_the_office_and_are_asked_for_again(cli):
     UNITS.select("id", club=pl.Series(["in", "out"] * 55)).write_csv("clubs.csv")
     ZONES.write_csv("zones.csv")
-    RUN.save("run")
+    recommended_run().save("run")
     assert (
         cli(
             "publish", "run", "--by", "club", "province", "--groups", "clubs.csv", "--out", "a"
@@ -73,9 +82,10 @@ def test_groups_by_id_stay_in_the_office_and_are_asked_for_again(cli):
 def test_a_grouping_that_would_pass_for_something_else_is_refused(tmp_path, name, group):
     groups = ZONES.select("district", pl.lit(group).alias(name))
     with pytest.raises(sae.InputError, match=name):
-        sae.publish(RUN, tmp_path / "out", by=name, groups=groups)
+        sae.publish(recommended_run(), tmp_path / "out", by=name, groups=groups)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protection", ["suppression", "noise"])
 def test_two_years_with_ratios_identities_languages_and_requests(tmp_path, protection):
     def year(period, growth):

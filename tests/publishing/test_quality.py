@@ -124,6 +124,7 @@ def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(ru
     assert "revision" in text_of(tmp_path / "final" / "quality.html")
 
 
+@pytest.mark.slow
 def test_a_total_that_one_late_answer_holds_back_is_warned_of_until_it_is_waived(
     run, tmp_path, caplog
 ):
@@ -164,6 +165,7 @@ def numbers(text):
     }
 
 
+@pytest.mark.slow
 def test_an_area_s_page_has_the_public_figures_and_no_others(cli):
     units = population(3, 900)
     units = units.with_columns(

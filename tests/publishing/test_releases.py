@@ -23,6 +23,7 @@ def with_cheap(district, value=20):
     return even_table(values=values | {(1011, "A"): [100], (1011, district): [value] * 5})
 
 
+@pytest.mark.slow
 def test_two_groupings_give_nothing_away_together(tmp_path):
     units, folders = census(3), [tmp_path / "first", tmp_path / "second"]
     published(units, folders[0], BY_DIVISION)
@@ -62,6 +63,7 @@ def test_without_the_earlier_run_nothing_that_changed_is_revised(tmp_path):
     assert told.table["total"][0] == 1300 and not told.table["flag"].count()
 
 
+@pytest.mark.slow
 def test_an_earlier_period_steadies_the_pattern_where_that_is_cheap(tmp_path):
     last, this, released = {"period": "2023"}, {"period": "2024"}, tmp_path / "last"
     first = hidden_of(with_cheap("B"), released, last)
@@ -136,6 +138,7 @@ def series():
     return runs
 
 
+@pytest.mark.slow
 def test_all_that_a_folder_shows_is_read_back_in_any_language(series, tmp_path):
     labels = pl.DataFrame({"kind": "variable", "code": ["sales"], "shown_in": "millions"})
     asked = {"labels": labels, "language": "es", "confidential_symbol": ".."}
@@ -171,6 +174,7 @@ def test_a_workbook_of_lists_alone_is_read_and_a_sorted_one_refused(series, tmp_
         read_released(folder)
 
 
+@pytest.mark.slow
 def test_a_series_shows_nothing_that_any_of_its_periods_hid(series, tmp_path):
     def shown(folder):
         return {each.period: each.table for each in read_released(tmp_path / folder)}

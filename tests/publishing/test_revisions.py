@@ -26,6 +26,7 @@ def cells(result):
     return {(row["activity"], row["area"]): row for row in result.table.to_dicts()}
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(CHAINS))
 def test_no_revision_is_refused_or_gives_a_firm_away(tmp_path, seed):
     chain, _ = publish_chain(seed, tmp_path)
@@ -51,6 +52,7 @@ def test_new_controls_leave_a_hidden_cell_in_doubt(tmp_path):
     assert (now["total"], now["flag"]) == (then["total"], "not_revised")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["late", "closed"])
 def test_a_cell_that_becomes_sensitive_does_not_stop_the_revision(tmp_path, change):
     run = case("revision-refused", period="2023", calibration="none")
@@ -64,6 +66,7 @@ def test_a_cell_that_becomes_sensitive_does_not_stop_the_revision(tmp_path, chan
     assert result.given_away.is_empty()
 
 
+@pytest.mark.slow
 def test_a_second_estimate_by_other_sectors_is_the_same_period(tmp_path):
     asked = {"classification": "nace2"}
     first = case("released-period-wording", "provisional", period="2003 1st estimate", **asked)
@@ -112,6 +115,7 @@ def test_an_error_is_raised_no_more_than_it_must_be(tmp_path):
     assert (north["error_raised"], west["error_raised"]) == (True, False)
 
 
+@pytest.mark.slow
 def test_many_late_answers_revise_the_large_totals(tmp_path):
     survey = sae.synthetic_survey(1500)
     sample = survey.sample.select("id", "net_sales").drop_nulls()
@@ -128,6 +132,7 @@ def test_many_late_answers_revise_the_large_totals(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not OFFICE.exists(), reason="the real data are not part of the project")
 @pytest.mark.parametrize("preset", ["published", "recommended"])
 @pytest.mark.parametrize("protection", ["suppression", "noise"])

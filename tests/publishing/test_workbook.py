@@ -98,6 +98,7 @@ def test_a_hidden_cell_shows_in_no_column_and_no_year(published):
     assert sheet["C5"].data_type == "n" and sheet["C5"].number_format == "#,##0"
 
 
+@pytest.mark.slow
 def test_the_csv_gains_columns_that_are_empty_for_a_hidden_cell(published):
     folder, runs, tables = published
     table = pl.read_csv(folder / "tables.csv", schema=tables[1].schema)
@@ -183,6 +184,7 @@ def test_a_total_below_the_answers_is_told_to_the_office_alone(tmp_path):
         assert not re.search("below|short|observed", (tmp_path / "out" / name).read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(cli, tmp_path):
     directory, sample, *_ = random_survey(1)
     formula = '=HYPERLINK("x")'

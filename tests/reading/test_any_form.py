@@ -119,6 +119,7 @@ def written(frame, role, folder, rng):
     return path
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(rng=st.randoms(use_true_random=True))
 def test_any_form_gives_the_same_run(clean, tmp_path_factory, rng):

@@ -1,6 +1,7 @@
 """Looking ids up, and numbering a column's values."""
 
 import polars as pl
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -10,6 +11,7 @@ from industrial_sae.reading.values.labels import BLANK, factorize
 IDS = st.integers(1, 300).map("e{}".format)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.lists(IDS, unique=True, max_size=100), st.lists(IDS | st.none(), max_size=100))
 def test_ids_are_found_as_in_a_dictionary(keys, wanted):

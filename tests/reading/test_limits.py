@@ -37,6 +37,7 @@ def test_bytes(tmp_path, monkeypatch, limit):
             open_table(tmp_path / name, REQUEST)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", ["XFD1048576", "K1000000"])
 def test_one_far_cell(tmp_path, far):
     book = openpyxl.Workbook()

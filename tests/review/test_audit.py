@@ -36,6 +36,7 @@ def nudged(run, change, column="total", **where):
     return replace(run, estimates=run.estimates.with_columns(moved))
 
 
+@pytest.mark.mostly_slow(quick_one_in=12)
 @pytest.mark.parametrize("case", CASES)
 def test_a_sound_run_passes(case):
     options, settings = CASES[case]
@@ -176,6 +177,7 @@ def test_warnings_come_worst_first(run):
     assert factors.is_sorted(descending=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2006, 1, 2])
 @pytest.mark.parametrize("preset", ["published", "recommended"])
 def test_a_keying_error_is_among_the_first_two_causes(preset, seed):
@@ -195,6 +197,7 @@ def test_a_keying_error_is_among_the_first_two_causes(preset, seed):
     ) == len(verdict.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["published", "recommended"])
 def test_a_control_below_the_answers_comes_first_however_small(preset):
     survey = sae.synthetic_survey(4000)
@@ -233,6 +236,7 @@ def test_a_limit_lists_that_many_causes(run):
         assert str(verdict.page(limit)).count("   Next: ") == limit
 
 
+@pytest.mark.slow
 def test_an_implausible_change_is_shown_however_small(cli):
     survey = sae.synthetic_survey(3000)
     sample = survey.sample.select("id", "personnel_costs")

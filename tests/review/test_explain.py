@@ -88,6 +88,7 @@ def test_a_census_subclass_of_an_uncalibrated_run():
     assert "not calibrated" in text
 
 
+@pytest.mark.mostly_slow(quick_one_in=7)
 @pytest.mark.parametrize("settings", [{}, {"preset": "recommended"}, {"prediction": "projective"}])
 @pytest.mark.parametrize(
     "asked",

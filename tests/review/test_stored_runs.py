@@ -34,6 +34,7 @@ def both(request, tmp_path_factory):
     return runs, [folder / "2023", folder / "2024"]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("todays_codes", [False, True])
 def test_compare_and_series(both, todays_codes):
     whole, stored = (sae.compare(*runs, todays_codes) for runs in both)
@@ -48,6 +49,7 @@ def test_tabulate(both, by):
     assert_frame_equal(*(sae.tabulate(later, by) for _, later in both), rel_tol=1e-12)
 
 
+@pytest.mark.slow
 def test_publish(both, tmp_path):
     whole, stored = (
         sae.publish(later, tmp_path / str(at), earlier) for at, (earlier, later) in enumerate(both)
@@ -56,6 +58,7 @@ def test_publish(both, tmp_path):
     assert str(whole) == str(stored)
 
 
+@pytest.mark.slow
 def test_report(both, tmp_path):
     (earlier, later), (folder, _) = both
     pages = (

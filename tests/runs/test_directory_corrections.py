@@ -32,6 +32,7 @@ def edited(directory):
     return directory.update(rows.drop("closed"), on="id", how="full").filter(pl.col("id") != "E003")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("preset", ["published", "recommended"])
 def test_every_kind_of_change_at_once(preset):
     run = sae.estimate(
@@ -65,6 +66,7 @@ def test_every_kind_of_change_at_once(preset):
     assert ("food", "South") in new.notes.filter(kind="stale_control")["sector", "area"].rows()
 
 
+@pytest.mark.slow
 def test_an_enterprises_covariates_are_shared_anew(cli):
     survey = sae.synthetic_survey(1200, variables=1)
     group = survey.directory.filter(
@@ -116,6 +118,7 @@ def test_a_sectors_table_places_a_new_subclass():
     assert new.inputs.sectors.filter(nace="25990")["fine"].item() == "metal"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -147,6 +150,7 @@ def test_variables_that_cannot_have_changed_are_kept(settings, monkeypatch):
     assert fitted[-3:] == run.variables
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", ["NA", "#N/A", "."])
 def test_a_missing_mark_keeps_what_the_directory_has(mark):
     run, rows = sae.estimate(*SURVEY), pl.DataFrame({"id": ["E001"], "employment": [35]})
@@ -198,6 +202,7 @@ def test_a_corrected_covariate_outlasts_the_correction_of_another_firm():
     assert second.inputs.covariates["vat_turnover"].equals(first.inputs.covariates["vat_turnover"])
 
 
+@pytest.mark.slow
 def test_a_branch_shares_its_enterprises_covariates_in_any_spelling():
     rows = BRANCHES.head(1).with_columns(pl.col("enterprise").str.to_lowercase(), id=pl.lit("NEW"))
     assert_same_run(
@@ -205,6 +210,7 @@ def test_a_branch_shares_its_enterprises_covariates_in_any_spelling():
     )
 
 
+@pytest.mark.slow
 def test_a_namesake_of_an_enterprise_gets_no_share_of_it():
     firm = pl.col("enterprise").replace(BRANCHES["enterprise"][0], ALONE[0])
     directory = TAXED.directory.with_columns(pl.when(pl.col("id") != ALONE[0]).then(firm))
@@ -216,6 +222,7 @@ def test_a_namesake_of_an_enterprise_gets_no_share_of_it():
     )
 
 
+@pytest.mark.slow
 def test_an_enterprise_that_the_directory_spells_in_two_ways_is_shared_as_one():
     odd = BRANCHES.head(1).select("id", pl.col("enterprise").str.to_lowercase())
     directory = TAXED.directory.update(odd, on="id")

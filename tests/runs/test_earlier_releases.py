@@ -21,6 +21,7 @@ FOLDERS = [
 ]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 def test_unit_values_and_tables_are_the_releases(folder, caplog):
     run = sae.load(folder)
@@ -46,12 +47,14 @@ def test_a_copy_in_todays_format_is_still_the_earlier_run(tmp_path):
     assert sae.tabulate(tmp_path / "copy", "size_class").equals(sae.tabulate(run, "size_class"))
 
 
+@pytest.mark.slow
 def test_other_commands_say_which_errors_are_derived_anew():
     later = sae.load(RELEASE / "recommended")
     assert "derived anew" in str(sae.compare(RELEASE / "first", later))
     assert "derived anew" in str(later.explain(area="region"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["published", "pooled"])
 def test_the_other_estimators_totals_are_still_the_releases(name):
     """With weights, closed units, covariates, an identity and a previous run."""
@@ -66,6 +69,7 @@ def test_the_other_estimators_totals_are_still_the_releases(name):
     )
 
 
+@pytest.mark.slow
 def test_a_recompute_says_that_the_method_is_another():
     new = sae.load(RELEASE / "recommended").recompute()
     assert (

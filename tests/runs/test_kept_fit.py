@@ -34,6 +34,7 @@ def alter_the_method(monkeypatch):
         monkeypatch.setattr(constants, name, type(value)(value * 0.7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["published", "recommended"])
 def test_every_command_gives_the_same_figures_after_the_method_has_changed(
     preset, tmp_path, monkeypatch
@@ -78,6 +79,7 @@ def test_the_next_period_takes_the_stored_fit(tmp_path, monkeypatch):
     assert after.previous.equals(before.previous) and after.known.equals(before.known)
 
 
+@pytest.mark.slow
 def test_a_recompute_shows_what_the_method_moved_apart_from_the_correction(cli, monkeypatch):
     run = sae.estimate(FIRST.directory, FIRST.sample, preset="recommended", variables="net_sales")
     run.save("old")
@@ -106,6 +108,7 @@ def test_a_recompute_shows_what_the_method_moved_apart_from_the_correction(cli, 
     assert "method_changed" not in sae.load("new").recompute(sample=row).notes["kind"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["id", "enterprise"])
 def test_the_register_is_kept_and_serves_a_unit_that_is_added_later(key, tmp_path):
     units = FIRST.directory.join(FIRST.register, on="enterprise", maintain_order="left")

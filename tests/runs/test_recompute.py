@@ -113,6 +113,7 @@ def test_refusals_name_the_cause(run, subclass, change, expected):
         run.recompute(subclass, **change)
 
 
+@pytest.mark.slow
 def test_the_command_chains_from_the_folder_alone(cli, survey_file):
     cli("run", survey_file, "--out", "a")
     keep = Path(shutil.move(survey_file.parent, "kept"))

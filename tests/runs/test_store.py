@@ -29,6 +29,7 @@ def test_the_current_format_has_a_fixture():
     assert [path.name for path in STORED] == [f"format-{n + 1}" for n in range(store.FORMAT)]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("folder", STORED, ids=lambda path: path.name)
 def test_a_stored_run_opens_whole(folder, run, tmp_path):
     stored = sae.load(folder)
@@ -90,6 +91,7 @@ def test_a_killed_run_leaves_no_half_run(run, tmp_path):
     assert sae.audit(tmp_path / "earlier").passed
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("room", [100, 30_000])
 def test_a_full_disk_leaves_nothing(run, tmp_path, room):
@@ -117,6 +119,7 @@ def test_one_of_two_racing_runs_wins_whole(run, tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.slow
 def test_the_thread_count_changes_no_figure(tmp_path):
     script = (
         "import industrial_sae as sae, sys\ns = sae.synthetic_survey(4000)\n"
@@ -135,6 +138,7 @@ def test_the_thread_count_changes_no_figure(tmp_path):
         ).read_bytes()
 
 
+@pytest.mark.slow
 def test_the_audit_does_not_load_numba():
     script = (
         "import industrial_sae as s, sys\ns.audit(sys.argv[1])\nassert 'numba' not in sys.modules"

@@ -39,6 +39,7 @@ def row(table, estimator, calibrated, level="district", variable="sales"):
     return table.filter(**wanted, variable=variable).row(0, named=True)
 
 
+@pytest.mark.slow
 def test_the_direct_estimator_is_unbiased_and_knows_its_error(table):
     direct = row(table, "direct", False)
     assert abs(direct["relative_bias"]) < 0.01
@@ -113,6 +114,7 @@ def test_each_unit_is_drawn_with_its_own_chance(population):
     )
 
 
+@pytest.mark.slow
 def test_an_offices_own_design_with_silent_and_closed_units(cli, population):
     with_design(population).write_csv("units.csv")
     flags = ["--probability", "chance", "--small-non-response", "silence", "--closures", 0.1]

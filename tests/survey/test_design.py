@@ -69,6 +69,7 @@ def stale(units, seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [by_turnover, silent_small_firms, stale])
 def test_predictions_are_unbiased_and_intervals_hold(design):
     def rows(seed):
@@ -137,6 +138,7 @@ def test_a_silent_unit_taken_with_certainty_is_predicted_from_its_like():
     assert "taken with certainty" in str(shown)
 
 
+@pytest.mark.slow
 def test_weights_that_say_nothing_cost_next_to_nothing():
     errors = np.zeros(2)
     for seed in range(12):

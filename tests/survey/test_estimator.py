@@ -44,6 +44,7 @@ def unobserved(model):
     return model.units.take(model.unobserved.x > 0)
 
 
+@pytest.mark.mostly_slow(quick_one_in=9)
 @pytest.mark.parametrize("settings", SETTINGS + ROBUST)
 @pytest.mark.parametrize("has_past", [False, True])
 @pytest.mark.parametrize("has_covariate", [False, True])

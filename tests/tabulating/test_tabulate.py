@@ -87,6 +87,7 @@ def test_every_stored_format_has_unit_values(folder):
     assert table["estimate"].to_list() == pytest.approx(whole)
 
 
+@pytest.mark.slow
 def test_a_grouping_that_the_model_misses_shows_in_the_error():
     units = skewed_population(1).with_columns(foreign=pl.col("id").cast(int) % 8 == 0)
     units = units.with_columns(pl.col("sales") * (1 + 2 * pl.col("foreign")))
@@ -175,6 +176,7 @@ def test_parts_that_go_together_make_a_precise_ratio():
     assert (table.filter(variable="share")["cv"] < table.filter(variable="sales")["cv"] / 4).all()
 
 
+@pytest.mark.slow
 def test_ratios_are_reported_and_published_but_hidden_with_their_parts(run, tmp_path):
     assert "per head" in sae.report(run, tmp_path / "report.html").read_text("utf-8")
     table = sae.publish(run, tmp_path / "tables").table
@@ -209,6 +211,7 @@ def test_the_command_keeps_labels_as_text(run, cli):
     assert "10-19" in sheet["size_class"] and "=1+1" in sheet["zone"]
 
 
+@pytest.mark.slow
 def test_a_published_ratio_undoes_neither_coarse_errors_nor_wide_bounds(tmp_path):
     survey = sae.synthetic_survey(1500)
     ratios = {"share": "personnel_costs / net_sales", "heads": "employment / investment"}

@@ -98,6 +98,7 @@ def test_a_census_is_scaled_to_its_control_and_only_a_real_gap_is_a_warning(cont
     assert run.notes.filter(sector="25")["kind"].to_list() == [kind]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(6))
 def test_given_controls_are_met_and_nothing_else_moves(seed):
     survey = random_survey(seed, sectors=True, controls="fine")
@@ -110,6 +111,7 @@ def test_given_controls_are_met_and_nothing_else_moves(seed):
     assert (run.estimates.filter(variable="investment")["total"] >= 0).all()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("column", ["total", "lower", "upper", "reference_upper"])
 def test_the_audit_sees_a_changed_figure(column):
     run = sae.estimate(*random_survey(1, controls="division"), preset="recommended")

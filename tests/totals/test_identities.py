@@ -91,6 +91,7 @@ def test_the_solution_is_that_of_a_general_optimiser(seed):
     assert found.ravel() == pytest.approx(best.x, abs=1e-5)
 
 
+@pytest.mark.mostly_slow(quick_one_in=7)
 @pytest.mark.parametrize("controlled", [(), NAMES, NAMES[:1], NAMES[1:]])
 @pytest.mark.parametrize(
     "settings",
@@ -129,6 +130,7 @@ def test_they_hold_with_the_controls_and_the_signs(settings, controlled):
         )
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("factor", [0.2, 3])
 def test_a_control_far_from_what_was_reported_still_leaves_them_whole(factor):
     units = accounts(losses=False)
@@ -176,6 +178,7 @@ def test_answers_that_break_one_are_named_and_rounding_is_not():
         )
 
 
+@pytest.mark.slow
 def test_a_filled_blank_follows_a_correction_as_in_a_full_run(tmp_path):
     units = accounts()
     sample = sample_of(units, *NAMES)
@@ -203,6 +206,7 @@ def test_a_filled_blank_follows_a_correction_as_in_a_full_run(tmp_path):
         run.recompute(code, sample=row.with_columns(surplus=1.0))
 
 
+@pytest.mark.slow
 def test_an_undeclared_one_is_pointed_out_with_its_line():
     units = accounts()
     sample = sample_of(units, "costs", "surplus", "tax", "sales")
@@ -241,6 +245,7 @@ def test_a_malformed_one_is_refused(text):
         identity_signs([text], ["a", "b", "c"])
 
 
+@pytest.mark.slow
 def test_evaluate_imposes_them_and_scores_ratios():
     settings = {"draws": 8, "variables": NAMES, "ratios": "share=costs / sales"}
     plain, tied = (
@@ -254,6 +259,7 @@ def test_evaluate_imposes_them_and_scores_ratios():
     assert tied.filter(variable="share")["robust_coverage"].item() > 0.9
 
 
+@pytest.mark.slow
 def test_rounded_controls_leave_the_answers_as_reported():
     units = accounts()
     sample, controls = sample_of(units, *NAMES, fraction=0.6), true_controls(units, *NAMES)

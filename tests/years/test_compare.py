@@ -29,6 +29,7 @@ def test_percent_change_and_where_there_is_none():
     assert comparison.unmatched.rows() == [("district", "Old", "2002"), ("district", "New", "2003")]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("errors", "marks"), [(0.9, (False, False)), (1.1, (True, False)), (2.1, (True, True))]
 )
@@ -41,6 +42,7 @@ def test_changes_are_marked_against_their_error(errors, marks):
     assert row["exceeds_error", "significant"].row(0) == marks
 
 
+@pytest.mark.slow
 def test_the_command_lists_lost_activities_and_writes_the_table(cli):
     run_of([*SAMPLED, ("A", 3, 5, "10110")]).save("a")
     run_of(SAMPLED).save("b")

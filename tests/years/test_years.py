@@ -1,5 +1,6 @@
 """The error of a change, breaks between years, and series."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,9 @@ def run_of(units=UNITS, sample=SAMPLE, **settings):
     return sae.estimate(units, sample, **{"preset": "recommended", "period": 2024} | settings)
 
 
-EARLIER = run_of(period=2023)
+@cache
+def earlier_run():
+    return run_of(period=2023)
 
 
 def moved(column, where, to):
@@ -30,6 +33,7 @@ def broken(table, key="area"):
     return set(table.filter(pl.col("series_break").is_not_null(), variable="sales")[key])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lasting", "same_sample"), [(True, True), (True, False), (False, True)])
 def test_the_stated_error_of_a_change_is_near_the_true_one(lasting, same_sample):
     rows = []
@@ -59,29 +63,31 @@ def test_the_stated_error_of_a_change_is_near_the_true_one(lasting, same_sample)
 
 
 def test_a_recompute_is_a_revision():
-    again = EARLIER.recompute("1011", model="ratio")
-    found = sae.compare(EARLIER, again)
+    again = earlier_run().recompute("1011", model="ratio")
+    found = sae.compare(earlier_run(), again)
     assert found.is_revision and "revision" in str(found) and "*" not in str(found)
     assert (
         not found.table["significant"].count() and not found.table["robustly_significant"].count()
     )
     assert (
-        found.table["change_pct"].abs().max() > 0 and not sae.compare(EARLIER, run_of()).is_revision
+        found.table["change_pct"].abs().max() > 0
+        and not sae.compare(earlier_run(), run_of()).is_revision
     )
 
 
 def test_codes_that_lost_their_zeros_are_the_same(tmp_path):
     later = run_of(UNITS.with_columns(pl.col("district").cast(int)))
-    found = sae.compare(EARLIER, later)
+    found = sae.compare(earlier_run(), later)
     assert found.unmatched.is_empty() and not found.warnings
     assert found.table["change_pct"].to_list() == pytest.approx([0] * len(found.table), abs=1e-9)
     assert not found.sectors["robustly_significant"].any()
-    sae.publish(later, tmp_path / "out", [run_of(period=2022), EARLIER])
+    sae.publish(later, tmp_path / "out", [run_of(period=2022), earlier_run()])
     shown = pl.read_csv(tmp_path / "out" / "series.csv").filter(period=2024).drop_nulls("total")
     expected = [None if flag == "unreliable" else 0 for flag in shown["flag"]]
     assert shown["change"].to_list() == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("where", "to", "areas"),
     [
@@ -92,20 +98,20 @@ def test_codes_that_lost_their_zeros_are_the_same(tmp_path):
 )
 def test_a_change_of_districts_is_a_break_and_can_be_undone(where, to, areas, tmp_path):
     later = run_of(moved("district", where, to))
-    found = sae.compare(EARLIER, later)
+    found = sae.compare(earlier_run(), later)
     assert broken(found.table) == areas and all(name in " ".join(found.warnings) for name in areas)
     rows = found.table.filter(pl.col("area").is_in(areas))
     assert rows["change_pct"].count() == (len(rows) if to == "013" else 0)  # a mere shift is shown
     assert rows["significant"].count() == rows["robustly_significant"].count() == 0
-    result = sae.publish(later, tmp_path / "out", EARLIER)
+    result = sae.publish(later, tmp_path / "out", earlier_run())
     shown = result.table.filter(variable="sales", activity="all", area=to).row(0, named=True)
     assert all(name in " ".join(result.warnings) for name in areas)
     assert shown["change"] is shown["significant"] is None
     assert shown["series_break"]
 
-    today = sae.compare(EARLIER, later, todays_codes=True).table
+    today = sae.compare(earlier_run(), later, todays_codes=True).table
     assert set(today.filter(variable="employment")["change_pct"]) == {0}
-    values = later.inputs.directory.join(EARLIER.unit_values(), on="id").filter(district=to)
+    values = later.inputs.directory.join(earlier_run().unit_values(), on="id").filter(district=to)
     row = today.filter(variable="sales", area=to).row(0, named=True)
     assert row["total_2023"] == pytest.approx(values["sales"].sum())
     assert row["cv_2023"] > 0 and row["robustly_significant"] is False
@@ -113,7 +119,9 @@ def test_a_change_of_districts_is_a_break_and_can_be_undone(where, to, areas, tm
 
 def test_a_district_in_another_province_breaks_the_provinces():
     assert broken(
-        sae.compare(EARLIER, run_of(moved("province", pl.col("district") == "010", "1"))).table
+        sae.compare(
+            earlier_run(), run_of(moved("province", pl.col("district") == "010", "1"))
+        ).table
     ) == {"0", "1"}
 
 
@@ -122,7 +130,7 @@ def test_single_moves_are_real_changes():
     units = UNITS.with_columns(
         pl.when(pl.col("id").cast(int) % 40 == 0).then(each).otherwise(each.name) for each in other
     )
-    found = sae.compare(EARLIER, run_of(units))
+    found = sae.compare(earlier_run(), run_of(units))
     assert not broken(found.table) and not broken(found.sectors) and not found.warnings
 
 
@@ -141,8 +149,12 @@ def test_a_new_classification_breaks_only_the_sectors_that_it_changed(named):
 
 def test_runs_without_shared_ids_are_taken_as_independent():
     units, sample = (each.with_columns(id="X" + pl.col("id")) for each in (UNITS, SAMPLE))
-    found = sae.compare(EARLIER, run_of(units, sample))
-    own = EARLIER.estimates.filter(activity_level="all", area_level="region")["robust_rmse"].item()
+    found = sae.compare(earlier_run(), run_of(units, sample))
+    own = (
+        earlier_run()
+        .estimates.filter(activity_level="all", area_level="region")["robust_rmse"]
+        .item()
+    )
     assert found.table.filter(variable="sales")["change_robust_rmse"][0] == pytest.approx(
         2**0.5 * own
     )
@@ -150,7 +162,7 @@ def test_runs_without_shared_ids_are_taken_as_independent():
 
 
 def test_another_unit_of_money_is_a_break():
-    found = sae.compare(EARLIER, run_of(sample=SAMPLE.with_columns(pl.col("sales") / 1000)))
+    found = sae.compare(earlier_run(), run_of(sample=SAMPLE.with_columns(pl.col("sales") / 1000)))
     assert found.table.filter(variable="sales")[
         "change_pct"
     ].count() == 0 and "another unit" in str(found)
@@ -162,6 +174,7 @@ def test_runs_of_every_stored_format_compare():
         assert sae.compare(folder, folders[-1]).table["change_robust_rmse"].max() > 0
 
 
+@pytest.mark.slow
 def test_a_series_and_its_publication(cli):
     for year, growth in ((2025, 1.3), (2023, 1), (2024, 1.001)):
         sample = SAMPLE.with_columns(pl.col("sales") * growth)
@@ -209,10 +222,15 @@ def test_a_series_and_its_publication(cli):
 def test_a_change_of_scope_is_a_break(gone, words):
     units = UNITS.filter(~gone)
     narrow = run_of(units, SAMPLE.join(units, on="id", how="semi"))
-    for found in (sae.compare(EARLIER, narrow), sae.compare(narrow, EARLIER, todays_codes=True)):
+    for found in (
+        sae.compare(earlier_run(), narrow),
+        sae.compare(narrow, earlier_run(), todays_codes=True),
+    ):
         assert "all" in broken(found.table) and words in found.warnings[0]
 
 
 def test_ordinary_closures_are_no_change_of_scope():
     units = UNITS.filter(pl.col("id").cast(int) % 8 > 0)
-    assert not sae.compare(EARLIER, run_of(units, SAMPLE.join(units, on="id", how="semi"))).warnings
+    assert not sae.compare(
+        earlier_run(), run_of(units, SAMPLE.join(units, on="id", how="semi"))
+    ).warnings

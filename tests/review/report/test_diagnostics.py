@@ -24,6 +24,7 @@ def units_of(survey, variable):
         yield unit | {"x": x, "y": y, "w": answer.get("weight"), "fixed": fixed}
 
 
+@pytest.mark.slow
 def test_direct_estimates_unit_by_unit():
     # Where all answer, the weights stay as given; test_from_runs.py has the silent and closed.
     survey = random_survey(3, weights=True, closed=False, atypical=False, blanks=False)
@@ -88,6 +89,7 @@ def test_browns_checks_at_the_edges():
     assert brown_checks(x, 0 * ones, x, ones) is None
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("estimator", ["standard", "ratio", "pooled"])
 def test_residuals_and_shares_follow_each_fit(estimator):
     survey = random_survey(4)

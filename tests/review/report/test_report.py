@@ -88,6 +88,7 @@ def test_the_page_holds_the_figures_and_needs_nothing_else(stored):
     assert os.name == "nt" or path.stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(tmp_path):
     directory, sample, *_ = random_survey(1)
     marked = pl.col("id") + HOSTILE
@@ -106,6 +107,7 @@ def test_users_text_stays_text(tmp_path):
     assert "$a^$<x-evil>&漢" in page.charts()[0].itertext()
 
 
+@pytest.mark.slow
 def test_a_sector_is_shown_with_its_code_and_name(tmp_path):
     survey = sae.synthetic_survey(600, variables=1)
     labels = pl.DataFrame({"kind": ["sector"], "code": ["25"], "label": [HOSTILE]})
@@ -116,6 +118,7 @@ def test_a_sector_is_shown_with_its_code_and_name(tmp_path):
     assert f" 25 {HOSTILE} " in text and " 10 Food " in text and "10 10 Food" not in text
 
 
+@pytest.mark.slow
 def test_the_worst_totals_are_named_by_their_labels(tmp_path):
     labels = pl.DataFrame({"kind": "variable", "code": "investment", "label": ["Outlay"]})
     survey = random_survey(1, sectors=True)
@@ -138,6 +141,7 @@ def odd_survey(kind):
     return directory, sample
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings", "words"),
     [
@@ -158,6 +162,7 @@ def test_every_kind_of_run_has_a_report(tmp_path, kind, settings, words):
     assert not re.search(r"\b(nan|inf|null)\b|None[^. ]", text)
 
 
+@pytest.mark.slow
 def test_the_command_lists_what_does_not_match(cli, tmp_path):
     sae.estimate(*odd_survey("zeros")).save("run")
     lacking, *others = DISTRICTS
@@ -173,6 +178,7 @@ def test_the_command_lists_what_does_not_match(cli, tmp_path):
     assert not Path("nowhere").exists()
 
 
+@pytest.mark.slow
 def test_a_changed_run_gets_a_report_that_says_so(cli):
     run = sae.estimate(*odd_survey("zeros"))
     run.save("run")
@@ -185,6 +191,7 @@ def test_a_changed_run_gets_a_report_that_says_so(cli):
     assert "does not match its hash" in errors
 
 
+@pytest.mark.slow
 def test_a_stored_run_is_reported_without_numba(tmp_path):
     folder = Path(__file__).parents[3] / "fixtures" / "runs" / "format-2"
     script = (
@@ -214,6 +221,7 @@ def test_a_browser_shows_every_chart_and_fits_a_phone(stored, tmp_path):
     assert re.search("<title>(.*?)</title>", shown)[1] == "11,80,0"
 
 
+@pytest.mark.slow
 def test_the_demo_ends_with_its_report(cli):
     status, _, errors = cli("demo")
     assert status == 0
@@ -222,6 +230,7 @@ def test_the_demo_ends_with_its_report(cli):
     assert "The same, per employee" in Parsed("demo/report.html").text
 
 
+@pytest.mark.slow
 def test_last_year_stands_beside_and_the_audit_leads(tmp_path):
     first = sae.synthetic_survey(1500, variables=3, districts=4)
     second = first.next_year()
