@@ -109,6 +109,7 @@ def test_variables_are_estimated_on_their_own(seed):
     assert_same_table(alone, together, "estimates")
 
 
+@pytest.mark.slow
 @given(cases())
 def test_every_table_adds_up(case):
     for column in ["units", "sampled", "employment", "observed", "model_total", "total"]:

@@ -200,6 +200,7 @@ def test_a_run_that_shares_nothing_is_refused():
         run_of(SECOND, *other, previous=earlier_run())
 
 
+@pytest.mark.slow
 def test_evaluate_takes_it():
     alone, linked = (
         sae.evaluate(

@@ -56,6 +56,7 @@ def test_the_yearbook_is_protected_against_an_earlier_request(tmp_path):
     assert len(both) == 7 and both["total"].equals(both["total_right"])
 
 
+@pytest.mark.slow
 def test_groups_by_id_stay_in_the_office_and_are_asked_for_again(cli):
     UNITS.select("id", club=pl.Series(["in", "out"] * 55)).write_csv("clubs.csv")
     ZONES.write_csv("zones.csv")
@@ -131,6 +132,7 @@ def test_two_years_with_ratios_identities_languages_and_requests(tmp_path, prote
     assert ((sales["total"] - costs["total"] - profit["total"]).abs() <= slack).all()
 
 
+@pytest.mark.slow
 def test_todays_codes_give_the_change_across_a_boundary_shift(tmp_path):
     units = even_table({(sector, "A"): 20 for sector in (1011, 2011, 3011)})
     shifted = (pl.col("district") == "A") & (pl.col("id") % 5 == 0)

@@ -99,6 +99,7 @@ def test_an_observed_share_leaves_the_largest_answer_in_doubt(tmp_path, giant):
         assert run.inputs.sample.top_k(1, by="turnover")["district"].item() not in rows["area"]
 
 
+@pytest.mark.slow
 def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(run, tmp_path):
     first = sae.publish(run, tmp_path / "first").table
     answered = run.inputs.sample.drop_nulls("turnover")

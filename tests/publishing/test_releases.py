@@ -51,6 +51,7 @@ def test_a_revision_shows_nothing_that_was_hidden(tmp_path):
     assert hidden_of(with_cheap("C"), tmp_path / "revised", released=tmp_path / "first") == first
 
 
+@pytest.mark.slow
 def test_without_the_earlier_run_nothing_that_changed_is_revised(tmp_path):
     units = even_table()
     run = sae.estimate(units, units)
@@ -154,6 +155,7 @@ def test_all_that_a_folder_shows_is_read_back_in_any_language(series, tmp_path):
         assert pl.Series.equals(*flags)
 
 
+@pytest.mark.slow
 def test_a_workbook_of_lists_alone_is_read_and_a_sorted_one_refused(series, tmp_path):
     """Earlier versions wrote only the lists and the legend."""
     folder = tmp_path / "out"
@@ -241,6 +243,7 @@ def test_two_labels_are_one_period_unless_they_plainly_differ(first, second, is_
     assert may_be_one(first, second) == may_be_one(second, first) == is_one
 
 
+@pytest.mark.slow
 def test_a_release_is_provisional_until_it_is_revised(tmp_path):
     units = even_table()
     run, first = sae.estimate(units, units, period="2023"), tmp_path / "first"

@@ -79,6 +79,7 @@ def test_a_recompute_says_that_the_method_is_another():
     assert sae.audit(new).passed
 
 
+@pytest.mark.slow
 def test_a_fixed_panel_gives_the_totals_of_the_release():
     """Nobody has left the sample since the previous run."""
     survey = sae.synthetic_survey(600)

@@ -46,18 +46,21 @@ def test_the_direct_estimator_is_unbiased_and_knows_its_error(table):
     assert direct["stated_over_true"] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["standard", "pooled"])
 def test_robust_intervals_hold(table, estimator):
     found = row(table, estimator, True)
     assert found["robust_coverage"] > 0.92 and found["robust_stated_over_true"] < 1.5
 
 
+@pytest.mark.slow
 def test_robust_intervals_hold_where_gains_and_losses_nearly_cancel(table):
     """They are then wider than the standard estimator needs: see docs/errors.md."""
     assert row(table, "standard", True, variable="profit")["robust_coverage"] > 0.92
     assert row(table, "pooled", True, variable="profit")["robust_stated_over_true"] < 1.5
 
 
+@pytest.mark.slow
 def test_a_district_effect_defeats_the_official_error_but_not_the_pooled_model(table):
     standard, pooled = (row(table, name, False) for name in ("standard", "pooled"))
     assert standard["coverage"] < 0.8

@@ -66,7 +66,7 @@ def toy(tmp_path):
     return Toy(tmp_path)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("before", ["", NO_PRIVATE_NAMES], ids=["own cache", "public cache"])
 def test_a_kernel_follows_the_files_that_it_rests_on(toy, before):
     assert [toy.call(before), toy.call(before)] == [(12, False), (12, True)]
@@ -87,7 +87,6 @@ def test_a_kernel_does_not_outlive_a_write_that_failed(toy):
     assert [toy.call(NO_WRITING, 0.5), toy.call(value=0.5)] == [(10.5, False), (10.5, False)]
 
 
-@pytest.mark.slow
 def test_an_upgrade_under_a_running_process_leaves_nothing_in_the_cache(toy):
     upgrade = "import time, industrial_sae.support, toy.far\ntime.sleep(0.1)\n"
     upgrade += "with open('toy/far.py', 'w') as file: file.write('STEP = 5')\n"

@@ -251,6 +251,7 @@ def test_the_fit_converges_or_says_that_it_did_not(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_report_allows_for_non_response(tmp_path):
     run = recommended(UNITS, drawn(UNITS, 0, silence=0.4))
     assert DirectEstimator(run).districts(run.variables[0])["total"].sum() == pytest.approx(
