@@ -53,7 +53,7 @@ def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Pag
     named: dict[str, Any] = (
         sources | settings.model_dump(exclude_unset=True) | {"preset": "recommended"}
     )
-    register = folder / "register.csv"
+    register: Any = folder / "register.csv"
     runs = {
         "published method": load(folder / "run"),
         "recommended": estimate(**named),
