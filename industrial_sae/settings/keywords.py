@@ -63,7 +63,7 @@ class PublishKeywords(TypedDict, total=False):
     todays_codes: bool
     """Where districts or sectors changed, show earlier periods on today's. Default: False."""
     time_limit: float
-    """The seconds that the search for cells to hide may take. Default: 1800."""
+    """The seconds that the whole of publish may take. Default: 1800."""
 
 
 class RunKeywords(ReadKeywords, PublishKeywords, total=False):
@@ -104,9 +104,9 @@ class RunKeywords(ReadKeywords, PublishKeywords, total=False):
     aggregate_error: Literal["shared", "independent"]
     """independent adds the MSEs of provinces and subclasses, as Eustat does. Default:
     'shared'."""
-    calibration: Literal["ratio", "unobserved", "given", "none"]
+    calibration: Literal["ratio", "unobserved", "given", "relative", "none"]
     """unobserved shares the gap among the predicted parts alone; given does so only for the
-    controls that you give. Default: 'ratio'."""
+    controls that there are; relative puts it where it harms least. Default: 'ratio'."""
     calibrate_by: str | None
     """The grouping that has controls. Default: the first in sectors, else division."""
     non_negative: str | Sequence[str] | None
@@ -119,6 +119,11 @@ class RunKeywords(ReadKeywords, PublishKeywords, total=False):
     """Establishments to count, as "exporters=exports > 0" or a yes/no column; or several."""
     rules: str | Sequence[str] | None
     """What should hold in each answer, as "exports <= turnover"; or several."""
+    survey_estimator: Literal["ratio", "assisted"]
+    """What supplies a control that is not given. assisted is the more accurate, and does so
+    under every calibration but none. Default: 'ratio'."""
+    exact_controls: bool
+    """The given controls come from a census, and have no error. Default: False."""
     override: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
     """Decisions on single subclasses, with the keys subclass, variable, model, fit_digits,
     atypical, reason."""
@@ -142,6 +147,9 @@ class EvaluateKeywords(RunKeywords, total=False):
     0."""
     closures: float
     """The share of small units that have closed, unknown to the directory. Default: 0."""
+    drawn_controls: Literal["survey", "weighted", "assisted", "exact"] | None
+    """Give each sample controls: the Eustat method's survey estimator, weighted sums, the
+    assisted estimator or the truth."""
 
 
 class PlanKeywords(RunKeywords, total=False):
