@@ -39,6 +39,7 @@ def hidden_in(result, variable):
     return set(result.hidden.filter(variable=variable)["activity", "area"].rows())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_identities_give_no_firm_away(tmp_path, shape):
     units, variables = accounts(1, SHAPES[shape], 100)
@@ -48,6 +49,7 @@ def test_the_identities_give_no_firm_away(tmp_path, shape):
     assert [attack.breaches(name, rivals=1) for name in ("a", variables[1])] == [[], []]
 
 
+@pytest.mark.slow
 def test_the_attack_succeeds_where_the_identities_are_ignored(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "industrial_sae.publishing.figures.suppressed.linked_groups",
@@ -72,6 +74,7 @@ def test_a_way_that_breaks_an_identity_is_never_believed(tmp_path, monkeypatch):
         published(units, tmp_path / "out", {"identities": ["sales = part + rest"]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("usual", [identities.USUAL_MOVE, 1e-3])
 def test_small_parts_share_a_move_and_cost_no_further_cell(tmp_path, monkeypatch, usual):
     """Where the usual ways are made for too small a move, one is fitted to the cell."""
@@ -119,6 +122,7 @@ def test_a_cell_that_no_move_protects_is_left_out_of_every_sum(tmp_path):
     assert around <= hidden_in(published(units, tmp_path / "out"), "sales")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -140,6 +144,7 @@ def test_every_first_release_of_an_account_is_made(tmp_path, settings):
     assert set(result.table["variable"]) >= {*variables, "gaining", "margin"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["published", "recommended"])
 def test_a_full_account_adds_up_and_is_published(tmp_path, preset):
     declared = tomllib.loads((FULL / "survey.toml").read_text())["identities"]
