@@ -51,10 +51,10 @@ def _with_slips(sample: pl.DataFrame) -> pl.DataFrame:
 
 def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Page:
     """Show the district totals' true errors under both presets, by where the controls come from."""
-    given = sources | settings.model_dump(exclude_unset=True)
-    best, register = {"preset": "recommended"}, folder / "register.csv"
-    with_tax = best | {"register": register}
-    default = estimate(**given | {"controls": None})
+    given: dict[str, Any] = sources | settings.model_dump(exclude_unset=True)
+    best: dict[str, Any] = {"preset": "recommended"}
+    with_tax = best | {"register": (register := folder / "register.csv")}
+    default = estimate(**dict(given, controls=None))
     of_survey = default.calibration.select("variable", "sector", "province", total="control")
     ways: dict[str, tuple[RunRecord | None, dict[str, Any]]] = {
         "controls.csv, which is near the truth": (load(folder / "run"), {}),

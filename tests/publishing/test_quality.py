@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from tests.estimation.test_counts import EXPORTERS, population, survey_of
+from tests.models.test_counts import EXPORTERS, population, survey_of
 from tests.surveys import SMALL_CASE
 
 SETTINGS = {"preset": "recommended", "counts": EXPORTERS, "ratios": {"share": "exporters / units"}}
@@ -99,6 +99,7 @@ def test_an_observed_share_leaves_the_largest_answer_in_doubt(tmp_path, giant):
         assert run.inputs.sample.top_k(1, by="turnover")["district"].item() not in rows["area"]
 
 
+@pytest.mark.slow
 def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(run, tmp_path):
     first = sae.publish(run, tmp_path / "first").table
     answered = run.inputs.sample.drop_nulls("turnover")
@@ -124,6 +125,7 @@ def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(ru
     assert "revision" in text_of(tmp_path / "final" / "quality.html")
 
 
+@pytest.mark.slow
 def test_a_total_that_one_late_answer_holds_back_is_warned_of_until_it_is_waived(
     run, tmp_path, caplog
 ):
@@ -164,6 +166,7 @@ def numbers(text):
     }
 
 
+@pytest.mark.slow
 def test_an_area_s_page_has_the_public_figures_and_no_others(cli):
     units = population(3, 900)
     units = units.with_columns(

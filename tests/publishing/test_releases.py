@@ -23,6 +23,7 @@ def with_cheap(district, value=20):
     return even_table(values=values | {(1011, "A"): [100], (1011, district): [value] * 5})
 
 
+@pytest.mark.slow
 def test_two_groupings_give_nothing_away_together(tmp_path):
     units, folders = census(3), [tmp_path / "first", tmp_path / "second"]
     published(units, folders[0], BY_DIVISION)
@@ -50,6 +51,7 @@ def test_a_revision_shows_nothing_that_was_hidden(tmp_path):
     assert hidden_of(with_cheap("C"), tmp_path / "revised", released=tmp_path / "first") == first
 
 
+@pytest.mark.slow
 def test_without_the_earlier_run_nothing_that_changed_is_revised(tmp_path):
     units = even_table()
     run = sae.estimate(units, units)
@@ -62,6 +64,7 @@ def test_without_the_earlier_run_nothing_that_changed_is_revised(tmp_path):
     assert told.table["total"][0] == 1300 and not told.table["flag"].count()
 
 
+@pytest.mark.slow
 def test_an_earlier_period_steadies_the_pattern_where_that_is_cheap(tmp_path):
     last, this, released = {"period": "2023"}, {"period": "2024"}, tmp_path / "last"
     first = hidden_of(with_cheap("B"), released, last)
@@ -136,6 +139,7 @@ def series():
     return runs
 
 
+@pytest.mark.slow
 def test_all_that_a_folder_shows_is_read_back_in_any_language(series, tmp_path):
     labels = pl.DataFrame({"kind": "variable", "code": ["sales"], "shown_in": "millions"})
     asked = {"labels": labels, "language": "es", "confidential_symbol": ".."}
@@ -151,6 +155,7 @@ def test_all_that_a_folder_shows_is_read_back_in_any_language(series, tmp_path):
         assert pl.Series.equals(*flags)
 
 
+@pytest.mark.slow
 def test_a_workbook_of_lists_alone_is_read_and_a_sorted_one_refused(series, tmp_path):
     """Earlier versions wrote only the lists and the legend."""
     folder = tmp_path / "out"
@@ -171,6 +176,7 @@ def test_a_workbook_of_lists_alone_is_read_and_a_sorted_one_refused(series, tmp_
         read_released(folder)
 
 
+@pytest.mark.slow
 def test_a_series_shows_nothing_that_any_of_its_periods_hid(series, tmp_path):
     def shown(folder):
         return {each.period: each.table for each in read_released(tmp_path / folder)}
@@ -237,6 +243,7 @@ def test_two_labels_are_one_period_unless_they_plainly_differ(first, second, is_
     assert may_be_one(first, second) == may_be_one(second, first) == is_one
 
 
+@pytest.mark.slow
 def test_a_release_is_provisional_until_it_is_revised(tmp_path):
     units = even_table()
     run, first = sae.estimate(units, units, period="2023"), tmp_path / "first"

@@ -66,6 +66,7 @@ def toy(tmp_path):
     return Toy(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", ["", NO_PRIVATE_NAMES], ids=["own cache", "public cache"])
 def test_a_kernel_follows_the_files_that_it_rests_on(toy, before):
     assert [toy.call(before), toy.call(before)] == [(12, False), (12, True)]
@@ -75,6 +76,7 @@ def test_a_kernel_follows_the_files_that_it_rests_on(toy, before):
     assert toy.call(before) == (20, False)
 
 
+@pytest.mark.slow
 def test_a_kernel_does_not_outlive_a_write_that_failed(toy):
     toy.call()
     toy.edit("far", "1", "5")
@@ -95,7 +97,7 @@ def test_the_version_is_later_than_that_of_every_stored_release():
     def numbers(version):
         return tuple(map(int, version.split(".")))
 
-    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
     manifests = (SMALL_CASE.parent / "releases").rglob("manifest.json")
     released = [json.loads(path.read_bytes())["versions"]["industrial-sae"] for path in manifests]
     assert numbers(project["project"]["version"]) > max(map(numbers, released))
