@@ -16,8 +16,8 @@ SOURCES = {
 LAYERS = [
     *("__main__", "cli", "__init__", "simulation", "planning", "run", "publishing", "companions"),
     *("review", "years", "tabulating", "confidentiality", "runs", "diagnostics", "pipeline"),
-    *("inputs", "totals", "models", "eustat", "survey", "reading", "settings", "display"),
-    *("support", "notes", "errors"),
+    *("inputs", "totals", "models", "eustat", "survey", "reading", "settings", "notes"),
+    *("display", "support", "errors"),
 ]
 MODELS = (("models", "credibility"), ("models", "legacy"))
 ESTIMATION = ("pipeline", "totals", "models", "eustat", "survey")

@@ -16,7 +16,6 @@ from industrial_sae.companions.columns import (
     require_distinct,
 )
 from industrial_sae.companions.settings import ClassSettings
-from industrial_sae.errors import listed
 from industrial_sae.notes import Notes
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
@@ -101,7 +100,7 @@ def _variable(
     if settings.yes_no:
         reader.fault(name, ~mean.is_between(0, 1), "is not a share", "Write it from 0 to 1.")
         if cells["s2"].count():
-            reader.note("warning", "ignored", name, "is yes/no, so the given s2 is not used.")
+            reader.note("ignored.s2", name)
         return cells.with_columns(within=n * m * (1 - m))
 
     column = own["variance"]
@@ -150,8 +149,7 @@ def class_predictor(cells: Source, **settings: Any) -> ClassPrediction:
     if asked.rate:
         estimates = pl.concat([estimates, _rates(rows, estimates)], how="diagonal")
     if names := key_names(rows.filter(N > 0, n == 0), ["area"]):
-        message = f"no post-stratified estimate where a class has no sample: {listed(names)}."
-        findings.notes.add("info", "no_sample", message)
+        findings.notes.add("no_sample.in_class", names=names)
     classes = rows.group_by(CLASS).agg(
         units=N.sum(),
         sampled=n.sum().cast(pl.Int64),
@@ -187,7 +185,7 @@ def _with_parameters(rows: pl.DataFrame, settings: ClassSettings, notes: Notes) 
     rows = rows.with_columns(anova=pl.when(rho.is_null()).then(inside + shared), shared=shared)
     open_class = _in_class(N - n) > 0
     if names := key_names(rows.filter(open_class, rho.is_null(), pl.col("anova").is_null()), CLASS):
-        notes.add("warning", "rho", f"too little sample to estimate rho, so 0: {listed(names)}.")
+        notes.add("rho", names=names)
     rows = rows.with_columns(rho=pl.coalesce(rho, _ratio(pl.col("shared"), pl.col("anova")), 0))
     if settings.rate:
         # With one rho the two totals have the same weights, and so a simple covariance.
@@ -200,12 +198,9 @@ def _with_parameters(rows: pl.DataFrame, settings: ClassSettings, notes: Notes) 
     rows = rows.with_columns(
         s2=mu * (1 - mu) if settings.yes_no else pl.coalesce(s2, "anova", residual)
     )
-    for kind, which, message in (
-        ("no_variance", s2.is_null(), "one sampled unit gives no s2, so its areas have no mse"),
-        ("zero_variance", s2 == 0, "s2 is 0, so the class adds nothing to the mse"),
-    ):
+    for kind, which in (("no_variance", s2.is_null()), ("zero_variance", s2 == 0)):
         if names := key_names(rows.filter(open_class, which), CLASS):
-            notes.add("warning", kind, f"{message}: {listed(names)}.")
+            notes.add(kind, names=names)
     return rows
 
 

@@ -95,7 +95,7 @@ def spelt_as(reader: Reader, rows: pl.DataFrame, model: pl.DataFrame) -> pl.Data
         by_time = {period_key(period): period for period in known if name == "period"}
         matches = [by_time.get(period_key(p)) for p in own] if by_time else match_names(own, known)
         pairs = [(old, new or old) for old, new in zip(own, matches, strict=True)]
-        reader.note_changes("info", "spelling", name, "read", pairs)
+        reader.note_changes("spelling", name, pairs)
         rows = rows.with_columns(pl.col(name).replace(dict(pairs)))
     return rows
 

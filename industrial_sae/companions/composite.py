@@ -20,7 +20,7 @@ from industrial_sae.companions.columns import (
     spelt_as,
 )
 from industrial_sae.companions.settings import CompositeSettings
-from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.settings.base import validated
@@ -46,7 +46,7 @@ def read_rates(
     rows = _direct_rates(reader, settings, own_synthetic=shares is None)
     if shares is not None and national is not None:
         if reader.header("synthetic"):
-            reader.note("warning", "ignored", "synthetic", "not used, since shares are given.")
+            reader.note("ignored.synthetic", "synthetic")
         with findings.collecting():
             rows = _with_synthetic(
                 rows,
@@ -74,11 +74,10 @@ def _direct_rates(reader: Reader, settings: CompositeSettings, own_synthetic: bo
         remedy = "It is a fraction: write 0.02 for 2%, or name the column cv_pct."
         reader.fault(error, given > 1, "is above 1", remedy)
     if error != "variance" and rate.count() and (rate.abs() < 0.5).all():
-        message = "rates are read in percent, and all are under 0.5: are they fractions?"
-        reader.note("warning", "units", "rate", message)
+        reader.note("units", "rate")
     overlap = _between(reader, "overlap", 0).fill_null(settings.overlap)
     if error == "variance" and overlap.sum():
-        reader.note("warning", "ignored", error, "is the rate's own, so overlap is not applied.")
+        reader.note("ignored.overlap", error)
     percent = given * (100 if error == "cv" else 1)
     rows = keys.with_columns(
         *(reader.numbers(name, required=True).alias(name) for name in synthetic),
@@ -117,12 +116,9 @@ def _with_synthetic(rows: pl.DataFrame, shares: Reader, national: Reader) -> pl.
     mix = mix.filter(pl.col("share") > 0).with_columns(sum=pl.col("share").sum().over(whole))
     adds_up = pl.any_horizontal((pl.col("sum") / full - 1).abs() < 0.01 for full in (1, 100))
     if odd := key_names(mix.filter(~adds_up), whole):
-        shares.note("info", "rescaled", "share", f"rescaled to add up to 1 in: {listed(odd)}.")
+        shares.note("rescaled", "share", names=odd)
     if unused := key_names(mix.join(wanted, on="area", how="anti"), ["area"]):
-        message = (
-            f"not used; to get their synthetic rates, add rows with a blank rate: {listed(unused)}."
-        )
-        shares.note("warning", "ignored", "area", message)
+        shares.note("ignored.areas", "area", names=unused)
     _require_rows(shares, wanted, mix, whole)
     parts = wanted.with_row_index().join(mix, on=whole, maintain_order="left_right")
     on = [name for name in growth.columns if name != "rate"]
@@ -184,13 +180,13 @@ def composite(
 
     keys = ["area", "variable"] if named else ["area"]
     short = pl.col("periods").is_between(1, SHORT_SERIES - 1) & (asked.bias == "area")
-    for kind, which, message in (
-        ("weight_cut", pl.col("cut"), "the weight came out above 1, and was cut"),
-        ("no_sample", pl.col("periods") == 0, "no direct rate, so the synthetic one is given"),
-        ("short_series", short, f"under {SHORT_SERIES} periods, so consider --bias common"),
+    for kind, which in (
+        ("weight_cut", pl.col("cut")),
+        ("no_sample.synthetic", pl.col("periods") == 0),
+        ("short_series", short),
     ):
         if names := key_names(weights.filter(which), keys):
-            findings.notes.add("warning", kind, f"{message}: {listed(names)}.")
+            findings.notes.add(kind, names=names, periods=SHORT_SERIES)
     return Composite(estimates, findings.notes.table(), weights)
 
 

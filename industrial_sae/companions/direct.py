@@ -28,7 +28,6 @@ from industrial_sae.companions.columns import (
     require_constant,
 )
 from industrial_sae.companions.settings import DirectSettings
-from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.survey.coherence import weights_amiss
 from industrial_sae.inputs.survey.sample import choose_variables
 from industrial_sae.notes import Notes
@@ -92,13 +91,6 @@ def area_totals(units: pl.DataFrame, strata: pl.DataFrame) -> pl.DataFrame:
 def numbered(keys: list[str], name: str) -> pl.Expr:
     """Number the distinct values of the keys from zero."""
     return (pl.struct(keys).rank("dense").cast(pl.Int64) - 1).alias(name)
-
-
-def single_cluster_message(names: str) -> str:
-    return (
-        "strata with a single sampled cluster are centred on the grand mean, which tends to"
-        f" overstate the variance; where that shows no spread, the variance is empty: {names}."
-    )
 
 
 NO_SPREAD = 1e-12  # of the sum of squares; less is rounding
@@ -265,7 +257,7 @@ def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[
     else:
         weight = units["N"] / n
         reader.fault(size, ~reader.cells(size).filled, "is missing", "Give it, or the weights.")
-        reader.note("info", "weights", size, "there are no weights, so they are N/n.")
+        reader.note("weights.none", size)
     reader.findings.raise_faults()
     return _linked(reader, units.with_columns(weight=weight)), values
 
@@ -282,8 +274,7 @@ def _linked(reader: Reader, units: pl.DataFrame) -> pl.DataFrame:
     else:
         ids = pl.DataFrame({"id": reader.text("id")})
         if blank := ids["id"].null_count():
-            message = f"missing in {counted(blank, 'row')}, which link to no other period."
-            reader.note("warning", "unlinked", "id", message)
+            reader.note("unlinked.blank", "id", count=blank)
         keys = units.select("period", key=id_keys(ids["id"]))
         if keys.n_unique() == units.select("period", ids["id"]).n_unique():  # no two units merge
             ids = keys.select(id="key")
@@ -293,11 +284,7 @@ def _linked(reader: Reader, units: pl.DataFrame) -> pl.DataFrame:
             return units
     units = units.hstack(link)
     if units.select(pl.col("period").n_unique().over("link").max()).item() == 1:
-        message = (
-            "none comes in two periods, so their errors are uncorrelated. If the same units"
-            " answered again, give each the same code in every period."
-        )
-        reader.note("info", "unlinked", name, message)
+        reader.note("unlinked", name)
     return units
 
 
@@ -307,37 +294,27 @@ def _note_weights(reader: Reader, units: pl.DataFrame) -> None:
     if not (weight > 0).any():
         reader.fault("weight", weight <= 0, "is not above zero", "Give the sampling weight.")
     if zeros := int((weight == 0).sum()):
-        reader.note(
-            "info", "weights", "weight", f"0 in {counted(zeros, 'row')}, which add nothing."
-        )
+        reader.note("weights.zero", "weight", count=zeros)
     if negative := int((weight < 0).sum()):
-        message = f"negative in {counted(negative, 'row')}, and used as it is."
-        reader.note("warning", "weights", "weight", message)
+        reader.note("weights.negative", "weight", count=negative)
     known = units.drop_nulls("N")
     if len(known) and not reader.header("cluster"):
-        doubt = weights_amiss(float(known["weight"].sum()), float((known["N"] / known["n"]).sum()))
+        population = float((known["N"] / known["n"]).sum())
+        if doubt := weights_amiss(float(known["weight"].sum()), population):
+            reader.note("weights", "weight", small=False, **doubt)
     elif weight.sum() < len(weight) * (1 - 1e-6):
-        doubt = "they are below 1 on average, like probabilities, so the totals are too low."
-    else:
-        doubt = None
-    if doubt:
-        reader.note("warning", "weights", "weight", doubt)
+        reader.note("weights.below_one", "weight")
 
 
 def _note_design(
     notes: Notes, strata: pl.DataFrame, totals: pl.DataFrame, period: list[str]
 ) -> None:
     if alone := key_names(strata.filter("alone"), ["stratum", *period]):
-        notes.add("warning", "single_cluster", single_cluster_message(listed(alone)))
+        notes.add("single_cluster", names=alone)
     if unknown := key_names(strata.filter(pl.col("N").is_null()), ["stratum", *period]):
-        message = "strata without N get no finite-population correction, even if take-all"
-        notes.add("info", "no_correction", f"{message}: {listed(unknown)}.")
+        notes.add("no_correction", names=unknown)
     if empty := key_names(totals.filter(sampled=0), ["area", *period]):
-        notes.add("info", "no_sample", f"no sample, so no estimate: {listed(empty)}.")
+        notes.add("no_sample", names=empty)
     certain = key_names(totals.filter("certain"), ["area", *period])
     if certain and strata["fpc"].sum():
-        message = (
-            "areas with take-all units alone look like a census; if they have other units, both"
-            f" the estimate and its variance are too low: {listed(certain)}."
-        )
-        notes.add("warning", "take_all_only", message)
+        notes.add("take_all_only", names=certain)

@@ -3,14 +3,12 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.display.text import figure
-from industrial_sae.errors import listed
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.status import model_employment
 from industrial_sae.models.credibility import constants
-from industrial_sae.notes import Notes, Severity
+from industrial_sae.notes import Notes
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.names import LARGE, SMALL, STRATA
@@ -31,19 +29,12 @@ def covariate_notes(inputs: Inputs, estimation: Estimation, sparse: bool) -> pl.
     if estimation.settings.traits.honours_design:
         used |= {name for fit in estimation.reference.chances for name in fit.covariates}
     unused = [name for name in estimation.settings.covariates_of(variable) if name not in used]
-    near_zero = "put many small units near zero, where a subclass's ratio is unsafe"
     if sparse:
-        message = (
-            f"Not used, since they {near_zero}: {listed(unused)}."
-            " The recommended preset can use them."
-        )
-        notes.add("warning", "covariate_unused", message, variable)
+        notes.add("covariate_unused.sparse", variable=variable, names=unused)
     elif unused:
-        message = f"Not used, since the sample shows no gain from it: {listed(unused)}."
-        notes.add("info", "covariate_unused", message, variable)
+        notes.add("covariate_unused", variable=variable, names=unused)
     if floor := sum(term.coefficient for term in terms if term.kind == "floor"):
-        message = f"The covariates {near_zero}. So {floor:.1%} of the size measure is employment."
-        notes.add("info", "covariate_floored", message, variable, value=floor)
+        notes.add("covariate_floored", variable=variable, value=floor)
     if terms:
         _giants(notes, inputs, estimation)
         _low_covariates(notes, inputs, estimation)
@@ -68,11 +59,7 @@ def _giants(notes: Notes, inputs: Inputs, estimation: Estimation) -> None:
         measure=giants.x.round().astype(np.int64),
     )
     rows = rows.sort("measure", "id", descending=[True, False]).head(MOST_NAMED)
-    message = (
-        "Not sampled, but by its covariates it is as large as a unit with {measure} employees:"
-        " a candidate for next year's take-all list."
-    )
-    notes.add_each("info", "giant", rows, message)
+    notes.add_each("giant", rows)
 
 
 def _low_covariates(notes: Notes, inputs: Inputs, estimation: Estimation) -> None:
@@ -94,28 +81,19 @@ def _low_covariates(notes: Notes, inputs: Inputs, estimation: Estimation) -> Non
         value=estimation.estimator.unlinked(0).predict(units.take(row)),
         measure=units.x[row].round().astype(np.int64),
     )
-    message = (
-        "A large non-respondent whose {name} is zero or far below the usual one. It is predicted as"
-        " a unit with {measure} employees. Check that value, or get its answer."
-    )
     covariates = covariate_arrays(inputs.covariates[row], x, units.stratum[row] == LARGE)
     for covariate in survey.measure.used(covariates):
         low = rows.filter(survey.measure.is_low(covariate))
         low = low.sort("employment", "id", descending=[True, False]).head(MOST_NAMED)
-        notes.add_each(
-            "warning", "covariate_low", low.with_columns(name=pl.lit(covariate.name)), message
-        )
+        notes.add_each("covariate_low", low, covariate=covariate.name)
 
 
 OTHER_UNIT = 30.0  # the usual growth of the answers, or its inverse
-# An answer's growth over the usual one: odd where the others' spread allows, and odd in any case.
-ODD, SPREADS, ALWAYS_ODD = np.log(20), 10, np.log(300)
-OUT_OF_LINE = 10.0  # the odd answer against its own period's prediction
 FEW_PAIRS = 10
 
 
 def link_notes(inputs: Inputs, estimator: Estimator) -> pl.DataFrame:
-    """On assumed weights, and on answers and carried values that are out of line."""
+    """On assumed weights, on another unit of money, and on very large carried values."""
     notes, past = Notes(), estimator.survey.past
     if past is None:
         return notes.table()
@@ -127,11 +105,13 @@ def link_notes(inputs: Inputs, estimator: Estimator) -> pl.DataFrame:
             and carry.answer_weight
             and (link.share[units.stratum == STRATA.index(stratum)] > 0).any()
         ):
-            message = (
-                f"Only {carry.pairs} {stratum} units answered twice, so the weight of earlier"
-                f" answers is assumed: {carry.answer_weight:.2f}."
+            notes.add(
+                "previous_assumed",
+                variable=variable,
+                value=carry.answer_weight,
+                pairs=carry.pairs,
+                stratum=stratum,
             )
-            notes.add("info", "previous_assumed", message, variable, value=carry.answer_weight)
     answer = np.full(len(past.rate), np.nan)
     answer[estimator.survey.sample.entry] = estimator.survey.sample.values[0]
     known = past.known
@@ -139,89 +119,32 @@ def link_notes(inputs: Inputs, estimator: Estimator) -> pl.DataFrame:
         variable=pl.lit(variable),
         value=pl.Series(answer[known.row], nan_to_null=True),
         then=known.value,
-        usual=link.usual[known.row],
-        usual_then=known.usual,
         share=known.share,
         predicted=link.link.applied(link.usual[known.row], units, past.rate),
         scale=link.scale,
     )
     twice = rows.filter(pl.col("value") * pl.col("then") > 0, share=1)
-    _odd_answers(notes, twice.with_columns(one_sign=estimator.survey.sign[0] != 0), variable)
+    if len(twice):
+        growth = np.median(np.log((twice["value"] / twice["then"]).to_numpy()))
+        if abs(growth) > np.log(OTHER_UNIT):
+            notes.add("previous_unit", variable=variable, value=np.exp(growth))
     times = (pl.col("predicted").abs() / pl.col("scale")).alias("relative")
     far = rows.filter(pl.col("value").is_null(), pl.col("scale") > 0, times >= constants.OUTLIER)
     far = far.with_columns(times, value="predicted")
     far = far.sort(pl.col("value").abs(), "id", descending=[True, False]).head(MOST_NAMED)
-    message = (
-        "Not observed, and predicted from its earlier answer at {times} times the usual size. If"
-        " that was a slip or a one-off, mark it atypical in the previous run."
-    )
-    far = far.with_columns(times=pl.col("relative").round().cast(pl.Int64))
-    notes.add_each("warning", "previous_outlier", far, message)
+    notes.add_each("previous_outlier", far)
     return notes.table()
-
-
-def _odd_answers(notes: Notes, rows: pl.DataFrame, variable: str) -> None:
-    if rows.is_empty():
-        return
-    growth = np.log((rows["value"] / rows["then"]).to_numpy())
-    usual = np.median(growth)
-    if abs(usual) > np.log(OTHER_UNIT):
-        message = (
-            f"The answers are {figure(np.exp(usual), 3)} times the previous ones. Is the unit"
-            " another? The predictions allow for it."
-        )
-        notes.add("warning", "previous_unit", message, variable, value=np.exp(usual))
-    growth -= usual
-    limit = np.clip(SPREADS * np.median(np.abs(growth)), ODD, ALWAYS_ODD)
-    now, then = (
-        (pl.col(a) / pl.col(b)).abs() for a, b in (("value", "usual"), ("then", "usual_then"))
-    )
-    # A firm that wakes from near zero to an ordinary size is no surprise, nor a profit near zero.
-    is_odd = (
-        pl.when(pl.col("relative") > 1)
-        .then(now > OUT_OF_LINE)
-        .otherwise(
-            (then > OUT_OF_LINE) | ((pl.col("relative") < np.exp(-ALWAYS_ODD)) & pl.col("one_sign"))
-        )
-    )
-    rows = rows.with_columns(relative=np.exp(growth)).filter(np.abs(growth) > limit).filter(is_odd)
-    rows = rows.sort(
-        (pl.col("value") * (1 - 1 / pl.col("relative"))).abs(), "id", descending=[True, False]
-    )
-    texts = [
-        f"It answered {figure(value)}, and {figure(then)} in the previous period. Check both."
-        for value, then in rows.select("value", "then").head(MOST_NAMED).rows()
-    ]
-    first = rows.head(MOST_NAMED).with_columns(text=pl.Series(texts, dtype=pl.String))
-    notes.add_each("warning", "implausible_change", first, "{text}")
-    if len(rows) > MOST_NAMED:
-        notes.add(
-            "warning",
-            "implausible_change",
-            f"{len(rows) - MOST_NAMED:,} smaller answers are as odd beside the previous ones.",
-            variable,
-        )
 
 
 def note_previous(notes: Notes, inputs: Inputs, previous: Previous) -> None:
     """On births, deaths and moves, and on earlier answers that are not carried."""
     assert inputs.known is not None and inputs.previous is not None
     born, gone = (len(each) - previous.continuing for each in (inputs.directory, inputs.previous))
-    message = (
-        f"Since the previous run, {born:,} establishments are new and {gone:,} have gone."
-        f" Of the {previous.continuing:,} others,"
-        f" {previous.moved:,} changed activity, district or stratum."
-    )
-    severity: Severity = "warning" if born > previous.continuing else "info"
-    notes.add(severity, "previous", message, value=previous.continuing)
+    kind = "previous.mostly_new" if born > previous.continuing else "previous"
+    notes.add(kind, value=previous.continuing, born=born, gone=gone, moved=previous.moved)
     rows = inputs.known.filter(share=0)
     row = previous.row_now[rows["row"].to_numpy()]
     rows = inputs.directory.select("id", subclass="nace", area="district")[row[row >= 0]]
     rows = rows.join(inputs.sample, on="id", how="anti", maintain_order="left")
     rows = rows.unique("id", maintain_order=True)
-    notes.add_each(
-        "info",
-        "previous_atypical",
-        rows.select("id", "subclass", "area"),
-        "Atypical or closed in the previous run, so its answer there is not carried forward.",
-    )
+    notes.add_each("previous_atypical", rows.select("id", "subclass", "area"))

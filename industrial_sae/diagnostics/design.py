@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.diagnostics.estimation import NOTICEABLE
-from industrial_sae.display.text import figure
 from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.cleaned import Inputs
@@ -39,6 +38,13 @@ class Contrast(NamedTuple):
 
     relative: float
     z: float  # in standard errors
+
+    def exceeds(self, material: float) -> bool:
+        return abs(self.z) > CLEARLY and abs(self.relative) > material
+
+    @property
+    def facts(self) -> dict[str, float]:
+        return {"relative": self.relative, "gap": abs(self.relative), "is_high": self.relative > 0}
 
 
 def unweighted_bias(reference: CredibilityEstimator, variable: int) -> Contrast:
@@ -102,44 +108,18 @@ def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.Dat
     notes, design = Notes(), encoded.survey.design
     small, listed_small = ~design.large, int(encoded.survey.directory.units[SMALL].sum())
     if design.source == "strata":
-        message = (
-            "The sample has no weights, so they follow from the directory's strata: units over"
-            " selected units."
-        )
-        if settings.traits.is_frozen:
-            message += (
-                " They serve the robust errors; this estimator's totals take only given weights."
-            )
-        notes.add("info", "design_strata", message)
+        notes.add("design_strata.frozen" if settings.traits.is_frozen else "design_strata")
     elif design.source == "assumed" and small.sum() < listed_small:
-        lack = "weights that count units" if "weight" in inputs.sample else "weights"
-        message = (
-            f"The sample has no {lack}, and the directory no stratum. So small units of about the"
-            " same employment are taken to have had the same chance of selection. If they were also"
-            " selected by turnover, say, the figures are biased: give the weights."
-        )
-        notes.add("info", "design_assumed", message)
+        notes.add("design_assumed", has_column="weight" in inputs.sample)
         _unlike_the_rest(notes, inputs, settings, encoded)
     if silent := int((small & np.isnan(encoded.survey.sample.values).all(axis=0)).sum()):
-        how = (
-            "add up as if adjusted for that already, and are taken so"
-            if design.was_adjusted
-            else "are raised to allow for them"
-        )
-        message = (
-            f"{counted(silent, 'selected small unit')} gave no answer."
-            f" The weights of like units {how}."
-        )
-        notes.add(
-            "info", "small_non_response", message, value=silent, relative=silent / small.sum()
-        )
+        kind = "small_non_response.adjusted" if design.was_adjusted else "small_non_response"
+        notes.add(kind, value=silent, relative=silent / small.sum())
     if (closed := design.closed & small).any():
         estimate = float(design.weight[closed].sum())
-        message = (
-            f"{counted(int(closed.sum()), 'small unit')} of the sample had closed, which stands"
-            f" for about {estimate:,.0f} in the directory ({estimate / listed_small:.1%})."
+        notes.add(
+            "closures", count=int(closed.sum()), value=estimate, relative=estimate / listed_small
         )
-        notes.add("info", "closures", message, value=estimate, relative=estimate / listed_small)
     return notes.table()
 
 
@@ -150,15 +130,9 @@ def _unlike_the_rest(notes: Notes, inputs: Inputs, settings: Settings, encoded: 
     for covariate in covariate_arrays(inputs.covariates, units.x, units.stratum == LARGE):
         if not any(covariate.name in names for names in settings.covariates.values()):
             continue
-        relative, z = selected_against_rest(covariate, is_selected, units.size.astype(np.int64))
-        if abs(z) > CLEARLY and abs(relative) > MATERIAL_DIFFERENCE:
-            message = (
-                f"The sample is unlike the rest: its small units' {covariate.name} is"
-                f" {abs(relative):.0%} {'higher' if relative > 0 else 'lower'} than that of others"
-                " with their activity and employment. It seems to be selected by more than size:"
-                " give the weights."
-            )
-            notes.add("warning", "sample_unlike", message, relative=relative)
+        contrast = selected_against_rest(covariate, is_selected, units.size.astype(np.int64))
+        if contrast.exceeds(MATERIAL_DIFFERENCE):
+            notes.add("sample_unlike", covariate=covariate.name, **contrast.facts)
 
 
 def design_warnings(inputs: Inputs, estimation: Estimation, weighted: pl.DataFrame) -> pl.DataFrame:
@@ -167,30 +141,16 @@ def design_warnings(inputs: Inputs, estimation: Estimation, weighted: pl.DataFra
     uncovered = _uncovered_parts(inputs, estimation)
     for at, variable in enumerate(survey.variables):
         if not reference.has_converged(at):
-            message = (
-                "The robust model's fit did not converge, so its totals and every interval rest on"
-                " its last round. Look for wrong answers, or a variable with very few values."
-            )
-            notes.add("warning", "not_converged", message, variable)
+            notes.add("not_converged", variable=variable)
         if uncovered and (amount := without_a_chance(reference, at)):
             share = float(divide(np.array(amount), np.abs(estimation.totals.by_cell[at]).sum(), 1))
-            message = (
-                f"{uncovered} had no chance of selection. They are predicted from other units, at"
-                f" about {share:.1%} of the total, and the intervals allow for that."
-            )
-            notes.add("warning", "no_chance", message, variable, value=amount, relative=share)
+            notes.add("no_chance", variable=variable, units=uncovered, value=amount, relative=share)
         if not estimation.settings.traits.honours_design and (
             survey.design.source != "assumed" or survey.design.closed.any()
         ):
-            relative, z = unweighted_bias(reference, at)
-            if abs(z) > CLEARLY and abs(relative) > MATERIAL_BIAS:
-                message = (
-                    "This estimator's fits take no weights and leave closed units out, which in"
-                    f" this sample puts small units about {abs(relative):.0%} too"
-                    f" {'high' if relative > 0 else 'low'} before calibration."
-                    " Go by lower and upper, or use the recommended preset."
-                )
-                notes.add("warning", "design_bias", message, variable, relative=relative)
+            contrast = unweighted_bias(reference, at)
+            if contrast.exceeds(MATERIAL_BIAS):
+                notes.add("design_bias", variable=variable, **contrast.facts)
     _far_from_weighted(notes, weighted)
     return notes.table()
 
@@ -222,16 +182,8 @@ def _far_from_weighted(notes: Notes, weighted: pl.DataFrame) -> None:
     far = weighted.filter(gap.abs() > apart * error + NOTICEABLE * total).sort(
         gap.abs(), descending=True
     )
-    for (variable,), rows in far.group_by("variable", maintain_order=True):
-        row, others = (
-            rows.row(0, named=True),
-            [area_label(*area) for area in rows["area_level", "area"].rows()[1:]],
-        )
-        message = (
-            f"In {area_label(row['area_level'], row['area'])}, the total is {figure(row['total'])}"
-            f" and the weighted sum {figure(row['weighted_sum'])}, further apart than their errors"
-            f" allow{f'; also in {listed(others, 5)}' if others else ''}. Check the weights, any"
-            " controls, and the largest answers."
-        )
-        facts = {"area": row["area"], "value": row["total"] - row["weighted_sum"]}
-        notes.add("warning", "weighted_sum_differs", message, str(variable), **facts)
+    for rows in far.partition_by("variable", maintain_order=True):
+        row = rows.row(0, named=True)
+        where, *others = (area_label(*area) for area in rows["area_level", "area"].rows())
+        value = row["total"] - row["weighted_sum"]
+        notes.add("weighted_sum_differs", value=value, where=where, others=others, **row)

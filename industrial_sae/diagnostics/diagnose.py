@@ -20,7 +20,8 @@ from industrial_sae.diagnostics.survey import fit_notes, unit_notes
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded
-from industrial_sae.notes import SUSPECT, Notes
+from industrial_sae.notes import Notes
+from industrial_sae.notes.kinds import kinds_with
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.totals.estimation import Estimation
 
@@ -74,7 +75,7 @@ def diagnose(
     of_errors = understated_errors(estimates)
     if earlier:
         renewed = pl.concat([earlier.of_inputs, of_units, of_errors])
-        kept = unranked(earlier.of_estimates).filter(pl.col("kind") != SUSPECT)
+        kept = unranked(earlier.of_estimates).filter(~pl.col("kind").is_in(kinds_with("screened")))
         kept = kept.join(renewed, on=["kind", "variable"], how="anti", maintain_order="left")
         of_estimates = pl.concat([of_estimates, kept])
     by_variable = pl.col("variable").cast(pl.Enum(survey.variables))

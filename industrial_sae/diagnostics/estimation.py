@@ -4,13 +4,9 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.diagnostics.influence import Without, influential_units
-from industrial_sae.display.text import figure
-from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.status import variables_of
-from industrial_sae.notes import Notes, Severity
-from industrial_sae.support.arrays import divide
-from industrial_sae.support.frames import named
+from industrial_sae.notes import Notes
 from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.survey.names import ALL, area_label
@@ -40,35 +36,26 @@ def _controls(
 ) -> None:
     survey, spares = estimation.survey, estimation.settings.calibration == "given"
 
-    def note(
-        severity: Severity,
-        kind: str,
-        marked: Flags,
-        text: str,
-        gap: Floats = calibration.on_observed,
-    ) -> None:
+    def note(kind: str, marked: Flags, gap: Floats = calibration.on_observed) -> None:
         """``gap`` is the control less what was reported."""
-        variable, column = np.nonzero(marked)
-        rows = pl.select(
-            variable=named(survey.variables, variable),
-            sector=named(survey.sectors.labels, calibration.sector[column]),
-            area=named(survey.layout.provinces, calibration.province[column]),
-            value=calibration.control[marked],
-            relative=divide(gap, calibration.control - gap, np.nan)[marked],
-            control=pl.Series([figure(n, 7) for n in calibration.control[marked]], dtype=pl.String),
-            reported=pl.Series(
-                [figure(n, 7) for n in (calibration.control - gap)[marked]], dtype=pl.String
-            ),
-        )
-        notes.add_each(severity, kind, rows.fill_nan(None), "Sector {sector} in {area} " + text)
+        for variable, column in np.argwhere(marked):
+            control = calibration.control[variable, column]
+            reported = control - gap[variable, column]
+            notes.add(
+                kind,
+                variable=survey.variables[variable],
+                sector=survey.sectors.labels[calibration.sector[column]],
+                area=survey.layout.provinces[calibration.province[column]],
+                value=control,
+                relative=gap[variable, column] / reported if reported else None,
+                reported=reported,
+            )
 
     if inputs.controls is not None and (calibration.given.any() or not survey.is_count):
-        instead = "is not calibrated" if spares else "takes the survey's own estimate"
-        note("warning", "control_missing", ~calibration.given, f"has no control; it {instead}.")
+        note("control_missing.uncalibrated" if spares else "control_missing", ~calibration.given)
     moved = np.abs(calibration.on_observed) > 1e-12 * np.abs(calibration.control)
     if not spares:
-        text = "has nothing predicted, so calibration moved observed values."
-        return note("warning", "observed_moved", moved, text)
+        return note("observed_moved", moved)
     step = np.array(
         [
             [rounding_of(controls[given])]
@@ -77,26 +64,15 @@ def _controls(
     )
     beyond = moved & (np.abs(calibration.on_observed) > step / 2)
     below = survey.sign[:, None] * calibration.on_observed < 0
-    scaled = (
-        "Nothing is predicted there, and the control is still met: each cell's total is its"
-        " reported sum, scaled to it. No answer is changed."
-    )
-    under = "has a control of {control}, below the {reported} that was reported. "
-    against = "has a control of {control}, against the {reported} that was reported. "
-    note("warning", "control_below_reported", beyond & below, under + scaled)
-    note("warning", "observed_moved", beyond & ~below, against + scaled)
-    text = "is scaled to its control, which is the reported sum rounded."
-    note("info", "control_rounded", moved & ~beyond, text)
+    note("control_below_reported", beyond & below)
+    note("observed_moved.given", beyond & ~below)
+    note("control_rounded", moved & ~beyond)
     # One stray negative answer is enough to let predictions fall below zero.
     negative, positive = ((side * survey.sample.values > 0).sum(axis=1) for side in (-1, 1))
     stray = (survey.sign == 0) & (negative <= np.maximum(STRAY * positive, 1))
     gap = calibration.control - calibration.reported
-    text = (
-        "A few answers are negative, so the other units are predicted below zero to meet it."
-        " If they can't be, list the variable in non_negative."
-    )
     negated = stray[:, None] & calibration.given & ~moved & (gap < -step / 2)
-    note("warning", "control_below_reported", negated, under + text, gap)
+    note("control_below_reported.negated", negated, gap)
 
 
 def _influential(
@@ -104,22 +80,21 @@ def _influential(
 ) -> None:
     survey = estimation.survey
     influence = influential_units(estimation, len(variables_of(inputs.sample)), without)
-    by = "by" if influence.exact and refits_all else "by about"
-    messages = [
-        f"Marking it atypical would move the total of {survey.layout.districts[district]}"
-        f" {by} {'+' if move > 0 else '-'}{figure(abs(move))} ({relative:+.1%})."
-        for district, move, relative in zip(
-            influence.district, influence.move, influence.relative, strict=True
+    units = inputs.sample["id", "nace"][influence.unit].rows()
+    for at, (unit, subclass) in enumerate(units):
+        move = influence.move[at]
+        notes.add(
+            "influential",
+            variable=survey.variables[influence.variable[at]],
+            subclass=subclass,
+            id=unit,
+            area=survey.layout.districts[influence.district[at]],
+            value=move,
+            relative=influence.relative[at],
+            move=abs(move),
+            rises=move > 0,
+            is_exact=influence.exact and refits_all,
         )
-    ]
-    rows = inputs.sample.select("id", subclass="nace")[influence.unit].with_columns(
-        variable=named(survey.variables, influence.variable),
-        area=named(survey.layout.districts, influence.district),
-        value=influence.move,
-        relative=influence.relative,
-        message=pl.Series(messages, dtype=pl.String),
-    )
-    notes.add_each("info", "influential", rows, "{message}")
 
 
 def understated_errors(estimates: pl.DataFrame) -> pl.DataFrame:
@@ -134,11 +109,7 @@ def understated_errors(estimates: pl.DataFrame) -> pl.DataFrame:
             far.setdefault(variable, []).append((rmse / robust, area_label(level, area)))
     for variable, understated in far.items():
         areas = [area for _, area in sorted(understated)]
-        message = (
-            f"The robust error is over {FAR:g} times rmse in {listed(areas, 5)}: there, cv is"
-            " too hopeful. Go by lower and upper."
-        )
-        notes.add("warning", "error_understated", message, variable)
+        notes.add("error_understated", variable=variable, times=FAR, areas=areas)
     return notes.table()
 
 
@@ -151,9 +122,5 @@ def balancing_notes(result: Totals, rule: str) -> pl.DataFrame:
     counts = (moved > NOTICEABLE * np.abs(cells.kept)).sum(axis=1) * (rule != "ratio")
     for variable, count in zip(result.survey.variables, counts.tolist(), strict=True):
         if count:
-            message = (
-                "No prediction could meet the identities with the controls, so the observed sums"
-                f" of {counted(count, 'cell')} were moved."
-            )
-            notes.add("warning", "observed_balanced", message, variable, value=count)
+            notes.add("observed_balanced", variable=variable, value=count)
     return notes.table()

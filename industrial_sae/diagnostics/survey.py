@@ -5,7 +5,6 @@ import json
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import completed, open_answers
 from industrial_sae.inputs.formulas.parsing import identity_signs, identity_text
@@ -55,11 +54,7 @@ def marked_units(sample: pl.DataFrame, marked: Flags) -> pl.DataFrame:
 
 def _zero_employment(notes: Notes, inputs: Inputs, settings: Settings) -> None:
     if count := int((inputs.directory["employment"] == 0).sum()):
-        message = (
-            f"Employment is 0 for {counted(count, 'establishment')};"
-            f" the models count it as {settings.zero_employment:g}."
-        )
-        notes.add("info", "zero_employment", message, value=count)
+        notes.add("zero_employment", value=count, counted_as=settings.zero_employment)
 
 
 def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> None:
@@ -67,16 +62,16 @@ def _closed_and_atypical(notes: Notes, inputs: Inputs, settings: Settings) -> No
     blank = np.isnan(status.reported)
     if (overruled := status.closed & ~blank & (status.reported != 0)).any():
         rows = marked_units(inputs.sample, overruled).with_columns(value=status.reported[overruled])
-        message = "Marked closed, so its value {value} counts as 0."
-        notes.add_each("warning", "closed_with_value", rows, message)
+        notes.add_each("closed_with_value", rows)
     if (idle := status.marked & blank & ~status.closed).any():
-        message = "Marked atypical but blank, so it is predicted like any unobserved unit."
-        notes.add_each("info", "atypical_without_value", marked_units(inputs.sample, idle), message)
+        notes.add_each("atypical_without_value", marked_units(inputs.sample, idle))
     for override in settings.override:
         if absent := [unit for unit in override.atypical if unit not in inputs.sample["id"]]:
-            message = f"The override marks {listed(absent)} atypical: not sampled, so no effect."
             notes.add(
-                "warning", "override_unused", message, override.variable, subclass=override.subclass
+                "override_unused.unsampled",
+                variable=override.variable,
+                subclass=override.subclass,
+                ids=absent,
             )
 
 
@@ -99,9 +94,8 @@ def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey
     absent = absent.with_columns(subclass="nace", area="district")
     blank = marked_units(inputs.sample, np.isnan(survey.sample.values) & survey.sample.large)
     blank = blank.join(large.select("id", "relative"), on="id", maintain_order="left")
-    for rows, lack in ((absent, "is not in the sample"), (blank, "has no value")):
-        message = f"A large unit in {{area}} {lack}; it is predicted."
-        notes.add_each("warning", "large_non_response", rows, message)
+    notes.add_each("large_non_response.absent", absent)
+    notes.add_each("large_non_response.blank", blank)
 
 
 def _all_zero(notes: Notes, survey: Survey, fits: pl.DataFrame) -> None:
@@ -111,11 +105,7 @@ def _all_zero(notes: Notes, survey: Survey, fits: pl.DataFrame) -> None:
         survey.variables, fits["variable"].filter(fits["stratum"] == "small").unique().to_list()
     )
     for variable in np.flatnonzero(~varies & predicted):
-        message = (
-            "Every valid small unit is 0, so the others are predicted as 0 with no error at all."
-            " The errors do not allow for a rare value that the sample missed."
-        )
-        notes.add("warning", "all_zero", message, survey.variables[variable])
+        notes.add("all_zero", variable=survey.variables[variable])
 
 
 def _few_values(notes: Notes, survey: Survey, settings: Settings) -> None:
@@ -125,63 +115,43 @@ def _few_values(notes: Notes, survey: Survey, settings: Settings) -> None:
     for variable, count, valid in zip(survey.variables, counts, drawn.sum(axis=1), strict=True):
         if variable in settings.counts:
             if valid and (fewer := min(count, valid - count)) < constants.FEWEST:
-                message = (
-                    f"Only {fewer} of {valid:,} valid small units say"
-                    f" {'yes' if fewer == count else 'no'}, which is too few to tell the districts"
-                    " apart or to trust an interval. A blank counts as no answer, not as a no."
+                notes.add(
+                    "few_values", variable=variable, value=fewer, valid=valid, is_yes=fewer == count
                 )
-                notes.add("warning", "few_values", message, variable, value=int(fewer))
         elif 0 < count < min(FEW_VALUES, RARE * valid):
-            message = (
-                f"It is 0 in all but {count} of {valid:,} valid small units. With so few values,"
-                " the true total lies above upper more often than it should."
-            )
-            notes.add("warning", "mostly_zero", message, variable, value=count)
+            notes.add("mostly_zero", variable=variable, value=count, valid=valid)
 
 
 def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
     few = fits.filter(fits["units"] < settings.min_units).with_columns(value="units")
-    message = (
-        "The {stratum} units' fit rests on only {units} valid units (code {fitted_on}),"
-        f" under min_units = {settings.min_units}."
-    )
-    notes.add_each("warning", "few_units", few, message)
-    message = "Too few large units are valid, so small units help to predict the missing ones."
-    notes.add_each(
-        "warning", "both_strata", fits.filter(pl.col("model") != LOGISTIC, pool="both"), message
-    )
+    notes.add_each("few_units", few, min_units=settings.min_units)
+    notes.add_each("both_strata", fits.filter(pl.col("model") != LOGISTIC, pool="both"))
     for override in settings.override:
         if override.model is None and override.fit_digits is None:
             continue
         reached = fits.filter(subclass=override.subclass, stratum="small")["variable"]
         if reached.is_empty() or override.variable not in (None, *reached):
-            message = "The override's model and level do nothing: no small unit is predicted."
             notes.add(
-                "warning", "override_unused", message, override.variable, subclass=override.subclass
+                "override_unused.unpredicted",
+                variable=override.variable,
+                subclass=override.subclass,
             )
 
 
 def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
     for name, value in PRESETS[settings.preset].items():
         if (named := getattr(settings, name)) != value:
-            message = f"{name} = {named} is named, so it wins over the preset's {value}."
-            notes.add("warning", "preset_overruled", message)
+            notes.add("preset_overruled", setting=name, named=named, preset=value)
     for variable, values in zip(survey.variables, survey.sample.values, strict=True):
         if variable in settings.non_negative and (count := int((values < 0).sum())):
-            message = (
-                f"It is in non_negative, yet {counted(count, 'answer is', 'answers are')} below 0."
-                " They count as reported."
-            )
-            notes.add("warning", "negative_answer", message, variable, value=count)
+            notes.add("negative_answer", variable=variable, value=count)
     if settings.calibration == "none":
         if inputs.controls is not None:
-            notes.add("warning", "control_unused", "Calibration is off: the controls are not used.")
+            notes.add("control_unused.uncalibrated")
     elif inputs.controls is None and settings.calibration == "given":
-        notes.add("info", "no_controls", "No controls given: the totals are the model's own.")
+        notes.add("no_controls")
     elif inputs.controls is None:
-        notes.add(
-            "info", "survey_controls", "No controls given: the survey's estimator gives them."
-        )
+        notes.add("survey_controls")
 
 
 def note_undeclared(notes: Notes, sample: pl.DataFrame, settings: Settings) -> None:
@@ -196,14 +166,6 @@ def note_undeclared(notes: Notes, sample: pl.DataFrame, settings: Settings) -> N
         broken = int(completed(signs[None, signs != 0], answers).broken.sum())
         text = identity_text(signs, variables)
         if broken <= STRAY_ANSWERS * whole:
-            which = (
-                f"All but {broken:,} of the {whole:,} answers obey"
-                if broken
-                else "Every answer obeys"
-            )
+            kind = "identity_undeclared.nearly" if broken else "identity_undeclared"
             line = json.dumps([*settings.identities, text], ensure_ascii=False)
-            message = (
-                f"{which} {text}, but the totals need not. To make them, put in"
-                f" survey.toml: identities = {line}"
-            )
-            notes.add("warning", "identity_undeclared", message, value=broken)
+            notes.add(kind, value=broken, answers=whole, identity=text, line=line)

@@ -136,19 +136,17 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
         return read
     for role in ("directory", "sample") if lacks_owners(read.directory) else ():
         for header in unread_owners(readers[role]):
-            message = "seems to name the enterprise, which only the directory's 'enterprise' can."
-            readers[role].note("warning", "owner_unread", header, f"{message} publish will stop.")
+            readers[role].note("owner_unread", header)
     if readers["sample"].header(STRATUM) and not {"weight", STRATUM} & {
         *read.sample.columns,
         *read.directory.columns,
     }:
-        message = "cannot give weights without each stratum's size: add it to the directory too."
-        readers["sample"].note("warning", "column_skipped", STRATUM, message)
+        readers["sample"].note("column_skipped.stratum", STRATUM)
     check_misplaced(readers["directory"], read.directory, read.sample)
     if not findings.faults and (
         doubt := small_weights_amiss(read.directory, read.sample, settings)
     ):
-        readers["sample"].note("warning", "weights", "weight", f"for the small units, {doubt}")
+        readers["sample"].note("weights", "weight", small=True, **doubt)
     if not findings.faults:
         check_repeated_answers(readers["sample"], read.directory, read.sample, settings)
     read.settings = settled(settings, read.directory, read.sample, subclasses)
@@ -171,7 +169,7 @@ def _read_controls(read: Reading, reader: Reader, grouping: str) -> None:
     assert directory is not None and sample is not None and sectors is not None
     if read.settings.calibrate_by is None and (own := grouping_of(reader, sectors)) != grouping:
         grouping, read.settings = own, read.settings.model_copy(update={"calibrate_by": own})
-        reader.note("info", "grouping", "sector", f"calibrating by '{own}', the one that fits it.")
+        reader.note("grouping", "sector", grouping=own)
     read.controls = check_controls(reader, controlled(directory, sample, sectors, grouping))
     check_currencies(read.readers["sample"], reader)
     if not read.findings.faults:

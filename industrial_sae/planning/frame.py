@@ -135,7 +135,7 @@ def _with_run(inputs: Inputs, settings: PlanSettings, run: RunRecord, keeps_sect
         remedy = f"Write the ids alike in both: it has '{then.sample['id'][0]}'."
         raise InputError(Fault(str(run.folder or "the previous run"), problem, remedy))
     if doubt := reassigned_ids(then.directory, directory, earlier):
-        notes.add("warning", "ids_reassigned", doubt)
+        notes.add("ids_reassigned", **doubt)
     answers = then.sample.drop(*REQUIRED, *set(run.variables) - set(variables)).filter(row >= 0)
     if "weight" in answers:  # a unit that has since become small was taken for sure
         answers = answers.with_columns(

@@ -160,23 +160,12 @@ def _fixed_chances(frame: Frame, known: Anticipated, notes: Notes) -> Floats:
         problem = "has only establishments that the survey found closed"
         raise InputError(Fault("directory", problem, "Give next year's directory."))
     if closed := directory["id"].filter(known.closed & (fixed == 0)).to_list():
-        message = (
-            f"{counted(len(closed), 'establishment')} that the survey found closed will not be"
-            " asked:"
-            f" {listed(closed)}. Take them out of the directory, or next year's run will"
-            " predict them. The plan stays valid."
-        )
-        notes.add("warning", "closed_in_directory", message, value=len(closed))
+        notes.add("closed_in_directory", value=len(closed), ids=closed)
     if settings.rest:
-        message = (
-            "Rested units have no chance of selection. The run predicts them, but a weighted sum"
-            " misses them."
-        )
-        notes.add("info", "rested", message, value=len(rested))
+        notes.add("rested", value=len(rested))
         districts = directory["district"].cast(pl.String)
         if left_out := sorted(set(districts) - set(districts.filter(fixed != 0))):
-            message = f"No unit can be asked in {listed(left_out)}, so all of it will be predicted."
-            notes.add("warning", "district_rested", message, value=len(left_out))
+            notes.add("district_rested", value=len(left_out), districts=left_out)
     return fixed
 
 
@@ -221,8 +210,7 @@ def _checked_size(problem: AllocationProblem, frame: Frame, notes: Notes) -> int
             remedy += f" Or {others}."
         raise InputError(Fault("size", f"cannot be {size:,}: {', and '.join(needs)}", remedy))
     if size > taken + free:
-        message = f"Only {counted(taken + free, 'establishment')} can be asked, so all of them are."
-        notes.add("warning", "census", message)
+        notes.add("census", count=taken + free)
     return min(size, taken + free)
 
 
@@ -350,27 +338,12 @@ def _note_assumptions(notes: Notes, frame: Frame, chance: Floats, renewed: float
         < (count := chance[chance < 1].sum())
         < min(FEWEST_DRAWN, np.count_nonzero(chance < 1) / 10)
     ):
-        message = (
-            f"Only {count:.0f} units are drawn, so the model and its expected CVs will be unsure."
-        )
-        notes.add("warning", "few_drawn", message, value=count)
+        notes.add("few_drawn", value=count)
     if frame.inputs.sample.is_empty():
-        message = (
-            "There are no answers to learn from, so the expected CVs assume a usual scatter"
-            " and full"
-            " response. They may be out by a factor of two or more."
-        )
-        notes.add("warning", "plan_assumed", message)
+        notes.add("plan_assumed")
     if renewed is not None and abs(renewed - frame.settings.rotation) > 0.15:
-        why = (
-            "births and changed chances bring"
-            if renewed > frame.settings.rotation
-            else "high chances allow only"
-        )
-        message = (
-            f"A rotation of {frame.settings.rotation:.0%} was asked for, but {why} {renewed:.0%}."
-        )
-        notes.add("warning", "rotation", message, value=renewed)
+        asked = frame.settings.rotation
+        notes.add("rotation", value=renewed, asked=asked, is_more=renewed > asked)
 
 
 def _questions(settings: Settings, variables: list[str]) -> list[str]:

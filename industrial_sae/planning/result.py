@@ -13,13 +13,13 @@ import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.notes.kinds import kinds_with
 from industrial_sae.support.writing import MOST_SHEET_ROWS, new_folder, save_table, write_csv
 from industrial_sae.survey.names import ALL
 
 FORMAT, MANIFEST = 1, "plan.json"
 TABLES = ("sample", "units", "expected", "curve", "notes")
 MOST_BARS = 40
-OF_THE_WHOLE = ("plan_assumed", "rotation", "census", "few_drawn")  # notes that name no firm
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -129,7 +129,9 @@ class Plan(Printable):
                     "count": len(rows),
                 }
             )
-        warnings = self.notes.filter(pl.col("kind").is_in(OF_THE_WHOLE))["message"].to_list()
+        warnings = self.notes.filter(pl.col("kind").is_in(kinds_with("of_whole_plan")))[
+            "message"
+        ].to_list()
         levels = [(labels.get(name, name), *cvs) for name, *cvs in self._levels.rows()]
         values = {"sentences": self._sentences(), "levels": levels, "shown": MOST_BARS}
         write_page(path, __package__, "plan.html", sections=sections, warnings=warnings, **values)

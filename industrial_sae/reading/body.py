@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import counted, listed
-from industrial_sae.notes import Severity
-from industrial_sae.reading.table import ReadHints, Table, TableNote
+from industrial_sae.errors import listed
+from industrial_sae.notes import Note
+from industrial_sae.reading.table import ReadHints, Table
 from industrial_sae.reading.values.spelling import MISSING, fold, header_key
 from industrial_sae.support.types import Integers
 
@@ -120,29 +121,29 @@ class RawCells:
     rows: Integers | None = None
     stored: dict[int, pl.Series] = field(default_factory=dict)
     understood: dict[str, str] = field(default_factory=dict)
-    notes: list[TableNote] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     merged: dict[int, Integers] = field(default_factory=dict)
     labelled: dict[int, dict[float, str]] = field(default_factory=dict)
 
     def numbers(self) -> Integers:
         return np.arange(self.frame.height) + self.first_row if self.rows is None else self.rows
 
-    def skipped(self, kind: str, what: str, severity: Severity = "info") -> None:
-        self.notes.append((severity, kind, f"{self.name}: skipped {what}."))
+    def note(self, kind: str, /, **facts: Any) -> None:
+        self.notes.append(Note(kind, facts | {"place": self.name}))
 
     def skip_titles(self, above: Sequence[Cells]) -> None:
         if titles := [row for row in above if _filled(row)]:
             # A row as wide as the table may be data that was sorted above its header.
             wide = max(len(_filled(row)) for row in titles) >= max(len(_filled(self.header)), 3)
-            what = f"{counted(len(titles), 'row')} above the header: {_quoted(titles)}"
-            self.skipped("rows_skipped", what, "warning" if wide else "info")
+            kind = "rows_skipped.wide_titles" if wide else "rows_skipped.titles"
+            self.note(kind, count=len(titles), cells=_quoted(titles))
 
     def drop(self, positions: Integers, what: str) -> None:
         if not len(positions):
             return
         numbers = self.numbers()
         where = listed(numbers[positions].tolist())
-        self.skipped("rows_skipped", f"{counted(len(positions), 'row')} ({where}) {what}")
+        self.note("rows_skipped", count=len(positions), where=where, what=what)
         keep = np.ones(len(numbers), bool)
         keep[positions] = False
         mask = pl.Series(keep)
@@ -291,7 +292,7 @@ def _name_columns(grid: RawCells) -> Table:
             if at in grid.stored:
                 stored[header] = grid.stored[at]
     if empty:
-        grid.skipped("column_skipped", f"{counted(empty, 'empty column')} without a heading")
+        grid.note("column_skipped.blank", count=empty)
     frame = grid.frame if list(columns) == grid.frame.columns else pl.DataFrame(columns)
     return Table(
         grid.name,
@@ -316,8 +317,7 @@ def _skip_unnamed(grid: RawCells, at: int, column: pl.Series) -> None:
     numbers = texts.cast(pl.Int64, strict=False)
     placed = not any(cell.strip() for cell in grid.header[:at]) or "index" in grid.header[at]
     if placed and not numbers.null_count():
-        grid.skipped("column_skipped", "a column of row numbers without a heading")
+        grid.note("column_skipped.row_numbers")
     else:
         example = _quoted([[texts.filter(texts != "")[0]]])
-        what = f"column {at + 1}, which has data such as {example} but no heading"
-        grid.skipped("column_skipped", what, "warning")
+        grid.note("column_skipped.unnamed", number=at + 1, example=example)

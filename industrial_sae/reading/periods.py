@@ -135,7 +135,7 @@ def read_periods(reader: Reader, name: str = "period") -> Labels:
         return labels
     spelling = dict(zip(keys[::-1], labels.names[::-1], strict=True))
     pairs = [(text, spelling[key]) for text, key in zip(labels.names, keys, strict=True)]
-    reader.note_changes("warning", "spelling", name, "took as one period", pairs)
+    reader.note_changes("spelling.one_period", name, pairs)
     ordered = [spelling[key] for key in sorted(spelling)]
     position = labels.renamed([usual for _, usual in pairs]).positions_in(ordered)
     return Labels(ordered, position.astype("int32"))

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from difflib import get_close_matches
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed
-from industrial_sae.notes import Severity
 from industrial_sae.reading.formats.files import open_table
 from industrial_sae.reading.table import Findings, ReadHints, Records, Source, Table
 from industrial_sae.reading.values import codes as activity_codes
@@ -117,8 +117,8 @@ class Reader:
         self.understood = dict(self.table.understood)
         self.used: dict[str, str] = {}  # each name read so far, and its header
         self._mark: str | None = None
-        for severity, kind, message in self.table.notes:
-            findings.notes.add(severity, kind, message)
+        for kind, facts in self.table.notes:
+            findings.notes.add(kind, **facts)
 
     def lay_out(self, table: Table) -> None:
         self.table, self._cells = table, dict[str, NumberCells]()
@@ -141,20 +141,18 @@ class Reader:
             problem, remedy = "is the name of several different columns", "Rename or remove one."
             self.refuse(problem, remedy, name)
         if name not in self.used and column.name in self.table.merged:
-            count = counted(len(self.table.merged[column.name]), "merged cell")
-            self.note("info", "merged_cells", name, f"{count} given the value above.")
+            self.note("merged_cells", name, count=len(self.table.merged[column.name]))
         self.used[name] = column.name
         return column
 
-    def note(self, severity: Severity, kind: str, name: str, message: str) -> None:
+    def note(self, kind: str, name: str, /, **facts: Any) -> None:
+        """Note something about one column."""
         place = f"{self.table.name}, column '{self.raw(name).name}'"
-        self.findings.notes.add(severity, kind, f"{place}: {message}")
+        self.findings.notes.add(kind, place=place, **facts)
 
-    def note_changes(
-        self, severity: Severity, kind: str, name: str, how: str, pairs: Sequence[tuple[str, ...]]
-    ) -> None:
+    def note_changes(self, kind: str, name: str, pairs: Sequence[tuple[str, ...]]) -> None:
         if changed := [f"'{old}' as '{new}'" for old, new in pairs if new and old != new]:
-            self.note(severity, kind, name, f"{how}: {listed(changed)}.")
+            self.note(kind, name, changes=changed)
 
     def refuse(
         self, problem: str, remedy: str, name: str | None = None, records: Sequence[str] = ()
@@ -208,7 +206,7 @@ class Reader:
         text = self.text(name)
         short = text.filter(text.str.len_bytes() <= max(map(len, MISSING))).unique()
         if marks := [mark for mark in short if mark.lower() in MISSING]:
-            self.note("info", "missing_mark", name, f"{listed(sorted(marks))} taken as missing.")
+            self.note("missing_mark", name, marks=sorted(marks))
             return text.replace(marks, None)
         return text
 
@@ -244,8 +242,7 @@ class Reader:
         """Names, each in its usual spelling; see ``usual_spellings`` for ``within``."""
         labels = self.distinct(name, required)
         if markers := [f"'{text}'" for text in labels.names if text.lower() in MISSING]:
-            message = f"{listed(markers)} is taken as a name, not as a missing value."
-            self.note("warning", "spelling", name, message)
+            self.note("spelling.like_missing", name, names=markers)
         return self._spelt_alike(name, labels, within)
 
     def optional_labels(self, name: str) -> Labels:
@@ -255,10 +252,9 @@ class Reader:
     def _spelt_alike(self, name: str, labels: Labels, within: Labels | None = None) -> Labels:
         usual = usual_spellings(labels, within)
         pairs = list(zip(labels.names, usual, strict=True))
-        self.note_changes("warning", "spelling", name, "took as one name", pairs)
+        self.note_changes("spelling.one_name", name, pairs)
         if twins := near_twins(usual):
-            message = f"{listed(twins)} differ only in punctuation, but are taken as different."
-            self.note("warning", "spelling", name, message)
+            self.note("spelling.twins", name, names=twins)
         return labels.renamed(usual)
 
     def _stored_or_text(self, name: str) -> pl.Series:
@@ -296,10 +292,10 @@ class Reader:
         )
         fault(codes.misfit, f"cannot have {digits} digits", "Correct the code, or --digits.")
         pairs = [(labels.names[at], str(codes.digits[at])) for at in codes.restored]
-        self.note_changes("warning", "zeros_restored", name, "restored lost zeros, reading", pairs)
+        self.note_changes("zeros_restored", name, pairs)
         if not pairs:
             pairs = [(old, new or "") for old, new in zip(labels.names, codes.digits, strict=True)]
-            self.note_changes("info", "spelling", name, "kept the digits, reading", pairs)
+            self.note_changes("spelling.digits", name, pairs)
         return labels.renamed(codes.digits)
 
     def cells(self, name: str) -> NumberCells:
@@ -350,15 +346,15 @@ class Reader:
             self.fault(name, merged, "is merged with the cell above", remedy)
         codes = self.table.labelled.get(header, {})
         if codes and not self.raw(name).dtype.is_numeric():
-            problem = f"holds categories, not amounts: {listed(list(codes.values()))}"
             if required:
+                problem = f"holds categories, not amounts: {listed(list(codes.values()))}"
                 self.refuse(problem, "Give the amounts themselves.", name)
             else:
-                self.note("warning", "categories", name, f"{problem}. Their numbers are used.")
+                self.note("categories", name, labels=list(codes.values()))
         elif found := [
             f"{n:g} ({text})" for n, text in codes.items() if (self.raw(name) == n).any()
         ]:
-            self.note("warning", "missing_mark", name, f"{listed(found)} taken as missing.")
+            self.note("missing_mark.labelled", name, marks=found)
         if self._mark is None:
             self.settle_decimal([name])
         cells, mark = self.cells(name), self._mark or POINT
@@ -375,8 +371,7 @@ class Reader:
             if required:
                 self.fault(name, ~cells.filled, "is missing", "Fill it in.")
             elif cells.marked_missing:
-                count = counted(cells.marked_missing, "cell")
-                self.note("info", "missing_mark", name, f"{count} marked as missing.")
+                self.note("missing_mark.marked", name, count=cells.marked_missing)
         self._require_one_currency(name, cells.currency)
         size = values.abs()
         if (absurd := (size >= largest) | size.is_between(0, SMALLEST, closed="none")).any():

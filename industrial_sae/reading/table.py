@@ -10,14 +10,13 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.notes import Notes, Severity
+from industrial_sae.notes import Note, Notes
 from industrial_sae.support.types import Flags, Integers
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Source: TypeAlias = "str | PathLike[str] | pl.DataFrame | pl.LazyFrame | pd.DataFrame"
-TableNote: TypeAlias = tuple[Severity, str, str]  # severity, kind, message
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Table:
     # For a text column in which some cells were stored as numbers: those numbers, else null.
     stored: dict[str, pl.Series] = field(default_factory=dict)
     repeated: frozenset[str] = frozenset()  # headers that a different column also had
-    notes: tuple[TableNote, ...] = ()
+    notes: tuple[Note, ...] = ()
     # By header: the numbers of the rows whose cell is merged with the one above, and repeats it.
     merged: dict[str, Integers] = field(default_factory=dict)
     # By header: values that are labelled as something other than an amount, with their labels.

@@ -9,6 +9,8 @@ import polars as pl
 from industrial_sae.diagnostics.auxiliary import link_notes, note_previous
 from industrial_sae.diagnostics.design import design_notes
 from industrial_sae.diagnostics.ranking import ranked
+from industrial_sae.diagnostics.screening.answers import note_implausible_changes
+from industrial_sae.diagnostics.screening.suspects import all_rules, suspects
 from industrial_sae.diagnostics.survey import note_undeclared
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, counted, listed
@@ -207,6 +209,8 @@ def _check_previous(reading: Reading, encoded: Encoded, previous: RunSource) -> 
     reading.findings.notes = Notes(given.notes, inputs.notes, *of_links)
     link, count = Previous(inputs, settings), len(inputs.directory)
     note_previous(reading.findings.notes, inputs, link)
+    screened = suspects(inputs, encoded, settings, all_rules(settings, survey.variables), link)
+    note_implausible_changes(reading.findings.notes, inputs, screened)
     match = Match(PREVIOUS, len(link.row_now), link.continuing, link.continuing / count)
     reading.findings.matches.append(match)
 
@@ -222,8 +226,7 @@ def _note_missing_controls(reading: Reading, survey: Survey) -> None:
         if pairs := [
             f"{sectors.labels[s]} in {layout.provinces[p]}" for s, p in np.argwhere(missing)
         ]:
-            message = f"These sectors have no control for {name}: {listed(pairs)}."
-            reading.findings.notes.add("warning", "control_missing", message, name)
+            reading.findings.notes.add("control_missing.sectors", variable=name, sectors=pairs)
 
 
 def _fallback_table(survey: Survey, settings: Settings) -> pl.DataFrame:

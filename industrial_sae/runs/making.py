@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.diagnostics.diagnose import EarlierNotes, Sizing, diagnose, notes_of_estimation
-from industrial_sae.inputs.auxiliary.likeness import UNLIKE, covariate_balances, with_trusted
+from industrial_sae.inputs.auxiliary.likeness import covariate_balances, with_trusted
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import encode, encode_covariates, previous_of
 from industrial_sae.inputs.formulas.parsing import identities_among, ratio_parts
@@ -57,7 +57,8 @@ def make_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = N
     changed = changed_variables(before, inputs, settings) if before else survey.variables
     settings = with_trusted(settings, covariate_balances(inputs, encoded), doubts)
     inputs = replace(inputs.clone(), notes=doubts.table())  # for the tables that are made later
-    if before and len(inputs.notes.filter(kind=UNLIKE)) != len(before.notes.filter(kind=UNLIKE)):
+    unlike = pl.col("kind") == "covariate_unlike"
+    if before and len(inputs.notes.filter(unlike)) != len(before.notes.filter(unlike)):
         changed = survey.variables
     by_unit = inputs.covariates is not None or inputs.previous is not None
     by_unit = by_unit or needs_chances(survey, settings)

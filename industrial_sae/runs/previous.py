@@ -74,19 +74,12 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
     )
     notes = Notes(inputs.notes)
     if doubt := reassigned_ids(then, inputs.directory, row):
-        notes.add("warning", "ids_reassigned", doubt)
+        notes.add("ids_reassigned", **doubt)
     periods = [period_key(of_period.period or "") for of_period in (run.settings, settings)]
     if all(periods) and periods[0] >= periods[1]:
-        message = (
-            f"The previous run is of {run.settings.period}, which is not before {settings.period}."
-        )
-        notes.add("warning", "previous_period", message)
+        notes.add("previous_period", then=run.settings.period, now=settings.period)
     if lacking := [now for now in variables if now not in names]:
-        notes.add(
-            "warning",
-            "previous_lacks",
-            f"Not in the previous run, so estimated without it: {listed(lacking)}.",
-        )
+        notes.add("previous_lacks", names=lacking)
     return replace(inputs, notes=notes.table())
 
 

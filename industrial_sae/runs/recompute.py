@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.directory import CLOSED, correct_directory
 from industrial_sae.inputs.corrections.sample import correct_sample, require_weights, unmarked
@@ -23,16 +23,14 @@ from industrial_sae.inputs.survey.choices import choice_faults, settled_override
 from industrial_sae.inputs.survey.controls import check_controls
 from industrial_sae.inputs.survey.counts import comparisons, impossible_controls, with_compared
 from industrial_sae.inputs.survey.status import CONFIRMED_FOR
-from industrial_sae.notes import Notes, Severity
+from industrial_sae.notes import Notes
+from industrial_sae.notes.kinds import kinds_with
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.record import RunRecord, find_variable, new_provenance
-from industrial_sae.runs.unchanged import OF_METHOD
 from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.support.types import Edit
 from industrial_sae.survey.names import ALL
-
-STALE = "stale_control"
 
 
 def corrected(
@@ -107,7 +105,8 @@ def corrected(
     change["subclasses"] = sorted({asked.subclass, *homes[0].values(), *homes[1].values()} - {ALL})
     change["stale_controls"] = sorted(map(list, stale))
     notes = Notes(
-        inputs.notes.filter(~pl.col("kind").is_in([STALE, *OF_METHOD])), findings.notes.table()
+        inputs.notes.filter(~pl.col("kind").is_in(kinds_with("of_recompute"))),
+        findings.notes.table(),
     )
     _note_changes(notes, homes[0] | homes[1], moves, edits, change["stale_controls"])
     provenance, parent = new_provenance(), run.provenance["id"]
@@ -125,10 +124,9 @@ def _without_marks(settings: Settings, marks: set[tuple[str, str]], notes: Notes
         for unit in override.atypical:
             partly = [name for own, name in marks if own == unit and override.variable is None]
             if unit in ended:
-                notes.add("info", "corrected", "No longer atypical by an override.", id=unit)
+                notes.add("corrected.unmarked", id=unit)
             elif partly:
-                message = "An override still marks it for all variables: give 'atypical' as 0."
-                notes.add("warning", "correction_unused", message, id=unit)
+                notes.add("correction_unused.still_marked", id=unit)
         left = tuple(unit for unit in override.atypical if unit not in ended)
         if left or not ended or override.model or override.fit_digits is not None:
             overrides.append(override.model_copy(update={"atypical": left}))
@@ -167,12 +165,7 @@ def _still_applying(
         parts = _split(override, inputs)
         stayed = next((part.atypical for part in parts if part.subclass == override.subclass), ())
         if override.subclass not in inputs.sectors["nace"]:
-            notes.add(
-                "warning",
-                "override_unused",
-                "The subclass has no unit left, so its override is dropped.",
-                subclass=override.subclass,
-            )
+            notes.add("override_unused.dropped", subclass=override.subclass)
         elif stayed or override.model or override.fit_digits is not None or not override.atypical:
             yield override.model_copy(update={"atypical": stayed})
         yield from (part for part in parts if part.subclass != override.subclass)
@@ -188,10 +181,7 @@ def _with_backed_controls(inputs: Inputs, run: RunRecord, notes: Notes) -> Input
         dtype=pl.Boolean,
     )
     lost = inputs.controls.filter(~backed).rename({"province": "area", "total": "value"})
-    message = (
-        "Sector {sector} in {area} has no establishment left, so its control of {value} is dropped."
-    )
-    notes.add_each("warning", "control_unused", lost, message)
+    notes.add_each("control_unused.dropped", lost)
     return replace(inputs, controls=inputs.controls.filter(backed))
 
 
@@ -204,10 +194,9 @@ def _with_controls(
         kept, notes = as_given(inputs.controls, inputs.notes)
         kept, inputs = kept.join(given, on=CONTROL_KEYS, how="anti"), replace(inputs, notes=notes)
         controls = pl.concat([kept, given], how="diagonal").sort(CONTROL_KEYS)
-        message = (
-            f"{reader.table.name}: {counted(len(given), 'control')} taken, {len(kept):,} kept."
+        reader.findings.notes.add(
+            "controls_renewed", place=reader.table.name, taken=len(given), kept=len(kept)
         )
-        reader.findings.notes.add("info", "controls_renewed", message)
     controls = complete_controls(controls, run.variables, run.settings, reader)
     sources = {"controls": origin(reader)} | inputs.sources
     return replace(inputs, controls=controls, sources=sources), given.select(CONTROL_KEYS).rows()
@@ -256,38 +245,21 @@ def _note_changes(
     stale: list[list[str]],
 ) -> None:
     for edit in moves:
-        change = f"from {edit['before']} to {edit['after']}"
-        message = f"In the directory, {edit['column']} corrected {change}."
-        if edit["before"] is None:
-            message = f"In the directory, {edit['column']} given as {edit['after']}."
-        elif edit["column"] == CLOSED:
-            message = "Closed, so taken out of the directory, and of the sample if it was in it."
-        notes.add("info", "corrected", message, subclass=subclass[edit["id"]], id=edit["id"])
+        kind = "corrected.closed" if edit["column"] == CLOSED else "corrected.directory"
+        kind = "corrected.given" if edit["before"] is None else kind
+        notes.add(kind, subclass=subclass[edit["id"]], **edit)
     for edit in edits:
-        before, after = ("blank" if edit[k] is None else edit[k] for k in ("before", "after"))
-        severity: Severity = "warning" if edit["after"] is None else "info"
-        message = f"{edit['column']} corrected from {before} to {after}."
-        if (variable := edit["column"].removeprefix(CONFIRMED_FOR)) != edit["column"]:
-            message = (
-                f"{variable} {'was checked with the firm' if after else 'is no longer confirmed'}."
-            )
-        message += f" The comment: {edit['reason']}" if edit.get("reason") else ""
+        column, after = edit["column"].removeprefix(CONFIRMED_FOR), edit["after"]
+        kind = "corrected.blanked" if after is None else "corrected"
         notes.add(
-            severity,
-            "corrected",
-            message,
+            kind if column == edit["column"] else "corrected.confirmed",
             subclass=subclass[edit["id"]],
             id=edit["id"],
-            value=edit["after"],
+            value=after,
+            column=column,
+            before="blank" if edit["before"] is None else edit["before"],
+            after=after,
+            comment=edit.get("reason") or "",
         )
     for variable, sector, province in stale:
-        notes.add(
-            "warning",
-            STALE,
-            f"Values or units changed under the given control of {sector} in {province}. If it"
-            " still holds the old values, calibration spreads them over other districts:"
-            " give new ones with --controls.",
-            variable,
-            sector=sector,
-            area=province,
-        )
+        notes.add("stale_control", variable=variable, sector=sector, area=province)

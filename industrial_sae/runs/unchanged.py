@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from industrial_sae.display.text import figure
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.formulas.parts import linked_groups, ties
@@ -74,9 +73,6 @@ def merged(
     return pl.concat([new.clear(), *(kept[name] for name in variables if name in kept)])
 
 
-METHOD_CHANGED, METHOD_MOVED = OF_METHOD = "method_changed", "method_moved"
-
-
 def method_moves(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
     """The totals over all activities, ``before`` and with the same inputs under today's method."""
     then, now = (run.estimates.filter(activity_level=ALL) for run in (before, renewed))
@@ -90,11 +86,7 @@ def method_moves(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
 def method_notes(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
     """One warning, and for each variable the area that the method moved most."""
     notes = Notes()
-    message = (
-        f"The earlier run was made by {other_method(before)}. This run is made by today's, so its"
-        " figures and errors may differ for that reason too."
-    )
-    notes.add("warning", METHOD_CHANGED, message)
+    notes.add("method_changed", method=other_method(before))
     size = pl.col("total_before").abs()
     moved = method_moves(before, renewed).filter(pl.col("move").abs() > ROUNDING * size, size > 0)
     moved = moved.with_columns(relative=pl.col("move") / size)
@@ -102,11 +94,7 @@ def method_notes(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
         pl.col("relative").abs().rank("ordinal", descending=True).over("variable") == 1
     )
     for row in largest.to_dicts():
-        message = (
-            "Today's method alone, before any correction, moves"
-            f" {area_label(row['area_level'], row['area'])}"
-            f" most: by {figure(row['move'])} ({row['relative']:+.1%})."
-        )
         facts = {"area": row["area"], "value": row["move"], "relative": row["relative"]}
-        notes.add("info", METHOD_MOVED, message, row["variable"], **facts)
+        where = area_label(row["area_level"], row["area"])
+        notes.add("method_moved", variable=row["variable"], where=where, **facts)
     return notes.table()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.eustat.survey_estimator import survey_columns
 from industrial_sae.inputs.auxiliary.previous import earlier_rows
 from industrial_sae.inputs.encode import Encoded, encode
@@ -135,8 +135,7 @@ def with_plan(
         remedy = f"Write the ids alike in both: it has '{plan.units['id'][0]}'."
         raise InputError(Fault("plan", "is for other establishments than the population's", remedy))
     if births:
-        message = f"{counted(births, 'establishment')} that the plan lacks got a usual chance."
-        notes.add("warning", "not_in_plan", message, value=births)
+        notes.add("not_in_plan", value=births)
     usual = np.where(directory["employment"] >= asked.take_all_from, 1, np.median(chances))
     population = population._replace(
         inputs=replace(population.inputs, notes=notes.table()),

@@ -92,4 +92,4 @@ def test_a_long_file_with_an_irregular_end(read, end):
     body = "".join(f"{number},a,1\n" for number in range(1000))
     table = read(f"Title\nid,district,x\n{body}1000,b\n\nSource: a, b, c, d{end}")
     assert table.frame["id"].to_list() == [str(number) for number in range(1001)]
-    assert table.row_number(1000) == 1003 and "(1003)" in table.notes[-1][2]
+    assert table.row_number(1000) == 1003 and "(1003)" in table.notes[-1].message

@@ -32,8 +32,8 @@ def read(tmp_path):
 def test_footers_are_skipped_with_a_note(read, footer):
     table = read(TEXT + footer)
     assert table.frame["id"].to_list() == ["E1", "E2"]
-    assert {severity for severity, _, _ in table.notes} == {"info"}
-    assert "below the data" in table.notes[-1][2]
+    assert {note.severity for note in table.notes} == {"info"}
+    assert "below the data" in table.notes[-1].message
 
 
 @pytest.mark.parametrize(
@@ -58,4 +58,4 @@ def test_unnamed_and_repeated_columns(read):
     table = read(",id,,district,ID,District,\n0,1,,a,1,b,stray\n")
     assert table.frame.columns == ["id", "district"]
     assert table.repeated == {"district"}
-    assert sorted(note[0] for note in table.notes) == ["info", "info", "warning"]
+    assert sorted(note.severity for note in table.notes) == ["info", "info", "warning"]

@@ -40,7 +40,7 @@ def test_transport_file_in_windows_1252(tmp_path):
     pyreadstat.write_xport(FRAME, path)
     path.write_bytes(path.read_bytes().replace("Álava".encode(), "Álava ".encode("cp1252")))
     table = open_table(path, REQUEST)
-    assert table.frame["id"][1] == "Álava" and table.notes[0][1] == "encoding"
+    assert table.frame["id"][1] == "Álava" and table.notes[0].kind == "encoding"
 
 
 def test_single_precision_in_old_stata(tmp_path):

@@ -76,7 +76,7 @@ def test_errors_dates_and_formulas_stay_visible(tmp_path):
     table = open_table(xlsx(tmp_path / "book", data=rows), REQUEST)
     shown = ["#DIV/0!", "#N/A", "2020-01-02 00:00:00", "true", "1.234", None]
     assert table.frame["x"].to_list() == shown
-    assert not table.stored and table.notes[0][:2] == ("warning", "formulas")
+    assert not table.stored and table.notes[0].kind == "formulas"
 
 
 def test_choice_of_sheet(tmp_path):

@@ -139,21 +139,11 @@ def _is_used(rows: pl.DataFrame, settings: AreaSettings, notes: Notes) -> bool:
     wanted = across_periods or settings.sampling_errors == "correlated"
     if not is_known(rows, settings):
         if wanted:
-            message = (
-                "The sampling errors' correlation between periods is unknown, and taken as 0. If"
-                " the same units answer each time, the estimates suffer and the intervals are too"
-                " narrow. Give the column 'correlation' (area direct writes it for a sample with"
-                " ids), or --correlation, which is 0 if each period has a new sample."
-            )
-            notes.add("warning", "correlation_unknown", message)
+            notes.add("correlation_unknown")
         return False
     if wanted or settings.correlation is not None:
         return True
-    message = (
-        "Fay-Herriot borrows nothing from an area's other periods, so the fit leaves out the"
-        " correlation. --sampling-errors correlated uses it."
-    )
-    notes.add("info", "correlation_unused", message)
+    notes.add("correlation_unused")
     return False
 
 
@@ -181,8 +171,7 @@ def _completed(
             blanks += int((is_blank & matters).sum())
         blocks[:, last - lag, last] = np.where(is_blank, usual, given)
     if blanks:
-        message = f"Given their column's median: {counted(blanks, 'blank correlation')}."
-        notes.add("info", "correlation_blank", message)
+        notes.add("correlation_blank", count=blanks)
     return blocks + blocks.transpose(0, 2, 1)
 
 
@@ -196,8 +185,7 @@ def _chained(so_far: Floats, step: Floats, settings: AreaSettings) -> Floats:
 def _positive_definite(blocks: Floats, areas: pl.Series, notes: Notes) -> Floats:
     scales, axes = np.linalg.eigh(blocks)
     if names := areas.filter(scales[:, 0] < -LEAST_EIGENVALUE).to_list():
-        message = "Correlations that cannot all hold at once were moved until they can"
-        notes.add("info", "correlation_mended", f"{message}: {listed(names)}.")
+        notes.add("correlation_mended", names=names)
     low = scales[:, 0] < LEAST_EIGENVALUE
     raised = np.maximum(scales[low], LEAST_EIGENVALUE)
     mended = (axes[low] * raised[:, None]) @ axes[low].transpose(0, 2, 1)

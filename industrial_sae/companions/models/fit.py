@@ -27,7 +27,7 @@ from industrial_sae.companions.models.reml import RHO, TAU2, Fit, Likelihood, cl
 from industrial_sae.companions.models.result import AreaFit
 from industrial_sae.companions.settings import AreaSettings
 from industrial_sae.display.progress import tracked
-from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.record import RunRecord, RunSource
@@ -139,8 +139,7 @@ def area_model(
     # A panel that says nothing of the correlation keeps the model's own mse.
     if estimated and is_known(rows, asked):
         mse = robust
-        message = "The mse is the robust one, since the sampling variances are estimates"
-        findings.notes.add("info", "robust_mse", f"{message}. --known-variances gives the model's.")
+        findings.notes.add("robust_mse")
     estimates = tables.estimates_table(rows, design, fit, terms, (mse, robust), asked.log)
     totals = tables.with_totals(estimates, wanted)
     _note_fit(findings.notes, design, fit, estimates)
@@ -160,8 +159,7 @@ def _bounded(g3: Floats, fit: Fit, notes: Notes) -> Floats:
     """g3 is a Taylor term, and explodes where the effects' variance is near zero and unsure."""
     panel, most = fit.point.panel, largest_g3(fit.point)
     if (g3 > most)[panel.psi >= np.median(panel.psi[panel.observed]) * 1e-4].any():
-        message = "The variances are too uncertain for the analytic MSE, so g3 was cut"
-        notes.add("warning", "g3_cut", f"{message}. A bootstrap MSE is safer here.")
+        notes.add("g3_cut")
     return np.minimum(g3, most)
 
 
@@ -173,32 +171,23 @@ def _mse(fit: Fit, terms: Floats, settings: AreaSettings, notes: Notes) -> tuple
     if not replicated.mse:
         raise InputError(Fault("mse", failures, "Use the analytic MSE, or a simpler model."))
     if replicated.failed:
-        notes.add("warning", "failed_replicates", f"{failures}, and are left out.")
+        notes.add("failed_replicates", failed=replicated.failed, replicates=settings.replicates)
     mse = replicated.mse[settings.mse]
     if count := int((mse < 0).sum()):
-        message = (
-            f"The corrected MSE is negative in {counted(count, 'row')}, given bootstrap-terms."
-        )
-        notes.add("warning", "negative_mse", message)
+        notes.add("negative_mse", count=count)
     return np.where(mse < 0, replicated.mse["bootstrap-terms"], mse), replicated.failed
 
 
 def _note_fit(notes: Notes, design: ScaledPanel, fit: Fit, estimates: pl.DataFrame) -> None:
     if not fit.converged:
-        message = "The fit did not converge; these are its last figures. Try a simpler model."
-        notes.add("warning", "not_converged", message)
+        notes.add("not_converged.area_level")
     for at in np.flatnonzero(fit.at_bound):
         bound = f"{fit.point.theta[RHO]:+g}" if at == RHO else "0"
-        moot = ", so rho means nothing" if at == TAU2 and design.panel.free[RHO] else ""
-        message = f"{tables.VARIANCES[at]} is on the boundary, at {bound}{moot}."
-        notes.add("warning", "boundary", f"{message} Its interval and p-value do not hold there.")
+        voids_rho = at == TAU2 and design.panel.free[RHO]
+        notes.add("boundary", parameter=tables.VARIANCES[at], bound=bound, voids_rho=voids_rho)
     if design.condition > ILL_CONDITIONED:
-        message = f"The covariates' condition number is {design.condition:,.0f}"
-        notes.add("warning", "ill_conditioned", f"{message}, so single coefficients are unsteady.")
+        notes.add("ill_conditioned", condition=design.condition)
     if count := estimates["direct"].null_count():
-        notes.add(
-            "info", "predicted", f"Predicted without a direct estimate: {counted(count, 'row')}."
-        )
+        notes.add("predicted", count=count)
     if count := len(estimates.drop_nulls("direct").filter(variance=0)):
-        message = f"Kept at the direct value, since the variance is 0: {counted(count, 'row')}."
-        notes.add("info", "census", message)
+        notes.add("census.area_level", count=count)

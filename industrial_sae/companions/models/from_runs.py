@@ -7,7 +7,7 @@ import polars as pl
 
 from industrial_sae.companions.columns import as_text, key_names
 from industrial_sae.companions.direct import correlations
-from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.survey.coherence import small_weights_amiss
 from industrial_sae.notes import Notes
 from industrial_sae.review.direct import DirectEstimator
@@ -28,7 +28,7 @@ def panel_from_runs(
     ordered = list(map(opened, in_order_of_time(runs)))
     notes, name = Notes(), variable or runs[0].variables[0]
     if variable is None and len(runs[0].variables) > 1:
-        notes.add("info", "variable", f"took the first variable, {name}; --variable names another.")
+        notes.add("variable", name=name)
     districts, samples = zip(
         *(_one_run(run, find_variable(run, name), notes) for run in ordered), strict=True
     )
@@ -44,16 +44,12 @@ def panel_from_runs(
 def _one_run(run: RunRecord, variable: str, notes: Notes) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The districts' rows, and the sampled units with their design."""
     period = str(run.settings.period)
-
-    def warn(kind: str, message: str) -> None:
-        notes.add("warning", kind, f"{period}: {message}", variable)
-
+    about = {"place": period, "variable": variable}
     direct, directory = DirectEstimator(run), run.inputs.directory
     if doubt := small_weights_amiss(directory, run.inputs.sample, run.settings):
-        warn("weights", f"for the small units, {doubt}")
+        notes.add("weights", small=True, **doubt, **about)
     if share := direct.design.uncovered.share:
-        message = f"the weights stand for none of {share:.0%} of the unselected small units"
-        warn("strata_left_out", f"{message}, which are left out of the totals.")
+        notes.add("strata_left_out", share=share, **about)
     districts = (
         directory.group_by(pl.col("district", "province").cast(pl.String))
         .agg(pl.col("employment").sum().cast(pl.Float64), units=pl.len())
@@ -62,8 +58,7 @@ def _one_run(run: RunRecord, variable: str, notes: Notes) -> tuple[pl.DataFrame,
         .rename({"district": "area"})
     )
     if lacking := key_names(districts.filter(pl.col("total").is_null()).sort("area"), ["area"]):
-        message = "no estimate where no sampled unit stands for the unobserved ones"
-        warn("no_sample", f"{message}: {listed(lacking)}.")
+        notes.add("no_sample.in_run", names=lacking, **about)
     rows = districts.select(
         "area",
         "province",

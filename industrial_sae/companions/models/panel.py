@@ -13,7 +13,7 @@ from industrial_sae.companions.columns import (
     spelt_as,
 )
 from industrial_sae.companions.settings import AreaSettings
-from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.errors import Fault, InputError, counted, suggest
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
@@ -96,8 +96,7 @@ def _note_sums(reader: Reader, rows: pl.DataFrame) -> None:
     is_sum = (estimate.count() > 3) & (estimate.min() >= 0) & (estimate > 0)
     is_sum &= (2 * estimate - estimate.sum()).abs() <= SUM_SLACK * estimate
     if names := key_names(rows.filter(is_sum.over("period")), KEYS):
-        message = f"{listed(names)} is the sum of the other areas. If it is their total, remove it."
-        reader.note("warning", "total_row", "estimate", message)
+        reader.note("total_row", "estimate", names=names)
 
 
 def _without_false_censuses(reader: Reader, rows: pl.DataFrame, census: pl.Series) -> pl.DataFrame:
@@ -112,8 +111,7 @@ def _without_false_censuses(reader: Reader, rows: pl.DataFrame, census: pl.Serie
     if rows.filter(measured).is_empty():
         remedy = "No other area has one to lend them. Give their variances."
         reader.refuse("is 0 for areas that are no census", remedy, "variance", names)
-    message = f"0 though no census, so given the other areas' usual variance: {listed(names)}."
-    reader.note("warning", "false_census", "variance", message)
+    reader.note("false_census", "variance", names=names)
     return rows.with_columns(variance=pl.when(is_false).then(usual).otherwise(variance))
 
 
@@ -172,13 +170,8 @@ def _with_auxiliary(
         other = other.join(rows.select("period").unique(), how="cross")
     complete = len(names) == len(covariate_names(settings))
     if further := other.join(rows, on=KEYS, how="anti", nulls_equal=True)["area"].to_list():
-        fate = (
-            "are predicted" if complete else "lack the panel's own covariates, and are left aside"
-        )
-        message = (
-            f"{len(further):,} rows that the panel lacks {fate}: {listed(sorted(set(further)))}."
-        )
-        reader.note("info" if complete else "warning", "auxiliary_rows", "area", message)
+        kind = "auxiliary_rows" if complete else "auxiliary_rows.incomplete"
+        reader.note(kind, "area", count=len(further), areas=sorted(set(further)))
     both = rows.join(
         other, on=KEYS, how="full" if complete else "left", coalesce=True, nulls_equal=True
     )
@@ -215,6 +208,5 @@ def read_controls(
     reader.fault("total", unused, "has no area behind it", "Check its period and province.")
     findings.raise_faults()
     if count := control.null_count():
-        message = f"no control covers {counted(count, 'row')} of the panel, left as the model gave."
-        reader.note("warning", "control_missing", "total", message)
+        reader.note("control_missing.panel", "total", count=count)
     return control.fill_null(len(keys)).to_numpy().astype(np.int64), totals.to_numpy()

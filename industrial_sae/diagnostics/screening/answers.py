@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from industrial_sae.diagnostics.auxiliary import MOST_NAMED
 from industrial_sae.diagnostics.screening.expected import usual_sign
 from industrial_sae.diagnostics.screening.slips import CAUSES, UNKNOWN
-from industrial_sae.diagnostics.screening.suspects import Suspects, all_rules
+from industrial_sae.diagnostics.screening.suspects import LAST_ANSWER, Suspects, all_rules
 from industrial_sae.display.text import figure
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import Condition
-from industrial_sae.notes import SUSPECT, Notes
+from industrial_sae.notes import Notes
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats
@@ -117,6 +118,7 @@ def _reason(own: Suspects, row: dict, rules: Sequence[Condition]) -> str:
 
 
 GRAVE = 0.25  # the chance that it is wrong, or its expected error over the sampling error
+IMPLAUSIBLE = 20  # times the usual growth since the previous period, or its inverse
 
 
 def suspect_notes(
@@ -139,7 +141,28 @@ def suspect_notes(
     grave = rows.filter(is_grave).with_columns(
         value=pl.col("answer") - pl.coalesce("suggested", "expected")
     )
-    notes, message = Notes(), "{reason} The likely cause: {cause}. Correct or confirm it."
-    notes.add_each("warning", SUSPECT, grave, message)
-    notes.add_each("info", SUSPECT, rows.filter(~is_grave), message)
+    notes = Notes()
+    notes.add_each("suspect_answer.grave", grave)
+    notes.add_each("suspect_answer", rows.filter(~is_grave))
+    note_implausible_changes(notes, inputs, found)
     return notes.table()
+
+
+def note_implausible_changes(notes: Notes, inputs: Inputs, found: Sequence[Suspects]) -> None:
+    """Note the likely slips that are also far from the firm's answer in the previous period."""
+    for answers, clues, _, verdict in (variable.judged for variable in found):
+        then = next((clue.value for clue in clues if clue.name == LAST_ANSWER), None)
+        if then is None or not len(twice := np.flatnonzero(answers.value * then > 0)):
+            continue
+        growth = np.log(answers.value[twice] / then[twice])
+        growth -= np.median(growth)
+        is_odd = (verdict.suspicion[twice] > 0.5) & (np.abs(growth) > np.log(IMPLAUSIBLE))
+        unit = twice[is_odd]
+        rows = inputs.sample.select("id", subclass="nace", area="district")[unit].with_columns(
+            value=answers.value[unit], then=then[unit], relative=np.exp(growth[is_odd])
+        )
+        excess = pl.col("value") * (1 - 1 / pl.col("relative"))
+        rows = rows.sort(excess.abs(), "id", descending=[True, False])
+        notes.add_each("implausible_change", rows.head(MOST_NAMED), variable=answers.name)
+        if (others := len(rows) - MOST_NAMED) > 0:
+            notes.add("implausible_change.others", variable=answers.name, count=others)

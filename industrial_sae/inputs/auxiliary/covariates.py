@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import Fault, counted, listed, suggest
+from industrial_sae.errors import Fault, suggest
 from industrial_sae.inputs.survey.coherence import Plants
 from industrial_sae.inputs.survey.directory import COLUMNS
 from industrial_sae.inputs.survey.qualifiers import as_like_amounts, qualifiers
@@ -47,7 +47,7 @@ def clean_covariate(
     units = pl.DataFrame({"subclass": nace.index, "rate": given.abs() / pl.Series(x)})
     filled = units.filter(pl.col("rate") > 0)
     if filled.is_empty():
-        notes.add("warning", "covariate_empty", f"Covariate {name} has no value other than zero.")
+        notes.add("covariate_empty", covariate=name)
     median = _by_activity(filled, nace.names, pl.col("rate").median())[nace.index]
     times = units["rate"].to_numpy() / np.where(median > 0, median, np.nan)
     doubted = _slips(np.log(np.where(times > 0, times, np.nan)))
@@ -59,22 +59,13 @@ def clean_covariate(
 
     if doubted.any():
         rows = directory.select("id", subclass="nace", area="district").filter(doubted)
-        rows = rows.with_columns(
-            value=given.filter(doubted), relative=times[doubted], name=pl.lit(name)
-        )
+        rows = rows.with_columns(value=given.filter(doubted), relative=times[doubted])
         rows = rows.sort("relative", "id", descending=[True, False])
-        rows = rows.with_columns(times=pl.col("relative").round(0).cast(pl.Int64, strict=False))
-        message = (
-            "The {name} of {id} is {times} times the usual one for its activity and employment. It"
-            " may be in another unit, so it counts as blank. If it is right, survey this firm."
+        notes.add_each(
+            "covariate_doubted.high", rows.filter(pl.col("relative") > 1), covariate=name
         )
-        notes.add_each("warning", "covariate_doubted", rows.filter(pl.col("relative") > 1), message)
         if low := int((times[doubted] < 1).sum()):
-            message = (
-                f"{counted(low, 'value')} of {name} near a thousandth of the usual one or less"
-                " taken as blank."
-            )
-            notes.add("info", "covariate_doubted", message, value=low)
+            notes.add("covariate_doubted.low", value=low, covariate=name)
     return pl.DataFrame(
         {name: given, name + PER_EMPLOYEE: typical[nace.index], name + DOUBTED: doubted}
     )
@@ -194,8 +185,7 @@ def read_covariates(
         offered = register.others([*COLUMNS, *qualifiers(register).values()])
         names = choose_variables(register, offered, Settings(), "covariate")
         wanted = {EVERY_VARIABLE: tuple(names)}
-        message = f"No covariate was named, so the register's are tried: {listed(names)}."
-        register.findings.notes.add("info", "covariates", message)
+        register.findings.notes.add("covariates", names=names)
     readers = [reader for reader in (units, register) if reader]
     offers = {reader: set(map(reader.header, reader.others(COLUMNS))) for reader in readers}
     homes = {name: _home(name, offers, variables) for names in wanted.values() for name in names}
@@ -212,8 +202,7 @@ def read_covariates(
         as_read = _register_table(register, names)
         columns |= _from_register(register, as_read, directory, settings)
     elif register:
-        message = f"{register.table.name}: no covariate is a column of it, so it is not used."
-        register.findings.notes.add("warning", "register_unused", message)
+        register.findings.notes.add("register_unused", place=register.table.name)
     if units.findings.faults:
         return ReadCovariates(None, None, settings)
     cleaned = [
@@ -288,18 +277,17 @@ def _note_match(
     unused, lacking = unused_keys(keys, row), owner.filter(row.is_null())
     match = Match(reader.role, len(keys), len(keys) - len(unused), row.count() / len(row))
     reader.findings.matches.append(match)
-    message = (
-        f"{counted(len(unused), 'row')} not in the directory left aside, such as"
-        f" {listed(unused.head(3).to_list())}."
-    )
+    left_aside = {"count": len(unused), "ids": unused.head(3).to_list()}
     if len(lacking) > MOST_UNMATCHED * len(row) and 2 * len(unused) >= len(lacking):
-        message += (
-            f" Only {match.covered:.0%} of the establishments are matched, and not"
-            f" {listed(lacking.head(3).to_list())}. If these are the same firms, write them alike."
+        reader.note(
+            "ids_unmatched",
+            key,
+            covered=match.covered,
+            lacking=lacking.head(3).to_list(),
+            **left_aside,
         )
-        reader.note("warning", "ids_unmatched", key, message)
     elif len(unused):
-        reader.note("info", "rows_skipped", key, message)
+        reader.note("rows_skipped.not_in_directory", key, **left_aside)
 
 
 def _by_plant(
@@ -314,13 +302,7 @@ def _by_plant(
         if len(rows := plants.holding_totals(values)):
             shared[name] = values.clone().scatter(rows["row"], rows["share"])
             owners = rows["owner"].unique(maintain_order=True).to_list()
-            message = (
-                "seems to hold the whole enterprise's value for"
-                f" {counted(len(owners), 'enterprise')}"
-                f" ({listed(owners, 5)}), so that is shared among their establishments by"
-                " employment. To settle it, give the register by enterprise."
-            )
-            reader.note("warning", "enterprise_total", name, message)
+            reader.note("enterprise_total", name, count=len(owners), owners=owners)
     return shared
 
 
@@ -329,13 +311,8 @@ def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) 
     alone = directory["enterprise"].is_null()
     namesake = alone & row.is_in(row.filter(~alone).drop_nulls().implode()).fill_null(False)
     if count := int(namesake.sum()):
-        message = (
-            f"{counted(count, 'establishment')} with a blank enterprise got no value, such as"
-            f" {listed(directory['id'].filter(namesake).head(3).to_list())}: others name that id as"
-            " their enterprise, and share all of its value. If these are head offices, fill in"
-            " their enterprise in the directory."
-        )
-        reader.note("warning", "enterprise_ambiguous", "enterprise", message)
+        ids = directory["id"].filter(namesake).head(3).to_list()
+        reader.note("enterprise_ambiguous", "enterprise", count=count, ids=ids)
     return row.set(namesake, None)
 
 
@@ -344,8 +321,7 @@ def rows_by_key(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) ->
     # An enterprise may stand in the directory in two spellings; an id may not.
     row, respelt = matched_rows(keys, owner, is_one_to_one=name == "id")
     if len(respelt):
-        message = f"{counted(len(respelt), 'establishment')} matched in another spelling"
-        reader.note("info", "spelling", name, f"{message}, such as '{owner[respelt[0]]}'.")
+        reader.note("spelling.keys", name, count=len(respelt), example=owner[respelt[0]])
     return row
 
 

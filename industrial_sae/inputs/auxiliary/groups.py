@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.auxiliary.covariates import rows_by_key, unused_keys
 from industrial_sae.inputs.survey.directory import REQUIRED
 from industrial_sae.inputs.survey.sectors import longest_matches
@@ -53,8 +53,7 @@ def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> di
             )
             reader.refuse("gives no establishment of the run a group", remedy, name)
         elif blank:
-            message = f"no group for {counted(blank, 'establishment')}, counted under '{NO_GROUP}'."
-            reader.note("warning", "no_group", name, message)
+            reader.note("no_group", name, count=blank, group=NO_GROUP)
     reader.findings.raise_faults()
     return groups
 
@@ -91,7 +90,7 @@ def _by_district(reader: Reader, names: list[str], directory: pl.DataFrame) -> d
     own, given = factorize(directory["district"]), reader.distinct("district")
     known = match_names(given.names, own.names)
     pairs = [(old, new or "") for old, new in zip(given.names, known, strict=True)]
-    reader.note_changes("info", "spelling", "district", "read", pairs)
+    reader.note_changes("spelling", "district", pairs)
     _note_unused(reader, "district", [old for old, new in pairs if not new])
     district, found = given.renamed(known).positions_in(own.names), {}
     for name in names:
@@ -127,9 +126,7 @@ def _by_activity(reader: Reader, names: list[str], directory: pl.DataFrame) -> d
 
 def _note_unused(reader: Reader, key: str, unused: list[str]) -> None:
     if unused:
-        reader.note(
-            "warning", "rows_skipped", key, f"not in the run, so left aside: {listed(unused)}."
-        )
+        reader.note("rows_skipped.not_in_run", key, names=unused)
 
 
 def require_used(reader: Reader, by: Sequence[str]) -> None:

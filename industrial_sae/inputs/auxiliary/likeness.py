@@ -25,7 +25,6 @@ from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.design import CLEARLY
 from industrial_sae.survey.sizes import SIZE_CLASSES
 
-UNLIKE, SHIFTED = "covariate_unlike", "covariate_shifted"
 AS_IF_RESCALED = ", as if in another unit or for another period"
 FEWEST, MOST_COMPARED = 10, 50_000
 # Beyond what chance explains: a share, the odds of having no value, and ratios either way.
@@ -240,20 +239,11 @@ def with_trusted(settings: Settings, found: list[CovariateBalance], notes: Notes
     """The settings without the covariates that are in doubt, each of which gets a warning."""
     doubted = {each.covariate: each.doubt for each in found if each.doubt}
     for name, doubt in doubted.items():
-        message = (
-            f"Covariate {name} {doubt}. The sample cannot show what it says of the others, so it is"
-            " not used. Give it from one source for all establishments."
-        )
-        notes.add("warning", UNLIKE, message)
+        notes.add("covariate_unlike", covariate=name, difference=doubt)
     for each in found:
         if each.is_shifted and any(each.covariate in own for own in settings.covariates.values()):
-            message = (
-                f"Covariate {each.covariate} {_times_as_large(each.fitted, each.predicted)}. It is"
-                " used, which is right if the sample is simply unlike the rest. If it is defined"
-                " otherwise for those units, such as with VAT, their predictions are off by"
-                " as much."
-            )
-            notes.add("warning", SHIFTED, message)
+            difference = _times_as_large(each.fitted, each.predicted)
+            notes.add("covariate_shifted", covariate=each.covariate, difference=difference)
     kept = {
         variable: tuple(name for name in names if name not in doubted)
         for variable, names in settings.covariates.items()

@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from industrial_sae.errors import listed
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.status import model_employment, variables_of
 from industrial_sae.reading.values.keys import match_names, matched_rows
@@ -33,8 +32,8 @@ def earlier_rows(now: pl.Series, then: pl.Series, as_firms: bool = False) -> Int
     return matched_rows(then, now, True, as_firms)[0].cast(pl.Int64).fill_null(-1).to_numpy()
 
 
-def reassigned_ids(then: pl.DataFrame, now: pl.DataFrame, earlier: Integers) -> str | None:
-    """A warning, if the units that share an id are little more alike than any two."""
+def reassigned_ids(then: pl.DataFrame, now: pl.DataFrame, earlier: Integers) -> dict | None:
+    """The facts for a warning, if the units that share an id are little more alike than any two."""
     rows = np.flatnonzero(earlier >= 0)
     if len(rows) < FEWEST_LINKED:
         return None
@@ -60,12 +59,7 @@ def reassigned_ids(then: pl.DataFrame, now: pl.DataFrame, earlier: Integers) -> 
     if size < BY_CHANCE and min(codes) < BY_CHANCE / 2:
         return None
     ids = now["id"].filter(differs.sum(axis=0) >= differs.sum(axis=0).max()).sort().to_list()
-    return (
-        "The ids do not seem to name the same establishments in both periods:"
-        f" {differs.any(axis=0).mean():.0%}"
-        f" have another activity, district or size, such as {listed(ids[:3])}. If they are row"
-        " numbers, give ids that last. Until then, trust neither the link nor a change's error."
-    )
+    return {"share": differs.any(axis=0).mean(), "ids": ids[:3]}
 
 
 def earlier_rates(rates: pl.Series, alike: NDArray[np.int32]) -> Floats:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import polars as pl
 
-from industrial_sae.errors import listed
 from industrial_sae.inputs.auxiliary.covariates import (
     BY_ENTERPRISE,
     clean_covariate,
@@ -16,6 +15,7 @@ from industrial_sae.inputs.survey.directory import COLUMNS, REQUIRED, RESIDUE
 from industrial_sae.inputs.survey.sectors import assign_sectors, divisions_of
 from industrial_sae.inputs.survey.status import ORDER, model_employment
 from industrial_sae.notes import Notes
+from industrial_sae.notes.kinds import kinds_with
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.codes import find_code, full_codes
 from industrial_sae.reading.values.keys import (
@@ -43,21 +43,13 @@ def read_changes(
         raise nothing_to_correct(reader, [*COLUMNS[1:], *covariates, CLOSED])
     if unused := reader.others([*COLUMNS, *covariates, CLOSED]):
         reader.findings.notes.add(
-            "warning",
-            "correction_unused",
-            f"{reader.table.name}: {listed(unused)} not in the directory, so left aside.",
+            "correction_unused.not_in_directory", place=reader.table.name, names=unused
         )
     ids = reader.ids()
     reader.findings.raise_faults()
     row, respelt = matched_rows(old["id"], ids, is_one_to_one=True)
     known = old["id"].gather(row).fill_null(ids)
-    reader.note_changes(
-        "info",
-        "spelling",
-        "id",
-        "matched to the directory, reading",
-        list(zip(ids[respelt], known[respelt], strict=True)),
-    )
+    reader.note_changes("spelling.ids", "id", list(zip(ids[respelt], known[respelt], strict=True)))
     reader.fault(
         "id",
         row.is_null() & id_keys(ids).is_in(id_keys(known.filter(row.is_not_null())).implode()),
@@ -112,7 +104,7 @@ def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> p
     labels, known = reader.distinct(name, required=False), factorize(old[name]).names
     # R and SAS write a mark for a blank cell.
     if marks := [text for text in labels.names if text.lower() in MISSING and text not in known]:
-        reader.note("info", "missing_mark", name, f"{listed(marks)} taken as missing.")
+        reader.note("missing_mark", name, marks=marks)
         labels = labels.renamed([None if text in marks else text for text in labels.names])
     if name == "nace":
         names = _codes(reader, labels, known, settings)
@@ -120,9 +112,9 @@ def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> p
         spellings = zip(match_names(labels.names, known), usual_spellings(labels), strict=True)
         names = [own or usual for own, usual in spellings]
     if fresh := sorted(set(names) - set(known)):
-        reader.note("warning", "new_code", name, f"new to the run: {listed(fresh)}.")
+        reader.note("new_code", name, names=fresh)
     pairs = list(zip(labels.names, names, strict=True))
-    reader.note_changes("info", "spelling", name, "read", pairs)
+    reader.note_changes("spelling", name, pairs)
     return labels.renamed(names).series().cast(pl.String)
 
 
@@ -154,12 +146,11 @@ def _enterprises(reader: Reader, old: pl.DataFrame) -> pl.Series:
     row, respelt = matched_rows(known, given, is_one_to_one=False)
     names = known.gather(row).fill_null(given)
     pairs = list(zip(given[respelt], names[respelt], strict=True))
-    reader.note_changes("info", "spelling", "enterprise", "read", pairs)
+    reader.note_changes("spelling", "enterprise", pairs)
     return names
 
 
 ROW = ":row"  # a name that no covariate has
-OF_COVARIATES = ("covariate_doubted", "covariate_empty")
 
 
 def correct_directory(
@@ -195,7 +186,7 @@ def correct_directory(
     reader.findings.raise_faults()
 
     directory = new.drop(names)
-    notes = Notes(inputs.notes.filter(~pl.col("kind").is_in(OF_COVARIATES)))
+    notes = Notes(inputs.notes.filter(~pl.col("kind").is_in(kinds_with("of_cleaning"))))
     shared = new
     if of_enterprises := inputs.sources.get("register", {}).get(BY_ENTERPRISE):
         shared = _shared_anew(old, new, of_enterprises.split("\n"), edits, inputs, settings)
@@ -300,13 +291,7 @@ def _sectors(
         for name in (name for name in old.columns if name not in row):
             if near[name].n_unique() == 1:
                 row = row.with_columns(near[name].head(1))
-                reader.note(
-                    "warning",
-                    "new_code",
-                    "nace",
-                    f"{code} is put in {near[name][0]}, like its neighbours. If that is wrong,"
-                    " give --sectors.",
-                )
+                reader.note("new_code.placed", "nace", code=code, group=near[name][0])
             else:
                 reader.refuse(
                     f"the new subclass {code} has no sector in '{name}'",

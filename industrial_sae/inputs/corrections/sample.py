@@ -52,12 +52,9 @@ def read_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> list
             if before != after
         ]
     idle = rows.filter(pl.col("corrected").is_null(), ~pl.col(CONFIRMED))
-    message = "Neither corrected nor confirmed, so it stays as it is. The comment: {comment}"
-    reader.findings.notes.add_each("info", "call_open", idle.drop_nulls("comment"), message)
+    reader.findings.notes.add_each("call_open", idle.drop_nulls("comment"))
     if len(idle) == len(rows):
-        reader.note(
-            "warning", "correction_unused", "corrected", "no row is corrected or confirmed."
-        )
+        reader.note("correction_unused", "corrected")
     return edits
 
 
@@ -121,11 +118,7 @@ def _checked_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> 
             lambda at: f"; the run has {now[at]}",
         )
         if (is_stale := is_stale & rows["corrected"].is_not_null()).any():
-            message = (
-                f"is no longer the run's for {listed(rows['id'].filter(is_stale).to_list())}. The"
-                " correction replaces the run's."
-            )
-            reader.note("warning", "correction_stale", "answer", message)
+            reader.note("correction_stale", "answer", ids=rows["id"].filter(is_stale).to_list())
     reader.findings.raise_faults()
     return (
         rows.with_columns(now=now)
@@ -167,10 +160,10 @@ def correct_sample(
                 left_aside.add(name)
     if left_aside:
         reader.findings.notes.add(
-            "warning",
-            "correction_unused",
-            f"{reader.table.name}: changes to {listed(sorted(left_aside))} are not applied,"
-            f" since only {scope.variable} was asked for.",
+            "correction_unused.not_asked",
+            place=reader.table.name,
+            names=sorted(left_aside),
+            asked=scope.variable,
             subclass=subclass,
         )
 
@@ -215,8 +208,12 @@ def _checked_rows(
         raise nothing_to_correct(reader, variables)
     known = set(map(reader.header, [*variables, *yes_no_columns(settings).values()]))
     if unused := [name for name in headers if reader.header(name) not in known]:
-        message = f"{reader.table.name}: {listed(unused)} not in the run's answers, so left aside."
-        reader.findings.notes.add("warning", "correction_unused", message, subclass=subclass)
+        reader.findings.notes.add(
+            "correction_unused.not_in_answers",
+            place=reader.table.name,
+            names=unused,
+            subclass=subclass,
+        )
     rows = with_directory(reader, rows, inputs.directory)
     note_disagreements(reader, rows)
     reader.fault(

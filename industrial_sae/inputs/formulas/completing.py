@@ -9,6 +9,7 @@ import polars as pl
 from industrial_sae.display.text import figure
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.inputs.formulas.parsing import NOISE, gaps_of, identity_signs, rounding_gaps
+from industrial_sae.notes.kinds import kinds_with
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Records
 from industrial_sae.reading.values.keys import match_names
@@ -17,7 +18,7 @@ from industrial_sae.support.frames import named
 from industrial_sae.support.rounding import rounding_of
 from industrial_sae.support.types import Flags, Floats, Integers
 
-FILLED, ROUNDED, NEGATIVE = "identity_filled", "identity_rounded", "identity_negative"
+FILLED = "identity_filled"  # a kind of note
 CONTROL_KEYS = ["variable", "sector", "province"]
 
 
@@ -88,12 +89,8 @@ def complete_sample(
     values = _checked(given, variables, settings, reader, place)
     variable, unit = np.nonzero(np.isnan(given) & ~np.isnan(values))
     rows = sample.select("id", subclass="nace", area="district")[unit]
-    _note_filled(
-        reader,
-        rows.with_columns(variable=named(variables, variable)),
-        values[variable, unit],
-        "Blank",
-    )
+    rows = rows.with_columns(variable=named(variables, variable), value=values[variable, unit])
+    reader.findings.notes.add_each("identity_filled", rows)
     return sample.with_columns(
         sample[name].fill_null(pl.Series(own, nan_to_null=True))
         for name, own in zip(variables, values, strict=True)
@@ -120,7 +117,9 @@ def complete_controls(
     values = _checked(given, variables, settings, reader, place).ravel()
     filled = np.isnan(given).ravel() & ~np.isnan(values)
     rows = every.filter(filled).rename({"province": "area"})
-    _note_filled(reader, rows, values[filled], "Sector {sector} in {area} has no control")
+    reader.findings.notes.add_each(
+        "identity_filled.control", rows.with_columns(value=values[filled])
+    )
     every = every.with_columns(total=pl.Series(values, nan_to_null=True)).drop_nulls()
     return every.select(controls.drop("row").columns).sort(CONTROL_KEYS)
 
@@ -166,12 +165,13 @@ def _checked(
                 records=Records(np.flatnonzero(broken), describe),
             )
         elif count := int(np.count_nonzero(gap)):
-            message = (
-                f"In the {reader.role}, '{text}' is off by rounding {counted(count, 'time')},"
-                f" at most by {figure(np.abs(gap).max())}. Those figures stay as given, so"
-                " totals may be off as much."
+            reader.findings.notes.add(
+                "identity_rounded",
+                table=reader.role,
+                identity=text,
+                value=count,
+                gap=np.abs(gap).max(),
             )
-            reader.findings.notes.add("info", ROUNDED, message, value=count, table=reader.role)
     _check_signs(given, completion.values, variables, settings, reader, place)
     return completion.values
 
@@ -193,28 +193,17 @@ def _check_signs(
             )
             reader.refuse(problem, "Correct the other figures.", records=Records(rows, place))
         elif len(rows) and (own > 0).any() and not (own < 0).any():
-            places = listed([place(at) for at in rows.tolist()])
-            message = (
-                f"In the {reader.role}, no given value is negative, but a filled one is: {places}."
-                " Check it."
+            places = Records(rows, place)
+            reader.findings.notes.add(
+                "identity_negative", variable=name, table=reader.role, places=places
             )
-            reader.findings.notes.add("warning", NEGATIVE, message, name, table=reader.role)
-
-
-def _note_filled(reader: Reader, rows: pl.DataFrame, values: Floats, lack: str) -> None:
-    rows = rows.with_columns(
-        value=values, text=pl.Series([figure(n, 10) for n in values], dtype=pl.String)
-    )
-    reader.findings.notes.add_each(
-        "info", FILLED, rows, lack + ", so the identities give it: {text}."
-    )
 
 
 def as_given(table: pl.DataFrame, notes: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     """A sample or controls with their filled blanks blank again, and the notes that still hold."""
     role = "sample" if "id" in table else "controls"
     filled = (pl.col("kind") == FILLED) & (pl.col("id").is_not_null() == (role == "sample"))
-    rounded = pl.col("kind").is_in([ROUNDED, NEGATIVE]) & pl.col("table").eq_missing(role)
+    rounded = pl.col("kind").is_in(kinds_with("of_filling")) & pl.col("table").eq_missing(role)
     rows, others = notes.filter(filled), notes.filter(~(filled | rounded))
     if role == "controls":
         return table.join(rows.rename({"area": "province"}), on=CONTROL_KEYS, how="anti"), others

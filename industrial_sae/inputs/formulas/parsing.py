@@ -341,12 +341,14 @@ class FormulaNumbers:
                 self.findings.faults.append(Fault(source, problem, remedy))
                 continue
             plain[number] = as_comma if self.mark == COMMA else as_point
-            message = f"{source}: {number} is read as {plain[number]}."
+            read = {"place": source, "number": number, "read": plain[number]}
             # A factor such as 1.125 may have been meant with a point, whatever the tables have.
             if self.asked and "*" not in comparison.text:
-                self.findings.notes.add("info", "number_read", message)
+                self.findings.notes.add("number_read", **read)
             else:
-                self.findings.notes.add("warning", "number_read", f"{message} {remedy}")
+                self.findings.notes.add(
+                    "number_read.unsure", as_point=as_point, as_comma=as_comma, **read
+                )
         if not plain:
             return comparison.text
         # From one sign to the next, so that a number within a name stays as it is.

@@ -3,7 +3,6 @@
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.survey.directory import directory_rows
 from industrial_sae.inputs.survey.status import model_employment, variables_of
 from industrial_sae.reading.reader import Reader
@@ -90,7 +89,7 @@ def check_misplaced(reader: Reader, directory: pl.DataFrame, sample: pl.DataFram
     """Columns of the directory that only the sample's would be read for."""
     for name in ("weight", "atypical"):
         if reader.header(name) and name not in sample:
-            reader.note("warning", "column_skipped", name, "is not used: only the sample's is.")
+            reader.note("column_skipped.misplaced", name)
     if reader.header("closed"):
         labels = reader.distinct("closed", required=False)
         marked = labels.where([fold(text) not in (*NO, *MISSING) for text in labels.names])
@@ -103,20 +102,17 @@ def check_misplaced(reader: Reader, directory: pl.DataFrame, sample: pl.DataFram
         )
 
 
-def weights_amiss(weights: float, population: float) -> str | None:
-    """A warning if the weights' sum is far from the number of units that they stand for."""
+def weights_amiss(weights: float, population: float) -> dict | None:
+    """The facts for a warning, if the weights' sum is far from the units that they stand for."""
     if population / WEIGHTS_OFF <= weights <= population * WEIGHTS_OFF:
         return None
-    return (
-        f"the weights add up to {weights:,.6g}, not to the population of {population:,.0f}."
-        " A weight is how many units one stands for, not a probability."
-    )
+    return {"weights": weights, "population": population}
 
 
 def small_weights_amiss(
     directory: pl.DataFrame, sample: pl.DataFrame, settings: Settings
-) -> str | None:
-    """The same warning for the small units, above the sample's cut-off."""
+) -> dict | None:
+    """The same facts for the small units, above the sample's cut-off."""
     small = pl.col("employment") < settings.take_all_from
     if (
         "weight" not in sample
@@ -152,11 +148,9 @@ def check_control_units(
         is_signed = (sample[name] < 0).any() and (sample[name] > 0).any()
         least = 1 / (OTHER_UNIT_SIGNED if is_signed else OTHER_UNIT)
         if given and expected and not least < given / expected < OTHER_UNIT:
-            message = (
-                f"{reader.table.name}: the controls of {name} are {given / expected:,.4g} times"
-                " what the sample suggests. Are they in another unit?"
+            reader.findings.notes.add(
+                "control_unit", place=reader.table.name, variable=name, times=given / expected
             )
-            reader.findings.notes.add("warning", "control_unit", message, name)
 
 
 def check_repeated_answers(
@@ -168,21 +162,12 @@ def check_repeated_answers(
     owners = directory["enterprise"].gather(directory_rows(directory, sample["id"]))
     plants = Plants(owners, model_employment(sample["employment"].to_numpy(), settings))
     if even := plants.with_one_employment():
-        message = (
-            "The directory gives all the sampled establishments of"
-            f" {counted(len(even), 'enterprise')} the same employment ({listed(even, 5)}). If it is"
-            " the whole enterprise's, they seem larger than they are: give each one's own."
-        )
-        reader.findings.notes.add("warning", "employment_repeated", message)
+        reader.findings.notes.add("employment_repeated", count=len(even), owners=even)
     for name in variables_of(sample):
         rows = plants.holding_totals(sample[name], on_one=False)
         units = sample.select("id", subclass="nace", area="district", value=name)[rows["row"]]
-        message = (
-            "It gives the same answer as the other establishments of {owner}, and that looks like"
-            " the whole enterprise's. Each counts in full: ask for their own figures."
-        )
         units = units.with_columns(variable=pl.lit(name), owner=rows["owner"])
-        reader.findings.notes.add_each("warning", "answer_repeated", units, message)
+        reader.findings.notes.add_each("answer_repeated", units)
 
 
 def check_currencies(sample: Reader, controls: Reader) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.errors import Fault, InputError, listed, suggest
 from industrial_sae.inputs.survey.qualifiers import CURRENCY, require_like_amounts
 from industrial_sae.reading.reader import Reader, mapping_for
 from industrial_sae.reading.values.keys import match_names
@@ -105,10 +105,10 @@ def _matched(reader: Reader, name: str, known: set[str]) -> Labels:
     """In the directory's spelling. A subtotal's row comes back blank, and so is not used."""
     labels = reader.distinct(name)
     pairs = list(zip(labels.names, match_names(labels.names, known, name == "sector"), strict=True))
-    reader.note_changes("info", "spelling", name, "read", [(old, new or "") for old, new in pairs])
+    reader.note_changes("spelling", name, [(old, new or "") for old, new in pairs])
     sums = [new is None and _is_total(old) for old, new in pairs]
     if rows := int(labels.where(sums).sum()):
-        reader.note("info", "rows_skipped", name, f"{counted(rows, 'row')} of totals left aside.")
+        reader.note("rows_skipped.totals", name, count=rows)
     return labels.renamed(
         [None if is_sum else new or old for (old, new), is_sum in zip(pairs, sums, strict=True)]
     )
@@ -124,11 +124,7 @@ def _report_unused(reader: Reader, names: list[str], unused: list[str], wanted: 
             )
         )
     if unused:
-        reader.findings.notes.add(
-            "warning",
-            "control_unused",
-            f"{reader.table.name}: {listed(unused)} not estimated, so those controls are not used.",
-        )
+        reader.findings.notes.add("control_unused.variables", place=reader.table.name, names=unused)
 
 
 def _with_totals(reader: Reader, name: str, rows: pl.DataFrame) -> pl.DataFrame:
@@ -176,9 +172,4 @@ def _report_unbacked(
         hint,
     )
     if zeros := int((empty & ~non_zero).sum()):
-        reader.findings.notes.add(
-            "info",
-            "control_unused",
-            f"{reader.table.name}: {counted(zeros, 'row')} with no establishment and no total"
-            " other than zero left aside.",
-        )
+        reader.findings.notes.add("control_unused.empty", place=reader.table.name, count=zeros)

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError, listed, suggest
+from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.formulas.parsing import (
     EMPLOYMENT,
     TESTS,
@@ -75,15 +75,14 @@ def with_found_counts(reader: Reader, candidates: list[str], settings: Settings)
         answers, unknown = reader.as_yes_or_no(header)
         if unknown.any() or answers.drop_nulls().n_unique() < 2:
             is_compared = any(fold(name) in fold(text) for text in counts.values())
-            if not is_compared and (why := _nearly_yes_or_no(reader, header, answers, unknown)):
-                reader.note("warning", "count_undeclared", name, why)
+            if not is_compared:
+                _note_nearly_yes_or_no(reader, name, header, answers, unknown)
         elif settings.traits.is_frozen and header not in map(reader.header, in_words):
-            remedy = f'To count the establishments that say yes, give --count "{name}".'
-            reader.note("warning", "count_undeclared", name, f"holds only yes and no. {remedy}")
+            reader.note("count_undeclared", name, name=name)
         else:
             counts[name] = name
             declared.add(header)
-            reader.note("info", "count_found", name, "holds only yes and no, so it is a count.")
+            reader.note("count_found", name)
     return settings.model_copy(update={"counts": counts})
 
 
@@ -91,35 +90,26 @@ def _has_many_values(reader: Reader, header: str) -> bool:
     return reader.raw(header).head(200).n_unique() > 20
 
 
-def _nearly_yes_or_no(
-    reader: Reader, header: str, answers: pl.Series, unknown: Flags
-) -> str | None:
-    """What keeps a column that looks like a yes/no question from being counted, if it does."""
+def _note_nearly_yes_or_no(
+    reader: Reader, name: str, header: str, answers: pl.Series, unknown: Flags
+) -> None:
+    """Note what keeps a column that looks like a yes/no question from being counted."""
     numbers, given = reader.cells(header).either.drop_nulls(), answers.drop_nulls()
     codes = numbers.unique().sort().to_list()
     if len(numbers) >= FEWEST_ANSWERS and codes in ([1, 2], [-1, 0]):
-        return (
-            f"holds only {codes[0]:g} and {codes[1]:g}, and is added up as an amount. To count it,"
-            " write 1 for yes and 0 for no."
-        )
+        return reader.note("count_undeclared.coded", name, first=codes[0], second=codes[1])
     if len(given) < FEWEST_ANSWERS:
         return None
     if not unknown.any():
-        is_ticked = numbers.is_empty() and given.all() and answers.null_count()
-        return (
-            "holds only yes and blanks. To count it, write no where that is meant."
-            if is_ticked
-            else None
-        )
+        if numbers.is_empty() and given.all() and answers.null_count():
+            reader.note("count_undeclared.ticked", name)
+        return None
     # A few odd numbers may be codes for no answer; more of them make an amount.
     rarer = min(given.sum(), (~given).sum())
     if unknown.sum() > (len(given) if numbers.is_empty() else rarer / 10):
         return None
     odd = reader.raw(header).filter(unknown).cast(pl.String).unique().sort().to_list()
-    return (
-        f"holds yes and no, but also {listed([repr(each) for each in odd], 5)}, so it is not"
-        " counted. To count it, leave those cells blank."
-    )
+    return reader.note("count_undeclared.odd", name, odd=list(map(repr, odd)))
 
 
 def with_counted(
@@ -149,7 +139,7 @@ def with_counted(
             raise InputError(Fault(f"count '{name}'", "has no name of its own", remedy))
     for name, comparison in comparisons(settings, [*amounts, *others]).items():
         for amount in sorted(comparison.weights.keys() - {*amounts, *answered, EMPLOYMENT}):
-            reader.note("info", "count_source", amount, f"is estimated too, for the count {name}.")
+            reader.note("count_source", amount, name=name)
             amounts.append(amount)
     return [*amounts, *answered]
 

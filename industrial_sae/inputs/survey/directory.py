@@ -42,8 +42,7 @@ def check_directory(
     _require_one_province(reader, district, province)
     employment = reader.numbers("employment", required=True)
     if (residue := (employment != 0) & (employment.abs() < RESIDUE)).any():
-        message = f"{counted(int(residue.sum()), 'value')} within {RESIDUE:g} of 0 taken as 0."
-        reader.note("warning", "residue", "employment", message)
+        reader.note("residue", "employment", count=int(residue.sum()), limit=RESIDUE)
         employment = employment.set(residue, 0.0)
     reader.fault("employment", employment < 0, "is negative", "Write 0 or more.")
     _note_size_codes(reader, employment)
@@ -82,12 +81,9 @@ def _note_size_codes(reader: Reader, employment: pl.Series) -> None:
         or is_numbered
         or re.search("band|class|tramo|estrato|tranche|code|codigo", header)
     ):
-        message = (
-            f"has only the values {listed([f'{n:g}' for n in values], MOST_CLASSES)}, which look"
-            " like the codes of size classes. They count as persons. If they are codes, give each"
-            " class's mean employment instead."
+        reader.note(
+            "size_codes", "employment", codes=listed([f"{n:g}" for n in values], MOST_CLASSES)
         )
-        reader.note("warning", "size_codes", "employment", message)
 
 
 def _require_one_province(reader: Reader, district: Labels, province: Labels) -> None:

@@ -126,8 +126,9 @@ def require_one_revision(reader: Reader, classification: str | None) -> None:
             None,
             _revision(usual),
         ):
-            message = f"says {usual}, but the classification is {classification}. Check both."
-            reader.note("warning", "meaning_differs", header, message)
+            reader.note(
+                "meaning_differs.revision", header, usual=usual, classification=classification
+            )
 
 
 def require_like_amounts(reader: Reader, kinds: Collection[int] = NAMES) -> None:
@@ -141,11 +142,13 @@ def require_like_amounts(reader: Reader, kinds: Collection[int] = NAMES) -> None
             reader.fault(header, differs, f"is not {usual}, like the other rows,", remedy)
             reader.understood["unit"] = f"{reader.understood.get('unit', '')} {usual}".strip()
         elif differs.any():
-            message = (
-                f"is {usual} for most rows, but {others} for {_some(reader, differs)}. Their"
-                " amounts count as they stand. If they are not like the others, adjust them."
+            reader.note(
+                "meaning_differs.amounts",
+                header,
+                usual=usual,
+                others=others,
+                rows=_some(reader, differs),
             )
-            reader.note("warning", "meaning_differs", header, message)
 
 
 def as_like_amounts(reader: Reader, amounts: dict[str, pl.Series]) -> dict[str, pl.Series]:
@@ -158,15 +161,17 @@ def as_like_amounts(reader: Reader, amounts: dict[str, pl.Series]) -> dict[str, 
         differs, usual, others = _departing(reader, header, kind)
         if not differs.any():
             continue
-        factor, done = pl.Series([1.0, None]).gather(differs.cast(pl.UInt32)), "count as blank"
+        factor, done = (
+            pl.Series([1.0, None]).gather(differs.cast(pl.UInt32)),
+            "meaning_differs.blank",
+        )
         if kind == LENGTH:
             length = _lengths(reader, header)
             factor = (length.pow(-1) * length.filter(~differs).drop_nulls()[0]).fill_null(1)
-            factor, done = factor.set(length.fill_null(1) <= 0, None), f"are scaled to {usual}"
+            factor, done = factor.set(length.fill_null(1) <= 0, None), "meaning_differs.scaled"
         elif kind in (PERIOD, BASIS):  # a shifted year, or one filed by quarters, may be alike
-            factor, done = pl.Series([1.0]), "are used as they stand"
-        message = f"is {usual} for most rows, but {others} for {_some(reader, differs)}."
-        reader.note("warning", "meaning_differs", header, f"{message} Their values {done}.")
+            factor, done = pl.Series([1.0]), "meaning_differs.kept"
+        reader.note(done, header, usual=usual, others=others, rows=_some(reader, differs))
         amounts = {name: values * factor for name, values in amounts.items()}
     return amounts
 
@@ -191,12 +196,8 @@ def _without_groups(
         groups = (
             "" if is_flag else f" ({listed(group.filter(members).unique().sort().to_list(), 5)})"
         )
-        message = (
-            f"shows that one firm files for a group{groups}. The values of {_some(reader, members)}"
-            " count as blank. Give each member's own, if you have them."
-        )
         reader.used[header] = header
-        reader.note("warning", "meaning_differs", header, message)
+        reader.note("meaning_differs.group", header, groups=groups, rows=_some(reader, members))
     return {name: values.set(pooled[name], None) for name, values in amounts.items()}
 
 

@@ -5,7 +5,7 @@ from itertools import count
 
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError, counted, listed, suggest
+from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.formulas.completing import complete_sample
 from industrial_sae.inputs.survey.counts import (
     with_compared,
@@ -83,7 +83,7 @@ def _respelt(reader: Reader, ids: pl.Series, known: pl.Series, unmatched: pl.Ser
         "Keep one row for each establishment.",
     )
     pairs = list(zip(ids.filter(changed), respelt.filter(changed), strict=True))
-    reader.note_changes("info", "spelling", "id", "matched to the directory, reading", pairs)
+    reader.note_changes("spelling.ids", "id", pairs)
     return respelt
 
 
@@ -99,8 +99,7 @@ def note_disagreements(reader: Reader, units: pl.DataFrame) -> None:
             differs = _differs(as_text(reader.raw(name)), units[name].cast(pl.String), same)
         ids = units["id"].filter(differs & units[name].is_not_null())
         if len(ids):
-            message = f"differs from the directory, which is used, for {counted(len(ids), 'unit')}"
-            reader.note("warning", "sample_disagrees", name, f"{message}: {listed(ids.to_list())}.")
+            reader.note("sample_disagrees", name, count=len(ids), ids=ids.to_list())
 
 
 def _differs(
@@ -227,7 +226,7 @@ def _is_variable(reader: Reader, header: str, noun: str) -> bool:
     if not unreadable.any():
         if len(numbers):
             return True
-        why = "is empty"
+        why = "column_skipped.empty"
     else:
         distinct = numbers.n_unique()
         others = reader.raw(header).filter(unreadable).cast(pl.String).unique()
@@ -235,12 +234,8 @@ def _is_variable(reader: Reader, header: str, noun: str) -> bool:
         almost = int(others.str.contains(ALMOST_NUMBER).sum())
         if distinct + almost >= FEWEST_NUMBERS * (distinct + len(others)):
             return True
-        why = "holds text"
-    reader.findings.notes.add(
-        "warning" if len(numbers) or why == "is empty" else "info",
-        "column_skipped",
-        f"{reader.table.name}: column '{header}' {why}, so it is not a {noun}.",
-    )
+        why = "column_skipped.mostly_text" if len(numbers) else "column_skipped.text"
+    reader.findings.notes.add(why, place=reader.table.name, header=header, noun=noun)
     return False
 
 

@@ -49,8 +49,7 @@ def check_labels(
         reader.require("label")
     for name in others:
         if name not in fields:
-            message = "is not read. The columns are kind, code, label, unit and shown_in."
-            reader.note("warning", "column_unread", name, message)
+            reader.note("column_unread", name)
     places, rows = _places(reader, codes, grouping), list[tuple[str, ...]]()
     for name, field in fields.items():
         texts = [text and " ".join(normalize("NFC", text).split()) for text in reader.text(name)]
@@ -97,8 +96,7 @@ def _places(reader: Reader, codes: Codes, grouping: str) -> list[list[Place]]:
         "Write district or province as its kind.",
     )
     if unused := [code for code, own in zip(given, places, strict=True) if not own]:
-        message = f"not in the run, so left aside: {listed(unused)}."
-        reader.note("warning", "rows_skipped", "code", message)
+        reader.note("rows_skipped.not_in_run", "code", names=unused)
     return places
 
 

@@ -11,7 +11,8 @@ from itertools import islice
 import numpy as np
 import polars as pl
 
-from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.errors import Fault, InputError, counted
+from industrial_sae.notes import Note
 from industrial_sae.reading.body import HEAD_ROWS, RawCells, find_header, matches, tidy
 from industrial_sae.reading.formats import limits
 from industrial_sae.reading.formats.encodings import to_utf8
@@ -261,12 +262,8 @@ def _judge_lengths(table: Table, odd: dict[str, list[int]], separator: str) -> T
         if separator == ",":
             remedy += " If numbers have decimal commas, save the file with semicolons."
         raise InputError(Fault(table.name, problem, remedy, records=[f"line {n}" for n in long]))
-    for kind, what in (
-        ("short", "fewer fields than the header, and the last cells were taken as blank"),
-        ("padded", "more fields than the header, though blank: check that no cell has shifted"),
-    ):
-        if found := lines.get(kind):
-            where = f"{counted(len(found), 'line')} ({listed(found)})"
-            message = f"{table.name} has {where} with {what}."
-            table = replace(table, notes=(*table.notes, ("warning", "uneven_rows", message)))
+    for how, kind in (("short", "uneven_rows.short"), ("padded", "uneven_rows.padded")):
+        if found := lines.get(how):
+            note = Note(kind, {"file": table.name, "count": len(found), "lines": found})
+            table = replace(table, notes=(*table.notes, note))
     return table

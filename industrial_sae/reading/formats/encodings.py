@@ -4,8 +4,8 @@ import codecs
 import re
 
 from industrial_sae.errors import Fault, InputError
+from industrial_sae.notes import Note
 from industrial_sae.reading.formats.limits import BLOCK
-from industrial_sae.reading.table import TableNote
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 MARKS = {
@@ -17,7 +17,7 @@ WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte
 ESCAPED = re.compile("[\udc80-\udcff]")
 
 
-def to_utf8(name: str, data: bytes, asked: str | None) -> tuple[bytes, str, list[TableNote]]:
+def to_utf8(name: str, data: bytes, asked: str | None) -> tuple[bytes, str, list[Note]]:
     """The text without its mark, the encoding that it had, and notes on any guess."""
     for label, marks in MARKS.items():
         if data.startswith(marks):
@@ -32,17 +32,10 @@ def to_utf8(name: str, data: bytes, asked: str | None) -> tuple[bytes, str, list
         return _recode(name, data, asked), asked, []
     if data.decode("utf-8", "ignore").isascii():
         text = codecs.charmap_decode(data, "strict", WESTERN)[0]
-        return text.encode(), "Windows-1252", [guessed_western(name)]
+        return text.encode(), "Windows-1252", [Note("encoding", {"file": name})]
     text = data.decode("utf-8", "surrogateescape")
     text = ESCAPED.sub(lambda found: WESTERN[ord(found[0]) - 0xDC00], text)
-    message = f"{name} mixes UTF-8 with other bytes, read as Windows-1252. Check the accents."
-    return text.encode(), "UTF-8 and Windows-1252", [("warning", "encoding", message)]
-
-
-def guessed_western(name: str) -> TableNote:
-    """The note that a file's encoding was guessed."""
-    advice = "If accents look wrong, give --encoding NAME."
-    return "info", "encoding", f"{name} is not UTF-8 and was read as Windows-1252. {advice}"
+    return text.encode(), "UTF-8 and Windows-1252", [Note("encoding.mixed", {"file": name})]
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -10,9 +10,9 @@ from typing import Any
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError
+from industrial_sae.notes import Note
 from industrial_sae.reading.body import tidy
 from industrial_sae.reading.formats import limits
-from industrial_sae.reading.formats.encodings import guessed_western
 from industrial_sae.reading.formats.frames import Column, from_objects, grid_of
 from industrial_sae.reading.formats.isolation import ParserError, isolated
 from industrial_sae.reading.table import ReadHints, Table
@@ -118,7 +118,7 @@ def open_statistical(name: str, data: bytes, kind: str, request: ReadHints) -> T
         if not UNDECODED.search(str(error)):
             raise
         parsed = _read(name, data, kind, request.encoding or "WINDOWS-1252")
-        notes = [] if request.encoding else [guessed_western(name)]
+        notes = [] if request.encoding else [Note("encoding", {"file": name})]
     columns, labelled = [], {}
     for at, (header, values) in enumerate(parsed["columns"].items()):
         storage, labels = parsed["types"].get(header), parsed["labels"].get(header) or {}

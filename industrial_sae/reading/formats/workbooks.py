@@ -12,11 +12,12 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.notes import Note
 from industrial_sae.reading.body import HEAD_ROWS, RawCells, find_header, matches, tidy
 from industrial_sae.reading.formats import limits
 from industrial_sae.reading.formats.frames import Column, shortest
 from industrial_sae.reading.formats.isolation import ParserError, isolated
-from industrial_sae.reading.table import ReadHints, Table, TableNote
+from industrial_sae.reading.table import ReadHints, Table
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.support.types import Integers
 
@@ -81,7 +82,7 @@ UNCALCULATED = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></
 def open_workbook(name: str, data: bytes, request: ReadHints) -> Table:
     """Read the chosen sheet of a workbook, with its merged cells filled in."""
     kind, size = "xls", len(data)
-    notes: list[TableNote] = []
+    notes: list[Note] = []
     if data.startswith(ZIP):
         kind, size, data = _inspect_zip(name, data, notes)
     elif "EncryptedPackage".encode("utf-16-le") in data:
@@ -114,7 +115,7 @@ def open_workbook(name: str, data: bytes, request: ReadHints) -> Table:
     return _type_columns(tidy(grid, request, laid_out=True))
 
 
-def _inspect_zip(name: str, data: bytes, notes: list[TableNote]) -> tuple[str, int, bytes]:
+def _inspect_zip(name: str, data: bytes, notes: list[Note]) -> tuple[str, int, bytes]:
     """The kind of workbook, its unpacked size, and the bytes to parse."""
     try:
         archive = zipfile.ZipFile(BytesIO(data))
@@ -147,11 +148,7 @@ def _inspect_zip(name: str, data: bytes, notes: list[TableNote]) -> tuple[str, i
                 copy.writestr(part, mended.get(part) or archive.read(part))
         data = buffer.getvalue()
     if uncalculated:
-        message = (
-            f"{name} has formulas that were never calculated, and such cells are read as blank. "
-            "Open it in a spreadsheet program and save it."
-        )
-        notes.append(("warning", "formulas", message))
+        notes.append(Note("formulas", {"file": name}))
     return kind, size, data
 
 

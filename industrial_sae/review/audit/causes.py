@@ -4,14 +4,16 @@ An effect is how much the cause moves the districts' totals, in all, as a share 
 size: the sum of its published cells, whatever their signs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
 
-from industrial_sae.display.text import figure, quoted
-from industrial_sae.errors import counted, listed
+from industrial_sae.diagnostics.ranking import gravity
+from industrial_sae.display.text import quoted
 from industrial_sae.notes import SUSPECT
+from industrial_sae.notes.kinds import declared, kinds_with, traits_of, worded
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.warnings import NOTICEABLE
 from industrial_sae.runs.record import RunRecord, by_sector, signs
@@ -25,10 +27,47 @@ CAUSES = {
     "findings": pl.Int64,
 }
 OF_CALIBRATION = ("factor", "shift", "sign", "observed_moved", "below_observed")
-# Earlier releases named outliers where runs now have suspect answers.
-OF_ANSWERS = (SUSPECT, "influential", "outlier", "implausible_change", "previous_outlier")
 NAMED = 3
-Cause = dict[str, Any]
+
+
+@dataclass
+class Cause:
+    """One thing to look at, of a kind that ``notes/causes.toml`` declares, before it is worded.
+
+    Facts that are named like columns of the causes table fill those. ``further`` names the
+    sentences that follow its message.
+    """
+
+    kind: str
+    facts: dict[str, Any]
+    further: list[str] = field(default_factory=list)
+
+    @property
+    def gravity(self) -> tuple[int, float]:
+        return gravity(traits_of(self.kind, "causes"), self.facts.get("effect", 0.0))
+
+    def worded(self, labels: Mapping[str, str]) -> dict[str, Any]:
+        """Its row of the causes table. A variable goes by its label, if it has one."""
+
+        def labelled(facts: dict[str, Any]) -> dict[str, Any]:
+            variable = facts.get("largest") or facts.get("variable", "")
+            return facts | {"label": labels.get(variable, variable)}
+
+        texts, facts = declared("causes")[self.kind], labelled(self.facts)
+        examples = (worded(texts["example"], labelled(row)) for row in facts.get("examples", ()))
+        facts["examples"] = "; ".join(examples)
+        message = " ".join(worded(texts[part], facts) for part in ("message", *self.further))
+        return facts | {
+            "cause": self.kind,
+            "lead": worded(texts["lead"], facts),
+            "message": message,
+        }
+
+
+def causes_table(causes: Sequence[Cause]) -> pl.DataFrame:
+    """The causes as the audit gives them, with the variables' own names."""
+    rows = [cause.worded({}) for cause in causes]
+    return pl.DataFrame({name: [row.get(name) for row in rows] for name in CAUSES}, CAUSES)
 
 
 class _Run:
@@ -60,22 +99,21 @@ class _Run:
         return self.command("explain", "--subclass", subclass, "--variable", variable)
 
 
-def _ranked(rows: pl.DataFrame, move: pl.Expr, *together: str) -> pl.DataFrame:
+def _by_move(rows: pl.DataFrame, move: pl.Expr, *together: str) -> pl.DataFrame:
     """Rows that are ``together`` share one effect, and the one that moves most comes first."""
     moved = move.abs().sum().over(together) if together else move.abs()
     rows = rows.with_columns(move=move, effect=(moved / pl.col("size")).fill_nan(0).round(12))
     return rows.sort("effect", pl.col("move").abs(), descending=True, maintain_order=True)
 
 
-def _moves(row: dict) -> str:
-    share = f", {abs(row['move']) / row['own']:.1%} of its size" if row["own"] else ""
-    return f"{row['area']} by {figure(row['move'])}{share}"
+def _share(row: dict) -> str:
+    return f", {abs(row['move']) / row['own']:.1%} of its size" if row["own"] else ""
 
 
-def causes(run: RunRecord, warnings: pl.DataFrame) -> pl.DataFrame:
-    """By effect. Before those, what is surely wrong or only the office can weigh."""
+def causes(run: RunRecord, warnings: pl.DataFrame) -> list[Cause]:
+    """The gravest first."""
     examined = _Run(run, warnings)
-    gaps = {(row["variable"], row["activity"]): row for row in _gaps(examined)}
+    gaps = {(gap.facts["variable"], gap.facts["activity"]): gap for gap in _gaps(examined)}
     by_cause = [
         *_answers(examined, gaps),
         *gaps.values(),
@@ -84,8 +122,7 @@ def causes(run: RunRecord, warnings: pl.DataFrame) -> pl.DataFrame:
         *_controls(examined),
         *_odd_changes(examined),
     ]
-    order = pl.col("cause") == "contradiction", pl.col("cause") != "calibration", "effect"
-    return pl.DataFrame(by_cause, CAUSES).sort(order, descending=True, maintain_order=True)
+    return sorted(by_cause, key=lambda cause: cause.gravity)
 
 
 def _gaps(own: _Run) -> Iterator[Cause]:
@@ -93,9 +130,9 @@ def _gaps(own: _Run) -> Iterator[Cause]:
     if not own.is_calibrated:
         return
     far = own.warnings.filter(check="factor").select(
-        "variable", "message", "subclasses", sector="activity", province="area"
+        "variable", "subclasses", finding="message", sector="activity", province="area"
     )
-    rows = _ranked(
+    rows = _by_move(
         own.cells.join(far, on=CONTROL, maintain_order="left"),
         pl.col("total") - pl.col("model_total"),
         *CONTROL,
@@ -112,42 +149,28 @@ def _gaps(own: _Run) -> Iterator[Cause]:
         counts, on=["variable", "sector"], maintain_order="left"
     )
     for row in rows.to_dicts():
-        subclass, answers = (row["subclasses"] or "").partition(",")[0], row["reported"]
-        message = f"Calibration has the {row['message']}. It moves {_moves(row)}."
-        command = own.explain(row)
-        if answers:
-            message += (
-                f" The answers alone sum to {figure(answers)}: one is wrong, or the control is."
-            )
-        if subclass:
-            message += f" Subclass {subclass} holds most of the gap."
-            command = own.explain_subclass(subclass, row["variable"])
-        where = f"{row['sector']} in {row['province']}"
-        yield row | {
-            "cause": "contradiction" if answers else "control_gap",
-            "lead": f"{row['variable']}: the model and the control disagree for {where}.",
-            "message": message,
-            "command": command,
-        }
+        subclass = (row["subclasses"] or "").partition(",")[0]
+        command = own.explain_subclass(subclass, row["variable"]) if subclass else own.explain(row)
+        yield Cause(
+            "contradiction" if row["reported"] else "control_gap",
+            row | {"subclass": subclass, "share": _share(row), "command": command},
+            ["subclass"] if subclass else [],
+        )
     if (others := len(cells) - int(rows["findings"].sum())) > 0:
         rest = own.cells.join(rows, on=["variable", "sector"], how="anti", maintain_order="left")
-        row = _ranked(rest, pl.col("total") - pl.col("model_total")).row(0, named=True)
-        yield row | {
-            "cause": "calibration",
-            "variable": None,
-            "activity": None,
-            "lead": "Calibration within the range of factors also moves totals.",
-            "message": f"At most, {row['variable']} of {row['sector']} moves {_moves(row)}."
-            + " This rule scales what was reported too; the recommended preset does not."
-            * (own.run.settings.calibration == "ratio"),
-            "command": own.explain(row),
-            "findings": others,
-        }
+        row = _by_move(rest, pl.col("total") - pl.col("model_total")).row(0, named=True)
+        row |= {"share": _share(row), "command": own.explain(row), "findings": others}
+        yield Cause(
+            "calibration",
+            row | {"largest": row["variable"], "variable": None, "activity": None},
+            ["scales_reported"] if own.run.settings.calibration == "ratio" else [],
+        )
 
 
 def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
     """Single units. One that is behind a sector's gap becomes part of that cause."""
-    notes = own.run.notes.filter(pl.col("kind").is_in(OF_ANSWERS)).drop_nulls("id").drop("sector")
+    of_units = pl.col("kind").is_in(kinds_with("of_unit"))
+    notes = own.run.notes.filter(of_units).drop_nulls("id").drop("sector")
     notes = notes.join(own.sectors, on="subclass", maintain_order="left").join(
         own.sizes, on=["variable", "area"], maintain_order="left"
     )
@@ -166,30 +189,27 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
         maintain_order="left",
     )
     seen = set()
-    for row in _ranked(notes, move).to_dicts():
+    for row in _by_move(notes, move).to_dicts():
         gap = gaps.get((row["variable"], row["sector"]))
-        if gap and _is_behind(row, gap, own.run):
-            if "unit" not in gap:
-                gap |= {"unit": row["id"], "effect": max(gap["effect"], row["effect"])}
-                gap["message"] += (
-                    f" Check unit {row['id']} first ({row['subclass']}, {row['home']})."
-                )
-                gap["command"] = own.explain_subclass(row["subclass"], row["variable"])
-            if gap["unit"] == row["id"]:
+        command = own.explain_subclass(row["subclass"], row["variable"])
+        if gap and _is_behind(row, gap.facts, own.run):
+            if "unit" not in gap.further:
+                gap.further.append("unit")
+                gap.facts |= {
+                    "id": row["id"],
+                    "unit_subclass": row["subclass"],
+                    "home": row["home"],
+                }
+                gap.facts |= {"command": command, "effect": max(gap.facts["effect"], row["effect"])}
+            if gap.facts["id"] == row["id"]:
                 seen.add(row["id"])
         if row["id"] not in seen:
             seen.add(row["id"])
-            doubt = "may be wrong, and " * (row["kind"] == SUSPECT)
-            yield row | {
-                "cause": "unit",
-                "activity": row["subclass"],
-                "lead": f"{row['variable']}: unit {row['id']} {doubt}weighs on {row['area']}.",
-                "command": own.explain_subclass(row["subclass"], row["variable"]),
-                "findings": 0,
-            }
+            row |= {"activity": row["subclass"], "is_suspect": row["kind"] == SUSPECT}
+            yield Cause("unit", row | {"command": command, "findings": 0})
 
 
-def _is_behind(note: dict, gap: Cause, run: RunRecord) -> bool:
+def _is_behind(note: dict, gap: dict, run: RunRecord) -> bool:
     """Under the robust model, one answer has little say in another province."""
     return (
         note["subclass"] in (gap["subclasses"] or "").split(", ")
@@ -199,19 +219,13 @@ def _is_behind(note: dict, gap: Cause, run: RunRecord) -> bool:
 
 
 def _odd_changes(own: _Run) -> Iterator[Cause]:
-    """Either period's answer may be the wrong one, so their effect is not known."""
+    """These are always shown. What each does to a total counts under its own unit."""
     notes = own.run.notes.filter(kind="implausible_change").drop_nulls("id")
     if len(ids := notes["id"].unique(maintain_order=True)):
         first = notes.row(0, named=True)
-        yield {
-            "cause": "odd_changes",
-            "lead": f"{counted(len(ids), 'unit has', 'units have')} an answer that is implausible"
-            " beside the previous period's.",
-            "message": f"Check {listed(ids.to_list(), NAMED)}. The run's notes give the figures.",
-            "command": own.explain_subclass(first["subclass"], first["variable"]),
-            "effect": 0.0,
-            "findings": 0,
-        }
+        command = own.explain_subclass(first["subclass"], first["variable"])
+        facts = {"count": len(ids), "ids": ids.to_list(), "command": command}
+        yield Cause("odd_changes", facts | {"effect": 0.0, "findings": 0})
 
 
 def _too_low(own: _Run) -> Iterator[Cause]:
@@ -221,32 +235,21 @@ def _too_low(own: _Run) -> Iterator[Cause]:
         signs(run) > 0,
         area_level="district",
     )
-    rows = _ranked(
+    rows = _by_move(
         rows.join(own.sizes, on=["variable", "area"], maintain_order="left"), total - observed
     )
     low = rows.filter(total < observed - NOTICEABLE * observed.abs())
     # In a calibrated run, the warnings of cells below their answers count under calibration.
     below = [] if own.is_calibrated else ["below_observed"]
-    kinds = (
-        ("negative", low.filter(total < 0), "negative", ["negative"]),
-        ("below_reported", low.filter(total >= 0), "below what was reported", below),
-    )
-    for cause, found, words, checks in kinds:
-        if len(found):
-            names = map(_against_reported, found.head(NAMED).to_dicts())
-            yield (row := found.row(0, named=True)) | {
-                "cause": cause,
-                "lead": f"{counted(len(found), 'total is', 'totals are')} {words}.",
-                "message": f"The worst: {'; '.join(names)}.",
-                "command": own.explain(row),
-                "findings": len(own.warnings.filter(pl.col("check").is_in(checks))),
-            }
-
-
-def _against_reported(row: dict) -> str:
-    activity = "all activities" if row["activity"] == ALL else row["activity"]
-    figures = f"{figure(row['total'])} against {figure(row['observed'])} reported"
-    return f"{row['variable']}, {activity}, {row['area']}: {figures}"
+    low = low.with_columns(activities=pl.col("activity").replace(ALL, "all activities"))
+    for kind, rows, checks in (
+        ("negative", low.filter(total < 0), ["negative"]),
+        ("below_reported", low.filter(total >= 0), below),
+    ):
+        if worst := rows.head(NAMED).to_dicts():
+            findings = len(own.warnings.filter(pl.col("check").is_in(checks)))
+            facts = {"count": len(rows), "examples": worst, "command": own.explain(worst[0])}
+            yield Cause(kind, worst[0] | facts | {"findings": findings})
 
 
 def _non_response(own: _Run) -> Iterator[Cause]:
@@ -261,37 +264,20 @@ def _non_response(own: _Run) -> Iterator[Cause]:
             .agg(pl.sum("large_predicted"), error=(pl.col("reference_rmse") ** 2).sum().sqrt())
             .join(own.sizes, on=["variable", "area"], maintain_order="left")
         )
-        row = _ranked(sums, pl.col("error")).with_columns(activity=pl.lit(ALL)).row(0, named=True)
-        yield row | {
-            "cause": "non_response",
-            "lead": f"{counted(units, 'large unit')} did not answer in full.",
-            "message": (
-                f"What is missing is predicted. That is least sure for {row['variable']} in"
-                f" {row['area']}: {figure(row['large_predicted'])}, give or take"
-                f" {figure(row['move'])}."
-            ),
-            "command": own.explain(row),
-            "findings": 0,
-        }
+        row = _by_move(sums, pl.col("error")).with_columns(activity=pl.lit(ALL)).row(0, named=True)
+        yield Cause(
+            "non_response", row | {"count": units, "command": own.explain(row), "findings": 0}
+        )
 
 
 def _controls(own: _Run) -> Iterator[Cause]:
     """Only the office knows how far these are off."""
-    leads = {
-        "stale_control": "{} may hold values that have since been corrected.",
-        "survey_control": "{} missing from the controls that you gave.",
-    }
-    for check, lead in leads.items():
-        if len(rows := own.warnings.filter(check=check)):
-            names = [
-                ", ".join(filter(None, row))  # the first format's notes name only the variable
-                for row in rows.select("variable", "activity", "area").head(NAMED).rows()
+    command = own.command("recompute", "--controls", "FILE", "--out", "NEW")
+    for check, effect in (("stale_control", None), ("survey_control", 0.0)):
+        if count := len(rows := own.warnings.filter(check=check)):
+            examples = [  # the first format's notes name only the variable
+                {"variable": variable, "where": "".join(f", {name}" for name in where if name)}
+                for variable, *where in rows["variable", "activity", "area"].head(NAMED).rows()
             ]
-            yield {
-                "cause": check,
-                "lead": lead.format(counted(len(rows), "control")),
-                "message": f"Give these: {'; '.join(names)}{'; ...' * (len(rows) > NAMED)}.",
-                "command": own.command("recompute", "--controls", "FILE", "--out", "NEW"),
-                "effect": None if check == "stale_control" else 0.0,
-                "findings": len(rows),
-            }
+            facts = {"count": count, "examples": examples, "has_more": count > NAMED}
+            yield Cause(check, facts | {"command": command, "effect": effect, "findings": count})

@@ -2,7 +2,9 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from textwrap import fill
 from typing import Any, NamedTuple
@@ -13,10 +15,11 @@ from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.inputs.read import controlled, open_input
 from industrial_sae.inputs.survey.controls import check_controls
+from industrial_sae.notes.kinds import kinds_with
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.review.audit import failures
-from industrial_sae.review.audit.causes import CAUSES, causes
+from industrial_sae.review.audit.causes import Cause, causes, causes_table
 from industrial_sae.review.audit.failures import broken_identities, wrong_ratios
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.review.audit.warnings import doubts, findings, gathered
@@ -26,7 +29,6 @@ from industrial_sae.settings.base import ReadSettings, validated
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
 from industrial_sae.support.rounding import rounding_of
 
-ALWAYS_SHOWN = ("contradiction", "negative", "below_reported", "survey_control", "odd_changes")
 SHOWN = 5
 MATTERS = 0.0005  # of a variable's size
 TITLES = {
@@ -54,7 +56,11 @@ class Audit(Printable):
     failures: pl.DataFrame
     warnings: pl.DataFrame
     remarks: list[str]
-    causes: pl.DataFrame
+    _causes: Sequence[Cause] = ()
+
+    @cached_property
+    def causes(self) -> pl.DataFrame:
+        return causes_table(self._causes)
 
     @property
     def passed(self) -> bool:
@@ -64,7 +70,7 @@ class Audit(Printable):
     def headline(self) -> str:
         if not self.passed:
             return f"Audit FAILED: {counted(len(self.failures), 'failure')}."
-        count = len(leading(self.causes))
+        count = len(leading(self))
         nothing = "nothing large" if len(self.causes) else "nothing"
         return f"Audit passed, with {counted(count, 'thing') if count else nothing} to look at."
 
@@ -86,7 +92,7 @@ class Audit(Printable):
             top = pl.DataFrame([column for column in top if column.is_not_null().any()])
             page.table(top.columns, top.fill_null("").rows(), text=range(top.width))
             page.more(shown, len(rows), "; --limit N shows more, and --json all")
-        first = leading(self.causes) if limit is None else self.causes.head(shown)
+        first = causes_table(leading(self) if limit is None else self._causes[:shown])
         for rank, row in enumerate(first.to_dicts(), 1):
             page.heading(f"{rank}. {row['lead']}")
             page.say(fill(row["message"], 100, initial_indent="   ", subsequent_indent="   "))
@@ -99,10 +105,15 @@ class Audit(Printable):
         return page
 
 
-def leading(causes: pl.DataFrame) -> pl.DataFrame:
+def leading(verdict: Audit) -> list[Cause]:
     """The few that matter most; and whatever their size, totals that no reader would believe."""
-    is_first = (pl.int_range(pl.len()) < SHOWN) & (pl.col("effect").fill_null(1) >= MATTERS)
-    return causes.filter(is_first | pl.col("cause").is_in(ALWAYS_SHOWN))
+    always_shown = kinds_with("always_shown", registry="causes")
+    return [
+        cause
+        for at, cause in enumerate(verdict._causes)
+        if cause.kind in always_shown
+        or (at < SHOWN and ((effect := cause.facts["effect"]) is None or effect >= MATTERS))
+    ]
 
 
 def audit(
@@ -173,7 +184,7 @@ def audit_of(
         if not damage:
             raise
     remarks = ["The run is too damaged for any other check."]
-    return Audit(_files(damage), gathered([]), remarks, pl.DataFrame(schema=CAUSES))
+    return Audit(_files(damage), gathered([]), remarks)
 
 
 def _files(damage: list[Fault]) -> pl.DataFrame:
@@ -221,12 +232,7 @@ def _audit(
     remarks.append(f"Checked that {len(run.estimates):,} totals add up by area and by activity.")
     found, warnings = gathered(failed), gathered(list(doubts(run, totals, low, high)))
     # The figures of a run that fails are not worth ranking.
-    return Audit(
-        found,
-        warnings,
-        remarks,
-        pl.DataFrame(schema=CAUSES) if len(found) else causes(run, warnings),
-    )
+    return Audit(found, warnings, remarks, () if len(found) else causes(run, warnings))
 
 
 def _against_other(

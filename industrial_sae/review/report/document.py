@@ -5,10 +5,9 @@ import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import product
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
 
@@ -16,7 +15,8 @@ from industrial_sae.diagnostics.ranking import unranked
 from industrial_sae.display.html import decimals_for, percent, require_page_name, write_page
 from industrial_sae.display.text import plain
 from industrial_sae.errors import counted, listed
-from industrial_sae.notes import SUSPECT
+from industrial_sae.notes.kinds import kinds_with
+from industrial_sae.review.audit.causes import Cause
 from industrial_sae.review.audit.steps import TITLES, Audit, audit_of, leading, open_for_audit
 from industrial_sae.review.direct import DirectEstimator
 from industrial_sae.review.report import maps, sections
@@ -29,17 +29,6 @@ from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
 from industrial_sae.settings.publishing import CAUTION, UNRELIABLE
 
-# The audit's causes tell of these.
-IN_CAUSES = (SUSPECT, "large_non_response", "stale_control", "control_missing")
-
-
-class Highlight(NamedTuple):
-    """One thing to look at, with a link to its place in the report."""
-
-    lead: str
-    detail: str
-    anchor: str
-
 
 def attention(
     verdict: Audit,
@@ -47,45 +36,39 @@ def attention(
     notes: pl.DataFrame,
     atlas: Atlas | None,
     breaks: list[str],
-) -> Iterator[Highlight]:
-    """The audit's own list first, and then what only the report looks at."""
+) -> Iterator[tuple[Cause, str]]:
+    """The audit's own list and what only the report looks at, each with its place on the page."""
     for (check,), rows in verdict.failures.group_by("check", maintain_order=True):
-        yield Highlight("Audit failure.", f"{TITLES[str(check)]}: {len(rows):,}.", "audit")
-    labels = {section.name: section.label for section in sections}
-    for variable, lead, message in leading(verdict.causes)["variable", "lead", "message"].rows():
-        label = labels.get(variable)
-        detail = message.replace(f" for {variable} in ", f" for {label} in ", 1)
-        for (name, own), mark in product(labels.items(), ":;"):  # as in a list of the worst totals
-            detail = detail.replace(f"{mark} {name}, ", f"{mark} {own}, ")
-        yield Highlight(lead.replace(f"{variable}:", f"{label}:", 1), detail, "audit")
+        yield Cause("failure", {"title": TITLES[str(check)], "count": len(rows)}), "audit"
+    yield from ((cause, "audit") for cause in leading(verdict))
     if breaks:
-        yield Highlight("The two periods are not alike.", " ".join(breaks), sections[0].anchor)
+        yield Cause("periods_unlike", {"breaks": " ".join(breaks)}), sections[0].anchor
     yield from _imprecise(sections)
     if doubted := [s for s in sections if s.checks and s.checks.failed]:
         names = [f"{s.label} ({', '.join(s.checks.failed)})" for s in doubted if s.checks]
-        lead = "Model and direct estimates disagree"
-        yield Highlight(lead, f"for {listed(names, 3)}.", f"{doubted[0].anchor}-model")
-    others = notes.filter(
-        ~pl.col("kind").is_in([*IN_CAUSES, "error_understated"]), severity="warning"
-    )
+        yield Cause("direct_disagrees", {"names": names}), f"{doubted[0].anchor}-model"
+    # The report's own CVs allow for an understated error.
+    told = [*kinds_with("of_unit", "in_audit"), "error_understated"]
+    others = notes.filter(~pl.col("kind").is_in(told), severity="warning")["kind"]
     if len(others):
-        kinds = others["kind"].unique(maintain_order=True).str.replace_all("_", " ").to_list()
-        yield Highlight(
-            f"{counted(len(others), 'other warning')}:", f"{listed(kinds, 4)}.", "notes"
-        )
-    if atlas and atlas.no_shape:
-        lead = f"The maps lack {counted(len(atlas.no_shape), 'district')}:"
-        yield Highlight(lead, f"{listed(atlas.no_shape, 3)}.", "boundaries")
+        kinds = others.unique(maintain_order=True).str.replace_all("_", " ").to_list()
+        effect = None if others.is_in(kinds_with("grave")).any() else 0.0
+        facts = {"count": len(others), "kinds": kinds, "effect": effect}
+        yield Cause("other_warnings", facts), "notes"
+    if atlas and (districts := atlas.no_shape):
+        yield Cause("no_shape", {"count": len(districts), "districts": districts}), "boundaries"
 
 
-def _imprecise(sections: Sequence[Section]) -> Iterator[Highlight]:
+def _imprecise(sections: Sequence[Section]) -> Iterator[tuple[Cause, str]]:
     for limit in (UNRELIABLE, CAUTION):
         imprecise = [(row, s) for s in sections for row in s.above(limit).to_dicts()]
         if imprecise:
             row, worst = max(imprecise, key=lambda pair: pair[0]["larger_cv"])
-            lead = f"{counted(len(imprecise), 'district total')} with a CV over {limit:.0%}."
-            detail = f"The highest is {worst.label} in {row['area']}, {percent(row['larger_cv'])}."
-            yield Highlight(lead, detail, worst.anchor)
+            facts = {"variable": worst.name, "area": row["area"], "cv": percent(row["larger_cv"])}
+            yield (
+                Cause("imprecise", facts | {"count": len(imprecise), "limit": limit}),
+                worst.anchor,
+            )
             return
 
 
@@ -144,7 +127,12 @@ def write_report(
             raise
         verdict = auditing.result()
     breaks = values["changes"].warnings if values["changes"] else []
-    points = list(attention(verdict, values["sections"], values["notes"], values["atlas"], breaks))
+    noticed = attention(verdict, values["sections"], values["notes"], values["atlas"], breaks)
+    labels = {section.name: section.label for section in values["sections"]}
+    points = [
+        cause.worded(labels) | {"anchor": anchor}
+        for cause, anchor in sorted(noticed, key=lambda point: point[0].gravity)
+    ]
     to_look_at = counted(len(points), "thing") if points else "nothing"
     headline = (
         f"Audit passed, with {to_look_at} to look at." if verdict.passed else verdict.headline

@@ -242,6 +242,6 @@ def test_last_year_stands_beside_and_the_audit_leads(tmp_path):
         .row(0)
     )
     assert f"{row[6]:,.0f} {row[10]:+.1f}%".replace("-", "−") in page.text
-    for lead in leading(sae.audit(run).causes)["lead"]:
+    for lead in (cause.worded({})["lead"] for cause in leading(sae.audit(run))):
         assert page.text.count(lead) == 2
     assert sample["id"][sample["weight"].arg_max()] in page.charts()[-1].itertext()

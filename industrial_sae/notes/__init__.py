@@ -1,0 +1,78 @@
+"""The notes table: things that the user should know, though they stop nothing.
+
+A step that notices something gives only its kind and its facts. ``notes.toml`` has the rest.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from industrial_sae.notes.kinds import sentence_of, worded
+
+SUSPECT = "suspect_answer"  # a kind of note
+TEXT = ("severity", "kind", "variable", "subclass", "id", "message", "sector", "area")
+# The figure that a note is about, and its size beside the figure that it bears on.
+SCHEMA: dict[str, Any] = dict.fromkeys(TEXT, pl.String) | dict.fromkeys(
+    ("value", "relative"), pl.Float64
+)
+SCHEMA["table"] = pl.String  # the input table that it is about, where several could be meant
+SCHEMA["rank"] = pl.Int64  # of the warning that it is, or stands beneath
+EMPTY = pl.DataFrame(schema=SCHEMA)
+
+
+class Note(NamedTuple):
+    """One thing that was noticed.
+
+    ``name`` is a declared "kind" or "kind.case". Facts that are named like columns of the notes
+    table fill those, and a ``place`` stands before the sentence.
+    """
+
+    name: str
+    facts: Mapping[str, Any]
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+    @property
+    def severity(self) -> str:
+        return sentence_of(self.name)[0]
+
+    @property
+    def message(self) -> str:
+        sentence = worded(sentence_of(self.name)[1], self.facts)
+        return f"{self.facts['place']}: {sentence}" if "place" in self.facts else sentence
+
+
+class Notes:
+    """Collects facts as a step goes along, and words them when the table is asked for."""
+
+    def __init__(self, *earlier: pl.DataFrame) -> None:
+        self._earlier, self._notes = earlier, list[Note]()
+
+    def add(self, name: str, /, **facts: Any) -> None:
+        sentence_of(name)  # an undeclared kind fails where it is noticed
+        self._notes.append(Note(name, facts))
+
+    def add_each(self, name: str, rows: pl.DataFrame, /, **facts: Any) -> None:
+        """One note for each row, whose columns are its further facts."""
+        sentence_of(name)
+        self._notes += [Note(name, row | facts) for row in rows.iter_rows(named=True)]
+
+    def table(self) -> pl.DataFrame:
+        frames, notes = [EMPTY, *self._earlier], self._notes
+        if notes:
+            columns = {name: [note.facts.get(name) for note in notes] for name in SCHEMA}
+            for name in ("severity", "kind", "message"):
+                columns[name] = [getattr(note, name) for note in notes]
+            frames.append(pl.DataFrame(columns, SCHEMA, strict=False))
+        return pl.concat(frames, rechunk=True)
+
+
+def as_notes(rows: pl.DataFrame) -> pl.DataFrame:
+    """Rows in the columns and types of the notes table, with the missing columns empty."""
+    return rows.select(
+        (pl.col(name) if name in rows else pl.lit(None)).cast(kind).alias(name)
+        for name, kind in SCHEMA.items()
+    )
