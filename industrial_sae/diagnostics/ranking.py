@@ -1,12 +1,11 @@
 """The one order of gravity, for a run's notes, the audit's causes and the report's list."""
 
-import math
-from collections import defaultdict
 from collections.abc import Sequence
 
 import polars as pl
 
-from industrial_sae.notes.kinds import Trait, traits_of
+from industrial_sae.notes import SCHEMA
+from industrial_sae.notes.kinds import Trait, kinds_with, traits_of
 from industrial_sae.survey.names import ALL
 
 
@@ -26,43 +25,39 @@ def ranked(notes: pl.DataFrame, estimates: pl.DataFrame | None = None) -> pl.Dat
     A cause's worst note stays a warning, and its other notes stand beneath it as info of the same
     rank. Amounts count as shares of their area's total, where ``estimates`` tell.
     """
-    is_warning = notes["severity"] == "warning"
-    warnings, sizes = notes.filter(is_warning), dict[tuple[str, str], float]()
-    if warnings.is_empty():
-        return notes
+    is_warning, kind = pl.col("severity") == "warning", pl.col("kind")
+    sizes = pl.LazyFrame(schema={"variable": pl.String, "area": pl.String, "size": pl.Float64})
     if estimates is not None:
-        totals = estimates["variable", "area", "total"].filter(estimates["activity_level"] == ALL)
-        for variable, area, total in totals.rows():  # a district may be named like its province
-            sizes[variable, area] = min(abs(total), sizes.get((variable, area), math.inf))
-    causes = defaultdict(list)
-    for at, note in enumerate(warnings.iter_rows(named=True)):
-        traits = traits_of(note["kind"])
-        effect = round(_effect(note, traits, sizes.get((note["variable"], note["area"]))), 9)
-        has_subject = note["variable"] or note["subclass"] or note["id"] or note["sector"]
-        causes[note["kind" if has_subject else "message"]].append((gravity(traits, effect), at))
-    order = sorted(causes, key=lambda cause: (min(causes[cause])[0], cause))
-    rows, ranks, severities = zip(
-        *(
-            (at, rank, "info" if beneath else "warning")
-            for rank, cause in enumerate(order, 1)
-            for beneath, (_, at) in enumerate(sorted(causes[cause]))
-        ),
-        strict=True,
+        totals = estimates.lazy().filter(activity_level=ALL)
+        sizes = totals.group_by("variable", "area").agg(size=pl.col("total").abs().min())
+    effect = pl.coalesce(
+        pl.when(kind.is_in(kinds_with("by_amount"))).then(pl.col("value") / pl.col("size")),
+        pl.when(kind.is_in(kinds_with("by_share"))).then(pl.col("relative").clip(-1, 1)),
+        pl.when(kind.is_in(kinds_with("by_impact"))).then("relative"),
+        0.0,
     )
-    warnings = warnings[list(rows)].with_columns(
-        rank=pl.Series(ranks, dtype=pl.Int64), severity=pl.Series(severities)
+    has_subject = pl.any_horizontal(pl.col("variable", "subclass", "id", "sector").is_not_null())
+    warnings = (
+        notes.lazy()
+        .filter(is_warning)
+        .join(sizes, on=["variable", "area"], how="left", maintain_order="left")
+        .with_columns(
+            effect=effect.abs().fill_nan(0).round(9),
+            cause=pl.when(has_subject).then(kind).otherwise("message"),
+        )
+        .sort("effect", descending=True, maintain_order=True)
+        .collect()
     )
-    return pl.concat([warnings, notes.filter(~is_warning)])
-
-
-def _effect(note: dict, traits: Sequence[Trait], size: float | None) -> float:
-    """The share of an area's total, of this ``size``, that a note puts at stake."""
-    if "by_amount" in traits and note["value"] and size is not None:
-        return abs(note["value"]) / size if size else math.inf
-    relative = abs(note["relative"] or 0.0)
-    if "by_share" in traits:
-        return min(1.0, relative)
-    return relative if "by_impact" in traits else 0.0
+    leads = warnings["cause"].is_first_distinct()
+    worst = warnings["cause", "kind", "effect"].filter(leads).rows()
+    order = sorted((gravity(traits_of(name), share), cause) for cause, name, share in worst)
+    ranks = {cause: rank for rank, (_, cause) in enumerate(order, 1)}
+    placed = warnings.lazy().with_columns(
+        rank=pl.col("cause").replace_strict(ranks, default=None, return_dtype=pl.Int64),
+        severity=pl.when(leads).then("severity").otherwise(pl.lit("info")),
+    )
+    placed = placed.sort("rank", maintain_order=True).select(list(SCHEMA))
+    return pl.concat([placed, notes.lazy().filter(~is_warning)]).collect()
 
 
 def unranked(notes: pl.DataFrame) -> pl.DataFrame:

@@ -4,11 +4,12 @@ A step that notices something gives only its kind and its facts. ``notes.toml`` 
 """
 
 from collections.abc import Mapping
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import polars as pl
 
-from industrial_sae.notes.kinds import sentence_of, worded
+from industrial_sae.notes.kinds import sentence_of, worded, worded_rows
 
 SUSPECT = "suspect_answer"  # a kind of note
 TEXT = ("severity", "kind", "variable", "subclass", "id", "message", "sector", "area")
@@ -49,25 +50,40 @@ class Notes:
     """Collects facts as a step goes along, and words them when the table is asked for."""
 
     def __init__(self, *earlier: pl.DataFrame) -> None:
-        self._earlier, self._notes = earlier, list[Note]()
+        self._earlier, self._notes = earlier, list[tuple[Note, pl.DataFrame | None]]()
 
     def add(self, name: str, /, **facts: Any) -> None:
         sentence_of(name)  # an undeclared kind fails where it is noticed
-        self._notes.append(Note(name, facts))
+        self._notes.append((Note(name, facts), None))
 
     def add_each(self, name: str, rows: pl.DataFrame, /, **facts: Any) -> None:
         """One note for each row, whose columns are its further facts."""
         sentence_of(name)
-        self._notes += [Note(name, row | facts) for row in rows.iter_rows(named=True)]
+        if len(rows):
+            self._notes.append((Note(name, facts), rows))
 
     def table(self) -> pl.DataFrame:
-        frames, notes = [EMPTY, *self._earlier], self._notes
-        if notes:
-            columns = {name: [note.facts.get(name) for note in notes] for name in SCHEMA}
-            for name in ("severity", "kind", "message"):
-                columns[name] = [getattr(note, name) for note in notes]
-            frames.append(pl.DataFrame(columns, SCHEMA, strict=False))
+        frames = [EMPTY, *self._earlier]
+        for is_single, notes in groupby(self._notes, lambda pair: pair[1] is None):
+            if is_single:
+                frames.append(_table_of([note for note, _ in notes]))
+            else:
+                frames += [_for_each(note, rows) for note, rows in notes if rows is not None]
         return pl.concat(frames, rechunk=True)
+
+
+def _table_of(notes: list[Note]) -> pl.DataFrame:
+    columns = {name: [note.facts.get(name) for note in notes] for name in SCHEMA}
+    for name in ("severity", "kind", "message"):
+        columns[name] = [getattr(note, name) for note in notes]
+    return pl.DataFrame(columns, SCHEMA, strict=False)
+
+
+def _for_each(note: Note, rows: pl.DataFrame) -> pl.DataFrame:
+    severity, sentence = sentence_of(note.name)
+    alike = {**note.facts, "severity": severity, "kind": note.kind}
+    columns = {name: pl.lit(alike[name]) for name in SCHEMA if name in alike}
+    return as_notes(rows.with_columns(**columns, message=worded_rows(sentence, rows, note.facts)))
 
 
 def as_notes(rows: pl.DataFrame) -> pl.DataFrame:

@@ -17,6 +17,8 @@ from pathlib import Path
 from string import Formatter
 from typing import Any, Literal, TypeAlias
 
+import polars as pl
+
 from industrial_sae.errors import counted, listed
 
 Trait: TypeAlias = Literal[
@@ -73,16 +75,26 @@ def sentence_of(name: str) -> tuple[str, str]:
 def worded(sentence: str, facts: Mapping[str, Any]) -> str:
     """The sentence with its facts written in."""
     return "".join(
-        [text + write(facts[fact]) if fact else text for text, fact, write in _parts(sentence)]
+        text + _writer(style or "")(facts[fact]) if fact else text
+        for text, fact, style, _ in Formatter().parse(sentence)
     )
 
 
+def worded_rows(sentence: str, rows: pl.DataFrame, facts: Mapping[str, Any]) -> pl.Expr:
+    """The same for many rows at once, whose columns are further facts."""
+    parts = []
+    for text, fact, style, _ in Formatter().parse(sentence):
+        parts.append(pl.lit(text))
+        if fact and fact in facts:
+            parts.append(pl.lit(_writer(style or "")(facts[fact])))
+        elif fact and style:
+            parts.append(pl.lit(pl.Series(list(map(_writer(style), rows[fact])))))
+        elif fact:
+            parts.append(pl.col(fact))
+    return pl.concat_str(parts)
+
+
 @cache
-def _parts(sentence: str) -> list[tuple[str, str | None, Callable[[Any], str]]]:
-    parts = Formatter().parse(sentence)
-    return [(text, fact, _writer(style or "")) for text, fact, style, _ in parts]
-
-
 def _writer(style: str) -> Callable[[Any], str]:
     from industrial_sae.display.text import figure  # late, so that a file's parser loads no rich
 

@@ -71,8 +71,8 @@ def test_shifted_cells_are_refused(read, body, message):
 
 @pytest.mark.parametrize("line", ["9,a\n", '9,"a,b"\n', "9,1,5,\n"])
 def test_uneven_lines_get_a_warning(read, line):
-    [(severity, _, message)] = read(TEXT + line).notes
-    assert severity == "warning" and "(4)" in message
+    [note] = read(TEXT + line).notes
+    assert note.severity == "warning" and "(4)" in note.message
 
 
 def test_a_separator_after_every_row(read):

@@ -161,17 +161,15 @@ def as_like_amounts(reader: Reader, amounts: dict[str, pl.Series]) -> dict[str, 
         differs, usual, others = _departing(reader, header, kind)
         if not differs.any():
             continue
-        factor, done = (
-            pl.Series([1.0, None]).gather(differs.cast(pl.UInt32)),
-            "meaning_differs.blank",
-        )
+        factor = pl.Series([1.0, None]).gather(differs.cast(pl.UInt32))
+        note = "meaning_differs.blank"
         if kind == LENGTH:
             length = _lengths(reader, header)
             factor = (length.pow(-1) * length.filter(~differs).drop_nulls()[0]).fill_null(1)
-            factor, done = factor.set(length.fill_null(1) <= 0, None), "meaning_differs.scaled"
+            factor, note = factor.set(length.fill_null(1) <= 0, None), "meaning_differs.scaled"
         elif kind in (PERIOD, BASIS):  # a shifted year, or one filed by quarters, may be alike
-            factor, done = pl.Series([1.0]), "meaning_differs.kept"
-        reader.note(done, header, usual=usual, others=others, rows=_some(reader, differs))
+            factor, note = pl.Series([1.0]), "meaning_differs.kept"
+        reader.note(note, header, usual=usual, others=others, rows=_some(reader, differs))
         amounts = {name: values * factor for name, values in amounts.items()}
     return amounts
 
