@@ -9,6 +9,8 @@ from industrial_sae.cli.terminal import tell, tell_warnings
 from industrial_sae.display.text import Page, figure, percent, quoted
 from industrial_sae.errors import counted
 from industrial_sae.inputs.survey.status import unit_status
+from industrial_sae.review.audit.causes import NAMED
+from industrial_sae.review.audit.cost import calibration_cost
 from industrial_sae.review.residuals import fitted_digits
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import all_activities, area_table, cv_of
@@ -26,6 +28,7 @@ def show_summary(run: RunRecord, folder: Path) -> None:
     _models(page, run)
     _totals(page, run)
     _weighted(page, run)
+    calibration_cost(run).show_on(page, NAMED)
     page.show()
     _warnings(run.notes, folder / "notes.csv")
 

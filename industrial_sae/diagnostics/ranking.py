@@ -1,65 +1,63 @@
-"""One warning for each cause, with the gravest first.
+"""The one order of gravity, for a run's notes, the audit's causes and the report's list."""
 
-A cause's worst note stays a warning. Its other notes stand beneath it, as info of the same rank.
-"""
+from collections.abc import Sequence
 
 import polars as pl
 
-from industrial_sae.notes import SCHEMA, SUSPECT
+from industrial_sae.notes import SCHEMA
+from industrial_sae.notes.kinds import Trait, kinds_with, traits_of
 from industrial_sae.survey.names import ALL
 
-# What may spoil every figure, by an amount that the run cannot know.
-GRAVE = (
-    *("control_unit", "weights", "size_codes", "employment_repeated"),
-    *("meaning_differs", "ids_unmatched", "ids_reassigned"),
-    *("covariate_unlike", "sample_unlike", "previous_unit", "not_converged", "stale_control"),
-    *("covariate_shifted", "enterprise_total", "total_row", "owner_unread", "formulas"),
-)
-# Whose ``value`` is an amount that a total rests on, and whose ``relative`` is a share of a total.
-OF_AMOUNTS = (
-    *("closed_with_value", "covariate_low", "answer_repeated"),
-    *("implausible_change", "previous_outlier", "weighted_sum_differs"),
-)
-OF_SHARES = (
-    "large_non_response",
-    "no_chance",
-    "design_bias",
-    "control_below_reported",
-    "observed_moved",
-)
+
+def gravity(traits: Sequence[Trait], effect: float | None) -> tuple[int, float]:
+    """A key that sorts the gravest first.
+
+    What is surely wrong leads, and what is routine comes last. Otherwise the ``effect`` decides,
+    which is the share of a total that is at stake. Where nobody can know it, all is at stake.
+    """
+    at_stake = 1.0 if effect is None or "grave" in traits else effect
+    return ("routine" in traits) - ("surely_wrong" in traits), -at_stake
 
 
 def ranked(notes: pl.DataFrame, estimates: pl.DataFrame | None = None) -> pl.DataFrame:
-    """By the largest share of an area's total that is at stake, where ``estimates`` tell."""
+    """One warning for each cause, with the gravest first.
+
+    A cause's worst note stays a warning, and its other notes stand beneath it as info of the same
+    rank. Amounts count as shares of their area's total, where ``estimates`` tell.
+    """
     is_warning, kind = pl.col("severity") == "warning", pl.col("kind")
-    sizes = pl.DataFrame(schema={"variable": pl.String, "area": pl.String, "size": pl.Float64})
+    sizes = pl.LazyFrame(schema={"variable": pl.String, "area": pl.String, "size": pl.Float64})
     if estimates is not None:
-        sizes = (
-            estimates.filter(activity_level=ALL)
-            .group_by("variable", "area")
-            .agg(size=pl.col("total").abs().min())
-        )
+        totals = estimates.lazy().filter(activity_level=ALL)
+        sizes = totals.group_by("variable", "area").agg(size=pl.col("total").abs().min())
     effect = pl.coalesce(
-        pl.when(kind.is_in(GRAVE)).then(1.0),
-        pl.when(kind.is_in(OF_AMOUNTS)).then((pl.col("value") / pl.col("size")).abs().fill_nan(0)),
-        pl.when(kind == SUSPECT).then("relative"),
-        pl.when(kind.is_in(OF_SHARES)).then(pl.col("relative").abs().clip(0, 1)),
+        pl.when(kind.is_in(kinds_with("by_amount"))).then(pl.col("value") / pl.col("size")),
+        pl.when(kind.is_in(kinds_with("by_share"))).then(pl.col("relative").clip(-1, 1)),
+        pl.when(kind.is_in(kinds_with("by_impact"))).then("relative"),
         0.0,
-    ).round(9)
+    )
     has_subject = pl.any_horizontal(pl.col("variable", "subclass", "id", "sector").is_not_null())
     warnings = (
-        notes.filter(is_warning)
+        notes.lazy()
+        .filter(is_warning)
         .join(sizes, on=["variable", "area"], how="left", maintain_order="left")
-        .with_columns(effect=effect, cause=pl.when(has_subject).then(kind).otherwise("message"))
-        .with_columns(worst=pl.col("effect").max().over("cause"))
-        .sort("worst", "cause", "effect", descending=[True, False, True], maintain_order=True)
+        .with_columns(
+            effect=effect.abs().fill_nan(0).round(9),
+            cause=pl.when(has_subject).then(kind).otherwise("message"),
+        )
+        .sort("effect", descending=True, maintain_order=True)
+        .collect()
     )
-    leads = pl.col("cause").is_first_distinct()
-    warnings = warnings.with_columns(
-        rank=leads.cum_sum().cast(pl.Int64),
+    leads = warnings["cause"].is_first_distinct()
+    worst = warnings["cause", "kind", "effect"].filter(leads).rows()
+    order = sorted((gravity(traits_of(name), share), cause) for cause, name, share in worst)
+    ranks = {cause: rank for rank, (_, cause) in enumerate(order, 1)}
+    placed = warnings.lazy().with_columns(
+        rank=pl.col("cause").replace_strict(ranks, default=None, return_dtype=pl.Int64),
         severity=pl.when(leads).then("severity").otherwise(pl.lit("info")),
     )
-    return pl.concat([warnings.select(list(SCHEMA)), notes.filter(~is_warning)])
+    placed = placed.sort("rank", maintain_order=True).select(list(SCHEMA))
+    return pl.concat([placed, notes.lazy().filter(~is_warning)]).collect()
 
 
 def unranked(notes: pl.DataFrame) -> pl.DataFrame:

@@ -157,7 +157,7 @@ def calibration_table(estimation: Estimation) -> pl.DataFrame:
 
 
 def province_totals_table(estimation: Estimation) -> pl.DataFrame:
-    """List the assisted totals that the run was calibrated to, in the form of a table of controls."""
+    """List the assisted totals that the run was calibrated to, as a table of controls."""
     survey, assisted, calibration = (
         estimation.survey,
         estimation.assisted,

@@ -148,8 +148,8 @@ class EvaluateKeywords(RunKeywords, total=False):
     closures: float
     """The share of small units that have closed, unknown to the directory. Default: 0."""
     drawn_controls: Literal["survey", "weighted", "assisted", "exact"] | None
-    """Give each sample controls: the Eustat method's survey estimator, weighted sums, the
-    assisted estimator or the truth."""
+    """Give each sample controls: the Eustat survey estimator, weighted sums, the assisted
+    estimator or the truth."""
 
 
 class PlanKeywords(RunKeywords, total=False):

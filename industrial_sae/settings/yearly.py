@@ -292,7 +292,7 @@ class EvaluateSettings(Settings):
     )
     drawn_controls: Literal["survey", "weighted", "assisted", "exact"] | None = Field(
         default=None,
-        description="Give each sample controls: the Eustat method's survey estimator, weighted sums,"
+        description="Give each sample controls: the Eustat survey estimator, weighted sums,"
         " the assisted estimator or the truth.",
     )
 

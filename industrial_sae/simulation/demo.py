@@ -54,7 +54,8 @@ def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Pag
     given: dict[str, Any] = sources | settings.model_dump(exclude_unset=True)
     best: dict[str, Any] = {"preset": "recommended"}
     with_tax = best | {"register": (register := folder / "register.csv")}
-    default = estimate(**dict(given, controls=None))
+    none: dict[str, Any] = {"controls": None}
+    default = estimate(**given | none)
     of_survey = default.calibration.select("variable", "sector", "province", total="control")
     ways: dict[str, tuple[RunRecord | None, dict[str, Any]]] = {
         "controls.csv, which is near the truth": (load(folder / "run"), {}),
@@ -80,9 +81,7 @@ def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Pag
         runs = [estimate(**given | controls | preset) for preset in (best, with_tax)]
         rows.append([way, *map(error_of, (published or estimate(**given | controls), *runs))])
     page.table(["controls from", "published method", "recommended", "with the tax register"], rows)
-    page.say(
-        "The demo's run is the first figure. An office that has no census starts from the second row."
-    )
+    page.say("The demo's run is the first figure. Controls from the survey itself are as below it.")
     page.say(f"For the last column, add to the run: --preset recommended --register {register}")
     return page
 

@@ -42,7 +42,7 @@ class AssistedTotals(NamedTuple):
 
 
 def conditional_biases(reference: CredibilityEstimator, variable: int) -> tuple[Floats, Floats]:
-    """Return each answer's weight and conditional bias, which is 0 if it stands for itself alone."""
+    """Return each answer's weight and conditional bias, which is 0 if it stands for no other."""
     survey, sample = reference.survey, reference.survey.sample
     y = sample.values[variable]
     weight = expansion_weights(survey.design, y, sample.valid[variable] | survey.design.closed)
@@ -89,7 +89,7 @@ def _of_variable(
         + (total - unrobust) ** 2
         + sum_by(columns.of_cell[imputed.cell], of_imputed, count)
     )
-    # A few answers cannot show their own scatter, so the model's for the unobserved units is a floor.
+    # A few answers cannot show their own scatter, so the model's is a floor.
     mse = np.maximum(mse, forecast.terms[3, row])
 
     by_model, margin = (

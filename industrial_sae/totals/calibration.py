@@ -212,7 +212,7 @@ def _by_relative_loss(
     """Share each gap where it adds least to the relative errors.
 
     An exact control's gap is news, so it goes to what is uncertain, as far as the model's error
-    explains it. What lies beyond is likely one firm's, and goes where it is both likely and harmless.
+    explains it. What lies beyond is likely one firm's, and goes where that is likely and harmless.
     """
     columns, cells, shift = totals.columns, totals.cells, np.zeros(totals.predicted.shape)
     sign = totals.survey.sign[:, None]

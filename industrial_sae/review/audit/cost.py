@@ -1,7 +1,7 @@
 """What calibration cost the districts, from a run's stored tables.
 
 A district's expected error is its robust error over its total. Without the controls, it is that of
-its model total. A control's cost is what the districts' mean error would fall by without its shifts.
+its model total. A control's cost is how far the districts' mean error falls without its shifts.
 See "What calibration cost" in docs/calibration.md.
 """
 
@@ -40,8 +40,17 @@ CONTROLS_SCHEMA = {
 }
 
 
+class Shown(NamedTuple):
+    """A table in words, for the terminal and the report alike."""
+
+    title: str
+    headers: list[str]
+    rows: list[list[str]]
+    text: tuple[int, ...]  # the columns that are no figures
+
+
 class CalibrationCost(NamedTuple):
-    """Each calibrated variable's errors and test of its gaps, the costliest controls, and advice."""
+    """Each calibrated variable's errors and test of its gaps, the worst controls, and advice."""
 
     variables: pl.DataFrame
     controls: pl.DataFrame
@@ -53,16 +62,16 @@ class CalibrationCost(NamedTuple):
         return cls(pl.DataFrame(schema=VARIABLES_SCHEMA), pl.DataFrame(schema=CONTROLS_SCHEMA), [])
 
     def tables(
-        self, most: int, label: Callable[[str, str], str] = lambda kind, code: code
-    ) -> list[tuple[list[str], list[list[str]]]]:
-        """Word both tables as headers and rows, with at ``most`` so many controls."""
+        self, most: int, label: Callable[[str, str], str] = lambda _, code: code
+    ) -> list[Shown]:
+        """Word the tables that have rows, with at ``most`` so many controls."""
         of_variables = [
             [
                 label("variable", row["variable"]),
                 percent(row["error_without"]),
                 percent(row["error_with"]),
                 f"{row['unexplained']:,} of {row['controls']:,}",
-                "no" if row["gaps_too_large"] else "yes",
+                "too large" if row["gaps_too_large"] else "as expected",
             ]
             for row in self.variables.to_dicts()
         ]
@@ -71,28 +80,30 @@ class CalibrationCost(NamedTuple):
                 *(label(kind, row[kind]) for kind in CONTROL),
                 figure(row["gap"]),
                 figure(row["gap_rmse"]),
-                f"{100 * row['cost']:.2f}",
+                f"{row['cost']:.2%}",
                 row["answers"] or "",
             ]
             for row in self.controls.head(most).to_dicts()
         ]
-        errors = ["without controls", "with them", "gaps beyond their errors", "is that chance?"]
-        costs = ["gap", "its error", "cost in points", "answers behind it"]
-        tables = [(["variable", *errors], of_variables), ([*CONTROL, *costs], of_controls)]
-        return [(headers, rows) for headers, rows in tables if rows]
+        errors = ["without controls", "with them", "gaps beyond their errors", "in all"]
+        costs = ["gap", "its error", "adds to the error", "answers behind it"]
+        tables = [
+            Shown(
+                "What calibration cost: the districts' expected error",
+                ["variable", *errors],
+                of_variables,
+                (0, 4),
+            ),
+            Shown("The controls that cost most", [*CONTROL, *costs], of_controls, (0, 1, 2, 6)),
+        ]
+        return [table for table in tables if table.rows]
 
     def show_on(self, page: Page, most: int) -> None:
         """Add the tables and the advice to a page, if the run is calibrated."""
-        titles = (
-            "The districts' expected error, without and with the controls",
-            "Controls that cost most",
-        )
-        for title, text, (headers, rows) in zip(
-            titles, [(0,), (0, 1, 2, 6)], self.tables(most), strict=False
-        ):
+        for title, headers, rows, text in self.tables(most):
             page.heading(title)
             page.table(headers, rows, text=text)
-        page.more(min(most, len(self.controls)), len(self.controls))
+        page.more(min(most, len(self.controls)), len(self.controls), "; audit --json lists all")
         for sentence in self.advice:
             page.say(fill(sentence, 100))
 
@@ -328,8 +339,8 @@ def _advice(run: RunRecord, variables: pl.DataFrame, gaps: pl.DataFrame) -> list
         remedies.append(f"To put the gaps where they harm least, run with {flag}.")
     if sources - {"assisted"}:
         remedies.append(
-            "If the province totals are not published yet, let --survey-estimator assisted make better"
-            " ones" + ", in place of your controls" * ("given" in sources) + "."
+            "If the province totals are not published yet, let --survey-estimator assisted make"
+            " better ones" + ", in place of your controls" * ("given" in sources) + "."
         )
     if "given" in sources:
         remedies.append("If the controls are from a census, say so with --exact-controls.")

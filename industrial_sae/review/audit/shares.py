@@ -67,7 +67,7 @@ def sparing_shift(run: RunRecord) -> pl.Expr:
 
 
 def relative_shares(run: RunRecord, variable: str | None = None) -> pl.DataFrame:
-    """Give each cell its ``weight`` under the rule "relative", beside the sizes that it is made of."""
+    """Give each cell its ``weight`` under the rule "relative", and the sizes behind that."""
     left, size = pl.col("small_employment") + pl.col("large_employment"), pl.col("sector_size")
     gross, district = pl.col("kept").abs() + pl.col("predicted").abs(), ["variable", "district"]
     part = _size_or_else((signs(run) * pl.col("predicted")).clip(0), "left", DISTRICT)
@@ -89,7 +89,7 @@ def relative_shares(run: RunRecord, variable: str | None = None) -> pl.DataFrame
 def _relative_shift(run: RunRecord, gap: pl.Expr) -> pl.Expr:
     """The cells that stand at their floors say what is left for the others to share by weight.
 
-    Of an exact control's gap, which goes by the stored fit's variances, only the floors are checked.
+    An exact control's gap goes by the stored fit's variances, so only its floors are checked.
     """
     sign, left = signs(run), pl.col("left")
     floor = -sign * (sign * pl.col("predicted")).clip(0)

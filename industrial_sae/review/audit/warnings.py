@@ -7,6 +7,7 @@ import polars as pl
 from industrial_sae.display.text import UNDEFINED
 from industrial_sae.review.audit.shares import CONTROL
 from industrial_sae.runs.record import RunRecord, signs
+from industrial_sae.survey.names import SPARING_RULES
 
 TEXT = ("check", "variable", "activity", "area", "message", "subclasses")
 SCHEMA = {**dict.fromkeys(TEXT, pl.String), "size": pl.Float64}
@@ -69,8 +70,10 @@ def doubts(run: RunRecord, totals: pl.DataFrame, low: float, high: float) -> Ite
     else:
         cells = cells.with_columns(subclasses="activity")
     yield _too_low(run, cells)
-    if calibrated and run.inputs.controls is not None:
-        whose = "model's total" if run.settings.calibration == "given" else "survey's estimate"
+    if calibrated and run.inputs.controls is not None and not run.settings.is_assisted:
+        whose = (
+            "model's total" if run.settings.calibration in SPARING_RULES else "survey's estimate"
+        )
         message = pl.format(f"no control was given; the {whose} is {{}}", number("control"))
         is_count = pl.col("variable").is_in(list(run.settings.counts))  # which seldom has any
         fell_back = totals.filter(pl.col("given").is_null(), ~is_count)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from textwrap import fill
 from typing import Any
 
 import polars as pl
@@ -260,18 +261,23 @@ class Explanation(Printable):
         self._by_area(page, weights, districts)
 
     def _relative_rule(self, page: Page, districts: pl.DataFrame) -> None:
-        if self.settings.exact_controls and "given" in self.calibration["source"]:
-            page.say(
-                "An exact control's gap is shared by the cells' squared errors before calibration, up"
-                " to 1.96 times the\nerror of the sector's model total. Any rest goes by those errors times the sector's weight below."
-            )
-        page.say(
-            "weight = part / (sectors / district's size^2 + 1 / sector's size^2), where a size is a"
-            " sum of model totals\nin the district, whatever their signs, and part is the subclass's"
-            " share of the sector's predictions there.\n"
-            "shift = gap * weight / (all weights in the sector and province). What a prediction"
-            " cannot take without\nchanging sign goes to the others, and at last to the observed sums."
+        rule = (
+            "weight = part / (sectors / district's size^2 + 1 / sector's size^2). A size is the sum"
+            " of what is observed and predicted in the district, whatever the signs, and part is"
+            " the subclass's share of the sector's predictions there."
         )
+        shift = "shift = gap * weight / (all weights in the sector and province)."
+        if self.settings.exact_controls and "given" in self.calibration["source"]:
+            shift = (
+                "An exact control's gap is shared by the cells' squared errors before calibration,"
+                " up to 1.96 times the error of the sector's model total. Any rest is shared by"
+                " those squared errors times weight / part."
+            )
+        floors = (
+            "What a prediction cannot take without changing sign goes to the others, and at last"
+            " to the observed sums."
+        )
+        page.say("\n".join(fill(text, 100) for text in (rule, f"{shift} {floors}")))
         shown = {"part": "part", "sectors": "sectors", "district_size": "district's size"}
         shown |= {"sector_size": "sector's size", "weight": "weight", "weights": "all weights"}
         rows = districts.drop("weight").join(self._weights, on="area", maintain_order="left")
