@@ -9,8 +9,7 @@ from industrial_sae.cli.terminal import tell, tell_warnings
 from industrial_sae.display.text import Page, figure, percent, quoted
 from industrial_sae.errors import counted
 from industrial_sae.inputs.survey.status import unit_status
-from industrial_sae.review.audit.causes import NAMED
-from industrial_sae.review.audit.cost import calibration_cost
+from industrial_sae.review.audit.cost import NAMED, calibration_cost
 from industrial_sae.review.residuals import fitted_digits
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import all_activities, area_table, cv_of

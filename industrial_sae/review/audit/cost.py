@@ -26,6 +26,7 @@ NOTICEABLE = 0.02  # of a variable's error: a control that costs less is not nam
 NAMED = 3  # controls for each variable, and answers for each control
 BEHIND = 0.2  # of a gap: an answer that makes less of it is not named
 BY_CHANCE = 0.05  # the share of gaps that lie beyond 1.96 times their error
+PLACE, STAFF = ["nace", "province"], pl.col("employment").clip(1)
 VARIABLES_SCHEMA = {
     "variable": pl.String,
     **dict.fromkeys(("error_without", "error_with"), pl.Float64),
@@ -188,7 +189,8 @@ def _before_calibration(run: RunRecord) -> pl.DataFrame:
 def _gaps(run: RunRecord, rows: pl.DataFrame) -> pl.DataFrame:
     """Give each control's gap the error of the model total and that of the control together.
 
-    A given control that is not exact is taken to be as good as the survey's own estimator.
+    A given control that is not exact is taken to come from this sample. It has the error of the
+    survey's estimator or of a weighted sum, whichever is larger.
     """
     sectors = run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by)
     of_survey = (
@@ -210,6 +212,7 @@ def _gaps(run: RunRecord, rows: pl.DataFrame) -> pl.DataFrame:
     is_exact = is_given & run.settings.exact_controls
     return (
         run.calibration.join(of_survey, on=CONTROL, how="left", maintain_order="left")
+        .join(_weighted_sums_variance(run), on=CONTROL, how="left", maintain_order="left")
         .join(
             run.province_totals.select(*CONTROL, "rmse"),
             on=CONTROL,
@@ -224,9 +227,73 @@ def _gaps(run: RunRecord, rows: pl.DataFrame) -> pl.DataFrame:
         .with_columns(
             is_exact=is_exact,
             gap=gap * (gap.abs() > is_given * step / 2 + 1e-9 * pl.col("control").abs()),
-            control_mse=pl.coalesce(pl.col("rmse") ** 2, "survey_mse") * ~is_exact,
+            control_mse=pl.coalesce(
+                pl.col("rmse") ** 2, pl.max_horizontal("survey_mse", pl.col("sum_mse") * is_given)
+            )
+            * ~is_exact,
         )
         .with_columns(gap_rmse=(pl.col("before") ** 2 + pl.col("control_mse")).sqrt())
+    )
+
+
+def _weighted_sums_variance(run: RunRecord) -> pl.DataFrame:
+    """Give each given control the variance of a weighted sum under Poisson sampling.
+
+    The answers cannot show a giant that was not drawn, so the predictions are asked too.
+    """
+    if not (variables := run.calibration.filter(source="given")["variable"].unique().to_list()):
+        return pl.DataFrame(schema=dict.fromkeys(CONTROL, pl.String) | {"sum_mse": pl.Float64})
+    w, y, left = pl.col("w"), pl.col("y"), pl.col("small_units")
+    answers = _small_answers(run, variables).group_by(CONTROL)
+    answers = answers.agg(of_answers=(w * (w - 1) * y**2).sum(), answers=pl.len())
+    districts = run.estimates.filter(
+        activity_level=ALL, area_level="district", variable=variables[0]
+    )
+    return (
+        run.cells.filter(left > 0, pl.col("variable").is_in(variables))
+        .join(run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by), on="subclass")
+        .join(districts.select("province", district="area"), on="district")
+        .group_by(CONTROL)
+        .agg(
+            left.sum(),
+            squares=((pl.col("predicted") - pl.col("large_predicted")) ** 2 / left).sum(),
+        )
+        .join(answers, on=CONTROL, how="left")
+        .select(
+            *CONTROL,
+            sum_mse=pl.max_horizontal(
+                "of_answers", pl.col("squares") * left / pl.col("answers").fill_null(1)
+            ),
+        )
+    )
+
+
+def _small_answers(run: RunRecord, variables: list[str]) -> pl.DataFrame:
+    """List the variables' valid small answers ``y``, with their employment ``x`` and weight ``w``.
+
+    Without weights, an answer stands for its share of its subclass's employment in the province.
+    """
+    sample, status = run.inputs.sample, unit_status(run.inputs.sample, run.settings)
+    weight = pl.col("weight") if "weight" in sample else pl.lit(None, pl.Float64)
+    is_small = pl.col("employment") < run.settings.take_all_from
+    units = sample.select("id", pl.col(PLACE).cast(pl.String), x=STAFF, w=weight, is_small=is_small)
+    units = units.join(_small_staff(run), on=PLACE, how="left", maintain_order="left")
+    by_size = pl.col("all_x") / pl.col("x").sum().over(PLACE)
+    return pl.concat(
+        units.with_columns(variable=pl.lit(name), y=status.values[at])
+        .filter("is_small", ~status.atypical[at], pl.col("y").is_not_nan())
+        .with_columns(pl.col("w").fill_null(by_size))
+        for at, name in enumerate(run.variables)
+        if name in variables
+    )
+
+
+def _small_staff(run: RunRecord) -> pl.DataFrame:
+    """Sum the small units' employment by subclass and province, and give each its sector."""
+    small = run.inputs.directory.lazy().filter(pl.col("employment") < run.settings.take_all_from)
+    staff = small.group_by(PLACE).agg(all_x=STAFF.sum()).with_columns(pl.col(PLACE).cast(pl.String))
+    return staff.collect().join(
+        run.inputs.sectors.select("nace", sector=run.calibrate_by), on="nace"
     )
 
 
@@ -239,81 +306,34 @@ def _answers_behind(run: RunRecord, controls: pl.DataFrame) -> pl.DataFrame:
     """
     if controls.is_empty():
         return pl.DataFrame(schema=dict.fromkeys((*CONTROL, "answers"), pl.String))
-    sample, staff = run.inputs.sample, pl.col("employment").clip(1)
-    is_small, place = pl.col("employment") < run.settings.take_all_from, ["nace", "province"]
-    as_text = pl.col(place).cast(pl.String)
-    sectors = run.inputs.sectors.select("nace", sector=run.calibrate_by)
-    wanted = sectors.join(controls, on="sector", how="semi")["nace"].implode()
-    listed_small = (
-        run.inputs.directory.lazy()
-        .filter(is_small)
-        .group_by(place)
-        .agg(all_x=staff.sum())
-        .collect()
-        .with_columns(as_text)
-        .filter(pl.col("nace").is_in(wanted))
+    x, w, y, residual = map(pl.col, ("x", "w", "y", "residual"))
+    small = _small_answers(run, controls["variable"].to_list())
+    small = small.join(controls, on=["variable", "sector"], how="semi").with_columns(
+        residual=y - x * (y / x).median().over("variable", "sector"),
+        weighted_x=(w * x).sum().over("variable", "nace"),
     )
-    status, names = unit_status(sample, run.settings), controls["variable"].unique().to_list()
-    weight = pl.col("weight") if "weight" in sample else pl.lit(None, pl.Float64)
-    units = sample.select("id", as_text, x=staff, is_small=is_small, weight=weight)
-    answers = (
-        pl.concat(
-            units.with_columns(
-                variable=pl.lit(name), y=status.values[at], atypical=status.atypical[at]
-            )
-            for at, name in enumerate(run.variables)
-            if name in names
-        )
-        .join(sectors, on="nace")
-        .join(controls, on=["variable", "sector"], how="semi")
+    everywhere = small.drop("sector", "province", "all_x").join(_small_staff(run), on="nace")
+    slips = (
+        run.notes.filter(kind="suspect_answer")
+        .join(run.inputs.sample.select(pl.col("id", "province").cast(pl.String)), on="id")
+        .drop("sector")
+        .join(run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by), on="subclass")
     )
-
-    x, w, y = pl.col("x"), pl.col("weight"), pl.col("y")
-    small = (
-        answers.filter("is_small", ~pl.col("atypical"), y.is_not_nan())
-        .join(listed_small, on=place)
-        .with_columns(w.fill_null(pl.col("all_x") / x.sum().over("variable", *place)))
-        .with_columns(
-            residual=y - x * (y / x).median().over("variable", "sector"),
-            weighted_x=(w * x).sum().over("variable", "nace"),
+    effects = pl.concat(
+        rows.select(pl.col("id").cast(pl.String), *CONTROL, effect=effect, path=pl.lit(source))
+        for rows, effect, source in (
+            (small, (w - 1) * residual, "assisted"),
+            (everywhere, pl.col("all_x") * w * residual / pl.col("weighted_x"), "survey"),
+            (slips, -pl.col("value"), "given"),
         )
     )
-    in_own = small.select(
-        "id", *CONTROL, effect=(w - 1) * pl.col("residual"), source=pl.lit("assisted")
-    )
-    in_all = (
-        small.drop("province", "all_x")
-        .join(listed_small, on="nace")
-        .select(
-            "id",
-            *CONTROL,
-            effect=pl.col("all_x") * w * pl.col("residual") / pl.col("weighted_x"),
-            source=pl.lit("survey"),
-        )
-    )
-    slips = run.notes.filter(kind="suspect_answer").select(
-        "variable", "id", effect=-pl.col("value")
-    )
-    slips = answers.join(slips, on=["variable", "id"]).select(
-        "id", *CONTROL, "effect", source=pl.lit("given")
-    )
-    share = pl.col("effect") / pl.col("gap")
+    share, source = pl.col("effect") / pl.col("gap"), pl.col("source")
     return (
-        pl.concat([in_own, in_all, slips])
-        .join(controls.select(*CONTROL, "gap", made_by="source"), on=CONTROL)
-        .filter(
-            (pl.col("made_by") == "given") | (pl.col("made_by") == pl.col("source")),
-            share >= BEHIND,
-        )
+        effects.join(controls.select(*CONTROL, "gap", "source"), on=CONTROL)
+        .filter((source == "given") | (source == pl.col("path")), share >= BEHIND)
         .sort(share.round(9), "id", descending=[True, False])
         .group_by(CONTROL)
-        .agg(
-            answers=pl.col("id")
-            .cast(pl.String)
-            .unique(maintain_order=True)
-            .head(NAMED)
-            .str.join(", ")
-        )
+        .agg(answers=pl.col("id").unique(maintain_order=True).head(NAMED).str.join(", "))
     )
 
 

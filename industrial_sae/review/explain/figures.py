@@ -76,7 +76,9 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
     )
     terms = run.error_terms.filter(variable=variable, activity_level="subclass", activity=subclass)
     areas = rows.filter(variable=variable).join(
-        pl.concat([details, terms.drop("variable", "activity_level", "activity")], how="diagonal"),
+        pl.concat(
+            [details, terms.select("area_level", "area", "g1", "g2", "g3", "g4")], how="diagonal"
+        ),
         on=["area_level", "area"],
     )
     late = ["reference_lower", "reference_upper"]  # new columns go to the right
