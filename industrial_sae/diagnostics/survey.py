@@ -140,7 +140,8 @@ def _fits(notes: Notes, settings: Settings, fits: pl.DataFrame) -> None:
 
 def _settings(notes: Notes, inputs: Inputs, settings: Settings, survey: Survey) -> None:
     for name, value in PRESETS[settings.preset].items():
-        if (named := getattr(settings, name)) != value:
+        # Stored runs of the recommended preset may have the rule "given", which they keep.
+        if (named := getattr(settings, name)) not in (value, "given"):
             notes.add("preset_overruled", setting=name, named=named, preset=value)
     for variable, values in zip(survey.variables, survey.sample.values, strict=True):
         if variable in settings.non_negative and (count := int((values < 0).sum())):

@@ -130,10 +130,13 @@ def test_the_register_is_kept_and_serves_a_unit_that_is_added_later(key, tmp_pat
     )
 
 
-def test_the_stored_fit_of_format_4_gives_its_figures_and_errors_for_good():
+@pytest.mark.parametrize("number", [4, 5])
+def test_the_stored_fit_of_format_4_gives_its_figures_and_errors_for_good(number):
 
     expected = pl.read_csv(
-        SMALL_CASE / "table_of_format_4.csv", schema_overrides={"province": pl.String}
+        SMALL_CASE / f"table_of_format_{number}.csv", schema_overrides={"province": pl.String}
     )
-    table = sae.tabulate(SMALL_CASE.parent / "runs" / "format-4", ["province", "size_class"])
+    table = sae.tabulate(
+        SMALL_CASE.parent / "runs" / f"format-{number}", ["province", "size_class"]
+    )
     assert_frame_equal(table.select(expected.columns), expected, check_dtypes=False, rel_tol=1e-9)
