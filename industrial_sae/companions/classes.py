@@ -7,8 +7,8 @@ import polars as pl
 
 from industrial_sae.companions.columns import (
     Estimates,
+    accepted_name,
     as_text,
-    first_found,
     key_names,
     optional_numbers,
     read_keys,
@@ -29,14 +29,18 @@ ROUNDED_SHARES = 1.001
 
 
 def read_cells(source: Source, settings: ClassSettings, findings: Findings) -> pl.DataFrame:
-    """variable, area, class, N, n, m, within (the sum of squares), and s2 and rho if given."""
+    """Read and check the cells, and return a row for each variable, area and class.
+
+    The columns are variable, area, class, N, n, m (the sample mean), within (the sum of squares),
+    and s2 and rho if given.
+    """
     reader = Reader(source, "cells", ["area", "class"], settings, findings)
-    units, sampled = first_found(reader, "units", "N"), first_found(reader, "sampled", "n")
+    units, sampled = accepted_name(reader, "units", "N"), accepted_name(reader, "sampled", "n")
     variables = list(dict.fromkeys(settings.variables or ["mean"]))
     reader.require("area", "class", units, sampled, *variables)
     headers_of = {
         name: {
-            kind: first_found(reader, f"{kind}_{name}", kind)
+            kind: accepted_name(reader, f"{kind}_{name}", kind)
             if len(variables) == 1
             else f"{kind}_{name}"
             for kind in ("variance", "s2")
@@ -74,6 +78,7 @@ def read_cells(source: Source, settings: ClassSettings, findings: Findings) -> p
 
 
 def _check_classes(reader: Reader, cells: pl.DataFrame) -> None:
+    """Refuse the classes that have units, and no sample in any area."""
     totals = cells.drop_nulls("class").group_by("class").agg(N.sum(), n.sum()).sort("class")
     if names := totals.filter(N > 0, n == 0)["class"].to_list():
         problem, remedy = "has classes with no sample in any area", "Merge each with a similar one."
@@ -81,7 +86,7 @@ def _check_classes(reader: Reader, cells: pl.DataFrame) -> None:
 
 
 def _given(reader: Reader, name: str, default: float | None, cells: pl.DataFrame) -> pl.Series:
-    """A class's parameter: from its column, else from the setting."""
+    """Read a class's parameter from its column, or else take it from the setting."""
     values = optional_numbers(reader, name)
     if reader.header(name):
         reader.fault(name, values < 0, "is negative", "Give zero or more.")
@@ -90,14 +95,17 @@ def _given(reader: Reader, name: str, default: float | None, cells: pl.DataFrame
 
 
 def _variable(
-    reader: Reader, cells: pl.DataFrame, name: str, own: dict[str, str], settings: ClassSettings
+    reader: Reader, cells: pl.DataFrame, name: str, headers: dict[str, str], settings: ClassSettings
 ) -> pl.DataFrame:
+    """Add one variable's mean m, its s2 and its sum of squares within each cell."""
     mean, size = reader.numbers(name), cells["n"]
     reader.fault(name, (size > 0) & ~reader.cells(name).filled, "is missing", "Give the mean.")
     remedy = "A cell with no sample has no mean: empty it, or correct n."
     reader.fault(name, (size == 0) & (mean != 0), "is given where n is 0", remedy)
     cells = cells.with_columns(
-        variable=pl.lit(name), m=mean.fill_null(0), s2=_given(reader, own["s2"], settings.s2, cells)
+        variable=pl.lit(name),
+        m=mean.fill_null(0),
+        s2=_given(reader, headers["s2"], settings.s2, cells),
     )
     if settings.yes_no:
         reader.fault(name, ~mean.is_between(0, 1), "is not a share", "Write it from 0 to 1.")
@@ -105,7 +113,7 @@ def _variable(
             reader.note("ignored.s2", name)
         return cells.with_columns(within=n * m * (1 - m))
 
-    column = own["variance"]
+    column = headers["variance"]
     variance = optional_numbers(reader, column, LARGEST**2)
     needed = (cells["s2"].is_null() | cells["rho"].is_null()) & (size > 1)
     remedy = "Give each cell's sample variance, or s2 and rho, or --binary for a yes/no variable."
@@ -124,7 +132,7 @@ mu, s2, rho = pl.col("mu"), pl.col("s2"), pl.col("rho")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ClassPrediction(Estimates):
-    """The areas' estimates, and what was estimated for each class."""
+    """A class prediction holds the areas' estimates, and what was estimated for each class."""
 
     classes: pl.DataFrame
 
@@ -141,8 +149,8 @@ def class_predictor(cells: Source, **settings: Unpack[ClassKeywords]) -> ClassPr
 
     >>> import industrial_sae as sae
     >>> cells = {"area": ["A", "B"], "class": "C", "N": [9, 4], "n": [4, 0], "mean": [2, None]}
-    >>> found = sae.class_predictor(pl.DataFrame(cells), s2=1, rho=0)
-    >>> found.estimates.select("area", "estimate", "mse").rows()
+    >>> prediction = sae.class_predictor(pl.DataFrame(cells), s2=1, rho=0)
+    >>> prediction.estimates.select("area", "estimate", "mse").rows()
     [('A', 18.0, 11.25), ('B', 8.0, 8.0)]
     """
     asked, findings = validated(ClassSettings, settings), Findings()
@@ -176,7 +184,10 @@ def _ratio(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
 
 
 def _with_parameters(rows: pl.DataFrame, settings: ClassSettings, notes: Notes) -> pl.DataFrame:
-    """Adds mu, and k: the precision of a cell's mean, times s2. Fills in s2 and rho."""
+    """Add each class's mean mu, and fill in its s2 and rho where they are not given.
+
+    The column k is added too. It is the precision of a cell's mean, times s2.
+    """
     size, areas, within = _in_class(n), _in_class(n > 0) * 1.0, _in_class(pl.col("within"))
     rows = rows.with_columns(gap=m - _ratio(_in_class(n * m), size))
     inside = _ratio(within, size - areas)
@@ -208,7 +219,7 @@ def _with_parameters(rows: pl.DataFrame, settings: ClassSettings, notes: Notes) 
 
 
 def _predicted(rows: pl.DataFrame) -> pl.DataFrame:
-    """Adds each cell's total, and spread: its mse over s2."""
+    """Add each cell's predicted total, and its spread, which is its mse over s2."""
     w, rest = pl.col("k") * rho, N - n
     spread = rest * (1 - rho) + rest**2 * ((1 - w) * rho + (1 - w) ** 2 / _in_class(pl.col("k")))
     return rows.with_columns(
@@ -218,6 +229,7 @@ def _predicted(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _totals(rows: pl.DataFrame) -> pl.DataFrame:
+    """Sum the cells to each area's synthetic, post-stratified and predicted totals, and mse."""
     spread = pl.col("spread")
     return (
         rows.group_by("variable", "area")
@@ -234,7 +246,10 @@ def _totals(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _rates(rows: pl.DataFrame, totals: pl.DataFrame) -> pl.DataFrame:
-    """A / (A + B). A unit is in one state at most, so the two have covariance -mu_A mu_B."""
+    """Return each area's rate A / (A + B), with its mean squared error.
+
+    A unit is in one state at most, so the two have covariance -mu_A mu_B.
+    """
     cells_a, cells_b = rows.sort("variable", "area", "class").partition_by("variable")
     pairs = (
         cells_a.with_columns(mu_b=cells_b["mu"], m_b=cells_b["m"])

@@ -15,13 +15,13 @@ from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.base import LARGEST
 
 
-def first_found(reader: Reader, *names: str) -> str:
-    """The one of a column's accepted names that the table uses, else the first."""
+def accepted_name(reader: Reader, *names: str) -> str:
+    """Return the one of a column's accepted names that the table uses, or else the first."""
     return next(filter(reader.header, names), names[0])
 
 
 def read_keys(reader: Reader, *names: str) -> pl.DataFrame:
-    """Those that the table has, as enums that sort by name or, for periods, by time."""
+    """Read the key columns that the table has, as enums that sort by name, and periods by time."""
     keys = pl.DataFrame(
         {
             name: (read_periods(reader) if name == "period" else reader.labels(name)).series()
@@ -35,7 +35,10 @@ def read_keys(reader: Reader, *names: str) -> pl.DataFrame:
 
 
 def _areas(reader: Reader, period: pl.Series | None) -> pl.Series:
-    """As a directory's districts: each lies in one province, and none is a sum of others."""
+    """Read the areas, and check that each lies in one province and none is a sum of others.
+
+    These are the rules for a directory's districts.
+    """
     province = None
     if reader.header("province"):
         province = reader.distinct("province", False)
@@ -58,7 +61,7 @@ def _areas(reader: Reader, period: pl.Series | None) -> pl.Series:
 
 
 def optional_numbers(reader: Reader, name: str, largest: float = LARGEST) -> pl.Series:
-    """A column of numbers, all empty if the table lacks it."""
+    """Read a column of numbers, which is all empty if the table lacks it."""
     if reader.header(name):
         return reader.numbers(name, largest=largest)
     return pl.repeat(None, len(reader.table.frame), dtype=pl.Float64, eager=True)
@@ -85,29 +88,31 @@ def require_constant(reader: Reader, name: str, values: pl.Series, keys: pl.Data
 
 
 def spelt_as(reader: Reader, rows: pl.DataFrame, model: pl.DataFrame) -> pl.DataFrame:
-    """Text keys in the spelling of the model's columns, where they have one."""
+    """Respell the rows' text keys as the columns of ``model`` spell them, where they match."""
     for name in (name for name in model.columns if name in rows):
-        own, known = (
+        given, known = (
             as_text(f[[name]])[name].drop_nulls().unique().sort().to_list() for f in (rows, model)
         )
-        if not own:
+        if not given:
             continue
         by_time = {period_key(period): period for period in known if name == "period"}
-        matches = [by_time.get(period_key(p)) for p in own] if by_time else match_names(own, known)
-        pairs = [(old, new or old) for old, new in zip(own, matches, strict=True)]
+        matches = (
+            [by_time.get(period_key(p)) for p in given] if by_time else match_names(given, known)
+        )
+        pairs = [(old, new or old) for old, new in zip(given, matches, strict=True)]
         reader.note_changes("spelling", name, pairs)
         rows = rows.with_columns(pl.col(name).replace(dict(pairs)))
     return rows
 
 
 def key_names(rows: pl.DataFrame, keys: Sequence[str]) -> list[str]:
-    """Each distinct key as text, for a message."""
+    """Return each distinct key as text, for a message."""
     distinct = rows.select(keys).unique().sort(keys)
     return [" / ".join(str(part) for part in key if part is not None) for key in distinct.rows()]
 
 
 def as_text(rows: pl.DataFrame) -> pl.DataFrame:
-    """The same rows with their categories as plain text."""
+    """Return the same rows with their categories as plain text."""
     return rows.with_columns(pl.selectors.enum().cast(pl.String))
 
 
@@ -115,7 +120,7 @@ PREFIX = "correlation"
 
 
 def lag_column(lag: int) -> str:
-    """The correlation of a row's error with that of its area ``lag`` periods before."""
+    """Name the column that correlates a row's error with its area's ``lag`` periods before."""
     return PREFIX if lag == 1 else f"{PREFIX}_{lag}"
 
 
@@ -124,12 +129,13 @@ ROWS_SHOWN = 30
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimates(Printable):
-    """A table of estimates with its notes, which can be shown or saved."""
+    """A companion estimator returns this table of estimates with its notes, to show or save."""
 
     estimates: pl.DataFrame
     notes: pl.DataFrame
 
     def page(self) -> Page:
+        """Return the first rows of each table as text for the terminal."""
         page = Page()
         for heading, table in self._tables().items():
             page.heading(heading)

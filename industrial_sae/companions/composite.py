@@ -11,8 +11,8 @@ import polars as pl
 
 from industrial_sae.companions.columns import (
     Estimates,
+    accepted_name,
     as_text,
-    first_found,
     key_names,
     optional_numbers,
     read_keys,
@@ -40,12 +40,16 @@ def read_rates(
     settings: CompositeSettings,
     findings: Findings,
 ) -> pl.DataFrame:
-    """The keys in use, direct, synthetic, s2, q, and each variable's correlation column."""
+    """Read and check the rates, and work out the synthetic ones if there are shares.
+
+    The result has the keys in use, direct, synthetic, s2 (the direct rate's variance), q (the
+    sample's share), and each variable's correlation column.
+    """
     if (shares is None) != (national is None):
         remedy = "Give both shares and national, or a column 'synthetic' in the rates."
         raise InputError(Fault("national" if national is None else "shares", "is missing", remedy))
     reader = Reader(rates, "rates", ["area", "period", "rate"], settings, findings)
-    rows = _direct_rates(reader, settings, own_synthetic=shares is None)
+    rows = _direct_rates(reader, settings, needs_synthetic=shares is None)
     if shares is not None and national is not None:
         if reader.header("synthetic"):
             reader.note("ignored.synthetic", "synthetic")
@@ -59,9 +63,12 @@ def read_rates(
     return rows
 
 
-def _direct_rates(reader: Reader, settings: CompositeSettings, own_synthetic: bool) -> pl.DataFrame:
-    error = first_found(reader, "cv", "cv_pct", "variance")
-    synthetic = ["synthetic"] * own_synthetic
+def _direct_rates(
+    reader: Reader, settings: CompositeSettings, needs_synthetic: bool
+) -> pl.DataFrame:
+    """Read the direct rates with their variances, and the synthetic rates if those are needed."""
+    error = accepted_name(reader, "cv", "cv_pct", "variance")
+    synthetic = ["synthetic"] * needs_synthetic
     reader.require("area", "period", "rate", error, *synthetic, *["variable"] * settings.joint)
     keys = read_keys(reader, *KEYS)
     require_distinct(reader, keys)
@@ -97,6 +104,7 @@ def _direct_rates(reader: Reader, settings: CompositeSettings, own_synthetic: bo
 
 
 def _between(reader: Reader, name: str, least: int) -> pl.Series:
+    """Read an optional column whose values must lie between ``least`` and 1."""
     values = optional_numbers(reader, name)
     outside = ~values.is_between(least, 1)
     reader.fault(name, outside, f"is not between {least} and 1", "Write it as a fraction.")
@@ -104,6 +112,7 @@ def _between(reader: Reader, name: str, least: int) -> pl.Series:
 
 
 def _with_synthetic(rows: pl.DataFrame, shares: Reader, national: Reader) -> pl.DataFrame:
+    """Add the synthetic rate: the branches' national rates, weighted by the area's shares."""
     findings, keys = shares.findings, [name for name in KEYS if name in rows]
     with findings.collecting():
         mix = _table(shares, "share", ["area", "branch"], [k for k in keys if k != "area"])
@@ -132,6 +141,7 @@ def _with_synthetic(rows: pl.DataFrame, shares: Reader, national: Reader) -> pl.
 
 
 def _table(reader: Reader, value: str, required: list[str], optional: list[str]) -> pl.DataFrame:
+    """Read a table that has one ``value`` for each distinct key."""
     reader.require(*required, value)
     keys = read_keys(reader, *required, *optional)
     require_distinct(reader, keys)
@@ -150,7 +160,7 @@ ROUNDING = 1e-12
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Composite(Estimates):
-    """The composite rates, and the weight that each direct rate got."""
+    """A composite holds the blended rates, and the weights that blended them."""
 
     weights: pl.DataFrame
 
@@ -197,7 +207,10 @@ def composite(
 
 
 def _blend(rows: pl.DataFrame, settings: CompositeSettings) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """For variables that are weighted together. Arrays run over area, period and variable."""
+    """Return the composite rates and the weights of variables that are weighted together.
+
+    Arrays run over area, period and variable.
+    """
     area, period, variable = (
         rows[name].to_physical().rank("dense").to_numpy().astype(np.int64) - 1
         for name in ("area", "period", "variable")
@@ -268,7 +281,10 @@ def _refuse(areas: pl.Series, which: Flags, problem: str, remedy: str) -> None:
 
 
 def _correlations(given: Floats, areas: pl.Series) -> Floats:
-    """Each pair's mean over the periods, from the rows of either variable; 0 where not given."""
+    """Return each area's correlations between the variables, or 0 where none is given.
+
+    A pair's is its mean over the periods, from the rows of either variable.
+    """
     both = np.concatenate([given, given.mT], axis=1)
     mean = divide(np.nansum(both, axis=1), (~np.isnan(both)).sum(axis=1))
     correlation = np.where(np.eye(mean.shape[-1], dtype=bool), 1.0, mean)
@@ -278,13 +294,13 @@ def _correlations(given: Floats, areas: pl.Series) -> Floats:
 
 
 def _common_bias(excess: Floats) -> Floats:
-    """The areas' mean, without its negative part."""
+    """Return the common squared bias: the areas' mean ``excess``, without its negative part."""
     values, vectors = np.linalg.eigh(excess.sum(axis=0) / max(len(excess), 1))
     return vectors * np.maximum(values, 0) @ vectors.T
 
 
 def _cut_ratio(top: Floats, bottom: Floats) -> tuple[Floats, Flags]:
-    """top bottom^-1 with its eigenvalues cut to [0, 1], and where they were cut.
+    """Return top bottom^-1 with its eigenvalues cut to [0, 1], and where they were cut.
 
     Scaling by top + bottom, not by bottom, needs no inverse where the two rates never differ.
     """

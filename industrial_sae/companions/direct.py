@@ -1,6 +1,6 @@
 """Direct estimates by area and period, from a sample and its design.
 
-The correlation of an area's direct estimates between periods, from the units they share.
+An area's estimates in two periods are correlated through the units that both samples hold.
 With e a cluster's z less its stratum's mean, times sqrt((1 - f) n / (n - 1)) and f = n / N:
 
     covariance = sum over shared clusters of e e' (1 - f / o) / (1 - f)
@@ -19,8 +19,8 @@ from scipy.sparse import csr_array
 
 from industrial_sae.companions.columns import (
     Estimates,
+    accepted_name,
     as_text,
-    first_found,
     key_names,
     lag_column,
     optional_numbers,
@@ -48,7 +48,10 @@ DOMAIN = ["period", "area"]
 
 
 def strata_of(units: pl.DataFrame) -> pl.DataFrame:
-    """``n`` clusters of ``N``, ``fpc`` = 1 - n/N, and whether a sampled cluster is ``alone``."""
+    """Count each stratum's ``n`` sampled clusters of ``N``, and give its ``fpc`` = 1 - n/N.
+
+    ``alone`` marks a stratum that is not take-all and has a single sampled cluster.
+    """
     n = pl.col("n")
     return (
         units.group_by(STRATUM, maintain_order=True)
@@ -59,9 +62,10 @@ def strata_of(units: pl.DataFrame) -> pl.DataFrame:
 
 
 def area_totals(units: pl.DataFrame, strata: pl.DataFrame) -> pl.DataFrame:
-    """``units`` has period, stratum, cluster, area, weight and y.
+    """Return each area's weighted total in each period, with its design variance.
 
-    ``certain`` marks the areas whose units all lie in take-all strata.
+    ``units`` has period, stratum, cluster, area, weight and y. In the result, ``certain`` marks the
+    areas whose units all lie in take-all strata.
     """
     n, lone = pl.col("n"), (pl.col("fpc") * pl.col("alone")).sum()
     periods = strata.group_by("period").agg(clusters=n.sum(), all_lone=lone)
@@ -77,16 +81,16 @@ def area_totals(units: pl.DataFrame, strata: pl.DataFrame) -> pl.DataFrame:
         .join(periods, on="period")
         .sort("domain")
     )
-    each, centre = entries.unique("cluster").sort("cluster"), areas["z"] / areas["clusters"]
-    clusters = Clusters(each["h"].to_numpy().astype(np.int64), each["fpc"].to_numpy())
+    by_cluster, centre = entries.unique("cluster").sort("cluster"), areas["z"] / areas["clusters"]
+    clusters = Clusters(by_cluster["h"].to_numpy().astype(np.int64), by_cluster["fpc"].to_numpy())
     cluster, domain, z = (entries[name].to_numpy() for name in ("cluster", "domain", "z"))
     inside = pl.Series(direct_variance(clusters, cluster, domain, z, centre.to_numpy()))
     # Single clusters outside the area are zeros, each one grand mean away from the centre.
     outside = (areas["all_lone"] - areas["lone"]).clip(lower_bound=0) * centre**2
     centred = (pl.col("clusters") > 1) | pl.col("certain")  # not on itself alone
     # Single clusters that happen to be equal say nothing of the spread.
-    is_blind = (pl.col("lone") > 0) & (pl.lit(inside + outside) <= (1e-9 * pl.col("z")) ** 2)
-    variance = pl.when(centred & ~is_blind).then(inside + outside)
+    shows_no_spread = (pl.col("lone") > 0) & (pl.lit(inside + outside) <= (1e-9 * pl.col("z")) ** 2)
+    variance = pl.when(centred & ~shows_no_spread).then(inside + outside)
     return areas.select(*DOMAIN, "sampled", "certain", estimate="z", variance=variance)
 
 
@@ -99,7 +103,7 @@ NO_SPREAD = 1e-12  # of the sum of squares; less is rounding
 
 
 class Wave(NamedTuple):
-    """One period's sample. The first four have an entry for each cluster."""
+    """A wave is one period's sample. Its first four fields have an entry for each cluster."""
 
     link: Integers
     stratum: Integers
@@ -110,9 +114,10 @@ class Wave(NamedTuple):
 
 
 def correlations(units: pl.DataFrame) -> pl.DataFrame:
-    """area, period and a column for each lag; 0 where either estimate has no variance.
+    """Estimate the correlations of each area's direct estimates between periods.
 
-    None is empty, so a program that drops incomplete rows loses no estimate.
+    The result has area, period and a column for each lag, with 0 where either estimate has no
+    variance. No value is empty, so a program that drops incomplete rows loses no estimate.
 
     ``units`` is as for ``area_totals``, with periods that sort by time, and a ``link`` that names
     the same cluster in every period.
@@ -133,29 +138,34 @@ def correlations(units: pl.DataFrame) -> pl.DataFrame:
 
 def _wave(units: pl.DataFrame, areas: int) -> Wave:
     units = units.with_columns(numbered(["link"], "cluster"), numbered(["stratum"], "stratum"))
-    each = units.unique("cluster").sort("cluster")
+    by_cluster = units.unique("cluster").sort("cluster")
     z, n = (units["weight"] * units["y"]).to_numpy(), units["n"].to_numpy()
     cluster, stratum, area = (units[name].to_numpy() for name in ("cluster", "stratum", "area"))
-    size, fpc = each["n"].to_numpy(), each["fpc"].to_numpy()
+    size, fpc = by_cluster["n"].to_numpy(), by_cluster["fpc"].to_numpy()
     return Wave(
-        link=each["link"].to_numpy(),
-        stratum=each["stratum"].to_numpy(),
+        link=by_cluster["link"].to_numpy(),
+        stratum=by_cluster["stratum"].to_numpy(),
         fraction=1 - fpc,
         scale=np.sqrt(fpc * size / np.maximum(size - 1, 1)),
-        z=csr_array((z, (cluster, area)), (len(each), areas)),
+        z=csr_array((z, (cluster, area)), (len(by_cluster), areas)),
         # A stratum's only cluster is measured from zero.
         mean=csr_array((z / n * (n > 1), (stratum, area)), (stratum.max() + 1, areas)),
     )
 
 
 def _deviation(wave: Wave) -> Floats:
+    """Return each area's standard error, or 0 where its variance is only rounding."""
     variance = _covariance(wave, wave)
     return np.sqrt(np.where(variance > NO_SPREAD * (wave.scale**2 @ wave.z**2), variance, 0))
 
 
 def _covariance(one: Wave, other: Wave) -> Floats:
+    """Return the covariance of each area's totals in two waves, by the module's formula."""
     _, i, j = np.intersect1d(one.link, other.link, assume_unique=True, return_indices=True)
-    f, o = np.sqrt(one.fraction[i] * other.fraction[j]), np.sqrt(_kept(one, i) * _kept(other, j))
+    f, o = (
+        np.sqrt(one.fraction[i] * other.fraction[j]),
+        np.sqrt(_overlap(one, i) * _overlap(other, j)),
+    )
     factor = one.scale[i] * other.scale[j] * divide(1 - f / o, 1 - f, 0)
     h, g, shared = one.stratum[i], other.stratum[j], np.arange(len(i))
     strata, others = one.mean.shape[0], other.mean.shape[0]
@@ -168,8 +178,8 @@ def _covariance(one: Wave, other: Wave) -> Floats:
     )
 
 
-def _kept(wave: Wave, shared: Integers) -> Floats:
-    """For each shared cluster, the share of its stratum's sample that is shared."""
+def _overlap(wave: Wave, shared: Integers) -> Floats:
+    """Return, for each shared cluster, the share of its stratum's sample that is shared."""
     stratum = wave.stratum[shared]
     return np.bincount(stratum)[stratum] / np.bincount(wave.stratum)[stratum]
 
@@ -180,7 +190,7 @@ LABELS = ("id", "nace", "province", "district")
 
 @lists_settings(DirectSettings)
 def direct(sample: Source, **settings: Unpack[DirectKeywords]) -> Estimates:
-    """Weighted totals by area and period, with their design variances.
+    """Estimate weighted totals by area and period, with their design variances.
 
     ``sample`` has area, weight and the variables; optionally period, stratum, cluster and N. Where
     id or cluster links the periods, the correlations between them are estimated too.
@@ -225,7 +235,8 @@ def direct(sample: Source, **settings: Unpack[DirectKeywords]) -> Estimates:
 
 
 def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
-    size = first_found(reader, "stratum_size", "N")
+    """Read and check the sample, and return its design columns and each variable's values."""
+    size = accepted_name(reader, "stratum_size", "N")
     reader.require("area", *([] if reader.header(size) else ["weight"]))
     candidates = reader.others(DESIGN if settings.variables else DESIGN + LABELS)
     variables = choose_variables(reader, candidates, Settings(variables=settings.variables))
@@ -265,8 +276,8 @@ def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[
 
 
 def _linked(reader: Reader, units: pl.DataFrame) -> pl.DataFrame:
-    """With a ``link`` that names the same cluster in every period, if the sample has one."""
-    name = first_found(reader, "cluster", "id")
+    """Add a ``link`` that names the same cluster in every period, if the sample has one."""
+    name = accepted_name(reader, "cluster", "id")
     if units["period"].n_unique() < 2 or not reader.header(name):
         return units
     if name == "cluster":
@@ -291,7 +302,10 @@ def _linked(reader: Reader, units: pl.DataFrame) -> pl.DataFrame:
 
 
 def _note_weights(reader: Reader, units: pl.DataFrame) -> None:
-    """Calibration may leave a few at zero or below."""
+    """Note doubtful weights, and refuse them only if none is above zero.
+
+    Calibration may leave a few at zero or below.
+    """
     weight = units["weight"]
     if not (weight > 0).any():
         reader.fault("weight", weight <= 0, "is not above zero", "Give the sampling weight.")

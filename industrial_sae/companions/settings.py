@@ -8,6 +8,8 @@ from industrial_sae.settings.base import Names, ReadSettings
 
 
 class AreaSettings(ReadSettings):
+    """These settings choose the area-level model, and how its errors are estimated."""
+
     covariates: Names = Field(default=(), description="A covariate's column; repeatable.")
     variable: str | None = Field(
         default=None, description="The variable to fit, where the panel or the runs have several."
@@ -47,12 +49,16 @@ class AreaSettings(ReadSettings):
 
 
 class DirectSettings(ReadSettings):
+    """These settings choose the variables of the direct estimates."""
+
     variables: Names = Field(
         default=(), description="A variable to total; repeatable. Default: the numeric columns."
     )
 
 
 class CompositeSettings(ReadSettings):
+    """These settings say how the direct and the synthetic rates are weighted."""
+
     bias: Literal["area", "common"] = Field(
         default="area", description="common: one squared bias for all areas, for short series."
     )
@@ -65,6 +71,8 @@ class CompositeSettings(ReadSettings):
 
 
 class ClassSettings(ReadSettings):
+    """These settings give the class predictor its variables, and any known s2 and rho."""
+
     variables: Names = Field(
         default=(), description="A column of sample means; repeatable. Default: mean."
     )
@@ -92,4 +100,5 @@ class ClassSettings(ReadSettings):
 
     @property
     def yes_no(self) -> bool:
+        """Whether the means are shares of yes/no variables, as those of a rate always are."""
         return self.binary or self.rate

@@ -21,7 +21,7 @@ MOST_ENTRIES = 50_000_000
 
 @dataclass(frozen=True)
 class ScaledPanel:
-    """The scaled panel, and what it takes to return to the data's own rows and units."""
+    """This holds the scaled panel, and what it takes to return to the data's rows and units."""
 
     panel: Panel
     place: tuple[Integers, Integers]  # each row's area and period
@@ -31,11 +31,12 @@ class ScaledPanel:
     condition: float
 
     def with_linked(self, linked: Floats | None) -> "ScaledPanel":
+        """Return the same panel with these correlations of its sampling errors."""
         return replace(self, panel=replace(self.panel, linked=linked))
 
 
 def places(rows: pl.DataFrame) -> tuple[Integers, Integers]:
-    """Each row's area and period."""
+    """Return the position of each row's area and period."""
     return (
         rows["area"].rle_id().to_numpy().astype(np.int64),
         rows["period"].to_physical().fill_null(0).to_numpy().astype(np.int64),
@@ -85,7 +86,10 @@ def lay_out(rows: pl.DataFrame, settings: AreaSettings) -> ScaledPanel:
 
 
 def _require_enough(area: Integers, coefficients: int, settings: AreaSettings) -> None:
-    """``area`` is that of each row with an estimate."""
+    """Refuse a panel with too few estimates, periods or areas for the model.
+
+    ``area`` is that of each row with an estimate.
+    """
     variances = 1 + (settings.time_effects == "ar1") + settings.area_effect
     longest = np.bincount(area, minlength=1).max()
     if len(area) and longest < variances:
@@ -105,8 +109,8 @@ def _require_enough(area: Integers, coefficients: int, settings: AreaSettings) -
 LEAST_EIGENVALUE = 1e-3
 
 
-def is_known(rows: pl.DataFrame, settings: AreaSettings) -> bool:
-    """Whether the panel or the settings give the correlation, and it is not set aside."""
+def correlation_is_known(rows: pl.DataFrame, settings: AreaSettings) -> bool:
+    """Say whether the panel or the settings give the correlation, and it is not set aside."""
     given = settings.correlation is not None or (
         lag_column(1) in rows and rows[lag_column(1)].count() > 0
     )
@@ -114,7 +118,10 @@ def is_known(rows: pl.DataFrame, settings: AreaSettings) -> bool:
 
 
 def linked_errors(rows: pl.DataFrame, settings: AreaSettings, notes: Notes) -> Floats | None:
-    """[area, period, period]; None where the fit takes the errors as independent."""
+    """Return the correlations of the sampling errors, as [area, period, period].
+
+    The result is None where the fit takes the errors as independent.
+    """
     noisy = rows.select(pl.col("estimate").is_not_null() & (pl.col("variance") > 0)).to_series()
     if not rows.filter(noisy)["area"].is_duplicated().any() or not _is_used(rows, settings, notes):
         return None
@@ -133,11 +140,12 @@ def linked_errors(rows: pl.DataFrame, settings: AreaSettings, notes: Notes) -> F
 
 
 def _is_used(rows: pl.DataFrame, settings: AreaSettings, notes: Notes) -> bool:
+    """Say whether the fit uses the correlations, and note if they are lacking or left out."""
     if settings.sampling_errors == "independent":
         return False
     across_periods = settings.time_effects == "ar1" or settings.area_effect
     wanted = across_periods or settings.sampling_errors == "correlated"
-    if not is_known(rows, settings):
+    if not correlation_is_known(rows, settings):
         if wanted:
             notes.add("correlation_unknown")
         return False
@@ -148,17 +156,20 @@ def _is_used(rows: pl.DataFrame, settings: AreaSettings, notes: Notes) -> bool:
 
 
 def _completed(
-    rows: pl.DataFrame, own: Integers, counts: Flags, settings: AreaSettings, notes: Notes
+    rows: pl.DataFrame, panel_periods: Integers, counts: Flags, settings: AreaSettings, notes: Notes
 ) -> Floats:
-    """Lag by lag. A blank gets its column's median, and a lag with no column is chained."""
-    (area, period), periods = places(rows), len(own)
+    """Fill in each area's correlations between periods, lag by lag.
+
+    A blank gets its column's median, and a lag with no column is chained.
+    """
+    (area, period), periods = places(rows), len(panel_periods)
     blocks, blanks = np.zeros((len(counts), periods, periods)), 0
     for lag in range(1, periods):
         last = np.arange(lag, periods)
         given = np.full((len(counts), period.max() + 1), np.nan)
         if lag_column(lag) in rows:
             given[area, period] = rows[lag_column(lag)].to_numpy()
-        given = given[:, own[last]]
+        given = given[:, panel_periods[last]]
         is_blank = np.isnan(given)
         if lag == 1 and settings.correlation is not None:
             usual: Floats | float = settings.correlation
@@ -176,13 +187,18 @@ def _completed(
 
 
 def _chained(so_far: Floats, step: Floats, settings: AreaSettings) -> Floats:
-    """From lags of one alone, either rule is positive definite, if for the second none is < 0."""
+    """Return the correlation at a longer lag, from that ``so_far`` and that of one more ``step``.
+
+    It is their product, or under ``same_units`` the smaller if neither is negative. From lags of
+    one alone, either rule is positive definite, provided that for the second none is below zero.
+    """
     if settings.same_units:
         return np.where((so_far < 0) | (step < 0), so_far * step, np.minimum(so_far, step))
     return so_far * step
 
 
 def _positive_definite(blocks: Floats, areas: pl.Series, notes: Notes) -> Floats:
+    """Raise each block's eigenvalues to the least allowed, and rescale it to correlations."""
     scales, axes = np.linalg.eigh(blocks)
     if names := areas.filter(scales[:, 0] < -LEAST_EIGENVALUE).to_list():
         notes.add("correlation_mended", names=names)

@@ -47,7 +47,7 @@ def write_diagnostics(path: Path, rows: pl.DataFrame, values: dict[str, Any]) ->
 
 
 def _series(rows: pl.DataFrame) -> dict[str, str]:
-    """The areas whose residuals are largest."""
+    """Chart the series of the areas whose residuals are largest."""
     periods = sorted(rows["period"].drop_nulls().unique(), key=period_key)
     if len(periods) < 2:
         return {}

@@ -10,7 +10,12 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.companions.models import result as tables
-from industrial_sae.companions.models.design import ScaledPanel, is_known, lay_out, linked_errors
+from industrial_sae.companions.models.design import (
+    ScaledPanel,
+    correlation_is_known,
+    lay_out,
+    linked_errors,
+)
 from industrial_sae.companions.models.from_runs import panel_from_runs
 from industrial_sae.companions.models.panel import covariate_names, read_controls, read_panel
 from industrial_sae.companions.models.prediction import (
@@ -18,8 +23,8 @@ from industrial_sae.companions.models.prediction import (
     g1,
     g2,
     g3,
+    interval_multiplier,
     largest_g3,
-    multiplier,
     predict,
     robust_mse,
 )
@@ -44,7 +49,7 @@ CLOSE_ENOUGH = 1e-6  # a thousandth of a standard error
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """The mean squared errors by each formula, and how many replicates could not be fitted."""
+    """A bootstrap gives the mean squared errors by each formula, and counts its failed refits."""
 
     mse: dict[str, Floats]  # by the name of the setting; empty if under two refits converged
     failed: int
@@ -139,14 +144,14 @@ def area_model(
     estimated = are_estimated(rows, asked)
     robust = robust_mse(mse, rows, design, fit.point, asked.log) if estimated else mse
     # A panel that says nothing of the correlation keeps the model's own mse.
-    if estimated and is_known(rows, asked):
+    if estimated and correlation_is_known(rows, asked):
         mse = robust
         findings.notes.add("robust_mse")
     estimates = tables.estimates_table(rows, design, fit, terms, (mse, robust), asked.log)
     totals = tables.with_totals(estimates, wanted)
     _note_fit(findings.notes, design, fit, estimates)
     return AreaFit(
-        estimates=tables.with_intervals(totals, multiplier(design, estimated), asked.log),
+        estimates=tables.with_intervals(totals, interval_multiplier(design, estimated), asked.log),
         coefficients=tables.coefficients_table(design, fit),
         variances=tables.variances_table(design, fit),
         notes=findings.notes.table(),
@@ -158,7 +163,10 @@ def area_model(
 
 
 def _bounded(g3: Floats, fit: Fit, notes: Notes) -> Floats:
-    """g3 is a Taylor term, and explodes where the effects' variance is near zero and unsure."""
+    """Cut g3 to its upper bound, with a note where that matters.
+
+    It is a Taylor term, and explodes where the effects' variance is near zero and unsure.
+    """
     panel, most = fit.point.panel, largest_g3(fit.point)
     if (g3 > most)[panel.psi >= np.median(panel.psi[panel.observed]) * 1e-4].any():
         notes.add("g3_cut")
@@ -166,6 +174,7 @@ def _bounded(g3: Floats, fit: Fit, notes: Notes) -> Floats:
 
 
 def _mse(fit: Fit, terms: Floats, settings: AreaSettings, notes: Notes) -> tuple[Floats, int]:
+    """Return the mean squared error that was asked for, and the number of failed replicates."""
     if settings.mse == "analytic":
         return terms[0] + terms[1] + 2 * terms[2], 0
     replicated = bootstrap(fit.point, settings.replicates, settings.seed)

@@ -22,7 +22,10 @@ from industrial_sae.survey.sums import Slots, Sums
 def panel_from_runs(
     runs: Sequence[RunRecord], variable: str | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """A panel as area direct writes one, with province and employment; and the notes."""
+    """Return the runs' panel and its notes.
+
+    The panel is as ``area direct`` writes one, with province and employment added.
+    """
     if not runs:
         raise InputError(Fault("runs", "there are none", "Give the yearly runs."))
     ordered = list(map(opened, in_order_of_time(runs)))
@@ -42,7 +45,7 @@ def panel_from_runs(
 
 
 def _one_run(run: RunRecord, variable: str, notes: Notes) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The districts' rows, and the sampled units with their design."""
+    """Return one run's rows of the panel, and its sampled units with their design."""
     period = str(run.settings.period)
     about = {"place": period, "variable": variable}
     direct, directory = DirectEstimator(run), run.inputs.directory
@@ -78,7 +81,7 @@ def _one_run(run: RunRecord, variable: str, notes: Notes) -> tuple[pl.DataFrame,
 
 
 def _predicted_part(run: RunRecord, variable: str) -> pl.DataFrame:
-    """By district, what the run's fit adds for the units that no answer stands for.
+    """Return, by district, what the run's fit adds for the units that no answer stands for.
 
     That is the value of those that had no chance of selection, as in the run's ``weighted`` table,
     and the variance of those and of the silent large ones.

@@ -26,15 +26,18 @@ KEYS = ["area", "period"]
 
 
 def covariate_names(settings: AreaSettings) -> list[str]:
+    """List each covariate once, the plain ones before those whose logarithm is taken."""
     return list(dict.fromkeys([*settings.covariates, *settings.log_covariates]))
 
 
 def read_panel(
     source: Source, auxiliary: "Source | None", settings: AreaSettings, findings: Findings
 ) -> pl.DataFrame:
-    """area, period, estimate, variance, province, sampled, and the covariates as x0, x1...
+    """Read and check the panel, and join the auxiliary table to it.
 
-    Also the correlations that the panel has, and ``in_panel``, empty for the auxiliary's rows.
+    The result has area, period, estimate, variance, province, sampled, and the covariates as x0, x1
+    and so on. It also has the panel's correlations, and ``in_panel``, which is empty for the
+    auxiliary's rows.
     """
     reader = Reader(source, "panel", REQUIRED, settings, findings)
     other = (
@@ -82,7 +85,7 @@ def read_panel(
 
 
 def _lag_columns(reader: Reader, settings: AreaSettings) -> list[str]:
-    """Not one that is named as a covariate."""
+    """List the panel's columns of correlations, except any that is named as a covariate."""
     if settings.sampling_errors == "independent" or not reader.header("period"):
         return []
     taken = {reader.header(name) for name in covariate_names(settings)}
@@ -91,7 +94,7 @@ def _lag_columns(reader: Reader, settings: AreaSettings) -> list[str]:
 
 
 def _note_sums(reader: Reader, rows: pl.DataFrame) -> None:
-    """A row of totals may go by any name."""
+    """Note a row that equals the sum of its period's others, since a total may go by any name."""
     estimate = pl.col("estimate")
     is_sum = (estimate.count() > 3) & (estimate.min() >= 0) & (estimate > 0)
     is_sum &= (2 * estimate - estimate.sum()).abs() <= SUM_SLACK * estimate
@@ -100,7 +103,10 @@ def _note_sums(reader: Reader, rows: pl.DataFrame) -> None:
 
 
 def _without_false_censuses(reader: Reader, rows: pl.DataFrame, census: pl.Series) -> pl.DataFrame:
-    """A sample of equal values has a variance of 0, which the model would take for certainty."""
+    """Lend a typical variance to the rows that state none and are no census.
+
+    A sample of equal values has a variance of 0, which the model would take for certainty.
+    """
     variance, estimate = pl.col("variance"), pl.col("estimate")
     is_false = (variance <= (1e-9 * estimate) ** 2) & ~pl.lit(census)
     if not (names := key_names(rows.filter(is_false), KEYS)):
@@ -116,6 +122,7 @@ def _without_false_censuses(reader: Reader, rows: pl.DataFrame, census: pl.Serie
 
 
 def _rows_of_variable(reader: Reader, asked: str | None) -> pl.Series:
+    """Mark the rows of the variable to fit, which are all if the table names no variable."""
     if not reader.header("variable"):
         return pl.repeat(True, len(reader.table.frame), eager=True)
     labels = reader.labels("variable")
@@ -124,11 +131,11 @@ def _rows_of_variable(reader: Reader, asked: str | None) -> pl.Series:
         problem = f"has no variable '{asked}'" if asked else "holds several variables"
         remedy = f"Choose one with --variable. {suggest(asked or '', labels.names)}"
         raise InputError(Fault(reader.table.name, problem, remedy))
-    return pl.Series(labels.where([each == name for each in labels.names]))
+    return pl.Series(labels.where([label == name for label in labels.names]))
 
 
 def _keys(reader: Reader) -> pl.DataFrame:
-    """area, period and province as text; null where the table has no such column."""
+    """Read area, period and province as text, with nulls where the table has no such column."""
     keyed = as_text(read_keys(reader, *KEYS, "province"))
     blank = pl.repeat(None, len(reader.table.frame), dtype=pl.String, eager=True)
     return pl.DataFrame({n: keyed.get_column(n, default=blank) for n in (*KEYS, "province")})
@@ -153,7 +160,10 @@ def _covariates(
 def _with_auxiliary(
     rows: pl.DataFrame, reader: Reader, names: list[str], settings: AreaSettings
 ) -> pl.DataFrame:
-    """Its further areas and periods become rows to predict, if it has all their covariates."""
+    """Join the auxiliary table's covariates to the panel's rows.
+
+    Its further areas and periods become rows to predict, if it has all their covariates.
+    """
     reader.require("area")
     reader.settle_decimal(names)
     on = KEYS if reader.header("period") and rows["period"].count() else ["area"]
@@ -183,7 +193,10 @@ def _with_auxiliary(
 def read_controls(
     source: Source, rows: pl.DataFrame, settings: AreaSettings, findings: Findings
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's control, as a position, or one past the end; and the controls' totals."""
+    """Return the position of each row's control, and the controls' totals.
+
+    A row with no control gets the position one past the end.
+    """
     reader = Reader(source, "controls", ["total"], settings, findings)
     reader.require("total", *(["period"] if rows["period"].n_unique() > 1 else []))
     if reader.header("province") and rows["province"].has_nulls():
@@ -195,15 +208,17 @@ def read_controls(
     chosen, totals = _rows_of_variable(reader, settings.variable), reader.numbers("total", True)
     require_distinct(reader, keys, chosen)
     on = [name for name in keys.columns if reader.header(name) and rows[name].count()]
-    own, given = (
+    panel_keys, given = (
         f.select(pl.col(on).cast(pl.String), whole=pl.repeat(0, pl.len())) for f in (rows, keys)
     )
     given = given.with_row_index("control").filter(chosen)
     findings.raise_faults()
-    if given.select(own.columns).is_duplicated().any():
+    if given.select(panel_keys.columns).is_duplicated().any():
         problem = "has several periods, and the panel has none"
         raise InputError(Fault(reader.table.name, problem, "Keep the panel's period alone."))
-    control = own.join(given, on=own.columns, how="left", maintain_order="left")["control"]
+    control = panel_keys.join(given, on=panel_keys.columns, how="left", maintain_order="left")[
+        "control"
+    ]
     unused = chosen & ~pl.Series(np.isin(np.arange(len(keys)), control.drop_nulls()))
     reader.fault("total", unused, "has no area behind it", "Check its period and province.")
     findings.raise_faults()

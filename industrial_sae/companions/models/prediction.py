@@ -1,8 +1,8 @@
 """The area-level predictor, its mean squared error, and its robust error for estimated variances.
 
-The error that a prediction owes to sampling variances that were estimated too low.
-A sample of skewed values usually misses the few largest. Its estimate and its variance are then
-both low, and only other areas show what it may have missed.
+The robust error adds what a prediction owes to sampling variances that were estimated too low. A
+sample of skewed values usually misses the few largest. Its estimate and its variance are then both
+low, and only other areas show what it may have missed.
 """
 
 from dataclasses import replace
@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax, stdtrit
 from industrial_sae.companions.models.design import ScaledPanel
 from industrial_sae.companions.models.reml import (
     RHO,
-    SV,
+    SIGMA2_V,
     TAU2,
     Likelihood,
     covariance,
@@ -27,19 +27,25 @@ from industrial_sae.survey.names import NORMAL_95
 
 
 def predict(point: Likelihood) -> Floats:
-    """The best linear unbiased predictor: the regression plus the predicted effects."""
+    """Return the best linear unbiased predictor: the regression plus the predicted effects."""
     return point.panel.x @ point.beta + point.py @ point.g
 
 
 def variance_covariance(point: Likelihood) -> Floats:
-    """Of the estimates of (tau2, rho, sv). Without time effects, rho means nothing."""
+    """Return the covariance matrix of the estimates of (tau2, rho, sigma2_v).
+
+    Without time effects rho means nothing, so its entries are zero.
+    """
     known = point.panel.free.copy()
     known[RHO] &= point.theta[TAU2] > 0
     return inverse(point.information, known)
 
 
 def g1(point: Likelihood) -> Floats:
-    """diag(G - B G), from whichever of two equal forms does not cancel."""
+    """Return the part of the mean squared error that comes from predicting the effects.
+
+    It is diag(G - B G) with B = G W, from whichever of two equal forms does not cancel.
+    """
     panel, variance = point.panel, point.g[0, 0]
     by_effects = variance - ((point.w @ point.g) * point.g).sum(axis=1)
     if panel.linked is None:
@@ -50,31 +56,39 @@ def g1(point: Likelihood) -> Floats:
 
 
 def g2(point: Likelihood) -> Floats:
-    """The part of the mean squared error that comes from estimating the coefficients."""
+    """Return the part of the mean squared error that comes from estimating the coefficients."""
     rest = point.panel.x - point.g @ point.wx
     return ((rest @ point.q) * rest).sum(axis=-1)
 
 
 def g3(point: Likelihood) -> Floats:
-    """dB_a = (I - B) V_a W, and W V W = W."""
+    """Return the part of the mean squared error that comes from estimating the variances.
+
+    It uses dB_a = (I - B) V_a W, and W V W = W.
+    """
     change = (np.eye(len(point.g)) - point.g @ point.w) @ point.slopes[:, None]
     weighted = np.tensordot(variance_covariance(point), change, 1)
     return np.maximum(((weighted @ point.w) * change).sum(axis=(0, -1)), 0)
 
 
 def largest_g3(point: Likelihood) -> Floats:
-    """The variance of direct less synthetic: other variances move a prediction between the two."""
+    """Return the upper bound of g3, which is the variance of direct less synthetic.
+
+    Other variances only move a prediction between those two estimates.
+    """
     panel = point.panel
     return point.g[0, 0] + np.where(panel.observed, panel.psi, panel.psi[panel.observed].max())
 
 
 # Where the covariates miss the areas' sizes, a small area would get a large one's variance.
-MOST_ABOVE_OWN_SIZE = 4.0
+MOST_ABOVE_DIRECT_SIZE = 4.0
 MOST_STEPS, DONE = 100, 1e-14
 
 
 def missed_error(rows: pl.DataFrame, design: ScaledPanel, point: Likelihood, log: bool) -> Floats:
-    """[area, period] diag(B M B'), with M what the sampling covariance lacks of a smoothed one.
+    """Return the error that understated sampling variances add, as [area, period].
+
+    It is diag(B M B'), with M what the sampling covariance lacks of a smoothed one.
 
     Only rows with a sample size take part: the others' variances pass for known.
     """
@@ -88,26 +102,28 @@ def missed_error(rows: pl.DataFrame, design: ScaledPanel, point: Likelihood, log
     synthetic = (panel.x @ point.beta)[used] * design.scale
     smooth = smoothed(variance[use], n[use], y[use], np.exp(synthetic) if log else synthetic)
     lacking[used] = panel.psi[used] * np.maximum(smooth / variance[use] - 1, 0)
-    weights, missed = point.g @ point.w, covariance(lacking, _usual(panel.linked, used))
+    weights, missed = point.g @ point.w, covariance(lacking, _mean_correlation(panel.linked, used))
     return np.maximum(((weights @ missed) * weights).sum(axis=-1), 0)
 
 
 def smoothed(variance: Floats, sampled: Floats, direct: Floats, synthetic: Floats) -> Floats:
-    """The generalised variance function a n^b size^c.
+    """Smooth the sampling variances by the generalised variance function a n^b size^c.
 
     The size is the synthetic estimate, since the direct one is low just when its variance is.
     """
     magnitude = np.maximum(np.abs(direct), np.sqrt(variance))
     expected = np.clip(synthetic * np.sign(np.median(direct)), magnitude.min(), magnitude.max())
-    by_expected, by_own = (
+    by_expected, by_direct = (
         gamma_regression(variance, np.log(np.column_stack([sampled, size])))
         for size in (expected, magnitude)
     )
-    return np.minimum(by_expected, MOST_ABOVE_OWN_SIZE * by_own)
+    return np.minimum(by_expected, MOST_ABOVE_DIRECT_SIZE * by_direct)
 
 
 def gamma_regression(y: Floats, x: Floats) -> Floats:
-    """The fitted means, with a log link. Least squares on log y would fit a lower, typical y.
+    """Return the fitted means of a gamma regression with a log link.
+
+    Least squares on log y would fit a lower, typical y.
 
     With x centred and the intercept solved for, the slopes minimise log sum(y exp(-x b)).
     """
@@ -127,8 +143,11 @@ def gamma_regression(y: Floats, x: Floats) -> Floats:
     return np.exp(trend + logsumexp(logs - trend)) / len(y)
 
 
-def _usual(linked: Floats | None, used: Flags) -> Floats | None:
-    """Units that the sample missed show no correlation of their own, so they get the mean one."""
+def _mean_correlation(linked: Floats | None, used: Flags) -> Floats | None:
+    """Return the areas' mean correlation between periods, for the units that the sample missed.
+
+    Those units show no correlation of their own.
+    """
     if linked is None:
         return None
     share = used / np.sqrt(np.maximum(used.sum(axis=0), 1))
@@ -139,14 +158,17 @@ FEWEST_DEGREES = 3
 
 
 def are_estimated(rows: pl.DataFrame, settings: AreaSettings) -> bool:
-    """Variances beside sample sizes come from those samples."""
+    """Say whether the sampling variances are estimates, as those beside sample sizes are."""
     return not settings.known_variances and rows["sampled"].count() > 0
 
 
 def robust_mse(
     mse: Floats, rows: pl.DataFrame, design: ScaledPanel, point: Likelihood, log: bool
 ) -> Floats:
-    """[area, period], and never below ``mse``."""
+    """Return the error that allows for estimated sampling variances, as [area, period].
+
+    It is never below ``mse``.
+    """
     robust = mse + missed_error(rows, design, point, log)
     if (wider := _with_area_effect(point)) is None:
         return robust
@@ -156,9 +178,12 @@ def robust_mse(
 
 
 def _with_area_effect(point: Likelihood) -> Likelihood | None:
-    """AR(1) alone takes an area's lasting effect for a lasting error, and so is too sure."""
+    """Refit an AR(1) model of correlated errors with an area effect, or return None.
+
+    AR(1) alone takes an area's lasting effect for a lasting error, and so is too sure.
+    """
     panel = point.panel
-    if panel.linked is None or not panel.free[RHO] or panel.free[SV]:
+    if panel.linked is None or not panel.free[RHO] or panel.free[SIGMA2_V]:
         return None
     periods = panel.observed.sum(axis=1)
     if periods.max() < len(panel.free) or np.count_nonzero(periods) < 2:
@@ -167,7 +192,11 @@ def _with_area_effect(point: Likelihood) -> Likelihood | None:
     return fit.point if fit.converged else None
 
 
-def multiplier(design: ScaledPanel, estimated: bool) -> float:
-    """Of a 95% interval. Smoothed variances rest on the areas, whose periods repeat each other."""
+def interval_multiplier(design: ScaledPanel, estimated: bool) -> float:
+    """Return the number of standard errors on each side of a 95% interval.
+
+    For estimated variances it is Student's t by the number of areas: smoothed variances rest on the
+    areas, whose periods repeat each other.
+    """
     areas = int(design.panel.observed.any(axis=1).sum())
     return float(stdtrit(max(areas - 1, FEWEST_DEGREES), 0.975)) if estimated else NORMAL_95

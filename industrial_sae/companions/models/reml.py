@@ -1,13 +1,11 @@
-"""The restricted likelihood of the area-level models, and the search for its maximum.
+"""The restricted likelihood of the area-level models, its derivatives, and its maximisation.
 
-The restricted likelihood of the area-level models, and its derivatives.
-
-    y_d = X_d b + v_d + u_d + e_d        G = tau2 R(rho) + sv J        V_d = G + Psi_d
+    y_d = X_d b + v_d + u_d + e_d        G = tau2 R(rho) + sigma2_v J        V_d = G + Psi_d
 
 Psi is the sampling covariance: psi on the diagonal, and zero elsewhere unless periods share units.
-R_ij = rho^|i-j|, so tau2 = su / (1 - rho^2). Unlike su, it stays put as rho nears 1, which keeps
-the search well behaved. Arrays are [area, period]: V is only ever held as one block for each area,
-whose inverse W has zeros in the rows and columns of the periods that have no estimate.
+R_ij = rho^|i-j|, so tau2 = sigma2_u / (1 - rho^2). Unlike sigma2_u, it stays put as rho nears 1,
+which keeps the search well behaved. Arrays are [area, period]: V is only ever held as one block for
+each area, whose inverse W has zeros in the rows and columns of the periods that have no estimate.
 """
 
 from dataclasses import dataclass
@@ -18,12 +16,12 @@ import numpy as np
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats
 
-TAU2, RHO, SV = range(3)
+TAU2, RHO, SIGMA2_V = range(3)
 
 
 @dataclass(frozen=True)
 class Panel:
-    """The direct estimates y, their sampling variances psi and covariates x, by area and period."""
+    """A panel holds the direct estimates y, their sampling variances psi and the covariates x."""
 
     y: Floats  # [area, period], 0 where not observed
     psi: Floats  # [area, period]
@@ -35,17 +33,18 @@ class Panel:
 
     @cached_property
     def sampling(self) -> Floats:
-        """[area, period, period] Psi."""
+        """The sampling covariance Psi, as [area, period, period]."""
         return covariance(self.psi, self.linked)
 
     @cached_property
     def lag(self) -> Floats:
+        """The distance between each two periods, as [period, period]."""
         periods = np.arange(self.y.shape[1], dtype=np.float64)
         return np.abs(periods[:, None] - periods)
 
 
 def covariance(variance: Floats, linked: Floats | None) -> Floats:
-    """[area, period, period], from the variances and their correlations, if any."""
+    """Build the covariances [area, period, period] from variances and any correlations."""
     if linked is None:
         return variance[..., None] * np.eye(variance.shape[1])
     deviation = np.sqrt(variance)
@@ -53,18 +52,21 @@ def covariance(variance: Floats, linked: Floats | None) -> Floats:
 
 
 def correlation(lag: Floats, rho: float, derivative: int = 0) -> Floats:
-    """R, or its first or second derivative in rho."""
+    """Return the AR(1) correlation matrix R, or its first or second derivative in rho."""
     factor = (1.0, lag, lag * (lag - 1))[derivative]
     return factor * rho ** np.maximum(lag - derivative, 0)
 
 
 class Likelihood:
-    """The model at ``theta`` = (tau2, rho, sv). Derivatives are computed when first needed."""
+    """This is the restricted likelihood at ``theta`` = (tau2, rho, sigma2_v).
+
+    Its derivatives are computed when they are first needed.
+    """
 
     def __init__(self, panel: Panel, theta: Floats) -> None:
         self.panel, self.theta = panel, theta
         self.r = correlation(panel.lag, theta[RHO])
-        self.g = theta[TAU2] * self.r + theta[SV]
+        self.g = theta[TAU2] * self.r + theta[SIGMA2_V]
         self.w = np.empty((len(panel.y), *self.g.shape))
         log_det = _invert_blocks(self.g, panel.sampling, panel.observed, self.w)
         self.log_likelihood = -np.inf
@@ -84,27 +86,28 @@ class Likelihood:
 
     @cached_property
     def slopes(self) -> Floats:
-        """[3, period, period] the derivatives of G."""
+        """The derivatives of G in the three parameters, as [3, period, period]."""
         by_rho = self.theta[TAU2] * correlation(self.panel.lag, self.theta[RHO], 1)
         return np.stack([self.r, by_rho, np.ones_like(self.r)])
 
     @cached_property
-    def _surprise(self) -> Floats:
-        """(Py)(Py)' - P, summed over the areas' blocks."""
+    def _twice_gradient(self) -> Floats:
+        """Twice the likelihood's gradient in G: (Py)(Py)' - P, summed over the areas' blocks."""
         of_beta = np.tensordot(self.wx @ self.q, self.wx, ([0, 2], [0, 2]))
         return self.py.T @ self.py - self.w.sum(axis=0) + of_beta
 
     def score_along(self, change: Floats) -> Floats:
-        """The likelihood's slope when G changes by ``change[..., period, period]``."""
-        return (change * self._surprise).sum(axis=(-2, -1)) / 2
+        """Return the likelihood's slope when G changes by ``change[..., period, period]``."""
+        return (change * self._twice_gradient).sum(axis=(-2, -1)) / 2
 
     @cached_property
     def score(self) -> Floats:
+        """The derivatives of the log likelihood in the three parameters."""
         return self.score_along(self.slopes)
 
     @cached_property
     def information(self) -> Floats:
-        """tr(P V_a P V_b) / 2."""
+        """The expected information, tr(P V_a P V_b) / 2."""
         slopes = self.slopes[:, None]
         w_v, v_w = (self.w @ slopes).reshape(3, -1), (slopes @ self.w).reshape(3, -1)
         v_wx = slopes @ self.wx
@@ -133,7 +136,11 @@ def _rows(by_period: Floats) -> Floats:
 
 
 def inverse(information: Floats, among: Flags) -> Floats:
-    """Zero for the other parameters, and for any direction that the data say nothing about."""
+    """Invert the information of the parameters that ``among`` marks.
+
+    The result is zero for the other parameters, and for any direction that the data say nothing
+    about.
+    """
     among = among & (np.diag(information) > 0)
     result, block = np.zeros((3, 3)), np.ix_(among, among)
     if among.any():
@@ -146,7 +153,10 @@ def inverse(information: Floats, among: Flags) -> Floats:
 
 @kernel
 def _invert_blocks(g: Floats, sampling: Floats, observed: Flags, w: Floats) -> float:
-    """Sweeps each block in place. Returns log det V, or NaN if V is not positive definite."""
+    """Sweep each block of V to its inverse, in place in ``w``, and return log det V.
+
+    The result is NaN if V is not positive definite.
+    """
     periods, log_det = len(g), 0.0
     pivot_row = np.empty(periods)
     for area in range(len(w)):
@@ -185,23 +195,24 @@ RHO_GRID = np.linspace(-0.95, 0.95, 39)
 
 @dataclass(frozen=True)
 class Fit:
-    """Where the search ended, and whether that is a maximum."""
+    """A fit holds the point where the search ended, and whether that is a maximum."""
 
     point: Likelihood
     converged: bool
 
     @property
     def at_bound(self) -> Flags:
+        """Whether each parameter is in the model and lies on a bound."""
         theta = self.point.theta
         return self.point.panel.free & ((theta <= LOWER) | (theta >= UPPER))
 
 
 def fit_reml(panel: Panel) -> Fit:
-    """The likelihood can have several tops, so it is climbed from several starts."""
-    start = _henderson(panel) / (1 + panel.free[SV])
+    """Maximise the restricted likelihood from several starts, since it can have several maxima."""
+    start = _henderson(panel) / (1 + panel.free[SIGMA2_V])
     starts = [(1.0, 0.0), (0.01, 0.0), *(OTHER_STARTS if panel.free[RHO] else ())]
     fits = [
-        climb(Likelihood(panel, np.array([start * share, rho, start * panel.free[SV]])))
+        climb(Likelihood(panel, np.array([start * share, rho, start * panel.free[SIGMA2_V]])))
         for share, rho in starts
     ]
     best = fits[0]
@@ -213,7 +224,7 @@ def fit_reml(panel: Panel) -> Fit:
 
 
 def _henderson(panel: Panel) -> float:
-    """The moment estimate of the effects' variance, kept above zero."""
+    """Return the moment estimate of the effects' variance, kept above zero."""
     rows = panel.observed
     x, y, weight = panel.x[rows], panel.y[rows], 1 / panel.psi[rows]
     weight = np.minimum(weight, 1e3 * np.median(weight))  # a census cell would swamp the rest
@@ -248,7 +259,10 @@ def climb(point: Likelihood, done: float = DONE) -> Fit:
 
 
 def _with_best_rho(point: Likelihood) -> Likelihood:
-    """At tau2 = 0 every rho fits alike, but tau2 may want to grow at only some."""
+    """Move a point with tau2 = 0 to the rho at which the likelihood rises fastest in tau2.
+
+    At tau2 = 0 every rho fits alike, but tau2 may want to grow at only some.
+    """
     if point.theta[TAU2] > 0 or not point.panel.free[RHO]:
         return point
     slopes = point.score_along(np.stack([correlation(point.panel.lag, rho) for rho in RHO_GRID]))
@@ -256,12 +270,12 @@ def _with_best_rho(point: Likelihood) -> Likelihood:
     return (
         point
         if rho == point.theta[RHO]
-        else Likelihood(point.panel, np.array([0, rho, point.theta[SV]]))
+        else Likelihood(point.panel, np.array([0, rho, point.theta[SIGMA2_V]]))
     )
 
 
 def _step(point: Likelihood, information: Floats) -> Floats:
-    """For the parameters that are not pressed against a bound."""
+    """Return the scoring or Newton step of the parameters that are not pressed against a bound."""
     theta, score = point.theta, point.score
 
     def pressed(direction: Floats) -> Flags:
@@ -275,7 +289,10 @@ def _step(point: Likelihood, information: Floats) -> Floats:
 
 
 def _halved(point: Likelihood, step: Floats) -> Likelihood | None:
-    """The first of the step and its halves to gain; it stops at the first bound on its way."""
+    """Take the first of the step and its halves that gains, or return None if none does.
+
+    A step stops at the first bound on its way.
+    """
     bound = np.where(step < 0, LOWER, UPPER)
     reach = np.divide(bound - point.theta, step, out=np.full(3, np.inf), where=step != 0)
     length = min(1.0, reach.min())

@@ -23,6 +23,7 @@ VARIANCES = ("sigma2_u", "rho", "sigma2_v")
 
 
 def _inference(names: list[str], value: Floats, covariance: Floats) -> pl.DataFrame:
+    """Tabulate estimates with their standard errors, 95% intervals and p-values."""
     se = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan))
     columns = {"name": names, "value": value, "se": se}
     columns |= {"lower": value - NORMAL_95 * se, "upper": value + NORMAL_95 * se}
@@ -30,17 +31,17 @@ def _inference(names: list[str], value: Floats, covariance: Floats) -> pl.DataFr
 
 
 def coefficients_table(design: ScaledPanel, fit: Fit) -> pl.DataFrame:
-    """The regression coefficients, with their errors and intervals."""
+    """Tabulate the regression coefficients, with their errors and intervals."""
     back = design.to_coefficients
     return _inference(design.names, back @ fit.point.beta, back @ fit.point.q @ back.T)
 
 
 def variances_table(design: ScaledPanel, fit: Fit) -> pl.DataFrame:
-    """The variances and the autocorrelation that were estimated, with their intervals."""
-    (tau2, rho, sv), unit = fit.point.theta, design.scale**2
+    """Tabulate the variances and the autocorrelation that were estimated, with their intervals."""
+    (tau2, rho, sigma2_v), unit = fit.point.theta, design.scale**2
     jacobian = np.diag([unit * (1 - rho**2), 1, unit])
     jacobian[TAU2, RHO] = -2 * unit * tau2 * rho
-    value = np.array([unit * tau2 * (1 - rho**2), rho, unit * sv])
+    value = np.array([unit * tau2 * (1 - rho**2), rho, unit * sigma2_v])
     covariance = jacobian @ variance_covariance(fit.point) @ jacobian.T
     lowest, highest = pl.Series([0.0, -1, 0]), pl.Series([np.inf, 1, np.inf])
     return (
@@ -58,9 +59,10 @@ def estimates_table(
     errors: tuple[Floats, Floats],
     log: bool,
 ) -> pl.DataFrame:
-    """``terms`` are g1 to g3. They and the residuals stay on the scale that was fitted.
+    """Tabulate each row's direct estimate and EBLUP, with their errors, in the data's units.
 
-    ``errors`` are the stated and the robust mean squared error.
+    ``terms`` are g1 to g3. They and the residuals stay on the scale that was fitted. ``errors`` are
+    the stated and the robust mean squared error.
     """
     point, at, unit = fit.point, design.place, design.scale**2
     direct, variance = rows["estimate"].to_numpy(), rows["variance"].to_numpy()
@@ -88,7 +90,10 @@ def estimates_table(
 
 
 def with_totals(estimates: pl.DataFrame, controls: tuple[Integers, Floats] | None) -> pl.DataFrame:
-    """Calibrated by the yearly run's rule. A census cell moves only if nothing else can."""
+    """Add the totals, calibrated to any controls by the yearly run's rule, and their errors.
+
+    A census cell moves only if nothing else can.
+    """
     eblup = estimates["eblup"].to_numpy()
     shift = np.zeros(len(eblup))
     if controls is not None:
@@ -105,7 +110,7 @@ def with_totals(estimates: pl.DataFrame, controls: tuple[Integers, Floats] | Non
 
 
 def with_intervals(estimates: pl.DataFrame, multiplier: float, log: bool) -> pl.DataFrame:
-    """95%, around ``total``, and symmetric on the scale that was fitted."""
+    """Add 95% intervals around ``total``, which are symmetric on the scale that was fitted."""
     total, margin = pl.col("total"), multiplier * pl.col("robust_rmse")
     on_logs, factor = (total > 0) & log, (margin / total).exp()
     return estimates.with_columns(
@@ -120,7 +125,10 @@ PUBLISHABLE_CV = 0.2
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AreaFit(Printable):
-    """The tables are described in docs/companions.md; print it for a summary."""
+    """A fitted area-level model holds its estimates, coefficients, variances and notes.
+
+    The tables are described in docs/companions.md. Print it for a summary.
+    """
 
     estimates: pl.DataFrame
     coefficients: pl.DataFrame
@@ -133,12 +141,14 @@ class AreaFit(Printable):
 
     @property
     def title(self) -> str:
+        """The model's name, with its time effects and its scale."""
         name = "Rao-Yu" if self.settings.area_effect else "Fay-Herriot"
         timed = " with AR(1) time effects" if self.settings.time_effects == "ar1" else ""
         return f"{name} model{timed}{', on the log scale' * self.settings.log}"
 
     @property
     def summary(self) -> list[str]:
+        """The lines that give the panel's size, the fit's convergence, and the CVs."""
         rows = self.estimates
         direct = (rows["variance"].sqrt() / rows["direct"].abs()).fill_nan(None)
         lines = [
@@ -156,6 +166,7 @@ class AreaFit(Printable):
         return lines
 
     def page(self) -> Page:
+        """Return the summary and the estimated parameters as text for the terminal."""
         page = Page()
         page.heading(self.title)
         page.say("\n".join([*self.summary, ""]))
