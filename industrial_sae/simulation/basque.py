@@ -17,7 +17,7 @@ VARIABLES = (
 
 
 class District(NamedTuple):
-    """A district's totals: employment in persons, the rest in thousand euros."""
+    """A district has its totals: employment in persons, and the rest in thousand euros."""
 
     name: str
     province: str
@@ -56,7 +56,7 @@ DISTRICTS = (
 
 
 class Branch(NamedTuple):
-    """A branch of industry, and how its establishments differ from the usual one."""
+    """A branch of industry has its codes, and says how its establishments differ from the usual."""
 
     name: str
     group: str

@@ -1,4 +1,4 @@
-"""The demo survey as ordinary files."""
+"""The demo survey as ordinary files, and the pages that show what the methods gain on it."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -20,7 +20,7 @@ NEXT_YEAR = "2004"
 
 
 def write_demo(folder: Path) -> Path:
-    """Write two years' inputs and the truth behind them; returns the first's survey.toml."""
+    """Write two years' inputs and the truth behind them, and return the first's survey.toml."""
     first = synthetic_survey()
     settings = (files(__package__) / "demo_survey.toml").read_text("utf-8")
     linked = settings.replace('period = "2003"', f'period = "{NEXT_YEAR}"').replace(
@@ -42,7 +42,10 @@ def write_demo(folder: Path) -> Path:
 
 
 def _with_slips(sample: pl.DataFrame) -> pl.DataFrame:
-    """Three large firms: one gives euros for thousands, one a month's sales, and one none."""
+    """Put reporting errors into the net sales of three large firms.
+
+    One gives euros for thousands, one a month's sales, and one none.
+    """
     ranked = sample.drop_nulls("net_sales").sort("value_added", descending=True, nulls_last=True)
     slips = dict(zip(ranked["id"].gather([300, 20, 45]), (1000.0, 1 / 12, 0.0), strict=True))
     factor = pl.col("id").replace_strict(slips, default=1.0, return_dtype=pl.Float64)
@@ -87,7 +90,7 @@ def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Pag
 
 
 def planning_page(folder: Path) -> Page:
-    """What a planned sample of the same size would gain in the second year."""
+    """Show what a planned sample of the same size would gain in the second year."""
     directory, run = folder / NEXT_YEAR / "directory.csv", load(folder / "run")
     size = len(run.inputs.sample)
     expected = plan(directory, previous=run, size=size).expected

@@ -23,7 +23,7 @@ PLAN = ":plan"  # in the place of a column of chances
 
 
 class Draw(NamedTuple):
-    """One sample, as the estimators receive it."""
+    """A draw is one sample, as the estimators receive it."""
 
     encoded: Encoded
     design: Design  # with the true weights, for the direct estimator
@@ -31,7 +31,10 @@ class Draw(NamedTuple):
 
 
 class Sampler:
-    """Its arrays are in the order of the census's sample."""
+    """A sampler draws repeated samples from one known population.
+
+    Its arrays are in the order of the census's sample.
+    """
 
     def __init__(self, population: Population, asked: EvaluateSettings) -> None:
         self.census = encode(population.inputs, population.settings)
@@ -60,7 +63,7 @@ class Sampler:
             )
 
     def draw(self, number: int) -> Draw:
-        """The same sample for the same seed and number."""
+        """Draw one sample, which is the same for the same seed and number."""
         asked, large = self._asked, self._large
         rng = np.random.default_rng([asked.seed, number])
         if asked.probability == PLAN:
@@ -99,7 +102,7 @@ class Sampler:
         return Draw(Encoded(survey, units, rows), true_design[0], stratum)
 
     def _stratified(self, rng: np.random.Generator) -> Flags:
-        """All large units, and a simple random sample in each subclass and province."""
+        """Select all large units, and a simple random sample in each subclass and province."""
         small = np.flatnonzero(~self._large)
         stratum = self._stratum[small]
         order = np.argsort(stratum + rng.random(len(small)) / 2)
@@ -109,7 +112,7 @@ class Sampler:
         return selected
 
     def _systematic(self, rng: np.random.Generator) -> Flags:
-        """Madow's method, on units sorted by division and chance, and else at random.
+        """Select by Madow's method, from units sorted by division and chance, and else at random.
 
         Every unit has exactly its chance, and a stratum of equal chances gets its fixed size.
         """
@@ -123,7 +126,10 @@ class Sampler:
 def with_plan(
     population: Population, asked: EvaluateSettings, plan: Plan
 ) -> tuple[Population, EvaluateSettings]:
-    """Each unit gets its chance in the plan. A birth gets the median one, or 1 if it is large."""
+    """Give each unit its chance of selection in the plan.
+
+    A birth gets the median chance, or 1 if it is large.
+    """
     if asked.probability:
         raise InputError(Fault("plan", "has its own chances", "Leave out --probability."))
     directory, chances = population.inputs.directory, plan.units["probability"].to_numpy()

@@ -42,27 +42,33 @@ MISS = 2 / 0.05  # what the interval score charges for the distance to a truth o
 
 
 class Score:
-    """Of one variable or ratio."""
+    """A score adds up one estimator's errors over the draws, for one variable or ratio."""
 
     def __init__(self, truth: Floats) -> None:
         self._truth, self._draws = truth, 0
         self._error, self._square, self._score = np.zeros((3, len(truth)))
-        self._stated, self._covered = np.zeros((2, 2, len(truth)))  # own, then robust
+        self._stated, self._covered = np.zeros(
+            (2, 2, len(truth))
+        )  # the estimator's own, then robust
 
-    def add(self, found: Figures, rmse: Floats) -> None:
-        """A ratio's empty interval claims nothing, so it cannot miss; its score is unknown."""
-        total, margin = found.estimate, NORMAL_95 * rmse
-        lower = np.stack([total - margin, found.lower])
-        upper = np.stack([total + margin, found.upper])
+    def add(self, figures: Figures, rmse: Floats) -> None:
+        """Add one draw's errors, stated errors, coverage and interval score.
+
+        A ratio's empty interval claims nothing, so it cannot miss; its score is unknown.
+        """
+        total, margin = figures.estimate, NORMAL_95 * rmse
+        lower = np.stack([total - margin, figures.lower])
+        upper = np.stack([total + margin, figures.upper])
         miss = np.fmax(np.maximum(lower - self._truth, self._truth - upper), 0)
         self._draws += 1
         self._error += total - self._truth
         self._square += (total - self._truth) ** 2
-        self._stated += np.stack([rmse, found.robust_rmse]) ** 2
+        self._stated += np.stack([rmse, figures.robust_rmse]) ** 2
         self._covered += miss <= ROUNDING * np.abs(self._truth)
         self._score += (upper - lower + MISS * miss)[1]
 
     def summary(self, rows: Flags) -> dict[str, Any]:
+        """Return the bias, RMSE, coverage and interval score over the totals marked in ``rows``."""
         rows = rows & np.isfinite(self._error)
         if not rows.any():
             return {"totals": 0}
@@ -111,13 +117,17 @@ COLUMNS = {
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Evaluation(Printable):
-    """``table`` has a row for each variable, level and estimator, calibrated or not."""
+    """An evaluation holds how each estimator did over the repeated samples.
+
+    ``table`` has a row for each variable, level and estimator, calibrated or not.
+    """
 
     table: pl.DataFrame
     notes: pl.DataFrame
     design: str
 
     def page(self) -> Page:
+        """Return the estimators' scores by variable and level, as text for the terminal."""
         page = Page(self.design)
         for (variable, level), rows in self.table.group_by(
             "variable", "level", maintain_order=True
@@ -157,7 +167,7 @@ def evaluate(
     plan: PlanSource | None = None,
     **settings: Unpack[EvaluateKeywords],
 ) -> Evaluation:
-    """How well each estimator, and each stated error, does on a population with known values.
+    """Measure how well each estimator and stated error does on a population with known values.
 
     ``population`` is a directory with a column for each variable. ``sectors`` groups the
     activities, and ``register`` has covariates, as in ``estimate``. The samples are drawn by
@@ -191,7 +201,7 @@ def evaluate(
     totals = exact | true
     true |= {name: divide(totals[top], totals[bottom]) for name, (top, bottom) in ratios.items()}
     scores: dict[str, dict[tuple[str, bool], Score]] = {
-        name: defaultdict(partial(Score, own)) for name, own in true.items()
+        name: defaultdict(partial(Score, true_values)) for name, true_values in true.items()
     }
     for draw in tracked(range(asked.draws), "Drawing samples", asked.draws):
         drawn = sampler.draw(draw)
@@ -209,17 +219,17 @@ def evaluate(
     rows = [
         {"variable": name, "level": level, "estimator": estimator, "calibrated": calibrated}
         | score.summary(scored)
-        for name, own_scores in scores.items()
+        for name, by_estimator in scores.items()
         for level, members in _levels(census, domains).items()
         if (scored := members & (true[name] != 0)).any()
-        for (estimator, calibrated), score in own_scores.items()
+        for (estimator, calibrated), score in by_estimator.items()
     ]
     design = _described(asked, sampler.chance, census.sample.large)
     return Evaluation(pl.DataFrame(rows, schema=COLUMNS).fill_nan(None), inputs.notes, design)
 
 
 def _with_drawn_controls(asked: EvaluateSettings) -> EvaluateSettings:
-    """A run's two settings for controls name their way of drawing them too."""
+    """Settle how the controls are drawn, which a run's two settings for controls imply too."""
     implied = "exact" if asked.exact_controls else "assisted" if asked.is_assisted else None
     way = asked.drawn_controls or implied
     update = {"drawn_controls": way, "exact_controls": way == "exact", "survey_estimator": "ratio"}
@@ -227,7 +237,10 @@ def _with_drawn_controls(asked: EvaluateSettings) -> EvaluateSettings:
 
 
 def _levels(census: Survey, domains: Domains) -> dict[str, Flags]:
-    """The totals to score. One with no small unit is always right, and would flatter."""
+    """Mark the totals to score at each level.
+
+    One with no small unit is left out, since it is always right and would flatter.
+    """
     names = list(domains.activity_levels)
     estimated = domains.add_up(census.directory.units[SMALL]) > 0
     whole = estimated & (domains.activity_level == names.index(ALL))
@@ -237,6 +250,7 @@ def _levels(census: Survey, domains: Domains) -> dict[str, Flags]:
 
 
 def _described(asked: EvaluateSettings, chance: Floats, large: Flags) -> str:
+    """Describe in sentences how the samples are drawn."""
     of_large = (
         f"all {large.sum():,}" if (chance[large] == 1).all() else f"{chance[large].sum():,.0f}"
     )

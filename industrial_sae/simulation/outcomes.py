@@ -40,12 +40,12 @@ from industrial_sae.totals.ratios import ratios_among
 
 
 def as_recommended(settings: Settings) -> Settings:
-    """The same settings under the recommended preset."""
+    """Return the same settings under the recommended preset."""
     return settings.model_copy(update=PRESETS["recommended"] | ONE_FIT)
 
 
 class EstimatorFigures(NamedTuple):
-    """One estimator's figures for a variable or a ratio."""
+    """These are one estimator's figures for a variable or a ratio."""
 
     figures: Figures
     rmse: Floats  # its own error, which a ratio lacks
@@ -88,6 +88,7 @@ def outcomes(
 
 
 def _controls(draft: "Draft", rule: str, drawn: Floats | None) -> Controls:
+    """Return the controls to calibrate to: those ``drawn``, or else the survey estimator's."""
     controls = province_controls(draft.totals, draft.reference)[0]
     return controls._replace(
         supplied=survey_controls(draft.totals, rule) if drawn is None else drawn
@@ -97,7 +98,7 @@ def _controls(draft: "Draft", rule: str, drawn: Floats | None) -> Controls:
 def _drawn_controls(
     survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings, way: str | None
 ) -> Floats | None:
-    """Estimate the controls that an office would have made from this sample. [V, column]"""
+    """Estimate the controls that an office would have made from this sample, as [V, column]."""
     if way in (None, "exact") or survey.is_count:
         return None
     whole, columns = drawn.encoded.survey, columns_of(survey.layout, survey.calibrate_by)
@@ -123,7 +124,10 @@ def with_ratios(
     shares: list[str],
     exact: dict[str, Floats],
 ) -> dict[str, EstimatorFigures]:
-    """The variables' outcomes, and then those of their ratios, of which some parts are exact."""
+    """Return the variables' figures, and then those of their ratios.
+
+    ``exact`` has the parts of ratios that are known without error.
+    """
     totals = {name: Figures.exact(values) for name, values in exact.items()}
     totals |= {name: outcome.figures for name, outcome in variables.items()}
     return variables | {
@@ -133,7 +137,7 @@ def with_ratios(
 
 
 class Draft(NamedTuple):
-    """One estimator's totals and errors before calibration."""
+    """A draft holds one estimator's totals and errors before calibration."""
 
     name: str
     reference: CredibilityEstimator
@@ -142,6 +146,8 @@ class Draft(NamedTuple):
 
 
 def _drafts(survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings) -> Iterator[Draft]:
+    """Fit each estimator to the sample, and yield its totals before calibration."""
+
     def fitted(name: str, **changes: str) -> tuple[EustatEstimator, Estimator]:
         eustat = fit_eustat(survey, settings.model_copy(update={"estimator": name, **changes}))
         return eustat, choose_estimator(eustat)
@@ -164,7 +170,7 @@ def _drafts(survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings) 
 
 
 def _direct(survey: Survey, drawn: Draw) -> tuple[Floats, Floats]:
-    """Each cell's weighted sum, and every total's variance under stratified sampling."""
+    """Return each cell's weighted sum, and every total's variance under stratified sampling."""
     sample, design = survey.sample, drawn.design
     answered = ~np.isnan(sample.values[0])
     of_large = survey.directory.units[LARGE].sum() / max(design.weight[sample.large].sum(), 1)
@@ -183,14 +189,17 @@ def _direct(survey: Survey, drawn: Draw) -> tuple[Floats, Floats]:
 
 
 def _synthetic(survey: Survey, totals: Totals, pooled: Estimator) -> tuple[Floats, Floats]:
-    """The survey's province totals, their small units' part spread by employment."""
-    own, sample, x = totals.of_survey, survey.sample, survey.directory.x[SMALL]
+    """Spread the small units' part of the survey's province totals by employment.
+
+    The result is each cell's total, and the mean squared error of every total above the districts.
+    """
+    of_survey, sample, x = totals.of_survey, survey.sample, survey.directory.x[SMALL]
     columns, of_cell = survey_columns(survey.layout)
     large = sum_by(sample.cell, np.where(sample.large, sample.values, 0), survey.layout.cells)
     large += pooled.from_this_period[:, LARGE]
-    small = own.total - sum_by(of_cell, large, len(columns))
+    small = of_survey.total - sum_by(of_cell, large, len(columns))
     rate = divide(small, sum_by(of_cell, x, len(columns)))
-    domains, share = survey.layout.domains, np.nan_to_num(own.mse) / np.bincount(of_cell)
+    domains, share = survey.layout.domains, np.nan_to_num(of_survey.mse) / np.bincount(of_cell)
     mse = domains.add_up(share[:, of_cell])  # right for sums of whole strata
     mse[:, domains.area_level == DISTRICT] = np.nan
     return large + rate[:, of_cell] * x, mse

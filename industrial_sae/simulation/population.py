@@ -16,7 +16,10 @@ MEAN_LARGE_EMPLOYMENT = 107
 
 @dataclass(frozen=True)
 class Establishments:
-    """One array element for each establishment, as an index into the lists where there is one."""
+    """These arrays have one element for each synthetic establishment.
+
+    A subclass, district or province is an index into the list of its codes or names.
+    """
 
     codes: list[str]
     districts: list[District]
@@ -30,6 +33,7 @@ class Establishments:
 
     @property
     def large(self) -> Flags:
+        """Whether each establishment's employment reaches the take-all threshold."""
         return self.employment >= TAKE_ALL_FROM
 
 
@@ -78,7 +82,10 @@ def draw_establishments(
 def draw_values(
     rng: np.random.Generator, units: Establishments, activity: Floats, variables: int
 ) -> dict[str, Floats]:
-    """True values in thousand euros. `activity` is 1 in a usual year, and 0 for a closed unit."""
+    """Draw each variable's true values, in thousand euros.
+
+    `activity` is 1 in a usual year, and 0 for a closed unit.
+    """
     count, subclasses, districts = len(activity), len(units.codes), len(units.districts)
     employment = np.bincount(units.district, units.employment)
 
@@ -136,17 +143,17 @@ def draw_values(
 def _noise(
     rng: np.random.Generator, spread: float | Floats, shape: int | tuple[int, int]
 ) -> Floats:
-    """Right-skewed factors with mean 1."""
+    """Draw right-skewed factors with mean 1."""
     return rng.lognormal(-(spread**2) / 2, spread, shape)
 
 
 def _apportion(total: int, share: Floats) -> Integers:
-    """Whole numbers in proportion to `share` that add up to `total`."""
+    """Return whole numbers in proportion to `share` that add up to `total`."""
     return np.diff(np.rint(total * np.cumsum(share)), prepend=0).astype(np.int64)
 
 
 def _districts(rng: np.random.Generator, count: int) -> list[District]:
-    """The Basque districts, or else invented ones that each resemble one of them."""
+    """Return the Basque districts, or else invented ones that each resemble one of them."""
     if count == len(DISTRICTS):
         return list(DISTRICTS)
     provinces = max(1, round(count / 8))
@@ -159,7 +166,7 @@ def _districts(rng: np.random.Generator, count: int) -> list[District]:
 
 
 def _subclasses(count: int) -> tuple[list[str], Integers, Floats]:
-    """The `count` most common five-digit codes, with the branch and the share of each."""
+    """Return the `count` most common five-digit codes, with the branch and the share of each."""
     candidates = []
     for index, branch in enumerate(BRANCHES):
         classes = branch.classes.split()
@@ -194,7 +201,7 @@ def _employment(
 
 
 def _enterprises(rng: np.random.Generator, subclass: Integers) -> Integers:
-    """Owners: one establishment in twenty shares its owner with another of the same subclass."""
+    """Draw the owners. One establishment in twenty shares one with another of its subclass."""
     order = np.argsort(subclass, kind="stable")
     new_owner = (rng.random(len(order)) > 0.05) | (np.diff(subclass[order], prepend=-1) != 0)
     owner = np.empty_like(subclass)
@@ -246,7 +253,7 @@ LINKED_TO = {"personnel_costs": 0.4}  # how far a variable follows the unit's fo
 def population_after(
     units: pl.DataFrame, variables: list[str], rng: np.random.Generator
 ) -> pl.DataFrame:
-    """The same industry a year later, in which staff and answers have moved."""
+    """Return the same industry a year later, in which staff and answers have moved."""
     units = _with_events(units, variables, rng)
     then = units["employment"].to_numpy().clip(1)
     staff = np.round(
@@ -292,7 +299,7 @@ def population_after(
 def _with_events(
     units: pl.DataFrame, variables: list[str], rng: np.random.Generator
 ) -> pl.DataFrame:
-    """Closures, births that resemble existing units, and moves to another district."""
+    """Draw closures, births that resemble existing units, and moves to another district."""
     small, chance = units["employment"].to_numpy() < TAKE_ALL_FROM, rng.random((3, len(units)))
     births = units.filter(small & (chance[0] < BORN))
     number = pl.int_range(pl.len()) + units["id"].str.slice(1).cast(pl.Int64).max() + 1
@@ -312,7 +319,10 @@ def _with_events(
 def rotated_sample(
     units: pl.DataFrame, earlier: pl.Series, variables: list[str], rng: np.random.Generator
 ) -> pl.DataFrame:
-    """Nearly all large units; and as many small ones as before, a quarter of them new."""
+    """Draw next year's sample, which holds nearly all large units.
+
+    It has about as many small ones as before, and a quarter of them are new.
+    """
     large = units["employment"].to_numpy() >= TAKE_ALL_FROM
     was = units["id"].is_in(earlier.implode()).to_numpy()
     chance = rng.random(len(units))
@@ -340,7 +350,7 @@ def controls_for(
     variables: list[str],
     rng: np.random.Generator,
 ) -> pl.DataFrame:
-    """In error only where an office has to estimate."""
+    """Draw totals by branch and province, in error only where an office has to estimate."""
     of_code = dict(sectors.select("nace", "branch").rows())
     branch = {
         code: next(of_code[code[:n]] for n in range(len(code), 0, -1) if code[:n] in of_code)

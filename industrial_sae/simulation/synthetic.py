@@ -26,7 +26,9 @@ LINKED = ("value_added", "personnel_costs", "gross_operating_surplus")
 
 @dataclass(frozen=True)
 class SyntheticSurvey:
-    """The input tables of a run, and `population`: the directory with every unit's true values.
+    """A synthetic survey holds the input tables of a run, and the truth behind them.
+
+    `population` is the directory with every unit's true values.
 
     `miskeyed_id` is the unit whose net sales stand 100 times too high in `sample`, unflagged.
     It is None when net sales are not among the variables. `register` is a tax file by enterprise.
@@ -41,7 +43,7 @@ class SyntheticSurvey:
     register: pl.DataFrame
 
     def next_year(self, seed: int = 1) -> "SyntheticSurvey":
-        """The same industry a year on, with a quarter of the small sample replaced, and no slip.
+        """Return the survey a year on, with a quarter of the small sample replaced, and no slip.
 
         The same ``seed`` gives the same year.
 
@@ -70,7 +72,7 @@ class SyntheticSurvey:
 
     @property
     def true_totals(self) -> pl.DataFrame:
-        """Columns: variable, province, district, total."""
+        """Each district's true totals, in the columns variable, province, district and total."""
         area = ["province", "district"]
         variables = [name for name in self.population.columns if name not in self.directory]
         return (
@@ -144,7 +146,7 @@ def synthetic_survey(
     miskeyed_id = None
     if (sales := reported.get("net_sales")) is not None:
         candidates = np.flatnonzero(valid & ~units.large[rows] & (sales > 0))
-        miskeyed = int(candidates[_most_telling(units, values["net_sales"], rows[candidates])])
+        miskeyed = int(candidates[_most_conspicuous(units, values["net_sales"], rows[candidates])])
         sales[miskeyed] = round(sales[miskeyed] * KEYING_ERROR, 1)
         miskeyed_id = ids[miskeyed]
 
@@ -164,7 +166,7 @@ def synthetic_survey(
 def _draw_sample(
     rng: np.random.Generator, units: Establishments, sampled: int
 ) -> tuple[Integers, Floats]:
-    """The rows that answered, in order, and their design weights."""
+    """Draw the sample, and return the rows that answered, in order, with their design weights."""
     large, small = np.flatnonzero(units.large), np.flatnonzero(~units.large)
     respondents = rng.choice(large, len(large) - max(1, len(large) // 200), replace=False)
     wanted = sampled - len(respondents)
@@ -188,7 +190,7 @@ def _draw_sample(
 
 
 def _by_province(units: Establishments, activity: Integers, values: Floats | Flags) -> Floats:
-    """Sums with a row for each activity and a column for each province."""
+    """Sum the values, with a row for each activity and a column for each province."""
     shape = (activity.max() + 1, len(units.provinces))
     sums = np.bincount(activity * shape[1] + units.province, values, shape[0] * shape[1])
     return np.asarray(sums, dtype=np.float64).reshape(shape)
@@ -201,7 +203,7 @@ def _controls(
     rows: Integers,
     reported: dict[str, Floats],
 ) -> pl.DataFrame:
-    """Branch totals as an office would publish them: in error only where it had to estimate."""
+    """Draw branch totals as an office would publish them, in error only where it estimates."""
     totals: dict[str, Floats] = {}
     for name, value in values.items():
         if name == "gross_operating_surplus":
@@ -226,8 +228,8 @@ def _controls(
     )
 
 
-def _most_telling(units: Establishments, sales: Floats, valid: Integers) -> int:
-    """The position in `valid` where a keying error would stand out most in calibration.
+def _most_conspicuous(units: Establishments, sales: Floats, valid: Integers) -> int:
+    """Return the position in `valid` where a keying error would stand out most in calibration.
 
     The error raises its subclass's rate in every province. The best unit is the one that, under
     a ratio model, inflates its own branch and province furthest beyond any other.
@@ -238,15 +240,15 @@ def _most_telling(units: Establishments, sales: Floats, valid: Integers) -> int:
     raised_rate = KEYING_ERROR * sales[valid] / np.bincount(subclass, persons[valid])[subclass]
     total = np.maximum(_by_province(units, units.branch, sales), 1)[branch]
     inflation = np.log1p(raised_rate[:, None] * small_persons / total)
-    own_province = np.arange(len(valid)), province
-    margin = inflation[own_province]
-    inflation[own_province] = 0
+    home_province = np.arange(len(valid)), province
+    margin = inflation[home_province]
+    inflation[home_province] = 0
     margin -= inflation.max(axis=1)
 
     small_sales = _by_province(units, units.branch, sales * ~units.large)[branch, province]
-    mostly_small = small_sales > total[own_province] / 2
-    has_own_fit = np.bincount(subclass)[subclass] >= MIN_UNITS
-    return int(np.lexsort((margin, mostly_small, has_own_fit, margin > 0))[-1])
+    mostly_small = small_sales > total[home_province] / 2
+    is_fitted_alone = np.bincount(subclass)[subclass] >= MIN_UNITS
+    return int(np.lexsort((margin, mostly_small, is_fitted_alone, margin > 0))[-1])
 
 
 def _directory(units: Establishments) -> pl.DataFrame:
