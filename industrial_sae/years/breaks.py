@@ -20,19 +20,25 @@ SHIFTED = "the boundary shifted"  # such a change is marked and not tested, but 
 
 
 class SharedRows(NamedTuple):
-    """Sectors and all activities, by districts, provinces and the region."""
+    """The rows of a comparison cross sectors and all activities with every area.
+
+    The areas are the districts, the provinces and the region.
+    """
 
     codes: Correspondence
 
     @property
     def width(self) -> int:
+        """The number of areas, which is the number of rows for each activity."""
         return len(self.codes.district.labels) + len(self.codes.province.labels) + 1
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return (len(self.codes.sector.labels) + 1) * self.width
 
     def keys(self) -> pl.DataFrame:
+        """Return each row's activity and area, with their levels."""
         codes = self.codes
         activities = [*((codes.levels[1], name) for name in codes.sector.labels), (ALL, ALL)]
         areas = [
@@ -45,11 +51,15 @@ class SharedRows(NamedTuple):
         )
 
     def places(self, which: str) -> Integers:
-        """[unit] one number for its sector, district and province; by that field of Coding."""
-        sector, district, province = (getattr(each, which) for each in self.codes[1:4])
+        """Return one number for each unit's sector, district and province.
+
+        ``which`` names the field of Coding to go by.
+        """
+        sector, district, province = (getattr(coding, which) for coding in self.codes[1:4])
         return np.asarray((sector * self.width + district) * self.width + province)
 
     def sums(self, places: Integers) -> Sums:
+        """Return the rows that each of these places adds to."""
         sector, district, province = np.unravel_index(
             places, (self.size // self.width, self.width, self.width)
         )
@@ -61,12 +71,12 @@ class SharedRows(NamedTuple):
 
 
 def moved_share(grid: SharedRows, employment: Floats) -> Floats:
-    """[row] of the earlier employment, what today's codes bring in or take out."""
+    """Return the share of each row's earlier employment that today's codes bring in or take out."""
     then, today = grid.places("earlier"), grid.places("today")
     moved, size = np.flatnonzero(then != today), np.maximum(employment, 1)
     if not len(moved):
         return np.zeros(grid.size)
-    rows = np.stack([grid.sums(each[moved]).row for each in (then, today)])
+    rows = np.stack([grid.sums(of_unit[moved]).row for of_unit in (then, today)])
     kind, unit = np.nonzero(rows[0] != rows[1])
     change = sum_by(rows[:, kind, unit], size[moved][unit], grid.size)
     places, place = np.unique(then, return_inverse=True)
@@ -74,7 +84,7 @@ def moved_share(grid: SharedRows, employment: Floats) -> Floats:
 
 
 def break_reasons(grid: SharedRows, share: Floats, on_today: bool) -> tuple[pl.Series, list[str]]:
-    """[row] why no change can be given, and the warnings."""
+    """Return each row's reason why no change can be given, if it has one, and the warnings."""
     codes, keys, warnings = grid.codes, grid.keys(), []
     whole = (keys["activity_level"] == ALL).to_numpy()
     broken = share > MATERIAL
@@ -107,7 +117,7 @@ def break_reasons(grid: SharedRows, share: Floats, on_today: bool) -> tuple[pl.S
 
 
 def _only_shifted(grid: SharedRows, share: Floats) -> Flags:
-    """[row] its area is mostly what it was, and traded only with areas that remain."""
+    """Mark the rows whose area is mostly what it was, and traded only with areas that remain."""
     remade = []
     for coding in grid.codes[2:4]:
         moved, lone = coding.today != coding.earlier, np.setxor1d(coding.earlier, coding.later)
@@ -120,7 +130,10 @@ def _only_shifted(grid: SharedRows, share: Floats) -> Flags:
 
 
 def _untraced(grid: SharedRows, keys: pl.DataFrame, warnings: list[str]) -> tuple[Flags, Flags]:
-    """A district that came or went may have changed any of its province's."""
+    """Mark the broken rows, and those broken by their area, where no ids link the two runs.
+
+    A district that came or went may have changed any of its province's.
+    """
     district, province = grid.codes.district, grid.codes.province
     lone = np.setxor1d(district.earlier, district.later)
     homes = [
@@ -143,21 +156,26 @@ SMALLEST = 0.02  # of the units, below the other directory's least employment
 
 
 def scope_breaks(rows: SharedRows, directories: Sequence[pl.DataFrame]) -> tuple[Flags, list[str]]:
-    """[row] whether such units hold much of it, and the warnings."""
+    """Mark the rows that a change of scope has broken, and return the warnings too.
+
+    The scope has changed where only one directory covers the smallest units, or a whole district,
+    division or subclass. A row is broken if such units hold a material share of its employment.
+    """
     broken, warnings = np.zeros(rows.size, np.bool_), []
     sides = zip(("earlier", "later"), directories, directories[::-1], rows.codes.pairs, strict=True)
-    for which, own, other, continuing in sides if len(rows.codes.pairs.later) else ():
-        alone, employment = np.ones(len(own), np.bool_), own["employment"].to_numpy()
+    for which, directory, other, continuing in sides if len(rows.codes.pairs.later) else ():
+        alone, employment = np.ones(len(directory), np.bool_), directory["employment"].to_numpy()
         alone[continuing] = False
-        outside, names = np.zeros(len(own), np.bool_), []
+        outside, names = np.zeros(len(directory), np.bool_), []
         least = other["employment"].to_numpy().min()
         below = alone & (employment < least)
         if least > 0 and below.mean() > SMALLEST:
             outside, names = below, [f"employment under {least:g}"]
-        district, subclass = factorize(own["district"]), factorize(own["nace"])
+        district, subclass = factorize(directory["district"]), factorize(directory["nace"])
         for labels in (district, subclass.renamed([code[:2] for code in subclass.names]), subclass):
             counts, lone = (
-                np.bincount(labels.index, each & ~outside) for each in (np.ones_like(alone), alone)
+                np.bincount(labels.index, counted & ~outside)
+                for counted in (np.ones_like(alone), alone)
             )
             by_chance = (alone & ~outside).mean() ** counts
             whole = (lone == counts) & (counts >= FEWEST) & (by_chance < CHANCE)

@@ -39,19 +39,22 @@ from industrial_sae.years.codes import match_codes
 
 
 class ComparedRun(NamedTuple):
-    """One of the two runs."""
+    """A compared run holds its establishments, and how they add up to the shared rows."""
 
     fitted: RunEstablishments
     slots: Slots
 
     @property
     def period(self) -> Period:
-        """As the error of a change sees it."""
+        """The run as the error of a change needs it: its slots, sampled units and strata."""
         return Period(self.slots, self.fitted.sampled, self.fitted.units.stratum)
 
 
 def side_of(fitted: RunEstablishments, rows: SharedRows, which: str) -> ComparedRun:
-    """``which`` names a field of Coding. A cell that today's codes split gets further slots."""
+    """Place a run's establishments in the shared rows, by the field of Coding named ``which``.
+
+    A cell that today's codes split gets further slots.
+    """
     cell, places = fitted.units.cell, rows.places(which)
     of_cell = np.empty(fitted.layout.cells, np.int64)
     of_cell[cell] = places
@@ -71,23 +74,24 @@ REDEFINED = "the definition changed"
 
 
 def redefined(earlier: RunRecord, later: RunRecord) -> list[str]:
-    """The ratios and counts that have one name in both runs, and mean something else."""
+    """List the ratios and counts that have one name in both runs, and different definitions."""
     then, now = _definitions(earlier), _definitions(later)
     return sorted(name for name in then.keys() & now.keys() if then[name] != now[name])
 
 
 def _definitions(run: RunRecord) -> dict[str, object]:
+    """Return the definition of each variable, count and ratio, in a form that can be compared."""
     meaning: dict[str, object] = {name: fold(name) for name in run.variables}
-    for name, own in comparisons(run.settings, run.variables).items():
-        terms = {fold(each): weight for each, weight in own.weights.items()}
-        meaning[name] = terms, own.constant, own.test
+    for name, comparison in comparisons(run.settings, run.variables).items():
+        terms = {fold(column): weight for column, weight in comparison.weights.items()}
+        meaning[name] = terms, comparison.constant, comparison.test
     for name, parts in ratio_parts(run.settings.ratios, run.variables).items():
         meaning[name] = [meaning.get(part, part) for part in parts]
     return meaning
 
 
 def ratio_changes(rows: pl.DataFrame, top: pl.DataFrame, bottom: pl.DataFrame) -> pl.DataFrame:
-    """A ratio's rows in both runs, completed from those of its parts.
+    """Complete a ratio's rows in both runs from those of its numerator and denominator.
 
     Its errors in the two periods are taken to go together as far as those of both its parts do.
     """
@@ -118,7 +122,10 @@ SHOWN = ("total", "cv", "rmse", "robust_rmse")
 
 
 class Changes(NamedTuple):
-    """``table`` has the later run's keys, by its sectors and for all activities."""
+    """These are the changes between two runs, with the warnings on what is not alike.
+
+    ``table`` has the later run's keys, by its sectors and for all activities.
+    """
 
     table: pl.DataFrame
     warnings: list[str]
@@ -128,7 +135,7 @@ class Changes(NamedTuple):
 
 
 def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) -> Changes:
-    """The change in every total that both runs have, compared like with like."""
+    """Return the change in every total that both runs have, compared like with like."""
     pair = _Pair(earlier, later, todays_codes)
     as_earlier = {now: then for then, now in pair.respelt["variable"].items()}
     names: list[Names] = [
@@ -152,7 +159,7 @@ def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) ->
 
 
 class _Pair:
-    """What all the variables of two runs have in common."""
+    """A pair holds what all the variables of two runs have in common."""
 
     def __init__(self, earlier: RunRecord, later: RunRecord, todays_codes: bool) -> None:
         self.earlier, self.later = earlier, later
@@ -202,7 +209,7 @@ class _Pair:
         }
 
     def block(self, names: Names) -> tuple[pl.DataFrame, list[str]]:
-        """One variable's rows, and warnings."""
+        """Return one variable's rows with both runs' figures, and its warnings."""
         first, name = names
         keys, reasons, said = self.keys, self.reasons, list[str]()
         then = _stored(self.earlier, first, keys, self.levels[0], self.respelt)
@@ -245,7 +252,10 @@ class _Pair:
         return both.filter(in_either), said
 
     def ratio_blocks(self, blocks: dict[str, pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """The later run's ratios. ``blocks`` are those of its variables."""
+        """Yield the rows of each of the later run's ratios.
+
+        ``blocks`` are those of its variables.
+        """
         for name, parts in ratio_parts(self.later.settings.ratios, self.later.variables).items():
             rows, _ = self.block((name if name in self.earlier.settings.ratios else None, name))
             top, bottom = (blocks[n] if n in blocks else self.block((n, n))[0] for n in parts)
@@ -253,10 +263,13 @@ class _Pair:
             yield changed.with_columns(pl.when(not self.is_revision).then("change_robust_rmse"))
 
     def _other_units(self, first: str, name: str) -> tuple[str, str] | None:
-        """What the labels say, or else the samples' own columns, if that differs."""
+        """Return a variable's unit in each run if the two differ, and else None.
+
+        The labels say what the units are, or else the samples' own columns do.
+        """
         labelled = [
-            names.given.get((VARIABLE, own, "unit")) or names.unit(own)
-            for names, own in zip(self.names, (first, name), strict=True)
+            names.given.get((VARIABLE, variable, "unit")) or names.unit(variable)
+            for names, variable in zip(self.names, (first, name), strict=True)
         ]
         stated = [
             run.inputs.sources.get("sample", {}).get("unit") for run in (self.earlier, self.later)
@@ -267,7 +280,7 @@ class _Pair:
         return None
 
     def _error(self, first: str, name: str, change: Floats, alike: Floats) -> tuple[Floats, float]:
-        """With the usual growth of the answers."""
+        """Return the robust error of each row's change, and the median growth of the answers."""
         then, now = (
             side.fitted.model(variable).level(side.slots)
             for side, variable in zip(self.sides, (first, name), strict=True)
@@ -283,6 +296,7 @@ def _covariates(run: RunRecord, variable: str) -> set[str]:
 
 
 def _lineage(run: RunRecord) -> set[str]:
+    """Return the ids of the run and of those that it was recomputed from."""
     return {run.provenance["id"], *(step["parent"] for step in run.provenance["history"])}
 
 
@@ -293,7 +307,7 @@ def _stored(
     level: str,
     respelt: dict[str, dict[str, str]],
 ) -> pl.DataFrame:
-    """The run's own figures for each row; empty where it has none."""
+    """Return the run's stored figures for each row, which are empty where it has none."""
     is_exact = variable in (EMPLOYMENT, UNITS) and variable not in (
         *run.variables,
         *run.settings.ratios,
@@ -319,11 +333,13 @@ def in_later_labels(
     respelt: dict[str, dict[str, str]],
     axes: Sequence[str] = ("activity", "area"),
 ) -> pl.DataFrame:
-    """An earlier run's rows, with their labels spelt as the later run spells them."""
+    """Return an earlier run's rows, with their labels spelt as the later run spells them."""
     rows = rows.with_columns(pl.col("variable").replace(respelt.get("variable", {})))
     for axis, (level, names) in product(axes, respelt.items()):
-        is_own = pl.col(f"{axis}_level") == level
-        rows = rows.with_columns(pl.when(is_own).then(pl.col(axis).replace(names)).otherwise(axis))
+        is_at_level = pl.col(f"{axis}_level") == level
+        rows = rows.with_columns(
+            pl.when(is_at_level).then(pl.col(axis).replace(names)).otherwise(axis)
+        )
     if "province" in rows and "province" not in axes:
         rows = rows.with_columns(pl.col("province").replace(respelt.get("province", {})))
     return rows
@@ -332,7 +348,7 @@ def in_later_labels(
 def _regrouped(
     stored: pl.DataFrame, side: ComparedRun, variable: str, regrouped: Flags
 ) -> pl.DataFrame:
-    """Summed again from the establishments, in the rows that today's codes change."""
+    """Sum the figures again from the establishments, in the rows that today's codes change."""
     units, run = side.slots.add_up(np.ones(len(side.slots.of_entry))), side.fitted.run
     if variable not in run.variables:
         staff = run.inputs.directory[EMPLOYMENT].to_numpy()
@@ -344,12 +360,13 @@ def _regrouped(
         rmse = np.sqrt(model.own_mse(side.slots) + (total - side.slots.add_up(model.values())) ** 2)
     new = np.where(units > 0, [total, divide(rmse, np.abs(total), np.nan), rmse], np.nan)
     return stored.with_columns(
-        pl.Series(name, own, nan_to_null=True).zip_with(pl.Series(regrouped), stored[name])
-        for name, own in zip(SHOWN, new, strict=False)
+        pl.Series(name, column, nan_to_null=True).zip_with(pl.Series(regrouped), stored[name])
+        for name, column in zip(SHOWN, new, strict=False)
     )
 
 
 def _with_tests(table: pl.DataFrame, is_revision: bool) -> pl.DataFrame:
+    """Add each row's change, its error for independent runs, and the tests of significance."""
     is_shown = pl.col("series_break").fill_null(SHIFTED) == SHIFTED
     table = table.with_columns(
         change=pl.when(is_shown).then(pl.col("total") - pl.col("earlier_total")),
@@ -367,6 +384,9 @@ def _with_tests(table: pl.DataFrame, is_revision: bool) -> pl.DataFrame:
 
 
 def percent_change(before: pl.Expr, after: pl.Expr) -> pl.Expr:
-    """Over the size of the earlier figure, so that a smaller loss is a rise."""
+    """Return the change in percent of the earlier figure's size, so a smaller loss is a rise.
+
+    It is empty from zero, and across a change of sign.
+    """
     comparable = (before != 0) & (before.sign() * after.sign() >= 0)
     return pl.when(comparable).then(100 * (after - before) / before.abs())

@@ -19,7 +19,10 @@ FOLLOWING = 0.6  # of the units go where most of their code went, unless the ids
 
 
 class Coding(NamedTuple):
-    """One grouping, in the later run's labels, followed by those that only the earlier has."""
+    """A coding gives each unit's code in one grouping, in both runs.
+
+    Its labels are the later run's, followed by those that only the earlier run has.
+    """
 
     labels: list[str]
     earlier: Integers  # [earlier unit]
@@ -28,7 +31,7 @@ class Coding(NamedTuple):
     respelt: dict[str, str]  # each earlier label, as it is here
 
     def flows(self) -> list[str]:
-        """The moves together, the largest first."""
+        """Name the moves that units made together from one code to another, the largest first."""
         moved = self.today != self.earlier
         pairs, counts = np.unique(
             [self.earlier[moved], self.today[moved]], axis=1, return_counts=True
@@ -40,14 +43,14 @@ class Coding(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """[establishment in both] its row in each directory."""
+    """These arrays give the row in each directory of every establishment that is in both."""
 
     earlier: Integers
     later: Integers
 
 
 class Correspondence(NamedTuple):
-    """The units that both runs have, and how their sectors and areas correspond."""
+    """A correspondence links the units that both runs have, and their sectors and areas."""
 
     pairs: Pairs
     sector: Coding
@@ -67,7 +70,7 @@ def match_codes(earlier: RunRecord, later: RunRecord) -> Correspondence:
     )
     if (
         2 * len(pairs.later) < min(len(then), len(now))
-        or not any(_follows(each, pairs) for each in (subclass, district))
+        or not any(_follows(coding, pairs) for coding in (subclass, district))
         or reassigned_ids(then, now, row)
     ):
         pairs = Pairs(row[:0], row[:0])
@@ -84,8 +87,8 @@ def match_codes(earlier: RunRecord, later: RunRecord) -> Correspondence:
     levels = (level if level in earlier.inputs.sectors else earlier.calibrate_by), level
     sector = _coding(
         *(
-            run.inputs.sectors[own][factorize(run.inputs.directory["nace"]).index]
-            for run, own in zip((earlier, later), levels, strict=True)
+            run.inputs.sectors[grouping][factorize(run.inputs.directory["nace"]).index]
+            for run, grouping in zip((earlier, later), levels, strict=True)
         )
     )
     return Correspondence(
@@ -94,12 +97,13 @@ def match_codes(earlier: RunRecord, later: RunRecord) -> Correspondence:
 
 
 def _coding(then: pl.Series, now: pl.Series) -> Coding:
+    """Code both runs' labels by one list, in which labels that match count as one."""
     old, new = factorize(then), factorize(now)
     matches = match_names(old.names, new.names)
     claims = Counter(matches)
     names = [
-        same if same and (claims[same] == 1 or same == own) else own
-        for own, same in zip(old.names, matches, strict=True)
+        same if same and (claims[same] == 1 or same == label) else label
+        for label, same in zip(old.names, matches, strict=True)
     ]
     labels = list(dict.fromkeys([*new.names, *names]))
     earlier = Labels(names, old.index).positions_in(labels)
@@ -113,6 +117,7 @@ def _coding(then: pl.Series, now: pl.Series) -> Coding:
 
 
 def _follows(coding: Coding, pairs: Pairs) -> bool:
+    """Say whether enough of the linked units went where most of their code went."""
     counts = successors(
         coding.earlier[pairs.earlier], coding.later[pairs.later], len(coding.labels)
     )[1]
@@ -120,7 +125,10 @@ def _follows(coding: Coding, pairs: Pairs) -> bool:
 
 
 def _on_today(coding: Coding, pairs: Pairs, fewest: int) -> Coding:
-    """A code that came or went needs ``fewest`` units to show it; with 0, every change counts."""
+    """Work out where each earlier unit would be under today's codes.
+
+    A code that came or went needs ``fewest`` units to show it; with 0, every change counts.
+    """
     old, new, size = coding.earlier[pairs.earlier], coding.later[pairs.later], len(coding.labels)
     moved = np.flatnonzero(old != new)
     keys, flow, count = np.unique(
@@ -129,7 +137,9 @@ def _on_today(coding: Coding, pairs: Pairs, fewest: int) -> Coding:
     source, target = np.divmod(keys, size)
     of_old = np.bincount(old, minlength=size)[source]
     of_new = np.bincount(new, minlength=size)[target]
-    was, is_now = (np.bincount(each, minlength=size) > 0 for each in (coding.earlier, coding.later))
+    was, is_now = (
+        np.bincount(codes, minlength=size) > 0 for codes in (coding.earlier, coding.later)
+    )
     by_chance = (len(moved) - count) * (of_old / max(len(old), 1)) * (of_new / max(len(old), 1))
     together = (count >= fewest) & (
         ~is_now[source] | ~was[target] | (2 * count > of_old) | (fewest == 0)
@@ -148,7 +158,7 @@ def _on_today(coding: Coding, pairs: Pairs, fewest: int) -> Coding:
 
 
 def _above(wider: Coding, finer: Coding) -> Coding:
-    """Today, a unit lies in the wider group that holds its finer code."""
+    """Put each earlier unit in the wider group that holds its finer code today."""
     home = np.full(len(finer.labels), -1)
     home[finer.later] = wider.later
     return wider._replace(today=np.where(home[finer.today] >= 0, home[finer.today], wider.earlier))

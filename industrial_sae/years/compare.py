@@ -16,10 +16,11 @@ from industrial_sae.years.changes import changes, in_later_labels
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Printable):
-    """``table`` has the figures over all activities, and ``sectors`` the same by sector.
+    """A comparison holds two runs' figures side by side. Print it to read it.
 
-    ``unmatched`` is what only one run has, and ``warnings`` say what is not alike. ``is_revision``
-    says that one was recomputed from the other, so nothing is tested. Print it to read it.
+    ``table`` has the figures over all activities, and ``sectors`` the same by sector. ``unmatched``
+    is what only one run has, and ``warnings`` say what is not alike. ``is_revision`` says that one
+    was recomputed from the other, so nothing is tested.
     """
 
     table: pl.DataFrame
@@ -73,7 +74,7 @@ class Comparison(Printable):
 
 
 def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) -> Comparison:
-    """Totals, CVs and percent change, by district under province.
+    """Compare two runs' totals and CVs, with the percent change, by district under province.
 
     ``earlier`` and ``later`` are runs, or their folders. Where districts or sectors were changed
     between them, the change is withheld; or with ``todays_codes``, the earlier run is summed again
@@ -89,9 +90,9 @@ def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) ->
         opened(earlier, FOR_REGROUPING if todays_codes else FOR_CHANGES),
         opened(later, FOR_CHANGES),
     )
-    found, (first, second) = changes(*runs, todays_codes), period_names(*runs)
-    order = pl.col("variable").cast(pl.Enum(found.table["variable"].unique(maintain_order=True)))
-    table = under_provinces(found.table, order, "activity").select(
+    compared, (first, second) = changes(*runs, todays_codes), period_names(*runs)
+    order = pl.col("variable").cast(pl.Enum(compared.table["variable"].unique(maintain_order=True)))
+    table = under_provinces(compared.table, order, "activity").select(
         *KEYS,
         "province",
         pl.col("earlier_total").alias(f"total_{first}"),
@@ -101,10 +102,10 @@ def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) ->
         *("change_pct", "change_rmse", "exceeds_error", "significant"),
         *("change_robust_rmse", "robustly_significant", "series_break"),
     )
-    names = [_names(runs[0], found.respelt), _names(runs[1], {})]
+    names = [_names(runs[0], compared.respelt), _names(runs[1], {})]
     unmatched = pl.concat(
-        own.join(other, on=own.columns, how="anti").with_columns(only_in=pl.lit(period))
-        for own, other, period in zip(names, reversed(names), (first, second), strict=True)
+        of_run.join(other, on=of_run.columns, how="anti").with_columns(only_in=pl.lit(period))
+        for of_run, other, period in zip(names, reversed(names), (first, second), strict=True)
     ).sort("only_in", "kind", "name")
     whole = pl.col("activity_level") == ALL
     return Comparison(
@@ -112,18 +113,19 @@ def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) ->
         unmatched,
         (first, second),
         table.filter(~whole),
-        found.warnings,
-        found.is_revision,
+        compared.warnings,
+        compared.is_revision,
     )
 
 
 def period_names(earlier: RunRecord, later: RunRecord) -> tuple[str, str]:
-    """The two periods' labels, or "earlier" and "later" where those do not tell them apart."""
+    """Return the two periods' labels, or "earlier" and "later" if they do not tell them apart."""
     first, second = earlier.settings.period, later.settings.period
     return (first, second) if first and second and first != second else ("earlier", "later")
 
 
 def _names(run: RunRecord, respelt: dict[str, dict[str, str]]) -> pl.DataFrame:
+    """List the run's areas, activities, variables and ratios, each with its kind."""
     rows = in_later_labels(run.estimates.filter(variable=run.variables[0]), respelt)
     return pl.concat(
         [

@@ -33,7 +33,10 @@ CHANGE = ("change", "change_pct", "change_robust_rmse", "robustly_significant", 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Series(Printable):
-    """``table`` has a row for each total and period; ``warnings`` say what is not alike."""
+    """A series holds the totals of several periods, and their changes.
+
+    ``table`` has a row for each total and period, and ``warnings`` say what is not alike.
+    """
 
     table: pl.DataFrame
     periods: list[str]
@@ -41,10 +44,11 @@ class Series(Printable):
     names: Names | None = None  # the latest run's labels, for the page of charts
 
     def page(self) -> Page:
+        """Return each area's totals and changes by period, as text for the terminal."""
         page = Page()
         for name, areas in self._by_area().items():
             page.heading(name)
-            first = pl.DataFrame([own[-1] for own in areas.values()]).select("area_level", "area")
+            first = pl.DataFrame([rows[-1] for rows in areas.values()]).select("area_level", "area")
             area_table(page, self.periods, first, partial(self._line, areas))
         page.say(
             f"\nIn brackets, the change from the period before; {SIGNIFICANT} if significant"
@@ -62,7 +66,7 @@ class Series(Printable):
         return [texts.get(period, "") for period in self.periods]
 
     def _by_area(self) -> dict[str, dict[tuple[str, str], list[dict]]]:
-        """Over all activities."""
+        """Group the rows for all activities by variable, and then by area."""
         by_variable: dict[str, dict[tuple[str, str], list[dict]]] = {}
         for row in self.table.filter(activity_level=ALL).to_dicts():
             areas = by_variable.setdefault(row["variable"], {})
@@ -104,7 +108,7 @@ def _change(row: dict) -> str:
 
 
 def _charts(areas: list[list[dict]], names: Names | None) -> list[dict[str, Any]]:
-    """The widest and largest areas, in the table's order."""
+    """Chart the widest and largest areas, in the table's order."""
     from industrial_sae.display.charts import level_chart  # which loads matplotlib
 
     label = names.label if names else area_label
@@ -130,7 +134,7 @@ def _charts(areas: list[list[dict]], names: Names | None) -> list[dict[str, Any]
 
 
 def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
-    """Each period's totals, and their changes from the period before, with 95% intervals.
+    """Return each period's totals, and their changes from the period before, with 95% intervals.
 
     ``runs`` are runs or their folders. They need their ``period``, and are put in its order.
     ``todays_codes`` gives each change on the later period's districts and sectors; the totals stay
@@ -147,7 +151,9 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
         raise InputError(Fault("series", "needs two runs or more", "Give one run for each period."))
     ordered, blocks, warnings = in_order_of_time(runs), list[pl.DataFrame](), []
     before = None
-    for run in (opened(each, FOR_REGROUPING if todays_codes else FOR_CHANGES) for each in ordered):
+    for run in (
+        opened(source, FOR_REGROUPING if todays_codes else FOR_CHANGES) for source in ordered
+    ):
         ratios = ratios_as_totals(run).filter(
             pl.col("activity_level").is_in([run.calibrate_by, ALL])
         )
@@ -163,7 +169,7 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
         )
         if before:
             compared = changes(before, run, todays_codes)
-            blocks = [in_later_labels(each, compared.respelt) for each in blocks]
+            blocks = [in_later_labels(block, compared.respelt) for block in blocks]
             rows = rows.join(
                 compared.table.select(*KEYS, *CHANGE, "earlier_total"),
                 on=KEYS,
@@ -171,8 +177,8 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
                 maintain_order="left",
             )
             warnings += [
-                f"{before.settings.period} to {run.settings.period}: {each}"
-                for each in compared.warnings
+                f"{before.settings.period} to {run.settings.period}: {warning}"
+                for warning in compared.warnings
             ]
         blocks.append(rows)
         before = run
@@ -193,5 +199,5 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
         "area",
         maintain_order=True,
     )
-    periods = [each["period"][0] for each in blocks]
+    periods = [block["period"][0] for block in blocks]
     return Series(table.drop("earlier_total"), periods, warnings, names_of(run, language="en"))
