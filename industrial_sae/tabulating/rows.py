@@ -24,11 +24,11 @@ from industrial_sae.survey.names import ALL
 from industrial_sae.survey.sums import Groups, Slots, Sums
 
 SIZE_CLASS = "size_class"
-NOT_OWN = -1
+NOT_IN_RUN = -1
 
 
 class Breakdown(NamedTuple):
-    """One of a table's groupings, with each establishment's position among its labels."""
+    """A breakdown is one of a table's groupings, with each establishment's position in it."""
 
     name: str
     labels: list[str]
@@ -38,12 +38,12 @@ class Breakdown(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """A table's rows: their labels, and how the establishments add up to them."""
+    """A table's rows have their labels, and say how the establishments add up to them."""
 
     keys: pl.DataFrame
     slots: Slots
     units: Integers  # [row]
-    in_run: Integers  # [row] its position among one variable's estimates, or NOT_OWN
+    in_run: Integers  # [row] its position among one variable's estimates, or NOT_IN_RUN
 
     @property
     def of_unit(self) -> Integers:
@@ -54,52 +54,53 @@ class Rows:
 def dimensions(
     fitted: RunEstablishments, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
 ) -> list[Breakdown]:
-    """The groupings that ``by`` names: levels of the run, size classes, or the user's own."""
+    """Return the groupings that ``by`` names: levels of the run, size classes, or the user's."""
     layout, directory = fitted.layout, fitted.run.inputs.directory
     levels = {
         "district": (layout.districts, layout.cell_district),
         "province": (layout.provinces, layout.cell_province),
         "region": ([ALL], 0 * layout.cell_district),
     } | {
-        name: (own.labels, own.of_subclass[layout.cell_subclass])
-        for name, own in layout.domains.activity_levels.items()
+        name: (level.labels, level.of_subclass[layout.cell_subclass])
+        for name, level in layout.domains.activity_levels.items()
     }
     built_in, offered = [*levels, SIZE_CLASS], group_names(groups) if groups else []
     names = [_find(name, built_in, offered) for name in by]
     if len(set(names)) < len(names):
         raise InputError(Fault("by", "names a grouping twice", "Name each one once."))
     wanted = [name for name in names if name in offered]
-    given, found = read_groups(groups, wanted, directory) if groups else {}, []
+    given, breakdowns = read_groups(groups, wanted, directory) if groups else {}, []
     for name in names:
         if name in given:
             labels = [*given[name].names, NO_GROUP]
             index = np.where(given[name].index == BLANK, labels.index(NO_GROUP), given[name].index)
-            found.append(Breakdown(name, labels, index, is_modelled=False))
+            breakdowns.append(Breakdown(name, labels, index, is_modelled=False))
         elif name == SIZE_CLASS:
-            found.append(size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
+            breakdowns.append(size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
         else:
             labels, of_cell = levels[name]
             index = of_cell[fitted.units.cell]
-            found.append(Breakdown(name, labels, index, is_modelled=True))
-    return found
+            breakdowns.append(Breakdown(name, labels, index, is_modelled=True))
+    return breakdowns
 
 
 def _find(name: str, built_in: list[str], offered: list[str]) -> str:
+    """Return the grouping that a name means, and refuse a name that is unknown or ambiguous."""
     of_run = match_name("subclass" if fold(name) == "nace" else name, built_in)
     given = match_name(name, offered)
     if of_run and given:
         problem = f"'{name}' is both a column of the groups and a level of the run"
         raise InputError(Fault("by", problem, "Rename the column."))
-    if (found := of_run or given) is None:
+    if (grouping := of_run or given) is None:
         remedy = suggest(name, [*built_in, *offered])
         if not offered:
             remedy += " For other groupings, give --groups."
         raise InputError(Fault("by", f"there is no grouping '{name}'", remedy))
-    return found
+    return grouping
 
 
 def size_classes(employment: Floats, limits: list[int]) -> Breakdown:
-    """Classes of employment that start at each of the limits."""
+    """Group the establishments into classes of employment that start at each of the limits."""
     labels = [
         f"{low}-{high - 1}" if high - low > 1 else str(low) for low, high in pairwise([0, *limits])
     ]
@@ -110,7 +111,7 @@ def size_classes(employment: Floats, limits: list[int]) -> Breakdown:
 
 
 def lay_out_rows(fitted: RunEstablishments, by: list[Breakdown]) -> Rows:
-    """Only rows that have establishments, in the order of the labels."""
+    """Cross the groupings, and keep the rows that have establishments, in the labels' order."""
     cell, layout = fitted.units.cell, fitted.layout
     row, rows = np.zeros(len(cell), np.int64), 1
     for dimension in by:
@@ -145,18 +146,20 @@ def lay_out_rows(fitted: RunEstablishments, by: list[Breakdown]) -> Rows:
         keys,
         slotted,
         units,
-        _own_rows(layout, slotted, row[of_slot], np.bincount(slot), cell[of_row]),
+        _positions_in_run(layout, slotted, row[of_slot], np.bincount(slot), cell[of_row]),
     )
 
 
-def _own_rows(
+def _positions_in_run(
     layout: Layout, slots: Slots, row: Integers, units: Integers, a_cell: Integers
 ) -> Integers:
-    """A row is the run's if it lies within that one, and has as many establishments.
+    """Return each row's position among the run's estimates, or NOT_IN_RUN.
+
+    A row is the run's if it lies within that one, and has as many establishments.
 
     ``row`` and ``units`` are by slot, and ``a_cell`` is any cell of each row.
     """
-    domains, position = layout.domains, np.full(slots.sums.rows, NOT_OWN)
+    domains, position = layout.domains, np.full(slots.sums.rows, NOT_IN_RUN)
     in_run, in_table = (
         domains.add_up(sum_by(slots.cell, units, layout.cells)),
         slots.sums.add_up(units),

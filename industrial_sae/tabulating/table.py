@@ -36,7 +36,7 @@ from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import TabulateSettings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
-from industrial_sae.tabulating.rows import NOT_OWN, Rows, dimensions, lay_out_rows
+from industrial_sae.tabulating.rows import NOT_IN_RUN, Rows, dimensions, lay_out_rows
 from industrial_sae.totals.intervals import Figures
 from industrial_sae.totals.ratios import ratios_among
 
@@ -44,6 +44,7 @@ MOST_ROWS = 60  # of a variable
 
 
 def tabulation_page(table: pl.DataFrame) -> Page:
+    """Return the first rows of each variable's table as text for the terminal."""
     page, keys = Page(), table.columns[: table.columns.index("variable")]
     for (name,), rows in table.group_by("variable", maintain_order=True):
         page.heading(f"{name} (not protected)")
@@ -69,7 +70,7 @@ def tabulation_page(table: pl.DataFrame) -> Page:
 
 
 class Sensitivity:
-    """Applies the rules of confidentiality to the rows of one table."""
+    """This applies the rules of confidentiality to the rows of one table."""
 
     def __init__(self, run: RunRecord, rows: Rows) -> None:
         self._settings = validated(PublishSettings, run.settings.publish)
@@ -83,7 +84,7 @@ class Sensitivity:
             self._order, self._units = enterprises.order, enterprises.owned(self._grid.atom_of_unit)
 
     def of(self, values: Floats, of_count: Flags | None = None) -> Flags | None:
-        """Each row's verdict for the establishments' values; None if the owners are in doubt.
+        """Mark the rows that are sensitive for these values; give None if the owners are in doubt.
 
         ``of_count`` marks those that answered, if the variable is a count.
         """
@@ -100,7 +101,7 @@ class Sensitivity:
 
 
 class Tabulated(NamedTuple):
-    """One variable's column."""
+    """This holds one variable's figures for each row of a table, and which rows are sensitive."""
 
     sampled: Integers  # [row] units with a value
     figures: Figures
@@ -114,19 +115,21 @@ def tabulated(
     correlated: Collection[str],
     sensitivity: Sensitivity,
 ) -> dict[str, Tabulated]:
-    """For variables that identities tie. A row that the run has keeps the run's figures.
+    """Tabulate a group of variables that identities tie.
+
+    A row that the run has keeps the run's figures.
 
     Those that are ``correlated`` get their spread, which a ratio of two of them needs.
     """
-    models, is_own = {name: fitted.model(name) for name in group}, rows.in_run != NOT_OWN
+    models, is_in_run = {name: fitted.model(name) for name in group}, rows.in_run != NOT_IN_RUN
     values = fitted.final_values(models)
     columns = {}
     for name, model in models.items():
         figures = _stored(fitted, name, rows)
-        if not is_own.all() or name in correlated:
+        if not is_in_run.all() or name in correlated:
             estimate = rows.slots.add_up(values[name])
             worked_out = model.figures(estimate, rows.slots)
-            figures = Figures(*np.where(is_own, figures.columns, worked_out.columns))
+            figures = Figures(*np.where(is_in_run, figures.columns, worked_out.columns))
             figures = replace(figures, spread=worked_out.spread if name in correlated else None)
         sampled = rows.slots.add_up(np.ones(len(model.observed)), model.observed)
         sensitive = sensitivity.of(values[name], fitted.answered(name) if model.is_count else None)
@@ -135,8 +138,8 @@ def tabulated(
 
 
 def _stored(fitted: RunEstablishments, variable: str, rows: Rows) -> Figures:
-    """The run's figures where it has the row. Those of other rows mean nothing."""
-    if (rows.in_run == NOT_OWN).all():
+    """Return the run's figures where it has the row. Those of other rows mean nothing."""
+    if (rows.in_run == NOT_IN_RUN).all():
         return Figures.exact(np.zeros(len(rows.units)))
     return figures_of(fitted.run.estimates.filter(variable=variable)[np.maximum(rows.in_run, 0)])
 
@@ -163,7 +166,7 @@ def tabulate(
     ratios: Mapping[str, str] | str | Sequence[str] | None = None,
     **settings: Unpack[TabulateKeywords],
 ) -> pl.DataFrame:
-    """A row for each variable or ratio, and each group. No cell is hidden: ``publish`` does that.
+    """Tabulate each variable and ratio by any groupings. No cell is hidden: ``publish`` does that.
 
     ``run`` is a run, or its folder. ``by`` names area levels, activity levels, ``size_class``, and
     columns of ``groups``: a table keyed by id, district or nace. ``ratios`` adds to the run's own,
@@ -191,7 +194,7 @@ def tabulate(
     columns = dimensions(fitted, list(as_many(by)), reader, asked.size_classes)
     if reader:
         require_used(reader, list(as_many(by)))
-    if taken := [each.name for each in columns if each.name in COLUMNS]:
+    if taken := [breakdown.name for breakdown in columns if breakdown.name in COLUMNS]:
         raise InputError(
             Fault("by", f"'{taken[0]}' is the name of a column of figures", "Rename that grouping.")
         )
@@ -202,7 +205,7 @@ def tabulate(
     rows = lay_out_rows(fitted, columns)
     del columns  # each holds an array as long as the directory
 
-    if record.estimates.is_empty() and (rows.in_run != NOT_OWN).any():
+    if record.estimates.is_empty() and (rows.in_run != NOT_IN_RUN).any():
         fitted.run = with_table(record, "estimates")
     for sentence in derived_anew(record, "the errors of rows that it does not hold"):
         logger.warning(f"warning: {sentence}")
@@ -212,7 +215,7 @@ def tabulate(
 def _table(
     fitted: RunEstablishments, rows: Rows, shown: list[str], parts: dict[str, tuple[str, str]]
 ) -> pl.DataFrame:
-    """A block of rows for each variable or ratio that is ``shown``."""
+    """Return a block of rows for each variable or ratio that is ``shown``."""
     variables, run = set(fitted.run.variables), fitted.run
     correlated = {name for pair in parts.values() if variables >= set(pair) for name in pair}
     groups = fitted.groups([*shown, *(name for pair in parts.values() for name in pair)])
@@ -242,7 +245,9 @@ def _table(
                 reason=pl.lit(None, pl.String)
             )
         marks = [
-            own for part in parts.get(name, [name]) if (own := totals[part].sensitive) is not None
+            sensitive
+            for part in parts.get(name, [name])
+            if (sensitive := totals[part].sensitive) is not None
         ]
         block = block.with_columns(
             sensitive=pl.Series(np.any(marks, axis=0)) if marks else pl.lit(None, pl.Boolean),
@@ -250,7 +255,7 @@ def _table(
             units=rows.units,
             sampled=np.min([totals[part].sampled for part in parts.get(name, [name])], axis=0),
             disclosure=pl.lit(NOT_PROTECTED),
-            derived_anew=((rows.in_run == NOT_OWN) | (name in ratios))
+            derived_anew=((rows.in_run == NOT_IN_RUN) | (name in ratios))
             & (not keeps_its_fit(fitted.run)),
         )
         blocks.append(block.select(*rows.keys, *COLUMNS))
@@ -258,8 +263,9 @@ def _table(
 
 
 def _shown(asked: Sequence[str], known: list[str]) -> list[str]:
+    """Return the variables and ratios asked for as the run spells them, or all if none is named."""
     matches = match_names(asked, known)
-    for name, own in zip(asked, matches, strict=True):
-        if own is None:
+    for name, match in zip(asked, matches, strict=True):
+        if match is None:
             raise InputError(Fault("variable", f"the run has no '{name}'", suggest(name, known)))
     return list(dict.fromkeys(filter(None, matches))) or known
