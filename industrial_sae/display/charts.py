@@ -52,7 +52,7 @@ def scatter(
     log_y: bool = False,
     names: Mapping[int, str] | None = None,
 ) -> str:
-    """Up to three named sets of (x, y), with the line y = x or level lines for reference.
+    """Plot up to three named sets of (x, y), with the line y = x or level lines for reference.
 
     An axis is logarithmic only if that is asked for and suits the values. ``names`` are of
     some points of the first set, by position.
@@ -91,10 +91,10 @@ def scatter(
 
 
 def _name_points(axes: Axes, points: Mapping[str, NDArray[np.float64]]) -> None:
-    """Each name stands on the side that has room, and clear of the others and the axis."""
+    """Write each point's name on the side that has room, clear of the others and the axis."""
     axes.autoscale_view()
     to_axes, taken = axes.transData + axes.transAxes.inverted(), list[tuple[float, float]]()
-    for name, point in sorted(points.items(), key=lambda each: -each[1][1]):
+    for name, point in sorted(points.items(), key=lambda named: -named[1][1]):
         x, y = to_axes.transform(point)
         step = LINE / 3 if y < 0.5 else -LINE / 3
         while any(abs(x - left) < 0.45 and abs(y - top) < LINE for left, top in taken):
@@ -113,7 +113,7 @@ def _name_points(axes: Axes, points: Mapping[str, NDArray[np.float64]]) -> None:
 
 
 def normal_plot(residuals: ArrayLike, names: Mapping[int, str] | None = None) -> str:
-    """Residuals against the quantiles that normal ones would have."""
+    """Plot residuals against the quantiles that normal ones would have."""
     values, label = np.asarray(residuals, dtype=float), "Standardised residual"
     rank = np.argsort(np.argsort(np.where(np.isfinite(values), values, np.inf)))
     expected = ndtri((rank + 0.5) / max(np.isfinite(values).sum(), 1))
@@ -125,7 +125,7 @@ def normal_plot(residuals: ArrayLike, names: Mapping[int, str] | None = None) ->
 def interval_chart(
     names: Sequence[str], values: ArrayLike, lower: ArrayLike, upper: ArrayLike, label: str
 ) -> str:
-    """A bar and its interval for each name, from the top down."""
+    """Draw a bar and its interval for each name, from the top down."""
     rows, shown = np.arange(len(names)), list(map(_shortened, names))
     left = 0.25 + 0.068 * max(map(len, shown), default=0)
     with _axes(0.75 + 0.18 * len(names), left=left, top=0.05) as axes:
@@ -142,7 +142,7 @@ def interval_chart(
 
 
 def pairs_chart(names: Sequence[str], pair: Mapping[str, ArrayLike], label: str) -> str:
-    """Two marks for each name, joined by a line, from the top down."""
+    """Draw two marks for each name, joined by a line, from the top down."""
     rows, shown = np.arange(len(names)), list(map(_shortened, names))
     left = 0.25 + 0.068 * max(map(len, shown), default=0)
     with _axes(1.0 + 0.18 * len(names), left=left, top=0.3) as axes:
@@ -160,7 +160,7 @@ def pairs_chart(names: Sequence[str], pair: Mapping[str, ArrayLike], label: str)
 def lines_chart(
     x: ArrayLike, lines: Mapping[str, ArrayLike], marked: float, x_label: str, y_label: str
 ) -> str:
-    """Up to three named lines, with an upright one at ``marked``."""
+    """Draw up to three named lines, with an upright one at ``marked``."""
     with _axes(HEIGHT, left=0.72, top=0.3) as axes:
         for (name, y), (colour, marker) in zip(lines.items(), MARKS, strict=False):
             axes.plot(
@@ -182,7 +182,7 @@ def lines_chart(
 def series_chart(
     periods: Sequence[str], points: ArrayLike, line: ArrayLike, margin: ArrayLike
 ) -> str:
-    """Points by period, and a line with a band of ``margin`` on each side."""
+    """Draw points by period, and a line with a band of ``margin`` on each side."""
     at, middle = np.arange(len(periods)), np.asarray(line, dtype=float)
     half = np.asarray(margin, dtype=float)
     with _axes(2.1, left=0.72, top=0.1) as axes:
@@ -201,11 +201,11 @@ def level_chart(
     upper: ArrayLike,
     breaks: Sequence[Any],
 ) -> str:
-    """Totals with their intervals. The line stops before a period that has a break."""
+    """Draw totals with their intervals. The line stops before a period that has a break."""
     at, level = np.arange(len(periods)), np.asarray(totals, dtype=float)
     with _axes(2.1, left=0.72, top=0.1) as axes:
         axes.vlines(at, lower, upper, color="#b5d5ea", linewidth=9)
-        for part in np.split(at, [i for i, each in enumerate(breaks) if each]):
+        for part in np.split(at, [i for i, reason in enumerate(breaks) if reason]):
             axes.plot(part, level[part], "o-", color=BLUE, ms=4)
         _name_periods(axes, periods, most=7)
         axes.set_xlim(-0.5, len(at) - 0.5)
@@ -220,7 +220,7 @@ def _name_periods(axes: Axes, periods: Sequence[str], most: int) -> None:
 
 
 def thinned(x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.intp]:
-    """The points to draw: one in each square of a grid, so lone points and extremes stay."""
+    """Choose the points to draw: one in each square of a grid, so lone points and extremes stay."""
     kept, squares = np.arange(len(x)), 160
     while len(kept) > MOST_POINTS:
         column, row = (
@@ -232,7 +232,8 @@ def thinned(x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.intp]:
 
 
 def short_number(value: float) -> str:
-    """
+    """Write a number briefly for an axis, with a suffix from thousands up.
+
     >>> short_number(2_500_000), short_number(0.5)
     ('2.5M', '0.5')
     """
@@ -251,6 +252,7 @@ def _shortened(name: str) -> str:
 
 
 def _numbered(axis: Axis, label: str, ticks: int = 5) -> None:
+    """Give an axis its label, and ticks with short numbers."""
     if axis.get_scale() == "log":
         low, high = axis.get_view_interval()
         steps = (1, 2, 5) if high < 150 * low else (1,)
@@ -264,7 +266,10 @@ def _numbered(axis: Axis, label: str, ticks: int = 5) -> None:
 
 @contextmanager
 def _axes(height: float, left: float, top: float) -> Iterator[Axes]:
-    """Margins are fixed, in inches: automatic layout would draw every chart twice."""
+    """Open a chart's axes in the common style, with fixed margins in inches.
+
+    Automatic layout would draw every chart twice.
+    """
     with style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # the browser sets the text
         box = (left / WIDTH, 0.5 / height, 1 - (left + 0.2) / WIDTH, 1 - (0.5 + top) / height)
@@ -272,6 +277,7 @@ def _axes(height: float, left: float, top: float) -> Iterator[Axes]:
 
 
 def _image(axes: Axes) -> str:
+    """Return the chart as an SVG image in a data URL."""
     text, figure = io.StringIO(), axes.get_figure(root=True)
     assert figure is not None
     figure.savefig(

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def tracked(steps: Iterable[T], description: str, total: int) -> Iterator[T]:
-    """The same steps, with a progress bar while they are taken."""
+    """Yield the same steps, with a progress bar while they are taken."""
     with _task(description, total) as task:
         for step in steps:
             yield step
@@ -23,14 +23,14 @@ def tracked(steps: Iterable[T], description: str, total: int) -> Iterator[T]:
 
 @contextmanager
 def stage(description: str) -> Iterator[None]:
-    """For work whose length is not known."""
+    """Show that work of unknown length is going on."""
     with _task(description, None):
         yield
 
 
 @cache
 def _display() -> "Progress":
-    """One for all tasks, since they nest."""
+    """Return the one display that all tasks share, since they nest."""
     from rich.console import Console
     from rich.progress import Progress
 

@@ -24,25 +24,27 @@ SIGNIFICANT = "†"  # after a change, in every output; stars are for weak figur
 
 
 def escaped(text: str) -> str:
-    """The text, with its control characters written out."""
-    return text if text.isprintable() else CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+    """Return the text with its control characters written out."""
+    return text if text.isprintable() else CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def plain(text: str, style: str = "") -> Text:
-    """Text whose control characters are shown, and whose brackets are not markup."""
+    """Return text whose control characters are shown, and whose brackets are not markup."""
     return Text(escaped(text), style)
 
 
 class Page:
-    """Lines and tables that are collected first, and then shown or turned into a string."""
+    """A page collects lines and tables, which are then shown or turned into a string."""
 
     def __init__(self, *lines: str) -> None:
         self._parts: list[Text] = [plain(line) for line in lines]
 
     def say(self, text: str = "") -> None:
+        """Add a line of text."""
         self._parts.append(plain(text))
 
     def heading(self, text: str) -> None:
+        """Add a bold heading, after a blank line unless it opens the page."""
         if self._parts:
             self.say()
         self._parts.append(plain(text, "bold"))
@@ -54,7 +56,10 @@ class Page:
         text: Sequence[int] = (0,),
         bold: Sequence[int] = (),
     ) -> None:
-        """The columns in ``text`` align left; the rest are figures."""
+        """Add a table, whose columns in ``text`` align left and whose rows in ``bold`` stand out.
+
+        The other columns are figures, and align right.
+        """
         # Laid out here, since rich takes a millisecond for each row.
         cells = [[escaped(cell).replace("\n", " ") for cell in row] for row in (headers, *rows)]
         columns = []
@@ -69,10 +74,12 @@ class Page:
             self._parts.append(Text("\n".join(line for _, line in run), "bold" if is_bold else ""))
 
     def more(self, shown: int, total: int, hint: str = "") -> None:
+        """Add a line that counts the rows left out, if there are any."""
         if total > shown:
             self.say(f"... and {total - shown:,} more{hint}")
 
     def show(self, stderr: bool = False) -> None:
+        """Print the page on standard output, or on standard error."""
         self._print(Console(stderr=stderr, width=UNLIMITED))
 
     def __str__(self) -> str:
@@ -92,7 +99,7 @@ class Page:
 
 
 class Printable:
-    """A result that prints as its page."""
+    """A printable result prints as its page."""
 
     def page(self) -> Page:
         """Return the result as text for the terminal, which is also what ``print`` shows."""
@@ -103,7 +110,7 @@ class Printable:
 
 
 def figure(value: float | None, digits: int = 4) -> str:
-    """At least ``digits`` significant digits, and never fewer than the whole number has."""
+    """Write a number to ``digits`` significant digits, or more if its whole part has more."""
     if value is None:
         return ""
     if not math.isfinite(value):
@@ -117,11 +124,12 @@ def figure(value: float | None, digits: int = 4) -> str:
 
 
 def percent(fraction: float | None) -> str:
+    """Write a fraction as a percentage with one decimal."""
     return (
         f"{fraction:.1%}" if fraction is not None and math.isfinite(fraction) else figure(fraction)
     )
 
 
 def quoted(argument: str | Path) -> str:
-    """For a command that the user may paste."""
+    """Quote an argument for a command that the user may paste into a shell."""
     return f'"{argument}"' if os.name == "nt" else shlex.quote(str(argument))
