@@ -40,9 +40,9 @@ LARGEST = 1e30  # no economy has such a figure in any currency, and its powers w
 
 @dataclass(frozen=True)
 class Takes:
-    """The type that a caller may give, where a validator takes more than the setting's type shows.
+    """This marks the type that a caller may give, where a validator takes more than is kept.
 
-    In that of a table, {value} stands for the type of its values.
+    In the type of a table, {value} stands for the type of its values.
     """
 
     type: str
@@ -56,7 +56,7 @@ def as_many(value: Any) -> Any:
 
 
 def _flatten(columns: Any) -> Any:
-    """TOML reads ``sample.id = "NIF"`` as a nested table."""
+    """Flatten the names of columns, since TOML reads ``sample.id = "NIF"`` as a nested table."""
     if not isinstance(columns, Mapping):
         return columns or {}
     flat: dict[str, Any] = {}
@@ -69,7 +69,7 @@ def _flatten(columns: Any) -> Any:
 
 
 def _per_table(value: Any) -> Any:
-    """One value for every table, or a value for each."""
+    """Take one value for every table, or a value for each."""
     if value is None:
         return {}
     if not isinstance(value, Mapping):
@@ -93,11 +93,11 @@ def _decimal_mark(value: Any) -> Any:
 
 
 def _limits(value: Any) -> Any:
-    """10, 20, 50 may also come as one text."""
+    """Take the limits of size classes as a list, or as one text such as "10, 20, 50"."""
     return [
         part
-        for each in as_many(value)
-        for part in (re.split("[,; ]+", each.strip()) if isinstance(each, str) else [each])
+        for entry in as_many(value)
+        for part in (re.split("[,; ]+", entry.strip()) if isinstance(entry, str) else [entry])
     ]
 
 
@@ -119,6 +119,8 @@ DecimalMark = Annotated[
 
 
 class SettingsModel(BaseModel):
+    """Every group of settings is frozen, and refuses a setting that it does not know."""
+
     model_config = ConfigDict(
         frozen=True,
         extra="forbid",
@@ -130,7 +132,7 @@ class SettingsModel(BaseModel):
 
 
 class ReadSettings(SettingsModel):
-    """How to read a table."""
+    """These settings say how to read a table."""
 
     columns: Annotated[
         dict[str, str],
@@ -155,11 +157,12 @@ class ReadSettings(SettingsModel):
     )
 
     def of(self, setting: str, table: str) -> Any:
+        """Return a setting's value for one table, or else its value for every table, or None."""
         values = getattr(self, setting)
         return values.get(table, values.get(EVERY_TABLE))
 
     def with_reading(self, given: Mapping[str, Any]) -> Self:
-        """These settings, for reading a further table with some more given."""
+        """Return these settings, for reading a further table with some more given."""
         new = validated(ReadSettings, given)
         update = {"columns": self.columns | new.columns, "sheet": new.sheet}
         update |= {name: getattr(new, name) for name in new.model_fields_set - {"columns"}}
@@ -170,27 +173,28 @@ M = TypeVar("M", bound=SettingsModel)
 
 
 def validated(model: type[M], values: Mapping[str, Any], source: str = "settings") -> M:
-    """The settings, or an error that names each wrong value and where it came from."""
+    """Return the settings, or an error that names each wrong value and where it came from."""
     try:
         return model.model_validate(dict(values))
     except ValidationError as error:
-        for found in error.errors():
-            if isinstance(inner := found.get("ctx", {}).get("error"), InputError):
+        for detail in error.errors():
+            if isinstance(inner := detail.get("ctx", {}).get("error"), InputError):
                 raise inner from None
-        raise InputError(*(_fault(model, source, found) for found in error.errors())) from None
+        raise InputError(*(_fault(model, source, detail) for detail in error.errors())) from None
 
 
-def _fault(model: type[SettingsModel], source: str, found: Mapping[str, Any]) -> Fault:
-    path = found["loc"]
+def _fault(model: type[SettingsModel], source: str, detail: Mapping[str, Any]) -> Fault:
+    """Word one of pydantic's errors as a fault with its remedy."""
+    path = detail["loc"]
     key = " ".join(str(part + 1) if isinstance(part, int) else part for part in path)
     key = key.removesuffix(f" {EVERY_TABLE}")
-    if found["type"] == "extra_forbidden":
+    if detail["type"] == "extra_forbidden":
         owner = get_args(model.model_fields[path[0]].annotation)[0] if len(path) > 1 else model
         known, tables = owner.model_fields, owner.input_tables
         return Fault(source, f"unknown setting '{key}'", suggest(path[-1], [*known, *tables]))
-    if found["type"] == "missing":
+    if detail["type"] == "missing":
         return Fault(source, f"'{key}' is missing", "Add it.")
-    remedy = found["msg"].replace("Input should", "It should").replace("valid tuple", "list")
+    remedy = detail["msg"].replace("Input should", "It should").replace("valid tuple", "list")
     remedy = remedy.removeprefix("Value error, ")
     remedy += "" if remedy.endswith("?") else "."
-    return Fault(source, f"'{key}' cannot be {found['input']!r}", remedy)
+    return Fault(source, f"'{key}' cannot be {detail['input']!r}", remedy)

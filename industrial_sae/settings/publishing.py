@@ -29,7 +29,7 @@ LANGUAGES = ("en", "es")
 def _as_paths(value: Any) -> Any:
     many = [value] if isinstance(value, PathLike) else as_many(value)
     return (
-        [fspath(each) if isinstance(each, PathLike) else each for each in many]
+        [fspath(path) if isinstance(path, PathLike) else path for path in many]
         if isinstance(many, list | tuple)
         else many
     )
@@ -57,7 +57,7 @@ LanguageName = Annotated[str, BeforeValidator(_as_language), Takes(PATH)]
 
 
 class PublishSettings(SettingsModel):
-    """What is flagged, what is hidden, and which files are written."""
+    """These settings say what is flagged, what is hidden, and which files are written."""
 
     caution: float = Field(default=CAUTION, ge=0, description="Flag a CV above this fraction.")
     unreliable: float = Field(

@@ -23,7 +23,7 @@ PUBLISH_HEADING = "Settings of ``publish``, which a run keeps for when it is pub
 
 
 class Keyword(NamedTuple):
-    """A setting as a caller in Python gives it."""
+    """A keyword is a setting as a caller in Python gives it."""
 
     name: str
     type: str

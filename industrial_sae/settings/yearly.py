@@ -36,7 +36,7 @@ EVERY_VARIABLE = "all"
 
 
 class Traits(NamedTuple):
-    """What an estimator does. Other code asks for these, and never which estimator it is."""
+    """Traits say what an estimator does. Other code asks for these, and never which one it is."""
 
     across_activities: bool = False  # one model for all, in place of one for each subclass
     limits_outliers: bool = False  # no answer has much say, and no prediction changes sign
@@ -59,7 +59,7 @@ ESTIMATORS = {
 
 
 def _by_variable(value: Any) -> Any:
-    """A table of lists; or one list, whose entries are NAME or VARIABLE=NAME."""
+    """Take a table of lists, or one list whose entries are NAME or VARIABLE=NAME."""
     if isinstance(value, Mapping):
         return value
     table: dict[str, list[str]] = {}
@@ -70,7 +70,7 @@ def _by_variable(value: Any) -> Any:
 
 
 def _by_name(value: Any) -> Any:
-    """A table; or a list whose entries are NAME=a / b."""
+    """Take the ratios as a table, or as a list whose entries are NAME=a / b."""
     if isinstance(value, Mapping):
         return value
     pairs = [str(entry).partition("=") for entry in as_many(value)]
@@ -83,7 +83,7 @@ def _by_name(value: Any) -> Any:
 
 
 def _counts_by_name(value: Any) -> Any:
-    """A table; or a list whose entries are NAME=a > b, or the name of a yes/no column."""
+    """Take the counts as a table, or as a list of NAME=a > b and of names of yes/no columns."""
     if isinstance(value, Mapping):
         return value
     pairs = [str(entry).partition("=") for entry in as_many(value)]
@@ -99,7 +99,7 @@ Ratios = Annotated[dict[str, str], BeforeValidator(_by_name), TABLE_OR_LIST]
 
 
 class Override(SettingsModel):
-    """The methodologist's decision for one subclass, for one variable or all."""
+    """An override is the methodologist's decision on one subclass, for one variable or all."""
 
     subclass: str
     variable: str | None = None
@@ -110,7 +110,7 @@ class Override(SettingsModel):
 
 
 class Settings(ReadSettings):
-    """Everything that steers the yearly run."""
+    """These settings steer the yearly run."""
 
     input_tables: ClassVar[tuple[str, ...]] = SOURCES
 
@@ -215,7 +215,10 @@ class Settings(ReadSettings):
     @model_validator(mode="before")
     @classmethod
     def _completed(cls, given: Any) -> Any:
-        """A named setting wins over the preset. Those of publish may stand with the rest."""
+        """Fill in the preset's settings, over which a named setting wins.
+
+        Those of publish may stand with the rest, and are gathered into their own table.
+        """
         if not isinstance(given, dict):
             return given
         loose = {name: given[name] for name in PublishSettings.model_fields if name in given}
@@ -236,17 +239,21 @@ class Settings(ReadSettings):
         return self.survey_estimator == "assisted" and self.calibration != "none"
 
     def for_counts(self) -> "Settings":
-        """A count has one method under either preset, and only a given control moves it."""
+        """Return the settings for a count.
+
+        A count has one method under either preset, and only a given control moves it.
+        """
         calibration = "none" if self.calibration == "none" else "given"
         of_preset = {"prediction": "predictive", "calibration": calibration}
         of_preset["survey_estimator"] = "ratio"
         return self.model_copy(update=PRESETS["recommended"] | ONE_FIT | of_preset)
 
     def for_variable(self, variable: str) -> "Settings":
-        """The settings as they apply to one variable."""
+        """Return the settings as they apply to one variable."""
         return self.for_counts() if variable in self.counts else self
 
     def covariates_of(self, variable: str) -> tuple[str, ...]:
+        """Return a variable's covariates: those for every variable, and then those named for it."""
         names = (*self.covariates.get(EVERY_VARIABLE, ()), *self.covariates.get(variable, ()))
         return tuple(dict.fromkeys(names))
 
@@ -264,7 +271,7 @@ class Settings(ReadSettings):
 
 
 class EvaluateSettings(Settings):
-    """How ``evaluate`` draws its samples, beside the settings of a run."""
+    """These settings say how ``evaluate`` draws its samples, beside those of a run."""
 
     fraction: float = Field(
         default=0.2, gt=0, le=1, description="The share of small units drawn in each stratum."
@@ -301,7 +308,7 @@ Priority = Annotated[float, Field(ge=0, lt=LARGEST, allow_inf_nan=False)]
 
 
 def _priorities_by_name(value: Any) -> Any:
-    """A table; or a list whose entries are NAME=NUMBER."""
+    """Take the priorities as a table, or as a list whose entries are NAME=NUMBER."""
     if isinstance(value, Mapping):
         return value
     pairs = (str(entry).rpartition("=") for entry in as_many(value))
@@ -309,7 +316,7 @@ def _priorities_by_name(value: Any) -> Any:
 
 
 class PlanSettings(Settings):
-    """What the sample should achieve, and whom it must hold or spare."""
+    """These settings say what the sample should achieve, and whom it must hold or spare."""
 
     size: int | None = Field(
         default=None, ge=1, description="The sample's size, large units included."
@@ -345,7 +352,7 @@ class PlanSettings(Settings):
 
 
 class TabulateSettings(ReadSettings):
-    """What to tabulate, and how to read the groups."""
+    """These settings say what to tabulate, and how to read the groups."""
 
     ratios: Ratios = Field(
         default={}, description='A ratio beside the run\'s own, as "name=a / b"; repeatable.'
