@@ -1,1 +1,1 @@
-"""Questions to a finished run."""
+"""Ways to review a run before signing it: the audit, explanations, the report and call-backs."""

@@ -1,4 +1,4 @@
-"""Which firms to call back about their answers, when to stop, and the clerks' sheet."""
+"""Selective editing: which firms to call back, when to stop, and the clerks' workbook."""
 
 import io
 from collections.abc import Iterator
@@ -73,7 +73,7 @@ def write_calls(
     with new_workbook(data) as book:
         book.set_properties({"title": "Calls", "comments": NOTICE})
         calls = calls.with_columns(rounded, **dict.fromkeys(TO_FILL)).select(list(COLUMNS))
-        sheet = _list(book, "calls (confidential)", calls)
+        sheet = _table_sheet(book, "calls (confidential)", calls)
         at = calls.columns.index("confirmed")
         sheet.data_validation(
             1,
@@ -84,7 +84,7 @@ def write_calls(
         )
         _when_to_stop(book, curve.head(max(3 * recommended, FEWEST_CHARTED) + 1), recommended)
         # Under another header than "id", so that recompute knows which sheet is the calls.
-        _list(
+        _table_sheet(
             book,
             "silent firms",
             silent.head(MOST_SILENT).with_columns(rounded).rename({"id": "establishment"}),
@@ -96,7 +96,8 @@ def write_calls(
         draft.write_bytes(data.getvalue())
 
 
-def _list(book: Any, name: str, rows: pl.DataFrame) -> Any:
+def _table_sheet(book: Any, name: str, rows: pl.DataFrame) -> Any:
+    """Write the rows as a sheet that can be filtered and printed, and return it."""
     require_sheet_room(f"sheet '{name}'", len(rows) + 1, rows.width, "Ask for fewer calls.")
     sheet = add_sheet(book, name)
     sheet.set_default_row(32 if "reason" in rows else 15)
@@ -124,14 +125,15 @@ def _list(book: Any, name: str, rows: pl.DataFrame) -> Any:
 
 
 def _when_to_stop(book: Any, curve: pl.DataFrame, recommended: int) -> None:
+    """Add the sheet and chart of the error that is likely left after each number of calls."""
     sheet, chart = (
-        _list(book, "when to stop", curve),
+        _table_sheet(book, "when to stop", curve),
         book.add_chart({"type": "scatter", "subtype": "straight"}),
     )
     for at, name, dashes in ((1, "From wrong answers", "solid"), (2, "From sampling", "dash")):
         cells = {
-            key: [sheet.name, 1, own, len(curve), own]
-            for key, own in (("categories", 0), ("values", at))
+            key: [sheet.name, 1, column, len(curve), column]
+            for key, column in (("categories", 0), ("values", at))
         }
         chart.add_series({"name": name, "line": {"dash_type": dashes, "width": 2}, **cells})
     chart.set_title({"name": f"We recommend {recommended:,} calls", "name_font": {"size": 12}})
@@ -158,7 +160,7 @@ STEPS = 8  # of the curve, in the terminal
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calls(Printable):
-    """All of it is confidential.
+    """The answers to call back about, and what the calls would gain. All of it is confidential.
 
     ``table`` has each answer that is not confirmed, worst first. ``curve`` has the relative error
     that is likely left in the mean district after each number of calls, beside the sampling error.
@@ -172,7 +174,7 @@ class Calls(Printable):
 
     @property
     def recommended(self) -> int:
-        """How many firms are worth a call."""
+        """The number of firms that are worth a call."""
         return self.table.filter("call")["id"].n_unique()
 
     def save(self, path: str | PathLike[str], calls: int | None = None) -> None:
@@ -184,7 +186,7 @@ class Calls(Printable):
         write_calls(Path(path), self._sheet(count), self.curve, self.silent, self.recommended)
 
     def _sheet(self, count: int) -> pl.DataFrame:
-        """Each firm's rows together: its worst answer, and any other that is odd."""
+        """List the first ``count`` firms, each with its worst answer and any other that is odd."""
         order = pl.col("index").min().over("id")
         rows = self.table.with_row_index().with_columns(
             rank=order.rank("dense"), is_first=pl.col("id").is_first_distinct()
@@ -195,6 +197,7 @@ class Calls(Printable):
         return rows.sort("rank", maintain_order=True)
 
     def page(self) -> Page:
+        """Return the recommendation, the worst answers and the error left, for the terminal."""
         page, count = Page(), self.recommended
         first, last = (self.curve.row(at, named=True) for at in (0, count))
         page.heading(
@@ -279,7 +282,7 @@ def screen(
     is_folder = isinstance(directory, str | PathLike) and (Path(directory) / MANIFEST).exists()
     if isinstance(directory, RunRecord) or is_folder:
         others = (sample, controls, sectors, register, previous, labels)
-        if set(settings) - {"rules"} or any(each is not None for each in others):
+        if set(settings) - {"rules"} or any(argument is not None for argument in others):
             remedy = "Give the run alone, or with rules. It has its own inputs and settings."
             raise InputError(Fault("screen", "is given both a run and more", remedy))
         run = opened(directory, WHOLE_RUN)  # type: ignore[arg-type]
@@ -301,6 +304,7 @@ def screen(
 
 
 def _screened(inputs: Inputs, settings: Settings) -> Calls:
+    """Rank the answers of cleaned inputs, and work out the error left after each call."""
     encoded, notes = encode(inputs, settings), Notes(inputs.notes)
     settings = with_trusted(settings, covariate_balances(inputs, encoded), notes)
     rules = all_rules(settings, encoded.survey.variables)
@@ -327,9 +331,9 @@ def _screened(inputs: Inputs, settings: Settings) -> Calls:
 
 
 def _errors_and_silence(
-    inputs: Inputs, encoded: Encoded, listed: Covariates, found: list[Suspects]
+    inputs: Inputs, encoded: Encoded, listed: Covariates, suspected: list[Suspects]
 ) -> Iterator[tuple[np.ndarray, pl.DataFrame]]:
-    """By variable: each district's error, and the silent firms with how far theirs may be off."""
+    """Give, by variable, each district's error and the silent firms with their likely impact."""
     survey, settings = encoded.survey, listed.settings
 
     def of_variable(at: int) -> tuple[np.ndarray, pl.DataFrame]:
@@ -338,17 +342,17 @@ def _errors_and_silence(
         units = alone.directory.entries if alone.measure.terms or alone.past else encoded.units
         is_silent = units.stratum == LARGE
         is_silent[encoded.sampled] = np.isnan(survey.sample.values[at])
-        own, layout = units.take(np.flatnonzero(is_silent)), survey.layout
-        model, size = credibility.references[0], found[at].size
+        silent, layout = units.take(np.flatnonzero(is_silent)), survey.layout
+        model, size = credibility.references[0], suspected[at].size
         rows = inputs.directory.filter(is_silent).select(
             "id",
             variable=pl.lit(survey.variables[at]),
-            expected=model.predict(own),
-            impact=divide(model.deviation(own), size[layout.cell_district[own.cell]]),
+            expected=model.predict(silent),
+            impact=divide(model.deviation(silent), size[layout.cell_district[silent.cell]]),
             **{name: pl.col(name).cast(pl.String) for name in ("nace", "district")},
             employment="employment",
         )
         first = -len(layout.provinces) - 1 - len(size)  # the layout's rows end with the areas
         return np.sqrt(credibility.forecasts[0].mse[first:][: len(size)]), rows
 
-    return iter(in_parallel(of_variable, range(len(found)), survey.is_large))
+    return iter(in_parallel(of_variable, range(len(suspected)), survey.is_large))

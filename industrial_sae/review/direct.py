@@ -32,7 +32,7 @@ class DirectEstimator:
         )
 
     def answers(self, variable: str) -> pl.DataFrame:
-        """Each answer's ``id``, ``district``, value ``y``, ``weight`` and ``stratum``."""
+        """Return each answer's ``id``, ``district``, value ``y``, ``weight`` and ``stratum``."""
         y, serves = self._values(variable)
         return (
             self.run.inputs.sample.select(pl.col("id", "district").cast(pl.String))
@@ -46,7 +46,7 @@ class DirectEstimator:
         )
 
     def districts(self, variable: str) -> pl.DataFrame:
-        """Each district's ``total`` and its sampling ``variance``.
+        """Return each district's ``total`` and its sampling ``variance``.
 
         ``fixed`` is the part that is not expanded: large and atypical units as reported, and large
         non-respondents as predicted. ``sampled`` counts the other answers, and ``observed`` all.
@@ -79,7 +79,10 @@ class DirectEstimator:
         ).sort("district")
 
     def _values(self, variable: str) -> tuple[Floats, Flags]:
-        """The answers, and those that may stand for others. A closed unit is a zero like any."""
+        """Return the answers, and which of them may stand for others.
+
+        A closed unit is a zero like any other.
+        """
         status, row = self._status, self.run.variables.index(variable)
         y = status.values[row]
         return y, (~np.isnan(y) & ~status.atypical[row]) | status.closed

@@ -15,7 +15,7 @@ from industrial_sae.survey.sizes import size_classes, size_names
 def sizes_of(
     run: RunRecord, variable: str, employment: pl.Series, covariates: pl.DataFrame | None
 ) -> pl.DataFrame:
-    """``x`` and the ``size`` class of some units, given their rows of the cleaned covariates."""
+    """Return the units' ``x`` and ``size`` class, given their rows of the cleaned covariates."""
     top = largest_small(run.inputs.directory["employment"].to_numpy(), run.settings)
     x = model_employment(employment.to_numpy(), run.settings)
     size = size_classes(x, employment.to_numpy() == 0, top)
@@ -29,7 +29,7 @@ def sizes_of(
 
 
 def pooled_residuals(run: RunRecord, variable: str, members: pl.DataFrame) -> pl.DataFrame:
-    """Adds ``fitted``, and ``residual`` in standard deviations."""
+    """Add each member's ``fitted`` value under a pooled fit, and its standardised ``residual``."""
     factors, sample = run.factors.filter(variable=variable), run.inputs.sample
     sizes = sizes_of(run, variable, sample["employment"], run.inputs.sample_covariates)
     units = members.join(sizes.select("size", id=sample["id"]), on="id", maintain_order="left")
@@ -64,7 +64,7 @@ FIT = ["fitted_on", "pool", "intercept", "slope", "sigma2_v", "sigma2_e"]
 
 
 def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
-    """The sampled units that have a value: id, subclass, district, x, y and their standing."""
+    """List the sampled units that have a value: id, subclass, district, x, y and their status."""
     sample, row = run.inputs.sample, run.variables.index(variable)
     status, employment = unit_status(sample, run.settings), sample["employment"].to_numpy()
     values, sizes = status.values[row], None
@@ -86,12 +86,12 @@ def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
 
 
 def has_chances(run: RunRecord, variable: str) -> bool:
-    """Whether its totals rest on each establishment's chance of a value."""
+    """Tell whether the variable's totals rest on each establishment's chance of a value."""
     return not run.factors.filter(variable=variable, part=LOG_ODDS).is_empty()
 
 
 def pool_of(units: pl.DataFrame, pool: str, code: str) -> pl.DataFrame:
-    """The valid units of a stratum (or both) under a code."""
+    """Return the valid units under an activity code, of one stratum or of both."""
     return units.filter(
         ~pl.col("atypical"),
         pl.col("subclass").str.starts_with("" if code == ALL else code),
@@ -100,7 +100,7 @@ def pool_of(units: pl.DataFrame, pool: str, code: str) -> pl.DataFrame:
 
 
 def district_means(members: pl.DataFrame) -> pl.DataFrame:
-    """By district: the count, c = sum of 1/x, and the c-weighted means."""
+    """Return each district's count, its c = sum of 1/x, and its c-weighted means of x and y."""
     c = (1 / pl.col("x")).sum()
     return members.group_by("district").agg(
         n=pl.len(), c=c, x_mean=pl.len() / c, y_mean=(pl.col("y") / pl.col("x")).sum() / c
@@ -108,7 +108,7 @@ def district_means(members: pl.DataFrame) -> pl.DataFrame:
 
 
 def fitted_digits() -> pl.Expr:
-    """The length of the code that a model was fitted on; zero for all of industry."""
+    """Return the length of the code that a model was fitted on, or zero for all of industry."""
     code = pl.col("fitted_on")
     return pl.when(code == ALL).then(0).otherwise(code.str.len_chars()).cast(pl.Int64)
 
@@ -116,22 +116,30 @@ def fitted_digits() -> pl.Expr:
 def fit_residuals(
     run: RunRecord, variable: str, units: pl.DataFrame, fits: pl.DataFrame
 ) -> pl.DataFrame:
-    """The valid units behind some rows of the fits table: ``fitted``, ``residual`` in standard
-    deviations, and whether the fit is their ``own`` subclass's, as a pooled one's always is.
+    """List the valid units behind some rows of the fits table, with their residuals.
+
+    Each has its ``fitted`` value and its ``residual`` in standard deviations. ``own`` says whether
+    the fit is that of its own subclass, as a pooled fit always is.
     """
     valid, fits = units.filter(~pl.col("atypical")), fits.filter(pl.col("model") != LOGISTIC)
     if has_chances(run, variable):  # the rest of such a model is of the values other than zero
         valid = valid.filter(pl.col("y") != 0)
-    x, sv, se = map(pl.col, ("x", "sigma2_v", "sigma2_e"))
+    x, sigma2_v, sigma2_e = map(pl.col, ("x", "sigma2_v", "sigma2_e"))
     parts = [units.clear().with_columns(fitted=0.0, residual=0.0, own=True)]
     if len(pooled := fits.filter(pl.col("model").is_in(ACROSS))):
         members = valid.join(pooled, on=["subclass", "stratum"], how="semi")
         parts.append(pooled_residuals(run, variable, members).with_columns(own=True))
     line, group = pl.col("intercept") + pl.col("slope") * x, ["fit", "district"]
     effect = (
-        sv * ((pl.col("y") - line) / x).sum().over(group) / (sv * (1 / x).sum().over(group) + se)
+        sigma2_v
+        * ((pl.col("y") - line) / x).sum().over(group)
+        / (sigma2_v * (1 / x).sum().over(group) + sigma2_e)
     )
-    residual = pl.when(se > 0).then((pl.col("y") - pl.col("fitted")) / (se * x).sqrt()).otherwise(0)
+    residual = (
+        pl.when(sigma2_e > 0)
+        .then((pl.col("y") - pl.col("fitted")) / (sigma2_e * x).sqrt())
+        .otherwise(0)
+    )
     separate = fits.filter(~pl.col("model").is_in(ACROSS)).with_columns(
         fit=pl.struct(FIT).rank("dense")
     )

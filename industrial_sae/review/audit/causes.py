@@ -44,10 +44,11 @@ class Cause:
 
     @property
     def gravity(self) -> tuple[int, float]:
+        """The key that sorts the gravest cause first."""
         return gravity(traits_of(self.kind, "causes"), self.facts.get("effect", 0.0))
 
     def worded(self, labels: Mapping[str, str]) -> dict[str, Any]:
-        """Its row of the causes table. A variable goes by its label, if it has one."""
+        """Return its row of the causes table. A variable goes by its label, if it has one."""
 
         def labelled(facts: dict[str, Any]) -> dict[str, Any]:
             variable = facts.get("largest") or facts.get("variable", "")
@@ -65,13 +66,13 @@ class Cause:
 
 
 def causes_table(causes: Sequence[Cause]) -> pl.DataFrame:
-    """The causes as the audit gives them, with the variables' own names."""
+    """Word the causes as the audit's table, with the variables' own names."""
     rows = [cause.worded({}) for cause in causes]
     return pl.DataFrame({name: [row.get(name) for row in rows] for name in CAUSES}, CAUSES)
 
 
-class _Run:
-    """What the causes are measured on."""
+class _AuditedRun:
+    """A run with its warnings, and the districts' sizes that the causes are measured against."""
 
     def __init__(self, run: RunRecord, warnings: pl.DataFrame) -> None:
         self.run, self.warnings = run, warnings
@@ -100,7 +101,10 @@ class _Run:
 
 
 def _by_move(rows: pl.DataFrame, move: pl.Expr, *together: str) -> pl.DataFrame:
-    """Rows that are ``together`` share one effect, and the one that moves most comes first."""
+    """Give each row its move and effect, and sort the one that moves most first.
+
+    Rows that agree in the ``together`` columns share one effect.
+    """
     moved = move.abs().sum().over(together) if together else move.abs()
     rows = rows.with_columns(move=move, effect=(moved / pl.col("size")).fill_nan(0).round(12))
     return rows.sort("effect", pl.col("move").abs(), descending=True, maintain_order=True)
@@ -111,8 +115,8 @@ def _share(row: dict) -> str:
 
 
 def causes(run: RunRecord, warnings: pl.DataFrame) -> list[Cause]:
-    """The gravest first."""
-    examined = _Run(run, warnings)
+    """Group the warnings and the run's doubts into causes, the gravest first."""
+    examined = _AuditedRun(run, warnings)
     gaps = {(gap.facts["variable"], gap.facts["activity"]): gap for gap in _gaps(examined)}
     by_cause = [
         *_answers(examined, gaps),
@@ -125,24 +129,24 @@ def causes(run: RunRecord, warnings: pl.DataFrame) -> list[Cause]:
     return sorted(by_cause, key=lambda cause: cause.gravity)
 
 
-def _gaps(own: _Run) -> Iterator[Cause]:
-    """One cause for each variable and sector whose calibration is out of range."""
-    if not own.is_calibrated:
+def _gaps(examined: _AuditedRun) -> Iterator[Cause]:
+    """Yield one cause for each variable and sector whose calibration is out of range."""
+    if not examined.is_calibrated:
         return
-    far = own.warnings.filter(check="factor").select(
+    far = examined.warnings.filter(check="factor").select(
         "variable", "subclasses", finding="message", sector="activity", province="area"
     )
     rows = _by_move(
-        own.cells.join(far, on=CONTROL, maintain_order="left"),
+        examined.cells.join(far, on=CONTROL, maintain_order="left"),
         pl.col("total") - pl.col("model_total"),
         *CONTROL,
     )
     reported = pl.col("observed").sum().over(CONTROL)
     is_below = pl.col("total").sum().over(CONTROL) < reported * (1 - NOTICEABLE)
-    rows = rows.with_columns(reported=pl.when(is_below, signs(own.run) > 0).then(reported))
+    rows = rows.with_columns(reported=pl.when(is_below, signs(examined.run) > 0).then(reported))
     rows = rows.sort(pl.col("reported").is_null(), maintain_order=True)
-    cells = own.warnings.filter(pl.col("check").is_in(OF_CALIBRATION)).join(
-        own.sectors, left_on="activity", right_on="subclass", how="left"
+    cells = examined.warnings.filter(pl.col("check").is_in(OF_CALIBRATION)).join(
+        examined.sectors, left_on="activity", right_on="subclass", how="left"
     )
     counts = cells.group_by("variable", sector=pl.coalesce("sector", "activity")).len("findings")
     rows = rows.unique(["variable", "sector"], keep="first", maintain_order=True).join(
@@ -150,29 +154,35 @@ def _gaps(own: _Run) -> Iterator[Cause]:
     )
     for row in rows.to_dicts():
         subclass = (row["subclasses"] or "").partition(",")[0]
-        command = own.explain_subclass(subclass, row["variable"]) if subclass else own.explain(row)
+        command = (
+            examined.explain_subclass(subclass, row["variable"])
+            if subclass
+            else examined.explain(row)
+        )
         yield Cause(
             "contradiction" if row["reported"] else "control_gap",
             row | {"subclass": subclass, "share": _share(row), "command": command},
             ["subclass"] if subclass else [],
         )
     if (others := len(cells) - int(rows["findings"].sum())) > 0:
-        rest = own.cells.join(rows, on=["variable", "sector"], how="anti", maintain_order="left")
+        rest = examined.cells.join(
+            rows, on=["variable", "sector"], how="anti", maintain_order="left"
+        )
         row = _by_move(rest, pl.col("total") - pl.col("model_total")).row(0, named=True)
-        row |= {"share": _share(row), "command": own.explain(row), "findings": others}
+        row |= {"share": _share(row), "command": examined.explain(row), "findings": others}
         yield Cause(
             "calibration",
             row | {"largest": row["variable"], "variable": None, "activity": None},
-            ["scales_reported"] if own.run.settings.calibration == "ratio" else [],
+            ["scales_reported"] if examined.run.settings.calibration == "ratio" else [],
         )
 
 
-def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
-    """Single units. One that is behind a sector's gap becomes part of that cause."""
+def _answers(examined: _AuditedRun, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
+    """Yield the single units that weigh on a total. One behind a sector's gap joins that cause."""
     of_units = pl.col("kind").is_in(kinds_with("of_unit"))
-    notes = own.run.notes.filter(of_units).drop_nulls("id").drop("sector")
-    notes = notes.join(own.sectors, on="subclass", maintain_order="left").join(
-        own.sizes, on=["variable", "area"], maintain_order="left"
+    notes = examined.run.notes.filter(of_units).drop_nulls("id").drop("sector")
+    notes = notes.join(examined.sectors, on="subclass", maintain_order="left").join(
+        examined.sizes, on=["variable", "area"], maintain_order="left"
     )
     # An odd change may be last period's slip, or an answer that is far too small.
     move = (
@@ -183,7 +193,7 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
         .otherwise("value")
     )
     notes = notes.join(
-        own.run.inputs.sample.select("id", home=pl.col("province").cast(pl.String)),
+        examined.run.inputs.sample.select("id", home=pl.col("province").cast(pl.String)),
         on="id",
         how="left",
         maintain_order="left",
@@ -191,8 +201,8 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
     seen = set()
     for row in _by_move(notes, move).to_dicts():
         gap = gaps.get((row["variable"], row["sector"]))
-        command = own.explain_subclass(row["subclass"], row["variable"])
-        if gap and _is_behind(row, gap.facts, own.run):
+        command = examined.explain_subclass(row["subclass"], row["variable"])
+        if gap and _is_behind(row, gap.facts, examined.run):
             if "unit" not in gap.further:
                 gap.further.append("unit")
                 gap.facts |= {
@@ -210,7 +220,10 @@ def _answers(own: _Run, gaps: dict[tuple[str, str], Cause]) -> Iterator[Cause]:
 
 
 def _is_behind(note: dict, gap: dict, run: RunRecord) -> bool:
-    """Under the robust model, one answer has little say in another province."""
+    """Tell whether the unit of a note is behind a sector's gap.
+
+    Under the robust model, one answer has little influence in another province.
+    """
     return (
         note["subclass"] in (gap["subclasses"] or "").split(", ")
         and note["kind"] != "previous_outlier"
@@ -218,63 +231,67 @@ def _is_behind(note: dict, gap: dict, run: RunRecord) -> bool:
     )
 
 
-def _odd_changes(own: _Run) -> Iterator[Cause]:
-    """These are always shown. What each does to a total counts under its own unit."""
-    notes = own.run.notes.filter(kind="implausible_change").drop_nulls("id")
+def _odd_changes(examined: _AuditedRun) -> Iterator[Cause]:
+    """Yield one cause for all the implausible changes, which is always shown.
+
+    What each change does to a total counts under its own unit.
+    """
+    notes = examined.run.notes.filter(kind="implausible_change").drop_nulls("id")
     if len(ids := notes["id"].unique(maintain_order=True)):
         first = notes.row(0, named=True)
-        command = own.explain_subclass(first["subclass"], first["variable"])
+        command = examined.explain_subclass(first["subclass"], first["variable"])
         facts = {"count": len(ids), "ids": ids.to_list(), "command": command}
         yield Cause("odd_changes", facts | {"effect": 0.0, "findings": 0})
 
 
-def _too_low(own: _Run) -> Iterator[Cause]:
-    """Among the totals that are published."""
-    run, total, observed = own.run, pl.col("total"), pl.col("observed")
+def _too_low(examined: _AuditedRun) -> Iterator[Cause]:
+    """Yield the causes for published totals that are negative, or below what was reported."""
+    run, total, observed = examined.run, pl.col("total"), pl.col("observed")
     rows = by_sector(run).filter(
         signs(run) > 0,
         area_level="district",
     )
     rows = _by_move(
-        rows.join(own.sizes, on=["variable", "area"], maintain_order="left"), total - observed
+        rows.join(examined.sizes, on=["variable", "area"], maintain_order="left"), total - observed
     )
     low = rows.filter(total < observed - NOTICEABLE * observed.abs())
     # In a calibrated run, the warnings of cells below their answers count under calibration.
-    below = [] if own.is_calibrated else ["below_observed"]
+    below = [] if examined.is_calibrated else ["below_observed"]
     low = low.with_columns(activities=pl.col("activity").replace(ALL, "all activities"))
     for kind, rows, checks in (
         ("negative", low.filter(total < 0), ["negative"]),
         ("below_reported", low.filter(total >= 0), below),
     ):
         if worst := rows.head(NAMED).to_dicts():
-            findings = len(own.warnings.filter(pl.col("check").is_in(checks)))
-            facts = {"count": len(rows), "examples": worst, "command": own.explain(worst[0])}
+            findings = len(examined.warnings.filter(pl.col("check").is_in(checks)))
+            facts = {"count": len(rows), "examples": worst, "command": examined.explain(worst[0])}
             yield Cause(kind, worst[0] | facts | {"findings": findings})
 
 
-def _non_response(own: _Run) -> Iterator[Cause]:
-    if units := own.run.notes.filter(kind="large_non_response")["id"].n_unique():
-        cells = own.run.cells.filter(pl.col("large_units") > 0).select(
+def _non_response(examined: _AuditedRun) -> Iterator[Cause]:
+    """Yield one cause for the large non-respondents, where they add most error to a district."""
+    if units := examined.run.notes.filter(kind="large_non_response")["id"].n_unique():
+        cells = examined.run.cells.filter(pl.col("large_units") > 0).select(
             "variable", "large_predicted", activity="subclass", area="district"
         )
-        errors = own.run.estimates.filter(activity_level="subclass", area_level="district")
+        errors = examined.run.estimates.filter(activity_level="subclass", area_level="district")
         sums = (
             cells.join(errors, on=["variable", "activity", "area"], maintain_order="left")
             .group_by("variable", "area", maintain_order=True)
             .agg(pl.sum("large_predicted"), error=(pl.col("reference_rmse") ** 2).sum().sqrt())
-            .join(own.sizes, on=["variable", "area"], maintain_order="left")
+            .join(examined.sizes, on=["variable", "area"], maintain_order="left")
         )
         row = _by_move(sums, pl.col("error")).with_columns(activity=pl.lit(ALL)).row(0, named=True)
         yield Cause(
-            "non_response", row | {"count": units, "command": own.explain(row), "findings": 0}
+            "non_response", row | {"count": units, "command": examined.explain(row), "findings": 0}
         )
 
 
-def _controls(own: _Run) -> Iterator[Cause]:
-    """Only the office knows how far these are off."""
-    command = own.command("recompute", "--controls", "FILE", "--out", "NEW")
+def _controls(examined: _AuditedRun) -> Iterator[Cause]:
+    """Yield the causes for stale and missing controls, whose effect only the office knows."""
+    command = examined.command("recompute", "--controls", "FILE", "--out", "NEW")
     for check, effect in (("stale_control", None), ("survey_control", 0.0)):
-        if count := len(rows := own.warnings.filter(check=check)):
+        if count := len(rows := examined.warnings.filter(check=check)):
             examples = [  # the first format's notes name only the variable
                 {"variable": variable, "where": "".join(f", {name}" for name in where if name)}
                 for variable, *where in rows["variable", "activity", "area"].head(NAMED).rows()

@@ -65,7 +65,7 @@ class CalibrationCost(NamedTuple):
     def tables(
         self, most: int, label: Callable[[str, str], str] = lambda _, code: code
     ) -> list[Shown]:
-        """Word the tables that have rows, with at ``most`` so many controls."""
+        """Word the tables that have rows, with no more than ``most`` controls."""
         of_variables = [
             [
                 label("variable", row["variable"]),
@@ -244,8 +244,8 @@ def _weighted_sums_variance(run: RunRecord) -> pl.DataFrame:
     if not (variables := run.calibration.filter(source="given")["variable"].unique().to_list()):
         return pl.DataFrame(schema=dict.fromkeys(CONTROL, pl.String) | {"sum_mse": pl.Float64})
     w, y, left = pl.col("w"), pl.col("y"), pl.col("small_units")
-    answers = _small_answers(run, variables).group_by(CONTROL)
-    answers = answers.agg(of_answers=(w * (w - 1) * y**2).sum(), answers=pl.len())
+    by_control = _small_answers(run, variables).group_by(CONTROL)
+    answers = by_control.agg(of_answers=(w * (w - 1) * y**2).sum(), answers=pl.len())
     districts = run.estimates.filter(
         activity_level=ALL, area_level="district", variable=variables[0]
     )

@@ -32,14 +32,14 @@ ROUNDING = 1e-10
 ADDITIVE = ("units", "sampled", "employment", "observed", "model_total", "total")
 
 
-def apart(found: pl.Expr, expected: pl.Expr, allowed: pl.Expr) -> pl.Expr:
-    """True also where either is missing or not finite."""
-    gap = (found - expected).abs()
+def apart(stored: pl.Expr, expected: pl.Expr, allowed: pl.Expr) -> pl.Expr:
+    """Mark the values that differ by more than is allowed, or are missing or not finite."""
+    gap = (stored - expected).abs()
     return ~(gap.is_finite() & (gap <= allowed)).fill_null(False)
 
 
 def sector_totals(run: RunRecord) -> pl.DataFrame:
-    """Each sector and province: its districts' sums, and the control that they should meet."""
+    """Sum each sector and province's districts, and give the control that they should meet."""
     sectors = run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by)
     cells = run.estimates.filter(activity_level="subclass", area_level="district")
     magnitude = (
@@ -83,12 +83,12 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
 
 
 def with_a_control(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
-    """Those of the ``sector_totals`` that are calibrated."""
+    """Return those of the ``sector_totals`` that are calibrated."""
     return totals.filter(pl.col("given").is_not_null() | is_assisted(run) | ~spares_answers(run))
 
 
 def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.DataFrame:
-    """The controls that the districts do not add up to, beyond rounding."""
+    """Find the controls that the districts do not add up to, beyond rounding."""
     total, control = pl.col("total"), pl.col("control")
     allowed = rounding + ROUNDING * (pl.col("magnitude") + control.abs())
     message = pl.format(
@@ -99,7 +99,7 @@ def missed_controls(check: str, totals: pl.DataFrame, rounding: pl.Expr) -> pl.D
 
 
 def calibration_table_differs(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
-    """The rows of the stored calibration that disagree with the stored estimates."""
+    """Find the rows of the stored calibration that disagree with the stored estimates."""
     both = with_a_control(run, totals).join(
         run.calibration, on=CONTROL, how="full", coalesce=True, suffix="_listed"
     )
@@ -119,7 +119,7 @@ def calibration_table_differs(run: RunRecord, totals: pl.DataFrame) -> pl.DataFr
 
 
 def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
-    """The cells whose total is not what the calibration rule gives."""
+    """Find the cells whose total is not what the calibration rule gives."""
     gap = pl.col("control") - pl.col("model_total")
     if run.settings.calibration == "none":
         gap = pl.lit(0.0)
@@ -143,7 +143,10 @@ def broken_rule(run: RunRecord, totals: pl.DataFrame) -> pl.DataFrame:
 
 
 def impossible_counts(run: RunRecord) -> pl.DataFrame:
-    """A count and its interval lie from the answers of yes to those and all unobserved units."""
+    """Find the counts whose total or interval the answers rule out.
+
+    A count lies between the answers of yes, and those plus all the unobserved units.
+    """
     least, slack = pl.col("observed"), ROUNDING * pl.col("units")
     most = least + pl.col("units") - pl.col("sampled")
     is_within = pl.col("total", "lower", "upper").is_between(least - slack, most + slack)
@@ -156,7 +159,7 @@ def impossible_counts(run: RunRecord) -> pl.DataFrame:
 
 
 def unequal_sums(run: RunRecord) -> Iterator[pl.DataFrame]:
-    """The totals that are not the sum of their areas or of their activities."""
+    """Find the totals that are not the sum of their areas or of their activities."""
     rows = run.estimates.select(*KEYS, "province", *ADDITIVE)
     cells = rows.filter(activity_level="subclass", area_level="district")
     # Parts of both signs leave rounding that is large beside their sum.
@@ -170,15 +173,15 @@ def unequal_sums(run: RunRecord) -> Iterator[pl.DataFrame]:
         both = wholes.join(sums, on=KEYS, how="full", coalesce=True)
         both = both.join(scale, on="variable", how="left")
         for name in ADDITIVE:
-            found, summed = pl.col(name), pl.col(f"{name}_sum")
+            stored, summed = pl.col(name), pl.col(f"{name}_sum")
             allowed = ROUNDING * pl.col(f"{name}_size") + 1e-14 * pl.col(f"{name}_scale")
             message = pl.format(
                 f"{name} is {{}}, and its parts add up to {{}}",
-                number(found, 12),
+                number(stored, 12),
                 number(summed, 12),
             )
-            wrong = both.filter(apart(found, summed, allowed))
-            yield findings(check, wrong, message, (found - summed).abs())
+            wrong = both.filter(apart(stored, summed, allowed))
+            yield findings(check, wrong, message, (stored - summed).abs())
 
     for part, whole, area in (
         ("district", "province", "province"),
@@ -198,7 +201,7 @@ def unequal_sums(run: RunRecord) -> Iterator[pl.DataFrame]:
 
 
 def wrong_errors(run: RunRecord) -> pl.DataFrame:
-    """The errors and intervals that do not follow from their own parts."""
+    """Find the errors and intervals that do not follow from their own parts."""
     total, model, rmse = pl.col("total"), pl.col("model_total"), pl.col("rmse")
     expected = (pl.col("model_rmse") ** 2 + (total - model) ** 2).sqrt()
     is_exact = pl.col("variable").is_in(exact_variables(run))
@@ -235,7 +238,7 @@ SOLVED = 1e-8  # of the figures of a sector and province
 
 
 def broken_identities(run: RunRecord) -> Iterator[pl.DataFrame]:
-    """In the cells; the other totals are checked to be their sums."""
+    """Find the cells that break a declared identity. Other totals are checked to be their sums."""
     variables, signs = run.variables, identity_signs(run.settings.identities, run.variables)
     if not len(signs):
         return
@@ -270,7 +273,7 @@ def broken_identities(run: RunRecord) -> Iterator[pl.DataFrame]:
 
 
 def _of_answers(run: RunRecord, signs: Floats) -> pl.DataFrame:
-    """What rounding leaves in each cell's answers."""
+    """Return what rounding leaves of the identities in each cell's answers."""
     sample = run.inputs.sample
     gap = np.abs(completed(signs, open_answers(sample, run.variables)).gap).sum(axis=0)
     rows = sample.select(activity="nace", area="district").cast(pl.String).with_columns(answers=gap)
@@ -278,6 +281,7 @@ def _of_answers(run: RunRecord, signs: Floats) -> pl.DataFrame:
 
 
 def _of_controls(run: RunRecord, signs: Floats) -> pl.DataFrame:
+    """Return what rounding leaves of the identities in given controls, by sector and province."""
     pairs = run.calibration.select("sector", "province").unique()
     given = controls_by_pair(
         run.calibration.filter(source="given").rename({"control": "total"}), pairs, run.variables
@@ -286,7 +290,7 @@ def _of_controls(run: RunRecord, signs: Floats) -> pl.DataFrame:
 
 
 def wrong_ratios(run: RunRecord) -> Iterator[pl.DataFrame]:
-    """The ratios that are not the quotient of their stored totals."""
+    """Find the ratios that are not the quotient of their stored totals."""
     ratios = ratio_parts(run.settings.ratios, run.variables)
     shares = shares_among(ratios, run.settings, run.inputs.sample)
     for name, parts in ratios.items():

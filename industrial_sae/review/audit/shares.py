@@ -14,7 +14,7 @@ DISTRICT = [*CONTROL, "district"]
 def calibration_shares(
     run: RunRecord, variable: str | None = None, sector: str | None = None
 ) -> pl.DataFrame:
-    """Each cell's share of its gap: its district's share, times its own share of that."""
+    """Return each cell's share of its gap: its district's share, times its own share of that."""
     cells = _cells(run, variable, sector)
     size, x = pl.col("model_total"), pl.col("x")
     if run.settings.calibration == "unobserved":
@@ -44,7 +44,7 @@ def calibration_shares(
 
 
 def sparing_shift(run: RunRecord) -> pl.Expr:
-    """Each cell's shift under a rule that spares the answers, from its shares and its ``gap``."""
+    """Return each cell's shift under a rule that spares answers, from its shares and ``gap``."""
     sign, gap, predicted = signs(run), pl.col("gap"), pl.col("predicted")
     left = pl.col("small_employment") + pl.col("large_employment")
     all_predicted = predicted.sum().over(CONTROL)
@@ -87,7 +87,9 @@ def relative_shares(run: RunRecord, variable: str | None = None) -> pl.DataFrame
 
 
 def _relative_shift(run: RunRecord, gap: pl.Expr) -> pl.Expr:
-    """The cells that stand at their floors say what is left for the others to share by weight.
+    """Return each cell's shift under the rule "relative".
+
+    The cells that stand at their floors say what is left for the others to share by weight.
 
     An exact control's gap goes by the stored fit's variances, so only its floors are checked.
     """

@@ -52,7 +52,7 @@ TITLES = {
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Audit(Printable):
-    """``passed``, and the frames ``failures`` and ``warnings``; print it to read them.
+    """An audit has ``passed``, and the frames ``failures`` and ``warnings``. Print it to read it.
 
     ``causes`` groups the warnings and the run's own doubts, the one that moves a total most first.
     """
@@ -75,14 +75,17 @@ class Audit(Printable):
 
     @cached_property
     def causes(self) -> pl.DataFrame:
+        """The table of things to look at, the gravest first, each with a command to run next."""
         return causes_table(self._causes)
 
     @property
     def passed(self) -> bool:
+        """Whether no check failed. Warnings do not fail an audit."""
         return self.failures.is_empty()
 
     @property
     def headline(self) -> str:
+        """The verdict in one sentence."""
         if not self.passed:
             return f"Audit FAILED: {counted(len(self.failures), 'failure')}."
         count = len(leading(self))
@@ -127,7 +130,10 @@ class Audit(Printable):
 
 
 def leading(verdict: Audit) -> list[Cause]:
-    """The few that matter most; and whatever their size, totals that no reader would believe."""
+    """Return the few causes that matter most.
+
+    Totals that no reader would believe are among them, whatever their size.
+    """
     always_shown = kinds_with("always_shown", registry="causes")
     return [
         cause
@@ -223,6 +229,7 @@ def _audit(
     failed: list[pl.DataFrame],
     remarks: list[str],
 ) -> Audit:
+    """Check a readable run, adding to the ``failed`` findings and the ``remarks`` so far."""
     totals = failures.sector_totals(run)
     if method := other_method(run):
         remarks.append(f"The run was made by {method}. It is checked on its own figures.")
@@ -230,10 +237,10 @@ def _audit(
         remarks.append("The run is not calibrated, so it has no controls or factors to check.")
     else:
         controlled_totals = failures.with_a_control(run, totals)
-        count, own = len(controlled_totals), controlled_totals["given"].null_count()
-        others = f"{own:,} from the survey's estimator"
+        count, not_given = len(controlled_totals), controlled_totals["given"].null_count()
+        others = f"{not_given:,} from the survey's estimator"
         if run.settings.is_assisted:
-            others = f"{own:,} from the assisted estimator"
+            others = f"{not_given:,} from the assisted estimator"
         elif run.settings.calibration in SPARING_RULES:
             lacking = len(totals) - count
             others = f"{lacking:,} province totals have none" if lacking else "none is missing"
@@ -254,27 +261,28 @@ def _audit(
     failed += [*broken_identities(run), *wrong_ratios(run)]
     remarks += [f"Checked that {text} in every total." for text in run.settings.identities]
     remarks.append(f"Checked that {len(run.estimates):,} totals add up by area and by activity.")
-    found, warnings = gathered(failed), gathered(list(doubts(run, totals, low, high)))
+    all_failures, warnings = gathered(failed), gathered(list(doubts(run, totals, low, high)))
     # The figures of a run that fails are not worth ranking.
-    if len(found):
-        return Audit(found, warnings, remarks)
-    return Audit(found, warnings, remarks, causes(run, warnings), calibration_cost(run))
+    if len(all_failures):
+        return Audit(all_failures, warnings, remarks)
+    return Audit(all_failures, warnings, remarks, causes(run, warnings), calibration_cost(run))
 
 
 def _against_other(
     run: RunRecord, totals: pl.DataFrame, reader: Reader, remarks: list[str]
 ) -> pl.DataFrame:
-    inputs, found = run.inputs, reader.findings
+    """Find the districts that miss the controls of another table, allowing for its rounding."""
+    inputs, of_reading = run.inputs, reader.findings
     wanted = controlled(inputs.directory, inputs.sample, inputs.sectors, run.calibrate_by)
     other = check_controls(reader, wanted).rename({"total": "control"})
-    found.raise_faults()
+    of_reading.raise_faults()
     if other.is_empty():
         raise InputError(Fault(reader.table.name, "has no control filled in", "Check the export."))
     step = {
         name: rounding_of(rows["control"].to_numpy())
         for (name,), rows in other.group_by("variable")
     }
-    remarks += found.notes.table()["message"].to_list()
+    remarks += of_reading.notes.table()["message"].to_list()
     remarks.append(
         f"Checked {len(other):,} of the {len(totals):,} sectors and provinces against"
         f" {reader.table.name}, taken as rounded to: "

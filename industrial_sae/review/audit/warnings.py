@@ -1,4 +1,4 @@
-"""The shape of the audit's findings, and those that are allowed but deserve a look."""
+"""The table of the audit's findings, and the warnings: what is allowed but deserves a look."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ SCHEMA = {**dict.fromkeys(TEXT, pl.String), "size": pl.Float64}
 
 
 def number(column: str | pl.Expr, digits: int = 4) -> pl.Expr:
-    """As ``figure`` writes one: at least so many digits, with commas between thousands."""
+    """Write numbers as ``figure`` does: at least so many digits, with commas between thousands."""
     value = (pl.col(column) if isinstance(column, str) else column).cast(pl.Float64)
     rounded = (
         pl.when(value.abs() >= 10 ** (digits - 1))
@@ -33,7 +33,7 @@ def number(column: str | pl.Expr, digits: int = 4) -> pl.Expr:
 
 
 def findings(check: str, rows: pl.DataFrame, message: pl.Expr, size: pl.Expr) -> pl.DataFrame:
-    """One finding for each row, largest first."""
+    """Return one finding of this check for each row, the largest first."""
     lacking = {name: pl.lit(None) for name in TEXT if name not in rows.columns}
     return (
         rows.with_columns(**lacking | {"check": pl.lit(check), "message": message, "size": size})
@@ -43,7 +43,7 @@ def findings(check: str, rows: pl.DataFrame, message: pl.Expr, size: pl.Expr) ->
 
 
 def gathered(parts: list[pl.DataFrame]) -> pl.DataFrame:
-    """Findings as one table, which has its columns even when there are none."""
+    """Join findings into one table, which has its columns even when there are none."""
     return pl.concat([pl.DataFrame(schema=SCHEMA), *parts])
 
 
@@ -52,7 +52,7 @@ NOTICEABLE = 1e-9
 
 
 def doubts(run: RunRecord, totals: pl.DataFrame, low: float, high: float) -> Iterator[pl.DataFrame]:
-    """The audit's warnings, one kind after another."""
+    """Yield the audit's warnings, one kind after another."""
     sectors = run.inputs.sectors.select(activity="nace", sector=run.calibrate_by)
     subclasses = run.estimates.filter(activity_level="subclass").join(sectors, on="activity")
     behind = _behind_the_gap(run, subclasses.filter(area_level="province"), totals)

@@ -1,1 +1,1 @@
-"""One subclass or one published total, from the sample to its figure."""
+"""Explanations follow one subclass or one published total, from the sample to its figure."""

@@ -33,7 +33,7 @@ LARGEST_RESIDUALS = 5
 
 
 def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
-    """The units, fits, cells and notes behind one variable of one subclass."""
+    """Gather the units, fits, cells and notes behind one variable of one subclass."""
     subclass = find_subclass(run, code)
     variable = find_variable(run, variable or run.variables[0])
     units = observed_units(run, variable)
@@ -97,7 +97,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         settings=run.settings.for_variable(variable),
         levels=_levels_tried(units, fits, subclass),
         fits=fits,
-        factors=_own_factors(run, variable, subclass),
+        factors=_subclass_factors(run, variable, subclass),
         steps=_pooled_steps(run, variable, pooled) if len(pooled) else pl.DataFrame(),
         size_measure=run.size_measures.filter(variable=variable),
         links=run.links.filter(variable=variable),
@@ -130,6 +130,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
 
 
 def _levels_tried(units: pl.DataFrame, fits: pl.DataFrame, subclass: str) -> pl.DataFrame:
+    """Count the valid units at each activity level, from the subclass up to the one fitted on."""
     chain = [*(subclass[:digits] for digits in range(len(subclass), 1, -1)), ALL]
     rows = [
         (stratum, code, len(pool_of(units, pool, code)), code == used)
@@ -143,21 +144,27 @@ def _levels_tried(units: pl.DataFrame, fits: pl.DataFrame, subclass: str) -> pl.
 def _units_to_predict(
     run: RunRecord, variable: str, subclass: str, kept: pl.Series
 ) -> pl.DataFrame:
-    """With their size ``x``, and under a size measure what each of its terms multiplies."""
+    """List the subclass's units to predict, with their size ``x``, the largest first.
+
+    Under a size measure, each also has the amounts that the measure's terms multiply.
+    """
     directory, covariates = run.inputs.directory, run.inputs.covariates
     row = ((directory["nace"] == subclass) & ~directory["id"].is_in(kept.implode())).arg_true()
-    employment, own = directory["employment"][row], None if covariates is None else covariates[row]
+    employment, unit_covariates = (
+        directory["employment"][row],
+        None if covariates is None else covariates[row],
+    )
     x = model_employment(employment.to_numpy(), run.settings)
     measure = measure_of(run, variable)
     large = employment.to_numpy() >= run.settings.take_all_from
-    arrays = covariate_arrays(own, x, large)
+    arrays = covariate_arrays(unit_covariates, x, large)
     chance = read_chances(run.parameters, variable) if has_chances(run, variable) else None
     return (
         directory[row]
         .select("id", pl.col("district").cast(pl.String), subclass=pl.lit(subclass))
         .with_columns([] if chance is None else pl.Series("chance", chance[row], pl.Float64))
         .with_columns(stratum=named(STRATA, large.astype(int)))
-        .hstack(sizes_of(run, variable, employment, own))
+        .hstack(sizes_of(run, variable, employment, unit_covariates))
         .with_columns(
             pl.Series(term_name(term), measure.column(term, x, arrays)) for term in measure.terms
         )
@@ -166,7 +173,7 @@ def _units_to_predict(
 
 
 def _with_certain_units(run: RunRecord, units: pl.DataFrame) -> pl.DataFrame:
-    """Silent small units that were taken with certainty go by the large units' model."""
+    """Move the silent small units that were taken with certainty to the large units' model."""
     directory = run.inputs.directory
     certain = directory["id"].filter(read_places(run.parameters).selection == CERTAIN)
     is_certain = units["id"].is_in(certain.implode())
@@ -180,7 +187,7 @@ def _with_certain_units(run: RunRecord, units: pl.DataFrame) -> pl.DataFrame:
 
 
 def _pooled_steps(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
-    """By stratum, part, district and size class: the size to predict, and its factors."""
+    """Return the size to predict and its factors, by stratum, part, district and size class."""
     left = units.group_by("subclass", "district", "size", "stratum", "class").agg(
         (pl.col("x") * (pl.col("chance") if "chance" in units else 1)).sum()
     )
@@ -193,8 +200,8 @@ def _pooled_steps(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.Data
     return steps.sort("stratum", "part", "class", "district").select(order)
 
 
-def _own_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
-    """The rates above a subclass, and the area factors above its cells."""
+def _subclass_factors(run: RunRecord, variable: str, subclass: str) -> pl.DataFrame:
+    """Return the rates above a subclass, and the area factors above its cells."""
     activity = pl.col("activity")
     above = pl.lit(subclass).str.starts_with(activity) & (pl.col("level") != "subclass")
     return run.factors.filter(

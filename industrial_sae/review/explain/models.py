@@ -12,6 +12,7 @@ UNITS_SHOWN = 5
 
 
 def term_name(term: Term) -> str:
+    """Name a term of the size measure by its kind, after its covariate if it has one."""
     return f"{term.covariate}: {term.kind}" if term.covariate else term.kind
 
 
@@ -36,7 +37,7 @@ def tell_measure(page: Page, measure: Measure, units: pl.DataFrame) -> None:
 
 
 def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: bool) -> None:
-    """Of one stratum."""
+    """Say how one stratum's rates, size factors and area factors give its predictions."""
     if steps.is_empty():
         page.say("Every valid unit has the value 0, so 0 is predicted.")
     for (part,), rows in steps.group_by("part", maintain_order=True):
@@ -82,11 +83,11 @@ def tell_pooled(page: Page, factors: pl.DataFrame, steps: pl.DataFrame, robust: 
 
 def _district_lines(rows: pl.DataFrame, common: dict[str, float]) -> Iterator[list[str]]:
     rows = rows.sort("district", maintain_order=True)
-    for (district,), own in rows.group_by("district", maintain_order=True):
-        amount = float((own["x"] * own["s"] * own["rate"] * own["u"]).sum())
+    for (district,), by_size in rows.group_by("district", maintain_order=True):
+        amount = float((by_size["x"] * by_size["s"] * by_size["rate"] * by_size["u"]).sum())
         name = str(district)
-        figures = [figure(n, DIGITS) for n in (common[str(district)], own["u"][0], amount)]
-        for size, x in own.select("size", "x").rows():
+        figures = [figure(n, DIGITS) for n in (common[str(district)], by_size["u"][0], amount)]
+        for size, x in by_size.select("size", "x").rows():
             yield [name, size, figure(x, DIGITS), *figures]
             name, figures = "", []
 
@@ -95,7 +96,10 @@ CHANCES_SHOWN = 8
 
 
 def tell_chances(page: Page, factors: pl.DataFrame, units: pl.DataFrame, is_count: bool) -> None:
-    """From one subclass's ``factors`` of the log odds, and its unobserved ``units``."""
+    """Say how the logistic model gives each unobserved unit its chance.
+
+    ``factors`` are one subclass's factors of the log odds, and ``units`` its unobserved units.
+    """
     page.heading(f"The chance of {'a yes' if is_count else 'a value other than zero'}")
     page.say(
         "A logistic mixed model gives each unobserved unit a chance of 1 / (1 + exp(-log odds)).\n"

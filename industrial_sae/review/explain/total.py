@@ -25,7 +25,10 @@ PARTS = ("observed", "predicted", "calibration", "balancing", "total")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TotalExplanation(Printable):
-    """Print it to read it; the frames hold its figures unrounded. ``total`` is its row."""
+    """This explains one published total, whose row of the estimates is ``total``.
+
+    Print it to read it. The frames hold its figures unrounded.
+    """
 
     total: pl.DataFrame
     subclasses: pl.DataFrame
@@ -35,6 +38,7 @@ class TotalExplanation(Printable):
     remarks: Sequence[str] = ()
 
     def page(self) -> Page:
+        """Return the total's parts, controls, largest contributors and error, for the terminal."""
         page, row = Page(), self.total.row(0, named=True)
         sector = "All activities" if row["activity"] == ALL else row["activity"]
         page.heading(f"{sector}, {area_label(row['area_level'], row['area'])}, {row['variable']}")
@@ -51,12 +55,12 @@ class TotalExplanation(Printable):
             ["id", "subclass", "district", "", "employment", "value", "of the total"],
             (
                 [
-                    *own[:4],
-                    figure(own[4]),
-                    figure(own[5], DIGITS),
-                    percent(own[5] / row["total"]) if row["total"] else "",
+                    *unit[:4],
+                    figure(unit[4]),
+                    figure(unit[5], DIGITS),
+                    percent(unit[5] / row["total"]) if row["total"] else "",
                 ]
-                for own in self.contributors.rows()
+                for unit in self.contributors.rows()
             ),
             text=range(4),
         )
@@ -132,7 +136,7 @@ class TotalExplanation(Printable):
 
 
 def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) -> TotalExplanation:
-    """What makes up one total: its answers, its predictions, its calibration and its error."""
+    """Gather what makes up one total: its answers, predictions, calibration and error."""
     variable = find_variable(run, variable or run.variables[0])
     rows = run.estimates.filter(variable=variable).with_row_index("row")
     total = _find(run, rows, sector, area)
@@ -175,7 +179,10 @@ def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) 
 
 
 def _find(run: RunRecord, rows: pl.DataFrame, sector: str, area: str) -> pl.DataFrame:
-    """A name may stand at several levels: the run's own grouping and the district come first."""
+    """Return the row of estimates for a sector in an area.
+
+    A name may stand at several levels: the run's own grouping and the district come first.
+    """
     place = ALL if fold(area) == "region" and area not in rows["area"] else area
     groupings = [ALL, run.calibrate_by, *run.inputs.sectors.columns[1:], "subclass"]
     rows = rows.filter(
@@ -189,14 +196,14 @@ def _find(run: RunRecord, rows: pl.DataFrame, sector: str, area: str) -> pl.Data
 
 
 def _named(run: RunRecord, kind: str, name: str, levels: list[str]) -> pl.Expr:
-    """The rows of an area or activity, at the first of the levels that has its name."""
+    """Select the rows of an area or activity, at the first of the levels that has its name."""
     level_of = pl.col(f"{kind}_level")
     rows = run.estimates.filter(variable=run.variables[0])
     known = rows.select(level_of, kind).unique(maintain_order=True)
     names = [known.filter(level_of == level)[kind].to_list() for level in levels]
-    for level, own in zip(levels, names, strict=True):
-        if found := match_names([name], own, kind == "activity")[0]:
-            return (level_of == level) & (pl.col(kind) == found)
+    for level, candidates in zip(levels, names, strict=True):
+        if matched := match_names([name], candidates, kind == "activity")[0]:
+            return (level_of == level) & (pl.col(kind) == matched)
     source = "area" if kind == "area" else "sector"
     raise InputError(Fault(source, f"the run has no '{name}'", suggest(name, names[0] + names[1])))
 
@@ -256,7 +263,11 @@ def _contributors(
 
 
 def _errors(fitted: RunEstablishments, variable: str, row: dict) -> pl.DataFrame:
-    """The reference's terms, as shares of its stored error; and the distance from it."""
+    """Split a total's squared robust error by its sources.
+
+    The reference's terms count as shares of its stored error, and the total's distance from the
+    reference comes on top.
+    """
     layout = fitted.layout
     is_inside = (layout.domains.sums.row == row["row"]).any(axis=0)
     slots = Slots(fitted.units.cell, np.arange(layout.cells), Sums(is_inside[None] * 1, 2))

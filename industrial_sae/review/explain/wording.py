@@ -19,7 +19,10 @@ NOTES_SHOWN = 8
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Explanation(Printable):
-    """Print it to read it; the frames hold its figures unrounded."""
+    """This explains one variable of one subclass, from its fits to its calibrated totals.
+
+    Print it to read it. The frames hold its figures unrounded.
+    """
 
     subclass: str
     variable: str
@@ -41,6 +44,7 @@ class Explanation(Printable):
     links: pl.DataFrame
 
     def page(self) -> Page:
+        """Return every step of the arithmetic, as text for the terminal."""
         page, region = Page(), self.areas.row(0, named=True)
         page.heading(f"Subclass {self.subclass} (sector {self.sector}), {self.variable}")
         page.say(
@@ -79,10 +83,10 @@ class Explanation(Printable):
             pool = "" if fit["pool"] == "both" else f" {fit['pool']}"
             page.say(f"Fitted on all {fit['units']:,} valid{pool} units. Why: {fit['reason']}.")
             factors, steps = (
-                each.filter(pl.col("part") != LOG_ODDS, stratum=fit["stratum"])
-                if len(each)
-                else each
-                for each in (self.factors, self.steps)
+                table.filter(pl.col("part") != LOG_ODDS, stratum=fit["stratum"])
+                if len(table)
+                else table
+                for table in (self.factors, self.steps)
             )
             tell_pooled(page, factors, steps, fit["model"] == "robust")
             return
@@ -123,7 +127,9 @@ class Explanation(Printable):
                 " and\nthen towards any earlier answer by answer_weight, each times its growth."
             )
             rows = self.links.drop("variable")
-            page.table(rows.columns, ([name, *map(figure, own)] for name, *own in rows.rows()))
+            page.table(
+                rows.columns, ([name, *map(figure, numbers)] for name, *numbers in rows.rows())
+            )
 
     def _totals(self, page: Page) -> None:
         if self._is_count:
@@ -341,9 +347,9 @@ class Explanation(Printable):
 
     def _rest(self, page: Page) -> None:
         lines = [
-            f"override: {each.reason or 'no reason given'}"
-            for each in self.settings.override
-            if each.subclass == self.subclass and each.variable in (None, self.variable)
+            f"override: {override.reason or 'no reason given'}"
+            for override in self.settings.override
+            if override.subclass == self.subclass and override.variable in (None, self.variable)
         ]
         lines += [
             f"{kind}{f' ({unit})' if unit else ''}: {message}"

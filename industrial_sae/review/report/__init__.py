@@ -1,1 +1,1 @@
-"""The page to review before signing."""
+"""The report is the HTML page on which a run is reviewed before it is signed."""

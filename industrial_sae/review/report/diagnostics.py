@@ -18,7 +18,7 @@ LEVEL = 0.01
 
 @dataclass(frozen=True)
 class Regression:
-    """Least squares of direct on model, with the F test of intercept 0 and slope 1."""
+    """The regression of direct on model estimates, with the F test of intercept 0 and slope 1."""
 
     intercept: float
     slope: float
@@ -39,6 +39,7 @@ class Checks:
 
     @property
     def failed(self) -> list[str]:
+        """The names of the tests that reject the model at ``LEVEL``."""
         tests = {"bias": self.bias.p if self.bias else 1, "goodness of fit": self.wald_p}
         return [name for name, p in (tests | {"coverage": self.apart_p}).items() if p < LEVEL]
 
@@ -46,7 +47,10 @@ class Checks:
 def brown_checks(
     direct: ArrayLike, variance: ArrayLike, model: ArrayLike, mse: ArrayLike
 ) -> Checks | None:
-    """Over the areas with all four values and a sampling error; None if they are too few."""
+    """Test the model's estimates against the direct ones, by Brown's diagnostics.
+
+    Only areas with all four values and a sampling error count. If they are too few, return None.
+    """
     values = np.array([direct, variance, model, mse], dtype=float)
     y, v, x, m = values[:, np.isfinite(values).all(axis=0) & (values[1] > 0)]
     if (areas := len(y)) < LEAST_AREAS:
@@ -59,7 +63,10 @@ def brown_checks(
 
 
 def _regression(x: NDArray[np.float64], y: NDArray[np.float64]) -> Regression | None:
-    """Weights steady the variance. Square roots would too, but they bias noisy values down."""
+    """Regress the direct estimates y on the model's x, or return None if x does not vary.
+
+    Weights steady the variance. Square roots would too, but they bias noisy values down.
+    """
     if np.ptp(x) <= 1e-12 * np.abs(x).max():
         return None
     weighted = bool(x.min() > 0)
@@ -74,8 +81,11 @@ def _regression(x: NDArray[np.float64], y: NDArray[np.float64]) -> Regression | 
 
 
 def against_direct(districts: pl.DataFrame, direct: pl.DataFrame) -> pl.DataFrame:
-    """The districts with a sampling error. ``model`` and ``direct`` are less the fixed part,
-    which both totals share and which would make any model look right."""
+    """Pair the model and direct estimates of the districts that have a sampling error.
+
+    ``model`` and ``direct`` are less the fixed part, which both totals share and which would make
+    any model look right.
+    """
     of_districts = direct.filter("is_covered", pl.col("variance") > 0).select(
         "sampled", "variance", "fixed", area="district", whole="total"
     )
@@ -91,14 +101,14 @@ def against_direct(districts: pl.DataFrame, direct: pl.DataFrame) -> pl.DataFram
 
 
 def small_residuals(run: RunRecord, variable: str, units: pl.DataFrame) -> pl.DataFrame:
-    """Each valid small unit's standardised residual, under the fit that its subclass uses."""
+    """Return each valid small unit's standardised residual, under its own subclass's fit."""
     fits = run.fits.filter(pl.col("sigma2_e").ne_missing(0), variable=variable, stratum="small")
     residuals = fit_residuals(run, variable, units, fits).filter("own", stratum="small")
     return residuals.filter(pl.col("fitted") != 0, pl.col("residual").is_finite()).sort("id")
 
 
 def model_shares(run: RunRecord, variable: str) -> pl.DataFrame:
-    """By model and level: the shares of subclasses, and of the small employment predicted."""
+    """Return the shares of subclasses and of predicted small employment, by model and level."""
     predicted = (
         run.cells.lazy()
         .filter(variable=variable)

@@ -37,7 +37,7 @@ def attention(
     atlas: Atlas | None,
     breaks: list[str],
 ) -> Iterator[tuple[Cause, str]]:
-    """The audit's own list and what only the report looks at, each with its place on the page."""
+    """Yield the audit's leading causes and the report's own, each with its place on the page."""
     for (check,), rows in verdict.failures.group_by("check", maintain_order=True):
         yield Cause("failure", {"title": TITLES[str(check)], "count": len(rows)}), "audit"
     yield from ((cause, "audit") for cause in leading(verdict))
@@ -60,6 +60,7 @@ def attention(
 
 
 def _imprecise(sections: Sequence[Section]) -> Iterator[tuple[Cause, str]]:
+    """Yield one cause for the districts above the highest limit of CV that any of them passes."""
     for limit in (UNRELIABLE, CAUTION):
         imprecise = [(row, s) for s in sections for row in s.above(limit).to_dicts()]
         if imprecise:
@@ -219,7 +220,7 @@ def _atlas(path: Path, districts: list[str], named_by: str | None) -> maps.Atlas
 
 
 def _settings(run: RunRecord) -> list[tuple[str, str, bool]]:
-    """Each setting that has a value: its name, that value, and whether it is the default."""
+    """List each setting that has a value: its name, that value, and whether it is the default."""
     rows, fields = [], type(run.settings).model_fields
     for name, value in run.settings:
         if name != "override" and value not in (None, (), {}):

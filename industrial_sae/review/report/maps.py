@@ -30,7 +30,10 @@ class Shape:
 
 
 def read_boundaries(path: Path, districts: Sequence[str], named_by: str | None) -> list[Shape]:
-    """Without ``named_by``, names come from the property that matches most districts."""
+    """Read the outlines of a GeoJSON file, and match them to the districts.
+
+    Without ``named_by``, names come from the property that matches most districts.
+    """
     features = _features(path)
     keys = list(dict.fromkeys(key for properties, _ in features for key in properties))
     if not keys:
@@ -56,31 +59,33 @@ def read_boundaries(path: Path, districts: Sequence[str], named_by: str | None) 
 
 
 def match_districts(names: Sequence[str], districts: Sequence[str]) -> dict[int, str]:
-    """The district of each name, by position, where neither has a rival as close.
+    """Return the district of each name, by position, where neither has a rival as close.
 
     >>> match_districts(["Debagoiena / Alto Deba", "ANANA (comarca)"], ["Añana", "Alto Deba"])
     {0: 'Alto Deba', 1: 'Añana'}
     """
     if len(distinct := list(dict.fromkeys(names))) < len(names):  # a district in several features
-        known = {distinct[at]: own for at, own in match_districts(distinct, districts).items()}
+        known = {
+            distinct[at]: district for at, district in match_districts(distinct, districts).items()
+        }
         return {at: known[name] for at, name in enumerate(names) if name in known}
     spellings: list[Callable[[str], set[str]]] = [lambda n: {n}, lambda n: {key_of(n)}, _halves]
-    found: dict[int, str] = {}
+    matches: dict[int, str] = {}
     for keys_of in spellings:
-        owners, taken = defaultdict(set), set(found.values())
+        owners, taken = defaultdict(set), set(matches.values())
         for district in districts:
             for key in keys_of(district):
                 owners[key].add(district)
         options = {
             at: {district for key in keys_of(name) - {""} for district in owners[key]}
             for at, name in enumerate(names)
-            if at not in found
+            if at not in matches
         }
         claims = Counter(district for choice in options.values() for district in choice)
         for at, choice in options.items():
             if len(choice) == 1 and claims[only := min(choice)] == 1 and only not in taken:
-                found[at] = only
-    return found
+                matches[at] = only
+    return matches
 
 
 def _halves(name: str) -> set[str]:
@@ -165,8 +170,8 @@ class Shading:
 def draw(shapes: Sequence[Shape], districts: Sequence[str]) -> Atlas:
     """Project the shapes, and fit them to the page."""
     rings = _projected(shapes)
-    points = [np.vstack(own) for own in rings]
-    frame = np.vstack([own for own, s in zip(points, shapes, strict=True) if s.district])
+    points = [np.vstack(of_shape) for of_shape in rings]
+    frame = np.vstack([xy for xy, s in zip(points, shapes, strict=True) if s.district])
     # Show the unmatched shapes too, unless they would dwarf the districts.
     if np.ptp(everything := np.vstack(points), axis=0).max() < 1.5 * np.ptp(frame, axis=0).max():
         frame = everything
@@ -174,16 +179,16 @@ def draw(shapes: Sequence[Shape], districts: Sequence[str]) -> Atlas:
     scale = SIZE / ((high - low).max() or 1)
     placed = {
         at: [(ring - low) * scale for ring in rings[at]]
-        for at, own in enumerate(points)
-        if (own.max(axis=0) >= low).all() and (own.min(axis=0) <= high).all()
+        for at, xy in enumerate(points)
+        if (xy.max(axis=0) >= low).all() and (xy.min(axis=0) <= high).all()
     }
     for grid in (1, 2, 4, 8):
-        corners = {at: [_snapped(ring, grid) for ring in own] for at, own in placed.items()}
-        if sum(len(ring) for own in corners.values() for ring in own) <= MOST_CORNERS:
+        corners = {at: [_snapped(ring, grid) for ring in outline] for at, outline in placed.items()}
+        if sum(len(ring) for outline in corners.values() for ring in outline) <= MOST_CORNERS:
             break
     outlines = [
-        Outline(shapes[at].district, "".join(map(_path, own)), _centre(placed[at]))
-        for at, own in corners.items()
+        Outline(shapes[at].district, "".join(map(_path, outline)), _centre(placed[at]))
+        for at, outline in corners.items()
     ]
     matched = {shape.district for shape in shapes}
     numbered = enumerate(districts if len(districts) <= MOST_LABELS else [], 1)
@@ -199,7 +204,10 @@ def draw(shapes: Sequence[Shape], districts: Sequence[str]) -> Atlas:
 
 
 def _projected(shapes: Sequence[Shape]) -> list[list[Floats]]:
-    """Degrees get the proportions of their middle latitude; other coordinates are planar."""
+    """Project each shape's rings onto the plane.
+
+    Degrees get the proportions of their middle latitude, and other coordinates are planar already.
+    """
     x, y = np.vstack([ring for s in shapes if s.district for ring in s.rings]).T
     degrees = np.abs(x).max() <= 360 and np.abs(y).max() <= 90
     stretch = np.array([np.cos(np.radians((y.min() + y.max()) / 2)) if degrees else 1, -1])
@@ -228,7 +236,10 @@ def _path(points: np.ndarray) -> str:
 
 
 def _centre(rings: list[Floats]) -> tuple[int, int]:
-    """The middle of the widest stretch across the largest ring; a centroid may lie outside."""
+    """Return the middle of the widest stretch across the largest ring.
+
+    A centroid would not do, since it may lie outside the shape.
+    """
     ring = max(rings, key=lambda points: float(np.ptp(points, axis=0).prod()))
     (x, y), (next_x, next_y) = ring.T, np.roll(ring, -1, axis=0).T
     level = (y.min() + y.max()) / 2
@@ -257,7 +268,7 @@ def by_quantiles(values: Mapping[str, float | None]) -> Shading:
 
 
 def by_error(cvs: Mapping[str, float | None]) -> Shading:
-    """The same classes for every variable, so that their maps compare."""
+    """Shade the districts by CV, in the same classes for every variable, so that maps compare."""
     edges = (0.02, 0.05, 0.1, 0.2)
     labels = ("up to 2%", "2 to 5%", "5 to 10%", "10 to 20%", "over 20%")
     shades = {name: int(np.searchsorted(edges, cv)) for name, cv in cvs.items() if cv is not None}

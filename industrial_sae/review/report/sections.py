@@ -27,7 +27,11 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Factors:
-    """A grid of sectors by provinces where that fits, and else only the furthest from 1."""
+    """One variable's calibration factors.
+
+    They are shown as a grid of sectors by provinces where that fits, and else only the furthest
+    from 1.
+    """
 
     count: int
     outside: list[Row]
@@ -65,7 +69,7 @@ class Section:
     giants: list[Row]
 
     def above(self, cv: float) -> pl.DataFrame:
-        """The districts whose larger CV is above this, worst first."""
+        """Return the districts whose larger CV is above this, worst first."""
         rows = self.districts.filter(pl.col("larger_cv") > cv)
         return rows.sort("larger_cv", descending=True, maintain_order=True)
 
@@ -78,7 +82,7 @@ def section(
     mapped: bool,
     changes: pl.DataFrame | None,
 ) -> Section:
-    """Gather them from a run."""
+    """Gather one variable's tables, charts, maps and checks from a run."""
     total, employment = pl.col("total"), pl.col("employment")
     of_variable = by_sector(run).filter(variable=variable)
     if changes is not None:
@@ -137,7 +141,7 @@ def section(
 
 
 def _totals(districts: pl.DataFrame, mapped: bool) -> dict[str, str]:
-    """Where no map shows the totals per employee, a second chart does."""
+    """Chart the largest districts' totals, and their totals per employee if no map shows those."""
     top = districts.sort(pl.col("total").abs(), descending=True, maintain_order=True)
     top = top.head(MOST_BARS).sort("total", descending=True, maintain_order=True)
     tables = {"Total": top}
@@ -193,6 +197,7 @@ def _diagnostics(pairs: pl.DataFrame, residuals: pl.DataFrame, size: str) -> dic
 
 
 def _outlying(names: pl.Series, distance: pl.Series, limit: float) -> dict[int, str]:
+    """Name a chart's few furthest points beyond the limit, by their positions."""
     size = np.nan_to_num(distance.abs().to_numpy())
     limit = max(limit, size.max(initial=0) / 10)  # beside a far one, the rest look like the crowd
     return {
