@@ -60,6 +60,7 @@ def assisted_totals(reference: CredibilityEstimator, columns: Columns) -> Assist
 def _of_variable(
     reference: CredibilityEstimator, columns: Columns, variable: int
 ) -> AssistedTotals:
+    """Estimate one variable's assisted total, error and interval in each sector and province."""
     survey, sample, count = reference.survey, reference.survey.sample, len(columns.sector)
     column, units = columns.of_cell[sample.cell], survey.unobserved(variable)
     weight, bias = conditional_biases(reference, variable)

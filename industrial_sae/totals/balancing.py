@@ -1,4 +1,4 @@
-"""Make identities hold in every entry, by weighted least squares (Stone's balancing).
+"""Stone's balancing makes identities hold in every entry, by weighted least squares.
 
     minimise sum((new - value)^2 / variance)
 
@@ -30,12 +30,14 @@ class Accounts(NamedTuple):
     group: Integers  # [entry]
 
     def take(self, entries: Integers) -> "Accounts":
-        """Some of the entries."""
+        """Return the accounts of the chosen entries."""
         return Accounts._make(column.take(entries, axis=-1) for column in self)
 
 
 def balance(accounts: Accounts, identities: Floats, sign: Integers, held: Flags) -> Floats:
-    """The new values. ``held[V, group]`` marks the sums to keep; ``sign`` is each variable's.
+    """Return the values, moved as little as possible so that the identities hold.
+
+    ``held[V, group]`` marks the sums to keep, and ``sign`` is each variable's sign.
 
     ``accounts.floor`` is the size below which a value of one sign should not fall. A group that
     cannot be balanced so is balanced again, with every value free to move as far as zero.
@@ -59,11 +61,11 @@ def balance(accounts: Accounts, identities: Floats, sign: Integers, held: Flags)
 
 
 def _rounding_of_sums(accounts: Accounts, identities: Floats, held: Flags) -> Floats:
-    """The residue that rounded held sums leave, for entries that may move. [identity, entry]"""
+    """Share what rounded held sums leave among the entries that may move. [identity, entry]"""
     groups = held.shape[1]
     gap = sum_by(accounts.group, _times(identities, accounts.values) - accounts.residue, groups)
     free = (~held).astype(np.float64)
-    left = gap - _times(identities, _answering(identities, free, gap[:, None])[:, 0])
+    left = gap - _times(identities, _least_changes(identities, free, gap[:, None])[:, 0])
     size = np.sqrt(accounts.variance.sum(axis=0))
     size = np.where(
         sum_by(accounts.group, size, groups)[accounts.group] > 0,
@@ -74,7 +76,7 @@ def _rounding_of_sums(accounts: Accounts, identities: Floats, held: Flags) -> Fl
 
 
 def _balanced(accounts: Accounts, identities: Floats, held: Flags) -> tuple[Floats, Flags]:
-    """The balanced values, and the groups where that failed. Their held sums are still kept."""
+    """Return the balanced values, and the groups that failed, whose held sums are still kept."""
     balanced, groups = np.empty_like(accounts.values), held.shape[1]
     sums = sum_by(accounts.group, accounts.values, groups)
     unsettled, entries = accounts, np.arange(len(accounts.group))
@@ -103,28 +105,28 @@ def _balanced(accounts: Accounts, identities: Floats, held: Flags) -> tuple[Floa
 
 
 def _least_squares(accounts: Accounts, identities: Floats, held: Flags, sums: Floats) -> Floats:
-    """Each entry on its own, and then the least further change that restores the held sums."""
+    """Balance each entry alone, then make the least further change that restores the held sums."""
     variance, count, groups = accounts.variance, len(accounts.values), held.shape[1]
     gap = _times(identities, accounts.values) - accounts.residue
     gaps = np.concatenate([gap[:, None], identities[..., None] * variance], axis=1)
-    answers = _answering(identities, variance, gaps)
-    values, response = accounts.values - answers[:, 0], -answers[:, 1:]
+    changes = _least_changes(identities, variance, gaps)
+    values, response = accounts.values - changes[:, 0], -changes[:, 1:]
     response[range(count), range(count)] += variance
     matrix = sum_by(accounts.group, response, groups) * held * held[:, None]
     lack = held * (sums - sum_by(accounts.group, values, groups))
-    pull = _solve(matrix, lack[:, None], sum_by(accounts.group, variance, groups))[:, 0]
-    return values + np.einsum("vwe,we->ve", response, pull.take(accounts.group, axis=1))
+    multipliers = _solve(matrix, lack[:, None], sum_by(accounts.group, variance, groups))[:, 0]
+    return values + np.einsum("vwe,we->ve", response, multipliers.take(accounts.group, axis=1))
 
 
-def _answering(identities: Floats, variance: Floats, gaps: Floats) -> Floats:
-    """The least changes that make the ``gaps[identity, case, entry]``. [V, case, entry]"""
+def _least_changes(identities: Floats, variance: Floats, gaps: Floats) -> Floats:
+    """Return the least changes that make the ``gaps[identity, case, entry]``. [V, case, entry]"""
     matrix = np.einsum("klv,ve->kle", identities[:, None] * identities, variance)
-    pull = _solve(matrix, gaps, np.einsum("kke->ke", matrix).copy())
-    return variance[:, None] * np.einsum("kv,kce->vce", identities, pull)
+    multipliers = _solve(matrix, gaps, np.einsum("kke->ke", matrix).copy())
+    return variance[:, None] * np.einsum("kv,kce->vce", identities, multipliers)
 
 
 def _solve(matrix: Floats, right: Floats, scale: Floats) -> Floats:
-    """Many small semidefinite systems, along the last axis. Dependent equations are left out."""
+    """Solve many small semidefinite systems along the last axis, omitting dependent equations."""
     right = right.copy()
     for at in range(len(matrix)):
         pivot = matrix[at, at]
@@ -145,7 +147,10 @@ def _times(identities: Floats, values: Floats) -> Floats:
 
 
 def residue_of(identities: Floats, answers: Floats) -> Floats:
-    """What rounding leaves of each identity in each answer. Blanks are free, and leave none."""
+    """Return what rounding leaves of each identity in each answer. [identity, answer]
+
+    A blank is free to take any value, and so leaves no residue.
+    """
     free = np.isnan(answers).astype(np.float64)
     gap = _times(identities, np.nan_to_num(answers))
-    return gap - _times(identities, _answering(identities, free, gap[:, None])[:, 0])
+    return gap - _times(identities, _least_changes(identities, free, gap[:, None])[:, 0])

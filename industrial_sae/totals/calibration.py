@@ -31,7 +31,7 @@ from industrial_sae.survey.names import NORMAL_95, SPARING_RULES
 
 
 class Columns(NamedTuple):
-    """The sectors and provinces that have units, each of which may have a control.
+    """A column is a sector in a province that has units, and it may have a control.
 
     A *pair* is a sector in a district.
     """
@@ -84,7 +84,7 @@ class ModelErrors(NamedTuple):
 
 
 class Controls(NamedTuple):
-    """What calibration goes by, beside the controls that the user gave."""
+    """The controls that the run supplies, and the errors that share out an exact control's gap."""
 
     supplied: Floats  # [V, column] the run's own; NaN where it has none
     errors: ModelErrors | None = None  # where the given controls are exact
@@ -119,7 +119,7 @@ class Totals:
 
     @property
     def shift(self) -> Floats:
-        """What calibration and identities add to each cell. [V, C]"""
+        """The amount that calibration and identities add to each cell. [V, C]"""
         return self.balancing + (self.calibration.shift if self.calibration else 0)
 
     @property

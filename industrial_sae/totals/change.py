@@ -27,7 +27,7 @@ class Period(NamedTuple):
 
 
 class PeriodTotals(NamedTuple):
-    """One variable in one of the periods."""
+    """One variable's observed sums, forecast and deviations in one of the two periods."""
 
     observed: Floats  # [row] the sum of the answers
     forecast: Forecast
@@ -77,7 +77,10 @@ class Overlap:
         self._position_now[self._sampled[0]] = self._sampled[1]
 
     def growth(self, then: PeriodTotals, now: PeriodTotals) -> float:
-        """The median over the units that answered twice; 1 without any."""
+        """Return the median ratio of later to earlier answer, or 1 if no unit answered twice.
+
+        Only units whose two answers have the same sign, and are not zero, count.
+        """
         before, after = then.reported[self._sampled[0]], now.reported[self._sampled[1]]
         alike = before * after > 0
         return float(np.median(after[alike] / before[alike])) if alike.any() else 1.0
@@ -85,7 +88,10 @@ class Overlap:
     def error(
         self, then: PeriodTotals, now: PeriodTotals, change: Floats, is_linked: bool, alike: Floats
     ) -> Floats:
-        """The robust error of each row's ``change``. ``alike[row]``: how alike the models are."""
+        """Return the robust error of each row's ``change``.
+
+        ``alike[row]`` says how alike the two periods' models are, from 0 to 1.
+        """
         gap = change - (now.reference - then.reference)
         gap[np.abs(gap) <= ROUNDING * np.abs(now.reference)] = 0
         persistence, overlap = self._persistence(then, now)
@@ -108,7 +114,10 @@ class Overlap:
         return np.asarray(np.sqrt(of_model + apart * (before[2] + after[2]) + gap**2))
 
     def _persistence(self, then: PeriodTotals, now: PeriodTotals) -> tuple[Floats, float]:
-        """Each stratum's correlation of residuals; and the share of the small sample in both."""
+        """Return each stratum's correlation of residuals between the periods, and the overlap.
+
+        The overlap is the share of the small units' sample that is in both periods.
+        """
         correlation, pairs, sizes = np.zeros((3, 2))
         for stratum in (SMALL, LARGE):
             before = then.forecast.spread.residuals[stratum]

@@ -4,7 +4,7 @@ A stratum's n clusters have weighted values z, 0 outside the domain, and c = 1 -
 
     n / (n - 1) sum(c (z - zbar)^2),    zbar = sum(c z) / sum(c)
 
-It is exact for simple random sampling. The zeros are never stored. Needs no numba.
+It is exact for simple random sampling. The zeros are never stored, and numba is not needed.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class WeightedSums(NamedTuple):
 
 
 def expansion_weights(design: Design, y: Floats, serves: Flags) -> Floats:
-    """How many units each answer counts for. A large one counts for itself alone.
+    """Return how many units each answer counts for. A large one counts for itself alone.
 
     ``y`` is NaN where unobserved, and ``serves`` marks the answers that may stand for others.
     """
@@ -31,14 +31,14 @@ def expansion_weights(design: Design, y: Floats, serves: Flags) -> Floats:
 
 
 def variance_strata(design: Design) -> Integers:
-    """The directory's strata, or the size bands from which assumed weights were worked out."""
+    """Return the directory's strata, or the size bands that assumed weights came from."""
     return design.band if design.source == "assumed" else design.stratum
 
 
 def horvitz_thompson(
     design: Design, y: Floats, serves: Flags, domain: Integers, domains: int
 ) -> WeightedSums:
-    """Each domain's weighted sum of the answers, with weights that allow for non-response.
+    """Sum each domain's answers, with weights that allow for non-response, and give the variance.
 
     No answer stands for a silent large unit, or for one that had no chance of selection.
     """
@@ -51,7 +51,7 @@ def horvitz_thompson(
 
 
 class Clusters(NamedTuple):
-    """The sampled clusters; in a sample of establishments, each is one."""
+    """The sampled clusters. In a sample of establishments, each establishment is one."""
 
     stratum: Integers
     correction: Floats  # c
@@ -60,7 +60,7 @@ class Clusters(NamedTuple):
 def direct_variance(
     clusters: Clusters, cluster: Integers, domain: Integers, z: Floats, centre: Floats
 ) -> Floats:
-    """Each domain's variance, from one entry for each cluster in each of its domains.
+    """Return each domain's design variance, from one entry for each cluster and domain.
 
     A stratum's only cluster shows no spread, and is measured from ``centre[domain]`` instead.
     """

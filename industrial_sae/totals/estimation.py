@@ -136,7 +136,7 @@ def row_estimates(
 
 
 def weighted_sums(reference: CredibilityEstimator, variable: int) -> WeightedSums:
-    """The Horvitz-Thompson sums for each province, and then for the region.
+    """Return the Horvitz-Thompson sums for each province, and then for the region.
 
     No answer stands for a silent large unit, or for one that had no chance, so those are predicted.
     """

@@ -86,7 +86,7 @@ def _beyond_rounding(difference: Floats, whole: Floats) -> Floats:
 
 
 def exact_controls(totals: Totals, reference: CredibilityEstimator) -> list[ExactControls | None]:
-    """Work out what the exact controls tell of each variable; None for one that has none."""
+    """Work out what the exact controls tell of each variable, or None where it has none."""
     survey, calibration, columns = totals.survey, totals.calibration, totals.columns
     if not calibration or not (errors := calibration.controls.errors):
         return [None] * len(survey.variables)

@@ -1,7 +1,7 @@
-"""Impose identities and rules on the totals: on the survey's controls, then on the cells.
+"""Identities and rules are imposed on the calibrated totals.
 
-Impose identities on calibrated totals: first on the survey's own controls, then on the cells.
-Each figure moves by its robust mean squared error, so what is known best moves least.
+Identities go first on the survey's own controls, and then on the cells. Each figure moves by its
+robust mean squared error, so what is known best moves least.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,7 +21,7 @@ from industrial_sae.totals.estimation import Estimation
 
 
 class Ties(NamedTuple):
-    """How the variables of some surveys, in their order, are tied to each other."""
+    """The identities and rules that tie together the variables of some surveys, in their order."""
 
     identities: Floats  # [identity, V] the signs of sums that are zero
     wholes: Mapping[str, Mapping[str, float]]  # for each part, the multiples that it stays within
@@ -39,7 +39,10 @@ def impose_identities(estimations: Sequence[Estimation], ties: Ties, rule: str) 
 
 
 def _balanced_by(estimation: Estimation) -> CellForecaster:
-    """Totals that must never change are balanced by the frozen model's errors."""
+    """Return the model whose errors weight the balancing.
+
+    Totals that must never change are balanced by the frozen model's errors.
+    """
     if not estimation.settings.traits.is_frozen:
         return estimation.reference
     first = estimation.estimator.first_method
@@ -49,12 +52,15 @@ def _balanced_by(estimation: Estimation) -> CellForecaster:
 def with_identities(
     identities: Floats, parts: Sequence[Totals], models: Sequence[CellForecaster], rule: str
 ) -> list[Totals]:
-    """``identities[identity, V]`` ranges over the variables of all the parts, in their order."""
+    """Balance the controls that were not given, and then the cells, so that the identities hold.
+
+    ``identities[identity, V]`` ranges over the variables of all the parts, in their order.
+    """
     tied = identities.any(axis=0)
     if not tied.any():
         return list(parts)
     identities, survey = identities[:, tied], parts[0].survey
-    ends = np.cumsum([len(item.predicted) for item in parts])[:-1]
+    ends = np.cumsum([len(part.predicted) for part in parts])[:-1]
 
     def stacked(arrays: Iterable[Any]) -> Any:
         return np.concatenate(list(arrays))[tied]
@@ -70,27 +76,30 @@ def with_identities(
     forecasts = [model.cell_forecast(at) for model, at in compress(variables, np.ravel(tied))]
     expected, mse = np.stack(forecasts, axis=1)
     expected += stacked(part.cells.observed for part in parts)
-    answers = residue_of(identities, stacked(item.survey.sample.values for item in parts))
+    answers = residue_of(identities, stacked(part.survey.sample.values for part in parts))
     residue = sum_by(survey.sample.cell, answers, survey.layout.cells)
-    columns = [item.calibration for item in parts if item.calibration]
+    calibrations = [part.calibration for part in parts if part.calibration]
     group, held = np.zeros(len(kept[0]), np.int64), np.zeros((len(sign), 1), np.bool_)
-    if columns:
-        group, held = columns[0].columns.of_cell, stacked(item.applies for item in columns)
-    if any((item.applies & ~item.given).any() for item in columns) or rule in (
+    if calibrations:
+        group, held = calibrations[0].columns.of_cell, stacked(c.applies for c in calibrations)
+    if any((c.applies & ~c.given).any() for c in calibrations) or rule in (
         "ratio",
         "unobserved",
     ):
-        control, given = stacked(c.control for c in columns), stacked(c.given for c in columns)
-        sums = [sum_by(group, item, held.shape[1]) for item in (mse, expected, kept, residue)]
+        control, given = (
+            stacked(c.control for c in calibrations),
+            stacked(c.given for c in calibrations),
+        )
+        sums = [sum_by(group, by_cell, held.shape[1]) for by_cell in (mse, expected, kept, residue)]
         variance = np.where(given, 0, sums[0] + (control - sums[1]) ** 2)
         floor = _floor(control, sums[2], sign, rule != "ratio")
         of_controls = Accounts(control, variance, floor, sums[3], np.arange(held.shape[1]))
         controls = split(
-            balance(of_controls, identities, sign, given), (c.control for c in columns)
+            balance(of_controls, identities, sign, given), (c.control for c in calibrations)
         )
-        parts = [_calibrated_to(*item, rule) for item in zip(parts, controls, strict=True)]
+        parts = [_calibrated_to(*pair, rule) for pair in zip(parts, controls, strict=True)]
 
-    total = stacked(item.by_cell for item in parts)
+    total = stacked(part.by_cell for part in parts)
     floor = _floor(total, kept, sign, rule != "ratio")
     cells = Accounts(total, mse + (total - expected) ** 2, floor, residue, group)
     moves = split(balance(cells, identities, sign, held) - total, (0 * p.predicted for p in parts))
@@ -98,7 +107,7 @@ def with_identities(
 
 
 def _floor(values: Floats, observed: Floats, sign: Integers, spares: bool) -> Floats:
-    """The observed sum, unless calibration has gone below it, or may."""
+    """Return each value's floor: the observed sum, unless calibration has gone below it, or may."""
     side = np.where(sign < 0, -1.0, 1.0)[:, None]
     return side * np.minimum(side * observed, np.maximum(side * values, 0) * spares)
 
@@ -110,13 +119,13 @@ def _calibrated_to(totals: Totals, balanced: Floats, rule: str) -> Totals:
 
 
 def within(values: Floats, ceiling: Floats, group: Integers, is_held: Flags) -> Floats:
-    """The values, cut at their ceilings.
+    """Cut the values at their ceilings.
 
     A group that ``is_held`` keeps its sum: what is cut goes to those that have room, in proportion,
     and stays where it was if there is none.
     """
     excess, room = np.maximum(values - ceiling, 0), np.maximum(ceiling - values, 0)
-    all_excess, all_room = (sum_by(group, each, len(is_held)) for each in (excess, room))
+    all_excess, all_room = (sum_by(group, amounts, len(is_held)) for amounts in (excess, room))
     placed = np.minimum(all_excess, all_room) * is_held
     cut = np.where(is_held, divide(placed, all_excess), 1)
     return np.asarray(values - excess * cut[group] + room * divide(placed, all_room)[group])
@@ -125,14 +134,18 @@ def within(values: Floats, ceiling: Floats, group: Integers, is_held: Flags) -> 
 def within_wholes(
     wholes: Mapping[str, Mapping[str, float]], parts: Sequence[Totals], rule: str
 ) -> list[Totals]:
-    """Each cell of a part is at most that of its whole, as far as answers and controls allow."""
-    parts = [replace(each, balancing=each.balancing.copy()) for each in parts]
-    place = {name: (each, at) for each in parts for at, name in enumerate(each.survey.variables)}
+    """Keep each cell of a part within that of its whole, as far as answers and controls allow."""
+    parts = [replace(part, balancing=part.balancing.copy()) for part in parts]
+    place = {name: (part, at) for part in parts for at, name in enumerate(part.survey.variables)}
     for name in filter(place.__contains__, wholes):
-        own, at = place[name]
-        if own.survey.sign[at] <= 0:
+        totals, at = place[name]
+        if totals.survey.sign[at] <= 0:
             continue
-        values, kept, left = own.by_cell[at], own.cells.kept[at], own.cells.units[at].sum(axis=0)
+        values, kept, left = (
+            totals.by_cell[at],
+            totals.cells.kept[at],
+            totals.cells.units[at].sum(axis=0),
+        )
         ceiling = np.min(
             [
                 times * place[whole][0].by_cell[place[whole][1]]
@@ -140,12 +153,12 @@ def within_wholes(
             ],
             axis=0,
         ).clip(0)
-        if own.survey.is_count:
+        if totals.survey.is_count:
             ceiling = ceiling.clip(kept, kept + left)
         elif rule != "ratio":  # which alone moves what was observed
             ceiling = np.where(left > 0, np.maximum(ceiling, np.minimum(kept, values)), values)
         group, is_held = np.zeros(len(values), np.int64), np.zeros(1, np.bool_)
-        if own.calibration:
-            group, is_held = own.columns.of_cell, own.calibration.applies[at]
-        own.balancing[at] += within(values, ceiling, group, is_held) - values
+        if totals.calibration:
+            group, is_held = totals.columns.of_cell, totals.calibration.applies[at]
+        totals.balancing[at] += within(values, ceiling, group, is_held) - values
     return parts

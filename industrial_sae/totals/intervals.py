@@ -28,7 +28,7 @@ class Figures:
 
     @classmethod
     def exact(cls, values: Floats) -> "Figures":
-        """Figures without an error, such as the directory's employment."""
+        """Return figures without an error, such as the directory's employment."""
         return cls(values, np.zeros(len(values)), values, values, values)
 
     @property
@@ -38,15 +38,15 @@ class Figures:
 
     @property
     def gap(self) -> Floats:
-        """How far the estimate lies above the reference."""
+        """The amount by which the estimate lies above the reference."""
         return self.estimate - self.reference
 
     def take(self, rows: Flags | slice) -> "Figures":
-        """The figures of some rows."""
+        """Return the figures of the chosen rows, without their spread."""
         return Figures(*self.columns[:, rows])
 
     def times(self, side: Floats | int) -> "Figures":
-        """The same figures, with the sign of some rows turned."""
+        """Return the figures with their sign turned in the rows where ``side`` is -1."""
         lower, upper = np.sort([side * self.lower, side * self.upper], axis=0)
         return Figures(side * self.estimate, self.robust_rmse, lower, upper, side * self.reference)
 
@@ -54,7 +54,7 @@ class Figures:
 def figures_for(
     estimate: Floats, observed: Floats, forecast: Forecast, sign: int, gap: Floats | None = None
 ) -> Figures:
-    """The error and interval of each row's estimate, given the sum of its answers.
+    """Return the error and interval of each row's estimate, given the sum of its answers.
 
     ``sign`` is 1 for a variable that can't be negative, -1 if it can't be positive, and else 0.
     ``gap`` is the estimate less the reference, where the caller knows it with less rounding.

@@ -1,6 +1,6 @@
 """The errors and intervals of ratios, from those of their parts and the correlation between them.
 
-The ratio R = A / B of two totals, from their errors, intervals and correlation.
+The ratio R = A / B of two totals has the mean squared error
 
     mse(R) = (a^2 + R^2 b^2 - 2 correlation R a b + (gap of A - R gap of B)^2) / B^2
 
@@ -21,7 +21,10 @@ from industrial_sae.totals.intervals import Figures
 
 
 def residual_correlation(first: Residuals, second: Residuals) -> tuple[float, int]:
-    """Among the units in both, each weighing as it does in a total; and how many those are."""
+    """Return the correlation of two fits' residuals over the units in both, and their number.
+
+    Each unit weighs as it does in a total.
+    """
     position = np.full(max(first.members.max(initial=0), second.members.max(initial=0)) + 1, -1)
     position[second.members] = np.arange(len(second.members))
     in_first = np.flatnonzero(position[first.members] >= 0)
@@ -36,7 +39,10 @@ def residual_correlation(first: Residuals, second: Residuals) -> tuple[float, in
 
 
 def row_correlation(first: Spread, second: Spread) -> Floats:
-    """The correlation of two variables' errors by row; lower where a unit answered only one."""
+    """Return the correlation of two variables' errors in each row.
+
+    It is lower where a unit answered only one of them.
+    """
     pairs = zip(first.residuals, second.residuals, strict=True)
     of_units = np.array([[residual_correlation(*pair)[0]] for pair in pairs])
     a, b = first.deviation, second.deviation
@@ -62,7 +68,11 @@ def ratios_among(
     shares: Collection[str],
     rows: Flags | slice = slice(None),
 ) -> dict[str, Ratio]:
-    """Each ratio, in all rows or some. ``parts`` names its two, and some are ``shares``."""
+    """Work out each ratio's figures, in all rows or the chosen ones.
+
+    ``parts`` names each ratio's numerator and denominator, and ``shares`` names the ratios that lie
+    from 0 to 1.
+    """
     ratios = {}
     for name, (numerator, denominator) in parts.items():
         top, bottom = totals[numerator], totals[denominator]
@@ -76,7 +86,10 @@ def ratios_among(
 
 
 def ratio_of(top: Figures, bottom: Figures, correlation: Floats, is_share: bool = False) -> Ratio:
-    """The ratio of two totals. What a denominator that may be zero leaves unknown is NaN."""
+    """Return the ratio of two totals, with its error and Fieller's interval.
+
+    Whatever is unknown because the denominator may be zero is NaN.
+    """
     side = np.where(bottom.estimate < 0, -1.0, 1.0)
     top, bottom = top.times(side), bottom.times(side)
     ratio = divide(top.estimate, bottom.estimate, np.nan)
@@ -95,7 +108,10 @@ def ratio_of(top: Figures, bottom: Figures, correlation: Floats, is_share: bool 
 
 
 def _highest(top: Figures, bottom: Figures, correlation: Floats, far: Floats) -> Floats:
-    """By halving, from the references' ratio up to the furthest that the two intervals allow."""
+    """Find the upper end of Fieller's interval by bisection.
+
+    The search runs from the references' ratio up to ``far``, the most that the two intervals allow.
+    """
     rows, highest = np.flatnonzero(np.isfinite(far) & (bottom.upper > bottom.lower)), far.copy()
     a, b = top.reference[rows], bottom.reference[rows]
     a_up, a_down = top.upper[rows] - a, a - top.lower[rows]

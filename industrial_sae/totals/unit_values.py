@@ -25,7 +25,7 @@ from industrial_sae.totals.intervals import Figures, figures_for
 
 
 class KeptFit(NamedTuple):
-    """What a run stores of one variable's fit."""
+    """The parameters that a run stores of one variable's fit."""
 
     measure: Measure
     predictor: Predictor  # gives the values; under the recommended preset, usually the reference
@@ -74,24 +74,24 @@ class Fit:
 
     @cached_property
     def answers(self) -> Floats:
-        """Those rows' answers."""
+        """The answers of the observed rows."""
         return self.reported[~np.isnan(self.reported)]
 
     @cached_property
     def unobserved(self) -> Units:
-        """Every row, the observed ones emptied."""
+        """The units of every row, with the observed ones emptied."""
         return self.units.without(self.observed, self.units.x[self.observed])
 
     def values(self) -> Floats:
-        """Each row's answer or prediction, before calibration."""
+        """Return each row's answer or prediction, before calibration."""
         return self._with_answers(self.predictor.predict(self.units))
 
     def deviation(self) -> Floats:
-        """The standard deviation of each row about the reference; 0 if it is observed."""
+        """Return each row's standard deviation about the reference, or 0 if it is observed."""
         return self.reference.deviation(self.unobserved)
 
     def forecast(self, slots: Slots) -> Forecast:
-        """What the reference expects of the unobserved units of any table's rows."""
+        """Return what the reference expects of the unobserved units of any table's rows."""
         forecast = self.reference.forecast(self.unobserved, slots)
         if self.exact is None:
             return forecast
@@ -107,15 +107,15 @@ class Fit:
         return self.exact.conditioned(forecast, slots, portion, most)
 
     def observed_sums(self, slots: Slots) -> Floats:
-        """The sum of the answers in each of those rows."""
+        """Sum the answers in each row of the table that ``slots`` lays out."""
         return slots.add_up(self.answers, self.observed)
 
     def figures(self, estimate: Floats, slots: Slots) -> Figures:
-        """The robust error and interval of these estimates of those rows."""
+        """Return the robust error and interval of the ``estimate`` of each of a table's rows."""
         return figures_for(estimate, self.observed_sums(slots), self.forecast(slots), self.sign)
 
     def level(self, slots: Slots) -> PeriodTotals:
-        """What the error of a change in those rows needs of this period."""
+        """Gather what the error of a change in a table's rows needs of this period."""
         reference = self.reference
         sums = self.observed_sums(slots), self.forecast(slots)
         return PeriodTotals(
@@ -123,14 +123,14 @@ class Fit:
         )
 
     def own_mse(self, slots: Slots) -> Floats:
-        """The estimator's own mean squared error of those rows, before calibration."""
+        """Return the estimator's own mean squared error of a table's rows, before calibration."""
         left = np.flatnonzero(self.unobserved.x)
         sums = slots.sums.of(slots.of_entry[left])
         terms = self.predictor.error_terms(self.units.take(left), np.ones(len(left)), sums)
         return prasad_rao_mse(terms)
 
     def previous_predictions(self) -> PreviousPredictions:
-        """What the next period can take from this one."""
+        """Return the predictions that the next period can take from this one."""
         reference, carry_forward = self.reference, self.carry_forward
         usual = reference.usual(self.units)
         usual[self.sampled] = carry_forward.usual_of_sampled
@@ -147,7 +147,10 @@ RESIDUE = 1e-12  # of a sum, relative to it
 
 
 def calibrated_values(model: Fit, total: Floats, shift: Floats, spares_answers: bool) -> Floats:
-    """Each cell's ``shift`` from its model ``total`` goes where the run's rule puts it."""
+    """Return each establishment's calibrated value.
+
+    Each cell's ``shift`` from its model ``total`` goes where the run's rule puts it.
+    """
     if model.is_count:
         return _chances_moved(shift, model)
     if spares_answers:
@@ -158,14 +161,14 @@ def calibrated_values(model: Fit, total: Floats, shift: Floats, spares_answers: 
 
 
 def _chances_moved(shift: Floats, model: Fit) -> Floats:
-    """A rise is shared by the chances of no, and a fall by those of yes."""
+    """Shift a count's chances: a rise is shared by those of no, and a fall by those of yes."""
     values, cell, is_open = model.values(), model.units.cell, model.unobserved.x != 0
     room = np.where(shift[cell] > 0, 1 - values, values) * is_open
     return np.clip(values + share_gap(shift, cell, room, 1.0 * is_open), 0, 1)
 
 
 def _brought_to(total: Floats, model: Fit) -> Floats:
-    """Moves the predictions, and the answers only by what those cannot take."""
+    """Move the predictions to each cell's total, and the answers only by what those cannot take."""
     cell, x, sign, values = model.units.cell, model.unobserved.x, model.sign, model.values()
     values[model.observed] = 0
     wanted = total - sum_by(cell[model.observed], model.answers, len(total))
@@ -191,7 +194,7 @@ def _brought_to(total: Floats, model: Fit) -> Floats:
 def balanced_values(
     identities: Floats, models: list[Fit], values: Floats, variance: Floats, cells: int
 ) -> Floats:
-    """The ``values[V, row]``, moved within cells until each establishment obeys the identities.
+    """Move the ``values[V, row]`` within cells until each establishment obeys the identities.
 
     The cells' totals obey them already, and stay as they are. Each value moves by its ``variance``.
     """
@@ -208,7 +211,7 @@ def balanced_values(
 
 @kernel
 def _share(gap: Floats, cell: Integers, x: Floats, by_x: bool, values: Floats) -> None:
-    """Adds each cell's gap to its values: by their sizes, or else by x."""
+    """Add each cell's gap to its values, in proportion to their sizes, or else to x."""
     whole = np.zeros((len(gap), 2))
     for unit in range(len(cell)):
         whole[cell[unit], 0] += 0.0 if by_x else abs(values[unit])
