@@ -18,6 +18,7 @@ class Fault:
     records: Sequence[str] = ()
 
     def describe(self, limit: int | None = RECORDS_SHOWN) -> str:
+        """Return the place, the problem, at most ``limit`` records and the remedy, as text."""
         place = self.source if self.column is None else f"{self.source}, column '{self.column}'"
         shown = self.records[:limit]
         lines = [f"{place}: {self.problem}", *(f"    {record}" for record in shown)]
@@ -27,7 +28,7 @@ class Fault:
 
 
 class InputError(ValueError):
-    """Every fault found in the user's data or settings; ``faults`` lists them.
+    """The user's data or settings have faults, and ``faults`` lists every one that was found.
 
     >>> import industrial_sae as sae
     >>> try:
@@ -46,7 +47,7 @@ class InputError(ValueError):
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+    """Return a sentence that offers the nearest known name, or else lists the known names."""
     names = list(known)
     if nearest := get_close_matches(name, names, n=1):
         return f"Did you mean '{nearest[0]}'?"
@@ -65,11 +66,11 @@ def suggest_code(code: str, known: Sequence[str]) -> str:
 
 
 def listed(names: Sequence[object], limit: int = RECORDS_SHOWN) -> str:
-    """The first few names, and how many more there are."""
+    """Write the first few names, and how many more there are."""
     shown = ", ".join(str(name) for name in names[:limit])
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
-    """A number with its noun, such as "1 row" or "1,200 rows"."""
+    """Write a number with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -1,4 +1,4 @@
-"""The run as users meet it in Python."""
+"""The entry points in Python: ``estimate`` makes a ``Run``, and ``load`` opens a stored one."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 
 class Run(RunRecord):
-    """The tables of one run, as polars frames, with the settings and inputs that gave them.
+    """A run holds its tables, as polars frames, with the settings and inputs that gave them.
 
     ``estimates``, ``fits``, ``calibration``, ``survey``, ``cells``, ``error_terms``,
     ``factors``, ``size_measures``, ``ratios``, ``links``, ``weighted``, ``notes`` and
@@ -71,9 +71,10 @@ class Run(RunRecord):
         save_run(self, Path(path))
 
     def unit_values(self) -> pl.DataFrame:
-        """Every establishment's id, and its answer or prediction, calibrated. It is confidential.
+        """Return every establishment's id, and its calibrated answer or prediction.
 
-        Any sum of them agrees with the run's totals. A single prediction is no measurement.
+        The table is confidential. Any sum of its values agrees with the run's totals. A single
+        prediction is no measurement.
 
         >>> import industrial_sae as sae
         >>> survey = sae.synthetic_survey(600)
@@ -146,7 +147,7 @@ class Run(RunRecord):
         sectors: "Source | None" = None,
         **reading: Unpack[ReadKeywords],
     ) -> "Run":
-        """A new run with corrections, equal to a full run on the corrected data.
+        """Return a new run with corrections, equal to a full run on the corrected data.
 
         ``sample`` and ``directory`` hold corrected rows, and ``controls`` corrected controls; what
         they leave out stays as it was. ``sectors`` places a new subclass. ``subclass`` and
@@ -179,12 +180,12 @@ class Run(RunRecord):
 
 def require_one_reader(public: bool, for_office: Sequence[Any], for_public: Sequence[Any]) -> None:
     """Refuse the arguments of ``explain`` that are for its other kind of reader."""
-    if public and any(each is not None for each in for_office):
+    if public and any(argument is not None for argument in for_office):
         remedy = "Name only the area: the page has every variable, over all activities."
         raise InputError(
             Fault("explain", "has no public page for a subclass, sector or variable", remedy)
         )
-    if not public and any(each is not None for each in for_public):
+    if not public and any(argument is not None for argument in for_public):
         problem = "takes released, earlier, language and out only for the public page"
         raise InputError(Fault("explain", problem, "Add --public, or leave them out."))
 
@@ -203,7 +204,7 @@ def recomputed(
     tables: dict[str, "Source | None"],
     reading: dict[str, Any],
 ) -> Recomputed:
-    """``Run.recompute``, with the other fields of its override in ``asked``."""
+    """Do the work of ``Run.recompute``, with the other fields of its override in ``asked``."""
     code = ALL if subclass is None else find_subclass(run, subclass)
     override = validated(Override, asked | {"subclass": code}, "recompute")
     inputs, settings, provenance = corrected(run, override, tables, reading)
@@ -228,7 +229,7 @@ def estimate(
     labels: "Source | None" = None,
     **settings: Unpack[RunKeywords],
 ) -> Run:
-    """Calibrated totals and their errors, for every variable, activity and area.
+    """Estimate calibrated totals and their errors, for every variable, activity and area.
 
     Each table is a path, or a polars or pandas frame. ``directory`` has a row for each
     establishment, with id, nace, province, district and employment. ``sample`` has the answers,
@@ -257,7 +258,7 @@ def run_on(
     previous: RunSource | None = None,
     unchanged_in: RunRecord | None = None,
 ) -> Run:
-    """A run from cleaned inputs, which is the way into runs/making.py and pipeline.py."""
+    """Make a run from cleaned inputs. This is the way into runs/making.py and pipeline.py."""
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
     from industrial_sae.runs.making import make_tables
     from industrial_sae.runs.previous import with_previous

@@ -23,7 +23,7 @@ EMPTY = pl.DataFrame(schema=SCHEMA)
 
 
 class Note(NamedTuple):
-    """One thing that was noticed.
+    """A note is one thing that a step noticed, held as facts until it is worded.
 
     ``name`` is a declared "kind" or "kind.case". Facts that are named like columns of the notes
     table fill those, and a ``place`` stands before the sentence.
@@ -34,35 +34,40 @@ class Note(NamedTuple):
 
     @property
     def kind(self) -> str:
+        """The kind of note, without its case."""
         return self.name.partition(".")[0]
 
     @property
     def severity(self) -> str:
+        """The declared severity, which is "warning" or "info"."""
         return sentence_of(self.name)[0]
 
     @property
     def message(self) -> str:
+        """The declared sentence and remedy, with the facts written in."""
         sentence = worded(sentence_of(self.name)[1], self.facts)
         return f"{self.facts['place']}: {sentence}" if "place" in self.facts else sentence
 
 
 class Notes:
-    """Collects facts as a step goes along, and words them when the table is asked for."""
+    """This collects the facts that a step notices, and words them when the table is asked for."""
 
     def __init__(self, *earlier: pl.DataFrame) -> None:
         self._earlier, self._notes = earlier, list[tuple[Note, pl.DataFrame | None]]()
 
     def add(self, name: str, /, **facts: Any) -> None:
+        """Add one note of a declared "kind" or "kind.case", with its facts."""
         sentence_of(name)  # an undeclared kind fails where it is noticed
         self._notes.append((Note(name, facts), None))
 
     def add_each(self, name: str, rows: pl.DataFrame, /, **facts: Any) -> None:
-        """One note for each row, whose columns are its further facts."""
+        """Add one note for each row, whose columns are its further facts."""
         sentence_of(name)
         if len(rows):
             self._notes.append((Note(name, facts), rows))
 
     def table(self) -> pl.DataFrame:
+        """Return the earlier notes and then these, worded, in the order in which they came."""
         frames = [EMPTY, *self._earlier]
         for is_single, notes in groupby(self._notes, lambda pair: pair[1] is None):
             if is_single:
@@ -87,7 +92,7 @@ def _for_each(note: Note, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def as_notes(rows: pl.DataFrame) -> pl.DataFrame:
-    """Rows in the columns and types of the notes table, with the missing columns empty."""
+    """Give rows the columns and types of the notes table, leaving the missing columns empty."""
     return rows.select(
         (pl.col(name) if name in rows else pl.lit(None)).cast(kind).alias(name)
         for name, kind in SCHEMA.items()

@@ -46,23 +46,23 @@ SEVERITIES = ("warning", "info")
 
 @cache
 def declared(registry: Registry = "notes") -> dict[str, dict[str, Any]]:
-    """Each kind's declaration, by its name."""
+    """Return each kind's declaration, by its name."""
     return tomllib.loads(Path(__file__).with_name(f"{registry}.toml").read_text("utf-8"))
 
 
 def traits_of(kind: str, registry: Registry = "notes") -> Sequence[Trait]:
-    """A kind that this release does not know, as a stored run may have, has no traits."""
+    """Return a kind's traits. One unknown to this release, as a stored run may hold, has none."""
     return declared(registry).get(kind, {}).get("traits", ())
 
 
 def kinds_with(*traits: Trait, registry: Registry = "notes") -> list[str]:
-    """The names of the kinds that have any of these traits."""
+    """Return the names of the kinds that have any of these traits."""
     return [kind for kind in declared(registry) if set(traits) & set(traits_of(kind, registry))]
 
 
 @cache
 def sentence_of(name: str) -> tuple[str, str]:
-    """The severity of a "kind" or a "kind.case" of note, and its sentence with the remedy."""
+    """Return the severity of a "kind" or "kind.case" of note, and its sentence with the remedy."""
     kind, _, case = name.partition(".")
     entry = declared().get(kind, {})
     entry = entry.get(case, {}) if case else entry
@@ -73,7 +73,7 @@ def sentence_of(name: str) -> tuple[str, str]:
 
 
 def worded(sentence: str, facts: Mapping[str, Any]) -> str:
-    """The sentence with its facts written in."""
+    """Return the sentence with its facts written in."""
     return "".join(
         text + _writer(style or "")(facts[fact]) if fact else text
         for text, fact, style, _ in Formatter().parse(sentence)
@@ -81,7 +81,7 @@ def worded(sentence: str, facts: Mapping[str, Any]) -> str:
 
 
 def worded_rows(sentence: str, rows: pl.DataFrame, facts: Mapping[str, Any]) -> pl.Expr:
-    """The same for many rows at once, whose columns are further facts."""
+    """Word the sentence for many rows at once, whose columns are further facts."""
     parts = []
     for text, fact, style, _ in Formatter().parse(sentence):
         parts.append(pl.lit(text))
