@@ -18,7 +18,7 @@ from industrial_sae.cli.options import PlainCommand, PlainGroup
 from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
 from industrial_sae.support.csv_style import CsvStyle
-from industrial_sae.support.threads import share_one_heap
+from industrial_sae.support.threads import reuse_memory
 
 BAD_INPUT = 2
 
@@ -89,7 +89,7 @@ def _matching(text: str) -> list[str]:
 def command() -> None:
     """The entry point. Collecting garbage during imports and exit would only cost time."""
     gc.set_threshold(200_000)
-    share_one_heap()
+    reuse_memory()
     try:
         main()
     finally:

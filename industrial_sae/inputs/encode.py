@@ -21,6 +21,7 @@ from industrial_sae.models.auxiliary import Believed, Covariates
 from industrial_sae.reading.values.labels import factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import renumber
+from industrial_sae.support.threads import MANY_ROWS, meanwhile
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import NOT_FORCED, Choices, Sample, Survey, Units, summed
 from industrial_sae.survey.layout import Grouping, Layout
@@ -38,11 +39,17 @@ class Encoded(NamedTuple):
 
 def encode(inputs: Inputs, settings: Settings) -> Encoded:
     """The survey of all variables, sized by employment."""
-    layout, cell = encode_layout(inputs.directory, inputs.sectors)
-    sampled = directory_rows(inputs.directory, inputs.sample["id"])
-    design, selection = read_design(inputs.directory, inputs.sample, sampled, settings)
     employment = inputs.directory["employment"].to_numpy()
-    units = units_in(cell, employment, selection, settings)
+
+    def place_units() -> tuple[Layout, Units]:
+        layout, cell = encode_layout(inputs.directory, inputs.sectors)
+        return layout, units_in(cell, employment, None, settings)
+
+    with meanwhile(place_units, len(employment) > MANY_ROWS) as placed:
+        sampled = directory_rows(inputs.directory, inputs.sample["id"])
+        design, selection = read_design(inputs.directory, inputs.sample, sampled, settings)
+    layout, units = placed()
+    units = units._replace(selection=selection)
     directory, entry = summed(units, layout.cells, largest_small(employment, settings), sampled)
     status, variables = unit_status(inputs.sample, settings), variables_of(inputs.sample)
     weight = inputs.sample["weight"].to_numpy() if "weight" in inputs.sample else None
@@ -83,7 +90,9 @@ def encode_layout(directory: pl.DataFrame, sectors: pl.DataFrame) -> tuple[Layou
     return layout, cell
 
 
-def units_in(cell: Integers, employment: Floats, selection: Classes, settings: Settings) -> Units:
+def units_in(
+    cell: Integers, employment: Floats, selection: Classes | None, settings: Settings
+) -> Units:
     """An entry for each establishment, sized by its employment."""
     x, large = model_employment(employment, settings), employment >= settings.take_all_from
     size = size_classes(x, employment == 0, largest_small(employment, settings))

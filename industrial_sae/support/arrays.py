@@ -1,6 +1,7 @@
 """Small array operations that several estimators share."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +14,18 @@ def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
     """Sums over the last axis of ``values``, by a key below ``size``, or by each of many."""
     *leading, length = values.shape
     # One kind of array, so that the kernel is compiled once.
-    rows = np.require(values, np.float64, ["C", "W"]).reshape(math.prod(leading), length)
-    sums, keys = np.zeros((len(rows), size)), np.require(np.atleast_2d(key), np.int64, ["C", "W"])
+    rows = _plain(values, np.float64).reshape(math.prod(leading), length)
+    sums, keys = np.zeros((len(rows), size)), _plain(key if key.ndim > 1 else key[None], np.int64)
     if keys.shape[1] != length or (length and keys.view(np.uint64).max() >= size):
         raise IndexError("a key is out of range")
     if length:
         _sum_by(keys, rows, sums)
     return sums.reshape(*leading, size)
+
+
+def _plain(array: NDArray[np.generic], dtype: type) -> NDArray[Any]:
+    """Return it as a contiguous, writable array of this type, which is a copy only if need be."""
+    return np.array(array, dtype, order="C", copy=None if array.flags.writeable else True)
 
 
 @kernel
@@ -68,9 +74,9 @@ def renumber(key: NDArray[np.integer], size: int) -> tuple[Integers, Integers]:
     """The keys in use, sorted, and each entry's position among them; np.unique without a sort."""
     used = np.zeros(size, np.bool_)
     used[key] = True
-    keys, position = np.flatnonzero(used), np.empty(size, np.int32)
+    keys, position = np.flatnonzero(used), np.empty(size, np.int64)
     position[keys] = np.arange(len(keys))
-    return keys, position[key].astype(np.int64)
+    return keys, position[key]
 
 
 def divide(top: NDArray[np.generic], bottom: NDArray[np.generic], otherwise: float = 0) -> Floats:

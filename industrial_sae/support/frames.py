@@ -17,14 +17,18 @@ def by_variable(
     """One block of rows for each variable, from [V, row] arrays and columns that they share."""
     length = next(iter(columns.values())).shape[-1]
 
-    def block(at: int) -> pl.DataFrame:
-        """The shared columns are not copied, which spares a national run a fifth of a GiB."""
-        series = {"variable": named([variables[at]], np.zeros(length, np.uint32))}
-        for header, values in columns.items():
-            if isinstance(values, np.ndarray):
-                of_row = values[at % len(values)] if values.ndim > 1 else values
-                values = pl.Series(np.broadcast_to(of_row, length), nan_to_null=True)
-            series[header] = values
-        return pl.DataFrame(series)
+    def series(name: str, values: pl.Series | np.ndarray) -> pl.Series:
+        if isinstance(values, pl.Series):
+            return values.alias(name)
+        return pl.Series(name, values, nan_to_null=True)
 
-    return pl.concat(map(block, range(len(variables))), rechunk=False)
+    def of_each(name: str, values: pl.Series | np.ndarray) -> list[pl.Series]:
+        """A shared column is not copied, which spares a national run a fifth of a GiB."""
+        if isinstance(values, np.ndarray) and values.ndim > 1 and len(values) > 1:
+            return [series(name, row) for row in values]
+        shared = values.ravel() if isinstance(values, np.ndarray) else values
+        return [series(name, shared)] * len(variables)
+
+    names = [pl.Series("variable", [name]).new_from_index(0, length) for name in variables]
+    blocks = zip(names, *(of_each(*column) for column in columns.items()), strict=True)
+    return pl.concat([pl.DataFrame(list(block)) for block in blocks], rechunk=False)

@@ -11,7 +11,8 @@ from typing import Generic, TypeVar
 
 A = TypeVar("A")
 B = TypeVar("B")
-M_ARENA_MAX = -8  # of glibc's malloc.h
+MANY_ROWS = 100_000  # of a table, from which threads pay and room counts
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8  # of glibc's malloc.h
 
 
 def thread_count() -> int:
@@ -56,11 +57,19 @@ def one_ahead(work: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
             yield waiting.pop(0).result()
 
 
-def share_one_heap() -> None:
-    """With glibc, each thread would keep what it has freed: half a GiB on a national run."""
+def reuse_memory() -> None:
+    """Have glibc reuse freed memory, in one heap for all threads. Call it before numpy is loaded.
+
+    Else each thread keeps what it has freed, half a GiB on a national run; and every array of some
+    megabytes is handed back to the system, which must clear its pages again for the next.
+    Huge pages then gain little, and a virtual machine is slow to provide them.
+    """
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    options = {M_ARENA_MAX: 1, M_MMAP_MAX: 0, M_TRIM_THRESHOLD: 256 << 20}
     if sys.platform == "linux":
         with suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
+            for option, value in options.items():
+                ctypes.CDLL(None).mallopt(option, value)
 
 
 class Deferred(Generic[B]):

@@ -10,8 +10,9 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from industrial_sae.support.arrays import divide, renumber, sum_by
+from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -265,9 +266,11 @@ def summed(
 ) -> tuple[Directory, Integers]:
     """The directory of these single units, and the entry of each sampled one."""
     code = (units.size * np.int16(KINDS[1]) + units.stratum) * np.int16(KINDS[2]) + units.selection
-    codes, kind = renumber(code, math.prod(KINDS))
+    is_used = np.zeros(math.prod(KINDS), np.bool_)
+    is_used[code] = True
+    codes, kind_of = np.flatnonzero(is_used), np.cumsum(is_used) - 1
     sums = np.zeros((cells, len(codes), 3))
-    _add_up(units.cell, kind, units.x, sums)
+    _add_up(units.cell, code, kind_of, units.x, sums)
     keys = np.flatnonzero(sums[..., 0])
     number, x, squares = np.ascontiguousarray(sums.reshape(-1, 3)[keys].T)
     cell, kind_of_entry = np.divmod(keys, len(codes))
@@ -281,15 +284,20 @@ def summed(
     directory = Directory(
         counts.astype(np.int64), by_cell, employment, by_cell.sum(axis=0), entries, largest_small
     )
-    return directory, np.searchsorted(keys, units.cell[sampled] * len(codes) + kind[sampled])
+    return directory, np.searchsorted(
+        keys, units.cell[sampled] * len(codes) + kind_of[code[sampled]]
+    )
 
 
 @kernel
-def _add_up(cell: Integers, kind: Integers, x: Floats, sums: Floats) -> None:
+def _add_up(
+    cell: Integers, code: NDArray[np.int16], kind_of: Integers, x: Floats, sums: Floats
+) -> None:
     for unit in range(len(cell)):
-        sums[cell[unit], kind[unit], 0] += 1
-        sums[cell[unit], kind[unit], 1] += x[unit]
-        sums[cell[unit], kind[unit], 2] += x[unit] ** 2
+        at, kind = cell[unit], kind_of[code[unit]]
+        sums[at, kind, 0] += 1
+        sums[at, kind, 1] += x[unit]
+        sums[at, kind, 2] += x[unit] ** 2
 
 
 class CellSums(NamedTuple):

@@ -5,6 +5,7 @@ The formulas are under "The design" in docs/recommended-method.md.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -100,16 +101,16 @@ def design_of(
     ``given`` are the sample's weights, NaN where blank; ``answered`` marks a unit with any value.
     """
     small, strata = ~frame.large[sampled], frame.groupings.get(STRATUM)
-    band = _bands(frame, sampled)
+    band, bands = _bands(frame, sampled), cache(partial(_bands, frame))
     source: WeightsFrom = "weights"
     if given is None or _are_no_weights(given[small], int((~frame.large).sum())):
         source = "assumed" if strata is None else "strata"
-        given = _from_counts(_bands(frame) if strata is None else strata, ~frame.large, sampled)
+        given = _from_counts(bands() if strata is None else strata, ~frame.large, sampled)
     weight = np.where(given > 0, np.maximum(given, 1), 1.0)
     no_chance, uncovered = _without_a_chance(frame, sampled, weight, source == "strata")
     covered = ~frame.large & ~no_chance
     if source == "assumed":
-        weight = _from_counts(_bands(frame), covered, sampled)
+        weight = _from_counts(bands(), covered, sampled)
 
     # A silent or closed unit with no weight takes the mean one of its size.
     lacking = small & ~(given > 0) & (closed | ~answered)
@@ -187,9 +188,11 @@ def _without_a_chance(
     for name, group in frame.groupings.items():
         if by_strata and name != STRATUM:
             continue
-        left = np.bincount(group, unselected & ~no_chance)
-        missed = (left >= (1 if name == STRATUM else enough)) & (left > 0)
+        missed = np.ones(group.max() + 1, np.bool_)
         missed[group[sampled[~frame.large[sampled]]]] = False
+        if missed.any():  # as a rule every group has a selected unit, and none need be counted
+            left = np.bincount(group, unselected & ~no_chance)
+            missed &= (left >= (1 if name == STRATUM else enough)) & (left > 0)
         if missed.any():
             groups[name] = np.flatnonzero(missed)
             no_chance |= unselected & missed[group]

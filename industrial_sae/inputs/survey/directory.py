@@ -11,7 +11,7 @@ from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.survey.qualifiers import require_one_revision
 from industrial_sae.inputs.survey.sectors import divisions_of
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.labels import Labels, as_text, pairs_in_use
+from industrial_sae.reading.values.labels import BLANK, Labels, as_text, pairs_in_use
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.support.types import Integers
 from industrial_sae.survey.design import STRATUM
@@ -116,7 +116,16 @@ def _require_one_province(reader: Reader, district: Labels, province: Labels) ->
 
 
 def directory_rows(directory: pl.DataFrame, ids: pl.Series) -> Integers:
-    """Each id's row. A join with millions of texts is slow, so those are picked out first."""
-    rows = directory.select("id").with_row_index().filter(pl.col("id").is_in(ids.implode()))
-    their_rows = ids.to_frame("id").join(rows, on="id", maintain_order="left")
-    return their_rows["index"].to_numpy().astype(np.int64)
+    """Return each id's row, or BLANK if the directory lacks it."""
+    known, rows = directory["id"], np.full(len(ids), BLANK)
+    # A join with millions of texts is slow, so the rows are first sifted by their hashes.
+    is_wanted = np.zeros(16 << len(ids).bit_length(), np.bool_)
+    of_ids, of_known = (
+        column.hash().to_numpy().view(np.int64) & (len(is_wanted) - 1) for column in (ids, known)
+    )
+    is_wanted[of_ids] = True
+    near = np.flatnonzero(is_wanted[of_known])
+    wanted = pl.LazyFrame({"id": ids, "at": np.arange(len(ids))})
+    pairs = wanted.join(pl.LazyFrame({"id": known[near], "row": near}), on="id").collect()
+    rows[pairs["at"].to_numpy()] = pairs["row"].to_numpy()
+    return rows

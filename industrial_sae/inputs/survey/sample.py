@@ -14,13 +14,13 @@ from industrial_sae.inputs.survey.counts import (
     with_numbers_read,
     yes_no_columns,
 )
-from industrial_sae.inputs.survey.directory import REQUIRED
+from industrial_sae.inputs.survey.directory import REQUIRED, directory_rows
 from industrial_sae.inputs.survey.qualifiers import require_like_amounts
 from industrial_sae.inputs.survey.status import ATYPICAL_FOR, FLAGS, ORDER, RESERVED, variables_of
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import id_candidates, match_name, nearest_id
-from industrial_sae.reading.values.labels import as_text
+from industrial_sae.reading.values.labels import BLANK, as_text
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.design import STRATUM
@@ -31,23 +31,18 @@ MOST_HINTS = 100  # each one searches the directory
 def with_directory(reader: Reader, sample: pl.DataFrame, directory: pl.DataFrame) -> pl.DataFrame:
     """The sample with the directory's columns, and its spelling of each id."""
     ids, known = sample["id"], directory["id"]
-    units = _looked_up(ids, directory)
-    unmatched = units["listed"].is_null() & ids.is_not_null()
+    rows = directory_rows(directory, ids)
+    unmatched = pl.Series(rows == BLANK) & ids.is_not_null()
     if unmatched.any() or (reader.held_numbers("id") and _has_leading_zeros(known)):
-        units = _looked_up(_respelt(reader, ids, known, unmatched), directory)
-    return units.drop("listed").hstack(sample.get_columns()[1:])
+        ids = _respelt(reader, ids, known, unmatched)
+        rows = directory_rows(directory, ids)
+    row = pl.Series(rows).cast(pl.UInt32, strict=False)  # null where it is BLANK
+    listed_as = [directory[name][row] for name in REQUIRED[1:]]
+    return pl.DataFrame([ids.alias("id"), *listed_as, *sample.get_columns()[1:]])
 
 
 def _has_leading_zeros(ids: pl.Series) -> bool:
     return bool(((ids > "0") & (ids < "1")).any())
-
-
-def _looked_up(ids: pl.Series, directory: pl.DataFrame) -> pl.DataFrame:
-    wanted = ids.to_frame("id")
-    in_directory = directory.select(REQUIRED).join(wanted, on="id", how="semi").unique("id")
-    return wanted.join(
-        in_directory.with_columns(listed=True), on="id", how="left", maintain_order="left"
-    )
 
 
 def _respelt(reader: Reader, ids: pl.Series, known: pl.Series, unmatched: pl.Series) -> pl.Series:
@@ -223,6 +218,8 @@ def choose_variables(
 def _is_variable(reader: Reader, header: str, noun: str) -> bool:
     cells = reader.cells(header)
     values = cells.either
+    if not values.has_nulls() and len(values):
+        return True
     numbers, unreadable = values.drop_nulls(), cells.filled & values.is_null()
     if not unreadable.any():
         if len(numbers):

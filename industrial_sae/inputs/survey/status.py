@@ -98,10 +98,6 @@ def read_design(
 ) -> tuple[Design, Classes]:
     """The design, and how each row of the directory was selected. ``sampled`` are the sample's."""
     given = sample["weight"].to_numpy() if "weight" in sample else None
-    answered = pl.DataFrame(
-        [sample[name].is_not_null() for name in variables_of(sample)]
-    ).max_horizontal()
+    answered = np.any([~np.isnan(sample[name].to_numpy()) for name in variables_of(sample)], axis=0)
     closed = sample["closed"].to_numpy() if "closed" in sample else np.zeros(len(sample), np.bool_)
-    return design_of(
-        sampling_frame(directory, settings)[0], sampled, given, answered.to_numpy(), closed
-    )
+    return design_of(sampling_frame(directory, settings)[0], sampled, given, answered, closed)

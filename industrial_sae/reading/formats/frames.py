@@ -46,22 +46,25 @@ def open_parquet(name: str, data: bytes, request: ReadHints) -> Table:
         raise InputError(Fault(name, "is a Parquet file that is cut short", "Copy it again."))
     file = parquet_file(data)
     limits.check_shape(name, file.metadata.num_rows, len(file.schema_arrow))
-    table = parquet_file(data, _repetitive(file.metadata)).read()
-    table.validate(full=True)
-    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
-        if isinstance(index, dict) and index["name"]:  # consecutive numbers, which are not stored
-            numbers = range(index["start"], index["stop"], index["step"])
-            if len(numbers) == len(table):
-                table = table.add_column(0, str(index["name"]), [np.array(numbers)])
-    if not any(map(_needs_pandas, table.schema)):
-        from pyarrow import default_memory_pool
-
-        frame = pl.DataFrame(table)
-        del table
-        default_memory_pool().release_unused()
-        return _open_polars(name, frame, "Parquet", request)
+    file = parquet_file(data, _repetitive(file.metadata))
+    schema, rows = file.schema_arrow, file.metadata.num_rows
+    indexes = [  # of pandas: consecutive numbers, which are not stored
+        pl.Series(str(index["name"]), np.array(numbers))
+        for index in reversed((schema.pandas_metadata or {}).get("index_columns", ()))
+        if isinstance(index, dict) and index["name"]
+        if len(numbers := range(index["start"], index["stop"], index["step"])) == rows
+    ]
+    if not any(map(_needs_pandas, schema)):
+        # A group of rows at a time, so that Arrow never holds a second copy of the whole.
+        groups = [
+            pl.DataFrame(_valid(file.read_row_group(at))) for at in range(file.num_row_groups)
+        ]
+        frame = pl.concat(groups or [pl.DataFrame(schema.empty_table())], rechunk=True)
+        del groups
+        return _open_polars(name, pl.DataFrame([*indexes, *frame]), "Parquet", request)
     import pandas as pd
 
+    table = _valid(file.read())
     odd = pd.read_parquet(BytesIO(data), columns=[f.name for f in table.schema if _needs_pandas(f)])
     columns = [
         _from_pandas(odd.reset_index()[field.name])
@@ -69,7 +72,13 @@ def open_parquet(name: str, data: bytes, request: ReadHints) -> Table:
         else _from_polars(pl.Series(column))
         for field, column in zip(table.schema, table.columns, strict=True)
     ]
-    return tidy(grid_of(name, table.column_names, columns, "Parquet"), request)
+    header = [*(index.name for index in indexes), *table.column_names]
+    return tidy(grid_of(name, header, [*map(_from_polars, indexes), *columns], "Parquet"), request)
+
+
+def _valid(table: Any) -> Any:
+    table.validate(full=True)
+    return table
 
 
 def parquet_file(data: bytes, as_categories: Sequence[str] = ()) -> Any:

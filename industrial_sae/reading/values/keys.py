@@ -4,6 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -12,6 +14,7 @@ from industrial_sae.reading.values.codes import parts_of
 from industrial_sae.reading.values.labels import BLANK, Labels
 from industrial_sae.reading.values.spelling import fold, unwrapped
 
+Ids = TypeVar("Ids", pl.Series, pl.Expr)
 PLAIN_ID = r"^(?:[A-Za-z][A-Za-z0-9]*|[1-9][0-9]*)$"  # only its case can differ
 WHOLE = r"^0*([0-9]+?)(?:[.,]00?)?$"
 DECIMAL = re.compile(r"[0-9]+[.,][0-9]+")
@@ -24,6 +27,7 @@ TAX_NUMBER = 7  # characters from which an id is hardly another's by chance
 CHECK_DIGITS = ((0, 1), (0, 2), (0, 3), (2, 0), (1, 0))  # how many may stand in front, and behind
 
 
+@lru_cache(maxsize=2**14)
 def key_of(name: str) -> str:
     """The same for the spellings of one name.
 
@@ -121,7 +125,7 @@ def id_keys(ids: pl.Series) -> pl.Series:
     return keys.scatter(odd, _odd_id_keys(ids.gather(odd))) if len(odd) else keys
 
 
-def quick_keys(ids: pl.Series) -> pl.Series:
+def quick_keys(ids: Ids) -> Ids:
     """The ids without case or leading zeros, for work that each run does on a whole directory."""
     return ids.str.to_lowercase().str.strip_chars_start("0")
 
@@ -191,7 +195,10 @@ def without_check_digits(keys: pl.Series) -> pl.Series:
 
 def rounded_ids(ids: pl.Series) -> pl.Series:
     """Those that a spreadsheet has cut to a few digits, as 4.81E+13 or as 48100000000000."""
-    parts = ids.filter(ids.str.contains("+", literal=True)).unique()
+    has_exponent, is_long = ids.str.contains("+", literal=True), ids.str.len_bytes() >= 12
+    if not (may_be_cut := has_exponent | is_long).any():
+        return may_be_cut
+    parts = ids.filter(has_exponent).unique()
     lost = [
         text
         for text in parts
@@ -199,7 +206,7 @@ def rounded_ids(ids: pl.Series) -> pl.Series:
         and len(found[1] or "") < int(found[2])
         and (int(found[2]) > 9 or "E" in text)
     ]
-    long = ids.filter(ids.str.len_bytes() >= 12)
+    long = ids.filter(is_long)
     if long.str.ends_with("0").any():
         long = long.filter(long.str.contains("^[0-9]+$")).unique()
         cut = long.filter(long.str.contains("^([0-9]{6}|[0-9]{15})0+$"))

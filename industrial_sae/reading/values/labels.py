@@ -37,7 +37,7 @@ class Labels:
 
 
 def _labels(names: Sequence[str | None], index: NDArray[np.integer]) -> Labels:
-    distinct = sorted({name for name in names if name})
+    distinct = sorted(dict.fromkeys(filter(None, names)))
     if distinct == names:
         return Labels(distinct, index.astype(np.int32, copy=False))
     position = {name: at for at, name in enumerate(distinct)}
@@ -47,15 +47,25 @@ def _labels(names: Sequence[str | None], index: NDArray[np.integer]) -> Labels:
 
 def factorize(column: pl.Series) -> Labels:
     """Split a column into its distinct names and their positions."""
-    if isinstance(column.dtype, pl.Enum | pl.Categorical):
-        index = column.to_physical().cast(pl.Int32).fill_null(BLANK).to_numpy()
-        used = column.unique().drop_nulls()
-        name_of = dict(zip(used.to_physical().to_list(), used.to_list(), strict=True))
-        return _labels([name_of.get(at) for at in range(max(name_of, default=BLANK) + 1)], index)
+    if isinstance(dtype := column.dtype, pl.Enum):
+        index, names = _codes(column), dtype.categories.to_list()
+        used = np.zeros(len(names) + 1, np.bool_)  # the last is for BLANK
+        used[index] = True
+        pairs = zip(names, used.tolist(), strict=False)
+        return _labels([name if is_used else None for name, is_used in pairs], index)
+    if isinstance(dtype, pl.Categorical):
+        distinct = column.unique().drop_nulls()
+        name_of = dict(zip(distinct.to_physical().to_list(), distinct.to_list(), strict=True))
+        codes = range(max(name_of, default=BLANK) + 1)
+        return _labels([name_of.get(at) for at in codes], _codes(column))
     text = as_text(column)
-    names = text.unique().drop_nulls().sort().to_list()
-    index = text.cast(pl.Enum(names)).to_physical().cast(pl.Int32).fill_null(BLANK).to_numpy()
-    return _labels(names, index)
+    names = sorted(name for name in text.unique().to_list() if name is not None)
+    return _labels(names, _codes(text.cast(pl.Enum(names))))
+
+
+def _codes(categories: pl.Series) -> NDArray[np.int32]:
+    codes = categories.to_physical().cast(pl.Int32)
+    return (codes.fill_null(BLANK) if codes.has_nulls() else codes).to_numpy()
 
 
 def as_text(column: pl.Series) -> pl.Series:

@@ -31,7 +31,8 @@ class NumberCells:
 
     @property
     def either(self) -> pl.Series:
-        return self.read[POINT].fill_null(self.read[COMMA])
+        point, comma = self.read[POINT], self.read[COMMA]
+        return point if point is comma else point.fill_null(comma)
 
     def looks_grouped(self, mark: str) -> bool:
         """Whole numbers under 1,000 and cells like 1.234, which ``mark`` would take for decimals.
@@ -52,7 +53,10 @@ def number_cells(column: pl.Series, stored: pl.Series | None = None) -> NumberCe
     if column.dtype.is_numeric():
         # Through text, a single-precision 0.1 stays 0.1.
         exact = column.cast(pl.String) if column.dtype == pl.Float32 else column
-        values = exact.cast(pl.Float64).fill_nan(None)
+        values = exact.cast(pl.Float64)
+        # A copy, since a caller's frame may share its memory with an array that is changed later.
+        if not column.dtype.is_integer():
+            values = pl.Series(column.name, values.to_numpy(writable=True), nan_to_null=True)
         return NumberCells({POINT: values, COMMA: values}, values.is_not_null(), {})
     text = column.cast(pl.String)
     if stored is not None:
