@@ -181,7 +181,7 @@ def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
-    with starting_numba(), stage("Reading the inputs"):
+    with starting_numba("runs.making"), stage("Reading the inputs"):
         tables = {role: sources[role] for role in (*INPUT_TABLES, LABELS)}
         inputs, settings = read_inputs(tables, settings)
     with stage("Estimating"):

@@ -119,7 +119,7 @@ def recompute(
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
-    with starting_numba():
+    with starting_numba("runs.making"):
         before = sae.Run(**load_run(run, (*TABLES, FOR_REFITTING)))
     asked: dict[str, Any] = {"model": model, "fit_digits": fit_digits, "atypical": atypical or ()}
     asked |= {"variable": variable, "reason": reason}

@@ -79,15 +79,11 @@ def prepare_streams() -> None:
 
 
 @contextmanager
-def starting_numba() -> Iterator[None]:
-    """Start numba on another thread while the body runs."""
-    loading = Thread(target=_start, daemon=True)
+def starting_numba(module: str = "support.compiled") -> Iterator[None]:
+    """Import a module that needs numba on another thread, while the body runs."""
+    loading = Thread(target=import_module, args=[f"industrial_sae.{module}"], daemon=True)
     loading.start()
     try:
         yield
     finally:
         loading.join()
-
-
-def _start() -> None:
-    import_module("industrial_sae.support.compiled")

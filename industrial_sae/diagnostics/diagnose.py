@@ -15,7 +15,7 @@ from industrial_sae.diagnostics.estimation import (
 from industrial_sae.diagnostics.influence import Without
 from industrial_sae.diagnostics.ranking import ranked, unranked
 from industrial_sae.diagnostics.screening.answers import suspect_notes
-from industrial_sae.diagnostics.screening.suspects import all_rules, suspects
+from industrial_sae.diagnostics.screening.suspects import Suspects
 from industrial_sae.diagnostics.survey import fit_notes, unit_notes
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs
@@ -61,8 +61,9 @@ def diagnose(
     previous: Previous | None,
     tables: Mapping[str, pl.DataFrame],
     earlier: EarlierNotes | None,
+    screened: list[Suspects],
 ) -> pl.DataFrame:
-    """Screen the answers, and rank all notes.
+    """Note the ``screened`` answers and the rest, and rank all notes.
 
     ``tables`` has the run's estimates and fits, and the notes of each of its estimations.
     """
@@ -79,7 +80,6 @@ def diagnose(
         of_estimates = pl.concat([of_estimates, kept])
     by_variable = pl.col("variable").cast(pl.Enum(survey.variables))
     of_estimates = of_estimates.sort(by_variable, maintain_order=True)
-    screened = suspects(inputs, encoded, settings, all_rules(settings, survey.variables), previous)
     of_answers = suspect_notes(inputs, settings, screened, estimates)
     return ranked(
         pl.concat([inputs.notes, of_units, of_answers, of_estimates, of_errors]), estimates

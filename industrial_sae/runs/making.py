@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.diagnostics.diagnose import EarlierNotes, Sizing, diagnose, notes_of_estimation
+from industrial_sae.diagnostics.screening.suspects import all_rules, suspects
 from industrial_sae.inputs.auxiliary.likeness import UNLIKE, covariate_balances, with_trusted
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import encode, encode_covariates, previous_of
@@ -29,14 +30,13 @@ from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.store.packing import Places, places_table
 from industrial_sae.runs.unchanged import changed_variables, merged
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.threads import Deferred, in_parallel
+from industrial_sae.support.threads import MANY_ROWS, Deferred, in_parallel, meanwhile
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.predictor import Spread
 from industrial_sae.totals.estimation import Estimation, RowEstimates
 from industrial_sae.totals.identities import Ties
 
 Tables = dict[str, Callable[[], pl.DataFrame]]
-MANY_ROWS = 100_000  # of a directory, from which each variable's model takes room that counts
 
 
 class FittedTables(NamedTuple):
@@ -62,21 +62,24 @@ def make_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = N
     by_unit = inputs.covariates is not None or inputs.previous is not None
     by_unit = by_unit or needs_chances(survey, settings)
     covariates = encode_covariates(inputs, encoded, settings) if by_unit else None
+    previous, rules = previous_of(covariates), all_rules(settings, survey.variables)
 
-    made = _joined(_estimate(inputs, settings, survey, covariates, changed), settings, inputs)
+    # Screening needs no estimate, so on a large survey it fills the cores that the method leaves.
+    screen = partial(suspects, inputs, encoded, settings, rules, previous)
+    with meanwhile(screen, survey.is_large) as screened:
+        made = _joined(_estimate(inputs, settings, survey, covariates, changed), settings, inputs)
     of_estimations, earlier = made.pop("notes"), None
     if before:
         made = _with_unchanged(before, made, changed)
         unchanged = before.notes.filter(~pl.col("variable").is_in(changed))
         earlier = EarlierNotes(unchanged, before.inputs.notes)
 
-    previous = previous_of(covariates)
     alike = previous.alike if previous else np.zeros(0, np.int32)
     places = Places(encoded.sampled, encoded.units.selection, alike)
 
     def notes() -> pl.DataFrame:
         read = {"estimates": made["estimates"](), "fits": made["fits"](), "notes": of_estimations()}
-        return diagnose(inputs, settings, encoded, previous, read, earlier)
+        return diagnose(inputs, settings, encoded, previous, read, earlier, screened())
 
     return made | {
         "parameters": Deferred(lambda: pl.concat([made["parameters"](), places_table(places)])),

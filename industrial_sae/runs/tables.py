@@ -54,7 +54,7 @@ def estimates_table(totals: Totals, rows: RowEstimates) -> pl.DataFrame:
     return by_variable(
         survey.variables,
         {
-            **domain_keys(survey.layout),
+            **survey.layout.derived(domain_keys),
             "units": units.astype(np.int64),
             "sampled": add_up(totals.cells.sampled).astype(np.int64),
             "employment": add_up(survey.directory.employment),
@@ -100,7 +100,7 @@ def error_terms_table(estimation: Estimation) -> pl.DataFrame:
     """The terms of every total above the cells, whose own are in the cells table."""
     survey = estimation.survey
     above = slice(survey.layout.cells, None)
-    keys = domain_keys(survey.layout)
+    keys = survey.layout.derived(domain_keys)
     return by_variable(
         survey.variables,
         {name: column[above] for name, column in keys.items() if name != "province"}

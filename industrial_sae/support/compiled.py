@@ -69,15 +69,27 @@ def _digest(path: Path, module: str) -> str | None:
 def _read_source(path: Path, root: Path, package: str) -> tuple[str | None, list[Path]]:
     """Return a file's hash, unless it changed under this process, and the files that it imports."""
     source = path.read_bytes()
-    places = []
+    modules = set()
     for parent, names in IMPORT.findall(source.decode()):
-        modules = re.findall(r"[\w.]+", names)
-        modules = [parent, *(f"{parent}.{name}" for name in modules)] if parent else modules
-        places += [root / m.replace(".", "/") for m in modules if m.partition(".")[0] == package]
-    files = [file for at in places for file in (at.with_suffix(".py"), at / "__init__.py")]
+        if package in (parent or names):
+            imported = re.findall(r"[\w.]+", names)
+            modules |= (
+                {parent, *(f"{parent}.{name}" for name in imported)} if parent else {*imported}
+            )
+    files = _modules(root, package)
     is_running = path.stat().st_mtime <= FIRST_IMPORTED
     digest = hashlib.sha256(source).hexdigest() if is_running else None
-    return digest, [file for file in files if file.is_file()]
+    return digest, [files[module] for module in modules & files.keys()]
+
+
+@cache
+def _modules(root: Path, package: str) -> dict[str, Path]:
+    """Return the file of each of a package's modules, by its dotted name."""
+    return {
+        ".".join(file.parts[len(root.parts) :])[:-3].removesuffix(".__init__"): file
+        for file in [root / f"{package}.py", *(root / package).rglob("*.py")]
+        if file.is_file()
+    }
 
 
 @cache

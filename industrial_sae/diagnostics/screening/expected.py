@@ -138,14 +138,21 @@ def select_auxiliaries(own: Auxiliary, clues: Sequence[Auxiliary]) -> list[int]:
     some, strengths = np.flatnonzero(_some(~np.isnan(own.log), most)), []
     for clue in clues:
         pairs = np.stack([each.log[some] - each.usual[some] for each in (own, clue)])
-        pairs = pairs[:, ~np.isnan(pairs[1])]
-        ranks = np.empty(pairs.shape)
-        np.put_along_axis(ranks, pairs.argsort(axis=1), np.arange(pairs.shape[1]), axis=1)
+        pairs = pairs.compress(~np.isnan(pairs[1]), axis=1)
         can_tell = pairs.shape[1] >= FEWEST * 5 and np.ptp(pairs, axis=1).all()
-        strength = float(np.ravel(np.corrcoef(ranks))[1]) if can_tell else 0
+        strength = _spearman(*pairs) if can_tell else 0
         strengths.append(strength * (strength**2 * pairs.shape[1] > 9))
     order = np.argsort(-np.array(strengths), kind="stable")[:MOST_CLUES]
     return [at for at in order.tolist() if strengths[at] > 0]
+
+
+def _spearman(first: Floats, second: Floats) -> float:
+    """Return the correlation of the ranks, where ties are ranked as they fall."""
+    count = len(first)
+    gap = np.zeros(count)
+    gap[first.argsort()] = np.arange(count)
+    gap[second.argsort()] -= np.arange(count)
+    return float(1 - 6 * (gap**2).sum() / (count**3 - count))
 
 
 def _regression(design: Floats, log: Floats, fitted: Flags) -> tuple[Floats, Floats]:
@@ -178,12 +185,13 @@ def _robust_fit(design: Floats, target: Floats, among: Flags) -> Floats:
     rows = np.flatnonzero(_some(among))
     both = np.vstack([design.take(rows, axis=1), target[rows]])
     weight, ridge = np.ones(len(rows)), 1e-6 * np.eye(len(design))
-    for _ in range(ROUNDS):
+    for rounds_left in reversed(range(ROUNDS)):
         sums = cross_products(both, weight)
         slopes = np.linalg.solve(sums[:-1, :-1] + ridge, sums[-1, :-1])
-        left = np.abs(np.einsum("k,ku->u", np.append(slopes, -1), both))
-        spread = max(median(left) / MEDIAN_OF_T, LEAST_SPREAD)
-        weight = 1 / (1 + left**2 / (spread**2 * FREEDOM))
+        if rounds_left:
+            left = np.abs(both[-1] - np.einsum("k,ku->u", slopes, both[:-1]))
+            spread = max(median(left) / MEDIAN_OF_T, LEAST_SPREAD)
+            weight = 1 / (1 + left**2 / (spread**2 * FREEDOM))
     return np.einsum("k,ku->u", slopes, design)
 
 

@@ -185,14 +185,12 @@ def _alike_in_zeros(own: Auxiliary, clues: list[Auxiliary]) -> list[Auxiliary]:
 def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
     if "enterprise" not in inputs.directory:
         return np.ones(len(encoded.sampled))
-    owner = quick_keys(inputs.directory["enterprise"])
-    rows = pl.DataFrame({"owner": owner, "x": encoded.units.x})
-    of_sample = rows[encoded.sampled]
-    whole = (
-        rows.filter(owner.is_in(of_sample["owner"].implode()))
-        .group_by("owner")
-        .agg(whole=pl.sum("x"))
-    )
+    rows = pl.DataFrame({"owner": inputs.directory["enterprise"], "x": encoded.units.x})
+    key = quick_keys(pl.col("owner"))
+    of_sample = rows[encoded.sampled].with_columns(key)
+    # Streaming spares a copy of millions of names.
+    sisters = rows.lazy().with_columns(key).join(of_sample.lazy(), on="owner", how="semi")
+    whole = sisters.group_by("owner").agg(whole=pl.sum("x")).collect(engine="streaming")
     of_sample = of_sample.join(whole, on="owner", how="left", maintain_order="left")
     return (of_sample["whole"] / of_sample["x"]).fill_null(1).round(9).to_numpy()
 

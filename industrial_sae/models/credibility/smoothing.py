@@ -101,7 +101,7 @@ def graduate(
 def _invert(matrix: Floats) -> None:
     """Invert in place by Gauss-Jordan. Most entries are zeros to skip."""
     pivot = np.empty(MODEL_CLASSES)
-    for at in range(MODEL_CLASSES):
+    for at in range(MODEL_CLASSES - 1, -1, -1):  # the ordinary group, which all lean on, is last
         scale, matrix[at, at] = 1 / matrix[at, at], 1.0
         for column in range(MODEL_CLASSES):
             pivot[column] = scale * matrix[at, column]
@@ -202,26 +202,27 @@ def _up_and_down(fit: Shrinkage, values: Floats, weights: Floats, by_level: Floa
     precision, weighted_sum, credibility, value, variance, whole = fit.nodes
     for node in range(len(parent)):
         precision[node] = weighted_sum[node] = 0.0
+    # Unsigned positions spare the test for a negative one at every step.
     for unit in range(len(leaf)):
-        precision[leaf[unit]] += weights[unit]
-        weighted_sum[leaf[unit]] += weights[unit] * values[unit]
+        precision[np.uint64(leaf[unit])] += weights[unit]
+        weighted_sum[np.uint64(leaf[unit])] += weights[unit] * values[unit]
     for level in range(levels - 1, 0, -1):
         tau2 = fit.tau2[fit.variance_of[level]]
-        for node in range(start[level], start[level + 1]):
-            passed_on = 1 / (1 + tau2 * precision[node])
+        for node in range(np.uint64(start[level]), np.uint64(start[level + 1])):
+            above, passed_on = np.uint64(parent[node]), 1 / (1 + tau2 * precision[node])
             credibility[node], variance[node] = 1 - passed_on, tau2 * passed_on
-            precision[parent[node]] += passed_on * precision[node]
-            weighted_sum[parent[node]] += passed_on * weighted_sum[node]
+            precision[above] += passed_on * precision[node]
+            weighted_sum[above] += passed_on * weighted_sum[node]
     credibility[0], value[0] = 1.0, weighted_sum[0] / precision[0]
     variance[0] = whole[0] = 1 / precision[0]
     for level in range(1, levels):
         squares = degrees = 0.0
-        for node in range(start[level], start[level + 1]):
-            above, inherited = parent[node], 1 - credibility[node]
-            value[node] = max(
-                inherited * value[above] + variance[node] * weighted_sum[node], 1e-12 * value[above]
-            )
-            whole[node] = variance[node] + inherited**2 * whole[above]
-            squares += (2 * (value[node] - value[above]) / (value[node] + value[above])) ** 2
-            degrees += credibility[node] * (1 - inherited * precision[node] * whole[above])
+        for node in range(np.uint64(start[level]), np.uint64(start[level + 1])):
+            above, inherited = np.uint64(parent[node]), 1 - credibility[node]
+            of_parent, its_variance = value[above], whole[above]
+            shrunk = inherited * of_parent + variance[node] * weighted_sum[node]
+            shrunk = max(shrunk, 1e-12 * of_parent)
+            squares += (2 * (shrunk - of_parent) / (shrunk + of_parent)) ** 2
+            degrees += credibility[node] * (1 - inherited * precision[node] * its_variance)
+            value[node], whole[node] = shrunk, variance[node] + inherited**2 * its_variance
         by_level[0, level], by_level[1, level] = squares, degrees

@@ -35,7 +35,7 @@ from industrial_sae.runs.store.migration import migrated
 from industrial_sae.settings.base import PREVIOUS, validated
 from industrial_sae.settings.publishing import LANGUAGES
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.threads import in_parallel
+from industrial_sae.support.threads import MANY_ROWS, in_parallel
 from industrial_sae.support.writing import flush, new_folder, write_csv
 
 FORMAT = 4
@@ -49,6 +49,7 @@ INPUTS = (
 # The format that brought a table.
 SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3, "weighted": 4, "parameters": 4}
 PROVENANCE = ("id", "created", "versions", "method", "parent", "history")
+GROUP_BYTES = 4 << 20
 RESTORE = "Restore the folder from a backup, or make the run again."
 
 
@@ -58,20 +59,8 @@ class DamagedRun(InputError):
 
 def save_run(run: RunRecord, folder: Path) -> None:
     """Write a run to a new folder, whole or not at all."""
-    frames = {f"{name}.csv": getattr(run, name) for name in ALSO_AS_CSV}
-    frames |= {f"{name}.parquet": getattr(run, name) for name in TABLES}
-    frames |= {f"inputs/{name}.parquet": getattr(run.inputs, name) for name in INPUTS}
     with new_folder(folder) as draft:
-        (draft / "inputs").mkdir()
-        names = [name for name, frame in frames.items() if frame is not None]
-        hashes = in_parallel(
-            lambda name: (
-                _copy(run.inputs.stored.get(name), frames[name], draft / name)
-                or _write(frames[name], draft / name)
-            ),
-            names,
-        )
-        files = dict(zip(names, hashes, strict=True))
+        files = _write_tables(run, draft)
         (draft / OVERRIDES).write_bytes(overrides_as_toml(run.settings).encode())
         files[OVERRIDES] = _sha256(draft / OVERRIDES)
         settings = json.loads(run.settings.model_dump_json())  # with infinity as text
@@ -88,29 +77,52 @@ def save_run(run: RunRecord, folder: Path) -> None:
         (draft / MANIFEST).write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
+def _write_tables(run: RunRecord, draft: Path) -> dict[str, str]:
+    """Write each table's file, and return their hashes. A table may be made as its turn comes."""
+    names = [f"{name}.csv" for name in ALSO_AS_CSV] + [f"{name}.parquet" for name in TABLES]
+    names += [f"inputs/{name}.parquet" for name in INPUTS if getattr(run.inputs, name) is not None]
+    (draft / "inputs").mkdir()
+    is_large, flushes = len(run.estimates) + len(run.inputs.directory) > MANY_ROWS, []
+
+    def store(name: str) -> str:
+        path = draft / name
+        frame = getattr(run if path.parent == draft else run.inputs, path.stem)
+        copied = _copy(run.inputs.stored.get(name), frame, path)
+        if not copied:
+            _write(frame, path)
+        if is_large:  # the disk catches up meanwhile; else the finished folder is flushed at once
+            flushes.append(disk.submit(flush, path))
+        return copied or _sha256(path)
+
+    with ThreadPoolExecutor(1) as disk:
+        files = dict(zip(names, in_parallel(store, names, is_large), strict=True))
+    for flushed in flushes:
+        flushed.result()
+    return files
+
+
 def _copy(stored: StoredTable | None, frame: pl.DataFrame, path: Path) -> str | None:
     """Copy the earlier file and give its hash, if it holds this very table and is undamaged."""
     if stored and stored.frame.schema == frame.schema and stored.frame.equals(frame):
         with suppress(OSError):
             shutil.copyfile(stored.path, path)
             if _sha256(path) == stored.sha256:
-                flush(path)
                 return stored.sha256
     return None
 
 
-def _write(frame: pl.DataFrame, path: Path) -> str:
+def _write(frame: pl.DataFrame, path: Path) -> None:
     if path.suffix == ".csv":
         write_csv(frame, path)
-    else:
-        with path.open("wb") as file:
-            # Fitted parameters are doubles without a pattern, which do not compress.
-            compression: Any = "uncompressed" if path.stem == "parameters" else "snappy"
-            frame.write_parquet(file, compression=compression, statistics=False)
-    with ThreadPoolExecutor(1) as pool:  # the disk catches up while the hash is taken
-        hashing = pool.submit(_sha256, path)
-        flush(path)
-    return hashing.result()
+        return
+    options: dict[str, Any] = {"compression": "snappy"}
+    if path.stem == "parameters":
+        # Doubles without a pattern do not compress. A row may hold megabytes of them, and a group
+        # of rows is copied whole on its way.
+        groups = 1 + int(frame.estimated_size()) // GROUP_BYTES
+        options = {"compression": "uncompressed", "row_group_size": 1 + len(frame) // groups}
+    with path.open("wb") as file:
+        frame.write_parquet(file, statistics=False, **options)
 
 
 def _sha256(path: Path) -> str:
