@@ -6,7 +6,7 @@ from industrial_sae.diagnostics.ranking import unranked
 from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import counted
 from industrial_sae.runs.record import RunRecord, other_method
-from industrial_sae.runs.unchanged import method_moves
+from industrial_sae.runs.unchanged import method_moves, variable_blocks
 from industrial_sae.runs.views import KEYS, area_table, under_provinces
 from industrial_sae.survey.names import area_label
 
@@ -88,13 +88,15 @@ def news(before: RunRecord, after: RunRecord) -> pl.DataFrame:
 def _side_by_side(before: RunRecord, after: RunRecord) -> pl.DataFrame:
     """Of the variables that differ. A total that came or went was 0, or is."""
     figures = ["total", "rmse", "model_total", "model_rmse"]
-    then, now = (run.estimates.select(*KEYS, "province", "cv", *figures) for run in (before, after))
+    then, now = (run.estimates[[*KEYS, "province", "cv", *figures]] for run in (before, after))
     if before.inputs.directory is after.inputs.directory:  # so the rows are the same
-        differs = then.select(figures) != now.select(figures)
-        names = (
-            now["variable"].filter(differs.select(pl.any_horizontal(figures)).to_series()).unique()
-        )
-        then, now = (each.filter(pl.col("variable").is_in(names.implode())) for each in (then, now))
+        pairs = zip(variable_blocks(then).values(), variable_blocks(now).values(), strict=True)
+        blocks = [
+            new.hstack([old[name].alias(f"{name}_before") for name in ("cv", *figures)])
+            for old, new in [(then.clear(), now.clear()), *pairs]
+            if new.is_empty() or not new[figures].equals(old[figures])
+        ]
+        return pl.concat(blocks).with_columns(move=pl.col("total") - pl.col("total_before"))
     both = now.join(
         then, on=KEYS, how="full", coalesce=True, suffix="_before", maintain_order="left_right"
     )

@@ -56,21 +56,22 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
     ]
 
 
+def variable_blocks(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    """Return each variable's rows, which adjoin, without copying them."""
+    runs = table["variable"].rle().struct.unnest()
+    starts = runs["len"].cum_sum() - runs["len"]
+    return {
+        name: table.slice(start, count)
+        for start, (count, name) in zip(starts, runs.rows(), strict=True)
+    }
+
+
 def merged(
     before: pl.DataFrame, new: pl.DataFrame, variables: list[str], changed: Collection[str]
 ) -> pl.DataFrame:
-    """The new rows, and the earlier ones of unchanged variables. Each variable's rows adjoin."""
-
-    def blocks(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
-        runs = table["variable"].rle().struct.unnest()
-        starts = runs["len"].cum_sum() - runs["len"]
-        return {
-            name: table.slice(start, count)
-            for start, (count, name) in zip(starts, runs.rows(), strict=True)
-        }
-
-    kept = {name: rows for name, rows in blocks(before).items() if name not in changed}
-    kept |= blocks(new)
+    """The new rows, and the earlier ones of unchanged variables."""
+    kept = {name: rows for name, rows in variable_blocks(before).items() if name not in changed}
+    kept |= variable_blocks(new)
     return pl.concat([new.clear(), *(kept[name] for name in variables if name in kept)])
 
 

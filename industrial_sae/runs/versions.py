@@ -5,6 +5,8 @@ A recompute records that in its history, so that a revision can be protected wit
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,14 +37,17 @@ def version_of(other: RunRecord, run: RunRecord) -> Version:
     for name, columns in (("directory", list(PLACE)), ("sample", ["closed", *run.variables])):
         then, now = (getattr(each.inputs, name) for each in (other, run))
         if then is not now:
-            rows = (_rows(table, run.variables).select("id", *columns) for table in (then, now))
-            both = pl.concat(rows)
+            then, now = (_rows(table, run.variables)[["id", *columns]] for table in (then, now))
+            if then["id"].equals(now["id"]):  # so most rows are soon seen to be the same
+                differs = reduce(or_, map(pl.Series.ne_missing, then, now))
+                then, now = then.filter(differs), now.filter(differs)
+            both = pl.concat([then, now])
             if name == "sample":  # a row of blanks says no more than no row
                 both = both.filter(pl.any_horizontal("closed", pl.col(run.variables).is_not_null()))
             ids.append(both.filter(both.is_unique())["id"])
     units = pl.concat([pl.Series("id", [], pl.String), *ids]).unique().sort().to_frame()
     for name, columns in (("directory", list(PLACE)), ("sample", ["closed", *run.variables])):
-        rows = getattr(other.inputs, name).join(units, on="id", how="semi")
+        rows = getattr(other.inputs, name).filter(pl.col("id").is_in(units["id"].implode()))
         units = units.join(
             _rows(rows, run.variables).select("id", *columns),
             on="id",
