@@ -16,6 +16,8 @@ survey = sae.synthetic_survey(**size)
 for name in ("directory", "sample"):
     getattr(survey, name).write_csv(f"{folder}/{name}.csv")
 survey.sample.drop_nulls().select("id", net_sales=1.5).head(1).write_csv(f"{folder}/fix.csv")
+with open(f"{folder}/subclass.txt", "w") as file:
+    file.write(survey.directory["nace"].mode().min())
 for year in range(years):
     survey = survey.next_year() if year else survey
     for name in ("directory", "sample", "register"):
@@ -64,32 +66,40 @@ def compare(label: str, folder: Path, kind: str, repeats: int, cores: int | None
     return time
 
 
+def in_runs(label: str, measured: tuple[float, float], run: float) -> None:
+    time, memory = measured
+    cost = f"{shown(time)}, {memory:.1f} GiB"
+    row(f"national {label}", cost, "the national run", f"{time / run:.2f} runs")
+
+
+def run_and_recompute(whole: Path, repeats: int, years: int = 1) -> float:
+    """The lines that have a target. Gives the seconds of the run."""
+    write_inputs(whole, NATIONAL, years)
+    default = compare("national, Parquet", whole, "parquet", repeats)
+    subclass = ["--subclass", (whole / "subclass.txt").read_text(), "--model", "ratio"]
+    for label, correction in (
+        ("one answer", ["--sample", whole / "fix.csv"]),
+        ("one subclass, one variable", [*subclass, "--variable", "net_sales"]),
+        ("one subclass, all variables", subclass),
+    ):
+        measured = timed([*SAE, "recompute", whole / "run", *correction], whole / "new", repeats)
+        in_runs(f"`recompute` of {label}", measured, default)
+    return default
+
+
 def national(scratch: Path, repeats: int) -> None:
     tenth, whole = scratch / "tenth", scratch / "whole"
     write_inputs(tenth, NATIONAL | {"establishments": 500_000, "sampled": 20_000})
-    write_inputs(whole, NATIONAL, years=2)
     compare("a tenth of national, Parquet", tenth, "parquet", repeats)
+    default = run_and_recompute(whole, repeats, years=2)
     compare("national, CSV", whole, "csv", repeats)
     alone = compare("national, Parquet, one core", whole, "parquet", repeats, cores=1)
-    default = compare("national, Parquet", whole, "parquet", repeats)
     row("the second core", "", "", f"saves {1 - default / alone:.0%}")
 
     def beside_the_run(label: str, command: list[object], out: str | None, times: int = 1) -> None:
-        time, memory = timed(command, whole / out if out else None, times)
-        row(
-            f"national {label}",
-            f"{shown(time)}, {memory:.1f} GiB",
-            "the national run",
-            f"{time / default:.2f} runs",
-        )
+        in_runs(label, timed(command, whole / out if out else None, times), default)
 
     run, first, second = whole / "run", whole / "first", whole / "second"
-    beside_the_run(
-        "`recompute` of one answer",
-        [*SAE, "recompute", run, "--sample", whole / "fix.csv"],
-        "new",
-        repeats,
-    )
     beside_the_run(
         "`tabulate` by province and size class",
         [*SAE, "tabulate", run, "--by", "province", "size_class"],

@@ -1,6 +1,8 @@
 """Every line of docs/speed.md, each beside its baseline."""
 
 import argparse
+import os
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -8,10 +10,11 @@ from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 from statistics import median
+from subprocess import PIPE
 from typing import TYPE_CHECKING
 
 from measure import faster, in_r, process, row, seconds, shown
-from national import SAE, growth, national
+from national import SAE, growth, national, run_and_recompute
 
 if TYPE_CHECKING:
     from industrial_sae import Run
@@ -39,7 +42,7 @@ def estonia(scratch: Path, repeats: int, data: Path | None) -> None:
 
     import industrial_sae as sae
 
-    label = "`sae.estimate`, 20% of Estonia, 3 variables"
+    label = "`estimate(...).estimates`, 20% of Estonia, 3 variables"
     if data is None:
         return row(label, "skipped: no data folder", "", "")
     units = pl.read_csv(data / "estonia_industry.csv", schema_overrides={"nace": pl.String})
@@ -48,12 +51,53 @@ def estonia(scratch: Path, repeats: int, data: Path | None) -> None:
     taken = (pl.len().over(stratum) / 5).round().clip(1)
     sample = units.filter(large | (pl.int_range(pl.len()).shuffle(1).over(stratum) < taken))
     tables = units[:, :5], sample.drop(units.columns[1:5])
-    ours = seconds(lambda: sae.estimate(*tables), 7 * repeats)
+    ours = seconds(lambda: sae.estimate(*tables).estimates, 7 * repeats)
     groups, theirs = nlme_seconds(sae.estimate(*tables), scratch / "groups.csv", repeats)
     row(label, shown(ours), f"nlme, {groups} fits alone: {shown(theirs)}", faster(ours, theirs))
 
 
-def bootstrap(scratch: Path, repeats: int, _: Path | None) -> None:
+PACE = """
+import sys, tempfile, time
+import industrial_sae as sae, polars as pl
+
+units = pl.read_csv(sys.argv[1], schema_overrides={"id": pl.String, "nace": pl.String})
+sample = units.filter((pl.col("employment") >= 20) | (pl.int_range(pl.len()) % 5 == 0))
+tables = units[:, :5], sample.drop(units.columns[1:5])
+for asked in sys.stdin:
+    start = time.process_time()
+    with tempfile.TemporaryDirectory() as folder:
+        run = sae.estimate(*tables)
+        run.save(f"{folder}/run") if "saved" in asked else run.estimates
+    print(time.process_time() - start, flush=True)
+"""
+
+
+def pace(repeats: int, data: Path | None, release: Path | None) -> None:
+    """Processor time on one thread, beside a checkout of commit 209b63c, the two taking turns."""
+    if data is None or release is None:
+        return row("Estonia, beside release 209b63c", "skipped: no data or checkout", "", "")
+    threads = dict.fromkeys(
+        ("NUMBA_NUM_THREADS", "POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"), "1"
+    )
+
+    def started(checkout: Path) -> subprocess.Popen[str]:
+        command = [sys.executable, "-P", "-c", PACE, str(data / "estonia_industry.csv")]
+        environment = os.environ | threads | {"PYTHONPATH": str(checkout.resolve())}
+        return subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True, env=environment)
+
+    def turn(child: subprocess.Popen[str], work: str) -> float:
+        print(work, file=child.stdin, flush=True)
+        return float(child.stdout.readline())
+
+    with started(Path(__file__).parents[1]) as now, started(release) as then:
+        for work in ("the estimates", "a saved run"):
+            turns = [(turn(now, work), turn(then, work)) for _ in range(7 * repeats + 1)]
+            ours, theirs = map(median, zip(*turns[1:], strict=True))
+            baseline = f"release 209b63c: {shown(theirs)}"
+            row(f"Estonia, {work}", shown(ours), baseline, f"{ours / theirs:.2f} of its time")
+
+
+def bootstrap(scratch: Path, repeats: int) -> None:
     import industrial_sae as sae
 
     survey = sae.synthetic_survey()
@@ -65,7 +109,7 @@ def bootstrap(scratch: Path, repeats: int, _: Path | None) -> None:
     row("the demo with 500 bootstrap replicates", shown(ours), baseline, faster(ours, theirs))
 
 
-def one_group(scratch: Path, repeats: int, _: Path | None) -> None:
+def one_group(scratch: Path, repeats: int) -> None:
     import numpy as np
     import polars as pl
 
@@ -124,7 +168,7 @@ def demo(scratch: Path, repeats: int, release: Path | None) -> None:
     row("the demo's `run`, warm", shown(ours), *beside)
 
 
-def rao_yu(scratch: Path, repeats: int, _: Path | None) -> None:
+def rao_yu(scratch: Path, repeats: int) -> None:
     import industrial_sae as sae
 
     def fit(areas: int, **settings: object) -> float:
@@ -143,23 +187,33 @@ def rao_yu(scratch: Path, repeats: int, _: Path | None) -> None:
 
 
 # The processes come first, while this one is still small.
-PARTS: dict[str, Callable[[Path, int, Path | None], None]] = {
-    "national": lambda scratch, repeats, _: national(scratch, repeats),
-    "growth": lambda scratch, *_: growth(scratch),
-    **{part.__name__: part for part in (demo, estonia, bootstrap, one_group, rao_yu)},
+PARTS: dict[str, Callable[[Path, argparse.Namespace], None]] = {
+    "run": lambda scratch, asked: run_and_recompute(scratch, asked.repeats),
+    "national": lambda scratch, asked: national(scratch, asked.repeats),
+    "growth": lambda scratch, _: growth(scratch),
+    "demo": lambda scratch, asked: demo(scratch, asked.repeats, asked.release),
+    "pace": lambda _, asked: pace(asked.repeats, asked.data, asked.last_release),
+    "estonia": lambda scratch, asked: estonia(scratch, asked.repeats, asked.data),
+    "bootstrap": lambda scratch, asked: bootstrap(scratch, asked.repeats),
+    "one_group": lambda scratch, asked: one_group(scratch, asked.repeats),
+    "rao_yu": lambda scratch, asked: rao_yu(scratch, asked.repeats),
 }
+TARGETS = ["run", "pace", "estonia"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?", help="the folder of estonia_industry.csv")
-    parser.add_argument("--only", choices=PARTS, nargs="+", default=list(PARTS))
+    whole = [name for name in PARTS if name != "run"]  # which is a part of "national"
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=whole)
+    parser.add_argument(
+        "--targets", dest="only", action="store_const", const=TARGETS, help="only those lines"
+    )
     parser.add_argument("--release", type=Path, help="a checkout of commit 5958972")
+    parser.add_argument("--last-release", type=Path, help="a checkout of commit 209b63c")
     parser.add_argument("--repeats", type=int, default=3)
     asked = parser.parse_args()
     row("work", "industrial-sae", "baseline", "ratio")
     row(*["---"] * 4)
     for name in asked.only:
         with tempfile.TemporaryDirectory() as folder:
-            PARTS[name](
-                Path(folder), asked.repeats, asked.release if name == "demo" else asked.data
-            )
+            PARTS[name](Path(folder), asked)
