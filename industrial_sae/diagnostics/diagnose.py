@@ -37,6 +37,7 @@ class EarlierNotes(NamedTuple):
 
     of_estimates: pl.DataFrame  # of the variables that are not estimated again
     of_inputs: pl.DataFrame
+    of_answers: pl.DataFrame  # which stand if the answers were not screened again
 
 
 def notes_of_estimation(
@@ -61,7 +62,7 @@ def diagnose(
     previous: Previous | None,
     tables: Mapping[str, pl.DataFrame],
     earlier: EarlierNotes | None,
-    screened: list[Suspects],
+    screened: list[Suspects] | None,
 ) -> pl.DataFrame:
     """Note the ``screened`` answers and the rest, and rank all notes.
 
@@ -80,7 +81,11 @@ def diagnose(
         of_estimates = pl.concat([of_estimates, kept])
     by_variable = pl.col("variable").cast(pl.Enum(survey.variables))
     of_estimates = of_estimates.sort(by_variable, maintain_order=True)
-    of_answers = suspect_notes(inputs, settings, screened, estimates)
+    if screened is None:
+        assert earlier
+        of_answers = unranked(earlier.of_answers)
+    else:
+        of_answers = suspect_notes(inputs, settings, screened, estimates)
     return ranked(
         pl.concat([inputs.notes, of_units, of_answers, of_estimates, of_errors]), estimates
     )

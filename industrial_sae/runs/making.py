@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.diagnostics.diagnose import EarlierNotes, Sizing, diagnose, notes_of_estimation
-from industrial_sae.diagnostics.screening.suspects import all_rules, suspects
+from industrial_sae.diagnostics.screening.suspects import Suspects, all_rules, suspects
 from industrial_sae.inputs.auxiliary.likeness import UNLIKE, covariate_balances, with_trusted
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import encode, encode_covariates, previous_of
@@ -22,13 +22,13 @@ from industrial_sae.inputs.formulas.parsing import identities_among, ratio_parts
 from industrial_sae.inputs.formulas.parts import linked_groups, shares_among, ties, wholes_of
 from industrial_sae.inputs.survey.status import variables_of
 from industrial_sae.models.auxiliary import Covariates, needs_chances
-from industrial_sae.notes import Notes
+from industrial_sae.notes import SUSPECT, Notes
 from industrial_sae.pipeline import yearly_run
 from industrial_sae.runs import tables
 from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.store.packing import Places, places_table
-from industrial_sae.runs.unchanged import changed_variables, merged
+from industrial_sae.runs.unchanged import changed_variables, has_same_answers, merged
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import MANY_ROWS, Deferred, in_parallel, meanwhile
 from industrial_sae.survey.arrays import Survey
@@ -55,24 +55,27 @@ def make_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = N
     encoded = encode(inputs, settings)
     survey, doubts = encoded.survey, Notes(inputs.notes)
     changed = changed_variables(before, inputs, settings) if before else survey.variables
+    is_screened = bool(before and has_same_answers(before, inputs, settings))
     settings = with_trusted(settings, covariate_balances(inputs, encoded), doubts)
     inputs = replace(inputs.clone(), notes=doubts.table())  # for the tables that are made later
     if before and len(inputs.notes.filter(kind=UNLIKE)) != len(before.notes.filter(kind=UNLIKE)):
-        changed = survey.variables
+        changed, is_screened = survey.variables, False
     by_unit = inputs.covariates is not None or inputs.previous is not None
     by_unit = by_unit or needs_chances(survey, settings)
     covariates = encode_covariates(inputs, encoded, settings) if by_unit else None
     previous, rules = previous_of(covariates), all_rules(settings, survey.variables)
 
     # Screening needs no estimate, so on a large survey it fills the cores that the method leaves.
-    screen = partial(suspects, inputs, encoded, settings, rules, previous)
+    def screen() -> list[Suspects] | None:
+        return None if is_screened else suspects(inputs, encoded, settings, rules, previous)
+
     with meanwhile(screen, survey.is_large) as screened:
         made = _joined(_estimate(inputs, settings, survey, covariates, changed), settings, inputs)
     of_estimations, earlier = made.pop("notes"), None
     if before:
         made = _with_unchanged(before, made, changed)
         unchanged = before.notes.filter(~pl.col("variable").is_in(changed))
-        earlier = EarlierNotes(unchanged, before.inputs.notes)
+        earlier = EarlierNotes(unchanged, before.inputs.notes, before.notes.filter(kind=SUSPECT))
 
     alike = previous.alike if previous else np.zeros(0, np.int32)
     places = Places(encoded.sampled, encoded.units.selection, alike)

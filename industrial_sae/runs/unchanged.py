@@ -18,19 +18,35 @@ from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.names import ALL, ROUNDING, area_label
 
 
+def _has_same_code(before: RunRecord) -> bool:
+    is_same = before.provenance["versions"] == new_provenance()["versions"]
+    return is_same and not other_method(before)
+
+
+def has_same_answers(before: RunRecord, inputs: Inputs, settings: Settings) -> bool:
+    """Whether only models or controls were changed, so that screening would find the same."""
+    then, now = (
+        [(item.variable, item.atypical) for item in asked.override if item.atypical]
+        for asked in (before.settings, settings)
+    )
+    return (
+        _has_same_code(before)
+        and inputs.directory is before.inputs.directory
+        and inputs.sample.equals(before.inputs.sample)
+        and then == now
+    )
+
+
 def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> list[str]:
     """The variables to estimate again: those corrected, and those tied to them; at least one."""
     names, old = before.variables, before.inputs
-    same_code = before.provenance["versions"] == new_provenance()["versions"] and not other_method(
-        before
-    )
     common = [
         name
         for name in inputs.sample.columns
         if name not in (*names, CONFIRMED) and not name.startswith((ATYPICAL_FOR, CONFIRMED_FOR))
     ]
     if not (
-        same_code
+        _has_same_code(before)
         and inputs.directory is old.directory
         and set(common) <= set(old.sample.columns)
         and inputs.sample.select(common).equals(old.sample.select(common))

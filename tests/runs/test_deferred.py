@@ -9,6 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import industrial_sae as sae
+from industrial_sae.runs import making
 from industrial_sae.runs.record import TABLES
 from industrial_sae.survey.arrays import Survey
 
@@ -42,7 +43,7 @@ def test_only_what_is_asked_for_is_made(survey, monkeypatch):
     def refuse(*_):
         raise RuntimeError("screened")
 
-    monkeypatch.setattr("industrial_sae.runs.making.suspects", refuse)
+    monkeypatch.setattr(making, "suspects", refuse)
     run = run_of(survey)
     assert len(run.estimates) and len(run.fits)
     with pytest.raises(RuntimeError, match="screened"):
@@ -111,3 +112,22 @@ def test_a_run_is_copied_and_pickled_with_every_table(survey, expected, duplicat
     twin = duplicate(run)
     assert_same(twin, expected)
     assert twin.provenance == run.provenance and twin.settings == run.settings
+
+
+@pytest.mark.parametrize("preset", ["published", "recommended"])
+@pytest.mark.parametrize("is_marked", [False, True])
+def test_answers_are_screened_again_only_if_they_count_otherwise(
+    survey, monkeypatch, preset, is_marked
+):
+    slips = pl.when(pl.int_range(pl.len()) % 20 == 0).then(1000).otherwise(1)
+    tables = survey.directory, survey.sample.with_columns(pl.col(VARIABLES) * slips)
+    settings = {"variables": VARIABLES, "preset": preset}
+    run = sae.estimate(*tables, **settings)
+    suspect = run.notes.filter(kind="suspect_answer").row(0, named=True)
+    change = {"atypical": suspect["id"]} if is_marked else {"model": "ratio"}
+    change |= {"subclass": suspect["subclass"], "variable": "net_sales"}
+    whole = sae.estimate(*tables, override=change, **settings).notes
+    calls, screen = [], making.suspects
+    monkeypatch.setattr(making, "suspects", lambda *given: calls.append(1) or screen(*given))
+    assert_frame_equal(run.recompute(**change).notes, whole)
+    assert len(calls) == is_marked
