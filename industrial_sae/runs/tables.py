@@ -58,7 +58,7 @@ def estimates_table(totals: Totals, rows: RowEstimates) -> pl.DataFrame:
     return by_variable(
         survey.variables,
         {
-            **domain_keys(survey.layout),
+            **survey.layout.derived(domain_keys),
             "units": units.astype(np.int64),
             "sampled": add_up(totals.cells.sampled).astype(np.int64),
             "employment": add_up(survey.directory.employment),
@@ -104,7 +104,8 @@ def error_terms_table(estimation: Estimation) -> pl.DataFrame:
     """The terms of every total above the cells, whose own are in the cells table."""
     survey = estimation.survey
     above = slice(survey.layout.cells, None)
-    keys, totals, reference = domain_keys(survey.layout), estimation.totals, estimation.reference
+    keys = survey.layout.derived(domain_keys)
+    totals, reference = estimation.totals, estimation.reference
     gap = totals.cells.kept - totals.cells.observed + totals.predicted - reference.expected
     gap = survey.layout.domains.add_up(gap)[:, above]
     mse = np.stack([prasad_rao_mse(forecast.terms[:, above]) for forecast in reference.forecasts])

@@ -164,7 +164,7 @@ def test_the_preset_is_stored_as_what_it_stood_for_and_a_named_setting_wins(tmp_
     assert (stored.preset, stored.estimator, stored.calibration) == (
         "recommended",
         "robust",
-        "given",
+        "relative",
     )
     assert run.calibration.is_empty() and run.estimates["total"].equals(
         run.estimates["model_total"]

@@ -131,7 +131,7 @@ def test_the_register_is_kept_and_serves_a_unit_that_is_added_later(key, tmp_pat
 
 
 @pytest.mark.parametrize("number", [4, 5])
-def test_the_stored_fit_of_format_4_gives_its_figures_and_errors_for_good(number):
+def test_a_stored_fit_gives_its_figures_and_errors_for_good(number):
 
     expected = pl.read_csv(
         SMALL_CASE / f"table_of_format_{number}.csv", schema_overrides={"province": pl.String}

@@ -1,4 +1,4 @@
-"""The recommended preset's calibration: only given controls, and only what is predicted."""
+"""The rule "given": only given controls, and only what is predicted."""
 
 from dataclasses import replace
 
@@ -17,7 +17,10 @@ def calibrated(units, control, **settings):
     frame = frame.with_columns(nace=pl.lit("2511"), province=pl.lit("P"))
     controls = pl.DataFrame({"sector": ["25"], "province": "P", "y": control})
     run = sae.estimate(
-        frame, frame["id", "y"].drop_nulls(), controls, preset="recommended", **settings
+        frame,
+        frame["id", "y"].drop_nulls(),
+        controls,
+        **{"preset": "recommended", "calibration": "given"} | settings,
     )
     assert sae.audit(run).passed
     return run, run.estimates.filter(activity="all", area_level="district")
