@@ -1,1 +1,1 @@
-"""Argument parsing and terminal output."""
+"""The command line parses arguments and writes to the terminal."""

@@ -34,7 +34,7 @@ def fit(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the results.")],
     flags: dict[str, Any],
 ) -> None:
-    """Fay-Herriot and Rao-Yu models of direct estimates, with time effects."""
+    """Fit Fay-Herriot and Rao-Yu models of direct estimates, with time effects."""
     from industrial_sae.support.writing import require_unused
 
     require_unused(out)
@@ -54,7 +54,7 @@ def direct(
     out: OutFile = None,
     flags: dict[str, Any],
 ) -> None:
-    """Weighted totals by area and period, with their design variances."""
+    """Estimate weighted totals by area and period, with their design variances."""
     _deliver(lambda: sae.direct(sample, **flags), out, sample)
 
 
@@ -69,7 +69,7 @@ def composite(
     out: OutFile = None,
     flags: dict[str, Any],
 ) -> None:
-    """Growth rates that blend each area's own with that of its mix of branches."""
+    """Estimate growth rates that blend each area's own with that of its mix of branches."""
     _deliver(lambda: sae.composite(rates, shares, national, **flags), out, rates, shares, national)
 
 
@@ -82,11 +82,12 @@ def classes(
     out: OutFile = None,
     flags: dict[str, Any],
 ) -> None:
-    """Royall's predictor of areas' totals and rates, from a table of classes by areas."""
+    """Predict areas' totals and rates by Royall's predictor, from a table of classes by areas."""
     _deliver(lambda: sae.class_predictor(cells, **flags), out, cells)
 
 
 def _deliver(estimate: Callable[[], "Estimates"], out: Path | None, *inputs: Path | None) -> None:
+    """Estimate, show the result and its notes, and write the table if a file is named."""
     from industrial_sae.support.writing import require_table_name, save_table
 
     if out:

@@ -43,8 +43,8 @@ STAGES: dict[str, list[Any]] = {
     "Studies, and areas without a directory": [production.evaluate],
 }
 for panel, commands in STAGES.items():
-    for each in commands:
-        app.command(cls=PlainCommand, rich_help_panel=panel)(each)
+    for subcommand in commands:
+        app.command(cls=PlainCommand, rich_help_panel=panel)(subcommand)
 app.add_typer(area.app, name="area", rich_help_panel=panel)
 
 
@@ -73,11 +73,14 @@ def _root(
 
 
 def expanded(arguments: list[str]) -> list[str]:
-    """Windows leaves wildcards to the program. Brackets are none there: files have them."""
+    """Expand ``~``, environment variables and wildcards, which Windows leaves to the program.
+
+    Brackets are no wildcards there, since file names have them.
+    """
     return [
-        found
+        argument
         for text in map(os.path.expandvars, map(os.path.expanduser, arguments))
-        for found in _matching(text) or [text]
+        for argument in _matching(text) or [text]
     ]
 
 
@@ -87,7 +90,7 @@ def _matching(text: str) -> list[str]:
 
 
 def command() -> None:
-    """The entry point. Collecting garbage during imports and exit would only cost time."""
+    """Start the program, sparing it the garbage collection that would slow imports and exit."""
     gc.set_threshold(200_000)
     reuse_memory()
     try:

@@ -1,4 +1,4 @@
-"""Flags made from the settings' own definitions, so that the two cannot drift apart."""
+"""Flags are made from the settings' own definitions, so that the two cannot drift apart."""
 
 import functools
 import inspect
@@ -97,6 +97,7 @@ class PlainGroup(_BareSwitches, TyperGroup):
 
 
 def file_option(help: str) -> Any:
+    """Return an option that takes a file's path and shows no default."""
     return typer.Option(help=help, metavar="FILE", show_default=False)
 
 
@@ -151,13 +152,17 @@ def with_settings(
 
 
 def _panel(name: str, is_long: bool) -> str:
+    """Return the heading under which the help lists a setting."""
     if name in ReadSettings.model_fields:
         return PANELS[2]
     return PANELS[is_long and name not in MAIN]
 
 
 def _parameter(name: str, field: FieldInfo, is_long: bool) -> inspect.Parameter:
-    """Values stay text, so that flags and files get the same checks and messages."""
+    """Return the command's parameter for one setting.
+
+    Values stay text, so that flags and files get the same checks and messages.
+    """
     flag, annotation = SINGULAR.get(name, name).replace("_", "-"), field.annotation
     kinds = [annotation, *get_args(annotation)]
     choices = [str(c) for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
@@ -199,7 +204,7 @@ def _for_table(text: str) -> tuple[str, str]:
 def survey_arguments(
     survey: Path | None, flags: dict[str, Any], *files: Path | None
 ) -> tuple[dict[str, Any], Settings]:
-    """The input files and the settings; flags win over the survey file.
+    """Return the input files and the settings; flags win over the survey file.
 
     ``files`` are in the order of SOURCES.
     """

@@ -37,7 +37,7 @@ def run(
     labels: options.LabelsFile = None,
     flags: dict[str, Any],
 ) -> None:
-    """The yearly run: calibrated totals and errors for every activity and area."""
+    """Do the yearly run: calibrated totals and errors for every activity and area."""
     sources, settings = options.survey_arguments(
         survey, flags, directory, sample, controls, sectors, register, previous, labels
     )
@@ -178,6 +178,7 @@ def demo(
 
 
 def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
+    """Read the inputs, estimate, save the run and show its summary."""
     from industrial_sae.cli.summary import show_summary
     from industrial_sae.inputs.read import read_inputs
     from industrial_sae.run import run_on

@@ -198,7 +198,7 @@ def series(
     ] = None,
     todays_codes: TodaysCodes = False,
 ) -> None:
-    """Totals and changes over many periods, with their intervals."""
+    """Give totals and changes over many periods, with their intervals."""
     from industrial_sae.support.writing import require_unused
 
     if out:
@@ -257,7 +257,7 @@ def tabulate(
     *,
     flags: dict[str, Any],
 ) -> None:
-    """Totals and ratios by size class or any other groups, with errors. No cell is hidden."""
+    """Give totals and ratios by size class or any other groups, with errors. No cell is hidden."""
     from industrial_sae.runs.record import FOR_UNIT_VALUES
     from industrial_sae.runs.store.folder import opened
     from industrial_sae.support.writing import require_table_name, save_table

@@ -1,4 +1,4 @@
-"""What the terminal shows after a run."""
+"""The terminal shows this summary after a run."""
 
 from pathlib import Path
 
@@ -20,6 +20,7 @@ MOST_AREAS = 60
 
 
 def show_summary(run: RunRecord, folder: Path) -> None:
+    """Show a run's units, models, totals and warnings, and the commands that come next."""
     page = Page()
     if title := " ".join(filter(None, (run.settings.title, run.settings.period))):
         page.heading(title)
@@ -116,7 +117,10 @@ def _totals(page: Page, run: RunRecord) -> None:
 
 
 def _weighted(page: Page, run: RunRecord) -> None:
-    """The region for every variable, and the provinces for the first."""
+    """Set the totals beside the weighted sums of the sample.
+
+    The region is shown for every variable, and the provinces for the first.
+    """
     rows = run.weighted.filter(
         (pl.col("area_level") == "region") | (pl.col("variable") == run.variables[0])
     )

@@ -22,13 +22,13 @@ def tell(text: str) -> None:
 
 
 def with_subject(note: dict[str, Any]) -> str:
-    """A note's message, followed by the variable and the unit that it is about."""
+    """Return a note's message, followed by the variable and the unit that it is about."""
     about = ", ".join(filter(None, (note["variable"], note["id"] and f"unit {note['id']}")))
     return f"{note['message']} ({about})" if about else str(note["message"])
 
 
 def tell_notes(notes: "pl.DataFrame") -> None:
-    """The warnings, and then the other notes; of those on single units, the first of each kind."""
+    """Show the warnings and then the other notes; of those on units, the first few of each kind."""
     from industrial_sae.diagnostics.ranking import ranked, unranked
 
     notes, of_units = ranked(unranked(notes)), Counter[str]()
@@ -44,7 +44,7 @@ def tell_notes(notes: "pl.DataFrame") -> None:
 
 
 def tell_warnings(notes: "pl.DataFrame") -> None:
-    """Each ranked warning, with the units or variables that stand beneath it."""
+    """Show each ranked warning, with the units or variables that stand beneath it."""
     for _, rows in notes.drop_nulls("rank").group_by("rank", maintain_order=True):
         first, others = rows.row(0, named=True), rows[1:]
         tell(f"warning: {with_subject(first)}")
