@@ -1,4 +1,4 @@
-"""Helpers that know nothing of surveys: arrays, frames, kernels, threads and safe writing."""
+"""These helpers know nothing of surveys: arrays, frames, kernels, threads and safe writing."""
 
 from time import time
 

@@ -11,7 +11,7 @@ from industrial_sae.support.types import Floats, Integers
 
 
 def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
-    """Sums over the last axis of ``values``, by a key below ``size``, or by each of many."""
+    """Sum over the last axis of ``values``, by a key below ``size``, or by each of many keys."""
     *leading, length = values.shape
     # One kind of array, so that the kernel is compiled once.
     rows = _plain(values, np.float64).reshape(math.prod(leading), length)
@@ -24,7 +24,7 @@ def sum_by(key: Integers, values: NDArray[np.generic], size: int) -> Floats:
 
 
 def _plain(array: NDArray[np.generic], dtype: type) -> NDArray[Any]:
-    """Return it as a contiguous, writable array of this type, which is a copy only if need be."""
+    """Return the array as a contiguous, writable one of this type, copied only if need be."""
     return np.array(array, dtype, order="C", copy=None if array.flags.writeable else True)
 
 
@@ -42,7 +42,7 @@ def _sum_by(keys: Integers, rows: Floats, sums: Floats) -> None:
 
 
 def cross_products(rows: Floats, weight: Floats) -> Floats:
-    """The weighted sums of products of each pair of rows.
+    """Return the weighted sums of products of each pair of rows.
 
     BLAS would do, but its rounding may depend on the number of threads.
     """
@@ -62,7 +62,7 @@ def _cross_products(rows: Floats, weight: Floats, products: Floats) -> None:
 
 
 def median(values: Floats) -> float:
-    """As np.median, of some values without NaN, in a third of its time."""
+    """Return the median of values without NaN, in a third of the time that np.median takes."""
     middle = len(values) // 2
     ordered = np.partition(values, middle)
     return float(
@@ -71,7 +71,10 @@ def median(values: Floats) -> float:
 
 
 def renumber(key: NDArray[np.integer], size: int) -> tuple[Integers, Integers]:
-    """The keys in use, sorted, and each entry's position among them; np.unique without a sort."""
+    """Return the keys in use, in order, and each entry's position among them.
+
+    This is np.unique without a sort.
+    """
     used = np.zeros(size, np.bool_)
     used[key] = True
     keys, position = np.flatnonzero(used), np.empty(size, np.int64)
@@ -80,7 +83,7 @@ def renumber(key: NDArray[np.integer], size: int) -> tuple[Integers, Integers]:
 
 
 def divide(top: NDArray[np.generic], bottom: NDArray[np.generic], otherwise: float = 0) -> Floats:
-    """top / bottom, and ``otherwise`` where bottom is zero."""
+    """Return top / bottom, and ``otherwise`` where bottom is zero."""
     result = np.full(np.broadcast(top, bottom).shape, otherwise, np.float64)
     return np.divide(top, bottom, out=result, where=bottom != 0)
 
@@ -96,14 +99,14 @@ def share_gap(gap: Floats, whole: Integers, size: Floats, x: Floats) -> Floats:
 
 
 def end_to_end(first: Integers, end: Integers) -> tuple[Integers, Integers]:
-    """Ranges laid end to end: each entry's range, and its position."""
+    """Lay ranges end to end, and return each entry's range and its position."""
     sizes = end - first
     owner = np.repeat(np.arange(len(sizes)), sizes)
     return owner, np.arange(len(owner)) + (end - np.cumsum(sizes))[owner]
 
 
 def numbered(key: Integers, size: int) -> tuple[Integers, int]:
-    """Each entry's position among the keys in use, and how many those are."""
+    """Return each entry's position among the keys in use, and how many those are."""
     keys, position = (
         renumber(key, size) if size <= 8 * len(key) else np.unique(key, return_inverse=True)
     )

@@ -1,4 +1,4 @@
-"""How numba kernels are compiled and cached.
+"""Compile numba kernels, and cache them.
 
 Numba freezes constants, other kernels and the fields of named tuples into a kernel, but its cache
 watches only the kernel's own file. So each kernel is cached under a name that holds a digest of

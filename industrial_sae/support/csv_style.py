@@ -2,4 +2,6 @@
 
 
 class CsvStyle:
+    """The style says whether every CSV file gets a byte order mark."""
+
     for_excel = False  # the command line's --excel-csv

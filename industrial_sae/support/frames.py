@@ -1,4 +1,4 @@
-"""Arrays laid out as polars columns."""
+"""Lay arrays out as polars columns."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,14 +7,14 @@ import polars as pl
 
 
 def named(labels: Sequence[str | None], index: np.ndarray) -> pl.Series:
-    """The label at each of these positions."""
+    """Return the label at each of these positions."""
     return pl.Series(labels, dtype=pl.String)[pl.Series(index.astype(np.uint32, copy=False))]
 
 
 def by_variable(
     variables: list[str], columns: Mapping[str, pl.Series | np.ndarray]
 ) -> pl.DataFrame:
-    """One block of rows for each variable, from [V, row] arrays and columns that they share."""
+    """Return a block of rows for each variable, from [V, row] arrays and shared columns."""
     length = next(iter(columns.values())).shape[-1]
 
     def series(name: str, values: pl.Series | np.ndarray) -> pl.Series:
@@ -23,7 +23,10 @@ def by_variable(
         return pl.Series(name, values, nan_to_null=True)
 
     def of_each(name: str, values: pl.Series | np.ndarray) -> list[pl.Series]:
-        """A shared column is not copied, which spares a national run a fifth of a GiB."""
+        """Return the column for each variable.
+
+        A shared column is not copied, which spares a national run a fifth of a GiB.
+        """
         if isinstance(values, np.ndarray) and values.ndim > 1 and len(values) > 1:
             return [series(name, row) for row in values]
         shared = values.ravel() if isinstance(values, np.ndarray) else values

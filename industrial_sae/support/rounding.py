@@ -1,4 +1,4 @@
-"""How far published figures were rounded."""
+"""Find how far published figures were rounded."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from industrial_sae.support.types import Floats
 
 
 def rounding_of(values: Floats) -> float:
-    """The last place that a column of published figures shows."""
+    """Return the last place that a column of published figures shows, such as 0.01 or 1000."""
     figures = np.abs(values)
     # A few whole numbers may end in zeros by chance.
     coarsest = 12 if np.unique(figures[figures > 0]).size >= 4 else 0

@@ -16,7 +16,7 @@ M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8  # of glibc's malloc.h
 
 
 def thread_count() -> int:
-    """How many threads to use: as NUMBA_NUM_THREADS says, or else one for each usable core."""
+    """Return how many threads to use: NUMBA_NUM_THREADS, or else one for each usable core."""
     asked = os.environ.get("NUMBA_NUM_THREADS", "")
     if asked.isdecimal() and int(asked):
         return int(asked)
@@ -24,7 +24,10 @@ def thread_count() -> int:
 
 
 def in_parallel(work: Callable[[A], B], tasks: Iterable[A], worth_it: bool = True) -> Iterator[B]:
-    """The results in the tasks' order, so that their sum is the same on any number of threads."""
+    """Do the tasks on several threads, and yield the results in the tasks' order.
+
+    Their sum is then the same on any number of threads.
+    """
     if not worth_it:
         yield from map(work, tasks)
         return
@@ -48,12 +51,12 @@ def meanwhile(work: Callable[[], B], worth_it: bool) -> Iterator[Callable[[], B]
         yield pool.submit(work).result
 
 
-def one_ahead(work: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
-    """Each result in order, while another thread works on the next."""
+def one_ahead(work: Callable[[A], B], tasks: Sequence[A]) -> Iterator[B]:
+    """Yield each result in order, while another thread works on the next."""
     with ThreadPoolExecutor(1) as pool:
-        waiting = [pool.submit(work, item) for item in items[:1]]
-        for at in range(1, len(items) + 1):
-            waiting += [pool.submit(work, item) for item in items[at : at + 1]]
+        waiting = [pool.submit(work, task) for task in tasks[:1]]
+        for at in range(1, len(tasks) + 1):
+            waiting += [pool.submit(work, task) for task in tasks[at : at + 1]]
             yield waiting.pop(0).result()
 
 
@@ -73,7 +76,7 @@ def reuse_memory() -> None:
 
 
 class Deferred(Generic[B]):
-    """Work that is done once, when its result is first asked for, and then let go."""
+    """Deferred work is done once, when its result is first asked for, and then let go."""
 
     _result: B
 

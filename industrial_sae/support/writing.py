@@ -26,7 +26,7 @@ FORMULA_START = r"^[=+\-@\t\r]"
 
 
 def write_csv(frame: pl.DataFrame, path: Path) -> None:
-    """An apostrophe goes before any text that a spreadsheet would run as a formula."""
+    """Write CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
     columns = [_as_plain_text(column) for column in frame.get_columns()]
     headers = _as_plain_text(pl.Series(frame.columns, dtype=pl.String))
     # Notes are for people to read, so their accents are always marked.
@@ -62,7 +62,7 @@ def require_table_name(path: Path, *inputs: Path | None) -> None:
 
 
 def save_table(frame: pl.DataFrame, path: Path) -> None:
-    """As Parquet or a workbook if the name ends so, and as CSV if it ends in .csv or .txt."""
+    """Write a table as Parquet, as a workbook or as CSV (.csv or .txt), by the end of its name."""
     require_table_name(path)
     with new_file(path) as draft:
         if path.suffix.lower() == ".parquet":
@@ -74,7 +74,10 @@ def save_table(frame: pl.DataFrame, path: Path) -> None:
 
 
 def _as_workbook(frame: pl.DataFrame, path: Path) -> bytes:
-    """Here a label such as 10-19 stays text; Excel would read it from CSV as a date."""
+    """Return the table as the bytes of a workbook.
+
+    There a label such as 10-19 stays text; Excel would read it from CSV as a date.
+    """
     require_sheet_room(path.name, len(frame) + 1, frame.width, "Write it as .csv or .parquet.")
     data = io.BytesIO()
     with new_workbook(data) as book:
@@ -90,7 +93,7 @@ def _as_workbook(frame: pl.DataFrame, path: Path) -> bytes:
 
 @contextmanager
 def new_workbook(data: io.BytesIO) -> Iterator[Any]:
-    """An xlsxwriter workbook, which goes into ``data`` if the block ends well."""
+    """Yield an xlsxwriter workbook, which goes into ``data`` if the block ends well."""
     import xlsxwriter
 
     book = xlsxwriter.Workbook(data, {"in_memory": True, "nan_inf_to_errors": True})
@@ -99,7 +102,7 @@ def new_workbook(data: io.BytesIO) -> Iterator[Any]:
 
 
 def add_sheet(book: Any, name: str | None = None) -> Any:
-    """A new sheet, on which every string is written by ``write_text``."""
+    """Add a sheet on which every string is written by ``write_text``."""
     sheet = book.add_worksheet(name)
     sheet.add_write_handler(str, write_text)
     return sheet
@@ -134,7 +137,7 @@ def require_unused(folder: Path) -> None:
 
 @contextmanager
 def new_folder(folder: Path, private: bool = True) -> Iterator[Path]:
-    """A draft, renamed to ``folder`` when the block ends well and removed otherwise."""
+    """Yield a draft, renamed to ``folder`` when the block ends well and removed otherwise."""
     with _reporting(folder):
         require_unused(folder)
         target = folder.resolve()
@@ -164,7 +167,10 @@ def new_folder(folder: Path, private: bool = True) -> Iterator[Path]:
 
 @contextmanager
 def new_file(path: Path, private: bool = True) -> Iterator[Path]:
-    """A draft that replaces ``path`` when the block ends well. A link's own file is replaced."""
+    """Yield a draft that replaces ``path`` when the block ends well.
+
+    If the path is a link, the file that it leads to is replaced.
+    """
     with _reporting(path):
         target = _file_behind(path)
         prefix = f".{target.name}.partial-"
@@ -199,7 +205,7 @@ def one_writer(path: Path) -> Iterator[None]:
 
 
 def _file_behind(path: Path) -> Path:
-    """The file that a name leads to, if it may be replaced."""
+    """Return the file that a name leads to, if it may be replaced."""
     # Never the folders behind a link: they may be those of a share that is not connected.
     path.parent.mkdir(parents=True, exist_ok=True)
     target = Path(os.path.realpath(path))
@@ -212,7 +218,10 @@ def _file_behind(path: Path) -> Path:
 
 
 def _move(draft: Path, target: Path, require_free: Callable[[], None]) -> None:
-    """Virus scanners hold new files for a moment. Finished work is kept, whatever happens."""
+    """Give a draft its name, with retries, since virus scanners hold new files for a moment.
+
+    Finished work is kept, whatever happens.
+    """
     for pause in (*PAUSES, None):
         try:
             draft.replace(target) if draft.is_file() else draft.rename(target)
@@ -244,7 +253,7 @@ def _reporting(path: Path) -> Iterator[None]:
 
 
 def flush(path: Path) -> None:
-    """Where the system cannot, go on; but a full or failing disk shows here."""
+    """Flush a file or folder to disk where the system can, so that a full or failing disk shows."""
     try:
         handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
         try:
@@ -280,7 +289,7 @@ def _held(draft: Path) -> Iterator[bool]:
 
 
 def _remove_abandoned(parent: Path, prefix: str) -> None:
-    """A killed process leaves its draft behind, with microdata in it."""
+    """Remove the drafts that killed processes left behind, since they hold microdata."""
     for draft in list(parent.iterdir()):
         if draft.name.startswith(prefix):
             with suppress(OSError), _held(draft) as abandoned:
