@@ -1,1 +1,1 @@
-"""Files and frames in; one checked, integer-coded survey out."""
+"""Turn files and frames into one checked, integer-coded survey."""

@@ -11,7 +11,7 @@ from industrial_sae.inputs.survey.directory import directory_rows
 
 
 class StoredTable(NamedTuple):
-    """An input as it lies in a run's folder, so that it can be copied if it is unchanged."""
+    """A stored table is an input in a run's folder, which can be copied if it is unchanged."""
 
     frame: pl.DataFrame
     path: Path
@@ -20,7 +20,7 @@ class StoredTable(NamedTuple):
 
 @dataclass(frozen=True)
 class Inputs:
-    """The cleaned inputs: all that a run needs, once the original files have gone."""
+    """The cleaned inputs are all that a run needs, once the original files have gone."""
 
     directory: pl.DataFrame
     sample: pl.DataFrame
@@ -46,6 +46,7 @@ class Inputs:
 
     @cached_property
     def sample_covariates(self) -> pl.DataFrame | None:
+        """The covariates of the sampled units, in the sample's order."""
         if self.covariates is None:
             return None
         return self.covariates[directory_rows(self.directory, self.sample["id"])]

@@ -1,4 +1,4 @@
-"""Is a covariate the same thing for the units that are predicted as for those that are fitted?
+"""Check that a covariate is the same thing for the predicted units as for the fitted ones.
 
 The answering units are weighted by the design, and then to the others' numbers in each size class.
 A covariate that differs much between the two, in the region or in one district, is left out of the
@@ -35,7 +35,7 @@ SAME, MOSTLY = 0.002, 0.5  # an answer equals the covariate to this; in this sha
 
 
 class Profile(NamedTuple):
-    """One covariate among some units."""
+    """A profile sums up one covariate's coverage, level and spread among some units."""
 
     filled: float  # the share with a value other than zero
     level: float  # the median of its log over the usual value
@@ -44,7 +44,7 @@ class Profile(NamedTuple):
 
 
 class CovariateBalance(NamedTuple):
-    """One covariate in the sample and outside it."""
+    """A balance compares one covariate in the sample and outside it."""
 
     covariate: str
     fitted: Profile
@@ -58,7 +58,7 @@ class CovariateBalance(NamedTuple):
 
 
 class CovariateSample(NamedTuple):
-    """[unit] one covariate among the units that answered, or among the others."""
+    """One covariate among the units that answered, or among the others. Each array is [unit]."""
 
     value: Floats
     times: Floats  # its size over the usual value; 0 if it is blank
@@ -66,11 +66,12 @@ class CovariateSample(NamedTuple):
     district: Integers
 
     def within(self, district: int) -> "CovariateSample":
-        return CovariateSample._make(each[self.district == district] for each in self)
+        """Return the units of one district."""
+        return CovariateSample._make(array[self.district == district] for array in self)
 
 
 def covariate_balances(inputs: Inputs, encoded: Encoded) -> list[CovariateBalance]:
-    """Empty where nothing is predicted."""
+    """Compare each covariate in the sample and outside it, unless no unit is predicted."""
     table, (survey, units, sampled) = inputs.covariates, encoded
     if table is None:
         return []
@@ -80,20 +81,19 @@ def covariate_balances(inputs: Inputs, encoded: Encoded) -> list[CovariateBalanc
     if (step := int(is_other.sum()) // MOST_COMPARED) > 1:  # by id, so that no order matters
         is_other &= inputs.directory["id"].hash().to_numpy() % step == 0
     rows, others = sampled[answered], np.flatnonzero(is_other)
-    own, of_others = (
-        units.stratum[each].astype(np.int64) * SIZE_CLASSES + units.size[each]
-        for each in (rows, others)
+    of_answered, of_others = (
+        units.stratum[at].astype(np.int64) * SIZE_CLASSES + units.size[at] for at in (rows, others)
     )
     weight = np.maximum(survey.design.weight[answered] - 1, 1e-6)
-    present = np.bincount(own, weight, 2 * SIZE_CLASSES)
+    present = np.bincount(of_answered, weight, 2 * SIZE_CLASSES)
     others = others[present[of_others] > 0]
-    weight *= divide(np.bincount(of_others, minlength=len(present)), present)[own]
+    weight *= divide(np.bincount(of_others, minlength=len(present)), present)[of_answered]
     if not len(others):
         return []
     is_weighted, layout = survey.design.source != "assumed", survey.layout
 
     def side(name: str, rows: Integers, weight: Floats) -> CovariateSample:
-        value, usual = (table[each][rows].to_numpy() for each in (name, name + PER_EMPLOYEE))
+        value, usual = (table[column][rows].to_numpy() for column in (name, name + PER_EMPLOYEE))
         times = divide(np.abs(np.nan_to_num(value)), usual * units.x[rows])
         return CovariateSample(value, times, weight, layout.cell_district[units.cell[rows]])
 
@@ -134,8 +134,8 @@ def _profile(side: CovariateSample) -> Profile:
 
 
 def _is_apart(fitted: Profile, predicted: Profile, times: float, clearly: float = CLEARLY) -> bool:
-    """Whether the two levels differ by this factor, and by more than chance explains."""
-    counts = np.array([each.units * each.filled for each in (fitted, predicted)])
+    """Return whether the two levels differ by this factor, and by more than chance explains."""
+    counts = np.array([profile.units * profile.filled for profile in (fitted, predicted)])
     if counts.min() < 3:
         return False
     error = np.sqrt((1 / counts).sum()) * min(fitted.spread, predicted.spread)
@@ -156,7 +156,10 @@ def _in_districts(
     names: list[str],
     is_weighted: bool,
 ) -> Iterator[str]:
-    """One district's values may come from another office. Its own answers are the yardstick."""
+    """Yield a doubt for each district where the units to predict are on another scale.
+
+    One district's values may come from another office. Its own answers are the yardstick.
+    """
     rows = pl.DataFrame({"district": others.district, "times": others.times})
     levels = (
         rows.filter(pl.col("times") > 0)
@@ -178,7 +181,10 @@ def _in_districts(
 
 
 def _filled_in(answered: CovariateSample, others: CovariateSample) -> Iterator[str]:
-    """Imputed means show as a few values that many of the others have, and hardly any answer."""
+    """Yield a doubt if the covariate seems to be imputed for the units to predict.
+
+    Imputed means show as a few values that many of the others have, and hardly any answer.
+    """
     values, counts = np.unique(others.value[others.times > 0], return_counts=True)
     common, weight = values[counts >= FEWEST], answered.weight * (answered.times > 0)
     share = counts[counts >= FEWEST].sum() / max(counts.sum(), 1)
@@ -194,6 +200,7 @@ def _filled_in(answered: CovariateSample, others: CovariateSample) -> Iterator[s
 
 
 def _differences(fitted: Profile, predicted: Profile, is_weighted: bool) -> Iterator[str]:
+    """Yield each way in which the two profiles differ: in blanks, in level or in spread."""
     lacking, more = 1 - predicted.filled, fitted.filled - predicted.filled
     chance = np.sqrt(1 / fitted.units + 1 / predicted.units)
     middle = min((fitted.filled + predicted.filled) / 2, 1)
@@ -205,7 +212,7 @@ def _differences(fitted: Profile, predicted: Profile, is_weighted: bool) -> Iter
             f" {1 - fitted.filled:.0%} of those that answered (for last year's answers, give"
             " previous)"
         )
-    counts = np.array([each.units * each.filled for each in (fitted, predicted)])
+    counts = np.array([profile.units * profile.filled for profile in (fitted, predicted)])
     if counts.min() < 3:
         return
     chance = np.sqrt((1 / counts).sum())
@@ -221,7 +228,7 @@ def _differences(fitted: Profile, predicted: Profile, is_weighted: bool) -> Iter
 
 
 def _is_copy(values: Floats, answers: Floats, is_small: Flags) -> bool:
-    """Whatever its unit, and as far as its rounding can show."""
+    """Return whether a covariate equals the answers, in any unit, as far as rounding can show."""
     both = is_small & (np.nan_to_num(values * answers) > 0)
     if both.sum() < FEWEST:
         return False
@@ -229,21 +236,23 @@ def _is_copy(values: Floats, answers: Floats, is_small: Flags) -> bool:
     misses = np.abs(ratio / np.median(ratio) - 1)
     if np.mean(misses < 10 * SAME) < MOSTLY / 2:  # as nearly always, so the rounding is not needed
         return False
-    steps = sum(rounding_of(each[both]) / np.abs(each[both]) for each in (values, answers))
+    steps = sum(rounding_of(column[both]) / np.abs(column[both]) for column in (values, answers))
     limit = SAME + np.asarray(steps) / 2
     can_tell = limit < 10 * SAME
     return bool(can_tell.sum() >= FEWEST and np.mean((misses <= limit)[can_tell]) > MOSTLY)
 
 
-def with_trusted(settings: Settings, found: list[CovariateBalance], notes: Notes) -> Settings:
-    """The settings without the covariates that are in doubt, each of which gets a warning."""
-    doubted = {each.covariate: each.doubt for each in found if each.doubt}
+def with_trusted(settings: Settings, balances: list[CovariateBalance], notes: Notes) -> Settings:
+    """Return the settings without the covariates in doubt, each of which gets a warning."""
+    doubted = {balance.covariate: balance.doubt for balance in balances if balance.doubt}
     for name, doubt in doubted.items():
         notes.add("covariate_unlike", covariate=name, difference=doubt)
-    for each in found:
-        if each.is_shifted and any(each.covariate in own for own in settings.covariates.values()):
-            difference = _times_as_large(each.fitted, each.predicted)
-            notes.add("covariate_shifted", covariate=each.covariate, difference=difference)
+    for balance in balances:
+        if balance.is_shifted and any(
+            balance.covariate in chosen for chosen in settings.covariates.values()
+        ):
+            difference = _times_as_large(balance.fitted, balance.predicted)
+            notes.add("covariate_shifted", covariate=balance.covariate, difference=difference)
     kept = {
         variable: tuple(name for name in names if name not in doubted)
         for variable, names in settings.covariates.items()

@@ -38,7 +38,7 @@ class Encoded(NamedTuple):
 
 
 def encode(inputs: Inputs, settings: Settings) -> Encoded:
-    """The survey of all variables, sized by employment."""
+    """Return the integer-coded survey of all variables, sized by employment."""
     employment = inputs.directory["employment"].to_numpy()
 
     def place_units() -> tuple[Layout, Units]:
@@ -68,7 +68,7 @@ def encode(inputs: Inputs, settings: Settings) -> Encoded:
 
 
 def encode_layout(directory: pl.DataFrame, sectors: pl.DataFrame) -> tuple[Layout, Integers]:
-    """The activities, areas and cells of a directory, and each establishment's cell."""
+    """Return the activities, areas and cells of a directory, and each establishment's cell."""
     nace, district, province = (
         factorize(directory[name]) for name in ("nace", "district", "province")
     )
@@ -93,14 +93,17 @@ def encode_layout(directory: pl.DataFrame, sectors: pl.DataFrame) -> tuple[Layou
 def units_in(
     cell: Integers, employment: Floats, selection: Classes | None, settings: Settings
 ) -> Units:
-    """An entry for each establishment, sized by its employment."""
+    """Return an entry for each establishment, sized by its employment."""
     x, large = model_employment(employment, settings), employment >= settings.take_all_from
     size = size_classes(x, employment == 0, largest_small(employment, settings))
     return Units.single(cell, large, size, x, selection)
 
 
 def encode_covariates(inputs: Inputs, encoded: Encoded, settings: Settings) -> Covariates:
-    """Each variable's covariates and past. Without any, it still lists the directory's rows."""
+    """Return each variable's covariates and past.
+
+    Without any, the result still lists the directory's rows.
+    """
     survey, units, sampled = encoded
     arrays = covariate_arrays(inputs.covariates, units.x, units.stratum == LARGE)
     by_name = {covariate.name: covariate for covariate in arrays}
@@ -113,14 +116,18 @@ def encode_covariates(inputs: Inputs, encoded: Encoded, settings: Settings) -> C
     if inputs.covariates is not None and len(row := may_be_right(inputs.covariates, arrays)):
         as_given = [covariate.take(row) for covariate in arrays]
         as_given = [
-            each._replace(value=inputs.covariates[each.name][row].to_numpy()) for each in as_given
+            doubted._replace(value=inputs.covariates[doubted.name][row].to_numpy())
+            for doubted in as_given
         ]
         believed = Believed(row, as_given)
     return Covariates(units, of_variable, sampled, settings, previous, believed)
 
 
 def previous_of(listed: Covariates | None) -> Previous | None:
-    """The link to the previous run that ``encode_covariates`` made, whose ids are slow to match."""
+    """Return the link to the previous run that ``encode_covariates`` made.
+
+    It is used again because ids are slow to match.
+    """
     return listed.previous if listed and isinstance(listed.previous, Previous) else None
 
 

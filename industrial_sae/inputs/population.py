@@ -36,7 +36,7 @@ def read_population(
     register: "Source | None",
     settings: EvaluateSettings,
 ) -> Population:
-    """Read and check it, with its covariates and its chances of selection and of silence."""
+    """Read and check a population, its covariates, and chances of selection and non-response."""
     findings = Findings()
     reader = Reader(population, "population", REQUIRED, settings, findings)
     reader.require(*REQUIRED)
@@ -61,27 +61,30 @@ def read_population(
     values = answers_in(reader, variables, settings, required=True)
     settings = with_numbers_read(reader, variables, settings)
     chances = {name: _chances(reader, name) for name in of_design}
-    covariates, _, found = read_covariates(reader, extra, directory, settings, variables)
+    covariates, _, with_covariates = read_covariates(reader, extra, directory, settings, variables)
     subclasses = factorize(directory["nace"]).names
     given = None if sectors is None else open_input(sectors, "sectors", settings, findings)
     groupings = assign_sectors(given, subclasses, settings.classification)
     findings.raise_faults()
 
     census = complete_sample(
-        directory.select(REQUIRED).hstack(pl.DataFrame(values)), variables, found, reader
+        directory.select(REQUIRED).hstack(pl.DataFrame(values)), variables, with_covariates, reader
     )
-    census = with_compared(census, variables, found).sort(ORDER)
-    checked = settled(found, directory, census, subclasses)
+    census = with_compared(census, variables, with_covariates).sort(ORDER)
+    checked = settled(with_covariates, directory, census, subclasses)
     findings.faults += choice_faults(checked, directory, census, subclasses)
     findings.raise_faults()
     if checked.covariates:  # no variable is predicted from its own true values
-        sources = {name: {*own.weights} for name, own in comparisons(checked, variables).items()}
+        sources = {
+            name: {*comparison.weights}
+            for name, comparison in comparisons(checked, variables).items()
+        }
         covariates_of = {
             name: tuple(
-                each
-                for each in checked.covariates_of(name)
-                if reader.header(each) not in map(reader.header, sources.get(name, [name]))
-                or (extra and extra.header(each))
+                covariate
+                for covariate in checked.covariates_of(name)
+                if reader.header(covariate) not in map(reader.header, sources.get(name, [name]))
+                or (extra and extra.header(covariate))
             )
             for name in variables_of(census)
         }

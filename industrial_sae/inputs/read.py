@@ -48,7 +48,7 @@ REQUIRED = {
 
 @dataclass
 class Reading:
-    """The tables as far as they could be read, and what was found in them."""
+    """A reading holds the tables as far as they could be read, and what was found in them."""
 
     settings: Settings  # with names in the data's own spelling
     findings: Findings = field(default_factory=Findings)
@@ -63,6 +63,7 @@ class Reading:
     language: pl.DataFrame | None = None
 
     def inputs(self) -> Inputs:
+        """Return the cleaned inputs, or raise all the faults that were found."""
         self.findings.raise_faults()
         assert self.directory is not None and self.sample is not None and self.sectors is not None
         origins = {role: origin(reader) for role, reader in self.readers.items()}
@@ -83,7 +84,7 @@ class Reading:
 
 
 def read_inputs(sources: dict[str, "Source | None"], settings: Settings) -> tuple[Inputs, Settings]:
-    """The cleaned inputs and the settings as the data settle them, or all faults at once."""
+    """Return the cleaned inputs and the settings as the data settle them, or raise every fault."""
     reading = read_tables(sources, settings)
     return reading.inputs(), reading.settings
 
@@ -167,9 +168,15 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
 def _read_controls(read: Reading, reader: Reader, grouping: str) -> None:
     directory, sample, sectors = read.directory, read.sample, read.sectors
     assert directory is not None and sample is not None and sectors is not None
-    if read.settings.calibrate_by is None and (own := grouping_of(reader, sectors)) != grouping:
-        grouping, read.settings = own, read.settings.model_copy(update={"calibrate_by": own})
-        reader.note("grouping", "sector", grouping=own)
+    if (
+        read.settings.calibrate_by is None
+        and (of_controls := grouping_of(reader, sectors)) != grouping
+    ):
+        grouping, read.settings = (
+            of_controls,
+            read.settings.model_copy(update={"calibrate_by": of_controls}),
+        )
+        reader.note("grouping", "sector", grouping=of_controls)
     read.controls = check_controls(reader, controlled(directory, sample, sectors, grouping))
     check_currencies(read.readers["sample"], reader)
     if not read.findings.faults:
@@ -190,7 +197,10 @@ def _read_controls(read: Reading, reader: Reader, grouping: str) -> None:
 
 
 def _unused_mappings(readers: dict[str, Reader], settings: Settings) -> Iterator[Fault]:
-    """A misspelt mapping of an optional column, such as the weight, would change the figures."""
+    """Yield a fault for each mapping of an optional column that no table has.
+
+    A misspelt mapping of an optional column, such as the weight, would change the figures.
+    """
     for key in settings.columns:
         table = table_of(key)
         name = key.partition(".")[2] if table else key
@@ -203,12 +213,12 @@ def _unused_mappings(readers: dict[str, Reader], settings: Settings) -> Iterator
 
 
 def origin(reader: Reader) -> dict[str, str | None]:
-    """What a run records of an input: its name, its hash, and how it was understood."""
+    """Return what a run records of an input: its name, its hash, and how it was understood."""
     return {"name": reader.table.name, "sha256": reader.table.sha256, **reader.understood}
 
 
 def calibration_grouping(sectors: pl.DataFrame, settings: Settings) -> str:
-    """The column of the sectors table whose totals are controlled; by default the first."""
+    """Return the column of the sectors table whose totals are controlled; by default the first."""
     groupings = sectors.columns[1:]
     if settings.calibrate_by is None:
         return groupings[0]
@@ -222,7 +232,7 @@ def calibration_grouping(sectors: pl.DataFrame, settings: Settings) -> str:
 def controlled(
     directory: pl.DataFrame, sample: pl.DataFrame, sectors: pl.DataFrame, grouping: str
 ) -> Controlled:
-    """What controls may be given for: the variables, and the sectors in each province."""
+    """Return what controls may be given for: the variables, and the sectors in each province."""
     nace, province = factorize(directory["nace"]), factorize(directory["province"])
     sector = sectors[grouping].to_list()
     pairs = {

@@ -1,4 +1,4 @@
-"""TOML as any editor saves it; survey.toml, and the overrides written for it."""
+"""Read TOML as any editor saves it, survey.toml above all, and write a run's overrides for it."""
 
 import logging
 import re
@@ -19,7 +19,7 @@ BACKSLASHES = "Write a path with / or in single quotes, as 'C:\\data\\sample.csv
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """The file's contents, or an error that says how to mend it."""
+    """Return the file's contents, or raise an error that says how to mend it."""
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST + 1)
@@ -44,10 +44,10 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
-    """The input files that a survey.toml names, relative to it, and its settings."""
+    """Return the input files that a survey.toml names, relative to it, and its settings."""
     values = read_toml(path)
-    if isinstance(own := values.get("publish"), dict):  # these two belong to the whole run
-        values |= {name: own.pop(name) for name in (LABELS, "language") if name in own}
+    if isinstance(publish := values.get("publish"), dict):  # these two belong to the whole run
+        values |= {name: publish.pop(name) for name in (LABELS, "language") if name in publish}
     if str(values.get("language")).lower().endswith(".toml"):
         values["language"] = str(_file(path, "language", values["language"]).absolute())
     files = {name: _file(path, name, values.pop(name)) for name in SOURCES if name in values}
@@ -55,7 +55,9 @@ def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
         if not isinstance(table, dict):
             continue
         if isinstance(folders := as_many(table.get("released")), list | tuple) and folders:
-            table["released"] = [str(_file(path, "released", each).absolute()) for each in folders]
+            table["released"] = [
+                str(_file(path, "released", folder).absolute()) for folder in folders
+            ]
         for name in {"key", "groups"} & set(table):
             table[name] = str(_file(path, name, table[name]).absolute())
     return files, values
@@ -83,7 +85,7 @@ def _file(path: Path, name: str, value: Any) -> Path:
 
 
 def overrides_as_toml(settings: Settings) -> str:
-    """A run's overrides, ready to be pasted into next year's survey.toml."""
+    """Return a run's overrides, ready to be pasted into next year's survey.toml."""
     blocks = [
         "\n[[override]]\n" + tomli_w.dumps(override.model_dump(exclude_defaults=True))
         for override in settings.override

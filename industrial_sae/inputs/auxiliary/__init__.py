@@ -1,1 +1,1 @@
-"""What helps to predict or to regroup: the register, the previous run, further groupings."""
+"""The register, the previous run and further groupings help to predict or to regroup."""

@@ -1,6 +1,6 @@
 """Find each covariate in the directory or register, clean it, and give it to the units.
 
-Clean a covariate: what is typical of each activity, and which values are out by thousands.
+Cleaning finds what is typical of each activity, and which values are out by thousands.
 The cleaned table has the directory's rows. Each covariate has its value as given, and two more
 columns: ``NAME:per_employee``, the typical size for the activity, and ``NAME:doubted``.
 """
@@ -41,7 +41,7 @@ CAP = 20.0  # times the median, for a mean that no giant decides
 def clean_covariate(
     given: pl.Series, directory: pl.DataFrame, settings: Settings, notes: Notes
 ) -> pl.DataFrame:
-    """Three columns for each unit: the value, its activity's usual rate, and any doubt."""
+    """Return three columns for each unit: the value, its activity's usual rate, and any doubt."""
     name, nace = given.name, factorize(directory["nace"])
     x = model_employment(directory["employment"].to_numpy(), settings)
     units = pl.DataFrame({"subclass": nace.index, "rate": given.abs() / pl.Series(x)})
@@ -72,7 +72,10 @@ def clean_covariate(
 
 
 def _by_activity(units: pl.DataFrame, subclasses: list[str], figure: pl.Expr) -> Floats:
-    """[S] the subclass's own where it has enough values, else its division's, else that of all."""
+    """Return each subclass's typical rate, [S].
+
+    It is the subclass's own where that has enough values, else its division's, else that of all.
+    """
     typical = np.full(len(subclasses), np.nan)
     divisions = np.unique([code[:2] for code in subclasses], return_inverse=True)[1]
     for group, least in (
@@ -90,7 +93,7 @@ def _by_activity(units: pl.DataFrame, subclasses: list[str], figure: pl.Expr) ->
 
 
 def _slips(logs: Floats) -> Flags:
-    """Values that would be ordinary if they were a thousand times smaller, or larger.
+    """Mark the values that would be ordinary if they were a thousand times smaller, or larger.
 
     A true giant can look the same. So the line is drawn lower only as far as the plain slips
     show that most values there must be slips too, or that the true values end well below.
@@ -113,18 +116,18 @@ def _slips(logs: Floats) -> Flags:
 
 
 def _reach(logs: Floats) -> float:
-    """What a true value is unlikely to pass, if the upper tenth goes on as a Pareto tail."""
+    """Return what a true value is unlikely to pass, if the upper tenth goes on as a Pareto tail."""
     tenth, hundredth = np.quantile(logs, [0.9, 0.99])
     return float(hundredth + (hundredth - tenth) * np.log10(len(logs) / 100 / CHANCE))
 
 
 def covariate_names(table: pl.DataFrame | None) -> list[str]:
-    """The covariates of a cleaned table, in which each takes three columns."""
+    """Return the covariates of a cleaned table, in which each takes three columns."""
     return [] if table is None else table.columns[::3]
 
 
 def covariate_arrays(table: pl.DataFrame | None, x: Floats, large: Flags) -> list[Covariate]:
-    """For some rows of the cleaned table, whose employment is x."""
+    """Return the covariates of some rows of the cleaned table, whose employment is ``x``."""
     if table is None:
         return []
     arrays = []
@@ -137,7 +140,7 @@ def covariate_arrays(table: pl.DataFrame | None, x: Floats, large: Flags) -> lis
 
 
 def may_be_right(table: pl.DataFrame, covariates: list[Covariate]) -> Integers:
-    """The rows with a value that was doubted as too high, but that an interval should not rule out.
+    """Return the rows with a value doubted as too high, which an interval should not rule out.
 
     A Pareto tail through the other values' 90th and 99th percentiles says how many true ones are
     as high. That, over the number of doubted ones, is the chance that such a value is right.
@@ -162,7 +165,7 @@ BY_ENTERPRISE = "shared by employment"  # a key of the register's origin: those 
 
 
 class ReadCovariates(NamedTuple):
-    """What reading the covariates gives."""
+    """Reading the covariates gives their cleaned table, the register and the settings."""
 
     cleaned: pl.DataFrame | None  # by row of the directory
     register: pl.DataFrame | None  # its key and covariates, every row as it was read
@@ -216,6 +219,7 @@ def read_covariates(
 def _home(
     name: str, offers: dict[Reader, set[str | None]], variables: Sequence[str]
 ) -> Reader | None:
+    """Return the table that has a covariate, or record a fault if neither or both have it."""
     readers = list(offers)
     homes = [reader for reader in readers if reader.header(name) in offers[reader]]
     answers = readers[0].header(name) in map(readers[0].header, variables)
@@ -223,7 +227,7 @@ def _home(
         return homes[-1]
     problem, remedy = f"'{name}' is in both the directory and the register", "Rename one."
     if not homes:
-        known = [each for reader in readers for each in reader.others(COLUMNS)]
+        known = [header for reader in readers for header in reader.others(COLUMNS)]
         problem = f"'{name}' is no further column of {' or '.join(r.table.name for r in readers)}"
         remedy = suggest(name, known) if known else "Add it there, or give a file with --register."
         if fold(name) == "employment":
@@ -243,6 +247,7 @@ def _register_table(reader: Reader, names: list[str]) -> pl.DataFrame:
 def _from_register(
     reader: Reader, register: pl.DataFrame, directory: pl.DataFrame, settings: Settings
 ) -> dict[str, pl.Series]:
+    """Return the register's covariates by establishment, with enterprises' values shared out."""
     key, *names = register.columns
     keys, owner = register[key], directory["id"]
     if key == "enterprise" and "enterprise" in directory:
@@ -273,7 +278,10 @@ def _from_register(
 def _note_match(
     reader: Reader, key: str, keys: pl.Series, row: pl.Series, owner: pl.Series
 ) -> None:
-    """Many left over on both sides are likely to be the same firms, written differently."""
+    """Record how well the register's keys match the directory's.
+
+    Many left over on both sides are likely to be the same firms, written differently.
+    """
     unused, lacking = unused_keys(keys, row), owner.filter(row.is_null())
     match = Match(reader.role, len(keys), len(keys) - len(unused), row.count() / len(row))
     reader.findings.matches.append(match)
@@ -307,7 +315,10 @@ def _by_plant(
 
 
 def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) -> pl.Series:
-    """An id that is also others' enterprise may be their head office's, or the same by chance."""
+    """Unmatch the units that name no enterprise, but whose id is other units' enterprise.
+
+    An id that is also others' enterprise may be their head office's, or the same by chance.
+    """
     alone = directory["enterprise"].is_null()
     namesake = alone & row.is_in(row.filter(~alone).drop_nulls().implode()).fill_null(False)
     if count := int(namesake.sum()):
@@ -317,7 +328,7 @@ def _without_namesakes(reader: Reader, directory: pl.DataFrame, row: pl.Series) 
 
 
 def rows_by_key(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) -> pl.Series:
-    """Each establishment's row of the reader's table."""
+    """Return each establishment's row of the reader's table."""
     # An enterprise may stand in the directory in two spellings; an id may not.
     row, respelt = matched_rows(keys, owner, is_one_to_one=name == "id")
     if len(respelt):
@@ -326,5 +337,5 @@ def rows_by_key(reader: Reader, name: str, keys: pl.Series, owner: pl.Series) ->
 
 
 def unused_keys(keys: pl.Series, row: pl.Series) -> pl.Series:
-    """The register's keys that no establishment was matched to."""
+    """Return the register's keys that no establishment was matched to."""
     return keys.filter(np.bincount(row.drop_nulls().to_numpy(), minlength=len(keys)) == 0)

@@ -33,12 +33,12 @@ def open_groups(source: Source, settings: ReadSettings, findings: Findings) -> R
 
 
 def group_names(reader: Reader) -> list[str]:
-    """The groupings that the table offers: every column but its key."""
+    """Return the groupings that the table offers: every column but its key."""
     return reader.others(REQUIRED)
 
 
 def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:
-    """Each establishment's group in each of these columns; blank where it has none."""
+    """Return each establishment's group in each of these columns; blank where it has none."""
     key = next(filter(reader.header, KEYS), "id")
     reader.require(key)
     if key != "id":
@@ -59,7 +59,10 @@ def read_groups(reader: Reader, names: list[str], directory: pl.DataFrame) -> di
 
 
 def _require_one_key(reader: Reader, key: str, names: list[str], directory: pl.DataFrame) -> None:
-    """A row for one activity in one district would be taken for all of either."""
+    """Refuse an unread column that looks like a second key.
+
+    A row for one activity in one district would be taken for all of either.
+    """
     areas = [
         name for level in ("district", "province") for name in factorize(directory[level]).names
     ]
@@ -73,7 +76,7 @@ def _require_one_key(reader: Reader, key: str, names: list[str], directory: pl.D
 
 
 def _spread(labels: Labels, row: Integers) -> Labels:
-    """``row`` is each establishment's among the labels, or BLANK."""
+    """Return the labels by establishment. ``row`` is each one's among the labels, or BLANK."""
     return Labels(labels.names, np.append(labels.index, np.int32(BLANK))[row])
 
 
@@ -87,16 +90,16 @@ def _by_id(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[st
 
 
 def _by_district(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:
-    own, given = factorize(directory["district"]), reader.distinct("district")
-    known = match_names(given.names, own.names)
+    districts, given = factorize(directory["district"]), reader.distinct("district")
+    known = match_names(given.names, districts.names)
     pairs = [(old, new or "") for old, new in zip(given.names, known, strict=True)]
     reader.note_changes("spelling", "district", pairs)
     _note_unused(reader, "district", [old for old, new in pairs if not new])
-    district, found = given.renamed(known).positions_in(own.names), {}
+    district, groups = given.renamed(known).positions_in(districts.names), {}
     for name in names:
         labels = reader.labels(name, required=False)
         rows = np.flatnonzero((district != BLANK) & (labels.index != BLANK))
-        row = np.full(len(own.names), BLANK)
+        row = np.full(len(districts.names), BLANK)
         row[district[rows]] = rows
         differing = district[rows][labels.index[rows] != labels.index[row[district[rows]]]]
         reader.fault(
@@ -104,10 +107,10 @@ def _by_district(reader: Reader, names: list[str], directory: pl.DataFrame) -> d
             np.isin(district, differing),
             "gives one district several groups",
             "Keep one row for each district. For groups within districts, give the table by id.",
-            lambda at: f" for {own.names[district[at]]}",
+            lambda at: f" for {districts.names[district[at]]}",
         )
-        found[name] = _spread(labels, row[own.index])
-    return found
+        groups[name] = _spread(labels, row[districts.index])
+    return groups
 
 
 def _by_activity(reader: Reader, names: list[str], directory: pl.DataFrame) -> dict[str, Labels]:

@@ -26,27 +26,32 @@ FEWEST_TOGETHER = 3  # units, to show where an old code went
 
 
 def earlier_rows(now: pl.Series, then: pl.Series, as_firms: bool = False) -> Integers:
-    """Each id's position among the earlier ids, or -1; spelt alike where that leaves no doubt."""
+    """Return each id's position among the earlier ids, or -1.
+
+    Ids that are spelt differently match where that leaves no doubt.
+    """
     if now.equals(then):
         return np.arange(len(now))
     return matched_rows(then, now, True, as_firms)[0].cast(pl.Int64).fill_null(-1).to_numpy()
 
 
 def reassigned_ids(then: pl.DataFrame, now: pl.DataFrame, earlier: Integers) -> dict | None:
-    """The facts for a warning, if the units that share an id are little more alike than any two."""
+    """Return a warning's facts, if units that share an id are little more alike than any two."""
     rows = np.flatnonzero(earlier >= 0)
     if len(rows) < FEWEST_LINKED:
         return None
     rows = rows[:: len(rows) // 50_000 + 1]
     then, now = (
-        own.select("id", "nace", "district", "employment")[at]
-        for own, at in ((then, earlier[rows]), (now, rows))
+        directory.select("id", "nace", "district", "employment")[at]
+        for directory, at in ((then, earlier[rows]), (now, rows))
     )
     same, shuffled = np.arange(len(rows)), np.random.default_rng(0).permutation(len(rows))
-    staff_then, staff_now = (np.log1p(own["employment"].to_numpy()) for own in (then, now))
+    staff_then, staff_now = (
+        np.log1p(directory["employment"].to_numpy()) for directory in (then, now)
+    )
 
     def differing(pairing: Integers) -> Floats:
-        """[attribute, pair] of activity, district and size."""
+        """Return whether each pair differs in activity, district and size, [attribute, pair]."""
         codes = (
             ~_stayed(factorize(then[name]), factorize(now[name]), pairing, same)
             for name in ("nace", "district")
@@ -63,12 +68,15 @@ def reassigned_ids(then: pl.DataFrame, now: pl.DataFrame, earlier: Integers) -> 
 
 
 def earlier_rates(rates: pl.Series, alike: NDArray[np.int32]) -> Floats:
-    """The previous run's rates by today's rows; NaN where ``alike`` has no earlier row, but -1."""
+    """Return the previous run's rates by today's rows, and NaN where ``alike`` is -1."""
     return np.append(rates.to_numpy(), np.float32(np.nan))[alike]
 
 
 def successors(old: Integers, new: Integers, olds: int) -> tuple[Integers, Integers]:
-    """[old code] where most of its continuing units went, or -1; and how many did."""
+    """Return where most continuing units of each old code went, or -1, and how many did.
+
+    Both arrays are [old code].
+    """
     width = new.max(initial=0) + 1
     keys, counts = np.unique(old * width + new, return_counts=True)
     order = np.argsort(counts, kind="stable")
@@ -78,7 +86,7 @@ def successors(old: Integers, new: Integers, olds: int) -> tuple[Integers, Integ
 
 
 class Previous:
-    """Last period's answers and fit, handed to the estimator one variable at a time."""
+    """This hands last period's answers and fit to the estimator, one variable at a time."""
 
     def __init__(self, inputs: Inputs, settings: Settings) -> None:
         assert inputs.previous is not None and inputs.known is not None
@@ -90,7 +98,7 @@ class Previous:
         self.row_now[earlier[row]] = row
         self._settings = settings
         self._staff = now["employment"].to_numpy(), self._table["employment"].to_numpy()
-        is_large, was_large = (each >= settings.take_all_from for each in self._staff)
+        is_large, was_large = (staff >= settings.take_all_from for staff in self._staff)
         stayed = is_large[row] == was_large[earlier[row]]
         for name in ("nace", "district"):
             stayed &= _stayed(factorize(self._table[name]), factorize(now[name]), earlier[row], row)
@@ -104,24 +112,27 @@ class Previous:
         return Past(earlier_rates(self._table[self._variables[variable] + RATE], self.alike), known)
 
     def known(self, variable: int) -> Known | None:
-        """The units whose own level the previous run knew, by today's rows."""
+        """Return the units whose own level the previous run knew, by today's rows."""
         if self._variables[variable] + RATE not in self._table:
             return None
         known = self._known.filter(pl.col("share") > 0, variable=self._variables[variable])
         known = known.filter(self.row_now[known["row"].to_numpy()] >= 0)
         earlier, value, usual, share = (
-            each.to_numpy() for each in known["row", "value", "usual", "share"]
+            column.to_numpy() for column in known["row", "value", "usual", "share"]
         )
         row = self.row_now[earlier].astype(np.int64)
         now, then = (
-            model_employment(staff[own], self._settings)
-            for staff, own in zip(self._staff, (row, earlier), strict=True)
+            model_employment(staff[rows], self._settings)
+            for staff, rows in zip(self._staff, (row, earlier), strict=True)
         )
         return Known(row, value, usual, share, now / then)
 
 
 def _stayed(then: Labels, now: Labels, rows_then: Integers, rows_now: Integers) -> Flags:
-    """A unit that went where its whole code went has not moved: the code was changed."""
+    """Return whether each continuing unit kept its code.
+
+    A unit that went where its whole code went has not moved: the code was changed.
+    """
     old, new = then.index[rows_then].astype(np.int64), now.index[rows_now].astype(np.int64)
     position = {name: at for at, name in enumerate(now.names)}
     same = np.array([position.get(name or "", -1) for name in match_names(then.names, now.names)])

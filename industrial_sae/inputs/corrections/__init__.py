@@ -1,1 +1,1 @@
-"""Corrected rows, laid over tables that were already checked."""
+"""Lay corrected rows over tables that were already checked."""

@@ -36,7 +36,7 @@ CLOSED = "closed"
 def read_changes(
     reader: Reader, old: pl.DataFrame, covariates: list[str], settings: Settings
 ) -> tuple[pl.DataFrame, pl.Series]:
-    """The rows, blank where nothing changes; and which of them are closed."""
+    """Return the corrected rows, blank where nothing changes, and which of them are closed."""
     reader.require("id")
     given = [name for name in (*COLUMNS[1:], *covariates) if reader.header(name)]
     if not given and not reader.header(CLOSED):
@@ -98,7 +98,7 @@ def read_changes(
 
 
 def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> pl.Series:
-    """In the directory's spelling, where it has one."""
+    """Read a column of codes or names, in the directory's spelling where it has one."""
     if name == "enterprise":
         return _enterprises(reader, old)
     labels, known = reader.distinct(name, required=False), factorize(old[name]).names
@@ -110,7 +110,7 @@ def _text(reader: Reader, name: str, old: pl.DataFrame, settings: Settings) -> p
         names = _codes(reader, labels, known, settings)
     else:
         spellings = zip(match_names(labels.names, known), usual_spellings(labels), strict=True)
-        names = [own or usual for own, usual in spellings]
+        names = [matched or usual for matched, usual in spellings]
     if fresh := sorted(set(names) - set(known)):
         reader.note("new_code", name, names=fresh)
     pairs = list(zip(labels.names, names, strict=True))
@@ -125,12 +125,13 @@ def _codes(reader: Reader, labels: Labels, known: list[str], settings: Settings)
         [*labels.names, *known], None, reader.held_numbers("nace"), divisions
     ).digits
     codes = [
-        find_code(text, known) or own or "" for text, own in zip(labels.names, digits, strict=False)
+        find_code(text, known) or full_code or ""
+        for text, full_code in zip(labels.names, digits, strict=False)
     ]
     sound = [len(code) in lengths and (not divisions or code[:2] in divisions) for code in codes]
     reader.fault(
         "nace",
-        labels.where([not each for each in sound]),
+        labels.where([not is_sound for is_sound in sound]),
         "is not an activity code like the run's",
         f"Write it in full, as text, such as {known[0]}.",
     )
@@ -156,7 +157,10 @@ ROW = ":row"  # a name that no covariate has
 def correct_directory(
     reader: Reader, sectors: Reader | None, inputs: Inputs, settings: Settings
 ) -> tuple[Inputs, list[Edit]]:
-    """A blank cell, like a column that is left out, keeps what the directory has."""
+    """Return the inputs with the directory corrected, and the edits that this made.
+
+    A blank cell, like a column that is left out, keeps what the directory has.
+    """
     old, names = inputs.directory, covariate_names(inputs.covariates)
     old = old if inputs.covariates is None else old.hstack(inputs.covariates.select(names))
     rows, closed = read_changes(reader, old, names, settings)
@@ -211,7 +215,7 @@ def correct_directory(
 
 
 def _listed_in(register: pl.DataFrame, born: pl.DataFrame) -> pl.DataFrame:
-    """The new units' covariates, from a register by id."""
+    """Return the new units' covariates, from a register by id."""
     row, _ = matched_rows(register["id"], born["id"], is_one_to_one=True)
     return born.select("id").hstack([column.gather(row) for column in register.drop("id")])
 
@@ -235,15 +239,16 @@ def _shared_anew(
     inputs: Inputs,
     settings: Settings,
 ) -> pl.DataFrame:
-    """An enterprise's covariates follow its establishments' employment.
+    """Share out each enterprise's covariates again, by its establishments' employment.
 
-    Only where that changed, so that a value which an earlier correction gave stays elsewhere.
+    This is done only where that changed, so that a value which an earlier correction gave stays
+    elsewhere.
     """
     ids = [edit["id"] for edit in edits if edit["column"] in ("employment", "enterprise", CLOSED)]
     owner = _key(pl.coalesce(pl.col("^enterprise$"), "id"))
-    changed = pl.concat(each.filter(pl.col("id").is_in(ids)).select(owner) for each in (old, new))
+    changed = pl.concat(units.filter(pl.col("id").is_in(ids)).select(owner) for units in (old, new))
     is_changed = owner.is_in(changed.to_series().implode())
-    then, now = (_with_owner(each.with_row_index(ROW).filter(is_changed)) for each in (old, new))
+    then, now = (_with_owner(units.with_row_index(ROW).filter(is_changed)) for units in (old, new))
     totals = then.group_by("owner").agg(
         pl.when(pl.col(name).count() > 0).then(pl.sum(name)) for name in names
     )
@@ -258,12 +263,15 @@ def _shared_anew(
 
 
 def _with_owner(units: pl.DataFrame) -> pl.DataFrame:
-    """As in the register: one that names no enterprise is its own, unless others name its id."""
+    """Add each unit's ``owner``, as the register would match it.
+
+    A unit that names no enterprise is its own, unless others name its id.
+    """
     if "enterprise" not in units:
         return units.with_columns(owner="id")
-    own, firm = _key(pl.col("id")), _key(pl.col("enterprise"))
-    named = own.is_in(firm.drop_nulls().implode())
-    return units.with_columns(owner=pl.coalesce(firm, pl.when(~named).then(own)))
+    unit, firm = _key(pl.col("id")), _key(pl.col("enterprise"))
+    named = unit.is_in(firm.drop_nulls().implode())
+    return units.with_columns(owner=pl.coalesce(firm, pl.when(~named).then(unit)))
 
 
 def _key(name: pl.Expr) -> pl.Expr:
@@ -277,7 +285,10 @@ def _sectors(
     subclasses: list[str],
     settings: Settings,
 ) -> pl.DataFrame:
-    """A new subclass is placed by the given table, or with the codes that are nearest to it."""
+    """Return the sectors table for the corrected directory's subclasses.
+
+    A new subclass is placed by the given table, or with the codes that are nearest to it.
+    """
     fresh = sorted(set(subclasses) - set(old["nace"]))
     rows = [old.filter(pl.col("nace").is_in(subclasses))]
     placed = _placed(given, old, fresh, settings.classification) if fresh else old
@@ -287,7 +298,7 @@ def _sectors(
             old.filter(pl.col("nace").str.starts_with(code[:length]))
             for length in range(len(code), 1, -1)
         )
-        near = next((each for each in prefixes if len(each)), old.clear())
+        near = next((table for table in prefixes if len(table)), old.clear())
         for name in (name for name in old.columns if name not in row):
             if near[name].n_unique() == 1:
                 row = row.with_columns(near[name].head(1))
@@ -300,13 +311,16 @@ def _sectors(
                 )
         rows.append(row)
     reader.findings.raise_faults()
-    return pl.concat(each.select(old.columns) for each in rows).sort("nace")
+    return pl.concat(table.select(old.columns) for table in rows).sort("nace")
 
 
 def _placed(
     given: Reader | None, old: pl.DataFrame, fresh: list[str], classification: str | None
 ) -> pl.DataFrame:
-    """A user's grouping may have a standard one's name. The standard says nothing of it."""
+    """Return the new subclasses' sectors, from the given table and the standard groupings.
+
+    A user's grouping may have a standard one's name, and the standard then says nothing of it.
+    """
     standard = assign_sectors(None, old["nace"].to_list(), classification)
     return assign_sectors(given, fresh, classification).drop(
         name

@@ -26,12 +26,15 @@ TO_FILL = ("corrected", CONFIRMED, "comment")
 
 
 def is_list_of_calls(reader: Reader) -> bool:
-    """Whether the corrections come as screen's sheet, and not as rows of the sample."""
+    """Return whether the corrections come as screen's sheet, and not as rows of the sample."""
     return bool(reader.header("variable") and reader.header("corrected"))
 
 
 def read_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> list[Edit]:
-    """A corrected answer counts as confirmed too. Rows that were left empty change nothing."""
+    """Return the edits that a filled-in list of calls asks for.
+
+    A corrected answer counts as confirmed too. Rows that were left empty change nothing.
+    """
     rows = _checked_calls(reader, sample, settings)
     edits: list[Edit] = []
     for row in rows.filter(pl.col("corrected").is_not_null() | pl.col(CONFIRMED)).to_dicts():
@@ -130,7 +133,10 @@ def _checked_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> 
 def correct_sample(
     reader: Reader, inputs: Inputs, scope: Override, settings: Settings
 ) -> tuple[pl.DataFrame, list[Edit]]:
-    """Rows and columns that the corrections leave out stay as they were."""
+    """Return the corrected sample, and the edits that were made.
+
+    Rows and columns that the corrections leave out stay as they were.
+    """
     old, variables = inputs.sample, variables_of(inputs.sample)
     subclass = None if scope.subclass == ALL else scope.subclass
     if is_list_of_calls(reader):
@@ -193,7 +199,7 @@ def require_weights(sample: pl.DataFrame, settings: Settings, source: str) -> No
 
 
 def nothing_to_correct(reader: Reader, columns: list[str]) -> InputError:
-    """The error for a file of corrections that has none of the sample's columns."""
+    """Return the error for a file of corrections that has none of the sample's columns."""
     problem = f"has no column to correct; it has: {listed(reader.table.frame.columns)}"
     return InputError(Fault(reader.table.name, problem, f"Use any of: {listed(columns)}."))
 
@@ -246,7 +252,7 @@ def _edited(
 
 
 def unmarked(reader: Reader, inputs: Inputs, scope: Override) -> set[tuple[str, str]]:
-    """Each id, and a variable or "all", that the corrections expressly call not atypical."""
+    """Return each id, and a variable or "all", that the corrections expressly call not atypical."""
     columns = {ALL: "atypical"} if scope.variable is None else {}
     variables = [scope.variable] if scope.variable else variables_of(inputs.sample)
     columns |= {name: ATYPICAL_FOR + name for name in variables}

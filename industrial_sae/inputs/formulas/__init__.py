@@ -1,1 +1,1 @@
-"""Identities and ratios among the variables: reading them, and holding the answers to them."""
+"""Read the identities and ratios among the variables, and hold the answers to them."""

@@ -31,22 +31,25 @@ class Completed(NamedTuple):
 
 
 def completed(signs: Floats, given: Floats) -> Completed:
-    """``given[V, row]`` is NaN where it is blank."""
+    """Fill the blanks that the identities determine, and find where an identity fails.
+
+    ``given[V, row]`` is NaN where it is blank.
+    """
     tied, values = np.flatnonzero(signs.any(axis=0)), given.copy()
-    steps = np.array([rounding_of(own[~np.isnan(own)]) for own in given[tied]])
+    steps = np.array([rounding_of(column[~np.isnan(column)]) for column in given[tied]])
     gap, allowed = np.zeros((2, len(signs), given.shape[1]))
     never_negative = (given[tied] < 0).sum(axis=1) == 0
     blanks = pl.DataFrame(np.isnan(given[tied]), orient="col").with_row_index()
     for pattern, alike in blanks.group_by(blanks.columns[1:]):
         blank, rows = np.array(pattern), alike["index"].to_numpy()
         unknown, known = signs[:, tied[blank]], signs[:, tied[~blank]]
-        inverse, own = np.linalg.pinv(unknown), given[np.ix_(tied[~blank], rows)]
+        inverse, figures = np.linalg.pinv(unknown), given[np.ix_(tied[~blank], rows)]
         left, solution = (known - unknown @ inverse @ known).round(12), (-inverse @ known).round(12)
-        gap[:, rows] = gaps_of(left, own)
-        allowed[:, rows] = rounding_gaps(left, own, steps[~blank])
+        gap[:, rows] = gaps_of(left, figures)
+        allowed[:, rows] = rounding_gaps(left, figures, steps[~blank])
         determined = np.isclose(np.diag(inverse @ unknown), 1)
-        filled = np.einsum("kv,vr->kr", solution[determined], own)
-        noise = NOISE * np.abs(own).sum(axis=0)
+        filled = np.einsum("kv,vr->kr", solution[determined], figures)
+        noise = NOISE * np.abs(figures).sum(axis=0)
         if step := steps[~blank].min(initial=1):
             # A difference of large figures is the figure on paper, which a count may compare.
             on_paper = filled.round(-round(np.log10(step)))
@@ -60,7 +63,10 @@ def completed(signs: Floats, given: Floats) -> Completed:
 
 
 def open_answers(sample: pl.DataFrame, variables: list[str]) -> Floats:
-    """[V, unit]. A closed unit's values count as zeros, whatever they are."""
+    """Return the answers, [V, unit], with NaN for a closed unit.
+
+    A closed unit's values count as zeros, whatever they are.
+    """
     values = sample.select(variables).to_numpy().T
     return np.where(sample["closed"].to_numpy(), np.nan, values) if "closed" in sample else values
 
@@ -72,7 +78,10 @@ def complete_sample(
     reader: Reader,
     in_order: bool = True,
 ) -> pl.DataFrame:
-    """``in_order`` says that its rows are still the reader's."""
+    """Check the sample against the identities, and fill the blanks that they determine.
+
+    ``in_order`` says that its rows are still the reader's.
+    """
     if not settings.identities:
         return sample
     counts = list(settings.counts)
@@ -92,15 +101,18 @@ def complete_sample(
     rows = rows.with_columns(variable=named(variables, variable), value=values[variable, unit])
     reader.findings.notes.add_each("identity_filled", rows)
     return sample.with_columns(
-        sample[name].fill_null(pl.Series(own, nan_to_null=True))
-        for name, own in zip(variables, values, strict=True)
+        sample[name].fill_null(pl.Series(completed_values, nan_to_null=True))
+        for name, completed_values in zip(variables, values, strict=True)
     )
 
 
 def complete_controls(
     controls: pl.DataFrame, variables: list[str], settings: Settings, reader: Reader
 ) -> pl.DataFrame:
-    """``controls`` has the ``row`` of each one that the reader gave."""
+    """Check the controls against the identities, and add those that they determine.
+
+    ``controls`` has the ``row`` of each one that the reader gave.
+    """
     if not settings.identities or controls.is_empty():
         return controls.drop("row")
     pairs = controls.group_by("sector", "province").agg(pl.col("row").drop_nulls().unique().sort())
@@ -125,14 +137,14 @@ def complete_controls(
 
 
 def controls_by_pair(controls: pl.DataFrame, pairs: pl.DataFrame, variables: list[str]) -> Floats:
-    """[V, pair] for some pairs of sector and province; NaN where there is none."""
+    """Return the controls of some pairs of sector and province, [V, pair]; NaN for none."""
     rows = (
         pairs.join(
             controls.filter(variable=name), on=CONTROL_KEYS[1:], how="left", maintain_order="left"
         )
         for name in variables
     )
-    return np.stack([each["total"].to_numpy() for each in rows])
+    return np.stack([of_variable["total"].to_numpy() for of_variable in rows])
 
 
 def _checked(
@@ -142,12 +154,13 @@ def _checked(
     reader: Reader,
     place: Callable[[int], str],
 ) -> Floats:
+    """Return the completed values, and record each identity that is broken or only rounded."""
     signs = identity_signs(settings.identities, variables)
     completion = completed(signs, given)
-    for text, own, gap, broken in zip(
+    for text, identity, gap, broken in zip(
         settings.identities, signs, completion.gap, completion.broken, strict=True
     ):
-        terms = np.flatnonzero(own)
+        terms = np.flatnonzero(identity)
 
         def describe(at: int, terms: Integers = terms, gap: Floats = gap) -> str:
             figures = ", ".join(
@@ -185,14 +198,14 @@ def _check_signs(
     place: Callable[[int], str],
 ) -> None:
     never = match_names(settings.non_negative, variables)
-    for name, own, filled in zip(variables, given, values, strict=True):
-        rows = np.flatnonzero(np.isnan(own) & (filled < 0))
+    for name, reported, filled in zip(variables, given, values, strict=True):
+        rows = np.flatnonzero(np.isnan(reported) & (filled < 0))
         if len(rows) and name in never:
             problem = (
                 f"the identities would make a blank {name} negative, and it is in non_negative"
             )
             reader.refuse(problem, "Correct the other figures.", records=Records(rows, place))
-        elif len(rows) and (own > 0).any() and not (own < 0).any():
+        elif len(rows) and (reported > 0).any() and not (reported < 0).any():
             places = Records(rows, place)
             reader.findings.notes.add(
                 "identity_negative", variable=name, table=reader.role, places=places
@@ -200,7 +213,7 @@ def _check_signs(
 
 
 def as_given(table: pl.DataFrame, notes: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """A sample or controls with their filled blanks blank again, and the notes that still hold."""
+    """Return a sample or controls with filled blanks blank again, and the notes that still hold."""
     role = "sample" if "id" in table else "controls"
     filled = (pl.col("kind") == FILLED) & (pl.col("id").is_not_null() == (role == "sample"))
     rounded = pl.col("kind").is_in(kinds_with("of_filling")) & pl.col("table").eq_missing(role)

@@ -38,7 +38,7 @@ RATIO_FORM = (
 
 
 def identity_signs(texts: Sequence[str], variables: list[str]) -> Floats:
-    """[identity, V] the signs of a sum that is zero."""
+    """Return each identity as the signs of a sum that is zero, [identity, V]."""
     signs = np.zeros((len(texts), len(variables)))
     if not texts:
         return signs
@@ -48,8 +48,8 @@ def identity_signs(texts: Sequence[str], variables: list[str]) -> Floats:
         source, sides = f"identity '{text}'", text.split("=")
         if len(sides) != 2:
             raise InputError(Fault(source, "does not have one '='", 'Write it as "a = b + c".'))
-        for side, own in zip((1, -1), sides, strict=True):
-            for sign, piece, name in signed_terms(own, find, reach):
+        for side, expression in zip((1, -1), sides, strict=True):
+            for sign, piece, name in signed_terms(expression, find, reach):
                 if name is None:
                     raise unknown_term(piece, variables, source, IDENTITY_FORM)
                 if row[at := position[name]]:
@@ -63,20 +63,23 @@ def identity_signs(texts: Sequence[str], variables: list[str]) -> Floats:
 
 
 def identities_among(texts: Sequence[str], variables: list[str], chosen: list[str]) -> Floats:
-    """[identity, chosen] of some variables, which no identity reaches out of."""
+    """Return the identities' signs among some variables, [identity, chosen].
+
+    No identity may reach out of the chosen variables.
+    """
     signs = identity_signs(texts, variables)[:, [variables.index(name) for name in chosen]]
     return signs[signs.any(axis=1)]
 
 
 def most_pieces(names: list[str]) -> int:
-    """Into how many pieces the signs can cut a name, whose every gap may be spelt as a hyphen."""
+    """Return the most pieces that signs can cut a name into, if each gap is spelt as a hyphen."""
     return 1 + max((len(re.findall("[_+−]", key_of(name))) for name in names), default=0)
 
 
 def signed_terms(
     text: str, term_of: Callable[[str], T | None], reach: int
 ) -> Iterator[tuple[int, str, T | None]]:
-    """Each term's sign, its text, and what it means; that is None for a piece that is no term.
+    """Yield each term's sign, text and meaning; the meaning is None for a piece that is no term.
 
     The longest run of up to ``reach`` pieces that makes a term is one, so a name may hold a hyphen.
     """
@@ -95,16 +98,16 @@ def signed_terms(
 
 
 def identity_text(signs: Floats, variables: list[str]) -> str:
-    """An identity in words, with its shorter side first: "total = a + b"."""
+    """Return an identity in words, with its shorter side first: "total = a + b"."""
     sides = [[variables[at] for at in np.flatnonzero(signs == side)] for side in (1, -1)]
     return " = ".join(
-        " + ".join(names) or "0" for names in sorted(sides, key=lambda own: len(own) or np.inf)
+        " + ".join(names) or "0" for names in sorted(sides, key=lambda terms: len(terms) or np.inf)
     )
 
 
 def ratio_parts(ratios: Mapping[str, str], variables: list[str]) -> dict[str, tuple[str, str]]:
-    """Each ratio's numerator and denominator."""
-    known, found = [*variables, EMPLOYMENT], {}
+    """Return each ratio's numerator and denominator."""
+    known, parts = [*variables, EMPLOYMENT], {}
     is_taken = name_finder(known)
     of_parts = known if not ratios or is_taken(UNITS) else [*known, UNITS]
     find = name_finder(of_parts)
@@ -121,19 +124,19 @@ def ratio_parts(ratios: Mapping[str, str], variables: list[str]) -> dict[str, tu
             raise InputError(Fault(source, f"'{text}' has no '/'", 'Write it as "a / b".'))
         for top, bottom in (map(find, pair) for pair in splits):
             if top and bottom:
-                found[name] = top, bottom
-        if name not in found:
+                parts[name] = top, bottom
+        if name not in parts:
             piece = next(part for part in splits[0] if not find(part))
             raise unknown_term(piece, of_parts, source, RATIO_FORM)
-        if not set(found[name]) & set(variables):
+        if not set(parts[name]) & set(variables):
             raise InputError(Fault(source, "has no variable", "Name one of the sample's."))
-        if len(set(found[name])) == 1:
+        if len(set(parts[name])) == 1:
             raise InputError(Fault(source, "divides a variable by itself", "Name two variables."))
-    return found
+    return parts
 
 
 def unknown_term(piece: str, known: list[str], source: str, form: str) -> InputError:
-    """The error for a misspelt name, or for a calculation that the formula's ``form`` rules out."""
+    """Return the error for a misspelt name, or for a calculation that the ``form`` rules out."""
     if not piece:
         return InputError(Fault(source, "lacks a term", form))
     shown = piece if len(piece) <= 100 else piece[:100] + "…"
@@ -164,7 +167,7 @@ FORM = (
 
 
 def gaps_of(weights: Floats, values: Floats) -> Floats:
-    """[sum, row] the weighted sums of ``values[term, row]``, each zero if it is so on paper.
+    """Return the weighted sums of ``values[term, row]``, [sum, row], zero where so on paper.
 
     Counts, rules and identities all take two sides for equal by this one tolerance.
 
@@ -177,12 +180,12 @@ def gaps_of(weights: Floats, values: Floats) -> Floats:
 
 
 def rounding_gaps(weights: Floats, values: Floats, steps: Floats) -> Floats:
-    """[sum, row] how far those sums may be off, if each term was rounded to its step."""
+    """Return how far weighted sums may be off, [sum, row], if each term was rounded to its step."""
     return np.abs(weights) @ (steps[:, None] / 2 + SLACK * np.abs(values))
 
 
 class Condition(NamedTuple):
-    """A weighted sum of variables and a constant, compared with zero."""
+    """A condition compares a weighted sum of variables and a constant with zero."""
 
     text: str
     weights: dict[str, float]
@@ -191,20 +194,22 @@ class Condition(NamedTuple):
     numbers: tuple[str, ...]  # as they are written
 
     def gap(self, values: Mapping[str, Floats]) -> Floats:
-        """The left side less the right; NaN where a value is blank."""
+        """Return the left side less the right; NaN where a value is blank."""
         terms = [values[name] for name in self.weights]
         weights = np.array([[*self.weights.values(), self.constant]])
         return gaps_of(weights, np.stack([*terms, np.ones(len(terms[0]))]))[0]
 
     def holds(self, gap: Floats) -> Flags:
+        """Return whether each gap meets the condition; rounding is not allowed for."""
         return np.asarray(self.test(gap, 0))
 
     @property
     def is_equation(self) -> bool:
+        """Whether the two sides must be equal."""
         return self.test is operator.eq
 
     def broken(self, values: Mapping[str, Floats]) -> Flags:
-        """The rows that fail it by more than the rounding of their figures can explain."""
+        """Mark the rows that fail it by more than the rounding of their figures can explain."""
         gap, terms = self.gap(values), np.stack([values[name] for name in self.weights])
         if self.test(0, 0):
             steps = np.zeros(len(terms))
@@ -217,7 +222,7 @@ class Condition(NamedTuple):
 
 @lru_cache(maxsize=2**12)
 def readings(text: str) -> dict[str, float]:
-    """What the text would be in a table's cell, by each decimal mark that makes it a number.
+    """Return what the text would be in a table's cell, by each decimal mark that can read it.
 
     >>> readings("1,5"), readings("1.000")
     ({',': 1.5}, {'.': 1.0, ',': 1000.0})
@@ -229,7 +234,7 @@ def readings(text: str) -> dict[str, float]:
 
 
 class Term(NamedTuple):
-    """A variable, a number, or their product."""
+    """A term is a variable, a number, or their product."""
 
     name: str | None
     number: str | None  # as it is written
@@ -242,7 +247,7 @@ def comparison_of(
     ratios: Collection[str] = (),
     aliases: Mapping[str, str] | None = None,
 ) -> Condition:
-    """Either side is a sum of numbers, variables and multiples of those.
+    """Parse a comparison whose sides are sums of numbers, variables and multiples of those.
 
     A number that reads both ways has a decimal point here: ``FormulaNumbers`` sees to that.
     ``aliases`` are further names for variables, and ``ratios`` only serve to word a refusal.
@@ -268,8 +273,8 @@ def comparison_of(
         return None
 
     weights, numbers = dict[str | None, float](), []
-    for side, own in ((1.0, parts[0]), (-1.0, parts[2])):
-        for sign, piece, term in signed_terms(own, term_of, reach):
+    for side, expression in ((1.0, parts[0]), (-1.0, parts[2])):
+        for sign, piece, term in signed_terms(expression, term_of, reach):
             if term is None:
                 raise _unknown(piece, known, ratios, source)
             factor = next(iter(readings(term.number).values())) if term.number else 1
@@ -285,7 +290,7 @@ def comparison_of(
 
 
 def _factored(piece: str) -> list[tuple[str, str]]:
-    """The ways to take a product as a factor and the rest."""
+    """Return the ways to take a product as a factor and the rest."""
     ends = (piece.partition("*"), piece.rpartition("*")[::-1]) if "*" in piece else ()
     return [(factor.strip(), rest.strip()) for factor, _, rest in ends]
 
@@ -303,12 +308,12 @@ def _unknown(piece: str, known: list[str], ratios: Collection[str], source: str)
 def rules_of(
     texts: tuple[str, ...], variables: list[str], ratios: Collection[str] = ()
 ) -> list[Condition]:
-    """The settings' rules, parsed."""
+    """Return the settings' rules, parsed."""
     return [comparison_of(text, variables, f"rule '{text}'", ratios) for text in texts]
 
 
 class FormulaNumbers:
-    """Reads a number such as 1.000 by a table's decimal mark, and spells it so that none is needed.
+    """This reads a number such as 1.000 by a table's decimal mark, and spells it to need none.
 
     So a stored run's formulas mean the same, whichever tables are read later.
     """
@@ -321,7 +326,7 @@ class FormulaNumbers:
         self.mark = self.asked or shown
 
     def rules(self, texts: tuple[str, ...], variables: list[str]) -> tuple[str, ...]:
-        """The rules with plain numbers. One that cannot be parsed is left for ``rules_of``."""
+        """Return the rules with plain numbers. Any that do not parse are left to ``rules_of``."""
         rules = list(texts)
         for at, text in enumerate(texts):
             with suppress(InputError):
@@ -329,7 +334,7 @@ class FormulaNumbers:
         return tuple(rules)
 
     def text(self, comparison: Condition, source: str) -> str:
-        """The comparison's text with plain numbers."""
+        """Return the comparison's text with plain numbers."""
         plain = {}
         for number in dict.fromkeys(comparison.numbers):
             if len(set((values := readings(number)).values())) < 2:
@@ -361,5 +366,5 @@ class FormulaNumbers:
 
 
 def _plain(value: float) -> str:
-    """A fourth decimal keeps three from looking like thousands."""
+    """Write a number with no decimals or with four, since three would look like thousands."""
     return f"{value:.0f}" if value.is_integer() else f"{value:.4f}"

@@ -1,1 +1,1 @@
-"""The survey's own tables: directory, sample, controls and sectors."""
+"""Check the survey's own tables: directory, sample, controls and sectors."""

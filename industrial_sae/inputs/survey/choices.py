@@ -16,7 +16,7 @@ from industrial_sae.settings.yearly import EVERY_VARIABLE, Override, Settings
 def settled(
     settings: Settings, directory: pl.DataFrame, sample: pl.DataFrame, subclasses: list[str]
 ) -> Settings:
-    """With each name in the data's own spelling, where it has one."""
+    """Return the settings with each name in the data's own spelling, where it has one."""
     variables = variables_of(sample)
     covariates: dict[str, tuple[str, ...]] = {}
     for key, names in settings.covariates.items():
@@ -34,7 +34,7 @@ def settled(
 
 
 def _with_nested_counts(settings: Settings, sample: pl.DataFrame) -> tuple[str, ...]:
-    """The rules, and one for each share of a count in another, so that it stays within 100%."""
+    """Return the rules, with one for each share of a count in another, to keep it within 100%."""
     try:
         parts = ratio_parts(settings.ratios, variables_of(sample))
     except InputError:  # choice_faults tells of it
@@ -47,13 +47,13 @@ def _with_nested_counts(settings: Settings, sample: pl.DataFrame) -> tuple[str, 
 def settled_override(
     override: Override, directory: pl.DataFrame, variables: list[str], subclasses: list[str]
 ) -> Override:
-    """An override with its codes, ids and variable spelt as in the data."""
+    """Return an override with its codes, ids and variable spelt as in the data."""
     atypical = override.atypical
     if atypical and len(subclass_of(directory, list(atypical))) < len(atypical):
         candidates = id_candidates(pl.Series(atypical), directory["id"]).to_list()
         atypical = tuple(
-            found[0] if len(found) == 1 else unit
-            for unit, found in zip(atypical, candidates, strict=True)
+            spellings[0] if len(spellings) == 1 else unit
+            for unit, spellings in zip(atypical, candidates, strict=True)
         )
     update = {
         "subclass": find_code(override.subclass, subclasses) or override.subclass,
@@ -66,7 +66,7 @@ def settled_override(
 def choice_faults(
     settings: Settings, directory: pl.DataFrame, sample: pl.DataFrame, subclasses: list[str]
 ) -> list[Fault]:
-    """A fault for each setting that names a variable, subclass or unit that is not there."""
+    """Return a fault for each setting that names a variable, subclass or unit that is not there."""
     variables = variables_of(sample)
     faults = [
         Fault(setting, f"'{name}' is not a variable of the run", suggest(name, variables))
@@ -87,7 +87,7 @@ def choice_faults(
 
 
 def subclass_of(directory: pl.DataFrame, ids: list[str]) -> dict[str, str]:
-    """The subclass of each of these ids that the directory has."""
+    """Return the subclass of each of these ids that the directory has."""
     return dict(directory.filter(pl.col("id").is_in(ids)).select("id", "nace").rows())
 
 

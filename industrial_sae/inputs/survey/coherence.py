@@ -18,7 +18,7 @@ FEWEST = 3
 
 
 class Plants:
-    """The rows that share an enterprise."""
+    """Plants are the establishments that share an enterprise with another."""
 
     def __init__(self, enterprise: pl.Series, employment: Floats) -> None:
         self._x = pl.Series(employment)
@@ -29,10 +29,10 @@ class Plants:
         self._rows = rows.filter(self._is_plant).with_columns(pl.min("owner").over("key"))
 
     def holding_totals(self, values: pl.Series, on_one: bool = True) -> pl.DataFrame:
-        """Each ``row`` whose enterprise's total is repeated on all its plants, with its ``share``.
+        """Return each ``row`` whose enterprise's total is on all its plants, with its ``share``.
 
-        With ``on_one``, also where it stands on one of them alone. Either must be as large as the
-        whole enterprise's employment suggests, since an even split would look the same.
+        With ``on_one``, a total that stands on one of them alone counts too. Either must be as
+        large as the whole enterprise's employment suggests, as an even split would look the same.
         """
         value = pl.col("value").filter(pl.col("value") != 0)
         rows = self._rows.with_columns(value=values.gather(self._rows["row"]))
@@ -48,7 +48,9 @@ class Plants:
         patterns = [firms.filter(pl.col("filled") == pl.col("plants"), kinds=1)]
         if on_one and len(alone := firms.filter(filled=1)) >= max(FEWEST, len(firms) / 2):
             patterns.append(alone)
-        repeated = [each for each in patterns if len(each) and self._are_totals(each, values)]
+        repeated = [
+            pattern for pattern in patterns if len(pattern) and self._are_totals(pattern, values)
+        ]
         return (
             rows.join(pl.concat([firms.clear(), *repeated]), on="owner")
             .select("row", "owner", share=pl.col("total") * pl.col("x") / pl.col("staff"))
@@ -56,7 +58,7 @@ class Plants:
         )
 
     def with_one_employment(self) -> list[str]:
-        """The enterprises whose plants all have one employment, if chance cannot explain it."""
+        """Return the enterprises whose plants all have one employment, unless by chance."""
         firms = self._rows.group_by("owner").agg(is_even=pl.col("x").n_unique() == 1)
         even = firms.filter("is_even")["owner"].sort().to_list()
         shares = self._rows["x"].unique_counts().to_numpy() / max(len(self._rows), 1)
@@ -86,7 +88,7 @@ OTHER_UNIT, OTHER_UNIT_SIGNED = 30, 300  # gains and losses may nearly cancel in
 
 
 def check_misplaced(reader: Reader, directory: pl.DataFrame, sample: pl.DataFrame) -> None:
-    """Columns of the directory that only the sample's would be read for."""
+    """Report the directory's columns that are read only from the sample, such as the weight."""
     for name in ("weight", "atypical"):
         if reader.header(name) and name not in sample:
             reader.note("column_skipped.misplaced", name)
@@ -103,7 +105,7 @@ def check_misplaced(reader: Reader, directory: pl.DataFrame, sample: pl.DataFram
 
 
 def weights_amiss(weights: float, population: float) -> dict | None:
-    """The facts for a warning, if the weights' sum is far from the units that they stand for."""
+    """Return the facts for a warning, if the weights' sum is far from the units they stand for."""
     if population / WEIGHTS_OFF <= weights <= population * WEIGHTS_OFF:
         return None
     return {"weights": weights, "population": population}
@@ -112,7 +114,7 @@ def weights_amiss(weights: float, population: float) -> dict | None:
 def small_weights_amiss(
     directory: pl.DataFrame, sample: pl.DataFrame, settings: Settings
 ) -> dict | None:
-    """The same facts for the small units, above the sample's cut-off."""
+    """Return the facts of ``weights_amiss`` for the small units above the sample's cut-off."""
     small = pl.col("employment") < settings.take_all_from
     if (
         "weight" not in sample
@@ -131,7 +133,10 @@ def check_control_units(
     sector: pl.Series,
     sizes: pl.DataFrame,
 ) -> None:
-    """``sector`` is each sampled unit's; ``sizes`` has each one's employment in each province."""
+    """Warn of controls that seem to be in another unit of measure than the answers.
+
+    ``sector`` is each sampled unit's; ``sizes`` has each sector's employment in each province.
+    """
     for name in variables_of(sample):
         units = pl.DataFrame({"sector": sector, "y": sample[name], "x": sample["employment"]})
         rates = (
@@ -156,7 +161,7 @@ def check_control_units(
 def check_repeated_answers(
     reader: Reader, directory: pl.DataFrame, sample: pl.DataFrame, settings: Settings
 ) -> None:
-    """An enterprise's answer, or its staff, that stands on each establishment counts too often."""
+    """Warn where an enterprise's answer or staff stands on each plant, and so counts too often."""
     if "enterprise" not in directory:
         return
     owners = directory["enterprise"].gather(directory_rows(directory, sample["id"]))
@@ -171,8 +176,8 @@ def check_repeated_answers(
 
 
 def check_currencies(sample: Reader, controls: Reader) -> None:
-    """Where both tables say what their amounts are in."""
-    units = [each.understood.get("unit") for each in (sample, controls)]
+    """Refuse controls in another currency than the sample, where both tables name theirs."""
+    units = [reader.understood.get("unit") for reader in (sample, controls)]
     if units[0] and units[1] and unit_of(units[0]).name != unit_of(units[1]).name:
         problem = f"is in {units[1]}, and {sample.table.name} in {units[0]}"
         controls.refuse(problem, "Convert one of them.")

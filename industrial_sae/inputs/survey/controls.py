@@ -25,7 +25,7 @@ SCHEMA = {
 
 @dataclass(frozen=True)
 class Controlled:
-    """What controls may be given for."""
+    """The variables, sectors and provinces that controls may be given for."""
 
     variables: list[str]
     grouping: str
@@ -33,7 +33,10 @@ class Controlled:
 
 
 def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
-    """Long, or wide by variables or by provinces; the result is long, with each one's row."""
+    """Return the checked controls in long form, with the row that each came from.
+
+    The table may be long, or wide by variables or by provinces.
+    """
     if not reader.header("province"):
         _stack_provinces(reader, wanted)
     reader.require(*REQUIRED)
@@ -70,12 +73,12 @@ def check_controls(reader: Reader, wanted: Controlled) -> pl.DataFrame:
 
 
 def grouping_of(reader: Reader, sectors: pl.DataFrame) -> str:
-    """The first grouping, unless the controls' sectors are all of one other, and not of that."""
+    """Return the first grouping, unless the controls' sectors fit one other and not the first."""
     groupings = sectors.columns[1:]
     names = reader.distinct("sector", False).names if reader.header("sector") else []
     names = [name for name in names if not _is_total(name)]
     fitting = [g for g in groupings if all(match_names(names, set(sectors[g].drop_nulls()), True))]
-    alike = all(sectors[each].equals(sectors[fitting[0]]) for each in fitting)
+    alike = all(sectors[grouping].equals(sectors[fitting[0]]) for grouping in fitting)
     return fitting[0] if fitting and alike else groupings[0]
 
 
@@ -86,7 +89,9 @@ def _stack_provinces(reader: Reader, wanted: Controlled) -> None:
         return
     # A column without numbers is a remark, where one with them may be a misspelt province.
     headers = [
-        h for h, own in zip(headers, known, strict=True) if own or reader.cells(h).either.count()
+        h
+        for h, spelling in zip(headers, known, strict=True)
+        if spelling or reader.cells(h).either.count()
     ]
     if reader.header("variable"):
         reader.lay_out(reader.table.stacked(headers, "province", "total"))
@@ -102,7 +107,7 @@ def _is_total(name: str) -> bool:
 
 
 def _matched(reader: Reader, name: str, known: set[str]) -> Labels:
-    """In the directory's spelling. A subtotal's row comes back blank, and so is not used."""
+    """Read names in the directory's spelling. A subtotal's row comes back blank, and is unused."""
     labels = reader.distinct(name)
     pairs = list(zip(labels.names, match_names(labels.names, known, name == "sector"), strict=True))
     reader.note_changes("spelling", name, [(old, new or "") for old, new in pairs])
@@ -147,6 +152,7 @@ def _report_unbacked(
     empty: np.ndarray,
     wanted: Controlled,
 ) -> None:
+    """Refuse a non-zero control that has no establishment behind it, and note the zero ones."""
     if not empty.any() or not wanted.pairs:  # no pairs: another table is at fault
         return
     non_zero = np.any(

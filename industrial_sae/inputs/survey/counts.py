@@ -29,7 +29,7 @@ FEWEST_ANSWERS = 10  # that can make a column look like a yes/no question
 
 
 def yes_no_columns(settings: Settings) -> dict[str, str]:
-    """Each count that the firms answer themselves, and the column that has it."""
+    """Return each count that the firms answer themselves, and the column that has it."""
     return {
         name: text
         for name, text in settings.counts.items()
@@ -38,7 +38,7 @@ def yes_no_columns(settings: Settings) -> dict[str, str]:
 
 
 def comparisons(settings: Settings, amounts: list[str]) -> dict[str, Condition]:
-    """Each count that follows from the amounts, or from the answers of yes and no."""
+    """Return each count that follows from the amounts, or from the answers of yes and no."""
     answered = yes_no_columns(settings)
     amounts = [name for name in amounts if name not in settings.counts]
     # A yes/no answer goes by its count's name, or by its column's.
@@ -51,7 +51,7 @@ def comparisons(settings: Settings, amounts: list[str]) -> dict[str, Condition]:
 
 
 def with_numbers_read(reader: Reader, variables: list[str], settings: S) -> S:
-    """The settings, with the numbers of their counts and rules read like those of this table."""
+    """Return the settings, with the numbers in counts and rules read like those of this table."""
     numbers = FormulaNumbers(settings, reader.role, reader.understood, reader.findings)
     counts = settings.counts | {
         name: numbers.text(comparison, f"count '{name}'")
@@ -62,7 +62,7 @@ def with_numbers_read(reader: Reader, variables: list[str], settings: S) -> S:
 
 
 def with_found_counts(reader: Reader, candidates: list[str], settings: Settings) -> Settings:
-    """The settings, with the yes/no columns that they do not name, where the preset takes those."""
+    """Return the settings with undeclared yes/no columns as counts, if the preset takes them."""
     counts = dict(settings.counts)
     declared = set(map(reader.header, yes_no_columns(settings).values()))
     terms = {fold(term) for text in counts.values() for term in re.split("[-+−*<>=!≤≥≠]", text)}
@@ -115,7 +115,7 @@ def _note_nearly_yes_or_no(
 def with_counted(
     reader: Reader, amounts: list[str], candidates: list[str], settings: Settings
 ) -> list[str]:
-    """The columns to read: the ``amounts``, those that the counts compare, and the yes/no ones."""
+    """Return the columns to read: ``amounts``, those that counts compare, and the yes/no ones."""
     answered = yes_no_columns(settings)
     for name, column in answered.items():
         if reader.header(column) not in map(reader.header, candidates):
@@ -145,9 +145,9 @@ def with_counted(
 
 
 def with_compared(sample: pl.DataFrame, variables: list[str], settings: Settings) -> pl.DataFrame:
-    """With 1 or 0 for each count that compares amounts, and a blank where one of those is."""
+    """Add 1 or 0 for each count that compares amounts, and a blank where an amount is blank."""
     for name, comparison in comparisons(settings, variables).items():
-        gap = comparison.gap({each: sample[each].to_numpy() for each in comparison.weights})
+        gap = comparison.gap({amount: sample[amount].to_numpy() for amount in comparison.weights})
         answers = np.where(np.isnan(gap), np.nan, comparison.holds(gap))
         sample = sample.with_columns(pl.Series(name, answers, nan_to_null=True))
     return sample
@@ -160,7 +160,9 @@ def impossible_controls(
     sectors: pl.DataFrame,
     settings: Settings,
 ) -> Iterator[Fault]:
-    """Those of counts that are below the answers of yes, or above those and all unobserved units.
+    """Yield a fault for each count with a control that contradicts the answers.
+
+    A control may be neither below the answers of yes, nor above those and all unobserved units.
 
     ``sectors`` has each ``nace`` and its ``sector``.
     """
@@ -177,10 +179,10 @@ def impossible_controls(
         return rows.join(sectors, on="nace").group_by(place).agg(pl.sum(*sums))
 
     controls = controls.join(by_place(directory, units=pl.len()), on=place, maintain_order="left")
-    for (name,), own in controls.group_by("variable", maintain_order=True):
+    for (name,), of_count in controls.group_by("variable", maintain_order=True):
         value = pl.when(is_open).then(name).otherwise(0)
         seen = by_place(sample, yes=(value == 1).sum(), no=(value == 0).sum())
-        rows = own.join(seen, on=place, how="left", maintain_order="left").fill_null(0)
+        rows = of_count.join(seen, on=place, how="left", maintain_order="left").fill_null(0)
         rows = rows.select(*place, "total", "yes", most=pl.col("units") - pl.col("no"))
         if wrong := rows.filter(~pl.col("total").is_between("yes", "most")).rows():
             yield Fault(

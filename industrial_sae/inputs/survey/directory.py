@@ -25,7 +25,7 @@ MOST_CLASSES = 16
 def check_directory(
     reader: Reader, classification: str | None = None, variables: Sequence[str] = ()
 ) -> pl.DataFrame:
-    """The directory, typed and under the standard column names. Faults go to the reader."""
+    """Return the directory, typed and under the standard column names. Faults go to the reader."""
     reader.require(*REQUIRED)
     divisions = divisions_of(classification)
     ids, nace = reader.ids(), reader.codes("nace", divisions)
@@ -63,7 +63,10 @@ def check_directory(
 
 
 def _note_size_codes(reader: Reader, employment: pl.Series) -> None:
-    """Few values, written as codes, numbered in runs, or under a header that says so."""
+    """Warn if employment seems to hold the codes of size classes.
+
+    It then has few values: written as codes, numbered in runs, or under a header that says so.
+    """
     if employment.head(1000).n_unique() > MOST_CLASSES:
         return
     values, header = employment.drop_nulls().unique().sort(), fold(reader.raw("employment").name)
@@ -97,9 +100,9 @@ def _require_one_province(reader: Reader, district: Labels, province: Labels) ->
         return f"{province.names[of_province]} ({counted(count, 'row')}, first at {where})"
 
     records = [
-        f"{district.names[at]}: " + " and ".join(describe(at, *home) for home in found)
-        for at, found in homes.items()
-        if len(found) > 1
+        f"{district.names[at]}: " + " and ".join(describe(at, *home) for home in provinces)
+        for at, provinces in homes.items()
+        if len(provinces) > 1
     ]
     if records:
         reader.refuse(

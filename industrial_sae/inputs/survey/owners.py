@@ -1,4 +1,4 @@
-"""Columns that seem to name an establishment's enterprise. If one is not read, publish stops."""
+"""Find columns that seem to name an establishment's enterprise. If one is unread, publish stops."""
 
 import re
 
@@ -21,13 +21,13 @@ ABOUT_IT = re.compile(
 
 
 def lacks_owners(directory: pl.DataFrame) -> bool:
-    """A column that is all blank, or all one mark, names nobody."""
+    """Return whether no enterprise is named: the column is absent, all blank, or all one mark."""
     names = directory.get_column("enterprise", default=pl.Series([None])).drop_nulls()
     return names.is_empty() or (len(names) == len(directory) and bool((names == names[0]).all()))
 
 
 def unread_owners(reader: Reader) -> list[str]:
-    """The headers of the filled columns that seem to name an enterprise, and were not read."""
+    """Return the headers of the filled, unread columns that seem to name an enterprise."""
     standard = set(map(reader.header, REQUIRED))
     return [
         header

@@ -1,4 +1,4 @@
-"""Unread columns that change the meaning of the read ones: currency, period, tax group, revision.
+"""Heed the unread columns that qualify the read ones: currency, period, tax group, revision.
 
 A covariate only has to be like the answers, so it is adjusted or taken as blank. An answer or a
 control is never changed: the table is refused, or the column is named in a warning.
@@ -49,19 +49,22 @@ MOST_KINDS = 30  # of currency or unit in one column
 
 
 def qualifiers(reader: Reader, taken: Collection[str] = ()) -> dict[int, str]:
-    """The table's header for each kind that it has. ``taken`` are known to be something else."""
-    found, known = dict[int, str](), set(map(reader.header, taken))
+    """Return the header of each kind of qualifier that the table has.
+
+    The columns in ``taken`` are known to be something else.
+    """
+    headers, known = dict[int, str](), set(map(reader.header, taken))
     for header in (name for name in reader.table.frame.columns if name not in known):
         words = re.findall("[a-z]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", header)))
         name = " ".join(word for word in words if not re.fullmatch(FILLERS, word))
         for kind, pattern in NAMES.items():
             if re.fullmatch(pattern, name) and _holds(reader, header, kind):
-                found.setdefault(kind, header)
-    return found
+                headers.setdefault(kind, header)
+    return headers
 
 
 def _holds(reader: Reader, header: str, kind: int) -> bool:
-    """Whether the values bear the name out."""
+    """Return whether a column's values bear out the kind that its name suggests."""
     values = _text(reader, header).drop_nulls()
     if kind == LENGTH:
         numbers = _lengths(reader, header).drop_nulls()
@@ -85,7 +88,7 @@ def _holds(reader: Reader, header: str, kind: int) -> bool:
 
 
 def _lengths(reader: Reader, header: str) -> pl.Series:
-    """Also where a word follows the number, as in "12 months"."""
+    """Read the lengths of the periods, also where a word follows the number, as in "12 months"."""
     leading = _text(reader, header).str.extract(r"^([0-9]+) *[^0-9.,]*$").cast(pl.Float64)
     return reader.cells(header).either.fill_null(leading)
 
@@ -97,7 +100,7 @@ def _text(reader: Reader, header: str) -> pl.Series:
 
 
 def _departing(reader: Reader, header: str, kind: int) -> tuple[pl.Series, str, str]:
-    """The rows that differ from most, what most have, and what those have."""
+    """Return the rows that differ from most, the usual value, and the values of those rows."""
     text = _text(reader, header)
     names = text.drop_nulls().unique().sort().to_list()
     meaning = {CURRENCY: unit_of, UNIT: unit_of, REVISION: _revision}.get(kind, fold)
@@ -117,7 +120,7 @@ def _revision(text: str) -> str:
 
 
 def require_one_revision(reader: Reader, classification: str | None) -> None:
-    """One code means different activities in different revisions."""
+    """Refuse mixed revisions, since one code means different activities in different ones."""
     if header := qualifiers(reader).get(REVISION):
         differs, usual, _ = _departing(reader, header, REVISION)
         remedy = "Recode those rows to one revision. If they are recoded, remove the column."
@@ -132,7 +135,10 @@ def require_one_revision(reader: Reader, classification: str | None) -> None:
 
 
 def require_like_amounts(reader: Reader, kinds: Collection[int] = NAMES) -> None:
-    """Answers and controls are added up as they stand."""
+    """Refuse mixed currencies or units, and warn of mixed periods.
+
+    Answers and controls are added up as they stand.
+    """
     for kind, header in qualifiers(reader).items():
         if kind not in kinds or kind in (TAX_GROUP, REVISION):
             continue
@@ -152,7 +158,7 @@ def require_like_amounts(reader: Reader, kinds: Collection[int] = NAMES) -> None
 
 
 def as_like_amounts(reader: Reader, amounts: dict[str, pl.Series]) -> dict[str, pl.Series]:
-    """Covariates, brought to the usual length of period, and blank where they are not alike."""
+    """Bring covariates to the usual length of period, and blank those that are not alike."""
     for kind, header in qualifiers(reader, amounts).items():
         if kind == TAX_GROUP:
             amounts = _without_groups(reader, header, amounts)
@@ -177,7 +183,7 @@ def as_like_amounts(reader: Reader, amounts: dict[str, pl.Series]) -> dict[str, 
 def _without_groups(
     reader: Reader, header: str, amounts: dict[str, pl.Series]
 ) -> dict[str, pl.Series]:
-    """Where one member files for a group, no member's value is its own."""
+    """Blank the values of a tax group for which one member files, since none is a member's own."""
     group, keys = _text(reader, header), _keys(reader)
     group = group.set(group.str.to_lowercase().is_in(NO).fill_null(False), None)
     is_flag = bool(group.drop_nulls().str.to_lowercase().is_in(YES).all())

@@ -29,7 +29,7 @@ MOST_HINTS = 100  # each one searches the directory
 
 
 def with_directory(reader: Reader, sample: pl.DataFrame, directory: pl.DataFrame) -> pl.DataFrame:
-    """The sample with the directory's columns, and its spelling of each id."""
+    """Return the sample with the directory's columns, and its spelling of each id."""
     ids, known = sample["id"], directory["id"]
     rows = directory_rows(directory, ids)
     unmatched = pl.Series(rows == BLANK) & ids.is_not_null()
@@ -46,8 +46,9 @@ def _has_leading_zeros(ids: pl.Series) -> bool:
 
 
 def _respelt(reader: Reader, ids: pl.Series, known: pl.Series, unmatched: pl.Series) -> pl.Series:
+    """Return the ids as the directory spells them, and record those with no single match."""
     candidates = id_candidates(ids, known)
-    found, hints = candidates.list.len(), count()
+    match_count, hints = candidates.list.len(), count()
 
     def hint(position: int) -> str:
         nearest = next(hints) < MOST_HINTS and nearest_id(ids[position], known)
@@ -55,17 +56,17 @@ def _respelt(reader: Reader, ids: pl.Series, known: pl.Series, unmatched: pl.Ser
 
     reader.fault(
         "id",
-        unmatched & (found == 0),
+        unmatched & (match_count == 0),
         "is not in the directory",
         "Correct the id, or add the establishment to the directory.",
         hint,
     )
-    changed = unmatched & (found == 1)
+    changed = unmatched & (match_count == 1)
     # Where some ids were respelt, one that matches as it stands may have been respelt too.
     doubtful = unmatched | (bool(changed.any()) or reader.held_numbers("id"))
     reader.fault(
         "id",
-        doubtful & (found > 1),
+        doubtful & (match_count > 1),
         "could be any of several ids of the directory",
         "Export the ids as text, spelt as in the directory.",
         lambda position: f" could be {' or '.join(candidates[position])}",
@@ -83,7 +84,7 @@ def _respelt(reader: Reader, ids: pl.Series, known: pl.Series, unmatched: pl.Ser
 
 
 def note_disagreements(reader: Reader, units: pl.DataFrame) -> None:
-    """The directory always wins; the sample's own columns are only compared with it."""
+    """Note where the sample's own columns differ from the directory, which always wins."""
     for name in filter(reader.header, REQUIRED[1:]):
         if name == "employment":
             cells = reader.cells(name)
@@ -98,10 +99,12 @@ def note_disagreements(reader: Reader, units: pl.DataFrame) -> None:
 
 
 def _differs(
-    own: pl.Series, listed_as: pl.Series, find: Callable[[str, list[str]], str | None]
+    in_sample: pl.Series, listed_as: pl.Series, find: Callable[[str, list[str]], str | None]
 ) -> pl.Series:
-    both = pl.DataFrame({"own": own.str.strip_chars().replace("", None), "listed": listed_as})
-    pairs = both.filter(pl.col("own") != pl.col("listed")).unique()
+    both = pl.DataFrame(
+        {"given": in_sample.str.strip_chars().replace("", None), "listed": listed_as}
+    )
+    pairs = both.filter(pl.col("given") != pl.col("listed")).unique()
     differs = pl.Series("differs", [find(a, [b]) is None for a, b in pairs.rows()], pl.Boolean)
     both = both.join(
         pairs.with_columns(differs), on=both.columns, how="left", maintain_order="left"
@@ -117,9 +120,9 @@ ALMOST_NUMBER = r"^\s*[-(]?[0-9][0-9., ]*\)?\s*(%|\*|[kKmM]?[€$]|[kKM]|mil)\s*
 def check_sample(
     reader: Reader, directory: pl.DataFrame | None, settings: Settings
 ) -> tuple[pl.DataFrame, Settings]:
-    """The sample with its directory columns, in an order that no input order changes.
+    """Return the checked sample, and the settings, which now name every count.
 
-    With the settings, which now name every count.
+    The sample has its directory columns, and an order that no input order changes.
     """
     reader.require("id")
     candidates = value_headers(reader)
@@ -145,14 +148,14 @@ def check_sample(
 
 
 def value_headers(reader: Reader) -> list[str]:
-    """The sample's columns that may be variables: all but the reserved ones."""
+    """Return the sample's columns that may be variables: all but the reserved ones."""
     return [name for name in reader.others(RESERVED) if not fold(name).startswith(ATYPICAL_FOR)]
 
 
 def sample_columns(
     reader: Reader, variables: list[str], candidates: list[str], settings: Settings
 ) -> pl.DataFrame:
-    """The id, weight, flags and those of the variables that the table has."""
+    """Return the id, weight, flags and those of the variables that the table has."""
     marks = [name for name in reader.others(RESERVED) if fold(name).startswith(ATYPICAL_FOR)]
     columns = {"id": reader.ids()}
     require_like_amounts(reader)
@@ -168,7 +171,7 @@ def sample_columns(
 def answers_in(
     reader: Reader, variables: list[str], settings: Settings, required: bool = False
 ) -> dict[str, pl.Series]:
-    """Those of the variables that the table has. A yes is 1, and a no is 0."""
+    """Read those of the variables that the table has. A yes is 1, and a no is 0."""
     answers, yes_no = {}, yes_no_columns(settings)
     for name in variables:
         if name not in settings.counts and reader.header(name):
@@ -182,7 +185,7 @@ def answers_in(
 def variables_to_read(
     reader: Reader, candidates: list[str], settings: Settings
 ) -> tuple[list[str], Settings]:
-    """The amounts and the yes/no columns; and the settings, which then name every count."""
+    """Return the amounts and yes/no columns, and the settings, which then name every count."""
     settings = with_found_counts(reader, candidates, settings)
     counted = {*settings.counts, *yes_no_columns(settings).values()}
     named = tuple(name for name in settings.variables if not match_name(name, list(counted)))
@@ -197,7 +200,7 @@ def variables_to_read(
 def choose_variables(
     reader: Reader, candidates: list[str], settings: Settings, noun: str = "variable"
 ) -> list[str]:
-    """The variables of the run: those that the settings name, or else those found."""
+    """Return the variables of the run: those that the settings name, or else those found."""
     if settings.variables:
         headers = set(map(reader.header, candidates))
         unknown = [name for name in settings.variables if reader.header(name) not in headers]
@@ -252,7 +255,7 @@ def _atypical_by_variable(
 
 
 def lacks_weight(sample: pl.DataFrame, settings: Settings) -> pl.Series:
-    """Only the valid small units' weights are ever used."""
+    """Mark the valid small units without a weight above zero; no other weight is ever used."""
     weight = sample["weight"]
     lacking = (sample["employment"] < settings.take_all_from) & (weight.is_null() | (weight <= 0))
     for flag in ("closed", "atypical"):

@@ -35,7 +35,7 @@ REVISIONS = tuple(_FINEST)
 
 @cache
 def standard_groupings(classification: str | None) -> dict[str, dict[str, str]]:
-    """For each grouping, the sector of every division."""
+    """Return the sector of every division, in each standard grouping of a NACE revision."""
     if classification is None:
         return {}
     name, ranges = _FINEST[classification]
@@ -48,7 +48,7 @@ def standard_groupings(classification: str | None) -> dict[str, dict[str, str]]:
 
 
 def divisions_of(classification: str | None) -> set[str]:
-    """The two-digit codes of a NACE revision; none if the classification is another."""
+    """Return the two-digit codes of a NACE revision; none if the classification is another."""
     return set(standard_groupings(classification).get("section", ()))
 
 
@@ -58,7 +58,7 @@ DIVISION = "division"
 def assign_sectors(
     reader: Reader | None, subclasses: list[str], classification: str | None = None
 ) -> pl.DataFrame:
-    """One row for each subclass: nace, the user's groupings, division, and the standard ones."""
+    """Return a row for each subclass: nace, the user's groupings, division and standard ones."""
     divisions = [code[:2] for code in subclasses]
     groupings: dict[str, list[str | None]] = {}
     if reader is not None:
@@ -92,13 +92,13 @@ def assign_sectors(
 def longest_matches(
     reader: Reader, header: str, codes: Labels, subclasses: list[str]
 ) -> list[str | None]:
-    """Each subclass's sector, taken from the longest listed code that it begins with."""
+    """Return each subclass's sector, taken from the longest listed code that it begins with."""
     sectors = reader.labels(header, required=False)
     by_code: dict[str, set[str]] = {}
     for code, sector in zip(codes.index.tolist(), sectors.index.tolist(), strict=True):
         if BLANK not in (code, sector):
-            for each in codes_in(codes.names[code]):
-                by_code.setdefault(each, set()).add(sectors.names[sector])
+            for listed_code in codes_in(codes.names[code]):
+                by_code.setdefault(listed_code, set()).add(sectors.names[sector])
     reader.fault(
         header,
         codes.where(
@@ -119,7 +119,7 @@ def longest_matches(
 def _require_covered(
     reader: Reader, header: str, subclasses: list[str], matches: list[str | None]
 ) -> None:
-    if missed := [code for code, found in zip(subclasses, matches, strict=True) if found is None]:
+    if missed := [code for code, sector in zip(subclasses, matches, strict=True) if sector is None]:
         reader.refuse(
             f"no sector covers {counted(len(missed), 'subclass', 'subclasses')} in use",
             "Add a row for each, or for a shorter code that it begins with.",

@@ -1,4 +1,4 @@
-"""A checked sample as the models see it: its variables, each unit's status, and its design."""
+"""Present a checked sample to the models: its variables, each unit's status, and its design."""
 
 from dataclasses import dataclass
 
@@ -21,14 +21,14 @@ ORDER = ("nace", "district", "id")
 
 
 def variables_of(sample: pl.DataFrame) -> list[str]:
-    """The variables of a checked sample."""
+    """Return the variables of a checked sample."""
     marks = (ATYPICAL_FOR, CONFIRMED_FOR)
     return [name for name in sample.columns if name not in RESERVED and not name.startswith(marks)]
 
 
 @dataclass(frozen=True)
 class Status:
-    """What each sampled unit reported, and whether it is closed or marked as atypical."""
+    """The status says what each sampled unit reported, and whether it is closed or atypical."""
 
     reported: Floats  # [V, n] as in the sample, NaN where blank
     closed: Flags  # [n]
@@ -36,10 +36,12 @@ class Status:
 
     @property
     def values(self) -> Floats:
+        """The reported values, [V, n], with zeros for a closed unit."""
         return np.where(self.closed, 0.0, self.reported)
 
     @property
     def atypical(self) -> Flags:
+        """Whether each unit is closed, or is marked atypical and has a value, [V, n]."""
         return self.closed | (self.marked & ~np.isnan(self.reported))
 
 
@@ -59,12 +61,12 @@ def unit_status(sample: pl.DataFrame, settings: Settings) -> Status:
 
 
 def model_employment(employment: Floats, settings: Settings) -> Floats:
-    """Employment as the models use it, with a stand-in for zero."""
+    """Return employment as the models use it, with a stand-in for zero."""
     return np.where(employment == 0, settings.zero_employment, employment)
 
 
 def largest_small(employment: Floats, settings: Settings) -> float:
-    """The employment that the size classes are laid out from."""
+    """Return the employment that the size classes are laid out from."""
     largest_small = np.max(employment, where=employment < settings.take_all_from, initial=0)
     return float(largest_small or settings.zero_employment)
 
@@ -75,7 +77,7 @@ NO_STRATUM = "(blank)"
 def sampling_frame(
     directory: pl.DataFrame, settings: Settings
 ) -> tuple[SamplingFrame, dict[str, list[str]]]:
-    """The directory as the design sees it, with the names of each grouping's groups."""
+    """Return the directory as the design sees it, with the names of each grouping's groups."""
     nace = factorize(directory["nace"])
     groupings = {
         "division": nace.renamed([code[:2] for code in nace.names]),
@@ -96,7 +98,10 @@ def sampling_frame(
 def read_design(
     directory: pl.DataFrame, sample: pl.DataFrame, sampled: Integers, settings: Settings
 ) -> tuple[Design, Classes]:
-    """The design, and how each row of the directory was selected. ``sampled`` are the sample's."""
+    """Return the design, and how each row of the directory was selected.
+
+    ``sampled`` has the directory's row of each sampled unit.
+    """
     given = sample["weight"].to_numpy() if "weight" in sample else None
     answered = np.any([~np.isnan(sample[name].to_numpy()) for name in variables_of(sample)], axis=0)
     closed = sample["closed"].to_numpy() if "closed" in sample else np.zeros(len(sample), np.bool_)

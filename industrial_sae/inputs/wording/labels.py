@@ -28,7 +28,7 @@ Place = tuple[str, str]  # a level and one of its codes
 def codes_of(
     directory: pl.DataFrame, sample: pl.DataFrame, sectors: pl.DataFrame, settings: Settings
 ) -> Codes:
-    """All that a run has to label."""
+    """Return all the codes that a run has to label, by level."""
     return {
         **{name: sectors[name].drop_nulls().unique().to_list() for name in sectors.columns[1:]},
         "subclass": sectors["nace"].to_list(),
@@ -41,7 +41,7 @@ def codes_of(
 def check_labels(
     reader: Reader, codes: Codes, grouping: str, ratios: Collection[str]
 ) -> pl.DataFrame:
-    """A row for each text, with its code as the run spells it."""
+    """Return a row for each text, with its code as the run spells it."""
     reader.require("kind", "code")
     others = reader.others(["kind", "code"])
     fields = {name: fold(name) for name in others if FIELD.fullmatch(fold(name))}
@@ -58,8 +58,8 @@ def check_labels(
         _check_field(reader, name, list(zip(places, texts, strict=True)), ratios)
         rows += [
             (*place, field, text)
-            for own, text in zip(places, texts, strict=True)
-            for place in own
+            for row_places, text in zip(places, texts, strict=True)
+            for place in row_places
             if text
         ]
     reader.findings.raise_faults()
@@ -67,7 +67,7 @@ def check_labels(
 
 
 def _places(reader: Reader, codes: Codes, grouping: str) -> list[list[Place]]:
-    """What each row names. A sector is looked for in the published grouping first."""
+    """Return what each row names. A sector is looked for in the published grouping first."""
     activities = [level for level in codes if level not in (VARIABLE, *AREAS)]
     levels = {fold(level): [level] for level in codes} | {"area": list(AREAS)}
     levels |= {"sector": activities, "ratio": [VARIABLE]}
@@ -80,8 +80,8 @@ def _places(reader: Reader, codes: Codes, grouping: str) -> list[list[Place]]:
     reader.findings.raise_faults()
 
     matches = {
-        level: match_names(given.to_list(), own, codes=level in activities)
-        for level, own in codes.items()
+        level: match_names(given.to_list(), known, codes=level in activities)
+        for level, known in codes.items()
     }
     places = []
     for row, kind in enumerate(kinds):
@@ -90,12 +90,12 @@ def _places(reader: Reader, codes: Codes, grouping: str) -> list[list[Place]]:
     reader.fault(
         "code",
         pl.Series(
-            [kind == "area" and len(own) > 1 for kind, own in zip(kinds, places, strict=True)]
+            [kind == "area" and len(named) > 1 for kind, named in zip(kinds, places, strict=True)]
         ),
         "is both a district's and a province's",
         "Write district or province as its kind.",
     )
-    if unused := [code for code, own in zip(given, places, strict=True) if not own]:
+    if unused := [code for code, named in zip(given, places, strict=True) if not named]:
         reader.note("rows_skipped.not_in_run", "code", names=unused)
     return places
 
@@ -103,14 +103,16 @@ def _places(reader: Reader, codes: Codes, grouping: str) -> list[list[Place]]:
 def _check_field(
     reader: Reader, name: str, rows: list[tuple[list[Place], str | None]], ratios: Collection[str]
 ) -> None:
-    entries = [(at, *place, text) for at, (own, text) in enumerate(rows) for place in own if text]
+    entries = [
+        (at, *place, text) for at, (places, text) in enumerate(rows) for place in places if text
+    ]
     texts, codes = defaultdict[Place, set[str]](set), defaultdict[Place, set[str]](set)
     for _, level, code, text in entries:
         texts[level, code].add(text)
         codes[level, text].add(code)
 
-    def fault(found: set[int], problem: str, remedy: str) -> None:
-        reader.fault(name, pl.Series([at in found for at in range(len(rows))]), problem, remedy)
+    def fault(at_fault: set[int], problem: str, remedy: str) -> None:
+        reader.fault(name, pl.Series([at in at_fault for at in range(len(rows))]), problem, remedy)
 
     differing = {at for at, level, code, _ in entries if len(texts[level, code]) > 1}
     fault(differing, "differs for one code", "Keep one row for each code.")

@@ -34,34 +34,38 @@ class Language:
 
     @property
     def code(self) -> str:
+        """The language's code, such as "es"."""
         return self.entries["code"]
 
     def __call__(self, key: str, **facts: str | float) -> str:
-        """The entry with its slots filled. What is put in is never read as a slot."""
+        """Return the entry with its slots filled. What is put in is never read as a slot."""
         texts = {k: v if isinstance(v, str) else self.number(v) for k, v in facts.items()}
         return SLOT.sub(lambda slot: texts[slot[1]], self.entries[key])
 
     def number(self, value: float, form: str = "z,.12g") -> str:
-        """With the language's own marks for thousands and decimals."""
+        """Write a number with the language's own marks for thousands and decimals."""
         marks = {",": self.entries["thousands_mark"], ".": self.entries["decimal_mark"], "-": "−"}
         return format(value, form).translate(str.maketrans(marks))
 
     def percent(self, fraction: float, form: str = "z,.1f") -> str:
-        """A fraction, as a percentage."""
+        """Write a fraction as a percentage."""
         return self("unit.percent", number=self.number(100 * fraction, form))
 
 
-def language_of(name: str, own: pl.DataFrame | None) -> Language:
-    """``own`` is what ``read_language`` gave for that name."""
-    if own is None:
+def language_of(name: str, office_entries: pl.DataFrame | None) -> Language:
+    """Return a built-in language, or an office's own with its gaps filled from the fallback.
+
+    ``office_entries`` is what ``read_language`` gave for that name.
+    """
+    if office_entries is None:
         return Language(_built_in(name), [])
-    entries = dict(own.rows())
+    entries = dict(office_entries.rows())
     fallback = _built_in(entries.get(FALLBACK, LANGUAGES[0]))
     return Language(fallback | entries, [key for key in fallback if key not in entries])
 
 
 def read_language(name: str) -> pl.DataFrame | None:
-    """The entries of an office's file, checked against the English; None for a built-in one."""
+    """Return the entries of an office's file, checked against the English; None if built in."""
     if name in LANGUAGES:
         return None
     entries = dict(_flat(read_toml(Path(name))))
