@@ -1,1 +1,1 @@
-"""One tolerant reader for every table: files and frames in, typed columns and faults out."""
+"""One tolerant reader turns every file or frame into typed columns and faults."""

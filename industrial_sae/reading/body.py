@@ -28,7 +28,7 @@ WORDS = re.compile(r"[^\W\d_]{2}.*\s.*[^\W\d_]{2}")
 
 
 def count_footers(frame: pl.DataFrame, required: Sequence[int], key: int) -> int:
-    """How many of the last rows are not data. The columns are given by position."""
+    """Count the last rows that are not data. The columns are given by position."""
     count = _below_a_note(frame)
     while count < min(MAX_FOOTERS, frame.height):
         last = frame.height - count - 1
@@ -40,7 +40,7 @@ def count_footers(frame: pl.DataFrame, required: Sequence[int], key: int) -> int
 
 
 def _below_a_note(frame: pl.DataFrame) -> int:
-    """A source line and whatever lone cells follow it, such as a date or a web address."""
+    """Count a source line and the lone cells that follow it, such as a date or a web address."""
     count = 0
     for height, row in enumerate(reversed(frame.tail(MAX_FOOTERS).rows()), 1):
         filled = [text for cell in row if cell and (text := cell.strip())]
@@ -126,12 +126,15 @@ class RawCells:
     labelled: dict[int, dict[float, str]] = field(default_factory=dict)
 
     def numbers(self) -> Integers:
+        """Return each row's number in the source."""
         return np.arange(self.frame.height) + self.first_row if self.rows is None else self.rows
 
     def note(self, kind: str, /, **facts: Any) -> None:
+        """Add a note about this table."""
         self.notes.append(Note(kind, facts | {"place": self.name}))
 
     def skip_titles(self, above: Sequence[Cells]) -> None:
+        """Note the filled rows above the header, which are not read."""
         if titles := [row for row in above if _filled(row)]:
             # A row as wide as the table may be data that was sorted above its header.
             wide = max(len(_filled(row)) for row in titles) >= max(len(_filled(self.header)), 3)
@@ -139,6 +142,7 @@ class RawCells:
             self.note(kind, count=len(titles), cells=_quoted(titles))
 
     def drop(self, positions: Integers, what: str) -> None:
+        """Remove these rows, with a note that says ``what`` they were."""
         if not len(positions):
             return
         numbers = self.numbers()
@@ -152,13 +156,16 @@ class RawCells:
 
 
 def matches(row: Cells, request: ReadHints) -> int:
-    """How many of the required columns a row names."""
+    """Count the required columns that a row names."""
     folded = {fold(cell) for cell in row if cell}
     return sum(not names.isdisjoint(folded) for names in request.required)
 
 
 def find_header(rows: Sequence[Cells], request: ReadHints) -> int | None:
-    """The first row that names most required columns and is not much narrower than its rivals."""
+    """Return the header's position, or None if every row is empty.
+
+    It is the first row that names most required columns and is not much narrower than its rivals.
+    """
     scores = {
         at: (matches(row, request), len(cells))
         for at, row in enumerate(rows)
@@ -167,7 +174,7 @@ def find_header(rows: Sequence[Cells], request: ReadHints) -> int | None:
     if not scores:
         return None
     most, widest = max(scores.values())
-    return next(at for at, (found, width) in scores.items() if found == most and width > widest / 2)
+    return next(at for at, (named, width) in scores.items() if named == most and width > widest / 2)
 
 
 def tidy(grid: RawCells, request: ReadHints, laid_out: bool = False) -> Table:
@@ -222,7 +229,7 @@ def _skip_empty_rows(grid: RawCells) -> None:
 
 
 def _skip_furniture(grid: RawCells, key: int) -> None:
-    """Empty rows, rules of dashes, and the header again at the top of each page."""
+    """Skip empty rows, rules of dashes, and the header again at the top of each page."""
     keys = grid.frame.to_series(key)
     # Comparing is cheap, and blanks, spaces and dashes all sort before the full stop.
     suspect = (keys < ".") | (keys == grid.header[key]) | (keys == "\xa0")
@@ -237,16 +244,19 @@ def _skip_furniture(grid: RawCells, key: int) -> None:
         header=pl.all_horizontal(pl.col(name) == text.strip() for name, text in headings),
     )
     numbers = grid.numbers()[positions.to_numpy()]
-    for found, what in (
+    for is_skipped, what in (
         (kinds["empty"], "with nothing in them"),
         (kinds["rule"] & ~kinds["empty"], "of dashes"),
         (kinds["header"] & ~kinds["rule"], "repeating the header"),
     ):
-        grid.drop(np.searchsorted(grid.numbers(), numbers[found.to_numpy()]), what)
+        grid.drop(np.searchsorted(grid.numbers(), numbers[is_skipped.to_numpy()]), what)
 
 
 def _skip_units(grid: RawCells, key: int) -> None:
-    """A first row without a key like the others, that has only words above columns of numbers."""
+    """Skip a row of units below the header.
+
+    It has no key like the others, and only words above columns of numbers.
+    """
     if grid.frame.height < 2:
         return
     first, *below = (

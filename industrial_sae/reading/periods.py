@@ -1,4 +1,4 @@
-"""Periods in the order of time, as people write them."""
+"""Read periods as people write them, and put them in the order of time."""
 
 import re
 from itertools import pairwise, product
@@ -34,7 +34,7 @@ class Span(NamedTuple):
 
 
 def spans_of(period: str) -> list[Span]:
-    """Everything that a label may plainly mean. Words such as "2nd estimate" say nothing of time.
+    """Return every span that a label may plainly mean. Words like "2nd estimate" mean none.
 
     >>> [spans_of(label)[0].months for label in ("2003 2nd estimate", "3T 2009", "jul-2009")]
     [12, 3, 1]
@@ -73,7 +73,7 @@ def spans_of(period: str) -> list[Span]:
 
 
 def may_be_one(first: str | None, second: str | None) -> bool:
-    """Whether two labels may name the same period, or one a part of the other."""
+    """Return whether two labels may name the same period, or one a part of the other."""
     pairs = list(product(spans_of(first or ""), spans_of(second or "")))
     if alike := [a.start == b.start for a, b in pairs if a.months == b.months]:
         return any(alike)
@@ -84,13 +84,16 @@ def may_be_one(first: str | None, second: str | None) -> bool:
 
 
 def differ_in_length(first: str | None, second: str | None) -> bool:
-    """Whether one label plainly names a longer period than the other, as a year and a quarter."""
-    lengths = [_lengths(each or "") for each in (first, second)]
+    """Return whether two labels plainly name periods of unlike length, as a year and a quarter."""
+    lengths = [_lengths(label or "") for label in (first, second)]
     return all(lengths) and not lengths[0] & lengths[1] and UNDATED not in lengths[0] | lengths[1]
 
 
 def _lengths(period: str) -> set[int]:
-    """In months, up to a year. A label may state them, as "9 months" and "Jan-Mar" do."""
+    """Return the lengths that a period may have, in months, up to a year.
+
+    A label may state them, as "9 months" and "Jan-Mar" do.
+    """
     text = re.sub(YEAR, " ", fold(period))
     if stated := re.search(r"(?<![0-9])([0-9]{1,2})[\W_]*(months|meses)", text):
         return {min(int(stated[1]), 12)}
@@ -102,7 +105,7 @@ def _lengths(period: str) -> set[int]:
 
 
 def lacks_century(periods: list[str]) -> bool:
-    """Whether two-digit years may wrap round, as 99 and 00 do, or cannot be told from a quarter."""
+    """Return whether two-digit years may wrap round, as 99 and 00 do, or pass for quarters."""
     keys = [key for key in map(period_key, periods) if key]
     if len(keys) < 2 or any(max(key) >= 100 for key in keys):
         return False
@@ -111,7 +114,7 @@ def lacks_century(periods: list[str]) -> bool:
 
 
 def period_key(period: str) -> tuple[int, ...]:
-    """Its numbers, the year first; empty if it has none.
+    """Return a period's numbers for sorting, the year first; empty if it has none.
 
     >>> period_key("2009Q3"), period_key("3T 2009"), period_key("jul-2009"), period_key("2003.0")
     ((2009, 3), (2009, 3), (2009, 7), (2003,))
@@ -125,7 +128,7 @@ def period_key(period: str) -> tuple[int, ...]:
 
 
 def read_periods(reader: Reader, name: str = "period") -> Labels:
-    """The names are in the order of time, and spellings of one period are merged."""
+    """Read a column of periods, named in the order of time, with spellings of one merged."""
     labels = reader.labels(name)
     keys = [period_key(text) for text in labels.names]
     if len(keys) > 1 and (doubt := _doubt(labels.names, keys)):
@@ -142,6 +145,7 @@ def read_periods(reader: Reader, name: str = "period") -> Labels:
 
 
 def _doubt(names: list[str], keys: list[tuple[int, ...]]) -> str | None:
+    """Return why the periods cannot be ordered with certainty, or None if they can."""
     lengths = {len(key) for key in keys}
     if 0 in lengths or len(lengths) > 1:
         return "the periods cannot be put in order"

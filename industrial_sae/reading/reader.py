@@ -29,7 +29,7 @@ from industrial_sae.support.types import Flags
 
 
 def mapping_for(role: str, settings: ReadSettings) -> dict[str, str]:
-    """The user's header for each name; an entry for this table wins over a general one."""
+    """Return the user's header for each name; an entry for this table wins over a general one."""
     general = {k: v for k, v in settings.columns.items() if table_of(k) is None}
     for_this_table = {
         k.partition(".")[2]: v for k, v in settings.columns.items() if table_of(k) == role
@@ -38,21 +38,23 @@ def mapping_for(role: str, settings: ReadSettings) -> dict[str, str]:
 
 
 def table_of(key: str) -> str | None:
-    """The table that a key such as "sample.id" is meant for; None if it is meant for all."""
+    """Return the table that a key such as "sample.id" is meant for; None if it is meant for all."""
     table, dot, _ = key.partition(".")
     return table if dot and table in TABLES else None
 
 
 def request_for(role: str, required: Sequence[str], settings: ReadSettings) -> ReadHints:
-    """What to look for in a file: the columns that mark its header, its sheet and encoding."""
+    """Return the hints for a file: the columns that mark its header, its sheet and encoding."""
     mapped = {fold(name): fold(header) for name, header in mapping_for(role, settings).items()}
     choices = [list(map(fold, names.split("|"))) for names in required]  # a|b is either
-    spellings = tuple(frozenset({*own, *(mapped.get(n, n) for n in own)}) for own in choices)
+    spellings = tuple(
+        frozenset({*either, *(mapped.get(n, n) for n in either)}) for either in choices
+    )
     return ReadHints(role, spellings, settings.of("sheet", role), settings.of("encoding", role))
 
 
 class Headers:
-    """Finds a table's columns by their standard names, through the user's mapping."""
+    """The headers find a table's columns by their standard names, through the user's mapping."""
 
     def __init__(self, table: Table, role: str, settings: ReadSettings) -> None:
         self._table = table
@@ -64,15 +66,18 @@ class Headers:
             if header_key(h) in header_of
         }
         self._names = {header: name for name, header in mapped.items()}
-        self._found = header_of | {header_key(name): header for name, header in mapped.items()}
-        self._own = header_of
+        self._by_name = header_of | {header_key(name): header for name, header in mapped.items()}
+        self._as_written = header_of
 
     def find(self, name: str) -> str | None:
-        return self._found.get(header_key(name))
+        """Return the header that stands for a name, or None if the table has none."""
+        return self._by_name.get(header_key(name))
 
     def others(self, names: Sequence[str]) -> list[str]:
-        """The columns that stand for none of these names, each under its mapped name if any."""
-        taken = {self.find(name) for name in names} | {self._own.get(header_key(n)) for n in names}
+        """Return the columns that stand for none of these names, under any mapped name."""
+        taken = {self.find(name) for name in names} | {
+            self._as_written.get(header_key(n)) for n in names
+        }
         return [
             self._names.get(header, header)
             for header in self._table.frame.columns
@@ -80,9 +85,10 @@ class Headers:
         ]
 
     def missing(self, name: str) -> Fault:
+        """Return the fault for a missing column, with a guess at the header that was meant."""
         columns, wanted = self._table.frame.columns, self._mapping.get(name, name)
-        close = get_close_matches(fold(wanted), self._own, n=1)
-        guess = self._own[close[0]] if close else "YOUR_COLUMN"
+        close = get_close_matches(fold(wanted), self._as_written, n=1)
+        guess = self._as_written[close[0]] if close else "YOUR_COLUMN"
         given = "" if wanted == name else f" (given for {name})"
         return Fault(
             self._table.name,
@@ -102,7 +108,7 @@ LARGEST_EXACT = 1e15  # spreadsheets keep 15 digits
 
 
 class Reader:
-    """One table being checked. A cell that is at fault comes back as missing."""
+    """A reader checks one table. A cell that is at fault comes back as missing."""
 
     def __init__(
         self,
@@ -121,11 +127,13 @@ class Reader:
             findings.notes.add(kind, **facts)
 
     def lay_out(self, table: Table) -> None:
+        """Take this table as the one to read, and find its headers."""
         self.table, self._cells = table, dict[str, NumberCells]()
         self.headers = Headers(table, self.role, self.settings)
         self.header, self.others = self.headers.find, self.headers.others
 
     def require(self, *names: str) -> None:
+        """Raise an error if the table lacks any of these columns, or has no rows."""
         faults = [self.headers.missing(name) for name in names if self.header(name) is None]
         if self.table.frame.is_empty() and not faults:
             faults = [Fault(self.table.name, "has no rows", "Check the export.")]
@@ -133,6 +141,7 @@ class Reader:
             raise InputError(*faults)
 
     def raw(self, name: str) -> pl.Series:
+        """Return a column as it was found, without checking it or counting it as read."""
         return self.table.frame.get_column(self.header(name) or name)
 
     def _take(self, name: str) -> pl.Series:
@@ -151,6 +160,7 @@ class Reader:
         self.findings.notes.add(kind, place=place, **facts)
 
     def note_changes(self, kind: str, name: str, pairs: Sequence[tuple[str, ...]]) -> None:
+        """Note the values of a column that were respelt, given as pairs of old and new."""
         if changed := [f"'{old}' as '{new}'" for old, new in pairs if new and old != new]:
             self.note(kind, name, changes=changed)
 
@@ -188,10 +198,11 @@ class Reader:
         self.refuse(problem, remedy, name, Records(positions, describe))
 
     def held_numbers(self, name: str) -> bool:
-        """Whether the source stored numbers there, which have no leading zeros."""
+        """Return whether the source stored numbers there, which have no leading zeros."""
         return self.raw(name).dtype.is_numeric() or self.raw(name).name in self.table.stored
 
     def text(self, name: str) -> pl.Series:
+        """Read a column as trimmed text, and refuse numbers that are too long to be exact."""
         column = self._take(name)
         if column.dtype.is_integer():
             return column.cast(pl.String)
@@ -203,6 +214,7 @@ class Reader:
         return text.replace("", None) if (text == "").any() else text
 
     def optional_text(self, name: str) -> pl.Series:
+        """Read a column as text, in which a mark such as NA is a blank."""
         text = self.text(name)
         short = text.filter(text.str.len_bytes() <= max(map(len, MISSING))).unique()
         if marks := [mark for mark in short if mark.lower() in MISSING]:
@@ -211,7 +223,7 @@ class Reader:
         return text
 
     def ids(self, name: str = "id") -> pl.Series:
-        """Text that must be filled in, and different in each row."""
+        """Read text that must be filled in, and different in each row."""
         ids = self.text(name)
         self.fault(name, ids.is_null(), "is blank", f"Give every row an {name}.")
         if self.refuse_rounded(name, ids):
@@ -224,13 +236,16 @@ class Reader:
         return ids
 
     def refuse_rounded(self, name: str, ids: pl.Series) -> bool:
-        """Ids that have lost their last digits would pass for one firm."""
+        """Refuse ids that a spreadsheet has rounded, and return whether there are any.
+
+        Ids that have lost their last digits would pass for one firm.
+        """
         remedy = "A spreadsheet has shortened these ids. Export the column as text."
         self.fault(name, rounded := rounded_ids(ids), "has lost digits", remedy)
         return bool(rounded.any())
 
     def distinct(self, name: str, required: bool = True, column: pl.Series | None = None) -> Labels:
-        """The cells as written, but for spaces around them."""
+        """Read the cells as labels, as they are written but for spaces around them."""
         taken = self._take(name)
         labels = factorize(taken if column is None else column)
         labels = labels.renamed([normalize("NFC", text.strip()) for text in labels.names])
@@ -239,14 +254,14 @@ class Reader:
         return labels
 
     def labels(self, name: str, required: bool = True, within: Labels | None = None) -> Labels:
-        """Names, each in its usual spelling; see ``usual_spellings`` for ``within``."""
+        """Read names, each in its usual spelling; see ``usual_spellings`` for ``within``."""
         labels = self.distinct(name, required)
         if markers := [f"'{text}'" for text in labels.names if text.lower() in MISSING]:
             self.note("spelling.like_missing", name, names=markers)
         return self._spelt_alike(name, labels, within)
 
     def optional_labels(self, name: str) -> Labels:
-        """Names in their usual spelling, where a mark such as NA is a blank."""
+        """Read names in their usual spelling, where a mark such as NA is a blank."""
         return self._spelt_alike(name, self.distinct(name, False, self.optional_text(name)))
 
     def _spelt_alike(self, name: str, labels: Labels, within: Labels | None = None) -> Labels:
@@ -258,7 +273,7 @@ class Reader:
         return labels.renamed(usual)
 
     def _stored_or_text(self, name: str) -> pl.Series:
-        """A statistical file's codes, rather than their value labels."""
+        """Return a statistical file's codes, rather than their value labels."""
         column = self.raw(name)
         stored = self.table.stored.get(column.name)
         return column if stored is None else as_text(stored).fill_null(column.cast(pl.String))
@@ -266,7 +281,7 @@ class Reader:
     def codes(
         self, name: str, divisions: Collection[str] = (), covering: Sequence[str] | None = None
     ) -> Labels:
-        """Activity codes as digits: whole subclasses, or prefixes ``covering`` known ones."""
+        """Read activity codes as digits: whole subclasses, or prefixes ``covering`` known ones."""
         labels = self.distinct(name, True, self._stored_or_text(name))
         digits, numeric = self.settings.of("digits", self.role), self.held_numbers(name)
         if covering is None:
@@ -299,6 +314,7 @@ class Reader:
         return labels.renamed(codes.digits)
 
     def cells(self, name: str) -> NumberCells:
+        """Return a column's cells as numbers under each decimal mark."""
         column = self.raw(name)
         if column.name not in self._cells:
             if column.dtype.is_numeric() and (codes := self.table.labelled.get(column.name)):
@@ -334,11 +350,12 @@ class Reader:
             self.understood["numbers"] = MARK_NAMES[self._mark]
 
     def unreadable(self, name: str) -> pl.Series:
+        """Mark the filled cells that are no number under the table's decimal mark."""
         cells = self.cells(name)
         return cells.filled & cells.read[self._mark or POINT].is_null()
 
     def numbers(self, name: str, required: bool = False, largest: float = LARGEST) -> pl.Series:
-        """A column of numbers, each of which must be smaller in size than ``largest``."""
+        """Read a column of numbers, each of which must be smaller in size than ``largest``."""
         header = self._take(name).name
         if header in self.table.merged:
             remedy = "It may be each row's figure or their sum. Unmerge it, and give each its own."
@@ -351,10 +368,10 @@ class Reader:
                 self.refuse(problem, "Give the amounts themselves.", name)
             else:
                 self.note("categories", name, labels=list(codes.values()))
-        elif found := [
+        elif marks := [
             f"{n:g} ({text})" for n, text in codes.items() if (self.raw(name) == n).any()
         ]:
-            self.note("missing_mark.labelled", name, marks=found)
+            self.note("missing_mark.labelled", name, marks=marks)
         if self._mark is None:
             self.settle_decimal([name])
         cells, mark = self.cells(name), self._mark or POINT
@@ -384,24 +401,27 @@ class Reader:
         return values
 
     def _require_one_currency(self, name: str, signs: pl.Series | None) -> None:
-        if signs is not None and len(found := signs.drop_nulls().unique().sort().to_list()) > 1:
+        if (
+            signs is not None
+            and len(currencies := signs.drop_nulls().unique().sort().to_list()) > 1
+        ):
             usual = signs.drop_nulls().mode().sort()[0]
-            problem = f"mixes currencies ({listed(found)}): it is not in {usual}"
+            problem = f"mixes currencies ({listed(currencies)}): it is not in {usual}"
             self.fault(name, signs != usual, problem, "Convert the amounts to one currency.")
 
     def flags(self, name: str) -> pl.Series:
-        """A yes/no column; blank is no."""
+        """Read a yes/no column in which a blank is no."""
         return self.yes_or_no(name).fill_null(False)
 
     def yes_or_no(self, name: str) -> pl.Series:
-        """A yes/no column, with its blanks."""
+        """Read a yes/no column, and keep its blanks."""
         self._take(name)
         answers, unknown = self.as_yes_or_no(name)
         self.fault(name, unknown, "is neither yes nor no", "Write 1 or 0.")
         return answers
 
     def as_yes_or_no(self, name: str) -> tuple[pl.Series, Flags]:
-        """What a column would say as one of yes and no, and the cells that are something else."""
+        """Return a column's answers of yes and no, and the cells that are something else."""
         if (column := self.raw(name)).dtype == pl.Boolean:
             return column, np.zeros(len(column), np.bool_)
         for cells in (column, self._stored_or_text(name)):

@@ -21,7 +21,7 @@ Source: TypeAlias = "str | PathLike[str] | pl.DataFrame | pl.LazyFrame | pd.Data
 
 @dataclass(frozen=True)
 class ReadHints:
-    """What is known of a table before it is opened."""
+    """The hints say what is known of a table before it is opened."""
 
     role: str
     # For each required column, the folded headers that may stand for it. The first is the key.
@@ -32,7 +32,7 @@ class ReadHints:
 
 @dataclass(frozen=True)
 class Table:
-    """The cells under their headers, with where each row stood in the file."""
+    """A table holds the cells under their headers, and where each row stood in the file."""
 
     name: str  # what messages call it
     frame: pl.DataFrame
@@ -50,14 +50,15 @@ class Table:
     labelled: dict[str, dict[float, str]] = field(default_factory=dict)
 
     def is_merged(self, header: str) -> Flags:
+        """Mark the rows whose cell in this column is merged with the one above."""
         return np.isin(self._numbers(), self.merged[header])
 
     def stacked(self, headers: list[str], name: str, value: str) -> "Table":
-        """These columns one below another as ``value``, with their headers as ``name``."""
+        """Stack these columns one below another as ``value``, with their headers as ``name``."""
         frame, count = self.frame, len(headers)
         numbers = {h: frame[h] for h in headers if frame[h].dtype.is_numeric()} | self.stored
         blank = pl.repeat(None, len(frame), dtype=pl.Float64, eager=True)
-        stored = {header: pl.concat([own] * count) for header, own in self.stored.items()}
+        stored = {header: pl.concat([column] * count) for header, column in self.stored.items()}
         stored[value] = pl.concat(numbers.get(h, blank).cast(pl.Float64) for h in headers)
         parts = (
             frame.drop(headers).with_columns(
@@ -78,11 +79,12 @@ class Table:
         return self.first_row + np.arange(len(self.frame)) if self.rows is None else self.rows
 
     def row_number(self, position: int) -> int:
+        """Return the source's own number for the row at this position."""
         return self.first_row + position if self.rows is None else int(self.rows[position])
 
 
 class Match(NamedTuple):
-    """How a table's ids meet the directory's."""
+    """A match counts how many of a table's ids are the directory's."""
 
     table: str
     rows: int
@@ -91,7 +93,7 @@ class Match(NamedTuple):
 
 
 class Findings:
-    """The faults and notes gathered while reading, so that the user sees all of them at once."""
+    """Findings gather the faults and notes of reading, so that the user sees them all at once."""
 
     def __init__(self) -> None:
         self.matches: list[Match] = []
@@ -107,12 +109,13 @@ class Findings:
             self.faults.extend(error.faults)
 
     def raise_faults(self) -> None:
+        """Raise one error with all the faults so far, if there are any."""
         if self.faults:
             raise InputError(*self.faults)
 
 
 class Records(Sequence[str]):
-    """Rows described on demand: a fault may cover millions, of which ten are shown."""
+    """Records describe rows on demand, since a fault may cover millions, of which ten are shown."""
 
     def __init__(self, positions: Integers, describe: Callable[[int], str]) -> None:
         self._positions, self._describe = positions, describe

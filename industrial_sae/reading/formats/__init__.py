@@ -1,1 +1,1 @@
-"""Each file format, the child process that parses the risky ones, and the limits."""
+"""Read each file format within limits of size, and parse the risky ones in a child process."""

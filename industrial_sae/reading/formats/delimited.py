@@ -1,4 +1,4 @@
-"""Text with separators: polars reads a regular file, and Python's csv any other."""
+"""Read text with separators: polars reads a regular file, and Python's csv any other."""
 
 import csv
 import re
@@ -25,7 +25,7 @@ SPLIT_NUMBER = re.compile(r"(^|,)[^\w,\"]*[\d.]+,\d+[^\w,\"]*(,|$)")
 
 @dataclass(frozen=True)
 class Start:
-    """How a text begins."""
+    """The start of a text gives its separator, its header and the rows above that."""
 
     separator: str
     above: list[list[str]]
@@ -36,12 +36,12 @@ class Start:
 
 
 def lines_of(data: bytes) -> Iterator[str]:
-    """The lines of UTF-8 text, each with its own line ending."""
+    """Return the lines of UTF-8 text, each with its own line ending."""
     return TextIOWrapper(BytesIO(data), "utf-8", "ignore", newline="")
 
 
 def find_start(name: str, data: bytes, request: ReadHints) -> Start:
-    """The separator and header line that make the first lines most like a table."""
+    """Return the separator and header line that make the first lines most like a table."""
     declared = SEP_LINE.match(data)
     skipped = int(bool(declared))
     head = list(islice(lines_of(data[: 4 * limits.BLOCK]), skipped, HEAD_ROWS))
@@ -150,7 +150,7 @@ def _refuse_other_content(name: str, data: bytes) -> None:
 
 
 def _count(data: bytes, mark: bytes) -> int:
-    """As bytes.count for one byte or two, but several times faster."""
+    """Count a mark of one byte or two, as bytes.count does, but several times faster."""
     codes = np.frombuffer(data, np.uint8)
     total = 0
     for start in range(0, len(codes), limits.BLOCK):
@@ -163,7 +163,7 @@ def _count(data: bytes, mark: bytes) -> int:
 
 
 def _read_regular(data: bytes, start: Start, height: int) -> pl.DataFrame | None:
-    """The rows below the header, if each is one line with a field for each heading."""
+    """Return the rows below the header, if each is one line with a field for each heading."""
     if start.row_names or start.line != start.last_line:
         return None
     offset = 0
@@ -189,7 +189,7 @@ def _read_regular(data: bytes, start: Start, height: int) -> pl.DataFrame | None
 def _records(
     name: str, data: bytes, start: Start, skip: int, line: int
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each row below the header with its first line. A quote may not swallow other rows."""
+    """Yield each row below the header with its first line. A quote may not swallow other rows."""
     taken: list[str] = []
 
     def feed() -> Iterator[str]:
@@ -253,9 +253,12 @@ def _read_irregular(
 
 
 def _judge_lengths(table: Table, odd: dict[str, list[int]], separator: str) -> Table:
-    """Only now is it known which lines are data: footers may be of any length."""
+    """Refuse the lines of data that have too many fields, and note the short or padded ones.
+
+    Only now is it known which lines are data: footers may be of any length.
+    """
     kept = np.arange(table.frame.height) + table.first_row if table.rows is None else table.rows
-    lines = {kind: np.intersect1d(found, kept).astype(int).tolist() for kind, found in odd.items()}
+    lines = {kind: np.intersect1d(rows, kept).astype(int).tolist() for kind, rows in odd.items()}
     if long := lines.get("long"):
         problem = f"has {counted(len(long), 'line')} with more fields than the header"
         remedy = "Put quotation marks around cells that hold the separator, or add the heading."
@@ -263,7 +266,7 @@ def _judge_lengths(table: Table, odd: dict[str, list[int]], separator: str) -> T
             remedy += " If numbers have decimal commas, save the file with semicolons."
         raise InputError(Fault(table.name, problem, remedy, records=[f"line {n}" for n in long]))
     for how, kind in (("short", "uneven_rows.short"), ("padded", "uneven_rows.padded")):
-        if found := lines.get(how):
-            note = Note(kind, {"file": table.name, "count": len(found), "lines": found})
+        if uneven := lines.get(how):
+            note = Note(kind, {"file": table.name, "count": len(uneven), "lines": uneven})
             table = replace(table, notes=(*table.notes, note))
     return table

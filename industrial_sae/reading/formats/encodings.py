@@ -1,4 +1,4 @@
-"""Bytes of text in any usual encoding, as UTF-8."""
+"""Convert text in any usual encoding to UTF-8."""
 
 import codecs
 import re
@@ -18,7 +18,7 @@ ESCAPED = re.compile("[\udc80-\udcff]")
 
 
 def to_utf8(name: str, data: bytes, asked: str | None) -> tuple[bytes, str, list[Note]]:
-    """The text without its mark, the encoding that it had, and notes on any guess."""
+    """Return the text as UTF-8 with no byte order mark, its encoding, and notes on any guess."""
     for label, marks in MARKS.items():
         if data.startswith(marks):
             return _recode(name, data, label), label, []
@@ -34,7 +34,7 @@ def to_utf8(name: str, data: bytes, asked: str | None) -> tuple[bytes, str, list
         text = codecs.charmap_decode(data, "strict", WESTERN)[0]
         return text.encode(), "Windows-1252", [Note("encoding", {"file": name})]
     text = data.decode("utf-8", "surrogateescape")
-    text = ESCAPED.sub(lambda found: WESTERN[ord(found[0]) - 0xDC00], text)
+    text = ESCAPED.sub(lambda escaped: WESTERN[ord(escaped[0]) - 0xDC00], text)
     return text.encode(), "UTF-8 and Windows-1252", [Note("encoding.mixed", {"file": name})]
 
 

@@ -34,7 +34,7 @@ RESAVE = "Save the table as CSV, xlsx or Parquet."
 
 
 def open_table(source: Source, request: ReadHints) -> Table:
-    """The table in a file or frame. Whatever goes wrong becomes an error that names it."""
+    """Open the table in a file or frame. Whatever goes wrong becomes an error that names it."""
     name = request.role
     try:
         if not isinstance(source, str | PathLike):

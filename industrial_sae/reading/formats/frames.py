@@ -1,4 +1,4 @@
-"""Typed tables: polars and pandas frames, and Parquet."""
+"""Read typed tables: polars and pandas frames, and Parquet."""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -20,7 +20,7 @@ Column = tuple[pl.Series, pl.Series | None]  # the cells, and any numbers stored
 
 
 def open_frame(source: Any, request: ReadHints) -> Table:
-    """A polars or pandas frame as a table. A named pandas index counts as a column."""
+    """Open a polars or pandas frame as a table. A named pandas index counts as a column."""
     name = request.role
     if isinstance(source, pl.LazyFrame):
         source = source.head(limits.MAX_ROWS + 1).collect()
@@ -41,7 +41,7 @@ def open_frame(source: Any, request: ReadHints) -> Table:
 
 
 def open_parquet(name: str, data: bytes, request: ReadHints) -> Table:
-    """A Parquet file as a table, refused unread if it is cut short or too large."""
+    """Open a Parquet file as a table, or refuse it unread if it is cut short or too large."""
     if not data.endswith(b"PAR1"):
         raise InputError(Fault(name, "is a Parquet file that is cut short", "Copy it again."))
     file = parquet_file(data)
@@ -82,14 +82,14 @@ def _valid(table: Any) -> Any:
 
 
 def parquet_file(data: bytes, as_categories: Sequence[str] = ()) -> Any:
-    """Arrow refuses a damaged file, where polars may abort the process."""
+    """Open Parquet with Arrow, which refuses a damaged file where polars may abort the process."""
     from pyarrow import BufferReader, parquet
 
     return parquet.ParquetFile(BufferReader(data), read_dictionary=list(as_categories))
 
 
 def _repetitive(about: Any) -> list[str]:
-    """Long text columns of few values, which are far quicker to read as categories."""
+    """Return the long text columns of few values, which are far quicker to read as categories."""
     group = about.row_group(0) if about.num_rows > LONG else None
     columns = map(group.column, range(group.num_columns)) if group else ()
     return [
@@ -101,26 +101,26 @@ def _repetitive(about: Any) -> list[str]:
 
 
 def _needs_pandas(field: Any) -> bool:
-    """Periods and the like, and times with an offset."""
+    """Return whether a type needs pandas: periods and the like, and times with an offset."""
     extension = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
     extension = getattr(field.type, "extension_name", extension)
     return extension.startswith("pandas.") or bool(getattr(field.type, "tz", None))
 
 
 def grid_of(name: str, header: list[str], columns: list[Column], kind: str) -> RawCells:
-    """Typed columns as a grid of text, with the numbers that were stored kept beside it."""
+    """Lay typed columns out as a grid, and keep beside it the numbers stored among text."""
     frame = pl.DataFrame({str(at): cells for at, (cells, _) in enumerate(columns)})
     stored = {at: numbers for at, (_, numbers) in enumerate(columns) if numbers is not None}
     return RawCells(name, header, frame, stored=stored, understood={"format": kind})
 
 
 def shortest(numbers: pl.Series) -> pl.Series:
-    """Numbers as text, with whole ones written as 12 and not 12.0."""
+    """Write numbers as text, and whole ones as 12 and not 12.0."""
     return numbers.cast(pl.String).str.strip_suffix(".0")
 
 
 def from_objects(objects: Iterable[Any]) -> Column:
-    """A column of Python values of any types, mixed or not."""
+    """Make a column from Python values of any types, mixed or not."""
     values = [_plain(value) for value in objects]
     kinds = {type(value) for value in values} - {type(None)}
     if kinds <= {str}:

@@ -22,7 +22,7 @@ class ParserError(Exception):
 
 
 def isolated(job: str, *arguments: Any, size: int) -> Any:
-    """The result of a job in worker.py, for a file that unpacks to ``size`` bytes."""
+    """Run a job of worker.py in the child process, for a file that unpacks to ``size`` bytes."""
     with _lock:
         child = _child()
         assert child.stdin and child.stdout

@@ -1,4 +1,4 @@
-"""The largest inputs that are read. More is refused before it can exhaust memory."""
+"""Limit the size of the inputs, so that a larger one is refused before it can exhaust memory."""
 
 from io import BufferedIOBase
 from typing import IO
@@ -37,12 +37,12 @@ def check_shape(name: str, rows: int, columns: int) -> None:
 
 
 def cells_allowed(size: int) -> int:
-    """How many cells a sheet may span, given its size in bytes."""
+    """Return how many cells a sheet may span, given its size in bytes."""
     return max(SPARSE_CELLS, size)
 
 
 def too_sparse(name: str, rows: int, columns: int) -> InputError:
-    """The error for a sheet that stray cells stretch far beyond its table."""
+    """Return the error for a sheet that stray cells stretch far beyond its table."""
     problem = f"spans {rows:,} rows by {columns:,} columns, which is too many cells"
     return InputError(Fault(name, problem, "Delete stray cells below and beside the table."))
 

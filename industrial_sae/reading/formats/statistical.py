@@ -1,4 +1,4 @@
-"""The files of SAS, SPSS and Stata, in which only its format says that a number is a date."""
+"""Read the files of SAS, SPSS and Stata, in which only its format says that a number is a date."""
 
 import codecs
 import re
@@ -56,22 +56,24 @@ STATA_MONTHS = {"h": ("half", 6), "q": ("quarter", 3), "m": ("month", 1)}
 
 
 def shown_as(kind: str, stated: str | None) -> Callable[[float], str] | None:
-    """How to write the numbers of this format, if it is one of time.
+    """Return a function that writes this format's numbers as dates or times; None for any other.
 
     >>> shown_as("Stata", "%tq")(256), shown_as("SAS transport", "MONYY7.")(23376)
     ('2024Q1', '2024-01')
     """
     program, name = kind.split()[0], re.sub(r"[0-9]*\.?[0-9]*$", "", stated or "")
     epoch = EPOCHS[program]
-    if program == "Stata" and (found := re.match(r"%-?t([hqm])", name)):
-        span, months = STATA_MONTHS[found[1]]
+    if program == "Stata" and (period := re.match(r"%-?t([hqm])", name)):
+        span, months = STATA_MONTHS[period[1]]
         return _tolerant(
             span,
             lambda n: datetime(epoch.year + int(n) * months // 12, int(n) * months % 12 + 1, 1),
         )
     if program == "Stata" and re.match(r"%-?tw", name):
         return lambda n: f"{epoch.year + int(n) // 52}W{int(n) % 52 + 1:02}"
-    fitting = [each for each in DATE_FORMATS[program] if re.fullmatch(each[0], name, re.IGNORECASE)]
+    fitting = [
+        entry for entry in DATE_FORMATS[program] if re.fullmatch(entry[0], name, re.IGNORECASE)
+    ]
     if not fitting:
         return None
     _, span, unit = fitting[0]
@@ -105,7 +107,7 @@ UNDECODED = re.compile(r"codec|byte sequence|encoding|character set", re.IGNOREC
 
 
 def statistical_format(data: bytes) -> str | None:
-    """Which package wrote these bytes, going by how they begin; None for any other file."""
+    """Return which package wrote these bytes, going by how they begin; None for any other file."""
     return next((kind for kind, (_, magic) in FORMATS.items() if re.match(magic, data)), None)
 
 
@@ -142,7 +144,10 @@ def open_statistical(name: str, data: bytes, kind: str, request: ReadHints) -> T
 def _read(
     name: str, data: bytes, kind: str, encoding: str | None, unless_unicode: bool = False
 ) -> dict[str, Any]:
-    """An encoding that was named for other files must not spoil one that says it is UTF-8."""
+    """Parse the file in the child process, after checking the size that it declares.
+
+    An encoding that was named for other files must not spoil one that says it is UTF-8.
+    """
 
     def parse(size: int, encoding: str | None, **options: Any) -> dict[str, Any]:
         options |= {"encoding": codecs.lookup(encoding).name} if encoding else {}
@@ -164,7 +169,10 @@ def _cut_short(name: str) -> InputError:
 
 
 def _check_transport(name: str, data: bytes, used: int) -> None:
-    """The format has no count of rows, but only blanks may follow the last one."""
+    """Refuse a SAS transport file that is cut short or holds several data sets.
+
+    The format has no count of rows, but only blanks may follow the last one.
+    """
     if len(MEMBER.findall(data)) > 1:
         raise InputError(Fault(name, "holds several data sets", "Export each to its own file."))
     start = OBSERVATIONS.search(data)
@@ -198,14 +206,17 @@ def _column(values: Any, storage: str | None, labels: dict[Any, str] | None) -> 
 
 
 def _repeats(value: Any, label: str) -> bool:
-    """Whether a label begins with its own value, as "25.11 Metal structures" does with 2511."""
+    """Return whether a label begins with its own value, as "25.11 Metal" does with 2511."""
     leading = LEADING_NUMBER.match(label)
     texts = (leading[1], str(value).removesuffix(".0")) if leading else ()
     return len({re.sub(r"\D", "", text).lstrip("0") for text in texts}) == 1
 
 
 def _answer_codes(labels: dict[Any, str]) -> dict[float, str]:
-    """Among amounts, a labelled value is a code. But 0 may be "none", and 250 "250 or more"."""
+    """Return the labelled values that are codes rather than amounts, with their labels.
+
+    Among amounts, a labelled value is a code. But 0 may be "none", and 250 "250 or more".
+    """
     return {
         float(value): label
         for value, label in labels.items()

@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks: choose a sheet, and tell stored numbers from text."""
+"""Read Excel and OpenDocument workbooks: choose a sheet, and tell stored numbers from text."""
 
 import re
 import zipfile
@@ -26,7 +26,7 @@ Merge = tuple[int, int, int]  # first row, last row, and the column among those 
 
 
 def find_merges(data: bytes, kind: str, sheet: int, size: int) -> list[Merge]:
-    """The merged ranges of one sheet."""
+    """Return the merged ranges of one sheet."""
     if kind == "xls":
         return isolated("merged_ranges", data, sheet, size=size)
     archive = zipfile.ZipFile(BytesIO(data))
@@ -56,7 +56,7 @@ def _of_ods(content: bytes, sheet: int) -> list[Merge]:
 
 
 def fill_merges(grid: RawCells, merges: list[Merge]) -> None:
-    """Below the header, each merged cell gets the value that it shows."""
+    """Give each merged cell below the header the value that it shows."""
     source: dict[int, Integers] = {}
     for first, last, column in merges:
         first, last = first + 1 - grid.first_row, last + 1 - grid.first_row
@@ -116,7 +116,7 @@ def open_workbook(name: str, data: bytes, request: ReadHints) -> Table:
 
 
 def _inspect_zip(name: str, data: bytes, notes: list[Note]) -> tuple[str, int, bytes]:
-    """The kind of workbook, its unpacked size, and the bytes to parse."""
+    """Return the kind of workbook, its unpacked size, and the bytes to parse."""
     try:
         archive = zipfile.ZipFile(BytesIO(data))
     except zipfile.BadZipFile:
@@ -182,18 +182,18 @@ def _choose_sheet(name: str, data: bytes, size: int, sheets: list[str], request:
 
 
 def _head(data: bytes, index: int, size: int) -> list[tuple[str | None, ...]]:
-    """A sheet that cannot be read must not bar the others."""
+    """Return a sheet's first rows, or a stand-in, so that an unreadable sheet bars no other."""
     try:
         return isolated("sheet_head", data, index, HEAD_ROWS, size=size)
     except ParserError:
         return [("unreadable",)]
 
 
-def _columns(found: dict[str, Any]) -> list[Column]:
+def _columns(parsed: dict[str, Any]) -> list[Column]:
     errors: dict[int, dict[int, str]] = defaultdict(dict)
-    for row, at, shown in found["errors"]:
+    for row, at, shown in parsed["errors"]:
         errors[at][row] = shown
-    readings = (pl.DataFrame(found[kind]) for kind in ("string", "float", "boolean"))
+    readings = (pl.DataFrame(parsed[kind]) for kind in ("string", "float", "boolean"))
     columns: list[Column] = []
     for at, (texts, floats, truths) in enumerate(zip(*readings, strict=True)):
         # As text, numbers are rounded; as floats, text is parsed; only numbers and truth values

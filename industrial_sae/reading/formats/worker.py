@@ -28,13 +28,14 @@ ERRORS = {
 
 
 def sheet_names(data: bytes) -> list[str]:
+    """Return the names of a workbook's sheets."""
     import fastexcel
 
     return fastexcel.read_excel(data).sheet_names
 
 
 def sheet_head(data: bytes, index: int, rows: int) -> list[tuple[str | None, ...]]:
-    """The first rows of a sheet; none for a hidden one or a chart, which are not even loaded."""
+    """Return a sheet's first rows; none for a hidden one or a chart, which are not even loaded."""
     import fastexcel
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -49,7 +50,10 @@ def sheet_head(data: bytes, index: int, rows: int) -> list[tuple[str | None, ...
 
 
 def _require_narrow(data: bytes, index: int) -> None:
-    """One wrong index in an xls file gives thousands of columns, and naming them takes minutes."""
+    """Refuse an xls sheet that is wider than its format allows.
+
+    One wrong index in an xls file gives thousands of columns, and naming them takes minutes.
+    """
     if not data.startswith(b"PK"):
         from python_calamine import CalamineWorkbook
 
@@ -61,29 +65,29 @@ def _require_narrow(data: bytes, index: int) -> None:
 
 
 def sheet_cells(data: bytes, index: int, most: int, widest: int) -> dict[str, Any]:
-    """A sheet read as text, as numbers and as truth values, with its error cells."""
+    """Read a sheet as text, as numbers and as truth values, with its error cells."""
     import fastexcel
 
     _require_narrow(data, index)
-    book, found = fastexcel.read_excel(data), dict[str, Any]()
+    book, parsed = fastexcel.read_excel(data), dict[str, Any]()
     for kind in ("string", "float", "boolean"):
         sheet = book.load_sheet(index, header_row=None, skip_rows=0, dtypes=kind)
-        found["shape"] = sheet.height, sheet.width
+        parsed["shape"] = sheet.height, sheet.width
         if not 0 < sheet.height * sheet.width <= most or sheet.width > widest:
             break
         if kind != "string":
-            found[kind] = sheet.to_arrow()
+            parsed[kind] = sheet.to_arrow()
             continue
-        found[kind], errors = sheet.to_arrow_with_errors()
-        found["errors"] = [
+        parsed[kind], errors = sheet.to_arrow_with_errors()
+        parsed["errors"] = [
             (*error.offset_position, ERRORS.get(re.split(r"[()]", error.detail + "(")[1], "#ERROR"))
             for error in (errors.errors if errors else ())
         ]
-    return found
+    return parsed
 
 
 def sheet_rows(data: bytes) -> dict[str, list[Any]]:
-    """Every sheet's rows, with numbers in full and text as text."""
+    """Return every sheet's rows, with numbers in full and text as text."""
     from python_calamine import CalamineWorkbook
 
     book = CalamineWorkbook.from_filelike(BytesIO(data))
@@ -94,7 +98,7 @@ def sheet_rows(data: bytes) -> dict[str, list[Any]]:
 
 
 def merged_ranges(data: bytes, index: int) -> list[tuple[int, int, int]]:
-    """The first and last row, and the column among those in use, of each merge down a column."""
+    """Return each vertical merge's first and last row, and its column among those in use."""
     from python_calamine import CalamineWorkbook
 
     sheet = CalamineWorkbook.from_filelike(BytesIO(data)).get_sheet_by_index(index)
@@ -103,7 +107,7 @@ def merged_ranges(data: bytes, index: int) -> list[tuple[int, int, int]]:
 
 
 def statistical(data: bytes, reader: str, options: dict[str, Any]) -> dict[str, Any]:
-    """A SAS, SPSS or Stata file's columns, with what the file says about them."""
+    """Return a SAS, SPSS or Stata file's columns, with what the file says about them."""
     import pyreadstat
 
     options |= {"output_format": "dict", "disable_datetime_conversion": True}
@@ -136,7 +140,7 @@ def _limit_memory(size: int) -> None:
 
 @cache
 def _job() -> ctypes.c_void_p:
-    """Windows limits jobs, not processes: this is one that holds this process alone."""
+    """Return a job that holds this process alone, since Windows limits jobs and not processes."""
     system = vars(ctypes)["windll"].kernel32
     system.CreateJobObjectW.restype = system.GetCurrentProcess.restype = ctypes.c_void_p
     job = ctypes.c_void_p(system.CreateJobObjectW(None, None))

@@ -1,1 +1,1 @@
-"""Numbers, codes and names as people write them."""
+"""Read numbers, codes and names as people write them."""

@@ -1,4 +1,4 @@
-"""Activity codes as people write them, and as spreadsheets leave them."""
+"""Read activity codes as people write them, and as spreadsheets leave them."""
 
 import re
 import unicodedata
@@ -32,7 +32,7 @@ Parts = tuple[str, ...]
 
 @dataclass
 class Codes:
-    """What a column's distinct cells stand for, in their order."""
+    """The activity codes that a column's distinct cells stand for, in their order."""
 
     digits: list[str | None]  # None for a cell that is no code
     restored: list[int] = field(default_factory=list)  # cells that got zeros back
@@ -42,41 +42,41 @@ class Codes:
 
 @lru_cache(maxsize=2**14)
 def parts_of(text: str) -> Parts | None:
-    """The groups of digits in a code.
+    """Return the groups of digits in a code.
 
     >>> parts_of("DA15.11"), parts_of("25.11.0 Metal structures"), parts_of("25110.0")
     (('15', '11'), ('25', '11', '0'), ('25110',))
     """
-    found = CODE.fullmatch(unwrapped(unicodedata.normalize("NFKC", text)))
-    if not found:
+    match = CODE.fullmatch(unwrapped(unicodedata.normalize("NFKC", text)))
+    if not match:
         return None
-    parts = tuple(re.split("[., ]", found[1]))
-    if found[2]:
-        return (*parts[:-1], parts[-1] + found[2].strip().upper())
+    parts = tuple(re.split("[., ]", match[1]))
+    if match[2]:
+        return (*parts[:-1], parts[-1] + match[2].strip().upper())
     is_float = len(parts) == 2 and len(parts[0]) > 2 and parts[1] in ("0", "00")
     return parts[:1] if is_float else parts
 
 
 def range_of(text: str) -> str | None:
-    """The ends of a range of codes, as digits.
+    """Return the ends of a range of codes, as digits.
 
     >>> range_of("C10 to C12"), range_of("10.1-10.7"), range_of("12-10")
     ('10-12', '101-107', None)
     """
-    found = RANGE.fullmatch(unwrapped(text))
-    ends = [_joined(parts) for end in (found.groups() if found else ()) if (parts := parts_of(end))]
+    match = RANGE.fullmatch(unwrapped(text))
+    ends = [_joined(parts) for end in (match.groups() if match else ()) if (parts := parts_of(end))]
     is_range = len(ends) == 2 and len(ends[0]) == len(ends[1]) and ends[0] < ends[1]
     return "-".join(ends) if is_range and "".join(ends).isdecimal() else None
 
 
 def codes_in(name: str) -> list[str]:
-    """Those of a range, or the one code."""
+    """Return every code of a range such as 10-12, or the one code."""
     first, _, last = name.partition("-")
     return [f"{n:0{len(first)}}" for n in range(int(first), int(last) + 1)] if last else [name]
 
 
 def turned_to_dates(cells: Sequence[str], digits: int | None) -> list[int]:
-    """The cells where a spreadsheet took 10.11 for 10 November, and perhaps shows its serial."""
+    """Find the cells where a spreadsheet took 10.11 for 10 November, perhaps shown as a serial."""
     dates = [at for at, text in enumerate(cells) if DATE.fullmatch(fold(text))]
     five = {at: int(text) for at, text in enumerate(cells) if re.fullmatch("[0-9]{5}", text)}
     if digits is not None or not all(number in SERIAL_DAYS for number in five.values()):
@@ -102,7 +102,7 @@ def _joined(parts: Parts) -> str:
 
 
 def _may_be_decimals(parsed: Collection[Parts]) -> bool:
-    """Whether a spreadsheet may have taken the codes for numbers like 6.1, and cut their zeros."""
+    """Return whether a spreadsheet may have read the codes as numbers like 6.1, and cut zeros."""
     return any(len(parts) == 2 for parts in parsed) and not any(
         len(parts) > 2
         or len(parts[0]) > 2
@@ -121,7 +121,10 @@ def _result(cells: Sequence[str], parsed: dict[int, Parts], codes: dict[int, str
 def full_codes(
     cells: Sequence[str], digits: int | None, numeric: bool, divisions: Collection[str] = ()
 ) -> Codes:
-    """A directory's codes. ``numeric`` says that the source held some of them as numbers."""
+    """Read a directory's codes, and restore their lost zeros where that is certain.
+
+    ``numeric`` says that the source held some of them as numbers.
+    """
     parsed = _parsed(cells)
     written = {at: _joined(parts) for at, parts in parsed.items()}
     decimals = _may_be_decimals(parsed.values())
@@ -161,7 +164,7 @@ def full_codes(
 def _lost_leading_zero(
     short: list[str], full: list[str], divisions: Collection[str], numeric: bool
 ) -> bool | None:
-    """Whether codes that are one digit short lost a zero; None if the codes do not tell."""
+    """Return whether codes that are one digit short lost a zero; None if they do not tell."""
     groups = {code[:3] for code in full} | {code[:2] for code in full}
     highest = max(full)[:2]
     strange = [c for c in short if c[:2] > highest or (divisions and c[:2] not in divisions)]
@@ -175,7 +178,7 @@ def _lost_leading_zero(
 def prefixes(
     cells: Sequence[str], subclasses: Sequence[str], digits: int | None, numeric: bool
 ) -> Codes:
-    """Codes of any length, read in the light of the subclasses that they must cover."""
+    """Read codes of any length in the light of the subclasses that they must cover."""
     parsed = _parsed(cells)
     written = {at: _joined(parts) for at, parts in parsed.items()}
     under: dict[str, list[str]] = {}
@@ -218,7 +221,7 @@ def prefixes(
 
 
 def find_code(text: str, known: Collection[str]) -> str | None:
-    """The subclass that a code in a setting or a second table stands for.
+    """Return the subclass that a code in a setting or a second table stands for.
 
     >>> [find_code(text, ["08110", "25110"]) for text in ("C25.11.0", "8110", "8.11", "2511")]
     ['25110', '08110', '08110', None]
@@ -227,4 +230,6 @@ def find_code(text: str, known: Collection[str]) -> str | None:
         return None
     whole, code = "".join(parts), _joined(parts)
     padded = [code + "0" * count for count in range(1, 5)] if len(parts) == 2 else []
-    return next((found for found in (code, whole, "0" + whole, *padded) if found in known), None)
+    return next(
+        (spelling for spelling in (code, whole, "0" + whole, *padded) if spelling in known), None
+    )

@@ -29,7 +29,7 @@ CHECK_DIGITS = ((0, 1), (0, 2), (0, 3), (2, 0), (1, 0))  # how many may stand in
 
 @lru_cache(maxsize=2**14)
 def key_of(name: str) -> str:
-    """The same for the spellings of one name.
+    """Return a key that is the same for all the spellings of one name.
 
     >>> key_of("007"), key_of("7.0"), key_of("ÁLAVA ")
     ('7', '7', 'alava')
@@ -47,7 +47,7 @@ def _as_code(name: str) -> Hashable:
 
 
 def name_finder(known: Iterable[str], codes: bool = False) -> Callable[[str], str | None]:
-    """A function that gives a name's known spelling, where it has exactly one.
+    """Return a function that gives a name's known spelling, where it has exactly one.
 
     With ``codes``, the names may be activity codes.
     """
@@ -76,17 +76,23 @@ def name_finder(known: Iterable[str], codes: bool = False) -> Callable[[str], st
 def match_names(
     names: Sequence[str], known: Iterable[str], codes: bool = False
 ) -> list[str | None]:
-    """Each name's known spelling, where it has exactly one. ``codes``: they may be codes."""
+    """Return each name's known spelling, where it has exactly one.
+
+    With ``codes``, the names may be activity codes.
+    """
     return list(map(name_finder(known, codes), names))
 
 
 def match_name(name: str, known: Iterable[str]) -> str | None:
-    """The known name that this one spells, if there is exactly one."""
+    """Return the known name that this one spells, if there is exactly one."""
     return match_names([name], known)[0]
 
 
 def usual_spellings(labels: Labels, within: Labels | None = None) -> list[str]:
-    """Each name's most frequent spelling. Names in different groups of ``within`` stay apart."""
+    """Return each name's most frequent spelling.
+
+    Names in different groups of ``within`` stay apart.
+    """
     keys: list[Hashable] = [key_of(name) for name in labels.names]
     if len(set(keys)) == len(keys):
         return labels.names
@@ -106,7 +112,7 @@ def usual_spellings(labels: Labels, within: Labels | None = None) -> list[str]:
 
 
 def near_twins(names: Iterable[str]) -> list[str]:
-    """Names that a stray mark may have made two. A mark between digits is no stray one.
+    """List the names that a stray mark may have made two. A mark between digits is no stray one.
 
     >>> near_twins(["Food", "Food.", "1.1", "11"])
     ["'Food' and 'Food.'"]
@@ -115,18 +121,20 @@ def near_twins(names: Iterable[str]) -> list[str]:
     for name in sorted(set(names)):
         bare = re.sub(r"(?<![0-9])\W|\W(?![0-9])", "", key_of(name)).strip("_")
         groups[key_of(bare)][key_of(name)] = f"'{name}'"
-    return [" and ".join(own.values()) for bare, own in groups.items() if bare and len(own) > 1]
+    return [
+        " and ".join(twins.values()) for bare, twins in groups.items() if bare and len(twins) > 1
+    ]
 
 
 def id_keys(ids: pl.Series) -> pl.Series:
-    """``key_of`` for millions of ids, which may also have been shown with thousands marks."""
+    """Return ``key_of`` for millions of ids, which may also be written with thousands marks."""
     odd = (~ids.str.contains(PLAIN_ID)).arg_true()
     keys = ids.str.to_lowercase().alias("id")
     return keys.scatter(odd, _odd_id_keys(ids.gather(odd))) if len(odd) else keys
 
 
 def quick_keys(ids: Ids) -> Ids:
-    """The ids without case or leading zeros, for work that each run does on a whole directory."""
+    """Drop the ids' case and leading zeros, for work that each run does on a whole directory."""
     return ids.str.to_lowercase().str.strip_chars_start("0")
 
 
@@ -146,7 +154,7 @@ def _odd_id_keys(ids: pl.Series) -> pl.Series:
 
 
 def id_candidates(ids: pl.Series, known: pl.Series) -> pl.Series:
-    """For each id, the list of known ids that it may be a spelling of."""
+    """Return, for each id, the list of known ids that it may be a spelling of."""
     wanted = id_keys(ids).to_frame("key")
     spellings = (
         pl.DataFrame({"key": id_keys(known), "known": known})
@@ -159,7 +167,10 @@ def id_candidates(ids: pl.Series, known: pl.Series) -> pl.Series:
 
 
 def nearest_id(unit: str, known: pl.Series) -> str | None:
-    """Looks only among the ids that begin or end alike, since there may be millions."""
+    """Return the known id that is most like this one, if any is close.
+
+    It looks only among the ids that begin or end alike, since there may be millions.
+    """
     half = max(len(unit) // 2, 1)
     for length in range(max(len(unit) - 1, half), half - 1, -1):
         alike = known.str.starts_with(unit[:length]) | known.str.ends_with(unit[-length:])
@@ -169,7 +180,7 @@ def nearest_id(unit: str, known: pl.Series) -> str | None:
 
 
 def firm_keys(ids: pl.Series) -> pl.Series:
-    """The same for the ways to write one tax number.
+    """Return keys that are the same for all the ways to write one tax number.
 
     >>> firm_keys(pl.Series(["ES B-20.555.111", "b20555111", "007"])).to_list()
     ['b20555111', 'b20555111', '7']
@@ -183,7 +194,7 @@ def firm_keys(ids: pl.Series) -> pl.Series:
 
 
 def without_check_digits(keys: pl.Series) -> pl.Series:
-    """A long key that is another of these with one more character becomes that one."""
+    """Cut the last character from each long key that is another of these with one more."""
     length = keys.str.len_bytes()
     if length.filter(length > TAX_NUMBER).n_unique() < 2:
         return keys
@@ -194,7 +205,7 @@ def without_check_digits(keys: pl.Series) -> pl.Series:
 
 
 def rounded_ids(ids: pl.Series) -> pl.Series:
-    """Those that a spreadsheet has cut to a few digits, as 4.81E+13 or as 48100000000000."""
+    """Mark the ids that a spreadsheet has cut to a few digits, as 4.81E+13 or 48100000000000."""
     has_exponent, is_long = ids.str.contains("+", literal=True), ids.str.len_bytes() >= 12
     if not (may_be_cut := has_exponent | is_long).any():
         return may_be_cut
@@ -202,9 +213,9 @@ def rounded_ids(ids: pl.Series) -> pl.Series:
     lost = [
         text
         for text in parts
-        if (found := re.fullmatch(r"[1-9](?:[.,]([0-9]+))?[Ee]\+([0-9]{2})", text))
-        and len(found[1] or "") < int(found[2])
-        and (int(found[2]) > 9 or "E" in text)
+        if (match := re.fullmatch(r"[1-9](?:[.,]([0-9]+))?[Ee]\+([0-9]{2})", text))
+        and len(match[1] or "") < int(match[2])
+        and (int(match[2]) > 9 or "E" in text)
     ]
     long = ids.filter(is_long)
     if long.str.ends_with("0").any():
@@ -217,7 +228,9 @@ def rounded_ids(ids: pl.Series) -> pl.Series:
 def matched_rows(
     keys: pl.Series, wanted: pl.Series, is_one_to_one: bool, as_firms: bool = True
 ) -> tuple[pl.Series, pl.Series]:
-    """Each wanted key's row, spelt alike if that leaves no doubt; and which were so respelt.
+    """Return each wanted key's row, and which of the keys matched only in another spelling.
+
+    Another spelling matches only where that leaves no doubt.
 
     ``as_firms`` also sees through a tax number's country, separators and check digits.
     """
@@ -244,7 +257,7 @@ def _by_spelling(wanted: pl.Series, free: pl.DataFrame, taken: pl.DataFrame) -> 
 
 def _by_tax_number(wanted: pl.Series, free: pl.DataFrame, taken: pl.DataFrame) -> pl.Series:
     def long_enough(ids: pl.Series) -> pl.Series:
-        """In a short id, a mark between digits tells 1-12 from 11-2."""
+        """Return the firms' keys, but none for a short id in which a mark tells 1-12 from 11-2."""
         keys = firm_keys(ids)
         is_short = (keys.str.len_bytes() < TAX_NUMBER) & ids.str.contains(r"[0-9][\W_]+[0-9]")
         return keys.set(is_short.fill_null(False), None)
@@ -254,7 +267,7 @@ def _by_tax_number(wanted: pl.Series, free: pl.DataFrame, taken: pl.DataFrame) -
 
 
 def _by_stem(wanted: pl.Series, free: pl.DataFrame, _: pl.DataFrame) -> pl.Series:
-    """Check digits on either side, where they account for most of what is still unmatched."""
+    """Match without either side's check digits, where those explain most of what is unmatched."""
 
     def stems(keys: pl.Series, front: int, behind: int) -> pl.Series:
         stem = keys.str.slice(front).str.head(-behind) if behind else keys.str.slice(front)
@@ -263,16 +276,21 @@ def _by_stem(wanted: pl.Series, free: pl.DataFrame, _: pl.DataFrame) -> pl.Serie
     sought, keys = firm_keys(wanted), firm_keys(free["key"])
     matches = pl.repeat(None, len(wanted), dtype=pl.UInt32, eager=True)
     for cut in CHECK_DIGITS if pl.concat([sought, keys]).str.len_bytes().n_unique() > 1 else ():
-        for own, other in ((stems(sought, *cut), keys), (sought, stems(keys, *cut))):
-            match = _only_match(own, free.with_columns(key=other))
-            match = match.set(own.is_in(_stems_of_several(own, sought)).fill_null(False), None)
+        for wanted_stems, other in ((stems(sought, *cut), keys), (sought, stems(keys, *cut))):
+            match = _only_match(wanted_stems, free.with_columns(key=other))
+            match = match.set(
+                wanted_stems.is_in(_stems_of_several(wanted_stems, sought)).fill_null(False), None
+            )
             if 2 * match.count() >= max(min(sought.n_unique(), len(keys)), 4):
                 matches = matches.fill_null(match)
     return matches
 
 
 def _stems_of_several(stems: pl.Series, keys: pl.Series) -> pl.Series:
-    """A firm has one check digit, so several endings are its branches or other firms."""
+    """Return the stems that several keys share.
+
+    A firm has one check digit, so several endings are its branches or other firms.
+    """
     pairs = pl.DataFrame({"stem": stems, "key": keys}).unique()
     return pairs["stem"].filter(pairs["stem"].is_duplicated()).implode()
 
@@ -287,15 +305,18 @@ def _looked_up(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:
 
 
 def _looked_up_by_hash(wanted: pl.Series, rows: pl.DataFrame) -> pl.Series:
-    """A join of millions of texts is slow, so only keys that share their slot are left to one."""
+    """Return each wanted key's row, by exact match in a hash table.
+
+    A join of millions of texts is slow, so only keys that share their slot are left to one.
+    """
     if rows.is_empty():
         return _looked_up(wanted, rows)
     slots = np.zeros(2 << len(rows).bit_length(), np.uint32)
-    own, sought = (
-        each.hash().to_numpy().view(np.int64) & (len(slots) - 1) for each in (rows["key"], wanted)
+    occupied, sought = (
+        keys.hash().to_numpy().view(np.int64) & (len(slots) - 1) for keys in (rows["key"], wanted)
     )
-    slots[own] = rows["row"].to_numpy()
-    row, crowded = pl.Series("row", slots[sought]), slots[own] != rows["row"].to_numpy()
-    del slots, own, sought
+    slots[occupied] = rows["row"].to_numpy()
+    row, crowded = pl.Series("row", slots[sought]), slots[occupied] != rows["row"].to_numpy()
+    del slots, occupied, sought
     wrong = (rows["key"].gather(row) != wanted).fill_null(True).arg_true()
     return row.scatter(wrong, _looked_up(wanted.gather(wrong), rows.filter(crowded)))

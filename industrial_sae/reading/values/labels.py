@@ -1,4 +1,4 @@
-"""Columns with few distinct values, held as names and positions so that each is cleaned once."""
+"""Hold a column of few distinct values as names and positions, so that each is cleaned once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ BLANK = -1
 
 @dataclass(frozen=True)
 class Labels:
-    """A column as its distinct names, and each row's position among them."""
+    """Labels hold a column as its distinct names, and each row's position among them."""
 
     names: list[str]  # all in use; sorted, unless they are periods
     index: NDArray[np.int32]  # [row] position among the names, or BLANK
@@ -24,15 +24,16 @@ class Labels:
         return _labels(names, self.index)
 
     def where(self, marked: Sequence[bool]) -> Flags:
-        """The rows whose name is marked."""
+        """Return the rows whose name is marked."""
         return np.append(marked, False).astype(np.bool_)[self.index]
 
     def positions_in(self, known: Sequence[str]) -> NDArray[np.int64]:
-        """Each row's position among the known names, or BLANK."""
+        """Return each row's position among the known names, or BLANK."""
         position = {name: at for at, name in enumerate(known)}
         return np.array([*(position.get(name, BLANK) for name in self.names), BLANK])[self.index]
 
     def series(self) -> pl.Series:
+        """Return the column as a polars Enum, null where it is blank."""
         return pl.Series([*self.names, None], dtype=pl.Enum(self.names))[self.index]
 
 
@@ -69,7 +70,7 @@ def _codes(categories: pl.Series) -> NDArray[np.int32]:
 
 
 def as_text(column: pl.Series) -> pl.Series:
-    """Whole numbers lose the ".0" that a float column gives them."""
+    """Return a column as text, in which whole numbers lose the ".0" that a float gives them."""
     if column.dtype.is_float():
         return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     if column.dtype.is_decimal():
@@ -78,7 +79,7 @@ def as_text(column: pl.Series) -> pl.Series:
 
 
 def pairs_in_use(first: Labels, second: Labels) -> NDArray[np.int64]:
-    """[pair, 3]: the two positions, and how many rows have them both."""
+    """Return the pairs of labels that occur, [pair, 3]: two positions, and the number of rows."""
     width = len(second.names) + 1
     key = (first.index + 1).astype(np.int64) * width + (second.index + 1)
     if (len(first.names) + 1) * width <= 16 * len(key):

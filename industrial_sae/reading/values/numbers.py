@@ -1,4 +1,4 @@
-"""Numbers and units as people write them, and the decimal mark that a table gives away."""
+"""Read numbers and units as people write them, and find the decimal mark that a table uses."""
 
 import re
 from collections.abc import Sequence
@@ -31,25 +31,27 @@ class NumberCells:
 
     @property
     def either(self) -> pl.Series:
+        """Each cell's number under a decimal point, or else under a decimal comma."""
         point, comma = self.read[POINT], self.read[COMMA]
         return point if point is comma else point.fill_null(comma)
 
     def looks_grouped(self, mark: str) -> bool:
-        """Whole numbers under 1,000 and cells like 1.234, which ``mark`` would take for decimals.
+        """Return whether ``mark`` seems to separate thousands in this column, and not decimals.
 
-        One column can be formatted unlike the rest, so their evidence does not settle this one.
+        Such a column has whole numbers under 1,000 beside cells like 1.234. One column can be
+        formatted unlike the rest, so their evidence does not settle this one.
         """
         odd = sum(self.evidence.values())
         if odd > FEW or self.ambiguous <= 2 * odd:
             return False
-        own, other = self.read[mark], self.read[COMMA if mark == POINT else POINT]
-        whole = own.filter((own == other) & (own != 0)).abs()
+        as_marked, other = self.read[mark], self.read[COMMA if mark == POINT else POINT]
+        whole = as_marked.filter((as_marked == other) & (as_marked != 0)).abs()
         enough = len(whole) >= 10 * odd + (3 if self.ambiguous >= 3 else 20)
-        return enough and not (whole >= 1000).any() and (own.abs() < other.abs()).any()
+        return enough and not (whole >= 1000).any() and (as_marked.abs() < other.abs()).any()
 
 
 def number_cells(column: pl.Series, stored: pl.Series | None = None) -> NumberCells:
-    """What each cell would be under either decimal mark, before the table's mark is known."""
+    """Read each cell under either decimal mark, before the table's mark is known."""
     if column.dtype.is_numeric():
         # Through text, a single-precision 0.1 stays 0.1.
         exact = column.cast(pl.String) if column.dtype == pl.Float32 else column
@@ -68,7 +70,7 @@ def number_cells(column: pl.Series, stored: pl.Series | None = None) -> NumberCe
 
 
 def _plain(text: pl.Series, values: pl.Series) -> NumberCells:
-    """The quick way, for a column that a program wrote."""
+    """Read a column that a program wrote, which is the quick case."""
     dotted = text.str.contains(POINT, literal=True)
     if not (with_point := int(dotted.sum())):
         return NumberCells({POINT: values, COMMA: values}, values.is_not_null(), {})
@@ -82,6 +84,7 @@ def _plain(text: pl.Series, values: pl.Series) -> NumberCells:
 
 
 def _written(text: pl.Series, stored: pl.Series | None) -> NumberCells:
+    """Read numbers as people write them: with thousands marks, currencies, brackets or signs."""
     cell, body = pl.col("cell"), pl.col("body")
     tidy = (
         cell.str.replace_all(r"[\s\u200b\ufeff]+", " ")
@@ -137,7 +140,7 @@ def _reading(body: pl.Expr, mark: str, other: str) -> pl.Expr:
 
 
 def decimal_mark(columns: Sequence[NumberCells], asked: str | None) -> str | None:
-    """The mark to read these columns by, or None if only the user can tell."""
+    """Return the mark to read these columns by, or None if only the user can tell."""
     votes = {mark: sum(cells.evidence.get(mark, 0) for cells in columns) for mark in MARK_NAMES}
     ambiguous = sum(cells.ambiguous for cells in columns)
     mark = max(votes, key=votes.__getitem__)
@@ -181,7 +184,7 @@ FILLERS = {"of", "in", "de", "en", "x", "1"}
 
 
 class Unit(NamedTuple):
-    """What amounts are counted in."""
+    """A unit of measure says what amounts are counted in."""
 
     scale: int
     name: str  # a currency's code, or else the other words
@@ -189,11 +192,13 @@ class Unit(NamedTuple):
 
     @property
     def is_money(self) -> bool:
+        """Whether the unit is a known currency."""
         return self.name in CURRENCIES
 
 
 def unit_of(text: str) -> Unit:
-    """
+    """Parse a unit of measure into its scale, its currency or other name, and its prices.
+
     >>> unit_of("Thousands of euros") == unit_of("k€") == unit_of("miles de EUR")
     True
     """

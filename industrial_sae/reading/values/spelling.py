@@ -1,4 +1,4 @@
-"""Spellings that people take for the same."""
+"""Fold together the spellings that people take for the same."""
 
 import re
 import unicodedata
@@ -22,7 +22,7 @@ NO = (
 
 @lru_cache(maxsize=2**14)
 def fold(text: str) -> str:
-    """Without case, accents or invisible marks; spaces, hyphens and underscores are all one.
+    """Drop case, accents and invisible marks, and make spaces, hyphens and underscores all one.
 
     >>> fold(" Álava"), fold("Value  added") == fold("VALUE_ADDED")
     ('alava', True)
@@ -34,12 +34,12 @@ def fold(text: str) -> str:
 
 
 def header_key(text: str) -> str:
-    """Headers fold, but for N and n: a population's size and its sample's."""
+    """Fold a header, but keep N apart from n: they are a population's size and its sample's."""
     return "N" if text.strip() == "N" else fold(text)
 
 
 def unwrapped(text: str) -> str:
-    """Without the ="007" or '007 that keeps a spreadsheet from changing a cell."""
+    """Remove the ="007" or '007 that keeps a spreadsheet from changing a cell."""
     text = text.strip()
     if text.startswith('="') and text.endswith('"'):
         return text[2:-1].strip()
