@@ -231,3 +231,17 @@ def test_an_enterprise_that_the_directory_spells_in_two_ways_is_shared_as_one():
         taxed_run(directory, TAXED.register).recompute(directory=rows),
         taxed_run(directory.update(rows, on="id"), TAXED.register),
     )
+
+
+def test_a_new_unit_finds_its_covariate_where_each_is_its_own_enterprise():
+    directory = TAXED.directory.drop("enterprise")
+    register = TAXED.population.select(enterprise="id", tax="value_added")
+    new = directory.join(TAXED.sample, on="id", how="anti").head(1)
+    run = taxed_run(directory.join(new, on="id", how="anti"), register).recompute(directory=new)
+    values = (
+        made.unit_values().join(new, on="id", how="semi")
+        for made in (run, taxed_run(directory, register))
+    )
+    assert next(values)["value_added"].item() == pytest.approx(
+        next(values)["value_added"].item(), rel=1e-6
+    )

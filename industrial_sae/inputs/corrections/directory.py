@@ -268,7 +268,7 @@ def _with_owner(units: pl.DataFrame) -> pl.DataFrame:
     A unit that names no enterprise is its own, unless others name its id.
     """
     if "enterprise" not in units:
-        return units.with_columns(owner="id")
+        return units.with_columns(owner=_key(pl.col("id")))
     unit, firm = _key(pl.col("id")), _key(pl.col("enterprise"))
     named = unit.is_in(firm.drop_nulls().implode())
     return units.with_columns(owner=pl.coalesce(firm, pl.when(~named).then(unit)))
