@@ -27,7 +27,7 @@ NOT_FORCED = NO_ROW = -1
 
 
 class Units(NamedTuple):
-    """Establishments. An entry is one, or several of one cell, stratum, size class and selection.
+    """Establishments as entries: one each, or several of a cell, stratum, size and selection.
 
     ``x`` is what the models go by: employment with its zeros replaced, or a size measure.
     """
@@ -50,17 +50,17 @@ class Units(NamedTuple):
         x: Floats,
         selection: Classes | None = None,
     ) -> "Units":
-        """An entry for each row of a table."""
+        """Make an entry for each row of a table."""
         ones = np.ones(len(x))
         selection = np.zeros(len(x), np.int8) if selection is None else selection
         return cls(cell, large.astype(np.int8), size, ones, x, ones, np.arange(len(x)), selection)
 
     def take(self, entries: Integers | Flags | slice) -> "Units":
-        """Some of the entries."""
+        """Return the chosen entries."""
         return Units._make(field[entries] for field in self)
 
     def times(self, weight: Floats) -> "Units":
-        """The same entries, each counting ``weight`` times in any sum and in its error."""
+        """Return the same entries, each counting ``weight`` times in any sum and in its error."""
         return self._replace(number=weight * self.number, x=weight * self.x)
 
     def sum_by_cell(self, values: Floats, cells: int) -> Floats:
@@ -69,7 +69,10 @@ class Units(NamedTuple):
         return sum_by(place, values, 2 * cells).reshape(2, -1)
 
     def without(self, entry: Integers, x: Floats) -> "Units":
-        """Less some establishments, given by their entries and sizes. Emptied entries remain."""
+        """Take out some establishments, given by their entries and sizes.
+
+        Emptied entries remain.
+        """
         if self.row[0] != NO_ROW:
             left = self.x.copy()
             left[entry] = 0
@@ -109,7 +112,7 @@ class Sample:
     def of(
         cls, units: Units, entry: Integers, weight: Floats | None, values: Floats, atypical: Flags
     ) -> "Sample":
-        """From the sampled rows of the directory, and what they answered."""
+        """Make the sample from the sampled rows of the directory, and what they answered."""
         large = units.stratum == LARGE
         return cls(units.cell, entry, units.x, large, units.size, weight, values, atypical)
 
@@ -139,7 +142,7 @@ class Choices(NamedTuple):
 
 
 class Known(NamedTuple):
-    """The units whose own level was known: they answered then, or in an earlier period."""
+    """The units whose level the previous run knew, since they answered then or earlier."""
 
     row: Integers  # of the directory
     value: Floats
@@ -195,11 +198,11 @@ class Survey:
         return self.layout.cells + len(self.sample.x) > 30_000
 
     def each_variable(self, work: Callable[[int], T]) -> list[T]:
-        """The result of ``work`` for each variable's position, on all cores where that pays."""
+        """Call ``work`` with each variable's position, on all cores where that pays."""
         return list(in_parallel(work, range(len(self.variables)), self.is_large))
 
     def of_variables(self, chosen: Integers) -> "Survey":
-        """The same survey with only these variables, which may repeat."""
+        """Return the same survey with only these variables, which may repeat."""
         sample, choices = self.sample, self.choices
         return replace(
             self,
@@ -210,16 +213,16 @@ class Survey:
         )
 
     def unobserved(self, variable: int) -> Units:
-        """The directory's entries, less the units that have a value."""
+        """Return the directory's entries, less the units that have a value."""
         return self.all_but(~np.isnan(self.sample.values[variable]))
 
     def all_but(self, sampled: Flags) -> Units:
-        """The directory's entries, less the marked units of the sample."""
+        """Return the directory's entries, less the marked units of the sample."""
         return self.directory.entries.without(self.sample.entry[sampled], self.sample.x[sampled])
 
     @cached_property
     def sign(self) -> Integers:
-        """For each variable: 1 if it can't be negative, -1 if it can't be positive, else 0."""
+        """Each variable's sign: 1 if it can't be negative, -1 if it can't be positive, else 0."""
         values = self.sample.values
         positive = self.choices.non_negative | ~(values < 0).any(axis=1)
         return np.where(positive, 1, (values > 0).any(axis=1) - 1)
@@ -246,7 +249,7 @@ class Survey:
 
     @property
     def answers(self) -> Answers:
-        """The sample, for a kernel."""
+        """The sample's arrays, as a kernel takes them."""
         sample, district = self.sample, self.sample_district
         return Answers(
             sample.cell, district, sample.x, sample.large, sample.values, sample.atypical
@@ -254,7 +257,7 @@ class Survey:
 
     @cached_property
     def sample_start(self) -> Integers:
-        """Subclass s owns the sampled units from sample_start[s] up to sample_start[s + 1]."""
+        """Where each subclass's sampled units start: s has those up to sample_start[s + 1]."""
         return np.searchsorted(self.sample.cell, self.layout.cell_start)
 
 
@@ -264,7 +267,7 @@ KINDS = (SIZE_CLASSES, len(STRATA), 3)  # size class, stratum and selection
 def summed(
     units: Units, cells: int, largest_small: float, sampled: Integers
 ) -> tuple[Directory, Integers]:
-    """The directory of these single units, and the entry of each sampled one."""
+    """Sum single units into a directory, and return it with the entry of each sampled unit."""
     code = (units.size * np.int16(KINDS[1]) + units.stratum) * np.int16(KINDS[2]) + units.selection
     is_used = np.zeros(math.prod(KINDS), np.bool_)
     is_used[code] = True
@@ -301,7 +304,7 @@ def _add_up(
 
 
 class CellSums(NamedTuple):
-    """By variable and cell: what was observed, and how much is left to predict."""
+    """What was observed and how much is left to predict, by variable and cell."""
 
     sampled: Floats  # [V, C] observed units
     observed: Floats  # [V, C] the sum of their values
@@ -310,7 +313,7 @@ class CellSums(NamedTuple):
     x: Floats  # [V, stratum, C] their employment: X
 
     def needed(self, layout: Layout) -> Flags:
-        """Whether a subclass has anything to predict. [V, stratum, S]"""
+        """Mark the subclasses that have anything to predict. [V, stratum, S]"""
         return np.add.reduceat(self.units, layout.cell_start[:-1], axis=-1) > 0
 
 

@@ -50,7 +50,7 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """One for the whole survey. Its arrays are by sampled unit."""
+    """The sample design, which all variables share. Its arrays are by sampled unit."""
 
     source: WeightsFrom
     was_adjusted: bool  # the given weights allowed for non-response already
@@ -64,7 +64,7 @@ class Design:
     uncovered: Uncovered
 
     def standing(self, observed: Flags, serves: Flags) -> Standing:
-        """How many unobserved units each answer stands for: the pages' ``a``, in the small fit.
+        """Count the unobserved units that each answer stands for: the docs' ``a`` of the small fit.
 
         ``serves`` marks the observed units that may speak for others.
         A closed unit is always found, so it stands for no silent one.
@@ -80,13 +80,13 @@ class Design:
         return Standing(for_unselected, for_certain)
 
     def final_weights(self, observed: Flags, serves: Flags) -> Floats:
-        """Each small answer's weight in a weighted sum, itself included; 0 if it has none."""
+        """Return each small answer's weight in a weighted sum, itself included, or else 0."""
         standing = self.standing(observed, serves)
         return (observed + standing.for_unselected + standing.for_certain) * ~self.large
 
 
 def _shared(amount: Floats | Flags, among: Floats | Flags, group: Integers) -> Floats:
-    """Each group's amount, shared among its members. A group without any leaves it to all."""
+    """Share each group's amount among its members. A group without any leaves it to all."""
     wanted, present = np.bincount(group, amount), np.bincount(group, among)
     rate = np.divide(wanted, present, out=np.zeros(len(wanted)), where=present > 0)
     orphaned = wanted[present == 0].sum() / present.sum() if present.any() else 0
@@ -96,7 +96,7 @@ def _shared(amount: Floats | Flags, among: Floats | Flags, group: Integers) -> F
 def design_of(
     frame: SamplingFrame, sampled: Integers, given: Floats | None, answered: Flags, closed: Flags
 ) -> tuple[Design, Classes]:
-    """The design, and how each row of the directory was selected.
+    """Work out the design, and how each row of the directory was selected.
 
     ``given`` are the sample's weights, NaN where blank; ``answered`` marks a unit with any value.
     """
@@ -148,24 +148,27 @@ def _bands(frame: SamplingFrame, rows: Integers | slice = slice(None)) -> Intege
 
 
 def _weight_class(weight: Floats) -> Integers:
-    """The nearest power of two. Class 0 is as good as certain."""
+    """Class each weight by the nearest power of two. Class 0 is as good as certain."""
     return np.round(np.log2(np.maximum(weight, 1))).astype(np.int64)
 
 
 def _mean_by(group: Integers, values: Floats | Flags, among: Flags) -> Floats:
-    """For each unit, the mean of the marked units of its group; 0 without any."""
+    """Give each unit the mean of the marked units of its group, or 0 if there are none."""
     return (np.bincount(group, values * among) / np.maximum(np.bincount(group, among), 1))[group]
 
 
 def _from_counts(strata: NDArray[np.integer], counted: Flags, sampled: Integers) -> Floats:
-    """Each sampled unit's weight: the counted rows of its stratum, over the selected ones."""
+    """Weigh each sampled unit by the counted rows of its stratum, over the selected ones."""
     stratum, is_counted = strata[sampled], counted[sampled]
     selected = np.maximum(np.bincount(stratum, is_counted), 1)
     return np.where(is_counted, np.bincount(strata, counted)[stratum] / selected[stratum], 1.0)
 
 
 def _are_no_weights(given: Floats, population: int) -> bool:
-    """Chances, or weights scaled to a mean of 1, cannot say who was taken with certainty."""
+    """Say whether the weights are missing, or are chances or scaled to a mean of 1.
+
+    Such figures cannot say who was taken with certainty.
+    """
     known = given[given > 0]
     return not len(known) or bool(known.sum() < population / WEIGHTS_OFF and known.min() < 1)
 
@@ -173,7 +176,7 @@ def _are_no_weights(given: Floats, population: int) -> bool:
 def _without_a_chance(
     frame: SamplingFrame, sampled: Integers, weight: Floats, by_strata: bool
 ) -> tuple[Flags, Uncovered]:
-    """The small units in parts where none was selected, though some should have been."""
+    """Find the small units in parts where none was selected, though some should have been."""
     by_chance = sampled[~frame.large[sampled] & (weight > 1)]
     drawn = by_chance if len(by_chance) else sampled
     unselected = ~frame.large

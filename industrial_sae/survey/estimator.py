@@ -54,7 +54,7 @@ class Estimator(ABC):
     @property
     @abstractmethod
     def from_this_period(self) -> Floats:
-        """The predicted totals before the previous period has its say. [V, stratum, C]"""
+        """The predicted totals before the link to the previous period. [V, stratum, C]"""
 
     @cached_property
     def carried(self) -> Floats:

@@ -15,7 +15,7 @@ from industrial_sae.survey.sums import Sums
 
 
 class Hierarchy(NamedTuple):
-    """Nodes are numbered level by level, from the root."""
+    """A tree of activities, areas or sizes, with nodes numbered level by level from the root."""
 
     path: Integers  # [level, leaf] the leaf's node at each level
     parent: Integers  # [node]
@@ -34,7 +34,7 @@ class NodeErrors(NamedTuple):
     variance: Floats  # [node] relative, beyond what it inherits
 
     def loads(self, nodes: Integers, amount: Floats) -> Floats:
-        """The deviation that each node above an amount gives it. [level, entry]"""
+        """Return the deviation that each node above an amount gives it. [level, entry]"""
         loads = np.sqrt(self.variance)[nodes]
         for level in reversed(range(len(nodes))):
             loads[level] *= amount
@@ -43,7 +43,7 @@ class NodeErrors(NamedTuple):
 
 
 def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:
-    """From each leaf's group at each level between the root and the leaves, the widest first."""
+    """Build a tree from each leaf's group at each level between root and leaves, widest first."""
     groups = [np.zeros(leaves, np.int64)]
     for level in levels:
         width = int(level.max()) + 1
@@ -57,12 +57,12 @@ def hierarchy(leaves: int, *levels: Integers) -> Hierarchy:
 
 
 def rate_hierarchy(tree: ActivityTree) -> Hierarchy:
-    """From all activities, through ever longer codes, to the subclass."""
+    """Build the tree from all activities, through ever longer codes, to the subclass."""
     return hierarchy(len(tree.chain), *tree.chain.T[-2:0:-1])
 
 
 def area_hierarchy(layout: Layout, tree: ActivityTree) -> Hierarchy:
-    """From the region, through the province, the district and its division, to the cell."""
+    """Build the tree from the region, through province, district and division, to the cell."""
     division = tree.chain[layout.cell_subclass, -2]
     return hierarchy(layout.cells, layout.cell_province, layout.cell_district, division)
 
@@ -70,7 +70,7 @@ def area_hierarchy(layout: Layout, tree: ActivityTree) -> Hierarchy:
 def factor_variance(
     tree: Hierarchy, leaf: Integers, factors: Sequence[NodeErrors], amounts: Floats, sums: Sums
 ) -> Floats:
-    """Each row's variance from one factor's errors, in each part of ``amounts``. [part, row]"""
+    """Return each row's variance from a factor's errors, by part of ``amounts``. [part, row]"""
     order = np.argsort(tree.path[-2, leaf] * tree.path.shape[1] + leaf, kind="stable")
     nodes = tree.path.take(leaf[order], axis=1)
     ordered = sums.of(order)
@@ -89,7 +89,7 @@ class Trees(NamedTuple):
 
 
 def trees_of(layout: Layout) -> tuple[Trees, Trees]:
-    """The small units' areas go down to the cell, and the large ones' to the district."""
+    """Build both strata's trees: small units' areas reach the cell, large ones' the district."""
     rates = rate_hierarchy(layout.activity_tree)
     districts = hierarchy(len(layout.districts), layout.district_province)
     return (

@@ -18,7 +18,10 @@ SHORTEST_CODE = 2
 
 @dataclass(frozen=True)
 class ActivityTree:
-    """A node is a code. Subclasses are sorted, so those that begin with it form one range."""
+    """The tree of activity codes, in which each node is a code.
+
+    Subclasses are sorted, so those that begin with a code form one range.
+    """
 
     codes: list[str]
     digits: Integers  # [node], 0 for all activities
@@ -27,20 +30,20 @@ class ActivityTree:
     chain: Integers  # [S, level] longest code first; a short subclass repeats its own node
 
     def sum_nodes(self, by_subclass: Floats) -> Floats:
-        """Sums over each node's subclasses, along the last axis."""
+        """Sum over each node's subclasses, along the last axis."""
         padded = np.concatenate([by_subclass, np.zeros((*by_subclass.shape[:-1], 1))], axis=-1)
         bounds = np.column_stack([self.first, self.end]).ravel()
         return np.add.reduceat(padded, bounds, axis=-1)[..., ::2]
 
     def first_with(self, counts: Floats, enough: int) -> Integers:
-        """For each subclass, the first node of its chain with enough units, or else the root."""
+        """Find the first node of each subclass's chain that has enough units, or else the root."""
         suffices = counts[..., self.chain] >= enough
         suffices[..., -1] = True
         return self.chain[np.arange(len(self.chain)), suffices.argmax(axis=-1)]
 
 
 def activity_tree(subclasses: list[str]) -> ActivityTree:
-    """The tree over sorted activity codes."""
+    """Build the tree over sorted activity codes."""
     lengths = [*range(max(map(len, subclasses)), SHORTEST_CODE - 1, -1), 0]
     prefixes = np.concatenate([np.array(subclasses, f"U{n}") for n in lengths[:-1]])
     codes, node = np.unique(np.append(prefixes, [""] * len(subclasses)), return_inverse=True)
@@ -81,7 +84,7 @@ class Layout:
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, make: "Callable[[Layout], T]") -> T:
-        """What a model builds on the layout, made once for all its variables."""
+        """Return what a model builds on the layout, which is made once for all its variables."""
         if make not in self._derived:
             self._derived[make] = make(self)
         return self._derived[make]
@@ -98,7 +101,7 @@ class Layout:
 
     @cached_property
     def cell_start(self) -> Integers:
-        """Subclass s owns the cells from cell_start[s] up to cell_start[s + 1]."""
+        """Where each subclass's cells start: subclass s has those up to cell_start[s + 1]."""
         return np.searchsorted(self.cell_subclass, np.arange(len(self.subclasses) + 1))
 
     @cached_property
@@ -117,13 +120,16 @@ class Layout:
         return list_domains(self)
 
     def slots_of(self, units_cell: Integers) -> Slots:
-        """The run's own totals, as sums of entries in these cells."""
+        """Return the run's own totals, as sums of entries in these cells."""
         return Slots(units_cell, np.arange(self.cells), self.domains.sums)
 
 
 @dataclass(frozen=True)
 class Domains:
-    """Rows run by activity level, area level, activity and area; the cells come first."""
+    """The domains of estimation, with a row for each total of a run.
+
+    Rows run by activity level, area level, activity and area; the cells come first.
+    """
 
     activity_levels: dict[str, Grouping]
     row_of_cell: Integers  # [activity level, area level, C]
@@ -141,7 +147,7 @@ class Domains:
         return Sums(self.row_of_cell.reshape(-1, self.row_of_cell.shape[-1]), len(self))
 
     def add_up(self, by_cell: Floats | Integers) -> Floats:
-        """Each row's sum of its cells, along the last axis."""
+        """Sum each row's cells, along the last axis."""
         return self.sums.add_up(by_cell)
 
 

@@ -35,7 +35,7 @@ class Link(NamedTuple):
     factor: Floats  # [stratum] on the usual values
 
     def applied(self, model: Floats, units: Units, rate: Floats) -> Floats:
-        """The linked values, written over the model's. ``rate`` is by row of the directory."""
+        """Write the linked values over the model's. ``rate`` is by row of the directory."""
         self.blended(model, units, rate)
         entry, known = self.known_among(units, len(rate))
         weight = self.answer_weight[units.stratum[entry]]
@@ -44,19 +44,19 @@ class Link(NamedTuple):
         return model
 
     def blended(self, model: Floats, units: Units, rate: Floats) -> Floats:
-        """The usual values, written over the model's."""
+        """Write the usual values, which blend in the earlier predictions, over the model's."""
         _blend(self, units, rate, model)
         return model
 
     def exposed(self, units: Units, rows: int) -> Units:
-        """The units, each one's size scaled to the error that it still has."""
+        """Return the units, with each one's size scaled to the error that it still has."""
         entry, known = self.known_among(units, rows)
         x = units.x.copy()
         x[entry] *= self.doubt[known]
         return units._replace(x=x)
 
     def known_among(self, units: Units, rows: int) -> tuple[Integers, Integers]:
-        """The entries whose own level is known, and their positions among the known units."""
+        """Find the entries whose level is known, and their positions among the known units."""
         if len(units.row) == rows and (units.row[self.known_row] == self.known_row).all():
             return self.known_row, np.arange(len(self.known_row))
         position = np.full(rows, -1, np.int32)
@@ -85,7 +85,10 @@ class Linked(Predictor):
 
 @dataclass(frozen=True)
 class LinkedReference(Reference):
-    """The reference, moved likewise. A unit whose own level is known has less error."""
+    """The reference, moved towards what the previous period knew.
+
+    A unit whose own level is known has less error.
+    """
 
     model: Reference
     link: Link
@@ -169,5 +172,5 @@ class PreviousPredictions(NamedTuple):
 
     usual: Floats  # [row] the prediction, without the unit's own answers
     known_row: Integers
-    known_share: Floats  # as in Handover
+    known_share: Floats  # as in CarryForwardState
     predict: Callable[[Units], Floats]

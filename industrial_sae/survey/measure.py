@@ -26,12 +26,12 @@ class Covariate(NamedTuple):
     large: Flags
 
     def take(self, units: Integers | slice) -> "Covariate":
-        """The same covariate for some of these establishments."""
+        """Return the same covariate for some of these establishments."""
         return Covariate(self.name, self.value[units], self.typical[units], self.large[units])
 
 
 class Term(NamedTuple):
-    """One line of a measure."""
+    """One term of a size measure, with its coefficient."""
 
     covariate: str | None
     kind: str  # "employment", "establishment", "floor", or one of KINDS
@@ -39,19 +39,19 @@ class Term(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """Without terms, units go by their employment."""
+    """A size measure, which is the sum of its terms. Without any, units go by their employment."""
 
     terms: list[Term]
     usual: float = np.inf  # times the typical value: what lies beyond is the excess
     low: float = 0.0  # times the typical value: up to this, a large unit's value is doubtful
 
     def is_low(self, covariate: Covariate) -> Flags:
-        """The large units whose value is so low that it may be filed under another's name."""
+        """Mark the large units whose value is so low that it may be filed under another's name."""
         value = covariate.value
         return covariate.large & (value >= 0) & (value <= self.low * covariate.typical)
 
     def amount(self, covariate: Covariate, kind: str) -> Floats:
-        """What the coefficient of one of KINDS multiplies."""
+        """Return what the coefficient of one of KINDS multiplies."""
         value, typical = covariate.value, covariate.typical
         if kind == "value":
             return np.minimum(np.fmax(value, 0), self.usual * typical)
@@ -64,14 +64,14 @@ class Measure(NamedTuple):
         return typical * (np.isnan(value) if kind == "blank" else self.is_low(covariate))
 
     def column(self, term: Term, employment: Floats, covariates: Sequence[Covariate]) -> Floats:
-        """What any term's coefficient multiplies."""
+        """Return what any term's coefficient multiplies."""
         if term.covariate is None:
             return np.ones(len(employment)) if term.kind == "establishment" else employment
         by_name = {covariate.name: covariate for covariate in covariates}
         return self.amount(by_name[term.covariate], term.kind)
 
     def of(self, employment: Floats, covariates: Sequence[Covariate]) -> Floats:
-        """Each unit's measure."""
+        """Return each unit's size measure."""
         measure = np.zeros(len(employment))
         for term in self.terms:
             if term.coefficient:
@@ -79,19 +79,19 @@ class Measure(NamedTuple):
         return measure
 
     def used(self, covariates: Sequence[Covariate]) -> list[Covariate]:
-        """Those that it has terms for."""
+        """Return the covariates that the measure has terms for."""
         names = {term.covariate for term in self.terms}
         return [covariate for covariate in covariates if covariate.name in names]
 
     def groups(self, covariates: Sequence[Covariate]) -> Classes:
-        """Each unit's group of size classes: whether its covariates are positive, or negative."""
+        """Return each unit's group of size classes, which goes by the signs of its covariates."""
         used = self.used(covariates)
         is_known = np.any([(column.value > 0) & ~self.is_low(column) for column in used], axis=0)
         is_negative = np.any([column.value < 0 for column in used], axis=0)
         return np.where(is_negative, np.int8(NEGATIVE), ~is_known * np.int8(UNKNOWN))
 
     def times(self, scale: float) -> "Measure":
-        """The same measure in another unit."""
+        """Return the same measure in another unit."""
         terms = [term._replace(coefficient=term.coefficient * scale) for term in self.terms]
         return self._replace(terms=terms)
 

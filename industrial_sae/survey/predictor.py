@@ -24,11 +24,11 @@ class Predictor(ABC):
 
     @abstractmethod
     def predict(self, units: Units) -> Floats:
-        """The predicted total of each entry."""
+        """Return the predicted total of each entry."""
 
     @abstractmethod
     def error_terms(self, units: Units, weight: Floats, sums: Sums) -> Floats:
-        """The parts of the mean squared error of weighted sums of unobserved units. [term, row]"""
+        """Return g1 to g4 of the MSE of weighted sums of unobserved units. [term, row]"""
 
 
 class Residuals(NamedTuple):
@@ -70,14 +70,14 @@ class Reference(Predictor):
 
     @abstractmethod
     def forecast(self, units: Units, slots: Slots) -> Forecast:
-        """The prediction, error and bounds of each sum of ``units`` that ``slots`` lays out."""
+        """Return the prediction, error and bounds of the sums of ``units`` in ``slots``."""
 
     @abstractmethod
     def deviation(self, units: Units) -> Floats:
-        """The standard deviation of each single unit about its prediction, outliers apart."""
+        """Return each single unit's standard deviation about its prediction, outliers apart."""
 
     def usual(self, units: Units) -> Floats:
-        """The prediction for such a unit, had nothing been known of this one."""
+        """Return the prediction for such a unit, had nothing been known of this one."""
         return self.predict(units)
 
     @property
@@ -100,7 +100,7 @@ class AmountModel(Reference):
 
     @abstractmethod
     def scale(self, units: Units) -> Floats:
-        """Each entry's fitted gains and losses together."""
+        """Return each entry's fitted gains and losses together."""
 
 
 def prasad_rao_mse(terms: Floats) -> Floats:
@@ -110,7 +110,7 @@ def prasad_rao_mse(terms: Floats) -> Floats:
 
 
 def error_sources(terms: Floats) -> Floats:
-    """The mean squared error from the areas' factors, the rates and the units. [3, row]
+    """Split the mean squared error among the areas' factors, the rates and the units. [3, row]
 
     The third term comes from estimating the variances of the first two, so they share it.
     """

@@ -25,7 +25,7 @@ POOLED_CLASS = np.outer([1, 0, 1], np.maximum(7 - np.arange(BANDS), 1)).ravel()
 
 
 def size_classes(x: Floats, group: Classes | Flags, largest_small: float) -> Classes:
-    """Each unit's class, from its size and its group."""
+    """Return each unit's size class, from its size and its group."""
     size = group.astype(np.int8) * np.int8(BANDS)
     for top in TOPS * largest_small:
         size += x > top
@@ -33,17 +33,17 @@ def size_classes(x: Floats, group: Classes | Flags, largest_small: float) -> Cla
 
 
 def class_names(largest_small: float) -> list[str]:
-    """What the table of factors calls each class."""
+    """Return what the table of factors calls each class."""
     tops = [f"{top:.4g}" for top in TOPS * largest_small]
     bands = [f"up to {tops[0]}", *map(" to ".join, pairwise(tops)), f"over {tops[-1]}"]
     return [*bands, *(f"{band}, {group}" for group in (*GROUPS[1:], "certain") for band in bands)]
 
 
 def size_names(largest_small: float, coarse: bool) -> list[str]:
-    """What the table of factors calls each class; ``coarse`` for the plain pooled model's."""
+    """Name each class for the table of factors; ``coarse`` gives the pooled model's names."""
     return [f"size {size}" for size in POOLED_CLASS] if coarse else class_names(largest_small)
 
 
 def with_certain(size: Classes, is_certain_small: Flags) -> Classes:
-    """The recommended model's classes, in which small units taken with certainty are a group."""
+    """Return the recommended model's classes, which set small units taken with certainty apart."""
     return np.where(is_certain_small, size % np.int8(BANDS) + np.int8(SIZE_CLASSES), size)

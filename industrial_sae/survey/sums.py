@@ -11,21 +11,24 @@ from industrial_sae.support.types import Floats, Integers
 
 
 class Sums(NamedTuple):
-    """Each entry counts in one row of each kind, such as its district and its province."""
+    """Overlapping sums of the same entries.
+
+    Each entry counts in one row of each kind, such as its district and its province.
+    """
 
     row: Integers  # [kind, entry]
     rows: int
 
     def of(self, entries: Integers) -> "Sums":
-        """The same rows, for a list of these entries."""
+        """Return the same rows, for a list of these entries."""
         return Sums(self.row.take(entries, axis=1), self.rows)
 
     def add_up(self, by_entry: Floats | Integers) -> Floats:
-        """Each row's sum, along the last axis."""
+        """Return each row's sum, along the last axis."""
         return sum_by(self.row, by_entry, self.rows)
 
     def variance(self, source: Integers, load: Floats) -> Floats:
-        """Each row's variance from errors that entries share. [level, row]
+        """Return each row's variance from errors that entries share. [level, row]
 
         An entry's error is ``load[level, entry]`` times that of its ``source[level, entry]``.
         Sources are independent with variance 1, and their entries adjoin.
@@ -39,7 +42,10 @@ class Sums(NamedTuple):
 def _add_squares(
     row_of: Integers, source: Integers, load: Floats, scratch: Floats, variance: Floats
 ) -> None:
-    """``scratch[row]`` holds a row's latest source, that one's load so far, and the squares."""
+    """Add up, for each row, the square of each source's summed load.
+
+    ``scratch[row]`` holds a row's latest source, that one's load so far, and the squares.
+    """
     for level in range(len(load)):
         for entry in range(load.shape[1]):
             its_source, amount = float(source[level, entry]), load[level, entry]
@@ -76,5 +82,5 @@ class Slots(NamedTuple):
     of_sampled: Integers = np.zeros(0, np.int64)  # [n] needed with groupings
 
     def add_up(self, values: Floats, entries: Integers | slice = slice(None)) -> Floats:
-        """Each row's sum of the values of all entries, or of some."""
+        """Return each row's sum of the values of all entries, or of some."""
         return self.sums.add_up(sum_by(self.of_entry[entries], values, len(self.cell)))
