@@ -197,7 +197,10 @@ def _root(group: np.void, slots: Records, a: float, at_a: float, b: float, at_b:
 
 @kernel
 def _reml_variances(sums: SubclassSums, fittable: Integers, out: Records) -> None:
-    """Small unbalanced groups can have several local maxima, so the scan compares them all."""
+    """Estimate both variances by REML, scanning their ratio.
+
+    Small unbalanced groups can have several local maxima, so the scan compares them all.
+    """
     for index in fittable:
         group, slots = sums.group[index], _slots(sums, index)
         largest = low = best = 0.0

@@ -119,7 +119,7 @@ def _keys(names: Iterable[object]) -> Keys:
 
 
 def _add_as_independent(domains: Domains, mse: Floats) -> Floats:
-    """Keeps the MSEs within a subclass and province, and sums them above that."""
+    """Keep the MSEs within a subclass and province, and sum them above that."""
     cell_row, province_row = domains.row_of_cell[0, DISTRICT], domains.row_of_cell[0, PROVINCE]
     rows, first_cell = np.unique(province_row, return_index=True)
     once = np.zeros((len(mse), len(cell_row)))
@@ -138,7 +138,7 @@ def _mix(state: np.uint64) -> np.uint64:
 
 @kernel
 def _normals(state: np.uint64) -> tuple[float, float, np.uint64]:
-    """Two standard normal values by the polar method, and the generator's next state."""
+    """Draw two standard normals by the polar method, and return the generator's next state too."""
     while True:
         a = np.int64(_mix(state + STRIDE)) * 2.0**-63
         state += STRIDE + STRIDE
@@ -151,7 +151,7 @@ def _normals(state: np.uint64) -> tuple[float, float, np.uint64]:
 
 @kernel
 def _simulate(replicate: int, world: World, groups: FitGroups, truth: Floats) -> None:
-    """The members' values, and each part's total less its units' own noise."""
+    """Draw the members' values, and each part's true total less its units' own noise."""
     slot, x, y, keys = groups.member_slot, groups.member_x, groups.member_y, world.district_keys
     for index, fit in enumerate(world.fits):
         stream = state = _mix(world.fit_keys[index] + np.uint64(replicate) * STRIDE)
@@ -176,7 +176,7 @@ def _simulate(replicate: int, world: World, groups: FitGroups, truth: Floats) ->
 
 @kernel
 def _level(fit: np.void, stream: np.uint64, district_key: np.uint64) -> float:
-    """The level plus the district's effect, which is the same wherever the fit asks for it."""
+    """Draw the level plus the district's effect, which is the same wherever the fit asks for it."""
     if fit["sigma2_v"] == 0:
         return fit["level"]
     return fit["level"] + np.sqrt(fit["sigma2_v"]) * _normals(_mix(stream ^ district_key))[0]

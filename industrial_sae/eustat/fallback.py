@@ -82,5 +82,5 @@ def _require_units(survey: Survey, tree: ActivityTree, levels: Levels) -> None:
 
 
 def count_nodes(survey: Survey, tree: ActivityTree, units: Flags) -> Floats:
-    """How many of the marked sampled units each node holds."""
+    """Count the marked sampled units under each node."""
     return tree.sum_nodes(sum_by(survey.sample_subclass, units, len(survey.layout.subclasses)))
