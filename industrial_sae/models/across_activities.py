@@ -65,7 +65,7 @@ def predicted_across(estimator: Estimator, eustat: EustatEstimator) -> Floats:
 
 
 def with_gap(terms: Floats, eustat: EustatEstimator, gap: Floats) -> Floats:
-    """An unbiased predictor's terms, for one whose cells' predictions lie ``gap`` from it."""
+    """Add to an unbiased predictor's g2 the squared bias of cells that lie ``gap`` from it."""
     cells, terms = eustat.cells, terms.copy()
     terms[1] += eustat.survey.layout.domains.add_up(cells.kept - cells.observed + gap) ** 2
     return terms
@@ -76,7 +76,7 @@ Level = tuple[str, pl.Series | None, pl.Series | None]  # for each leaf
 
 
 def fits_across(eustat: EustatEstimator, rule: Rule, rates: Floats, pool: Flags) -> pl.DataFrame:
-    """The fits table, where the model has ``rates[V, stratum, S]`` for the first strata.
+    """Return the fits table of a model that has ``rates[V, stratum, S]`` for the first strata.
 
     ``pool[V, stratum, n]`` marks the answers that it was fitted to.
     """
@@ -98,7 +98,7 @@ def fits_across(eustat: EustatEstimator, rule: Rule, rates: Floats, pool: Flags)
 
 
 def labelled(rows: list[pl.DataFrame], variable: str, stratum: int) -> pl.DataFrame:
-    """One variable's and stratum's rows of the table of factors."""
+    """Join rows of the table of factors, and label them with their variable and stratum."""
     table = pl.concat([pl.DataFrame(schema=FACTORS_SCHEMA), *rows], how="diagonal")
     return table.with_columns(variable=pl.lit(variable), stratum=pl.lit(STRATA[stratum]))
 
@@ -119,7 +119,7 @@ def _nodes(tree: Hierarchy, levels: list[Level]) -> pl.DataFrame:
 def node_rows(
     keys: pl.DataFrame, factor: str, mean: Floats, credibility: Floats, value: Floats
 ) -> pl.DataFrame:
-    """A row of the table of factors for each node of one hierarchy."""
+    """Return a row of the table of factors for each node of one hierarchy."""
     figures = {
         "mean": np.where(credibility > 0, mean, np.nan),
         "credibility": credibility,
@@ -136,7 +136,7 @@ class NodeKeys(NamedTuple):
 
 
 def node_keys(layout: Layout) -> NodeKeys:
-    """For the hierarchies that the models across activities share."""
+    """Label the nodes of the hierarchies that the models across activities share."""
     of_small, of_large = layout.derived(trees_of)
     tree = layout.activity_tree
     chain = [named(tree.codes, nodes) for nodes in tree.chain.T[::-1]]
@@ -165,7 +165,7 @@ DISTRICT_LEVEL = 2  # of a hierarchy of areas, below the region and the province
 
 
 class CaseInfluence(NamedTuple):
-    """Sampled units, as one part of the model saw them."""
+    """The precision and fit of some sampled units, as one part of the model saw them."""
 
     units: Integers
     precision: Floats
@@ -173,7 +173,7 @@ class CaseInfluence(NamedTuple):
 
 
 class NodeVariances(NamedTuple):
-    """One fitted hierarchy, by node."""
+    """The credibility and error variances of each node of a fitted hierarchy."""
 
     tree: Hierarchy
     credibility: Floats
@@ -189,7 +189,10 @@ def first_order_moves(
     answers: CaseInfluence,
     predicted: Floats,
 ) -> Floats:
-    """How ``predicted[C]`` moves by district, in the unit's activity and others. [2, unit, D]"""
+    """Return how ``predicted[C]`` moves by district without each answer, to first order.
+
+    The moves are in the unit's own activity, and in the others. [2, unit, D]
+    """
     layout, path = survey.layout, areas.tree.path[:, area_of_cell]
     near, beyond = moves = np.zeros((2, len(answers.units), len(layout.districts)))
     cell, subclass = survey.sample.cell[answers.units], survey.sample_subclass[answers.units]

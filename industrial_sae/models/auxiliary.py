@@ -26,7 +26,7 @@ from industrial_sae.survey.sizes import BANDS, NEGATIVE, TOPS, UNKNOWN, Classes
 def sized_by(
     measure: Measure, units: Units, covariates: Sequence[Covariate], largest_small: float
 ) -> Units:
-    """Single units with this measure in their employment's place, if it has any terms."""
+    """Put this measure in the place of single units' employment, if it has any terms."""
     if not measure.terms:
         return units
     coefficients = {(term.covariate, term.kind): term.coefficient for term in measure.terms}
@@ -50,7 +50,10 @@ def _add_covariate(
     x: Floats,
     signs: Classes,
 ) -> None:
-    """``signs`` gets the bit 1 for a positive value that is not low, and 2 for a negative one."""
+    """Add one covariate's terms to each unit's measure.
+
+    ``signs`` gets the bit 1 for a positive value that is not low, and 2 for a negative one.
+    """
     of_value, of_excess, of_negative, of_blank, of_zero, of_low = by_kind
     for unit in range(len(x)):
         value, typical, is_large = values[unit], typicals[unit], stratum[unit] == LARGE
@@ -70,7 +73,7 @@ def _add_covariate(
 
 @kernel
 def _classify(constant: float, tops: Floats, x: Floats, signs: Classes) -> None:
-    """Adds the constant, and writes each unit's size class over its signs."""
+    """Add the constant, and write each unit's size class over its signs."""
     for unit in range(len(x)):
         x[unit] += constant
         size = BANDS * (NEGATIVE if signs[unit] >= 2 else UNKNOWN * (signs[unit] == 0))
@@ -119,7 +122,7 @@ class Covariates:
         return [covariate.take(self.sampled[chosen]) for covariate in self.of_variable[variable]]
 
     def measure(self, survey: Survey, variable: int, floor: bool = True) -> Measure:
-        """The variable's size measure, fitted to its valid answers."""
+        """Fit the variable's size measure to its valid answers."""
         sample, valid = survey.sample, survey.sample.valid[variable]
         if is_mostly_zero(survey, variable) and not self._needs_floor:
             valid = valid & (sample.values[variable] != 0)
@@ -132,13 +135,13 @@ class Covariates:
         return measure
 
     def too_sparse(self, survey: Survey, variable: int) -> bool:
-        """For a variable without a measure: whether it would have one, but for the floor."""
+        """Say whether a variable without a measure would have one, but for the floor."""
         if survey.variables[variable] in self.settings.counts:
             return False
         return self._needs_floor and bool(self.measure(survey, variable, floor=False).terms)
 
     def sized(self, survey: Survey, variable: int) -> Survey:
-        """That variable's survey, with its size measure, its past, and what its chances go by."""
+        """Return one variable's survey, with its measure, its past and what its chances go by."""
         is_count = survey.variables[variable] in self.settings.counts
         measure = BY_EMPLOYMENT if is_count else self.measure(survey, variable)
         if is_count or is_mostly_zero(survey, variable):
@@ -159,10 +162,12 @@ class Covariates:
             sample.values[variable, valid], sample.x[valid], self._among(variable, valid)
         )
         names = {
-            each.name
-            for each in (measure.used(among) if self._needs_floor and not is_count else among)
+            covariate.name
+            for covariate in (measure.used(among) if self._needs_floor and not is_count else among)
         }
-        covariates = [each for each in self.of_variable[variable] if each.name in names]
+        covariates = [
+            covariate for covariate in self.of_variable[variable] if covariate.name in names
+        ]
         # Last period's answers reach a count by its chances, and an amount by the link.
         known, past = (alone.past.known, None) if alone.past and is_count else (None, alone.past)
         if not (measure.terms or past):
@@ -175,7 +180,7 @@ class Covariates:
         return replace(alone, past=past, trait=Trait(is_count, self.units, covariates, known))
 
     def without(self, survey: Survey, variable: int, unit: int) -> Survey:
-        """As ``sized``, with one sampled unit marked atypical."""
+        """Return what ``sized`` does, with one sampled unit marked atypical."""
         atypical = survey.sample.atypical.copy()
         atypical[variable, unit] = True
         return self.sized(
@@ -183,7 +188,7 @@ class Covariates:
         )
 
     def by_row(self, survey: Survey, variable: int, measure: Measure) -> Survey:
-        """That variable's survey under this measure, with an entry for each row."""
+        """Return one variable's survey under this measure, with an entry for each row."""
         alone = survey.of_variables(np.array([variable]))
         directory, cells = alone.directory, survey.layout.cells
         units = sized_by(measure, self.units, self.of_variable[variable], directory.largest_small)
@@ -213,20 +218,23 @@ class Covariates:
 
 
 def needs_chances(survey: Survey, settings: Settings) -> bool:
-    """Whether any variable needs each establishment's chance of a value."""
+    """Say whether any variable needs each establishment's chance of a value."""
     variables = range(len(survey.variables))
     return bool(settings.counts) or any(is_mostly_zero(survey, at) for at in variables)
 
 
 def is_mostly_zero(survey: Survey, variable: int) -> bool:
-    """Whether most small units have none of an amount, and enough have some to fit it."""
+    """Say whether most small units have none of an amount, and enough have some to fit it."""
     sample = survey.sample
     values = sample.values[variable, sample.valid[variable] & ~sample.large]
     return bool(constants.FEWEST <= np.count_nonzero(values) < len(values) / 2)
 
 
 def _shortlist(y: Floats, x: Floats, covariates: list[Covariate]) -> list[Covariate]:
-    """Of very many, those whose ranks per employee go best with the answers' (Fan and Lv, 2008)."""
+    """Keep, of very many covariates, those whose ranks per employee go best with the answers'.
+
+    This is the screening of Fan and Lv (2008).
+    """
     if len(covariates) <= MOST_FITTED:
         return covariates
 
@@ -236,6 +244,9 @@ def _shortlist(y: Floats, x: Floats, covariates: list[Covariate]) -> list[Covari
         return ranks / (np.sqrt((ranks**2).sum()) or 1)
 
     of_answers = ranks(y)
-    filled = (np.where(np.isnan(each.value), each.typical, each.value) for each in covariates)
+    filled = (
+        np.where(np.isnan(covariate.value), covariate.typical, covariate.value)
+        for covariate in covariates
+    )
     fits = np.array([(ranks(values) * of_answers).sum() for values in filled])
     return [covariates[at] for at in np.sort(np.argsort(-fits, kind="stable")[:MOST_FITTED])]

@@ -51,12 +51,15 @@ from industrial_sae.survey.sizes import class_names
 
 
 def usual_rate(part: PartFit) -> float:
-    """The mean of the size factors. In the table the rates carry it, and so the variable's unit."""
+    """Return the mean of the size factors.
+
+    In the table the rates carry it, and so the variable's unit.
+    """
     return float(np.average(part.size, weights=part.by_class.weight))
 
 
 def factor_table(survey: Survey, fit: StratumFit, model: StratumModel) -> list[pl.DataFrame]:
-    """The rows of one variable and stratum."""
+    """Return one variable's and stratum's rows of the table of factors."""
     layout, keys = survey.layout, survey.layout.derived(node_keys)
     sizes = pl.DataFrame({"level": class_names(survey.directory.largest_small)})
     divisions = pl.DataFrame(
@@ -96,16 +99,18 @@ def factor_table(survey: Survey, fit: StratumFit, model: StratumModel) -> list[p
 
 
 def chance_table(survey: Survey, fit: LogisticFit) -> list[pl.DataFrame]:
-    """The rows of a model of chances, whose values add up to the log odds.
+    """Return the logistic model's rows of the table of factors.
 
-    It serves both strata.
+    Their values add up to the log odds, and they serve both strata.
     """
     keys, coefficients = survey.layout.derived(node_keys), fit.coefficients
     terms = {"level": list(coefficients), "factor": "term", "value": list(coefficients.values())}
     rows = [pl.DataFrame(terms)]
     rows += [
-        node_rows(nodes, factor, np.nan * own.by_node, own.errors.credibility, own.by_node)
-        for nodes, factor, own in (
+        node_rows(
+            nodes, factor, np.nan * effects.by_node, effects.errors.credibility, effects.by_node
+        )
+        for nodes, factor, effects in (
             (keys.rates, "rate", fit.rates),
             (keys.areas[SMALL], "area", fit.areas),
         )
@@ -226,7 +231,7 @@ class CredibilityEstimator(Estimator):
         return forecast.expected[:cells], forecast.mse[:cells]
 
     def left_out(self, variable: int) -> Floats:
-        """Each sampled unit's prediction, nearly as it would be without its own answer.
+        """Predict each sampled unit, nearly as it would be without its own answer.
 
         One that answered counts as selected by chance, as it may be in the next period.
         """
@@ -248,7 +253,7 @@ class CredibilityEstimator(Estimator):
         return sign * np.maximum(sign * usual, 0) if sign else usual
 
     def has_converged(self, variable: int) -> bool:
-        """Whether the rounds of both its fits came to rest."""
+        """Say whether the rounds of all the variable's fits came to rest."""
         return all(
             fit.has_converged
             for fit in (*self.stratum_fits[variable], *self.chances[variable:][:1])
@@ -256,7 +261,7 @@ class CredibilityEstimator(Estimator):
         )
 
     def with_outliers(self, variable: int) -> float:
-        """A factor on the units' variances, for the outliers that were cut and those not seen."""
+        """Return the factor on the units' variances for outliers, whether cut or not seen."""
         if not (strata := self.amounts[variable].strata):
             return 1.0
         (_, residuals, weight), tail = strata[0].residuals, strata[0].parts[0].tail
@@ -264,7 +269,7 @@ class CredibilityEstimator(Estimator):
         return max(float(np.average(residuals**2, weights=weight**2)), 1) * (1 + unseen)
 
     def carry_forward(self, variable: int) -> CarryForwardState:
-        """What the next period needs of this fit."""
+        """Return what the next period needs of this fit."""
         survey = self.survey
         if self.link_fits:
             fit = self.link_fits[variable]
@@ -346,7 +351,7 @@ class LogisticEstimator(CredibilityEstimator):
         return self.forecasts[0].terms[:, None]
 
     def moves_without(self, variable: int, units: Integers) -> Floats:
-        """No yes or no is an outlier, so none is looked for."""
+        """Return no moves, since no yes or no is an outlier."""
         return np.zeros((3, len(units), len(self.survey.layout.districts)))
 
     def tables(self) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -1,4 +1,4 @@
-"""The model of a variable's gains, or of its losses: each factor in turn, given the others.
+"""The model of a variable's gains, or of its losses, which fits each factor given the others.
 
     fitted = x * size(class) * borrowed(subclass, district) * rate(subclass) * area(cell)
 
@@ -29,7 +29,7 @@ UNIFORM_PRECISION = 12  # one over the variance of a number that may be anywhere
 
 
 class Tuning(NamedTuple):
-    """The constants that a round needs. A kernel takes them so, since a study may vary them."""
+    """The constants that a round needs, passed to the kernels because a study may vary them."""
 
     huber: float
     neighbours: float
@@ -47,7 +47,7 @@ class Borrowing(NamedTuple):
 
 
 class ByAnswer(NamedTuple):
-    """Where one part's fit stands for each answer."""
+    """One part's factors, fitted value and weights for each answer."""
 
     borrowed: Floats
     rate: Floats
@@ -123,7 +123,7 @@ class PartFit(NamedTuple):
 def refit_part(
     part: PartFit, members: Members, weight: Floats, limited: Floats, tuning: Tuning
 ) -> None:
-    """Refit each factor once, to the values that were cut back. The part's weights are set."""
+    """Refit each factor once to the winsorised values, given the part's weights."""
     borrowed, rate, area, fitted, freedom, precision, class_weight, relative = part.answers
     units, values = range(len(weight)), np.empty(len(weight))
 

@@ -31,7 +31,7 @@ class Weighted(NamedTuple):
 
 
 class Round(NamedTuple):
-    """Where each answer stands against the current fit."""
+    """Each answer's fitted value and residual in the current round."""
 
     fitted: Floats
     scale: Floats  # the fitted gains and losses together
@@ -65,7 +65,7 @@ class StratumFit(NamedTuple):
 def fit_stratum(
     trees: Trees, divisions: int, members: Members, lender: StratumFit | None
 ) -> StratumFit | None:
-    """Fit in rounds until nothing moves; None if every value is zero.
+    """Fit one stratum in rounds until nothing moves, or return None if every value is zero.
 
     ``lender`` is the large units' fit, for the small ones to borrow from.
     """

@@ -38,7 +38,10 @@ class PredictedSums(NamedTuple):
 def predicted_sums(
     layout: Layout, fit: StratumFit, stratum: int, units: Units, served: Flags
 ) -> PredictedSums:
-    """Of those ``units`` that this stratum's fit predicts. In a ``served`` cell no small one is."""
+    """Sum what this stratum's fit predicts of ``units``, by cell and by size class.
+
+    It predicts no small unit in a ``served`` cell.
+    """
     exposure = PredictedSums(
         np.zeros((len(fit.parts), layout.cells)),
         np.zeros((len(fit.parts), MODEL_CLASSES, len(layout.districts))),
@@ -80,7 +83,10 @@ def _add_predictions(
 def moves_without(
     survey: Survey, fit: StratumFit, exposure: PredictedSums, units: Integers
 ) -> Floats:
-    """Of the districts' predictions: in each unit's own activity, and in others. [2, unit, D]"""
+    """Return how the districts' predictions move without each of these units.
+
+    The moves are in the unit's own activity, and in the others. [2, unit, D]
+    """
     at = np.minimum(np.searchsorted(fit.members.position, units), len(fit.members.y) - 1)
     is_member = fit.members.position[at] == units
     moves = np.zeros((2, len(units), len(survey.layout.districts)))
@@ -88,9 +94,12 @@ def moves_without(
         ratio = _ratio(fit, part)[at]
         rates, areas = (
             NodeVariances(
-                each.tree, each.nodes.credibility, each.nodes.variance, each.nodes.whole_variance
+                factor.tree,
+                factor.nodes.credibility,
+                factor.nodes.variance,
+                factor.nodes.whole_variance,
             )
-            for each in (part.rates, part.areas)
+            for factor in (part.rates, part.areas)
         )
         pull = CaseInfluence(units, part.answers.precision[at] * is_member, ratio)
         moves += first_order_moves(
@@ -110,7 +119,7 @@ def moves_without(
 
 
 def reach_of(layout: Layout, fit: StratumFit, exposure: PredictedSums, per_size: Floats) -> Floats:
-    """Roughly the largest move of any district without each member, times its ``per_size``."""
+    """Score each member by about the largest move of a district without it, times ``per_size``."""
     members, of_cell = fit.members, per_size[layout.cell_district]
     reach = np.abs(_level_pull(fit)) * (exposure.by_class.sum(axis=(0, 1)) * per_size).max()
     for part, by_cell, by_class in zip(fit.parts, *exposure, strict=True):
@@ -128,12 +137,12 @@ def reach_of(layout: Layout, fit: StratumFit, exposure: PredictedSums, per_size:
 
 
 def _ratio(fit: StratumFit, part: PartFit) -> Floats:
-    """Each answer's part, as it was cut, over the fitted one."""
+    """Return each answer's part, as it was cut, over the fitted one."""
     return np.maximum(part.sign * fit.last.limited, 0) / part.answers.fitted
 
 
 def _class_pull(fit: StratumFit, part: PartFit) -> Floats:
-    """What leaving each answer out adds to its class's weighted sum."""
+    """Return what leaving each answer out adds to its class's weighted sum."""
     size = fit.members.size
     freedom = np.maximum(
         1 - part.answers.class_weight * part.by_class.leverage[size], LEAST_FREEDOM
@@ -142,7 +151,7 @@ def _class_pull(fit: StratumFit, part: PartFit) -> Floats:
 
 
 def _level_pull(fit: StratumFit) -> Floats:
-    """The relative move of the stratum's total without each answer.
+    """Return the relative move of the stratum's total without each answer.
 
     Its weight goes to the others of its band. Leaving out one of the trimmed terms also
     brings the others of them down to the next one.

@@ -24,7 +24,7 @@ POWERS = (0.5, 1.0, 0.0)  # of a unit's usual growth, by which its own value may
 
 
 class ObservedAndFitted(NamedTuple):
-    """Some of this period's answers, beside the model."""
+    """Some of this period's answers, beside the model's predictions for them."""
 
     y: Floats
     usual: Floats  # without its own answer
@@ -32,7 +32,7 @@ class ObservedAndFitted(NamedTuple):
     cv: Floats
 
     def take(self, chosen: Flags) -> "ObservedAndFitted":
-        """Some of them."""
+        """Return the chosen answers."""
         return ObservedAndFitted._make(column[chosen] for column in self)
 
 
@@ -42,7 +42,10 @@ def fit_weights_of_past(
     usual_of_sampled: Floats,
     informative: float,
 ) -> LinkFit:
-    """For a survey of one variable that has a past. ``informative`` is the weights' mix."""
+    """Fit the link to the previous period, for a survey of one variable that has a past.
+
+    ``informative`` says how far the design weights count, from 0 to 1.
+    """
     assert survey.past
     units, sample, (rate, known) = survey.directory.entries, survey.sample, survey.past
     sign, cells = int(survey.sign[0]), survey.layout.cells
@@ -97,7 +100,7 @@ def fit_weights_of_past(
 
 
 def _levelling(units: Units, model: Floats, rate: Floats, sign: int) -> tuple[Floats, Floats]:
-    """By stratum, the growth and added rate that bring the earlier predictions to today's sum."""
+    """Find each stratum's growth and added rate, which level the earlier sum with today's."""
     sums = np.zeros((2, 5))
     _add_continuing(units, model, rate, sign, sums)
     size_now, size_then, now, then, x = sums.T
@@ -115,9 +118,10 @@ def _add_continuing(units: Units, model: Floats, rate: Floats, sign: int, sums: 
 
 
 def _slope(now: ObservedAndFitted, other: Floats, prior: float) -> tuple[float, Floats]:
-    """How far the answers lie from the usual values towards ``other``, by Huber's regression.
+    """Estimate how far the answers lie from the usual values towards ``other``.
 
-    With the residuals, in units of the model's standard deviation for the mean of both sizes.
+    The slope is Huber's. Its residuals come with it, in units of the model's standard deviation for
+    the mean of both sizes.
     """
     deviation = now.cv * (now.scale + np.abs(other)) / 2
     y, x = (now.y - now.usual) / deviation, (other - now.usual) / deviation
@@ -143,7 +147,7 @@ def _slope(now: ObservedAndFitted, other: Floats, prior: float) -> tuple[float, 
 def _carried(
     now: ObservedAndFitted, known: Known, sign: int, growth: float, prior: float
 ) -> tuple[Carry, Floats, Floats]:
-    """One stratum's second step, with each known unit's carried value and the error that it has."""
+    """Fit one stratum's second step, and give each known unit's carried value and its error."""
     value, grown = known.value, known.grown
     if sign:
         value = sign * np.maximum(sign * value, 0)
@@ -175,13 +179,13 @@ def _carried(
 def _carry_with(
     power: float, pairs: ObservedAndFitted, earlier: Floats, prior: Carry
 ) -> tuple[float, Carry]:
-    """The fit for one power, and its mean relative miss."""
+    """Fit the carried answers' growth and weight for one power, with their mean relative miss."""
     now, then = np.abs(pairs.y), np.abs(earlier)
     both = now * then > 0
     size = np.maximum(now, np.median(now[both] / then[both]) * then)
     # A ratio of sums, in which neither a giant nor a keying error weighs more than the next unit.
-    say = divide(trimmed(size, len(size)), size, 1).clip(max=1)
-    growth = float((say * now).sum() / (say * then).sum())
+    pair_weight = divide(trimmed(size, len(size)), size, 1).clip(max=1)
+    growth = float((pair_weight * now).sum() / (pair_weight * then).sum())
     weight, residual = _slope(pairs, growth * earlier, prior.answer_weight)
     miss = residual * (pairs.scale + growth * then) / 2
     doubt = np.sqrt(np.mean((miss / _carried_scale(pairs, growth * earlier, weight)) ** 2))
@@ -192,14 +196,14 @@ def _carry_with(
 
 
 def _carried_scale(now: ObservedAndFitted, carried: Floats, weight: float) -> Floats:
-    """A carried unit scatters as one halfway between the usual size and its own."""
+    """Return a carried unit's scale, which is halfway between the usual size and its own."""
     return now.scale + weight * (np.abs(carried) - now.scale) / 2
 
 
 def _against_double_counting(
     survey: Survey, link: Link, usual: Floats, informative: float
 ) -> float:
-    """The factor on the small units' usual values that keeps their total.
+    """Return the factor on the small units' usual values that keeps their total.
 
     Where the design favours high values, so did the last one. The model's level has allowed for the
     units that have left the sample since, so what their own answers add is taken from the rest.

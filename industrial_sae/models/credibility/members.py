@@ -1,7 +1,7 @@
 """The answers behind one fit, and their smoothed design weights.
 
-Smoothing the design weights, so that they cost little where they say nothing.
 Among like units, the weights are moved to their mean as far as the residuals do not go with them.
+So they cost little where they say nothing.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from industrial_sae.survey.sizes import BANDS
 
 
 class Members(NamedTuple):
-    """By answer."""
+    """The answers behind one fit. Each array has an element for each answer."""
 
     position: Integers  # in the sample
     y: Floats
@@ -37,7 +37,7 @@ class Weights(NamedTuple):
 
 
 def smoothed_weights(members: Members, residual: Floats) -> Weights:
-    """From the cut relative residuals about the size classes' means."""
+    """Smooth the design weights, given the cut relative residuals about the size classes' means."""
     like, standing = members.size * BANDS + members.band, members.standing
     mean = mean_by(like, standing)
     terms = (standing / mean - 1) * (residual - mean_by(like, residual))

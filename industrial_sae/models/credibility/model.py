@@ -28,7 +28,10 @@ from industrial_sae.survey.sums import Slots
 
 @dataclass(frozen=True)
 class CredibilityModel(AmountModel):
-    """Silent units that were taken with certainty go by the large stratum's model."""
+    """One variable's credibility model, with the parameters of each stratum.
+
+    Silent units that were taken with certainty go by the large stratum's model.
+    """
 
     layout: Layout
     strata: list[StratumModel]  # without one that has no value but zero
@@ -57,7 +60,7 @@ class CredibilityModel(AmountModel):
         return whole.forecast(spread)
 
     def uncertainty(self, units: Units, slots: Slots) -> tuple[Uncertainty, Spread]:
-        """The forecast before its bounds are drawn, while other errors can still be added."""
+        """Return the forecast before its bounds are drawn, so that other errors can be added."""
         whole, nothing = Uncertainty.none(slots.sums.rows), np.zeros(0)
         deviation = np.zeros((len(STRATA), len(slots.cell)))
         residuals = [Residuals(nothing.astype(np.int32), nothing, nothing)] * len(STRATA)
@@ -81,7 +84,7 @@ class CredibilityModel(AmountModel):
         return 1 - float(model.parts[0].area_errors.credibility[start[2] : start[3]].mean())
 
     def _add_doubted(self, whole: Uncertainty, units: Units, slots: Slots) -> None:
-        """A row's bounds reach as far as if its doubted covariates were right after all."""
+        """Widen each row's bounds as far as if its doubted covariates were right after all."""
         entry = np.flatnonzero(np.isin(units.row, self.doubted.row))
         more = self.doubted.more[np.searchsorted(self.doubted.row, units.row[entry])]
         more = more * units.number[entry] * (units.x[entry] != 0)
@@ -89,7 +92,7 @@ class CredibilityModel(AmountModel):
             whole.unseen[side] += np.sqrt(slots.add_up(np.maximum(sign * more, 0) ** 2, entry))
 
     def _by_cell(self, model: StratumModel) -> Floats:
-        """Each part's rate times its area factor. [part, C]"""
+        """Return each part's rate times its area factor. [part, C]"""
         leaf = self.layout.derived(trees_of)[model.stratum].area_of_cell
         return np.array(
             [part.rate[self.layout.cell_subclass] * part.area[leaf] for part in model.parts]
@@ -101,7 +104,7 @@ class CredibilityModel(AmountModel):
     def _products(
         self, units: Units, factors: Callable[[StratumModel], tuple[Floats, Floats]]
     ) -> Floats:
-        """x times the ``factors``, which are by part: for each cell, and for each class."""
+        """Multiply x by the ``factors``, which are by part: for each cell, and for each class."""
         parts = max((len(model.parts) for model in self.strata), default=1)
         by_cell = np.zeros((len(STRATA), self.layout.cells, parts))
         by_class = np.zeros((len(STRATA), MODEL_CLASSES, parts))
@@ -113,7 +116,10 @@ class CredibilityModel(AmountModel):
         return products
 
     def _loads(self, model: StratumModel, units: Units, slots: Slots) -> Loads:
-        """Sums over each slot's classes first, since its cell's factors are common to them."""
+        """Sum one stratum's predictions, deviations and variances in each slot.
+
+        A slot's classes are summed first, since its cell's factors are common to them.
+        """
         by_class, parts = _by_class(model), len(model.parts)
         deviation = by_class * np.sqrt(model.dispersion)
         pairs = (deviation[:, None] * deviation).reshape(-1, MODEL_CLASSES)
@@ -146,7 +152,7 @@ def _by_class(model: StratumModel) -> Floats:
 
 @inlined
 def _place(units: Units, entry: int) -> tuple[np.uint64, np.uint64]:
-    """The stratum whose model predicts an entry, and its class there."""
+    """Return the stratum whose model predicts an entry, and its class there."""
     size = units.size[entry]
     if units.selection[entry] == CERTAIN:
         return np.uint64(LARGE), np.uint64(size % BANDS + SIZE_CLASSES)

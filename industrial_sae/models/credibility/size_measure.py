@@ -1,4 +1,4 @@
-"""Fitting the size measure: a quasi-Poisson regression with an identity link and Huber's cut.
+"""The size measure is fitted by quasi-Poisson regression, with an identity link and Huber's cut.
 
 No slope is negative. A covariate's excess over the usual, its negative values, its zeros and its
 large units' low values each have a slope of their own where enough answers show it.
@@ -19,7 +19,10 @@ from industrial_sae.survey.names import TINY
 def fit_size_measure(
     y: Floats, x: Floats, small: Flags, covariates: Sequence[Covariate]
 ) -> Measure:
-    """From the answers of both strata. A covariate that says no more than employment is dropped."""
+    """Fit the size measure to the answers of both strata.
+
+    A covariate that says no more than employment is dropped.
+    """
     form = Measure([], constants.USUAL, constants.LOW)
     kept = list(covariates) if np.count_nonzero(y) >= constants.FEWEST else []
     while kept:
@@ -27,8 +30,8 @@ def fit_size_measure(
         slopes, chi_square = _regression(columns, np.abs(y))
         strength = np.array(
             [
-                max(chi_square[place[each.name, kind]] for kind in ("value", "negative"))
-                for each in kept
+                max(chi_square[place[covariate.name, kind]] for kind in ("value", "negative"))
+                for covariate in kept
             ]
         )
         if strength.min() > constants.INFORMATIVE:
@@ -44,7 +47,7 @@ def fit_size_measure(
 def _columns(
     form: Measure, x: Floats, covariates: list[Covariate]
 ) -> tuple[Floats, dict[tuple[str | None, str], int]]:
-    """The regression's columns, and the one that each term is part of."""
+    """Return the regression's columns, and the one that each term is part of."""
     columns = [x]
     place: dict[tuple[str | None, str], int] = {(None, "employment"): 0}
     for covariate in covariates:
@@ -64,7 +67,7 @@ def _columns(
 
 
 def _regression(columns: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The slopes, and their squares over their sandwich variances.
+    """Return the slopes, and their squares over their sandwich variances.
 
     Sums are not BLAS products, whose rounding may depend on the number of threads.
     """

@@ -1,15 +1,15 @@
 """The two ways in which the model borrows strength: along the size classes, and down a hierarchy.
 
-Whittaker's graduation of a mean along the size classes: each band leans on its neighbours.
+Along the size classes it uses Whittaker's graduation, in which each band leans on its neighbours:
 
     minimise  sum(weight (value - mean[class])^2) + NEIGHBOURS sum((mean[band] - mean[next])^2)
 
 A group other than the ordinary one also leans, by one unit's worth in all, on the ordinary group's
 mean in the same band, or on a given prior.
 
-Jewell's hierarchical credibility: each node's mean is shrunk towards its parent's value.
-A node's true value is its parent's times 1 + a, with one variance tau2 of a for a level or for
-several. Variances and precisions are all relative, so nothing depends on the unit of the values.
+Down a hierarchy it uses Jewell's credibility, which shrinks each node's mean towards its parent's
+value. A node's true value is its parent's times 1 + a, with one variance tau2 of a for a level or
+for several. Variances and precisions are all relative, so nothing depends on the values' unit.
 """
 
 from collections.abc import Iterable
@@ -25,7 +25,7 @@ from industrial_sae.survey.sizes import BANDS, MODEL_CLASSES
 
 
 def _differences(pairs: Iterable[tuple[int, int]]) -> Floats:
-    """The matrix of the sum of these pairs' squared differences."""
+    """Return the matrix of the sum of these pairs' squared differences."""
     matrix = np.zeros((MODEL_CLASSES, MODEL_CLASSES))
     for pair in pairs:
         matrix[np.ix_(pair, pair)] += [[1, -1], [-1, 1]]
@@ -48,7 +48,7 @@ class Graduated(NamedTuple):
 
     @classmethod
     def empty(cls) -> "Graduated":
-        """Make room for one."""
+        """Return arrays of zeros for ``graduate`` to fill."""
         mean, weight, sums = np.zeros((3, MODEL_CLASSES))
         return cls(mean, weight, sums, np.zeros((MODEL_CLASSES, MODEL_CLASSES)))
 
@@ -119,7 +119,7 @@ FASTER = 1.5  # how the step of tau2 grows while it keeps its direction; the sol
 
 
 class Nodes(NamedTuple):
-    """A fitted hierarchy, by node."""
+    """The value, credibility and error of each node of a fitted hierarchy."""
 
     precision: Floats  # of the mean of the answers below it
     weighted_sum: Floats  # that mean times its precision
@@ -135,7 +135,7 @@ class Nodes(NamedTuple):
 
     @property
     def errors(self) -> NodeErrors:
-        """All that the error of a total needs."""
+        """The nodes' credibilities and variances, which are all that a total's error needs."""
         return NodeErrors(self.credibility, self.variance)
 
 
@@ -153,7 +153,10 @@ class Shrinkage(NamedTuple):
 
     @classmethod
     def start(cls, tree: Hierarchy, leaf: Integers, separate_levels: int) -> "Shrinkage":
-        """So many levels below the root have a variance each, and the others share one."""
+        """Begin a fit in which the first levels below the root have a variance each.
+
+        ``separate_levels`` counts those, and the other levels share one variance.
+        """
         variance_of = np.minimum(np.arange(len(tree.path)) - 1, separate_levels)
         prior, tau2, step = np.zeros((3, separate_levels + 1))
         nodes = Nodes(*np.zeros((6, len(tree.parent))))

@@ -1,12 +1,11 @@
 """The two fits of a variable, from the choice of their answers to their level and tails.
 
-The two fits of a variable: one for the units taken with certainty, and one for the others.
-The first predicts those of them that were silent, and lends its rates and district factors to the
-second, which predicts every other unobserved unit.
+One fit is for the units taken with certainty. It predicts those of them that were silent, and lends
+its rates and district factors to the second, which predicts every other unobserved unit.
 
-From the last round to what a run keeps: the level, its variance, and the tails.
-The level benchmarks the model to the weighted sum of its residuals, which also puts back what was
-cut. Its variance is what remains of the error when a covariate removes nearly all the noise.
+After the last round come the level, its variance and the tails. The level benchmarks the model to
+the weighted sum of its residuals, which also puts back what was cut. Its variance is what remains
+of the error when a covariate removes nearly all the noise.
 """
 
 import numpy as np
@@ -30,7 +29,7 @@ StratumFits = tuple[StratumFit | None, StratumFit | None]  # by SMALL and LARGE
 
 
 def fit_both_strata(survey: Survey, variable: int, min_units: int) -> StratumFits:
-    """A stratum has no fit where it has no value but zero."""
+    """Fit one variable in both strata. A stratum has no fit where it has no value but zero."""
     design, sample = survey.design, survey.sample
     observed = ~np.isnan(sample.values[variable])
     serves = sample.valid[variable] | design.closed
@@ -60,7 +59,7 @@ def fit_both_strata(survey: Survey, variable: int, min_units: int) -> StratumFit
 
 
 def members_of(survey: Survey, variable: int, standing: Floats, size: Classes) -> Members:
-    """The answers that stand for other units."""
+    """Gather the answers that stand for other units."""
     layout, sample, position = survey.layout, survey.sample, np.flatnonzero(standing > TINY)
     y, cell = sample.values[variable, position], sample.cell[position]
     subclass = layout.cell_subclass[cell]
@@ -79,7 +78,10 @@ def members_of(survey: Survey, variable: int, standing: Floats, size: Classes) -
 
 
 def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) -> StratumModel:
-    """``uncovered`` is the share of the unselected units that the weights do not account for."""
+    """Add the level, its variance and the tails to a fit, which gives the model that a run keeps.
+
+    ``uncovered`` is the share of the unselected units that the weights do not account for.
+    """
     members, last, cv = fit.members, fit.last, fit.scatter.cv
     weight, values = fit.weights.smoothed, int(np.count_nonzero(members.y))
     residual, weighted_scale = members.y - last.fitted, weight * last.scale
@@ -98,7 +100,7 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
     left = weight * (residual - level[members.division] * last.scale) / root
     # The sandwich's variance or the model's, since each can be too hopeful.
     level_variance = max((trimmed(left, values) ** 2).sum(), (usual**2).sum()) / whole**2
-    standardised, say = residual / (last.scale * cv * root), trimmed(usual, values)
+    standardised, tail_weight = residual / (last.scale * cv * root), trimmed(usual, values)
     degrees = max(last.freedom.sum(), 3.0)
     extrapolation = np.zeros(3)
     if stratum == SMALL:
@@ -107,7 +109,9 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
         stratum=stratum,
         parts=[
             _part_model(
-                layout, part, pareto_tail(part.sign * standardised, say, values, np.median(cv))
+                layout,
+                part,
+                pareto_tail(part.sign * standardised, tail_weight, values, np.median(cv)),
             )
             for part in fit.parts
         ],
@@ -128,7 +132,10 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
 
 
 def _opposed(layout: Layout, parts: list[PartFit]) -> float:
-    """From the correlation of the two parts' area factors, doubled since their noise dilutes it."""
+    """Estimate how far an area with more gains has fewer losses, from 0 to 1.
+
+    The correlation of the two parts' area factors is doubled, since their noise dilutes it.
+    """
     logs = np.log([part.with_borrowed(layout)[1] for part in parts])
     if len(parts) == 1 or logs.std(axis=1).min() < ROUNDING:
         return 1.0
@@ -144,7 +151,7 @@ def _part_model(layout: Layout, part: PartFit, tail: ParetoTail) -> PartModel:
 
 
 def pareto_tail(residual: Floats, weight: Floats, values: int, cv: float) -> ParetoTail:
-    """Hill's estimate from the largest residuals, each weighing as it does in a total.
+    """Fit a tail to the largest residuals by Hill's estimator, weighing them as a total does.
 
     ``values`` counts the answers that are not zero.
     """

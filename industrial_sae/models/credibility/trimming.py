@@ -7,13 +7,13 @@ from industrial_sae.support.types import Floats
 
 
 def trim_count(terms: Floats, informative: int) -> int:
-    """How many terms are moved at each end, given how many answers are not zero."""
+    """Count the terms to winsorise at each end, given how many answers are not zero."""
     to_spare = max(len(terms) - 1, 0) // 2
     return min(int(constants.TRIM), int(constants.TRIM_SHARE * informative), to_spare)
 
 
 def trimmed(terms: Floats, informative: int) -> Floats:
-    """The terms, with the most extreme at each end set to the next one."""
+    """Winsorise the terms: the most extreme at each end are set to the next one."""
     if not (count := trim_count(terms, informative)):
         return terms
     ordered = np.partition(terms, [count, len(terms) - 1 - count])
@@ -21,7 +21,7 @@ def trimmed(terms: Floats, informative: int) -> Floats:
 
 
 def restored(terms: Floats, informative: int) -> Floats:
-    """The trimmed terms, with each end's at the mean of a Pareto tail through them."""
+    """Winsorise the terms, and put those at each end at the mean of a Pareto tail through them."""
     kept, count = trimmed(terms, informative), trim_count(terms, informative)
     for side in (1, -1) if count >= 2 else ():
         limit, *beyond = np.sort(np.partition(side * terms, -count - 1)[-count - 1 :])

@@ -1,12 +1,11 @@
 """The credibility model's parameters, and the error and 95% bounds that they give any sum.
 
-The error and the 95% bounds of sums of predicted units.
 The bulk of the error is normal. On each side that has a tail, two things are added: the one outlier
 that such a sum holds with a chance of 2.5%, and what the tail may hold beyond the sample's sight.
 
-The reference for rows that cut across cells, by groupings that the model does not know.
-Each group's weighted residuals give it an effect, shrunk as in the Fay-Herriot model. That moves
-the reference, and so shows in the error of any estimate that leaves it out.
+Rows may cut across cells, by groupings that the model does not know. Each group's weighted
+residuals then give it an effect, shrunk as in the Fay-Herriot model. That moves the reference, and
+so shows in the error of any estimate that leaves it out.
 """
 
 from typing import NamedTuple
@@ -89,7 +88,7 @@ class Loads(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """By row. Those of independent strata add, field by field."""
+    """Each row's prediction and the parts of its error. Independent strata add, field by field."""
 
     expected: Floats
     terms: Floats  # [term, row] of the bulk
@@ -98,11 +97,14 @@ class Uncertainty(NamedTuple):
 
     @classmethod
     def none(cls, rows: int) -> "Uncertainty":
-        """Of rows with nothing to predict."""
+        """Return the uncertainty of rows that have nothing to predict."""
         return cls(np.zeros(rows), np.zeros((4, rows)), np.zeros((2, rows)), np.zeros((2, rows)))
 
     def forecast(self, spread: Spread) -> Forecast:
-        """The stated error also holds what the tails may hide, as if that were a normal margin."""
+        """Draw the 95% bounds, and return the finished forecast.
+
+        The stated error also holds what the tails may hide, as if that were a normal margin.
+        """
         bounds = np.sqrt(NORMAL_95**2 * prasad_rao_mse(self.terms) + self.jump) + self.unseen
         bounds[0] *= -1
         terms = self.terms.copy()
@@ -161,7 +163,7 @@ def add_uncertainty(
 def with_groupings(whole: Uncertainty, model: StratumModel, loads: Loads, slots: Slots) -> Loads:
     """Add each grouping's effects and their variance to ``whole``.
 
-    Gives the loads, whose units scatter more where their group is higher.
+    Return the loads, whose units scatter more where their group is higher.
     """
     members, standardised, weight = model.residuals
     residual, scale = standardised * weight, model.weighted_scale
@@ -194,7 +196,7 @@ def with_groupings(whole: Uncertainty, model: StratumModel, loads: Loads, slots:
 
 
 def _shrunk(mean: Floats, precision: Floats, prior: float) -> tuple[Floats, Floats]:
-    """Each group's effect, and its variance. The variance between groups is a fixed point."""
+    """Return each group's effect and its variance. The variance between groups is a fixed point."""
     tau2 = prior + float(np.mean(mean**2))
     for _ in range(50):
         credibility = tau2 * precision / (1 + tau2 * precision)

@@ -1,16 +1,14 @@
-"""The first robust model, and how it is fitted.
-
-The largest residuals, as a Pareto tail: what outliers add to a total, seen or not.
-A share p of the standardised residuals pass the threshold, and of those a share exp(-depth) pass it
-by more than scale (exp(index depth) - 1). A sum of n units reaches a depth of about log(n p).
-
-The robust model of one variable in one stratum, across all activities.
+"""The first robust model, which is fitted to one variable and stratum across all activities.
 
     y = x size(class) rate(subclass) area(cell) (1 + e),    var(e) = dispersion(class, division)
 
 The largest residuals are cut back before each round of fitting, and what such outliers add on
 average is put back, by dispersion. A variable with losses is the difference of two such models.
 Small units start from the large ones' rates and district factors, as far as those serve them.
+
+What outliers add to a total, seen or not, comes from a Pareto tail. A share p of the standardised
+residuals pass its threshold, and of those a share exp(-depth) pass it by more than scale (exp(index
+depth) - 1). A sum of n units reaches a depth of about log(n p).
 """
 
 from dataclasses import dataclass
@@ -40,35 +38,35 @@ HEAVIEST = 0.5  # the index from which variances are infinite: predictions go no
 
 @dataclass(frozen=True)
 class Tail:
-    """The tail on one side."""
+    """The Pareto tail of the standardised residuals on one side."""
 
     threshold: float
     share: float
     scale: float
-    found_index: float
+    hill_index: float
     count: float  # of the residuals behind it, allowing for their weights
 
     @property
     def index(self) -> float:
         """Hill's estimate, short of an infinite variance."""
-        return min(self.found_index, HEAVIEST)
+        return min(self.hill_index, HEAVIEST)
 
     def excess(self, index: float | None = None) -> float:
-        """The mean over all units of what lies beyond the threshold."""
+        """Return the mean over all units of what lies beyond the threshold."""
         index = self.index if index is None else index
         return self.share * self.scale * index / (1 - index)
 
     @property
     def excess_variance(self) -> float:
-        """Of that estimate: from the share, and from the index."""
+        """The variance of the estimated excess, from the share and from the index."""
         return self.excess() ** 2 * (1 + 1 / (1 - self.index) ** 2) / self.count
 
     def depth(self, units: Floats, chance: float) -> Floats:
-        """That which one of so many units passes with about this chance."""
+        """Return the depth that one of so many units passes with about this chance."""
         return np.log(np.maximum(units * (self.share / chance), 1))
 
     def variance(self, depth: Floats) -> Floats:
-        """What the excess adds to a unit's variance, when cut at that depth."""
+        """Return what the excess adds to a unit's variance, when cut at that depth."""
         slow, fast = max(1 - 2 * self.index, 1e-9), 1 - self.index
         first, second = -np.expm1(-fast * depth) / fast, -np.expm1(-slow * depth) / slow
         weight = self.share * self.scale * self.index
@@ -76,7 +74,10 @@ class Tail:
 
 
 def fit_tail(residual: Floats, weight: Floats, nonzero: int, cv: float) -> Tail | None:
-    """Hill's estimate, each unit weighing as it does in a total. None for too few values."""
+    """Fit a tail by Hill's estimator, or return None if there are too few values.
+
+    Each unit weighs as it does in a total.
+    """
     count = int(min(2 * np.sqrt(nonzero), nonzero / 5))
     if count < 2:
         return None
@@ -103,7 +104,7 @@ FURTHEST = 20.0  # a borrowed factor, or its inverse
 
 
 class FactorTrees(NamedTuple):
-    """What a stratum's factors range over."""
+    """The hierarchies that a stratum's factors range over."""
 
     trees: list[Hierarchy]  # [factor]
     area_of_cell: Integers  # [C] its leaf
@@ -156,7 +157,7 @@ class FirstFit:
     widening: float  # of variances that few units gave
 
     def relative_factors(self, sign: int) -> list[Floats]:
-        """That part's rates and area factors over their means; empty if there is no such part."""
+        """Return a part's rates and area factors over their means, or none without such a part."""
         relative = [
             part.factors[which].value[self.frame.trees[which].leaves] / part.factors[which].value[0]
             for part in self.parts
@@ -170,7 +171,7 @@ Strata = tuple[FirstFit | None, FirstFit | None]
 
 
 def frames_of(layout: Layout) -> tuple[FactorTrees, FactorTrees]:
-    """For the small units, and for the large ones."""
+    """Return the factors' hierarchies for the small units, and for the large ones."""
     return layout.derived(_frames)
 
 
@@ -210,7 +211,7 @@ class FirstMembers(NamedTuple):
 
 
 class FirstRound(NamedTuple):
-    """What one round leaves."""
+    """The residuals, dispersions and tails that one round leaves."""
 
     standardised: Floats  # [unit]
     limited: Floats  # [unit] the value, cut back
@@ -228,7 +229,7 @@ class _Fitting:
     """One part, while its factors are fitted in turn."""
 
     def __init__(self, sign: int, frame: FactorTrees, units: FirstMembers) -> None:
-        """Starts from cube roots, in which a subclass of high values shows and one value hardly."""
+        """Start from cube roots, in which a subclass of high values shows and one value hardly."""
         self.sign, self.frame, self.units = sign, frame, units
         values, ones = np.maximum(sign * units.y / units.x, 0), np.ones(len(units.y))
         self.x, self.freedom, self.of_unit, roots = units.x, ones, [ones] * 3, np.cbrt(values)
@@ -249,7 +250,7 @@ class _Fitting:
         return (_by_group if which == SIZE else shrink)(tree, leaf, values, precision)
 
     def refit(self, left: FirstRound, large: "FirstFit | None") -> None:
-        """Each factor in turn, on the values divided by the other two."""
+        """Refit each factor in turn, on the values divided by the other two."""
         units, amount, borrowed = self.units, self.amount(), self.part.borrowed
         ratio, share = np.maximum(self.sign * left.limited, 0) / amount, amount / left.scale
         # A class that is fitted too low looks noisier than it is. One of zeros looks steady, but
@@ -283,7 +284,7 @@ class _Fitting:
 def _fit_stratum(
     survey: Survey, frame: FactorTrees, members: Integers, y: Floats, large: FirstFit | None
 ) -> FirstFit | None:
-    """None if every value is zero."""
+    """Fit one variable in one stratum, or return None if every value is zero."""
     sample, layout = survey.sample, survey.layout
     cell, size = sample.cell[members], sample.size[members].astype(np.int64)
     leaves = [size, layout.cell_subclass[cell], frame.area_of_cell[cell]]
@@ -329,7 +330,7 @@ def _fit_stratum(
 
 
 def _residuals(fitting: list[_Fitting], cv: Floats) -> FirstRound:
-    """Standardised by the ``cv`` of the round before, and cut back where their tail starts."""
+    """Standardise the residuals by the last round's ``cv``, and cut them where a tail starts."""
     frame, units, (first, *others) = fitting[0].frame, fitting[0].units, fitting
     scale, freedom = first.amount(), first.freedom
     fitted = first.sign * scale
@@ -360,7 +361,7 @@ def _residuals(fitting: list[_Fitting], cv: Floats) -> FirstRound:
 def _division_allowance(
     left: FirstRound, units: FirstMembers, outliers: float, signs: list[int]
 ) -> Floats:
-    """[part, division] moves what is put back from calm divisions to those that have outliers."""
+    """Move what is put back from calm divisions to those that have outliers. [part, division]"""
     weight, sign = left.weight / left.weight.sum(), np.array(signs)[:, None]
     deviation = weight * np.sqrt(left.dispersion)[units.leaves[SIZE]]
     skew = left.by_division**1.5  # as a third moment grows
@@ -371,7 +372,7 @@ def _division_allowance(
 
 
 def _with_blind(dispersion: Floats, size: Integers, blind: float) -> Floats:
-    """Units without covariates scatter more than the rest, unless enough of them show otherwise."""
+    """Raise the dispersion of units without covariates, unless enough of them show otherwise."""
     if not blind:
         return dispersion
     groups = dispersion.reshape(-1, BANDS).copy()
@@ -382,7 +383,7 @@ def _with_blind(dispersion: Floats, size: Integers, blind: float) -> Floats:
 
 
 def _by_group(tree: Hierarchy, size: Integers, values: Floats, precision: Floats) -> Shrunk:
-    """Size factors. Groups may differ without limit, so each is shrunk on its own."""
+    """Fit the size factors. Groups may differ without limit, so each is shrunk on its own."""
     mean, credibility, value, variance, whole, total = np.zeros((6, len(tree.parent)))
     mean[0], credibility[0], value[:] = values.mean(), 1, values.mean()
     for group, nodes in enumerate(tree.path[1:].reshape(2, -1, BANDS).transpose(1, 0, 2)):
@@ -400,7 +401,7 @@ def _by_group(tree: Hierarchy, size: Integers, values: Floats, precision: Floats
 
 
 def _quantile(values: Floats, share: float) -> float:
-    """Roughly, from a few thousand of them."""
+    """Estimate a quantile roughly, from a few thousand of the values."""
     some = values[:: len(values) // 4096 + 1]
     rank = int(share * (len(some) - 1))
     return float(np.partition(some, rank)[rank])
@@ -409,7 +410,7 @@ def _quantile(values: Floats, share: float) -> float:
 def _borrow(
     factors: list[Floats], places: tuple[Integers, Integers], values: Floats, precision: Floats
 ) -> tuple[Borrowed, ...]:
-    """The large units' rates and district factors, each with the power that fits the small ones."""
+    """Take the large units' rates and district factors, to the powers that fit the small ones."""
     logs = np.array([np.log(factor)[place] for factor, place in zip(factors, places, strict=True)])
     # Small units scatter about their activities' rates too, so that is the variance that counts.
     precision = precision / max(((values / values.mean() - 1) ** 2 * precision).mean(), 1)
@@ -429,12 +430,12 @@ def _by_cell(part: FirstPart, frame: FactorTrees, layout: Layout) -> Floats:
     rate, area = (part.factors[at].value[frame.trees[at].leaves] for at in (RATE, AREA))
     if not part.borrowed:
         return rate[layout.cell_subclass] * area[frame.area_of_cell]
-    of_subclass, of_district = (each.value for each in part.borrowed)
+    of_subclass, of_district = (borrowed.value for borrowed in part.borrowed)
     return (rate * of_subclass)[layout.cell_subclass] * area * of_district[layout.cell_district]
 
 
 def fit_strata(survey: Survey, levels: Levels, variable: int) -> Strata:
-    """The large units first, since the small ones borrow from them."""
+    """Fit one variable to the large units, and then to the small ones, which borrow from them."""
     of_small, of_large = frames_of(survey.layout)
     y = survey.sample.values[variable]
     y = np.maximum(y, 0) if survey.sign[variable] > 0 else y

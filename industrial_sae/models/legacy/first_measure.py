@@ -23,7 +23,10 @@ MOST_VANISHING = 0.4  # of the units; with more, ratios of a few are biased howe
 
 
 def fit_measure(y: Floats, x: Floats, small: Flags, covariates: Sequence[Covariate]) -> Measure:
-    """From the valid units of both strata. Empty where no covariate says more than employment."""
+    """Fit the size measure to the valid units of both strata.
+
+    It is empty where no covariate says more than employment.
+    """
     kept = list(covariates) if np.count_nonzero(y) >= FEWEST else []
     while kept:
         terms, strength = _fit(np.abs(y), x, kept)
@@ -37,10 +40,11 @@ def fit_measure(y: Floats, x: Floats, small: Flags, covariates: Sequence[Covaria
 
 
 def with_floor(measure: Measure, x: Floats, covariates: Sequence[Covariate]) -> Measure:
-    """Leans on employment as far as the measure vanishes, for the valid small units given.
+    """Lean on employment as far as the measure vanishes, for the valid small units given.
 
     A subclass's ratio rests on a few units. If all their measures are near zero, it is either zero
-    or vast, and is then applied to units whose measure is not. Empty where no floor would do.
+    or vast, and is then applied to units whose measure is not. The result is empty where no
+    floor would do.
     """
     share = float(np.mean(measure.of(x, covariates) < VANISHING * x))
     if share > MOST_VANISHING:
@@ -54,7 +58,7 @@ def with_floor(measure: Measure, x: Floats, covariates: Sequence[Covariate]) -> 
 def missing_covariate_variance(
     measure: Measure, x: Floats, covariates: Sequence[Covariate]
 ) -> float:
-    """The relative variance of these units' measures about what employment and activity suggest."""
+    """Return the measures' relative variance about what employment and activity suggest."""
     usual = [covariate._replace(value=covariate.typical) for covariate in covariates]
     ratio = measure.of(x, covariates) / measure.of(x, usual)
     ratio = np.minimum(ratio, np.quantile(ratio, 1 - LIMITED))
@@ -62,7 +66,7 @@ def missing_covariate_variance(
 
 
 def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term], Floats]:
-    """The terms, and each covariate's t value."""
+    """Fit the measure's terms, and return them with each covariate's t value."""
     columns = [x, np.ones(len(x))]
     places: dict[tuple[str | None, str], int] = {
         (None, "employment"): 0,
@@ -88,7 +92,7 @@ def _fit(y: Floats, x: Floats, covariates: list[Covariate]) -> tuple[list[Term],
 
 
 def _regression(columns: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Weighted, non-negative and with outliers cut back: the coefficients and their t values.
+    """Return the coefficients and t values of a weighted, non-negative, winsorised regression.
 
     Sums are not BLAS products, whose rounding may depend on the number of threads.
     """

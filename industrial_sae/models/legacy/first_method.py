@@ -1,6 +1,6 @@
 """The first method: its predictions, its link to the previous period, and its fit to a survey.
 
-Carry the previous period into this one's predictions, as far as its answers bear that out.
+The link carries the previous period into this one's predictions, as far as the answers bear it out:
 
     usual = model + prediction_weight (prediction_growth * rate then * size now - model)
     value = usual + answer_weight (answer_growth * value then * (its growth)^power - usual)
@@ -41,23 +41,23 @@ ESTIMATED_VARIANCES = 1 / 4  # g3 over g1 + g2: the factors' own variances are e
 
 @dataclass(frozen=True)
 class FirstModel:
-    """The fit of one variable."""
+    """The first method's fit of one variable."""
 
     layout: Layout
     strata: Strata
 
     def predict(self, units: Units) -> Floats:
-        """The predicted total of each entry."""
+        """Return the predicted total of each entry."""
         return self._by_unit(
             units, lambda fit: (fit.by_cell, _signs(fit) * fit.size * fit.allowance)
         )
 
     def scale(self, units: Units) -> Floats:
-        """Each entry's fitted gains and losses together."""
+        """Return each entry's fitted gains and losses together."""
         return self._by_unit(units, lambda fit: (fit.by_cell, fit.size))
 
     def deviation(self, units: Units) -> Floats:
-        """The standard deviation of each single unit about its prediction, outliers apart."""
+        """Return each single unit's standard deviation about its prediction, outliers apart."""
         division = self.layout.division[self.layout.cell_subclass]
 
         def factors(fit: FirstFit) -> tuple[Floats, Floats]:
@@ -67,7 +67,7 @@ class FirstModel:
         return self._by_unit(units, factors)
 
     def cell_mse(self, units: Units) -> Floats:
-        """The mean squared error of each cell's sum of these entries."""
+        """Return the mean squared error of each cell's sum of these entries."""
         mse, cells, deviation = (
             np.zeros(self.layout.cells),
             self.layout.cells,
@@ -103,7 +103,7 @@ class FirstModel:
     def _by_unit(
         self, units: Units, factors: Callable[[FirstFit], tuple[Floats, Floats]]
     ) -> Floats:
-        """``factors`` gives a fit's, by part: for each cell, and for each size class."""
+        """Multiply x by each fit's ``factors``, which are by part: for each cell and size class."""
         values = np.zeros(len(units.x))
         for stratum, fit in enumerate(self.strata):
             if fit:
@@ -134,7 +134,7 @@ LIMITED = 0.02  # the share of the residuals that are cut back
 def robust_slope(
     y: Floats, x: Floats, deviation: Floats, prior: tuple[float, float], cut: float
 ) -> tuple[float, Floats]:
-    """Through the origin, with outliers cut back; and its residuals in standard deviations."""
+    """Fit a winsorised slope through the origin, and return it with its standardised residuals."""
     y, x, slope = y / deviation, x / deviation, prior[0]
     for _ in range(ROUNDS):
         residual = limited(y - slope * x, cut)
@@ -148,7 +148,7 @@ def robust_slope(
 
 
 def limited(values: Floats, cut: float) -> Floats:
-    """The values, with this share of those that are not zero cut back."""
+    """Winsorise the values, cutting back this share of those that are not zero."""
     limit = np.quantile(np.abs(values[values != 0]), 1 - cut) if values.any() else 0
     return np.clip(values, -limit, limit)
 
@@ -189,14 +189,14 @@ class Linking:
         self.share = np.zeros(len(known))
 
     def rows(self, row: Integers) -> LinkedUnits:
-        """The answers and the model for some rows of the directory."""
+        """Return the answers and the model for some rows of the directory."""
         units = self.units.take(row)
         scale, deviation = self.reference.scale(units), self.reference.deviation(units)
         return LinkedUnits(self.answer[row], self.usual[row], scale, deviation)
 
 
 def left_out(survey: Survey, reference: FirstModel) -> tuple[Floats, Floats]:
-    """Each row's prediction; and nearly what it would be without the unit's own answer."""
+    """Return each row's prediction, and nearly what it would be without the unit's own answer."""
     model = reference.predict(survey.directory.entries)
     alone = model.copy()
     for stratum, fit in enumerate(reference.strata):
@@ -208,7 +208,7 @@ def left_out(survey: Survey, reference: FirstModel) -> tuple[Floats, Floats]:
 
 
 def signed(values: Floats, sign: int) -> Floats:
-    """The values, with those of the wrong sign at zero."""
+    """Return the values, with those of the wrong sign at zero."""
     return sign * np.maximum(sign * values, 0) if sign else values
 
 
@@ -246,7 +246,10 @@ def carry_answers(work: Linking, stratum: int, weight: float, growth: float, pri
 
 
 def _answer_carry(now: LinkedUnits, known: Known, carry: Carry) -> Carry:
-    """From the units that answered twice. ``carry`` holds what is believed without them."""
+    """Fit the carried answers' weight, growth and power to the units that answered twice.
+
+    ``carry`` holds what is believed without them.
+    """
     twice = (known.share == 1) & ~np.isnan(now.answer) & (now.deviation > 0)
     now = LinkedUnits._make(column[twice] for column in now)
     value = known.value[twice]
@@ -280,13 +283,16 @@ def _answer_carry(now: LinkedUnits, known: Known, carry: Carry) -> Carry:
 
 
 def _noise(now: LinkedUnits, carried: Floats, weight: float) -> Floats:
-    """A carried unit scatters more, the larger it is: this is that, over a usual unit's."""
+    """Return a carried unit's scatter, which grows with its size, over a usual unit's.
+
+    The larger it is, the more it scatters.
+    """
     size = divide(np.abs(now.model + weight * (carried - now.model)), now.scale)
     return ((LEAST_NOISE + size) / (LEAST_NOISE + 1)) ** (POWER / 2)
 
 
 def _growth(now: LinkedUnits, carried: Floats) -> float:
-    """A ratio of sums, in which neither a giant nor a keying error weighs much."""
+    """Estimate growth by a ratio of sums, in which no giant or keying error weighs much."""
     answer, earlier = np.abs(now.answer), np.abs(carried)
     both = (answer > 0) & (earlier > 0)
     typical = np.median(answer[both] / earlier[both]) if both.any() else 1.0
@@ -311,7 +317,7 @@ class _Earlier(NamedTuple):
 
 
 def blend_predictions(work: Linking, stratum: int) -> tuple[float, float]:
-    """Returns prediction_weight and prediction_growth."""
+    """Fit one stratum's first step, and return its prediction_weight and prediction_growth."""
     units, rate, sign = work.units, work.past.rate, work.sign
     row = work.valid[(units.stratum[work.valid] == stratum) & ~np.isnan(rate[work.valid])]
     cells = work.survey.layout.cells
@@ -332,7 +338,10 @@ def blend_predictions(work: Linking, stratum: int) -> tuple[float, float]:
 
 
 def _prediction_weight(now: LinkedUnits, earlier: Floats) -> float:
-    """Each answer is set against both predictions, neither of which it had a part in."""
+    """Estimate the weight of the earlier predictions beside this period's.
+
+    Each answer is set against both predictions, neither of which it had a part in.
+    """
     fitted = now.deviation > 0
     if np.count_nonzero(now.answer[fitted]) < FEWEST:
         return 0.0
@@ -349,7 +358,7 @@ def _prediction_weight(now: LinkedUnits, earlier: Floats) -> float:
 
 
 def _drift(work: Linking, row: Integers, earlier: Floats) -> Floats:
-    """[C] how much more its district and division grew, by those that answered twice."""
+    """Estimate how much more each cell's district and division grew, from repeated answers. [C]"""
     known, layout = work.past.known, work.survey.layout
     drift, answered = np.zeros(layout.cells), np.flatnonzero(known.share == 1)
     _, twice, entry = np.intersect1d(
@@ -375,7 +384,7 @@ def _drift(work: Linking, row: Integers, earlier: Floats) -> Floats:
 
 
 def _levelling(units: Units, earlier: _Earlier) -> tuple[float, float]:
-    """The growth, and the amount for each unit of size, that give this period's sum; or zeros."""
+    """Find the growth and the amount per unit of size that give this period's sum, or zeros."""
     sums = np.zeros(5)
     _sum_earlier(units, earlier, sums)
     size_now, size_then, now, then, x = sums.tolist()
@@ -385,7 +394,7 @@ def _levelling(units: Units, earlier: _Earlier) -> tuple[float, float]:
 
 @inlined
 def _earlier_value(units: Units, earlier: _Earlier, unit: int) -> float:
-    """NaN for a unit that has none, or is of another stratum."""
+    """Return a unit's earlier prediction, or NaN if it has none or is of another stratum."""
     value = earlier.rate[unit] * units.x[unit] * earlier.by_cell[units.cell[unit]]
     value = 0.0 if earlier.sign * value < 0 else value
     return value if units.stratum[unit] == earlier.stratum else np.nan
@@ -404,7 +413,7 @@ def _sum_earlier(units: Units, earlier: _Earlier, sums: Floats) -> None:
 
 
 def fit_link(survey: Survey, reference: FirstModel) -> LinkFit:
-    """For a survey of one variable that has a past."""
+    """Fit the link to the previous period, for a survey of one variable that has a past."""
     work, prior, carries = Linking(survey, reference), ANSWER_PRIOR[0], list[Carry]()
     for stratum in (LARGE, SMALL):  # the large units' weight is the small ones' prior
         weight, growth = blend_predictions(work, stratum)
@@ -435,23 +444,23 @@ class FirstMethod:
     link_fits: list[LinkFit]  # [V], or none without a previous period
 
     def predict(self, variable: int, units: Units) -> Floats:
-        """With the previous period, if there is one."""
+        """Predict each entry's total, with the link to the previous period if there is one."""
         values, past = self.models[variable].predict(units), self.survey.past
         return self.link_fits[variable].link.applied(values, units, past.rate) if past else values
 
     def deviation(self, variable: int, units: Units) -> Floats:
-        """Of single units, likewise."""
+        """Return each single unit's standard deviation, with the link if there is one."""
         return self.models[variable].deviation(self._exposed(variable, units))
 
     def cell_forecast(self, variable: int) -> tuple[Floats, Floats]:
-        """Each cell's prediction for its unobserved units, and its mean squared error."""
+        """Return each cell's prediction for its unobserved units, and its mean squared error."""
         survey = self.survey
         units = survey.unobserved(variable)
         expected = sum_by(units.cell, self.predict(variable, units), survey.layout.cells)
         return expected, self.models[variable].cell_mse(self._exposed(variable, units))
 
     def previous_predictions(self) -> PreviousPredictions:
-        """For a survey of one variable that has an entry for each row."""
+        """Return what the next period needs, for a survey of one variable with an entry per row."""
         survey = self.survey
         predict = partial(self.predict, 0)
         if not self.link_fits:

@@ -1,16 +1,14 @@
-"""The plain pooled model: one rate, size factor and area factor across all activities.
-
-Positive means shrunk down a hierarchy: each node towards its parent, by its credibility.
-A node's true mean is its parent's times 1 + a, where var(a) = tau2 for each level. Variances and
-precisions are all relative, so nothing depends on the unit of the values.
-
-The plain pooled model, fitted to the valid small units of all activities together.
+"""The plain pooled model, fitted to the valid small units of all activities together.
 
     y = x * size(class) * rate(subclass) * area(cell) * (1 + e),    var(e) = dispersion(class) / x
 
 Rates are shrunk along the activity tree. The area factor is shrunk from the province through the
 district, which is common to all activities, and the district's division down to the cell. A
 variable with losses is the difference of two such models: of its gains, and of its losses.
+
+Each node's positive mean is shrunk towards its parent, by its credibility. A node's true mean is
+its parent's times 1 + a, where var(a) = tau2 for each level. Variances and precisions are all
+relative, so nothing depends on the unit of the values.
 """
 
 import math
@@ -44,7 +42,7 @@ LEAST_VALUE = 1e-12  # of the parent's: values are divided by
 
 
 class Shrunk(NamedTuple):
-    """A fitted hierarchy."""
+    """The mean, credibility, shrunk value and error of each node of a fitted hierarchy."""
 
     mean: Floats  # [node] of the data below it
     credibility: Floats  # [node]
@@ -55,11 +53,11 @@ class Shrunk(NamedTuple):
     precision: Floats  # [node] of the mean
 
     def times(self, scale: float) -> "Shrunk":
-        """The same hierarchy in another unit."""
+        """Return the same hierarchy in another unit."""
         return self._replace(mean=self.mean * scale, value=self.value * scale)
 
     def differ(self, leaves: slice, errors: float) -> bool:
-        """Whether the leaves' chi-square is so many standard deviations above its mean."""
+        """Say whether the leaves' chi-square is so many standard deviations above its mean."""
         precision = self.precision[leaves]
         squares = (precision * (self.mean[leaves] / self.mean[0] - 1) ** 2).sum()
         count = np.count_nonzero(precision)
@@ -67,12 +65,15 @@ class Shrunk(NamedTuple):
 
     @property
     def errors(self) -> NodeErrors:
-        """All that the error of a total needs."""
+        """The nodes' credibilities and variances, which are all that a total's error needs."""
         return NodeErrors(self.credibility, self.variance)
 
 
 def shrink(tree: Hierarchy, leaf: Integers, values: Floats, precision: Floats) -> Shrunk:
-    """Each observation has a leaf, a value and a relative precision. Some value is positive."""
+    """Shrink the observations' means down a hierarchy.
+
+    Each observation has a leaf, a value and a relative precision. Some value must be positive.
+    """
     mean, credibility, value, variance, whole, total = np.zeros((6, len(tree.parent)))
     shrunk = Shrunk(mean, credibility, value, variance, np.zeros(len(tree.path)), whole, total)
     _shrink(tree, leaf, values, precision, shrunk)
@@ -112,7 +113,7 @@ def _shrink(
 
 @kernel
 def _gather(tree: Hierarchy, level: int, tau2: float, shrunk: Shrunk) -> None:
-    """The parents' means and precisions, from their children's."""
+    """Work out the parents' means and precisions from their children's."""
     parent, start, precision, mean = tree.parent, tree.start, shrunk.precision, shrunk.mean
     for node in range(start[level - 1], start[level]):
         precision[node] = mean[node] = 0.0
@@ -125,7 +126,7 @@ def _gather(tree: Hierarchy, level: int, tau2: float, shrunk: Shrunk) -> None:
 
 @kernel
 def _score(tree: Hierarchy, level: int, tau2: float, shrunk: Shrunk) -> tuple[float, float]:
-    """The REML score and information of tau2, from each family of siblings."""
+    """Return the REML score and information of tau2, from each family of siblings."""
     parent, start, precision, mean = tree.parent, tree.start, shrunk.precision, shrunk.mean
     squares = shrunk.variance  # free until the way down
     score = information = 0.0
@@ -146,7 +147,10 @@ def _score(tree: Hierarchy, level: int, tau2: float, shrunk: Shrunk) -> tuple[fl
 
 @kernel
 def _mean_above_zero(mean: float, deviation: float) -> float:
-    """Of a normal cut at zero: a variance that few groups cannot show is not taken for zero."""
+    """Return the mean of a normal that is truncated at zero.
+
+    So a variance that few groups cannot show is not taken for zero.
+    """
     z = mean / deviation
     if z < -20:
         return -deviation / z
@@ -160,13 +164,13 @@ LEAST_SQUARE = 1e-20  # against division by zero when the model fits exactly
 
 
 def mean_squares(tree: Hierarchy, leaf: Integers, squares: Floats) -> Floats:
-    """Each leaf's mean square. It is shrunk too: squares of skewed values say little one by one."""
+    """Return each leaf's mean square, shrunk since squares of skewed values say little singly."""
     spread = max(squares.var() / squares.mean() ** 2, 2.0)  # 2 for normal errors
     return shrink(tree, leaf, squares, np.full(len(leaf), 1 / spread)).value[tree.leaves]
 
 
 def normalised(factors: Sequence[Shrunk]) -> list[Shrunk]:
-    """The rates alone carry the unit; the other two factors are 1 at their root."""
+    """Rescale the factors so that the rates carry the unit, and the others are 1 at their root."""
     size, area = factors[SIZE].value[0], factors[AREA].value[0]
     return list(map(Shrunk.times, factors, (1 / size, size * area, 1 / area)))
 
@@ -198,7 +202,7 @@ class PooledFit:
 
 
 def pooled_trees(layout: Layout) -> list[Hierarchy]:
-    """The hierarchies of the size classes, the rates and the area factors."""
+    """Return the hierarchies of the size classes, the rates and the area factors."""
     tree = layout.activity_tree
     return [hierarchy(POOLED_CLASSES), rate_hierarchy(tree), area_hierarchy(layout, tree)]
 
@@ -242,7 +246,7 @@ def _dispersion(
 def _fit_part(
     layout: Layout, trees: list[Hierarchy], leaves: list[Integers], x: Floats, y: Floats, sign: int
 ) -> PooledPartFit:
-    """Backfitting: each factor in turn, on the values divided by the other two."""
+    """Fit one part by backfitting: each factor in turn, on the values divided by the other two."""
     rate = y.sum() / x.sum()
     of_unit = [np.full(len(y), start) for start in (1.0, rate, 1.0)]
     ratio, freedom = y / x / rate, np.ones(len(y))
@@ -279,7 +283,10 @@ class PooledPart(NamedTuple):
 
 @dataclass(frozen=True)
 class PooledModel(Predictor):
-    """It predicts the small units. Large non-respondents keep their ratio model, and its error."""
+    """One variable's pooled model, which predicts the small units.
+
+    Large non-respondents keep their ratio model, and its error.
+    """
 
     layout: Layout
     parts: list[PooledPart]
@@ -289,7 +296,7 @@ class PooledModel(Predictor):
 
     @classmethod
     def of(cls, layout: Layout, fit: PooledFit, of_large: Predictor) -> "PooledModel":
-        """The parameters of a fit."""
+        """Take from a fit the parameters that a run keeps."""
         parts = [
             PooledPart(
                 part.sign,
@@ -308,11 +315,14 @@ class PooledModel(Predictor):
         return np.where(units.stratum == LARGE, self.of_large.predict(units), small)
 
     def bias_of(self, units: Units) -> Floats:
-        """What the sample's residuals say should be added to each entry's prediction."""
+        """Return what the sample's residuals say should be added to each entry's prediction."""
         return self.bias * np.abs(self._per_x(units)).sum(axis=0) * units.x
 
     def error_terms(self, units: Units, weight: Floats, sums: Sums) -> Floats:
-        """From area factors, rates, nothing, and units; the bias is not among them."""
+        """Return g1 from the area factors, g2 from the rates and g4 from the units.
+
+        The model has no g3, and its bias is not among the terms.
+        """
         per_x, trees = self._per_x(units), self.layout.derived(pooled_trees)
         amounts, terms = per_x * (weight * units.x), np.zeros((4, sums.rows))
         subclass = self.layout.cell_subclass[units.cell]
@@ -330,7 +340,7 @@ class PooledModel(Predictor):
         return terms + self.of_large.error_terms(units.take(large), weight[large], sums.of(large))
 
     def _per_x(self, units: Units) -> Floats:
-        """Each small entry's gains and losses per unit of x; 0 if it is large. [part, entry]"""
+        """Return each entry's gains and losses per unit of x, or 0 if it is large. [part, entry]"""
         size, is_small = POOLED_CLASS[units.size], units.stratum == SMALL
         rates = [part.sign * part.by_cell[units.cell] * part.size[size] for part in self.parts]
         return np.reshape(rates, (len(self.parts), len(size))) * is_small

@@ -32,7 +32,7 @@ class LogisticModel(Reference):
     errors: StratumModel  # of the log odds, for both strata together
 
     def of(self, units: Units) -> Floats:
-        """Each entry's chance."""
+        """Return each entry's chance of a value other than zero."""
         return self.chance[units.row].astype(np.float64)
 
     def predict(self, units: Units) -> Floats:
@@ -50,7 +50,7 @@ class LogisticModel(Reference):
         )
 
     def linear_forecast(self, units: Units, slots: Slots) -> Forecast:
-        """With errors to first order in the log odds, and bounds that know no floor or ceiling."""
+        """Forecast with errors to first order in the log odds, and bounds that are not clipped."""
         model, chance, deviation = self.errors, self.of(units), self.deviation(units)
         by_unit = (
             self.predict(units) * (1 - chance),
@@ -58,7 +58,7 @@ class LogisticModel(Reference):
             deviation**2,
             deviation * model.extrapolation[units.selection],
         )
-        sums = np.stack([sum_by(slots.of_entry, each, len(slots.cell)) for each in by_unit])
+        sums = np.stack([sum_by(slots.of_entry, figure, len(slots.cell)) for figure in by_unit])
         whole, slot = Uncertainty.none(slots.sums.rows), np.flatnonzero(sums[1])
         if len(slot):
             loads = Loads(slot, sums[:1, slot], *sums[1:, slot])
@@ -82,7 +82,7 @@ def _number(units: Units) -> Floats:
 
 
 def _ends(mean: Floats, variance: Floats, most: Floats) -> Floats:
-    """The 95% bounds of a count, in whole units, from the beta law of this mean and variance."""
+    """Return a count's 95% bounds, in whole units, from the beta law of this mean and variance."""
     from scipy.special import betaincinv  # which a run without counts need not load
 
     share = divide(mean, most).clip(1e-12, 1 - 1e-12)
@@ -111,7 +111,7 @@ class TwoPartModel(AmountModel):
         return np.asarray(np.sqrt(chance * squares))
 
     def forecast(self, units: Units, slots: Slots) -> Forecast:
-        """The errors of how much each has, and of which have any, are independent."""
+        """Forecast the sums, with independent errors of how much each has and of which have any."""
         chance = self.chances.of(units)
         whole, spread = self.amounts.uncertainty(
             units.times(chance)._replace(concentration=1 / chance), slots
