@@ -19,7 +19,10 @@ MOST_NAMED = 20  # of a kind, for each variable
 
 
 def covariate_notes(inputs: Inputs, estimation: Estimation, sparse: bool) -> pl.DataFrame:
-    """``sparse`` says that a size measure was found, but vanished for too many units."""
+    """Note unused or floored covariates, and the units whose size measure stands out.
+
+    ``sparse`` says that a size measure was found, but vanished for too many units.
+    """
     terms = estimation.survey.measure.terms
     notes, variable, used = (
         Notes(),
@@ -63,7 +66,7 @@ def _giants(notes: Notes, inputs: Inputs, estimation: Estimation) -> None:
 
 
 def _low_covariates(notes: Notes, inputs: Inputs, estimation: Estimation) -> None:
-    """Of large non-respondents: their prediction turns on whether such a value is believed."""
+    """Note large non-respondents whose prediction turns on whether a low covariate is believed."""
     survey, units, variable = (
         estimation.survey,
         estimation.survey.directory.entries,
@@ -93,7 +96,7 @@ FEW_PAIRS = 10
 
 
 def link_notes(inputs: Inputs, estimator: Estimator) -> pl.DataFrame:
-    """On assumed weights, on another unit of money, and on very large carried values."""
+    """Note assumed weights of the link, another unit of money, and very large carried values."""
     notes, past = Notes(), estimator.survey.past
     if past is None:
         return notes.table()
@@ -137,9 +140,9 @@ def link_notes(inputs: Inputs, estimator: Estimator) -> pl.DataFrame:
 
 
 def note_previous(notes: Notes, inputs: Inputs, previous: Previous) -> None:
-    """On births, deaths and moves, and on earlier answers that are not carried."""
+    """Note births, deaths and moves, and earlier answers that are not carried."""
     assert inputs.known is not None and inputs.previous is not None
-    born, gone = (len(each) - previous.continuing for each in (inputs.directory, inputs.previous))
+    born, gone = (len(table) - previous.continuing for table in (inputs.directory, inputs.previous))
     kind = "previous.mostly_new" if born > previous.continuing else "previous"
     notes.add(kind, value=previous.continuing, born=born, gone=gone, moved=previous.moved)
     rows = inputs.known.filter(share=0)

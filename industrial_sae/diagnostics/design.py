@@ -26,7 +26,7 @@ from industrial_sae.totals.estimation import Estimation
 
 
 def without_a_chance(reference: CredibilityEstimator, variable: int) -> float:
-    """The size of what is predicted for the units that had no chance of selection."""
+    """Sum the absolute predictions for the units that had no chance of selection."""
     survey = reference.survey
     units, share = survey.unobserved(variable), survey.design.uncovered.share
     of_each = np.array([share, 0, 1])[units.selection] * (units.stratum == SMALL)
@@ -40,15 +40,17 @@ class Contrast(NamedTuple):
     z: float  # in standard errors
 
     def exceeds(self, material: float) -> bool:
+        """Say whether the contrast is both significant and larger than ``material``."""
         return abs(self.z) > CLEARLY and abs(self.relative) > material
 
     @property
     def facts(self) -> dict[str, float]:
+        """The figures that a note on the contrast quotes."""
         return {"relative": self.relative, "gap": abs(self.relative), "is_high": self.relative > 0}
 
 
 def unweighted_bias(reference: CredibilityEstimator, variable: int) -> Contrast:
-    """How much higher the open small answers are, unweighted, than the units that they predict.
+    """Test how much higher the open small answers are, unweighted, than the units they predict.
 
     Units are compared within their size class, as multiples of their predictions. The test takes a
     bounded form of those, so that no giant decides it.
@@ -70,8 +72,8 @@ def unweighted_bias(reference: CredibilityEstimator, variable: int) -> Contrast:
         standing[chosen],
         scale[chosen],
     )
-    say = mean_by(like, standing * scale)
-    gap = say * (
+    weight = mean_by(like, standing * scale)
+    gap = weight * (
         divide(is_open, mean_by(like, is_open)) - divide(standing, mean_by(like, standing))
     )
     times = np.clip(sample.values[variable, chosen] / scale, -constants.OUTLIER, constants.OUTLIER)
@@ -79,14 +81,14 @@ def unweighted_bias(reference: CredibilityEstimator, variable: int) -> Contrast:
     terms = gap * (bounded - mean_by(like, bounded))
     # Under no bias, the contrast's variance follows from the scatter within each class.
     variance = (gap**2 * mean_by(like, (bounded - mean_by(like, bounded)) ** 2)).sum()
-    relative = divide((gap * (times - mean_by(like, times))).sum(), say.sum())
+    relative = divide((gap * (times - mean_by(like, times))).sum(), weight.sum())
     return Contrast(
-        float(relative), float(divide(terms.sum(), np.sqrt(variance) + TINY * say.sum()))
+        float(relative), float(divide(terms.sum(), np.sqrt(variance) + TINY * weight.sum()))
     )
 
 
 def selected_against_rest(covariate: Covariate, is_selected: Flags, band: Integers) -> Contrast:
-    """How much higher a covariate is in the selected small units than in others of their band."""
+    """Test how much higher a covariate is in selected small units than in others of their band."""
     known = np.flatnonzero(~covariate.large & ~np.isnan(covariate.value) & (covariate.typical > 0))
     times = np.minimum(np.abs(covariate.value[known]) / covariate.typical[known], constants.OUTLIER)
     band, selected = band[known], is_selected[known].astype(np.float64)
@@ -104,7 +106,7 @@ APART = 3.0  # standard errors between a total and the weighted sum, for a singl
 
 
 def design_notes(inputs: Inputs, settings: Settings, encoded: Encoded) -> pl.DataFrame:
-    """Where the weights come from, and what was made of silent and closed units."""
+    """Note where the weights come from, and what was made of silent and closed units."""
     notes, design = Notes(), encoded.survey.design
     small, listed_small = ~design.large, int(encoded.survey.directory.units[SMALL].sum())
     if design.source == "strata":
@@ -136,7 +138,7 @@ def _unlike_the_rest(notes: Notes, inputs: Inputs, settings: Settings, encoded: 
 
 
 def design_warnings(inputs: Inputs, estimation: Estimation, weighted: pl.DataFrame) -> pl.DataFrame:
-    """For each variable: a fit that did not converge, extrapolation, and bias."""
+    """Warn, for each variable, of a fit that did not converge, of extrapolation, and of bias."""
     notes, survey, reference = Notes(), estimation.survey, estimation.reference
     uncovered = _uncovered_parts(inputs, estimation)
     for at, variable in enumerate(survey.variables):
@@ -156,7 +158,7 @@ def design_warnings(inputs: Inputs, estimation: Estimation, weighted: pl.DataFra
 
 
 def _uncovered_parts(inputs: Inputs, estimation: Estimation) -> str:
-    """The subject of a sentence; empty if every unit had a chance."""
+    """Name the units that had no chance of selection, as a sentence's subject, or return ""."""
     below, groups, share = estimation.survey.design.uncovered
     entries = estimation.survey.directory.entries
     names = sampling_frame(inputs.directory, estimation.settings)[1] if groups else {}

@@ -99,7 +99,7 @@ def _influential(
 
 
 def understated_errors(estimates: pl.DataFrame) -> pl.DataFrame:
-    """Warnings where the estimator's own error is far below the robust one."""
+    """Warn where the estimator's own error is far below the robust one."""
     notes = Notes()
     top = estimates.filter(activity_level=ALL).select(
         "variable", "area_level", "area", "total", "rmse", "robust_rmse"
@@ -115,7 +115,10 @@ def understated_errors(estimates: pl.DataFrame) -> pl.DataFrame:
 
 
 def balancing_notes(result: Totals, rule: str) -> pl.DataFrame:
-    """The rule "ratio" moves observed sums in any case."""
+    """Note the cells whose observed sums were moved by balancing.
+
+    The rule "ratio" moves observed sums in any case, so it gets no note.
+    """
     notes, cells = Notes(), result.cells
     side = result.survey.sign[:, None]
     below = side * (cells.kept - result.by_cell) * (side * result.balancing < 0)

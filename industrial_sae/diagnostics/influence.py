@@ -1,11 +1,10 @@
 """The valid units whose being marked atypical would move a district's total most.
 
-How the district totals would move with each of a few units marked atypical.
-Only the unit's own fits, control and sector are worked out again, so the cost does not grow with
-the survey. That leaves out weak links.
+A rough score screens every unit. The best are left out of the fits that they serve, which forecasts
+their moves closely, and the best of those go through the whole method again.
 
-A rough score screens every unit. The best are left out of the fits that they serve, which
-forecasts their moves closely, and the best of those go through the whole method again.
+A forecast works out only the unit's own fits, control and sector again, so its cost does not grow
+with the survey. That leaves out weak links.
 """
 
 from collections.abc import Callable
@@ -29,8 +28,7 @@ SWITCHING_UNITS = 4  # about so many of a group's units can each change its mode
 
 
 def _rough_scores(estimation: Estimation, variable: int, per_size: Floats) -> Floats:
-    """Each sampled unit's residual, times how much of a district is predicted from units like
-    it."""
+    """Score each unit by its residual, times how much of a district is predicted from its like."""
     survey, eustat, totals = estimation.survey, estimation.eustat, estimation.calibrated
     layout, sample, tree, levels = (
         survey.layout,
@@ -71,7 +69,10 @@ def _rough_scores(estimation: Estimation, variable: int, per_size: Floats) -> Fl
 
 
 def _switches(eustat: EustatEstimator, variable: int, per_cell: Floats) -> Floats:
-    """[n] what another model or level would move, times a rough chance that the unit brings it."""
+    """Score what another model or level would move, times the unit's rough chance to bring it.
+
+    [n]
+    """
     survey, settings = eustat.survey, eustat.settings
     layout, sample, tree, levels = (
         survey.layout,
@@ -117,8 +118,7 @@ def _switches(eustat: EustatEstimator, variable: int, per_cell: Floats) -> Float
 
 
 def forecast_moves(estimation: Estimation, variable: int, units: Integers) -> Floats:
-    """The move of each district's final total, with each of these units out of the fits. [unit,
-    D]"""
+    """Forecast each district's final move with each of these units out of the fits. [unit, D]"""
     survey, settings, totals = estimation.survey, estimation.settings, estimation.calibrated
     layout, sample = survey.layout, survey.sample
     if not len(units):
@@ -180,7 +180,7 @@ def forecast_moves(estimation: Estimation, variable: int, units: Integers) -> Fl
 
 
 def _control_moves(eustat: EustatEstimator, variable: int, units: Integers) -> Floats:
-    """[unit, P] the change in the survey's own estimate of the small units."""
+    """Return how the survey's own estimate of the small units moves without each unit. [unit, P]"""
     survey = eustat.survey
     layout, sample, provinces = survey.layout, survey.sample, len(survey.layout.provinces)
     subclass, columns = survey.sample_subclass[units], len(layout.subclasses) * provinces
@@ -239,7 +239,7 @@ Without = Callable[[int], Survey]
 
 @dataclass(frozen=True)
 class Influence:
-    """By variable, and then the largest relative move first."""
+    """The influential units, in order of variable and then with the largest relative move first."""
 
     variable: Integers
     unit: Integers  # position in the sample
@@ -252,10 +252,10 @@ class Influence:
 def influential_units(
     estimation: Estimation, in_run: int, without: Without | None = None
 ) -> Influence:
-    """``in_run`` counts all of the run's variables, which share the work allowed.
+    """Find the units of each variable whose being marked atypical moves a district most.
 
-    ``without`` gives a survey of one variable with a unit marked atypical, and its size measure
-    fitted anew.
+    ``in_run`` counts all of the run's variables, which share the work allowed. ``without`` gives a
+    survey of one variable with a unit marked atypical, and its size measure fitted anew.
     """
     survey, estimator, totals = estimation.survey, estimation.estimator, estimation.calibrated
     layout, variables = survey.layout, len(survey.variables)
@@ -324,7 +324,7 @@ def influential_units(
 
 
 def _largest(score: Floats, count: int) -> Integers:
-    """The positions of the largest scores, in order of position; the first wins a tie."""
+    """Return the positions of the largest scores, in order of position. The first wins a tie."""
     if len(score) <= count:
         return np.arange(len(score))
     score = score.round(DECIMALS)
@@ -333,7 +333,10 @@ def _largest(score: Floats, count: int) -> Integers:
 
 
 def _markable(eustat: EustatEstimator) -> Flags:
-    """[V, n] the valid units that may matter, and without which every fit can still be made."""
+    """Mark the valid units that may matter, and without which every fit can still be made.
+
+    [V, n]
+    """
     survey, levels, tree, sample = (
         eustat.survey,
         eustat.levels,
@@ -367,7 +370,7 @@ def totals_alone(survey: Survey, settings: Settings) -> Totals:
 
 
 def with_atypical(survey: Survey, variable: Integers, unit: Integers) -> Survey:
-    """A survey with one variable for each pair, in which that unit is atypical."""
+    """Return a survey with one variable for each pair, in which that unit is atypical."""
     marked = survey.of_variables(variable)
     marked.sample.atypical[np.arange(len(unit)), unit] = True
     return marked

@@ -10,7 +10,7 @@ from industrial_sae.survey.names import ALL
 
 
 def gravity(traits: Sequence[Trait], effect: float | None) -> tuple[int, float]:
-    """A key that sorts the gravest first.
+    """Return a key that sorts the gravest first.
 
     What is surely wrong leads, and what is routine comes last. Otherwise the ``effect`` decides,
     which is the share of a total that is at stake. Where nobody can know it, all is at stake.
@@ -20,7 +20,7 @@ def gravity(traits: Sequence[Trait], effect: float | None) -> tuple[int, float]:
 
 
 def ranked(notes: pl.DataFrame, estimates: pl.DataFrame | None = None) -> pl.DataFrame:
-    """One warning for each cause, with the gravest first.
+    """Rank the notes, with one warning for each cause and the gravest first.
 
     A cause's worst note stays a warning, and its other notes stand beneath it as info of the same
     rank. Amounts count as shares of their area's total, where ``estimates`` tell.
@@ -61,7 +61,7 @@ def ranked(notes: pl.DataFrame, estimates: pl.DataFrame | None = None) -> pl.Dat
 
 
 def unranked(notes: pl.DataFrame) -> pl.DataFrame:
-    """Each note with the severity that it has by itself."""
+    """Return each note with the severity that it has by itself."""
     return notes.with_columns(
         severity=pl.when(pl.col("rank").is_null()).then("severity").otherwise(pl.lit("warning")),
         rank=pl.lit(None, pl.Int64),

@@ -23,7 +23,7 @@ STRAY_ANSWERS = 0.05  # the share that may break an identity which is still wort
 
 
 def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFrame:
-    """On units with no employment, closed or atypical ones, and silent large ones."""
+    """Note units with no employment, closed or atypical ones, and silent large ones."""
     notes, answered = Notes(), ~np.isnan(survey.sample.values) & survey.sample.large
     _zero_employment(notes, inputs, settings)
     _closed_and_atypical(notes, inputs, settings)
@@ -35,7 +35,7 @@ def unit_notes(inputs: Inputs, settings: Settings, survey: Survey) -> pl.DataFra
 def fit_notes(
     inputs: Inputs, settings: Settings, survey: Survey, fits: pl.DataFrame
 ) -> pl.DataFrame:
-    """On variables that are mostly zero, thin fits, and settings that had no effect."""
+    """Note variables that are mostly zero, thin fits, and settings that had no effect."""
     notes = Notes()
     _all_zero(notes, survey, fits.filter(pl.col("model") != LOGISTIC))
     _few_values(notes, survey, settings)
@@ -46,7 +46,7 @@ def fit_notes(
 
 
 def marked_units(sample: pl.DataFrame, marked: Flags) -> pl.DataFrame:
-    """A row for each mark in [V, n]: variable, id, subclass and area."""
+    """Return the variable, id, subclass and area of each mark in ``marked[V, n]``."""
     variable, unit = np.nonzero(marked)
     rows = sample.select("id", area="district", subclass="nace")[unit]
     return rows.with_columns(variable=named(variables_of(sample), variable))
@@ -109,7 +109,10 @@ def _all_zero(notes: Notes, survey: Survey, fits: pl.DataFrame) -> None:
 
 
 def _few_values(notes: Notes, survey: Survey, settings: Settings) -> None:
-    """Only the units that were drawn by chance tell of the others."""
+    """Note variables with few values other than zero, or counts with few of either answer.
+
+    Only the units that were drawn by chance tell of the others.
+    """
     drawn = survey.sample.valid & ~survey.design.certain
     counts = (drawn & (survey.sample.values != 0)).sum(axis=1).tolist()
     for variable, count, valid in zip(survey.variables, counts, drawn.sum(axis=1), strict=True):

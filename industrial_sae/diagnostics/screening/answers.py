@@ -29,29 +29,37 @@ NAMED_CAUSE = 0.1  # the suspicion from which a cause is named, for an answer th
 MOST_WORDED = 2000  # beyond the calls
 
 
-def sampling_errors(found: Sequence[Suspects], errors: Sequence[Floats]) -> Floats:
-    """Each variable's relative one in the median district. ``errors`` are by district."""
-    shares = [divide(error, own.size) for own, error in zip(found, errors, strict=True)]
+def sampling_errors(screened: Sequence[Suspects], errors: Sequence[Floats]) -> Floats:
+    """Return each variable's relative sampling error in the median district.
+
+    ``errors`` are by variable and district.
+    """
+    shares = [
+        divide(error, suspects.size) for suspects, error in zip(screened, errors, strict=True)
+    ]
     return np.median(shares, axis=1)
 
 
 def ranked_answers(
     sample: pl.DataFrame,
-    found: Sequence[Suspects],
+    screened: Sequence[Suspects],
     rules: Sequence[Condition],
     sampling: Floats,
     only_calls: bool = False,
 ) -> pl.DataFrame:
-    """An error counts for less in a variable whose ``sampling`` error is above the usual one."""
+    """List the answers by their score, worst first, with the reason for each.
+
+    An error counts for less in a variable whose ``sampling`` error is above the usual one.
+    """
     sampling = sampling.clip(LEAST_ERROR, MOST_ERROR)
     usual = float(np.median(sampling))
     table = pl.concat(
-        _rows(at, own, usual / max(sampling[at], usual), WORTH_A_CALL * usual, only_calls)
-        for at, own in enumerate(found)
+        _rows(at, suspects, usual / max(sampling[at], usual), WORTH_A_CALL * usual, only_calls)
+        for at, suspects in enumerate(screened)
     )
     table = table.sort("score", "unit", "at", descending=[True, False, False])
     worded = table.head(int(table["call"].sum()) + MOST_WORDED)
-    reasons = [_reason(found[row["at"]], row, rules) for row in worded.iter_rows(named=True)]
+    reasons = [_reason(screened[row["at"]], row, rules) for row in worded.iter_rows(named=True)]
     reason = pl.Series(reasons, dtype=pl.String).extend_constant(None, len(table) - len(worded))
     units = sample.select("id", pl.col("nace", "district").cast(pl.String), "employment")
     return table.hstack(units[table["unit"]]).select(
@@ -60,32 +68,34 @@ def ranked_answers(
     )
 
 
-def _rows(at: int, own: Suspects, weight: float, least: float, only_calls: bool) -> pl.DataFrame:
-    (answers, _, expected, verdict), is_broken = own.judged, own.broken_rule >= 0
+def _rows(
+    at: int, suspects: Suspects, weight: float, least: float, only_calls: bool
+) -> pl.DataFrame:
+    (answers, _, expected, verdict), is_broken = suspects.judged, suspects.broken_rule >= 0
     # A broken rule is surely an error, so it gets a call however small it is.
     score = np.maximum(
-        weight * verdict.suspicion**SURE_FIRST * own.impact, least * is_broken
+        weight * verdict.suspicion**SURE_FIRST * suspects.impact, least * is_broken
     ).round(12)
-    unit = np.flatnonzero(own.is_open & (score >= round(least, 12) * only_calls))
+    unit = np.flatnonzero(suspects.is_open & (score >= round(least, 12) * only_calls))
     sign = usual_sign(answers.value) or np.where(answers.value < 0, -1, 1)
     is_call = score >= round(least, 12)
     has_cause = is_call | (verdict.suspicion >= NAMED_CAUSE)
-    cause = np.where(is_broken & _is_unexplained(own), len(CAUSES), verdict.cause)
+    cause = np.where(is_broken & _is_unexplained(suspects), len(CAUSES), verdict.cause)
     # A slip stands beside the expectation that points to it, which may ignore the other answers.
     is_slip = has_cause & (cause < len(CAUSES))
     columns = {
         "answer": answers.value,
         "expected": sign * np.exp(np.where(is_slip, verdict.centre, expected.centre)),
-        "clue": np.where(is_slip, verdict.clue, expected.clue),
+        "auxiliary": np.where(is_slip, verdict.auxiliary, expected.auxiliary),
         "has_cause": has_cause,
-        "impact": own.impact,
+        "impact": suspects.impact,
         "score": score,
         "call": is_call,
         "suggested": verdict.meant,
         "suspicion": verdict.suspicion,
     }
     return pl.DataFrame(
-        {name: each[unit] for name, each in columns.items()}, nan_to_null=True
+        {name: column[unit] for name, column in columns.items()}, nan_to_null=True
     ).with_columns(
         pl.when("has_cause").then(pl.col("suggested").round_sig_figs(10)),
         cause=pl.when("has_cause").then(pl.Series([*CAUSES, BROKEN_RULE]).gather(cause[unit])),
@@ -95,24 +105,27 @@ def _rows(at: int, own: Suspects, weight: float, least: float, only_calls: bool)
     )
 
 
-def _is_unexplained(own: Suspects) -> Flags:
-    """Whether no slip of a known kind lies behind a broken rule."""
-    answers, _, expected, verdict = own.judged
+def _is_unexplained(suspects: Suspects) -> Flags:
+    """Mark the answers for which no slip of a known kind explains a broken rule."""
+    answers, _, expected, verdict = suspects.judged
     return (np.abs(expected.distance(answers.log)) < 3) | (verdict.cause == CAUSES.index(UNKNOWN))
 
 
-def _reason(own: Suspects, row: dict, rules: Sequence[Condition]) -> str:
-    clues, unit = own.judged.clues, row["unit"]
+def _reason(suspects: Suspects, row: dict, rules: Sequence[Condition]) -> str:
+    auxiliaries, unit = suspects.judged.auxiliaries, row["unit"]
     answer, usual = row["answer"], row["expected"]
     source = "from firms of its activity and size"
-    if (at := row["clue"]) >= 0:
-        source = f"mainly from its {clues[at].name}, which is {figure(clues[at].value[unit])}"
+    if (at := row["auxiliary"]) >= 0:
+        source = (
+            f"mainly from its {auxiliaries[at].name},"
+            f" which is {figure(auxiliaries[at].value[unit])}"
+        )
     times = abs(answer / usual)
     odd = f"{figure(times, 2)} times" if times >= 1 else f"{figure(100 * times, 2)}% of"
     if answer * usual <= 0:
         odd = "against"
     text = f"It answered {figure(answer)}, {odd} the {figure(usual, 3)} expected {source}."
-    if (rule := own.broken_rule[unit]) >= 0:
+    if (rule := suspects.broken_rule[unit]) >= 0:
         text = f"'{rules[rule].text}' does not hold, and this field is the likeliest cause. {text}"
     return text
 
@@ -122,17 +135,17 @@ IMPLAUSIBLE = 20  # times the usual growth since the previous period, or its inv
 
 
 def suspect_notes(
-    inputs: Inputs, settings: Settings, found: Sequence[Suspects], estimates: pl.DataFrame
+    inputs: Inputs, settings: Settings, screened: Sequence[Suspects], estimates: pl.DataFrame
 ) -> pl.DataFrame:
-    """``relative`` is the expected impact.
+    """Note the answers that are worth a call, with their expected impact as ``relative``.
 
     A grave answer gets a warning, with its likely error as ``value``.
     """
-    variables = [own.judged.own.name for own in found]
+    variables = [suspects.judged.answers.name for suspects in screened]
     districts = estimates.filter(activity_level=ALL, area_level="district")
     errors = districts["reference_rmse"].to_numpy().reshape(len(variables), -1)
-    sampling = sampling_errors(found, list(errors))
-    rows = ranked_answers(inputs.sample, found, all_rules(settings, variables), sampling, True)
+    sampling = sampling_errors(screened, list(errors))
+    rows = ranked_answers(inputs.sample, screened, all_rules(settings, variables), sampling, True)
     rows = rows.with_columns(
         subclass="nace", area="district", relative=pl.col("suspicion") * pl.col("impact")
     )
@@ -144,14 +157,16 @@ def suspect_notes(
     notes = Notes()
     notes.add_each("suspect_answer.grave", grave)
     notes.add_each("suspect_answer", rows.filter(~is_grave))
-    note_implausible_changes(notes, inputs, found)
+    note_implausible_changes(notes, inputs, screened)
     return notes.table()
 
 
-def note_implausible_changes(notes: Notes, inputs: Inputs, found: Sequence[Suspects]) -> None:
+def note_implausible_changes(notes: Notes, inputs: Inputs, screened: Sequence[Suspects]) -> None:
     """Note the likely slips that are also far from the firm's answer in the previous period."""
-    for answers, clues, _, verdict in (variable.judged for variable in found):
-        then = next((clue.value for clue in clues if clue.name == LAST_ANSWER), None)
+    for answers, auxiliaries, _, verdict in (variable.judged for variable in screened):
+        then = next(
+            (auxiliary.value for auxiliary in auxiliaries if auxiliary.name == LAST_ANSWER), None
+        )
         if then is None or not len(twice := np.flatnonzero(answers.value * then > 0)):
             continue
         growth = np.log(answers.value[twice] / then[twice])

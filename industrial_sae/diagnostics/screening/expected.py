@@ -1,4 +1,4 @@
-"""What an answer is expected to be: robust regressions of logs, in which it has hardly a say."""
+"""What an answer is expected to be, by robust regressions of logs that it hardly influences."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from industrial_sae.support.types import Flags, Floats, Integers
 FREEDOM = 3  # of the t distribution of a right answer's log about its expected value
 MEDIAN_OF_T = 0.765  # of its absolute value
 ROUNDS, MOST_FITTED = 6, 10_000
-MOST_CLUES = 4
-MOST_RANKED = 100_000  # values, over all the clues of one variable
+MOST_AUXILIARIES = 4
+MOST_RANKED = 100_000  # values, over all the auxiliaries of one variable
 FEWEST = 5  # answers for each coefficient; and a group's worth of belief in no effect
 RARE_SIGN = 0.02  # up to this share, answers of the other sign may be slips
 LEAST_SPREAD = 0.02
@@ -21,14 +21,14 @@ UNINFORMED = 1.5  # the spread before any answer is seen
 
 
 class Peers(NamedTuple):
-    """[answer] what the directory says of each firm."""
+    """What the directory says of each firm, by which its peers are found. [answer]"""
 
     size: Floats  # the log of its employment
     groups: list[Integers]  # ever finer: its division, and its subclass
 
 
 class Auxiliary(NamedTuple):
-    """Something else that is known of each firm, such as its tax data."""
+    """An auxiliary variable: something that is known of each firm, such as its tax data."""
 
     name: str
     value: Floats  # NaN where it is unknown
@@ -37,38 +37,38 @@ class Auxiliary(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """[answer] the distribution of a right answer's log."""
+    """The distribution of each answer's log, if the answer is right. [answer]"""
 
     centre: Floats
     spread: Floats  # [side, answer] below the centre, and above
-    clue: Integers  # the one that it rests on most, or -1 for the peers
+    auxiliary: Integers  # the one that it rests on most, or -1 for the peers
 
     def distance(self, log: Floats) -> Floats:
-        """In spreads, with its sign."""
+        """Return how far these logs lie from the centre, in spreads and with their sign."""
         gap = log - self.centre
         return gap / np.where(gap < 0, *self.spread)
 
     def density(self, log: Floats) -> Floats:
-        """Of these logs; 0 where one is unknown."""
+        """Return the density of these logs, or 0 where one is unknown."""
         density = np.empty(len(log))
         _density(self.centre, self.spread, log, density)
         return density
 
 
 def usual_sign(value: Floats) -> int:
-    """0 for a variable of which both signs are common."""
+    """Return the sign that nearly all the values have, or 0 if both signs are common."""
     negative, positive = int((value < 0).sum()), int((value > 0).sum())
     is_rare = min(negative, positive) <= max(RARE_SIGN * (negative + positive), 1)
     return (1 if positive >= negative else -1) * is_rare
 
 
 def log_of(values: Floats) -> Floats:
-    """The log of each value's size; zero has none."""
+    """Return the log of each absolute value, or NaN for a zero."""
     return np.log(np.where(values != 0, np.abs(values), np.nan))
 
 
 def auxiliary_of(name: str, value: Floats, peers: Peers) -> Auxiliary:
-    """The peers' level leaves each firm's own value out."""
+    """Make an auxiliary variable, with a peers' level that leaves each firm's own value out."""
     log = log_of(value)
     known = ~np.isnan(log)
     line = np.stack([np.ones(len(log)), peers.size, np.maximum(peers.size - np.log(10), 0)])
@@ -86,20 +86,20 @@ def auxiliary_of(name: str, value: Floats, peers: Peers) -> Auxiliary:
     return Auxiliary(name, value, log, usual)
 
 
-def expectation(own: Auxiliary, clues: Sequence[Auxiliary], peers: Peers) -> Expectation:
-    """One regression for each set of clues that some firm has."""
-    count, known = len(own.log), ~np.isnan(own.log)
-    left = np.abs(own.log - own.usual)[known]
+def expectation(answers: Auxiliary, auxiliaries: Sequence[Auxiliary], peers: Peers) -> Expectation:
+    """Predict each answer's log, by a regression for each set of auxiliaries that a firm has."""
+    count, known = len(answers.log), ~np.isnan(answers.log)
+    left = np.abs(answers.log - answers.usual)[known]
     rough = (left.size * median(np.append(left, 0)) / MEDIAN_OF_T + UNINFORMED * FEWEST) / (
         left.size + FEWEST
     )
-    expectation = Expectation(own.usual.copy(), np.full((2, count), rough), np.full(count, -1))
-    chosen = select_auxiliaries(own, clues)
-    has = np.array([~np.isnan(clues[at].log) for at in chosen], np.bool_).reshape(
+    expectation = Expectation(answers.usual.copy(), np.full((2, count), rough), np.full(count, -1))
+    chosen = select_auxiliaries(answers, auxiliaries)
+    has = np.array([~np.isnan(auxiliaries[at].log) for at in chosen], np.bool_).reshape(
         len(chosen), count
     )
     pattern = sum(
-        (own_clue << place for place, own_clue in enumerate(has.view(np.uint8))),
+        (has_auxiliary << place for place, has_auxiliary in enumerate(has.view(np.uint8))),
         np.zeros(count, np.uint8),
     )
     for code in np.flatnonzero(np.bincount(pattern)).tolist():
@@ -109,40 +109,42 @@ def expectation(own: Auxiliary, clues: Sequence[Auxiliary], peers: Peers) -> Exp
         fitted = known & has[used].all(axis=0)
         if fitted.sum() < FEWEST * 3:
             continue
-        # Firms that lack a clue may differ from those that have it, so they stand alone if they
-        # can.
+        # Firms that lack an auxiliary may differ from those that have it, so they stand alone if
+        # they can.
         if (alike := fitted & rows).sum() >= 2 * FEWEST * (3 + 2 * len(used)):
             fitted = alike
         fitted = _some(fitted)
         near = np.flatnonzero(rows | fitted)
-        columns = [peers.size, own.usual]
-        columns += [each for place in used for each in clues[chosen[place]][2:]]
+        columns = [peers.size, answers.usual]
+        columns += [column for place in used for column in auxiliaries[chosen[place]][2:]]
         design = np.ones((1 + len(columns), len(near)))
         for column, row in zip(columns, design[1:], strict=True):
             column.take(near, out=row, mode="clip")  # the default mode would copy once more
-        centre, spread = _regression(design, own.log[near], fitted[near])
+        centre, spread = _regression(design, answers.log[near], fitted[near])
         inside = np.flatnonzero(rows[near])
         expectation.centre[near[inside]] = centre[inside]
         for side, of_side in zip(expectation.spread, spread, strict=True):
             side[near[inside]] = of_side[inside]
-        expectation.clue[near[inside]] = chosen[used[0]] if used else -1
-    if not usual_sign(own.value):  # a difference comes near zero by chance
+        expectation.auxiliary[near[inside]] = chosen[used[0]] if used else -1
+    if not usual_sign(answers.value):  # a difference comes near zero by chance
         expectation.spread[0] = np.maximum(expectation.spread[0], 1)
     return expectation
 
 
-def select_auxiliaries(own: Auxiliary, clues: Sequence[Auxiliary]) -> list[int]:
-    """The clues that go best with the answers beyond what the peers say, the best first."""
+def select_auxiliaries(answers: Auxiliary, auxiliaries: Sequence[Auxiliary]) -> list[int]:
+    """Choose the auxiliaries that go best with the answers beyond the peers' level, best first."""
     # Every pair of variables is ranked, so with many of them each pair gets fewer rows.
-    most = np.clip(MOST_RANKED // max(len(clues), 1), MOST_FITTED // 10, MOST_FITTED)
-    some, strengths = np.flatnonzero(_some(~np.isnan(own.log), most)), []
-    for clue in clues:
-        pairs = np.stack([each.log[some] - each.usual[some] for each in (own, clue)])
+    most = np.clip(MOST_RANKED // max(len(auxiliaries), 1), MOST_FITTED // 10, MOST_FITTED)
+    some, strengths = np.flatnonzero(_some(~np.isnan(answers.log), most)), []
+    for auxiliary in auxiliaries:
+        pairs = np.stack(
+            [variable.log[some] - variable.usual[some] for variable in (answers, auxiliary)]
+        )
         pairs = pairs.compress(~np.isnan(pairs[1]), axis=1)
         can_tell = pairs.shape[1] >= FEWEST * 5 and np.ptp(pairs, axis=1).all()
         strength = _spearman(*pairs) if can_tell else 0
         strengths.append(strength * (strength**2 * pairs.shape[1] > 9))
-    order = np.argsort(-np.array(strengths), kind="stable")[:MOST_CLUES]
+    order = np.argsort(-np.array(strengths), kind="stable")[:MOST_AUXILIARIES]
     return [at for at in order.tolist() if strengths[at] > 0]
 
 
@@ -156,7 +158,10 @@ def _spearman(first: Floats, second: Floats) -> float:
 
 
 def _regression(design: Floats, log: Floats, fitted: Flags) -> tuple[Floats, Floats]:
-    """Small firms scatter more, and so do those whose clues are far from their peers' level."""
+    """Return the centre and the spreads of each log, by a robust regression.
+
+    Small firms scatter more, and so do those whose auxiliaries are far from their peers' level.
+    """
     centre = _robust_fit(design, log, fitted)
     left, unusual = log - centre, centre - design[2]
     scatter = np.stack([design[0], design[1], np.maximum(unusual, 0), np.minimum(unusual, 0)])
@@ -171,7 +176,7 @@ def _regression(design: Floats, log: Floats, fitted: Flags) -> tuple[Floats, Flo
 
 
 def _some(marked: Flags, most: int = MOST_FITTED) -> Flags:
-    """Evenly spaced ones, if there are very many.
+    """Keep evenly spaced ones of the marked rows, if there are very many.
 
     The sample's order never depends on the input's.
     """
@@ -181,7 +186,7 @@ def _some(marked: Flags, most: int = MOST_FITTED) -> Flags:
 
 
 def _robust_fit(design: Floats, target: Floats, among: Flags) -> Floats:
-    """Every row's fitted value, by the likelihood of a t distribution."""
+    """Return every row's fitted value, by the likelihood of a t distribution."""
     rows = np.flatnonzero(_some(among))
     both = np.vstack([design.take(rows, axis=1), target[rows]])
     weight, ridge = np.ones(len(rows)), 1e-6 * np.eye(len(design))

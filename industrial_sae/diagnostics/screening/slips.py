@@ -35,37 +35,37 @@ ZERO_CLASSES = 5
 
 
 class Evidence(NamedTuple):
-    """[answer] what else the slips are judged by."""
+    """What else each answer's possible slips are judged by. [answer]"""
 
     enterprise: Floats  # its enterprise's employment over its own
     swapped: Floats  # the firm's answer in another column that may have changed places with it
     swap_odds: Floats  # how much better that column would look with this answer
-    is_zero: Flags  # its best clue is zero too
+    is_zero: Flags  # its best auxiliary is zero too
 
 
 class SlipVerdict(NamedTuple):
-    """[answer]"""
+    """Each answer's chance of being wrong, with its likely error and cause. [answer]"""
 
     suspicion: Floats  # the chance that it is wrong
     error: Floats  # the size of its error, if it is
     cause: Integers  # the likeliest, among CAUSES
     meant: Floats  # the value under that cause; NaN if it gives none
     centre: Floats  # that of the expectation by which the cause was found
-    clue: Integers  # that expectation's too
+    auxiliary: Integers  # that expectation's too
 
 
-def verdict(own: Auxiliary, expected: Expectation, evidence: Evidence) -> SlipVerdict:
-    """Each answer's chance of being wrong, its likely error, and its likeliest cause."""
-    value, usual = own.value, np.exp(expected.centre)
-    right, is_zero = expected.density(own.log), value == 0
+def verdict(answers: Auxiliary, expected: Expectation, evidence: Evidence) -> SlipVerdict:
+    """Return each answer's chance of being wrong, its likely error, and its likeliest cause."""
+    value, usual = answers.value, np.exp(expected.centre)
+    right, is_zero = expected.density(answers.log), value == 0
     odds, errors, best = np.zeros((3, len(value)))
     cause, meant = np.full(len(value), CAUSES.index(UNKNOWN)), np.full(len(value), np.nan)
     tally = _Tally(odds, errors, best, cause, meant)
-    for name, likelihood, candidate in _slips(own, expected, evidence):
+    for name, likelihood, candidate in _slips(answers, expected, evidence):
         against = np.ones(len(value)) if name == ZERO else right  # whose likelihood is its odds
         _add_cause(CAUSES.index(name), likelihood, against, value, candidate, tally)
     # Under a wide spread, a multiple can be the likeliest cause and yet explain nothing.
-    is_no_nearer = np.abs(log_of(meant) - expected.centre) >= np.abs(own.log - expected.centre)
+    is_no_nearer = np.abs(log_of(meant) - expected.centre) >= np.abs(answers.log - expected.centre)
     cause[(cause < len(MULTIPLES)) & is_no_nearer] = CAUSES.index(UNKNOWN)
     meant[cause >= CAUSES.index(ZERO)] = np.nan  # the last two name no value
     answered, rate = odds[~np.isnan(value)], USUAL_RATE
@@ -74,11 +74,11 @@ def verdict(own: Auxiliary, expected: Expectation, evidence: Evidence) -> SlipVe
         rate = max((wrong + USUAL_RATE * BELIEF) / (len(answered) + BELIEF), USUAL_RATE / 2)
     error = np.where(is_zero, usual, divide(errors, odds))
     suspicion = rate * odds / (rate * odds + 1 - rate)
-    return SlipVerdict(suspicion, error, cause, meant, expected.centre, expected.clue)
+    return SlipVerdict(suspicion, error, cause, meant, expected.centre, expected.auxiliary)
 
 
 class _Tally(NamedTuple):
-    """[answer] over the causes so far."""
+    """Each answer's sums over the causes so far, and the likeliest of them. [answer]"""
 
     odds: Floats
     errors: Floats  # each times its odds
@@ -109,10 +109,10 @@ def _expected_slips(odds: Floats, rate: float) -> float:
 
 
 def _slips(
-    own: Auxiliary, expected: Expectation, evidence: Evidence
+    answers: Auxiliary, expected: Expectation, evidence: Evidence
 ) -> Iterator[tuple[str, Floats, Floats]]:
-    """Each cause, the density of the answer under it, and the value that was meant."""
-    value, log, density = own.value, own.log, expected.density
+    """Yield each cause, the density of the answer under it, and the value that was meant."""
+    value, log, density = answers.value, answers.log, expected.density
     for name, (share, times) in MULTIPLES.items():
         yield name, share * density(log - np.log(times)), value / times
     other = _first_digits_swapped(value, log)
@@ -134,7 +134,10 @@ def _slips(
 
 
 def _first_digits_swapped(value: Floats, log: Floats) -> Floats:
-    """Further on, a swap hardly matters. NaN where it gives the same or a shorter number."""
+    """Swap each value's first two digits, since a swap further on hardly matters.
+
+    The result is NaN where that gives the same or a shorter number.
+    """
     place = 10 ** (np.floor(log / np.log(10) + 1e-12) - 1)
     both = np.floor(np.abs(value) / place + 1e-9)
     first = np.floor(both / 10)
@@ -143,14 +146,17 @@ def _first_digits_swapped(value: Floats, log: Floats) -> Floats:
     return np.where((second > 0) & (step != 0), value + step, np.nan)
 
 
-def _zero_odds(value: Floats, centre: Floats, clue_is_zero: Flags) -> Floats:
-    """A zero is suspect as far as few other firms of its size, and with such clues, have one."""
+def _zero_odds(value: Floats, centre: Floats, auxiliary_is_zero: Flags) -> Floats:
+    """Return the odds that each zero stands for a blank.
+
+    A zero is suspect as far as few other firms of its size, and with such auxiliaries, have one.
+    """
     answered, is_zero = ~np.isnan(value), value == 0
     if not is_zero.any():
         return np.zeros(len(value))
     # The largest firms matter most and have the fewest zeros, so their classes are the narrowest.
     limits = np.quantile(centre[answered], 1 - 0.5 ** np.arange(1, ZERO_CLASSES))
-    group = 2 * np.searchsorted(limits, centre) + clue_is_zero
+    group = 2 * np.searchsorted(limits, centre) + auxiliary_is_zero
     zeros, count = np.bincount(group, is_zero)[group], np.bincount(group, answered)[group]
     natural = (zeros - is_zero + 0.1) / (count + 1)
     return is_zero * SHARES[ZERO] * (1 - natural) / natural

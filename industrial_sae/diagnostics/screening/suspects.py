@@ -36,10 +36,10 @@ WHOLE_FORM = 0.3  # of the slips: those that spoil a firm's other answers alike
 
 
 class Judged(NamedTuple):
-    """One variable. The arrays are by sampled unit."""
+    """One variable's answers, with their expectations and verdicts. Arrays are by sampled unit."""
 
-    own: Auxiliary
-    clues: list[Auxiliary]
+    answers: Auxiliary
+    auxiliaries: list[Auxiliary]
     expected: Expectation
     verdict: SlipVerdict
 
@@ -61,7 +61,10 @@ def suspects(
     rules: Sequence[Condition],
     previous: Previous | None,
 ) -> list[Suspects]:
-    """One for each variable. ``previous`` has the firms' answers in the period before."""
+    """Judge each variable's answers, and work out what their errors would do to the districts.
+
+    ``previous`` has the firms' answers in the period before.
+    """
     survey = encoded.survey
     values = np.where(survey.design.closed, np.nan, survey.sample.values)
     judged = _judged(inputs, encoded, settings, values, previous)
@@ -70,8 +73,8 @@ def suspects(
     named[EMPLOYMENT] = inputs.sample[EMPLOYMENT].to_numpy()
     for at, rule in enumerate(rules):
         _blame(rule, at, named, judged, broken)
-    found, compared = [], comparisons(settings, survey.variables)
-    for at, (name, own) in enumerate(zip(survey.variables, judged, strict=True)):
+    screened, compared = [], comparisons(settings, survey.variables)
+    for at, (name, of_variable) in enumerate(zip(survey.variables, judged, strict=True)):
         confirmed = inputs.sample.select(
             pl.any_horizontal(
                 False, *(n for n in (CONFIRMED, CONFIRMED_FOR + name) if n in inputs.sample)
@@ -80,38 +83,43 @@ def suspects(
         is_open = ~np.isnan(values[at]) & ~confirmed.to_series().to_numpy()
         if name in compared:  # nobody gave it as an answer
             is_open[:] = False
-        own.verdict.suspicion[~is_open] = 0
-        found.append(Suspects(own, is_open, broken[at], *_impact(encoded, at, own, settings)))
-    return found
+        of_variable.verdict.suspicion[~is_open] = 0
+        screened.append(
+            Suspects(of_variable, is_open, broken[at], *_impact(encoded, at, of_variable, settings))
+        )
+    return screened
 
 
 def all_rules(settings: Settings, variables: list[str]) -> list[Condition]:
-    """Identities are rules too."""
+    """Return the edit rules, among which the identities count too."""
     return rules_of((*settings.rules, *settings.identities), variables, settings.ratios)
 
 
 def _judged(
     inputs: Inputs, encoded: Encoded, settings: Settings, values: Floats, previous: Previous | None
 ) -> list[Judged]:
-    """First by what the office holds, and then also by those other answers that seem sound."""
+    """Judge the answers by what the office holds, and then by the firm's sound answers too."""
     survey = encoded.survey
     subclass, variables = survey.sample_subclass, range(len(values))
     peers = Peers(np.log(survey.sample.x), [survey.layout.division[subclass], subclass])
     answers = [
-        auxiliary_of(name, own, peers) for name, own in zip(survey.variables, values, strict=True)
+        auxiliary_of(name, row, peers) for name, row in zip(survey.variables, values, strict=True)
     ]
-    outside = _outside_clues(inputs, encoded, settings, peers, previous)
-    enterprise, nothing = _enterprise_over_own(inputs, encoded), np.nan * peers.size
+    outside = _outside_auxiliaries(inputs, encoded, settings, peers, previous)
+    enterprise, nothing = _enterprise_over_unit(inputs, encoded), np.nan * peers.size
     is_count = np.isin(survey.variables, list(settings.counts))
 
-    def judge(at: int, clues: list[Auxiliary], swap: tuple[Floats, Floats]) -> Judged:
-        expected = expectation(answers[at], clues, peers)
-        is_zero = np.any([clue.value == 0 for clue in _alike_in_zeros(answers[at], clues)], axis=0)
+    def judge(at: int, auxiliaries: list[Auxiliary], swap: tuple[Floats, Floats]) -> Judged:
+        expected = expectation(answers[at], auxiliaries, peers)
+        is_zero = np.any(
+            [auxiliary.value == 0 for auxiliary in _alike_in_zeros(answers[at], auxiliaries)],
+            axis=0,
+        )
         evidence = Evidence(enterprise, *swap, np.broadcast_to(is_zero, len(nothing)))
         judged = verdict(answers[at], expected, evidence)
         if is_count[at]:  # only a rule can show that a yes or a no is wrong
             judged.suspicion[:], judged.error[:], judged.meant[:] = 0, 1, np.nan
-        return Judged(answers[at], clues, expected, judged)
+        return Judged(answers[at], auxiliaries, expected, judged)
 
     alone = list(
         in_parallel(
@@ -121,18 +129,18 @@ def _judged(
     if np.count_nonzero(~is_count) <= 1:
         return alone
     sound = [
-        own._replace(log=np.where(first.suspicion < 0.5, own.log, np.nan))
-        for own, _, _, first in alone
+        reported._replace(log=np.where(first.suspicion < 0.5, reported.log, np.nan))
+        for reported, _, _, first in alone
     ]
 
-    as_given = [expected.density(own.log) for own, _, expected, _ in alone]
+    as_given = [expected.density(reported.log) for reported, _, expected, _ in alone]
 
     def again(at: int) -> Judged:
         if is_count[at]:
             return alone[at]
-        others = [each for each in np.flatnonzero(~is_count) if each != at]
-        swap = _likeliest_swap(alone[at], [(alone[each], as_given[each]) for each in others])
-        both, first = judge(at, outside[at] + [sound[each] for each in others], swap), alone[at]
+        others = [other for other in np.flatnonzero(~is_count) if other != at]
+        swap = _likeliest_swap(alone[at], [(alone[other], as_given[other]) for other in others])
+        both, first = judge(at, outside[at] + [sound[other] for other in others], swap), alone[at]
         # Answers that agree with each other may still be wrong together.
         chance = first.verdict.suspicion
         chance = WHOLE_FORM * chance / (1 - (1 - WHOLE_FORM) * chance)
@@ -146,43 +154,43 @@ def _judged(
     return list(in_parallel(again, variables, survey.is_large))
 
 
-def _outside_clues(
+def _outside_auxiliaries(
     inputs: Inputs, encoded: Encoded, settings: Settings, peers: Peers, previous: Previous | None
 ) -> list[list[Auxiliary]]:
-    """For each variable: the covariates, and the firm's answer in the previous period."""
+    """List each variable's auxiliaries: the covariates, and the previous period's answer."""
     survey, units, sampled = encoded
     named = {name for names in settings.covariates.values() for name in names}
     table = None if inputs.covariates is None else inputs.covariates[sampled]
     covariates = [
-        auxiliary_of(each.name, each.value, peers)
-        for each in covariate_arrays(table, units.x[sampled], units.stratum[sampled] == LARGE)
-        if each.name in named
+        auxiliary_of(covariate.name, covariate.value, peers)
+        for covariate in covariate_arrays(table, units.x[sampled], units.stratum[sampled] == LARGE)
+        if covariate.name in named
     ]
-    found, position = [], np.full(len(units.x), -1, np.int32)
+    by_variable, position = [], np.full(len(units.x), -1, np.int32)
     position[sampled] = np.arange(len(sampled))
     for at in range(len(survey.variables)):
-        found.append(covariates.copy())
+        by_variable.append(covariates.copy())
         if previous and (known := previous.known(at)):
             value, twice = (
                 np.full(len(sampled), np.nan),
                 (known.share == 1) & (position[known.row] >= 0),
             )
             value[position[known.row[twice]]] = known.value[twice]
-            found[-1].append(auxiliary_of(LAST_ANSWER, value, peers))
-    return found
+            by_variable[-1].append(auxiliary_of(LAST_ANSWER, value, peers))
+    return by_variable
 
 
-def _alike_in_zeros(own: Auxiliary, clues: list[Auxiliary]) -> list[Auxiliary]:
-    """Those whose zeros mostly go with a zero answer."""
+def _alike_in_zeros(answers: Auxiliary, auxiliaries: list[Auxiliary]) -> list[Auxiliary]:
+    """Return the auxiliaries whose zeros mostly go with a zero answer."""
     return [
-        clue
-        for clue in clues
-        if 2 * (own.value[clue.value == 0] == 0).sum()
-        > (~np.isnan(own.value[clue.value == 0])).sum() / 2
+        auxiliary
+        for auxiliary in auxiliaries
+        if 2 * (answers.value[auxiliary.value == 0] == 0).sum()
+        > (~np.isnan(answers.value[auxiliary.value == 0])).sum() / 2
     ]
 
 
-def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
+def _enterprise_over_unit(inputs: Inputs, encoded: Encoded) -> Floats:
     if "enterprise" not in inputs.directory:
         return np.ones(len(encoded.sampled))
     rows = pl.DataFrame({"owner": inputs.directory["enterprise"], "x": encoded.units.x})
@@ -196,14 +204,14 @@ def _enterprise_over_own(inputs: Inputs, encoded: Encoded) -> Floats:
 
 
 def _likeliest_swap(judged: Judged, others: list[tuple[Judged, Floats]]) -> tuple[Floats, Floats]:
-    """Of the firm's other answers, the one that would best have changed places with this one.
+    """Find the firm's other answer that would best have changed places with this one.
 
     Each of the ``others`` comes with the density of its answers as they stand.
     """
-    own, _, expected, _ = judged
-    best, value, odds = np.zeros((3, len(own.value)))
+    answers, _, expected, _ = judged
+    best, value, odds = np.zeros((3, len(answers.value)))
     for (other, _, theirs, _), as_given in others:
-        gain = divide(theirs.density(own.log), as_given)
+        gain = divide(theirs.density(answers.log), as_given)
         fit = gain * expected.density(other.log)
         rows = np.flatnonzero(fit > best)
         best[rows], value[rows], odds[rows] = fit[rows], other.value[rows], gain[rows]
@@ -216,41 +224,46 @@ def _blame(
     """Lay each failure on the field that would look most ordinary if it alone were mended."""
     if not (fails := rule.broken(values)).any():
         return
-    fields = [at for at, each in enumerate(judged) if each.own.name in rule.weights]
+    fields = [at for at, variable in enumerate(judged) if variable.answers.name in rule.weights]
     gap, odds, mended, is_equation = rule.gap(values), [], [], rule.is_equation
-    for own, _, expected, found in (judged[at] for at in fields):
-        mended.append(own.value - gap / rule.weights[own.name])
-        likeliest = np.sign(own.value) * np.exp(expected.centre)
-        would_do = ((likeliest - mended[-1]) * (mended[-1] - own.value) > 0) & (not is_equation)
+    for answers, _, expected, slips in (judged[at] for at in fields):
+        mended.append(answers.value - gap / rule.weights[answers.name])
+        likeliest = np.sign(answers.value) * np.exp(expected.centre)
+        would_do = ((likeliest - mended[-1]) * (mended[-1] - answers.value) > 0) & (not is_equation)
         likeliest = np.where(would_do, likeliest, mended[-1])
-        gain = divide(expected.density(log_of(likeliest)), expected.density(own.log), 1)
-        gain *= usual_sign(own.value) * mended[-1] >= 0
-        helps = np.nan_to_num((found.meant - own.value) * (mended[-1] - own.value), nan=1) > 0
-        odds.append(1e-3 * gain + helps * found.suspicion / (1 + 1e-9 - found.suspicion))
+        gain = divide(expected.density(log_of(likeliest)), expected.density(answers.log), 1)
+        gain *= usual_sign(answers.value) * mended[-1] >= 0
+        helps = (
+            np.nan_to_num((slips.meant - answers.value) * (mended[-1] - answers.value), nan=1) > 0
+        )
+        odds.append(1e-3 * gain + helps * slips.suspicion / (1 + 1e-9 - slips.suspicion))
     blamed = np.argmax(odds, axis=0)
     for place, at in enumerate(fields):
-        own, _, _, found = judged[at]
+        answers, _, _, slips = judged[at]
         rows = fails & (blamed == place)
-        least = np.abs(mended[place] - own.value)
-        found.error[rows] = (
-            least if is_equation else np.maximum(least, found.suspicion * found.error)
+        least = np.abs(mended[place] - answers.value)
+        slips.error[rows] = (
+            least if is_equation else np.maximum(least, slips.suspicion * slips.error)
         )[rows]
-        is_unexplained = rows & (is_equation | (found.suspicion < 0.5))
-        found.meant[is_unexplained] = mended[place][is_unexplained] if is_equation else np.nan
-        found.suspicion[rows], broken[at, rows] = 1, number
+        is_unexplained = rows & (is_equation | (slips.suspicion < 0.5))
+        slips.meant[is_unexplained] = mended[place][is_unexplained] if is_equation else np.nan
+        slips.suspicion[rows], broken[at, rows] = 1, number
 
 
 def _impact(encoded: Encoded, at: int, judged: Judged, settings: Settings) -> tuple[Floats, Floats]:
-    """An answer counts in its own district, and stands for its division's others in all of them."""
-    survey, (own, _, expected, found) = encoded.survey, judged
+    """Return the impact of each answer's error, and the size of each district's total.
+
+    An answer counts in its own district, and stands for its division's others in all of them.
+    """
+    survey, (answers, _, expected, slips) = encoded.survey, judged
     layout, sample, districts = survey.layout, survey.sample, len(survey.layout.districts)
     usual, observed = np.exp(expected.centre), ~np.isnan(sample.values[at])
-    amount = np.abs(np.nan_to_num(own.value))
+    amount = np.abs(np.nan_to_num(answers.value))
     amount = np.where(
-        found.suspicion > 0.5,
+        slips.suspicion > 0.5,
         np.minimum(
             amount + usual * (amount == 0),
-            np.abs(np.where(np.isnan(found.meant), usual, found.meant)),
+            np.abs(np.where(np.isnan(slips.meant), usual, slips.meant)),
         ),
         amount,
     )
@@ -263,17 +276,17 @@ def _impact(encoded: Encoded, at: int, judged: Judged, settings: Settings) -> tu
     left = survey.directory.x.sum(axis=0) - sum_by(sample.cell, sample.x * observed, layout.cells)
     left = sum_by(place, left.clip(0), divisions * districts).reshape(divisions, districts)
     sums, staff = (
-        sum_by(division, observed * (1 + stands_for) * each, divisions)
-        for each in (amount, sample.x)
+        sum_by(division, observed * (1 + stands_for) * column, divisions)
+        for column in (amount, sample.x)
     )
     rate = divide(sums, staff, sums.sum() / max(staff.sum(), 1e-300))
     size = sum_by(survey.sample_district, amount, districts) + (rate[:, None] * left).sum(axis=0)
     per_size = divide(np.ones(districts), size)
     spread_over = divide((left * per_size).sum(axis=1), left.sum(axis=1))[division]
 
-    passed_on = found.error
+    passed_on = slips.error
     if settings.traits.limits_outliers:
         passed_on = np.minimum(passed_on, constants.HUBER * usual)
-    return found.error * per_size[
+    return slips.error * per_size[
         survey.sample_district
     ] + stands_for * passed_on * spread_over, size
