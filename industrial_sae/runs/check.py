@@ -56,7 +56,10 @@ def covariate_table(
     trusted: Settings,
     alike: list[CovariateBalance],
 ) -> pl.DataFrame:
-    """Correlations are of ranks, among the valid small units that have the covariate."""
+    """Tabulate each covariate's coverage, and how well it tracks each variable.
+
+    Correlations are of ranks, among the valid small units that have the covariate.
+    """
     if inputs.covariates is None:
         return pl.DataFrame(schema=SCHEMA)
     covariates, survey = encode_covariates(inputs, encoded, settings), encoded.survey
@@ -80,7 +83,7 @@ def covariate_table(
 
 
 def tell_covariates(page: Page, table: pl.DataFrame) -> None:
-    """Put that table on a page."""
+    """Put the table from ``covariate_table`` on a page."""
     page.heading("Covariates, as shares of the directory")
     rows = table.unique("covariate", maintain_order=True).select("covariate", *SHARES, "doubted")
     page.table(
@@ -115,7 +118,7 @@ def tell_covariates(page: Page, table: pl.DataFrame) -> None:
 
 @dataclass(frozen=True, repr=False)
 class Check(Printable):
-    """``faults`` would stop a run and ``notes`` would not.
+    """What a check of the inputs found: ``faults`` would stop a run and ``notes`` would not.
 
     ``fallbacks`` lists each variable and subclass whose small units would be fitted on a
     shorter code, and ``covariates`` how well each one serves. Both are None while there are faults.
@@ -134,7 +137,7 @@ class Check(Printable):
         return not self.faults
 
     def page(self) -> Page:
-        """How the tables were read, and what they hold."""
+        """Show how the tables were read, and what they hold."""
         page = Page()
         _tables(page, self._reading)
         if self._survey is not None:
@@ -182,7 +185,7 @@ def check(
 def check_sources(
     sources: dict[str, "Source | None"], settings: Settings, previous: RunSource | None
 ) -> Check:
-    """``check``, for tables by role and settings that are validated already."""
+    """Do what ``check`` does, for tables by role and settings that are validated already."""
     reading = read_tables(sources, settings)
     findings, survey, fallbacks, covariates = reading.findings, None, None, None
     if not findings.faults:
@@ -280,8 +283,8 @@ def _fit_together(page: Page, reading: Reading, survey: Survey) -> None:
     page.table(
         ["table", "rows", "matched", "establishments covered"],
         (
-            [table, f"{rows:,}", percent(found / rows), percent(share)]
-            for table, rows, found, share in matches
+            [table, f"{rows:,}", percent(matched / rows), percent(share)]
+            for table, rows, matched, share in matches
         ),
     )
 

@@ -47,7 +47,7 @@ class RunEstablishments:
 
     @property
     def is_large(self) -> bool:
-        """Whether threads pay."""
+        """Whether the directory is so long that threads pay."""
         return len(self.units.x) > 100_000
 
     @cached_property
@@ -60,21 +60,22 @@ class RunEstablishments:
         return of_cell[self.units.cell], list(product(sectors.labels, layout.provinces))
 
     def answered(self, variable: str) -> Flags:
-        """The establishments that have an answer."""
+        """Mark the establishments that have an answer."""
         answered = np.zeros(len(self.units.x), np.bool_)
         answered[self.sampled] = ~np.isnan(self.status.values[self.run.variables.index(variable)])
         return answered
 
     def model(self, variable: str) -> Fit:
-        """One variable's fit, as the run made it."""
+        """Return one variable's fit, as the run made it."""
         fit = self._earlier.fit(variable) if self._earlier else self._stored_fit(variable)
         units = sized_by(fit.measure, self.units, self._covariates, self.largest_small)
         reported = self.status.values[self.run.variables.index(variable)]
         return Fit(*fit, units, self.sampled, reported, sign_of(self.run, variable))
 
     def groups(self, variables: Collection[str]) -> list[list[str]]:
-        """The least sets of variables that hold these, and that no identity or bound reaches
-        across.
+        """Return the least sets of variables that hold these and that no tie reaches across.
+
+        A tie is an identity or a bound.
         """
         names = self.run.variables
         groups = linked_groups(ties(self.run.settings, names))
@@ -82,7 +83,7 @@ class RunEstablishments:
         return [group for group in named if set(group) & set(variables)]
 
     def calibrated(self, variables: Collection[str]) -> dict[str, Floats]:
-        """Each establishment's final value of these variables, and of any that are tied to them."""
+        """Return each establishment's final value of these variables, and of any tied to them."""
         by_group = in_parallel(
             lambda group: self.final_values({name: self.model(name) for name in group}),
             self.groups(variables),
@@ -91,7 +92,7 @@ class RunEstablishments:
         return {name: values for group in by_group for name, values in group.items()}
 
     def final_values(self, models: dict[str, Fit]) -> dict[str, Floats]:
-        """Each establishment's values for one of the ``groups``: calibrated, balanced, bounded."""
+        """Calibrate, balance and bound each establishment's values for one of the ``groups``."""
         values = {name: self._calibrated(name, model) for name, model in models.items()}
         identities = identities_among(
             self.run.settings.identities, self.run.variables, list(models)
@@ -113,7 +114,7 @@ class RunEstablishments:
         return values
 
     def _variance(self, variable: str, model: Fit, values: Floats) -> Floats:
-        """The robust squared error of each establishment's value."""
+        """Return the robust squared error of each establishment's value."""
         if self._earlier:
             first = self._earlier.first.method(variable)
             expected, deviation = (
@@ -132,7 +133,7 @@ class RunEstablishments:
         return read_fit(self.run.parameters, variable, self.layout, rate)
 
     def _calibrated(self, variable: str, model: Fit) -> Floats:
-        """Each establishment's value, such that every cell adds up to its stored total."""
+        """Return each establishment's value, such that every cell adds up to its stored total."""
         count = self.layout.cells
         cells = self.run.cells.slice(self.run.variables.index(variable) * count, count)
         total, shift = (cells["kept"] + cells["predicted"]).to_numpy(), cells["shift"].to_numpy()

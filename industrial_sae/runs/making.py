@@ -49,7 +49,7 @@ class FittedTables(NamedTuple):
 
 
 def make_tables(inputs: Inputs, settings: Settings, before: RunRecord | None = None) -> Tables:
-    """Estimate, and give the way to every table of the run.
+    """Estimate, and return a function that makes each table of the run.
 
     ``before`` is the run that these inputs correct, whose unchanged variables are kept.
     """
@@ -142,7 +142,7 @@ def _estimate_together(
 
 
 def _tables(inputs: Inputs, estimation: Estimation, rows: RowEstimates, sizing: Sizing) -> Tables:
-    """Give the way to each table of one estimation."""
+    """Return a function that makes each table of one estimation."""
     survey, totals = estimation.survey, estimation.totals
     of_models = Deferred(estimation.estimator.tables)
     weighted = Deferred(lambda: tables.weighted_table(estimation, rows))

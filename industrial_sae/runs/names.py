@@ -26,35 +26,41 @@ class Names:
     counts: Collection[str] = ()  # the variables whose unit is the establishment
 
     def label(self, level: str, code: str) -> str:
-        """``level`` is "variable", an activity level or an area level. Else the code."""
+        """Return a code's label, or the code itself if it has none.
+
+        ``level`` is "variable", an activity level or an area level.
+        """
         return self._field(level, code, "label") or self.standard.get((level, code), code)
 
     def with_code(self, level: str, code: str) -> str:
-        """For the office, whose commands take the code."""
+        """Return the label with its code in front, for the office, whose commands take the code."""
         label = self.label(level, code)
         return label if f"{label} ".startswith(f"{code} ") else f"{code} {label}"
 
     def unit(self, variable: str) -> str | None:
-        """A variable's unit, as the published tables show it."""
+        """Return a variable's unit, as the published tables show it."""
         of_count = self.language("name.establishments") if variable in self.counts else None
         return self._field(VARIABLE, variable, "unit") or of_count
 
     def unit_or_of_parts(self, variable: str, ratios: dict[str, tuple[str, str]]) -> str | None:
-        """A ratio without a unit has that of its parts, unless they cancel."""
-        if (own := self.unit(variable)) or variable not in ratios:
-            return own
+        """Return a variable's unit.
+
+        A ratio without one has that of its parts, unless they cancel.
+        """
+        if (unit := self.unit(variable)) or variable not in ratios:
+            return unit
         top, bottom = map(self.unit, ratios[variable])
         if not top or top == bottom:
             return None
         return f"{top} / {bottom or self.label(VARIABLE, ratios[variable][1])}"
 
     def title(self, variable: str) -> str:
-        """A variable's label with its unit, for a heading."""
+        """Return a variable's label with its unit, for a heading."""
         label, unit = self.label(VARIABLE, variable), self.unit(variable)
         return f"{label} ({unit})" if unit else label
 
     def scale(self, variable: str) -> int | None:
-        """What the office wants its printed figures divided by."""
+        """Return what the office wants its printed figures divided by."""
         return SCALES.get(self.given.get((VARIABLE, variable, "shown_in"), ""))
 
     def _field(self, level: str, code: str, field: str) -> str | None:
@@ -63,7 +69,7 @@ class Names:
 
 
 def names_of(run: RunRecord, labels: "Source | None" = None, language: str | None = None) -> Names:
-    """The run's own, with any further labels, and in another language if one is given.
+    """Return the run's names, with any further labels, and in another language if one is given.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -107,7 +113,7 @@ def names_of(run: RunRecord, labels: "Source | None" = None, language: str | Non
 
 
 def _standard_keys(run: RunRecord) -> dict[tuple[str, str], str]:
-    """Each standard sector's entry in a language file."""
+    """Return each standard sector's entry in a language file."""
     revision, sectors = run.settings.classification, run.inputs.sectors
     if revision is None:
         return {}

@@ -26,7 +26,7 @@ from industrial_sae.totals.unit_values import Fit
 
 
 def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) -> Inputs:
-    """The inputs, with each earlier unit's usual rate and the values that were known."""
+    """Add to the inputs each earlier unit's usual rate, and the values that were known."""
     if source is None:
         return inputs
     run = opened(source, (*FOR_MODELS, *[FOR_REFITTING] * settings.traits.is_frozen))
@@ -86,7 +86,7 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
 def _taken(
     variable: str, model: Fit, earlier: PreviousPredictions, atypical: Flags
 ) -> tuple[pl.Series, pl.DataFrame]:
-    """Each unit's usual rate then, and the values of the units whose own level was known."""
+    """Return each unit's usual rate then, and the values of the units whose level was known."""
     usual, share = earlier.usual, np.zeros(len(model.units.x))
     share[earlier.known_row] = earlier.known_share * (earlier.known_share >= constants.FORGOTTEN)
     share[model.observed] = 1

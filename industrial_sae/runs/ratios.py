@@ -16,13 +16,13 @@ IS_ZERO, MAY_BE_ZERO = "the denominator is zero", "the denominator may be zero"
 
 
 def figures_of(rows: pl.DataFrame) -> Figures:
-    """The figures in some rows of a run's estimates."""
+    """Return the figures in some rows of a run's estimates."""
     names = "total", "robust_rmse", "lower", "upper", "reference_total"
     return Figures(*rows.select(names).to_numpy().T)
 
 
 def ratio_columns(ratio: Ratio) -> pl.DataFrame:
-    """A ratio's figures, its correlation, and the reason for whatever is empty."""
+    """Return a ratio's figures, its correlation, and the reason for whatever is empty."""
     reason = pl.when(pl.col("estimate").is_null()).then(pl.lit(IS_ZERO))
     return figure_columns(ratio.figures).with_columns(
         correlation=ratio.correlation,
@@ -31,7 +31,7 @@ def ratio_columns(ratio: Ratio) -> pl.DataFrame:
 
 
 def figure_columns(figures: Figures) -> pl.DataFrame:
-    """The estimate, its robust error and its interval."""
+    """Return the estimate, its robust error and its interval as columns."""
     return pl.DataFrame({name: getattr(figures, name) for name in FIGURES}, nan_to_null=True)
 
 
@@ -41,7 +41,10 @@ def ratios_table(
     parts: Mapping[str, tuple[str, str]],
     shares: Collection[str],
 ) -> pl.DataFrame:
-    """A run's ratios above the subclasses. ``spreads`` has each variable that is a part of one."""
+    """Tabulate a run's ratios above the subclasses.
+
+    ``spreads`` has each variable that is a part of one.
+    """
     tables = [pl.DataFrame(schema=RATIOS_SCHEMA)]
     if parts:
         rows = {name: estimates.filter(variable=name) for name in spreads}

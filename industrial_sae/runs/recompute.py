@@ -36,7 +36,10 @@ from industrial_sae.survey.names import ALL
 def corrected(
     run: RunRecord, asked: Override, tables: dict[str, "Source | None"], reading: dict[str, Any]
 ) -> tuple[Inputs, Settings, dict[str, Any]]:
-    """``asked`` has the subclass "all" where it names none."""
+    """Apply corrections to a run's inputs and settings, and return them with the new provenance.
+
+    ``asked`` has the subclass "all" where it names none.
+    """
     if asked.variable is not None:
         find_variable(run, asked.variable)
     inputs, findings, how = run.inputs, Findings(), run.settings.with_reading(reading)
@@ -116,13 +119,17 @@ def corrected(
 
 
 def _without_marks(settings: Settings, marks: set[tuple[str, str]], notes: Notes) -> Settings:
-    """A correction that says a unit is not atypical also ends an override that marked it."""
+    """End an override's mark on each unit that a correction says is not atypical."""
     overrides = []
     for override in settings.override:
         scopes = [None] if override.variable is None else [None, override.variable]
-        ended = [u for u in override.atypical if any((u, own or ALL) in marks for own in scopes)]
+        ended = [
+            u for u in override.atypical if any((u, scope or ALL) in marks for scope in scopes)
+        ]
         for unit in override.atypical:
-            partly = [name for own, name in marks if own == unit and override.variable is None]
+            partly = [
+                name for marked, name in marks if marked == unit and override.variable is None
+            ]
             if unit in ended:
                 notes.add("corrected.unmarked", id=unit)
             elif partly:
@@ -144,7 +151,7 @@ def _by_subclass(asked: Override, inputs: Inputs) -> list[Override]:
 
 
 def _split(override: Override, inputs: Inputs) -> list[Override]:
-    """Its atypical units, each under the subclass that it is in now."""
+    """Split an override's atypical units by the subclass that each is in now."""
     homes = subclass_of(inputs.directory, list(override.atypical)) if override.atypical else {}
     marks = override.model_copy(update={"model": None, "fit_digits": None})
     return [
@@ -172,7 +179,7 @@ def _still_applying(
 
 
 def _with_backed_controls(inputs: Inputs, run: RunRecord, notes: Notes) -> Inputs:
-    """Without the controls of a sector and province that has lost its last unit."""
+    """Drop the controls of a sector and province that has lost its last unit."""
     if inputs.controls is None:
         return inputs
     pairs = controlled(inputs.directory, inputs.sample, inputs.sectors, run.calibrate_by).pairs
@@ -205,7 +212,7 @@ def _with_controls(
 def _controls_over(
     edits: list[Edit], moves: list[Edit], run: RunRecord, inputs: Inputs
 ) -> set[tuple[str, ...]]:
-    """The given controls that cover a changed value, or that a unit came to or left."""
+    """Return the given controls that cover a changed value, or that a unit came to or left."""
     if inputs.controls is None or run.settings.calibration == "none" or not (edits or moves):
         return set()
 
@@ -220,7 +227,10 @@ def _controls_over(
         }
 
     then, now = homes(run.inputs), homes(inputs)
-    sources = {name: own.weights for name, own in comparisons(run.settings, run.variables).items()}
+    sources = {
+        name: comparison.weights
+        for name, comparison in comparisons(run.settings, run.variables).items()
+    }
     filled = set(run.notes.filter(kind=FILLED).select("variable", "id").rows())
     touched: set[tuple[str, ...]] = {
         (variable, *now[edit["id"]])

@@ -56,7 +56,7 @@ def _versions() -> dict[str, str]:
 
 
 def new_provenance() -> dict[str, Any]:
-    """A new run's id and time, with the versions of the method and the packages."""
+    """Return a new run's id and time, with the versions of the method and the packages."""
     created = datetime.now(UTC).isoformat(timespec="seconds")
     return {
         "id": uuid4().hex,
@@ -128,7 +128,7 @@ RunSource = RunRecord | str | PathLike[str]  # a run, or its folder
 
 
 def other_method(run: RunRecord) -> str | None:
-    """Words for the method that made the run, if that is not today's."""
+    """Describe the method that made the run, or return None if it is today's."""
     then, now = run.provenance["method"], method_record()
     if then["version"] != now["version"]:
         return f"version {then['version']} of the method, and today's is {now['version']}"
@@ -136,12 +136,15 @@ def other_method(run: RunRecord) -> str | None:
 
 
 def keeps_its_fit(run: RunRecord) -> bool:
-    """False for a run from before format 4, whose errors for other tables are derived anew."""
+    """Say whether the run stored its fit.
+
+    One from before format 4 did not, so its errors for other tables are derived anew.
+    """
     return not run.parameters.is_empty()
 
 
 def sign_of(run: RunRecord, variable: str) -> int:
-    """1 for a variable that can't be negative, -1 if it can't be positive, else 0."""
+    """Return 1 for a variable that can't be negative, -1 if it can't be positive, and else 0."""
     sample = run.inputs.sample
     values = sample[variable].filter(~sample["closed"]) if "closed" in sample else sample[variable]
     if variable in run.settings.non_negative or not (values < 0).any():
@@ -150,7 +153,7 @@ def sign_of(run: RunRecord, variable: str) -> int:
 
 
 def find_subclass(run: RunRecord, code: str | int) -> str:
-    """The run's spelling of an activity code; an unknown one is refused."""
+    """Return the run's spelling of an activity code; an unknown one is refused."""
     known = run.inputs.sectors["nace"].to_list()
     digits = "".join(filter(str.isdigit, str(code)))
     if (subclass := find_code(str(code), known)) is None:
@@ -159,7 +162,7 @@ def find_subclass(run: RunRecord, code: str | int) -> str:
 
 
 def find_variable(run: RunRecord, name: str) -> str:
-    """The run's spelling of a variable's name; an unknown one is refused."""
+    """Return the run's spelling of a variable's name; an unknown one is refused."""
     if (variable := match_name(name, run.variables)) is None:
         raise InputError(
             Fault("variable", f"the run has no '{name}'", suggest(name, run.variables))
@@ -168,12 +171,12 @@ def find_variable(run: RunRecord, name: str) -> str:
 
 
 def by_sector(run: RunRecord) -> pl.DataFrame:
-    """The estimates that are published: of the calibration's sectors, and of all activities."""
+    """Return the published estimates: of the calibration's sectors, and of all activities."""
     return run.estimates.filter(pl.col("activity_level").is_in([run.calibrate_by, ALL]))
 
 
 def ratios_as_totals(run: RunRecord) -> pl.DataFrame:
-    """The ratios, under the names that the estimates give their figures. They have one error."""
+    """Return the ratios under the estimates' column names. Their one error is the robust one."""
     error = pl.col("robust_rmse")
     return run.ratios.rename({"estimate": "total"}).with_columns(
         rmse=error, cv=cv_of("total", error)
@@ -181,18 +184,18 @@ def ratios_as_totals(run: RunRecord) -> pl.DataFrame:
 
 
 def signs(run: RunRecord) -> pl.Expr:
-    """``sign_of`` each row's variable."""
+    """Return an expression for ``sign_of`` each row's variable."""
     return pl.col("variable").replace_strict({n: sign_of(run, n) for n in run.variables}, default=0)
 
 
 def tied_variables(run: RunRecord) -> list[str]:
-    """Those that are in a declared identity."""
+    """List the variables that are in a declared identity."""
     signs = identity_signs(run.settings.identities, run.variables)
     return [name for name, column in zip(run.variables, signs.T, strict=True) if column.any()]
 
 
 def spares_answers(run: RunRecord) -> pl.Expr:
-    """Whether each row's variable goes by a rule that moves only predictions, as a count does."""
+    """Say whether each row's variable has a rule that moves only predictions, as a count does."""
     is_count = pl.col("variable").is_in(list(run.settings.counts))
     return (is_count | (run.settings.calibration in SPARING_RULES)) & (
         run.settings.calibration != "none"
@@ -211,7 +214,7 @@ def exact_variables(run: RunRecord) -> list[str]:
 
 
 def derived_anew(run: RunRecord, what: str) -> list[str]:
-    """A sentence that says so, if these errors cannot come from the run's own fit."""
+    """Return a sentence that says so, if these errors cannot come from the run's own fit."""
     if keeps_its_fit(run):
         return []
     return [
@@ -221,5 +224,5 @@ def derived_anew(run: RunRecord, what: str) -> list[str]:
 
 
 def measure_of(run: RunRecord, variable: str) -> Measure:
-    """A variable's size measure, from the run's table of them."""
+    """Return a variable's size measure, from the run's table of them."""
     return measure_in(run.size_measures.filter(variable=variable))

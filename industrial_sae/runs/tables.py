@@ -28,12 +28,12 @@ from industrial_sae.totals.unit_values import fit_to_keep
 
 
 def relative(error: Floats, total: Floats) -> Floats:
-    """A CV, which is NaN for a total of zero."""
+    """Return the coefficient of variation, which is NaN for a total of zero."""
     return divide(error, np.abs(total), np.nan)
 
 
 def domain_keys(layout: Layout) -> dict[str, pl.Series]:
-    """The activity and area of each of the layout's totals."""
+    """Return the activity and area of each of the layout's totals."""
     domains, levels = layout.domains, layout.domains.activity_levels
     first_activity = np.cumsum([0, *(len(level.labels) for level in levels.values())])
     activities = [label for level in levels.values() for label in level.labels]
@@ -50,7 +50,7 @@ def domain_keys(layout: Layout) -> dict[str, pl.Series]:
 
 
 def estimates_table(totals: Totals, rows: RowEstimates) -> pl.DataFrame:
-    """Every total, with its counts, errors and interval, as ``row_estimates`` worked them out."""
+    """Tabulate every total with its counts, errors and interval, from ``row_estimates``."""
     survey, add_up = totals.survey, totals.survey.layout.domains.add_up
     units, rmse = add_up(survey.directory.units.sum(axis=0)), rows.rmse
     total = np.stack([figures.estimate for figures in rows.figures])
@@ -75,7 +75,7 @@ def estimates_table(totals: Totals, rows: RowEstimates) -> pl.DataFrame:
 
 
 def cells_table(estimation: Estimation) -> pl.DataFrame:
-    """How each cell's total is made up, and the terms of its own error."""
+    """Tabulate how each cell's total is made up, and the terms of its own error."""
     survey, estimator, totals = estimation.survey, estimation.estimator, estimation.totals
     layout, cells = survey.layout, totals.cells
     return by_variable(
@@ -101,7 +101,7 @@ def cells_table(estimation: Estimation) -> pl.DataFrame:
 
 
 def error_terms_table(estimation: Estimation) -> pl.DataFrame:
-    """The terms of every total above the cells, whose own are in the cells table."""
+    """Tabulate the error terms of every total above the cells. The cells table has theirs."""
     survey = estimation.survey
     above = slice(survey.layout.cells, None)
     keys = survey.layout.derived(domain_keys)
@@ -118,7 +118,7 @@ def error_terms_table(estimation: Estimation) -> pl.DataFrame:
 
 
 def survey_table(survey: Survey, totals: Totals) -> pl.DataFrame:
-    """The survey's own estimates, by subclass and province."""
+    """Tabulate the survey's own estimates, by subclass and province."""
     estimate, rmse = totals.of_survey, np.sqrt(totals.of_survey.mse)
     return by_variable(
         survey.variables,
@@ -133,7 +133,7 @@ def survey_table(survey: Survey, totals: Totals) -> pl.DataFrame:
 
 
 def calibration_table(estimation: Estimation) -> pl.DataFrame:
-    """Each calibrated sector and province, with its control and factor."""
+    """Tabulate each calibrated sector and province, with its control and factor."""
     survey, calibration = estimation.survey, estimation.totals.calibration
     if calibration is None:
         text, number = pl.String, pl.Float64
@@ -183,14 +183,14 @@ def province_totals_table(estimation: Estimation) -> pl.DataFrame:
 
 
 def size_measures_table(survey: Survey) -> pl.DataFrame:
-    """The terms of a survey's measure. One that has any is of a single variable."""
+    """Tabulate the terms of a survey's size measure. A survey with any has a single variable."""
     terms, usual, low = survey.measure
     rows = [(survey.variables[0], *term, usual, low) for term in terms]
     return pl.DataFrame(rows, MEASURES_SCHEMA, orient="row")
 
 
 def links_table(estimation: Estimation) -> pl.DataFrame:
-    """How each variable and stratum follows the previous period."""
+    """Tabulate how each variable and stratum follows the previous period."""
     rows = [
         (name, stratum, *carry)
         for name, link in zip(
@@ -202,7 +202,7 @@ def links_table(estimation: Estimation) -> pl.DataFrame:
 
 
 def parameters_table(estimation: Estimation) -> pl.DataFrame:
-    """Each variable's fit, as the run keeps it."""
+    """Tabulate each variable's fit, as the run keeps it."""
     survey = estimation.survey
     rate = survey.past.rate if survey.past else None
     return pl.concat(
@@ -219,7 +219,10 @@ def parameters_table(estimation: Estimation) -> pl.DataFrame:
 
 
 def weighted_table(estimation: Estimation, rows: RowEstimates) -> pl.DataFrame:
-    """The provinces' and the region's totals beside the weighted sums; empty without weights."""
+    """Tabulate the provinces' and the region's totals beside the weighted sums.
+
+    The table is empty where the survey has no weights.
+    """
     survey, provinces = estimation.survey, estimation.survey.layout.provinces
     if survey.design.source == "assumed":
         return pl.DataFrame(schema=WEIGHTED_SCHEMA)

@@ -23,9 +23,9 @@ def _has_same_code(before: RunRecord) -> bool:
 
 
 def has_same_answers(before: RunRecord, inputs: Inputs, settings: Settings) -> bool:
-    """Whether only models or controls were changed, so that screening would find the same."""
+    """Say whether only models or controls were changed, so that screening would find the same."""
     then, now = (
-        [(item.variable, item.atypical) for item in asked.override if item.atypical]
+        [(override.variable, override.atypical) for override in asked.override if override.atypical]
         for asked in (before.settings, settings)
     )
     return (
@@ -37,7 +37,7 @@ def has_same_answers(before: RunRecord, inputs: Inputs, settings: Settings) -> b
 
 
 def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> list[str]:
-    """The variables to estimate again: those corrected, and those tied to them; at least one."""
+    """List the variables to estimate again: those corrected or tied to them, and at least one."""
     names, old = before.variables, before.inputs
     common = [
         name
@@ -54,8 +54,8 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
 
     def bearing_on(tables: Inputs, asked: Settings, name: str) -> tuple[pl.DataFrame, list[Any]]:
         controls = [] if tables.controls is None else tables.controls.filter(variable=name).rows()
-        overrides = [item for item in asked.override if item.variable in (None, name)]
-        columns = [item for item in (name, ATYPICAL_FOR + name) if item in tables.sample]
+        overrides = [override for override in asked.override if override.variable in (None, name)]
+        columns = [column for column in (name, ATYPICAL_FOR + name) if column in tables.sample]
         return tables.sample.select(columns), [tables.controls is None, controls, overrides]
 
     pairs = [
@@ -84,14 +84,14 @@ def variable_blocks(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
 def merged(
     before: pl.DataFrame, new: pl.DataFrame, variables: list[str], changed: Collection[str]
 ) -> pl.DataFrame:
-    """The new rows, and the earlier ones of unchanged variables."""
+    """Return the new rows, and the earlier ones of unchanged variables."""
     kept = {name: rows for name, rows in variable_blocks(before).items() if name not in changed}
     kept |= variable_blocks(new)
     return pl.concat([new.clear(), *(kept[name] for name in variables if name in kept)])
 
 
 def method_moves(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
-    """The totals over all activities, ``before`` and with the same inputs under today's method."""
+    """Compare the totals over all activities, ``before`` and under today's method."""
     then, now = (run.estimates.filter(activity_level=ALL) for run in (before, renewed))
     return now.select(*KEYS, "province", "total", "robust_rmse").with_columns(
         total_before=then["total"],
@@ -101,7 +101,7 @@ def method_moves(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
 
 
 def method_notes(before: RunRecord, renewed: RunRecord) -> pl.DataFrame:
-    """One warning, and for each variable the area that the method moved most."""
+    """Warn that the method changed, and note the area of each variable that it moved most."""
     notes = Notes()
     notes.add("method_changed", method=other_method(before))
     size = pl.col("total_before").abs()

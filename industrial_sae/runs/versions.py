@@ -24,7 +24,7 @@ FOR_VERSIONS = ("estimates", "calibration")
 
 
 class Version(NamedTuple):
-    """Another run of the period."""
+    """Another run of the same period, as far as it differs from this one."""
 
     units: pl.DataFrame  # its rows for the establishments that differ; blank where it lacked one
     factors: pl.DataFrame  # its calibration's
@@ -32,10 +32,10 @@ class Version(NamedTuple):
 
 
 def version_of(other: RunRecord, run: RunRecord) -> Version:
-    """``other``, as it differs from the run."""
+    """Return the establishments in which ``other`` differs from the run, and its factors."""
     ids = []
     for name, columns in (("directory", list(PLACE)), ("sample", ["closed", *run.variables])):
-        then, now = (getattr(each.inputs, name) for each in (other, run))
+        then, now = (getattr(version.inputs, name) for version in (other, run))
         if then is not now:
             then, now = (_rows(table, run.variables)[["id", *columns]] for table in (then, now))
             if then["id"].equals(now["id"]):  # so most rows are soon seen to be the same
@@ -58,11 +58,11 @@ def version_of(other: RunRecord, run: RunRecord) -> Version:
 
 
 def _rows(table: pl.DataFrame, variables: list[str]) -> pl.DataFrame:
-    """With every column that is compared, under the run's names."""
+    """Return the table with every column that is compared, under the run's names."""
     spellings = match_names(variables, table.columns)
     values = {
-        name: pl.lit(table[found]) if found else pl.lit(None, pl.Float64)
-        for name, found in zip(variables, spellings, strict=True)
+        name: pl.lit(table[spelling]) if spelling else pl.lit(None, pl.Float64)
+        for name, spelling in zip(variables, spellings, strict=True)
     }
     closed = pl.col("closed") if "closed" in table else pl.lit(False)
     return table.cast(pl.Schema(PLACE)).with_columns(closed=closed).with_columns(**values)
@@ -73,14 +73,14 @@ def _sector_of(run: RunRecord) -> dict[str, str]:
 
 
 def history_entry(parent: RunRecord, run: RunRecord) -> dict[str, Any]:
-    """What the run's history keeps of its parent: only the rows and factors that differ."""
+    """Return what the run's history keeps of its parent: the rows and factors that differ."""
     units, factors, _ = version_of(parent, run)
     factors = factors.join(run.calibration, on=list(FACTORS), how="anti")
     return {"units": units.to_dict(as_series=False), "factors": factors.rows()}
 
 
 def find_version(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> Version | None:
-    """That run, from this one's history or else from the runs ``at_hand``."""
+    """Find the version with that id, in the run's history or else among the runs ``at_hand``."""
     history = run.provenance["history"]
     parents = [step["parent"] for step in history]
     steps = history[parents.index(run_id) :] if run_id in parents else []
@@ -101,7 +101,7 @@ def find_version(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> V
 
 
 def find_run(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> RunSource | None:
-    """The run with that id, among those ``at_hand``, this one's parents and its neighbours."""
+    """Find the run with that id, among those ``at_hand``, this one's parents and its neighbours."""
     beside = (
         sorted(path.parent for path in run.folder.resolve().parent.glob(f"*/{MANIFEST}"))
         if run.folder
@@ -110,15 +110,15 @@ def find_run(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> RunSo
     return next(
         (
             other
-            for found, other in identified([*at_hand, *parent_folders(run), *beside])
-            if found == run_id
+            for other_id, other in identified([*at_hand, *parent_folders(run), *beside])
+            if other_id == run_id
         ),
         None,
     )
 
 
 def parent_folders(run: RunRecord) -> list[Path]:
-    """Where the runs that it was recomputed from were then."""
+    """List the folders that the run's parents were in when it was recomputed from them."""
     return [
         Path(step["parent_folder"])
         for step in run.provenance["history"]
@@ -127,7 +127,7 @@ def parent_folders(run: RunRecord) -> list[Path]:
 
 
 def identified(runs: Sequence[RunSource]) -> Iterator[tuple[str, RunSource]]:
-    """Each with its id. A folder that no longer holds a run is passed over."""
+    """Yield each run with its id. A folder that no longer holds a run is passed over."""
     for run in runs:
         with suppress(InputError):
             yield (

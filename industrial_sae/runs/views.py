@@ -51,18 +51,21 @@ AREA_RANK = {"region": 0, "province": 1, "district": 2}
 
 
 def cv_of(value: str, error: pl.Expr) -> pl.Expr:
-    """An error over the size of a column; empty where that is zero."""
+    """Return an error over the absolute value of a column, or null where that is zero."""
     return pl.when(pl.col(value) != 0).then(error / pl.col(value).abs())
 
 
 def robust_error() -> pl.Expr:
-    """``robust_rmse`` again, from the stored columns of the reference."""
+    """Work out ``robust_rmse`` again, from the stored columns of the reference."""
     gap = pl.col("total") - pl.col("reference_total")
     return (pl.col("reference_rmse") ** 2 + gap**2).sqrt()
 
 
 def robust_interval(sign: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
-    """``lower`` and ``upper`` from the stored reference; symmetric in a run without its bounds."""
+    """Work out ``lower`` and ``upper`` from the stored reference.
+
+    The interval is symmetric in a run without the reference's bounds.
+    """
     total, margin = pl.col("total"), NORMAL_95 * robust_error()
     lowest, highest = pl.col("reference_lower"), pl.col("reference_upper")
     floor = pl.when(sign > 0).then("observed").otherwise(lowest)
@@ -73,20 +76,20 @@ def robust_interval(sign: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
 
 
 def under_provinces(rows: pl.DataFrame, *before: str | pl.Expr) -> pl.DataFrame:
-    """The region, then each province followed by its districts."""
+    """Sort the rows with the region first, and then each province followed by its districts."""
     rank = pl.col("area_level").replace_strict(AREA_RANK, return_dtype=pl.Int8)
     return rows.sort(*before, "province", rank, "area", nulls_last=False, maintain_order=True)
 
 
 def all_activities(estimates: pl.DataFrame, variable: str) -> pl.DataFrame:
-    """One variable's totals over all activities, the districts under their provinces."""
+    """Return one variable's totals over all activities, with districts under their provinces."""
     return under_provinces(estimates.filter(activity_level=ALL, variable=variable))
 
 
 def area_table(
     page: Page, headers: Iterable[str], rows: pl.DataFrame, line: Callable[[dict], Iterable[str]]
 ) -> None:
-    """Districts indented under their provinces, each followed by its ``line``."""
+    """Add a table of areas to a page, with districts indented and each followed by its ``line``."""
     lines = [
         ["  " * (level == "district") + area_label(level, row["area"]), *line(row)]
         for level, row in zip(rows["area_level"], rows.to_dicts(), strict=True)
@@ -96,7 +99,7 @@ def area_table(
 
 
 def measure_in(rows: pl.DataFrame) -> Measure:
-    """The size measure in one variable's rows of ``size_measures``."""
+    """Read the size measure in one variable's rows of ``size_measures``."""
     if rows.is_empty():
         return BY_EMPLOYMENT
     terms = [Term(*row) for row in rows.select("covariate", "term", "coefficient").rows()]
@@ -104,7 +107,7 @@ def measure_in(rows: pl.DataFrame) -> Measure:
 
 
 def robust_columns(figures: "Figures", forecast: "Forecast") -> dict[str, Floats]:
-    """One variable's ``robust_rmse``, ``lower``, ``upper`` and ``reference_*`` columns."""
+    """Return one variable's ``robust_rmse``, ``lower``, ``upper`` and ``reference_*`` columns."""
     lowest, highest = figures.reference + forecast.bounds
     of_reference = figures.reference, np.sqrt(forecast.mse), lowest, highest
     columns = figures.robust_rmse, figures.lower, figures.upper, *of_reference
@@ -116,7 +119,10 @@ SIGN = pl.when(part="gains").then(1).otherwise(-1)
 
 
 def with_factors(factors: pl.DataFrame, units: pl.DataFrame) -> pl.DataFrame:
-    """A row for each unit and part, with its size factor ``s``, ``rate`` and area factor ``u``."""
+    """Return a row for each unit and part, with its factors ``s``, ``rate`` and ``u``.
+
+    They are its size factor, its rate and its area factor.
+    """
     keys = ["stratum", "part"]
 
     def of(factor: str, name: str, only: str | None, **by: str) -> pl.DataFrame:

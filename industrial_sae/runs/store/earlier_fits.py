@@ -30,7 +30,7 @@ from industrial_sae.totals.unit_values import KeptFit, fit_to_keep
 
 
 class FirstFits:
-    """The frozen method on a run's own inputs, which gives the same for good."""
+    """The frozen first method, fitted to a run's own inputs. It gives the same figures for good."""
 
     def __init__(self, run: RunRecord) -> None:
         encoded = encode(run.inputs, run.settings)
@@ -41,12 +41,15 @@ class FirstFits:
         self._methods: dict[str, FirstMethod] = {}
 
     def survey(self, variable: str) -> Survey:
-        """One variable's, with an entry for each row and the size measure that the run stored."""
+        """Return one variable's survey, with an entry for each row and the run's stored measure."""
         at, measure = self._survey.variables.index(variable), measure_of(self._run, variable)
         return self.listed.by_row(self._survey, at, measure)
 
     def method(self, variable: str) -> FirstMethod:
-        """For that survey. Only the last few are kept, since each is as long as the directory."""
+        """Fit the first method to one variable's survey.
+
+        Only the last few fits are kept, since each is as long as the directory.
+        """
         if (method := self._methods.pop(variable, None)) is None:
             survey = self.survey(variable)
             method = fit_first_method(survey, fit_eustat(survey, self._run.settings).levels)
@@ -55,7 +58,7 @@ class FirstFits:
 
 
 class EarlierFits:
-    """What stands in for the stored fits."""
+    """What stands in for the stored fits in a run that kept none."""
 
     def __init__(self, run: RunRecord) -> None:
         self._run, self.first = run, FirstFits(run)
@@ -63,7 +66,7 @@ class EarlierFits:
         self.places = Places(listed.sampled, listed.units.selection, np.zeros(0, np.int32))
 
     def fit(self, variable: str) -> KeptFit:
-        """The run's own predictions, with today's errors."""
+        """Return the run's own predictions, with today's errors."""
         first = self.first.method(variable)
         survey = first.survey
         estimator = choose_estimator(fit_eustat(survey, self._run.settings))
@@ -76,7 +79,10 @@ class EarlierFits:
 
 @dataclass(frozen=True)
 class Recovered(Predictor):
-    """A line for each stratum and cell, or else a model across activities."""
+    """A predictor recovered from a run's tables.
+
+    It has a line for each stratum and cell, or else a model across activities.
+    """
 
     intercept: Floats  # [stratum, C]
     slope: Floats  # [stratum, C]
@@ -136,5 +142,5 @@ def _recovered(run: RunRecord, survey: Survey, for_errors: Predictor) -> Recover
                 dict(of_part.filter(factor=factor).select("level", "value").rows())
                 for factor in ("size", "allowance")
             )
-            by_size[at, stratum] = [size.get(each, 0) * allowance.get(each, 1) for each in names]
+            by_size[at, stratum] = [size.get(band, 0) * allowance.get(band, 1) for band in names]
     return Recovered(intercept, slope, by_cell.reshape(2, *shape), by_size, for_errors)

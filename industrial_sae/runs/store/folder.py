@@ -138,7 +138,7 @@ def _digest(settings: dict[str, Any]) -> str:
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """A folder's manifest, if it is sound and of a format that this version reads."""
+    """Read a folder's manifest, if it is sound and of a format that this version reads."""
     path = folder / MANIFEST
     if not any((folder / name).exists() for name in (MANIFEST, "estimates.parquet")):
         problem = "is not a run's folder" if folder.exists() else "does not exist"
@@ -167,7 +167,7 @@ def _tables(manifest: dict[str, Any]) -> list[str]:
 
 
 def _inputs(manifest: dict[str, Any], needs: Collection[str]) -> list[str]:
-    """The input tables that the folder has and the question needs."""
+    """Name the input tables that the folder has and the question needs."""
     lacks = {
         "controls": "controls" not in manifest["inputs"],
         **dict.fromkeys(("previous", "known"), "previous" not in manifest["inputs"]),
@@ -184,7 +184,7 @@ def _inputs(manifest: dict[str, Any], needs: Collection[str]) -> list[str]:
 def damage(
     folder: Path, manifest: dict[str, Any], needs: Collection[str] = WHOLE_RUN
 ) -> list[Fault]:
-    """Every file that is not as the manifest says."""
+    """Return a fault for every file that is not as the manifest says."""
     expected = [f"{name}.csv" for name in ALSO_AS_CSV if CSV_COPIES in needs]
     expected += [PROVINCE_TOTALS] * (CSV_COPIES in needs and PROVINCE_TOTALS in manifest["files"])
     expected += [f"{name}.parquet" for name in _tables(manifest) if name in needs]
@@ -203,7 +203,7 @@ def damage(
 
 
 def _needed_of(name: str, table: pl.LazyFrame, needs: Collection[str]) -> pl.LazyFrame:
-    """The rows and columns of a stored table that a question reads."""
+    """Select the rows and columns of a stored table that a question reads."""
     if name == "estimates" and BY_SECTOR in needs:
         return table.filter(
             (pl.col("activity_level") != "subclass") | (pl.col("area_level") == "region")
@@ -223,7 +223,7 @@ def read_run(
     is_checked: bool = False,
     needs: Collection[str] = WHOLE_RUN,
 ) -> dict[str, Any]:
-    """The fields of a RunRecord, whether or not the files match their hashes."""
+    """Read the fields of a RunRecord, whether or not the files match their hashes."""
 
     def read(name: str) -> pl.DataFrame:
         path = folder / f"{name}.parquet"
@@ -261,7 +261,7 @@ def read_run(
 
 
 def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]:
-    """The fields of a RunRecord, once the files that it ``needs`` match their hashes."""
+    """Read the fields of a RunRecord, once the files that it ``needs`` match their hashes."""
     manifest = read_manifest(folder)
     if not manifest.get("keeps_fit"):  # which no format before 4 does
         needs = WHOLE_RUN  # a migration may read any table, and so may the recovery of its fit
@@ -271,12 +271,16 @@ def load_run(folder: Path, needs: Collection[str] = WHOLE_RUN) -> dict[str, Any]
 
 
 def opened(run: RunSource, needs: Collection[str] = WHOLE_RUN) -> RunRecord:
-    """Of a stored run, only the inputs and these tables are checked and read. The rest is empty."""
+    """Return a run as it is, or open its folder.
+
+    Of a stored run, only the inputs and the tables in ``needs`` are checked and read. The rest is
+    empty.
+    """
     return run if isinstance(run, RunRecord) else RunRecord(**load_run(Path(run), needs))
 
 
 def previous_folder(run: RunRecord) -> Path | None:
-    """Where the run of the period before is, if this one has any and it is still there."""
+    """Return the folder of the previous period's run, if there is one and it is still there."""
     source = run.inputs.sources.get(PREVIOUS, {})
     with suppress(InputError):
         if (
@@ -292,7 +296,7 @@ def previous_folder(run: RunRecord) -> Path | None:
 
 
 def with_table(run: RunRecord, name: str) -> RunRecord:
-    """A run that was ``opened`` in part, with one more of its tables."""
+    """Read one more table into a run that was ``opened`` in part."""
     assert run.folder
     path = run.folder / f"{name}.parquet"
     if problem := _problem_of(path, read_manifest(run.folder)["files"].get(path.name)):
@@ -313,7 +317,7 @@ def _problem_of(path: Path, sha256: str | None) -> str | None:
 
 
 def in_order_of_time(runs: Sequence[RunSource]) -> list[RunSource]:
-    """Each needs a period of its own. Stored runs are not opened for this."""
+    """Sort runs by period, without opening stored ones. Each needs a period of its own."""
     faults, seen, periods = list[Fault](), dict[Any, tuple[str, RunSource]](), list[str]()
     for at, run in enumerate(runs, 1):
         if isinstance(run, RunRecord):

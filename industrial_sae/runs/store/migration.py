@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 
 def migrated(fields: dict[str, Any], stored_format: int) -> dict[str, Any]:
-    """The fields of a RunRecord, with whatever later formats added."""
+    """Return the fields of a RunRecord, with whatever later formats added."""
     if stored_format <= 2:
         fields = _with_new_columns(fields)
     if stored_format <= 3:
@@ -36,7 +36,7 @@ def migrated(fields: dict[str, Any], stored_format: int) -> dict[str, Any]:
 
 
 def _with_new_columns(fields: dict[str, Any]) -> dict[str, Any]:
-    """What format 3 added. The reference's bounds stay empty: these intervals are symmetric."""
+    """Add what format 3 did. The reference's bounds stay empty: these intervals are symmetric."""
     # Earlier notes have their figures only in their sentences, whose wording is fixed for good.
     move = (
         r"^Marking it atypical would move the total of (?s)(.+) by (?:about )?(\S+) \((\S+)%\)\.$"
@@ -67,7 +67,7 @@ def _with_new_columns(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_empty_fit(fields: dict[str, Any]) -> dict[str, Any]:
-    """What format 4 added. The fit is recovered when it is needed: see earlier_fits.py."""
+    """Add what format 4 did. The fit is recovered when it is needed: see earlier_fits.py."""
 
     def with_table(notes: pl.DataFrame) -> pl.DataFrame:
         table = pl.col("message").str.extract("^In the (sample|controls), ")
@@ -93,7 +93,7 @@ def _with_province_totals(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_robust_errors(fields: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has none, so they are derived for its stored totals."""
+    """Derive robust errors for the stored totals of format 1, which has none."""
     # These load numba, which reading a later format does not need.
     from industrial_sae.eustat.estimator import FACTORS_SCHEMA
     from industrial_sae.inputs.encode import encode

@@ -42,19 +42,22 @@ PLACES = [Record("Places", Places, "sampled selection earlier")]
 
 
 def places_table(places: Places) -> pl.DataFrame:
-    """The rows of the table of parameters that belong to no variable."""
+    """Return the rows of the table of parameters that belong to no variable."""
     return packed(OF_NO_VARIABLE, places, PLACES, {})
 
 
 def read_places(parameters: pl.DataFrame) -> Places:
-    """The inverse of ``places_table``."""
+    """Read back the places that ``places_table`` wrote."""
     return unpacked(parameters, OF_NO_VARIABLE, PLACES, {})
 
 
 def packed(
     variable: str, thing: Any, records: Sequence[Record], given: dict[str, Any]
 ) -> pl.DataFrame:
-    """``thing`` as rows. ``records`` are the classes it may hold; the ``given`` are only named."""
+    """Write nested records as rows of the table of parameters.
+
+    ``records`` are the classes that ``thing`` may hold, and the ``given`` values are only named.
+    """
     seen = {id(value): name for name, value in given.items()}
     names, kinds, shapes, data = zip(
         *_rows(thing, ROOT, {record.kind: record for record in records}, seen), strict=True
@@ -69,7 +72,7 @@ def packed(
 def unpacked(
     parameters: pl.DataFrame, variable: str, records: Sequence[Record], given: dict[str, Any]
 ) -> Any:
-    """The inverse of ``packed``."""
+    """Read back one variable's records from the rows that ``packed`` wrote."""
     rows = {row[0]: row for row in parameters.filter(variable=variable).drop("variable").rows()}
     return _read(ROOT, rows, {record.name: record for record in records}, dict(given))
 
@@ -81,7 +84,10 @@ def _values(thing: Any) -> Sequence[Any]:
 def _rows(
     thing: Any, name: str, records: dict[type, Record], seen: dict[int, str]
 ) -> Iterator[Row]:
-    """``seen`` names what is written already, so that a shared model is written once."""
+    """Yield the rows of a value and of all that it holds.
+
+    ``seen`` names what is written already, so that a shared model is written once.
+    """
     if thing is None:
         yield name, NOTHING, [], b""
     elif isinstance(thing, str):
@@ -90,8 +96,8 @@ def _rows(
         yield name, SAME, [], seen[id(thing)].encode()
     elif isinstance(thing, list):
         yield name, LIST, [len(thing)], b""
-        for at, item in enumerate(thing):
-            yield from _rows(item, f"{name}.{at}", records, seen)
+        for at, element in enumerate(thing):
+            yield from _rows(element, f"{name}.{at}", records, seen)
     elif record := records.get(type(thing)):
         seen[id(thing)] = name
         yield name, record.name, [], b""
@@ -124,6 +130,6 @@ def _read(name: str, rows: dict[str, Row], records: dict[str, Record], done: dic
 
 
 def read_chances(parameters: pl.DataFrame, variable: str) -> NDArray[np.float32]:
-    """Each establishment's chance of a value, for a variable whose model has one."""
+    """Read each establishment's chance of a value, for a variable whose model has one."""
     rows = parameters.filter(pl.col("name").str.ends_with(".chance"), variable=variable)
     return np.frombuffer(rows["data"][0], rows["kind"][0])

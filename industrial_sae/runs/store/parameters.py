@@ -70,12 +70,15 @@ RECORDS = (
 
 
 def fit_table(variable: str, fit: KeptFit, layout: Layout, rate: Floats | None) -> pl.DataFrame:
-    """One variable's fit as rows. Layout and rates follow from the inputs, so are only named."""
+    """Write one variable's fit as rows of the table of parameters.
+
+    The layout and the earlier rates follow from the inputs, so they are only named.
+    """
     return packed(variable, fit, RECORDS, {"layout": layout, "earlier rates": rate})
 
 
 def read_fit(
     parameters: pl.DataFrame, variable: str, layout: Layout, rate: Floats | None
 ) -> KeptFit:
-    """The inverse of ``fit_table``."""
+    """Read back one variable's fit from the rows that ``fit_table`` wrote."""
     return unpacked(parameters, variable, RECORDS, {"layout": layout, "earlier rates": rate})
