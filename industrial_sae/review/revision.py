@@ -16,7 +16,7 @@ HEADERS = ["before", "after", "change", "CV before", "CV after"]
 
 
 def revision_page(before: RunRecord, after: RunRecord) -> Page:
-    """The account of a recompute, as the terminal shows it."""
+    """Write the account of a recompute, as the terminal shows it."""
     page, subclasses = Page(), after.provenance["history"][-1]["subclasses"]
     both = _side_by_side(before, after)
     moved = both.filter(_differs("total") | _differs("rmse") | _differs("model_total"))
@@ -42,7 +42,7 @@ def revision_page(before: RunRecord, after: RunRecord) -> Page:
 
 
 def method_page(before: RunRecord, renewed: RunRecord) -> Page:
-    """What today's method moved, on the earlier run's own inputs."""
+    """Write what today's method moved, on the earlier run's own inputs."""
     page, rows = Page(), method_moves(before, renewed)
     page.heading("What the method moved")
     page.say(f"The run was made by {other_method(before)}. With no correction, today's gives:")
@@ -68,7 +68,7 @@ def method_page(before: RunRecord, renewed: RunRecord) -> Page:
 
 
 def news(before: RunRecord, after: RunRecord) -> pl.DataFrame:
-    """The notes on the correction itself, new warnings, and controls that are still in doubt."""
+    """Return the correction's own notes, the new warnings, and the controls still in doubt."""
     subject, kind = ["kind", "variable", "subclass", "id", "sector", "area"], pl.col("kind")
     made = after.inputs.notes.filter(kind != "stale_control")
     made = made.join(
@@ -86,7 +86,10 @@ def news(before: RunRecord, after: RunRecord) -> pl.DataFrame:
 
 
 def _side_by_side(before: RunRecord, after: RunRecord) -> pl.DataFrame:
-    """Of the variables that differ. A total that came or went was 0, or is."""
+    """Put both runs' totals side by side, for the variables that differ.
+
+    A total that came or went counts as 0 in the run that lacks it.
+    """
     figures = ["total", "rmse", "model_total", "model_rmse"]
     then, now = (run.estimates[[*KEYS, "province", "cv", *figures]] for run in (before, after))
     if before.inputs.directory is after.inputs.directory:  # so the rows are the same
