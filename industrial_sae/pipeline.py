@@ -11,6 +11,7 @@ from industrial_sae.eustat.fallback import nace_fallback
 from industrial_sae.eustat.predictive_totals import predictive_totals
 from industrial_sae.eustat.ratio_model import fit_ratio_model
 from industrial_sae.eustat.subclass_sums import form_groups, sum_subclasses
+from industrial_sae.eustat.survey_estimator import survey_estimate
 from industrial_sae.models.choosing import choose_estimator, fit_reference
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.arrays import Survey, sum_observed
@@ -19,7 +20,7 @@ from industrial_sae.totals.calibration import calibrate
 from industrial_sae.totals.estimation import (
     Estimation,
     RowEstimates,
-    add_up_cells,
+    model_totals,
     province_controls,
     row_estimates,
 )
@@ -52,14 +53,15 @@ def estimate_survey(survey: Survey, settings: Settings) -> Estimation:
     """Take one survey from its microdata to calibrated totals."""
     eustat = fit_eustat(survey, settings)  # steps 1 to 4
     estimator = choose_estimator(eustat)  # the Eustat method itself, unless another is asked for
-    totals = add_up_cells(eustat.cells, estimator)
+    reference = fit_reference(estimator)  # by default, only for the robust errors and the intervals
 
-    # 5. The Prasad-Rao MSE, with g4 (prasad_rao_terms in eustat/prasad_rao.py).
+    # 5. The Prasad-Rao MSE, g1 + g2 + 2 g3 + g4 (the terms are in eustat/prasad_rao.py).
     terms = estimator.error_terms()
     mse = bootstrap_mse(eustat) if eustat.settings.mse == "bootstrap" else prasad_rao_mse(terms)
-    reference = fit_reference(estimator)  # for the robust errors and the intervals
 
-    # 6. Calibration to the province totals: those given, or else the survey's own.
+    # 6. Calibration to the province totals: those given, or else the survey's own estimates.
+    of_survey = survey_estimate(survey, eustat.cells, estimator.predicted)
+    totals = model_totals(eustat.cells, estimator, of_survey)
     controls, assisted = province_controls(totals, reference)
     totals = calibrate(totals, eustat.settings.calibration, controls)
     exact = exact_controls(totals, reference)
@@ -72,6 +74,8 @@ def yearly_run(
     """Estimate the surveys of variables that are tied together, and give every total its errors."""
     estimations = [estimate_survey(survey, settings) for survey in surveys]
     estimations = impose_identities(estimations, ties, settings.calibration)
+
+    # 7. Each row of the estimates: total = model_total + shift, and rmse = sqrt(mse + shift^2).
     return [
         (made, row_estimates(made.totals, made.mse, made.reference, made.exact))
         for made in estimations

@@ -14,6 +14,7 @@ import numpy as np
 
 from industrial_sae.eustat.estimator import EustatEstimator
 from industrial_sae.eustat.fallback import FEWEST_UNITS
+from industrial_sae.eustat.survey_estimator import survey_estimate
 from industrial_sae.models.choosing import choose_estimator
 from industrial_sae.pipeline import estimate_survey, fit_eustat
 from industrial_sae.settings.yearly import Settings
@@ -22,7 +23,7 @@ from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.names import LARGE, SMALL, SPARING_RULES
 from industrial_sae.totals.calibration import Totals, calibrate, relative_weights
-from industrial_sae.totals.estimation import Estimation, add_up_cells
+from industrial_sae.totals.estimation import Estimation, model_totals
 
 SWITCHING_UNITS = 4  # about so many of a group's units can each change its model
 
@@ -365,8 +366,9 @@ def totals_alone(survey: Survey, settings: Settings) -> Totals:
     if settings.is_assisted or settings.exact_controls:
         return estimate_survey(survey, settings).totals
     eustat = fit_eustat(survey, settings)
-    totals = add_up_cells(eustat.cells, choose_estimator(eustat))
-    return calibrate(totals, eustat.settings.calibration)
+    estimator = choose_estimator(eustat)
+    of_survey = survey_estimate(survey, eustat.cells, estimator.predicted)
+    return calibrate(model_totals(eustat.cells, estimator, of_survey), eustat.settings.calibration)
 
 
 def with_atypical(survey: Survey, variable: Integers, unit: Integers) -> Survey:

@@ -6,7 +6,10 @@ The variance components are moment estimates (Henderson's fitting of constants),
 
     sigma2_e = RSS within districts / (n - r),    sigma2_v = (y'My - (n - 2) sigma2_e) / n1
 
-Generalised least squares then gives the line, and each district d gets the effect
+Here r is the rank of 1, x and the district indicators Z; y'My is the residual sum of squares about
+the line weighted by 1/x; and n1 = tr(Z'M Z). Where either variance is not above zero, the ratio
+model serves instead. Generalised least squares then gives the line, and each district d, with the
+sums of subclass_sums.py, gets the effect
 
     v_d = gamma_d (ybar_d - b0 - b1 xbar_d),    gamma_d = sigma2_v / (sigma2_v + sigma2_e / c_d)
 

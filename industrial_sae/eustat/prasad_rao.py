@@ -11,7 +11,8 @@ For one fit, whose units to predict in district d number R_d and have the sizes 
 
     h  = sigma2_e^2 var(sigma2_v) + sigma2_v^2 var(sigma2_e) - 2 sigma2_e sigma2_v cov(both)
 
-Fits are independent, so their terms add. See "Prasad-Rao errors" in docs/method.md.
+Fits are taken as independent, even where they share units, so their terms add. The sum is
+``prasad_rao_mse`` in survey/predictor.py. See "Prasad-Rao errors" in docs/method.md.
 """
 
 from dataclasses import dataclass
@@ -129,7 +130,13 @@ def _loads(
     x: Floats,
     loads: Floats,
 ) -> None:
-    """Work out the roots of an entry's g1 and g3, and of its g2 from the level and the slope."""
+    """Work out the roots of an entry's g1 and g3, and of its g2 from the level and the slope.
+
+    ``Sums.variance`` adds the roots within a district or a fit, and squares them. The line is
+    centred so that Phi is diagonal, and a' Phi a is then the sum of two squares:
+
+        var_level (sum R (1 - gamma))^2 + var_slope (sum X - R (centre + gamma (xbar - centre)))^2
+    """
     for at in range(len(x)):
         fit, shrinkage, pull = fit_of[at], 1.0, 0.0  # 1 - gamma, and gamma xbar
         sigma2_v, sigma2_e, centre = fits.sigma2_v[fit], fits.sigma2_e[fit], fits.centre[fit]

@@ -2,9 +2,9 @@
 
 For each stratum of a cell, with R units to predict whose sizes add up to X:
 
-    total      = observed values + predictions
-    prediction = R (b0 + v_d) + X b1      by the mixed model
-               = X b                      by the ratio model
+    model_total = observed values + predictions
+    prediction  = R (b0 + v_d) + X b1      by the mixed model
+                = X b                      by the ratio model
 
 An atypical unit serves no fit, but its reported value is among the observed ones, so every total
 includes it. See "Totals" in docs/method.md.
@@ -100,7 +100,8 @@ def _predict(
         first, end = cell_start[levels.subclass[target]], cell_start[levels.subclass[target] + 1]
         units, x = totals.cells.units[variable, stratum], totals.cells.x[variable, stratum]
         predicted = totals.predicted[variable, stratum]
-        if totals.fit[target] % 2:
+        is_mixed = totals.fit[target] % 2
+        if is_mixed:
             fit, negative = totals.fits[totals.fit[target]], False
             for slot in range(groups.slot_start[group], groups.slot_start[group + 1]):
                 slot_of[groups.slot_district[slot]] = slot
@@ -113,7 +114,7 @@ def _predict(
                 negative = negative or predicted[cell] < 0
             if not (negative and targets.non_negative[variable]):
                 continue
-            totals.fit[target] -= 1
+            totals.fit[target] -= 1  # the same group's ratio model
             for cell in range(first, end):
                 totals.slot[variable, cell] = NO_SLOT
         for cell in range(first, end):

@@ -1,7 +1,8 @@
 """The numba kernels for the per-subclass sums, which are all that both models need of the units.
 
-A *group* is the valid units of one variable, stratum and code, and a *slot* is one district of one
-group. With weights c = 1/x, each slot d has
+A *group* is the valid units of one variable, stratum and code: a subclass's own, or those of the
+shorter code that it fell back to. In this folder, a *slot* is one district of one group. With
+weights c = 1/x, each slot d has
 
     c_d = sum(c),    xbar_d = sum(c x) / c_d,    ybar_d = sum(c y) / c_d
 
@@ -90,7 +91,7 @@ def copy_groups(groups: FitGroups, chosen: Integers, of_target: Integers) -> Fit
 
 
 def sum_subclasses(groups: FitGroups) -> SubclassSums:
-    """Sum each group and each of its districts, in one pass over the members."""
+    """Sum each group and each of its districts."""
     count, slots = len(groups.slot_start) - 1, len(groups.slot_district)
     sums = SubclassSums(np.zeros(count, GROUP), np.zeros(slots, SLOT), groups.slot_start)
     _sum_subclasses(groups, sums.group, sums.slot)

@@ -1,11 +1,12 @@
 """The survey's own estimator, which supplies the controls that the user does not give.
 
-For the small units of a subclass that are not atypical, with employment X_h in province h:
+For a subclass whose small units that are not atypical have the employment X_h in province h:
 
-    total_h = X_h B,    B = sum(w y) / sum(w x) over the valid units of all provinces
+    total_h = large and atypical units + X_h B
+    B       = sum(w y) / sum(w x) over the valid small units of all provinces
     mse_h   = N^2 (1 - n/N) / n (X_h / sum(w x))^2 var(e) + (sum of e in h)^2,    e = y - x B
 
-See "The survey's own estimator" in docs/method.md.
+That error is of X_h B alone. See "The survey's own estimator" in docs/method.md.
 """
 
 from dataclasses import dataclass

@@ -6,6 +6,8 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, Unpack
 
+import polars as pl
+
 from industrial_sae.confidentiality.deadline import Deadline
 from industrial_sae.display.progress import stage
 from industrial_sae.errors import Fault, InputError, listed
@@ -101,6 +103,7 @@ def prepared(
     past = history(before, later, now, request) if before else None
     request.deadline.require_time()
     warnings = key_warnings(request.key) + names.warnings + _missing_units(later, names)
+    warnings += _unknown_giants(later)
     if request.groups:
         notes = request.groups.findings.notes.table().filter(severity="warning")
         warnings += notes["message"].unique(maintain_order=True).to_list()
@@ -163,4 +166,21 @@ def _missing_units(run: RunRecord, names: Names) -> list[str]:
     return [
         f"The tables name no unit for {listed(missing)}. Give --labels a table with the columns"
         f" kind, code and unit, and rows such as: variable,{missing[0]},euros"
+    ]
+
+
+def _unknown_giants(run: RunRecord) -> list[str]:
+    """Warn of exact controls that are mostly gap, which one firm outside the sample may make."""
+    is_mostly_gap = (pl.col("control") - pl.col("model_total")).abs() > pl.col("control").abs() / 2
+    rows = run.calibration.filter(
+        is_mostly_gap, pl.col("control").abs() > pl.col("model_total").abs(), source="given"
+    )
+    if rows.is_empty() or not run.settings.exact_controls:
+        return []
+    places = [
+        f"{row['variable']} of {row['sector']} in {row['province']}" for row in rows.to_dicts()
+    ]
+    return [
+        f"The survey explains less than half of these exact controls: {listed(places)}. If one firm"
+        " outside the sample makes the rest, it is not protected. Add its value to the sample."
     ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from industrial_sae.eustat.bootstrap import bootstrap_mse
 from industrial_sae.eustat.estimator import EustatEstimator
-from industrial_sae.eustat.survey_estimator import survey_columns
+from industrial_sae.eustat.survey_estimator import survey_columns, survey_estimate
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.inputs.formulas.parts import wholes_of
 from industrial_sae.models.choosing import choose_estimator
@@ -32,7 +32,7 @@ from industrial_sae.totals.calibration import (
     survey_controls,
 )
 from industrial_sae.totals.direct import Clusters, direct_variance
-from industrial_sae.totals.estimation import add_up_cells, province_controls, row_estimates
+from industrial_sae.totals.estimation import model_totals, province_controls, row_estimates
 from industrial_sae.totals.exact_controls import exact_controls
 from industrial_sae.totals.identities import with_identities, within_wholes
 from industrial_sae.totals.intervals import Figures
@@ -108,7 +108,8 @@ def _drawn_controls(
         return assisted_totals(fit_credibility(of_preset, as_recommended(settings)), columns).total
     by_employment = whole.of_variables(np.flatnonzero(np.isin(whole.variables, survey.variables)))
     eustat = fit_eustat(by_employment, settings.model_copy(update={"estimator": "standard"}))
-    return survey_controls(add_up_cells(eustat.cells, eustat), "ratio")
+    controls = survey_estimate(by_employment, eustat.cells, eustat.predicted).controls
+    return controls[:, columns.sector, columns.province]
 
 
 def with_true_controls(survey: Survey, truth: Floats) -> Survey:
@@ -156,7 +157,9 @@ def _drafts(survey: Survey, of_preset: Survey, drawn: Draw, settings: Settings) 
     reference = best.reference if of_preset is survey else fit_credibility(survey, best.settings)
     estimators = {name: fitted(name) for name in ("ratio", "standard")}
     estimators["pooled"] = eustat, pooled = fitted("pooled", **ONE_FIT)
-    totals = add_up_cells(eustat.cells, pooled)
+    totals = model_totals(
+        eustat.cells, pooled, survey_estimate(survey, eustat.cells, pooled.predicted)
+    )
     designed = {"direct": _direct(survey, drawn), "survey": _synthetic(survey, totals, pooled)}
     for name, (total, mse) in designed.items():
         yield Draft(name, reference, replace(totals, predicted=total - totals.cells.kept), mse)

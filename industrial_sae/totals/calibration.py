@@ -124,7 +124,7 @@ class Totals:
 
     @property
     def by_cell(self) -> Floats:
-        """The final totals. [V, C]"""
+        """The cells' final totals; ``row_estimates`` sums their parts. [V, C]"""
         return self.cells.kept + self.predicted + self.shift
 
 

@@ -7,7 +7,7 @@ from itertools import zip_longest
 import numpy as np
 
 from industrial_sae.eustat.estimator import EustatEstimator
-from industrial_sae.eustat.survey_estimator import survey_estimate
+from industrial_sae.eustat.survey_estimator import SurveyEstimate
 from industrial_sae.models.credibility_estimator import CredibilityEstimator
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import sum_by
@@ -57,10 +57,9 @@ class Estimation:
         return self.estimator.settings
 
 
-def add_up_cells(cells: CellSums, estimator: Estimator) -> Totals:
-    """Put an estimator's predictions beside the observed sums and the survey's own estimate."""
-    survey, by_stratum = estimator.survey, estimator.predicted
-    of_survey, predicted = survey_estimate(survey, cells, by_stratum), by_stratum.sum(axis=1)
+def model_totals(cells: CellSums, estimator: Estimator, of_survey: SurveyEstimate) -> Totals:
+    """Gather each cell's observed and predicted parts, before any calibration."""
+    survey, predicted = estimator.survey, estimator.predicted.sum(axis=1)
     columns = columns_of(survey.layout, survey.calibrate_by)
     return Totals(survey, cells, predicted, of_survey, columns, None, np.zeros(predicted.shape))
 
@@ -68,7 +67,11 @@ def add_up_cells(cells: CellSums, estimator: Estimator) -> Totals:
 def province_controls(
     totals: Totals, reference: CredibilityEstimator
 ) -> tuple[Controls, AssistedTotals | None]:
-    """Gather what calibration goes by, and the assisted totals if those supply the controls."""
+    """Gather the controls for the sectors and provinces that the user gave none for.
+
+    By default they are the survey estimator's, and the ``reference`` has no part in them. It serves
+    the assisted totals, which are also returned, and the sharing of an exact control's gap.
+    """
     settings, errors, assisted = reference.settings, None, None
     supplied = survey_controls(totals, settings.calibration)
     if settings.is_assisted:

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.models.credibility_estimator import CredibilityEstimator
-from industrial_sae.support.arrays import divide, sum_by
+from industrial_sae.support.arrays import divide, share_gap, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import sum_observed
-from industrial_sae.survey.names import NORMAL_95, ROUNDING
+from industrial_sae.survey.names import NORMAL_95, ROUNDING, TINY
 from industrial_sae.survey.predictor import Forecast
 from industrial_sae.survey.sums import Slots
 from industrial_sae.totals.calibration import (
@@ -100,13 +100,16 @@ def exact_controls(totals: Totals, reference: CredibilityEstimator) -> list[Exac
         return within_floors(prior, gap, errors.of_cell, np.zeros(errors.of_cell.shape))
 
     share = partial(by_predictions, prior) if survey.is_count else by_variance
-    shift = move_predictions(prior, control, calibration.given, share)[0]
+    shift, on_observed = move_predictions(prior, control, calibration.given, share)
     gap, sign = control - model_total, survey.sign[:, None]
     giant = np.sqrt(np.maximum(gap**2 - errors.of_column, 0)) * (sign * gap >= 0)
+    # What the answers had to take is likely one answer's slip, and the largest is the likeliest.
+    whole = errors.of_column + TINY * on_observed**2
+    by_answers = share_gap(whole, columns.of_cell, cells.kept, cells.sampled)
+    variance = np.where(on_observed[:, columns.of_cell] != 0, by_answers, errors.of_cell)
+    giant = np.where(on_observed != 0, np.abs(on_observed), giant)
     return [
-        ExactControls(
-            columns.of_cell, given, errors.of_cell[at], shift[at], giant[at], int(sign[at, 0])
-        )
+        ExactControls(columns.of_cell, given, variance[at], shift[at], giant[at], int(sign[at, 0]))
         if given.any()
         else None
         for at, given in enumerate(calibration.given)

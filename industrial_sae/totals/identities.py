@@ -31,11 +31,42 @@ def impose_identities(estimations: Sequence[Estimation], ties: Ties, rule: str) 
     """Balance the totals to the identities and rules among them, under this calibration rule."""
     identities, wholes = ties
     totals = [estimation.totals for estimation in estimations]
+    if any(estimation.assisted for estimation in estimations):
+        totals = _controls_within_wholes(wholes, totals, rule)
     if identities.any():
         models = [_balanced_by(estimation) for estimation in estimations]
         totals = with_identities(identities, totals, models, rule)
     totals = within_wholes(wholes, totals, rule)
     return [replace(old, totals=new) for old, new in zip(estimations, totals, strict=True)]
+
+
+def _controls_within_wholes(
+    wholes: Mapping[str, Mapping[str, float]], parts: Sequence[Totals], rule: str
+) -> list[Totals]:
+    """Keep each part's own controls within those of its whole, as far as its answers allow."""
+    parts = list(parts)
+    place = {
+        name: (at, row)
+        for at, part in enumerate(parts)
+        for row, name in enumerate(part.survey.variables)
+    }
+
+    def by_column(name: str) -> Floats:
+        at, row = place[name]
+        return parts[at].columns.add_up(parts[at].by_cell[row])
+
+    for name in filter(place.__contains__, wholes):
+        at, row = place[name]
+        if (calibration := parts[at].calibration) and parts[at].survey.sign[row] > 0:
+            ceiling = np.min(
+                [times * by_column(whole) for whole, times in wholes[name].items()], axis=0
+            )
+            controls = calibration.control.copy()
+            controls[row] = np.minimum(
+                controls[row], np.maximum(ceiling, calibration.reported[row])
+            )
+            parts[at] = _calibrated_to(parts[at], controls, rule)
+    return parts
 
 
 def _balanced_by(estimation: Estimation) -> CellForecaster:

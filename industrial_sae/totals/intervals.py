@@ -64,6 +64,7 @@ def figures_for(
         is_rounding = np.abs(estimate - reference) <= ROUNDING * np.abs(estimate)
         reference = np.where(is_rounding, estimate, reference)
         gap = estimate - reference
+    reference = np.where(gap == 0, estimate, reference)
     lowest, highest = reference + forecast.bounds
     # What was observed is certain, and the interval always holds the figure beside it.
     lower = np.minimum(np.maximum(lowest, observed) if sign > 0 else lowest, estimate)

@@ -178,6 +178,8 @@ def _brought_to(total: Floats, model: Fit) -> Floats:
         values[crossed[sign * wanted[cell[crossed]] >= 0]] = 0
     predicted, room = sum_by(cell, values, len(total)), sum_by(cell, x, len(total))
     exhausted = (room == 0) | ((sign * predicted >= 0) & (sign * wanted <= 0) & (sign != 0))
+    has_answers = np.bincount(cell[model.observed], minlength=len(total)) > 0
+    exhausted &= has_answers | (wanted == 0)  # without any, the predictions must cross zero
     gap = wanted - predicted
     gap[exhausted | (np.abs(gap) <= RESIDUE * np.abs(wanted))] = 0
     if gap.any():

@@ -235,13 +235,8 @@ def test_an_enterprise_that_the_directory_spells_in_two_ways_is_shared_as_one():
 
 def test_a_new_unit_finds_its_covariate_where_each_is_its_own_enterprise():
     directory = TAXED.directory.drop("enterprise")
-    register = TAXED.population.select(enterprise="id", tax="value_added")
+    register = directory.select(enterprise="id", tax=7 * pl.col("employment") + 1.0)
     new = directory.join(TAXED.sample, on="id", how="anti").head(1)
     run = taxed_run(directory.join(new, on="id", how="anti"), register).recompute(directory=new)
-    values = (
-        made.unit_values().join(new, on="id", how="semi")
-        for made in (run, taxed_run(directory, register))
-    )
-    assert next(values)["value_added"].item() == pytest.approx(
-        next(values)["value_added"].item(), rel=1e-6
-    )
+    added = run.inputs.directory.hstack(run.inputs.covariates).filter(id=new["id"].item())
+    assert added["tax"].item() == 7 * new["employment"].item() + 1

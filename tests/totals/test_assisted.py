@@ -113,3 +113,20 @@ def test_a_census_gives_the_reported_sums_without_error():
     run = sae.estimate(units[DIRECTORY], units["id", "sales"], survey_estimator="assisted")
     assert run.province_totals["total"].sum() == pytest.approx(units["sales"].sum(), rel=1e-12)
     assert (run.province_totals["rmse"] == 0).all()
+
+
+def test_a_part_stays_within_its_whole():
+    units = skewed_population(1, size=1500)
+    units = units.with_columns(
+        exports=pl.col("sales") * (np.random.default_rng(9).random(1500) < 0.85)
+    )
+    settings = {
+        "rules": "exports <= sales",
+        "preset": "recommended",
+        "survey_estimator": "assisted",
+    }
+    run = sae.estimate(units[DIRECTORY], sample_of(units, "sales", "exports"), **settings)
+    for table in (run.estimates, run.province_totals):
+        part, whole = (table.filter(variable=name)["total"] for name in ("exports", "sales"))
+        assert (part <= whole * (1 + 1e-9)).all()
+    assert sae.audit(run).passed

@@ -170,3 +170,37 @@ def test_evaluate_draws_each_kind_of_control(way):
     if way == "weighted":
         direct = table.filter(level="region", estimator="direct", calibrated=False)
         assert regions[0] == pytest.approx(direct["relative_rmse"].item())
+
+
+def test_an_exact_total_is_published_without_error_and_an_unknown_giant_is_named(tmp_path):
+    controls = true_controls(population())
+    controls = with_cell(controls, 0, "sales", 5 * controls["sales"][0])
+    result = sae.publish(run_to(controls, exact_controls=True), tmp_path / "tables")
+    provinces = result.table.filter(area_level="province").drop_nulls("total")
+    assert (
+        len(provinces) > 20 and (provinces["cv"] == 0).all() and provinces["flag"].is_null().all()
+    )
+    assert sum("sales of 10 in 0" in warning for warning in result.warnings) == 1
+
+
+def test_an_exact_control_of_zero_passes_the_audit():
+    controls = true_controls(population()).head(1).with_columns(sales=0.0)
+    assert sae.audit(run_to(controls, exact_controls=True)).passed
+
+
+def test_a_slip_under_an_exact_control_leaves_its_neighbours_intervals_true():
+    units = population()
+    slip = units.filter(pl.col("employment") >= 20).sort("id").row(0, named=True)
+    sample = sample_of(units).with_columns(
+        pl.col("sales") * (1 + 999 * (pl.col("id") == slip["id"]))
+    )
+    run = sae.estimate(units[DIRECTORY], sample, true_controls(units), exact_controls=True, **BEST)
+    cells = with_truth(run, units, area_level="district", activity=slip["nace"][:2])
+    cells = cells.filter(pl.col("area") != slip["district"], province=slip["province"])
+    assert (cells["total"] < cells["true"] / 2).all() and (cells["upper"] > cells["true"]).all()
+
+
+def test_unit_values_add_up_where_a_rule_takes_predictions_below_zero():
+    run = sae.estimate(*random_survey(5, controls="fine", sectors=True), calibration="unobserved")
+    region = run.estimates.filter(variable="investment", activity_level="all", area_level="region")
+    assert run.unit_values()["investment"].sum() == pytest.approx(region["total"].item())

@@ -16,7 +16,7 @@ from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, RAISED, S
 from industrial_sae.publishing.tables.table import Overlay
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.ratios import figures_of
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, exact_variables
 from industrial_sae.runs.views import ROBUST_COLUMNS, robust_columns
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Flags, Floats, Integers
@@ -47,7 +47,10 @@ class RunFigures:
             none = dict.fromkeys(COLUMNS, pl.lit(None, pl.Float64))
             return self._overlay.rows.select(**none | {"total": pl.Series(self.sums(values))})
         if self.are_stored:
-            return self._stored(self._fitted.run.estimates, variable).select(COLUMNS)
+            stored = self._stored(self._fitted.run.estimates, variable).select(COLUMNS)
+            if variable in exact_variables(self._fitted.run):  # whose two errors are one
+                return stored.with_columns(model_total="reference_total")
+            return stored
         model, blocks = self._fitted.model(variable), []
         uncalibrated, self._spreads[variable] = model.values(), []
         for rows, cells in self._kinds:
