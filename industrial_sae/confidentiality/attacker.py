@@ -45,7 +45,7 @@ MOST_OF_ROOM = 0.5  # what a cell can surely give, whichever of its firms is loo
 
 
 class Limits(NamedTuple):
-    """How far a move can change each cell unrefuted.
+    """Limits say how far a move can change each cell unrefuted.
 
     Each variable that sets a limit has two rows, for the cell's largest enterprise and its second.
     """
@@ -58,14 +58,14 @@ class Limits(NamedTuple):
 
 
 class Way(NamedTuple):
-    """How the variables of an identity change along with the one to protect."""
+    """A way gives the rates at which an identity's variables change with the one to protect."""
 
     rates: dict[int, float]  # by variable, that one first
     limits: dict[int, Limits]  # for READER and OUTSIDER, and under NOBODY for every enterprise
 
 
 class Demand(NamedTuple):
-    """Bounds on the change of a few cells."""
+    """A demand bounds the change that a move must make in a few cells."""
 
     cells: Integers
     low: Floats
@@ -73,11 +73,12 @@ class Demand(NamedTuple):
 
     @property
     def scale(self) -> float:
+        """The largest change that the demand forces on a cell."""
         return float(max(self.low.max(), -self.high.min()))
 
 
 class Claim(NamedTuple):
-    """What a sensitive cell needs in one direction."""
+    """A claim says how far a sensitive cell must be able to move in one direction."""
 
     cell: int
     direction: int
@@ -87,7 +88,7 @@ class Claim(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A change to hidden cells that leaves everything published as it is."""
+    """A move changes hidden cells and leaves everything published as it is."""
 
     cells: Integers
     change: Floats
@@ -96,10 +97,10 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """One variable's cells."""
+    """A suppression problem holds one variable's cells, and says which need protection."""
 
     grid: Grid
-    own: Contributions
+    contributions: Contributions
     variable: int
     movable: dict[int, Contributions]  # what can move of each variable of its group
     identities: Floats  # [identity, variable of the group] which every way must keep
@@ -111,68 +112,90 @@ class Problem:
 
     @property
     def share(self) -> float:
+        """The p of the p% rule as a fraction, which is never zero."""
         return max(self.p_percent, LEAST_PERCENT) / 100
 
     @cached_property
     def claims(self) -> list[Claim]:
-        cells, lacking, claims = np.flatnonzero(self.sensitive), self.own.lacking, []
+        """The claims of the sensitive cells and of enterprises with several cells, both ways."""
+        cells, lacking, claims = np.flatnonzero(self.sensitive), self.contributions.lacking, []
         for direction in (1, -1):
-            ranking = (lacking if lacking and direction > 0 else self.own).ranking
+            ranking = (lacking if lacking and direction > 0 else self.contributions).ranking
             leaders = np.column_stack([ranking.runner, ranking.leader])[cells].tolist()
             doubts = self._of_count(ranking) if lacking else self._doubts(direction)
             amounts = doubts[:, cells].T.tolist()
-            for cell, (runner, leader), (stranger, *own) in zip(
+            for cell, (runner, leader), (stranger, *needed) in zip(
                 cells.tolist(), leaders, amounts, strict=True
             ):
-                if any(own):  # a cell without a second firm has NOBODY there, whose own comes last
+                # A cell without a second firm has NOBODY there, whose doubt comes last.
+                if any(needed):
                     attackers = READER, OUTSIDER, runner, leader, NOBODY
                     claims.append(
-                        Claim(cell, direction, dict(zip(attackers, own, strict=True)), stranger)
+                        Claim(cell, direction, dict(zip(attackers, needed, strict=True)), stranger)
                     )
         return claims if lacking else claims + list(self._holdings())
 
     def doubt(self, claim: Claim, attacker: int) -> float:
-        """How far a claim's cell must move for this attacker."""
+        """Return how far a claim's cell must move for this attacker."""
         if attacker in claim.doubts or claim.of_stranger == claim.doubts[NOBODY]:
             return claim.doubts.get(attacker, claim.of_stranger)
-        first, end = self.own.units.owner.searchsorted((attacker, attacker + 1))
-        has_part = claim.cell in self.grid.above[self.own.units.atom[first:end]]
+        first, end = self.contributions.units.owner.searchsorted((attacker, attacker + 1))
+        has_part = claim.cell in self.grid.above[self.contributions.units.atom[first:end]]
         return claim.doubts[NOBODY] if has_part else claim.of_stranger
 
     def sums_around(self, claim: Claim) -> Flags:
-        """Every cell that shares an atom with a claim. With all hidden, nothing tells of it."""
+        """Mark every cell that shares an atom with a claim.
+
+        With all of those hidden, nothing tells of it.
+        """
         cells = claim.demand.cells if claim.demand else [claim.cell]
         return self.grid.over(self.grid.covers[cells].sum(axis=0) > 0) & (
-            self.own.ranking.enterprises > 0
+            self.contributions.ranking.enterprises > 0
         )
 
     def _range(self, direction: int, part: Floats | int = 0) -> Floats:
-        """p% of what is left of each cell without ``part``, as far as the sign allows."""
-        own = self.own
-        amount = self.share * np.maximum(own.size - part, FLOOR * np.minimum(own.typical, own.size))
-        if direction * own.sign > 0:
+        """Return p% of what is left of each cell without ``part``, as far as the sign allows."""
+        contributions = self.contributions
+        amount = self.share * np.maximum(
+            contributions.size - part, FLOOR * np.minimum(contributions.typical, contributions.size)
+        )
+        if direction * contributions.sign > 0:
             return amount
-        room = own.ranking.total - part + (own.sign == 0) * FLOOR * own.typical
+        room = (
+            contributions.ranking.total
+            - part
+            + (contributions.sign == 0) * FLOOR * contributions.typical
+        )
         amount = np.minimum(amount, 0.999 * MOST_OF_ROOM * room)
-        return np.where(amount > 1e-9 * own.size, amount, 0)
+        return np.where(amount > 1e-9 * contributions.size, amount, 0)
 
     def _doubts(self, direction: int) -> Floats:
-        """For a stranger, a reader, an outsider, the second firm, the first, and any other."""
-        ranking, answers, whole = self.own.ranking, self.own.answers, self._range(direction)
+        """Return how far each cell must move for each attacker, as [attacker, cell].
+
+        The attackers are a stranger, a reader, an outsider, the second firm, the first, and any
+        other.
+        """
+        ranking, answers, whole = (
+            self.contributions.ranking,
+            self.contributions.answers,
+            self._range(direction),
+        )
 
         def beyond_others(most: Floats, victim: Floats, others: Floats) -> Floats:
             """Away from zero, the other firms already stand between the total and the victim."""
             needed = np.minimum(self.share * victim - others, most)
             needed = np.where(ranking.first > 0, needed * (needed > 1e-9 * most), most)
-            if direction * self.own.sign > 0:
+            if direction * self.contributions.sign > 0:
                 return needed
             # In an overlap it is enough that they could hold more, and the victim less.
             return np.where(
-                self.in_table, most, most * (others <= 1e-9 * most) if self.own.sign else needed
+                self.in_table,
+                most,
+                most * (others <= 1e-9 * most) if self.contributions.sign else needed,
             )
 
         first, second, total = ranking.first, ranking.second, ranking.total
-        answer = np.maximum(answers.guarded, 0) * abs(self.own.sign) * self.in_table
+        answer = np.maximum(answers.guarded, 0) * abs(self.contributions.sign) * self.in_table
         by_stranger = beyond_others(whole, first, total - first)
         by_leader = beyond_others(self._range(direction, first), second, total - first - second)
         return np.stack(
@@ -189,10 +212,13 @@ class Problem:
         )
 
     def _of_count(self, falling: Ranking) -> Floats:
-        """As ``_doubts``, where the count of yes or of no must fall, as far as the others' can."""
-        assert self.own.lacking
+        """Return the ``_doubts`` of a count.
+
+        The count of yes or of no must fall, as far as the other firms' answers can.
+        """
+        assert self.contributions.lacking
         first, second, total = falling.first, falling.second, falling.total
-        others = self.own.ranking.total + self.own.lacking.ranking.total - total
+        others = self.contributions.ranking.total + self.contributions.lacking.ranking.total - total
         is_needed = (others <= total) | (others <= 1.5)
 
         def amount(known: Floats | int, largest_other: Floats) -> Floats:
@@ -207,14 +233,21 @@ class Problem:
         return np.stack([by_any, 0 * whole, whole * self.in_table, *by_leaders, by_any])
 
     def _holdings(self) -> Iterator[Claim]:
-        units, own, ranking = self.own.units, self.own, self.own.ranking
-        exposed = self.sensitive & self.grid.is_atom & own.dominated
+        """Yield the claims that keep an enterprise's sum over several cells in doubt."""
+        units, contributions, ranking = (
+            self.contributions.units,
+            self.contributions,
+            self.contributions.ranking,
+        )
+        exposed = self.sensitive & self.grid.is_atom & contributions.dominated
         owners = np.unique(units.owner[exposed[units.atom] & ~units.waived])
         starts, ends = (np.searchsorted(units.owner, owners, side) for side in ("left", "right"))
         for owner, first, end in np.stack([owners, starts, ends])[:, ends - starts > 1].T.tolist():
             cells, place = np.unique(units.atom[first:end], return_inverse=True)
-            values = own.values[first:end]
-            net, gross = (sum_by(place, each, len(cells)) for each in (values, np.abs(values)))
+            values = contributions.values[first:end]
+            net, gross = (
+                sum_by(place, amounts, len(cells)) for amounts in (values, np.abs(values))
+            )
             # Whoever is the largest other firm in a cell, none of that firm's part can give way.
             other = np.where(
                 ranking.leader[cells] == owner, ranking.second[cells], ranking.first[cells]
@@ -225,21 +258,25 @@ class Problem:
                 continue
             cell = int(cells[np.where(exposed[cells], short, -np.inf).argmax()])
             # A third firm could be larger than it is, so only a firm or two pin a cell from above.
-            beyond = np.where(ranking.enterprises[cells] > 2, np.inf, 0) if own.sign else rest
-            below, above = (beyond, rest) if own.sign < 0 else (rest, beyond)
+            beyond = (
+                np.where(ranking.enterprises[cells] > 2, np.inf, 0) if contributions.sign else rest
+            )
+            below, above = (beyond, rest) if contributions.sign < 0 else (rest, beyond)
             for direction in (1, -1):
-                most = 0.999 * MOST_OF_ROOM if direction < 0 or not own.sign else 1
+                most = 0.999 * MOST_OF_ROOM if direction < 0 or not contributions.sign else 1
                 change = direction * min(self.share, most) * net
                 low, high = change - below, change + above
-                if own.sign:  # further is as good
-                    (high if direction * own.sign > 0 else low)[:] = direction * own.sign * np.inf
+                if contributions.sign:  # further is as good
+                    (high if direction * contributions.sign > 0 else low)[:] = (
+                        direction * contributions.sign * np.inf
+                    )
                 if (demand := Demand(cells, low, high)).scale > 0:
                     doubts = {READER: 0, OUTSIDER: 0, owner: 0, NOBODY: demand.scale}
                     yield Claim(cell, direction, doubts, demand.scale, demand)
 
 
 def way_of(grid: Grid, movable: dict[int, Contributions], rates: dict[int, float]) -> Way:
-    """The limits of a move in which each of these variables changes at its rate."""
+    """Work out the limits of a move in which each of these variables changes at its rate."""
     general: dict[int, list[Floats]] = {READER: [], OUTSIDER: [], NOBODY: []}
     leaders, led = [], []
     protected, *others = ((movable[at], rate) for at, rate in rates.items())
@@ -251,27 +288,27 @@ def way_of(grid: Grid, movable: dict[int, Contributions], rates: dict[int, float
         known = ranking.total - of.answers.total, 0, ranking.third, ranking.first, ranking.second
         *bounds, first, second = (_bounds(grid, of, rate, not at, part) for part in known)
         first[:, grid.is_atom & (ranking.enterprises == 1)] = 0
-        for attacker, own in zip(general, bounds, strict=True):
-            general[attacker].append(own)
+        for attacker, bound in zip(general, bounds, strict=True):
+            general[attacker].append(bound)
         leaders += [ranking.leader, ranking.runner]
         led += [first, second]
     low_led, high_led = np.ascontiguousarray(np.swapaxes(led, 0, 1))
     of_leaders = np.array(leaders), low_led, high_led
     limits = {
-        attacker: Limits(np.max(own, axis=0)[0], np.min(own, axis=0)[1], *of_leaders)
-        for attacker, own in general.items()
+        attacker: Limits(np.max(ranges, axis=0)[0], np.min(ranges, axis=0)[1], *of_leaders)
+        for attacker, ranges in general.items()
     }
     return Way(rates, limits)
 
 
 def _bounds(
-    grid: Grid, of: Contributions, rate: float, is_own: bool, known: Floats | int
+    grid: Grid, of: Contributions, rate: float, is_protected: bool, known: Floats | int
 ) -> Floats:
-    """[2, cell] the least and greatest change that leaves room for a known contribution."""
+    """Return the least and greatest change that leaves room for a known contribution, [2, cell]."""
     room, endless = np.maximum(of.ranking.total - known, 0), np.full(grid.size, np.inf)
     if of.sign:
         fall, rise = (room, endless) if of.sign * rate > 0 else (endless, room)
     else:
-        fall = rise = room + FLOOR * of.typical if is_own else endless
+        fall = rise = room + FLOOR * of.typical if is_protected else endless
     # Only atoms have any: the rest are sums of them.
     return np.where(grid.is_atom, [-fall, rise], [-endless, endless]) / abs(rate)

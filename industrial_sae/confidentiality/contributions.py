@@ -18,18 +18,19 @@ GROSS, NET = 0, 1  # an enterprise's gains and losses taken apart, or netted
 
 
 class Owned(NamedTuple):
-    """Some establishments, in the order of their owners."""
+    """Establishments with their atoms, owners and waivers, in the order of their owners."""
 
     atom: Integers
     owner: Integers
     waived: Flags
 
     def take(self, chosen: Flags | Integers) -> "Owned":
+        """Return the chosen establishments."""
         return Owned(self.atom[chosen], self.owner[chosen], self.waived[chosen])
 
 
 class Ranking(NamedTuple):
-    """[cell], of the sizes of the enterprises' contributions."""
+    """A ranking holds the sizes of the largest enterprises' contributions, each as [cell]."""
 
     total: Floats
     first: Floats
@@ -41,12 +42,15 @@ class Ranking(NamedTuple):
     runner: Integers  # whose the second is
 
     def dominated(self, p_percent: float) -> Flags:
-        """The p% rule: the best informed of the others would place a firm too closely."""
+        """Mark the cells that fail the p% rule.
+
+        In those, the best informed of the others would place a firm too closely.
+        """
         attacker = np.where(self.guarded == self.first, self.second, self.first)
         return 100 * (self.total - self.guarded - attacker) < p_percent * self.guarded
 
     def few(self, least: int) -> Flags:
-        """The threshold rule."""
+        """Mark the cells that fail the threshold rule, with fewer than ``least`` enterprises."""
         return (self.enterprises < least) & (self.guarded >= 0)
 
 
@@ -68,16 +72,20 @@ class Contributions:
 
     @property
     def sensitive(self) -> Flags:
+        """The cells that are dominated or have too few enterprises."""
         return self.dominated | self.few
 
 
 def contributions_of(
     grid: Grid, units: Owned, values: Floats, answered: Flags, sign: int, settings: PublishSettings
 ) -> Contributions:
-    """``values`` and ``answered`` are those of the ``units``."""
+    """Rank the enterprises in each cell, and apply the p% rule and the threshold rule.
+
+    ``values`` and ``answered`` are those of the ``units``.
+    """
     mixed = bool(values.min(initial=0) < 0 < values.max(initial=0))
     rankings = rank(grid, units, values, mixed)
-    dominated = np.any([each.dominated(settings.p_percent) for each in rankings], axis=0)
+    dominated = np.any([ranked.dominated(settings.p_percent) for ranked in rankings], axis=0)
     ranking, of_atom = rankings[GROSS], sum_by(units.atom, values, grid.atoms)
     size = np.maximum(np.abs(grid.covers @ of_atom), ranking.first)
     if sign and (sign * values).min(initial=0) < 0:
@@ -101,14 +109,15 @@ def contributions_of(
 def frequencies_of(
     grid: Grid, units: Owned, values: Floats, answered: Flags, settings: PublishSettings
 ) -> Contributions:
-    """A count's. A cell is sensitive if it tells what each of its enterprises answered, or would.
+    """Rank the contributions to a count, and apply the rule for frequencies.
 
-    That is so where none, all, or all but one of a few have the trait. Where all have answered, it
-    is so however many they are, and also where only one has it.
+    A cell is sensitive if it tells what each of its enterprises answered, or would. That is so
+    where none, all, or all but one of a few have the trait. Where all have answered, it is so
+    however many they are, and also where only one has it.
     """
     having, lacking = (
-        contributions_of(grid, units, own.clip(0, 1), answered, 1, settings)
-        for own in (values, 1 - values)
+        contributions_of(grid, units, indicator.clip(0, 1), answered, 1, settings)
+        for indicator in (values, 1 - values)
     )
     yes, no = having.ranking, lacking.ranking
     is_alike = (yes.total <= 0.5) | (no.total - np.maximum(no.first, 1) <= 0.5)
@@ -120,7 +129,7 @@ def frequencies_of(
 
 
 def rank(grid: Grid, units: Owned, values: Floats, netted_too: bool = False) -> list[Ranking]:
-    """The enterprises' gross contributions to each cell, and then their net ones."""
+    """Rank the enterprises' gross contributions to each cell, and if asked, their net ones too."""
     figures = np.zeros((grid.size, 1 + netted_too, len(Ranking._fields)))
     figures[..., [LEADER, GUARDED, RUNNER]] = NOBODY
     scratch = np.full((grid.size, 3), -1.0)
@@ -128,9 +137,9 @@ def rank(grid: Grid, units: Owned, values: Floats, netted_too: bool = False) -> 
     whole = (LEADER, COUNT, RUNNER)
     return [
         Ranking._make(
-            each.astype(np.int64 if at in whole else float) for at, each in enumerate(own)
+            column.astype(np.int64 if at in whole else float) for at, column in enumerate(columns)
         )
-        for own in figures.transpose(1, 2, 0)
+        for columns in figures.transpose(1, 2, 0)
     ]
 
 
@@ -138,7 +147,10 @@ def rank(grid: Grid, units: Owned, values: Floats, netted_too: bool = False) -> 
 def _tally(
     units: Owned, values: Floats, above: Integers, sums: Floats, met: Integers, figures: Floats
 ) -> None:
-    """``sums[cell]`` holds one owner's gross and net sum, and which owner that is."""
+    """Sum each enterprise's values by cell, and enter the sums in ``figures``.
+
+    ``sums[cell]`` holds one owner's gross and net sum, and which owner that is.
+    """
     count, (homes, owners, waived) = 0, units
     for unit in range(len(values)):
         owner, value, home = owners[unit], values[unit], homes[unit]
@@ -164,17 +176,18 @@ def _tally(
 
 
 @inlined
-def _enter(own: Floats, at: int, way: int, amount: float, owner: int, is_waived: bool) -> None:
+def _enter(figures: Floats, at: int, way: int, amount: float, owner: int, is_waived: bool) -> None:
+    """Enter one enterprise's contribution in a cell's ranking."""
     cell = np.uint64(at)
-    own[cell, way, TOTAL] += amount
-    own[cell, way, COUNT] += 1
-    if amount > own[cell, way, GUARDED] and not is_waived:
-        own[cell, way, GUARDED] = amount
-    if amount > own[cell, way, THIRD] or own[cell, way, COUNT] == 1:
-        own[cell, way, THIRD] = min(amount, own[cell, way, SECOND])
-        if amount > own[cell, way, FIRST] or own[cell, way, COUNT] == 1:
-            own[cell, way, SECOND] = own[cell, way, FIRST]
-            own[cell, way, RUNNER] = own[cell, way, LEADER]
-            own[cell, way, FIRST], own[cell, way, LEADER] = amount, owner
-        elif amount > own[cell, way, SECOND]:
-            own[cell, way, SECOND], own[cell, way, RUNNER] = amount, owner
+    figures[cell, way, TOTAL] += amount
+    figures[cell, way, COUNT] += 1
+    if amount > figures[cell, way, GUARDED] and not is_waived:
+        figures[cell, way, GUARDED] = amount
+    if amount > figures[cell, way, THIRD] or figures[cell, way, COUNT] == 1:
+        figures[cell, way, THIRD] = min(amount, figures[cell, way, SECOND])
+        if amount > figures[cell, way, FIRST] or figures[cell, way, COUNT] == 1:
+            figures[cell, way, SECOND] = figures[cell, way, FIRST]
+            figures[cell, way, RUNNER] = figures[cell, way, LEADER]
+            figures[cell, way, FIRST], figures[cell, way, LEADER] = amount, owner
+        elif amount > figures[cell, way, SECOND]:
+            figures[cell, way, SECOND], figures[cell, way, RUNNER] = amount, owner

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Deadline(NamedTuple):
-    """So many seconds from a start on the monotonic clock."""
+    """A deadline falls so many seconds after a start on the monotonic clock."""
 
     start: float
     seconds: float
@@ -22,12 +22,13 @@ class Deadline(NamedTuple):
         return left
 
     def timed(self, steps: Iterable[T]) -> Iterator[T]:
-        """The same steps, for as long as there is time to begin one."""
+        """Yield the steps for as long as there is time to begin one, and then refuse to go on."""
         for step in steps:
             self.require_time()
             yield step
 
     def refusal(self) -> InputError:
+        """Return the error that tells the user that the time is up."""
         problem = f"the tables were not ready within the time limit of {self.seconds:g} seconds"
         remedy = "Nothing was written. Give a longer --time-limit, or ask for a coarser table."
         return InputError(Fault("publish", problem, remedy))

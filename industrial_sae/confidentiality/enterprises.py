@@ -1,4 +1,4 @@
-"""Which enterprise owns each establishment."""
+"""Find which enterprise owns each establishment."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +26,7 @@ FEWEST, SHARE, LEAD = 10, 0.25, 3
 
 @dataclass(frozen=True)
 class Enterprises:
-    """Who owns each row of the directory."""
+    """The enterprises that own the directory's rows, and their waivers."""
 
     owner: Integers  # [establishment]
     by_owner: Integers  # the establishments, in that order
@@ -37,20 +37,20 @@ class Enterprises:
 
     @cached_property
     def order(self) -> Integers:
-        """The open establishments, by owner."""
+        """The open establishments, sorted by owner."""
         return self.by_owner[self.is_open[self.by_owner]]
 
     def owned(self, atom_of_unit: Integers) -> Owned:
-        """Those, with their atoms in some grid."""
+        """Return the open establishments by owner, with their atoms in some grid."""
         owner = self.owner[self.order]
         return Owned(atom_of_unit[self.order], owner, self.waived[owner])
 
     def names(self, directory: pl.DataFrame, owners: Integers) -> list[str]:
-        """Some enterprises as the office knows them: by their own id, or an establishment's."""
+        """Name enterprises as the office knows them: by their own id, or an establishment's."""
         first = self.by_owner[np.searchsorted(self.owner[self.by_owner], owners)]
-        rows, own = directory[first], self.keys[first]
+        rows, keys = directory[first], self.keys[first]
         named = rows.get_column("enterprise", default=rows["id"])
-        return rows["id"].zip_with(own.str.starts_with("=") | named.is_null(), named).to_list()
+        return rows["id"].zip_with(keys.str.starts_with("=") | named.is_null(), named).to_list()
 
 
 def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
@@ -93,7 +93,7 @@ def find_enterprises(run: RunRecord, settings: PublishSettings) -> Enterprises:
 
 
 def _named(column: pl.Series, settings: PublishSettings) -> tuple[pl.Series, str]:
-    """The keys, empty for a placeholder; and a phrase that names those."""
+    """Return the enterprises' keys, null for a placeholder, and a phrase that names those."""
     keys = without_check_digits(firm_keys(column))
     unknown = keys.str.contains(PLACEHOLDER).fill_null(False)
     # A lone 0 or two may be the first of a numbering.
@@ -145,7 +145,10 @@ def _require_no_unread_owner(run: RunRecord, settings: PublishSettings) -> None:
 
 
 def _waived(directory: pl.DataFrame, owner: Integers, settings: PublishSettings) -> Flags:
-    """A waiver gives a firm away, so it must name exactly one."""
+    """Mark the enterprises that have waived their protection.
+
+    A waiver gives a firm away, so it must name exactly one.
+    """
     waived, faults = np.zeros(owner.max() + 1, np.bool_), []
     names = directory["id"]
     if settings.waivers and "enterprise" in directory:

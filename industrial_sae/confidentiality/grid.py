@@ -30,48 +30,50 @@ class Grid:
 
     @property
     def atoms(self) -> int:
+        """The number of atoms."""
         return len(self.above)
 
     @cached_property
     def size(self) -> int:
-        """How many cells there are. The atoms are the first of them."""
+        """The number of cells. The atoms are the first of them."""
         return int(self.above.max()) + 1
 
     @cached_property
     def is_atom(self) -> Flags:
+        """The cells that are atoms."""
         return np.arange(self.size) < self.atoms
 
     @cached_property
     def covers(self) -> sparse.csr_array:
-        """[cell, atom]: 1 for each atom of a cell."""
+        """The matrix [cell, atom] that has a 1 for each atom of a cell."""
         places = self.above.ravel(), np.repeat(np.arange(self.atoms), self.above.shape[1])
         return sparse.csr_array((np.ones(self.above.size), places), (self.size, self.atoms))
 
     def by_atom(self, by_unit: Floats | Flags) -> Floats:
-        """Each atom's sum of its establishments' values."""
+        """Sum the establishments' values by atom."""
         return sum_by(self.atom_of_unit, by_unit, self.atoms)
 
     def over(self, atoms: Flags) -> Flags:
-        """The cells that hold any of these atoms."""
+        """Mark the cells that hold any of these atoms."""
         return np.asarray(self.covers @ atoms > 0)
 
     def reach(self, moves: sparse.csr_array) -> Floats:
-        """The most that any of ``moves[move, atom]`` changes each cell."""
+        """Return the most that any of ``moves[move, atom]`` changes each cell."""
         changes, reach = (moves @ self.covers.T).tocoo(), np.zeros(self.size)
         np.maximum.at(reach, changes.col, np.abs(changes.data))
         return reach
 
     def cells_of(self, crossing: Crossing) -> tuple[Integers, Integers]:
-        """The cells of one kind, and an atom of each."""
+        """Return the cells of one kind, and an atom of each."""
         cells, atoms = np.unique(self.above[:, self.kinds[crossing]], return_index=True)
         return cells, atoms
 
     @cached_property
     def hierarchies(self) -> tuple[list[int], list[int]] | None:
-        """The kinds above the atoms as two nested sequences, the finest first; None if it takes
-        more.
+        """The kinds above the atoms as two nested sequences, the finest first.
 
-        With two, the sums form a network (Cox, 1995). One table of two axes has two.
+        It is None if they take more than two. With two, the sums form a network (Cox, 1995). One
+        table of two axes has two.
         """
         cells = {kind: self.above[:, kind] for kind in range(1, self.above.shape[1])}
         kinds = sorted(cells, key=lambda kind: -np.ptp(cells[kind]))
@@ -96,7 +98,10 @@ class Grid:
 
 
 def lay_out(groupings: Sequence[NDArray[np.integer]], crossings: Sequence[Crossing]) -> Grid:
-    """``groupings`` give each establishment's group, and ``crossings`` the kinds of cell."""
+    """Divide the establishments into atoms, and number the cells above those.
+
+    ``groupings`` give each establishment's group, and ``crossings`` the kinds of cell.
+    """
     atom_of_unit, atoms = _crossed(groupings, len(groupings[0]))
     a_unit = np.empty(atoms, np.int64)
     a_unit[atom_of_unit] = np.arange(len(atom_of_unit))
@@ -114,7 +119,7 @@ def lay_out(groupings: Sequence[NDArray[np.integer]], crossings: Sequence[Crossi
 
 
 def _crossed(groupings: Sequence[NDArray[np.integer]], length: int) -> tuple[Integers, int]:
-    """Each entry's position among the combinations of groups that occur, and their number."""
+    """Return each entry's position among the combinations of groups that occur, and how many do."""
     position, count = np.zeros(length, np.int64), 1
     for grouping in groupings:
         width = int(grouping.max()) + 1

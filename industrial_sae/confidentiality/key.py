@@ -40,7 +40,7 @@ class Key:
     has_grown: bool = True
 
     def draws(self, names: Iterable[str]) -> Tags:
-        """Four numbers for each name, which look random to anyone without the secret. [4, name]"""
+        """Return four numbers for each name, as [4, name], which look random without the secret."""
         digests = b"".join(hmac.digest(self.secret, name.encode(), "sha256") for name in names)
         return np.frombuffer(digests, "<u8").reshape(-1, 4).T
 
@@ -87,7 +87,7 @@ class Key:
 
 
 def open_key(path: Path, p_percent: float) -> Key:
-    """The key in that file, or a new one if there is no file. Nothing is written yet."""
+    """Read the key in that file, or make a new one if there is no file. Nothing is written yet."""
     if not path.exists():
         return Key(path, secrets.token_bytes(32), p_percent)
     try:

@@ -1,4 +1,4 @@
-"""Moves where the sums form a network: cells are edges, and the parts of a sum meet in a node.
+"""Find moves where the sums form a network: cells are edges, and a sum's parts meet in a node.
 
 A move is then a circulation. It is built from cheapest paths, one after another.
 """
@@ -24,7 +24,10 @@ LEAST_SHARE = 0.02  # a narrow cell costs more for what it carries, up to the in
 
 
 class Graph(NamedTuple):
-    """A *step* is 2 cell along that cell's edge, and 2 cell + 1 against it."""
+    """A graph lists the steps that leave each node, and what each cell costs to hide.
+
+    A *step* is 2 cell along that cell's edge, and 2 cell + 1 against it.
+    """
 
     ends: Integers  # [step] the node that it leads to
     start: Integers  # [node + 1] of the steps that leave it
@@ -48,10 +51,10 @@ class Scratch(NamedTuple):
 
 
 class Network:
-    """Finds a move as a flow through the cells."""
+    """A network finds a move as a flow through the cells."""
 
     def __init__(self, grid: Grid, hidden: Flags, usable: Flags, cost: Floats) -> None:
-        """The last three are shared with the caller, who changes them between moves."""
+        """Build the graph. The caller shares the three arrays, and changes them between moves."""
         assert grid.hierarchies is not None
         # The flow runs from the root down one hierarchy, along the atoms, and up the other.
         edges, root = np.empty((grid.size, 2), np.int64), np.full(grid.atoms, grid.size)
@@ -79,6 +82,7 @@ class Network:
     def move(
         self, limits: Limits, demand: Demand, attacker: int, may_hide: bool
     ) -> tuple[Integers, Floats] | None:
+        """Return the cells and changes of a move that the attacker cannot refute, or None."""
         is_met, cells, change = _circulate(
             self._graph, limits, demand, attacker, may_hide, self._scratch
         )
@@ -89,7 +93,7 @@ class Network:
 def _circulate(
     graph: Graph, limits: Limits, demand: Demand, attacker: int, may_hide: bool, work: Scratch
 ) -> tuple[bool, Integers, Floats]:
-    """Whether the demand can be met, and if so, the cells that have a flow and those flows."""
+    """Return whether the demand can be met, and if so, the cells with a flow and those flows."""
     used, scale, met, flow = 0, 0.0, True, work.flow
     for at, cell in enumerate(demand.cells):
         work.low[cell], work.high[cell] = demand.low[at], demand.high[at]
@@ -145,6 +149,7 @@ def _circulate(
 
 @kernel
 def _carry(step: int, amount: float, used: int, work: Scratch) -> int:
+    """Add an amount to a step's flow, and return how many cells have had a flow."""
     cell = step // 2
     if work.flow[cell] == 0:
         work.used[used] = cell
@@ -157,7 +162,7 @@ def _carry(step: int, amount: float, used: int, work: Scratch) -> int:
 
 @inlined
 def _room(limits: Limits, attacker: int, work: Scratch, step: int) -> float:
-    """How much more a step can carry."""
+    """Return how much more a step can carry."""
     cell, against = step >> 1, step & 1
     if against:
         room = -max(work.low[cell], limits.low[cell])
@@ -178,7 +183,7 @@ def _cheapest_path(
     may_hide: bool,
     work: Scratch,
 ) -> bool:
-    """Dijkstra's search, from where the step ``first`` ends to where it starts.
+    """Search by Dijkstra's method, from where the step ``first`` ends to where it starts.
 
     The steps into the goal are priced first, so most searches end after two or three nodes.
     """

@@ -30,7 +30,7 @@ MOVED_MUCH = 0.05  # of a cell
 
 
 class Firms(NamedTuple):
-    """[enterprise] what balancing needs."""
+    """What balancing needs to know of the enterprises, each as [enterprise]."""
 
     order: Integers  # in which to take them
     start: Integers  # of their establishments
@@ -42,10 +42,10 @@ class Firms(NamedTuple):
 def factors_of(
     key: Key, enterprises: Enterprises, grid: Grid, variables: list[Contributions], moves: Flags
 ) -> Floats:
-    """Each establishment's factor. The key learns the directions of enterprises that are new to it.
+    """Return each establishment's noise factor.
 
-    ``grid`` has the cells to balance, and ``moves`` marks the establishments whose values will
-    move.
+    The key learns the directions of enterprises that are new to it. ``grid`` has the cells to
+    balance, and ``moves`` marks the establishments whose values will move.
     """
     a_row = np.empty(len(enterprises.waived), np.int64)
     a_row[enterprises.owner] = np.arange(len(enterprises.owner))
@@ -55,15 +55,20 @@ def factors_of(
     if (is_new := direction == 0).any():
         by_chance = np.where(coin % np.uint64(2), 1.0, -1.0)
         # Balancing would let a firm's neighbours tell its direction, where that matters.
-        for own in variables:
-            for leaders in (own.ranking.leader, own.ranking.runner):
-                exposed = leaders[own.sensitive & (leaders >= 0)]
+        for variable in variables:
+            for leaders in (variable.ranking.leader, variable.ranking.runner):
+                exposed = leaders[variable.sensitive & (leaders >= 0)]
                 direction[exposed] = np.where(is_new, by_chance, direction)[exposed]
-        values = np.column_stack([own.values * moves[enterprises.order] for own in variables])
+        values = np.column_stack(
+            [variable.values * moves[enterprises.order] for variable in variables]
+        )
         # A margin counts for more than one of its cells, and for less than all of them.
         held = np.sqrt(grid.covers @ np.ones(grid.atoms))
         weight = np.column_stack(
-            [divide(held * ~own.sensitive, own.ranking.total**2) for own in variables]
+            [
+                divide(held * ~variable.sensitive, variable.ranking.total**2)
+                for variable in variables
+            ]
         )
         units = variables[0].units
         shares = divide(np.abs(values), np.abs(values).sum(axis=0)).sum(axis=1)
@@ -97,7 +102,7 @@ def _balance(units: Owned, values: Floats, above: Integers, weight: Floats, firm
 
 
 def moving_units(fitted: RunEstablishments) -> Flags:
-    """The establishments whose values rest on data of their own, and so move with their factor."""
+    """Mark the establishments whose values rest on their own data, and so move with the factor."""
     inputs = fitted.run.inputs
     moves = np.full(
         len(inputs.directory), inputs.covariates is not None or inputs.previous is not None
@@ -109,7 +114,7 @@ def moving_units(fitted: RunEstablishments) -> Flags:
 def moved_run(
     fitted: RunEstablishments, values: dict[str, Floats], factor: Floats, key: Key
 ) -> RunRecord:
-    """The run as it comes out of the moved data. ``values`` are its establishments' own.
+    """Make the run again from the moved data. ``values`` are its establishments' true ones.
 
     A yes or a no cannot be moved, and stays as it is.
     """
@@ -130,9 +135,9 @@ def moved_run(
         )
         then[row[row >= 0]] = factor[row >= 0]
         rates = (
-            own * pl.Series(then, dtype=pl.Float32)
-            for own in inputs.previous
-            if own.name in [name + RATE for name in amounts]
+            column * pl.Series(then, dtype=pl.Float32)
+            for column in inputs.previous
+            if column.name in [name + RATE for name in amounts]
         )
         of_known = np.where(
             inputs.known["variable"].is_in(amounts), then[inputs.known["row"].to_numpy()], 1
@@ -141,8 +146,8 @@ def moved_run(
         inputs = replace(inputs, previous=inputs.previous.with_columns(rates), known=known)
     if inputs.controls is not None:
         noise = {
-            name: (factor - 1) * moving_units(fitted) * own * (name in amounts)
-            for name, own in values.items()
+            name: (factor - 1) * moving_units(fitted) * by_unit * (name in amounts)
+            for name, by_unit in values.items()
             if name in run.variables
         }
         inputs = replace(inputs, controls=_moved_controls(fitted, inputs.controls, noise, key))
@@ -153,15 +158,15 @@ def moved_run(
 def _moved_controls(
     fitted: RunEstablishments, controls: pl.DataFrame, noise: dict[str, Floats], key: Key
 ) -> pl.DataFrame:
-    """Each control takes on its establishments' noise; an exact one would undo it.
+    """Add its establishments' noise to each control, since an exact one would undo it.
 
     The key remembers the result. Else a corrected answer under an unchanged control would move the
     other districts by its true amount.
     """
     block, blocks = fitted.blocks
     sums = {
-        name: dict(zip(blocks, np.bincount(block, own, len(blocks)), strict=True))
-        for name, own in noise.items()
+        name: dict(zip(blocks, np.bincount(block, by_unit, len(blocks)), strict=True))
+        for name, by_unit in noise.items()
     }
     given = {
         (name, sector, province): total
@@ -169,7 +174,14 @@ def _moved_controls(
     }
     tied = {name: group for group in fitted.groups(list(noise)) for name in group}
     names = (
-        repr((name, sector, province, [given.get((each, sector, province)) for each in tied[name]]))
+        repr(
+            (
+                name,
+                sector,
+                province,
+                [given.get((variable, sector, province)) for variable in tied[name]],
+            )
+        )
         for name, sector, province in given
     )
     totals = []
@@ -183,7 +195,7 @@ def _moved_controls(
 
 
 def noise_error(grid: Grid, units: Owned, moved_values: Floats, p_percent: float) -> Floats:
-    """Each cell's standard error from the noise, were the directions left to chance.
+    """Return each cell's standard error from the noise, were the directions left to chance.
 
     It is worked out from the moved values, so it tells nothing more than they do.
     """

@@ -1,4 +1,4 @@
-"""Moves by linear programming, where the sums cross in too many ways to form a network."""
+"""Find moves by linear programming, where the sums cross in too many ways to form a network."""
 
 from itertools import product
 from typing import NamedTuple
@@ -26,14 +26,14 @@ class SolverFailure(Exception):
 
 
 class Model(NamedTuple):
-    """A rise and a fall of each cell. The solver keeps its basis between moves."""
+    """A model has a rise and a fall of each cell. Its solver keeps its basis between moves."""
 
     cells: Integers  # sorted
     solver: highspy.Highs
 
 
 class Programme:
-    """Finds a move as the solution of a linear programme over the atoms."""
+    """A programme finds a move by linear programming over the atoms."""
 
     def __init__(
         self, grid: Grid, hidden: Flags, usable: Flags, cost: Floats, deadline: Deadline
@@ -45,7 +45,10 @@ class Programme:
     def move(
         self, limits: Limits, demand: Demand, attacker: int, may_hide: bool
     ) -> tuple[Integers, Floats] | None:
-        """Most moves stay near their cell, where the programme is small."""
+        """Return the cells and changes of a move that the attacker cannot refute, or None.
+
+        Most moves stay near their cell, where the programme is small, so that is tried first.
+        """
         forced = demand.cells[(demand.low > 0) | (demand.high < 0)]
         if not (self._hidden | (may_hide & self._usable))[forced].all():
             return None
@@ -53,8 +56,8 @@ class Programme:
         for hide, scope in product(sorted({False, may_hide}), scopes):
             if hide and scope != EVERYWHERE:  # the cheapest cells to hide may lie anywhere
                 continue
-            if found := self._solve(self._model(scope), limits, demand, attacker, hide):
-                return found
+            if move := self._solve(self._model(scope), limits, demand, attacker, hide):
+                return move
         return None
 
     def _atoms_of(self, cell: int) -> Integers:
@@ -62,7 +65,7 @@ class Programme:
         return np.asarray(covers.indices[covers.indptr[cell] : covers.indptr[cell + 1]])
 
     def _scopes(self, cells: Integers) -> list[int]:
-        """Ever wider cells that hold all of these."""
+        """List ever wider cells that hold all of these, and last the whole grid."""
         above = self._grid.above[np.concatenate([self._atoms_of(cell) for cell in cells])]
         shared = above[0, (above == above[0]).all(axis=0)].tolist()
         scopes, least = [], FEWEST_ATOMS
@@ -100,7 +103,7 @@ class Programme:
         if (low > high).any():
             return None
         free, scale = self._hidden[cells] | (may_hide & self._usable[cells]), demand.scale
-        low, high = (np.clip(each / scale, -FURTHEST, FURTHEST) * free for each in (low, high))
+        low, high = (np.clip(bound / scale, -FURTHEST, FURTHEST) * free for bound in (low, high))
         least, most = np.maximum(np.append(low, -high), 0), np.maximum(np.append(high, -low), 0)
         # A small cell costs as much to hide as a large one, but carries less of a move.
         cost = np.where(self._hidden[cells], 1, self._cost[cells] / HIDDEN)
@@ -113,7 +116,7 @@ class Programme:
 
 
 def balance_of(rows: sparse.csr_array) -> highspy.Highs:
-    """A programme with a rise and a fall of each column, which leave each row's sum at zero."""
+    """Build a programme whose rises and falls of the columns leave each row's sum at zero."""
     both, zeros = sparse.hstack([rows, -rows], "csr"), np.zeros(rows.shape[0])
     solver = highspy.Highs()
     # Presolve can call a feasible programme infeasible, and would throw the basis away.
@@ -127,7 +130,10 @@ def balance_of(rows: sparse.csr_array) -> highspy.Highs:
 def solution(
     solver: highspy.Highs, least: Floats, most: Floats, cost: Floats, deadline: Deadline
 ) -> Floats | None:
-    """The cheapest net changes, if there are any. The arrays hold the rises, and then the falls."""
+    """Return the cheapest net changes, or None if the programme is infeasible.
+
+    The arrays hold the rises, and then the falls.
+    """
     columns = np.arange(len(cost), dtype=np.int32)
     solver.changeColsBounds(len(cost), columns, least, most)
     solver.changeColsCost(len(cost), columns, cost)

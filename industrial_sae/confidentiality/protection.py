@@ -39,12 +39,12 @@ REMEMBERED = 8  # moves of a cell
 
 
 class Engine(Protocol):
-    """Anything that can find a move for a claim."""
+    """An engine finds a move for a claim, in a network or by linear programming."""
 
     def move(
         self, limits: Limits, demand: Demand, attacker: int, may_hide: bool
     ) -> tuple[Integers, Floats] | None:
-        """The cheapest that this attacker cannot refute: its cells, and their changes."""
+        """Return the cells and changes of the cheapest move that this attacker cannot refute."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,12 @@ class Pattern:
 
 
 def protect(problem: Problem, ways: Ways, start: Flags, worth: Floats, effort: Effort) -> Pattern:
-    """``start`` is hidden in any case, and ``worth`` scales the cost of hiding each cell."""
+    """Find a pattern of secondary suppressions that meets the problem's claims.
+
+    ``start`` is hidden in any case, and ``worth`` scales the cost of hiding each cell.
+    """
     search = _Search(problem, ways, (start | problem.sensitive) & problem.open, worth, effort)
-    claims, size = problem.claims, problem.own.size.tolist()
+    claims, size = problem.claims, problem.contributions.size.tolist()
     order = sorted(
         range(len(claims)), key=lambda at: (bool(claims[at].demand), -size[claims[at].cell])
     )
@@ -85,6 +88,8 @@ def protect(problem: Problem, ways: Ways, start: Flags, worth: Floats, effort: E
 
 
 class _Search:
+    """A search holds the cells hidden so far, and the moves that each claim relies on."""
+
     def __init__(
         self, problem: Problem, ways: Ways, hidden: Flags, worth: Floats, effort: Effort
     ) -> None:
@@ -94,7 +99,10 @@ class _Search:
         self.moves: list[list[Move]] = [[] for _ in problem.claims]
         self.users: dict[int, dict[int, None]] = defaultdict(dict)  # claims that have used a cell
         self.usable, self.spent, self.effort = problem.open.copy(), 0, effort
-        total, count = problem.own.ranking.total, problem.own.ranking.enterprises
+        total, count = (
+            problem.contributions.ranking.total,
+            problem.contributions.ranking.enterprises,
+        )
         mean = total[grid.is_atom].sum() / max(np.count_nonzero(count[grid.is_atom]), 1)
         self.cost = worth * (1 + VALUE * divide(total, np.array(mean)))
         arrays = grid, self.hidden, self.usable, self.cost
@@ -104,7 +112,7 @@ class _Search:
         )
 
     def secure(self, at: int, may_hide: bool, keep_part: bool = False) -> bool:
-        """Whether all of a claim's moves are found.
+        """Look for a claim's moves against every attacker, and return whether all are found.
 
         If not, it keeps those that it had, or with ``keep_part`` takes as much as can be had.
         """
@@ -140,9 +148,9 @@ class _Search:
         return is_met
 
     def hide_around(self, at: int) -> None:
-        """The last resort of a claim that has no moves: show no sum that holds a part of it."""
+        """Hide every sum that holds a part of a claim, as the last resort if it has no moves."""
         problem, claim = self.problem, self.problem.claims[at]
-        if problem.withholds and problem.own.sensitive[claim.cell]:
+        if problem.withholds and problem.contributions.sensitive[claim.cell]:
             around = problem.sums_around(claim)
             if problem.open[around].all():
                 self.hidden[around] = self.fixed[around] = True
@@ -167,7 +175,7 @@ class _Search:
                 gained |= bool(self.hidden[cell]) and self._exchange(cell)
 
     def _dearest_first(self, cells: Integers) -> list[int]:
-        """Those of them that the search has hidden, and so may show again."""
+        """Sort by cost those of the cells that the search has hidden, and so may show again."""
         cells = cells[self.hidden[cells] & ~self.fixed[cells]]
         return cells[np.argsort(-self.cost[cells], kind="stable")].tolist()
 
@@ -188,14 +196,17 @@ class _Search:
         return False
 
     def _using(self, cell: int) -> Iterator[int]:
-        """The claim that hid the cell comes first, as the likeliest to need it still."""
+        """Yield the claims whose moves change this cell.
+
+        The claim that hid the cell comes first, as the likeliest to need it still.
+        """
         users = list(self.users[cell])
         return (at for at in users if any(cell in move.cells.tolist() for move in self.moves[at]))
 
     def _meeting(
         self, at: int, moves: list[Move], amount: float, attacker: int, may_hide: bool
     ) -> Move | None:
-        """A move of this amount that the attacker cannot refute.
+        """Reuse or find a move of this amount that the attacker cannot refute.
 
         A new one is added to ``moves``.
         """
@@ -212,9 +223,9 @@ class _Search:
             if share:
                 moves.append(Move(move.cells, share * move.change, way))
                 return moves[-1]
-        if found := self._new_move(claim, change, attacker, may_hide):
-            moves.append(found)
-        return found
+        if new_move := self._new_move(claim, change, attacker, may_hide):
+            moves.append(new_move)
+        return new_move
 
     def _new_move(self, claim: Claim, change: float, attacker: int, may_hide: bool) -> Move | None:
         bounds = np.array([change, np.inf] if change > 0 else [-np.inf, change])
@@ -239,12 +250,12 @@ class _Search:
     def _moves(
         self, ways: list[int], demand: Demand, attacker: int, may_hide: bool
     ) -> Iterator[Move]:
-        """A move for each of these ways that has one."""
+        """Yield a move for each of these ways that has one."""
         for way in self.effort.deadline.timed(ways):
             self.spent += SLOWER if self.is_slow else 1
             limits = self.ways[way].limits[min(attacker, NOBODY)]
-            if found := self.engine.move(limits, demand, attacker, may_hide):
-                yield Move(*found, way)
+            if move := self.engine.move(limits, demand, attacker, may_hide):
+                yield Move(*move, way)
 
     def _further_cost(self, move: Move) -> float:
         return float(self.cost[move.cells] @ ~self.hidden[move.cells])
@@ -254,9 +265,9 @@ class _Search:
         if attacker == READER or not len(self.problem.identities):
             return None
         limits, grid = self.finder.alone.limits[min(attacker, NOBODY)], self.problem.grid
-        if not (found := self.engine.move(limits, demand, attacker, True)):
+        if not (move := self.engine.move(limits, demand, attacker, True)):
             return None
-        cells, change = found
+        cells, change = move
         inside = grid.is_atom[cells] & (np.abs(change) > DUST * demand.scale)
         inside[inside] = np.isin(grid.above[cells[inside]], demand.cells).any(axis=1)
         way = self.finder.fitted(cells[inside], change[inside], attacker)
@@ -269,7 +280,7 @@ class _Search:
 
 @kernel
 def _objectors(limits: Limits, move: Move, slack: float) -> list[int]:
-    """The enterprises that lead a cell of the move, and can refute it there."""
+    """List the enterprises that lead a cell of the move, and can refute it there."""
     return [
         limits.leader[row, cell]
         for row in range(len(limits.leader))
@@ -282,7 +293,7 @@ def _objectors(limits: Limits, move: Move, slack: float) -> list[int]:
 def _scaling(
     limits: Limits, hidden: Flags, move: Move, target: int, wanted: float, attacker: int
 ) -> float:
-    """The multiple of a move that changes the target as wanted, unrefuted; 0 if none does.
+    """Return the multiple of a move that changes the target as wanted, unrefuted; 0 if none does.
 
     It is 1 if the move serves as it is.
     """

@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Protector:
-    """What the searches for one group of variables have in common."""
+    """A protector holds what the searches for one group of variables have in common."""
 
     grid: Grid
     identities: Floats  # [identity, variable]
@@ -41,7 +41,7 @@ class Protector:
 
     def protect(
         self,
-        own: ByVariable,
+        variables: ByVariable,
         sensitive: dict[int, Flags],
         public: Flags,
         hidden: Flags,
@@ -50,25 +50,32 @@ class Protector:
     ) -> Outcome:
         """Hide more than ``hidden``, until the ``sensitive`` cells are safe beside the ``public``.
 
-        Moves change only what is ``movable``, which by default is all of the variables' ``own``.
+        Moves change only what is ``movable``, which by default is the whole of the ``variables``.
         ``withholds`` says that the hidden cells will be left out of the table.
         """
-        movable, deadline = movable or own, self.effort.deadline
+        movable, deadline = movable or variables, self.effort.deadline
         is_open = (next(iter(movable.values())).ranking.enterprises > 0) & ~public
-        found = []
-        for at in tracked(deadline.timed(own), "Protecting variables", len(own)):
+        searches = []
+        for at in tracked(deadline.timed(variables), "Protecting variables", len(variables)):
             ways = Ways(self.grid, self.identities, movable, at, deadline)
             cells = is_open, sensitive[at], self.in_table
             problem = Problem(
-                self.grid, own[at], at, movable, ways.identities, *cells, self.p_percent, withholds
+                self.grid,
+                variables[at],
+                at,
+                movable,
+                ways.identities,
+                *cells,
+                self.p_percent,
+                withholds,
             )
             pattern = protect(problem, ways, hidden, self.worth, self.effort)
             hidden = hidden | pattern.hidden
-            found.append((problem, pattern))
+            searches.append((problem, pattern))
         nothing = sparse.csr_array((0, self.grid.atoms))
-        moves, refuted = ({at: [nothing] for at in own} for _ in range(2))
+        moves, refuted = ({at: [nothing] for at in variables} for _ in range(2))
         unsafe = {}
-        for problem, pattern in tracked(deadline.timed(found), "Verifying", len(found)):
+        for problem, pattern in tracked(deadline.timed(searches), "Verifying", len(searches)):
             unsafe[problem.variable], by_reader = verified(problem, replace(pattern, hidden=hidden))
             offered = [move for of_claim in pattern.moves for move in of_claim]
             for gathered, some in ((moves, offered), (refuted, by_reader)):
@@ -78,21 +85,23 @@ class Protector:
                         gathered[at].append(sparse.csr_array(changes * rate[:, None])[rate != 0])
         return Outcome(
             hidden,
-            {at: sparse.vstack(moves[at], "csr") for at in own},
+            {at: sparse.vstack(moves[at], "csr") for at in variables},
             {
                 at: self._of_predictions(sparse.vstack(refuted[at], "csr"), movable[at])
-                for at in own
+                for at in variables
             },
             unsafe,
         )
 
-    def hidden_alone(self, own: ByVariable, public: Flags, hidden: Flags) -> dict[int, Flags]:
-        """About what each variable would hide if no identity tied it to the others.
+    def hidden_alone(self, variables: ByVariable, public: Flags, hidden: Flags) -> dict[int, Flags]:
+        """Return about what each variable would hide if no identity tied it to the others.
 
         It is only for comparison, so the variables share the effort that one would get.
         """
-        effort, patterns = Effort(self.effort.moves // len(own), self.effort.deadline), {}
-        for at, of in tracked(own.items(), "Counting what the identities cost", len(own)):
+        effort, patterns = Effort(self.effort.moves // len(variables), self.effort.deadline), {}
+        for at, of in tracked(
+            variables.items(), "Counting what the identities cost", len(variables)
+        ):
             ways = Ways(self.grid, self.identities[:0], {at: of}, at, effort.deadline)
             cells = (of.ranking.enterprises > 0) & ~public, of.sensitive, self.in_table
             problem = Problem(
@@ -101,8 +110,12 @@ class Protector:
             patterns[at] = protect(problem, ways, hidden, self.worth, effort).hidden
         return patterns
 
-    def _of_predictions(self, moves: sparse.csr_array, own: Contributions) -> Floats:
-        """The largest share of each cell's predicted part that a move takes."""
+    def _of_predictions(self, moves: sparse.csr_array, variable: Contributions) -> Floats:
+        """Return the largest share of each cell's predicted part that a move takes."""
         taken = moves.copy()
-        taken.data = np.maximum(-own.sign * moves.data - own.answers.total[moves.indices], 0)
-        return divide(self.grid.reach(taken), own.ranking.total - own.answers.total).clip(0, 1)
+        taken.data = np.maximum(
+            -variable.sign * moves.data - variable.answers.total[moves.indices], 0
+        )
+        return divide(self.grid.reach(taken), variable.ranking.total - variable.answers.total).clip(
+            0, 1
+        )

@@ -23,22 +23,22 @@ OF_HOLDING = "an enterprise's sum over several cells can be placed too closely"
 
 
 def changes_of(grid: Grid, moves: list[Move]) -> sparse.csr_array:
-    """What each move does to the atoms. [move, atom]"""
+    """Return what each move does to the atoms, as [move, atom]."""
     cells = np.concatenate([np.zeros(0, np.int64), *(move.cells for move in moves)])
     change = np.concatenate([np.zeros(0), *(move.change for move in moves)])
-    move = np.repeat(np.arange(len(moves)), [len(each.cells) for each in moves])
+    move = np.repeat(np.arange(len(moves)), [len(offered.cells) for offered in moves])
     atoms = grid.is_atom[cells]
     return sparse.csr_array((change[atoms], (move[atoms], cells[atoms])), (len(moves), grid.atoms))
 
 
 def rates_of(problem: Problem, pattern: Pattern, moves: list[Move]) -> Floats:
-    """How much each variable of the group changes with each move. [move, variable]"""
+    """Return how much each variable of the group changes with each move, as [move, variable]."""
     by_way = [[rates.get(at, 0.0) for at in problem.movable] for rates in pattern.rates]
     return np.reshape(by_way, (-1, len(problem.movable)))[[move.way for move in moves]]
 
 
 class Verdict(NamedTuple):
-    """The cells that are not safe, each with its reason."""
+    """A verdict names the cells that are not safe, and the moves that the errors would refute."""
 
     unsafe: dict[int, str]  # each sensitive cell that is not safe, and why
     shown_by_errors: list[Move]  # moves that a reader can refute, unless errors are raised
@@ -65,9 +65,9 @@ def verified(problem: Problem, pattern: Pattern) -> Verdict:
 
 
 def _unmet(problem: Problem, pattern: Pattern) -> list[tuple[int, int]]:
-    """Each claim and attacker for whom no move is both large enough and beyond refuting."""
-    claims, moves = problem.claims, [move for own in pattern.moves for move in own]
-    of_move = np.repeat(np.arange(len(claims)), [len(own) for own in pattern.moves])
+    """List each claim and attacker for whom no move is both large enough and beyond refuting."""
+    claims, moves = problem.claims, [move for of_claim in pattern.moves for move in of_claim]
+    of_move = np.repeat(np.arange(len(claims)), [len(of_claim) for of_claim in pattern.moves])
     slack = TOLERANCE * np.array([max(claim.doubts.values()) for claim in claims])[of_move]
     by_atom = changes_of(problem.grid, moves)
     by_cell = _entries(by_atom @ problem.grid.covers.T, slack)
@@ -115,13 +115,16 @@ def _entries(changes: sparse.csr_array, slack: Floats) -> pl.DataFrame:
 
 
 def _offers(problem: Problem, moves: pl.DataFrame, by_cell: pl.DataFrame) -> pl.DataFrame:
-    """How far each move takes its claim's cell. One that meets a holding's bounds reaches any."""
+    """Return how far each move takes its claim's cell.
+
+    One that meets a holding's bounds reaches any distance.
+    """
     bounds = pl.DataFrame(
         [
             (at, claim.direction, bool(claim.demand), *row)
             for at, claim in enumerate(problem.claims)
             for row in (
-                zip(*(each.tolist() for each in claim.demand), strict=True)
+                zip(*(column.tolist() for column in claim.demand), strict=True)
                 if claim.demand
                 else [(claim.cell, 0.0, 0.0)]
             )
@@ -142,7 +145,7 @@ def _offers(problem: Problem, moves: pl.DataFrame, by_cell: pl.DataFrame) -> pl.
 
 
 def _refuters(problem: Problem, moves: pl.DataFrame, rates: Floats) -> list[pl.DataFrame]:
-    """Each move, and the attackers whose knowledge of some variable rules it out."""
+    """Pair each move with the attackers whose knowledge of some variable rules it out."""
     move, cell = moves["move"].to_numpy(), moves["cell"].to_numpy()
     changes, holdings = list[pl.DataFrame](), list[pl.DataFrame]()
     for (at, of), of_move in zip(problem.movable.items(), rates.T, strict=True):
