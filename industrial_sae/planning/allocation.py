@@ -33,7 +33,7 @@ LEVELS = {"district": 0.4, "province": 0.1, "region": 0.4, "cell": 0.1}
 
 
 class PublishedFigures:
-    """The sectors and all activities, by district, province and region."""
+    """The figures to plan for: the sectors and all activities, by district, province and region."""
 
     def __init__(self, frame: Frame) -> None:
         inputs, name = frame.inputs, calibration_grouping(frame.inputs.sectors, frame.settings)
@@ -57,22 +57,23 @@ class PublishedFigures:
         )
 
     def add_up(self, by_unit: Floats) -> Floats:
-        """[V, figure]"""
-        return self.sums.add_up(np.stack([np.bincount(self.cell, each) for each in by_unit]))
+        """Sum ``by_unit[V, unit]`` into the published figures, as [V, figure]."""
+        return self.sums.add_up(np.stack([np.bincount(self.cell, values) for values in by_unit]))
 
 
 def weights(priorities: dict[str, float], variables: list[str]) -> Floats:
-    """[V, level]"""
+    """Turn the priorities into a weight for each variable and level, as [V, level]."""
     known = [*LEVELS, *variables]
     factors = dict.fromkeys(known, 1.0)
     for name, factor in priorities.items():
-        if not (own := match_name(name, known)):
+        if not (matched := match_name(name, known)):
             raise InputError(
                 Fault("priorities", f"'{name}' is no level or variable", suggest(name, known))
             )
-        factors[own] = factor
+        factors[matched] = factor
     weight = np.outer(
-        [factors[name] for name in variables], [factors[name] * own for name, own in LEVELS.items()]
+        [factors[name] for name in variables],
+        [factors[name] * share for name, share in LEVELS.items()],
     )
     if not weight.any():
         raise InputError(Fault("priorities", "leave nothing to plan for", "Give one above 0."))
@@ -87,7 +88,7 @@ MOST_EXCESS = 1e9  # of a CV over its target, so that its square is finite
 
 
 class Candidates(NamedTuple):
-    """[unit]"""
+    """The units that may be drawn, each field as [unit]."""
 
     cell: Integers  # its sector and district
     variance: Floats  # [unit, V]
@@ -96,9 +97,9 @@ class Candidates(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """[unit] what each of the variance's two terms costs, summed over its figures."""
+    """What each of the variance's two terms costs, summed over a unit's figures, as [unit]."""
 
-    own: Floats
+    prediction: Floats
     shared: Floats
 
 
@@ -113,7 +114,10 @@ class AllocationProblem:
 
     @cached_property
     def reliance(self) -> Floats:
-        """[figure] a wide one rests on the weighted sample, and a narrow one on the model."""
+        """Each figure's reliance on the sample, as [figure].
+
+        A wide one rests on the weighted sample, and a narrow one on the model.
+        """
         count = self.figures.add_up(
             np.bincount(self.units.cell, minlength=self.figures.row.shape[1])
         )
@@ -131,30 +135,33 @@ class AllocationProblem:
         return taken + min(free, max(2, int(np.ceil((self.floor or 0) * free))))
 
     def least(self, size: float) -> float:
-        """The floor of a sample of this size."""
+        """Return the floor of the inclusion probabilities in a sample of this size."""
         return self.floor or FLOOR_SHARE * (size - self.sizes[0]) / max(self.sizes[1], 1)
 
     def cvs(self, chance: Floats) -> Floats:
-        """[V, figure]"""
+        """Return the anticipated CVs under these inclusion probabilities, as [V, figure]."""
         sums = np.zeros((2, self.figures.row.shape[1], self.units.variance.shape[1]))
         _add_terms(self.units, chance, sums)
-        own, shared = self.figures.add_up(sums.transpose(0, 2, 1))
-        return divide(np.sqrt(own + self.reliance * shared), self.total)
+        prediction, shared = self.figures.add_up(sums.transpose(0, 2, 1))
+        return divide(np.sqrt(prediction + self.reliance * shared), self.total)
 
     def chances(self, multipliers: Floats, size: float) -> Floats:
-        """Those of this sum that minimise the figures' squared CVs times the multipliers."""
+        """Return the inclusion probabilities that add up to ``size`` and give the least loss.
+
+        The loss is the sum of the figures' squared CVs times the multipliers.
+        """
         per_variance = divide(multipliers, self.total**2)
         by_cell = np.stack([per_variance, per_variance * self.reliance])[..., self.figures.row].sum(
             axis=2
         )
         gains = Gains(*np.empty((2, len(self.units.cell))))
         _add_gains(self.units, np.ascontiguousarray(by_cell.transpose(0, 2, 1)), gains)
-        chance, least = np.empty(len(gains.own)), self.least(size)
+        chance, least = np.empty(len(gains.prediction)), self.least(size)
 
         def excess(log_price: float) -> float:
             return _priced(self.units, gains, np.exp(log_price), least, chance) - size
 
-        middle = np.log(gains.own.mean() or 1)
+        middle = np.log(gains.prediction.mean() or 1)
         if excess(middle - 100) > 0 > excess(middle + 100):
             from scipy.optimize import brentq  # which takes a third of a second to load
 
@@ -196,7 +203,10 @@ def best_of_size(
 def smallest_reaching(
     problem: AllocationProblem, target: float, wanted: Floats, start: Floats
 ) -> Floats:
-    """``wanted[V, figure]`` is 1 for the figures that must reach the target. A census does."""
+    """Return the inclusion probabilities of the smallest sample that reaches the target CV.
+
+    ``wanted[V, figure]`` is 1 for the figures that must reach it. A census must do so.
+    """
     (taken, free), least = problem.sizes, problem.smallest
     multipliers, size = wanted.copy(), float(np.clip(start.sum(), least, taken + free))
     for _ in range(MOST_ROUNDS):
@@ -225,6 +235,7 @@ def smallest_reaching(
 
 @kernel
 def _add_terms(units: Candidates, chance: Floats, sums: Floats) -> None:
+    """Add the two terms of each unit's anticipated variance to its cell's ``sums``."""
     for unit in range(len(chance)):
         p, cell = chance[unit] * units.response[unit], units.cell[unit]
         # A unit that cannot be drawn is left to the model.
@@ -236,22 +247,23 @@ def _add_terms(units: Candidates, chance: Floats, sums: Floats) -> None:
 
 @kernel
 def _add_gains(units: Candidates, by_cell: Floats, gains: Gains) -> None:
+    """Fill ``gains`` with each unit's variances, weighted by its cell's multipliers."""
     for unit in range(len(units.cell)):
-        own = shared = 0.0
+        prediction = shared = 0.0
         for at in range(by_cell.shape[2]):
-            own += by_cell[0, units.cell[unit], at] * units.variance[unit, at]
+            prediction += by_cell[0, units.cell[unit], at] * units.variance[unit, at]
             shared += by_cell[1, units.cell[unit], at] * units.variance[unit, at]
-        gains.own[unit], gains.shared[unit] = own, shared
+        gains.prediction[unit], gains.shared[unit] = prediction, shared
 
 
 @kernel
 def _priced(units: Candidates, gains: Gains, price: float, least: float, chance: Floats) -> float:
-    """Each chance at which one more unit gains just the price; and their sum."""
+    """Set each chance to where one more unit gains just the price, and return their sum."""
     total = 0.0
     for unit in range(len(chance)):
         chance[unit], response = units.fixed[unit], units.response[unit]
         if chance[unit] == FREE:
-            left = price * response - (gains.own[unit] - gains.shared[unit]) * response**2
+            left = price * response - (gains.prediction[unit] - gains.shared[unit]) * response**2
             is_sure = left <= gains.shared[unit]
             chance[unit] = 1.0 if is_sure else max(np.sqrt(gains.shared[unit] / left), least)
         total += chance[unit]

@@ -17,7 +17,10 @@ ROUNDS = 3
 
 
 def random_numbers(ids: pl.Series, salt: int) -> Floats:
-    """One between 0 and 1 for each id, the same on any machine and whatever the other ids are."""
+    """Return a permanent random number between 0 and 1 for each id.
+
+    It is the same on any machine, and whatever the other ids are.
+    """
     text = np.frombuffer(ids.str.join().cast(pl.Binary).item(), np.uint8)
     numbers = np.empty(len(ids))
     _hash(text, ids.str.len_bytes().to_numpy().astype(np.int64), np.uint64(salt % 2**64), numbers)
@@ -36,7 +39,7 @@ def _hash(text: NDArray[np.uint8], lengths: Integers, salt: np.uint64, numbers: 
 
 @inlined
 def _stirred(state: np.uint64) -> np.uint64:
-    """One step of the generator SplitMix64."""
+    """Take one step of the generator SplitMix64."""
     state += np.uint64(0x9E3779B97F4A7C15)
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -61,7 +64,7 @@ def rotated(numbers: Floats, then: Floats, now: Floats, rotation: float) -> Floa
 
 
 def drawn(chance: Floats, numbers: Floats, groupings: Sequence[Integers], starts: Floats) -> Flags:
-    """A sample of fixed size, with about its expected number in each group of each grouping.
+    """Draw a sample of fixed size, with about its expected number in each group of each grouping.
 
     The last grouping's numbers are met exactly. ``starts`` round them: one random number for each.
     """
@@ -95,7 +98,10 @@ def drawn(chance: Floats, numbers: Floats, groupings: Sequence[Integers], starts
 
 
 def _stratified(group: Integers, p: Floats, start: float) -> tuple[Integers, Integers, Floats]:
-    """The groups, small ones pooled; their sizes, rounded systematically; and the variances."""
+    """Pool the small groups, and return the groups, their sample sizes and those sizes' variances.
+
+    The sizes are rounded systematically.
+    """
     variance = np.bincount(group, p * (1 - p), 1)
     is_small = variance < LEAST_VARIANCE
     if variance[is_small].sum() < LEAST_VARIANCE:

@@ -39,7 +39,10 @@ INHERITED = ("take_all_from", "zero_employment", "classification", "calibrate_by
 
 
 class Frame(NamedTuple):
-    """The rows are in the order of the ids, so that the input's order decides nothing."""
+    """A sampling frame holds next year's directory with this year's answers.
+
+    The rows are in the order of the ids, so that the input's order decides nothing.
+    """
 
     inputs: Inputs  # its sample is this year's, as far as those units remain; it may be empty
     settings: PlanSettings
@@ -53,15 +56,18 @@ class Frame(NamedTuple):
 def read_frame(
     sources: dict[str, "Source | None"], settings: PlanSettings, run: RunRecord | None
 ) -> Frame:
-    """This year's answers come from the ``run``; without one, from the sample if there is any."""
+    """Read next year's directory into a sampling frame.
+
+    This year's answers come from the ``run``; without one, from the sample if there is any.
+    """
     if run:
         unset = set(INHERITED) - settings.model_fields_set
         update = {name: getattr(run.settings, name) for name in (*unset, "counts")}
         settings = settings.model_copy(update=update)
     if run is None and sources["sample"] is not None:
-        inputs, found = read_inputs(sources | {"controls": None}, settings)
+        inputs, resolved = read_inputs(sources | {"controls": None}, settings)
         settings = settings.model_copy(
-            update={"covariates": found.covariates, "counts": found.counts}
+            update={"covariates": resolved.covariates, "counts": resolved.counts}
         )
     else:
         inputs, settings = _without_answers(sources, settings)
@@ -95,7 +101,7 @@ def _without_answers(
     named = [name for names in settings.covariates.values() for name in names]
     directory = check_directory(readers["directory"], settings.classification, named)
     findings.raise_faults()
-    covariates, _, found = read_covariates(
+    covariates, _, resolved = read_covariates(
         readers["directory"], readers.get("register"), directory, settings
     )
     subclasses = factorize(directory["nace"]).names
@@ -110,7 +116,7 @@ def _without_answers(
         {},
         covariates,
     )
-    return inputs, settings.model_copy(update={"covariates": found.covariates})
+    return inputs, settings.model_copy(update={"covariates": resolved.covariates})
 
 
 def _with_run(inputs: Inputs, settings: PlanSettings, run: RunRecord, keeps_sectors: bool) -> Frame:
@@ -119,7 +125,7 @@ def _with_run(inputs: Inputs, settings: PlanSettings, run: RunRecord, keeps_sect
         match_names(settings.variables, run.variables) if settings.variables else run.variables
     )
     if unknown := [
-        name for name, own in zip(settings.variables, variables, strict=False) if not own
+        name for name, matched in zip(settings.variables, variables, strict=False) if not matched
     ]:
         problem = f"the run has no {listed(unknown)}"
         raise InputError(Fault("variables", problem, suggest(unknown[0], run.variables)))
@@ -179,7 +185,10 @@ def _with_run(inputs: Inputs, settings: PlanSettings, run: RunRecord, keeps_sect
 
 
 def _as_in(run: RunRecord, sectors: pl.DataFrame) -> pl.DataFrame:
-    """The run's published sectors. A new subclass goes with the first of its division."""
+    """Give each subclass the run's published sector.
+
+    A new subclass goes with the first of its division.
+    """
     name, division = run.calibrate_by, pl.col("nace").str.head(2)
     known = run.inputs.sectors.select("nace", division.alias(":division"), name).rows()[::-1]
     of_code, of_division = ({row[at]: row[2] for row in known} for at in (0, 1))
@@ -197,7 +206,7 @@ ANY_VARIABLE = "all"
 
 
 class Anticipated(NamedTuple):
-    """By row of the frame."""
+    """The values, variances and response to expect next year, by row of the frame."""
 
     variables: list[str]
     value: Floats  # [V, row]
@@ -209,7 +218,10 @@ class Anticipated(NamedTuple):
 
 
 def anticipated(frame: Frame, uses_own_answers: bool) -> Anticipated:
-    """From the recommended model, fitted to this year's answers in next year's directory."""
+    """Predict each unit's value, variance and chance to answer next year.
+
+    The recommended model is fitted to this year's answers in next year's directory.
+    """
     inputs, settings = frame.inputs, frame.settings
     if inputs.sample.is_empty():
         return _assumed(frame)
@@ -260,15 +272,18 @@ def anticipated(frame: Frame, uses_own_answers: bool) -> Anticipated:
 
 
 def _rates(group: Integers, answered: Floats, is_asked: Flags) -> Floats:
-    """Each size class's rate of response, with ten units' worth of belief in the overall one."""
-    counts, sums = (np.bincount(group, each) for each in (is_asked, answered * is_asked))
+    """Return each unit's response rate, which is that of its size class.
+
+    It is shrunk towards the overall rate, with ten units' worth of belief in that.
+    """
+    counts, sums = (np.bincount(group, weights) for weights in (is_asked, answered * is_asked))
     return np.asarray(
         ((sums + 10 * sums.sum() / max(counts.sum(), 1)) / (counts + 10)).clip(0.05, 1)[group]
     )
 
 
 def _assumed(frame: Frame) -> Anticipated:
-    """In a first year, every variable is taken to go with the covariates, or with employment."""
+    """Anticipate a first year, taking every variable to go with the covariates or employment."""
     directory, settings = frame.inputs.directory, frame.settings
     employment = directory["employment"].to_numpy()
     x = model_employment(employment, settings)
@@ -276,14 +291,14 @@ def _assumed(frame: Frame) -> Anticipated:
     variables, values, variances = frame.variables or [ANY_VARIABLE], [], []
     for name in variables:
         offered = [
-            each
-            for each in covariates
-            if each.name in settings.covariates_of(name) or not frame.variables
+            covariate
+            for covariate in covariates
+            if covariate.name in settings.covariates_of(name) or not frame.variables
         ]
         shares, known = np.zeros((2, len(x)))
-        for each in offered:
-            is_known = np.nan_to_num(each.value) != 0
-            size = np.where(is_known, np.abs(each.value), each.typical)
+        for covariate in offered:
+            is_known = np.nan_to_num(covariate.value) != 0
+            size = np.where(is_known, np.abs(covariate.value), covariate.typical)
             shares, known = shares + divide(size, size.sum()), np.maximum(known, is_known)
         size = shares if shares.any() else x
         values.append(size)

@@ -61,7 +61,7 @@ def plan(
     labels: "Source | None" = None,
     **settings: Unpack[PlanKeywords],
 ) -> Plan:
-    """The best sample of a ``size``, or the smallest that gives every district a ``target_cv``.
+    """Draw the best sample of a ``size``, or the smallest giving every district a ``target_cv``.
 
     ``directory`` and ``register`` are next year's, and ``previous`` is this year's run. Without
     that, the plan learns from a ``sample``, or else goes by the register and employment alone.
@@ -138,7 +138,10 @@ def plan(
 
 
 def _earlier_units(earlier: Plan, frame: Frame) -> pl.DataFrame:
-    """By today's rows. A birth had no chance, and has no random number."""
+    """Align the earlier plan's units with today's rows.
+
+    A birth had no chance, and has no random number.
+    """
     ids = frame.inputs.directory["id"]
     row = earlier_rows(ids, earlier.units["id"], as_firms=True)
     if 2 * (row >= 0).sum() < min(len(ids), len(earlier.units)):
@@ -149,6 +152,7 @@ def _earlier_units(earlier: Plan, frame: Frame) -> pl.DataFrame:
 
 
 def _fixed_chances(frame: Frame, known: Anticipated, notes: Notes) -> Floats:
+    """Return 1 for each unit that is taken for sure, 0 for one left out, and FREE for the rest."""
     directory, settings = frame.inputs.directory, frame.settings
     fixed = np.where(directory["employment"].to_numpy() >= settings.take_all_from, 1, FREE)
     fixed[_doubted_giants(frame.inputs.covariates)] = 1
@@ -173,7 +177,7 @@ def _fixed_chances(frame: Frame, known: Anticipated, notes: Notes) -> Floats:
 
 
 def _rows_of(ids: pl.Series, settings: PlanSettings, name: str) -> Integers:
-    """The directory's rows that a setting names, in whatever spelling."""
+    """Return the directory's rows that a setting names, in whatever spelling."""
     if not getattr(settings, name):
         return np.empty(0, np.int64)
     named = pl.Series(getattr(settings, name)).unique(maintain_order=True)
@@ -186,7 +190,7 @@ def _rows_of(ids: pl.Series, settings: PlanSettings, name: str) -> Integers:
 
 
 def _doubted_giants(covariates: pl.DataFrame | None) -> Flags | slice:
-    """Those whose covariate is too high to be believed. Only an answer can settle that."""
+    """Mark the units whose covariate is too high to be believed. Only an answer can settle that."""
     if covariates is None:
         return slice(0)
     too_high = (
@@ -218,6 +222,7 @@ def _checked_size(problem: AllocationProblem, frame: Frame, notes: Notes) -> int
 
 
 def _even(problem: AllocationProblem, size: float) -> Floats:
+    """Return equal inclusion probabilities for the free units, in a sample of this size."""
     taken, free = problem.sizes
     return np.where(problem.units.fixed == FREE, (size - taken) / max(free, 1), problem.units.fixed)
 
@@ -229,6 +234,7 @@ def _reaching(
     weight: Floats,
     variables: list[str],
 ) -> Floats:
+    """Allocate the smallest sample that reaches the target CV, or say why none can."""
     taken, free = problem.sizes
     wanted = np.outer(weight.any(axis=1), figures.level == DISTRICT).astype(float)
     start, best = (
@@ -261,7 +267,10 @@ def _reaching(
 def _draw(
     frame: Frame, figures: PublishedFigures, chance: Floats, before: pl.DataFrame | None
 ) -> tuple[Floats, Flags]:
-    """New numbers are salted with this year's sample, so that they owe nothing to its own."""
+    """Return each unit's permanent random number, and whether it is selected.
+
+    New numbers are salted with this year's sample, so that they owe nothing to its own.
+    """
     text = f"{frame.settings.seed} {frame.inputs.sample['id'].sort().str.join(' ').item()}"
     salt = int.from_bytes(hashlib.sha256(text.encode()).digest()[:8])
     numbers = random_numbers(frame.inputs.directory["id"], salt)
@@ -282,7 +291,7 @@ def _current_design(
     chance: Floats,
     before: pl.DataFrame | None,
 ) -> tuple[Floats, str]:
-    """This year's chances, as far as its plan or its sample shows them; and words for that."""
+    """Return this year's chances, as far as its plan or sample shows them, and words for that."""
     if not len(known.sampled) and before is None:
         return _even(problem, chance.sum()), "an even sample of the same size"
     is_free, is_in = problem.units.fixed == FREE, np.zeros(len(chance))
@@ -292,7 +301,7 @@ def _current_design(
     size = np.log2(np.maximum(divide(known.usual, known.usual.mean()), 2**-8))
     current = np.full(len(chance), is_in[is_free].mean() if is_free.any() else 1.0)
     for group in (staff.astype(np.int64), (size + 8).astype(np.int64), figures.district):
-        seen, implied = (np.bincount(group, each * is_free) for each in (is_in, current))
+        seen, implied = (np.bincount(group, chances * is_free) for chances in (is_in, current))
         current = (current * ((seen + 5) / (implied + 5))[group]).clip(0, 1)
     if before is not None:
         current = np.where(before["probability"] > 0, before["probability"], current)
@@ -309,6 +318,7 @@ def _curve(
     chance: Floats,
     variables: list[str],
 ) -> pl.DataFrame:
+    """Tabulate the districts' mean and worst CV at the planned sample size and at some others."""
     (taken, free), planned = problem.sizes, round(chance.sum())
     sizes = {min(round(taken + times * (planned - taken)), taken + free) for times in OTHER_SIZES}
     rows, with_cv = [], (figures.level == DISTRICT) & (problem.total > 0)
@@ -326,7 +336,7 @@ def _curve(
 
 
 def _field_list(frame: Frame, chance: Floats, selected: Flags) -> pl.DataFrame:
-    """Only columns that a sample file may have, so that it becomes one."""
+    """List the selected units with only a sample file's columns, so that the list becomes one."""
     directory = frame.inputs.directory.drop("stratum", strict=False)
     rows = directory.with_columns(weight=divide(np.ones(len(chance)), chance)).filter(selected)
     rows = rows.select(
@@ -350,6 +360,6 @@ def _note_assumptions(notes: Notes, frame: Frame, chance: Floats, renewed: float
 
 
 def _questions(settings: Settings, variables: list[str]) -> list[str]:
-    """The columns that the field work fills in. A count that compares amounts needs none."""
+    """List the columns that the field work fills in. A count that compares amounts needs none."""
     columns = dict.fromkeys(settings.counts, "") | yes_no_columns(settings)
     return list(filter(None, (columns.get(name, name) for name in variables)))
