@@ -51,7 +51,10 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AreaPage(Printable):
-    """Print it to read it, or ``save`` it as a page. ``table`` has its rows of tables.csv."""
+    """An area's page holds its public figures in words.
+
+    Print it to read it, or ``save`` it as a page. ``table`` has its rows of tables.csv.
+    """
 
     table: pl.DataFrame
     _title: str
@@ -63,6 +66,7 @@ class AreaPage(Printable):
     _say: Language
 
     def page(self) -> Page:
+        """Lay the page out as text for the terminal."""
         page = Page()
         page.heading(self._title)
         page.say(f"{self._about}\n\n{fill(self._lead, 100)}\n")
@@ -91,7 +95,11 @@ def area_page(
     earlier: RunSource | None = None,
     language: str | PathLike[str] | None = None,
 ) -> AreaPage:
-    """From the ``released`` folder; or else from the tables that the run's own settings give."""
+    """Make the public page of one district or province, or of the region.
+
+    Its figures come from the ``released`` folder, or else from the tables that the run's own
+    settings give.
+    """
     run = opened(source, ())
     level, area = _find_area(run, area)
     if released is None:
@@ -183,7 +191,7 @@ def _public_tables(
 
 @dataclass(frozen=True)
 class _Words:
-    """Puts an area's public rows into one language."""
+    """The wording of an area's public rows in one language."""
 
     run: RunRecord
     names: Names
@@ -272,7 +280,7 @@ class _Words:
         return self.say("area.period_before") if self.then in UNNAMED else str(self.then)
 
     def _figure(self, row: Row, name: str, step: str = "rounded_to") -> str:
-        """With the decimals that it was published with."""
+        """Write a figure with the decimals that it was published with."""
         decimals = max(round(-math.log10(row[step])), 0)
         is_exact = row["lower"] == row["upper"]
         if row["variable"] in self._shares:
@@ -305,7 +313,7 @@ class _Words:
         return Cell("" if row["reported"] is None else self.say.percent(row["reported"], ".0f"))
 
     def _share(self, row: Row) -> str:
-        """Of two totals of one release, which have one sign."""
+        """Write the area's share of its whole, if both are totals of one release and one sign."""
         if row["variable"] not in self.run.variables or None in (row["total"], row["whole"]):
             return ""
         is_part = 0 <= row["total"] <= row["whole"] != 0 and NOT_REVISED not in (

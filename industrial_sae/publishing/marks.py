@@ -31,7 +31,7 @@ INDEX, LONGEST_NAME, HEADER_ROW = "_index", 31, 3
 
 
 def sheet_names(wanted: list[str]) -> list[str]:
-    """Names that Excel takes: short, different whatever their case, and without []:*?/\\."""
+    """Make names that Excel takes: short, different whatever their case, and without []:*?/\\."""
     taken, names = {INDEX, "history"}, []
     for text in wanted:
         name = base = _cut(re.sub(r"[\[\]:*?/\\\x00-\x1f]", "_", text), LONGEST_NAME) or "Sheet"
@@ -45,5 +45,5 @@ def sheet_names(wanted: list[str]) -> list[str]:
 
 
 def _cut(text: str, length: int) -> str:
-    """Excel counts in UTF-16."""
+    """Cut a text to a length as Excel counts it, in UTF-16."""
     return text.encode("utf-16-le")[: 2 * length].decode("utf-16-le", "ignore").strip("' ")

@@ -21,7 +21,9 @@ IDENTITY_COST = {"variable": pl.String, "hidden": pl.Int64, "alone": pl.Int64}
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Publication(Printable):
-    """``table`` and ``quality`` are what the public CSV files hold. The rest is confidential.
+    """A publication holds the public tables, and what only the office may know of them.
+
+    ``table`` and ``quality`` are what the public CSV files hold. The rest is confidential.
 
     ``hidden`` has each hidden cell with its ``reason``, and in ``unprotected``, why it is not safe
     if it is not. ``given_away`` has what was public before these tables and cannot be undone, with
@@ -46,6 +48,7 @@ class Publication(Printable):
     identity_cost: pl.DataFrame
 
     def page(self) -> Page:
+        """Lay out the office's confidential statement as text."""
         page = Page(
             *([fill(f"warning: {self._unconfirmed}", 100), ""] if self._unconfirmed else [])
         )
@@ -144,13 +147,13 @@ def publication(
     axes = now.table.axes
     hidden, given_away = [now.hidden], [now.given_away]
     earlier = list(zip(past.periods, past.protected, strict=False)) if past else []
-    for period, own in earlier:
+    for period, protected in earlier:
         dated = pl.col("variable") + f" ({period})"
-        hidden.append(own.hidden.drop_nulls("unprotected").with_columns(dated))
-        given_away.append(own.given_away.with_columns(dated))
+        hidden.append(protected.hidden.drop_nulls("unprotected").with_columns(dated))
+        given_away.append(protected.given_away.with_columns(dated))
     warnings = warnings + (past.warnings if past else []) + _out_of_date(now)
-    for period, own in earlier:
-        warnings += [f"In {period}, {each}" for each in _out_of_date(own)]
+    for period, protected in earlier:
+        warnings += [f"In {period}, {warning}" for warning in _out_of_date(protected)]
     if not axes.is_yearbook:
         warnings += derived_anew(now.run, "the errors of this table")
     warnings += [
@@ -159,7 +162,9 @@ def publication(
         " run too, with --released. If the folder is of another period, give both runs their"
         " period."
         for folder in dict.fromkeys(
-            each for own in (now, *(own for _, own in earlier)) for each in own.unlike
+            unlike
+            for protected in (now, *(protected for _, protected in earlier))
+            for unlike in protected.unlike
         )
     ]
     # Two groupings may have the same cell.
@@ -169,7 +174,9 @@ def publication(
     unconfirmed = _unconfirmed(now.run)
     return Publication(
         table,
-        pl.concat(own.select(*axes.public_keys, "reason", "unprotected") for own in hidden),
+        pl.concat(
+            protected.select(*axes.public_keys, "reason", "unprotected") for protected in hidden
+        ),
         list(now.linked),
         now.enterprises.account,
         _verified(request, now, len(exposed) > 0)
@@ -188,7 +195,7 @@ def publication(
 
 
 def _unconfirmed(run: RunRecord) -> str | None:
-    """A warning of the suspect answers whose likely error is more than their figures' margins."""
+    """Warn of the suspect answers whose likely error is more than their figures' margins."""
     sectors = run.inputs.sectors.select(subclass="nace", own=run.calibrate_by)
     rows = run.notes.filter(kind=SUSPECT).join(sectors, on="subclass", maintain_order="left")
     rows = rows.join(
@@ -220,12 +227,14 @@ def _unconfirmed(run: RunRecord) -> str | None:
     )
 
 
-def _out_of_date(own: Protected) -> list[str]:
-    """A warning of the margins that are not revised, and are off by more than their error."""
-    if own.kept is None:
+def _out_of_date(protected: Protected) -> list[str]:
+    """Warn of the margins that are not revised, and are off by more than their error."""
+    if protected.kept is None:
         return []
-    axes, gap = own.table.axes, pl.col("total") - pl.col("estimate")
-    rows = own.kept.filter(_is_margin(axes), gap.abs() > pl.col("error"), pl.col("estimate") != 0)
+    axes, gap = protected.table.axes, pl.col("total") - pl.col("estimate")
+    rows = protected.kept.filter(
+        _is_margin(axes), gap.abs() > pl.col("error"), pl.col("estimate") != 0
+    )
     # The widest totals come first.
     breadth = pl.sum_horizontal(pl.col(name) == ALL for name in axes.names)
     rows = rows.with_columns(gap=gap / pl.col("estimate").abs())
@@ -244,15 +253,21 @@ def _out_of_date(own: Protected) -> list[str]:
 
 
 def _is_margin(axes: Axes) -> pl.Expr:
-    """The yearbook's totals over all activities, or any margin of another table."""
+    """Select the yearbook's totals over all activities, or any margin of another table."""
     return pl.any_horizontal(pl.col(name) == ALL for name in axes.across or axes.names)
 
 
-def _below_reported(own: Protected) -> pl.DataFrame:
-    """Only for a variable of one sign: elsewhere the other units may make losses."""
-    gap, size = signs(own.run) * (pl.col("observed") - pl.col("total")), pl.col("observed").abs()
+def _below_reported(protected: Protected) -> pl.DataFrame:
+    """List the published totals that are less than their respondents' own sum.
+
+    That applies only to a variable of one sign: elsewhere the other units may make losses.
+    """
+    gap, size = (
+        signs(protected.run) * (pl.col("observed") - pl.col("total")),
+        pl.col("observed").abs(),
+    )
     return (
-        own.unrounded.select(*own.table.axes.public_keys, "total", "observed")
+        protected.unrounded.select(*protected.table.axes.public_keys, "total", "observed")
         .filter(gap > 1e-9 * size)
         .with_columns(shortfall=pl.when(size > 0).then(gap / size))
         .sort("shortfall", descending=True, maintain_order=True)
@@ -260,13 +275,13 @@ def _below_reported(own: Protected) -> pl.DataFrame:
 
 
 def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[str]:
-    """What was checked, and what was not."""
+    """Tell the office what was checked, and what was not."""
     settings, run = request.settings, now.run
     p, same = (
         f"{settings.p_percent:g}%",
-        [each for each in request.released if each.is_of(run.settings.period)],
+        [release for release in request.released if release.is_of(run.settings.period)],
     )
-    folders = listed(list(dict.fromkeys(each.folder for each in same)))
+    folders = listed(list(dict.fromkeys(release.folder for release in same)))
     of_counts = [
         "Counts are protected by suppression, against the releases that --released names. Each cell"
         " that would tell of none, all or all but one of a few stays in doubt by an establishment."
@@ -307,30 +322,34 @@ def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[st
             "This run corrects an earlier one. If tables from that one are public, do not release"
             " these: publish again, and name their folder with --released."
         )
-    for each in same:
-        if unknown := each.unmatched([*run.variables, *run.settings.ratios]):
-            lines.append(f"Nor what {each.folder} shows of {listed(unknown)}, which the run lacks.")
-        if each.period and run.settings.period and each.period != run.settings.period:
+    for release in same:
+        if unknown := release.unmatched([*run.variables, *run.settings.ratios]):
             lines.append(
-                f"'{each.period}' in {each.folder} may be '{run.settings.period}', so they count as"
-                " one period."
+                f"Nor what {release.folder} shows of {listed(unknown)}, which the run lacks."
+            )
+        if release.period and run.settings.period and release.period != run.settings.period:
+            lines.append(
+                f"'{release.period}' in {release.folder} may be '{run.settings.period}', so they"
+                " count as one period."
             )
     return lines
 
 
 def _of_other_periods(request: Request, now: Protected, earlier: list[str]) -> list[str]:
+    """Tell the office how the figures of other periods were protected."""
     if request.key:
         return []
     of_this_period = {
-        each.folder for each in request.released if each.is_of(now.run.settings.period)
+        release.folder for release in request.released if release.is_of(now.run.settings.period)
     }
     lines = [
-        f"{each.folder} is of {each.period}: what it hid stays hidden in that period."
-        for each in request.released
-        if each.folder not in of_this_period
+        f"{release.folder} is of {release.period}: what it hid stays hidden in that period."
+        for release in request.released
+        if release.folder not in of_this_period
     ]
     if not all(
-        any(each.period and each.is_of(period) for each in request.released) for period in earlier
+        any(release.period and release.is_of(period) for release in request.released)
+        for period in earlier
     ):
         lines.append(
             "The earlier figures were protected on their own. If they are public already, name"

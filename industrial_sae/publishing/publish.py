@@ -94,7 +94,7 @@ def prepared(
     groups: "Source | None",
     settings: dict[str, Any],
 ) -> tuple[Edition, Publication]:
-    """What ``publish`` writes, and what it tells the office."""
+    """Work out what ``publish`` writes, and what it tells the office."""
     before = [earlier] if isinstance(earlier, str | PathLike | RunRecord) else list(earlier or ())
     later, request = _request(run, folder, before, groups, settings)
     spoken = None if language is None else validated(Settings, {"language": language}).language
@@ -126,13 +126,13 @@ def _request(
     groups: "Source | None",
     settings: dict[str, Any],
 ) -> tuple[RunRecord, Request]:
-    """The run, and what is asked of it."""
+    """Open the run, and gather what is asked of it."""
     start, named = monotonic(), settings.get("released") or []
     named = list(named) if isinstance(named, list | tuple) else [named]
-    records = [each for each in named if isinstance(each, RunRecord)]
+    records = [entry for entry in named if isinstance(entry, RunRecord)]
     if records:
         settings = settings | {
-            "released": [each for each in named if not isinstance(each, RunRecord)]
+            "released": [entry for entry in named if not isinstance(entry, RunRecord)]
         }
     stored = (
         run.settings.publish
@@ -141,9 +141,11 @@ def _request(
     )
     asked = validated(PublishSettings, stored | settings)
     later = opened(run, needs_of(asked))
-    folders = [Path(each) for each in asked.released]
-    runs = [each for each in folders if (each / MANIFEST).exists()]
-    released = [own for each in folders if each not in runs for own in read_released(each)]
+    folders = [Path(entry) for entry in asked.released]
+    runs = [folder for folder in folders if (folder / MANIFEST).exists()]
+    released = [
+        release for folder in folders if folder not in runs for release in read_released(folder)
+    ]
     if (runs or records) and not released:
         remedy = "Name the folder of tables that was published from it too."
         raise InputError(Fault("released", "names a run, but no tables", remedy))

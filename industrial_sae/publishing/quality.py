@@ -28,7 +28,7 @@ AREA = ["area_level", "area"]
 
 
 def selected_units(run: RunRecord) -> pl.DataFrame:
-    """Each one's place and design weight, and whether it is large, had closed, or answered.
+    """List each selected unit's place and weight, and whether it is large, closed, or answered.
 
     A large establishment that the sample lacks was asked too, and did not answer.
     """
@@ -57,7 +57,7 @@ def selected_units(run: RunRecord) -> pl.DataFrame:
 
 
 def _with_donors_weights(sample: pl.DataFrame, design: Design, answered: pl.Series) -> pl.DataFrame:
-    """The sample, with each silent small unit given the mean weight of the answers most like it.
+    """Give each silent small unit of the sample the mean weight of the answers most like it.
 
     Beside weights that allow for non-response, a silent unit's own is blank or on another scale.
     Once it has a like one, the design takes the adjustment out again.
@@ -75,7 +75,7 @@ def _with_donors_weights(sample: pl.DataFrame, design: Design, answered: pl.Seri
 
 
 def in_each_area(units: pl.DataFrame) -> pl.DataFrame:
-    """Each row three times: for the region, its province and its district."""
+    """Repeat each row three times: for the region, its province and its district."""
     areas = {"region": pl.lit(ALL), "province": pl.col("province"), "district": pl.col("district")}
     return pl.concat(
         units.with_columns(area_level=pl.lit(level), area=area) for level, area in areas.items()
@@ -83,7 +83,7 @@ def in_each_area(units: pl.DataFrame) -> pl.DataFrame:
 
 
 def collection_rates(run: RunRecord, selected: pl.DataFrame, least: int) -> Iterator[pl.DataFrame]:
-    """Tables of rates by area.
+    """Yield tables of the response, over-coverage, imputation and edit rates by area.
 
     A rate among fewer than ``least`` units would tell of single ones.
     """
@@ -108,7 +108,7 @@ def collection_rates(run: RunRecord, selected: pl.DataFrame, least: int) -> Iter
     compared = comparisons(run.settings, run.variables)
     for name in run.variables:
         sources = (
-            [each for each in compared[name].weights if each in run.variables]
+            [variable for variable in compared[name].weights if variable in run.variables]
             if name in compared
             else [name]
         )
@@ -131,7 +131,7 @@ def collection_rates(run: RunRecord, selected: pl.DataFrame, least: int) -> Iter
 
 
 def _corrected(run: RunRecord, variables: list[str]) -> list[str]:
-    """The units whose first answer a recompute has changed. A late answer is no edit."""
+    """List the units whose first answer a recompute has changed. A late answer is no edit."""
     first: dict[tuple[str, str], float] = {}
     last: dict[tuple[str, str], float] = {}
     for edit in (edit for step in run.provenance["history"] for edit in step.get("edits", ())):
@@ -146,7 +146,7 @@ OF_REGION = {"area_level": pl.lit("region"), "area": pl.lit(ALL)}
 
 
 def area_totals(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
-    """The areas' totals that are shown and up to date; of a table on request, the region's."""
+    """Return the area totals that are shown and up to date; of a table on request, the region's."""
     rows = table.filter(
         *(pl.col(name) == ALL for name in (axes.across if axes.is_yearbook else axes.names))
     )
@@ -157,7 +157,7 @@ def area_totals(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
 
 
 def observed_shares(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
-    """What the answers add up to, over the published total.
+    """Yield, for each variable, what each area's answers add up to, over its published total.
 
     That sum is a figure of its own, so it is rounded until it leaves the area's largest answer p%
     in doubt. No difference between areas, tables or releases can then place any answer closer.
@@ -195,7 +195,7 @@ def observed_shares(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
 
 
 def table_shares(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
-    """By variable: the spread of the CVs that are shown, and the shares of the cells by mark."""
+    """Return each variable's spread of the CVs that are shown, and its shares of cells by mark."""
     cv, flag = pl.col("robust_cv"), pl.col("flag")
     marked = {"hidden": CONFIDENTIAL} | {
         name: name for name in (NOT_REVISED, NOISY, "caution", "unreliable")
@@ -225,16 +225,18 @@ def table_shares(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
 
 
 def revisions(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
-    """Each total against the first release of the period that had it, as both were published."""
+    """Compare each total with the period's first release that had it, as both were published."""
     axes, run = now.table.axes, now.run
     earlier = [
-        each
-        for each in request.released
-        if each.is_of(run.settings.period) and each.origin.run != run.provenance["id"]
+        release
+        for release in request.released
+        if release.is_of(run.settings.period) and release.origin.run != run.provenance["id"]
     ]
     if not earlier:
         return
-    first = min(earlier, key=lambda each: (len(each.origin.after), not each.axes.is_yearbook))
+    first = min(
+        earlier, key=lambda release: (len(release.origin.after), not release.axes.is_yearbook)
+    )
     names = {
         match_name(name, first.table["variable"].unique().to_list()): name
         for name in now.rows["variable"].unique()
@@ -289,7 +291,7 @@ OF_UNITS = ("unit_response_rate", "weighted_unit_response_rate", "over_coverage_
 def quality_table(
     edition: Edition, now: Protected, request: Request, selected: pl.DataFrame
 ) -> pl.DataFrame:
-    """A row for each indicator, variable and area. One that would tell too much is left out."""
+    """Return a row for each indicator, variable and area, but for any that would tell too much."""
     tables = [
         *collection_rates(now.run, selected, request.settings.min_enterprises),
         *observed_shares(now, request),
@@ -323,14 +325,14 @@ def quality_table(
 
 
 class Block(NamedTuple):
-    """One of the page's tables."""
+    """A block is one of the quality page's tables."""
 
     indicators: list[str]
     rows: list[tuple[str, list[float | None]]]  # a label, and a value for each indicator
 
 
 def write_quality_page(edition: Edition, quality: pl.DataFrame, path: Path) -> None:
-    """It shows only what quality.csv and the method note hold."""
+    """Write the quality report as a page, with only what quality.csv and the method note hold."""
     names, of_region = edition.names, quality.filter(area_level="region")
     variables = {(name,): names.label(VARIABLE, name) for name in edition.variables}
     blocks = {
@@ -350,7 +352,7 @@ def write_quality_page(edition: Edition, quality: pl.DataFrame, path: Path) -> N
 def _block(
     quality: pl.DataFrame, indicators: tuple[str, ...], labels: dict[Any, str], by: list[str]
 ) -> Block:
-    """Without the rows and columns that have nothing, or only say that a mark is not used."""
+    """Lay out one table, without the rows and columns that are empty or tell of an unused mark."""
     rows = quality.filter(pl.col("indicator").is_in(indicators))
     is_unused = pl.col("indicator").is_in(OF_RARE_MARKS) & (
         pl.col("value").max().over("indicator") == 0
@@ -361,4 +363,4 @@ def _block(
     }
     used = [name for name in indicators if any(key[0] == name for key in value)]
     lines = [(label, [value.get((name, *key)) for name in used]) for key, label in labels.items()]
-    return Block(used, [line for line in lines if any(each is not None for each in line[1])])
+    return Block(used, [line for line in lines if any(figure is not None for figure in line[1])])

@@ -52,7 +52,7 @@ class History(NamedTuple):
 
 
 def protected(run: RunRecord, request: Request, today: RunRecord | None = None) -> Protected:
-    """One period's table, under the protection that was asked for."""
+    """Protect one period's table, by noise or by suppression as was asked."""
     request.deadline.require_time()
     require_one_protection(run, request)
     return (with_noise if request.key else suppressed)(run, request, today)
@@ -61,14 +61,18 @@ def protected(run: RunRecord, request: Request, today: RunRecord | None = None) 
 def history(
     earlier: Sequence[RunSource], run: RunRecord, now: Protected, request: Request
 ) -> History:
-    """The ``earlier`` runs beside this one, whose table is ``now``."""
+    """Protect the ``earlier`` runs, and set them beside this one, whose table is ``now``."""
     if len(earlier) > 1:
         *earlier, latest = in_order_of_time([*earlier, run])
         if latest is not run:
             raise InputError(NOT_EARLIER)
     on_today, other_unit = request.settings.todays_codes, set[str]()
     later, tables, warnings = now, list[pl.DataFrame](), list[str]()
-    relabellings, periods, found = list[Respelt](), [run.settings.period or ""], list[Protected]()
+    relabellings, periods, earlier_tables = (
+        list[Respelt](),
+        [run.settings.period or ""],
+        list[Protected](),
+    )
     request = request._replace(is_latest=False)
     for source in request.deadline.timed(reversed(earlier)):
         before = opened(source, needs_of(request.settings))
@@ -79,7 +83,7 @@ def history(
         request.deadline.require_time()
         compared = changes(then.run, later.run, on_today)
         periods[:1] = period_names(before, later.run)
-        warnings[:0] = [f"{periods[0]} to {periods[1]}: {each}" for each in compared.warnings]
+        warnings[:0] = [f"{periods[0]} to {periods[1]}: {warning}" for warning in compared.warnings]
         tests = _aligned(now, later, _tests(compared.table, later), relabellings)
         tables.insert(0, _figures(now, later, relabellings).hstack(tests))
         if now.table.axes.is_yearbook and before.calibrate_by != later.run.calibrate_by:
@@ -101,24 +105,27 @@ def history(
         is_left_out = pl.col("variable").is_in(other_meaning) | today.is_in(other_unit)
         blank = pl.when(~is_left_out).then(pl.col("total", "flag"))
         later = replace(then, rows=then.rows.with_columns(blank))
-        found.insert(0, then)
+        earlier_tables.insert(0, then)
     tables.insert(0, _figures(now, later, relabellings))
     first = tables[0].with_columns(pl.lit(None, kind).alias(name) for name, kind in CHANGES.items())
     return History(
-        [first, *(_with_change(*pair) for pair in pairwise(tables))], periods, found, warnings
+        [first, *(_with_change(*pair) for pair in pairwise(tables))],
+        periods,
+        earlier_tables,
+        warnings,
     )
 
 
 def needs_of(settings: PublishSettings) -> tuple[str, ...]:
-    """What has to be read of a stored run. Noise makes it again."""
+    """Name what has to be read of a stored run. Noise needs more, since it makes the run again."""
     return (*FOR_PUBLISHING, *[FOR_REFITTING] * (settings.protection == "noise"))
 
 
 def _aligned(
-    now: Protected, own: Protected, rows: pl.DataFrame, relabellings: list[Respelt]
+    now: Protected, period: Protected, rows: pl.DataFrame, relabellings: list[Respelt]
 ) -> pl.DataFrame:
-    """Some columns of one period, for each row of the latest table."""
-    axes, theirs = now.table.axes, own.table.axes
+    """Align some columns of one period with the rows of the latest table."""
+    axes, theirs = now.table.axes, period.table.axes
     for respelt in relabellings:
         rows = in_later_labels(rows, respelt, theirs.names)
     rows = rows.rename(dict(zip(theirs.cell, axes.cell, strict=True)))
@@ -135,9 +142,14 @@ def _aligned(
     )
 
 
-def _figures(now: Protected, own: Protected, relabellings: list[Respelt]) -> pl.DataFrame:
-    """An earlier figure would give a hidden one away, so it is hidden too."""
-    rows = _aligned(now, own, own.rows.select(*own.table.axes.keys, "total", "flag"), relabellings)
+def _figures(now: Protected, period: Protected, relabellings: list[Respelt]) -> pl.DataFrame:
+    """Return one period's total and flag for each row of the latest table.
+
+    An earlier figure would give a hidden one away, so it is hidden too.
+    """
+    rows = _aligned(
+        now, period, period.rows.select(*period.table.axes.keys, "total", "flag"), relabellings
+    )
     hidden = now.rows["flag"].eq_missing(CONFIDENTIAL)
     return rows.select(
         total=pl.when(~hidden).then("total"),
@@ -146,7 +158,10 @@ def _figures(now: Protected, own: Protected, relabellings: list[Respelt]) -> pl.
 
 
 def _with_change(before: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
-    """None is given across a break, or where either figure is hidden, not revised or unreliable."""
+    """Add each row's change from the period before, and the verdict on it.
+
+    None is given across a break, or where either figure is hidden, not revised or unreliable.
+    """
     verdict = pl.col("verdict")
     either = {
         name: pl.lit(before["flag"].eq_missing(name) | rows["flag"].eq_missing(name))
@@ -169,7 +184,7 @@ def _with_change(before: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _tests(compared: pl.DataFrame, later: Protected) -> pl.DataFrame:
-    """Each row's break, and whether its change is significant.
+    """Return each row's series break, and whether its change is significant.
 
     Only the yearbook's estimates are tested.
     """
@@ -190,7 +205,7 @@ def _tests(compared: pl.DataFrame, later: Protected) -> pl.DataFrame:
         ":nace": of_sectors,
     }
     breaks = rows.group_by("variable").agg(
-        pl.col("series_break").filter(own).max().alias(key) for key, own in scopes.items()
+        pl.col("series_break").filter(scope).max().alias(key) for key, scope in scopes.items()
     )
     reasons = [
         pl.when(pl.col(name) != ALL).then(f":{level.key}")
@@ -205,8 +220,12 @@ def _tests(compared: pl.DataFrame, later: Protected) -> pl.DataFrame:
 
 
 def _is_after(before: RunRecord, run: RunRecord) -> bool:
-    """Only where both periods begin with a year: a single earlier run may have any, or none."""
-    then, now = (period_key(each.settings.period or "") for each in (before, run))
+    """Return whether the run that was given as earlier has the later period.
+
+    That is told only where both periods begin with a year: a single earlier run may have any, or
+    none.
+    """
+    then, now = (period_key(record.settings.period or "") for record in (before, run))
     shared = min(len(then), len(now))
     return shared > 0 and min(then[0], now[0]) >= 1000 and then[:shared] > now[:shared]
 

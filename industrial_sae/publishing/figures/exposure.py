@@ -38,22 +38,23 @@ class Calibrated:
         self._table = fitted.run.calibration.filter(variable=variable)
 
     def _share_of(self, part: Floats) -> Floats:
-        """Each atom's part of its answers; without any, of its predictions if those are scaled
-        alike.
+        """Return ``part`` as a share of each atom's answers.
+
+        Without any, it is a share of the predictions, if those are scaled alike.
         """
         answers, of_answers, values, of_values = (
-            np.bincount(self._atom, own * chosen, self._grid.atoms)
+            np.bincount(self._atom, amounts * chosen, self._grid.atoms)
             for chosen in (self._answered, self._scales_all)
-            for own in (self._values, part)
+            for amounts in (self._values, part)
         )
         return np.where(answers != 0, divide(of_answers, answers), divide(of_values, values))
 
     def shift_under(self, moves: sparse.csr_array) -> Floats:
-        """The most that any move alters what calibration added to each cell."""
+        """Return the most that any move alters what calibration added to each cell."""
         return self._grid.reach(sparse.csr_array(moves * self._share_of(self._shift)))
 
     def total_under(self, moves: sparse.csr_array, earlier: Version) -> Floats:
-        """The most that a move which keeps that version's totals alters each of today's."""
+        """Return the most that a move which keeps that version's totals alters each of today's."""
         layout, (block, blocks) = self._fitted.layout, self._fitted.blocks
         now, then = (
             {
@@ -80,13 +81,16 @@ class Calibrated:
         return self._grid.reach(sparse.csr_array(moves * self._share_of(change)))
 
     def _takes_shift(self, of_answers: bool) -> Flags:
-        """Whether calibration moves each establishment, or else the answers of its sector."""
+        """Mark the establishments that calibration moves.
+
+        With ``of_answers``, mark only those in a sector and province whose answers it moves.
+        """
         block, blocks = self._fitted.blocks
         is_census = (np.bincount(block, ~self._answered, len(blocks)) == 0)[block]
         return np.asarray(self._scales_all | is_census | (~self._answered & (not of_answers)))
 
     def spread_of(self, moves: sparse.csr_array) -> sparse.csr_array:
-        """What given controls take back from each atom, when answers change by these moves."""
+        """Return what given controls take back from each atom if answers make these moves."""
         return sparse.csr_array(moves @ self._spreading[0] @ self._spreading[1])
 
     @property
@@ -116,8 +120,10 @@ class Calibrated:
 
     @cached_property
     def _spreading(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """[atom, block] how an atom lies in the blocks; [block, atom] how a given control's gap is
-        shared.
+        """The two matrices that spread a change under given controls.
+
+        The first says how an atom lies in the blocks, as [atom, block]. The second says how a given
+        control's gap is shared, as [block, atom].
         """
         block, blocks = self._fitted.blocks
         given = set(

@@ -48,7 +48,7 @@ DANGER = (
 def key_for(
     settings: PublishSettings, released: Sequence[Released], out: Path | None
 ) -> Key | None:
-    """The office's key if the protection is noise.
+    """Open the office's key if the protection is noise, and else return None.
 
     It must be the one behind every noisy release.
     """
@@ -70,26 +70,26 @@ def key_for(
         )
     path = Path(settings.key)
     public = [
-        each
-        for each in path.resolve().parents
-        if all((each / name).exists() for name in ("tables.csv", "tables.xlsx"))
+        parent
+        for parent in path.resolve().parents
+        if all((parent / name).exists() for name in ("tables.csv", "tables.xlsx"))
     ]
-    for folder in filter(None, (out, *(Path(each.folder) for each in released), *public)):
+    for folder in filter(None, (out, *(Path(release.folder) for release in released), *public)):
         if path.resolve().is_relative_to(folder.resolve()):
             remedy = "Keep it in the office. Whoever has it can take the noise off again."
             raise InputError(Fault(str(path), f"would lie in the public folder {folder}", remedy))
     key = open_key(path, settings.p_percent)
-    for each in released:
-        if each.origin.key and each.origin.key not in key.editions:
+    for release in released:
+        if release.origin.key and release.origin.key not in key.editions:
             problem = "is another key, or an older copy of it" if key.editions else "does not exist"
             raise InputError(
-                Fault(str(path), f"should be the key of {each.folder}, but {problem}", RESTORE)
+                Fault(str(path), f"should be the key of {release.folder}, but {problem}", RESTORE)
             )
     return key
 
 
 def key_warnings(key: Key | None) -> list[str]:
-    """What the office should know of its key, before that is saved."""
+    """List what the office should know of its key, before that is saved."""
     if key is None:
         return []
     if not key.editions:
@@ -105,21 +105,23 @@ def key_warnings(key: Key | None) -> list[str]:
 
 def require_one_protection(run: RunRecord, request: Request) -> None:
     """Refuse exact figures beside noisy ones of a period."""
-    for each in request.released:
-        if each.is_of(run.settings.period) and bool(each.origin.key) != bool(request.key):
-            then, now = ("noisy", "exact") if each.origin.key else ("exact", "noisy")
+    for release in request.released:
+        if release.is_of(run.settings.period) and bool(release.origin.key) != bool(request.key):
+            then, now = ("noisy", "exact") if release.origin.key else ("exact", "noisy")
             problem = (
-                f"has {then} figures of {each.period or 'this period'}, and these would be {now}"
+                f"has {then} figures of {release.period or 'this period'}, and these would be {now}"
             )
             remedy = (
                 f"{DANGER} Keep one protection for a period. Change it with a new period, and leave"
                 " the old one out of --earlier."
             )
-            raise InputError(Fault(each.folder, problem, remedy))
+            raise InputError(Fault(release.folder, problem, remedy))
 
 
 def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None) -> Protected:
-    """The table that was asked for; with ``today``, on that later run's districts and sectors.
+    """Protect the table that was asked for by noise.
+
+    With ``today``, the table is on that later run's districts and sectors.
 
     A yes or a no cannot be moved, so counts are protected by suppression.
     """
@@ -148,7 +150,7 @@ def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None)
             contributed = _contributions(run, enterprises, grid, name, moved, settings)
             carried = (moved * (moves | (name == EMPLOYMENT)))[enterprises.order]
             error = noise_error(grid, contributed.units, carried, settings.p_percent)[cells]
-            exact, noisy = (estimates.sums(each) for each in (true_values[name], moved))
+            exact, noisy = (estimates.sums(by_unit) for by_unit in (true_values[name], moved))
             is_noisy = contributed.sensitive[cells] | (
                 np.abs(noisy - exact) > MOVED_MUCH * np.abs(exact)
             )
@@ -184,7 +186,7 @@ def _contributions(
 
 
 def _with_noise_error(rows: pl.DataFrame, error: Floats) -> pl.DataFrame:
-    """The noise is independent of the model's error."""
+    """Widen the errors and the interval by the noise, which is independent of the model's error."""
     noise, centre = pl.Series(error), pl.col("reference_total")
     lower, upper = (
         centre + side * ((pl.col(end) - centre) ** 2 + (NORMAL_95 * noise) ** 2).sqrt()

@@ -32,7 +32,7 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Protected:
-    """One period's table. Only ``rows`` may be shown."""
+    """One period's protected table, with the office's account of it. Only ``rows`` may be shown."""
 
     run: RunRecord  # which gave the figures; under noise, the one made from the moved data
     table: TableAxes

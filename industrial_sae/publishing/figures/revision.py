@@ -37,11 +37,12 @@ class Variable:
     def expose(
         self, total: Floats | int = 0, shift: Floats | int = 0, error: Floats | int = 0
     ) -> None:
+        """Raise each cell's exposure to at least these amounts."""
         self.exposure = Exposure._make(map(np.maximum, self.exposure, (total, shift, error)))
 
 
 class Revision:
-    """Of a group of variables that hide the same cells."""
+    """A revision protects the changes in a group of variables that hide the same cells."""
 
     def __init__(
         self,
@@ -67,12 +68,12 @@ class Revision:
         failed = {
             at: np.isin(np.arange(self._grid.size), list(cells)) for at, cells in unsafe.items()
         }
-        for at, own in self._timed(self._variables.items()):
-            changed = self._grid.over(own.public.changed)
-            own.expose(np.where(changed, np.inf, 0))
+        for at, variable in self._timed(self._variables.items()):
+            changed = self._grid.over(variable.public.changed)
+            variable.expose(np.where(changed, np.inf, 0))
             for earlier in self._versions.earlier:
-                own.expose(own.calibrated.total_under(first.moves[at], earlier))
-            is_safe = changed | np.isin(own.now.ranking.leader, self._renewed_owners(own))
+                variable.expose(variable.calibrated.total_under(first.moves[at], earlier))
+            is_safe = changed | np.isin(variable.now.ranking.leader, self._renewed_owners(variable))
             is_safe |= self._protect_newly_sensitive(at, failed[at])
             unsafe[at] = {cell: why for cell, why in unsafe[at].items() if not is_safe[cell]}
         for version in self._timed(range(len(self._versions.earlier))):
@@ -81,17 +82,18 @@ class Revision:
             self._protect_changes(version)
         if any(cells.any() for cells in failed.values()):
             # Whatever was known before, this release must add nothing to it.
-            now = {at: own.now for at, own in self._variables.items()}
+            now = {at: variable.now for at, variable in self._variables.items()}
             alone = self._protector.protect(now, failed, controls, first.hidden)
-            for at, own in self._timed(self._variables.items()):
-                own.expose(
-                    self._grid.reach(alone.moves[at]), own.calibrated.shift_under(alone.moves[at])
+            for at, variable in self._timed(self._variables.items()):
+                variable.expose(
+                    self._grid.reach(alone.moves[at]),
+                    variable.calibrated.shift_under(alone.moves[at]),
                 )
         return unsafe
 
-    def _renewed_owners(self, own: Variable) -> Integers:
-        """The enterprises with a value that every earlier release had otherwise, by p% or more."""
-        *earlier, now = own.states
+    def _renewed_owners(self, variable: Variable) -> Integers:
+        """Return the enterprises with a value that is over p% off that of every earlier release."""
+        *earlier, now = variable.states
         least = self._settings.p_percent / 100 * np.abs(now.values)
         renewed = [np.abs(now.values - then.values) > least for then in earlier]
         return self._versions.owner[np.all(renewed, axis=0)] if earlier else np.zeros(0, np.int64)
@@ -101,8 +103,8 @@ class Revision:
 
         Returns the cells that were not sensitive then, and so are safe.
         """
-        versions, grid, own = self._versions, self._grid, self._variables[at]
-        (*earlier, now), ranking = own.states, own.now.ranking
+        versions, grid, variable = self._versions, self._grid, self._variables[at]
+        (*earlier, now), ranking = variable.states, variable.now.ranking
         differs = np.any([_differing(then, now) for then in earlier], axis=0)
         if not earlier or not (cells := failed & grid.over(grid.by_atom(differs) > 0)).any():
             return self._nowhere
@@ -114,9 +116,9 @@ class Revision:
         carried = np.zeros(establishment.max() + 1)
         np.maximum.at(carried, establishment, doubt[atom])
         np.maximum.at(doubt, atom, carried[establishment])
-        self._doubt[at] = np.minimum(doubt, self._gross_change(own))
+        self._doubt[at] = np.minimum(doubt, self._gross_change(variable))
         for then in earlier:
-            cells &= ~versions.contributions(own.name, then, self._settings).sensitive
+            cells &= ~versions.contributions(variable.name, then, self._settings).sensitive
         return cells
 
     def _protect_as_it_was(
@@ -130,7 +132,10 @@ class Revision:
         changed = (
             grid.by_atom(
                 np.any(
-                    [_differing(own.states[version], own.states[-1]) for own in variables.values()],
+                    [
+                        _differing(variable.states[version], variable.states[-1])
+                        for variable in variables.values()
+                    ],
                     axis=0,
                 )
             )
@@ -139,33 +144,35 @@ class Revision:
         if not changed.any():
             return
         then = {
-            at: versions.contributions(own.name, own.states[version], self._settings)
-            for at, own in variables.items()
+            at: versions.contributions(variable.name, variable.states[version], self._settings)
+            for at, variable in variables.items()
         }
         wanted = {
             at: then[at].sensitive & ~public & (failed[at] | grid.over(changed)) for at in then
         }
         outcome = self._protector.protect(then, wanted, public, hidden)
-        for at, own in self._timed(variables.items()):
+        for at, variable in self._timed(variables.items()):
             moves = outcome.moves[at]
-            apart = self._beyond_today(own, then[at], moves) * changed
+            apart = self._beyond_today(variable, then[at], moves) * changed
             self._doubt[at] = np.maximum(self._doubt[at], apart)
-            own.expose(own.calibrated.total_under(moves, versions.earlier[version]))
-            own.expose(np.where(outcome.hidden & ~hidden, grid.reach(moves), 0))
+            variable.expose(variable.calibrated.total_under(moves, versions.earlier[version]))
+            variable.expose(np.where(outcome.hidden & ~hidden, grid.reach(moves), 0))
             yield from (
                 (at, cell)
                 for cell in np.flatnonzero(wanted[at]).tolist()
                 if cell not in outcome.unsafe[at]
             )
 
-    def _gross_change(self, own: Variable) -> Floats:
-        """How far each atom's establishments are from any earlier version, gains and losses."""
-        *earlier, now = own.states
+    def _gross_change(self, variable: Variable) -> Floats:
+        """Sum by atom each establishment's largest distance from an earlier version, up or down."""
+        *earlier, now = variable.states
         return self._grid.by_atom(np.max([np.abs(now.values - then.values) for then in earlier], 0))
 
-    def _beyond_today(self, own: Variable, then: Contributions, moves: sparse.csr_array) -> Floats:
-        """The largest part of an earlier release's moves that each atom can no longer make."""
-        grid, now, (*earlier, today) = self._grid, own.now.ranking, own.states
+    def _beyond_today(
+        self, variable: Variable, then: Contributions, moves: sparse.csr_array
+    ) -> Floats:
+        """Return the largest part of an earlier release's moves that each atom cannot make now."""
+        grid, now, (*earlier, today) = self._grid, variable.now.ranking, variable.states
         left = grid.by_atom(np.any([state.present & ~today.present for state in earlier], axis=0))
         beyond, atom, size = moves.copy(), moves.indices, np.abs(moves.data)
         # A move that the largest firm could refute even then was not meant for that firm.
@@ -173,14 +180,14 @@ class Revision:
             then.ranking.leader == now.leader
         )[atom]
         room = now.total[atom] - np.where(is_for_another, now.second[atom], now.first[atom])
-        short = (size - room).clip(0, self._gross_change(own)[atom])
-        beyond.data = np.where(left[atom] > 0, size, short * (own.now.sign * moves.data <= 0))
+        short = (size - room).clip(0, self._gross_change(variable)[atom])
+        beyond.data = np.where(left[atom] > 0, size, short * (variable.now.sign * moves.data <= 0))
         return np.asarray(beyond.max(axis=0).toarray()) if beyond.nnz else np.zeros(grid.atoms)
 
     def _protect_changes(self, version: int) -> None:
         """Protect the differences between that version and the next."""
         variables, versions, grid = self._variables, self._versions, self._grid
-        steps = {at: own.states[version : version + 2] for at, own in variables.items()}
+        steps = {at: variable.states[version : version + 2] for at, variable in variables.items()}
         changed = np.any(
             [before.values != after.values for before, after in steps.values()], axis=0
         )
@@ -210,21 +217,23 @@ class Revision:
                 sparse.csr_array((share, (owner, moving.atom)), (len(movers), grid.atoms)),
             )
         age = len(versions.earlier) - version
-        fixed = np.any([own.public.revised_since(age) for own in variables.values()], axis=0)
+        fixed = np.any(
+            [variable.public.revised_since(age) for variable in variables.values()], axis=0
+        )
         # A figure that was revised before may have been rounded, so it is the second resort.
         for public in (fixed, self._nowhere):
             if any(cells.any() for cells in wanted.values()):
                 outcome = self._protector.protect(
                     claimed, wanted, public, ~self._protector.in_table, changes
                 )
-                for at, own in self._timed(variables.items()):
-                    self._expose_moves(own, outcome.moves[at])
+                for at, variable in self._timed(variables.items()):
+                    self._expose_moves(variable, outcome.moves[at])
                     wanted[at] = np.isin(np.arange(grid.size), list(outcome.unsafe[at]))
-        for at, own in variables.items():
-            own.expose(np.where(grid.over(wanted[at] @ grid.covers > 0), np.inf, 0))
+        for at, variable in variables.items():
+            variable.expose(np.where(grid.over(wanted[at] @ grid.covers > 0), np.inf, 0))
 
     def _with_doubt(self, at: int, changes: Contributions) -> tuple[Contributions, Flags]:
-        """The table of changes with the doubts that are asked of it, and its sensitive cells.
+        """Return the table of changes with the doubts asked of it, and its sensitive cells.
 
         Other firms' changes can make up for a doubt. Where none can, it must not show in any sum.
         """
@@ -239,22 +248,25 @@ class Revision:
         claimed = replace(changes, size=size, ranking=ranking._replace(total=total))
         return claimed, (changes.sensitive & (ranking.first > 0)) | (doubt > 0)
 
-    def _expose_dominated(self, own: Variable, change: Floats) -> None:
-        """Where one firm's change is most of a cell's, the figure must be the same without it."""
+    def _expose_dominated(self, variable: Variable, change: Floats) -> None:
+        """Expose cells whose change is mostly one firm's: they must look the same without it."""
         order, units = self._versions.owned(change != 0)
         ranking = rank(self._grid, units, change[order], netted_too=True)[NET]
         is_sensitive = ranking.dominated(self._settings.p_percent) | ranking.few(
             self._settings.min_enterprises
         )
-        own.expose(ranking.guarded * is_sensitive)
+        variable.expose(ranking.guarded * is_sensitive)
 
-    def _expose_moves(self, own: Variable, moves: sparse.csr_array) -> None:
-        """A given control may have followed the change, or have stayed and spread it."""
-        spread = own.calibrated.spread_of(moves)
+    def _expose_moves(self, variable: Variable, moves: sparse.csr_array) -> None:
+        """Expose each cell to what these moves would change in it.
+
+        A given control may have followed the change, or have stayed and spread it.
+        """
+        spread = variable.calibrated.spread_of(moves)
         reach = np.maximum(
             self._grid.reach(moves), self._grid.reach(sparse.csr_array(moves - spread))
         )
-        own.expose(reach, self._grid.reach(spread))
+        variable.expose(reach, self._grid.reach(spread))
 
 
 def _differing(before: State, after: State) -> Flags:

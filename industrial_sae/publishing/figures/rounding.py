@@ -44,18 +44,18 @@ class _Errors:
         )
 
     def errors(self, way: int | Flags) -> Floats:
-        """Both, after the move that raises them most (1), lowers them most (-1), or none (0)."""
+        """Return both errors after the move that raises most (1), lowers most (-1), or none (0)."""
         gaps = np.abs(np.nan_to_num(self._gaps))
         of_model = np.maximum(self._errors**2 - gaps**2, 0) * (1 + way * self._of_error) ** 2
         return np.sqrt(of_model + np.maximum(gaps + way * self._of_shift, 0) ** 2)
 
     def distances(self, way: int | Flags) -> Floats:
-        """From the total to each end of its interval."""
+        """Return the distance from the total to each end of its interval."""
         margins = self._margins * (1 + way * self._of_error) + way * self._of_shift
         return np.maximum(margins + np.array([[1], [-1]]) * (self._total - self._centre), 0)
 
     def printed(self, way: int | Flags, place: Floats, coarsely: bool = False) -> Floats:
-        """Both CVs and both bounds.
+        """Return both CVs and both bounds, rounded outwards as they would be printed.
 
         ``coarsely`` keeps a raise from simply being taken off again.
         """
@@ -79,7 +79,7 @@ def rounded(
     step_error: Floats | None = None,
     units: Floats | None = None,
 ) -> pl.DataFrame:
-    """The columns of SHOWN, with no flag yet, from those of the estimates.
+    """Round the estimates into the columns of SHOWN, with no flag yet.
 
     A row is empty if even three digits would tell the true table from a moved one. ``step_error``
     sets the digits where the rows' own errors cannot. With each row's ``units``, it is a count:
@@ -88,7 +88,7 @@ def rounded(
     total = rows["total"].to_numpy()
     of_total, of_shift, of_error = exposure or np.zeros((3, len(total)))
     of_total, of_shift = (
-        np.where(own > RESIDUE * np.abs(total), own, 0) for own in (of_total, of_shift)
+        np.where(amount > RESIDUE * np.abs(total), amount, 0) for amount in (of_total, of_shift)
     )
     errors = _Errors(rows, of_shift, of_error)
     error = np.nan_to_num(np.fmax(*errors.errors(1))) if step_error is None else step_error
@@ -112,7 +112,7 @@ def rounded(
 def _place_of(
     total: Floats, error: Floats, exposure: Floats, is_whole: bool
 ) -> tuple[Floats, Flags]:
-    """The power of ten to round to, and whether every move then leaves the total as printed."""
+    """Return the power of ten to round to, and whether every move leaves the total as printed."""
     first = first_place(np.fmax(np.abs(total), error))
     coarsest = first - FEWEST_DIGITS + 1
     place = np.where(
@@ -131,12 +131,12 @@ def _place_of(
 
 
 def first_place(values: Floats) -> Floats:
-    """The power of ten of each value's first digit; 0 for a value that has none."""
+    """Return the power of ten of each value's first digit, or 0 for a value that has none."""
     return np.floor(np.log10(np.where(values > 0, values, 1)) + RESIDUE)
 
 
 def to_place(values: Floats, place: Floats, how: Callable[[Floats], Floats] = np.round) -> Floats:
-    """Multiples of 10 to that power, with no residue in their last digits and no negative zero."""
+    """Round to multiples of ``10**place``, with no residue in the last digits or negative zero."""
     up, down = 10 ** np.maximum(place, 0), 10 ** np.maximum(-place, 0)
     return how(values * down / up) * up / down + 0.0
 
@@ -159,7 +159,7 @@ def _in_steps(values: Floats, raised_by: Floats) -> Floats:
 def flagged(
     rows: pl.DataFrame, hidden: Flags, settings: PublishSettings, noisy: Flags | None = None
 ) -> pl.DataFrame:
-    """Each row with its one flag, and with nothing else if it is hidden."""
+    """Give each row its one flag, and blank everything else in a hidden row."""
     is_wide = pl.col("upper") > pl.col("lower")
     worst = pl.max_horizontal("cv", "robust_cv").fill_null(pl.when(is_wide).then(np.inf))
     is_hidden = pl.lit(pl.Series(hidden))

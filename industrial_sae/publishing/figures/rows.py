@@ -30,7 +30,10 @@ COLUMNS = ["observed", "model_total", "total", "rmse", *ROBUST_COLUMNS]
 
 
 class RunFigures:
-    """The yearbook's figures are the run's own. Any other table's are worked out from its fit."""
+    """The run's unrounded estimates for the rows of a table.
+
+    The yearbook's figures are the run's own. Any other table's are worked out from its fit.
+    """
 
     def __init__(self, fitted: RunEstablishments, overlay: Overlay) -> None:
         self._fitted, self._overlay, table = fitted, overlay, overlay.table
@@ -39,7 +42,7 @@ class RunFigures:
         self._spreads: dict[str, list[Spread]] = {}
 
     def of(self, variable: str, values: Floats) -> pl.DataFrame:
-        """``COLUMNS`` for each of the table's rows.
+        """Return a variable's ``COLUMNS`` for each of the table's rows.
 
         ``values`` are the establishments' final ones.
         """
@@ -71,13 +74,16 @@ class RunFigures:
         return self._by_row(pl.concat(blocks)).select(COLUMNS)
 
     def sums(self, values: Floats) -> Floats:
-        """Each row's sum of the directory's values."""
+        """Sum the directory's values for each of the table's rows."""
         grid = self._overlay.grid
         by_atom = np.bincount(grid.atom_of_unit[: len(values)], values, grid.atoms)
         return np.asarray(grid.covers @ by_atom)[self._overlay.cells]
 
     def correlation(self, ratio: str, parts: tuple[str, str]) -> Floats:
-        """Of the errors of a ratio's two parts, whose figures have been asked for."""
+        """Return the correlation of the errors of a ratio's two parts, for each row.
+
+        The figures of both parts must have been asked for first.
+        """
         if not set(parts) <= set(self._fitted.run.variables):
             return np.zeros(len(self._overlay.rows))
         if self.are_stored:
@@ -100,7 +106,10 @@ class RunFigures:
         for crossing in sorted(map(overlay.crossing, overlay.table.crossings), key=len):
             if (kind := grid.kinds[crossing]) not in kinds:
                 by = [overlay.dimensions[at] for at in crossing]
-                by = [each._replace(of_unit=each.of_unit[: overlay.current]) for each in by]
+                by = [
+                    dimension._replace(of_unit=dimension.of_unit[: overlay.current])
+                    for dimension in by
+                ]
                 whole = Breakdown("region", [ALL], np.zeros(overlay.current, np.int64), True)
                 rows = lay_out_rows(self._fitted, by or [whole])
                 cells = np.empty(len(rows.units), np.int64)
@@ -122,7 +131,7 @@ class RunFigures:
 
 
 class VariableRows(NamedTuple):
-    """One variable's rows."""
+    """One variable's rows, as they are shown and as they were estimated."""
 
     shown: pl.DataFrame
     estimates: pl.DataFrame
@@ -131,7 +140,10 @@ class VariableRows(NamedTuple):
 def published_ratio(
     top: VariableRows, bottom: VariableRows, correlation: Floats, is_share: bool
 ) -> pl.DataFrame:
-    """The columns of SHOWN. A ratio that has no interval is flagged as unreliable."""
+    """Return the columns of SHOWN for the ratio of two variables as they are published.
+
+    A ratio that has no interval is flagged as unreliable.
+    """
     # Where a part's errors were raised, its reference and correlation would undo that.
     is_raised = (top.shown[RAISED] | bottom.shown[RAISED]).fill_null(False).to_numpy()
     ratio = ratio_of(_as_shown(top), _as_shown(bottom), correlation * ~is_raised, is_share).figures
@@ -165,7 +177,7 @@ HIDDEN_TOO = "protects another"
 
 
 class TableRows:
-    """Collects each variable's figures, and gives the public rows and the office's own."""
+    """A table's rows are collected here by variable, for the public and for the office."""
 
     def __init__(
         self, run: RunRecord, overlay: Overlay, estimates: RunFigures, settings: PublishSettings
@@ -186,20 +198,22 @@ class TableRows:
         self,
         name: str,
         part: VariableRows,
-        own: Contributions,
+        contributions: Contributions,
         hidden: Flags,
         unsafe: dict[int, str],
         noisy: Flags | None = None,
     ) -> None:
-        """One variable. ``hidden`` and ``noisy`` are by row, and ``unsafe`` by cell."""
+        """Add one variable's rows. ``hidden`` and ``noisy`` are by row, and ``unsafe`` by cell."""
         cells, noisy = self._overlay.cells, np.zeros_like(hidden) if noisy is None else noisy
         self._parts[name] = VariableRows(
             flagged(part.shown, hidden, self._settings, noisy), part.estimates
         )
         self._noisy[name] = noisy
-        rule = "all or none" if own.lacking else "p% rule"
+        rule = "all or none" if contributions.lacking else "p% rule"
         why = np.select(
-            [own.few[cells], own.dominated[cells]], ["few enterprises", rule], HIDDEN_TOO
+            [contributions.few[cells], contributions.dominated[cells]],
+            ["few enterprises", rule],
+            HIDDEN_TOO,
         )
         failed = pl.Series([unsafe.get(cell) for cell in cells.tolist()], dtype=pl.String)
         reasons = self._keyed(name, pl.DataFrame({"reason": why, "unprotected": failed}))
@@ -208,7 +222,7 @@ class TableRows:
         ).filter(hidden)
 
     def shown(self, earlier: Callable[[str], pl.DataFrame] | None = None) -> pl.DataFrame:
-        """The variables, the ratios, and directory employment.
+        """Return the public rows of the variables, the ratios, and directory employment.
 
         ``earlier`` gives a ratio's last figures.
         """
@@ -216,7 +230,7 @@ class TableRows:
         ratios = ratio_parts(self._run.settings.ratios, self._run.variables)
         shares = shares_among(ratios, self._run.settings, self._run.inputs.sample)
         for name, pair in ratios.items():
-            top, bottom = (self._parts.get(each) or self._units() for each in pair)
+            top, bottom = (self._parts.get(part) or self._units() for part in pair)
             correlation = self._estimates.correlation(name, pair)
             rows = published_ratio(top, bottom, correlation, name in shares)
             hidden, is_kept = (
@@ -228,7 +242,7 @@ class TableRows:
             if earlier and is_kept.any():
                 rows = with_earlier(rows, earlier(name), is_kept, is_kept)
                 hidden = hidden | (is_kept & rows["total"].is_null().to_numpy())
-            noisy = np.any([self._noisy[each] for each in pair if each in self._noisy], axis=0)
+            noisy = np.any([self._noisy[part] for part in pair if part in self._noisy], axis=0)
             blocks[name] = flagged(rows, hidden, self._settings, np.asarray(noisy))
         blocks[EMPLOYMENT] = self._parts[EMPLOYMENT].shown
         return pl.concat(self._keyed(name, rows) for name, rows in blocks.items())
@@ -238,9 +252,11 @@ class TableRows:
         return VariableRows(rounded(exact, 1), exact)
 
     def hidden(self) -> pl.DataFrame:
+        """Return each hidden cell with its reason, and why it is not safe if it is not."""
         return pl.concat(self._hidden[name] for name in (*self._run.variables, EMPLOYMENT))
 
     def unrounded(self) -> pl.DataFrame:
+        """Return the unrounded total and observed sum of each row that is shown and up to date."""
         return pl.concat(
             self._keyed(name, estimates.select("total", "observed")).filter(
                 ~shown["flag"].is_in([CONFIDENTIAL, NOT_REVISED]).fill_null(False)
@@ -250,7 +266,7 @@ class TableRows:
         )
 
     def kept(self) -> pl.DataFrame:
-        """The totals that are not revised, each beside today's ``estimate`` and its ``error``."""
+        """Return the totals not revised, each beside today's ``estimate`` and its ``error``."""
         return pl.concat(
             self._keyed(
                 name, estimates.select(shown["total"], estimate="total", error="robust_rmse")
@@ -267,7 +283,7 @@ class TableRows:
 def with_earlier(
     rows: pl.DataFrame, earlier: pl.DataFrame, repeated: Flags, marked: Flags
 ) -> pl.DataFrame:
-    """Some rows repeat their earlier figures, and some of those are marked as not revised."""
+    """Give the ``repeated`` rows their earlier figures, and flag the ``marked`` as not revised."""
     flag = pl.when(pl.Series(marked)).then(pl.lit(NOT_REVISED))
     earlier = earlier.with_columns(flag=flag)
     return rows.select(earlier[name].zip_with(pl.Series(repeated), rows[name]) for name in SHOWN)
@@ -283,7 +299,7 @@ def with_public(
     """
     total, size = pl.col("total"), pl.col("total").abs()
     slack = pl.col("rounded_to").fill_null(0) / 2 + 1e-8 * size
-    is_own, was_kept, still_holds, is_unrounded = (
+    is_of_this_run, was_kept, still_holds, is_unrounded = (
         earlier.select(
             pl.col("age").eq_missing(0),
             pl.col("flag").eq_missing(NOT_REVISED),
@@ -293,7 +309,7 @@ def with_public(
         .to_numpy()
         .T
     )
-    marked = np.where(is_own, was_kept, withheld & ~(still_holds & is_controlled))
+    marked = np.where(is_of_this_run, was_kept, withheld & ~(still_holds & is_controlled))
     # A folder from before figures were rounded has all their digits.
     as_estimates = earlier.select(
         total,
@@ -306,14 +322,20 @@ def with_public(
     earlier = with_earlier(
         earlier, rounded(as_estimates, sign), is_unrounded, np.zeros_like(marked)
     )
-    return with_earlier(part.shown, earlier, withheld | marked | (is_own & ~is_unrounded), marked)
+    return with_earlier(
+        part.shown, earlier, withheld | marked | (is_of_this_run & ~is_unrounded), marked
+    )
 
 
-def tells_of_none(run: RunRecord, name: str, own: Contributions) -> Flags:
-    """The cells where an amount is zero, and so would give away a count that compares it."""
+def tells_of_none(run: RunRecord, name: str, contributions: Contributions) -> Flags:
+    """Mark the cells where an amount is zero, and so would give away a count that compares it."""
     is_compared = any(
-        name in each.weights for each in comparisons(run.settings, run.variables).values()
+        name in comparison.weights
+        for comparison in comparisons(run.settings, run.variables).values()
     )
     return (
-        (own.ranking.total == 0) & (own.ranking.guarded >= 0) & is_compared & (name != EMPLOYMENT)
+        (contributions.ranking.total == 0)
+        & (contributions.ranking.guarded >= 0)
+        & is_compared
+        & (name != EMPLOYMENT)
     )

@@ -57,7 +57,9 @@ def suppressed(
     today: RunRecord | None = None,
     add_amounts: AddAmounts | None = None,
 ) -> Protected:
-    """The table that was asked for; with ``today``, on that later run's districts and sectors.
+    """Protect the table that was asked for by cell suppression.
+
+    With ``today``, the table is on that later run's districts and sectors.
 
     With ``add_amounts``, only the counts are protected here.
     """
@@ -70,7 +72,10 @@ def suppressed(
 
 
 class _Suppression:
-    """Variables go by their position; directory employment comes after the run's own."""
+    """A suppression protects one period's table, one group of variables after another.
+
+    Variables go by their position; directory employment comes after the run's own.
+    """
 
     def __init__(self, run: RunRecord, request: Request, today: RunRecord | None) -> None:
         self.run, self.request, self.settings = run, request, request.settings
@@ -80,19 +85,19 @@ class _Suppression:
             self.fitted = fitted = RunEstablishments(run)
         self.enterprises = finding.result()
 
-        released = [each for each in request.released if each.is_of(run.settings.period)]
-        behind = [run_behind(each, run, request.at_hand) for each in released]
-        self.run_ids = [*(other for each in released for other in each.origin.after), *behind]
+        released = [release for release in request.released if release.is_of(run.settings.period)]
+        behind = [run_behind(release, run, request.at_hand) for release in released]
+        self.run_ids = [*(other for release in released for other in release.origin.after), *behind]
         earlier = earlier_versions(run, self.run_ids, request.at_hand)
-        age = {own: at for at, own in enumerate([run.provenance["id"], *reversed(earlier)])}
+        age = {run_id: at for at, run_id in enumerate([run.provenance["id"], *reversed(earlier)])}
         self.sources = [
-            Source(each, age.get(own), not age.keys() >= set(each.origin.after))
-            for each, own in zip(released, behind, strict=True)
+            Source(release, age.get(run_id), not age.keys() >= set(release.origin.after))
+            for release, run_id in zip(released, behind, strict=True)
         ]
         tables = [table_asked_for(fitted, self.settings, request.groups, today)]
         tables += [
-            released_table(each, fitted, request.groups, request.at_hand)
-            for each in self.deadline.timed(released)
+            released_table(release, fitted, request.groups, request.at_hand)
+            for release in self.deadline.timed(released)
         ]
         tables += [control_table(run)] * self.settings.controls_public
         former = former_units(run, list(earlier.values()))
@@ -111,11 +116,11 @@ class _Suppression:
         among_amounts = find_identities(
             run.inputs.sample, [run.variables[at] for at in self.amounts]
         )
-        found = among_amounts @ np.eye(len(run.variables))[self.amounts]
-        self.linked = linked_groups(np.vstack([declared, found]))
+        discovered = among_amounts @ np.eye(len(run.variables))[self.amounts]
+        self.linked = linked_groups(np.vstack([declared, discovered]))
         answers = run.inputs.sample.select(run.variables)
         answers = answers.gather_every(len(answers) // MOST_ANSWERS + 1)
-        identities = known_identities(declared, found, answers.to_numpy(), self.deadline)
+        identities = known_identities(declared, discovered, answers.to_numpy(), self.deadline)
         self.compared = comparisons(run.settings, run.variables)
         effort = Effort(
             min(MOST_MOVES, max(ALL_MOVES // (overlay.grid.size * len(self.names)), 100)),
@@ -136,7 +141,7 @@ class _Suppression:
 
     def result(self, add_amounts: AddAmounts | None) -> Protected:
         overlay, amounts = self.overlay, self.amounts
-        groups = [own for own in self.linked if own[0] in amounts]
+        groups = [group for group in self.linked if group[0] in amounts]
         groups = [amounts] if self.settings.same_cells and amounts else groups
         groups.append([self.names.index(EMPLOYMENT)])
         if add_amounts:
@@ -156,7 +161,9 @@ class _Suppression:
         shown = self.rows.shown(
             lambda name: PublicCells(overlay, self.sources, name).latest(overlay.rows["cell"])
         )
-        others = [own for own in dict.fromkeys(self.run_ids) if own != self.run.provenance["id"]]
+        others = [
+            run_id for run_id in dict.fromkeys(self.run_ids) if run_id != self.run.provenance["id"]
+        ]
         return Protected(
             self.run,
             overlay.table,
@@ -193,20 +200,23 @@ class _Suppression:
         return variables
 
     def _protect(self, variables: dict[int, Variable]) -> None:
-        """Variables of one group share their sensitive cells, and all that is public."""
+        """Protect a group of variables, which share their sensitive and their public cells."""
         overlay, group = self.overlay, list(variables.values())
         is_employment, is_count = group[0].name == EMPLOYMENT, bool(group[0].now.lacking)
         sensitive = np.any(
-            [own.now.sensitive | tells_of_none(self.run, own.name, own.now) for own in group],
+            [
+                variable.now.sensitive | tells_of_none(self.run, variable.name, variable.now)
+                for variable in group
+            ],
             axis=0,
         )
         controls = np.zeros(overlay.grid.size, np.bool_)
         is_controlled = not is_count or group[0].name in self.run.calibration["variable"]
         if self.settings.controls_public and is_controlled and not is_employment:
             controls[overlay.rows_of(overlay.tables[-1])["cell"].to_numpy()] = True
-        public = np.any([controls, *(own.public.shown for own in group)], axis=0)
+        public = np.any([controls, *(variable.public.shown for variable in group)], axis=0)
         # What this table does not hold is as good as hidden, and what was hidden stays so.
-        hidden = np.any([own.public.hidden for own in group], axis=0)
+        hidden = np.any([variable.public.hidden for variable in group], axis=0)
         hidden = (hidden | ~np.isin(np.arange(len(hidden)), overlay.cells)) & ~public
         if is_employment:  # which gives a cell's other figures away, roughly
             hidden |= self.hidden_anywhere
@@ -220,17 +230,21 @@ class _Suppression:
             self.protector, worth=worth * np.where(self._hidden_earlier(group), HIDDEN_EARLIER, 1)
         )
         movable = {
-            at: self.versions.contributions(own.name, common_to(own.states), self.settings)
+            at: self.versions.contributions(
+                variable.name, common_to(variable.states), self.settings
+            )
             if self.versions.earlier
-            else own.now
-            for at, own in variables.items()
+            else variable.now
+            for at, variable in variables.items()
         }
-        now = {at: own.now for at, own in variables.items()}
+        now = {at: variable.now for at, variable in variables.items()}
         outcome = protector.protect(
             now, dict.fromkeys(now, np.asarray(sensitive)), public, hidden, movable, withholds=True
         )
-        for at, own in self.deadline.timed(variables.items()):
-            own.expose(0, own.calibrated.shift_under(outcome.moves[at]), outcome.of_predictions[at])
+        for at, variable in self.deadline.timed(variables.items()):
+            variable.expose(
+                0, variable.calibrated.shift_under(outcome.moves[at]), outcome.of_predictions[at]
+            )
         if self.request.is_latest and len(now) > 1 and protector.identities[:, list(now)].any():
             together = int(outcome.hidden[overlay.cells].sum())
             self.identity_cost += [
@@ -246,13 +260,13 @@ class _Suppression:
                 outcome, public, controls
             )
         hidden = self._add_rows(variables, outcome.hidden, unsafe)
-        self.pattern |= {own.name: (np.asarray(sensitive), hidden) for own in group}
+        self.pattern |= {variable.name: (np.asarray(sensitive), hidden) for variable in group}
         if not is_count:
             self.hidden_anywhere = self.hidden_anywhere | hidden
             self.sensitive_anywhere = self.sensitive_anywhere | sensitive
 
     def _as_its_amounts(self, count: Variable) -> tuple[Flags, Flags]:
-        """The cells that a count must protect, and those that it must hide, for its amounts' sake.
+        """Mark the cells that a count must protect, and those it must hide, for its amounts' sake.
 
         It bounds the amounts that it compares, and a count of none may even give one away.
         """
@@ -265,11 +279,11 @@ class _Suppression:
         return sensitive, hidden | (self.hidden_anywhere & self.settings.same_cells)
 
     def _hidden_earlier(self, group: list[Variable]) -> Flags:
-        """The cells that the same table hid in another period."""
+        """Mark the cells that the same table hid in another period."""
         axes, hidden = self.overlay.table.axes, np.zeros(self.overlay.grid.size, np.bool_)
-        for each, own in product(self.request.released, group):
-            if each.axes == axes and not each.is_of(self.run.settings.period):
-                rows = each.of_variable(own.name).filter(pl.col("total").is_null())
+        for release, variable in product(self.request.released, group):
+            if release.axes == axes and not release.is_of(self.run.settings.period):
+                rows = release.of_variable(variable.name).filter(pl.col("total").is_null())
                 hidden[
                     self.overlay.rows.join(rows, on=axes.cell, how="semi")["cell"].to_numpy()
                 ] = True
@@ -278,40 +292,48 @@ class _Suppression:
     def _add_rows(
         self, variables: dict[int, Variable], hidden: Flags, unsafe: dict[int, dict[int, str]]
     ) -> Flags:
-        """Round the figures, keep those that cannot be revised, and return the cells that are
-        hidden.
-        """
+        """Round the figures, keep those that cannot be revised, and return the hidden cells."""
         cells, parts, earlier = self.overlay.cells, {}, {}
-        for at, own in self.deadline.timed(variables.items()):
-            estimates = self.estimates.of(own.name, own.values)
-            exposure = Exposure(*(each[cells] for each in own.exposure))
-            units = self.estimates.sums(np.ones(len(own.values))) if own.now.lacking else None
-            parts[at] = VariableRows(
-                rounded(estimates, own.now.sign, exposure, units=units), estimates
+        for at, variable in self.deadline.timed(variables.items()):
+            estimates = self.estimates.of(variable.name, variable.values)
+            exposure = Exposure(*(by_cell[cells] for by_cell in variable.exposure))
+            units = (
+                self.estimates.sums(np.ones(len(variable.values))) if variable.now.lacking else None
             )
-            earlier[at] = own.public.latest(self.overlay.rows["cell"])
+            parts[at] = VariableRows(
+                rounded(estimates, variable.now.sign, exposure, units=units), estimates
+            )
+            earlier[at] = variable.public.latest(self.overlay.rows["cell"])
         withheld = np.any([part.shown["total"].is_null() for part in parts.values()], axis=0)
         is_new = np.any([rows["total"].is_null() for rows in earlier.values()], axis=0)
         hidden = hidden.copy()
         hidden[cells[withheld & is_new]] = True
-        for at, own in self.deadline.timed(variables.items()):
+        for at, variable in self.deadline.timed(variables.items()):
             shown = parts[at].shown
             if earlier[at]["total"].count():
-                is_controlled = own.calibrated.is_controlled[cells]
-                shown = with_public(parts[at], earlier[at], withheld, is_controlled, own.now.sign)
-            reasons = {cell: why for cell, why in unsafe[at].items() if own.now.sensitive[cell]}
+                is_controlled = variable.calibrated.is_controlled[cells]
+                shown = with_public(
+                    parts[at], earlier[at], withheld, is_controlled, variable.now.sign
+                )
+            reasons = {
+                cell: why for cell, why in unsafe[at].items() if variable.now.sensitive[cell]
+            }
             self.rows.add(
-                own.name, VariableRows(shown, parts[at].estimates), own.now, hidden[cells], reasons
+                variable.name,
+                VariableRows(shown, parts[at].estimates),
+                variable.now,
+                hidden[cells],
+                reasons,
             )
             self.given_away += [
-                self._exposed(own, cell, why)
+                self._exposed(variable, cell, why)
                 for cell, why in reasons.items()
                 if self.overlay.in_table[cell]
             ]
-            self.unlike += own.public.unlike
+            self.unlike += variable.public.unlike
         return hidden
 
-    def _exposed(self, own: Variable, cell: int, why: str) -> tuple[str, ...]:
-        owners = np.array([own.now.ranking.leader[cell], own.now.ranking.runner[cell]])
+    def _exposed(self, variable: Variable, cell: int, why: str) -> tuple[str, ...]:
+        owners = np.array([variable.now.ranking.leader[cell], variable.now.ranking.runner[cell]])
         names = self.enterprises.names(self.run.inputs.directory, owners[owners >= 0])
-        return own.name, self.overlay.describe(cell), why, ", ".join(names)
+        return variable.name, self.overlay.describe(cell), why, ", ".join(names)

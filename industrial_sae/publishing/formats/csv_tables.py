@@ -10,7 +10,7 @@ CHANGE = ["change", "significant", "series_break"]
 
 
 def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
-    """The rows of tables.csv: the latest period, with its changes where there is an earlier one."""
+    """Return the rows of tables.csv: the latest period, with its changes from any earlier one."""
     *earlier, table = edition.tables
     nothing = pl.lit(None, pl.String)
     return (
@@ -33,7 +33,7 @@ def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
 
 
 def series_table(edition: Edition) -> pl.DataFrame:
-    """Each cell's periods in turn."""
+    """Return the rows of series.csv, which has each cell's periods in turn."""
     columns = [
         "row",
         *edition.axes.public_keys,

@@ -1,4 +1,4 @@
-"""The figures of tables.csv as a full cube, which data banks load, and that as JSON-stat 2."""
+"""Lay the figures of tables.csv out as a full cube for data banks, and write it as JSON-stat 2."""
 
 import json
 from collections import Counter
@@ -42,37 +42,38 @@ class Cube(NamedTuple):
 
 
 def cube_of(edition: Edition, clean: Clean = str, clean_code: Clean = str) -> Cube:
-    """``clean`` makes a text fit for the format, and ``clean_code`` a code in a hierarchy.
+    """Arrange the edition's figures as a cube.
 
-    Codes and labels stay distinct after that.
+    ``clean`` makes a text fit for the format, and ``clean_code`` a code in a hierarchy. Codes and
+    labels stay distinct after that.
     """
     say = edition.say
     axes = {name: _members(edition, name) for name in edition.axes.names}
     grid = reduce(
         lambda outer, inner: outer.join(inner, how="cross", maintain_order="left_right"),
-        (own.select(f"{name}_level", name) for name, own in axes.items()),
+        (categories.select(f"{name}_level", name) for name, categories in axes.items()),
     )
     contents, units, columns = [], [], list[pl.DataFrame]()
     for variable, tables in edition.variables.items():
         if variable == EMPLOYMENT:
             continue
         full = [
-            grid.join(own, on=grid.columns, how="left", maintain_order="left") for own in tables
+            grid.join(table, on=grid.columns, how="left", maintain_order="left") for table in tables
         ]
         unknown = say("column.ratio" if variable in edition.ratios else "unit.unknown")
-        own_unit = edition.unit(variable) or unknown, edition.decimals(variable)
+        variable_unit = edition.unit(variable) or unknown, edition.decimals(variable)
         for figure in [*FIGURES, *["change"] * (len(tables) > 1)]:
             word = edition.figure_word(variable) if figure == "total" else say(f"column.{figure}")
             label = edition.names.label(VARIABLE, variable)
             contents.append((f"{variable}.{figure}", f"{label}: {word}"))
             is_sum = figure == "total" and variable not in edition.ratios
-            by_period = [_cells(own, figure, is_sum and own is full[-1]) for own in full]
+            by_period = [_cells(table, figure, is_sum and table is full[-1]) for table in full]
             unit, least = (
-                (say("unit.fraction"), FRACTION_DECIMALS) if figure in FRACTIONS else own_unit
+                (say("unit.fraction"), FRACTION_DECIMALS) if figure in FRACTIONS else variable_unit
             )
             units.append((unit, decimals_to_show(pl.concat(by_period)["value"], least)))
             columns += by_period
-    members = {name: _codes(own, say("name.province")) for name, own in axes.items()}
+    members = {name: _codes(categories, say("name.province")) for name, categories in axes.items()}
     members["contents"] = contents
     if any(edition.periods):
         members["period"] = list(zip(edition.periods, edition.period_labels, strict=True))
@@ -87,7 +88,9 @@ def cube_of(edition: Edition, clean: Clean = str, clean_code: Clean = str) -> Cu
         dimensions.append(
             Dimension(name, heading, codes, labels, _parents(axes[name]) if name in axes else ())
         )
-    cells = pl.concat(own.with_row_index("row") for own in columns).sort("row", maintain_order=True)
+    cells = pl.concat(column.with_row_index("row") for column in columns).sort(
+        "row", maintain_order=True
+    )
     notes = [f"{term}: {text}" for term, text in edition.paragraphs]
     notes += map(edition.heading, edition.ratios)
     title = ", ".join(filter(None, [edition.title, *edition.period_labels, edition.status]))
@@ -95,7 +98,7 @@ def cube_of(edition: Edition, clean: Clean = str, clean_code: Clean = str) -> Cu
 
 
 def _members(edition: Edition, axis: str) -> pl.DataFrame:
-    """An axis's level, code and label, its total first and each province before its districts."""
+    """List an axis's levels, codes and labels: its total, then each province and its districts."""
     table = edition.tables[-1]
     margin = table.filter(
         True, *(pl.col(name) == ALL for name in edition.axes.names if name != axis)
@@ -112,7 +115,7 @@ def _parents(members: pl.DataFrame) -> list[int | None]:
 
 
 def _codes(members: pl.DataFrame, province: str) -> list[tuple[str, str]]:
-    """Codes and labels. A province may have the code or the name of a district."""
+    """Return distinct codes and labels, though a province may have those of a district."""
     codes, labels = (Counter(members.to_series(at)) for at in (1, 2))
     return [
         (
@@ -157,9 +160,11 @@ ROLES = {"geo": ("area", "province", "district"), "metric": ("contents",), "time
 
 
 def write_json_stat(edition: Edition, path: Path) -> None:
+    """Write the edition to ``path`` as a JSON-stat 2 dataset."""
     cube, symbol = cube_of(edition), edition.settings.confidential_symbol
     dimensions: dict[str, Any] = {
-        own.name: {"label": own.label, "category": _category(own)} for own in cube.dimensions
+        dimension.name: {"label": dimension.label, "category": _category(dimension)}
+        for dimension in cube.dimensions
     }
     contents = dimensions["contents"]["category"]
     contents["unit"] = {
@@ -181,11 +186,11 @@ def write_json_stat(edition: Edition, path: Path) -> None:
         "updated": edition.made,
         "note": cube.notes,
         "id": list(dimensions),
-        "size": [len(each.codes) for each in cube.dimensions],
+        "size": [len(dimension.codes) for dimension in cube.dimensions],
         "role": {
-            role: found
+            role: in_role
             for role, names in ROLES.items()
-            if (found := [name for name in names if name in dimensions])
+            if (in_role := [name for name in names if name in dimensions])
         },
         "dimension": dimensions,
         "value": cube.cells["value"].to_list(),

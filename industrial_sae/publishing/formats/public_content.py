@@ -26,7 +26,10 @@ from industrial_sae.tabulating.rows import SIZE_CLASS
 def method_note(
     run: RunRecord, selected: pl.DataFrame, settings: PublishSettings, say: Language
 ) -> dict[str, str]:
-    """Its paragraphs, by the keys of their headings. ``selected`` are the units that were asked."""
+    """Write the paragraphs of the note on method, by the keys of their headings.
+
+    ``selected`` are the units that were asked.
+    """
     directory, take_all_from = run.inputs.directory, run.settings.take_all_from
     listed, staff = float(directory["employment"].sum()), float(selected["employment"].sum())
     large, closed, answered = selected["large", "closed", "answered"].sum().row(0)
@@ -101,39 +104,46 @@ class Edition:
 
     @cached_property
     def marks(self) -> list[str]:
-        """Those of the marks that only some releases have, which this one does."""
+        """The marks that this release uses, among those that only some releases have."""
         used = {flag for table in self.tables for flag in table["flag"].unique()}
         return [mark for mark in (NOT_REVISED, NOISY) if mark in used] + [RAISED] * bool(
             self.tables[-1][RAISED].any()
         )
 
     def axis_name(self, axis: str) -> str:
-        """A user's grouping keeps the name that it was given."""
+        """Return an axis's heading. A user's grouping keeps the name that it was given."""
         is_ours = self.axes.is_yearbook or axis in (*AREAS, SIZE_CLASS)
         return self.say(f"column.{axis}") if is_ours else axis
 
     @property
     def say(self) -> Language:
+        """The edition's language, which gives the text for a key."""
         return self.names.language
 
     @cached_property
     def variables(self) -> dict[str, list[pl.DataFrame]]:
-        """Each one's part of the tables; the ratios and directory employment come last."""
+        """Each variable's rows in each period. The ratios and directory employment come last."""
         parts = [table.partition_by("variable") for table in self.tables]
-        return {own[0]["variable"][0]: list(own) for own in zip(*parts, strict=True)}
+        return {
+            by_period[0]["variable"][0]: list(by_period) for by_period in zip(*parts, strict=True)
+        }
 
     @property
     def period_labels(self) -> list[str]:
-        return [self.say(f"name.{each}") if each in UNNAMED else each for each in self.periods]
+        """The periods' names for a reader, the oldest first."""
+        return [
+            self.say(f"name.{period}") if period in UNNAMED else period for period in self.periods
+        ]
 
     def heading(self, variable: str) -> str:
-        """Its label, and a ratio's formula."""
+        """Return a variable's label, followed by its formula if it is a ratio."""
         parts = " / ".join(
             self.names.label(VARIABLE, part) for part in self.ratios.get(variable, ())
         )
         return self.names.label(VARIABLE, variable) + (parts and f" ({parts})")
 
     def unit(self, variable: str) -> str | None:
+        """Return a variable's unit of measure, if it has one."""
         return self.variables[variable][-1]["unit"][0]
 
     @property
@@ -142,17 +152,18 @@ class Edition:
         return [(self.say(f"method.{key}_term"), text) for key, text in self.method.items()]
 
     def figure_word(self, variable: str) -> str:
+        """Return the word for a variable's figures: ratio or total."""
         return self.say("column.ratio" if variable in self.ratios else "column.total")
 
     def decimals(self, variable: str, scale: int = 1) -> int:
-        """Enough for three digits of the typical figure."""
+        """Return enough decimals for three digits of the typical figure; none for whole totals."""
         figures = self.variables[variable][-1]["total"].drop_nulls() / scale
         is_whole = variable not in self.ratios and (figures == figures.round()).all()
         return 0 if is_whole else decimals_for(figures)
 
 
 def decimals_to_show(figures: pl.Series, least: int) -> int:
-    """The fewest decimals, from ``least`` on, that show each figure within 5% of what it is."""
+    """Return the fewest decimals, from ``least`` on, that show each figure to within 5%."""
     for decimals in range(least, MOST_DECIMALS):
         if ((figures.round(decimals) - figures).abs() <= 0.05 * figures.abs()).all():
             return decimals
@@ -162,7 +173,7 @@ def decimals_to_show(figures: pl.Series, least: int) -> int:
 def edition_of(
     now: Protected, past: History | None, names: Names, request: Request, selected: pl.DataFrame
 ) -> Edition:
-    """The periods' tables with their labels, and nothing that is confidential."""
+    """Gather the periods' tables with their labels, and nothing that is confidential."""
     run, axes, say = now.run, now.table.axes, names.language
     ratios = ratio_parts(run.settings.ratios, run.variables)
     table = _labelled(now.rows, axes, names, ratios)
@@ -172,10 +183,10 @@ def edition_of(
     else:
         periods, keys = past.periods, table.drop(list(SHOWN))
         tables = [
-            *(keys.hstack(own) for own in past.tables[:-1]),
+            *(keys.hstack(figures) for figures in past.tables[:-1]),
             table.hstack(past.tables[-1].select(*CHANGES)),
         ]
-    origins = [_origin(own, request, None) for own in (past.protected if past else ())]
+    origins = [_origin(protected, request, None) for protected in (past.protected if past else ())]
     origins.append(_origin(now, request, request.settings.status))
     title, method = (
         run.settings.title or say("name.untitled"),
@@ -196,27 +207,33 @@ def edition_of(
     )
 
 
-def _origin(own: Protected, request: Request, status: str | None) -> Origin:
-    """Unless it is told, a release is provisional until its period's label or a revision says
-    otherwise.
+def _origin(protected: Protected, request: Request, status: str | None) -> Origin:
+    """Record how one period's table was made, and whether it is provisional or final.
+
+    Without a ``status``, it is provisional until its period's label or a revision says otherwise.
     """
-    run_id, period = own.run.provenance["id"], own.run.settings.period
-    same = [each.origin for each in request.released if each.is_of(period)]
+    run_id, period = protected.run.provenance["id"], protected.run.settings.period
+    same = [release.origin for release in request.released if release.is_of(period)]
     said = [name for name, words in STATUS_WORDS.items() if re.search(words, fold(period or ""))]
-    repeated = [each.status for each in same[::-1] if each.run == run_id and each.status]
-    is_revision = bool(own.after) or any(each.run not in (None, run_id) for each in same)
+    repeated = [origin.status for origin in same[::-1] if origin.run == run_id and origin.status]
+    is_revision = bool(protected.after) or any(origin.run not in (None, run_id) for origin in same)
     status = status or [*said, *repeated, "final" if is_revision else "provisional"][0]
-    levels = [[level.recipe() for level in axis] for axis in own.table.levels]
+    levels = [[level.recipe() for level in axis] for axis in protected.table.levels]
     return Origin(
-        levels, run_id, list(own.after), request.key.editions[-1] if request.key else None, status
+        levels,
+        run_id,
+        list(protected.after),
+        request.key.editions[-1] if request.key else None,
+        status,
     )
 
 
 def _labelled(
     table: pl.DataFrame, axes: Axes, names: Names, ratios: dict[str, tuple[str, str]]
 ) -> pl.DataFrame:
-    """With the labels, the unit, and the ``depth`` that styles a row like a region, province or
-    district.
+    """Add the labels, the unit, and the ``depth`` to each row.
+
+    The depth styles a row like a region, a province or a district.
     """
     for name in ("variable", *axes.names):
         on = [name] if name == "variable" else [f"{name}_level", name]

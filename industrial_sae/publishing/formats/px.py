@@ -1,4 +1,4 @@
-"""The cube as a PX file."""
+"""Write the cube as a PX file."""
 
 import math
 import re
@@ -21,6 +21,7 @@ TIME_SCALES = {12: "A1", 6: "H1", 3: "Q1", 1: "M1"}  # by months
 
 
 def write_px(edition: Edition, path: Path) -> None:
+    """Write the edition to ``path`` as a PX file, in UTF-8."""
     cube, symbol = cube_of(edition, _name, _code), edition.settings.confidential_symbol
     # Among the data only dots may stand. DATASYMBOL tells the data bank what to show for them.
     hidden = symbol if set(symbol) == {"."} else ".."
@@ -46,7 +47,7 @@ def write_px(edition: Edition, path: Path) -> None:
 
 
 def _heading(cube: Cube, edition: Edition) -> Iterator[str]:
-    """In the order that the format lays down."""
+    """Yield the keywords that describe the cube, in the order that the format lays down."""
     count = len(edition.axes.names)
     axes, (contents, *period) = cube.dimensions[:count], cube.dimensions[count:]
     made = datetime.fromisoformat(edition.made).strftime("%Y%m%d %H:%M")
@@ -59,24 +60,24 @@ def _heading(cube: Cube, edition: Edition) -> Iterator[str]:
     yield f"TITLE={_text(cube.title)}"
     yield f"CONTENTS={_text(edition.title)}"
     yield f"UNITS={_text(cube.units[0][0])}"
-    yield f"STUB={_list(each.label for each in axes)}"
-    yield f"HEADING={_list(each.label for each in (contents, *period))}"
+    yield f"STUB={_list(dimension.label for dimension in axes)}"
+    yield f"HEADING={_list(dimension.label for dimension in (contents, *period))}"
     yield f'CONTVARIABLE="{contents.label}"'
-    for each in cube.dimensions:
-        yield f'VALUES("{each.label}")=' + _list(each.labels, ",\n")
-    for each in period:
-        if times := _time_values(each.codes):
-            yield f'TIMEVAL("{each.label}")={times}'
-    for each in cube.dimensions:
-        yield f'CODES("{each.label}")=' + _list(each.codes, ",\n")
-    for each in axes:
+    for dimension in cube.dimensions:
+        yield f'VALUES("{dimension.label}")=' + _list(dimension.labels, ",\n")
+    for dimension in period:
+        if times := _time_values(dimension.codes):
+            yield f'TIMEVAL("{dimension.label}")={times}'
+    for dimension in cube.dimensions:
+        yield f'CODES("{dimension.label}")=' + _list(dimension.codes, ",\n")
+    for dimension in axes:
         pairs = (
-            _list([code] if parent is None else [each.codes[parent], code], ":")
-            for code, parent in zip(each.codes, each.parents, strict=True)
+            _list([code] if parent is None else [dimension.codes[parent], code], ":")
+            for code, parent in zip(dimension.codes, dimension.parents, strict=True)
         )
-        yield f'HIERARCHIES("{each.label}")=' + ",\n".join(pairs)
-    for each in axes:
-        yield f'ELIMINATION("{each.label}")="{each.labels[0]}"'
+        yield f'HIERARCHIES("{dimension.label}")=' + ",\n".join(pairs)
+    for dimension in axes:
+        yield f'ELIMINATION("{dimension.label}")="{dimension.labels[0]}"'
     units = dict(zip(contents.labels, cube.units, strict=True))
     for label, (_, decimals) in units.items():
         if decimals:
@@ -89,7 +90,10 @@ def _heading(cube: Cube, edition: Edition) -> Iterator[str]:
 
 
 def _time_values(periods: list[str]) -> str | None:
-    """The format lists only calendar periods of one length that follow each other."""
+    """Return the periods as a TLIST, or None if they do not make one.
+
+    The format lists only calendar periods of one length that follow each other.
+    """
     spans = [spans_of(period) for period in periods]
     # 2003/04 is April only beside a label that must be a month.
     if all(any(span.months == FINANCIAL for span in meanings) for meanings in spans):
@@ -108,17 +112,19 @@ def _time_values(periods: list[str]) -> str | None:
 
 
 def _cell_notes(cube: Cube, edition: Edition) -> Iterator[str]:
-    """Each mark in words, which go by labels; and as a sign, which goes by codes."""
+    """Yield each cell's mark in words, which go by labels, and as a sign, which goes by codes."""
     noted = cube.cells.with_row_index().filter(
         ~pl.col("status").is_in([CONFIDENTIAL, NIL, MISSING])
     )
     words = {status: _text(edition.say(f"mark.{status}")) for status in noted["status"].unique()}
     signs = {status: _text(sign) for status, sign in NOTED.items()}
-    positions = np.unravel_index(noted["index"], [len(each.codes) for each in cube.dimensions])
+    positions = np.unravel_index(
+        noted["index"], [len(dimension.codes) for dimension in cube.dimensions]
+    )
     for keyword, field, texts in (("CELLNOTE", "labels", words), ("DATANOTECELL", "codes", signs)):
         names = (
-            pl.Series(getattr(each, field)).gather(own)
-            for each, own in zip(cube.dimensions, positions, strict=True)
+            pl.Series(getattr(dimension, field)).gather(position)
+            for dimension, position in zip(cube.dimensions, positions, strict=True)
         )
         for status, *cell in zip(noted["status"], *names, strict=True):
             if status in texts:
@@ -126,24 +132,24 @@ def _cell_notes(cube: Cube, edition: Edition) -> Iterator[str]:
 
 
 def _data(cube: Cube, marks: dict[str, str], axes: int) -> str:
-    """A line for each cell of the table. The format has no exponents."""
+    """Write a line of figures for each cell of the table. The format has no exponents."""
     values = cube.cells["value"]
     texts = values.cast(pl.String).str.strip_suffix(".0")
     for at in texts.str.contains("e").arg_true():
         texts[at] = np.format_float_positional(values[at], trim="-")
     quoted = {status: f'"{mark}"' for status, mark in marks.items()}
     texts = texts.fill_null(cube.cells["status"].replace_strict(quoted, default=quoted[MISSING]))
-    rows = math.prod(len(each.codes) for each in cube.dimensions[:axes])
+    rows = math.prod(len(dimension.codes) for dimension in cube.dimensions[:axes])
     return "\n".join(map(" ".join, texts.reshape((rows, -1)).to_list()))
 
 
 def _clean(text: str) -> str:
-    """A string cannot hold a double quote or a line break, and has no way to escape them."""
+    """Replace double quotes and line breaks, which a PX string can neither hold nor escape."""
     return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text).replace('"', "'")
 
 
 def _name(text: str) -> str:
-    """A code or a label, which must fit in one string and must not pass for a keyword's answer."""
+    """Make a code or a label fit in one string, and keep it from passing for a keyword's answer."""
     text = _clean(text)
     if text.strip().upper() in ("YES", "NO", "*"):
         return f"({text})"
@@ -154,7 +160,7 @@ def _name(text: str) -> str:
 
 
 def _code(text: str) -> str:
-    """A code in HIERARCHIES, which PxWeb splits at every colon, even inside quotes."""
+    """Make a code fit for HIERARCHIES, which PxWeb splits at every colon, even inside quotes."""
     return _name(text.replace(":", "_"))
 
 
@@ -163,5 +169,5 @@ def _list(texts: Iterable[str], separator: str = ",") -> str:
 
 
 def _text(text: str) -> str:
-    """A long one goes on in the next line."""
+    """Quote a text, going on in the next line if it is long."""
     return _list(wrap(_clean(text), LONGEST_TEXT, drop_whitespace=False) or [""], "\n")

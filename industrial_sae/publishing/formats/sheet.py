@@ -64,6 +64,7 @@ class Book:
         self.style = cache(lambda **traits: book.add_format(plain | traits))
 
     def titled(self, name: str, title: str, about: str) -> Any:
+        """Add a sheet with a title and a line beneath it, set up for A4."""
         sheet = self.add_sheet(name)
         write_text(sheet, 0, 0, title, self.style(bold=True, font_size=14, font_color=INK))
         write_text(sheet, 1, 0, about, self.style(font_color=INK))
@@ -75,6 +76,7 @@ class Book:
         return sheet
 
     def header(self, sheet: Any, line: int, columns: Sequence[Column], widths: list[float]) -> None:
+        """Write the columns' headers on one row, which is made high enough for them."""
         look = {"bg_color": INK, "font_color": "white", "bold": True, "text_wrap": True}
         look |= {"left": 1, "left_color": "white"}
         for at, column in enumerate(columns):
@@ -87,7 +89,10 @@ class Book:
     def table(
         self, name: str, heading: Heading, columns: Sequence[Column], levels: pl.Series, keys: int
     ) -> Any:
-        """``levels`` are the rows' depths. The first ``keys`` columns stay in view."""
+        """Write a table on a new sheet, and return the sheet.
+
+        ``levels`` are the rows' depths. The first ``keys`` columns stay in view.
+        """
         rows, remedy = HEADER_ROW + 1 + len(levels), "Publish a table with fewer groups."
         require_sheet_room(f"sheet '{name}'", rows, len(columns), remedy)
         sheet, widths = self.titled(name, *heading[:2]), list(map(_width, columns))
@@ -131,17 +136,21 @@ class Book:
 
 
 def amount_format(decimals: int) -> str:
+    """Return Excel's format for an amount with so many decimals."""
     return "#,##0" + ("." + "0" * decimals if decimals else "")
 
 
 def percent_format(fractions: pl.Series) -> str:
-    """One decimal, or as many as keep the smallest error from showing as none."""
+    """Return a format for percentages, with one decimal or enough to show the smallest error."""
     smallest = min(fractions.filter(fractions > 0).bottom_k(1), default=1.0)
     return f"0.{'0' * max(math.ceil(-math.log10(200 * smallest)), 1)}%"
 
 
 def _format(column: Column, mark: str | None, is_figure: bool) -> str:
-    """A sign is part of the format, so the cell stays a number. Blanks keep the digits in line."""
+    """Return a cell's number format, with its mark's sign.
+
+    A sign is part of the format, so the cell stays a number. Blanks keep the digits in line.
+    """
     number_format = column.number_format if is_figure and column.number_format else "@"
     if mark == RAISED and is_figure:
         return f'"{RAISED_SIGN}"{number_format}'
@@ -153,7 +162,7 @@ def _format(column: Column, mark: str | None, is_figure: bool) -> str:
 
 
 def _width(column: Column) -> float:
-    """Too narrow a column shows #### for its figures."""
+    """Return a width that fits a column, since too narrow a one shows #### for its figures."""
     word = min(max(map(len, column.header.split()), default=0), WIDEST_WORD)
     if column.number_format is None:
         longest = max(map(len, column.values.drop_nulls().unique()), default=0)
@@ -167,7 +176,10 @@ def _width(column: Column) -> float:
 
 
 def _set_pages(sheet: Any, heading: Heading, widths: list[float], keys: int, last: int) -> None:
-    """A wide table goes on over further pages. A list, which has two keys, keeps its rows whole."""
+    """Set a table up for print.
+
+    A wide table goes on over further pages. A list, which has two keys, keeps its rows whole.
+    """
     pages, fixed = 1, sum(widths[:keys])
     used = fixed
     for width in widths[keys:]:
@@ -192,7 +204,7 @@ def _set_pages(sheet: Any, heading: Heading, widths: list[float], keys: int, las
 
 
 def _margin(text: str, length: int) -> str:
-    """Text for a page's margin, where & starts a code and 255 characters are the limit."""
+    """Fit a text to a page's margin, where & starts a code and 255 characters are the limit."""
     text = re.sub(r"[\x00-\x1f]", " ", text)
     room = math.floor(length - min(text.count("&"), length / 2))
     return (text if len(text) <= room else text[: room - 1] + "…").replace("&", "&&")
@@ -202,7 +214,7 @@ MOST_DIGITS = 8
 
 
 def scale_of(edition: Edition, variable: str) -> int:
-    """What a variable's figures are divided by in the printed tables."""
+    """Return what a variable's figures are divided by in the printed tables."""
     if variable in edition.ratios:
         return 1
     largest = max(edition.variables[variable][-1]["total"].abs().drop_nulls().top_k(1), default=0)
@@ -211,7 +223,7 @@ def scale_of(edition: Edition, variable: str) -> int:
 
 
 def sign_of(edition: Edition, mark: str) -> str:
-    """The sign that stands for a mark in this edition."""
+    """Return the sign that stands for a mark in this edition."""
     return {
         **SIGNS,
         CONFIDENTIAL: edition.settings.confidential_symbol,
@@ -232,6 +244,7 @@ class FigureColumns:
         self.is_estimated = variable != EMPLOYMENT
 
     def heading(self, periods: list[str], marks: Iterable[str]) -> Heading:
+        """Return the lines above a table of these periods, with a key to these marks."""
         edition, say = self._edition, self._say
         span = "–".join(dict.fromkeys([periods[0], periods[-1]]))
         # The unit comes first, since a long line is cut short in print.
@@ -260,44 +273,47 @@ class FigureColumns:
     def amounts(
         self, header: str, rows: pl.DataFrame, name: str = "total", signed: bool = False
     ) -> Column:
+        """Return a column of totals or bounds, divided by the scale."""
         values = rows[name].cast(pl.Float64) / self._scale
         return Column(header, values, self._format, rows["flag"], signed, {"nil": NIL_SIGN})
 
     def total(self, period: str, rows: pl.DataFrame, signed: bool = False) -> Column:
+        """Return the column of one period's totals or ratios."""
         header = f"{self._edition.figure_word(self._variable)} {period}".strip()
         return self.amounts(header, rows, signed=signed)
 
     def errors(self, rows: pl.DataFrame, for_programs: bool = False) -> list[Column]:
-        """The CVs and the interval.
+        """Return the columns of the CVs and the interval.
 
         Of two CVs that are one, a list keeps the second out of sight.
         """
         say, edition = self._say, self._edition
         marks = rows.select(pl.when(RAISED).then(pl.lit(RAISED)).otherwise("flag")).to_series()
-        own, robust = (
+        cv, robust = (
             Column(say(f"column.{name}"), rows[name], percent_format(rows[name]), marks)
             for name in ("cv", "robust_cv")
         )
         is_ratio = self._variable in edition.ratios
         is_one = edition.has_one_cv or self._variable in edition.names.counts
         if for_programs:
-            columns = [robust] if is_ratio else [own, replace(robust, hidden=is_one)]
+            columns = [robust] if is_ratio else [cv, replace(robust, hidden=is_one)]
         else:
             columns = (
-                [replace(robust, header=own.header)]
+                [replace(robust, header=cv.header)]
                 if is_one
                 else [robust]
                 if is_ratio
-                else [own, robust]
+                else [cv, robust]
             )
         columns += [self.amounts(say(f"column.{end}"), rows, end) for end in ("lower", "upper")]
         return columns if self.is_estimated else []
 
     def words(self, header: str, marks: pl.Series) -> Column:
+        """Return a column that spells out each row's mark."""
         words = {mark: self._say(f"mark.{mark}") for mark in marks.drop_nulls().unique()}
         return Column(header, marks.replace(words), None, marks)
 
     def change(self, rows: pl.DataFrame) -> list[Column]:
-        """The change, and whether it is significant or why there is none."""
+        """Return two columns: the change, and whether it is significant or why there is none."""
         change = Column(self._say("column.change"), rows["change"], CHANGE, rows["verdict"])
         return [change, self.words(self._say("column.verdict"), rows["verdict"])]

@@ -1,7 +1,6 @@
 """The public workbook: its contents, the tables for print, the full lists and the sheets of words.
 
-The tables for print.
-Each has one axis down the page, such as the districts under their provinces.
+Each table for print has one axis down the page, such as the districts under their provinces.
 """
 
 import io
@@ -45,7 +44,7 @@ WIDTHS: list[float] = [30, 12, 12, 12, 12, 16]
 
 
 def write_method(book: Book, name: str) -> None:
-    """Its table counts what is published, so it tells nothing more."""
+    """Write the sheet on method. Its table counts what is published, so it tells nothing more."""
     edition, say = book.edition, book.edition.say
     sheet = book.titled(name, say("sheet.method"), edition.title)
     first = _paragraphs(book, sheet, edition.paragraphs) + 1
@@ -120,7 +119,10 @@ def write_legend(book: Book, name: str) -> None:
 
 
 def _paragraphs(book: Book, sheet: Any, lines: Iterable[tuple[str, str]]) -> int:
-    """Returns the next free row. Excel does not fit a merged row's height to its text."""
+    """Write terms beside their texts, and return the next free row.
+
+    Each row is given a height, since Excel does not fit a merged row to its text.
+    """
     for at, width in enumerate(WIDTHS):
         sheet.set_column(at, at, width)
     look, line = book.style(text_wrap=True, valign="top"), 3
@@ -134,7 +136,10 @@ def _paragraphs(book: Book, sheet: Any, lines: Iterable[tuple[str, str]]) -> int
 
 
 def write_lists(book: Book, names: list[str], digests: dict[str, str]) -> None:
-    """A hidden sheet says how each period's table was made and where it is, for ``released``."""
+    """Write each variable's full list on a sheet of its own.
+
+    A hidden sheet says how each period's table was made and where it is, for ``released``.
+    """
     edition = book.edition
     places = [
         {"sheet": name, "columns": _write_list(book, name, variable)}
@@ -157,7 +162,7 @@ def write_lists(book: Book, names: list[str], digests: dict[str, str]) -> None:
 
 
 def _write_list(book: Book, name: str, variable: str) -> list[list[str]]:
-    """Returns the headers of each period's total and flag, the latest first."""
+    """Write a variable's list, and return each period's total and flag headers, latest first."""
     edition = book.edition
     figures, periods = FigureColumns(edition, variable), edition.period_labels
     tables, flag = edition.variables[variable], edition.say("column.flag")
@@ -168,9 +173,9 @@ def _write_list(book: Book, name: str, variable: str) -> list[list[str]]:
     for period, rows in zip(periods[::-1], tables[::-1], strict=True):
         flags = figures.words(f"{flag} {period}" if blocks else flag, rows["flag"])
         blocks.append([figures.total(period, rows), *[flags] * has_flags])
-    (total, *own_flag), rows = blocks[0], tables[-1]
+    (total, *latest_flag), rows = blocks[0], tables[-1]
     keys, others = _keys(edition, rows)
-    columns = [*keys, total, *figures.errors(rows, for_programs=True), *own_flag]
+    columns = [*keys, total, *figures.errors(rows, for_programs=True), *latest_flag]
     if len(blocks) > 1:
         columns += [*blocks[1], *figures.change(rows)]
     columns += others
@@ -187,7 +192,10 @@ def _write_list(book: Book, name: str, variable: str) -> list[list[str]]:
 
 
 def _keys(edition: Edition, rows: pl.DataFrame) -> tuple[list[Column], list[Column]]:
-    """In English, programs expect the codes first, so the names follow. Elsewhere names lead."""
+    """Return the columns that name a row: those before the figures, and those after them.
+
+    In English, programs expect the codes first, so the names follow. Elsewhere names lead.
+    """
     say, axes, first, last = edition.say, edition.axes, [], []
     for axis in axes.names:
         is_whole, labels = rows[f"{axis}_level"] == axes.whole(axis), rows[f"{axis}_label"]
@@ -215,7 +223,7 @@ def _keys(edition: Edition, rows: pl.DataFrame) -> tuple[list[Column], list[Colu
 
 
 class Yearbook:
-    """One variable's tables."""
+    """A yearbook writes one variable's tables for print."""
 
     def __init__(self, book: Book, variable: str) -> None:
         edition = book.edition
@@ -232,11 +240,12 @@ class Yearbook:
         )
 
     def districts(self, name: str) -> None:
+        """Write the totals down the page, with their errors and any change since last period."""
         figures, rows = self._figures, self._whole[-1]
         columns = [figures.total(self._periods[-1], rows, signed=True), *figures.errors(rows)]
         if len(self._whole) > 1:
             columns.append(figures.total(self._periods[-2], self._whole[-2], signed=True))
-            columns += [each for each in figures.change(rows) if each.values.count()]
+            columns += [column for column in figures.change(rows) if column.values.count()]
         self._write(
             name,
             columns,
@@ -245,16 +254,18 @@ class Yearbook:
         )
 
     def sectors(self, name: str) -> None:
+        """Write the latest period's cross-table, with a column for each sector or other group."""
         down, across = self._axes.down, self._axes.across
         areas, columns = self._whole[-1].select(f"{down}_level", down), []
         flag = pl.when(pl.col("variable").is_null()).then(pl.lit("nil")).otherwise("flag")
-        for own in self._latest.partition_by(*across, *(f"{name}_level" for name in across)):
-            rows = areas.join(own, on=areas.columns, how="left", maintain_order="left")
-            label = ", ".join(own[f"{name}_label"][0] for name in across)
+        for part in self._latest.partition_by(*across, *(f"{name}_level" for name in across)):
+            rows = areas.join(part, on=areas.columns, how="left", maintain_order="left")
+            label = ", ".join(part[f"{name}_label"][0] for name in across)
             columns.append(self._figures.amounts(label, rows.with_columns(flag=flag), signed=True))
         self._write(name, columns, self._periods[-1:], (*self._flagged, "nil"))
 
     def series(self, name: str) -> None:
+        """Write the totals of every period, and the changes between them."""
         periods, say = list(zip(self._periods, self._whole, strict=True)), self._say
         columns = [self._figures.total(period, rows, signed=True) for period, rows in periods]
         blanks = {"break": say("mark.break")}
@@ -283,7 +294,10 @@ class Yearbook:
 
 
 def write_workbook(edition: Edition, path: Path) -> None:
-    """Write it after the CSV files, whose digests it keeps."""
+    """Write the public workbook.
+
+    The CSV files must be there first, since it keeps their digests.
+    """
     say, variables = edition.say, list(edition.variables)
     parts = {"districts": Yearbook.districts}
     if edition.axes.across:
@@ -312,8 +326,8 @@ def write_workbook(edition: Edition, path: Path) -> None:
         _write_contents(book, names["notes", "contents"], contents)
         tables = {variable: Yearbook(book, variable) for variable in variables}
         for part, write in parts.items():
-            for variable, own in tables.items():
-                write(own, names[part, variable])
+            for variable, yearbook in tables.items():
+                write(yearbook, names[part, variable])
         write_method(book, names["notes", "method"])
         write_legend(book, names["notes", "legend"])
         write_lists(book, list(contents["lists"]), digests_in(path.parent))

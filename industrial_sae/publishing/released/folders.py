@@ -49,7 +49,7 @@ def read_workbook(path: Path, remedy: str) -> Workbook:
 
 
 def _require_whole(data: bytes) -> None:
-    """The parser passes over the archive's checksums, and over a part that it cannot find."""
+    """Refuse a damaged archive: the parser passes over its checksums, and over a missing part."""
     with suppress(BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError):
         if ZipFile(BytesIO(data)).testzip() is None:
             return
@@ -69,46 +69,51 @@ def _refusing(path: Path, remedy: str) -> Iterator[None]:
 def period_tables(
     book: Workbook, table: pl.DataFrame, axes: Axes, remedy: str
 ) -> list[pl.DataFrame]:
-    """Each period's rows, the latest first.
+    """Read each period's rows from the workbook, the latest first.
 
-    ``table`` is tables.csv, which has that one's errors.
+    ``table`` is tables.csv, which has the latest period's errors.
     """
     parts = table.partition_by("variable")
     blank = {name: pl.lit(None, kind) for name, kind in SHOWN.items()}
     parts.append(parts[0].with_columns(variable=pl.lit(EMPLOYMENT), **blank))
-    found, orders = list[list[pl.DataFrame]](), []
+    by_variable, orders = list[list[pl.DataFrame]](), []
     with _refusing(book.path, remedy):
-        for own, place in zip(parts, book.places, strict=True):
+        for part, place in zip(parts, book.places, strict=True):
             header, *rows = book.sheets[place["sheet"]][HEADER_ROW:]
             orders.append([row[: len(axes.names)] for row in rows])
             # A list that was sorted and saved would put its figures in the wrong cells.
-            if len(rows) != len(own) or orders[-1] != orders[0]:
+            if len(rows) != len(part) or orders[-1] != orders[0]:
                 raise ParserError(MISMATCH)
             columns = dict(zip(header, zip(*rows, strict=True), strict=True))
             latest, *earlier = (
-                own.with_columns(**blank).with_columns(
-                    _figures(columns, book.about["flags"], *each)
+                part.with_columns(**blank).with_columns(
+                    _figures(columns, book.about["flags"], *headers)
                 )
-                for each in place["columns"]
+                for headers in place["columns"]
             )
-            if ((latest["total"] - own["total"]).abs() > 1e-12 * latest["total"].abs()).any():
+            if ((latest["total"] - part["total"]).abs() > 1e-12 * latest["total"].abs()).any():
                 raise ParserError(MISMATCH)
-            latest = own.with_columns(pl.coalesce(name, latest[name]) for name in ("total", "flag"))
-            found.append([latest, *earlier])
-    return [pl.concat(own) for own in zip(*found, strict=True)]
+            latest = part.with_columns(
+                pl.coalesce(name, latest[name]) for name in ("total", "flag")
+            )
+            by_variable.append([latest, *earlier])
+    return [pl.concat(of_period) for of_period in zip(*by_variable, strict=True)]
 
 
 def _figures(
     columns: dict[str, tuple[Any, ...]], flags: dict[str, str], total: str, flag: str = ""
 ) -> pl.DataFrame:
-    """Any text among the totals is a symbol."""
+    """Read one period's totals and flags. Any text among the totals is a symbol."""
     totals = [None if isinstance(value, str) else float(value) for value in columns[total]]
     words = [flags.get(word) for word in columns[flag]] if flag else [None] * len(totals)
     return pl.DataFrame({"total": totals, "flag": words}, {"total": pl.Float64, "flag": pl.String})
 
 
 def _index(sheets: Sheets) -> list[dict[str, Any]]:
-    """For a workbook without one, which has only the lists, in English, and then its legend."""
+    """Rebuild the index of a workbook that has none.
+
+    Such a workbook has only the lists, in English, and then its legend.
+    """
     places, periods = list[dict[str, Any]](), list[str]()
     for name in list(sheets)[:-1]:
         header = sheets[name][HEADER_ROW]
@@ -138,7 +143,7 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Released:
-    """One period's table. A hidden cell has no total."""
+    """A release is one period's table as it was published. A hidden cell has no total."""
 
     folder: str
     period: str | None
@@ -149,21 +154,29 @@ class Released:
     digests: Mapping[str, str]  # of the folder's CSV files; earlier versions kept none
 
     def is_of(self, period: str | None) -> bool:
-        """Where a period is unknown, or is part of the other, it is safer to take them for one."""
+        """Return whether the release may be of this period.
+
+        Where a period is unknown, or is part of the other, it is safer to take them for one.
+        """
         return may_be_one(self.period, period)
 
     def unmatched(self, variables: Sequence[str]) -> list[str]:
+        """List the release's variables that are neither among these nor employment."""
         names = self.table["variable"].unique(maintain_order=True).to_list()
         known = {match_name(name, names) for name in (*variables, EMPLOYMENT)}
         return [name for name in names if name not in known]
 
     def of_variable(self, name: str) -> pl.DataFrame:
+        """Return one variable's rows, however the release spells its name."""
         spelling = match_name(name, self.table["variable"].unique().to_list())
         return self.table.filter(pl.col("variable").eq_missing(spelling))
 
 
 def read_released(folder: Path) -> list[Released]:
-    """The workbook adds employment, and may hold earlier periods too."""
+    """Read a public folder's table of each period, the latest first.
+
+    The workbook adds employment to tables.csv, and may hold earlier periods too.
+    """
     path = folder / "tables.csv"
     data, book = _content(path), read_workbook(folder / "tables.xlsx", REMEDY)
     digests = book.about.get("digests", {})
@@ -175,20 +188,20 @@ def read_released(folder: Path) -> list[Released]:
     ]
     tables = period_tables(book, table, axes, REMEDY)
     releases = list[Released]()
-    for period, record, own in zip(book.about["periods"], recorded, tables, strict=True):
+    for period, record, rows in zip(book.about["periods"], recorded, tables, strict=True):
         origin = Origin(**record)
         if axes.is_yearbook:  # whose sectors may have had another name then
             level = pl.when(pl.col("activity_level") != ALL).then(
                 pl.lit(origin.levels[0][0]["name"])
             )
-            own = own.with_columns(activity_level=level.otherwise(pl.lit(ALL)))
+            rows = rows.with_columns(activity_level=level.otherwise(pl.lit(ALL)))
         named = None if period in ("", *UNNAMED) else period
-        releases.append(Released(str(folder), named, axes, origin, own, not releases, digests))
+        releases.append(Released(str(folder), named, axes, origin, rows, not releases, digests))
     return releases
 
 
 def _yearbook_of(table: pl.DataFrame, folder: Path) -> list[list[Recipe]]:
-    """The levels of a folder that records none. Its sectors are known only by name."""
+    """Infer the levels of a folder that records none. Its sectors are known only by name."""
     levels = set(table["activity_level"]) - {ALL}
     if len(levels) != 1:
         raise InputError(Fault(str(folder / "tables.csv"), "does not have one grouping", REMEDY))
@@ -196,12 +209,12 @@ def _yearbook_of(table: pl.DataFrame, folder: Path) -> list[list[Recipe]]:
 
 
 def digests_in(folder: Path) -> dict[str, str]:
-    """What the workbook keeps of the files beside it, so that damage to them will show."""
+    """Return the digests that the workbook keeps of the files beside it, so that damage shows."""
     return {name: _digest(_content(folder / name)) for name in READ_BACK}
 
 
 def read_public_tables(latest: Released) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """All the columns of a folder's tables.csv and quality.csv, as text."""
+    """Read all the columns of a folder's tables.csv and quality.csv, as text."""
     paths = [Path(latest.folder, name) for name in READ_BACK]
     table, quality = (_checked_table(path, _content(path), latest.digests) for path in paths)
     # Without a digest, a cut between two rows shows in a late indicator that every variable has.
@@ -212,7 +225,7 @@ def read_public_tables(latest: Released) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 def _content(path: Path) -> bytes:
-    """A text file's bytes, without what an editor or a transfer may add to them."""
+    """Read a text file's bytes, without what an editor or a transfer may add to them."""
     try:
         return path.read_bytes().removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n")
     except OSError as error:
@@ -224,7 +237,7 @@ def _digest(data: bytes) -> str:
 
 
 def _checked_table(path: Path, data: bytes, digests: Mapping[str, str]) -> pl.DataFrame:
-    """A CSV file as text. It must match its digest, or without one must end in a whole row."""
+    """Parse a CSV file as text. It must match its digest, or without one end in a whole row."""
     if _digest(data) == digests[path.name] if path.name in digests else data.endswith(b"\n"):
         with suppress(pl.exceptions.PolarsError):
             table = pl.read_csv(data, infer_schema=False)
@@ -235,7 +248,7 @@ def _checked_table(path: Path, data: bytes, digests: Mapping[str, str]) -> pl.Da
 
 
 def _typed(text: pl.DataFrame, axes: Axes, path: Path) -> pl.DataFrame:
-    """Earlier versions wrote fewer columns."""
+    """Give tables.csv its types, and add the columns that earlier versions did not write."""
     later = [name for name in ("lower", "upper", "rounded_to", RAISED) if name not in text]
     levels = {
         f"{name}_level": pl.when(pl.col(name) == ALL).then(pl.lit(ALL)).otherwise(pl.lit(name))

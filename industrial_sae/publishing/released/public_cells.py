@@ -38,7 +38,7 @@ def released_table(
     groups: Reader | None,
     at_hand: Sequence[RunSource],
 ) -> TableAxes:
-    """The released table, over this run's establishments."""
+    """Rebuild a released table's groupings over this run's establishments."""
     run = fitted.run
     if set(released.table["variable"]) - {EMPLOYMENT} <= set(released.unmatched(run.variables)):
         problem = f"has none of the run's variables, only {listed(released.unmatched([]))}"
@@ -55,8 +55,12 @@ def released_table(
         if "codes_of" in recipe:
             today = find_run(run, recipe["codes_of"], at_hand)
             regrouped = yearbook_levels(run, opened(today, ())) if today else []
-            if found := [own for own in regrouped if own.name == name and own.codes_of]:
-                return found[0]
+            if matching := [
+                candidate
+                for candidate in regrouped
+                if candidate.name == name and candidate.codes_of
+            ]:
+                return matching[0]
             problem = f"shows {released.period} on the codes of a later run, which is not at hand"
             remedy = "Name the run that it was published from too, with --released."
         elif groups and name in group_names(groups):
@@ -77,7 +81,10 @@ def released_table(
 
 
 def _sectors_by_name(released: Released, grouping: str, run: RunRecord) -> list[str]:
-    """Each subclass's sector, for a folder that does not record them. The run must know them."""
+    """Find each subclass's sector, for a folder that does not record them.
+
+    The run must know them.
+    """
     sectors = run.inputs.sectors
     shown = set(released.table.filter(activity_level=grouping)["activity"])
     options = [sectors[grouping].to_list()] if grouping in sectors else []
@@ -86,12 +93,12 @@ def _sectors_by_name(released: Released, grouping: str, run: RunRecord) -> list[
     for revision in REVISIONS:
         of_division = standard_groupings(revision).get(grouping, {})
         options.append([of_division.get(code[:2]) for code in sectors["nace"]])
-    fitting = [own for own in options if None not in own and shown <= set(own)]
+    fitting = [option for option in options if None not in option and shown <= set(option)]
     if not fitting:
         problem = f"is by '{grouping}', whose sectors the run does not have"
         remedy = "Add that grouping to the run's sectors table, as it was then, and run again."
         raise InputError(Fault(released.folder, problem, remedy))
-    coarsest = min(fitting, key=lambda own: len(set(own)))
+    coarsest = min(fitting, key=lambda option: len(set(option)))
     if moved := _redefined(released, grouping, run, coarsest):
         problem = f"has sectors of '{grouping}' that then held other activities"
         remedy = "Keep that grouping as it was, and give the new one another name."
@@ -100,7 +107,7 @@ def _sectors_by_name(released: Released, grouping: str, run: RunRecord) -> list[
 
 
 def _redefined(released: Released, grouping: str, run: RunRecord, sectors: list[str]) -> list[str]:
-    """Those whose employment has changed by just that of some activity, or very much."""
+    """List the sectors whose employment has changed by just that of some activity, or very much."""
     rows = run.estimates.filter(
         variable=run.variables[0], activity_level="subclass", area_level="region"
     )
@@ -137,7 +144,10 @@ class Source(NamedTuple):
 
 
 class PublicCells:
-    """Of one variable or ratio. The releases are the overlay's tables after the first."""
+    """The cells of one variable or ratio that the period's releases have shown or hidden.
+
+    The releases are the overlay's tables after the first.
+    """
 
     def __init__(
         self, overlay: Overlay, sources: Sequence[Source], name: str, totals: Floats | None = None
@@ -152,12 +162,12 @@ class PublicCells:
         for (released, age, kept_from_unknown), table in zip(
             sources, overlay.tables[1:], strict=False
         ):
-            if (own := released.of_variable(name)).is_empty():
+            if (published := released.of_variable(name)).is_empty():
                 continue
             keys, rows = released.axes.cell, overlay.rows_of(table)
-            _require_known_areas(released, own, rows)
+            _require_known_areas(released, published, rows)
             how: Any = "left" if released.is_main else "inner"
-            rows = rows.join(own.unique(keys).with_columns(listed=True), on=keys, how=how)
+            rows = rows.join(published.unique(keys).with_columns(listed=True), on=keys, how=how)
             if totals is not None:
                 is_kept = pl.col("flag").eq_missing(NOT_REVISED)
                 differs = pl.when(is_kept).then(kept_from_unknown).otherwise(not age)
@@ -181,7 +191,10 @@ class PublicCells:
         rows: pl.DataFrame,
         age: int | None,
     ) -> int | None:
-        """Returns the release's age. One that agrees throughout is as good as this run's."""
+        """Mark the atoms that may explain a release's other figures, and return its age.
+
+        A release that agrees throughout is as good as this run's.
+        """
         grid = overlay.grid
         differing = self._flags(rows.filter("differs"))
         if differing.any():
@@ -198,19 +211,21 @@ class PublicCells:
 
     @property
     def shown(self) -> Flags:
+        """The cells whose total some release has shown."""
         return self._flags(self._rows.drop_nulls("total"))
 
     @property
     def hidden(self) -> Flags:
+        """The cells whose total some release has hidden."""
         return self._flags(self._rows.filter(pl.col("total").is_null()))
 
     def revised_since(self, age: int) -> Flags:
-        """The cells whose figures have been shown from a version that is younger than that."""
+        """Mark the cells whose figures have been shown from a version younger than ``age``."""
         rows = self._rows.drop_nulls("total").filter(pl.col("flag").ne_missing(NOT_REVISED))
         return self._flags(rows.filter(pl.col("age").fill_null(0) < age))
 
     def latest(self, cells: pl.Series) -> pl.DataFrame:
-        """The last figures shown of each of these cells; ``age`` is 0 if from this run."""
+        """Return the last figures shown of each of these cells; ``age`` is 0 if from this run."""
         rows = self._rows.drop_nulls("total").sort(
             "age", ~pl.col("is_main"), nulls_last=True, maintain_order=True
         )
@@ -219,15 +234,20 @@ class PublicCells:
 
 
 def _differs(released: Released, name: str, now: pl.Expr) -> pl.Expr:
-    """By more than its rounding. A cell that was not listed had no establishment."""
+    """Mark the released totals that differ from today's by more than their rounding.
+
+    A cell that was not listed had no establishment.
+    """
     total, step = pl.col("total"), pl.col("rounded_to").fill_null(0)
     if not released.is_main and released.origin.run and name != EMPLOYMENT:
         # Its rounding is not recorded, but shows in its digits.
         steps = [10 ** (total.abs().log10().floor() - digits + 1) for digits in range(3, 7)]
         step = pl.coalesce(
             *(
-                pl.when((total / own - (total / own).round()).abs() < 1e-6).then(own)
-                for own in steps
+                pl.when((total / candidate - (total / candidate).round()).abs() < 1e-6).then(
+                    candidate
+                )
+                for candidate in steps
             ),
             0,
         )
@@ -235,12 +255,12 @@ def _differs(released: Released, name: str, now: pl.Expr) -> pl.Expr:
     return pl.col("listed").is_null() | gap.fill_null(False)
 
 
-def _require_known_areas(released: Released, own: pl.DataFrame, rows: pl.DataFrame) -> None:
+def _require_known_areas(released: Released, published: pl.DataFrame, rows: pl.DataFrame) -> None:
     for axis in released.axes.names:
         for level in ("district", "province"):
             then, now = (
-                set(each.filter(pl.col(f"{axis}_level") == level)[axis])
-                for each in (own.drop_nulls("total"), rows)
+                set(table.filter(pl.col(f"{axis}_level") == level)[axis])
+                for table in (published.drop_nulls("total"), rows)
             )
             if unknown := sorted(then - now):
                 problem = (

@@ -28,7 +28,7 @@ from industrial_sae.support.types import Flags, Floats, Integers
 
 
 class State(NamedTuple):
-    """One variable in one version of the run, for the establishments and the former ones."""
+    """A state holds one variable in one version of the run, for current and former units."""
 
     values: Floats
     present: Flags
@@ -36,7 +36,10 @@ class State(NamedTuple):
 
 
 def run_behind(released: Released, run: RunRecord, at_hand: Sequence[RunSource]) -> str | None:
-    """The id of the run that was published. A folder that records none is known by its figures."""
+    """Return the id of the run that was published, or None if it cannot be told.
+
+    A folder that records no id is known by its figures.
+    """
     if released.origin.run:
         return released.origin.run
     keys, shown = released.axes.keys, released.table.drop_nulls("total")
@@ -52,20 +55,24 @@ def run_behind(released: Released, run: RunRecord, at_hand: Sequence[RunSource])
 def earlier_versions(
     run: RunRecord, ids: Sequence[str | None], at_hand: Sequence[RunSource]
 ) -> dict[str, Version]:
-    """Those of these other runs that can be found, the furthest from this one first."""
-    others = [each for each in dict.fromkeys(ids) if each and each != run.provenance["id"]]
-    with_runs = [(each, own) for each in others if (own := find_version(run, each, at_hand))]
+    """Return those of these other runs that can be found, the furthest from this one first."""
+    others = [run_id for run_id in dict.fromkeys(ids) if run_id and run_id != run.provenance["id"]]
+    with_runs = [
+        (run_id, version) for run_id in others if (version := find_version(run, run_id, at_hand))
+    ]
     return dict(sorted(with_runs, key=lambda pair: -len(pair[1].units)))
 
 
 def former_units(run: RunRecord, versions: Sequence[Version]) -> pl.DataFrame:
-    """Every version's rows that differ from the run's, each with its ``row`` in the directory or
-    -1.
+    """Return every version's rows that differ from the run's.
+
+    Each has its ``:row`` in the directory, or -1.
     """
     if not versions:
         return NO_FORMER
     rows = pl.concat(
-        own.units.with_columns(pl.lit(at).alias(":version")) for at, own in enumerate(versions)
+        version.units.with_columns(pl.lit(at).alias(":version"))
+        for at, version in enumerate(versions)
     )
     directory = run.inputs.directory
     row = directory.select("id").with_row_index(":row").join(rows.select("id").unique(), on="id")
@@ -81,9 +88,9 @@ def former_units(run: RunRecord, versions: Sequence[Version]) -> pl.DataFrame:
 
 
 class Versions:
-    """A former establishment that lay in the same atom as today's is that one.
+    """The establishments of a run and of its earlier versions, laid over one grid.
 
-    Others stand apart.
+    A former establishment that lay in the same atom as today's is that one. Others stand apart.
     """
 
     def __init__(
@@ -113,7 +120,7 @@ class Versions:
         return np.append(of_directory, np.zeros(len(self._former), of_directory.dtype))
 
     def owned(self, chosen: Flags) -> tuple[Integers, Owned]:
-        """Some of the establishments, by owner."""
+        """Return the chosen establishments' positions, sorted by owner, and their ownership."""
         order = self._order[chosen[self._order]]
         owner = self.owner[order]
         return order, Owned(self.grid.atom_of_unit[order], owner, self._waived[owner])
@@ -121,6 +128,7 @@ class Versions:
     def contributions(
         self, variable: str, state: State, settings: PublishSettings
     ) -> Contributions:
+        """Rank the enterprises' contributions to each cell, in one state of a variable."""
         order, units = self.owned(state.present)
         if variable in self.fitted.run.settings.counts:
             return frequencies_of(
@@ -132,9 +140,11 @@ class Versions:
         )
 
     def states(self, variable: str, values: Floats) -> list[State]:
-        """Each earlier version's, and last the run's own, whose final ``values`` are given.
+        """Return a variable's state in each earlier version, and last in the run itself.
 
-        They differ only by the establishments' own data, and not by the model or the calibration.
+        ``values`` are the run's final ones.
+
+        The states differ only by the establishments' own data, not by the model or the calibration.
         """
         answered = (
             self._is_open
@@ -153,16 +163,16 @@ class Versions:
         )
         row, version = former[":row"].to_numpy(), former[":version"].to_numpy()
         for at in range(len(self.earlier)):
-            states.append(State._make(each.copy() for each in now))
-            for column, own in zip(states[-1], then, strict=True):
+            states.append(State._make(array.copy() for array in now))
+            for column, former_column in zip(states[-1], then, strict=True):
                 column[row[(version == at) & (row >= 0)]] = 0
-                column[self._slot[version == at]] = own[version == at]
+                column[self._slot[version == at]] = former_column[version == at]
         return [*states, now]
 
     def _former_values(self, variable: str, now: State) -> Floats:
-        """An answer is calibrated as today's is.
+        """Return the former establishments' values, on today's model and calibration.
 
-        Without one, today's model stands in for the old.
+        An answer is calibrated as today's is. Without one, today's model stands in for the old.
         """
         answer, staff = (self._former[name].to_numpy() for name in (variable, EMPLOYMENT))
         if variable == EMPLOYMENT:
@@ -184,7 +194,7 @@ class Versions:
 
 
 def common_to(states: Sequence[State]) -> State:
-    """What every version has of each establishment, and so can change in all of them at once."""
+    """Return what every version has of each establishment, which can change in all at once."""
     values = np.array([state.values for state in states])
     least = np.maximum(values.min(axis=0), 0) + np.minimum(values.max(axis=0), 0)
     return State(

@@ -32,7 +32,7 @@ Recipe = dict[str, Any]
 
 @dataclass(eq=False)
 class Level:
-    """A grouping by one ``key``: a column of the directory, or the establishment's id."""
+    """A level groups the establishments by one ``key``: a column of the directory, or their id."""
 
     name: str
     key: str
@@ -46,13 +46,13 @@ class Level:
     check_digits: list[str] = field(default_factory=list)  # by id: see check_digits_of
 
     def recipe(self) -> Recipe:
-        """What is public of it."""
+        """Return the part of the level's definition that a public folder records."""
         parts: Recipe = {"groups": self.groups, "limits": self.limits, "codes_of": self.codes_of}
         parts["check_digits"] = self.check_digits
         return {"name": self.name, "key": self.key} | {k: v for k, v in parts.items() if v}
 
     def absorbs(self, other: "Level") -> bool:
-        """Whether the two are one grouping. If so, this one learns the other's codes."""
+        """Return whether the two are one grouping. If so, this one learns the other's codes."""
         same = all(
             getattr(self, k) == getattr(other, k) for k in ("name", "key", "limits", "codes_of")
         )
@@ -61,7 +61,7 @@ class Level:
         return same
 
     def dimension(self, directory: pl.DataFrame, former: pl.DataFrame) -> Breakdown:
-        """The group of each row of the directory, and then of each ``former`` row.
+        """Return the group of each row of the directory, and then of each ``former`` row.
 
         Those are establishments as an earlier release had them, with their ``:row`` today or -1.
         """
@@ -80,7 +80,7 @@ class Level:
 
 
 def level_of(dimension: Breakdown, fitted: RunEstablishments, limits: Sequence[int]) -> Level:
-    """A grouping that goes by district or by activity is recorded as such."""
+    """Make a level of a grouping. One that goes by district or by activity is recorded as such."""
     name, layout = dimension.name, fitted.layout
     if name in AREAS:
         return Level(name, name)
@@ -95,21 +95,21 @@ def level_of(dimension: Breakdown, fitted: RunEstablishments, limits: Sequence[i
         group = np.zeros(len(codes), np.int64)
         group[code] = dimension.of_unit
         if (group[code] == dimension.of_unit).all():
-            groups = {own: dimension.labels[at] for own, at in zip(codes, group, strict=True)}
+            groups = {label: dimension.labels[at] for label, at in zip(codes, group, strict=True)}
             return Level(name, key, groups, is_modelled=dimension.is_modelled)
     digits = check_digits_of(dimension, fitted.run)
     return Level(name, "id", by_id=dimension, is_modelled=False, check_digits=digits)
 
 
 def check_digits_of(dimension: Breakdown, run: RunRecord) -> list[str]:
-    """Of the directory's ids, and of their groups: enough to notice a change, not to list them."""
+    """Digest the directory's ids, and their groups: enough to notice a change, not to list them."""
     groups = pl.Series(dimension.labels).gather(dimension.of_unit)
     rows = run.inputs.directory.select("id", group=groups).sort("id")
     return [sha256(column.str.join("\n").item().encode()).hexdigest()[:4] for column in rows]
 
 
 def yearbook_levels(run: RunRecord, today: RunRecord | None = None) -> list[Level]:
-    """The run's sectors, districts and provinces; or those of ``today``, where they differ."""
+    """Return the run's sectors, districts and provinces, or those of ``today`` if they differ."""
     sectors = dict(run.inputs.sectors.select("nace", run.calibrate_by).rows())
     levels = [Level(run.calibrate_by, "nace", sectors), *(Level(name, name) for name in AREAS)]
     if today is not None:
@@ -134,7 +134,7 @@ TAKEN = (
 
 
 class Axes(NamedTuple):
-    """What a table is by. Each axis has a column of its name, and one for its level."""
+    """The axes name what a table is by. Each has a column of its name, and one for its level."""
 
     names: tuple[str, ...]
     is_yearbook: bool
@@ -146,11 +146,12 @@ class Axes(NamedTuple):
 
     @property
     def keys(self) -> list[str]:
+        """The columns that identify a row: its variable and its cell."""
         return ["variable", *self.cell]
 
     @property
     def public_keys(self) -> list[str]:
-        """Those that the files have. Where an axis has one level, its label says enough."""
+        """The keys that the files have. Where an axis has one level, its label says enough."""
         return self.keys if self.is_yearbook else ["variable", *self.names]
 
     @property
@@ -160,10 +161,11 @@ class Axes(NamedTuple):
 
     @property
     def across(self) -> list[str]:
+        """The axes that run across a printed page."""
         return [name for name in self.names if name != self.down]
 
     def whole(self, name: str) -> str:
-        """What an axis calls the level of its total."""
+        """Return what an axis calls the level of its total."""
         return "region" if self.is_yearbook and name == self.down else ALL
 
 
@@ -179,11 +181,11 @@ class TableAxes:
 
     @property
     def crossings(self) -> list[tuple[Level | None, ...]]:
-        """Each kind of cell, as a level of each axis; None for its total."""
+        """Each kind of cell, as a level of each axis. None stands for the axis's total."""
         return list(product(*([*levels, None] for levels in self.levels)))
 
     def worth(self, crossing: tuple[Level | None, ...]) -> float:
-        """How dear that kind of cell is to hide."""
+        """Return how dear that kind of cell is to hide."""
         if not self.axes.is_yearbook:
             return float(MARGIN ** crossing.count(None))
         is_district = crossing[1] is self.levels[1][0]
@@ -191,7 +193,7 @@ class TableAxes:
 
 
 def yearbook(run: RunRecord, today: RunRecord | None = None) -> TableAxes:
-    """Sectors and all activities, by district, province and region."""
+    """Define the yearbook table: sectors and all activities, by district, province and region."""
     sectors, *areas = yearbook_levels(run, today)
     return TableAxes(YEARBOOK, [[sectors], areas])
 
@@ -202,7 +204,7 @@ def table_asked_for(
     groups: Reader | None,
     today: RunRecord | None,
 ) -> TableAxes:
-    """The table that ``by`` names, with all its margins; without it, the yearbook."""
+    """Define the table that ``by`` names, with all its margins; without ``by``, the yearbook."""
     if not settings.by:
         return yearbook(fitted.run, today)
     asked = dimensions(fitted, settings.by, groups, settings.size_classes)
@@ -217,15 +219,20 @@ def table_asked_for(
         if ALL in labels:
             problem = f"'{name}' has a group called '{ALL}', which is what a margin is called"
             raise InputError(Fault("by", problem, "Leave that grouping out, or rename the group."))
-    regrouped = {own.name: own for own in yearbook_levels(fitted.run, today) if own.codes_of}
+    regrouped = {
+        level.name: level for level in yearbook_levels(fitted.run, today) if level.codes_of
+    }
     levels = [
-        regrouped.get(each.name) or level_of(each, fitted, settings.size_classes) for each in asked
+        regrouped.get(breakdown.name) or level_of(breakdown, fitted, settings.size_classes)
+        for breakdown in asked
     ]
-    return TableAxes(Axes(tuple(each.name for each in asked), False), [[level] for level in levels])
+    return TableAxes(
+        Axes(tuple(breakdown.name for breakdown in asked), False), [[level] for level in levels]
+    )
 
 
 def control_table(run: RunRecord) -> TableAxes:
-    """The totals that a run is calibrated to: its sectors by province."""
+    """Define the table of the totals that a run is calibrated to: its sectors by province."""
     sectors, _, provinces = yearbook_levels(run)
     return TableAxes(Axes(("activity", "area"), False), [[sectors], [provinces]])
 
@@ -234,7 +241,7 @@ NO_FORMER = pl.DataFrame(schema=PLACE | {"id": pl.String, ":row": pl.Int64})
 
 
 class Overlay:
-    """The first table is the one to publish.
+    """An overlay lays several tables over one grid. The first table is the one to publish.
 
     The establishments are the directory's, followed by the ``former`` ones of ``Level.dimension``.
     """
@@ -246,20 +253,20 @@ class Overlay:
         distinct, self._number = list[Level](), dict[Level, int]()
         for level in (level for table in tables for axis in table.levels for level in axis):
             same = next(
-                (at for at, own in enumerate(distinct) if own.absorbs(level)), len(distinct)
+                (at for at, known in enumerate(distinct) if known.absorbs(level)), len(distinct)
             )
             distinct[same:] = distinct[same:] or [level]
             self._number[level] = same
         self.dimensions = [level.dimension(directory, former) for level in distinct]
-        crossings = [self.crossing(each) for table in tables for each in table.crossings]
-        self.grid = lay_out([each.of_unit for each in self.dimensions], crossings)
+        crossings = [self.crossing(levels) for table in tables for levels in table.crossings]
+        self.grid = lay_out([dimension.of_unit for dimension in self.dimensions], crossings)
 
     def crossing(self, levels: tuple[Level | None, ...]) -> Crossing:
-        """The positions of these levels among the ``dimensions``."""
+        """Return the positions of these levels among the ``dimensions``."""
         return tuple(self._number[level] for level in levels if level)
 
     def rows_of(self, table: TableAxes) -> pl.DataFrame:
-        """Each row's keys and ``cell``. A total comes before its parts."""
+        """Return the keys and ``cell`` of each row of a table. A total comes before its parts."""
         axes, grid, blocks = table.axes, self.grid, []
         for crossing in table.crossings:
             cells, atoms = grid.cells_of(self.crossing(crossing))
@@ -267,10 +274,10 @@ class Overlay:
             for name, levels, level in zip(axes.names, table.levels, crossing, strict=True):
                 # An area is sorted by its province first.
                 wider = levels[levels.index(level) :] if level else []
-                groups = [grid.groups[self._number[each], atoms] for each in wider]
+                groups = [grid.groups[self._number[wider_level], atoms] for wider_level in wider]
                 labels = [
-                    named(self.dimensions[self._number[each]].labels, own)
-                    for each, own in zip(wider, groups, strict=True)
+                    named(self.dimensions[self._number[wider_level]].labels, group)
+                    for wider_level, group in zip(wider, groups, strict=True)
                 ]
                 columns[f"{name}_level"] = pl.lit(level.name if level else axes.whole(name))
                 columns[name] = labels[0] if level else pl.lit(ALL)
@@ -280,21 +287,23 @@ class Overlay:
                 ]
             if axes.is_yearbook:
                 columns["province"] = labels[-1] if labels else pl.lit(None, pl.String)
-            places = np.array([own for name in (*axes.across, axes.down) for own in order[name]])
+            places = np.array(
+                [group for name in (*axes.across, axes.down) for group in order[name]]
+            )
             blocks.append((pl.DataFrame({"cell": cells}).with_columns(**columns), places))
         frames, orders = zip(*blocks, strict=True)
         return pl.concat(frames)[np.lexsort(np.hstack(orders)[::-1])]
 
     @cached_property
     def rows(self) -> pl.DataFrame:
-        """Those of the table to publish that have an establishment."""
+        """The rows of the table to publish that have an establishment."""
         rows, atoms = self.rows_of(self.table), self.grid.atom_of_unit[: self.current]
         exists = self.grid.over(np.bincount(atoms, minlength=self.grid.atoms) > 0)
         return rows.filter(exists[rows["cell"].to_numpy()])
 
     @cached_property
     def cells(self) -> Integers:
-        """Each of those rows' cell."""
+        """The grid's cell for each of the ``rows``."""
         return self.rows["cell"].to_numpy()
 
     @cached_property
@@ -313,9 +322,9 @@ class Overlay:
         return worth
 
     def describe(self, cell: int) -> str:
-        """A cell in words, also one where tables only overlap."""
+        """Name a cell in words, also one where tables only overlap."""
         atom, kind = np.argwhere(self.grid.above == cell)[0]
-        crossings = [crossing for crossing, own in self.grid.kinds.items() if own == kind]
+        crossings = [crossing for crossing, its_kind in self.grid.kinds.items() if its_kind == kind]
         parts = (
             f"{self.dimensions[at].name} {self.dimensions[at].labels[self.grid.groups[at, atom]]}"
             for at in (crossings[0] if crossings else range(len(self.dimensions)))
