@@ -228,6 +228,8 @@ def fit_logistic(survey: Survey) -> LogisticFit:
     standing = design.standing(~np.isnan(sample.values[0]), serves).for_unselected
     # A closed unit is always found, so it speaks only for those that were not selected.
     position = np.flatnonzero(sample.valid[0] | (standing > TINY))
+    if not len(position):  # all are closed or atypical, and none is left to predict
+        position = np.flatnonzero(~np.isnan(sample.values[0]))
     rows, cell, y = (
         survey.sampled_rows[position],
         sample.cell[position],
