@@ -113,7 +113,8 @@ def plan(
     result.save(out)
     result.page().show()
     tell_notes(result.notes.filter(severity="warning"))
-    tell(f"Wrote {out}: sample.xlsx is for the field work, and plan.html shows what to expect.")
+    form = "sample.xlsx" if (out / "sample.xlsx").exists() else "sample.csv"
+    tell(f"Wrote {out}: {form} is for the field work, and plan.html shows what to expect.")
 
 
 @options.with_settings(Settings)

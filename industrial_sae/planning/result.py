@@ -65,6 +65,8 @@ class Plan(Printable):
         ]
         if own["renewed"] is not None:
             sentences.append(f"Of the drawn units, {own['renewed']:.0%} are new.")
+        if len(self.sample) >= MOST_SHEET_ROWS:
+            sentences.append("The sample passes Excel's last row, so there is no sample.xlsx.")
         return sentences
 
     def _comparison(self) -> Iterator[str]:
