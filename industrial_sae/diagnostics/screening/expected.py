@@ -128,6 +128,10 @@ def expectation(own: Auxiliary, clues: Sequence[Auxiliary], peers: Peers) -> Exp
         expectation.clue[near[inside]] = chosen[used[0]] if used else -1
     if not usual_sign(own.value):  # a difference comes near zero by chance
         expectation.spread[0] = np.maximum(expectation.spread[0], 1)
+        # So do the clues that it follows, and then its usual size is no surprise.
+        expectation.spread[1] = np.maximum(
+            expectation.spread[1], (own.usual - expectation.centre) / 2
+        )
     return expectation
 
 
