@@ -15,7 +15,7 @@ from industrial_sae.confidentiality.contributions import Contributions, Ranking
 from industrial_sae.confidentiality.deadline import Deadline
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.confidentiality.programme import balance_of, solution
-from industrial_sae.inputs.formulas.parts import SLACK, undeclared
+from industrial_sae.inputs.formulas.parts import slack_of, undeclared
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats, Integers
 
@@ -37,7 +37,7 @@ def known_identities(
     at zero. So the best obeyed come first, and each must then say more than that a line is empty.
     """
     values, is_blank = np.nan_to_num(answers), np.isnan(answers)
-    slack = SLACK * (np.abs(found) @ np.abs(values).T) * ~((found != 0) @ is_blank.T)
+    slack = np.reshape([slack_of(signs, answers) for signs in found], (len(found), len(answers)))
     misses = np.abs(found @ values.T)
     known = declared
     for at in deadline.timed(np.argsort(divide(misses, slack).sum(axis=1), kind="stable")):

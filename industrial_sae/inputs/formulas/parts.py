@@ -2,47 +2,142 @@
 
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
-from itertools import combinations, product
-from math import comb
 
 import numpy as np
 import polars as pl
 
 from industrial_sae.inputs.formulas.parsing import UNITS, identity_signs, rules_of
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.support.types import Floats
+from industrial_sae.support.rounding import rounding_of
+from industrial_sae.support.types import Flags, Floats, Integers
 
-MOST_PARTS = 4  # of an identity that is looked for, beside their sum
-SLACK, AGREEING, FEWEST = 0.005, 0.8, 5
+# An identity may be off by this share of its terms, and by their rounding up to the second share.
+SLACK, MOST_SLACK = 0.005, 0.05
+AGREEING, FEWEST = 0.8, 5  # the share of the units that must obey it, and their least number
+ROWS, ROWS_PER_VARIABLE, ROUNDS = 100, 3, 10  # of each regression
+NEGLIGIBLE = 0.02  # a coefficient below this leaves the regression
+EXACT = 1e-7  # a smaller gap, as a share of the variable, counts as none
 
 
 def find_identities(sample: pl.DataFrame, variables: list[str]) -> Floats:
-    """[identity, variable] the signs of a sum that is zero for nearly every sampled unit."""
-    count = len(variables)
-    values = sample.select(variables).gather_every(len(sample) // 2000 + 1).to_numpy().T
-    found: list[Floats] = []
-    for size in range(2, MOST_PARTS + 2):
-        if comb(count, size) > 20_000:
+    """[identity, variable] the signs of a sum that is zero for nearly every sampled unit.
+
+    They span the null space of the answers, which is found as in Gaussian elimination: each
+    variable is regressed on the others, and leaves them if they give it.
+    """
+    identities = np.zeros((0, count := len(variables)))
+    if count < 2:
+        return identities
+    answers = sample.select(variables).cast(pl.Float64).to_numpy()
+    # Each variable has rows where it is not zero, so that a rare one is seen too.
+    rows = [np.flatnonzero(np.abs(column) > 0) for column in answers.T]
+    rows = [some[:: len(some) // (ROWS + ROWS_PER_VARIABLE * count) + 1] for some in rows]
+    typical = np.array([_middle(np.abs(answers[some, at])) for at, some in enumerate(rows)])
+    answers, is_left = answers[pool := np.unique(np.concatenate(rows))], typical > 0
+    values, is_blank = np.nan_to_num(answers), np.isnan(answers)
+    # Neither a giant nor a gross error gets more say than another row.
+    values /= (np.abs(values[:, is_left]) / typical[is_left]).max(axis=1, keepdims=True, initial=0)
+
+    # The smallest go first: they are seldom in several identities, so the others stay short.
+    for target in np.argsort(typical, kind="stable")[np.count_nonzero(~is_left) :]:
+        is_left[target], some = False, np.searchsorted(pool, rows[target])
+        signs = _regression(values[some], is_blank[some], target, np.flatnonzero(is_left))
+        signs = _improved(signs, values[some[:: len(some) // ROWS + 1]], target)
+        if _is_obeyed(signs, answers[some], fewest=1):
+            signs = _improved(signs, values[_telling(signs, answers)], target)
+            if len(undeclared(identities, signs[None])):
+                more = _shortened(np.vstack([identities, signs]))
+                # Many terms could fit a few units by chance.
+                fewest = max(FEWEST, int(np.count_nonzero(more[-1])))
+                if any(_is_obeyed(form, answers, fewest) for form in (signs, more[-1])):
+                    identities = more
+                    continue
+        is_left[target] = True
+    identities = identities[np.abs(identities).max(axis=1) == 1]
+    first = np.argmax(identities != 0, axis=1)
+    identities *= identities[np.arange(len(first)), first, None]
+    return np.asarray(identities[np.argsort(first, kind="stable")])
+
+
+def slack_of(signs: Floats, answers: Floats) -> Floats:
+    """[unit] how far an identity may be off. It is 0 where a term is blank, or all are zero."""
+    weights, terms = np.abs(signs[signs != 0]), np.abs(answers[:, signs != 0])
+    rounding = weights @ [rounding_of(term[~np.isnan(term)]) / 2 for term in terms.T]
+    size = np.nan_to_num(terms @ weights)
+    return np.asarray(np.clip(rounding, SLACK * size, MOST_SLACK * size))
+
+
+def _middle(values: Floats) -> float:
+    return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
+
+
+def _regression(values: Floats, is_blank: Flags, target: int, others: Integers) -> Floats:
+    """The whole coefficients with which ``others`` come closest to cancelling the target.
+
+    Iteratively reweighted least squares makes both the gaps and the coefficients sparse. A row
+    counts for little while the fit leans on one of its blanks.
+    """
+    y, x = values[:, target], values[:, others]
+    least, slopes = EXACT * np.abs(y).mean(), np.ones(len(others))
+    missing = is_blank[:, others] * np.abs(x).mean(axis=0)
+    gap = np.full(len(y), 1e-3 * np.abs(y).mean())
+    for done in range(ROUNDS):
+        usual = _middle(gap) + least
+        spread = np.hypot(gap + missing @ np.abs(slopes), usual)
+        prior = np.minimum(np.abs(slopes), 1) + 0.5**done
+        design = x * prior / spread[:, None]
+        products = design.T @ design
+        products.flat[:: len(others) + 1] += 1 + 1e-13 * products.diagonal()
+        slopes = prior * np.linalg.solve(products, design.T @ (y / spread))
+        gap = np.abs(y - x @ slopes)
+        if done > 1:
+            kept = np.abs(slopes) > NEGLIGIBLE
+            others, slopes, x, missing = others[kept], slopes[kept], x[:, kept], missing[:, kept]
+    signs = np.zeros(values.shape[1])
+    signs[target], signs[others] = 1, -slopes.round() * (np.abs(slopes) < 2.5)
+    return signs
+
+
+def _improved(signs: Floats, values: Floats, target: int) -> Floats:
+    """Add or take away one term at a time, while that closes the gaps.
+
+    Gaps count by their logs, so a term comes in if it mends a few rows and spoils none.
+    """
+    signs, least = signs.copy(), EXACT * np.abs(values[:, target]).mean()
+    for _ in range(ROUNDS):
+        gap = (values @ signs)[:, None]
+        losses = np.log(np.abs([gap + values, gap - values]) + least).sum(axis=1)
+        losses += np.abs([signs + 1, signs - 1]) - np.abs(signs)
+        losses[:, target] = np.inf
+        side, term = np.unravel_index(losses.argmin(), losses.shape)
+        if losses[side, term] > np.log(np.abs(gap) + least).sum() - 0.5:
             break
-        signs = np.array([(1, *rest) for rest in product((1, -1), repeat=size - 1)], np.float64)
-        for chosen in map(list, combinations(range(count), size)):
-            # Rows with a zero would pass for many identities, but those with all zeros say nothing.
-            answers = values[chosen]
-            telling = np.isfinite(answers).all(axis=0) & (
-                (answers != 0).sum(axis=0) >= min(size, 3)
-            )
-            answers = answers[:, telling][:, :200]
-            if answers.shape[1] < FEWEST:
-                continue
-            slack = SLACK * np.abs(answers).sum(axis=0)
-            holds = (np.abs(signs @ answers) <= slack).mean(axis=1) >= AGREEING
-            for row in signs[holds][:1]:
-                identity = np.zeros(count)
-                identity[chosen] = row
-                # A negligible term would make one identity look like several.
-                if not any((identity != 0)[each != 0].all() for each in found):
-                    found.append(identity)
-    return np.reshape(found, (len(found), count))
+        signs[term] += 1 - 2 * side
+    return signs
+
+
+def _telling(signs: Floats, answers: Floats) -> Flags:
+    """A row with a blank term says nothing, nor does one that gives a total without its parts."""
+    terms = answers[:, signs != 0]
+    return np.asarray(~np.isnan(terms).any(axis=1) & (np.count_nonzero(terms, axis=1) > 1))
+
+
+def _is_obeyed(signs: Floats, answers: Floats, fewest: int) -> bool:
+    """Whether so many units have its terms, and nearly all of those obey it."""
+    answers = answers[_telling(signs, answers)]
+    obeys = np.abs(np.nan_to_num(answers) @ signs) <= slack_of(signs, answers)
+    return bool(len(obeys) >= fewest and obeys.mean() >= AGREEING)
+
+
+def _shortened(identities: Floats) -> Floats:
+    """The same relations with fewer terms: one is taken from another while that shortens it."""
+    lengths = np.inf
+    while lengths > (lengths := np.abs(identities).sum()):
+        for at, identity in enumerate(identities):
+            others = np.delete(identities, at, axis=0)
+            choices = identity + np.vstack([0 * identity, others, -others])
+            identities[at] = choices[np.abs(choices).sum(axis=1).argmin()]
+    return identities
 
 
 def linked_groups(identities: Floats) -> list[list[int]]:
