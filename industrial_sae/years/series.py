@@ -110,7 +110,7 @@ def _charts(areas: list[list[dict]], names: Names | None) -> list[dict[str, Any]
     label = names.label if names else area_label
     ranked = sorted(
         range(len(areas)),
-        key=lambda at: (AREA_RANK[areas[at][0]["area_level"]], -abs(areas[at][-1]["total"])),
+        key=lambda at: (AREA_RANK[areas[at][0]["area_level"]], -abs(areas[at][-1]["total"] or 0)),
     )
     return [
         {
