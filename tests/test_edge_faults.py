@@ -112,3 +112,31 @@ def test_an_account_is_protected_as_one_though_it_declares_no_identity(tmp_path)
     units = units.with_columns(whole=pl.sum_horizontal("^column.*$"))
     run = sae.estimate(units[:, :5], units.drop(units.columns[1:5]))
     assert [len(group) for group in sae.publish(run, tmp_path / "out").linked] == [7]
+
+
+@pytest.mark.parametrize("costs", [(1, 0), (0, 1), (0, 0)])
+def test_a_series_is_drawn_of_a_ratio_whose_denominator_is_zero(tmp_path, costs):
+    runs = [
+        sae.estimate(
+            directory(),
+            directory().select(
+                "id", sales=9 * pl.col("employment"), costs=pl.col("employment") * by
+            ),
+            ratios={"margin": "sales / costs"},
+            period=year,
+        )
+        for year, by in enumerate(costs, 2003)
+    ]
+    series = sae.series(runs)
+    series.save(tmp_path / "series")
+    margins = series.table.filter(variable="margin", activity="all", area_level="region")["total"]
+    assert margins.to_list() == [9 if by else None for by in costs]
+    assert "margin" in str(series) and "margin" in (tmp_path / "series/series.html").read_text()
+
+
+def test_an_area_model_points_to_the_weights_if_no_unit_stands_for_another():
+    units = directory(48)
+    sample = units.filter((pl.col("employment") > 20) | (pl.row_index() < 12))
+    run = sae.estimate(units, sample.select("id", sales="employment", weight=1), period=2003)
+    with pytest.raises(sae.InputError, match=r"(?s)no direct estimate.*Check the weights"):
+        sae.area_model([run])

@@ -88,7 +88,10 @@ def _require_enough(area: Integers, coefficients: int, settings: AreaSettings) -
     """``area`` is that of each row with an estimate."""
     variances = 1 + (settings.time_effects == "ar1") + settings.area_effect
     longest = np.bincount(area, minlength=1).max()
-    if len(area) and longest < variances:
+    if not len(area):
+        problem = "has no direct estimate in any area"
+        remedy = "An area needs sampled units that stand for its others. Check the weights."
+    elif longest < variances:
         problem = f"has too few periods: this model needs {variances} with estimates in some area"
         remedy = f"It has at most {longest}. Use independent time effects, or no area effect."
     elif len(area) < coefficients + variances:
