@@ -140,3 +140,11 @@ def test_an_area_model_points_to_the_weights_if_no_unit_stands_for_another():
     run = sae.estimate(units, sample.select("id", sales="employment", weight=1), period=2003)
     with pytest.raises(sae.InputError, match=r"(?s)no direct estimate.*Check the weights"):
         sae.area_model([run])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_one_of_only_two_large_answers_can_be_influential():
+    """The third large unit is silent, and its prediction rests on the other two."""
+    sample = directory().select("id", sales=pl.col("employment") * (pl.row_index() + 1))[:11]
+    run = sae.estimate(directory(), sample, min_units=2, calibration="none")
+    assert {"u3", "u7"} & set(run.notes.filter(pl.col("kind").str.starts_with("influen"))["id"])

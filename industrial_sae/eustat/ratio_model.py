@@ -16,6 +16,7 @@ def fit_ratio_model(sums: SubclassSums) -> Records:
     """Fit the ratio model to every group."""
     group, fits = sums.group, np.zeros(len(sums.group), FIT)
     fits["slope"] = group["ratio"]
-    fits["sigma2_e"] = group["ratio_rss"] / (group["n"] - 1)
+    # A group has a single unit only while another's influence is forecast, from the slope alone.
+    fits["sigma2_e"] = group["ratio_rss"] / np.maximum(group["n"] - 1, 1)
     fits["var_slope"] = fits["sigma2_e"] / group["sum_x"]
     return fits
