@@ -87,6 +87,8 @@ class PooledEstimator(Estimator):
         moves, survey = self.eustat.moves_without(variable, units), self.survey
         sample, fit = survey.sample, self.fits[variable]
         valid, size = sample.valid[variable] & ~sample.large, POOLED_CLASS[sample.size]
+        if not valid.any():  # the pooled model has no part in such a survey
+            return moves
         precision = divide(valid * sample.x, fit.dispersion[size])
         taken = ~self.eustat.serves[variable, survey.layout.cell_subclass]
         left = taken * self.eustat.cells.x[variable, SMALL] / survey.directory.x[SMALL].sum()
