@@ -198,7 +198,8 @@ def wrong_errors(run: RunRecord) -> pl.DataFrame:
 def _intervals(run: RunRecord) -> pl.DataFrame:
     total, reference, robust = pl.col("total"), pl.col("reference_total"), pl.col("robust_rmse")
     expected, (lower, upper) = robust_error(), robust_interval(signs(run))
-    allowed = ROUNDING * (total.abs() + reference.abs() + robust)
+    # A control of zero cancels the model's total, and leaves its rounding.
+    allowed = ROUNDING * (total.abs() + pl.col("model_total").abs() + reference.abs() + robust)
     wrong = run.estimates.filter(
         apart(robust, expected, allowed)
         | apart(pl.col("lower"), lower, allowed)
