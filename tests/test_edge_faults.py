@@ -1,6 +1,7 @@
 """One small case for each kind of fault that ordinary data at an edge once brought out."""
 
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -148,3 +149,33 @@ def test_one_of_only_two_large_answers_can_be_influential():
     sample = directory().select("id", sales=pl.col("employment") * (pl.row_index() + 1))[:11]
     run = sae.estimate(directory(), sample, min_units=2, calibration="none")
     assert {"u3", "u7"} & set(run.notes.filter(pl.col("kind").str.starts_with("influen"))["id"])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("estimator", ["standard", "pooled", "robust"])
+def test_influence_is_found_in_a_directory_without_small_units(estimator):
+    units = directory().with_columns(pl.col("employment") + 20)
+    sample = units.select("id", sales=pl.col("employment") * (pl.row_index() + 1))[:11]
+    notes = sae.estimate(units, sample, estimator=estimator).notes
+    assert notes.filter(pl.col("kind").str.starts_with("influen"))["value"].is_finite().any()
+
+
+def test_the_audit_allows_for_rounding_where_a_control_cancels_the_model():
+    """Only a large unit has costs, so the model predicts some where the controls allow none."""
+    units = directory(48).with_columns(pl.col("employment") * (1 + pl.row_index() / 97))
+    sample = units.select("id", costs=1722.9 * (pl.row_index() == 3))[:23]
+    controls = pl.DataFrame({"sector": ["10", "25"], "province": "P", "costs": [0.0, 1722.9]})
+    run = sae.estimate(units, sample, controls, preset="recommended", calibration="unobserved")
+    assert run.estimates.filter(total=0, reference_rmse=0)["model_total"].max() > 1
+    for share, passes in ((1e-15, True), (1e-6, False)):
+        error = pl.col("robust_rmse") + share * (pl.col("total") == 0) * pl.col("model_total")
+        audit = sae.audit(replace(run, estimates=run.estimates.with_columns(error)))
+        assert audit.failures.is_empty() == passes
+
+
+def test_a_rare_variable_does_not_join_an_identity_by_chance():
+    """Its one value is that of another variable, as if it were a part of that."""
+    answers = lines(90, 2)
+    rare = answers[:, 0] * (np.arange(90) == 0)
+    found = found_in(np.column_stack([rare, answers, answers[:, 0], answers.sum(axis=1)]))
+    assert np.linalg.matrix_rank(found) == 2 and not found[:, 0].any()

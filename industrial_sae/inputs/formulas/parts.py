@@ -45,14 +45,12 @@ def find_identities(sample: pl.DataFrame, variables: list[str]) -> Floats:
         signs = _improved(signs, values[some[:: len(some) // ROWS + 1]], target)
         if _is_obeyed(signs, answers[some], fewest=1):
             signs = _improved(signs, values[_telling(signs, answers)], target)
-            if len(undeclared(identities, signs[None])):
-                more = _shortened(np.vstack([identities, signs]))
-                # Many terms could fit a few units by chance.
-                fewest = max(FEWEST, int(np.count_nonzero(more[-1])))
-                if any(_is_obeyed(form, answers, fewest) for form in (signs, more[-1])):
-                    identities = more
-                    continue
-        is_left[target] = True
+        # Its own rows are asked again, or a rare variable could ride on another's identity.
+        is_obeyed = _is_obeyed(signs, answers[some], fewest=1)
+        if is_obeyed and (more := _extended(identities, signs, answers)) is not None:
+            identities = more
+        else:
+            is_left[target] = True
     identities = identities[np.abs(identities).max(axis=1) == 1]
     first = np.argmax(identities != 0, axis=1)
     identities *= identities[np.arange(len(first)), first, None]
@@ -127,6 +125,17 @@ def _is_obeyed(signs: Floats, answers: Floats, fewest: int) -> bool:
     answers = answers[_telling(signs, answers)]
     obeys = np.abs(np.nan_to_num(answers) @ signs) <= slack_of(signs, answers)
     return bool(len(obeys) >= fewest and obeys.mean() >= AGREEING)
+
+
+def _extended(identities: Floats, signs: Floats, answers: Floats) -> Floats | None:
+    """The identities with this one, if it holds, and says more than that a variable is zero."""
+    if not len(undeclared(identities, signs[None])):
+        return None
+    more = _shortened(np.vstack([identities, signs]))
+    terms = np.count_nonzero(more, axis=1)
+    fewest = max(FEWEST, terms[-1])  # many terms could fit a few units by chance
+    holds = any(_is_obeyed(form, answers, fewest) for form in (signs, more[-1]))
+    return more if holds and terms.min() > 1 else None
 
 
 def _shortened(identities: Floats) -> Floats:
