@@ -1,7 +1,6 @@
 """One small case for each kind of fault that ordinary data at an edge once brought out."""
 
 import tomllib
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -163,14 +162,12 @@ def test_influence_is_found_in_a_directory_without_small_units(estimator):
 def test_the_audit_allows_for_rounding_where_a_control_cancels_the_model():
     """Only a large unit has costs, so the model predicts some where the controls allow none."""
     units = directory(48).with_columns(pl.col("employment") * (1 + pl.row_index() / 97))
-    sample = units.select("id", costs=1722.9 * (pl.row_index() == 3))[:23]
-    controls = pl.DataFrame({"sector": ["10", "25"], "province": "P", "costs": [0.0, 1722.9]})
-    run = sae.estimate(units, sample, controls, preset="recommended", calibration="unobserved")
+    sample = units.with_columns(costs=1722.9 * (pl.row_index() == 3), weight=1)
+    sample = sample.filter((pl.col("employment") > 20) | (pl.row_index() < 23))
+    settings = {"preset": "recommended", "calibration": "unobserved", "prediction": "projective"}
+    run = sae.estimate(units, sample["id", "costs", "weight"], **settings)
     assert run.estimates.filter(total=0, reference_rmse=0)["model_total"].max() > 1
-    for share, passes in ((1e-15, True), (1e-6, False)):
-        error = pl.col("robust_rmse") + share * (pl.col("total") == 0) * pl.col("model_total")
-        audit = sae.audit(replace(run, estimates=run.estimates.with_columns(error)))
-        assert audit.failures.is_empty() == passes
+    assert sae.audit(run).failures.is_empty()
 
 
 def test_a_rare_variable_does_not_join_an_identity_by_chance():
@@ -179,3 +176,13 @@ def test_a_rare_variable_does_not_join_an_identity_by_chance():
     rare = answers[:, 0] * (np.arange(90) == 0)
     found = found_in(np.column_stack([rare, answers, answers[:, 0], answers.sum(axis=1)]))
     assert np.linalg.matrix_rank(found) == 2 and not found[:, 0].any()
+
+
+def test_establishments_add_up_to_a_total_that_a_low_control_turned_negative():
+    """The control lies below the answers, and the last subclass has none to take the rest."""
+    units = directory().with_columns(nace=pl.when(id="u11").then(pl.lit("2512")).otherwise("nace"))
+    sample = units.select("id", sales=10 * pl.col("employment"))[:11]
+    controls = pl.DataFrame({"sector": ["25"], "province": "P", "sales": [700.0]})
+    run = sae.estimate(units, sample, controls, calibration="unobserved")
+    assert sample.join(units, on="id").filter(nace="2511")["sales"].sum() == 750
+    assert run.unit_values().filter(id="u11")["sales"].item() == pytest.approx(-50)

@@ -159,6 +159,8 @@ def _brought_to(total: Floats, model: Fit) -> Floats:
         values[crossed[sign * wanted[cell[crossed]] >= 0]] = 0
     predicted, room = sum_by(cell, values, len(total)), sum_by(cell, x, len(total))
     exhausted = (room == 0) | ((sign * predicted >= 0) & (sign * wanted <= 0) & (sign != 0))
+    # A cell without answers has nothing else to take a total that crossed zero.
+    exhausted &= (wanted == 0) | (np.bincount(cell[model.observed], minlength=len(total)) > 0)
     gap = wanted - predicted
     gap[exhausted | (np.abs(gap) <= RESIDUE * np.abs(wanted))] = 0
     if gap.any():
