@@ -36,6 +36,11 @@ class Draw:
             sampled = sampled ^ (self.rng.random(len(sampled)) < 0.15)
         elif panel == "replaced" and (~sampled).sum() > 8:
             sampled = ~sampled | (directory["employment"] >= LIMIT).to_numpy()
+        if self.pick("codes", None, None, "merged districts"):
+            first = directory.row(0, named=True)
+            is_near = pl.col("province") == first["province"]
+            merged = pl.when(is_near).then(pl.lit(first["district"])).otherwise("district")
+            directory = directory.with_columns(district=merged)
         self.second = self._year(directory, values, sampled)
 
     def pick(self, trait, usual, *edges):
@@ -95,7 +100,7 @@ class Draw:
         }
         values = {"sales": sales, "costs": kinds[self.pick("costs", *kinds)]()}
         values["profit"] = values["sales"] - values["costs"]
-        for at in range(self.pick("further variables", 0, 0, 1, 3, 27)):
+        for at in range(self.pick("further variables", 0, *[0, 1, 2] * 3, 27)):
             values[f"item{at}"] = list(kinds.values())[rng.integers(len(kinds))]()
         return pl.DataFrame(values).select(pl.all() * self.pick("unit", 1, 1e-6, 1e9))
 
@@ -149,13 +154,13 @@ class Draw:
         if weights := self.pick("weights", None, "design", "ones"):
             columns["weight"] = pl.when(small & (weights == "design")).then(weight).otherwise(1)
         for flag in ("closed", "atypical"):
-            if self.pick(flag, False, True):
-                columns[flag] = pl.Series(rng.random(len(sample)) < 0.1).cast(pl.Int8)
+            if share := self.pick(flag, 0, 0.1, 0.1, 0.1, 0.6):
+                columns[flag] = pl.Series(rng.random(len(sample)) < share).cast(pl.Int8)
         sample = sample.with_columns(**columns)
         silent = {
             None: pl.lit(False),
             "some": pl.lit(pl.Series(rng.random(len(sample)) < 0.2)),
-            "the large": ~small,
+            "the large": ~small & small.any(),
         }[self.pick("silent", None, "some", "some", "the large")]
         silent = silent | (pl.col("closed") == 1) if "closed" in columns else silent
         sample = sample.with_columns(pl.when(~silent).then(pl.col(self.variables)).name.keep())
