@@ -186,3 +186,9 @@ def test_establishments_add_up_to_a_total_that_a_low_control_turned_negative():
     run = sae.estimate(units, sample, controls, calibration="unobserved")
     assert sample.join(units, on="id").filter(nace="2511")["sales"].sum() == 750
     assert run.unit_values().filter(id="u11")["sales"].item() == pytest.approx(-50)
+
+
+def test_evaluate_takes_chances_that_add_up_to_exactly_two():
+    """One unit in seven is drawn in each of two sectors, and sevenths add up to just under 2."""
+    units = directory(14).with_columns(employment=3, sales=pl.row_index() + 1.0)
+    assert len(sae.evaluate(units, draws=2).table)

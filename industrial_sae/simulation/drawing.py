@@ -53,7 +53,7 @@ class Sampler:
             size = np.maximum(np.bincount(self._stratum, ~self._large), 1)[self._stratum]
             self._taken = np.clip(np.round(asked.fraction * size), 1, size)
             self.chance = np.where(self._large, 1, self._taken / size)
-        if self.chance[~self._large].sum() < 2 <= np.count_nonzero(~self._large):
+        if self.chance[~self._large].sum().round(9) < 2 <= np.count_nonzero(~self._large):
             problem = "would select fewer than two small units"
             raise InputError(
                 Fault(asked.probability or "fraction", problem, "Give higher chances.")
