@@ -37,6 +37,12 @@ TEMPLATES = partial(
 MADE = {"first", "run", "final", "public", "panel.csv"}  # by one command, for later ones
 # A few districts, or a variable that is zero, may rightly be too little for an area-level model.
 THIN_PANEL = ["Use fewer covariates", "no direct estimate", "No other area has one to lend them"]
+OF_MODEL = {
+    "": [],
+    "--log": ["The log scale needs positive estimates"],
+    "--area-effect": ["has too few periods", "for one area only"],
+    "--time-effects ar1": ["has too few periods"],
+}
 
 
 def text_of(path):
@@ -168,7 +174,7 @@ def test_a_survey_at_an_edge_goes_through_every_command(cli, monkeypatch, seed):
     answered.select("id", pl.col(draw.variables) * 2).write_csv("in/late.csv")
     units, small = len(draw.second.population), (draw.second.population["employment"] < LIMIT).sum()
     size = units + int(draw.rng.choice([-(small // 3), -min(small, 1), 0, 1]))
-    model = draw.pick("area model", "", "--log", "--area-effect", "--time-effects ar1")
+    model = draw.pick("area model", *OF_MODEL)
     codes = draw.pick("earlier figures", "", "--todays-codes")
 
     office.do("check in/first.toml", too_few(draw.first))
@@ -207,7 +213,7 @@ def test_a_survey_at_an_edge_goes_through_every_command(cli, monkeypatch, seed):
     )
     office.do(
         f"area fit first run --variable costs --covariate employment {model} --out areas",
-        THIN_PANEL + ["The log scale needs positive estimates"] * (model == "--log"),
+        THIN_PANEL + OF_MODEL[model],
     )
     if office.faults:
         edges = {trait: value for trait, value in draw.edges.items() if value}
