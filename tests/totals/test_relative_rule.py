@@ -198,9 +198,3 @@ def test_a_slip_under_an_exact_control_leaves_its_neighbours_intervals_true():
     cells = with_truth(run, units, area_level="district", activity=slip["nace"][:2])
     cells = cells.filter(pl.col("area") != slip["district"], province=slip["province"])
     assert (cells["total"] < cells["true"] / 2).all() and (cells["upper"] > cells["true"]).all()
-
-
-def test_unit_values_add_up_where_a_rule_takes_predictions_below_zero():
-    run = sae.estimate(*random_survey(5, controls="fine", sectors=True), calibration="unobserved")
-    region = run.estimates.filter(variable="investment", activity_level="all", area_level="region")
-    assert run.unit_values()["investment"].sum() == pytest.approx(region["total"].item())

@@ -128,6 +128,10 @@ def expectation(answers: Auxiliary, auxiliaries: Sequence[Auxiliary], peers: Pee
         expectation.auxiliary[near[inside]] = chosen[used[0]] if used else -1
     if not usual_sign(answers.value):  # a difference comes near zero by chance
         expectation.spread[0] = np.maximum(expectation.spread[0], 1)
+        # So do the clues that it follows, and then its usual size is no surprise.
+        expectation.spread[1] = np.maximum(
+            expectation.spread[1], (own.usual - expectation.centre) / 2
+        )
     return expectation
 
 
