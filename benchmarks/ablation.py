@@ -26,8 +26,7 @@ from industrial_sae.models.auxiliary import Covariates
 from industrial_sae.models.credibility import constants, fitting, strata
 from industrial_sae.models.credibility.uncertainty import NONE_DOUBTED
 from industrial_sae.models.credibility_estimator import fit_credibility
-from industrial_sae.runs.ratios import figure_columns
-from industrial_sae.runs.tables import domain_keys
+from industrial_sae.runs.tables import domain_keys, figure_columns
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.survey.arrays import Survey

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from industrial_sae.runs.check import check
     from industrial_sae.simulation.evaluate import evaluate
     from industrial_sae.simulation.synthetic import synthetic_panel, synthetic_survey
-    from industrial_sae.tabulating.table import tabulate
+    from industrial_sae.tabulating import tabulate
     from industrial_sae.years.compare import compare
     from industrial_sae.years.series import series
 
@@ -46,7 +46,7 @@ _HOMES = {
     "series": "years.series",
     "synthetic_panel": "simulation.synthetic",
     "synthetic_survey": "simulation.synthetic",
-    "tabulate": "tabulating.table",
+    "tabulate": "tabulating",
 } | dict.fromkeys(("Run", "estimate", "load"), "run")
 
 

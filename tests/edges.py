@@ -108,7 +108,9 @@ class Draw:
         self.settings["preset"] = str(self.rng.choice(["published", "recommended"]))
         drawn = {
             "estimator": ("ratio", "pooled"),
-            "calibration": ("ratio", "unobserved", "given", "none"),
+            "calibration": ("ratio", "unobserved", "given", "relative", "none"),
+            "survey_estimator": ("assisted",),
+            "exact_controls": (True,),
             "variance": ("reml",),
             "prediction": ("projective",),
             "min_units": (2, 50),

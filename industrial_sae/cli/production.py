@@ -9,8 +9,7 @@ import industrial_sae as sae
 from industrial_sae.cli import options
 from industrial_sae.cli.review import report
 from industrial_sae.cli.terminal import starting_numba, tell, tell_notes
-from industrial_sae.display.progress import stage
-from industrial_sae.display.text import quoted
+from industrial_sae.display.text import quoted, stage
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS, SOURCES
 from industrial_sae.settings.publishing import PublishSettings

@@ -261,7 +261,7 @@ def tabulate(
     from industrial_sae.runs.record import FOR_UNIT_VALUES
     from industrial_sae.runs.store.folder import opened
     from industrial_sae.support.writing import require_table_name, save_table
-    from industrial_sae.tabulating.table import tabulation_page
+    from industrial_sae.tabulating import tabulation_page
 
     if out:
         require_table_name(out, groups)

@@ -6,8 +6,7 @@ contributions.py  What the largest enterprises hold of each cell, and so which c
 attacker.py       Who attacks, and the moves that must stay possible
 protection.py     Secondary suppression: it finds those moves, by network.py or programme.py
 identities.py     How variables that add up can change together in a move
-verification.py   Checks the moves by arithmetic
-together.py       Protects and verifies a group of variables that hide the same cells
+verification.py   Protects a group of variables that hide the same cells, and checks the moves
 deadline.py       The time limit
 noise.py, key.py  The other way: move the data, and hide almost nothing
 """

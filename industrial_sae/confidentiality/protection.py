@@ -25,7 +25,7 @@ from industrial_sae.confidentiality.deadline import Deadline
 from industrial_sae.confidentiality.identities import Ways
 from industrial_sae.confidentiality.network import DUST, Network
 from industrial_sae.confidentiality.programme import Programme
-from industrial_sae.display.progress import tracked
+from industrial_sae.display.text import tracked
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers

@@ -19,9 +19,8 @@ from industrial_sae.support.arrays import divide, mean_by
 from industrial_sae.support.types import Flags, Integers
 from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.design import CLEARLY, NO_CHANCE
-from industrial_sae.survey.measure import Covariate
 from industrial_sae.survey.names import LARGE, SMALL, TINY, area_label
-from industrial_sae.survey.sizes import BANDS
+from industrial_sae.survey.sizes import BANDS, Covariate
 from industrial_sae.totals.estimation import Estimation
 
 

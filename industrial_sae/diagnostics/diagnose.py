@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import polars as pl
 
-from industrial_sae.diagnostics.auxiliary import covariate_notes, link_notes, note_previous
 from industrial_sae.diagnostics.design import design_notes, design_warnings
 from industrial_sae.diagnostics.estimation import (
     balancing_notes,
+    covariate_notes,
     estimation_notes,
+    link_notes,
+    note_previous,
     understated_errors,
 )
 from industrial_sae.diagnostics.influence import Without

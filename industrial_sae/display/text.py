@@ -1,18 +1,25 @@
-"""Text for people: headings, lines and tables. Users' text is never markup."""
+"""Text for people: headings, lines, tables and progress. Users' text is never markup."""
 
 import io
 import math
 import os
 import re
 import shlex
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
 from itertools import groupby, zip_longest
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
 
 from rich.cells import cell_len
 from rich.console import Console
 from rich.segment import Segment, Segments
 from rich.text import Text
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 # Escape sequences and direction overrides in a user's label could rewrite the screen.
 CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -133,3 +140,47 @@ def percent(fraction: float | None) -> str:
 def quoted(argument: str | Path) -> str:
     """Quote an argument for a command that the user may paste into a shell."""
     return f'"{argument}"' if os.name == "nt" else shlex.quote(str(argument))
+
+
+T = TypeVar("T")
+
+
+def tracked(steps: Iterable[T], description: str, total: int) -> Iterator[T]:
+    """Yield the same steps, with a progress bar while they are taken."""
+    with _task(description, total) as task:
+        for step in steps:
+            yield step
+            if task is not None:
+                _display().advance(task)
+
+
+@contextmanager
+def stage(description: str) -> Iterator[None]:
+    """Show that work of unknown length is going on."""
+    with _task(description, None):
+        yield
+
+
+@cache
+def _display() -> "Progress":
+    """Return the one display that all tasks share, since they nest."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    return Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+
+
+@contextmanager
+def _task(description: str, total: int | None) -> Iterator["TaskID | None"]:
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield None
+        return
+    display = _display()
+    task = display.add_task(description, total=total)
+    display.start()
+    try:
+        yield task
+    finally:
+        display.remove_task(task)
+        if not display.tasks:
+            display.stop()

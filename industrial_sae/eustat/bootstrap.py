@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from industrial_sae.display.progress import tracked
+from industrial_sae.display.text import tracked
 from industrial_sae.eustat.battese_harter_fuller import fit_battese_harter_fuller
 from industrial_sae.eustat.estimator import EustatEstimator
 from industrial_sae.eustat.predictive_totals import predictive_totals

@@ -18,7 +18,7 @@ from industrial_sae.inputs.survey.status import (
     variables_of,
 )
 from industrial_sae.models.auxiliary import Believed, Covariates
-from industrial_sae.reading.values.labels import factorize
+from industrial_sae.reading.values.spelling import factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import renumber
 from industrial_sae.support.threads import MANY_ROWS, meanwhile

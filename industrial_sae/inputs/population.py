@@ -8,7 +8,7 @@ from industrial_sae.inputs.auxiliary.covariates import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import complete_sample
 from industrial_sae.inputs.read import open_input
-from industrial_sae.inputs.survey.choices import choice_faults, settled
+from industrial_sae.inputs.survey.coherence import choice_faults, settled
 from industrial_sae.inputs.survey.counts import comparisons, with_compared, with_numbers_read
 from industrial_sae.inputs.survey.directory import REQUIRED, check_directory
 from industrial_sae.inputs.survey.sample import answers_in, value_headers, variables_to_read
@@ -16,7 +16,7 @@ from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import ORDER, variables_of
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
-from industrial_sae.reading.values.labels import factorize
+from industrial_sae.reading.values.spelling import factorize
 from industrial_sae.settings.yearly import EvaluateSettings, Settings
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.design import STRATUM

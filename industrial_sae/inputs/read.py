@@ -11,12 +11,13 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import complete_controls
 from industrial_sae.inputs.survey import controls as controls_table
 from industrial_sae.inputs.survey import directory as directory_table
-from industrial_sae.inputs.survey.choices import choice_faults, settled
 from industrial_sae.inputs.survey.coherence import (
     check_control_units,
     check_currencies,
     check_misplaced,
     check_repeated_answers,
+    choice_faults,
+    settled,
     small_weights_amiss,
 )
 from industrial_sae.inputs.survey.controls import Controlled, check_controls, grouping_of
@@ -26,12 +27,10 @@ from industrial_sae.inputs.survey.owners import UNREAD_OWNER, lacks_owners, unre
 from industrial_sae.inputs.survey.sample import check_sample
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import FLAGS, variables_of
-from industrial_sae.inputs.wording.labels import check_labels, codes_of
-from industrial_sae.inputs.wording.language import read_language
+from industrial_sae.inputs.wording.labels import check_labels, codes_of, read_language
 from industrial_sae.reading.reader import Reader, table_of
 from industrial_sae.reading.table import Findings, Source
-from industrial_sae.reading.values.labels import factorize, pairs_in_use
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import factorize, fold, pairs_in_use
 from industrial_sae.settings.base import LABELS, ReadSettings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.design import STRATUM

@@ -18,9 +18,18 @@ from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Past, Survey, Trait, Units
-from industrial_sae.survey.measure import BY_EMPLOYMENT, KINDS, Covariate, Measure
 from industrial_sae.survey.names import LARGE
-from industrial_sae.survey.sizes import BANDS, NEGATIVE, TOPS, UNKNOWN, Classes
+from industrial_sae.survey.sizes import (
+    BANDS,
+    BY_EMPLOYMENT,
+    KINDS,
+    NEGATIVE,
+    TOPS,
+    UNKNOWN,
+    Classes,
+    Covariate,
+    Measure,
+)
 
 
 def sized_by(

@@ -27,7 +27,7 @@ from industrial_sae.models.credibility_estimator import fit_credibility
 from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.reading.values.labels import factorize
+from industrial_sae.reading.values.spelling import factorize
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.yearly import PRESETS, PlanSettings
 from industrial_sae.support.arrays import divide

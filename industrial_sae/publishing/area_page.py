@@ -17,8 +17,7 @@ from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
-from industrial_sae.inputs.wording.labels import VARIABLE
-from industrial_sae.inputs.wording.language import Language
+from industrial_sae.inputs.wording.labels import VARIABLE, Language
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, UNNAMED
 from industrial_sae.publishing.publish import prepared
 from industrial_sae.publishing.quality import AREA

@@ -9,14 +9,13 @@ from typing import Any, Unpack
 import polars as pl
 
 from industrial_sae.confidentiality.deadline import Deadline
-from industrial_sae.display.progress import stage
+from industrial_sae.display.text import stage
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.auxiliary.groups import open_groups, require_used
 from industrial_sae.publishing.figures.earlier_periods import history, needs_of, protected
 from industrial_sae.publishing.figures.noisy import key_for, key_warnings
 from industrial_sae.publishing.figures.request import Request
-from industrial_sae.publishing.formats.csv_tables import main_table, series_table
-from industrial_sae.publishing.formats.cube import write_json_stat
+from industrial_sae.publishing.formats.cube import main_table, series_table, write_json_stat
 from industrial_sae.publishing.formats.public_content import Edition, edition_of
 from industrial_sae.publishing.formats.px import write_px
 from industrial_sae.publishing.formats.workbook import write_workbook

@@ -7,8 +7,7 @@ from unicodedata import normalize
 
 from industrial_sae.errors import listed
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.labels import Labels
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import Labels, fold
 
 MONTHS = (
     *("jan ene", "feb", "mar", "apr abr", "may", "jun"),

@@ -14,7 +14,6 @@ from industrial_sae.reading.formats.files import open_table
 from industrial_sae.reading.table import Findings, ReadHints, Records, Source, Table
 from industrial_sae.reading.values import codes as activity_codes
 from industrial_sae.reading.values.keys import near_twins, rounded_ids, usual_spellings
-from industrial_sae.reading.values.labels import BLANK, Labels, as_text, factorize
 from industrial_sae.reading.values.numbers import (
     COMMA,
     MARK_NAMES,
@@ -23,7 +22,17 @@ from industrial_sae.reading.values.numbers import (
     decimal_mark,
     number_cells,
 )
-from industrial_sae.reading.values.spelling import MISSING, NO, YES, fold, header_key
+from industrial_sae.reading.values.spelling import (
+    BLANK,
+    MISSING,
+    NO,
+    YES,
+    Labels,
+    as_text,
+    factorize,
+    fold,
+    header_key,
+)
 from industrial_sae.settings.base import LARGEST, TABLES, ReadSettings
 from industrial_sae.support.types import Flags
 

@@ -5,7 +5,7 @@ import polars as pl
 
 from industrial_sae.inputs.survey.directory import directory_rows
 from industrial_sae.inputs.survey.status import read_design, unit_status
-from industrial_sae.reading.values.labels import factorize
+from industrial_sae.reading.values.spelling import factorize
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.survey.design import NO_CHANCE

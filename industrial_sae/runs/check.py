@@ -6,8 +6,8 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from industrial_sae.diagnostics.auxiliary import link_notes, note_previous
 from industrial_sae.diagnostics.design import design_notes
+from industrial_sae.diagnostics.estimation import link_notes, note_previous
 from industrial_sae.diagnostics.ranking import ranked
 from industrial_sae.diagnostics.screening.answers import note_implausible_changes
 from industrial_sae.diagnostics.screening.suspects import all_rules, suspects

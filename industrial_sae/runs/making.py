@@ -26,9 +26,9 @@ from industrial_sae.notes import Notes
 from industrial_sae.notes.kinds import kinds_with
 from industrial_sae.pipeline import yearly_run
 from industrial_sae.runs import tables
-from industrial_sae.runs.ratios import ratios_table
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.store.packing import Places, places_table
+from industrial_sae.runs.tables import ratios_table
 from industrial_sae.runs.unchanged import changed_variables, has_same_answers, merged
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import MANY_ROWS, Deferred, in_parallel, meanwhile

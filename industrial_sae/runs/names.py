@@ -7,8 +7,16 @@ from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.inputs.read import open_input
 from industrial_sae.inputs.survey.sectors import DIVISION, standard_groupings
-from industrial_sae.inputs.wording.labels import SCALES, VARIABLE, check_labels, codes_of
-from industrial_sae.inputs.wording.language import FOLDER, Language, language_of, read_language
+from industrial_sae.inputs.wording.labels import (
+    FOLDER,
+    SCALES,
+    VARIABLE,
+    Language,
+    check_labels,
+    codes_of,
+    language_of,
+    read_language,
+)
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.base import LABELS

@@ -19,7 +19,7 @@ from industrial_sae.inputs.formulas.completing import (
     complete_sample,
 )
 from industrial_sae.inputs.read import REQUIRED, controlled, origin
-from industrial_sae.inputs.survey.choices import choice_faults, settled_override, subclass_of
+from industrial_sae.inputs.survey.coherence import choice_faults, settled_override, subclass_of
 from industrial_sae.inputs.survey.controls import check_controls
 from industrial_sae.inputs.survey.counts import comparisons, impossible_controls, with_compared
 from industrial_sae.inputs.survey.status import CONFIRMED_FOR

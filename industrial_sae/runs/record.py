@@ -24,8 +24,8 @@ from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.runs.views import cv_of, measure_in
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.survey.measure import Measure
 from industrial_sae.survey.names import ALL, SPARING_RULES
+from industrial_sae.survey.sizes import Measure
 
 TABLES = (
     *("estimates", "fits", "calibration", "survey", "cells", "error_terms", "factors", "notes"),

@@ -1,16 +1,21 @@
-"""Lay the estimation's arrays out as the run's tables."""
+"""Lay the estimation's arrays out as the run's tables, and its ratios as rows."""
 
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from industrial_sae.eustat.estimator import district_effects
+from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.runs.store.parameters import fit_table
 from industrial_sae.runs.views import (
+    KEYS,
     LINKS_SCHEMA,
     MEASURES_SCHEMA,
     PROVINCE_TOTALS_SCHEMA,
+    RATIOS_SCHEMA,
     ROBUST_COLUMNS,
     WEIGHTED_SCHEMA,
     robust_columns,
@@ -21,10 +26,60 @@ from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.layout import AREA_LEVELS, Layout
 from industrial_sae.survey.names import ALL, LARGE, SMALL, STRATA
-from industrial_sae.survey.predictor import TERMS, prasad_rao_mse
+from industrial_sae.survey.predictor import TERMS, Spread, prasad_rao_mse
 from industrial_sae.totals.calibration import Totals
 from industrial_sae.totals.estimation import Estimation, RowEstimates, weighted_sums
+from industrial_sae.totals.intervals import Figures
+from industrial_sae.totals.ratios import Ratio, ratios_among
 from industrial_sae.totals.unit_values import fit_to_keep
+
+FIGURES = ("estimate", "robust_rmse", "lower", "upper")
+IS_ZERO, MAY_BE_ZERO = "the denominator is zero", "the denominator may be zero"
+
+
+def figures_of(rows: pl.DataFrame) -> Figures:
+    """Return the figures in some rows of a run's estimates."""
+    names = "total", "robust_rmse", "lower", "upper", "reference_total"
+    return Figures(*rows.select(names).to_numpy().T)
+
+
+def ratio_columns(ratio: Ratio) -> pl.DataFrame:
+    """Return a ratio's figures, its correlation, and the reason for whatever is empty."""
+    reason = pl.when(pl.col("estimate").is_null()).then(pl.lit(IS_ZERO))
+    return figure_columns(ratio.figures).with_columns(
+        correlation=ratio.correlation,
+        reason=reason.when(pl.col("lower").is_null()).then(pl.lit(MAY_BE_ZERO)),
+    )
+
+
+def figure_columns(figures: Figures) -> pl.DataFrame:
+    """Return the estimate, its robust error and its interval as columns."""
+    return pl.DataFrame({name: getattr(figures, name) for name in FIGURES}, nan_to_null=True)
+
+
+def ratios_table(
+    estimates: pl.DataFrame,
+    spreads: Mapping[str, Spread],
+    parts: Mapping[str, tuple[str, str]],
+    shares: Collection[str],
+) -> pl.DataFrame:
+    """Tabulate a run's ratios above the subclasses.
+
+    ``spreads`` has each variable that is a part of one.
+    """
+    tables = [pl.DataFrame(schema=RATIOS_SCHEMA)]
+    if parts:
+        rows = {name: estimates.filter(variable=name) for name in spreads}
+        totals = {name: replace(figures_of(rows[name]), spread=spreads[name]) for name in spreads}
+        keys = next(iter(rows.values()))
+        totals = {
+            name: Figures.exact(keys[name].to_numpy() * 1.0) for name in (EMPLOYMENT, UNITS)
+        } | totals
+        wanted = keys["activity_level"] != "subclass"
+        keys = keys.filter(wanted).select(*KEYS, "province")
+        for name, ratio in ratios_among(totals, parts, shares, wanted.to_numpy()).items():
+            tables.append(keys.with_columns(variable=pl.lit(name)).hstack(ratio_columns(ratio)))
+    return pl.concat(tables)
 
 
 def relative(error: Floats, total: Floats) -> Floats:

@@ -8,8 +8,8 @@ import polars as pl
 
 from industrial_sae.display.text import Page
 from industrial_sae.support.types import Floats
-from industrial_sae.survey.measure import BY_EMPLOYMENT, Measure, Term
 from industrial_sae.survey.names import ALL, NORMAL_95, area_label
+from industrial_sae.survey.sizes import BY_EMPLOYMENT, Measure, Term
 
 if TYPE_CHECKING:  # they load numba
     from industrial_sae.survey.predictor import Forecast

@@ -8,8 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from industrial_sae.display.progress import tracked
-from industrial_sae.display.text import Page, Printable, percent
+from industrial_sae.display.text import Page, Printable, percent, tracked
 from industrial_sae.inputs.encode import encode_covariates
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
@@ -23,10 +22,12 @@ from industrial_sae.settings.base import validated
 from industrial_sae.settings.keywords import EvaluateKeywords
 from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import EvaluateSettings
-from industrial_sae.simulation.drawing import PLAN, Sampler, with_plan
 from industrial_sae.simulation.outcomes import (
+    PLAN,
+    Sampler,
     as_recommended,
     outcomes,
+    with_plan,
     with_ratios,
     with_true_controls,
 )

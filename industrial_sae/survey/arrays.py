@@ -18,9 +18,15 @@ from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.design import Design
 from industrial_sae.survey.layout import Grouping, Layout
-from industrial_sae.survey.measure import BY_EMPLOYMENT, Covariate, Measure
 from industrial_sae.survey.names import LARGE, STRATA
-from industrial_sae.survey.sizes import BANDS, SIZE_CLASSES, Classes
+from industrial_sae.survey.sizes import (
+    BANDS,
+    BY_EMPLOYMENT,
+    SIZE_CLASSES,
+    Classes,
+    Covariate,
+    Measure,
+)
 
 T = TypeVar("T")
 NOT_FORCED = NO_ROW = -1

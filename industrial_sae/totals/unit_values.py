@@ -14,9 +14,9 @@ from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.link import CarryForwardState, PreviousPredictions
-from industrial_sae.survey.measure import Measure
 from industrial_sae.survey.names import TINY
 from industrial_sae.survey.predictor import Forecast, Predictor, Reference, prasad_rao_mse
+from industrial_sae.survey.sizes import Measure
 from industrial_sae.survey.sums import Slots
 from industrial_sae.totals.balancing import Accounts, balance, residue_of
 from industrial_sae.totals.change import PeriodTotals

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.diagnostics.auxiliary import OTHER_UNIT
+from industrial_sae.diagnostics.estimation import OTHER_UNIT
 from industrial_sae.display.text import figure
 from industrial_sae.errors import listed
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
@@ -28,14 +28,14 @@ from industrial_sae.support.types import Flags, Floats
 from industrial_sae.survey.names import ALL, NORMAL_95, ROUNDING
 from industrial_sae.survey.sums import Slots
 from industrial_sae.totals.change import Overlap, Period
-from industrial_sae.years.breaks import (
+from industrial_sae.years.codes import (
     SHIFTED,
     SharedRows,
     break_reasons,
+    match_codes,
     moved_share,
     scope_breaks,
 )
-from industrial_sae.years.codes import match_codes
 
 
 class ComparedRun(NamedTuple):

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.companions.models.from_runs import panel_from_runs
+from industrial_sae.companions.models.panel import panel_from_runs
 from industrial_sae.review.direct import DirectEstimator
 
 # In the order: subclass, district, employment, value. The small ones lie in two size bands.

@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.confidentiality import deadline, programme, together
+from industrial_sae.confidentiality import deadline, programme
+from industrial_sae.confidentiality import verification as together
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.confidentiality.protection import Pattern
 from industrial_sae.confidentiality.verification import Verdict

@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import industrial_sae as sae
-from industrial_sae.diagnostics.screening.expected import Expectation
+from industrial_sae.diagnostics.screening.slips import Expectation
 from tests.surveys import SMALL_CASE
 
 OFFICE = SMALL_CASE.parents[2] / "shared" / "cases" / "office" / "slips-not-found"

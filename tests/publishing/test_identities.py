@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 
 import industrial_sae as sae
-from industrial_sae.confidentiality import identities, together
+from industrial_sae.confidentiality import identities
+from industrial_sae.confidentiality import verification as together
 from tests.publishing.attack import Attack, accounts, terms_of
 from tests.publishing.tables import even_table, published
 from tests.surveys import SMALL_CASE

@@ -8,7 +8,7 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.inputs.survey.sectors import REVISIONS, standard_groupings
-from industrial_sae.inputs.wording.language import FOLDER, language_of, read_language
+from industrial_sae.inputs.wording.labels import FOLDER, language_of, read_language
 from industrial_sae.runs.names import names_of
 from tests.publishing.tables import even_table
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from industrial_sae.reading.values.keys import matched_rows
-from industrial_sae.reading.values.labels import BLANK, factorize
+from industrial_sae.reading.values.spelling import BLANK, factorize
 
 IDS = st.integers(1, 300).map("e{}".format)
 

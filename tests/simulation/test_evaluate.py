@@ -5,7 +5,7 @@ import pytest
 import industrial_sae as sae
 from industrial_sae.inputs.population import read_population
 from industrial_sae.settings.yearly import EvaluateSettings
-from industrial_sae.simulation.drawing import Sampler
+from industrial_sae.simulation.outcomes import Sampler
 
 
 @pytest.fixture(scope="module")

@@ -16,8 +16,12 @@ from industrial_sae.companions.models.design import (
     lay_out,
     linked_errors,
 )
-from industrial_sae.companions.models.from_runs import panel_from_runs
-from industrial_sae.companions.models.panel import covariate_names, read_controls, read_panel
+from industrial_sae.companions.models.panel import (
+    covariate_names,
+    panel_from_runs,
+    read_controls,
+    read_panel,
+)
 from industrial_sae.companions.models.prediction import (
     are_estimated,
     g1,
@@ -31,7 +35,7 @@ from industrial_sae.companions.models.prediction import (
 from industrial_sae.companions.models.reml import RHO, TAU2, Fit, Likelihood, climb, fit_reml
 from industrial_sae.companions.models.result import AreaFit
 from industrial_sae.companions.settings import AreaSettings
-from industrial_sae.display.progress import tracked
+from industrial_sae.display.text import tracked
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Findings, Source

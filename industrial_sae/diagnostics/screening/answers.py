@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from industrial_sae.diagnostics.auxiliary import MOST_NAMED
-from industrial_sae.diagnostics.screening.expected import usual_sign
-from industrial_sae.diagnostics.screening.slips import CAUSES, UNKNOWN
+from industrial_sae.diagnostics.estimation import MOST_NAMED
+from industrial_sae.diagnostics.screening.slips import CAUSES, UNKNOWN, usual_sign
 from industrial_sae.diagnostics.screening.suspects import LAST_ANSWER, Suspects, all_rules
 from industrial_sae.display.text import figure
 from industrial_sae.inputs.cleaned import Inputs

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.diagnostics.screening.expected import (
+from industrial_sae.diagnostics.screening.slips import (
     Auxiliary,
+    Evidence,
     Expectation,
     Peers,
+    SlipVerdict,
     auxiliary_of,
     expectation,
     log_of,
     usual_sign,
+    verdict,
 )
-from industrial_sae.diagnostics.screening.slips import Evidence, SlipVerdict, verdict
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.auxiliary.previous import Previous
 from industrial_sae.inputs.cleaned import Inputs

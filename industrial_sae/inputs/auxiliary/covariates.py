@@ -21,11 +21,10 @@ from industrial_sae.notes import Notes
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Match
 from industrial_sae.reading.values.keys import matched_rows
-from industrial_sae.reading.values.labels import factorize
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import factorize, fold
 from industrial_sae.settings.yearly import EVERY_VARIABLE, Settings
 from industrial_sae.support.types import Flags, Floats, Integers
-from industrial_sae.survey.measure import Covariate
+from industrial_sae.survey.sizes import Covariate
 
 PER_EMPLOYEE, DOUBTED = ":per_employee", ":doubted"
 FEWEST = 10  # values that say what is typical of a code

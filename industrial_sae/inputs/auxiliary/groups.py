@@ -12,8 +12,7 @@ from industrial_sae.inputs.survey.sectors import longest_matches
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.reading.values.labels import BLANK, Labels, factorize
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import BLANK, Labels, factorize, fold
 from industrial_sae.settings.base import ReadSettings
 from industrial_sae.support.types import Integers
 

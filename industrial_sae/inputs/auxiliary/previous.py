@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.survey.status import model_employment, variables_of
 from industrial_sae.reading.values.keys import match_names, matched_rows
-from industrial_sae.reading.values.labels import Labels, factorize
+from industrial_sae.reading.values.spelling import Labels, factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats, Integers

@@ -25,8 +25,7 @@ from industrial_sae.reading.values.keys import (
     matched_rows,
     usual_spellings,
 )
-from industrial_sae.reading.values.labels import Labels, factorize
-from industrial_sae.reading.values.spelling import MISSING
+from industrial_sae.reading.values.spelling import MISSING, Labels, factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Edit
 

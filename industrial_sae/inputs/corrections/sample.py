@@ -17,7 +17,7 @@ from industrial_sae.inputs.survey.status import (
 )
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_names, matched_rows
-from industrial_sae.reading.values.labels import BLANK
+from industrial_sae.reading.values.spelling import BLANK
 from industrial_sae.settings.yearly import Override, Settings
 from industrial_sae.support.types import Edit
 from industrial_sae.survey.names import ALL

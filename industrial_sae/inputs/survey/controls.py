@@ -9,8 +9,7 @@ from industrial_sae.errors import Fault, InputError, listed, suggest
 from industrial_sae.inputs.survey.qualifiers import CURRENCY, require_like_amounts
 from industrial_sae.reading.reader import Reader, mapping_for
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.reading.values.labels import Labels
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import Labels, fold
 
 REQUIRED = ("sector", "province")
 TOTALS = ("total", "totales", "total_general", "guztira", "all", "todos", "todas")

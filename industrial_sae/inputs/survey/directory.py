@@ -11,8 +11,7 @@ from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.survey.qualifiers import require_one_revision
 from industrial_sae.inputs.survey.sectors import divisions_of
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.labels import BLANK, Labels, as_text, pairs_in_use
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import BLANK, Labels, as_text, fold, pairs_in_use
 from industrial_sae.support.types import Integers
 from industrial_sae.survey.design import STRATUM
 

@@ -11,9 +11,8 @@ import polars as pl
 
 from industrial_sae.errors import counted, listed
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.labels import factorize
 from industrial_sae.reading.values.numbers import unit_of
-from industrial_sae.reading.values.spelling import MISSING, NO, YES, fold
+from industrial_sae.reading.values.spelling import MISSING, NO, YES, factorize, fold
 
 CURRENCY, UNIT, LENGTH, PERIOD, BASIS, TAX_GROUP, REVISION = range(7)
 FILLERS = (

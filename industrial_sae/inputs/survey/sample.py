@@ -20,8 +20,7 @@ from industrial_sae.inputs.survey.status import ATYPICAL_FOR, FLAGS, ORDER, RESE
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import id_candidates, match_name, nearest_id
-from industrial_sae.reading.values.labels import BLANK, as_text
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import BLANK, as_text, fold
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.design import STRATUM
 

@@ -9,8 +9,7 @@ from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.codes import codes_in
 from industrial_sae.reading.values.keys import match_names
-from industrial_sae.reading.values.labels import BLANK, Labels
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import BLANK, Labels, fold
 from industrial_sae.survey.names import ALL
 
 _A31 = (

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.inputs.survey import directory as directory_table
-from industrial_sae.reading.values.labels import factorize
+from industrial_sae.reading.values.spelling import factorize
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.design import STRATUM, Design, SamplingFrame, design_of

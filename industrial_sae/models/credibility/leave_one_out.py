@@ -17,7 +17,7 @@ from industrial_sae.models.across_activities import (
 )
 from industrial_sae.models.credibility.factors import PartFit
 from industrial_sae.models.credibility.fitting import StratumFit
-from industrial_sae.models.credibility.trimming import trim_count, trimmed
+from industrial_sae.models.credibility.members import trim_count, trimmed
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers

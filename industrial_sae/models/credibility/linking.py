@@ -10,7 +10,7 @@ import numpy as np
 
 from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.factors import UNIFORM_PRECISION
-from industrial_sae.models.credibility.trimming import trimmed
+from industrial_sae.models.credibility.members import trimmed
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers

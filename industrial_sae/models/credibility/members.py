@@ -1,4 +1,4 @@
-"""The answers behind one fit, and their smoothed design weights.
+"""The answers behind one fit, their smoothed weights, and the trimming of their largest terms.
 
 Among like units, the weights are moved to their mean as far as the residuals do not go with them.
 So they cost little where they say nothing.
@@ -6,11 +6,41 @@ So they cost little where they say nothing.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from industrial_sae.models.credibility import constants
 from industrial_sae.support.arrays import mean_by
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.names import TINY
 from industrial_sae.survey.sizes import BANDS
+
+
+def trim_count(terms: Floats, informative: int) -> int:
+    """Count the terms to winsorise at each end, given how many answers are not zero."""
+    to_spare = max(len(terms) - 1, 0) // 2
+    return min(int(constants.TRIM), int(constants.TRIM_SHARE * informative), to_spare)
+
+
+def trimmed(terms: Floats, informative: int) -> Floats:
+    """Winsorise the terms: the most extreme at each end are set to the next one."""
+    if not (count := trim_count(terms, informative)):
+        return terms
+    ordered = np.partition(terms, [count, len(terms) - 1 - count])
+    return np.clip(terms, ordered[count], ordered[-1 - count])
+
+
+def restored(terms: Floats, informative: int) -> Floats:
+    """Winsorise the terms, and put those at each end at the mean of a Pareto tail through them."""
+    kept, count = trimmed(terms, informative), trim_count(terms, informative)
+    for side in (1, -1) if count >= 2 else ():
+        limit, *beyond = np.sort(np.partition(side * terms, -count - 1)[-count - 1 :])
+        if limit > 0:
+            # Hill's index, in which the largest counts as the second largest.
+            index = min(np.log(np.minimum(beyond, beyond[-2]) / limit).mean(), constants.RESTORED)
+            # Terms that tie with the limit share alike, so that their order decides nothing.
+            is_moved = side * terms >= min(beyond)
+            kept[is_moved] += side * limit * index / (1 - index) * count / is_moved.sum()
+    return kept
 
 
 class Members(NamedTuple):

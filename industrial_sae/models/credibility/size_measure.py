@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from industrial_sae.models.credibility import constants
-from industrial_sae.models.credibility.trimming import trimmed
+from industrial_sae.models.credibility.members import trimmed
 from industrial_sae.support.arrays import cross_products
 from industrial_sae.support.types import Flags, Floats
-from industrial_sae.survey.measure import BY_EMPLOYMENT, KINDS, Covariate, Measure, Term
 from industrial_sae.survey.names import TINY
+from industrial_sae.survey.sizes import BY_EMPLOYMENT, KINDS, Covariate, Measure, Term
 
 
 def fit_size_measure(

@@ -13,8 +13,7 @@ import numpy as np
 from industrial_sae.models.credibility import constants
 from industrial_sae.models.credibility.factors import PartFit
 from industrial_sae.models.credibility.fitting import StratumFit, fit_stratum
-from industrial_sae.models.credibility.members import Members
-from industrial_sae.models.credibility.trimming import restored, trimmed
+from industrial_sae.models.credibility.members import Members, restored, trimmed
 from industrial_sae.models.credibility.uncertainty import ParetoTail, PartModel, StratumModel
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import Survey

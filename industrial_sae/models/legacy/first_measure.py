@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from industrial_sae.support.types import Flags, Floats
-from industrial_sae.survey.measure import BY_EMPLOYMENT, KINDS, Covariate, Measure, Term
+from industrial_sae.survey.sizes import BY_EMPLOYMENT, KINDS, Covariate, Measure, Term
 
 POWER = 1.5  # an answer's variance grows as its expected value to this power
 ROUNDS = 8

@@ -24,10 +24,9 @@ from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Known, Survey, Units
 from industrial_sae.survey.design import BY_CHANCE, CERTAIN, NO_CHANCE
 from industrial_sae.survey.hierarchies import Hierarchy, NodeErrors, trees_of
-from industrial_sae.survey.measure import Covariate
 from industrial_sae.survey.names import LARGE, SMALL, TINY
 from industrial_sae.survey.predictor import Residuals
-from industrial_sae.survey.sizes import BANDS
+from industrial_sae.survey.sizes import BANDS, Covariate
 
 QUANTILES = (0, 0.2, 0.4, 0.6, 0.8, 0.95, 1)  # of the answers: a curve's two ends, and its bends
 

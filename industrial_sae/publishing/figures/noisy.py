@@ -18,7 +18,7 @@ from industrial_sae.confidentiality.noise import (
     moving_units,
     noise_error,
 )
-from industrial_sae.display.progress import stage, tracked
+from industrial_sae.display.text import stage, tracked
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.figures.request import Protected, Request

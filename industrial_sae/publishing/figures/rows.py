@@ -15,14 +15,14 @@ from industrial_sae.publishing.figures.rounding import flagged, rounded
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, RAISED, SHOWN
 from industrial_sae.publishing.tables.table import Overlay
 from industrial_sae.runs.fitted import RunEstablishments
-from industrial_sae.runs.ratios import figures_of
 from industrial_sae.runs.record import RunRecord, exact_variables
+from industrial_sae.runs.tables import figures_of
 from industrial_sae.runs.views import ROBUST_COLUMNS, robust_columns
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
 from industrial_sae.survey.predictor import Spread
-from industrial_sae.tabulating.rows import Breakdown, Rows, lay_out_rows
+from industrial_sae.tabulating import Breakdown, Rows, lay_out_rows
 from industrial_sae.totals.intervals import Figures, figures_for
 from industrial_sae.totals.ratios import ratio_of, row_correlation
 

@@ -12,15 +12,14 @@ from industrial_sae.confidentiality.enterprises import find_enterprises
 from industrial_sae.confidentiality.identities import known_identities
 from industrial_sae.confidentiality.programme import SolverFailure
 from industrial_sae.confidentiality.protection import Effort
-from industrial_sae.confidentiality.together import Protector
-from industrial_sae.display.progress import tracked
+from industrial_sae.confidentiality.verification import Protector
+from industrial_sae.display.text import tracked
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, identity_signs
 from industrial_sae.inputs.formulas.parts import find_identities, linked_groups
 from industrial_sae.inputs.survey.counts import comparisons
-from industrial_sae.publishing.figures.exposure import Calibrated
 from industrial_sae.publishing.figures.request import GIVEN_AWAY, Protected, Request
-from industrial_sae.publishing.figures.revision import Revision, Variable
+from industrial_sae.publishing.figures.revision import Calibrated, Revision, Variable
 from industrial_sae.publishing.figures.rounding import Exposure, rounded
 from industrial_sae.publishing.figures.rows import (
     RunFigures,

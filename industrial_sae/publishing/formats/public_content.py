@@ -8,8 +8,7 @@ import polars as pl
 
 from industrial_sae.display.html import decimals_for
 from industrial_sae.inputs.formulas.parsing import ratio_parts
-from industrial_sae.inputs.wording.labels import VARIABLE
-from industrial_sae.inputs.wording.language import Language
+from industrial_sae.inputs.wording.labels import VARIABLE, Language
 from industrial_sae.publishing.figures.earlier_periods import CHANGES, History
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.marks import NOISY, NOT_REVISED, RAISED, SHOWN, UNNAMED
@@ -20,7 +19,7 @@ from industrial_sae.runs.names import Names
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.survey.names import ALL
-from industrial_sae.tabulating.rows import SIZE_CLASS
+from industrial_sae.tabulating import SIZE_CLASS
 
 
 def method_note(

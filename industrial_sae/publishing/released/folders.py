@@ -18,7 +18,7 @@ from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.marks import FLAGS, HEADER_ROW, INDEX, RAISED, SHOWN, UNNAMED
 from industrial_sae.publishing.tables.table import AREAS, YEARBOOK, Axes, Recipe
-from industrial_sae.reading.formats.isolation import ParserError, isolated
+from industrial_sae.reading.formats.limits import ParserError, isolated
 from industrial_sae.reading.periods import may_be_one
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.support.writing import FORMULA_START

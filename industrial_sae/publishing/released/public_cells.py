@@ -27,7 +27,7 @@ from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.versions import find_run
 from industrial_sae.support.types import Flags, Floats
-from industrial_sae.tabulating.rows import dimensions
+from industrial_sae.tabulating import dimensions
 
 MOST_REVISED = 0.25  # of a sector's employment
 

@@ -15,7 +15,7 @@ from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.auxiliary.groups import NO_GROUP
 from industrial_sae.publishing.marks import SHOWN
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.labels import Labels, factorize
+from industrial_sae.reading.values.spelling import Labels, factorize
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.versions import PLACE
@@ -23,7 +23,7 @@ from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
-from industrial_sae.tabulating.rows import SIZE_CLASS, Breakdown, dimensions, size_classes
+from industrial_sae.tabulating import SIZE_CLASS, Breakdown, dimensions, size_classes
 from industrial_sae.years.codes import match_codes
 
 AREAS = ("district", "province")

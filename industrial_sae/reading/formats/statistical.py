@@ -14,7 +14,7 @@ from industrial_sae.notes import Note
 from industrial_sae.reading.body import tidy
 from industrial_sae.reading.formats import limits
 from industrial_sae.reading.formats.frames import Column, from_objects, grid_of
-from industrial_sae.reading.formats.isolation import ParserError, isolated
+from industrial_sae.reading.formats.limits import ParserError, isolated
 from industrial_sae.reading.table import ReadHints, Table
 from industrial_sae.reading.values.spelling import fold
 

@@ -16,7 +16,7 @@ from industrial_sae.notes import Note
 from industrial_sae.reading.body import HEAD_ROWS, RawCells, find_header, matches, tidy
 from industrial_sae.reading.formats import limits
 from industrial_sae.reading.formats.frames import Column, shortest
-from industrial_sae.reading.formats.isolation import ParserError, isolated
+from industrial_sae.reading.formats.limits import ParserError, isolated
 from industrial_sae.reading.table import ReadHints, Table
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.support.types import Integers

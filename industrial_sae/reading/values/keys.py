@@ -11,8 +11,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.reading.values.codes import parts_of
-from industrial_sae.reading.values.labels import BLANK, Labels
-from industrial_sae.reading.values.spelling import fold, unwrapped
+from industrial_sae.reading.values.spelling import BLANK, Labels, fold, unwrapped
 
 Ids = TypeVar("Ids", pl.Series, pl.Expr)
 PLAIN_ID = r"^(?:[A-Za-z][A-Za-z0-9]*|[1-9][0-9]*)$"  # only its case can differ

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from industrial_sae.display.text import Page, figure, percent
-from industrial_sae.survey.measure import Measure, Term
+from industrial_sae.survey.sizes import Measure, Term
 
 DIGITS = 7
 UNITS_SHOWN = 5

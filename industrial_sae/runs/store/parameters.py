@@ -22,8 +22,8 @@ from industrial_sae.support.types import Floats
 from industrial_sae.survey.hierarchies import NodeErrors
 from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.link import CarryForwardState, Link, Linked, LinkedReference
-from industrial_sae.survey.measure import Measure, Term
 from industrial_sae.survey.predictor import Residuals
+from industrial_sae.survey.sizes import Measure, Term
 from industrial_sae.totals.exact_controls import ExactControls
 from industrial_sae.totals.unit_values import KeptFit
 

@@ -1,1 +1,0 @@
-"""Any table from one run."""
