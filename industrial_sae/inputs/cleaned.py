@@ -11,7 +11,7 @@ from industrial_sae.inputs.survey.directory import directory_rows
 
 
 class StoredTable(NamedTuple):
-    """A stored table is an input in a run's folder, which can be copied if it is unchanged."""
+    """A stored table is a file in a run's folder, from which what is unchanged can be copied."""
 
     frame: pl.DataFrame
     path: Path
@@ -34,7 +34,7 @@ class Inputs:
     labels: pl.DataFrame | None = None
     language: pl.DataFrame | None = None  # the entries of an office's own language file
     register: pl.DataFrame | None = None  # its key and covariates, as they were read
-    # The files that these were read from, so that an unchanged table need not be encoded again.
+    # The run's files that these came with, so that what is unchanged need not be encoded again.
     stored: dict[str, "StoredTable"] = field(default_factory=dict, compare=False, repr=False)
 
     def clone(self) -> "Inputs":

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import polars as pl
 
@@ -27,15 +27,21 @@ FORMULA_START = r"^[=+\-@\t\r]"
 
 def write_csv(frame: pl.DataFrame, path: Path) -> None:
     """Write CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
-    columns = [_as_plain_text(column) for column in frame.get_columns()]
-    headers = _as_plain_text(pl.Series(frame.columns, dtype=pl.String))
     # Notes are for people to read, so their accents are always marked.
     prose = frame.get_column("message", default=pl.Series([""]))
     has_accents = prose.dtype == pl.String and prose.str.contains(r"[^\x00-\x7f]").any()
     with path.open("wb") as file:
         file.write(codecs.BOM_UTF8 if CsvStyle.for_excel or has_accents else b"")
-        file.flush()
-        pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(file, batch_size=8192)
+        write_lines(frame, file, with_header=True)
+
+
+def write_lines(frame: pl.DataFrame, file: BinaryIO, with_header: bool = False) -> None:
+    """Add the table's rows to an open CSV file."""
+    columns = [_as_plain_text(column) for column in frame.get_columns()]
+    headers = _as_plain_text(pl.Series(frame.columns, dtype=pl.String))
+    file.flush()  # polars writes past Python's buffer
+    plain = pl.DataFrame(dict(zip(headers, columns, strict=True)))
+    plain.write_csv(file, include_header=with_header, batch_size=8192)
 
 
 def _as_plain_text(column: pl.Series) -> pl.Series:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -167,3 +168,27 @@ def test_a_recompute_copies_only_inputs_that_are_as_they_were_read(
     assert ("directory.parquet" in written) == (parent != "whole") and "sample.parquet" in written
     again = sae.load(tmp_path / "b").inputs
     assert again.directory.equals(run.inputs.directory) and again.sample.equals(new.inputs.sample)
+
+
+@pytest.mark.parametrize("parent", ["whole", "changed", "longer", "gone", "broken lines"])
+def test_a_recompute_reuses_only_sound_lines_of_the_estimates(run, tmp_path, monkeypatch, parent):
+    if parent == "broken lines":
+        run = replace(run, estimates=run.estimates.with_columns(province=pl.lit("=two\nlines")))
+    run.save(tmp_path / "a")
+    loaded, written, write = sae.load(tmp_path / "a"), [], store._write
+    earlier = tmp_path / "a" / "estimates.csv"
+    if parent == "changed":
+        earlier.write_bytes(earlier.read_bytes().replace(b"7", b"8"))
+    elif parent == "longer":
+        earlier.write_bytes(earlier.read_bytes() + b"more\n")
+    elif parent == "gone":
+        earlier.unlink()
+    monkeypatch.setattr(
+        store, "_write", lambda frame, path: written.append(path.name) or write(frame, path)
+    )
+    new = loaded.recompute(run.fits["subclass"][0], model="ratio", variable=run.variables[1])
+    new.save(tmp_path / "b")
+    write(new.estimates, tmp_path / "anew.csv")
+    assert (tmp_path / "b" / "estimates.csv").read_bytes() == (tmp_path / "anew.csv").read_bytes()
+    assert ("estimates.csv" in written) == (parent not in ("whole", "longer"))
+    assert sae.load(tmp_path / "b").estimates.equals(new.estimates)

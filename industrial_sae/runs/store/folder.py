@@ -4,11 +4,13 @@ import hashlib
 import json
 import logging
 import math
+import os
 import shutil
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +34,12 @@ from industrial_sae.runs.record import (
     keeps_its_fit,
 )
 from industrial_sae.runs.store.migration import migrated
+from industrial_sae.runs.unchanged import variable_blocks
 from industrial_sae.settings.base import PREVIOUS, validated
 from industrial_sae.settings.publishing import LANGUAGES
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import MANY_ROWS, in_parallel
-from industrial_sae.support.writing import flush, new_folder, write_csv
+from industrial_sae.support.writing import flush, new_folder, write_csv, write_lines
 
 FORMAT = 5
 MANIFEST = "manifest.json"
@@ -51,7 +54,8 @@ SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3, "weighted": 
 SINCE["province_totals"] = 5
 PROVINCE_TOTALS = "province_totals.csv"  # only where the assisted estimator is used
 PROVENANCE = ("id", "created", "versions", "method", "parent", "history")
-GROUP_BYTES = 4 << 20
+GROUP_BYTES, BUFFER_BYTES = 4 << 20, 1 << 20
+ESTIMATES_CSV = "estimates.csv"
 RESTORE = "Restore the folder from a backup, or make the run again."
 
 
@@ -90,7 +94,8 @@ def _write_tables(run: RunRecord, draft: Path) -> dict[str, str]:
     def store(name: str) -> str:
         path = draft / name
         frame = getattr(run if path.parent == draft else run.inputs, path.stem)
-        copied = _copy(run.inputs.stored.get(name), frame, path)
+        stored, reuse = run.inputs.stored.get(name), _splice if name == ESTIMATES_CSV else _copy
+        copied = reuse(stored, frame, path) if stored else None
         if not copied:
             _write(frame, path)
         if is_large:  # the disk catches up meanwhile; else the finished folder is flushed at once
@@ -104,13 +109,37 @@ def _write_tables(run: RunRecord, draft: Path) -> dict[str, str]:
     return files
 
 
-def _copy(stored: StoredTable | None, frame: pl.DataFrame, path: Path) -> str | None:
+def _copy(stored: StoredTable, frame: pl.DataFrame, path: Path) -> str | None:
     """Copy the earlier file and give its hash, if it holds this very table and is undamaged."""
-    if stored and stored.frame.schema == frame.schema and stored.frame.equals(frame):
+    if stored.frame.schema == frame.schema and stored.frame.equals(frame):
         with suppress(OSError):
             shutil.copyfile(stored.path, path)
             if _sha256(path) == stored.sha256:
                 return stored.sha256
+    return None
+
+
+def _splice(stored: StoredTable, frame: pl.DataFrame, path: Path) -> str | None:
+    """Write CSV with the earlier file's lines for each unchanged variable, and give its hash.
+
+    It gives None unless those lines, one for each row, prove to be that whole file, undamaged.
+    """
+    then, now = variable_blocks(stored.frame), variable_blocks(frame)
+    if stored.frame.schema != frame.schema or list(then) != list(now):
+        return None
+    if not (unchanged := [name for name in now if now[name].equals(then[name])]):
+        return None
+    write_csv(frame.clear(), path)
+    with suppress(OSError):
+        with stored.path.open("rb", BUFFER_BYTES) as earlier, path.open("r+b") as file:
+            digest = hashlib.sha256(earlier.readline())
+            file.seek(0, os.SEEK_END)
+            for name, rows in then.items():
+                lines = b"".join(islice(earlier, len(rows)))
+                digest.update(lines)
+                file.write(lines) if name in unchanged else write_lines(now[name], file)
+        if digest.hexdigest() == stored.sha256:
+            return _sha256(path)
     return None
 
 
@@ -244,6 +273,8 @@ def read_run(
     tables = dict(zip(wanted, in_parallel(read, wanted), strict=True))
     frames: dict[str, Any] = {name: tables[f"inputs/{name}"] for name in _inputs(manifest, needs)}
     files = {f"inputs/{name}.parquet": frame for name, frame in frames.items() if is_checked}
+    if is_checked and CSV_COPIES in needs and manifest["format"] == FORMAT:
+        files[ESTIMATES_CSV] = tables["estimates"]
     stored = {
         name: StoredTable(frame.clone(), folder / name, manifest["files"][name])
         for name, frame in files.items()
