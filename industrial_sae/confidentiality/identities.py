@@ -1,4 +1,4 @@
-"""The ways in which variables that add up can change together.
+"""Find the ways in which variables that add up can change together.
 
 A way is a vector in the null space of the identities. Only a variable with a sign can run out of
 room, so the best way leans least on those that are small. It is the vector of the least weighted
@@ -31,7 +31,7 @@ DUST = 1e-9
 def known_identities(
     declared: Floats, found: Floats, answers: Floats, deadline: Deadline
 ) -> Floats:
-    """The declared, and those found in ``answers[unit, variable]`` that are no mere accident.
+    """Return the declared identities, and those found in the answers that are no mere accident.
 
     Most firms' turnover may be their products alone. Taken as exact, that would fix all services
     at zero. So the best obeyed come first, and each must then say more than that a line is empty.
@@ -57,7 +57,7 @@ def known_identities(
 
 
 class Ways:
-    """Finds how the other variables of a group can make up for a change in one."""
+    """This finds how the other variables of a group can make up for a change in one."""
 
     def __init__(
         self,
@@ -74,8 +74,8 @@ class Ways:
         if not identities[:, self._place].any():
             return
         self._solver = balance_of(sparse.csr_array(identities))
-        self._signs = np.array([own.sign * (at != variable) for at, own in group.items()])
-        totals = np.array([own.ranking.total[: grid.atoms] for own in group.values()])
+        self._signs = np.array([firms.sign * (at != variable) for at, firms in group.items()])
+        totals = np.array([firms.ranking.total[: grid.atoms] for firms in group.values()])
         # [variable, atom] the rate at which a usual move would take all that the atom has.
         room = totals / (USUAL_MOVE * group[variable].size[: grid.atoms])
         self._cost = ANY_CHANGE + np.abs(self._signs) * (1 / (1 + room)).mean(axis=1)
@@ -84,19 +84,19 @@ class Ways:
             self.usual, self.identities = usual, identities
 
     def _usual(self, room: Floats) -> list[Way]:
-        """The best way within this room, the best of all, and others that spare its variables."""
+        """Find the best way within this room, the best of all, and others that spare its lines."""
         cost, endless = self._cost.copy(), np.full(len(room), np.inf)
-        found = [self._rates(cost, room, room)]
+        tried = [self._rates(cost, room, room)]
         for _ in range(2 * MOST_WAYS):
-            found.append(rates := self._rates(cost, endless, endless))
+            tried.append(rates := self._rates(cost, endless, endless))
             if rates is None or not (leant_on := rates * self._signs != 0).any():
                 break
             cost[leant_on] *= USED
-        distinct = {rates.round(6).tobytes(): rates for rates in found if rates is not None}
+        distinct = {rates.round(6).tobytes(): rates for rates in tried if rates is not None}
         return [self._way(rates) for rates in list(distinct.values())[:MOST_WAYS]]
 
     def fitted(self, atoms: Integers, change: Floats, attacker: int) -> Way | None:
-        """The best way that has room for these changes, as far as this attacker knows."""
+        """Find the best way that has room for these changes, as far as this attacker knows."""
         ranking = Ranking._make(figures[:, atoms] for figures in self._rankings)
         known = np.where(ranking.runner == attacker, ranking.second, ranking.third)
         known = np.where(ranking.leader == attacker, ranking.first, known) * (attacker != OUTSIDER)
@@ -108,13 +108,13 @@ class Ways:
 
     @cached_property
     def _rankings(self) -> Ranking:
-        """The whole group's. [variable, cell]"""
+        """The largest contributors to every variable of the group. [variable, cell]"""
         return Ranking._make(
-            map(np.array, zip(*(own.ranking for own in self._group.values()), strict=True))
+            map(np.array, zip(*(firms.ranking for firms in self._group.values()), strict=True))
         )
 
     def _rates(self, cost: Floats, rise: Floats, fall: Floats) -> Floats | None:
-        """The cheapest changes within these bounds that go with a rise of 1."""
+        """Find the cheapest changes within these bounds that go with a rise of 1."""
         least, most = np.zeros((2, len(cost))), np.array([rise, fall])
         least[:, self._place] = most[:, self._place] = 1, 0
         rates = solution(

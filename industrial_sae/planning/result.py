@@ -1,4 +1,4 @@
-"""A plan as users meet it, and its folder."""
+"""This is a plan as users meet it, with the writing and opening of its folder."""
 
 import hashlib
 import json
@@ -24,8 +24,9 @@ MOST_BARS = 40
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Plan(Printable):
-    """``sample`` is the list for the field work, and ``units`` has every unit's chance.
+    """A plan is next period's sample, with the errors that it should give.
 
+    ``sample`` is the list for the field work, and ``units`` has every unit's chance.
     ``expected`` has each published figure's CV, beside that under the current design. ``curve`` has
     the districts' mean and worst CV at other sizes. ``summary`` has the counts, and the ``floor``.
     """
@@ -48,29 +49,29 @@ class Plan(Printable):
         )
 
     def _sentences(self) -> list[str]:
-        own = self.summary
-        drawn = f"{own['drawn']:,} that are drawn"
-        if own["drawn"]:
+        summary = self.summary
+        drawn = f"{summary['drawn']:,} that are drawn"
+        if summary["drawn"]:
             floor = (
-                percent(own["floor"])
-                if own["floor"] >= 0.001
-                else f"{figure(100 * own['floor'], 1)}%"
+                percent(summary["floor"])
+                if summary["floor"] >= 0.001
+                else f"{figure(100 * summary['floor'], 1)}%"
             )
             drawn += f", each with a chance of {floor} at least"
         sentences = [
             f"The sample has {counted(len(self.sample), 'establishment')} of {len(self.units):,}:"
-            f" {own['large']:,} large ones, {own['certain']:,} small ones that are taken with"
-            f" certainty, and {drawn}.",
+            f" {summary['large']:,} large ones, {summary['certain']:,} small ones that are taken"
+            f" with certainty, and {drawn}.",
             *self._comparison(),
         ]
-        if own["renewed"] is not None:
-            sentences.append(f"Of the drawn units, {own['renewed']:.0%} are new.")
+        if summary["renewed"] is not None:
+            sentences.append(f"Of the drawn units, {summary['renewed']:.0%} are new.")
         if len(self.sample) >= MOST_SHEET_ROWS:
             sentences.append("The sample passes Excel's last row, so there is no sample.xlsx.")
         return sentences
 
     def _comparison(self) -> Iterator[str]:
-        """The districts' errors beside today's, for the variables that have an error today."""
+        """Compare the districts' errors with today's, for the variables that have one today."""
         levels, design = self._levels, self.summary["compared_with"]
         with_error = levels.filter(pl.col("current_cv") > 0)
         if len(gains := (with_error["expected_cv"] / with_error["current_cv"]).to_numpy()):
@@ -143,7 +144,10 @@ PlanSource = Plan | str | PathLike[str]  # a plan, or its folder
 
 
 def opened_plan(source: PlanSource) -> Plan:
-    """The CSV files and the workbook are not read, so they may have been filled in."""
+    """Return a plan as it is, or open its folder.
+
+    The CSV files and the workbook are not read, so they may have been filled in.
+    """
     if isinstance(source, Plan):
         return source
     folder, restore = Path(source), "Restore the folder from a backup."

@@ -1,4 +1,4 @@
-"""How variables are tied: by identities that the sample obeys, and as parts of a whole."""
+"""Find how variables are tied: by identities that the sample obeys, and as parts of a whole."""
 
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
@@ -20,7 +20,7 @@ EXACT = 1e-7  # a smaller gap, as a share of the variable, counts as none
 
 
 def find_identities(sample: pl.DataFrame, variables: list[str]) -> Floats:
-    """[identity, variable] the signs of a sum that is zero for nearly every sampled unit.
+    """Find the sums that are zero for nearly every sampled unit, as signs [identity, variable].
 
     They span the null space of the answers, which is found as in Gaussian elimination: each
     variable is regressed on the others, and leaves them if they give it.
@@ -58,7 +58,7 @@ def find_identities(sample: pl.DataFrame, variables: list[str]) -> Floats:
 
 
 def slack_of(signs: Floats, answers: Floats) -> Floats:
-    """[unit] how far an identity may be off. It is 0 where a term is blank, or all are zero."""
+    """Return how far an identity may be off for each unit: 0 if a term is blank or all are zero."""
     weights, terms = np.abs(signs[signs != 0]), np.abs(answers[:, signs != 0])
     rounding = weights @ [rounding_of(term[~np.isnan(term)]) / 2 for term in terms.T]
     size = np.nan_to_num(terms @ weights)
@@ -70,7 +70,7 @@ def _middle(values: Floats) -> float:
 
 
 def _regression(values: Floats, is_blank: Flags, target: int, others: Integers) -> Floats:
-    """The whole coefficients with which ``others`` come closest to cancelling the target.
+    """Find the whole coefficients with which ``others`` come closest to cancelling the target.
 
     Iteratively reweighted least squares makes both the gaps and the coefficients sparse. A row
     counts for little while the fit leans on one of its blanks.
@@ -115,20 +115,20 @@ def _improved(signs: Floats, values: Floats, target: int) -> Floats:
 
 
 def _telling(signs: Floats, answers: Floats) -> Flags:
-    """A row with a blank term says nothing, nor does one that gives a total without its parts."""
+    """Flag the rows that test an identity: those with no blank term, and more than a bare total."""
     terms = answers[:, signs != 0]
     return np.asarray(~np.isnan(terms).any(axis=1) & (np.count_nonzero(terms, axis=1) > 1))
 
 
 def _is_obeyed(signs: Floats, answers: Floats, fewest: int) -> bool:
-    """Whether so many units have its terms, and nearly all of those obey it."""
+    """Say whether so many units have its terms, and nearly all of those obey it."""
     answers = answers[_telling(signs, answers)]
     obeys = np.abs(np.nan_to_num(answers) @ signs) <= slack_of(signs, answers)
     return bool(len(obeys) >= fewest and obeys.mean() >= AGREEING)
 
 
 def _extended(identities: Floats, signs: Floats, answers: Floats) -> Floats | None:
-    """The identities with this one, if it holds, and says more than that a variable is zero."""
+    """Add this identity to the others, if it holds and says more than that a variable is zero."""
     if not len(undeclared(identities, signs[None])):
         return None
     more = _shortened(np.vstack([identities, signs]))
@@ -139,7 +139,7 @@ def _extended(identities: Floats, signs: Floats, answers: Floats) -> Floats | No
 
 
 def _shortened(identities: Floats) -> Floats:
-    """The same relations with fewer terms: one is taken from another while that shortens it."""
+    """Shorten the identities, by taking one from another while that leaves fewer terms."""
     lengths = np.inf
     while lengths > (lengths := np.abs(identities).sum()):
         for at, identity in enumerate(identities):
@@ -150,16 +150,18 @@ def _shortened(identities: Floats) -> Floats:
 
 
 def linked_groups(identities: Floats) -> list[list[int]]:
-    """The variables, in groups that no identity reaches across."""
+    """Split the variables into groups that no identity reaches across."""
     group = list(range(identities.shape[1]))
     for identity in identities:
         merged = {group[at] for at in np.flatnonzero(identity)}
-        group = [min(merged) if own in merged else own for own in group]
-    return [[at for at, own in enumerate(group) if own == name] for name in dict.fromkeys(group)]
+        group = [min(merged) if label in merged else label for label in group]
+    return [
+        [at for at, label in enumerate(group) if label == name] for name in dict.fromkeys(group)
+    ]
 
 
 def undeclared(declared: Floats, found: Floats) -> Floats:
-    """Those of the found that do not follow from the declared, or from each other."""
+    """Return the found identities that follow neither from the declared nor from each other."""
     known = declared
     for row in found:
         more = np.vstack([known, row])
@@ -172,9 +174,9 @@ Wholes = dict[str, dict[str, float]]  # a part: each of its wholes, and the mult
 
 
 def wholes_of(settings: Settings, variables: list[str]) -> Wholes:
-    """From rules such as "exports <= turnover". A whole that is a part too comes first.
+    """Read each part's wholes from rules such as "exports <= turnover".
 
-    A part that is in an identity is left to that.
+    A whole that is a part too comes first. A part that is in an identity is left to that.
     """
     in_identity = np.abs(identity_signs(settings.identities, variables)).sum(axis=0)
     wholes: Wholes = {}
@@ -196,9 +198,10 @@ def wholes_of(settings: Settings, variables: list[str]) -> Wholes:
 
 
 def ties(settings: Settings, variables: list[str]) -> Floats:
-    """The variables whose totals move each other, by an identity or a bound. [tie, V]"""
+    """Mark the variables whose totals move each other, by an identity or a bound. [tie, V]"""
     bounds = [
-        np.isin(variables, [part, *own]) for part, own in wholes_of(settings, variables).items()
+        np.isin(variables, [part, *wholes])
+        for part, wholes in wholes_of(settings, variables).items()
     ]
     return np.vstack([identity_signs(settings.identities, variables), *bounds])
 
@@ -206,7 +209,7 @@ def ties(settings: Settings, variables: list[str]) -> Floats:
 def shares_among(
     parts: Mapping[str, tuple[str, str]], settings: Settings, sample: pl.DataFrame
 ) -> list[str]:
-    """The ratios of a count to all establishments, or to a count that every yes of it is in."""
+    """List the ratios of a count to all establishments, or to a count that holds its every yes."""
     return [
         name
         for name, (top, bottom) in parts.items()

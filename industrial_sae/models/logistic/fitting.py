@@ -1,6 +1,6 @@
 """Fit each establishment's chance of a value, by a logistic mixed model.
 
-The logistic mixed model, by penalised quasi-likelihood (Breslow and Clayton, 1993).
+It is fitted by penalised quasi-likelihood (Breslow and Clayton, 1993):
 
     log odds = sum of coefficient * term + rate(subclass) + area(cell) + level
 
@@ -32,7 +32,7 @@ QUANTILES = (0, 0.2, 0.4, 0.6, 0.8, 0.95, 1)  # of the answers: a curve's two en
 
 
 class Regressor(NamedTuple):
-    """One term's values, for some establishments."""
+    """A regressor holds one term's values, for some establishments."""
 
     name: str
     values: Floats | Flags
@@ -40,13 +40,13 @@ class Regressor(NamedTuple):
 
 
 def knots_of(values: Floats) -> Floats:
-    """Where a curve in the log of these values starts, bends and ends."""
+    """Return the knots at which a curve in the log of these values starts, bends and ends."""
     sizes = np.abs(values[np.nan_to_num(values) != 0])
     return np.unique(np.quantile(sizes, QUANTILES, method="lower")) if len(sizes) else np.ones(1)
 
 
 def unit_columns(units: Units, knots: Floats) -> Iterator[Regressor]:
-    """From the directory and the design."""
+    """Yield the regressors that come from the directory and the design."""
     yield Regressor("constant", np.ones(len(units.x)), 2 * constants.VAGUE)
     yield from _curve("employment", units.x, knots)
     yield Regressor("employment is zero", units.size >= BANDS, constants.VAGUE)
@@ -55,7 +55,10 @@ def unit_columns(units: Units, knots: Floats) -> Iterator[Regressor]:
 
 
 def covariate_columns(covariate: Covariate, knots: Floats) -> Iterator[Regressor]:
-    """A blank or a zero takes the size that is usual for such a unit, and a term of its own."""
+    """Yield a covariate's regressors.
+
+    A blank or a zero takes the size that is usual for such a unit, and a term of its own.
+    """
     name, value = covariate.name, covariate.value
     size = np.where(np.nan_to_num(value) != 0, np.abs(value), covariate.typical)
     line, *bends = _curve(f"the size of {name}", size, knots)
@@ -67,20 +70,20 @@ def covariate_columns(covariate: Covariate, knots: Floats) -> Iterator[Regressor
 
 
 def earlier_answers(known: Known, rows: int) -> Floats:
-    """By row: 1 for a yes in the previous period, -1 for a no, and else 0."""
+    """Code each row as 1 for a yes in the previous period, -1 for a no, and else 0."""
     answers, answered = np.zeros(rows), known.share == 1
     answers[known.row[answered]] = np.where(known.value[answered] != 0, 1, -1)
     return answers
 
 
 def earlier_columns(answers: Floats) -> Iterator[Regressor]:
-    """From ``earlier_answers``."""
+    """Yield the regressors for the codes of ``earlier_answers``."""
     yield Regressor("said yes in the previous period", answers > 0, constants.VAGUE)
     yield Regressor("said no in the previous period", answers < 0, constants.VAGUE)
 
 
 def _curve(name: str, size: Floats, knots: Floats) -> Iterator[Regressor]:
-    """A line in the log that may bend at each knot, and is flat beyond what the sample has seen."""
+    """Yield a linear spline in the log, which is flat beyond what the sample has seen."""
     logs, middle = np.log(np.clip(size, knots[0], knots[-1])), knots[len(knots) // 2]
     yield Regressor(f"log({name} / {middle:.8g})", logs - np.log(middle), constants.VAGUE)
     for knot in knots[1:-1]:
@@ -94,19 +97,19 @@ FINE = 1e5  # effects on the log odds are shrunk as factors of 1 + effect / FINE
 
 
 def expit(odds: Floats) -> Floats:
-    """The chances at these log odds. scipy.special would add a tenth of a second to every run."""
+    """Turn log odds into chances. Importing scipy.special would slow every run."""
     return 1 / (1 + np.exp(np.minimum(-odds, 700)))
 
 
 class Effects:
-    """Additive effects down one hierarchy."""
+    """Effects add to the log odds, and are shrunk down one hierarchy."""
 
     def __init__(self, tree: Hierarchy, leaf: Integers, separate_levels: int) -> None:
         self._shrinkage = Shrinkage.start(tree, leaf, separate_levels)
         self.tree, self.of_answers = tree, np.zeros(len(leaf))
 
     def refit(self, working: Floats, precision: Floats, prior: float) -> None:
-        """One round, on the working values less all other terms."""
+        """Fit one round, on the working values less all other terms."""
         self._shrinkage.prior[:] = prior / FINE**2
         shrink(self._shrinkage, 1 + working / FINE, precision * FINE**2)
         self.of_answers = self.by_node[self._shrinkage.node]
@@ -119,18 +122,18 @@ class Effects:
 
     @property
     def errors(self) -> NodeErrors:
-        """As the error of a total needs them."""
+        """The nodes' credibilities and variances, as the error of a total needs them."""
         nodes = self._shrinkage.nodes
         return NodeErrors(nodes.credibility, nodes.variance * FINE**2)
 
     @property
     def variance(self) -> Floats:
-        """Of each answer's effect."""
+        """The posterior variance of each answer's effect."""
         return np.asarray(self._shrinkage.nodes.whole_variance[self._shrinkage.node] * FINE**2)
 
 
 class LogisticFit(NamedTuple):
-    """The model, with what the run's tables and notes say of it."""
+    """A fit holds the model, with what the run's tables and notes say of it."""
 
     model: LogisticModel
     coefficients: dict[str, float]
@@ -142,7 +145,7 @@ class LogisticFit(NamedTuple):
 
 
 class _Regression:
-    """A logistic regression whose coefficients have normal priors."""
+    """This is a logistic regression whose coefficients have normal priors."""
 
     def __init__(self, columns: Iterable[Regressor], y: Floats) -> None:
         used = [column for column in columns if column.values.any()]
@@ -159,7 +162,7 @@ class _Regression:
         return cross_products(self.terms, precision) + np.diag(self.penalty)
 
     def step(self, weight: Floats, offset: Floats | int = 0) -> float:
-        """One of Newton's, halved until it gains. Gives the penalised log likelihood."""
+        """Take a Newton step, halved until it gains, and return the penalised log likelihood."""
         chance, before = expit(self.fitted + offset), self._height(weight, offset)
         score = np.einsum("ku,u->k", self.terms, weight * (self.y - chance))
         score -= self.penalty * self.coefficients
@@ -171,7 +174,7 @@ class _Regression:
         return height
 
     def evidence(self) -> float:
-        """Fit it without weights. Gives Laplace's approximation of the log marginal likelihood."""
+        """Fit without weights, and return the log marginal likelihood, by Laplace's method."""
         ones, before = np.ones(len(self.y)), -np.inf
         while (height := self.step(ones)) > before + constants.TOLERANCE:
             before = height
@@ -185,7 +188,7 @@ class _Regression:
 
 
 class _Terms:
-    """The columns of any rows of the directory, with their knots at the answers' quantiles."""
+    """This gives the regressors of any directory rows, with knots at the answers' quantiles."""
 
     def __init__(self, survey: Survey, answered: Integers) -> None:
         assert survey.trait
@@ -199,8 +202,8 @@ class _Terms:
             unit_columns(units.take(rows), knots_of(units.x[answered])),
             () if self._earlier is None else earlier_columns(self._earlier[rows]),
             *(
-                covariate_columns(each.take(rows), knots_of(each.value[answered]))
-                for each in covariates
+                covariate_columns(covariate.take(rows), knots_of(covariate.value[answered]))
+                for covariate in covariates
             ),
         )
 
@@ -209,18 +212,20 @@ class _Terms:
         best, covariates = _Regression(self.of(self._answered, []), y), list[Covariate]()
         evidence, left = best.evidence(), list(self._trait.covariates)
         while left:
-            tried = [_Regression(self.of(self._answered, [*covariates, each]), y) for each in left]
+            tried = [_Regression(self.of(self._answered, [*covariates, new]), y) for new in left]
             gains = np.array([regression.evidence() for regression in tried]) - evidence
             if gains.max() <= 0:
                 break
             best, evidence = tried[gains.argmax()], evidence + gains.max()
             covariates.append(left[gains.argmax()])
-            left = [each for each, gain in zip(left, gains, strict=True) if 0 < gain < gains.max()]
+            left = [
+                other for other, gain in zip(left, gains, strict=True) if 0 < gain < gains.max()
+            ]
         return best, covariates
 
 
 def fit_logistic(survey: Survey) -> LogisticFit:
-    """The chance that a survey's one variable is not zero, for each row of the directory."""
+    """Fit the chance that a survey's one variable is not zero, for each row of the directory."""
     assert survey.trait
     design, sample, layout, units = survey.design, survey.sample, survey.layout, survey.trait.units
     serves = sample.valid[0] | design.closed
@@ -264,33 +269,33 @@ def fit_logistic(survey: Survey) -> LogisticFit:
 
 
 def _settle(regression: _Regression, weight: Floats, hierarchies: list[Effects]) -> bool:
-    """Refit the coefficients and each hierarchy in turn. Gives whether they came to rest."""
+    """Refit the coefficients and each hierarchy in turn, and say whether they converged."""
     odds = regression.fitted
     for _ in range(constants.MOST_ROUNDS):
-        before, effects = expit(odds), np.sum([each.of_answers for each in hierarchies], axis=0)
+        before, effects = expit(odds), np.sum([tier.of_answers for tier in hierarchies], axis=0)
         regression.step(weight, effects)
         odds = regression.fitted + effects
-        for each in hierarchies:
+        for tier in hierarchies:
             chance = expit(odds.clip(-SUREST, SUREST))
             variance = chance * (1 - chance)
-            odds -= each.of_answers
-            working = each.of_answers + (regression.y - chance) / variance
-            each.refit(working, weight * variance, _prior(weight, variance))
-            odds += each.of_answers
+            odds -= tier.of_answers
+            working = tier.of_answers + (regression.y - chance) / variance
+            tier.refit(working, weight * variance, _prior(weight, variance))
+            odds += tier.of_answers
         if np.abs(expit(odds) - before).sum() < constants.TOLERANCE * variance.sum():
             return True
     return False
 
 
 def _prior(weight: Floats, variance: Floats) -> float:
-    """Of the variance between siblings: as for an amount, a share of that of one answer."""
+    """Return the prior variance between siblings, which is a share of that of one answer."""
     return float(
         min(weight.sum() / (weight * variance).sum() / constants.SIBLINGS, constants.BEND**2)
     )
 
 
 def _level(odds: Floats, y: Flags, stands_for: Floats) -> float:
-    """The shift at which the weighted chances match the weighted answers.
+    """Find the shift at which the weighted chances match the weighted answers.
 
     Half a yes and half a no are added, as Jeffreys does, so that neither is ever ruled out.
     """
@@ -313,10 +318,10 @@ def _errors(
     stands_for: Floats,
     hierarchies: list[Effects],
 ) -> StratumModel:
-    """To first order, the model is one of an amount whose fitted values are p (1 - p)."""
+    """Describe the errors, to first order, as those of an amount with fitted values p (1 - p)."""
     variance, y = chance * (1 - chance), survey.sample.values[0, position] != 0
     precision, (rates, areas) = weight * variance, hierarchies
-    freedom = np.prod([1 - precision * each.variance for each in hierarchies], axis=0)
+    freedom = np.prod([1 - precision * tier.variance for tier in hierarchies], axis=0)
     standardised = (y - chance) / np.sqrt(variance * np.maximum(freedom, constants.HUBER**-2))
     stands_for = stands_for if stands_for.any() else weight
     say, drawn = stands_for * np.sqrt(variance), stands_for > 0
@@ -324,7 +329,7 @@ def _errors(
     squares = max(((say * standardised) ** 2).sum(), (say**2).sum())
     extrapolation, one = np.zeros(3), np.ones(1)
     extrapolation[[BY_CHANCE, NO_CHANCE]] = survey.design.uncovered.share, 1
-    rate, area = (np.exp(each.by_node[each.tree.leaves]) for each in hierarchies)
+    rate, area = (np.exp(tier.by_node[tier.tree.leaves]) for tier in hierarchies)
     no_tail = ParetoTail(0.0, 0.0, 0.0, 0.0)
     return StratumModel(
         stratum=SMALL,
