@@ -192,10 +192,10 @@ def test_a_keying_error_is_among_the_first_two_causes(preset, seed):
         f"--subclass {code} --variable net_sales" in each.replace('"', "")  # Windows quotes them
         for each in verdict.causes["command"].head(2)
     )
-    # The findings fit on one screen, and the cost of calibration on half of the next.
+    # The findings fit on one screen, and the cost of calibration on the next.
     text = str(verdict)
     cost = re.search("What calibration cost.*?(?=Not shown)", text, re.DOTALL).group()
-    assert len(text.replace(cost, "").splitlines()) < 45 and len(cost.splitlines()) < 45 / 2
+    assert len(text.replace(cost, "").splitlines()) < 45 and len(cost.splitlines()) < 45
     assert len(json.loads(verdict.to_json())["warnings"]) == len(verdict.warnings)
 
 

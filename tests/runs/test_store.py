@@ -172,6 +172,7 @@ def test_a_recompute_copies_only_inputs_that_are_as_they_were_read(
 
 @pytest.mark.parametrize("parent", ["whole", "changed", "longer", "gone", "broken lines"])
 def test_a_recompute_reuses_only_sound_lines_of_the_estimates(run, tmp_path, monkeypatch, parent):
+    monkeypatch.setattr(store, "BLOCK_ROWS", 16)
     if parent == "broken lines":
         run = replace(run, estimates=run.estimates.with_columns(province=pl.lit("=two\nlines")))
     run.save(tmp_path / "a")

@@ -34,7 +34,6 @@ from industrial_sae.runs.record import (
     keeps_its_fit,
 )
 from industrial_sae.runs.store.migration import migrated
-from industrial_sae.runs.unchanged import variable_blocks
 from industrial_sae.settings.base import PREVIOUS, validated
 from industrial_sae.settings.publishing import LANGUAGES
 from industrial_sae.settings.yearly import Settings
@@ -55,7 +54,7 @@ SINCE["province_totals"] = 5
 PROVINCE_TOTALS = "province_totals.csv"  # only where the assisted estimator is used
 PROVENANCE = ("id", "created", "versions", "method", "parent", "history")
 GROUP_BYTES, BUFFER_BYTES = 4 << 20, 1 << 20
-ESTIMATES_CSV = "estimates.csv"
+ESTIMATES_CSV, BLOCK_ROWS = "estimates.csv", 4096  # the rows that are copied or written together
 RESTORE = "Restore the folder from a backup, or make the run again."
 
 
@@ -120,24 +119,25 @@ def _copy(stored: StoredTable, frame: pl.DataFrame, path: Path) -> str | None:
 
 
 def _splice(stored: StoredTable, frame: pl.DataFrame, path: Path) -> str | None:
-    """Write CSV with the earlier file's lines for each unchanged variable, and give its hash.
+    """Write CSV with the earlier file's lines for the rows that are unchanged, and give its hash.
 
     It gives None unless those lines, one for each row, prove to be that whole file, undamaged.
     """
-    then, now = variable_blocks(stored.frame), variable_blocks(frame)
-    if stored.frame.schema != frame.schema or list(then) != list(now):
+    if stored.frame.schema != frame.schema or len(stored.frame) != len(frame):
         return None
-    if not (unchanged := [name for name in now if now[name].equals(then[name])]):
+    blocks = [(at, BLOCK_ROWS) for at in range(0, len(frame), BLOCK_ROWS)]
+    is_same = [frame.slice(*block).equals(stored.frame.slice(*block)) for block in blocks]
+    if not any(is_same):
         return None
     write_csv(frame.clear(), path)
     with suppress(OSError):
         with stored.path.open("rb", BUFFER_BYTES) as earlier, path.open("r+b") as file:
             digest = hashlib.sha256(earlier.readline())
             file.seek(0, os.SEEK_END)
-            for name, rows in then.items():
-                lines = b"".join(islice(earlier, len(rows)))
-                digest.update(lines)
-                file.write(lines) if name in unchanged else write_lines(now[name], file)
+            for block, is_kept in zip(blocks, is_same, strict=True):
+                rows = frame.slice(*block)
+                digest.update(lines := b"".join(islice(earlier, len(rows))))
+                file.write(lines) if is_kept else write_lines(rows, file)
         if digest.hexdigest() == stored.sha256:
             return _sha256(path)
     return None
@@ -273,7 +273,7 @@ def read_run(
     tables = dict(zip(wanted, in_parallel(read, wanted), strict=True))
     frames: dict[str, Any] = {name: tables[f"inputs/{name}"] for name in _inputs(manifest, needs)}
     files = {f"inputs/{name}.parquet": frame for name, frame in frames.items() if is_checked}
-    if is_checked and CSV_COPIES in needs and manifest["format"] == FORMAT:
+    if is_checked and "estimates" in tables and manifest["format"] == FORMAT:
         files[ESTIMATES_CSV] = tables["estimates"]
     stored = {
         name: StoredTable(frame.clone(), folder / name, manifest["files"][name])
