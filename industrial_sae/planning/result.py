@@ -1,6 +1,5 @@
 """This is a plan as users meet it, with the writing and opening of its folder."""
 
-import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +13,13 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.notes.kinds import kinds_with
-from industrial_sae.support.writing import MOST_SHEET_ROWS, new_folder, save_table, write_csv
+from industrial_sae.support.writing import (
+    MOST_SHEET_ROWS,
+    new_folder,
+    save_table,
+    sha256_of,
+    write_csv,
+)
 from industrial_sae.survey.names import ALL
 
 FORMAT, MANIFEST = 1, "plan.json"
@@ -103,7 +108,7 @@ class Plan(Printable):
             if len(form) < MOST_SHEET_ROWS:
                 save_table(form, draft / "sample.xlsx")
             self._write_page(draft / "plan.html")
-            files = {f"{name}.parquet": _sha256(draft / f"{name}.parquet") for name in TABLES}
+            files = {f"{name}.parquet": sha256_of(draft / f"{name}.parquet") for name in TABLES}
             manifest = {"format": FORMAT, "summary": self.summary, "files": files}
             (draft / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "ascii")
 
@@ -162,7 +167,7 @@ def opened_plan(source: PlanSource) -> Plan:
             name
             for name in TABLES
             if not is_newer
-            and _sha256(folder / f"{name}.parquet") != manifest["files"][f"{name}.parquet"]
+            and sha256_of(folder / f"{name}.parquet") != manifest["files"][f"{name}.parquet"]
         ]
         summary = dict(manifest["summary"])
     except (OSError, ValueError, LookupError, TypeError):
@@ -175,8 +180,3 @@ def opened_plan(source: PlanSource) -> Plan:
         raise InputError(Fault(str(folder / f"{changed[0]}.parquet"), problem, restore))
     tables = {name: pl.read_parquet((folder / f"{name}.parquet").read_bytes()) for name in TABLES}
     return Plan(**tables, summary=summary)
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

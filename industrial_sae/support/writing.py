@@ -2,6 +2,7 @@
 
 import codecs
 import errno
+import hashlib
 import io
 import os
 import secrets
@@ -256,6 +257,12 @@ def _reporting(path: Path) -> Iterator[None]:
         problem = f"cannot be written: {getattr(error, 'strerror', None) or error}"
         remedy = "Nothing was kept. Check the path, its permissions and the free space."
         raise InputError(Fault(str(path), problem, remedy)) from None
+
+
+def sha256_of(path: Path) -> str:
+    """Return the hash by which a manifest knows a file."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def flush(path: Path) -> None:

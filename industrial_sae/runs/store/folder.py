@@ -38,7 +38,7 @@ from industrial_sae.settings.base import PREVIOUS, validated
 from industrial_sae.settings.publishing import LANGUAGES
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import MANY_ROWS, in_parallel
-from industrial_sae.support.writing import flush, new_folder, write_csv, write_lines
+from industrial_sae.support.writing import flush, new_folder, sha256_of, write_csv, write_lines
 
 FORMAT = 5
 MANIFEST = "manifest.json"
@@ -49,8 +49,15 @@ INPUTS = (
     *("labels", "language", "register"),
 )
 # The format that brought a table.
-SINCE = {"factors": 2, "size_measures": 3, "ratios": 3, "links": 3, "weighted": 4, "parameters": 4}
-SINCE["province_totals"] = 5
+SINCE = {
+    "factors": 2,
+    "size_measures": 3,
+    "ratios": 3,
+    "links": 3,
+    "weighted": 4,
+    "parameters": 4,
+    "province_totals": 5,
+}
 PROVINCE_TOTALS = "province_totals.csv"  # only where the assisted estimator is used
 PROVENANCE = ("id", "created", "versions", "method", "parent", "history")
 GROUP_BYTES, BUFFER_BYTES = 4 << 20, 1 << 20
@@ -67,7 +74,7 @@ def save_run(run: RunRecord, folder: Path) -> None:
     with new_folder(folder) as draft:
         files = _write_tables(run, draft)
         (draft / OVERRIDES).write_bytes(overrides_as_toml(run.settings).encode())
-        files[OVERRIDES] = _sha256(draft / OVERRIDES)
+        files[OVERRIDES] = sha256_of(draft / OVERRIDES)
         settings = json.loads(run.settings.model_dump_json())  # with infinity as text
         manifest = {
             "format": FORMAT,
@@ -99,7 +106,7 @@ def _write_tables(run: RunRecord, draft: Path) -> dict[str, str]:
             _write(frame, path)
         if is_large:  # the disk catches up meanwhile; else the finished folder is flushed at once
             flushes.append(disk.submit(flush, path))
-        return copied or _sha256(path)
+        return copied or sha256_of(path)
 
     with ThreadPoolExecutor(1) as disk:
         files = dict(zip(names, in_parallel(store, names, is_large), strict=True))
@@ -113,7 +120,7 @@ def _copy(stored: StoredTable, frame: pl.DataFrame, path: Path) -> str | None:
     if stored.frame.schema == frame.schema and stored.frame.equals(frame):
         with suppress(OSError):
             shutil.copyfile(stored.path, path)
-            if _sha256(path) == stored.sha256:
+            if sha256_of(path) == stored.sha256:
                 return stored.sha256
     return None
 
@@ -139,7 +146,7 @@ def _splice(stored: StoredTable, frame: pl.DataFrame, path: Path) -> str | None:
                 digest.update(lines := b"".join(islice(earlier, len(rows))))
                 file.write(lines) if is_kept else write_lines(rows, file)
         if digest.hexdigest() == stored.sha256:
-            return _sha256(path)
+            return sha256_of(path)
     return None
 
 
@@ -155,11 +162,6 @@ def _write(frame: pl.DataFrame, path: Path) -> None:
         options = {"compression": "uncompressed", "row_group_size": 1 + len(frame) // groups}
     with path.open("wb") as file:
         frame.write_parquet(file, statistics=False, **options)
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _digest(settings: dict[str, Any]) -> str:
@@ -257,7 +259,7 @@ def read_run(
     def read(name: str) -> pl.DataFrame:
         path = folder / f"{name}.parquet"
         try:
-            if not is_checked and _sha256(path) != manifest["files"].get(f"{name}.parquet"):
+            if not is_checked and sha256_of(path) != manifest["files"].get(f"{name}.parquet"):
                 table = parquet_file(path.read_bytes()).read()
                 table.validate(full=True)
                 return pl.DataFrame(table)
@@ -339,7 +341,7 @@ def with_table(run: RunRecord, name: str) -> RunRecord:
 
 def _problem_of(path: Path, sha256: str | None) -> str | None:
     try:
-        is_same = _sha256(path) == sha256
+        is_same = sha256_of(path) == sha256
     except FileNotFoundError:
         return "is missing"
     except OSError as error:
