@@ -48,6 +48,7 @@ METAVARS = {
         "size_classes": "N",
         "formats": "px|json-stat",
     },
+    **{"missing": "[WHERE=]VALUE", "statuses": "STATUS=WORD", "share_by": "[VARIABLE=]KEY"},
     **{"include": "ID", "rest": "ID", "priorities": "NAME=N"},
     **{"rules": "TEXT", "key": "FILE", "groups": "FILE", "released": "DIR"},
 }
@@ -64,6 +65,8 @@ MAIN = (
     *(
         "counts",
         "rules",
+        "statuses",
+        "share_by",
         "non_negative",
         "survey_estimator",
         "exact_controls",

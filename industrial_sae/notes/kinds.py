@@ -1,8 +1,8 @@
 """The registry of what users can be told, and the one place where facts become sentences.
 
-``notes.toml`` declares the kinds of note. ``causes.toml`` declares the audit's causes, and the
-other things that the report lists. A sentence names its facts as ``str.format`` does, with four
-more ways to write one:
+``notes.toml``, ``columns.toml`` and ``companions.toml`` declare the kinds of note. ``causes.toml``
+declares the audit's causes, and the other things that the report lists. A sentence names its facts
+as ``str.format`` does, with four more ways to write one:
 
     {ids:listed 5}            the first five of a list, and how many more there are
     {count:counted row}       "1 row" or "1,200 rows"; an odd plural follows a slash
@@ -41,13 +41,15 @@ Trait: TypeAlias = Literal[
     "of_recompute",
 ]
 Registry: TypeAlias = Literal["notes", "causes"]
+FILES = {"notes": ("columns", "notes", "companions"), "causes": ("causes",)}
 SEVERITIES = ("warning", "info")
 
 
 @cache
 def declared(registry: Registry = "notes") -> dict[str, dict[str, Any]]:
     """Return each kind's declaration, by its name."""
-    return tomllib.loads(Path(__file__).with_name(f"{registry}.toml").read_text("utf-8"))
+    paths = (Path(__file__).with_name(f"{name}.toml") for name in FILES[registry])
+    return tomllib.loads("".join(path.read_text("utf-8") for path in paths))  # no kind twice
 
 
 def traits_of(kind: str, registry: Registry = "notes") -> Sequence[Trait]:
@@ -69,7 +71,7 @@ def sentence_of(name: str) -> tuple[str, str]:
     for severity in SEVERITIES:
         if severity in entry:
             return severity, " ".join(filter(None, (entry[severity], entry.get("remedy"))))
-    raise LookupError(f"notes.toml does not declare the note '{name}'")
+    raise LookupError(f"notes/ does not declare the note '{name}'")
 
 
 def worded(sentence: str, facts: Mapping[str, Any]) -> str:

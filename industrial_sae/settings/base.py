@@ -52,7 +52,7 @@ def as_many(value: Any) -> Any:
     """Let a setting that takes a list take a single value too."""
     if value is None:
         return ()
-    return (value,) if isinstance(value, str | int | Mapping) else value
+    return (value,) if isinstance(value, str | int | float | Mapping) else value
 
 
 def _flatten(columns: Any) -> Any:
@@ -78,6 +78,17 @@ def _per_table(value: Any) -> Any:
         if table not in (*TABLES, EVERY_TABLE):
             raise ValueError(suggest(str(table), TABLES).rstrip("."))
     return value
+
+
+def lists_by_key(value: Any) -> Any:
+    """Take a table of lists, or one list whose entries are VALUE, for all keys, or KEY=VALUE."""
+    if isinstance(value, Mapping):
+        return _flatten(value)
+    table: dict[str, list[str]] = {}
+    for entry in as_many(value):
+        key, _, name = str(entry).rpartition("=")
+        table.setdefault(key.strip() or EVERY_TABLE, []).append(name.strip())
+    return table
 
 
 def _text_encoding(name: str) -> str:
@@ -111,6 +122,10 @@ PerTable = Annotated[
 ]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_many)]
 Ids = Annotated[Names, Takes("str | int | Sequence[str | int] | None")]
+Codes = Annotated[Names, Takes("str | float | Sequence[str | float]")]
+CodesByKey = Annotated[
+    dict[str, Codes], BeforeValidator(lists_by_key), Takes("Mapping[str, {value}] | {value} | None")
+]
 DecimalMark = Annotated[
     Literal[".", ","],
     BeforeValidator(_decimal_mark),
@@ -154,6 +169,14 @@ class ReadSettings(SettingsModel):
     )
     encoding: PerTable[Annotated[str, AfterValidator(_text_encoding)]] = Field(
         default={}, description="The encoding of text that is not Unicode. Default: Windows-1252."
+    )
+    missing: CodesByKey = Field(
+        default={},
+        description="A value that means no answer, as -9; or for one table or column, as"
+        " sample=9999 or employment=999. Repeatable.",
+    )
+    ignore: Names = Field(
+        default=(), description="A column that means nothing to the run; repeatable."
     )
 
     def of(self, setting: str, table: str) -> Any:

@@ -23,6 +23,17 @@ class ReadKeywords(TypedDict, total=False):
     """A workbook's sheet, by name or number; or sample=NAME."""
     encoding: str | Mapping[str, str] | None
     """The encoding of text that is not Unicode. Default: Windows-1252."""
+    missing: (
+        Mapping[str, str | float | Sequence[str | float]]
+        | str
+        | float
+        | Sequence[str | float]
+        | None
+    )
+    """A value that means no answer, as -9; or for one table or column, as sample=9999 or
+    employment=999; or several."""
+    ignore: str | Sequence[str] | None
+    """A column that means nothing to the run; or several."""
 
 
 class PublishKeywords(TypedDict, total=False):
@@ -124,6 +135,18 @@ class RunKeywords(ReadKeywords, PublishKeywords, total=False):
     under every calibration but none. Default: 'ratio'."""
     exact_controls: bool
     """The given controls come from a census, and have no error. Default: False."""
+    statuses: (
+        Mapping[str, str | float | Sequence[str | float]]
+        | str
+        | float
+        | Sequence[str | float]
+        | None
+    )
+    """Your word for a status, as closed=Dissolved; or several. The statuses are answered,
+    silent, imputed, closed, out_of_scope, not_selected."""
+    share_by: Mapping[str, str] | str | Sequence[str] | None
+    """What shares out an enterprise's answer, as KEY or VARIABLE=KEY; or several. Default: what
+    the model expects of each establishment."""
     override: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
     """Decisions on single subclasses, with the keys subclass, variable, model, fit_digits,
     atypical, reason."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     ValidationInfo,
@@ -11,11 +12,12 @@ from pydantic import (
     model_validator,
 )
 
-from industrial_sae.errors import Fault, InputError
+from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.settings.base import (
     LARGEST,
     SIZE_CLASSES,
     SOURCES,
+    CodesByKey,
     Ids,
     Names,
     ReadSettings,
@@ -23,6 +25,7 @@ from industrial_sae.settings.base import (
     SizeClasses,
     Takes,
     as_many,
+    lists_by_key,
     validated,
 )
 from industrial_sae.settings.publishing import LanguageName, PublishSettings
@@ -33,6 +36,7 @@ PRESETS: dict[str, dict[str, str]] = {
 }
 ONE_FIT = {"mse": "analytic", "aggregate_error": "shared"}  # as a model across activities needs
 EVERY_VARIABLE = "all"
+STATUSES = ("answered", "silent", "imputed", "closed", "out_of_scope", "not_selected")
 
 
 class Traits(NamedTuple):
@@ -58,14 +62,21 @@ ESTIMATORS = {
 }
 
 
-def _by_variable(value: Any) -> Any:
-    """Take a table of lists, or one list whose entries are NAME or VARIABLE=NAME."""
+def _keys_by_variable(value: Any) -> Any:
+    """Take a table of keys, or a list whose entries are NAME or VARIABLE=NAME."""
     if isinstance(value, Mapping):
         return value
-    table: dict[str, list[str]] = {}
-    for entry in as_many(value):
-        variable, _, name = str(entry).rpartition("=")
-        table.setdefault(variable.strip() or EVERY_VARIABLE, []).append(name.strip())
+    table = lists_by_key(value)
+    if any(len(set(names)) > 1 for names in table.values()):
+        raise ValueError("Give each variable one key")
+    return {variable: names[0] for variable, names in table.items()}
+
+
+def _known_statuses(table: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    if unknown := [status for status in table if status not in STATUSES]:
+        raise ValueError(
+            f"Write STATUS=WORD, as closed=Dissolved. {suggest(unknown[0], STATUSES).rstrip('.')}"
+        )
     return table
 
 
@@ -118,7 +129,7 @@ class Settings(ReadSettings):
         default="published",
         description="published: the Eustat method. recommended: the most accurate figures.",
     )
-    covariates: Annotated[dict[str, Names], BeforeValidator(_by_variable), TABLE_OR_LIST] = Field(
+    covariates: Annotated[dict[str, Names], BeforeValidator(lists_by_key), TABLE_OR_LIST] = Field(
         default={},
         description="A column of the directory or register, as NAME or VARIABLE=NAME; repeatable.",
     )
@@ -202,6 +213,16 @@ class Settings(ReadSettings):
     )
     exact_controls: bool = Field(
         default=False, description="The given controls come from a census, and have no error."
+    )
+    statuses: Annotated[CodesByKey, AfterValidator(_known_statuses)] = Field(
+        default={},
+        description="Your word for a status, as closed=Dissolved; repeatable. The statuses are"
+        f" {', '.join(STATUSES)}.",
+    )
+    share_by: Annotated[dict[str, str], BeforeValidator(_keys_by_variable), TABLE_OR_LIST] = Field(
+        default={},
+        description="What shares out an enterprise's answer, as KEY or VARIABLE=KEY; repeatable."
+        " Default: what the model expects of each establishment.",
     )
     override: Annotated[tuple[Override, ...], BeforeValidator(as_many)] = Field(
         default=(),
