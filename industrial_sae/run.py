@@ -262,8 +262,9 @@ def run_on(
     # Imported here: numba takes a second to load, and reading a stored run does not need it.
     from industrial_sae.runs.making import make_tables
     from industrial_sae.runs.previous import with_previous
+    from industrial_sae.runs.sharing import with_answers_shared
 
-    inputs = with_previous(inputs, settings, previous)
+    inputs = with_answers_shared(with_previous(inputs, settings, previous), settings)
     tables: dict[str, Any] = make_tables(inputs, settings, unchanged_in)
     return Run(
         settings=settings, inputs=inputs, provenance=provenance or new_provenance(), **tables

@@ -265,7 +265,7 @@ class Sensitivity:
 class Tabulated(NamedTuple):
     """This holds one variable's figures for each row of a table, and which rows are sensitive."""
 
-    sampled: Integers  # [row] units with a value
+    sampled: Integers  # [row] units that answered for themselves
     figures: Figures
     sensitive: Flags | None  # [row]
 
@@ -293,7 +293,7 @@ def tabulated(
             worked_out = model.figures(estimate, rows.slots)
             figures = Figures(*np.where(is_in_run, figures.columns, worked_out.columns))
             figures = replace(figures, spread=worked_out.spread if name in correlated else None)
-        sampled = rows.slots.add_up(np.ones(len(model.observed)), model.observed)
+        sampled = rows.slots.add_up(model.is_own.astype(np.float64), model.observed)
         sensitive = sensitivity.of(values[name], fitted.answered(name) if model.is_count else None)
         columns[name] = Tabulated(sampled.astype(np.int64), figures, sensitive)
     return columns

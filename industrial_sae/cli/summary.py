@@ -11,7 +11,7 @@ from industrial_sae.errors import counted
 from industrial_sae.inputs.survey.status import unit_status
 from industrial_sae.review.audit.cost import NAMED, calibration_cost
 from industrial_sae.review.residuals import fitted_digits
-from industrial_sae.runs.record import RunRecord
+from industrial_sae.runs.record import RunRecord, assigned_values
 from industrial_sae.runs.views import all_activities, area_table, cv_of
 from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.survey.names import ALL, area_label
@@ -64,6 +64,13 @@ def _units(page: Page, run: RunRecord) -> None:
         f"Sample     {counted(len(sample), 'unit')} ({sampled:,} large):"
         f" {silent:,} silent, {int(status.closed.sum()):,} closed, {atypical:,} atypical"
     )
+    if len(assigned := assigned_values(run)):
+        shared, imputed = (assigned.filter(source=source) for source in ("shared", "imputed"))
+        page.say(
+            f"Assigned   {counted(shared['id'].n_unique(), 'unit')} with shares of the answers of"
+            f" {counted(shared['enterprise'].n_unique(), 'enterprise')};"
+            f" {imputed['id'].n_unique():,} with imputed values"
+        )
     how = "not calibrated" if run.calibration.is_empty() else f"calibrated by {run.calibrate_by}"
     if used := run.size_measures["covariate"].drop_nulls().unique(maintain_order=True).to_list():
         giants = run.notes.filter(kind="giant")["id"].n_unique()

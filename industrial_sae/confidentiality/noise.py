@@ -18,6 +18,7 @@ from industrial_sae.confidentiality.key import Key
 from industrial_sae.inputs.auxiliary.covariates import covariate_names
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
 from industrial_sae.inputs.formulas.completing import CONTROL_KEYS
+from industrial_sae.inputs.survey.status import times
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.making import make_tables
 from industrial_sae.runs.record import RunRecord
@@ -121,10 +122,7 @@ def moved_run(
     run, inputs = fitted.run, fitted.run.inputs
     amounts = [name for name in run.variables if name not in run.settings.counts]
     of_sample = pl.Series(factor[fitted.sampled])
-    inputs = replace(
-        inputs,
-        sample=inputs.sample.with_columns(inputs.sample[name] * of_sample for name in amounts),
-    )
+    inputs = replace(inputs, sample=times(inputs.sample, amounts, of_sample))
     if (table := inputs.covariates) is not None:
         moved = (table[name] * pl.Series(factor) for name in covariate_names(table))
         inputs = replace(inputs, covariates=table.with_columns(moved))

@@ -56,7 +56,7 @@ def unweighted_bias(reference: CredibilityEstimator, variable: int) -> Contrast:
     """
     survey = reference.survey
     design, sample = survey.design, survey.sample
-    serves = sample.valid[variable] | design.closed
+    serves = sample.weighed[variable] | design.closed
     standing = design.standing(~np.isnan(sample.values[variable]), serves).for_unselected
     units = Units.single(sample.cell, sample.large, sample.size, sample.x)._replace(
         row=survey.sampled_rows

@@ -58,7 +58,7 @@ def _rough_scores(estimation: Estimation, variable: int, per_size: Floats) -> Fl
         variable
     ].any():
         reach[SMALL] += divide(exposure[SMALL], own_x[SMALL])
-    sampled = np.maximum(totals.cells.sampled[variable], 1)
+    sampled = np.maximum(totals.cells.valued[variable], 1)
     per_sampled = totals.cells.units[variable, SMALL] / sampled
     local = (per_cell * (1 + per_sampled))[sample.cell] * ~sample.large
 
@@ -147,7 +147,7 @@ def forecast_moves(estimation: Estimation, variable: int, units: Integers) -> Fl
     control = _control_moves(estimation.eustat, variable, units)
     control += sum_by(province, large, provinces)
     left = in_sector(totals.cells.x[variable].sum(axis=0))
-    unobserved = in_sector(survey.directory.units.sum(axis=0) - totals.cells.sampled[variable])
+    unobserved = in_sector(survey.directory.units.sum(axis=0) - totals.cells.valued[variable])
     control *= sum_by(province, unobserved, provinces) > 0
     control *= np.isnan(survey.controls[variable, sector])
     change = predicted + kept

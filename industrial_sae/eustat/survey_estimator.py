@@ -52,7 +52,8 @@ def survey_estimate(survey: Survey, cells: CellSums, predicted: Floats) -> Surve
     def by_subclass(values: np.ndarray) -> Floats:
         return sum_by(subclass, values, subclasses)
 
-    valid, set_aside = sample.valid & ~sample.large, sample.atypical & ~sample.large
+    valid = sample.weighed & ~sample.large
+    set_aside = sample.atypical & ~sample.large & ~valid
     y, x = np.where(valid, sample.values, 0), valid * sample.x
     units = by_column(survey.directory.units[SMALL], of_cell) - by_column(set_aside)
     all_x = by_column(survey.directory.x[SMALL], of_cell) - by_column(set_aside * sample.x)
@@ -68,7 +69,7 @@ def survey_estimate(survey: Survey, cells: CellSums, predicted: Floats) -> Surve
     n, size, subclass_x = by_subclass(by_column(valid)), by_subclass(units), by_subclass(weighted_x)
     node_rate = divide(tree.sum_nodes(by_subclass(weighted_y)), tree.sum_nodes(subclass_x))
     rate = np.take_along_axis(node_rate, tree.first_with(tree.sum_nodes(n), 1), axis=1)
-    as_reported = by_column(np.where(sample.large | set_aside, np.nan_to_num(sample.values), 0))
+    as_reported = by_column(np.where(sample.large | set_aside, np.nan_to_num(sample.kept), 0))
     total = as_reported + by_column(predicted[:, LARGE], of_cell) + all_x * rate[:, subclass]
 
     residual = y - x * rate[:, of_unit_subclass]
@@ -81,11 +82,11 @@ def survey_estimate(survey: Survey, cells: CellSums, predicted: Floats) -> Surve
     sector_province = survey.sectors.of_subclass[subclass] * provinces + province
     size_of_controls = survey.controls[0].size
     of_cell_control = sector_province[of_cell]
-    unobserved = survey.directory.units.sum(axis=0) - cells.sampled
+    unobserved = survey.directory.units.sum(axis=0) - cells.valued
     # A census needs no estimate, and another province's rate must not overwrite it.
     controls = np.where(
         sum_by(of_cell_control, unobserved, size_of_controls) == 0,
-        sum_by(of_cell_control, cells.observed, size_of_controls),
+        sum_by(of_cell_control, cells.known, size_of_controls),
         sum_by(sector_province, total, size_of_controls),
     )
     return SurveyEstimate(subclass, province, total, mse, controls.reshape(survey.controls.shape))

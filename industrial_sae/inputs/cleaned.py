@@ -34,6 +34,9 @@ class Inputs:
     labels: pl.DataFrame | None = None
     language: pl.DataFrame | None = None  # the entries of an office's own language file
     register: pl.DataFrame | None = None  # its key and covariates, as they were read
+    # Where any enterprise answered as a whole: the two kinds of row, from which the sample is made.
+    by_establishment: pl.DataFrame | None = None
+    by_enterprise: pl.DataFrame | None = None
     # The run's files that these came with, so that what is unchanged need not be encoded again.
     stored: dict[str, "StoredTable"] = field(default_factory=dict, compare=False, repr=False)
 
@@ -43,6 +46,11 @@ class Inputs:
         frames = {name: table for name, table in tables.items() if isinstance(table, pl.DataFrame)}
         clones: dict[str, Any] = {name: frame.clone() for name, frame in frames.items()}
         return replace(self, **clones)
+
+    @property
+    def establishment_rows(self) -> pl.DataFrame:
+        """The sample without what comes from enterprises' answers."""
+        return self.sample if self.by_establishment is None else self.by_establishment
 
     @cached_property
     def sample_covariates(self) -> pl.DataFrame | None:

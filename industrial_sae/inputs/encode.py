@@ -58,7 +58,9 @@ def encode(inputs: Inputs, settings: Settings) -> Encoded:
         variables,
         layout,
         directory,
-        Sample.of(units.take(sampled), entry, weight, status.values, status.atypical),
+        Sample.of(
+            units.take(sampled), entry, weight, status.for_fits, status.set_aside, status.assigned
+        ),
         design,
         _choices(variables, layout, settings),
         grouping,

@@ -53,7 +53,7 @@ def read_population(
     reader.require(*of_design)
     not_variables = set(map(reader.header, [*own_columns, *of_design, STRATUM])) - as_variables
     candidates = [
-        name for name in value_headers(reader) if reader.header(name) not in not_variables
+        name for name in value_headers(reader, settings) if reader.header(name) not in not_variables
     ]
     variables, counted = variables_to_read(reader, candidates, settings)
     settings = settings.model_copy(update={"counts": counted.counts})

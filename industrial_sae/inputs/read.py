@@ -24,8 +24,10 @@ from industrial_sae.inputs.survey.controls import Controlled, check_controls, gr
 from industrial_sae.inputs.survey.counts import impossible_controls
 from industrial_sae.inputs.survey.directory import check_directory
 from industrial_sae.inputs.survey.owners import UNREAD_OWNER, lacks_owners, unread_owners
+from industrial_sae.inputs.survey.row_statuses import without_departed
 from industrial_sae.inputs.survey.sample import check_sample
 from industrial_sae.inputs.survey.sectors import assign_sectors
+from industrial_sae.inputs.survey.share_keys import with_keys
 from industrial_sae.inputs.survey.status import FLAGS, variables_of
 from industrial_sae.inputs.wording.labels import check_labels, codes_of, read_language
 from industrial_sae.reading.reader import Reader, table_of
@@ -37,7 +39,7 @@ from industrial_sae.survey.design import STRATUM
 
 REQUIRED = {
     "directory": directory_table.REQUIRED,
-    "sample": ("id",),
+    "sample": ("id|enterprise",),
     "controls": controls_table.REQUIRED,
     "sectors": ("nace",),
     "register": ("id|enterprise",),
@@ -54,6 +56,8 @@ class Reading:
     readers: dict[str, Reader] = field(default_factory=dict)
     directory: pl.DataFrame | None = None
     sample: pl.DataFrame | None = None
+    by_establishment: pl.DataFrame | None = None
+    by_enterprise: pl.DataFrame | None = None
     sectors: pl.DataFrame | None = None
     controls: pl.DataFrame | None = None
     covariates: pl.DataFrame | None = None
@@ -79,6 +83,8 @@ class Reading:
             labels=self.labels,
             language=self.language,
             register=self.register,
+            by_establishment=self.by_establishment,
+            by_enterprise=self.by_enterprise,
         )
 
 
@@ -111,8 +117,12 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
         read.language = read_language(settings.language)
 
     # Each step runs if those that it needs gave a table, even one with faulty rows.
+    listed = None
     with findings.collecting():
         if "directory" in readers:
+            readers["directory"], listed = without_departed(
+                readers["directory"], readers.get("sample"), settings
+            )
             named = [name for names in settings.covariates.values() for name in names]
             read.directory = check_directory(readers["directory"], settings.classification, named)
     with findings.collecting():
@@ -126,7 +136,8 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
     subclasses = [] if read.directory is None else factorize(read.directory["nace"]).names
     with findings.collecting():
         if "sample" in readers:
-            read.sample, settings = check_sample(readers["sample"], read.directory, settings)
+            checked, settings = check_sample(readers["sample"], read.directory, settings, listed)
+            read.sample, read.by_establishment, read.by_enterprise = checked
     with findings.collecting():
         if sources.get("sectors") is None or "sectors" in readers:
             read.sectors = assign_sectors(
@@ -151,6 +162,10 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
         check_repeated_answers(readers["sample"], read.directory, read.sample, settings)
     read.settings = settled(settings, read.directory, read.sample, subclasses)
     findings.faults += choice_faults(read.settings, read.directory, read.sample, subclasses)
+    with findings.collecting():
+        read.directory, read.settings = with_keys(
+            readers["directory"], read.directory, read.sample, read.covariates, read.settings
+        )
     with findings.collecting():
         if read.sectors is not None:
             grouping = calibration_grouping(read.sectors, settings)

@@ -67,7 +67,7 @@ def predicted_across(estimator: Estimator, eustat: EustatEstimator) -> Floats:
 def with_gap(terms: Floats, eustat: EustatEstimator, gap: Floats) -> Floats:
     """Add to an unbiased predictor's g2 the squared bias of cells that lie ``gap`` from it."""
     cells, terms = eustat.cells, terms.copy()
-    terms[1] += eustat.survey.layout.domains.add_up(cells.kept - cells.observed + gap) ** 2
+    terms[1] += eustat.survey.layout.domains.add_up(cells.kept - cells.known + gap) ** 2
     return terms
 
 

@@ -45,8 +45,8 @@ from industrial_sae.survey.arrays import Survey, Units
 from industrial_sae.survey.design import CERTAIN
 from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.link import CarryForwardState, LinkedReference
-from industrial_sae.survey.names import LARGE, LOG_ODDS, SMALL, STRATA
-from industrial_sae.survey.predictor import AmountModel, Forecast, Predictor, Reference
+from industrial_sae.survey.names import LARGE, LOG_ODDS, ROUNDING, SMALL, STRATA
+from industrial_sae.survey.predictor import AmountModel, Forecast, Predictor, Reference, with_shares
 from industrial_sae.survey.sizes import class_names
 
 
@@ -223,11 +223,15 @@ class CredibilityEstimator(Estimator):
 
     def error_terms(self) -> Floats:
         terms = np.stack([forecast.terms for forecast in self.forecasts], axis=1)
-        return with_gap(terms, self.eustat, self.predicted.sum(axis=1) - self.expected)
+        gap, cells = self.predicted.sum(axis=1) - self.expected, self.eustat.cells
+        if self.survey.sample.assigned:
+            gap += cells.known - cells.observed
+            gap[np.abs(gap) <= ROUNDING * np.abs(self.expected)] = 0
+        return with_gap(terms, self.eustat, gap)
 
     def cell_forecast(self, variable: int) -> tuple[Floats, Floats]:
         """Return what is expected of each cell's unobserved units, and its mean squared error."""
-        forecast, cells = self.forecasts[variable], self.survey.layout.cells
+        forecast, cells = self.of_unobserved[variable], self.survey.layout.cells
         return forecast.expected[:cells], forecast.mse[:cells]
 
     def left_out(self, variable: int) -> Floats:
@@ -278,7 +282,31 @@ class CredibilityEstimator(Estimator):
 
     @cached_property
     def forecasts(self) -> list[Forecast]:
-        """Each variable's prediction, error terms and bounds, for every total of the run."""
+        """Each variable's forecast of all that is not an establishment's own answer.
+
+        An imputed value is no evidence, so its unit is forecast like a silent one.
+        """
+        survey, sample, layout = self.survey, self.survey.sample, self.survey.layout
+        forecasts = list(self.of_unobserved)
+        for at, assigned in enumerate(sample.assigned):
+            if assigned and assigned.imputed.any():
+                units = survey.all_but(~np.isnan(sample.values[at]) & ~assigned.imputed)
+                forecasts[at] = self.references[at].forecast(units, layout.slots_of(units.cell))
+            if assigned and (shares := assigned.shares):
+                cell, sign = sample.cell[shares.unit], int(survey.sign[at])
+                sums = layout.domains.sums.of(cell)
+                forecasts[at] = with_shares(forecasts[at], shares, sums, layout, cell, sign)
+        return forecasts
+
+    @cached_property
+    def of_assigned(self) -> Floats:
+        """What shared and imputed values add to the error terms. [term, V, row]"""
+        pairs = zip(self.forecasts, self.of_unobserved, strict=True)
+        return np.stack([(whole.terms - rest.terms).clip(0) for whole, rest in pairs], axis=1)
+
+    @cached_property
+    def of_unobserved(self) -> list[Forecast]:
+        """Each variable's forecast of the units without a value, for every total of the run."""
         survey, references = self.survey, self.references
         slots = survey.layout.slots_of(survey.directory.entries.cell)
         return survey.each_variable(
@@ -287,7 +315,7 @@ class CredibilityEstimator(Estimator):
 
     @property
     def expected(self) -> Floats:
-        """The predicted total of each cell's unobserved units. [V, C]"""
+        """What is expected of each cell, beyond its establishments' own answers. [V, C]"""
         cells = self.survey.layout.cells
         return np.stack([forecast.expected[:cells] for forecast in self.forecasts])
 

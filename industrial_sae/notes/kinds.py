@@ -38,6 +38,8 @@ Trait: TypeAlias = Literal[
     "screened",
     "of_cleaning",
     "of_filling",
+    "of_laying",
+    "of_sharing",
     "of_recompute",
 ]
 Registry: TypeAlias = Literal["notes", "causes"]

@@ -20,6 +20,7 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.read import open_input, read_inputs
 from industrial_sae.inputs.survey.directory import REQUIRED, check_directory, directory_rows
+from industrial_sae.inputs.survey.row_statuses import without_departed
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import ORDER, model_employment, variables_of
 from industrial_sae.models.auxiliary import sized_by
@@ -98,6 +99,7 @@ def _without_answers(
         for role in ("directory", "register", "sectors")
         if (source := sources[role]) is not None
     }
+    readers["directory"], _ = without_departed(readers["directory"], None, settings)
     named = [name for names in settings.covariates.values() for name in names]
     directory = check_directory(readers["directory"], settings.classification, named)
     findings.raise_faults()
@@ -142,7 +144,8 @@ def _with_run(inputs: Inputs, settings: PlanSettings, run: RunRecord, keeps_sect
         raise InputError(Fault(str(run.folder or "the previous run"), problem, remedy))
     if doubt := reassigned_ids(then.directory, directory, earlier):
         notes.add("ids_reassigned", **doubt)
-    answers = then.sample.drop(*REQUIRED, *set(run.variables) - set(variables)).filter(row >= 0)
+    unplanned = set(run.variables) - set(variables)
+    answers = then.sample.drop(*REQUIRED, *unplanned).filter(row >= 0)
     if "weight" in answers:  # a unit that has since become small was taken for sure
         answers = answers.with_columns(
             pl.col("weight").fill_null(

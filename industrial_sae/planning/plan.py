@@ -13,6 +13,7 @@ from industrial_sae.inputs.auxiliary.covariates import DOUBTED, PER_EMPLOYEE, co
 from industrial_sae.inputs.auxiliary.previous import earlier_rows
 from industrial_sae.inputs.survey.counts import yes_no_columns
 from industrial_sae.inputs.survey.directory import REQUIRED
+from industrial_sae.inputs.survey.enterprise_answers import WHOLE_WEIGHT, owners_of
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.notes import Notes
 from industrial_sae.planning.allocation import (
@@ -342,7 +343,20 @@ def _field_list(frame: Frame, chance: Floats, selected: Flags) -> pl.DataFrame:
     rows = rows.select(
         "id", "weight", pl.col(REQUIRED[1:-1]).cast(pl.String), "employment", pl.col("^enterprise$")
     )
+    if "enterprise" in rows and directory["enterprise"].drop_nulls().is_duplicated().any():
+        rows = rows.hstack(_of_enterprises(directory, chance).filter(selected))
     return rows.sort("province", "district", "nace", "id")
+
+
+def _of_enterprises(directory: pl.DataFrame, chance: Floats) -> pl.DataFrame:
+    """Give each establishment its enterprise's weight, for an answer that is given as a whole.
+
+    An enterprise is asked if any of its establishments is drawn, and those are drawn nearly
+    independently.
+    """
+    rows = owners_of(directory).with_columns(missed=1 - chance)
+    missed = pl.col("missed").product().over("key", "is_doubtful")
+    return rows.select((1 / (1 - missed)).round_sig_figs(12).alias(WHOLE_WEIGHT))
 
 
 def _note_assumptions(notes: Notes, frame: Frame, chance: Floats, renewed: float | None) -> None:

@@ -12,7 +12,7 @@ from industrial_sae.inputs.formulas.completing import as_given
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.inputs.survey.directory import directory_rows
-from industrial_sae.inputs.survey.status import read_design, unit_status
+from industrial_sae.inputs.survey.status import IMPUTED_FOR, SHARED_FOR, read_design, unit_status
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.formats.public_content import Edition
@@ -22,7 +22,7 @@ from industrial_sae.reading.values.keys import match_name
 from industrial_sae.runs.record import RunRecord, sign_of
 from industrial_sae.runs.views import AREA_RANK
 from industrial_sae.survey.design import Design
-from industrial_sae.survey.names import ALL
+from industrial_sae.survey.names import ALL, ROUNDING
 
 AREA = ["area_level", "area"]
 
@@ -35,10 +35,16 @@ def selected_units(run: RunRecord) -> pl.DataFrame:
     directory, sample = run.inputs.directory, run.inputs.sample
     rows = directory_rows(directory, sample["id"])
     design, _ = read_design(directory, sample, rows, run.settings)
-    answered = sample.select(pl.any_horizontal(pl.col(run.variables).is_not_null())).to_series()
-    answered &= ~pl.Series(design.closed)
+    has_value = sample.select(pl.any_horizontal(pl.col(run.variables).is_not_null())).to_series()
+    has_value &= ~pl.Series(design.closed)
+    answered = (
+        has_value
+        & sample.select(
+            pl.any_horizontal(_is_given(sample, name) for name in run.variables)
+        ).to_series()
+    )
     if design.was_adjusted:
-        alike = _with_donors_weights(sample, design, answered)
+        alike = _with_donors_weights(sample, design, has_value)
         design, _ = read_design(directory, alike, rows, run.settings)
     is_absent = (directory["employment"] >= run.settings.take_all_from).scatter(rows, False)
     place = pl.col("id", "province", "district").cast(pl.String)
@@ -49,11 +55,18 @@ def selected_units(run: RunRecord) -> pl.DataFrame:
         large=design.large,
         closed=design.closed,
         answered=answered,
+        has_value=has_value,
     )
     absent = directory.filter(is_absent).select(
-        place, "employment", weight=1.0, large=True, closed=False, answered=False
+        place, "employment", weight=1.0, large=True, closed=False, answered=False, has_value=False
     )
     return pl.concat([listed, absent])
+
+
+def _is_given(sample: pl.DataFrame, variable: str) -> pl.Expr:
+    """Mark the values that come from an answer, and not from the office."""
+    mark = IMPUTED_FOR + variable
+    return pl.col(variable).is_not_null() & (~pl.col(mark) if mark in sample else True)
 
 
 def _with_donors_weights(sample: pl.DataFrame, design: Design, answered: pl.Series) -> pl.DataFrame:
@@ -113,10 +126,15 @@ def collection_rates(run: RunRecord, selected: pl.DataFrame, least: int) -> Iter
             else [name]
         )
         units = selected.head(len(sample)).with_columns(
-            has_item=given.select(pl.all_horizontal(pl.col(sources).is_not_null())).to_series(),
+            has_item=given.select(
+                pl.all_horizontal(_is_given(given, source) for source in sources)
+            ).to_series(),
             edited=pl.col("id").is_in(_corrected(run, sources)),
+            shared=sample[SHARED_FOR + name].is_not_null()
+            if SHARED_FOR + name in sample
+            else pl.lit(None, pl.Boolean),
         )
-        units = units.with_columns(imputed=~pl.col("has_item")).filter("answered")
+        units = units.with_columns(imputed=~pl.col("has_item")).filter("has_value")
         yield (
             in_each_area(units)
             .group_by(AREA)
@@ -124,7 +142,10 @@ def collection_rates(run: RunRecord, selected: pl.DataFrame, least: int) -> Iter
                 variable=pl.lit(name),
                 item_response_rate=rate("has_item", pl.col("answered"), plain),
                 weighted_item_response_rate=rate("has_item", pl.col("answered"), weight),
-                imputation_rate=rate("imputed", pl.col("answered"), plain),
+                imputation_rate=rate("imputed", pl.col("has_value"), plain),
+                sharing_rate=rate(
+                    "shared", pl.col("has_item") & pl.col("shared").is_not_null(), plain
+                ),
                 edit_rate=rate("edited", pl.col("has_item"), plain),
             )
         )
@@ -167,10 +188,17 @@ def observed_shares(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
     owner = now.enterprises.owner[directory_rows(run.inputs.directory, sample["id"])]
     status = unit_status(sample, run.settings)
     places = sample.select(pl.col("province", "district").cast(pl.String), owner=owner)
-    for name, values in zip(run.variables, status.values, strict=True):
-        answers = places.with_columns(value=values).filter(~np.isnan(values) & ~status.closed)
+    for at, (name, values) in enumerate(zip(run.variables, status.values, strict=True)):
+        part = np.zeros(len(values))
+        if (assigned := status.assigned[at]) and (shares := assigned.shares):
+            part[shares.unit] = shares.part
+        answers = places.with_columns(status.sources(at), value=values, part=part)
+        answers = answers.filter(pl.col("source") != "imputed", ~status.closed)
+        # An enterprise's answer is observed only in an area that holds it whole.
+        is_whole = pl.sum("part").over(*AREA, "owner") > 1 - ROUNDING
         rows = (
             in_each_area(answers)
+            .filter((pl.col("source") == "answered") | is_whole)
             .group_by(*AREA, "owner")
             .agg(pl.sum("value"), size=pl.col("value").abs().sum())
             .group_by(AREA)
@@ -260,7 +288,13 @@ def revisions(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
 PLACES = 4  # decimals of a fraction
 # The page's tables by variable, and their columns.
 BY_VARIABLE = {
-    "items": ("item_response_rate", "weighted_item_response_rate", "imputation_rate", "edit_rate"),
+    "items": (
+        "item_response_rate",
+        "weighted_item_response_rate",
+        "imputation_rate",
+        "sharing_rate",
+        "edit_rate",
+    ),
     "shares": ("observed_share", "predicted_share"),
     "errors": (
         "median_district_cv",

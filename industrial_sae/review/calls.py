@@ -27,6 +27,7 @@ from industrial_sae.notes import Notes
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.previous import with_previous
 from industrial_sae.runs.record import WHOLE_RUN, RunRecord, RunSource
+from industrial_sae.runs.sharing import with_answers_shared
 from industrial_sae.runs.store.folder import MANIFEST, opened
 from industrial_sae.settings.base import INPUT_TABLES, LABELS, validated
 from industrial_sae.settings.keywords import RunKeywords
@@ -300,7 +301,8 @@ def screen(
         update={"identities": (), "rules": (*asked.rules, *asked.identities)}
     )
     inputs, lenient = read_inputs(sources | {LABELS: labels}, lenient)
-    return _screened(with_previous(inputs, lenient, previous), lenient)
+    inputs = with_answers_shared(with_previous(inputs, lenient, previous), lenient)
+    return _screened(inputs, lenient)
 
 
 def _screened(inputs: Inputs, settings: Settings) -> Calls:
@@ -312,7 +314,7 @@ def _screened(inputs: Inputs, settings: Settings) -> Calls:
     suspected = suspects(inputs, encoded, settings, rules, previous_of(listed))
     errors, silent = zip(*_errors_and_silence(inputs, encoded, listed, suspected), strict=True)
     sampling = sampling_errors(suspected, errors)
-    table = ranked_answers(inputs.sample, suspected, rules, sampling)
+    table = ranked_answers(inputs, suspected, rules, sampling)
     by_firm = table.group_by("id", maintain_order=True).agg(
         left=(pl.col("suspicion") * pl.col("impact")).sum()
     )
@@ -342,6 +344,8 @@ def _errors_and_silence(
         units = alone.directory.entries if alone.measure.terms or alone.past else encoded.units
         is_silent = units.stratum == LARGE
         is_silent[encoded.sampled] = np.isnan(survey.sample.values[at])
+        if assigned := survey.sample.assigned_of(at):
+            is_silent[encoded.sampled[assigned.imputed]] = True
         silent, layout = units.take(np.flatnonzero(is_silent)), survey.layout
         model, size = credibility.references[0], suspected[at].size
         rows = inputs.directory.filter(is_silent).select(

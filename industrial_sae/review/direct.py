@@ -85,4 +85,5 @@ class DirectEstimator:
         """
         status, row = self._status, self.run.variables.index(variable)
         y = status.values[row]
-        return y, (~np.isnan(y) & ~status.atypical[row]) | status.closed
+        serves, assigned = ~np.isnan(y) & ~status.atypical[row], status.assigned[row]
+        return y, (serves & ~assigned.imputed if assigned else serves) | status.closed

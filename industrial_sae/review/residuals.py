@@ -67,7 +67,7 @@ def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
     """List the sampled units that have a value: id, subclass, district, x, y and their status."""
     sample, row = run.inputs.sample, run.variables.index(variable)
     status, employment = unit_status(sample, run.settings), sample["employment"].to_numpy()
-    values, sizes = status.values[row], None
+    values, sizes = status.for_fits[row], None
     if variable in run.size_measures["variable"]:
         sizes = sizes_of(run, variable, sample["employment"], run.inputs.sample_covariates)
     return (
@@ -79,7 +79,9 @@ def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
             x=model_employment(employment, run.settings) if sizes is None else sizes["x"],
             y=values,
             closed=status.closed,
-            atypical=status.atypical[row],
+            atypical=status.set_aside[row],
+            source=status.sources(row),
+            is_marked=status.atypical[row],
         )
         .filter(~np.isnan(values))
     )

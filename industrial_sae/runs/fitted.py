@@ -5,13 +5,14 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+import polars as pl
 
 from industrial_sae.inputs.auxiliary.covariates import covariate_arrays
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rates
 from industrial_sae.inputs.encode import encode_layout, units_in
 from industrial_sae.inputs.formulas.parsing import identities_among
 from industrial_sae.inputs.formulas.parts import linked_groups, ties, wholes_of
-from industrial_sae.inputs.survey.status import largest_small, unit_status
+from industrial_sae.inputs.survey.status import SOURCES, largest_small, unit_status
 from industrial_sae.models.auxiliary import sized_by
 from industrial_sae.runs.record import RunRecord, keeps_its_fit, sign_of
 from industrial_sae.runs.store.earlier_fits import EarlierFits
@@ -69,8 +70,15 @@ class RunEstablishments:
         """Return one variable's fit, as the run made it."""
         fit = self._earlier.fit(variable) if self._earlier else self._stored_fit(variable)
         units = sized_by(fit.measure, self.units, self._covariates, self.largest_small)
-        reported = self.status.values[self.run.variables.index(variable)]
-        return Fit(*fit, units, self.sampled, reported, sign_of(self.run, variable))
+        at, sign = self.run.variables.index(variable), sign_of(self.run, variable)
+        reported, assigned = self.status.values[at], self.status.assigned[at]
+        return Fit(*fit, units, self.sampled, reported, sign, self.layout, assigned)
+
+    def sources(self, variable: str) -> pl.Series:
+        """Say whether each establishment's value was answered, shared, imputed or predicted."""
+        sources = pl.repeat(SOURCES[-1], len(self.units.x), dtype=pl.Enum(SOURCES), eager=True)
+        of_sampled = self.status.sources(self.run.variables.index(variable)).fill_null(SOURCES[-1])
+        return sources.scatter(self.sampled, of_sampled.cast(sources.dtype)).alias("source")
 
     def groups(self, variables: Collection[str]) -> list[list[str]]:
         """Return the least sets of variables that hold these and that no tie reaches across.

@@ -22,6 +22,7 @@ from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags
 from industrial_sae.survey.link import PreviousPredictions
+from industrial_sae.survey.names import ROUNDING
 from industrial_sae.totals.unit_values import Fit
 
 
@@ -90,10 +91,17 @@ def _taken(
     usual, share = earlier.usual, np.zeros(len(model.units.x))
     share[earlier.known_row] = earlier.known_share * (earlier.known_share >= constants.FORGOTTEN)
     share[model.observed] = 1
+    if assigned := model.assigned:  # an imputed value tells nothing, and a share only in part
+        share[model.sampled[assigned.imputed]] = 0
+        if assigned.shares:
+            share[model.sampled[assigned.shares.unit]] = assigned.shares.part.clip(
+                ROUNDING, 1 - ROUNDING
+            )
     row = np.flatnonzero(share)
     share[model.sampled[atypical]] = 0
     value = earlier.predict(model.units.take(row))
-    value[np.searchsorted(row, model.observed)] = model.answers
+    is_known = np.isin(model.observed, row) if model.assigned else slice(None)
+    value[np.searchsorted(row, model.observed[is_known])] = model.answers[is_known]
     known = {"row": row, "value": value, "usual": usual[row], "share": share[row]}
     rate = pl.Series(variable + RATE, usual / model.units.x, pl.Float32)
     return rate, pl.DataFrame(known).insert_column(0, pl.lit(variable).alias("variable"))

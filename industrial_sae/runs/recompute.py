@@ -21,8 +21,10 @@ from industrial_sae.inputs.formulas.completing import (
 from industrial_sae.inputs.read import REQUIRED, controlled, origin
 from industrial_sae.inputs.survey.coherence import choice_faults, settled_override, subclass_of
 from industrial_sae.inputs.survey.controls import check_controls
-from industrial_sae.inputs.survey.counts import comparisons, impossible_controls, with_compared
-from industrial_sae.inputs.survey.status import CONFIRMED_FOR
+from industrial_sae.inputs.survey.counts import comparisons, impossible_controls
+from industrial_sae.inputs.survey.enterprise_answers import laid_over
+from industrial_sae.inputs.survey.sample import with_counts
+from industrial_sae.inputs.survey.status import CONFIRMED_FOR, ENTERPRISE
 from industrial_sae.notes import Notes
 from industrial_sae.notes.kinds import kinds_with
 from industrial_sae.reading.reader import Reader
@@ -73,13 +75,16 @@ def corrected(
     if moves:
         inputs = _with_backed_controls(inputs, run, findings.notes)
     if reader := readers.get("sample"):
-        rows, kept = as_given(inputs.sample, inputs.notes)
-        rows, edits = correct_sample(reader, replace(inputs, sample=rows), asked, settings)
+        rows, wholes, edits = correct_sample(reader, inputs, asked, settings)
         rows = complete_sample(rows, run.variables, settings, reader, in_order=False)
         findings.raise_faults()
-        inputs = replace(inputs, sample=rows, notes=kept)
+        kept, own = as_given(inputs.sample, inputs.notes)[1], None if wholes is None else rows
+        inputs = replace(
+            inputs, sample=rows, by_establishment=own, by_enterprise=wholes, notes=kept
+        )
+    inputs = _laid_anew(inputs, run.variables, settings, findings)
+    if reader:
         settings = _without_marks(settings, unmarked(reader, inputs, asked), findings.notes)
-    inputs = replace(inputs, sample=with_compared(inputs.sample, run.variables, settings))
     if inputs.controls is not None:
         sectors = inputs.sectors.select("nace", sector=run.calibrate_by)
         findings.faults += impossible_controls(
@@ -116,6 +121,19 @@ def corrected(
     step = {"parent": parent, "parent_folder": run.folder and str(run.folder), **change}
     provenance |= {"parent": parent, "history": [*history, {"made": provenance["created"], **step}]}
     return replace(inputs, notes=notes.table()), settings, provenance
+
+
+def _laid_anew(
+    inputs: Inputs, variables: list[str], settings: Settings, findings: Findings
+) -> Inputs:
+    """Lay the enterprises' answers over the corrected establishments, and work out the counts."""
+    sample, notes = inputs.establishment_rows, inputs.notes
+    if (wholes := inputs.by_enterprise) is not None:
+        answered = [name for name in variables if name not in comparisons(settings, variables)]
+        sample = laid_over(sample, wholes, inputs.directory, answered, settings, findings)
+        notes = notes.filter(~pl.col("kind").is_in(kinds_with("of_laying")))
+        findings.raise_faults()
+    return replace(inputs, sample=with_counts(sample, variables, settings), notes=notes)
 
 
 def _without_marks(settings: Settings, marks: set[tuple[str, str]], notes: Notes) -> Settings:
@@ -215,6 +233,13 @@ def _controls_over(
     """Return the given controls that cover a changed value, or that a unit came to or left."""
     if inputs.controls is None or run.settings.calibration == "none" or not (edits or moves):
         return set()
+    if ENTERPRISE in inputs.sample:  # what changes one share changes the others
+        rows = inputs.sample.select("id", ENTERPRISE).drop_nulls()
+        pairs = rows.join(rows, on=ENTERPRISE).group_by("id").agg("id_right")
+        sisters = dict(pairs.filter(pl.col("id").is_in([edit["id"] for edit in edits])).rows())
+        edits = [
+            edit | {"id": unit} for edit in edits for unit in sisters.get(edit["id"], [edit["id"]])
+        ]
 
     def homes(version: Inputs) -> dict[str, tuple[str, str]]:
         sector = dict(version.sectors.select("nace", run.calibrate_by).rows())
@@ -257,7 +282,9 @@ def _note_changes(
     for edit in moves:
         kind = "corrected.closed" if edit["column"] == CLOSED else "corrected.directory"
         kind = "corrected.given" if edit["before"] is None else kind
-        notes.add(kind, subclass=subclass[edit["id"]], **edit)
+        notes.add(
+            kind, subclass=subclass[edit["id"]], **edit | {"column": edit["column"].lstrip(":")}
+        )
     for edit in edits:
         column, after = edit["column"].removeprefix(CONFIRMED_FOR), edit["after"]
         kind = "corrected.blanked" if after is None else "corrected"
@@ -266,7 +293,8 @@ def _note_changes(
             subclass=subclass[edit["id"]],
             id=edit["id"],
             value=after,
-            column=column,
+            column=column.lstrip(":")
+            + (f" of {edit['enterprise']}" if "enterprise" in edit else ""),
             before="blank" if edit["before"] is None else edit["before"],
             after=after,
             comment=edit.get("reason") or "",

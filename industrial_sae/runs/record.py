@@ -1,7 +1,7 @@
 """What a run holds."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
@@ -18,7 +18,13 @@ from industrial_sae.errors import Fault, InputError, suggest, suggest_code
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import identity_signs
 from industrial_sae.inputs.read import calibration_grouping
-from industrial_sae.inputs.survey.status import variables_of
+from industrial_sae.inputs.survey.status import (
+    ENTERPRISE,
+    IMPUTED_FOR,
+    SHARED_FOR,
+    unit_status,
+    variables_of,
+)
 from industrial_sae.models.credibility.constants import method_record
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import match_name
@@ -150,6 +156,23 @@ def sign_of(run: RunRecord, variable: str) -> int:
     if variable in run.settings.non_negative or not (values < 0).any():
         return 1
     return 0 if (values > 0).any() else -1
+
+
+def assigned_values(run: RunRecord, variables: Sequence[str] | None = None) -> pl.DataFrame:
+    """List the shared and imputed values, with each one's ``source`` and any ``enterprise``."""
+    sample, text = run.inputs.sample, pl.col("id", "province", "district").cast(pl.String)
+    owner = pl.col(ENTERPRISE) if ENTERPRISE in sample else pl.lit(None, pl.String)
+    units = sample.select(text, subclass=pl.col("nace").cast(pl.String), enterprise=owner)
+    tables = [units.clear().with_columns(variable=pl.lit(""), source=pl.lit(""), value=0.0)]
+    if any(name.startswith((IMPUTED_FOR, SHARED_FOR)) for name in sample.columns):
+        status = unit_status(sample, run.settings)
+        for at, (name, assigned) in enumerate(zip(run.variables, status.assigned, strict=True)):
+            if assigned and name in (variables or [name]):
+                rows = units.with_columns(
+                    variable=pl.lit(name), source=status.sources(at), value=sample[name]
+                )
+                tables.append(rows.filter(assigned.marks))
+    return pl.concat(tables)
 
 
 def find_subclass(run: RunRecord, code: str | int) -> str:

@@ -9,7 +9,13 @@ import polars as pl
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.formulas.parts import linked_groups, ties
-from industrial_sae.inputs.survey.status import ATYPICAL_FOR, CONFIRMED, CONFIRMED_FOR
+from industrial_sae.inputs.survey.status import (
+    ATYPICAL_FOR,
+    CONFIRMED,
+    IMPUTED_FOR,
+    MARKS_FOR,
+    SHARED_FOR,
+)
 from industrial_sae.notes import Notes
 from industrial_sae.runs.record import RunRecord, new_provenance, other_method
 from industrial_sae.runs.views import KEYS
@@ -42,7 +48,7 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
     common = [
         name
         for name in inputs.sample.columns
-        if name not in (*names, CONFIRMED) and not name.startswith((ATYPICAL_FOR, CONFIRMED_FOR))
+        if name not in (*names, CONFIRMED) and not name.startswith(MARKS_FOR)
     ]
     if not (
         _has_same_code(before)
@@ -55,7 +61,8 @@ def changed_variables(before: RunRecord, inputs: Inputs, settings: Settings) -> 
     def bearing_on(tables: Inputs, asked: Settings, name: str) -> tuple[pl.DataFrame, list[Any]]:
         controls = [] if tables.controls is None else tables.controls.filter(variable=name).rows()
         overrides = [override for override in asked.override if override.variable in (None, name)]
-        columns = [column for column in (name, ATYPICAL_FOR + name) if column in tables.sample]
+        columns = [mark + name for mark in ("", ATYPICAL_FOR, IMPUTED_FOR, SHARED_FOR)]
+        columns = [column for column in columns if column in tables.sample]
         return tables.sample.select(columns), [tables.controls is None, controls, overrides]
 
     pairs = [

@@ -16,6 +16,7 @@ from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.assigned import Assigned
 from industrial_sae.survey.design import Design
 from industrial_sae.survey.layout import Grouping, Layout
 from industrial_sae.survey.names import LARGE, STRATA
@@ -112,20 +113,51 @@ class Sample:
     size: Classes
     weight: Floats | None  # as given, which is how the survey's own estimator takes it
     values: Floats  # [V, n], NaN where unobserved
-    atypical: Flags  # [V, n], observed units only
+    atypical: Flags  # [V, n], observed units only; also the imputed values and the minor shares
+    assigned: tuple[Assigned | None, ...] = ()  # [V], or none at all
 
     @classmethod
     def of(
-        cls, units: Units, entry: Integers, weight: Floats | None, values: Floats, atypical: Flags
+        cls,
+        units: Units,
+        entry: Integers,
+        weight: Floats | None,
+        values: Floats,
+        atypical: Flags,
+        assigned: tuple[Assigned | None, ...] = (),
     ) -> "Sample":
         """Make the sample from the sampled rows of the directory, and what they answered."""
-        large = units.stratum == LARGE
-        return cls(units.cell, entry, units.x, large, units.size, weight, values, atypical)
+        large, assigned = units.stratum == LARGE, assigned if any(assigned) else ()
+        return cls(
+            units.cell, entry, units.x, large, units.size, weight, values, atypical, assigned
+        )
 
     @cached_property
     def valid(self) -> Flags:
         """Whether each answer serves the fits: it is given, and not atypical. [V, n]"""
         return ~np.isnan(self.values) & ~self.atypical
+
+    @cached_property
+    def weighed(self) -> Flags:
+        """Whether each value stands for other units, as all of an enterprise's shares do. [V, n]"""
+        if not self.assigned:
+            return self.valid
+        return self.valid | np.stack(
+            [a.is_minor if a else self.large & False for a in self.assigned]
+        )
+
+    @cached_property
+    def kept(self) -> Floats:
+        """The values as they count in the totals, which a key or an identity may share. [V, n]"""
+        kept = self.values.copy() if self.assigned else self.values
+        for row, assigned in zip(kept, self.assigned, strict=False):
+            if assigned and assigned.shares:
+                row[assigned.shares.unit] = assigned.shares.value
+        return kept
+
+    def assigned_of(self, variable: int) -> Assigned | None:
+        """Return the variable's shared and imputed values, if it has any."""
+        return self.assigned[variable] if self.assigned else None
 
 
 class Answers(NamedTuple):
@@ -210,10 +242,12 @@ class Survey:
     def of_variables(self, chosen: Integers) -> "Survey":
         """Return the same survey with only these variables, which may repeat."""
         sample, choices = self.sample, self.choices
+        values, atypical = sample.values[chosen], sample.atypical[chosen]
+        assigned = tuple(sample.assigned[at] for at in chosen) if sample.assigned else ()
         return replace(
             self,
             variables=[self.variables[at] for at in chosen],
-            sample=replace(sample, values=sample.values[chosen], atypical=sample.atypical[chosen]),
+            sample=replace(sample, values=values, atypical=atypical, assigned=assigned),
             choices=Choices._make(choice[chosen] for choice in choices),
             controls=self.controls[chosen],
         )
@@ -312,11 +346,14 @@ def _add_up(
 class CellSums(NamedTuple):
     """What was observed and how much is left to predict, by variable and cell."""
 
-    sampled: Floats  # [V, C] observed units
-    observed: Floats  # [V, C] the sum of their values
-    kept: Floats  # [V, C] what no prediction replaces: all of it, unless prediction is projective
+    sampled: Floats  # [V, C] units that answered for themselves
+    observed: Floats  # [V, C] the sum of their answers
+    # [V, C] what no prediction replaces: that and the assigned values, unless it is projective
+    kept: Floats
     units: Floats  # [V, stratum, C] units to predict: R
     x: Floats  # [V, stratum, C] their employment: X
+    valued: Floats  # [V, C] units with an answer, or a shared or imputed value
+    known: Floats  # [V, C] the sum of all those values
 
     def needed(self, layout: Layout) -> Flags:
         """Mark the subclasses that have anything to predict. [V, stratum, S]"""
@@ -326,16 +363,27 @@ class CellSums(NamedTuple):
 def sum_observed(survey: Survey, projective: bool) -> CellSums:
     """Sum the answers. With ``projective``, the valid small units are predicted too."""
     directory, shape = survey.directory, (len(survey.variables), survey.layout.cells)
-    observed = np.zeros(shape)
+    sampled, observed = np.zeros(shape), np.zeros(shape)
     sums = CellSums(
-        sampled=np.zeros(shape),
+        sampled=sampled,
         observed=observed,
         kept=np.zeros(shape) if projective else observed,
         units=np.tile(directory.units.astype(np.float64), (shape[0], 1, 1)),
         x=np.tile(directory.x, (shape[0], 1, 1)),
+        valued=sampled,
+        known=observed,
     )
-    _take_observed(survey.answers, projective, sums)
-    return sums
+    sample = survey.sample
+    _take_observed(survey.answers._replace(values=sample.kept), projective, sums)
+    if not sample.assigned:
+        return sums
+    own = ~np.isnan(sample.values)
+    for row, assigned in zip(own, sample.assigned, strict=True):
+        row &= ~assigned.marks if assigned else True
+    return sums._replace(
+        sampled=sum_by(sample.cell, own, shape[1]),
+        observed=sum_by(sample.cell, np.where(own, sample.values, 0), shape[1]),
+    )
 
 
 @kernel

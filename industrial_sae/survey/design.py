@@ -62,6 +62,7 @@ class Design:
     response_group: Integers  # like units, within which answering is taken to be by chance
     stratum: Integers  # for the variance of a weighted sum; 0 where the directory has none
     uncovered: Uncovered
+    cluster: Integers | None = None  # the same for units that were selected as one enterprise
 
     def standing(self, observed: Flags, serves: Flags) -> Standing:
         """Count the unobserved units that each answer stands for: the docs' ``a`` of the small fit.
@@ -94,23 +95,32 @@ def _shared(amount: Floats | Flags, among: Floats | Flags, group: Integers) -> F
 
 
 def design_of(
-    frame: SamplingFrame, sampled: Integers, given: Floats | None, answered: Flags, closed: Flags
+    frame: SamplingFrame,
+    sampled: Integers,
+    given: Floats | None,
+    answered: Flags,
+    closed: Flags,
+    of_large: Flags | None = None,
 ) -> tuple[Design, Classes]:
     """Work out the design, and how each row of the directory was selected.
 
     ``given`` are the sample's weights, NaN where blank; ``answered`` marks a unit with any value.
+    ``of_large`` marks those that were asked as part of a large enterprise, and so for certain.
     """
+    drawn = ~frame.large
+    if of_large is not None:
+        drawn[sampled[of_large]] = False
     small, strata = ~frame.large[sampled], frame.groupings.get(STRATUM)
     band, bands = _bands(frame, sampled), cache(partial(_bands, frame))
     source: WeightsFrom = "weights"
     if given is None or _are_no_weights(given[small], int((~frame.large).sum())):
         source = "assumed" if strata is None else "strata"
-        given = _from_counts(bands() if strata is None else strata, ~frame.large, sampled)
+        given = _from_counts(bands() if strata is None else strata, drawn, sampled)
     weight = np.where(given > 0, np.maximum(given, 1), 1.0)
     no_chance, uncovered = _without_a_chance(frame, sampled, weight, source == "strata")
     covered = ~frame.large & ~no_chance
     if source == "assumed":
-        weight = _from_counts(bands(), covered, sampled)
+        weight = _from_counts(bands(), covered & drawn, sampled)
 
     # A silent or closed unit with no weight takes the mean one of its size.
     lacking = small & ~(given > 0) & (closed | ~answered)
@@ -132,6 +142,8 @@ def design_of(
     if short > CLEARLY * np.sqrt((weight * (weight - 1))[small].sum()) and unselected > 0:
         uncovered = uncovered._replace(share=min(float(short / unselected), 1.0))
     certain = ~small | ((_weight_class(weight) == 0) & (given * weight > 0) & (source != "assumed"))
+    if source == "assumed":
+        certain |= ~drawn[sampled]
     selection = no_chance * np.int8(NO_CHANCE)
     selection[sampled] = np.where(certain & small, CERTAIN, BY_CHANCE)
     stratum = (

@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.arrays import Units
+from industrial_sae.survey.assigned import Shares
+from industrial_sae.survey.layout import Layout
+from industrial_sae.survey.names import NORMAL_95
 from industrial_sae.survey.sums import Slots, Sums
 
 TERMS = ("g1", "g2", "g3", "g4")  # from area effects, coefficients, variances, and the units
@@ -101,6 +104,25 @@ class AmountModel(Reference):
     @abstractmethod
     def scale(self, units: Units) -> Floats:
         """Return each entry's fitted gains and losses together."""
+
+
+def with_shares(
+    forecast: Forecast, shares: Shares, sums: Sums, layout: Layout, cell: Integers, sign: int
+) -> Forecast:
+    """Add enterprises' shares, and the error of sharing, to a forecast of the other units.
+
+    ``sums`` has the rows that each share counts in, and ``cell`` its cell.
+    """
+    places = layout.cell_subclass[cell], layout.cell_district[cell]
+    variances, room = shares.errors(sums.row, sums.rows, *places)
+    terms, bounds = forecast.terms.copy(), np.abs(forecast.bounds)
+    terms[[0, 1, 3]] += variances
+    margins = np.tile(NORMAL_95 * np.sqrt(variances.sum(axis=0)), (2, 1))
+    if sign:  # no share passes its answer or crosses zero, and no prediction takes from one
+        margins, near = np.minimum(margins, room[::sign]), int(sign < 0)
+        bounds[near] = np.minimum(bounds[near], np.abs(forecast.expected))
+    expected = forecast.expected + sums.add_up(shares.value)
+    return Forecast(expected, terms, np.hypot(bounds, margins) * [[-1], [1]], forecast.spread)
 
 
 def prasad_rao_mse(terms: Floats) -> Floats:

@@ -14,18 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from industrial_sae.models.credibility_estimator import CredibilityEstimator
-from industrial_sae.support.arrays import sum_by
+from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.arrays import Units
 from industrial_sae.survey.design import NO_CHANCE
 from industrial_sae.survey.names import LARGE, NORMAL_95, SMALL
 from industrial_sae.totals.calibration import Columns, rows_of
-from industrial_sae.totals.direct import (
-    Clusters,
-    direct_variance,
-    expansion_weights,
-    variance_strata,
-)
+from industrial_sae.totals.direct import expansion_weights, sampling_variance
 from industrial_sae.totals.intervals import figures_for
 
 
@@ -45,7 +40,7 @@ def conditional_biases(reference: CredibilityEstimator, variable: int) -> tuple[
     """Return each answer's weight and conditional bias, which is 0 if it stands for no other."""
     survey, sample = reference.survey, reference.survey.sample
     y = sample.values[variable]
-    weight = expansion_weights(survey.design, y, sample.valid[variable] | survey.design.closed)
+    weight = expansion_weights(survey.design, y, sample.weighed[variable] | survey.design.closed)
     units = Units.single(sample.cell, sample.large, sample.size, sample.x)
     fitted = reference.references[variable].predict(units._replace(row=survey.sampled_rows))
     return weight, np.where(weight > 1, (weight - 1) * (y - fitted), 0)
@@ -72,16 +67,16 @@ def _of_variable(
     np.maximum.at(largest, column, bias)
 
     forecast, row = reference.forecasts[variable], rows_of(survey, columns)
-    observed = sum_by(column, np.nan_to_num(sample.values[variable]), count)
-    unrobust = observed + forecast.expected[row] + sum_by(column, bias, count)
+    observed = answered = sum_by(column, np.nan_to_num(sample.kept[variable]), count)
+    if assigned := sample.assigned_of(variable):
+        answered = sum_by(column, np.nan_to_num(sample.kept[variable]) * ~assigned.marks, count)
+    predicted = reference.of_unobserved[variable].expected[row]
+    unrobust = observed + predicted + sum_by(column, bias, count)
     total, sign = unrobust - (least + largest) / 2, survey.sign[variable]
     total = np.where(sign * (total - observed) < 0, observed, total)
 
-    drawn = np.flatnonzero(weight > 1)
-    clusters = Clusters(variance_strata(survey.design)[drawn], 1 - 1 / weight[drawn])
-    expanded = (bias * weight)[drawn] / (weight[drawn] - 1)
-    each_once, centre = np.arange(len(drawn)), np.zeros(count)
-    variance = direct_variance(clusters, each_once, column[drawn], expanded, centre)
+    expanded = divide(bias * weight, weight - 1)
+    variance = sampling_variance(survey.design, weight, expanded, column, count)
     # No answer stands for a silent large unit, or for one that had no chance: those are imputed.
     imputed = units.take((units.stratum == LARGE) | (units.selection == NO_CHANCE))
     of_imputed = reference.references[variable].deviation(imputed) ** 2 * imputed.concentration
@@ -94,13 +89,13 @@ def _of_variable(
     mse = np.maximum(mse, forecast.terms[3, row])
 
     by_model, margin = (
-        figures_for(total, observed, forecast.of_rows(row), sign),
+        figures_for(total, answered, forecast.of_rows(row), sign),
         NORMAL_95 * np.sqrt(mse),
     )
     lower, upper = (
         np.minimum(by_model.lower, total - margin),
         np.maximum(by_model.upper, total + margin),
     )
-    lower = np.maximum(lower, observed) if sign > 0 else lower
-    upper = np.minimum(upper, observed) if sign < 0 else upper
+    lower = np.maximum(lower, answered) if sign > 0 else lower
+    upper = np.minimum(upper, answered) if sign < 0 else upper
     return AssistedTotals(total, unrobust, variance, mse, lower, upper, bias)

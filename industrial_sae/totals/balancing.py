@@ -151,6 +151,11 @@ def residue_of(identities: Floats, answers: Floats) -> Floats:
 
     A blank is free to take any value, and so leaves no residue.
     """
-    free = np.isnan(answers).astype(np.float64)
     gap = _times(identities, np.nan_to_num(answers))
-    return gap - _times(identities, _least_changes(identities, free, gap[:, None])[:, 0])
+    return gap + _times(identities, blanks_solved(identities, answers))
+
+
+def blanks_solved(identities: Floats, answers: Floats) -> Floats:
+    """Return the least values of the blanks that bring the identities nearest; 0 for the others."""
+    gap = _times(identities, np.nan_to_num(answers))
+    return -_least_changes(identities, np.isnan(answers).astype(np.float64), gap[:, None])[:, 0]

@@ -43,11 +43,30 @@ def horvitz_thompson(
     No answer stands for a silent large unit, or for one that had no chance of selection.
     """
     weight = expansion_weights(design, y, serves)
-    z, drawn = weight * np.nan_to_num(y), np.flatnonzero(weight > 1)
-    units = Clusters(variance_strata(design)[drawn], 1 - 1 / weight[drawn])
-    each_once, centre = np.arange(len(drawn)), np.zeros(domains)
-    variance = direct_variance(units, each_once, domain[drawn], z[drawn], centre)
+    z = weight * np.nan_to_num(y)
+    variance = sampling_variance(design, weight, z, domain, domains)
     return WeightedSums(np.bincount(domain, z, domains).astype(np.float64), variance)
+
+
+def sampling_variance(
+    design: Design, weight: Floats, z: Floats, domain: Integers, domains: int
+) -> Floats:
+    """Return the variance of each domain's sum of the weighted values ``z``.
+
+    The establishments of an enterprise that was selected as a whole are one cluster.
+    """
+    drawn = np.flatnonzero(weight > 1)
+    first, cluster, domain, z = drawn, np.arange(len(drawn)), domain[drawn], z[drawn]
+    if design.cluster is not None:
+        _, at, cluster = np.unique(design.cluster[drawn], return_index=True, return_inverse=True)
+        pairs, pair = np.unique(cluster * domains + domain, return_inverse=True)
+        first, (cluster, domain), z = (
+            drawn[at],
+            np.divmod(pairs, domains),
+            np.bincount(pair, z).astype(np.float64),
+        )
+    clusters = Clusters(variance_strata(design)[first], 1 - 1 / weight[first])
+    return direct_variance(clusters, cluster, domain, z, np.zeros(domains))
 
 
 class Clusters(NamedTuple):

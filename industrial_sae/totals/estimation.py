@@ -118,18 +118,18 @@ def row_estimates(
     figures = []
     for at, controls in zip_longest(range(len(total)), exact):
         if controls:
-            unobserved = layout.domains.add_up(cells.units[at].sum(axis=0))
+            unobserved = layout.domains.add_up(
+                survey.directory.units.sum(axis=0) - cells.sampled[at]
+            )
             slots, most = (
                 layout.slots_of(np.zeros(0, np.int64)),
                 unobserved if survey.is_count else None,
             )
             forecasts[at] = controls.conditioned(forecasts[at], slots, np.ones(layout.cells), most)
             gap[at] -= layout.domains.add_up(controls.shift)
-            gap[
-                at,
-                np.abs(gap[at])
-                <= ROUNDING * (gross[at] + np.abs(total[at]) + np.abs(model_total[at])),
-            ] = 0
+        if controls or survey.sample.assigned:  # whose sums leave rounding
+            size = gross[at] + np.abs(total[at]) + np.abs(model_total[at])
+            gap[at, np.abs(gap[at]) <= ROUNDING * size] = 0
         figures.append(
             figures_for(total[at], observed[at], forecasts[at], int(survey.sign[at]), gap[at])
         )
@@ -146,7 +146,7 @@ def weighted_sums(reference: CredibilityEstimator, variable: int) -> WeightedSum
     survey = reference.survey
     design, sample, layout = survey.design, survey.sample, survey.layout
     province, provinces = layout.cell_province[sample.cell], len(layout.provinces)
-    answers = design, sample.values[variable], sample.valid[variable] | design.closed
+    answers = design, sample.kept[variable], sample.weighed[variable] | design.closed
     total, variance = horvitz_thompson(*answers, province, provinces)
     region = horvitz_thompson(*answers, 0 * province, 1)
     units = survey.unobserved(variable)

@@ -92,7 +92,9 @@ def exact_controls(totals: Totals, reference: CredibilityEstimator) -> list[Exac
         return [None] * len(survey.variables)
     # The reference keeps every answer, and predicts only the unobserved units.
     cells = sum_observed(survey, projective=False)
-    prior = replace(totals, cells=cells, predicted=reference.expected)
+    prior = replace(
+        totals, cells=cells, predicted=reference.expected - (cells.known - cells.observed)
+    )
     model_total = columns.add_up(cells.kept + prior.predicted)
     control = np.where(calibration.given, calibration.control, model_total)
 
@@ -105,7 +107,7 @@ def exact_controls(totals: Totals, reference: CredibilityEstimator) -> list[Exac
     giant = np.sqrt(np.maximum(gap**2 - errors.of_column, 0)) * (sign * gap >= 0)
     # What the answers had to take is likely one answer's slip, and the largest is the likeliest.
     whole = errors.of_column + TINY * on_observed**2
-    by_answers = share_gap(whole, columns.of_cell, cells.kept, cells.sampled)
+    by_answers = share_gap(whole, columns.of_cell, cells.kept, cells.valued)
     variance = np.where(on_observed[:, columns.of_cell] != 0, by_answers, errors.of_cell)
     giant = np.where(on_observed != 0, np.abs(on_observed), giant)
     return [

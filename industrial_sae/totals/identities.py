@@ -106,8 +106,8 @@ def with_identities(
     variables = [(model, at) for model, part in pairs for at in range(len(part.predicted))]
     forecasts = [model.cell_forecast(at) for model, at in compress(variables, np.ravel(tied))]
     expected, mse = np.stack(forecasts, axis=1)
-    expected += stacked(part.cells.observed for part in parts)
-    answers = residue_of(identities, stacked(part.survey.sample.values for part in parts))
+    expected += stacked(part.cells.known for part in parts)
+    answers = residue_of(identities, stacked(part.survey.sample.kept for part in parts))
     residue = sum_by(survey.sample.cell, answers, survey.layout.cells)
     calibrations = [part.calibration for part in parts if part.calibration]
     group, held = np.zeros(len(kept[0]), np.int64), np.zeros((len(sign), 1), np.bool_)

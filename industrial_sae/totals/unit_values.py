@@ -10,12 +10,20 @@ from industrial_sae.models.credibility_estimator import CredibilityEstimator
 from industrial_sae.models.logistic.model import LogisticModel
 from industrial_sae.support.arrays import share_gap, sum_by
 from industrial_sae.support.compiled import kernel
-from industrial_sae.support.types import Floats, Integers
+from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.arrays import Units
+from industrial_sae.survey.assigned import Assigned
 from industrial_sae.survey.estimator import Estimator
+from industrial_sae.survey.layout import Layout
 from industrial_sae.survey.link import CarryForwardState, PreviousPredictions
 from industrial_sae.survey.names import TINY
-from industrial_sae.survey.predictor import Forecast, Predictor, Reference, prasad_rao_mse
+from industrial_sae.survey.predictor import (
+    Forecast,
+    Predictor,
+    Reference,
+    prasad_rao_mse,
+    with_shares,
+)
 from industrial_sae.survey.sizes import Measure
 from industrial_sae.survey.sums import Slots
 from industrial_sae.totals.balancing import Accounts, balance, residue_of
@@ -56,6 +64,8 @@ class Fit:
     sampled: Integers  # [n] each sampled unit's row
     reported: Floats  # [n] NaN where it is unobserved
     sign: int  # 1 if the variable can't be negative, -1 if it can't be positive, else 0
+    layout: Layout
+    assigned: Assigned | None  # those of the reported values that are shared or imputed
 
     @property
     def is_count(self) -> bool:
@@ -69,13 +79,19 @@ class Fit:
 
     @cached_property
     def observed(self) -> Integers:
-        """The rows that have an answer."""
+        """The rows that have an answer, or a shared or imputed value."""
         return self.sampled[~np.isnan(self.reported)]
 
     @cached_property
     def answers(self) -> Floats:
         """The answers of the observed rows."""
         return self.reported[~np.isnan(self.reported)]
+
+    @cached_property
+    def is_own(self) -> Flags:
+        """Whether each of the observed rows gave its value itself."""
+        has_value = ~np.isnan(self.reported)
+        return (~self.assigned.marks if self.assigned else has_value)[has_value]
 
     @cached_property
     def unobserved(self) -> Units:
@@ -92,7 +108,7 @@ class Fit:
 
     def forecast(self, slots: Slots) -> Forecast:
         """Return what the reference expects of the unobserved units of any table's rows."""
-        forecast = self.reference.forecast(self.unobserved, slots)
+        forecast = self._unconditioned(slots)
         if self.exact is None:
             return forecast
         # A cell's shift goes to its slots by their variances, or else as its values lie.
@@ -103,12 +119,26 @@ class Fit:
             sum_by(slots.of_entry, size + TINY * self.units.x, count),
         )
         portion = share_gap(whole, slots.cell, variance, size)
-        most = slots.add_up(1.0 * (self.unobserved.x != 0)) if self.is_count else None
+        is_open = np.ones(len(self.units.x))
+        is_open[self.observed[self.is_own]] = 0
+        most = slots.add_up(is_open) if self.is_count else None
         return self.exact.conditioned(forecast, slots, portion, most)
 
+    def _unconditioned(self, slots: Slots) -> Forecast:
+        units, assigned = self.unobserved, self.assigned
+        if assigned and assigned.imputed.any():
+            fixed = self.sampled[~np.isnan(self.reported) & ~assigned.imputed]
+            units = self.units.without(fixed, self.units.x[fixed])
+        forecast = self.reference.forecast(units, slots)
+        if not (assigned and assigned.shares):
+            return forecast
+        row = self.sampled[assigned.shares.unit]
+        sums, cell = slots.sums.of(slots.of_entry[row]), self.units.cell[row]
+        return with_shares(forecast, assigned.shares, sums, self.layout, cell, self.sign)
+
     def observed_sums(self, slots: Slots) -> Floats:
-        """Sum the answers in each row of the table that ``slots`` lays out."""
-        return slots.add_up(self.answers, self.observed)
+        """Sum the establishments' own answers in each row of the table that ``slots`` lays out."""
+        return slots.add_up(self.answers * self.is_own, self.observed)
 
     def figures(self, estimate: Floats, slots: Slots) -> Figures:
         """Return the robust error and interval of the ``estimate`` of each of a table's rows."""
@@ -127,6 +157,9 @@ class Fit:
         left = np.flatnonzero(self.unobserved.x)
         sums = slots.sums.of(slots.of_entry[left])
         terms = self.predictor.error_terms(self.units.take(left), np.ones(len(left)), sums)
+        if self.assigned:
+            rest = self.reference.forecast(self.unobserved, slots)
+            terms = terms + (self._unconditioned(slots).terms - rest.terms).clip(0)
         return prasad_rao_mse(terms)
 
     def previous_predictions(self) -> PreviousPredictions:

@@ -11,6 +11,8 @@ from industrial_sae.diagnostics.screening.suspects import LAST_ANSWER, Suspects,
 from industrial_sae.display.text import figure
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import Condition
+from industrial_sae.inputs.survey.enterprise_answers import answers_behind
+from industrial_sae.inputs.survey.status import SHARED_FOR
 from industrial_sae.notes import Notes
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide
@@ -40,7 +42,7 @@ def sampling_errors(screened: Sequence[Suspects], errors: Sequence[Floats]) -> F
 
 
 def ranked_answers(
-    sample: pl.DataFrame,
+    inputs: Inputs,
     screened: Sequence[Suspects],
     rules: Sequence[Condition],
     sampling: Floats,
@@ -53,17 +55,46 @@ def ranked_answers(
     sampling = sampling.clip(LEAST_ERROR, MOST_ERROR)
     usual = float(np.median(sampling))
     table = pl.concat(
-        _rows(at, suspects, usual / max(sampling[at], usual), WORTH_A_CALL * usual, only_calls)
+        _of_enterprises(
+            _rows(at, suspects, usual / max(sampling[at], usual), WORTH_A_CALL * usual, only_calls),
+            inputs,
+            suspects.judged.answers.name,
+        )
         for at, suspects in enumerate(screened)
     )
     table = table.sort("score", "unit", "at", descending=[True, False, False])
     worded = table.head(int(table["call"].sum()) + MOST_WORDED)
     reasons = [_reason(screened[row["at"]], row, rules) for row in worded.iter_rows(named=True)]
     reason = pl.Series(reasons, dtype=pl.String).extend_constant(None, len(table) - len(worded))
-    units = sample.select("id", pl.col("nace", "district").cast(pl.String), "employment")
+    units = inputs.sample.select("id", pl.col("nace", "district").cast(pl.String), "employment")
     return table.hstack(units[table["unit"]]).select(
         *("id", "variable", "answer", "expected", "impact", "score", "call", "cause", "suggested"),
-        *("suspicion", reason.alias("reason"), "nace", "district", "employment"),
+        *("suspicion", reason.alias("reason"), "nace", "district", "employment", "enterprise"),
+    )
+
+
+def _of_enterprises(rows: pl.DataFrame, inputs: Inputs, variable: str) -> pl.DataFrame:
+    """Put an enterprise's answer in the place of the share that it was judged by."""
+    if inputs.by_enterprise is None:
+        return rows.with_columns(enterprise=pl.lit(None, pl.String))
+    owner, whole = answers_behind(inputs, variable)[rows["unit"]]
+    times = pl.lit(1.0)
+    if SHARED_FOR + variable in inputs.sample:
+        part = (
+            inputs.sample[SHARED_FOR + variable].struct.field("part_by_model").gather(rows["unit"])
+        )
+        times = 1 / pl.lit(part.fill_null(1))
+    is_whole = pl.lit(owner.is_not_null())
+    return rows.with_columns(
+        owner,
+        *(
+            pl.when(is_whole)
+            .then((whole + (pl.col(name) - pl.col("answer")) * times).round_sig_figs(10))
+            .otherwise(name)
+            .alias(name)
+            for name in ("expected", "suggested")
+        ),
+        answer=pl.when(is_whole).then(whole).otherwise("answer"),
     )
 
 
@@ -123,7 +154,8 @@ def _reason(suspects: Suspects, row: dict, rules: Sequence[Condition]) -> str:
     odd = f"{figure(times, 2)} times" if times >= 1 else f"{figure(100 * times, 2)}% of"
     if answer * usual <= 0:
         odd = "against"
-    text = f"It answered {figure(answer)}, {odd} the {figure(usual, 3)} expected {source}."
+    who = f"The whole of {row['enterprise']}" if row["enterprise"] else "It"
+    text = f"{who} answered {figure(answer)}, {odd} the {figure(usual, 3)} expected {source}."
     if (rule := suspects.broken_rule[unit]) >= 0:
         text = f"'{rules[rule].text}' does not hold, and this field is the likeliest cause. {text}"
     return text
@@ -144,7 +176,7 @@ def suspect_notes(
     districts = estimates.filter(activity_level=ALL, area_level="district")
     errors = districts["reference_rmse"].to_numpy().reshape(len(variables), -1)
     sampling = sampling_errors(screened, list(errors))
-    rows = ranked_answers(inputs.sample, screened, all_rules(settings, variables), sampling, True)
+    rows = ranked_answers(inputs, screened, all_rules(settings, variables), sampling, True)
     rows = rows.with_columns(
         subclass="nace", area="district", relative=pl.col("suspicion") * pl.col("impact")
     )

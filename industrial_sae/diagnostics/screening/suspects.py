@@ -24,13 +24,14 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, Condition, rules_of
 from industrial_sae.inputs.survey.counts import comparisons
-from industrial_sae.inputs.survey.status import CONFIRMED, CONFIRMED_FOR
+from industrial_sae.inputs.survey.status import CONFIRMED, CONFIRMED_FOR, ENTERPRISE, SHARED_FOR
 from industrial_sae.models.credibility import constants
 from industrial_sae.reading.values.keys import quick_keys
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats, Integers
+from industrial_sae.survey.arrays import Survey
 from industrial_sae.survey.names import LARGE
 
 LAST_ANSWER = "answer in the previous period"
@@ -69,12 +70,17 @@ def suspects(
     """
     survey = encoded.survey
     values = np.where(survey.design.closed, np.nan, survey.sample.values)
+    for row, assigned in zip(values, survey.sample.assigned, strict=False):
+        if assigned:  # an enterprise's answer is judged once, at its largest establishment
+            row[assigned.imputed] = np.nan
+            if shares := assigned.shares:
+                row[shares.unit[~shares.largest(survey.sample.x[shares.unit])]] = np.nan
     judged = _judged(inputs, encoded, settings, values, previous)
     broken = np.full(values.shape, -1)
     named = dict(zip(survey.variables, values, strict=True))
     named[EMPLOYMENT] = inputs.sample[EMPLOYMENT].to_numpy()
     for at, rule in enumerate(rules):
-        _blame(rule, at, named, judged, broken)
+        _blame(rule, at, *_for_rule(rule, named, survey, named[EMPLOYMENT]), judged, broken)
     screened, compared = [], comparisons(settings, survey.variables)
     for at, (name, of_variable) in enumerate(zip(survey.variables, judged, strict=True)):
         confirmed = inputs.sample.select(
@@ -86,10 +92,33 @@ def suspects(
         if name in compared:  # nobody gave it as an answer
             is_open[:] = False
         of_variable.verdict.suspicion[~is_open] = 0
-        screened.append(
-            Suspects(of_variable, is_open, broken[at], *_impact(encoded, at, of_variable, settings))
-        )
+        impact, size = _impact(encoded, at, of_variable, settings)
+        if (assigned := survey.sample.assigned_of(at)) and (shares := assigned.shares):
+            impact[shares.unit] = divide(
+                impact[shares.unit] * (1 - shares.outside), shares.part_by_model
+            )
+        screened.append(Suspects(of_variable, is_open, broken[at], impact, size))
     return screened
+
+
+def _for_rule(
+    rule: Condition, values: dict[str, Floats], survey: Survey, employment: Floats
+) -> tuple[dict[str, Floats], Floats | float]:
+    """Return the values to hold against a rule, and the part of its gap that each unit bears.
+
+    Where the rule has a share, it is held against the enterprise's sums.
+    """
+    sample, firm = survey.sample, survey.design.cluster
+    part, is_shared = np.ones(len(employment)), np.zeros(len(employment), np.bool_)
+    for name, assigned in zip(survey.variables, sample.assigned, strict=False):
+        if name in rule.weights and assigned and (shares := assigned.shares):
+            part[shares.unit], is_shared[shares.unit] = shares.part_by_model, True
+            part[shares.unit[np.isnan(values[name][shares.unit])]] = np.nan
+    if firm is None or not is_shared.any():
+        return values, 1.0
+    kept = dict(zip(survey.variables, sample.kept, strict=True)) | {EMPLOYMENT: employment}
+    sums = {name: np.bincount(firm, kept[name])[firm] + 0 * part for name in rule.weights}
+    return {name: np.where(is_shared, sums[name], values[name]) for name in sums}, part
 
 
 def all_rules(settings: Settings, variables: list[str]) -> list[Condition]:
@@ -202,7 +231,10 @@ def _enterprise_over_unit(inputs: Inputs, encoded: Encoded) -> Floats:
     sisters = rows.lazy().with_columns(key).join(of_sample.lazy(), on="owner", how="semi")
     whole = sisters.group_by("owner").agg(whole=pl.sum("x")).collect(engine="streaming")
     of_sample = of_sample.join(whole, on="owner", how="left", maintain_order="left")
-    return (of_sample["whole"] / of_sample["x"]).fill_null(1).round(9).to_numpy()
+    times = of_sample["whole"] / of_sample["x"]
+    if ENTERPRISE in inputs.sample:  # whose answers are known to be the whole enterprise's
+        times = times.set(inputs.sample[ENTERPRISE].is_not_null(), None)
+    return times.fill_null(1).round(9).to_numpy()
 
 
 def _likeliest_swap(judged: Judged, others: list[tuple[Judged, Floats]]) -> tuple[Floats, Floats]:
@@ -221,13 +253,18 @@ def _likeliest_swap(judged: Judged, others: list[tuple[Judged, Floats]]) -> tupl
 
 
 def _blame(
-    rule: Condition, number: int, values: dict[str, Floats], judged: list[Judged], broken: Integers
+    rule: Condition,
+    number: int,
+    values: dict[str, Floats],
+    part: Floats | float,
+    judged: list[Judged],
+    broken: Integers,
 ) -> None:
     """Lay each failure on the field that would look most ordinary if it alone were mended."""
     if not (fails := rule.broken(values)).any():
         return
     fields = [at for at, variable in enumerate(judged) if variable.answers.name in rule.weights]
-    gap, odds, mended, is_equation = rule.gap(values), [], [], rule.is_equation
+    gap, odds, mended, is_equation = part * rule.gap(values), [], [], rule.is_equation
     for answers, _, expected, slips in (judged[at] for at in fields):
         mended.append(answers.value - gap / rule.weights[answers.name])
         likeliest = np.sign(answers.value) * np.exp(expected.centre)
@@ -257,10 +294,10 @@ def _impact(encoded: Encoded, at: int, judged: Judged, settings: Settings) -> tu
 
     An answer counts in its own district, and stands for its division's others in all of them.
     """
-    survey, (answers, _, expected, slips) = encoded.survey, judged
+    survey, (_, _, expected, slips) = encoded.survey, judged
     layout, sample, districts = survey.layout, survey.sample, len(survey.layout.districts)
     usual, observed = np.exp(expected.centre), ~np.isnan(sample.values[at])
-    amount = np.abs(np.nan_to_num(answers.value))
+    amount = np.abs(np.nan_to_num(sample.values[at]))
     amount = np.where(
         slips.suspicion > 0.5,
         np.minimum(
@@ -269,7 +306,7 @@ def _impact(encoded: Encoded, at: int, judged: Judged, settings: Settings) -> tu
         ),
         amount,
     )
-    serves = observed & (survey.design.closed | ~sample.atypical[at])
+    serves = observed & (survey.design.closed | sample.weighed[at])
     stands_for = sum(survey.design.standing(observed, serves))
 
     # The unobserved employment of each division and district, at the division's rate.

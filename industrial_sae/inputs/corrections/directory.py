@@ -12,7 +12,9 @@ from industrial_sae.inputs.auxiliary.covariates import (
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.sample import nothing_to_correct
 from industrial_sae.inputs.survey.directory import COLUMNS, REQUIRED, RESIDUE
+from industrial_sae.inputs.survey.row_statuses import GONE, STATUS, read_statuses
 from industrial_sae.inputs.survey.sectors import assign_sectors, divisions_of
+from industrial_sae.inputs.survey.share_keys import KEY
 from industrial_sae.inputs.survey.status import ORDER, model_employment
 from industrial_sae.notes import Notes
 from industrial_sae.notes.kinds import kinds_with
@@ -38,9 +40,12 @@ def read_changes(
     """Return the corrected rows, blank where nothing changes, and which of them are closed."""
     reader.require("id")
     given = [name for name in (*COLUMNS[1:], *covariates) if reader.header(name)]
-    if not given and not reader.header(CLOSED):
+    keys = [n.removeprefix(KEY) for n in old.columns if n.startswith(KEY)]
+    keys = list(filter(reader.header, keys))
+    status = read_statuses(reader, settings)
+    if not (given or keys or reader.header(CLOSED)) and status is None:
         raise nothing_to_correct(reader, [*COLUMNS[1:], *covariates, CLOSED])
-    if unused := reader.others([*COLUMNS, *covariates, CLOSED]):
+    if unused := reader.others([*COLUMNS, *covariates, *keys, CLOSED, STATUS]):
         reader.findings.notes.add(
             "correction_unused.not_in_directory", place=reader.table.name, names=unused
         )
@@ -56,13 +61,14 @@ def read_changes(
         "Keep one row for each establishment.",
     )
     numbers = [name for name in given if name == "employment" or name in covariates]
-    reader.settle_decimal(numbers)
+    reader.settle_decimal([*numbers, *keys])
     rows = pl.DataFrame(
         {"id": known}
         | {
             name: reader.numbers(name) if name in numbers else _text(reader, name, old, settings)
             for name in given
         }
+        | {KEY + name: reader.numbers(name) for name in keys}
     )
     schema = dict.fromkeys(REQUIRED[:-1], pl.String) | {"employment": pl.Float64}
     rows = pl.concat([pl.DataFrame(schema=schema), rows], how="diagonal")
@@ -75,6 +81,8 @@ def read_changes(
     closed = (
         reader.flags(CLOSED) if reader.header(CLOSED) else pl.repeat(False, len(rows), eager=True)
     )
+    if status is not None:
+        closed |= status.is_in(GONE).fill_null(False)
     whole = rows.select(pl.all_horizontal(pl.col(REQUIRED).is_not_null())).to_series()
     reader.fault(
         "id",
@@ -199,12 +207,17 @@ def correct_directory(
         )
     shared = shared.update(rows.select("id", *(n for n in names if n in rows)), on="id")
     cleaned = [clean_covariate(shared[name], directory, settings, notes) for name in names]
-    answers = inputs.sample.drop(REQUIRED[1:])
-    sample = directory.select(REQUIRED).join(answers, on="id").sort(ORDER)
+
+    def placed(rows: pl.DataFrame) -> pl.DataFrame:
+        return directory.select(REQUIRED).join(rows.drop(REQUIRED[1:]), on="id").sort(ORDER)
+
     return replace(
         inputs,
         directory=directory,
-        sample=sample,
+        sample=placed(inputs.sample),
+        by_establishment=None
+        if inputs.by_establishment is None
+        else placed(inputs.by_establishment),
         sectors=_sectors(
             reader, sectors, inputs.sectors, factorize(directory["nace"]).names, settings
         ),

@@ -4,14 +4,27 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed, suggest
 from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.formulas.completing import as_given
 from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey import sample as sample_table
 from industrial_sae.inputs.survey.counts import comparisons, yes_no_columns
-from industrial_sae.inputs.survey.sample import note_disagreements, with_directory
+from industrial_sae.inputs.survey.enterprise_answers import (
+    answers_behind,
+    are_by_enterprise,
+    largest_establishments,
+)
+from industrial_sae.inputs.survey.row_statuses import (
+    SILENT,
+    STATUS,
+    are_selected,
+    in_effect,
+    with_rows,
+)
 from industrial_sae.inputs.survey.status import (
     ATYPICAL_FOR,
     CONFIRMED,
     CONFIRMED_FOR,
+    IMPUTED_FOR,
     ORDER,
     variables_of,
 )
@@ -30,30 +43,25 @@ def is_list_of_calls(reader: Reader) -> bool:
     return bool(reader.header("variable") and reader.header("corrected"))
 
 
-def read_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> list[Edit]:
+def read_calls(reader: Reader, inputs: Inputs, settings: Settings) -> list[Edit]:
     """Return the edits that a filled-in list of calls asks for.
 
-    A corrected answer counts as confirmed too. Rows that were left empty change nothing.
+    A corrected answer counts as confirmed too. Rows that were left empty change nothing. A call
+    about an enterprise's answer stands under one of its establishments, and edits that answer.
     """
-    rows = _checked_calls(reader, sample, settings)
+    rows, sample = _checked_calls(reader, inputs, settings), inputs.sample
     edits: list[Edit] = []
     for row in rows.filter(pl.col("corrected").is_not_null() | pl.col(CONFIRMED)).to_dicts():
-        mark = CONFIRMED_FOR + row["variable"]
-        changes = [(mark, mark in sample and sample[mark][row["row"]], True)]
-        changes += [(row["variable"], row["now"], row["corrected"])] * (
-            row["corrected"] is not None
-        )
-        edits += [
-            {
-                "id": row["id"],
-                "column": column,
-                "before": before,
-                "after": after,
-                "reason": row["comment"],
-            }
-            for column, before, after in changes
-            if before != after
-        ]
+        name, corrected = row["variable"], row["corrected"]
+        changes = {CONFIRMED_FOR + name: True}
+        if corrected is not None:
+            changes |= {name: corrected, IMPUTED_FOR + name: False}
+        for column, after in changes.items():
+            was = row["now"] if column == name else column in sample and sample[column][row["row"]]
+            if was != after:
+                edit = {"id": row["id"], "column": column, "before": was, "after": after}
+                owner = {"enterprise": row["enterprise"]} if row["enterprise"] else {}
+                edits.append(edit | {"reason": row["comment"]} | owner)
     idle = rows.filter(pl.col("corrected").is_null(), ~pl.col(CONFIRMED))
     reader.findings.notes.add_each("call_open", idle.drop_nulls("comment"))
     if len(idle) == len(rows):
@@ -61,7 +69,8 @@ def read_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> list
     return edits
 
 
-def _checked_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+def _checked_calls(reader: Reader, inputs: Inputs, settings: Settings) -> pl.DataFrame:
+    sample = inputs.sample
     variables, given = variables_of(sample), reader.distinct("variable")
     row, names = (
         matched_rows(sample["id"], reader.text("id"), False)[0],
@@ -92,9 +101,9 @@ def _checked_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> 
     is_no_answer = name.is_in(list(settings.counts)) & ~rows["corrected"].is_in([0.0, 1.0])
     reader.fault("corrected", is_corrected & is_no_answer, "is neither yes nor no", "Write 1 or 0.")
     reader.findings.raise_faults()
-    now = pl.Series(
-        [sample[name][at] for name, at in rows["variable", "row"].rows()], dtype=pl.Float64
-    )
+    behind = {name: answers_behind(inputs, name) for name in rows["variable"].unique()}
+    answers = [behind[name].row(at) for name, at in rows["variable", "row"].rows()]
+    owner, now = pl.DataFrame(answers, {"enterprise": pl.String, "now": pl.Float64}, orient="row")
     is_filled = rows["corrected"].is_not_null() | rows[CONFIRMED]
     outcomes = rows.select(pl.struct("id", "variable"), filled=is_filled, corrected="corrected")
     differing = outcomes.select(
@@ -124,7 +133,7 @@ def _checked_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> 
             reader.note("correction_stale", "answer", ids=rows["id"].filter(is_stale).to_list())
     reader.findings.raise_faults()
     return (
-        rows.with_columns(now=now)
+        rows.with_columns(owner, now)
         .sort(is_filled, descending=True, maintain_order=True)
         .unique(["id", "variable"], keep="first", maintain_order=True)
     )
@@ -132,12 +141,14 @@ def _checked_calls(reader: Reader, sample: pl.DataFrame, settings: Settings) -> 
 
 def correct_sample(
     reader: Reader, inputs: Inputs, scope: Override, settings: Settings
-) -> tuple[pl.DataFrame, list[Edit]]:
-    """Return the corrected sample, and the edits that were made.
+) -> tuple[pl.DataFrame, pl.DataFrame | None, list[Edit]]:
+    """Return the corrected rows by establishment and by enterprise, and the edits that were made.
 
-    Rows and columns that the corrections leave out stay as they were.
+    Rows and columns that the corrections leave out stay as they were. An edit of an enterprise's
+    answer has its name as ``enterprise``, and one of its establishments as ``id``.
     """
-    old, variables = inputs.sample, variables_of(inputs.sample)
+    variables, wholes = variables_of(inputs.sample), inputs.by_enterprise
+    old, _ = as_given(inputs.establishment_rows, inputs.notes)
     subclass = None if scope.subclass == ALL else scope.subclass
     if is_list_of_calls(reader):
         if subclass or scope.variable:
@@ -145,14 +156,34 @@ def correct_sample(
             raise InputError(
                 Fault(reader.table.name, "is a list of calls, which is taken whole", remedy)
             )
-        edits = read_calls(reader, old, settings)
+        edits = read_calls(reader, inputs, settings)
         types = {e["column"]: pl.Float64 if e["column"] in variables else pl.Boolean for e in edits}
-        return _edited(old, old.clear(), edits, pl.Schema(types)), edits
+        schema, own = pl.Schema(types), [edit for edit in edits if "enterprise" not in edit]
+        if wholes is not None:
+            theirs = [edit | {"id": edit["enterprise"]} for edit in edits if "enterprise" in edit]
+            wholes = _edited(wholes, wholes.clear(), theirs, schema)
+        new = inputs.sample.select(directory_table.REQUIRED).join(old, on="id", how="anti")
+        new = new.filter(pl.col("id").is_in([edit["id"] for edit in own]))
+        return _edited(old, new, own, schema).sort(ORDER), wholes, edits
     given = [name for name in variables if name not in comparisons(settings, variables)]
-    rows = _checked_rows(reader, inputs, given, subclass, settings)
-    columns = [name for name in rows.columns if name not in directory_table.REQUIRED]
+    rows, of_wholes = _checked_rows(reader, inputs, given, subclass, settings)
+    old, edits = _overlaid(reader, old, rows, scope)
+    if of_wholes is not None:
+        wholes = of_wholes.clear() if wholes is None else wholes
+        wholes, theirs = _overlaid(reader, wholes, of_wholes, scope)
+        lead = largest_establishments(inputs.directory, of_wholes["id"])
+        edits += [edit | {"id": lead[edit["id"]], "enterprise": edit["id"]} for edit in theirs]
+    return old.sort(ORDER), wholes if wholes is None else wholes.sort("id"), edits
+
+
+def _overlaid(
+    reader: Reader, old: pl.DataFrame, rows: pl.DataFrame, scope: Override
+) -> tuple[pl.DataFrame, list[Edit]]:
+    """Lay corrected rows of one kind over the earlier ones, and return the edits too."""
+    places = [name for name in rows.columns if name in directory_table.REQUIRED]
+    columns = [name for name in rows.columns if name not in places]
     before = {row["id"]: row for row in old.join(rows, on="id", how="semi").iter_rows(named=True)}
-    in_scope = (scope.variable, f"{ATYPICAL_FOR}{scope.variable}")
+    in_scope = [f"{mark}{scope.variable}" for mark in ("", ATYPICAL_FOR, IMPUTED_FOR)]
 
     edits, left_aside = [], set()
     for row in rows.iter_rows(named=True):
@@ -163,25 +194,25 @@ def correct_sample(
             if scope.variable is None or name in in_scope or (name == "weight" and was is None):
                 edits.append({"id": row["id"], "column": name, "before": was, "after": row[name]})
             else:
-                left_aside.add(name)
+                left_aside.add(name.lstrip(":"))
     if left_aside:
         reader.findings.notes.add(
             "correction_unused.not_asked",
             place=reader.table.name,
             names=sorted(left_aside),
             asked=scope.variable,
-            subclass=subclass,
+            subclass=None if scope.subclass == ALL else scope.subclass,
         )
 
-    # What was confirmed is the value that the firm was asked about.
+    # What was confirmed or imputed is the earlier value, unless the corrections say otherwise.
     edits += [
         {"id": edit["id"], "column": mark, "before": True, "after": False}
         for edit in edits
-        if before.get(edit["id"], {}).get(mark := CONFIRMED_FOR + edit["column"])
+        for mark in (CONFIRMED_FOR + edit["column"], IMPUTED_FOR + edit["column"])
+        if before.get(edit["id"], {}).get(mark) and mark not in rows
     ]
     added = rows.filter(pl.col("id").is_in([e["id"] for e in edits if e["id"] not in before]))
-    sample = _edited(old, added.select(directory_table.REQUIRED), edits, rows.schema)
-    return sample, edits
+    return _edited(old, added.select(places), edits, rows.schema), edits
 
 
 def require_weights(sample: pl.DataFrame, settings: Settings, source: str) -> None:
@@ -206,11 +237,14 @@ def nothing_to_correct(reader: Reader, columns: list[str]) -> InputError:
 
 def _checked_rows(
     reader: Reader, inputs: Inputs, variables: list[str], subclass: str | None, settings: Settings
-) -> pl.DataFrame:
-    reader.require("id")
-    headers = sample_table.value_headers(reader)
-    rows = sample_table.sample_columns(reader, variables, [*headers, *variables], settings)
-    if rows.width == 1:
+) -> tuple[pl.DataFrame, pl.DataFrame | None]:
+    """Return the corrected rows by establishment, and any by enterprise."""
+    is_whole, directory = are_by_enterprise(reader), inputs.directory
+    headers = sample_table.value_headers(reader, settings, bool(is_whole.any()))
+    rows = sample_table.sample_columns(
+        reader, variables, [*headers, *variables], settings, is_whole
+    )
+    if not rows.width:
         raise nothing_to_correct(reader, variables)
     known = set(map(reader.header, [*variables, *yes_no_columns(settings).values()]))
     if unused := [name for name in headers if reader.header(name) not in known]:
@@ -220,17 +254,32 @@ def _checked_rows(
             names=unused,
             subclass=subclass,
         )
-    rows = with_directory(reader, rows, inputs.directory)
-    note_disagreements(reader, rows)
-    reader.fault(
+    stays = are_selected(reader, rows, variables, None)
+    is_own, is_whole, wholes = stays & ~is_whole, stays & is_whole, None
+    remedy = "Leave the subclass out, to correct several at once."
+    if is_whole.any():
+        part = with_rows(reader, is_whole)
+        wholes = sample_table.enterprise_rows(part, rows.filter(is_whole), directory, variables)
+        if subclass and not reader.findings.faults:
+            inside = directory.filter(pl.col("nace").cast(pl.String) == subclass)
+            lacks = ~wholes["id"].is_in(list(largest_establishments(inside, wholes["id"])))
+            part.fault("enterprise", lacks, f"has no unit of subclass {subclass}", remedy)
+    part = with_rows(reader, is_own)
+    rows = sample_table.establishment_rows(part, rows.filter(is_own), directory, settings)
+    part.fault(
         "id",
         (rows["nace"].cast(pl.String) != (subclass or "")) & bool(subclass),
         f"is not a unit of subclass {subclass}",
-        "Leave the subclass out, to correct several at once.",
+        remedy,
         lambda position: f" belongs to subclass {rows['nace'][position]}",
     )
     reader.findings.raise_faults()
-    return rows
+    if STATUS in rows and (rows[STATUS] == SILENT).any():  # which blanks every answer
+        earlier = rows.select("id").join(
+            inputs.establishment_rows, on="id", how="left", maintain_order="left"
+        )
+        rows = rows.with_columns(earlier[name] for name in variables if name not in rows)
+    return in_effect(reader, rows, variables), wholes
 
 
 def _blank(column: pl.Series) -> bool | None:
@@ -248,7 +297,7 @@ def _edited(
             if edit["column"] == name:
                 column[sample["id"].index_of(edit["id"])] = edit["after"]  # type: ignore[index]
         sample = sample.with_columns(column)
-    return sample.with_columns(pl.col(pl.Boolean).fill_null(False)).sort(ORDER)
+    return sample.with_columns(pl.col(pl.Boolean).fill_null(False))
 
 
 def unmarked(reader: Reader, inputs: Inputs, scope: Override) -> set[tuple[str, str]]:
@@ -256,7 +305,9 @@ def unmarked(reader: Reader, inputs: Inputs, scope: Override) -> set[tuple[str, 
     columns = {ALL: "atypical"} if scope.variable is None else {}
     variables = [scope.variable] if scope.variable else variables_of(inputs.sample)
     columns |= {name: ATYPICAL_FOR + name for name in variables}
-    ids = reader.text("id")
+    if not reader.header("id"):
+        return set()
+    ids = reader.text("id").fill_null("")
     ids = inputs.sample["id"].gather(matched_rows(inputs.sample["id"], ids, True)[0])
     return {
         (unit, variable)
@@ -265,5 +316,5 @@ def unmarked(reader: Reader, inputs: Inputs, scope: Override) -> set[tuple[str, 
         for unit in ids.filter(
             ~reader.flags(name).to_numpy() & (reader.distinct(name, False).index != BLANK)
         )
-        if unit not in scope.atypical
+        if unit and unit not in scope.atypical
     }

@@ -9,7 +9,8 @@ from industrial_sae.errors import Fault, InputError, suggest, suggest_code
 from industrial_sae.inputs.formulas.parsing import ratio_parts, rules_of
 from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.inputs.survey.directory import directory_rows
-from industrial_sae.inputs.survey.status import model_employment, variables_of
+from industrial_sae.inputs.survey.head_offices import note_head_office_answers
+from industrial_sae.inputs.survey.status import ENTERPRISE, model_employment, variables_of
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.codes import find_code
 from industrial_sae.reading.values.keys import id_candidates, match_name, quick_keys
@@ -214,7 +215,7 @@ def check_misplaced(reader: Reader, directory: pl.DataFrame, sample: pl.DataFram
             "closed",
             pl.Series(marked) & ~directory["id"].is_in(known.implode()),
             "is not read, so a closed unit would be predicted,",
-            "Remove those rows, or list them in the sample as closed. Else rename the column.",
+            "Give them the status closed, or list them in the sample as closed. Else rename it.",
         )
 
 
@@ -282,6 +283,10 @@ def check_repeated_answers(
     plants = Plants(owners, model_employment(sample["employment"].to_numpy(), settings))
     if even := plants.with_one_employment():
         reader.findings.notes.add("employment_repeated", count=len(even), owners=even)
+    if ENTERPRISE in sample:  # whose answers are shared out already
+        blank = (pl.when(pl.col(ENTERPRISE).is_null()).then(name) for name in variables_of(sample))
+        sample = sample.with_columns(blank)
+    note_head_office_answers(reader.findings.notes, directory, sample, owners, settings)
     for name in variables_of(sample):
         rows = plants.holding_totals(sample[name], on_one=False)
         units = sample.select("id", subclass="nace", area="district", value=name)[rows["row"]]

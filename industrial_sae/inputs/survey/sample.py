@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from itertools import count
+from typing import NamedTuple
 
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.formulas.completing import complete_sample
 from industrial_sae.inputs.survey.counts import (
+    comparisons,
     with_compared,
     with_counted,
     with_found_counts,
@@ -15,11 +17,40 @@ from industrial_sae.inputs.survey.counts import (
     yes_no_columns,
 )
 from industrial_sae.inputs.survey.directory import REQUIRED, directory_rows
+from industrial_sae.inputs.survey.enterprise_answers import (
+    STAFF,
+    WHOLE_EMPLOYMENT,
+    WHOLE_WEIGHT,
+    are_by_enterprise,
+    laid_over,
+    matched_enterprises,
+)
 from industrial_sae.inputs.survey.qualifiers import require_like_amounts
-from industrial_sae.inputs.survey.status import ATYPICAL_FOR, FLAGS, ORDER, RESERVED, variables_of
+from industrial_sae.inputs.survey.row_statuses import (
+    IMPUTED,
+    STATUS,
+    Listed,
+    are_selected,
+    has_statuses,
+    in_effect,
+    read_statuses,
+    statuses_in,
+    with_listed,
+    with_rows,
+)
+from industrial_sae.inputs.survey.status import (
+    ATYPICAL_FOR,
+    ENTERPRISE,
+    FLAGS,
+    IMPUTED_FOR,
+    ORDER,
+    RESERVED,
+    SHARED_FOR,
+    variables_of,
+)
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.codes import find_code
-from industrial_sae.reading.values.keys import id_candidates, match_name, nearest_id
+from industrial_sae.reading.values.keys import id_candidates, match_name, matched_rows, nearest_id
 from industrial_sae.reading.values.spelling import BLANK, as_text, fold
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.design import STRATUM
@@ -85,6 +116,8 @@ def _respelt(reader: Reader, ids: pl.Series, known: pl.Series, unmatched: pl.Ser
 def note_disagreements(reader: Reader, units: pl.DataFrame) -> None:
     """Note where the sample's own columns differ from the directory, which always wins."""
     for name in filter(reader.header, REQUIRED[1:]):
+        if name == "employment" and _estimates_employment(reader):
+            continue
         if name == "employment":
             cells = reader.cells(name)
             point, comma = (values.ne_missing(units[name]) for values in cells.read.values())
@@ -116,55 +149,213 @@ FEWEST_NUMBERS = 0.2
 ALMOST_NUMBER = r"^\s*[-(]?[0-9][0-9., ]*\)?\s*(%|\*|[kKmM]?[€$]|[kKM]|mil)\s*$"
 
 
+SURVEY_EMPLOYMENT = "survey_employment"  # the sample's own figure, as a variable
+IMPUTED_HEADER = "imputed_"
+
+
+class CheckedSample(NamedTuple):
+    """The checked sample, and its two kinds of row if any enterprise answered as a whole."""
+
+    sample: pl.DataFrame
+    by_establishment: pl.DataFrame | None = None
+    by_enterprise: pl.DataFrame | None = None
+
+
 def check_sample(
-    reader: Reader, directory: pl.DataFrame | None, settings: Settings
-) -> tuple[pl.DataFrame, Settings]:
+    reader: Reader, directory: pl.DataFrame | None, settings: Settings, listed: Listed | None = None
+) -> tuple[CheckedSample, Settings]:
     """Return the checked sample, and the settings, which now name every count.
 
-    The sample has its directory columns, and an order that no input order changes.
+    The sample has its directory columns, and an order that no input order changes. ``listed`` has
+    the directory's statuses.
     """
-    reader.require("id")
-    candidates = value_headers(reader)
+    is_whole = are_by_enterprise(reader)
+    settings = _with_survey_employment(reader, settings)
+    headers = candidates = value_headers(reader, settings, bool(is_whole.any()))
     if not settings.variables:  # a stratum's number is no amount, unless it is asked for
         candidates = [name for name in candidates if name != reader.header(STRATUM)]
     variables, settings = variables_to_read(reader, candidates, settings)
-    sample = sample_columns(reader, variables, value_headers(reader), settings)
+    for key in settings.share_by.values():
+        if (name := match_name(key, headers)) and not match_name(key, variables):
+            reader.note("key_source", name)
+            variables.append(name)
+    rows = sample_columns(reader, variables, headers, settings, is_whole)
     settings = with_numbers_read(reader, variables, settings)
+    stays = are_selected(reader, rows, variables, listed)
+    if not stays.any():
+        raise InputError(Fault(reader.table.name, "has no selected unit", "Check the statuses."))
+    own_reader, is_whole = with_rows(reader, stays & ~is_whole), stays & is_whole
+    sample = establishment_rows(own_reader, rows.filter(stays & ~is_whole), directory, settings)
     if directory is None:
-        return sample, settings
-    sample = with_directory(reader, sample, directory)
-    note_disagreements(reader, sample)
+        return CheckedSample(sample), settings
+    sample = in_effect(reader, with_listed(sample, directory, variables, listed), variables)
     with reader.findings.collecting():
-        sample = complete_sample(sample, variables, settings, reader)
-    if "weight" in sample and (lacking := lacks_weight(sample, settings)).any():
-        reader.fault(
-            "weight",
-            lacking & ~reader.unreadable("weight"),
-            "is blank or not above zero for a small unit with values",
-            "Give the sampling weight, or remove the column to weight by employment.",
+        sample = complete_sample(sample, variables, settings, own_reader, in_order=listed is None)
+    checked = CheckedSample(sample)
+    if is_whole.any():
+        whole_reader = with_rows(reader, is_whole)
+        enterprises = enterprise_rows(whole_reader, rows.filter(is_whole), directory, variables)
+        if reader.findings.faults:  # which the sums of faulty rows would only add to
+            raise InputError()
+        numbers = map(whole_reader.table.row_number, range(len(enterprises)))
+        source = reader.table.name, dict(zip(enterprises["id"], numbers, strict=True))
+        laid = laid_over(
+            sample, enterprises, directory, variables, settings, reader.findings, source
         )
-    return with_compared(sample, variables, settings).sort(ORDER), settings
+        checked = CheckedSample(laid, sample.sort(ORDER), enterprises.sort("id"))
+    _require_weights(reader, checked.sample, settings)
+    sample = with_counts(checked.sample, variables, settings).sort(ORDER)
+    return checked._replace(sample=sample), settings
 
 
-def value_headers(reader: Reader) -> list[str]:
-    """Return the sample's columns that may be variables: all but the reserved ones."""
-    return [name for name in reader.others(RESERVED) if not fold(name).startswith(ATYPICAL_FOR)]
+def establishment_rows(
+    reader: Reader, rows: pl.DataFrame, directory: pl.DataFrame | None, settings: Settings
+) -> pl.DataFrame:
+    """Give the rows by establishment their ids, and the directory's columns."""
+    rows = rows.drop(STAFF, strict=False)
+    if not reader.header("id") or reader.table.frame.is_empty():
+        ids = (
+            pl.DataFrame(schema={"id": pl.String})
+            if directory is None
+            else directory[list(REQUIRED)]
+        )
+        return ids.clear().hstack(rows)
+    rows = pl.DataFrame([reader.ids().alias("id"), *rows])
+    if directory is None:
+        return rows
+    rows = with_directory(reader, rows, directory)
+    note_disagreements(reader, rows)
+    return rows
+
+
+def enterprise_rows(
+    reader: Reader, rows: pl.DataFrame, directory: pl.DataFrame, variables: list[str]
+) -> pl.DataFrame:
+    """Give the rows by enterprise their names, as ``id``, and put their statuses into effect."""
+    return in_effect(
+        reader, pl.DataFrame([matched_enterprises(reader, directory), *rows]), variables
+    )
+
+
+def _require_weights(reader: Reader, sample: pl.DataFrame, settings: Settings) -> None:
+    if "weight" not in sample or not (lacking := lacks_weight(sample, settings)).any():
+        return
+    lacks = pl.repeat(False, len(reader.table.frame), eager=True)
+    units = sample.filter(lacking)
+    for name, key in (("id", "id"), ("enterprise", ENTERPRISE)):
+        if reader.header(name) and key in units:
+            known = units[key].drop_nulls().unique()
+            is_named = matched_rows(known, reader.text(name).fill_null(""), False)[0].is_not_null()
+            lacks |= is_named & (are_by_enterprise(reader) == (name == "enterprise"))
+    reader.fault(
+        "weight",
+        lacks & ~reader.unreadable("weight"),
+        "is blank or not above zero for a small unit with values",
+        "Give the sampling weight, or remove the column to weight by employment.",
+    )
+
+
+def with_counts(sample: pl.DataFrame, variables: list[str], settings: Settings) -> pl.DataFrame:
+    """Add the counts that compare amounts. No share is compared, and what is imputed stays so."""
+    sample = with_compared(sample, variables, settings)
+    for name, comparison in comparisons(settings, variables).items():
+        shared, imputed = (
+            [mark + amount for amount in comparison.weights if mark + amount in sample]
+            for mark in (SHARED_FOR, IMPUTED_FOR)
+        )
+        if shared:
+            sample = sample.with_columns(
+                pl.when(pl.all_horizontal(pl.col(shared).is_null())).then(name)
+            )
+        if imputed:
+            sample = sample.with_columns(pl.any_horizontal(imputed).alias(IMPUTED_FOR + name))
+    return sample
+
+
+def _with_survey_employment(reader: Reader, settings: Settings) -> Settings:
+    """Where ``variables`` names employment, give the sample's own figure a name of its own."""
+    header, named = reader.header("employment"), match_name("employment", settings.variables)
+    if not (header and named):
+        return settings
+    variables = tuple(SURVEY_EMPLOYMENT if name == named else name for name in settings.variables)
+    columns = settings.columns | {f"sample.{SURVEY_EMPLOYMENT}": header}
+    reader.settings = settings.model_copy(update={"variables": variables, "columns": columns})
+    reader.lay_out(reader.table)
+    reader.note("survey_employment", "employment", name=SURVEY_EMPLOYMENT)
+    return reader.settings
+
+
+def value_headers(reader: Reader, settings: Settings, by_enterprise: bool = False) -> list[str]:
+    """Return the sample's columns that may be variables: all but reserved ones and marks."""
+    reserved = [*RESERVED, *[STATUS] * has_statuses(reader, settings)]
+    reserved += [WHOLE_WEIGHT] * bool(reader.header("enterprise"))
+    names = reader.others([*reserved, *[WHOLE_EMPLOYMENT] * by_enterprise])
+    if _estimates_employment(reader):
+        names.append(SURVEY_EMPLOYMENT)
+    marks = _imputed_marks(reader, names)
+    return [name for name in names if not fold(name).startswith(ATYPICAL_FOR) and name not in marks]
+
+
+def _estimates_employment(reader: Reader) -> bool:
+    header = reader.header(SURVEY_EMPLOYMENT)
+    return bool(header) and header == reader.header("employment")
+
+
+def _imputed_marks(reader: Reader, names: list[str]) -> dict[str, str]:
+    """Return each column that marks imputed values, with the header of those values.
+
+    A column such as imputed_rent that holds amounts is a variable like any other.
+    """
+    marks = {}
+    for name in (name for name in names if fold(name).startswith(IMPUTED_HEADER)):
+        header = reader.header(fold(name).removeprefix(IMPUTED_HEADER))
+        if header and (reader.raw(name).n_unique() <= 4 or not reader.cells(name).either.count()):
+            marks[name] = header
+    return marks
 
 
 def sample_columns(
-    reader: Reader, variables: list[str], candidates: list[str], settings: Settings
+    reader: Reader,
+    variables: list[str],
+    candidates: list[str],
+    settings: Settings,
+    by_enterprise: pl.Series,
 ) -> pl.DataFrame:
-    """Return the id, weight, flags and those of the variables that the table has."""
-    marks = [name for name in reader.others(RESERVED) if fold(name).startswith(ATYPICAL_FOR)]
-    columns = {"id": reader.ids()}
+    """Return the weight, status, flags and those of the variables that the table has."""
+    others = reader.others(RESERVED)
+    marks = [name for name in others if fold(name).startswith(ATYPICAL_FOR)]
     require_like_amounts(reader)
     amounts = [name for name in variables if name not in settings.counts]
-    reader.settle_decimal(["weight", *amounts], [n for n in candidates if n not in variables])
-    if reader.header("weight"):
-        columns["weight"] = reader.numbers("weight")
+    reader.settle_decimal(
+        ["weight", WHOLE_WEIGHT, *amounts], [n for n in candidates if n not in variables]
+    )
+    columns = {"weight": reader.numbers("weight")} if reader.header("weight") else {}
+    if by_enterprise.any() and reader.header(WHOLE_WEIGHT):
+        of_whole = reader.numbers(WHOLE_WEIGHT).set(~by_enterprise, None)
+        columns["weight"] = of_whole.fill_null(columns.get("weight", of_whole))
     columns |= {name: reader.flags(name) for name in FLAGS if reader.header(name)}
     columns |= _atypical_by_variable(reader, marks, variables, candidates)
+    answered_in = yes_no_columns(settings)
+    of_header = {reader.header(answered_in.get(name, name)): name for name in variables}
+    for mark, header in _imputed_marks(reader, others).items():
+        if header in of_header:
+            columns[IMPUTED_FOR + of_header[header]] = _imputed(reader, mark, settings)
+    if (status := read_statuses(reader, settings)) is not None:
+        columns[STATUS] = status
+    if by_enterprise.any() and reader.header(WHOLE_EMPLOYMENT):
+        columns[STAFF] = reader.numbers(WHOLE_EMPLOYMENT)
+        reader.fault(WHOLE_EMPLOYMENT, columns[STAFF] < 0, "is negative", "Write 0 or more.")
     return pl.DataFrame(columns | answers_in(reader, variables, settings))
+
+
+def _imputed(reader: Reader, mark: str, settings: Settings) -> pl.Series:
+    """Read a column that marks imputed values: by yes and no, or by the words of a status."""
+    if (
+        reader.as_yes_or_no(mark)[1].any()
+        and (status := statuses_in(reader, mark, settings)).count()
+    ):
+        return status.eq_missing(IMPUTED)
+    return reader.flags(mark)
 
 
 def answers_in(

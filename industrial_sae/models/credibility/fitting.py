@@ -82,7 +82,7 @@ def fit_stratum(
     weights = smoothed_weights(members, now.error)
     share_filled = graduated(members.size, weights.effective, y != 0).mean
     odds = np.maximum(1 / np.maximum(share_filled, TINY) - 1, TINY)
-    sample = Weighted(members, weights.effective, odds)
+    sample = Weighted(members, weights.effective * members.part, odds)
     limits = constants.MOST_ROUNDS, constants.TOLERANCE
     has_converged = _rounds(both, sample, scatter, Graduated.empty(), tuning, limits, now)
     return StratumFit(members, parts, weights, now, scatter, has_converged)
@@ -151,7 +151,7 @@ def _measure_scatter(
     units, divisions = range(len(weight)), range(len(by_division))
     comparable = np.empty(len(weight))
     for unit in units:
-        of_division = by_division[np.uint64(members.division[unit])]
+        of_division = by_division[np.uint64(members.division[unit])] * members.concentration[unit]
         comparable[unit] = now.error[unit] * now.error[unit] / (now.freedom[unit] * of_division)
     graduate(members.size, weight, comparable, 1.0, tuning.neighbours, by_class)
     for at in range(len(odds)):

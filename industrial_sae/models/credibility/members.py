@@ -56,6 +56,8 @@ class Members(NamedTuple):
     district: Integers
     division: Integers
     standing: Floats  # how many unobserved units it stands for
+    part: Floats  # of an answer that it is: 1, or less for a share of an enterprise's
+    concentration: Floats  # the relative variance of that answer, over one establishment's
 
 
 class Weights(NamedTuple):

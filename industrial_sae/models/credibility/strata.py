@@ -31,7 +31,9 @@ def fit_both_strata(survey: Survey, variable: int, min_units: int) -> StratumFit
     """Fit one variable in both strata. A stratum has no fit where it has no value but zero."""
     design, sample = survey.design, survey.sample
     observed = ~np.isnan(sample.values[variable])
-    serves = sample.valid[variable] | design.closed
+    if assigned := sample.assigned_of(variable):
+        observed &= ~assigned.imputed
+    serves = sample.weighed[variable] | design.closed
     of_small, of_large = survey.layout.derived(trees_of)
     divisions = int(survey.layout.division.max()) + 1
 
@@ -61,7 +63,12 @@ def members_of(survey: Survey, variable: int, standing: Floats, size: Classes) -
     """Gather the answers that stand for other units."""
     layout, sample, position = survey.layout, survey.sample, np.flatnonzero(standing > TINY)
     y, cell = sample.values[variable, position], sample.cell[position]
-    subclass = layout.cell_subclass[cell]
+    subclass, (part, concentration) = layout.cell_subclass[cell], np.ones((2, len(standing)))
+    if (assigned := sample.assigned_of(variable)) and (shares := assigned.shares):
+        part[shares.unit], concentration[shares.unit] = (
+            shares.part_by_model + TINY,
+            shares.concentration(),
+        )
     return Members(
         position=position,
         y=np.maximum(y, 0) if survey.sign[variable] > 0 else y,
@@ -73,6 +80,8 @@ def members_of(survey: Survey, variable: int, standing: Floats, size: Classes) -
         district=layout.cell_district[cell],
         division=layout.division[subclass],
         standing=standing[position],
+        part=part[position],
+        concentration=concentration[position],
     )
 
 
@@ -95,12 +104,12 @@ def finished(layout: Layout, stratum: int, fit: StratumFit, uncovered: float) ->
     for part in fit.parts:  # no part changes its sign
         level = part.sign * np.maximum(part.sign * level, -1)
 
-    usual, root = weighted_scale * cv, np.sqrt(last.freedom)
+    usual, root = weighted_scale * cv, np.sqrt(last.freedom * members.concentration)
     left = weight * (residual - level[members.division] * last.scale) / root
     # The sandwich's variance or the model's, since each can be too hopeful.
     level_variance = max((trimmed(left, values) ** 2).sum(), (usual**2).sum()) / whole**2
     standardised, tail_weight = residual / (last.scale * cv * root), trimmed(usual, values)
-    degrees = max(last.freedom.sum(), 3.0)
+    degrees = max((last.freedom * members.part).sum(), 3.0)
     extrapolation = np.zeros(3)
     if stratum == SMALL:
         extrapolation[[BY_CHANCE, NO_CHANCE]] = constants.EXTRAPOLATION * np.array([uncovered, 1])

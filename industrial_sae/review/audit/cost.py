@@ -281,7 +281,7 @@ def _small_answers(run: RunRecord, variables: list[str]) -> pl.DataFrame:
     by_size = pl.col("all_x") / pl.col("x").sum().over(PLACE)
     return pl.concat(
         units.with_columns(variable=pl.lit(name), y=status.values[at])
-        .filter("is_small", ~status.atypical[at], pl.col("y").is_not_nan())
+        .filter("is_small", ~status.set_aside[at], pl.col("y").is_not_nan())
         .with_columns(pl.col("w").fill_null(by_size))
         for at, name in enumerate(run.variables)
         if name in variables

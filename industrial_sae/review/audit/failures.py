@@ -8,6 +8,7 @@ import polars as pl
 from industrial_sae.inputs.formulas.completing import completed, controls_by_pair, open_answers
 from industrial_sae.inputs.formulas.parsing import identity_signs, ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among, wholes_of
+from industrial_sae.inputs.survey.status import ENTERPRISE, SHARED_FOR
 from industrial_sae.review.audit.shares import (
     CONTROL,
     calibration_shares,
@@ -17,6 +18,7 @@ from industrial_sae.review.audit.shares import (
 from industrial_sae.review.audit.warnings import findings, number
 from industrial_sae.runs.record import (
     RunRecord,
+    assigned_values,
     exact_variables,
     is_assisted,
     signs,
@@ -50,6 +52,8 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
     of_survey = (
         run.survey.join(sectors, on="subclass").group_by(CONTROL).agg(own=pl.col("total").sum())
     )
+    assigned = assigned_values(run).join(sectors, on="subclass")
+    assigned = assigned.group_by(CONTROL).agg(assigned_units=pl.len(), assigned=pl.sum("value"))
     given = run.inputs.controls
     if given is None:
         given = of_survey.clear().rename({"own": "total"})
@@ -61,8 +65,8 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
         # The survey's own controls are balanced too, which the check of identities covers.
         .when(pl.col("variable").is_in(tied_variables(run)))
         .then("listed")
-        .when(pl.col("units") == pl.col("sampled"))
-        .then("observed")
+        .when(pl.col("units") == pl.col("sampled") + pl.col("assigned_units").fill_null(0))
+        .then(pl.col("observed") + pl.col("assigned").fill_null(0))
         .otherwise("own")
     )
     return (
@@ -71,6 +75,7 @@ def sector_totals(run: RunRecord) -> pl.DataFrame:
         .agg(pl.col(ADDITIVE).sum())
         .join(magnitude, on=CONTROL, how="left")
         .join(of_survey, on=CONTROL, how="left")
+        .join(assigned, on=CONTROL, how="left")
         .join(run.calibration.select(*CONTROL, listed="control"), on=CONTROL, how="left")
         .join(run.province_totals.select(*CONTROL, assisted="total"), on=CONTROL, how="left")
         .join(given.rename({"total": "given"}), on=CONTROL, how="full", coalesce=True)
@@ -156,6 +161,33 @@ def impossible_counts(run: RunRecord) -> pl.DataFrame:
         *map(number, (pl.col("total"), pl.col("lower"), pl.col("upper"), least, most)),
     )
     return findings("count", counts.filter(~pl.all_horizontal(is_within)), message, pl.lit(None))
+
+
+def unshared_answers(run: RunRecord) -> Iterator[pl.DataFrame]:
+    """Find the enterprises' answers that their establishments' values do not add up to."""
+    sample, wholes = run.inputs.sample, run.inputs.by_enterprise
+    for name in run.variables:
+        if wholes is None or name not in wholes or SHARED_FOR + name not in sample:
+            continue
+        value, share = pl.col(name), pl.col(SHARED_FOR + name)
+        sums = sample.filter(~pl.col("closed") if "closed" in sample else True)
+        sums = sums.group_by(id=ENTERPRISE).agg(
+            total=value.sum(),
+            size=value.abs().sum(),
+            is_whole=(share.struct.field("outside").max() == 0)
+            & (value * share.is_not_null() != 0).any(),
+        )
+        sums = sums.filter("is_whole").join(wholes.select("id", answer=value).drop_nulls(), on="id")
+        total, answer = pl.col("total"), pl.col("answer")
+        wrong = sums.filter(apart(total, answer, ROUNDING * pl.col("size")))
+        message = pl.format(
+            "{} answered {}, and its establishments have {}",
+            "id",
+            number(answer, 12),
+            number(total, 12),
+        )
+        wrong = wrong.with_columns(variable=pl.lit(name), activity=pl.lit(ALL), area=pl.lit(ALL))
+        yield findings("shares", wrong, message, (total - answer).abs())
 
 
 def unequal_sums(run: RunRecord) -> Iterator[pl.DataFrame]:

@@ -45,6 +45,7 @@ TITLES = {
     "rule": "Totals that the calibration rule does not give",
     "errors": "Errors that do not follow from the model's error and the shift",
     "identity": "Totals that break a declared identity",
+    "shares": "Enterprises' answers that their establishments do not add up to",
     "count": "Counts that the answers rule out",
     "ratio": "Ratios that their parts do not give",
 }
@@ -258,6 +259,7 @@ def _audit(
         failed.append(_against_other(run, totals, reader, remarks))
     failed += [*failures.unequal_sums(run), failures.broken_rule(run, totals)]
     failed += [failures.wrong_errors(run), failures.impossible_counts(run)]
+    failed += failures.unshared_answers(run)
     failed += [*broken_identities(run), *wrong_ratios(run)]
     remarks += [f"Checked that {text} in every total." for text in run.settings.identities]
     remarks.append(f"Checked that {len(run.estimates):,} totals add up by area and by activity.")

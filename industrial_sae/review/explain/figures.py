@@ -106,7 +106,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         calibration=run.calibration.filter(
             pl.col("province").is_in(provinces), variable=variable, sector=sector
         ),
-        atypical=units.filter("atypical", subclass=subclass),
+        atypical=units.filter("is_marked", subclass=subclass).drop("source", "is_marked"),
         residuals=fit_residuals(run, variable, units, fits)
         .drop("own")
         .sort(pl.col("residual").abs(), "id", descending=[True, False])

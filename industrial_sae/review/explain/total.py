@@ -1,7 +1,7 @@
 """Follow one published total: a sector in an area, or an area over all activities."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -11,16 +11,16 @@ from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.fitted import RunEstablishments
-from industrial_sae.runs.record import RunRecord, derived_anew, find_variable
+from industrial_sae.runs.record import RunRecord, assigned_values, derived_anew, find_variable
 from industrial_sae.runs.views import KEYS
 from industrial_sae.support.arrays import divide
-from industrial_sae.support.frames import named
 from industrial_sae.survey.names import ALL, ROUNDING, area_label
 from industrial_sae.survey.predictor import error_sources
 from industrial_sae.survey.sums import Slots, Sums
 
 DIGITS, SUBCLASSES_SHOWN, CONTRIBUTORS, CONTROLS_SHOWN = 6, 12, 8, 8
-PARTS = ("observed", "predicted", "calibration", "balancing", "total")
+PARTS = ("observed", "shared", "imputed", "predicted", "calibration", "balancing", "total")
+IF_ANY = ("shared", "imputed", "balancing")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,9 +71,7 @@ class TotalExplanation(Printable):
 
     def _subclasses(self, page: Page) -> None:
         page.heading("How it is made up, the subclasses with most to estimate first")
-        parts = [
-            name for name in PARTS if name != "balancing" or (self.subclasses[name] != 0).any()
-        ]
+        parts = [name for name in PARTS if name not in IF_ANY or (self.subclasses[name] != 0).any()]
         page.say(f"total = {' + '.join(parts[:-1])}.")
         sums = pl.col("units", "sampled", *parts).sum()
         rest = self.subclasses.slice(SUBCLASSES_SHOWN)
@@ -154,8 +152,15 @@ def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) 
         .join(codes, on="subclass")
         .join(districts, on="district")
     )
+    assigned = assigned_values(run, [variable])
+    assigned = assigned.group_by("subclass", "district").agg(
+        **{n: pl.col("value").filter(source=n).sum() for n in IF_ANY[:2]}
+    )
+    cells = cells.join(assigned, on=["subclass", "district"], how="left")
+    cells = cells.with_columns(pl.col(IF_ANY[:2]).fill_null(0))
+    replaced = pl.col("kept") - pl.sum_horizontal(PARTS[:3])
     cells = cells.with_columns(
-        pl.col("predicted") + (pl.col("kept") - pl.col("observed")),
+        pl.col("predicted") + replaced * (run.settings.prediction == "projective"),
         calibration=pl.col("shift") - pl.col("balancing"),
     )
     added = cells.group_by("sector", "province").agg(added=pl.sum("calibration"))
@@ -226,10 +231,11 @@ def _subclasses(
             pl.when(pl.col("left") > 0).then("fit"),
             "units",
             "sampled",
-            *PARTS,
+            *(name for name in PARTS if name not in IF_ANY[:2]),
             "robust_rmse",
             "large_predicted",
             "carried",
+            *IF_ANY[:2],
         )
         .sort((pl.col("total") - pl.col("observed")).abs(), descending=True, maintain_order=True)
     )
@@ -239,14 +245,11 @@ def _contributors(
     fitted: RunEstablishments, variable: str, subclasses: pl.Series, districts: pl.Series
 ) -> pl.DataFrame:
     directory = fitted.run.inputs.directory
-    answers = fitted.status.values[fitted.run.variables.index(variable)]
-    observed = np.zeros(len(directory), np.int64)
-    observed[fitted.sampled[~np.isnan(answers)]] = 1
     units = directory.select(
         "id",
         pl.col("nace").alias("subclass"),
         "district",
-        named(["predicted", "answered"], observed).alias("source"),
+        fitted.sources(variable).cast(pl.String),
         "employment",
         value=fitted.calibrated([variable])[variable],
     )
@@ -271,8 +274,14 @@ def _errors(fitted: RunEstablishments, variable: str, row: dict) -> pl.DataFrame
     layout = fitted.layout
     is_inside = (layout.domains.sums.row == row["row"]).any(axis=0)
     slots = Slots(fitted.units.cell, np.arange(layout.cells), Sums(is_inside[None] * 1, 2))
-    areas, rates, units = error_sources(fitted.model(variable).forecast(slots).terms)[:, 1]
-    terms = np.array([units, areas, rates])
+    model = fitted.model(variable)
+    areas, rates, units = whole = error_sources(model.forecast(slots).terms)[:, 1]
+    of_sharing = []
+    if model.assigned and model.assigned.shares and not model.exact:
+        without = replace(model, assigned=model.assigned._replace(shares=None))
+        areas, rates, units = rest = error_sources(without.forecast(slots).terms)[:, 1]
+        of_sharing = [max(whole.sum() - rest.sum(), 0)]
+    terms = np.array([units, areas, rates, *of_sharing])
     distance = row["total"] - row["reference_total"]
     squares = [
         *divide(terms, terms.sum()) * row["reference_rmse"] ** 2,
@@ -282,6 +291,7 @@ def _errors(fitted: RunEstablishments, variable: str, row: dict) -> pl.DataFrame
         "unobserved units differ from their predictions",
         "the area's factors are estimated",
         "the activities' rates are estimated",
+        *["enterprises' answers are shared with establishments outside it"] * len(of_sharing),
         "the total's distance from the robust model's, calibration included",
     ]
     return pl.DataFrame({"source": sources, "square": squares}).sort(

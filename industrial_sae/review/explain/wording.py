@@ -139,8 +139,10 @@ class Explanation(Printable):
             rows = self.areas.with_columns(predicted=pl.col("model_total") - pl.col("observed"))
             return self._by_area(page, {name: name for name in names}, rows)
         mixed, large = "mixed" in self.fits["model"], "large" in self.fits["stratum"]
+        # Shared and imputed values are kept too, and projective prediction keeps less.
+        differs = (self.areas["kept"] != self.areas["observed"]).any()
         projective = self.settings.prediction == "projective"
-        columns = {"observed": "observed"} | ({"kept": "kept"} if projective else {})
+        columns = {"observed": "observed"} | ({"kept": "kept"} if projective or differs else {})
         columns |= {"small_units": "R", "small_employment": "X"}
         columns |= {"district_effect": "v"} if mixed else {}
         columns |= {"large_employment": "X large"} if large else {}
@@ -159,7 +161,9 @@ class Explanation(Printable):
             f"{of_large * large}{' + carried' * bool(len(self.links))},"
             f" for R small units to predict, with {self._size} X."
         )
-        known = "kept" if projective else "observed"
+        known = "kept" if "kept" in columns else "observed"
+        if differs and not projective:
+            page.say("kept = observed + the shares of enterprises' answers + the imputed values.")
         page.say(f"model total = {known} + predicted; total = model total + shift.")
         self._by_area(page, columns | {"shift": "shift", "total": "total"}, self.areas)
 

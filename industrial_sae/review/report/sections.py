@@ -104,7 +104,7 @@ def section(
     pairs = diagnostics.against_direct(districts, direct.districts(variable))
     tested = pairs.filter(pl.col("sampled") >= LEAST_SAMPLED)
     residuals = diagnostics.small_residuals(run, variable, units)
-    atypical = units.filter("atypical", ~pl.col("closed"))
+    atypical = units.filter("is_marked", ~pl.col("closed"))
     measure = run.size_measures.filter(pl.col("coefficient") > 0, variable=variable)
     size = "Size measure" if len(measure) else "Employment"
     label = pl.col("area").replace(

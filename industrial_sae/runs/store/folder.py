@@ -46,7 +46,7 @@ OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
 INPUTS = (
     *("directory", "sample", "sectors", "controls", "notes", "covariates", "previous", "known"),
-    *("labels", "language", "register"),
+    *("labels", "language", "register", "by_establishment", "by_enterprise"),
 )
 # The format that brought a table.
 SINCE = {
@@ -205,7 +205,10 @@ def _inputs(manifest: dict[str, Any], needs: Collection[str]) -> list[str]:
         "covariates": not manifest["settings"].get("covariates"),
         "labels": "labels" not in manifest["inputs"],
         "language": manifest["settings"].get("language", "en") in LANGUAGES,
-        "register": "inputs/register.parquet" not in manifest["files"],
+        **{
+            name: f"inputs/{name}.parquet" not in manifest["files"]
+            for name in ("register", "by_establishment", "by_enterprise")
+        },
     }
     if FOR_REFITTING not in needs:
         lacks |= dict.fromkeys(("known", "register"), True)
