@@ -23,6 +23,7 @@ from industrial_sae.totals.estimation import (
     model_totals,
     province_controls,
     row_estimates,
+    with_assigned_errors,
 )
 from industrial_sae.totals.exact_controls import exact_controls
 from industrial_sae.totals.identities import Ties, impose_identities
@@ -58,8 +59,7 @@ def estimate_survey(survey: Survey, settings: Settings) -> Estimation:
     # 5. The Prasad-Rao MSE, g1 + g2 + 2 g3 + g4 (the terms are in eustat/prasad_rao.py).
     terms = estimator.error_terms()
     mse = bootstrap_mse(eustat) if eustat.settings.mse == "bootstrap" else prasad_rao_mse(terms)
-    if estimator is not reference and survey.sample.assigned:  # shared or imputed values
-        terms, mse = terms + reference.of_assigned, mse + prasad_rao_mse(reference.of_assigned)
+    terms, mse = with_assigned_errors(terms, mse, estimator, reference)  # shared or imputed values
 
     # 6. Calibration to the province totals: those given, or else the survey's own estimates.
     of_survey = survey_estimate(survey, eustat.cells, estimator.predicted)

@@ -18,6 +18,7 @@ from industrial_sae.settings.base import (
     TABLES,
     ReadSettings,
     SettingsModel,
+    lists_by_key,
     validated,
 )
 from industrial_sae.settings.yearly import Settings
@@ -220,5 +221,11 @@ def survey_arguments(
         for name in ("columns", *PER_TABLE)
         if name in flags and (name == "columns" or EVERY_TABLE not in flags[name])
     }
+    # A flag adds to what the file says of codes, statuses and ignored columns.
+    for name in {"missing", "statuses"} & set(flags):
+        filed, given = getattr(stored, name), lists_by_key(flags[name])
+        flags[name] = {key: [*filed.get(key, ()), *given.get(key, ())] for key in filed | given}
+    if "ignore" in flags:
+        flags["ignore"] = [*stored.ignore, *flags["ignore"]]
     sources = {role: path or named.get(role) for role, path in zip_longest(SOURCES, files)}
     return sources, validated(Settings, values | flags, "flags")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from industrial_sae.inputs.survey.directory import directory_rows
+from industrial_sae.inputs.survey.status import ENTERPRISE
 
 
 class StoredTable(NamedTuple):
@@ -51,6 +52,22 @@ class Inputs:
     def establishment_rows(self) -> pl.DataFrame:
         """The sample without what comes from enterprises' answers."""
         return self.sample if self.by_establishment is None else self.by_establishment
+
+    def answers_behind(self, variable: str) -> pl.DataFrame:
+        """Return the ``answer`` behind each sampled unit's value, and the ``enterprise`` that gave it.
+
+        For an establishment's own answer, that is blank.
+        """
+        sample, wholes = self.sample, self.by_enterprise
+        if wholes is None or variable not in wholes:
+            return sample.select(enterprise=pl.lit(None, pl.String), answer=variable)
+        is_own = pl.col("id").is_in(self.establishment_rows.drop_nulls(variable)["id"].implode())
+        whole = pl.col(ENTERPRISE).replace_strict(wholes["id"], wholes[variable], default=None)
+        whole = pl.when(~is_own, pl.col(variable).is_not_null()).then(whole)
+        return sample.select(
+            enterprise=pl.when(whole.is_not_null()).then(ENTERPRISE),
+            answer=pl.coalesce(whole, variable),
+        )
 
     @cached_property
     def sample_covariates(self) -> pl.DataFrame | None:

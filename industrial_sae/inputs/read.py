@@ -9,6 +9,7 @@ from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.auxiliary.covariates import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import complete_controls
+from industrial_sae.inputs.share_keys import with_keys
 from industrial_sae.inputs.survey import controls as controls_table
 from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey.coherence import (
@@ -27,7 +28,6 @@ from industrial_sae.inputs.survey.owners import UNREAD_OWNER, lacks_owners, unre
 from industrial_sae.inputs.survey.row_statuses import without_departed
 from industrial_sae.inputs.survey.sample import check_sample
 from industrial_sae.inputs.survey.sectors import assign_sectors
-from industrial_sae.inputs.survey.share_keys import with_keys
 from industrial_sae.inputs.survey.status import FLAGS, variables_of
 from industrial_sae.inputs.wording.labels import check_labels, codes_of, read_language
 from industrial_sae.reading.reader import Reader, table_of

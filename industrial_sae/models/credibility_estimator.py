@@ -299,12 +299,6 @@ class CredibilityEstimator(Estimator):
         return forecasts
 
     @cached_property
-    def of_assigned(self) -> Floats:
-        """What shared and imputed values add to the error terms. [term, V, row]"""
-        pairs = zip(self.forecasts, self.of_unobserved, strict=True)
-        return np.stack([(whole.terms - rest.terms).clip(0) for whole, rest in pairs], axis=1)
-
-    @cached_property
     def of_unobserved(self) -> list[Forecast]:
         """Each variable's forecast of the units without a value, for every total of the run."""
         survey, references = self.survey, self.references

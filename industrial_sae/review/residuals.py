@@ -80,7 +80,6 @@ def observed_units(run: RunRecord, variable: str) -> pl.DataFrame:
             y=values,
             closed=status.closed,
             atypical=status.set_aside[row],
-            source=status.sources(row),
             is_marked=status.atypical[row],
         )
         .filter(~np.isnan(values))

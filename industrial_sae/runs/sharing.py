@@ -18,7 +18,7 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.covariate_balance import covariate_balances, with_trusted
 from industrial_sae.inputs.encode import encode, encode_covariates
 from industrial_sae.inputs.formulas.parsing import identity_signs
-from industrial_sae.inputs.survey.share_keys import key_of_variable, key_values
+from industrial_sae.inputs.share_keys import key_of_variable, key_values
 from industrial_sae.inputs.survey.status import (
     ENTERPRISE,
     SHARE_FIELDS,

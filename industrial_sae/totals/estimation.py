@@ -17,7 +17,7 @@ from industrial_sae.survey.arrays import CellSums, Survey
 from industrial_sae.survey.design import NO_CHANCE
 from industrial_sae.survey.estimator import Estimator
 from industrial_sae.survey.names import LARGE, ROUNDING, SPARING_RULES
-from industrial_sae.survey.predictor import Forecast
+from industrial_sae.survey.predictor import Forecast, prasad_rao_mse
 from industrial_sae.totals.assisted import AssistedTotals, assisted_totals
 from industrial_sae.totals.calibration import (
     Controls,
@@ -55,6 +55,17 @@ class Estimation:
     def settings(self) -> Settings:
         """The settings as they apply to its variables."""
         return self.estimator.settings
+
+
+def with_assigned_errors(
+    terms: Floats, mse: Floats, estimator: Estimator, reference: CredibilityEstimator
+) -> tuple[Floats, Floats]:
+    """Add the errors of shared and imputed values, which only the reference has a model of."""
+    if estimator is reference or not reference.survey.sample.assigned:
+        return terms, mse
+    pairs = zip(reference.forecasts, reference.of_unobserved, strict=True)
+    added = np.stack([(whole.terms - rest.terms).clip(0) for whole, rest in pairs], axis=1)
+    return terms + added, mse + prasad_rao_mse(added)
 
 
 def model_totals(cells: CellSums, estimator: Estimator, of_survey: SurveyEstimate) -> Totals:

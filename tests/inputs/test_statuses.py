@@ -125,7 +125,7 @@ def test_the_directory_may_hold_the_survey_s_outcomes():
 
 @pytest.mark.parametrize("preset", ["recommended", "published"])
 def test_an_imputed_value_counts_but_teaches_nothing(preset):
-    directory, sample = survey()
+    sample = survey()[1]
     settings = {"preset": preset, "calibration": "none"}
     imputed = sample.with_columns(imputed_net_sales=every(7))
     doubled = imputed.with_columns(pl.col("net_sales") * (1 + pl.col("imputed_net_sales")))
@@ -154,7 +154,7 @@ def test_imputed_rent_is_still_a_variable():
 
 @pytest.mark.slow
 def test_imputed_values_through_the_other_commands(tmp_path):
-    directory, sample = survey()
+    sample = survey()[1]
     imputed = sample.with_columns(status=marked("imputed", step=4))
     run(sample=imputed, period=2020, counts="big=net_sales > 2000").save(tmp_path / "run")
     stored = sae.load(tmp_path / "run")

@@ -139,7 +139,7 @@ def test_intervals_cover_and_the_model_beats_size():
             rows = run.estimates.filter(activity_level="all").join(truth, on="area")
             misses[at] += (rows["total"] - rows["true"]).abs().sum()
             inside += rows["true"].is_between(rows["lower"], rows["upper"]).to_list()
-    assert 0.92 <= np.mean(inside) and misses[0] < 0.8 * misses[1]
+    assert np.mean(inside) >= 0.92 and misses[0] < 0.8 * misses[1]
 
 
 def test_the_fit_learns_from_the_answers_but_not_from_the_key():

@@ -11,7 +11,6 @@ from industrial_sae.diagnostics.screening.suspects import LAST_ANSWER, Suspects,
 from industrial_sae.display.text import figure
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import Condition
-from industrial_sae.inputs.survey.enterprise_answers import answers_behind
 from industrial_sae.inputs.survey.status import SHARED_FOR
 from industrial_sae.notes import Notes
 from industrial_sae.settings.yearly import Settings
@@ -77,7 +76,7 @@ def _of_enterprises(rows: pl.DataFrame, inputs: Inputs, variable: str) -> pl.Dat
     """Put an enterprise's answer in the place of the share that it was judged by."""
     if inputs.by_enterprise is None:
         return rows.with_columns(enterprise=pl.lit(None, pl.String))
-    owner, whole = answers_behind(inputs, variable)[rows["unit"]]
+    owner, whole = inputs.answers_behind(variable)[rows["unit"]]
     times = pl.lit(1.0)
     if SHARED_FOR + variable in inputs.sample:
         part = (

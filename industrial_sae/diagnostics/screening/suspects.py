@@ -24,7 +24,7 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.encode import Encoded
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, Condition, rules_of
 from industrial_sae.inputs.survey.counts import comparisons
-from industrial_sae.inputs.survey.status import CONFIRMED, CONFIRMED_FOR, ENTERPRISE, SHARED_FOR
+from industrial_sae.inputs.survey.status import CONFIRMED, CONFIRMED_FOR, ENTERPRISE
 from industrial_sae.models.credibility import constants
 from industrial_sae.reading.values.keys import quick_keys
 from industrial_sae.settings.yearly import Settings

@@ -11,10 +11,10 @@ from industrial_sae.inputs.auxiliary.covariates import (
 )
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.sample import nothing_to_correct
+from industrial_sae.inputs.share_keys import KEY
 from industrial_sae.inputs.survey.directory import COLUMNS, REQUIRED, RESIDUE
 from industrial_sae.inputs.survey.row_statuses import GONE, STATUS, read_statuses
 from industrial_sae.inputs.survey.sectors import assign_sectors, divisions_of
-from industrial_sae.inputs.survey.share_keys import KEY
 from industrial_sae.inputs.survey.status import ORDER, model_employment
 from industrial_sae.notes import Notes
 from industrial_sae.notes.kinds import kinds_with

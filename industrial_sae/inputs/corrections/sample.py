@@ -9,7 +9,6 @@ from industrial_sae.inputs.survey import directory as directory_table
 from industrial_sae.inputs.survey import sample as sample_table
 from industrial_sae.inputs.survey.counts import comparisons, yes_no_columns
 from industrial_sae.inputs.survey.enterprise_answers import (
-    answers_behind,
     are_by_enterprise,
     largest_establishments,
 )
@@ -101,7 +100,7 @@ def _checked_calls(reader: Reader, inputs: Inputs, settings: Settings) -> pl.Dat
     is_no_answer = name.is_in(list(settings.counts)) & ~rows["corrected"].is_in([0.0, 1.0])
     reader.fault("corrected", is_corrected & is_no_answer, "is neither yes nor no", "Write 1 or 0.")
     reader.findings.raise_faults()
-    behind = {name: answers_behind(inputs, name) for name in rows["variable"].unique()}
+    behind = {name: inputs.answers_behind(name) for name in rows["variable"].unique()}
     answers = [behind[name].row(at) for name, at in rows["variable", "row"].rows()]
     owner, now = pl.DataFrame(answers, {"enterprise": pl.String, "now": pl.Float64}, orient="row")
     is_filled = rows["corrected"].is_not_null() | rows[CONFIRMED]

@@ -11,7 +11,6 @@ import polars as pl
 
 from industrial_sae.display.text import figure
 from industrial_sae.errors import Fault, counted
-from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import completed
 from industrial_sae.inputs.formulas.parsing import NOISE, identity_signs
 from industrial_sae.inputs.survey.directory import REQUIRED
@@ -297,20 +296,3 @@ def largest_establishments(directory: pl.DataFrame, names: pl.Series) -> dict[st
     rows = rows.join(pl.DataFrame({"name": names, "key": _owner_keys(names)}), on="key")
     rows = rows.sort("is_doubtful", "employment", "id", descending=[False, True, False])
     return dict(rows.unique("name", keep="first").select("name", "id").rows())
-
-
-def answers_behind(inputs: Inputs, variable: str) -> pl.DataFrame:
-    """Return the ``answer`` behind each sampled unit's value, and the ``enterprise`` that gave it.
-
-    For an establishment's own answer, that is blank.
-    """
-    sample, wholes = inputs.sample, inputs.by_enterprise
-    if wholes is None or variable not in wholes:
-        return sample.select(enterprise=pl.lit(None, pl.String), answer=variable)
-    is_own = pl.col("id").is_in(inputs.establishment_rows.drop_nulls(variable)["id"].implode())
-    whole = pl.col(ENTERPRISE).replace_strict(wholes["id"], wholes[variable], default=None)
-    whole = pl.when(~is_own, pl.col(variable).is_not_null()).then(whole)
-    return sample.select(
-        enterprise=pl.when(whole.is_not_null()).then(ENTERPRISE),
-        answer=pl.coalesce(whole, variable),
-    )

@@ -37,8 +37,11 @@ def read_statuses(reader: Reader, settings: Settings) -> pl.Series | None:
     return statuses_in(reader, STATUS, settings) if has_statuses(reader, settings) else None
 
 
-def statuses_in(reader: Reader, name: str, settings: Settings) -> pl.Series:
-    """Read a column of statuses, in the standard words or the office's own."""
+def statuses_in(reader: Reader, name: str, settings: Settings, quiet: bool = False) -> pl.Series:
+    """Read a column of statuses, in the standard words or the office's own.
+
+    A word that is neither gets a note, unless the reading is ``quiet``.
+    """
     meaning = dict.fromkeys(ORDINARY, ANSWERED) | {_key(word): word for word in STATUSES}
     declared: dict[str, str] = {}
     for status, words in settings.statuses.items():
@@ -55,7 +58,7 @@ def statuses_in(reader: Reader, name: str, settings: Settings) -> pl.Series:
         by_code = stored.renamed([declared.get(_key(code)) for code in stored.names])
         found = by_code.series().cast(pl.String).fill_null(found)
     unread = labels.series().cast(pl.String).filter(found.is_null()).drop_nulls().unique().sort()
-    if unknown := [f"'{word}'" for word in unread if word.lower() not in MISSING]:
+    if unknown := [f"'{word}'" for word in unread if word.lower() not in MISSING and not quiet]:
         is_the_rest = declared and len(unknown) == 1 and ANSWERED not in found
         reader.note("status_unknown.rest" if is_the_rest else "status_unknown", name, words=unknown)
     return found.alias(STATUS)
@@ -119,18 +122,20 @@ def are_selected(
     key = reader.header("id") or "enterprise"
     reasons = {}
     if STATUS in rows:
-        reasons["unselected"] = rows[STATUS].eq_missing(NOT_SELECTED)
+        reasons["answers_left_out.unselected", "rows_left_out.unselected"] = rows[
+            STATUS
+        ].eq_missing(NOT_SELECTED)
     if listed and len(listed.departed) and reader.header("id"):
         ids = reader.text("id")
-        reasons["departed"] = matched_rows(listed.departed, ids.fill_null(""), False, False)[
-            0
-        ].is_not_null()
-    for reason, leaves in reasons.items():
+        reasons["answers_left_out.departed", "rows_left_out.departed"] = matched_rows(
+            listed.departed, ids.fill_null(""), False, False
+        )[0].is_not_null()
+    for (warning, remark), leaves in reasons.items():
         if (with_values := leaves & _has_values(rows, variables)).any():
             facts = {"count": with_values.sum(), "ids": _some(reader.text(key), with_values)}
-            reader.note(f"answers_left_out.{reason}", key, **facts)
+            reader.note(warning, key, **facts)
         if leaves.any():
-            reader.note(f"rows_left_out.{reason}", key, count=leaves.sum())
+            reader.note(remark, key, count=leaves.sum())
         stays &= ~leaves
     return stays
 

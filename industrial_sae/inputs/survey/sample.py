@@ -173,7 +173,7 @@ def check_sample(
     settings = _with_survey_employment(reader, settings)
     headers = candidates = value_headers(reader, settings, bool(is_whole.any()))
     if not settings.variables:  # a stratum's number is no amount, unless it is asked for
-        candidates = [name for name in candidates if name != reader.header(STRATUM)]
+        candidates = [name for name in candidates if reader.header(name) != reader.header(STRATUM)]
     variables, settings = variables_to_read(reader, candidates, settings)
     for key in settings.share_by.values():
         if (name := match_name(key, headers)) and not match_name(key, variables):
@@ -350,10 +350,8 @@ def sample_columns(
 
 def _imputed(reader: Reader, mark: str, settings: Settings) -> pl.Series:
     """Read a column that marks imputed values: by yes and no, or by the words of a status."""
-    if (
-        reader.as_yes_or_no(mark)[1].any()
-        and (status := statuses_in(reader, mark, settings)).count()
-    ):
+    has_words = IMPUTED in settings.statuses or reader.as_yes_or_no(mark)[1].any()
+    if has_words and IMPUTED in (status := statuses_in(reader, mark, settings, quiet=True)):
         return status.eq_missing(IMPUTED)
     return reader.flags(mark)
 

@@ -36,7 +36,8 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
     """Gather the units, fits, cells and notes behind one variable of one subclass."""
     subclass = find_subclass(run, code)
     variable = find_variable(run, variable or run.variables[0])
-    units = observed_units(run, variable)
+    marked = observed_units(run, variable)
+    units = marked.drop("is_marked")
     fits = run.fits.filter(variable=variable, subclass=subclass)
     rows = run.estimates.filter(activity_level="subclass", activity=subclass)
     sector = run.inputs.sectors.filter(nace=subclass)[run.calibrate_by].item()
@@ -106,7 +107,7 @@ def explain(run: RunRecord, code: str, variable: str | None) -> Explanation:
         calibration=run.calibration.filter(
             pl.col("province").is_in(provinces), variable=variable, sector=sector
         ),
-        atypical=units.filter("is_marked", subclass=subclass).drop("source", "is_marked"),
+        atypical=units.filter(marked["is_marked"], subclass=subclass),
         residuals=fit_residuals(run, variable, units, fits)
         .drop("own")
         .sort(pl.col("residual").abs(), "id", descending=[True, False])
