@@ -124,6 +124,7 @@ class RawCells:
     notes: list[Note] = field(default_factory=list)
     merged: dict[int, Integers] = field(default_factory=dict)
     labelled: dict[int, dict[float, str]] = field(default_factory=dict)
+    currencies: dict[int, dict[str, list[int]]] = field(default_factory=dict)
 
     def numbers(self) -> Integers:
         """Return each row's number in the source."""
@@ -315,6 +316,7 @@ def _name_columns(grid: RawCells) -> Table:
         notes=tuple(grid.notes),
         merged={name: grid.merged[at] for name, at in seen.values() if at in grid.merged},
         labelled={name: grid.labelled[at] for name, at in seen.values() if at in grid.labelled},
+        currencies={name: grid.currencies[at] for name, at in seen.values() if at in grid.currencies},
     )
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
 from unicodedata import normalize
@@ -10,10 +11,12 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, counted, listed
+from industrial_sae.notes import Note
 from industrial_sae.reading.formats.files import open_table
 from industrial_sae.reading.table import Findings, ReadHints, Records, Source, Table
 from industrial_sae.reading.values import codes as activity_codes
 from industrial_sae.reading.values.keys import near_twins, rounded_ids, usual_spellings
+from industrial_sae.reading.values.no_answer import blanked, coded_cells, like_missing, numbers_among
 from industrial_sae.reading.values.numbers import (
     COMMA,
     MARK_NAMES,
@@ -33,7 +36,7 @@ from industrial_sae.reading.values.spelling import (
     fold,
     header_key,
 )
-from industrial_sae.settings.base import LARGEST, TABLES, ReadSettings
+from industrial_sae.settings.base import EVERY_TABLE, LARGEST, TABLES, ReadSettings
 from industrial_sae.support.types import Flags
 
 
@@ -50,6 +53,19 @@ def table_of(key: str) -> str | None:
     """Return the table that a key such as "sample.id" is meant for; None if it is meant for all."""
     table, dot, _ = key.partition(".")
     return table if dot and table in TABLES else None
+
+
+def column_named(key: str, role: str, headers: Sequence[str], settings: ReadSettings) -> str | None:
+    """Return the header that a setting means by "column" or "table.column", if this table has it.
+
+    The column may go by its header, or by the name that the user's mapping gives it.
+    """
+    if (table := table_of(key)) not in (None, role):
+        return None
+    name = header_key(key.partition(".")[2] if table else key)
+    written = {header_key(header): header for header in headers}
+    mapped = {header_key(n): header_key(h) for n, h in mapping_for(role, settings).items()}
+    return written.get(name) or written.get(mapped.get(name, ""))
 
 
 def request_for(role: str, required: Sequence[str], settings: ReadSettings) -> ReadHints:
@@ -114,6 +130,8 @@ STATES = {
 }
 SMALLEST = 1e-300  # of a number other than zero: nothing can be divided by less
 LARGEST_EXACT = 1e15  # spreadsheets keep 15 digits
+# Their values name things, so a code for no answer applies only if it is declared for the column.
+IDENTIFIERS = ("id", "enterprise", "cluster", "status")
 
 
 class Reader:
@@ -128,9 +146,16 @@ class Reader:
         findings: Findings,
     ) -> None:
         self.role, self.settings, self.findings = role, settings, findings
-        self.lay_out(open_table(source, request_for(role, required, settings)))
+        table = open_table(source, request_for(role, required, settings))
+        self.given_headers = table.frame.columns
+        needed = set(map(Headers(table, role, settings).find, required))
+        named = {column_named(key, role, self.given_headers, settings) for key in settings.ignore}
+        self.ignored = [header for header in self.given_headers if header in named - needed]
+        self.lay_out(replace(table, frame=table.frame.drop(self.ignored)))
         self.understood = dict(self.table.understood)
         self.used: dict[str, str] = {}  # each name read so far, and its header
+        self.amounts: dict[str, str] = {}  # each header read as numbers, and its name
+        self.doubts: dict[str, Note] = {}  # by header: a warning that a better one may replace
         self._mark: str | None = None
         for kind, facts in self.table.notes:
             findings.notes.add(kind, **facts)
@@ -138,6 +163,7 @@ class Reader:
     def lay_out(self, table: Table) -> None:
         """Take this table as the one to read, and find its headers."""
         self.table, self._cells = table, dict[str, NumberCells]()
+        self._blanked: dict[str, tuple[pl.Series, pl.Series]] = {}  # a column, and its coded cells
         self.headers = Headers(table, self.role, self.settings)
         self.header, self.others = self.headers.find, self.headers.others
 
@@ -150,8 +176,42 @@ class Reader:
             raise InputError(*faults)
 
     def raw(self, name: str) -> pl.Series:
-        """Return a column as it was found, without checking it or counting it as read."""
-        return self.table.frame.get_column(self.header(name) or name)
+        """Return a column with its declared codes blank, without checking it or counting it read."""
+        column = self.table.frame.get_column(self.header(name) or name)
+        if column.name not in self._blanked and (codes := self._declared_codes(column.name)):
+            coded = coded_cells(column, self.table.stored.get(column.name), codes)
+            self._blanked[column.name] = blanked(column, coded) if coded.any() else column, coded
+        return self._blanked[column.name][0] if column.name in self._blanked else column
+
+    def _declared_codes(self, header: str) -> list[str]:
+        """Return the values that mean no answer in a column."""
+        if not self.settings.missing:
+            return []
+        general = () if header in map(self.header, IDENTIFIERS) else (EVERY_TABLE, self.role)
+        return [
+            code
+            for key, codes in self.settings.missing.items()
+            if key in general or column_named(key, self.role, [header], self.settings)
+            for code in codes
+        ]
+
+    def _coded(self, header: str) -> pl.Series | None:
+        """Mark the cells that are blank because they hold a declared code, if there are any."""
+        _, coded = self._blanked.get(header, (None, None))
+        return coded if coded is not None and coded.any() else None
+
+    def _stored(self, header: str) -> pl.Series | None:
+        stored, coded = self.table.stored.get(header), self._coded(header)
+        return stored if stored is None or coded is None else blanked(stored, coded)
+
+    def _blank_grouped_codes(self, name: str) -> None:
+        """Blank the cells such as 9.999 that are a code only under the table's decimal mark."""
+        column = self.raw(name)
+        if column.name in self._blanked and self.cells(name).ambiguous:
+            codes = numbers_among(self._declared_codes(column.name))
+            more = self.values(name).is_in(codes).fill_null(False)
+            self._blanked[column.name] = blanked(column, more), self._blanked[column.name][1] | more
+            del self._cells[column.name]
 
     def _take(self, name: str) -> pl.Series:
         column = self.raw(name)
@@ -160,6 +220,9 @@ class Reader:
             self.refuse(problem, remedy, name)
         if name not in self.used and column.name in self.table.merged:
             self.note("merged_cells", name, count=len(self.table.merged[column.name]))
+        if column.name not in self.used.values() and (coded := self._coded(column.name)) is not None:
+            codes = as_text(self.table.frame[column.name].filter(coded)).unique().sort().to_list()
+            self.note("missing_mark.declared", name, count=int(coded.sum()), marks=codes)
         self.used[name] = column.name
         return column
 
@@ -192,7 +255,13 @@ class Reader:
         if not rows.any():
             return
         positions = np.flatnonzero(rows if isinstance(rows, np.ndarray) else rows.fill_null(False))
-        column, ids = self.raw(name), None
+        column, ids = self.table.frame[self.raw(name).name], None
+        if (coded := self._coded(column.name)) is not None and coded.gather(positions).any():
+            problem += ", or declared as no answer,"
+            remedy += (
+                " A code cannot stand in for this value. If it is a true value here, declare the"
+                " code only for the columns that have it, as --missing COLUMN=CODE."
+            )
         if name != "id" and self.header("id"):
             ids = self.raw("id")
 
@@ -265,7 +334,7 @@ class Reader:
     def labels(self, name: str, required: bool = True, within: Labels | None = None) -> Labels:
         """Read names, each in its usual spelling; see ``usual_spellings`` for ``within``."""
         labels = self.distinct(name, required)
-        if markers := [f"'{text}'" for text in labels.names if text.lower() in MISSING]:
+        if markers := [f"'{text}'" for text in like_missing(labels.names)]:
             self.note("spelling.like_missing", name, names=markers)
         return self._spelt_alike(name, labels, within)
 
@@ -284,7 +353,7 @@ class Reader:
     def _stored_or_text(self, name: str) -> pl.Series:
         """Return a statistical file's codes, rather than their value labels."""
         column = self.raw(name)
-        stored = self.table.stored.get(column.name)
+        stored = self._stored(column.name)
         return column if stored is None else as_text(stored).fill_null(column.cast(pl.String))
 
     def codes(
@@ -328,7 +397,7 @@ class Reader:
         if column.name not in self._cells:
             if column.dtype.is_numeric() and (codes := self.table.labelled.get(column.name)):
                 column = column.set(column.cast(pl.Float64).is_in(list(codes)), None)
-            self._cells[column.name] = number_cells(column, self.table.stored.get(column.name))
+            self._cells[column.name] = number_cells(column, self._stored(column.name))
         return self._cells[column.name]
 
     def settle_decimal(self, names: Sequence[str], others: Sequence[str] = ()) -> None:
@@ -358,14 +427,21 @@ class Reader:
         elif any(cells.ambiguous or any(cells.evidence.values()) for cells in columns):
             self.understood["numbers"] = MARK_NAMES[self._mark]
 
+    def values(self, name: str) -> pl.Series:
+        """Return a column's numbers under the table's decimal mark, without checking them."""
+        return self.cells(name).read[self._mark or POINT]
+
     def unreadable(self, name: str) -> pl.Series:
         """Mark the filled cells that are no number under the table's decimal mark."""
-        cells = self.cells(name)
-        return cells.filled & cells.read[self._mark or POINT].is_null()
+        return self.cells(name).filled & self.values(name).is_null()
 
     def numbers(self, name: str, required: bool = False, largest: float = LARGEST) -> pl.Series:
         """Read a column of numbers, each of which must be smaller in size than ``largest``."""
+        if self._mark is None:
+            self.settle_decimal([name])
+        self._blank_grouped_codes(name)
         header = self._take(name).name
+        self.amounts[header] = name
         if header in self.table.merged:
             remedy = "It may be each row's figure or their sum. Unmerge it, and give each its own."
             merged = self.table.is_merged(header) & self.cells(name).filled.to_numpy()
@@ -381,8 +457,6 @@ class Reader:
             f"{n:g} ({text})" for n, text in codes.items() if (self.raw(name) == n).any()
         ]:
             self.note("missing_mark.labelled", name, marks=marks)
-        if self._mark is None:
-            self.settle_decimal([name])
         cells, mark = self.cells(name), self._mark or POINT
         values, blank = cells.read[mark], "" if required else ", or leave the cell blank"
         if values.has_nulls():
@@ -399,6 +473,7 @@ class Reader:
             elif cells.marked_missing:
                 self.note("missing_mark.marked", name, count=cells.marked_missing)
         self._require_one_currency(name, cells.currency)
+        self._note_currency_formats(name)
         size = values.abs()
         if (absurd := (size >= largest) | size.is_between(0, SMALLEST, closed="none")).any():
             infinite = values.is_infinite()
@@ -417,6 +492,14 @@ class Reader:
             usual = signs.drop_nulls().mode().sort()[0]
             problem = f"mixes currencies ({listed(currencies)}): it is not in {usual}"
             self.fault(name, signs != usual, problem, "Convert the amounts to one currency.")
+
+    def _note_currency_formats(self, name: str) -> None:
+        """Warn of cells that show different currencies. A format may be a slip, so it is no fault."""
+        shown = self.table.currencies.get(self.raw(name).name, {})
+        if len(shown) > 1:
+            usual, *others = sorted(shown, key=lambda sign: -len(shown[sign]))
+            rows = sorted(row for sign in others for row in shown[sign])
+            self.note("currency_formats", name, usual=usual, others=others, rows=rows)
 
     def flags(self, name: str) -> pl.Series:
         """Read a yes/no column in which a blank is no."""
@@ -438,6 +521,8 @@ class Reader:
             states = STATES.get(name, {})
             words = [states.get(fold(text), fold(text)) for text in labels.names]
             words = [re.sub(r"^[0-9][\W_]+(?=[a-z]{2})", "", word) for word in words]  # "1 - yes"
+            if {*words} - {*MISSING} == {"o", "n"}:  # beside anything else, O may be open, or a no
+                words = ["oui" if word == "o" else word for word in words]
             unknown = [word not in (*YES, *NO, *MISSING) for word in words]
             if not any(unknown):
                 break

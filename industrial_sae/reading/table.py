@@ -48,6 +48,8 @@ class Table:
     merged: dict[str, Integers] = field(default_factory=dict)
     # By header: values that are labelled as something other than an amount, with their labels.
     labelled: dict[str, dict[float, str]] = field(default_factory=dict)
+    # By header: the currencies that the cells' formats show, each with the numbers of its rows.
+    currencies: dict[str, dict[str, list[int]]] = field(default_factory=dict)
 
     def is_merged(self, header: str) -> Flags:
         """Mark the rows whose cell in this column is merged with the one above."""

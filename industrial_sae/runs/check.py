@@ -268,6 +268,8 @@ def _tables(page: Page, reading: Reading) -> None:
             page.say(f"  columns read: {listed(used, 40)}")
         if unused := [name for name in table.frame.columns if name not in reader.used.values()]:
             page.say(f"  columns not read: {listed(unused, 40)}")
+        if reader.ignored:
+            page.say(f"  columns ignored: {listed(reader.ignored, 40)}")
 
 
 def _fit_together(page: Page, reading: Reading, survey: Survey) -> None:

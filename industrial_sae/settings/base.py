@@ -189,6 +189,11 @@ class ReadSettings(SettingsModel):
         new = validated(ReadSettings, given)
         update = {"columns": self.columns | new.columns, "sheet": new.sheet}
         update |= {name: getattr(new, name) for name in new.model_fields_set - {"columns"}}
+        # A code of the run's files is no amount in a further one, whatever else is declared.
+        update["missing"] = self.missing | {
+            key: (*self.missing.get(key, ()), *codes) for key, codes in new.missing.items()
+        }
+        update["ignore"] = (*self.ignore, *new.ignore)
         return self.model_copy(update=update)
 
 

@@ -15,13 +15,13 @@ from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.notes import Note
 from industrial_sae.reading.body import HEAD_ROWS, RawCells, find_header, matches, tidy
 from industrial_sae.reading.formats import limits
+from industrial_sae.reading.formats.appearance import ODS, appearance_of
 from industrial_sae.reading.formats.frames import Column, shortest
 from industrial_sae.reading.formats.limits import ParserError, isolated
 from industrial_sae.reading.table import ReadHints, Table
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.support.types import Integers
 
-ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 Merge = tuple[int, int, int]  # first row, last row, and the column among those in use
 
 
@@ -112,7 +112,12 @@ def open_workbook(name: str, data: bytes, request: ReadHints) -> Table:
     grid.notes = notes
     grid.skip_titles(head[:row])
     fill_merges(grid, find_merges(data, kind, index, size))
-    return _type_columns(tidy(grid, request, laid_out=True))
+    hidden, grid.currencies = appearance_of(data, kind, index)
+    table = _type_columns(tidy(grid, request, laid_out=True))
+    if hidden and (rows := np.intersect1d(hidden, grid.numbers()).tolist()):
+        note = Note("hidden_rows", {"place": name, "count": len(rows), "rows": rows})
+        return replace(table, notes=(*table.notes, note))
+    return table
 
 
 def _inspect_zip(name: str, data: bytes, notes: list[Note]) -> tuple[str, int, bytes]:

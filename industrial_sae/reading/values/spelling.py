@@ -20,7 +20,7 @@ MISSING = [
 ]
 YES = (
     *("1", "1.0", "1,0", "1.00", "1,00", "true", "t", "verdadero", "vrai", "wahr"),
-    *("yes", "y", "si", "s", "bai", "oui", "ja", "jah", "sim", "da", "x"),
+    *("yes", "y", "si", "s", "bai", "oui", "ja", "j", "jah", "sim", "da", "x"),
 )
 NO = (
     *("0", "0.0", "0,0", "0.00", "0,00", "false", "f", "falso", "faux", "falsch"),
