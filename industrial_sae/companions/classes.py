@@ -17,6 +17,7 @@ from industrial_sae.companions.columns import (
 )
 from industrial_sae.companions.settings import ClassSettings
 from industrial_sae.notes import Notes
+from industrial_sae.reading.named_columns import note_unknown_names
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.runs.views import cv_of
@@ -35,6 +36,7 @@ def read_cells(source: Source, settings: ClassSettings, findings: Findings) -> p
     and s2 and rho if given.
     """
     reader = Reader(source, "cells", ["area", "class"], settings, findings)
+    note_unknown_names([reader])
     units, sampled = accepted_name(reader, "units", "N"), accepted_name(reader, "sampled", "n")
     variables = list(dict.fromkeys(settings.variables or ["mean"]))
     reader.require("area", "class", units, sampled, *variables)

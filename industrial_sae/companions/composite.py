@@ -21,6 +21,7 @@ from industrial_sae.companions.columns import (
 )
 from industrial_sae.companions.settings import CompositeSettings
 from industrial_sae.errors import Fault, InputError
+from industrial_sae.reading.named_columns import note_unknown_names
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.settings.base import validated
@@ -50,16 +51,18 @@ def read_rates(
         raise InputError(Fault("national" if national is None else "shares", "is missing", remedy))
     reader = Reader(rates, "rates", ["area", "period", "rate"], settings, findings)
     rows = _direct_rates(reader, settings, needs_synthetic=shares is None)
+    readers = [reader]
     if shares is not None and national is not None:
         if reader.header("synthetic"):
             reader.note("ignored.synthetic", "synthetic")
         with findings.collecting():
-            rows = _with_synthetic(
-                rows,
+            readers += [
                 Reader(shares, "shares", ["area", "branch", "share"], settings, findings),
                 Reader(national, "national", ["branch", "period", "rate"], settings, findings),
-            )
+            ]
+            rows = _with_synthetic(rows, *readers[1:])
     findings.raise_faults()
+    note_unknown_names(readers)
     return rows
 
 

@@ -28,9 +28,11 @@ from industrial_sae.companions.columns import (
     require_constant,
 )
 from industrial_sae.companions.settings import DirectSettings
+from industrial_sae.companions.unread import account_for_columns
 from industrial_sae.inputs.survey.coherence import weights_amiss
 from industrial_sae.inputs.survey.sample import choose_variables
 from industrial_sae.notes import Notes
+from industrial_sae.reading.named_columns import note_unknown_names
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import id_keys
@@ -272,7 +274,10 @@ def _read(reader: Reader, settings: DirectSettings) -> tuple[pl.DataFrame, dict[
         reader.fault(size, ~reader.cells(size).filled, "is missing", "Give it, or the weights.")
         reader.note("weights.none", size)
     reader.findings.raise_faults()
-    return _linked(reader, units.with_columns(weight=weight)), values
+    units = units.with_columns(weight=weight)
+    note_unknown_names([reader])
+    account_for_columns(reader, units, variables, [*DESIGN, *LABELS, *settings.variables])
+    return _linked(reader, units), values
 
 
 def _linked(reader: Reader, units: pl.DataFrame) -> pl.DataFrame:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import polars as pl
 
+from industrial_sae.diagnostics.take_all import note_sampled_large
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import completed, open_answers
 from industrial_sae.inputs.formulas.parsing import identity_signs, identity_text
@@ -92,6 +93,7 @@ def _large_non_response(notes: Notes, inputs: Inputs, settings: Settings, survey
     large = large.with_columns(relative=(staff / whole).round(9))
     absent = large.join(inputs.sample.select("id"), on="id", how="anti").sort("nace", "id")
     absent = absent.with_columns(subclass="nace", area="district")
+    absent = absent.filter(staff >= note_sampled_large(notes, inputs, settings))
     blank = marked_units(inputs.sample, np.isnan(survey.sample.values) & survey.sample.large)
     blank = blank.join(large.select("id", "relative"), on="id", maintain_order="left")
     notes.add_each("large_non_response.absent", absent)

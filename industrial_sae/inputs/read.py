@@ -8,6 +8,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.auxiliary.covariates import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
+from industrial_sae.inputs.columns.accounting import account_for_columns
 from industrial_sae.inputs.formulas.completing import complete_controls
 from industrial_sae.inputs.survey import controls as controls_table
 from industrial_sae.inputs.survey import directory as directory_table
@@ -142,6 +143,7 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
         *read.directory.columns,
     }:
         readers["sample"].note("column_skipped.stratum", STRATUM)
+    account_for_columns(readers, read.directory, read.sample, settings)
     check_misplaced(readers["directory"], read.directory, read.sample)
     if not findings.faults and (
         doubt := small_weights_amiss(read.directory, read.sample, settings)

@@ -316,7 +316,9 @@ def _name_columns(grid: RawCells) -> Table:
         notes=tuple(grid.notes),
         merged={name: grid.merged[at] for name, at in seen.values() if at in grid.merged},
         labelled={name: grid.labelled[at] for name, at in seen.values() if at in grid.labelled},
-        currencies={name: grid.currencies[at] for name, at in seen.values() if at in grid.currencies},
+        currencies={
+            name: grid.currencies[at] for name, at in seen.values() if at in grid.currencies
+        },
     )
 
 

@@ -16,7 +16,12 @@ from industrial_sae.reading.formats.files import open_table
 from industrial_sae.reading.table import Findings, ReadHints, Records, Source, Table
 from industrial_sae.reading.values import codes as activity_codes
 from industrial_sae.reading.values.keys import near_twins, rounded_ids, usual_spellings
-from industrial_sae.reading.values.no_answer import blanked, coded_cells, like_missing, numbers_among
+from industrial_sae.reading.values.no_answer import (
+    blanked,
+    coded_cells,
+    like_missing,
+    numbers_among,
+)
 from industrial_sae.reading.values.numbers import (
     COMMA,
     MARK_NAMES,
@@ -93,6 +98,7 @@ class Headers:
         self._names = {header: name for name, header in mapped.items()}
         self._by_name = header_of | {header_key(name): header for name, header in mapped.items()}
         self._as_written = header_of
+        self.mapped = list(mapped)  # the names that the user gave to this table's columns
 
     def find(self, name: str) -> str | None:
         """Return the header that stands for a name, or None if the table has none."""
@@ -155,6 +161,7 @@ class Reader:
         self.understood = dict(self.table.understood)
         self.used: dict[str, str] = {}  # each name read so far, and its header
         self.amounts: dict[str, str] = {}  # each header read as numbers, and its name
+        self.found_counts: list[str] = []  # yes/no columns that nobody declared
         self.doubts: dict[str, Note] = {}  # by header: a warning that a better one may replace
         self._mark: str | None = None
         for kind, facts in self.table.notes:
@@ -176,7 +183,7 @@ class Reader:
             raise InputError(*faults)
 
     def raw(self, name: str) -> pl.Series:
-        """Return a column with its declared codes blank, without checking it or counting it read."""
+        """Return a column with its declared codes blank, but not checked or counted as read."""
         column = self.table.frame.get_column(self.header(name) or name)
         if column.name not in self._blanked and (codes := self._declared_codes(column.name)):
             coded = coded_cells(column, self.table.stored.get(column.name), codes)
@@ -220,7 +227,10 @@ class Reader:
             self.refuse(problem, remedy, name)
         if name not in self.used and column.name in self.table.merged:
             self.note("merged_cells", name, count=len(self.table.merged[column.name]))
-        if column.name not in self.used.values() and (coded := self._coded(column.name)) is not None:
+        if (
+            column.name not in self.used.values()
+            and (coded := self._coded(column.name)) is not None
+        ):
             codes = as_text(self.table.frame[column.name].filter(coded)).unique().sort().to_list()
             self.note("missing_mark.declared", name, count=int(coded.sum()), marks=codes)
         self.used[name] = column.name
@@ -494,7 +504,7 @@ class Reader:
             self.fault(name, signs != usual, problem, "Convert the amounts to one currency.")
 
     def _note_currency_formats(self, name: str) -> None:
-        """Warn of cells that show different currencies. A format may be a slip, so it is no fault."""
+        """Warn of cells that show different currencies. It may be a slip, so it is no fault."""
         shown = self.table.currencies.get(self.raw(name).name, {})
         if len(shown) > 1:
             usual, *others = sorted(shown, key=lambda sign: -len(shown[sign]))

@@ -12,6 +12,7 @@ from industrial_sae.diagnostics.ranking import ranked
 from industrial_sae.diagnostics.screening.answers import note_implausible_changes
 from industrial_sae.diagnostics.screening.suspects import all_rules, suspects
 from industrial_sae.diagnostics.survey import note_undeclared
+from industrial_sae.diagnostics.take_all import note_sampled_large
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, counted, listed
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED
@@ -198,6 +199,7 @@ def check_sources(
         findings.notes = Notes(
             findings.notes.table(), design_notes(inputs, reading.settings, encoded)
         )
+        note_sampled_large(findings.notes, inputs, reading.settings)
         _note_missing_controls(reading, survey)
         note_undeclared(findings.notes, reading.inputs().sample, reading.settings)
         with findings.collecting():

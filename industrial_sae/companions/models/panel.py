@@ -18,7 +18,9 @@ from industrial_sae.companions.direct import correlations
 from industrial_sae.companions.settings import AreaSettings
 from industrial_sae.errors import Fault, InputError, counted, suggest
 from industrial_sae.inputs.survey.coherence import small_weights_amiss
+from industrial_sae.inputs.survey.stray_codes import note_codes
 from industrial_sae.notes import Notes
+from industrial_sae.reading.named_columns import note_unknown_names
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
@@ -138,6 +140,7 @@ def read_panel(
     other = (
         None if auxiliary is None else Reader(auxiliary, "auxiliary", ["area"], settings, findings)
     )
+    note_unknown_names([reader, other])
     names = covariate_names(settings)
     only_here = [name for name in names if other is None or not other.header(name)]
     reader.require(*REQUIRED, *only_here)
@@ -242,6 +245,7 @@ def _covariates(
     columns = []
     for name in names:
         values = reader.numbers(name)
+        note_codes(reader, name)
         remedy = "Every row needs its covariates: fill it in, or remove the row."
         reader.fault(name, ~reader.cells(name).filled & chosen, "is missing", remedy)
         if name in settings.log_covariates:

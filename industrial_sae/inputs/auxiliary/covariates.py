@@ -6,6 +6,7 @@ columns: ``NAME:per_employee``, the typical size for the activity, and ``NAME:do
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from industrial_sae.inputs.survey.directory import COLUMNS
 from industrial_sae.inputs.survey.qualifiers import as_like_amounts, qualifiers
 from industrial_sae.inputs.survey.sample import choose_variables
 from industrial_sae.inputs.survey.status import model_employment
+from industrial_sae.inputs.survey.stray_codes import note_codes
 from industrial_sae.notes import Notes
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Match
@@ -196,6 +198,8 @@ def read_covariates(
         return ReadCovariates(None, None, settings)
 
     columns = {name: units.numbers(name) for name, home in located.items() if home is units}
+    for name in columns:
+        note_codes(units, name, directory["employment"].to_numpy)
     columns = (
         _by_plant(units, as_like_amounts(units, columns), directory, settings) if columns else {}
     )
@@ -263,6 +267,9 @@ def _from_register(
         reader.refuse("has no value that the directory has", remedy, key, keys.head(3).to_list())
     else:
         _note_match(reader, key, keys, row, owner)
+    sizes = cache(lambda: _employment_by_row(directory, row, len(register)))
+    for name in names:
+        note_codes(reader, name, sizes)
     columns = {name: register[name].gather(row) for name in names}
     if key == "id":
         if "enterprise" not in directory and reader.header("enterprise"):
@@ -272,6 +279,12 @@ def _from_register(
     x = model_employment(directory["employment"].to_numpy(), settings)
     share = pl.DataFrame({"x": x, "row": row}).select(pl.col("x") / pl.col("x").sum().over("row"))
     return {name: values * share.to_series() for name, values in columns.items()}
+
+
+def _employment_by_row(directory: pl.DataFrame, row: pl.Series, rows: int) -> Floats:
+    """Return the employment that each row of the register covers, or NaN if it covers none."""
+    covered = np.bincount(row.fill_null(rows).to_numpy(), directory["employment"].to_numpy(), rows)
+    return np.where(covered > 0, covered, np.nan)[:rows]
 
 
 def _note_match(

@@ -18,9 +18,11 @@ from industrial_sae.inputs.formulas.parsing import (
     readings,
 )
 from industrial_sae.inputs.survey.status import ATYPICAL_FOR, RESERVED
+from industrial_sae.inputs.survey.stray_codes import SHAPED, declaring, option, written
+from industrial_sae.notes import Note
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_name
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.reading.values.spelling import as_text, fold
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.types import Flags
 
@@ -75,13 +77,16 @@ def with_found_counts(reader: Reader, candidates: list[str], settings: Settings)
         answers, unknown = reader.as_yes_or_no(header)
         if unknown.any() or answers.drop_nulls().n_unique() < 2:
             is_compared = any(fold(name) in fold(text) for text in counts.values())
-            if not is_compared:
-                _note_nearly_yes_or_no(reader, name, header, answers, unknown)
+            doubt = _coded_yes_or_no(reader, name, is_compared)
+            if not doubt and not is_compared:
+                doubt = _nearly_yes_or_no(reader, name, answers, unknown)
+            _doubt(reader, header, doubt)
         elif settings.traits.is_frozen and header not in map(reader.header, in_words):
-            reader.note("count_undeclared", name, name=name)
+            _doubt(reader, header, Note("count_undeclared", {"name": name}))
         else:
             counts[name] = name
             declared.add(header)
+            reader.found_counts.append(name)
             reader.note("count_found", name)
     return settings.model_copy(update={"counts": counts})
 
@@ -90,26 +95,52 @@ def _has_many_values(reader: Reader, header: str) -> bool:
     return reader.raw(header).head(200).n_unique() > 20
 
 
-def _note_nearly_yes_or_no(
-    reader: Reader, name: str, header: str, answers: pl.Series, unknown: Flags
-) -> None:
-    """Note what keeps a column that looks like a yes/no question from being counted."""
-    numbers, given = reader.cells(header).either.drop_nulls(), answers.drop_nulls()
-    codes = numbers.unique().sort().to_list()
-    if len(numbers) >= FEWEST_ANSWERS and codes in ([1, 2], [-1, 0]):
-        return reader.note("count_undeclared.coded", name, first=codes[0], second=codes[1])
+def _doubt(reader: Reader, header: str, doubt: Note | None) -> None:
+    """Warn of a column. A sample's warning waits, since the column may turn out to be a status."""
+    if doubt and reader.role == "sample":
+        reader.doubts[header] = doubt
+    elif doubt:
+        reader.note(doubt.name, header, **doubt.facts)
+
+
+def _coded_yes_or_no(reader: Reader, name: str, is_compared: bool) -> Note | None:
+    """Return the warning for a question in two numbers, such as 1 and 2, and perhaps some codes."""
+    numbers = reader.cells(name).either.drop_nulls()
+    values = numbers.unique().sort().to_list()
+    for pair, yes in (((0, 1), 1), ((1, 2), 1), ((-1, 0), -1)):
+        odd = [value for value in values if value not in pair]
+        if (
+            len(numbers) < FEWEST_ANSWERS
+            or len(values) - len(odd) < 2
+            or len(odd) > 3
+            or not all(value in (7, 8, 9) or value in SHAPED for value in odd)
+            or not (odd or pair != (0, 1))
+        ):
+            continue
+        codes = list(map(written, odd))
+        count = name if pair == (0, 1) else f"{name}_yes={name} = {yes}"
+        line = f"{declaring(name, codes)} {'' if is_compared else option('count', count)}".strip()
+        facts = {"first": pair[0], "second": pair[1], "yes": yes, "odd": list(map(repr, codes))}
+        kind = "count_undeclared.with_codes" if odd else "count_undeclared.coded"
+        return Note(kind, facts | {"line": line}) if line else None
+    return None
+
+
+def _nearly_yes_or_no(reader: Reader, name: str, answers: pl.Series, unknown: Flags) -> Note | None:
+    """Return what keeps a column that looks like a yes/no question from being counted."""
+    numbers, given = reader.cells(name).either.drop_nulls(), answers.drop_nulls()
     if len(given) < FEWEST_ANSWERS:
         return None
     if not unknown.any():
-        if numbers.is_empty() and given.all() and answers.null_count():
-            reader.note("count_undeclared.ticked", name)
-        return None
+        is_ticked = numbers.is_empty() and given.all() and answers.null_count()
+        return Note("count_undeclared.ticked", {}) if is_ticked else None
     # A few odd numbers may be codes for no answer; more of them make an amount.
     rarer = min(given.sum(), (~given).sum())
     if unknown.sum() > (len(given) if numbers.is_empty() else rarer / 10):
         return None
-    odd = reader.raw(header).filter(unknown).cast(pl.String).unique().sort().to_list()
-    return reader.note("count_undeclared.odd", name, odd=list(map(repr, odd)))
+    odd = as_text(reader.raw(name).filter(unknown)).unique().sort().to_list()
+    line = f"{declaring(name, odd)} {option('count', name)}"
+    return Note("count_undeclared.odd", {"odd": list(map(repr, odd)), "line": line})
 
 
 def with_counted(

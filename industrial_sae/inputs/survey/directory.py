@@ -10,8 +10,16 @@ import polars as pl
 from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.survey.qualifiers import require_one_revision
 from industrial_sae.inputs.survey.sectors import divisions_of
+from industrial_sae.inputs.survey.stray_codes import note_codes
 from industrial_sae.reading.reader import Reader
-from industrial_sae.reading.values.spelling import BLANK, Labels, as_text, fold, pairs_in_use
+from industrial_sae.reading.values.spelling import (
+    BLANK,
+    Labels,
+    as_text,
+    factorize,
+    fold,
+    pairs_in_use,
+)
 from industrial_sae.support.types import Integers
 from industrial_sae.survey.design import STRATUM
 
@@ -19,6 +27,7 @@ REQUIRED = ("id", "nace", "province", "district", "employment")
 RESIDUE = 1e-5  # of rounding: less than a minute's work in a year
 COLUMNS = (*REQUIRED, "enterprise")
 MOST_CLASSES = 16
+NO_ACTIVITY = re.compile("0+|9{3,}[89]|999|8{4,}")  # in no classification
 
 
 def check_directory(
@@ -44,7 +53,9 @@ def check_directory(
         reader.note("residue", "employment", count=int(residue.sum()), limit=RESIDUE)
         employment = employment.set(residue, 0.0)
     reader.fault("employment", employment < 0, "is negative", "Write 0 or more.")
-    _note_size_codes(reader, employment)
+    if not _note_size_codes(reader, employment):
+        note_codes(reader, "employment")
+    _note_dormant_codes(reader, nace)
     require_one_revision(reader, classification)
     columns = {
         "id": ids,
@@ -61,16 +72,28 @@ def check_directory(
     return pl.DataFrame(columns)
 
 
-def _note_size_codes(reader: Reader, employment: pl.Series) -> None:
-    """Warn if employment seems to hold the codes of size classes.
+def _note_dormant_codes(reader: Reader, nace: Labels) -> None:
+    """Warn of activity codes that stand for no activity, unless a status sets their rows apart."""
+    if not (codes := list(filter(NO_ACTIVITY.fullmatch, nace.names))):
+        return
+    rows = nace.where([code in codes for code in nace.names])
+    if reader.header("status") and not rows.all():
+        status = factorize(reader.raw("status")).index + 1
+        rows &= status == np.bincount(status[~rows]).argmax()
+    if rows.any():
+        reader.note("code_undeclared.activity", "nace", codes=codes, count=int(rows.sum()))
+
+
+def _note_size_codes(reader: Reader, employment: pl.Series) -> bool:
+    """Warn if employment seems to hold the codes of size classes, and return whether it does.
 
     It then has few values: written as codes, numbered in runs, or under a header that says so.
     """
     if employment.head(1000).n_unique() > MOST_CLASSES:
-        return
+        return False
     values, header = employment.drop_nulls().unique().sort(), fold(reader.raw("employment").name)
     if not 3 <= len(values) <= min(MOST_CLASSES, len(employment) / 5):
-        return
+        return False
     steps = values.diff().drop_nulls()
     is_padded = as_text(reader.raw("employment").unique()).str.contains("^0[0-9]").any()
     # A true count thins out before it jumps, and ten classes would leave no large unit.
@@ -86,6 +109,8 @@ def _note_size_codes(reader: Reader, employment: pl.Series) -> None:
         reader.note(
             "size_codes", "employment", codes=listed([f"{n:g}" for n in values], MOST_CLASSES)
         )
+        return True
+    return False
 
 
 def _require_one_province(reader: Reader, district: Labels, province: Labels) -> None:

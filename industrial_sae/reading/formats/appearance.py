@@ -104,7 +104,9 @@ def _of_ods(archive: zipfile.ZipFile, sheet: int) -> Appearance:
                 hidden += rows
             for cell in element:
                 width = int(cell.get(ODS + "number-columns-repeated", 1))
-                for at in range(column, column + width) if len(cell) or cell.get(ODS_CURRENCY) else ():
+                for at in (
+                    range(column, column + width) if len(cell) or cell.get(ODS_CURRENCY) else ()
+                ):
                     columns[at][cell.get(ODS_CURRENCY, "")] += rows
                 column += width
             row = rows.stop
