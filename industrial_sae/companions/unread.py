@@ -24,7 +24,7 @@ def account_for_columns(
 
     ``units`` has each row's area, period, stratum and weight.
     """
-    unread = unread_columns(reader, known)
+    unread = unread_columns(reader, [*known, "employment"])
     amounts = [name for name in variables if not says(words.CLUSTER, name)]
     units = units.with_columns(y=reader.values((amounts or variables)[0]))
     judges = (_as_stratum_size, _as_named_design, _as_stratum, _as_cluster)
@@ -49,7 +49,7 @@ def _as_named_design(column: Unread, units: pl.DataFrame) -> Note | None:
             return Note("column_design", {"what": name, "line": column.mapped(name)})
     is_weight = says(words.WEIGHT, column.header) and not column.reader.header("weight")
     if is_weight and column.numbers is not None and np.nanmin(column.numbers) >= 1:
-        total = np.nansum(column.numbers) / units["weight"].sum()
+        total = np.nansum(column.numbers) / float(units["weight"].sum())
         if 0.5 < total < 2:
             return Note("column_design", {"what": "weight", "line": column.mapped("weight")})
     return None
@@ -111,7 +111,7 @@ def _as_cluster(column: Unread, units: pl.DataFrame) -> Note | None:
     if not is_nested or not FEWEST_CLUSTERS <= len(groups) <= len(units) / 2:
         return None
     between = (groups["mean"] ** 2 * groups["rows"]).sum() / (len(groups) - 1)
-    if between <= ALIKE * groups["within"].sum() / (len(units) - len(groups)):
+    if between <= ALIKE * float(groups["within"].sum()) / (len(units) - len(groups)):
         return None
     return Note("column_design", {"what": "cluster", "line": column.mapped("cluster")})
 

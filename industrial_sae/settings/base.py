@@ -187,7 +187,7 @@ class ReadSettings(SettingsModel):
     def with_reading(self, given: Mapping[str, Any]) -> Self:
         """Return these settings, for reading a further table with some more given."""
         new = validated(ReadSettings, given)
-        update = {"columns": self.columns | new.columns, "sheet": new.sheet}
+        update: dict[str, Any] = {"columns": self.columns | new.columns, "sheet": new.sheet}
         update |= {name: getattr(new, name) for name in new.model_fields_set - {"columns"}}
         # A code of the run's files is no amount in a further one, whatever else is declared.
         update["missing"] = self.missing | {

@@ -58,7 +58,7 @@ def marked_statuses(column: Unread, answers: Answers) -> dict[str, str]:
     meant = {name: status for name in labels.names if (status := status_meant(name))}
     found = dict.fromkeys(_empty_marks(column, amounts), "silent")
     if found and (answers.is_whole_frame or says(words.SELECTION, column.header)):
-        is_blank = np.isnan(list(amounts.values())).all(axis=0)
+        is_blank = _all_blank(amounts)
         unselected = [
             n for n in found if is_blank[labels.where([n == m for m in labels.names])].all()
         ]
@@ -77,10 +77,14 @@ def marked_statuses(column: Unread, answers: Answers) -> dict[str, str]:
     return {} if rows.all() or answers.are_told_of(rows) else dict(sorted(found.items()))
 
 
+def _all_blank(amounts: dict[str, Floats]) -> Flags:
+    return np.asarray(np.isnan(list(amounts.values())).all(axis=0))
+
+
 def _empty_marks(column: Unread, amounts: dict[str, Floats]) -> list[str]:
     """Return the values whose rows are all blank or zero, where that is no accident."""
     values, labels = np.array(list(amounts.values())), column.labels
-    is_blank = np.isnan(values).all(axis=0)
+    is_blank = _all_blank(amounts)
     is_empty = (np.nan_to_num(values) == 0).all(axis=0)
     rows, share = share_of(is_empty, labels)
     marks = (share == 1)[:-1]
@@ -168,9 +172,9 @@ def _as_ticks(column: Unread, answers: Answers) -> Note | None:
     """Judge whether a column ticks the selected rows of a whole frame, and no others."""
     if not answers.is_whole_frame or column.variety != 2 or len(column.labels.names) != 1:
         return None
-    amounts, unticked = list(answers.beside(column).values()), column.labels.index < 0
+    amounts, unticked = answers.beside(column), column.labels.index < 0
     if not amounts or unticked.sum() < 3 or answers.are_told_of(unticked):
         return None
-    is_blank = np.isnan(amounts).all(axis=0)
+    is_blank = _all_blank(amounts)
     is_mark = is_blank[unticked].all() and is_blank[~unticked].mean() < 0.5
     return Note("column_meaning.ticks", {}) if is_mark else None

@@ -89,7 +89,9 @@ def repeated_codes(column: pl.Series, sizes: Sizes | None = None) -> list[float]
     def fit(value: float) -> float:
         return _fit_to_size(given, sizes()[rows], value) if sizes else 0.0
 
-    return [float(values[at]) for at in np.flatnonzero(suspects) if _is_code(tally, at, fit)]
+    return [
+        float(values[at]) for at in np.flatnonzero(suspects).tolist() if _is_code(tally, at, fit)
+    ]
 
 
 def _is_code(tally: Tally, at: int, fit: Callable[[float], float]) -> bool:
@@ -105,7 +107,7 @@ def _is_code(tally: Tally, at: int, fit: Callable[[float], float]) -> bool:
         return False
     if not is_shaped:
         return digits >= 3 and fit(value) < -count / 2
-    if digits < 3:  # true amounts heap at 99, just under a limit
+    if digits < 3 or value % 10 == 0:  # true amounts heap at 99 and 99,900, just under a limit
         return bool(is_common or abs(value) > others.max()) and fit(value) < 2
     return (is_common and count >= 5) or fit(value) < 1
 
@@ -171,7 +173,7 @@ def note_codes(reader: Reader, name: str, sizes: Sizes | None = None) -> None:
 def category_doubt(reader: Reader, name: str, sizes: Sizes | None = None) -> Note | None:
     """Return the warning for a column of amounts that seems to number a question's categories.
 
-    A true count of things thins out from its least value, or grows with the unit's size.
+    A true count of things grows with the unit's size, or thins out towards its highest value.
     """
     column = reader.values(name)
     if column.count() < 20 or column.head(200).n_unique() > 13:
@@ -181,13 +183,14 @@ def category_doubt(reader: Reader, name: str, sizes: Sizes | None = None) -> Not
     plain = ~np.isin(values, SHAPED)
     if plain.sum() < 2 or not np.isin(values[plain], range(10)).all() or len(values) < 3:
         return None
-    has_gap = (np.diff(values[plain]) > 2).any() or not plain.all()
-    thins_out = counts[0] >= 1.5 * counts[2:].max() and counts[:2].max() >= 2 * counts[-1]
-    if (thins_out and not has_gap) or (sizes and goes_with(given, sizes()) > 0.3):
+    small, often = values[plain], counts[plain]
+    peak = often.max() if small[0] == 0 else often[0] * (often[0] >= 1.5 * often[1:].max())
+    ends_in_a_code = small[-1] - small[-2] > 2 and often[-1] >= 4
+    if (peak >= 1.9 * often[-1] and not ends_in_a_code) or (
+        sizes and goes_with(given, sizes()) > 0.3
+    ):
         return None
-    if values[plain][0] == 0 and thins_out:  # a count, and any code in it is told of as such
-        return None
-    first = written(values[plain][0])
+    first = written(small[0])
     line = option("count", f"{name}_{first}={name} = {first}")
     return Note("code_undeclared.categories", {"codes": list(map(written, values)), "line": line})
 
