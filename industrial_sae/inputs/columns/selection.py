@@ -19,6 +19,7 @@ from industrial_sae.reading.values.spelling import NO, YES, Labels, as_text, fol
 from industrial_sae.support.arrays import mean_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.design import STRATUM, WEIGHTS_OFF
+from industrial_sae.survey.names import TINY
 
 MOST_UNITS = 100_000  # of the directory that are looked at
 UNLIKELY = 0.002
@@ -109,7 +110,7 @@ def as_misplaced_weight(column: Unread, selection: Selection) -> Note | None:
 
 def _weight_kind(header: str, values: Floats, selection: Selection, is_by_row: bool) -> str | None:
     """Return "weight" or "chance" if the values or their inverses add up to the directory."""
-    is_given = values > 0
+    is_given = values > TINY
     if (values < 0).any() or is_given.sum() < 5:
         return None
     kind = "chance" if values[is_given].max() <= 1 else "weight"

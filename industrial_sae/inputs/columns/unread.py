@@ -66,7 +66,9 @@ def unread_columns(reader: Reader, known: Collection[str]) -> list[Unread]:
     return [
         Unread(reader, name)
         for name in reader.others(list(known))
+        # A duration has no form as text, and is none of the things that are looked for.
         if reader.header(name) not in taken
+        and reader.table.frame.schema[reader.header(name) or name] != pl.Duration
     ]
 
 

@@ -106,7 +106,7 @@ def _is_code(tally: Tally, at: int, fit: Callable[[float], float]) -> bool:
     if count < (2 if digits >= 4 else 3) or not _stands_out(tally, at):
         return False
     if not is_shaped:
-        return digits >= 3 and fit(value) < -count / 2
+        return digits >= 3 and len(others) >= NEIGHBOURS and fit(value) < -count / 2
     if digits < 3 or value % 10 == 0:  # true amounts heap at 99 and 99,900, just under a limit
         return bool(is_common or abs(value) > others.max()) and fit(value) < 2
     return (is_common and count >= 5) or fit(value) < 1
