@@ -203,7 +203,7 @@ def direct(sample: Source, **settings: Unpack[DirectKeywords]) -> Estimates:
     [('A', 30.0, 300.0), ('B', 30.0, 900.0)]
     """
     asked, findings = validated(DirectSettings, settings), Findings()
-    reader = Reader(sample, "sample", ["area", "weight"], asked, findings)
+    reader = Reader(sample, "sample", ["area", "weight|stratum_size"], asked, findings)
     units, values = _read(reader, asked)
     strata = strata_of(units)
     every = units.select("area").unique().join(units.select("period").unique(), how="cross")

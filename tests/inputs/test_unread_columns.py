@@ -1,6 +1,5 @@
 """Columns and codes that the run was not told of: one warning each, with a line that works."""
 
-import os
 import re
 import shlex
 from collections import defaultdict
@@ -14,7 +13,7 @@ from industrial_sae.inputs.survey.stray_codes import repeated_codes
 
 KINDS = ["column_meaning", "column_design", "code_undeclared", "count_undeclared", "large_sampled"]
 UNITS = 300
-RANDOM = np.random.default_rng(int(os.environ.get("SEED", 3)))
+RANDOM = np.random.default_rng(3)
 STAFF = np.ceil(RANDOM.lognormal(1.7, 1.0, UNITS))
 LAYER = np.where(STAFF >= 20, 3, RANDOM.integers(1, 3, UNITS))
 CHANCE = np.array([0, 0.2, 0.75, 1])[LAYER]

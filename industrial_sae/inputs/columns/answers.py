@@ -39,7 +39,7 @@ class Answers:
 
     @cached_property
     def _varied(self) -> set[str]:
-        return {name for name in self.names if Unread(self.reader, name).variety > FEW}
+        return {name for name in self.names if not Unread(self.reader, name).has_few_values}
 
     def are_told_of(self, rows: Flags) -> bool:
         """Return whether a column that the run does read sets these rows apart already."""
@@ -52,7 +52,7 @@ class Answers:
 
 def marked_statuses(column: Unread, answers: Answers) -> dict[str, str]:
     """Return each value that marks rows without a true answer, and the status that it may mean."""
-    if column.variety > FEW or not (amounts := answers.beside(column)):
+    if not column.has_few_values or not (amounts := answers.beside(column)):
         return {}
     labels = column.labels
     meant = {name: status for name in labels.names if (status := status_meant(name))}

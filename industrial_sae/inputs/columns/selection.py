@@ -7,21 +7,21 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.inputs.columns import words
-from industrial_sae.inputs.columns.unread import FEW, Unread, labels_of, statuses_line
+from industrial_sae.inputs.columns.unread import Unread, labels_of, statuses_line
 from industrial_sae.inputs.columns.words import says, status_meant
 from industrial_sae.inputs.survey.directory import directory_rows
 from industrial_sae.inputs.survey.status import variables_of
-from industrial_sae.inputs.survey.stray_codes import goes_with, stride
+from industrial_sae.inputs.survey.stray_codes import Sizes, goes_with, stride
 from industrial_sae.notes import Note
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import matched_rows
-from industrial_sae.reading.values.spelling import NO, YES, Labels, as_text, fold
+from industrial_sae.reading.values.spelling import BLANK, NO, YES, Labels, as_text, fold
 from industrial_sae.support.arrays import mean_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.design import STRATUM, WEIGHTS_OFF
 from industrial_sae.survey.names import TINY
 
-MOST_UNITS = 100_000  # of the directory that are looked at
+MOST_UNITS = 50_000  # of the directory that are looked at
 UNLIKELY = 0.002
 CLEARLY = 4.0  # standard errors
 MATERIAL = 0.15  # the strata's departure from the sampling fraction of their size, as a share of it
@@ -49,8 +49,8 @@ class Selection:
 
     @cached_property
     def sampled(self) -> Integers:
-        """The directory's row of each unit of the checked sample."""
-        return directory_rows(self.directory, self.sample["id"])
+        """The row of the checked sample for each unit that is looked at, or BLANK."""
+        return directory_rows(self.sample, self.directory["id"].gather(self.rows))
 
     @cached_property
     def rows(self) -> Integers:
@@ -71,14 +71,14 @@ class Selection:
     @cached_property
     def is_selected(self) -> Flags:
         """Whether each of them is in the sample."""
-        return np.isin(self.rows, self.sampled, kind="table")
+        return self.sampled != BLANK
 
     @cached_property
     def is_active(self) -> Flags:
         """Whether each of them gave an answer other than zero."""
         answers = (self.sample[name].fill_null(0).to_numpy() for name in variables_of(self.sample))
         active = sum((y != 0 for y in answers), np.zeros(len(self.sample))) > 0
-        return np.isin(self.rows, self.sampled[active], kind="table")
+        return np.append(active, False)[self.sampled]
 
     def labels(self, column: Unread) -> Labels:
         """Return a column of the directory as names, in the rows that are looked at."""
@@ -89,7 +89,8 @@ def as_weight(column: Unread, selection: Selection) -> Note | None:
     """Judge whether a sample's column has the weights, or the chances of selection."""
     if (values := column.numbers) is None:
         return None
-    if not (kind := _weight_kind(column.header, values, selection, is_by_row=True)):
+    units = len(selection.directory)
+    if not (kind := _weight_kind(column.header, values, units, lambda: selection.sizes, selection)):
         return None
     if selection.reader.header("weight"):
         return Note("column_meaning.spare", {}) if column.is_variable else None
@@ -102,24 +103,27 @@ def as_misplaced_weight(column: Unread, selection: Selection) -> Note | None:
     """Judge whether a directory's column has the sampled units' weights or chances."""
     if "weight" in selection.sample or STRATUM in selection.directory:
         return None
-    given = column.reader.raw(column.header).gather(selection.sampled.clip(0))
+    given = column.reader.raw(column.header).gather(selection.rows[selection.is_selected])
     values = as_text(given).str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy()
-    kind = _weight_kind(column.header, values, selection, is_by_row=False)
+    sizes = selection.employment[selection.is_selected]
+    kind = _weight_kind(column.header, values, len(selection.rows), lambda: sizes, selection)
     return Note("column_meaning.misplaced", {}) if kind else None
 
 
-def _weight_kind(header: str, values: Floats, selection: Selection, is_by_row: bool) -> str | None:
-    """Return "weight" or "chance" if the values or their inverses add up to the directory."""
+def _weight_kind(
+    header: str, values: Floats, units: int, sizes_of: Sizes, selection: Selection
+) -> str | None:
+    """Return "weight" or "chance" if the values or their inverses add up to the units."""
     is_given = values > TINY
     if (values < 0).any() or is_given.sum() < 5:
         return None
     kind = "chance" if values[is_given].max() <= 1 else "weight"
     is_named = says(words.CHANCE if kind == "chance" else words.WEIGHT, header)
     weights = np.where(is_given, values, np.nan) ** (-1 if kind == "chance" else 1)
-    off = abs(np.log(np.nansum(weights) / len(selection.directory)))
+    off = abs(np.log(np.nansum(weights) / units))
     if off > np.log(WEIGHTS_OFF) * (1 + is_named) or np.nanmean(weights) < 1.05:
         return None
-    sizes = selection.sizes if is_by_row else selection.sample["employment"].to_numpy()
+    sizes = sizes_of()
     trend, large = goes_with(weights, sizes), weights[is_given & (sizes >= selection.take_all_from)]
     if is_named:
         return kind if trend < 0.3 else None
@@ -179,7 +183,7 @@ def as_closure(column: Unread, selection: Selection) -> Note | None:
     """Judge whether a value of a directory's column marks units that no longer operate."""
     if says(rf"{words.STRATUM}|{words.SELECTION}", column.header):
         return None
-    if column.variety > FEW:
+    if not column.has_few_values:
         return _as_closing_date(column, selection)
     labels = selection.labels(column)
     says_closed = status_meant(column.header) in ("closed", "out_of_scope")

@@ -35,6 +35,11 @@ class Unread:
         column = self.reader.raw(self.header)
         return column.gather(stride(len(column), 1000)).n_unique()
 
+    @property
+    def has_few_values(self) -> bool:
+        """Whether it could be a status or a flag."""
+        return self.reader.raw(self.header).head(50).n_unique() <= FEW and self.variety <= FEW
+
     @cached_property
     def labels(self) -> Labels:
         """Its values as names."""

@@ -18,7 +18,7 @@ from industrial_sae.inputs.formulas.parsing import (
     readings,
 )
 from industrial_sae.inputs.survey.status import ATYPICAL_FOR, RESERVED
-from industrial_sae.inputs.survey.stray_codes import SHAPED, declaring, option, written
+from industrial_sae.inputs.survey.stray_codes import code_shapes, declaring, option, written
 from industrial_sae.notes import Note
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_name
@@ -113,7 +113,7 @@ def _coded_yes_or_no(reader: Reader, name: str, is_compared: bool) -> Note | Non
             len(numbers) < FEWEST_ANSWERS
             or len(values) - len(odd) < 2
             or len(odd) > 3
-            or not all(value in (7, 8, 9) or value in SHAPED for value in odd)
+            or not all(value in (7, 8, 9) or value in code_shapes() for value in odd)
             or not (odd or pair != (0, 1))
         ):
             continue

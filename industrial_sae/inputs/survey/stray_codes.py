@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import cache
 from math import lgamma
 from typing import NamedTuple
 
@@ -23,17 +24,21 @@ NEIGHBOURS = 15
 SHAPE = re.compile(
     r"-?(9+[6-9]|9{3,}(0+|[0-5])|7{2,}|8{2,})(\.(9+[6-9]?|8+|7+))?|-?([1-6])\5{3,}|-[1-9]|-66+"
 )
-SHAPED = np.array(
-    [
-        sign * float(text)
-        for run in (digit * length for digit in "123456789" for length in range(1, 16))
-        for text in {
-            run + end for end in (*"012345678", "", "00", "000", ".9", ".99", ".999", ".98")
-        }
-        for sign in (1, -1)
-        if SHAPE.fullmatch("-" * (sign < 0) + text)
-    ]
-)
+
+
+@cache
+def code_shapes() -> Floats:
+    """Return, in order, the numbers that are shaped like the codes that offices use."""
+    runs = [digit * length for digit in "123456789" for length in range(1, 16)]
+    ends = (*"012345678", "00", "000", ".9", ".99", ".999", ".98")
+    texts = [*runs, *("9" * length + end for length in range(1, 15) for end in ends)]
+    signed = (sign + text for text in texts for sign in ("", "-"))
+    return np.unique([float(text) for text in signed if SHAPE.fullmatch(text)])
+
+
+def _are_shaped(values: Floats) -> Flags:
+    shapes = code_shapes()
+    return np.asarray(shapes.take(np.searchsorted(shapes, values), mode="clip") == values)
 
 
 def written(number: float) -> str:
@@ -75,16 +80,23 @@ def repeated_codes(column: pl.Series, sizes: Sizes | None = None) -> list[float]
     """
     rows = stride(len(column))
     if len(rows) < len(column):  # a rare code would be missed, but is likely to be an extreme
-        ends = [end for end in (column.min(), column.max()) if end in SHAPED]
+        ends = [end for end in (column.min(), column.max()) if end in code_shapes()]
         rows = np.unique(np.concatenate([rows, *((column == e).arg_true()[:50] for e in ends)]))
     given = column.gather(rows).to_numpy()
     rows, given = rows[np.isfinite(given)], given[np.isfinite(given)]
     values, counts = np.unique(given, return_counts=True)
-    tally = Tally(values, counts, np.isin(values, SHAPED))
-    is_common = counts >= max(5, COMMON * len(given))
-    suspects = tally.shaped | is_common | ((counts >= 3) & (values == values.max(initial=0)))
-    if len(given) < 10 or (~tally.shaped).sum() < 3:
+    tally = Tally(values, counts, _are_shaped(values))
+    plain = np.abs(values[~tally.shaped])
+    if len(given) < 10 or len(plain) < 3:
         return []
+    # Most values are ruled out at once, since every run comes here for every variable.
+    is_common = (counts >= max(3, COMMON * len(given))) & (np.abs(values) >= 10)
+    suspects = np.where(
+        tally.shaped,
+        (values < 0) | (values > plain.max()) | (counts >= np.where(values < 1000, 3, 2)),
+        (is_common & (counts >= 5)) | ((counts >= 3) & (values == values[-1])),
+    )
+    suspects &= is_common | (values < 0) | (values > 100) | (values >= plain.max())
 
     def fit(value: float) -> float:
         return _fit_to_size(given, sizes()[rows], value) if sizes else 0.0
@@ -103,10 +115,12 @@ def _is_code(tally: Tally, at: int, fit: Callable[[float], float]) -> bool:
         return bool(count > 1 or digits > 1)
     if len(others) >= 8 and abs(value) > BEYOND * others.max():
         return bool(digits >= 4 or count > 1) if is_shaped else True
-    if count < (2 if digits >= 4 else 3) or not _stands_out(tally, at):
+    if count < (2 if digits >= 4 else 3) or (digits < 3 and not is_shaped):
+        return False
+    if not _stands_out(tally, at):
         return False
     if not is_shaped:
-        return digits >= 3 and len(others) >= NEIGHBOURS and fit(value) < -count / 2
+        return is_common and len(others) >= NEIGHBOURS and fit(value) < -count / 2
     if digits < 3 or value % 10 == 0:  # true amounts heap at 99 and 99,900, just under a limit
         return bool(is_common or abs(value) > others.max()) and fit(value) < 2
     return (is_common and count >= 5) or fit(value) < 1
@@ -126,8 +140,8 @@ def _stands_out(tally: Tally, at: int) -> bool:
     plain = (gap > 0) & (values % 5 != 0) & (~shaped | (np.abs(values) < 10))
     expected = (counts[plain & (gap <= reach)].sum() + 1) / (1.6 * reach)
     # Where values are few and far apart, as the limits of classes are, each of them repeats.
-    near = np.flatnonzero((gap > 0) & (gap <= max(3, 0.6 * abs(value))) & (values % 5 != 0))
-    near = near[plain[near]][np.argsort(gap[near][plain[near]])[:6]]
+    near = np.flatnonzero(plain & (gap <= max(3, 0.6 * abs(value))))
+    near = near[np.argsort(gap[near])[:6]]
     usual = np.median(counts[near]) - 1 if len(near) else 0
     is_unlikely = count * np.log(expected) - expected - lgamma(count + 1) < np.log(BY_CHANCE)
     return bool(is_unlikely and count >= 4 * max(expected, usual))
@@ -176,11 +190,11 @@ def category_doubt(reader: Reader, name: str, sizes: Sizes | None = None) -> Not
     A true count of things grows with the unit's size, or thins out towards its highest value.
     """
     column = reader.values(name)
-    if column.count() < 20 or column.head(200).n_unique() > 13:
+    if column.count() < 20 or column.head(50).n_unique() > 13:
         return None
     given = column.to_numpy()
     values, counts = np.unique(given[np.isfinite(given)], return_counts=True)
-    plain = ~np.isin(values, SHAPED)
+    plain = ~_are_shaped(values)
     if plain.sum() < 2 or not np.isin(values[plain], range(10)).all() or len(values) < 3:
         return None
     small, often = values[plain], counts[plain]
