@@ -123,7 +123,7 @@ def _is_code(tally: Tally, at: int, fit: Callable[[float], float]) -> bool:
         return is_common and len(others) >= NEIGHBOURS and fit(value) < -count / 2
     if digits < 3 or value % 10 == 0:  # true amounts heap at 99 and 99,900, just under a limit
         return bool(is_common or abs(value) > others.max()) and fit(value) < 2
-    return (is_common and count >= 5) or fit(value) < 1
+    return (is_common and (count >= 5 or digits >= 4)) or fit(value) < 1
 
 
 def _are_only_codes_negative(tally: Tally) -> bool:
