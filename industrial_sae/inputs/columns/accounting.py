@@ -44,18 +44,18 @@ def account_for_columns(
             if (doubt := doubts[of_sample].get(header)) and doubt.name.endswith("sample_stratum"):
                 del doubts[of_sample][header]
     for reader, by_header in doubts.items():
+        owners = unread_owners(reader) if by_header and lacks_owners(directory) else []
         for header, doubt in by_header.items():
-            tell(reader, header, doubt, readers.values())
+            if header not in owners or header in reader.amounts:  # else it has its warning
+                tell(reader, header, doubt, readers.values())
 
 
-def _unread(reader: Reader, directory: pl.DataFrame, named: list[str]) -> list[Unread]:
-    columns = [
+def _unread(reader: Reader, named: list[str]) -> list[Unread]:
+    return [
         column
         for column in unread_columns(reader, [*STANDARD, *named])
         if not fold(column.header).startswith(PREFIXES)
     ]
-    owners = unread_owners(reader) if columns and lacks_owners(directory) else []
-    return [column for column in columns if column.header not in owners]
 
 
 def _of_sample(selection: Selection, settings: Settings) -> dict[str, Note]:
@@ -63,7 +63,7 @@ def _of_sample(selection: Selection, settings: Settings) -> dict[str, Note]:
     # A count that was found is named after its column, as is one that the user declared so.
     counted = [text for name, text in settings.counts.items() if name not in reader.found_counts]
     named = [*settings.variables, *counted, *settings.share_by.values()]
-    unread = _unread(reader, selection.directory, named)
+    unread = _unread(reader, named)
     doubts = {c.header: first_doubt(c, (as_weight, as_sample_design), selection) for c in unread}
     amounts = [
         name
@@ -108,6 +108,6 @@ def _of_directory(reader: Reader, selection: Selection, settings: Settings) -> d
     judges = (as_misplaced_weight, as_closure, as_stratum)
     return {
         column.header: doubt
-        for column in _unread(reader, selection.directory, named)
+        for column in _unread(reader, named)
         if (doubt := first_doubt(column, judges, selection))
     }

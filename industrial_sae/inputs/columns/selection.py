@@ -118,6 +118,8 @@ def _weight_kind(
     if (values < 0).any() or is_given.sum() < 5:
         return None
     kind = "chance" if values[is_given].max() <= 1 else "weight"
+    if kind == "weight" and values[is_given].sum() > WEIGHTS_OFF**2 * units:  # as most amounts do
+        return None
     is_named = says(words.CHANCE if kind == "chance" else words.WEIGHT, header)
     weights = np.where(is_given, values, np.nan) ** (-1 if kind == "chance" else 1)
     off = abs(np.log(np.nansum(weights) / units))

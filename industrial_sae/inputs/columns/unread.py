@@ -49,7 +49,7 @@ class Unread:
     def numbers(self) -> Floats | None:
         """Its values as numbers, NaN where blank, or None if it holds anything else."""
         cells = self.reader.cells(self.header)
-        values = self.reader.values(self.header).fill_null(cells.either)
+        values = self.reader.values(self.header) if self.is_variable else cells.either
         return values.to_numpy() if 0 < values.count() == cells.filled.sum() else None
 
     def mapped(self, name: str) -> str:

@@ -82,15 +82,15 @@ def repeated_codes(column: pl.Series, sizes: Sizes | None = None) -> list[float]
     if len(rows) < len(column):  # a rare code would be missed, but is likely to be an extreme
         ends = [end for end in (column.min(), column.max()) if end in code_shapes()]
         rows = np.unique(np.concatenate([rows, *((column == e).arg_true()[:50] for e in ends)]))
-    given = column.gather(rows).to_numpy()
-    rows, given = rows[np.isfinite(given)], given[np.isfinite(given)]
-    values, counts = np.unique(given, return_counts=True)
+        column = column.gather(rows)
+    given = column.to_numpy()
+    values, counts = np.unique(given[np.isfinite(given)], return_counts=True)
     tally = Tally(values, counts, _are_shaped(values))
     plain = np.abs(values[~tally.shaped])
-    if len(given) < 10 or len(plain) < 3:
+    if counts.sum() < 10 or len(plain) < 3:
         return []
     # Most values are ruled out at once, since every run comes here for every variable.
-    is_common = (counts >= max(3, COMMON * len(given))) & (np.abs(values) >= 10)
+    is_common = (counts >= max(3, COMMON * counts.sum())) & (np.abs(values) >= 10)
     suspects = np.where(
         tally.shaped,
         (values < 0) | (values > plain.max()) | (counts >= np.where(values < 1000, 3, 2)),
@@ -152,7 +152,7 @@ def _fit_to_size(given: Floats, sizes: Floats, value: float) -> float:
 
     The alternative is that they are any units at all, as those with a code are.
     """
-    known = ~np.isnan(sizes)
+    known = np.isfinite(given) & ~np.isnan(sizes)
     given, size = given[known], np.log1p(sizes[known].clip(0))
     held, others = size[given == value], given != value
     if others.sum() < NEIGHBOURS:
