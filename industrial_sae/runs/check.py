@@ -12,6 +12,7 @@ from industrial_sae.diagnostics.ranking import ranked
 from industrial_sae.diagnostics.screening.answers import note_implausible_changes
 from industrial_sae.diagnostics.screening.suspects import all_rules, suspects
 from industrial_sae.diagnostics.survey import note_undeclared
+from industrial_sae.diagnostics.take_all import note_sampled_large
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, counted, listed
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED
@@ -198,6 +199,7 @@ def check_sources(
         findings.notes = Notes(
             findings.notes.table(), design_notes(inputs, reading.settings, encoded)
         )
+        note_sampled_large(findings.notes, inputs, reading.settings)
         _note_missing_controls(reading, survey)
         note_undeclared(findings.notes, reading.inputs().sample, reading.settings)
         with findings.collecting():
@@ -268,6 +270,8 @@ def _tables(page: Page, reading: Reading) -> None:
             page.say(f"  columns read: {listed(used, 40)}")
         if unused := [name for name in table.frame.columns if name not in reader.used.values()]:
             page.say(f"  columns not read: {listed(unused, 40)}")
+        if reader.ignored:
+            page.say(f"  columns ignored: {listed(reader.ignored, 40)}")
 
 
 def _fit_together(page: Page, reading: Reading, survey: Survey) -> None:
