@@ -54,10 +54,7 @@ class Inputs:
         return self.sample if self.by_establishment is None else self.by_establishment
 
     def answers_behind(self, variable: str) -> pl.DataFrame:
-        """Return the ``answer`` behind each sampled unit's value, and the ``enterprise`` that gave it.
-
-        For an establishment's own answer, that is blank.
-        """
+        """Return the ``answer`` behind each sampled value, and any ``enterprise`` that gave it."""
         sample, wholes = self.sample, self.by_enterprise
         if wholes is None or variable not in wholes:
             return sample.select(enterprise=pl.lit(None, pl.String), answer=variable)

@@ -14,6 +14,7 @@ from industrial_sae.inputs.survey.directory import REQUIRED, check_directory
 from industrial_sae.inputs.survey.sample import answers_in, value_headers, variables_to_read
 from industrial_sae.inputs.survey.sectors import assign_sectors
 from industrial_sae.inputs.survey.status import ORDER, variables_of
+from industrial_sae.reading.named_columns import note_unknown_names
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.spelling import factorize
@@ -65,6 +66,7 @@ def read_population(
     subclasses = factorize(directory["nace"]).names
     given = None if sectors is None else open_input(sectors, "sectors", settings, findings)
     groupings = assign_sectors(given, subclasses, settings.classification)
+    note_unknown_names([reader, extra, given])
     findings.raise_faults()
 
     census = complete_sample(

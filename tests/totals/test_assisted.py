@@ -32,7 +32,9 @@ def assisted_by_rate(directory, sample, rate=40):
     left, layout = survey.unobserved(0), survey.layout
     expected = layout.domains.add_up(sum_by(left.cell, model.predict(left), layout.cells))
     forecast = Forecast(expected, np.zeros((4, len(expected))), np.zeros((2, len(expected))), None)
-    reference = SimpleNamespace(survey=survey, references=[model], forecasts=[forecast])
+    reference = SimpleNamespace(
+        survey=survey, references=[model], forecasts=[forecast], of_unobserved=[forecast]
+    )
     return assisted_totals(reference, columns_of(layout, "division"))
 
 

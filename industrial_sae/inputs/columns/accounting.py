@@ -14,7 +14,10 @@ from industrial_sae.inputs.columns.selection import (
     as_weight,
 )
 from industrial_sae.inputs.columns.unread import Unread, first_doubt, tell, unread_columns
+from industrial_sae.inputs.survey.enterprise_answers import WHOLE_EMPLOYMENT, WHOLE_WEIGHT
 from industrial_sae.inputs.survey.owners import lacks_owners, unread_owners
+from industrial_sae.inputs.survey.row_statuses import STATUS
+from industrial_sae.inputs.survey.sample import IMPUTED_HEADER
 from industrial_sae.inputs.survey.status import ATYPICAL_FOR, RESERVED, variables_of
 from industrial_sae.inputs.survey.stray_codes import category_doubt, code_doubt
 from industrial_sae.notes import Note
@@ -24,8 +27,8 @@ from industrial_sae.reading.values.spelling import fold
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.design import STRATUM
 
-STANDARD = (*RESERVED, STRATUM, "status", "enterprise_employment")
-PREFIXES = (ATYPICAL_FOR, "imputed_")
+STANDARD = (*RESERVED, STRATUM, STATUS, WHOLE_EMPLOYMENT, WHOLE_WEIGHT)
+PREFIXES = (ATYPICAL_FOR, IMPUTED_HEADER)
 WHOLE_FRAME = 0.9  # of the directory's rows
 
 
@@ -68,7 +71,7 @@ def _of_sample(selection: Selection, settings: Settings) -> dict[str, Note]:
     amounts = [
         name
         for header, name in reader.amounts.items()
-        if name not in ("weight", "enterprise_employment") and not doubts.get(header)
+        if name not in ("weight", WHOLE_EMPLOYMENT, WHOLE_WEIGHT) and not doubts.get(header)
     ]
     counts = [name for name in variables_of(selection.sample) if name in settings.counts]
     is_whole_frame = len(reader.table.frame) >= WHOLE_FRAME * len(selection.directory)
