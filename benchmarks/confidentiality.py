@@ -4,6 +4,7 @@ import sys
 import tempfile
 import time
 import tomllib
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import industrial_sae as sae
 
 CELL = ["variable", "activity_level", "activity", "area_level", "area"]
 KEYS = 30  # the noise is secret, so no seed repeats it: this many keys are averaged
+DRAWS = 5
 ACCOUNTS = Path(__file__).parents[1] / "fixtures" / "full-accounts"
 
 
@@ -62,20 +64,24 @@ def distortion(panel: pl.DataFrame, scratch: Path) -> None:
 
 
 def revisions(units: pl.DataFrame, scratch: Path) -> None:
-    """How many of the figures that are shown keep their provisional value."""
-    rng, small = np.random.default_rng(0), pl.col("employment") < 20
-    sample = units.filter(~small | pl.Series(rng.random(len(units)) < 0.2)).select("id", "turnover")
-    sample = sample.sample(fraction=1, shuffle=True, seed=0)
-    for late in (10, 30, 300):
-        run = sae.estimate(units.drop("turnover"), sample[late:], preset="recommended")
-        sae.publish(run, first := scratch / f"first {late}")
-        new = run.recompute(sample=sample[:late])
-        shown = sae.publish(new, scratch / f"final {late}", released=first).table.drop_nulls(
-            "total"
-        )
-        districts = shown.filter(activity="all", area_level="district")
-        kept = (each["flag"].eq_missing("not_revised").mean() for each in (districts, shown))
-        row(f"{late} late answers", *(f"{each:.0%}" for each in kept))
+    """How far the blur takes the districts from the final run, over both presets and some draws."""
+    for share in (0.02, 0.05, 0.15):
+        distances, hidden, given_away = [], [], []
+        for draw, preset in product(range(DRAWS), ("published", "recommended")):
+            rng, out = np.random.default_rng(draw), scratch / f"{share} {draw} {preset}"
+            sample = units.filter(drawn(units, rng.random(len(units)))).select("id", "turnover")
+            is_late = rng.random(len(sample)) < share
+            run = sae.estimate(units.drop("turnover"), sample.filter(~is_late), preset=preset)
+            first = sae.publish(run, out / "first")
+            new = run.recompute(sample=sample.filter(is_late))
+            final = sae.publish(new, out / "final", released=out / "first")
+            shown = final.table.filter(activity="all", area_level="district").drop_nulls("total")
+            shown = shown.join(new.estimates, on=CELL)
+            distances += (shown["total"] / shown["total_right"] - 1).abs().to_list()
+            hidden.append(len(final.hidden) / len(first.hidden))
+            given_away.append(len(final.given_away))
+        figures = (np.mean(distances), max(distances), np.mean(hidden) - 1)
+        row(f"{share:.0%}", *(f"{each:.1%}" for each in figures), f"{np.mean(given_away):.1f}")
 
 
 def with_accounts(units: pl.DataFrame) -> pl.DataFrame:
@@ -123,7 +129,7 @@ def main(folder: Path) -> None:
         hidden_cells(units, Path(scratch))
         row("period", "region", "district", "cell", "hidden", "flagged", "hidden by suppression")
         distortion(read_register(folder, "estonia_industry_panel"), Path(scratch))
-        row("revision", "districts not revised", "all figures not revised")
+        row("late answers", "mean distance", "worst", "more cells hidden", "cells given away")
         revisions(units, Path(scratch))
         row("variables, identities", "time", "cells hidden", "of those, for the identities")
         accounts(units, Path(scratch))

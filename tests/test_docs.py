@@ -29,7 +29,7 @@ def demo(tmp_path_factory):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page, cli, demo, monkeypatch):
     # The search for fewer hidden cells takes most of publish's time, and no page prints its result.
-    monkeypatch.setattr("industrial_sae.publishing.figures.suppressed.MOST_MOVES", 0)
+    monkeypatch.setattr("industrial_sae.publishing.figures.protected.MOST_MOVES", 0)
     namespace, printed = {}, ""
     for language, name, text in BLOCK.findall(page.read_text("utf-8")):
         if name:

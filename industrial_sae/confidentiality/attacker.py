@@ -108,7 +108,6 @@ class Problem:
     sensitive: Flags
     in_table: Flags  # of a mere overlap of tables, only the firms need protection
     p_percent: float
-    withholds: bool  # a hidden cell is left out, and not merely rounded or left unrevised
 
     @property
     def share(self) -> float:

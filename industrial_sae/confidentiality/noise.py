@@ -5,28 +5,25 @@ that. Its answers, covariates and past are multiplied by it, and the run is made
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
 from industrial_sae.confidentiality.contributions import Contributions, Owned
 from industrial_sae.confidentiality.enterprises import Enterprises
 from industrial_sae.confidentiality.grid import Grid
-from industrial_sae.confidentiality.key import Key
+from industrial_sae.confidentiality.key import Key, Tags, sizes_of
 from industrial_sae.inputs.auxiliary.covariates import covariate_names
 from industrial_sae.inputs.auxiliary.previous import RATE, earlier_rows
+from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.completing import CONTROL_KEYS
 from industrial_sae.inputs.survey.status import times
 from industrial_sae.runs.fitted import RunEstablishments
-from industrial_sae.runs.making import make_tables
-from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.compiled import kernel
 from industrial_sae.support.types import Flags, Floats, Integers
 
-WIDEST = 1.5  # times p%
 MOVED_MUCH = 0.05  # of a cell
 
 
@@ -41,7 +38,12 @@ class Firms(NamedTuple):
 
 
 def factors_of(
-    key: Key, enterprises: Enterprises, grid: Grid, variables: list[Contributions], moves: Flags
+    key: Key,
+    enterprises: Enterprises,
+    ids: pl.Series,
+    grid: Grid,
+    variables: list[Contributions],
+    moves: Flags,
 ) -> Floats:
     """Return each establishment's noise factor.
 
@@ -51,7 +53,7 @@ def factors_of(
     a_row = np.empty(len(enterprises.waived), np.int64)
     a_row[enterprises.owner] = np.arange(len(enterprises.owner))
     tag, amount, coin, _ = key.draws(enterprises.keys[a_row])
-    size = key.p_percent / 100 * (1 + (WIDEST - 1) * amount / 2.0**64)
+    size, known = sizes_of(amount, key.p_percent), (key.up, key.down)
     direction = np.isin(tag, key.up).astype(float) - np.isin(tag, key.down)
     if (is_new := direction == 0).any():
         by_chance = np.where(coin % np.uint64(2), 1.0, -1.0)
@@ -80,7 +82,35 @@ def factors_of(
         key.up = np.append(key.up, tag[is_new & (direction > 0)])
         key.down = np.append(key.down, tag[is_new & (direction < 0)])
         key.has_grown = True
-    return np.asarray(1 + direction * size)[enterprises.owner]
+    return _kept(key, np.asarray(1 + direction * size)[enterprises.owner], enterprises, ids, known)
+
+
+def _kept(
+    key: Key, factor: Floats, enterprises: Enterprises, ids: pl.Series, known: tuple[Tags, Tags]
+) -> Floats:
+    """Give each establishment the factor that it first had, whoever owns it now.
+
+    The key learns those of new establishments that name an enterprise. Any other is its own, and
+    ``known`` has the tags of the enterprises that went up and down before.
+    """
+    on_its_own = "=" + ids
+    named = np.flatnonzero((enterprises.keys != on_its_own).to_numpy() | bool(len(key.units)))
+    tag, amount, _, _ = key.draws(on_its_own.gather(named))
+    direction = np.isin(tag, known[0]).astype(float) - np.isin(tag, known[1])
+    factor[named] = np.where(
+        direction, 1 + direction * sizes_of(amount, key.p_percent), factor[named]
+    )
+    is_listed = np.isin(tag, key.units)
+    factor[named[is_listed]] = key.factors[np.searchsorted(key.units, tag[is_listed])]
+    is_new = ~is_listed & (direction == 0) & (enterprises.keys != on_its_own).to_numpy()[named]
+    if is_new.any():
+        units, factors = (
+            np.append(key.units, tag[is_new]),
+            np.append(key.factors, factor[named[is_new]]),
+        )
+        order = np.argsort(units)
+        key.units, key.factors, key.has_grown = units[order], factors[order], True
+    return factor
 
 
 @kernel
@@ -112,10 +142,10 @@ def moving_units(fitted: RunEstablishments) -> Flags:
     return moves
 
 
-def moved_run(
+def moved_inputs(
     fitted: RunEstablishments, values: dict[str, Floats], factor: Floats, key: Key
-) -> RunRecord:
-    """Make the run again from the moved data. ``values`` are its establishments' true ones.
+) -> Inputs:
+    """Return the run's inputs, moved. ``values`` are its establishments' true ones.
 
     A yes or a no cannot be moved, and stays as it is.
     """
@@ -149,8 +179,7 @@ def moved_run(
             if name in run.variables
         }
         inputs = replace(inputs, controls=_moved_controls(fitted, inputs.controls, noise, key))
-    tables: dict[str, Any] = make_tables(inputs, run.settings)
-    return replace(run, inputs=inputs, **tables)
+    return inputs
 
 
 def _moved_controls(
@@ -190,14 +219,3 @@ def _moved_controls(
         moved = total + float(sums[name][place[0], place[1]]) if total else 0.0
         totals.append(key.controls.setdefault(f"{tag:x}", moved))
     return controls.with_columns(total=pl.Series(totals, dtype=pl.Float64))
-
-
-def noise_error(grid: Grid, units: Owned, moved_values: Floats, p_percent: float) -> Floats:
-    """Return each cell's standard error from the noise, were the directions left to chance.
-
-    It is worked out from the moved values, so it tells nothing more than they do.
-    """
-    shape = int(units.owner.max(initial=0)) + 1, grid.atoms
-    by_owner = sparse.csr_array((moved_values, (units.owner, units.atom)), shape) @ grid.covers.T
-    mean_square = (p_percent / 100) ** 2 * (1 + WIDEST + WIDEST**2) / 3
-    return np.sqrt(mean_square * by_owner.power(2).sum(axis=0))

@@ -150,7 +150,7 @@ class _Search:
     def hide_around(self, at: int) -> None:
         """Hide every sum that holds a part of a claim, as the last resort if it has no moves."""
         problem, claim = self.problem, self.problem.claims[at]
-        if problem.withholds and problem.contributions.sensitive[claim.cell]:
+        if problem.contributions.sensitive[claim.cell]:
             around = problem.sums_around(claim)
             if problem.open[around].all():
                 self.hidden[around] = self.fixed[around] = True

@@ -55,10 +55,7 @@ def verified(problem: Problem, pattern: Pattern) -> Verdict:
     claims, reasons, moves = problem.claims, dict[int, str](), list[Move]()
     for at, attacker in _unmet(problem, pattern) if claims else ():
         cell, _, doubts, _, demand = claims[at]
-        if (
-            problem.withholds
-            and (pattern.hidden & problem.open)[problem.sums_around(claims[at])].all()
-        ):
+        if (pattern.hidden & problem.open)[problem.sums_around(claims[at])].all():
             continue
         if attacker == READER:  # its first move is the outsider's
             share = doubts[READER] / doubts[OUTSIDER]
@@ -234,12 +231,10 @@ class Protector:
         public: Flags,
         hidden: Flags,
         movable: ByVariable | None = None,
-        withholds: bool = False,
     ) -> Outcome:
         """Hide more than ``hidden``, until the ``sensitive`` cells are safe beside the ``public``.
 
         Moves change only what is ``movable``, which by default is the whole of the ``variables``.
-        ``withholds`` says that the hidden cells will be left out of the table.
         """
         movable, deadline = movable or variables, self.effort.deadline
         is_open = (next(iter(movable.values())).ranking.enterprises > 0) & ~public
@@ -255,13 +250,12 @@ class Protector:
                 ways.identities,
                 *cells,
                 self.p_percent,
-                withholds,
             )
             pattern = protect(problem, ways, hidden, self.worth, self.effort)
             hidden = hidden | pattern.hidden
             searches.append((problem, pattern))
         nothing = sparse.csr_array((0, self.grid.atoms))
-        moves, refuted = ({at: [nothing] for at in variables} for _ in range(2))
+        moves, refuted = ({at: [nothing] for at in movable} for _ in range(2))
         unsafe = {}
         for problem, pattern in tracked(deadline.timed(searches), "Verifying", len(searches)):
             unsafe[problem.variable], by_reader = verified(problem, replace(pattern, hidden=hidden))
@@ -292,9 +286,7 @@ class Protector:
         ):
             ways = Ways(self.grid, self.identities[:0], {at: of}, at, effort.deadline)
             cells = (of.ranking.enterprises > 0) & ~public, of.sensitive, self.in_table
-            problem = Problem(
-                self.grid, of, at, {at: of}, ways.identities, *cells, self.p_percent, True
-            )
+            problem = Problem(self.grid, of, at, {at: of}, ways.identities, *cells, self.p_percent)
             patterns[at] = protect(problem, ways, hidden, self.worth, effort).hidden
         return patterns
 

@@ -18,7 +18,7 @@ from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.inputs.wording.labels import VARIABLE, Language
-from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, UNNAMED
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOISY_CAUTION, NOT_REVISED, UNNAMED
 from industrial_sae.publishing.publish import prepared
 from industrial_sae.publishing.quality import AREA
 from industrial_sae.publishing.released.folders import (
@@ -295,7 +295,8 @@ class _Words:
 
     def _estimate(self, row: Row) -> Cell:
         text = "" if row["total"] is None else self._figure(row, "total")
-        return Cell(text, self.say(f"mark.{row['flag']}") if row["flag"] else "")
+        flag = NOISY_CAUTION if row["flag"] == NOISY and row.get("reliability") else row["flag"]
+        return Cell(text, self.say(f"mark.{flag}") if flag else "")
 
     def _range(self, row: Row) -> Cell:
         if row["lower"] == row["upper"] or row["flag"] == NOT_REVISED:  # whose range may not hold

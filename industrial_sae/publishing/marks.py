@@ -6,13 +6,15 @@ import polars as pl
 
 from industrial_sae.display.text import SIGNIFICANT
 
-CONFIDENTIAL, NOT_REVISED, NOISY, RAISED = "confidential", "not_revised", "noisy", "error_raised"
-FLAGS = ("caution", "unreliable", CONFIDENTIAL, NOT_REVISED, NOISY)
+CONFIDENTIAL, NOISY, RAISED = "confidential", "noisy", "error_raised"
+NOISY_CAUTION = "noisy_caution"  # both marks, which tables.csv gives in two columns
+NOT_REVISED = "not_revised"  # only in the folders of earlier versions, which kept old figures
+FLAGS = ("caution", "unreliable", CONFIDENTIAL, NOISY, NOISY_CAUTION)
 SIGNS = {
     "caution": "*",
     "unreliable": "**",
-    NOT_REVISED: "‡",
     NOISY: "≈",
+    NOISY_CAUTION: "≈*",
     "significant": SIGNIFICANT,
 }
 RAISED_SIGN = "≤"
@@ -25,6 +27,12 @@ SHOWN = pl.Schema(
     }
 )
 UNNAMED = ("earlier", "later")  # the periods of runs that have none, or the same
+
+
+def has_mark(mark: str) -> pl.Expr:
+    """Say whether each row has this mark, alone or beside another."""
+    both = [NOISY_CAUTION] * (mark in (NOISY, "caution"))
+    return pl.col("flag").is_in([mark, *both]).fill_null(False)
 
 
 INDEX, LONGEST_NAME, HEADER_ROW = "_index", 31, 3

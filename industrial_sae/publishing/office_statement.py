@@ -11,7 +11,7 @@ from industrial_sae.notes import SUSPECT
 from industrial_sae.publishing.figures.earlier_periods import History
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.figures.rows import HIDDEN_TOO
-from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY
 from industrial_sae.publishing.tables.table import Axes
 from industrial_sae.runs.record import RunRecord, by_sector, derived_anew, signs
 from industrial_sae.survey.names import ALL
@@ -37,21 +37,18 @@ class Publication(Printable):
     hidden: pl.DataFrame
     linked: list[list[str]]
     _account: str
-    _verified: list[str]
+    _verified: str
     _ratios: list[str]
-    warnings: list[str]  # on the key, the labels, figures not revised, and periods not alike
+    warnings: list[str]  # the cautions that apply to this release
     below_reported: pl.DataFrame
     given_away: pl.DataFrame
     _axes: Axes
-    _unconfirmed: str | None
     quality: pl.DataFrame
     identity_cost: pl.DataFrame
 
     def page(self) -> Page:
         """Lay out the office's confidential statement as text."""
-        page = Page(
-            *([fill(f"warning: {self._unconfirmed}", 100), ""] if self._unconfirmed else [])
-        )
+        page = Page()
         page.say(fill(self._account, 100) + "\n")
         self._tell_counts(page)
         if self._ratios:
@@ -61,31 +58,35 @@ class Publication(Printable):
                 f"\nThese could give each other away, so hide the same cells: {listed(group)}."
             )
         self._tell_identity_cost(page)
-        for warning in self.warnings[bool(self._unconfirmed) :]:
-            page.say(f"\nwarning: {warning}")
+        page.say(f"\n{self._verified}")
+        for warning in self.warnings:
+            page.say("\n" + fill(f"warning: {warning}", 100))
         self._tell_below_reported(page)
-        page.say("\n" + "\n".join(fill(line, 100) for line in self._verified))
         if len(self.given_away):
             page.heading(
-                f"{counted(len(self.given_away), 'cell')} given away already (confidential)"
+                f"{counted(len(self.given_away), 'cell')} may be given away (confidential)"
             )
             page.table(self.given_away.columns, self.given_away.rows(), text=range(4))
             page.say(
-                "By today's figures, what was public before leaves these cells too little doubt."
-                " That cannot be undone.\nConsider telling those of the enterprises that answered"
-                " the survey."
+                "Beside what is public already, no pattern was found that keeps these in doubt."
+                "\nAsk those of the enterprises that answered the survey for a waiver."
             )
         return page
 
     def _tell_counts(self, page: Page) -> None:
-        used = set(self.table["flag"])
-        flags = ["caution", "unreliable", *(flag for flag in (NOT_REVISED, NOISY) if flag in used)]
+        flags = ["caution", "unreliable", *[NOISY] * (NOISY in self.table["flag"])]
         rows = []
         for (name,), cells in self.table.group_by("variable", maintain_order=True):
             if name not in self._ratios:
                 reasons = self.hidden.filter(variable=name)["reason"]
                 further = (reasons == HIDDEN_TOO).sum()
-                counts = [len(cells), *((cells["flag"] == flag).sum() for flag in flags)]
+                counts = [
+                    len(cells),
+                    *(
+                        (cells["flag" if flag == NOISY else "reliability"] == flag).sum()
+                        for flag in flags
+                    ),
+                ]
                 counts += [
                     len(reasons) - further,
                     further,
@@ -93,9 +94,8 @@ class Publication(Printable):
                 ]
                 rows.append([str(name), *(f"{count:,}" for count in counts)])
         margins = "area totals hidden" if self._axes.is_yearbook else "margins hidden"
-        headers = [flag.replace("_", " ") for flag in flags]
         page.table(
-            ["variable", "cells", *headers, "sensitive", "hidden to protect them", margins], rows
+            ["variable", "cells", *flags, "sensitive", "hidden to protect them", margins], rows
         )
 
     def _tell_identity_cost(self, page: Page) -> None:
@@ -151,22 +151,10 @@ def publication(
         dated = pl.col("variable") + f" ({period})"
         hidden.append(protected.hidden.drop_nulls("unprotected").with_columns(dated))
         given_away.append(protected.given_away.with_columns(dated))
-    warnings = warnings + (past.warnings if past else []) + _out_of_date(now)
-    for period, protected in earlier:
-        warnings += [f"In {period}, {warning}" for warning in _out_of_date(protected)]
+    warnings = warnings + (past.warnings if past else [])
     if not axes.is_yearbook:
         warnings += derived_anew(now.run, "the errors of this table")
-    warnings += [
-        f"{folder} has other figures, and the run that it was published from is not at hand. Any"
-        " difference could be one firm's, so no figure that may have changed is revised. Name that"
-        " run too, with --released. If the folder is of another period, give both runs their"
-        " period."
-        for folder in dict.fromkeys(
-            unlike
-            for protected in (now, *(protected for _, protected in earlier))
-            for unlike in protected.unlike
-        )
-    ]
+    warnings += _cautions(request, now, earlier)
     # Two groupings may have the same cell.
     exposed = pl.concat(given_away).unique(
         ["variable", "cell", "enterprises"], keep="first", maintain_order=True
@@ -179,14 +167,12 @@ def publication(
         ),
         list(now.linked),
         now.enterprises.account,
-        _verified(request, now, len(exposed) > 0)
-        + _of_other_periods(request, now, [period for period, _ in earlier]),
+        _verified(request, now, len(exposed) > 0),
         list(now.run.settings.ratios),
         [unconfirmed, *warnings] if unconfirmed else warnings,
         _below_reported(now),
         exposed,
         axes,
-        unconfirmed,
         quality,
         pl.DataFrame(now.identity_cost, IDENTITY_COST, orient="row").with_columns(
             further=pl.col("hidden") - pl.col("alone")
@@ -227,31 +213,6 @@ def _unconfirmed(run: RunRecord) -> str | None:
     )
 
 
-def _out_of_date(protected: Protected) -> list[str]:
-    """Warn of the margins that are not revised, and are off by more than their error."""
-    if protected.kept is None:
-        return []
-    axes, gap = protected.table.axes, pl.col("total") - pl.col("estimate")
-    rows = protected.kept.filter(
-        _is_margin(axes), gap.abs() > pl.col("error"), pl.col("estimate") != 0
-    )
-    # The widest totals come first.
-    breadth = pl.sum_horizontal(pl.col(name) == ALL for name in axes.names)
-    rows = rows.with_columns(gap=gap / pl.col("estimate").abs())
-    rows = rows.sort(breadth, pl.col("gap").abs(), descending=True, maintain_order=True)
-    names = [
-        f"{variable} in {' and '.join(key for key in keys if key != ALL) or 'the region'}"
-        f" ({off:+.1%})"
-        for variable, off, *keys in rows.select("variable", "gap", *axes.names).rows()
-    ]
-    return [
-        f"{counted(len(names), 'main total is', 'main totals are')} not revised, and off today's"
-        f" estimate by more than its error: {listed(names)}. A revision would give away a firm's"
-        " late answer or correction. No change is published from such a figure. The consent of the"
-        " firms that changed most, given with --waiver, can free it."
-    ] * bool(names)
-
-
 def _is_margin(axes: Axes) -> pl.Expr:
     """Select the yearbook's totals over all activities, or any margin of another table."""
     return pl.any_horizontal(pl.col(name) == ALL for name in axes.across or axes.names)
@@ -274,85 +235,76 @@ def _below_reported(protected: Protected) -> pl.DataFrame:
     )
 
 
-def _verified(request: Request, now: Protected, has_exceptions: bool) -> list[str]:
-    """Tell the office what was checked, and what was not."""
-    settings, run = request.settings, now.run
-    p, same = (
-        f"{settings.p_percent:g}%",
-        [release for release in request.released if release.is_of(run.settings.period)],
-    )
-    folders = listed(list(dict.fromkeys(release.folder for release in same)))
-    of_counts = [
-        "Counts are protected by suppression, against the releases that --released names. Each cell"
-        " that would tell of none, all or all but one of a few stays in doubt by an establishment."
-    ] * bool(run.settings.counts)
+def _verified(request: Request, now: Protected, has_exceptions: bool) -> str:
+    """Say in one line what was checked."""
+    settings, p = request.settings, f"{request.settings.p_percent:g}%"
     if request.key:
-        return [
-            f"Protected by noise: each enterprise's answers and covariates were moved by {p} or"
-            " more, and every figure comes from the moved data. Cells with too few enterprises are"
-            " hidden.",
-            "Not protected: a firm's own ratios and growth, which its factor leaves as they are,"
-            " and any period of which exact figures are public.",
-            *of_counts,
-        ]
-    known = (
-        "these tables" + ", the controls" * settings.controls_public + f", {folders}" * bool(same)
+        return f"Protected by noise: each enterprise's data were moved by {p} or more."
+    same = {r.folder for r in request.released if r.is_of(now.run.settings.period)}
+    beside = ["the controls"] * settings.controls_public + [
+        counted(len(same), "public folder")
+    ] * bool(same)
+    return (
+        f"Verified: every sensitive cell{' but those below' * has_exceptions}"
+        f"{' and change' * bool(now.after)} stays {p} in doubt"
+        f"{', beside ' * bool(beside)}{' and '.join(beside)}."
     )
-    lines = [
-        f"Verified: every sensitive cell {'but those below ' * has_exceptions}is protected.",
-        f"From {known}, the variables' signs and the sums among them, an outsider cannot place it"
-        f" within {p} either way, and the errors do not narrow that for its largest answer. Nor can"
-        " any one enterprise, with its own figures, place another that closely, there or summed"
-        " over its cells.",
-        *of_counts,
-    ]
-    if now.after:
-        lines.append(
-            f"No firm's late answer, correction or move follows to within {p} from the differences"
-            " between the releases. Figures in which it would show are rounded further, or not"
-            " revised."
-        )
-    others = "other releases" if same else "any other release of this period (see --released)"
-    lines.append(
-        "Not verified: enterprises that pool their figures, outside knowledge, what the model's"
-        f" predictions tell of the answers behind them, or {others}."
-    )
-    if run.provenance.get("history") and not same:
+
+
+def _cautions(request: Request, now: Protected, earlier: list[tuple[str, Protected]]) -> list[str]:
+    """List what the protection of this release could not allow for."""
+    run, lines = now.run, []
+    same = [release for release in request.released if release.is_of(run.settings.period)]
+    if run.provenance.get("history") and not (same or request.key or request.knows_all):
         lines.append(
             "This run corrects an earlier one. If tables from that one are public, do not release"
-            " these: publish again, and name their folder with --released."
+            " these: publish again, and name every public folder with --released."
         )
     for release in same:
         if unknown := release.unmatched([*run.variables, *run.settings.ratios]):
             lines.append(
-                f"Nor what {release.folder} shows of {listed(unknown)}, which the run lacks."
+                f"What {release.folder} shows of {listed(unknown)}, which the run lacks, was not"
+                " allowed for."
             )
         if release.period and run.settings.period and release.period != run.settings.period:
             lines.append(
                 f"'{release.period}' in {release.folder} may be '{run.settings.period}', so they"
                 " count as one period."
             )
-    return lines
-
-
-def _of_other_periods(request: Request, now: Protected, earlier: list[str]) -> list[str]:
-    """Tell the office how the figures of other periods were protected."""
-    if request.key:
-        return []
-    of_this_period = {
-        release.folder for release in request.released if release.is_of(now.run.settings.period)
-    }
-    lines = [
-        f"{release.folder} is of {release.period}: what it hid stays hidden in that period."
-        for release in request.released
-        if release.folder not in of_this_period
-    ]
-    if not all(
-        any(release.period and release.is_of(period) for release in request.released)
-        for period in earlier
-    ):
+    is_named = (
+        any(r.period and r.is_of(period) for r in request.released) for period, _ in earlier
+    )
+    if not (request.key or request.knows_all or all(is_named)):
         lines.append(
-            "The earlier figures were protected on their own. If they are public already, name"
-            " their folder with --released, so that no cell that it hid is shown here."
+            "The earlier figures were protected on their own. If they are public already, do not"
+            " release these: publish again, and name every public folder with --released."
+        )
+    periods = [now, *(protected for _, protected in earlier)]
+    lines += [
+        f"{folder} has other figures, and the run that it was published from is not at hand. So the"
+        " largest firm of every cell that differs was moved, which spoils the figures and protects"
+        " less surely. Name that run too, with --released. If the folder is of another period, give"
+        " both runs their period."
+        for folder in dict.fromkeys(unlike for protected in periods for unlike in protected.unlike)
+    ]
+    if now.bare:
+        lines.append(
+            f"The correction of {listed(now.bare)} is too large to blur, and shows as the"
+            " difference between the releases. A reader who guesses its cause, such as a"
+            " thousandfold slip, can work the answer out."
+        )
+    if now.moved_controls:
+        lines.append(
+            f"{counted(now.moved_controls, 'revised control')} took the blur of the firms in them,"
+            " so the tables do not meet them exactly. If they are public, give --controls-public."
+        )
+    if now.is_superseded:
+        lines.append(
+            "A later run of this period is public, and its blur did not allow for this table."
+        )
+    if request.key and request.key.moves_employment:
+        lines.append(
+            "This key also moves directory employment, as it always has. Whoever knows a large"
+            " firm's employment can tell which way it was moved."
         )
     return lines

@@ -13,7 +13,7 @@ from industrial_sae.display.text import stage
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.auxiliary.groups import open_groups, require_used
 from industrial_sae.publishing.figures.earlier_periods import history, needs_of, protected
-from industrial_sae.publishing.figures.noisy import key_for, key_warnings
+from industrial_sae.publishing.figures.noisy import key_for, key_warnings, secret_for
 from industrial_sae.publishing.figures.request import Request
 from industrial_sae.publishing.formats.cube import main_table, series_table, write_json_stat
 from industrial_sae.publishing.formats.public_content import Edition, edition_of
@@ -155,9 +155,8 @@ def _request(
     if reader and not released:
         require_used(reader, asked.by)
     key, deadline = key_for(asked, released, out), Deadline(start, asked.time_limit)
-    return later, Request(
-        asked, released, [*records, *runs, *earlier, later], reader, key, deadline
-    )
+    at_hand = [*records, *runs, *earlier, later]
+    return later, Request(asked, released, at_hand, reader, key, secret_for(asked, key), deadline)
 
 
 def _missing_units(run: RunRecord, names: Names) -> list[str]:

@@ -16,11 +16,12 @@ from industrial_sae.inputs.survey.status import IMPUTED_FOR, SHARED_FOR, read_de
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.formats.public_content import Edition
-from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, RAISED
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, RAISED, has_mark
 from industrial_sae.publishing.tables.table import Axes
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.runs.record import RunRecord, sign_of
 from industrial_sae.runs.views import AREA_RANK
+from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.survey.design import Design
 from industrial_sae.survey.names import ALL, ROUNDING
 
@@ -180,13 +181,14 @@ def area_totals(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
 def observed_shares(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
     """Yield, for each variable, what each area's answers add up to, over its published total.
 
-    That sum is a figure of its own, so it is rounded until it leaves the area's largest answer p%
-    in doubt. No difference between areas, tables or releases can then place any answer closer.
+    That sum is a figure of its own. It is left out where one enterprise dominates it, or would
+    dominate what follows by subtraction, and else it is rounded by twice p% of the largest answer.
+    Where the total has been moved, only the region's is given, and coarsely.
     """
     run, settings = now.run, request.settings
     sample, totals = run.inputs.sample, area_totals(now.rows, now.table.axes)
     owner = now.enterprises.owner[directory_rows(run.inputs.directory, sample["id"])]
-    status = unit_status(sample, run.settings)
+    status, is_moved = unit_status(sample, run.settings), bool(request.key or now.blur)
     places = sample.select(pl.col("province", "district").cast(pl.String), owner=owner)
     for at, (name, values) in enumerate(zip(run.variables, status.values, strict=True)):
         part = np.zeros(len(values))
@@ -202,9 +204,10 @@ def observed_shares(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
             .group_by(*AREA, "owner")
             .agg(pl.sum("value"), size=pl.col("value").abs().sum())
             .group_by(AREA)
-            .agg(observed=pl.sum("value"), largest=pl.max("size"), firms=pl.len())
+            .agg(observed=pl.sum("value"), largest=pl.max("size"))
             .join(totals.filter(pl.col("total") != 0, variable=name), on=AREA)
-            .filter(pl.col("firms") >= settings.min_enterprises)
+            .join(_safe_areas(answers, totals.filter(variable=name), settings), on=AREA, how="semi")
+            .filter((pl.col("area_level") == "region") | (not is_moved))
         )
         observed, largest, total = rows["observed", "largest", "total"].to_numpy().T
         doubt = (
@@ -212,7 +215,8 @@ def observed_shares(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
             if name in run.settings.counts
             else largest * settings.p_percent / 100
         )
-        step = np.append(STEPS, np.nan)[np.searchsorted(STEPS, 2 * doubt / np.abs(total))]
+        least = np.maximum(2 * doubt / np.abs(total), STEPS[-2] * is_moved)
+        step = np.append(STEPS, np.nan)[np.searchsorted(STEPS, least)]
         share = np.round(observed / total / step) * step
         # With gains and losses, the answers may add up to more than the total, or to another sign.
         is_share = (share >= 0) & (share <= 1 + (sign_of(run, name) != 0))
@@ -222,12 +226,43 @@ def observed_shares(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
         )
 
 
+def _safe_areas(
+    answers: pl.DataFrame, shown: pl.DataFrame, settings: PublishSettings
+) -> pl.DataFrame:
+    """List the areas whose answers' sum may be given, from the region down.
+
+    A level's sums are left out as a whole within a wider area if its other answers, which would
+    follow by subtraction, are dominated.
+    """
+
+    def undominated(rows: pl.DataFrame, by: str) -> pl.Series:
+        firms = rows.group_by(by, "owner").agg(size=pl.col("value").abs().sum())
+        size = pl.col("size")
+        is_safe = (100 * (size.sum() - size.top_k(2).sum()) >= settings.p_percent * size.max()) & (
+            pl.len() >= settings.min_enterprises
+        )
+        return firms.group_by(by).agg(is_safe=is_safe).filter("is_safe")[by]
+
+    answers, wider, safe = answers.with_columns(region=pl.lit(ALL)), None, []
+    for level in ("region", "province", "district"):
+        given = undominated(answers, level)
+        given = given.filter(given.is_in(shown.filter(area_level=level)["area"].implode()))
+        is_given = pl.col(level).is_in(given.implode())
+        if wider:
+            rest = answers.filter(~is_given)
+            is_clear = ~pl.col(wider).is_in(rest[wider].implode()) | pl.col(wider).is_in(
+                undominated(rest, wider).implode()
+            )
+            is_given &= is_clear
+        answers, wider = answers.filter(is_given), level
+        safe.append(answers.select(area_level=pl.lit(level), area=level).unique())
+    return pl.concat(safe)
+
+
 def table_shares(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
     """Return each variable's spread of the CVs that are shown, and its shares of cells by mark."""
-    cv, flag = pl.col("robust_cv"), pl.col("flag")
-    marked = {"hidden": CONFIDENTIAL} | {
-        name: name for name in (NOT_REVISED, NOISY, "caution", "unreliable")
-    }
+    cv = pl.col("robust_cv")
+    marked = {"hidden": CONFIDENTIAL} | {name: name for name in (NOISY, "caution", "unreliable")}
     is_district = pl.all_horizontal(
         pl.col("depth") == "district", *(pl.col(name) == ALL for name in axes.across)
     )
@@ -240,10 +275,10 @@ def table_shares(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
             lower_quartile_cv=cv.quantile(0.25, "linear"),
             median_cv=cv.median(),
             upper_quartile_cv=cv.quantile(0.75, "linear"),
-            **{f"{name}_share": flag.eq_missing(mark).mean() for name, mark in marked.items()},
-            districts_not_revised_share=flag.eq_missing(NOT_REVISED)
-            .filter(is_district & axes.is_yearbook)
-            .mean(),
+            **{f"{name}_share": has_mark(mark).mean() for name, mark in marked.items()},
+            # Every figure is revised. These two stay for the programs that read them.
+            not_revised_share=0.0,
+            districts_not_revised_share=0.0 if axes.is_yearbook else None,
             error_raised_share=pl.col(RAISED).fill_null(False).mean(),
             break_share=pl.when(pl.col("verdict").count() > 0).then(
                 pl.col("series_break").is_not_null().mean()
@@ -258,7 +293,7 @@ def revisions(now: Protected, request: Request) -> Iterator[pl.DataFrame]:
     earlier = [
         release
         for release in request.released
-        if release.is_of(run.settings.period) and release.origin.run != run.provenance["id"]
+        if release.is_revised_by(run) and release.origin.run != run.provenance["id"]
     ]
     if not earlier:
         return

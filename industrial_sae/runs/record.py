@@ -152,7 +152,10 @@ def keeps_its_fit(run: RunRecord) -> bool:
 def sign_of(run: RunRecord, variable: str) -> int:
     """Return 1 for a variable that can't be negative, -1 if it can't be positive, and else 0."""
     sample = run.inputs.sample
-    values = sample[variable].filter(~sample["closed"]) if "closed" in sample else sample[variable]
+    values = sample[variable]
+    if SHARED_FOR + variable in sample:  # as the fits saw them
+        values = sample[SHARED_FOR + variable].struct.field("by_model").fill_null(values)
+    values = values.filter(~sample["closed"]) if "closed" in sample else values
     if variable in run.settings.non_negative or not (values < 0).any():
         return 1
     return 0 if (values > 0).any() else -1

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from industrial_sae.errors import InputError
+from industrial_sae.inputs.survey.status import ENTERPRISE, SHARED_FOR, unit_status
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import MANIFEST, opened, read_manifest
@@ -23,60 +24,89 @@ FACTORS = dict.fromkeys(BLOCK, pl.String) | {"factor": pl.Float64}
 FOR_VERSIONS = ("estimates", "calibration")
 
 
+Controls = dict[tuple[str, ...], float]  # by variable, sector and province
+
+
 class Version(NamedTuple):
     """Another run of the same period, as far as it differs from this one."""
 
     units: pl.DataFrame  # its rows for the establishments that differ; blank where it lacked one
     factors: pl.DataFrame  # its calibration's
-    sector_of: dict[str, str]  # each subclass's sector in that calibration
+    controls: Controls  # those that it was given, as far as they are known
+    classification: str | None
+
+
+def given_controls(run: RunRecord) -> Controls:
+    """Return the controls that the run was given."""
+    rows = run.calibration.filter(source="given").select(*BLOCK, "control").rows()
+    return {row[:3]: row[3] for row in rows}
 
 
 def version_of(other: RunRecord, run: RunRecord) -> Version:
-    """Return the establishments in which ``other`` differs from the run, and its factors."""
-    ids = []
-    for name, columns in (("directory", list(PLACE)), ("sample", ["closed", *run.variables])):
-        then, now = (getattr(version.inputs, name) for version in (other, run))
-        if then is not now:
-            then, now = (_rows(table, run.variables)[["id", *columns]] for table in (then, now))
-            if then["id"].equals(now["id"]):  # so most rows are soon seen to be the same
-                differs = reduce(or_, map(pl.Series.ne_missing, then, now))
-                then, now = then.filter(differs), now.filter(differs)
-            both = pl.concat([then, now])
-            if name == "sample":  # a row of blanks says no more than no row
-                both = both.filter(pl.any_horizontal("closed", pl.col(run.variables).is_not_null()))
-            ids.append(both.filter(both.is_unique())["id"])
-    units = pl.concat([pl.Series("id", [], pl.String), *ids]).unique().sort().to_frame()
-    for name, columns in (("directory", list(PLACE)), ("sample", ["closed", *run.variables])):
-        rows = getattr(other.inputs, name).filter(pl.col("id").is_in(units["id"].implode()))
-        units = units.join(
-            _rows(rows, run.variables).select("id", *columns),
-            on="id",
-            how="left",
-            maintain_order="left",
-        )
-    return Version(units, other.calibration.select(list(FACTORS)), _sector_of(other))
+    """Return the establishments in which ``other`` differs from the run, and its calibration."""
+    variables, ids = run.variables, [pl.Series("id", [], pl.String)]
+    pairs = [[_answers(version, variables, as_wholes=True) for version in (other, run)]]
+    if other.inputs.directory is not run.inputs.directory:
+        pairs.append([_places(version.inputs.directory) for version in (other, run)])
+    for then, now in pairs:
+        if then["id"].equals(now["id"]):  # so most rows are soon seen to be the same
+            differs = reduce(or_, map(pl.Series.ne_missing, then, now))
+            then, now = then.filter(differs), now.filter(differs)
+        both = pl.concat([then, now])
+        ids.append(both.filter(both.is_unique())["id"])
+    units, factors = unit_rows(other, pl.concat(ids), variables), other.calibration[list(FACTORS)]
+    return Version(units, factors, given_controls(other), other.settings.classification)
 
 
-def _rows(table: pl.DataFrame, variables: list[str]) -> pl.DataFrame:
-    """Return the table with every column that is compared, under the run's names."""
-    spellings = match_names(variables, table.columns)
-    values = {
-        name: pl.lit(table[spelling]) if spelling else pl.lit(None, pl.Float64)
-        for name, spelling in zip(variables, spellings, strict=True)
-    }
-    closed = pl.col("closed") if "closed" in table else pl.lit(False)
-    return table.cast(pl.Schema(PLACE)).with_columns(closed=closed).with_columns(**values)
+def unit_rows(run: RunRecord, ids: pl.Series, variables: list[str]) -> pl.DataFrame:
+    """Return these establishments' places, marks and values, which are blank where it has none."""
+    units = ids.unique().sort().to_frame()
+    places = _places(run.inputs.directory.filter(pl.col("id").is_in(ids.implode())))
+    for rows in (places, _answers(run, variables)):
+        units = units.join(rows, on="id", how="left", maintain_order="left")
+    return units
 
 
-def _sector_of(run: RunRecord) -> dict[str, str]:
-    return dict(run.inputs.sectors.select("nace", run.calibrate_by).rows())
+def _places(directory: pl.DataFrame) -> pl.DataFrame:
+    return directory.select("id", *PLACE).cast(pl.Schema(PLACE))
+
+
+def _answers(run: RunRecord, variables: list[str], as_wholes: bool = False) -> pl.DataFrame:
+    """Return the sample's marks and values under these names, without the rows that say nothing.
+
+    Shares move with every fit. ``as_wholes`` puts their enterprise's sum in their place.
+    """
+    sample, status = run.inputs.sample, unit_status(run.inputs.sample, run.settings)
+
+    def values(spelling: str | None) -> pl.Expr:
+        if spelling is None:
+            return pl.lit(None, pl.Float64)
+        if not (as_wholes and SHARED_FOR + spelling in sample):
+            return pl.col(spelling)
+        whole = pl.sum(spelling).over(ENTERPRISE).round_sig_figs(10)
+        return pl.when(pl.col(SHARED_FOR + spelling).is_null()).then(spelling).otherwise(whole)
+
+    spellings = zip(variables, match_names(variables, run.variables), strict=True)
+    marks = {"closed": status.closed, "atypical": (status.atypical & ~status.closed).any(axis=0)}
+    rows = sample.select(
+        "id", *pl.DataFrame(marks), **{name: values(spelling) for name, spelling in spellings}
+    )
+    return rows.filter(pl.any_horizontal("closed", pl.col(variables).is_not_null()))
 
 
 def history_entry(parent: RunRecord, run: RunRecord) -> dict[str, Any]:
-    """Return what the run's history keeps of its parent: the rows and factors that differ."""
-    units, factors, _ = version_of(parent, run)
-    factors = factors.join(run.calibration, on=list(FACTORS), how="anti")
-    return {"units": units.to_dict(as_series=False), "factors": factors.rows()}
+    """Return what the run's history keeps of its parent: the rows and figures that differ."""
+    units, factors, controls, _ = version_of(parent, run)
+    factors, now = factors.join(run.calibration, on=list(FACTORS), how="anti"), given_controls(run)
+    return {
+        "units": units.to_dict(as_series=False),
+        "factors": factors.rows(),
+        "controls": [
+            [*key, controls.get(key)]
+            for key in sorted(now | controls)
+            if now.get(key) != controls.get(key)
+        ],
+    }
 
 
 def find_version(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> Version | None:
@@ -87,16 +117,23 @@ def find_version(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> V
     if not steps or not all("before" in step for step in steps):
         other = find_run(run, run_id, at_hand)
         return version_of(opened(other, FOR_VERSIONS), run) if other else None
-    schema = {"id": pl.String, **PLACE, "closed": pl.Boolean} | dict.fromkeys(
-        run.variables, pl.Float64
-    )
-    units = pl.concat(pl.DataFrame(step["before"]["units"], schema) for step in steps)
+    schema = {"id": pl.String, **PLACE} | dict.fromkeys(("closed", "atypical"), pl.Boolean)
+    schema |= dict.fromkeys(run.variables, pl.Float64)
+    units, controls = [], given_controls(run)
+    for step in steps:
+        rows = step["before"]["units"]
+        units.append(pl.DataFrame({"atypical": [None] * len(rows["id"])} | rows, schema))
+    for step in reversed(steps):
+        if "controls" in step and "controls" not in step["before"]:  # as format 4 has it
+            controls = {}
+        controls |= {tuple(row[:3]): row[3] for row in step["before"].get("controls", ())}
     factors = [pl.DataFrame(step["before"]["factors"], FACTORS, orient="row") for step in steps]
     factors.append(run.calibration.select(list(FACTORS)))
     return Version(
-        units.unique("id", keep="first", maintain_order=True),
+        pl.concat(units).unique("id", keep="first", maintain_order=True),
         pl.concat(factors).unique(BLOCK, keep="first"),
-        _sector_of(run),
+        controls,
+        run.settings.classification,
     )
 
 

@@ -13,7 +13,7 @@ from industrial_sae.confidentiality import verification as together
 from industrial_sae.confidentiality.grid import Grid
 from industrial_sae.confidentiality.protection import Pattern
 from industrial_sae.confidentiality.verification import Verdict
-from industrial_sae.publishing.figures import earlier_periods, noisy
+from industrial_sae.publishing.figures import earlier_periods, protected
 from industrial_sae.runs.fitted import RunEstablishments
 from tests.publishing.attack import Attack, census
 from tests.publishing.tables import even_table, hidden_of, published
@@ -151,7 +151,7 @@ def test_the_search_stops_at_its_time_limit(tmp_path):
     [
         (together, "verified", "suppression"),
         (programme.highspy.Highs, "run", "suppression"),
-        (noisy, "moved_run", "noise"),
+        (protected, "make_tables", "noise"),
         (earlier_periods, "changes", "noise"),
         (import_module("industrial_sae.publishing.publish"), "write_workbook", "suppression"),
         (import_module("industrial_sae.publishing.publish"), "write_quality_page", "suppression"),

@@ -71,7 +71,8 @@ def test_tables_add_up_agree_and_repeat_and_only_small_cells_are_hidden(noisy, t
     assert (tmp_path / "first" / "tables.csv").read_bytes() == (
         tmp_path / "again" / "tables.csv"
     ).read_bytes()
-    assert set(sizes.hidden["reason"]) == {"few enterprises"} and "Verified" not in str(again)
+    assert set(sizes.hidden.filter(variable="sales")["reason"]) == {"few enterprises"}
+    assert "Verified" not in str(again)
     whole = first.table.filter(activity="all")
     districts = whole.filter(area_level="district")
     assert abs(districts["total"].sum() - whole["total"][0]) <= whole["rounded_to"].sum() / 2
@@ -218,3 +219,74 @@ def test_a_key_is_written_by_one_command_at_a_time(tmp_path, monkeypatch):
     assert not key.path.exists()
     key.save()
     assert open_key(key.path, 10).secret == key.secret
+
+
+def with_two_large_firms():
+    """Each is nearly alone in its sector in district A."""
+    values = {(1011, "A"): [4000, 30, 20], (2011, "A"): [3600, 30, 20], (3011, "B"): [900] * 5}
+    units = even_table(values=values)
+    staff = pl.when(pl.col("sales") > 3000).then(260).otherwise("employment")
+    return units.with_columns(employment=staff, enterprise=pl.format("E{}", "id"))
+
+
+def sheet_of(folder, name):
+    return pl.read_excel(folder / "tables.xlsx", sheet_name=name, infer_schema_length=0)
+
+
+@pytest.mark.parametrize("by", [(), ["district", "size_class"]])
+def test_a_flipped_direction_changes_only_what_follows_from_the_moved_totals(noisy, tmp_path, by):
+    units = with_two_large_firms()
+    run = sae.estimate(units, units, variables="sales", preset="recommended")
+    first = noisy(run, "first", by=by)
+    key = open_key(tmp_path / "office.key")
+    (at,) = np.flatnonzero(key.units == key.draws(["establishment 0"])[0])
+    key.factors, key.has_grown = key.factors.copy(), True
+    key.factors[at] = 2 - key.factors[at]
+    key.save()
+    second = noisy(run, "second", by=by)
+    assert not first.table["total"].equals(second.table["total"])
+    assert first.hidden.equals(second.hidden)
+    is_noisy = [each.table["flag"].eq_missing("noisy") for each in (first, second)]
+    assert is_noisy[0].equals(is_noisy[1])
+    folders = tmp_path / "first", tmp_path / "second"
+    assert sheet_of(folders[0], "employment").equals(sheet_of(folders[1], "employment"))
+    shares = [each.quality.filter(indicator="observed_share") for each in (first, second)]
+    assert shares[0].equals(shares[1])
+
+
+def test_the_error_of_noise_does_not_give_the_largest_firm_s_moved_value(noisy):
+    errors = set()
+    for at, answer in enumerate(np.linspace(3500, 4500, 6)):
+        units = even_table(values={(1011, "A"): [answer, *[2000 - answer / 5] * 5]})
+        table = noisy(sae.estimate(units, units), str(at)).table.filter(activity="10", area="A")
+        errors.add(round((table["robust_cv"] * table["total"]).item(), -2))
+    assert len(errors) <= 2
+
+
+def test_an_establishment_keeps_its_factor_when_its_enterprise_is_corrected(noisy):
+    units = with_two_large_firms()
+    first = factors(noisy, units, "first")
+    renamed = units.with_columns(enterprise="New " + pl.col("enterprise"))
+    assert factors(noisy, renamed, "second")["factor"].equals(first["factor"])
+
+
+def test_a_weak_figure_keeps_its_warning_beside_the_mark_of_noise(noisy):
+    units, sample = small_survey(2)
+    table = noisy(sae.estimate(units.drop("sales"), sample, preset="recommended"), "out").table
+    weak = table.filter(pl.col("robust_cv") > 0.16)
+    assert len(weak.filter(flag="noisy")) and not weak["reliability"].has_nulls()
+
+
+@pytest.mark.slow
+def test_the_error_of_noise_covers_what_the_refit_carries_to_predicted_units(noisy, tmp_path):
+    units, sample = small_survey(4, 600)
+    small = units.filter(pl.col("employment") < 20)["id"]
+    sample = sample.filter(~pl.col("id").is_in(small[20:].implode()))
+    run = sae.estimate(units.drop("sales"), sample, calibration="none")
+    true = run.tabulate(by="size_class").select("size_class", true="total", own="mse")
+    scores = []
+    for at in range(12):
+        table = noisy(run, str(at), by="size_class", key=tmp_path / f"{at}.key").table
+        table = table.drop_nulls("total").join(true, on="size_class")
+        scores += ((table["total"] - table["true"]) / (table["cv"] * table["total"])).to_list()
+    assert np.mean(np.abs(scores) < 2) > 0.9

@@ -1,16 +1,19 @@
 """A brute-force attacker of a whole chain of releases, who shares no code with the product.
 
-The unknowns are how far each establishment's value is from the true one. An establishment whose
-data did not change has one unknown for all releases, so the attacker knows who changed. They also
-know how the model and the calibration moved every value, but for what a given control takes back
-when an answer changes. The constraints are the public files' rounded totals.
+The unknowns are the establishments' values, with one for all releases where the data did not
+change, so the attacker knows who changed. They are also told all that the model and the calibration
+did to every value in each release. The constraints are the public files' rounded totals. Whatever
+those pin down must be a moved value, which is over p% from the true one.
 """
+
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
 from scipy.optimize import linprog
 
 import industrial_sae as sae
+from industrial_sae.publishing.figures import protected
 
 SIZES = {
     "0-9": (0, 10),
@@ -96,130 +99,112 @@ def controls_of(units, rng):
     return totals.with_columns(pl.col("sales") * rng.uniform(0.97, 1.1, len(totals)))
 
 
+PLACE = ["division", "province", "district"]
+
+
+def units_of(run):
+    """Each open establishment's answer and final value, and the factor from one to the other."""
+    sample = run.inputs.sample
+    closed = pl.col("closed") if "closed" in sample else False
+    units = (
+        run.inputs.directory.cast(dict.fromkeys(("nace", "province", "district"), str))
+        .hstack(sae.Run.unit_values(run).select(value="sales"))
+        .join(sample.select("id", answer="sales", closed=closed), on="id", how="left")
+        .filter(~pl.col("closed").fill_null(False))
+    )
+    factor = pl.when(pl.col("answer") != 0).then(pl.col("value") / pl.col("answer")).otherwise(1)
+    return units.with_columns(
+        division=pl.col("nace").str.head(2),
+        factor=factor.abs(),
+        is_stand_in=pl.col("id").str.starts_with(":"),
+    ).sort("id")
+
+
 class Chain:
     def __init__(self, releases):
-        """Each release is a run and the folder that was published from it."""
-        self.column, self.base, self.versions, self.tables = {}, {}, [], []
-        for run, folder in releases:
-            self.versions.append(self.units_of(run, is_first=run is releases[0][0]))
+        """Each release is a run, the one that its figures came from, and its public folder."""
+        self.column, self.base, self.true, self.shown, self.tables = {}, [], [], [], []
+        sums, misses, slack, self.owner = [], [], [], []
+        for run, shown, folder in releases:
+            self.true.append(units_of(run))
+            self.shown.append(self.with_columns(units_of(shown)))
             table = pl.read_csv(folder / "tables.csv", infer_schema=False).filter(variable="sales")
             self.tables.append(table.cast({"total": float, "rounded_to": float}))
-        self.owner = np.full(len(self.column), "", object)
-        self.floor = np.array([-max(self.base.get(key, np.inf), 0) for key in self.column])
-        sums, misses, slack = [], [], []
-        for units, table in zip(self.versions, self.tables, strict=True):
-            self.owner[units["column"].to_numpy()] = units["enterprise"].to_numpy()
-            for row in (
-                table.drop_nulls("total")
-                .filter(pl.col("flag").ne_missing("not_revised"))
-                .to_dicts()
-            ):
+        self.base, self.owner = np.array(self.base), np.array(self.owner, object)
+        for units, table in zip(self.shown, self.tables, strict=True):
+            for row in table.drop_nulls("total").to_dicts():
                 own = inside(units, row)
-                sums.append(
-                    self.sum_of(own) + np.bincount(own["control"], own["share"], len(self.column))
-                )
+                sums.append(np.bincount(own["column"], own["factor"], len(self.base)))
                 misses.append(row["total"] - own["value"].sum())
                 slack.append(row["rounded_to"] / 2 + 1e-7 * abs(row["total"]))
         self.sums, self.misses, self.slack = np.array(sums), np.array(misses), np.array(slack)
         self.misfit = np.abs(self.misses) > self.slack
 
-    def units_of(self, run, is_first):
-        """Each open establishment's unknown and its factor; and its control's, with its share of
-        that.
-        """
-        sample, scales = run.inputs.sample, run.settings.calibration == "ratio"
-        closed = pl.col("closed") if "closed" in sample else False
-        controls = run.calibration.select("province", "factor", "source", division="sector")
-        units = (
-            run.inputs.directory.cast(dict.fromkeys(("nace", "province", "district"), str))
-            .hstack(run.unit_values().select(value="sales"))
-            .with_columns(division=pl.col("nace").str.head(2))
-            .join(sample.select("id", answer="sales", closed=closed), on="id", how="left")
-            .join(
-                controls.cast(dict.fromkeys(("division", "province"), str)),
-                on=["division", "province"],
-                how="left",
-            )
-            .filter(~pl.col("closed").fill_null(False))
-            .sort("id")
-        )
-        is_census = pl.col("answer").is_not_null().all().over("division", "province")
-        takes = (is_census | pl.col("answer").is_null() | scales) & (pl.col("source") == "given")
-        taken = (pl.col("value").abs() * takes).fill_null(0) * (not is_first)
-        units = units.with_columns(
-            factor=pl.when(is_census | scales).then("factor").fill_null(1),
-            share=(taken / taken.sum().over("division", "province")).fill_nan(0),
-        )
-        for unit, answer, value, factor in units["id", "answer", "value", "factor"].rows():
-            self.base.setdefault((unit, answer), value / factor)
-        keys = (
-            units["id", "answer"].rows(),
-            [(run.provenance["id"], *own) for own in units["division", "province"].rows()],
-        )
-        column, control = (
-            [self.column.setdefault(key, len(self.column)) for key in own] for own in keys
-        )
-        return units.with_columns(column=pl.Series(column), control=pl.Series(control))
+    def with_columns(self, units):
+        columns = []
+        for row in units.to_dicts():
+            answer = None if row["answer"] is None else round(row["answer"], 6)
+            key = (*map(row.get, PLACE), answer) if row["is_stand_in"] else (row["id"], answer)
+            if key not in self.column:
+                self.column[key] = len(self.column)
+                self.base.append(row["value"] if answer is None else answer)
+                self.owner.append(":" if row["is_stand_in"] else row["enterprise"])
+            columns.append(self.column[key])
+        return units.with_columns(column=pl.Series(columns))
 
     def sum_of(self, units):
-        return np.bincount(units["column"], units["factor"], len(self.column))
+        return np.bincount(units["column"], minlength=len(self.base)).astype(float)
 
-    def is_in_doubt(self, question, attacker=None, known=()):
-        bounds = np.column_stack([self.floor, np.full(len(self.floor), 1e7)]).clip(-1e7, None)
+    def range_of(self, question, attacker=None, known=()):
+        """The least and the most that the attacker must allow of a weighted sum of the unknowns."""
+        floor = np.where(self.owner == ":", -1e7, -np.maximum(self.base, 0))
+        bounds = np.column_stack([floor, np.full(len(floor), 1e7)])
         bounds[self.owner == attacker] = bounds[list(known)] = 0
-        true = -question[question != 0] @ self.floor[question != 0]
         limits = np.concatenate([self.slack + self.misses, self.slack - self.misses])
-        for way in (1, -1):
-            end = linprog(
-                -way * question, np.vstack([self.sums, -self.sums]), limits, bounds=bounds
-            )
-            assert end.success
-            if -end.fun < 0.099 * abs(true):
-                return False
-        return True
+        rows = np.vstack([self.sums, -self.sums])
+        ends = [linprog(way * question, rows, limits, bounds=bounds) for way in (1, -1)]
+        assert all(end.success for end in ends)
+        return question @ self.base + np.array([ends[0].fun, -ends[1].fun])
 
     def firms_given_away(self):
         """Each largest firm of a sensitive cell that an outsider or the second firm can place."""
         found, asked = [], set()
-        for at, (units, table) in enumerate(zip(self.versions, self.tables, strict=True)):
-            for row in table.filter(flag="confidential").to_dicts():
-                own = inside(units, row)
-                firms = (
-                    own.group_by("enterprise")
-                    .agg(pl.col("value").sum())
-                    .sort("value", descending=True)
-                )
-                if (
-                    not len(firms)
-                    or firms["value"][2:].sum() >= 0.1 * firms["value"][0]
-                    or (own["value"] < 0).any()
-                ):
+        for at, (true, shown) in enumerate(zip(self.true, self.shown, strict=True)):
+            for row in self.tables[at].filter(flag="confidential").to_dicts():
+                own = inside(true, row).with_columns(pl.coalesce("answer", "value"))
+                firms = own.group_by("enterprise").agg(pl.sum("value", "answer"))
+                firms = firms.sort("value", descending=True)
+                if not len(firms) or firms["value"][2:].sum() >= 0.1 * firms["value"][0]:
                     continue
-                largest = own.filter(enterprise=firms["enterprise"][0])
+                largest = inside(shown, row).filter(enterprise=firms["enterprise"][0])
                 attacker = firms["enterprise"][1] if len(firms) > 1 else None
-                if (key := (*largest["column"], attacker)) not in asked:
-                    asked.add(key)
-                    if not self.is_in_doubt(self.sum_of(largest), attacker):
-                        found.append((at, firms["enterprise"][0]))
+                if (key := (*largest["column"], attacker)) in asked or (own["value"] < 0).any():
+                    continue
+                asked.add(key)
+                ends = self.range_of(self.sum_of(largest), attacker) / firms["answer"][0] - 1
+                if np.abs(ends).max() < 0.099:
+                    found.append((at, firms["enterprise"][0]))
         return found
 
     def changes_given_away(self):
         """Each correction, late answer, closure or move that follows from the releases."""
         found = []
-        for at in range(1, len(self.versions)):
-            then, now = (
-                own.select("id", "column", "value", "answer", "district", "enterprise")
-                for own in self.versions[at - 1 : at + 1]
-            )
+        for at in range(1, len(self.true)):
+            then, now = self.true[at - 1 : at + 1]
             for row in then.join(now, on="id", how="left", suffix="_now").to_dicts():
-                question, known = np.zeros(len(self.column)), []
-                if row["column_now"] is None or row["district"] != row["district_now"]:
-                    question[row["column"]] = row["answer"] is not None
-                elif row["answer"] != row["answer_now"] and row["answer"] is None:
-                    question[row["column_now"]], known = 1, [row["column"]]
-                elif row["answer"] != row["answer_now"]:
-                    question[[row["column"], row["column_now"]]] = -1, 1
-                if question.any() and not self.is_in_doubt(question, known=known):
+                has_left = row["district"] != row["district_now"]
+                if row["answer"] == (None if has_left else row["answer_now"]):
+                    continue
+                # All that the reader takes for this firm's: its own value and its cell's stand-ins.
+                is_here = pl.all_horizontal(pl.col(name) == row[name] for name in PLACE)
+                is_its = is_here & ((pl.col("id") == row["id"]) | pl.col("is_stand_in"))
+                before, after = (units.filter(is_its) for units in self.shown[at - 1 : at + 1])
+                question, known = self.sum_of(after) - self.sum_of(before), []
+                change = (0 if has_left else row["answer_now"]) - (row["answer"] or 0)
+                if row["answer"] is None:  # the reader knows what was predicted
+                    known = before.filter(id=row["id"])["column"].to_list()
+                    question[known] = 0
+                if np.abs(self.range_of(question, known=known) / change - 1).max() < 0.099:
                     found.append((at, row["enterprise"]))
         return found
 
@@ -235,6 +220,18 @@ def inside(units, row):
     return units.filter(pl.col("employment").is_between(low, high, "left"))
 
 
+def publish_with_source(run, out, **settings):
+    """Publish, and also return the run that the figures came from."""
+    made, make = [run], protected._Table._made_from
+
+    def noting(table, inputs):
+        made.append(make(table, inputs))
+        return made[-1]
+
+    with patch.object(protected._Table, "_made_from", noting):
+        return sae.publish(run, out, **settings), made[-1]
+
+
 def publish_chain(seed, folder):
     """A provisional release, a revision, and then another revision or a ministry's request."""
     rng, (units, sample) = np.random.default_rng([seed, 1]), small_survey(seed)
@@ -246,5 +243,6 @@ def publish_chain(seed, folder):
     folders, results = [folder / str(at) for at in range(3 if seed % 3 else 2)], []
     for at, (run, out) in enumerate(zip(runs, folders, strict=False)):
         by = ["province", "size_class"] if at == 2 and seed % 3 == 2 else ()
-        results.append(sae.publish(run, out, released=folders[:at], by=by))
-    return Chain(list(zip(runs, folders, strict=False))), results
+        results.append(publish_with_source(run, out, released=folders[:at], by=by))
+    results, shown = zip(*results, strict=True)
+    return Chain(list(zip(runs, shown, folders, strict=False))), results

@@ -53,7 +53,7 @@ def test_the_identities_give_no_firm_away(tmp_path, shape):
 @pytest.mark.slow
 def test_the_attack_succeeds_where_the_identities_are_ignored(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "industrial_sae.publishing.figures.suppressed.linked_groups",
+        "industrial_sae.publishing.figures.ties.linked_groups",
         lambda rows: [[at] for at in range(rows.shape[1])],
     )
     units, variables = accounts(1, SHAPES["deep"], 100)
@@ -158,3 +158,17 @@ def test_a_full_account_adds_up_and_is_published(tmp_path, preset):
     result = sae.publish(run, tmp_path / "out")
     assert len(result.linked[0]) == 31 and result.given_away.is_empty()
     assert result.table.filter(activity="all")["total"].null_count() == 0
+
+
+def test_a_declared_rule_is_known_to_the_attacker(tmp_path):
+    """A shown figure for exports would be a floor under its cell's hidden sales."""
+    values = {(1011, "A"): [9000, 100, 100], (1011, "B"): [200] * 5}
+    units = even_table(values=values).filter(nace=1011)
+    exports = pl.when(district="B").then(195.0).otherwise(pl.col("sales").clip(0, 100) / 2)
+    units = units.with_columns(exports=exports)
+    for name, rules in {"free": [], "ruled": ["exports <= sales"]}.items():
+        table = sae.publish(sae.estimate(units, units, rules=rules), tmp_path / name).table
+        shown = table.filter(activity="10", area_level="district").drop_nulls("total")
+        floors = shown.filter(pl.col("area") != "A").group_by("area").agg(pl.max("total"))
+        most = table.filter(variable="sales")["total"][0] - floors["total"].sum()
+        assert (most >= 1.1 * 9000) == bool(rules)

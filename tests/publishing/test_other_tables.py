@@ -49,7 +49,8 @@ def test_the_yearbook_is_protected_against_an_earlier_request(tmp_path):
     first, second = tmp_path / "sizes", tmp_path / "yearbook"
     sizes = sae.publish(recommended_run(), first, by=["district", "size_class"]).table
     yearbook = sae.publish(recommended_run(), second, released=first).table
-    assert Chain([(recommended_run(), first), (recommended_run(), second)]).firms_given_away() == []
+    run = recommended_run()
+    assert Chain([(run, run, first), (run, run, second)]).firms_given_away() == []
     both = yearbook.filter(activity="all").join(
         sizes.filter(size_class="all"), left_on="area", right_on="district"
     )

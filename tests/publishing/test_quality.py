@@ -90,13 +90,13 @@ def test_an_observed_share_leaves_the_largest_answer_in_doubt(tmp_path, giant):
         largest=pl.max("turnover"), observed=pl.sum("turnover")
     )
     rows = rows.join(totals, on="area").join(answers, on="area")
-    assert len(rows) >= 4 and rows["shown"].count() == len(rows)
+    # Beside a giant, the other districts' shares would give its district's by subtraction.
+    assert len(rows) >= 4 if giant < 1000 else rows.is_empty()
+    assert rows["shown"].count() == len(rows)
     assert (rows["rounded_to"] * rows["shown"] >= 2 * 0.1 * rows["largest"]).all()
     assert (
         (rows["value"] - rows["observed"] / rows["shown"]).abs() <= rows["rounded_to"] / 2 + 1e-9
     ).all()
-    if giant > 1000:
-        assert run.inputs.sample.top_k(1, by="turnover")["district"].item() not in rows["area"]
 
 
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(ru
         60 / (len(answered) + 2), abs=5e-5
     )
     both = first.join(final.table, on=first.columns[:5]).filter(variable="turnover", activity="all")
-    both = both.filter(pl.col("flag_right").ne_missing("not_revised")).drop_nulls("total_right")
+    both = both.drop_nulls("total_right")
     revised = final.quality.filter(indicator="revision", variable="turnover")["area", "value"].join(
         both, on="area", how="full"
     )
@@ -126,28 +126,25 @@ def test_a_revision_reports_its_edits_and_its_size_from_the_published_figures(ru
 
 
 @pytest.mark.slow
-def test_a_total_that_one_late_answer_holds_back_is_warned_of_until_it_is_waived(
-    run, tmp_path, caplog
-):
-    first = sae.publish(run, tmp_path / "first").table.filter(variable="turnover", activity="all")
+def test_one_late_answer_is_blurred_on_every_public_page_until_it_is_waived(run, tmp_path, caplog):
+    def region(table):
+        return table.filter(variable="turnover", activity="all", area_level="region")["total"][0]
+
+    answer = region(sae.publish(run, tmp_path / "first").table) / 4
     silent = run.inputs.sample.filter(pl.col("turnover").is_null(), ~pl.col("closed")).head(1)
-    later = run.recompute(sample=silent.select("id", turnover=first["total"][0] / 4))
-    assert "name their folder with --released" in " ".join(
-        str(sae.publish(later, tmp_path / "alone")).split()
-    )
+    later = run.recompute(sample=silent.select("id", turnover=answer))
+    assert "with --released" in " ".join(sae.publish(later, tmp_path / "alone").warnings)
     final = sae.publish(later, tmp_path / "final", released=tmp_path / "first")
-    today = later.estimates.filter(variable="turnover", activity_level="all", area_level="region")
-    off = first["total"][0] / today["total"].item() - 1
-    assert any(f"turnover in the region ({off:+.1%})" in each for each in final.warnings)
-    assert value(final.quality, "districts_not_revised_share", "turnover") > 0
+    assert abs(region(final.table) - region(later.estimates)) > 0.09 * answer
+    assert not any("--released" in warning for warning in final.warnings)
     page = later.explain(area="region", public=True, released=tmp_path / "final")
-    assert "may be out of date" in " ".join(str(page).split()) and "lies between" not in str(page)
+    assert region(final.table) in numbers(str(page))
     later.explain(area="region", public=True)
     assert "do not release this page" in caplog.text
     waived = sae.publish(
         later, tmp_path / "waived", released=tmp_path / "first", waivers=silent["id"].to_list()
     )
-    assert not any("not revised" in each for each in waived.warnings)
+    assert region(waived.table) == pytest.approx(region(later.estimates), rel=0.005)
 
 
 def test_a_table_on_request_and_noise_get_their_report_too(run, tmp_path):

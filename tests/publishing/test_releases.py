@@ -52,14 +52,17 @@ def test_a_revision_shows_nothing_that_was_hidden(tmp_path):
 
 
 @pytest.mark.slow
-def test_without_the_earlier_run_nothing_that_changed_is_revised(tmp_path):
+def test_without_the_earlier_run_every_cell_that_differs_is_blurred(tmp_path):
     units = even_table()
     run = sae.estimate(units, units)
     first = sae.publish(run, tmp_path / "first").table
     units = units.with_columns(pl.col("sales") * (1 + (pl.col("nace") == 1011) * 0.5))
     blind = published(units, tmp_path / "blind", released=tmp_path / "first")
-    assert blind.table["total"].equals(first["total"]) and "not at hand" in blind.warnings[-1]
-    assert set(blind.table.filter(flag="not_revised")["activity"]) == {"10", "all"}
+    assert "not at hand" in blind.warnings[-1]
+    then, now = (table.filter(area_level="district") for table in (first, blind.table))
+    assert now.filter(activity="20")["total"].equals(then.filter(activity="20")["total"])
+    # One firm of a cell could have made all of its change of 25.
+    assert (now.filter(activity="10")["total"] - 75).abs().is_between(2.4, 4).all()
     told = published(units, tmp_path / "told", released=[tmp_path / "first", run])
     assert told.table["total"][0] == 1300 and not told.table["flag"].count()
 
@@ -102,10 +105,8 @@ def test_an_earlier_run_that_was_revised_is_not_shown_by_the_old_pattern(tmp_pat
     )
     table = sae.publish(run, tmp_path / "this", earlier, released=tmp_path / "last").table
     cells = table.filter(pl.col("activity") != "20", pl.col("activity") != "30", area="A")
-    assert cells["earlier_total", "earlier_flag", "change"].rows() == [
-        (300, "not_revised", None),
-        (None, "confidential", None),
-    ]
+    (whole, _), hidden = cells["earlier_total", "earlier_flag"].rows()
+    assert hidden == (None, "confidential") and abs(whole - 1190) >= 0.1 * 890 - 50
 
 
 @pytest.mark.parametrize("period", ["2024 v2", "2024 2nd estimate"])

@@ -16,7 +16,6 @@ from industrial_sae.notes import Note
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import matched_rows
 from industrial_sae.reading.values.spelling import BLANK, NO, YES, Labels, as_text, fold
-from industrial_sae.support.arrays import mean_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.design import STRATUM, WEIGHTS_OFF
 from industrial_sae.survey.names import TINY
@@ -165,7 +164,8 @@ def as_stratum(column: Unread, selection: Selection) -> Note | None:
     group, selected = selection.labels(column).index[small] + 1, selection.is_selected[small]
     if not selected.any():
         return None
-    chance = mean_by(selection.band[small], selected.astype(np.float64))
+    band = selection.band[small]
+    chance = np.bincount(band, selected)[band] / np.bincount(band)[band]
     found, expected, variance = (
         np.bincount(group, v) for v in (selected, chance, chance * (1 - chance))
     )

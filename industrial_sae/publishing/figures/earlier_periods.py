@@ -9,10 +9,10 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, ratio_parts
-from industrial_sae.publishing.figures.noisy import require_one_protection, with_noise
+from industrial_sae.publishing.figures.noisy import require_one_protection
+from industrial_sae.publishing.figures.protected import protected_table
 from industrial_sae.publishing.figures.request import Protected, Request
-from industrial_sae.publishing.figures.suppressed import suppressed
-from industrial_sae.publishing.marks import CONFIDENTIAL, FLAGS, NOT_REVISED
+from industrial_sae.publishing.marks import CONFIDENTIAL, FLAGS
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.runs.record import FOR_PUBLISHING, FOR_REFITTING, RunRecord, RunSource
@@ -55,7 +55,7 @@ def protected(run: RunRecord, request: Request, today: RunRecord | None = None) 
     """Protect one period's table, by noise or by suppression as was asked."""
     request.deadline.require_time()
     require_one_protection(run, request)
-    return (with_noise if request.key else suppressed)(run, request, today)
+    return protected_table(run, request, today)
 
 
 def history(
@@ -117,8 +117,11 @@ def history(
 
 
 def needs_of(settings: PublishSettings) -> tuple[str, ...]:
-    """Name what has to be read of a stored run. Noise needs more, since it makes the run again."""
-    return (*FOR_PUBLISHING, *[FOR_REFITTING] * (settings.protection == "noise"))
+    """Name what has to be read of a stored run. More is needed to make it again from moved data."""
+    return (
+        *FOR_PUBLISHING,
+        *[FOR_REFITTING] * (settings.protection == "noise" or bool(settings.released)),
+    )
 
 
 def _aligned(
@@ -160,7 +163,7 @@ def _figures(now: Protected, period: Protected, relabellings: list[Respelt]) -> 
 def _with_change(before: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
     """Add each row's change from the period before, and the verdict on it.
 
-    None is given across a break, or where either figure is hidden, not revised or unreliable.
+    None is given across a break, or where either figure is hidden or unreliable.
     """
     verdict = pl.col("verdict")
     either = {
@@ -168,7 +171,7 @@ def _with_change(before: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
         for name in FLAGS
     }
     reasons = {CONFIDENTIAL: either[CONFIDENTIAL], "break": pl.col("series_break").is_not_null()}
-    reasons |= {name: either[name] for name in (NOT_REVISED, "unreliable")}
+    reasons |= {"unreliable": either["unreliable"]}
     withheld = pl.coalesce(pl.when(applies).then(pl.lit(name)) for name, applies in reasons.items())
     change = percent_change(pl.lit(before["total"]), pl.col("total")) / 100
     words = {True: "significant", False: "not_significant"}

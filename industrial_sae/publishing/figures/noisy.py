@@ -1,42 +1,27 @@
-"""One period's table under noise: every figure comes from the moved data."""
+"""What noise needs of publishing: the office's key, one protection a period, and the factors."""
 
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
-from industrial_sae.confidentiality.contributions import Contributions, contributions_of
-from industrial_sae.confidentiality.enterprises import Enterprises, find_enterprises
-from industrial_sae.confidentiality.grid import Grid
+from industrial_sae.confidentiality.contributions import contributions_of
+from industrial_sae.confidentiality.enterprises import Enterprises
 from industrial_sae.confidentiality.key import RESTORE, Key, open_key
 from industrial_sae.confidentiality.noise import (
-    MOVED_MUCH,
     factors_of,
-    moved_run,
     moving_units,
-    noise_error,
 )
-from industrial_sae.display.text import stage, tracked
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.publishing.figures.request import Protected, Request
-from industrial_sae.publishing.figures.rounding import rounded
-from industrial_sae.publishing.figures.rows import (
-    RunFigures,
-    TableRows,
-    VariableRows,
-    tells_of_none,
-)
-from industrial_sae.publishing.figures.suppressed import suppressed
+from industrial_sae.publishing.figures.request import Request
 from industrial_sae.publishing.released.folders import Released
-from industrial_sae.publishing.tables.table import Overlay, table_asked_for, yearbook
+from industrial_sae.publishing.tables.table import Overlay, yearbook
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, sign_of
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Floats
-from industrial_sae.survey.names import NORMAL_95
 
 MOST_PERCENT = 50
 DANGER = (
@@ -88,6 +73,13 @@ def key_for(
     return key
 
 
+def secret_for(settings: PublishSettings, key: Key | None) -> bytes | None:
+    """Return the key's secret, which also blurs a revision under suppression, if there is a key."""
+    if not key and settings.key and Path(settings.key).exists():
+        key = open_key(Path(settings.key))
+    return key.secret if key else None
+
+
 def key_warnings(key: Key | None) -> list[str]:
     """List what the office should know of its key, before that is saved."""
     if key is None:
@@ -118,82 +110,25 @@ def require_one_protection(run: RunRecord, request: Request) -> None:
             raise InputError(Fault(release.folder, problem, remedy))
 
 
-def with_noise(run: RunRecord, request: Request, today: RunRecord | None = None) -> Protected:
-    """Protect the table that was asked for by noise.
-
-    With ``today``, the table is on that later run's districts and sectors.
-
-    A yes or a no cannot be moved, so counts are protected by suppression.
-    """
+def noise_factors(
+    fitted: RunEstablishments, values: dict[str, Floats], enterprises: Enterprises, request: Request
+) -> Floats:
+    """Return each establishment's factor. New ones are balanced over the yearbook's cells."""
     assert request.key
-    settings, directory, true = request.settings, run.inputs.directory, RunEstablishments(run)
-    enterprises, moves = find_enterprises(run, settings), moving_units(true)
-    true_values = true.calibrated(run.variables) | {EMPLOYMENT: directory[EMPLOYMENT].to_numpy()}
-    amounts = [name for name in run.variables if name not in run.settings.counts]
-    balanced = Overlay(directory, [yearbook(run)]).grid
-    contributions = [
-        _contributions(run, enterprises, balanced, name, true_values[name], settings)
-        for name in request.deadline.timed(amounts or [EMPLOYMENT])
+    run, order, directory = fitted.run, enterprises.order, fitted.run.inputs.directory
+    grid = Overlay(directory, [yearbook(run)]).grid
+    units, everyone = enterprises.owned(grid.atom_of_unit), np.ones(len(order), np.bool_)
+    amounts = [
+        (values[name], sign_of(run, name))
+        for name in run.variables
+        if name not in run.settings.counts
     ]
-    factor = factors_of(request.key, enterprises, balanced, contributions, moves)
-    request.deadline.require_time()
-    with stage("Estimating from the moved data"):
-        fitted = RunEstablishments(moved_run(true, true_values, factor, request.key))
-    request.deadline.require_time()
-    values = fitted.calibrated(amounts) | {EMPLOYMENT: factor * true_values[EMPLOYMENT]}
-
-    def add_amounts(overlay: Overlay, estimates: RunFigures, rows: TableRows) -> None:
-        grid, cells = overlay.grid, overlay.cells
-        names = request.deadline.timed((*amounts, EMPLOYMENT))
-        for name in tracked(names, "Adding the noise's error", len(amounts) + 1):
-            moved = values[name]
-            contributed = _contributions(run, enterprises, grid, name, moved, settings)
-            carried = (moved * (moves | (name == EMPLOYMENT)))[enterprises.order]
-            error = noise_error(grid, contributed.units, carried, settings.p_percent)[cells]
-            exact, noisy = (estimates.sums(by_unit) for by_unit in (true_values[name], moved))
-            is_noisy = contributed.sensitive[cells] | (
-                np.abs(noisy - exact) > MOVED_MUCH * np.abs(exact)
-            )
-            figures = _with_noise_error(estimates.of(name, moved), error)
-            shown = rounded(
-                figures, contributed.sign, step_error=error if name == EMPLOYMENT else None
-            )
-            hidden = (contributed.few | tells_of_none(run, name, contributed))[cells]
-            rows.add(name, VariableRows(shown, figures), contributed, hidden, {}, is_noisy)
-
-    if run.settings.counts:
-        return suppressed(fitted.run, request, today, add_amounts)
-    overlay = Overlay(directory, [table_asked_for(fitted, settings, request.groups, today)])
-    estimates = RunFigures(fitted, overlay)
-    add_amounts(overlay, estimates, rows := TableRows(run, overlay, estimates, settings))
-    tables = rows.shown(), rows.hidden(), rows.unrounded()
-    return Protected(fitted.run, overlay.table, *tables, enterprises)
-
-
-def _contributions(
-    run: RunRecord,
-    enterprises: Enterprises,
-    grid: Grid,
-    name: str,
-    values: Floats,
-    settings: PublishSettings,
-) -> Contributions:
-    order, sign = enterprises.order, 1 if name == EMPLOYMENT else sign_of(run, name)
-    units = enterprises.owned(grid.atom_of_unit)
-    return contributions_of(
-        grid, units, values[order], np.ones(len(order), np.bool_), sign, settings
-    )
-
-
-def _with_noise_error(rows: pl.DataFrame, error: Floats) -> pl.DataFrame:
-    """Widen the errors and the interval by the noise, which is independent of the model's error."""
-    noise, centre = pl.Series(error), pl.col("reference_total")
-    lower, upper = (
-        centre + side * ((pl.col(end) - centre) ** 2 + (NORMAL_95 * noise) ** 2).sqrt()
-        for side, end in ((-1, "reference_lower"), (1, "reference_upper"))
-    )
-    return rows.with_columns(
-        (pl.col("rmse", "robust_rmse") ** 2 + noise**2).sqrt(),
-        reference_lower=lower,
-        reference_upper=upper,
+    contributions = [
+        contributions_of(grid, units, by_unit[order], everyone, sign, request.settings)
+        for by_unit, sign in request.deadline.timed(
+            amounts or [(directory[EMPLOYMENT].to_numpy(), 1)]
+        )
+    ]
+    return factors_of(
+        request.key, enterprises, directory["id"], grid, contributions, moving_units(fitted)
     )

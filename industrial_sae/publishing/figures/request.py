@@ -26,7 +26,9 @@ class Request(NamedTuple):
     at_hand: Sequence[RunSource]  # runs that may lie behind those
     groups: Reader | None
     key: Key | None  # under noise
+    secret: bytes | None  # of the key, under either protection
     deadline: Deadline
+    knows_all: bool = False  # ``released`` is every release that there has been
     is_latest: bool = True  # the period to publish, and not an earlier one beside it
 
 
@@ -34,16 +36,19 @@ class Request(NamedTuple):
 class Protected:
     """One period's protected table, with the office's account of it. Only ``rows`` may be shown."""
 
-    run: RunRecord  # which gave the figures; under noise, the one made from the moved data
+    run: RunRecord  # under noise, the one made from the moved data; never with a revision's blur
     table: TableAxes
     rows: pl.DataFrame  # keys and SHOWN, for the variables, directory employment and the ratios
     hidden: pl.DataFrame  # each hidden cell, and why
     unrounded: pl.DataFrame  # the keys, total and observed sum of the rows that are shown
     enterprises: Enterprises
     given_away: pl.DataFrame = field(default_factory=lambda: pl.DataFrame(schema=GIVEN_AWAY))
-    kept: pl.DataFrame | None = None  # the totals that are not revised, beside today's estimates
     linked: Sequence[list[str]] = ()  # variables that hide the same cells
     # By variable of an identity: how many cells it hides, and how many it would on its own.
     identity_cost: Sequence[tuple[str, int, int]] = ()
     after: Sequence[str | None] = ()  # the other runs of the period that have been published
     unlike: Sequence[str] = ()  # folders with other figures, from runs that are not at hand
+    blur: str | None = None  # a check on the secret, if a revision moved any firm
+    bare: Sequence[str] = ()  # enterprises whose correction is too large for the blur to cover
+    moved_controls: int = 0  # revised controls that took their firms' blur
+    is_superseded: bool = False  # a later run of the period has been published

@@ -1,404 +1,330 @@
-"""Protect a release and the earlier ones of its period as a whole, calibration included.
+"""Blur a revision: move the firms that it would show, and make the run again from the moved data.
 
-The difference between two releases is itself a table: of the firms' late answers, corrections and
-moves. It is protected like any other. Nothing is hidden for that, since it is enough that a figure
-is not revised, or is rounded so that no protecting move shows in it.
-
-Calibration scales the answers of a sector and province by one factor, which the shown cells reveal.
-So a move between sectors alters a district's shift, which is part of its error. It also alters the
-district's total in a release with other factors, and a changed answer under a given control moves
-the sector's other districts.
+confidentiality/blur.py decides whom to move. What fits into a firm's own answer is added there, so
+the refit carries only the moved value. The rest, as for a firm that has closed or left, goes into
+a *stand-in*: a row in the firm's old place that counts in the totals, and in no fit.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+import hmac
+from collections.abc import Collection
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
-from industrial_sae.confidentiality.attacker import LEAST_PERCENT, MOST_OF_ROOM
-from industrial_sae.confidentiality.contributions import NET, Contributions, contributions_of, rank
-from industrial_sae.confidentiality.grid import Grid
-from industrial_sae.confidentiality.verification import Outcome, Protector
+from industrial_sae.confidentiality.blur import blurred, exposed, held_answers
+from industrial_sae.confidentiality.enterprises import Enterprises
+from industrial_sae.confidentiality.key import WIDEST, shares_from
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
-from industrial_sae.publishing.figures.rounding import Exposure
-from industrial_sae.publishing.released.public_cells import PublicCells
-from industrial_sae.publishing.released.versions import State, Versions
+from industrial_sae.inputs.survey.directory import directory_rows
+from industrial_sae.inputs.survey.status import times
+from industrial_sae.publishing.figures.changes import ROW, Changes
+from industrial_sae.publishing.figures.further_blur import (
+    Moves,
+    of_calibration,
+    of_unknown_runs,
+    with_doubt,
+)
+from industrial_sae.publishing.figures.request import Request
+from industrial_sae.publishing.figures.stand_ins import with_fit_moved, with_stand_ins
+from industrial_sae.publishing.figures.ties import Ties
 from industrial_sae.runs.fitted import RunEstablishments
-from industrial_sae.runs.versions import Version
-from industrial_sae.settings.publishing import PublishSettings
+from industrial_sae.runs.versions import BLOCK, given_controls
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
-from industrial_sae.totals.calibration import columns_of, relative_weights
-
-
-class Calibrated:
-    """One variable's calibration, by atom. ``values`` are the directory's final ones."""
-
-    def __init__(
-        self, fitted: RunEstablishments, grid: Grid, variable: str, values: Floats
-    ) -> None:
-        self._fitted, self._grid, self._values = fitted, grid, values
-        self._atom, self._variable = grid.atom_of_unit[: len(values)], variable
-        self._scales_all = fitted.run.settings.for_variable(variable).calibration == "ratio"
-        self._is_counted = variable == EMPLOYMENT
-        self._answered = (
-            np.ones(len(values), np.bool_) if self._is_counted else fitted.answered(variable)
-        )
-        self._shift = 0 * values if self._is_counted else values - fitted.model(variable).values()
-        self._table = fitted.run.calibration.filter(variable=variable)
-
-    def _share_of(self, part: Floats) -> Floats:
-        """Return ``part`` as a share of each atom's answers.
-
-        Without any, it is a share of the predictions, if those are scaled alike.
-        """
-        answers, of_answers, values, of_values = (
-            np.bincount(self._atom, amounts * chosen, self._grid.atoms)
-            for chosen in (self._answered, self._scales_all)
-            for amounts in (self._values, part)
-        )
-        return np.where(answers != 0, divide(of_answers, answers), divide(of_values, values))
-
-    def shift_under(self, moves: sparse.csr_array) -> Floats:
-        """Return the most that any move alters what calibration added to each cell."""
-        return self._grid.reach(sparse.csr_array(moves * self._share_of(self._shift)))
-
-    def total_under(self, moves: sparse.csr_array, earlier: Version) -> Floats:
-        """Return the most that a move which keeps that version's totals alters each of today's."""
-        layout, (block, blocks) = self._fitted.layout, self._fitted.blocks
-        now, then = (
-            {
-                (sector, province): factor or 1.0
-                for sector, province, factor in table.filter(variable=self._variable)
-                .select("sector", "province", "factor")
-                .rows()
-            }
-            for table in (self._table, earlier.factors)
-        )
-        pairs, pair = np.unique(
-            layout.cell_subclass * len(layout.provinces) + layout.cell_province, return_inverse=True
-        )
-        sectors = (
-            earlier.sector_of.get(layout.subclasses[at]) for at in pairs // len(layout.provinces)
-        )
-        provinces = (layout.provinces[at] for at in pairs % len(layout.provinces))
-        before = np.array([then.get(place, 1.0) for place in zip(sectors, provinces, strict=True)])
-        growth = (
-            np.array([now.get(place, 1.0) for place in blocks])[block]
-            / before[pair[self._fitted.units.cell]]
-        )
-        change = (growth - 1) * self._values * self._takes_shift(of_answers=True)
-        return self._grid.reach(sparse.csr_array(moves * self._share_of(change)))
-
-    def _takes_shift(self, of_answers: bool) -> Flags:
-        """Mark the establishments that calibration moves.
-
-        With ``of_answers``, mark only those in a sector and province whose answers it moves.
-        """
-        block, blocks = self._fitted.blocks
-        is_census = (np.bincount(block, ~self._answered, len(blocks)) == 0)[block]
-        return np.asarray(self._scales_all | is_census | (~self._answered & (not of_answers)))
-
-    def spread_of(self, moves: sparse.csr_array) -> sparse.csr_array:
-        """Return what given controls take back from each atom if answers make these moves."""
-        return sparse.csr_array(moves @ self._spreading[0] @ self._spreading[1])
-
-    @property
-    def is_controlled(self) -> Flags:
-        """The cells whose totals given controls fix, whatever the answers are."""
-        any_move = sparse.csr_array(np.random.default_rng(0).uniform(1, 2, (1, self._grid.atoms)))
-        return self._grid.reach(sparse.csr_array(any_move - self.spread_of(any_move))) < 1e-6
-
-    def _by_rule(self) -> Floats | int:
-        """Return how much more of a gap each establishment takes than its size would give it."""
-        run, layout, cell = self._fitted.run, self._fitted.layout, self._fitted.units.cell
-        if self._is_counted or run.settings.for_variable(self._variable).calibration != "relative":
-            return 1
-        model, is_open = self._fitted.model(self._variable), ~self._answered
-        values = model.values()
-        kept, predicted, x = (
-            sum_by(cell, part, layout.cells)
-            for part in (values * ~is_open, values * is_open, model.unobserved.x)
-        )
-        weight = relative_weights(
-            columns_of(layout, run.calibrate_by), kept, predicted, x, model.sign
-        )
-        if model.exact:
-            weight = model.exact.variance
-        size = sum_by(cell, np.abs(self._values) * is_open, layout.cells)
-        return np.where(is_open, divide(weight, size)[cell], 1)
-
-    @cached_property
-    def _spreading(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The two matrices that spread a change under given controls.
-
-        The first says how an atom lies in the blocks, as [atom, block]. The second says how a given
-        control's gap is shared, as [block, atom].
-        """
-        block, blocks = self._fitted.blocks
-        given = set(
-            self._table.filter(pl.col("source") == "given").select("sector", "province").rows()
-        )
-        is_given = np.array([place in given for place in blocks])[block]
-        size, shape = np.abs(self._values), (self._grid.atoms, len(blocks))
-        lies = divide(size, np.bincount(self._atom, size)[self._atom])
-        taken = size * self._takes_shift(of_answers=False) * is_given * self._by_rule()
-        taken = divide(taken, np.bincount(block, taken)[block])
-        places = self._atom[is_given], block[is_given]
-        return sparse.csr_array((lies[is_given], places), shape), sparse.csr_array(
-            (taken[is_given], places), shape
-        ).T.tocsr()
-
-
-@dataclass
-class Variable:
-    """All that protection knows of one variable."""
-
-    name: str
-    values: Floats  # the directory's final ones
-    states: list[State]  # in each version of the run, this one last
-    now: Contributions
-    calibrated: Calibrated
-    public: PublicCells
-    exposure: Exposure  # [cell] which grows as moves are found
-
-    def expose(
-        self, total: Floats | int = 0, shift: Floats | int = 0, error: Floats | int = 0
-    ) -> None:
-        """Raise each cell's exposure to at least these amounts."""
-        self.exposure = Exposure._make(map(np.maximum, self.exposure, (total, shift, error)))
+from industrial_sae.totals.balancing import blanks_solved
 
 
 class Revision:
-    """A revision protects the changes in a group of variables that hide the same cells."""
+    """How one period's run differs from those that were published before, and the blur for that.
+
+    ``names`` are the variables to blur. Under noise, the amounts are moved already.
+    """
 
     def __init__(
         self,
-        variables: dict[int, Variable],
-        versions: Versions,
-        protector: Protector,
-        settings: PublishSettings,
+        fitted: RunEstablishments,
+        enterprises: Enterprises,
+        ties: Ties,
+        request: Request,
+        names: Collection[str],
     ) -> None:
-        self._variables, self._versions, self._settings = variables, versions, settings
-        self._protector, self._grid = protector, protector.grid
-        self._timed = protector.effort.deadline.timed
-        self._nowhere = np.zeros(self._grid.size, np.bool_)
-        # By variable and atom: how far its change must stay in doubt, for a sensitive cell's sake.
-        self._doubt = {at: np.zeros(self._grid.atoms) for at in variables}
+        self._fitted, self._enterprises, self._ties, self._request = (
+            fitted,
+            enterprises,
+            ties,
+            request,
+        )
+        self._run, self._settings = fitted.run, request.settings
+        self._names = [*self._run.variables, EMPLOYMENT]
+        self.changes = Changes(fitted, enterprises, request)
+        self.versions = self.changes.versions
+        groups = [*ties.groups, [len(self._names) - 1]]
+        self._groups = [group for group in groups if self._names[group[0]] in names]
+        self._counts = [
+            at for at, name in enumerate(self._names) if name in self._run.settings.counts
+        ]
+        self.unlike, self.bare = list[str](), list[str]()  # folders; enterprises
+        self.given_away = list[tuple[str, ...]]()
+        self.fingerprint: str | None = None
+        self.stand_ins = self.versions.former.clear()
+        # By variable: what the factors multiply, for each establishment and then each stand-in.
+        self.moved: dict[str, Floats] = {}
+        self.owner = enterprises.owner
+        self.added_employment = np.zeros(0)
+        self.bases_of_stand_ins: dict[str, Floats] = {}
+        self.held_controls: dict[str, set[tuple[str, ...]]] = {}  # by variable: those that stay
+        self.moved_controls = 0
 
-    def protect(self, first: Outcome, public: Flags, controls: Flags) -> dict[int, dict[int, str]]:
-        """Add to each variable's exposure, and return the cells that are given away already.
+    def blurred_inputs(self, inputs: Inputs) -> Inputs | None:
+        """Return these inputs with the blur, or None if the release needs none."""
+        if not self.versions.ids:
+            return None
+        entries, places = self.changes.entries, self.changes.placed[0].drop("atom")
+        bases = np.zeros((len(entries.values), *entries.values.shape[1:]))
+        for group in self._request.deadline.timed(self._groups):
+            result = blurred(entries, group, self._settings)
+            bases[:, group] = result.bases
+            bases[-1, group] = with_doubt(self.changes, group, bases[-1, group])
+            self.bare += self.changes.named(result.is_bare)
+        own, name = self._own_part(bases[-1]), self._draw_names(bases)
+        rest = bases[-1] - own
+        for group in self._groups:  # what an establishment never answered follows from the rest
+            blanks = np.where(
+                np.isnan(entries.values[:, group]).all(axis=0) & (rest[group] == 0),
+                np.nan,
+                rest[group],
+            )
+            rest[group] += blanks_solved(self._ties.identities_of(group), blanks)
+        moves = [
+            Moves(places, name, rest),
+            *of_calibration(self.changes, self._groups),
+            *of_unknown_runs(self.changes, self._groups, self.unlike),
+        ]
+        places_of, names, base = (
+            pl.concat(m.places for m in moves),
+            pl.concat(m.name for m in moves),
+            np.hstack([m.base for m in moves]),
+        )
+        held = {at: held_answers(entries, at) for at in self._counts}
+        of_fits = self._left_in_fits(rest)
+        if not (
+            own.any()
+            or base.any()
+            or of_fits.any()
+            or any(waits.any() for _, waits in held.values())
+        ):
+            return None
 
-        ``first`` is what hiding cells achieved beside the ``public`` ones, by moves in all
-        versions.
+        share = shares_from(self._secret(), names, self._settings.p_percent)
+        noise, of_entries = base * share, share[: len(places)]
+        sample, loads = self._with_own_answers(inputs.sample, own * of_entries, held, noise)
+        sample = with_fit_moved(
+            sample,
+            places,
+            of_fits[:-1] * of_entries,
+            of_fits[:-1],
+            self._run.settings,
+            WIDEST * self._settings.p_percent / 100,
+        )
+        is_used = np.asarray(noise.any(axis=0))
+        self.stand_ins, self.added_employment = places_of.filter(is_used), noise[-1, is_used]
+        self.bases_of_stand_ins = dict(zip(self._names, base[:, is_used], strict=True))
+        self._note_loads(
+            own * (1 + of_entries), (base * (1 + share))[:, is_used], loads, names, is_used
+        )
+        inputs = replace(inputs, sample=sample, controls=self._controls(inputs, bases * of_entries))
+        return with_stand_ins(inputs, self.stand_ins, noise[:-1, is_used])
+
+    def _draw_names(self, bases: Floats) -> pl.Series:
+        """Name each entry after the first of its enterprise's establishments to be moved.
+
+        So it keeps its factor even if its enterprise is renamed or corrected.
         """
-        unsafe = {at: dict(cells) for at, cells in first.unsafe.items()}
-        failed = {
-            at: np.isin(np.arange(self._grid.size), list(cells)) for at, cells in unsafe.items()
+        first = np.vstack([bases.any(axis=1), np.ones((1, bases.shape[2]), np.bool_)]).argmax(
+            axis=0
+        )
+        rows = self.changes.placed[0].select("id", owner=self.changes.entries.owner, first=first)
+        return rows.select(pl.col("id").sort_by("first", "id").first().over("owner")).to_series()
+
+    def _secret(self) -> bytes:
+        """Return the secret of the period's earlier blurs, or else the best that there is."""
+        key = self._request.secret
+        candidates = chain([key] if key else [], self.versions.secrets())
+        used = {
+            release.origin.blur: release.folder
+            for release in self.versions.released
+            if release.origin.blur
         }
-        for at, variable in self._timed(self._variables.items()):
-            changed = self._grid.over(variable.public.changed)
-            variable.expose(np.where(changed, np.inf, 0))
-            for earlier in self._versions.earlier:
-                variable.expose(variable.calibrated.total_under(first.moves[at], earlier))
-            is_safe = changed | np.isin(variable.now.ranking.leader, self._renewed_owners(variable))
-            is_safe |= self._protect_newly_sensitive(at, failed[at])
-            unsafe[at] = {cell: why for cell, why in unsafe[at].items() if not is_safe[cell]}
-        for version in self._timed(range(len(self._versions.earlier))):
-            for at, cell in self._protect_as_it_was(version, failed, public, first.hidden):
-                unsafe[at].pop(cell, None)
-            self._protect_changes(version)
-        if any(cells.any() for cells in failed.values()):
-            # Whatever was known before, this release must add nothing to it.
-            now = {at: variable.now for at, variable in self._variables.items()}
-            alone = self._protector.protect(now, failed, controls, first.hidden)
-            for at, variable in self._timed(self._variables.items()):
-                variable.expose(
-                    self._grid.reach(alone.moves[at]),
-                    variable.calibrated.shift_under(alone.moves[at]),
+        for secret in candidates:
+            self.fingerprint = hmac.digest(secret, b"fingerprint", "sha256").hex()[:12]
+            if not used or self.fingerprint in used:
+                return secret
+        problem = "was blurred with a secret that is not at hand, and two blurs could be averaged"
+        remedy = (
+            "Give the key that it was published with. If it had none, name the run behind the"
+            " period's first release too, with --released."
+        )
+        raise InputError(Fault(next(iter(used.values())), problem, remedy))
+
+    def _own_part(self, base: Floats) -> Floats:
+        """Return the part of each base that goes into the firm's own answer."""
+        entries, own = self.changes.entries, np.zeros(base.shape)
+        first, last = self.versions.states[0], self.versions.states[-1]
+        answer, limit = np.nan_to_num(entries.values[-1]), WIDEST * self._settings.p_percent / 100
+        for group in (group for group in self._groups if group[0] < len(self._run.variables)):
+            differs = np.any(
+                [first[self._names[at]].ne_missing(last[self._names[at]]) for at in group], axis=0
+            )
+            is_new = (
+                self.changes.placed[0]["id"].is_in(last["id"].filter(differs).implode()).to_numpy()
+            )
+            has_room = (limit * np.abs(base[group]) <= np.abs(answer[group])).all(axis=0)
+            own[group] = np.where(has_room, base[group], answer[group]) * (
+                is_new & base[group].any(axis=0)
+            )
+        return own
+
+    def _left_in_fits(self, rest: Floats) -> Floats:
+        """Return the base for what left a fit: a whole answer, or what its own could not take."""
+        entry, first, last = (
+            self.changes.placed[1],
+            self.versions.states[0],
+            self.versions.states[-1],
+        )
+        was_valid = (entry[0] >= 0) & ~(first["closed"] | first["atypical"]).fill_null(
+            False
+        ).to_numpy()
+        has_left = last["closed"] | last["atypical"] | last["nace"].ne_missing(first["nace"])
+        unit, base = entry[0, was_valid], np.zeros(rest.shape)
+        answers = np.nan_to_num(self.changes.entries.values[0][:, unit])
+        stayed = rest[:, unit] * self.changes.is_now[unit]
+        base[:, unit] = np.where(has_left.fill_null(True).to_numpy()[was_valid], -answers, stayed)
+        is_blurred = np.isin(np.arange(len(base)), list(chain(*self._groups))) & (
+            np.arange(len(base)) < len(base) - 1
+        )
+        return base * is_blurred[:, None] * ~self.changes.entries.waived
+
+    def _with_own_answers(
+        self,
+        sample: pl.DataFrame,
+        noise: Floats,
+        held: dict[int, tuple[Floats, Flags]],
+        of_stand_ins: Floats,
+    ) -> tuple[pl.DataFrame, dict[int, Floats]]:
+        """Move the firms' own answers, and put back the counts' earlier states.
+
+        The yes of a firm that has gone is written into ``of_stand_ins``. It also returns the doubt
+        that this leaves in each entry of a count.
+        """
+        places, entries = self.changes.placed[0], self.changes.entries
+        unit = directory_rows(sample, places["id"])
+        is_own, doubts = self.changes.is_now & entries.is_open[-1] & (unit >= 0), {}
+        for at in np.flatnonzero(noise.any(axis=1)).tolist():
+            factor = np.ones(len(sample))
+            factor[unit[is_own]] += divide(noise[at], np.nan_to_num(entries.values[-1, at]))[is_own]
+            sample = times(sample, [self._names[at]], pl.Series(factor))
+        for at, (answers, waits) in held.items():
+            column = sample[self._names[at]].clone()
+            sample = sample.with_columns(
+                column.scatter(
+                    unit[is_own & waits], pl.Series(answers[is_own & waits], nan_to_null=True)
                 )
-        return unsafe
+            )
+            of_stand_ins[at, : len(places)] = np.nan_to_num(answers) * (waits & ~is_own)
+            doubts[at] = np.where(waits & ~np.isnan(answers), 0.5, 0.0)
+        return sample, doubts
 
-    def _renewed_owners(self, variable: Variable) -> Integers:
-        """Return the enterprises with a value that is over p% off that of every earlier release."""
-        *earlier, now = variable.states
-        least = self._settings.p_percent / 100 * np.abs(now.values)
-        renewed = [np.abs(now.values - then.values) > least for then in earlier]
-        return self._versions.owner[np.all(renewed, axis=0)] if earlier else np.zeros(0, np.int64)
+    def _note_loads(
+        self,
+        own: Floats,
+        of_stand_ins: Floats,
+        of_counts: dict[int, Floats],
+        names: pl.Series,
+        is_used: Flags,
+    ) -> None:
+        """Keep what each factor multiplies, from which the blur's error follows."""
+        count, row = len(self._enterprises.owner), self.changes.placed[0][ROW].to_numpy()
+        source = len(self._enterprises.waived) + names.rank("dense").to_numpy().astype(np.int64)
+        self.owner = np.append(self._enterprises.owner, source[is_used])
+        self.owner[row[row >= 0]] = source[: len(row)][row >= 0]
+        for at, name in enumerate(self._names):
+            amounts = (
+                of_counts[at] * 100 / max(self._settings.p_percent, 1)
+                if at in of_counts
+                else own[at]
+            )
+            self.moved[name] = np.append(
+                np.bincount(row[row >= 0], amounts[row >= 0], count), of_stand_ins[at]
+            )
 
-    def _protect_newly_sensitive(self, at: int, failed: Flags) -> Flags:
-        """Keep it in doubt how far a sensitive cell has come from its public figure.
+    def _controls(self, inputs: Inputs, noise: Floats) -> pl.DataFrame | None:
+        """Return the controls for the blurred run, given the entries' noise in each version.
 
-        Returns the cells that were not sensitive then, and so are safe.
+        A public one is met exactly. Another that was revised takes the noise that its firms had by
+        then, since it may have been revised by just their changes.
         """
-        versions, grid, variable = self._versions, self._grid, self._variables[at]
-        (*earlier, now), ranking = variable.states, variable.now.ranking
-        differs = np.any([_differing(then, now) for then in earlier], axis=0)
-        if not earlier or not (cells := failed & grid.over(grid.by_atom(differs) > 0)).any():
-            return self._nowhere
-        others = ranking.total - ranking.first - ranking.second
-        short = np.maximum(self._settings.p_percent / 100 * ranking.first - others, 0)
-        doubt = (short * cells)[grid.above].max(axis=1) * (grid.by_atom(differs) > 0)
-        # An establishment that left the cell shows its value where it arrived.
-        atom, establishment = grid.atom_of_unit[differs], versions.establishment[differs]
-        carried = np.zeros(establishment.max() + 1)
-        np.maximum.at(carried, establishment, doubt[atom])
-        np.maximum.at(doubt, atom, carried[establishment])
-        self._doubt[at] = np.minimum(doubt, self._gross_change(variable))
-        for then in earlier:
-            cells &= ~versions.contributions(variable.name, then, self._settings).sensitive
-        return cells
+        run, controls = self._run, inputs.controls
+        blurred_names = [self._names[at] for at in chain(*self._groups)]
+        sector = dict(run.inputs.sectors.select("nace", run.calibrate_by).rows())
+        places = self.changes.placed[0]
+        blocks = [(sector[code], province) for code, province in places["nace", "province"].rows()]
+        given = [*(version.controls for version in self.versions.found), given_controls(run)]
+        totals = (
+            {}
+            if controls is None
+            else {row[:3]: row[3] for row in controls.select(*BLOCK, "total").rows()}
+        )
+        if self._settings.controls_public:
+            rows = run.estimates.filter(
+                pl.col("variable").is_in(blurred_names),
+                activity_level=run.calibrate_by,
+                area_level="province",
+            )
+            totals = {
+                row[:3]: row[3] for row in rows["variable", "activity", "area", "total"].rows()
+            } | totals
+        number = {block: at for at, block in enumerate(dict.fromkeys(blocks))}
+        block = np.array([number[place] for place in blocks], np.int64)
+        sums, revised = sum_by(block, noise, len(number)), set()
+        for key in totals:
+            steps = [
+                at
+                for at in range(1, len(given))
+                if key not in given[at] or given[at - 1].get(key) != given[at][key]
+            ]
+            if steps and key[1:] in number and key[0] in blurred_names:
+                revised.add(key)
+                if not self._settings.controls_public:
+                    totals[key] += sums[steps[-1], self._names.index(key[0]), number[key[1:]]]
+                    self.moved_controls += bool(
+                        sums[steps[-1], self._names.index(key[0]), number[key[1:]]]
+                    )
+                    continue
+            self.held_controls.setdefault(key[0], set()).add(key[1:])
+        if self._settings.controls_public:
+            self._note_public_controls(revised, block, number)
+        schema = dict.fromkeys(BLOCK, pl.String) | {"total": pl.Float64}
+        return (
+            pl.DataFrame([(*key, total) for key, total in totals.items()], schema, orient="row")
+            if totals
+            else None
+        )
 
-    def _protect_as_it_was(
-        self, version: int, failed: dict[int, Flags], public: Flags, hidden: Flags
-    ) -> Iterator[tuple[int, int]]:
-        """Keep an earlier release's sensitive cells safe, where firms in or near them have changed.
-
-        Yields each variable and cell that is so.
-        """
-        variables, versions, grid = self._variables, self._versions, self._grid
-        changed = (
-            grid.by_atom(
-                np.any(
-                    [
-                        _differing(variable.states[version], variable.states[-1])
-                        for variable in variables.values()
-                    ],
-                    axis=0,
+    def _note_public_controls(
+        self, revised: set[tuple[str, ...]], block: Integers, number: dict[tuple[str, str], int]
+    ) -> None:
+        """List the public controls whose revision is mostly one firm's change."""
+        entries = self.changes.entries
+        change = np.abs(np.nan_to_num(entries.values[-1]) - np.nan_to_num(entries.values[0]))
+        for variable, sector, province in sorted(revised):
+            size = change[self._names.index(variable)] * (block == number[sector, province])
+            if len(owners := exposed(block, entries.owner, entries.waived, size, self._settings)):
+                names = ", ".join(self.changes.named(np.isin(entries.owner, owners)))
+                cell = f"{self._run.calibrate_by} {sector}, province {province}"
+                self.given_away.append(
+                    (variable, cell, "its public control shows this firm's change", names)
                 )
-            )
-            > 0
-        )
-        if not changed.any():
-            return
-        then = {
-            at: versions.contributions(variable.name, variable.states[version], self._settings)
-            for at, variable in variables.items()
-        }
-        wanted = {
-            at: then[at].sensitive & ~public & (failed[at] | grid.over(changed)) for at in then
-        }
-        outcome = self._protector.protect(then, wanted, public, hidden)
-        for at, variable in self._timed(variables.items()):
-            moves = outcome.moves[at]
-            apart = self._beyond_today(variable, then[at], moves) * changed
-            self._doubt[at] = np.maximum(self._doubt[at], apart)
-            variable.expose(variable.calibrated.total_under(moves, versions.earlier[version]))
-            variable.expose(np.where(outcome.hidden & ~hidden, grid.reach(moves), 0))
-            yield from (
-                (at, cell)
-                for cell in np.flatnonzero(wanted[at]).tolist()
-                if cell not in outcome.unsafe[at]
-            )
-
-    def _gross_change(self, variable: Variable) -> Floats:
-        """Sum by atom each establishment's largest distance from an earlier version, up or down."""
-        *earlier, now = variable.states
-        return self._grid.by_atom(np.max([np.abs(now.values - then.values) for then in earlier], 0))
-
-    def _beyond_today(
-        self, variable: Variable, then: Contributions, moves: sparse.csr_array
-    ) -> Floats:
-        """Return the largest part of an earlier release's moves that each atom cannot make now."""
-        grid, now, (*earlier, today) = self._grid, variable.now.ranking, variable.states
-        left = grid.by_atom(np.any([state.present & ~today.present for state in earlier], axis=0))
-        beyond, atom, size = moves.copy(), moves.indices, np.abs(moves.data)
-        # A move that the largest firm could refute even then was not meant for that firm.
-        is_for_another = (size > (then.ranking.total - then.ranking.first)[atom]) & (
-            then.ranking.leader == now.leader
-        )[atom]
-        room = now.total[atom] - np.where(is_for_another, now.second[atom], now.first[atom])
-        short = (size - room).clip(0, self._gross_change(variable)[atom])
-        beyond.data = np.where(left[atom] > 0, size, short * (variable.now.sign * moves.data <= 0))
-        return np.asarray(beyond.max(axis=0).toarray()) if beyond.nnz else np.zeros(grid.atoms)
-
-    def _protect_changes(self, version: int) -> None:
-        """Protect the differences between that version and the next."""
-        variables, versions, grid = self._variables, self._versions, self._grid
-        steps = {at: variable.states[version : version + 2] for at, variable in variables.items()}
-        changed = np.any(
-            [before.values != after.values for before, after in steps.values()], axis=0
-        )
-        # An establishment that moved is in two atoms at once, so it can give no cover in one.
-        entries = np.bincount(
-            versions.establishment[changed], minlength=versions.establishment.max() + 1
-        )
-        has_moved = changed & (entries[versions.establishment] > 1)
-        order, units = versions.owned(changed & ~has_moved)
-        changes, claimed, wanted = {}, {}, {}
-        for at, (before, after) in self._timed(steps.items()):
-            change = after.values - before.values
-            # A late answer is the secret, and not only its distance from the prediction.
-            is_late = after.answered & ~before.answered & (np.abs(after.values) > np.abs(change))
-            secret = np.where(is_late, np.copysign(after.values, change), change)
-            for amounts in (change, secret):
-                self._expose_dominated(variables[at], amounts)
-            changes[at] = contributions_of(
-                grid, units, secret[order], np.ones(len(order), np.bool_), 0, self._settings
-            )
-            claimed[at], wanted[at] = self._with_doubt(at, changes[at])
-            movers, moving = versions.owned(has_moved)
-            owner = np.unique(moving.owner, return_inverse=True)[1]
-            share = self._settings.p_percent / 100 * change[movers] * ~moving.waived
-            self._expose_moves(
-                variables[at],
-                sparse.csr_array((share, (owner, moving.atom)), (len(movers), grid.atoms)),
-            )
-        age = len(versions.earlier) - version
-        fixed = np.any(
-            [variable.public.revised_since(age) for variable in variables.values()], axis=0
-        )
-        # A figure that was revised before may have been rounded, so it is the second resort.
-        for public in (fixed, self._nowhere):
-            if any(cells.any() for cells in wanted.values()):
-                outcome = self._protector.protect(
-                    claimed, wanted, public, ~self._protector.in_table, changes
-                )
-                for at, variable in self._timed(variables.items()):
-                    self._expose_moves(variable, outcome.moves[at])
-                    wanted[at] = np.isin(np.arange(grid.size), list(outcome.unsafe[at]))
-        for at, variable in variables.items():
-            variable.expose(np.where(grid.over(wanted[at] @ grid.covers > 0), np.inf, 0))
-
-    def _with_doubt(self, at: int, changes: Contributions) -> tuple[Contributions, Flags]:
-        """Return the table of changes with the doubts asked of it, and its sensitive cells.
-
-        Other firms' changes can make up for a doubt. Where none can, it must not show in any sum.
-        """
-        grid, ranking = self._grid, changes.ranking
-        doubt = np.pad(self._doubt[at], (0, grid.size - grid.atoms))
-        has_room = self._protector.in_table & (doubt <= ranking.total)
-        alone = (doubt * ~has_room)[: grid.atoms]
-        self._expose_moves(self._variables[at], sparse.diags_array(alone).tocsr()[alone > 0])
-        doubt *= has_room
-        size = np.maximum(changes.size, 100 * doubt / max(self._settings.p_percent, LEAST_PERCENT))
-        total = np.maximum(ranking.total, doubt / MOST_OF_ROOM)
-        claimed = replace(changes, size=size, ranking=ranking._replace(total=total))
-        return claimed, (changes.sensitive & (ranking.first > 0)) | (doubt > 0)
-
-    def _expose_dominated(self, variable: Variable, change: Floats) -> None:
-        """Expose cells whose change is mostly one firm's: they must look the same without it."""
-        order, units = self._versions.owned(change != 0)
-        ranking = rank(self._grid, units, change[order], netted_too=True)[NET]
-        is_sensitive = ranking.dominated(self._settings.p_percent) | ranking.few(
-            self._settings.min_enterprises
-        )
-        variable.expose(ranking.guarded * is_sensitive)
-
-    def _expose_moves(self, variable: Variable, moves: sparse.csr_array) -> None:
-        """Expose each cell to what these moves would change in it.
-
-        A given control may have followed the change, or have stayed and spread it.
-        """
-        spread = variable.calibrated.spread_of(moves)
-        reach = np.maximum(
-            self._grid.reach(moves), self._grid.reach(sparse.csr_array(moves - spread))
-        )
-        variable.expose(reach, self._grid.reach(spread))
-
-
-def _differing(before: State, after: State) -> Flags:
-    return np.asarray((before.values != after.values) | (before.present != after.present))

@@ -1,4 +1,4 @@
-"""Give each figure the digits that its error warrants, and none that would give a firm away.
+"""Give each figure the digits that its error warrants, and no error that gives a firm away.
 
 An error gets two digits, and its total is rounded to the same place, as the Guide to the Expression
 of Uncertainty in Measurement advises. Errors and intervals are rounded outwards.
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED, SHOWN
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOISY_CAUTION, SHOWN
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.types import Flags, Floats
@@ -23,7 +23,6 @@ RESIDUE = 1e-9  # of a figure or a step: what is left of sums that cancel
 class Exposure(NamedTuple):
     """How far the moves that protect the firms would alter each figure, which must not show."""
 
-    total: Floats
     shift: Floats  # what calibration added, which is part of the errors
     error: Floats  # as a share of the model's errors, which go with the predicted part
 
@@ -81,38 +80,33 @@ def rounded(
 ) -> pl.DataFrame:
     """Round the estimates into the columns of SHOWN, with no flag yet.
 
-    A row is empty if even three digits would tell the true table from a moved one. ``step_error``
-    sets the digits where the rows' own errors cannot. With each row's ``units``, it is a count:
-    a whole number, and never above those.
+    ``step_error`` sets the digits where the rows' own errors cannot. With each row's ``units``, it
+    is a count: a whole number, and never above those.
     """
     total = rows["total"].to_numpy()
-    of_total, of_shift, of_error = exposure or np.zeros((3, len(total)))
-    of_total, of_shift = (
-        np.where(amount > RESIDUE * np.abs(total), amount, 0) for amount in (of_total, of_shift)
-    )
+    of_shift, of_error = exposure or np.zeros((2, len(total)))
+    of_shift = np.where(of_shift > RESIDUE * np.abs(total), of_shift, 0)
     errors = _Errors(rows, of_shift, of_error)
     error = np.nan_to_num(np.fmax(*errors.errors(1))) if step_error is None else step_error
-    place, is_safe = _place_of(total, error, of_total, is_whole=units is not None)
+    place = _place_of(total, error, is_whole=units is not None)
     is_raised: Any = ~np.isclose(
         errors.printed(1, place), errors.printed(-1, place), 1e-12, 0, True
     ).all(axis=0)
     cvs, bounds = np.split(errors.printed(is_raised, place, coarsely=True), 2)
     shown = to_place(total, place)
     # The interval of an exact figure is that figure.
-    bounds = np.where((error == 0) & (of_total == 0), shown + 0 * bounds, bounds)
+    bounds = np.where(error == 0, shown + 0 * bounds, bounds)
     bounds = np.where((sign * bounds < 0) & (sign * total >= 0), 0.0, bounds)
     if units is not None:
         shown, bounds = np.minimum(shown, units), np.minimum(bounds, units)
     cvs = np.where(shown == 0, np.nan, cvs)
-    columns = np.where(is_safe, [shown, *cvs, *bounds, to_place(10**place, place)], np.nan)
+    columns = [shown, *cvs, *bounds, np.where(np.isnan(total), np.nan, to_place(10**place, place))]
     frame = pl.DataFrame(dict(zip(SHOWN, [*columns, is_raised], strict=False)), nan_to_null=True)
     return frame.with_columns(flag=pl.lit(None, pl.String))
 
 
-def _place_of(
-    total: Floats, error: Floats, exposure: Floats, is_whole: bool
-) -> tuple[Floats, Flags]:
-    """Return the power of ten to round to, and whether every move leaves the total as printed."""
+def _place_of(total: Floats, error: Floats, is_whole: bool) -> Floats:
+    """Return the power of ten to round to."""
     first = first_place(np.fmax(np.abs(total), error))
     coarsest = first - FEWEST_DIGITS + 1
     place = np.where(
@@ -121,13 +115,7 @@ def _place_of(
         first - DIGITS_IF_EXACT + 1,
     )
     place[((total == 0) & (error == 0)) | is_whole] = 0
-    while True:
-        is_safe = (exposure == 0) | (
-            to_place(total - exposure, place) == to_place(total + exposure, place)
-        )
-        if not (again := ~is_safe & (place < coarsest)).any():
-            return place, is_safe
-        place += again
+    return place
 
 
 def first_place(values: Floats) -> Floats:
@@ -163,11 +151,12 @@ def flagged(
     is_wide = pl.col("upper") > pl.col("lower")
     worst = pl.max_horizontal("cv", "robust_cv").fill_null(pl.when(is_wide).then(np.inf))
     is_hidden = pl.lit(pl.Series(hidden))
+    is_noisy = pl.lit(False if noisy is None else pl.Series(noisy))
     marks = {
         CONFIDENTIAL: is_hidden,
-        NOT_REVISED: pl.col("flag") == NOT_REVISED,
         "unreliable": (worst > settings.unreliable) | (pl.col("flag") == "unreliable"),
-        NOISY: pl.lit(False if noisy is None else pl.Series(noisy)),
+        NOISY_CAUTION: is_noisy & (worst > settings.caution),
+        NOISY: is_noisy,
         "caution": worst > settings.caution,
     }
     flag = pl.coalesce(pl.when(applies).then(pl.lit(name)) for name, applies in marks.items())

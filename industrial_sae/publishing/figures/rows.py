@@ -1,6 +1,5 @@
 """Put one period's table together, from the run's figures and the ratios of those as published."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_part
 from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.publishing.figures.rounding import flagged, rounded
-from industrial_sae.publishing.marks import CONFIDENTIAL, NOT_REVISED, RAISED, SHOWN
+from industrial_sae.publishing.marks import CONFIDENTIAL, RAISED
 from industrial_sae.publishing.tables.table import Overlay
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, exact_variables
@@ -20,7 +19,7 @@ from industrial_sae.runs.tables import figures_of
 from industrial_sae.runs.views import ROBUST_COLUMNS, robust_columns
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Flags, Floats, Integers
-from industrial_sae.survey.names import ALL
+from industrial_sae.survey.names import ALL, NORMAL_95
 from industrial_sae.survey.predictor import Spread
 from industrial_sae.tabulating import Breakdown, Rows, lay_out_rows
 from industrial_sae.totals.intervals import Figures, figures_for
@@ -221,11 +220,8 @@ class TableRows:
             "province" * self._overlay.table.axes.is_yearbook, strict=False
         ).filter(hidden)
 
-    def shown(self, earlier: Callable[[str], pl.DataFrame] | None = None) -> pl.DataFrame:
-        """Return the public rows of the variables, the ratios, and directory employment.
-
-        ``earlier`` gives a ratio's last figures.
-        """
+    def shown(self) -> pl.DataFrame:
+        """Return the public rows of the variables, the ratios, and directory employment."""
         blocks = {name: self._parts[name].shown for name in self._run.variables}
         ratios = ratio_parts(self._run.settings.ratios, self._run.variables)
         shares = shares_among(ratios, self._run.settings, self._run.inputs.sample)
@@ -233,22 +229,15 @@ class TableRows:
             top, bottom = (self._parts.get(part) or self._units() for part in pair)
             correlation = self._estimates.correlation(name, pair)
             rows = published_ratio(top, bottom, correlation, name in shares)
-            hidden, is_kept = (
-                (
-                    top.shown["flag"].eq_missing(flag) | bottom.shown["flag"].eq_missing(flag)
-                ).to_numpy()
-                for flag in (CONFIDENTIAL, NOT_REVISED)
-            )
-            if earlier and is_kept.any():
-                rows = with_earlier(rows, earlier(name), is_kept, is_kept)
-                hidden = hidden | (is_kept & rows["total"].is_null().to_numpy())
+            flags = (part.shown["flag"].eq_missing(CONFIDENTIAL) for part in (top, bottom))
+            hidden = np.any(list(flags), axis=0)
             noisy = np.any([self._noisy[part] for part in pair if part in self._noisy], axis=0)
-            blocks[name] = flagged(rows, hidden, self._settings, np.asarray(noisy))
+            blocks[name] = flagged(rows, np.asarray(hidden), self._settings, np.asarray(noisy))
         blocks[EMPLOYMENT] = self._parts[EMPLOYMENT].shown
         return pl.concat(self._keyed(name, rows) for name, rows in blocks.items())
 
     def _units(self) -> VariableRows:
-        exact = self._estimates.of(UNITS, np.ones(self._overlay.current))
+        exact = self._estimates.of(UNITS, np.ones(len(self._run.inputs.directory)))
         return VariableRows(rounded(exact, 1), exact)
 
     def hidden(self) -> pl.DataFrame:
@@ -256,21 +245,11 @@ class TableRows:
         return pl.concat(self._hidden[name] for name in (*self._run.variables, EMPLOYMENT))
 
     def unrounded(self) -> pl.DataFrame:
-        """Return the unrounded total and observed sum of each row that is shown and up to date."""
+        """Return the unrounded total and observed sum of each row that is shown."""
         return pl.concat(
             self._keyed(name, estimates.select("total", "observed")).filter(
-                ~shown["flag"].is_in([CONFIDENTIAL, NOT_REVISED]).fill_null(False)
+                shown["flag"].ne_missing(CONFIDENTIAL)
             )
-            for name in self._run.variables
-            for shown, estimates in [self._parts[name]]
-        )
-
-    def kept(self) -> pl.DataFrame:
-        """Return the totals not revised, each beside today's ``estimate`` and its ``error``."""
-        return pl.concat(
-            self._keyed(
-                name, estimates.select(shown["total"], estimate="total", error="robust_rmse")
-            ).filter(shown["flag"].eq_missing(NOT_REVISED))
             for name in self._run.variables
             for shown, estimates in [self._parts[name]]
         )
@@ -280,50 +259,17 @@ class TableRows:
         return keys.hstack(rows)
 
 
-def with_earlier(
-    rows: pl.DataFrame, earlier: pl.DataFrame, repeated: Flags, marked: Flags
-) -> pl.DataFrame:
-    """Give the ``repeated`` rows their earlier figures, and flag the ``marked`` as not revised."""
-    flag = pl.when(pl.Series(marked)).then(pl.lit(NOT_REVISED))
-    earlier = earlier.with_columns(flag=flag)
-    return rows.select(earlier[name].zip_with(pl.Series(repeated), rows[name]) for name in SHOWN)
-
-
-def with_public(
-    part: VariableRows, earlier: pl.DataFrame, withheld: Flags, is_controlled: Flags, sign: int
-) -> pl.DataFrame:
-    """Repeat what this run has published, and the last figure of whatever is withheld.
-
-    That is marked even where it still holds, since the mark's absence would say so. Only a total
-    that the same controls fix needs no mark.
-    """
-    total, size = pl.col("total"), pl.col("total").abs()
-    slack = pl.col("rounded_to").fill_null(0) / 2 + 1e-8 * size
-    is_of_this_run, was_kept, still_holds, is_unrounded = (
-        earlier.select(
-            pl.col("age").eq_missing(0),
-            pl.col("flag").eq_missing(NOT_REVISED),
-            ((total - part.estimates["total"]).abs() <= slack).fill_null(False),
-            pl.col("rounded_to").is_null(),
-        )
-        .to_numpy()
-        .T
+def with_noise_error(rows: pl.DataFrame, error: Floats) -> pl.DataFrame:
+    """Widen the errors and the interval by the noise, which is independent of the model's error."""
+    noise, centre = pl.Series(error), pl.col("reference_total")
+    lower, upper = (
+        centre + side * ((pl.col(end) - centre) ** 2 + (NORMAL_95 * noise) ** 2).sqrt()
+        for side, end in ((-1, "reference_lower"), (1, "reference_upper"))
     )
-    marked = np.where(is_of_this_run, was_kept, withheld & ~(still_holds & is_controlled))
-    # A folder from before figures were rounded has all their digits.
-    as_estimates = earlier.select(
-        total,
-        **dict.fromkeys(("model_total", "reference_total"), pl.lit(None, pl.Float64)),
-        rmse=pl.col("cv") * size,
-        robust_rmse=pl.col("robust_cv") * size,
-        reference_lower="lower",
-        reference_upper="upper",
-    )
-    earlier = with_earlier(
-        earlier, rounded(as_estimates, sign), is_unrounded, np.zeros_like(marked)
-    )
-    return with_earlier(
-        part.shown, earlier, withheld | marked | (is_of_this_run & ~is_unrounded), marked
+    return rows.with_columns(
+        (pl.col("rmse", "robust_rmse") ** 2 + noise**2).sqrt(),
+        reference_lower=lower,
+        reference_upper=upper,
     )
 
 

@@ -12,7 +12,15 @@ import polars as pl
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.publishing.formats.public_content import Edition, decimals_to_show
-from industrial_sae.publishing.marks import CONFIDENTIAL, FIGURES, FLAGS, RAISED
+from industrial_sae.publishing.marks import (
+    CONFIDENTIAL,
+    FIGURES,
+    FLAGS,
+    NOISY,
+    NOISY_CAUTION,
+    RAISED,
+    has_mark,
+)
 from industrial_sae.survey.names import ALL
 
 CHANGE = ["change", "significant", "series_break"]
@@ -36,7 +44,9 @@ def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
             *_labels(edition),
             *("rounded_to", RAISED),
             status=pl.lit(edition.origins[-1].status),
+            reliability=_reliability(),
         )
+        .with_columns(pl.col("flag", "earlier_flag").replace(NOISY_CAUTION, NOISY))
         .filter(pl.col("variable") != EMPLOYMENT)
     )
 
@@ -55,10 +65,16 @@ def series_table(edition: Edition) -> pl.DataFrame:
     tables = (
         table.with_row_index("row")
         .with_columns(_flag_label(edition), period=pl.lit(period))
-        .select(columns)
+        .select(*columns, reliability=_reliability())
+        .with_columns(pl.col("flag").replace(NOISY_CAUTION, NOISY))
         for period, table in zip(edition.periods, edition.tables, strict=True)
     )
     return pl.concat(tables).sort("row", maintain_order=True).drop("row")
+
+
+def _reliability() -> pl.Expr:
+    """Return a weak figure's warning, which so stands beside any other mark."""
+    return pl.coalesce(pl.when(has_mark(mark)).then(pl.lit(mark)) for mark in FLAGS[:2])
 
 
 def _labels(edition: Edition) -> list[str]:

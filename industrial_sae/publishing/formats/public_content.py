@@ -11,7 +11,7 @@ from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.wording.labels import VARIABLE, Language
 from industrial_sae.publishing.figures.earlier_periods import CHANGES, History
 from industrial_sae.publishing.figures.request import Protected, Request
-from industrial_sae.publishing.marks import NOISY, NOT_REVISED, RAISED, SHOWN, UNNAMED
+from industrial_sae.publishing.marks import NOISY, NOISY_CAUTION, RAISED, SHOWN, UNNAMED
 from industrial_sae.publishing.released.folders import Origin
 from industrial_sae.publishing.tables.table import AREAS, Axes
 from industrial_sae.reading.values.spelling import fold
@@ -23,7 +23,11 @@ from industrial_sae.tabulating import SIZE_CLASS
 
 
 def method_note(
-    run: RunRecord, selected: pl.DataFrame, settings: PublishSettings, say: Language
+    run: RunRecord,
+    selected: pl.DataFrame,
+    settings: PublishSettings,
+    say: Language,
+    is_blurred: bool,
 ) -> dict[str, str]:
     """Write the paragraphs of the note on method, by the keys of their headings.
 
@@ -71,7 +75,8 @@ def method_note(
         "rounding": say("method.rounding"),
         "confidentiality": say(
             "method.noise" if settings.protection == "noise" else "method.confidentiality"
-        ),
+        )
+        + f" {say('method.blur')}" * is_blurred,
     }
 
 
@@ -95,6 +100,7 @@ class Edition:
     origins: list[Origin]  # [period]
     made: str  # when the run was, in ISO form
     has_one_cv: bool  # the estimator's own error is the robust one
+    is_employment_moved: bool
 
     @property
     def status(self) -> str:
@@ -105,7 +111,7 @@ class Edition:
     def marks(self) -> list[str]:
         """The marks that this release uses, among those that only some releases have."""
         used = {flag for table in self.tables for flag in table["flag"].unique()}
-        return [mark for mark in (NOT_REVISED, NOISY) if mark in used] + [RAISED] * bool(
+        return [NOISY] * bool(used & {NOISY, NOISY_CAUTION}) + [RAISED] * bool(
             self.tables[-1][RAISED].any()
         )
 
@@ -189,7 +195,7 @@ def edition_of(
     origins.append(_origin(now, request, request.settings.status))
     title, method = (
         run.settings.title or say("name.untitled"),
-        method_note(run, selected, request.settings, say),
+        method_note(run, selected, request.settings, say, any(origin.blur for origin in origins)),
     )
     return Edition(
         tables,
@@ -203,6 +209,8 @@ def edition_of(
         origins,
         run.provenance["created"],
         not run.settings.traits.is_frozen and table["cv"].equals(table["robust_cv"]),
+        any(origin.blur for origin in origins)
+        or bool(request.key and request.key.moves_employment),
     )
 
 
@@ -212,10 +220,12 @@ def _origin(protected: Protected, request: Request, status: str | None) -> Origi
     Without a ``status``, it is provisional until its period's label or a revision says otherwise.
     """
     run_id, period = protected.run.provenance["id"], protected.run.settings.period
-    same = [release.origin for release in request.released if release.is_of(period)]
+    same = [release.origin for release in request.released if release.is_revised_by(protected.run)]
     said = [name for name, words in STATUS_WORDS.items() if re.search(words, fold(period or ""))]
     repeated = [origin.status for origin in same[::-1] if origin.run == run_id and origin.status]
-    is_revision = bool(protected.after) or any(origin.run not in (None, run_id) for origin in same)
+    is_revision = any(
+        origin.run is None or origin.after for origin in same if protected.after
+    ) or any(origin.run not in (None, run_id) for origin in same)
     status = status or [*said, *repeated, "final" if is_revision else "provisional"][0]
     levels = [[level.recipe() for level in axis] for axis in protected.table.levels]
     return Origin(
@@ -224,6 +234,8 @@ def _origin(protected: Protected, request: Request, status: str | None) -> Origi
         list(protected.after),
         request.key.editions[-1] if request.key else None,
         status,
+        protected.blur,
+        protected.run.settings.classification,
     )
 
 

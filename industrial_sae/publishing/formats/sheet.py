@@ -16,7 +16,7 @@ from industrial_sae.publishing.formats.public_content import Edition
 from industrial_sae.publishing.marks import (
     CONFIDENTIAL,
     HEADER_ROW,
-    NOT_REVISED,
+    NOISY_CAUTION,
     RAISED,
     RAISED_SIGN,
     SIGNS,
@@ -24,7 +24,12 @@ from industrial_sae.publishing.marks import (
 from industrial_sae.support.writing import add_sheet, require_sheet_room, write_text
 
 INK, BAND, GREY = "#1F3A5F", "#EAF0F7", "#475467"
-COLOURS = {"caution": "#9A6700", "unreliable": "#B42318", CONFIDENTIAL: GREY, NOT_REVISED: GREY}
+COLOURS = {
+    "caution": "#9A6700",
+    "unreliable": "#B42318",
+    CONFIDENTIAL: GREY,
+    NOISY_CAUTION: "#9A6700",
+}
 NIL_SIGN = "–"
 CHANGE = "+0.0%;-0.0%;0.0%"
 # The characters across A4, upright and on its side, when 10 points shrink to about 8.

@@ -34,6 +34,7 @@ from industrial_sae.publishing.marks import (
     HEADER_ROW,
     INDEX,
     RAISED,
+    has_mark,
     sheet_names,
 )
 from industrial_sae.publishing.released.folders import digests_in
@@ -59,7 +60,7 @@ def write_method(book: Book, name: str) -> None:
         .agg(
             pl.first("variable_label").alias("label"),
             pl.len().alias("cells"),
-            *((pl.col("flag") == flag).sum().alias(flag) for flag in flags),
+            *(has_mark(flag).sum().alias(flag) for flag in flags),
             median_cv=pl.col("robust_cv").filter(is_district).median(),
         )
     )
@@ -97,7 +98,10 @@ def write_legend(book: Book, name: str) -> None:
     lines = [
         *((say(f"column.{key}"), say(f"legend.{key}")) for key in keys),
         (say("legend.interval_term"), say("legend.interval")),
-        (say("name.employment"), say("legend.employment")),
+        (
+            say("name.employment"),
+            say("legend.employment_moved" if edition.is_employment_moved else "legend.employment"),
+        ),
         (term("caution"), above(edition.settings.caution)),
         (
             term("unreliable"),

@@ -21,6 +21,7 @@ from industrial_sae.publishing.tables.table import AREAS, YEARBOOK, Axes, Recipe
 from industrial_sae.reading.formats.limits import ParserError, isolated
 from industrial_sae.reading.periods import may_be_one
 from industrial_sae.reading.values.keys import match_name
+from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.writing import FORMULA_START
 from industrial_sae.survey.names import ALL
 
@@ -139,6 +140,8 @@ class Origin:
     after: Sequence[str | None] = ()  # the runs behind the releases that it was protected against
     key: str | None = None  # under noise, the edition of the key
     status: str | None = None
+    blur: str | None = None  # in a blurred revision, a check on its secret
+    classification: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +155,11 @@ class Released:
     table: pl.DataFrame  # its keys, and the columns of SHOWN
     is_main: bool  # an earlier period has only totals, and only for the main one's rows
     digests: Mapping[str, str]  # of the folder's CSV files; earlier versions kept none
+
+    def is_revised_by(self, run: RunRecord) -> bool:
+        """Say whether a run's table has the same cells: its period, and no other classification."""
+        named = {self.origin.classification, run.settings.classification} - {None}
+        return self.is_of(run.settings.period) and len(named) < 2
 
     def is_of(self, period: str | None) -> bool:
         """Return whether the release may be of this period.
@@ -218,7 +226,7 @@ def read_public_tables(latest: Released) -> tuple[pl.DataFrame, pl.DataFrame]:
     paths = [Path(latest.folder, name) for name in READ_BACK]
     table, quality = (_checked_table(path, _content(path), latest.digests) for path in paths)
     # Without a digest, a cut between two rows shows in a late indicator that every variable has.
-    needed = {("not_revised_share", name) for name in table["variable"].unique()}
+    needed = {("error_raised_share", name) for name in table["variable"].unique()}
     if not needed <= {row[:2] for row in quality.rows()}:
         raise InputError(Fault(str(paths[1]), DAMAGED, REMEDY))
     return table, quality

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,6 @@ from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.auxiliary.groups import group_names
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.survey.sectors import DIVISION, REVISIONS, standard_groupings
-from industrial_sae.publishing.marks import NOT_REVISED, SHOWN
 from industrial_sae.publishing.released.folders import Released
 from industrial_sae.publishing.tables.table import (
     Level,
@@ -50,11 +49,17 @@ def released_table(
         if "key" not in recipe:
             sectors = _sectors_by_name(released, name, run)
             return Level(name, "nace", dict(zip(run.inputs.sectors["nace"], sectors, strict=True)))
+        if recipe["key"] == "nace" and name in run.inputs.sectors:
+            today = dict(run.inputs.sectors.select("nace", name).rows())
+            # Under another classification, the same digits may be another activity.
+            is_other = released.origin.classification not in (None, run.settings.classification)
+            then = {} if is_other and run.settings.classification else recipe.get("groups", {})
+            return Level(name, "nace", today | then)
         if recipe["key"] != "id":
             return Level(**recipe)
         if "codes_of" in recipe:
-            today = find_run(run, recipe["codes_of"], at_hand)
-            regrouped = yearbook_levels(run, opened(today, ())) if today else []
+            later = find_run(run, recipe["codes_of"], at_hand)
+            regrouped = yearbook_levels(run, opened(later, ())) if later else []
             if matching := [
                 candidate
                 for candidate in regrouped
@@ -132,105 +137,52 @@ def _redefined(released: Released, grouping: str, run: RunRecord, sectors: list[
     ]
 
 
-NOTHING = pl.DataFrame(schema={"cell": pl.Int64, **SHOWN, "age": pl.Int64, "is_main": pl.Boolean})
-
-
-class Source(NamedTuple):
-    """A release, and how its run stands to this one."""
-
-    released: Released
-    age: int | None  # 0 for this run, 1 for the version before it, and so on; None if unknown
-    kept_from_unknown: bool  # its figures that were not revised come from an unknown run
-
-
 class PublicCells:
-    """The cells of one variable or ratio that the period's releases have shown or hidden.
+    """The cells of one variable that some releases have shown or hidden.
 
     The releases are the overlay's tables after the first.
     """
 
-    def __init__(
-        self, overlay: Overlay, sources: Sequence[Source], name: str, totals: Floats | None = None
-    ) -> None:
-        """``totals`` are each cell's now, to tell where an unknown run was different."""
-        self._size, self.unlike = (
-            overlay.grid.size,
-            list[str](),
-        )  # folders that differ unaccountably
-        self.changed = np.zeros(overlay.grid.atoms, np.bool_)  # the atoms that may be the cause
-        parts = [NOTHING]
-        for (released, age, kept_from_unknown), table in zip(
-            sources, overlay.tables[1:], strict=False
-        ):
-            if (published := released.of_variable(name)).is_empty():
+    def __init__(self, overlay: Overlay, released: Sequence[Released], name: str) -> None:
+        self._overlay, self._name, self._rows = overlay, name, {}
+        self.shown, self.hidden = np.zeros((2, overlay.grid.size), np.bool_)
+        for release, table in zip(released, overlay.tables[1:], strict=False):
+            if (published := release.of_variable(name)).is_empty():
                 continue
-            keys, rows = released.axes.cell, overlay.rows_of(table)
-            _require_known_areas(released, published, rows)
-            how: Any = "left" if released.is_main else "inner"
+            keys, rows = release.axes.cell, overlay.rows_of(table)
+            _require_known_areas(release, published, rows)
+            how: Any = "left" if release.is_main else "inner"
             rows = rows.join(published.unique(keys).with_columns(listed=True), on=keys, how=how)
-            if totals is not None:
-                is_kept = pl.col("flag").eq_missing(NOT_REVISED)
-                differs = pl.when(is_kept).then(kept_from_unknown).otherwise(not age)
-                differs &= _differs(
-                    released, name, pl.lit(pl.Series(totals[rows["cell"].to_numpy()]))
-                )
-                age = self._note_changes(
-                    overlay, table, released, rows.with_columns(differs=differs, kept=is_kept), age
-                )
-            rows = rows.filter("listed").with_columns(
-                age=pl.lit(age, pl.Int64), is_main=released.is_main
-            )
-            parts.append(rows.select(NOTHING.columns))
-        self._rows = pl.concat(parts)
-
-    def _note_changes(
-        self,
-        overlay: Overlay,
-        table: TableAxes,
-        released: Released,
-        rows: pl.DataFrame,
-        age: int | None,
-    ) -> int | None:
-        """Mark the atoms that may explain a release's other figures, and return its age.
-
-        A release that agrees throughout is as good as this run's.
-        """
-        grid = overlay.grid
-        differing = self._flags(rows.filter("differs"))
-        if differing.any():
-            agreeing = self._flags(
-                rows.filter(~pl.col("differs"), ~pl.col("kept")).drop_nulls("total")
-            )
-            finest = grid.above[:, grid.kinds[overlay.crossing(table.crossings[0])]]
-            self.changed |= differing[grid.above].any(axis=1) & ~agreeing[finest]
-            self.unlike.append(released.folder)
-        return None if rows.filter("differs", ~pl.col("kept")).height else age or 0
+            self._rows[release] = rows, table
+            self.shown |= self._flags(rows.drop_nulls("total"))
+            self.hidden |= self._flags(rows.filter("listed", pl.col("total").is_null()))
 
     def _flags(self, rows: pl.DataFrame) -> Flags:
-        return np.bincount(rows["cell"].to_numpy(), minlength=self._size) > 0
+        return np.bincount(rows["cell"].to_numpy(), minlength=self._overlay.grid.size) > 0
 
-    @property
-    def shown(self) -> Flags:
-        """The cells whose total some release has shown."""
-        return self._flags(self._rows.drop_nulls("total"))
+    def differences(
+        self, totals: Floats, released: Sequence[Released]
+    ) -> tuple[Flags, Floats, list[str]]:
+        """Hold some of the releases against each cell's total of today.
 
-    @property
-    def hidden(self) -> Flags:
-        """The cells whose total some release has hidden."""
-        return self._flags(self._rows.filter(pl.col("total").is_null()))
-
-    def revised_since(self, age: int) -> Flags:
-        """Mark the cells whose figures have been shown from a version younger than ``age``."""
-        rows = self._rows.drop_nulls("total").filter(pl.col("flag").ne_missing(NOT_REVISED))
-        return self._flags(rows.filter(pl.col("age").fill_null(0) < age))
-
-    def latest(self, cells: pl.Series) -> pl.DataFrame:
-        """Return the last figures shown of each of these cells; ``age`` is 0 if from this run."""
-        rows = self._rows.drop_nulls("total").sort(
-            "age", ~pl.col("is_main"), nulls_last=True, maintain_order=True
-        )
-        rows = rows.unique("cell", keep="first")
-        return cells.to_frame().join(rows, on="cell", how="left", maintain_order="left")
+        It returns the atoms that may explain their other figures, how far each cell is off, and
+        the folders that differ.
+        """
+        grid, folders = self._overlay.grid, []
+        changed, gap = np.zeros(grid.atoms, np.bool_), np.zeros(grid.size)
+        for release in filter(self._rows.__contains__, released):
+            rows, table = self._rows[release]
+            rows = rows.with_columns(now=totals[rows["cell"].to_numpy()])
+            rows = rows.with_columns(differs=_differs(release, self._name, pl.col("now")))
+            if (differing := rows.filter("differs")).is_empty():
+                continue
+            agreeing = self._flags(rows.filter(~pl.col("differs")).drop_nulls("total"))
+            finest = grid.above[:, grid.kinds[self._overlay.crossing(table.crossings[0])]]
+            changed |= self._flags(differing)[grid.above].any(axis=1) & ~agreeing[finest]
+            off = (differing["total"] - differing["now"]).abs().fill_null(0)
+            np.maximum.at(gap, differing["cell"].to_numpy(), off.to_numpy())
+            folders.append(release.folder)
+        return changed, gap, folders
 
 
 def _differs(released: Released, name: str, now: pl.Expr) -> pl.Expr:

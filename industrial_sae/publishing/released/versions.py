@@ -1,38 +1,25 @@
-"""Each establishment's value now, and as the runs behind the earlier releases had it."""
+"""A period's releases, the runs behind them, and the establishments in which those differ."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import hashlib
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from industrial_sae.confidentiality.contributions import (
-    Contributions,
-    Owned,
-    contributions_of,
-    frequencies_of,
-)
-from industrial_sae.confidentiality.enterprises import Enterprises
-from industrial_sae.confidentiality.grid import Grid
-from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.survey.directory import directory_rows
+from industrial_sae.inputs.survey.status import ENTERPRISE
 from industrial_sae.publishing.released.folders import Released
-from industrial_sae.publishing.tables.table import NO_FORMER
-from industrial_sae.runs.fitted import RunEstablishments
-from industrial_sae.runs.record import RunRecord, RunSource, sign_of
+from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
-from industrial_sae.runs.versions import PLACE, Version, find_version, identified, parent_folders
-from industrial_sae.settings.publishing import PublishSettings
-from industrial_sae.support.arrays import divide
-from industrial_sae.support.types import Flags, Floats, Integers
-
-
-class State(NamedTuple):
-    """A state holds one variable in one version of the run, for current and former units."""
-
-    values: Floats
-    present: Flags
-    answered: Flags
+from industrial_sae.runs.versions import (
+    PLACE,
+    Version,
+    find_version,
+    identified,
+    parent_folders,
+    unit_rows,
+)
 
 
 def run_behind(released: Released, run: RunRecord, at_hand: Sequence[RunSource]) -> str | None:
@@ -52,153 +39,97 @@ def run_behind(released: Released, run: RunRecord, at_hand: Sequence[RunSource])
     return None
 
 
-def earlier_versions(
-    run: RunRecord, ids: Sequence[str | None], at_hand: Sequence[RunSource]
-) -> dict[str, Version]:
-    """Return those of these other runs that can be found, the furthest from this one first."""
-    others = [run_id for run_id in dict.fromkeys(ids) if run_id and run_id != run.provenance["id"]]
-    with_runs = [
-        (run_id, version) for run_id in others if (version := find_version(run, run_id, at_hand))
-    ]
-    return dict(sorted(with_runs, key=lambda pair: -len(pair[1].units)))
-
-
-def former_units(run: RunRecord, versions: Sequence[Version]) -> pl.DataFrame:
-    """Return every version's rows that differ from the run's.
-
-    Each has its ``:row`` in the directory, or -1.
-    """
-    if not versions:
-        return NO_FORMER
-    rows = pl.concat(
-        version.units.with_columns(pl.lit(at).alias(":version"))
-        for at, version in enumerate(versions)
-    )
-    directory = run.inputs.directory
-    row = directory.select("id").with_row_index(":row").join(rows.select("id").unique(), on="id")
-    rows = rows.join(row, on="id", how="left", maintain_order="left")
-    row_now = rows[":row"].cast(pl.Int64).fill_null(-1)
-    # One that did not exist then stays where it is now, and holds nothing.
-    now = directory[row_now.clip(0)].select(list(PLACE)).cast(pl.Schema(PLACE))
-    return rows.with_columns(
-        pl.col("nace").is_not_null().alias(":existed"),
-        *(pl.coalesce(name, now[name]) for name in PLACE),
-        row_now.alias(":row"),
-    )
-
-
 class Versions:
-    """The establishments of a run and of its earlier versions, laid over one grid.
-
-    A former establishment that lay in the same atom as today's is that one. Others stand apart.
-    """
+    """The releases of a run's period, and the other runs that were published before it."""
 
     def __init__(
-        self,
-        fitted: RunEstablishments,
-        enterprises: Enterprises,
-        grid: Grid,
-        versions: Sequence[Version],
-        former: pl.DataFrame,
+        self, run: RunRecord, released: Sequence[Released], at_hand: Sequence[RunSource]
     ) -> None:
-        self.fitted, self.grid, self.earlier, self._former = fitted, grid, versions, former
-        count, row = len(enterprises.owner), former[":row"].to_numpy()
-        gone = np.unique(former["id"].to_numpy(), return_inverse=True)[1]
-        self.establishment = np.append(np.arange(count), np.where(row >= 0, row, count + gone))
-        self.owner = np.append(
-            enterprises.owner, np.where(row >= 0, enterprises.owner[row], count + gone)
-        )
-        self._waived = np.append(enterprises.waived, np.zeros(count + len(row), np.bool_))
-        self._is_open = self._padded(enterprises.is_open)
-        self._order = np.argsort(self.owner, kind="stable") if len(row) else enterprises.by_owner
-        alike = np.append(row[row >= 0], count + np.arange(len(row)))
-        key = self.establishment[alike] * grid.atoms + grid.atom_of_unit[alike]
-        _, first, place = np.unique(key, return_index=True, return_inverse=True)
-        self._slot = alike[first[place]][len(alike) - len(row) :]
+        self.run, own = run, run.provenance["id"]
+        self.released = [release for release in released if release.is_of(run.settings.period)]
+        behind = {release: run_behind(release, run, at_hand) for release in self.released}
+        # A release that came after this run's has been protected against it already.
+        self.has_later = any(own in release.origin.after for release in self.released)
+        before = [release for release in self.released if own not in release.origin.after]
+        before.sort(key=lambda release: len(release.origin.after))
+        ids = (other for release in before for other in (*release.origin.after, behind[release]))
+        self.ids = [other for other in dict.fromkeys(ids) if other != own]
+        found = ((other, other and find_version(run, other, at_hand)) for other in self.ids)
+        self._found = {other: version for other, version in found if version}
+        # This run's own releases stand in for the earlier ones, if those are not named.
+        self.earlier = [release for release in before if behind[release] != own] or before
+        self.unknown = [r for r in before if behind[r] != own and behind[r] not in self._found]
 
-    def _padded(self, of_directory: NDArray[Any]) -> NDArray[Any]:
-        return np.append(of_directory, np.zeros(len(self._former), of_directory.dtype))
+    @property
+    def found(self) -> list[Version]:
+        """Those of the earlier runs that could be found, in the order of their releases."""
+        return list(self._found.values())
 
-    def owned(self, chosen: Flags) -> tuple[Integers, Owned]:
-        """Return the chosen establishments' positions, sorted by owner, and their ownership."""
-        order = self._order[chosen[self._order]]
-        owner = self.owner[order]
-        return order, Owned(self.grid.atom_of_unit[order], owner, self._waived[owner])
+    @cached_property
+    def states(self) -> list[pl.DataFrame]:
+        """Each version's rows for every establishment that differs in any; this run's come last.
 
-    def contributions(
-        self, variable: str, state: State, settings: PublishSettings
-    ) -> Contributions:
-        """Rank the enterprises' contributions to each cell, in one state of a variable."""
-        order, units = self.owned(state.present)
-        if variable in self.fitted.run.settings.counts:
-            return frequencies_of(
-                self.grid, units, state.values[order], state.answered[order], settings
-            )
-        sign = 1 if variable == EMPLOYMENT else sign_of(self.fitted.run, variable)
-        return contributions_of(
-            self.grid, units, state.values[order], state.answered[order], sign, settings
-        )
-
-    def states(self, variable: str, values: Floats) -> list[State]:
-        """Return a variable's state in each earlier version, and last in the run itself.
-
-        ``values`` are the run's final ones.
-
-        The states differ only by the establishments' own data, not by the model or the calibration.
+        The place of one that did not exist is blank.
         """
-        answered = (
-            self._is_open
-            if variable == EMPLOYMENT
-            else self._padded(self.fitted.answered(variable))
+        ids = [version.units["id"] for version in self.found]
+        now = unit_rows(
+            self.run, pl.concat([pl.Series("id", [], pl.String), *ids]), self.run.variables
         )
-        now = State(self._padded(values), self._is_open, answered)
-        if self._former.is_empty():
-            return [now] * (len(self.earlier) + 1)
-        former, states = self._former, []
-        present = (former[":existed"] & ~former["closed"].fill_null(False)).to_numpy()
-        then = State(
-            self._former_values(variable, now) * present,
-            present,
-            former[variable].is_not_null().to_numpy(),
-        )
-        row, version = former[":row"].to_numpy(), former[":version"].to_numpy()
-        for at in range(len(self.earlier)):
-            states.append(State._make(array.copy() for array in now))
-            for column, former_column in zip(states[-1], then, strict=True):
-                column[row[(version == at) & (row >= 0)]] = 0
-                column[self._slot[version == at]] = former_column[version == at]
+        states = [
+            now.update(self._on_todays_codes(version, now), on="id", include_nulls=True)
+            for version in self.found
+        ]
         return [*states, now]
 
-    def _former_values(self, variable: str, now: State) -> Floats:
-        """Return the former establishments' values, on today's model and calibration.
+    def _on_todays_codes(self, version: Version, now: pl.DataFrame) -> pl.DataFrame:
+        """Replace the activity codes that this run lacks, or that mean something else in it.
 
-        An answer is calibrated as today's is. Without one, today's model stands in for the old.
+        Under another classification, only a change of division is a change.
         """
-        answer, staff = (self._former[name].to_numpy() for name in (variable, EMPLOYMENT))
-        if variable == EMPLOYMENT:
-            return staff
-        row, model = self._former[":row"].to_numpy(), self.fitted.model(variable)
-        staff_now = self.fitted.run.inputs.directory[EMPLOYMENT].to_numpy()
-        reported, value = model.values()[row], now.values[row]
-        has_answer, listed = now.answered[row] & (row >= 0), row >= 0
-        usual = np.where(has_answer, model.predictor.predict(model.units)[row], value)
-        predicted = np.where(
-            listed & (np.nan_to_num(usual) != 0),  # a subclass that is all observed has no model
-            usual * (np.maximum(staff, 1) / np.maximum(staff_now[row], 1)),
-            staff * now.values.sum() / max(staff_now.sum(), 1),
+        known, units = self.run.inputs.sectors["nace"].to_list(), version.units
+        is_other = version.classification != self.run.settings.classification
+        is_other &= None not in (version.classification, self.run.settings.classification)
+
+        def nearest(code: str) -> str:
+            prefixes = (code[:length] for length in range(2 if is_other else len(code), -1, -1))
+            return next(other for prefix in prefixes for other in known if other.startswith(prefix))
+
+        codes = {code: nearest(code) for code in units["nace"].drop_nulls().unique()}
+        today = units.select("id").join(now, on="id", how="left", maintain_order="left")["nace"]
+        is_same = (today.str.head(2) == units["nace"].str.head(2)) & is_other
+        return units.with_columns(
+            today.zip_with(is_same.fill_null(False), units["nace"].replace(codes))
         )
-        if model.is_count:  # whose answers are never calibrated
-            return np.where(np.isnan(answer), np.where(listed, usual, now.values.mean()), answer)
-        calibrated = np.where(answer == reported, value, answer * divide(value, reported, 1))
-        return np.where(np.isnan(answer), predicted, np.where(has_answer, calibrated, answer))
+
+    @cached_property
+    def former(self) -> pl.DataFrame:
+        """Each place that an establishment has had and has no more, with its ``:row`` or -1."""
+        *earlier, now = (state.select("id", *PLACE).drop_nulls() for state in self.states)
+        rows = pl.concat([now.clear(), *earlier]).unique(maintain_order=True)
+        return with_rows(
+            rows.join(now, on=now.columns, how="anti", maintain_order="left"), self.run
+        )
+
+    def secrets(self) -> Iterator[bytes]:
+        """Yield digests of confidential answers, of which the first is the first version's.
+
+        Each is of one variable, so that a later run with other variables finds the same one.
+        """
+        sample, variables = self.run.inputs.sample, self.run.variables
+        owners = sample.select("id", owner=pl.coalesce(pl.col(f"^{ENTERPRISE}$"), "id"))
+        for state in self.states:
+            rows = pl.concat(
+                [sample.join(state, on="id", how="anti")["id", *variables], state["id", *variables]]
+            )
+            rows = rows.join(owners, on="id", how="left").with_columns(pl.coalesce("owner", "id"))
+            columns = []
+            for name in variables:  # shares move with each fit, but their sums do not
+                sums = rows.drop_nulls(name).group_by("owner").agg(pl.sum(name).round_sig_figs(9))
+                columns.append(sums[name].sort() + 0.0)
+            for column in sorted(columns, key=lambda column: -column.n_unique()):
+                yield hashlib.sha256(column.to_numpy().astype("<f8").tobytes()).digest()
 
 
-def common_to(states: Sequence[State]) -> State:
-    """Return what every version has of each establishment, which can change in all at once."""
-    values = np.array([state.values for state in states])
-    least = np.maximum(values.min(axis=0), 0) + np.minimum(values.max(axis=0), 0)
-    return State(
-        least,
-        np.all([state.present for state in states], axis=0),
-        np.all([state.answered for state in states], axis=0),
-    )
+def with_rows(rows: pl.DataFrame, run: RunRecord) -> pl.DataFrame:
+    """Add each id's ``:row`` in the run's directory, or -1."""
+    return rows.with_columns(**{":row": directory_rows(run.inputs.directory, rows["id"])})

@@ -244,12 +244,17 @@ class Overlay:
     """An overlay lays several tables over one grid. The first table is the one to publish.
 
     The establishments are the directory's, followed by the ``former`` ones of ``Level.dimension``.
+    The first of those are ``stand_ins``, which count in the figures.
     """
 
     def __init__(
-        self, directory: pl.DataFrame, tables: Sequence[TableAxes], former: pl.DataFrame = NO_FORMER
+        self,
+        directory: pl.DataFrame,
+        tables: Sequence[TableAxes],
+        former: pl.DataFrame = NO_FORMER,
+        stand_ins: int = 0,
     ) -> None:
-        self.tables, self.table, self.current = tables, tables[0], len(directory)
+        self.tables, self.table, self.current = tables, tables[0], len(directory) + stand_ins
         distinct, self._number = list[Level](), dict[Level, int]()
         for level in (level for table in tables for axis in table.levels for level in axis):
             same = next(
