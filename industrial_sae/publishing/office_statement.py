@@ -245,8 +245,8 @@ def _verified(request: Request, now: Protected, has_exceptions: bool) -> str:
         counted(len(same), "public folder")
     ] * bool(same)
     return (
-        f"Verified: every sensitive cell{' but those below' * has_exceptions}"
-        f"{' and change' * bool(now.after)} stays {p} in doubt"
+        f"Verified: every sensitive cell{' and change' * bool(now.after)}"
+        f"{' but those below' * has_exceptions} stays {p} in doubt"
         f"{', beside ' * bool(beside)}{' and '.join(beside)}."
     )
 

@@ -226,7 +226,7 @@ def with_two_large_firms():
     values = {(1011, "A"): [4000, 30, 20], (2011, "A"): [3600, 30, 20], (3011, "B"): [900] * 5}
     units = even_table(values=values)
     staff = pl.when(pl.col("sales") > 3000).then(260).otherwise("employment")
-    return units.with_columns(employment=staff, enterprise=pl.format("E{}", "id"))
+    return units.with_columns(employment=staff, enterprise=pl.format("E{}", "id")).cast({"id": str})
 
 
 def sheet_of(folder, name):
@@ -239,7 +239,7 @@ def test_a_flipped_direction_changes_only_what_follows_from_the_moved_totals(noi
     run = sae.estimate(units, units, variables="sales", preset="recommended")
     first = noisy(run, "first", by=by)
     key = open_key(tmp_path / "office.key")
-    (at,) = np.flatnonzero(key.units == key.draws(["establishment 0"])[0])
+    (at,) = np.flatnonzero(key.units == key.draws(["=0"])[0])
     key.factors, key.has_grown = key.factors.copy(), True
     key.factors[at] = 2 - key.factors[at]
     key.save()
@@ -283,7 +283,7 @@ def test_the_error_of_noise_covers_what_the_refit_carries_to_predicted_units(noi
     small = units.filter(pl.col("employment") < 20)["id"]
     sample = sample.filter(~pl.col("id").is_in(small[20:].implode()))
     run = sae.estimate(units.drop("sales"), sample, calibration="none")
-    true = run.tabulate(by="size_class").select("size_class", true="total", own="mse")
+    true = sae.tabulate(run, by="size_class").select("size_class", true="estimate")
     scores = []
     for at in range(12):
         table = noisy(run, str(at), by="size_class", key=tmp_path / f"{at}.key").table

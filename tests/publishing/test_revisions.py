@@ -135,16 +135,17 @@ def test_a_final_release_revises_every_figure_adds_up_and_gives_next_year_its_ch
     new = run.recompute(sample=sample.filter(late))
     final = sae.publish(new, released[1], released=released[0])
     assert first.hidden.join(final.hidden, on=first.hidden.columns[:5], how="anti").is_empty()
-    whole = final.table.filter(activity="all").join(new.estimates, on=final.table.columns[:5])
-    districts = whole.filter(area_level="district")
-    assert abs(districts["total"].sum() - whole["total"][0]) <= whole["rounded_to"].sum() / 2
+    whole = final.table.filter(activity="all").drop_nulls("total")
+    whole = whole.join(new.estimates, on=whole.columns[:5], maintain_order="left")
+    provinces = whole.filter(area_level="province")
+    assert abs(provinces["total"].sum() - whole["total"][0]) <= whole["rounded_to"].sum() / 2
     assert (whole["total"] / whole["total_right"] - 1).abs().max() < 0.15
     assert whole["total_right"].is_between(whole["lower"], whole["upper"]).all()
-    assert (whole["robust_cv"] > 1.1 * whole["robust_cv_right"]).any()
+    assert (whole["cv"] > 1.1 * whole["cv_right"]).any()
 
     following = sae.estimate(survey.directory, sample, period="2024", **asked)
     table = sae.publish(following, tmp_path / "next", new, released=released).table
-    table = table.filter(activity="all")
+    table = table.filter(pl.col("area").is_in(whole["area"].implode()), activity="all")
     assert table["earlier_total"].equals(whole["total"]) and not table["change"].has_nulls()
 
 

@@ -364,6 +364,8 @@ class _Table:
         # The blur covers a cell's change since it was shown, and a largest firm that was moved.
         least = (1 - WIDEST * self.settings.p_percent / 100) * now.ranking.first
         is_covered = blurred > np.where(variable.public.shown, 0, least)
+        if name == EMPLOYMENT and self.revision.versions.found:  # a closed firm's still counts
+            is_covered |= variable.public.shown
         unsafe = outcomes[0].unsafe[at].items()
         reasons = {
             cell: why for cell, why in unsafe if now.sensitive[cell] and not is_covered[cell]
