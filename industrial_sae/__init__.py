@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from industrial_sae.errors import InputError
 
 if TYPE_CHECKING:
+    from industrial_sae.archives.status import status
+    from industrial_sae.archiving import archive
     from industrial_sae.companions.classes import class_predictor
     from industrial_sae.companions.composite import composite
     from industrial_sae.companions.direct import direct
@@ -24,13 +26,14 @@ if TYPE_CHECKING:
     from industrial_sae.years.series import series
 
 __all__ = [
-    "InputError", "Run", "area_model", "audit", "check", "class_predictor", "compare", "composite",
-    "direct", "estimate", "evaluate", "load", "plan", "publish", "report", "screen", "series",
-    "synthetic_panel", "synthetic_survey", "tabulate",
+    "InputError", "Run", "archive", "area_model", "audit", "check", "class_predictor", "compare",
+    "composite", "direct", "estimate", "evaluate", "load", "plan", "publish", "report", "screen",
+    "series", "status", "synthetic_panel", "synthetic_survey", "tabulate",
 ]  # fmt: skip
 
 # Names load on first use, so that a command pays only for what it needs.
 _HOMES = {
+    "archive": "archiving",
     "area_model": "companions.models.fit",
     "audit": "review.audit.steps",
     "check": "runs.check",
@@ -44,6 +47,7 @@ _HOMES = {
     "report": "review.report.document",
     "screen": "review.calls",
     "series": "years.series",
+    "status": "archives.status",
     "synthetic_panel": "simulation.synthetic",
     "synthetic_survey": "simulation.synthetic",
     "tabulate": "tabulating",

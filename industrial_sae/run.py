@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import polars as pl
 
+from industrial_sae.archives.runs import archive_for, archive_of, kept, previous_for
 from industrial_sae.errors import Fault, InputError, counted
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.read import read_inputs
@@ -154,7 +155,7 @@ class Run(RunRecord):
         ``variable`` confine the change. ``atypical`` gives the ids of answers to take as atypical.
         ``model`` set to "ratio" forces the ratio model, and ``fit_digits`` is the length of the
         activity code to fit on, or 0 for all activities. ``reason`` is kept in the run's history.
-        The settings say how to read the tables.
+        The settings say how to read the tables. If this run has an archive, the new one goes there.
 
         If another version of the method made this run, the new one's notes say what that alone has
         moved.
@@ -175,7 +176,9 @@ class Run(RunRecord):
             "controls": controls,
             "sectors": sectors,
         }
-        return recomputed(self, subclass, asked, tables, dict(reading)).after
+        archive = archive_of(self)
+        after = recomputed(self, subclass, asked, tables, dict(reading)).after
+        return kept(after, archive) if archive else after
 
 
 def require_one_reader(public: bool, for_office: Sequence[Any], for_public: Sequence[Any]) -> None:
@@ -227,6 +230,7 @@ def estimate(
     *,
     previous: RunSource | None = None,
     labels: "Source | None" = None,
+    reason: str | None = None,
     **settings: Unpack[RunKeywords],
 ) -> Run:
     """Estimate calibrated totals and their errors, for every variable, activity and area.
@@ -237,6 +241,7 @@ def estimate(
     with sector, province, variable and total. ``sectors`` has nace and a column for each grouping
     of activities. ``register`` has covariates by id or enterprise. ``previous`` is last period's
     run, or its folder. ``labels`` is a table of names and units for the published tables.
+    With an ``archive``, the run is kept there, and its log has the ``reason``.
 
     Bad data or settings raise ``InputError``.
 
@@ -248,7 +253,10 @@ def estimate(
     """
     checked = validated(Settings, settings)
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
-    return run_on(*read_inputs(sources | {LABELS: labels}, checked), previous=previous)
+    inputs, checked = read_inputs(sources | {LABELS: labels}, checked)
+    archive = archive_for(checked)
+    run = run_on(inputs, checked, previous=previous_for(checked, previous))
+    return kept(run, archive, reason) if archive else run
 
 
 def run_on(

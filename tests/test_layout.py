@@ -14,8 +14,27 @@ SOURCES = {
 }
 # From the top down. A part may import only those after it.
 LAYERS = [
-    *("__main__", "cli", "__init__", "simulation", "planning", "run", "publishing", "companions"),
-    *("review", "years", "tabulating", "confidentiality", "runs", "diagnostics", "pipeline"),
+    *(
+        "__main__",
+        "cli",
+        "__init__",
+        "archiving",
+        "simulation",
+        "planning",
+        "run",
+        "publishing",
+        "companions",
+    ),
+    *(
+        "review",
+        "years",
+        "tabulating",
+        "confidentiality",
+        "archives",
+        "runs",
+        "diagnostics",
+        "pipeline",
+    ),
     *("inputs", "totals", "models", "eustat", "survey", "reading", "settings", "notes"),
     *("display", "support", "errors"),
 ]

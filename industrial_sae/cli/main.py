@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import industrial_sae
-from industrial_sae.cli import area, production, review
+from industrial_sae.cli import archive, area, production, review
 from industrial_sae.cli.options import PlainCommand, PlainGroup
 from industrial_sae.cli.terminal import prepare_streams, tell
 from industrial_sae.errors import InputError
@@ -40,6 +40,7 @@ STAGES: dict[str, list[Any]] = {
     ],
     "5. Publish": [production.publish],
     "6. Correct and revise": [review.recompute],
+    "At any time": [archive.status, archive.archive],
     "Studies, and areas without a directory": [production.evaluate],
 }
 for panel, commands in STAGES.items():

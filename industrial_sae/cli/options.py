@@ -51,7 +51,7 @@ METAVARS = {
     },
     **{"missing": "[WHERE=]VALUE", "statuses": "STATUS=WORD", "share_by": "[VARIABLE=]KEY"},
     **{"include": "ID", "rest": "ID", "priorities": "NAME=N"},
-    **{"rules": "TEXT", "key": "FILE", "groups": "FILE", "released": "DIR"},
+    **{"rules": "TEXT", "archive": "DIR", "key": "FILE", "groups": "FILE", "released": "DIR"},
 }
 PER_TABLE = ("decimal", "digits", "sheet", "encoding")
 
@@ -61,7 +61,7 @@ MAIN = (
     *("size", "target_cv", "rotation", "include", "rest", "floor", "priorities"),
     *("fraction", "probability", "draws", "non_response", "small_non_response", "closures"),
     "drawn_controls",
-    *("preset", "variables", "period", "title"),
+    *("preset", "variables", "period", "archive", "title"),
     *("take_all_from", "calibrate_by", "classification", "covariates", "identities", "ratios"),
     *(
         "counts",
@@ -78,7 +78,17 @@ MAIN = (
 SurveyFile = Annotated[
     Path | None, typer.Argument(metavar="SURVEY.toml", help="The inputs and settings.")
 ]
-RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A run's folder.")]
+RunFolder = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="RUN", help="A run's folder, or a period. Default: the archive's latest."
+    ),
+]
+ArchiveFolder = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The survey's archive. Default: that of survey.toml."),
+]
+Reason = Annotated[str | None, typer.Option(metavar="TEXT", help="Why, for the record.")]
 
 
 class _BareSwitches:
@@ -103,6 +113,24 @@ class PlainGroup(_BareSwitches, TyperGroup):
 def file_option(help: str) -> Any:
     """Return an option that takes a file's path and shows no default."""
     return typer.Option(help=help, metavar="FILE", show_default=False)
+
+
+def out_option(metavar: str, what: str) -> Any:
+    """Return the option that names a new folder, which an archive makes needless."""
+    return typer.Option(metavar=metavar, help=f"A new folder for {what}; with an archive, a copy.")
+
+
+def require_place(out: Path | None, archive: str | Path | None) -> None:
+    """Refuse a command whose result would go nowhere, or where it must not."""
+    from industrial_sae.archives.entries import require_outside
+    from industrial_sae.support.writing import require_unused
+
+    if not (out or archive):
+        remedy = 'Give a new folder, or write archive = "archive" in survey.toml.'
+        raise InputError(Fault("--out", "is missing", remedy))
+    if out:
+        require_unused(out)
+        require_outside(out, archive)
 
 
 DirectoryFile = Annotated[Path | None, file_option("Every establishment.")]

@@ -7,6 +7,7 @@ import typer
 
 import industrial_sae as sae
 from industrial_sae.cli import options
+from industrial_sae.cli.archive import archive_with, chosen_run, run_and_names
 from industrial_sae.cli.review import report
 from industrial_sae.cli.terminal import starting_numba, tell, tell_notes
 from industrial_sae.display.text import quoted, stage
@@ -26,7 +27,7 @@ NOT_FOR_A_PLAN = (
 def run(
     survey: options.SurveyFile = None,
     *,
-    out: Annotated[Path, typer.Option(metavar="RUN", help="A new folder for the run.")],
+    out: Annotated[Path | None, options.out_option("RUN", "the run")] = None,
     directory: options.DirectoryFile = None,
     sample: options.SampleFile = None,
     controls: options.ControlsFile = None,
@@ -34,13 +35,14 @@ def run(
     register: options.RegisterFile = None,
     previous: options.PreviousRun = None,
     labels: options.LabelsFile = None,
+    reason: options.Reason = None,
     flags: dict[str, Any],
 ) -> None:
     """Do the yearly run: calibrated totals and errors for every activity and area."""
     sources, settings = options.survey_arguments(
         survey, flags, directory, sample, controls, sectors, register, previous, labels
     )
-    _produce(sources, settings, out)
+    _produce(sources, settings, out, survey, reason)
 
 
 @options.with_settings(Settings)
@@ -58,6 +60,7 @@ def check(
     flags: dict[str, Any],
 ) -> None:
     """Validate the inputs without estimating, and say how they were understood."""
+    from industrial_sae.archives.runs import previous_for
     from industrial_sae.runs.check import check_sources
     from industrial_sae.support.writing import new_file, require_no_input
 
@@ -66,7 +69,7 @@ def check(
     )
     if faults:
         require_no_input(faults, survey, *sources.values())
-    result = check_sources(sources, settings, sources.pop(PREVIOUS))
+    result = check_sources(sources, settings, previous_for(settings, sources.pop(PREVIOUS)))
     result.page().show()
     tell_notes(result.notes)
     if faults:
@@ -80,7 +83,7 @@ def check(
 def plan(
     survey: options.SurveyFile = None,
     *,
-    out: Annotated[Path, typer.Option(metavar="PLAN", help="A new folder for the plan.")],
+    out: Annotated[Path | None, options.out_option("PLAN", "the plan")] = None,
     directory: options.DirectoryFile = None,
     sample: Annotated[
         Path | None, options.file_option("This year's answers, if no run has them.")
@@ -94,27 +97,35 @@ def plan(
         Path | None,
         typer.Option(metavar="PLAN", help="This year's plan, whose sample is kept or rotated."),
     ] = None,
+    reason: options.Reason = None,
     flags: dict[str, Any],
 ) -> None:
     """Plan and draw the sample that gives the districts the least error."""
-    from industrial_sae.support.writing import require_unused
-
-    require_unused(out)
     of_screening = {name: flags.pop(name) for name in set(flags) - set(Settings.model_fields)}
     sources, settings = options.survey_arguments(
         survey, flags, directory, sample, None, sectors, register, previous
     )
+    options.require_place(out, settings.archive)
     if not sample and sources["sample"] and not sources["sample"].exists():
         sources["sample"] = None  # next year's survey.toml names a file that is yet to be filled in
     with stage("Planning"):
         result = sae.plan(
-            **sources, after=after, **settings.model_dump(exclude_unset=True), **of_screening
+            **sources,
+            after=after,
+            reason=reason,
+            **settings.model_dump(exclude_unset=True),
+            **of_screening,
         )
-    result.save(out)
+    if out:
+        result.save(out)
     result.page().show()
     tell_notes(result.notes.filter(severity="warning"))
-    form = "sample.xlsx" if (out / "sample.xlsx").exists() else "sample.csv"
-    tell(f"Wrote {out}: {form} is for the field work, and plan.html shows what to expect.")
+    folder = out or result.folder or Path()
+    form = "sample.xlsx" if (folder / "sample.xlsx").exists() else "sample.csv"
+    tell(
+        f"Wrote {folder}: {'a copy of ' * (not out)}{form} is for the field work, and plan.html"
+        " shows what to expect."
+    )
 
 
 @options.with_settings(Settings)
@@ -142,9 +153,10 @@ def screen(
 ) -> None:
     """List the answers that are worth a call to the firm, and say when to stop."""
     files = directory, sample, controls, sectors, register, previous, labels
-    if survey and survey.is_dir():
+    if survey.is_dir() if survey else not (directory or sample):
+        folder = chosen_run(survey, flags.get("archive") and Path(flags.pop("archive")))
         arguments: dict[str, Any] = (
-            dict(zip(SOURCES, files, strict=True)) | {"directory": survey} | flags
+            dict(zip(SOURCES, files, strict=True)) | {"directory": folder} | flags
         )
     else:
         sources, settings = options.survey_arguments(survey, flags, *files)
@@ -168,35 +180,44 @@ def demo(
     survey = write_demo(folder)
     tell(f"Wrote a synthetic survey to {folder}. Copy {survey} to start your own.")
     sources, settings = options.survey_arguments(survey, {})
-    _produce(sources, settings, folder / "run")
+    _produce(sources, settings, folder / "run", survey)
     gains_page(folder, sources, settings).show()
     later = folder / NEXT_YEAR
-    command = f"industrial-sae run {quoted(later / 'survey.toml')} --out {quoted(later / 'run')}"
-    tell(f"A second year is ready: {command}")
+    tell(f"A second year is ready: industrial-sae run {quoted(later / 'survey.toml')}")
     report(folder / "run", out=folder / "report.html")
     planning_page(folder).show()
 
 
-def _produce(sources: dict[str, Any], settings: Settings, out: Path) -> None:
+def _produce(
+    sources: dict[str, Any],
+    settings: Settings,
+    out: Path | None,
+    survey: Path | None,
+    reason: str | None = None,
+) -> None:
     """Read the inputs, estimate, save the run and show its summary."""
+    from industrial_sae.archives.runs import archive_for, kept, previous_for
     from industrial_sae.cli.summary import show_summary
     from industrial_sae.inputs.read import read_inputs
     from industrial_sae.run import run_on
-    from industrial_sae.support.writing import require_unused
 
-    require_unused(out)
+    options.require_place(out, settings.archive)
     with starting_numba("runs.making"), stage("Reading the inputs"):
         tables = {role: sources[role] for role in (*INPUT_TABLES, LABELS)}
         inputs, settings = read_inputs(tables, settings)
+    archive, previous = archive_for(settings), previous_for(settings, sources[PREVIOUS])
     with stage("Estimating"):
-        result = run_on(inputs, settings, previous=sources[PREVIOUS])
+        result = run_on(inputs, settings, previous=previous)
     with stage("Writing the run"):
-        result.save(out)
-    show_summary(result, out)
+        result = kept(result, archive, reason, survey) if archive else result
+        if out:
+            result.save(out)
+    show_summary(result, out or result.folder or Path(), archive)
 
 
 @options.with_settings(
-    EvaluateSettings, leave_out=("override", "publish", "estimator", "title", "period", "language")
+    EvaluateSettings,
+    leave_out=("override", "publish", "estimator", "title", "period", "language", "archive"),
 )
 def evaluate(
     population: Annotated[
@@ -227,12 +248,12 @@ def evaluate(
 
 @options.with_settings(PublishSettings)
 def publish(
-    run: options.RunFolder,
+    run: options.RunFolder = None,
     more: Annotated[
         list[str] | None, typer.Argument(metavar="[NAME]...", help="Further names for --by.")
     ] = None,
     *,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the tables.")],
+    out: Annotated[Path | None, options.out_option("DIR", "the tables")] = None,
     earlier: Annotated[
         list[Path] | None,
         typer.Option(metavar="RUN", help="An earlier run, to show beside this one; repeatable."),
@@ -245,9 +266,12 @@ def publish(
         str | None,
         typer.Option(metavar="TEXT", help="en, es or a language's .toml file. Default: the run's."),
     ] = None,
+    archive: options.ArchiveFolder = None,
+    reason: options.Reason = None,
     flags: dict[str, Any],
 ) -> None:
     """Write the public tables and their quality report, with the firms protected."""
+    run, more = run_and_names(run, more, "by" in flags, archive)
     if more and "by" not in flags:
         remedy = "Give one run. Earlier ones follow --earlier, and groupings follow --by."
         raise InputError(Fault("publish", f"does not know what '{more[0]}' is for", remedy))
@@ -258,6 +282,11 @@ def publish(
         flags, labels = settings.publish | flags, labels or sources[LABELS]
         if language is None and "language" in settings.model_fields_set:
             language = settings.language
-    sae.publish(run, out, earlier, labels=labels, language=language, **flags).page().show()
-    *others, last = sorted(out.iterdir(), reverse=True)
+        archive = archive or (Path(settings.archive) if settings.archive else None)
+    kept = archive_with(run, archive)
+    flags |= {"archive": kept and kept.root, "reason": reason}
+    result = sae.publish(run, out, earlier, labels=labels, language=language, **flags)
+    result.page().show()
+    assert result.folder
+    *others, last = sorted(result.folder.iterdir(), reverse=True)
     tell(f"Wrote {', '.join(map(str, others))} and {last}.")

@@ -7,7 +7,22 @@ from typing import Annotated, Any
 import typer
 
 import industrial_sae as sae
-from industrial_sae.cli.options import RunFolder, file_option, with_settings
+from industrial_sae.cli.archive import (
+    archive_with,
+    chosen_run,
+    chosen_runs,
+    last_period,
+    run_and_names,
+)
+from industrial_sae.cli.options import (
+    ArchiveFolder,
+    Reason,
+    RunFolder,
+    file_option,
+    out_option,
+    require_place,
+    with_settings,
+)
 from industrial_sae.cli.terminal import starting_numba, tell, tell_notes
 from industrial_sae.display.text import quoted
 from industrial_sae.errors import listed
@@ -25,7 +40,7 @@ TodaysCodes = Annotated[
 
 
 def explain(
-    run: RunFolder,
+    run: RunFolder = None,
     subclass: Annotated[
         str | None, typer.Option(metavar="CODE", help="A subclass's activity code.")
     ] = None,
@@ -58,6 +73,7 @@ def explain(
         typer.Option(metavar="TEXT", help="With --public: en, es or a language's .toml file."),
     ] = None,
     out: Annotated[Path | None, file_option("With --public: write the page, as .html.")] = None,
+    archive: ArchiveFolder = None,
 ) -> None:
     """Follow one subclass or total from the sample to its figure, or give an area's public page."""
     from industrial_sae.run import require_one_reader
@@ -65,17 +81,19 @@ def explain(
     from industrial_sae.runs.store.folder import load_run
 
     require_one_reader(public, (subclass, variable, sector), (released, earlier, language, out))
+    run = chosen_run(run, archive)
     if public:
         from industrial_sae.publishing.area_page import area_page
 
-        page = area_page(run, area or "all", released, earlier, language)
+        kept = None if released else archive_with(run, archive)
+        page = area_page(run, area or "all", released, earlier, language, kept)
         if out:
             page.save(out)
         page.page().show()
-        if not released:
-            tell(
-                "The figures are protected by the run's own settings. If you have published it with"
-                " others, such as noise, name that folder with --released."
+        if not (released or kept):
+            return tell(
+                f"{f'Wrote {out}. ' * bool(out)}If any table of this period is public, do not"
+                " release this page: make it from that folder, with --released."
             )
         return tell(f"Wrote {out}." if out else "For a page to print, add --out FILE.html.")
     is_total = sector is not None or area is not None
@@ -86,12 +104,12 @@ def explain(
 
 @reading_flags
 def recompute(
-    run: RunFolder,
+    run: RunFolder = None,
     subclass: Annotated[
         str | None, typer.Option(metavar="CODE", help="Change only this subclass.")
     ] = None,
     *,
-    out: Annotated[Path, typer.Option(metavar="NEW", help="A new folder for the new run.")],
+    out: Annotated[Path | None, out_option("NEW", "the new run")] = None,
     sample: Annotated[Path | None, file_option("Corrected or late rows of the sample.")] = None,
     atypical: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="A unit to mark atypical; repeatable.")
@@ -104,21 +122,24 @@ def recompute(
     variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="Change only this variable.")
     ] = None,
-    reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Why, for the record.")] = None,
+    reason: Reason = None,
     directory: Annotated[
         Path | None, file_option("Corrected, new or closed units of the directory.")
     ] = None,
     sectors: Annotated[Path | None, file_option("The sectors table, for a new subclass.")] = None,
+    archive: ArchiveFolder = None,
     flags: dict[str, Any],
 ) -> None:
     """Make corrections and write a new run; the old one is untouched."""
+    from industrial_sae.archives.runs import kept
     from industrial_sae.review.revision import method_page, news, revision_page
     from industrial_sae.run import recomputed
     from industrial_sae.runs.record import FOR_REFITTING, TABLES
     from industrial_sae.runs.store.folder import load_run
-    from industrial_sae.support.writing import require_unused
 
-    require_unused(out)
+    run = chosen_run(run, archive)
+    own = archive_with(run, archive)
+    require_place(out, own.root if own else None)
     with starting_numba("runs.making"):
         before = sae.Run(**load_run(run, (*TABLES, FOR_REFITTING)))
     asked: dict[str, Any] = {"model": model, "fit_digits": fit_digits, "atypical": atypical or ()}
@@ -130,7 +151,10 @@ def recompute(
         "sectors": sectors,
     }
     uncorrected, after = recomputed(before, subclass, asked, tables, flags)
-    after.save(out)
+    after = kept(after, own) if own else after
+    if out:
+        after.save(out)
+    out = out or after.folder or Path()
     if uncorrected is not before:
         method_page(before, uncorrected).show()
     revision_page(uncorrected, after).show()
@@ -142,7 +166,7 @@ def recompute(
 
 @reading_flags
 def audit(
-    run: RunFolder,
+    run: RunFolder = None,
     controls: Annotated[Path | None, file_option("Other controls to check against.")] = None,
     factor_low: Annotated[
         float, typer.Option(metavar="N", help="Warn of factors below.")
@@ -157,10 +181,12 @@ def audit(
         ),
     ] = None,
     json: Annotated[bool, typer.Option("--json", help="Write every finding as JSON.")] = False,
+    archive: ArchiveFolder = None,
     *,
     flags: dict[str, Any],
 ) -> None:
     """Check a run's files, sums and calibration. Exit status 1 if it fails."""
+    run = chosen_run(run, archive)
     verdict = sae.audit(run, controls, factor_low=factor_low, factor_high=factor_high, **flags)
     if json:
         typer.echo(verdict.to_json())
@@ -171,17 +197,27 @@ def audit(
 
 
 def compare(
-    earlier: Annotated[Path, typer.Argument(metavar="EARLIER", help="The earlier run's folder.")],
-    later: Annotated[Path, typer.Argument(metavar="LATER", help="The later run's folder.")],
+    earlier: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="EARLIER", help="The earlier run. Default: last period's final one."
+        ),
+    ] = None,
+    later: Annotated[
+        Path | None, typer.Argument(metavar="LATER", help="The later run. Default: the latest.")
+    ] = None,
     out: Annotated[Path | None, file_option("Also write the table as CSV.")] = None,
     by_sector: Annotated[
         bool, typer.Option("--by-sector", help="Give sectors, in place of all activities.")
     ] = False,
     todays_codes: TodaysCodes = False,
+    archive: ArchiveFolder = None,
 ) -> None:
     """Set two runs side by side, with the percent change and its error."""
     from industrial_sae.support.writing import save_table
 
+    later = chosen_run(later, archive)
+    earlier = chosen_run(earlier, archive) if earlier else last_period(later)
     with starting_numba():
         comparison = sae.compare(earlier, later, todays_codes)
     if out:
@@ -191,19 +227,21 @@ def compare(
 
 def series(
     runs: Annotated[
-        list[Path], typer.Argument(metavar="RUN RUN...", help="One run for each period.")
-    ],
+        list[Path] | None,
+        typer.Argument(metavar="[RUN]...", help="One for each period. Default: the final ones."),
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="A new folder for the table and the charts.")
     ] = None,
     todays_codes: TodaysCodes = False,
+    archive: ArchiveFolder = None,
 ) -> None:
     """Give totals and changes over many periods, with their intervals."""
     from industrial_sae.support.writing import require_unused
 
     if out:
         require_unused(out)
-    linked = sae.series(runs, todays_codes)
+    linked = sae.series(chosen_runs(runs, archive), todays_codes)
     if out:
         linked.save(out)
     linked.page().show()
@@ -212,7 +250,7 @@ def series(
 
 
 def report(
-    run: RunFolder,
+    run: RunFolder = None,
     boundaries: Annotated[Path | None, file_option("The districts as GeoJSON, for maps.")] = None,
     boundary_name: Annotated[
         str | None,
@@ -225,11 +263,16 @@ def report(
         Path | None,
         typer.Option(metavar="RUN", help="A run to show beside this one. Default: its previous."),
     ] = None,
+    archive: ArchiveFolder = None,
 ) -> None:
     """Write one HTML page for reviewing a run. Exit status 1 if its audit fails."""
+    from industrial_sae.archives.entries import RECORD
     from industrial_sae.review.report.document import write_report
 
-    out = out or run / "report.html"
+    run = chosen_run(run, archive)
+    # An archive's entries never change, so the page of one goes into the working folder.
+    is_entry = (run.parent / RECORD).exists()
+    out = out or (Path(f"report-{run.parent.name}.html") if is_entry else run / "report.html")
     verdict = write_report(run, out, boundaries, boundary_name, earlier)
     tell(f"Wrote the report to {out}; open it in a browser. It is confidential.")
     if not verdict.passed:
@@ -239,22 +282,23 @@ def report(
 
 @with_settings(TabulateSettings)
 def tabulate(
-    run: RunFolder,
+    run: RunFolder = None,
+    more: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="Further names for --by.")
+    ] = None,
+    *,
     by: Annotated[
         list[str],
         typer.Option(
             metavar="NAME",
-            help="An area or activity level, size_class, or a column of the groups; repeatable.",
+            help="An area or activity level, size_class, or a grouping; repeatable.",
         ),
     ],
-    more: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME]...", help="Further names for --by.")
-    ] = None,
     groups: Annotated[
         Path | None, file_option("Further groupings, by id, district or nace.")
     ] = None,
     out: Annotated[Path | None, file_option("Write the table, as .csv, .parquet or .xlsx.")] = None,
-    *,
+    archive: ArchiveFolder = None,
     flags: dict[str, Any],
 ) -> None:
     """Give totals and ratios by size class or any other groups, with errors. No cell is hidden."""
@@ -263,13 +307,17 @@ def tabulate(
     from industrial_sae.support.writing import require_table_name, save_table
     from industrial_sae.tabulating import tabulation_page
 
+    run, more = run_and_names(run, more, True, archive)
     if out:
         require_table_name(out, groups)
     with starting_numba():
         stored = opened(run, FOR_UNIT_VALUES)
-    table = sae.tabulate(stored, [*by, *(more or ())], groups, **flags)
+    table = sae.tabulate(stored, [*by, *more], groups, **flags)
     if out:
         save_table(table, out)
     tabulation_page(table).show()
     wrote = f"Wrote {out}. " if out else ""
-    tell(f"{wrote}The table is not protected. For one that may leave the office, use publish --by.")
+    tell(
+        f"{wrote}The table is not protected. For one that may leave the office, use publish --by,"
+        " with an archive or with every public folder as --released."
+    )

@@ -5,13 +5,16 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from industrial_sae.archives.entries import Archive, Entry
+from industrial_sae.archives.runs import last_final
 from industrial_sae.cli.terminal import tell, tell_warnings
 from industrial_sae.display.text import Page, figure, percent, quoted
 from industrial_sae.errors import counted
 from industrial_sae.inputs.survey.status import unit_status
 from industrial_sae.review.audit.cost import NAMED, calibration_cost
 from industrial_sae.review.residuals import fitted_digits
-from industrial_sae.runs.record import RunRecord, assigned_values
+from industrial_sae.runs.record import BY_SECTOR, RunRecord, assigned_values
+from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.views import all_activities, area_table, cv_of
 from industrial_sae.settings.base import PREVIOUS
 from industrial_sae.survey.names import ALL, area_label
@@ -19,7 +22,7 @@ from industrial_sae.survey.names import ALL, area_label
 MOST_AREAS = 60
 
 
-def show_summary(run: RunRecord, folder: Path) -> None:
+def show_summary(run: RunRecord, folder: Path, archive: Archive | None) -> None:
     """Show a run's units, models, totals and warnings, and the commands that come next."""
     page = Page()
     if title := " ".join(filter(None, (run.settings.title, run.settings.period))):
@@ -28,6 +31,8 @@ def show_summary(run: RunRecord, folder: Path) -> None:
     _models(page, run)
     _totals(page, run)
     _weighted(page, run)
+    if archive and (before := last_final(archive, run.settings.period)):
+        _beside(page, run, before)
     calibration_cost(run).show_on(page, NAMED)
     page.show()
     _warnings(run.notes, folder / "notes.csv")
@@ -41,8 +46,28 @@ def show_summary(run: RunRecord, folder: Path) -> None:
     page.say(
         f"  industrial-sae explain {quoted(folder)} --subclass {run.inputs.sectors['nace'][0]}"
     )
-    page.say(f"  industrial-sae publish {quoted(folder)} --out tables")
+    if archive:
+        page.say(f"  industrial-sae publish {quoted(folder)}")
+    else:  # no command is safe that does not name what is public
+        page.say("Then publish it, and name every folder that is public already with --released.")
     page.show()
+
+
+def _beside(page: Page, run: RunRecord, before: Entry) -> None:
+    """Set the region's totals beside those of last period's final run."""
+    then, now = (
+        each.estimates.filter(activity_level=ALL, area_level="region")["variable", "total"]
+        for each in (opened(before.path, ("estimates", BY_SECTOR)), run)
+    )
+    page.heading(f"The region beside {before}, from the archive; compare tests the changes")
+    rows = then.join(now, on="variable", maintain_order="right").rows()
+    page.table(
+        ["variable", str(before.period), str(run.settings.period), "change"],
+        (
+            [name, figure(old), figure(new), f"{new / old - 1:+.1%}" if old > 0 <= new else ""]
+            for name, old, new in rows
+        ),
+    )
 
 
 def _units(page: Page, run: RunRecord) -> None:

@@ -58,7 +58,7 @@ def read_survey_file(path: Path) -> tuple[dict[str, Path], dict[str, Any]]:
             table["released"] = [
                 str(_file(path, "released", folder).absolute()) for folder in folders
             ]
-        for name in {"key", "groups"} & set(table):
+        for name in {"key", "groups", "archive"} & set(table):
             table[name] = str(_file(path, name, table[name]).absolute())
     return files, values
 

@@ -7,6 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
+from industrial_sae.archives.entries import Archive, say
+from industrial_sae.archives.runs import for_a_plan
 from industrial_sae.diagnostics.ranking import ranked
 from industrial_sae.errors import Fault, InputError, counted, listed
 from industrial_sae.inputs.auxiliary.covariates import DOUBTED, PER_EMPLOYEE, covariate_names
@@ -31,7 +33,7 @@ from industrial_sae.planning.result import Plan, PlanSource, opened_plan
 from industrial_sae.reading.table import Source
 from industrial_sae.reading.values.keys import matched_rows
 from industrial_sae.runs.names import names_of
-from industrial_sae.runs.record import RunSource
+from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.settings.base import INPUT_TABLES, validated
 from industrial_sae.settings.keywords import PlanKeywords
@@ -60,6 +62,7 @@ def plan(
     previous: RunSource | None = None,
     after: PlanSource | None = None,
     labels: "Source | None" = None,
+    reason: str | None = None,
     **settings: Unpack[PlanKeywords],
 ) -> Plan:
     """Draw the best sample of a ``size``, or the smallest giving every district a ``target_cv``.
@@ -68,6 +71,7 @@ def plan(
     that, the plan learns from a ``sample``, or else goes by the register and employment alone.
     ``sectors`` groups the activities, as in ``estimate``. ``after`` is this year's plan, whose
     sample is kept but for the ``rotation``. ``controls`` and ``labels`` play no part.
+    An ``archive`` supplies the run and the last plan, and keeps this one with the ``reason``.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -76,11 +80,28 @@ def plan(
     200
     """
     asked = validated(PlanSettings, settings)
+    sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
+    archive = Archive(asked.archive, may_be_new=True) if asked.archive else None
+    if archive:
+        previous, after = for_a_plan(archive, asked.period, previous, after)
     if asked.rotation and after is None:
         raise InputError(Fault("rotation", "has no sample to renew", "Give --after PLAN too."))
-    sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
     run = None if previous is None else opened(previous, ())
     frame = read_frame(sources, asked, run)
+    result = _planned(frame, asked, run, after)
+    if not archive:
+        return result
+    with archive.held(), archive.adding("plan", asked.period, "plan", reason) as draft:
+        result.save(draft.path)
+        draft.inputs = dict(frame.inputs.sources)
+        draft.facts = {"follows": run and run.settings.period, "size": len(result.sample)}
+    say(f"Kept in the archive as {archive.entries[-1]}.")
+    return replace(result, folder=archive.entries[-1].path)
+
+
+def _planned(
+    frame: Frame, asked: PlanSettings, run: RunRecord | None, after: PlanSource | None
+) -> Plan:
     before = None if after is None else _earlier_units(opened_plan(after), frame)
     # Under the same random numbers, a chance that rested on the unit's own answer would be biased.
     known, notes = anticipated(frame, uses_own_answers=after is None), Notes(frame.inputs.notes)

@@ -42,6 +42,7 @@ class Plan(Printable):
     curve: pl.DataFrame
     notes: pl.DataFrame
     summary: dict[str, Any]
+    folder: Path | None = None  # where it is kept: in its archive, or where it was opened
 
     @property
     def _levels(self) -> pl.DataFrame:
@@ -179,4 +180,4 @@ def opened_plan(source: PlanSource) -> Plan:
         problem = "does not match its hash: it changed after the plan was written"
         raise InputError(Fault(str(folder / f"{changed[0]}.parquet"), problem, restore))
     tables = {name: pl.read_parquet((folder / f"{name}.parquet").read_bytes()) for name in TABLES}
-    return Plan(**tables, summary=summary)
+    return Plan(**tables, summary=summary, folder=folder)

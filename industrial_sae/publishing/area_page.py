@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from industrial_sae.archives.entries import Archive
+from industrial_sae.archives.runs import archive_of
 from industrial_sae.display.html import filled_page, require_page_name
 from industrial_sae.display.text import Page, Printable
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.formulas.parsing import ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
 from industrial_sae.inputs.wording.labels import VARIABLE, Language
+from industrial_sae.publishing.archived import last_yearbook
 from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOISY_CAUTION, NOT_REVISED, UNNAMED
-from industrial_sae.publishing.publish import prepared
+from industrial_sae.publishing.publish import Asked, prepared
 from industrial_sae.publishing.quality import AREA
 from industrial_sae.publishing.released.folders import (
     DAMAGED,
@@ -93,18 +96,20 @@ def area_page(
     released: str | PathLike[str] | None = None,
     earlier: RunSource | None = None,
     language: str | PathLike[str] | None = None,
+    archive: Archive | None = None,
 ) -> AreaPage:
     """Make the public page of one district or province, or of the region.
 
-    Its figures come from the ``released`` folder, or else from the tables that the run's own
-    settings give.
+    Its figures come from the ``released`` folder, or from the last one in the run's archive, or
+    else from the tables that the run's own settings give.
     """
+    if released is None and (archive := archive or archive_of(source)):
+        source, released = last_yearbook(archive, source)
     run = opened(source, ())
     level, area = _find_area(run, area)
     if released is None:
-        edition, made = prepared(
-            source, None, earlier or previous_folder(run), None, language, None, {"by": ()}
-        )
+        before = list(filter(None, [earlier or previous_folder(run)]))
+        edition, made = prepared(Asked(source, before, None, language, None, {"by": ()}), None)
         table, quality, names = made.table, made.quality, edition.names
         if run.provenance.get("history"):
             logging.getLogger("industrial_sae").warning(

@@ -1,6 +1,7 @@
 """What the office is told of its tables. It is confidential, and none of it is written."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from textwrap import fill
 
 import polars as pl
@@ -45,6 +46,7 @@ class Publication(Printable):
     _axes: Axes
     quality: pl.DataFrame
     identity_cost: pl.DataFrame
+    folder: Path | None = None  # where the public files are
 
     def page(self) -> Page:
         """Lay out the office's confidential statement as text."""

@@ -11,6 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
+from industrial_sae.archives.runs import previous_for
 from industrial_sae.diagnostics.screening.answers import ranked_answers, sampling_errors
 from industrial_sae.diagnostics.screening.suspects import Suspects, all_rules, suspects
 from industrial_sae.display.text import Page, Printable, figure, percent
@@ -301,6 +302,7 @@ def screen(
         update={"identities": (), "rules": (*asked.rules, *asked.identities)}
     )
     inputs, lenient = read_inputs(sources | {LABELS: labels}, lenient)
+    previous = previous_for(asked, previous)
     inputs = with_answers_shared(with_previous(inputs, lenient, previous), lenient)
     return _screened(inputs, lenient)
 

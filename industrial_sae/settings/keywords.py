@@ -91,6 +91,8 @@ class RunKeywords(ReadKeywords, PublishKeywords, total=False):
     """The year or period, for the outputs."""
     language: str | PathLike[str]
     """The published tables' language: en, es or a .toml file. Default: 'en'."""
+    archive: str | PathLike[str] | None
+    """The folder that keeps the survey's plans, runs and releases."""
     classification: Literal["nace1.1", "nace2", "nace2.1"] | None
     """Checks the divisions, and adds the standard groupings."""
     min_units: int

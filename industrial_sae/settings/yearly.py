@@ -28,7 +28,7 @@ from industrial_sae.settings.base import (
     lists_by_key,
     validated,
 )
-from industrial_sae.settings.publishing import LanguageName, PublishSettings
+from industrial_sae.settings.publishing import LanguageName, OnePath, PublishSettings
 
 PRESETS: dict[str, dict[str, str]] = {
     "published": {},
@@ -143,6 +143,9 @@ class Settings(ReadSettings):
     )
     language: LanguageName = Field(
         default="en", description="The published tables' language: en, es or a .toml file."
+    )
+    archive: OnePath | None = Field(
+        default=None, description="The folder that keeps the survey's plans, runs and releases."
     )
     classification: Literal["nace1.1", "nace2", "nace2.1"] | None = Field(
         default=None, description="Checks the divisions, and adds the standard groupings."

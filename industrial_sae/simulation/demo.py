@@ -24,7 +24,7 @@ def write_demo(folder: Path) -> Path:
     first = synthetic_survey()
     settings = (files(__package__) / "demo_survey.toml").read_text("utf-8")
     linked = settings.replace('period = "2003"', f'period = "{NEXT_YEAR}"').replace(
-        '# previous = "../2002/run"', 'previous = "../run"'
+        'archive = "archive"', 'archive = "../archive"'
     )
     labels = (files(__package__) / "demo_labels.csv").read_bytes()
     with new_folder(folder) as draft:
@@ -54,7 +54,7 @@ def _with_slips(sample: pl.DataFrame) -> pl.DataFrame:
 
 def gains_page(folder: Path, sources: dict[str, Any], settings: Settings) -> Page:
     """Show the district totals' true errors under both presets, by where the controls come from."""
-    given: dict[str, Any] = sources | settings.model_dump(exclude_unset=True)
+    given: dict[str, Any] = sources | settings.model_dump(exclude_unset=True, exclude={"archive"})
     best: dict[str, Any] = {"preset": "recommended"}
     with_tax = best | {"register": (register := folder / "register.csv")}
     none: dict[str, Any] = {"controls": None}
@@ -103,6 +103,5 @@ def planning_page(folder: Path) -> Page:
         "A planned sample of the same size would leave about"
         f" {cvs['expected_cv'].to_numpy().mean():.0%} of the districts' error:"
     )
-    inputs = f"--directory {quoted(directory)} --previous {quoted(folder / 'run')}"
-    page.say(f"  industrial-sae plan {inputs} --size {size} --out {quoted(folder / 'plan')}")
+    page.say(f"  industrial-sae plan {quoted(folder / NEXT_YEAR / 'survey.toml')} --size {size}")
     return page

@@ -5,6 +5,7 @@ import errno
 import hashlib
 import io
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -150,7 +151,7 @@ def new_folder(folder: Path, private: bool = True) -> Iterator[Path]:
         target = folder.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
         prefix = f".{target.name}.partial-"
-        _remove_abandoned(target.parent, prefix)
+        remove_abandoned(target.parent, re.escape(prefix))
         draft = target.with_name(prefix + secrets.token_hex(4))
         # On Windows, such a mode would replace the permissions that colleagues inherit.
         private = private and sys.platform != "win32"
@@ -181,7 +182,7 @@ def new_file(path: Path, private: bool = True) -> Iterator[Path]:
     with _reporting(path):
         target = _file_behind(path)
         prefix = f".{target.name}.partial-"
-        _remove_abandoned(target.parent, prefix)
+        remove_abandoned(target.parent, re.escape(prefix))
         draft = target.with_name(prefix + secrets.token_hex(4))
         with _held(draft):
             draft.touch(0o600 if private else 0o666, exist_ok=False)
@@ -195,14 +196,15 @@ def new_file(path: Path, private: bool = True) -> Iterator[Path]:
 
 
 @contextmanager
-def one_writer(path: Path) -> Iterator[None]:
+def one_writer(path: Path, wait: float | None = None, mode: int = 0o644) -> Iterator[None]:
     """Make other processes wait until the block ends, by whatever link they reach this file."""
     import filelock
 
     with _reporting(path):
         target = _file_behind(path)
         try:
-            with filelock.FileLock(target.with_name(f".{target.name}.lock"), LONGEST_WAIT):
+            lock = target.with_name(f".{target.name}.lock")
+            with filelock.FileLock(lock, wait or LONGEST_WAIT, mode):
                 yield
         except filelock.Timeout:
             remedy = "Nothing was written. Let the other command end, and repeat this one."
@@ -301,10 +303,10 @@ def _held(draft: Path) -> Iterator[bool]:
                 lock.unlink()
 
 
-def _remove_abandoned(parent: Path, prefix: str) -> None:
+def remove_abandoned(parent: Path, prefix: str) -> None:
     """Remove the drafts that killed processes left behind, since they hold microdata."""
     for draft in list(parent.iterdir()):
-        if draft.name.startswith(prefix):
+        if re.match(prefix, draft.name):
             with suppress(OSError), _held(draft) as abandoned:
                 if abandoned and not _marked(draft, FINISHED).exists():
                     shutil.rmtree(draft) if draft.is_dir() else draft.unlink()

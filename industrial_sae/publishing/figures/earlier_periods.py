@@ -13,6 +13,7 @@ from industrial_sae.publishing.figures.noisy import require_one_protection
 from industrial_sae.publishing.figures.protected import protected_table
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.marks import CONFIDENTIAL, FLAGS
+from industrial_sae.publishing.released.folders import Released
 from industrial_sae.reading.periods import period_key
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.runs.record import FOR_PUBLISHING, FOR_REFITTING, RunRecord, RunSource
@@ -75,7 +76,7 @@ def history(
     )
     request = request._replace(is_latest=False)
     for source in request.deadline.timed(reversed(earlier)):
-        before = opened(source, needs_of(request.settings))
+        before = opened(source, needs_of(request.settings, request.released))
         if _is_after(before, run):
             raise InputError(NOT_EARLIER)
         _require_shared_variable(before, run)
@@ -116,11 +117,11 @@ def history(
     )
 
 
-def needs_of(settings: PublishSettings) -> tuple[str, ...]:
+def needs_of(settings: PublishSettings, released: Sequence[Released]) -> tuple[str, ...]:
     """Name what has to be read of a stored run. More is needed to make it again from moved data."""
     return (
         *FOR_PUBLISHING,
-        *[FOR_REFITTING] * (settings.protection == "noise" or bool(settings.released)),
+        *[FOR_REFITTING] * (settings.protection == "noise" or bool(released)),
     )
 
 

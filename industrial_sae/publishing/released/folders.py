@@ -20,6 +20,7 @@ from industrial_sae.publishing.marks import FLAGS, HEADER_ROW, INDEX, RAISED, SH
 from industrial_sae.publishing.tables.table import AREAS, YEARBOOK, Axes, Recipe
 from industrial_sae.reading.formats.limits import ParserError, isolated
 from industrial_sae.reading.periods import may_be_one
+from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.writing import FORMULA_START
@@ -155,6 +156,7 @@ class Released:
     table: pl.DataFrame  # its keys, and the columns of SHOWN
     is_main: bool  # an earlier period has only totals, and only for the main one's rows
     digests: Mapping[str, str]  # of the folder's CSV files; earlier versions kept none
+    groups: Reader | None = None  # its groups by id, where an archive has kept them
 
     def is_revised_by(self, run: RunRecord) -> bool:
         """Say whether a run's table has the same cells: its period, and no other classification."""

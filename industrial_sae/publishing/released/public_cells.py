@@ -38,7 +38,7 @@ def released_table(
     at_hand: Sequence[RunSource],
 ) -> TableAxes:
     """Rebuild a released table's groupings over this run's establishments."""
-    run = fitted.run
+    run, groups = fitted.run, released.groups or groups
     if set(released.table["variable"]) - {EMPLOYMENT} <= set(released.unmatched(run.variables)):
         problem = f"has none of the run's variables, only {listed(released.unmatched([]))}"
         remedy = "Name the variables alike. If they are unrelated, leave this folder out."

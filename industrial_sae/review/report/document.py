@@ -11,6 +11,7 @@ from typing import Any
 
 import polars as pl
 
+from industrial_sae.archives.runs import run_before
 from industrial_sae.diagnostics.ranking import unranked
 from industrial_sae.display.html import decimals_for, percent, require_page_name, write_page
 from industrial_sae.display.text import plain
@@ -163,7 +164,7 @@ def _contents(
     districts = areas.filter(area_level="district")["area"].to_list()
     atlas = None if boundaries is None else _atlas(boundaries, districts, named_by)
     direct, names = DirectEstimator(run), names_of(run, language="en")
-    source = earlier or store.previous_folder(run)
+    source = earlier or run_before(run)
     before = store.opened(source, FOR_CHANGES) if source else None
     compared = None
     if before:

@@ -228,10 +228,10 @@ def damage(
     if _digest(manifest["settings"]) != manifest["settings_sha256"]:
         problems[MANIFEST] = "has settings that do not match their hash"
 
-    def problem_of(name: str) -> str | None:
-        return _problem_of(folder / name, manifest["files"].get(name))
+    def check(name: str) -> str | None:
+        return problem_of(folder / name, manifest["files"].get(name))
 
-    checked = zip(expected, in_parallel(problem_of, expected), strict=True)
+    checked = zip(expected, in_parallel(check, expected), strict=True)
     problems |= {name: problem for name, problem in checked if problem}
     return [Fault(str(folder / name), problem, RESTORE) for name, problem in problems.items()]
 
@@ -335,21 +335,22 @@ def with_table(run: RunRecord, name: str) -> RunRecord:
     """Read one more table into a run that was ``opened`` in part."""
     assert run.folder
     path = run.folder / f"{name}.parquet"
-    if problem := _problem_of(path, read_manifest(run.folder)["files"].get(path.name)):
+    if problem := problem_of(path, read_manifest(run.folder)["files"].get(path.name)):
         raise DamagedRun(Fault(str(path), problem, RESTORE))
     with path.open("rb") as file:
         table: dict[str, Any] = {name: pl.read_parquet(file)}
     return replace(run, **table)
 
 
-def _problem_of(path: Path, sha256: str | None) -> str | None:
+def problem_of(path: Path, sha256: str | None) -> str | None:
+    """Say how a file differs from its hash, or return None if it does not."""
     try:
         is_same = sha256_of(path) == sha256
     except FileNotFoundError:
         return "is missing"
     except OSError as error:
         return f"cannot be read: {error.strerror}"
-    return None if is_same else "does not match its hash: it changed after the run was written"
+    return None if is_same else "does not match its hash: it changed after it was written"
 
 
 def in_order_of_time(runs: Sequence[RunSource]) -> list[RunSource]:
