@@ -12,7 +12,7 @@ from industrial_sae.notes import SUSPECT
 from industrial_sae.publishing.figures.earlier_periods import History
 from industrial_sae.publishing.figures.request import Protected, Request
 from industrial_sae.publishing.figures.rows import HIDDEN_TOO
-from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY
+from industrial_sae.publishing.marks import CONFIDENTIAL, NOISY, NOT_REVISED
 from industrial_sae.publishing.tables.table import Axes
 from industrial_sae.runs.record import RunRecord, by_sector, derived_anew, signs
 from industrial_sae.survey.names import ALL
@@ -289,6 +289,13 @@ def _cautions(request: Request, now: Protected, earlier: list[tuple[str, Protect
         " both runs their period."
         for folder in dict.fromkeys(unlike for protected in periods for unlike in protected.unlike)
     ]
+    blurred = [one.run.settings.period for one in periods if one.blur]
+    lines += [
+        f"{release.folder} has exact revised figures beside some that were not revised. Where one"
+        " of the exact ones holds a single blurred firm, the difference shows its blur."
+        for release in request.released
+        if NOT_REVISED in release.table["flag"] and any(map(release.is_of, blurred))
+    ][:1]
     if now.bare:
         lines.append(
             f"The correction of {listed(now.bare)} is too large to blur, and shows as the"

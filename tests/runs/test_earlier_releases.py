@@ -1,5 +1,6 @@
 """Runs that an earlier release stored give that release's figures, whatever the method is now."""
 
+import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -111,7 +112,8 @@ def beside_the_release(name, table):
     stored = pl.read_csv(
         LATER / "public" / name / "tables.csv", schema_overrides=dict.fromkeys(keys, pl.String)
     )
-    return stored.join(table.select(*keys, now="total"), on=keys, how="left")
+    now = table.select(*keys, now="total", step="rounded_to", least="lower", most="upper")
+    return stored.join(now, on=keys, how="left")
 
 
 @pytest.mark.parametrize(
@@ -128,8 +130,17 @@ def test_the_release_s_key_gives_its_noisy_figures(tmp_path, run, name, is_relea
         pl.col("variable").is_in(["value_added", "investment"])
     )
     assert amounts["total"].count() > 50
-    assert_series_equal(amounts["now"], amounts["total"], check_names=False, rel_tol=1e-9)
-    assert key.read_bytes() == (LATER / "office.key").read_bytes()
+    # The figures are the same, but their errors decide how many digits they get.
+    assert amounts["now"].is_null().equals(amounts["total"].is_null())
+    assert (
+        (amounts["now"] - amounts["total"]).abs() <= (amounts["step"] + amounts["rounded_to"]) / 2
+    ).all()
+    alike = amounts.filter(step=pl.col("rounded_to"))
+    assert_series_equal(alike["now"], alike["total"], check_names=False, rel_tol=1e-9)
+    # The key has only learnt its establishments' factors.
+    then, now = (json.loads(path.read_bytes()) for path in (LATER / "office.key", key))
+    assert all(now[name] == then[name] for name in then.keys() - {"check", "editions"})
+    assert now["editions"][:-1] == then["editions"]
 
 
 @pytest.mark.parametrize(("run", "name"), [("provisional", "provisional"), ("final", "revised")])
@@ -139,6 +150,12 @@ def test_the_release_s_public_folders_serve_as_released(tmp_path, run, name):
     cells = beside_the_release(name, made.table)
     hidden, shown = cells.filter(flag="confidential"), cells.drop_nulls(["total", "now"])
     assert len(hidden) and hidden["now"].is_null().all() and len(shown) > 50
-    assert shown["now"].to_list() == pytest.approx(shown["total"].to_list(), rel=1e-9)
+    if name == "provisional":
+        assert shown["now"].to_list() == pytest.approx(shown["total"].to_list(), rel=1e-9)
+    else:  # what was held back is now revised, with a blur that the intervals allow for
+        revised = shown.filter(pl.col("flag").ne_missing("not_revised"))
+        beyond = (pl.col("total") - pl.col("total").clip("least", "most")).abs()
+        assert revised.filter(beyond > pl.col("rounded_to") / 2).is_empty()
+        assert "not revised" in " ".join(made.warnings)
     page = sae.load(LATER / run).explain(area="region", public=True, released=released[-1])
     assert page.table["total"].count()
