@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from industrial_sae.companions.composite import composite
     from industrial_sae.companions.direct import direct
     from industrial_sae.companions.models.fit import area_model
+    from industrial_sae.establishments import values
     from industrial_sae.planning.plan import plan
     from industrial_sae.publishing.publish import publish
     from industrial_sae.review.audit.steps import audit
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError", "Run", "archive", "area_model", "audit", "check", "class_predictor", "compare",
     "composite", "direct", "estimate", "evaluate", "load", "plan", "publish", "report", "screen",
-    "series", "status", "synthetic_panel", "synthetic_survey", "tabulate",
+    "series", "status", "synthetic_panel", "synthetic_survey", "tabulate", "values",
 ]  # fmt: skip
 
 # Names load on first use, so that a command pays only for what it needs.
@@ -51,6 +52,7 @@ _HOMES = {
     "synthetic_panel": "simulation.synthetic",
     "synthetic_survey": "simulation.synthetic",
     "tabulate": "tabulating",
+    "values": "establishments",
 } | dict.fromkeys(("Run", "estimate", "load"), "run")
 
 

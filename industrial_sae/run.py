@@ -26,7 +26,13 @@ from industrial_sae.runs.record import (
 from industrial_sae.runs.store.folder import load_run, save_run
 from industrial_sae.runs.unchanged import method_notes
 from industrial_sae.runs.versions import history_entry
-from industrial_sae.settings.base import INPUT_TABLES, LABELS, ReadSettings, validated
+from industrial_sae.settings.base import (
+    CORRESPONDENCE,
+    INPUT_TABLES,
+    LABELS,
+    ReadSettings,
+    validated,
+)
 from industrial_sae.settings.keywords import ReadKeywords, RunKeywords
 from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import Override, Settings
@@ -230,6 +236,7 @@ def estimate(
     *,
     previous: RunSource | None = None,
     labels: "Source | None" = None,
+    correspondence: "Source | None" = None,
     reason: str | None = None,
     **settings: Unpack[RunKeywords],
 ) -> Run:
@@ -241,6 +248,7 @@ def estimate(
     with sector, province, variable and total. ``sectors`` has nace and a column for each grouping
     of activities. ``register`` has covariates by id or enterprise. ``previous`` is last period's
     run, or its folder. ``labels`` is a table of names and units for the published tables.
+    ``correspondence`` pairs the old and new codes at a change of classification.
     With an ``archive``, the run is kept there, and its log has the ``reason``.
 
     Bad data or settings raise ``InputError``.
@@ -253,7 +261,9 @@ def estimate(
     """
     checked = validated(Settings, settings)
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
-    inputs, checked = read_inputs(sources | {LABELS: labels}, checked)
+    inputs, checked = read_inputs(
+        sources | {LABELS: labels, CORRESPONDENCE: correspondence}, checked
+    )
     archive = archive_for(checked)
     run = run_on(inputs, checked, previous=previous_for(checked, previous))
     return kept(run, archive, reason) if archive else run

@@ -9,6 +9,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
+from scipy import sparse
 
 from industrial_sae.confidentiality.contributions import contributions_of, frequencies_of
 from industrial_sae.confidentiality.enterprises import find_enterprises
@@ -16,7 +17,6 @@ from industrial_sae.confidentiality.grid import lay_out
 from industrial_sae.display.text import Page, figure, percent
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.auxiliary.groups import (
-    NO_GROUP,
     group_names,
     open_groups,
     read_groups,
@@ -24,11 +24,20 @@ from industrial_sae.inputs.auxiliary.groups import (
 )
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS, ratio_parts
 from industrial_sae.inputs.formulas.parts import shares_among
+from industrial_sae.inputs.survey.groupings import NO_GROUP, SECOND_NACE
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.keys import match_name, match_names
 from industrial_sae.reading.values.spelling import BLANK, fold
 from industrial_sae.runs.fitted import RunEstablishments
+from industrial_sae.runs.groupings import (
+    activity_levels,
+    carried_back,
+    codes_in,
+    groupings_of,
+    same_column,
+)
+from industrial_sae.runs.heirs import NO_SHARES, Shares
 from industrial_sae.runs.record import (
     FOR_UNIT_VALUES,
     RunRecord,
@@ -65,6 +74,9 @@ class Breakdown(NamedTuple):
     labels: list[str]
     of_unit: NDArray[np.integer]
     is_modelled: bool  # an area or activity level, whose differences the model knows of
+    shares: Shares = NO_SHARES  # of the establishments whose group is in doubt
+    column: str | None = None  # of the directory, whose codes it groups
+    is_carried_back: bool = False  # that column is a later run's
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,13 @@ class Rows:
     slots: Slots
     units: Integers  # [row]
     in_run: Integers  # [row] its position among one variable's estimates, or NOT_IN_RUN
+    shares: Sequence[tuple[Shares, sparse.csr_array]] = ()  # with the row of each of their entries
+
+    def shared(self, figures: Figures, values: Floats) -> Figures:
+        """Share out the establishments whose group is in doubt, and add that doubt to the error."""
+        for shares, inside in self.shares:
+            figures = figures.shifted(*shares.effect(inside, values))
+        return figures
 
     @property
     def of_unit(self) -> Integers:
@@ -83,10 +102,19 @@ class Rows:
 
 
 def dimensions(
-    fitted: RunEstablishments, by: Sequence[str], groups: Reader | None, limits: Sequence[int]
+    fitted: RunEstablishments,
+    by: Sequence[str],
+    groups: Reader | None,
+    limits: Sequence[int],
+    later: RunRecord | None = None,
+    borrowed: Collection[str] = (),
 ) -> list[Breakdown]:
-    """Return the groupings that ``by`` names: levels of the run, size classes, or the user's."""
-    layout, directory = fitted.layout, fitted.run.inputs.directory
+    """Return the groupings that ``by`` names: levels of the run, size classes, or the user's.
+
+    A ``later`` run supplies the directory's own groupings, and the levels that are ``borrowed``.
+    """
+    layout, directory, later = fitted.layout, fitted.run.inputs.directory, later or fitted.run
+    own = [*groupings_of(later), *sorted(set(borrowed) - set(groupings_of(later)))]
     levels = {
         "district": (layout.districts, layout.cell_district),
         "province": (layout.provinces, layout.cell_province),
@@ -95,7 +123,7 @@ def dimensions(
         name: (level.labels, level.of_subclass[layout.cell_subclass])
         for name, level in layout.domains.activity_levels.items()
     }
-    built_in, offered = [*levels, SIZE_CLASS], group_names(groups) if groups else []
+    built_in, offered = [*levels, SIZE_CLASS, *own], group_names(groups) if groups else []
     names = [_find(name, built_in, offered) for name in by]
     if len(set(names)) < len(names):
         raise InputError(Fault("by", "names a grouping twice", "Name each one once."))
@@ -106,6 +134,8 @@ def dimensions(
             labels = [*given[name].names, NO_GROUP]
             index = np.where(given[name].index == BLANK, labels.index(NO_GROUP), given[name].index)
             breakdowns.append(Breakdown(name, labels, index, is_modelled=False))
+        elif name in own:
+            breakdowns.append(breakdown_by(name, fitted.run, later))
         elif name == SIZE_CLASS:
             breakdowns.append(size_classes(directory["employment"].to_numpy(), sorted(set(limits))))
         else:
@@ -115,9 +145,28 @@ def dimensions(
     return breakdowns
 
 
+def breakdown_by(
+    name: str, run: RunRecord, later: RunRecord, between: Sequence[RunRecord] = ()
+) -> Breakdown:
+    """Group a run's establishments by one of the ``later`` run's groupings or activity levels.
+
+    That may be the run itself.
+    """
+    groupings = activity_levels(later) | groupings_of(later)
+    name = _find(name, list(groupings), [])
+    column, group_of = groupings[name]
+    codes = codes_in(run, column) if run is later else carried_back(run, later, column, between)
+    labels, of_unit, shares = codes.grouped(group_of)
+    own = same_column(run, later, column)
+    is_carried_back = own is None or (own != "nace" and run is not later and len(shares.row) > 0)
+    return Breakdown(name, labels, of_unit, own == "nace", shares, own or column, is_carried_back)
+
+
 def _find(name: str, built_in: list[str], offered: list[str]) -> str:
     """Return the grouping that a name means, and refuse a name that is unknown or ambiguous."""
-    of_run = match_name("subclass" if fold(name) == "nace" else name, built_in)
+    of_run = match_name(
+        {"nace": "subclass", SECOND_NACE: "second_subclass"}.get(fold(name), name), built_in
+    )
     given = match_name(name, offered)
     if of_run and given:
         problem = f"'{name}' is both a column of the groups and a level of the run"
@@ -125,7 +174,7 @@ def _find(name: str, built_in: list[str], offered: list[str]) -> str:
     if (grouping := of_run or given) is None:
         remedy = suggest(name, [*built_in, *offered])
         if not offered:
-            remedy += " For other groupings, give --groups."
+            remedy += " For others, name the directory's columns in 'groupings', or give --groups."
         raise InputError(Fault("by", f"there is no grouping '{name}'", remedy))
     return grouping
 
@@ -144,14 +193,17 @@ def size_classes(employment: Floats, limits: list[int]) -> Breakdown:
 def lay_out_rows(fitted: RunEstablishments, by: list[Breakdown]) -> Rows:
     """Cross the groupings, and keep the rows that have establishments, in the labels' order."""
     cell, layout = fitted.units.cell, fitted.layout
-    row, rows = np.zeros(len(cell), np.int64), 1
+    by, doubtful = with_heirs(by)
+    row, rows = np.zeros(len(by[0].of_unit) if by else len(cell), np.int64), 1
     for dimension in by:
         row, rows = numbered(
             row * len(dimension.labels) + dimension.of_unit, rows * len(dimension.labels)
         )
+    row, of_heirs = row[: len(cell)], row[len(cell) :]
     slot, slots = numbered(cell * rows + row, layout.cells * rows)
     of_row, of_slot = np.empty(rows, np.int64), np.empty(slots, np.int64)  # one unit of each
     of_slot[slot] = np.arange(len(cell))
+    of_row[of_heirs] = len(cell) + np.arange(len(of_heirs))
     of_row[row[of_slot]] = of_slot
     groupings = [
         Groups(
@@ -173,12 +225,34 @@ def lay_out_rows(fitted: RunEstablishments, by: list[Breakdown]) -> Rows:
         ]
     )
     units = np.bincount(row, minlength=rows)
-    return Rows(
-        keys,
-        slotted,
-        units,
-        _positions_in_run(layout, slotted, row[of_slot], np.bincount(slot), cell[of_row]),
-    )
+    a_cell = cell[np.minimum(of_row, len(cell) - 1)]
+    in_run = _positions_in_run(layout, slotted, row[of_slot], np.bincount(slot), a_cell)
+    ends = np.cumsum([0, *(len(shares.row) for shares in doubtful)])
+    inside = [in_rows(Sums(of_heirs[None, a:b], rows)) for a, b in pairwise(ends)]
+    return Rows(keys, slotted, units, in_run, list(zip(doubtful, inside, strict=True)))
+
+
+def with_heirs(by: list[Breakdown]) -> tuple[list[Breakdown], list[Shares]]:
+    """List each heir of a doubtful code after the establishments, in every grouping."""
+    doubtful = {one.column: one.shares for one in by if len(one.shares.row)}
+    if not doubtful:
+        return by, []
+
+    def of_heirs(one: Breakdown) -> list[NDArray[np.integer]]:
+        return [
+            one.shares.code if column == one.column else one.of_unit[shares.row]
+            for column, shares in doubtful.items()
+        ]
+
+    longer = [one._replace(of_unit=np.concatenate([one.of_unit, *of_heirs(one)])) for one in by]
+    return longer, list(doubtful.values())
+
+
+def in_rows(sums: Sums) -> sparse.csr_array:
+    """Mark the rows that each entry of these sums counts in. [row, entry]"""
+    entry = np.broadcast_to(np.arange(sums.row.shape[1]), sums.row.shape)
+    places = sums.row.ravel(), entry.ravel()
+    return sparse.csr_array((np.ones(entry.size), places), (sums.rows, sums.row.shape[1]))
 
 
 def _positions_in_run(
@@ -236,7 +310,8 @@ class Sensitivity:
 
     def __init__(self, run: RunRecord, rows: Rows) -> None:
         self._settings = validated(PublishSettings, run.settings.publish)
-        self._grid = lay_out([rows.of_unit], [])
+        # A row that holds only shares of other rows' establishments still needs its place.
+        self._grid = lay_out([np.append(rows.of_unit, np.arange(len(rows.units)))], [])
         try:
             enterprises = find_enterprises(run, self._settings)
         except InputError as error:
@@ -293,6 +368,7 @@ def tabulated(
             worked_out = model.figures(estimate, rows.slots)
             figures = Figures(*np.where(is_in_run, figures.columns, worked_out.columns))
             figures = replace(figures, spread=worked_out.spread if name in correlated else None)
+        figures = rows.shared(figures, values[name])
         sampled = rows.slots.add_up(model.is_own.astype(np.float64), model.observed)
         sensitive = sensitivity.of(values[name], fitted.answered(name) if model.is_count else None)
         columns[name] = Tabulated(sampled.astype(np.int64), figures, sensitive)
@@ -330,9 +406,9 @@ def tabulate(
 ) -> pl.DataFrame:
     """Tabulate each variable and ratio by any groupings. No cell is hidden: ``publish`` does that.
 
-    ``run`` is a run, or its folder. ``by`` names area levels, activity levels, ``size_class``, and
-    columns of ``groups``: a table keyed by id, district or nace. ``ratios`` adds to the run's own,
-    as {"name": "a / b"} or "name=a / b".
+    ``run`` is a run, or its folder. ``by`` names area levels, activity levels, ``size_class``, the
+    run's own groupings, and columns of ``groups``: a table keyed by id, district or nace.
+    ``ratios`` adds to the run's own, as {"name": "a / b"} or "name=a / b".
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -344,7 +420,7 @@ def tabulate(
     record = opened(run, FOR_UNIT_VALUES)
     asked = validated(TabulateSettings, settings | {"ratios": ratios or {}})
     parts = ratio_parts(record.settings.ratios | asked.ratios, record.variables)
-    shown = _shown(asked.variables, [*record.variables, *parts])
+    shown = shown_variables(asked.variables, [*record.variables, *parts])
     parts = {name: pair for name, pair in parts.items() if name in shown}
     findings, reader = Findings(), None
     if groups is not None:
@@ -391,11 +467,14 @@ def _table(
     if any(EMPLOYMENT in pair for pair in parts.values()):
         staff = fitted.run.inputs.directory[EMPLOYMENT].to_numpy()
         totals[EMPLOYMENT] = Tabulated(
-            rows.units, Figures.exact(rows.slots.add_up(staff)), sensitivity.of(staff)
+            rows.units,
+            rows.shared(Figures.exact(rows.slots.add_up(staff)), staff),
+            sensitivity.of(staff),
         )
-    totals.setdefault(
-        UNITS, Tabulated(rows.units, Figures.exact(rows.units.astype(np.float64)), None)
+    counts = rows.shared(
+        Figures.exact(rows.units.astype(np.float64)), np.ones(len(rows.slots.of_entry))
     )
+    totals.setdefault(UNITS, Tabulated(rows.units, counts, None))
     shares = shares_among(parts, run.settings, run.inputs.sample)
     ratios = ratios_among({name: column.figures for name, column in totals.items()}, parts, shares)
     blocks = []
@@ -424,7 +503,7 @@ def _table(
     return pl.concat(blocks)
 
 
-def _shown(asked: Sequence[str], known: list[str]) -> list[str]:
+def shown_variables(asked: Sequence[str], known: list[str]) -> list[str]:
     """Return the variables and ratios asked for as the run spells them, or all if none is named."""
     matches = match_names(asked, known)
     for name, match in zip(asked, matches, strict=True):

@@ -28,6 +28,7 @@ LAYERS = [
     *(
         "review",
         "years",
+        "establishments",
         "tabulating",
         "confidentiality",
         "archives",

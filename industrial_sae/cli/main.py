@@ -37,6 +37,7 @@ STAGES: dict[str, list[Any]] = {
         review.compare,
         review.series,
         review.tabulate,
+        review.values,
     ],
     "5. Publish": [production.publish],
     "6. Correct and revise": [review.recompute],

@@ -33,6 +33,7 @@ SINGULAR = {
     "ratios": "ratio",
     "counts": "count",
     "rules": "rule",
+    "groupings": "grouping",
     "priorities": "priority",
     "size_classes": "size_class",
     "waivers": "waiver",
@@ -64,6 +65,8 @@ MAIN = (
     *("preset", "variables", "period", "archive", "title"),
     *("take_all_from", "calibrate_by", "classification", "covariates", "identities", "ratios"),
     *(
+        "groupings",
+        "second_classification",
         "counts",
         "rules",
         "statuses",
@@ -144,6 +147,9 @@ PreviousRun = Annotated[
 ]
 LabelsFile = Annotated[
     Path | None, file_option("Names and units for variables, sectors and areas.")
+]
+CorrespondenceFile = Annotated[
+    Path | None, file_option("The pairs of old and new activity codes, at a change of NACE.")
 ]
 SectorsFile = Annotated[Path | None, file_option("Each activity code's sectors.")]
 

@@ -12,14 +12,14 @@ from industrial_sae.cli.review import report
 from industrial_sae.cli.terminal import starting_numba, tell, tell_notes
 from industrial_sae.display.text import quoted, stage
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS, SOURCES
+from industrial_sae.settings.base import CORRESPONDENCE, INPUT_TABLES, LABELS, PREVIOUS, SOURCES
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import EvaluateSettings, PlanSettings, Settings
 
 NOT_FOR_A_PLAN = (
     *("title", "language", "estimator", "variance", "prediction", "mse", "replicates"),
     *("aggregate_error", "calibration", "identities", "ratios", "rules"),
-    *("survey_estimator", "exact_controls"),
+    *("survey_estimator", "exact_controls", "groupings", "second_classification"),
 )
 
 
@@ -35,12 +35,22 @@ def run(
     register: options.RegisterFile = None,
     previous: options.PreviousRun = None,
     labels: options.LabelsFile = None,
+    correspondence: options.CorrespondenceFile = None,
     reason: options.Reason = None,
     flags: dict[str, Any],
 ) -> None:
     """Do the yearly run: calibrated totals and errors for every activity and area."""
     sources, settings = options.survey_arguments(
-        survey, flags, directory, sample, controls, sectors, register, previous, labels
+        survey,
+        flags,
+        directory,
+        sample,
+        controls,
+        sectors,
+        register,
+        previous,
+        labels,
+        correspondence,
     )
     _produce(sources, settings, out, survey, reason)
 
@@ -56,6 +66,7 @@ def check(
     register: options.RegisterFile = None,
     previous: options.PreviousRun = None,
     labels: options.LabelsFile = None,
+    correspondence: options.CorrespondenceFile = None,
     faults: Annotated[Path | None, options.file_option("Write every fault to this file.")] = None,
     flags: dict[str, Any],
 ) -> None:
@@ -65,7 +76,16 @@ def check(
     from industrial_sae.support.writing import new_file, require_no_input
 
     sources, settings = options.survey_arguments(
-        survey, flags, directory, sample, controls, sectors, register, previous, labels
+        survey,
+        flags,
+        directory,
+        sample,
+        controls,
+        sectors,
+        register,
+        previous,
+        labels,
+        correspondence,
     )
     if faults:
         require_no_input(faults, survey, *sources.values())
@@ -105,6 +125,7 @@ def plan(
     sources, settings = options.survey_arguments(
         survey, flags, directory, sample, None, sectors, register, previous
     )
+    del sources[CORRESPONDENCE]
     options.require_place(out, settings.archive)
     if not sample and sources["sample"] and not sources["sample"].exists():
         sources["sample"] = None  # next year's survey.toml names a file that is yet to be filled in
@@ -156,10 +177,11 @@ def screen(
     if survey.is_dir() if survey else not (directory or sample):
         folder = chosen_run(survey, flags.get("archive") and Path(flags.pop("archive")))
         arguments: dict[str, Any] = (
-            dict(zip(SOURCES, files, strict=True)) | {"directory": folder} | flags
+            dict(zip(SOURCES, files, strict=False)) | {"directory": folder} | flags
         )
     else:
         sources, settings = options.survey_arguments(survey, flags, *files)
+        del sources[CORRESPONDENCE]
         arguments = sources | settings.model_dump(exclude_unset=True)
     with stage("Screening"):
         screening = sae.screen(**arguments)
@@ -203,7 +225,7 @@ def _produce(
 
     options.require_place(out, settings.archive)
     with starting_numba("runs.making"), stage("Reading the inputs"):
-        tables = {role: sources[role] for role in (*INPUT_TABLES, LABELS)}
+        tables = {role: sources[role] for role in (*INPUT_TABLES, LABELS, CORRESPONDENCE)}
         inputs, settings = read_inputs(tables, settings)
     archive, previous = archive_for(settings), previous_for(settings, sources[PREVIOUS])
     with stage("Estimating"):

@@ -25,7 +25,7 @@ from industrial_sae.cli.options import (
 )
 from industrial_sae.cli.terminal import starting_numba, tell, tell_notes
 from industrial_sae.display.text import quoted
-from industrial_sae.errors import listed
+from industrial_sae.errors import counted, listed
 from industrial_sae.settings.base import ReadSettings
 from industrial_sae.settings.publishing import FACTOR_HIGH, FACTOR_LOW
 from industrial_sae.settings.yearly import TabulateSettings
@@ -33,6 +33,12 @@ from industrial_sae.settings.yearly import TabulateSettings
 AUDIT_FAILED = 1
 reading_flags = with_settings(ReadSettings, leave_out=["digits"])
 
+ByGrouping = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="One of the latest run's groupings, in place of its sectors."
+    ),
+]
 TodaysCodes = Annotated[
     bool,
     typer.Option("--todays-codes", help="Where districts or sectors changed, compare on today's."),
@@ -211,6 +217,10 @@ def compare(
         bool, typer.Option("--by-sector", help="Give sectors, in place of all activities.")
     ] = False,
     todays_codes: TodaysCodes = False,
+    by: ByGrouping = None,
+    variable: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A variable to show; repeatable.")
+    ] = None,
     archive: ArchiveFolder = None,
 ) -> None:
     """Set two runs side by side, with the percent change and its error."""
@@ -219,7 +229,8 @@ def compare(
     later = chosen_run(later, archive)
     earlier = chosen_run(earlier, archive) if earlier else last_period(later)
     with starting_numba():
-        comparison = sae.compare(earlier, later, todays_codes)
+        comparison = sae.compare(earlier, later, todays_codes, by=by, variables=variable)
+    by_sector |= bool(by)
     if out:
         save_table(comparison.sectors if by_sector else comparison.table, out)
     comparison.page(by_sector).show()
@@ -234,6 +245,7 @@ def series(
         Path | None, typer.Option(metavar="DIR", help="A new folder for the table and the charts.")
     ] = None,
     todays_codes: TodaysCodes = False,
+    by: ByGrouping = None,
     archive: ArchiveFolder = None,
 ) -> None:
     """Give totals and changes over many periods, with their intervals."""
@@ -241,7 +253,7 @@ def series(
 
     if out:
         require_unused(out)
-    linked = sae.series(chosen_runs(runs, archive), todays_codes)
+    linked = sae.series(chosen_runs(runs, archive), todays_codes, by=by)
     if out:
         linked.save(out)
     linked.page().show()
@@ -320,4 +332,18 @@ def tabulate(
     tell(
         f"{wrote}The table is not protected. For one that may leave the office, use publish --by,"
         " with an archive or with every public folder as --released."
+    )
+
+
+def values(
+    run: RunFolder = None,
+    *,
+    out: Annotated[Path, file_option("The file, as .parquet, .csv, .xlsx, .xpt, .sav or .dta.")],
+    archive: ArchiveFolder = None,
+) -> None:
+    """Write each establishment's codes, groupings and values, and where each value came from."""
+    count = len(sae.values(chosen_run(run, archive), out))
+    tell(
+        f"Wrote {counted(count, 'establishment')} to {out}. It is confidential, and a single"
+        " prediction is no measurement."
     )

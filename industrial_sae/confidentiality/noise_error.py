@@ -19,6 +19,20 @@ from industrial_sae.support.types import Flags, Floats, Integers
 NEGLIGIBLE = 1e-9  # of a cell
 
 
+def spread_of(p_percent: float) -> float:
+    """Return the standard deviation of a secret share."""
+    return float(p_percent / 100 * np.sqrt((1 + WIDEST + WIDEST**2) / 3))
+
+
+def in_bands(error: Floats, size: Floats) -> Floats:
+    """Raise each error to a power of two times its cell's size."""
+    share = np.where(error > NEGLIGIBLE * size, divide(error, size), 0)
+    band = 2 ** np.ceil(np.log2(np.where(share > 0, share, 1)) - NEGLIGIBLE)
+    # No more than all of a cell is moved, unless it holds what covers a firm that has left.
+    band = np.where(share < 2, np.minimum(band, 1), band)
+    return np.asarray(band * size * (share > 0))
+
+
 class NoiseError:
     """This gives each cell's standard error from the factors. ``fitted`` has the moved data."""
 
@@ -27,7 +41,7 @@ class NoiseError:
     ) -> None:
         self._fitted, self._grid, self._owner = fitted, grid, owner
         self._atom = grid.atom_of_unit[: len(owner)]
-        self._spread = p_percent / 100 * np.sqrt((1 + WIDEST + WIDEST**2) / 3)
+        self._spread = spread_of(p_percent)
 
     def of(
         self, variable: str, values: Floats, moved: Floats, is_held: Flags | None = None
@@ -47,11 +61,7 @@ class NoiseError:
         if is_modelled:  # which goes the same way as the firms' own, so the two add
             error += self._of_sources(*self._passed_on(variable, values, moved), taken)
         size = grid.covers @ sum_by(self._atom, np.abs(values), grid.atoms)
-        share = np.where(error > NEGLIGIBLE * size, divide(error, size), 0)
-        band = 2 ** np.ceil(np.log2(np.where(share > 0, share, 1)) - NEGLIGIBLE)
-        # No more than all of a cell is moved, unless it holds what covers a firm that has left.
-        band = np.where(share < 2, np.minimum(band, 1), band)
-        return np.asarray(self._spread * band * size * (share > 0))
+        return self._spread * in_bands(error, size)
 
     def _of_sources(self, source: Integers, load: Floats, taken: sparse.csr_array | None) -> Floats:
         """Return each cell's root sum of squares over independent sources."""

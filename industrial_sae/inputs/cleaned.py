@@ -38,6 +38,7 @@ class Inputs:
     # Where any enterprise answered as a whole: the two kinds of row, from which the sample is made.
     by_establishment: pl.DataFrame | None = None
     by_enterprise: pl.DataFrame | None = None
+    correspondence: pl.DataFrame | None = None  # pairs of old and new activity codes
     # The run's files that these came with, so that what is unchanged need not be encoded again.
     stored: dict[str, "StoredTable"] = field(default_factory=dict, compare=False, repr=False)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from industrial_sae.errors import Fault, InputError, suggest
+from industrial_sae.inputs.auxiliary.correspondence import check_correspondence, note_second_codes
 from industrial_sae.inputs.auxiliary.covariates import read_covariates
 from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.columns.accounting import account_for_columns
@@ -25,6 +26,7 @@ from industrial_sae.inputs.survey.coherence import (
 from industrial_sae.inputs.survey.controls import Controlled, check_controls, grouping_of
 from industrial_sae.inputs.survey.counts import impossible_controls
 from industrial_sae.inputs.survey.directory import check_directory
+from industrial_sae.inputs.survey.groupings import with_groupings
 from industrial_sae.inputs.survey.owners import UNREAD_OWNER, lacks_owners, unread_owners
 from industrial_sae.inputs.survey.row_statuses import without_departed
 from industrial_sae.inputs.survey.sample import check_sample
@@ -34,7 +36,7 @@ from industrial_sae.inputs.wording.labels import check_labels, codes_of, read_la
 from industrial_sae.reading.reader import Reader, table_of
 from industrial_sae.reading.table import Findings, Source
 from industrial_sae.reading.values.spelling import factorize, fold, pairs_in_use
-from industrial_sae.settings.base import LABELS, ReadSettings
+from industrial_sae.settings.base import CORRESPONDENCE, LABELS, ReadSettings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.survey.design import STRATUM
 
@@ -45,6 +47,7 @@ REQUIRED = {
     "sectors": ("nace",),
     "register": ("id|enterprise",),
     LABELS: ("kind", "code"),
+    CORRESPONDENCE: (),
 }
 
 
@@ -65,6 +68,7 @@ class Reading:
     register: pl.DataFrame | None = None
     labels: pl.DataFrame | None = None
     language: pl.DataFrame | None = None
+    correspondence: pl.DataFrame | None = None
 
     def inputs(self) -> Inputs:
         """Return the cleaned inputs, or raise all the faults that were found."""
@@ -86,6 +90,7 @@ class Reading:
             register=self.register,
             by_establishment=self.by_establishment,
             by_enterprise=self.by_enterprise,
+            correspondence=self.correspondence,
         )
 
 
@@ -126,6 +131,12 @@ def read_tables(sources: dict[str, "Source | None"], settings: Settings) -> Read
             )
             named = [name for names in settings.covariates.values() for name in names]
             read.directory = check_directory(readers["directory"], settings.classification, named)
+            read.directory = with_groupings(readers["directory"], read.directory, settings)
+    with findings.collecting():
+        if CORRESPONDENCE in readers:
+            read.correspondence = check_correspondence(readers[CORRESPONDENCE])
+        if read.directory is not None and not findings.faults:
+            note_second_codes(read.directory, read.correspondence, settings, findings.notes)
     with findings.collecting():
         if read.directory is not None and (
             sources.get("register") is None or "register" in readers

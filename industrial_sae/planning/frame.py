@@ -64,6 +64,8 @@ def read_frame(
     if run:
         unset = set(INHERITED) - settings.model_fields_set
         update = {name: getattr(run.settings, name) for name in (*unset, "counts")}
+        if settings.classification not in (None, run.settings.classification):
+            update.pop("calibrate_by", None)
         settings = settings.model_copy(update=update)
     if run is None and sources["sample"] is not None:
         inputs, resolved = read_inputs(sources | {"controls": None}, settings)
@@ -172,6 +174,8 @@ def _with_run(inputs: Inputs, settings: PlanSettings, run: RunRecord, keeps_sect
             for name in covariates.columns
             if not name.endswith(PER_EMPLOYEE)
         )
+    # Under another classification, the same digits may be another activity.
+    keeps_sectors &= len({run.settings.classification, settings.classification} - {None}) < 2
     sectors = _as_in(run, inputs.sectors) if keeps_sectors else inputs.sectors
     inputs = replace(
         inputs, sample=sample, sectors=sectors, covariates=covariates, notes=notes.table()

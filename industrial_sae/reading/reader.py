@@ -367,10 +367,17 @@ class Reader:
         return column if stored is None else as_text(stored).fill_null(column.cast(pl.String))
 
     def codes(
-        self, name: str, divisions: Collection[str] = (), covering: Sequence[str] | None = None
+        self,
+        name: str,
+        divisions: Collection[str] = (),
+        covering: Sequence[str] | None = None,
+        required: bool = True,
     ) -> Labels:
         """Read activity codes as digits: whole subclasses, or prefixes ``covering`` known ones."""
-        labels = self.distinct(name, True, self._stored_or_text(name))
+        column = self._stored_or_text(name)
+        if not required:
+            column = as_text(column).set(self.optional_text(name).is_null(), None)
+        labels = self.distinct(name, required, column)
         digits, numeric = self.settings.of("digits", self.role), self.held_numbers(name)
         if covering is None:
             codes = activity_codes.full_codes(labels.names, digits, numeric, divisions)

@@ -31,7 +31,7 @@ from industrial_sae.pipeline import fit_eustat
 from industrial_sae.reading.table import Match, Source
 from industrial_sae.runs.previous import with_previous
 from industrial_sae.runs.record import RunSource
-from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS, validated
+from industrial_sae.settings.base import CORRESPONDENCE, INPUT_TABLES, LABELS, PREVIOUS, validated
 from industrial_sae.settings.keywords import RunKeywords
 from industrial_sae.settings.signatures import lists_settings
 from industrial_sae.settings.yearly import Settings
@@ -165,6 +165,7 @@ def check(
     *,
     previous: RunSource | None = None,
     labels: "Source | None" = None,
+    correspondence: "Source | None" = None,
     **settings: Unpack[RunKeywords],
 ) -> Check:
     """Read the tables as ``estimate`` would, and return their faults instead of raising them.
@@ -180,7 +181,8 @@ def check(
     'id'
     """
     sources = dict(zip(INPUT_TABLES, (directory, sample, controls, sectors, register), strict=True))
-    return check_sources(sources | {LABELS: labels}, validated(Settings, settings), previous)
+    sources |= {LABELS: labels, CORRESPONDENCE: correspondence}
+    return check_sources(sources, validated(Settings, settings), previous)
 
 
 def check_sources(

@@ -3,10 +3,13 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+import polars as pl
+
 from industrial_sae.errors import counted, listed
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT, UNITS
 from industrial_sae.inputs.read import open_input
-from industrial_sae.inputs.survey.sectors import DIVISION, standard_groupings
+from industrial_sae.inputs.survey.groupings import SECOND, SECOND_NACE
+from industrial_sae.inputs.survey.sectors import DIVISION, assign_sectors, standard_groupings
 from industrial_sae.inputs.wording.labels import (
     FOLDER,
     SCALES,
@@ -18,6 +21,7 @@ from industrial_sae.inputs.wording.labels import (
     read_language,
 )
 from industrial_sae.reading.table import Findings, Source
+from industrial_sae.reading.values.spelling import factorize
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.base import LABELS
 from industrial_sae.survey.names import ALL
@@ -121,8 +125,16 @@ def names_of(run: RunRecord, labels: "Source | None" = None, language: str | Non
 
 
 def _standard_keys(run: RunRecord) -> dict[tuple[str, str], str]:
-    """Return each standard sector's entry in a language file."""
-    revision, sectors = run.settings.classification, run.inputs.sectors
+    """Return each standard sector's entry in a language file, in either classification."""
+    directory, second = run.inputs.directory, run.settings.second_classification
+    keys = _keys_in(run.inputs.sectors, run.settings.classification)
+    if second and SECOND_NACE in directory:
+        sectors = assign_sectors(None, factorize(directory[SECOND_NACE]).names, second)
+        keys |= {(SECOND + at[0], at[1]): key for at, key in _keys_in(sectors, second).items()}
+    return keys
+
+
+def _keys_in(sectors: pl.DataFrame, revision: str | None) -> dict[tuple[str, str], str]:
     if revision is None:
         return {}
     # A user's grouping may have a standard one's name, and other activities under its codes.

@@ -67,6 +67,11 @@ def with_previous(inputs: Inputs, settings: Settings, source: RunSource | None) 
         remedy = f"Write the ids alike in both: it has '{then['id'][0]}'."
         raise InputError(Fault(name, "has none of this sample's ids", remedy))
     ids = then["id"].clone().scatter(row[row >= 0], inputs.directory["id"].filter(row >= 0))
+    revisions = {run.settings.classification, settings.classification} - {None}
+    if len(revisions) > 1 and not settings.traits.is_frozen:  # a new code is then no move
+        codes = then["nace"].cast(pl.String).clone()
+        now = inputs.directory["nace"].cast(pl.String).filter(row >= 0)
+        then = then.with_columns(nace=codes.scatter(row[row >= 0], now))
     inputs = replace(
         inputs,
         previous=then.with_columns(id=ids).hstack([rate for rate, _ in taken]),

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from industrial_sae.errors import InputError
+from industrial_sae.inputs.survey.groupings import NO_GROUP, grouping_columns
 from industrial_sae.inputs.survey.status import ENTERPRISE, SHARED_FOR, unit_status
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.runs.record import RunRecord, RunSource
@@ -36,6 +37,11 @@ class Version(NamedTuple):
     classification: str | None
 
 
+def place_of(run: RunRecord) -> dict[str, Any]:
+    """Return the columns that say where an establishment counts, the run's groupings included."""
+    return PLACE | dict.fromkeys(grouping_columns(run.inputs.directory), pl.String)
+
+
 def given_controls(run: RunRecord) -> Controls:
     """Return the controls that the run was given."""
     rows = run.calibration.filter(source="given").select(*BLOCK, "control").rows()
@@ -47,28 +53,34 @@ def version_of(other: RunRecord, run: RunRecord) -> Version:
     variables, ids = run.variables, [pl.Series("id", [], pl.String)]
     pairs = [[_answers(version, variables, as_wholes=True) for version in (other, run)]]
     if other.inputs.directory is not run.inputs.directory:
-        pairs.append([_places(version.inputs.directory) for version in (other, run)])
+        pairs.append([places_in(version.inputs.directory, run) for version in (other, run)])
     for then, now in pairs:
         if then["id"].equals(now["id"]):  # so most rows are soon seen to be the same
             differs = reduce(or_, map(pl.Series.ne_missing, then, now))
             then, now = then.filter(differs), now.filter(differs)
         both = pl.concat([then, now])
         ids.append(both.filter(both.is_unique())["id"])
-    units, factors = unit_rows(other, pl.concat(ids), variables), other.calibration[list(FACTORS)]
+    units, factors = unit_rows(other, pl.concat(ids), run), other.calibration[list(FACTORS)]
     return Version(units, factors, given_controls(other), other.settings.classification)
 
 
-def unit_rows(run: RunRecord, ids: pl.Series, variables: list[str]) -> pl.DataFrame:
-    """Return these establishments' places, marks and values, which are blank where it has none."""
+def unit_rows(run: RunRecord, ids: pl.Series, today: RunRecord) -> pl.DataFrame:
+    """Return these establishments' places, marks and values, in the columns that ``today`` has."""
     units = ids.unique().sort().to_frame()
-    places = _places(run.inputs.directory.filter(pl.col("id").is_in(ids.implode())))
-    for rows in (places, _answers(run, variables)):
+    places = places_in(run.inputs.directory.filter(pl.col("id").is_in(ids.implode())), today)
+    for rows in (places, _answers(run, today.variables)):
         units = units.join(rows, on="id", how="left", maintain_order="left")
     return units
 
 
-def _places(directory: pl.DataFrame) -> pl.DataFrame:
-    return directory.select("id", *PLACE).cast(pl.Schema(PLACE))
+def places_in(directory: pl.DataFrame, run: RunRecord) -> pl.DataFrame:
+    """Return each row's id and place. A grouping that only the run has is taken from there."""
+    place = place_of(run)
+    if lacking := [name for name in place if name not in directory]:
+        today = run.inputs.directory.select("id", *lacking)
+        directory = directory.join(today, on="id", how="left", maintain_order="left")
+    blanks = (pl.col(name).fill_null(NO_GROUP) for name in place if name not in PLACE)
+    return directory.select("id", *place).cast(pl.Schema(place)).with_columns(blanks)
 
 
 def _answers(run: RunRecord, variables: list[str], as_wholes: bool = False) -> pl.DataFrame:
@@ -117,7 +129,7 @@ def find_version(run: RunRecord, run_id: str, at_hand: Sequence[RunSource]) -> V
     if not steps or not all("before" in step for step in steps):
         other = find_run(run, run_id, at_hand)
         return version_of(opened(other, FOR_VERSIONS), run) if other else None
-    schema = {"id": pl.String, **PLACE} | dict.fromkeys(("closed", "atypical"), pl.Boolean)
+    schema = {"id": pl.String, **place_of(run)} | dict.fromkeys(("closed", "atypical"), pl.Boolean)
     schema |= dict.fromkeys(run.variables, pl.Float64)
     units, controls = [], given_controls(run)
     for step in steps:

@@ -21,10 +21,12 @@ from industrial_sae.errors import Fault, InputError, suggest
 INPUT_TABLES = ("directory", "sample", "controls", "sectors", "register")
 PREVIOUS = "previous"  # a run, named beside them
 LABELS = "labels"  # a table that changes no figure
-SOURCES = (*INPUT_TABLES, PREVIOUS, LABELS)
+CORRESPONDENCE = "correspondence"  # between two classifications
+SOURCES = (*INPUT_TABLES, PREVIOUS, LABELS, CORRESPONDENCE)
 TABLES = (
     *INPUT_TABLES,
     LABELS,
+    CORRESPONDENCE,
     "population",
     "panel",
     "auxiliary",

@@ -95,6 +95,10 @@ class RunKeywords(ReadKeywords, PublishKeywords, total=False):
     """The folder that keeps the survey's plans, runs and releases."""
     classification: Literal["nace1.1", "nace2", "nace2.1"] | None
     """Checks the divisions, and adds the standard groupings."""
+    second_classification: Literal["nace1.1", "nace2", "nace2.1"] | None
+    """The same for second_nace, whose groupings begin with second_."""
+    groupings: str | Sequence[str] | None
+    """A column of the directory to keep for tables; or several."""
     min_units: int
     """Valid units that a fit needs; with fewer, it falls back. Default: 5."""
     take_all_from: float

@@ -150,6 +150,12 @@ class Settings(ReadSettings):
     classification: Literal["nace1.1", "nace2", "nace2.1"] | None = Field(
         default=None, description="Checks the divisions, and adds the standard groupings."
     )
+    second_classification: Literal["nace1.1", "nace2", "nace2.1"] | None = Field(
+        default=None, description="The same for second_nace, whose groupings begin with second_."
+    )
+    groupings: Names = Field(
+        default=(), description="A column of the directory to keep for tables; repeatable."
+    )
     min_units: int = Field(
         default=5, ge=2, description="Valid units that a fit needs; with fewer, it falls back."
     )

@@ -12,7 +12,8 @@ from industrial_sae.run import estimate, load
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.base import INPUT_TABLES
 from industrial_sae.settings.yearly import Settings
-from industrial_sae.simulation.synthetic import synthetic_survey
+from industrial_sae.simulation.reclassifying import new_codes, synthetic_correspondence
+from industrial_sae.simulation.synthetic import SyntheticSurvey, synthetic_survey
 from industrial_sae.support.writing import new_folder, write_csv
 from industrial_sae.survey.names import ALL
 
@@ -22,6 +23,7 @@ NEXT_YEAR = "2004"
 def write_demo(folder: Path) -> Path:
     """Write two years' inputs and the truth behind them, and return the first's survey.toml."""
     first = synthetic_survey()
+    second = first.next_year()
     settings = (files(__package__) / "demo_survey.toml").read_text("utf-8")
     linked = settings.replace('period = "2003"', f'period = "{NEXT_YEAR}"').replace(
         'archive = "archive"', 'archive = "../archive"'
@@ -31,14 +33,27 @@ def write_demo(folder: Path) -> Path:
         (draft / NEXT_YEAR).mkdir()
         for place, survey, text in (
             (draft, first, settings),
-            (draft / NEXT_YEAR, first.next_year(), linked),
+            (draft / NEXT_YEAR, second, linked),
         ):
             for name in (*INPUT_TABLES, "population", "true_totals"):
                 write_csv(getattr(survey, name), place / f"{name}.csv")
             (place / "labels.csv").write_bytes(labels)
             (place / "survey.toml").write_bytes(text.encode())
+        _write_recoded(second, draft / NEXT_YEAR)
         write_csv(_with_slips(first.sample), draft / "sample_with_slips.csv")
     return folder / "survey.toml"
+
+
+def _write_recoded(survey: SyntheticSurvey, folder: Path) -> None:
+    """Write the directory again, with municipalities and the codes of a synthetic new NACE."""
+    table = synthetic_correspondence(survey.directory["nace"])
+    units = survey.directory.join(
+        survey.population["id", "net_sales"], on="id", maintain_order="left"
+    )
+    town = pl.format("{} {}", "district", pl.col("id").str.tail(3).cast(pl.Int64) % 3 + 1)
+    recoded = survey.directory.with_columns(new_codes(units, table, "net_sales"), municipality=town)
+    write_csv(recoded, folder / "directory_recoded.csv")
+    write_csv(table, folder / "correspondence.csv")
 
 
 def _with_slips(sample: pl.DataFrame) -> pl.DataFrame:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from industrial_sae.support.types import Flags, Floats
-from industrial_sae.survey.names import ROUNDING
+from industrial_sae.survey.names import NORMAL_95, ROUNDING
 from industrial_sae.survey.predictor import Forecast, Spread
 
 
@@ -40,6 +40,20 @@ class Figures:
     def gap(self) -> Floats:
         """The amount by which the estimate lies above the reference."""
         return self.estimate - self.reference
+
+    def shifted(self, shift: Floats, error: Floats) -> "Figures":
+        """Return the figures moved by an amount, whose own error is independent of theirs."""
+        estimate, reference = self.estimate + shift, self.reference + shift
+        below, above = (
+            np.hypot(end - self.estimate, NORMAL_95 * error) for end in (self.lower, self.upper)
+        )
+        is_same = (shift == 0) & (error == 0)
+        lower, upper = np.where(
+            is_same, [self.lower, self.upper], [estimate - below, estimate + above]
+        )
+        return Figures(
+            estimate, np.hypot(self.robust_rmse, error), lower, upper, reference, self.spread
+        )
 
     def take(self, rows: Flags | slice) -> "Figures":
         """Return the figures of the chosen rows, without their spread."""

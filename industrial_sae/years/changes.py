@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from industrial_sae.diagnostics.estimation import OTHER_UNIT
 from industrial_sae.display.text import figure
@@ -18,6 +19,7 @@ from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.numbers import unit_of
 from industrial_sae.reading.values.spelling import fold
 from industrial_sae.runs.fitted import RunEstablishments
+from industrial_sae.runs.heirs import Shares
 from industrial_sae.runs.names import names_of
 from industrial_sae.runs.record import RunRecord, derived_anew, ratios_as_totals
 from industrial_sae.runs.views import KEYS
@@ -26,8 +28,10 @@ from industrial_sae.support.arrays import divide
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.survey.names import ALL, NORMAL_95, ROUNDING
-from industrial_sae.survey.sums import Slots
+from industrial_sae.survey.sums import Groups, Slots
+from industrial_sae.tabulating import Breakdown
 from industrial_sae.totals.change import Overlap, Period
+from industrial_sae.totals.intervals import Figures
 from industrial_sae.years.codes import (
     SHIFTED,
     SharedRows,
@@ -43,6 +47,14 @@ class ComparedRun(NamedTuple):
 
     fitted: RunEstablishments
     slots: Slots
+    shares: tuple[Shares, sparse.csr_array]  # the units whose sector is in doubt, and their rows
+
+    def of_sharing(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return what sharing those units adds to each row, and its error."""
+        shares, inside = self.shares
+        return (
+            shares.effect(inside, values) if len(shares.row) else (np.zeros(inside.shape[0]),) * 2
+        )
 
     @property
     def period(self) -> Period:
@@ -50,10 +62,13 @@ class ComparedRun(NamedTuple):
         return Period(self.slots, self.fitted.sampled, self.fitted.units.stratum)
 
 
-def side_of(fitted: RunEstablishments, rows: SharedRows, which: str) -> ComparedRun:
+def side_of(
+    fitted: RunEstablishments, rows: SharedRows, which: str, is_modelled: bool = True
+) -> ComparedRun:
     """Place a run's establishments in the shared rows, by the field of Coding named ``which``.
 
-    A cell that today's codes split gets further slots.
+    A cell that today's codes split gets further slots. Sectors that the model does not know may
+    differ in ways of their own.
     """
     cell, places = fitted.units.cell, rows.places(which)
     of_cell = np.empty(fitted.layout.cells, np.int64)
@@ -65,9 +80,10 @@ def side_of(fitted: RunEstablishments, rows: SharedRows, which: str) -> Compared
     slot = cell.copy()
     slot[split] = len(of_cell) + position.ravel()
     cell_of_slot = np.append(np.arange(len(of_cell)), more_cells)
-    return ComparedRun(
-        fitted, Slots(slot, cell_of_slot, rows.sums(np.append(of_cell, more_places)))
-    )
+    of_slot = np.append(of_cell, more_places)
+    groupings = [Groups(of_slot // rows.width**2, "plain")] * (not is_modelled)
+    slots = Slots(slot, cell_of_slot, rows.sums(of_slot), groupings, slot[fitted.sampled])
+    return ComparedRun(fitted, slots, rows.inside(which))
 
 
 REDEFINED = "the definition changed"
@@ -118,7 +134,7 @@ def ratio_changes(rows: pl.DataFrame, top: pl.DataFrame, bottom: pl.DataFrame) -
 
 Names = tuple[str | None, str | None]  # a variable's in each run
 UNIT_CHANGED = "the unit changed"
-SHOWN = ("total", "cv", "rmse", "robust_rmse")
+SHOWN = ("total", "cv", "rmse", "robust_rmse", "lower", "upper")
 
 
 class Changes(NamedTuple):
@@ -134,9 +150,14 @@ class Changes(NamedTuple):
     respelt: dict[str, dict[str, str]]
 
 
-def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) -> Changes:
+By = tuple[Breakdown, Breakdown] | None  # a grouping of each run's units, in the sectors' place
+
+
+def changes(
+    earlier: RunRecord, later: RunRecord, todays_codes: bool = False, by: By = None
+) -> Changes:
     """Return the change in every total that both runs have, compared like with like."""
-    pair = _Pair(earlier, later, todays_codes)
+    pair = _Pair(earlier, later, todays_codes, by)
     as_earlier = {now: then for then, now in pair.respelt["variable"].items()}
     names: list[Names] = [
         (EMPLOYMENT, EMPLOYMENT),
@@ -161,16 +182,14 @@ def changes(earlier: RunRecord, later: RunRecord, todays_codes: bool = False) ->
 class _Pair:
     """A pair holds what all the variables of two runs have in common."""
 
-    def __init__(self, earlier: RunRecord, later: RunRecord, todays_codes: bool) -> None:
+    def __init__(self, earlier: RunRecord, later: RunRecord, todays_codes: bool, by: By) -> None:
         self.earlier, self.later = earlier, later
-        codes = match_codes(earlier, later)
+        codes = match_codes(earlier, later, by)
         rows = SharedRows(codes)
         self.keys, self.levels = rows.keys(), codes.levels
         share = moved_share(rows, earlier.inputs.directory[EMPLOYMENT].to_numpy())
         reasons, warnings = break_reasons(rows, share, todays_codes)
-        out_of_scope, of_scope = scope_breaks(
-            rows, [earlier.inputs.directory, later.inputs.directory]
-        )
+        out_of_scope, of_scope = scope_breaks(rows, [earlier, later])
         self.reasons = reasons.set(pl.Series(out_of_scope), "the scope changed")
         self.warnings = warnings + of_scope
         self.is_revision = bool(_lineage(earlier) & _lineage(later))
@@ -188,16 +207,34 @@ class _Pair:
                     )
                 )
         self.names = names_of(earlier), names_of(later)
-        self.regrouped = (share > 0) & (todays_codes and not self.is_revision)
+        on_today = (
+            todays_codes
+            and not self.is_revision
+            and bool((share > 0).any() or codes.is_reclassified)
+        )
+        # The rows that each run does not store, and that are summed from its establishments.
+        is_new = (self.keys["activity_level"] != ALL).to_numpy()
+        is_shared = rows.inside("today")[1].sum(axis=1) * is_new > 0
+        self.summed = (
+            ((share > 0) | is_shared | (is_new & (self.levels[0] != self.levels[1]))) & on_today
+            | (is_new & bool(by)),
+            is_new & bool(by),
+        )
+        self.is_by_new_groups = bool(by) and not all(one.is_modelled for one in by or ())
+        is_modelled = (
+            [one.is_modelled for one in by]
+            if by
+            else [not (on_today and codes.is_reclassified), True]
+        )
         # Models with other districts or activities share less of their error, most of all there.
         self.alike = np.maximum(
             1 - 2 * share - np.mean(rows.places("today") != rows.places("earlier")), 0
         )
         self.sides = (
             side_of(
-                RunEstablishments(earlier), rows, "today" if self.regrouped.any() else "earlier"
+                RunEstablishments(earlier), rows, "today" if on_today else "earlier", is_modelled[0]
             ),
-            side_of(RunEstablishments(later), rows, "later"),
+            side_of(RunEstablishments(later), rows, "later", is_modelled[1]),
         )
         self.overlap = Overlap(self.sides[0].period, self.sides[1].period, *codes.pairs)
         matched = zip(match_names(later.variables, earlier.variables), later.variables, strict=True)
@@ -215,8 +252,8 @@ class _Pair:
         then = _stored(self.earlier, first, keys, self.levels[0], self.respelt)
         now = _stored(self.later, name, keys, self.levels[1], {})
         error = np.full(len(keys), np.nan)
-        if first and first not in self.earlier.settings.ratios and self.regrouped.any():
-            then = _regrouped(then, self.sides[0], first, self.regrouped)
+        then, of_then = _summed(then, self.sides[0], first, self.summed[0])
+        now, of_now = _summed(now, self.sides[1], name, self.summed[1])
         is_estimated = first in self.earlier.variables and name in self.later.variables
         if first and name and is_estimated and not self.is_revision:
             is_alike = _covariates(self.earlier, first) == _covariates(self.later, name)
@@ -227,6 +264,9 @@ class _Pair:
                 )
             change = (now["total"] - then["total"]).to_numpy()
             error, growth = self._error(first, name, change, self.alike * is_alike)
+            error = np.where(
+                of_then + of_now > 0, np.sqrt(error**2 + of_then**2 + of_now**2), error
+            )
             if name not in self.later.settings.counts and (units := self._other_units(first, name)):
                 said.append(
                     f"{name} was in {units[0]} and is in {units[1]}, so no change is given. If"
@@ -241,7 +281,7 @@ class _Pair:
                 )
                 reasons = pl.repeat(UNIT_CHANGED, len(keys), eager=True)
         both = keys.with_columns(
-            now["province"].fill_null(then["province"]),
+            _of_area(now["province"].fill_null(then["province"]), keys),
             *then.select(pl.col(SHOWN).name.prefix("earlier_")),
             *now.select(SHOWN),
             variable=pl.lit(name or first),
@@ -258,8 +298,12 @@ class _Pair:
         """
         for name, parts in ratio_parts(self.later.settings.ratios, self.later.variables).items():
             rows, _ = self.block((name if name in self.earlier.settings.ratios else None, name))
+            if self.is_by_new_groups:  # whatever the runs store under such labels is not theirs
+                rows = rows.filter(activity_level=ALL)
             top, bottom = (blocks[n] if n in blocks else self.block((n, n))[0] for n in parts)
-            changed = ratio_changes(rows, top, bottom).select(rows.columns)
+            changed = ratio_changes(_with_new_rows(rows, top, bottom, name), top, bottom).select(
+                rows.columns
+            )
             yield changed.with_columns(pl.when(not self.is_revision).then("change_robust_rmse"))
 
     def _other_units(self, first: str, name: str) -> tuple[str, str] | None:
@@ -345,24 +389,57 @@ def in_later_labels(
     return rows
 
 
-def _regrouped(
-    stored: pl.DataFrame, side: ComparedRun, variable: str, regrouped: Flags
-) -> pl.DataFrame:
-    """Sum the figures again from the establishments, in the rows that today's codes change."""
-    units, run = side.slots.add_up(np.ones(len(side.slots.of_entry))), side.fitted.run
-    if variable not in run.variables:
-        staff = run.inputs.directory[EMPLOYMENT].to_numpy()
-        total = side.slots.add_up(staff) if variable == EMPLOYMENT else units
-        rmse = np.full(len(total), np.nan)
+def _of_area(province: pl.Series, keys: pl.DataFrame) -> pl.Series:
+    """Give each row its area's province, which a row that no run stores lacks."""
+    return keys.with_columns(province).select(pl.col("province").max().over(KEYS[3:])).to_series()
+
+
+def _summed(
+    stored: pl.DataFrame, side: ComparedRun, variable: str | None, chosen: Flags
+) -> tuple[pl.DataFrame, Floats]:
+    """Sum the chosen rows again from the establishments. The error of any sharing comes too."""
+    run, slots = side.fitted.run, side.slots
+    if not variable or not chosen.any() or variable in run.settings.ratios:
+        return stored, np.zeros(len(stored))
+    ones = np.ones(len(slots.of_entry))
+    if variable in run.variables:
+        model, values = side.fitted.model(variable), side.fitted.calibrated([variable])[variable]
+        figures = model.figures(slots.add_up(values), slots)
+        gap = figures.estimate - slots.add_up(model.values())
+        rmse = (
+            figures.robust_rmse if model.has_one_error else np.sqrt(model.own_mse(slots) + gap**2)
+        )
     else:
-        model = side.fitted.model(variable)
-        total = side.slots.add_up(side.fitted.calibrated([variable])[variable])
-        rmse = np.sqrt(model.own_mse(side.slots) + (total - side.slots.add_up(model.values())) ** 2)
-    new = np.where(units > 0, [total, divide(rmse, np.abs(total), np.nan), rmse], np.nan)
-    return stored.with_columns(
-        pl.Series(name, column, nan_to_null=True).zip_with(pl.Series(regrouped), stored[name])
-        for name, column in zip(SHOWN, new, strict=False)
+        values = run.inputs.directory[EMPLOYMENT].to_numpy() if variable == EMPLOYMENT else ones
+        figures, rmse = Figures.exact(slots.add_up(values)), np.full(len(stored), np.nan)
+    shift, error = side.of_sharing(values)
+    figures, rmse = figures.shifted(shift, error), np.hypot(rmse, error)
+    robust = np.where(np.isnan(rmse), np.nan, figures.columns[1:4])
+    new = np.array(
+        [figures.estimate, divide(rmse, np.abs(figures.estimate), np.nan), rmse, *robust]
     )
+    new[:, slots.add_up(ones) + side.shares[1].sum(axis=1) == 0] = np.nan
+    return stored.with_columns(
+        pl.Series(name, column, nan_to_null=True).zip_with(pl.Series(chosen), stored[name])
+        for name, column in zip(SHOWN, new, strict=True)
+    ), error
+
+
+def _with_new_rows(
+    rows: pl.DataFrame, top: pl.DataFrame, bottom: pl.DataFrame, name: str
+) -> pl.DataFrame:
+    """Add a ratio's rows that no run stores, as the ratio of its parts and without an error."""
+    new = top.join(rows, on=KEYS[1:], how="anti", maintain_order="left")
+    new = new.join(bottom, on=KEYS[1:], maintain_order="left").select(
+        *KEYS[1:],
+        "province",
+        *(
+            pl.when(pl.col(f"{n}_right") != 0).then(pl.col(n) / pl.col(f"{n}_right"))
+            for n in ("earlier_total", "total")
+        ),
+        variable=pl.lit(name),
+    )
+    return pl.concat([rows, new], how="diagonal")
 
 
 def _with_tests(table: pl.DataFrame, is_revision: bool) -> pl.DataFrame:

@@ -6,21 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import sparse
+from scipy.special import bdtrc
 
-from industrial_sae.errors import listed
+from industrial_sae.errors import counted, listed
+from industrial_sae.inputs.auxiliary.correspondence import Heirs
 from industrial_sae.inputs.auxiliary.previous import earlier_rows, reassigned_ids, successors
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.spelling import Labels, factorize
+from industrial_sae.runs.groupings import REVISED, correspondence_of, same_column
+from industrial_sae.runs.heirs import NO_SHARES, Shares
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.views import KEYS
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
 from industrial_sae.survey.sums import Sums
+from industrial_sae.tabulating import Breakdown, breakdown_by, in_rows
 
 FEWEST_MOVED, LEAST_SHARE, ABOVE_CHANCE = 5, 0.05, 10  # for units that moved together
 FEWEST_RECODED = 3
-REVISED = 0.2  # the share of changed activity codes that only a new classification explains
 FOLLOWING = 0.6  # of the units go where most of their code went, unless the ids are unrelated
 
 
@@ -35,6 +40,8 @@ class Coding(NamedTuple):
     later: Integers  # [later unit]
     today: Integers  # [earlier unit] where it would be, had today's codes applied then
     respelt: dict[str, str]  # each earlier label, as it is here
+    # Of the earlier units on today's codes, and of the later ones: those whose code is in doubt.
+    shares: tuple[Shares, Shares] = NO_SHARES, NO_SHARES
 
     def flows(self) -> list[str]:
         """Name the moves that units made together from one code to another, the largest first."""
@@ -64,10 +71,16 @@ class Correspondence(NamedTuple):
     province: Coding
     levels: tuple[str, str]  # each run's grouping of sectors
     classifications: tuple[str, str] | None  # where both are named, and differ
+    is_reclassified: bool  # the two runs' activity codes are of different classifications
 
 
-def match_codes(earlier: RunRecord, later: RunRecord) -> Correspondence:
-    """Link the two directories by id, and read off which codes mean the same."""
+def match_codes(
+    earlier: RunRecord, later: RunRecord, by: tuple[Breakdown, Breakdown] | None = None
+) -> Correspondence:
+    """Link the two directories by id, and read off which codes mean the same.
+
+    ``by`` has one grouping of each run's establishments, which takes the sectors' place.
+    """
     then, now = earlier.inputs.directory, later.inputs.directory
     row = earlier_rows(now["id"], then["id"], as_firms=True)
     pairs = Pairs(row[row >= 0], np.flatnonzero(row >= 0))
@@ -97,9 +110,35 @@ def match_codes(earlier: RunRecord, later: RunRecord) -> Correspondence:
             for run, grouping in zip((earlier, later), levels, strict=True)
         )
     )
-    return Correspondence(
-        pairs, _above(sector, subclass), district, _above(province, district), levels, differing
+    is_reclassified = bool(len(pairs.later)) and same_column(earlier, later, "nace") != "nace"
+    if by:
+        sector, levels = _of_breakdowns(*by), (by[0].name, by[1].name)
+    elif is_reclassified:
+        sector = _reclassified(sector, breakdown_by(level, earlier, later))
+    else:
+        sector = _above(sector, subclass)
+    areas = district, _above(province, district)
+    return Correspondence(pairs, sector, *areas, levels, differing, is_reclassified)
+
+
+def _of_breakdowns(then: Breakdown, now: Breakdown) -> Coding:
+    """Code two runs' groups by one list. Those of the earlier run are on today's codes already."""
+    both = _coding(*(pl.Series(one.labels) for one in (then, now)))
+    positions = both.earlier, both.later
+    earlier, later = (at[one.of_unit] for at, one in zip(positions, (then, now), strict=True))
+    first, second = (
+        one.shares._replace(code=at[one.shares.code])
+        for at, one in zip(positions, (then, now), strict=True)
     )
+    return Coding(both.labels, earlier, later, earlier, both.respelt, (first, second))
+
+
+def _reclassified(sector: Coding, today: Breakdown) -> Coding:
+    """Put each earlier unit in the sector that its code in the new classification has."""
+    labels = list(dict.fromkeys([*sector.labels, *today.labels]))
+    position = np.array(list(map(labels.index, today.labels)))
+    shares = today.shares._replace(code=position[today.shares.code])
+    return sector._replace(labels=labels, today=position[today.of_unit], shares=(shares, NO_SHARES))
 
 
 def _coding(then: pl.Series, now: pl.Series) -> Coding:
@@ -213,6 +252,18 @@ class SharedRows(NamedTuple):
         sector, district, province = (getattr(coding, which) for coding in self.codes[1:4])
         return np.asarray((sector * self.width + district) * self.width + province)
 
+    def inside(self, which: str) -> tuple[Shares, sparse.csr_array]:
+        """Return one run's units whose sector is in doubt, and the rows that each heir is in."""
+        sector, district, province = self.codes[1:4]
+        shares = (
+            NO_SHARES
+            if which == "earlier" and sector.today is not sector.earlier
+            else sector.shares[which == "later"]
+        )
+        areas = [getattr(coding, which)[shares.row] for coding in (district, province)]
+        places = (shares.code * self.width + areas[0]) * self.width + areas[1]
+        return shares, in_rows(self.sums(places))
+
     def sums(self, places: Integers) -> Sums:
         """Return the rows that each of these places adds to."""
         sector, district, province = np.unravel_index(
@@ -307,18 +358,21 @@ def _untraced(grid: SharedRows, keys: pl.DataFrame, warnings: list[str]) -> tupl
 
 
 FEWEST, CHANCE = 5, 1e-6  # units; and the chance that all of them close, or are born, at once
+UNUSUAL = 1e-3  # the chance that so many of a code close, or are born, where a table foretold it
 SMALLEST = 0.02  # of the units, below the other directory's least employment
 
 
-def scope_breaks(rows: SharedRows, directories: Sequence[pl.DataFrame]) -> tuple[Flags, list[str]]:
+def scope_breaks(rows: SharedRows, runs: Sequence[RunRecord]) -> tuple[Flags, list[str]]:
     """Mark the rows that a change of scope has broken, and return the warnings too.
 
     The scope has changed where only one directory covers the smallest units, or a whole district,
-    division or subclass. A row is broken if such units hold a material share of its employment.
+    division or subclass, or where a new classification takes activities in or out. A row is broken
+    if such units hold a material share of its employment.
     """
     broken, warnings = np.zeros(rows.size, np.bool_), []
-    sides = zip(("earlier", "later"), directories, directories[::-1], rows.codes.pairs, strict=True)
-    for which, directory, other, continuing in sides if len(rows.codes.pairs.later) else ():
+    sides = zip(("earlier", "later"), runs, runs[::-1], rows.codes.pairs, strict=True)
+    for which, run, other_run, continuing in sides if len(rows.codes.pairs.later) else ():
+        directory, other = run.inputs.directory, other_run.inputs.directory
         alone, employment = np.ones(len(directory), np.bool_), directory["employment"].to_numpy()
         alone[continuing] = False
         outside, names = np.zeros(len(directory), np.bool_), []
@@ -326,6 +380,12 @@ def scope_breaks(rows: SharedRows, directories: Sequence[pl.DataFrame]) -> tuple
         below = alone & (employment < least)
         if least > 0 and below.mean() > SMALLEST:
             outside, names = below, [f"employment under {least:g}"]
+        if rows.codes.is_reclassified:
+            crossed = _crossed_the_border(run, other_run, alone, which == "later")
+            outside, names = (
+                outside | crossed,
+                names + sorted(set(directory["nace"].filter(crossed))),
+            )
         district, subclass = factorize(directory["district"]), factorize(directory["nace"])
         for labels in (district, subclass.renamed([code[:2] for code in subclass.names]), subclass):
             counts, lone = (
@@ -342,8 +402,35 @@ def scope_breaks(rows: SharedRows, directories: Sequence[pl.DataFrame]) -> tuple
             staff = np.maximum(employment, 1) * np.stack([outside, ~outside])
             sizes = rows.sums(places).add_up(sum_by(place, staff, len(places)))
             broken |= sizes[0] > MATERIAL * sizes.sum(axis=0)
+            if which == "earlier" and rows.codes.is_reclassified:
+                places, place = np.unique(rows.places("today"), return_inverse=True)
+                sizes = rows.sums(places).add_up(sum_by(place, staff, len(places)))
+                broken |= sizes[0] > MATERIAL * sizes.sum(axis=0)
             warnings.append(
-                f"Only the {which} directory covers {listed(names)}. That is taken as a change of"
-                " scope, so no change is given for the totals that it bears on."
+                f"Only the {which} directory covers {listed(names)}:"
+                f" {counted(int(outside.sum()), 'establishment')}, with"
+                f" {staff[0].sum() / staff.sum():.1%} of its employment. That is taken as a change"
+                " of scope, so no change is given for the totals that it bears on."
             )
     return broken, warnings
+
+
+def _crossed_the_border(run: RunRecord, other: RunRecord, alone: Flags, is_later: bool) -> Flags:
+    """Mark the units that only this run has because its classification counts them as industry.
+
+    Their other code, or every heir of their code, lies in a division that neither directory has.
+    Where only some heirs do, so many of the code's units must be alone that chance is ruled out.
+    """
+    directory, codes = run.inputs.directory, factorize(run.inputs.directory["nace"])
+    covered = {code[:2] for one in (run, other) for code in one.inputs.sectors["nace"]}
+    table = Heirs(correspondence_of(run, other), backwards=is_later)
+    beyond = [[heir[:2] not in covered for heir in table.of(code)] for code in codes.names]
+    counts, lone = np.bincount(codes.index), np.bincount(codes.index, alone).astype(np.int64)
+    is_many = bdtrc(lone - 1, counts, alone.mean()) < UNUSUAL
+    crossed = codes.where(
+        [any(out) and (all(out) or many) for out, many in zip(beyond, is_many, strict=True)]
+    )
+    if (column := same_column(run, other, "nace")) and column != "nace":
+        is_beyond = ~directory[column].str.head(2).is_in(list(covered))
+        crossed = is_beyond.fill_null(pl.Series(crossed)).to_numpy()
+    return np.asarray(crossed & alone)

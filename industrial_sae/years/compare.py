@@ -1,6 +1,6 @@
 """Two runs side by side."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -10,7 +10,9 @@ from industrial_sae.errors import listed
 from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.views import KEYS, area_table, under_provinces
+from industrial_sae.settings.base import as_many
 from industrial_sae.survey.names import ALL
+from industrial_sae.tabulating import breakdown_by, shown_variables
 from industrial_sae.years.changes import changes, in_later_labels
 
 
@@ -73,12 +75,20 @@ class Comparison(Printable):
             yield "break" if row["series_break"] else mark.ljust(len("break"))
 
 
-def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) -> Comparison:
+def compare(
+    earlier: RunSource,
+    later: RunSource,
+    todays_codes: bool = False,
+    *,
+    by: str | None = None,
+    variables: str | Sequence[str] | None = None,
+) -> Comparison:
     """Compare two runs' totals and CVs, with the percent change, by district under province.
 
     ``earlier`` and ``later`` are runs, or their folders. Where districts or sectors were changed
     between them, the change is withheld; or with ``todays_codes``, the earlier run is summed again
-    on the later one's.
+    on the later one's. ``by`` names one of the later run's groupings, which takes the place of its
+    sectors. ``variables`` are those to show, by default all.
 
     >>> import industrial_sae as sae
     >>> survey = sae.synthetic_survey(600)
@@ -87,10 +97,15 @@ def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) ->
     ['total_2002', 'cv_2002', 'total_2003', 'cv_2003', 'change_pct']
     """
     runs = (
-        opened(earlier, FOR_REGROUPING if todays_codes else FOR_CHANGES),
-        opened(later, FOR_CHANGES),
+        opened(earlier, FOR_REGROUPING if todays_codes or by else FOR_CHANGES),
+        opened(later, FOR_REGROUPING if by else FOR_CHANGES),
     )
-    compared, (first, second) = changes(*runs, todays_codes), period_names(*runs)
+    groups = (breakdown_by(by, *runs), breakdown_by(by, runs[1], runs[1])) if by else None
+    compared, (first, second) = changes(*runs, todays_codes, groups), period_names(*runs)
+    if variables:
+        known = compared.table["variable"].unique(maintain_order=True).to_list()
+        is_shown = pl.col("variable").is_in(shown_variables(as_many(variables), known))
+        compared = compared._replace(table=compared.table.filter(is_shown))
     order = pl.col("variable").cast(pl.Enum(compared.table["variable"].unique(maintain_order=True)))
     table = under_provinces(compared.table, order, "activity").select(
         *KEYS,
@@ -101,6 +116,8 @@ def compare(earlier: RunSource, later: RunSource, todays_codes: bool = False) ->
         pl.col("cv").alias(f"cv_{second}"),
         *("change_pct", "change_rmse", "exceeds_error", "significant"),
         *("change_robust_rmse", "robustly_significant", "series_break"),
+        *(pl.col(f"earlier_{name}").alias(f"{name}_{first}") for name in ("lower", "upper")),
+        *(pl.col(name).alias(f"{name}_{second}") for name in ("lower", "upper")),
     )
     names = [_names(runs[0], compared.respelt), _names(runs[1], {})]
     unmatched = pl.concat(

@@ -1,6 +1,6 @@
 """Levels and changes over many periods."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -11,7 +11,7 @@ import polars as pl
 
 from industrial_sae.display.html import write_page
 from industrial_sae.display.text import SIGNIFICANT, Page, Printable, figure
-from industrial_sae.errors import Fault, InputError
+from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.runs.names import Names, names_of
 from industrial_sae.runs.record import (
     FOR_CHANGES,
@@ -25,7 +25,9 @@ from industrial_sae.runs.store.folder import in_order_of_time, opened
 from industrial_sae.runs.views import AREA_RANK, KEYS, area_table
 from industrial_sae.support.writing import new_folder, write_csv
 from industrial_sae.survey.names import ALL, NORMAL_95, area_label
+from industrial_sae.tabulating import Breakdown, breakdown_by
 from industrial_sae.years.changes import changes, in_later_labels
+from industrial_sae.years.codes import match_codes
 
 MOST_CHARTS = 24  # of a variable
 CHANGE = ("change", "change_pct", "change_robust_rmse", "robustly_significant", "series_break")
@@ -133,12 +135,15 @@ def _charts(areas: list[list[dict]], names: Names | None) -> list[dict[str, Any]
     ]
 
 
-def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
+def series(
+    runs: Sequence[RunSource], todays_codes: bool = False, *, by: str | None = None
+) -> Series:
     """Return each period's totals, and their changes from the period before, with 95% intervals.
 
     ``runs`` are runs or their folders. They need their ``period``, and are put in its order.
     ``todays_codes`` gives each change on the later period's districts and sectors; the totals stay
-    as each run has them.
+    as each run has them, but those of an earlier classification are summed on today's codes. ``by``
+    names one of the latest run's groupings, which takes the place of its sectors.
 
     >>> import industrial_sae as sae
     >>> first = sae.synthetic_survey(600)
@@ -150,14 +155,24 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
     if isinstance(runs, str | PathLike | RunRecord) or len(runs) < 2:
         raise InputError(Fault("series", "needs two runs or more", "Give one run for each period."))
     ordered, blocks, warnings = in_order_of_time(runs), list[pl.DataFrame](), []
-    before = None
-    for run in (
-        opened(source, FOR_REGROUPING if todays_codes else FOR_CHANGES) for source in ordered
-    ):
+    needs = FOR_REGROUPING if todays_codes or by else FOR_CHANGES
+    runs_in_turn: Iterable[RunRecord] = (opened(source, needs) for source in ordered)
+    groups, before = list[Breakdown](), None
+    if todays_codes or by:
+        *earlier, latest = runs_in_turn = list(runs_in_turn)
+        if by or any(match_codes(run, latest).is_reclassified for run in earlier):
+            groups = [
+                breakdown_by(by or latest.calibrate_by, run, latest, earlier[at + 1 :])
+                for at, run in enumerate(runs_in_turn)
+            ]
+    for at, run in enumerate(runs_in_turn):
         ratios = ratios_as_totals(run).filter(
             pl.col("activity_level").is_in([run.calibrate_by, ALL])
         )
         rows = pl.concat([by_sector(run), ratios], how="diagonal")
+        if groups:  # compared with itself, a run gives its own figures by any grouping
+            summed = changes(run, run, by=(groups[at], groups[at])).table
+            rows = summed.filter(pl.col("variable").is_in(rows["variable"].implode()))
         rows = rows.select(
             *KEYS,
             "province",
@@ -168,7 +183,9 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
             "upper",
         )
         if before:
-            compared = changes(before, run, todays_codes)
+            compared = changes(
+                before, run, todays_codes, (groups[at - 1], groups[at]) if groups else None
+            )
             blocks = [in_later_labels(block, compared.respelt) for block in blocks]
             rows = rows.join(
                 compared.table.select(*KEYS, *CHANGE, "earlier_total"),
@@ -182,6 +199,14 @@ def series(runs: Sequence[RunSource], todays_codes: bool = False) -> Series:
             ]
         blocks.append(rows)
         before = run
+    if carried := [
+        block["period"][0]
+        for block, one in zip(blocks, groups, strict=False)
+        if one.is_carried_back
+    ]:
+        warnings.append(
+            f"The figures by {groups[0].name} of {listed(carried)} are summed on today's codes."
+        )
     margin = 100 * NORMAL_95 * pl.col("change_robust_rmse") / pl.col("earlier_total").abs()
     table = pl.concat(blocks, how="diagonal").with_columns(
         change_lower_pct=pl.col("change_pct") - margin,

@@ -8,6 +8,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.auxiliary.covariates import rows_by_key, unused_keys
 from industrial_sae.inputs.survey.directory import REQUIRED
+from industrial_sae.inputs.survey.groupings import NO_GROUP
 from industrial_sae.inputs.survey.sectors import longest_matches
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.table import Findings, Source
@@ -23,7 +24,6 @@ OTHER_KEYS = {
     "nace": _SIZES,
     "district": (*_SIZES, "nace", "cnae", "activity", "actividad", "division", "subclass"),
 }
-NO_GROUP = "(no group)"
 
 
 def open_groups(source: Source, settings: ReadSettings, findings: Findings) -> Reader:

@@ -15,6 +15,7 @@ from industrial_sae.inputs.columns.selection import (
 )
 from industrial_sae.inputs.columns.unread import Unread, first_doubt, tell, unread_columns
 from industrial_sae.inputs.survey.enterprise_answers import WHOLE_EMPLOYMENT, WHOLE_WEIGHT
+from industrial_sae.inputs.survey.groupings import SECOND_NACE
 from industrial_sae.inputs.survey.owners import lacks_owners, unread_owners
 from industrial_sae.inputs.survey.row_statuses import STATUS
 from industrial_sae.inputs.survey.sample import IMPUTED_HEADER
@@ -107,7 +108,12 @@ def _without_spare_chances(reader: Reader, doubts: dict[str, Note]) -> dict[str,
 
 
 def _of_directory(reader: Reader, selection: Selection, settings: Settings) -> dict[str, Note]:
-    named = [*reader.amounts.values(), *settings.share_by.values()]
+    named = [
+        *reader.amounts.values(),
+        *settings.share_by.values(),
+        *settings.groupings,
+        SECOND_NACE,
+    ]
     judges = (as_misplaced_weight, as_closure, as_stratum)
     return {
         column.header: doubt

@@ -13,6 +13,12 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.corrections.sample import nothing_to_correct
 from industrial_sae.inputs.share_keys import KEY
 from industrial_sae.inputs.survey.directory import COLUMNS, REQUIRED, RESIDUE
+from industrial_sae.inputs.survey.groupings import (
+    GROUP,
+    SECOND_NACE,
+    grouping_columns,
+    second_codes,
+)
 from industrial_sae.inputs.survey.row_statuses import GONE, STATUS, read_statuses
 from industrial_sae.inputs.survey.sectors import assign_sectors, divisions_of
 from industrial_sae.inputs.survey.status import ORDER, model_employment
@@ -42,10 +48,12 @@ def read_changes(
     given = [name for name in (*COLUMNS[1:], *covariates) if reader.header(name)]
     keys = [n.removeprefix(KEY) for n in old.columns if n.startswith(KEY)]
     keys = list(filter(reader.header, keys))
+    groups = {n: n.removeprefix(GROUP) for n in grouping_columns(old)}
+    groups = {column: name for column, name in groups.items() if reader.header(name)}
     status = read_statuses(reader, settings)
-    if not (given or keys or reader.header(CLOSED)) and status is None:
+    if not (given or keys or groups or reader.header(CLOSED)) and status is None:
         raise nothing_to_correct(reader, [*COLUMNS[1:], *covariates, CLOSED])
-    if unused := reader.others([*COLUMNS, *covariates, *keys, CLOSED, STATUS]):
+    if unused := reader.others([*COLUMNS, *covariates, *keys, *groups.values(), CLOSED, STATUS]):
         reader.findings.notes.add(
             "correction_unused.not_in_directory", place=reader.table.name, names=unused
         )
@@ -69,6 +77,12 @@ def read_changes(
             for name in given
         }
         | {KEY + name: reader.numbers(name) for name in keys}
+        | {
+            column: second_codes(reader, settings)
+            if column == SECOND_NACE
+            else _text(reader, name, old.select(pl.col(column).alias(name)), settings)
+            for column, name in groups.items()
+        }
     )
     schema = dict.fromkeys(REQUIRED[:-1], pl.String) | {"employment": pl.Float64}
     rows = pl.concat([pl.DataFrame(schema=schema), rows], how="diagonal")
@@ -178,7 +192,7 @@ def correct_directory(
     ]
     rows, gone = rows.filter(~closed), rows["id"].filter(closed)
     edits += [
-        {"id": row["id"], "column": name, "before": was, "after": value}
+        {"id": row["id"], "column": name.removeprefix(GROUP), "before": was, "after": value}
         for row in rows.to_dicts()
         for name, value in row.items()
         if name != "id" and value not in (None, was := before.get(row["id"], {}).get(name))

@@ -13,6 +13,7 @@ import polars as pl
 
 from industrial_sae.errors import Fault, InputError, listed, suggest
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.survey.groupings import GROUP, SECOND, SECOND_NACE
 from industrial_sae.inputs.survey.status import variables_of
 from industrial_sae.inputs.toml_file import read_toml
 from industrial_sae.reading.reader import Reader
@@ -128,9 +129,20 @@ def codes_of(
     directory: pl.DataFrame, sample: pl.DataFrame, sectors: pl.DataFrame, settings: Settings
 ) -> Codes:
     """Return all the codes that a run has to label, by level."""
+    second = factorize(directory[SECOND_NACE]).names if SECOND_NACE in directory else []
     return {
         **{name: sectors[name].drop_nulls().unique().to_list() for name in sectors.columns[1:]},
         "subclass": sectors["nace"].to_list(),
+        **{
+            name.removeprefix(GROUP): factorize(directory[name]).names
+            for name in directory.columns
+            if name.startswith(GROUP)
+        },
+        **(
+            {f"{SECOND}subclass": second, f"{SECOND}division": sorted({c[:2] for c in second})}
+            if second
+            else {}
+        ),
         VARIABLE: [*variables_of(sample), *settings.ratios, EMPLOYMENT],
         **{level: factorize(directory[level]).names for level in AREAS[:2]},
         "region": [ALL],
@@ -169,7 +181,10 @@ def _places(reader: Reader, codes: Codes, grouping: str) -> list[list[Place]]:
     """Return what each row names. A sector is looked for in the published grouping first."""
     activities = [level for level in codes if level not in (VARIABLE, *AREAS)]
     levels = {fold(level): [level] for level in codes} | {"area": list(AREAS)}
-    levels |= {"sector": activities, "ratio": [VARIABLE]}
+    levels |= {
+        "sector": [level for level in activities if not level.startswith(SECOND)],
+        "ratio": [VARIABLE],
+    }
     kinds = [fold(kind or "") for kind in reader.text("kind")]
     remedy = f"Write variable, sector or area; or one of {listed([*AREAS, *activities])}."
     unknown = pl.Series([kind not in levels for kind in kinds])

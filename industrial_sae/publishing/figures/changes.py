@@ -12,10 +12,10 @@ from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.publishing.figures.request import Request
 from industrial_sae.publishing.released.public_cells import PublicCells, released_table
 from industrial_sae.publishing.released.versions import Versions, with_rows
-from industrial_sae.publishing.tables.table import Overlay, yearbook
+from industrial_sae.publishing.tables.table import Overlay, own_groupings, yearbook
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import sign_of
-from industrial_sae.runs.versions import PLACE
+from industrial_sae.runs.versions import place_of
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 
@@ -44,9 +44,8 @@ class Changes:
             released_table(r, fitted, request.groups, request.at_hand)
             for r in self.versions.earlier
         ]
-        return Overlay(
-            self.run.inputs.directory, [yearbook(self.run), *tables], self.versions.former
-        )
+        tables = [yearbook(self.run), *tables, *own_groupings(self.run)]
+        return Overlay(self.run.inputs.directory, tables, self.versions.former)
 
     @cached_property
     def values(self) -> Floats:
@@ -84,7 +83,8 @@ class Changes:
             self.versions.former,
             self.overlay.grid.atom_of_unit,
         )
-        now = with_rows(states[-1].select("id", *PLACE).drop_nulls(), self.run)
+        place = place_of(self.run)
+        now = with_rows(states[-1].select("id", *place).drop_nulls(), self.run)
         places = pl.concat([now, former]).with_columns(
             atom=np.append(atom[now[ROW].to_numpy()], atom[self.overlay.current :])
         )
@@ -93,7 +93,7 @@ class Changes:
             entries.select("id", "atom").with_row_index("entry"), on=["id", "atom"]
         )
         of_version = [
-            state.join(places, on=["id", *PLACE], how="left", maintain_order="left")["entry"]
+            state.join(places, on=["id", *place], how="left", maintain_order="left")["entry"]
             .cast(pl.Int64)
             .fill_null(-1)
             for state in states

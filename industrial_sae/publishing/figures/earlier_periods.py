@@ -74,7 +74,7 @@ def history(
         [run.settings.period or ""],
         list[Protected](),
     )
-    request = request._replace(is_latest=False)
+    request = request._replace(later=run)
     for source in request.deadline.timed(reversed(earlier)):
         before = opened(source, needs_of(request.settings, request.released))
         if _is_after(before, run):
@@ -87,7 +87,12 @@ def history(
         warnings[:0] = [f"{periods[0]} to {periods[1]}: {warning}" for warning in compared.warnings]
         tests = _aligned(now, later, _tests(compared.table, later), relabellings)
         tables.insert(0, _figures(now, later, relabellings).hstack(tests))
-        if now.table.axes.is_yearbook and before.calibrate_by != later.run.calibrate_by:
+        is_regrouped = then.table.levels[0][0].codes_of
+        if (
+            now.table.axes.is_yearbook
+            and not is_regrouped
+            and before.calibrate_by != later.run.calibrate_by
+        ):
             warnings.append(
                 f"{periods[0]} is published by {before.calibrate_by} and {periods[1]} by"
                 f" {later.run.calibrate_by}, so only sectors of the same name are shown in both."

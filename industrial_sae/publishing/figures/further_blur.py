@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.publishing.figures.changes import ROW, Changes
-from industrial_sae.runs.versions import BLOCK, PLACE
+from industrial_sae.runs.versions import BLOCK, places_in
 from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Floats, Integers
 
@@ -62,7 +62,7 @@ def _largest_in(changes: Changes, cell_of_row: Integers, group: list[int]) -> di
 def _at_rows(
     changes: Changes, rows: Sequence[int], names: Sequence[str], group: list[int], amounts: Floats
 ) -> Moves:
-    places = changes.run.inputs.directory.select("id", *PLACE)[list(rows)].cast(pl.Schema(PLACE))
+    places = places_in(changes.run.inputs.directory[list(rows)], changes.run)
     base = np.zeros((len(changes.names), len(rows)))
     base[group] = amounts
     return Moves(

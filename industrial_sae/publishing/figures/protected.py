@@ -31,6 +31,7 @@ from industrial_sae.inputs.cleaned import Inputs
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
 from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.publishing.figures.noisy import noise_factors
+from industrial_sae.publishing.figures.recoding import Effect, Recoding
 from industrial_sae.publishing.figures.request import GIVEN_AWAY, Protected, Request
 from industrial_sae.publishing.figures.revision import Revision
 from industrial_sae.publishing.figures.rounding import Exposure, rounded
@@ -38,6 +39,7 @@ from industrial_sae.publishing.figures.rows import (
     RunFigures,
     TableRows,
     VariableRows,
+    shifted,
     tells_of_none,
     with_noise_error,
 )
@@ -78,6 +80,7 @@ class Variable(NamedTuple):
     moved: Floats  # those that are published, and then the stand-ins'
     now: Contributions
     public: PublicCells
+    effect: Effect | None  # of a change of classification
 
 
 class _Table:
@@ -111,15 +114,20 @@ class _Table:
         self.shown = fitted if shown is run else RunEstablishments(shown)
 
         self.released = revision.versions.released if exact else []
-        tables = [table_asked_for(fitted, self.settings, request.groups, today)]
+        tables = [table_asked_for(fitted, self.settings, request.groups, today, request.later)]
         tables += [
             released_table(release, fitted, request.groups, request.at_hand)
             for release in self.deadline.timed(self.released)
         ]
         tables += [control_table(run)] * self.settings.controls_public
         former = pl.concat([revision.stand_ins, revision.versions.former])
+        is_recoded = [*(release.origin.is_recoded for release in self.released), False]
+        others = list(zip(tables[1:], is_recoded, strict=False))
+        self.recoding = Recoding(
+            run.inputs.directory, self.enterprises, tables[0], others, self.settings
+        )
         self.overlay = overlay = Overlay(
-            run.inputs.directory, tables, former, len(revision.stand_ins)
+            run.inputs.directory, tables, former, len(revision.stand_ins), self.recoding.extended
         )
         self.deadline.require_time()
         self.estimates = RunFigures(self.shown, overlay)
@@ -182,6 +190,7 @@ class _Table:
             blur=revision.fingerprint,
             bare=list(dict.fromkeys(revision.bare)),
             moved_controls=revision.moved_controls,
+            is_recoded=self.recoding.blurs and self.recoding.has_movers,
             is_superseded=revision.versions.has_later,
         )
 
@@ -189,16 +198,14 @@ class _Table:
         self, name: str, values: Floats, among: Flags | None = None
     ) -> Contributions:
         """Rank the enterprises' contributions to each cell, or those of some establishments."""
-        grid, order = self.overlay.grid, self.enterprises.order
-        units = self.enterprises.owned(grid.atom_of_unit)
-        if among is not None:
-            units, order = units.take(among[order]), order[among[order]]
+        grid = self.overlay.grid
+        units, order, part = self.recoding.contributors(grid, among)
         is_modelled = name in self.run.variables
         answered = self.true.answered(name)[order] if is_modelled else np.ones(len(order), np.bool_)
         if name in self.run.settings.counts:
-            return frequencies_of(grid, units, values[order], answered, self.settings)
+            return frequencies_of(grid, units, values[order] * part, answered, self.settings)
         sign = sign_of(self.run, name) if is_modelled else 1
-        return contributions_of(grid, units, values[order], answered, sign, self.settings)
+        return contributions_of(grid, units, values[order] * part, answered, sign, self.settings)
 
     def _variables(self, group: list[int]) -> dict[int, Variable]:
         names, staff = (
@@ -209,13 +216,21 @@ class _Table:
         moved = dict(values) if self.shown is self.true else self.shown.calibrated(names)
         staff = staff * self.factor if EMPLOYMENT in self.noisy else staff
         moved[EMPLOYMENT] = np.append(staff, self.revision.added_employment)
+        is_count, count = names[0] in self.run.settings.counts, len(self.run.inputs.directory)
+        effects = self.recoding.effects(
+            self.overlay.grid,
+            {name: moved[name][:count] for name in names},
+            None if names[0] in self.noisy else self.revision.secret,
+            self.true.answered(names[0]) if is_count else None,
+        )
         return {
             at: Variable(
                 name,
                 values[name],
                 moved[name],
                 self._contributions(name, values[name]),
-                PublicCells(self.overlay, self.released, name),
+                PublicCells(self.overlay, self.released, name, self.recoding.has_movers),
+                effects.get(name),
             )
             for at, name in self.deadline.timed(zip(group, names, strict=True))
         }
@@ -223,11 +238,11 @@ class _Table:
     def _add_noisy(self, variables: dict[int, Variable]) -> None:
         """Add variables that noise protects. Only the cells with too few enterprises are hidden."""
         cells = self.overlay.cells
-        for name, values, moved, now, _ in self.deadline.timed(variables.values()):
+        for name, values, moved, now, _, effect in self.deadline.timed(variables.values()):
             moves = moving_units(self.true) | (name == EMPLOYMENT)
             carried = moved * np.pad(moves, (0, len(moved) - len(moves)))
             error = self.noise_error.of(name, moved, carried)[cells]
-            figures = with_noise_error(self.estimates.of(name, moved), error)
+            figures = with_noise_error(self._estimates(name, moved, effect), error)
             shown = rounded(figures, now.sign, step_error=error if name == EMPLOYMENT else None)
             # The mark goes by the true values, so that it is the same whichever way a firm moved.
             largest = self._contributions(name, values * moves).ranking.first
@@ -238,6 +253,10 @@ class _Table:
             self.rows.add(
                 name, VariableRows(shown, figures), now, hidden[cells], {}, is_noisy[cells]
             )
+
+    def _estimates(self, name: str, moved: Floats, effect: Effect | None) -> pl.DataFrame:
+        rows, cells = self.estimates.of(name, moved), self.overlay.cells
+        return shifted(rows, effect.shift[cells], effect.error[cells]) if effect else rows
 
     def _movable(self, variables: dict[int, Variable]) -> dict[int, Contributions]:
         """Return what can change of a group's variables and slacks, in all the releases at once."""
@@ -286,7 +305,7 @@ class _Table:
         outcome = protector.protect(
             now, dict.fromkeys(now, np.asarray(sensitive)), public, hidden, movable
         )
-        if self.request.is_latest and len(now) > 1 and protector.identities[:, list(now)].any():
+        if not self.request.later and len(now) > 1 and protector.identities[:, list(now)].any():
             together = int(outcome.hidden[overlay.cells].sum())
             self.identity_cost += [
                 (self.names[at], together, min(int(alone[overlay.cells].sum()), together))
@@ -313,7 +332,8 @@ class _Table:
         bases = self.revision.bases_of_stand_ins.get(variable.name, np.zeros(0))
         by_atom = np.bincount(grid.atom_of_unit[count : count + len(bases)], bases, grid.atoms)
         most = WIDEST * self.settings.p_percent / 100 * np.abs(grid.covers @ by_atom)
-        return np.asarray(most > variable.now.ranking.total + 1e-9 * variable.now.size)
+        is_mostly = np.asarray(most > variable.now.ranking.total + 1e-9 * variable.now.size)
+        return is_mostly | variable.effect.is_mostly_blur if variable.effect else is_mostly
 
     def _as_its_amounts(self, count: Variable) -> tuple[Flags, Flags]:
         """Mark the cells that a count must protect, and those it must hide, for its amounts' sake.
@@ -343,8 +363,12 @@ class _Table:
         self, at: int, variable: Variable, hidden: Flags, outcomes: list[Outcome]
     ) -> None:
         """Round one variable's figures, with the blur's error, and note what stays unsafe."""
-        (name, _, moved, now, _), grid, cells = variable, self.overlay.grid, self.overlay.cells
-        estimates, error = self.estimates.of(name, moved), None
+        (name, _, moved, now, _, effect), grid, cells = (
+            variable,
+            self.overlay.grid,
+            self.overlay.cells,
+        )
+        estimates, error = self._estimates(name, moved, effect), None
         blurred = np.zeros(grid.size)
         if (carried := self.revision.moved.get(name)) is not None and carried.any():
             held = self.revision.held_controls.get(name, ())
@@ -355,6 +379,11 @@ class _Table:
             blurred = grid.covers @ np.bincount(atom, np.abs(carried), grid.atoms)
             # A blurred total may well be below its answers, which is no fault of the controls.
             estimates = estimates.with_columns(pl.when(pl.Series(error == 0)).then("observed"))
+        if effect:
+            blurred, error = (
+                blurred + effect.blurred,
+                np.hypot(effect.error[cells], 0 if error is None else error),
+            )
         moves = sparse.csr_array(sparse.vstack([outcome.moves[at] for outcome in outcomes]))
         exposure = Exposure(
             self._shift_under(variable, moves)[cells], outcomes[0].of_predictions[at][cells]

@@ -29,7 +29,7 @@ class Request(NamedTuple):
     secret: bytes | None  # of the key, under either protection
     deadline: Deadline
     knows_all: bool = False  # ``released`` is every release that there has been
-    is_latest: bool = True  # the period to publish, and not an earlier one beside it
+    later: RunRecord | None = None  # for an earlier period: the run that it stands beside
 
 
 @dataclass(frozen=True)
@@ -51,4 +51,5 @@ class Protected:
     blur: str | None = None  # a check on the secret, if a revision moved any firm
     bare: Sequence[str] = ()  # enterprises whose correction is too large for the blur to cover
     moved_controls: int = 0  # revised controls that took their firms' blur
+    is_recoded: bool = False  # the firms that another classification's table would show are blurred
     is_superseded: bool = False  # a later run of the period has been published

@@ -119,7 +119,7 @@ class Revision:
         ):
             return None
 
-        share = shares_from(self._secret(), names, self._settings.p_percent)
+        share = shares_from(self.secret(), names, self._settings.p_percent)
         noise, of_entries = base * share, share[: len(places)]
         sample, loads = self._with_own_answers(inputs.sample, own * of_entries, held, noise)
         sample = with_fit_moved(
@@ -150,7 +150,7 @@ class Revision:
         rows = self.changes.placed[0].select("id", owner=self.changes.entries.owner, first=first)
         return rows.select(pl.col("id").sort_by("first", "id").first().over("owner")).to_series()
 
-    def _secret(self) -> bytes:
+    def secret(self) -> bytes:
         """Return the secret of the period's earlier blurs, or else the best that there is."""
         key = self._request.secret
         candidates = chain([key] if key else [], self.versions.secrets())

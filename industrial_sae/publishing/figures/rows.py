@@ -14,6 +14,7 @@ from industrial_sae.publishing.figures.rounding import flagged, rounded
 from industrial_sae.publishing.marks import CONFIDENTIAL, RAISED
 from industrial_sae.publishing.tables.table import Overlay
 from industrial_sae.runs.fitted import RunEstablishments
+from industrial_sae.runs.heirs import NO_SHARES
 from industrial_sae.runs.record import RunRecord, exact_variables
 from industrial_sae.runs.tables import figures_of
 from industrial_sae.runs.views import ROBUST_COLUMNS, robust_columns
@@ -93,7 +94,7 @@ class RunFigures:
                 self._kinds, self._spreads[parts[0]], self._spreads[parts[1]], strict=True
             )
         )
-        return self._by_row(pl.concat(blocks))["correlation"].to_numpy()
+        return self._by_row(pl.concat(blocks))["correlation"].fill_null(0).to_numpy()
 
     @cached_property
     def _kinds(self) -> list[tuple[Rows, Integers]]:
@@ -106,7 +107,9 @@ class RunFigures:
             if (kind := grid.kinds[crossing]) not in kinds:
                 by = [overlay.dimensions[at] for at in crossing]
                 by = [
-                    dimension._replace(of_unit=dimension.of_unit[: overlay.current])
+                    dimension._replace(
+                        of_unit=dimension.of_unit[: overlay.current], shares=NO_SHARES
+                    )
                     for dimension in by
                 ]
                 whole = Breakdown("region", [ALL], np.zeros(overlay.current, np.int64), True)
@@ -271,6 +274,20 @@ def with_noise_error(rows: pl.DataFrame, error: Floats) -> pl.DataFrame:
         reference_lower=lower,
         reference_upper=upper,
     )
+
+
+def shifted(rows: pl.DataFrame, shift: Floats, error: Floats) -> pl.DataFrame:
+    """Move the figures by an amount with an error of its own. A row without units begins at 0."""
+    if rows["rmse"].count():
+        rows = rows.with_columns(
+            pl.when(pl.col("total").is_null()).then(0.0).otherwise(name).alias(name)
+            for name in COLUMNS
+        )
+    totals = "total", "model_total", "reference_total", "reference_lower", "reference_upper"
+    rows = rows.with_columns(
+        pl.col(totals) + pl.Series(shift), pl.when(pl.Series(error == 0)).then("observed")
+    )
+    return with_noise_error(rows, error)
 
 
 def tells_of_none(run: RunRecord, name: str, contributions: Contributions) -> Flags:

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.survey.groupings import NO_GROUP
 from industrial_sae.inputs.wording.labels import VARIABLE
 from industrial_sae.publishing.formats.public_content import Edition, decimals_to_show
 from industrial_sae.publishing.marks import (
@@ -21,6 +23,7 @@ from industrial_sae.publishing.marks import (
     RAISED,
     has_mark,
 )
+from industrial_sae.publishing.tables.table import Axes
 from industrial_sae.survey.names import ALL
 
 CHANGE = ["change", "significant", "series_break"]
@@ -45,6 +48,7 @@ def main_table(edition: Edition, period: str | None) -> pl.DataFrame:
             *("rounded_to", RAISED),
             status=pl.lit(edition.origins[-1].status),
             reliability=_reliability(),
+            classification=pl.lit(edition.classification, pl.String),
         )
         .with_columns(pl.col("flag", "earlier_flag").replace(NOISY_CAUTION, NOISY))
         .filter(pl.col("variable") != EMPLOYMENT)
@@ -119,6 +123,7 @@ def cube_of(edition: Edition, clean: Clean = str, clean_code: Clean = str) -> Cu
     labels stay distinct after that.
     """
     say = edition.say
+    edition = replace(edition, tables=[_crossed(table, edition.axes) for table in edition.tables])
     axes = {name: _members(edition, name) for name in edition.axes.names}
     grid = reduce(
         lambda outer, inner: outer.join(inner, how="cross", maintain_order="left_right"),
@@ -168,12 +173,26 @@ def cube_of(edition: Edition, clean: Clean = str, clean_code: Clean = str) -> Cu
     return Cube(dimensions, units, cells.drop("row"), title, notes)
 
 
+def _crossed(table: pl.DataFrame, axes: Axes) -> pl.DataFrame:
+    """Repeat each row of a nested grouping under the totals of the areas that it lies in."""
+    for wider in axes.nested[-2::-1]:
+        finer = axes.nested[axes.nested.index(wider) + 1 :]
+        total = table.filter(pl.col(wider) == ALL)[f"{wider}_label"][0]
+        rows = table.filter(
+            pl.any_horizontal(pl.col(finer) != ALL), pl.col(axes.nested[-1]) != NO_GROUP
+        )
+        whole = dict.fromkeys((wider, f"{wider}_level"), pl.lit(ALL)) | {
+            f"{wider}_label": pl.lit(total)
+        }
+        table = pl.concat([table, rows.with_columns(**whole)])
+    return table
+
+
 def _members(edition: Edition, axis: str) -> pl.DataFrame:
     """List an axis's levels, codes and labels: its total, then each province and its districts."""
     table = edition.tables[-1]
-    margin = table.filter(
-        True, *(pl.col(name) == ALL for name in edition.axes.names if name != axis)
-    )
+    others = [name for name in edition.axes.names if name not in (axis, *edition.axes.nested)]
+    margin = table.filter(True, *(pl.col(name) == ALL for name in others))
     return margin.select(f"{axis}_level", axis, f"{axis}_label").unique(maintain_order=True)
 
 

@@ -101,6 +101,7 @@ class Edition:
     made: str  # when the run was, in ISO form
     has_one_cv: bool  # the estimator's own error is the robust one
     is_employment_moved: bool
+    classification: str | None  # of the table's activities, which the title has too
 
     @property
     def status(self) -> str:
@@ -193,8 +194,15 @@ def edition_of(
         ]
     origins = [_origin(protected, request, None) for protected in (past.protected if past else ())]
     origins.append(_origin(now, request, request.settings.status))
+    coded = [level for axis in now.table.levels for level in axis if level.coding]
+    revisions = dict.fromkeys(
+        run.settings.classification if level.coding == "nace" else level.classification
+        for level in coded
+    ) or [run.settings.classification]
+    classification = ", ".join(f"NACE Rev. {one[4:]}" for one in revisions if one) or None
     title, method = (
-        run.settings.title or say("name.untitled"),
+        (run.settings.title or say("name.untitled"))
+        + f" ({classification})" * bool(classification),
         method_note(run, selected, request.settings, say, any(origin.blur for origin in origins)),
     )
     return Edition(
@@ -211,6 +219,7 @@ def edition_of(
         not run.settings.traits.is_frozen and table["cv"].equals(table["robust_cv"]),
         any(origin.blur for origin in origins)
         or bool(request.key and request.key.moves_employment),
+        classification,
     )
 
 
@@ -236,6 +245,7 @@ def _origin(protected: Protected, request: Request, status: str | None) -> Origi
         status,
         protected.blur,
         protected.run.settings.classification,
+        protected.is_recoded,
     )
 
 
@@ -255,6 +265,9 @@ def _labelled(
     depth = pl.col(f"{axes.down}_level")
     if not axes.is_yearbook:
         depth = pl.when(depth == ALL).then(pl.lit("region")).otherwise(pl.lit("district"))
+        if axes.nested:
+            is_area = (pl.col(axes.down) != ALL) & (pl.col(axes.nested[-1]) == ALL)
+            depth = pl.when(is_area).then(pl.lit("province")).otherwise(depth)
         total = pl.lit(names.language("name.total"))
         table = table.with_columns(
             pl.when(pl.col(name) != ALL).then(f"{name}_label").otherwise(total)

@@ -155,6 +155,7 @@ def write_lists(book: Book, names: list[str], digests: dict[str, str]) -> None:
     about["origins"] = [asdict(origin) for origin in edition.origins[::-1]]
     about["digests"] = digests
     about["by"] = [] if edition.axes.is_yearbook else edition.axes.names
+    about["nested"] = edition.axes.nested
     for line, entry in enumerate([about, *places]):
         # Escaped, so that no piece can lose a space at its end or pass for markup.
         text = (
@@ -260,7 +261,7 @@ class Yearbook:
     def sectors(self, name: str) -> None:
         """Write the latest period's cross-table, with a column for each sector or other group."""
         down, across = self._axes.down, self._axes.across
-        areas, columns = self._whole[-1].select(f"{down}_level", down), []
+        areas, columns = self._whole[-1].select(f"{down}_level", *self._axes.nested or [down]), []
         flag = pl.when(pl.col("variable").is_null()).then(pl.lit("nil")).otherwise("flag")
         for part in self._latest.partition_by(*across, *(f"{name}_level" for name in across)):
             rows = areas.join(part, on=areas.columns, how="left", maintain_order="left")
@@ -292,8 +293,10 @@ class Yearbook:
     ) -> None:
         rows, heading = self._whole[-1], self._figures.heading(periods, marks)
         heading = heading._replace(title=f"{name.split()[0]}  {heading.title}")  # its number
-        down = self._axes.down
-        areas = Column(self._edition.axis_name(down), rows[f"{down}_label"], indented=True)
+        down = self._axes.nested or (self._axes.down,)
+        finest = (pl.when(pl.col(axis) != ALL).then(f"{axis}_label") for axis in down[:0:-1])
+        labels = rows.select(pl.coalesce(*finest, f"{down[0]}_label")).to_series()
+        areas = Column(", ".join(map(self._edition.axis_name, down)), labels, indented=True)
         self._book.table(name, heading, [areas, *columns], rows["depth"], keys=1)
 
 
@@ -360,7 +363,7 @@ def _write_contents(book: Book, name: str, contents: dict[str, dict[str, str]]) 
 def _title(edition: Edition, part: str) -> str:
     if edition.axes.is_yearbook or part in ("notes", "lists"):
         return edition.say(f"sheet.{part}")
-    axes = edition.axes.names if part == "sectors" else [edition.axes.down]
+    axes = edition.axes.names if part == "sectors" else edition.axes.nested or [edition.axes.down]
     groupings = " × ".join(map(edition.axis_name, axes))
     return edition.say(
         "sheet.series_by" if part == "series" else "sheet.totals_by", groupings=groupings

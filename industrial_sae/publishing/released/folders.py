@@ -143,6 +143,7 @@ class Origin:
     status: str | None = None
     blur: str | None = None  # in a blurred revision, a check on its secret
     classification: str | None = None
+    is_recoded: bool = False  # it blurred the firms that another classification's table would show
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +192,8 @@ def read_released(folder: Path) -> list[Released]:
     data, book = _content(path), read_workbook(folder / "tables.xlsx", REMEDY)
     digests = book.about.get("digests", {})
     text = _checked_table(path, data, digests)
-    axes = Axes(tuple(book.about["by"]), False) if book.about.get("by") else YEARBOOK
+    by, nested = book.about.get("by"), book.about.get("nested", ())
+    axes = Axes(tuple(by), False, tuple(nested)) if by else YEARBOOK
     table = _typed(text, axes, path)
     recorded: list[dict[str, Any]] = book.about.get("origins") or [
         {"levels": _yearbook_of(table, folder)} for _ in book.about["periods"]

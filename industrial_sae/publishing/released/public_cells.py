@@ -10,6 +10,7 @@ import polars as pl
 from industrial_sae.errors import Fault, InputError, listed
 from industrial_sae.inputs.auxiliary.groups import group_names
 from industrial_sae.inputs.formulas.parsing import EMPLOYMENT
+from industrial_sae.inputs.survey.groupings import GROUP, SECOND, SECOND_NACE
 from industrial_sae.inputs.survey.sectors import DIVISION, REVISIONS, standard_groupings
 from industrial_sae.publishing.released.folders import Released
 from industrial_sae.publishing.tables.table import (
@@ -18,10 +19,12 @@ from industrial_sae.publishing.tables.table import (
     Recipe,
     TableAxes,
     check_digits_of,
+    level_by,
     yearbook_levels,
 )
 from industrial_sae.reading.reader import Reader
 from industrial_sae.runs.fitted import RunEstablishments
+from industrial_sae.runs.groupings import activity_levels, groupings_of
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.versions import find_run
@@ -55,6 +58,8 @@ def released_table(
             is_other = released.origin.classification not in (None, run.settings.classification)
             then = {} if is_other and run.settings.classification else recipe.get("groups", {})
             return Level(name, "nace", today | then)
+        if recipe["key"].startswith(GROUP) or recipe["key"] == SECOND_NACE:
+            return _own_level(released, recipe, run)
         if recipe["key"] != "id":
             return Level(**recipe)
         if "codes_of" in recipe:
@@ -66,6 +71,8 @@ def released_table(
                 if candidate.name == name and candidate.codes_of
             ]:
                 return matching[0]
+            if later:
+                return level_by(name, run, opened(later, ()))
             problem = f"shows {released.period} on the codes of a later run, which is not at hand"
             remedy = "Name the run that it was published from too, with --released."
         elif groups and name in group_names(groups):
@@ -83,6 +90,19 @@ def released_table(
     return TableAxes(
         released.axes, [[level(recipe) for recipe in axis] for axis in released.origin.levels]
     )
+
+
+def _own_level(released: Released, recipe: Recipe, run: RunRecord) -> Level:
+    """Rebuild a level that goes by one of the directory's further columns."""
+    name, then = recipe["name"], recipe.get("classification")
+    if name in groupings_of(run) and then in (None, run.settings.second_classification):
+        return level_by(name, run, run)
+    if then and then == run.settings.classification:  # the two columns have changed places
+        sectors = activity_levels(run)[name.removeprefix(SECOND)].group_of
+        return Level(name, "nace", {code: sectors(code) for code in run.inputs.sectors["nace"]})
+    problem = f"is by '{name}', which the run does not keep"
+    remedy = "Run it again with that column of the directory, as it was then."
+    raise InputError(Fault(released.folder, problem, remedy))
 
 
 def _sectors_by_name(released: Released, grouping: str, run: RunRecord) -> list[str]:
@@ -143,7 +163,9 @@ class PublicCells:
     The releases are the overlay's tables after the first.
     """
 
-    def __init__(self, overlay: Overlay, released: Sequence[Released], name: str) -> None:
+    def __init__(
+        self, overlay: Overlay, released: Sequence[Released], name: str, by_twins: bool = False
+    ) -> None:
         self._overlay, self._name, self._rows = overlay, name, {}
         self.shown, self.hidden = np.zeros((2, overlay.grid.size), np.bool_)
         for release, table in zip(released, overlay.tables[1:], strict=False):
@@ -156,6 +178,8 @@ class PublicCells:
             self._rows[release] = rows, table
             self.shown |= self._flags(rows.drop_nulls("total"))
             self.hidden |= self._flags(rows.filter("listed", pl.col("total").is_null()))
+        if by_twins:  # another classification's cells have other names
+            self.shown, self.hidden = map(overlay.with_twins, (self.shown, self.hidden))
 
     def _flags(self, rows: pl.DataFrame) -> Flags:
         return np.bincount(rows["cell"].to_numpy(), minlength=self._overlay.grid.size) > 0

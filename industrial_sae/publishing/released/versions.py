@@ -13,11 +13,11 @@ from industrial_sae.publishing.released.folders import Released
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.versions import (
-    PLACE,
     Version,
     find_version,
     identified,
     parent_folders,
+    place_of,
     unit_rows,
 )
 
@@ -72,9 +72,7 @@ class Versions:
         The place of one that did not exist is blank.
         """
         ids = [version.units["id"] for version in self.found]
-        now = unit_rows(
-            self.run, pl.concat([pl.Series("id", [], pl.String), *ids]), self.run.variables
-        )
+        now = unit_rows(self.run, pl.concat([pl.Series("id", [], pl.String), *ids]), self.run)
         states = [
             now.update(self._on_todays_codes(version, now), on="id", include_nulls=True)
             for version in self.found
@@ -104,7 +102,9 @@ class Versions:
     @cached_property
     def former(self) -> pl.DataFrame:
         """Each place that an establishment has had and has no more, with its ``:row`` or -1."""
-        *earlier, now = (state.select("id", *PLACE).drop_nulls() for state in self.states)
+        *earlier, now = (
+            state.select("id", *place_of(self.run)).drop_nulls() for state in self.states
+        )
         rows = pl.concat([now.clear(), *earlier]).unique(maintain_order=True)
         return with_rows(
             rows.join(now, on=now.columns, how="anti", maintain_order="left"), self.run

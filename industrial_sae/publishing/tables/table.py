@@ -1,10 +1,10 @@
 """Tables as groupings of the establishments, and several of them laid over each other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import sha256
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,18 +12,25 @@ import polars as pl
 
 from industrial_sae.confidentiality.grid import Crossing, lay_out
 from industrial_sae.errors import Fault, InputError
-from industrial_sae.inputs.auxiliary.groups import NO_GROUP
+from industrial_sae.inputs.survey.groupings import NO_GROUP, SECOND_NACE, grouping_columns
 from industrial_sae.publishing.marks import SHOWN
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.spelling import Labels, factorize
 from industrial_sae.runs.fitted import RunEstablishments
+from industrial_sae.runs.groupings import (
+    ACTIVITIES,
+    activity_levels,
+    classification_of,
+    groupings_of,
+    same_column,
+)
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.runs.versions import PLACE
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
-from industrial_sae.tabulating import SIZE_CLASS, Breakdown, dimensions, size_classes
+from industrial_sae.tabulating import SIZE_CLASS, Breakdown, breakdown_by, dimensions, size_classes
 from industrial_sae.years.codes import match_codes
 
 AREAS = ("district", "province")
@@ -44,11 +51,20 @@ class Level:
     codes_of: str | None = None  # the later run on whose districts and sectors this one is summed
     is_modelled: bool = True
     check_digits: list[str] = field(default_factory=list)  # by id: see check_digits_of
+    group_of: Callable[[str], str] | None = None  # with by_id, for a code of an earlier release
+    classification: str | None = None  # of activity codes other than the run's own
+
+    @property
+    def coding(self) -> str | None:
+        """Which activity codes it goes by, if any: the run's own, its second, or a later run's."""
+        if self.by_id is None or self.by_id.column not in ACTIVITIES:
+            return "nace" if self.key == "nace" else None
+        return "later" if self.by_id.is_carried_back else self.by_id.column
 
     def recipe(self) -> Recipe:
         """Return the part of the level's definition that a public folder records."""
         parts: Recipe = {"groups": self.groups, "limits": self.limits, "codes_of": self.codes_of}
-        parts["check_digits"] = self.check_digits
+        parts |= {"check_digits": self.check_digits, "classification": self.classification}
         return {"name": self.name, "key": self.key} | {k: v for k, v in parts.items() if v}
 
     def absorbs(self, other: "Level") -> bool:
@@ -67,8 +83,19 @@ class Level:
         """
         if self.by_id is not None:
             labels, index = [*self.by_id.labels, NO_GROUP], self.by_id.of_unit
-            index = np.append(index, np.append(index, len(labels) - 1)[former[":row"].to_numpy()])
-            return Breakdown(self.name, labels, index, self.is_modelled)
+            then = np.append(index, len(labels) - 1)[former[":row"].to_numpy()]
+            for at, code in (
+                enumerate(former[self.key]) if self.group_of and self.key in former else ()
+            ):
+                if self.group_of and (code != NO_GROUP or self.key != SECOND_NACE):
+                    labels += [self.group_of(code)] * (self.group_of(code) not in labels)
+                    then[at] = labels.index(self.group_of(code))
+            return self.by_id._replace(
+                name=self.name,
+                labels=labels,
+                of_unit=np.append(index, then),
+                is_modelled=self.is_modelled,
+            )
         if self.limits:
             return size_classes(np.append(directory[self.key], former[self.key]), self.limits)
         codes = factorize(directory[self.key])
@@ -101,6 +128,30 @@ def level_of(dimension: Breakdown, fitted: RunEstablishments, limits: Sequence[i
     return Level(name, "id", by_id=dimension, is_modelled=False, check_digits=digits)
 
 
+def level_by(name: str, run: RunRecord, later: RunRecord) -> Level:
+    """Make a level of one of a run's groupings, over its own or an earlier run's establishments."""
+    groups, own = breakdown_by(name, run, later), groupings_of(run)
+    column = (activity_levels(later) | groupings_of(later))[groups.name].column
+    level = Level(groups.name, "id", by_id=groups, is_modelled=False)
+    if groups.name in own and not groups.is_carried_back and groups.column == column:
+        level.key, level.group_of = own[groups.name]
+    else:
+        level.codes_of = later.provenance["id"]
+    level.classification = classification_of(later, column) if column in ACTIVITIES else None
+    return level
+
+
+def own_groupings(run: RunRecord) -> list["TableAxes"]:
+    """Define a table for each of the directory's further columns, in which any move shows."""
+    columns = grouping_columns(run.inputs.directory)
+    names = [
+        name
+        for name, one in groupings_of(run).items()
+        if one.group_of is str and one.column in columns
+    ]
+    return [TableAxes(Axes((name,), False), [[level_by(name, run, run)]]) for name in names]
+
+
 def check_digits_of(dimension: Breakdown, run: RunRecord) -> list[str]:
     """Digest the directory's ids, and their groups: enough to notice a change, not to list them."""
     groups = pl.Series(dimension.labels).gather(dimension.of_unit)
@@ -120,6 +171,8 @@ def yearbook_levels(run: RunRecord, today: RunRecord | None = None) -> list[Leve
             if (coding.today != coding.earlier).any():
                 regrouped = Breakdown(name, coding.labels, coding.today, True)
                 levels[at] = Level(name, "id", by_id=regrouped, codes_of=today.provenance["id"])
+        if codes.is_reclassified:
+            levels[0] = level_by(today.calibrate_by, run, today)
     return levels
 
 
@@ -138,6 +191,7 @@ class Axes(NamedTuple):
 
     names: tuple[str, ...]
     is_yearbook: bool
+    nested: tuple[str, ...] = ()  # axes that each lie within the one before, and print as one
 
     @property
     def cell(self) -> list[str]:
@@ -157,12 +211,12 @@ class Axes(NamedTuple):
     @property
     def down(self) -> str:
         """The axis that runs down a printed page."""
-        return self.names[-1 if self.is_yearbook else 0]
+        return self.nested[0] if self.nested else self.names[-1 if self.is_yearbook else 0]
 
     @property
     def across(self) -> list[str]:
         """The axes that run across a printed page."""
-        return [name for name in self.names if name != self.down]
+        return [name for name in self.names if name not in (self.down, *self.nested)]
 
     def whole(self, name: str) -> str:
         """Return what an axis calls the level of its total."""
@@ -182,7 +236,12 @@ class TableAxes:
     @property
     def crossings(self) -> list[tuple[Level | None, ...]]:
         """Each kind of cell, as a level of each axis. None stands for the axis's total."""
-        return list(product(*([*levels, None] for levels in self.levels)))
+        nested = [self.axes.names.index(name) for name in self.axes.nested]
+        return [
+            crossing
+            for crossing in product(*([*levels, None] for levels in self.levels))
+            if all(crossing[wider] or not crossing[finer] for wider, finer in pairwise(nested))
+        ]
 
     def worth(self, crossing: tuple[Level | None, ...]) -> float:
         """Return how dear that kind of cell is to hide."""
@@ -203,11 +262,19 @@ def table_asked_for(
     settings: PublishSettings,
     groups: Reader | None,
     today: RunRecord | None,
+    later: RunRecord | None = None,
 ) -> TableAxes:
-    """Define the table that ``by`` names, with all its margins; without ``by``, the yearbook."""
+    """Define the table that ``by`` names, with all its margins; without ``by``, the yearbook.
+
+    An earlier period takes the groupings of the ``later`` run, which is the one to publish.
+    """
     if not settings.by:
         return yearbook(fitted.run, today)
-    asked = dimensions(fitted, settings.by, groups, settings.size_classes)
+    run, later = fitted.run, later or fitted.run
+    borrowed = set(groupings_of(later))
+    if today and same_column(run, today, "nace") != "nace":
+        borrowed |= set(activity_levels(today))
+    asked = dimensions(fitted, settings.by, groups, settings.size_classes, later, borrowed)
     for name, labels, *_ in asked:
         if (
             name in TAKEN
@@ -223,12 +290,27 @@ def table_asked_for(
         level.name: level for level in yearbook_levels(fitted.run, today) if level.codes_of
     }
     levels = [
-        regrouped.get(breakdown.name) or level_of(breakdown, fitted, settings.size_classes)
+        level_by(breakdown.name, run, later)
+        if breakdown.name in borrowed
+        else regrouped.get(breakdown.name) or level_of(breakdown, fitted, settings.size_classes)
         for breakdown in asked
     ]
-    return TableAxes(
-        Axes(tuple(breakdown.name for breakdown in asked), False), [[level] for level in levels]
-    )
+    axes = Axes(tuple(breakdown.name for breakdown in asked), False, _nested(asked, levels, run))
+    return TableAxes(axes, [[level] for level in levels])
+
+
+def _nested(asked: list[Breakdown], levels: list[Level], run: RunRecord) -> tuple[str, ...]:
+    """Name a table's areas, and then its grouping that lies within districts, if it has one."""
+    areas = [name for name in AREAS[::-1] if name in (one.name for one in asked)]
+    district = factorize(run.inputs.directory["district"]).index
+    for breakdown, level in zip(asked, levels, strict=True) if areas else ():
+        if level.by_id is not None and not level.coding and level.name not in AREAS:
+            is_grouped = np.not_equal(breakdown.labels, NO_GROUP)[breakdown.of_unit]
+            group, home = breakdown.of_unit[is_grouped], np.zeros(len(breakdown.labels), np.int64)
+            home[group] = district[is_grouped]
+            if (home[group] == district[is_grouped]).all():
+                return *areas, breakdown.name
+    return ()
 
 
 def control_table(run: RunRecord) -> TableAxes:
@@ -244,7 +326,8 @@ class Overlay:
     """An overlay lays several tables over one grid. The first table is the one to publish.
 
     The establishments are the directory's, followed by the ``former`` ones of ``Level.dimension``.
-    The first of those are ``stand_ins``, which count in the figures.
+    The first of those are ``stand_ins``, which count in the figures. ``extend`` adds further rows
+    to the groupings, and says which of those count too.
     """
 
     def __init__(
@@ -253,6 +336,8 @@ class Overlay:
         tables: Sequence[TableAxes],
         former: pl.DataFrame = NO_FORMER,
         stand_ins: int = 0,
+        extend: Callable[[list[Level], list[Breakdown]], tuple[list[Breakdown], Integers]]
+        | None = None,
     ) -> None:
         self.tables, self.table, self.current = tables, tables[0], len(directory) + stand_ins
         distinct, self._number = list[Level](), dict[Level, int]()
@@ -263,6 +348,10 @@ class Overlay:
             distinct[same:] = distinct[same:] or [level]
             self._number[level] = same
         self.dimensions = [level.dimension(directory, former) for level in distinct]
+        self._listed, self._counting = len(directory), np.arange(self.current)
+        if extend:
+            self.dimensions, further = extend(distinct, self.dimensions)
+            self._counting = np.append(self._counting, further)
         crossings = [self.crossing(levels) for table in tables for levels in table.crossings]
         self.grid = lay_out([dimension.of_unit for dimension in self.dimensions], crossings)
 
@@ -293,7 +382,11 @@ class Overlay:
             if axes.is_yearbook:
                 columns["province"] = labels[-1] if labels else pl.lit(None, pl.String)
             places = np.array(
-                [group for name in (*axes.across, axes.down) for group in order[name]]
+                [
+                    group
+                    for name in (*axes.across, axes.down, *axes.nested[1:])
+                    for group in order[name]
+                ]
             )
             blocks.append((pl.DataFrame({"cell": cells}).with_columns(**columns), places))
         frames, orders = zip(*blocks, strict=True)
@@ -302,7 +395,7 @@ class Overlay:
     @cached_property
     def rows(self) -> pl.DataFrame:
         """The rows of the table to publish that have an establishment."""
-        rows, atoms = self.rows_of(self.table), self.grid.atom_of_unit[: self.current]
+        rows, atoms = self.rows_of(self.table), self.grid.atom_of_unit[self._counting]
         exists = self.grid.over(np.bincount(atoms, minlength=self.grid.atoms) > 0)
         return rows.filter(exists[rows["cell"].to_numpy()])
 
@@ -316,6 +409,16 @@ class Overlay:
         """The cells that are a row of any of the tables."""
         kinds = sorted(set(self.grid.kinds.values()))
         return np.bincount(self.grid.above[:, kinds].ravel(), minlength=self.grid.size) > 0
+
+    def with_twins(self, marked: Flags) -> Flags:
+        """Also mark each cell that has just the same establishments as a marked one."""
+        # Sums of random whole numbers are equal only for the same atoms, but for a rare chance.
+        numbers = np.random.default_rng(0).integers(1, 2**62 // self.grid.atoms, self.grid.atoms)
+        numbers *= (
+            np.bincount(self.grid.atom_of_unit[: self._listed], minlength=self.grid.atoms) > 0
+        )
+        sums = self.grid.covers.astype(np.int64) @ numbers
+        return marked | np.isin(sums, sums[marked & (sums > 0)])
 
     @cached_property
     def worth(self) -> Floats:

@@ -7,16 +7,17 @@ import numpy as np
 import polars as pl
 
 from industrial_sae.display.text import Page, Printable, figure, percent
-from industrial_sae.errors import Fault, InputError, suggest
-from industrial_sae.reading.values.keys import match_names
-from industrial_sae.reading.values.spelling import fold
+from industrial_sae.errors import Fault, InputError
+from industrial_sae.review.explain.units import Named, find_named, part_in, unit_parts
 from industrial_sae.runs.fitted import RunEstablishments
+from industrial_sae.runs.groupings import groupings_of
 from industrial_sae.runs.record import RunRecord, assigned_values, derived_anew, find_variable
 from industrial_sae.runs.views import KEYS
 from industrial_sae.support.arrays import divide
 from industrial_sae.survey.names import ALL, ROUNDING, area_label
 from industrial_sae.survey.predictor import error_sources
 from industrial_sae.survey.sums import Slots, Sums
+from industrial_sae.tabulating import Breakdown, lay_out_rows, tabulate
 
 DIGITS, SUBCLASSES_SHOWN, CONTRIBUTORS, CONTROLS_SHOWN = 6, 12, 8, 8
 PARTS = ("observed", "shared", "imputed", "predicted", "calibration", "balancing", "total")
@@ -127,17 +128,20 @@ class TotalExplanation(Printable):
             page.table(["source", "error", "of the squared error"], lines)
         else:
             page.say("Nothing is predicted or moved, so it has none.")
-        page.say(
-            f"The official RMSE is {figure(row['rmse'])}."
-            " For one subclass's arithmetic, give --subclass."
-        )
+        official = f"The official RMSE is {figure(row['rmse'])}. " * (row["rmse"] is not None)
+        page.say(f"{official}For one subclass's arithmetic, give --subclass.")
 
 
 def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) -> TotalExplanation:
     """Gather what makes up one total: its answers, predictions, calibration and error."""
     variable = find_variable(run, variable or run.variables[0])
+    named = find_named(run, "sector", sector), find_named(run, "area", area)
+    if any(level in groupings_of(run) for level, _ in named):
+        return _of_grouping(run, named, variable)
     rows = run.estimates.filter(variable=variable).with_row_index("row")
-    total = _find(run, rows, sector, area)
+    total = rows.filter(**dict(zip(KEYS[1:], (*named[0], *named[1]), strict=True)))
+    if total.is_empty():
+        raise _is_empty(named)
     level, activity, area_level, place = total.select(KEYS[1:]).row(0)
     sectors = run.inputs.sectors.with_columns(pl.lit(ALL).alias(ALL), subclass="nace")
     codes = sectors.filter(pl.col(level) == activity).select("subclass", sector=run.calibrate_by)
@@ -168,6 +172,8 @@ def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) 
         added, on=["sector", "province"], maintain_order="left"
     )
     fitted = RunEstablishments(run)
+    is_inside = (fitted.layout.domains.sums.row == total["row"].item()).any(axis=0)
+    slots = Slots(fitted.units.cell, np.arange(len(is_inside)), Sums(is_inside[None] * 1, 2))
     return TotalExplanation(
         total.drop("row"),
         _subclasses(
@@ -177,40 +183,74 @@ def explain_total(run: RunRecord, sector: str, area: str, variable: str | None) 
             cells,
         ),
         calibration.sort(pl.col("added").abs(), descending=True, maintain_order=True),
-        _contributors(fitted, variable, codes["subclass"], districts["district"]),
-        _errors(fitted, variable, total.row(0, named=True)),
+        _contributors(unit_parts(fitted, variable).filter(part_in(run, named, run) > 0)),
+        _errors(fitted, variable, total.row(0, named=True), slots),
         derived_anew(run, "the shares of the error's sources"),
     )
 
 
-def _find(run: RunRecord, rows: pl.DataFrame, sector: str, area: str) -> pl.DataFrame:
-    """Return the row of estimates for a sector in an area.
+def _is_empty(named: tuple[Named, Named]) -> InputError:
+    problem = f"'{named[0].label}' has no establishment in {named[1].label}"
+    return InputError(Fault("sector", problem, "Choose another area, or leave it out."))
 
-    A name may stand at several levels: the run's own grouping and the district come first.
-    """
-    place = ALL if fold(area) == "region" and area not in rows["area"] else area
-    groupings = [ALL, run.calibrate_by, *run.inputs.sectors.columns[1:], "subclass"]
-    rows = rows.filter(
-        _named(run, "area", place, ["district", "province", "region"]),
-        _named(run, "activity", sector, groupings),
+
+def _of_grouping(run: RunRecord, named: tuple[Named, Named], variable: str) -> TotalExplanation:
+    """Explain a total that the run does not store, from its establishments."""
+    fitted, part = RunEstablishments(run), part_in(run, named, run)
+    if not part.any():
+        raise _is_empty(named)
+    units = unit_parts(fitted, variable).with_columns(pl.col("value", "calibration") * part)
+    units, own = units.filter(part > 0), pl.col("value") - pl.col("calibration")
+    sources = dict(zip(PARTS, ("answered", "shared", "imputed", "predicted"), strict=False))
+    subclasses = units.group_by("subclass").agg(
+        fit=pl.lit(None, pl.String),
+        units=pl.len(),
+        sampled=(pl.col("source") == "answered").sum(),
+        **{name: own.filter(source=source).sum() for name, source in sources.items()},
+        calibration=pl.sum("calibration"),
+        total=pl.sum("value"),
+        robust_rmse=pl.lit(None, pl.Float64),
+        **dict.fromkeys(("balancing", "large_predicted", "carried"), 0.0),
     )
-    if rows.is_empty():
-        problem = f"'{sector}' has no establishment in {area}"
-        raise InputError(Fault("sector", problem, "Choose another area, or leave it out."))
-    return rows
-
-
-def _named(run: RunRecord, kind: str, name: str, levels: list[str]) -> pl.Expr:
-    """Select the rows of an area or activity, at the first of the levels that has its name."""
-    level_of = pl.col(f"{kind}_level")
-    rows = run.estimates.filter(variable=run.variables[0])
-    known = rows.select(level_of, kind).unique(maintain_order=True)
-    names = [known.filter(level_of == level)[kind].to_list() for level in levels]
-    for level, candidates in zip(levels, names, strict=True):
-        if matched := match_names([name], candidates, kind == "activity")[0]:
-            return (level_of == level) & (pl.col(kind) == matched)
-    source = "area" if kind == "area" else "sector"
-    raise InputError(Fault(source, f"the run has no '{name}'", suggest(name, names[0] + names[1])))
+    sectors = run.inputs.sectors.select(subclass="nace", sector=run.calibrate_by)
+    added = units.join(sectors, on="subclass").group_by("sector", "province")
+    calibration = run.calibration.filter(variable=variable).join(
+        added.agg(added=pl.sum("calibration")), on=["sector", "province"], maintain_order="left"
+    )
+    by = {level: label for level, label in named if label != ALL}
+    total = (
+        tabulate(run, list(by), variables=variable)
+        .filter(**by)
+        .select(
+            "variable",
+            *(
+                pl.lit(text).alias(key)
+                for key, text in zip(KEYS[1:], (*named[0], *named[1]), strict=True)
+            ),
+            *("units", "sampled", "robust_rmse", "lower", "upper"),
+            total="estimate",
+            rmse=pl.lit(None, pl.Float64),
+        )
+    )
+    slots = lay_out_rows(fitted, [Breakdown("", ["", ""], (part > 0) * 1, False)]).slots
+    inside = fitted.model(variable).figures(
+        slots.add_up(fitted.calibrated([variable])[variable]), slots
+    )
+    row, gap = total.row(0, named=True), float(inside.gap[-1])
+    row |= {
+        "reference_total": row["total"] - gap,
+        "reference_rmse": max(row["robust_rmse"] ** 2 - gap**2, 0) ** 0.5,
+    }
+    doubtful = int(((part > 0) & (part < 1)).sum())
+    return TotalExplanation(
+        total,
+        subclasses.sort((pl.col("total") - pl.col("observed")).abs(), "subclass", descending=True),
+        calibration.sort(pl.col("added").abs(), descending=True, maintain_order=True),
+        _contributors(units),
+        _errors(fitted, variable, row, slots),
+        [f"Units without a second code, which count only with their share: {doubtful:,}."]
+        * bool(doubtful),
+    )
 
 
 def _subclasses(
@@ -241,45 +281,25 @@ def _subclasses(
     )
 
 
-def _contributors(
-    fitted: RunEstablishments, variable: str, subclasses: pl.Series, districts: pl.Series
-) -> pl.DataFrame:
-    directory = fitted.run.inputs.directory
-    units = directory.select(
-        "id",
-        pl.col("nace").alias("subclass"),
-        "district",
-        fitted.sources(variable).cast(pl.String),
-        "employment",
-        value=fitted.calibrated([variable])[variable],
-    )
-    units = units.filter(
-        pl.col("subclass").is_in(subclasses.to_list()),
-        pl.col("district").is_in(districts.to_list()),
-    )
+def _contributors(units: pl.DataFrame) -> pl.DataFrame:
+    units = units.drop("province", "calibration")
     order = [pl.col("value").abs(), pl.col("id")]
-    return (
-        units.top_k(CONTRIBUTORS, by=order, reverse=[False, True])
-        .sort(order, descending=[True, False])
-        .cast({"subclass": pl.String, "district": pl.String})
-    )
+    largest = units.top_k(CONTRIBUTORS, by=order, reverse=[False, True])
+    return largest.sort(order, descending=[True, False])
 
 
-def _errors(fitted: RunEstablishments, variable: str, row: dict) -> pl.DataFrame:
+def _errors(fitted: RunEstablishments, variable: str, row: dict, slots: Slots) -> pl.DataFrame:
     """Split a total's squared robust error by its sources.
 
     The reference's terms count as shares of its stored error, and the total's distance from the
-    reference comes on top.
+    reference comes on top. The total is the last row of the ``slots``.
     """
-    layout = fitted.layout
-    is_inside = (layout.domains.sums.row == row["row"]).any(axis=0)
-    slots = Slots(fitted.units.cell, np.arange(layout.cells), Sums(is_inside[None] * 1, 2))
     model = fitted.model(variable)
-    areas, rates, units = whole = error_sources(model.forecast(slots).terms)[:, 1]
+    areas, rates, units = whole = error_sources(model.forecast(slots).terms)[:, -1]
     of_sharing = []
     if model.assigned and model.assigned.shares and not model.exact:
         without = replace(model, assigned=model.assigned._replace(shares=None))
-        areas, rates, units = rest = error_sources(without.forecast(slots).terms)[:, 1]
+        areas, rates, units = rest = error_sources(without.forecast(slots).terms)[:, -1]
         of_sharing = [max(whole.sum() - rest.sum(), 0)]
     terms = np.array([units, areas, rates, *of_sharing])
     distance = row["total"] - row["reference_total"]

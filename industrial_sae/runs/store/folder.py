@@ -46,7 +46,7 @@ OVERRIDES = "overrides.toml"
 ALSO_AS_CSV = ("estimates", "fits", "calibration", "notes")
 INPUTS = (
     *("directory", "sample", "sectors", "controls", "notes", "covariates", "previous", "known"),
-    *("labels", "language", "register", "by_establishment", "by_enterprise"),
+    *("labels", "language", "register", "by_establishment", "by_enterprise", "correspondence"),
 )
 # The format that brought a table.
 SINCE = {
@@ -207,7 +207,7 @@ def _inputs(manifest: dict[str, Any], needs: Collection[str]) -> list[str]:
         "language": manifest["settings"].get("language", "en") in LANGUAGES,
         **{
             name: f"inputs/{name}.parquet" not in manifest["files"]
-            for name in ("register", "by_establishment", "by_enterprise")
+            for name in ("register", "by_establishment", "by_enterprise", "correspondence")
         },
     }
     if FOR_REFITTING not in needs:
