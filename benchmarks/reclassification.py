@@ -15,7 +15,7 @@ from sampling import drawn, read_register
 import industrial_sae as sae
 from industrial_sae.simulation.reclassifying import new_codes
 
-DRAWS, CLOSED = 4, 0.1
+DRAWS, CLOSED = 20, 0.1
 OLD = {"classification": "nace2", "variables": "turnover", "preset": "recommended"}
 NEW = OLD | {"classification": "nace2.1", "second_classification": "nace2"}
 
@@ -27,6 +27,8 @@ def two_years(panel: pl.DataFrame, path: Path, seed: int) -> tuple[list[sae.Run]
     firms = panel.filter(pl.col("period").is_in(["2017Q1", "2018Q1"])).sort("id", "period")
     first = firms.unique("id", keep="first", maintain_order=True)
     firms = firms.join(first.select("id", new=new_codes(first, table, "turnover", seed)), on="id")
+    # The counties were redrawn between the two, which is another matter.
+    firms = firms.with_columns(pl.last("district", "province").over("id"))
     then, now = (firms.filter(period=period).drop("period") for period in ("2017Q1", "2018Q1"))
     rng = np.random.default_rng(seed)
     now = now.filter(
@@ -54,7 +56,7 @@ def backcast(panel: pl.DataFrame, path: Path) -> None:
     for seed in range(DRAWS):
         runs, truth = two_years(panel, path, seed)
         for by, digits in zip(held, (2, 4), strict=True):
-            rows = sae.compare(*runs, by=by).sectors.drop_nulls("total_2017")
+            rows = sae.compare(*runs, by=by, variables="turnover").sectors.drop_nulls("total_2017")
             true = pl.concat(
                 truth.group_by(activity=pl.col("new").str.head(digits), area=area).agg(
                     pl.sum("turnover"), pl.any("has_closed")
@@ -75,8 +77,8 @@ def backcast(panel: pl.DataFrame, path: Path) -> None:
 
 
 def both_tables(panel: pl.DataFrame, path: Path, scratch: Path) -> None:
-    """The second table's hidden cells, and its largest hidden division, alone and beside the first."""
-    for seed in range(3):
+    """The second table's hidden cells alone and beside the first, and its largest hidden one."""
+    for seed in range(5):
         (then, now), _ = two_years(panel, path, seed)
         out = scratch / str(seed)
         sae.publish(now, out / "new")

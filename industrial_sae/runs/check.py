@@ -172,7 +172,8 @@ def check(
 
     ``directory`` lists the establishments, and ``sample`` has their answers. ``controls`` has
     province totals, ``sectors`` groups the activities, ``register`` has covariates, and ``labels``
-    has names and units. ``previous`` is last period's run, or its folder. ``estimate`` gives the
+    has names and units. ``correspondence`` pairs old and new activity codes.
+    ``previous`` is last period's run, or its folder. ``estimate`` gives the
     columns of each table.
 
     >>> import industrial_sae as sae

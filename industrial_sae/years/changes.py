@@ -262,11 +262,9 @@ class _Pair:
                     f"The runs predict {name} from different covariates,"
                     " which may show as a change."
                 )
-            change = (now["total"] - then["total"]).to_numpy()
+            change = (now["total"] - then["total"]).to_numpy() - of_now[0] + of_then[0]
             error, growth = self._error(first, name, change, self.alike * is_alike)
-            error = np.where(
-                of_then + of_now > 0, np.sqrt(error**2 + of_then**2 + of_now**2), error
-            )
+            error = np.hypot(error, np.hypot(of_then[1], of_now[1]))
             if name not in self.later.settings.counts and (units := self._other_units(first, name)):
                 said.append(
                     f"{name} was in {units[0]} and is in {units[1]}, so no change is given. If"
@@ -397,10 +395,10 @@ def _of_area(province: pl.Series, keys: pl.DataFrame) -> pl.Series:
 def _summed(
     stored: pl.DataFrame, side: ComparedRun, variable: str | None, chosen: Flags
 ) -> tuple[pl.DataFrame, Floats]:
-    """Sum the chosen rows again from the establishments. The error of any sharing comes too."""
+    """Sum the chosen rows again from the establishments. It also gives ``of_sharing``."""
     run, slots = side.fitted.run, side.slots
     if not variable or not chosen.any() or variable in run.settings.ratios:
-        return stored, np.zeros(len(stored))
+        return stored, np.zeros((2, len(stored)))
     ones = np.ones(len(slots.of_entry))
     if variable in run.variables:
         model, values = side.fitted.model(variable), side.fitted.calibrated([variable])[variable]
@@ -422,7 +420,7 @@ def _summed(
     return stored.with_columns(
         pl.Series(name, column, nan_to_null=True).zip_with(pl.Series(chosen), stored[name])
         for name, column in zip(SHOWN, new, strict=True)
-    ), error
+    ), np.array([shift, error])
 
 
 def _with_new_rows(

@@ -45,7 +45,7 @@ from industrial_sae.publishing.figures.rows import (
 )
 from industrial_sae.publishing.figures.ties import Ties
 from industrial_sae.publishing.released.public_cells import PublicCells, released_table
-from industrial_sae.publishing.tables.table import Overlay, control_table, table_asked_for
+from industrial_sae.publishing.tables.table import MARGIN, Overlay, control_table, table_asked_for
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.making import make_tables
 from industrial_sae.runs.record import RunRecord, sign_of
@@ -55,6 +55,7 @@ from industrial_sae.support.types import Flags, Floats
 
 # What a cell costs where another variable hides it, and where another period did.
 HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
+MANY_FIRMS = 100
 # Moves to spend on hiding less: for a variable, and times cells over all variables.
 MOST_MOVES, ALL_MOVES = 8000, 4 * 10**7
 
@@ -295,6 +296,8 @@ class _Table:
             hidden |= of_hidden & ~public
             sensitive |= of_sensitive & ~public & overlay.in_table
         worth = overlay.worth * np.where(self.hidden_anywhere, HIDDEN_ELSEWHERE, 1)
+        if self.recoding.has_movers:  # few cells are left to choose from, so spare the large ones
+            worth = worth * np.where(group[0].now.ranking.enterprises >= MANY_FIRMS, MARGIN, 1)
         protector = replace(
             self.protector, worth=worth * np.where(self._hidden_earlier(group), HIDDEN_EARLIER, 1)
         )

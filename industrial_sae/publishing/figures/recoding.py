@@ -165,7 +165,7 @@ class Recoding:
         movers, p = self._movers, self._settings.p_percent
         amounts = {name: own[self._row] * self._part for name, own in values.items()}
         times, share = np.zeros((2, len(movers)))
-        if secret and answered is not None:
+        if secret and self.has_movers and answered is not None:
             times, share = self._held(amounts[min(amounts)], answered), np.full(len(movers), -1)
         elif secret and self.has_movers:
             owner = self._enterprises.owner[self._row[movers]]
