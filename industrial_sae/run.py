@@ -17,13 +17,14 @@ from industrial_sae.review.explain.figures import explain
 from industrial_sae.review.explain.wording import Explanation
 from industrial_sae.runs.recompute import corrected
 from industrial_sae.runs.record import (
+    FOR_REGROUPING,
     RunRecord,
     RunSource,
     find_subclass,
     new_provenance,
     other_method,
 )
-from industrial_sae.runs.store.folder import load_run, save_run
+from industrial_sae.runs.store.folder import load_run, opened, save_run
 from industrial_sae.runs.unchanged import method_notes
 from industrial_sae.runs.versions import history_entry
 from industrial_sae.settings.base import (
@@ -40,6 +41,7 @@ from industrial_sae.survey.names import ALL
 
 if TYPE_CHECKING:
     from industrial_sae.publishing.area_page import AreaPage
+    from industrial_sae.review.explain.change import ChangeExplanation
     from industrial_sae.review.explain.total import TotalExplanation
 
 
@@ -107,10 +109,12 @@ class Run(RunRecord):
         released: str | PathLike[str] | None = None,
         earlier: RunSource | None = None,
         language: str | PathLike[str] | None = None,
-    ) -> "Explanation | TotalExplanation | AreaPage":
+    ) -> "Explanation | TotalExplanation | ChangeExplanation | AreaPage":
         """Show how one ``subclass``'s totals came about, for one ``variable`` or the first.
 
         Or it shows one published total: a ``sector`` in an ``area``. Left out, either means all.
+        A group of the directory serves as either, and LEVEL=NAME says which level is meant. With an
+        ``earlier`` run, it splits that total's change into its parts.
 
         With ``public``, it gives the ``area``'s page for the public instead. Its figures are those
         of the ``released`` folder, or else those that ``publish`` gives beside the ``earlier`` run.
@@ -123,11 +127,17 @@ class Run(RunRecord):
         >>> "Levels tried" in str(steps)
         True
         """
-        require_one_reader(public, (subclass, variable, sector), (released, earlier, language))
+        require_one_reader(public, (subclass, variable, sector), (released, language))
         if public:
             from industrial_sae.publishing.area_page import area_page
 
             return area_page(self, str(area or ALL), released, earlier, language)
+        if earlier is not None and (sector is None or subclass is None):
+            from industrial_sae.review.explain.change import explain_change  # which loads numba
+
+            sector = sector if subclass is None else f"subclass={find_subclass(self, subclass)}"
+            before = opened(earlier, FOR_REGROUPING)
+            return explain_change(before, self, str(sector or ALL), str(area or ALL), variable)
         if subclass is not None and sector is None and area is None:
             return explain(self, subclass, variable)
         if (sector is None and area is None) or (sector is not None and subclass is not None):
@@ -195,7 +205,7 @@ def require_one_reader(public: bool, for_office: Sequence[Any], for_public: Sequ
             Fault("explain", "has no public page for a subclass, sector or variable", remedy)
         )
     if not public and any(argument is not None for argument in for_public):
-        problem = "takes released, earlier, language and out only for the public page"
+        problem = "takes released, language and out only for the public page"
         raise InputError(Fault("explain", problem, "Add --public, or leave them out."))
 
 

@@ -106,7 +106,7 @@ class Archive:
     """An archive's entries as they were last read, and the way to add one."""
 
     def __init__(self, root: str | os.PathLike[str], may_be_new: bool = False) -> None:
-        self.root = Path(root)
+        self.root = _as_short_as_can_be(Path(root))
         if not is_archive(self.root):
             self._make(may_be_new)
         try:
@@ -265,6 +265,14 @@ class Archive:
         lines.append(f"entry {entry.number}: sha256 {self._hashes[entry.number]}")
         head = f"{entry.when}  {entry.who}  {entry.command}: {entry}, in {entry.folder.name}"
         return "\n  ".join(" ".join(line.split()) for line in (head, *lines)) + "\n\n"
+
+
+def _as_short_as_can_be(path: Path) -> Path:
+    """Spell a path from the working folder if that is shorter, since many messages have it."""
+    spellings = [str(path.resolve())]
+    with suppress(ValueError):  # on another drive
+        spellings.append(os.path.relpath(spellings[0], Path.cwd().resolve()))
+    return Path(min(spellings, key=len))
 
 
 def _who() -> str:

@@ -150,7 +150,7 @@ def kept(
         entry = add_run(run, archive, "recompute" if history else "run", reason, survey)
     if last and last.facts["parents"] and not descends(entry, last):
         say(f"warning: The corrections of {last} are not in this run, unless its files have them.")
-    return replace(run, folder=entry.path)
+    return replace(run, folder=entry.path.resolve())
 
 
 def add_run(

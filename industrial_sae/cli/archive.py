@@ -34,8 +34,7 @@ def working(named: Path | None) -> Working:
     own = Path(values["archive"]) if "archive" in values else None
     if not own or (named and named.resolve() != own.resolve()):
         return Working(named, None)
-    root = own.relative_to(Path.cwd()) if own.is_relative_to(Path.cwd()) else own
-    return Working(root, str(values["period"]) if "period" in values else None)
+    return Working(own, str(values["period"]) if "period" in values else None)
 
 
 def chosen_run(run: Path | None, named: Path | None) -> Path:

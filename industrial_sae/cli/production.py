@@ -234,7 +234,7 @@ def _produce(
         result = kept(result, archive, reason, survey) if archive else result
         if out:
             result.save(out)
-    show_summary(result, out or result.folder or Path(), archive)
+    show_summary(result, out or (archive.entries[-1].path if archive else Path()), archive)
 
 
 @options.with_settings(

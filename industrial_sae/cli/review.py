@@ -71,7 +71,7 @@ def explain(
     earlier: Annotated[
         Path | None,
         typer.Option(
-            metavar="RUN", help="With --public: the period before. Default: its previous."
+            metavar="RUN", help="An earlier run or period: explain the change since then."
         ),
     ] = None,
     language: Annotated[
@@ -81,13 +81,14 @@ def explain(
     out: Annotated[Path | None, file_option("With --public: write the page, as .html.")] = None,
     archive: ArchiveFolder = None,
 ) -> None:
-    """Follow one subclass or total from the sample to its figure, or give an area's public page."""
+    """Follow a subclass, a total or its change back to the firms, or give an area's public page."""
     from industrial_sae.run import require_one_reader
-    from industrial_sae.runs.record import FOR_A_TOTAL, TABLES
+    from industrial_sae.runs.record import FOR_A_TOTAL, OWNERS, TABLES
     from industrial_sae.runs.store.folder import load_run
 
-    require_one_reader(public, (subclass, variable, sector), (released, earlier, language, out))
+    require_one_reader(public, (subclass, variable, sector), (released, language, out))
     run = chosen_run(run, archive)
+    earlier = earlier and chosen_run(earlier, archive)
     if public:
         from industrial_sae.publishing.area_page import area_page
 
@@ -102,10 +103,14 @@ def explain(
                 " release this page: make it from that folder, with --released."
             )
         return tell(f"Wrote {out}." if out else "For a page to print, add --out FILE.html.")
-    is_total = sector is not None or area is not None
+    is_total = sector is not None or area is not None or earlier is not None
     with starting_numba() if is_total else nullcontext():
-        stored = sae.Run(**load_run(run, FOR_A_TOTAL if is_total else TABLES))
-    stored.explain(subclass, variable, sector=sector, area=area).page().show()
+        stored = sae.Run(
+            **load_run(
+                run, (*FOR_A_TOTAL, *["ratios"] * bool(earlier), OWNERS) if is_total else TABLES
+            )
+        )
+    stored.explain(subclass, variable, sector=sector, area=area, earlier=earlier).page().show()
 
 
 @reading_flags
@@ -160,7 +165,7 @@ def recompute(
     after = kept(after, own) if own else after
     if out:
         after.save(out)
-    out = out or after.folder or Path()
+    out = out or (own.entries[-1].path if own else Path())
     if uncorrected is not before:
         method_page(before, uncorrected).show()
     revision_page(uncorrected, after).show()

@@ -154,9 +154,13 @@ By = tuple[Breakdown, Breakdown] | None  # a grouping of each run's units, in th
 
 
 def changes(
-    earlier: RunRecord, later: RunRecord, todays_codes: bool = False, by: By = None
+    earlier: RunRecord,
+    later: RunRecord,
+    todays_codes: bool = False,
+    by: By = None,
+    only: Sequence[str] = (),
 ) -> Changes:
-    """Return the change in every total that both runs have, compared like with like."""
+    """Return the change in every total that both runs have, or ``only`` in these variables'."""
     pair = _Pair(earlier, later, todays_codes, by)
     as_earlier = {now: then for then, now in pair.respelt["variable"].items()}
     names: list[Names] = [
@@ -164,9 +168,10 @@ def changes(
         *((as_earlier.get(n), n) for n in later.variables),
     ]
     names += [(then, None) for then in earlier.variables if then not in as_earlier.values()]
+    names = [(then, now) for then, now in names if now in only] if only else names
     blocks, said = zip(*in_parallel(pair.block, names, pair.sides[1].fitted.is_large), strict=True)
     by_name = {now: rows for (_, now), rows in zip(names, blocks, strict=True) if now}
-    table = pl.concat([*blocks, *pair.ratio_blocks(by_name)])
+    table = pl.concat([*blocks, *(() if only else pair.ratio_blocks(by_name))])
     if other_meaning := redefined(earlier, later):
         is_other = pl.col("variable").is_in(other_meaning)
         table = table.with_columns(

@@ -2,14 +2,18 @@
 
 import logging
 import math
+from base64 import b64encode
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from hashlib import sha256
+from importlib.resources import files
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
+from markupsafe import Markup
 
 from industrial_sae.archives.runs import run_before
 from industrial_sae.diagnostics.ranking import unranked
@@ -29,6 +33,9 @@ from industrial_sae.runs.store import folder as store
 from industrial_sae.runs.views import all_activities, cv_of
 from industrial_sae.settings import publishing as defaults
 from industrial_sae.settings.publishing import CAUTION, UNRELIABLE
+
+if TYPE_CHECKING:
+    from industrial_sae.review.report.grid import ReviewGrid
 
 
 def attention(
@@ -123,7 +130,7 @@ def write_report(
     with ThreadPoolExecutor(1) as pool:
         auditing = pool.submit(audit_of, opening)
         try:  # a changed file makes a report that says so, as long as the tables still make sense
-            values = _contents(opening.run, boundaries, boundary_name, earlier)
+            values = _contents(opening.run, boundaries, boundary_name, earlier, not opening.damage)
         except (pl.exceptions.PolarsError, LookupError, TypeError):
             if opening.damage:
                 raise store.DamagedRun(*opening.damage) from None
@@ -158,7 +165,11 @@ def write_report(
 
 
 def _contents(
-    run: RunRecord, boundaries: Path | None, named_by: str | None, earlier: RunSource | None
+    run: RunRecord,
+    boundaries: Path | None,
+    named_by: str | None,
+    earlier: RunSource | None,
+    is_whole: bool,
 ) -> dict[str, Any]:
     areas = all_activities(run.estimates, run.variables[0])
     districts = areas.filter(area_level="district")["area"].to_list()
@@ -171,16 +182,27 @@ def _contents(
         from industrial_sae.years.changes import changes  # which loads numba
 
         compared = changes(before, run)
-    parts = [
-        sections.section(
-            run, names, variable, direct, bool(atlas), compared.table if compared else None
-        )
-        for variable in run.variables
-    ]
+    table = compared.table if compared else None
+
+    def grid() -> "ReviewGrid":
+        from industrial_sae.review.report.grid import review_grid  # which loads numba
+
+        return review_grid(run, names, table)
+
+    with ThreadPoolExecutor(1) as pool:  # a fit that may have been changed is not worked through
+        laying_out = pool.submit(grid) if is_whole else None
+        parts = [
+            sections.section(run, names, variable, direct, bool(atlas), table)
+            for variable in run.variables
+        ]
+    script = (files(__package__) / "templates" / "grid.js").read_text("utf-8")
     notes = unranked(run.notes).filter(pl.col("kind") != "influential")
     notes = notes.sort("severity", descending=True, maintain_order=True)
     return {
         "run": run,
+        "grid": laying_out and laying_out.result(),
+        "grid_script": Markup(script),
+        "grid_hash": b64encode(sha256(script.encode()).digest()).decode(),
         "establishments": areas["units"][0],
         "districts": len(districts),
         "provinces": len(areas.filter(area_level="province")),

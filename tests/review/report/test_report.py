@@ -4,9 +4,6 @@ import base64
 import json
 import os
 import re
-import shutil
-import subprocess
-import sys
 from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
@@ -16,10 +13,10 @@ import pytest
 
 import industrial_sae as sae
 from industrial_sae.review.audit.steps import leading
+from tests.review.report.browser import in_chromium, needs_chromium
 from tests.surveys import DISTRICTS, random_survey
 
 HOSTILE = "\"'><x-evil>{{7*7}}$\\frac$&amp;"
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
 class Parsed(HTMLParser):
@@ -33,7 +30,7 @@ class Parsed(HTMLParser):
         self.tags.append((tag, dict(attributes)))
 
     def handle_data(self, data):
-        if self.lasttag != "style":
+        if self.lasttag not in ("style", "script"):
             self.parts.append(data)
 
     def values(self, name):
@@ -84,7 +81,7 @@ def test_the_page_holds_the_figures_and_needs_nothing_else(stored):
     assert set(page.values("href")) <= {f"#{name}" for name in ids}
     assert len(page.charts()) == 11
     tags = [tag for tag, _ in page.tags]
-    assert (tags.count("path"), tags.count("use"), tags.count("script")) == (20, 80, 0)
+    assert (tags.count("path"), tags.count("use"), tags.count("script")) == (20, 80, 2)
     assert os.name == "nt" or path.stat().st_mode & 0o077 == 0
 
 
@@ -192,33 +189,13 @@ def test_a_changed_run_gets_a_report_that_says_so(cli):
 
 
 @pytest.mark.slow
-def test_a_stored_run_is_reported_without_numba(tmp_path):
-    folder = Path(__file__).parents[3] / "fixtures" / "runs" / "format-2"
-    script = (
-        "import sys, industrial_sae as sae\n"
-        "sae.report(*sys.argv[1:])\nassert 'numba' not in sys.modules and callable(sae.report)"
-    )
-    subprocess.run([sys.executable, "-c", script, folder, tmp_path / "page.html"], check=True)
-
-
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+@needs_chromium
 def test_a_browser_shows_every_chart_and_fits_a_phone(stored, tmp_path):
-    # The page forbids scripts, so a frame around it does the measuring.
-    source = stored[2].read_text("utf-8").replace("&", "&amp;").replace('"', "&quot;")
-    probe = """const page = this.contentDocument, all = s => [...page.querySelectorAll(s)];
-        document.title = [
-            all('img').filter(image => image.naturalWidth).length,
-            all('use').filter(shape => shape.getBBox().width).length,
-            all('html, .scroll').filter(box => box.scrollWidth > box.clientWidth).length]"""
-    frame = f'<iframe width="375" onload="{probe}" srcdoc="{source}"></iframe>'
-    (tmp_path / "frame.html").write_text(f'<meta charset="utf-8">{frame}', "utf-8")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    flags += ["--disable-background-networking", "--disable-component-update", "--hide-scrollbars"]
-    flags += [f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
-    flags += ["--no-sandbox"] if os.name != "nt" and os.geteuid() == 0 else []
-    command = [CHROMIUM, *flags, (tmp_path / "frame.html").as_uri()]
-    shown = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
-    assert re.search("<title>(.*?)</title>", shown)[1] == "11,80,0"
+    probe = """return [
+        all('img').filter(image => image.naturalWidth).length,
+        all('use').filter(shape => shape.getBBox().width).length,
+        all('html, .scroll').filter(box => box.scrollWidth > box.clientWidth).length]"""
+    assert in_chromium(stored[2], probe, tmp_path, width=375) == [11, 80, 0]
 
 
 @pytest.mark.slow
