@@ -1,4 +1,4 @@
-"""What each kind of control costs the districts, as in docs/accuracy.md.
+"""What each kind of control costs the districts, as in docs/measurements/accuracy.md.
 
 Every sample has all large units, and a fifth of the small ones in each province and division.
 Controls are by division and province. The assisted totals are also tried under the other designs.

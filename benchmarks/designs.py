@@ -1,4 +1,4 @@
-"""The recommended preset on the samples that offices draw, as in docs/accuracy.md.
+"""The recommended preset on the samples that offices draw, as in docs/measurements/accuracy.md.
 
 It uses only the public functions, so another version of the package can write its own scores on the
 same samples, with --save. release_scores.csv holds those of commit 5958972.

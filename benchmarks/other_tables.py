@@ -1,4 +1,4 @@
-"""Rows of tabulate, ratios and identities on repeated samples, as in docs/accuracy.md."""
+"""Rows of tabulate, ratios and identities on repeated samples, as in docs/measurements/accuracy.md."""
 
 import argparse
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Every line of docs/speed.md, each beside its baseline."""
+"""Every line of docs/measurements/speed.md, each beside its baseline."""
 
 import argparse
 import os

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 RUNNABLE = re.compile(r"^```python|^industrial-sae ", re.MULTILINE)
 PAGES = [
-    page for page in sorted(ROOT.glob("docs/*.md")) if RUNNABLE.search(page.read_text("utf-8"))
+    page for page in sorted(ROOT.glob("docs/**/*.md")) if RUNNABLE.search(page.read_text("utf-8"))
 ]
 
 
@@ -57,7 +57,7 @@ def test_a_page_runs_from_top_to_bottom(page, cli, demo, monkeypatch):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         for name, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text("utf-8")):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name} links to {name}"

@@ -51,7 +51,7 @@ def say(text: str) -> None:
 
 
 class Record(BaseModel):
-    """What an entry says of itself. docs/reference/stored-data.md has each kind's ``facts``."""
+    """What an entry says of itself. docs/stored-runs.md has each kind's ``facts``."""
 
     number: int
     kind: Kind

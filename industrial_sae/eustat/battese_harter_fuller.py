@@ -13,7 +13,7 @@ sums of subclass_sums.py, gets the effect
 
     v_d = gamma_d (ybar_d - b0 - b1 xbar_d),    gamma_d = sigma2_v / (sigma2_v + sigma2_e / c_d)
 
-See "Mixed model" and "REML" in docs/method.md.
+See "Mixed model" and "REML" in docs/methods/published.md.
 """
 
 from typing import NamedTuple

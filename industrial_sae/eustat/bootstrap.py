@@ -4,7 +4,7 @@ Each fit in use gets its own copy of its group. A replicate draws the copies' va
 fitted models, and then fits, chooses and predicts by the same steps as the run itself.
 
 Random numbers are a function of the seed, the fit's name and the replicate, so they depend
-neither on the threads nor on the other fits. See "Bootstrap" in docs/method.md.
+neither on the threads nor on the other fits. See "Bootstrap" in docs/methods/published.md.
 """
 
 from collections.abc import Iterable

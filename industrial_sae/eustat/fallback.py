@@ -3,7 +3,7 @@
     25620 -> 2562 -> 256 -> 25 -> all activities
 
 A subclass takes the longest of its codes that has ``min_units`` valid units, 5 by default.
-See "Fallback" in docs/method.md.
+See "Fallback" in docs/methods/published.md.
 """
 
 from typing import NamedTuple

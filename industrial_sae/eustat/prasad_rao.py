@@ -12,7 +12,7 @@ For one fit, whose units to predict in district d number R_d and have the sizes 
     h  = sigma2_e^2 var(sigma2_v) + sigma2_v^2 var(sigma2_e) - 2 sigma2_e sigma2_v cov(both)
 
 Fits are taken as independent, even where they share units, so their terms add. The sum is
-``prasad_rao_mse`` in survey/predictor.py. See "Prasad-Rao errors" in docs/method.md.
+``prasad_rao_mse`` in survey/predictor.py. See "Prasad-Rao errors" in docs/methods/published.md.
 """
 
 from dataclasses import dataclass

@@ -7,7 +7,7 @@ For each stratum of a cell, with R units to predict whose sizes add up to X:
                 = X b                      by the ratio model
 
 An atypical unit serves no fit, but its reported value is among the observed ones, so every total
-includes it. See "Totals" in docs/method.md.
+includes it. See "Totals" in docs/methods/published.md.
 """
 
 from typing import NamedTuple

@@ -4,7 +4,7 @@
 
     b = sum(y) / sum(x),    sigma2_e = sum((y - b x)^2 / x) / (n - 1),    var(b) = sigma2_e / sum(x)
 
-See "Ratio model" in docs/method.md.
+See "Ratio model" in docs/methods/published.md.
 """
 
 import numpy as np

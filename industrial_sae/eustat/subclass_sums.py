@@ -8,7 +8,7 @@ weights c = 1/x, each slot d has
 
 and each group has its sums of squares within the districts, and about the ratio sum(y) / sum(x).
 Every square is taken of a centred value, since raw sums of squares of values near 1e12 cancel.
-See "The two models" in docs/method.md.
+See "The two models" in docs/methods/published.md.
 """
 
 from typing import NamedTuple

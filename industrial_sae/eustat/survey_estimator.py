@@ -6,7 +6,7 @@ For a subclass whose small units that are not atypical have the employment X_h i
     B       = sum(w y) / sum(w x) over the valid small units of all provinces
     mse_h   = N^2 (1 - n/N) / n (X_h / sum(w x))^2 var(e) + (sum of e in h)^2,    e = y - x B
 
-That error is of X_h B alone. See "The survey's own estimator" in docs/method.md.
+That error is of X_h B alone. See "The survey's own estimator" in docs/methods/published.md.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """How the sample was selected, and how many units each answer stands for. Needs no numba.
 
-The formulas are under "The design" in docs/recommended-method.md.
+The formulas are under "The design" in docs/methods/recommended.md.
 """
 
 from collections.abc import Mapping

@@ -12,7 +12,7 @@ of size C, in a district of size D that has n sectors, a share in proportion to
     1 / (n / D^2 + 1 / C^2)
 
 which adds least to the squared relative errors of the districts and of their sectors.
-See "Calibration" in docs/method.md.
+See "Calibration" in docs/methods/published.md.
 """
 
 from collections.abc import Callable

@@ -3,7 +3,7 @@
     robust_rmse^2 = the reference's mean squared error + (estimate - reference)^2
 
 The interval is the reference's, which does not depend on the estimate. It is cut at what was
-observed, and stretched to hold the estimate. See "The interval" in docs/recommended-method.md.
+observed, and stretched to hold the estimate. See "The interval" in docs/methods/recommended.md.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The recommended method, built from docs/recommended-method.md without sight of the package.
+"""The recommended method, built from docs/methods/recommended.md without sight of the package.
 
 The letters are the page's. Every array has one entry for each unit of the directory, or of a fit.
 Left out: fits of zeros alone, the choice among covariates, their untidy and doubted values, and

@@ -1,6 +1,6 @@
 """The credibility model, which the recommended preset uses and the settings call "robust".
 
-docs/recommended-method.md has each formula, and ../credibility_estimator.py fits it to a survey.
+docs/methods/recommended.md has each formula, and ../credibility_estimator.py fits it to a survey.
 
 strata.py         The two fits of a variable: who is in each (members.py), their level and tails
 fitting.py        The rounds: residuals and dispersion, then each factor (factors.py)

@@ -1,6 +1,6 @@
 """Every tuned constant of the recommended method, with its reason.
 
-docs/recommended-method.md gives the measured effect of each. A run keeps those that its stored fit
+docs/methods/recommended.md gives the measured effect of each. A run keeps those that its stored fit
 needs, so a change here moves no figure of a stored run. Raise VERSION when a formula changes.
 """
 

@@ -2,7 +2,7 @@
 
     fitted = x * size(class) * borrowed(subclass, district) * rate(subclass) * area(cell)
 
-See "The fit" in docs/recommended-method.md.
+See "The fit" in docs/methods/recommended.md.
 """
 
 from typing import NamedTuple

@@ -6,5 +6,5 @@ The *first method* is the first version of the recommended one. The totals of th
 rest on it wherever they go beyond Eustat's method: in their size measure, their link to the
 previous period, and the balancing of identities. Runs from before format 4 need it for what their
 tables cannot give. No error or interval comes from it. The *pooled model* is the estimator of that
-name. docs/first-method.md describes both.
+name. docs/methods/first-model.md describes both.
 """

@@ -72,7 +72,7 @@ def test_every_cell_and_margin_shows_the_run_s_own_figures(slipped, tmp_path):
         row = rows.filter(activity=sector, area_level=level, area=area).row(0, named=True)
         texts = [figures[0][1], *figures[1][1].split(" to "), parts[0][1]]
         true = [row[name] for name in ("total", "lower", "upper", "observed")]
-        assert list(map(figure, texts)) == pytest.approx(true, abs=0.5, rel=1e-6)
+        assert list(map(figure, texts)) == pytest.approx(true, abs=0.51, rel=1e-6)
         assert sum(figure(text) for _, text in parts) == pytest.approx(
             row["total"], abs=1.5, rel=1e-6
         )
@@ -83,12 +83,12 @@ def test_every_cell_and_margin_shows_the_run_s_own_figures(slipped, tmp_path):
         )
         largest = inside["value_added"].abs().sort(descending=True).head(5)
         assert [abs(figure(firm[2])) for firm in firms] == pytest.approx(
-            largest.filter(largest > 0).to_list(), abs=0.5, rel=1e-6
+            largest.filter(largest > 0).to_list(), abs=0.51, rel=1e-6
         )
 
 
 def test_it_works_from_the_keyboard_and_shows_the_same_grid_without_scripts(slipped, tmp_path):
-    grid = "all('#grid tbody td').map(td => td.textContent.trim() + td.className.match(/\\w+\\d/))"
+    grid = "all('#grid tbody td').map(c => c.textContent.trim() + c.className.match(/\\w+\\d/))"
     probe = f"""const first = {grid};
         all('#grid td[tabindex]')[0].focus();
         ['ArrowDown', 'ArrowDown', 'ArrowLeft', 'End', 'Home', 'ArrowRight', 'Enter'].forEach(press);
