@@ -1,4 +1,4 @@
-"""The published total's error and interval on real registers, as the tables of docs/measurements/accuracy.md."""
+"""The published total's error and interval on real registers, for docs/measurements."""
 
 import argparse
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Rows of tabulate, ratios and identities on repeated samples, as in docs/measurements/accuracy.md."""
+"""Rows of tabulate, ratios and identities on repeated samples, for docs/measurements."""
 
 import argparse
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Changes between years and linked runs on repeated samples, as in docs/measurements/accuracy.md."""
+"""Changes between years and linked runs on repeated samples, for docs/measurements."""
 
 import argparse
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The yearly run, as plain calls in the order of the method. docs/methods/published.md has each formula.
+"""The yearly run, as plain calls in the method's order. Its formulas are in docs/methods.
 
 The microdata come checked and coded from inputs/. What follows the figures is apart from them:
 runs/tables.py lays them out, and diagnostics/ notes what deserves a look.

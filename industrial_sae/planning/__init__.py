@@ -1,4 +1,4 @@
-"""Plan and draw next year's sample. docs/planning.md has the formulas.
+"""Plan and draw next year's sample. docs/methods/planning.md has the formulas.
 
 frame.py         the directory, with each unit's expected value and its chance to answer
 allocation.py    the inclusion probabilities that give the least error

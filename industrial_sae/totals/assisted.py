@@ -5,7 +5,7 @@
 The sum is over the small answers, whose weights w allow for non-response. Without its last term
 this is the difference estimator, which is consistent under the design whatever the model. B is an
 answer's conditional bias, and the last term makes the largest of them least (Beaumont, Haziza and
-Ruiz-Gazen, 2013). See "The assisted estimator" in docs/calibration.md.
+Ruiz-Gazen, 2013). See "The assisted estimator" in docs/methods/calibration.md.
 """
 
 from functools import partial

@@ -8,7 +8,7 @@ variances v and the shares f in its controls keeps this part of its error:
 So a controlled total keeps none. A gap that is larger than the model's error is evidence of a
 giant, of size G = sqrt(gap^2 - mse), which lies in the row with the chance f. That adds the
 variance sum(G^2 f (1 - f)), and takes the place of the tail that the model could not see.
-See "Exact controls" in docs/calibration.md.
+See "Exact controls" in docs/methods/calibration.md.
 """
 
 from dataclasses import replace

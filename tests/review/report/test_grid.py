@@ -91,7 +91,7 @@ def test_it_works_from_the_keyboard_and_shows_the_same_grid_without_scripts(slip
     grid = "all('#grid tbody td').map(c => c.textContent.trim() + c.className.match(/\\w+\\d/))"
     probe = f"""const first = {grid};
         all('#grid td[tabindex]')[0].focus();
-        ['ArrowDown', 'ArrowDown', 'ArrowLeft', 'End', 'Home', 'ArrowRight', 'Enter'].forEach(press);
+        'ArrowDown ArrowDown ArrowLeft End Home ArrowRight Enter'.split(' ').forEach(press);
         const title = all('#grid-detail h3')[0].textContent;
         choose('#grid-colouring', 2);
         const lines = rows('#grid');
