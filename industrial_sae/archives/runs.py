@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, TypeVar
 
 from industrial_sae.archives.entries import RECORD, Archive, Entry, copy_out, is_archive, say
@@ -47,8 +47,8 @@ def archive_of(run: RunSource, named: Named = None, at_hand: Named = None) -> Ar
     """Return the archive that a run belongs to, or None if it has none.
 
     That is the one that it lies in, or one that holds it: the ``named`` one, that of the working
-    folder, which is ``at_hand``, or the one that it was made for. A run that was made for none
-    goes to either of the first two.
+    folder, which is ``at_hand``, one beside it, or the one that it was made for. A run that was
+    made for none goes to either of the first two.
     """
     manifest = manifest_of(run)
     folder = run.folder if isinstance(run, RunRecord) else Path(run)
@@ -58,7 +58,10 @@ def archive_of(run: RunSource, named: Named = None, at_hand: Named = None) -> Ar
     own, ids = manifest["settings"].get("archive"), [manifest["id"], *_parents(manifest)]
     if not own:
         return Archive(root) if (root := named or at_hand) else None
-    for root in (named, at_hand, own):
+    # A copy of a run may have been moved or copied along with its archive.
+    name = PureWindowsPath(own).name
+    beside = [parent / name for parent in folder.resolve().parents[:3]] if folder else []
+    for root in (named, at_hand, *beside, own):
         if root and is_archive(Path(root)):
             archive = Archive(root)
             if archive.faults or any(entry_of(archive, run_id) for run_id in ids):

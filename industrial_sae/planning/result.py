@@ -69,6 +69,7 @@ class Plan(Printable):
             f" {summary['large']:,} large ones, {summary['certain']:,} small ones that are taken"
             f" with certainty, and {drawn}.",
             *self._comparison(),
+            "Expected errors are rough: a real one may be under half or over twice as large.",
         ]
         if summary["renewed"] is not None:
             sentences.append(f"Of the drawn units, {summary['renewed']:.0%} are new.")
@@ -81,7 +82,7 @@ class Plan(Printable):
         levels, design = self._levels, self.summary["compared_with"]
         with_error = levels.filter(pl.col("current_cv") > 0)
         if len(gains := (with_error["expected_cv"] / with_error["current_cv"]).to_numpy()):
-            yield f"The districts' errors should be {gains.mean():.0%} of those of {design}."
+            yield f"The districts' errors should be about {gains.mean():.0%} of those of {design}."
             if (least := f"{gains.min():.0%}") != (most := f"{gains.max():.0%}"):
                 yield f"By variable, that is from {least} to {most}."
         elif levels["current_cv"].count():
@@ -91,7 +92,7 @@ class Plan(Printable):
 
     def page(self) -> Page:
         page = Page(fill(" ".join(self._sentences()), 100))
-        page.heading("Expected CVs")
+        page.heading("Expected CVs, roughly")
         page.table(
             ["variable", "mean district now", "planned", "worst district", "region now", "planned"],
             ([name, *map(percent, cvs)] for name, *cvs in self._levels.rows()),

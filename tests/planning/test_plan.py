@@ -329,7 +329,7 @@ def test_a_variable_of_zeros_has_no_cv_and_leaves_the_others_figure(tmp_path):
         sae.plan(FEW, own, size=30) for own in (sample, sample.with_columns(subsidies=0.0))
     )
     assert_finite(both)
-    gain = [re.search(r"should\sbe\s(\d+)%", str(plan))[1] for plan in (alone, both)]
+    gain = [re.search(r"should\sbe\sabout\s(\d+)%", str(plan))[1] for plan in (alone, both)]
     assert gain[0] == gain[1] and "none for subsidies" in " ".join(str(both).split())
     assert both.curve.filter(variable="subsidies")["mean_cv"].is_null().all()
     both.save(tmp_path / "plan")
