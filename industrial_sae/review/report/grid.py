@@ -24,7 +24,6 @@ from industrial_sae.support.types import Floats, Integers
 from industrial_sae.survey.names import ALL
 
 MOST_FIRMS, ALL_FIRMS = 5, 250_000  # to list for a cell, and over the page
-FIGURES = 7  # significant ones
 
 
 class Colouring(NamedTuple):
@@ -88,10 +87,17 @@ def review_grid(run: RunRecord, names: Names, changes: pl.DataFrame | None) -> R
     ]
     fitted, cell = RunEstablishments(run), _cells(run, places, codes)
     firms = min(max(ALL_FIRMS // (len(keys) * len(tables)), 1), MOST_FIRMS)
+    decimals = {
+        name: 1 if name in run.settings.counts else decimals_for(table["total"])
+        for name, table in zip(run.variables, tables, strict=True)
+    }
 
     def of_group(group: list[str]) -> dict[str, dict[str, Any]]:
         values = fitted.calibrated(group)
-        return {name: _largest(fitted, name, values[name], cell, firms) for name in group}
+        return {
+            name: _largest(fitted, name, values[name], cell, firms, decimals[name])
+            for name in group
+        }
 
     largest = {
         name: found
@@ -99,7 +105,7 @@ def review_grid(run: RunRecord, names: Names, changes: pl.DataFrame | None) -> R
         for name, found in group.items()
     }
     variables = [
-        _variable(run, names, name, table, cell) | {"firms": largest[name]}
+        _variable(run, names, name, table, cell, decimals[name]) | {"firms": largest[name]}
         for name, table in zip(run.variables, tables, strict=True)
     ]
     data = {
@@ -130,9 +136,9 @@ def _cells(run: RunRecord, places: pl.DataFrame, codes: list[str]) -> Integers:
     )
 
 
-def _listed(values: pl.Series, figures: int = FIGURES) -> list[float | None]:
-    """Return figures for JSON, as short as they can be written."""
-    rounded = values.cast(pl.Float64).round_sig_figs(figures)
+def _listed(values: pl.Series, decimals: int = 3) -> list[float | None]:
+    """Return figures for JSON, with no more decimals than are shown."""
+    rounded = values.cast(pl.Float64).round(decimals)
     rounded = rounded.set(~rounded.is_finite().fill_null(False), None)
     return [
         int(one) if one is not None and one.is_integer() and abs(one) < 1e15 else one
@@ -158,7 +164,7 @@ def _shown(table: pl.DataFrame, name: str, colouring: Colouring) -> list[tuple[s
     cells = []
     marks = _marks(table) if name == "change" else [""] * len(table)
     for total, value, mark in zip(
-        table["total"], _listed(_measures(table)[name], 3), marks, strict=True
+        table["total"], _listed(_measures(table)[name]), marks, strict=True
     ):
         if value is None:
             cells.append(("" if total is None else "·", ""))
@@ -184,7 +190,7 @@ def _marks(table: pl.DataFrame) -> list[str]:
 
 
 def _variable(
-    run: RunRecord, names: Names, name: str, table: pl.DataFrame, cell: Integers
+    run: RunRecord, names: Names, name: str, table: pl.DataFrame, cell: Integers, decimals: int
 ) -> dict[str, Any]:
     columns = ["total", "lower", "upper", "observed", "model_total", "sampled"]
     columns += ["earlier_total"] * ("earlier_total" in table)
@@ -197,9 +203,9 @@ def _variable(
         "flag": f" --variable {quoted(name)}",
         "label": names.label(VARIABLE, name),
         "unit": names.unit(name),
-        "decimals": 0 if name in run.settings.counts else decimals_for(table["total"]),
-        **{column: _listed(table[column]) for column in columns},
-        **{one.name: _listed(one, 3) for one in measures if one.count()},
+        "decimals": decimals,
+        **{column: _listed(table[column], decimals) for column in columns},
+        **{one.name: _listed(one) for one in measures if one.count()},
         "marks": _marks(table),
         "doubts": [
             [int(cell[at]), unit, plain(message).plain]
@@ -209,7 +215,10 @@ def _variable(
         "controls": list(
             zip(
                 *controls["sector", "province", "source"],
-                *map(_listed, controls["model_total", "control", "factor"]),
+                *(
+                    _listed(one, max(decimals, 3))
+                    for one in controls["model_total", "control", "factor"]
+                ),
                 strict=True,
             )
         ),
@@ -217,7 +226,12 @@ def _variable(
 
 
 def _largest(
-    fitted: RunEstablishments, variable: str, values: Floats, cell: Integers, count: int
+    fitted: RunEstablishments,
+    variable: str,
+    values: Floats,
+    cell: Integers,
+    count: int,
+    decimals: int,
 ) -> dict[str, Any]:
     """List the largest establishments of each district and sector. A margin's are among them."""
     rest, chosen = np.abs(values), []
@@ -232,7 +246,7 @@ def _largest(
     return {
         "cell": cell[row].tolist(),
         "id": fitted.run.inputs.directory["id"].gather(row).to_list(),
-        "value": _listed(pl.Series(values[row])),
+        "value": _listed(pl.Series(values[row]), decimals),
         "source": fitted.sources(variable)
         .gather(row)
         .cast(pl.String)

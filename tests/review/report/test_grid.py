@@ -72,10 +72,8 @@ def test_every_cell_and_margin_shows_the_run_s_own_figures(slipped, tmp_path):
         row = rows.filter(activity=sector, area_level=level, area=area).row(0, named=True)
         texts = [figures[0][1], *figures[1][1].split(" to "), parts[0][1]]
         true = [row[name] for name in ("total", "lower", "upper", "observed")]
-        assert list(map(figure, texts)) == pytest.approx(true, abs=0.51, rel=1e-6)
-        assert sum(figure(text) for _, text in parts) == pytest.approx(
-            row["total"], abs=1.5, rel=1e-6
-        )
+        assert list(map(figure, texts)) == pytest.approx(true, abs=0.51)
+        assert sum(figure(text) for _, text in parts) == pytest.approx(row["total"], abs=1.5)
         inside = units.filter(
             pl.col("id").is_not_null(),
             sector == "all" or pl.col("branch") == sector,
@@ -83,7 +81,7 @@ def test_every_cell_and_margin_shows_the_run_s_own_figures(slipped, tmp_path):
         )
         largest = inside["value_added"].abs().sort(descending=True).head(5)
         assert [abs(figure(firm[2])) for firm in firms] == pytest.approx(
-            largest.filter(largest > 0).to_list(), abs=0.51, rel=1e-6
+            largest.filter(largest > 0).to_list(), abs=0.51
         )
 
 
