@@ -240,7 +240,9 @@ def with_heirs(by: list[Breakdown]) -> tuple[list[Breakdown], list[Shares]]:
 
     def of_heirs(one: Breakdown) -> list[NDArray[np.integer]]:
         return [
-            one.shares.code if column == one.column else one.of_unit[shares.row]
+            one.shares.code
+            if column == one.column and len(one.shares.row)
+            else one.of_unit[shares.row]
             for column, shares in doubtful.items()
         ]
 

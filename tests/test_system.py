@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
@@ -25,9 +26,9 @@ def refuse(*_, **__):
 
 
 def linked(link, target):
-    try:
+    with suppress(OSError):
         link.symlink_to(target)
-    except OSError:
+    if not link.is_symlink():  # Wine reports a link that it has not made
         pytest.skip("Windows lets few users make links")
     return link
 

@@ -1,13 +1,16 @@
 """Find a run's archive and the runs that go with it, and keep a new run or plan there."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
+from hashlib import sha256
 from os import PathLike
 from pathlib import Path, PureWindowsPath
 from typing import Any, TypeVar
 
 from industrial_sae.archives.entries import RECORD, Archive, Entry, copy_out, is_archive, say
 from industrial_sae.archives.periods import (
+    Period,
     descends,
     is_same,
     period_of,
@@ -17,13 +20,16 @@ from industrial_sae.archives.periods import (
     withdrawn,
 )
 from industrial_sae.errors import Fault, InputError
+from industrial_sae.inputs.toml_file import read_toml
 from industrial_sae.reading.periods import period_key
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened, previous_folder, read_manifest, save_run
-from industrial_sae.settings.base import INPUT_TABLES, PREVIOUS
+from industrial_sae.settings.base import INPUT_TABLES, LABELS, PREVIOUS
+from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.settings.yearly import Settings
 from industrial_sae.support.writing import sha256_of
 
+SURVEY = "settings"  # among an entry's inputs
 SomeRun = TypeVar("SomeRun", bound=RunRecord)
 SomePlan = TypeVar("SomePlan")
 Named = str | PathLike[str] | None
@@ -182,15 +188,51 @@ def add_run(
             copy_out(Path(run), draft.path)
         draft.inputs = sources if step else dict(manifest["inputs"])
         if survey:
-            draft.inputs["settings"] = {"name": str(survey), "sha256": sha256_of(survey)}
+            draft.inputs[SURVEY] = {"name": str(survey), "sha256": sha256_of(survey)}
         draft.facts = {
             "id": manifest["id"],
             "created": manifest["created"],
             "parents": _parents(manifest),
             PREVIOUS: manifest["inputs"].get(PREVIOUS, {}).get("id"),
+            "estimation": survey and estimation_digest(survey),
         }
     say(f"Kept in the archive as {archive.entries[-1]}.")
     return archive.entries[-1]
+
+
+def estimation_digest(survey: Path) -> str:
+    """Digest what a survey.toml says of the estimates, which is all but how they are published."""
+    of_tables = (*PublishSettings.model_fields, "publish", LABELS, "language", "title", "archive")
+    values = {name: value for name, value in read_toml(survey).items() if name not in of_tables}
+    return sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def lost_corrections(period: Period, latest: Entry) -> list[Entry]:
+    """List the corrections that a run surely lacks, since it starts from the same answers."""
+
+    def start(run: Entry) -> tuple[str | None, ...]:
+        first = next(
+            (one for one in period.runs if not one.facts["parents"] and descends(run, one)), None
+        )
+        hashes = (
+            [first.inputs.get(role, {}).get("sha256") for role in INPUT_TABLES[:2]]
+            if first
+            else [None]
+        )
+        return tuple(hashes) if all(hashes) else tuple([*run.facts["parents"], run.facts["id"]][:1])
+
+    # Correction files that were given again have been made good.
+    given = {
+        one["sha256"] for run in period.runs if descends(latest, run) for one in run.inputs.values()
+    }
+    return [
+        run
+        for run in period.runs
+        if run.facts["parents"]
+        and not descends(latest, run)
+        and start(run) == start(latest)
+        and not (run.inputs and all(one["sha256"] in given - {None} for one in run.inputs.values()))
+    ]
 
 
 def for_a_plan(

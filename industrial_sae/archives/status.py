@@ -16,12 +16,12 @@ from industrial_sae.archives.periods import (
     periods_of,
     withdrawn,
 )
-from industrial_sae.archives.runs import entry_of
+from industrial_sae.archives.runs import SURVEY, entry_of, estimation_digest, lost_corrections
 from industrial_sae.display.text import Page, Printable, quoted
 from industrial_sae.errors import Fault, listed
 from industrial_sae.reading.periods import period_key
 from industrial_sae.runs.store.folder import problem_of
-from industrial_sae.settings.base import PREVIOUS
+from industrial_sae.settings.base import LABELS, PREVIOUS
 from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.writing import sha256_of
 
@@ -126,7 +126,7 @@ def _about(archive: Archive, entry: Entry) -> str:
     if entry.kind == "run":
         words += run("corrects", facts["parents"][-1]) if facts["parents"] else []
         words += run("linked to", facts[PREVIOUS])
-        words += ["the final run"] * (period_of(archive, entry.period).final == entry)
+        words += ["the latest"] * (period_of(archive, entry.period).latest == entry)
     elif entry.kind == "release":
         words += [f"by {listed(facts['by'])}" if facts["by"] else facts["status"]]
         words += [facts["settings"]["protection"], *run("of", facts["run"])]
@@ -141,34 +141,45 @@ def _stale(archive: Archive, period: Period, is_now: bool) -> Iterator[tuple[str
         return
     again = RUN if is_now else None
     if is_now and (changed := _changed_inputs(archive, period, latest)):
-        yield f"{listed(changed)} changed since {latest} was made.", again
+        caution = " A new run needs its corrections again." * bool(latest.facts["parents"])
+        yield f"{listed(changed)} changed since {latest} was made.{caution}", again
     linked = entry_of(archive, latest.facts[PREVIOUS])
     if linked and (final := period_of(archive, linked.period).final) and final != linked:
         text = f"{linked.period} was revised in run {final.number}, after {latest} was linked"
         yield f"{text} to it.", again
-    for run in period.runs if latest.facts["parents"] else ():
-        is_sibling = run.facts["parents"][:1] == latest.facts["parents"][:1]
-        if is_sibling and not descends(latest, run):
-            yield (
-                f"{latest}, the latest, lacks the corrections of run {run.number}. Make them again,"
-                " and withdraw that run.",
-                None,
-            )
+    for run in lost_corrections(period, latest):
+        yield (
+            f"{latest}, the latest, lacks the corrections of run {run.number}. Make them again,"
+            " or withdraw one of the two.",
+            None,
+        )
     if period.releases and period.published != latest:
-        command = PUBLISH if is_now else f"{PUBLISH} {quoted(latest.path)}"
+        name = period.name if period.name and period.name[:2].isdigit() else latest.path
+        command = PUBLISH if is_now else f"{PUBLISH} {quoted(name)}"
         yield f"{latest} is newer than its period's last release.", command
+    elif is_now:
+        last = {tuple(one.facts["by"]): one for one in period.releases}
+        for by, release in last.items():
+            if release.facts["run"] != latest.facts["id"]:
+                table = f"table by {listed(by)}" if by else "yearbook"
+                yield f"The {table} was last published from an earlier run, in {release}.", None
 
 
 def _changed_inputs(archive: Archive, period: Period, latest: Entry) -> list[str]:
-    """Name the files behind a run that now hold what neither it nor its corrections read."""
+    """Name the files behind a run that now hold what neither it nor its corrections read.
+
+    Labels and the settings of publish change no estimate.
+    """
     chain = [run for run in period.runs if descends(latest, run)]
     read = {source["sha256"] for run in chain for source in run.inputs.values()}
     return [
         str(source["name"])
         for run in chain
         if not run.facts["parents"]
-        for source in run.inputs.values()
+        for role, source in run.inputs.items()
         if source["path"]
+        and role != LABELS
         and (path := archive.root / source["path"]).is_file()
         and sha256_of(path) not in read
+        and (role != SURVEY or estimation_digest(path) != run.facts.get("estimation"))
     ]

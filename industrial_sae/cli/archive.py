@@ -37,8 +37,8 @@ def working(named: Path | None) -> Working:
     return Working(own, str(values["period"]) if "period" in values else None)
 
 
-def chosen_run(run: Path | None, named: Path | None) -> Path:
-    """Return the run that was named, or the latest one of a period or an archive."""
+def chosen_run(run: Path | None, named: Path | None, as_published: bool = False) -> Path:
+    """Return the run that was named, or a period's latest one, or the one that was published."""
     from industrial_sae.archives.entries import CONTENT, RECORD, Archive, is_archive
     from industrial_sae.archives.periods import period_of
     from industrial_sae.archives.runs import latest_run
@@ -56,6 +56,8 @@ def chosen_run(run: Path | None, named: Path | None) -> Path:
         is_period = is_period and any(map(str.isdigit, run.name[:2]))
         if not (root and is_period and period_of(Archive(root), run.name).runs):
             return run  # which is refused where it is opened
+        if as_published and (shown := period_of(Archive(root), run.name).published):
+            return shown.path
     elif not root:
         remedy = "Give a run's folder, or work beside a survey.toml that names an archive."
         raise InputError(Fault("RUN", "is missing", remedy))

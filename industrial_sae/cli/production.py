@@ -7,7 +7,7 @@ import typer
 
 import industrial_sae as sae
 from industrial_sae.cli import options
-from industrial_sae.cli.archive import archive_with, chosen_run, run_and_names
+from industrial_sae.cli.archive import SURVEY, archive_with, chosen_run, run_and_names, working
 from industrial_sae.cli.review import report
 from industrial_sae.cli.terminal import starting_numba, tell, tell_notes
 from industrial_sae.display.text import quoted, stage
@@ -299,13 +299,17 @@ def publish(
         raise InputError(Fault("publish", f"does not know what '{more[0]}' is for", remedy))
     if more:
         flags["by"] = [*flags["by"], *more]
+    earlier = [chosen_run(one, archive, as_published=True) for one in earlier or ()]
+    own, kept = working(None).root, None if survey else archive_with(run, archive)
+    if own and kept and own.resolve() == kept.root.resolve():  # it may be newer than the run
+        survey = SURVEY
     if survey:
         sources, settings = options.survey_arguments(survey, {})
         flags, labels = settings.publish | flags, labels or sources[LABELS]
         if language is None and "language" in settings.model_fields_set:
             language = settings.language
         archive = archive or (Path(settings.archive) if settings.archive else None)
-    kept = archive_with(run, archive)
+    kept = kept or archive_with(run, archive)
     flags |= {"archive": kept and kept.root, "reason": reason}
     result = sae.publish(run, out, earlier, labels=labels, language=language, **flags)
     result.page().show()

@@ -56,7 +56,7 @@ def bring_in_named(
         )
 
     for source in filterfalse(has_gone, (*earlier, *named_releases(settings))):
-        if isinstance(source, RunRecord) or (Path(source) / MANIFEST).exists():
+        if isinstance(source, RunRecord) or source in earlier or (Path(source) / MANIFEST).exists():
             add_run(source, archive, "archive")
         else:
             add_release(Path(source), archive)

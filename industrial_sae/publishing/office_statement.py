@@ -71,7 +71,7 @@ class Publication(Printable):
             page.table(self.given_away.columns, self.given_away.rows(), text=range(4))
             page.say(
                 "Beside what is public already, no pattern was found that keeps these in doubt."
-                "\nAsk those of the enterprises that answered the survey for a waiver."
+                "\nAsk those of the enterprises that answered for a waiver, or do not release this."
             )
         return page
 
@@ -152,7 +152,8 @@ def publication(
     for period, protected in earlier:
         dated = pl.col("variable") + f" ({period})"
         hidden.append(protected.hidden.drop_nulls("unprotected").with_columns(dated))
-        given_away.append(protected.given_away.with_columns(dated))
+        if not _is_public(protected, request):  # else the office was told then
+            given_away.append(protected.given_away.with_columns(dated))
     warnings = warnings + (past.warnings if past else [])
     if not axes.is_yearbook:
         warnings += derived_anew(now.run, "the errors of this table")
@@ -168,7 +169,7 @@ def publication(
             protected.select(*axes.public_keys, "reason", "unprotected") for protected in hidden
         ),
         list(now.linked),
-        now.enterprises.account,
+        " ".join(filter(None, [now.enterprises.account, _blur_told(now)])),
         _verified(request, now, len(exposed) > 0),
         list(now.run.settings.ratios),
         [unconfirmed, *warnings] if unconfirmed else warnings,
@@ -179,6 +180,25 @@ def publication(
         pl.DataFrame(now.identity_cost, IDENTITY_COST, orient="row").with_columns(
             further=pl.col("hidden") - pl.col("alone")
         ),
+    )
+
+
+def _is_public(protected: Protected, request: Request) -> bool:
+    """Say whether this very table has been released before."""
+    levels = [[level.recipe() for level in axis] for axis in protected.table.levels]
+    run = protected.run.provenance["id"]
+    return any((one.origin.run, one.origin.levels) == (run, levels) for one in request.released)
+
+
+def _blur_told(protected: Protected) -> str:
+    """Say how far a revision's blur takes the districts from the run."""
+    if protected.distances is None or (rows := protected.distances).is_empty():
+        return ""
+    variable, area, distance = rows.sort(pl.col("distance").abs()).row(-1)
+    mean = percent(rows.select(pl.col("distance").abs().mean()).item())
+    return (
+        f"The blur moved the districts' totals by {mean} on average, and {variable} in {area} the"
+        f" most, by {distance:+.1%}. That is confidential."
     )
 
 

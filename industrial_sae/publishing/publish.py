@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Unpack
 import polars as pl
 
 from industrial_sae.archives.entries import Archive, copy_out, require_outside, say
-from industrial_sae.archives.runs import archive_of, manifest_of
+from industrial_sae.archives.periods import period_of
+from industrial_sae.archives.runs import archive_of, lost_corrections, manifest_of
 from industrial_sae.confidentiality.deadline import Deadline
 from industrial_sae.display.text import stage
 from industrial_sae.errors import Fault, InputError, listed
@@ -116,6 +117,10 @@ def _into_archive(
                 earlier=earlier, settings=settings, past=archived.past_of(archive)
             )
             edition, result = _written(asked, draft.path)
+            result.warnings[:0] = [
+                f"This run lacks the corrections of run {lost.number}."
+                for lost in lost_corrections(period_of(archive, run.period), run)
+            ]
             archived.drop_unchanged_key(archive, draft)
             archived.keep_groups(draft, checked.groups if asked.groups is None else asked.groups)
             of_period = checked.model_dump(mode="json", include=set(archived.OF_PERIOD))

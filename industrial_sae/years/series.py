@@ -207,6 +207,8 @@ def series(
         warnings.append(
             f"The figures by {groups[0].name} of {listed(carried)} are summed on today's codes."
         )
+    if any("summed again" in warning for warning in warnings):
+        warnings.append("An area's totals are each run's own. Its changes are from earlier_total.")
     margin = 100 * NORMAL_95 * pl.col("change_robust_rmse") / pl.col("earlier_total").abs()
     table = pl.concat(blocks, how="diagonal").with_columns(
         change_lower_pct=pl.col("change_pct") - margin,
@@ -225,4 +227,9 @@ def series(
         maintain_order=True,
     )
     periods = [block["period"][0] for block in blocks]
-    return Series(table.drop("earlier_total"), periods, warnings, names_of(run, language="en"))
+    return Series(
+        table.select(pl.exclude("earlier_total"), "earlier_total"),
+        periods,
+        warnings,
+        names_of(run, language="en"),
+    )

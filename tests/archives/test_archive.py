@@ -192,6 +192,25 @@ def test_a_correction_that_the_latest_run_lacks_is_told(census):
     assert "lacks the corrections of run 2" in sae.status(census.settings.archive).stale[0]
 
 
+def test_new_labels_need_no_new_run_and_one_that_drops_the_corrections_is_told(office):
+    ok(office("recompute", "--sample", "late.csv"))
+    Path("labels.csv").write_text("kind,code,label,unit\nvariable,sales,Net sales,euros\n")
+    Path("survey.toml").write_text(Path("survey.toml").read_text() + 'labels = "labels.csv"\n')
+    assert sae.status("archive").stale == []
+    ok(office("publish", "--out", "public"))
+    assert b"Net sales" in table_of("public")
+    ok(office("run", "survey.toml"))
+    assert "lacks the corrections of run 2" in sae.status("archive").stale[0]
+    assert "lacks the corrections of run 2" in ok(office("publish"))
+    ok(office("recompute", "--sample", "late.csv"))
+    assert "corrections" not in " ".join(sae.status("archive").stale)
+    begin(2021)
+    Path("2020").mkdir()
+    ok(office("run", "survey.toml"))
+    ok(office("publish", "--by", "province", "--earlier", "2020", "--out", "both"))
+    assert set(pl.read_csv("both/tables.csv")["earlier_period"]) == {2020}
+
+
 def test_another_plan_for_the_same_round_does_not_rotate_from_the_trial(office):
     assert "run 1 of 2020 to plan from." in ok(office("plan", "survey.toml", "--size", 70))
     begin(2021)

@@ -187,3 +187,10 @@ def test_both_tables_have_the_same_areas_and_name_their_classification(tmp_path,
     late = run.recompute(sample=sample.head(3).select("id", pl.col("sales") * 2))
     for request in (*requests, {"by": "size_class"}):
         assert sae.publish(late, **request).table.filter(variable="sales")["total"][0]
+
+    # Next year has only the new codes, and shows this one on them.
+    new = units.with_columns(nace=pl.coalesce("second_nace", "nace")).drop("second_nace")[5:]
+    asked = {"classification": "nace2.1", "variables": "sales", "archive": tmp_path / "archive"}
+    following = sae.estimate(new, new["id", "sales"], period=2026, **asked)
+    table = sae.publish(following, todays_codes=True).table.filter(area="all")
+    assert table["earlier_total"].count() == len(table) == 5

@@ -237,6 +237,7 @@ def test_public_controls_are_met_and_what_they_give_away_is_told(tmp_path):
     assert by_district(shown.estimates) != pytest.approx(by_district(new.estimates), rel=1e-3)
     assert result.given_away["enterprises"].to_list() == ["U0"]
     private = sae.publish(new, tmp_path / "private", released=tmp_path / "first")
+    assert "and sales in Hill the most" in " ".join(str(private).split())
     assert "took the blur" in " ".join(private.warnings)
 
 

@@ -52,6 +52,7 @@ from industrial_sae.runs.record import RunRecord, sign_of
 from industrial_sae.support.arrays import divide
 from industrial_sae.support.threads import one_ahead
 from industrial_sae.support.types import Flags, Floats
+from industrial_sae.survey.names import ALL
 
 # What a cell costs where another variable hides it, and where another period did.
 HIDDEN_ELSEWHERE, HIDDEN_EARLIER = 0.9, 0.3
@@ -191,9 +192,22 @@ class _Table:
             blur=revision.fingerprint,
             bare=list(dict.fromkeys(revision.bare)),
             moved_controls=revision.moved_controls,
+            distances=self._distances(),
             is_recoded=self.recoding.blurs and self.recoding.has_movers,
             is_superseded=revision.versions.has_later,
         )
+
+    def _distances(self) -> pl.DataFrame | None:
+        if self.shown.run is self.of_period:
+            return None
+        true, shown = (
+            run.estimates.filter(activity_level=ALL, area_level="district")[
+                "variable", "area", "total"
+            ]
+            for run in (self.of_period, self.shown.run)
+        )
+        both = true.filter(pl.col("total") != 0).join(shown, on=["variable", "area"])
+        return both.select("variable", "area", distance=pl.col("total_right") / pl.col("total") - 1)
 
     def _contributions(
         self, name: str, values: Floats, among: Flags | None = None

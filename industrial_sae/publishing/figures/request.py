@@ -51,5 +51,6 @@ class Protected:
     blur: str | None = None  # a check on the secret, if a revision moved any firm
     bare: Sequence[str] = ()  # enterprises whose correction is too large for the blur to cover
     moved_controls: int = 0  # revised controls that took their firms' blur
+    distances: pl.DataFrame | None = None  # by variable and district: the blur over the total
     is_recoded: bool = False  # the firms that another classification's table would show are blurred
     is_superseded: bool = False  # a later run of the period has been published

@@ -221,7 +221,8 @@ def _tested(
     )
     names = ["change_robust_rmse", "series_break"]
     found = rows[names].row(0, named=True) if len(rows) else dict.fromkeys(names)
-    remarks = compared.warnings * bool(found["series_break"])
+    remarks = [one.replace("With --", "With compare --") for one in compared.warnings]
+    remarks *= bool(found["series_break"])
     if is_reclassified and level != ALL:
         remarks = [*remarks, "The earlier total is summed on today's activity codes."]
     return found, compared.is_revision, remarks
@@ -239,7 +240,12 @@ def _verdict(parts: dict[str, float], row: dict[str, Any], is_revision: bool) ->
         return "a break", f"The two totals are not alike, since {row['series_break']}. {largest}"
     shares = {cause: sum(map(parts.__getitem__, own)) / change for cause, own in OWED_TO.items()}
     cause = max(shares, key=shares.__getitem__)
-    if is_owed := shares[cause] > 0.5:
+    rest = abs(change * (1 - shares[cause]))
+    # A change is not real either if it would be within its error without that cause.
+    is_owed = shares[cause] > 0.5 or bool(
+        error and shares[cause] > 0.25 and rest <= NORMAL_95 * error
+    )
+    if shares[cause] > 0.5:
         largest = f"Most of it is owed to {cause}."
     if is_revision or error is None:
         return "a revision", f"This is a revision of one run, so it is not tested. {largest}"
@@ -249,6 +255,6 @@ def _verdict(parts: dict[str, float], row: dict[str, Any], is_revision: bool) ->
     if is_owed:
         return (
             f"owed to {cause}",
-            f"The change is mostly owed to {cause}, though it exceeds {margin}.",
+            f"The change exceeds {margin}, but {shares[cause]:.0%} of it is owed to {cause}.",
         )
     return "real", f"The change is real: it exceeds {margin}. {largest}"
