@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 
 import industrial_sae as sae
 from industrial_sae.publishing.figures import recoding
+from industrial_sae.publishing.figures.movers import Movers
 
 CLASSES = ["1011", "2011", "2561", "3101"]
 BOTH = {"classification": "nace2", "second_classification": "nace2.1", "variables": "sales"}
@@ -91,15 +92,15 @@ def given_away(units, exact, blurred, room):
 @pytest.fixture
 def room(monkeypatch):
     """By establishment: the most that it can have been moved, over its own value."""
-    most, work = np.zeros(170), recoding.Recoding._enlarged
+    most, work = np.zeros(170), Movers.enlarged
 
-    def noting(self, size):
-        times = work(self, size)
+    def noting(self, size, p):
+        times = work(self, size, p)
         if size.max() > 1000:  # sales, and not employment
-            np.maximum.at(most, self._row[self._movers], 0.15 * times)
+            np.maximum.at(most, self.at, 0.15 * times)
         return times
 
-    monkeypatch.setattr(recoding.Recoding, "_enlarged", noting)
+    monkeypatch.setattr(Movers, "enlarged", noting)
     return most
 
 
@@ -144,6 +145,32 @@ def test_a_backcast_gives_no_firm_away_beside_its_year_s_release(tmp_path, room,
     # A later release of the old year can still read the backcast.
     released = [tmp_path / "first", tmp_path / "next", now]
     assert sae.publish(then, tmp_path / "again", released=released).table["total"].count()
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_year_on_today_s_districts_shows_only_blurred_firms_crossing_a_boundary(tmp_path, seed):
+    units = twice_coded(seed, 400).drop("second_nace")
+    # Six firms go from D0 to D1, and one of them is the only one of its division to do so.
+    near = units.filter(district="D0").sort("sales", descending=True)
+    lone = near.filter(nace="2561").row(1, named=True)
+    crossing = [lone["id"], *near.filter(nace="1011")["id"][-5:]]
+    district = pl.when(pl.col("id").is_in(crossing)).then(pl.lit("D1")).otherwise("district")
+    then, now = (
+        sae.estimate(each, each, period=period, variables="sales")
+        for period, each in enumerate([units, units.with_columns(district=district)], 2024)
+    )
+    first = sae.publish(then, tmp_path / "first").table
+    result = sae.publish(
+        now, tmp_path / "next", then, todays_codes=True, released=tmp_path / "first"
+    )
+    assert result.table["earlier_total"][0] == first["total"][0] and result.given_away.is_empty()
+    before, after = (table.filter(activity="25", area="D1") for table in (first, result.table))
+    if None not in (before["total"][0], after["earlier_total"][0]):
+        shown = after["earlier_total"][0] - before["total"][0]
+        assert abs(shown / lone["sales"] - 1) > 0.09
+    else:
+        assert seed  # the first draw shows both
 
 
 @pytest.mark.parametrize("order", [1, -1])

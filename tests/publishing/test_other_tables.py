@@ -152,7 +152,11 @@ def test_todays_codes_give_the_change_across_a_boundary_shift(tmp_path):
         ).table
         return table.filter(pl.col("area").is_in(["A", "B"]), activity="all")["change"].to_list()
 
-    assert changes("blank") == [None, None] and changes("today", todays_codes=True) == [1, 1]
+    assert changes("blank") == [None, None]
+    # Sales of 240 crossed the boundary, and their blur goes from one district to the other.
+    changed = zip((960, 540), changes("today", todays_codes=True), strict=True)
+    blurs = [2 * total / (1 + change) - total for total, change in changed]
+    assert 0 < abs(blurs[0]) <= 0.15 * 240 and sum(blurs) == pytest.approx(0, abs=1.5)
     with pytest.raises(sae.InputError, match="not at hand"):
         sae.publish(earlier, tmp_path / "again", released=tmp_path / "today")
     assert sae.publish(

@@ -193,7 +193,7 @@ class _Table:
             bare=list(dict.fromkeys(revision.bare)),
             moved_controls=revision.moved_controls,
             distances=self._distances(),
-            is_recoded=self.recoding.blurs and self.recoding.has_movers,
+            is_recoded=self.recoding.blurs,
             is_superseded=revision.versions.has_later,
         )
 
@@ -244,7 +244,7 @@ class _Table:
                 values[name],
                 moved[name],
                 self._contributions(name, values[name]),
-                PublicCells(self.overlay, self.released, name, self.recoding.has_movers),
+                PublicCells(self.overlay, self.released, name, bool(self.recoding.movers)),
                 effects.get(name),
             )
             for at, name in self.deadline.timed(zip(group, names, strict=True))
@@ -310,7 +310,7 @@ class _Table:
             hidden |= of_hidden & ~public
             sensitive |= of_sensitive & ~public & overlay.in_table
         worth = overlay.worth * np.where(self.hidden_anywhere, HIDDEN_ELSEWHERE, 1)
-        if self.recoding.has_movers:  # few cells are left to choose from, so spare the large ones
+        if self.recoding.movers:  # few cells are left to choose from, so spare the large ones
             worth = worth * np.where(group[0].now.ranking.enterprises >= MANY_FIRMS, MARGIN, 1)
         protector = replace(
             self.protector, worth=worth * np.where(self._hidden_earlier(group), HIDDEN_EARLIER, 1)

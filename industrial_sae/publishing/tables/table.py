@@ -61,6 +61,13 @@ class Level:
             return "nace" if self.key == "nace" else None
         return "later" if self.by_id.is_carried_back else self.by_id.column
 
+    @property
+    def area_coding(self) -> str | None:
+        """Which areas it goes by, if any: the run's own, or a later run's."""
+        if self.codes_of and self.name in AREAS:
+            return "later areas"
+        return "areas" if self.key in AREAS else None
+
     def recipe(self) -> Recipe:
         """Return the part of the level's definition that a public folder records."""
         parts: Recipe = {"groups": self.groups, "limits": self.limits, "codes_of": self.codes_of}
