@@ -141,14 +141,17 @@ def _require_one_province(reader: Reader, district: Labels, province: Labels) ->
 def directory_rows(directory: pl.DataFrame, ids: pl.Series) -> Integers:
     """Return each id's row, or BLANK if the directory lacks it."""
     known, rows = directory["id"], np.full(len(ids), BLANK)
-    # A join with millions of texts is slow, so the rows are first sifted by their hashes.
+    # Joining texts is slow, so the rows are sifted and matched by their hashes.
+    of_ids, of_known = (column.hash().to_numpy().view(np.int64) for column in (ids, known))
     is_wanted = np.zeros(16 << len(ids).bit_length(), np.bool_)
-    of_ids, of_known = (
-        column.hash().to_numpy().view(np.int64) & (len(is_wanted) - 1) for column in (ids, known)
-    )
-    is_wanted[of_ids] = True
-    near = np.flatnonzero(is_wanted[of_known])
-    wanted = pl.LazyFrame({"id": ids, "at": np.arange(len(ids))})
-    pairs = wanted.join(pl.LazyFrame({"id": known[near], "row": near}), on="id").collect()
-    rows[pairs["at"].to_numpy()] = pairs["row"].to_numpy()
+    is_wanted[of_ids & (len(is_wanted) - 1)] = True
+    near = np.flatnonzero(is_wanted[of_known & (len(is_wanted) - 1)])
+    if len(near):
+        near = near[np.argsort(of_known[near])]
+        row = near.take(np.searchsorted(of_known[near], of_ids), mode="clip")
+        is_same = ids.eq(known.gather(row)).fill_null(False).to_numpy()
+        rows[is_same] = row[is_same]
+        for at in np.flatnonzero(~is_same & (of_known[row] == of_ids)).tolist():  # a shared hash
+            found = None if ids[at] is None else known.index_of(ids[at])
+            rows[at] = BLANK if found is None else found
     return rows
