@@ -114,6 +114,12 @@ def national(scratch: Path, repeats: int) -> None:
     beside_the_run("`plan`", [*SAE, "plan", "--previous", run, *next_year], "plan")
     beside_the_run("`audit`", [*SAE, "audit", run], None)
     beside_the_run("`report`", [*SAE, "report", run], None)
+    row(
+        "national `report`, its page",
+        f"{(run / 'report.html').stat().st_size / 1e6:.1f} MB",
+        "",
+        "",
+    )
     beside_the_run("`publish`", [*SAE, "publish", run], "tables")
     beside_the_run(
         "run, recommended, two covariates",
