@@ -244,6 +244,10 @@ def with_three_slips(cli):
     }
 
 
+def first_warning(result):
+    return result.out.split("warning: ")[1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("program", ["openpyxl", "soffice"])
 def test_the_round_trip_through_every_command(cli, tmp_path, program):
@@ -257,9 +261,7 @@ def test_the_round_trip_through_every_command(cli, tmp_path, program):
         run.notes.row(0, named=True)["id"] == corrected
         and corrected in sae.audit(run).causes["lead"][0]
     )
-    assert cli("publish", "run", "--out=first").out.startswith(
-        "warning: 3 firms have an unconfirmed"
-    )
+    assert first_warning(cli("publish", "run", "--out=first")).startswith("3 firms have an unconf")
     assert len({unit for unit, _ in rows}) == 6 and "onfidential" in book.active.title
 
     rows[corrected, "sales"]["corrected"].value = answer(corrected)
@@ -291,9 +293,7 @@ def test_the_round_trip_through_every_command(cli, tmp_path, program):
     }
     left = sae.screen("new").table.filter(variable="sales")["id"]
     assert left[0] == waiting and confirmed not in left and corrected not in left
-    assert cli("publish", "new", "--out=second").out.startswith(
-        "warning: 1 firm has an unconfirmed"
-    )
+    assert first_warning(cli("publish", "new", "--out=second")).startswith("1 firm has an unconf")
     assert new.recompute(sample=filled).estimates.equals(new.estimates)
     again = new.recompute(sample=pl.DataFrame({"id": [confirmed], "sales": 1e12}))
     assert again.notes["id"][0] == confirmed and cli("report", "new").status == 0

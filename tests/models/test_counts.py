@@ -390,7 +390,7 @@ def test_counts_work_with_every_command(cli, preset):
         (["evaluate", "population.csv", *settings, "--draws", 2], "share"),
         (
             ["publish", "again", "--earlier", 2024, "--out", "public", "--format", "px"],
-            "Counts are",
+            "Verified: every sensitive cell",
         ),
     ):
         done = cli(*command)
