@@ -364,20 +364,26 @@ def _field_list(frame: Frame, chance: Floats, selected: Flags) -> pl.DataFrame:
     rows = rows.select(
         "id", "weight", pl.col(REQUIRED[1:-1]).cast(pl.String), "employment", pl.col("^enterprise$")
     )
-    if "enterprise" in rows and directory["enterprise"].drop_nulls().is_duplicated().any():
-        rows = rows.hstack(_of_enterprises(directory, chance).filter(selected))
+    if "enterprise" in rows:
+        rows = rows.hstack(_enterprise_weights(directory, chance, selected))
     return rows.sort("province", "district", "nace", "id")
 
 
-def _of_enterprises(directory: pl.DataFrame, chance: Floats) -> pl.DataFrame:
-    """Give each establishment its enterprise's weight, for an answer that is given as a whole.
+def _enterprise_weights(
+    directory: pl.DataFrame, chance: Floats, selected: Flags
+) -> list[pl.Series]:
+    """Give each selected unit its enterprise's weight, if any of them has a sibling.
 
     An enterprise is asked if any of its establishments is drawn, and those are drawn nearly
     independently.
     """
-    rows = owners_of(directory).with_columns(missed=1 - chance)
+    rows = owners_of(directory).with_columns(missed=1 - chance, selected=selected)
+    rows = rows.filter(pl.col("key").is_in(rows["key"].filter(selected).implode()))
+    if not rows["key"].is_duplicated().any():
+        return []
     missed = pl.col("missed").product().over("key", "is_doubtful")
-    return rows.select((1 / (1 - missed)).round_sig_figs(12).alias(WHOLE_WEIGHT))
+    rows = rows.with_columns((1 / (1 - missed)).round_sig_figs(12).alias(WHOLE_WEIGHT))
+    return [rows.filter("selected")[WHOLE_WEIGHT]]
 
 
 def _note_assumptions(notes: Notes, frame: Frame, chance: Floats, renewed: float | None) -> None:

@@ -373,8 +373,12 @@ def test_every_command_takes_such_a_run(settings, tmp_path):
     quality = sae.publish(run, tmp_path / "public", earlier=first).quality
     assert 0.3 < quality.filter(indicator="sharing_rate", area="all")["value"][0] < 0.7
     sae.publish(run, tmp_path / "noisy", protection="noise", key=tmp_path / "office.key")
-    field_list = sae.plan(listed, previous=run, size=350).sample
-    assert (field_list["enterprise_weight"] <= field_list["weight"] + 1e-9).all()
+    plan = sae.plan(listed, previous=run, size=350)
+    field_list, missed = plan.sample, {}
+    for owner, chance in plan.units.join(listed, "id")["enterprise", "probability"].rows():
+        missed[owner] = missed.get(owner, 1.0) * (1 - chance)
+    expected = [1 / (1 - missed[owner]) for owner in field_list["enterprise"]]
+    np.testing.assert_allclose(field_list["enterprise_weight"], expected)
     assert (field_list["enterprise_weight"] < field_list["weight"] - 0.1).any()
 
 
