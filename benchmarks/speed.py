@@ -7,7 +7,6 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
-from itertools import count
 from pathlib import Path
 from statistics import median
 from subprocess import PIPE
@@ -136,36 +135,15 @@ def one_group(scratch: Path, repeats: int) -> None:
     row(label, shown(ours), f"samplics, the fit alone: {shown(theirs)}", faster(ours, theirs))
 
 
-def demo(scratch: Path, repeats: int, release: Path | None) -> None:
-    """Beside the ``release``, a checkout of commit 5958972, the two taking turns."""
+def demo(scratch: Path, repeats: int) -> None:
     process([*SAE, "demo", scratch / "demo"])
-    folders = count()
-
-    def run(cache: str, **environment: str) -> float:
-        out = scratch / str(next(folders))
-        command = [
-            sys.executable,
-            "-P",
-            *SAE[1:],
-            "run",
-            scratch / "demo" / "survey.toml",
-            "--out",
-            out,
-        ]
-        return process(command, NUMBA_CACHE_DIR=str(scratch / cache), **environment)[0]
-
-    row("the demo's `run`, the first time", shown(run("cache")), "", "")
-    turns = [
-        (run("cache"), run("release", PYTHONPATH=str(release)) if release else 0.0)
-        for _ in range(3 * repeats + 1)
-    ]
-    ours, theirs = map(median, zip(*turns[1:], strict=True))
-    beside = (
-        (f"release 5958972: {shown(theirs)}", f"{ours / theirs:.2f} of its time")
-        if release
-        else ("", "")
+    command = [*SAE, "run", scratch / "demo" / "survey.toml", "--out"]
+    first, *warm = (
+        process([*command, scratch / str(turn)], NUMBA_CACHE_DIR=str(scratch / "cache"))[0]
+        for turn in range(3 * repeats + 1)
     )
-    row("the demo's `run`, warm", shown(ours), *beside)
+    row("the demo's `run`, the first time", shown(first), "", "")
+    row("the demo's `run`, warm", shown(median(warm)), "", "")
 
 
 def rao_yu(scratch: Path, repeats: int) -> None:
@@ -191,7 +169,7 @@ PARTS: dict[str, Callable[[Path, argparse.Namespace], None]] = {
     "run": lambda scratch, asked: run_and_recompute(scratch, asked.repeats),
     "national": lambda scratch, asked: national(scratch, asked.repeats),
     "growth": lambda scratch, _: growth(scratch),
-    "demo": lambda scratch, asked: demo(scratch, asked.repeats, asked.release),
+    "demo": lambda scratch, asked: demo(scratch, asked.repeats),
     "pace": lambda _, asked: pace(asked.repeats, asked.data, asked.last_release),
     "estonia": lambda scratch, asked: estonia(scratch, asked.repeats, asked.data),
     "bootstrap": lambda scratch, asked: bootstrap(scratch, asked.repeats),
@@ -208,7 +186,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "--targets", dest="only", action="store_const", const=TARGETS, help="only those lines"
     )
-    parser.add_argument("--release", type=Path, help="a checkout of commit 5958972")
     parser.add_argument("--last-release", type=Path, help="a checkout of commit 209b63c")
     parser.add_argument("--repeats", type=int, default=3)
     asked = parser.parse_args()
