@@ -18,6 +18,7 @@ from industrial_sae.reading.periods import differ_in_length
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.numbers import unit_of
 from industrial_sae.reading.values.spelling import fold
+from industrial_sae.runs.breakdowns import Breakdown
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.heirs import Shares
 from industrial_sae.runs.names import names_of
@@ -29,7 +30,6 @@ from industrial_sae.support.threads import in_parallel
 from industrial_sae.support.types import Flags, Floats
 from industrial_sae.survey.names import ALL, NORMAL_95, ROUNDING
 from industrial_sae.survey.sums import Groups, Slots
-from industrial_sae.tabulating import Breakdown
 from industrial_sae.totals.change import Overlap, Period
 from industrial_sae.totals.intervals import Figures
 from industrial_sae.years.codes import (

@@ -14,6 +14,7 @@ from industrial_sae.inputs.auxiliary.correspondence import Heirs
 from industrial_sae.inputs.auxiliary.previous import earlier_rows, reassigned_ids, successors
 from industrial_sae.reading.values.keys import match_names
 from industrial_sae.reading.values.spelling import Labels, factorize
+from industrial_sae.runs.breakdowns import Breakdown, breakdown_by, in_rows
 from industrial_sae.runs.groupings import REVISED, correspondence_of, same_column
 from industrial_sae.runs.heirs import NO_SHARES, Shares
 from industrial_sae.runs.record import RunRecord
@@ -22,7 +23,6 @@ from industrial_sae.support.arrays import divide, sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
 from industrial_sae.survey.sums import Sums
-from industrial_sae.tabulating import Breakdown, breakdown_by, in_rows
 
 FEWEST_MOVED, LEAST_SHARE, ABOVE_CHANCE = 5, 0.05, 10  # for units that moved together
 FEWEST_RECODED = 3

@@ -7,12 +7,13 @@ import polars as pl
 
 from industrial_sae.display.text import SIGNIFICANT, Page, Printable, figure, percent
 from industrial_sae.errors import listed
+from industrial_sae.runs.breakdowns import breakdown_by
 from industrial_sae.runs.record import FOR_CHANGES, FOR_REGROUPING, RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.views import KEYS, area_table, under_provinces
 from industrial_sae.settings.base import as_many
 from industrial_sae.survey.names import ALL
-from industrial_sae.tabulating import breakdown_by, shown_variables
+from industrial_sae.tabulating import shown_variables
 from industrial_sae.years.changes import changes, in_later_labels
 
 

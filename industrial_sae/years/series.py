@@ -12,6 +12,7 @@ import polars as pl
 from industrial_sae.display.html import write_page
 from industrial_sae.display.text import SIGNIFICANT, Page, Printable, figure
 from industrial_sae.errors import Fault, InputError, listed
+from industrial_sae.runs.breakdowns import Breakdown, breakdown_by
 from industrial_sae.runs.names import Names, names_of
 from industrial_sae.runs.record import (
     FOR_CHANGES,
@@ -25,7 +26,6 @@ from industrial_sae.runs.store.folder import in_order_of_time, opened
 from industrial_sae.runs.views import AREA_RANK, KEYS, area_table
 from industrial_sae.support.writing import new_folder, write_csv
 from industrial_sae.survey.names import ALL, NORMAL_95, area_label
-from industrial_sae.tabulating import Breakdown, breakdown_by
 from industrial_sae.years.changes import changes, in_later_labels
 from industrial_sae.years.codes import match_codes
 

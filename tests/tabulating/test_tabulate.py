@@ -42,7 +42,7 @@ def test_a_row_of_the_run_has_the_runs_figures_however_it_is_named(run):
 def test_other_rows_are_worked_out_by_the_same_method(run, monkeypatch):
     looked_up = sae.tabulate(run, ["province", "fine"])
     monkeypatch.setattr(
-        "industrial_sae.tabulating._positions_in_run",
+        "industrial_sae.runs.breakdowns._positions_in_run",
         lambda _, slots, *rest: np.full(slots.sums.rows, -1),
     )
     for name, column in (

@@ -21,12 +21,12 @@ from industrial_sae.confidentiality.key import WIDEST, shares_from
 from industrial_sae.confidentiality.noise_error import in_bands, spread_of
 from industrial_sae.publishing.figures.movers import Movers, find_movers
 from industrial_sae.publishing.tables.table import Level, TableAxes
+from industrial_sae.runs.breakdowns import Breakdown, in_rows, with_heirs
 from industrial_sae.runs.heirs import NO_SHARES, Shares
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.arrays import sum_by
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.sums import Sums
-from industrial_sae.tabulating import Breakdown, in_rows, with_heirs
 
 Coding = Callable[[Level], str | None]
 # For sectors and for areas: a level's codes, and where a unit lies on the other axis.

@@ -13,6 +13,7 @@ from industrial_sae.inputs.survey.counts import comparisons
 from industrial_sae.publishing.figures.rounding import flagged, rounded
 from industrial_sae.publishing.marks import CONFIDENTIAL, RAISED
 from industrial_sae.publishing.tables.table import Overlay
+from industrial_sae.runs.breakdowns import Breakdown, Rows, lay_out_rows
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.heirs import NO_SHARES
 from industrial_sae.runs.record import RunRecord, exact_variables
@@ -22,7 +23,6 @@ from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL, NORMAL_95
 from industrial_sae.survey.predictor import Spread
-from industrial_sae.tabulating import Breakdown, Rows, lay_out_rows
 from industrial_sae.totals.intervals import Figures, figures_for
 from industrial_sae.totals.ratios import ratio_of, row_correlation
 

@@ -15,11 +15,11 @@ from industrial_sae.publishing.marks import NOISY, NOISY_CAUTION, RAISED, SHOWN,
 from industrial_sae.publishing.released.folders import Origin
 from industrial_sae.publishing.tables.table import AREAS, Axes
 from industrial_sae.reading.values.spelling import fold
+from industrial_sae.runs.breakdowns import SIZE_CLASS
 from industrial_sae.runs.names import Names
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.survey.names import ALL
-from industrial_sae.tabulating import SIZE_CLASS
 
 
 def method_note(

@@ -23,13 +23,13 @@ from industrial_sae.publishing.tables.table import (
     yearbook_levels,
 )
 from industrial_sae.reading.reader import Reader
+from industrial_sae.runs.breakdowns import dimensions
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.groupings import activity_levels, groupings_of
 from industrial_sae.runs.record import RunRecord, RunSource
 from industrial_sae.runs.store.folder import opened
 from industrial_sae.runs.versions import find_run
 from industrial_sae.support.types import Flags, Floats
-from industrial_sae.tabulating import dimensions
 
 MOST_REVISED = 0.25  # of a sector's employment
 

@@ -16,6 +16,13 @@ from industrial_sae.inputs.survey.groupings import NO_GROUP, SECOND_NACE, groupi
 from industrial_sae.publishing.marks import SHOWN
 from industrial_sae.reading.reader import Reader
 from industrial_sae.reading.values.spelling import Labels, factorize
+from industrial_sae.runs.breakdowns import (
+    SIZE_CLASS,
+    Breakdown,
+    breakdown_by,
+    dimensions,
+    size_classes,
+)
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.groupings import (
     ACTIVITIES,
@@ -30,7 +37,6 @@ from industrial_sae.settings.publishing import PublishSettings
 from industrial_sae.support.frames import named
 from industrial_sae.support.types import Flags, Floats, Integers
 from industrial_sae.survey.names import ALL
-from industrial_sae.tabulating import SIZE_CLASS, Breakdown, breakdown_by, dimensions, size_classes
 from industrial_sae.years.codes import match_codes
 
 AREAS = ("district", "province")

@@ -13,11 +13,11 @@ from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.auxiliary.previous import earlier_rows
 from industrial_sae.reading.values.keys import match_name
 from industrial_sae.review.explain.units import Named, find_named, part_in, unit_parts
+from industrial_sae.runs.breakdowns import Breakdown
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.record import RunRecord, find_variable
 from industrial_sae.runs.views import KEYS
 from industrial_sae.survey.names import ALL, NORMAL_95, ROUNDING, area_label
-from industrial_sae.tabulating import Breakdown
 from industrial_sae.years.changes import changes
 from industrial_sae.years.codes import match_codes
 from industrial_sae.years.compare import period_names

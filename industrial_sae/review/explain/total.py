@@ -9,6 +9,7 @@ import polars as pl
 from industrial_sae.display.text import Page, Printable, figure, percent
 from industrial_sae.errors import Fault, InputError
 from industrial_sae.review.explain.units import Named, find_named, part_in, unit_parts
+from industrial_sae.runs.breakdowns import Breakdown, lay_out_rows
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.groupings import groupings_of
 from industrial_sae.runs.record import RunRecord, assigned_values, derived_anew, find_variable
@@ -17,7 +18,7 @@ from industrial_sae.support.arrays import divide
 from industrial_sae.survey.names import ALL, ROUNDING, area_label
 from industrial_sae.survey.predictor import error_sources
 from industrial_sae.survey.sums import Slots, Sums
-from industrial_sae.tabulating import Breakdown, lay_out_rows, tabulate
+from industrial_sae.tabulating import tabulate
 
 DIGITS, SUBCLASSES_SHOWN, CONTRIBUTORS, CONTROLS_SHOWN = 6, 12, 8, 8
 PARTS = ("observed", "shared", "imputed", "predicted", "calibration", "balancing", "total")

@@ -10,12 +10,12 @@ from industrial_sae.errors import Fault, InputError, suggest
 from industrial_sae.inputs.survey.groupings import SECOND_NACE
 from industrial_sae.reading.values.keys import match_name, match_names
 from industrial_sae.reading.values.spelling import factorize, fold
+from industrial_sae.runs.breakdowns import Breakdown, breakdown_by
 from industrial_sae.runs.fitted import RunEstablishments
 from industrial_sae.runs.groupings import activity_levels, groupings_of
 from industrial_sae.runs.record import RunRecord
 from industrial_sae.support.types import Floats
 from industrial_sae.survey.names import ALL
-from industrial_sae.tabulating import Breakdown, breakdown_by
 
 
 class Named(NamedTuple):
